@@ -1,0 +1,1 @@
+"""Stability analysis of epidemic models in continuous age."""

@@ -1,0 +1,1 @@
+"""Independent checks, studies and benchmarks. Not installed."""
