@@ -1,0 +1,116 @@
+"""Newton's method, deflation and pseudo-arclength steps for small dense systems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+
+Equations = Callable[[Array], tuple[Array, Array]]  # x -> residual, Jacobian
+
+
+def _step(equations: Equations, x: Array) -> tuple[Array, Array] | None:
+    try:
+        with np.errstate(all="ignore"):
+            residual, jacobian = equations(x)
+            step = -np.linalg.solve(jacobian, residual)
+    except np.linalg.LinAlgError:
+        return None
+    return (step, jacobian) if np.isfinite(step).all() else None
+
+
+def newton(equations: Equations, x: Array, tol: float, steps: int = 30, known: Sequence[Array] = ()) -> Array | None:
+    """A solution, reached once a step is below `tol`, or None. The `known` solutions are deflated away."""
+    previous = np.inf
+    for number in range(steps + 6):
+        found = _step(equations, x)
+        if found is None:
+            return None
+        step = found[0]
+        size = np.abs(step).max()
+        if size < tol or (previous <= size < 1e-4):  # the second: rounding has the last word
+            return x + step
+        if number >= steps and size > previous / 2:
+            return None
+        previous, pull = size, 0.0
+        for solution in known:  # Newton's step for the residual times the product of 1 + 1 / distance**2
+            square = (x - solution) @ (x - solution) + 1e-300
+            pull += 2 * ((x - solution) @ step) / (square * (1 + square))
+        step = step / (1 + pull if abs(1 + pull) > 1e-12 else 1e-12)
+        x = x + step * min(1, 2 / np.abs(step).max())
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class CurvePoint:
+    """A solution of n equations in n + 1 unknowns. `metric` weighs the unknowns in lengths along the curve."""
+
+    x: Array
+    tangent: Array
+    metric: Array
+    corrections: int = 0
+
+
+def correct(equations: Equations, guess: Array, direction: Array, metric: Array, tol: float) -> CurvePoint | None:
+    """The point of the curve in the plane through `guess` that is normal to `direction`."""
+    normal = direction * metric
+
+    def bordered(x: Array) -> tuple[Array, Array]:
+        residual, jacobian = equations(x)
+        return np.r_[residual, normal @ (x - guess)], np.vstack([jacobian, normal])
+
+    x, previous = guess, np.inf
+    for corrections in range(1, 10):
+        found = _step(bordered, x)
+        if found is None:
+            return None
+        size = np.abs(found[0]).max()
+        if size > 2 or (size > 0.9 * previous and size > 1e-6):
+            return None
+        x = x + found[0]
+        if size < tol or size > 0.9 * previous:
+            tangent = np.linalg.solve(found[1], np.eye(len(x))[-1])
+            return CurvePoint(x, tangent / np.sqrt(tangent**2 @ metric), metric, corrections)
+        previous = size
+    return None
+
+
+def along(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | None:
+    return correct(equations, point.x + length * point.tangent, point.tangent, point.metric, tol)
+
+
+def advance(
+    equations: Equations, point: CurvePoint, length: float, tol: float
+) -> tuple[CurvePoint, float, float] | None:
+    """One step of at most `length`: the new point, the length taken, and a length for the next step."""
+    for _ in range(14):
+        new = along(equations, point, length, tol)
+        if new is not None:
+            # The tangents alone would miss a step across an S-bend, so the chord must agree with both.
+            chord = (new.x - point.x) / np.sqrt((new.x - point.x) ** 2 @ point.metric)
+            alignment = min(a @ (b * point.metric) for a, b in ((chord, point.tangent), (chord, new.tangent)))
+            angle = np.arccos(min(alignment, 1.0))
+            if angle < 0.2:
+                return new, length, length * min(2.0, 0.1 / (angle + 1e-9))
+        length /= 2
+    return None
+
+
+def bracketed_root(function: Callable[[float], float], a: float, b: float, fa: float, fb: float, tol: float) -> float:
+    """A zero between a and b, where the values differ in sign, by the Anderson-Bjorck method."""
+    for _ in range(100):
+        if fa == 0 or fb == 0:
+            return a if fa == 0 else b
+        x = b - fb * (b - a) / (fb - fa) if np.isfinite(fa - fb) else (a + b) / 2
+        if min(abs(x - b), abs(b - a)) <= tol and abs(fb) <= abs(fa):
+            return x
+        fx = function(x)
+        if (fx < 0) != (fb < 0):
+            a, fa = b, fb
+        elif np.isfinite(fb):
+            fa *= 1 - fx / fb if fx / fb < 1 else 0.5
+        b, fb = x, fx
+    return b

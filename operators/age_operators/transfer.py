@@ -1,0 +1,46 @@
+"""Join the panels' input-output maps into the transfer matrix K(z), for a batch of points z."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array
+from .structured import StructuredOperator
+
+
+def _join_runs(maps: Array, run: Array, width: int) -> Array:
+    """Compose neighbouring panels that share their channels, until one map is left for each run."""
+    while True:
+        rank = np.arange(len(run)) - np.searchsorted(run, run)
+        second = np.flatnonzero(rank % 2)
+        if not len(second):
+            return maps
+        early, late = maps[second - 1], maps[second]
+        joined = late[..., :width] @ early[..., :width, :]
+        joined[..., width:, :] += early[..., width:, :]
+        joined[..., width:] += late[..., width:]
+        kept = rank % 2 == 0
+        maps, run = maps[kept], run[kept]
+        maps[second - 1 - np.arange(len(second))] = joined
+
+
+def transfer_from_maps(operator: StructuredOperator, maps: Array) -> Array:
+    """K (point, channel, channel) from the maps (panel, point, outflow + output slots, inflow + input slots)."""
+    width, rank, points = operator.width, operator.rank, maps.shape[1]
+    channels = np.c_[operator.input_index, operator.output_index]
+    starts = np.r_[True, (channels[1:] != channels[:-1]).any(axis=1)]
+    maps = _join_runs(maps, np.cumsum(starts), width)
+    selector = np.eye(rank)
+    state = np.broadcast_to(operator.inflow, (points, width, rank))
+    heard = np.empty((len(maps), maps.shape[2] - width, points, rank), dtype=maps.dtype)
+    for k, index in enumerate(operator.input_index[starts]):
+        result = maps[k, :, :, :width] @ state
+        if len(index) > 4:
+            result += maps[k, :, :, width:] @ selector[index]
+        else:
+            for slot, channel in enumerate(index):
+                result[:, :, channel] += maps[k, :, :, width + slot]
+        state, heard[k] = result[:, :width], result[:, width:].swapaxes(0, 1)
+    mixing = operator.mixing[:, operator.output_index[starts].ravel()]
+    mixed = (mixing @ heard.reshape(mixing.shape[1], points * rank).view(float)).view(maps.dtype)
+    return mixed.reshape(len(mixing), points, rank).swapaxes(0, 1)

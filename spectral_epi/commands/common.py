@@ -1,0 +1,72 @@
+"""The arguments and the output that commands share."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ModelError, suggest
+
+if TYPE_CHECKING:
+    from ..description.model import Model
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, tol: float = 1e-9, method: bool = True) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file, or the name of a bundled example")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter (repeatable)"
+    )
+    parser.add_argument("--tol", type=float, default=tol, help=f"the accuracy to reach (default {tol:g})")
+    parser.add_argument("--json", action="store_true", help="print one JSON document and nothing else")
+    if method:
+        parser.add_argument(
+            "--method", choices=("chebyshev", "galerkin"), default="chebyshev", help="the discretisation"
+        )
+
+
+def add_mesh_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--panels", type=int, help="use this many equal panels, and the model's breakpoints")
+    parser.add_argument(
+        "--degree", type=int, help="use this degree; 0 with --method galerkin gives ageing compartments"
+    )
+
+
+def assignment(text: str, flag: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise ModelError(f"{text!r} is not NAME=VALUE. Write it with an equals sign and no spaces.", flag)
+    return name.strip(), value.strip()
+
+
+def number(text: str, flag: str) -> float:
+    """A number, or arithmetic on numbers such as 1/(7*days)."""
+    from ..description.parser import parse
+    from ..description.tree import evaluate
+
+    try:
+        return float(evaluate(parse(text, {}), {}))
+    except ModelError:
+        raise ModelError(f"{text!r} is not a number. Write one such as 0.5, 1e-3 or 1/(7*days).", flag) from None
+
+
+def load_model(arguments: argparse.Namespace) -> Model:
+    from ..catalogue import example, example_names
+    from ..description.modelfile import load
+
+    name = arguments.model
+    if name in example_names() and not os.path.isfile(name):
+        model = example(name)
+    elif os.path.exists(name) or os.path.dirname(name) or "." in name:
+        model = load(name)
+    else:
+        raise ModelError(f"there is no such file or bundled example. {suggest(name, example_names())}", file=name)
+    changes = [assignment(text, "--set") for text in arguments.set]
+    return model.with_parameters({name: number(value, f"--set {name}") for name, value in changes})
+
+
+def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
+    """Print the document if --json was given, and else the text."""
+    from ..results.documents import dumps
+
+    print(dumps(document) if arguments.json else text)

@@ -1,0 +1,1 @@
+"""What a user says about a model. Nothing here knows of meshes."""

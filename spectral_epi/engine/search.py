@@ -1,0 +1,301 @@
+"""Find the endemic states, unstable ones included.
+
+All forces are multiplied by a factor. The branch of steady states that leaves the disease-free one where the
+reproduction number is 1 is followed, through its folds, until the forces exceed what any steady state can exert;
+wherever the factor passes 1 there is a state. Deflated Newton iterations then look for states on no such branch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.continuation import CurvePoint, advance, along, bracketed_root, correct, newton
+from age_operators.graphs import components
+
+from .problem import Problem
+from .system import System
+from .threshold import Generations, Threshold, generations
+
+_FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
+_STEPS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Coordinates in which the forces are logarithms, so that small ones count and none vanishes altogether."""
+
+    problem: Problem
+
+    @cached_property
+    def to_positive(self) -> Array:
+        rank = self.problem.rank
+        values = np.zeros((rank, rank))
+        for force in self.problem.forces:
+            values[force.channels, force.channels] = force.to_values
+        return values + _FLOOR * values.mean(axis=0)
+
+    @cached_property
+    def from_positive(self) -> Array:
+        return np.linalg.inv(self.to_positive)
+
+    @cached_property
+    def units(self) -> Array:
+        """Of the unknowns that follow the forces."""
+        count = len(self.problem.newborns)
+        return np.r_[np.ones(count), [1 / self.problem.host.mean_age] * bool(count)]
+
+    @cached_property
+    def metric(self) -> Array:
+        return np.r_[np.full(self.problem.rank, 1 / self.problem.rank), np.ones(len(self.units))]
+
+    def coordinates(self, x: Array) -> Array:
+        rank = self.problem.rank
+        positive = self.to_positive @ x[:rank]
+        return np.r_[np.log(np.maximum(positive, 1e-3 * _FLOOR * positive.max())), x[rank:] / self.units]
+
+    def unknowns(self, point: Array) -> Array:
+        rank = self.problem.rank
+        return np.r_[self.from_positive @ np.exp(point[:rank]), point[rank : rank + len(self.units)] * self.units]
+
+    def equations(self, system: System, point: Array, log_factor: float = 0.0) -> tuple[Array, Array]:
+        """The steady-state equations with the forces multiplied by exp(log_factor)."""
+        rank = system.rank
+        snapshot = system.at(self.unknowns(point))
+        residual, jacobian = snapshot.equations()
+        exerted = self.to_positive @ snapshot.image[:rank]
+        residual[:rank] = np.log(exerted) + log_factor - point[:rank]
+        jacobian[:rank] = self.to_positive @ snapshot.image_slope[:rank] / exerted[:, None]
+        jacobian = np.c_[
+            jacobian[:, :rank] @ self.from_positive * np.exp(point[:rank]), jacobian[:, rank:] * self.units
+        ]
+        jacobian[:rank, :rank] -= np.eye(rank)
+        return residual, jacobian
+
+    def shares(self, point: Array) -> Array:
+        return point[self.problem.rank : self.problem.rank + len(self.problem.newborns)]
+
+    def feasible(self, point: Array) -> bool:
+        """Whether no force and no share of births is negative."""
+        positive = np.exp(point[: self.problem.rank])
+        return bool(positive.min() > 0.9 * _FLOOR * positive.mean() and self.shares(point).min(initial=0) > -1e-7)
+
+    def cleaned(self, point: Array) -> Array:
+        """The unknowns, with forces and shares that are zero but for rounding made exactly so."""
+        x, rank = self.unknowns(point), self.problem.rank
+        for force in self.problem.forces:
+            x[force.channels] *= np.abs(x[force.channels]).max() > 1e-11 * np.abs(x[:rank]).max()
+        x[rank : rank + len(self.problem.newborns)] *= np.abs(self.shares(point)) > 1e-9 * min(
+            1, np.abs(x[:rank]).max() * self.problem.host.mean_age
+        )
+        return x
+
+
+def greatest_forces(system: System) -> Array:
+    """A bound, at the kernels' own ages, on the forces of any steady state."""
+    problem, mesh = system.problem, system.mesh
+    links = np.zeros((problem.width, problem.width), dtype=bool)
+    for origin, target in problem.flows:
+        links[target, origin] = True
+    once = [group[0] for group in components(links) if len(group) == 1]
+    stay = 1 / np.maximum(-np.einsum("kiin->ikn", system.transitions).reshape(problem.width, -1).max(axis=1), 1e-100)
+    bounds = []
+    for force, scale in zip(problem.forces, system.scales, strict=True):
+        ages = mesh.nodes.ravel()
+        kernel = (
+            np.abs(force.kernel(force.kernel.ages, ages))
+            * scale
+            * (problem.host.births * problem.host.size if force.density else 1)
+        )
+        bound = np.zeros(len(kernel))
+        for source, weight in force.sources.items():
+            exerted = kernel * weight(ages)
+            if not problem.conserved and not force.density:
+                bound += exerted.max(axis=1)
+                continue
+            exerted *= system.profile.ravel()
+            everyone = exerted @ mesh.weights.ravel()
+            # Who passes through a compartment once at most spends no more than its longest mean stay there.
+            bound += np.minimum(everyone, exerted.max(axis=1) * stay[source]) if source in once else everyone
+        bounds.append(bound)
+    return np.concatenate(bounds)
+
+
+def invading_directions(found: Generations) -> list[tuple[float, Array]]:
+    """For each loop of transmission, its reproduction number and the forces and births of a small outbreak."""
+    rank, directions = found.free.system.rank, []
+    horizontal = np.arange(len(found.transfer)) < rank
+    for radius, block in found.blocks():
+        if (
+            0 < radius < np.inf
+            and radius > 1e-6 * found.radius
+            and all(abs(radius / other - 1) > 1e-9 or len(found.scales) > 1 for other, _ in directions)
+        ):
+            seed = (
+                np.isin(np.arange(len(horizontal)), block.channels) * (1 + np.sin(np.arange(len(horizontal))) / 3) * 1.0
+            )
+            shifted = np.diag(np.where(horizontal, radius * (1 + 1e-9), 1.0)) - found.transfer
+            for _ in range(3):
+                seed = np.linalg.solve(shifted, seed)
+                seed /= seed[np.abs(seed[:rank]).argmax()]
+            values = np.concatenate(
+                [force.to_values @ seed[force.channels] for force in found.free.system.problem.forces]
+            )
+            values_peak = values[np.abs(values).argmax()]
+            if (values / values_peak).min() > -1e-7:
+                directions.append((radius, seed / values_peak))
+    return directions
+
+
+def leave_disease_free(chart: Chart, free: Array, direction: Array, amplitude: float) -> Array:
+    """The point at which the greatest force is `amplitude` over the mean age, along an invading direction."""
+    x = free.copy()
+    x[: len(direction)] += direction * amplitude / chart.problem.host.mean_age
+    return chart.coordinates(x)
+
+
+@dataclass(frozen=True)
+class Findings:
+    states: list[Array]
+    account: str
+    complete: bool  # every branch was followed to its end
+    fold_distance: float  # how near the model is to a fold, as a relative change in the forces
+
+
+class _Search:
+    def __init__(self, system: System, threshold: Threshold) -> None:
+        self.system, self.chart = system, Chart(system.problem)
+        self.generations = generations(system, guess=threshold.fine.free.x)
+        finite = 0 < threshold.number.value < np.inf
+        # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
+        self.target = np.log(threshold.number.value / self.generations.radius) if finite else 0.0
+        self.doubt = threshold.number.error / threshold.number.value if finite else 0.0
+        bounds = greatest_forces(system)
+        self.ceiling = np.log(2 * (bounds + _FLOOR * bounds.mean()) + 1e-300)
+        self.points: list[Array] = []
+        self.folds, self.complete, self.fold_distance = 0, True, np.inf
+
+    def at_target(self, point: Array) -> tuple[Array, Array]:
+        return self.chart.equations(self.system, point, self.target)
+
+    def curve(self, point: Array) -> tuple[Array, Array]:
+        residual, jacobian = self.chart.equations(self.system, point[:-1], point[-1])
+        return residual, np.c_[jacobian, np.arange(len(residual)) < self.system.rank]
+
+    def keep(self, point: Array | None) -> bool:
+        if point is None:
+            return False
+        if self.chart.feasible(point) and all(np.abs(point - other).max() > 1e-5 for other in self.points):
+            self.points.append(point)
+        return True
+
+    def zero_between(
+        self, start: CurvePoint, length: float, ends: tuple[float, float], of_tangent: bool
+    ) -> tuple[float, CurvePoint]:
+        """Where the factor passes its target, or turns, within a step."""
+        last = start
+
+        def test(distance: float) -> float:
+            nonlocal last
+            last = along(self.curve, start, distance, 1e-5) or last
+            return float(last.tangent[-1] if of_tangent else last.x[-1] - self.target)
+
+        distance = bracketed_root(test, 0.0, length, *ends, 1e-5 * length)
+        test(distance)
+        return distance, last
+
+    def cross(self, start: CurvePoint, end: CurvePoint, length: float) -> None:
+        ends = start.x[-1] - self.target, end.x[-1] - self.target
+        if ends[0] * ends[1] > 0:
+            return
+        guess = start.x + (end.x - start.x) * ends[0] / (ends[0] - ends[1])
+        steep = min(abs(start.tangent[-1]), abs(end.tangent[-1])) > 0.5 * max(
+            abs(start.tangent[-1]), abs(end.tangent[-1])
+        )
+        if not (steep and self.keep(newton(self.at_target, guess[:-1], 1e-5, 6))):
+            guess = self.zero_between(start, length, ends, False)[1].x
+            self.complete &= self.keep(newton(self.at_target, guess[:-1], 1e-6, 10))
+
+    def follow(self, radius: float, direction: Array) -> None:
+        rank, free = self.system.rank, self.generations.free.x
+        guess = np.r_[leave_disease_free(self.chart, free, direction, 1e-3), -np.log(radius)]
+        outward = np.r_[np.ones(rank), np.zeros(len(guess) - rank)]
+        point = correct(self.curve, guess, outward, np.r_[self.chart.metric, 1.0], 1e-6)
+        if point is None:
+            self.complete = False
+            return
+        # Before the first point the factor is linear in the amplitude.
+        at_zero, floor = -np.log(radius) - self.target, point.x[:rank].max() - 1
+        if at_zero * (point.x[-1] - self.target) <= 0 and abs(at_zero) > self.doubt:
+            share = at_zero / (at_zero - point.x[-1] + self.target)
+            guess = self.chart.coordinates(free + share * (self.chart.unknowns(point.x) - free))
+            self.keep(newton(self.at_target, guess, 1e-3, 6) if share > 1e-4 else guess)
+        length = 2.0
+        for _ in range(_STEPS):
+            stepped = advance(self.curve, point, length, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4)
+            if stepped is None:
+                break
+            new, taken, length = stepped
+            length = min(length, 2.0 if new.tangent[-1] < 0.02 and not self.folds else 1.2)
+            if point.tangent[-1] * new.tangent[-1] < 0:
+                self.folds += 1
+                distance, fold = self.zero_between(point, taken, (point.tangent[-1], new.tangent[-1]), True)
+                self.fold_distance = min(self.fold_distance, abs(fold.x[-1] - self.target))
+                self.cross(point, fold, distance)
+                self.cross(fold, new, float((new.x - fold.x) @ (fold.tangent * fold.metric)))
+            else:
+                self.cross(point, new, taken)
+            point = new
+            beyond = (point.x[:rank] > self.ceiling).any() and point.x[-1] > self.target
+            if beyond or point.x[:rank].max() < floor or not self.chart.feasible(point.x) or abs(point.x[-1]) > 60:
+                return
+        self.complete = False
+
+    def deflate(self) -> int:
+        """Newton's method from forces that are strong everywhere, strong in the young and strong in the old."""
+        rank, free = self.system.rank, self.generations.free.x
+        if rank == 1 and len(self.system.newborns) < 2 and self.generations.radius < np.inf:
+            return 0  # one equation, which the branch has covered
+        ages = np.concatenate([force.kernel.ages for force in self.system.problem.forces])
+        tilt = np.tanh(ages / self.system.problem.host.mean_age - 1)
+        rest = self.chart.coordinates(np.r_[self.chart.from_positive @ np.ones(rank), free[rank:]])[rank:]
+        rest[: len(self.system.newborns)] = (
+            self.chart.shares(np.r_[np.zeros(rank), rest]) + 1 / max(len(self.system.newborns), 1)
+        ) / 2
+        starts = [self.ceiling - 1.5, self.ceiling - 4 - 3 * tilt, self.ceiling - 4 + 3 * tilt][: 3 if rank > 1 else 1]
+        for start in starts:
+            for _ in range(4):
+                before = len(self.points)
+                point = newton(self.at_target, np.r_[start, rest], 1e-6, 5, self.points)
+                if point is not None and np.exp(point[:rank].max()) * self.system.problem.host.mean_age > 1e-3:
+                    self.keep(point)
+                if len(self.points) == before:
+                    break
+        return len(starts)
+
+
+def endemic_states(system: System, threshold: Threshold) -> Findings:
+    search = _Search(system, threshold)
+    directions = invading_directions(search.generations)
+    for radius, direction in directions:
+        search.follow(radius, direction)
+    on_branches = len(search.points)
+    starts = search.deflate() if search.generations.radius > 0 else 0
+    account = (
+        f"Followed {len(directions)} branch(es) from R = 1, through {search.folds} fold(s), "
+        + ("to the end" if search.complete else "but not to the end")
+        + f": {on_branches} state(s). "
+    )
+    if starts:
+        account += (
+            f"Deflated Newton iterations from {starts} start(s) added {len(search.points) - on_branches}. "
+            "A state on a separate branch could have been missed."
+        )
+    else:
+        account += "The force has one degree of freedom, so there is no other branch."
+    return Findings(
+        [search.chart.cleaned(point) for point in search.points], account, search.complete, search.fold_distance
+    )

@@ -1,0 +1,1 @@
+"""Immutable results, and the ways to show and keep them."""

@@ -1,0 +1,41 @@
+"""A number with its error, printed to the digits that the error supports."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+def supported(value: float, error: float) -> str:
+    """`value` rounded so that its last digit is wrong by one at most, with twelve digits at most."""
+    if not math.isfinite(value) or not math.isfinite(error):
+        return f"{value:.3g}"
+    if value == 0 or error >= abs(value):
+        return "0"
+    leading = math.floor(math.log10(abs(value)))
+    last = max(math.ceil(math.log10(2 * error)) if error > 0 else -400, leading - 11)
+    digits = max(leading - last + 1, 1)
+    return f"{value:.{digits - 1 - leading}f}" if -5 < leading < digits else f"{value:.{digits - 1}e}"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value, and an estimate that is meant to cover its error."""
+
+    value: float
+    error: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", float(self.value))
+        object.__setattr__(self, "error", float(self.error))
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        return supported(self.value, self.error) + (f" ± {self.error:.1e}" if self.error else "")
+
+    def __format__(self, specification: str) -> str:
+        return format(self.value, specification) if specification else str(self)
+
+    __repr__ = __str__
