@@ -12,6 +12,22 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "analyses.analyze": ["analyze"],
+    "analyses.check": ["check"],
+    "analyses.conditions": ["conditions"],
+    "analyses.continuation": ["continuation"],
+    "analyses.control": ["critical_population", "critical_value"],
+    "analyses.convergence": ["convergence"],
+    "analyses.curves": ["bifurcation_curve"],
+    "analyses.demography": ["host_spectrum"],
+    "analyses.fit": ["fit"],
+    "analyses.next_generation": ["next_generation"],
+    "analyses.nonnormality": ["condition_numbers", "pseudospectrum"],
+    "analyses.orbits": ["periodic_orbits"],
+    "analyses.rectangle": ["eigenvalues_in"],
+    "analyses.semigroup": ["growth_bound"],
+    "analyses.sensitivity": ["sensitivity", "sensitivity_by_age"],
+    "analyses.simulate": ["simulate"],
+    "analyses.sweep": ["sweep"],
     "catalogue": ["example", "example_names"],
     "description.model": ["Contacts", "Force", "Model", "Population", "Vital"],
     "description.modelfile": ["load"],
@@ -21,6 +37,7 @@ _HOMES = {
     "results.estimate": ["Estimate"],
     "results.functions": ["AgeFunction"],
     "results.generator": ["Generator"],
+    "results.storage": ["load_analysis"],
 }
 _MODULES = ["models", "plots", "readers"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
