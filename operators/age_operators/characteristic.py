@@ -33,6 +33,12 @@ class _Stage:
     readout: Array  # (panel, row, mode)
 
 
+def cost(operator: StructuredOperator, panels: int) -> int:
+    """The numbers handled for one point z, if the operator had so many panels."""
+    columns, rows = (operator.width + index.shape[1] for index in (operator.input_index, operator.output_index))
+    return panels * columns * (operator.width * operator.mesh.element.size + rows) + 4 * operator.rank**2
+
+
 class Characteristic:
     """Call it with an array of points to get log det(I - K(z))."""
 
@@ -73,7 +79,6 @@ class Characteristic:
             self._stages.append(_Stage(poles, columns, source, couplings, rows, seen[:, rows] @ vectors))
             bases.append(vectors)
         self.rightmost_pole = max(float(stage.poles.real.max()) for stage in self._stages)
-        self.cost = panels * self._shape[1] * (width * element.size + self._shape[0]) + operator.rank**2 * 4
 
     def _maps(self, z: Array) -> Array:
         if not self._sound:
@@ -93,7 +98,7 @@ class Characteristic:
         return np.ascontiguousarray(maps[:, :, self._unsort].transpose(0, 3, 1, 2))
 
     def _batches(self, z: Array) -> list[Array]:
-        return np.array_split(np.asarray(z, dtype=complex), -(-len(z) // max(_BATCH * 4 // self.cost, 8)))
+        return np.array_split(np.asarray(z, dtype=complex), -(-len(z) // max(_BATCH * 4 // cost(self.operator, self.operator.mesh.panels), 8)))
 
     def _transfer(self, z: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .arrays import Array
-from .characteristic import Characteristic
+from .characteristic import Characteristic, cost
 from .memory import memory
 from .mesh import limit_width, split
 from .phase import Trace, trace
@@ -73,28 +73,29 @@ class Counter:
             self._functions = dict(list(self._functions.items())[-2:]) | {key: Characteristic(operator)}
         return self._functions[key]
 
-    def count(self, line: float, patience: float = 1.0) -> Count:
-        """The winding number. If it needs more than `patience` times the allowed work, only its start is sampled."""
+    def scan(self, line: float, height: float | None = None, doubt: str = "only the start was sampled") -> Count:
+        """Follow the determinant up the line, by default only a short way. It counts nothing."""
         step = self.step(line)
-        tail = self._bound.close(line, step, self.memory.fastest)
-        height, doubt = (tail.start, "") if tail else (60 * step, "no bound closes the contour")
-        panels = len(self.edges_for(line, height)) - 1
-        work = height / step * panels * self.function(line, 0).cost / self.function(line, 0).operator.mesh.panels
-        if panels > _MAX_PANELS or (work > patience * _MAX_WORK and height > 200 * step):
-            height, doubt = (
-                min(height, 60 * step),
-                f"eigenvalues may oscillate as fast as {height:.3g}, too fast to count",
-            )
+        height = 30 * step if height is None else height
         function = self.function(line, height)
         points = line + 1j * np.linspace(0, height, int(height / step) + 4)
-        path = trace(function, points, 20 * len(points) + 500)
-        if not path.resolved:
-            doubt = doubt or "the determinant could not be followed along the line"
-        if function.rightmost_pole >= line:
-            doubt = doubt or "the mesh has poles to the right of the line"
-        if doubt or tail is None:
-            return Count(line, None, function, path, step, doubt)
-        turns = -(path.turn + tail.total_turn(function.transfer(points[-1:])[0])) / np.pi
+        return Count(line, None, function, trace(function, points, 20 * len(points) + 500), step, doubt)
+
+    def count(self, line: float, patience: float = 1.0) -> Count:
+        """The winding number, unless it needs more than `patience` times the allowed work."""
+        step = self.step(line)
+        tail = self._bound.close(line, step, self.memory.fastest)
+        if tail is None:
+            return self.scan(line, doubt="no bound closes the contour")
+        samples, panels = tail.start / step, len(self.edges_for(line, tail.start)) - 1
+        if panels > _MAX_PANELS or (samples > 200 and samples * cost(self.base, panels) > patience * _MAX_WORK):
+            return self.scan(line, doubt=f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count")
+        count = self.scan(line, tail.start)
+        if not count.path.resolved:
+            return replace(count, doubt="the determinant could not be followed along the line")
+        if count.function.rightmost_pole >= line:
+            return replace(count, doubt="the mesh has poles to the right of the line")
+        turns = -(count.path.turn + tail.total_turn(count.function.transfer(count.path.points[-1:])[0])) / np.pi
         if abs(turns - round(turns)) > 0.1 or turns < -0.5:
-            return Count(line, None, function, path, step, "the winding number is not a whole number")
-        return Count(line, round(turns), function, path, step)
+            return replace(count, doubt="the winding number is not a whole number")
+        return replace(count, roots=round(turns), doubt="")

@@ -104,8 +104,3 @@ def refine(mesh: Mesh, errors: Array, target: float) -> Array:
     excess = np.log(errors[marked]) - np.log(target / (2 * max(len(marked), 1)))
     pieces[marked] = np.clip(np.ceil(np.exp(np.minimum(excess / (0.7 * mesh.element.size), 9))), 2, 6)
     return split(mesh.edges, pieces)
-
-
-def stretch(edges: Array, old: Array, new: Array) -> Array:
-    """Move a mesh along with its breakpoints, from `old` to `new`; both include the two ends."""
-    return edges if np.array_equal(old, new) else np.interp(edges, old, new)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .arrays import Array
+from .characteristic import Characteristic
 from .counting import Count, Counter
-from .roots import Box, distinct, multiplicity, polish, seeds_along, zeros_in_box
+from .phase import trace
+from .roots import Box, distinct, muller_step, multiplicity, polish, seeds_along, zeros_in_box
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,6 @@ class Located:
     roots: Array
     counted: int
     doubt: str = ""
-    count: Count | None = None
 
 
 def real_seed(counter: Counter, positive: bool) -> Array:
@@ -61,29 +63,37 @@ def real_seed(counter: Counter, positive: bool) -> Array:
     return np.array([new], dtype=complex)
 
 
-def resonance(counter: Counter, drive: Array) -> Array:
-    """The oscillating root, if there is one, that answers most strongly when the channels `drive` are forced."""
+def resonance(counter: Counter, drive: Array, listen: Array) -> Array:
+    """The oscillating root, if there is one, that answers most strongly in listen @ (I - K(z))^-1 @ drive."""
     span = counter.memory.ages[-1]
     if not counter.memory.fastest * span > 2:
         return np.empty(0, dtype=complex)
+
+    def log_inverse_gain(function: Characteristic, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return -np.log(np.linalg.solve(np.eye(len(drive)) - function.transfer(z), drive[:, None])[..., 0] @ listen)
+
     heights = np.geomspace(2 / span, 2 * counter.memory.fastest, int(4 * np.log(counter.memory.fastest * span)) + 3)
-
-    def inverse_gain(function: object, z: Array) -> Array:
-        transfer = function.transfer(z)  # type: ignore[attr-defined]
-        return 1 / (np.linalg.solve(np.eye(len(drive)) - transfer, drive[:, None])[..., 0] @ drive)
-
     z = heights * (0.1 + 1j)  # just right of the axis, where the echoes of whole lifetimes have faded
-    values = inverse_gain(counter.function(0.0, 0), z)
-    peak = int(np.abs(values).argmin())
+    logs = log_inverse_gain(counter.function(0.0, 0), z)
+    peak = int(logs.real.argmin())
     if peak in (0, len(z) - 1):
         return np.empty(0, dtype=complex)
-    function = counter.function(0.0, 1.3 * heights[peak])
-
-    def log_function(z: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.log(inverse_gain(function, z))
-
-    roots = polish(log_function, z[[peak]], heights[peak] / 4, -2 * heights[peak])
+    around = slice(peak - 1, peak + 2)
+    estimate = z[peak + 1] + muller_step(z[around], logs[around])
+    if not heights[peak] / 2 < estimate.imag < 2 * heights[peak]:
+        return np.empty(0, dtype=complex)
+    chain = counter.memory.line(10.0)
+    if estimate.real < chain:
+        # The resonance lies behind a chain of cohort modes, and those at its frequency are the eigenvalues that carry it.
+        if estimate.real < -estimate.imag / 2:
+            return np.empty(0, dtype=complex)
+        step = counter.step(chain)
+        function = counter.function(chain, estimate.imag + 10 * step)
+        seeds = seeds_along(trace(function, chain + 1j * (estimate.imag + step * np.arange(-10, 11)), 20))[:3]
+        return polish(function, seeds, step, chain - 4 * step)[:1]
+    function = counter.function(min(estimate.real, 0.0), 1.2 * estimate.imag)
+    roots = polish(partial(log_inverse_gain, function), np.array([estimate]), heights[peak] / 20, chain)
     return roots[roots.imag > heights[peak] / 3]
 
 
@@ -92,13 +102,14 @@ def margin(root: complex, span: float) -> float:
     return 0.04 * abs(root.real) + 0.31 / span
 
 
-def line_behind(roots: Array, wanted: int, span: float) -> float:
-    """A line that has the `wanted` rightmost of `roots` to its right, and passes close to none."""
+def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf) -> float:
+    """A line that has the `wanted` rightmost of `roots` to its right, passes close to none, and is left of `ceiling`."""
+    wanted = max(wanted, int(np.count_nonzero(roots.real > ceiling - 0.1 / span)))
     while True:
         last = roots[wanted - 1]
         gap = last.real - roots[wanted].real if wanted < len(roots) else np.inf
         if gap > 0.02 * margin(last, span):
-            return float(last.real - min(margin(last, span), gap / 2))
+            return float(min(last.real - min(margin(last, span), gap / 2), ceiling))
         wanted += 1
 
 
@@ -124,44 +135,73 @@ def _complete(counter: Counter, count: Count, roots: Array) -> Array:
     return roots
 
 
-def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.inf) -> Located:
-    """The `wanted` rightmost roots, or as many as lie to the right of `floor`."""
+def _scout(counter: Counter, roots: Array, wanted: int) -> Array:
+    """Look for slow roots with short scans, which is much cheaper than a count where there are many channels."""
     span = counter.memory.ages[-1]
+    for amplification in (2.0, 4.5, 7.0):
+        line = counter.memory.line(amplification)
+        behind = line_behind(roots, wanted, span) if len(roots) >= wanted else -np.inf
+        count = counter.scan(max(line, behind))
+        roots = distinct(np.r_[roots, _hunt(count, roots[:0], wanted)], count.step)
+        if behind > line or np.count_nonzero(roots.real > line - count.step) >= wanted:
+            break
+    return roots
+
+
+def _gather(count: Count, roots: Array, wanted: int) -> Array:
+    """The known roots, and as many of those that the count promises as are easy to find."""
+    roots = distinct(np.r_[_hunt(count, roots, wanted), roots[roots.real <= count.line - 3 * count.step]], count.step)
+    if count.roots is not None and 0 < count.roots - multiplicity(roots[roots.real > count.line]) <= 40:
+        seeds = seeds_along(count.path)[:60]
+        seeds = seeds[np.abs(seeds[:, None] - roots).min(axis=1, initial=np.inf) > count.step / 3]
+        roots = distinct(np.r_[roots, polish(count.function, seeds, count.step, count.line - count.step, roots)], count.step)
+    return roots
+
+
+def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.inf, ceiling: float = np.inf) -> Located:
+    """The `wanted` rightmost roots, or as many as lie to the right of `floor`; and all to the right of `ceiling`.
+
+    The line starts just behind the best roots known. It moves left while it has too few roots to its right, and
+    right while it has too many to find, or passes where the count would take too long.
+    """
+    span, memory = counter.memory.ages[-1], counter.memory
     roots = distinct(seeds, 1 / span)
-    line = counter.memory.line(2.0)
-    if len(roots) >= wanted:
-        line = max(counter.memory.line(7.0), line_behind(roots, wanted, span))
+
+    def behind() -> float:
+        return line_behind(roots, wanted, span, ceiling) if len(roots) >= wanted else -np.inf
+
+    if counter.base.rank > 24 and max(floor, behind()) < memory.line(0.5):
+        roots = _scout(counter, roots, wanted)
+    line = max(memory.line(7.0), behind()) if len(roots) >= wanted else memory.line(2.0)
     crowded, sparse = -np.inf, np.inf  # lines known to be too far left, and too far right
     best: Located | None = None
-    for attempt in range(24):
-        line = max(line, floor)
-        narrow = sparse - crowded < 0.5 / span
-        count = counter.count(line, patience=1.0 if narrow or attempt > 8 or best else 0.05)
-        roots = distinct(np.r_[_hunt(count, roots, wanted), roots[roots.real <= line - 3 * count.step]], count.step)
+    for _ in range(24):
+        line = max(min(line, ceiling), floor)
+        last_resort = sparse - crowded < 0.5 / span or line >= max(behind(), -np.inf if len(roots) >= wanted else -1 / span)
+        count = counter.count(line, patience=1.0 if last_resort else 0.15)
+        roots = _gather(count, roots, wanted)
         right = roots[roots.real > line]
         if count.roots is None or count.roots > multiplicity(right):
-            tighter = line_behind(roots, wanted, span) if len(right) >= wanted else -np.inf
-            if line + 0.2 / span < tighter < sparse:
-                crowded, line = line, tighter
+            if line + 0.2 / span < behind() < sparse:
+                crowded, line = line, behind()
                 continue
-            if count.roots is None or count.roots > multiplicity(right) + 2 * wanted + 8:
-                if not narrow:
-                    crowded = line
-                    line = (line + sparse) / 2 if np.isfinite(sparse) else line + max(abs(line) / 2, count.step)
-                    continue
-                if count.roots is None:
-                    return best or Located(line, right, multiplicity(right), count.doubt)
+            hopeless = count.roots is None or count.roots > multiplicity(right) + 2 * wanted + 8
+            further = min((line + sparse) / 2 if sparse < np.inf else line + max(abs(line) / 2, count.step), ceiling)
+            if hopeless and further > line + 0.25 / span and (count.roots is not None or line < -1 / span or not count.path.resolved):
+                crowded, line = line, further
+                continue
+            if count.roots is None:
+                return best or Located(line, right, multiplicity(right), count.doubt)
             roots = _complete(counter, count, roots)
             right = roots[roots.real > line]
         if count.roots != multiplicity(right):
             doubt = f"the count is {count.roots} but {multiplicity(right)} eigenvalues were found"
             return best if best and len(best.roots) else Located(line, right, count.roots, doubt)
-        best = Located(line, right, count.roots, count=count)
-        amplification = counter.memory.amplification(line)
-        if len(right) >= wanted or line <= floor or amplification > 200 or narrow:
+        best = Located(line, right, count.roots)
+        amplification = memory.amplification(line)
+        if len(right) >= wanted or line <= floor or amplification > 200 or line - crowded < 0.5 / span:
             return best
-        sparse, line = line, counter.memory.line(max(amplification + 2, 1.4 * amplification, 2))
-        if len(roots) >= wanted:
-            line = max(line, min(line_behind(roots, wanted, span), sparse - 0.1 / span))
+        sparse = line
+        line = max(memory.line(max(amplification + 2, 1.4 * amplification, 2)), min(behind(), sparse - 0.1 / span))
         line = line if line > crowded else (sparse + crowded) / 2
     return best or Located(line, roots[roots.real > line], 0, "no line could be found on which to count")

@@ -15,7 +15,7 @@ def multiplicity(roots: Array) -> int:
     return int(len(roots) + np.count_nonzero(roots.imag))
 
 
-def _muller_step(z: Array, logs: Array) -> Array:
+def muller_step(z: Array, logs: Array) -> Array:
     """The step from z[2] to the nearer zero of the parabola through three points (axis 0)."""
     with np.errstate(all="ignore"):
         f = np.exp(logs - logs.real.max(axis=0))
@@ -54,7 +54,7 @@ def polish(log_function: Function, seeds: Array, spread: float, floor: float, kn
     z = seeds + spread * np.array([0.05, 0.03j, 1e-4])[:, None]
     logs = deflated(z.ravel()).reshape(z.shape)
     for _ in range(25):
-        step = _muller_step(z, logs)
+        step = muller_step(z, logs)
         limit = 4 * np.maximum(np.abs(z[2] - z[1]), spread)
         new = z[2] + step * np.minimum(1, limit / (np.abs(step) + 1e-300))
         done = np.abs(step) < 2e-8 * (np.abs(z[2]) + spread)
@@ -71,7 +71,7 @@ def seeds_along(path: Trace) -> Array:
     if len(path.points) < 3:
         return np.empty(0, dtype=complex)
     triples = np.arange(len(path.points) - 2) + np.array([0, 2, 1])[:, None]
-    step = _muller_step(path.points[triples], path.logs[triples])
+    step = muller_step(path.points[triples], path.logs[triples])
     distance = np.nan_to_num(np.abs(step), nan=np.inf)
     spacing = np.abs(path.points[2:] - path.points[:-2])
     nearest = (distance <= np.r_[np.inf, distance[:-1]]) & (distance <= np.r_[distance[1:], np.inf])

@@ -106,6 +106,7 @@ def _attempt(
             for state, spectrum in zip(found.equilibria, spectra, strict=True)
         ]
         missed = _misses({"R0": r0, "the reproduction number": number}, states, settings.tol)
+    states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.doubts
     if missed:
         warnings.append(

@@ -10,7 +10,7 @@ from ..description.model import FrozenDict
 from ..engine.equilibrium import Equilibrium
 from ..engine.modes import Root
 from ..engine.stability import Stability
-from ..engine.states import kind_of
+from ..engine.states import boundary_invasion_number, kind_of
 from ..engine.system import Snapshot
 from ..results.analysis import Eigenvalue, Spectrum, State
 from ..results.estimate import Estimate
@@ -54,16 +54,17 @@ def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> E
     return Estimate(value, host.growth_error + abs(value - fine) + abs(fine - equilibrium.rough.growth_rate) + rounding)
 
 
+def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
+    shares = equilibrium.fine.prevalence
+    return np.abs(shares - equilibrium.rough.prevalence) + equilibrium.rounding * np.abs(shares)
+
+
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     fine, rough = equilibrium.fine, equilibrium.rough
     shown = stability.chosen or fine
     system, names = shown.system, equilibrium.ladder.problem.model.compartments
     ages = [_mean_age_at_infection(snapshot) for snapshot in (shown, fine, rough)]
-    errors = (
-        np.abs(shown.prevalence - fine.prevalence)
-        + np.abs(fine.prevalence - rough.prevalence)
-        + equilibrium.rounding * fine.prevalence
-    )
+    errors = np.abs(shown.prevalence - fine.prevalence) + prevalence_errors(equilibrium)
     living = shown.field.sum(axis=1, keepdims=True)
 
     def by_name(field: np.ndarray) -> FrozenDict:
@@ -74,12 +75,13 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         *stability.verdict,
         growth_rate_of(equilibrium, shown),
         FrozenDict(zip(names, shown.prevalence.tolist(), strict=True)),
-        FrozenDict(zip(names, np.abs(errors).tolist(), strict=True)),
+        FrozenDict(zip(names, errors.tolist(), strict=True)),
         by_name(shown.field / np.where(living != 0, living, 1)),
         by_name(shown.field * system.profile[:, None] / shown.total),
         FrozenDict({name: AgeFunction(system.mesh, values) for name, values in system.forces(shown.x).items()}),
         None if np.isnan(ages[0]) else Estimate(ages[0], np.abs(np.diff(ages)).sum() + 1e3 * EPS * ages[0]),
         spectrum_of(stability),
+        boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
         equilibrium,
         stability,
     )

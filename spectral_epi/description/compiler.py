@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,18 @@ class Compiled:
     fertility: dict[int, Term]
     excess_mortality: dict[int, Term]
     vital: bool
+
+    @cached_property
+    def names_besides_r0(self) -> frozenset[str]:
+        """The names used anywhere but in the targets of calibration."""
+        host = self.demography
+        terms = [host.mortality, host.survival, host.fertility, host.births]
+        terms += [*self.flows.values(), *self.shares.values(), *self.fertility.values(), *self.excess_mortality.values()]
+        trees: list[Node] = []
+        for force in self.forces:
+            terms += [force.scale, *force.sources.values()]
+            trees += force.kernel.trees if isinstance(force.kernel, Bands) else [force.kernel]
+        return frozenset().union(*(tree.names for tree in trees + [term.tree for term in terms if term]))
 
 
 def _table(value: Any) -> Mapping[str, Any]:

@@ -37,6 +37,10 @@ class Bands:
     reciprocal: bool = False
     cells: tuple[tuple[int, int, Node], ...] = ()  # entries of the only term that are expressions
 
+    @property
+    def trees(self) -> list[Node]:
+        return [weight for weight, _ in self.terms] + [tree for _, _, tree in self.cells]
+
 
 def choice(value: Any, options: Mapping[str, Any] | tuple[str, ...], why: str = "") -> str:
     if value is None:

@@ -21,10 +21,21 @@ def fastest_rate(problem: Problem) -> float:
     return float(max(leaving.max(), 100 / problem.host.mean_age))
 
 
+def _offsets(end: float, rate: float) -> Array:
+    count = np.log(max(end * rate / 10, 1)) / np.log(4.5)
+    return 10 / rate * 4.5 ** np.arange(min(int(count) + 1, 30))
+
+
 def graded(problem: Problem, edges: Array, rate: float) -> Array:
     """Panels that grow geometrically after each jump, from the width of a layer that decays at `rate`."""
-    count = np.log(max(problem.host.end * rate / 10, 1)) / np.log(4.5)
-    return grade(edges, problem.jumps, 10 / rate * 4.5 ** np.arange(min(int(count) + 1, 30)))
+    return grade(edges, problem.jumps, _offsets(problem.host.end, rate))
+
+
+def graded_backwards(problem: Problem, edges: Array, rate: float) -> Array:
+    """The same before each breakpoint, where adjoint solutions have their layers."""
+    end = problem.host.end
+    mirrored = grade(end - edges[::-1], end - problem.breaks[:0:-1], _offsets(end, rate))
+    return merge(edges, end - np.setdiff1d(mirrored, end - edges), end=end)
 
 
 def _data(problem: Problem, ages: Array) -> Array:

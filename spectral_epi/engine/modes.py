@@ -96,3 +96,11 @@ def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
         value = slepc_eigenvalue(fine, z, trust)
         z, error = value, error + abs(value - z)
     return Root(z, error, float(drift), loop, mode)
+
+
+def characteristic(equilibrium: Equilibrium, z: complex) -> complex:
+    value = 1 + 0j
+    for loop in loops_of(equilibrium):
+        operator = loop.operator(edges_for(loop, z), "fine")
+        value *= np.linalg.det(np.eye(operator.rank) - shifted(operator, z).transfer(operator))
+    return complex(value)

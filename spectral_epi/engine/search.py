@@ -8,7 +8,6 @@ wherever the factor passes 1 there is a state. Deflated Newton iterations then l
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -16,82 +15,11 @@ from age_operators.arrays import Array
 from age_operators.continuation import CurvePoint, advance, along, bracketed_root, correct, newton
 from age_operators.graphs import components
 
-from .problem import Problem
+from .chart import FLOOR, Chart
 from .system import System
 from .threshold import Generations, Threshold, generations
 
-_FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
 _STEPS = 400
-
-
-@dataclass(frozen=True, eq=False)
-class Chart:
-    """Coordinates in which the forces are logarithms, so that small ones count and none vanishes altogether."""
-
-    problem: Problem
-
-    @cached_property
-    def to_positive(self) -> Array:
-        rank = self.problem.rank
-        values = np.zeros((rank, rank))
-        for force in self.problem.forces:
-            values[force.channels, force.channels] = force.to_values
-        return values + _FLOOR * values.mean(axis=0)
-
-    @cached_property
-    def from_positive(self) -> Array:
-        return np.linalg.inv(self.to_positive)
-
-    @cached_property
-    def units(self) -> Array:
-        """Of the unknowns that follow the forces."""
-        count = len(self.problem.newborns)
-        return np.r_[np.ones(count), [1 / self.problem.host.mean_age] * bool(count)]
-
-    @cached_property
-    def metric(self) -> Array:
-        return np.r_[np.full(self.problem.rank, 1 / self.problem.rank), np.ones(len(self.units))]
-
-    def coordinates(self, x: Array) -> Array:
-        rank = self.problem.rank
-        positive = self.to_positive @ x[:rank]
-        return np.r_[np.log(np.maximum(positive, 1e-3 * _FLOOR * positive.max())), x[rank:] / self.units]
-
-    def unknowns(self, point: Array) -> Array:
-        rank = self.problem.rank
-        return np.r_[self.from_positive @ np.exp(point[:rank]), point[rank : rank + len(self.units)] * self.units]
-
-    def equations(self, system: System, point: Array, log_factor: float = 0.0) -> tuple[Array, Array]:
-        """The steady-state equations with the forces multiplied by exp(log_factor)."""
-        rank = system.rank
-        snapshot = system.at(self.unknowns(point))
-        residual, jacobian = snapshot.equations()
-        exerted = self.to_positive @ snapshot.image[:rank]
-        residual[:rank] = np.log(exerted) + log_factor - point[:rank]
-        jacobian[:rank] = self.to_positive @ snapshot.image_slope[:rank] / exerted[:, None]
-        jacobian = np.c_[
-            jacobian[:, :rank] @ self.from_positive * np.exp(point[:rank]), jacobian[:, rank:] * self.units
-        ]
-        jacobian[:rank, :rank] -= np.eye(rank)
-        return residual, jacobian
-
-    def shares(self, point: Array) -> Array:
-        return point[self.problem.rank : self.problem.rank + len(self.problem.newborns)]
-
-    def feasible(self, point: Array) -> bool:
-        """Whether no force and no share of births is negative."""
-        positive = np.exp(point[: self.problem.rank])
-        return bool(positive.min() > 0.9 * _FLOOR * positive.mean() and self.shares(point).min(initial=0) > -1e-7)
-
-    def cleaned(self, point: Array) -> Array:
-        """The unknowns, with forces and shares that are zero but for rounding made exactly so."""
-        x, rank = self.unknowns(point), self.problem.rank
-        for force in self.problem.forces:
-            x[force.channels] *= np.abs(x[force.channels]).max() > 1e-11 * np.abs(x[:rank]).max()
-        x[rank : rank + len(self.problem.newborns)] *= np.abs(self.shares(point)) > 1e-9 * min(
-            1, np.abs(x[:rank]).max() * self.problem.host.mean_age
-        )
-        return x
 
 
 def greatest_forces(system: System) -> Array:
@@ -174,7 +102,7 @@ class _Search:
         self.target = np.log(threshold.number.value / self.generations.radius) if finite else 0.0
         self.doubt = threshold.number.error / threshold.number.value if finite else 0.0
         bounds = greatest_forces(system)
-        self.ceiling = np.log(2 * (bounds + _FLOOR * bounds.mean()) + 1e-300)
+        self.ceiling = np.log(2 * (bounds + FLOOR * bounds.mean()) + 1e-300)
         self.points: list[Array] = []
         self.folds, self.complete, self.fold_distance = 0, True, np.inf
 
@@ -235,12 +163,12 @@ class _Search:
             self.keep(newton(self.at_target, guess, 1e-3, 6) if share > 1e-4 else guess)
         length = 2.0
         for _ in range(_STEPS):
-            stepped = advance(self.curve, point, length, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4)
+            stepped = advance(self.curve, point, length, self.chart.tolerance(point.x, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4))
             if stepped is None:
                 break
             new, taken, length = stepped
             length = min(length, 2.0 if new.tangent[-1] < 0.02 and not self.folds else 1.2)
-            if point.tangent[-1] * new.tangent[-1] < 0:
+            if point.tangent[-1] * new.tangent[-1] < -1e-12:
                 self.folds += 1
                 distance, fold = self.zero_between(point, taken, (point.tangent[-1], new.tangent[-1]), True)
                 self.fold_distance = min(self.fold_distance, abs(fold.x[-1] - self.target))
@@ -270,7 +198,7 @@ class _Search:
             for _ in range(4):
                 before = len(self.points)
                 point = newton(self.at_target, np.r_[start, rest], 1e-6, 5, self.points)
-                if point is not None and np.exp(point[:rank].max()) * self.system.problem.host.mean_age > 1e-3:
+                if point is not None and self.chart.amplitude(point) > 1e-3:
                     self.keep(point)
                 if len(self.points) == before:
                     break

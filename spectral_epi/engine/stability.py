@@ -68,15 +68,20 @@ def floor_of(loop: Loop) -> float:
 
 
 def cycle_seed(loop: Loop) -> Array:
-    equilibrium = loop.equilibrium
+    """The mode in which incidence answers most to a small oscillation of all the forces."""
+    equilibrium, operator = loop.equilibrium, loop.counter.base
     problem = equilibrium.ladder.problem
-    drive = np.where(loop.block.channels < problem.rank, equilibrium.fine.x[loop.block.channels], 0.0)
-    if not drive.any():
+    forces = loop.block.channels < problem.rank
+    drive = np.where(forces, equilibrium.fine.x[loop.block.channels], 0.0)
+    infected = problem.infected[np.array(equilibrium.kept)[loop.block.components]]
+    people = problem.host.profile(operator.mesh.nodes) * operator.mesh.weights
+    incidence = forces * operator.feed_transposed(people[:, None] * (infected if infected.any() else ~infected)[:, None])
+    if not drive.any() or not incidence.any():
         return np.empty(0, dtype=complex)
-    return resonance(loop.counter, drive / np.linalg.norm(drive))
+    return resonance(loop.counter, drive / np.abs(drive).max(), incidence / np.abs(incidence).max())
 
 
-def _locate(loops: list[Loop], seeds: list[Array], wanted: int) -> tuple[float, list[Located]]:
+def _locate(loops: list[Loop], seeds: list[Array], wanted: int, ceiling: float) -> tuple[float, list[Located]]:
     """A line, and for each loop every root to the right of it. The most promising loop goes first and sets the pace."""
     promise = [
         max(seed.real.max(initial=-np.inf), loop.counter.memory.line(2.0))
@@ -85,28 +90,32 @@ def _locate(loops: list[Loop], seeds: list[Array], wanted: int) -> tuple[float, 
     found: dict[int, Located] = {}
     line = -np.inf
     for k in np.argsort(promise)[::-1]:
-        found[k] = rightmost(loops[k].counter, seeds[k], wanted, max(line, floor_of(loops[k])))
+        found[k] = rightmost(loops[k].counter, seeds[k], wanted, max(line, floor_of(loops[k])), ceiling)
         line = max(line, found[k].line)
     return line, [found[k] for k in range(len(loops))]
 
 
-def stability(equilibrium: Equilibrium, hints: Array | None = None) -> Stability:
-    """`hints` are guesses at eigenvalues; they save time and change nothing else."""
+def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: bool = False) -> Stability:
+    """`hints` are guesses at eigenvalues; they save time and change nothing else.
+
+    A `survey` lists every unstable eigenvalue, and leaves out the epidemic cycle.
+    """
     ladder, loops = equilibrium.ladder, loops_of(equilibrium)
     wanted, span = ladder.settings.modes, ladder.problem.host.end
+    ceiling = -0.5 / span if survey else np.inf
     cycles = [cycle_seed(loop) for loop in loops]
     known = [] if hints is None or len(loops) > 1 else hints
     seeds = [
         np.r_[cycle, real_seed(loop.counter, loop.positive), known] for loop, cycle in zip(loops, cycles, strict=True)
     ]
-    line, located = _locate(loops, seeds, wanted)
+    line, located = _locate(loops, seeds, wanted, ceiling)
     doubt = next((found.doubt for found in located if found.doubt), "")
     rough = sorted(
         ((z, loop) for loop, found in zip(loops, located, strict=True) for z in found.roots if z.real > line),
         key=lambda pair: -pair[0].real,
     )
     if len(rough) > wanted and not doubt:
-        line = max(line, line_behind(np.array([z for z, _ in rough]), wanted, span))
+        line = max(line, line_behind(np.array([z for z, _ in rough]), wanted, span, ceiling))
         rough = [(z, loop) for z, loop in rough if z.real > line]
     counted = multiplicity(np.array([z for z, _ in rough])) + sum(
         found.counted - multiplicity(found.roots) for found in located
@@ -127,7 +136,7 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None) -> Stability
                 or f"the eigenvalue near {z:.4g} moved too far when the mesh was refined, so the count may not hold"
             )
     roots.sort(key=lambda root: -root.value.real)
-    return Stability(roots, float(line), counted, essential_edge(equilibrium), _cycle(loops, cycles, roots), doubt)
+    return Stability(roots, float(line), counted, essential_edge(equilibrium), None if survey else _cycle(loops, cycles, roots), doubt)
 
 
 def _cycle(loops: list[Loop], seeds: list[Array], roots: list[Root]) -> Root | None:

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from age_operators.arrays import EPS
+from age_operators.structured import restrict
+from age_operators.sweep import shifted
+
 from ..errors import AccuracyError
+from ..results.estimate import Estimate
 from .equilibrium import Equilibrium, settle
 from .search import endemic_states
 from .steady import boundary_guess
@@ -29,6 +34,19 @@ def kind_of(equilibrium: Equilibrium) -> str:
     return (
         "disease-free" if not prevalence[infected].any() else "endemic" if prevalence[~infected].any() else "boundary"
     )
+
+
+def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
+    """The offspring that a rare uninfected newborn leaves uninfected, discounted at the state's growth rate."""
+    problem, radii = equilibrium.ladder.problem, []
+    uninfected = np.flatnonzero(~problem.infected)
+    births = problem.rank + np.flatnonzero(~problem.infected[problem.newborns])
+    if not len(births):
+        return Estimate(0.0, 0.0)
+    for snapshot in (equilibrium.fine, equilibrium.rough):
+        operator = restrict(snapshot.closed_loop(0.0), births, uninfected)
+        radii.append(np.abs(np.linalg.eigvals(shifted(operator).transfer(operator))).max())
+    return Estimate(radii[0], abs(radii[0] - radii[1]) + 1e3 * EPS * radii[0])
 
 
 def disease_free_state(threshold: Threshold) -> Equilibrium:

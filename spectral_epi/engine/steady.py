@@ -23,7 +23,7 @@ def scales_of(problem: Problem, x: Array) -> Array:
 
 
 def converge(system: System, x: Array) -> Snapshot | None:
-    """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so."""
+    """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can."""
     free = x != 0
     for force in system.problem.forces:
         free[force.channels] = free[force.channels].any()
@@ -32,6 +32,7 @@ def converge(system: System, x: Array) -> Snapshot | None:
     for _ in range(25):
         with np.errstate(all="ignore"):
             snapshot = system.at(x)
+            free[system.rank :] |= snapshot.residual[system.rank :] != 0
             if not free.any():
                 return snapshot
             residual, jacobian = snapshot.equations()
@@ -117,6 +118,8 @@ def boundary_guess(system: System) -> Array | None:
 
 def carry(x: Array, old: Problem, new: Problem) -> Array:
     """The unknowns of one problem in the channels of another with the same structure."""
+    if old is new:
+        return x
     parts = [
         x[was.channels]
         if was.kernel is now.kernel

@@ -195,14 +195,16 @@ class Snapshot:
         assert self.sweep is not None
         return self.to_image @ self.sweep.transfer(self.open_loop)
 
+    @property
+    def residual(self) -> Array:
+        """Of the steady-state equations: x reproduces itself, and the newborns' shares sum to one."""
+        residual = self.image - self.x[: len(self.image)]
+        return np.r_[residual, (self.system.inflow @ self.x).sum() - 1] if len(self.system.newborns) else residual
+
     def equations(self) -> tuple[Array, Array]:
-        """The residual of the steady-state equations, and its exact Jacobian."""
-        system, count = self.system, len(self.image)
-        residual, jacobian = self.image - self.x[:count], self.image_slope - np.eye(count, system.size)
-        if len(system.newborns):
-            shares = system.inflow.sum(axis=0)
-            return np.r_[residual, shares @ self.x - 1], np.vstack([jacobian, shares])
-        return residual, jacobian
+        """The residual, and its exact Jacobian."""
+        jacobian = self.image_slope - np.eye(len(self.image), self.system.size)
+        return self.residual, np.vstack([jacobian, self.system.inflow.sum(axis=0)])[: self.system.size]
 
     def moved(self, step: Array, jacobian: Array) -> Snapshot:
         """The snapshot a tiny step away, to first order."""

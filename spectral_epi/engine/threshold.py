@@ -40,7 +40,7 @@ def _radius(problem: Problem, transfer: Array, scales: Sequence[float]) -> float
     return generation_radius(transfer * rows[:, None] * horizontal, transfer * rows[:, None] * ~horizontal)
 
 
-def _calibrated(problem: Problem, transfer: Array, targets: Sequence[float | None]) -> tuple[float, ...]:
+def calibrated(problem: Problem, transfer: Array, targets: Sequence[float | None]) -> tuple[float, ...]:
     """Factors on the forces that give them their R0: the model's if one force names an R0, and else each its own."""
     factors = [1.0] * len(targets)
     named = [k for k, target in enumerate(targets) if target is not None]
@@ -99,7 +99,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")
     operator = invasion_operator(free)
     transfer = shifted(operator).transfer(operator)
-    factors = _calibrated(system.problem, transfer, targets or [None] * len(system.scales))
+    factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales))
     rows = np.ones((operator.rank, 1))
     for force, factor in zip(system.problem.forces, factors, strict=True):
         rows[force.channels] = factor
@@ -175,8 +175,8 @@ def thresholds(model: Model, settings: Settings, effort: int = 0) -> tuple[Thres
         return basic, _converged(replace(ladder, scales=scales, rough_scales=rough_scales))
 
 
-def controlled_scales(problem: Problem, calibrated: Sequence[float]) -> tuple[float, ...]:
+def controlled_scales(problem: Problem, uncontrolled: Sequence[float]) -> tuple[float, ...]:
     """The scales under control: a calibrated force keeps the one that it has without."""
     return tuple(
-        force.scale if force.r0 is None else scale for force, scale in zip(problem.forces, calibrated, strict=True)
+        force.scale if force.r0 is None else scale for force, scale in zip(problem.forces, uncontrolled, strict=True)
     )

@@ -98,6 +98,7 @@ class State:
     force: Mapping[str, AgeFunction]
     mean_age_at_infection: Estimate | None
     spectrum: Spectrum
+    invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
     _equilibrium: Equilibrium | None = field(default=None, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
 
@@ -111,6 +112,12 @@ class State:
         from ..engine.fixed import generator_of
 
         return generator_of(*self._solved(), panels, degree, method)
+
+    def characteristic(self, z: complex) -> complex:
+        """det(I - K(z)), whose zeros are the eigenvalues."""
+        from ..engine.modes import characteristic
+
+        return characteristic(self._solved()[0], complex(z))
 
     def plot(self, ax: Any = None) -> Any:
         from .. import plots

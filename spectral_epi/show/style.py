@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import io
 from typing import Any
 
+from ..errors import ModelError
+from ..files import PathLike, require_writable, write_atomically
 from .text import printable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -30,3 +33,21 @@ def label(text: str) -> str:
     """A user's name, safe from Matplotlib, which reads $ as mathematics and hides labels that begin with _."""
     text = printable(text).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def require_figure_path(path: PathLike) -> str:
+    """The format that a figure's file name asks for."""
+    kind = require_writable(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise ModelError("a figure's name must end in .png, .svg or .pdf.", file=str(path))
+    return kind
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    """Write a figure atomically, and close it."""
+    import matplotlib.pyplot as plt
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=require_figure_path(path), dpi=150)
+    plt.close(figure)
+    write_atomically(path, buffer.getvalue())

@@ -62,6 +62,8 @@ def state_rows(state: State, with_growth: bool = True) -> Rows:
     ]
     if state.mean_age_at_infection:
         rows.append(("mean age at infection", str(state.mean_age_at_infection)))
+    if state.invasion_number and with_growth:
+        rows.append(("invasion number", str(state.invasion_number)))
     return rows + spectrum_rows(state.spectrum)
 
 

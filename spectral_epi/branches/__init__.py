@@ -1,0 +1,1 @@
+"""Continuation of steady states, and of their bifurcations."""

@@ -1,0 +1,107 @@
+"""Coordinates for following endemic states."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from .problem import Problem
+from .steady import carry
+from .system import Snapshot, System
+
+FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Coordinates in which the forces are logarithms, so that small ones count and none vanishes altogether."""
+
+    problem: Problem
+
+    @cached_property
+    def to_positive(self) -> Array:
+        rank = self.problem.rank
+        values = np.zeros((rank, rank))
+        for force in self.problem.forces:
+            values[force.channels, force.channels] = force.to_values
+        return values + FLOOR * values.mean(axis=0)
+
+    @cached_property
+    def from_positive(self) -> Array:
+        return np.linalg.inv(self.to_positive)
+
+    @cached_property
+    def units(self) -> Array:
+        """Of the unknowns that follow the forces."""
+        count = len(self.problem.newborns)
+        return np.r_[np.ones(count), [1 / self.problem.host.mean_age] * bool(count)]
+
+    @cached_property
+    def metric(self) -> Array:
+        return np.r_[np.full(self.problem.rank, 1 / self.problem.rank), np.ones(len(self.units))]
+
+    def coordinates(self, x: Array) -> Array:
+        rank = self.problem.rank
+        positive = self.to_positive @ x[:rank]
+        return np.r_[np.log(np.maximum(positive, 1e-3 * FLOOR * positive.max())), x[rank:] / self.units]
+
+    def unknowns(self, point: Array) -> Array:
+        rank = self.problem.rank
+        return np.r_[self.from_positive @ np.exp(point[:rank]), point[rank : rank + len(self.units)] * self.units]
+
+    def snapshot(self, system: System, point: Array) -> Snapshot:
+        return system.at(carry(self.unknowns(point), self.problem, system.problem))
+
+    def residual(self, snapshot: Snapshot) -> Array:
+        rank, problem = self.problem.rank, snapshot.system.problem
+        image, x = (carry(vector, problem, self.problem) for vector in (snapshot.image, snapshot.x))
+        return np.r_[np.log(self.to_positive @ image[:rank] / (self.to_positive @ x[:rank])), snapshot.residual[problem.rank :]]
+
+    def equations(self, system: System, point: Array, log_factor: float = 0.0) -> tuple[Array, Array]:
+        """The steady-state equations with the forces multiplied by exp(log_factor).
+
+        The system may belong to a neighbouring problem, whose kernels have other channels.
+        """
+        rank, own = self.problem.rank, system.rank
+        snapshot = self.snapshot(system, point)
+        residual, jacobian = self.residual(snapshot), snapshot.equations()[1]
+        residual[:rank] += log_factor
+        back = self.to_positive @ carry(np.eye(own), system.problem, self.problem)
+        jacobian = np.vstack([back @ snapshot.image_slope[:own] / (back @ snapshot.image[:own])[:, None], jacobian[own:]])
+        forward = carry(self.from_positive, self.problem, system.problem) * np.exp(point[:rank])
+        jacobian = np.c_[jacobian[:, :own] @ forward, jacobian[:, own:] * self.units]
+        jacobian[:rank, :rank] -= np.eye(rank)
+        return residual, jacobian
+
+    def amplitude(self, point: Array) -> float:
+        """The greatest force, times the host's mean age."""
+        return float(np.exp(point[: self.problem.rank].max()) * self.problem.host.mean_age)
+
+    def tolerance(self, point: Array, tol: float) -> float:
+        """For Newton's steps. The share born infected is as small as the force, and must be as accurate."""
+        vertical = self.problem.infected[self.problem.newborns].any()
+        return tol * min(1.0, self.amplitude(point)) if vertical else tol
+
+    def shares(self, point: Array) -> Array:
+        return point[self.problem.rank : self.problem.rank + len(self.problem.newborns)]
+
+    def feasible(self, point: Array) -> bool:
+        """Whether no force and no share of births is negative."""
+        positive = np.exp(point[: self.problem.rank])
+        return bool(positive.min() > 0.9 * FLOOR * positive.mean() and self.shares(point).min(initial=0) > -1e-7)
+
+    def cleaned(self, point: Array) -> Array:
+        """The unknowns, with forces and shares that are zero but for rounding made exactly so."""
+        x, rank = self.unknowns(point), self.problem.rank
+        for force in self.problem.forces:
+            x[force.channels] *= np.abs(x[force.channels]).max() > 1e-11 * np.abs(x[:rank]).max()
+        x[rank : rank + len(self.problem.newborns)] *= np.abs(self.shares(point)) > 1e-9 * min(
+            1, np.abs(x[:rank]).max() * self.problem.host.mean_age
+        )
+        return x
+
+
