@@ -21,6 +21,7 @@ Factor = Callable[[Array], tuple[Array, Array]]  # flat ages -> values (age, slo
 
 MAX_RANK = 110
 _ACCURACY = 1e-13
+_MINOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Factored:
     ages: Array  # the values of a combination of the rows at these ages determine it
     edges: Array = field(default_factory=lambda: np.empty(0))  # where the factors jump
     rough_mixing: Array | None = None  # a cruder version; the difference in a result measures the approximation
+    minor: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # channels too faint to matter to a count
 
     @property
     def rank(self) -> int:
@@ -106,6 +108,7 @@ def _skeleton(kernel: Kernel, a: Array, b: Array, lower: Array, upper: Array) ->
         np.eye(len(a)),
         lambda ages: substitute(kernel(a, ages[:, None]), lower),
         a,
+        minor=np.flatnonzero(np.abs(np.diag(upper)) < _MINOR * abs(upper[0, 0])),
     )
 
 
@@ -152,9 +155,9 @@ def projection(kernel: Kernel, edges: Array, lines: Sequence[tuple[float, float]
         row[:] = np.bincount(indices.ravel(), (values * (weights * kernel(np.array(a), b))[:, None]).ravel(), len(row))
     norms = ((2 * np.arange(size) + 1) / widths[:, None]).ravel()
     mixing = norms[:, None] * (_expand(polynomials, outer, len(norms)).T * outer_weights) @ inner * norms
-    low = np.tile(np.arange(size) < size - 2, pieces)
+    low = np.tile(np.where(np.arange(size) < size - 2, 1, 1e-30), pieces)  # not zero: both keep the same structure
     ages = (edges[:-1, None] + widths[:, None] * gauss(size)[0]).ravel()
-    return Factored(polynomials, mixing, polynomials, ages, edges, mixing * np.outer(low, low))
+    return Factored(polynomials, mixing, polynomials, ages, edges, mixing * np.outer(low, low), np.flatnonzero(np.arange(len(norms)) % size >= 6))
 
 
 def projection_edges(breaks: Array, pieces: int) -> Array:

@@ -44,8 +44,8 @@ class Piecewise:
         """The antiderivative that vanishes at the first edge."""
         coefficients = chebyshev.chebint(self.coefficients, lbnd=-1, axis=1) * np.diff(self.edges)[:, None] / 2
         coefficients[1:, 0] += np.cumsum(coefficients.sum(axis=1))[:-1]
-        size = np.abs(coefficients).max(axis=0)
-        return Piecewise(self.edges, coefficients[:, : np.flatnonzero(size > EPS * size.max() / 4).max(initial=0) + 1])
+        needed = (np.abs(coefficients) > EPS / 4 * np.abs(coefficients[:, :1])).any(axis=0)
+        return Piecewise(self.edges, coefficients[:, : np.flatnonzero(needed).max(initial=0) + 1])
 
     def singular_points(self, declared: Array) -> Array:
         """Jumps and kinks away from the `declared` ages, which show as clusters of tiny pieces."""

@@ -50,11 +50,13 @@ def _misses(numbers: dict[str, Estimate], states: list[State], tol: float) -> li
     for state in states:
         if max(*state.prevalence_error.values(), state.growth_rate.error) > tol:
             missed.append(f"the {state.kind} state")
+        if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
+            missed.append(f"the invasion number of the {state.kind} state")
         spectrum = state.spectrum
         listed = [*spectrum.eigenvalues, *filter(None, [spectrum.cycle])]
         if not all(z.converged for z in listed):
             missed.append(f"an eigenvalue of the {state.kind} state")
-        elif spectrum.bound.error > tol * max(1, abs(spectrum.bound.value)):
+        elif spectrum.bound.error > tol * max(1, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
             missed.append(f"the spectral bound of the {state.kind} state")
     return missed
 

@@ -55,8 +55,11 @@ def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> E
 
 
 def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
-    shares = equilibrium.fine.prevalence
-    return np.abs(shares - equilibrium.rough.prevalence) + equilibrium.rounding * np.abs(shares)
+    fine = equilibrium.fine
+    shares, forces = np.abs(fine.prevalence), fine.system.forces(fine.x).values()
+    touched = sum(float((force * fine.system.mesh.weights).sum()) for force in forces)  # bounds who ever meets the disease
+    rounding = 200 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
+    return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
 
 
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:

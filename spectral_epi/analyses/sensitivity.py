@@ -11,7 +11,7 @@ import numpy as np
 from ..description.model import Model, require_parameter
 from ..engine.adjoints import Quantity, derivative, eigenvalue_in, flow_gradient, growth_rate_in, reproduction_number_in
 from ..engine.ladder import Rung, Settings, whole_number
-from ..engine.perron import perron_on, resolved_perron
+from ..engine.perron import perron_on, resolved_perron, with_pointwise_adjoint
 from ..engine.threshold import thresholds
 from ..errors import ModelError, located, suggest
 from ..results.analysis import Analysis
@@ -125,7 +125,7 @@ def sensitivity_by_age(model: Model, flow: str = "S -> R", *, tol: float = 1e-9,
     with located(file=model.file), one_blas_thread():
         threshold = thresholds(model, Settings(tol, method))[1]
         fine = resolved_perron(threshold)
-        mesh, rough = fine.system.mesh, perron_on(threshold, fine.system.mesh.edges, "rough")
+        mesh, rough = fine.system.mesh, perron_on(with_pointwise_adjoint(threshold), fine.system.mesh.edges, "rough")
         (by_rate, by_dose), (cruder, _) = flow_gradient(fine, origin, target), flow_gradient(rough, origin, target)
     curve = AgeFunction(mesh, by_rate)
     error = float(np.abs(curve(rough.system.mesh.nodes) - cruder).max() + 1e-13 * np.abs(by_rate).max())

@@ -82,6 +82,7 @@ def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -
         values, cruder = (np.array(list(fine.family.values(point.x).values())) for point in (second, first))
         errors = np.abs(values - cruder) + 1e-11 * np.array([abs(value) + (axis.hi - axis.lo) / 100 for value, axis in zip(values, old.axes, strict=True)])
         if (errors <= settings.tol * np.maximum(np.abs(values), 1)).all() or 40 * len(edges) * SIZES["fine"] > MAX_NODES:
+            fine.test(second.x)
             return Node(rough, second, values, errors, abs(fine.z.imag) if fine.z else 0.0)
         edges = split(edges, np.full(len(edges) - 1, 2))
 

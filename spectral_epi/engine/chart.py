@@ -97,8 +97,7 @@ class Chart:
     def cleaned(self, point: Array) -> Array:
         """The unknowns, with forces and shares that are zero but for rounding made exactly so."""
         x, rank = self.unknowns(point), self.problem.rank
-        for force in self.problem.forces:
-            x[force.channels] *= np.abs(x[force.channels]).max() > 1e-11 * np.abs(x[:rank]).max()
+        x[:rank] *= np.abs(x[:rank]) > 1e-13 * np.abs(x[:rank]).max()
         x[rank : rank + len(self.problem.newborns)] *= np.abs(self.shares(point)) > 1e-9 * min(
             1, np.abs(x[:rank]).max() * self.problem.host.mean_age
         )

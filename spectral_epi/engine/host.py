@@ -95,7 +95,10 @@ def _log_survival(demography: Demography, deaths: Curve | None, edges: Array) ->
         return np.zeros_like
     if demography.mortality:
         cumulative = (deaths.smooth or approximate(deaths, merge(deaths.breaks, end=edges[-1]))).integral()
-        return lambda ages: -cumulative(ages)
+        # Against a pole at the last age the polynomial of the last piece is wild, but the hazard never runs backwards.
+        last = cumulative.edges[-2:-1]
+        floor = float(cumulative(last * (1 - 4 * EPS))[0])
+        return lambda ages: -np.maximum(cumulative(ages), floor * (ages >= last[0]))
     ages = split(
         merge(deaths.breaks, edges, end=edges[-1]),
         np.full(1, 1).repeat(len(merge(deaths.breaks, edges, end=edges[-1])) - 1) * 64,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from age_operators.arrays import Array
 from age_operators.counting import Counter
 from age_operators.eigenpair import Mode, newton, panel_errors
 from age_operators.mesh import refine
-from age_operators.structured import Block, StructuredOperator, feedback_blocks
+from age_operators.structured import Block, StructuredOperator, feedback_blocks, restrict
 from age_operators.sweep import shifted
 from age_operators.transfer import transfer_from_maps
 
@@ -39,12 +39,23 @@ class Loop:
 
     @cached_property
     def counter(self) -> Counter:
-        return Counter(lambda edges: self.operator(edges, "search"), self.equilibrium.ladder.edges)
+        return Counter(self._for_counting, self.equilibrium.ladder.edges)
+
+    @cached_property
+    def counted_channels(self) -> Array:
+        """Its channels, without the fine detail of smooth kernels."""
+        return np.setdiff1d(self.block.channels, self.equilibrium.ladder.problem.minor_channels)
+
+    def _for_counting(self, edges: Array) -> StructuredOperator:
+        operator = self.equilibrium.generator(edges, "search")
+        mixing = operator.mixing.copy()
+        mixing[:, self.equilibrium.ladder.problem.minor_channels] = 0
+        return restrict(replace(operator, mixing=mixing), self.counted_channels, self.block.components)
 
 
 def loops_of(equilibrium: Equilibrium) -> list[Loop]:
     generator = equilibrium.generator(equilibrium.ladder.edges, "search")
-    return [Loop(equilibrium, block) for block in feedback_blocks(generator)]
+    return [loop for block in feedback_blocks(generator) if len((loop := Loop(equilibrium, block)).counted_channels)]
 
 
 @dataclass(frozen=True, eq=False)

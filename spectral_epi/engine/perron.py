@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,7 +45,14 @@ def perron_on(threshold: Threshold, edges: Array, rung: Rung) -> Perron:
     return Perron(found.free, *perron_mode(found.operator, np.arange(found.operator.rank) < found.free.system.rank))
 
 
+def with_pointwise_adjoint(threshold: Threshold) -> Threshold:
+    """The transpose of the Galerkin method is a discretisation of the adjoint; that of collocation is so only weakly."""
+    ladder = threshold.ladder
+    return replace(threshold, ladder=replace(ladder, settings=replace(ladder.settings, method="galerkin")))
+
+
 def resolved_perron(threshold: Threshold) -> Perron:
+    threshold = with_pointwise_adjoint(threshold)
     ladder = threshold.ladder
     edges = graded_backwards(ladder.problem, threshold.mesh.edges, fastest_rate(ladder.problem))
     for _ in range(8):

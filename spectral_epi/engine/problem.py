@@ -76,6 +76,10 @@ class Problem:
         return self.forces[-1].channels.stop
 
     @cached_property
+    def minor_channels(self) -> Array:
+        return np.concatenate([force.channels.start + force.kernel.minor for force in self.forces])
+
+    @cached_property
     def newborns(self) -> Array:
         """The compartments whose shares of the births are unknowns."""
         entered = sorted({newborn for _, newborn in self.shares})

@@ -13,9 +13,10 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.continuation import CurvePoint, advance, along, bracketed_root, correct, newton
-from age_operators.graphs import components
+from age_operators.graphs import components, reachability
 
 from .chart import FLOOR, Chart
+from .steady import converge
 from .system import System
 from .threshold import Generations, Threshold, generations
 
@@ -113,10 +114,10 @@ class _Search:
         residual, jacobian = self.chart.equations(self.system, point[:-1], point[-1])
         return residual, np.c_[jacobian, np.arange(len(residual)) < self.system.rank]
 
-    def keep(self, point: Array | None) -> bool:
+    def keep(self, point: Array | None, apart: float = 1e-5) -> bool:
         if point is None:
             return False
-        if self.chart.feasible(point) and all(np.abs(point - other).max() > 1e-5 for other in self.points):
+        if self.chart.feasible(point) and all(np.abs(point - other).max() > apart for other in self.points):
             self.points.append(point)
         return True
 
@@ -182,6 +183,24 @@ class _Search:
                 return
         self.complete = False
 
+    def start_in_each_loop(self) -> None:
+        """Where transmission falls into separate loops, some states leave those upstream of a loop empty."""
+        rank, blocks = self.system.rank, self.generations.blocks()
+        reach = reachability(self.generations.transfer != 0)[:rank]
+        for radius, block in blocks[:12] if len(blocks) > 1 else []:
+            x = self.generations.free.x.copy()
+            x[:rank] = self.chart.from_positive @ np.exp(self.ceiling - 2) * reach[:, block.channels].any(axis=1)
+            for _ in range(40 if radius > 1 else 0):  # damped fixed-point iteration keeps empty loops empty
+                exerted = self.system.at(x).image[:rank]
+                with np.errstate(all="ignore"):
+                    banded = (x[:rank] >= 0).all() and (exerted >= 0).all()
+                    x[:rank] = x[:rank] ** 0.7 * exerted**0.3 if banded else 0.7 * x[:rank] + 0.3 * exerted
+            state = converge(self.system, x) if radius > 1 else None
+            if state and (self.chart.to_positive @ state.x[:rank]).min() > 0:
+                point = self.chart.coordinates(state.x)
+                if self.chart.amplitude(point) > 1e-3 and self.chart.feasible(point):
+                    self.keep(point, 1e-3)
+
     def deflate(self) -> int:
         """Newton's method from forces that are strong everywhere, strong in the young and strong in the old."""
         rank, free = self.system.rank, self.generations.free.x
@@ -194,10 +213,14 @@ class _Search:
             self.chart.shares(np.r_[np.zeros(rank), rest]) + 1 / max(len(self.system.newborns), 1)
         ) / 2
         starts = [self.ceiling - 1.5, self.ceiling - 4 - 3 * tilt, self.ceiling - 4 + 3 * tilt][: 3 if rank > 1 else 1]
+        for point in self.points[:8]:  # and where a state leaves a force empty, with that force added
+            forces = point[:rank]
+            empty = np.exp(forces) < 1.5 * FLOOR * np.exp(forces).mean()
+            starts += [np.where(empty, forces.max() - drop, forces) for drop in (1, 5) if empty.any() and len(self.system.scales) > 1]
         for start in starts:
             for _ in range(4):
                 before = len(self.points)
-                point = newton(self.at_target, np.r_[start, rest], 1e-6, 5, self.points)
+                point = newton(self.at_target, np.r_[start, rest], 1e-6, 5 if len(self.system.scales) == 1 else 12, self.points)
                 if point is not None and self.chart.amplitude(point) > 1e-3:
                     self.keep(point)
                 if len(self.points) == before:
@@ -211,6 +234,7 @@ def endemic_states(system: System, threshold: Threshold) -> Findings:
     for radius, direction in directions:
         search.follow(radius, direction)
     on_branches = len(search.points)
+    search.start_in_each_loop()
     starts = search.deflate() if search.generations.radius > 0 else 0
     account = (
         f"Followed {len(directions)} branch(es) from R = 1, through {search.folds} fold(s), "

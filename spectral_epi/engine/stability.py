@@ -71,8 +71,8 @@ def cycle_seed(loop: Loop) -> Array:
     """The mode in which incidence answers most to a small oscillation of all the forces."""
     equilibrium, operator = loop.equilibrium, loop.counter.base
     problem = equilibrium.ladder.problem
-    forces = loop.block.channels < problem.rank
-    drive = np.where(forces, equilibrium.fine.x[loop.block.channels], 0.0)
+    forces = loop.counted_channels < problem.rank
+    drive = np.where(forces, equilibrium.fine.x[loop.counted_channels], 0.0)
     infected = problem.infected[np.array(equilibrium.kept)[loop.block.components]]
     people = problem.host.profile(operator.mesh.nodes) * operator.mesh.weights
     incidence = forces * operator.feed_transposed(people[:, None] * (infected if infected.any() else ~infected)[:, None])

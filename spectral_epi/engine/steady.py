@@ -24,15 +24,12 @@ def scales_of(problem: Problem, x: Array) -> Array:
 
 def converge(system: System, x: Array) -> Snapshot | None:
     """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can."""
-    free = x != 0
-    for force in system.problem.forces:
-        free[force.channels] = free[force.channels].any()
-    free[system.rank + len(system.newborns) :] = True
+    free = (x != 0) | (np.arange(len(x)) >= system.rank + len(system.newborns))
     previous = np.inf
     for _ in range(25):
         with np.errstate(all="ignore"):
             snapshot = system.at(x)
-            free[system.rank :] |= snapshot.residual[system.rank :] != 0
+            free |= snapshot.residual != 0
             if not free.any():
                 return snapshot
             residual, jacobian = snapshot.equations()

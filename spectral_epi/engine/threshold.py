@@ -134,8 +134,9 @@ def _converged(ladder: Ladder, targets: Sequence[float | None] = ()) -> Threshol
         guess = fine.free.x
         rough = generations(ladder.system(edges, "rough"), targets, guess)
         errors = np.zeros(len(edges) - 1)
+        ladder_found = replace(ladder, scales=fine.scales, rough_scales=rough.scales)
         if not 0 < fine.radius < np.inf:
-            return Threshold(ladder, Estimate(fine.radius, 0.0), fine, rough)
+            return Threshold(ladder_found, Estimate(fine.radius, 0.0), fine, rough)
         # Compare the two degrees at the same scales, in every loop that a calibration or the radius may depend on.
         alike = replace(rough.operator, mixing=fine.operator.mixing)
         blocks = fine.blocks()
@@ -153,8 +154,7 @@ def _converged(ladder: Ladder, targets: Sequence[float | None] = ()) -> Threshol
         if relative <= tol / 20 or len(finer) == len(edges):
             break
         edges = finer
-    ladder = replace(ladder, scales=fine.scales, rough_scales=rough.scales)
-    return Threshold(ladder, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
+    return Threshold(ladder_found, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
 
 
 def _first_ladder(problem: Problem, settings: Settings) -> Ladder:

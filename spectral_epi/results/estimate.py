@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 
 def supported(value: float, error: float) -> str:
-    """`value` rounded so that its last digit is wrong by one at most, with twelve digits at most."""
+    """`value` rounded at the first digit that its error may change, with twelve digits at most."""
     if not math.isfinite(value) or not math.isfinite(error):
         return f"{value:.3g}"
     if value == 0 or error >= abs(value):
         return "0"
     leading = math.floor(math.log10(abs(value)))
-    last = max(math.ceil(math.log10(2 * error)) if error > 0 else -400, leading - 11)
+    last = max(math.floor(math.log10(4 * error)) if error > 0 else -400, leading - 11)
     digits = max(leading - last + 1, 1)
     return f"{value:.{digits - 1 - leading}f}" if -5 < leading < digits else f"{value:.{digits - 1}e}"
 

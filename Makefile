@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-slepc test-wheel validate benchmark
+
+demo: $(VENV)/.installed
+	$(BIN)/spectral-epi analyze measles
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=. $(BIN)/lint-imports
+
+test-slepc: $(VENV)/.dev
+	bash scripts/install-slepc.sh $(VENV)
+	REQUIRE_SLEPC=1 $(BIN)/pytest -q tests/slepc
+
+test-wheel: $(VENV)/.dev
+	bash scripts/test-wheel.sh $(BIN)/python
+
+validate: $(VENV)/.dev
+	$(BIN)/python -m validation.papers
+	$(BIN)/python -m validation.growth_bounds
+	$(BIN)/python -m validation.dynamics
+
+benchmark: $(VENV)/.dev
+	$(BIN)/python -m validation.benchmark
+
+$(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	@touch $@

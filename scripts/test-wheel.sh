@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Install the wheel in a clean environment, and run it from a folder that has its own operators.py.
+set -euo pipefail
+python=${1:-python3}
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+"$python" -m build --outdir "$scratch/dist" . > "$scratch/build.log" 2>&1 || { cat "$scratch/build.log"; exit 1; }
+"$python" -m venv "$scratch/venv"
+"$scratch/venv/bin/pip" install -q "$scratch"/dist/*.whl
+cd "$scratch"
+echo 'raise SystemExit("the library imported the operators.py of its user")' > operators.py
+venv/bin/spectral-epi examples measles
+venv/bin/python -m spectral_epi analyze measles.toml --report report.html | grep "Endemic state: stable"
+test -s report.html
