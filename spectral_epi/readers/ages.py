@@ -1,0 +1,108 @@
+"""Age labels, and the bands that a list of them makes."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ..errors import ModelError
+
+_N = r"(\d+(?:[.,]\d+)?)"
+_TOP = r"(\d+(?:\.\d+)?|inf)"
+_OLDEST = 1e5
+_DATE = re.compile(
+    r"\d{1,2}[-/. ][a-zäé]{3}\.?|[a-zäé]{3}[-/. ]+\d\d|\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{2,4}", re.I
+)
+
+
+@dataclass(frozen=True)
+class Label:
+    lower: float
+    upper: float | None = None  # as written; None for a bare age, inf for an open band
+    exclusive: bool = False  # known not to include `upper`
+
+
+def parse_label(text: str) -> Label | None:
+    text = text.strip().lower()
+    if mangled := re.fullmatch(r"x\.(\d+)\.+(\d+|inf)\.", text):  # R's name for [0,5)
+        return Label(float(mangled[1]), float(mangled[2]), True)
+    if mangled := re.fullmatch(r"x(\d+)\.+(\d*)(?:\.years?)?", text):  # for 0-4 and 70+
+        text = f"{mangled[1]}-{mangled[2]}" if mangled[2] else f"{mangled[1]}+"
+    text = re.sub(r"^x\.(?=\d+(\.years?)?$)", "<", text)
+    text = re.sub(r"^(?:age[sd]?|x|y)[ _.]*|[ ._]*(?:years?(?: old)?|yrs?|y|ans|jahre|años)\b", "", text).strip()
+    text = re.sub(r"\s*(?:[-‐‑‒–—−_ð]|to|bis)\s*", "-", text)
+    if match := re.fullmatch(rf"[\[(]\s*(\d+(?:\.\d+)?)\s*[,;-]\s*{_TOP}\s*([\])])", text):
+        return Label(float(match[1]), float(match[2]), match[3] == ")")
+    forms = {
+        "bare": _N,
+        "range": rf"{_N}-{_N}",
+        "open": rf"{_N}\s*-?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge)\s*{_N}",
+        "below": rf"(?:<|under|less than|lt)\s*{_N}",
+    }
+    for form, pattern in forms.items():
+        if match := re.fullmatch(pattern, text):
+            ages = [float(group.replace(",", ".")) for group in match.groups() if group]
+            labels = {"bare": Label(ages[0]), "range": Label(ages[0], ages[-1]), "open": Label(ages[0], math.inf)}
+            return labels.get(form, Label(0.0, ages[0], True)) if ages[0] <= ages[-1] < _OLDEST else None
+    return None
+
+
+def require_label(text: str, place: str) -> Label:
+    if label := parse_label(text):
+        return label
+    if _DATE.fullmatch(text):
+        raise ModelError(
+            f"{place}: {text!r} is a date; a spreadsheet has rewritten an age band. Type it again as text, such as '5-9."
+        )
+    raise ModelError(f"{place}: {text!r} is not an age or an age band. Write it as 5, 5-9, [5,10) or 70+.")
+
+
+@dataclass(frozen=True)
+class Bands:
+    order: list[int]  # of the labels, youngest first
+    ages: list[float]
+    end: float | None  # of the last band: None if its label does not say
+
+
+def _check_spacing(labels: Sequence[Label], places: Sequence[str]) -> None:
+    """Bare ages give no upper limits, but a missing row shows as one long step among equal ones."""
+    steps = [b.lower - a.lower for a, b in zip(labels, labels[1:], strict=False)]
+    for k in range(1, len(steps) - 1):
+        regular = steps[max(k - 2, 0) : k] + steps[k + 1 : k + 3]
+        if (
+            labels[k].upper is None
+            and len(regular) > 2
+            and steps[k - 1] == steps[k + 1] < steps[k]
+            and regular.count(steps[k + 1]) > 2
+        ):
+            raise ModelError(
+                f"{places[k + 1]}: there is a gap in the ages, from {labels[k].lower + steps[k - 1]:g} to {labels[k + 1].lower:g}. Add the missing row, or write each band as a range."
+            )
+
+
+def bands_of(labels: Sequence[Label], places: Sequence[str]) -> Bands:
+    """Whether 0-4 ends at 4 or 5 is settled by where the next band starts, the same way throughout."""
+    order = sorted(range(len(labels)), key=lambda k: labels[k].lower)
+    labels, places = [labels[k] for k in order], [places[k] for k in order]
+    if len(labels) > 1 and labels[0].upper == math.inf and labels[1].lower == labels[0].lower + 1:
+        labels[0] = replace(labels[0], upper=None)  # 12- at the head of a fertility table means 12 and under
+    pairs = list(zip(labels, labels[1:], places[1:], strict=False))
+    votes = [b.lower - a.upper for a, b, _ in pairs if a.upper is not None and not a.exclusive]
+    extra = 0.0 if votes.count(0) > votes.count(1) else 1.0
+    for before, after, place in pairs:
+        if after.lower == before.lower:
+            raise ModelError(f"{place}: age {after.lower:g} is given twice. Remove one.")
+        if before.upper is not None and (end := before.upper + extra * (not before.exclusive)) != after.lower:
+            fault = "there is a gap in the ages" if end < after.lower else "the age bands overlap"
+            raise ModelError(
+                f"{place}: {fault}: one band ends at {end:g} and the next starts at {after.lower:g}. Mend the bands."
+            )
+    _check_spacing(labels, places)
+    last = labels[-1]
+    return Bands(
+        order,
+        [label.lower for label in labels],
+        None if last.upper is None else last.upper + extra * (not last.exclusive),
+    )

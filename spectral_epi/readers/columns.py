@@ -1,0 +1,192 @@
+"""A grid with a header: find its columns by name, and select its rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..errors import ModelError, suggest
+from .ages import parse_label
+from .grid import Grid, Row, fold
+from .numerals import readings
+
+_AGE_NAME = re.compile(
+    r"(?:(?:exact|mother's) )?(?:age|âge|alter|edad)s?(?:[ _.(]*(?:gro?u?p|band|class|interval|start|lower|years?|x|of mother)[ _.()]*)*|x"
+)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"\w+", text.casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    grid: Grid
+    names: list[str]
+    groups: list[str]  # the headings above the names, such as Males and Females
+    rows: list[Row]
+
+    def title(self, column: int) -> str:
+        """A name for the column that `find` accepts."""
+        name = self.names[column]
+        if self.names.count(name) == 1:
+            return name
+        rivals = {
+            word
+            for k, other in enumerate(self.names)
+            if other == name and k != column
+            for word in _words(self.groups[k])
+        }
+        own = [word for word in re.findall(r"\w+", self.groups[column]) if word.casefold() not in rivals]
+        return f"{' '.join(own)} {name}" if own else f"{name}#{self.names[: column + 1].count(name)}"
+
+    def choices(self, columns: Sequence[int] | None = None) -> list[str]:
+        return [self.title(k) for k in (range(len(self.names)) if columns is None else columns) if self.names[k]]
+
+    def matching(self, name: Any) -> list[int]:
+        wanted, every = " ".join(str(name).split()), range(len(self.names))
+        numbered = re.fullmatch(r"(.*)#(\d+)", wanted)
+        tests = [
+            lambda k: self.names[k] == wanted,  # lx and Lx differ
+            lambda k: fold(self.names[k]) == fold(wanted),
+            lambda k: (
+                numbered and self.names[k] == numbered[1] and self.names[: k + 1].count(numbered[1]) == int(numbered[2])
+            ),
+            lambda k: (
+                self.names[k]
+                and wanted.endswith(" " + self.names[k])
+                and set(_words(wanted.removesuffix(self.names[k]))) <= set(_words(self.groups[k]))
+            ),
+            lambda k: (
+                re.fullmatch(r"X\d.*", self.names[k]) and self.names[k][1:] == re.sub(r"\W", ".", wanted)
+            ),  # as R renames it
+        ]
+        return next((found for test in tests if (found := [k for k in every if test(k)])), [])
+
+    def only(self, columns: Sequence[int], fault: str, key: str) -> int:
+        if len(columns) != 1:
+            raise ModelError(f"{self.grid.name} {fault}. {suggest('', self.choices(columns or None))}", key)
+        return columns[0]
+
+    def find(self, name: Any, key: str) -> int:
+        if not (columns := self.matching(name)):
+            raise ModelError(f"{self.grid.name} has no column {name!r}. {suggest(name, self.choices())}", key)
+        return self.only(columns, f"has several columns named {name!r}", key)
+
+    def distinct(self, column: int) -> list[str]:
+        return list(dict.fromkeys(row[column] for row in self.rows))
+
+    def where(self, filters: Any) -> Table:
+        if not isinstance(filters or {}, Mapping):
+            raise ModelError('expected a table of columns and values, such as { name = "Niger" }.', "where")
+        table = self
+        for name, value in (filters or {}).items():
+            column, number = self.find(name, "where"), readings(str(value), ".")
+            values = table.distinct(column)
+            wanted = {
+                text
+                for text in values
+                if fold(text) == fold(value) or (number and readings(text, self.grid.marks) == number)
+            }
+            if not wanted:
+                raise ModelError(
+                    f"{self.grid.name} has no rows with {name} = {value!r}. {suggest(value, values)}", f"where.{name}"
+                )
+            table = replace(table, rows=[row for row in table.rows if row[column] in wanted])
+        return table
+
+    def require_unique(self, keys: Sequence[object], what: str, data_columns: Sequence[int]) -> None:
+        """Refuse rows with the same key, and say which columns tell them apart."""
+        first: dict[object, Row] = {}
+        for key, row in zip(keys, self.rows, strict=True):
+            if (other := first.setdefault(key, row)) is not row:
+                repeats = sum(k == key for k in keys)
+                apart = [
+                    k
+                    for k, name in enumerate(self.names)
+                    if name and k not in data_columns and 1 < len(self.distinct(k)) <= repeats
+                ]
+                options = "; ".join(f"{self.names[k]}: {suggest('', self.distinct(k))}" for k in apart[:4])
+                mend = f"Select rows with `where`. {options}" if apart else "Remove the duplicate."
+                raise ModelError(
+                    f"{self.grid.name}, rows {other.line} and {row.line}: {what}. {mend}", "where" if apart else None
+                )
+
+    def numeric(self, column: int) -> bool:
+        return 2 * sum(bool(readings(row[column])) for row in self.rows[:50]) > len(self.rows[:50])
+
+
+def is_age_name(name: str) -> bool:
+    return bool(_AGE_NAME.fullmatch(fold(name)))
+
+
+def _spread(row: Row, width: int) -> list[str]:
+    """A heading holds for the blank cells to its right."""
+    cells = [row[0]]
+    for k in range(1, width):
+        cells.append(row[k] or cells[-1])
+    return cells
+
+
+def headed(grid: Grid, first: int, last: int) -> Table:
+    """The table whose header is grid.rows[first:last]; it has none if they are equal."""
+    head, body = grid.rows[first:last], grid.rows[last:]
+    if not body:
+        raise ModelError(f"{grid.name} has no rows below its header. Give a table with data in it.")
+    width = max(len(row.cells) for row in head + body[:200])
+    if not head:
+        return Table(grid, [str(k + 1) for k in range(width)], [""] * width, body)
+    if (
+        len(head) == 1
+        and head[0][0]
+        and all(len(row.cells) == len(head[0].cells) + 1 for row in body)
+        and all(row.cells[-1] for row in body)
+    ):
+        head = [Row(head[0].line, ["", *head[0].cells])]  # R leaves out the name of its column of row names
+    above = [_spread(row, width) for row in grid.rows[max(first - 1, 0) : last - 1] if row.filled > 1]
+    names = [" ".join(next((row[k] for row in head[::-1] if row[k]), "").split()) for k in range(width)]
+    body = [row for row in body if row.cells != head[-1].cells]
+    for row in body:
+        if row.filled > 1 and any(row.cells[max(len(line.cells) for line in head) :]):
+            raise ModelError(
+                f"{grid.place(row)} has more cells than the header. Look for a decimal comma or a stray separator."
+            )
+    return Table(grid, names, [" ".join(line[k] for line in above) for k in range(width)], body)
+
+
+def first_wide_row(grid: Grid) -> int:
+    """Where the table starts: titles above it have fewer cells."""
+    filled = sorted(row.filled for row in grid.rows[:200])
+    usual = filled[len(filled) // 2] if len(filled) > 2 else filled[-1]
+    for k, row in enumerate(grid.rows):
+        prose = (
+            k + 1 < len(grid.rows)
+            and row.filled != grid.rows[k + 1].filled
+            and row.filled - grid.rows[k + 1].filled not in (-1, 1)
+        )
+        if row.filled >= max(min(usual, 2), usual - 1) and not (prose and not any(map(readings, row.cells[1:]))):
+            return k
+    return 0
+
+
+def ages_down(grid: Grid, age_column: Any) -> tuple[Table, list[int]] | None:
+    """The table, and its columns of ages, if a header names one."""
+    for first, row in enumerate(grid.rows[:60]):
+        named = [
+            k
+            for k, cell in enumerate(row.cells)
+            if (is_age_name(cell) if age_column is None else fold(cell) == fold(age_column))
+        ]
+        for last in range(first + 1, min(first + 5, len(grid.rows)) if named and row.filled > 1 else 0):
+            below = grid.rows[last]
+            shifted = len(below.cells) == len(row.cells) + 1
+            if parse_label(below[named[0] + shifted]) or (
+                below[named[0]] and any(map(readings, below.cells[named[0] + 1 :]))
+            ):
+                table = headed(grid, first, last)
+                return table, [
+                    k for k, name in enumerate(table.names) if name in [" ".join(row[j].split()) for j in named]
+                ] or named
+    return None

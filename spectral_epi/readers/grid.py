@@ -1,0 +1,212 @@
+"""Any source of a table as rows of text: delimited files, workbooks, arrays and data frames."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import ModelError, suggest
+from .numerals import decimal_marks, readings
+from .text import decode, read_bytes
+
+MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", ".", "..", "...", ":", "-", "–"}
+_INTERVAL = re.compile(r'(?<!")([\[(]\d+, ?(?:\d+|Inf)[)\]])(?!")')
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Blank rows, comments and blank columns at the sides are gone; each row keeps its number in the file."""
+
+    name: str
+    rows: list[Row]
+    marks: str = "."
+
+    def place(self, row: Row, column: int | None = None) -> str:
+        return f"{self.name}, row {row.line}" + ("" if column is None else f", column {column + 1}")
+
+    def value(self, row: Row, column: int) -> float:
+        text = row[column]
+        values = readings(text, self.marks)
+        if len(values) == 1 and 0 <= min(values) < 1e300:
+            return values.pop()
+        if len(values) > 1:
+            fault = f"{text!r} could be {' or '.join(f'{value:g}' for value in sorted(values))}. Save the file with decimal points and no thousands marks."
+        elif text.lower() in MISSING:
+            fault = "the value is missing. Fill it in."
+        else:
+            fault = f"{text!r} is not a finite number of zero or more. Correct it."
+        raise ModelError(f"{self.place(row, column)}: {fault}")
+
+
+def fold(text: object) -> str:
+    return " ".join(str(text).split()).casefold()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return (
+            ""
+            if value != value
+            else str(int(value))
+            if value.is_integer() and abs(value) < 1e15
+            else repr(float(value))
+        )
+    text = "" if value is None else str(value).strip(" \t\u00a0\ufeff\u200b")
+    return (
+        text[2:-1]
+        if text.startswith('="') and text.endswith('"')
+        else text.removeprefix("'").removesuffix("'")
+        if text[:1] == "'"
+        else text
+    )
+
+
+def _tidy(name: str, lines: list[tuple[int, list[Any]]], delimiter: str | None = None) -> Grid:
+    rows = [Row(line, [_cell(value) for value in values]) for line, values in lines]
+    rows = [row for row in rows if row.filled]
+    if not rows:
+        raise ModelError(f"{name} is empty. Give a table.")
+    wide = [row for row in rows if row.filled > 1] or rows
+    first = min(next(k for k, cell in enumerate(row.cells) if cell) for row in wide)
+    last = max(max(k for k, cell in enumerate(row.cells) if cell) for row in wide)
+    rows = [Row(row.line, row.cells[first : last + 1]) for row in rows if any(row.cells[first : last + 1])]
+    return Grid(
+        name,
+        rows,
+        "." if delimiter is None else decimal_marks((cell for row in rows[:3000] for cell in row.cells), delimiter),
+    )
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Judged on the lines with numbers in them, outside quotes, so that titles and notes do not count."""
+    data = [_INTERVAL.sub("x", re.sub(r'"[^"]*"', "0", line)) for line in lines[:400] if re.search(r"\d", line)]
+    data = [line for line in data if len(re.findall(r"[^\W\d]", line)) < 0.75 * len(line.strip())] or data
+
+    def usual(pattern: str) -> bool:
+        return sum(bool(re.search(pattern, line)) for line in data) > 0.6 * len(data)
+
+    for mark in "\t;|":
+        if usual(re.escape(mark) + r"(?!\s*$)"):
+            return mark
+    return "," if usual(",") and not usual(r"[\d+)] +\d+,\d+(?:[eE][-+]?\d+)?(?: |$)") else " "
+
+
+def _delimited(name: str, text: str) -> Grid:
+    lines = [
+        "" if line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A") else line
+        for line in text.split("\n")
+    ]
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
+    lines[0] = "" if declared else lines[0]
+    delimiter = declared[1] if declared else _delimiter(lines)
+    if delimiter == " ":
+        cells = [[token.strip('"') for token in re.findall(r'"[^"]*"|[\[(]\d+, \w+[)\]]|\S+', line)] for line in lines]
+        return _tidy(name, list(enumerate(cells, 1)), delimiter)
+    reader = csv.reader(
+        (_INTERVAL.sub(r'"\1"', line) + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+    )
+    try:
+        return _tidy(
+            name, [(reader.line_num, [cell.replace("\n", " ") for cell in cells]) for cells in reader], delimiter
+        )
+    except csv.Error as error:
+        raise ModelError(
+            f"{name}, row {reader.line_num}: {error}. Look for a quotation mark that is not closed."
+        ) from None
+
+
+def _workbook(name: str, data: bytes, sheet: Any) -> Grid:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            titles = [title for title in book.sheetnames if sheet is None or fold(title) == fold(sheet)]
+            if len(titles) == 1:
+                book[titles[0]].reset_dimensions()
+                lines = [
+                    (line, list(values)) for line, values in enumerate(book[titles[0]].iter_rows(values_only=True), 1)
+                ]
+    except Exception as error:  # a damaged archive can fail in any of its parsers
+        raise ModelError(
+            f"{name} cannot be read as an .xlsx workbook ({error}). Unpack it, or save it again as .xlsx or CSV."
+        ) from None
+    if len(titles) != 1:
+        fault = "has several sheets" if sheet is None else f"has no sheet {sheet!r}"
+        raise ModelError(f"{name} {fault}. {suggest(sheet or '', book.sheetnames)}", "sheet")
+    grid = _tidy(f"{name}, sheet {titles[0]!r}", lines)
+    typed = [value.strip() for _, values in lines for value in values if isinstance(value, str)]
+    if decimal_marks(typed, "\t") == ".":
+        return grid
+    stored = [
+        (line, [str(value).replace(".", ",") if isinstance(value, float) else value for value in values])
+        for line, values in lines
+    ]
+    return _tidy(grid.name, stored, ";") if decimal_marks(typed, "\t") == "," else grid
+
+
+def _frame(frame: Any) -> Grid:
+    is_series = not hasattr(frame, "columns")
+    frame = frame.to_frame(frame.name or "value") if is_series else frame
+    if (
+        is_series
+        or type(frame.index).__name__ != "RangeIndex"
+        and (
+            frame.index.dtype.kind not in "iu"
+            or frame.index.name
+            or not any(isinstance(name, str) and re.match("age|x$", name, re.I) for name in frame.columns)
+        )
+        or frame.index.name
+    ):
+        names = [name or ("age" if is_series else "") for name in frame.index.names]
+        head, body = (
+            [*names, *frame.columns],
+            [
+                [*(key if isinstance(key, tuple) else [key]), *values]
+                for key, values in zip(frame.index, frame.to_numpy(object).tolist(), strict=True)
+            ],
+        )
+    else:
+        head, body = list(frame.columns), frame.to_numpy(object).tolist()
+    unnamed = type(frame.columns).__name__ == "RangeIndex" and len(head) == len(frame.columns)
+    return _tidy("the data frame", list(enumerate(body if unnamed else [head, *body], int(unnamed))))
+
+
+def grid_of(source: Any, sheet: Any = None) -> Grid:
+    if isinstance(source, str | os.PathLike):
+        name, data = Path(source).name, read_bytes(source)
+        if data.startswith(b"PK\x03\x04"):
+            return _workbook(name, data, sheet)
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise ModelError(f"{name} is an old .xls workbook. Save it as .xlsx or CSV.")
+        if sheet is not None:
+            raise ModelError(f"{name} is not a workbook. Remove this key.", "sheet")
+        return _delimited(name, decode(data, name))
+    if hasattr(source, "iloc"):
+        return _frame(source)
+    try:
+        return _tidy(
+            "the array",
+            [(line, list(row)) for line, row in enumerate(source.tolist() if hasattr(source, "tolist") else source, 1)],
+        )
+    except TypeError:
+        raise ModelError("expected the path of a file, a data frame, or an array with two dimensions.") from None
