@@ -8,17 +8,20 @@ converged by `eigenpair`, which does not use this shortcut.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from .arrays import Array
+from .arrays import Array, Function
 from .graphs import reachability
 from .structured import StructuredOperator
 from .sweep import panel_matrices, shifted
-from .transfer import transfer_from_maps
+from .transfer import join_runs, runs_of, transfer_from_maps, transfer_from_runs
 
 _BATCH = 150_000  # complex numbers in a working array
 _WORST_CONDITION = 1e9
+_INTERPOLATED = 1e-5  # the accuracy asked of each entry of an interpolated map
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +112,38 @@ class Characteristic:
 
     def __call__(self, z: Array) -> Array:
         return np.concatenate([log_determinant(self._transfer(batch)) for batch in self._batches(z)])
+
+    def along(self, line: float, height: float, samples: int) -> Function:
+        """The same function on Re z = line, up to `height`, and faster if it is to be called at many `samples`.
+
+        A run of panels that is a few years long varies slowly with z, although their product over a lifetime does
+        not. So the runs' maps are computed at a few Chebyshev points and interpolated, if their coefficients decay.
+        """
+        operator, longest = self.operator, 24 / height
+        starts = runs_of(operator, longest)
+        for size in (28, 44):
+            if samples < 3 * size:
+                break
+            x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
+            with np.errstate(all="ignore"):
+                maps = [join_runs(self._maps(batch), starts, operator.width) for batch in self._batches(line + 0.5j * height * (1 + x))]
+                values = np.concatenate(maps, axis=1)
+                to_coefficients = chebyshev.chebvander(x, size - 1).T * np.r_[1, np.full(size - 1, 2)][:, None] / size
+                coefficients = to_coefficients @ values.reshape(len(values), size, -1).view(float)
+            sizes = np.abs(coefficients.view(complex))
+            if (sizes[:, -3:].max(axis=1) <= _INTERPOLATED * sizes.max(axis=1) + 1e-12 * sizes.max(axis=(0, 1))).all():
+                return partial(self._interpolated, height, starts, coefficients)
+        return self
+
+    def _interpolated(self, height: float, starts: Array, coefficients: Array, z: Array) -> Array:
+        logs = []
+        for batch in np.array_split(z, -(-len(z) * (self.operator.rank**2 + coefficients[:, 0].size) // (2 * _BATCH))):
+            if len(batch):
+                maps = chebyshev.chebvander(2 * batch.imag / height - 1, coefficients.shape[1] - 1) @ coefficients
+                maps = maps.view(complex).reshape(len(maps), len(batch), *self._shape)
+                with np.errstate(all="ignore"):
+                    logs.append(log_determinant(transfer_from_runs(self.operator, maps, starts)))
+        return np.concatenate(logs)
 
 
 def log_determinant(transfer: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from .arrays import Array
@@ -20,7 +22,12 @@ def reachability(links: Array) -> Array:
 
 def components(links: Array) -> list[Array]:
     """The strongly connected components, each after all those that feed it."""
-    reach = reachability(links)
+    return _components(links.tobytes(), len(links))
+
+
+@lru_cache(maxsize=64)
+def _components(links: bytes, size: int) -> list[Array]:
+    reach = reachability(np.frombuffer(links, dtype=bool).reshape(size, size))
     if not len(reach):
         return []
     label = (reach & reach.T).argmax(axis=1)

@@ -30,9 +30,11 @@ def panel_matrices(mesh: Mesh, local: Array, group: Array) -> tuple[Array, Array
     """The distinct matrices h (d/da - local) of a group of components, and which of them each panel has."""
     size, count = mesh.element.size, len(group)
     coupling = local[:, group[:, None], group] * mesh.widths[:, None, None, None]
-    keys = np.ascontiguousarray(np.c_[mesh.widths, coupling.reshape(mesh.panels, -1)])
-    rows = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize))).ravel()
-    _, first, which = np.unique(rows, return_index=True, return_inverse=True)
+    first = which = np.arange(mesh.panels)
+    if (coupling[..., 0] == coupling[..., -1]).all():  # rates that vary with age make every panel different
+        keys = np.concatenate([mesh.widths[:, None], coupling.reshape(mesh.panels, -1)], axis=1)
+        rows = np.ascontiguousarray(keys).view(np.dtype((np.void, keys.shape[1] * keys.itemsize))).ravel()
+        _, first, which = np.unique(rows, return_index=True, return_inverse=True)
     matrices = np.zeros((len(first), count, size, count, size))
     nodes = np.arange(size)
     matrices[:, :, nodes, :, nodes] = -coupling[first].transpose(3, 0, 1, 2)
@@ -57,13 +59,17 @@ class Sweep:
         local, links = (self.local.swapaxes(1, 2), self.links.T) if transposed else (self.local, self.links)
         order = list(zip(self.groups, self.inverses, strict=True))
         for group, inverse in reversed(order) if transposed else order:
+            members = group.tolist()
             source = sources[:, group].astype(fields.dtype, copy=False)
-            for row, i in enumerate(group):
-                for j in np.flatnonzero(links[i]):
-                    if j not in group:
+            for row, i in enumerate(members):
+                for j, linked in enumerate(links[i].tolist()):
+                    if linked and j not in members:
                         source[:, row] += local[:, i, j, :, None] * fields[:, j]
             matrix = inverse.swapaxes(1, 2) if transposed else inverse
-            fields[:, group] = (matrix @ source.reshape(*matrix.shape[:2], source.shape[-1])).reshape(source.shape)
+            if len(members) == 1:
+                np.matmul(matrix, source[:, 0], out=fields[:, members[0]])
+            else:
+                fields[:, group] = (matrix @ source.reshape(*matrix.shape[:2], source.shape[-1])).reshape(source.shape)
         return fields
 
     @cached_property
@@ -86,6 +92,14 @@ class Sweep:
         fields[1:] += carried.reshape(panels - 1, width, size, columns)
         return fields
 
+    def propagate(self, boundary: Array) -> Array:
+        """The field that has no sources, and a given value at age zero."""
+        entering = np.zeros((len(self.steps), len(boundary), 1), dtype=self.steps.dtype)
+        entering[0, :, 0] = boundary
+        entering[1:] = scan(self.steps[:-1], self.steps[:-1] @ entering[:-1])
+        panels, width, size, _ = self.responses.shape
+        return (self.responses.reshape(panels, width * size, width) @ entering).reshape(panels, width, size)
+
     def solve_transposed(self, sources: Array) -> Array:
         panels, width, size, columns = sources.shape
         heard = self.responses.reshape(panels, -1, width).swapaxes(1, 2) @ sources.reshape(panels, -1, columns)
@@ -106,20 +120,18 @@ class Sweep:
         return transfer_from_maps(operator, self.maps(operator)[:, None])[0]
 
 
-def factorise(mesh: Mesh, local: Array, links: Array, groups: list[Array], z: complex = 0.0) -> Sweep:
-    shift = z if z.imag else z.real
-    inverses = []
-    for group in groups:
-        matrices, which = panel_matrices(mesh, local, group)
-        widths = np.empty(len(matrices))
-        widths[which] = mesh.widths
-        shifted = matrices + (shift * widths)[:, None, None] * np.eye(matrices.shape[1])
-        inverses.append((np.linalg.inv(shifted) * widths[:, None, None])[which])
-    return Sweep(mesh, local, links, groups, inverses)
+def panel_inverses(mesh: Mesh, local: Array, group: Array, z: complex = 0.0) -> Array:
+    matrices, which = panel_matrices(mesh, local, group)
+    widths = np.empty((len(matrices), 1, 1))
+    widths[which, 0, 0] = mesh.widths
+    if z:
+        matrices = matrices + (z if z.imag else z.real) * widths * np.eye(matrices.shape[1])
+    return (np.linalg.inv(matrices) * widths)[which]
 
 
 def shifted(operator: StructuredOperator, z: complex = 0.0) -> Sweep:
-    return factorise(operator.mesh, operator.local, operator.links, operator.groups, z)
+    inverses = [panel_inverses(operator.mesh, operator.local, group, z) for group in operator.groups]
+    return Sweep(operator.mesh, operator.local, operator.links, operator.groups, inverses)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,15 @@ from .arrays import Array
 from .structured import StructuredOperator
 
 
-def _join_runs(maps: Array, run: Array, width: int) -> Array:
-    """Compose neighbouring panels that share their channels, until one map is left for each run."""
+def runs_of(operator: StructuredOperator, longest: float = np.inf) -> Array:
+    """Flags the first panel of each run: panels that share their channels, and together are not much over `longest`."""
+    channels = np.concatenate([operator.input_index, operator.output_index, operator.mesh.midpoints[:, None] // longest], axis=1)
+    return np.concatenate([[True], (channels[1:] != channels[:-1]).any(axis=1)])
+
+
+def join_runs(maps: Array, starts: Array, width: int) -> Array:
+    """Compose neighbouring panels, until one map is left for each run."""
+    run = np.cumsum(starts)
     while True:
         rank = np.arange(len(run)) - np.searchsorted(run, run)
         second = np.flatnonzero(rank % 2)
@@ -26,10 +33,12 @@ def _join_runs(maps: Array, run: Array, width: int) -> Array:
 
 def transfer_from_maps(operator: StructuredOperator, maps: Array) -> Array:
     """K (point, channel, channel) from the maps (panel, point, outflow + output slots, inflow + input slots)."""
+    starts = runs_of(operator)
+    return transfer_from_runs(operator, join_runs(maps, starts, operator.width), starts)
+
+
+def transfer_from_runs(operator: StructuredOperator, maps: Array, starts: Array) -> Array:
     width, rank, points = operator.width, operator.rank, maps.shape[1]
-    channels = np.c_[operator.input_index, operator.output_index]
-    starts = np.r_[True, (channels[1:] != channels[:-1]).any(axis=1)]
-    maps = _join_runs(maps, np.cumsum(starts), width)
     selector = np.eye(rank)
     state = np.broadcast_to(operator.inflow, (points, width, rank))
     heard = np.empty((len(maps), maps.shape[2] - width, points, rank), dtype=maps.dtype)

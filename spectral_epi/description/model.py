@@ -98,8 +98,9 @@ class Model:
         object.__setattr__(
             self, "parameters", FrozenDict({key: float(value) for key, value in self.parameters.items()})
         )
-        for name in ("compartments", "infected"):
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+        for name in ("compartments", "infected", "controls"):
+            value = getattr(self, name)
+            object.__setattr__(self, name, FrozenDict(value) if isinstance(value, Mapping) else tuple(value))
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}; parameters {dict(self.parameters)}>"

@@ -40,6 +40,10 @@ class Settings:
         with located("solver"):
             choice(self.solver, ("scipy", "slepc"))
         whole_number(self.modes, "modes", 1, limits.MODES)
+        if self.solver == "slepc":
+            from ..backends import require_slepc
+
+            require_slepc()
 
 
 def whole_number(value: object, key: str, least: int, most: int) -> int:

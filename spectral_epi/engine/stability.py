@@ -104,9 +104,9 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     wanted, span = ladder.settings.modes, ladder.problem.host.end
     ceiling = -0.5 / span if survey else np.inf
     cycles = [cycle_seed(loop) for loop in loops]
-    known = [] if hints is None or len(loops) > 1 else hints
+    known = hints if hints is not None and len(hints) and len(loops) == 1 and not loops[0].positive else None
     seeds = [
-        np.r_[cycle, real_seed(loop.counter, loop.positive), known] for loop, cycle in zip(loops, cycles, strict=True)
+        np.r_[cycle, real_seed(loop.counter, loop.positive) if known is None else known] for loop, cycle in zip(loops, cycles, strict=True)
     ]
     line, located = _locate(loops, seeds, wanted, ceiling)
     doubt = next((found.doubt for found in located if found.doubt), "")

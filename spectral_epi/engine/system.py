@@ -17,10 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.graphs import components, reachability
+from age_operators.graphs import reachability
 from age_operators.mesh import Mesh
 from age_operators.structured import StructuredOperator, on_zero_sum
-from age_operators.sweep import Sweep, factorise
+from age_operators.sweep import Sweep, panel_inverses
 
 from .. import limits
 from ..errors import ModelError
@@ -38,6 +38,9 @@ class System:
         self.problem, self.mesh, self.scales, self.rough = problem, mesh, scales, rough
         self.rank, self.newborns = problem.rank, problem.newborns
         self.size = self.rank + len(self.newborns) + bool(len(self.newborns))
+        # If the host is conserved the shift is a slack that comes out zero, and keeps the equations square.
+        self.shifts = bool(len(self.newborns)) and not problem.conserved
+        self._fixed_inverses: dict[tuple[int, ...], Array] = {}
         ages, shape = mesh.nodes, mesh.nodes.shape
         discounted = (
             problem.host.discounted(ages) * (mesh.midpoints < (problem.host.cutoff if rough else np.inf))[:, None]
@@ -113,12 +116,21 @@ class System:
         for pair, flow in self.problem.driven.items():
             rate, slopes[pair] = self.problem.driven_rate(flow, self.mesh.nodes, forces)
             add_flow(local, *pair, rate)
-        if len(self.newborns) and x[-1]:
+        if self.shifts:
             local -= x[-1] * np.eye(self.problem.width)[:, :, None]
         return local, slopes
 
     def boundary(self, x: Array) -> Array:
         return self.inflow @ x + self.problem.fixed_inflow
+
+    def _inverses(self, local: Array, group: Array) -> Array:
+        """Those of compartments that no force acts on are the same for every x."""
+        key = tuple(group.tolist())
+        if self.shifts or any(origin in key for origin, _ in self.problem.driven):
+            return panel_inverses(self.mesh, local, group)
+        if key not in self._fixed_inverses:
+            self._fixed_inverses[key] = panel_inverses(self.mesh, local, group)
+        return self._fixed_inverses[key]
 
     def at(self, x: Array, field: Array | None = None) -> Snapshot:
         """The system under the forces and births x. The field follows from them unless it is given."""
@@ -128,9 +140,8 @@ class System:
         )
         sweep = None
         if field is None:
-            links = local.any(axis=(0, 3))
-            sweep = factorise(self.mesh, local, links, components(links))
-            field = sweep.solve(operator.lifted(self.boundary(x))[..., None])[..., 0]
+            sweep = Sweep(self.mesh, local, operator.links, operator.groups, [self._inverses(local, group) for group in operator.groups])
+            field = sweep.propagate(self.boundary(x))
         inputs = np.zeros((*field.shape, self.input_index.shape[1]))
         start = 0
         for force, rows in zip(self.problem.forces, self.rows, strict=True):
@@ -171,8 +182,7 @@ class Snapshot:
 
     @property
     def growth_rate(self) -> float:
-        shifted = len(self.system.newborns) and not self.system.problem.conserved
-        return self.system.problem.host.growth_rate + (float(self.x[-1]) if shifted else 0.0)
+        return self.system.problem.host.growth_rate + (float(self.x[-1]) if self.system.shifts else 0.0)
 
     @cached_property
     def prevalence(self) -> Array:

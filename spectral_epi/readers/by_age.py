@@ -13,7 +13,7 @@ from .columns import Table, ages_down, first_wide_row, headed
 from .grid import Grid, Row, fold
 from .numerals import readings
 
-_SUMMARY = re.compile(r"(total|all|sum|unk|not stated|tfr|source|note)\b.*")
+SUMMARY = re.compile(r"(total|all|sum|unk|not stated|tfr|source|note)\b.*")
 _OLDEST = 150  # a bare number above this is a year or a code
 
 
@@ -67,7 +67,7 @@ def data_rows(table: Table, age: int, column: int) -> Table:
     """Without totals, and without the notes under the table."""
 
     def is_data(row: Row) -> bool:
-        return not _SUMMARY.fullmatch(fold(row[age] or row[0])) and bool(parse_label(row[age]) or readings(row[column]))
+        return not SUMMARY.fullmatch(fold(row[age] or row[0])) and bool(parse_label(row[age]) or readings(row[column]))
 
     rows = [row for row in table.rows if is_data(row)]
     if not rows:

@@ -145,6 +145,8 @@ def headed(grid: Grid, first: int, last: int) -> Table:
         and all(row.cells[-1] for row in body)
     ):
         head = [Row(head[0].line, ["", *head[0].cells])]  # R leaves out the name of its column of row names
+    if head[0].filled == width:  # the rows below a complete header give units
+        head, last = head[:1], first + 1
     above = [_spread(row, width) for row in grid.rows[max(first - 1, 0) : last - 1] if row.filled > 1]
     names = [" ".join(next((row[k] for row in head[::-1] if row[k]), "").split()) for k in range(width)]
     body = [row for row in body if row.cells != head[-1].cells]

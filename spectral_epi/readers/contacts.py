@@ -10,9 +10,13 @@ import numpy as np
 
 from ..errors import ModelError, suggest
 from .ages import bands_of, parse_label, require_label
+from .by_age import SUMMARY
 from .columns import Table, first_wide_row, headed
 from .grid import MISSING, Grid, Row, grid_of
 from .numerals import readings
+
+
+_CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,8 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
         corner or short or len(rows) == width + 1,
     )
     body = rows[head:]
+    if not body:
+        raise ModelError(f"{grid.name} has no rows below its header. Give a table with data in it.")
     side = _is_heading([row[0] for row in body], width == len(body) + 1)
     for row in body:
         if (
@@ -114,6 +120,16 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
     return ContactTable(down[1], values[np.ix_(down[0], across[0])])
 
 
+def _labelled_part(rows: list[Row]) -> list[Row]:
+    """Under a header of age bands, only the columns that it labels and the one that labels the rows."""
+    bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
+    others = [k for k in range(len(rows[0].cells)) if k not in bands]
+    if len(bands) != len(rows) - 1 or len(bands) < 2 or len(rows[0].cells) != len(rows[1].cells):
+        return rows
+    side = [k for k in others if all(parse_label(row[k]) for row in rows[1:]) and not all(readings(row[k]) for row in rows[1:])]
+    return [Row(row.line, [row[k] for k in side[:1] + bands]) for row in rows] if side else rows
+
+
 def read_contacts(
     source: Any, *, column: Any = None, age_columns: Any = None, where: Any = None, sheet: Any = None
 ) -> ContactTable:
@@ -127,6 +143,9 @@ def read_contacts(
         and (rows[-1].filled < 2 or not parse_label(rows[-1][0]))
     ):
         rows = rows[:-1]  # notes
+    if len(rows) > 2 and SUMMARY.fullmatch(rows[-1][0].lower()):
+        rows = rows[:-1]
+    rows = _labelled_part(rows)
     named = any(cell and not readings(cell) and not parse_label(cell) for cell in rows[0].cells)
     if age_columns is None and column is None and not where and len(rows) <= len(rows[-1].cells) + named:
         return _wide(grid, rows)
@@ -137,6 +156,9 @@ def read_contacts(
         return _long(table, [table.find(name, "age_columns") for name in age_columns], column, where)
     pair = _age_columns(table)
     if len(pair) == 2:
+        if _CONTACT.search(table.names[pair[0]].lower()) and not _CONTACT.search(table.names[pair[1]].lower()):
+            fault = f"{grid.name} has the contact's age, {table.names[pair[0]]!r}, before the participant's"
+            raise ModelError(f"{fault}. Name the two columns, with the one that is to give the rows first.", "age_columns")
         return _long(table, pair, column, where)
     if pair or where or column is not None:
         raise ModelError(

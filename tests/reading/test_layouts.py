@@ -77,6 +77,7 @@ BANDS = ["0–4", "5–17", "18+"]
         labelled(["X0.4", "X5.17", "X18."], ["1", "2", "3"]),
         labelled(["[0,5)", "[5,18)", "[18,Inf)"], [], None),
         labelled([], ["0", "5", "18"]),
+        "0-4,5-17,18+,age,Total\n1.5,2.25,0.5,0-4,4.25\n4,5.5,6.125,5-17,15.625\n0.75,8.5,9,18+,18.25\n",
         labelled(["0", "5", "18"], ["0", "5", "18"]),
         "sep=|\n" + labelled(["0-5", "5-18", "18-99"], [], None, "|"),
         "to,18+,0-4,5-17\n5-17,6.125,4,5.5\n0-4,0.5,1.5,2.25\n18+,9,0.75,8.5\n",
@@ -153,6 +154,8 @@ LONG = "setting,a,b,n\n" + "".join(
         (LONG[: LONG.index("home,18+,18+")], "no row for the ages 18 and 18"),
         ("1,234\t2,345\n3,456\t4,567\n", "could be 1.234 or 1234"),
         ("", "empty"),
+        (",0-4,5+\n", "no rows"),
+        ("contact,participant,n\n0,0,1\n0,5,2\n5,0,3\n5,5,4\n", "age_columns: .*before the participant"),
     ],
 )
 def test_faulty_matrices_are_refused_with_their_place(saved, text, words):

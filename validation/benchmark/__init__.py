@@ -1,0 +1,1 @@
+"""Time the product beside what users would run instead: python -m validation.benchmark."""
