@@ -1,16 +1,19 @@
-"""Warnings about a model that need no solving."""
+"""Warnings about a model that need no solving. docs/checks.md lists them."""
 
 from __future__ import annotations
 
 from ..engine.problem import Problem
+from .implied import course_of
+from .interventions import miscalibrated
+from .plausibility import implausible
 
 
 def cautions(problem: Problem) -> list[str]:
-    found = [
-        f"{curve.term.key} has a jump or kink that it did not declare, located at age {', '.join(f'{age:.10g}' for age in curve.undeclared[:8])}."
-        for curve in problem.curves
-        if curve.undeclared
-    ]
+    course = course_of(problem)
+    found = implausible(problem, course) + miscalibrated(problem, course)
+    for curve in problem.curves:
+        if ages := ", ".join(f"{age:.10g}" for age in curve.undeclared[:8]):
+            found.append(f"{curve.term.key} has a jump or kink that it did not declare, located at age {ages}.")
     host = problem.host
     if problem.conserved and host.fertility and host.growth_rate <= host.growth_error:
         found.append(
