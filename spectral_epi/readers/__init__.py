@@ -3,7 +3,7 @@
 from .contacts import ContactTable, read_contacts
 from .schedules import AgeTable, read_fertility, read_mortality, read_rate
 from .serology import Serology, read_serology
-from .text import read_text as read_text
+from .text import read_text
 
 __all__ = [
     "AgeTable",
@@ -14,4 +14,5 @@ __all__ = [
     "read_mortality",
     "read_rate",
     "read_serology",
+    "read_text",
 ]

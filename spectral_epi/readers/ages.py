@@ -6,12 +6,14 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from ..errors import ModelError
 
 _N = r"(\d+(?:[.,]\d+)?)"
 _TOP = r"(\d+(?:\.\d+)?|inf)"
 _OLDEST = 1e5
+_PREFIX = re.compile(r"^(?:(?:contact|participant|part|cnt|asfr|age[sd]?|gro?u?p|years?|from)[ _.:]*)+")
 _DATE = re.compile(
     r"\d{1,2}[-/. ][a-zäé]{3}\.?|[a-zäé]{3}[-/. ]+\d\d|\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{2,4}", re.I
 )
@@ -24,8 +26,13 @@ class Label:
     exclusive: bool = False  # known not to include `upper`
 
 
+@lru_cache(maxsize=4096)
 def parse_label(text: str) -> Label | None:
-    text = text.strip().lower()
+    text = text.strip().lower().replace("&lt;", "<").replace("&gt;", ">")
+    if re.fullmatch(r"\d+(?:\.\d+)?(?:e[-+]\d+)?", text):
+        return Label(float(text)) if float(text) < _OLDEST else None
+    text = re.sub(r"^contact\.age\.group\.(?=\.|\d+\.$)", "x", text)  # socialmixr's prefix, after R renames it
+    text = _PREFIX.sub("", text)
     if mangled := re.fullmatch(r"x\.(\d+)\.+(\d+|inf)\.", text):  # R's name for [0,5)
         return Label(float(mangled[1]), float(mangled[2]), True)
     if mangled := re.fullmatch(r"x(\d+)\.+(\d*)(?:\.years?)?", text):  # for 0-4 and 70+
@@ -37,25 +44,34 @@ def parse_label(text: str) -> Label | None:
         return Label(float(match[1]), float(match[2]), match[3] == ")")
     forms = {
         "bare": _N,
-        "range": rf"{_N}-{_N}",
+        "range": rf"{_N}-{_N}|(\d\d?) (\d\d?)",
         "open": rf"{_N}\s*-?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge)\s*{_N}",
         "below": rf"(?:<|under|less than|lt)\s*{_N}",
+        "through": rf"(?:<=|≤|le)\s*{_N}|{_N}\s*(?:and|or|&) (?:under|younger|less|below)",
     }
     for form, pattern in forms.items():
         if match := re.fullmatch(pattern, text):
             ages = [float(group.replace(",", ".")) for group in match.groups() if group]
             labels = {"bare": Label(ages[0]), "range": Label(ages[0], ages[-1]), "open": Label(ages[0], math.inf)}
-            return labels.get(form, Label(0.0, ages[0], True)) if ages[0] <= ages[-1] < _OLDEST else None
+            labels |= {"below": Label(0.0, ages[0], True), "through": Label(0.0, ages[0] + 1, True)}
+            return labels[form] if ages[0] <= ages[-1] < _OLDEST else None
     return None
+
+
+def refuse_date(text: str, place: str) -> None:
+    if _DATE.fullmatch(text):
+        raise ModelError(
+            f"{place}: {text!r} is a date; a spreadsheet has rewritten an age band. "
+            "Type it again as text, such as '5-9."
+        )
 
 
 def require_label(text: str, place: str) -> Label:
     if label := parse_label(text):
         return label
-    if _DATE.fullmatch(text):
-        raise ModelError(
-            f"{place}: {text!r} is a date; a spreadsheet has rewritten an age band. Type it again as text, such as '5-9."
-        )
+    refuse_date(text, place)
+    if not text:
+        raise ModelError(f"{place}: the age is missing. Fill it in.")
     raise ModelError(f"{place}: {text!r} is not an age or an age band. Write it as 5, 5-9, [5,10) or 70+.")
 
 
@@ -64,6 +80,22 @@ class Bands:
     order: list[int]  # of the labels, youngest first
     ages: list[float]
     end: float | None  # of the last band: None if its label does not say
+
+
+def _gap(place: str, start: float, stop: float) -> ModelError:
+    return ModelError(
+        f"{place}: there is a gap in the ages, from {start:g} to {stop:g}. "
+        "Add the missing row, or write each band as a range."
+    )
+
+
+def check_even(ages: Sequence[float], places: Sequence[str]) -> None:
+    """Vital rates come in even steps, after 0 and 1 if abridged, so one double step is a missing row wherever it is."""
+    start = 2 if list(ages[:3]) == [0, 1, 5] else 0
+    steps = [b - a for a, b in zip(ages[start:], ages[start + 1 :], strict=False)]
+    if len(steps) > 3 and steps.count(step := min(steps)) == len(steps) - 1 and 2 * step in steps:
+        k = start + steps.index(2 * step)
+        raise _gap(places[k + 1], ages[k] + step, ages[k + 1])
 
 
 def _check_spacing(labels: Sequence[Label], places: Sequence[str]) -> None:
@@ -77,15 +109,15 @@ def _check_spacing(labels: Sequence[Label], places: Sequence[str]) -> None:
             and steps[k - 1] == steps[k + 1] < steps[k]
             and regular.count(steps[k + 1]) > 2
         ):
-            raise ModelError(
-                f"{places[k + 1]}: there is a gap in the ages, from {labels[k].lower + steps[k - 1]:g} to {labels[k + 1].lower:g}. Add the missing row, or write each band as a range."
-            )
+            raise _gap(places[k + 1], labels[k].lower + steps[k - 1], labels[k + 1].lower)
 
 
 def bands_of(labels: Sequence[Label], places: Sequence[str]) -> Bands:
     """Whether 0-4 ends at 4 or 5 is settled by where the next band starts, the same way throughout."""
     order = sorted(range(len(labels)), key=lambda k: labels[k].lower)
     labels, places = [labels[k] for k in order], [places[k] for k in order]
+    if all(label.upper == math.inf for label in labels):  # 0-, 5-, 15- are lower limits
+        labels[:-1] = [Label(label.lower) for label in labels[:-1]]
     if len(labels) > 1 and labels[0].upper == math.inf and labels[1].lower == labels[0].lower + 1:
         labels[0] = replace(labels[0], upper=None)  # 12- at the head of a fertility table means 12 and under
     pairs = list(zip(labels, labels[1:], places[1:], strict=False))
@@ -94,6 +126,8 @@ def bands_of(labels: Sequence[Label], places: Sequence[str]) -> Bands:
     for before, after, place in pairs:
         if after.lower == before.lower:
             raise ModelError(f"{place}: age {after.lower:g} is given twice. Remove one.")
+        if before.upper is None and after.upper not in (None, math.inf) and after.lower > before.lower + 1:
+            raise _gap(place, before.lower + 1, after.lower)  # among ranges, a bare age is a single year
         if before.upper is not None and (end := before.upper + extra * (not before.exclusive)) != after.lower:
             fault = "there is a gap in the ages" if end < after.lower else "the age bands overlap"
             raise ModelError(

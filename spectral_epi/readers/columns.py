@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,10 @@ from .grid import Grid, Row, fold
 from .numerals import readings
 
 _AGE_NAME = re.compile(
-    r"(?:(?:exact|mother's) )?(?:age|âge|alter|edad)s?(?:[ _.(]*(?:gro?u?p|band|class|interval|start|lower|years?|x|of mother)[ _.()]*)*|x"
+    r"(?:(?:exact|mother's|lower|min|start)[ _.])?(?:age|âge|alter|edad)s?"
+    r"(?:[ _.(]*(?:gro?u?p|band|class|interval|start|lower|low?|from|min|in|years?|x|of mother)[ _.()]*)*|x"
 )
+_KEY_NAME = re.compile(r"year|time(?:_period)?|period|(?:.*[ _.])?(?:code|id)|locid")
 
 
 def _words(text: str) -> list[str]:
@@ -79,8 +81,6 @@ class Table:
         return list(dict.fromkeys(row[column] for row in self.rows))
 
     def where(self, filters: Any) -> Table:
-        if not isinstance(filters or {}, Mapping):
-            raise ModelError('expected a table of columns and values, such as { name = "Niger" }.', "where")
         table = self
         for name, value in (filters or {}).items():
             column, number = self.find(name, "where"), readings(str(value), ".")
@@ -113,6 +113,11 @@ class Table:
                 raise ModelError(
                     f"{self.grid.name}, rows {other.line} and {row.line}: {what}. {mend}", "where" if apart else None
                 )
+
+    def value_columns(self, taken: Sequence[int]) -> list[int]:
+        """The columns that could hold the values: those with numbers, other than years and codes."""
+        columns = [k for k, name in enumerate(self.names) if name and k not in taken and self.numeric(k)]
+        return [k for k in columns if not _KEY_NAME.fullmatch(fold(self.names[k]))]
 
     def numeric(self, column: int) -> bool:
         return 2 * sum(bool(readings(row[column])) for row in self.rows[:50]) > len(self.rows[:50])
@@ -147,6 +152,8 @@ def headed(grid: Grid, first: int, last: int) -> Table:
         head = [Row(head[0].line, ["", *head[0].cells])]  # R leaves out the name of its column of row names
     if head[0].filled == width:  # the rows below a complete header give units
         head, last = head[:1], first + 1
+    elif len(head) > 1 and fold(head[-1][0]).strip("()") == "years":
+        head, last = head[:-1], last - 1
     above = [_spread(row, width) for row in grid.rows[max(first - 1, 0) : last - 1] if row.filled > 1]
     names = [" ".join(next((row[k] for row in head[::-1] if row[k]), "").split()) for k in range(width)]
     body = [row for row in body if row.cells != head[-1].cells]
@@ -173,6 +180,11 @@ def first_wide_row(grid: Grid) -> int:
     return 0
 
 
+def _is_measure(cell: str) -> bool:
+    """Whether a cell is a number that no heading would be; years do head columns."""
+    return any(not (value.is_integer() and 1700 < value < 2300) for value in readings(cell))
+
+
 def ages_down(grid: Grid, age_column: Any) -> tuple[Table, list[int]] | None:
     """The table, and its columns of ages, if a header names one."""
     for first, row in enumerate(grid.rows[:60]):
@@ -181,12 +193,12 @@ def ages_down(grid: Grid, age_column: Any) -> tuple[Table, list[int]] | None:
             for k, cell in enumerate(row.cells)
             if (is_age_name(cell) if age_column is None else fold(cell) == fold(age_column))
         ]
-        for last in range(first + 1, min(first + 5, len(grid.rows)) if named and row.filled > 1 else 0):
+        if not named or row.filled < 2 or all(map(_is_measure, row.cells)):
+            continue
+        for last in range(first + 1, min(first + 5, len(grid.rows))):
             below = grid.rows[last]
             shifted = len(below.cells) == len(row.cells) + 1
-            if parse_label(below[named[0] + shifted]) or (
-                below[named[0]] and any(map(readings, below.cells[named[0] + 1 :]))
-            ):
+            if parse_label(below[named[0] + shifted]) or any(map(_is_measure, below.cells)):
                 table = headed(grid, first, last)
                 return table, [
                     k for k, name in enumerate(table.names) if name in [" ".join(row[j].split()) for j in named]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError, suggest
-from .ages import bands_of, parse_label, require_label
+from .ages import Label, bands_of, parse_label, require_label
 from .by_age import SUMMARY
 from .columns import Table, first_wide_row, headed
 from .grid import MISSING, Grid, Row, grid_of
 from .numerals import readings
-
+from .options import check_options
 
 _CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
 
@@ -25,6 +25,11 @@ class ContactTable:
 
     ages: tuple[float, ...] | None
     values: np.ndarray
+
+    def __post_init__(self) -> None:
+        values = np.array(self.values, dtype=float)
+        values.flags.writeable = False
+        object.__setattr__(self, "values", values)
 
 
 def _age_columns(table: Table) -> list[int]:
@@ -46,10 +51,12 @@ def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTabl
     grid, selected = table.grid, table.where(where)
     if column is None:
         filters = [table.find(name, "where") for name in where or {}]
-        numeric = [k for k, name in enumerate(table.names) if name and k not in pair + filters and selected.numeric(k)]
-        chosen = table.only(numeric, "has no one column of contacts", "column")
+        chosen = table.only(selected.value_columns(pair + filters), "has no one column of contacts", "column")
     else:
         chosen = table.find(column, "column")
+    if len({*pair, chosen}) < 3:
+        key = "column" if chosen in pair else "age_columns"
+        raise ModelError(f"{grid.name}: the two ages and the contacts need a column each. Name three.", key)
     keys = [tuple(require_label(row[k], grid.place(row, k)) for k in pair) for row in selected.rows]
     selected.require_unique(keys, "the same pair of ages is given twice", [*pair, chosen])
     places = {label: grid.place(row) for key, row in zip(keys, selected.rows, strict=True) for label in key}
@@ -60,18 +67,22 @@ def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTabl
         values[index[first], index[second]] = grid.value(row, chosen)
     for i, j in np.argwhere(np.isnan(values))[:1]:
         raise ModelError(
-            f"{grid.name} has no row for the ages {bands.ages[i]:g} and {bands.ages[j]:g}. Add it, with 0 if there are no contacts."
+            f"{grid.name} has no row for the ages {bands.ages[i]:g} and {bands.ages[j]:g}. "
+            "Add it, with 0 if there are no contacts."
         )
-    return ContactTable(tuple(bands.ages), values)
+    counted = any(set(index) == {Label(k + start) for k in range(len(index))} for start in (0, 1))
+    return ContactTable(None if counted else tuple(bands.ages), values)
 
 
 def _is_heading(cells: list[str], room: bool) -> bool:
-    """Whether cells are labels. Numbers are taken so only if they rise, and the matrix is square without them."""
+    """Whether cells are labels. Numbers must rise from 0 or count from 1, and leave a square matrix."""
     if sum(not readings(cell) and cell.lower() not in MISSING for cell in cells) > len(cells) / 2:
         return True
     labels = [parse_label(cell) for cell in cells]
     lowers = [label.lower for label in labels if label and label.lower.is_integer()]
-    return (room or not all(map(readings, cells))) and len(lowers) == len(cells) > 1 and lowers == sorted(set(lowers))
+    if not (len(lowers) == len(cells) > 1 and lowers == sorted(set(lowers))):
+        return False
+    return not all(map(readings, cells)) or (room and (lowers[0] == 0 or lowers[-1] == len(cells)))
 
 
 def _labels(cells: list[str], places: list[str]) -> tuple[list[int], tuple[float, ...] | None]:
@@ -83,28 +94,32 @@ def _labels(cells: list[str], places: list[str]) -> tuple[list[int], tuple[float
     return bands.order, tuple(bands.ages)
 
 
+def _square(grid: Grid, body: list[Row], side: int) -> np.ndarray:
+    size = len(body)
+    for row in body:
+        if len(row.cells) - side < size or any(row.cells[side + size :]):
+            raise ModelError(
+                f"{grid.place(row)} has {len(row.cells) - side} values, but there are {size} rows. "
+                "A contact matrix must be square."
+            )
+    return np.array([[grid.value(row, side + k) for k in range(size)] for row in body])
+
+
 def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
     width = len(rows[-1].cells)
     corner = len(rows) > 1 and not readings(rows[0][0])
     short = len(rows) > 1 and len(rows[0].cells) == width - 1 and len(rows) == width  # R leaves out the corner
-    head = _is_heading(
+    mirrored = corner and rows[0].cells[not short :] == [row[0] for row in rows[1:]]
+    mirrored = mirrored and bool(parse_label(rows[1][0]))
+    head = mirrored or _is_heading(
         rows[0].cells[corner and not short and (len(rows) == width or not parse_label(rows[0][0])) :],
         corner or short or len(rows) == width + 1,
     )
     body = rows[head:]
     if not body:
         raise ModelError(f"{grid.name} has no rows below its header. Give a table with data in it.")
-    side = _is_heading([row[0] for row in body], width == len(body) + 1)
-    for row in body:
-        if (
-            len(row.cells) - side != len(body)
-            and any(row.cells[side + len(body) :])
-            or len(row.cells) - side < len(body)
-        ):
-            raise ModelError(
-                f"{grid.place(row)} has {len(row.cells) - side} values, but there are {len(body)} rows. A contact matrix must be square."
-            )
-    values = np.array([[grid.value(row, side + k) for k in range(len(body))] for row in body])
+    side = mirrored or _is_heading([row[0] for row in body], width == len(body) + 1)
+    values = _square(grid, body, side)
     unlabelled = list(range(len(body))), None
     down = _labels([row[0] for row in body], [grid.place(row, 0) for row in body]) if side else unlabelled
     across = (
@@ -114,7 +129,8 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
     )
     if down[1] and across[1] and down[1] != across[1]:
         raise ModelError(
-            f"{grid.name}: the rows have the ages {list(down[1])} and the columns {list(across[1])}. Give both the same bands."
+            f"{grid.name}: the rows have the ages {list(down[1])} and the columns {list(across[1])}. "
+            "Give both the same bands."
         )
     down, across = down if down[1] else across, across if across[1] else down
     return ContactTable(down[1], values[np.ix_(down[0], across[0])])
@@ -126,28 +142,76 @@ def _labelled_part(rows: list[Row]) -> list[Row]:
     others = [k for k in range(len(rows[0].cells)) if k not in bands]
     if len(bands) != len(rows) - 1 or len(bands) < 2 or len(rows[0].cells) != len(rows[1].cells):
         return rows
-    side = [k for k in others if all(parse_label(row[k]) for row in rows[1:]) and not all(readings(row[k]) for row in rows[1:])]
+    side = [
+        k
+        for k in others
+        if all(parse_label(row[k]) for row in rows[1:]) and not all(readings(row[k]) for row in rows[1:])
+    ]
     return [Row(row.line, [row[k] for k in side[:1] + bands]) for row in rows] if side else rows
+
+
+def _is_note(row: Row) -> bool:
+    if len(row.cells) > 1 and all(cell.lower() in MISSING for cell in row.cells):
+        return False
+    return not any(map(readings, row.cells[1:])) and (row.filled < 2 or not parse_label(row[0]))
+
+
+def _is_words(row: Row) -> bool:
+    return not any(readings(cell) or parse_label(cell) or (cell and cell.lower() in MISSING) for cell in row.cells)
+
+
+def _matrix_rows(grid: Grid) -> list[Row]:
+    """Without titles, a second row of headings, totals and notes."""
+    rows = grid.rows[first_wide_row(grid) :]
+    while len(rows) > 1 and _is_note(rows[-1]):
+        rows = rows[:-1]
+    if len(rows) > 2 and SUMMARY.fullmatch(rows[-1][0].lower()):
+        rows = rows[:-1]
+    if len(rows) > 2 and _is_words(rows[0]) and _is_words(rows[1]):
+        rows = [max(rows[:2], key=lambda row: row.filled), *rows[2:]]
+    return rows
+
+
+def _one_of_stack(grid: Grid, rows: list[Row], where: Any) -> list[Row]:
+    """The matrix that `where` selects, if several stand one above another under a header of age bands."""
+    bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
+    if (
+        len(bands) < 2
+        or len(rows) <= 2 * len(bands)
+        or len(rows[0].cells) != len(rows[1].cells)
+        or readings(rows[0][0])
+    ):
+        return rows
+    table = headed(replace(grid, rows=rows), 0, 1).where(where)
+    labels = {parse_label(table.names[k]) for k in bands}
+    for side in (k for k in range(len(table.names)) if set(map(parse_label, table.distinct(k))) == labels):
+        table.require_unique([row[side] for row in table.rows], "the same age is given twice", [side, *bands])
+        return [Row(row.line, [row[k] for k in (side, *bands)]) for row in (rows[0], *table.rows)]
+    return rows
+
+
+def _is_short_long(grid: Grid, rows: list[Row]) -> bool:
+    """A long table of two bands has four rows, so it can be as wide as it is high."""
+    if len(rows) != 5 or any(re.search(r"\d", cell) for cell in rows[0].cells):
+        return False
+    return len(_age_columns(headed(replace(grid, rows=rows), 0, 1))) == 2
 
 
 def read_contacts(
     source: Any, *, column: Any = None, age_columns: Any = None, where: Any = None, sheet: Any = None
 ) -> ContactTable:
     """A square matrix. In a long table the first of the two `age_columns` gives its rows."""
+    check_options(where, column=column, sheet=sheet)
     grid = grid_of(source, sheet)
-    first = first_wide_row(grid)
-    rows = grid.rows[first:]
-    while (
-        len(rows) > 1
-        and not any(map(readings, rows[-1].cells[1:]))
-        and (rows[-1].filled < 2 or not parse_label(rows[-1][0]))
-    ):
-        rows = rows[:-1]  # notes
-    if len(rows) > 2 and SUMMARY.fullmatch(rows[-1][0].lower()):
-        rows = rows[:-1]
+    plain = age_columns is None and column is None and not where
+    if grid.bare and plain and len(grid.rows[0].cells) >= min(len(grid.rows), 4):
+        return ContactTable(None, _square(grid, grid.rows, 0))
+    rows = grid.rows if grid.bare else _matrix_rows(grid)
+    if age_columns is None and column is None and (chosen := _one_of_stack(grid, rows, where)) is not rows:
+        return _wide(grid, chosen)
     rows = _labelled_part(rows)
-    named = any(cell and not readings(cell) and not parse_label(cell) for cell in rows[0].cells)
-    if age_columns is None and column is None and not where and len(rows) <= len(rows[-1].cells) + named:
+    named = not grid.bare and any(cell and not readings(cell) and not parse_label(cell) for cell in rows[0].cells)
+    if plain and not grid.bare and len(rows) <= len(rows[-1].cells) + named and not _is_short_long(grid, rows):
         return _wide(grid, rows)
     table = headed(replace(grid, rows=rows), 0, int(named))
     if age_columns is not None:
@@ -158,10 +222,12 @@ def read_contacts(
     if len(pair) == 2:
         if _CONTACT.search(table.names[pair[0]].lower()) and not _CONTACT.search(table.names[pair[1]].lower()):
             fault = f"{grid.name} has the contact's age, {table.names[pair[0]]!r}, before the participant's"
-            raise ModelError(f"{fault}. Name the two columns, with the one that is to give the rows first.", "age_columns")
+            raise ModelError(
+                f"{fault}. Name the two columns, with the one that is to give the rows first.", "age_columns"
+            )
         return _long(table, pair, column, where)
     if pair or where or column is not None:
         raise ModelError(
             f"{grid.name} has no plain pair of age columns. Name two. {suggest('', table.choices())}", "age_columns"
         )
-    return _wide(grid, rows)
+    return ContactTable(None, _square(grid, rows, 0)) if grid.bare else _wide(grid, rows)

@@ -6,6 +6,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,8 +16,11 @@ from ..errors import ModelError, suggest
 from .numerals import decimal_marks, readings
 from .text import decode, read_bytes
 
-MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", ".", "..", "...", ":", "-", "–"}
+MISSING = {"", "na", "n/a", "nan", "<na>", "#n/a", "null", "none", ".", "..", "...", ":", "-", "–"}
 _INTERVAL = re.compile(r'(?<!")([\[(]\d+, ?(?:\d+|Inf)[)\]])(?!")')
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])")  # a spreadsheet's error value is a cell
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_BLANKS = " \t\u00a0\u3000\ufeff\u200b"
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Row:
 
     @property
     def filled(self) -> int:
-        return sum(map(bool, self.cells))
+        return len(self.cells) - self.cells.count("")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Grid:
     name: str
     rows: list[Row]
     marks: str = "."
+    bare: bool = False  # known to have no header or labels
 
     def place(self, row: Row, column: int | None = None) -> str:
         return f"{self.name}, row {row.line}" + ("" if column is None else f", column {column + 1}")
@@ -49,7 +54,8 @@ class Grid:
         if len(values) == 1 and 0 <= min(values) < 1e300:
             return values.pop()
         if len(values) > 1:
-            fault = f"{text!r} could be {' or '.join(f'{value:g}' for value in sorted(values))}. Save the file with decimal points and no thousands marks."
+            either = " or ".join(f"{value:g}" for value in sorted(values))
+            fault = f"{text!r} could be {either}. Save it as comma-separated values, with no thousands marks."
         elif text.lower() in MISSING:
             fault = "the value is missing. Fill it in."
         else:
@@ -58,36 +64,32 @@ class Grid:
 
 
 def fold(text: object) -> str:
-    return " ".join(str(text).split()).casefold()
+    """`text` without the differences of case, spacing and typography that a reader would not notice."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).replace("’", "'").replace("–", "-").split()).casefold()
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return (
-            ""
-            if value != value
-            else str(int(value))
-            if value.is_integer() and abs(value) < 1e15
-            else repr(float(value))
-        )
-    text = "" if value is None else str(value).strip(" \t\u00a0\ufeff\u200b")
-    return (
-        text[2:-1]
-        if text.startswith('="') and text.endswith('"')
-        else text.removeprefix("'").removesuffix("'")
-        if text[:1] == "'"
-        else text
-    )
+        whole = value.is_integer() and abs(value) < 1e15
+        return "" if value != value else str(int(value)) if whole else repr(float(value))
+    text = "" if value is None else str(value).strip(_BLANKS)
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
+    if text[:1] not in "='":
+        return text
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text.removeprefix("'").removesuffix("'")
 
 
 def _tidy(name: str, lines: list[tuple[int, list[Any]]], delimiter: str | None = None) -> Grid:
-    rows = [Row(line, [_cell(value) for value in values]) for line, values in lines]
+    rows = [Row(line, list(map(_cell, values))) for line, values in lines]
     rows = [row for row in rows if row.filled]
     if not rows:
         raise ModelError(f"{name} is empty. Give a table.")
     wide = [row for row in rows if row.filled > 1] or rows
     first = min(next(k for k, cell in enumerate(row.cells) if cell) for row in wide)
-    last = max(max(k for k, cell in enumerate(row.cells) if cell) for row in wide)
+    last = max(next(k for k in reversed(range(len(row.cells))) if row.cells[k]) for row in wide)
     rows = [Row(row.line, row.cells[first : last + 1]) for row in rows if any(row.cells[first : last + 1])]
     return Grid(
         name,
@@ -98,7 +100,9 @@ def _tidy(name: str, lines: list[tuple[int, list[Any]]], delimiter: str | None =
 
 def _delimiter(lines: list[str]) -> str:
     """Judged on the lines with numbers in them, outside quotes, so that titles and notes do not count."""
-    data = [_INTERVAL.sub("x", re.sub(r'"[^"]*"', "0", line)) for line in lines[:400] if re.search(r"\d", line)]
+    sample = [line for line in lines[:400] if re.search(r"\d", line)]
+    sample = sample[:: len(sample) // 40 + 1]
+    data = [_INTERVAL.sub("x", re.sub(r'"[^"]*"', "0", line[:2000])[:300]) for line in sample]
     data = [line for line in data if len(re.findall(r"[^\W\d]", line)) < 0.75 * len(line.strip())] or data
 
     def usual(pattern: str) -> bool:
@@ -110,19 +114,34 @@ def _delimiter(lines: list[str]) -> str:
     return "," if usual(",") and not usual(r"[\d+)] +\d+,\d+(?:[eE][-+]?\d+)?(?: |$)") else " "
 
 
-def _delimited(name: str, text: str) -> Grid:
-    lines = [
-        "" if line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A") else line
-        for line in text.split("\n")
+def _eurostat(lines: list[str]) -> list[str]:
+    """Eurostat's TSV packs its keys into one cell with commas, and writes flags after the values."""
+    if not re.match(r"\w+(,\w+)+\\\w+ *\t", lines[0]):
+        return lines
+    parts = [line.partition("\t") for line in lines]
+    return [
+        keys.split("\\")[0].replace(",", "\t") + tab + re.sub(r" [a-z]+(?=\t|$)", "", values)
+        for keys, tab, values in parts
     ]
+
+
+def _delimited(name: str, text: str) -> Grid:
+    lines = _eurostat(["" if _COMMENT.match(line) else line for line in text.split("\n")])
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
     lines[0] = "" if declared else lines[0]
     delimiter = declared[1] if declared else _delimiter(lines)
     if delimiter == " ":
-        cells = [[token.strip('"') for token in re.findall(r'"[^"]*"|[\[(]\d+, \w+[)\]]|\S+', line)] for line in lines]
+        cells = [
+            [token.strip('"') for token in re.findall(r'"[^"]*"|[\[(]\d+, \w+[)\]]|\S+', line)]
+            if '"' in line or "," in line
+            else line.split()
+            for line in lines
+        ]
         return _tidy(name, list(enumerate(cells, 1)), delimiter)
     reader = csv.reader(
-        (_INTERVAL.sub(r'"\1"', line) + "\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        ((_INTERVAL.sub(r'"\1"', line) if "[" in line or "(" in line else line) + "\n" for line in lines),
+        delimiter=delimiter,
+        skipinitialspace=delimiter != "\t",
     )
     try:
         return _tidy(
@@ -187,8 +206,22 @@ def _frame(frame: Any) -> Grid:
         )
     else:
         head, body = list(frame.columns), frame.to_numpy(object).tolist()
+    head = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in head]
     unnamed = type(frame.columns).__name__ == "RangeIndex" and len(head) == len(frame.columns)
-    return _tidy("the data frame", list(enumerate(body if unnamed else [head, *body], int(unnamed))))
+    return _array(body, "the data frame") if unnamed else _tidy("the data frame", list(enumerate([head, *body])))
+
+
+def _array(source: Any, name: str = "the array") -> Grid:
+    """Nothing in an array is padding, so a row or column of NaN stays, to be reported."""
+    rows = source.tolist() if hasattr(source, "tolist") else source
+    if isinstance(rows, list | tuple):
+        rows = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+    if not isinstance(rows, list | tuple) or not all(isinstance(row, list | tuple) for row in rows):
+        raise ModelError("expected the path of a file, a data frame, or an array with two dimensions.")
+    if any(isinstance(value, str) for row in rows for value in row) or not any(rows):
+        return _tidy(name, list(enumerate(map(list, rows), 1)))
+    cells = [[_cell(value) or "NaN" for value in row] for row in rows]
+    return Grid(name, [Row(line, row) for line, row in enumerate(cells, 1)], bare=True)
 
 
 def grid_of(source: Any, sheet: Any = None) -> Grid:
@@ -201,12 +234,6 @@ def grid_of(source: Any, sheet: Any = None) -> Grid:
         if sheet is not None:
             raise ModelError(f"{name} is not a workbook. Remove this key.", "sheet")
         return _delimited(name, decode(data, name))
-    if hasattr(source, "iloc"):
-        return _frame(source)
-    try:
-        return _tidy(
-            "the array",
-            [(line, list(row)) for line, row in enumerate(source.tolist() if hasattr(source, "tolist") else source, 1)],
-        )
-    except TypeError:
-        raise ModelError("expected the path of a file, a data frame, or an array with two dimensions.") from None
+    if sheet is not None:
+        raise ModelError("only a workbook has sheets. Remove this key.", "sheet")
+    return _frame(source) if hasattr(source, "iloc") else _array(source)

@@ -13,6 +13,8 @@ _SWAP = str.maketrans(".,", ",.")
 
 def number(text: str, decimal: str) -> float | None:
     """The value of `text` if `decimal` is the decimal mark and the other mark groups thousands; else None."""
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
     text = text.replace("−", "-")
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^-0-9.,]", "", text)
@@ -27,9 +29,10 @@ def readings(text: str, marks: Iterable[str] = ".,") -> set[float]:
 
 
 def decimal_marks(cells: Iterable[str], delimiter: str) -> str:
-    """The decimal marks that a file may be using: both, if it has commas and nothing settles what they mean."""
-    cells = [cell for cell in cells if "," in cell or "." in cell]
-    if not any("," in cell and readings(cell) for cell in cells):
+    """The decimal marks that a file may be using: both, if nothing settles what its points or commas mean."""
+    cells = list(cells)
+    commas = any(readings(cell) for cell in cells if "," in cell)
+    if not commas and delimiter != ";":
         return "."
     proven = {
         mark
@@ -37,4 +40,4 @@ def decimal_marks(cells: Iterable[str], delimiter: str) -> str:
         for mark, other in (".,", ",.")
         if number(cell, mark) is not None and number(cell, other) is None
     }
-    return "".join(sorted(proven)) or {";": ",", ",": "."}.get(delimiter, ".,")
+    return "".join(sorted(proven)) or {";": "," if commas else ".,", ",": "."}.get(delimiter, ".,")

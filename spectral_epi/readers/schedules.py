@@ -8,14 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import ModelError, suggest
+from .ages import check_even
 from .by_age import Series, series_of
 from .grid import grid_of
+from .options import check_options, check_scale
 
 _KINDS = {
-    "rate": re.compile(r"(?i:n?_?m[_(]?x(,n)?\)?|.*(death|mortality)[ _.]rate.*|hazard)"),
-    "probability": re.compile(r"(?i:n?_?q[_(]?x(,n)?\)?|.*probability of dying.*|death probability.*)"),
-    "survivors": re.compile(r"l[_(]?x\)?|(?i:.*survivors.*|number (of lives|surviving).*)"),
+    "rate": re.compile(r"(?i:n?_?m[_(]?x(,n)?\)?|.*(death|mortality)[ _.]?rate.*|hazard)"),
+    "probability": re.compile(r"(?i:n?_?q[_(]?x(,n)?\)?|.*probability of dying.*|death probability.*|probdeath)"),
+    "survivors": re.compile(r"l[_(]?x\)?|LX|(?i:.*survivors.*|number (of lives|surviving).*|lx - .*)"),
 }
+_OTHER_MEASURE = re.compile(r"(n?[dpaeT]|nL)[_(]?x(,n)?\)?( - .*)?")
+_PERSON_YEARS = re.compile(r"L[_(]?x(,n)?\)?")
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,30 @@ def _kind_of(name: str) -> str | None:
     return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(name)), None)
 
 
+def _settle_kind(series: Series, kind: str | None, where: Any) -> str:
+    """The column's name says what it holds; in a long table, the indicator that `where` selects does."""
+    selected = [str(value) for value in (where or {}).values()]
+    names = [series.name, *(value for value in selected if not re.fullmatch("[A-Z]{2}", value))]  # MX is Mexico
+    has_survivors = any(_kind_of(name) == "survivors" for name in series.headings)
+    for name in names:
+        if _OTHER_MEASURE.fullmatch(name) or (has_survivors and _PERSON_YEARS.fullmatch(name)):
+            key = "column" if name == series.name else "where"
+            raise ModelError(f"{series.places[0]}: {name!r} is not mx, qx or lx. Choose one of those.", key)
+    name = next(filter(_kind_of, names), series.name)
+    named = _kind_of(name)
+    if (settled := kind or named) and named in (None, settled):
+        return settled
+    fault = f"is named like {named!r}" if named else "does not say what it holds"
+    raise ModelError(
+        f'{series.places[0]}: {name!r} {fault}. Set "rate" for mx, "probability" for qx, or "survivors" for lx.', "kind"
+    )
+
+
+def _check_complete(series: Series) -> None:
+    if all(label.upper is None for label in series.labels[1:-1]):
+        check_even(series.bands.ages, series.places)
+
+
 def _from_probabilities(series: Series, values: list[float]) -> list[float]:
     limits = [*series.bands.ages, _closed_end(series)]
     while len(values) > 1 and values[-1] == 1:  # everyone dies in an open band, which says nothing of how fast
@@ -44,7 +72,8 @@ def _from_probabilities(series: Series, values: list[float]) -> list[float]:
     for value, place in zip(values, series.places, strict=False):
         if value >= 1:
             raise ModelError(
-                f"{place}: a probability of dying of {value:g} before the last band. If the table is per 1,000, set scale = 0.001.",
+                f"{place}: a probability of dying of {value:g} before the last band. "
+                "If the table is per 1,000, set scale = 0.001.",
                 "scale",
             )
     return [-math.log1p(-value) / (limits[k + 1] - limits[k]) for k, value in enumerate(values)]
@@ -55,7 +84,10 @@ def _from_survivors(series: Series, values: list[float]) -> list[float]:
     for before, after, place in zip(values, values[1:], series.places[1:], strict=False):
         if after > before:
             raise ModelError(f"{place}: the number of survivors rises. Check that this column is lx.", "kind")
-    return [math.log(values[k] / after) / (ages[k + 1] - ages[k]) for k, after in enumerate(values[1:]) if after > 0]
+    alive = [value for value in values if value > 0]
+    while len(alive) > 2 and alive[-1] == alive[-2] < 1e-3 * alive[0]:  # level only by rounding: not immortal
+        alive.pop()
+    return [math.log(alive[k] / after) / (ages[k + 1] - ages[k]) for k, after in enumerate(alive[1:])]
 
 
 def read_mortality(
@@ -69,6 +101,8 @@ def read_mortality(
     scale: float = 1.0,
 ) -> AgeTable:
     """Hazards from a life table's "rate" (mx), "probability" (qx) or "survivors" (lx), multiplied first by `scale`."""
+    check_options(where, kind=kind, column=column, age_column=age_column, sheet=sheet)
+    check_scale(scale)
     if kind is not None and kind not in list(_KINDS):
         raise ModelError(
             f"{kind!r} is not a kind of life table. {suggest(_kind_of(str(kind)) or kind, _KINDS)}", "kind"
@@ -76,20 +110,13 @@ def read_mortality(
     series = series_of(
         grid_of(source, sheet), column, age_column, where, lambda name: _kind_of(name) in ([kind] if kind else _KINDS)
     )
-    named = _kind_of(series.name)
-    if not (kind or named) or (kind and named and kind != named):
-        fault = f"is named like {named!r}" if named else "does not say what it holds"
-        raise ModelError(
-            f'the column {series.name!r} {fault}. Set "rate" for mx, "probability" for qx, or "survivors" for lx.',
-            "kind",
-        )
+    kind = _settle_kind(series, kind, where)
+    _check_complete(series)
     if series.bands.ages[0] != 0:
         raise ModelError(
             f"{series.places[0]}: the life table starts at age {series.bands.ages[0]:g}. It must start at 0."
         )
-    convert = {"probability": _from_probabilities, "survivors": _from_survivors}.get(
-        kind or named or "", lambda _, values: values
-    )
+    convert = {"probability": _from_probabilities, "survivors": _from_survivors}.get(kind, lambda _, values: values)
     hazards = convert(series, [value * scale for value in series.values])
     if not hazards:
         raise ModelError(f"{series.places[0]}: survivors at one age give no death rate. Give at least two ages.")
@@ -100,11 +127,13 @@ def read_fertility(
     source: Any, *, column: Any = None, age_column: Any = None, where: Any = None, sheet: Any = None
 ) -> AgeTable:
     """Fertility in the file's own unit. An open band at either end is as wide as its neighbour."""
+    check_options(where, column=column, age_column=age_column, sheet=sheet)
     series = series_of(
         grid_of(source, sheet), column, age_column, where, lambda name: name.lower() in ("asfr", "fertility", "fx")
     )
+    _check_complete(series)
     ages = list(series.bands.ages)
-    if len(ages) > 2 and series.first.exclusive and ages[0] == 0:
+    if len(ages) > 2 and series.labels[0].exclusive and ages[0] == 0:
         ages[0] = max(2 * ages[1] - ages[2], 0.0)
     return AgeTable(tuple(ages), tuple(series.values), _closed_end(series))
 
@@ -113,5 +142,6 @@ def read_rate(
     source: Any, *, column: Any = None, age_column: Any = None, where: Any = None, sheet: Any = None
 ) -> AgeTable:
     """Any other rate by age. Its last band is open unless its label closes it."""
+    check_options(where, column=column, age_column=age_column, sheet=sheet)
     series = series_of(grid_of(source, sheet), column, age_column, where, lambda name: False)
     return AgeTable(tuple(series.bands.ages), tuple(series.values), series.bands.end or math.inf)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from .ages import Label, bands_of, require_label
-from .by_age import data_rows, table_by_age
+from .ages import Label, bands_of
+from .by_age import data_rows, row_labels, table_by_age
 from .columns import Table
 from .grid import fold, grid_of
+from .options import check_options
 
 _NAMES = {
     "positive": r"(n[ _.]?)?(sero)?pos(itives?)?",
@@ -27,6 +28,12 @@ class Serology:
     ages: np.ndarray  # the midpoints of bands
     positive: np.ndarray
     tested: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name in ("ages", "positive", "tested"):
+            values = np.array(getattr(self, name), dtype=float)
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
 
 
 def _column(table: Table, key: str, name: Any) -> list[int]:
@@ -50,6 +57,18 @@ def _midpoints(labels: list[Label], places: list[str]) -> list[float]:
     return [(limits[k] + limits[k + 1]) / 2 for k in map(bands.order.index, range(len(labels)))]
 
 
+def _check_totals(table: Table, hits: int, misses: int, totals: int) -> None:
+    """Equivocal results make the two ways of counting the tested differ, and only the user can choose."""
+    for row in table.rows:
+        some, others, total = (table.grid.value(row, k) for k in (hits, misses, totals))
+        if some + others != total:
+            raise ModelError(
+                f"{table.grid.place(row)}: {some:g} positive and {others:g} negative do not make {total:g} tested. "
+                f'Set either negative = "{table.title(misses)}" or tested = "{table.title(totals)}".',
+                "tested",
+            )
+
+
 def read_serology(
     source: Any,
     *,
@@ -61,16 +80,22 @@ def read_serology(
     sheet: Any = None,
 ) -> Serology:
     """A table with the age, the number `positive`, and the number `negative` or `tested`."""
+    check_options(where, age_column=age_column, positive=positive, negative=negative, tested=tested, sheet=sheet)
     grid = grid_of(source, sheet)
     table, ages = table_by_age(grid, age_column)
     age = table.only(ages[:1], "has no column of ages", "age_column")
     hits = table.only(_column(table, "positive", positive), "has no one column of positives", "positive")
-    totals = [] if negative is not None else _column(table, "tested", tested)
+    totals = [] if negative is not None and tested is None else _column(table, "tested", tested)
     rest = table.only(
         totals or _column(table, "negative", negative), "has no one column of the number tested, or negative", "tested"
     )
+    if len({age, hits, rest}) < 3:
+        raise ModelError(f"{grid.name}: the ages and the two counts need a column each. Name three.", "positive")
     table = data_rows(table.where(where), age, hits)
-    labels = [require_label(row[age], grid.place(row, age)) for row in table.rows]
+    if totals and (negative is None) == (tested is None):
+        for misses in _column(table, "negative", negative)[:1]:
+            _check_totals(table, hits, misses, rest)
+    labels = row_labels(table, age)
     table.require_unique(labels, "the same age is given twice", [age, hits, rest])
     counts = np.array([[grid.value(row, k) for k in (hits, rest)] for row in table.rows])
     counts[:, 1] += 0 if totals else counts[:, 0]

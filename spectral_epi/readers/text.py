@@ -61,6 +61,8 @@ def _encoding(data: bytes) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
+    if data.startswith(b"\x1f\x8b"):
+        raise ModelError(f"{name} is compressed. Unpack it first.")
     text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ModelError(f"{name} is not a text file. Save it as text; tables may also be .xlsx workbooks.")
@@ -68,4 +70,5 @@ def decode(data: bytes, name: str) -> str:
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a file in any usual encoding, with every line ending as a newline."""
     return decode(read_bytes(path), Path(path).name)
