@@ -50,7 +50,7 @@ def _is_logarithmic(values: np.ndarray) -> bool:
 def _edges(values: np.ndarray) -> np.ndarray:
     logarithmic = _is_logarithmic(values)
     x = np.log(values) if logarithmic else values
-    edges = np.r_[1.5 * x[0] - x[1] / 2, (x[1:] + x[:-1]) / 2, 1.5 * x[-1] - x[-2] / 2]
+    edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
     return np.exp(edges) if logarithmic else edges
 
 

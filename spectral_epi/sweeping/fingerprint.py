@@ -96,7 +96,7 @@ def _sample(call: PythonCall, model: Model, for_zero: float, count: int) -> np.n
 
 
 def function_samples(model: Model, count: int = 1000) -> np.ndarray:
-    """The values of the model's Python functions at scattered ages. Zero parameters, which hide terms, are nudged too."""
+    """The values of the model's Python functions at scattered ages. A zero parameter hides terms, so is nudged."""
     digest = _Digest()
     digest(model._compiled)
     return np.ravel([_sample(call, model, zero, count) for call in digest.calls for zero in (0.0, 0.0137)])

@@ -55,9 +55,9 @@ def _regime(states: Sequence[State]) -> str:
 
 
 def _described(analysis: Analysis) -> State:
-    """The most infected endemic state, or else a stable boundary state, or else the disease-free one."""
-    stable = [state for state in analysis.boundary if state.verdict == "stable"]
-    return (analysis.endemic or stable or [analysis.disease_free])[-1]
+    """The most infected stable state. If none is stable, the one nearest to it, endemic if there is one."""
+    stable = [state for state in analysis.states if state.verdict == "stable"]
+    return stable[-1] if stable else min(analysis.endemic or analysis.states, key=lambda s: s.spectrum.bound.value)
 
 
 def row_of(analysis: Analysis) -> Row:
