@@ -50,18 +50,27 @@ def all_ages(problem: Problem, size: int = 4) -> Array:
 
 
 def least(function: Callable[[Array, Array], Array], a: Array, b: Array) -> float:
-    """The minimum of function(a, b), which gives a matrix: the best of the ages (piece, point), then closer looks."""
+    """The minimum of function(a, b), which gives a matrix: the best of the given ages, then a search from there."""
+    from scipy.optimize import minimize
+
+    grids = a.ravel(), b.ravel()
     rows = max(1, 2_000_000 // b.size)
-    values = np.concatenate([function(part, b.ravel()) for part in np.split(a.ravel(), range(rows, a.size, rows))])
-    best = float(values.min())
-    i, j = np.unravel_index(values.argmin(), values.shape)
-    grids = [a.ravel(), b.ravel()]
-    for _ in range(9):  # two either side, since the last age of a piece and the first of the next nearly coincide
-        grids = [
-            np.union1d(near := x[max(k - 2, 0) : k + 3], np.linspace(near[0], near[-1], 24))
-            for x, k in zip(grids, (i, j), strict=True)
-        ]
-        values = function(*grids)
-        i, j = np.unravel_index(values.argmin(), values.shape)
-        best = min(best, float(values.min()))
-    return best
+    values = np.concatenate([function(part, grids[1]) for part in np.split(grids[0], range(rows, a.size, rows))])
+    best = np.unravel_index(values.argmin(), values.shape)
+    start = np.array([x[k] for x, k in zip(grids, best, strict=True)])
+    # Step towards the farther neighbour: the nearer may be just across a jump.
+    gaps = [x[max(k - 1, 0) : k + 2] - x[k] for x, k in zip(grids, best, strict=True)]
+    simplex = start + np.r_[np.zeros((1, 2)), np.diag([gap[np.abs(gap).argmax()] / 2 for gap in gaps])]
+    found = minimize(
+        lambda x: function(x[:1], x[1:])[0, 0],
+        start,
+        method="Nelder-Mead",
+        bounds=[(x[0], x[-1]) for x in grids],
+        options={
+            "initial_simplex": simplex,
+            "xatol": 1e-3 * np.abs(simplex - start).max(),
+            "fatol": 1e-13,
+            "maxfev": 300,
+        },
+    )
+    return float(min(values.min(), found.fun))

@@ -57,7 +57,8 @@ def _never_rises(subject: Subject) -> bool:
     """Whether beta(a, b) N(b) / gamma(b) does not increase with b, which implies (4.11)."""
     left = subject.samples * subject.problem.host.profile(subject.ages)
     gamma = subject.form.leaving(subject.form.stages[0], subject.ages)
-    return bool(gamma.all() and (np.diff(left / gamma, axis=1) <= 0).all())
+    ratio = np.divide(left, gamma, out=np.full(left.shape, np.inf), where=gamma > 0)
+    return bool((ratio[:, 1:] <= ratio[:, :-1]).all())
 
 
 def assumption_4_9(blank: Condition, subject: Subject) -> Iterator[Condition]:
@@ -65,7 +66,7 @@ def assumption_4_9(blank: Condition, subject: Subject) -> Iterator[Condition]:
     problem, equilibrium = subject.problem, subject.analysis.disease_free._solved()[0]
     edges = merge(edges_of(problem), equilibrium.edges, end=problem.host.end)
     edges = graded_backwards(problem, edges, 4 * fastest_rate(problem))
-    rough, fine = _least_slack(subject, edges, 13), _least_slack(subject, split(edges, np.full(len(edges) - 1, 2)), 18)
+    rough, fine = (_least_slack(subject, split(edges, np.full(len(edges) - 1, n)), 6 * n + 2) for n in (2, 3))
     found = by_margin(blank, Estimate(fine, 2 * abs(fine - rough) + 1e-11), subject.uniqueness())
     if found.status == UNDECIDED and _never_rises(subject):
         reason = "β(a, σ) N(σ) / γ does not increase with σ, which implies it even though the margin is within rounding"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import mpmath
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import integrate, optimize
 
 import spectral_epi as epi
 from spectral_epi.cli import main
@@ -65,6 +65,20 @@ def test_assumption_4_9_finds_a_worst_case_inside_the_ages():
     found = sir(kernel="1 + 0.3 * exp(-((a - 30) / 9)**2) * sin(b / 4)", mortality=0.08)
     assert found["proportionate_mixing"].status == "fails"
     assert found["assumption_4_9"].status == "holds" and covers(found["assumption_4_9"].margin, truth, 1e-8)
+
+
+def test_assumption_4_9_follows_a_valley_along_the_diagonal():
+    def slack(ages):
+        def weight(x):
+            return (0.1 + np.exp(-(((ages[0] - x) / 12) ** 2))) * np.sqrt(1 - x / 80)
+
+        phi = integrate.quad(lambda x: weight(x) * np.exp(-12 * (x - ages[1])), ages[1], ages[1] + 4, epsrel=1e-13)[0]
+        return weight(ages[1]) / (12 * phi) - 1
+
+    # Survival falls slowest at birth, so the worst case has sigma = 0.
+    truth = optimize.minimize_scalar(lambda a: slack([a, 0]), bounds=(5, 25), options={"xatol": 1e-7}).fun
+    found = sir(kernel="0.1 + exp(-((a - b) / 12)**2)", mortality="0.5 / (80 - a)", max_age=80, recovery=12)
+    assert found["assumption_4_9"].status == "fails" and covers(found["assumption_4_9"].margin, truth, 1e-8)
 
 
 def test_assumption_4_9_sees_a_small_rise_between_bands():

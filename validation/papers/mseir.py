@@ -183,7 +183,7 @@ def endemic_state() -> Iterator[Row]:
 
 
 def proposition_5_6() -> Iterator[Row]:
-    """R0 is said to fall as the host grows faster whenever beta1 is constant. The host's mean age is 27."""
+    """R0 is said to fall as the host grows faster whenever beta1 is constant. The host's mean age is 25."""
     host = _host(2)
     cases = [
         ("Proposition 5.6 holds: dR0/dr0, constant beta2", "2", 2.0, -1),
