@@ -111,7 +111,8 @@ def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | 
     else:
         _markers(ax, places, regimes)
     if (inaccurate := result["status"] == "inaccurate").any():
-        ax.scatter(*places[inaccurate].T, 14, "black", marker="x", linewidths=0.8, label="inaccurate", zorder=4)
+        ring = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7, "clip_on": False, "zorder": 4}
+        ax.scatter(*places[inaccurate].T, np.clip(16000 / len(places), 8, 80), label="inaccurate", **ring)
     ax.autoscale_view()
     if len(result):
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")

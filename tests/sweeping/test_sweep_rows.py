@@ -156,6 +156,12 @@ def test_maps_of_one_parameter_and_of_scattered_points(grid):
     assert markers.get_offsets().tolist() == [list(point.values()) for point in table]
 
 
+def test_a_point_that_misses_the_tolerance_is_flagged():
+    result = epi.sweep(sir(), {"beta": [2]}, tol=1e-17, executor=Inline())
+    assert list(result["status"]) == ["inaccurate"] and not result.converged
+    assert result.plot().get_legend_handles_labels()[1][-1] == "inaccurate"
+
+
 def test_the_frame_and_the_file_agree(grid, tmp_path):
     grid.to_csv(tmp_path / "rows.csv")
     read = pandas.read_csv(tmp_path / "rows.csv")
