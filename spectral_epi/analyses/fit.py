@@ -133,7 +133,11 @@ def _seroprevalence(state: State, names: Sequence[str]) -> AgeFunction:
 
 
 def _about_parameters(profiles: Profiles, intervals: bool) -> Iterator[str]:
-    groups = list(profiles.flat_directions())
+    names = [free.name for free in profiles.likelihood.free]
+    ends = dict(zip(names, profiles.ends, strict=True)) if intervals else {}
+    # A parameter that is flat by itself only near the best fit is better described by its interval.
+    limited = [[name] for name, pair in ends.items() if any(end.kind == "crossed" for end in pair)]
+    groups = [group for group in profiles.flat_directions() if group not in limited]
     flat = list(dict.fromkeys(name for group in groups for name in group))
     if flat:
         yield (

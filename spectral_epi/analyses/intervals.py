@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,12 @@ from .likelihood import Likelihood, Trial
 from .maximum import End, follow, minimise, plain_residuals, slopes
 
 _GAIN = 3e-5  # in the deviance, which moves an end by about 1e-5 of the interval
+_PENALISED_GAIN = 2e-7  # stopping short of a penalised minimum changes the deviance in first order
 _SIDES = (-1, 1)
+
+
+def _log(r0: float) -> float:
+    return math.log(min(max(r0, 1e-300), 1e300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +33,7 @@ class Profiles:
     @cached_property
     def _slopes(self) -> Array:
         """Of the residuals, and in the last row of log R0."""
-        known = 0 < self.best.r0 < math.inf
-        return slopes(self.likelihood, self.best, lambda t: np.r_[t.residuals, math.log(t.r0) if known and t.r0 else 0])
+        return slopes(self.likelihood, self.best, lambda trial: np.r_[trial.residuals, _log(trial.r0)])
 
     @cached_property
     def _covariance(self) -> Array:
@@ -48,12 +52,21 @@ class Profiles:
         box = np.array([free.box for free in self.likelihood.free])
         return self.likelihood.attempt(np.clip(near.point + move, *box.T), near)
 
-    def _end(self, k: int, side: int) -> End:
+    def _farthest(self, distance: Callable[[Trial], float]) -> tuple[float, Trial]:
+        """Of all the fits tried so far that are within the level."""
+        allowed = [trial for trial in self.likelihood.trials if trial.deviance < self.best.deviance + self.z**2]
+        trial = max(allowed, key=distance)
+        return distance(trial), trial
+
+    def _end(self, k: int, side: int, known: End | None = None) -> End:
         centre, column = self.best.point[k], self._covariance[k]
+        start = self._farthest(lambda trial: side * (trial.point[k] - centre))
+        if known and start[0] <= 1.001 * side * (known.trial.point[k] - centre):
+            return known
 
         def profile(distance: float, near: Trial) -> Trial | None:
             change, travelled = centre + side * distance - near.point[k], near.point - self.best.point
-            direction = travelled / travelled[k] if travelled[k] else column / column[k]
+            direction = travelled / travelled[k] if abs(travelled[k]) > 1e-4 else column / column[k]
             trial = self._guess(near, change * direction)
             if trial is None or not trial.endemic:
                 trial = self._guess(near, change * (np.arange(len(column)) == k))
@@ -63,11 +76,14 @@ class Profiles:
             return trial if converged else None
 
         limit = abs(self.likelihood.free[k].box[side > 0] - centre)
-        return follow(profile, self.best, self.z, min(self.z * math.sqrt(column[k]), 1.0), limit)
+        end = follow(profile, start, self.best.deviance, self.z, min(self.z * math.sqrt(column[k]), 1.0), limit)
+        return self._unless_hemmed_in(end, lambda trial: trial.point[k])
 
     @cached_property
     def ends(self) -> list[list[End]]:
-        return [[self._end(k, side) for side in _SIDES] for k in range(len(self.best.point))]
+        """One profile may find a ridge that another missed, so each is taken up again from the farthest good fit."""
+        first = [[self._end(k, side) for side in _SIDES] for k in range(len(self.best.point))]
+        return [[self._end(k, side, ends[side > 0]) for side in _SIDES] for k, ends in enumerate(first)]
 
     def interval(self, k: int) -> Interval:
         free, values = self.likelihood.free[k], []
@@ -76,17 +92,26 @@ class Profiles:
             values.append({"crossed": free.value(end.trial.point[k]), "limit": limit, "lost": math.nan}[end.kind])
         return Interval(free.value(self.best.point[k]), *values)
 
-    def _at_end_of_search(self, trial: Trial) -> bool:
-        return any(
-            unbounded and abs(u - edge) < 1e-9
-            for free, u in zip(self.likelihood.free, trial.point, strict=True)
-            for edge, unbounded in zip(free.box, free.unbounded, strict=True)
+    def _at_end_of_search(self, trial: Trial) -> Array:
+        """A flag for each parameter."""
+        pairs = zip(self.likelihood.free, trial.point, strict=True)
+        return np.array(
+            [(np.array(free.unbounded) & (np.abs(np.array(free.box) - u) < 1e-9)).any() for free, u in pairs]
         )
+
+    def _unless_hemmed_in(self, end: End, quantity: Callable[[Trial], float]) -> End:
+        """A profile has not truly crossed the level if it rose only because another parameter's search ended."""
+        stopped = self._at_end_of_search(end.trial)
+        if end.kind != "crossed" or not stopped.any():
+            return end
+        rise, held = slopes(self.likelihood, end.trial, lambda trial: np.array([trial.deviance, quantity(trial)]))
+        multiplier = rise[~stopped] @ held[~stopped] / (held[~stopped] @ held[~stopped] + 1e-12)
+        return End("limit", end.trial) if np.abs(rise - multiplier * held)[stopped].max() > 0.1 else end
 
     def _r0_at(self, end: End, side: int) -> float:
         if end.kind == "lost":
             return math.nan
-        if end.kind == "limit" and self._at_end_of_search(end.trial):
+        if end.kind == "limit" and self._at_end_of_search(end.trial).any():
             return math.inf if side > 0 else 0.0
         return end.trial.r0
 
@@ -100,15 +125,16 @@ class Profiles:
             target = centre + side * distance
 
             def penalised(trial: Trial) -> Array:
-                return np.r_[trial.residuals, weight * (math.log(np.clip(trial.r0, 1e-300, 1e300)) - target)]
+                return np.r_[trial.residuals, weight * (_log(trial.r0) - target)]
 
-            trial, converged = minimise(self.likelihood, near, _GAIN, penalised)
+            trial, converged = minimise(self.likelihood, near, _PENALISED_GAIN, penalised)
             return trial if converged else None
 
-        end = follow(profile, self.best, self.z, min(1.04 * self.z * spread, 1.0), limit)
-        if end.kind == "limit" and abs(math.log(end.trial.r0) - centre) > 0.9 * limit:
+        start = self._farthest(lambda trial: side * (_log(trial.r0) - centre))
+        end = follow(profile, start, self.best.deviance, self.z, min(1.04 * self.z * spread, 1.0), limit)
+        if end.kind == "limit" and abs(_log(end.trial.r0) - centre) > 0.9 * limit:
             return math.inf if side > 0 else 0.0
-        return self._r0_at(end, side)
+        return self._r0_at(self._unless_hemmed_in(end, lambda trial: _log(trial.r0)), side)
 
     def r0_interval(self) -> Interval:
         """The least and greatest R0 among the parameters that the data allow."""

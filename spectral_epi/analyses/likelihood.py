@@ -129,7 +129,7 @@ class Likelihood:
         """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""
         problem, number = threshold.ladder.problem, threshold.number.value
         x = carry(near.x, near.problem, problem).copy()
-        if 1 < min(number, near.number) and max(number, near.number) < math.inf:
+        if min(number, near.number) > 1 and max(number, near.number) < math.inf:
             x[: problem.rank] *= (number - 1) / (near.number - 1)
         found = settle(threshold.ladder, x, threshold.mesh.edges)
         return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None

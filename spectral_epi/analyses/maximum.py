@@ -14,6 +14,8 @@ from age_operators.arrays import Array
 from .likelihood import Likelihood, Trial
 
 Residuals = Callable[[Trial], Array]
+Profile = Callable[[float, Trial], Trial | None]  # the best fit at a distance, found from one nearby
+_NEAR = 1e-3  # how close to an end is close enough, in standard errors
 _NUDGE = 2e-6
 _LEAST_DAMPING = 1e-3  # a direction in which a factor e changes the deviance by less than this is flat
 
@@ -60,7 +62,7 @@ def minimise(
         for _ in range(60):
             step = _step(jacobian, here, damping, box - trial.point[:, None])
             promised = here @ here - np.square(here + jacobian @ step).sum()
-            if 0 <= promised < gain:
+            if abs(promised) < gain:
                 return trial, True
             if promised > 0 and np.abs(step).max() <= 1.5:
                 moved = likelihood.attempt(np.clip(trial.point + step, *box.T), trial)
@@ -76,37 +78,40 @@ def minimise(
 
 @dataclass(frozen=True, eq=False)
 class End:
-    """Where a profile crosses the level, or reaches its limit without doing so, or could be followed no further."""
+    """Where a profile crosses the level, or meets a limit of the search first, or could be followed no further."""
 
     kind: Literal["crossed", "limit", "lost"]
     trial: Trial
 
 
-def follow(profile: Callable[[float, Trial], Trial | None], best: Trial, z: float, first: float, limit: float) -> End:
-    """Walk out along `profile`, a function of the distance from the best fit, until the deviance has risen by z².
+def follow(profile: Profile, start: tuple[float, Trial], least: float, z: float, step: float, limit: float) -> End:
+    """Walk out along `profile` from `start`, a distance and its fit, until the deviance is z² above `least`.
 
-    The root of that rise is nearly linear in the distance, so secants need few steps.
+    The root of that rise is nearly linear in the distance from the best fit, so secants need few steps.
     """
-    inner, outer = (0.0, 0.0, best), None  # distance, root of the rise, trial
-    distance, last, failures = min(first, limit), (0.0, 0.0), 0
-    for _ in range(40 if limit > 0 else 0):
-        trial = profile(distance, inner[2] if outer is None or outer[1] > 2 * z else outer[2] or inner[2])
-        height = math.sqrt(max(trial.deviance - best.deviance, 0)) if trial else math.inf
-        failures += trial is None
-        if trial and abs(height - z) < 3e-4:
+
+    def height_of(trial: Trial | None) -> float:
+        return math.sqrt(max(trial.deviance - least, 0)) if trial else math.inf
+
+    (inner, within), outer, failures = start, math.inf, 0
+    distance, last = min(max(step, 1.02 * inner), limit), (0.0, 0.0)
+    for _ in range(50):
+        if inner >= limit:
+            return End("limit", within)
+        trial = profile(distance, within)
+        height, failures = height_of(trial), failures + (trial is None)
+        if trial and abs(height - z) < _NEAR:
             return End("crossed", trial)
         if trial and height < z:
-            inner = (distance, height, trial)
-            if distance == limit:
-                return End("limit", trial)
+            inner, within = distance, trial
         else:
-            outer = (distance, height, trial)
+            outer = distance
         rise = (height - last[1]) / (distance - last[0])
         secant, last = distance + (z - height) / rise if 0 < rise < math.inf else math.inf, (distance, height)
-        if outer is None:
+        if outer == math.inf:
             distance = min(secant, 3 * distance, distance + 1.5, limit)
-        elif outer[0] - inner[0] < 1e-7 * outer[0] or failures > 6:
+        elif outer - inner < 1e-8 * outer or failures > 6:
             break
         else:
-            distance = secant if inner[0] < secant < outer[0] else (inner[0] + outer[0]) / 2
-    return End("lost" if limit > 0 else "limit", inner[2])
+            distance = secant if inner < secant < outer else (inner + outer) / 2
+    return End("lost", within)

@@ -32,7 +32,7 @@ def _ages(function: AgeFunction, last: float | None = None) -> Array:
     return np.unique(np.r_[ages, edges * (1 - 1e-12)])
 
 
-def last_age_shown(densities: Iterable[AgeFunction]) -> float:
+def _last_age(densities: Iterable[AgeFunction]) -> float:
     """The last age; or if most of the range is all but empty, as on unbounded ages, that which few exceed."""
     densities = list(densities)
     ages = _ages(densities[0])
@@ -57,7 +57,7 @@ def _legend(ax: Any) -> None:
 
 def _lines(state: State, functions: Mapping[str, AgeFunction], names: Any, last: float | None, ax: Any) -> Any:
     chosen = _chosen(functions, names)
-    ages = _ages(functions[chosen[0][1]], last_age_shown(state.density.values()) if last is None else last)
+    ages = _ages(functions[chosen[0][1]], _last_age(state.density.values()) if last is None else last)
     ax = axes(ax)
     for number, name in chosen:
         ax.plot(ages, functions[name](ages), label=label(name), **series(number))
@@ -92,7 +92,7 @@ def _last_visible(functions: list[AgeFunction]) -> float:
     """An eigenfunction is 1 where it holds the most people. It may fade, or grow at ages that nobody reaches."""
     ages = _ages(functions[0])
     size = np.nan_to_num(np.max([np.abs(function(ages)) for function in functions], axis=0), nan=np.inf)
-    within = np.maximum.accumulate(size) < 100
+    within = np.maximum.accumulate(size) < 5
     visible = ages[within & (size > 3e-3 * size[within].max(initial=0))]
     return float(visible.max(initial=0) or ages[-1])
 
@@ -126,8 +126,11 @@ def eigenfunction(
     return ax
 
 
-def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None, log: bool = False) -> Any:
-    """A force's kernel times its scale, as given or as calibrated. The default is the first force."""
+def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None, log: bool | None = None) -> Any:
+    """A force's kernel times its scale, as given or as calibrated. The default is the first force.
+
+    Colours are logarithmic if `log`, and by default if a few high values would hide the rest.
+    """
     from matplotlib.colors import LogNorm, Normalize
 
     from ..analyses.analyze import require_model
@@ -154,7 +157,8 @@ def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None
     middles = (edges[1:] + edges[:-1]) / 2
     values = scale * own.kernel(middles, middles)
     top = values.max() if values.max() > 0 else 1.0
-    norm = LogNorm(np.clip(values.min(), top * 1e-5, top / 10), top, clip=True) if log else Normalize(0, top)
+    log = 0 < 30 * np.median(values) < top if log is None else log
+    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
     ax = axes(ax)
     image = ax.pcolormesh(edges, edges, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)
     unit = "per infective per year" if own.density else "per year"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import platform
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,14 +30,17 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff; 
        padding: 1rem 1rem 3rem; overflow-wrap: anywhere }
 h1 { font-size: 1.7rem; margin-bottom: 0 }
 h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 2px solid #0072B2 }
-table { border-collapse: collapse; margin: 1rem 0; width: 100%; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; margin: 1rem 0; width: 100%; table-layout: fixed;
+        font-variant-numeric: tabular-nums }
 caption { padding: .3rem 0 }
 th, td { padding: .2rem .8rem .2rem 0; border-top: 1px solid #e2e2e2; vertical-align: top }
-th { font-weight: 400; color: #555; width: min(36%, 16rem); white-space: pre-wrap }
+th { font-weight: 400; color: #555; width: 34%; white-space: pre-wrap }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.2rem }
+.number { white-space: nowrap }
 figure { margin: 0; break-inside: avoid }
 img { width: 100%; height: auto }
 figcaption, .note { color: #555; font-size: .9rem }
+@media (max-width: 40rem) { body { font-size: 14px } }
 .warning { background: #fdf3e3; border-left: 4px solid #D55E00; padding: .5rem .8rem }
 """
 
@@ -46,7 +50,8 @@ def _text(text: str) -> str:
 
 
 def _table(rows: Rows, caption: str = "") -> str:
-    return table_html([[printable(cell) for cell in row] for row in rows], caption) if rows else ""
+    page = table_html([[printable(cell) for cell in row] for row in rows], caption) if rows else ""
+    return re.sub(r"(?<=[ >])-?\d[\d.]*e-\d+", r'<span class="number">\g<0></span>', page)  # no break at the minus
 
 
 def _figure(draw: Callable[..., Any], caption: str) -> str:
@@ -66,7 +71,7 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
 
 
 def _state(state: State, with_growth: bool) -> str:
-    figures = [_figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")]
+    figures = [_figure(partial(spectrum, state), "Spectrum. The blue region holds no eigenvalue but those marked.")]
     if state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1:
         figures.append(_figure(partial(age_plots.profiles, state), "Age profiles."))
     if state.kind != "disease-free":
@@ -119,7 +124,7 @@ def _provenance(analysis: Analysis) -> str:
     versions = [("spectral-epi", __version__), ("Python", platform.python_version())]
     versions += [(name, version(name.lower())) for name in ("NumPy", "SciPy", "Matplotlib")]
     checksums = list(analysis.model.checksums.items()) or [("none", "the model was built in Python")]
-    settings = [(key, _brief(str(value))) for key, value in analysis.settings.items() if value is not None]
+    settings = [(key, str(value)) for key, value in analysis.settings.items() if value is not None]
     return (
         _table(settings, "Settings")
         + _table(versions, "Versions that wrote this page")
