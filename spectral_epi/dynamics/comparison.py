@@ -1,0 +1,61 @@
+"""The error of a run, from its distance to a cruder one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from .history import History
+
+_REACH = (
+    3  # steps on each side over which a difference is spread, since it passes through zero where the error need not
+)
+_SAMPLES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    fine: History
+    crude: History
+    floor: float  # a relative error that is assumed even where the two agree
+
+    @property
+    def end(self) -> float:
+        return float(min(self.fine.times[-1], self.crude.times[-1]))
+
+    @cached_property
+    def _logs(self) -> list[Array]:
+        """Of the shares and then the population, in the two runs, at samples of each step."""
+        times = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
+        return [np.column_stack(run.logs(times)) for run in (self.fine, self.crude)]
+
+    @cached_property
+    def _gaps(self) -> tuple[Array, Array]:
+        """The absolute and the relative difference on each step."""
+        fine, crude = self._logs
+        with np.errstate(all="ignore"):
+            relative = np.where(fine == crude, 0, np.minimum(np.expm1(np.abs(fine - crude)), 1e100))
+        absolute = np.abs(np.exp(fine[:, :-1]) - np.exp(crude[:, :-1]))
+        return _spread(absolute), _spread(relative)
+
+    def errors(self, times: Array, shares: Array) -> tuple[Array, Array]:
+        """Of the shares at these times, and the relative error of the population."""
+        absolute, relative = (gap[self.fine.step_of(times)] for gap in self._gaps)
+        errors = np.where(relative[:, :-1] < 1, np.minimum(absolute, relative[:, :-1] * shares), absolute)
+        return errors + self.floor * shares, relative[:, -1] + self.floor
+
+    @cached_property
+    def worst(self) -> float:
+        """The greatest error relative to a compartment's peak. An uninfected one's is taken as at least 1%."""
+        peaks = np.exp(self._logs[0][:, :-1].max(axis=0))
+        peaks = np.maximum(peaks, np.where(self.fine.problem.infected, 1e-300, 0.01))
+        return float(max((self._gaps[0] / peaks).max(), self._gaps[1][:, -1].max()) + self.floor)
+
+
+def _spread(samples: Array) -> Array:
+    steps = np.pad(samples.reshape(-1, _SAMPLES, samples.shape[1]).max(axis=1), ((_REACH, _REACH), (0, 0)))
+    return np.lib.stride_tricks.sliding_window_view(steps, 2 * _REACH + 1, axis=0).max(axis=-1)
