@@ -5,7 +5,7 @@ from __future__ import annotations
 import atexit
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from .files import PathLike, require_writable, write_atomically
 if TYPE_CHECKING:
     from age_operators.structured import StructuredOperator
 
-FORMATS = {
+FORMATS: dict[str, Callable[[Any], bytes]] = {
     "matrix-market": exchange.matrix_market,
     "petsc": exchange.petsc_binary,
     "petsc-complex": partial(exchange.petsc_binary, complex_scalars=True),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from math import comb, perm
 
@@ -23,7 +23,7 @@ def _fractions() -> list[tuple[complex, complex]]:
     """The (5, 6) Pade approximant of exp(z), which is L-stable, as a sum of residue / (pole - z) and conjugates."""
     numerator = Polynomial([comb(5, k) / perm(11, k) for k in range(6)])
     denominator = Polynomial([(-1) ** k * comb(6, k) / perm(11, k) for k in range(7)])
-    poles, slope = denominator.roots(), denominator.deriv()
+    poles, slope = denominator.roots().astype(complex), denominator.deriv()
     poles -= denominator(poles) / slope(poles)
     return [(complex(pole), complex(-numerator(pole) / slope(pole))) for pole in poles if pole.imag > 0]
 
@@ -79,6 +79,58 @@ def mean_slope(times: Array, values: Array, start: float, end: float) -> float:
     return float(window @ np.diff(values)[inside] / (window @ np.diff(times)[inside]))
 
 
+class _Run:
+    """One field evolving. The rate measured so far is taken out of each step, which keeps the step accurate for
+    whatever dominates, however fast that grows or decays.
+    """
+
+    def __init__(self, operator: StructuredOperator, norm: Callable[[Array], float], field: Array, rate: float) -> None:
+        self.operator, self.norm, self.field, self.rate = operator, norm, field / norm(field), rate
+        self.times, self.logs = [0.0], [0.0]
+
+    def advance(self, step: Step, count: int) -> None:
+        times, logs = self.times, self.logs
+        for _ in range(count):
+            field = step(self.field)
+            size = self.norm(field)
+            self.field = field / size
+            times.append(times[-1] + step.duration)
+            logs.append(logs[-1] + np.log(size) + step.shift * step.duration)
+        self.rate = (logs[-1] - logs[-1 - count // 2]) / (times[-1] - times[-1 - count // 2])
+
+    def settle(self, duration: float, earliest: float, enough: Callable[[float], float], max_steps: int) -> Growth:
+        step, error = Step(self.operator, duration, self.rate), np.inf
+        while len(self.times) < max_steps and not error <= enough(self.rate):
+            if abs(self.rate - step.shift) * duration > 0.02:
+                step = Step(self.operator, duration, self.rate)
+            self.advance(step, max(2 * _STEPS_OF_A_SIZE, int(0.2 * self.times[-1] / duration)))
+            history, end = (np.array(self.times), np.array(self.logs)), self.times[-1]
+            self.rate, *earlier = (mean_slope(*history, share * end / 2, share * end) for share in (1.0, 0.8, 0.6))
+            error = 2 * max(abs(self.rate - other) for other in earlier) if end >= earliest else np.inf
+        brief = Step(self.operator, duration / 16, self.rate)
+        frequency = self.norm(brief(self.field) - self.field) / brief.duration
+        return Growth(self.rate, error, frequency, np.array(self.times), np.array(self.logs))
+
+    def remainder(self, duration: float) -> Array | None:
+        """The field without the steady growth or oscillation that it settled into; None if that is all there is."""
+        step, field = Step(self.operator, duration, self.rate), self.field
+        later = step(field)
+        memory = 1 if self.norm(later - field) < 1e-3 else 2
+        weights = None
+        for _ in range(4):  # the fit is biased by the remainder itself, so each pass leaves a little of the leader
+            fields = [field]
+            for _ in range(memory):
+                fields.append(step(fields[-1]))
+            past = np.stack(fields[:-1], axis=-1)
+            if weights is None:
+                weights = np.linalg.lstsq(past.reshape(-1, memory), fields[-1].ravel(), rcond=None)[0]
+            field = fields[-1] - past @ weights
+            if not (size := self.norm(field)) > 1e-10:
+                return None
+            field /= size
+        return field
+
+
 def growth(
     operator: StructuredOperator,
     norm: Callable[[Array], float],
@@ -89,34 +141,25 @@ def growth(
 ) -> Growth:
     """The rate at which the norm of a random field grows, with steps up to `longest`, from the time `earliest` on.
 
-    It stops once the rate has settled to within `enough(rate)`. The rate measured so far is taken out of each step,
-    which keeps the step accurate for whatever dominates, however fast that grows or decays.
+    It stops once the rate has settled to within `enough(rate)`. A faint part of the field that grows only a little
+    faster would take ages to show, so what remains beside the settled part is then evolved on its own.
     """
-    field = 1 + np.random.default_rng(0).standard_normal(operator.field_shape)
-    field /= norm(field)
-    times, logs = [0.0], [0.0]
-
-    def advance(step: Step, count: int) -> float:
-        nonlocal field
-        for _ in range(count):
-            field = step(field)
-            size = norm(field)
-            field /= size
-            times.append(times[-1] + step.duration)
-            logs.append(logs[-1] + np.log(size) + step.shift * step.duration)
-        return (logs[-1] - logs[-1 - count // 2]) / (times[-1] - times[-1 - count // 2])
-
-    rate, duration = 0.0, first_duration(operator, longest)
+    run = _Run(operator, norm, 1 + np.random.default_rng(0).standard_normal(operator.field_shape), 0.0)
+    duration = first_duration(operator, longest)
     while duration < longest:
-        rate, duration = advance(Step(operator, duration, rate), _STEPS_OF_A_SIZE), 2 * duration
-    step, error = Step(operator, longest, rate), np.inf
-    while len(times) < max_steps and not error <= enough(rate):
-        if abs(rate - step.shift) * longest > 0.02:
-            step = Step(operator, longest, rate)
-        advance(step, max(2 * _STEPS_OF_A_SIZE, int(0.2 * times[-1] / longest)))
-        history, end = (np.array(times), np.array(logs)), times[-1]
-        rate, *earlier = (mean_slope(*history, share * end / 2, share * end) for share in (1.0, 0.8, 0.6))
-        error = 2 * max(abs(rate - other) for other in earlier) if end >= earliest else np.inf
-    brief = Step(operator, longest / 16, rate)
-    frequency = norm(brief(field) - field) / brief.duration
-    return Growth(rate, error, frequency, np.array(times), np.array(logs))
+        run.advance(Step(operator, duration, run.rate), _STEPS_OF_A_SIZE)
+        duration *= 2
+    best = run.settle(longest, earliest, enough, max_steps)
+
+    def decided(rate: float) -> float:
+        return max(enough(rate), (best.rate - rate) / 2)
+
+    for _ in range(3):
+        if best.error > enough(best.rate) or (field := run.remainder(longest)) is None:
+            break
+        run = _Run(operator, norm, field, best.rate)
+        other = run.settle(longest, earliest / 3, decided, max_steps)
+        if other.rate - other.error <= best.rate + best.error:
+            return replace(best, error=max(best.error, other.rate + other.error - best.rate))
+        best = other
+    return best

@@ -6,7 +6,7 @@ Every process of an MPI run makes the same call, and hands PETSc its own rows of
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -71,8 +71,19 @@ def _default_options() -> Iterator[None]:
             del options[name]
 
 
-def _cause(error: Exception) -> str:
+def _errors() -> tuple[type[Exception], ...]:
+    """Some releases of slepc4py raise PETSc's error as the cause of a SystemError."""
+    return libraries()[0].Error, SystemError
+
+
+def _destroy(made: Any) -> None:
+    with suppress(*_errors()):  # a solver that failed half way refuses, which must not hide the failure
+        made.destroy()
+
+
+def _cause(error: BaseException) -> str:
     """PETSc's own explanation, without its stack."""
+    error = error.__cause__ or error
     lines = [line.partition("] ")[2].strip() for line in str(error).splitlines()[1:]]
     return "; ".join(line for line in lines if line and "() at " not in line) or str(error).splitlines()[0]
 
@@ -90,7 +101,7 @@ def _configure(solver: Any, target: complex) -> None:
     linear.getPC().setType("lu" if petsc.COMM_WORLD.size == 1 else "redundant")
     try:
         solver.setFromOptions()
-    except petsc.Error as error:
+    except _errors() as error:
         raise BadOptions(_cause(error)) from None
 
 
@@ -130,12 +141,12 @@ def nearest_eigenvalue(operator: StructuredOperator, z: complex, trust: float) -
     with ExitStack() as stack, _default_options():
         solver, matrices = slepc.EPS().create(petsc.COMM_WORLD), [distributed(pencil), distributed(mass)]
         for made in (solver, *matrices):
-            stack.callback(made.destroy)
+            stack.callback(_destroy, made)
         solver.setOperators(*matrices)
         _configure(solver, target)
         try:
             solver.solve()
-        except petsc.Error as error:
+        except _errors() as error:
             raise SolverFailure(_cause(error)) from None
         if not solver.getConverged():
             raise SolverFailure(f"no eigenvalue converged in {solver.getIterationNumber()} iteration(s)")

@@ -85,11 +85,17 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> Conditions:
 
 def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
     """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of ageing."""
-    host = state._solved()[0].ladder.problem.host
+    host, edge = state._solved()[0].ladder.problem.host, state.spectrum.essential_edge
+    lifetime = min(host.end, 4 * host.mean_age)
+    leftmost = -50 / lifetime
+    if edge:  # in this norm, half of the old ages' mortality no longer damps
+        ends = np.array([0.9, 1.0]) * host.cutoff
+        mortality = -(np.diff(np.log(host.profile(ends))) / np.diff(ends))[0]
+        leftmost = max(leftmost, edge.value + 0.75 * mortality)
     listed = [z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z]
-    seen = np.array([z for z in listed if abs(z.real) < 40 / host.end] + [0j])
+    seen = np.array([z for z in listed if leftmost < z.real < 40 / lifetime] + [complex(max(leftmost, 0))])
     margin = max(0.4 * np.ptp(seen.real), 2 / host.mean_age)
-    left = max(seen.real.min() - margin, -50 / host.end)
+    left = max(seen.real.min() - margin, leftmost)
     return (left, seen.real.max() + margin), (0.0, max(1.3 * seen.imag.max(), 20 / host.mean_age))
 
 
@@ -97,8 +103,10 @@ def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height
     """Edges that carry exp(-z a) at every age, for all z in the rectangle."""
     problem = equilibrium.ladder.problem
     end = problem.host.end
-    if -real[0] * end > _MAX_GROWTH:
-        raise ModelError(f"the resolvent overflows to the left of {-_MAX_GROWTH / end:.4g}. Start there.", "real")
+    generator = equilibrium.generator(equilibrium.edges, "fine")
+    growth = (np.maximum(-real[0] - generator.slowest_decay, 0) * generator.mesh.weights).sum()
+    if growth > _MAX_GROWTH or -real[0] * end > _MAX_RADIANS:
+        raise ModelError(f"the resolvent overflows so far left. Start nearer to {-_MAX_GROWTH / end:.3g}.", "real")
     if height * end > _MAX_RADIANS:
         raise ModelError(f"the oscillations are too fast to resolve above {_MAX_RADIANS / end:.4g}. End there.", "imag")
     edges = following_profile(problem, equilibrium.edges)
@@ -128,8 +136,8 @@ def pseudospectrum(
     )
     counts = points if isinstance(points, tuple | list) and len(points) == 2 else (points, points)
     xs, ys = (
-        np.linspace(*side, whole_number(count, "points", 2, _MAX_POINTS))
-        for side, count in zip((real, imag), counts, strict=True)
+        np.linspace(low, high, whole_number(count, "points", 2, _MAX_POINTS))
+        for (low, high), count in zip((real, imag), counts, strict=True)
     )
     choice = MeshChoice(panels, 10 if degree is None else degree, "galerkin")
     edges = _resolving_edges(equilibrium, real, float(np.abs(imag).max()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -17,12 +18,15 @@ from ..engine.essential import essential_edge
 from ..engine.ladder import Settings
 from ..engine.meshing import fastest_rate, graded
 from ..engine.modes import Loop, loops_of
+from ..progress import progress_bar
 from ..results.analysis import State
 from ..results.estimate import Estimate
 from ..results.selection import require_state
 from ..results.semigroup import GrowthBound, Transient
 from ..threads import one_blas_thread
 from .perturbations import following_profile, galerkin, linearised
+
+Tick = Callable[[float], object]  # advances a progress bar
 
 _SIZES = (8, 11, 14, 17, 20)  # nodes a panel in successive runs
 _MAX_STEPS = 8000  # of one run
@@ -45,22 +49,27 @@ def _edges(equilibrium: Equilibrium, rate: float) -> Array:
     return graded(problem, edges, fastest + rate) if rate > 0.3 * fastest else edges
 
 
-def _run(loop: Loop, level: int, rate: float, pace: float, tol: float, rival: float) -> Growth:
+def _run(loop: Loop, level: int, rate: float, pace: float, tol: float, rival: float, tick: Tick) -> Growth:
     """One evolution of a loop, on a mesh made for the `rate` and `pace` known so far."""
     equilibrium, host = loop.equilibrium, loop.equilibrium.ladder.problem.host
     edges = loop.counter.edges_for(rate, pace, _edges(equilibrium, rate), radians=9.0)
     operator, space = linearised(equilibrium, galerkin(edges, _SIZES[level]), loop.block, rarest=0.0)
+
+    def norm(field: Array) -> float:
+        tick(1)
+        return space.l1(field)
+
     # Until the first cohorts have died out, the norm can decay at a steady rate that is not the final one.
     earliest = min(3 * host.end, 12 * host.mean_age)
     longest = RADIANS / pace / 1.15**level
-    return growth(operator, space.l1, longest, earliest, lambda now: max(tol / 2, (rival - now) / 20), _MAX_STEPS)
+    return growth(operator, norm, longest, earliest, lambda now: max(tol / 2, (rival - now) / 20), _MAX_STEPS)
 
 
-def _refined(loop: Loop, run: Growth, pace: float, tol: float, rival: float) -> tuple[Estimate, Growth]:
+def _refined(loop: Loop, run: Growth, pace: float, tol: float, rival: float, tick: Tick) -> tuple[Estimate, Growth]:
     """Finer meshes and shorter steps, until two runs agree or the loop is clearly slower than its `rival`."""
     for level in range(1, len(_SIZES)):
         pace = min(max(pace, 1.1 * run.frequency), 2 * pace)
-        earlier, run = run, _run(loop, level, run.rate, pace, tol, rival)
+        earlier, run = run, _run(loop, level, run.rate, pace, tol, rival, tick)
         change = abs(run.rate - earlier.rate)
         if change <= max(tol / 2, (rival - run.rate) / 20) or (run.error > tol and change <= run.error + earlier.error):
             break
@@ -85,13 +94,13 @@ def _cohort_decay(equilibrium: Equilibrium) -> Estimate:
     return Estimate(later, 4 * abs(later - earlier) + 1e-10 * abs(later))
 
 
-def _loop_rates(equilibrium: Equilibrium, tol: float) -> list[tuple[Estimate, Growth]]:
+def _loop_rates(equilibrium: Equilibrium, tol: float, tick: Tick) -> list[tuple[Estimate, Growth]]:
     """The semigroup is block triangular, so it grows as its fastest loop of feedback does."""
     pace, host = _pace(equilibrium), equilibrium.ladder.problem.host
-    surveys = [(loop, _run(loop, 0, 0.0, pace, tol, -np.inf)) for loop in loops_of(equilibrium)]
+    surveys = [(loop, _run(loop, 0, 0.0, pace, tol, -np.inf, tick)) for loop in loops_of(equilibrium)]
     found, rival = [], -np.inf
     for loop, survey in sorted(surveys, key=lambda pair: -pair[1].rate):
-        rate, run = _refined(loop, survey, pace, tol, rival)
+        rate, run = _refined(loop, survey, pace, tol, rival, tick)
         edge = essential_edge(equilibrium, loop.block.components)
         if edge and rate.value < edge.value + 6 / host.cutoff:  # cutting off the ages can shift the rate this far
             rate = Estimate(rate.value, rate.error + abs(rate.value - edge.value))
@@ -120,19 +129,22 @@ class _Transients:
             if self.times[-1] >= end or len(self.steps) >= _MAX_STEPS // 4:
                 break
 
-    def norms(self, fields: Array, mixtures: Array) -> tuple[Array, Array]:
-        """The norms (time, mixture) of combinations of the evolving fields, and the one that peaks highest, there."""
+    def norms(self, fields: Array, mixtures: Array) -> tuple[Array, list[tuple[Array, int]]]:
+        """The norms (time, mixture) of combinations of the evolving fields. Also the largest of them, with its step,
+        at the peak and at the end.
+        """
         norms: list[list[float]] = []
-        top, highest = 0.0, fields[0]
-        for step in [*self.steps, None]:
+        top, peak = 0.0, (fields[0], 0)
+        for number, step in enumerate([*self.steps, None]):
             mixed = np.tensordot(mixtures, fields, 1)
             norms.append([self.space.l1(field) for field in mixed])
+            last = mixed[np.argmax(norms[-1])], number
             if max(norms[-1]) > top:
-                top, highest = max(norms[-1]), mixed[np.argmax(norms[-1])]
-            if step is None or max(norms[-1]) < 0.25 * top:
+                top, peak = max(norms[-1]), last
+            if step is None or np.max(norms[-6:]) < 0.25 * top:
                 break
             fields = np.array([step(field) for field in fields])
-        return np.array(norms) / norms[0], highest
+        return np.array(norms) / norms[0], [peak, last]
 
     def influence(self, field: Array, steps: int) -> Array:
         """What a unit added at each node at the start adds to the norm of `field`, so many steps later."""
@@ -155,19 +167,20 @@ def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
     )
 
     def bump(run: _Transients, age: float) -> Array:
-        return np.exp(-(((run.nodes - age) / spread) ** 2) / 2)
+        # It vanishes at birth, or a jump would travel with the cohort and ring on the mesh.
+        return np.exp(-(((run.nodes - age) / spread) ** 2) / 2) * -np.expm1(-((run.nodes / spread) ** 2) / 2)
 
     # By linearity, transfers out of the first compartment give all the others.
     pairs, units = list(combinations(range(problem.width), 2)), np.eye(problem.width)[:, 1:]
     everywhere = [_transfer(equilibrium, (0, k), np.ones_like(coarse.nodes)) for k in range(1, problem.width)]
-    norms, highest = coarse.norms(np.array(everywhere), np.array([units[j] - units[i] for i, j in pairs]))
-    influence = coarse.influence(highest, int(norms.max(axis=1).argmax()))
+    largest = coarse.norms(np.array(everywhere), np.array([units[j] - units[i] for i, j in pairs]))[1]
+    influences = [coarse.influence(field, steps) for field, steps in largest]
 
     def gain(choice: tuple[tuple[int, int], float]) -> float:
         field = _transfer(equilibrium, choice[0], bump(coarse, choice[1]))
-        return abs((influence * field).sum()) / coarse.space.l1(field)
+        return max(abs((influence * field).sum()) for influence in influences) / coarse.space.l1(field)
 
-    ages = np.arange(0, min(host.end, 3 * host.mean_age), spread / 2)
+    ages = np.arange(spread, min(host.end, 3 * host.mean_age), spread / 2)
     pair, age = max(((pair, age) for pair in pairs for age in ages[host.profile(ages) > 1e-6 / host.end]), key=gain)
     rough, curve = (
         run.norms(_transfer(equilibrium, pair, bump(run, age))[None], np.eye(1))[0][:, 0] for run in (coarse, fine)
@@ -185,17 +198,18 @@ def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
     )
 
 
-def growth_bound(state: State, *, tol: float = 1e-5) -> GrowthBound:
+def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> GrowthBound:
     """The rate at which perturbations of a state grow in the L1 norm in the long run, and how far they grow first.
 
     It evolves the linearised system in time, and uses the eigenvalues only to set the spectral bound beside the
-    result. `tol` is the absolute error to reach in the rate.
+    result. `tol` is the absolute error to reach in the rate, per year.
     """
     require_state(state)
     Settings(tol)
     equilibrium = state._solved()[0]
-    with one_blas_thread():
-        loops = _loop_rates(equilibrium, tol)
+    tol *= min(1, 60 / equilibrium.ladder.problem.host.mean_age)  # if the unit of time is days, say
+    with one_blas_thread(), progress_bar("evolving", None, progress) as tick:
+        loops = _loop_rates(equilibrium, tol, tick)
         rates = [rate for rate, _ in loops] + ([_cohort_decay(equilibrium)] if essential_edge(equilibrium) else [])
         top = max((rate.value for rate in rates), default=-np.inf)
         error = max((rate.value + rate.error - top for rate in rates), default=0.0)

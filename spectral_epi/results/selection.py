@@ -9,7 +9,7 @@ from .analysis import Analysis, State
 
 
 def chosen_state(analysis: Analysis, state: int | str | None) -> State:
-    """By its place in `states`, or the first of a kind. By default the first endemic state, or else the disease-free."""
+    """By its place in `states`, or the first of a kind. By default the first endemic one, or else the first."""
     states = analysis.states
     if state is None:
         return (analysis.endemic or states)[0]
