@@ -22,6 +22,10 @@ def convergence(study: Convergence, quantity: str, against: str, ax: Any = None)
 
     ax = axes(ax)
     shown = [series for series in study.series if series.varied == against]
+    if not any(np.isfinite(trial.errors[quantity]) for series in shown for trial in series.trials):
+        ax.text(0.5, 0.5, f"no {QUANTITIES[quantity]} to show", ha="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return ax
     degrees = list(dict.fromkeys(sorted(series.degree or 0 for series in shown)))
     floor = max(shown[0].floors[quantity], 1e-16)
     for number, series in enumerate(shown):

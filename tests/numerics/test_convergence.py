@@ -104,3 +104,10 @@ def test_the_command_halves_its_own_panels_and_draws_them(tmp_path, capsys):
 def test_bad_input_is_named(options, message):
     with pytest.raises(epi.ModelError, match=message):
         epi.convergence(epi.example("sir_constant"), **options)
+
+
+def test_a_state_without_eigenvalues_is_still_drawn():
+    study = epi.convergence(epi.models.sir(recovery=5, kernel=0, max_age=60), degrees=[1], panels=[2, 4])
+    figure = study.figure()
+    figure.canvas.draw()
+    assert [bool(ax.lines) for ax in figure.axes] == [True, True, True, False] * 2
