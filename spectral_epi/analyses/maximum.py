@@ -72,6 +72,9 @@ def minimise(
             damping *= 3
         else:
             return trial, False
+        if not 0.7 < gained / promised < 1.3:  # large residuals bend the sum of squares: try the parabola's minimum
+            other = likelihood.attempt(np.clip(trial.point + step / max(2 - gained / promised, 0.4), *box.T), moved)
+            moved = min(moved, other or moved, key=lambda one: np.square(residuals(one)).sum())
         trial, damping = moved, max(damping / (10 if gained > 0.5 * promised else 1), _LEAST_DAMPING)
     return trial, False
 

@@ -6,7 +6,6 @@ the model's ages look like those of people in years.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..description.model import without_controls
 from ..description.parser import CONSTANTS
 from ..description.tree import Node
 from ..engine.problem import Problem
-from ..results.check import ages_text
+from ..results.check import Mixing, ages_text
 from .implied import DAYS, Course, Life, life_of, mixing_of
 
 _FAR_FROM_RECIPROCAL = 0.3
@@ -103,17 +102,14 @@ def _periods(problem: Problem, life: Life, course: Course) -> Iterator[str]:
         yield f"{short[0]} That is implausibly short. {mend}"
 
 
-def _mixing(problem: Problem, force: CompiledForce, life: Life, course: Course) -> Iterator[str]:
+def _bands(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life) -> Iterator[str]:
     key, host = f"forces.{force.name}", problem.host
-    # An intervention may well leave few contacts, so the matrix is judged as it is without one.
-    mixing = mixing_of(problem, force, without_controls(problem.model).parameters)
     if mixing.dropped and not host.unbounded:
         yield (
             f"{key}: max_age is {host.end:g}, so the band(s) from age {ages_text(mixing.dropped)} are dropped, "
             "with all contacts that others have with them. Raise max_age to keep them."
         )
-    contacts = problem.model.forces[force.name].contacts
-    if not contacts or not mixing.mean_contacts or not mixing.bands:
+    if not (mixing.mean_contacts and mixing.bands):
         return
     if mixing.bands[0] > 0:
         yield f"{key}.contacts: the first band begins at age {mixing.bands[0]:g}, so the younger have no contacts."
@@ -122,7 +118,12 @@ def _mixing(problem: Problem, force: CompiledForce, life: Life, course: Course) 
             f"{key}.contacts: the last band begins at age {mixing.bands[-1]:g}, but the life expectancy is "
             f"{life.expectancy.value:.4g}. Give the bands in the model's unit of age."
         )
-    daily = mixing.mean_contacts
+
+
+def _contacts(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life, course: Course) -> Iterator[str]:
+    key, contacts, daily = f"forces.{force.name}", problem.model.forces[force.name].contacts, mixing.mean_contacts
+    if not (contacts and daily):
+        return
     too_few = contacts.per == "year" and daily < 0.2 and course.infectious_period < 60 / DAYS
     if _human_life(problem, life) and (too_few or (daily > 200 and contacts.per == "day")):
         yield (
@@ -143,10 +144,14 @@ def _mixing(problem: Problem, force: CompiledForce, life: Life, course: Course) 
 
 
 def implausible(problem: Problem, course: Course) -> list[str]:
+    """A misread schedule distorts what is computed from it, so only the first cause is named."""
     life = life_of(problem.host)
-    found = [*_life_expectancy(problem, life), *_net_reproduction(problem, life), *_periods(problem, life, course)]
-    misread = math.isfinite(life.expectancy.value) and life.expectancy.value < problem.host.end / 200
+    demography = [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
+    found = [*demography, *_periods(problem, life, course)]
     for force in problem.model._compiled.forces:
-        if isinstance(force.kernel, Bands) and not (found and misread):  # in such a population no matrix makes sense
-            found += _mixing(problem, force, life, course)
+        if isinstance(force.kernel, Bands):
+            # An intervention may well leave few contacts, so the matrix is judged as it is without one.
+            mixing = mixing_of(problem, force, without_controls(problem.model).parameters)
+            found += _bands(problem, force, mixing, life)
+            found += () if demography else _contacts(problem, force, mixing, life, course)
     return found

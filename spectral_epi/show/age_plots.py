@@ -157,7 +157,7 @@ def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None
     middles = (edges[1:] + edges[:-1]) / 2
     values = scale * own.kernel(middles, middles)
     top = values.max() if values.max() > 0 else 1.0
-    log = 0 < 30 * np.median(values) < top if log is None else log
+    log = 0 < 30 * float(np.median(values)) < float(top) if log is None else log
     norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
     ax = axes(ax)
     image = ax.pcolormesh(edges, edges, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)

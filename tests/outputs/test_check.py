@@ -128,6 +128,8 @@ def test_the_reference_cases_are_left_alone(shared):
     [
         ("measles_niger", " / (1 + sex_ratio)", "", "both sexes"),
         ("measles_uk_85", " / (1 + sex_ratio)", "", "both sexes"),
+        ("measles_niger", "tfr / 100 / 5", "tfr * 10 / 5", "per 1,000"),
+        ("measles_niger", 'kind = "rate"', 'kind = "rate"\nscale = 0.001', "scaled twice"),
         ("measles_niger", '"rows"', '"columns"', "away from reciprocal"),
         ("measles_uk_85", "max_age = 100", "max_age = 80", "dropped"),
     ],
