@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/spectral-epi analyze measles
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

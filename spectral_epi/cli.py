@@ -32,7 +32,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="spectral-epi",
         description="Stability analysis of epidemic models in continuous age.",
-        epilog="Start with: spectral-epi analyze measles. Exit status: 0 a result, 2 bad input, 3 accuracy not reached.",
+        epilog="Try: spectral-epi analyze measles. Exit status: 0 a result, 2 bad input, 3 accuracy not reached.",
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")

@@ -19,7 +19,11 @@ def sir_closed_form(beta, gamma, age):
     r0 = beta / mp.mpf(gamma) * (1 - mean(mp.mpf(gamma)))
     force = 0
     if r0 > 1:
-        force = mp.findroot(lambda x: beta * (mean(x) - mean(mp.mpf(gamma))) / (gamma - x) - 1, (1e-9, r0 / age * 1.01), solver="anderson")
+        force = mp.findroot(
+            lambda x: beta * (mean(x) - mean(mp.mpf(gamma))) / (gamma - x) - 1,
+            (1e-9, r0 / age * 1.01),
+            solver="anderson",
+        )
 
     def characteristic(z):
         # The perturbation of S is -exp(-force a) (1 - exp(-z a)) / z, which feeds I by two exponentials.

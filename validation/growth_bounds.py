@@ -35,7 +35,7 @@ CASES: dict[str, Callable[[], Model]] = {
     "SIR, below threshold": lambda: epi.example("sir_constant").with_parameters({"beta": 13}),
     "SIR, constant kernel": lambda: epi.example("sir_constant"),
     "SIR, cycles": lambda: epi.example("sir_cycles"),
-    "SIR, three endemic states": lambda: epi.example("sir_bistable"),
+    "SIR, three endemic states": lambda: epi.example("sir_several_states"),
     "MSEIR, below threshold": lambda: epi.example("mseir_separable").with_parameters({"R0": 0.95}),
     "MSEIR, separable": lambda: epi.example("mseir_separable"),
     "MSEIR, cycles": cycling_mseir,

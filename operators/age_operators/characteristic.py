@@ -101,7 +101,10 @@ class Characteristic:
         return np.ascontiguousarray(maps[:, :, self._unsort].transpose(0, 3, 1, 2))
 
     def _batches(self, z: Array) -> list[Array]:
-        return np.array_split(np.asarray(z, dtype=complex), -(-len(z) // max(_BATCH * 4 // cost(self.operator, self.operator.mesh.panels), 8)))
+        return np.array_split(
+            np.asarray(z, dtype=complex),
+            -(-len(z) // max(_BATCH * 4 // cost(self.operator, self.operator.mesh.panels), 8)),
+        )
 
     def _transfer(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -126,7 +129,10 @@ class Characteristic:
                 break
             x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
             with np.errstate(all="ignore"):
-                maps = [join_runs(self._maps(batch), starts, operator.width) for batch in self._batches(line + 0.5j * height * (1 + x))]
+                maps = [
+                    join_runs(self._maps(batch), starts, operator.width)
+                    for batch in self._batches(line + 0.5j * height * (1 + x))
+                ]
                 values = np.concatenate(maps, axis=1)
                 to_coefficients = chebyshev.chebvander(x, size - 1).T * np.r_[1, np.full(size - 1, 2)][:, None] / size
                 coefficients = to_coefficients @ values.reshape(len(values), size, -1).view(float)

@@ -90,7 +90,7 @@ def advance(
         new = along(equations, point, length, tol)
         if new is not None:
             # The tangents alone would miss a step across an S-bend, so the chord must agree with both.
-            chord = (new.x - point.x) / np.sqrt((new.x - point.x) ** 2 @ point.metric)
+            chord = (new.x - point.x) / np.sqrt((new.x - point.x) ** 2 @ point.metric + 1e-300)
             alignment = min(a @ (b * point.metric) for a, b in ((chord, point.tangent), (chord, new.tangent)))
             angle = np.arccos(min(alignment, 1.0))
             if angle < 0.2:

@@ -79,7 +79,14 @@ class Counter:
         height = 30 * step if height is None else height
         function = self.function(line, height)
         points = line + 1j * np.linspace(0, height, int(height / step) + 4)
-        return Count(line, None, function, trace(function.along(line, height, len(points)), points, 20 * len(points) + 500), step, doubt)
+        return Count(
+            line,
+            None,
+            function,
+            trace(function.along(line, height, len(points)), points, 20 * len(points) + 500),
+            step,
+            doubt,
+        )
 
     def count(self, line: float, patience: float = 1.0) -> Count:
         """The winding number, unless it needs more than `patience` times the allowed work."""

@@ -78,7 +78,7 @@ def _grid(edges: Array, size: int) -> Array:
 def _pivots(samples: Array) -> tuple[list[int], list[int], Array, Array] | None:
     """Gaussian elimination with complete pivoting: the pivots, and the triangular factors of their submatrix."""
     residual, floor = samples.copy(), _ACCURACY / 10 * np.abs(samples).max()
-    rows, columns, lower, upper = [], [], [], []
+    rows, columns, lower, upper = list[int](), list[int](), list[Array](), list[Array]()
     while True:
         i, j = divmod(int(np.abs(residual).argmax()), residual.shape[1])
         if abs(residual[i, j]) <= floor:
@@ -157,7 +157,15 @@ def projection(kernel: Kernel, edges: Array, lines: Sequence[tuple[float, float]
     mixing = norms[:, None] * (_expand(polynomials, outer, len(norms)).T * outer_weights) @ inner * norms
     low = np.tile(np.where(np.arange(size) < size - 2, 1, 1e-30), pieces)  # not zero: both keep the same structure
     ages = (edges[:-1, None] + widths[:, None] * gauss(size)[0]).ravel()
-    return Factored(polynomials, mixing, polynomials, ages, edges, mixing * np.outer(low, low), np.flatnonzero(np.arange(len(norms)) % size >= 6))
+    return Factored(
+        polynomials,
+        mixing,
+        polynomials,
+        ages,
+        edges,
+        mixing * np.outer(low, low),
+        np.flatnonzero(np.arange(len(norms)) % size >= 6),
+    )
 
 
 def projection_edges(breaks: Array, pieces: int) -> Array:

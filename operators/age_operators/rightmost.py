@@ -85,7 +85,7 @@ def resonance(counter: Counter, drive: Array, listen: Array) -> Array:
         return np.empty(0, dtype=complex)
     chain = counter.memory.line(10.0)
     if estimate.real < chain:
-        # The resonance lies behind a chain of cohort modes, and those at its frequency are the eigenvalues that carry it.
+        # The resonance lies behind a chain of cohort modes, and those at its frequency carry it.
         if estimate.real < -estimate.imag / 2:
             return np.empty(0, dtype=complex)
         step = counter.step(chain)
@@ -103,7 +103,7 @@ def margin(root: complex, span: float) -> float:
 
 
 def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf) -> float:
-    """A line that has the `wanted` rightmost of `roots` to its right, passes close to none, and is left of `ceiling`."""
+    """A line to the left of the `wanted` rightmost `roots` and of `ceiling`, which passes close to no root."""
     wanted = max(wanted, int(np.count_nonzero(roots.real > ceiling - 0.1 / span)))
     while True:
         last = roots[wanted - 1]
@@ -154,7 +154,9 @@ def _gather(count: Count, roots: Array, wanted: int) -> Array:
     if count.roots is not None and 0 < count.roots - multiplicity(roots[roots.real > count.line]) <= 40:
         seeds = seeds_along(count.path)[:60]
         seeds = seeds[np.abs(seeds[:, None] - roots).min(axis=1, initial=np.inf) > count.step / 3]
-        roots = distinct(np.r_[roots, polish(count.function, seeds, count.step, count.line - count.step, roots)], count.step)
+        roots = distinct(
+            np.r_[roots, polish(count.function, seeds, count.step, count.line - count.step, roots)], count.step
+        )
     return roots
 
 
@@ -177,7 +179,9 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
     best: Located | None = None
     for _ in range(24):
         line = max(min(line, ceiling), floor)
-        last_resort = sparse - crowded < 0.5 / span or line >= max(behind(), -np.inf if len(roots) >= wanted else -1 / span)
+        last_resort = sparse - crowded < 0.5 / span or line >= max(
+            behind(), -np.inf if len(roots) >= wanted else -1 / span
+        )
         count = counter.count(line, patience=1.0 if last_resort else 0.15)
         roots = _gather(count, roots, wanted)
         right = roots[roots.real > line]
@@ -187,7 +191,11 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
                 continue
             hopeless = count.roots is None or count.roots > multiplicity(right) + 2 * wanted + 8
             further = min((line + sparse) / 2 if sparse < np.inf else line + max(abs(line) / 2, count.step), ceiling)
-            if hopeless and further > line + 0.25 / span and (count.roots is not None or line < -1 / span or not count.path.resolved):
+            if (
+                hopeless
+                and further > line + 0.25 / span
+                and (count.roots is not None or line < -1 / span or not count.path.resolved)
+            ):
                 crowded, line = line, further
                 continue
             if count.roots is None:

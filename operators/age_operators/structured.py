@@ -48,7 +48,7 @@ class StructuredOperator:
 
     @cached_property
     def links(self) -> Array:
-        return self.local.any(axis=(0, 3))
+        return np.asarray(self.local.any(axis=(0, 3)))
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -146,7 +146,7 @@ def restrict(operator: StructuredOperator, channels: Array, kept: Array) -> Stru
     position[channels] = np.arange(len(channels))
     index = position[operator.input_index]
     fed, mixing = index >= 0, operator.mixing[channels]
-    heard = mixing.any(axis=0)[operator.output_index]
+    heard = np.asarray(mixing.any(axis=0))[operator.output_index]
     ins, outs = fed.any(axis=0), heard.any(axis=0)
     return StructuredOperator(
         operator.mesh,

@@ -112,7 +112,9 @@ class Sweep:
         """Each panel as a matrix from (inflow, input slots) to (outflow, output slots)."""
         fields = np.concatenate([self.responses, self.within_panels(operator.inputs)], axis=-1)
         outputs = operator.weighted_outputs
-        heard = outputs.reshape(*outputs.shape[:2], fields[0, ..., 0].size) @ fields.reshape(len(fields), -1, fields.shape[-1])
+        heard = outputs.reshape(*outputs.shape[:2], fields[0, ..., 0].size) @ fields.reshape(
+            len(fields), -1, fields.shape[-1]
+        )
         return np.concatenate([self.mesh.element.trace @ fields, heard], axis=1)
 
     def transfer(self, operator: StructuredOperator) -> Array:

@@ -10,7 +10,9 @@ from .structured import StructuredOperator
 
 def runs_of(operator: StructuredOperator, longest: float = np.inf) -> Array:
     """Flags the first panel of each run: panels that share their channels, and together are not much over `longest`."""
-    channels = np.concatenate([operator.input_index, operator.output_index, operator.mesh.midpoints[:, None] // longest], axis=1)
+    channels = np.concatenate(
+        [operator.input_index, operator.output_index, operator.mesh.midpoints[:, None] // longest], axis=1
+    )
     return np.concatenate([[True], (channels[1:] != channels[:-1]).any(axis=1)])
 
 

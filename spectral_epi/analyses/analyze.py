@@ -57,7 +57,8 @@ def _misses(numbers: dict[str, Estimate], states: list[State], tol: float) -> li
         if not all(z.converged for z in listed):
             missed.append(f"an eigenvalue of the {state.kind} state")
         elif spectrum.bound.error > tol * max(1, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
-            missed.append(f"the spectral bound of the {state.kind} state")
+            hidden = " (the cut-off hides a strip beside the essential spectrum)" * bool(spectrum.essential_edge)
+            missed.append(f"the spectral bound of the {state.kind} state{hidden}")
     return missed
 
 
@@ -112,7 +113,8 @@ def _attempt(
     warnings = cautions(problem) + found.doubts
     if missed:
         warnings.append(
-            f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. The errors shown were."
+            f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
+            "Each value is shown with the error that was reached."
         )
     if number.value == np.inf:
         warnings.append("The infection sustains itself from mother to child, so the reproduction number is infinite.")

@@ -32,20 +32,33 @@ from .packaging import growth_rate_of, prevalence_errors
 
 def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
     problem = snapshot.system.problem
-    return FrozenDict(zip(problem.model.compartments, snapshot.prevalence.tolist(), strict=True)), float(snapshot.prevalence[problem.infected].sum())
+    return FrozenDict(zip(problem.model.compartments, snapshot.prevalence.tolist(), strict=True)), float(
+        snapshot.prevalence[problem.infected].sum()
+    )
 
 
 def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int | None) -> BranchPoint:
     (shares, infected), error = _shares(equilibrium.fine), float(prevalence_errors(equilibrium).max())
     value = equilibrium.ladder.problem.model.parameters[name]
-    return BranchPoint(value, shares, error, infected, growth_rate_of(equilibrium), found.verdict[0], None if found.doubt else unstable, found.bound)
+    return BranchPoint(
+        value,
+        shares,
+        error,
+        infected,
+        growth_rate_of(equilibrium),
+        found.verdict[0],
+        None if found.doubt else unstable,
+        found.bound,
+    )
 
 
 def _branch_point(name: str, item: Sample | Event) -> BranchPoint:
     if isinstance(item, Sample):
         return _point(name, item.equilibrium, item.stability, item.unstable)
     shares, infected = _shares(item.snapshot)
-    return BranchPoint(item.value.value, shares, np.nan, infected, Estimate(item.snapshot.growth_rate, np.nan), "undecided", None, None)
+    return BranchPoint(
+        item.value.value, shares, np.nan, infected, Estimate(item.snapshot.growth_rate, np.nan), "undecided", None, None
+    )
 
 
 def _passes_through(branch: list[Sample | Event], equilibrium: Equilibrium, position: float) -> bool:
@@ -53,7 +66,9 @@ def _passes_through(branch: list[Sample | Event], equilibrium: Equilibrium, posi
     samples = [item for item in branch if isinstance(item, Sample)]
     for before, after in zip(samples, samples[1:] or samples, strict=False):
         if abs(position - before.position) <= 1:
-            chord, offset = (before.family.point_of(state.fine) - before.point.x for state in (after.equilibrium, equilibrium))
+            chord, offset = (
+                before.family.point_of(state.fine) - before.point.x for state in (after.equilibrium, equilibrium)
+            )
             length = chord**2 @ before.point.metric
             share = np.clip(offset @ (chord * before.point.metric) / (length + 1e-300), 0, 1)
             if (offset - share * chord) ** 2 @ before.point.metric < 0.12**2 * length * 4 * share * (1 - share) + 1e-10:
@@ -73,7 +88,7 @@ class _Work:
     doubts: list[str] = field(default_factory=list)
 
     def trivial_branch(self, kind: str) -> None:
-        axis, points = self.trivial.axis, []
+        axis, points = self.trivial.axis, list[BranchPoint]()
         states = [self.trivial.state(kind, axis.value(position)) for position in GRID]
         if not any(states):
             return
@@ -103,31 +118,60 @@ class _Work:
                 elif item == "closed":
                     return
                 elif item == "lost":
-                    self.doubts.append(f"An endemic branch could not be followed beyond {axis.name} = {axis.value(last.position):.6g}.")
+                    self.doubts.append(
+                        f"An endemic branch could not be followed beyond {axis.name} = {axis.value(last.position):.6g}."
+                    )
                 elif item[0].isupper():
                     self.doubts.append(item)
-                elif ends := [event for event in self.thresholds.get(item, []) if abs(axis.position(event.value.value) - last.position) < 0.2]:
-                    branch.insert(0 if backwards else len(branch), min(ends, key=lambda event: abs(axis.position(event.value.value) - last.position)))
+                elif ends := [
+                    event
+                    for event in self.thresholds.get(item, [])
+                    if abs(axis.position(event.value.value) - last.position) < 0.2
+                ]:
+                    branch.insert(
+                        0 if backwards else len(branch),
+                        min(ends, key=lambda event: abs(axis.position(event.value.value) - last.position)),
+                    )
 
     def endemic_branches(self) -> None:
         """Search at the ends of the range, between the thresholds and inside; follow each state that is new."""
         axis = self.trivial.axis
-        cuts = sorted([0.0, LENGTH, *(axis.position(event.value.value) for events in self.thresholds.values() for event in events)])
-        for position in dict.fromkeys([*((a + b) / 2 for a, b in zip(cuts, cuts[1:], strict=False)), *GRID[[0, -1, 2, 4, 8, 10]]]):
+        cuts = sorted(
+            [
+                0.0,
+                LENGTH,
+                *(axis.position(event.value.value) for events in self.thresholds.values() for event in events),
+            ]
+        )
+        for position in dict.fromkeys(
+            [*((a + b) / 2 for a, b in zip(cuts, cuts[1:], strict=False)), *GRID[[0, -1, 2, 4, 8, 10]]]
+        ):
             found = steady_states(self.trivial.threshold(axis.value(position)))
             self.doubts += [f"At {axis.name} = {axis.value(position):.6g}: {doubt}" for doubt in found.doubts]
             for state in found.equilibria:
-                new = kind_of(state) == "endemic" and not any(_passes_through(branch, state, position) for branch in self.endemic)
+                new = kind_of(state) == "endemic" and not any(
+                    _passes_through(branch, state, position) for branch in self.endemic
+                )
                 if new and (start := sample_of(state, axis, None)):
                     self.follow(start)
 
 
 def _bifurcations(work: _Work) -> list[Bifurcation]:
     name, points = work.trivial.axis.name, list[Bifurcation]()
-    events = [item for group in (*work.thresholds.values(), *work.endemic) for item in group if isinstance(item, Event)]
+    events = [event for group in work.thresholds.values() for event in group]
+    events += [item for branch in work.endemic for item in branch if isinstance(item, Event)]
     for event in events:
         model = work.trivial.model.with_parameters({name: event.value.value})
-        point = Bifurcation(event.kind, name, event.value, event.frequency, _shares(event.snapshot)[0], model, event.snapshot, event.equilibrium)
+        point = Bifurcation(
+            event.kind,
+            name,
+            event.value,
+            event.frequency,
+            _shares(event.snapshot)[0],
+            model,
+            event.snapshot,
+            event.equilibrium,
+        )
         if not any(
             other.kind == point.kind
             and abs(other.parameter.value - event.value.value) <= other.parameter.error + event.value.error
@@ -138,7 +182,9 @@ def _bifurcations(work: _Work) -> list[Bifurcation]:
     return sorted(points, key=lambda point: point.parameter.value)
 
 
-def continuation(model: Model, parameter: str, bounds: Any, *, tol: float = 1e-9, method: str = "chebyshev", progress: bool = True) -> Diagram:
+def continuation(
+    model: Model, parameter: str, bounds: Any, *, tol: float = 1e-9, method: str = "chebyshev", progress: bool = True
+) -> Diagram:
     """Every branch of steady states as `parameter` runs over `bounds` (lo, hi), with its stability and bifurcations.
 
     Ctrl-C returns what has been found, with `interrupted` set.
@@ -156,11 +202,33 @@ def continuation(model: Model, parameter: str, bounds: Any, *, tol: float = 1e-9
         except KeyboardInterrupt:
             interrupted = True
             work.doubts.append("Interrupted: this is only what had been found by then.")
-    branches = [Branch(kind, tuple(sorted(points, key=lambda point: point.parameter))) for kind, points in work.flat.items() if points]
+    branches = [
+        Branch(kind, tuple(sorted(points, key=lambda point: point.parameter)))
+        for kind, points in work.flat.items()
+        if points
+    ]
     branches += [Branch("endemic", tuple(_branch_point(parameter, item) for item in branch)) for branch in work.endemic]
     points = _bifurcations(work)
-    doubts = work.doubts + [f"The tolerance was not reached for the {point}." for point in points if point.parameter.error > tol * max(1, abs(point.parameter.value))]
-    uncounted = [item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.doubt]
+    doubts = work.doubts + [
+        f"The tolerance was not reached for the {point}."
+        for point in points
+        if point.parameter.error > tol * max(1, abs(point.parameter.value))
+    ]
+    uncounted = [
+        item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.doubt
+    ]
     if uncounted:
-        doubts.append(f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: {uncounted[0].stability.doubt}.")
-    return Diagram(model, parameter, (axis.lo, axis.hi), tuple(branches), tuple(points), tuple(warnings + doubts), not doubts, interrupted)
+        doubts.append(
+            f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: "
+            f"{uncounted[0].stability.doubt}."
+        )
+    return Diagram(
+        model,
+        parameter,
+        (axis.lo, axis.hi),
+        tuple(branches),
+        tuple(points),
+        tuple(warnings + doubts),
+        not doubts,
+        interrupted,
+    )

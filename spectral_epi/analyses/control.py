@@ -67,8 +67,14 @@ def _scan(number: Callable[[float], Estimate], start: float, directions: list[li
                 samples[value] = number(value).value
             except (ModelError, AccuracyError):
                 failures[side] += 1
-                rounded = [x for x in (round(value), round(reached[side]), 1.0) if min(value, reached[side]) < x < max(value, reached[side])]
-                queue[:] = [rounded[0] if rounded else (value + reached[side]) / 2, value] if failures[side] < 14 else []
+                rounded = [
+                    x
+                    for x in (round(value), round(reached[side]), 1.0)
+                    if min(value, reached[side]) < x < max(value, reached[side])
+                ]
+                queue[:] = (
+                    [rounded[0] if rounded else (value + reached[side]) / 2, value] if failures[side] < 14 else []
+                )
                 continue
             reached[side] = value
             if (samples[value] - 1) * (samples[start] - 1) <= 0:
@@ -92,15 +98,20 @@ def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
     numbers, span = np.array(list(samples.values())), f"from {min(samples):.4g} to {max(samples):.4g}"
     if np.isfinite(numbers).all() and np.ptp(numbers) <= 1e-5 * numbers.max():
         recalibrated = any(force.r0 is not None for force in model.forces.values()) and parameter not in model.controls
-        mend = f" The force is recalibrated to its r0 at every value; to prevent that, list {parameter} in `controls`." * recalibrated
+        mend = (
+            f" The force is recalibrated to its r0 at every value; to prevent that, list {parameter} in `controls`."
+            * recalibrated
+        )
         return f"The reproduction number does not depend on {parameter}.{mend}"
     if numbers.min() > 1:
         return f"No value of {parameter} {span} eradicates: the least reproduction number found is {numbers.min():.5g}."
-    return f"The disease cannot invade at any value of {parameter} {span}: the greatest reproduction number found is {numbers.max():.5g}."
+    return f"The disease cannot invade at any value of {parameter} {span}: R is at most {numbers.max():.5g}."
 
 
-def critical_value(model: Model, parameter: str, bounds: Any = None, *, tol: float = 1e-9, method: str = "chebyshev") -> Critical:
-    """The value of `parameter` at which the reproduction number is one; of several, the first met from its own value."""
+def critical_value(
+    model: Model, parameter: str, bounds: Any = None, *, tol: float = 1e-9, method: str = "chebyshev"
+) -> Critical:
+    """The value of `parameter` at which the reproduction number is one; of several, the first that is met."""
     require_model(model)
     start, settings = require_parameter(model, parameter), Settings(tol, method)
     bounds = None if bounds is None else interval(bounds, "range")
@@ -116,15 +127,30 @@ def critical_value(model: Model, parameter: str, bounds: Any = None, *, tol: flo
         if np.ptp(np.minimum(list(samples.values()), 1e300)) > 1e-5:
             _probe_extremum(number, samples, np.sign(samples[start] - 1))
         values = sorted(samples)
-        pairs = [(a, b) for a, b in zip(values, values[1:], strict=False) if (samples[a] - 1) * (samples[b] - 1) <= 0 and samples[a] != samples[b]]
+        pairs = [
+            (a, b)
+            for a, b in zip(values, values[1:], strict=False)
+            if (samples[a] - 1) * (samples[b] - 1) <= 0 and samples[a] != samples[b]
+        ]
         critical, side, message = None, None, _no_value(model, parameter, samples)
         if pairs:
             lo, hi = min(pairs, key=lambda pair: abs(pair[0] + pair[1] - 2 * start))
             critical, side = crossing(number, lo, hi), "above" if samples[hi] < samples[lo] else "below"
-            message = f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
+            message = (
+                f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
+            )
     converged = critical is None or critical.error <= tol * max(1, abs(critical.value))
     message += f"\nAt {parameter} = {model.parameters[parameter]:g} the reproduction number is {own.number}."
-    return Critical(parameter, critical, side, own.number, (values[0], values[-1]), message, tuple(cautions(own.ladder.problem)), converged)
+    return Critical(
+        parameter,
+        critical,
+        side,
+        own.number,
+        (values[0], values[-1]),
+        message,
+        tuple(cautions(own.ladder.problem)),
+        converged,
+    )
 
 
 def critical_population(model: Model, *, tol: float = 1e-9, method: str = "chebyshev") -> Estimate:
@@ -133,10 +159,14 @@ def critical_population(model: Model, *, tol: float = 1e-9, method: str = "cheby
     with located(file=model.file), one_blas_thread():
         for name, force in model.forces.items():
             if force.incidence != "density":
-                raise ModelError('only mass action has a critical population size. Set incidence = "density".', f"forces.{name}")
+                raise ModelError(
+                    'only mass action has a critical population size. Set incidence = "density".', f"forces.{name}"
+                )
         threshold = thresholds(model, Settings(tol, method))[1]
     host, number = threshold.ladder.problem.host, threshold.number
     if not number.value:
         return Estimate(np.inf, 0.0)
     size = host.births * host.size * threshold.fine.free.total / number.value
-    return Estimate(size, size * (number.error / number.value + abs(threshold.fine.free.total - threshold.rough.free.total) + 1e-13))
+    return Estimate(
+        size, size * (number.error / number.value + abs(threshold.fine.free.total - threshold.rough.free.total) + 1e-13)
+    )

@@ -20,19 +20,27 @@ from ..threads import one_blas_thread
 from .arguments import interval
 
 
-def bifurcation_curve(point: Bifurcation, bounds: Mapping[str, Any], *, tol: float = 1e-9, progress: bool = True) -> BifurcationCurve:
+def bifurcation_curve(
+    point: Bifurcation, bounds: Mapping[str, Any], *, tol: float = 1e-9, progress: bool = True
+) -> BifurcationCurve:
     """Follow a fold or Hopf `point` of a diagram in the two parameters of `bounds`, each a name: (lo, hi)."""
     if not isinstance(point, Bifurcation) or point.kind == "transcritical":
-        raise ModelError("expected a fold or Hopf point from continuation(...).points. For thresholds, use critical_value.", "point")
+        raise ModelError(
+            "expected a fold or Hopf point from continuation(...).points. For thresholds, use critical_value.", "point"
+        )
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise ModelError('give two parameters with their ranges, such as {"R0": (1, 20), "gamma": (2, 10)}.', "bounds")
     axes = tuple(Axis(name, *interval(ends, f"bounds.{name}")) for name, ends in bounds.items())
     for axis in axes:
         if not axis.lo <= (value := require_parameter(point.model, axis.name)) <= axis.hi:
-            raise ModelError(f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}")
+            raise ModelError(
+                f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}"
+            )
     mesh, z = point._snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
     with located(file=point.model.file), one_blas_thread(), progress_bar("curve", None, progress, " points") as tick:
-        family = Family(thresholds(point.model, Settings(tol, mesh.element.method))[1].ladder, axes, mesh.edges, "rough")
+        family = Family(
+            thresholds(point.model, Settings(tol, mesh.element.method))[1].ladder, axes, mesh.edges, "rough"
+        )
         x = family.point_of(point._snapshot)
         direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
         start = converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
@@ -40,7 +48,10 @@ def bifurcation_curve(point: Bifurcation, bounds: Mapping[str, Any], *, tol: flo
             raise AccuracyError("The point is degenerate in these two parameters, so no curve can be followed from it.")
         nodes, ends = [start], ["interrupted", "interrupted"]
         try:
-            for side, first in ((1, start), (0, replace(start, point=replace(start.point, tangent=-start.point.tangent)))):
+            for side, first in (
+                (1, start),
+                (0, replace(start, point=replace(start.point, tangent=-start.point.tangent))),
+            ):
                 for item in ["closed"] if ends[1] == "closed" else follow(first):
                     if isinstance(item, str):
                         ends[side] = item

@@ -35,7 +35,10 @@ def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: st
     require_model(model)
     with located(file=model.file), one_blas_thread():
         if model.population.fertility is None:
-            raise ModelError("a host with constant births forgets its age profile in one lifetime, and has no modes. Give it fertility.", "population")
+            raise ModelError(
+                "with constant births the age profile settles in one lifetime, and has no modes. Give it fertility.",
+                "population",
+            )
         # A homogeneous system with a disease that nobody catches has exactly the host's modes.
         force = "_".join(["unused", *model.parameters, *model.functions])
         healthy = Model(

@@ -53,9 +53,13 @@ class NextGeneration:
         entering = np.einsum("kins,ks->kin", mode.operator.inputs, mode.right[mode.operator.input_index])
         cases = entering.sum(axis=1) * system.profile
         cases /= (cases * system.mesh.weights).sum()
-        mix = entering + 1e-12 * entering.sum(axis=(0, 2))[:, None] / entering[:, 0].size  # where nobody enters, the mean mix
+        mix = (
+            entering + 1e-12 * entering.sum(axis=(0, 2))[:, None] / entering[:, 0].size
+        )  # where nobody enters, the mean mix
         worth = (self._perron.worth * mix).sum(axis=1) / mix.sum(axis=1)
-        return AgeFunction(system.mesh, cases), AgeFunction(system.mesh, worth / (worth * cases * system.mesh.weights).sum())
+        return AgeFunction(system.mesh, cases), AgeFunction(
+            system.mesh, worth / (worth * cases * system.mesh.weights).sum()
+        )
 
     @property
     def right(self) -> AgeFunction:
@@ -71,7 +75,9 @@ class NextGeneration:
         ladder, guess = self._threshold.ladder, self._threshold.fine.free.x
         for _ in range(5):
             with one_blas_thread():
-                fine, rough = (quantity(generations(ladder.system(edges, rung), guess=guess)) for rung in ("fine", "rough"))
+                fine, rough = (
+                    quantity(generations(ladder.system(edges, rung), guess=guess)) for rung in ("fine", "rough")
+                )
             if fine == np.inf:
                 return Estimate(fine, 0.0)
             error = abs(fine - rough) + 1e3 * EPS * fine
@@ -83,7 +89,9 @@ class NextGeneration:
     @cached_property
     def with_vertical(self) -> Estimate:
         """The reproduction number when infected newborns count as new cases too."""
-        return self._estimate(lambda found: generation_radius(found.transfer, 0 * found.transfer), self._threshold.mesh.edges)
+        return self._estimate(
+            lambda found: generation_radius(found.transfer, 0 * found.transfer), self._threshold.mesh.edges
+        )
 
     def radius_at(self, z: float) -> Estimate:
         """The spectral radius when cases are discounted at the rate z. It is one where z is the invasion rate."""
@@ -93,11 +101,17 @@ class NextGeneration:
             with np.errstate(all="ignore"):
                 transfer = shifted(found.operator, z).transfer(found.operator)
             horizontal = np.arange(len(transfer)) < problem.rank
-            return generation_radius(transfer * horizontal, transfer * ~horizontal) if np.isfinite(transfer).all() else np.inf
+            return (
+                generation_radius(transfer * horizontal, transfer * ~horizontal)
+                if np.isfinite(transfer).all()
+                else np.inf
+            )
 
         return self._estimate(radius, graded(problem, self._threshold.mesh.edges, fastest_rate(problem) + abs(z)))
 
-    def type_number(self, *, ages: Any = None, forces: Any = None, compartments: Any = None, vertical: bool = False) -> Estimate:
+    def type_number(
+        self, *, ages: Any = None, forces: Any = None, compartments: Any = None, vertical: bool = False
+    ) -> Estimate:
         """Cases of one type that a case of that type causes, directly or through cases of other types.
 
         The type is the infections at `ages` (lo, hi), by the named `forces`, into the named `compartments`; or, with
@@ -107,7 +121,9 @@ class NextGeneration:
         if vertical and (ages, forces, compartments) != (None, None, None):
             raise ModelError("infections from mother to child are a type of their own. Give `vertical` alone.")
         lo, hi = (0.0, np.inf) if ages is None else interval(ages, "ages", infinite=True)
-        by_force = np.repeat(_flags(forces, list(problem.model.forces), "forces"), [f.kernel.rank for f in problem.forces])
+        by_force = np.repeat(
+            _flags(forces, list(problem.model.forces), "forces"), [f.kernel.rank for f in problem.forces]
+        )
         infected = [name for name, flag in zip(problem.model.compartments, problem.infected, strict=True) if flag]
         into = _flags(compartments, infected, "compartments")
 
@@ -127,7 +143,9 @@ class NextGeneration:
         return self._estimate(radius, grade(edges, limits, np.array([10, 45]) / fastest_rate(problem)))
 
 
-def next_generation(model: Model, *, controls: bool = True, tol: float = 1e-9, method: str = "chebyshev") -> NextGeneration:
+def next_generation(
+    model: Model, *, controls: bool = True, tol: float = 1e-9, method: str = "chebyshev"
+) -> NextGeneration:
     """The next-generation operator at the disease-free state. With `controls=False` its radius is R0."""
     require_model(model)
     with located(file=model.file), one_blas_thread():

@@ -34,7 +34,7 @@ def eigenvalue_of(root: Root) -> Eigenvalue:
 
 def spectrum_of(stability: Stability) -> Spectrum:
     listed = {root: eigenvalue_of(root) for root in stability.roots}
-    cycle = stability.cycle and (listed.get(stability.cycle) or eigenvalue_of(stability.cycle))
+    cycle = (listed.get(stability.cycle) or eigenvalue_of(stability.cycle)) if stability.cycle else None
     return Spectrum(tuple(listed.values()), stability.line, stability.counted, stability.bound, stability.edge, cycle)
 
 
@@ -57,7 +57,9 @@ def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> E
 def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
     fine = equilibrium.fine
     shares, forces = np.abs(fine.prevalence), fine.system.forces(fine.x).values()
-    touched = sum(float((force * fine.system.mesh.weights).sum()) for force in forces)  # bounds who ever meets the disease
+    touched = sum(
+        float((force * fine.system.mesh.weights).sum()) for force in forces
+    )  # bounds who ever meets the disease
     rounding = 200 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
     return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
 

@@ -46,13 +46,19 @@ class Sensitivity:
     eigenvalues: tuple[EigenvalueSlope | None, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"format": FORMAT, **vars(self), "eigenvalues": [slope and vars(slope) for slope in self.eigenvalues]})
+        return plain(
+            {"format": FORMAT, **vars(self), "eigenvalues": [slope and vars(slope) for slope in self.eigenvalues]}
+        )
 
     def __repr__(self) -> str:
         rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
         for slope in filter(None, self.eigenvalues):
             name = f"{slope.kind} eigenvalue {slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
-            rows += [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)] if slope.eigenvalue.imag else [(name, slope.real)]
+            rows += (
+                [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)]
+                if slope.eigenvalue.imag
+                else [(name, slope.real)]
+            )
         return table([(f"Derivative with respect to {self.parameter}", ""), *rows])
 
 
@@ -109,19 +115,29 @@ class AgeSensitivity:
     def __repr__(self) -> str:
         ages = np.linspace(0, self.by_rate.edges[-1], 16)[:-1]
         rows = [(f"{age:.4g}", f"{self.by_rate(age):.6g}") for age in ages]
-        return table([(f"A higher rate of {self.flow} lowers the reproduction number most at age {self.best_age:.4g}.",)]) + "\n" + table([("age", "derivative"), *rows], "  ")
+        return (
+            table([(f"A higher rate of {self.flow} lowers the reproduction number most at age {self.best_age:.4g}.",)])
+            + "\n"
+            + table([("age", "derivative"), *rows], "  ")
+        )
 
 
-def sensitivity_by_age(model: Model, flow: str = "S -> R", *, tol: float = 1e-9, method: str = "chebyshev") -> AgeSensitivity:
-    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be a new flow."""
+def sensitivity_by_age(
+    model: Model, flow: str = "S -> R", *, tol: float = 1e-9, method: str = "chebyshev"
+) -> AgeSensitivity:
+    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new."""
     require_model(model)
     names = [name.strip() for name in str(flow).split("->")]
     for name in names:
         if name not in model.compartments or len(set(names)) != 2 or len(names) != 2:
-            raise ModelError(f'write "FROM -> TO" with two compartments, not {flow!r}. {suggest(name, model.compartments)}', "flow")
+            raise ModelError(
+                f'write "FROM -> TO" with two compartments, not {flow!r}. {suggest(name, model.compartments)}', "flow"
+            )
     origin, target = map(model.compartments.index, names)
     if names[1] in model.infected and names[0] not in model.infected:
-        raise ModelError("this flow would infect people without a force. Choose one into an uninfected compartment.", "flow")
+        raise ModelError(
+            "this flow would infect people without a force. Choose one into an uninfected compartment.", "flow"
+        )
     with located(file=model.file), one_blas_thread():
         threshold = thresholds(model, Settings(tol, method))[1]
         fine = resolved_perron(threshold)
@@ -132,4 +148,6 @@ def sensitivity_by_age(model: Model, flow: str = "S -> R", *, tol: float = 1e-9,
     panel = int(by_rate.min(axis=1).argmin())
     ages = np.linspace(mesh.edges[max(panel - 1, 0)], mesh.edges[min(panel + 2, mesh.panels)], 3001)
     dose = None if names[0] in model.infected else AgeFunction(mesh, by_dose)
-    return AgeSensitivity(" -> ".join(names), curve, dose, error, float(ages[np.argmax(curve(ages) <= curve(ages).min() + error)]))
+    return AgeSensitivity(
+        " -> ".join(names), curve, dose, error, float(ages[np.argmax(curve(ages) <= curve(ages).min() + error)])
+    )

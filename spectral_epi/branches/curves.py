@@ -34,7 +34,9 @@ class Augmented:
             eigenvalues = np.linalg.eigvals(family.chart.equations(family.system(point), point[:-2])[1])
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
         snapshot, age = family.snapshot(point), family.ladder.problem.host.mean_age
-        pair = newton(snapshot.generator(snapshot.implicit_compartment(), 60 / age), self.z, 0.0, max(1 / age, 0.05 * abs(self.z)))
+        pair = newton(
+            snapshot.generator(snapshot.implicit_compartment(), 60 / age), self.z, 0.0, max(1 / age, 0.05 * abs(self.z))
+        )
         if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > 0.3 * abs(self.z):
             raise AccuracyError("The eigenvalue was lost.")
         self.z = pair.value
@@ -48,7 +50,9 @@ class Augmented:
             directions = np.linalg.svd(jacobian)[2][-2:]
             try:
                 value = self.test(on_surface)
-                slopes = np.array([self.test(on_surface + _NUDGE * direction) - value for direction in directions]) / _NUDGE
+                slopes = (
+                    np.array([self.test(on_surface + _NUDGE * direction) - value for direction in directions]) / _NUDGE
+                )
                 return np.r_[residual, value], np.vstack([jacobian, slopes @ directions])
             except (AccuracyError, ModelError):
                 pass
@@ -80,8 +84,12 @@ def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -
         if first is None or second is None:
             return None
         values, cruder = (np.array(list(fine.family.values(point.x).values())) for point in (second, first))
-        errors = np.abs(values - cruder) + 1e-11 * np.array([abs(value) + (axis.hi - axis.lo) / 100 for value, axis in zip(values, old.axes, strict=True)])
-        if (errors <= settings.tol * np.maximum(np.abs(values), 1)).all() or 40 * len(edges) * SIZES["fine"] > MAX_NODES:
+        errors = np.abs(values - cruder) + 1e-11 * np.array(
+            [abs(value) + (axis.hi - axis.lo) / 100 for value, axis in zip(values, old.axes, strict=True)]
+        )
+        if (errors <= settings.tol * np.maximum(np.abs(values), 1)).all() or 40 * len(edges) * SIZES[
+            "fine"
+        ] > MAX_NODES:
             fine.test(second.x)
             return Node(rough, second, values, errors, abs(fine.z.imag) if fine.z else 0.0)
         edges = split(edges, np.full(len(edges) - 1, 2))
@@ -117,14 +125,26 @@ def follow(start: Node) -> Iterator[Node | str]:
         if (((x[-2:] > LENGTH - 1e-6) & (tangent[-2:] > 0)) | ((x[-2:] < 1e-6) & (tangent[-2:] < 0))).any():
             yield "range"
             return
-        if number > 4 and np.linalg.norm(gap) < length * np.linalg.norm(tangent[-2:]) and gap @ tangent[-2:] > 0.9 * np.linalg.norm(gap) * np.linalg.norm(tangent[-2:]):
+        if (
+            number > 4
+            and np.linalg.norm(gap) < length * np.linalg.norm(tangent[-2:])
+            and gap @ tangent[-2:] > 0.9 * np.linalg.norm(gap) * np.linalg.norm(tangent[-2:])
+        ):
             yield start
             yield "closed"
             return
         slow = start.frequency and node.frequency * chart.problem.host.mean_age < 0.3
         following, length = (None, 0.0) if chart.amplitude(x) < 2e-3 or not chart.feasible(x) else _next(node, length)
         if following is None:
-            yield "disease-free" if chart.amplitude(x) < 2e-3 else "boundary" if not chart.feasible(x) else "zero frequency" if slow else "lost"
+            yield (
+                "disease-free"
+                if chart.amplitude(x) < 2e-3
+                else "boundary"
+                if not chart.feasible(x)
+                else "zero frequency"
+                if slow
+                else "lost"
+            )
             return
         node = following
         yield node

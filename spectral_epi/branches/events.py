@@ -101,14 +101,21 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Arr
         rungs: tuple[Rung, ...] = ("rough", "fine")
         for rung in rungs:
             family = Family(threshold.ladder, coarse.axes, edges, rung)
-            guess = np.r_[family.chart.coordinates(carry(coarse.chart.unknowns(point.x), coarse.ladder.problem, problem)), point.x[-1]]
-            start = correct(family.equations, guess, family.direction_from(coarse, point.x, point.tangent), family.metric, 1e-8)
+            guess = np.r_[
+                family.chart.coordinates(carry(coarse.chart.unknowns(point.x), coarse.ladder.problem, problem)),
+                point.x[-1],
+            ]
+            start = correct(
+                family.equations, guess, family.direction_from(coarse, point.x, point.tangent), family.metric, 1e-8
+            )
             if start is None:
                 raise AccuracyError("The branch was lost.")
             found[rung] = _secant(family, start, test, kind == "fold")
         (fine, z, remaining, spin), (rough, rough_z, _, _) = found["fine"], found["rough"]
         value = axis.value(fine.x[-1])
-        error = abs(axis.value(fine.x[-1] + abs(fine.x[-1] - rough.x[-1]) + remaining + 1e-12) - value) + 1e3 * EPS * abs(value)
+        error = abs(
+            axis.value(fine.x[-1] + abs(fine.x[-1] - rough.x[-1]) + remaining + 1e-12) - value
+        ) + 1e3 * EPS * abs(value)
         if error <= settings.tol * max(abs(value), 1e-3 * (axis.hi - axis.lo)):
             break
         edges = split(edges, np.full(len(edges) - 1, 2))
@@ -120,11 +127,21 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Arr
 
 def _locate(kind: str, before: Sample, after: Sample, test: Test, ends: tuple[complex, complex], edges: Array) -> Event:
     family, length = before.family, before.distance_to(after)
-    middle, slope = (before.position + after.position) / 2, max(abs(sample.point.tangent[-1]) for sample in (before, after))
+    middle, slope = (
+        (before.position + after.position) / 2,
+        max(abs(sample.point.tangent[-1]) for sample in (before, after)),
+    )
     value = family.axes[0].value(middle)
     reach = family.axes[0].value(middle + length * slope + 1e-4) - value
     with suppress(AccuracyError):
-        distance = bracketed_root(lambda s: test(family, _on_curve(family, before.point, s)).real, 0.0, length, ends[0].real, ends[1].real, 1e-4 * length)
+        distance = bracketed_root(
+            lambda s: test(family, _on_curve(family, before.point, s)).real,
+            0.0,
+            length,
+            ends[0].real,
+            ends[1].real,
+            1e-4 * length,
+        )
         event = _polish(kind, family, _on_curve(family, before.point, distance), test, edges)
         if abs(event.value.value - value) <= reach and event.value.error < reach / 100:
             return event

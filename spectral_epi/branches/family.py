@@ -37,7 +37,9 @@ class Axis:
         share = position / LENGTH
         if share in (0, 1):
             return self.hi if share else self.lo
-        return float(self.lo * (self.hi / self.lo) ** share if self.logarithmic else self.lo + share * (self.hi - self.lo))
+        return float(
+            self.lo * (self.hi / self.lo) ** share if self.logarithmic else self.lo + share * (self.hi - self.lo)
+        )
 
     def position(self, value: float) -> float:
         if self.logarithmic:
@@ -68,7 +70,9 @@ class Family:
         return np.r_[self.chart.metric, np.ones(len(self.axes))]
 
     def values(self, point: Array) -> dict[str, float]:
-        return {axis.name: axis.value(position) for axis, position in zip(self.axes, point[-len(self.axes) :], strict=True)}
+        return {
+            axis.name: axis.value(position) for axis, position in zip(self.axes, point[-len(self.axes) :], strict=True)
+        }
 
     def model(self, point: Array) -> Model:
         return self.ladder.problem.model.with_parameters(self.values(point))
@@ -92,7 +96,10 @@ class Family:
     def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
         """A tangent of another family, in this one's coordinates."""
         count = len(self.axes)
-        ends = [carry(other.chart.unknowns(x), other.ladder.problem, self.ladder.problem) for x in (point, point + 1e-4 * tangent)]
+        ends = [
+            carry(other.chart.unknowns(x), other.ladder.problem, self.ladder.problem)
+            for x in (point, point + 1e-4 * tangent)
+        ]
         return np.r_[(self.chart.coordinates(ends[1]) - self.chart.coordinates(ends[0])) / 1e-4, tangent[-count:]]
 
     def equations(self, point: Array) -> tuple[Array, Array]:
@@ -103,7 +110,10 @@ class Family:
             columns = []
             for k in range(size, len(point)):
                 nudge = _NUDGE if point[k] < LENGTH / 2 else -_NUDGE
-                columns.append((self.chart.residual(self.snapshot(point + nudge * (np.arange(len(point)) == k))) - residual) / nudge)
+                columns.append(
+                    (self.chart.residual(self.snapshot(point + nudge * (np.arange(len(point)) == k))) - residual)
+                    / nudge
+                )
         except (ModelError, AccuracyError):
             return np.full(size, np.nan), np.eye(size, len(point))
         return residual, np.c_[jacobian, np.transpose(columns)]

@@ -39,14 +39,22 @@ class Sample:
 
     def distance_to(self, other: Sample) -> float:
         """Along this sample's tangent."""
-        return float((self.family.point_of(other.equilibrium.fine) - self.point.x) @ (self.point.tangent * self.point.metric))
+        return float(
+            (self.family.point_of(other.equilibrium.fine) - self.point.x) @ (self.point.tangent * self.point.metric)
+        )
 
 
-def sample_of(equilibrium: Equilibrium, axis: Axis, previous: tuple[Family, CurvePoint] | None, hints: Array | None = None) -> Sample | None:
+def sample_of(
+    equilibrium: Equilibrium, axis: Axis, previous: tuple[Family, CurvePoint] | None, hints: Array | None = None
+) -> Sample | None:
     """The tangent points the way that the `previous` one does, or else towards greater values of the parameter."""
     family = Family(equilibrium.ladder, (axis,), equilibrium.ladder.edges, "search")
     x = family.point_of(equilibrium.fine)
-    direction = np.eye(len(x))[-1] if previous is None else family.direction_from(previous[0], previous[1].x, previous[1].tangent)
+    direction = (
+        np.eye(len(x))[-1]
+        if previous is None
+        else family.direction_from(previous[0], previous[1].x, previous[1].tangent)
+    )
     with np.errstate(all="ignore"):
         bordered = np.vstack([family.equations(x)[1], direction * family.metric])
     if not np.isfinite(bordered).all():

@@ -39,7 +39,10 @@ def _crossings(before: Sample, after: Sample) -> list[tuple[Root, complex]] | No
             if theirs[j].real > 0:
                 continue
             rivals = np.r_[np.delete(theirs, j), np.delete(ours, k)]
-            if bool(ours[k].imag) != bool(theirs[j].imag) or (np.abs(rivals - ours[k]) < 2 * abs(theirs[j] - ours[k])).any():
+            if (
+                bool(ours[k].imag) != bool(theirs[j].imag)
+                or (np.abs(rivals - ours[k]) < 2 * abs(theirs[j] - ours[k])).any()
+            ):
                 return None
             if abs(theirs[j] - ours[k]) > 0.04 * abs(ours[k]) + 2 / before.family.ladder.problem.host.end:
                 return None
@@ -72,7 +75,12 @@ def _step(here: Sample, length: float) -> tuple[Sample | str, float]:
         if abs(slope) * length * 1.2 > abs(end - here.position) and abs(slope) > 1e-3:
             guess = here.point.x + here.point.tangent * (end - here.position) / slope
             point = landing(here, end, guess)
-            if point and np.abs(point.x - guess).max() < 0.2 and family.chart.feasible(point.x) and (last := sample_near(here, point)):
+            if (
+                point
+                and np.abs(point.x - guess).max() < 0.2
+                and family.chart.feasible(point.x)
+                and (last := sample_near(here, point))
+            ):
                 return last, length
             length = min(length, abs((end - here.position) / slope)) / 2
         stepped = advance(family.equations, here.point, length, family.chart.tolerance(here.point.x, 1e-4))
@@ -111,7 +119,11 @@ def trace(start: Sample, backwards: bool = False) -> Iterator[Sample | Event | s
             yield new
             return
         gap = here.family.point_of(start.equilibrium.fine) - x
-        closes = number > 3 and 0 < here.distance_to(start) <= here.distance_to(new) and np.sqrt(gap**2 @ here.point.metric) < 1.1 * here.distance_to(start)
+        closes = (
+            number > 3
+            and 0 < here.distance_to(start) <= here.distance_to(new)
+            and np.sqrt(gap**2 @ here.point.metric) < 1.1 * here.distance_to(start)
+        )
         new = start if closes else new
         crossings, taken = _crossings(here, new), here.distance_to(new)
         unclear = crossings is None or (earlier is not None and _may_hide_crossing(earlier, here, new))
@@ -120,14 +132,16 @@ def trace(start: Sample, backwards: bool = False) -> Iterator[Sample | Event | s
         if taken > _SHORTEST and (unclear or (folded + len(changes) > 1 and taken > 20 * _SHORTEST)):
             length = taken / 2
             continue
-        events = ([fold_between(here, new)] if folded else []) + [crossing_between(here, new, *change) for change in changes]
+        events = ([fold_between(here, new)] if folded else []) + [
+            crossing_between(here, new, *change) for change in changes
+        ]
         if any(event.bracketed for event in events) and taken > 50 * _SHORTEST:
             length = taken / 3
             continue
         yield from events
         if crossings is None and not (folded and abs(new.unstable - here.unstable) == 1):
             axis = here.family.axes[0]
-            yield f"The number of unstable eigenvalues may change near {axis.name} = {axis.value(here.position):.6g}, for a reason that could not be identified."
+            yield f"Eigenvalues near {axis.name} = {axis.value(here.position):.6g} could not be matched; one may cross."
         yield new
         if closes:
             yield "closed"

@@ -9,7 +9,9 @@ from .common import add_model_arguments, emit, load_model
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument("--parameter", required=True, metavar="NAME", help="the parameter to vary")
-    parser.add_argument("--range", required=True, nargs=2, type=float, metavar=("LO", "HI"), help="its least and greatest values")
+    parser.add_argument(
+        "--range", required=True, nargs=2, type=float, metavar=("LO", "HI"), help="its least and greatest values"
+    )
     parser.add_argument("--plot", metavar="FILE.png", help="draw the diagram (PNG, SVG or PDF)")
     parser.add_argument("--csv", metavar="FILE.csv", help="write the branches as a table")
 

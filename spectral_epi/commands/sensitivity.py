@@ -9,7 +9,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     what = parser.add_mutually_exclusive_group(required=True)
     what.add_argument("--parameter", metavar="NAME", help="differentiate with respect to this parameter")
-    what.add_argument("--by-age", metavar='"FROM -> TO"', help="differentiate R with respect to this flow's rate at each age")
+    what.add_argument(
+        "--by-age", metavar='"FROM -> TO"', help="differentiate R with respect to this flow's rate at each age"
+    )
 
 
 def run(arguments: argparse.Namespace) -> bool:

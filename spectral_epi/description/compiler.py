@@ -63,7 +63,12 @@ class Compiled:
         """The names used anywhere but in the targets of calibration."""
         host = self.demography
         terms = [host.mortality, host.survival, host.fertility, host.births]
-        terms += [*self.flows.values(), *self.shares.values(), *self.fertility.values(), *self.excess_mortality.values()]
+        terms += [
+            *self.flows.values(),
+            *self.shares.values(),
+            *self.fertility.values(),
+            *self.excess_mortality.values(),
+        ]
         trees: list[Node] = []
         for force in self.forces:
             terms += [force.scale, *force.sources.values()]

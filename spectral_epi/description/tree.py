@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ _SMOOTH: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = {  
     "tanh": (np.tanh, lambda x, y: 1 - y * y),
     "abs": (np.abs, lambda x, y: np.where(x < 0, -1.0, 1.0)),
 }
-ARITIES = {name: (1, 1) for name in _SMOOTH} | {"min": (2, 20), "max": (2, 20), "between": (3, 3)}
+ARITIES = dict.fromkeys(_SMOOTH, (1, 1)) | {"min": (2, 20), "max": (2, 20), "between": (3, 3)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,19 +136,19 @@ def differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[Any
         return _differentiate(node, values, name)
 
 
-def switches(node: Node) -> Iterator[Node]:
-    """Expressions whose changes of sign are the jumps and kinks of `node`, apart from those of tables."""
+def switches(node: Node) -> Iterator[tuple[Node, Node]]:
+    """Pairs of expressions such that `node` jumps or kinks where they cross, apart from the jumps of tables."""
     for part in node.walk():
         x = part.arguments
-        if part.operator == "abs":
-            yield x[0]
-        pairs = {
-            "min": [(p, q) for k, p in enumerate(x) for q in x[:k]] if part.operator in ("min", "max") else [],
-            "between": [(x[0], limit) for limit in x[1:]],
-            "steps": [(x[0], limit) for limit in x[1 : part.data + 1]] if part.operator == "steps" else [],
-        }.get("min" if part.operator == "max" else part.operator, [])
-        for p, q in pairs:
-            yield Node("+", (p, Node("negate", (q,))))
+        match part.operator:
+            case "abs":
+                yield x[0], constant(0.0)
+            case "min" | "max":
+                yield from combinations(x, 2)
+            case "between":
+                yield from ((x[0], limit) for limit in x[1:])
+            case "steps":
+                yield from ((x[0], limit) for limit in x[1 : part.data + 1])
 
 
 def is_stepwise(node: Node) -> bool:

@@ -35,7 +35,10 @@ _CENTRAL, _ONE_SIDED = np.array([0.25, -0.25, 0.65, -0.65, 1, -1]), np.array([0,
 def _slope(quantity: Quantity, value: float, offsets: Array) -> tuple[complex, float]:
     samples = np.array([quantity(value + offset) for offset in offsets])
     size = np.abs(offsets).max()
-    full, fewer = (np.linalg.solve(np.vander(offsets[:n] / size, increasing=True), samples[:n] - samples[0])[1] / size for n in (len(offsets), len(offsets) - 2))
+    full, fewer = (
+        np.linalg.solve(np.vander(offsets[:n] / size, increasing=True), samples[:n] - samples[0])[1] / size
+        for n in (len(offsets), len(offsets) - 2)
+    )
     return complex(full), float(abs(full - fewer) / 20 + 300 * EPS * np.abs(samples).max() / size)
 
 
@@ -85,7 +88,10 @@ def _pairing(left: Array, operator: StructuredOperator, right: Array) -> complex
 
 def reproduction_number_in(threshold: Threshold, name: str, rung: Rung) -> Quantity:
     edges = threshold.mesh.edges
-    mode, state = perron_on(threshold, edges, rung).mode, _state_at(threshold.ladder, threshold.fine.free.x, edges, rung, name)
+    mode, state = (
+        perron_on(threshold, edges, rung).mode,
+        _state_at(threshold.ladder, threshold.fine.free.x, edges, rung, name),
+    )
 
     def number(value: float) -> complex:
         free = state(value)
@@ -94,7 +100,9 @@ def reproduction_number_in(threshold: Threshold, name: str, rung: Rung) -> Quant
         operator = invasion_operator(free)
         horizontal = np.arange(operator.rank) < free.system.rank
         infection = (mode.adjoint * operator.feed(operator.observe(mode.field) * horizontal)).sum()
-        return infection / -_pairing(mode.adjoint, replace(operator, mixing=operator.mixing * ~horizontal[:, None]), mode.field)
+        return infection / -_pairing(
+            mode.adjoint, replace(operator, mixing=operator.mixing * ~horizontal[:, None]), mode.field
+        )
 
     return number
 
@@ -109,7 +117,9 @@ def eigenvalue_in(root: Root, name: str, rung: Rung) -> Quantity:
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)
         operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
-        operator = restrict(operator, block.channels if snapshot.system.rank == rank else np.arange(operator.rank), block.components)
+        operator = restrict(
+            operator, block.channels if snapshot.system.rank == rank else np.arange(operator.rank), block.components
+        )
         if not np.array_equal(snapshot.system.mesh.edges, edges):
             return newton(operator, root.value, 0.0, max(trust, 0.05 * abs(root.value))).value
         return _pairing(mode.adjoint, operator, mode.field) / mode.slope
@@ -130,7 +140,9 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
     # The number depends on the disease-free state: through those who can be infected, the total, and the growth rate.
     gradient, forces = np.zeros_like(field), system.forces(mode.right)
     for (source, sink), slopes in system.local(free.x)[1].items():
-        gradient[:, source] += sum(slope * forces[force] for force, slope in slopes.items()) * (adjoint[:, sink] - adjoint[:, source])
+        gradient[:, source] += sum(slope * forces[force] for force, slope in slopes.items()) * (
+            adjoint[:, sink] - adjoint[:, source]
+        )
     implicit, deflation = free.implicit_compartment(), 1 / problem.host.mean_age
     if implicit is None:
         diluted = perron.radius * (mode.left * mode.right)[: system.rank] @ system.by_frequency / pairing

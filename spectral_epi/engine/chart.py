@@ -59,7 +59,9 @@ class Chart:
     def residual(self, snapshot: Snapshot) -> Array:
         rank, problem = self.problem.rank, snapshot.system.problem
         image, x = (carry(vector, problem, self.problem) for vector in (snapshot.image, snapshot.x))
-        return np.r_[np.log(self.to_positive @ image[:rank] / (self.to_positive @ x[:rank])), snapshot.residual[problem.rank :]]
+        return np.r_[
+            np.log(self.to_positive @ image[:rank] / (self.to_positive @ x[:rank])), snapshot.residual[problem.rank :]
+        ]
 
     def equations(self, system: System, point: Array, log_factor: float = 0.0) -> tuple[Array, Array]:
         """The steady-state equations with the forces multiplied by exp(log_factor).
@@ -71,7 +73,9 @@ class Chart:
         residual, jacobian = self.residual(snapshot), snapshot.equations()[1]
         residual[:rank] += log_factor
         back = self.to_positive @ carry(np.eye(own), system.problem, self.problem)
-        jacobian = np.vstack([back @ snapshot.image_slope[:own] / (back @ snapshot.image[:own])[:, None], jacobian[own:]])
+        jacobian = np.vstack(
+            [back @ snapshot.image_slope[:own] / (back @ snapshot.image[:own])[:, None], jacobian[own:]]
+        )
         forward = carry(self.from_positive, self.problem, system.problem) * np.exp(point[:rank])
         jacobian = np.c_[jacobian[:, :own] @ forward, jacobian[:, own:] * self.units]
         jacobian[:rank, :rank] -= np.eye(rank)
@@ -102,5 +106,3 @@ class Chart:
             1, np.abs(x[:rank]).max() * self.problem.host.mean_age
         )
         return x
-
-

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def checked(values: Array, key: str, ages: Array | None = None, what: str = "rat
         return np.maximum(values, 0)
     where = "" if ages is None else f" at age {np.broadcast_to(ages, bad.shape)[bad].flat[0]:.6g}"
     raise ModelError(
-        f"the {what} is {values[bad].flat[0]:.6g}{where}. It must be finite and not negative: check it and its parameters.",
+        f"the {what} is {values[bad].flat[0]:.6g}{where}. It must be finite and not negative: check its formula.",
         key,
     )
 
@@ -67,24 +67,34 @@ def scaffold(end: float, unbounded: bool) -> Array:
     return end * np.array([0, 1 / 61, 1 / 15.7, 1 / 4.1, 1] if unbounded else [0.0, 1.0])
 
 
+def _gap(one: Node, other: Node, values: Mapping[str, float], age: str, ages: Array) -> Array:
+    return evaluate(one, {**values, age: ages}) - evaluate(other, {**values, age: ages})
+
+
 def declared_breaks(tree: Node, values: Mapping[str, float], edges: Array, age: str = "a") -> Array:
     """Where the expression jumps or kinks as a function of `age` alone."""
     found: list[Array] = []
     for node in tree.walk():
         if age in node.names and node.operator in ("table", "call"):
             found.append(np.array(node.data[0] if node.operator == "table" else node.data.breaks))
-    for switch in switches(tree):
-        if age in switch.names and switch.names <= {age, *values}:
-            if (
-                switch.operator == "+"
-                and switch.arguments[0].data == age
-                and age not in switch.arguments[1].names
-                and len(switch.arguments) == 2
-            ):
-                found.append(-np.atleast_1d(evaluate(switch.arguments[1], values)))
+    for one, other in switches(tree):
+        names = one.names | other.names
+        if age in names and names <= {age, *values}:
+            if one.operator == "name" and one.data == age and age not in other.names:
+                found.append(np.atleast_1d(evaluate(other, values)))
             else:
-                found.append(sign_changes(lambda x, switch=switch: evaluate(switch, {**values, age: x}), edges))  # type: ignore[misc]
+                found.append(sign_changes(partial(_gap, one, other, values, age), edges))
     return merge(np.concatenate([edges[:1], *found]), end=edges[-1])[1:-1]
+
+
+def _refuse_poles(curve: Curve, ages: Array, end: float) -> None:
+    """A pole shows as a huge value that is still growing fast as its age is approached."""
+    sides = np.array([-end, end])
+    close, apart = (curve(np.clip(ages[:, None] + gap * sides, 0, end * (1 - 1e-15))) for gap in (1e-12, 1e-8))
+    poles = ages[((close > 3e3 * apart) & (close > 1e6 / end)).any(axis=1)]
+    if len(poles):
+        mend = "Only the first and last ages may have an infinite rate."
+        raise ModelError(f"the rate is infinite at age {poles[0]:.6g}. {mend}", curve.term.key)
 
 
 def survey(curve: Curve, edges: Array) -> tuple[Piecewise, Array]:
@@ -99,20 +109,7 @@ def survey(curve: Curve, edges: Array) -> tuple[Piecewise, Array]:
             curve.term.key,
         ) from None
     points = smooth.singular_points(known)
-    inner = np.r_[points, curve.breaks]
-    close, apart = (
-        curve(np.clip(inner[:, None] + np.array([-gap, gap]) * edges[-1], 0, edges[-1] * (1 - 1e-15)))
-        for gap in (1e-12, 1e-8)
-    )
-    if len(
-        poles := inner[
-            (close > 3e3 * apart).any(axis=1)
-            & (close.max(axis=1, initial=0) > 1e6 * apart.max(axis=1, initial=0) ** 0 / edges[-1])
-        ]
-    ):
-        raise ModelError(
-            f"the rate is infinite at age {poles[0]:.6g}. Only the last age may have an infinite rate.", curve.term.key
-        )
+    _refuse_poles(curve, np.r_[points, curve.breaks], edges[-1])
     return smooth, points
 
 

@@ -45,7 +45,7 @@ def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Esti
         local = local[:, kept][:, :, kept] - (0 if implicit is None else local[:, kept][:, :, [implicit]])
         local = local if among is None else local[:, among][:, :, among]
         loss = (
-            slowest_decay(local, components(local.any(axis=0)))
+            slowest_decay(local, components(np.asarray(local.any(axis=0))))
             + _mortality(host, survival, ages)
             + equilibrium.fine.growth_rate
         )

@@ -17,6 +17,7 @@ from ..description.compiler import Demography
 from ..errors import ModelError
 from .curves import Curve, Values, curve_of, has_python, scaffold, scalar, values_for
 
+PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
 
 
@@ -99,10 +100,8 @@ def _log_survival(demography: Demography, deaths: Curve | None, edges: Array) ->
         last = cumulative.edges[-2:-1]
         floor = float(cumulative(last * (1 - 4 * EPS))[0])
         return lambda ages: -np.maximum(cumulative(ages), floor * (ages >= last[0]))
-    ages = split(
-        merge(deaths.breaks, edges, end=edges[-1]),
-        np.full(1, 1).repeat(len(merge(deaths.breaks, edges, end=edges[-1])) - 1) * 64,
-    )[:-1]
+    pieces = merge(deaths.breaks, edges, end=edges[-1])
+    ages = split(pieces, np.full(len(pieces) - 1, 64))[:-1]
     alive = deaths(ages)
     if abs(alive[0] - 1) > 1e-9:
         raise ModelError(f"survival to age 0 is {alive[0]:.6g}. It must be 1: divide by the radix.", deaths.term.key)
@@ -164,11 +163,13 @@ def _host(demography: Demography, values: Values, effort: int) -> Host:
         host = _on_ages(demography, dict(values), demography.max_age)
     if host is None:
         raise ModelError(
-            "nobody gives birth. Give a fertility that is positive at ages people reach.", "population.fertility"
+            f"nobody gives birth. Give a fertility that is positive at ages people reach. {PER_THOUSAND}",
+            "population.fertility",
         )
     if abs(host.growth_rate) * host.end > 600 and host.growth_rate < 0:
         raise ModelError(
-            f"the population would shrink at the rate {host.growth_rate:.3g}. Check the units.", "population.fertility"
+            f"the population would shrink at the rate {host.growth_rate:.3g}. Check the units. {PER_THOUSAND}",
+            "population.fertility",
         )
     return host
 

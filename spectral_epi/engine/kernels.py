@@ -18,7 +18,7 @@ from ..description.mixing import Bands
 from ..description.tree import Node, evaluate, switches
 from ..errors import ModelError, located
 from .curves import Values, checked, declared_breaks, has_python, scaffold, scalar, values_for
-from .host import Host
+from .host import PER_THOUSAND, Host
 
 
 def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: float) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Hos
         if shares.min() < 1e-100:
             empty = ages[shares.argmin()]
             raise ModelError(
-                f"nobody lives to the band from age {empty:g}. Lower max_age to drop it.",
+                f"nobody lives to the band from age {empty:g}. Lower max_age to drop it. {PER_THOUSAND}",
                 f"forces.{force.name}.contacts",
             )
         if force.kernel.reciprocal:
@@ -59,9 +59,9 @@ def _lines(tree: Node, values: Mapping[str, float], end: float) -> list[tuple[fl
     lines: set[tuple[float, float]] = set()
     a, b = end * np.array([0.11, 0.87, 0.43, 0.29, 0.71]), end * np.array([0.07, 0.31, 0.93, 0.59, 0.13])
     design = np.c_[a, b, np.ones(5)]
-    for switch in switches(tree):
-        if {"a", "b"} <= switch.names:
-            heights = evaluate(switch, {**values, "a": a, "b": b})
+    for one, other in switches(tree):
+        if {"a", "b"} <= one.names | other.names:
+            heights = evaluate(one, {**values, "a": a, "b": b}) - evaluate(other, {**values, "a": a, "b": b})
             for side in (np.ones(5), np.sign(a - b)):  # the second finds the two lines of abs(a - b) = width
                 columns = design * np.c_[side, side, np.ones(5)]
                 p, q, c = fit = np.linalg.lstsq(columns, np.nan_to_num(heights))[0]

@@ -66,8 +66,8 @@ class Ladder:
 
     @property
     def unit_rate(self) -> float:
-        """Rates below this are held to an absolute tolerance; it is one a year for people, in any unit of time."""
-        return min(1.0, 15 / self.problem.host.mean_age)
+        """Rates below this are held to an absolute tolerance: one a year for people, and less in smaller units."""
+        return min(1.0, 50 / self.problem.host.mean_age)
 
     def refinable(self, edges: Array, errors: Array) -> Array:
         """The panels' errors, without those that are due to the cut-off or that there is no room left to reduce."""

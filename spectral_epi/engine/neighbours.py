@@ -37,7 +37,10 @@ class Neighbours:
     _transfers: dict[tuple[float, ...], tuple[Problem, Array]] = field(default_factory=dict)
 
     def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
-        mesh = Mesh(moved_edges(self.edges, self.ladder.problem, problem), element(self.ladder.settings.method, SIZES[self.rung]))
+        mesh = Mesh(
+            moved_edges(self.edges, self.ladder.problem, problem),
+            element(self.ladder.settings.method, SIZES[self.rung]),
+        )
         return System(problem, mesh, scales, self.rung == "rough")
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:

@@ -40,13 +40,15 @@ class Perron:
 
 def perron_on(threshold: Threshold, edges: Array, rung: Rung) -> Perron:
     if not 0 < threshold.number.value < np.inf:
-        raise ModelError(f"the reproduction number is {threshold.number.value:g}, so it has no eigenfunctions. Check the forces and births.")
+        raise ModelError(
+            f"the reproduction number is {threshold.number.value:g}, so it has no eigenfunctions. Check the forces."
+        )
     found = generations(threshold.ladder.system(edges, rung), guess=threshold.fine.free.x)
     return Perron(found.free, *perron_mode(found.operator, np.arange(found.operator.rank) < found.free.system.rank))
 
 
 def with_pointwise_adjoint(threshold: Threshold) -> Threshold:
-    """The transpose of the Galerkin method is a discretisation of the adjoint; that of collocation is so only weakly."""
+    """The transpose of the Galerkin method approximates the adjoint at each age; that of collocation only weakly."""
     ladder = threshold.ladder
     return replace(threshold, ladder=replace(ladder, settings=replace(ladder.settings, method="galerkin")))
 
@@ -58,7 +60,11 @@ def resolved_perron(threshold: Threshold) -> Perron:
     for _ in range(8):
         perron = perron_on(threshold, edges, "fine")
         mesh = perron.system.mesh
-        fields = (perron.mode.field * perron.system.profile[:, None], perron.free.field, perron.mode.adjoint / mesh.weights[:, None])
+        fields = (
+            perron.mode.field * perron.system.profile[:, None],
+            perron.free.field,
+            perron.mode.adjoint / mesh.weights[:, None],
+        )
         tails = np.max([mesh.tails(field).max(axis=1) / np.abs(field).max() for field in fields], axis=0)
         rough = ladder.refinable(edges, tails) * (mesh.widths > 1e-6 * edges[-1]) > max(ladder.settings.tol, 1e-11)
         if not rough.any():

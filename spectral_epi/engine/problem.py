@@ -164,7 +164,8 @@ def _check_infections(problem: Problem) -> None:
     for (origin, target), flow in problem.flows.items():
         if problem.infected[target] and not problem.infected[origin] and flow(ages).any():
             raise ModelError(
-                "this flow infects people when there is no force of infection, so no state is free of disease. Make its rate a multiple of a force.",
+                "this flow infects people when there is no force of infection, so no state is free of disease. "
+                "Make its rate a multiple of a force.",
                 flow.term.key,
             )
         if (origin, target) in problem.driven:

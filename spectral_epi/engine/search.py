@@ -55,7 +55,7 @@ def greatest_forces(system: System) -> Array:
 
 def invading_directions(found: Generations) -> list[tuple[float, Array]]:
     """For each loop of transmission, its reproduction number and the forces and births of a small outbreak."""
-    rank, directions = found.free.system.rank, []
+    rank, directions = found.free.system.rank, list[tuple[float, Array]]()
     horizontal = np.arange(len(found.transfer)) < rank
     for radius, block in found.blocks():
         if (
@@ -164,7 +164,12 @@ class _Search:
             self.keep(newton(self.at_target, guess, 1e-3, 6) if share > 1e-4 else guess)
         length = 2.0
         for _ in range(_STEPS):
-            stepped = advance(self.curve, point, length, self.chart.tolerance(point.x, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4))
+            stepped = advance(
+                self.curve,
+                point,
+                length,
+                self.chart.tolerance(point.x, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4),
+            )
             if stepped is None:
                 break
             new, taken, length = stepped
@@ -213,14 +218,20 @@ class _Search:
             self.chart.shares(np.r_[np.zeros(rank), rest]) + 1 / max(len(self.system.newborns), 1)
         ) / 2
         starts = [self.ceiling - 1.5, self.ceiling - 4 - 3 * tilt, self.ceiling - 4 + 3 * tilt][: 3 if rank > 1 else 1]
-        for point in self.points[:8]:  # and where a state leaves a force empty, with that force added
-            forces = point[:rank]
+        for state in self.points[:8]:  # and where a state leaves a force empty, with that force added
+            forces = state[:rank]
             empty = np.exp(forces) < 1.5 * FLOOR * np.exp(forces).mean()
-            starts += [np.where(empty, forces.max() - drop, forces) for drop in (1, 5) if empty.any() and len(self.system.scales) > 1]
+            starts += [
+                np.where(empty, forces.max() - drop, forces)
+                for drop in (1, 5)
+                if empty.any() and len(self.system.scales) > 1
+            ]
         for start in starts:
             for _ in range(4):
                 before = len(self.points)
-                point = newton(self.at_target, np.r_[start, rest], 1e-6, 5 if len(self.system.scales) == 1 else 12, self.points)
+                point = newton(
+                    self.at_target, np.r_[start, rest], 1e-6, 5 if len(self.system.scales) == 1 else 12, self.points
+                )
                 if point is not None and self.chart.amplitude(point) > 1e-3:
                     self.keep(point)
                 if len(self.points) == before:

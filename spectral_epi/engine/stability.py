@@ -75,7 +75,9 @@ def cycle_seed(loop: Loop) -> Array:
     drive = np.where(forces, equilibrium.fine.x[loop.counted_channels], 0.0)
     infected = problem.infected[np.array(equilibrium.kept)[loop.block.components]]
     people = problem.host.profile(operator.mesh.nodes) * operator.mesh.weights
-    incidence = forces * operator.feed_transposed(people[:, None] * (infected if infected.any() else ~infected)[:, None])
+    incidence = forces * operator.feed_transposed(
+        people[:, None] * (infected if infected.any() else ~infected)[:, None]
+    )
     if not drive.any() or not incidence.any():
         return np.empty(0, dtype=complex)
     return resonance(loop.counter, drive / np.abs(drive).max(), incidence / np.abs(incidence).max())
@@ -106,7 +108,8 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     cycles = [cycle_seed(loop) for loop in loops]
     known = hints if hints is not None and len(hints) and len(loops) == 1 and not loops[0].positive else None
     seeds = [
-        np.r_[cycle, real_seed(loop.counter, loop.positive) if known is None else known] for loop, cycle in zip(loops, cycles, strict=True)
+        np.r_[cycle, real_seed(loop.counter, loop.positive) if known is None else known]
+        for loop, cycle in zip(loops, cycles, strict=True)
     ]
     line, located = _locate(loops, seeds, wanted, ceiling)
     doubt = next((found.doubt for found in located if found.doubt), "")
@@ -136,7 +139,14 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
                 or f"the eigenvalue near {z:.4g} moved too far when the mesh was refined, so the count may not hold"
             )
     roots.sort(key=lambda root: -root.value.real)
-    return Stability(roots, float(line), counted, essential_edge(equilibrium), None if survey else _cycle(loops, cycles, roots), doubt)
+    return Stability(
+        roots,
+        float(line),
+        counted,
+        essential_edge(equilibrium),
+        None if survey else _cycle(loops, cycles, roots),
+        doubt,
+    )
 
 
 def _cycle(loops: list[Loop], seeds: list[Array], roots: list[Root]) -> Root | None:

@@ -76,7 +76,7 @@ def steady_states(threshold: Threshold) -> SteadyStates:
             )
     if not findings.complete:
         doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
-    boundary, found = boundary_guess(system), []
+    boundary, found = boundary_guess(system), list[Equilibrium]()
     for x in findings.states + ([] if boundary is None else [boundary]):
         equilibrium = settle(ladder, x, edges)
         if equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:

@@ -104,7 +104,7 @@ def boundary_guess(system: System) -> Array | None:
         links[target, origin] = (origin, target) in problem.driven or flow(problem.probes).any()
     for (mother, newborn), share in problem.shares.items():
         links[newborn, mother] |= mother in problem.fertility and share(problem.probes).any()
-    closed = ~reachability(links)[~problem.infected].any(axis=0)
+    closed = np.asarray(~reachability(links)[~problem.infected].any(axis=0))
     x: Array | None = np.zeros(system.size)
     for _ in range(3):
         x = None if x is None or not closed.any() else _births_among(system, x, closed)

@@ -140,7 +140,13 @@ class System:
         )
         sweep = None
         if field is None:
-            sweep = Sweep(self.mesh, local, operator.links, operator.groups, [self._inverses(local, group) for group in operator.groups])
+            sweep = Sweep(
+                self.mesh,
+                local,
+                operator.links,
+                operator.groups,
+                [self._inverses(local, group) for group in operator.groups],
+            )
             field = sweep.propagate(self.boundary(x))
         inputs = np.zeros((*field.shape, self.input_index.shape[1]))
         start = 0

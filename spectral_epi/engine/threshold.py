@@ -25,7 +25,7 @@ from .system import Snapshot, System
 
 
 def invasion_operator(free: Snapshot) -> StructuredOperator:
-    """The linearisation of the infected compartments at the disease-free state. Its channels are forces, then births."""
+    """The infected compartments, linearised at the disease-free state. Its channels are forces, then births."""
     system = free.system
     channels = np.arange(system.rank + len(system.newborns))
     return restrict(free.closed_loop(0.0), channels, np.flatnonzero(system.problem.infected))

@@ -39,7 +39,9 @@ class Bifurcation:
         return plain({"kind": self.kind, "parameter": self.parameter, **frequency, "prevalence": self.prevalence})
 
     def __repr__(self) -> str:
-        return f"{self.kind} at {self.name} = {self.parameter}" + (f", frequency {self.frequency}" if self.frequency else "")
+        return f"{self.kind} at {self.name} = {self.parameter}" + (
+            f", frequency {self.frequency}" if self.frequency else ""
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +75,22 @@ class Branch:
         for verdict, group in groupby(point.verdict for point in self.points):
             end = start + len(list(group))
             if verdict != "undecided" or end - start > 1:
-                runs.append((verdict, max(start - 1, 0), end if end < len(self.points) and self.points[end].verdict == "undecided" else end - 1))
+                runs.append(
+                    (
+                        verdict,
+                        max(start - 1, 0),
+                        end if end < len(self.points) and self.points[end].verdict == "undecided" else end - 1,
+                    )
+                )
             start = end
         return runs
 
     def __repr__(self) -> str:
         joined = [(verdict, list(runs)) for verdict, runs in groupby(self.stretches(), key=lambda run: run[0])]
-        parts = [f"{verdict} from {self.parameter[runs[0][1]]:.6g} to {self.parameter[runs[-1][2]]:.6g}" for verdict, runs in joined]
+        parts = [
+            f"{verdict} from {self.parameter[runs[0][1]]:.6g} to {self.parameter[runs[-1][2]]:.6g}"
+            for verdict, runs in joined
+        ]
         return f"{self.kind} branch: " + "; ".join(parts)
 
 
@@ -95,7 +106,9 @@ class Diagram:
     interrupted: bool
 
     def to_dict(self) -> dict[str, Any]:
-        branches = [{"kind": branch.kind, "points": [vars(point) for point in branch.points]} for branch in self.branches]
+        branches = [
+            {"kind": branch.kind, "points": [vars(point) for point in branch.points]} for branch in self.branches
+        ]
         own = {"format": FORMAT, "parameter": self.name, "range": self.range, "branches": branches}
         rest = {"warnings": self.warnings, "converged": self.converged, "interrupted": self.interrupted}
         return plain(own | {"points": [point.to_dict() for point in self.points]} | rest)
@@ -104,11 +117,32 @@ class Diagram:
         """One row for each point of each branch."""
         from ..files import csv_text, write_atomically
 
-        rows: list[list[object]] = [["branch", "kind", self.name, *self.model.compartments, "verdict", "unstable", "spectral_bound", "spectral_bound_error"]]
+        rows: list[list[object]] = [
+            [
+                "branch",
+                "kind",
+                self.name,
+                *self.model.compartments,
+                "verdict",
+                "unstable",
+                "spectral_bound",
+                "spectral_bound_error",
+            ]
+        ]
         for number, branch in enumerate(self.branches):
             for point in branch.points:
                 bound = [point.spectral_bound.value, point.spectral_bound.error] if point.spectral_bound else ["", ""]
-                rows.append([number, branch.kind, point.parameter, *point.prevalence.values(), point.verdict, point.unstable, *bound])
+                rows.append(
+                    [
+                        number,
+                        branch.kind,
+                        point.parameter,
+                        *point.prevalence.values(),
+                        point.verdict,
+                        point.unstable,
+                        *bound,
+                    ]
+                )
         write_atomically(path, csv_text(rows))
 
     def plot(self, ax: Any = None) -> Any:
@@ -131,7 +165,9 @@ class BifurcationCurve:
     values: np.ndarray  # (point, 2)
     errors: np.ndarray  # (point, 2)
     frequency: np.ndarray | None
-    ends: tuple[str, str]  # why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted"
+    ends: tuple[
+        str, str
+    ]  # why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted"
 
     def plot(self, ax: Any = None) -> Any:
         from ..show.branch_plots import curve
@@ -139,4 +175,4 @@ class BifurcationCurve:
         return curve(self, ax)
 
     def __repr__(self) -> str:
-        return f"<{self.kind} curve in {' and '.join(self.names)}: {len(self.values)} points; ends: {', '.join(self.ends)}>"
+        return f"<{self.kind} curve in {' and '.join(self.names)}: {len(self.values)} points; ends {self.ends}>"

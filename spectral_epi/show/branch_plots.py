@@ -25,10 +25,24 @@ def diagram(result: Diagram, ax: Any = None) -> Any:
     for branch in result.branches:
         for verdict, first, last in branch.stretches():
             part = slice(first, last + 1)
-            ax.plot(branch.parameter[part], branch.infected[part], _DASHES[verdict], color=VERDICT_COLOURS[verdict], label=once(verdict))
+            ax.plot(
+                branch.parameter[part],
+                branch.infected[part],
+                _DASHES[verdict],
+                color=VERDICT_COLOURS[verdict],
+                label=once(verdict),
+            )
     for point in result.points:
         name = once(point.kind.replace("hopf", "Hopf"))
-        ax.plot(point.parameter.value, point.infected, _MARKERS[point.kind], color="black", markerfacecolor="white", label=name, zorder=3)
+        ax.plot(
+            point.parameter.value,
+            point.infected,
+            _MARKERS[point.kind],
+            color="black",
+            markerfacecolor="white",
+            label=name,
+            zorder=3,
+        )
     if 0 < 30 * result.range[0] < result.range[1]:
         ax.set_xscale("log")
     ax.set(xlabel=label(result.name), ylabel="share of the population infected")

@@ -19,7 +19,9 @@ def test_sir_with_a_constant_kernel(beta, method):
     analysis = epi.analyze(models.sir(recovery=52, kernel=beta, max_age=75), method=method)
     r0, force, characteristic = sir_closed_form(beta, 52, 75)
     assert analysis.converged and covers(analysis.r0, r0)
-    invasion = mp.findroot(lambda z: 1 - beta * (1 + mp.expm1(-(z + 52) * 75) / ((z + 52) * 75)) / (z + 52), beta - 52.01)
+    invasion = mp.findroot(
+        lambda z: 1 - beta * (1 + mp.expm1(-(z + 52) * 75) / ((z + 52) * 75)) / (z + 52), beta - 52.01
+    )
     assert covers(analysis.disease_free.spectrum.bound, invasion)
     assert analysis.disease_free.verdict == ("unstable" if r0 > 1 else "stable")
     assert len(analysis.endemic) == (r0 > 1)
@@ -57,19 +59,45 @@ ODES = {
         lambda s, e, i: [MU - 90 * s * i - MU * s, 90 * s * i - (25 + MU) * e, 25 * e - (25 + MU) * i],
     ),
     "reinfection, with a backward bifurcation": (
-        Model(list("SIR"), ["I"], Population(np.inf, MU), {"f": Force("I", 0.9)}, {"S -> I": "f", "I -> R": 1, "R -> I": "3 * f"}),
+        Model(
+            list("SIR"),
+            ["I"],
+            Population(np.inf, MU),
+            {"f": Force("I", 0.9)},
+            {"S -> I": "f", "I -> R": 1, "R -> I": "3 * f"},
+        ),
         lambda s, i: [MU - 0.9 * s * i - MU * s, 0.9 * i * (s + 3 * (1 - s - i)) - (1 + MU) * i],
     ),
     "a saturating force": (
-        Model(list("SIR"), ["I"], Population(np.inf, MU), {"lambda": Force("I", 60)}, {"S -> I": "lambda / (1 + 0.01 * lambda)", "I -> R": 20}),
+        Model(
+            list("SIR"),
+            ["I"],
+            Population(np.inf, MU),
+            {"lambda": Force("I", 60)},
+            {"S -> I": "lambda / (1 + 0.01 * lambda)", "I -> R": 20},
+        ),
         lambda s, i: [MU - s * 60 * i / (1 + 0.6 * i) - MU * s, s * 60 * i / (1 + 0.6 * i) - (20 + MU) * i],
     ),
     "vertical transmission in a growing host": (
-        Model(list("SIR"), ["I"], Population(np.inf, MU, fertility=0.03), {"f": Force("I", 3)}, {"S -> I": "f", "I -> R": 1}, births={"I": {"I": 0.4, "S": 0.6}}),
+        Model(
+            list("SIR"),
+            ["I"],
+            Population(np.inf, MU, fertility=0.03),
+            {"f": Force("I", 3)},
+            {"S -> I": "f", "I -> R": 1},
+            births={"I": {"I": 0.4, "S": 0.6}},
+        ),
         lambda s, i: [0.03 * (1 - 0.4 * i - s) - 3 * s * i, 3 * s * i + 0.012 * i - 1.03 * i],
     ),
     "deaths from the disease": (
-        Model(list("SI"), ["I"], Population(np.inf, MU, fertility=0.3), {"f": Force("I", 1.1)}, {"S -> I": "f", "I -> S": 0.6}, vital={"I": Vital(excess_mortality=0.1)}),
+        Model(
+            list("SI"),
+            ["I"],
+            Population(np.inf, MU, fertility=0.3),
+            {"f": Force("I", 1.1)},
+            {"S -> I": "f", "I -> S": 0.6},
+            vital={"I": Vital(excess_mortality=0.1)},
+        ),
         lambda i: [i * (1.1 * (1 - i) - 0.6 - 0.1 - 0.3 + 0.1 * i)],
     ),
 }
@@ -100,7 +128,15 @@ def test_the_essential_spectrum_can_be_the_spectral_bound():
 @pytest.mark.parametrize("beta", [0.01, 0.03])
 def test_a_demographic_transition_with_constant_rates_has_no_coexistence(beta):
     host = Population(np.inf, MU, fertility=0.05)
-    model = Model(["H", "L"], ["L"], host, {"f": Force("L", beta)}, {"H -> L": "f"}, births={"H": "H", "L": "L"}, vital={"L": Vital(0.03)})
+    model = Model(
+        ["H", "L"],
+        ["L"],
+        host,
+        {"f": Force("L", beta)},
+        {"H -> L": "f"},
+        births={"H": "H", "L": "L"},
+        vital={"L": Vital(0.03)},
+    )
     high, low = epi.analyze(model).states
     assert covers(high.invasion_number, beta / 0.02) and covers(low.invasion_number, 0.05 / (0.03 + beta))
     assert covers(high.growth_rate, 0.03) and covers(low.growth_rate, 0.01) and low.kind == "boundary"
@@ -130,7 +166,11 @@ def test_lotka_roots():
 
 @pytest.mark.parametrize(
     ("mortality", "survival"),
-    [("0.5 / (80 - a)", lambda a: mp.sqrt(1 - a / 80)), ("1 / (80 - a)**2", lambda a: mp.exp(1 / mp.mpf(80) - 1 / (80 - a))), ("0.02 / sqrt(a)", lambda a: mp.exp(-0.04 * mp.sqrt(a)))],
+    [
+        ("0.5 / (80 - a)", lambda a: mp.sqrt(1 - a / 80)),
+        ("1 / (80 - a)**2", lambda a: mp.exp(1 / mp.mpf(80) - 1 / (80 - a))),
+        ("0.02 / sqrt(a)", lambda a: mp.exp(-0.04 * mp.sqrt(a))),
+    ],
 )
 def test_mortality_that_is_infinite_at_an_end(mortality, survival):
     pieces = [0, 1e-6, 1e-3, 0.1, 1, 40, 79, 79.9, 80]
@@ -139,7 +179,7 @@ def test_mortality_that_is_infinite_at_an_end(mortality, survival):
 
 
 def test_a_kernel_with_a_kink_on_the_diagonal():
-    """With exp(-|a - b| / w) the force obeys f - w**2 f'' = 2 w beta I / age, so R0 is a boundary-value problem's root."""
+    """With exp(-|a - b| / w) the force obeys f - w**2 f'' = 2 w beta I / age, a boundary-value problem for R0."""
     beta, width, gamma, age = 40, 8, 2, 50
 
     def mismatch(r):
@@ -147,5 +187,7 @@ def test_a_kernel_with_a_kink_on_the_diagonal():
         force, slope, _ = mp.expm(matrix * age) * mp.matrix([1, mp.mpf(1) / width, 0])
         return slope + force / width
 
-    number = epi.next_generation(models.sir(recovery=gamma, kernel=f"{beta} * exp(-abs(a - b) / {width})", max_age=age)).number
+    number = epi.next_generation(
+        models.sir(recovery=gamma, kernel=f"{beta} * exp(-abs(a - b) / {width})", max_age=age)
+    ).number
     assert covers(number, mp.findroot(mismatch, number.value))

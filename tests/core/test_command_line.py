@@ -48,7 +48,7 @@ BAD = [
     ('kernel = "beta"', CONTACTS.replace('participants = "rows", ', ""), "contacts.participants", "transposed"),
     ('kernel = "beta"', CONTACTS.replace('"day"', '"days"'), "contacts.per", "'day'"),
     ('kernel = "beta"', CONTACTS.replace("3", "-3"), "contacts.values", "row 2, column 1"),
-    ('kernel = "beta"', 'kernel = 1\nscale = 2\nr0 = 3', "forces.foi", "not both"),
+    ('kernel = "beta"', "kernel = 1\nscale = 2\nr0 = 3", "forces.foi", "not both"),
     ('kernel = "beta"', "kernel = 0\nr0 = 3", "forces.foi.r0", "no scale"),
     ('source = "I"', 'source = "R"', "forces.foi.source", "infected"),
     ('"I -> R" = 12', '"I -> R" = -12', "I -> R", "not negative"),
@@ -86,7 +86,16 @@ def test_bad_input_names_the_file_the_key_and_the_mend(run, tmp_path, old, new, 
 
 @pytest.mark.parametrize(
     ("words", "mend"),
-    [(["--set", "bta=3"], "'beta'"), (["--set", "beta"], "NAME=VALUE"), (["--set", "beta=x"], "not a number"), (["--set", "beta=-1"], "negative"), (["--tol", "0"], "between 0 and 1"), (["--panels", "1999999"], "unknowns"), (["--save", "m.toml"], "model's own"), (["--report", "no/r.html"], "folder")],
+    [
+        (["--set", "bta=3"], "'beta'"),
+        (["--set", "beta"], "NAME=VALUE"),
+        (["--set", "beta=x"], "not a number"),
+        (["--set", "beta=-1"], "negative"),
+        (["--tol", "0"], "between 0 and 1"),
+        (["--panels", "1999999"], "unknowns"),
+        (["--save", "m.toml"], "model's own"),
+        (["--report", "no/r.html"], "folder"),
+    ],
 )
 def test_bad_arguments(run, words, mend):
     status, output, errors = run("analyze", "m.toml", *words)
@@ -98,7 +107,9 @@ def test_json_follows_the_contract_and_set_takes_effect(run):
     document = json.loads(output)
     assert status == 0 and document["format"] == 1 and document["r0"]["value"] == pytest.approx(2 * (1 - 1 / 840))
     assert [state["kind"] for state in document["states"]] == ["disease-free", "endemic"]
-    assert {"growth_rate", "prevalence", "verdict", "spectral_bound", "eigenvalues", "count"} <= set(document["states"][1])
+    assert {"growth_rate", "prevalence", "verdict", "spectral_bound", "eigenvalues", "count"} <= set(
+        document["states"][1]
+    )
 
 
 def test_an_accuracy_out_of_reach_exits_with_3_and_still_prints(run):
@@ -128,11 +139,28 @@ def test_every_command_has_help_with_json(capsys, command):
 
 def test_control_sensitivity_and_continue(run, tmp_path):
     critical = 12 / (1 - 1 / 840)
-    assert json.loads(run("control", "m.toml", "--parameter", "beta", "--json")[1])["critical"]["value"] == pytest.approx(critical)
-    assert json.loads(run("sensitivity", "m.toml", "--parameter", "beta", "--json")[1])["r0"]["value"] == pytest.approx(1 / critical)
+    assert json.loads(run("control", "m.toml", "--parameter", "beta", "--json")[1])["critical"][
+        "value"
+    ] == pytest.approx(critical)
+    assert json.loads(run("sensitivity", "m.toml", "--parameter", "beta", "--json")[1])["r0"]["value"] == pytest.approx(
+        1 / critical
+    )
     assert "most at age 0" in run("sensitivity", "m.toml", "--by-age", "S -> R")[1]
     assert "mass action" in run("control", "m.toml", "--population")[2]
-    status, output, _ = run("continue", "m.toml", "--parameter", "beta", "--range", "0", "12.1", "--json", "--plot", "d.png", "--csv", "d.csv")
+    status, output, _ = run(
+        "continue",
+        "m.toml",
+        "--parameter",
+        "beta",
+        "--range",
+        "0",
+        "12.1",
+        "--json",
+        "--plot",
+        "d.png",
+        "--csv",
+        "d.csv",
+    )
     assert status == 0 and json.loads(output)["points"][0]["parameter"]["value"] == pytest.approx(critical)
     assert (tmp_path / "d.png").read_bytes().startswith(b"\x89PNG") and "endemic" in (tmp_path / "d.csv").read_text()
     assert "range" in run("continue", "m.toml", "--parameter", "beta", "--range", "5", "1")[2]
@@ -141,4 +169,8 @@ def test_control_sensitivity_and_continue(run, tmp_path):
 def test_names_stay_text_in_a_notebook_and_a_terminal(tmp_path):
     (tmp_path / "m.toml").write_text(GOOD.replace('"R"', '"<b>\\u001b"').replace("-> R", "-> <b>\\u001b"))
     analysis = epi.analyze(epi.load(tmp_path / "m.toml"))
-    assert "in <b>" not in analysis._repr_html_() and "in &lt;b&gt;" in analysis._repr_html_() and "\x1b" not in repr(analysis)
+    assert (
+        "in <b>" not in analysis._repr_html_()
+        and "in &lt;b&gt;" in analysis._repr_html_()
+        and "\x1b" not in repr(analysis)
+    )

@@ -9,11 +9,18 @@ from spectral_epi.analyses import continuation
 from tests.oracles import covers
 
 MU = 0.02
-REINFECTION = Model(list("SIR"), ["I"], Population(np.inf, MU), {"f": Force("I", "beta")}, {"S -> I": "f", "I -> R": 1, "R -> I": "k * f"}, {"beta": 0.9, "k": 3})
+REINFECTION = Model(
+    list("SIR"),
+    ["I"],
+    Population(np.inf, MU),
+    {"f": Force("I", "beta")},
+    {"S -> I": "f", "I -> R": 1, "R -> I": "k * f"},
+    {"beta": 0.9, "k": 3},
+)
 
 
 def fold_in_beta(k):
-    """The endemic force solves k f**2 + (k (mu - beta) + 1 + mu) f + mu (1 + mu - beta) = 0; here it is a double root."""
+    """The endemic force solves k f**2 + (k (mu - beta) + 1 + mu) f + mu (1 + mu - beta) = 0; here doubly."""
     linear = np.polynomial.Polynomial([k * MU + 1 + MU, -k])
     return (linear**2 - 4 * k * MU * np.polynomial.Polynomial([1 + MU, -1])).roots().max()
 
@@ -31,7 +38,9 @@ def test_a_backward_bifurcation_and_its_fold(backward):
     assert {point.verdict for point in free.points if point.parameter < 1} == {"stable"}
     for point in endemic.points:
         if point.verdict != "undecided":
-            assert (point.verdict, point.unstable) == (("stable", 0) if point.infected > fold.infected else ("unstable", 1))
+            assert (point.verdict, point.unstable) == (
+                ("stable", 0) if point.infected > fold.infected else ("unstable", 1)
+            )
     assert {endemic.parameter[0], endemic.parameter[-1]} == {1.4, threshold.parameter.value}
 
 
@@ -44,7 +53,9 @@ def test_a_fold_curve(backward):
 
 def cycling(**parameters):
     parameters = {"R0": 1.6, "gamma": 3.0, "width": 2.0} | parameters
-    return models.sir(recovery="gamma", kernel="0.12 + exp(-((b - 18) / width)**2)", r0="R0", max_age=60, parameters=parameters)
+    return models.sir(
+        recovery="gamma", kernel="0.12 + exp(-((b - 18) / width)**2)", r0="R0", max_age=60, parameters=parameters
+    )
 
 
 def on_the_axis(model, frequency):
@@ -61,7 +72,9 @@ def test_a_hopf_curve_in_a_parameter_that_reshapes_the_kernel():
 
 
 def test_a_parameter_that_moves_a_breakpoint():
-    model = models.sir(recovery=3, kernel="0.1 + between(b, start, start + 4)", r0=1.6, max_age=60, parameters={"start": 18})
+    model = models.sir(
+        recovery=3, kernel="0.1 + between(b, start, start + 4)", r0=1.6, max_age=60, parameters={"start": 18}
+    )
     diagram = epi.continuation(model, "start", (20, 50))
     assert diagram.converged and diagram.points
     for point in diagram.points:
@@ -69,13 +82,25 @@ def test_a_parameter_that_moves_a_breakpoint():
 
 
 def test_a_second_strain_invades_an_endemic_state():
-    forces = {"f": Force("I", Steps([0, 20], [[300, 10], [10, 20]])), "g": Force("J", Steps([0, 20], [[20, 10], [10, 300]]), scale="q")}
-    model = Model(list("SIJR"), list("IJ"), Population(70), forces, {"S -> I": "f", "S -> J": "g", "I -> R": 20, "J -> R": 20}, {"q": 1})
+    forces = {
+        "f": Force("I", Steps([0, 20], [[300, 10], [10, 20]])),
+        "g": Force("J", Steps([0, 20], [[20, 10], [10, 300]]), scale="q"),
+    }
+    model = Model(
+        list("SIJR"),
+        list("IJ"),
+        Population(70),
+        forces,
+        {"S -> I": "f", "S -> J": "g", "I -> R": 20, "J -> R": 20},
+        {"q": 1},
+    )
     diagram = epi.continuation(model, "q", (2, 8))
     invasions = [point for point in diagram.points if point.kind == "transcritical"]
     assert invasions
     for point in invasions:
-        counts = [len(epi.analyze(model.with_parameters(q=point.parameter.value * factor)).endemic) for factor in (0.99, 1.01)]
+        counts = [
+            len(epi.analyze(model.with_parameters(q=point.parameter.value * factor)).endemic) for factor in (0.99, 1.01)
+        ]
         assert abs(counts[0] - counts[1]) == 1
 
 

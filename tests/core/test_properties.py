@@ -44,14 +44,18 @@ def test_a_change_of_time_unit_or_a_split_band_changes_nothing(seed, change):
     assert changed.converged and changed.r0.value == pytest.approx(plain.r0.value, rel=1e-10)
     for one, other in zip(plain.states, changed.states, strict=True):
         assert other.verdict == one.verdict and dict(other.prevalence) == pytest.approx(dict(one.prevalence), rel=1e-9)
-        assert other.spectrum.dominant.value * change.get("time", 1) == pytest.approx(one.spectrum.dominant.value, abs=1e-9, rel=1e-9)
+        assert other.spectrum.dominant.value * change.get("time", 1) == pytest.approx(
+            one.spectrum.dominant.value, abs=1e-9, rel=1e-9
+        )
 
 
 @pytest.mark.parametrize("seed", range(50, 58))
 def test_dense_qr_finds_the_same_eigenvalues_to_the_right_of_the_line(seed):
     rng = np.random.default_rng(seed)
     kernel = Steps([0, rng.uniform(5, 15), rng.uniform(20, 30)], rng.lognormal(0, 2, (3, 3)))
-    model = models.sir(recovery=rng.uniform(1, 4), waning=rng.choice([0, 0.03]), kernel=kernel, r0=rng.uniform(1.5, 8), max_age=40)
+    model = models.sir(
+        recovery=rng.uniform(1, 4), waning=rng.choice([0, 0.03]), kernel=kernel, r0=rng.uniform(1.5, 8), max_age=40
+    )
     for state in epi.analyze(model, modes=4).endemic:
         dense = np.linalg.eigvals(state.generator(panels=20, degree=12, method="galerkin").to_dense())
         right = dense[dense.real > state.spectrum.right_of]
@@ -68,6 +72,10 @@ def test_contacts_become_the_kernel_of_the_contract():
 
     expected = r0(kernel=Steps([0, 20], 365.25 * matrix / shares))
     assert r0(contacts=Contacts(matrix, [0, 20], "rows", "day")) == pytest.approx(expected, rel=1e-12)
-    assert r0(contacts=Contacts(365.25 * matrix.T, {"step": 20}, "columns", "year")) == pytest.approx(expected, rel=1e-12)
+    assert r0(contacts=Contacts(365.25 * matrix.T, {"step": 20}, "columns", "year")) == pytest.approx(
+        expected, rel=1e-12
+    )
     balanced = Steps([0, 20], 365.25 * np.array([[5, 2.5], [5 / 6, 3]]) / shares)
-    assert r0(contacts=Contacts(matrix, [0, 20], "rows", "day", reciprocal=True)) == pytest.approx(r0(kernel=balanced), rel=1e-12)
+    assert r0(contacts=Contacts(matrix, [0, 20], "rows", "day", reciprocal=True)) == pytest.approx(
+        r0(kernel=balanced), rel=1e-12
+    )

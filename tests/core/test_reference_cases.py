@@ -17,11 +17,18 @@ def case(shared):
 @pytest.mark.parametrize("method", ["chebyshev", "galerkin"])
 def test_every_case_agrees(shared, method):
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    run = subprocess.run([sys.executable, shared / "check_cases.py", "--", "--method", method], capture_output=True, text=True, env=os.environ | path)
+    run = subprocess.run(
+        [sys.executable, shared / "check_cases.py", "--", "--method", method],
+        capture_output=True,
+        text=True,
+        env=os.environ | path,
+    )
     assert run.returncode == 0, run.stdout
 
 
-@pytest.mark.parametrize(("beta", "bound"), [(600, 547.9866663703572), (53, 0.9866633106802136), (26, -26.01334017796210)])
+@pytest.mark.parametrize(
+    ("beta", "bound"), [(600, 547.9866663703572), (53, 0.9866633106802136), (26, -26.01334017796210)]
+)
 def test_disease_free_bounds(case, beta, bound):
     assert covers(epi.analyze(case("sir_constant").with_parameters(beta=beta)).disease_free.spectrum.bound, bound)
 
@@ -41,10 +48,19 @@ def test_the_demographic_transition(case):
 
 def test_exactly_four_hopf_points(case):
     diagram = epi.continuation(case("sir_hopf"), "R0", (1.01, 20))
-    listed = [(1.17044024424, 0.17755317555), (2.16341530947, 0.30615280852), (2.97992879606, 0.49464512335), (6.61479156970, 0.59930466562)]
+    listed = [
+        (1.17044024424, 0.17755317555),
+        (2.16341530947, 0.30615280852),
+        (2.97992879606, 0.49464512335),
+        (6.61479156970, 0.59930466562),
+    ]
     assert diagram.converged
     for point, (value, frequency) in zip(diagram.points, listed, strict=True):
-        assert point.kind == "hopf" and covers(point.parameter, value, slack=2e-11) and covers(point.frequency, frequency, slack=2e-11)
+        assert (
+            point.kind == "hopf"
+            and covers(point.parameter, value, slack=2e-11)
+            and covers(point.frequency, frequency, slack=2e-11)
+        )
 
 
 def test_the_fold(case):

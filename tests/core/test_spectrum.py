@@ -44,7 +44,10 @@ def test_a_rectangle_holds_what_dense_qr_finds_there(state):
 
 def test_a_count_that_disagrees_gives_no_verdict(monkeypatch):
     for name in ("polish", "zeros_in_box"):
-        lose = {"polish": lambda *_, **__: np.empty(0, dtype=complex), "zeros_in_box": lambda _, __, ___, known: (known, False)}
+        lose = {
+            "polish": lambda *_, **__: np.empty(0, dtype=complex),
+            "zeros_in_box": lambda _, __, ___, known: (known, False),
+        }
         monkeypatch.setattr(rightmost, name, lose[name])
     analysis = epi.analyze(epi.example("sir_cycles"))
     assert not analysis.converged
@@ -54,7 +57,9 @@ def test_a_count_that_disagrees_gives_no_verdict(monkeypatch):
 def test_the_box_search_finds_what_the_seeds_miss(monkeypatch, state):
     monkeypatch.setattr(rightmost, "polish", lambda *_, **__: np.empty(0, dtype=complex))
     again = epi.analyze(epi.example("sir_cycles")).endemic[0]
-    assert again.verdict == "unstable" and again.spectrum.dominant.value == pytest.approx(state.spectrum.dominant.value, abs=1e-10)
+    assert again.verdict == "unstable" and again.spectrum.dominant.value == pytest.approx(
+        state.spectrum.dominant.value, abs=1e-10
+    )
 
 
 def test_an_unstable_pair_far_up_the_axis_is_not_missed():
@@ -62,13 +67,20 @@ def test_an_unstable_pair_far_up_the_axis_is_not_missed():
     state = epi.analyze(model).endemic[0]
     dense = np.linalg.eigvals(state.generator(degree=12, method="galerkin").to_dense())
     top = dense[np.argmax(np.where(dense.imag >= 0, dense.real, -np.inf))]
-    assert state.verdict == "unstable" and top.imag > 1.5 and state.spectrum.dominant.value == pytest.approx(top, abs=1e-4)
+    assert (
+        state.verdict == "unstable" and top.imag > 1.5 and state.spectrum.dominant.value == pytest.approx(top, abs=1e-4)
+    )
 
 
 def test_a_tolerance_out_of_reach_is_flagged_and_nothing_is_dropped():
     analysis = epi.analyze(epi.example("sir_cycles"), tol=1e-16)
     top = analysis.endemic[0].spectrum.dominant
-    assert not analysis.converged and not top.converged and "not converged" in str(top) and analysis.endemic[0].verdict == "unstable"
+    assert (
+        not analysis.converged
+        and not top.converged
+        and "not converged" in str(top)
+        and analysis.endemic[0].verdict == "unstable"
+    )
 
 
 def test_ageing_compartments_show_their_distance_from_the_truth():
@@ -86,10 +98,19 @@ def test_identical_separate_bands_give_a_triple_root_and_every_boundary_state():
     analysis = epi.analyze(models.sir(recovery=12, kernel=Steps([0, 20, 40], 200 * np.eye(3)), max_age=60))
     assert analysis.converged and analysis.disease_free.spectrum.roots == 3
     occupied = sorted(sum(state.force["foi"](age) > 0 for age in (10, 30, 50)) for state in analysis.endemic)
-    assert occupied == [1, 2, 3] and sorted(state.verdict for state in analysis.endemic) == ["stable", "unstable", "unstable"]
+    assert occupied == [1, 2, 3] and sorted(state.verdict for state in analysis.endemic) == [
+        "stable",
+        "unstable",
+        "unstable",
+    ]
 
 
 def test_states_just_either_side_of_a_fold():
-    model = epi.example("sir_bistable")
-    fold = next(point for point in epi.continuation(model, "q", (10, 14)).points if point.kind == "fold").parameter.value
-    assert [len(epi.analyze(model.with_parameters(q=fold * factor)).endemic) for factor in (1 - 1e-7, 1 + 1e-7)] == [1, 3]
+    model = epi.example("sir_several_states")
+    fold = next(
+        point for point in epi.continuation(model, "q", (10, 14)).points if point.kind == "fold"
+    ).parameter.value
+    assert [len(epi.analyze(model.with_parameters(q=fold * factor)).endemic) for factor in (1 - 1e-7, 1 + 1e-7)] == [
+        1,
+        3,
+    ]

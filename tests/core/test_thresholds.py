@@ -8,9 +8,14 @@ from spectral_epi import Force, Model, Population, Steps, Vital, models
 from tests.oracles import covers, sir_closed_form
 
 
-@pytest.mark.parametrize(("excess", "verdict", "endemic"), [(-1e-3, "stable", 0), (-1e-9, "stable", 0), (0, "undecided", 0), (1e-9, "unstable", 1), (1e-6, "unstable", 1)])
+@pytest.mark.parametrize(
+    ("excess", "verdict", "endemic"),
+    [(-1e-3, "stable", 0), (-1e-9, "stable", 0), (0, "undecided", 0), (1e-9, "unstable", 1), (1e-6, "unstable", 1)],
+)
 def test_near_one_with_equal_latent_and_recovery_rates(excess, verdict, endemic):
-    model = models.seir(progression=40, recovery=40, kernel="1 + exp(-a / 9 - b / 30)", r0=1 + excess, max_age=80, mortality=0.01)
+    model = models.seir(
+        progression=40, recovery=40, kernel="1 + exp(-a / 9 - b / 30)", r0=1 + excess, max_age=80, mortality=0.01
+    )
     analysis = epi.analyze(model)
     assert analysis.disease_free.verdict == verdict and bool(analysis.disease_free.reason) == (verdict == "undecided")
     assert [state.verdict for state in analysis.endemic] == ["stable"] * endemic
@@ -20,7 +25,11 @@ def test_near_one_with_equal_latent_and_recovery_rates(excess, verdict, endemic)
 
 def test_no_transmission_leaves_no_eigenvalues():
     analysis = epi.analyze(models.sir(recovery=5, kernel=1, r0=0, max_age=60))
-    assert analysis.r0.value == 0 and analysis.disease_free.verdict == "stable" and not analysis.disease_free.spectrum.eigenvalues
+    assert (
+        analysis.r0.value == 0
+        and analysis.disease_free.verdict == "stable"
+        and not analysis.disease_free.spectrum.eigenvalues
+    )
     assert analysis.to_dict()["states"][0]["spectral_bound"]["value"] is None
 
 
@@ -55,7 +64,14 @@ def test_type_number_of_an_age_range():
 
 def test_vertical_transmission_as_a_transition_and_as_a_new_case():
     births = {"I": {"I": 0.6, "S": 0.4}}
-    model = Model(list("SIR"), ["I"], Population(np.inf, 0.02, fertility=0.05), {"f": Force("I", 0.08)}, {"S -> I": "f", "I -> R": 0.05}, births=births)
+    model = Model(
+        list("SIR"),
+        ["I"],
+        Population(np.inf, 0.02, fertility=0.05),
+        {"f": Force("I", 0.08)},
+        {"S -> I": "f", "I -> R": 0.05},
+        births=births,
+    )
     found, horizontal, vertical = epi.next_generation(model), 0.08 / 0.1, 0.6 * 0.05 / 0.1
     assert covers(found.number, horizontal / (1 - vertical))
     assert covers(found.with_vertical, horizontal + vertical)
@@ -63,7 +79,15 @@ def test_vertical_transmission_as_a_transition_and_as_a_new_case():
 
 
 def test_controls_are_not_recalibrated_away():
-    options = {"recovery": 9.98, "vaccination": "nu", "kernel": 1, "r0": 5, "max_age": np.inf, "mortality": 0.02, "parameters": {"nu": 0.03}}
+    options = {
+        "recovery": 9.98,
+        "vaccination": "nu",
+        "kernel": 1,
+        "r0": 5,
+        "max_age": np.inf,
+        "mortality": 0.02,
+        "parameters": {"nu": 0.03},
+    }
     controlled = models.sir(**options, controls=["nu"])
     analysis = epi.analyze(controlled)
     assert covers(analysis.r0, 5) and covers(analysis.reproduction_number, 2) and covers(analysis.scales["foi"], 50)
@@ -77,9 +101,16 @@ def test_a_setting_can_be_a_control():
     home, school = np.array([[2, 1], [1, 2]]), np.array([[9, 0], [0, 0]])
 
     def model(settings, **options):
-        return models.sir(recovery=30, contacts=epi.Contacts(ages=[0, 20], participants="rows", per="day", settings=settings), max_age=70, **options)
+        return models.sir(
+            recovery=30,
+            contacts=epi.Contacts(ages=[0, 20], participants="rows", per="day", settings=settings),
+            max_age=70,
+            **options,
+        )
 
-    closed = epi.analyze(model({"home": (1, home), "school": ("open", school)}, r0=6, parameters={"open": 0.25}, controls={"open": 1}))
+    closed = epi.analyze(
+        model({"home": (1, home), "school": ("open", school)}, r0=6, parameters={"open": 0.25}, controls={"open": 1})
+    )
     direct = epi.next_generation(model({"all": (1, home + school / 4)}, scale=closed.scales["foi"].value))
     assert covers(closed.r0, 6) and closed.reproduction_number.value == pytest.approx(direct.number.value, rel=1e-11)
     assert closed.reproduction_number.value < 4
@@ -92,7 +123,9 @@ def test_one_calibrated_force_among_fixed_ones():
 
 
 def test_critical_transmission_and_population():
-    model = models.sir(recovery=8, kernel="beta", incidence="density", births=100, max_age=70, parameters={"beta": 0.01})
+    model = models.sir(
+        recovery=8, kernel="beta", incidence="density", births=100, max_age=70, parameters={"beta": 0.01}
+    )
     r0 = float(sir_closed_form(0.01 * 7000, 8, 70)[0])
     assert covers(epi.critical_value(model, "beta").critical, 0.01 / r0)
     assert covers(epi.critical_population(model), 7000 / r0)
@@ -106,7 +139,16 @@ def test_no_value_eradicates():
 
 def test_a_coverage_is_searched_up_to_its_limit():
     births = {"default": {"R": "p", "S": "1 - p"}}
-    model = Model(list("SIR"), ["I"], Population(70), {"f": Force("I", 1, r0=25)}, {"S -> I": "f", "I -> R": 9}, {"p": 0.3}, ["p"], births)
+    model = Model(
+        list("SIR"),
+        ["I"],
+        Population(70),
+        {"f": Force("I", 1, r0=25)},
+        {"S -> I": "f", "I -> R": 9},
+        {"p": 0.3},
+        ["p"],
+        births,
+    )
     assert covers(epi.critical_value(model, "p").critical, 0.96)
 
 
@@ -114,10 +156,28 @@ def varied(**options):
     parameters = {"beta": 70.0, "gamma": 12.0, "nu": 0.1, "start": 3.0, "f": 0.07, "width": 25.0}
     kernel = "beta * (0.2 + exp(-((a - b) / width)**2))"
     rates = {"vaccination": Steps(["start"], ["nu"]), "fertility": "f * between(a, 15, 45)", "mortality": 0.01}
-    return models.mseir(maternal_waning=1, progression=20, recovery="gamma", kernel=kernel, max_age=70, **rates, parameters=parameters, **options)
+    return models.mseir(
+        maternal_waning=1,
+        progression=20,
+        recovery="gamma",
+        kernel=kernel,
+        max_age=70,
+        **rates,
+        parameters=parameters,
+        **options,
+    )
 
 
-@pytest.mark.parametrize(("name", "options"), [("gamma", {}), ("start", {}), ("f", {}), ("width", {"r0": 9, "controls": ["nu"]}), ("nu", {"vital": {"I": Vital(excess_mortality=0.5)}})])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("gamma", {}),
+        ("start", {}),
+        ("f", {}),
+        ("width", {"r0": 9, "controls": ["nu"]}),
+        ("nu", {"vital": {"I": Vital(excess_mortality=0.5)}}),
+    ],
+)
 def test_derivatives_agree_with_solving_again(name, options):
     model = varied(**options)
     slopes, step = epi.sensitivity(model, name), 2e-4 * model.parameters[name]
@@ -127,11 +187,15 @@ def test_derivatives_agree_with_solving_again(name, options):
         assert getattr(slopes, key).value == pytest.approx(expected, rel=1e-6, abs=1e-8)
     assert len(slopes.eigenvalues) == 2
     for slope, before, after in zip(slopes.eigenvalues, low.states, high.states, strict=True):
-        assert slope.value == pytest.approx((after.spectrum.dominant.value - before.spectrum.dominant.value) / (2 * step), rel=1e-5)
+        assert slope.value == pytest.approx(
+            (after.spectrum.dominant.value - before.spectrum.dominant.value) / (2 * step), rel=1e-5
+        )
 
 
 def test_derivatives_in_closed_form_at_the_edge_of_a_parameter_range():
-    model = models.sir(recovery=9.98, vaccination="nu", kernel=50, max_age=np.inf, mortality=0.02, parameters={"nu": 0.0})
+    model = models.sir(
+        recovery=9.98, vaccination="nu", kernel=50, max_age=np.inf, mortality=0.02, parameters={"nu": 0.0}
+    )
     slopes = epi.sensitivity(model, "nu")
     for estimate, truth in ((slopes.reproduction_number, -250), (slopes.eigenvalues[0].real, -2500)):
         assert abs(estimate.value - truth) <= estimate.error < 1e-7 * abs(truth)
@@ -143,7 +207,16 @@ def test_the_derivative_by_age_integrates_to_that_of_a_campaign(flow, vital):
     flows = {"M -> S": 1, "S -> I": "f", "I -> R": "12", "S -> R": "0.01"}
     flows[flow] += " + extra * between(a, 4, 20)"
     host = Population(70, 0.01, fertility="0.08 * between(a, 15, 45)")
-    model = Model(list("MSIR"), ["I"], host, {"f": Force("I", "90 * exp(-a / 30 - b / 40)")}, flows, {"extra": 0.0}, births={"S": "S", "default": "M"}, vital=vital)
+    model = Model(
+        list("MSIR"),
+        ["I"],
+        host,
+        {"f": Force("I", "90 * exp(-a / 30 - b / 40)")},
+        flows,
+        {"extra": 0.0},
+        births={"S": "S", "default": "M"},
+        vital=vital,
+    )
     ages = np.linspace(4, 20, 40_001)
     total = np.trapezoid(epi.sensitivity_by_age(model, flow).by_rate(ages), ages)
     numbers = [epi.next_generation(model.with_parameters(extra=k * 1e-5)).number.value for k in range(3)]

@@ -44,7 +44,7 @@ def test_orders_in_the_width(name, method, degree, panels, functionals, profiles
     assert series.observed == pytest.approx(theory, abs=0.25)
 
 
-@pytest.mark.parametrize("name", ["sir_constant", "sir_bistable", "measles"])
+@pytest.mark.parametrize("name", ["sir_constant", "sir_several_states", "measles"])
 def test_convergence_in_the_degree_is_geometric(name):
     study = epi.convergence(epi.example(name), degrees=[1], panels=[10])
     for method in ("chebyshev", "galerkin"):

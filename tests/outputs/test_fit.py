@@ -158,7 +158,7 @@ def test_data_that_set_only_one_limit():
 
 
 def test_the_best_of_several_endemic_states_is_fitted_and_the_others_are_named():
-    analysis = epi.analyze(epi.example("sir_bistable"))
+    analysis = epi.analyze(epi.example("sir_several_states"))
     shares = 1 - analysis.endemic[1].profile["S"](AGES)
     data = Serology(AGES, TESTED * shares, TESTED)
     found = epi.fit(analysis.model.with_parameters(q=23), data, "q", intervals=False)

@@ -111,7 +111,7 @@ def test_assumption_5_4_in_logarithms(gamma, r0, status):
 
 
 def test_assumption_5_4_has_an_entry_for_each_state():
-    found = epi.conditions(epi.example("sir_bistable"))
+    found = epi.conditions(epi.example("sir_several_states"))
     assert [c.state for c in found if c.key == "assumption_5_4"] == [0, 1, 2]
     log_y = np.log(found.analysis.endemic[1].profile["I"](60))
     assert found["assumption_5_4", 1].values["log y*(ω)"].value == pytest.approx(log_y, rel=1e-7)

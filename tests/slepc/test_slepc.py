@@ -39,7 +39,7 @@ def test_an_eigenvalue_far_from_the_estimate_is_a_failure(generator):
 
 
 @pytest.mark.parametrize("method", ["chebyshev", "galerkin"])
-@pytest.mark.parametrize("name", ["measles", "sir_bistable", "demographic_transition", "seir_vaccination"])
+@pytest.mark.parametrize("name", ["measles", "sir_several_states", "demographic_transition", "seir_vaccination"])
 def test_both_solvers_agree(name, method):
     ours, theirs = (epi.analyze(epi.example(name), method=method, solver=solver) for solver in ("scipy", "slepc"))
     assert theirs.converged

@@ -52,7 +52,7 @@ def test_a_row_is_what_a_fresh_analysis_gives(grid):
     ("case", "point", "regime", "endemic"),
     [
         ("sir_cycles", {"R0": 1.6}, "no stable state", 1),
-        ("sir_bistable", {"q": 25}, "endemic", 3),
+        ("sir_several_states", {"q": 25}, "endemic", 3),
         ("demographic_transition", {"beta": 0.04}, "boundary", 0),
     ],
 )

@@ -6,6 +6,7 @@ import argparse
 import platform
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,12 +33,26 @@ def whole_analysis(model: epi.Model, budget: float) -> Iterator[Row]:
     yield f"(a) dense QR, {smallest.unknowns} unknowns", str(dense), smallest.digits, ""
     gain = dense.seconds / ours.seconds
     yield _row("whole analysis with its count", ours, gain, "{} times as fast as (a); target 100", gain >= 100)
-    shift, pencil = complex(round(state.spectrum.bound.value, 2), round(state.spectrum.eigenvalues[0].value.imag, 2)), smallest.matrix.bordered()
+    shift, pencil = (
+        complex(round(state.spectrum.bound.value, 2), round(state.spectrum.eigenvalues[0].value.imag, 2)),
+        smallest.matrix.bordered(),
+    )
     arpack = cost(lambda: baselines.shift_invert(pencil, shift))
     agreement = abs(baselines.shift_invert(pencil, shift) / state.spectrum.eigenvalues[0].value - 1)
-    yield "(b) SciPy shift-invert, same mesh", str(arpack), f"{-np.log10(agreement):.1f} digits; SuperLU's memory is not traced", ""
+    yield (
+        "(b) SciPy shift-invert, same mesh",
+        str(arpack),
+        f"{-np.log10(agreement):.1f} digits; SuperLU's memory is not traced",
+        "",
+    )
     single = cost(lambda: newton(smallest.matrix._operator, shift, 3e-9, 0.2))
-    yield _row("one eigenvalue, same shift and mesh", single, arpack.seconds / single.seconds, "{} times as fast as (b); target 1", single.seconds < arpack.seconds)
+    yield _row(
+        "one eigenvalue, same shift and mesh",
+        single,
+        arpack.seconds / single.seconds,
+        "{} times as fast as (b); target 1",
+        single.seconds < arpack.seconds,
+    )
     for label, family in (("(c) ageing compartments", "compartments"), ("(d) one Chebyshev grid", "global")):
         found, spent = baselines.within(budget, state, family, 400)
         yield f"{label}, {found.unknowns} unknowns", str(spent), found.digits, ""
@@ -49,9 +64,21 @@ def commands(cases: Path) -> Iterator[Row]:
     yield "eigvals of a random 2000 x 2000 matrix", f"{unit:.3g} s", "with all BLAS threads", ""
     for name, allowed in (("measles_niger", 0.5), ("measles_uk_85", 2.0)):
         spent = command_cost([program(), "analyze", str(cases / f"{name}.toml")])
-        yield _row(f"{name}, whole command", spent, spent.seconds / unit, f"{{}} of eigvals; target {allowed:g}, under 500 MB", spent.seconds <= allowed * unit and spent.megabytes < 500)
+        yield _row(
+            f"{name}, whole command",
+            spent,
+            spent.seconds / unit,
+            f"{{}} of eigvals; target {allowed:g}, under 500 MB",
+            spent.seconds <= allowed * unit and spent.megabytes < 500,
+        )
     helped, imported = command_cost([program(), "--help"], 7), command_cost([sys.executable, "-c", "import numpy"], 7)
-    yield _row("spectral-epi --help", helped, helped.seconds / imported.seconds, "{} of importing NumPy; target 2", helped.seconds <= 2 * imported.seconds)
+    yield _row(
+        "spectral-epi --help",
+        helped,
+        helped.seconds / imported.seconds,
+        "{} of importing NumPy; target 2",
+        helped.seconds <= 2 * imported.seconds,
+    )
 
 
 def scaling(model: epi.Model) -> Iterator[Row]:
@@ -73,19 +100,38 @@ def scaling(model: epi.Model) -> Iterator[Row]:
 def many_points(model: epi.Model) -> Iterator[Row]:
     nearby, start = model.with_parameters(R0=15.2), epi.analyze(model)
     cold, warm = seconds(lambda: epi.analyze(nearby), 5), seconds(lambda: epi.analyze(nearby, start=start), 5)
-    yield _row("a further point of a sweep", f"{warm:.3g} s", warm / cold, "{} of a cold analysis; target 0.2", warm <= cold / 5)
+    yield _row(
+        "a further point of a sweep",
+        f"{warm:.3g} s",
+        warm / cold,
+        "{} of a cold analysis; target 0.2",
+        warm <= cold / 5,
+    )
     diagrams = []
     total = seconds(lambda: diagrams.append(epi.continuation(model, "R0", (10, 20), progress=False)))
     each = total / sum(len(branch.points) for branch in diagrams[0].branches if branch.kind == "endemic")
-    yield _row("a point of a continuation", f"{each:.3g} s", each / cold, "{} of a cold analysis; target 0.2", each <= cold / 5)
+    yield _row(
+        "a point of a continuation", f"{each:.3g} s", each / cold, "{} of a cold analysis; target 0.2", each <= cold / 5
+    )
     grid = {"R0": np.linspace(8, 20, 120)}
-    one, two = (seconds(lambda workers=workers: epi.sweep(model, grid, workers=workers, progress=False)) for workers in (1, 2))  # type: ignore[misc]
-    yield _row("a sweep of 120 points on two processes", f"{two:.3g} s", one / two, "{} times as fast as one; target 1.7", one / two >= 1.7)
+    one, two = (seconds(partial(epi.sweep, model, grid, workers=workers, progress=False)) for workers in (1, 2))
+    yield _row(
+        "a sweep of 120 points on two processes",
+        f"{two:.3g} s",
+        one / two,
+        "{} times as fast as one; target 1.7",
+        one / two >= 1.7,
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=Path, default=Path(__file__).resolve().parents[3] / "shared" / "cases", help="the folder with measles_niger.toml and measles_uk_85.toml")
+    parser.add_argument(
+        "--cases",
+        type=Path,
+        default=Path(__file__).resolve().parents[3] / "shared" / "cases",
+        help="the folder with measles_niger.toml and measles_uk_85.toml",
+    )
     parser.add_argument("--budget", type=float, default=60, help="seconds allowed to each of baselines (c) and (d)")
     arguments = parser.parse_args()
     if not (arguments.cases / "measles_niger.toml").is_file():

@@ -46,7 +46,7 @@ def trial(state: epi.State, mesh: Mesh) -> Trial:
 def smallest_collocation(state: epi.State) -> Trial:
     """Of meshes through the breakpoints, graded after each jump and of one degree, the smallest that is accurate."""
     problem = state._solved()[0].ladder.problem
-    gradings, widths = ([], [0.15], [0.3], [0.6], [0.1, 0.6]), (np.inf, 5.0, 2.5)
+    gradings, widths = (list[float](), [0.15], [0.3], [0.6], [0.1, 0.6]), (np.inf, 5.0, 2.5)
     meshes = []
     for offsets, width, degree in itertools.product(gradings, widths, range(6, 41, 2)):
         edges: Array = split(problem.breaks, np.ceil(np.diff(problem.breaks) / width))

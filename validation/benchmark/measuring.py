@@ -49,8 +49,11 @@ sys.exit(os.waitstatus_to_exitcode(status))
 
 
 def command_cost(words: Sequence[str], repeats: int = 3) -> Cost:
-    """Memory is the peak resident size. A small launcher starts the command, which would else inherit this process's."""
-    runs = [subprocess.run([sys.executable, "-c", _LAUNCHER, *words], capture_output=True, text=True, check=True) for _ in range(repeats)]
+    """Memory is the peak resident size. A small launcher keeps this process's own out of the figure."""
+    runs = [
+        subprocess.run([sys.executable, "-c", _LAUNCHER, *words], capture_output=True, text=True, check=True)
+        for _ in range(repeats)
+    ]
     return Cost(*min(tuple(map(float, run.stdout.split())) for run in runs))
 
 

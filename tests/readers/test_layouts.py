@@ -168,7 +168,8 @@ def test_faulty_matrices_are_refused_with_their_place(saved, text, words):
     [
         ("Age Group,nqx\n<1 year,0.1\n1-4 years,0.2\n5-9 years,0.5\n10+ years,1\n", {}),
         (
-            "Table 1. Life table\nAge (years),q(x),l(x)\n0–1,0.1,1\n1–5,0.2,1\n5–10,0.5,1\n10 and over,1.000,1\nNOTE: synthetic.\n",
+            "Table 1. Life table\nAge (years),q(x),l(x)\n"
+            "0–1,0.1,1\n1–5,0.2,1\n5–10,0.5,1\n10 and over,1.000,1\nNOTE: synthetic.\n",
             {"kind": "probability"},
         ),
         (
@@ -176,7 +177,8 @@ def test_faulty_matrices_are_refused_with_their_place(saved, text, words):
             {"kind": "probability", "scale": 0.001, "where": {"jahr": 2020}},
         ),
         (
-            'Exact age,Male,,Female,\n,Death probability,Number of lives,Death probability,Number of lives\n0,0.3,"9,000",0.1,"100,000"\n1,0.3,1,0.2,"90,000"\n5,0.3,1,0.5,"72,000"\n10,1,1,1,"36,000"\n',
+            "Exact age,Male,,Female,\n,Death probability,Number of lives,Death probability,Number of lives\n"
+            '0,0.3,"9,000",0.1,"100,000"\n1,0.3,1,0.2,"90,000"\n5,0.3,1,0.5,"72,000"\n10,1,1,1,"36,000"\n',
             {"column": "Female Number of lives"},
         ),
         ("x  lx  Lx\n10  360  1\n5  720  1\n1  900  1\n0  1000  1\n", {}),
