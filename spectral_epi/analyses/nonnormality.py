@@ -24,7 +24,7 @@ from ..errors import ModelError
 from ..progress import progress_bar
 from ..results.analysis import State
 from ..results.estimate import Estimate
-from ..results.nonnormality import Condition, Conditions, Pseudospectrum
+from ..results.nonnormality import ConditionNumber, ConditionNumbers, Pseudospectrum
 from ..results.selection import require_state
 from ..threads import one_blas_thread
 from .arguments import interval
@@ -57,7 +57,7 @@ def _condition_number(root: Root, tol: float) -> Estimate:
     return Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
 
 
-def condition_numbers(state: State, *, tol: float = 1e-6) -> Conditions:
+def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
     """For each listed eigenvalue and the epidemic cycle: the condition number, and the drift between resolutions.
 
     A change of norm e in the eigenvalue's loop of feedback moves it by at most about e times its condition number.
@@ -77,8 +77,8 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> Conditions:
         listed.setdefault(stability.cycle, state.spectrum.cycle)
     with one_blas_thread():
         numbers = [_condition_number(root, tol) for root in listed]
-    return Conditions(
-        Condition(z, number, tuple(z.eigenfunction), bool(number.error <= tol * number.value < np.inf))
+    return ConditionNumbers(
+        ConditionNumber(z, number, tuple(z.eigenfunction), bool(number.error <= tol * number.value < np.inf))
         for z, number in zip(listed.values(), numbers, strict=True)
     )
 

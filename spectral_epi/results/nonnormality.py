@@ -16,7 +16,7 @@ NORM = "L2 of the shares of each age, weighted by the stable profile"
 
 
 @dataclass(frozen=True, eq=False)
-class Condition:
+class ConditionNumber:
     """The condition number of an eigenvalue within its loop of feedback, whose `compartments` the norm covers."""
 
     eigenvalue: Eigenvalue
@@ -30,10 +30,10 @@ class Condition:
         return self.eigenvalue.drift
 
     def __repr__(self) -> str:
-        return repr(Conditions([self]))
+        return repr(ConditionNumbers([self]))
 
 
-class Conditions(tuple[Condition, ...]):
+class ConditionNumbers(tuple[ConditionNumber, ...]):
     """One entry for each listed eigenvalue, rightmost first, and then for the epidemic cycle if it is another."""
 
     def to_dict(self) -> dict[str, Any]:
