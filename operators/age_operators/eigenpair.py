@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import EPS, Array
+from .recurrence import scan
 from .structured import StructuredOperator
-from .sweep import Sweep, scan, shifted
+from .sweep import Sweep, shifted
 from .transfer import transfer_from_maps
 
 

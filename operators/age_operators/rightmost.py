@@ -13,6 +13,8 @@ from .counting import Count, Counter
 from .phase import trace
 from .roots import Box, distinct, muller_step, multiplicity, polish, seeds_along, zeros_in_box
 
+_DEEPEST = 200  # amplification; beyond it the determinant may overflow
+
 
 @dataclass(frozen=True, eq=False)
 class Located:
@@ -135,16 +137,21 @@ def _complete(counter: Counter, count: Count, roots: Array) -> Array:
     return roots
 
 
-def _scout(counter: Counter, roots: Array, wanted: int) -> Array:
-    """Look for slow roots with short scans, which is much cheaper than a count where there are many channels."""
+def _deeper(amplification: float) -> float:
+    return max(amplification + 2.5, 1.3 * amplification, 2.0)
+
+
+def _scout(counter: Counter, roots: Array, wanted: int, amplification: float, floor: float) -> Array:
+    """Look for slow roots with short scans on lines further and further left, which costs much less than counts."""
     span = counter.memory.ages[-1]
-    for amplification in (2.0, 4.5, 7.0):
+    while amplification < _DEEPEST:
         line = counter.memory.line(amplification)
-        behind = line_behind(roots, wanted, span) if len(roots) >= wanted else -np.inf
-        count = counter.scan(max(line, behind))
+        limit = max(floor, line_behind(roots, wanted, span) if len(roots) >= wanted else -np.inf)
+        count = counter.scan(max(line, limit))
         roots = distinct(np.r_[roots, _hunt(count, roots[:0], wanted)], count.step)
-        if behind > line or np.count_nonzero(roots.real > line - count.step) >= wanted:
+        if limit >= line or np.count_nonzero(roots.real > line - count.step) >= min(wanted, 4):
             break
+        amplification = _deeper(amplification)
     return roots
 
 
@@ -173,7 +180,7 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         return line_behind(roots, wanted, span, ceiling) if len(roots) >= wanted else -np.inf
 
     if counter.base.rank > 24 and max(floor, behind()) < memory.line(0.5):
-        roots = _scout(counter, roots, wanted)
+        roots = _scout(counter, roots, wanted, 2.0, floor)
     line = max(memory.line(7.0), behind()) if len(roots) >= wanted else memory.line(2.0)
     crowded, sparse = -np.inf, np.inf  # lines known to be too far left, and too far right
     best: Located | None = None
@@ -182,7 +189,7 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         last_resort = sparse - crowded < 0.5 / span or line >= max(
             behind(), -np.inf if len(roots) >= wanted else -1 / span
         )
-        count = counter.count(line, patience=1.0 if last_resort else 0.15)
+        count = counter.count(line, patience=(0.3 if best else 1.0) if last_resort else 0.1)
         roots = _gather(count, roots, wanted)
         right = roots[roots.real > line]
         if count.roots is None or count.roots > multiplicity(right):
@@ -207,9 +214,13 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
             return best if best and len(best.roots) else Located(line, right, count.roots, doubt)
         best = Located(line, right, count.roots)
         amplification = memory.amplification(line)
-        if len(right) >= wanted or line <= floor or amplification > 200 or line - crowded < 0.5 / span:
+        if len(right) >= wanted or line <= floor or amplification > _DEEPEST or line - crowded < 0.5 / span:
             return best
         sparse = line
-        line = max(memory.line(max(amplification + 2, 1.4 * amplification, 2)), min(behind(), sparse - 0.1 / span))
+        line = memory.line(_deeper(amplification))
+        if behind() < line and not len(right):
+            roots = _scout(counter, roots, wanted, _deeper(amplification), floor)
+            line = behind() if len(roots) >= wanted else line
+        line = max(line, min(behind(), sparse - 0.1 / span))
         line = line if line > crowded else (sparse + crowded) / 2
     return best or Located(line, roots[roots.real > line], 0, "no line could be found on which to count")

@@ -9,21 +9,9 @@ import numpy as np
 
 from .arrays import Array
 from .mesh import Mesh
+from .recurrence import scan
 from .structured import StructuredOperator
 from .transfer import transfer_from_maps
-
-
-def scan(steps: Array, sources: Array) -> Array:
-    """All of x[k] = steps[k] @ x[k - 1] + sources[k], with x[-1] = 0, by pairing neighbours."""
-    count = len(steps)
-    if count <= 1:
-        return sources
-    early, late = slice(0, count - 1, 2), slice(1, count, 2)
-    states = np.empty(sources.shape, dtype=np.result_type(steps, sources))
-    states[late] = scan(steps[late] @ steps[early], steps[late] @ sources[early] + sources[late])
-    states[0] = sources[0]
-    states[2::2] = steps[2::2] @ states[1 : count - 1 : 2] + sources[2::2]
-    return states
 
 
 def panel_matrices(mesh: Mesh, local: Array, group: Array) -> tuple[Array, Array]:

@@ -19,8 +19,8 @@ import numpy as np
 from .arrays import Array
 from .characteristic import log_determinant
 from .phase import trace
+from .recurrence import scan
 from .structured import StructuredOperator
-from .sweep import scan
 
 _SAFE = 0.5  # the theorem needs 1; the rest covers the gaps between samples
 _RATIO = 1.5
@@ -68,7 +68,7 @@ class TailBound:
         )
         self._decay = operator.slowest_decay.ravel()
         relative = self._local + self._decay[:, None, None] * np.eye(width)
-        self._steps = np.abs(_exponentials(relative * self._cells[:, None, None]))
+        self._steps = _exponentials(relative * self._cells[:, None, None])
 
     def _solve(self, z: Array, sources: Array, transposed: bool) -> Array:
         """G @ sources in every cell: (cell, component, slot) -> (cell, component, slot, point)."""
@@ -130,7 +130,7 @@ class TailBound:
             jumps = np.einsum("nisz,nsz->niz", w_rise, slots)
             jumps[falls + 1] += np.einsum("nisz,nsz->niz", w_fall, slots[falls])
             jumps[0] += np.abs(operator.inflow) @ test
-            field = scan(steps, steps @ jumps) + np.einsum("nisz,nsz->niz", w_size, slots)
+            field = scan(steps, np.abs(steps) @ jumps, majorise=True) + np.einsum("nisz,nsz->niz", w_size, slots)
             integrals = np.zeros((operator.mixing.shape[1], len(z)))
             heard = np.einsum("nisz,niz->nsz", u_fall, field)
             np.add.at(integrals, operator.output_index, heard.reshape(-1, size, *heard.shape[1:]).sum(axis=1))

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array
+from .recurrence import scan
 from .structured import StructuredOperator
+
+_SMALL = 200_000
 
 
 def runs_of(operator: StructuredOperator, longest: float = np.inf) -> Array:
@@ -42,6 +45,11 @@ def transfer_from_maps(operator: StructuredOperator, maps: Array) -> Array:
 def transfer_from_runs(operator: StructuredOperator, maps: Array, starts: Array) -> Array:
     width, rank, points = operator.width, operator.rank, maps.shape[1]
     selector = np.eye(rank)
+    if points == 1 and len(maps) * maps.shape[2] * rank < _SMALL:  # the loop below would be all overhead
+        result = maps[:, 0, :, width:] @ selector[operator.input_index[starts]]
+        result[0] += maps[0, 0, :, :width] @ operator.inflow
+        result[1:, width:] += maps[1:, 0, width:, :width] @ scan(maps[:-1, 0, :width, :width], result[:-1, :width])
+        return (operator.mixing[:, operator.output_index[starts].ravel()] @ result[:, width:].reshape(-1, rank))[None]
     state = np.broadcast_to(operator.inflow, (points, width, rank))
     heard = np.empty((len(maps), maps.shape[2] - width, points, rank), dtype=maps.dtype)
     for k, index in enumerate(operator.input_index[starts]):

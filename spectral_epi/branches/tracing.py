@@ -36,15 +36,14 @@ def _crossings(before: Sample, after: Sample) -> list[tuple[Root, complex]] | No
             if not len(theirs):
                 return None
             j = _nearest(theirs, ours[k])
-            if theirs[j].real > 0:
-                continue
-            rivals = np.r_[np.delete(theirs, j), np.delete(ours, k)]
-            if (
-                bool(ours[k].imag) != bool(theirs[j].imag)
-                or (np.abs(rivals - ours[k]) < 2 * abs(theirs[j] - ours[k])).any()
-            ):
+            moved = abs(theirs[j] - ours[k])
+            near = moved <= 0.04 * abs(ours[k]) + 2 / before.family.ladder.problem.host.end
+            if theirs[j].real > 0:  # unless it is plainly the same pair, one may have left as another came
+                if near or moved < ours[k].real or not (ours[k].imag or theirs[j].imag):
+                    continue
                 return None
-            if abs(theirs[j] - ours[k]) > 0.04 * abs(ours[k]) + 2 / before.family.ladder.problem.host.end:
+            rivals = np.abs(np.r_[np.delete(theirs, j), np.delete(ours, k)] - ours[k])
+            if not near or bool(ours[k].imag) != bool(theirs[j].imag) or (rivals < 2 * moved).any():
                 return None
             pairs[(k, j) if forward else (j, k)] = (-1 if forward else 1) * multiplicity(ours[[k]])
     if sum(pairs.values()) != after.unstable - before.unstable:
