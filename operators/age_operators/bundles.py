@@ -15,7 +15,8 @@ from .arrays import Array
 from .graphs import components
 from .mesh import Mesh
 from .structured import StructuredOperator
-from .sweep import panel_matrices, scan
+from .recurrence import scan
+from .sweep import panel_matrices
 from .transfer import transfer_from_maps
 
 
@@ -77,7 +78,7 @@ class Bundle:
 
 def bundle(mesh: Mesh, local: Array, shifts: Array) -> Bundle:
     """The members differ in `local` or in `shifts`; the other has length one."""
-    links = local.any(axis=(0, 1, 4))
+    links = np.asarray(local.any(axis=(0, 1, 4)))
     groups, inverses = components(links), []
     for group in groups:
         block = local[:, :, group[:, None], group]

@@ -51,6 +51,7 @@ def _orbit(follower: Follower, found: Found, value: float | None = None) -> Orbi
         greatest[-1],
         Estimate(fine.growth_rate, growth_error + gaps[0] / problem.host.mean_age * bool(len(problem.newborns))),
         tuple(map(Multiplier, found.multipliers.tolist(), found.multiplier_errors.tolist())),
+        1.01 * found.floor,
         _verdict(found),
         found.complete and discrepancy(fine, found.rough) <= follower.tol,
         np.linspace(0, fine.cycle.period, count + 1),
@@ -111,11 +112,11 @@ def _axis(hopf: Any, bounds: Any) -> Axis:
 def periodic_orbits(
     hopf: Bifurcation, bounds: Any = None, *, tol: float = 1e-5, steps: int = 60, progress: bool = True
 ) -> OrbitBranch:
-    """The branch of orbits born at a Hopf point of `continuation`, with their periods, extremes and Floquet multipliers.
+    """The orbits born at a Hopf point of `continuation`, with their periods, extremes and Floquet multipliers.
 
-    It is followed, round folds, for at most `steps` orbits while the parameter is within `bounds` (by default, a factor
-    of two from the Hopf point). `tol` is relative, in the period and in each least and greatest share. The branch's
-    `at(value)` gives the orbits at one value. Ctrl-C returns what has been found, with `interrupted` set.
+    The branch is followed, round folds, for at most `steps` orbits while the parameter is within `bounds` (by default,
+    a factor of two from the Hopf point). `tol` is relative, in the period and each least and greatest share. The
+    result's `at(value)` gives the orbits at one value. Ctrl-C returns what has been found, with `interrupted` set.
     """
     axis, end, lyapunov = _axis(hopf, bounds), "steps", None
     Settings(tol)
@@ -138,8 +139,8 @@ def periodic_orbits(
             if branch and not 0 <= branch[-1].cycle.position <= LENGTH:
                 inside = [found for found in branch if 0 <= found.cycle.position <= LENGTH]
                 edge = float(np.clip(branch[-1].cycle.position, 0, LENGTH))
-                last = follower.at(edge, *cycles[len(inside) : len(inside) + 2])
-                branch, onwards = inside, iter([last, "range"] if last else ["lost"])  # type: ignore[arg-type]
+                last = follower.at(edge, cycles[len(inside)], cycles[len(inside) + 1])
+                branch, onwards = inside, iter([last, "range"] if last else ["lost"])
             while len(branch) < steps:
                 if isinstance(item := next(onwards), str):
                     end = item

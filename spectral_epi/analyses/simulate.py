@@ -31,7 +31,7 @@ def _runs(threshold: Threshold, start: Start, tol: float, years: float) -> Itera
     model, settings = threshold.ladder.problem.model, threshold.ladder.settings
     projected = any(force.kernel.rough_mixing is not None for force in threshold.ladder.problem.forces)
     # A jump in the start costs steps in inverse proportion to a run's tolerance, yet leaves far less error than that.
-    first = 1e-3 if len(start.edges) else np.clip(10 * tol, 1e-9, 1e-3)
+    first = 1e-3 if len(start.edges) else np.clip(10 * tol * start.strictness, 1e-9, 1e-3)
     for level, local in enumerate(first / 10.0 ** np.arange(4 if projected else 11)):
         if local > _FINEST / 2:
             ladder = (thresholds(model, settings, level)[1] if projected and level else threshold).ladder
@@ -39,7 +39,7 @@ def _runs(threshold: Threshold, start: Start, tol: float, years: float) -> Itera
 
 
 def _compared(fine: Run, crude: Run) -> Comparison:
-    return Comparison(fine.history(), crude.history(), fine.tol / 10 + 1e-13)
+    return Comparison(fine.history(), crude.history(), fine.tol / 100 + 1e-13)
 
 
 def _converge(runs: Iterator[Run], tol: float, progress: bool) -> tuple[Comparison, str]:
@@ -126,7 +126,8 @@ def simulate(
         model,
         begin.account,
         times,
-        *(FrozenDict(zip(model.compartments, values.T, strict=True)) for values in (shares, errors)),  # type: ignore[arg-type]
+        FrozenDict(zip(model.compartments, shares.T, strict=True)),
+        FrozenDict(zip(model.compartments, errors.T, strict=True)),
         population,
         population * (relative + host.growth_error * times),
         found.worst,

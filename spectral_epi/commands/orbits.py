@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from typing import TYPE_CHECKING
 
 from ..errors import AccuracyError, ModelError
@@ -32,7 +33,7 @@ def _reaches(branch: OrbitBranch, hopf: Bifurcation) -> bool:
     stride = abs(last.parameter.value - before.parameter.value)
     return (
         abs(last.parameter.value - hopf.parameter.value) < 5 * stride
-        and abs(last.period.value * hopf.frequency.value / 6.283185 - 1) < 0.02
+        and abs(last.period.value * hopf.frequency.value / math.tau - 1) < 0.02
         and last.least_infected.value < hopf.infected < last.greatest_infected.value
     )
 
@@ -79,9 +80,8 @@ def run(arguments: argparse.Namespace) -> bool:
         except KeyboardInterrupt:
             interrupted = True
     warnings = [*diagram.warnings, *doubts]
-    converged = (
-        not (doubts or interrupted) and diagram.converged and all(part.converged for part in [*branches, *chosen])
-    )  # type: ignore[attr-defined]
+    flags = [diagram.converged, *(branch.converged for branch in branches), *(orbit.converged for orbit in chosen)]
+    converged = all(flags) and not (doubts or interrupted)
     document = {
         "format": FORMAT,
         "parameter": arguments.parameter,

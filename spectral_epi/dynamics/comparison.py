@@ -15,6 +15,7 @@ _REACH = (
     3  # steps on each side over which a difference is spread, since it passes through zero where the error need not
 )
 _SAMPLES = 8
+_SAFETY = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Comparison:
         with np.errstate(all="ignore"):
             relative = np.where(fine == crude, 0, np.minimum(np.expm1(np.abs(fine - crude)), 1e100))
         absolute = np.abs(np.exp(fine[:, :-1]) - np.exp(crude[:, :-1]))
-        return _spread(absolute), _spread(relative)
+        return _SAFETY * _spread(absolute), _SAFETY * _spread(relative)
 
     def errors(self, times: Array, shares: Array) -> tuple[Array, Array]:
         """Of the shares at these times, and the relative error of the population."""

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 
+from age_operators.arnoldi import arnoldi
 from age_operators.arrays import Array
 from age_operators.harmonics import differentiated
 
 from .balance import Balance
 
-LEAST = 0.1  # multipliers of smaller modulus are not looked for
-_SHIFT = 0.6  # in units of the orbit's frequency
-_STEPS = 200
+_SHIFT = 0.5  # in units of the orbit's frequency
 
 
 def _ritz(hessenberg: Array) -> tuple[Array, Array]:
@@ -20,10 +21,16 @@ def _ritz(hessenberg: Array) -> tuple[Array, Array]:
     return _SHIFT - 1 / values.astype(complex), np.abs(hessenberg[-1, -1] * vectors[-1] / values**2)
 
 
-def multipliers(balance: Balance, tol: float) -> tuple[Array, bool]:
-    """Those above `LEAST`, greatest first and one of each conjugate pair, and whether all of them were found.
+def multiplier_floor(balance: Balance) -> float:
+    """Modes that fade within the host's mean age are crowded, and are not looked for."""
+    return float(max(np.exp(-balance.period / balance.system.problem.host.mean_age), 0.1))
+
+
+def multipliers(balance: Balance, tol: float, checking: bool = False) -> tuple[Array, Array, bool]:
+    """The greatest and all above the floor, one of each conjugate pair; their errors; whether that is all of them.
 
     The multipliers 1 of a shift in time and of scaling are divided out, and the host's own modes are left out.
+    A run that is only `checking` known multipliers does not wait to be sure that there are no others.
     """
     system, frequency = balance.system, 2 * np.pi / balance.period
     loop, shape = balance.loop(_SHIFT * frequency), balance.field.shape
@@ -41,27 +48,21 @@ def multipliers(balance: Balance, tol: float) -> tuple[Array, bool]:
     scalable = len(system.newborns) and not system.problem.conserved
     known = [differentiated(balance.field, axis=1)] + [balance.field] * bool(scalable)
     first = inverse(constrained(np.random.default_rng(0).standard_normal(shape) * balance.field))
-    most = int(np.clip(6e7 // first.size, 40, _STEPS))
-    basis, hessenberg, skipped = np.empty((most + 3, first.size)), np.zeros((most + 1, most)), len(known)
-    basis[: skipped + 1] = np.linalg.qr(np.transpose([*map(constrained, known), first]))[0].T
-    for k in range(most):
-        vector, earlier = inverse(basis[skipped + k]), basis[: skipped + k + 1]
-        for _ in range(2):
-            overlaps = earlier @ vector
-            vector -= overlaps @ earlier
-            hessenberg[: k + 1, k] += overlaps[skipped:]
-        hessenberg[k + 1, k] = np.linalg.norm(vector)
-        basis[skipped + k + 1] = vector / hessenberg[k + 1, k]
-        exponents, errors = _ritz(hessenberg[: k + 2, : k + 1])
+    steps, floor = 5 * int(np.clip(1.2e7 // first.size, 10, 40)), multiplier_floor(balance)
+    for hessenberg in islice(arnoldi(inverse, first, list(map(constrained, known)), steps), 19, None, 5):
+        exponents, errors = _ritz(hessenberg)
         # Exponents repeat at intervals of i. The copy at i of the exponent zero is farther from the shift than any that
         # is wanted, so once it has appeared they have too.
-        wanted = (np.abs(exponents.imag - 0.25) <= 0.25 + 1e-3) & (exponents.real > np.log(LEAST) / (2 * np.pi))
-        wanted &= (exponents.imag >= 0) & (exponents.real < 100)
-        complete = bool((np.abs(exponents - 1j) < 1e-3).any() and (errors[wanted] < tol).all())
-        if complete:
+        seen = checking or (np.abs(exponents - 1j) < 1e-2).any()
+        strip = np.flatnonzero((exponents.imag >= 0) & (exponents.imag <= 0.501) & (exponents.real < 100))
+        strip = strip[np.argsort(-exponents[strip].real)]
+        exponents, errors = exponents[strip], errors[strip]
+        needed = np.where(np.abs(exponents.real) < 0.01, tol / 100, tol)
+        wanted = exponents.real > np.log(floor) / (2 * np.pi)
+        complete = bool(seen and (errors < needed)[wanted].all())
+        if complete and ((errors < needed)[:1].all() or len(hessenberg) > 60):
             break
-    exponents = exponents[wanted]
+    wanted[:1] |= errors[:1] < 1e-3
     found = np.exp(2 * np.pi * exponents)
-    negative = np.abs(exponents.imag - 0.5) < 1e-3
-    found = np.where(negative, -np.abs(found), found)
-    return found[np.argsort(-np.abs(found))], complete
+    found = np.where(exponents.imag > 0.499, -np.abs(found), found)
+    return found[wanted], (2 * np.pi * np.maximum(errors, needed) * np.abs(found))[wanted], complete

@@ -18,7 +18,7 @@ from ..engine.ladder import Ladder
 from ..errors import AccuracyError
 from .balance import Balance
 from .cycles import Cycle, TooSharp, coordinates, correct, equations_near
-from .floquet import LEAST, multipliers
+from .floquet import multiplier_floor, multipliers
 
 _FIRST_AMPLITUDE = 0.05
 _LONGEST = 0.7  # step, in the metric of `Cycle`
@@ -58,6 +58,7 @@ class Found:
     rough: Measured
     multipliers: Array
     multiplier_errors: Array
+    floor: float
     complete: bool
 
     @property
@@ -111,7 +112,7 @@ class Follower:
         """Refine until two resolutions agree. None if there is no orbit `within` this distance of the guess."""
         harmonics, size = max(harmonics, _FEWEST), self._size
         fine, rough, error = self._solve(guess, behind, harmonics, size), None, np.inf
-        if fine is None or distance(fine[0].cycle, guess) > within:
+        if fine is None or distance(fine[0].cycle, guess) > within or fine[0].cycle.amplitude < guess.amplitude / 2:
             return None
         while error > self.tol and size < self._size + 6:
             cycle = fine[0].cycle
@@ -129,13 +130,15 @@ class Follower:
             rough, fine, error = fine, finer, discrepancy(finer[0], fine[0])
         if rough is None:
             return None
-        accuracy = min(self.tol, 1e-6) / 30
-        (values, complete), (others, _) = multipliers(fine[1], accuracy), multipliers(rough[1], accuracy)
-        errors = np.minimum(
-            np.abs(values[:, None] - others).min(axis=1, initial=np.inf), np.abs(values) - LEAST + self.tol
-        )
-        errors = np.where(np.abs(values) < 2 * LEAST, errors, np.abs(values[:, None] - np.r_[others, 0]).min(axis=1))
-        return Found(fine[0], rough[0], values, errors + 10 * (accuracy + fine[0].remaining) * np.abs(values), complete)
+        accuracy = min(self.tol, 1e-5) / 3
+        values, errors, complete = multipliers(fine[1], accuracy)
+        others = multipliers(rough[1], accuracy, checking=True)[0]
+        errors += np.abs(values[:, None] - others).min(axis=1, initial=np.inf) + 10 * fine[0].remaining * np.abs(values)
+        kept = (np.abs(values) > 1.01 * multiplier_floor(fine[1])) | (
+            errors < 0.01
+        )  # only the wanted must have a partner
+        values, errors = values[kept], np.minimum(errors[kept], 1e300)
+        return Found(fine[0], rough[0], values, errors, multiplier_floor(fine[1]), complete)
 
     def at(self, position: float, before: Cycle, after: Cycle, depth: int = 0) -> Found | None:
         """The orbit at a given position, between two points of the branch."""
@@ -196,7 +199,7 @@ class Follower:
                 if last.amplitude < 2 * _FIRST_AMPLITUDE and shrinking > 0.5:
                     yield "hopf"
                     return
-                length = min(length, max(last.amplitude - _FIRST_AMPLITUDE, 0.5 * last.amplitude) / shrinking)
+                length = min(length, max(last.amplitude - _FIRST_AMPLITUDE, 0.5 * last.amplitude) / shrinking**0.25)
             guess = _through(cycles[-3:], length)
             had, has = (cycle.harmonics(self.tol / 3) for cycle in (before, last))
             harmonics = int(np.clip(has + (has - had) * length / stride, 0.7 * has, 2 * has)) + 1

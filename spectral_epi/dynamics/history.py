@@ -50,6 +50,7 @@ class History:
             2 * elapsed / (self.times[step + 1] - self.times[step]) - 1, columns[name].shape[1] - 1
         )
         values = np.einsum("td,tdi->ti", basis, columns[name][step])
+        values *= np.abs(values) > 1e-14 * np.abs(columns[name][step, 0])  # what starts empty is exactly so
         return values, columns["depth"][step] + columns["growth"][step] * elapsed, columns["log_size"][step]
 
     def logs(self, times: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from .evolution import Evolution, renewing
 from .history import History, Record, infected_channels
 from .starts import Start
 
-_RARE = 1e-8  # below this share the infected are followed relative to their own exponential trend
+_RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
 _MOST_UNKNOWNS = 150_000
 

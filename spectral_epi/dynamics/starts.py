@@ -10,11 +10,12 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh import merge
+from age_operators.piecewise import Unresolved, approximate
 
 from ..description.compiler import Term
 from ..description.rates import PythonCall, compile_rate, describe
 from ..description.tree import Node, variable
-from ..engine.curves import curve_of
+from ..engine.curves import Curve, checked, declared_breaks, scaffold
 from ..engine.problem import Problem
 from ..engine.states import disease_free_state, kind_of, steady_states
 from ..engine.system import Snapshot
@@ -32,6 +33,7 @@ class Start:
     edges: Array  # where it jumps or kinks
     account: str
     warnings: tuple[str, ...] = ()
+    strictness: float = 1.0  # a factor on the tolerance, where the interest is in a small and fading signal
 
 
 def stable_density(problem: Problem, ages: Array) -> Array:
@@ -71,7 +73,13 @@ def _endemic(threshold: Threshold) -> Start:
         return values * (1 + np.where(infected, moved / (sick + 1e-300), -moved / (well + 1e-300)))
 
     several = [f"There are {len(states)} endemic states. The start is beside the most infected."] * (len(states) > 1)
-    return Start(field, np.empty(0), "the endemic state, with 1% more infected at each age", (*several, *found.doubts))
+    return Start(
+        field,
+        np.empty(0),
+        "the endemic state, with 1% more infected at each age",
+        (*several, *found.doubts),
+        NUDGE / 10,
+    )
 
 
 def _from_state(problem: Problem, state: State) -> Start:
@@ -113,12 +121,28 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
     names = {} if "stable" in parameters else {"stable": Node("call", (variable("a"),), call)}
     with located(key):
         tree = compile_rate(spec, {name: variable(name) for name in parameters}, names)
-    curve = curve_of(Term(key, tree), parameters, host.end, host.unbounded)
-    if curve.smooth is None:
-        return curve, curve.breaks
-    # The survey's edges find narrow features, but crowd without end at kinks, where the break is enough.
-    edges = curve.smooth.edges
-    return curve, np.r_[curve.breaks, edges[:-1][np.diff(edges) > 1e-5 * host.end]]
+        breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
+    given, known = (
+        Curve(Term(key, tree), parameters, breaks).unchecked,
+        merge(breaks, scaffold(host.end, host.unbounded), end=host.end),
+    )
+    # Densities are often made from computed ones, so a little noise about zero is let through.
+    noise = 1e-8 * np.abs(np.nan_to_num(given(np.r_[problem.probes, (known[1:] + known[:-1]) / 2]))).max()
+
+    def density(ages: Array) -> Array:
+        values = given(ages)
+        return checked(np.where((-noise <= values) & (values < 0), 0, values), key, ages, "density")
+
+    try:
+        survey = approximate(density, known, pieces=24, tol=1e-9)
+    except Unresolved as error:
+        raise ModelError(
+            f"it is too rough to resolve near age {error.age:.6g}. Smooth it, or give it as steps.", key
+        ) from None
+    # The survey's short pieces show narrow features. They crowd without end at a jump, where one edge is enough.
+    widths = np.diff(survey.edges)
+    narrow = (widths < host.end / 70) & (widths > 1e-5 * host.end)
+    return density, np.r_[breaks, survey.singular_points(known), survey.edges[:-1][narrow], survey.edges[1:][narrow]]
 
 
 def _from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
@@ -146,7 +170,8 @@ def _from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
         )
     size, settled = masses.sum(), host.births * host.size
     warnings = [
-        f"The start has {size:.4g} people, but the model's births sustain {settled:.4g}. Densities are people per year of age."
+        f"The start has {size:.4g} people, but the model's births sustain {settled:.4g}. "
+        "Densities are people per year of age."
     ] * (not problem.fertility and not 0.1 < size / settled < 10)
     return Start(
         lambda ages: people(ages) / np.maximum(stable_density(problem, ages), 1e-100 * host.births)[:, None],
@@ -164,6 +189,6 @@ def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
     if isinstance(start, str) and start in ("invasion", "endemic"):
         return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold)
     raise ModelError(
-        f'{describe(start)} is not a start. Give "invasion", "endemic", a State, or a dict of densities by compartment.',
+        f'{describe(start)} is not a start. Give "invasion", "endemic", a State, or a dict of densities.',
         "start",
     )

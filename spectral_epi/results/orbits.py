@@ -51,7 +51,8 @@ class Orbit:
     least_infected: Estimate  # of the share in all the infected compartments
     greatest_infected: Estimate
     growth_rate: Estimate  # of the population, over a period
-    multipliers: tuple[Multiplier, ...]  # those of modulus above 0.1, greatest first, without the trivial 1
+    multipliers: tuple[Multiplier, ...]  # greatest first, without the trivial 1
+    multiplier_floor: float  # every multiplier of greater modulus is listed
     verdict: str  # "stable", "unstable" or "undecided"
     converged: bool
     time: np.ndarray  # one period, from the peak of the infected
@@ -75,7 +76,10 @@ class Orbit:
     def __repr__(self) -> str:
         rows = [("period", str(self.period))] + [("growth rate", str(self.growth_rate))] * bool(self.model.vital)
         rows += [(f"share in {name}", f"from {least} to {self.greatest[name]}") for name, least in self.least.items()]
-        rows += [("" if k else "multipliers", str(z)) for k, z in enumerate(self.multipliers or ["all below 0.1"])]
+        rows += [
+            ("" if k else "multipliers", str(z))
+            for k, z in enumerate(self.multipliers or [f"all below {self.multiplier_floor:.2f}"])
+        ]
         flag = "" if self.converged else " (tolerance not reached)"
         return (
             f"Orbit at {printable(self.name)} = {self.parameter.value:.10g}: {self.verdict}{flag}\n{table(rows, '  ')}"
@@ -125,7 +129,7 @@ class OrbitBranch:
                 supported(number.value, max(number.error, 1e-7 * abs(number.value)))
                 for number in (*_numbers(orbit), *largest)
             ]
-            rows.append([*cells, *["< 0.1"] * (not largest), orbit.verdict])
+            rows.append([*cells, *[f"< {orbit.multiplier_floor:.2f}"] * (not largest), orbit.verdict])
         lines += [table(rows, "  "), f"  The branch ends {ENDS[self.end]}."]
         return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])
 
@@ -144,6 +148,6 @@ def write_branches(branches: Iterable[OrbitBranch], name: str, path: Any) -> Non
     for branch in branches:
         for orbit in branch.orbits:
             cells = [cell for number in _numbers(orbit) for cell in (number.value, number.error)]
-            largest = [cell for z in orbit.multipliers[:1] for cell in (abs(z.value), z.error)]
+            largest: list[object] = [cell for z in orbit.multipliers[:1] for cell in (abs(z.value), z.error)]
             rows.append([branch.hopf.parameter.value, *cells, *(largest or ["", ""]), orbit.verdict])
     write_atomically(path, csv_text(rows))

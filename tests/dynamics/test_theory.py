@@ -1,0 +1,10 @@
+"""The quick part of `python -m validation.dynamics`."""
+
+import pytest
+
+from validation.dynamics import STUDIES
+
+
+@pytest.mark.parametrize("study", ["decay, SIR", "simulated cycle"])
+def test_the_dynamics_agree_with_the_theory(study):
+    assert [str(check) for check in STUDIES[study]() if not check.passed] == []
