@@ -100,14 +100,15 @@ def global_stability() -> list[Check]:
     return checks
 
 
-def _slowest_exponent(signal: np.ndarray, interval: float) -> complex:
-    """Fit a sum of exponentials by the matrix pencil method, and take the term that is greatest at the end."""
+def _main_exponent(signal: np.ndarray, interval: float) -> complex:
+    """Fit a sum of exponentials by the matrix pencil method, and take its greatest term."""
     hankel = np.lib.stride_tricks.sliding_window_view(signal, len(signal) // 2)
     _, sizes, rows = np.linalg.svd(hankel, full_matrices=False)
     basis = rows[sizes > 1e-5 * sizes[0]].T
     factors = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
     terms = factors ** np.arange(len(signal))[:, None]
-    return complex(np.log(factors[np.abs(np.linalg.lstsq(terms, signal)[0] * terms[-1]).argmax()]) / interval)
+    terms /= np.linalg.norm(terms, axis=0)
+    return complex(np.log(factors[np.abs(np.linalg.lstsq(terms, signal)[0]).argmax()]) / interval)
 
 
 def predicted_decay(model: epi.Model, window: tuple[float, float]) -> list[Check]:
@@ -116,8 +117,8 @@ def predicted_decay(model: epi.Model, window: tuple[float, float]) -> list[Check
     The `window` must begin after a life span or two, when the other modes have faded.
     """
     state, times = epi.analyze(model).endemic[0], np.linspace(*window, 400)
-    run = epi.simulate(model, window[1], start="endemic", times=times, progress=False)
-    found = _slowest_exponent(run.prevalence["I"] - state.prevalence["I"], times[1] - times[0])
+    run = epi.simulate(model, window[1], start="endemic", tol=1e-5, times=times, progress=False)
+    found = _main_exponent(run.prevalence["I"] - state.prevalence["I"], times[1] - times[0])
     expected = state.spectrum.dominant.value
     return [
         Check(

@@ -47,6 +47,8 @@ class Run:
 
     def _use(self, tree: Bisected) -> None:
         self.tree, self.evolution = tree, Evolution(System(self.problem, tree.mesh, self.scales))
+        # An error within a very narrow panel only moves people a little in age, so it counts for less.
+        self.importance = np.minimum(200 * tree.mesh.widths / self.problem.host.mean_age, 1)
 
     def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
         tree, self.field = self.tree.changed(self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs)
@@ -59,12 +61,13 @@ class Run:
         return masses + np.where(infected, filling + 1e-250, 1e-2 * masses.sum())
 
     def _norm(self, change: Array, fields: Array) -> float:
-        return float((self.evolution.masses(np.abs(change)) / self._sizes(fields[:, ::STAGES])).max())
+        masses = self.evolution.masses(np.abs(change) * self.importance[:, None, None, None])
+        return float((masses / self._sizes(fields[:, ::STAGES])).max())
 
     def _roughness(self, field: Array, sizes: Array) -> Array:
         """Each panel's error over the tolerance; zero where it cannot be halved."""
         errors = (self.tree.mesh.tails(field) / sizes).max(axis=1) * self.evolution.weights.sum(axis=1)
-        return errors / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
+        return errors * self.importance / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
 
     def _adapt(self, sizes: Array) -> None:
         """Halve rough panels, and coarser ones that a front is about to enter; join those it has left behind."""
@@ -75,7 +78,9 @@ class Run:
         )
         loss = (self.tree.loss(self.field, pairs) / sizes).max(axis=1) * self.evolution.weights.sum(axis=1)[pairs]
         pairs = pairs[
-            (loss < 1e-3 * self.tol) & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3) & (ahead[pairs] == 0)
+            (loss * self.importance[pairs] < 1e-3 * self.tol)
+            & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3)
+            & (ahead[pairs] == 0)
         ]
         pairs = pairs[~halved[pairs] & ~halved[pairs + 1]]
         if halved.any() or len(pairs):
