@@ -14,8 +14,8 @@ import numpy as np
 from .arrays import Array
 from .graphs import components
 from .mesh import Mesh
-from .structured import StructuredOperator
 from .recurrence import scan
+from .structured import StructuredOperator
 from .sweep import panel_matrices
 from .transfer import transfer_from_maps
 

@@ -47,7 +47,9 @@ class Comparison:
         """Of the shares at these times, and the relative error of the population."""
         absolute, relative = (gap[self.fine.step_of(times)] for gap in self._gaps)
         errors = np.where(relative[:, :-1] < 1, np.minimum(absolute, relative[:, :-1] * shares), absolute)
-        return errors + self.floor * shares, relative[:, -1] + self.floor
+        # Two runs can err alike for a few steps, by up to a fair part of the finer one's tolerance.
+        alike = np.minimum(self.floor * np.where(self.fine.problem.infected, 50, 5), self.worst)
+        return errors + alike * shares, relative[:, -1] + self.floor
 
     @cached_property
     def worst(self) -> float:
