@@ -6,6 +6,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+_LISTED = 80
+
 
 class ModelError(ValueError):
     """Bad input. The message names the cause and the mend; `file` and `key` say where it is."""
@@ -41,5 +43,5 @@ def suggest(name: object, choices: Iterable[object]) -> str:
         return f"Did you mean {folded[close[0]]!r}?"
     if not names:
         return "None is defined."
-    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
-    return f"Choose from {', '.join(map(repr, names[:30]))}{more}."
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return f"Choose from {', '.join(map(repr, names[:_LISTED]))}{more}."

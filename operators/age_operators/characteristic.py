@@ -142,13 +142,14 @@ class Characteristic:
         return self
 
     def _interpolated(self, height: float, starts: Array, coefficients: Array, z: Array) -> Array:
-        logs = []
+        logs, whole = [], runs_of(self.operator)
         for batch in np.array_split(z, -(-len(z) * (self.operator.rank**2 + coefficients[:, 0].size) // (2 * _BATCH))):
             if len(batch):
                 maps = chebyshev.chebvander(2 * batch.imag / height - 1, coefficients.shape[1] - 1) @ coefficients
                 maps = maps.view(complex).reshape(len(maps), len(batch), *self._shape)
                 with np.errstate(all="ignore"):
-                    logs.append(log_determinant(transfer_from_runs(self.operator, maps, starts)))
+                    maps = join_runs(maps, whole[starts], self.operator.width)
+                    logs.append(log_determinant(transfer_from_runs(self.operator, maps, whole)))
         return np.concatenate(logs)
 
 

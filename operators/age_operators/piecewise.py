@@ -93,6 +93,19 @@ def approximate(function: Function, edges: Array, *, pieces: int = 1, tol: float
     return Piecewise(np.r_[lefts[order], edges[-1]], np.concatenate([piece[1] for piece in accepted])[order])
 
 
+def approximate_checked(function: Function, edges: Array, pieces: int, probes: int) -> Piecewise:
+    """As `approximate`, but tested at many more ages, so that a spike between its own samples is found too."""
+    ages = edges[0] + (edges[-1] - edges[0]) * (np.arange(probes) + _CUT) / probes
+    values = function(ages)
+    for _ in range(6):
+        found = approximate(function, edges, pieces=pieces)
+        missed = np.abs(found(ages) - values) > 1e-9 * (np.abs(values) + np.abs(values).mean())
+        if not missed.any():
+            return found
+        edges = np.union1d(edges, ages[missed & ~np.r_[False, missed[:-1]]])  # an edge inside each spike
+    raise Unresolved(float(ages[missed][0]))
+
+
 def sign_changes(function: Function, edges: Array, samples: int = 2048) -> Array:
     """The ages where `function` passes from negative to not negative or back, to the last bit."""
     grid = split(edges, np.ceil(np.diff(edges) * samples / (edges[-1] - edges[0])) + 2)

@@ -124,13 +124,17 @@ class TailBound:
         u_rise = u_size[rises + 1] * outs_change[rises][:, None, :, None]
         steps = self._steps * np.exp(np.minimum(-(self._decay + x) * self._cells, 300))[:, None, None]
         size = operator.mesh.element.size
+        entering = np.flatnonzero(operator.inflow.any(axis=0))
+        first = np.zeros((len(steps), operator.width, len(entering)))
+        first[0] = steps[0] @ operator.inflow[:, entering]
+        newborn = np.abs(scan(steps, first))  # the inflow keeps its signs as it is carried along
         test, ratio = np.ones((operator.rank, len(z))), np.full(len(z), np.inf)
         for _ in range(4):
             slots = test[self._ins]
             jumps = np.einsum("nisz,nsz->niz", w_rise, slots)
             jumps[falls + 1] += np.einsum("nisz,nsz->niz", w_fall, slots[falls])
-            jumps[0] += np.abs(operator.inflow) @ test
             field = scan(steps, np.abs(steps) @ jumps, majorise=True) + np.einsum("nisz,nsz->niz", w_size, slots)
+            field += newborn @ test[entering]
             integrals = np.zeros((operator.mixing.shape[1], len(z)))
             heard = np.einsum("nisz,niz->nsz", u_fall, field)
             np.add.at(integrals, operator.output_index, heard.reshape(-1, size, *heard.shape[1:]).sum(axis=1))

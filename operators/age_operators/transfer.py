@@ -45,7 +45,7 @@ def transfer_from_maps(operator: StructuredOperator, maps: Array) -> Array:
 def transfer_from_runs(operator: StructuredOperator, maps: Array, starts: Array) -> Array:
     width, rank, points = operator.width, operator.rank, maps.shape[1]
     selector = np.eye(rank)
-    if points == 1 and len(maps) * maps.shape[2] * rank < _SMALL:  # the loop below would be all overhead
+    if points == 1 and 0 < len(maps) * maps.shape[2] * rank < _SMALL:  # the loop below would be all overhead
         result = maps[:, 0, :, width:] @ selector[operator.input_index[starts]]
         result[0] += maps[0, 0, :, :width] @ operator.inflow
         result[1:, width:] += maps[1:, 0, width:, :width] @ scan(maps[:-1, 0, :width, :width], result[:-1, :width])

@@ -13,7 +13,7 @@ from ..branches.family import LENGTH, Axis
 from ..branches.samples import Sample, sample_of
 from ..branches.tracing import trace
 from ..branches.trivial import GRID, Trivial
-from ..description.model import FrozenDict, Model, require_parameter
+from ..description.model import FrozenDict, Model, require_effective
 from ..engine.equilibrium import Equilibrium
 from ..engine.ladder import Settings
 from ..engine.stability import Stability, stability
@@ -190,7 +190,7 @@ def continuation(
     Ctrl-C returns what has been found, with `interrupted` set.
     """
     require_model(model)
-    require_parameter(model, parameter)
+    require_effective(model, parameter)
     axis, interrupted = Axis(parameter, *interval(bounds, "range")), False
     with located(file=model.file), one_blas_thread(), progress_bar("continue", None, progress, " points") as tick:
         work = _Work(Trivial(model, axis, Settings(tol, method)), tick)

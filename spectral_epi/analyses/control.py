@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..description.model import Model, require_parameter
+from ..description.model import Model, require_effective
 from ..engine.ladder import Settings
 from ..engine.threshold import thresholds
 from ..engine.unity import crossing
@@ -113,7 +113,7 @@ def critical_value(
 ) -> Critical:
     """The value of `parameter` at which the reproduction number is one; of several, the first that is met."""
     require_model(model)
-    start, settings = require_parameter(model, parameter), Settings(tol, method)
+    start, settings = require_effective(model, parameter), Settings(tol, method)
     bounds = None if bounds is None else interval(bounds, "range")
 
     @cache
@@ -140,6 +140,7 @@ def critical_value(
                 f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
             )
     converged = critical is None or critical.error <= tol * max(1, abs(critical.value))
+    message += "" if converged else f"\nThe tolerance {tol:g} was not reached."
     message += f"\nAt {parameter} = {model.parameters[parameter]:g} the reproduction number is {own.number}."
     return Critical(
         parameter,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..branches.curves import Augmented, converged_node, follow
 from ..branches.family import Axis, Family
-from ..description.model import require_parameter
+from ..description.model import require_effective
 from ..engine.ladder import Settings
 from ..engine.threshold import thresholds
 from ..errors import AccuracyError, ModelError, located
@@ -32,7 +32,7 @@ def bifurcation_curve(
         raise ModelError('give two parameters with their ranges, such as {"R0": (1, 20), "gamma": (2, 10)}.', "bounds")
     axes = tuple(Axis(name, *interval(ends, f"bounds.{name}")) for name, ends in bounds.items())
     for axis in axes:
-        if not axis.lo <= (value := require_parameter(point.model, axis.name)) <= axis.hi:
+        if not axis.lo <= (value := require_effective(point.model, axis.name)) <= axis.hi:
             raise ModelError(
                 f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}"
             )

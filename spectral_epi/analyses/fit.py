@@ -11,7 +11,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 
-from ..description.model import FrozenDict, Model, require_parameter
+from ..description.model import FrozenDict, Model, require_effective
 from ..description.rates import describe, is_number
 from ..engine.ladder import Settings
 from ..engine.problem import Problem, bind
@@ -65,7 +65,7 @@ def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
         at_risk = course_of(problem).risk > 0
         doubt = (
             f"{', '.join(compartments[at_risk])} can all be infected, so all were counted as seronegative. "
-            "If some of them have antibodies, name the seropositive compartments."
+            "If some of them have antibodies, name them all with --seropositive."
         )
         return ~at_risk, [doubt] * int(at_risk.sum() > 1)
     for name in (names := _names(given, "seropositive")):
@@ -79,11 +79,8 @@ def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
 def _bounded(model: Model, parameters: Any) -> tuple[Model, dict[str, tuple[float, float] | None]]:
     """The bounds that were given, and the model with each start moved inside them."""
     bounds: dict[str, tuple[float, float] | None] = dict.fromkeys(_names(parameters, "parameters"))
-    targets = [force.r0.tree.names for force in model._compiled.forces if force.r0]
     for name in bounds:
-        start = require_parameter(model, name)
-        if name not in model._compiled.names_besides_r0.union(*targets):
-            raise ModelError(f"no rate uses {name!r}, so it cannot be fitted. Choose another.", "parameters")
+        start = require_effective(model, name)
         if isinstance(parameters, Mapping) and parameters[name] is not None:
             lo, hi = bounds[name] = interval(parameters[name], f"parameters.{name}", infinite=True)
             model = model.with_parameters({name: min(max(start, lo), hi)})

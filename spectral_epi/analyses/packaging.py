@@ -60,7 +60,7 @@ def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
     touched = sum(
         float((force * fine.system.mesh.weights).sum()) for force in forces
     )  # bounds who ever meets the disease
-    rounding = 200 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
+    rounding = 2000 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
     return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
 
 

@@ -6,7 +6,7 @@ the model's ages look like those of people in years.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -102,6 +102,17 @@ def _periods(problem: Problem, life: Life, course: Course) -> Iterator[str]:
         yield f"{short[0]} That is implausibly short. {mend}"
 
 
+def _waning(problem: Problem, life: Life, course: Course) -> Iterator[str]:
+    for (origin, target), rate in course.rates.items():
+        flow = problem.flows[origin, target]
+        wanes = course.risk[target] > course.risk[origin] and not problem.infected[origin] and not len(flow.breaks)
+        if wanes and 0 < rate < 1 / 150 and _human_life(problem, life) and not _divides_by_days(flow.term.tree):
+            yield (
+                f"Protection lasts {1 / rate:.4g} years ({flow.term.key}). Were days taken for years? "
+                'A stay of 180 days is the rate "1 / (180 * days)".'
+            )
+
+
 def _bands(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life) -> Iterator[str]:
     key, host = f"forces.{force.name}", problem.host
     if mixing.dropped and not host.unbounded:
@@ -113,11 +124,23 @@ def _bands(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life) -
         return
     if mixing.bands[0] > 0:
         yield f"{key}.contacts: the first band begins at age {mixing.bands[0]:g}, so the younger have no contacts."
-    if len(mixing.bands) > 2 and life.expectancy.value > max(20 * mixing.bands[-1], 150):
+    stepped = isinstance(getattr(problem.model.forces[force.name].contacts, "ages", None), Mapping)
+    if (
+        stepped
+        and len(mixing.bands) > 3
+        and _human_life(problem, life)
+        and mixing.bands[-1] < life.expectancy.value / 2
+    ):
+        yield f"{key}.contacts: with this step the last band begins at age {mixing.bands[-1]:g}. Are the bands equal?"
+    elif len(mixing.bands) > 2 and life.expectancy.value > max(20 * mixing.bands[-1], 150):
         yield (
             f"{key}.contacts: the last band begins at age {mixing.bands[-1]:g}, but the life expectancy is "
             f"{life.expectancy.value:.4g}. Give the bands in the model's unit of age."
         )
+
+
+def _scale_of(problem: Problem, force: CompiledForce) -> float:
+    return next(bound.scale for bound in problem.forces if bound.name == force.name)
 
 
 def _contacts(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life, course: Course) -> Iterator[str]:
@@ -132,6 +155,8 @@ def _contacts(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life
             + " Since the force is calibrated to r0, only its scale depends on this."
             * (force.r0 is not None)
         )
+    if contacts.per == "day" and force.r0 is None and (force.scale is None or _scale_of(problem, force) > 1):
+        yield f"{key}: every contact infects. Give `scale`, the chance of infection at a contact, or `r0`."
     distance, transposed = mixing.asymmetry or 0.0, mixing.asymmetry_if_transposed or 0.0
     closer = distance > 0.15 and transposed < distance / 2
     if closer or (distance > _FAR_FROM_RECIPROCAL and not contacts.reciprocal):
@@ -147,7 +172,7 @@ def implausible(problem: Problem, course: Course) -> list[str]:
     """A misread schedule distorts what is computed from it, so only the first cause is named."""
     life = life_of(problem.host)
     demography = [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
-    found = [*demography, *_periods(problem, life, course)]
+    found = [*demography, *_periods(problem, life, course), *_waning(problem, life, course)]
     for force in problem.model._compiled.forces:
         if isinstance(force.kernel, Bands):
             # An intervention may well leave few contacts, so the matrix is judged as it is without one.

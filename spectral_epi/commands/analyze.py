@@ -1,7 +1,9 @@
 from __future__ import annotations
 
 import argparse
+import os
 
+from ..errors import ModelError
 from ..files import require_writable
 from .common import add_mesh_arguments, add_model_arguments, emit, load_model
 
@@ -22,6 +24,8 @@ def run(arguments: argparse.Namespace) -> bool:
     model = load_model(arguments)
     for path in filter(None, (arguments.report, arguments.save)):
         require_writable(path, model)
+    if arguments.report and os.path.splitext(arguments.report)[1].lower() not in ("", ".html", ".htm"):
+        raise ModelError("the report is a web page. End its name in .html; a browser can print it to PDF.", "--report")
     options = {name: getattr(arguments, name) for name in ("tol", "modes", "method", "solver", "panels", "degree")}
     analysis = analyze(model, **options)
     if arguments.solver == "slepc":

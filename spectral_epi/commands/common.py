@@ -60,7 +60,8 @@ def load_model(arguments: argparse.Namespace) -> Model:
     elif os.path.exists(name) or os.path.dirname(name) or "." in name:
         model = load(name)
     else:
-        raise ModelError(f"there is no such file or bundled example. {suggest(name, example_names())}", file=name)
+        choices = [*example_names(), *(other for other in os.listdir() if other.endswith(".toml"))]
+        raise ModelError(f"there is no such file or bundled example. {suggest(name, choices)}", file=name)
     changes = [assignment(text, "--set") for text in arguments.set]
     return model.with_parameters({name: number(value, f"--set {name}") for name, value in changes})
 

@@ -59,6 +59,11 @@ class Compiled:
     vital: bool
 
     @cached_property
+    def names(self) -> frozenset[str]:
+        """Every name that is used."""
+        return self.names_besides_r0.union(*(force.r0.tree.names for force in self.forces if force.r0))
+
+    @cached_property
     def names_besides_r0(self) -> frozenset[str]:
         """The names used anywhere but in the targets of calibration."""
         host = self.demography
@@ -131,11 +136,21 @@ class _Compiler:
 
     def index(self, name: Any) -> int:
         if not isinstance(name, str) or name not in self.compartments:
-            raise ModelError(f"unknown compartment {name!r}. {suggest(name, self.compartments)}")
+            deaths = " For deaths, use [vital.NAME] excess_mortality." * (str(name).lower() in ("d", "dead", "death"))
+            raise ModelError(f"unknown compartment {name!r}. {suggest(name, self.compartments)}{deaths}")
         return self.compartments.index(name)
 
     def rate(self, key: str, spec: Any, forces: Mapping[str, Node] | None = None) -> Term:
         with located(key):
+            for word in re.findall(r"\w+", spec) if isinstance(spec, str) else ():
+                if (
+                    word in self.compartments
+                    and word not in self.taken
+                    and word not in RESERVED
+                    and word.isidentifier()
+                ):
+                    mend = "Rates are per person in the compartment that is left, so leave it out."
+                    raise ModelError(f"the compartment {word!r} cannot be used in a rate. {mend}")
             return Term(key, compile_rate(spec, self.scalars, {**self.functions, **(forces or {})}))
 
     def optional(self, key: str, spec: Any) -> Term | None:

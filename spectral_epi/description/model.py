@@ -124,6 +124,16 @@ def require_parameter(model: Model, name: str) -> float:
     return model.parameters[name]
 
 
+def require_effective(model: Model, name: str) -> float:
+    """The value of a parameter that is to be varied, and so must be used."""
+    value = require_parameter(model, name)
+    if name not in model._compiled.names:
+        raise ModelError(
+            f"no rate uses {name!r}, so varying it changes nothing. Use it in one.", "parameters", model.file
+        )
+    return value
+
+
 def without_controls(model: Model) -> Model:
     """The model whose reproduction number is R0: the same object if no control is in force."""
     changed = {name: value for name, value in model._compiled.controls.items() if model.parameters[name] != value}

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..errors import ModelError, located
 from .model import Contacts, Force, Model, Population, Vital
-from .rates import Steps, check_keys, compile_number, describe, steps_of_table
+from .rates import Steps, check_keys, compile_number, describe, misplaced, steps_of_table
 from .tree import evaluate, variable
 
 FORMAT = 1
@@ -120,6 +120,19 @@ class _Loader:
         return Force(**given)
 
 
+def _parameters(table: Any) -> dict[str, Any]:
+    """Arithmetic on numbers, such as "11 * days", is worked out here."""
+    with located("parameters"):
+        parameters = dict(_entries(table))
+        for name, value in parameters.items():
+            with located(name):
+                if name in _REQUIRED + _OPTIONAL and isinstance(value, list | dict):
+                    raise ModelError(f"this is not a parameter. {misplaced(name)}")
+                if isinstance(value, str):
+                    parameters[name] = float(evaluate(compile_number(value, {}), {}))
+    return parameters
+
+
 def from_document(
     document: Mapping[str, Any],
     folder: Path,
@@ -137,6 +150,7 @@ def from_document(
         check_keys(document, _REQUIRED + _OPTIONAL, _REQUIRED)
         loader = _Loader(folder, document.get("parameters"))
         given = {key: value for key, value in document.items() if key != "format"}
+        given |= {"parameters": _parameters(document.get("parameters", {}))}
         given |= {key: loader.rates(key, given[key]) for key in ("flows", "functions") if key in given}
         given |= {"population": loader.population(document["population"]), "forces": {}, "vital": {}}
         with located("forces"):
@@ -161,7 +175,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        mend = "Text and expressions go in straight quotes, and decimals take a point."
+        mend = "Text and expressions go in straight quotes, decimals take a point, and true is in lower case."
         raise ModelError(f"this is not valid TOML: {str(error)[:200]}. {mend}", file=str(path)) from None
     return from_document(
         document, path.parent, path.stem, str(path), {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}

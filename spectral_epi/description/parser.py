@@ -38,6 +38,8 @@ class _Parser:
     def unexpected(self) -> ModelError:
         if self.peek() == "^":
             return self.fail("'^' is not arithmetic here", "Write ** for a power.")
+        if self.peek() in ("<", ">"):
+            return self.fail("comparisons are not arithmetic", "For ages from 1 to 5, write between(a, 1, 5).")
         return self.fail(f"unexpected {self.peek()!r}" if self.peek() else "the text ends too early")
 
     def sum(self, depth: int) -> Node:

@@ -56,13 +56,20 @@ def describe(value: object) -> str:
     return text if len(text) < 60 else f"a {type(value).__name__}"
 
 
+def misplaced(key: str) -> str:
+    """Where a key belongs, if it is one that TOML lets slip under a later heading."""
+    if key in ("format", "compartments", "infected", "controls"):
+        return "Move it above the first [heading] of the file."
+    return "Move it under [forces.NAME], above the contacts." if key in ("r0", "source", "incidence") else ""
+
+
 def check_keys(table: Any, allowed: Iterable[str], required: Iterable[str] = ()) -> Mapping[str, Any]:
     allowed = list(allowed)
     if not isinstance(table, Mapping):
         raise ModelError(f"expected a table with the keys {', '.join(allowed)}, but got {describe(table)}.")
     for key in table:
         if key not in allowed:
-            raise ModelError(f"unknown key. {suggest(key, allowed)}", str(key))
+            raise ModelError(f"unknown key. {misplaced(key) or suggest(key, allowed)}", str(key))
     for key in required:
         if key not in table:
             raise ModelError("this key is required. Add it.", key)
@@ -111,7 +118,10 @@ class PythonCall:
                 result = np.array([float(self.function(*point, **keywords)) for point in zip(*flat, strict=True)])
         except Exception as error:
             wanted = "f(a)" if self.ages == 1 else "f(a, b)"
-            raise ModelError(f"the function raised {error!r}. It must work as {wanted} at every age.") from error
+            raise ModelError(
+                f"the function raised {error!r}. It must work as {wanted} at every age, "
+                "and any further argument must be in `parameters`."
+            ) from error
         return result.reshape(ages[0].shape)
 
 
@@ -176,6 +186,8 @@ def compile_rate(
         return _compile_steps(steps_of_table(spec), names, scalars)
     if isinstance(spec, Function) or callable(spec):
         return _compile_call(spec, scalars, ages)
+    if hasattr(spec, "iloc"):
+        raise ModelError("a data frame must be read first: use readers.read_mortality, read_fertility or read_rate.")
     raise ModelError(
         f"expected a number, an expression, steps or a function, but got {describe(spec)}. "
         "Values by age go in steps: { ages = [0, 5], values = [1, 2] }, or Steps(ages, values) in Python."

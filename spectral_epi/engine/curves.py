@@ -10,12 +10,14 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh import merge
-from age_operators.piecewise import Piecewise, Unresolved, approximate, sign_changes
+from age_operators.piecewise import Piecewise, Unresolved, approximate_checked, sign_changes
 
 from .. import limits
 from ..description.compiler import Term
 from ..description.tree import Node, evaluate, is_stepwise, switches
 from ..errors import ModelError, located
+
+_PYTHON_PROBES = 50_000  # closer than a day in a lifetime; an expression's jumps are known, and its spikes have tails
 
 Values = tuple[tuple[str, float], ...]
 
@@ -59,7 +61,12 @@ class Curve:
             return np.broadcast_to(evaluate(self.term.tree, {**self.values, "a": ages}), np.shape(ages))
 
     def __call__(self, ages: Array) -> Array:
-        return checked(self.unchecked(ages), self.term.key, ages)
+        values = self.unchecked(ages)
+        try:
+            return checked(values, self.term.key, ages, "share" if self.term.key.startswith("births") else "rate")
+        except ModelError as error:
+            given = ", ".join(f"{name} = {value:g}" for name, value in self.values.items() if value)
+            raise ModelError(error.problem + f" It has {given}." * bool(given), error.key) from None
 
 
 def scaffold(end: float, unbounded: bool) -> Array:
@@ -101,7 +108,9 @@ def survey(curve: Curve, edges: Array) -> tuple[Piecewise, Array]:
     """A piecewise approximation of the curve, and the singular points that it did not declare."""
     known = merge(curve.breaks, edges, end=edges[-1])
     try:
-        smooth = approximate(curve, known, pieces=48 if has_python(curve.term.tree) else 12)
+        smooth = approximate_checked(
+            curve, known, *((48, _PYTHON_PROBES) if has_python(curve.term.tree) else (12, 3000))
+        )
     except Unresolved as error:
         raise ModelError(
             f"the function is too rough to resolve near age {error.age:.6g}. Smooth it, give it as steps, "

@@ -95,7 +95,8 @@ def _log_survival(demography: Demography, deaths: Curve | None, edges: Array) ->
     if deaths is None:
         return np.zeros_like
     if demography.mortality:
-        cumulative = (deaths.smooth or approximate(deaths, merge(deaths.breaks, end=edges[-1]))).integral()
+        early = edges[-1] / 8.0 ** np.arange(1, 8 if len(edges) > 2 else 1)  # a long piece would blur the first years
+        cumulative = (deaths.smooth or approximate(deaths, merge(deaths.breaks, early, end=edges[-1]))).integral()
         # Against a pole at the last age the polynomial of the last piece is wild, but the hazard never runs backwards.
         last = cumulative.edges[-2:-1]
         floor = float(cumulative(last * (1 - 4 * EPS))[0])
@@ -144,6 +145,8 @@ def _cut_off(demography: Demography, parameters: Mapping[str, float], depth: flo
         ages = np.linspace(0, end, 2049)
         if host is not None:
             logs = host.log_survival(ages) - host.growth_rate * ages
+            if logs[-1] > 500:
+                break
             last = np.flatnonzero(logs > logs.max() - depth)[-1]
             if last < len(ages) - 1:
                 cutoff = float(f"{ages[last + 1]:.3g}")

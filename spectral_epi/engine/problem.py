@@ -165,7 +165,8 @@ def _check_infections(problem: Problem) -> None:
         if problem.infected[target] and not problem.infected[origin] and flow(ages).any():
             raise ModelError(
                 "this flow infects people when there is no force of infection, so no state is free of disease. "
-                "Make its rate a multiple of a force.",
+                f"If {problem.model.compartments[origin]} is infected, add it to `infected`; "
+                "otherwise make the rate a multiple of a force, or reverse the arrow.",
                 flow.term.key,
             )
         if (origin, target) in problem.driven:

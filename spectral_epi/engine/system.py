@@ -256,4 +256,13 @@ class Snapshot:
     def generator(self, implicit: int | None, deflation: float) -> StructuredOperator:
         """The linearisation on the perturbations that decide stability."""
         operator = self.closed_loop(deflation)
-        return operator if implicit is None else on_zero_sum(operator, implicit)
+        if implicit is None:
+            return operator
+        newborns = self.system.newborns
+        if len(newborns) and implicit not in newborns:
+            # Changes in the newborns' shares sum to zero. Left as separate channels they cancel, which no bound sees.
+            inflow, mixing, last = operator.inflow.copy(), operator.mixing.copy(), self.system.rank + len(newborns) - 1
+            inflow[newborns[-1], self.system.rank : last + 1], mixing[last] = -1.0, 0.0
+            inflow[:, last] = 0.0
+            operator = replace(operator, inflow=inflow, mixing=mixing)
+        return on_zero_sum(operator, implicit)

@@ -53,7 +53,7 @@ def calibrated(problem: Problem, transfer: Array, targets: Sequence[float | None
                 if alone
                 else "this force causes no second generation of cases"
             )
-            raise ModelError(f"no scale gives this R0, because {cause}. Give `scale` instead, or check the flows.", key)
+            raise ModelError(f"no scale gives this R0, because {cause}. `spectral-epi check` may show why.", key)
         factors[k] = target / alone
         if len(named) == 1 < len(targets):
 

@@ -28,10 +28,20 @@ BAD = [
     ("max_age = 70", "max_age = -1", "population.max_age", "positive"),
     ("max_age = 70", "max_age = nan", "population.max_age", "positive"),
     ("max_age = 70", "max_age = inf", "population", "mortality"),
+    (
+        "max_age = 70",
+        'max_age = inf\nmortality = 0.01\nfertility = "0.03 * between(a, 15, 45)"',
+        "population",
+        "fall to",
+    ),
     ("max_age = 70", 'max_age = 70\nsurvival = "a / 70"', "population.survival", "must be 1"),
     ("max_age = 70", 'max_age = 70\nfertility = "between(a, 80, 90)"', "population.fertility", "nobody"),
     ("max_age = 70", 'max_age = 70\nmortality = "1 / (a - 30.1)**2"', "population.mortality", "age 30.1"),
-    ("100.0", '"100"', "parameters.beta", "without quotes"),
+    ("100.0", "true", "parameters.beta", "expected a number"),
+    ("100.0", '100\ncontrols = ["beta"]', "parameters.controls", "above the first"),
+    ('= "foi"', '= "foi * S"', "S -> I", "per person"),
+    ('= "foi"', '= "foi * (a > 1)"', "S -> I", "between(a, 1, 5)"),
+    ('"I -> R"', '"I -> D"', "I -> D", "excess_mortality"),
     ("100.0", "inf", "parameters.beta", "finite"),
     ("100.0", "1" + "0" * 400, "parameters.beta", "finite"),
     ("beta = 100.0", "beta = 100.0\na = 1", "parameters.a", "another name"),
@@ -100,6 +110,25 @@ def test_bad_input_names_the_file_the_key_and_the_mend(run, tmp_path, old, new, 
 def test_bad_arguments(run, words, mend):
     status, output, errors = run("analyze", "m.toml", *words)
     assert (status, output) == (2, "") and mend in errors
+
+
+@pytest.mark.parametrize(
+    ("flow", "words"),
+    [
+        ('"I -> R" = "12 + between(a, 1, 1)"', "lo < hi"),
+        ('"I -> R" = "12 + between(1, 2, a)"', "age comes first"),
+        ('"I -> S" = 12', "Nobody can reach R"),
+        ('"I -> R" = 12\n"R -> S" = "1 / 3650"', "3650 years"),
+    ],
+)
+def test_slips_in_the_flows_are_warned_of(run, tmp_path, flow, words):
+    (tmp_path / "m.toml").write_text(GOOD.replace('"I -> R" = 12', flow))
+    assert words in " ".join(json.loads(run("check", "m.toml", "--json")[1])["warnings"])
+
+
+def test_a_parameter_may_be_arithmetic(tmp_path):
+    (tmp_path / "m.toml").write_text(GOOD.replace("100.0", '"1 / (7 * days)"'))
+    assert epi.load(tmp_path / "m.toml").parameters["beta"] == pytest.approx(365.25 / 7)
 
 
 def test_json_follows_the_contract_and_set_takes_effect(run):

@@ -134,3 +134,22 @@ def test_only_supported_digits_are_printed(value, error, text):
 
 def test_every_public_name_exists():
     assert all(getattr(epi, name) for name in epi.__all__)
+
+
+def test_estimates_work_as_numbers():
+    r0 = epi.Estimate(4.0, 1e-12)
+    assert (1 - 1 / r0, r0 * r0, round(r0 / 3, 2), r0 > 1, r0 <= 3, f"{r0:.1f}") == (0.75, 16, 1.33, True, False, "4.0")
+
+
+@pytest.mark.parametrize("start", [1.0, 1.1, 1.5])
+def test_a_pulse_of_two_days_in_a_python_function_is_found(start):
+    pulse = dominant(vaccination=lambda a: 90.0 * (start <= a < start + 2 / 365))
+    assert pulse[0] == pytest.approx(dominant(vaccination=f"90 * between(a, {start}, {start} + 2 / 365)")[0], abs=1e-9)
+    assert abs(pulse[0] - dominant()[0]) > 0.1 and "declare" in pulse[1][0]
+
+
+def test_a_parameter_that_nothing_uses_is_pointed_out():
+    model = models.sir(recovery=12, kernel=1, r0=6, max_age=70, parameters={"R0": 6})
+    assert "No rate uses R0" in epi.analyze(model).warnings[0]
+    with pytest.raises(epi.ModelError, match="no rate uses 'R0'"):
+        epi.continuation(model, "R0", (1, 2))

@@ -63,6 +63,12 @@ def test_exactly_four_hopf_points(case):
         )
 
 
+def test_a_pair_that_leaves_as_another_comes_is_not_mistaken_for_it(case):
+    """Between these two Hopf points the count is lower, but one wide step would see the same count at both ends."""
+    values = [point.parameter.value for point in epi.continuation(case("sir_three_states"), "q", (1, 100)).points]
+    assert sum(2.6 < value < 3.2 for value in values) == 2
+
+
 def test_the_fold(case):
     diagram = epi.continuation(case("sir_three_states"), "q", (10, 40))
     (fold,) = [point for point in diagram.points if point.kind == "fold"]

@@ -3,7 +3,9 @@ import pytest
 
 import spectral_epi as epi
 from age_operators import rightmost
+from age_operators.tail import TailBound
 from spectral_epi import Steps, models
+from spectral_epi.engine.modes import loops_of
 
 
 @pytest.fixture(scope="module")
@@ -114,3 +116,24 @@ def test_states_just_either_side_of_a_fold():
         1,
         3,
     ]
+
+
+def test_waning_immunity_is_counted_although_its_first_eigenvalue_is_deep_in_a_chain():
+    model = models.sir(recovery=0.4, waning=1.8, kernel="0.04 + exp(-((b - 8) / 5)**2)", r0=6, max_age=100)
+    analysis = epi.analyze(model)
+    spectrum = analysis.endemic[0].spectrum
+    assert analysis.converged and analysis.endemic[0].verdict == "stable" and spectrum.bound.value < -1
+    assert epi.eigenvalues_in(analysis.endemic[0], (spectrum.right_of, 1), (-30, 30)).roots == spectrum.roots
+
+
+@pytest.mark.parametrize("name", ["measles", "sir_cycles", "sir_several_states", "demographic_transition"])
+@pytest.mark.parametrize("line", [-0.15, 0.02])
+def test_the_bound_that_closes_the_contour_holds(name, line):
+    """Against the transfer matrix itself, on a mesh that resolves every height tried."""
+    counter = loops_of(epi.analyze(epi.example(name)).endemic[0]._equilibrium)[0].counter
+    heights = np.geomspace(0.5, 30, 150)
+    frozen, bound = TailBound(counter.base).sample(line, heights)
+    transfer = counter.function(line, 60).transfer(line + 1j * heights)
+    relative = np.linalg.solve(np.eye(counter.base.rank) - frozen, transfer - frozen)
+    radius = np.abs(np.linalg.eigvals(relative)).max(axis=1)
+    assert (radius <= 1.05 * bound + 1e-6).all() and (radius / bound).max() > 0.02

@@ -137,7 +137,7 @@ def test_the_reference_cases_are_left_alone(shared):
 def test_mistakes_with_published_data(shared, tmp_path, case, old, new, words):
     text = (shared / "cases" / f"{case}.toml").read_text().replace(old, new)
     (tmp_path / "model.toml").write_text(text.replace("../data", (shared / "data").as_posix()))
-    (warning,) = warnings(epi.load(tmp_path / "model.toml"))
+    (warning,) = [text for text in warnings(epi.load(tmp_path / "model.toml")) if "No rate uses sex_ratio" not in text]
     assert words in warning
 
 

@@ -6,6 +6,7 @@ import argparse
 import platform
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,10 @@ import numpy as np
 
 import spectral_epi as epi
 from age_operators.eigenpair import newton
+from spectral_epi.engine.ladder import Settings
+from spectral_epi.engine.stability import stability
+from spectral_epi.engine.states import steady_states
+from spectral_epi.engine.threshold import thresholds
 from spectral_epi.show.text import table
 from spectral_epi.threads import one_blas_thread
 
@@ -56,6 +61,20 @@ def whole_analysis(model: epi.Model, budget: float) -> Iterator[Row]:
     for label, family in (("(c) ageing compartments", "compartments"), ("(d) one Chebyshev grid", "global")):
         found, spent = baselines.within(budget, state, family, 400)
         yield f"{label}, {found.unknowns} unknowns", str(spent), found.digits, ""
+
+
+def stages(model: epi.Model) -> Iterator[Row]:
+    """Where the time of an analysis goes."""
+    threshold = thresholds(model, Settings())[1]
+    free, endemic = steady_states(threshold).equilibria
+    work = {
+        "calibration and R0": partial(thresholds, model, Settings()),
+        "search for states, and their refinement": partial(steady_states, threshold),
+        "disease-free spectrum, counted": lambda: stability(replace(free, _snapshots={})),
+        "endemic spectrum, counted": lambda: stability(replace(endemic, _snapshots={})),
+    }
+    for name, stage in work.items():
+        yield f"  {name}", f"{seconds(stage, 7):.3g} s", "", ""
 
 
 def commands(cases: Path) -> Iterator[Row]:
@@ -141,6 +160,7 @@ def main() -> None:
     rows = list(commands(arguments.cases))
     rows += whole_analysis(model, arguments.budget)
     with one_blas_thread():
+        rows += stages(model)
         rows += scaling(model)
     rows += many_points(model)
     print(table(rows))
