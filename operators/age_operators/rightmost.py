@@ -180,7 +180,8 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         return line_behind(roots, wanted, span, ceiling) if len(roots) >= wanted else -np.inf
 
     if counter.base.rank > 24 and max(floor, behind()) < memory.line(0.5):
-        roots = _scout(counter, roots, wanted, 2.0, floor)
+        slow = len(roots) and roots[0].imag < 30 * counter.step(roots[0].real)  # such as scouting would find
+        roots = roots if slow and len(roots) >= wanted else _scout(counter, roots, wanted, 2.0, floor)
     line = max(memory.line(7.0), behind()) if len(roots) >= wanted else memory.line(2.0)
     crowded, sparse = -np.inf, np.inf  # lines known to be too far left, and too far right
     best: Located | None = None

@@ -13,6 +13,8 @@ from .recurrence import scan
 from .structured import StructuredOperator
 from .transfer import transfer_from_maps
 
+_CHUNK = 256  # panels inverted at a time, so that the temporaries stay in the cache
+
 
 def panel_matrices(mesh: Mesh, local: Array, group: Array) -> tuple[Array, Array]:
     """The distinct matrices h (d/da - local) of a group of components, and which of them each panel has."""
@@ -114,9 +116,12 @@ def panel_inverses(mesh: Mesh, local: Array, group: Array, z: complex = 0.0) -> 
     matrices, which = panel_matrices(mesh, local, group)
     widths = np.empty((len(matrices), 1, 1))
     widths[which, 0, 0] = mesh.widths
-    if z:
-        matrices = matrices + (z if z.imag else z.real) * widths * np.eye(matrices.shape[1])
-    return (np.linalg.inv(matrices) * widths)[which]
+    shift = (z if z.imag else z.real) * np.eye(matrices.shape[1])
+    inverses = np.empty(matrices.shape, dtype=shift.dtype)
+    for start in range(0, len(matrices), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        inverses[part] = np.linalg.inv(matrices[part] + shift * widths[part]) * widths[part]
+    return inverses if np.array_equal(which, np.arange(len(which))) else inverses[which]
 
 
 def shifted(operator: StructuredOperator, z: complex = 0.0) -> Sweep:

@@ -8,7 +8,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.rightmost import Located, line_behind, real_seed, resonance, rightmost
-from age_operators.roots import multiplicity
+from age_operators.roots import multiplicity, polish
 
 from ..results.estimate import Estimate
 from .equilibrium import Equilibrium
@@ -83,6 +83,18 @@ def cycle_seed(loop: Loop) -> Array:
     return resonance(loop.counter, drive / np.abs(drive).max(), incidence / np.abs(incidence).max())
 
 
+def _seeds(loop: Loop, cycle: Array, hints: Array | None) -> Array:
+    """Hints are moved onto roots first: a line placed behind a root that has since gone left would waste a count."""
+    if hints is None or not len(hints) or loop.positive:
+        return np.r_[cycle, real_seed(loop.counter, loop.positive)]
+    hints = hints[np.abs(hints[:, None] - cycle).min(axis=1, initial=np.inf) > 0.05 * np.abs(hints)]
+    if not len(hints):
+        return cycle
+    line = float(hints.real.min())
+    step = loop.counter.step(line)
+    return np.r_[cycle, polish(loop.counter.function(line, 1.2 * hints.imag.max()), hints, step, line - 3 * step)]
+
+
 def _locate(loops: list[Loop], seeds: list[Array], wanted: int, ceiling: float) -> tuple[float, list[Located]]:
     """A line, and for each loop every root to the right of it. The most promising loop goes first and sets the pace."""
     promise = [
@@ -106,11 +118,7 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     wanted, span = ladder.settings.modes, ladder.problem.host.end
     ceiling = -0.5 / span if survey else np.inf
     cycles = [cycle_seed(loop) for loop in loops]
-    known = hints if hints is not None and len(hints) and len(loops) == 1 and not loops[0].positive else None
-    seeds = [
-        np.r_[cycle, real_seed(loop.counter, loop.positive) if known is None else known]
-        for loop, cycle in zip(loops, cycles, strict=True)
-    ]
+    seeds = [_seeds(loop, cycle, hints if len(loops) == 1 else None) for loop, cycle in zip(loops, cycles, strict=True)]
     line, located = _locate(loops, seeds, wanted, ceiling)
     doubt = next((found.doubt for found in located if found.doubt), "")
     rough = sorted(

@@ -34,7 +34,7 @@ def _row(work: str, measured: object, ratio: float, text: str, met: bool) -> Row
 def whole_analysis(model: epi.Model, budget: float) -> Iterator[Row]:
     state = epi.analyze(model).endemic[0]
     ours, smallest = cost(lambda: epi.analyze(model), 7), baselines.smallest_collocation(state)
-    dense = baselines.dense_qr(smallest.matrix)
+    dense = baselines.dense_qr(smallest.matrix)[0]
     yield f"(a) dense QR, {smallest.unknowns} unknowns", str(dense), smallest.digits, ""
     gain = dense.seconds / ours.seconds
     yield _row("whole analysis with its count", ours, gain, "{} times as fast as (a); target 100", gain >= 100)
@@ -59,7 +59,7 @@ def whole_analysis(model: epi.Model, budget: float) -> Iterator[Row]:
         single.seconds < arpack.seconds,
     )
     for label, family in (("(c) ageing compartments", "compartments"), ("(d) one Chebyshev grid", "global")):
-        found, spent = baselines.within(budget, state, family, 400)
+        found, spent = baselines.within(budget, state, family)
         yield f"{label}, {found.unknowns} unknowns", str(spent), found.digits, ""
 
 

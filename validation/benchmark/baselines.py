@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.linalg import eigs
 
 import spectral_epi as epi
-from age_operators.arrays import Array
-from age_operators.elements import element
+from age_operators.arrays import Array, Function
+from age_operators.elements import Element, element
+from age_operators.lowrank import Factor
 from age_operators.mesh import Mesh, grade, split
 from spectral_epi.engine.fixed import generations_on, root_on, state_on
-from spectral_epi.engine.system import Snapshot
+from spectral_epi.engine.problem import Problem
+from spectral_epi.engine.steady import converge
+from spectral_epi.engine.system import Snapshot, System
+from spectral_epi.engine.threshold import generations
 
-from .measuring import Cost, seconds
+from .measuring import Cost
 
 ACCURACY = 1e-8
 
@@ -58,25 +63,68 @@ def smallest_collocation(state: epi.State) -> Trial:
     raise RuntimeError("no mesh reaches the accuracy")
 
 
-def dense_qr(matrix: epi.Generator) -> Cost:
-    dense = matrix.to_dense()
-    return Cost(seconds(lambda: np.linalg.eigvals(dense)), 2 * dense.nbytes / 1e6)  # the matrix and LAPACK's copy
+def dense_qr(matrix: epi.Generator) -> tuple[Cost, complex]:
+    """Its cost, and the rightmost eigenvalue. The memory is that of the matrix and LAPACK's copy."""
+    dense, start = matrix.to_dense(), time.perf_counter()
+    eigenvalues = np.linalg.eigvals(dense)
+    top = eigenvalues[eigenvalues.real.argmax()]
+    return Cost(time.perf_counter() - start, 2 * dense.nbytes / 1e6), complex(top.real, abs(top.imag))
 
 
 def shift_invert(pencil: tuple[Array, Array], shift: complex) -> complex:
-    return complex(eigs(pencil[0], 1, pencil[1], sigma=shift, tol=ACCURACY / 10, ncv=8, return_eigenvectors=False)[0])
+    return complex(
+        eigs(
+            pencil[0].astype(complex),
+            1,
+            pencil[1].astype(complex),
+            sigma=shift,
+            tol=ACCURACY / 10,
+            ncv=8,
+            return_eigenvectors=False,
+        )[0]
+    )
 
 
-def within(budget: float, state: epi.State, family: str, first: int) -> tuple[Trial, Cost]:
-    """Ageing "compartments", or one "global" Chebyshev grid: the largest whose dense QR fits in the budget."""
-    end, size, best = state._solved()[0].ladder.problem.host.end, first, None
+def _global_element(size: int) -> Element:
+    """Collocation at the extreme points of one Chebyshev polynomial, with Clenshaw-Curtis weights."""
+    x = np.sin(np.pi * np.arange(size + 1) / (2 * size)) ** 2
+    signs = (-1.0) ** np.arange(size + 1) * np.r_[0.5, np.ones(size - 1), 0.5]
+    matrix = signs / signs[:, None] / (x[:, None] - x + np.eye(size + 1))
+    derivative, trace = (matrix - np.diag(matrix.sum(axis=1)))[1:, 1:], np.eye(size)[-1]
+    weights = np.linalg.solve(derivative.T, trace)
+    return Element("chebyshev", size, x[1:], weights, derivative, derivative.sum(axis=1), trace, np.empty(0))
+
+
+def _across_bands(problem: Problem) -> Problem:
+    """The same problem, with every band's channel alive at every age, so that a panel may span bands."""
+
+    def everywhere(matrix: Function) -> Factor:
+        return lambda ages: (values := matrix(ages), np.broadcast_to(np.arange(values.shape[1]), values.shape))
+
+    forces = []
+    for force in problem.forces:
+        rows, columns = everywhere(force.kernel.row_matrix), everywhere(force.kernel.column_matrix)
+        forces.append(replace(force, kernel=replace(force.kernel, rows=rows, columns=columns)))
+    return replace(problem, forces=tuple(forces))
+
+
+def within(budget: float, state: epi.State, family: str) -> tuple[Trial, Cost]:
+    """Ageing "compartments", or one "global" Chebyshev grid: the largest whose dense QR fits in the budget.
+
+    The eigenvalue is the rightmost that QR finds, as it would be for a user.
+    """
+    equilibrium, stability = state._solved()
+    ladder, truth = equilibrium.ladder, stability.roots[0].value
+    problem, size = _across_bands(ladder.problem), 400
     for _ in range(2):  # the first run measures the machine, and the second aims just inside the budget
         if family == "compartments":
-            mesh = Mesh(np.linspace(0, end, size + 1), element("galerkin", 1))
+            mesh = Mesh(np.linspace(0, problem.host.end, size + 1), element("galerkin", 1))
         else:
-            mesh = Mesh(np.array([0.0, end]), element("chebyshev", size))
-        found = trial(state, mesh)
-        best = found, dense_qr(found.matrix)
-        size = max(int(size * (0.8 * budget / best[1].seconds) ** (1 / 3)) // 100 * 100, first)
-    assert best is not None
-    return best
+            mesh = Mesh(np.array([0.0, problem.host.end]), _global_element(size))
+        scales = generations(System(problem, mesh, [1.0]), [force.r0 for force in problem.forces]).scales
+        snapshot = converge(System(problem, mesh, scales), equilibrium.fine.x)
+        assert snapshot is not None
+        matrix = epi.Generator((), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
+        spent, top = dense_qr(matrix)
+        size = max(int(size * (0.8 * budget / spent.seconds) ** (1 / 3)) // 100 * 100, 400)
+    return Trial(matrix.shape[0], abs(top / truth - 1), abs(scales[0] / ladder.scales[0] - 1), matrix), spent
