@@ -64,12 +64,7 @@ def main(words: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         arguments = _parse(list(sys.argv[1:] if words is None else words))
-        accurate = arguments.run(arguments)
-        sys.stdout.flush()
-        return 0 if accurate else INACCURATE
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        return 0 if arguments.run(arguments) else INACCURATE
     except (ModelError, AccuracyError, OSError, MemoryError) as error:
         from .show.text import printable
 

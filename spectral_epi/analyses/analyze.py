@@ -16,11 +16,11 @@ from ..engine.stability import Stability, stability
 from ..engine.states import steady_states
 from ..engine.threshold import Threshold, thresholds
 from ..errors import ModelError, located
+from ..guards.cautions import cautions
 from ..results.analysis import Analysis, State
 from ..results.estimate import Estimate
 from ..results.functions import AgeFunction
 from ..threads import one_blas_thread
-from .cautions import cautions
 from .packaging import state_of
 
 _EFFORTS = 3

@@ -5,11 +5,11 @@ from __future__ import annotations
 from ..description.model import FrozenDict, Model
 from ..engine.problem import bind
 from ..errors import located
+from ..guards.cautions import cautions
+from ..guards.implied import course_of, life_of, mixing_of
 from ..results.check import Check
 from ..results.estimate import Estimate
 from .analyze import require_model
-from .cautions import cautions
-from .implied import course_of, life_of, mixing_of
 
 
 def check(model: Model) -> Check:

@@ -20,13 +20,13 @@ from ..engine.stability import Stability, stability
 from ..engine.states import kind_of, steady_states
 from ..engine.system import Snapshot
 from ..errors import located
+from ..guards.cautions import cautions
 from ..progress import progress_bar
 from ..results.diagram import Bifurcation, Branch, BranchPoint, Diagram
 from ..results.estimate import Estimate
 from ..threads import one_blas_thread
 from .analyze import require_model
 from .arguments import interval
-from .cautions import cautions
 from .packaging import growth_rate_of, prevalence_errors
 
 

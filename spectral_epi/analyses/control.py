@@ -14,13 +14,13 @@ from ..engine.ladder import Settings
 from ..engine.threshold import thresholds
 from ..engine.unity import crossing
 from ..errors import AccuracyError, ModelError, located
+from ..guards.cautions import cautions
 from ..results.documents import FORMAT, plain
 from ..results.estimate import Estimate
 from ..show.text import paragraph, printable
 from ..threads import one_blas_thread
 from .analyze import require_model
 from .arguments import interval
-from .cautions import cautions
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,10 @@ from ..description.rates import describe, is_number
 from ..engine.ladder import Settings
 from ..engine.problem import Problem, bind
 from ..errors import ModelError, located, suggest
+from ..fitting.intervals import Profiles
+from ..fitting.likelihood import FLOOR, Likelihood, Trial, deviance_residuals, free_parameter
+from ..fitting.maximum import minimise
+from ..guards.implied import course_of
 from ..readers import Serology, read_serology
 from ..results.analysis import Analysis, State
 from ..results.fit import Fit, Interval
@@ -23,10 +27,6 @@ from ..results.functions import AgeFunction
 from ..threads import one_blas_thread
 from .analyze import analyze, require_model
 from .arguments import interval
-from .implied import course_of
-from .intervals import Profiles
-from .likelihood import FLOOR, Likelihood, Trial, deviance_residuals, free_parameter
-from .maximum import minimise
 
 _GAIN = 1e-9  # in the deviance
 _BETTER = 1e-2  # a fit that is better by this much is another optimum

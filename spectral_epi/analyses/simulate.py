@@ -15,11 +15,11 @@ from ..dynamics.starts import Start, start_of
 from ..engine.ladder import Settings
 from ..engine.threshold import Threshold, thresholds
 from ..errors import AccuracyError, ModelError, located
+from ..guards.cautions import cautions
 from ..progress import progress_bar
 from ..results.simulation import Simulation, numbers_within
 from ..threads import one_blas_thread
 from .analyze import require_model
-from .cautions import cautions
 
 _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ModelError, suggest
@@ -70,4 +71,7 @@ def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
     """Print the document if --json was given, and else the text."""
     from ..results.documents import dumps
 
-    print(dumps(document) if arguments.json else text)
+    try:
+        print(dumps(document) if arguments.json else text, flush=True)
+    except BrokenPipeError:  # the reader has had enough, as `head` does; files that were asked for are still written
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

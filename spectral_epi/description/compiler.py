@@ -4,81 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import limits
 from ..errors import ModelError, located, suggest
-from .mixing import Bands, choice, compile_kernel
+from .compiled import Compiled, CompiledForce, Demography, Term
+from .mixing import choice, compile_kernel
 from .model import Force, Model, Population, Vital
 from .parser import RESERVED
 from .rates import as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .tree import Node, constant, variable
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A compiled rate, with the key under which the user wrote it."""
-
-    key: str
-    tree: Node
-
-
-@dataclass(frozen=True, eq=False)
-class CompiledForce:
-    name: str
-    sources: dict[int, Term]
-    kernel: Node | Bands
-    scale: Term | None
-    r0: Term | None
-    density: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Demography:
-    max_age: float
-    mortality: Term | None
-    survival: Term | None
-    fertility: Term | None
-    births: Term | None
-
-
-@dataclass(frozen=True, eq=False)
-class Compiled:
-    infected: np.ndarray  # a flag for each compartment
-    controls: dict[str, float]
-    demography: Demography
-    forces: tuple[CompiledForce, ...]
-    flows: dict[tuple[int, int], Term]  # (from, to)
-    shares: dict[tuple[int, int], Term]  # (mother, newborn)
-    fertility: dict[int, Term]
-    excess_mortality: dict[int, Term]
-    vital: bool
-
-    @cached_property
-    def names(self) -> frozenset[str]:
-        """Every name that is used."""
-        return self.names_besides_r0.union(*(force.r0.tree.names for force in self.forces if force.r0))
-
-    @cached_property
-    def names_besides_r0(self) -> frozenset[str]:
-        """The names used anywhere but in the targets of calibration."""
-        host = self.demography
-        terms = [host.mortality, host.survival, host.fertility, host.births]
-        terms += [
-            *self.flows.values(),
-            *self.shares.values(),
-            *self.fertility.values(),
-            *self.excess_mortality.values(),
-        ]
-        trees: list[Node] = []
-        for force in self.forces:
-            terms += [force.scale, *force.sources.values()]
-            trees += force.kernel.trees if isinstance(force.kernel, Bands) else [force.kernel]
-        return frozenset().union(*(tree.names for tree in trees + [term.tree for term in terms if term]))
 
 
 def _table(value: Any) -> Mapping[str, Any]:

@@ -11,7 +11,7 @@ from ..errors import ModelError, located, suggest
 from .rates import Rate, finite_number
 
 if TYPE_CHECKING:
-    from .compiler import Compiled
+    from .compiled import Compiled
 
 
 class FrozenDict(dict[str, Any]):

@@ -12,7 +12,7 @@ from age_operators.arrays import Array
 from age_operators.mesh import merge
 from age_operators.piecewise import Unresolved, approximate
 
-from ..description.compiler import Term
+from ..description.compiled import Term
 from ..description.rates import PythonCall, compile_rate, describe
 from ..description.tree import Node, variable
 from ..engine.curves import Curve, checked, declared_breaks, scaffold

@@ -13,7 +13,7 @@ from age_operators.mesh import merge
 from age_operators.piecewise import Piecewise, Unresolved, approximate_checked, sign_changes
 
 from .. import limits
-from ..description.compiler import Term
+from ..description.compiled import Term
 from ..description.tree import Node, evaluate, is_stepwise, switches
 from ..errors import ModelError, located
 

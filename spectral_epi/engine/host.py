@@ -13,7 +13,7 @@ from age_operators.elements import element
 from age_operators.mesh import Mesh, merge, split
 from age_operators.piecewise import approximate
 
-from ..description.compiler import Demography
+from ..description.compiled import Demography
 from ..errors import ModelError
 from .curves import Curve, Values, curve_of, has_python, scaffold, scalar, values_for
 

@@ -13,7 +13,7 @@ from age_operators.lowrank import Factored, Kernel, banded, cross_approximation,
 from age_operators.mesh import merge
 from age_operators.piecewise import Unresolved, approximate
 
-from ..description.compiler import CompiledForce, Term
+from ..description.compiled import CompiledForce, Term
 from ..description.mixing import Bands
 from ..description.tree import Node, evaluate, switches
 from ..errors import ModelError, located

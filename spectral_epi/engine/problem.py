@@ -14,7 +14,7 @@ from age_operators.lowrank import Factored
 from age_operators.mesh import merge, split
 
 from .. import limits
-from ..description.compiler import Term
+from ..description.compiled import Term
 from ..description.model import Model
 from ..description.tree import differentiate
 from ..errors import ModelError, located

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import pytest
 
@@ -203,3 +205,10 @@ def test_names_stay_text_in_a_notebook_and_a_terminal(tmp_path):
         and "in &lt;b&gt;" in analysis._repr_html_()
         and "\x1b" not in repr(analysis)
     )
+
+
+def test_files_are_written_although_nobody_reads_the_output(tmp_path):
+    command = [sys.executable, "-m", "spectral_epi", "analyze", "sir_constant", "--save", tmp_path / "saved.json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and epi.load_analysis(tmp_path / "saved.json").endemic

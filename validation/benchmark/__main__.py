@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -67,7 +67,7 @@ def stages(model: epi.Model) -> Iterator[Row]:
     """Where the time of an analysis goes."""
     threshold = thresholds(model, Settings())[1]
     free, endemic = steady_states(threshold).equilibria
-    work = {
+    work: dict[str, Callable[[], object]] = {
         "calibration and R0": partial(thresholds, model, Settings()),
         "search for states, and their refinement": partial(steady_states, threshold),
         "disease-free spectrum, counted": lambda: stability(replace(free, _snapshots={})),

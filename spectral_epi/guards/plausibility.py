@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..description.compiler import CompiledForce
+from ..description.compiled import CompiledForce
 from ..description.mixing import Bands
 from ..description.model import without_controls
 from ..description.parser import CONSTANTS

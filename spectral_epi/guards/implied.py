@@ -12,7 +12,7 @@ import numpy as np
 from age_operators.arrays import EPS, Array
 from age_operators.graphs import reachability
 
-from ..description.compiler import CompiledForce
+from ..description.compiled import CompiledForce
 from ..description.mixing import Bands
 from ..engine.host import Host
 from ..engine.kernels import band_matrix

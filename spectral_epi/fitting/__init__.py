@@ -1,0 +1,1 @@
+"""The likelihood of serology, its maximum and its profiles."""

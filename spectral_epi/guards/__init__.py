@@ -1,0 +1,1 @@
+"""Warnings about inputs that are valid but unlikely to be what was meant."""
