@@ -9,6 +9,8 @@ import numpy as np
 from .arrays import Array, Function
 from .phase import Trace, trace
 
+RESOLUTION = 1e-5  # zeros closer than this, relatively, are taken as one multiple zero
+
 
 def multiplicity(roots: Array) -> int:
     """The number of zeros, counting both of a conjugate pair."""
@@ -30,7 +32,7 @@ def distinct(roots: Array, scale: float) -> Array:
     """Fold into the upper half-plane, drop repeats, and sort with the rightmost first."""
     kept: list[complex] = []
     for root in roots:
-        near = 1e-6 * (abs(root) + scale)
+        near = RESOLUTION * (abs(root) + scale)
         root = complex(root.real, abs(root.imag) if abs(root.imag) > near else 0.0)
         if all(abs(root - other) > near for other in kept):
             kept.append(root)
@@ -139,12 +141,12 @@ def zeros_in_box(log_function: Function, box: Box, step: float, known: Array, bu
         if 0 < missing <= 2:
             centre = (total - inside(roots).sum()) / missing
             for root in polish(log_function, np.array([centre]), min(step, size / 4), box.left - step, roots):
-                if len(inside(np.array([root]))) and np.abs(roots - root).min(initial=np.inf) > 1e-6 * (
+                if len(inside(np.array([root]))) and np.abs(roots - root).min(initial=np.inf) > RESOLUTION * (
                     abs(root) + step
                 ):
                     roots = np.r_[roots, root]
             missing = number - len(inside(roots))
-        if missing > 0 and size < 1e-5 * (abs(total) / number + step):
+        if missing > 0 and size < 3 * RESOLUTION * (abs(total) / number + step):
             roots = np.r_[roots, np.repeat(distinct(np.array([total / number]), 10 * step), missing)]
         elif missing > 0:
             for share in (0.4817, 0.5529):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.rightmost import Located, line_behind, real_seed, resonance, rightmost
-from age_operators.roots import multiplicity, polish
+from age_operators.roots import RESOLUTION, multiplicity, polish
 
 from ..results.estimate import Estimate
 from .equilibrium import Equilibrium
@@ -146,6 +146,8 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
                 doubt
                 or f"the eigenvalue near {z:.4g} moved too far when the mesh was refined, so the count may not hold"
             )
+        if rough.count((z, loop)) > 1:  # a cluster that was not separated: its members are known only to its size
+            roots[k] = replace(root, error=root.error + 10 * RESOLUTION * (abs(z) + loop.counter.step(line)))
     roots.sort(key=lambda root: -root.value.real)
     return Stability(
         roots,
