@@ -109,6 +109,21 @@ def _locate(loops: list[Loop], seeds: list[Array], wanted: int, ceiling: float) 
     return line, [found[k] for k in range(len(loops))]
 
 
+def _converge_all(rough: list[tuple[complex, Loop]]) -> list[Root]:
+    """Roots that the count saw apart may converge to one. They are then known only to the size of their cluster."""
+    roots, widened = [converge_root(loop, z) for z, loop in rough], []
+    for (z, loop), root in zip(rough, roots, strict=True):
+        size = RESOLUTION * (abs(z) + loop.counter.step(z.real))
+        cluster = [
+            w
+            for (w, _), other in zip(rough, roots, strict=True)
+            if other.loop is loop and abs(other.value - root.value) < size / 10
+        ]
+        spread = 10 * size + 2 * max((abs(w - root.value) for w in cluster), default=0.0)
+        widened.append(replace(root, error=root.error + spread) if len(cluster) > 1 else root)
+    return widened
+
+
 def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: bool = False) -> Stability:
     """`hints` are guesses at eigenvalues; they save time and change nothing else.
 
@@ -131,23 +146,12 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     counted = multiplicity(np.array([z for z, _ in rough])) + sum(
         found.counted - multiplicity(found.roots) for found in located
     )
-    roots = [converge_root(loop, z) for z, loop in rough]
-    for k, ((z, loop), root) in enumerate(zip(rough, roots, strict=True)):
-        merged = any(
-            other.loop is loop and abs(other.value - root.value) <= 1e-3 * abs(rough[j][0] - z) != 0
-            for j, other in enumerate(roots[:k])
-        )
-        if (
-            merged
-            or not root.value.real - root.error > line
-            or abs(root.value - z) > 0.3 * loop.counter.step(line) + 0.01 * abs(z)
+    roots = _converge_all(rough)
+    for (z, loop), root in zip(rough, roots, strict=True):
+        if not root.value.real - root.error > line or abs(root.value - z) > 0.3 * loop.counter.step(line) + 0.01 * abs(
+            z
         ):
-            doubt = (
-                doubt
-                or f"the eigenvalue near {z:.4g} moved too far when the mesh was refined, so the count may not hold"
-            )
-        if rough.count((z, loop)) > 1:  # a cluster that was not separated: its members are known only to its size
-            roots[k] = replace(root, error=root.error + 10 * RESOLUTION * (abs(z) + loop.counter.step(line)))
+            doubt = doubt or f"the eigenvalue near {z:.4g} moved too far on a finer mesh, so the count may not hold"
     roots.sort(key=lambda root: -root.value.real)
     return Stability(
         roots,

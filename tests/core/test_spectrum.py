@@ -137,3 +137,17 @@ def test_the_bound_that_closes_the_contour_holds(name, line):
     relative = np.linalg.solve(np.eye(counter.base.rank) - frozen, transfer - frozen)
     radius = np.abs(np.linalg.eigvals(relative)).max(axis=1)
     assert (radius <= 1.05 * bound + 1e-6).all() and (radius / bound).max() > 0.02
+
+
+def test_a_double_root_within_one_loop_keeps_its_verdict_and_is_flagged():
+    groups = range(3)
+    forces = {f"f{k}": epi.Force({f"I{j}": 1 if j == k else 1e-4 for j in groups}, 300) for k in groups}
+    flows = {f"S{k} -> I{k}": f"f{k}" for k in groups} | {f"I{k} -> R": 20 for k in groups}
+    names = [f"{letter}{k}" for letter in "SI" for k in groups]
+    births = {"default": {f"S{k}": "1 / 3" for k in groups}}
+    model = epi.Model([*names, "R"], names[3:], epi.Population(70), forces, flows, births=births)
+    free = epi.analyze(model, modes=3).disease_free
+    single, *double = free.spectrum.eigenvalues[:3]
+    exact = [(beta + np.sqrt(beta**2 - 4 * beta / 70)) / 2 - 20 for beta in (100.02, 99.99)]
+    assert free.verdict == "unstable" and single.converged and abs(single.value - exact[0]) <= single.error
+    assert all(abs(z.value - exact[1]) <= z.error and not z.converged for z in double)
