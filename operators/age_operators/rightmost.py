@@ -212,7 +212,7 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
             right = roots[roots.real > line]
         if count.roots != multiplicity(right):
             doubt = f"the count is {count.roots} but {multiplicity(right)} eigenvalues were found"
-            return best if best and len(best.roots) else Located(line, right, count.roots, doubt)
+            return best if best and (len(best.roots) or best.line < 0) else Located(line, right, count.roots, doubt)
         best = Located(line, right, count.roots)
         amplification = memory.amplification(line)
         if len(right) >= wanted or line <= floor or amplification > _DEEPEST or line - crowded < 0.5 / span:

@@ -105,7 +105,7 @@ def _periods(problem: Problem, life: Life, course: Course) -> Iterator[str]:
 def _waning(problem: Problem, life: Life, course: Course) -> Iterator[str]:
     for (origin, target), rate in course.rates.items():
         flow = problem.flows[origin, target]
-        wanes = course.risk[target] > course.risk[origin] and not problem.infected[origin] and not len(flow.breaks)
+        wanes = course.risk[target] > course.risk[origin] == 0 and not problem.infected[origin] and not len(flow.breaks)
         if wanes and 0 < rate < 1 / 150 and _human_life(problem, life) and not _divides_by_days(flow.term.tree):
             yield (
                 f"Protection lasts {1 / rate:.4g} years ({flow.term.key}). Were days taken for years? "
