@@ -15,7 +15,7 @@ from .arrays import Array
 from .graphs import components
 from .mesh import Mesh
 from .recurrence import scan
-from .structured import StructuredOperator
+from .structured import StructuredOperator, gather
 from .sweep import panel_matrices
 from .transfer import transfer_from_maps
 
@@ -103,17 +103,10 @@ def _matrices(mesh: Mesh, block: Array) -> Array:
     return matrices.reshape(-1, count * size, count * size) + np.kron(np.eye(count), mesh.element.derivative)
 
 
-def gathered(slots: Array, index: Array, size: int) -> Array:
-    """Sum slot values (panel, slot, member) into their channels (channel, member)."""
-    total = np.zeros((size, slots.shape[-1]), dtype=slots.dtype)
-    np.add.at(total, index, slots)
-    return total
-
-
 def observed(weighted_outputs: Array, index: Array, mixing: Array, fields: Array) -> Array:
     """C u (channel, member) for fields (panel, member, component, node)."""
     slots = weighted_outputs.reshape(*index.shape, -1) @ fields.reshape(*fields.shape[:2], -1).swapaxes(1, 2)
-    return mixing @ gathered(slots, index, mixing.shape[1])
+    return mixing @ gather(slots, index, mixing.shape[1])
 
 
 def resolvents(operator: StructuredOperator, shifts: Array) -> Callable[[Array], Array]:

@@ -64,9 +64,9 @@ def merge(*groups: Iterable[float] | Array, end: float) -> Array:
     return edges
 
 
-def split(edges: Array, pieces: Array) -> Array:
-    """Cut panel k into pieces[k] equal parts."""
-    pieces = np.maximum(np.asarray(pieces), 1).astype(int)
+def split(edges: Array, pieces: Array | int) -> Array:
+    """Cut panel k into pieces[k] equal parts, or every panel into the same number."""
+    pieces = np.maximum(np.broadcast_to(pieces, len(edges) - 1), 1).astype(int)
     panel = np.repeat(np.arange(len(pieces)), pieces)
     rank = np.arange(len(panel)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     return np.r_[edges[panel] + rank * (np.diff(edges) / pieces)[panel], edges[-1]]

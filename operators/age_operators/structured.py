@@ -110,9 +110,9 @@ class StructuredOperator:
 
 
 def gather(slots: Array, index: Array, size: int) -> Array:
-    """Sum slot values into the channels that they belong to."""
-    total = np.zeros(size, dtype=slots.dtype)
-    np.add.at(total, index.ravel(), slots.ravel())
+    """Sum slot values (panel, slot, ...) into the channels (channel, ...) that they belong to."""
+    total = np.zeros((size, *slots.shape[index.ndim :]), dtype=slots.dtype)
+    np.add.at(total, index.ravel(), slots.reshape(index.size, *total.shape[1:]))
     return total
 
 

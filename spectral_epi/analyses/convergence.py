@@ -116,7 +116,7 @@ def _plan(
             # The automatic panels are made for many nodes each, so low degrees start with them already cut.
             room = limits.UNKNOWNS // (4 * len(edges) * size * problem.width * 2 ** (_LEVELS - 1))
             pieces = max(min(24 // size, room), 1) * 2 ** np.arange(_LEVELS)
-            cut = [split(edges, np.full(len(edges) - 1, count)) for count in pieces]
+            cut = [split(edges, int(count)) for count in pieces]
             yield "width", method, [MeshChoice(own, degree, method).mesh(problem, edges) for own in cut]
     for method in methods:
         yield "degree", method, [MeshChoice(None, degree, method).mesh(problem, edges) for degree in _STUDIED_DEGREES]

@@ -83,7 +83,7 @@ class NextGeneration:
             error = abs(fine - rough) + 1e3 * EPS * fine
             if error <= ladder.settings.tol * fine / 10 or 2 * len(edges) * SIZES["fine"] > MAX_NODES:
                 break
-            edges = split(edges, np.full(len(edges) - 1, 2))
+            edges = split(edges, 2)
         return Estimate(fine, error)
 
     @cached_property

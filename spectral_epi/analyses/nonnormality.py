@@ -41,7 +41,7 @@ def _condition_number(root: Root, tol: float) -> Estimate:
     loop, z = root.loop, root.value
     problem = loop.equilibrium.ladder.problem
     edges = graded_backwards(problem, root.mode.operator.mesh.edges, fastest_rate(problem) + max(z.real, 0))
-    edges, trust, previous = following_profile(problem, edges), max(loop.counter.step(z.real), 0.05 * abs(z)), np.inf
+    edges, trust, previous = following_profile(problem, edges), loop.trust(z), np.inf
     for _ in range(4):
         numbers = []
         for size, rarest in ((20, RAREST), (16, _CRUDER_RAREST)):
@@ -53,7 +53,7 @@ def _condition_number(root: Root, tol: float) -> Estimate:
         error = abs(numbers[0] - numbers[1]) + numbers[0] * (1e-9 + 10 * abs(pair.value - pair.mode.z) / trust)
         if not tol * numbers[0] < error < previous / 2 or 4 * operator.size > limits.UNKNOWNS:
             break
-        edges, previous = split(edges, np.full(len(edges) - 1, 2)), error
+        edges, previous = split(edges, 2), error
     return Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
 
 

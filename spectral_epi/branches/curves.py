@@ -35,7 +35,10 @@ class Augmented:
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
         snapshot, age = family.snapshot(point), family.ladder.problem.host.mean_age
         pair = newton(
-            snapshot.generator(snapshot.implicit_compartment(), 60 / age), self.z, 0.0, max(1 / age, 0.05 * abs(self.z))
+            snapshot.generator(snapshot.implicit_compartment(), family.ladder.problem.deflation),
+            self.z,
+            0.0,
+            max(1 / age, 0.05 * abs(self.z)),
         )
         if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > 0.3 * abs(self.z):
             raise AccuracyError("The eigenvalue was lost.")
@@ -92,7 +95,7 @@ def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -
         ] > MAX_NODES:
             fine.test(second.x)
             return Node(rough, second, values, errors, abs(fine.z.imag) if fine.z else 0.0)
-        edges = split(edges, np.full(len(edges) - 1, 2))
+        edges = split(edges, 2)
 
 
 def _next(node: Node, length: float) -> tuple[Node | None, float]:
@@ -133,18 +136,16 @@ def follow(start: Node) -> Iterator[Node | str]:
             yield start
             yield "closed"
             return
-        slow = start.frequency and node.frequency * chart.problem.host.mean_age < 0.3
-        following, length = (None, 0.0) if chart.amplitude(x) < 2e-3 or not chart.feasible(x) else _next(node, length)
+        if chart.amplitude(x) < 2e-3:
+            yield "disease-free"
+            return
+        if not chart.feasible(x):
+            yield "boundary"
+            return
+        following, length = _next(node, length)
         if following is None:
-            yield (
-                "disease-free"
-                if chart.amplitude(x) < 2e-3
-                else "boundary"
-                if not chart.feasible(x)
-                else "zero frequency"
-                if slow
-                else "lost"
-            )
+            slow = start.frequency and node.frequency * chart.problem.host.mean_age < 0.3
+            yield "zero frequency" if slow else "lost"
             return
         node = following
         yield node

@@ -12,7 +12,6 @@ from age_operators.arrays import EPS, Array
 from age_operators.continuation import CurvePoint, along, bracketed_root, correct
 from age_operators.eigenpair import newton
 from age_operators.mesh import merge, split
-from age_operators.structured import restrict
 
 from ..engine.equilibrium import Equilibrium
 from ..engine.ladder import Rung
@@ -40,11 +39,7 @@ class Event:
 
 def eigenvalue_near(root: Root, snapshot: Snapshot, z: complex) -> complex:
     """The eigenvalue near z of a neighbouring state, in the same loop of feedback as `root`."""
-    equilibrium, block = root.loop.equilibrium, root.loop.block
-    operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
-    same = snapshot.system.rank == equilibrium.ladder.problem.rank
-    operator = restrict(operator, block.channels if same else np.arange(operator.rank), block.components)
-    pair = newton(operator, z, 0.0, max(root.loop.counter.step(0.0), 0.05 * abs(z)))
+    pair = newton(root.loop.operator_at(snapshot), z, 0.0, max(root.loop.counter.step(0.0), 0.05 * abs(z)))
     if not pair.error < 1e-6 * (abs(z) + root.loop.counter.step(0.0)):
         raise AccuracyError("An eigenvalue was lost.")
     return pair.value
@@ -118,7 +113,7 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Arr
         ) + 1e3 * EPS * abs(value)
         if error <= settings.tol * max(abs(value), 1e-3 * (axis.hi - axis.lo)):
             break
-        edges = split(edges, np.full(len(edges) - 1, 2))
+        edges = split(edges, 2)
     if kind != "hopf":
         return Event(kind, Estimate(value, error), None, family.snapshot(fine.x))
     frequency = Estimate(abs(z.imag), abs(z.imag - rough_z.imag) + spin + 1e3 * EPS * abs(z))

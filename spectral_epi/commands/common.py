@@ -11,6 +11,8 @@ from ..errors import ModelError, suggest
 
 if TYPE_CHECKING:
     from ..description.model import Model
+    from ..results.diagram import Diagram
+    from ..results.simulation import Simulation
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, tol: float = 1e-9, method: bool = True) -> None:
@@ -75,3 +77,28 @@ def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
         print(dumps(document) if arguments.json else text, flush=True)
     except BrokenPipeError:  # the reader has had enough, as `head` does; files that were asked for are still written
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def require_outputs(arguments: argparse.Namespace, model: Model) -> None:
+    """Refuse a bad --csv or --plot before any work is done."""
+    from ..files import require_writable
+    from ..show.style import require_figure_path
+
+    if arguments.csv:
+        require_writable(arguments.csv, model)
+    if arguments.plot:
+        require_figure_path(arguments.plot)
+
+
+def deliver(arguments: argparse.Namespace, result: Diagram | Simulation) -> bool:
+    """Print a long run's result and write its --csv and --plot, and only then pass on an interruption."""
+    from ..show.style import save_figure
+
+    emit(arguments, result.to_dict(), result)
+    if arguments.csv:
+        result.to_csv(arguments.csv)
+    if arguments.plot:
+        save_figure(result.plot().figure, arguments.plot)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result.converged

@@ -2,8 +2,7 @@ from __future__ import annotations
 
 import argparse
 
-from ..files import require_writable
-from .common import add_model_arguments, emit, load_model
+from .common import add_model_arguments, deliver, load_model, require_outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,19 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> bool:
     from ..analyses.continuation import continuation
-    from ..show.style import require_figure_path, save_figure
 
     model = load_model(arguments)
-    if arguments.csv:
-        require_writable(arguments.csv, model)
-    if arguments.plot:
-        require_figure_path(arguments.plot)
+    require_outputs(arguments, model)
     diagram = continuation(model, arguments.parameter, arguments.range, tol=arguments.tol, method=arguments.method)
-    emit(arguments, diagram.to_dict(), diagram)
-    if arguments.csv:
-        diagram.to_csv(arguments.csv)
-    if arguments.plot:
-        save_figure(diagram.plot().figure, arguments.plot)
-    if diagram.interrupted:
-        raise KeyboardInterrupt
-    return diagram.converged
+    return deliver(arguments, diagram)

@@ -5,8 +5,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ..errors import AccuracyError, ModelError
-from ..files import require_writable
-from .common import add_model_arguments, emit, load_model
+from .common import add_model_arguments, emit, load_model, require_outputs
 
 if TYPE_CHECKING:
     from ..results.diagram import Bifurcation
@@ -45,7 +44,7 @@ def run(arguments: argparse.Namespace) -> bool:
     from ..engine.ladder import Settings, whole_number
     from ..results.documents import FORMAT
     from ..results.orbits import write_branches
-    from ..show.style import require_figure_path, save_figure
+    from ..show.style import save_figure
     from ..show.text import paragraph
 
     model, (lo, hi), value = load_model(arguments), interval(arguments.range, "--range"), arguments.at
@@ -53,10 +52,7 @@ def run(arguments: argparse.Namespace) -> bool:
     whole_number(arguments.steps, "--steps", 1, 10_000)
     if value is not None and not lo <= value <= hi:
         raise ModelError(f"{value:g} lies outside the range. Give a value from {lo:g} to {hi:g}.", "--at")
-    if arguments.csv:
-        require_writable(arguments.csv, model)
-    if arguments.plot:
-        require_figure_path(arguments.plot)
+    require_outputs(arguments, model)
     diagram = continuation(model, arguments.parameter, (lo, hi))
     points, interrupted, doubts = [p for p in diagram.points if p.kind == "hopf"], diagram.interrupted, []
     branches: list[OrbitBranch] = []

@@ -3,8 +3,7 @@ from __future__ import annotations
 import argparse
 
 from ..errors import ModelError
-from ..files import require_writable
-from .common import add_model_arguments, assignment, emit, load_model
+from .common import add_model_arguments, assignment, deliver, load_model, require_outputs
 
 _MOST_TIMES = 1_000_000
 
@@ -38,24 +37,13 @@ def run(arguments: argparse.Namespace) -> bool:
     import numpy as np
 
     from ..analyses.simulate import simulate
-    from ..show.style import require_figure_path, save_figure
 
     model, years, every, times = load_model(arguments), arguments.years, arguments.every, None
-    if arguments.csv:
-        require_writable(arguments.csv, model)
-    if arguments.plot:
-        require_figure_path(arguments.plot)
+    require_outputs(arguments, model)
     if every is not None and 0 < years < np.inf:
         if not years / _MOST_TIMES <= every <= years:
             raise ModelError(f"give an interval from {years / _MOST_TIMES:g} to {years:g}.", "--every")
         times = np.r_[every * np.arange(np.ceil(years / every - 1e-9)), years]
     start = dict(assignment(text, "--density") for text in arguments.density or []) or arguments.start or "invasion"
     result = simulate(model, years, start=start, tol=arguments.tol, times=times, seed=arguments.seed)
-    emit(arguments, result.to_dict(), result)
-    if arguments.csv:
-        result.to_csv(arguments.csv)
-    if arguments.plot:
-        save_figure(result.plot().figure, arguments.plot)
-    if result.interrupted:
-        raise KeyboardInterrupt
-    return result.converged
+    return deliver(arguments, result)

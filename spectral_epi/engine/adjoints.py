@@ -109,19 +109,15 @@ def reproduction_number_in(threshold: Threshold, name: str, rung: Rung) -> Quant
 
 def eigenvalue_in(root: Root, name: str, rung: Rung) -> Quantity:
     equilibrium, edges = root.loop.equilibrium, root.mode.operator.mesh.edges
-    block, trust = root.loop.block, root.loop.counter.step(root.value.real)
     own = root.loop.operator(edges, rung)
-    mode = mode_at(own, newton(own, root.value, 0.0, trust).value)
-    state, rank = _state_at(equilibrium.ladder, equilibrium.fine.x, edges, rung, name), equilibrium.ladder.problem.rank
+    mode = mode_at(own, newton(own, root.value, 0.0, root.loop.counter.step(root.value.real)).value)
+    state = _state_at(equilibrium.ladder, equilibrium.fine.x, edges, rung, name)
 
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)
-        operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
-        operator = restrict(
-            operator, block.channels if snapshot.system.rank == rank else np.arange(operator.rank), block.components
-        )
+        operator = root.loop.operator_at(snapshot)
         if not np.array_equal(snapshot.system.mesh.edges, edges):
-            return newton(operator, root.value, 0.0, max(trust, 0.05 * abs(root.value))).value
+            return newton(operator, root.value, 0.0, root.loop.trust(root.value)).value
         return _pairing(mode.adjoint, operator, mode.field) / mode.slope
 
     return eigenvalue

@@ -50,8 +50,7 @@ class Equilibrium:
 
     @property
     def deflation(self) -> float:
-        """Where the zero of scaling is sent: far to the left of the host's own modes, which are then eigenvalues."""
-        return 60 / self.ladder.problem.host.mean_age
+        return self.ladder.problem.deflation
 
     def on(self, edges: Array, rung: Rung) -> Snapshot:
         """The state on another mesh. Except for searches it is solved again there, so errors include its own."""

@@ -13,14 +13,13 @@ from age_operators.mesh import Mesh, merge
 
 from .. import limits
 from ..description.mixing import choice
-from ..description.model import without_controls
 from ..description.rates import increasing_ages
 from ..errors import AccuracyError, ModelError, located
 from ..results.generator import Generator
 from .equilibrium import Equilibrium
 from .ladder import SIZES, Ladder, whole_number
 from .modes import Root
-from .problem import Problem, bind
+from .problem import Problem, uncontrolled
 from .stability import Stability
 from .steady import converge
 from .system import Snapshot, System
@@ -62,21 +61,17 @@ class MeshChoice:
 def generations_on(ladder: Ladder, mesh: Mesh) -> tuple[Generations, Generations]:
     """R0 and the reproduction number of the discrete model, which is calibrated on its own mesh."""
     problem = ladder.problem
-    baseline = without_controls(problem.model)
-    uncontrolled = problem if baseline is problem.model else bind(baseline, problem.effort)
-    own = Mesh(merge(uncontrolled.breaks, mesh.edges, end=uncontrolled.host.end), mesh.element)
-    basic = generations(
-        System(uncontrolled, own, [f.scale for f in uncontrolled.forces]), [f.r0 for f in uncontrolled.forces]
-    )
-    if uncontrolled is problem:
+    baseline = uncontrolled(problem)
+    own = Mesh(merge(baseline.breaks, mesh.edges, end=baseline.host.end), mesh.element)
+    basic = generations(System(baseline, own, baseline.scales), [force.r0 for force in baseline.forces])
+    if baseline is problem:
         return basic, basic
     return basic, generations(System(problem, mesh, controlled_scales(problem, basic.scales)))
 
 
 def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
     ladder = equilibrium.ladder
-    calibrated = any(force.r0 is not None for force in ladder.problem.forces)
-    scales = generations_on(ladder, mesh)[1].scales if calibrated else ladder.scales
+    scales = generations_on(ladder, mesh)[1].scales if ladder.problem.calibrated else ladder.scales
     snapshot = converge(System(ladder.problem, mesh, scales), equilibrium.fine.x)
     if (
         snapshot is None
@@ -91,14 +86,7 @@ def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
 
 def root_on(root: Root, snapshot: Snapshot) -> Root:
     """The eigenvalue of the discrete model that continues `root`, with its distance from the truth as its error."""
-    equilibrium = root.loop.equilibrium
-    operator = root.loop.block.of(snapshot.generator(equilibrium.implicit, equilibrium.deflation))
-    pair = newton(
-        operator,
-        root.value,
-        1e-14 * abs(root.value),
-        max(root.loop.counter.step(root.value.real), 0.05 * abs(root.value)),
-    )
+    pair = newton(root.loop.operator_at(snapshot), root.value, 1e-14 * abs(root.value), root.loop.trust(root.value))
     drift = abs(pair.value - root.value)
     return replace(root, value=pair.value, error=drift + root.error + pair.error, drift=drift, mode=pair.mode)
 

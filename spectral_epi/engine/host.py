@@ -102,7 +102,7 @@ def _log_survival(demography: Demography, deaths: Curve | None, edges: Array) ->
         floor = float(cumulative(last * (1 - 4 * EPS))[0])
         return lambda ages: -np.maximum(cumulative(ages), floor * (ages >= last[0]))
     pieces = merge(deaths.breaks, edges, end=edges[-1])
-    ages = split(pieces, np.full(len(pieces) - 1, 64))[:-1]
+    ages = split(pieces, 64)[:-1]
     alive = deaths(ages)
     if abs(alive[0] - 1) > 1e-9:
         raise ModelError(f"survival to age 0 is {alive[0]:.6g}. It must be 1: divide by the radix.", deaths.term.key)

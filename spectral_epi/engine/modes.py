@@ -18,6 +18,7 @@ from age_operators.transfer import transfer_from_maps
 from .equilibrium import Equilibrium
 from .ladder import Rung
 from .meshing import fastest_rate, graded
+from .system import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,16 @@ class Loop:
 
     def operator(self, edges: Array, rung: Rung) -> StructuredOperator:
         return self.block.of(self.equilibrium.generator(edges, rung))
+
+    def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
+        """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept."""
+        operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
+        same = snapshot.system.rank == self.equilibrium.ladder.problem.rank
+        return restrict(operator, self.block.channels if same else np.arange(operator.rank), self.block.components)
+
+    def trust(self, z: complex) -> float:
+        """The distance from z over which Newton's method may treat the determinant as smooth."""
+        return max(self.counter.step(z.real), 0.05 * abs(z))
 
     @property
     def positive(self) -> bool:
@@ -84,7 +95,7 @@ def edges_for(loop: Loop, z: complex) -> Array:
 def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
     ladder = loop.equilibrium.ladder
     edges = edges_for(loop, z) if edges is None else edges
-    trust = max(loop.counter.step(z.real), 0.05 * abs(z))
+    trust = loop.trust(z)
     for _ in range(9):
         target = ladder.settings.tol * max(abs(z), ladder.unit_rate)
         fine = loop.operator(edges, "fine")

@@ -11,10 +11,9 @@ from age_operators.arrays import Array
 from age_operators.elements import element
 from age_operators.mesh import Mesh, merge
 
-from ..description.model import without_controls
 from .ladder import SIZES, Ladder, Rung
 from .meshing import fastest_rate, graded
-from .problem import Problem, bind
+from .problem import Problem, bind, uncontrolled
 from .system import System
 from .threshold import calibrated, controlled_scales, generations
 
@@ -44,14 +43,13 @@ class Neighbours:
         return System(problem, mesh, scales, self.rung == "rough")
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:
-        if all(force.r0 is None for force in problem.forces):
-            return tuple(force.scale for force in problem.forces)
-        model = without_controls(problem.model)
-        baseline = problem if model is problem.model else bind(model, problem.effort)
-        scales = tuple(force.scale for force in baseline.forces)
+        if not problem.calibrated:
+            return problem.scales
+        baseline = uncontrolled(problem)
+        model = baseline.model
         key = tuple(value for name, value in model.parameters.items() if name in model._compiled.names_besides_r0)
         if key not in self._transfers:
-            self._transfers[key] = baseline, generations(self._system(baseline, scales)).transfer
+            self._transfers[key] = baseline, generations(self._system(baseline, baseline.scales)).transfer
         factors = calibrated(*self._transfers[key], [force.r0 for force in baseline.forces])
         return controlled_scales(problem, factors)
 

@@ -15,7 +15,7 @@ from age_operators.mesh import merge, split
 
 from .. import limits
 from ..description.compiled import Term
-from ..description.model import Model
+from ..description.model import Model, without_controls
 from ..description.tree import differentiate
 from ..errors import ModelError, located
 from .curves import Curve, checked, curve_of, scalar
@@ -74,6 +74,20 @@ class Problem:
     @property
     def rank(self) -> int:
         return self.forces[-1].channels.stop
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """Of the forces, before any calibration."""
+        return tuple(force.scale for force in self.forces)
+
+    @property
+    def calibrated(self) -> bool:
+        return any(force.r0 is not None for force in self.forces)
+
+    @property
+    def deflation(self) -> float:
+        """Where the zero of scaling is sent: far to the left of the host's own modes, which are then eigenvalues."""
+        return 60 / self.host.mean_age
 
     @cached_property
     def minor_channels(self) -> Array:
@@ -218,3 +232,9 @@ def bind(model: Model, effort: int = 0) -> Problem:
         _check_shares(problem)
         _check_infections(problem)
         return problem
+
+
+def uncontrolled(problem: Problem) -> Problem:
+    """The problem whose reproduction number is R0: the same object if no control is in force."""
+    baseline = without_controls(problem.model)
+    return problem if baseline is problem.model else bind(baseline, problem.effort)

@@ -14,12 +14,12 @@ from age_operators.mesh import Mesh, refine
 from age_operators.structured import Block, StructuredOperator, feedback_blocks, restrict
 from age_operators.sweep import shifted
 
-from ..description.model import Model, without_controls
+from ..description.model import Model
 from ..errors import AccuracyError, ModelError, located
 from ..results.estimate import Estimate
 from .ladder import SIZES, Ladder, Settings
 from .meshing import first_edges
-from .problem import Problem, bind
+from .problem import Problem, bind, uncontrolled
 from .steady import converge, disease_free
 from .system import Snapshot, System
 
@@ -158,25 +158,26 @@ def _converged(ladder: Ladder, targets: Sequence[float | None] = ()) -> Threshol
 
 
 def _first_ladder(problem: Problem, settings: Settings) -> Ladder:
-    scales = tuple(force.scale for force in problem.forces)
-    return Ladder(problem, settings, first_edges(problem, SIZES["rough"], settings.tol / 50), scales, scales)
+    return Ladder(
+        problem, settings, first_edges(problem, SIZES["rough"], settings.tol / 50), problem.scales, problem.scales
+    )
 
 
 def thresholds(model: Model, settings: Settings, effort: int = 0) -> tuple[Threshold, Threshold]:
     """R0, which fixes the scales of calibrated forces, and the reproduction number with the controls in force."""
     with located(file=model.file):
-        problem, baseline = bind(model, effort), without_controls(model)
-        uncontrolled = problem if baseline is model else bind(baseline, effort)
-        basic = _converged(_first_ladder(uncontrolled, settings), [force.r0 for force in uncontrolled.forces])
-        if baseline is model:
+        problem = bind(model, effort)
+        baseline = uncontrolled(problem)
+        basic = _converged(_first_ladder(baseline, settings), [force.r0 for force in baseline.forces])
+        if baseline is problem:
             return basic, basic
         ladder = _first_ladder(problem, settings)
         scales, rough_scales = (controlled_scales(problem, found.scales) for found in (basic.fine, basic.rough))
         return basic, _converged(replace(ladder, scales=scales, rough_scales=rough_scales))
 
 
-def controlled_scales(problem: Problem, uncontrolled: Sequence[float]) -> tuple[float, ...]:
+def controlled_scales(problem: Problem, without: Sequence[float]) -> tuple[float, ...]:
     """The scales under control: a calibrated force keeps the one that it has without."""
     return tuple(
-        force.scale if force.r0 is None else scale for force, scale in zip(problem.forces, uncontrolled, strict=True)
+        force.scale if force.r0 is None else scale for force, scale in zip(problem.forces, without, strict=True)
     )

@@ -71,5 +71,5 @@ def _weights(model: Model, calibrated: bool) -> Iterator[str]:
 
 
 def miscalibrated(problem: Problem, course: Course) -> list[str]:
-    calibrated = any(force.r0 is not None for force in problem.forces)
+    calibrated = problem.calibrated
     return [*(_cancelled(problem, course) if calibrated else ()), *_weights(problem.model, calibrated)]

@@ -66,7 +66,7 @@ def assumption_4_9(blank: Condition, subject: Subject) -> Iterator[Condition]:
     problem, equilibrium = subject.problem, subject.analysis.disease_free._solved()[0]
     edges = merge(edges_of(problem), equilibrium.edges, end=problem.host.end)
     edges = graded_backwards(problem, edges, 4 * fastest_rate(problem))
-    rough, fine = (_least_slack(subject, split(edges, np.full(len(edges) - 1, n)), 6 * n + 2) for n in (2, 3))
+    rough, fine = (_least_slack(subject, split(edges, n), 6 * n + 2) for n in (2, 3))
     found = by_margin(blank, Estimate(fine, 2 * abs(fine - rough) + 1e-11), subject.uniqueness())
     if found.status == UNDECIDED and _never_rises(subject):
         reason = "β(a, σ) N(σ) / γ does not increase with σ, which implies it even though the margin is within rounding"
