@@ -14,8 +14,8 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
-from .description.model import Force, Model, Population
-from .description.rates import Rate, check_keys
+from .model.model import Force, Model, Population
+from .model.rates import Rate, check_keys
 
 __all__ = ["mseir", "seir", "sir", "sis"]
 

@@ -1,11 +1,11 @@
 """Figures. Each function takes `ax=None` and returns the Matplotlib axes that it drew on. See docs/outputs.md."""
 
-from .show.age_plots import eigenfunction, force, kernel, profiles
-from .show.branch_plots import diagram
-from .show.dynamics_plots import orbits, time_series
-from .show.serology_plot import serology
-from .show.spectrum_plot import spectrum
-from .show.sweep_plots import stability_map
+from .analysis.age_plots import eigenfunction, force, kernel, profiles
+from .analysis.spectrum_plot import spectrum
+from .features.continuation.plot import diagram
+from .features.serology.plot import serology
+from .features.simulation.plot import orbits, time_series
+from .features.sweep.plot import stability_map
 
 __all__ = [
     "diagram",

@@ -9,10 +9,10 @@ import sys
 from collections.abc import Callable
 
 import spectral_epi as epi
-from spectral_epi.description.model import Model
-from spectral_epi.results.analysis import State
-from spectral_epi.results.semigroup import GrowthBound
-from spectral_epi.show.text import table
+from spectral_epi.analysis.result import State
+from spectral_epi.base.text import table
+from spectral_epi.features.diagnostics.semigroup_result import GrowthBound
+from spectral_epi.model.model import Model
 
 AGREEMENT = 1e-4
 

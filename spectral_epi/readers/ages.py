@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from ..errors import ModelError
+from ..base.errors import ModelError
 
 _N = r"(\d+(?:[.,]\d+)?)"
 _TOP = r"(\d+(?:\.\d+)?|inf)"

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import ModelError, suggest
+from ..base.errors import ModelError, suggest
 from .ages import Bands, Label, bands_of, parse_label, refuse_date, require_label
 from .columns import Table, ages_down, first_wide_row, headed
 from .grid import MISSING, Grid, Row, fold

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import ModelError, suggest
+from ..base.errors import ModelError, suggest
 from .ages import parse_label
 from .grid import Grid, Row, fold
 from .numerals import readings

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, suggest
+from ..base.errors import ModelError, suggest
 from .ages import Label, bands_of, parse_label, require_label
 from .by_age import SUMMARY
 from .columns import Table, first_wide_row, headed

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, suggest
+from ..base.errors import ModelError, suggest
 from .numerals import decimal_marks, readings
 from .text import decode, read_bytes
 

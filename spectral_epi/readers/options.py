@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from ..errors import ModelError
+from ..base.errors import ModelError
 
 
 def _is_name(value: Any) -> bool:

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import ModelError, suggest
+from ..base.errors import ModelError, suggest
 from .ages import check_even
 from .by_age import Series, series_of
 from .grid import grid_of

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
+from ..base.errors import ModelError
 from .ages import Label, bands_of
 from .by_age import data_rows, row_labels, table_by_age
 from .columns import Table

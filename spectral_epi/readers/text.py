@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from ..errors import ModelError, suggest
+from ..base.errors import ModelError, suggest
 
 _LARGEST = 300_000_000
 _MARKS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spectral_epi.errors import ModelError
+from spectral_epi.base.errors import ModelError
 from spectral_epi.readers import read_contacts, read_fertility, read_mortality, read_rate, read_serology, read_text
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi.backends import slepc_eigenvalue
+from spectral_epi.solver.backends import slepc_eigenvalue
 
 ANALYZE = ["-m", "spectral_epi", "analyze", "--solver", "slepc", "--json"]
 

@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 
 import spectral_epi as epi
-from age_operators.eigenpair import newton
-from spectral_epi.engine.ladder import Settings
-from spectral_epi.engine.stability import stability
-from spectral_epi.engine.states import steady_states
-from spectral_epi.engine.threshold import thresholds
-from spectral_epi.show.text import table
-from spectral_epi.threads import one_blas_thread
+from age_operators.spectrum.eigenpair import newton
+from spectral_epi.base.text import table
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.stability import stability
+from spectral_epi.solver.states import steady_states
+from spectral_epi.solver.threshold import thresholds
 
 from . import baselines
 from .measuring import Cost, command_cost, cost, program, seconds

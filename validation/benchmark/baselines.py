@@ -11,14 +11,14 @@ from scipy.sparse.linalg import eigs
 
 import spectral_epi as epi
 from age_operators.arrays import Array, Function
-from age_operators.elements import Element, element
-from age_operators.lowrank import Factor
-from age_operators.mesh import Mesh, grade, split
-from spectral_epi.engine.fixed import generations_on, root_on, state_on
-from spectral_epi.engine.problem import Problem
-from spectral_epi.engine.steady import converge
-from spectral_epi.engine.system import Snapshot, System
-from spectral_epi.engine.threshold import generations
+from age_operators.mesh.elements import Element, element
+from age_operators.mesh.lowrank import Factor
+from age_operators.mesh.panels import Mesh, grade, split
+from spectral_epi.solver.fixed import generations_on, root_on, state_on
+from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.steady import converge
+from spectral_epi.solver.system import Snapshot, System
+from spectral_epi.solver.threshold import generations
 
 from .measuring import Cost
 

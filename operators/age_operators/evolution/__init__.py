@@ -1,0 +1,1 @@
+"""Steps in time, harmonics and norms."""

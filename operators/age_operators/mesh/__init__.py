@@ -1,0 +1,1 @@
+"""Meshes of panels in age, their elements, and approximation on them."""

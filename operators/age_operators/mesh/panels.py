@@ -1,0 +1,106 @@
+"""Meshes of panels in age, and functions that live on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import EPS, Array
+from .elements import Element
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    edges: Array
+    element: Element
+
+    @property
+    def panels(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    @cached_property
+    def midpoints(self) -> Array:
+        return self.edges[:-1] + self.widths / 2
+
+    @cached_property
+    def nodes(self) -> Array:
+        """Ages (panel, node). A node on an edge is moved just inside, so that data are sampled from its own side."""
+        nodes = self.edges[:-1, None] + self.widths[:, None] * self.element.nodes
+        return np.minimum(nodes, self.edges[1:, None] * (1 - 16 * EPS))
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.widths[:, None] * self.element.weights
+
+    def tails(self, values: Array) -> Array:
+        """The size of the last two Chebyshev coefficients along the last axis, which holds the nodes."""
+        return np.abs(values @ self.element.to_coefficients[-2:].T).sum(axis=-1)
+
+    def interpolate(self, values: Array, ages: Array) -> Array:
+        """Evaluate `values` (panel, ..., node) at a flat array of ages; the result is (age, ...)."""
+        panel = np.clip(np.searchsorted(self.edges, ages, side="right") - 1, 0, self.panels - 1)
+        rows = self.element.interpolation((ages - self.edges[panel]) / self.widths[panel])
+        return np.einsum("a...j,aj->a...", values[panel], rows)
+
+
+def merge(*groups: Iterable[float] | Array, end: float) -> Array:
+    """Edges on [0, end] through all the given ages. Of two that nearly coincide, the earlier group's is kept."""
+    edges = np.array([0.0, end])
+    for group in groups:
+        ages = np.unique(np.asarray(list(group) if not isinstance(group, np.ndarray) else group, dtype=float))
+        ages = ages[(ages > 0) & (ages < end)]
+        ages = ages[np.diff(ages, prepend=0.0) > 1e-13 * ages]
+        after = np.searchsorted(edges, ages)
+        apart = np.minimum(ages - edges[after - 1], edges[after] - ages) > 1e-13 * ages
+        edges = np.union1d(edges, ages[apart])
+    return edges
+
+
+def split(edges: Array, pieces: Array | int) -> Array:
+    """Cut panel k into pieces[k] equal parts, or every panel into the same number."""
+    pieces = np.maximum(np.broadcast_to(pieces, len(edges) - 1), 1).astype(int)
+    panel = np.repeat(np.arange(len(pieces)), pieces)
+    rank = np.arange(len(panel)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    return np.r_[edges[panel] + rank * (np.diff(edges) / pieces)[panel], edges[-1]]
+
+
+def grade(edges: Array, jumps: Array, offsets: Any) -> Array:
+    """Add edges at `offsets` after each jump, wherever that shortens a panel by a useful amount."""
+    for offset in np.asarray(offsets, dtype=float):
+        ages = jumps + offset
+        ages = ages[ages < edges[-1]]
+        after = np.maximum(np.searchsorted(edges, ages), 1)
+        useful = np.minimum(ages - edges[after - 1], edges[after] - ages) > 0.4 * offset
+        edges = merge(edges, ages[useful], end=edges[-1])
+    return edges
+
+
+def limit_width(edges: Array, width: Array | float, reach: Array) -> Array:
+    """Cut the first reach[k] of panel k into parts no wider than `width`."""
+    widths = np.diff(edges)
+    width = np.broadcast_to(width, widths.shape)
+    partly = (reach + 2 * width < widths) & (reach > 0)
+    cut = merge(edges, (edges[:-1] + np.maximum(reach, width))[partly], end=edges[-1])
+    parent = np.searchsorted(edges, cut[:-1], side="right") - 1
+    first = (cut[:-1] == edges[parent]) & (reach[parent] > 0)
+    return split(cut, np.where(first, np.ceil(np.diff(cut) / width[parent] - 1e-9), 1))
+
+
+def refine(mesh: Mesh, errors: Array, target: float) -> Array:
+    """Edges on which the panels' `errors` should sum to less than `target`; unchanged if they do already."""
+    errors = np.nan_to_num(errors, nan=np.inf, posinf=1e300)
+    order = np.argsort(errors)
+    marked = order[np.cumsum(np.minimum(errors[order], target)) > target / 2]
+    marked = marked[mesh.widths[marked] > 1e-12 * mesh.edges[marked + 1]]
+    pieces = np.ones(mesh.panels)
+    excess = np.log(errors[marked]) - np.log(target / (2 * max(len(marked), 1)))
+    pieces[marked] = np.clip(np.ceil(np.exp(np.minimum(excess / (0.7 * mesh.element.size), 9))), 2, 6)
+    return split(mesh.edges, pieces)

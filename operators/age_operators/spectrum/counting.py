@@ -1,0 +1,108 @@
+"""Count the eigenvalues of an irreducible block to the right of a vertical line."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..mesh.panels import limit_width, split
+from ..structured.characteristic import Characteristic, cost
+from ..structured.decay import memory
+from ..structured.operator import StructuredOperator
+from .phase import Trace, trace
+from .tail import TailBound
+
+COUNT_SIZE = 10  # nodes a panel
+_RADIANS = 10.0  # ten nodes carry this much oscillation across a panel with an error below 1%
+_FAINT = 1e-6  # contributions this much weaker than the strongest need not be resolved
+_MAX_PANELS = 6000
+_MAX_WORK = 2e9  # samples times the cost of one; about half a minute
+
+
+@dataclass(frozen=True, eq=False)
+class Count:
+    """`roots` is None when the count could not be made, and `doubt` then says why."""
+
+    line: float
+    roots: int | None
+    function: Characteristic
+    path: Trace
+    step: float  # the function cannot oscillate within this distance
+    doubt: str = ""
+
+
+class Counter:
+    """Counts for one block. `build` gives the block on any edges, with COUNT_SIZE nodes a panel."""
+
+    def __init__(self, build: Callable[[Array], StructuredOperator], edges: Array) -> None:
+        self._build, self._edges = build, edges
+        self.base = build(edges)
+        self.memory = memory(self.base)
+        self._functions: dict[bytes, Characteristic] = {}
+
+    @cached_property
+    def _bound(self) -> TailBound:
+        return TailBound(self.base)
+
+    def step(self, line: float) -> float:
+        return 2.4 / self.memory.longest_delay(line, _FAINT)
+
+    def edges_for(
+        self, line: float, height: float, edges: Array | None = None, radians: float = _RADIANS, faint: float = _FAINT
+    ) -> Array:
+        """Edges that carry exp(-z a) for z up to `height` on the line, wherever it is heard."""
+        edges = self._edges if edges is None else edges
+        mesh = self.base.mesh
+        growth = -line - mesh.interpolate(self.base.slowest_decay.min(axis=1)[:, None] + 0 * mesh.nodes, edges[:-1])
+        # Growth must be resolved even where nothing is heard, or the panels' own poles cross the line.
+        pieces = np.ceil(np.diff(edges) * np.maximum(growth, 0) / 3)
+        edges = split(edges, np.minimum(pieces, _MAX_PANELS))
+        width = max(radians / max(height, 1e-300), edges[-1] / (10 * _MAX_PANELS))
+        return limit_width(edges, min(width, edges[-1]), self.memory.reach(line, edges[:-1], faint))
+
+    def function(self, line: float, height: float) -> Characteristic:
+        """The determinant on a mesh that is good to the right of `line` and below `height`."""
+        edges = self.edges_for(line, height)
+        key = edges.tobytes()
+        if key not in self._functions:
+            operator = self.base if np.array_equal(edges, self._edges) else self._build(edges)
+            self._functions = dict(list(self._functions.items())[-2:]) | {key: Characteristic(operator)}
+        return self._functions[key]
+
+    def scan(self, line: float, height: float | None = None, doubt: str = "only the start was sampled") -> Count:
+        """Follow the determinant up the line, by default only a short way. It counts nothing."""
+        step = self.step(line)
+        height = 30 * step if height is None else height
+        function = self.function(line, height)
+        points = line + 1j * np.linspace(0, height, int(height / step) + 4)
+        return Count(
+            line,
+            None,
+            function,
+            trace(function.along(line, height, len(points)), points, 20 * len(points) + 500),
+            step,
+            doubt,
+        )
+
+    def count(self, line: float, patience: float = 1.0) -> Count:
+        """The winding number, unless it needs more than `patience` times the allowed work."""
+        step = self.step(line)
+        tail = self._bound.close(line, step, self.memory.fastest)
+        if tail is None:
+            return self.scan(line, doubt="no bound closes the contour")
+        samples, panels = tail.start / step, len(self.edges_for(line, tail.start)) - 1
+        if panels > _MAX_PANELS or (samples > 200 and samples * cost(self.base, panels) > patience * _MAX_WORK):
+            return self.scan(line, doubt=f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count")
+        count = self.scan(line, tail.start)
+        if not count.path.resolved:
+            return replace(count, doubt="the determinant could not be followed along the line")
+        if count.function.rightmost_pole >= line:
+            return replace(count, doubt="the mesh has poles to the right of the line")
+        turns = -(count.path.turn + tail.total_turn(count.function.transfer(count.path.points[-1:])[0])) / np.pi
+        if abs(turns - round(turns)) > 0.1 or turns < -0.5:
+            return replace(count, doubt="the winding number is not a whole number")
+        return replace(count, roots=round(turns), doubt="")

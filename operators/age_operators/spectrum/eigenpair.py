@@ -1,0 +1,127 @@
+"""Converge a root of the characteristic determinant, with its eigenvectors and the error of each panel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import EPS, Array
+from ..structured.operator import StructuredOperator
+from ..structured.recurrence import scan
+from ..structured.solve import Sweep, shifted
+from ..structured.transfer import transfer_from_maps
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A solution of K(z) right = gain * right at one point z, and the fields that go with it."""
+
+    operator: StructuredOperator
+    z: complex
+    gain: complex
+    left: Array
+    right: Array
+    field: Array  # (z - T)^-1 B right
+    adjoint: Array  # (z - T)^-T C^T left
+    maps: Array
+    rounding: float  # in left @ K @ right
+
+    @property
+    def slope(self) -> complex:
+        """Minus the derivative of left @ K(z) @ right."""
+        return complex((self.adjoint * self.field).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpair:
+    value: complex
+    error: float  # from rounding and the last step of the iteration; not from the mesh
+    mode: Mode
+
+
+def _null_vectors(matrix: Array) -> tuple[Array, Array]:
+    """Left and right singular directions of a nearly singular matrix, by inverse iteration."""
+    size = len(matrix)
+    inverse = np.linalg.inv(matrix + 1e-14 * (np.abs(np.diag(matrix)).max() + 1) * np.eye(size))
+    left = right = 1 + np.sin(np.arange(size)) / 3
+    for _ in range(3):
+        left, right = left @ inverse, inverse @ right
+        left, right = left / np.linalg.norm(left), right / np.linalg.norm(right)
+    return left, right
+
+
+def _mode(operator: StructuredOperator, z: complex, sweep: Sweep, maps: Array, transfer: Array, shift: Array) -> Mode:
+    left, right = _null_vectors(shift - transfer)
+    field = sweep.solve(operator.feed(right)[..., None])[..., 0]
+    adjoint = sweep.solve_transposed(operator.observe_transposed(left)[..., None])[..., 0]
+    spread = np.abs(operator.observe_transposed(left) * field).sum() + np.abs(adjoint * operator.feed(right)).sum()
+    rounding = 100 * EPS * float(spread + np.abs(left) @ np.abs(shift) @ np.abs(right))
+    return Mode(operator, z, complex(left @ transfer @ right), left, right, field, adjoint, maps, rounding)
+
+
+def mode_at(operator: StructuredOperator, z: complex) -> Mode:
+    """The mode whose gain is nearest to one."""
+    sweep = shifted(operator, z)
+    maps = sweep.maps(operator)
+    transfer = transfer_from_maps(operator, maps[:, None])[0]
+    return _mode(operator, z, sweep, maps, transfer, np.eye(operator.rank))
+
+
+def perron_mode(operator: StructuredOperator, counted: Array) -> tuple[float, Mode]:
+    """The spectral radius of K(0) when only the `counted` channels start a generation, and its mode.
+
+    The other channels are summed over as part of a generation. If they alone sustain growth the radius is infinite.
+    """
+    sweep = shifted(operator)
+    maps = sweep.maps(operator)
+    transfer = transfer_from_maps(operator, maps[:, None])[0]
+    radius = generation_radius(transfer * counted, transfer * ~counted)
+    shift = np.diag(np.where(counted, radius if 0 < radius < np.inf else 1.0, 1.0))
+    return radius, _mode(operator, 0.0, sweep, maps, transfer, shift)
+
+
+def generation_radius(counted: Array, passed: Array) -> float:
+    """rho((I - passed)^-1 counted), for the two parts of a positive operator."""
+    if passed.any():
+        live = passed.any(axis=0)
+        if np.abs(np.linalg.eigvals(passed[np.ix_(live, live)])).max() >= 1 - 1e-12:
+            return np.inf
+        counted = np.linalg.solve(np.eye(len(passed)) - passed, counted)
+    return float(np.abs(np.linalg.eigvals(counted)).max(initial=0.0))
+
+
+def newton(operator: StructuredOperator, z: complex, tol: float, trust: float) -> Eigenpair:
+    """The root near z, by Newton's method, which stops once its next step should be below `tol`.
+
+    `trust` is a distance over which the determinant does not oscillate. A real z stays real.
+    """
+    previous = np.inf
+    for _ in range(40):
+        with np.errstate(all="ignore"):
+            mode = mode_at(operator, z)
+            slope = np.complex128(mode.slope)
+            step = complex((mode.gain - mode.left @ mode.right) / slope)
+            rounding = float(mode.rounding / abs(slope)) + 4 * EPS * abs(z)
+        if not np.isfinite(step):
+            return Eigenpair(z, np.inf, mode)
+        size = abs(step)
+        z = z + step * min(1, max(trust, 0.2 * abs(z)) / (size + 1e-300))
+        # Newton's next step is about size**2 over the distance to the next root; a slow rate shows that one is near.
+        remaining = size * max(min(1e3 * size / trust, 1), min(size / previous, 1) ** 2)
+        if remaining <= max(tol, rounding) or (size >= previous and size < 1e-7 * (abs(z) + trust)):
+            return Eigenpair(z, rounding + remaining, mode)
+        previous = size
+    return Eigenpair(z, 10 * size, mode)
+
+
+def panel_errors(mode: Mode, other_maps: Array) -> Array:
+    """How much each panel adds to left @ K @ right when its map is replaced by that of another discretisation."""
+    operator, maps, width = mode.operator, mode.maps, mode.operator.width
+    entering = np.vstack([operator.inflow @ mode.right, mode.field[:-1] @ operator.mesh.element.trace])
+    spoken = np.c_[entering, mode.right[operator.input_index]]
+    heard = (mode.left @ operator.mixing)[operator.output_index]
+    sources = maps[:, width:, :width].swapaxes(1, 2) @ heard[:, :, None]
+    values = scan(maps[::-1, :width, :width].swapaxes(1, 2), sources[::-1])[::-1, :, 0]
+    listening = np.c_[np.vstack([values[1:], np.zeros(width)]), heard]
+    return np.abs(np.einsum("ki,kij,kj->k", listening, other_maps - maps, spoken))

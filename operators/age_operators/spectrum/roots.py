@@ -1,0 +1,160 @@
+"""Zeros of an analytic function that is real on the real axis, given by its logarithm. One of each pair is kept."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Function
+from .phase import Trace, trace
+
+RESOLUTION = 1e-5  # zeros closer than this, relatively, are taken as one multiple zero
+
+
+def multiplicity(roots: Array) -> int:
+    """The number of zeros, counting both of a conjugate pair."""
+    return int(len(roots) + np.count_nonzero(roots.imag))
+
+
+def muller_step(z: Array, logs: Array) -> Array:
+    """The step from z[2] to the nearer zero of the parabola through three points (axis 0)."""
+    with np.errstate(all="ignore"):
+        f = np.exp(logs - logs.real.max(axis=0))
+        slope = (f[2] - f[1]) / (z[2] - z[1])
+        curve = (slope - (f[1] - f[0]) / (z[1] - z[0])) / (z[2] - z[0])
+        slope = slope + curve * (z[2] - z[1])
+        root = np.sqrt(slope**2 - 4 * curve * f[2])
+        return -2 * f[2] / np.where(np.abs(slope + root) >= np.abs(slope - root), slope + root, slope - root)
+
+
+def distinct(roots: Array, scale: float) -> Array:
+    """Fold into the upper half-plane, drop repeats, and sort with the rightmost first."""
+    kept: list[complex] = []
+    for root in roots:
+        near = RESOLUTION * (abs(root) + scale)
+        root = complex(root.real, abs(root.imag) if abs(root.imag) > near else 0.0)
+        if all(abs(root - other) > near for other in kept):
+            kept.append(root)
+    return np.array(sorted(kept, key=lambda root: -root.real), dtype=complex)
+
+
+def polish(log_function: Function, seeds: Array, spread: float, floor: float, known: Array | None = None) -> Array:
+    """The zeros that Muller's method reaches from `seeds`, all at once, without going left of `floor`.
+
+    `spread` is the distance over which the function varies. The `known` zeros are divided out.
+    """
+    divisors = np.empty(0) if known is None else np.r_[known, known[known.imag != 0].conj()]
+
+    def deflated(z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return log_function(z) - np.log(z[:, None] - divisors).sum(axis=1)
+
+    found: list[complex] = []
+    if not len(seeds):
+        return np.empty(0, dtype=complex)
+    z = seeds + spread * np.array([0.05, 0.03j, 1e-4])[:, None]
+    logs = deflated(z.ravel()).reshape(z.shape)
+    for _ in range(25):
+        step = muller_step(z, logs)
+        limit = 4 * np.maximum(np.abs(z[2] - z[1]), spread)
+        new = z[2] + step * np.minimum(1, limit / (np.abs(step) + 1e-300))
+        done = np.abs(step) < 2e-8 * (np.abs(z[2]) + spread)
+        found += new[done].tolist()
+        going = ~done & np.isfinite(new) & (new.real > floor)
+        if not going.any():
+            break
+        z, logs = np.vstack([z[1:, going], new[going]]), np.vstack([logs[1:, going], deflated(new[going])])
+    return distinct(np.array(found), spread)
+
+
+def seeds_along(path: Trace) -> Array:
+    """Where the samples of a trace suggest zeros, rightmost first."""
+    if len(path.points) < 3:
+        return np.empty(0, dtype=complex)
+    triples = np.arange(len(path.points) - 2) + np.array([0, 2, 1])[:, None]
+    step = muller_step(path.points[triples], path.logs[triples])
+    distance = np.nan_to_num(np.abs(step), nan=np.inf)
+    spacing = np.abs(path.points[2:] - path.points[:-2])
+    nearest = (distance <= np.r_[np.inf, distance[:-1]]) & (distance <= np.r_[distance[1:], np.inf])
+    seeds = (path.points[1:-1] + step)[nearest & (distance < 2 * spacing)]
+    return seeds[np.argsort(-seeds.real)]
+
+
+@dataclass(frozen=True)
+class Box:
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    def holds(self, z: Array) -> Array:
+        return (z.real > self.left) & (z.real < self.right) & (z.imag > self.bottom) & (z.imag < self.top)
+
+    def halves(self, share: float) -> tuple[Box, Box]:
+        if self.right - self.left > self.top - self.bottom:
+            cut = self.left + share * (self.right - self.left)
+            return Box(self.left, cut, self.bottom, self.top), Box(cut, self.right, self.bottom, self.top)
+        cut = self.bottom + share * (self.top - self.bottom)
+        return Box(self.left, self.right, self.bottom, cut), Box(self.left, self.right, cut, self.top)
+
+
+def _winding(log_function: Function, box: Box, step: float) -> tuple[int, complex] | None:
+    """The number of zeros in a box and their sum; None if one lies on its edge."""
+    corners = [
+        complex(box.left, box.bottom),
+        complex(box.right, box.bottom),
+        complex(box.right, box.top),
+        complex(box.left, box.top),
+    ]
+    turn, moment = 0.0, 0j
+    for start, end in zip(corners, corners[1:] + corners[:1], strict=True):
+        path = trace(log_function, np.linspace(start, end, int(min(abs(end - start) / step, 4000)) + 5), 4000)
+        if not path.resolved:
+            return None
+        turn += path.turn
+        moment += (path.points[1:] + path.points[:-1]) / 2 @ np.diff(path.logs)
+    return round(turn / (2 * np.pi)), moment / (2j * np.pi)
+
+
+def zeros_in_box(log_function: Function, box: Box, step: float, known: Array, budget: int = 300) -> tuple[Array, bool]:
+    """The `known` zeros and those in `box`, by subdivision, and whether the argument principle confirms them all.
+
+    A multiple zero is repeated. `step` is a sampling distance over which the function cannot oscillate.
+    """
+    roots, complete = known, True
+    pending = [(box, _winding(log_function, box, step))]
+    while pending:
+        box, winding = pending.pop()
+        budget -= 1
+        if winding is None or budget < 0:
+            complete = False
+            continue
+        number, total = winding
+        size = max(box.right - box.left, box.top - box.bottom)
+
+        def inside(roots: Array, box: Box = box) -> Array:
+            both = np.r_[roots, roots[roots.imag != 0].conj()]
+            return both[box.holds(both)]
+
+        missing = number - len(inside(roots))
+        if 0 < missing <= 2:
+            centre = (total - inside(roots).sum()) / missing
+            for root in polish(log_function, np.array([centre]), min(step, size / 4), box.left - step, roots):
+                if len(inside(np.array([root]))) and np.abs(roots - root).min(initial=np.inf) > RESOLUTION * (
+                    abs(root) + step
+                ):
+                    roots = np.r_[roots, root]
+            missing = number - len(inside(roots))
+        if missing > 0 and size < 3 * RESOLUTION * (abs(total) / number + step):
+            roots = np.r_[roots, np.repeat(distinct(np.array([total / number]), 10 * step), missing)]
+        elif missing > 0:
+            for share in (0.4817, 0.5529):
+                halves = box.halves(share)
+                first = _winding(log_function, halves[0], step)
+                if first is not None:
+                    break
+            pending += [(halves[0], first), (halves[1], first and (number - first[0], total - first[1]))]
+        elif missing < 0:
+            complete = False
+    return roots[np.argsort(-roots.real, kind="stable")], complete

@@ -1,0 +1,74 @@
+"""The matrices of a structured operator. Unknowns are ordered by panel, then component, then node."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .operator import StructuredOperator
+
+
+def _matrix(shape: tuple[int, int], *entries: tuple[Any, Any, Any]) -> Any:
+    from scipy import sparse
+
+    parts = []
+    for entry in entries:
+        values, rows, columns = np.broadcast_arrays(*entry)
+        live = values != 0
+        parts.append((values[live], rows[live], columns[live]))
+    values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def factors(operator: StructuredOperator) -> tuple[Any, Any, Any]:
+    """T, B and the integrals, as sparse matrices: the operator is T + B @ mixing @ integrals."""
+    element, size = operator.mesh.element, operator.size
+    index = np.arange(size).reshape(operator.field_shape)
+    scale = 1 / operator.mesh.widths[:, None, None, None]
+    transport = _matrix(
+        (size, size),
+        (-element.derivative * scale, index[..., None], index[:, :, None, :]),
+        (np.outer(element.lift, element.trace) * scale[1:], index[1:, ..., None], index[:-1, :, None, :]),
+        (operator.local, index[:, :, None, :], index[:, None, :, :]),
+    )
+    feed = _matrix(
+        (size, operator.rank),
+        (operator.inputs, index[..., None], operator.input_index[:, None, None, :]),
+        (operator.inflow[:, None, :] * element.lift[:, None] * scale[0], index[0, ..., None], np.arange(operator.rank)),
+    )
+    rows = operator.output_index[:, :, None, None]
+    return transport, feed, _matrix((operator.mixing.shape[1], size), (operator.weighted_outputs, rows, index[:, None]))
+
+
+def to_sparse(operator: StructuredOperator) -> Any:
+    from scipy import sparse
+
+    transport, feed, integrals = factors(operator)
+    return sparse.csr_array(transport + feed @ (sparse.csr_array(operator.mixing) @ integrals))
+
+
+def to_dense(operator: StructuredOperator) -> Array:
+    transport, feed, integrals = factors(operator)
+    return transport.toarray() + feed @ (operator.mixing @ integrals)
+
+
+def bordered(operator: StructuredOperator) -> tuple[Any, Any]:
+    """A sparse pencil (A, M) with the operator's eigenvalues, in which the low-rank part does not fill in.
+
+    The unknowns are the field, the channels and the integrals; M is the identity on the field and zero elsewhere.
+    """
+    from scipy import sparse
+
+    transport, feed, integrals = factors(operator)
+    channels, count = operator.mixing.shape
+    pencil = sparse.block_array(
+        [
+            [transport, feed, None],
+            [None, -sparse.eye_array(channels), sparse.csr_array(operator.mixing)],
+            [integrals, None, -sparse.eye_array(count)],
+        ],
+        format="csr",
+    )
+    return pencil, sparse.diags_array(np.r_[np.ones(operator.size), np.zeros(channels + count)], format="csr")

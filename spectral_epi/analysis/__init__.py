@@ -1,0 +1,1 @@
+"""The main analysis and its results: steady states and their spectra."""

@@ -1,0 +1,172 @@
+"""The main analysis: growth rate, R0, every steady state and its counted spectrum."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import EPS
+
+from ..base.errors import ModelError, located
+from ..base.estimate import Estimate
+from ..base.functions import AgeFunction
+from ..base.threads import one_blas_thread
+from ..model.model import FrozenDict, Model
+from ..solver.discretization import Settings
+from ..solver.fixed import MeshChoice, generations_on, stability_on
+from ..solver.stability import Stability, stability
+from ..solver.states import steady_states
+from ..solver.threshold import Threshold, thresholds
+from .checks.cautions import cautions
+from .conversion import state_of
+from .result import Analysis, State
+
+_EFFORTS = 3
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"expected a Model, but got a {type(model).__name__}. Make one with load(path) or example(name)."
+        )
+
+
+def _consistent(found: Stability, number: Estimate) -> Stability:
+    """The disease-free verdict must agree with the reproduction number, which was computed another way."""
+    verdict = found.verdict[0]
+    if verdict == "stable" and number.value + number.error >= 1:
+        return replace(found, doubt="the reproduction number is not below 1 by more than its error")
+    infected = found.roots and found.roots[0].loop.positive
+    if verdict == "unstable" and infected and number.value - number.error <= 1:
+        return replace(found, doubt="the reproduction number is not above 1 by more than its error")
+    return found
+
+
+def _misses(numbers: dict[str, Estimate], states: list[State], tol: float) -> list[str]:
+    """What has not met the tolerance."""
+    missed = [name for name, number in numbers.items() if number.error > tol * max(1, abs(number.value))]
+    for state in states:
+        if max(*state.prevalence_error.values(), state.growth_rate.error) > tol:
+            missed.append(f"the {state.kind} state")
+        if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
+            missed.append(f"the invasion number of the {state.kind} state")
+        spectrum = state.spectrum
+        listed = [*spectrum.eigenvalues, *filter(None, [spectrum.cycle])]
+        if not all(z.converged for z in listed):
+            missed.append(f"an eigenvalue of the {state.kind} state")
+        elif spectrum.bound.error > tol * max(1, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
+            hidden = " (the cut-off hides a strip beside the essential spectrum)" * bool(spectrum.essential_edge)
+            missed.append(f"the spectral bound of the {state.kind} state{hidden}")
+    return missed
+
+
+def _numbers(
+    basic: Threshold, controlled: Threshold, choice: MeshChoice | None
+) -> tuple[Estimate, Estimate, FrozenDict]:
+    ladder = controlled.ladder
+    numbers, scales = [basic.number, controlled.number], ladder.scales
+    if choice:
+        chosen = generations_on(ladder, choice.mesh(ladder.problem, controlled.mesh.edges))
+        numbers = [
+            Estimate(own.radius, true.error + np.nan_to_num(abs(own.radius - true.value)))
+            for own, true in zip(chosen, numbers, strict=True)
+        ]
+        scales = chosen[1].scales
+    relative = basic.number.error / basic.number.value if 0 < basic.number.value < np.inf else EPS
+    estimates = {
+        force.name: Estimate(scale, 0.0 if force.r0 is None else abs(scale - true) + relative * true)
+        for force, scale, true in zip(ladder.problem.forces, scales, ladder.scales, strict=True)
+    }
+    return numbers[0], numbers[1], FrozenDict(estimates)
+
+
+def _hints(start: Analysis | None, index: int, count: int) -> np.ndarray | None:
+    if start is None or len(start.states) != count:
+        return None
+    return np.array([z.value for z in start.states[index].spectrum.eigenvalues], dtype=complex)
+
+
+def _attempt(
+    model: Model, settings: Settings, choice: MeshChoice | None, effort: int, start: Analysis | None
+) -> tuple[Analysis, bool]:
+    """An analysis, and whether more effort could improve it."""
+    basic, controlled = thresholds(model, settings, effort)
+    problem, found = controlled.ladder.problem, steady_states(controlled)
+    spectra = [
+        stability(equilibrium, _hints(start, k, len(found.equilibria)))
+        for k, equilibrium in enumerate(found.equilibria)
+    ]
+    spectra[0] = _consistent(spectra[0], controlled.number)
+    states = list(map(state_of, found.equilibria, spectra))
+    missed = _misses({"R0": basic.number, "the reproduction number": controlled.number}, states, settings.tol)
+    improvable = problem.improvable and any("spectral bound" not in miss for miss in missed)
+    r0, number, scales = _numbers(basic, controlled, choice)
+    if choice:
+        states = [
+            state_of(state, stability_on(state, spectrum, choice))
+            for state, spectrum in zip(found.equilibria, spectra, strict=True)
+        ]
+        missed = _misses({"R0": r0, "the reproduction number": number}, states, settings.tol)
+    states[0] = replace(states[0], invasion_number=number)
+    warnings = cautions(problem) + found.doubts
+    if missed:
+        warnings.append(
+            f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
+            "Each value is shown with the error that was reached."
+        )
+    if number.value == np.inf:
+        warnings.append("The infection sustains itself from mother to child, so the reproduction number is infinite.")
+    elif abs(number.value - 1) <= number.error:
+        warnings.append(
+            "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."
+        )
+    converged = not (
+        missed or found.doubts or any(spectrum.doubt and "reproduction" not in spectrum.doubt for spectrum in spectra)
+    )
+    free = found.equilibria[0].fine
+    profile = AgeFunction(free.system.mesh, free.field.sum(axis=1) * free.system.profile / free.total)
+    chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
+    record = FrozenDict(asdict(settings) | chosen)
+    return Analysis(
+        model,
+        states[0].growth_rate,
+        r0,
+        number,
+        scales,
+        profile,
+        tuple(states),
+        found.account,
+        tuple(warnings),
+        converged,
+        record,
+    ), improvable
+
+
+def analyze(
+    model: Model,
+    *,
+    tol: float = 1e-9,
+    modes: int = 1,
+    method: str = "chebyshev",
+    solver: str = "scipy",
+    panels: Any = None,
+    degree: int | None = None,
+    start: Analysis | None = None,
+) -> Analysis:
+    """The growth rate, R0, and every steady state that can be found, each with its rightmost eigenvalues and a verdict.
+
+    `modes` is how many of the rightmost eigenvalues to list at least. `method` is "chebyshev" or "galerkin", and
+    `solver` is "scipy" or "slepc". Give `panels` (a number, or edges) or `degree` to get the values of that one mesh,
+    with their distance from the converged ones as errors. `start` is an analysis at nearby parameters; it saves time.
+    """
+    require_model(model)
+    settings = Settings(tol, method, solver, modes)
+    choice = None if panels is None and degree is None else MeshChoice(panels, degree, method)
+    with located(file=model.file), one_blas_thread():
+        for effort in range(_EFFORTS + 1):
+            analysis, improvable = _attempt(model, settings, choice, effort, start)
+            if not improvable or tol < 1e-12:
+                break
+    return analysis

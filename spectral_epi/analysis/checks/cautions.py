@@ -1,0 +1,26 @@
+"""Warnings about a model that need no solving. docs/checks.md lists them."""
+
+from __future__ import annotations
+
+from spectral_epi.solver.problem import Problem
+
+from .implied import course_of
+from .interventions import miscalibrated
+from .plausibility import implausible
+from .slips import slips
+
+
+def cautions(problem: Problem) -> list[str]:
+    course = course_of(problem)
+    found = slips(problem) + implausible(problem, course) + miscalibrated(problem, course)
+    for curve in problem.curves:
+        if ages := ", ".join(f"{age:.10g}" for age in curve.undeclared[:8]):
+            more = f" and {len(curve.undeclared) - 8} more" * (len(curve.undeclared) > 8)
+            found.append(f"{curve.term.key} has a jump or kink that it did not declare, located at age {ages}{more}.")
+    host = problem.host
+    if problem.conserved and host.fertility and host.growth_rate <= host.growth_error:
+        found.append(
+            "The host does not grow. The verdicts hold for a host at its stable age profile; that they carry over to "
+            "other age profiles (the stability principle) is proved only for a growing host."
+        )
+    return found

@@ -1,0 +1,123 @@
+"""What a model's inputs imply, found without solving it: the numbers by which a mistake in them shows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+from age_operators.structured.graphs import reachability
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.model.compiled import CompiledForce
+from spectral_epi.model.mixing import Bands
+from spectral_epi.solver.host import Host
+from spectral_epi.solver.kernels import band_matrix
+from spectral_epi.solver.problem import Problem
+
+from .result import Mixing
+
+DAYS = 365.25
+
+
+@dataclass(frozen=True)
+class Life:
+    expectancy: Estimate
+    survivors: float  # the share of newborns who reach the last age
+    net_reproduction: Estimate | None
+    fertile_age: float | None  # the mean of the fertility schedule, whatever the mortality
+
+
+@lru_cache(maxsize=32)
+def life_of(host: Host) -> Life:
+    def integrals(size: int) -> Array:
+        mesh = host.quadrature(size=size)
+        alive = np.exp(host.log_survival(mesh.nodes))
+        births = host.fertility(mesh.nodes) if host.fertility else 0 * alive
+        return (np.array([alive, alive * births, births, births * mesh.nodes]) * mesh.weights).sum(axis=(1, 2))
+
+    fine = integrals(20)
+    errors = np.abs(fine - integrals(14)) + 1e3 * EPS * fine
+    last = np.array([1 - 1e-3, 1 - 1e-12]) * host.end
+    logs = host.log_survival(last)
+    survivors = math.exp(logs[1])
+    if host.unbounded:  # a growing population is cut off where many still live; carry on at the last hazard
+        hazard = (logs[0] - logs[1]) / (last[1] - last[0])
+        beyond = survivors / hazard if hazard > 0 else math.inf if survivors > 1e-200 else 0.0
+        fertility = float(host.fertility(last)[1]) if host.fertility else 0.0
+        tails = np.array([beyond, beyond * fertility if fertility else 0.0, 0, 0])
+        fine, errors = fine + tails, errors + tails
+    if not host.fertility:
+        return Life(Estimate(fine[0], errors[0]), survivors, None, None)
+    return Life(Estimate(fine[0], errors[0]), survivors, Estimate(fine[1], errors[1]), float(fine[3] / fine[2]))
+
+
+@lru_cache(maxsize=32)
+def _shares(host: Host, ages: tuple[float, ...]) -> Array:
+    return host.shares(np.array(ages))
+
+
+def _asymmetry(matrix: Array, shares: Array) -> float:
+    """The share of all contacts that the other side does not report: 0 if reciprocal, and at most 1."""
+    totals = matrix * shares[:, None]
+    return float(np.abs(totals - totals.T).sum() / (2 * totals.sum())) if totals.any() else 0.0
+
+
+def mixing_of(problem: Problem, force: CompiledForce, parameters: Mapping[str, float]) -> Mixing:
+    if not isinstance(force.kernel, Bands):
+        return Mixing(None, (), None, None, None)
+    ages, matrix = band_matrix(force, parameters, problem.host.end)
+    kept, dropped = tuple(ages.tolist()), tuple(force.kernel.ages[len(ages) :].tolist())
+    if not force.kernel.contacts:
+        return Mixing(kept, dropped, None, None, None)
+    shares = _shares(problem.host, kept)
+    daily = float(shares @ matrix.sum(axis=1)) / DAYS
+    return Mixing(kept, dropped, daily, _asymmetry(matrix, shares), _asymmetry(matrix.T, shares))
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """An infection's course if every rate were its mean over the ages of the population, and nobody died otherwise."""
+
+    rates: dict[tuple[int, int], float]  # of the flows, with no force acting
+    risk: Array  # each compartment's rate of infection under a unit force
+    times: Array  # that a case spends in each compartment
+    infectious: Array  # a flag for each compartment
+
+    @property
+    def infectious_period(self) -> float:
+        return float(self.times[self.infectious].sum())
+
+    @property
+    def latent_period(self) -> float:
+        """The time infected but not infectious."""
+        return float(self.times[~self.infectious].sum())
+
+
+def course_of(problem: Problem) -> Course:
+    ages, infected, width = problem.probes, problem.infected, problem.width
+    weights = problem.host.profile(ages) * np.diff(np.r_[0, (ages[1:] + ages[:-1]) / 2, problem.host.end])
+    weights = weights / weights.sum() if weights.any() else 1.0 * (ages == ages[0])
+    rates = {pair: float(flow(ages) @ weights) for pair, flow in problem.flows.items()}
+    risk, entering, none = np.zeros(width), np.zeros(width), dict.fromkeys(problem.model.forces, np.zeros(1))
+    for (origin, target), flow in problem.driven.items():
+        if infected[target] and not infected[origin]:
+            slope = float((sum(problem.driven_rate(flow, ages, none)[1].values()) * weights).sum())
+            risk[origin] += slope
+            entering[target] += slope
+    moves, leaving = np.zeros((width, width)), np.zeros(width)
+    for (origin, target), rate in rates.items():
+        leaving[origin] += rate
+        moves[target, origin] = rate * (infected[origin] and infected[target])
+    for origin, excess in problem.excess_mortality.items():
+        leaving[origin] += excess(ages) @ weights
+    reach = reachability(moves > 0)
+    visited, ends = reach[:, entering > 0].any(axis=1), reach[leaving > moves.sum(axis=0) * (1 + 1e-12)].any(axis=0)
+    lifelong = ~ends & (reach <= reach.T).all(axis=0)
+    passing, times = visited & ~lifelong, np.where(visited & lifelong, np.inf, 0.0)
+    times[passing] = np.linalg.solve((np.diag(leaving) - moves)[np.ix_(passing, passing)], entering[passing])
+    infectious = np.isin(np.arange(width), [source for force in problem.forces for source in force.sources])
+    return Course(rates, risk, times / (entering.sum() or 1.0), infectious)

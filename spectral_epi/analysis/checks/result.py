@@ -1,0 +1,93 @@
+"""What `check` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.text import Rows, paragraph, printable, table
+from spectral_epi.model.model import Model
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """A force's bands, if it has any. The numbers are None unless it has a contact matrix."""
+
+    bands: tuple[float, ...] | None  # lower limits
+    dropped: tuple[float, ...]  # those that begin at or after the last age
+    mean_contacts: float | None  # per person per day
+    asymmetry: float | None  # the distance from reciprocity, from 0 to 1, before any `reciprocal = true`
+    asymmetry_if_transposed: float | None
+
+
+def ages_text(ages: Sequence[float]) -> str:
+    shown = [f"{age:g}" for age in ages]
+    return ", ".join(shown if len(shown) <= 10 else [*shown[:4], "...", *shown[-2:]])
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    model: Model
+    life_expectancy: Estimate  # at birth
+    net_reproduction: Estimate | None  # None for a stationary host
+    growth_rate: Estimate  # Lotka's, from the population's own rates
+    mean_age: float
+    population_size: float | None  # of a stationary host
+    infectious_period: float
+    latent_period: float
+    mixing: Mapping[str, Mixing]
+    warnings: tuple[str, ...]
+    _in_years: bool
+
+    def _period(self, time: float) -> str:
+        if time == math.inf:
+            return "lifelong"
+        return f"{time:.4g}" + (f" ({time * 365.25:.4g} days, if the unit is a year)" if self._in_years else "")
+
+    def rows(self) -> Rows:
+        """The numbers, as labels and text."""
+        rows = [("ages", f"0 to {self.model.population.max_age:g}")]
+        rows += [("life expectancy", f"{self.life_expectancy:.5g}"), ("mean age", f"{self.mean_age:.4g}")]
+        if self.net_reproduction:
+            rows += [("net reproduction", f"{self.net_reproduction:.5g}"), ("growth rate", f"{self.growth_rate:.5g}")]
+        else:
+            rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
+        rows += [("latent period", self._period(self.latent_period))] * (self.latent_period > 0)
+        rows.append(("infectious period", self._period(self.infectious_period)))
+        for name, mixing in self.mixing.items():
+            bands = mixing.bands and f"{len(mixing.bands)} band(s), from the ages {ages_text(mixing.bands)}"
+            rows.append((f"force {name}", bands or "a kernel without bands"))
+            rows += [("  bands dropped", ages_text(mixing.dropped))] * bool(mixing.dropped)
+            if contacts := self.model.forces[name].contacts:
+                distance = f"{mixing.asymmetry:.1%} ({mixing.asymmetry_if_transposed:.1%} if transposed)"
+                rows += [
+                    ("  participants", f"in the {contacts.participants}"),
+                    ("  mean contacts", f"{mixing.mean_contacts:.4g} per person per day"),
+                    ("  distance from reciprocity", distance + ", then made reciprocal" * contacts.reciprocal),
+                ]
+        return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi check --json` prints."""
+        keys = ("life_expectancy", "net_reproduction", "growth_rate", "mean_age", "population_size")
+        return plain(
+            {
+                "format": FORMAT,
+                "model": self.model.name,
+                **{key: getattr(self.model, key) for key in ("compartments", "infected", "parameters", "checksums")},
+                "max_age": self.model.population.max_age,
+                **{key: getattr(self, key) for key in (*keys, "infectious_period", "latent_period", "warnings")},
+                "mixing": {name: vars(mixing) for name, mixing in self.mixing.items()},
+            }
+        )
+
+    def __repr__(self) -> str:
+        model = self.model
+        rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
+        rows += self.rows() + [("" if k else "files read", name) for k, name in enumerate(model.checksums)]
+        notes = [paragraph("Warning", warning) for warning in self.warnings] or ["No warnings."]
+        return "\n".join([printable(model.name), table(rows, "  "), "", *notes])

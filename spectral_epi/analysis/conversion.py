@@ -1,0 +1,92 @@
+"""Turn the engine's working objects into results."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from age_operators.arrays import EPS
+
+from ..base.estimate import Estimate
+from ..base.functions import AgeFunction
+from ..model.model import FrozenDict
+from ..solver.equilibrium import Equilibrium
+from ..solver.modes import Root
+from ..solver.stability import Stability
+from ..solver.states import boundary_invasion_number, kind_of
+from ..solver.system import Snapshot
+from .result import Eigenvalue, Spectrum, State
+
+
+def eigenvalue_of(root: Root) -> Eigenvalue:
+    equilibrium, mesh, field = root.loop.equilibrium, root.mode.operator.mesh, root.mode.field
+    with np.errstate(all="ignore"):
+        weighted = field * equilibrium.ladder.problem.host.profile(mesh.nodes)[:, None]
+        field = field / field.flat[np.abs(weighted).argmax()]
+    names = equilibrium.ladder.problem.model.compartments
+    parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
+    if equilibrium.implicit is not None and len(parts) == len(names) - 1:
+        parts[equilibrium.implicit] = -field.sum(axis=1)
+    functions = FrozenDict({names[i]: AgeFunction(mesh, parts[i]) for i in sorted(parts)})
+    return Eigenvalue(
+        complex(root.value.real, abs(root.value.imag)), root.error, root.drift, bool(root.converged), functions
+    )
+
+
+def spectrum_of(stability: Stability) -> Spectrum:
+    listed = {root: eigenvalue_of(root) for root in stability.roots}
+    cycle = (listed.get(stability.cycle) or eigenvalue_of(stability.cycle)) if stability.cycle else None
+    return Spectrum(tuple(listed.values()), stability.line, stability.counted, stability.bound, stability.edge, cycle)
+
+
+def _mean_age_at_infection(snapshot: Snapshot) -> float:
+    system, infected = snapshot.system, snapshot.system.problem.infected
+    flows = np.einsum(
+        "kijn,kjn->kn", snapshot.open_loop.local[:, infected][:, :, ~infected], snapshot.field[:, ~infected]
+    )
+    incidence = flows * system.profile * system.mesh.weights
+    return float((incidence * system.mesh.nodes).sum() / incidence.sum()) if incidence.sum() > 0 else np.nan
+
+
+def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Estimate:
+    host, fine = equilibrium.ladder.problem.host, equilibrium.fine.growth_rate
+    value = (shown or equilibrium.fine).growth_rate
+    rounding = 0.0 if fine == host.growth_rate else 1e3 * EPS / host.mean_age
+    return Estimate(value, host.growth_error + abs(value - fine) + abs(fine - equilibrium.rough.growth_rate) + rounding)
+
+
+def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
+    fine = equilibrium.fine
+    shares, forces = np.abs(fine.prevalence), fine.system.forces(fine.x).values()
+    touched = sum(
+        float((force * fine.system.mesh.weights).sum()) for force in forces
+    )  # bounds who ever meets the disease
+    rounding = 2000 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
+    return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
+
+
+def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
+    fine, rough = equilibrium.fine, equilibrium.rough
+    shown = stability.chosen or fine
+    system, names = shown.system, equilibrium.ladder.problem.model.compartments
+    ages = [_mean_age_at_infection(snapshot) for snapshot in (shown, fine, rough)]
+    errors = np.abs(shown.prevalence - fine.prevalence) + prevalence_errors(equilibrium)
+    living = shown.field.sum(axis=1, keepdims=True)
+
+    def by_name(field: np.ndarray) -> FrozenDict:
+        return FrozenDict({name: AgeFunction(system.mesh, field[:, i]) for i, name in enumerate(names)})
+
+    return State(
+        kind_of(equilibrium),
+        *stability.verdict,
+        growth_rate_of(equilibrium, shown),
+        FrozenDict(zip(names, shown.prevalence.tolist(), strict=True)),
+        FrozenDict(zip(names, errors.tolist(), strict=True)),
+        by_name(shown.field / np.where(living != 0, living, 1)),
+        by_name(shown.field * system.profile[:, None] / shown.total),
+        FrozenDict({name: AgeFunction(system.mesh, values) for name, values in system.forces(shown.x).items()}),
+        None if np.isnan(ages[0]) else Estimate(ages[0], np.abs(np.diff(ages)).sum() + 1e3 * EPS * ages[0]),
+        spectrum_of(stability),
+        boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
+        equilibrium,
+        stability,
+    )

@@ -1,0 +1,56 @@
+"""The host's own spectrum: how its age profile returns to the stable one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..base.errors import ModelError, located
+from ..base.estimate import Estimate
+from ..base.text import spectrum_rows, table
+from ..base.threads import one_blas_thread
+from ..model.model import Force, Model, Vital
+from ..solver.discretization import Settings
+from ..solver.stability import stability
+from ..solver.states import disease_free_state
+from ..solver.threshold import thresholds
+from .analyze import require_model
+from .conversion import growth_rate_of, spectrum_of
+from .result import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class HostSpectrum:
+    """The spectrum of the linearised ratio system is `lotka` and `scaling` (Lemma 2.2 of Inaba 2007)."""
+
+    growth_rate: Estimate
+    lotka: Spectrum  # the other roots of the Euler-Lotka equation, less the growth rate
+    scaling: Estimate  # minus the growth rate; its eigenfunction changes only the population's size
+
+    def __repr__(self) -> str:
+        return table([("growth rate", self.growth_rate), ("scaling mode", self.scaling), *spectrum_rows(self.lotka)])
+
+
+def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: str = "chebyshev") -> HostSpectrum:
+    """The rightmost Lotka modes of the model's `population`."""
+    require_model(model)
+    with located(file=model.file), one_blas_thread():
+        if model.population.fertility is None:
+            raise ModelError(
+                "with constant births the age profile settles in one lifetime, and has no modes. Give it fertility.",
+                "population",
+            )
+        # A homogeneous system with a disease that nobody catches has exactly the host's modes.
+        force = "_".join(["unused", *model.parameters, *model.functions])
+        healthy = Model(
+            ["host", "ill"],
+            ["ill"],
+            model.population,
+            {force: Force("ill", 0.0)},
+            {"host -> ill": force},
+            model.parameters,
+            vital={"ill": Vital(fertility=0.0)},
+            functions=model.functions,
+        )
+        state = disease_free_state(thresholds(healthy, Settings(tol, method, modes=modes))[1])
+        growth = growth_rate_of(state)
+        return HostSpectrum(growth, spectrum_of(stability(state)), Estimate(-growth.value, growth.error))

@@ -1,0 +1,99 @@
+"""The linearised generator as a matrix, for other solvers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.structured import assembly
+from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.solve import resolvent
+
+from ..base import limits
+from ..base.errors import ModelError
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """A + F'[v*] on a mesh, acting on perturbations divided by the host's stable profile.
+
+    Unknown k is compartment `compartments[component[k]]` at age `nodes[k]`, with quadrature weight `weights[k]`.
+    If the compartments sum to one, one is left out: it is minus the sum of the rest. The matrix also has
+    eigenvalues that belong to the mesh and not to the model; docs/numerical-analysis.md says how to tell them apart.
+    """
+
+    compartments: tuple[str, ...]
+    _operator: StructuredOperator
+
+    def _spread(self, values: Array) -> Array:
+        return np.broadcast_to(values, self._operator.field_shape).flatten()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._operator.size, self._operator.size
+
+    @property
+    def nodes(self) -> Array:
+        return self._spread(self._operator.mesh.nodes[:, None])
+
+    @property
+    def weights(self) -> Array:
+        return self._spread(self._operator.mesh.weights[:, None])
+
+    @property
+    def component(self) -> Array:
+        return self._spread(np.arange(self._operator.width)[:, None])
+
+    def _require_room(self, entries: int) -> None:
+        if entries > limits.MATRIX_ENTRIES:
+            raise ModelError(
+                f"the matrix would have {entries:,} entries. Use bordered() or as_linear_operator(), or a coarser mesh."
+            )
+
+    def to_dense(self) -> Array:
+        self._require_room(self._operator.size**2)
+        return assembly.to_dense(self._operator)
+
+    def to_sparse(self) -> Any:
+        """A SciPy CSR array. The feedback fills in whole blocks; `bordered` avoids that."""
+        operator = self._operator
+        self._require_room(int(operator.inputs.any(axis=-1).sum()) * int(operator.outputs.any(axis=1).sum()))
+        return assembly.to_sparse(operator)
+
+    def bordered(self) -> tuple[Any, Any]:
+        """Sparse (A, M) such that A x = z M x has the generator's eigenvalues. The field is the first part of x."""
+        return assembly.bordered(self._operator)
+
+    def _wrap(self, forward: Any, transposed: Any, dtype: type) -> Any:
+        from scipy.sparse.linalg import LinearOperator
+
+        shape = self._operator.field_shape
+        return LinearOperator(
+            self.shape,
+            matvec=lambda x: forward(np.asarray(x, dtype=np.result_type(x, float)).reshape(shape)).ravel(),
+            rmatvec=lambda x: (
+                transposed(np.asarray(x, dtype=np.result_type(x, float)).conj().reshape(shape)).conj().ravel()
+            ),
+            dtype=dtype,
+        )
+
+    def as_linear_operator(self) -> Any:
+        """A SciPy LinearOperator whose products take time linear in the unknowns."""
+        return self._wrap(self._operator.apply, self._operator.apply_transposed, float)
+
+    def resolvent(self, z: complex) -> Any:
+        """(z - generator)^-1 as a LinearOperator, in time and memory linear in the unknowns."""
+        solver = resolvent(self._operator, z)
+        return self._wrap(solver.solve, solver.solve_transposed, complex if z.imag else float)
+
+    def export(self, path: Any, format: str | None = None, bordered: bool = False) -> list[Any]:
+        """Write the matrix as "matrix-market" (.mtx) or "petsc" binary, and return the paths written."""
+        from ..solver.backends import export_matrices
+
+        return export_matrices(self.bordered() if bordered else (self.to_sparse(),), path, format)
+
+    def __repr__(self) -> str:
+        return f"<Generator on {', '.join(self.compartments)}: {self._operator.size} unknowns>"

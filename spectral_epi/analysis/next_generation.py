@@ -1,0 +1,153 @@
+"""The next-generation operator: its eigenfunctions, and the reproduction numbers that derive from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+from age_operators.mesh.panels import grade, merge, split
+from age_operators.spectrum.eigenpair import generation_radius
+from age_operators.structured.solve import shifted
+
+from ..base.errors import ModelError, located, suggest
+from ..base.estimate import Estimate
+from ..base.functions import AgeFunction
+from ..base.threads import one_blas_thread
+from ..model.model import Model
+from ..model.rates import finite_number
+from ..solver.discretization import MAX_NODES, SIZES, Settings
+from ..solver.meshing import fastest_rate, graded
+from ..solver.perron import Perron, resolved_perron
+from ..solver.threshold import Generations, Threshold, generations, thresholds
+from .analyze import require_model
+from .arguments import interval
+
+
+def _flags(names: str | Sequence[str] | None, choices: Sequence[str], key: str) -> Array:
+    names = choices if names is None else [names] if isinstance(names, str) else names
+    for name in names:
+        if name not in choices:
+            raise ModelError(f"unknown name {name!r}. {suggest(name, choices)}", key)
+    return np.isin(choices, list(names))
+
+
+@dataclass(frozen=True, eq=False)
+class NextGeneration:
+    """`number` is its spectral radius. Infection from mother to child counts as a transition, not as a new case."""
+
+    number: Estimate
+    _threshold: Threshold = field(repr=False)
+
+    @cached_property
+    def _perron(self) -> Perron:
+        return resolved_perron(self._threshold)
+
+    @cached_property
+    def _eigenfunctions(self) -> tuple[AgeFunction, AgeFunction]:
+        mode, system = self._perron.mode, self._perron.system
+        entering = np.einsum("kins,ks->kin", mode.operator.inputs, mode.right[mode.operator.input_index])
+        cases = entering.sum(axis=1) * system.profile
+        cases /= (cases * system.mesh.weights).sum()
+        mix = (
+            entering + 1e-12 * entering.sum(axis=(0, 2))[:, None] / entering[:, 0].size
+        )  # where nobody enters, the mean mix
+        worth = (self._perron.worth * mix).sum(axis=1) / mix.sum(axis=1)
+        return AgeFunction(system.mesh, cases), AgeFunction(
+            system.mesh, worth / (worth * cases * system.mesh.weights).sum()
+        )
+
+    @property
+    def right(self) -> AgeFunction:
+        """The ages of new cases in a generation of an outbreak: a density that integrates to one."""
+        return self._eigenfunctions[0]
+
+    @property
+    def left(self) -> AgeFunction:
+        """What a new case of each age adds to later generations; one for the average case."""
+        return self._eigenfunctions[1]
+
+    def _estimate(self, quantity: Callable[[Generations], float], edges: Array) -> Estimate:
+        ladder, guess = self._threshold.ladder, self._threshold.fine.free.x
+        for _ in range(5):
+            with one_blas_thread():
+                fine, rough = (
+                    quantity(generations(ladder.system(edges, rung), guess=guess)) for rung in ("fine", "rough")
+                )
+            if fine == np.inf:
+                return Estimate(fine, 0.0)
+            error = abs(fine - rough) + 1e3 * EPS * fine
+            if error <= ladder.settings.tol * fine / 10 or 2 * len(edges) * SIZES["fine"] > MAX_NODES:
+                break
+            edges = split(edges, 2)
+        return Estimate(fine, error)
+
+    @cached_property
+    def with_vertical(self) -> Estimate:
+        """The reproduction number when infected newborns count as new cases too."""
+        return self._estimate(
+            lambda found: generation_radius(found.transfer, 0 * found.transfer), self._threshold.mesh.edges
+        )
+
+    def radius_at(self, z: float) -> Estimate:
+        """The spectral radius when cases are discounted at the rate z. It is one where z is the invasion rate."""
+        problem, z = self._threshold.ladder.problem, finite_number(z)
+
+        def radius(found: Generations) -> float:
+            with np.errstate(all="ignore"):
+                transfer = shifted(found.operator, z).transfer(found.operator)
+            horizontal = np.arange(len(transfer)) < problem.rank
+            return (
+                generation_radius(transfer * horizontal, transfer * ~horizontal)
+                if np.isfinite(transfer).all()
+                else np.inf
+            )
+
+        return self._estimate(radius, graded(problem, self._threshold.mesh.edges, fastest_rate(problem) + abs(z)))
+
+    def type_number(
+        self, *, ages: Any = None, forces: Any = None, compartments: Any = None, vertical: bool = False
+    ) -> Estimate:
+        """Cases of one type that a case of that type causes, directly or through cases of other types.
+
+        The type is the infections at `ages` (lo, hi), by the named `forces`, into the named `compartments`; or, with
+        `vertical`, those from mother to child. It is infinite when the other types sustain the infection alone.
+        """
+        problem = self._threshold.ladder.problem
+        if vertical and (ages, forces, compartments) != (None, None, None):
+            raise ModelError("infections from mother to child are a type of their own. Give `vertical` alone.")
+        lo, hi = (0.0, np.inf) if ages is None else interval(ages, "ages", infinite=True)
+        by_force = np.repeat(
+            _flags(forces, list(problem.model.forces), "forces"), [f.kernel.rank for f in problem.forces]
+        )
+        infected = [name for name, flag in zip(problem.model.compartments, problem.infected, strict=True) if flag]
+        into = _flags(compartments, infected, "compartments")
+
+        def radius(found: Generations) -> float:
+            operator = found.operator
+            if vertical:
+                counted = found.transfer * (np.arange(operator.rank) >= problem.rank)
+                return generation_radius(counted, found.transfer - counted)
+            within = (operator.mesh.midpoints > lo) & (operator.mesh.midpoints < hi)
+            mask = within[:, None, None, None] * into[:, None, None] * by_force[operator.input_index][:, None, None]
+            sweep = shifted(operator)
+            counted = sweep.transfer(replace(operator, inputs=operator.inputs * mask, inflow=0 * operator.inflow))
+            return generation_radius(counted, sweep.transfer(replace(operator, inputs=operator.inputs * ~mask)))
+
+        limits = np.array([age for age in (lo, hi) if 0 < age < problem.host.end])
+        edges = merge(self._threshold.mesh.edges, limits, end=problem.host.end)
+        return self._estimate(radius, grade(edges, limits, np.array([10, 45]) / fastest_rate(problem)))
+
+
+def next_generation(
+    model: Model, *, controls: bool = True, tol: float = 1e-9, method: str = "chebyshev"
+) -> NextGeneration:
+    """The next-generation operator at the disease-free state. With `controls=False` its radius is R0."""
+    require_model(model)
+    with located(file=model.file), one_blas_thread():
+        threshold = thresholds(model, Settings(tol, method))[bool(controls)]
+    return NextGeneration(threshold.number, threshold)

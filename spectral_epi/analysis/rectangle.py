@@ -1,0 +1,92 @@
+"""All the eigenvalues of a state in a rectangle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from age_operators.spectrum.roots import Box, zeros_in_box
+
+from ..base.errors import ModelError
+from ..base.text import table
+from ..base.threads import one_blas_thread
+from ..solver.modes import Loop, Root, converge_root, loops_of
+from ..solver.stability import floor_of
+from .arguments import interval
+from .conversion import eigenvalue_of
+from .result import Eigenvalue, State
+
+_MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it is heard
+
+
+@dataclass(frozen=True, eq=False)
+class Rectangle:
+    """`eigenvalues` has one of each conjugate pair; `roots` counts those that lie in the rectangle, edges included."""
+
+    real: tuple[float, float]
+    imag: tuple[float, float]
+    eigenvalues: tuple[Eigenvalue, ...]
+    roots: int
+    complete: bool  # whether the winding number confirms that none is missing
+
+    def __repr__(self) -> str:
+        doubt = "" if self.complete else "; the count does not confirm that these are all"
+        return f"{self.roots} eigenvalue(s) in {list(self.real)} x {list(self.imag)}i{doubt}\n" + table(
+            [[z] for z in self.eigenvalues], "  "
+        )
+
+
+def _roots_of(loop: Loop, real: tuple[float, float], heights: tuple[float, float]) -> tuple[list[Root], bool]:
+    counter, floor = loop.counter, floor_of(loop)
+    if real[0] < floor:
+        raise ModelError(
+            f"eigenvalues of this state can be counted only to the right of {floor:.4g}. Move the left edge there.",
+            "real",
+        )
+    step = counter.step(real[0])
+    if counter.memory.amplification(real[0]) > 250:
+        raise ModelError(
+            f"the determinant overflows to the left of {counter.memory.line(250):.4g}. Move the left edge there.",
+            "real",
+        )
+    if heights[1] / step > 2.6 * _MAX_OSCILLATIONS:
+        raise ModelError(
+            f"modes oscillate too fast above {2.6 * _MAX_OSCILLATIONS * step:.4g}. Lower the top edge.",
+            "imag",
+        )
+    for share in (0.0213, 0.0537):  # search a little beyond the edges; further still if a root lies just there
+        pad = share * min(step, real[1] - real[0])
+        box = Box(real[0] - pad, real[1] + pad, heights[0] - pad, heights[1] + pad)
+        found, complete = zeros_in_box(
+            counter.function(box.left, box.top), box, step, np.empty(0, dtype=complex), budget=4000
+        )
+        if complete:
+            break
+    roots = [converge_root(loop, z) for z in found]
+    return roots, complete and all(
+        abs(root.value - z) < 0.1 * step + 0.01 * abs(z) for root, z in zip(roots, found, strict=True)
+    )
+
+
+def eigenvalues_in(state: State, real: Any, imag: Any) -> Rectangle:
+    """Every eigenvalue whose real part is in the range `real` and whose imaginary part is in the range `imag`."""
+    real, imag = interval(real, "real"), interval(imag, "imag")
+    heights = max(imag[0], -imag[1], 0.0), max(abs(imag[0]), abs(imag[1]))
+    with one_blas_thread():
+        found = [_roots_of(loop, real, heights) for loop in loops_of(state._solved()[0])]
+
+    def copies(z: complex) -> int:
+        return sum(real[0] <= w.real <= real[1] and imag[0] <= w.imag <= imag[1] for w in {z, z.conjugate()})
+
+    roots = sorted(
+        (root for some, _ in found for root in some if copies(root.value)), key=lambda root: -root.value.real
+    )
+    return Rectangle(
+        real,
+        imag,
+        tuple(map(eigenvalue_of, roots)),
+        int(sum(copies(root.value) for root in roots)),
+        all(done for _, done in found),
+    )

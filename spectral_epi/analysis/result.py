@@ -1,0 +1,196 @@
+"""What `analyze` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ..base.errors import ModelError
+from ..base.estimate import Estimate, supported
+from ..base.functions import AgeFunction
+from ..model.model import Model
+
+if TYPE_CHECKING:
+    from ..solver.equilibrium import Equilibrium
+    from ..solver.stability import Stability
+    from .generator import Generator
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenvalue:
+    """One of a conjugate pair. `drift` is its change between the two resolutions that gave its error.
+
+    `eigenfunction` holds the compartments that take part in its loop of feedback, as shares of each age.
+    """
+
+    value: complex
+    error: float
+    drift: float
+    converged: bool
+    eigenfunction: Mapping[str, AgeFunction]
+
+    @property
+    def period(self) -> Estimate | None:
+        frequency = self.value.imag
+        return (
+            Estimate(2 * math.pi / frequency, 2 * math.pi * self.error / frequency**2)
+            if frequency > self.error
+            else None
+        )
+
+    @property
+    def damping_time(self) -> Estimate | None:
+        """The time in which it decays by a factor e; None unless it decays."""
+        rate = -self.value.real
+        return Estimate(1 / rate, self.error / (rate * (rate - self.error))) if rate > self.error else None
+
+    def __complex__(self) -> complex:
+        return self.value
+
+    def __str__(self) -> str:
+        imaginary = f" ± {supported(self.value.imag, self.error)}i" if self.value.imag else ""
+        flag = "" if self.converged else ", not converged"
+        return f"{supported(self.value.real, self.error)}{imaginary} (error {self.error:.1e}{flag})"
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Every eigenvalue to the right of the line Re z = `right_of`, where the winding number is `roots`."""
+
+    eigenvalues: tuple[Eigenvalue, ...]  # rightmost first, one of each conjugate pair
+    right_of: float
+    roots: int  # counts both of a pair
+    bound: Estimate
+    essential_edge: Estimate | None  # on unbounded ages, everything to the left of this is spectrum
+    cycle: Eigenvalue | None  # the epidemic cycle, which need not be the rightmost mode
+
+    @property
+    def dominant(self) -> Eigenvalue | None:
+        return self.eigenvalues[0] if self.eigenvalues else None
+
+    def plot(self, ax: Any = None) -> Any:
+        from .. import plots
+
+        return plots.spectrum(self, ax=ax)
+
+    def __repr__(self) -> str:
+        from ..base.text import spectrum_rows, table
+
+        return table(spectrum_rows(self))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A steady state, or with `[vital]` an exponential solution."""
+
+    kind: str  # "disease-free", "endemic" or "boundary"
+    verdict: str  # "stable", "unstable" or "undecided"
+    reason: str  # why, if undecided
+    growth_rate: Estimate
+    prevalence: Mapping[str, float]  # shares of the whole population
+    prevalence_error: Mapping[str, float]
+    profile: Mapping[str, AgeFunction]  # shares of each age
+    density: Mapping[str, AgeFunction]  # densities in age, which together integrate to one
+    force: Mapping[str, AgeFunction]
+    mean_age_at_infection: Estimate | None
+    spectrum: Spectrum
+    invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
+    _equilibrium: Equilibrium | None = field(default=None, repr=False)
+    _stability: Stability | None = field(default=None, repr=False)
+
+    def _solved(self) -> tuple[Equilibrium, Stability]:
+        if self._equilibrium is None or self._stability is None:
+            raise ModelError("this state was loaded from a file. Run analyze on its model to compute more from it.")
+        return self._equilibrium, self._stability
+
+    def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
+        """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""
+        from ..solver.fixed import generator_of
+
+        return generator_of(*self._solved(), panels, degree, method)
+
+    def characteristic(self, z: complex) -> complex:
+        """det(I - K(z)), whose zeros are the eigenvalues."""
+        from ..solver.modes import characteristic
+
+        return characteristic(self._solved()[0], complex(z))
+
+    def plot(self, ax: Any = None) -> Any:
+        from .. import plots
+
+        return plots.profiles(self, ax=ax)
+
+    def __repr__(self) -> str:
+        from ..base.text import state_text
+
+        return state_text(self)
+
+    def _repr_html_(self) -> str:
+        from ..base.notebook import state_html
+
+        return state_html(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    model: Model
+    growth_rate: Estimate  # of the population without disease
+    r0: Estimate
+    reproduction_number: Estimate  # with the controls in force
+    scales: Mapping[str, Estimate]  # of each force, as given or as calibrated
+    stable_profile: AgeFunction
+    states: tuple[State, ...]  # disease-free first, then endemic from the least infected, then boundary
+    search: str  # how the endemic states were looked for
+    warnings: tuple[str, ...]
+    converged: bool  # whether the accuracy asked for was reached
+    settings: Mapping[str, Any]
+
+    @property
+    def disease_free(self) -> State:
+        return self.states[0]
+
+    @property
+    def endemic(self) -> tuple[State, ...]:
+        return tuple(state for state in self.states if state.kind == "endemic")
+
+    @property
+    def boundary(self) -> tuple[State, ...]:
+        return tuple(state for state in self.states if state.kind == "boundary")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi analyze --json` prints."""
+        from ..base.documents import analysis_document
+
+        return analysis_document(self)
+
+    def save(self, path: Any) -> None:
+        """Write the whole result as versioned JSON, which `load_analysis` reads."""
+        from ..report.storage import save_analysis
+
+        save_analysis(self, path)
+
+    def to_csv(self, folder: Any) -> list[Any]:
+        """Write the states, eigenvalues and age profiles as CSV files, and return their paths."""
+        from .tables import write_tables
+
+        return write_tables(self, folder)
+
+    def report(self, path: Any) -> None:
+        """Write one self-contained HTML page."""
+        from ..report.page import write_report
+
+        write_report(self, path)
+
+    def __repr__(self) -> str:
+        from ..base.text import analysis_text
+
+        return analysis_text(self)
+
+    def _repr_html_(self) -> str:
+        from ..base.notebook import analysis_html
+
+        return analysis_html(self)

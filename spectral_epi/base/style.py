@@ -1,0 +1,53 @@
+"""What all figures share."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+from .errors import ModelError
+from .files import PathLike, require_writable, write_atomically
+from .text import printable
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
+VERDICT_COLOURS = {"stable": PALETTE[0], "unstable": PALETTE[1], "undecided": "#999999"}
+_DASHES = ("-", "--", ":", "-.")
+
+
+def axes(ax: Any = None) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6.4, 4.0), layout="constrained")[1]
+    return ax
+
+
+def series(number: int) -> dict[str, str]:
+    """The colour and dashes of a plot's nth line."""
+    return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number // len(PALETTE) % len(_DASHES)]}
+
+
+def label(text: str) -> str:
+    """A user's name, safe from Matplotlib, which reads $ as mathematics and hides labels that begin with _."""
+    text = printable(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def require_figure_path(path: PathLike) -> str:
+    """The format that a figure's file name asks for."""
+    kind = require_writable(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise ModelError("a figure's name must end in .png, .svg or .pdf.", file=str(path))
+    return kind
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    """Write a figure atomically, and close it."""
+    import matplotlib.pyplot as plt
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=require_figure_path(path), dpi=150)
+    plt.close(figure)
+    write_atomically(path, buffer.getvalue())

@@ -1,0 +1,75 @@
+"""The `spectral-epi` command. It imports only the command that is run, so that help comes at once."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from ..base.errors import AccuracyError, ModelError
+
+COMMANDS = {
+    "analyze": "growth rate, R0, every steady state and its stability",
+    "examples": "list the bundled models, or copy one out to edit",
+    "check": "show what was read from a model and its data",
+    "control": "the critical value of a parameter, at which the reproduction number is 1",
+    "conditions": "which of the papers' sufficient conditions hold",
+    "sensitivity": "derivatives of the growth rate, R0 and an eigenvalue",
+    "continue": "follow the steady states in a parameter, and locate bifurcations",
+    "orbits": "periodic orbits born at Hopf points",
+    "simulate": "the nonlinear system in time",
+    "sweep": "analyses over a grid of parameters, into a CSV file",
+    "fit": "fit parameters to seroprevalence by age",
+    "converge": "errors against mesh width and degree",
+    "export": "write a state's generator as Matrix Market or PETSc binary",
+}
+BAD_INPUT, INACCURATE, INTERRUPTED = 2, 3, 130
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="spectral-epi",
+        description="Stability analysis of epidemic models in continuous age.",
+        epilog="Try: spectral-epi analyze measles. Exit status: 0 a result, 2 bad input, 3 accuracy not reached.",
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+        )
+        if words[:1] == [name]:
+            module = importlib.import_module(f"{__package__}.{name.replace('continue', 'continuation')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    arguments = parser.parse_args(words)
+    if arguments.version:
+        from .. import __version__
+
+        print(f"spectral-epi {__version__}")
+        parser.exit()
+    if not arguments.command:
+        parser.print_help(sys.stderr)
+        parser.exit(BAD_INPUT)
+    return arguments
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = _parse(list(sys.argv[1:] if words is None else words))
+        return 0 if arguments.run(arguments) else INACCURATE
+    except (ModelError, AccuracyError, OSError, MemoryError) as error:
+        from ..base.text import printable
+
+        print(f"spectral-epi: {printable(str(error) or 'out of memory. Use a coarser mesh.')}", file=sys.stderr)
+        return INACCURATE if isinstance(error, AccuracyError) else BAD_INPUT
+    except KeyboardInterrupt:
+        print("spectral-epi: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,19 @@
+from __future__ import annotations
+
+import argparse
+
+from .common import add_model_arguments, emit, load_model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser, method=False)
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..analysis.checks.check import check
+    from ..solver.discretization import Settings
+
+    Settings(arguments.tol)  # refuses a bad tolerance, as every command does; these numbers are good to rounding
+    result = check(load_model(arguments))
+    emit(arguments, result.to_dict(), result)
+    return True

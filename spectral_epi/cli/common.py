@@ -1,0 +1,104 @@
+"""The arguments and the output that commands share."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+from ..base.errors import ModelError, suggest
+
+if TYPE_CHECKING:
+    from ..features.continuation.result import Diagram
+    from ..features.simulation.result import Simulation
+    from ..model.model import Model
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, tol: float = 1e-9, method: bool = True) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file, or the name of a bundled example")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter (repeatable)"
+    )
+    parser.add_argument("--tol", type=float, default=tol, help=f"the accuracy to reach (default {tol:g})")
+    parser.add_argument("--json", action="store_true", help="print one JSON document and nothing else")
+    if method:
+        parser.add_argument(
+            "--method", choices=("chebyshev", "galerkin"), default="chebyshev", help="the discretisation"
+        )
+
+
+def add_mesh_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--panels", type=int, help="use this many equal panels, and the model's breakpoints")
+    parser.add_argument(
+        "--degree", type=int, help="use this degree; 0 with --method galerkin gives ageing compartments"
+    )
+
+
+def assignment(text: str, flag: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise ModelError(f"{text!r} is not NAME=VALUE. Write it with an equals sign and no spaces.", flag)
+    return name.strip(), value.strip()
+
+
+def number(text: str, flag: str) -> float:
+    """A number, or arithmetic on numbers such as 1/(7*days)."""
+    from ..model.parser import parse
+    from ..model.tree import evaluate
+
+    try:
+        return float(evaluate(parse(text, {}), {}))
+    except ModelError:
+        raise ModelError(f"{text!r} is not a number. Write one such as 0.5, 1e-3 or 1/(7*days).", flag) from None
+
+
+def load_model(arguments: argparse.Namespace) -> Model:
+    from ..model.catalogue import example, example_names
+    from ..model.modelfile import load
+
+    name = arguments.model
+    if name in example_names() and not os.path.isfile(name):
+        model = example(name)
+    elif os.path.exists(name) or os.path.dirname(name) or "." in name:
+        model = load(name)
+    else:
+        choices = [*example_names(), *(other for other in os.listdir() if other.endswith(".toml"))]
+        raise ModelError(f"there is no such file or bundled example. {suggest(name, choices)}", file=name)
+    changes = [assignment(text, "--set") for text in arguments.set]
+    return model.with_parameters({name: number(value, f"--set {name}") for name, value in changes})
+
+
+def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
+    """Print the document if --json was given, and else the text."""
+    from ..base.documents import dumps
+
+    try:
+        print(dumps(document) if arguments.json else text, flush=True)
+    except BrokenPipeError:  # the reader has had enough, as `head` does; files that were asked for are still written
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def require_outputs(arguments: argparse.Namespace, model: Model) -> None:
+    """Refuse a bad --csv or --plot before any work is done."""
+    from ..base.files import require_writable
+    from ..base.style import require_figure_path
+
+    if arguments.csv:
+        require_writable(arguments.csv, model)
+    if arguments.plot:
+        require_figure_path(arguments.plot)
+
+
+def deliver(arguments: argparse.Namespace, result: Diagram | Simulation) -> bool:
+    """Print a long run's result and write its --csv and --plot, and only then pass on an interruption."""
+    from ..base.style import save_figure
+
+    emit(arguments, result.to_dict(), result)
+    if arguments.csv:
+        result.to_csv(arguments.csv)
+    if arguments.plot:
+        save_figure(result.plot().figure, arguments.plot)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result.converged

@@ -1,0 +1,24 @@
+from __future__ import annotations
+
+import argparse
+
+from .common import add_model_arguments, deliver, load_model, require_outputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument("--parameter", required=True, metavar="NAME", help="the parameter to vary")
+    parser.add_argument(
+        "--range", required=True, nargs=2, type=float, metavar=("LO", "HI"), help="its least and greatest values"
+    )
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the diagram (PNG, SVG or PDF)")
+    parser.add_argument("--csv", metavar="FILE.csv", help="write the branches as a table")
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..features.continuation.diagram import continuation
+
+    model = load_model(arguments)
+    require_outputs(arguments, model)
+    diagram = continuation(model, arguments.parameter, arguments.range, tol=arguments.tol, method=arguments.method)
+    return deliver(arguments, diagram)

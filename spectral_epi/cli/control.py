@@ -1,0 +1,26 @@
+from __future__ import annotations
+
+import argparse
+
+from .common import add_model_arguments, emit, load_model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    what = parser.add_mutually_exclusive_group(required=True)
+    what.add_argument("--parameter", metavar="NAME", help="the parameter to vary")
+    what.add_argument("--population", action="store_true", help="the critical population size, under mass action")
+    parser.add_argument("--range", nargs=2, type=float, metavar=("LO", "HI"), help="search only here")
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..features.control.critical import critical_population, critical_value
+
+    model, options = load_model(arguments), {"tol": arguments.tol, "method": arguments.method}
+    if arguments.population:
+        size = critical_population(model, **options)
+        emit(arguments, {"format": 1, "critical": size}, f"Critical population size: {size}")
+        return size.error <= arguments.tol * size.value
+    result = critical_value(model, arguments.parameter, arguments.range, **options)
+    emit(arguments, result.to_dict(), result)
+    return result.converged

@@ -1,0 +1,40 @@
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from ..base.errors import ModelError
+from ..base.files import write_atomically
+from .common import emit
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the example to copy; leave it out for a list")
+    parser.add_argument("destination", nargs="?", default=".", metavar="PATH", help="a file or folder (default: here)")
+    parser.add_argument("--json", action="store_true", help="print one JSON document and nothing else")
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..base.text import table
+    from ..model.catalogue import example_names, example_path
+
+    if arguments.name is None:
+        summaries = {
+            name: example_path(name).read_text("utf-8").splitlines()[0].lstrip("# ") for name in example_names()
+        }
+        listed = [{"name": name, "summary": summary} for name, summary in summaries.items()]
+        emit(
+            arguments,
+            {"format": 1, "examples": listed},
+            table(summaries.items()) + "\n\nCopy one with: spectral-epi examples NAME",
+        )
+        return True
+    source, target = example_path(arguments.name), Path(arguments.destination)
+    target = target / source.name if target.is_dir() else target
+    if target.exists():
+        raise ModelError(
+            "this file exists already. Remove it, or give another name after the example's.", file=str(target)
+        )
+    write_atomically(target, source.read_bytes())
+    emit(arguments, {"format": 1, "file": str(target)}, f"Wrote {target}")
+    return True

@@ -1,0 +1,78 @@
+from __future__ import annotations
+
+import argparse
+import math
+import os
+
+from ..base.errors import ModelError
+from .common import add_model_arguments, assignment, emit, load_model, number
+
+_COLUMNS = {
+    "age_column": "ages",
+    "positive": "the number seropositive",
+    "negative": "the number seronegative",
+    "tested": "the number tested",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    parser.add_argument("serology", metavar="SEROLOGY", help="a table of ages, and numbers positive and tested")
+    parser.add_argument(
+        "--parameter",
+        action="append",
+        required=True,
+        metavar="NAME[=LO:HI]",
+        help="a parameter to fit, with bounds if wanted (repeatable); its value in the model is the start",
+    )
+    parser.add_argument(
+        "--seropositive",
+        action="append",
+        metavar="COMPARTMENT",
+        help="a compartment with antibodies (repeatable); by default, all but the susceptible ones",
+    )
+    parser.add_argument("--level", type=float, default=0.95, help="the confidence of the intervals (default 0.95)")
+    parser.add_argument("--no-intervals", action="store_true", help="find only the best fit, which is quicker")
+    parser.add_argument("--plot", metavar="FILE", help="draw the data and the fit, as .png, .svg or .pdf")
+    table = parser.add_argument_group("if the table is ambiguous")
+    for name, content in _COLUMNS.items():
+        table.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN", help=f"the column of {content}")
+    table.add_argument("--where", action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows")
+    table.add_argument("--sheet", help="the sheet of a workbook")
+
+
+def _parameter(text: str) -> tuple[str, tuple[float, float] | None]:
+    if "=" not in text:
+        return text, None
+    name, bounds = assignment(text, "--parameter")
+    if bounds.count(":") != 1:
+        raise ModelError(f"{text!r} is not NAME=LO:HI. To set a starting value, use --set.", "--parameter")
+    lo, hi = (
+        default if end.strip() in ("", str(default)) else number(end, f"--parameter {name}")
+        for end, default in zip(bounds.split(":"), (-math.inf, math.inf), strict=True)
+    )
+    return name, (lo, hi)
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    from ..base.files import require_writable
+    from ..base.style import require_figure_path, save_figure
+    from ..features.serology.fit import fit
+    from ..readers import read_serology
+
+    model, parameters = load_model(arguments), dict(map(_parameter, arguments.parameter))
+    if len(parameters) < len(arguments.parameter):
+        raise ModelError("a parameter is given twice. Remove one.", "--parameter")
+    where = dict(assignment(text, "--where") for text in arguments.where) or None
+    columns = {name: getattr(arguments, name) for name in (*_COLUMNS, "sheet")}
+    serology = read_serology(arguments.serology, where=where, **columns)
+    if arguments.plot:
+        require_figure_path(require_writable(arguments.plot, model))
+        if os.path.realpath(arguments.plot) == os.path.realpath(arguments.serology):
+            raise ModelError("this is the file of serology. Choose another name for the figure.", file=arguments.plot)
+    options = {name: getattr(arguments, name) for name in ("seropositive", "level", "tol", "method")}
+    result = fit(model, serology, parameters, intervals=not arguments.no_intervals, **options)
+    emit(arguments, result.to_dict(), result)
+    if arguments.plot:
+        save_figure(result.plot().figure, arguments.plot)
+    return result.converged

@@ -1,0 +1,49 @@
+from __future__ import annotations
+
+import argparse
+
+from ..base.errors import ModelError
+from .common import add_model_arguments, assignment, deliver, load_model, require_outputs
+
+_MOST_TIMES = 1_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser, tol=1e-4, method=False)
+    parser.add_argument(
+        "--years", required=True, type=float, metavar="T", help="how long to run, in the model's unit of time"
+    )
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument(
+        "--start",
+        choices=("invasion", "endemic"),
+        help="seed the disease-free state (the default), or perturb the endemic one by 1%%",
+    )
+    start.add_argument(
+        "--density",
+        action="append",
+        metavar="NAME=EXPRESSION",
+        help="start a compartment at this density in the age a, such as S=0.9*stable (repeatable)",
+    )
+    parser.add_argument("--seed", type=float, default=1e-6, help="the share infected at an invasion (default 1e-6)")
+    parser.add_argument(
+        "--every", type=float, metavar="DT", help="report at equal intervals, not at the solver's steps"
+    )
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the shares against time (PNG, SVG or PDF)")
+    parser.add_argument("--csv", metavar="FILE.csv", help="write the series as a table")
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    import numpy as np
+
+    from ..features.simulation.simulate import simulate
+
+    model, years, every, times = load_model(arguments), arguments.years, arguments.every, None
+    require_outputs(arguments, model)
+    if every is not None and 0 < years < np.inf:
+        if not years / _MOST_TIMES <= every <= years:
+            raise ModelError(f"give an interval from {years / _MOST_TIMES:g} to {years:g}.", "--every")
+        times = np.r_[every * np.arange(np.ceil(years / every - 1e-9)), years]
+    start = dict(assignment(text, "--density") for text in arguments.density or []) or arguments.start or "invasion"
+    result = simulate(model, years, start=start, tol=arguments.tol, times=times, seed=arguments.seed)
+    return deliver(arguments, result)

@@ -1,1 +1,0 @@
-"""The nonlinear system in time: simulation and periodic orbits."""

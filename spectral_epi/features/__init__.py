@@ -1,0 +1,1 @@
+"""One folder for each feature, with its public function, solver, result and plot."""

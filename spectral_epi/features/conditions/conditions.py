@@ -1,0 +1,127 @@
+"""Which of the papers' sufficient conditions a model meets, and by what margin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from spectral_epi.analysis.analyze import analyze, require_model
+from spectral_epi.analysis.result import Analysis
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.text import paragraph, printable
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.problem import bind
+
+from . import common, mseir, seir, sir, transition
+from .forms import recognise
+from .hypotheses import Subject
+from .outcome import NOT_APPLICABLE, Condition, DoesNotApply
+
+Test = Callable[[Condition, Subject], Iterator[Condition]]
+_THEOREMS: list[tuple[Test, str, str]] = [  # the function's name is the condition's key
+    (common.threshold, "Threshold", "the reproduction number is below 1"),
+    (common.proportionate_mixing, "Proportionate mixing", "β(a, b) = f(a) g(b)"),
+    (sir.assumption_4_9, "Assumption 4.9 (SIR)", "β(a, σ) N(σ) ≥ γ φ(a, σ) for all ages a and σ"),
+    (sir.assumption_5_4, "Assumption 5.4 (SIR)", "y*(ω) < exp(-γω)"),
+    (mseir.proposition_6_2, "Proposition 6.2 (MSEIR)", "antibodies stop waning before anyone can be infected"),
+    (seir.condition_5_15, "Condition (5.15) (SEIR)", "λ* ∫ k1 exp(∫(η - λ* k1)) < 1"),
+    (seir.nu_equals_eta, "ν ≡ η (SEIR)", "the rates of vaccination and of becoming infectious are equal at every age"),
+    (transition.proposition_6, "Proposition 6 (demographic transition)", "λ1 - λ2 > sup β, and ℝ2 > 1"),
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Look one up by its key, or by (key, place of the endemic state) if it is a condition on several states."""
+
+    model: Model
+    form: str | None  # None if it is none of the papers' models
+    roles: Mapping[str, str]  # of the compartments in that form
+    conditions: tuple[Condition, ...]
+    analysis: Analysis | None  # what was computed; no analysis is run for a model of no known form
+    warnings: tuple[str, ...]
+    converged: bool
+
+    def __iter__(self) -> Iterator[Condition]:
+        return iter(self.conditions)
+
+    def __getitem__(self, key: str | tuple[str, int]) -> Condition:
+        name, state = key if isinstance(key, tuple) else (key, None)
+        found = [condition for condition in self if condition.key == name]
+        if not found:
+            raise ModelError(f"there is no condition {name!r}. {suggest(name, [t[0].__name__ for t in _THEOREMS])}")
+        chosen = [condition for condition in found if state in (None, condition.state)]
+        if len(chosen) != 1:
+            places = [name if condition.state is None else (name, condition.state) for condition in found]
+            raise ModelError(f"{key!r} does not pick out one condition. Ask for {' or '.join(map(repr, places))}.")
+        return chosen[0]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi conditions --json` prints."""
+        head = {"format": FORMAT, "model": self.model.name, "form": self.form, "roles": self.roles}
+        body = {"conditions": [condition.to_dict() for condition in self]}
+        return plain(head | body | {"warnings": self.warnings, "converged": self.converged})
+
+    @property
+    def _heading(self) -> str:
+        if self.form is None:
+            return f"none of the papers' conditions applies, because {self.conditions[0].reason}"
+        return f"{self.form} ({', '.join(f'{name} {role}' for name, role in self.roles.items())})"
+
+    def __repr__(self) -> str:
+        parts = [paragraph(printable(self.model.name), self._heading)]
+        if self.form:
+            parts += [repr(condition) for condition in self if condition.status != NOT_APPLICABLE]
+            parts += ["\n".join(repr(condition) for condition in self if condition.status == NOT_APPLICABLE)]
+            parts += ["These conditions are sufficient, not necessary: one that fails proves nothing."]
+        return "\n\n".join(parts + [paragraph("Warning", warning) for warning in self.warnings])
+
+    def _repr_html_(self) -> str:
+        from spectral_epi.base.notebook import table_html
+
+        tables = [
+            table_html([("form", self._heading), *(("warning", text) for text in self.warnings)], self.model.name)
+        ]
+        return f"<div>{''.join(tables + [table_html(c.rows, c.title) for c in self if self.form])}</div>"
+
+
+def _examined(test: Test, blank: Condition, subject: Subject) -> list[Condition]:
+    try:
+        return list(test(blank, subject))
+    except DoesNotApply as reason:
+        return [replace(blank, reason=str(reason))]
+
+
+def conditions(subject: Model | Analysis, *, tol: float = 1e-9, method: str = "chebyshev") -> Conditions:
+    """Each of the papers' sufficient conditions: whether it applies, whether it holds, and what it then proves.
+
+    `subject` is a model, or its analysis if there is one already; `tol` and `method` are for analysing a model.
+    """
+    analysis = subject if isinstance(subject, Analysis) else None
+    model = subject.model if isinstance(subject, Analysis) else subject
+    require_model(model)
+    Settings(tol, method)
+    blanks = [(test, Condition(test.__name__, name, statement)) for test, name, statement in _THEOREMS]
+    with located(file=model.file), one_blas_thread():
+        try:
+            recognise(bind(model))
+            analysis = analysis or analyze(model, tol=tol, method=method)
+            form = recognise(analysis.disease_free._solved()[0].ladder.problem)
+        except DoesNotApply as reason:
+            unmet = tuple(replace(blank, reason=str(reason)) for _, blank in blanks)
+            return Conditions(model, None, FrozenDict(), unmet, analysis, (), True)
+        known = Subject(form, analysis)
+        found = tuple(condition for test, blank in blanks for condition in _examined(test, blank, known))
+    conflicts = tuple(
+        f"The analysis contradicts {condition.name}, which proves that {condition.proved}. Do not rely on either."
+        for condition in found
+        if condition.contradicted
+    )
+    converged = analysis.converged and not conflicts
+    return Conditions(
+        model, form.name, FrozenDict(form.roles), found, analysis, analysis.warnings + conflicts, converged
+    )

@@ -1,0 +1,235 @@
+"""The bifurcation diagram in one parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.analysis.analyze import require_model
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.checks.cautions import cautions
+from spectral_epi.analysis.conversion import growth_rate_of, prevalence_errors
+from spectral_epi.base.errors import located
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.progress import progress_bar
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import FrozenDict, Model, require_effective
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.equilibrium import Equilibrium
+from spectral_epi.solver.family import LENGTH, Axis
+from spectral_epi.solver.stability import Stability, stability
+from spectral_epi.solver.states import kind_of, steady_states
+from spectral_epi.solver.system import Snapshot
+
+from .events import Event
+from .result import Bifurcation, Branch, BranchPoint, Diagram
+from .samples import Sample, sample_of
+from .tracing import trace
+from .trivial import GRID, Trivial
+
+
+def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
+    problem = snapshot.system.problem
+    return FrozenDict(zip(problem.model.compartments, snapshot.prevalence.tolist(), strict=True)), float(
+        snapshot.prevalence[problem.infected].sum()
+    )
+
+
+def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int | None) -> BranchPoint:
+    (shares, infected), error = _shares(equilibrium.fine), float(prevalence_errors(equilibrium).max())
+    value = equilibrium.ladder.problem.model.parameters[name]
+    return BranchPoint(
+        value,
+        shares,
+        error,
+        infected,
+        growth_rate_of(equilibrium),
+        found.verdict[0],
+        None if found.doubt else unstable,
+        found.bound,
+    )
+
+
+def _branch_point(name: str, item: Sample | Event) -> BranchPoint:
+    if isinstance(item, Sample):
+        return _point(name, item.equilibrium, item.stability, item.unstable)
+    shares, infected = _shares(item.snapshot)
+    return BranchPoint(
+        item.value.value, shares, np.nan, infected, Estimate(item.snapshot.growth_rate, np.nan), "undecided", None, None
+    )
+
+
+def _passes_through(branch: list[Sample | Event], equilibrium: Equilibrium, position: float) -> bool:
+    """Whether a state lies on a branch, judged by its distance from the chords between samples."""
+    samples = [item for item in branch if isinstance(item, Sample)]
+    for before, after in zip(samples, samples[1:] or samples, strict=False):
+        if abs(position - before.position) <= 1:
+            chord, offset = (
+                before.family.point_of(state.fine) - before.point.x for state in (after.equilibrium, equilibrium)
+            )
+            length = chord**2 @ before.point.metric
+            share = np.clip(offset @ (chord * before.point.metric) / (length + 1e-300), 0, 1)
+            if (offset - share * chord) ** 2 @ before.point.metric < 0.12**2 * length * 4 * share * (1 - share) + 1e-10:
+                return True
+    return False
+
+
+@dataclass
+class _Work:
+    """What has been found so far, kept outside the loops so that an interruption loses nothing."""
+
+    trivial: Trivial
+    tick: Callable[[float], object]
+    flat: dict[str, list[BranchPoint]] = field(default_factory=dict)
+    thresholds: dict[str, list[Event]] = field(default_factory=dict)
+    endemic: list[list[Sample | Event]] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def trivial_branch(self, kind: str) -> None:
+        axis, points = self.trivial.axis, list[BranchPoint]()
+        states = [self.trivial.state(kind, axis.value(position)) for position in GRID]
+        if not any(states):
+            return
+        self.flat[kind], self.thresholds[kind] = points, []
+        for value in self.trivial.crossings(kind):
+            if state := self.trivial.state(kind, value.value):
+                self.thresholds[kind].append(Event("transcritical", value, None, state.fine))
+                points.append(_branch_point(axis.name, self.thresholds[kind][-1]))
+        cuts = [event.value.value for event in self.thresholds[kind]]
+        between = [self.trivial.state(kind, (a + b) / 2) for a, b in zip(cuts, cuts[1:], strict=False)]
+        for state in filter(None, states + between):
+            if not np.isclose(state.ladder.problem.model.parameters[axis.name], cuts, rtol=1e-11, atol=0).any():
+                found = stability(state)
+                points.append(_point(axis.name, state, found, 0 if found.verdict[0] == "stable" else None))
+            self.tick(1)
+
+    def follow(self, start: Sample) -> None:
+        axis = self.trivial.axis
+        branch: list[Sample | Event] = [start]
+        self.endemic.append(branch)
+        for backwards in (False, True):
+            for item in trace(start, backwards):
+                last = next(sample for sample in (branch if backwards else branch[::-1]) if isinstance(sample, Sample))
+                if not isinstance(item, str):
+                    branch.insert(0 if backwards else len(branch), item)
+                    self.tick(1)
+                elif item == "closed":
+                    return
+                elif item == "lost":
+                    self.doubts.append(
+                        f"An endemic branch could not be followed beyond {axis.name} = {axis.value(last.position):.6g}."
+                    )
+                elif item[0].isupper():
+                    self.doubts.append(item)
+                elif ends := [
+                    event
+                    for event in self.thresholds.get(item, [])
+                    if abs(axis.position(event.value.value) - last.position) < 0.2
+                ]:
+                    branch.insert(
+                        0 if backwards else len(branch),
+                        min(ends, key=lambda event: abs(axis.position(event.value.value) - last.position)),
+                    )
+
+    def endemic_branches(self) -> None:
+        """Search at the ends of the range, between the thresholds and inside; follow each state that is new."""
+        axis = self.trivial.axis
+        cuts = sorted(
+            [
+                0.0,
+                LENGTH,
+                *(axis.position(event.value.value) for events in self.thresholds.values() for event in events),
+            ]
+        )
+        for position in dict.fromkeys(
+            [*((a + b) / 2 for a, b in zip(cuts, cuts[1:], strict=False)), *GRID[[0, -1, 2, 4, 8, 10]]]
+        ):
+            found = steady_states(self.trivial.threshold(axis.value(position)))
+            self.doubts += [f"At {axis.name} = {axis.value(position):.6g}: {doubt}" for doubt in found.doubts]
+            for state in found.equilibria:
+                new = kind_of(state) == "endemic" and not any(
+                    _passes_through(branch, state, position) for branch in self.endemic
+                )
+                if new and (start := sample_of(state, axis, None)):
+                    self.follow(start)
+
+
+def _bifurcations(work: _Work) -> list[Bifurcation]:
+    name, points = work.trivial.axis.name, list[Bifurcation]()
+    events = [event for group in work.thresholds.values() for event in group]
+    events += [item for branch in work.endemic for item in branch if isinstance(item, Event)]
+    for event in events:
+        model = work.trivial.model.with_parameters({name: event.value.value})
+        point = Bifurcation(
+            event.kind,
+            name,
+            event.value,
+            event.frequency,
+            _shares(event.snapshot)[0],
+            model,
+            event.snapshot,
+            event.equilibrium,
+        )
+        if not any(
+            other.kind == point.kind
+            and abs(other.parameter.value - event.value.value) <= other.parameter.error + event.value.error
+            and np.isclose(other.infected, point.infected, rtol=1e-3)
+            for other in points
+        ):
+            points.append(point)
+    return sorted(points, key=lambda point: point.parameter.value)
+
+
+def continuation(
+    model: Model, parameter: str, bounds: Any, *, tol: float = 1e-9, method: str = "chebyshev", progress: bool = True
+) -> Diagram:
+    """Every branch of steady states as `parameter` runs over `bounds` (lo, hi), with its stability and bifurcations.
+
+    Ctrl-C returns what has been found, with `interrupted` set.
+    """
+    require_model(model)
+    require_effective(model, parameter)
+    axis, interrupted = Axis(parameter, *interval(bounds, "range")), False
+    with located(file=model.file), one_blas_thread(), progress_bar("continue", None, progress, " points") as tick:
+        work = _Work(Trivial(model, axis, Settings(tol, method)), tick)
+        warnings = cautions(work.trivial.threshold(axis.value(LENGTH)).ladder.problem)
+        try:
+            work.trivial_branch("disease-free")
+            work.trivial_branch("boundary")
+            work.endemic_branches()
+        except KeyboardInterrupt:
+            interrupted = True
+            work.doubts.append("Interrupted: this is only what had been found by then.")
+    branches = [
+        Branch(kind, tuple(sorted(points, key=lambda point: point.parameter)))
+        for kind, points in work.flat.items()
+        if points
+    ]
+    branches += [Branch("endemic", tuple(_branch_point(parameter, item) for item in branch)) for branch in work.endemic]
+    points = _bifurcations(work)
+    doubts = work.doubts + [
+        f"The tolerance was not reached for the {point}."
+        for point in points
+        if point.parameter.error > tol * max(1, abs(point.parameter.value))
+    ]
+    uncounted = [
+        item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.doubt
+    ]
+    if uncounted:
+        doubts.append(
+            f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: "
+            f"{uncounted[0].stability.doubt}."
+        )
+    return Diagram(
+        model,
+        parameter,
+        (axis.lo, axis.hi),
+        tuple(branches),
+        tuple(points),
+        tuple(warnings + doubts),
+        not doubts,
+        interrupted,
+    )

@@ -1,0 +1,156 @@
+"""Locate a fold, or the crossing of an eigenvalue, between two samples of a branch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+from age_operators.mesh.panels import merge, split
+from age_operators.newton import CurvePoint, along, bracketed_root, correct
+from age_operators.spectrum.eigenpair import newton
+from spectral_epi.base.errors import AccuracyError
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.solver.discretization import Rung
+from spectral_epi.solver.equilibrium import Equilibrium
+from spectral_epi.solver.family import Family
+from spectral_epi.solver.modes import Root
+from spectral_epi.solver.steady import carry
+from spectral_epi.solver.system import Snapshot
+from spectral_epi.solver.threshold import thresholds
+
+from .samples import Sample, solve_at
+
+Test = Callable[[Family, CurvePoint], complex]  # its real part vanishes at the event
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    kind: str
+    value: Estimate
+    frequency: Estimate | None
+    snapshot: Snapshot
+    equilibrium: Equilibrium | None = None  # at a Hopf point; elsewhere the steady state is singular
+    bracketed: bool = False  # it could not be converged, and its error is the length of a step
+
+
+def eigenvalue_near(root: Root, snapshot: Snapshot, z: complex) -> complex:
+    """The eigenvalue near z of a neighbouring state, in the same loop of feedback as `root`."""
+    pair = newton(root.loop.operator_at(snapshot), z, 0.0, max(root.loop.counter.step(0.0), 0.05 * abs(z)))
+    if not pair.error < 1e-6 * (abs(z) + root.loop.counter.step(0.0)):
+        raise AccuracyError("An eigenvalue was lost.")
+    return pair.value
+
+
+def _tracker(root: Root) -> Test:
+    last = root.value
+
+    def test(family: Family, point: CurvePoint) -> complex:
+        nonlocal last
+        last = eigenvalue_near(root, family.snapshot(point.x), last)
+        return last
+
+    return test
+
+
+def _on_curve(family: Family, start: CurvePoint, distance: float) -> CurvePoint:
+    point = along(family.equations, start, distance, 1e-8)
+    if point is None:
+        raise AccuracyError("The branch was lost.")
+    return point
+
+
+def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> tuple[CurvePoint, complex, float, float]:
+    """The zero of the test near `start`, the test there, and what remains in the parameter and the imaginary part."""
+    distances, points = [1e-4, 0.0], [_on_curve(family, start, distance) for distance in (1e-4, 0.0)]
+    values = [test(family, point) for point in points]
+    slope = (values[1] - values[0]) / (distances[1] - distances[0])
+    if not slope.real:
+        raise AccuracyError("The crossing is degenerate.")
+    for _ in range(8):
+        step = -values[-1].real / slope.real
+        if abs(step) < (1e-7 if fold else 1e-13) or abs(step) > 0.3:
+            break
+        distances.append(distances[-1] + step)
+        points.append(_on_curve(family, start, distances[-1]))
+        values.append(test(family, points[-1]))
+        if abs(step) > 1e-7:
+            slope = (values[-1] - values[-2]) / step
+    remaining = abs(values[-1].real / slope.real)
+    if not fold:  # rounding in the eigenvalue, which matters most where it crosses slowly
+        remaining += 300 * EPS * (abs(values[-1]) + 1 / family.ladder.problem.host.mean_age) / abs(slope.real)
+    return points[-1], values[-1], remaining * abs(points[-1].tangent[-1]), remaining * abs(slope.imag)
+
+
+def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Array) -> Event:
+    """Locate the event at two degrees, on a mesh made for it; their difference is its error."""
+    settings, axis = coarse.ladder.settings, coarse.axes[0]
+    threshold = thresholds(coarse.model(point.x), settings, coarse.ladder.problem.effort)[1]
+    problem = threshold.ladder.problem
+    edges = merge(threshold.mesh.edges, edges, end=problem.host.end)
+    for _ in range(3):
+        found = {}
+        rungs: tuple[Rung, ...] = ("rough", "fine")
+        for rung in rungs:
+            family = Family(threshold.ladder, coarse.axes, edges, rung)
+            guess = np.r_[
+                family.chart.coordinates(carry(coarse.chart.unknowns(point.x), coarse.ladder.problem, problem)),
+                point.x[-1],
+            ]
+            start = correct(
+                family.equations, guess, family.direction_from(coarse, point.x, point.tangent), family.metric, 1e-8
+            )
+            if start is None:
+                raise AccuracyError("The branch was lost.")
+            found[rung] = _secant(family, start, test, kind == "fold")
+        (fine, z, remaining, spin), (rough, rough_z, _, _) = found["fine"], found["rough"]
+        value = axis.value(fine.x[-1])
+        error = abs(
+            axis.value(fine.x[-1] + abs(fine.x[-1] - rough.x[-1]) + remaining + 1e-12) - value
+        ) + 1e3 * EPS * abs(value)
+        if error <= settings.tol * max(abs(value), 1e-3 * (axis.hi - axis.lo)):
+            break
+        edges = split(edges, 2)
+    if kind != "hopf":
+        return Event(kind, Estimate(value, error), None, family.snapshot(fine.x))
+    frequency = Estimate(abs(z.imag), abs(z.imag - rough_z.imag) + spin + 1e3 * EPS * abs(z))
+    return Event(kind, Estimate(value, error), frequency, family.snapshot(fine.x), solve_at(family, fine.x, settings))
+
+
+def _locate(kind: str, before: Sample, after: Sample, test: Test, ends: tuple[complex, complex], edges: Array) -> Event:
+    family, length = before.family, before.distance_to(after)
+    middle, slope = (
+        (before.position + after.position) / 2,
+        max(abs(sample.point.tangent[-1]) for sample in (before, after)),
+    )
+    value = family.axes[0].value(middle)
+    reach = family.axes[0].value(middle + length * slope + 1e-4) - value
+    with suppress(AccuracyError):
+        distance = bracketed_root(
+            lambda s: test(family, _on_curve(family, before.point, s)).real,
+            0.0,
+            length,
+            ends[0].real,
+            ends[1].real,
+            1e-4 * length,
+        )
+        event = _polish(kind, family, _on_curve(family, before.point, distance), test, edges)
+        if abs(event.value.value - value) <= reach and event.value.error < reach / 100:
+            return event
+    frequency = Estimate(abs(ends[0].imag + ends[1].imag) / 2, abs(ends[0] - ends[1])) if kind == "hopf" else None
+    return Event(kind, Estimate(value, reach), frequency, before.equilibrium.fine, bracketed=True)
+
+
+def fold_between(before: Sample, after: Sample) -> Event:
+    ends = complex(before.point.tangent[-1]), complex(after.point.tangent[-1])
+    return _locate("fold", before, after, lambda _, point: complex(point.tangent[-1]), ends, before.equilibrium.edges)
+
+
+def crossing_between(before: Sample, after: Sample, root: Root, end: complex) -> Event:
+    """`root` is the eigenvalue at `before`, and `end` what it has become at `after`."""
+    kind = "hopf" if root.value.imag else "transcritical"
+    start = replace(root, value=root.value + (end - root.value) * root.value.real / (root.value.real - end.real))
+    return _locate(kind, before, after, _tracker(start), (root.value, end), root.mode.operator.mesh.edges)

@@ -1,0 +1,178 @@
+"""What `continuation` and `bifurcation_curve` return."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.text import paragraph, table
+from spectral_epi.model.model import Model
+
+if TYPE_CHECKING:
+    from spectral_epi.solver.equilibrium import Equilibrium
+    from spectral_epi.solver.system import Snapshot
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation:
+    kind: str  # "transcritical", "fold" or "hopf"
+    name: str  # of the parameter
+    parameter: Estimate
+    frequency: Estimate | None  # angular, at a Hopf point
+    prevalence: Mapping[str, float]
+    model: Model  # at the point
+    _snapshot: Snapshot = field(repr=False)
+    _equilibrium: Equilibrium | None = field(repr=False)
+
+    @property
+    def infected(self) -> float:
+        return sum(self.prevalence[name] for name in self.model.infected)
+
+    def to_dict(self) -> dict[str, Any]:
+        frequency = {"frequency": self.frequency} if self.frequency else {}
+        return plain({"kind": self.kind, "parameter": self.parameter, **frequency, "prevalence": self.prevalence})
+
+    def __repr__(self) -> str:
+        return f"{self.kind} at {self.name} = {self.parameter}" + (
+            f", frequency {self.frequency}" if self.frequency else ""
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class BranchPoint:
+    parameter: float
+    prevalence: Mapping[str, float]
+    prevalence_error: float  # the greatest, over the compartments
+    infected: float  # the share in the infected compartments
+    growth_rate: Estimate
+    verdict: str  # "undecided" at a bifurcation
+    unstable: int | None  # eigenvalues with a positive real part; None where they were not all counted
+    spectral_bound: Estimate | None
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    kind: str  # "disease-free", "endemic" or "boundary"
+    points: tuple[BranchPoint, ...]  # in order along the branch
+
+    @property
+    def parameter(self) -> np.ndarray:
+        return np.array([point.parameter for point in self.points])
+
+    @property
+    def infected(self) -> np.ndarray:
+        return np.array([point.infected for point in self.points])
+
+    def stretches(self) -> list[tuple[str, int, int]]:
+        """Runs of one verdict, as (verdict, first, last); each reaches to the bifurcation that ends it."""
+        runs, start = [], 0
+        for verdict, group in groupby(point.verdict for point in self.points):
+            end = start + len(list(group))
+            if verdict != "undecided" or end - start > 1:
+                runs.append(
+                    (
+                        verdict,
+                        max(start - 1, 0),
+                        end if end < len(self.points) and self.points[end].verdict == "undecided" else end - 1,
+                    )
+                )
+            start = end
+        return runs
+
+    def __repr__(self) -> str:
+        joined = [(verdict, list(runs)) for verdict, runs in groupby(self.stretches(), key=lambda run: run[0])]
+        parts = [
+            f"{verdict} from {self.parameter[runs[0][1]]:.6g} to {self.parameter[runs[-1][2]]:.6g}"
+            for verdict, runs in joined
+        ]
+        return f"{self.kind} branch: " + "; ".join(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram:
+    model: Model
+    name: str  # of the parameter
+    range: tuple[float, float]
+    branches: tuple[Branch, ...]
+    points: tuple[Bifurcation, ...]  # by parameter value
+    warnings: tuple[str, ...]
+    converged: bool
+    interrupted: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        branches = [
+            {"kind": branch.kind, "points": [vars(point) for point in branch.points]} for branch in self.branches
+        ]
+        own = {"format": FORMAT, "parameter": self.name, "range": self.range, "branches": branches}
+        rest = {"warnings": self.warnings, "converged": self.converged, "interrupted": self.interrupted}
+        return plain(own | {"points": [point.to_dict() for point in self.points]} | rest)
+
+    def to_csv(self, path: Any) -> None:
+        """One row for each point of each branch."""
+        from spectral_epi.base.files import csv_text, write_atomically
+
+        rows: list[list[object]] = [
+            [
+                "branch",
+                "kind",
+                self.name,
+                *self.model.compartments,
+                "verdict",
+                "unstable",
+                "spectral_bound",
+                "spectral_bound_error",
+            ]
+        ]
+        for number, branch in enumerate(self.branches):
+            for point in branch.points:
+                bound = [point.spectral_bound.value, point.spectral_bound.error] if point.spectral_bound else ["", ""]
+                rows.append(
+                    [
+                        number,
+                        branch.kind,
+                        point.parameter,
+                        *point.prevalence.values(),
+                        point.verdict,
+                        point.unstable,
+                        *bound,
+                    ]
+                )
+        write_atomically(path, csv_text(rows))
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import diagram
+
+        return diagram(self, ax)
+
+    def __repr__(self) -> str:
+        lines = [paragraph(*repr(branch).split(": ", 1)) for branch in self.branches]
+        lines += ["", table([[point] for point in self.points]) or "No bifurcation in this range."]
+        return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])
+
+
+@dataclass(frozen=True, eq=False)
+class BifurcationCurve:
+    """A fold or Hopf point followed in two parameters. Row k of `values` is within errors[k] of the curve."""
+
+    kind: str
+    names: tuple[str, str]
+    values: np.ndarray  # (point, 2)
+    errors: np.ndarray  # (point, 2)
+    frequency: np.ndarray | None
+    ends: tuple[
+        str, str
+    ]  # why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted"
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import curve
+
+        return curve(self, ax)
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} curve in {' and '.join(self.names)}: {len(self.values)} points; ends {self.ends}>"

@@ -1,0 +1,66 @@
+"""Fold and Hopf curves in two parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.base.errors import AccuracyError, ModelError, located
+from spectral_epi.base.progress import progress_bar
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import require_effective
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.family import Axis, Family
+from spectral_epi.solver.threshold import thresholds
+
+from .curve_equations import Augmented, converged_node, follow
+from .result import Bifurcation, BifurcationCurve
+
+
+def bifurcation_curve(
+    point: Bifurcation, bounds: Mapping[str, Any], *, tol: float = 1e-9, progress: bool = True
+) -> BifurcationCurve:
+    """Follow a fold or Hopf `point` of a diagram in the two parameters of `bounds`, each a name: (lo, hi)."""
+    if not isinstance(point, Bifurcation) or point.kind == "transcritical":
+        raise ModelError(
+            "expected a fold or Hopf point from continuation(...).points. For thresholds, use critical_value.", "point"
+        )
+    if not isinstance(bounds, Mapping) or len(bounds) != 2:
+        raise ModelError('give two parameters with their ranges, such as {"R0": (1, 20), "gamma": (2, 10)}.', "bounds")
+    axes = tuple(Axis(name, *interval(ends, f"bounds.{name}")) for name, ends in bounds.items())
+    for axis in axes:
+        if not axis.lo <= (value := require_effective(point.model, axis.name)) <= axis.hi:
+            raise ModelError(
+                f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}"
+            )
+    mesh, z = point._snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
+    with located(file=point.model.file), one_blas_thread(), progress_bar("curve", None, progress, " points") as tick:
+        family = Family(
+            thresholds(point.model, Settings(tol, mesh.element.method))[1].ladder, axes, mesh.edges, "rough"
+        )
+        x = family.point_of(point._snapshot)
+        direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
+        start = converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
+        if start is None:
+            raise AccuracyError("The point is degenerate in these two parameters, so no curve can be followed from it.")
+        nodes, ends = [start], ["interrupted", "interrupted"]
+        try:
+            for side, first in (
+                (1, start),
+                (0, replace(start, point=replace(start.point, tangent=-start.point.tangent))),
+            ):
+                for item in ["closed"] if ends[1] == "closed" else follow(first):
+                    if isinstance(item, str):
+                        ends[side] = item
+                    else:
+                        nodes.insert(side * len(nodes), item)
+                        tick(1)
+        except KeyboardInterrupt:
+            pass
+    frequency = None if z is None else np.array([node.frequency for node in nodes])
+    values, errors = np.array([node.values for node in nodes]), np.array([node.errors for node in nodes])
+    return BifurcationCurve(point.kind, (axes[0].name, axes[1].name), values, errors, frequency, (ends[0], ends[1]))

@@ -1,0 +1,1 @@
+"""Critical values of parameters, and derivatives."""

@@ -1,0 +1,173 @@
+"""Critical values: where the reproduction number is one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.analysis.analyze import require_model
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.checks.cautions import cautions
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.errors import AccuracyError, ModelError, located
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.text import paragraph, printable
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import Model, require_effective
+from spectral_epi.solver.critical import crossing
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.threshold import thresholds
+
+
+@dataclass(frozen=True, eq=False)
+class Critical:
+    """`critical` is None when no value that was searched gives a reproduction number of one."""
+
+    parameter: str
+    critical: Estimate | None
+    eradicates: str | None  # on which side of it the reproduction number is below one: "above" or "below"
+    reproduction_number: Estimate  # at the model's own value
+    searched: tuple[float, float]
+    message: str
+    warnings: tuple[str, ...]
+    converged: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"format": FORMAT, **vars(self)})
+
+    def __repr__(self) -> str:
+        return "\n".join([printable(self.message), *(paragraph("Warning", warning) for warning in self.warnings)])
+
+
+def _ladder_of_values(start: float, bounds: tuple[float, float] | None) -> list[list[float]]:
+    """Values to try above and below the start, nearest first."""
+    if bounds:
+        grid = np.union1d(np.linspace(*bounds, 17), np.geomspace(*bounds, 9) if bounds[0] > 0 else [])
+        return [grid[grid > start].tolist(), grid[grid < start][::-1].tolist()]
+    factors = np.r_[1.5, 2.25, 4.0 ** np.arange(1, 12)]
+    if not start:
+        return [(sign * 1e-3 * factors[1:]).tolist() for sign in (1, -1)]
+    return [(start * factors).tolist(), [*(start / factors[:7]).tolist(), 0.0, *(-start * factors[:4]).tolist()]]
+
+
+def _scan(number: Callable[[float], Estimate], start: float, directions: list[list[float]]) -> dict[float, float]:
+    """Sample outwards until the number passes one. Where the model stops being valid, close in on the limit."""
+    samples, reached = {start: number(start).value}, [start, start]
+    failures = [0, 0]
+    while any(directions):
+        for side, queue in enumerate(directions):
+            if not queue:
+                continue
+            value = queue.pop(0)
+            try:
+                samples[value] = number(value).value
+            except (ModelError, AccuracyError):
+                failures[side] += 1
+                rounded = [
+                    x
+                    for x in (round(value), round(reached[side]), 1.0)
+                    if min(value, reached[side]) < x < max(value, reached[side])
+                ]
+                queue[:] = (
+                    [rounded[0] if rounded else (value + reached[side]) / 2, value] if failures[side] < 14 else []
+                )
+                continue
+            reached[side] = value
+            if (samples[value] - 1) * (samples[start] - 1) <= 0:
+                return samples
+    return samples
+
+
+def _probe_extremum(number: Callable[[float], Estimate], samples: dict[float, float], sign: float) -> None:
+    """The number may dip past one between samples: narrow in on the sample that comes nearest."""
+    for _ in range(10):
+        values = sorted(samples)
+        best = int(np.argmin([sign * samples[value] for value in values]))
+        if best in (0, len(values) - 1) or sign * (samples[values[best]] - 1) <= 0:
+            return
+        for neighbour in (values[best - 1], values[best + 1]):
+            middle = (values[best] + neighbour) / 2
+            samples[middle] = number(middle).value
+
+
+def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
+    numbers, span = np.array(list(samples.values())), f"from {min(samples):.4g} to {max(samples):.4g}"
+    if np.isfinite(numbers).all() and np.ptp(numbers) <= 1e-5 * numbers.max():
+        recalibrated = any(force.r0 is not None for force in model.forces.values()) and parameter not in model.controls
+        mend = (
+            f" The force is recalibrated to its r0 at every value; to prevent that, list {parameter} in `controls`."
+            * recalibrated
+        )
+        return f"The reproduction number does not depend on {parameter}.{mend}"
+    if numbers.min() > 1:
+        return f"No value of {parameter} {span} eradicates: the least reproduction number found is {numbers.min():.5g}."
+    return f"The disease cannot invade at any value of {parameter} {span}: R is at most {numbers.max():.5g}."
+
+
+def critical_value(
+    model: Model, parameter: str, bounds: Any = None, *, tol: float = 1e-9, method: str = "chebyshev"
+) -> Critical:
+    """The value of `parameter` at which the reproduction number is one; of several, the first that is met."""
+    require_model(model)
+    start, settings = require_effective(model, parameter), Settings(tol, method)
+    bounds = None if bounds is None else interval(bounds, "range")
+
+    @cache
+    def number(value: float) -> Estimate:
+        return thresholds(model.with_parameters({parameter: value}), settings)[1].number
+
+    with located(file=model.file), one_blas_thread():
+        own = thresholds(model, settings)[1]
+        start = float(np.clip(start, *bounds)) if bounds else start
+        samples = _scan(number, start, _ladder_of_values(start, bounds))
+        if np.ptp(np.minimum(list(samples.values()), 1e300)) > 1e-5:
+            _probe_extremum(number, samples, np.sign(samples[start] - 1))
+        values = sorted(samples)
+        pairs = [
+            (a, b)
+            for a, b in zip(values, values[1:], strict=False)
+            if (samples[a] - 1) * (samples[b] - 1) <= 0 and samples[a] != samples[b]
+        ]
+        critical, side, message = None, None, _no_value(model, parameter, samples)
+        if pairs:
+            lo, hi = min(pairs, key=lambda pair: abs(pair[0] + pair[1] - 2 * start))
+            critical, side = crossing(number, lo, hi), "above" if samples[hi] < samples[lo] else "below"
+            message = (
+                f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
+            )
+    converged = critical is None or critical.error <= tol * max(1, abs(critical.value))
+    message += "" if converged else f"\nThe tolerance {tol:g} was not reached."
+    message += f"\nAt {parameter} = {model.parameters[parameter]:g} the reproduction number is {own.number}."
+    return Critical(
+        parameter,
+        critical,
+        side,
+        own.number,
+        (values[0], values[-1]),
+        message,
+        tuple(cautions(own.ladder.problem)),
+        converged,
+    )
+
+
+def critical_population(model: Model, *, tol: float = 1e-9, method: str = "chebyshev") -> Estimate:
+    """Under mass action, the size of the disease-free population above which the disease can invade."""
+    require_model(model)
+    with located(file=model.file), one_blas_thread():
+        for name, force in model.forces.items():
+            if force.incidence != "density":
+                raise ModelError(
+                    'only mass action has a critical population size. Set incidence = "density".', f"forces.{name}"
+                )
+        threshold = thresholds(model, Settings(tol, method))[1]
+    host, number = threshold.ladder.problem.host, threshold.number
+    if not number.value:
+        return Estimate(np.inf, 0.0)
+    size = host.births * host.size * threshold.fine.free.total / number.value
+    return Estimate(
+        size, size * (number.error / number.value + abs(threshold.fine.free.total - threshold.rough.free.total) + 1e-13)
+    )

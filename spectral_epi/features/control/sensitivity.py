@@ -1,0 +1,160 @@
+"""Derivatives with respect to a parameter, and with respect to a flow's rate at each age."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.analysis.analyze import analyze, require_model
+from spectral_epi.analysis.result import Analysis
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.text import table
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import Model, require_parameter
+from spectral_epi.solver.adjoints import (
+    Quantity,
+    derivative,
+    eigenvalue_in,
+    flow_gradient,
+    growth_rate_in,
+    reproduction_number_in,
+)
+from spectral_epi.solver.discretization import Rung, Settings, whole_number
+from spectral_epi.solver.perron import perron_on, resolved_perron, with_pointwise_adjoint
+from spectral_epi.solver.threshold import thresholds
+
+
+@dataclass(frozen=True, eq=False)
+class EigenvalueSlope:
+    kind: str  # of its state
+    eigenvalue: complex
+    real: Estimate
+    imag: Estimate
+
+    @property
+    def value(self) -> complex:
+        return complex(self.real.value, self.imag.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Derivatives with respect to `parameter`. `eigenvalues` has one entry for each state, or None if it lists none."""
+
+    parameter: str
+    growth_rate: Estimate
+    r0: Estimate
+    reproduction_number: Estimate
+    eigenvalues: tuple[EigenvalueSlope | None, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(
+            {"format": FORMAT, **vars(self), "eigenvalues": [slope and vars(slope) for slope in self.eigenvalues]}
+        )
+
+    def __repr__(self) -> str:
+        rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
+        for slope in filter(None, self.eigenvalues):
+            name = f"{slope.kind} eigenvalue {slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
+            rows += (
+                [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)]
+                if slope.eigenvalue.imag
+                else [(name, slope.real)]
+            )
+        return table([(f"Derivative with respect to {self.parameter}", ""), *rows])
+
+
+def _both_degrees(quantity: Callable[[Rung], Quantity], value: float) -> tuple[Estimate, Estimate]:
+    (fine, error), (rough, _) = derivative(quantity("fine"), value), derivative(quantity("rough"), value)
+    return Estimate(fine.real, error + abs(fine - rough)), Estimate(fine.imag, error + abs(fine - rough))
+
+
+def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 0) -> Sensitivity:
+    """Derivatives of the growth rate, the reproduction numbers, and one eigenvalue of each state.
+
+    `mode` is the eigenvalue's place in each state's list, or "cycle". Calibrated forces are calibrated again.
+    """
+    analysis = subject if isinstance(subject, Analysis) else analyze(subject)
+    model, value = analysis.model, require_parameter(analysis.model, parameter)
+    if mode != "cycle":
+        whole_number(mode, "mode", 0, 10_000)
+    solved = [state._solved() for state in analysis.states]
+    ladder = solved[0][0].ladder
+    with located(file=model.file), one_blas_thread():
+        basic, controlled = thresholds(model, ladder.settings, ladder.problem.effort)
+        growth = _both_degrees(lambda rung: growth_rate_in(solved[0][0], parameter, rung), value)[0]
+        number = _both_degrees(lambda rung: reproduction_number_in(controlled, parameter, rung), value)[0]
+        r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
+        if parameter not in model.controls and basic is not controlled:
+            r0 = _both_degrees(lambda rung: reproduction_number_in(basic, parameter, rung), value)[0]
+        slopes = []
+        for state, (_, found) in zip(analysis.states, solved, strict=True):
+            root = found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None)
+            parts = root and _both_degrees(lambda rung, root=root: eigenvalue_in(root, parameter, rung), value)  # type: ignore[misc]
+            slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
+    return Sensitivity(parameter, growth, r0, number, tuple(slopes))
+
+
+@dataclass(frozen=True, eq=False)
+class AgeSensitivity:
+    """How the reproduction number answers to more of a flow at each age, with the forces' scales held fixed.
+
+    Adding d(a) to its rate changes the number by the integral of by_rate(a) * d(a). Moving a share e of the whole
+    population a year, at age a, changes it by by_dose(a) * e; that is None for a flow out of an infected compartment.
+    """
+
+    flow: str
+    by_rate: AgeFunction
+    by_dose: AgeFunction | None
+    error: float  # of by_rate, at any age
+    best_age: float  # where a higher rate lowers the number most
+
+    def to_dict(self) -> dict[str, Any]:
+        ages = np.linspace(0, self.by_rate.edges[-1], 201)
+        curves = {"age": ages, "by_rate": self.by_rate(ages), "by_dose": self.by_dose and self.by_dose(ages)}
+        return plain({"format": FORMAT, **vars(self), **curves})
+
+    def __repr__(self) -> str:
+        ages = np.linspace(0, self.by_rate.edges[-1], 16)[:-1]
+        rows = [(f"{age:.4g}", f"{self.by_rate(age):.6g}") for age in ages]
+        return (
+            table([(f"A higher rate of {self.flow} lowers the reproduction number most at age {self.best_age:.4g}.",)])
+            + "\n"
+            + table([("age", "derivative"), *rows], "  ")
+        )
+
+
+def sensitivity_by_age(
+    model: Model, flow: str = "S -> R", *, tol: float = 1e-9, method: str = "chebyshev"
+) -> AgeSensitivity:
+    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new."""
+    require_model(model)
+    names = [name.strip() for name in str(flow).split("->")]
+    for name in names:
+        if name not in model.compartments or len(set(names)) != 2 or len(names) != 2:
+            raise ModelError(
+                f'write "FROM -> TO" with two compartments, not {flow!r}. {suggest(name, model.compartments)}', "flow"
+            )
+    origin, target = map(model.compartments.index, names)
+    if names[1] in model.infected and names[0] not in model.infected:
+        raise ModelError(
+            "this flow would infect people without a force. Choose one into an uninfected compartment.", "flow"
+        )
+    with located(file=model.file), one_blas_thread():
+        threshold = thresholds(model, Settings(tol, method))[1]
+        fine = resolved_perron(threshold)
+        mesh, rough = fine.system.mesh, perron_on(with_pointwise_adjoint(threshold), fine.system.mesh.edges, "rough")
+        (by_rate, by_dose), (cruder, _) = flow_gradient(fine, origin, target), flow_gradient(rough, origin, target)
+    curve = AgeFunction(mesh, by_rate)
+    error = float(np.abs(curve(rough.system.mesh.nodes) - cruder).max() + 1e-13 * np.abs(by_rate).max())
+    panel = int(by_rate.min(axis=1).argmin())
+    ages = np.linspace(mesh.edges[max(panel - 1, 0)], mesh.edges[min(panel + 2, mesh.panels)], 3001)
+    dose = None if names[0] in model.infected else AgeFunction(mesh, by_dose)
+    return AgeSensitivity(
+        " -> ".join(names), curve, dose, error, float(ages[np.argmax(curve(ages) <= curve(ages).min() + error)])
+    )

@@ -1,0 +1,1 @@
+"""Studies of the numerics: convergence, non-normality and growth in time."""

@@ -1,0 +1,164 @@
+"""Errors on meshes of chosen width and degree, against the converged answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from age_operators.mesh.elements import METHODS, element, size_for_degree
+from age_operators.mesh.panels import Mesh, merge, split
+from spectral_epi.analysis.analyze import analyze, require_model
+from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.analysis.selection import chosen_state
+from spectral_epi.base import limits
+from spectral_epi.base.errors import AccuracyError, ModelError, located
+from spectral_epi.base.progress import progress_bar
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.mixing import choice
+from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.solver.discretization import whole_number
+from spectral_epi.solver.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
+from spectral_epi.solver.system import Snapshot
+
+from .convergence_result import QUANTITIES, Convergence, Series, Trial
+
+_LEVELS = 4  # of an automatic study in the width
+_ROUNDING = 1e-12  # relative errors below this say nothing about a method
+_STUDIED_DEGREES = (2, 4, 6, 8, 10, 12, 14, 16)
+_MAX_MESHES = 30  # in one series
+
+
+@dataclass(frozen=True, eq=False)
+class _Reference:
+    analysis: Analysis
+    state: State
+
+    def r0_error(self, mesh: Mesh) -> float:
+        """Where R0 is given and the scale is calibrated, the error shows in that scale instead."""
+        basic = generations_on(self.state._solved()[0].ladder, mesh)[0]
+        forces, true = self.analysis.model.forces, self.analysis.scales
+        scales = [
+            _relative(own, true[name].value)
+            for name, own in zip(true, basic.scales, strict=True)
+            if forces[name].r0 is not None
+        ]
+        return max([_relative(basic.radius, self.analysis.r0.value), *scales])
+
+    def profile_error(self, snapshot: Snapshot) -> float:
+        equilibrium, mesh = self.state._solved()[0], snapshot.system.mesh
+        exact, host = equilibrium.fine, equilibrium.ladder.problem.host
+        common = Mesh(merge(mesh.edges, equilibrium.edges, end=host.end), element("galerkin", mesh.element.size + 3))
+        ages, total = common.nodes.ravel(), 0.0
+        for part in np.array_split(np.arange(len(ages)), len(ages) // 50_000 + 1):
+            gap = mesh.interpolate(snapshot.field, ages[part]) - exact.system.mesh.interpolate(exact.field, ages[part])
+            total += np.abs(gap).sum(axis=1) @ (host.profile(ages[part]) * common.weights.ravel()[part])
+        return float(total / exact.total)
+
+    def errors(self, mesh: Mesh) -> tuple[dict[str, float], complex | None]:
+        """Not a number for whatever has no counterpart on the mesh."""
+        equilibrium, stability = self.state._solved()
+        errors, eigenvalue = dict.fromkeys(QUANTITIES, np.nan), None
+        with suppress(AccuracyError, ModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            errors["r0"] = self.r0_error(mesh)
+            snapshot = state_on(equilibrium, mesh)
+            errors["prevalence"] = max(map(_relative, snapshot.prevalence, equilibrium.fine.prevalence))
+            errors["profile"] = self.profile_error(snapshot)
+            for root in stability.roots[:1]:
+                moved = root_on(root, snapshot)
+                if moved.error - root.error - moved.drift <= 1e-3 * moved.drift + 1e-9 * abs(root.value):
+                    eigenvalue = complex(moved.value.real, abs(moved.value.imag))
+                    errors["eigenvalue"] = abs(eigenvalue - complex(root.value.real, abs(root.value.imag)))
+        return errors, eigenvalue
+
+    def floors(self) -> dict[str, float]:
+        """The errors of the reference itself."""
+        r0, state, dominant = self.analysis.r0, self.state, self.state.spectrum.dominant
+        shares = [state.prevalence_error[name] / share for name, share in state.prevalence.items() if share]
+        return {
+            "r0": _ROUNDING + (r0.error / r0.value if 0 < r0.value < np.inf else 0.0),
+            "prevalence": _ROUNDING + max(shares),
+            "profile": _ROUNDING + self.profile_error(state._solved()[0].rough),
+            "eigenvalue": _ROUNDING * abs(dominant.value) + dominant.error if dominant else 0.0,
+        }
+
+
+def _relative(value: float, true: float) -> float:
+    return 0.0 if value == true else float(abs(value - true) / (abs(true) or 1.0))
+
+
+def _listed(values: Any, key: str, check: Callable[[Any], Any]) -> list[Any]:
+    items = list(values) if isinstance(values, list | tuple | range | np.ndarray) else [values]
+    if not 0 < len(items) <= _MAX_MESHES:
+        raise ModelError(f"{len(items)} values were given. Give from 1 to {_MAX_MESHES}.", key)
+    for item in items:
+        check(item)
+    return sorted(set(items))
+
+
+def _plan(
+    state: State, methods: list[str], degrees: list[int], panels: list[int] | None
+) -> Iterator[tuple[str, str, list[Mesh]]]:
+    """Each series: what it varies, its method, and its meshes."""
+    equilibrium, stability = state._solved()
+    problem = equilibrium.ladder.problem
+    edges = merge(resolving_edges(equilibrium, stability), equilibrium.edges, end=problem.host.end)
+    for method in methods:
+        for degree in degrees:
+            if not (size := size_for_degree(method, degree)):
+                continue
+            if panels:
+                yield "width", method, [MeshChoice(count, degree, method).mesh(problem, edges) for count in panels]
+                continue
+            # The automatic panels are made for many nodes each, so low degrees start with them already cut.
+            room = limits.UNKNOWNS // (4 * len(edges) * size * problem.width * 2 ** (_LEVELS - 1))
+            pieces = max(min(24 // size, room), 1) * 2 ** np.arange(_LEVELS)
+            cut = [split(edges, int(count)) for count in pieces]
+            yield "width", method, [MeshChoice(own, degree, method).mesh(problem, edges) for own in cut]
+    for method in methods:
+        yield "degree", method, [MeshChoice(None, degree, method).mesh(problem, edges) for degree in _STUDIED_DEGREES]
+
+
+def convergence(
+    model: Model,
+    *,
+    state: int | str | None = None,
+    methods: Sequence[str] = ("chebyshev", "galerkin"),
+    degrees: Sequence[int] = (0, 1, 2, 3),
+    panels: Sequence[int] | None = None,
+    tol: float = 1e-10,
+    progress: bool = True,
+) -> Convergence:
+    """The errors in R0, a steady state and its dominant eigenvalue, against the width of the panels and the degree.
+
+    The width is studied at each of `degrees`, by halving the automatic panels, or on each number of equal `panels`.
+    The degree is studied on the automatic panels. `state` is a number from 0 or a kind, by default the first endemic
+    state if there is one. `tol` is the accuracy of the reference.
+    """
+    require_model(model)
+    with located("methods"):
+        chosen = _listed(methods, "", lambda method: choice(method, METHODS))
+    least = int("galerkin" not in chosen)
+    orders = _listed(degrees, "degrees", lambda degree: whole_number(degree, "degrees", 0, limits.DEGREE))
+    if orders[-1] < least:
+        raise ModelError("collocation has no degree 0. Give a higher one, or the method galerkin.", "degrees")
+    counts = (
+        None if panels is None else _listed(panels, "panels", lambda n: whole_number(n, "panels", 1, limits.UNKNOWNS))
+    )
+    analysis = analyze(model, tol=tol)
+    reference = _Reference(analysis, chosen_state(analysis, state))
+    plan, floors, series = list(_plan(reference.state, chosen, orders, counts)), FrozenDict(reference.floors()), []
+    work = sum(mesh.nodes.size for *_, meshes in plan for mesh in meshes)
+    with one_blas_thread(), progress_bar("meshes", float(work), progress) as advance:
+        for varied, method, meshes in plan:
+            trials = []
+            for mesh in meshes:
+                errors, eigenvalue = reference.errors(mesh)
+                width, unknowns = float(mesh.widths.max()), mesh.nodes.size * len(model.compartments)
+                trials.append(Trial(mesh.element.degree, mesh.panels, width, unknowns, FrozenDict(errors), eigenvalue))
+                advance(mesh.nodes.size)
+            series.append(Series(varied, method, tuple(trials), floors))
+    return Convergence(analysis, reference.state, tuple(series))

@@ -1,0 +1,177 @@
+"""What `convergence` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.base.documents import FORMAT, eigenvalue_document, plain
+from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.text import paragraph, printable, table
+
+QUANTITIES = {
+    "r0": "relative error in R0",
+    "prevalence": "greatest relative error in a prevalence",
+    "profile": "L1 error in the age profiles",
+    "eigenvalue": "error in the dominant eigenvalue",
+}
+_CLEARANCE = 5  # an error counts towards an order if it is this many times that of the reference
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One mesh. `width` is that of its widest panel. An error is NaN if the quantity has no counterpart on it."""
+
+    degree: int
+    panels: int
+    width: float
+    unknowns: int
+    errors: Mapping[str, float]
+    eigenvalue: complex | None
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Meshes of one method that differ in `varied`: "width" or "degree". `floors` are the reference's own errors."""
+
+    varied: str
+    method: str
+    trials: tuple[Trial, ...]
+    floors: Mapping[str, float]
+
+    @property
+    def degree(self) -> int | None:
+        return self.trials[0].degree if self.varied == "width" else None
+
+    def _measured(self, quantity: str) -> list[Trial]:
+        return [
+            trial for trial in self.trials if _CLEARANCE * self.floors[quantity] < trial.errors[quantity] < math.inf
+        ]
+
+    def _observed(self, quantity: str) -> float | None:
+        trials = self._measured(quantity)
+        if self.varied == "degree":
+            points = np.array([(trial.degree, -math.log10(trial.errors[quantity])) for trial in trials])
+            return float(np.polyfit(points[:, 0], points[:, 1], 1)[0]) if len(trials) > 1 else None
+        orders = [
+            math.log(coarse.errors[quantity] / fine.errors[quantity]) / math.log(coarse.width / fine.width)
+            for coarse, fine in pairwise(trials)
+            if coarse.width > 1.01 * fine.width
+        ]
+        return orders[-1] if orders else None
+
+    @property
+    def observed(self) -> dict[str, float | None]:
+        """The order in the width between the two finest meshes that can tell, or the digits gained by a degree."""
+        return {quantity: self._observed(quantity) for quantity in QUANTITIES}
+
+    @property
+    def expected(self) -> dict[str, int] | None:
+        """The orders in the width that theory guarantees. Galerkin's functionals converge faster than its profiles."""
+        if self.degree is None:
+            return None
+        if self.method == "chebyshev":
+            return dict.fromkeys(QUANTITIES, self.degree)
+        return dict.fromkeys(QUANTITIES, 2 * self.degree + 1) | {"profile": self.degree + 1}
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}, " + (
+            f"{self.trials[0].panels} panels" if self.degree is None else f"degree {self.degree}"
+        )
+
+    def __repr__(self) -> str:
+        def cells(values: Mapping[str, Any], layout: str) -> list[str]:
+            return ["-" if value is None or math.isnan(value) else format(value, layout) for value in values.values()]
+
+        rows = [["degree", "panels", "width", "unknowns", *QUANTITIES]]
+        rows += [
+            [
+                str(trial.degree),
+                str(trial.panels),
+                f"{trial.width:.3g}",
+                str(trial.unknowns),
+                *cells(trial.errors, ".2e"),
+            ]
+            for trial in self.trials
+        ]
+        rows.append(["", "", "", "order" if self.expected else "digits/degree", *cells(self.observed, ".2f")])
+        rows += [["", "", "", "theory", *cells(self.expected, "d")]] if self.expected else []
+        return f"{self.name}\n{table(rows, '  ')}"
+
+
+@dataclass(frozen=True, eq=False)
+class Convergence:
+    reference: Analysis
+    state: State  # the one that was studied
+    series: tuple[Series, ...]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the reference reached the accuracy asked for."""
+        return self.reference.converged
+
+    def _one(self, method: str, degree: int | None) -> Series:
+        for series in self.series:
+            if (series.method, series.degree) == (method, degree):
+                return series
+        raise ModelError(f"no such series was run. Choose from: {'; '.join(series.name for series in self.series)}.")
+
+    def in_width(self, method: str, degree: int) -> Series:
+        return self._one(method, degree)
+
+    def in_degree(self, method: str) -> Series:
+        return self._one(method, None)
+
+    def to_dict(self) -> dict[str, Any]:
+        dominant = self.state.spectrum.dominant
+        reference = {
+            "r0": self.reference.r0,
+            "state": self.state.kind,
+            "prevalence": self.state.prevalence,
+            "eigenvalue": dominant and eigenvalue_document(dominant),
+            "errors": self.series[0].floors,
+        }
+        series = [
+            {name: getattr(one, name) for name in ("varied", "method", "degree", "observed", "expected")}
+            | {"trials": [vars(trial) for trial in one.trials]}
+            for one in self.series
+        ]
+        status = {"converged": self.converged, "warnings": self.reference.warnings}
+        return plain(
+            {"format": FORMAT, "model": self.reference.model.name, **status, "reference": reference, "series": series}
+        )
+
+    def plot(self, ax: Any = None, *, quantity: str = "eigenvalue", against: str = "width") -> Any:
+        """One quantity's error against "width" or "degree"."""
+        from .plot import convergence
+
+        for value, choices, key in (
+            (quantity, list(QUANTITIES), "quantity"),
+            (against, ["width", "degree"], "against"),
+        ):
+            if value not in choices:
+                raise ModelError(f"{value!r} cannot be drawn. {suggest(value, choices)}", key)
+        return convergence(self, quantity, against, ax)
+
+    def figure(self) -> Any:
+        """A figure of every quantity against both."""
+        from .plot import convergence_figure
+
+        return convergence_figure(self)
+
+    def __repr__(self) -> str:
+        rows = [("R0", self.reference.r0), ("dominant eigenvalue", self.state.spectrum.dominant or "none")]
+        notes = [paragraph("Columns", "; ".join(f"{name}: {text}" for name, text in QUANTITIES.items()) + ".")]
+        notes.append(
+            paragraph("A dash", "no counterpart on that mesh, or errors too near the reference's own to tell.")
+        )
+        notes += [paragraph("Warning", warning) for warning in self.reference.warnings]
+        title = f"{printable(self.reference.model.name)}, {self.state.kind} state\n{table(rows, '  ')}"
+        return "\n\n".join([title, *map(repr, self.series), "\n".join(notes)])

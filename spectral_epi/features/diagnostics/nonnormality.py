@@ -1,0 +1,166 @@
+"""Condition numbers of eigenvalues, and pseudospectra.
+
+The norm is the root mean square, over the people of the host, of the change in every compartment's share of their age.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.evolution.norms import projector_norm, resolvent_norm
+from age_operators.mesh.panels import limit_width, split
+from age_operators.spectrum.eigenpair import newton
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.result import State
+from spectral_epi.analysis.selection import require_state
+from spectral_epi.base import limits
+from spectral_epi.base.errors import ModelError
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.progress import progress_bar
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.solver.discretization import Settings, whole_number
+from spectral_epi.solver.equilibrium import Equilibrium
+from spectral_epi.solver.fixed import MeshChoice
+from spectral_epi.solver.meshing import fastest_rate, graded_backwards
+from spectral_epi.solver.modes import Root
+
+from .nonnormality_result import ConditionNumber, ConditionNumbers, Pseudospectrum
+from .perturbations import RAREST, following_profile, galerkin, linearised
+
+_CRUDER_RAREST = 1e3 * RAREST  # a comparison leaves out more of the oldest ages, to show whether they matter
+_MAX_POINTS = 400  # along one side of a grid
+_MAX_GROWTH = 250  # the logarithm of what ageing may amplify by
+_MAX_RADIANS = 20_000  # of exp(-z a) over all ages
+_LANCZOS_TOL = 1e-3
+
+
+def _condition_number(root: Root, tol: float) -> Estimate:
+    loop, z = root.loop, root.value
+    problem = loop.equilibrium.ladder.problem
+    edges = graded_backwards(problem, root.mode.operator.mesh.edges, fastest_rate(problem) + max(z.real, 0))
+    edges, trust, previous = following_profile(problem, edges), loop.trust(z), np.inf
+    for _ in range(4):
+        numbers = []
+        for size, rarest in ((20, RAREST), (16, _CRUDER_RAREST)):
+            operator, space = linearised(loop.equilibrium, galerkin(edges, size), loop.block, rarest)
+            pair = newton(operator, z, 1e-14 * abs(z), trust)
+            with np.errstate(all="ignore"):
+                numbers.append(projector_norm(pair.mode, space))
+        # The eigenvectors belong to the last point of the iteration, which need not be quite the eigenvalue.
+        error = abs(numbers[0] - numbers[1]) + numbers[0] * (1e-9 + 10 * abs(pair.value - pair.mode.z) / trust)
+        if not tol * numbers[0] < error < previous / 2 or 4 * operator.size > limits.UNKNOWNS:
+            break
+        edges, previous = split(edges, 2), error
+    return Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
+
+
+def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
+    """For each listed eigenvalue and the epidemic cycle: the condition number, and the drift between resolutions.
+
+    A change of norm e in the eigenvalue's loop of feedback moves it by at most about e times its condition number.
+    `tol` is the relative error to reach.
+    """
+    require_state(state)
+    Settings(tol)
+    equilibrium, stability = state._solved()
+    if stability.chosen:
+        raise ModelError(
+            "this state belongs to one fixed mesh, but condition numbers are the model's own. "
+            "Run analyze without panels and degree.",
+            "state",
+        )
+    listed = dict(zip(stability.roots, state.spectrum.eigenvalues, strict=True))
+    if stability.cycle and state.spectrum.cycle:
+        listed.setdefault(stability.cycle, state.spectrum.cycle)
+    with one_blas_thread():
+        numbers = [_condition_number(root, tol) for root in listed]
+    return ConditionNumbers(
+        ConditionNumber(z, number, tuple(z.eigenfunction), bool(number.error <= tol * number.value < np.inf))
+        for z, number in zip(listed.values(), numbers, strict=True)
+    )
+
+
+def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
+    """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of ageing."""
+    host, edge = state._solved()[0].ladder.problem.host, state.spectrum.essential_edge
+    lifetime = min(host.end, 4 * host.mean_age)
+    leftmost = -50 / lifetime
+    if edge:  # in this norm, half of the old ages' mortality no longer damps
+        ends = np.array([0.9, 1.0]) * host.cutoff
+        mortality = -(np.diff(np.log(host.profile(ends))) / np.diff(ends))[0]
+        leftmost = max(leftmost, edge.value + 0.75 * mortality)
+    listed = [z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z]
+    seen = np.array([z for z in listed if leftmost < z.real < 40 / lifetime] + [complex(max(leftmost, 0))])
+    margin = max(0.4 * np.ptp(seen.real), 2 / host.mean_age)
+    left = max(seen.real.min() - margin, leftmost)
+    return (left, seen.real.max() + margin), (0.0, max(1.3 * seen.imag.max(), 20 / host.mean_age))
+
+
+def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height: float) -> Array:
+    """Edges that carry exp(-z a) at every age, for all z in the rectangle."""
+    problem = equilibrium.ladder.problem
+    end = problem.host.end
+    generator = equilibrium.generator(equilibrium.edges, "fine")
+    growth = (np.maximum(-real[0] - generator.slowest_decay, 0) * generator.mesh.weights).sum()
+    if growth > _MAX_GROWTH or -real[0] * end > _MAX_RADIANS:
+        raise ModelError(f"the resolvent overflows so far left. Start nearer to {-_MAX_GROWTH / end:.3g}.", "real")
+    if height * end > _MAX_RADIANS:
+        raise ModelError(f"the oscillations are too fast to resolve above {_MAX_RADIANS / end:.4g}. End there.", "imag")
+    edges = following_profile(problem, equilibrium.edges)
+    return limit_width(edges, 1 / max(height / 10, -real[0] / 3, 4 / end), np.diff(edges))
+
+
+def pseudospectrum(
+    state: State,
+    *,
+    real: Any = None,
+    imag: Any = None,
+    points: Any = 25,
+    panels: Any = None,
+    degree: int | None = None,
+    progress: bool = True,
+) -> Pseudospectrum:
+    """On a grid of points z, the norm of the smallest change to the generator that makes z an eigenvalue.
+
+    `real` and `imag` are ranges, by default round the listed eigenvalues. `points` is the grid's size each way, or a
+    pair. `panels` and `degree` fix the Galerkin mesh; errors come from comparing a sample of points with a finer one.
+    """
+    require_state(state)
+    equilibrium, window = state._solved()[0], _window(state)
+    real, imag = (
+        interval(window[0] if real is None else real, "real"),
+        interval(window[1] if imag is None else imag, "imag"),
+    )
+    counts = points if isinstance(points, tuple | list) and len(points) == 2 else (points, points)
+    xs, ys = (
+        np.linspace(low, high, whole_number(count, "points", 2, _MAX_POINTS))
+        for (low, high), count in zip((real, imag), counts, strict=True)
+    )
+    choice = MeshChoice(panels, 10 if degree is None else degree, "galerkin")
+    edges = _resolving_edges(equilibrium, real, float(np.abs(imag).max()))
+    mesh = choice.mesh(equilibrium.ladder.problem, edges)
+    # The resolvent has the same norm at conjugate points.
+    _, first, copy = np.unique(np.round(np.abs(ys) / np.ptp(ys), 12), return_index=True, return_inverse=True)
+    grid = xs + 1j * np.abs(ys[first])[:, None]
+    rows, columns = (np.unique(np.linspace(0, count - 1, 5).round().astype(int)) for count in grid.shape)
+    sample = np.ix_(rows, columns)
+    with one_blas_thread(), progress_bar("pseudospectrum", grid.size + grid[sample].size, progress, "point") as advance:
+
+        def distances(system: tuple[Any, Any], at: Array) -> Array:
+            found = np.empty((*at.shape, 2))
+            for index in np.ndindex(at.shape):
+                with np.errstate(all="ignore"):
+                    norm, error = resolvent_norm(*system, complex(at[index]), _LANCZOS_TOL)
+                found[index] = 1 / norm, error
+                advance(1)
+            return found.transpose(2, 0, 1)
+
+        values, iteration = distances(linearised(equilibrium, mesh), grid)
+        finer = galerkin(edges, max(mesh.element.size, 11) + 4)
+        check = distances(linearised(equilibrium, finer, rarest=_CRUDER_RAREST), grid[sample])[0]
+    change = np.abs(values[sample] - check) / np.maximum(np.minimum(values[sample], check), 1e-300)
+    listed = tuple(dict.fromkeys(z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z))
+    return Pseudospectrum(xs, ys, values[copy], float(change.max() + 2 * iteration.max()), listed)

@@ -1,0 +1,95 @@
+"""What `condition_numbers` and `pseudospectrum` return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from age_operators.arrays import Array
+from spectral_epi.analysis.result import Eigenvalue
+from spectral_epi.base.documents import FORMAT, eigenvalue_document, plain
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.text import table
+
+NORM = "L2 of the shares of each age, weighted by the stable profile"
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionNumber:
+    """The condition number of an eigenvalue within its loop of feedback, whose `compartments` the norm covers."""
+
+    eigenvalue: Eigenvalue
+    number: Estimate
+    compartments: tuple[str, ...]
+    converged: bool
+
+    @property
+    def drift(self) -> float:
+        """How far the eigenvalue moved between the two resolutions that gave its error."""
+        return self.eigenvalue.drift
+
+    def __repr__(self) -> str:
+        return repr(ConditionNumbers([self]))
+
+
+class ConditionNumbers(tuple[ConditionNumber, ...]):
+    """One entry for each listed eigenvalue, rightmost first, and then for the epidemic cycle if it is another."""
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = [
+            eigenvalue_document(entry.eigenvalue)
+            | {"condition_number": entry.number, "condition_converged": entry.converged, "loop": entry.compartments}
+            for entry in self
+        ]
+        return plain({"format": FORMAT, "norm": NORM, "eigenvalues": entries})
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                entry.eigenvalue,
+                f"{entry.number}{'' if entry.converged else ', not converged'}",
+                f"{entry.drift:.1e}",
+                ", ".join(entry.compartments),
+            )
+            for entry in self
+        ]
+        return table([("eigenvalue", "condition number", "drift", "loop"), *rows]) if rows else "no eigenvalues"
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudospectrum:
+    """`distance[j, i]` is 1 / ||(z - generator)^-1|| at z = real[i] + 1j * imag[j], a rate.
+
+    The e-pseudospectrum is where it is below e. `error` is relative, and the greatest found on a sample of the grid.
+    """
+
+    real: Array
+    imag: Array
+    distance: Array
+    error: float
+    eigenvalues: tuple[complex, ...]  # those that the state lists
+
+    @property
+    def converged(self) -> bool:
+        """Whether the values are good to 2%, which is finer than a contour plot shows."""
+        return self.error <= 0.02
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("real", "imag", "distance", "error", "converged", "eigenvalues")
+        return plain({"format": FORMAT, "norm": NORM, **{name: getattr(self, name) for name in names}})
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import pseudospectrum
+
+        return pseudospectrum(self, ax)
+
+    def __repr__(self) -> str:
+        window = f"[{self.real[0]:.4g}, {self.real[-1]:.4g}] x [{self.imag[0]:.4g}, {self.imag[-1]:.4g}]i"
+        return table(
+            [
+                ("pseudospectrum", f"{len(self.real)} x {len(self.imag)} points in {window}"),
+                ("norm", NORM),
+                ("1 / resolvent norm", f"from {self.distance.min():.2e} to {self.distance.max():.2e}"),
+                ("relative error", f"{self.error:.1e}{'' if self.converged else ', not converged'}"),
+            ]
+        )

@@ -1,0 +1,116 @@
+"""Figures of convergence, growth in time and pseudospectra."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spectral_epi.base.style import PALETTE, axes, label
+
+from .convergence_result import QUANTITIES
+
+if TYPE_CHECKING:
+    from .convergence_result import Convergence
+    from .nonnormality_result import Pseudospectrum
+    from .semigroup_result import GrowthBound, Transient
+
+_METHOD_STYLES = {"chebyshev": {"linestyle": "--", "marker": "s"}, "galerkin": {"linestyle": "-", "marker": "o"}}
+
+
+def convergence(study: Convergence, quantity: str, against: str, ax: Any = None) -> Any:
+    from matplotlib.ticker import LogLocator
+
+    ax = axes(ax)
+    shown = [series for series in study.series if series.varied == against]
+    if not any(np.isfinite(trial.errors[quantity]) for series in shown for trial in series.trials):
+        ax.text(0.5, 0.5, f"no {QUANTITIES[quantity]} to show", ha="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return ax
+    degrees = list(dict.fromkeys(sorted(series.degree or 0 for series in shown)))
+    floor = max(shown[0].floors[quantity], 1e-16)
+    for number, series in enumerate(shown):
+        errors = np.array([trial.errors[quantity] for trial in series.trials])
+        observed = series.observed[quantity]
+        slope = (
+            ""
+            if observed is None
+            else f": order {observed:.1f}"
+            if series.expected
+            else f": {observed:.2f} digits a degree"
+        )
+        ax.plot(
+            [getattr(trial, against) for trial in series.trials],
+            np.maximum(errors, floor / 100),
+            color=PALETTE[(number if series.degree is None else degrees.index(series.degree)) % len(PALETTE)],
+            label=series.name + slope,
+            markersize=4,
+            **_METHOD_STYLES[series.method],
+        )
+    ax.axhline(floor, color="0.6", linewidth=0.8, linestyle=":", label="error of the reference")
+    ax.set(yscale="log", ylabel=QUANTITIES[quantity] + " (per year)" * (quantity == "eigenvalue"))
+    ax.set_xlabel("widest panel (years)" if against == "width" else "degree")
+    if against == "width":
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
+    ax.legend(
+        fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=1 + (len(shown) > 3), frameon=False
+    )
+    return ax
+
+
+def convergence_figure(study: Convergence) -> Any:
+    import matplotlib.pyplot as plt
+
+    figure, grid = plt.subplots(2, len(QUANTITIES), figsize=(17, 9), layout="constrained")
+    for row, against in zip(grid, ("width", "degree"), strict=True):
+        for ax, quantity in zip(row, QUANTITIES, strict=True):
+            convergence(study, quantity, against, ax)
+    figure.suptitle(f"{label(study.reference.model.name)}, {study.state.kind} state")
+    return figure
+
+
+def growth(result: GrowthBound, ax: Any = None) -> Any:
+    ax = axes(ax)
+    ax.set(xlabel="time (years)", ylabel="log10 of the perturbation's L1 norm")
+    if not len(result.times):
+        ax.text(0.5, 0.5, "ageing alone sets the growth bound", ha="center", transform=ax.transAxes)
+        return ax
+    times, logs, bound = result.times, result.log_norms / np.log(10), result.spectral_bound.value
+    ax.plot(times, logs, color=PALETTE[0], label=f"evolved in time: rate {result.rate}")
+    line = logs[-1] + bound * (times[[0, -1]] - times[-1]) / np.log(10)
+    ax.plot(times[[0, -1]], line, "--", color=PALETTE[1], label=f"slope of the spectral bound, {bound:.7g}")
+    ax.legend()
+    return ax
+
+
+def transient(result: Transient, ax: Any = None) -> Any:
+    ax = axes(ax)
+    ax.plot(result.times[1:], result.norms[1:], color=PALETTE[0])
+    ax.plot([max(result.time, result.times[1])], [result.amplification.value], "o", color=PALETTE[1])
+    ax.set(xscale="log", xlabel="time (years)", ylabel="L1 norm relative to the start,\nwithout any exponential growth")
+    ax.set_ylim(bottom=0)
+    ax.set_title(f"{' and '.join(map(label, result.compartments))} exchanged near age {result.age:.3g}")
+    return ax
+
+
+def pseudospectrum(result: Pseudospectrum, ax: Any = None) -> Any:
+    from matplotlib.ticker import MaxNLocator
+
+    ax = axes(ax)
+    logs = np.log10(np.maximum(result.distance, 1e-300))
+    least = max(logs.min(), np.quantile(logs, 0.02) - 1)
+    levels = MaxNLocator(12).tick_values(least, logs.max())
+    filled = ax.contourf(result.real, result.imag, np.maximum(logs, least), levels, cmap="viridis")
+    ax.contour(result.real, result.imag, logs, levels, colors="white", linewidths=0.4, linestyles="solid")
+    ax.figure.colorbar(filled, ax=ax, label="log10 of 1 / resolvent norm (per year)")
+    values = np.array([w for z in result.eigenvalues for w in (z, z.conjugate())], dtype=complex)
+    ax.plot(values.real, values.imag, "o", color=PALETTE[1], markeredgecolor="white", label="listed eigenvalues")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(xlim=result.real[[0, -1]], ylim=result.imag[[0, -1]], xlabel="Re z (per year)", ylabel="Im z (per year)")
+    ax.legend(loc="lower right", fontsize="small")
+    if not result.converged:
+        ax.set_title(f"not converged: relative error {result.error:.1e}")
+    return ax

@@ -1,0 +1,81 @@
+"""What `growth_bound` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from age_operators.arrays import Array
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.text import table
+
+
+@dataclass(frozen=True, eq=False)
+class Transient:
+    """The most amplified perturbation found: people near `age` are moved between the two `compartments`.
+
+    `norms` is its L1 norm at `times`, relative to the start; at an unstable state, exp(growth bound * t) is divided
+    out. Its peak, `amplification`, is a lower bound for that of the semigroup's own norm.
+    """
+
+    amplification: Estimate
+    time: float  # of the peak
+    compartments: tuple[str, str]
+    age: float
+    times: Array
+    norms: Array
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import transient
+
+        return transient(self, ax)
+
+    def __repr__(self) -> str:
+        moved = f"moving people near age {self.age:.3g} between {self.compartments[0]!r} and {self.compartments[1]!r}"
+        return f"{self.amplification} at time {self.time:.3g}, after {moved}"
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthBound:
+    """`rate` comes from evolution in time and `spectral_bound` from the eigenvalues; theory says that they are equal.
+
+    `log_norms` is the history that the rate was read from. It is empty if no loop of feedback sets the rate.
+    """
+
+    rate: Estimate
+    spectral_bound: Estimate
+    transient: Transient
+    converged: bool
+    times: Array
+    log_norms: Array
+
+    @property
+    def difference(self) -> float:
+        rate, bound = self.rate.value, self.spectral_bound.value
+        return 0.0 if rate == bound else abs(rate - bound)
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the two bounds are equal within their errors."""
+        return self.difference <= self.rate.error + self.spectral_bound.error
+
+    def to_dict(self) -> dict[str, Any]:
+        transient = {name: getattr(self.transient, name) for name in ("amplification", "time", "compartments", "age")}
+        document = {name: getattr(self, name) for name in ("spectral_bound", "difference", "agrees", "converged")}
+        return plain({"format": FORMAT, "growth_bound": self.rate, **document, "transient": transient})
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import growth
+
+        return growth(self, ax)
+
+    def __repr__(self) -> str:
+        return table(
+            [
+                ("growth bound", f"{self.rate}{'' if self.converged else ', not converged'}"),
+                ("spectral bound", self.spectral_bound),
+                ("difference", f"{self.difference:.1e}{'' if self.agrees else ', more than the errors allow'}"),
+                ("transient amplification", self.transient),
+            ]
+        )

@@ -1,0 +1,255 @@
+"""Fit parameters to seroprevalence by age."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.analysis.analyze import analyze, require_model
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.checks.implied import course_of
+from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import FrozenDict, Model, require_effective
+from spectral_epi.model.rates import describe, is_number
+from spectral_epi.readers import Serology, read_serology
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.problem import Problem, bind
+
+from .intervals import Profiles
+from .likelihood import FLOOR, Likelihood, Trial, deviance_residuals, free_parameter
+from .maximum import minimise
+from .result import Fit, Interval
+
+_GAIN = 1e-9  # in the deviance
+_BETTER = 1e-2  # a fit that is better by this much is another optimum
+_RESTARTS = 4
+
+
+def _samples(serology: Any, problem: Problem) -> Serology:
+    data = serology if isinstance(serology, Serology) else read_serology(serology)
+    try:
+        ages, positive, tested = np.array([data.ages, data.positive, data.tested], dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError("ages, positive and tested must be lists of numbers of one length.", "serology") from None
+    if ages.ndim != 1 or not (np.isfinite(tested) & (positive >= 0) & (positive <= tested)).all() or not tested.any():
+        raise ModelError("each age needs counts with 0 <= positive <= tested, and someone must be tested.", "serology")
+    ages, positive, tested = (column[tested > 0] for column in (ages, positive, tested))
+    if len(outside := ages[~((ages >= 0) & (ages <= problem.host.cutoff))]):
+        raise ModelError(
+            f"there is a sample at age {outside[0]:g}, but the model's ages run from 0 to {problem.host.cutoff:g}. "
+            "Raise max_age, or check the unit of age.",
+            "serology",
+        )
+    return Serology(ages, positive, tested)
+
+
+def _names(given: Any, key: str) -> list[str]:
+    names = [given] if isinstance(given, str) else list(given) if isinstance(given, Sequence | Mapping) else []
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ModelError(f"expected one or more different names, but got {describe(given)}.", key)
+    return names
+
+
+def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
+    """A flag for each compartment, and a warning if the default is doubtful."""
+    compartments = np.array(problem.model.compartments, dtype=object)
+    if given is None:
+        at_risk = course_of(problem).risk > 0
+        doubt = (
+            f"{', '.join(compartments[at_risk])} can all be infected, so all were counted as seronegative. "
+            "If some of them have antibodies, name them all with --seropositive."
+        )
+        return ~at_risk, [doubt] * int(at_risk.sum() > 1)
+    for name in (names := _names(given, "seropositive")):
+        if name not in problem.model.compartments:
+            raise ModelError(f"unknown compartment {name!r}. {suggest(name, compartments)}", "seropositive")
+    if len(names) == len(compartments):
+        raise ModelError("every compartment is listed, so nobody is seronegative. Leave some out.", "seropositive")
+    return np.isin(compartments, names), []
+
+
+def _bounded(model: Model, parameters: Any) -> tuple[Model, dict[str, tuple[float, float] | None]]:
+    """The bounds that were given, and the model with each start moved inside them."""
+    bounds: dict[str, tuple[float, float] | None] = dict.fromkeys(_names(parameters, "parameters"))
+    for name in bounds:
+        start = require_effective(model, name)
+        if isinstance(parameters, Mapping) and parameters[name] is not None:
+            lo, hi = bounds[name] = interval(parameters[name], f"parameters.{name}", infinite=True)
+            model = model.with_parameters({name: min(max(start, lo), hi)})
+    return model, bounds
+
+
+def _start(likelihood: Likelihood) -> Trial:
+    """The model's own values; or if the disease dies out there, the best of some at which it does not."""
+    point = np.array([free.coordinate(likelihood.model.parameters[free.name]) for free in likelihood.free])
+    if (trial := likelihood.solve(point)).endemic:
+        return trial
+    box = np.array([free.box for free in likelihood.free])
+    for size in (0.7, 1.5, 3, 5, 8):
+        moves = size * np.r_[np.eye(len(point)), np.ones((1, len(point)))]
+        points = np.unique(np.clip(point + np.r_[moves, -moves], *box.T), axis=0)
+        if found := [trial for trial in map(likelihood.attempt, points) if trial and trial.endemic]:
+            return min(found, key=lambda trial: trial.deviance)
+    raise ModelError(
+        f"there is no endemic state at the starting values, where the reproduction number is {trial.number:.3g}, "
+        "nor at others that were tried. Start from values at which it exceeds 1, within the bounds.",
+        "parameters",
+    )
+
+
+def _optimum(likelihood: Likelihood, z: float, intervals: bool) -> tuple[Profiles, list[Interval], bool]:
+    """The best fit, and intervals of the parameters and then of R0.
+
+    It starts again if another steady state, or a point that a profile passes, turns out to fit better.
+    """
+    best = _start(likelihood)
+    for _ in range(_RESTARTS):
+        best, converged = minimise(likelihood, best, _GAIN)
+        profiles, other = Profiles(likelihood, best, z), likelihood.attempt(best.point)
+        values = [*(free.value(u) for free, u in zip(likelihood.free, best.point, strict=True)), best.r0]
+        found = [Interval(value, math.nan, math.nan) for value in values]
+        if intervals and not (other and other.deviance < best.deviance - _BETTER):
+            found = [*map(profiles.interval, range(len(best.point))), profiles.r0_interval()]
+        best = min(likelihood.trials, key=lambda trial: trial.deviance)
+        if best.deviance > profiles.best.deviance - _BETTER:
+            return profiles, found, converged
+    return profiles, found, False
+
+
+def _seroprevalence(state: State, names: Sequence[str]) -> AgeFunction:
+    parts = [state.profile[name] for name in names]
+    return AgeFunction(parts[0]._mesh, np.sum([part._values for part in parts], axis=0))
+
+
+def _about_parameters(profiles: Profiles, intervals: bool) -> Iterator[str]:
+    names = [free.name for free in profiles.likelihood.free]
+    ends = dict(zip(names, profiles.ends, strict=True)) if intervals else {}
+    # A parameter that is flat by itself only near the best fit is better described by its interval.
+    limited = [[name] for name, pair in ends.items() if any(end.kind == "crossed" for end in pair)]
+    groups = [group for group in profiles.flat_directions() if group not in limited]
+    flat = list(dict.fromkeys(name for group in groups for name in group))
+    if flat:
+        yield (
+            f"The data do not identify {', '.join(flat)}: other values fit as well as those shown. "
+            + ("Fix some of them, and fit the rest." if len(flat) > 1 else "Fix it from other evidence.")
+        )
+    for k, free in enumerate(profiles.likelihood.free):
+        value = free.value(profiles.best.point[k])
+        for side, word in enumerate(("lower", "upper")):
+            kind, limit = profiles.ends[k][side].kind if intervals else None, free.limits[side]
+            edge = f"the end of the search, {limit:.4g}" if free.unbounded[side] else f"its {word} bound, {limit:.4g}"
+            if kind == "lost":
+                yield (
+                    f"The {word} end of the interval of {free.name} was not found: beyond "
+                    f"{free.value(profiles.ends[k][side].trial.point[k]):.5g} the fit jumps, or could not be solved."
+                )
+            elif value == limit:
+                yield f"{free.name} is at {edge}. A better fit may lie beyond, and intervals are only approximate."
+            elif kind == "limit" and free.name not in flat:
+                yield f"The data set no {word} limit on {free.name}: its interval reaches {edge}."
+
+
+def _about_states(analysis: Analysis, state: State, deviances: list[float]) -> Iterator[str]:
+    if state.kind == "disease-free":
+        yield "The best fit has no endemic state, so the data say only that transmission is below the threshold."
+    elif len(deviances) > 1:
+        yield (
+            f"The fitted model has {len(deviances)} states with infection, whose deviances are "
+            f"{', '.join(f'{deviance:.1f}' for deviance in deviances)}. The fit and its intervals follow the best; "
+            "other starting values may lead to a better fit on another."
+        )
+    if state.verdict != "stable":
+        yield f"The fitted state is {state.verdict}, so the population need not be at it, as the fit assumes."
+    yield from analysis.warnings
+
+
+def _about_data(data: Serology, shares: Array, deviance: float, freedom: int) -> Iterator[str]:
+    from scipy.special import chdtrc
+
+    impossible = ((shares <= FLOOR) & (data.positive > 0)) | ((shares >= 1 - FLOOR) & (data.positive < data.tested))
+    if impossible.any():
+        yield (
+            f"The fitted model all but rules out the sample at age {data.ages[impossible][0]:g}, so its share there "
+            f"was held {FLOOR:g} from 0 or 1. Check the seropositive compartments, or leave the sample out."
+        )
+    if freedom > 0 and np.median(data.tested) >= 5 and (chance := chdtrc(freedom, deviance)) < 0.01:
+        yield (
+            f"The model fits badly: a deviance of {deviance:.1f} on {freedom} degrees of freedom has "
+            f"p {'< 1e-10' if chance < 1e-10 else f'= {chance:.1g}'}. The intervals assume that the model is right, "
+            "so they are too narrow."
+        )
+
+
+def _log_likelihood(data: Serology, shares: Array) -> float:
+    shares, negative = np.clip(shares, FLOOR, 1 - FLOOR), data.tested - data.positive
+    log_factorial = np.vectorize(lambda count: math.lgamma(count + 1))
+    ways = log_factorial(data.tested) - log_factorial(data.positive) - log_factorial(negative)
+    return float(ways.sum() + data.positive @ np.log(shares) + negative @ np.log1p(-shares))
+
+
+def fit(
+    model: Model,
+    serology: Any,
+    parameters: str | Sequence[str] | Mapping[str, tuple[float, float] | None],
+    *,
+    seropositive: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    intervals: bool = True,
+    tol: float = 1e-9,
+    method: str = "chebyshev",
+) -> Fit:
+    """Fit `parameters` so that the endemic state gives the seroprevalence observed, by binomial likelihood.
+
+    `serology` is a file, a data frame or a `readers.Serology`. `parameters` are names, or names with (lower, upper)
+    bounds; the model's values are the start. `seropositive` names the compartments with antibodies: by default, all
+    but the susceptible ones, which a force can infect. Intervals are by profile likelihood, at the confidence `level`.
+    """
+    require_model(model)
+    if not is_number(level) or not 0.01 <= level < 1 - 1e-9:
+        raise ModelError(f"{describe(level)} is not a confidence level. Give a share, such as 0.95.", "level")
+    Settings(tol, method)
+    settings = Settings(float(np.clip(tol, 1e-11, 1e-8)), method)  # differences of the likelihood need this much
+    model, bounds = _bounded(model, parameters)
+    problem = bind(model)
+    data, (flags, doubts) = _samples(serology, problem), _seropositive(seropositive, problem)
+    with located(file=model.file), one_blas_thread():
+        free = [free_parameter(model, name, own) for name, own in bounds.items()]
+        likelihood = Likelihood(model, free, data, flags, settings)
+        profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)
+        doubts += _about_parameters(profiles, intervals)
+    analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)
+    names = tuple(name for name, flag in zip(model.compartments, flags, strict=True) if flag)
+    states = analysis.states[1:] or analysis.states
+    curves = [_seroprevalence(state, names) for state in states]
+    deviances = [float(np.square(deviance_residuals(data, curve(data.ages))).sum()) for curve in curves]
+    chosen = int(np.argmin(np.abs(np.array(deviances) - profiles.best.deviance)))
+    deviance, shares, freedom = deviances[chosen], curves[chosen](data.ages), len(data.ages) - len(free)
+    if not converged or abs(deviance - profiles.best.deviance) > _BETTER:
+        converged = False
+        doubts.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")
+    if lost := intervals and any(math.isnan(own.lower) or math.isnan(own.upper) for own in found):
+        doubts += ["An end of the interval of R0 was not found."] * (math.isnan(found[-1].upper - found[-1].lower))
+    doubts += [*_about_data(data, shares, deviance, freedom), *_about_states(analysis, states[chosen], deviances)]
+    return Fit(
+        FrozenDict(zip(bounds, found[:-1], strict=True)),
+        found[-1],
+        float(level),
+        deviance,
+        freedom,
+        _log_likelihood(data, shares),
+        data,
+        names,
+        curves[chosen],
+        analysis,
+        states[chosen],
+        tuple(doubts),
+        converged and analysis.converged and not lost,
+    )

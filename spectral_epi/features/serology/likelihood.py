@@ -1,0 +1,155 @@
+"""The binomial likelihood of serology under a model's steady state, as a function of some of its parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.model.model import Model, without_controls
+from spectral_epi.readers import Serology
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.equilibrium import Equilibrium, settle
+from spectral_epi.solver.problem import Problem, bind
+from spectral_epi.solver.states import infected_share, steady_states
+from spectral_epi.solver.steady import carry
+from spectral_epi.solver.threshold import Threshold, thresholds
+
+FLOOR = 1e-12  # shares are kept this far from 0 and 1, so that an impossible sample costs much but not everything
+_REACH = 1e3  # a parameter without a bound is searched up to this many times its starting value
+
+
+@dataclass(frozen=True)
+class Free:
+    """A parameter to fit. Its coordinate is logarithmic far from zero and linear near it, so zero can be reached."""
+
+    name: str
+    unit: float
+    limits: tuple[float, float]
+    unbounded: tuple[bool, bool]  # whether each limit only ends the search
+
+    def coordinate(self, value: float) -> float:
+        return math.asinh(value / self.unit)
+
+    @property
+    def box(self) -> tuple[float, float]:
+        return self.coordinate(self.limits[0]), self.coordinate(self.limits[1])
+
+    def value(self, coordinate: float) -> float:
+        if coordinate <= self.box[0] or coordinate >= self.box[1]:
+            return self.limits[int(coordinate >= self.box[1])]
+        return self.unit * math.sinh(coordinate)
+
+
+def _last_valid(model: Model, name: str, limit: float) -> float:
+    """`limit`, or the nearest value to it at which no rate is negative and no share exceeds one."""
+
+    def valid(value: float) -> bool:
+        try:
+            changed = model.with_parameters({name: value})
+            for variant in {changed, without_controls(changed)}:
+                bind(variant)
+        except ModelError:
+            return False
+        return True
+
+    if valid(limit):
+        return limit
+    good, bad = model.parameters[name], limit
+    for _ in range(32):
+        middle = (good + bad) / 2
+        good, bad = (middle, bad) if valid(middle) else (good, middle)
+    short = float(f"{good:.5g}")
+    return short if valid(short) else good
+
+
+def free_parameter(model: Model, name: str, bounds: tuple[float, float] | None) -> Free:
+    """By default a parameter keeps the sign that it starts with."""
+    start = model.parameters[name]
+    lo, hi = bounds or ((0.0, math.inf) if start >= 0 else (-math.inf, 0.0))
+    size = abs(start) or min(hi - lo, 1.0)
+    wanted = (lo if lo > -math.inf else -_REACH * size, hi if hi < math.inf else _REACH * size)
+    limits = (_last_valid(model, name, wanted[0]), _last_valid(model, name, wanted[1]))
+    if not limits[0] < limits[1]:
+        raise ModelError(f"the model is valid only at {name} = {start:g}, so it cannot be fitted.", "parameters")
+    return Free(name, size / 30, limits, (lo < limits[0] == wanted[0], hi > limits[1] == wanted[1]))
+
+
+def deviance_residuals(data: Serology, shares: Array) -> Array:
+    """Signed, so that they are smooth in the shares. Their squares sum to the deviance."""
+    shares, observed = np.clip(shares, FLOOR, 1 - FLOOR), data.positive / data.tested
+    halves = np.zeros(len(shares))
+    for seen, expected in ((observed, shares), (1 - observed, 1 - shares)):
+        excess = (seen - expected) / expected
+        halves += seen * np.log1p(np.where(seen > 0, excess, 0)) - (seen - expected)
+    return np.sign(shares - observed) * np.sqrt(2 * data.tested * np.maximum(halves, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The steady state at one point of the coordinates. It is the disease-free one if there is no other."""
+
+    point: Array
+    residuals: Array
+    r0: float
+    number: float  # the reproduction number with controls
+    endemic: bool
+    problem: Problem
+    x: Array
+
+    @property
+    def deviance(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+@dataclass(eq=False)
+class Likelihood:
+    model: Model
+    free: Sequence[Free]
+    data: Serology
+    seropositive: Array  # a flag for each compartment
+    settings: Settings
+    trials: list[Trial] = field(default_factory=list)
+
+    def model_at(self, point: Array) -> Model:
+        return self.model.with_parameters({own.name: own.value(u) for own, u in zip(self.free, point, strict=True)})
+
+    def residuals(self, equilibrium: Equilibrium) -> Array:
+        mesh = equilibrium.fine.system.mesh
+        values = mesh.interpolate(equilibrium.fine.field, np.minimum(self.data.ages, mesh.edges[-1]))
+        return deviance_residuals(self.data, values[:, self.seropositive].sum(axis=1) / (values.sum(axis=1) + 1e-300))
+
+    def _continued(self, threshold: Threshold, near: Trial) -> Equilibrium | None:
+        """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""
+        problem, number = threshold.ladder.problem, threshold.number.value
+        x = carry(near.x, near.problem, problem).copy()
+        if min(number, near.number) > 1 and max(number, near.number) < math.inf:
+            x[: problem.rank] *= (number - 1) / (near.number - 1)
+        found = settle(threshold.ladder, x, threshold.mesh.edges)
+        return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None
+
+    def solve(self, point: Array, near: Trial | None = None) -> Trial:
+        """The state that continues `near`; failing that, of all that a search finds, the one that fits best."""
+        basic, controlled = thresholds(self.model_at(point), self.settings)
+        found = self._continued(controlled, near) if near and near.endemic else None
+        if found is None:
+            states = steady_states(controlled).equilibria
+            found = min(states[1:] or states, key=lambda state: np.square(self.residuals(state)).sum())
+        numbers = basic.number.value, controlled.number.value
+        trial = Trial(
+            point, self.residuals(found), *numbers, infected_share(found) > 0, found.ladder.problem, found.fine.x
+        )
+        self.trials.append(trial)
+        return trial
+
+    def attempt(self, point: Array, near: Trial | None = None) -> Trial | None:
+        """None where the model is not valid, or cannot be solved."""
+        with suppress(ModelError, AccuracyError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            trial = self.solve(point, near)
+            return trial if math.isfinite(trial.deviance) else None
+        return None

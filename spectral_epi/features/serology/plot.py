@@ -1,0 +1,30 @@
+"""Seroprevalence by age, observed and fitted."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.base.errors import ModelError
+from spectral_epi.base.style import PALETTE, axes
+
+from .result import Fit
+
+
+def serology(fit: Fit, ax: Any = None) -> Any:
+    """The fitted curve, and each sample's share with its Wilson interval."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"expected a Fit, but got a {type(fit).__name__}. Make one with fit(model, serology, ...).")
+    ax, data, z = axes(ax), fit.serology, NormalDist().inv_cdf((1 + fit.level) / 2)
+    share, weight = data.positive / data.tested, z * z / data.tested
+    centre = (share + weight / 2) / (1 + weight)
+    half = np.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
+    ax.vlines(data.ages, centre - half, centre + half, color="0.65", linewidth=0.9)
+    ax.plot(data.ages, share, "o", color="black", markersize=3.5, label=f"observed, {100 * fit.level:g}% intervals")
+    ages = np.linspace(0, min(1.04 * data.ages.max(), fit.seroprevalence.edges[-1]), 600)
+    ax.plot(ages, fit.seroprevalence(ages), color=PALETTE[0], linewidth=2, label=f"fitted, R0 = {fit.r0}")
+    ax.set(xlabel="age (years)", ylabel="share seropositive", xlim=(0, ages[-1] or None), ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax

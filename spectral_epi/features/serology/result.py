@@ -1,0 +1,110 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.model.model import Model
+
+if TYPE_CHECKING:
+    from spectral_epi.readers import Serology
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A maximum-likelihood value and its confidence interval.
+
+    An end is infinite if the data set no limit there, and NaN if it was not found or not asked for.
+    """
+
+    value: float
+    lower: float
+    upper: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        width = (self.upper - self.lower) / abs(self.value) if self.value else 1.0
+        digits = int(min(max(3 - math.log10(width), 4), 8)) if 0 < width < math.inf else 4
+        value, *ends = ("?" if math.isnan(x) else f"{x:.{digits}g}" for x in (self.value, self.lower, self.upper))
+        return value if ends == ["?", "?"] else f"{value} ({' to '.join(ends)})"
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    parameters: Mapping[str, Interval]
+    r0: Interval
+    level: float  # of the intervals
+    deviance: float
+    degrees_of_freedom: int
+    log_likelihood: float
+    serology: Serology  # the samples that were used
+    seropositive: tuple[str, ...]  # the compartments that were counted so
+    seroprevalence: AgeFunction  # as fitted
+    analysis: Analysis  # at the fitted values
+    state: State  # the one of its states that was fitted
+    warnings: tuple[str, ...]
+    converged: bool
+
+    @property
+    def model(self) -> Model:
+        """The model at the fitted values."""
+        return self.analysis.model
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(self.parameters) - self.log_likelihood)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi fit --json` prints."""
+        data = self.serology
+        keys = ("level", "deviance", "degrees_of_freedom", "log_likelihood", "aic", "seropositive", "converged")
+        return plain(
+            {
+                "format": FORMAT,
+                "model": self.model.name,
+                "parameters": {name: vars(interval) for name, interval in self.parameters.items()},
+                "r0": vars(self.r0),
+                **{key: getattr(self, key) for key in keys},
+                "warnings": self.warnings,
+                "state": {key: getattr(self.state, key) for key in ("kind", "verdict", "mean_age_at_infection")},
+                "serology": {
+                    **{key: getattr(data, key) for key in ("ages", "positive", "tested")},
+                    "fitted": self.seroprevalence(data.ages),
+                },
+            }
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import serology
+
+        return serology(self, ax)
+
+    def __repr__(self) -> str:
+        rows: list[tuple[str, object]] = list(self.parameters.items())
+        if "R0" not in self.parameters or str(self.parameters["R0"]) != str(self.r0):
+            rows.append(("R0 of the model" if "R0" in self.parameters else "R0", self.r0))
+        rows += [
+            ("deviance", f"{self.deviance:.2f} on {self.degrees_of_freedom} degrees of freedom"),
+            ("AIC", f"{self.aic:.2f}"),
+            ("seropositive", ", ".join(self.seropositive)),
+            (f"{self.state.kind} state", self.state.verdict),
+        ]
+        if age := self.state.mean_age_at_infection:
+            rows.append(("mean age at infection", f"{age.value:.4g}"))
+        data = self.serology
+        title = f"{printable(self.model.name)}, fitted to {data.tested.sum():,.0f} people in {len(data.ages)} samples"
+        ends = [end for interval in self.parameters.values() for end in (interval.lower, interval.upper)]
+        notes = [] if all(map(math.isnan, ends)) else [f"Intervals: {100 * self.level:g}%, by profile likelihood."]
+        notes += [paragraph("Warning", warning) for warning in self.warnings]
+        return "\n".join([title, table(rows, "  "), *[""] * bool(notes), *notes])

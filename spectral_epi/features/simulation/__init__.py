@@ -1,0 +1,1 @@
+"""The nonlinear system in time."""

@@ -1,0 +1,89 @@
+"""What one run has recorded: on each step, polynomials in time for the compartments' sizes, forces and births."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from age_operators.arrays import Array
+from spectral_epi.solver.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One step. The polynomials for the infected and the forces are to be multiplied by exp(depth + growth * time)."""
+
+    begin: float
+    end: float
+    masses: Array  # Chebyshev coefficients (degree, compartment)
+    channels: Array  # (degree, channel)
+    depth: float
+    growth: float
+    log_size: float  # every size and birth rate is to be multiplied by its exponential
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    problem: Problem
+    records: tuple[Record, ...]
+
+    @cached_property
+    def times(self) -> Array:
+        return np.array([self.records[0].begin, *(record.end for record in self.records)])
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        names = ("masses", "channels", "depth", "growth", "log_size")
+        return {name: np.array([getattr(record, name) for record in self.records]) for name in names}
+
+    def step_of(self, times: Array) -> Array:
+        return np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.records) - 1)
+
+    def _at(self, name: str, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
+        columns, step = self._columns, self.step_of(times) if step is None else step
+        elapsed = times - self.times[step]
+        basis = chebyshev.chebvander(
+            2 * elapsed / (self.times[step + 1] - self.times[step]) - 1, columns[name].shape[1] - 1
+        )
+        values = np.einsum("td,tdi->ti", basis, columns[name][step])
+        values *= np.abs(values) > 1e-14 * np.abs(columns[name][step, 0])  # what starts empty is exactly so
+        return values, columns["depth"][step] + columns["growth"][step] * elapsed, columns["log_size"][step]
+
+    def logs(self, times: Array) -> tuple[Array, Array]:
+        """The logarithms of the shares (time, compartment), which never underflow, and of the host's relative size."""
+        masses, depth, log_size = self._at("masses", times)
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.maximum(masses, 0)) + depth[:, None] * self.problem.infected
+        total = np.logaddexp.reduce(logs, axis=1)
+        return logs - total[:, None], total + log_size
+
+    def channels(self, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
+        """The forces and births (time, channel), and the logarithms of the two factors of `Record` that they lack."""
+        return self._at("channels", times, step)
+
+    def turning_points(self, compartment: int) -> Array:
+        """The times at which a compartment's share peaks or bottoms out."""
+        grid = self.samples(8)
+        logs = np.maximum(self.logs(grid)[0][:, compartment], -1e300)
+        rise = np.diff(logs)
+        turns = np.flatnonzero((np.sign(rise[:-1]) != np.sign(rise[1:])) & (np.abs(rise[:-1] - rise[1:]) > 1e-11))
+        lo, hi, sign, rows = grid[turns], grid[turns + 2], np.sign(rise[turns])[:, None], np.arange(len(turns))
+        for _ in range(9 if len(turns) else 0):
+            trial = np.linspace(lo, hi, 9, axis=1)
+            values = np.maximum(self.logs(trial.ravel())[0][:, compartment], -1e300).reshape(trial.shape)
+            best = np.clip((sign * values).argmax(axis=1), 1, 7)
+            lo, hi = trial[rows, best - 1], trial[rows, best + 1]
+        return (lo + hi) / 2
+
+    def samples(self, per_step: int) -> Array:
+        return np.r_[
+            np.linspace(self.times[:-1], self.times[1:], per_step, endpoint=False, axis=1).ravel(), self.times[-1]
+        ]
+
+
+def infected_channels(problem: Problem) -> Array:
+    """Which of the forces, births and shift vanish with the infected."""
+    return np.r_[np.ones(problem.rank), problem.infected[problem.newborns], np.zeros(min(len(problem.newborns), 1))]

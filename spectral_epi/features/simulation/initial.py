@@ -1,0 +1,193 @@
+"""Where a simulation starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.panels import merge
+from age_operators.mesh.piecewise import Unresolved, approximate
+from spectral_epi.analysis.result import State
+from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.functions import AgeFunction
+from spectral_epi.model.compiled import Term
+from spectral_epi.model.rates import PythonCall, compile_rate, describe
+from spectral_epi.model.tree import Node, variable
+from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.rates import Curve, checked, declared_breaks, scaffold
+from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
+from spectral_epi.solver.system import Snapshot
+from spectral_epi.solver.threshold import Threshold
+
+NUDGE = 0.01  # of the infected at the endemic state
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    field: Callable[[Array], Array]  # flat ages -> (age, compartment): densities over those of the stable host
+    edges: Array  # where it jumps or kinks
+    account: str
+    warnings: tuple[str, ...] = ()
+    strictness: float = 1.0  # a factor on the tolerance, where the interest is in a small and fading signal
+
+
+def stable_density(problem: Problem, ages: Array) -> Array:
+    """People per year of age in the host without disease."""
+    return problem.host.births * problem.host.discounted(ages)
+
+
+def _field_of(snapshot: Snapshot, ages: Array) -> Array:
+    mesh = snapshot.system.mesh
+    return np.maximum(mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1])), 0) / snapshot.total
+
+
+def _invasion(threshold: Threshold, seed: float) -> Start:
+    free, infected = disease_free_state(threshold).fine, threshold.ladder.problem.infected
+
+    def field(ages: Array) -> Array:
+        values = _field_of(free, ages)
+        return (1 - seed) * values + seed * values.sum(axis=1, keepdims=True) * infected / infected.sum()
+
+    return Start(field, np.empty(0), f"the disease-free state, with a share {seed:g} of each age infected")
+
+
+def _endemic(threshold: Threshold) -> Start:
+    found, infected = steady_states(threshold), threshold.ladder.problem.infected
+    states = [state for state in found.equilibria if kind_of(state) == "endemic"]
+    if not states:
+        raise ModelError(
+            f"no endemic state was found (the reproduction number is {threshold.number.value:.6g}). "
+            "Start from invasion, or change the parameters.",
+            "start",
+        )
+
+    def field(ages: Array) -> Array:
+        values = _field_of(states[-1].fine, ages)
+        sick, well = values[:, infected].sum(axis=1, keepdims=True), values[:, ~infected].sum(axis=1, keepdims=True)
+        moved = np.minimum(NUDGE * sick, well)
+        return values * (1 + np.where(infected, moved / (sick + 1e-300), -moved / (well + 1e-300)))
+
+    several = [f"There are {len(states)} endemic states. The start is beside the most infected."] * (len(states) > 1)
+    return Start(
+        field,
+        np.empty(0),
+        "the endemic state, with 1% more infected at each age",
+        (*several, *found.doubts),
+        NUDGE / 10,
+    )
+
+
+def _from_state(problem: Problem, state: State) -> Start:
+    names = problem.model.compartments
+    if unknown := [name for name in state.density if name not in names]:
+        raise ModelError(
+            f"the state has a compartment {unknown[0]!r}, which this model lacks. Use a state of this model.", "start"
+        )
+    end = next(iter(state.density.values())).edges[-1]
+    if not problem.host.unbounded and not np.isclose(end, problem.host.end):
+        raise ModelError(
+            f"the state's ages end at {end:g}, but the model's at {problem.host.end:g}. Give both the same max_age.",
+            "start",
+        )
+    own = state._equilibrium.fine if state._equilibrium else None
+
+    def field(ages: Array) -> Array:
+        inside = np.minimum(ages, end)
+        shares = np.array([state.profile[name](inside) if name in state.density else 0 * ages for name in names]).T
+        # The product of the factors keeps its relative accuracy at ages that few reach; a fitted density does not.
+        if own is None:
+            density = sum(function(inside) for function in state.density.values())
+            density = np.where(density > 1e-12 / problem.host.mean_age, density, 0)
+        else:
+            density = _field_of(own, ages).sum(axis=1) * own.system.problem.host.profile(inside)
+        return np.maximum(shares, 0) * (density * (ages <= end) / (problem.host.profile(ages) + 1e-300))[:, None]
+
+    edges = own.system.problem.breaks if own else next(iter(state.density.values())).edges
+    return Start(field, edges, f"the given {state.kind} state")
+
+
+def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], Array], Array]:
+    """A user's density, and edges that show every feature of it."""
+    host, parameters = problem.host, problem.model.parameters
+    if isinstance(spec, AgeFunction):
+        end = spec.edges[-1]
+        return lambda ages: np.maximum(spec(np.minimum(ages, end)), 0) * (ages <= end), spec.edges
+    call = PythonCall(lambda ages: stable_density(problem, ages), 1, (), (), (-np.inf, np.inf))
+    names = {} if "stable" in parameters else {"stable": Node("call", (variable("a"),), call)}
+    with located(key):
+        tree = compile_rate(spec, {name: variable(name) for name in parameters}, names)
+        breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
+    given, known = (
+        Curve(Term(key, tree), parameters, breaks).unchecked,
+        merge(breaks, scaffold(host.end, host.unbounded), end=host.end),
+    )
+    # Densities are often made from computed ones, so a little noise about zero is let through.
+    noise = 1e-8 * np.abs(np.nan_to_num(given(np.r_[problem.probes, (known[1:] + known[:-1]) / 2]))).max()
+
+    def density(ages: Array) -> Array:
+        values = given(ages)
+        return checked(np.where((-noise <= values) & (values < 0), 0, values), key, ages, "density")
+
+    try:
+        survey = approximate(density, known, pieces=24, tol=1e-9)
+    except Unresolved as error:
+        raise ModelError(
+            f"it is too rough to resolve near age {error.age:.6g}. Smooth it, or give it as steps.", key
+        ) from None
+    # The survey's short pieces show narrow features. They crowd without end at a jump, where one edge is enough.
+    widths = np.diff(survey.edges)
+    narrow = (widths < host.end / 70) & (widths > 1e-5 * host.end)
+    return density, np.r_[breaks, survey.singular_points(known), survey.edges[:-1][narrow], survey.edges[1:][narrow]]
+
+
+def _from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
+    names, host = problem.model.compartments, problem.host
+    for name in densities:
+        if name not in names:
+            raise ModelError(f"unknown compartment {name!r}. {suggest(name, names)}", "start")
+    parts = {name: _density(problem, f"start.{name}", spec) for name, spec in densities.items()}
+    edges = merge(*(edges for _, edges in parts.values()), end=host.end)
+
+    def people(ages: Array) -> Array:
+        return np.array([parts[name][0](ages) if name in parts else 0 * ages for name in names]).T
+
+    mesh = host.quadrature(edges, np.array([host.cutoff]))
+    ages = mesh.nodes.ravel()
+    masses = people(ages).sum(axis=1) * mesh.weights.ravel()
+    if not masses.sum() > 0:
+        raise ModelError("nobody is alive at the start. Give a positive density for some compartment.", "start")
+    lost = (ages > host.cutoff) | (host.log_survival(ages) < -200)
+    if masses[lost].sum() > 1e-10 * masses.sum():
+        raise ModelError(
+            f"it has people past age {ages[lost][0]:.4g}, which nobody in this model reaches. "
+            'Make the densities fall with age, as "0.9 * stable" does.',
+            "start",
+        )
+    size, settled = masses.sum(), host.births * host.size
+    warnings = [
+        f"The start has {size:.4g} people, but the model's births sustain {settled:.4g}. "
+        "Densities are people per year of age."
+    ] * (not problem.fertility and not 0.1 < size / settled < 10)
+    return Start(
+        lambda ages: people(ages) / np.maximum(stable_density(problem, ages), 1e-100 * host.births)[:, None],
+        edges,
+        "the given densities",
+        tuple(warnings),
+    )
+
+
+def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
+    if isinstance(start, State):
+        return _from_state(threshold.ladder.problem, start)
+    if isinstance(start, Mapping):
+        return _from_densities(threshold.ladder.problem, start)
+    if isinstance(start, str) and start in ("invasion", "endemic"):
+        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold)
+    raise ModelError(
+        f'{describe(start)} is not a start. Give "invasion", "endemic", a State, or a dict of densities.',
+        "start",
+    )

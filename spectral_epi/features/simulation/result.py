@@ -1,0 +1,117 @@
+"""What `simulate` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.errors import ModelError
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import Model
+
+if TYPE_CHECKING:
+    from .history import History
+    from .initial import Start
+
+
+def numbers_within(values: Any, most: float, key: str) -> np.ndarray:
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if not ((numbers >= 0) & (numbers <= most)).all():
+        raise ModelError(f"give numbers from 0 to {most:g}.", key)
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    model: Model
+    start: str  # in words
+    time: np.ndarray
+    prevalence: Mapping[str, np.ndarray]  # shares of the whole population
+    prevalence_error: Mapping[str, np.ndarray]
+    population: np.ndarray  # people
+    population_error: np.ndarray
+    error: float  # the greatest, relative to a compartment's peak; `tol` applies to this
+    warnings: tuple[str, ...]
+    converged: bool
+    interrupted: bool
+    _history: History = field(repr=False)
+    _start: Start = field(repr=False)
+
+    @property
+    def infected(self) -> np.ndarray:
+        """The share in all the infected compartments."""
+        return np.sum([self.prevalence[name] for name in self.model.infected], axis=0)
+
+    def _by_name(self, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, Any]:
+        return {name: row.reshape(shape)[()] for name, row in zip(self.model.compartments, values.T, strict=True)}
+
+    def prevalence_at(self, times: Any) -> dict[str, Any]:
+        """The shares at any times within the run."""
+        times = numbers_within(times, self.time[-1], "times")
+        return self._by_name(np.exp(self._history.logs(times.ravel())[0]), times.shape)
+
+    def _cohorts(self, ages: Any, time: float | None) -> tuple[np.ndarray, float, np.ndarray]:
+        from .cohorts import cohorts
+
+        ages = numbers_within(ages, self._history.problem.host.end, "ages")
+        times = numbers_within(self.time[-1] if time is None else time, self.time[-1], "time")
+        if times.ndim:
+            raise ModelError("give one time.", "time")
+        inside = np.minimum(ages.ravel(), self._history.problem.host.end * (1 - 1e-14))
+        with one_blas_thread():
+            return ages, float(times), cohorts(self._history, self._start, inside, float(times))
+
+    def density_at(self, ages: Any, time: float | None = None) -> dict[str, Any]:
+        """People per year of age in each compartment, at the end unless `time` is given. Ask for all ages at once."""
+        ages, time, values = self._cohorts(ages, time)
+        host = self._history.problem.host
+        stable = host.births * host.discounted(ages.ravel()) * np.exp(host.growth_rate * time)
+        return self._by_name(values * stable[:, None], ages.shape)
+
+    def profile_at(self, ages: Any, time: float | None = None) -> dict[str, Any]:
+        """Each compartment's share of the people of each age; zero where there is nobody."""
+        ages, _, values = self._cohorts(ages, time)
+        living = values.sum(axis=1, keepdims=True)
+        return self._by_name(values / np.where(living > 0, living, 1), ages.shape)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi simulate --json` prints."""
+        own = {name: value for name, value in vars(self).items() if name != "model" and not name.startswith("_")}
+        return plain({"format": FORMAT, "model": self.model.name, "parameters": self.model.parameters} | own)
+
+    def to_csv(self, path: Any) -> None:
+        """One row for each time."""
+        from spectral_epi.base.files import csv_text, write_atomically
+
+        names = self.model.compartments
+        heading = ["time", *names, "population", *(f"{name}_error" for name in (*names, "population"))]
+        columns = [
+            self.time,
+            *self.prevalence.values(),
+            self.population,
+            *self.prevalence_error.values(),
+            self.population_error,
+        ]
+        write_atomically(path, csv_text([heading, *np.transpose(columns).tolist()]))
+
+    def plot(self, ax: Any = None) -> Any:
+        from .plot import time_series
+
+        return time_series(self, ax)
+
+    def __repr__(self) -> str:
+        series = [(f"share in {name}", self.prevalence[name], self.prevalence_error[name]) for name in self.prevalence]
+        rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
+        for name, values, errors in [*series, ("population", self.population, self.population_error)]:
+            rows.append([name, *(Estimate(values[k], errors[k]) for k in (-1, values.argmin(), values.argmax()))])
+        lines = [printable(f"{self.model.name}, from {self.start}"), table(rows, "  ")]
+        return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])

@@ -1,0 +1,161 @@
+"""One pass through time at one accuracy, with steps and a mesh that follow the solution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.evolution.radau import STAGES, Step, radau_step, scheme
+from age_operators.mesh.bisection import DEEPEST, Bisected
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge
+from spectral_epi.base.errors import AccuracyError
+from spectral_epi.solver.evolution import Evolution, renewing
+from spectral_epi.solver.meshing import fastest_rate, first_edges
+from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.system import System
+
+from .history import History, Record, infected_channels
+from .initial import Start
+
+_RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
+_LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
+_MOST_UNKNOWNS = 150_000
+
+
+class Run:
+    """`tol` bounds each step's error and each panel's, relative to the size of each compartment."""
+
+    def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, years: float) -> None:
+        self.problem, self.scales, self.tol, self.years = renewing(problem), scales, tol, years
+        self.records: list[Record] = []
+        self.time = self.depth = self.log_size = self.work = 0.0
+        self.fastest = fastest_rate(problem)
+        self.length = 0.3 / self.fastest
+        size = int(np.clip(round(6 - np.log10(tol)), 8, 18))
+        edges = merge(first_edges(problem, size, tol / 30), start.edges, end=problem.host.end)
+        self._use(Bisected(Mesh(edges, element("galerkin", size)), np.ones(len(edges) - 1, dtype=int)))
+        for _ in range(DEEPEST):
+            nodes = self.tree.mesh.nodes
+            self.field = start.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
+            rough = self._roughness(self.field, self._sizes(self.field[:, None])) > 0.01
+            if not rough.any():
+                break
+            self._remesh(rough)
+
+    def _use(self, tree: Bisected) -> None:
+        self.tree, self.evolution = tree, Evolution(System(self.problem, tree.mesh, self.scales))
+        # An error within a very narrow panel only moves people a little in age, so it counts for less.
+        self.importance = np.minimum(200 * tree.mesh.widths / self.problem.host.mean_age, 1)
+
+    def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
+        tree, self.field = self.tree.changed(self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs)
+        self._use(tree)
+
+    def _sizes(self, fields: Array) -> Array:
+        """What each compartment's errors are measured against. A trough of any depth sets the next peak's time."""
+        masses, infected = self.evolution.masses(np.abs(fields)).max(axis=0), self.problem.infected
+        filling = 1e-3 * masses[infected].sum() * np.exp(-self.time * self.fastest)  # some may start empty
+        return masses + np.where(infected, filling + 1e-250, 1e-2 * masses.sum())
+
+    def _norm(self, change: Array, fields: Array) -> float:
+        masses = self.evolution.masses(np.abs(change) * self.importance[:, None, None, None])
+        return float((masses / self._sizes(fields[:, ::STAGES])).max())
+
+    def _roughness(self, field: Array, sizes: Array) -> Array:
+        """Each panel's error over the tolerance; zero where it cannot be halved."""
+        errors = (self.tree.mesh.tails(field) / sizes).max(axis=1) * self.evolution.weights.sum(axis=1)
+        return errors * self.importance / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
+
+    def _adapt(self, sizes: Array) -> None:
+        """Halve rough panels, and coarser ones that a front is about to enter; join those it has left behind."""
+        roughness, widths, pairs = self._roughness(self.field, sizes), self.tree.mesh.widths, self.tree.pairs()
+        ahead = np.r_[0.0, np.where(roughness > 0.03, widths, 0)[:-1]]
+        halved = (roughness > 0.3) | (
+            (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
+        )
+        loss = (self.tree.loss(self.field, pairs) / sizes).max(axis=1) * self.evolution.weights.sum(axis=1)[pairs]
+        pairs = pairs[
+            (loss * self.importance[pairs] < 1e-3 * self.tol)
+            & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3)
+            & (ahead[pairs] == 0)
+        ]
+        pairs = pairs[~halved[pairs] & ~halved[pairs + 1]]
+        if halved.any() or len(pairs):
+            self._remesh(halved, pairs)
+
+    def _trend(self) -> tuple[float, float]:
+        """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
+        infected, field = self.problem.infected, self.field[:, None]
+        masses = self.evolution.masses(field)[0]
+        sick = masses[infected].sum()
+        if not 0 < sick < _RARE * masses.sum():
+            return 0.0, np.inf
+        growth = float(self.evolution.masses(self.evolution.rate(field))[0, infected].sum() / sick)
+        room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
+        return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
+
+    def _attempt(self, length: float, growth: float) -> Step | None:
+        discounts = growth * self.problem.infected
+        factors = np.exp(np.outer(scheme().times * length, discounts))[:, :, None]
+
+        def rate(fields: Array) -> Array:
+            if not growth:
+                return self.evolution.rate(fields)
+            return self.evolution.rate(fields * factors) / factors - discounts[:, None] * fields
+
+        self.work += self.field.size + 3000
+        try:
+            with np.errstate(all="ignore"):
+                jacobian = self.evolution.jacobian(self.field, discounts)
+                return radau_step(rate, jacobian, self.field, length, self._norm, max(1e-4 * self.tol, 1e-14))
+        except np.linalg.LinAlgError:
+            return None
+
+    def advance(self) -> None:
+        """Take one step."""
+        growth, longest = self._trend()
+        for _ in range(80):
+            length, left = min(self.length, longest), self.years - self.time
+            length = left if length > 0.95 * left else length
+            step = self._attempt(length, growth)
+            if step is None:
+                self.length = length / 2
+                continue
+            factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
+            self.length = length * min(factor, 8.5 / step.iterations)
+            sizes = self._sizes(step.fields)
+            roughness = np.maximum(*(self._roughness(step.fields[:, k], sizes) for k in (STAGES // 2, -1)))
+            if roughness.max() > 3 and step.error < 30 * self.tol:
+                self._remesh(roughness > 0.3)
+            elif step.error <= self.tol and self.time + length > self.time:
+                self._accept(step.fields, self.years if length == left else self.time + length, growth)
+                return
+        raise AccuracyError(f"No step could be taken at time {self.time:.6g}.")
+
+    def _accept(self, fields: Array, end: float, growth: float) -> None:
+        infected, rule = self.problem.infected, scheme()
+        trend = np.exp(growth * (end - self.time) * np.r_[0.0, rule.times])[:, None]
+        masses, fields = self.evolution.masses(fields), fields * (trend**infected)[:, :, None]
+        channels = self.evolution.channels(fields).T / trend ** infected_channels(self.problem)
+        coefficients = rule.to_coefficients @ masses, rule.to_coefficients @ channels
+        self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size))
+        self.time, self.field = end, fields[:, -1].copy()
+        self.field[:, infected & (masses[-1] < 0)] = 0  # it has emptied, and what is left is rounding
+        masses = self.evolution.masses(self.field[:, None])[0]
+        if self.problem.fertility and not 0.1 < masses.sum() < 10:  # the system is homogeneous
+            self.field /= masses.sum()
+            self.log_size += np.log(masses.sum())
+            masses /= masses.sum()
+        if sick := masses[infected].sum():
+            depth = min(self.depth + np.log(sick / _LINEAR), 0.0)
+            self.field[:, infected] *= np.exp(self.depth - depth)
+            self.depth = depth
+        self._adapt(
+            self._sizes(self.field[:, None]) + 1e-2 * self._sizes(fields[:, :1]) * (not growth and not self.depth)
+        )
+
+    def history(self) -> History:
+        return History(self.problem, tuple(self.records))

@@ -1,0 +1,140 @@
+"""The full nonlinear system in time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.analysis.analyze import require_model
+from spectral_epi.analysis.checks.cautions import cautions
+from spectral_epi.base.errors import AccuracyError, ModelError, located
+from spectral_epi.base.progress import progress_bar
+from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.model.rates import describe, is_number
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.threshold import Threshold, thresholds
+
+from .comparison import Comparison
+from .initial import Start, start_of
+from .result import Simulation, numbers_within
+from .run import Run
+
+_FINEST = 1e-13  # the least tolerance of one run
+_BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
+_PER_STEP = 8
+
+
+def _runs(threshold: Threshold, start: Start, tol: float, years: float) -> Iterator[Run]:
+    """Each is ten times as strict as the last, and has finer kernels where their rank is not low."""
+    model, settings = threshold.ladder.problem.model, threshold.ladder.settings
+    projected = any(force.kernel.rough_mixing is not None for force in threshold.ladder.problem.forces)
+    # A jump in the start costs steps in inverse proportion to a run's tolerance, yet leaves far less error than that.
+    first = 1e-3 if len(start.edges) else np.clip(10 * tol * start.strictness, 1e-9, 1e-3)
+    for level, local in enumerate(first / 10.0 ** np.arange(4 if projected else 11)):
+        if local > _FINEST / 2:
+            ladder = (thresholds(model, settings, level)[1] if projected and level else threshold).ladder
+            yield Run(ladder.problem, ladder.scales, start, local, years)
+
+
+def _compared(fine: Run, crude: Run) -> Comparison:
+    return Comparison(fine.history(), crude.history(), fine.tol / 100 + 1e-13)
+
+
+def _converge(runs: Iterator[Run], tol: float, progress: bool) -> tuple[Comparison, str]:
+    """The last two runs, and what stopped them early, if anything did. The first two advance side by side."""
+    crude, fine, best = next(runs), next(runs), None
+    try:
+        while True:
+            with progress_bar("simulate" if best is None else "refine", fine.years, progress) as tick:
+                while fine.time < fine.years:
+                    before = fine.time
+                    fine.advance()
+                    while crude.time < fine.time:
+                        crude.advance()
+                    tick(fine.time - before)
+            previous, best = best, _compared(fine, crude)
+            stalled = previous is not None and best.worst > 0.7 * previous.worst
+            if (
+                best.worst <= tol
+                or stalled
+                or fine.work**2 > _BUDGET * crude.work
+                or (finer := next(runs, None)) is None
+            ):
+                return best, ""
+            crude, fine = fine, finer
+    except (KeyboardInterrupt, AccuracyError) as error:
+        if best is None and not (fine.records and crude.records):
+            raise
+        return best or _compared(fine, crude), "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
+
+
+def _own_times(found: Comparison) -> np.ndarray:
+    """A few times in each step, and every peak and trough of the infected."""
+    history = found.fine
+    turns = [history.turning_points(i) for i in np.flatnonzero(history.problem.infected).tolist()]
+    times = np.unique(np.concatenate([history.samples(_PER_STEP), *turns, [found.end]]))
+    return times[np.r_[np.diff(times) > 1e-12 * times[1:], True]]
+
+
+def simulate(
+    model: Model,
+    years: float,
+    *,
+    start: Any = "invasion",
+    tol: float = 1e-4,
+    times: Any = None,
+    seed: float = 1e-6,
+    progress: bool = True,
+) -> Simulation:
+    """The shares of the compartments and the size of the population from time 0 to `years`, with their errors.
+
+    `start` is "invasion" (a share `seed` of each age is infected), "endemic" (1% off that state), a State, or a dict
+    of densities by compartment, in people per year of age. `tol` is relative to each compartment's peak. `times` are
+    where to report; by default they follow the steps, and include every peak and trough of the infected.
+    Ctrl-C returns what has been done, with `interrupted` set.
+    """
+    require_model(model)
+    Settings(tol)
+    if not is_number(years) or not 1e-12 < years < 1e12:
+        raise ModelError(f"{describe(years)} is not a length of time. Give a positive number, such as 100.", "years")
+    if not is_number(seed) or not 1e-200 <= seed <= 1:
+        raise ModelError(f"{describe(seed)} is not a share. Give a number above 0 and at most 1, such as 1e-6.", "seed")
+    if times is not None:
+        times = numbers_within(times, years, "times")
+        if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
+            raise ModelError("give a list of times that increase.", "times")
+    with located(file=model.file), one_blas_thread():
+        threshold = thresholds(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))))[1]
+        begin = start_of(threshold, start, seed)
+        found, stopped = _converge(_runs(threshold, begin, tol, float(years)), tol, progress)
+    doubts = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
+    if found.worst > tol:
+        doubts.append(
+            f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of a compartment's peak. "
+            "The errors show from when; a shorter run or a smoother start is easier."
+        )
+    times = _own_times(found) if times is None else times
+    times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
+    host, (logs, log_size) = threshold.ladder.problem.host, found.fine.logs(times)
+    shares = np.exp(logs)
+    errors, relative = found.errors(times, shares)
+    with np.errstate(over="ignore"):
+        population = host.births * host.size * np.exp(log_size + host.growth_rate * times)
+    return Simulation(
+        model,
+        begin.account,
+        times,
+        FrozenDict(zip(model.compartments, shares.T, strict=True)),
+        FrozenDict(zip(model.compartments, errors.T, strict=True)),
+        population,
+        population * (relative + host.growth_error * times),
+        found.worst,
+        (*(note for note in cautions(threshold.ladder.problem) if "verdicts" not in note), *begin.warnings, *doubts),
+        not doubts,
+        stopped == "Interrupted.",
+        found.fine,
+        begin,
+    )

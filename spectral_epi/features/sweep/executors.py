@@ -1,0 +1,115 @@
+"""Share out the points through any concurrent.futures executor, in short runs of neighbours."""
+
+from __future__ import annotations
+
+import queue
+import warnings
+from collections import deque
+from collections.abc import Generator, Iterator
+from concurrent import futures
+from typing import Any
+
+from spectral_epi.base.errors import ModelError
+
+from .job import Job, Outcome, Unsendable, pack, run_points
+from .local import receive, run_locally, usable_cores
+from .points import Point
+from .rows import failed_row
+
+_LONGEST_RUN = 8
+_LEAST_QUEUED = 256
+Losses = list[tuple[Point, BaseException]]
+
+
+def short_runs(path: list[Point], workers: int) -> Iterator[list[Point]]:
+    """The runs get shorter towards the end, so that the workers finish together."""
+    first = 0
+    while first < len(path):
+        size = min(max((len(path) - first) // (2 * workers), 1), _LONGEST_RUN)
+        yield path[first : first + size]
+        first += size
+
+
+def _stopped(error: BaseException) -> futures.BrokenExecutor:
+    return futures.BrokenExecutor(str(error) or type(error).__name__)
+
+
+def _gather(executor: Any, work: Job | bytes, runs: list[list[Point]], most: int) -> Generator[Outcome, None, Losses]:
+    """Yields outcomes, with at most `most` runs submitted at a time. Returns the points of the runs that were lost."""
+    waiting, running, finished = deque(runs), dict[Any, list[Point]](), queue.SimpleQueue[Any]()
+    lost: Losses = []
+    try:
+        while waiting or running:
+            while waiting and len(running) < most:
+                run = waiting.popleft()
+                try:
+                    future = executor.submit(run_points, work, run)
+                except Exception as error:
+                    raise _stopped(error) from error
+                running[future] = run
+                future.add_done_callback(finished.put)
+            future = receive(finished)
+            run = running.pop(future)
+            try:
+                outcomes = future.result()
+            except Unsendable:
+                raise
+            except (futures.BrokenExecutor, futures.CancelledError, ImportError) as error:
+                raise _stopped(error) from error
+            except Exception as error:
+                lost += [(point, error) for point in run]
+            else:
+                yield from outcomes
+    finally:
+        for future in running:
+            future.cancel()
+    return lost
+
+
+def _outcomes(executor: Any, job: Job, path: list[Point], workers: int) -> Generator[Outcome, None, None]:
+    work = job if isinstance(executor, futures.ThreadPoolExecutor) else pack(job)
+    most = max(4 * workers, _LEAST_QUEUED)
+    # An empty run first: if that is lost, the executor is at fault, and no point should be blamed.
+    try:
+        executor.submit(run_points, work, []).result()
+    except Unsendable:
+        raise
+    except Exception as error:
+        raise _stopped(error) from error
+    lost = yield from _gather(executor, work, list(short_runs(path, workers)), most)
+    # A point that kills its worker takes with it its run, and whatever else that worker held. Narrow the blame.
+    lost = yield from _gather(executor, work, [[point] for point, _ in lost], most)
+    if len(lost) > 1:
+        lost = yield from _gather(executor, work, [[point] for point, _ in lost], 1)
+    for point, cause in lost:
+        yield point, failed_row(f"its worker was lost ({type(cause).__name__}: {cause})")
+
+
+def run_on(executor: Any, job: Job, path: list[Point], workers: int | None) -> Generator[Outcome, None, None]:
+    """The outcome of each point as its run finishes. The executor is left open."""
+    if hasattr(executor, "get_executor"):  # a Dask client
+        workers = workers or sum(executor.nthreads().values())
+        executor = executor.get_executor(pure=False)
+    workers = workers or getattr(executor, "_max_workers", None) or usable_cores()
+    left = dict.fromkeys(path)
+    outcomes = _outcomes(executor, job, path, workers)
+    try:
+        for point, row in outcomes:
+            del left[point]
+            yield point, row
+    except Unsendable as error:
+        mend = "Install the same code on every worker, write the rates as expressions, or leave out the executor."
+        raise ModelError(f"the model cannot be sent to the workers ({error}). {mend}", "executor") from None
+    except futures.BrokenExecutor as error:
+        if not isinstance(executor, futures.ProcessPoolExecutor) or not isinstance(
+            error.__cause__, futures.BrokenExecutor
+        ):
+            raise ModelError(
+                f"it stopped working with {len(left)} points to go ({error}). Check that it is running and that its "
+                "workers have spectral-epi, then run the sweep again: rows already in the output file are kept.",
+                "executor",
+            ) from None
+        warnings.warn("A worker died and broke the process pool, so new processes finish the sweep.", stacklevel=3)
+        yield from run_locally(job, list(left), workers)
+    finally:
+        outcomes.close()

@@ -1,0 +1,150 @@
+"""What `sweep` returns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.files import PathLike, require_writable, write_atomically
+from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.model.model import Model
+
+from .journal import Layout
+from .points import Point
+from .rows import COUNTS, ESTIMATES, TEXTS, share_columns
+
+_SHOWN_ROWS, _SHOWN_MESSAGES = 20, 3
+
+
+def _estimate(row: Mapping[str, Any], name: str) -> Estimate | None:
+    return None if row[name] is None else Estimate(row[name], row[f"{name}_error"])
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A row for each finished point, in the order given. `result["r0"]` is a column, as an array."""
+
+    model: Model
+    names: tuple[str, ...]  # of the parameters that were varied
+    points: tuple[Point, ...]  # their values in each row
+    rows: tuple[Mapping[str, Any], ...]  # with the columns of the CSV file; None where there is no value
+    pending: tuple[Point, ...]  # the points that Ctrl-C left undone
+    resumed: int  # how many of the rows were already in the file
+    settings: Mapping[str, Any]
+    _layout: Layout = field(repr=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self._layout.columns)
+
+    @property
+    def interrupted(self) -> bool:
+        return bool(self.pending)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every point was analysed to the accuracy asked for."""
+        return not self.pending and all(row["status"] == "ok" for row in self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Any:
+        return iter(self.rows)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        if column not in self.columns:
+            raise ModelError(f"there is no column {column!r}. {suggest(column, self.columns)}")
+        if column in (*TEXTS, "fingerprint"):
+            return np.array([row[column] or "" for row in self.rows], dtype=str)
+        return np.array([row[column] for row in self.rows], dtype=float)
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame({column: self[column] for column in self.columns})
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the rows, as `output` would have. This replaces the file."""
+        content = self._layout.content(zip(self.points, map(dict, self.rows), strict=True))
+        write_atomically(require_writable(path, self.model), content)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi sweep --json` prints."""
+        shares = dict(zip(self.model.compartments, share_columns(self.model), strict=True))
+        points = [
+            {"parameters": dict(zip(self.names, point, strict=True))}
+            | {name: row[name] for name in (*TEXTS, *COUNTS)}
+            | {name: _estimate(row, name) for name in ESTIMATES}
+            | {"prevalence": {name: row[column] for name, column in shares.items()}}
+            for point, row in zip(self.points, self.rows, strict=True)
+        ]
+        return plain(
+            {
+                "format": FORMAT,
+                "model": self.model.name,
+                "varied": self.names,
+                "parameters": {name: value for name, value in self.model.parameters.items() if name not in self.names},
+                "settings": self.settings,
+                "converged": self.converged,
+                "resumed": self.resumed,
+                "pending": len(self.pending),
+                "points": points,
+            }
+        )
+
+    def plot(self, ax: Any = None, *, parameters: Any = None) -> Any:
+        """The stability map. `parameters` names the one or two on its axes."""
+        from .plot import stability_map
+
+        return stability_map(self, ax, parameters=parameters)
+
+    def _title(self) -> str:
+        title = f"{self.model.name}: {len(self)} point{'s' * (len(self) != 1)} in {', '.join(self.names)}"
+        title += f", {self.resumed} resumed from the file" * bool(self.resumed)
+        return title + f"; interrupted with {len(self.pending)} to go" * self.interrupted
+
+    def _table(self) -> list[list[str]]:
+        if not 0 < len(self) <= _SHOWN_ROWS:
+            counts = Counter(row["regime"] for row in self.rows).most_common()
+            return [["regime", "points"], *([regime, str(count)] for regime, count in counts)]
+        numbers = ("reproduction_number", "infected", "spectral_bound")
+        return [[*self.names, "regime", *(name.replace("_", " ") for name in numbers)]] + [
+            [*(f"{value:.10g}" for value in point), row["regime"], *(str(_estimate(row, n) or "") for n in numbers)]
+            for point, row in zip(self.points, self.rows, strict=True)
+        ]
+
+    def _notes(self) -> list[tuple[str, str]]:
+        """The commonest messages, failures first, each with a point at which it arose."""
+        places: dict[tuple[str, str], list[Point]] = {}
+        for point, row in zip(self.points, self.rows, strict=True):
+            if row["message"]:
+                kind = "Warning" if row["status"] == "ok" else row["status"].capitalize()
+                places.setdefault((kind, row["message"]), []).append(point)
+        ranked = sorted(places.items(), key=lambda item: (item[0][0], -len(item[1])))
+        notes = []
+        for (kind, message), points in ranked[:_SHOWN_MESSAGES]:
+            first = ", ".join(f"{name} = {value:.10g}" for name, value in zip(self.names, points[0], strict=True))
+            notes.append((f"{kind} at {first}" + f" and {len(points) - 1} more" * (len(points) > 1), message))
+        if rest := sum(len(points) for _, points in ranked[_SHOWN_MESSAGES:]):
+            notes.append(("Other points with a message", f"{rest}. See the columns `status` and `message`."))
+        return notes
+
+    def __repr__(self) -> str:
+        notes = [paragraph(*note) for note in self._notes()]
+        return "\n".join([printable(self._title()), table(self._table(), "  "), *notes])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        from spectral_epi.base.notebook import table_html
+
+        notes = "".join(f"<p><b>{escape(head)}.</b> {escape(text)}</p>" for head, text in self._notes())
+        return f"<div>{table_html(self._table(), self._title())}{notes}</div>"

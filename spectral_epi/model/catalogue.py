@@ -1,0 +1,31 @@
+"""The bundled example models. Their data are synthetic."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..base.errors import ModelError, suggest
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_FOLDER = Path(__file__).parent / "bundled"
+
+
+def example_names() -> list[str]:
+    """The names that `example` takes."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def example_path(name: str) -> Path:
+    if name not in example_names():
+        raise ModelError(f"there is no bundled example {name!r}. {suggest(name, example_names())}")
+    return _FOLDER / f"{name}.toml"
+
+
+def example(name: str) -> Model:
+    """A bundled model."""
+    from .modelfile import load
+
+    return load(example_path(name))

@@ -1,0 +1,182 @@
+"""Read a model from a TOML file, with the tables that it points to."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..base.errors import ModelError, located
+from .model import Contacts, Force, Model, Population, Vital
+from .rates import Steps, check_keys, compile_number, describe, misplaced, steps_of_table
+from .tree import evaluate, variable
+
+FORMAT = 1
+_REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
+_OPTIONAL = ("parameters", "controls", "births", "vital", "functions")
+_SELECTORS = ("column", "age_column", "where", "sheet")
+_MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet")
+
+
+def _entries(value: Any) -> list[tuple[str, Any]]:
+    if not isinstance(value, Mapping):
+        raise ModelError(f"expected a table, but got {describe(value)}. See the bundled examples for the layout.")
+    return list(value.items())
+
+
+class _Loader:
+    def __init__(self, folder: Path, parameters: Any) -> None:
+        self.folder, self.checksums = folder, dict[str, str]()
+        self.names = {name: variable(name) for name in parameters} if isinstance(parameters, Mapping) else {}
+
+    def path(self, table: Mapping[str, Any]) -> Path:
+        name = table["file"]
+        if not isinstance(name, str) or "\0" in name:
+            raise ModelError("expected the path of a file, in quotes.", "file")
+        path = self.folder / name.replace("\\", "/")
+        if os.path.isfile(path) and os.access(path, os.R_OK):
+            with path.open("rb") as stream:
+                self.checksums[name] = hashlib.file_digest(stream, "sha256").hexdigest()
+        return path
+
+    def hazard(self, table: Mapping[str, Any], options: dict[str, Any], default_kind: str | None) -> Steps:
+        from ..readers import read_mortality
+
+        kind, scale = table.get("kind", default_kind), table.get("scale", 1.0)
+        with located("scale"):
+            tree = compile_number(scale, self.names)
+            if tree.names and kind != "rate":
+                raise ModelError('a scale with parameters in it needs kind = "rate". Otherwise give a number.')
+        factor = 1.0 if tree.names else float(evaluate(tree, {}))
+        hazards = read_mortality(self.path(table), kind=kind, scale=factor, **options)
+        return steps_of_table(hazards, scale if tree.names else 1.0, last_holds=True)
+
+    def rate(self, key: str, spec: Any, role: str = "rate") -> Any:
+        if not isinstance(spec, Mapping) or not ({"file", *_SELECTORS} & set(spec)):
+            return spec
+        from ..readers import read_fertility, read_rate
+
+        with located(key):
+            deaths = role in ("mortality", "survival")
+            check_keys(spec, ("file", *_SELECTORS, "scale", *(["kind"] if deaths else [])), ["file"])
+            options = {name: spec[name] for name in _SELECTORS if name in spec}
+            if deaths:
+                return self.hazard(spec, options, "survivors" if role == "survival" else None)
+            reader = read_fertility if role == "fertility" else read_rate
+            return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
+
+    def rates(self, key: str, table: Any) -> dict[str, Any]:
+        with located(key):
+            return {
+                name: self.rate(
+                    f'"{name}"' if " " in name else name,
+                    spec,
+                    name if key.startswith(("population", "vital")) else "rate",
+                )
+                for name, spec in _entries(table)
+            }
+
+    def population(self, table: Any) -> Population:
+        with located("population"):
+            check_keys(table, ("max_age", "mortality", "survival", "fertility", "births"), ["max_age"])
+        given = self.rates("population", table)
+        if "mortality" not in given and isinstance(table.get("survival"), Mapping) and "file" in table["survival"]:
+            given["mortality"] = given.pop("survival")
+        return Population(**given)
+
+    def matrix(self, table: Mapping[str, Any]) -> Any:
+        if "file" not in table:
+            return table.get("values")
+        if "values" in table:
+            raise ModelError("give file or values, not both.")
+        from ..readers import read_contacts
+
+        return read_contacts(self.path(table), **{name: table[name] for name in _MATRIX_SELECTORS if name in table})
+
+    def contacts(self, table: Any) -> Contacts:
+        source, own = ("file", "values", *_MATRIX_SELECTORS), ("ages", "participants", "per", "reciprocal")
+        check_keys(table, (*source, *own, "settings"))
+        if isinstance(table.get("values"), str):
+            raise ModelError("expected a matrix. A file's name goes under `file`.", "values")
+        settings = {}
+        with located("settings"):
+            for name, setting in _entries(table.get("settings", {})):
+                with located(name):
+                    inherited = {key: table[key] for key in source if key in table} | dict(
+                        check_keys(setting, (*source, "weight"))
+                    )
+                    settings[name] = (setting.get("weight", 1.0), self.matrix(inherited))
+        values = None if settings else self.matrix(table)
+        return Contacts(values, settings=settings or None, **{key: table[key] for key in own if key in table})
+
+    def force(self, table: Any) -> Force:
+        given = dict(check_keys(table, ("source", "incidence", "kernel", "contacts", "scale", "r0"), ["source"]))
+        if "contacts" in given:
+            with located("contacts"):
+                given["contacts"] = self.contacts(given["contacts"])
+        return Force(**given)
+
+
+def _parameters(table: Any) -> dict[str, Any]:
+    """Arithmetic on numbers, such as "11 * days", is worked out here."""
+    with located("parameters"):
+        parameters = dict(_entries(table))
+        for name, value in parameters.items():
+            with located(name):
+                if name in _REQUIRED + _OPTIONAL and isinstance(value, list | dict):
+                    raise ModelError(f"this is not a parameter. {misplaced(name)}")
+                if isinstance(value, str):
+                    parameters[name] = float(evaluate(compile_number(value, {}), {}))
+    return parameters
+
+
+def from_document(
+    document: Mapping[str, Any],
+    folder: Path,
+    name: str,
+    file: str | None = None,
+    checksums: Mapping[str, str] | None = None,
+) -> Model:
+    """The model that a parsed file describes. Paths in it are relative to `folder`."""
+    with located(file=file):
+        if "format" in document and (type(document["format"]) is not int or document["format"] != FORMAT):
+            raise ModelError(
+                f"this release reads format {FORMAT}, not {document['format']!r}. Write format = 1, or upgrade.",
+                "format",
+            )
+        check_keys(document, _REQUIRED + _OPTIONAL, _REQUIRED)
+        loader = _Loader(folder, document.get("parameters"))
+        given = {key: value for key, value in document.items() if key != "format"}
+        given |= {"parameters": _parameters(document.get("parameters", {}))}
+        given |= {key: loader.rates(key, given[key]) for key in ("flows", "functions") if key in given}
+        given |= {"population": loader.population(document["population"]), "forces": {}, "vital": {}}
+        with located("forces"):
+            for key, table in _entries(document["forces"]):
+                with located(key):
+                    given["forces"][key] = loader.force(table)
+        with located("vital"):
+            vital = _entries(document.get("vital", {}))
+        for key, table in vital:
+            with located(f"vital.{key}"):
+                check_keys(table, ("fertility", "excess_mortality"))
+            given["vital"][key] = Vital(**loader.rates(f"vital.{key}", table))
+        return Model(**given, name=name, file=file, checksums={**(checksums or {}), **loader.checksums})
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model file. Its format is described in docs/model-files.md."""
+    from ..readers import read_text
+
+    path = Path(path)
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        mend = "Text and expressions go in straight quotes, decimals take a point, and true is in lower case."
+        raise ModelError(f"this is not valid TOML: {str(error)[:200]}. {mend}", file=str(path)) from None
+    return from_document(
+        document, path.parent, path.stem, str(path), {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}
+    )

@@ -1,0 +1,201 @@
+"""The ways to give a rate, and their translation into expression trees."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import limits
+from ..base.errors import ModelError, located, suggest
+from .parser import parse
+from .tree import Node, constant, variable
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Each value holds from its age to the next, and zero before the first.
+
+    As a kernel, `values` has a row for each band of the susceptible's age. Ages, values and `scale` may be expressions.
+    """
+
+    ages: Any
+    values: Any
+    scale: float | str = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A Python function of age, with the ages at which it jumps or kinks. Without them they are searched for."""
+
+    function: Callable[..., Any]
+    breaks: Sequence[float] = ()
+
+
+Rate = float | str | Steps | Function | Callable[..., Any] | Mapping[str, Any]
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def finite_number(value: Any) -> float:
+    if not is_number(value):
+        raise ModelError(f"expected a number, but got {describe(value)}. Write one without quotes, such as 0.5.")
+    if not abs(value) <= 1e300:
+        raise ModelError(f"{str(value)[:20]} is not a finite number. Give one.")
+    return float(value)
+
+
+def describe(value: object) -> str:
+    text = repr(value)
+    return text if len(text) < 60 else f"a {type(value).__name__}"
+
+
+def misplaced(key: str) -> str:
+    """Where a key belongs, if it is one that TOML lets slip under a later heading."""
+    if key in ("format", "compartments", "infected", "controls"):
+        return "Move it above the first [heading] of the file."
+    return "Move it under [forces.NAME], above the contacts." if key in ("r0", "source", "incidence") else ""
+
+
+def check_keys(table: Any, allowed: Iterable[str], required: Iterable[str] = ()) -> Mapping[str, Any]:
+    allowed = list(allowed)
+    if not isinstance(table, Mapping):
+        raise ModelError(f"expected a table with the keys {', '.join(allowed)}, but got {describe(table)}.")
+    for key in table:
+        if key not in allowed:
+            raise ModelError(f"unknown key. {misplaced(key) or suggest(key, allowed)}", str(key))
+    for key in required:
+        if key not in table:
+            raise ModelError("this key is required. Add it.", key)
+    return table
+
+
+def as_list(values: Any, most: int) -> list[Any]:
+    if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        raise ModelError(f"expected a list, but got {describe(values)}. Write it in square brackets.")
+    if not 0 < len(values) <= most:
+        raise ModelError(f"the list has {len(values)} entries. Give from 1 to {most}.")
+    return list(values.to_numpy() if hasattr(values, "to_numpy") else values)
+
+
+def increasing_ages(ages: Any, most: int) -> np.ndarray:
+    ages = np.array([finite_number(age) for age in as_list(ages, most)])
+    if ages[0] < 0 or np.any(np.diff(ages) <= 0):
+        raise ModelError(
+            "the ages must start at zero or above, and increase. Give the lower limit of each band, in order."
+        )
+    return ages
+
+
+@dataclass(frozen=True, eq=False)
+class PythonCall:
+    """Calls a user's function on arrays, whether or not it was written for them."""
+
+    function: Callable[..., Any]
+    ages: int
+    parameters: tuple[str, ...]
+    breaks: tuple[float, ...]
+    domain: tuple[float, float]
+
+    def __call__(self, *values: Any) -> Any:
+        ages = np.broadcast_arrays(*values[: self.ages])
+        flat = [np.array(age, dtype=float).ravel() for age in ages]
+        keywords = {name: float(value) for name, value in zip(self.parameters, values[self.ages :], strict=True)}
+        if flat[0].size and (flat[0].min() < self.domain[0] or flat[0].max() > self.domain[1]):
+            raise ModelError(f"the chebfun covers only {list(self.domain)}. Build it on all ages from 0 to max_age.")
+        try:
+            try:
+                result = np.asarray(self.function(*flat, **keywords), dtype=float)
+            except (TypeError, ValueError, IndexError):
+                result = np.empty(0)
+            if result.shape != flat[0].shape:
+                result = np.array([float(self.function(*point, **keywords)) for point in zip(*flat, strict=True)])
+        except Exception as error:
+            wanted = "f(a)" if self.ages == 1 else "f(a, b)"
+            raise ModelError(
+                f"the function raised {error!r}. It must work as {wanted} at every age, "
+                "and any further argument must be in `parameters`."
+            ) from error
+        return result.reshape(ages[0].shape)
+
+
+def _compile_call(spec: Any, names: Mapping[str, Node], ages: tuple[str, ...]) -> Node:
+    function, breaks = (spec.function, tuple(spec.breaks)) if isinstance(spec, Function) else (spec, ())
+    domain = (-np.inf, np.inf)
+    if hasattr(function, "breakpoints") and hasattr(function, "funs"):
+        breaks += tuple(function.breakpoints)
+        domain = (float(function.breakpoints[0]), float(function.breakpoints[-1]))
+    try:
+        signature = list(inspect.signature(function).parameters)[len(ages) :]
+    except (TypeError, ValueError):
+        signature = []
+    parameters = tuple(name for name in signature if name in names and names[name].operator == "name")
+    call = PythonCall(function, len(ages), parameters, tuple(map(finite_number, breaks)), domain)
+    return Node("call", tuple(map(variable, ages + parameters)), call)
+
+
+def as_steps(spec: Any) -> Steps:
+    return (
+        spec if isinstance(spec, Steps) else Steps(**check_keys(spec, ("ages", "values", "scale"), ("ages", "values")))
+    )
+
+
+def _compile_steps(steps: Steps, names: Mapping[str, Node], scalars: Mapping[str, Node]) -> Node:
+    with located("ages"):
+        ages = as_list(steps.ages, limits.STEPS)
+        numeric = increasing_ages(ages, limits.STEPS) if all(map(is_number, ages)) else None
+        starts = [compile_number(age, scalars) for age in ages]
+    with located("values"):
+        values = as_list(steps.values, limits.STEPS)
+        if len(values) != len(ages):
+            raise ModelError(f"there are {len(ages)} ages but {len(values)} values. Give one value for each age.")
+        nodes = [compile_number(value, names) for value in values]
+    if numeric is not None and all(map(is_number, values)):
+        node = Node("table", (variable("a"),), (numeric, np.array(values, dtype=float)))
+    else:
+        node = Node("steps", (variable("a"), *starts, *nodes), len(ages))
+    with located("scale"):
+        return (
+            node
+            if is_number(steps.scale) and steps.scale == 1
+            else Node("*", (compile_number(steps.scale, names), node))
+        )
+
+
+def compile_number(spec: Any, names: Mapping[str, Node]) -> Node:
+    """A number, or an expression in `names`."""
+    return parse(spec, names) if isinstance(spec, str) else constant(finite_number(spec))
+
+
+def compile_rate(
+    spec: Any, scalars: Mapping[str, Node], others: Mapping[str, Node], ages: tuple[str, ...] = ("a",)
+) -> Node:
+    """Any rate, as a tree in the `ages`, the parameters (`scalars`) and the `others`: functions and forces."""
+    names = {**{age: variable(age) for age in ages}, **scalars, **others}
+    if isinstance(spec, str) or is_number(spec):
+        return compile_number(spec, names)
+    if isinstance(spec, Steps | Mapping):
+        return _compile_steps(as_steps(spec), names, scalars)
+    if hasattr(spec, "ages") and hasattr(spec, "end"):
+        return _compile_steps(steps_of_table(spec), names, scalars)
+    if isinstance(spec, Function) or callable(spec):
+        return _compile_call(spec, scalars, ages)
+    if hasattr(spec, "iloc"):
+        raise ModelError("a data frame must be read first: use readers.read_mortality, read_fertility or read_rate.")
+    raise ModelError(
+        f"expected a number, an expression, steps or a function, but got {describe(spec)}. "
+        "Values by age go in steps: { ages = [0, 5], values = [1, 2] }, or Steps(ages, values) in Python."
+    )
+
+
+def steps_of_table(table: Any, scale: float | str = 1.0, last_holds: bool = False) -> Steps:
+    """A table from a reader, which is zero after its last band unless that band is open or `last_holds`."""
+    if last_holds or not np.isfinite(table.end):
+        return Steps(table.ages, table.values, scale)
+    return Steps((*table.ages, table.end), (*table.values, 0.0), scale)

@@ -1,0 +1,159 @@
+"""Expression trees: their values and exact derivatives. Every kind of rate is compiled to one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import ModelError
+
+_SMOOTH: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = {  # value; slope from argument and value
+    "exp": (np.exp, lambda x, y: y),
+    "log": (np.log, lambda x, y: 1 / x),
+    "sqrt": (np.sqrt, lambda x, y: 0.5 / y),
+    "sin": (np.sin, lambda x, y: np.cos(x)),
+    "cos": (np.cos, lambda x, y: -np.sin(x)),
+    "tanh": (np.tanh, lambda x, y: 1 - y * y),
+    "abs": (np.abs, lambda x, y: np.where(x < 0, -1.0, 1.0)),
+}
+ARITIES = dict.fromkeys(_SMOOTH, (1, 1)) | {"min": (2, 20), "max": (2, 20), "between": (3, 3)}
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """`operator` is an arithmetic one, a function, or one of these, with `data` as shown:
+
+    number: its value.  name: the name.  call: a Python function of the arguments' values.
+    steps: how many steps; the arguments are the age, the steps' ages and their values.
+    table: (ages, values), which is steps with only numbers in it; the argument is the age.
+    """
+
+    operator: str
+    arguments: tuple[Node, ...] = ()
+    data: Any = None
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        if self.operator == "name":
+            return frozenset([self.data])
+        return frozenset().union(*(argument.names for argument in self.arguments))
+
+    def walk(self) -> Iterator[Node]:
+        yield self
+        for argument in self.arguments:
+            yield from argument.walk()
+
+
+def constant(value: float) -> Node:
+    return Node("number", data=np.float64(value))
+
+
+def variable(name: str) -> Node:
+    return Node("name", data=name)
+
+
+def _choose(age: Any, limits: list[Any], values: list[Any]) -> Any:
+    if np.any(np.diff(limits) < 0):
+        raise ModelError(f"the ages {[float(limit) for limit in limits]} decrease. Put them in order.")
+    result = np.zeros(np.shape(age))
+    for limit, value in zip(limits, values, strict=True):
+        result = np.where(age >= limit, value, result)
+    return result
+
+
+def _combine(node: Node, x: list[Any]) -> Any:
+    match node.operator:
+        case "+":
+            return reduce(np.add, x)
+        case "*":  # zero times anything is zero, so that between() can mask a formula outside its range
+            product = x[0] * x[1]
+            return np.where((x[0] == 0) | (x[1] == 0), 0.0, product) if np.isnan(product).any() else product
+        case "/":
+            return x[0] / x[1]
+        case "**":
+            return x[0] ** x[1]
+        case "negate":
+            return -x[0]
+        case "min" | "max":
+            return reduce(np.minimum if node.operator == "min" else np.maximum, x)
+        case "between":
+            return np.where((x[1] <= x[0]) & (x[0] < x[2]), 1.0, 0.0)
+        case "table":
+            return np.r_[0.0, node.data[1]][np.searchsorted(node.data[0], x[0], side="right")]
+        case "steps":
+            return _choose(x[0], x[1 : node.data + 1], x[node.data + 1 :])
+        case "call":
+            return node.data(*x)
+    return _SMOOTH[node.operator][0](x[0])
+
+
+def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+    if node.operator == "number":
+        return node.data
+    if node.operator == "name":
+        return np.asarray(values[node.data], dtype=float)
+    return _combine(node, [_evaluate(argument, values) for argument in node.arguments])
+
+
+def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return _evaluate(node, values)
+
+
+def _differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[Any, Any]:
+    if name not in node.names or node.operator == "name":
+        return _evaluate(node, values), float(name in node.names)
+    x, d = map(list, zip(*(_differentiate(argument, values, name) for argument in node.arguments), strict=True))
+    y = _combine(node, x)
+    match node.operator:
+        case "+" | "negate":
+            return y, _combine(node, d)
+        case "*":
+            return y, _combine(node, [d[0], x[1]]) + _combine(node, [x[0], d[1]])
+        case "/":
+            return y, (d[0] - y * d[1]) / x[1]
+        case "**":
+            slope = x[1] * x[0] ** (x[1] - 1) * d[0] if name in node.arguments[0].names else 0.0
+            return y, slope + (y * np.log(x[0]) * d[1] if name in node.arguments[1].names else 0.0)
+        case "min" | "max":  # at a tie, the slope as the variable grows
+            losing = np.inf if node.operator == "min" else -np.inf
+            return y, _combine(node, [np.where(value == y, slope, losing) for value, slope in zip(x, d, strict=True)])
+        case "between":
+            return y, 0.0
+        case "steps":
+            return y, _combine(node, x[: node.data + 1] + d[node.data + 1 :])
+    return y, _SMOOTH[node.operator][1](x[0], y) * d[0]
+
+
+def differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[Any, Any]:
+    """The value, and the derivative with respect to `name`."""
+    with np.errstate(all="ignore"):
+        return _differentiate(node, values, name)
+
+
+def switches(node: Node) -> Iterator[tuple[Node, Node]]:
+    """Pairs of expressions such that `node` jumps or kinks where they cross, apart from the jumps of tables."""
+    for part in node.walk():
+        x = part.arguments
+        match part.operator:
+            case "abs":
+                yield x[0], constant(0.0)
+            case "min" | "max":
+                yield from combinations(x, 2)
+            case "between":
+                yield from ((x[0], limit) for limit in x[1:])
+            case "steps":
+                yield from ((x[0], limit) for limit in x[1 : part.data + 1])
+
+
+def is_stepwise(node: Node) -> bool:
+    """Whether the expression is constant in age between its jumps."""
+    if node.operator in ("between", "table") or not node.names & {"a", "b"}:
+        return True
+    arguments = node.arguments[node.data + 1 :] if node.operator == "steps" else node.arguments
+    return node.operator != "name" and all(map(is_stepwise, arguments))

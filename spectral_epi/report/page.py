@@ -1,0 +1,157 @@
+"""One self-contained page about an analysis. It has no script and fetches nothing, and all text in it is escaped."""
+
+from __future__ import annotations
+
+import base64
+import io
+import platform
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from html import escape
+from importlib.metadata import version
+from typing import Any
+
+from .. import __version__
+from ..analysis import age_plots
+from ..analysis.checks.check import check
+from ..analysis.result import Analysis, State
+from ..analysis.spectrum_plot import spectrum
+from ..base.errors import ModelError
+from ..base.files import PathLike, require_writable, write_atomically
+from ..base.notebook import table_html
+from ..base.text import Rows, analysis_rows, printable, state_rows, state_title
+from ..model.inline import inlined
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 68rem; margin: 0 auto;
+       padding: 1rem 1rem 3rem; overflow-wrap: anywhere }
+h1 { font-size: 1.7rem; margin-bottom: 0 }
+h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 2px solid #0072B2 }
+table { border-collapse: collapse; margin: 1rem 0; width: 100%; table-layout: fixed;
+        font-variant-numeric: tabular-nums }
+caption { padding: .3rem 0 }
+th, td { padding: .2rem .8rem .2rem 0; border-top: 1px solid #e2e2e2; vertical-align: top }
+th { font-weight: 400; color: #555; width: 34%; white-space: pre-wrap }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.2rem }
+.number { white-space: nowrap }
+figure { margin: 0; break-inside: avoid }
+img { width: 100%; height: auto }
+figcaption, .note { color: #555; font-size: .9rem }
+@media (max-width: 40rem) { body { font-size: 14px } }
+.warning { background: #fdf3e3; border-left: 4px solid #D55E00; padding: .5rem .8rem }
+"""
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _table(rows: Rows, caption: str = "") -> str:
+    page = table_html([[printable(cell) for cell in row] for row in rows], caption) if rows else ""
+    return re.sub(r"(?<=[ >])-?\d[\d.]*e-\d+", r'<span class="number">\g<0></span>', page)  # no break at the minus
+
+
+def _figure(draw: Callable[..., Any], caption: str) -> str:
+    """Drawn without pyplot and in the default style, so that a user's own figures and settings play no part."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    buffer = io.BytesIO()
+    with style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": "report"}]), warnings.catch_warnings():
+        # The browser sets the text, so a missing glyph is harmless; and a very long name only crowds a legend.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support|constrained_layout")
+        figure = Figure(figsize=(5.4, 3.7), layout="constrained")
+        draw(ax=figure.subplots())
+        figure.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
+    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return f'<figure><img src="{source}" alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
+
+
+def _state(state: State, with_growth: bool) -> str:
+    figures = [_figure(partial(spectrum, state), "Spectrum. The blue region holds no eigenvalue but those marked.")]
+    if state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1:
+        figures.append(_figure(partial(age_plots.profiles, state), "Age profiles."))
+    if state.kind != "disease-free":
+        figures.append(_figure(partial(age_plots.force, state), "Force of infection."))
+    if state.kind == "endemic" and (mode := state.spectrum.dominant):
+        figures.append(_figure(partial(age_plots.eigenfunction, mode), "Eigenfunction of the dominant eigenvalue."))
+    rows = _table(state_rows(state, with_growth))
+    return f'<h2>{_text(state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list):
+        if value and isinstance(value[0], list) and len(value) > 4:
+            return f"a {len(value)} × {len(value)} matrix"
+        if len(value) > 12 and not isinstance(value[0], str):
+            return f"[{', '.join(map(_brief, value[:3]))}, …, {_brief(value[-1])}] ({len(value)} in all)"
+        return f"[{', '.join(map(_brief, value))}]"
+    if isinstance(value, dict):
+        if list(value) == ["python"]:
+            return f"the Python function {value['python']}"
+        return "; ".join(f"{key} = {_brief(item)}" for key, item in value.items() if (key, item) != ("scale", 1))
+    return f"{value:.12g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else value
+
+
+def _model_tables(analysis: Analysis) -> Iterator[str]:
+    document = inlined(analysis.model)
+    yield _table([(key, _brief(document[key])) for key in ("compartments", "infected", "controls") if document[key]])
+    tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
+    for name, force in document["forces"].items():
+        contacts = force.pop("contacts", {})
+        settings = {f"setting {key}": own for key, own in contacts.pop("settings", {}).items()}
+        tables[f"force {name}"] = force | {f"contacts: {key}": item for key, item in (contacts | settings).items()}
+    for title, table in tables.items():
+        yield _table([(key, _brief(item)) for key, item in table.items()], title[0].upper() + title[1:])
+
+
+def _inputs(analysis: Analysis) -> str:
+    try:
+        rows = check(analysis.model).rows()
+        figures = [
+            _figure(partial(age_plots.kernel, analysis, force=name), f"Kernel of {name}, with its scale.")
+            for name in analysis.model.forces
+        ]
+    except ModelError as error:  # a loaded model lacks its Python functions
+        return f'<p class="note">The kernels and what the inputs imply cannot be shown. {_text(str(error))}</p>'
+    return f'{_table(rows, "What the inputs imply")}<div class="figures">{"".join(figures)}</div>'
+
+
+def _provenance(analysis: Analysis) -> str:
+    versions = [("spectral-epi", __version__), ("Python", platform.python_version())]
+    versions += [(name, version(name.lower())) for name in ("NumPy", "SciPy", "Matplotlib")]
+    checksums = list(analysis.model.checksums.items()) or [("none", "the model was built in Python")]
+    settings = [(key, str(value)) for key, value in analysis.settings.items() if value is not None]
+    return (
+        _table(settings, "Settings")
+        + _table(versions, "Versions that wrote this page")
+        + _table(checksums, "Input files (SHA-256)")
+    )
+
+
+def write_report(analysis: Analysis, path: PathLike) -> None:
+    """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
+    require_writable(path, analysis.model)
+    name = _text(analysis.model.name)
+    summary = analysis_rows(analysis) + [(f"{state.kind} state", state.verdict) for state in analysis.states]
+    summary += [] if analysis.endemic else [("endemic state", "none was found")]
+    summary.append(("accuracy asked for", "reached" if analysis.converged else "not reached"))
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{name}: stability analysis</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
+        '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, '
+        "not of uncertainty in the data. The figures take the unit of time to be the year.</p>",
+        *(f'<p class="warning"><b>Warning.</b> {_text(warning)}</p>' for warning in analysis.warnings),
+        f'<h2>Summary</h2>{_table(summary)}<p class="note">Search for endemic states: {_text(analysis.search)}</p>',
+        *(_state(state, bool(analysis.model.vital)) for state in analysis.states),
+        "<h2>Model</h2>",
+        *_model_tables(analysis),
+        _inputs(analysis),
+        f"<h2>Provenance</h2>{_provenance(analysis)}</body></html>\n",
+    ]
+    write_atomically(path, "\n".join(filter(None, parts)))

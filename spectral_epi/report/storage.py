@@ -1,0 +1,255 @@
+"""Save an analysis as JSON, and load it again.
+
+Every later release must open these files. So each field is named here, not taken from the classes; a new field must
+be optional on loading; and any other change needs a new FORMAT, with the reader of the old one kept.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from age_operators.mesh.elements import METHODS, element
+from age_operators.mesh.panels import Mesh
+
+from .. import __version__
+from ..analysis.result import Analysis, Eigenvalue, Spectrum, State
+from ..base.documents import plain
+from ..base.errors import ModelError
+from ..base.estimate import Estimate
+from ..base.files import PathLike, require_writable, write_atomically
+from ..base.functions import AgeFunction
+from ..model.inline import from_inlined, inlined
+from ..model.model import FrozenDict
+
+FORMAT = 1
+CONTENT = "spectral-epi analysis"
+_NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are written as text
+
+
+def _written(value: Any) -> Any:
+    """A number, an array, an estimate or a mapping of them."""
+    if isinstance(value, Estimate):
+        return _written({"value": value.value, "error": value.error})
+    if isinstance(value, Mapping):
+        return {name: _written(item) for name, item in value.items()}
+    if value is None:
+        return None
+    if np.iscomplexobj(value):
+        return _written({"re": value.real, "im": value.imag})
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else list(map(_written, value))
+    return float(value) if math.isfinite(value) else str(float(value))
+
+
+class _Writer:
+    """Functions of age refer by number to a list of meshes."""
+
+    def __init__(self) -> None:
+        self.meshes: dict[Mesh, int] = {}
+
+    def function(self, function: AgeFunction) -> dict[str, Any]:
+        return {"mesh": self.meshes.setdefault(function._mesh, len(self.meshes)), "values": _written(function._values)}
+
+    def functions(self, functions: Mapping[str, AgeFunction]) -> dict[str, Any]:
+        return {name: self.function(function) for name, function in functions.items()}
+
+    def eigenvalue(self, z: Eigenvalue) -> dict[str, Any]:
+        numbers = _written({"re": z.value.real, "im": z.value.imag, "error": z.error, "drift": z.drift})
+        return numbers | {"converged": bool(z.converged), "eigenfunction": self.functions(z.eigenfunction)}
+
+    def spectrum(self, spectrum: Spectrum) -> dict[str, Any]:
+        cycle, listed = spectrum.cycle, spectrum.eigenvalues
+        return {
+            **{key: _written(getattr(spectrum, key)) for key in ("right_of", "bound", "essential_edge")},
+            "roots": int(spectrum.roots),
+            "eigenvalues": list(map(self.eigenvalue, listed)),
+            "cycle": cycle and (listed.index(cycle) if cycle in listed else self.eigenvalue(cycle)),
+        }
+
+    def state(self, state: State) -> dict[str, Any]:
+        numbers = ("growth_rate", "prevalence", "prevalence_error", "mean_age_at_infection", "invasion_number")
+        return {
+            **{key: getattr(state, key) for key in ("kind", "verdict", "reason")},
+            **{key: _written(getattr(state, key)) for key in numbers},
+            "spectrum": self.spectrum(state.spectrum),
+            **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force")},
+        }
+
+    def analysis(self, analysis: Analysis) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "content": CONTENT,
+            "version": __version__,
+            **{key: _written(getattr(analysis, key)) for key in ("growth_rate", "r0", "reproduction_number", "scales")},
+            **{key: plain(getattr(analysis, key)) for key in ("converged", "warnings", "search", "settings")},
+            "model": inlined(analysis.model),
+            "states": list(map(self.state, analysis.states)),
+            "stable_profile": self.function(analysis.stable_profile),
+            "meshes": [{"edges": mesh.edges.tolist(), "nodes": mesh.element.nodes.tolist()} for mesh in self.meshes],
+        }
+
+
+def save_analysis(analysis: Analysis, path: PathLike) -> None:
+    """Write the whole result, with the model and its tables."""
+    require_writable(path, analysis.model)
+    write_atomically(path, json.dumps(_Writer().analysis(analysis), separators=(",", ":"), allow_nan=False) + "\n")
+
+
+def _typed(value: Any, kind: type) -> Any:
+    if type(value) is not kind:
+        raise ValueError(f"{str(value)[:30]!r} stands where a value of type {kind.__name__} belongs")
+    return value
+
+
+def _one_of(value: Any, *choices: str) -> str:
+    if value not in choices:
+        raise ValueError(f"{str(value)[:30]!r} is none of {', '.join(choices)}")
+    return value
+
+
+def _number(value: Any) -> float:
+    return float(value if value in _NOT_FINITE or type(value) is int else _typed(value, float))
+
+
+def _array(rows: Any) -> np.ndarray:
+    if isinstance(rows, dict):
+        values = _array(rows["re"]).astype(complex)
+        values.imag = _array(rows["im"])
+        return values
+    return np.array([list(map(_number, _typed(row, list))) for row in _typed(rows, list)])
+
+
+def _estimate(table: Any) -> Estimate:
+    return Estimate(_number(table["value"]), _number(table["error"]))
+
+
+def _optional(table: Any) -> Estimate | None:
+    return None if table is None else _estimate(table)
+
+
+def _each(read: Callable[[Any], Any], table: Any, names: Any = None) -> FrozenDict:
+    """The entries of a table, or those that `names` lists."""
+    return FrozenDict({name: read(table[name]) for name in names or _typed(table, dict)})
+
+
+def _mesh(table: Any) -> tuple[Mesh, np.ndarray | None]:
+    """The mesh and, if this release has no element with the saved nodes, the matrix that takes values to its own."""
+    edges, nodes = (_array([table[key]])[0] for key in ("edges", "nodes"))
+    rising = all(np.isfinite(points).all() and (np.diff(points) > 0).all() for points in (edges, nodes))
+    if not (rising and len(edges) > 1 and 0 < len(nodes) <= 100):
+        raise ValueError("a mesh is not in order")
+    for method in METHODS:
+        if np.allclose((own := element(method, len(nodes))).nodes, nodes, rtol=0, atol=1e-14):
+            return Mesh(edges, own), None
+    saved, wanted = (chebyshev.chebvander(2 * points - 1, len(nodes) - 1) for points in (nodes, own.nodes))
+    return Mesh(edges, own), np.linalg.solve(saved.T, wanted.T)
+
+
+class _Reader:
+    def __init__(self, document: dict[str, Any]) -> None:
+        self.model = from_inlined(document["model"])
+        self.meshes = dict(enumerate(map(_mesh, document["meshes"])))
+
+    def function(self, table: Any) -> AgeFunction:
+        (mesh, conversion), values = self.meshes[table["mesh"]], _array(table["values"])
+        if values.shape != mesh.nodes.shape:
+            raise ValueError("a function of age does not fit its mesh")
+        return AgeFunction(mesh, values if conversion is None else values @ conversion)
+
+    def eigenvalue(self, table: Any) -> Eigenvalue:
+        return Eigenvalue(
+            value=complex(_number(table["re"]), _number(table["im"])),
+            error=_number(table["error"]),
+            drift=_number(table["drift"]),
+            converged=_typed(table["converged"], bool),
+            eigenfunction=_each(self.function, table["eigenfunction"]),
+        )
+
+    def spectrum(self, table: Any) -> Spectrum:
+        listed, cycle = tuple(map(self.eigenvalue, _typed(table["eigenvalues"], list))), table["cycle"]
+        return Spectrum(
+            eigenvalues=listed,
+            right_of=_number(table["right_of"]),
+            roots=_typed(table["roots"], int),
+            bound=_estimate(table["bound"]),
+            essential_edge=_optional(table["essential_edge"]),
+            cycle=None if cycle is None else listed[cycle] if type(cycle) is int else self.eigenvalue(cycle),
+        )
+
+    def state(self, table: Any) -> State:
+        names = self.model.compartments
+        return State(
+            kind=_one_of(table["kind"], "disease-free", "endemic", "boundary"),
+            verdict=_one_of(table["verdict"], "stable", "unstable", "undecided"),
+            reason=_typed(table["reason"], str),
+            growth_rate=_estimate(table["growth_rate"]),
+            prevalence=_each(_number, table["prevalence"], names),
+            prevalence_error=_each(_number, table["prevalence_error"], names),
+            profile=_each(self.function, table["profile"], names),
+            density=_each(self.function, table["density"], names),
+            force=_each(self.function, table["force"], self.model.forces),
+            mean_age_at_infection=_optional(table["mean_age_at_infection"]),
+            spectrum=self.spectrum(table["spectrum"]),
+            invasion_number=_optional(table["invasion_number"]),
+        )
+
+    def analysis(self, table: Any) -> Analysis:
+        states = tuple(map(self.state, table["states"]))
+        if not states:
+            raise ValueError("it has no state")
+        return Analysis(
+            model=self.model,
+            growth_rate=_estimate(table["growth_rate"]),
+            r0=_estimate(table["r0"]),
+            reproduction_number=_estimate(table["reproduction_number"]),
+            scales=_each(_estimate, table["scales"], self.model.forces),
+            stable_profile=self.function(table["stable_profile"]),
+            states=states,
+            search=_typed(table["search"], str),
+            warnings=tuple(_typed(warning, str) for warning in _typed(table["warnings"], list)),
+            converged=_typed(table["converged"], bool),
+            settings=FrozenDict(_typed(table["settings"], dict)),
+        )
+
+
+def _document(path: Path) -> dict[str, Any]:
+    mend = "Write one with analysis.save(path), or spectral-epi analyze MODEL --save FILE.json."
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"it cannot be read ({error.strerror}). Check the path.", file=str(path)) from None
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError):
+        cause = "is cut short or damaged" if CONTENT.encode() in data[:200] else "is not JSON, so not a saved analysis"
+        raise ModelError(f"this file {cause}. {mend}", file=str(path)) from None
+    if not isinstance(document, dict) or document.get("content") != CONTENT:
+        summary = isinstance(document, dict) and {"r0", "states"} <= set(document)
+        what = "the summary that --json prints, which has no model or profiles" if summary else "not a saved analysis"
+        raise ModelError(f"this is {what}. {mend}", file=str(path))
+    return document
+
+
+def load_analysis(path: PathLike) -> Analysis:
+    """Read what `Analysis.save` wrote, in this release or an earlier one. It needs none of the model's files."""
+    document = _document(Path(path))
+    if type(number := document.get("format")) is int and number > FORMAT:
+        raise ModelError(
+            f"it was saved in format {number} by a later release, and spectral-epi {__version__} reads up to format "
+            f"{FORMAT}. Upgrade spectral-epi.",
+            file=str(path),
+        )
+    try:
+        if _typed(document["format"], int) != FORMAT:
+            raise ValueError(f"there is no format {number}")
+        return _Reader(document).analysis(document)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
+        raise ModelError(f"this file is damaged ({cause}). Save the analysis again.", file=str(path)) from None

@@ -1,1 +1,0 @@
-"""Immutable results, and the ways to show and keep them."""

@@ -1,0 +1,153 @@
+"""Derivatives by adjoints.
+
+With left and right eigenvectors w and u held fixed, <w, A(p) u> / <w, u> has the eigenvalue's derivative in p, so
+the eigenproblem is not solved again. Only the coefficients of A are differenced, to sixth order, which serves for
+any parameter, in Python functions too. If the parameter moves a breakpoint, the vectors do not carry over, and
+one Newton iteration from the known answer takes the quotient's place.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+from age_operators.spectrum.eigenpair import mode_at, newton
+from age_operators.structured.operator import StructuredOperator, restrict
+from age_operators.structured.solve import resolvent
+
+from ..base.errors import AccuracyError, ModelError
+from .discretization import Ladder, Rung
+from .equilibrium import Equilibrium
+from .modes import Root
+from .nearby import Neighbours
+from .perron import Perron, perron_on
+from .steady import carry, converge
+from .system import Snapshot
+from .threshold import Threshold, generations, invasion_operator
+
+Quantity = Callable[[float], complex]  # of the parameter's value
+_CENTRAL, _ONE_SIDED = np.array([0.25, -0.25, 0.65, -0.65, 1, -1]), np.array([0, 0.07, 0.25, 0.5, 0.75, 1, 0.93])
+
+
+def _slope(quantity: Quantity, value: float, offsets: Array) -> tuple[complex, float]:
+    samples = np.array([quantity(value + offset) for offset in offsets])
+    size = np.abs(offsets).max()
+    full, fewer = (
+        np.linalg.solve(np.vander(offsets[:n] / size, increasing=True), samples[:n] - samples[0])[1] / size
+        for n in (len(offsets), len(offsets) - 2)
+    )
+    return complex(full), float(abs(full - fewer) / 20 + 300 * EPS * np.abs(samples).max() / size)
+
+
+def derivative(quantity: Quantity, value: float) -> tuple[complex, float]:
+    """The derivative and its error; one-sided where the model is valid on one side only."""
+    best: tuple[complex, float] | None = None
+    for step in (abs(value) or 0.3) * 0.01 * 0.15 ** np.arange(7):
+        for offsets in (_CENTRAL, _ONE_SIDED, -_ONE_SIDED):
+            try:
+                found = _slope(quantity, value, step * offsets)
+                break
+            except (ModelError, AccuracyError):
+                continue
+        else:
+            continue
+        if best and found[1] > best[1] / 2:
+            return best[0], max(best[1], abs(best[0] - found[0]) / 3)
+        best = found
+        if found[1] < 1e-11 * abs(found[0]):
+            break
+    if best is None:
+        raise AccuracyError("The state does not persist when the parameter changes, so it has no derivative.")
+    return best
+
+
+def _state_at(ladder: Ladder, x: Array, edges: Array, rung: Rung, name: str) -> Callable[[float], Snapshot]:
+    neighbours = Neighbours(ladder, edges, rung)
+
+    def state(value: float) -> Snapshot:
+        system = neighbours.system({name: value})
+        snapshot = converge(system, carry(x, ladder.problem, system.problem))
+        if snapshot is None:
+            raise AccuracyError("The steady state was lost.")
+        return snapshot
+
+    return state
+
+
+def growth_rate_in(equilibrium: Equilibrium, name: str, rung: Rung) -> Quantity:
+    state = _state_at(equilibrium.ladder, equilibrium.fine.x, equilibrium.edges, rung, name)
+    return lambda value: state(value).growth_rate
+
+
+def _pairing(left: Array, operator: StructuredOperator, right: Array) -> complex:
+    return complex((left * operator.apply(right)).sum())
+
+
+def reproduction_number_in(threshold: Threshold, name: str, rung: Rung) -> Quantity:
+    edges = threshold.mesh.edges
+    mode, state = (
+        perron_on(threshold, edges, rung).mode,
+        _state_at(threshold.ladder, threshold.fine.free.x, edges, rung, name),
+    )
+
+    def number(value: float) -> complex:
+        free = state(value)
+        if not np.array_equal(free.system.mesh.edges, edges):
+            return generations(free.system, guess=free.x).radius
+        operator = invasion_operator(free)
+        horizontal = np.arange(operator.rank) < free.system.rank
+        infection = (mode.adjoint * operator.feed(operator.observe(mode.field) * horizontal)).sum()
+        return infection / -_pairing(
+            mode.adjoint, replace(operator, mixing=operator.mixing * ~horizontal[:, None]), mode.field
+        )
+
+    return number
+
+
+def eigenvalue_in(root: Root, name: str, rung: Rung) -> Quantity:
+    equilibrium, edges = root.loop.equilibrium, root.mode.operator.mesh.edges
+    own = root.loop.operator(edges, rung)
+    mode = mode_at(own, newton(own, root.value, 0.0, root.loop.counter.step(root.value.real)).value)
+    state = _state_at(equilibrium.ladder, equilibrium.fine.x, edges, rung, name)
+
+    def eigenvalue(value: float) -> complex:
+        snapshot = state(value)
+        operator = root.loop.operator_at(snapshot)
+        if not np.array_equal(snapshot.system.mesh.edges, edges):
+            return newton(operator, root.value, 0.0, root.loop.trust(root.value)).value
+        return _pairing(mode.adjoint, operator, mode.field) / mode.slope
+
+    return eigenvalue
+
+
+def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Array]:
+    """The derivative of the reproduction number in the rate of a flow at each node, and in the number who move."""
+    free, mode, system = perron.free, perron.mode, perron.system
+    problem, weights = system.problem, system.mesh.weights
+    pairing = mode.left @ (mode.right * perron.counted)
+    adjoint, field = np.zeros((2, *free.field.shape))
+    adjoint[:, problem.infected], field[:, problem.infected] = mode.adjoint / pairing, mode.field
+    people = system.profile * weights / free.total
+    if problem.infected[origin]:
+        return (adjoint[:, target] - adjoint[:, origin]) * field[:, origin] / weights, np.zeros_like(weights)
+    # The number depends on the disease-free state: through those who can be infected, the total, and the growth rate.
+    gradient, forces = np.zeros_like(field), system.forces(mode.right)
+    for (source, sink), slopes in system.local(free.x)[1].items():
+        gradient[:, source] += sum(slope * forces[force] for force, slope in slopes.items()) * (
+            adjoint[:, sink] - adjoint[:, source]
+        )
+    implicit, deflation = free.implicit_compartment(), 1 / problem.host.mean_age
+    if implicit is None:
+        diluted = perron.radius * (mode.left * mode.right)[: system.rank] @ system.by_frequency / pairing
+        gradient -= (diluted + deflation * bool(len(system.newborns)) * (adjoint * field).sum()) * people[:, None]
+    else:
+        gradient -= gradient[:, [implicit]]
+    kept = np.array([i for i in range(problem.width) if i != implicit])
+    healthy, worth = np.flatnonzero(~problem.infected[kept]), np.zeros_like(field)
+    operator = restrict(free.generator(implicit, deflation), np.arange(system.rank, system.size), healthy)
+    worth[:, kept[healthy]] = resolvent(operator, 0.0).solve_transposed(gradient[:, kept[healthy]])
+    change = worth[:, target] - worth[:, origin]
+    return change * free.field[:, origin] / weights, change / np.where(people > 0, people, np.inf)

@@ -1,0 +1,75 @@
+"""The three degrees at which a problem is solved, and the settings of a run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import METHODS, element
+from age_operators.mesh.panels import Mesh
+from age_operators.spectrum.counting import COUNT_SIZE
+
+from ..base import limits
+from ..base.errors import ModelError, located
+from ..model.mixing import choice
+from ..model.rates import is_number
+from .problem import Problem
+from .system import System
+
+# Searches and counts use the first. Values come from the last, and errors from its difference to the second.
+Rung = Literal["search", "rough", "fine"]
+SIZES: dict[Rung, int] = {"search": COUNT_SIZE, "rough": 16, "fine": 20}
+MAX_NODES = 60_000  # refinement stops here, and the error reached is reported
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-9
+    method: str = "chebyshev"
+    solver: str = "scipy"
+    modes: int = 1
+
+    def __post_init__(self) -> None:
+        if not is_number(self.tol) or not 0 < self.tol < 1:
+            raise ModelError(f"{self.tol!r} is not a tolerance. Give a number between 0 and 1, such as 1e-9.", "tol")
+        with located("method"):
+            choice(self.method, METHODS)
+        with located("solver"):
+            choice(self.solver, ("scipy", "slepc"))
+        whole_number(self.modes, "modes", 1, limits.MODES)
+        if self.solver == "slepc":
+            from .backends import require_slepc
+
+            require_slepc()
+
+
+def whole_number(value: object, key: str, least: int, most: int) -> int:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or not least <= value <= most:
+        raise ModelError(f"{value!r} is not allowed. Give a whole number from {least} to {most:,}.", key)
+    return int(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    problem: Problem
+    settings: Settings
+    edges: Array  # the first mesh
+    scales: tuple[float, ...]
+    rough_scales: tuple[float, ...]  # calibrated at the rough degree, so that errors include that of the calibration
+
+    def system(self, edges: Array, rung: Rung) -> System:
+        mesh = Mesh(edges, element(self.settings.method, SIZES[rung]))
+        return System(self.problem, mesh, self.rough_scales if rung == "rough" else self.scales, rung == "rough")
+
+    @property
+    def unit_rate(self) -> float:
+        """Rates below this are held to an absolute tolerance: one a year for people, and less in smaller units."""
+        return min(1.0, 50 / self.problem.host.mean_age)
+
+    def refinable(self, edges: Array, errors: Array) -> Array:
+        """The panels' errors, without those that are due to the cut-off or that there is no room left to reduce."""
+        room = len(edges) * SIZES["fine"] < min(MAX_NODES, limits.UNKNOWNS / 6 / self.problem.width)
+        return np.where((edges[:-1] < self.problem.host.cutoff) & room, errors, 0.0)

@@ -1,0 +1,64 @@
+"""The edge of the essential spectrum on unbounded ages: minus the slowest rate of loss at great ages."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.structured.graphs import components
+from age_operators.structured.operator import slowest_decay
+
+from ..base.estimate import Estimate
+from .equilibrium import Equilibrium
+from .host import Host
+from .system import add_flow
+
+
+def _mortality(host: Host, given_as_survival: bool, ages: Array) -> Array:
+    assert host.deaths is not None
+    if not given_as_survival:
+        return host.deaths.unchecked(ages)
+    with np.errstate(all="ignore"):
+        return np.log(host.deaths.unchecked(0.99 * ages) / host.deaths.unchecked(ages)) / (0.01 * ages)
+
+
+def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Estimate | None:
+    """For the generator, or its components `among`. None if there is none: ages end, or losses grow without bound."""
+    problem, x = equilibrium.ladder.problem, equilibrium.fine.x
+    host = problem.host
+    if not host.unbounded:
+        return None
+    survival = problem.model._compiled.demography.survival is not None
+    ages = host.end * np.array([0.5, 1.0, 2.0, 4.0, 8.0] if survival else [0.5, 1.0, 1e3, 1e6, 1e9])
+    with np.errstate(all="ignore"):
+        local = np.zeros((len(ages), problem.width, problem.width))
+        forces = {
+            force.name: force.kernel.row_matrix(np.minimum(ages, 8 * host.end)) @ x[force.channels]
+            for force in problem.forces
+        }
+        for pair, flow in problem.flows.items():
+            rate = problem.driven_rate(flow, ages, forces)[0] if pair in problem.driven else flow.unchecked(ages)
+            add_flow(local, *pair, np.minimum(np.nan_to_num(rate, nan=np.inf), 1e100))
+        for origin, excess in problem.excess_mortality.items():
+            local[:, origin, origin] -= np.minimum(excess.unchecked(ages), 1e100)
+        kept, implicit = equilibrium.kept, equilibrium.implicit
+        local = local[:, kept][:, :, kept] - (0 if implicit is None else local[:, kept][:, :, [implicit]])
+        local = local if among is None else local[:, among][:, :, among]
+        loss = (
+            slowest_decay(local, components(np.asarray(local.any(axis=0))))
+            + _mortality(host, survival, ages)
+            + equilibrium.fine.growth_rate
+        )
+    loss = loss[~np.isnan(loss)] if survival else np.nan_to_num(loss, nan=np.inf, posinf=np.inf)
+    loss = loss[np.isfinite(loss)] if survival else loss
+    if len(loss) < 2 or not loss[-1] < 1e90 or loss[-1] > 1.2 * abs(loss[-2]):
+        return None
+    return Estimate(
+        -float(loss[-1]),
+        float(
+            abs(loss[-1] - loss[-2])
+            + 1e-13 * abs(loss[-1])
+            + host.growth_error
+            + abs(equilibrium.fine.growth_rate - equilibrium.rough.growth_rate)
+        ),
+    )

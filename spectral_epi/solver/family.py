@@ -1,0 +1,119 @@
+"""The steady-state equations with parameters among the unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from ..base.errors import AccuracyError, ModelError
+from ..model.model import Model
+from .coordinates import Chart
+from .discretization import Ladder, Rung
+from .nearby import Neighbours
+from .steady import carry
+from .system import Snapshot, System
+
+LENGTH = 6.0  # of a parameter's range, in units of a factor e in the forces
+_NUDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A parameter's range, mapped to [0, LENGTH]; logarithmically if it is positive and wide."""
+
+    name: str
+    lo: float
+    hi: float
+
+    @property
+    def logarithmic(self) -> bool:
+        return 0 < 5 * self.lo < self.hi
+
+    def value(self, position: float) -> float:
+        share = position / LENGTH
+        if share in (0, 1):
+            return self.hi if share else self.lo
+        return float(
+            self.lo * (self.hi / self.lo) ** share if self.logarithmic else self.lo + share * (self.hi - self.lo)
+        )
+
+    def position(self, value: float) -> float:
+        if self.logarithmic:
+            return float(LENGTH * np.log(value / self.lo) / np.log(self.hi / self.lo))
+        return LENGTH * (value - self.lo) / (self.hi - self.lo)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Near the ladder's problem. A point is its chart's coordinates followed by a position on each axis."""
+
+    ladder: Ladder
+    axes: tuple[Axis, ...]
+    edges: Array
+    rung: Rung
+    _systems: dict[bytes, System] = field(default_factory=dict)
+
+    @cached_property
+    def chart(self) -> Chart:
+        return Chart(self.ladder.problem)
+
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self.ladder, self.edges, self.rung)
+
+    @property
+    def metric(self) -> Array:
+        return np.r_[self.chart.metric, np.ones(len(self.axes))]
+
+    def values(self, point: Array) -> dict[str, float]:
+        return {
+            axis.name: axis.value(position) for axis, position in zip(self.axes, point[-len(self.axes) :], strict=True)
+        }
+
+    def model(self, point: Array) -> Model:
+        return self.ladder.problem.model.with_parameters(self.values(point))
+
+    def system(self, point: Array) -> System:
+        key = point[-len(self.axes) :].tobytes()
+        if key not in self._systems:
+            if len(self._systems) > 6:
+                self._systems.clear()
+            self._systems[key] = self._neighbours.system(self.values(point))
+        return self._systems[key]
+
+    def snapshot(self, point: Array) -> Snapshot:
+        return self.chart.snapshot(self.system(point), point[: -len(self.axes)])
+
+    def point_of(self, snapshot: Snapshot) -> Array:
+        problem = snapshot.system.problem
+        positions = [axis.position(problem.model.parameters[axis.name]) for axis in self.axes]
+        return np.r_[self.chart.coordinates(carry(snapshot.x, problem, self.ladder.problem)), positions]
+
+    def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
+        """A tangent of another family, in this one's coordinates."""
+        count = len(self.axes)
+        ends = [
+            carry(other.chart.unknowns(x), other.ladder.problem, self.ladder.problem)
+            for x in (point, point + 1e-4 * tangent)
+        ]
+        return np.r_[(self.chart.coordinates(ends[1]) - self.chart.coordinates(ends[0])) / 1e-4, tangent[-count:]]
+
+    def equations(self, point: Array) -> tuple[Array, Array]:
+        """Not finite where the model is not valid, which makes a corrector take a shorter step."""
+        size = len(point) - len(self.axes)
+        try:
+            residual, jacobian = self.chart.equations(self.system(point), point[:size])
+            columns = []
+            for k in range(size, len(point)):
+                nudge = _NUDGE if point[k] < LENGTH / 2 else -_NUDGE
+                columns.append(
+                    (self.chart.residual(self.snapshot(point + nudge * (np.arange(len(point)) == k))) - residual)
+                    / nudge
+                )
+        except (ModelError, AccuracyError):
+            return np.full(size, np.nan), np.eye(size, len(point))
+        return residual, np.c_[jacobian, np.transpose(columns)]

@@ -1,0 +1,116 @@
+"""Solve on a mesh that the user chose, starting from the converged answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from age_operators.mesh.elements import METHODS, element, size_for_degree
+from age_operators.mesh.panels import Mesh, merge
+from age_operators.spectrum.eigenpair import newton
+
+from ..analysis.generator import Generator
+from ..base import limits
+from ..base.errors import AccuracyError, ModelError, located
+from ..model.mixing import choice
+from ..model.rates import increasing_ages
+from .discretization import SIZES, Ladder, whole_number
+from .equilibrium import Equilibrium
+from .modes import Root
+from .problem import Problem, uncontrolled
+from .stability import Stability
+from .steady import converge
+from .system import Snapshot, System
+from .threshold import Generations, controlled_scales, generations
+
+
+@dataclass(frozen=True, eq=False)
+class MeshChoice:
+    """`panels` is a number of equal panels or a list of edges; the model's breakpoints are added. None: automatic."""
+
+    panels: Any
+    degree: int | None
+    method: str
+
+    def __post_init__(self) -> None:
+        with located("method"):
+            choice(self.method, METHODS)
+        if self.degree is not None:
+            whole_number(self.degree, "degree", int(self.method == "chebyshev"), limits.DEGREE)
+        if hasattr(self.panels, "__len__"):
+            with located("panels"):
+                increasing_ages(self.panels, limits.UNKNOWNS)
+        elif self.panels is not None:
+            whole_number(self.panels, "panels", 1, limits.UNKNOWNS)
+
+    def mesh(self, problem: Problem, automatic: np.ndarray) -> Mesh:
+        size = SIZES["rough"] if self.degree is None else size_for_degree(self.method, self.degree)
+        edges, end = automatic, problem.host.end
+        if self.panels is not None:
+            chosen = self.panels if hasattr(self.panels, "__len__") else np.linspace(0, end, self.panels + 1)
+            edges = merge(problem.breaks, chosen, end=end)
+        if len(edges) * size * problem.width > limits.UNKNOWNS:
+            raise ModelError(
+                f"the mesh has more than {limits.UNKNOWNS:,} unknowns. Use fewer panels or a lower degree.", "panels"
+            )
+        return Mesh(edges, element(self.method, size))
+
+
+def generations_on(ladder: Ladder, mesh: Mesh) -> tuple[Generations, Generations]:
+    """R0 and the reproduction number of the discrete model, which is calibrated on its own mesh."""
+    problem = ladder.problem
+    baseline = uncontrolled(problem)
+    own = Mesh(merge(baseline.breaks, mesh.edges, end=baseline.host.end), mesh.element)
+    basic = generations(System(baseline, own, baseline.scales), [force.r0 for force in baseline.forces])
+    if baseline is problem:
+        return basic, basic
+    return basic, generations(System(problem, mesh, controlled_scales(problem, basic.scales)))
+
+
+def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
+    ladder = equilibrium.ladder
+    scales = generations_on(ladder, mesh)[1].scales if ladder.problem.calibrated else ladder.scales
+    snapshot = converge(System(ladder.problem, mesh, scales), equilibrium.fine.x)
+    if (
+        snapshot is None
+        or snapshot.prevalence[ladder.problem.infected].sum()
+        < 1e-9 * equilibrium.fine.prevalence[ladder.problem.infected].sum()
+    ):
+        raise AccuracyError(
+            "A steady state of the model has no counterpart on this mesh. Use more panels or a higher degree."
+        )
+    return snapshot
+
+
+def root_on(root: Root, snapshot: Snapshot) -> Root:
+    """The eigenvalue of the discrete model that continues `root`, with its distance from the truth as its error."""
+    pair = newton(root.loop.operator_at(snapshot), root.value, 1e-14 * abs(root.value), root.loop.trust(root.value))
+    drift = abs(pair.value - root.value)
+    return replace(root, value=pair.value, error=drift + root.error + pair.error, drift=drift, mode=pair.mode)
+
+
+def resolving_edges(equilibrium: Equilibrium, stability: Stability) -> np.ndarray:
+    return stability.roots[0].mode.operator.mesh.edges if stability.roots else equilibrium.edges
+
+
+def generator_of(
+    equilibrium: Equilibrium, stability: Stability, panels: Any, degree: int | None, method: str | None
+) -> Generator:
+    ladder, edges = equilibrium.ladder, resolving_edges(equilibrium, stability)
+    if panels is None and degree is None and method is None:
+        snapshot = stability.chosen or equilibrium.on(edges, "rough")
+    else:
+        snapshot = state_on(
+            equilibrium, MeshChoice(panels, degree, method or ladder.settings.method).mesh(ladder.problem, edges)
+        )
+    names = tuple(ladder.problem.model.compartments[i] for i in equilibrium.kept)
+    return Generator(names, snapshot.generator(equilibrium.implicit, equilibrium.deflation))
+
+
+def stability_on(equilibrium: Equilibrium, stability: Stability, choice: MeshChoice) -> Stability:
+    snapshot = state_on(equilibrium, choice.mesh(equilibrium.ladder.problem, resolving_edges(equilibrium, stability)))
+    moved = {root: root_on(root, snapshot) for root in {*stability.roots, *filter(None, [stability.cycle])}}
+    roots = sorted((moved[root] for root in stability.roots), key=lambda root: -root.value.real)
+    return replace(stability, roots=roots, cycle=stability.cycle and moved[stability.cycle], chosen=snapshot)

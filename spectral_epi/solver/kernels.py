@@ -1,0 +1,122 @@
+"""Each force's kernel in factored form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.lowrank import Factored, Kernel, banded, cross_approximation, projection, projection_edges
+from age_operators.mesh.panels import merge
+from age_operators.mesh.piecewise import Unresolved, approximate
+
+from ..base.errors import ModelError, located
+from ..model.compiled import CompiledForce, Term
+from ..model.mixing import Bands
+from ..model.tree import Node, evaluate, switches
+from .host import PER_THOUSAND, Host
+from .rates import Values, checked, declared_breaks, has_python, scaffold, scalar, values_for
+
+
+def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: float) -> tuple[Array, Array]:
+    """The bands that begin before `end`, and the weighted sum of the settings on them."""
+    bands, key = force.kernel, f"forces.{force.name}"
+    assert isinstance(bands, Bands)
+    cells = np.zeros_like(bands.terms[0][1])
+    for i, j, tree in bands.cells:
+        cells[i, j] = scalar(Term(f"{key}.kernel.values", tree), parameters)
+    total = sum(
+        scalar(Term(f"{key}: a weight", weight), parameters) * (matrix + cells) for weight, matrix in bands.terms
+    )
+    count = int(np.count_nonzero(bands.ages < end))
+    if not count:
+        raise ModelError("every band begins after max_age. Check the unit of age.", key)
+    return bands.ages[:count], np.asarray(total)[:count, :count]
+
+
+def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Host) -> Factored:
+    assert isinstance(force.kernel, Bands)
+    ages, matrix = band_matrix(force, parameters, host.end)
+    if force.kernel.contacts:
+        shares = host.shares(ages)
+        if shares.min() < 1e-100:
+            empty = ages[shares.argmin()]
+            raise ModelError(
+                f"nobody lives to the band from age {empty:g}. Lower max_age to drop it. {PER_THOUSAND}",
+                f"forces.{force.name}.contacts",
+            )
+        if force.kernel.reciprocal:
+            matrix = (matrix + matrix.T * shares / shares[:, None]) / 2
+        matrix = matrix / shares
+    return banded(ages, matrix, host.end)
+
+
+def _lines(tree: Node, values: Mapping[str, float], end: float) -> list[tuple[float, float]]:
+    """The straight lines b = slope * a + intercept on which the expression jumps or kinks."""
+    lines: set[tuple[float, float]] = set()
+    a, b = end * np.array([0.11, 0.87, 0.43, 0.29, 0.71]), end * np.array([0.07, 0.31, 0.93, 0.59, 0.13])
+    design = np.c_[a, b, np.ones(5)]
+    for one, other in switches(tree):
+        if {"a", "b"} <= one.names | other.names:
+            heights = evaluate(one, {**values, "a": a, "b": b}) - evaluate(other, {**values, "a": a, "b": b})
+            for side in (np.ones(5), np.sign(a - b)):  # the second finds the two lines of abs(a - b) = width
+                columns = design * np.c_[side, side, np.ones(5)]
+                p, q, c = fit = np.linalg.lstsq(columns, np.nan_to_num(heights))[0]
+                if q and np.allclose(columns @ fit, heights, rtol=1e-11, atol=1e-11 * np.abs(heights).max()):
+                    lines |= {(round(-p / q, 12), round(-c / q * sign, 11)) for sign in set(side)}
+    return sorted(lines)
+
+
+def _undeclared(kernel: Kernel, edges: Array, key: str) -> Array:
+    """Ages at which a Python kernel jumps or kinks whatever the other age is."""
+    others = edges[-1] * (np.arange(1, 8) * 0.61803398875 % 1)
+    found = []
+    for mixture in (
+        lambda x: kernel(x[..., None], others) @ (1 + others),
+        lambda x: kernel(others, x[..., None]) @ (1 + others),
+    ):
+        try:
+            found.append(approximate(mixture, edges, pieces=24).singular_points(np.r_[edges, others]))
+        except Unresolved as error:
+            raise ModelError(
+                f"the kernel is too rough to resolve near age {error.age:.6g}. Smooth it, or give it as steps.", key
+            ) from None
+    return np.concatenate(found)
+
+
+def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool, effort: int) -> Factored:
+    named = dict(values)
+
+    def kernel(a: Array, b: Array) -> Array:
+        with located(key):
+            result = evaluate(tree, {**named, "a": a, "b": b})
+        return checked(np.broadcast_to(result, np.broadcast_shapes(a.shape, b.shape)), key, a, "kernel")
+
+    if not tree.names & {"a", "b"}:
+        return banded(np.zeros(1), kernel(np.zeros((1, 1)), np.zeros(1)), end)
+    frame = scaffold(end, unbounded)
+    with located(key):
+        breaks = merge(*(declared_breaks(tree, named, frame, age) for age in "ab"), end=end)
+    if has_python(tree):
+        breaks = merge(breaks, _undeclared(kernel, breaks, key), end=end)
+    lines = _lines(tree, named, end)
+    if not lines and (factored := cross_approximation(kernel, merge(breaks, frame, end=end))):
+        return replace(factored, edges=breaks)
+    lines = lines or [(1.0, 0.0)]
+    crossings = [slope * breaks + c for slope, c in lines] + [(breaks - c) / slope for slope, c in lines if slope]
+    return projection(kernel, projection_edges(merge(breaks, *crossings, frame, end=end), int(10 * 1.8**effort)), lines)
+
+
+_cached_from_tree = lru_cache(maxsize=32)(_from_tree)
+
+
+def factored_kernel(force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int) -> Factored:
+    """`effort` refines the projection of a kernel whose rank is not low."""
+    if isinstance(force.kernel, Bands):
+        return _from_bands(force, parameters, host)
+    build = _from_tree if has_python(force.kernel) else _cached_from_tree
+    values = values_for(force.kernel.names, parameters)
+    return build(force.kernel, f"forces.{force.name}.kernel", values, host.end, host.unbounded, effort)

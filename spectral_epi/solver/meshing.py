@@ -1,0 +1,86 @@
+"""The first mesh of a problem: through its breakpoints, fine enough for its data, and graded after its jumps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, grade, merge, split
+
+from .problem import Problem
+
+
+def fastest_rate(problem: Problem) -> float:
+    """The greatest rate of leaving a compartment with no force acting, and not less than a brisk one for the host."""
+    leaving = np.zeros((problem.width, len(problem.probes)))
+    for (origin, _), flow in problem.flows.items():
+        leaving[origin] += flow(problem.probes)
+    for origin, excess in problem.excess_mortality.items():
+        leaving[origin] += excess(problem.probes)
+    return float(max(leaving.max(), 100 / problem.host.mean_age))
+
+
+def _offsets(end: float, rate: float) -> Array:
+    count = np.log(max(end * rate / 10, 1)) / np.log(4.5)
+    return 10 / rate * 4.5 ** np.arange(min(int(count) + 1, 30))
+
+
+def graded(problem: Problem, edges: Array, rate: float) -> Array:
+    """Panels that grow geometrically after each jump, from the width of a layer that decays at `rate`."""
+    return grade(edges, problem.jumps, _offsets(problem.host.end, rate))
+
+
+def graded_backwards(problem: Problem, edges: Array, rate: float) -> Array:
+    """The same before each breakpoint, where adjoint solutions have their layers."""
+    end = problem.host.end
+    mirrored = grade(end - edges[::-1], end - problem.breaks[:0:-1], _offsets(end, rate))
+    return merge(edges, end - np.setdiff1d(mirrored, end - edges), end=end)
+
+
+def _data(problem: Problem, ages: Array) -> Array:
+    """The functions (function, age) that the mesh must resolve, weighted by how much each age matters."""
+    profile = problem.host.profile(ages)
+    weight = np.minimum(1, 1e3 * profile * problem.host.mean_age)
+    data = [profile]
+    for curve in problem.curves:
+        if curve.smooth and curve is not problem.host.deaths:
+            values = curve.smooth(ages)
+            data.append(values * weight / (1 + np.abs(values) * 1e-6 * problem.host.end))  # the last age may be a pole
+    for force in problem.forces:
+        if not len(force.kernel.edges) or force.kernel.rows(ages[:1])[0].shape[1] == force.kernel.rank:
+            mixture = 1 + np.sin(np.arange(force.kernel.rank)) / 2
+            data.append(
+                weight
+                * (
+                    force.kernel.row_matrix(ages)
+                    @ (force.kernel.mixing @ force.kernel.column_matrix(force.kernel.ages).T @ mixture)
+                )
+            )
+            data.append(profile * (mixture @ force.kernel(force.kernel.ages, ages)))
+    return np.array(data)
+
+
+def first_edges(problem: Problem, size: int, tol: float) -> Array:
+    """Edges on which `size` nodes a panel resolve the data to `tol` in the mean."""
+    end = problem.host.end
+    # The surveys of the rates have seen their narrow features; a panel is tested at those ages too.
+    surveyed = [curve.smooth.edges for curve in problem.curves if curve.smooth]
+    smooth_kernel = any(force.kernel.rank > 1 or len(force.kernel.edges) > 1 for force in problem.forces)
+    witness = merge(problem.breaks, *surveyed, np.linspace(0, end, 64 if smooth_kernel else 8), end=end)
+    edges = graded(problem, problem.breaks, fastest_rate(problem))
+    for _ in range(60):
+        mesh = Mesh(edges, element("chebyshev", size))
+        fine = Mesh(merge(edges, witness, end=end), element("galerkin", 7))
+        ages = fine.nodes.ravel()
+        values = _data(problem, np.r_[mesh.nodes.ravel(), ages])
+        sampled, exact = np.split(values, [mesh.nodes.size], axis=1)
+        misfit = np.abs(mesh.interpolate(sampled.reshape(-1, *mesh.nodes.shape).swapaxes(0, 1), ages).T - exact)
+        misfit *= fine.weights.ravel() / (np.abs(exact) @ fine.weights.ravel() + 1e-300)[:, None]
+        errors = np.bincount(np.searchsorted(edges, ages) - 1, misfit.max(axis=0), mesh.panels)
+        rough = (errors > max(tol, 1e-13)) & (mesh.widths > 1e-11 * end)
+        if not rough.any() or mesh.panels > 20_000:
+            break
+        ends = [edges[1] / 8] * bool(rough[0]) + [end - mesh.widths[-1] / 8] * bool(rough[-1])  # poles sit at the ends
+        edges = merge(split(edges, 1 + rough), ends, end=end)
+    return edges

@@ -1,0 +1,58 @@
+"""Systems at parameter values near a solved one, on meshes that move with the breakpoints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge
+
+from .discretization import SIZES, Ladder, Rung
+from .meshing import fastest_rate, graded
+from .problem import Problem, bind, uncontrolled
+from .system import System
+from .threshold import calibrated, controlled_scales, generations
+
+
+def moved_edges(edges: Array, old: Problem, new: Problem) -> Array:
+    if np.array_equal(old.breaks, new.breaks):
+        return edges
+    if len(old.breaks) == len(new.breaks):
+        return np.interp(edges, old.breaks, new.breaks)
+    return graded(new, merge(new.breaks, edges, end=new.host.end), fastest_rate(new))
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Calibrated forces are calibrated again at each value, on the same mesh."""
+
+    ladder: Ladder
+    edges: Array
+    rung: Rung
+    _transfers: dict[tuple[float, ...], tuple[Problem, Array]] = field(default_factory=dict)
+
+    def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
+        mesh = Mesh(
+            moved_edges(self.edges, self.ladder.problem, problem),
+            element(self.ladder.settings.method, SIZES[self.rung]),
+        )
+        return System(problem, mesh, scales, self.rung == "rough")
+
+    def _scales(self, problem: Problem) -> tuple[float, ...]:
+        if not problem.calibrated:
+            return problem.scales
+        baseline = uncontrolled(problem)
+        model = baseline.model
+        key = tuple(value for name, value in model.parameters.items() if name in model._compiled.names_besides_r0)
+        if key not in self._transfers:
+            self._transfers[key] = baseline, generations(self._system(baseline, baseline.scales)).transfer
+        factors = calibrated(*self._transfers[key], [force.r0 for force in baseline.forces])
+        return controlled_scales(problem, factors)
+
+    def system(self, values: Mapping[str, float]) -> System:
+        problem = bind(self.ladder.problem.model.with_parameters(values), self.ladder.problem.effort)
+        return self._system(problem, self._scales(problem))

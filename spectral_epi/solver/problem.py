@@ -1,0 +1,240 @@
+"""A model at its parameter values: every rate as a function of age. It knows nothing of a discretisation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.lowrank import Factored
+from age_operators.mesh.panels import merge, split
+
+from ..base import limits
+from ..base.errors import ModelError, located
+from ..model.compiled import Term
+from ..model.model import Model, without_controls
+from ..model.tree import differentiate
+from .host import Host, host_of
+from .kernels import factored_kernel
+from .rates import Curve, checked, curve_of, scalar
+
+Key = TypeVar("Key")
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """One force. Its channels are the coefficients of the kernel's row functions."""
+
+    name: str
+    sources: dict[int, Curve]
+    kernel: Factored
+    scale: float  # 1 if it is to be calibrated
+    r0: float | None
+    density: bool
+    channels: slice
+
+    @cached_property
+    def to_values(self) -> Array:
+        """From its channels to the force at the kernel's own ages."""
+        return self.kernel.row_matrix(self.kernel.ages)
+
+    @cached_property
+    def to_channels(self) -> Array:
+        return np.linalg.inv(self.to_values)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    host: Host
+    forces: tuple[Transmission, ...]
+    flows: dict[tuple[int, int], Curve]  # (from, to)
+    shares: dict[tuple[int, int], Curve]  # (mother, newborn)
+    fertility: dict[int, Curve]
+    excess_mortality: dict[int, Curve]
+    effort: int
+
+    @property
+    def width(self) -> int:
+        return len(self.model.compartments)
+
+    @property
+    def infected(self) -> Array:
+        return self.model._compiled.infected
+
+    @property
+    def conserved(self) -> bool:
+        """Whether the epidemic leaves the host's age profile alone."""
+        return not self.model._compiled.vital
+
+    @property
+    def rank(self) -> int:
+        return self.forces[-1].channels.stop
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """Of the forces, before any calibration."""
+        return tuple(force.scale for force in self.forces)
+
+    @property
+    def calibrated(self) -> bool:
+        return any(force.r0 is not None for force in self.forces)
+
+    @property
+    def deflation(self) -> float:
+        """Where the zero of scaling is sent: far to the left of the host's own modes, which are then eigenvalues."""
+        return 60 / self.host.mean_age
+
+    @cached_property
+    def minor_channels(self) -> Array:
+        return np.concatenate([force.channels.start + force.kernel.minor for force in self.forces])
+
+    @cached_property
+    def newborns(self) -> Array:
+        """The compartments whose shares of the births are unknowns."""
+        entered = sorted({newborn for _, newborn in self.shares})
+        return np.array(entered if self.fertility and (len(entered) > 1 or not self.conserved) else [], dtype=int)
+
+    @cached_property
+    def fixed_inflow(self) -> Array:
+        """The newborns' shares, where they do not depend on the state."""
+        inflow = np.zeros(self.width)
+        for (mother, newborn), share in self.shares.items():
+            if mother == 0 and not len(self.newborns):
+                inflow[newborn] = share(np.zeros(1))[0]
+        return inflow
+
+    @cached_property
+    def driven(self) -> dict[tuple[int, int], Curve]:
+        """The flows that a force drives."""
+        return {pair: flow for pair, flow in self.flows.items() if flow.term.tree.names & set(self.model.forces)}
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        groups = [
+            self.flows,
+            self.shares,
+            self.fertility,
+            self.excess_mortality,
+            *(force.sources for force in self.forces),
+        ]
+        everything = self.host.curves + [curve for group in groups for curve in group.values()]  # type: ignore[attr-defined]
+        return list({curve.term: curve for curve in everything}.values())
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The ages after which the state has a boundary layer, birth among them."""
+        rates = [*self.flows.values(), *self.excess_mortality.values()]
+        return merge(*(c.breaks for c in rates), *(force.kernel.edges for force in self.forces), end=self.host.end)[:-1]
+
+    @cached_property
+    def breaks(self) -> Array:
+        """Every age at which some datum jumps or kinks, with the two ends."""
+        return merge(self.jumps, *(curve.breaks for curve in self.curves), [self.host.cutoff], end=self.host.end)
+
+    @cached_property
+    def probes(self) -> Array:
+        """Ages spread over every piece, for checks and rough sizes."""
+        edges = split(self.breaks, np.ceil(np.diff(self.breaks) * 64 / self.host.end))
+        return (edges[1:] + edges[:-1]) / 2
+
+    @property
+    def improvable(self) -> bool:
+        """Whether more effort would reduce an error that no mesh can."""
+        return self.host.unbounded or any(force.kernel.rough_mixing is not None for force in self.forces)
+
+    def driven_rate(self, flow: Curve, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
+        """A flow's rate under the given forces, and its derivative with respect to each that it names."""
+        values = {**flow.values, "a": ages, **forces}
+        pairs = {name: differentiate(flow.term.tree, values, name) for name in forces if name in flow.term.tree.names}
+        return next(iter(pairs.values()))[0], {name: slope for name, (_, slope) in pairs.items()}
+
+
+def _check_shares(problem: Problem) -> None:
+    names, ages = problem.model.compartments, problem.probes
+    for mother in range(problem.width):
+        shares = {newborn: share(ages) for (parent, newborn), share in problem.shares.items() if parent == mother}
+        key = f"births.{names[mother] if names[mother] in problem.model.births else 'default'}"
+        total = np.sum(list(shares.values()), axis=0)
+        if np.abs(total - 1).max() > 1e-9:
+            raise ModelError(f"the shares sum to {total[np.abs(total - 1).argmax()]:.10g}. Make them sum to 1.", key)
+        if not problem.fertility and any(np.ptp(share) for share in shares.values()):
+            raise ModelError("shares that depend on the mother's age need population.fertility. Add it.", key)
+        for newborn, share in shares.items():
+            if problem.infected[newborn] and not problem.infected[mother] and share.any():
+                raise ModelError(
+                    f"uninfected mothers bear {names[newborn]!r}, which is infected, so no state is free of disease. "
+                    'Send their births elsewhere, such as default = "S".',
+                    key,
+                )
+
+
+def _check_infections(problem: Problem) -> None:
+    ages, none = problem.probes, dict.fromkeys(problem.model.forces, np.zeros(1))
+    for (origin, target), flow in problem.flows.items():
+        if problem.infected[target] and not problem.infected[origin] and flow(ages).any():
+            raise ModelError(
+                "this flow infects people when there is no force of infection, so no state is free of disease. "
+                f"If {problem.model.compartments[origin]} is infected, add it to `infected`; "
+                "otherwise make the rate a multiple of a force, or reverse the arrow.",
+                flow.term.key,
+            )
+        if (origin, target) in problem.driven:
+            for slope in problem.driven_rate(flow, ages, none)[1].values():
+                infects = problem.infected[target] and not problem.infected[origin]
+                checked(
+                    np.broadcast_to(slope if infects else np.abs(slope), ages.shape),
+                    flow.term.key,
+                    ages,
+                    "slope in the force",
+                )
+    if not any(problem.infected[target] and not problem.infected[origin] for origin, target in problem.driven):
+        raise ModelError(
+            'no force drives a flow into an infected compartment. Add one, such as "S -> I" = "foi".', "flows"
+        )
+
+
+def bind(model: Model, effort: int = 0) -> Problem:
+    """`effort` lengthens the cut-off of unbounded ages, and refines kernels whose rank is not low."""
+    compiled, parameters = model._compiled, model.parameters
+    with located(file=model.file):
+        host = host_of(compiled.demography, parameters, effort)
+
+        def curves(terms: Mapping[Key, Term]) -> dict[Key, Curve]:
+            bound = {term: curve_of(term, parameters, host.end, host.unbounded) for term in set(terms.values())}
+            return {key: bound[term] for key, term in terms.items()}
+
+        forces, start = [], 0
+        for force in compiled.forces:
+            kernel = factored_kernel(force, parameters, host, effort)
+            scale = scalar(force.scale, parameters) if force.scale else 1.0
+            r0 = scalar(force.r0, parameters) if force.r0 else None
+            channels = slice(start, start + kernel.rank)
+            forces.append(Transmission(force.name, curves(force.sources), kernel, scale, r0, force.density, channels))
+            start = channels.stop
+        if start > limits.CHANNELS:
+            raise ModelError(
+                f"the kernels have {start} bands in all; the limit is {limits.CHANNELS}. Merge some.", "forces"
+            )
+        rates = (
+            curves(compiled.flows),
+            curves(compiled.shares),
+            curves(compiled.fertility),
+            curves(compiled.excess_mortality),
+        )
+        problem = Problem(model, host, tuple(forces), *rates, effort)
+        if len(problem.breaks) > limits.BREAKPOINTS:
+            raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")
+        _check_shares(problem)
+        _check_infections(problem)
+        return problem
+
+
+def uncontrolled(problem: Problem) -> Problem:
+    """The problem whose reproduction number is R0: the same object if no control is in force."""
+    baseline = without_controls(problem.model)
+    return problem if baseline is problem.model else bind(baseline, problem.effort)

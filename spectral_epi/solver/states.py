@@ -1,0 +1,90 @@
+"""All the steady states of a problem, each converged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from age_operators.arrays import EPS
+from age_operators.structured.operator import restrict
+from age_operators.structured.solve import shifted
+
+from ..base.errors import AccuracyError
+from ..base.estimate import Estimate
+from .equilibrium import Equilibrium, settle
+from .search import endemic_states
+from .steady import boundary_guess
+from .threshold import Threshold
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyStates:
+    equilibria: list[Equilibrium]  # disease-free first, then by the share infected
+    account: str
+    doubts: list[str]
+
+
+def infected_share(equilibrium: Equilibrium) -> float:
+    return float(equilibrium.fine.prevalence[equilibrium.ladder.problem.infected].sum())
+
+
+def kind_of(equilibrium: Equilibrium) -> str:
+    infected, prevalence = equilibrium.ladder.problem.infected, equilibrium.fine.prevalence
+    return (
+        "disease-free" if not prevalence[infected].any() else "endemic" if prevalence[~infected].any() else "boundary"
+    )
+
+
+def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
+    """The offspring that a rare uninfected newborn leaves uninfected, discounted at the state's growth rate."""
+    problem, radii = equilibrium.ladder.problem, []
+    uninfected = np.flatnonzero(~problem.infected)
+    births = problem.rank + np.flatnonzero(~problem.infected[problem.newborns])
+    if not len(births):
+        return Estimate(0.0, 0.0)
+    for snapshot in (equilibrium.fine, equilibrium.rough):
+        operator = restrict(snapshot.closed_loop(0.0), births, uninfected)
+        radii.append(np.abs(np.linalg.eigvals(shifted(operator).transfer(operator))).max())
+    return Estimate(radii[0], abs(radii[0] - radii[1]) + 1e3 * EPS * radii[0])
+
+
+def disease_free_state(threshold: Threshold) -> Equilibrium:
+    equilibrium = settle(threshold.ladder, threshold.fine.free.x, threshold.mesh.edges)
+    if equilibrium is None:
+        raise AccuracyError("The disease-free state was lost when the mesh was refined.")
+    return equilibrium
+
+
+def _same(one: Equilibrium, other: Equilibrium) -> bool:
+    size = np.abs(one.fine.x).max()
+    return bool(
+        np.allclose(one.fine.prevalence, other.fine.prevalence, rtol=1e-8, atol=0)
+        and np.allclose(one.fine.x, other.fine.x, rtol=0, atol=1e-7 * size)
+    )
+
+
+def steady_states(threshold: Threshold) -> SteadyStates:
+    ladder, edges = threshold.ladder, threshold.mesh.edges
+    system = ladder.system(ladder.edges, "search")
+    findings, doubts = endemic_states(system, threshold), []
+    if findings.fold_distance < 1e-3:  # the coarse mesh cannot tell on which side of the fold the model lies
+        findings = endemic_states(ladder.system(edges, "fine"), threshold)
+        if findings.fold_distance < 1e-9:
+            doubts.append(
+                "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
+            )
+    if not findings.complete:
+        doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
+    boundary, found = boundary_guess(system), list[Equilibrium]()
+    for x in findings.states + ([] if boundary is None else [boundary]):
+        equilibrium = settle(ladder, x, edges)
+        if equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
+            doubts.append(
+                "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
+            )
+        elif not any(_same(equilibrium, other) for other in found):
+            found.append(equilibrium)
+    if not found and 1 + 2 * threshold.number.error < threshold.number.value and ladder.problem.conserved:
+        doubts.append("The disease can invade, but no endemic state was found.")
+    return SteadyStates([disease_free_state(threshold), *sorted(found, key=infected_share)], findings.account, doubts)

@@ -1,0 +1,126 @@
+"""Solve for one steady state on one mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.newton import bracketed_root
+from age_operators.structured.graphs import reachability
+
+from ..base.errors import AccuracyError
+from .problem import Problem
+from .system import Snapshot, System
+
+
+def scales_of(problem: Problem, x: Array) -> Array:
+    """A natural size for each unknown."""
+    scales = np.ones(len(x))
+    scales[: problem.rank] = np.abs(x[: problem.rank]).max() or 1.0
+    if len(problem.newborns):
+        scales[-1] = 1 / problem.host.mean_age
+    return scales
+
+
+def converge(system: System, x: Array) -> Snapshot | None:
+    """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can."""
+    free = (x != 0) | (np.arange(len(x)) >= system.rank + len(system.newborns))
+    previous = np.inf
+    for _ in range(25):
+        with np.errstate(all="ignore"):
+            snapshot = system.at(x)
+            free |= snapshot.residual != 0
+            if not free.any():
+                return snapshot
+            residual, jacobian = snapshot.equations()
+        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+            return None
+        scales = scales_of(system.problem, x)
+        rows = np.where(np.arange(len(x)) < system.rank, scales, 1.0)
+        step = np.zeros(len(x))
+        # Least squares, because births can leave a family of steady states, any of which will do.
+        scaled = (jacobian * scales / rows[:, None])[np.ix_(free, free)]
+        solve = np.linalg.solve if x[: system.rank].any() else lambda a, b: np.linalg.lstsq(a, b, rcond=1e-12)[0]
+        try:
+            step[free] = -solve(scaled, (residual / rows)[free])
+        except np.linalg.LinAlgError:
+            return None
+        size = np.abs(step).max()
+        if size < 3e-8 or (np.abs(residual / rows)[free].max() < 1e-13 and previous / 4 < size < 0.05):
+            return snapshot.moved(step * scales, jacobian)
+        x, previous = x + step * scales * min(1, 0.5 / size), size
+    return None
+
+
+def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
+    """x with the shares of newborns and the growth rate that its forces give, if only `allowed` are born."""
+    born = system.rank + np.flatnonzero(allowed[system.newborns])
+    x = np.r_[x[: system.rank], np.zeros(system.size - system.rank)]
+    if not len(born):
+        return None
+
+    def offspring(shift: float) -> Array:
+        snapshot = system.at(np.r_[x[:-1], shift])
+        assert snapshot.sweep is not None
+        return np.maximum(snapshot.sweep.transfer(snapshot.open_loop)[np.ix_(born, born)], 0)
+
+    def excess(shift: float) -> float:
+        return float(np.log(np.abs(np.linalg.eigvals(offspring(shift))).max() + 1e-300))
+
+    if not system.problem.conserved:
+        step, here = 1 / system.problem.host.mean_age, excess(0.0)
+        if here < -600:
+            return None
+        far = np.sign(here) * step
+        while here and (there := excess(far)) * here > 0:
+            far *= 2
+            if abs(far) > 1e3 * step:
+                return None
+        x[-1] = bracketed_root(excess, 0.0, far, here, there, 1e-10 * step) if here else 0.0
+    generations = np.eye(len(born)) + offspring(x[-1])
+    for _ in range(40):
+        generations = generations @ generations
+        generations /= generations.max()
+    shares = generations[:, 0] if generations[:, 0].sum() > 1e-6 else generations.sum(axis=1)
+    x[born] = np.where(shares > 1e-12 * shares.max(), shares, 0) / shares.sum()
+    return x
+
+
+def disease_free(system: System) -> Snapshot:
+    x: Array | None = np.zeros(system.size)
+    if len(system.newborns):
+        x = _births_among(system, np.zeros(system.size), ~system.problem.infected)
+    snapshot = None if x is None else converge(system, x)
+    if snapshot is None:
+        raise AccuracyError("No disease-free state was found. Uninfected mothers must have births.")
+    return snapshot
+
+
+def boundary_guess(system: System) -> Array | None:
+    """A state with only infected compartments occupied, if some of them keep all their members and offspring."""
+    problem = system.problem
+    links = np.zeros((problem.width, problem.width), dtype=bool)
+    for (origin, target), flow in problem.flows.items():
+        links[target, origin] = (origin, target) in problem.driven or flow(problem.probes).any()
+    for (mother, newborn), share in problem.shares.items():
+        links[newborn, mother] |= mother in problem.fertility and share(problem.probes).any()
+    closed = np.asarray(~reachability(links)[~problem.infected].any(axis=0))
+    x: Array | None = np.zeros(system.size)
+    for _ in range(3):
+        x = None if x is None or not closed.any() else _births_among(system, x, closed)
+        if x is not None:
+            x[: system.rank] = system.at(x).image[: system.rank]
+    return x
+
+
+def carry(x: Array, old: Problem, new: Problem) -> Array:
+    """The unknowns of one problem in the channels of another with the same structure."""
+    if old is new:
+        return x
+    parts = [
+        x[was.channels]
+        if was.kernel is now.kernel
+        else now.to_channels @ (was.kernel.row_matrix(now.kernel.ages) @ x[was.channels])
+        for was, now in zip(old.forces, new.forces, strict=True)
+    ]
+    return np.concatenate([*parts, x[old.rank :]])

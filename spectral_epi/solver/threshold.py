@@ -1,0 +1,183 @@
+"""Reproduction numbers, and the calibration of forces to a given R0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+from age_operators.mesh.panels import Mesh, refine
+from age_operators.newton import bracketed_root
+from age_operators.spectrum.eigenpair import Mode, generation_radius, panel_errors, perron_mode
+from age_operators.structured.operator import Block, StructuredOperator, feedback_blocks, restrict
+from age_operators.structured.solve import shifted
+
+from ..base.errors import AccuracyError, ModelError, located
+from ..base.estimate import Estimate
+from ..model.model import Model
+from .discretization import SIZES, Ladder, Settings
+from .meshing import first_edges
+from .problem import Problem, bind, uncontrolled
+from .steady import converge, disease_free
+from .system import Snapshot, System
+
+
+def invasion_operator(free: Snapshot) -> StructuredOperator:
+    """The infected compartments, linearised at the disease-free state. Its channels are forces, then births."""
+    system = free.system
+    channels = np.arange(system.rank + len(system.newborns))
+    return restrict(free.closed_loop(0.0), channels, np.flatnonzero(system.problem.infected))
+
+
+def _radius(problem: Problem, transfer: Array, scales: Sequence[float]) -> float:
+    """The reproduction number if each force's rows of K(0) are multiplied by its scale."""
+    rows = np.ones(len(transfer))
+    for force, scale in zip(problem.forces, scales, strict=True):
+        rows[force.channels] = scale
+    horizontal = np.arange(len(transfer)) < problem.rank
+    return generation_radius(transfer * rows[:, None] * horizontal, transfer * rows[:, None] * ~horizontal)
+
+
+def calibrated(problem: Problem, transfer: Array, targets: Sequence[float | None]) -> tuple[float, ...]:
+    """Factors on the forces that give them their R0: the model's if one force names an R0, and else each its own."""
+    factors = [1.0] * len(targets)
+    named = [k for k, target in enumerate(targets) if target is not None]
+    for k in named:
+        target, key = targets[k] or 0.0, f"forces.{problem.forces[k].name}.r0"
+        alone = _radius(problem, transfer, np.eye(len(targets))[k].tolist())
+        if not 0 < alone < np.inf:
+            cause = (
+                "the infection sustains itself from mother to child"
+                if alone
+                else "this force causes no second generation of cases"
+            )
+            raise ModelError(f"no scale gives this R0, because {cause}. `spectral-epi check` may show why.", key)
+        factors[k] = target / alone
+        if len(named) == 1 < len(targets):
+
+            def excess(factor: float, k: int = k, target: float = target) -> float:
+                return _radius(problem, transfer, [factor if j == k else 1.0 for j in range(len(targets))]) - target
+
+            if (without := excess(0.0)) > 0:
+                raise ModelError(
+                    f"the other forces alone give R0 = {without + target:.6g}. Raise r0, or weaken them.", key
+                )
+            factors[k] = bracketed_root(excess, 0.0, 2 * factors[k], without, excess(2 * factors[k]), EPS * factors[k])
+    return tuple(factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Generations:
+    """The next-generation operator of one system, after any calibration."""
+
+    free: Snapshot
+    scales: tuple[float, ...]
+    operator: StructuredOperator
+    transfer: Array
+    radius: float
+
+    def blocks(self) -> list[tuple[float, Block]]:
+        """The feedback loops, with their own reproduction numbers, greatest first."""
+        found = []
+        for block in feedback_blocks(self.operator):
+            part, horizontal = (
+                self.transfer[np.ix_(block.channels, block.channels)],
+                block.channels < self.free.system.rank,
+            )
+            found.append((generation_radius(part * horizontal, part * ~horizontal), block))
+        return sorted(found, key=lambda pair: -pair[0])
+
+    def mode(self, block: Block) -> tuple[float, Mode]:
+        return perron_mode(block.of(self.operator), block.channels < self.free.system.rank)
+
+
+def generations(system: System, targets: Sequence[float | None] = (), guess: Array | None = None) -> Generations:
+    free = disease_free(system) if guess is None else converge(system, guess)
+    if free is None:
+        raise AccuracyError("The disease-free state was lost when the mesh was refined.")
+    operator = invasion_operator(free)
+    transfer = shifted(operator).transfer(operator)
+    factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales))
+    rows = np.ones((operator.rank, 1))
+    for force, factor in zip(system.problem.forces, factors, strict=True):
+        rows[force.channels] = factor
+    scales = tuple(scale * factor for scale, factor in zip(system.scales, factors, strict=True))
+    return Generations(
+        free,
+        scales,
+        replace(operator, mixing=operator.mixing * rows),
+        transfer * rows,
+        _radius(system.problem, transfer, factors),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold:
+    """A reproduction number, converged, with the ladder whose scales give it."""
+
+    ladder: Ladder
+    number: Estimate
+    fine: Generations
+    rough: Generations
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.fine.free.system.mesh
+
+
+def _converged(ladder: Ladder, targets: Sequence[float | None] = ()) -> Threshold:
+    edges, guess, tol = ladder.edges, None, ladder.settings.tol
+    for _ in range(10):
+        fine = generations(ladder.system(edges, "fine"), targets, guess)
+        guess = fine.free.x
+        rough = generations(ladder.system(edges, "rough"), targets, guess)
+        errors = np.zeros(len(edges) - 1)
+        ladder_found = replace(ladder, scales=fine.scales, rough_scales=rough.scales)
+        if not 0 < fine.radius < np.inf:
+            return Threshold(ladder_found, Estimate(fine.radius, 0.0), fine, rough)
+        # Compare the two degrees at the same scales, in every loop that a calibration or the radius may depend on.
+        alike = replace(rough.operator, mixing=fine.operator.mixing)
+        blocks = fine.blocks()
+        for _, block in blocks[: 4 if any(targets) else 1]:
+            radius, mode = fine.mode(block)
+            if radius > 0:
+                other = block.of(alike)
+                counted = block.channels < ladder.problem.rank
+                errors += panel_errors(mode, shifted(other).maps(other)) / abs(
+                    radius * mode.left @ (mode.right * counted)
+                )
+        calibration = max(abs(a / b - 1) if b else 0.0 for a, b in zip(rough.scales, fine.scales, strict=True))
+        relative = abs(rough.radius / fine.radius - 1) + calibration + np.nan_to_num(errors).sum() / 4 + 400 * EPS
+        finer = refine(fine.free.system.mesh, ladder.refinable(edges, errors), max(tol / 20, 1e-14))
+        if relative <= tol / 20 or len(finer) == len(edges):
+            break
+        edges = finer
+    return Threshold(ladder_found, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
+
+
+def _first_ladder(problem: Problem, settings: Settings) -> Ladder:
+    return Ladder(
+        problem, settings, first_edges(problem, SIZES["rough"], settings.tol / 50), problem.scales, problem.scales
+    )
+
+
+def thresholds(model: Model, settings: Settings, effort: int = 0) -> tuple[Threshold, Threshold]:
+    """R0, which fixes the scales of calibrated forces, and the reproduction number with the controls in force."""
+    with located(file=model.file):
+        problem = bind(model, effort)
+        baseline = uncontrolled(problem)
+        basic = _converged(_first_ladder(baseline, settings), [force.r0 for force in baseline.forces])
+        if baseline is problem:
+            return basic, basic
+        ladder = _first_ladder(problem, settings)
+        scales, rough_scales = (controlled_scales(problem, found.scales) for found in (basic.fine, basic.rough))
+        return basic, _converged(replace(ladder, scales=scales, rough_scales=rough_scales))
+
+
+def controlled_scales(problem: Problem, without: Sequence[float]) -> tuple[float, ...]:
+    """The scales under control: a calibrated force keeps the one that it has without."""
+    return tuple(
+        force.scale if force.r0 is None else scale for force, scale in zip(problem.forces, without, strict=True)
+    )
