@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-slepc test-wheel validate benchmark
+.PHONY: demo test test-all lint test-slepc test-wheel validate benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/spectral-epi analyze measles
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc
 
 lint: $(VENV)/.dev

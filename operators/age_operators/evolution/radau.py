@@ -29,7 +29,8 @@ class Scheme:
 
 @cache
 def scheme() -> Scheme:
-    times = np.r_[(np.sort(legendre.legroots(np.r_[np.zeros(STAGES - 1), -1, 1]))[:-1] + 1) / 2, 1.0]
+    nodes = legendre.legroots(np.r_[np.zeros(STAGES - 1), -1, 1]).real  # complex in type from NumPy 2.5
+    times = np.r_[(np.sort(nodes)[:-1] + 1) / 2, 1.0]
     x = np.r_[-1.0, 2 * times - 1]
     to_coefficients = np.linalg.inv(chebyshev.chebvander(x, STAGES))
     derivative = 2 * (chebyshev.chebvander(x, STAGES - 1) @ chebyshev.chebder(to_coefficients))[1:, 1:]
