@@ -148,7 +148,7 @@ def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None
     if isinstance(source, Analysis):
         scale = source.scales[own.name].value
     else:
-        scale = own.scale if own.r0 is None else thresholds(model, Settings(1e-6))[1].ladder.scales[number]
+        scale = own.scale if own.r0 is None else thresholds(model, Settings(1e-6))[1].discretization.scales[number]
     last = min(host.end, 7 * host.mean_age)
     if host.unbounded:
         ages = np.linspace(0, last, 1000)

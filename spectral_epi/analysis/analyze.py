@@ -65,10 +65,10 @@ def _misses(numbers: dict[str, Estimate], states: list[State], tol: float) -> li
 def _numbers(
     basic: Threshold, controlled: Threshold, choice: MeshChoice | None
 ) -> tuple[Estimate, Estimate, FrozenDict]:
-    ladder = controlled.ladder
-    numbers, scales = [basic.number, controlled.number], ladder.scales
+    discretization = controlled.discretization
+    numbers, scales = [basic.number, controlled.number], discretization.scales
     if choice:
-        chosen = generations_on(ladder, choice.mesh(ladder.problem, controlled.mesh.edges))
+        chosen = generations_on(discretization, choice.mesh(discretization.problem, controlled.mesh.edges))
         numbers = [
             Estimate(own.radius, true.error + np.nan_to_num(abs(own.radius - true.value)))
             for own, true in zip(chosen, numbers, strict=True)
@@ -77,7 +77,7 @@ def _numbers(
     relative = basic.number.error / basic.number.value if 0 < basic.number.value < np.inf else EPS
     estimates = {
         force.name: Estimate(scale, 0.0 if force.r0 is None else abs(scale - true) + relative * true)
-        for force, scale, true in zip(ladder.problem.forces, scales, ladder.scales, strict=True)
+        for force, scale, true in zip(discretization.problem.forces, scales, discretization.scales, strict=True)
     }
     return numbers[0], numbers[1], FrozenDict(estimates)
 
@@ -93,7 +93,7 @@ def _attempt(
 ) -> tuple[Analysis, bool]:
     """An analysis, and whether more effort could improve it."""
     basic, controlled = thresholds(model, settings, effort)
-    problem, found = controlled.ladder.problem, steady_states(controlled)
+    problem, found = controlled.problem, steady_states(controlled)
     spectra = [
         stability(equilibrium, _hints(start, k, len(found.equilibria)))
         for k, equilibrium in enumerate(found.equilibria)

@@ -20,9 +20,9 @@ from .result import Eigenvalue, Spectrum, State
 def eigenvalue_of(root: Root) -> Eigenvalue:
     equilibrium, mesh, field = root.loop.equilibrium, root.mode.operator.mesh, root.mode.field
     with np.errstate(all="ignore"):
-        weighted = field * equilibrium.ladder.problem.host.profile(mesh.nodes)[:, None]
+        weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
         field = field / field.flat[np.abs(weighted).argmax()]
-    names = equilibrium.ladder.problem.model.compartments
+    names = equilibrium.problem.model.compartments
     parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
     if equilibrium.implicit is not None and len(parts) == len(names) - 1:
         parts[equilibrium.implicit] = -field.sum(axis=1)
@@ -48,7 +48,7 @@ def _mean_age_at_infection(snapshot: Snapshot) -> float:
 
 
 def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Estimate:
-    host, fine = equilibrium.ladder.problem.host, equilibrium.fine.growth_rate
+    host, fine = equilibrium.problem.host, equilibrium.fine.growth_rate
     value = (shown or equilibrium.fine).growth_rate
     rounding = 0.0 if fine == host.growth_rate else 1e3 * EPS / host.mean_age
     return Estimate(value, host.growth_error + abs(value - fine) + abs(fine - equilibrium.rough.growth_rate) + rounding)
@@ -67,7 +67,7 @@ def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     fine, rough = equilibrium.fine, equilibrium.rough
     shown = stability.chosen or fine
-    system, names = shown.system, equilibrium.ladder.problem.model.compartments
+    system, names = shown.system, equilibrium.problem.model.compartments
     ages = [_mean_age_at_infection(snapshot) for snapshot in (shown, fine, rough)]
     errors = np.abs(shown.prevalence - fine.prevalence) + prevalence_errors(equilibrium)
     living = shown.field.sum(axis=1, keepdims=True)

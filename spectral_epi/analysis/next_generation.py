@@ -72,16 +72,17 @@ class NextGeneration:
         return self._eigenfunctions[1]
 
     def _estimate(self, quantity: Callable[[Generations], float], edges: Array) -> Estimate:
-        ladder, guess = self._threshold.ladder, self._threshold.fine.free.x
+        discretization, guess = self._threshold.discretization, self._threshold.fine.free.x
         for _ in range(5):
             with one_blas_thread():
                 fine, rough = (
-                    quantity(generations(ladder.system(edges, rung), guess=guess)) for rung in ("fine", "rough")
+                    quantity(generations(discretization.system(edges, level), guess=guess))
+                    for level in ("fine", "rough")
                 )
             if fine == np.inf:
                 return Estimate(fine, 0.0)
             error = abs(fine - rough) + 1e3 * EPS * fine
-            if error <= ladder.settings.tol * fine / 10 or 2 * len(edges) * SIZES["fine"] > MAX_NODES:
+            if error <= discretization.settings.tol * fine / 10 or 2 * len(edges) * SIZES["fine"] > MAX_NODES:
                 break
             edges = split(edges, 2)
         return Estimate(fine, error)
@@ -95,7 +96,7 @@ class NextGeneration:
 
     def radius_at(self, z: float) -> Estimate:
         """The spectral radius when cases are discounted at the rate z. It is one where z is the invasion rate."""
-        problem, z = self._threshold.ladder.problem, finite_number(z)
+        problem, z = self._threshold.problem, finite_number(z)
 
         def radius(found: Generations) -> float:
             with np.errstate(all="ignore"):
@@ -117,7 +118,7 @@ class NextGeneration:
         The type is the infections at `ages` (lo, hi), by the named `forces`, into the named `compartments`; or, with
         `vertical`, those from mother to child. It is infinite when the other types sustain the infection alone.
         """
-        problem = self._threshold.ladder.problem
+        problem = self._threshold.problem
         if vertical and (ages, forces, compartments) != (None, None, None):
             raise ModelError("infections from mother to child are a type of their own. Give `vertical` alone.")
         lo, hi = (0.0, np.inf) if ages is None else interval(ages, "ages", infinite=True)

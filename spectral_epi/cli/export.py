@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> bool:
         "compartment": [generator.compartments[k] for k in generator.component],
         "age": generator.nodes.tolist(),
         "weight": generator.weights.tolist(),
-        "stable_profile": state._solved()[0].ladder.problem.host.profile(generator.nodes).tolist(),
+        "stable_profile": state._solved()[0].discretization.problem.host.profile(generator.nodes).tolist(),
     }
     nodes = csv_text([list(columns), *zip(*columns.values(), strict=True)])
     files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]

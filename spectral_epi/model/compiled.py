@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .mixing import Bands
+from .mixing import BandMatrix
 from .tree import Node
 
 
@@ -23,7 +23,7 @@ class Term:
 class CompiledForce:
     name: str
     sources: dict[int, Term]
-    kernel: Node | Bands
+    kernel: Node | BandMatrix
     scale: Term | None
     r0: Term | None
     density: bool
@@ -69,5 +69,5 @@ class Compiled:
         trees: list[Node] = []
         for force in self.forces:
             terms += [force.scale, *force.sources.values()]
-            trees += force.kernel.trees if isinstance(force.kernel, Bands) else [force.kernel]
+            trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
         return frozenset().union(*(tree.names for tree in trees + [term.tree for term in terms if term]))

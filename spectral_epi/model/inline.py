@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .mixing import Bands
+from .mixing import BandMatrix
 from .model import Contacts, Force, Model, Population, Vital
 from .rates import Function, Steps, is_number, steps_of_table
 
@@ -65,7 +65,7 @@ def _as_given(matrix: np.ndarray, contacts: Contacts) -> list[list[float]]:
     return [list(map(entry, row)) for row in (matrix if contacts.participants == "rows" else matrix.T).tolist()]
 
 
-def _contacts(contacts: Contacts, bands: Bands) -> dict[str, Any]:
+def _contacts(contacts: Contacts, bands: BandMatrix) -> dict[str, Any]:
     matrices = [_as_given(matrix, contacts) for _, matrix in bands.terms]
     common = {key: getattr(contacts, key) for key in ("participants", "per", "reciprocal")}
     common["ages"] = bands.ages.tolist()

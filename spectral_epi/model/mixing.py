@@ -28,7 +28,7 @@ _PER_YEAR = {"day": 365.25, "year": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
+class BandMatrix:
     """A matrix on age bands: the sum of weight * matrix over the terms, with a row for each band of the susceptible."""
 
     ages: np.ndarray
@@ -89,7 +89,7 @@ def _labelled(values: Any) -> tuple[Any, Any]:
     return (values.values, values.ages) if hasattr(values, "ages") else (values, None)
 
 
-def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> Bands:
+def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMatrix:
     if not isinstance(contacts, Contacts):
         raise ModelError("expected Contacts(values, ages, participants=..., per=...).")
     with located("participants"):
@@ -127,10 +127,10 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> Bands:
                 ages = found if ages is None else ages
     if ages is None:
         raise ModelError("the matrix has no age labels. Give the lower limits of its bands, or { step = 5 }.", "ages")
-    return Bands(ages, tuple(terms), True, contacts.reciprocal)
+    return BandMatrix(ages, tuple(terms), True, contacts.reciprocal)
 
 
-def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping[str, Node]) -> Node | Bands:
+def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping[str, Node]) -> Node | BandMatrix:
     if (force.kernel is None) == (force.contacts is None):
         raise ModelError("give exactly one of kernel and contacts.")
     if force.contacts is not None:
@@ -145,4 +145,4 @@ def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping
         with located("ages"):
             ages = _band_ages(steps.ages, len(matrix))
         weight = constant(1.0) if steps.scale is None else compile_number(steps.scale, scalars)
-        return Bands(ages, ((weight, matrix),), cells=tuple(cells))
+        return BandMatrix(ages, ((weight, matrix),), cells=tuple(cells))

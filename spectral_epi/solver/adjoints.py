@@ -19,7 +19,7 @@ from age_operators.structured.operator import StructuredOperator, restrict
 from age_operators.structured.solve import resolvent
 
 from ..base.errors import AccuracyError, ModelError
-from .discretization import Ladder, Rung
+from .discretization import Discretization, Level
 from .equilibrium import Equilibrium
 from .modes import Root
 from .nearby import Neighbours
@@ -64,12 +64,14 @@ def derivative(quantity: Quantity, value: float) -> tuple[complex, float]:
     return best
 
 
-def _state_at(ladder: Ladder, x: Array, edges: Array, rung: Rung, name: str) -> Callable[[float], Snapshot]:
-    neighbours = Neighbours(ladder, edges, rung)
+def _state_at(
+    discretization: Discretization, x: Array, edges: Array, level: Level, name: str
+) -> Callable[[float], Snapshot]:
+    neighbours = Neighbours(discretization, edges, level)
 
     def state(value: float) -> Snapshot:
         system = neighbours.system({name: value})
-        snapshot = converge(system, carry(x, ladder.problem, system.problem))
+        snapshot = converge(system, carry(x, discretization.problem, system.problem))
         if snapshot is None:
             raise AccuracyError("The steady state was lost.")
         return snapshot
@@ -77,8 +79,8 @@ def _state_at(ladder: Ladder, x: Array, edges: Array, rung: Rung, name: str) -> 
     return state
 
 
-def growth_rate_in(equilibrium: Equilibrium, name: str, rung: Rung) -> Quantity:
-    state = _state_at(equilibrium.ladder, equilibrium.fine.x, equilibrium.edges, rung, name)
+def growth_rate_in(equilibrium: Equilibrium, name: str, level: Level) -> Quantity:
+    state = _state_at(equilibrium.discretization, equilibrium.fine.x, equilibrium.edges, level, name)
     return lambda value: state(value).growth_rate
 
 
@@ -86,11 +88,11 @@ def _pairing(left: Array, operator: StructuredOperator, right: Array) -> complex
     return complex((left * operator.apply(right)).sum())
 
 
-def reproduction_number_in(threshold: Threshold, name: str, rung: Rung) -> Quantity:
+def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Quantity:
     edges = threshold.mesh.edges
     mode, state = (
-        perron_on(threshold, edges, rung).mode,
-        _state_at(threshold.ladder, threshold.fine.free.x, edges, rung, name),
+        perron_on(threshold, edges, level).mode,
+        _state_at(threshold.discretization, threshold.fine.free.x, edges, level, name),
     )
 
     def number(value: float) -> complex:
@@ -107,11 +109,11 @@ def reproduction_number_in(threshold: Threshold, name: str, rung: Rung) -> Quant
     return number
 
 
-def eigenvalue_in(root: Root, name: str, rung: Rung) -> Quantity:
+def eigenvalue_in(root: Root, name: str, level: Level) -> Quantity:
     equilibrium, edges = root.loop.equilibrium, root.mode.operator.mesh.edges
-    own = root.loop.operator(edges, rung)
+    own = root.loop.operator(edges, level)
     mode = mode_at(own, newton(own, root.value, 0.0, root.loop.counter.step(root.value.real)).value)
-    state = _state_at(equilibrium.ladder, equilibrium.fine.x, edges, rung, name)
+    state = _state_at(equilibrium.discretization, equilibrium.fine.x, edges, level, name)
 
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)

@@ -20,8 +20,8 @@ from .problem import Problem
 from .system import System
 
 # Searches and counts use the first. Values come from the last, and errors from its difference to the second.
-Rung = Literal["search", "rough", "fine"]
-SIZES: dict[Rung, int] = {"search": COUNT_SIZE, "rough": 16, "fine": 20}
+Level = Literal["search", "rough", "fine"]
+SIZES: dict[Level, int] = {"search": COUNT_SIZE, "rough": 16, "fine": 20}
 MAX_NODES = 60_000  # refinement stops here, and the error reached is reported
 
 
@@ -53,16 +53,16 @@ def whole_number(value: object, key: str, least: int, most: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
+class Discretization:
     problem: Problem
     settings: Settings
     edges: Array  # the first mesh
     scales: tuple[float, ...]
     rough_scales: tuple[float, ...]  # calibrated at the rough degree, so that errors include that of the calibration
 
-    def system(self, edges: Array, rung: Rung) -> System:
-        mesh = Mesh(edges, element(self.settings.method, SIZES[rung]))
-        return System(self.problem, mesh, self.rough_scales if rung == "rough" else self.scales, rung == "rough")
+    def system(self, edges: Array, level: Level) -> System:
+        mesh = Mesh(edges, element(self.settings.method, SIZES[level]))
+        return System(self.problem, mesh, self.rough_scales if level == "rough" else self.scales, level == "rough")
 
     @property
     def unit_rate(self) -> float:

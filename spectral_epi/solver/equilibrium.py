@@ -12,17 +12,22 @@ from age_operators.mesh.panels import refine, split
 from age_operators.structured.operator import StructuredOperator
 
 from ..base.errors import AccuracyError
-from .discretization import Ladder, Rung
+from .discretization import Discretization, Level
+from .problem import Problem
 from .steady import converge, scales_of
 from .system import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    ladder: Ladder
+    discretization: Discretization
     fine: Snapshot
     rough: Snapshot
-    _snapshots: dict[tuple[Rung, bytes], Snapshot] = field(default_factory=dict, repr=False)
+    _snapshots: dict[tuple[Level, bytes], Snapshot] = field(default_factory=dict, repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        return self.discretization.problem
 
     @property
     def edges(self) -> Array:
@@ -31,10 +36,10 @@ class Equilibrium:
     @cached_property
     def rounding(self) -> float:
         """The relative error that rounding leaves, which grows without bound towards a bifurcation."""
-        rank = self.ladder.problem.rank
+        rank = self.problem.rank
         if self.fine.last_jacobian is None or not self.fine.x[:rank].any():
             return 200 * EPS
-        scales = scales_of(self.ladder.problem, self.fine.x)
+        scales = scales_of(self.problem, self.fine.x)
         jacobian = self.fine.last_jacobian * scales
         jacobian[:rank] /= scales[:rank, None]
         return float(200 * EPS * (1 + 1 / max(np.abs(np.linalg.eigvals(jacobian)).min(), 100 * EPS)))
@@ -46,20 +51,20 @@ class Equilibrium:
     @property
     def kept(self) -> list[int]:
         """The compartments of the generator."""
-        return [i for i in range(self.ladder.problem.width) if i != self.implicit]
+        return [i for i in range(self.problem.width) if i != self.implicit]
 
     @property
     def deflation(self) -> float:
-        return self.ladder.problem.deflation
+        return self.problem.deflation
 
-    def on(self, edges: Array, rung: Rung) -> Snapshot:
+    def on(self, edges: Array, level: Level) -> Snapshot:
         """The state on another mesh. Except for searches it is solved again there, so errors include its own."""
-        if rung != "search" and np.array_equal(edges, self.edges):
-            return self.fine if rung == "fine" else self.rough
-        key = rung, edges.tobytes()
+        if level != "search" and np.array_equal(edges, self.edges):
+            return self.fine if level == "fine" else self.rough
+        key = level, edges.tobytes()
         if key not in self._snapshots:
-            system = self.ladder.system(edges, rung)
-            snapshot = system.at(self.fine.x) if rung == "search" else converge(system, self.fine.x)
+            system = self.discretization.system(edges, level)
+            snapshot = system.at(self.fine.x) if level == "search" else converge(system, self.fine.x)
             if snapshot is None:
                 raise AccuracyError(
                     "A steady state was lost when the mesh was refined; it is very close to a bifurcation."
@@ -69,8 +74,8 @@ class Equilibrium:
             self._snapshots[key] = snapshot
         return self._snapshots[key]
 
-    def generator(self, edges: Array, rung: Rung) -> StructuredOperator:
-        return self.on(edges, rung).generator(self.implicit, self.deflation)
+    def generator(self, edges: Array, level: Level) -> StructuredOperator:
+        return self.on(edges, level).generator(self.implicit, self.deflation)
 
 
 def _roughness(snapshot: Snapshot) -> Array:
@@ -87,24 +92,24 @@ def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
     return float(max(shares.max(), np.abs(fine.x - rough.x)[:rank].max() / (np.abs(fine.x[:rank]).max() + 1e-300)))
 
 
-def settle(ladder: Ladder, x: Array, edges: Array) -> Equilibrium | None:
+def settle(discretization: Discretization, x: Array, edges: Array) -> Equilibrium | None:
     """The steady state near x, or None if Newton's method finds none."""
-    tol, previous, found = max(ladder.settings.tol, 1e-13), np.inf, None
+    tol, previous, found = max(discretization.settings.tol, 1e-13), np.inf, None
     for attempt in range(14):
-        fine = converge(ladder.system(edges, "fine"), x)
+        fine = converge(discretization.system(edges, "fine"), x)
         if fine is None:
             return found
         x, mesh = fine.x, fine.system.mesh
-        roughness = ladder.refinable(edges, _roughness(fine)) * (mesh.widths > 1e-9 * edges[-1])
+        roughness = discretization.refinable(edges, _roughness(fine)) * (mesh.widths > 1e-9 * edges[-1])
         if roughness.max() > tol and attempt < 10:
             edges = split(edges, np.where(roughness > tol / 2, np.clip(np.ceil((roughness / tol) ** 0.07), 2, 4), 1))
             continue
-        rough = converge(ladder.system(edges, "rough"), x)
+        rough = converge(discretization.system(edges, "rough"), x)
         if rough is None:
             return found
-        found, error = Equilibrium(ladder, fine, rough), discrepancy(fine, rough)
+        found, error = Equilibrium(discretization, fine, rough), discrepancy(fine, rough)
         if error <= tol / 2 or error > previous / 2:  # the second: rounding, the cut-off or the kernel is the limit
             break
-        errors = ladder.refinable(edges, _roughness(rough) * mesh.widths)
+        errors = discretization.refinable(edges, _roughness(rough) * mesh.widths)
         edges, previous = refine(mesh, errors, errors.sum() * max(tol / error / 8, 1e-4) + 1e-300), error
     return found

@@ -24,7 +24,7 @@ def _mortality(host: Host, given_as_survival: bool, ages: Array) -> Array:
 
 def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Estimate | None:
     """For the generator, or its components `among`. None if there is none: ages end, or losses grow without bound."""
-    problem, x = equilibrium.ladder.problem, equilibrium.fine.x
+    problem, x = equilibrium.problem, equilibrium.fine.x
     host = problem.host
     if not host.unbounded:
         return None

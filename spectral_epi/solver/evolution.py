@@ -14,7 +14,7 @@ from age_operators.structured.operator import StructuredOperator
 
 from ..model.tree import evaluate
 from .problem import Problem
-from .rates import Curve
+from .rates import AgeRate
 from .system import System
 
 
@@ -29,7 +29,7 @@ def renewing(problem: Problem) -> Problem:
     return _Renewing(*(getattr(problem, field.name) for field in fields(problem)))
 
 
-def flow_rate(flow: Curve, ages: Array, forces: Mapping[str, Array]) -> Array:
+def flow_rate(flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> Array:
     return evaluate(flow.term.tree, {**flow.values, "a": ages, **forces})
 
 

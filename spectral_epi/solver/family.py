@@ -12,7 +12,7 @@ from age_operators.arrays import Array
 from ..base.errors import AccuracyError, ModelError
 from ..model.model import Model
 from .coordinates import Chart
-from .discretization import Ladder, Rung
+from .discretization import Discretization, Level
 from .nearby import Neighbours
 from .steady import carry
 from .system import Snapshot, System
@@ -49,21 +49,21 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Near the ladder's problem. A point is its chart's coordinates followed by a position on each axis."""
+    """Near the discretization's problem. A point is its chart's coordinates followed by a position on each axis."""
 
-    ladder: Ladder
+    discretization: Discretization
     axes: tuple[Axis, ...]
     edges: Array
-    rung: Rung
+    level: Level
     _systems: dict[bytes, System] = field(default_factory=dict)
 
     @cached_property
     def chart(self) -> Chart:
-        return Chart(self.ladder.problem)
+        return Chart(self.discretization.problem)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
-        return Neighbours(self.ladder, self.edges, self.rung)
+        return Neighbours(self.discretization, self.edges, self.level)
 
     @property
     def metric(self) -> Array:
@@ -75,7 +75,7 @@ class Family:
         }
 
     def model(self, point: Array) -> Model:
-        return self.ladder.problem.model.with_parameters(self.values(point))
+        return self.discretization.problem.model.with_parameters(self.values(point))
 
     def system(self, point: Array) -> System:
         key = point[-len(self.axes) :].tobytes()
@@ -91,13 +91,13 @@ class Family:
     def point_of(self, snapshot: Snapshot) -> Array:
         problem = snapshot.system.problem
         positions = [axis.position(problem.model.parameters[axis.name]) for axis in self.axes]
-        return np.r_[self.chart.coordinates(carry(snapshot.x, problem, self.ladder.problem)), positions]
+        return np.r_[self.chart.coordinates(carry(snapshot.x, problem, self.discretization.problem)), positions]
 
     def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
         """A tangent of another family, in this one's coordinates."""
         count = len(self.axes)
         ends = [
-            carry(other.chart.unknowns(x), other.ladder.problem, self.ladder.problem)
+            carry(other.chart.unknowns(x), other.discretization.problem, self.discretization.problem)
             for x in (point, point + 1e-4 * tangent)
         ]
         return np.r_[(self.chart.coordinates(ends[1]) - self.chart.coordinates(ends[0])) / 1e-4, tangent[-count:]]

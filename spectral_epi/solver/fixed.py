@@ -16,7 +16,7 @@ from ..base import limits
 from ..base.errors import AccuracyError, ModelError, located
 from ..model.mixing import choice
 from ..model.rates import increasing_ages
-from .discretization import SIZES, Ladder, whole_number
+from .discretization import SIZES, Discretization, whole_number
 from .equilibrium import Equilibrium
 from .modes import Root
 from .problem import Problem, uncontrolled
@@ -58,9 +58,9 @@ class MeshChoice:
         return Mesh(edges, element(self.method, size))
 
 
-def generations_on(ladder: Ladder, mesh: Mesh) -> tuple[Generations, Generations]:
+def generations_on(discretization: Discretization, mesh: Mesh) -> tuple[Generations, Generations]:
     """R0 and the reproduction number of the discrete model, which is calibrated on its own mesh."""
-    problem = ladder.problem
+    problem = discretization.problem
     baseline = uncontrolled(problem)
     own = Mesh(merge(baseline.breaks, mesh.edges, end=baseline.host.end), mesh.element)
     basic = generations(System(baseline, own, baseline.scales), [force.r0 for force in baseline.forces])
@@ -70,13 +70,15 @@ def generations_on(ladder: Ladder, mesh: Mesh) -> tuple[Generations, Generations
 
 
 def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
-    ladder = equilibrium.ladder
-    scales = generations_on(ladder, mesh)[1].scales if ladder.problem.calibrated else ladder.scales
-    snapshot = converge(System(ladder.problem, mesh, scales), equilibrium.fine.x)
+    discretization = equilibrium.discretization
+    scales = (
+        generations_on(discretization, mesh)[1].scales if discretization.problem.calibrated else discretization.scales
+    )
+    snapshot = converge(System(discretization.problem, mesh, scales), equilibrium.fine.x)
     if (
         snapshot is None
-        or snapshot.prevalence[ladder.problem.infected].sum()
-        < 1e-9 * equilibrium.fine.prevalence[ladder.problem.infected].sum()
+        or snapshot.prevalence[discretization.problem.infected].sum()
+        < 1e-9 * equilibrium.fine.prevalence[discretization.problem.infected].sum()
     ):
         raise AccuracyError(
             "A steady state of the model has no counterpart on this mesh. Use more panels or a higher degree."
@@ -98,19 +100,20 @@ def resolving_edges(equilibrium: Equilibrium, stability: Stability) -> np.ndarra
 def generator_of(
     equilibrium: Equilibrium, stability: Stability, panels: Any, degree: int | None, method: str | None
 ) -> Generator:
-    ladder, edges = equilibrium.ladder, resolving_edges(equilibrium, stability)
+    discretization, edges = equilibrium.discretization, resolving_edges(equilibrium, stability)
     if panels is None and degree is None and method is None:
         snapshot = stability.chosen or equilibrium.on(edges, "rough")
     else:
         snapshot = state_on(
-            equilibrium, MeshChoice(panels, degree, method or ladder.settings.method).mesh(ladder.problem, edges)
+            equilibrium,
+            MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
         )
-    names = tuple(ladder.problem.model.compartments[i] for i in equilibrium.kept)
+    names = tuple(discretization.problem.model.compartments[i] for i in equilibrium.kept)
     return Generator(names, snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 
 
 def stability_on(equilibrium: Equilibrium, stability: Stability, choice: MeshChoice) -> Stability:
-    snapshot = state_on(equilibrium, choice.mesh(equilibrium.ladder.problem, resolving_edges(equilibrium, stability)))
+    snapshot = state_on(equilibrium, choice.mesh(equilibrium.problem, resolving_edges(equilibrium, stability)))
     moved = {root: root_on(root, snapshot) for root in {*stability.roots, *filter(None, [stability.cycle])}}
     roots = sorted((moved[root] for root in stability.roots), key=lambda root: -root.value.real)
     return replace(stability, roots=roots, cycle=stability.cycle and moved[stability.cycle], chosen=snapshot)

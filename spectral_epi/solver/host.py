@@ -15,7 +15,7 @@ from age_operators.mesh.piecewise import approximate
 
 from ..base.errors import ModelError
 from ..model.compiled import Demography
-from .rates import Curve, Values, curve_of, has_python, scaffold, scalar, values_for
+from .rates import AgeRate, Values, bind_rate, has_python, scaffold, scalar, values_for
 
 PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
@@ -26,17 +26,17 @@ class Host:
     end: float  # the last age of the mesh
     cutoff: float  # a cruder last age, to measure the effect of cutting off; `end` if ages are bounded
     unbounded: bool
-    deaths: Curve | None  # mortality or survival, as given
+    deaths: AgeRate | None  # mortality or survival, as given
     log_survival: Function
-    fertility: Curve | None
+    fertility: AgeRate | None
     births: float
     edges: Array  # between which survival and fertility are smooth
     growth_rate: float = 0.0
     growth_error: float = 0.0
 
     @property
-    def curves(self) -> list[Curve]:
-        return [curve for curve in (self.deaths, self.fertility) if curve]
+    def rates(self) -> list[AgeRate]:
+        return [rate for rate in (self.deaths, self.fertility) if rate]
 
     def quadrature(self, *cuts: Array, size: int = 20) -> Mesh:
         edges = merge(*cuts, self.edges, end=self.end)
@@ -91,7 +91,7 @@ def _lotka(host: Host, size: int) -> tuple[float, float]:
     return float(rate), float(generation)
 
 
-def _log_survival(demography: Demography, deaths: Curve | None, edges: Array) -> Function:
+def _log_survival(demography: Demography, deaths: AgeRate | None, edges: Array) -> Function:
     if deaths is None:
         return np.zeros_like
     if demography.mortality:
@@ -117,13 +117,13 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
     """The host that lives to `end`; None if it has fertility but no births by then."""
     unbounded = demography.max_age == np.inf
     deaths, fertility = (
-        curve_of(term, parameters, end, unbounded) if term else None
+        bind_rate(term, parameters, end, unbounded) if term else None
         for term in (demography.mortality or demography.survival, demography.fertility)
     )
     log_survival = _log_survival(demography, deaths, scaffold(end, unbounded))
-    curves = [curve for curve in (deaths, fertility) if curve]
+    rates = [rate for rate in (deaths, fertility) if rate]
     edges = merge(
-        *(c.breaks for c in curves), *(c.smooth.edges for c in curves if c.smooth), scaffold(end, unbounded), end=end
+        *(c.breaks for c in rates), *(c.smooth.edges for c in rates if c.smooth), scaffold(end, unbounded), end=end
     )
     edges = approximate(lambda ages: np.exp(log_survival(ages)), edges, pieces=8).edges
     births = scalar(demography.births, parameters) if demography.births else 1.0

@@ -15,7 +15,7 @@ from age_operators.mesh.piecewise import Unresolved, approximate
 
 from ..base.errors import ModelError, located
 from ..model.compiled import CompiledForce, Term
-from ..model.mixing import Bands
+from ..model.mixing import BandMatrix
 from ..model.tree import Node, evaluate, switches
 from .host import PER_THOUSAND, Host
 from .rates import Values, checked, declared_breaks, has_python, scaffold, scalar, values_for
@@ -24,7 +24,7 @@ from .rates import Values, checked, declared_breaks, has_python, scaffold, scala
 def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: float) -> tuple[Array, Array]:
     """The bands that begin before `end`, and the weighted sum of the settings on them."""
     bands, key = force.kernel, f"forces.{force.name}"
-    assert isinstance(bands, Bands)
+    assert isinstance(bands, BandMatrix)
     cells = np.zeros_like(bands.terms[0][1])
     for i, j, tree in bands.cells:
         cells[i, j] = scalar(Term(f"{key}.kernel.values", tree), parameters)
@@ -38,7 +38,7 @@ def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: floa
 
 
 def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Host) -> Factored:
-    assert isinstance(force.kernel, Bands)
+    assert isinstance(force.kernel, BandMatrix)
     ages, matrix = band_matrix(force, parameters, host.end)
     if force.kernel.contacts:
         shares = host.shares(ages)
@@ -115,7 +115,7 @@ _cached_from_tree = lru_cache(maxsize=32)(_from_tree)
 
 def factored_kernel(force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int) -> Factored:
     """`effort` refines the projection of a kernel whose rank is not low."""
-    if isinstance(force.kernel, Bands):
+    if isinstance(force.kernel, BandMatrix):
         return _from_bands(force, parameters, host)
     build = _from_tree if has_python(force.kernel) else _cached_from_tree
     values = values_for(force.kernel.names, parameters)

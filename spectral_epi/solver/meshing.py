@@ -43,9 +43,9 @@ def _data(problem: Problem, ages: Array) -> Array:
     profile = problem.host.profile(ages)
     weight = np.minimum(1, 1e3 * profile * problem.host.mean_age)
     data = [profile]
-    for curve in problem.curves:
-        if curve.smooth and curve is not problem.host.deaths:
-            values = curve.smooth(ages)
+    for rate in problem.rates:
+        if rate.smooth and rate is not problem.host.deaths:
+            values = rate.smooth(ages)
             data.append(values * weight / (1 + np.abs(values) * 1e-6 * problem.host.end))  # the last age may be a pole
     for force in problem.forces:
         if not len(force.kernel.edges) or force.kernel.rows(ages[:1])[0].shape[1] == force.kernel.rank:
@@ -65,7 +65,7 @@ def first_edges(problem: Problem, size: int, tol: float) -> Array:
     """Edges on which `size` nodes a panel resolve the data to `tol` in the mean."""
     end = problem.host.end
     # The surveys of the rates have seen their narrow features; a panel is tested at those ages too.
-    surveyed = [curve.smooth.edges for curve in problem.curves if curve.smooth]
+    surveyed = [rate.smooth.edges for rate in problem.rates if rate.smooth]
     smooth_kernel = any(force.kernel.rank > 1 or len(force.kernel.edges) > 1 for force in problem.forces)
     witness = merge(problem.breaks, *surveyed, np.linspace(0, end, 64 if smooth_kernel else 8), end=end)
     edges = graded(problem, problem.breaks, fastest_rate(problem))

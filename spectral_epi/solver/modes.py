@@ -15,7 +15,7 @@ from age_operators.structured.operator import Block, StructuredOperator, feedbac
 from age_operators.structured.solve import shifted
 from age_operators.structured.transfer import transfer_from_maps
 
-from .discretization import Rung
+from .discretization import Level
 from .equilibrium import Equilibrium
 from .meshing import fastest_rate, graded
 from .system import Snapshot
@@ -28,13 +28,13 @@ class Loop:
     equilibrium: Equilibrium
     block: Block
 
-    def operator(self, edges: Array, rung: Rung) -> StructuredOperator:
-        return self.block.of(self.equilibrium.generator(edges, rung))
+    def operator(self, edges: Array, level: Level) -> StructuredOperator:
+        return self.block.of(self.equilibrium.generator(edges, level))
 
     def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
         """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept."""
         operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
-        same = snapshot.system.rank == self.equilibrium.ladder.problem.rank
+        same = snapshot.system.rank == self.equilibrium.problem.rank
         return restrict(operator, self.block.channels if same else np.arange(operator.rank), self.block.components)
 
     def trust(self, z: complex) -> float:
@@ -44,28 +44,28 @@ class Loop:
     @property
     def positive(self) -> bool:
         """Whether it is an invasion of the disease-free state, so that its dominant eigenvalue is real."""
-        problem = self.equilibrium.ladder.problem
+        problem = self.equilibrium.problem
         infected = problem.infected[np.array(self.equilibrium.kept)[self.block.components]]
         return bool(infected.all() and not self.equilibrium.fine.prevalence[problem.infected].any())
 
     @cached_property
     def counter(self) -> Counter:
-        return Counter(self._for_counting, self.equilibrium.ladder.edges)
+        return Counter(self._for_counting, self.equilibrium.discretization.edges)
 
     @cached_property
     def counted_channels(self) -> Array:
         """Its channels, without the fine detail of smooth kernels."""
-        return np.setdiff1d(self.block.channels, self.equilibrium.ladder.problem.minor_channels)
+        return np.setdiff1d(self.block.channels, self.equilibrium.problem.minor_channels)
 
     def _for_counting(self, edges: Array) -> StructuredOperator:
         operator = self.equilibrium.generator(edges, "search")
         mixing = operator.mixing.copy()
-        mixing[:, self.equilibrium.ladder.problem.minor_channels] = 0
+        mixing[:, self.equilibrium.problem.minor_channels] = 0
         return restrict(replace(operator, mixing=mixing), self.counted_channels, self.block.components)
 
 
 def loops_of(equilibrium: Equilibrium) -> list[Loop]:
-    generator = equilibrium.generator(equilibrium.ladder.edges, "search")
+    generator = equilibrium.generator(equilibrium.discretization.edges, "search")
     return [loop for block in feedback_blocks(generator) if len((loop := Loop(equilibrium, block)).counted_channels)]
 
 
@@ -79,25 +79,27 @@ class Root:
 
     @property
     def converged(self) -> bool:
-        ladder = self.loop.equilibrium.ladder
-        return self.error <= ladder.settings.tol * max(abs(self.value), ladder.unit_rate)
+        discretization = self.loop.equilibrium.discretization
+        return self.error <= discretization.settings.tol * max(abs(self.value), discretization.unit_rate)
 
 
 def edges_for(loop: Loop, z: complex) -> Array:
     """A first mesh for the eigenfunction of z, which has layers of its own and oscillates as exp(-i Im(z) a)."""
     equilibrium = loop.equilibrium
-    edges, rate = equilibrium.edges, fastest_rate(equilibrium.ladder.problem)
+    edges, rate = equilibrium.edges, fastest_rate(equilibrium.problem)
     if z.real > 0.3 * rate:
-        edges = graded(equilibrium.ladder.problem, edges, rate + z.real)
-    return loop.counter.edges_for(z.real, abs(z.imag), edges, radians=14.0, faint=equilibrium.ladder.settings.tol / 10)
+        edges = graded(equilibrium.problem, edges, rate + z.real)
+    return loop.counter.edges_for(
+        z.real, abs(z.imag), edges, radians=14.0, faint=equilibrium.discretization.settings.tol / 10
+    )
 
 
 def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
-    ladder = loop.equilibrium.ladder
+    discretization = loop.equilibrium.discretization
     edges = edges_for(loop, z) if edges is None else edges
     trust = loop.trust(z)
     for _ in range(9):
-        target = ladder.settings.tol * max(abs(z), ladder.unit_rate)
+        target = discretization.settings.tol * max(abs(z), discretization.unit_rate)
         fine = loop.operator(edges, "fine")
         pair = newton(fine, z, min(target, 1e-9 * abs(z) + 1e-13 * trust) / 100, trust)
         z, mode = pair.value, pair.mode
@@ -108,11 +110,11 @@ def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
         drift = abs((mode.left @ transfer_from_maps(rough, maps[:, None])[0] @ mode.right - mode.gain) / mode.slope)
         errors = panel_errors(mode, maps) / abs(mode.slope)
         error = float(drift + errors.sum() + pair.error)
-        finer = refine(fine.mesh, ladder.refinable(edges, errors), max(target / 8, pair.error))
+        finer = refine(fine.mesh, discretization.refinable(edges, errors), max(target / 8, pair.error))
         if error <= target / 2 or len(finer) == len(edges):
             break
         edges = finer
-    if ladder.settings.solver == "slepc":
+    if discretization.settings.solver == "slepc":
         from .backends import slepc_eigenvalue
 
         value = slepc_eigenvalue(fine, z, trust)

@@ -11,7 +11,7 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
 
-from .discretization import SIZES, Ladder, Rung
+from .discretization import SIZES, Discretization, Level
 from .meshing import fastest_rate, graded
 from .problem import Problem, bind, uncontrolled
 from .system import System
@@ -30,17 +30,17 @@ def moved_edges(edges: Array, old: Problem, new: Problem) -> Array:
 class Neighbours:
     """Calibrated forces are calibrated again at each value, on the same mesh."""
 
-    ladder: Ladder
+    discretization: Discretization
     edges: Array
-    rung: Rung
+    level: Level
     _transfers: dict[tuple[float, ...], tuple[Problem, Array]] = field(default_factory=dict)
 
     def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
         mesh = Mesh(
-            moved_edges(self.edges, self.ladder.problem, problem),
-            element(self.ladder.settings.method, SIZES[self.rung]),
+            moved_edges(self.edges, self.discretization.problem, problem),
+            element(self.discretization.settings.method, SIZES[self.level]),
         )
-        return System(problem, mesh, scales, self.rung == "rough")
+        return System(problem, mesh, scales, self.level == "rough")
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:
         if not problem.calibrated:
@@ -54,5 +54,5 @@ class Neighbours:
         return controlled_scales(problem, factors)
 
     def system(self, values: Mapping[str, float]) -> System:
-        problem = bind(self.ladder.problem.model.with_parameters(values), self.ladder.problem.effort)
+        problem = bind(self.discretization.problem.model.with_parameters(values), self.discretization.problem.effort)
         return self._system(problem, self._scales(problem))

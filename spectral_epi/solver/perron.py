@@ -11,7 +11,7 @@ from age_operators.mesh.panels import split
 from age_operators.spectrum.eigenpair import Mode, perron_mode
 
 from ..base.errors import ModelError
-from .discretization import Rung
+from .discretization import Level
 from .meshing import fastest_rate, graded_backwards
 from .system import Snapshot, System
 from .threshold import Threshold, generations
@@ -38,25 +38,27 @@ class Perron:
         return self.mode.adjoint / np.where(people > 0, people, np.inf)[:, None]
 
 
-def perron_on(threshold: Threshold, edges: Array, rung: Rung) -> Perron:
+def perron_on(threshold: Threshold, edges: Array, level: Level) -> Perron:
     if not 0 < threshold.number.value < np.inf:
         raise ModelError(
             f"the reproduction number is {threshold.number.value:g}, so it has no eigenfunctions. Check the forces."
         )
-    found = generations(threshold.ladder.system(edges, rung), guess=threshold.fine.free.x)
+    found = generations(threshold.discretization.system(edges, level), guess=threshold.fine.free.x)
     return Perron(found.free, *perron_mode(found.operator, np.arange(found.operator.rank) < found.free.system.rank))
 
 
 def with_pointwise_adjoint(threshold: Threshold) -> Threshold:
     """The transpose of the Galerkin method approximates the adjoint at each age; that of collocation only weakly."""
-    ladder = threshold.ladder
-    return replace(threshold, ladder=replace(ladder, settings=replace(ladder.settings, method="galerkin")))
+    discretization = threshold.discretization
+    return replace(
+        threshold, discretization=replace(discretization, settings=replace(discretization.settings, method="galerkin"))
+    )
 
 
 def resolved_perron(threshold: Threshold) -> Perron:
     threshold = with_pointwise_adjoint(threshold)
-    ladder = threshold.ladder
-    edges = graded_backwards(ladder.problem, threshold.mesh.edges, fastest_rate(ladder.problem))
+    discretization = threshold.discretization
+    edges = graded_backwards(discretization.problem, threshold.mesh.edges, fastest_rate(discretization.problem))
     for _ in range(8):
         perron = perron_on(threshold, edges, "fine")
         mesh = perron.system.mesh
@@ -66,7 +68,9 @@ def resolved_perron(threshold: Threshold) -> Perron:
             perron.mode.adjoint / mesh.weights[:, None],
         )
         tails = np.max([mesh.tails(field).max(axis=1) / np.abs(field).max() for field in fields], axis=0)
-        rough = ladder.refinable(edges, tails) * (mesh.widths > 1e-6 * edges[-1]) > max(ladder.settings.tol, 1e-11)
+        rough = discretization.refinable(edges, tails) * (mesh.widths > 1e-6 * edges[-1]) > max(
+            discretization.settings.tol, 1e-11
+        )
         if not rough.any():
             break
         edges = split(edges, 1 + rough)

@@ -20,7 +20,7 @@ from ..model.model import Model, without_controls
 from ..model.tree import differentiate
 from .host import Host, host_of
 from .kernels import factored_kernel
-from .rates import Curve, checked, curve_of, scalar
+from .rates import AgeRate, bind_rate, checked, scalar
 
 Key = TypeVar("Key")
 
@@ -30,7 +30,7 @@ class Transmission:
     """One force. Its channels are the coefficients of the kernel's row functions."""
 
     name: str
-    sources: dict[int, Curve]
+    sources: dict[int, AgeRate]
     kernel: Factored
     scale: float  # 1 if it is to be calibrated
     r0: float | None
@@ -52,10 +52,10 @@ class Problem:
     model: Model
     host: Host
     forces: tuple[Transmission, ...]
-    flows: dict[tuple[int, int], Curve]  # (from, to)
-    shares: dict[tuple[int, int], Curve]  # (mother, newborn)
-    fertility: dict[int, Curve]
-    excess_mortality: dict[int, Curve]
+    flows: dict[tuple[int, int], AgeRate]  # (from, to)
+    shares: dict[tuple[int, int], AgeRate]  # (mother, newborn)
+    fertility: dict[int, AgeRate]
+    excess_mortality: dict[int, AgeRate]
     effort: int
 
     @property
@@ -109,12 +109,12 @@ class Problem:
         return inflow
 
     @cached_property
-    def driven(self) -> dict[tuple[int, int], Curve]:
+    def driven(self) -> dict[tuple[int, int], AgeRate]:
         """The flows that a force drives."""
         return {pair: flow for pair, flow in self.flows.items() if flow.term.tree.names & set(self.model.forces)}
 
     @cached_property
-    def curves(self) -> list[Curve]:
+    def rates(self) -> list[AgeRate]:
         groups = [
             self.flows,
             self.shares,
@@ -122,8 +122,8 @@ class Problem:
             self.excess_mortality,
             *(force.sources for force in self.forces),
         ]
-        everything = self.host.curves + [curve for group in groups for curve in group.values()]  # type: ignore[attr-defined]
-        return list({curve.term: curve for curve in everything}.values())
+        everything = self.host.rates + [rate for group in groups for rate in group.values()]  # type: ignore[attr-defined]
+        return list({rate.term: rate for rate in everything}.values())
 
     @cached_property
     def jumps(self) -> Array:
@@ -134,7 +134,7 @@ class Problem:
     @cached_property
     def breaks(self) -> Array:
         """Every age at which some datum jumps or kinks, with the two ends."""
-        return merge(self.jumps, *(curve.breaks for curve in self.curves), [self.host.cutoff], end=self.host.end)
+        return merge(self.jumps, *(rate.breaks for rate in self.rates), [self.host.cutoff], end=self.host.end)
 
     @cached_property
     def probes(self) -> Array:
@@ -147,7 +147,7 @@ class Problem:
         """Whether more effort would reduce an error that no mesh can."""
         return self.host.unbounded or any(force.kernel.rough_mixing is not None for force in self.forces)
 
-    def driven_rate(self, flow: Curve, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
+    def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
         """A flow's rate under the given forces, and its derivative with respect to each that it names."""
         values = {**flow.values, "a": ages, **forces}
         pairs = {name: differentiate(flow.term.tree, values, name) for name in forces if name in flow.term.tree.names}
@@ -204,8 +204,8 @@ def bind(model: Model, effort: int = 0) -> Problem:
     with located(file=model.file):
         host = host_of(compiled.demography, parameters, effort)
 
-        def curves(terms: Mapping[Key, Term]) -> dict[Key, Curve]:
-            bound = {term: curve_of(term, parameters, host.end, host.unbounded) for term in set(terms.values())}
+        def rates(terms: Mapping[Key, Term]) -> dict[Key, AgeRate]:
+            bound = {term: bind_rate(term, parameters, host.end, host.unbounded) for term in set(terms.values())}
             return {key: bound[term] for key, term in terms.items()}
 
         forces, start = [], 0
@@ -214,19 +214,19 @@ def bind(model: Model, effort: int = 0) -> Problem:
             scale = scalar(force.scale, parameters) if force.scale else 1.0
             r0 = scalar(force.r0, parameters) if force.r0 else None
             channels = slice(start, start + kernel.rank)
-            forces.append(Transmission(force.name, curves(force.sources), kernel, scale, r0, force.density, channels))
+            forces.append(Transmission(force.name, rates(force.sources), kernel, scale, r0, force.density, channels))
             start = channels.stop
         if start > limits.CHANNELS:
             raise ModelError(
                 f"the kernels have {start} bands in all; the limit is {limits.CHANNELS}. Merge some.", "forces"
             )
-        rates = (
-            curves(compiled.flows),
-            curves(compiled.shares),
-            curves(compiled.fertility),
-            curves(compiled.excess_mortality),
+        bound = (
+            rates(compiled.flows),
+            rates(compiled.shares),
+            rates(compiled.fertility),
+            rates(compiled.excess_mortality),
         )
-        problem = Problem(model, host, tuple(forces), *rates, effort)
+        problem = Problem(model, host, tuple(forces), *bound, effort)
         if len(problem.breaks) > limits.BREAKPOINTS:
             raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")
         _check_shares(problem)

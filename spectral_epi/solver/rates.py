@@ -47,7 +47,7 @@ def scalar(term: Term, parameters: Mapping[str, float]) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class AgeRate:
     """A rate as a function of age, with every force at zero."""
 
     term: Term
@@ -94,31 +94,29 @@ def declared_breaks(tree: Node, values: Mapping[str, float], edges: Array, age: 
     return merge(np.concatenate([edges[:1], *found]), end=edges[-1])[1:-1]
 
 
-def _refuse_poles(curve: Curve, ages: Array, end: float) -> None:
+def _refuse_poles(rate: AgeRate, ages: Array, end: float) -> None:
     """A pole shows as a huge value that is still growing fast as its age is approached."""
     sides = np.array([-end, end])
-    close, apart = (curve(np.clip(ages[:, None] + gap * sides, 0, end * (1 - 1e-15))) for gap in (1e-12, 1e-8))
+    close, apart = (rate(np.clip(ages[:, None] + gap * sides, 0, end * (1 - 1e-15))) for gap in (1e-12, 1e-8))
     poles = ages[((close > 3e3 * apart) & (close > 1e6 / end)).any(axis=1)]
     if len(poles):
         mend = "Only the first and last ages may have an infinite rate."
-        raise ModelError(f"the rate is infinite at age {poles[0]:.6g}. {mend}", curve.term.key)
+        raise ModelError(f"the rate is infinite at age {poles[0]:.6g}. {mend}", rate.term.key)
 
 
-def survey(curve: Curve, edges: Array) -> tuple[Piecewise, Array]:
-    """A piecewise approximation of the curve, and the singular points that it did not declare."""
-    known = merge(curve.breaks, edges, end=edges[-1])
+def survey(rate: AgeRate, edges: Array) -> tuple[Piecewise, Array]:
+    """A piecewise approximation of the rate, and the singular points that it did not declare."""
+    known = merge(rate.breaks, edges, end=edges[-1])
     try:
-        smooth = approximate_checked(
-            curve, known, *((48, _PYTHON_PROBES) if has_python(curve.term.tree) else (12, 3000))
-        )
+        smooth = approximate_checked(rate, known, *((48, _PYTHON_PROBES) if has_python(rate.term.tree) else (12, 3000)))
     except Unresolved as error:
         raise ModelError(
             f"the function is too rough to resolve near age {error.age:.6g}. Smooth it, give it as steps, "
             "or declare its jumps with Function(f, breaks).",
-            curve.term.key,
+            rate.term.key,
         ) from None
     points = smooth.singular_points(known)
-    _refuse_poles(curve, np.r_[points, curve.breaks], edges[-1])
+    _refuse_poles(rate, np.r_[points, rate.breaks], edges[-1])
     return smooth, points
 
 
@@ -126,32 +124,32 @@ def has_python(tree: Node) -> bool:
     return any(node.operator == "call" for node in tree.walk())
 
 
-def _curve(term: Term, values: Values, end: float, unbounded: bool) -> Curve:
+def _bind_rate(term: Term, values: Values, end: float, unbounded: bool) -> AgeRate:
     edges = scaffold(end, unbounded)
     named = dict.fromkeys(term.tree.names - {"a"}, 0.0) | dict(values)
     with located(term.key):
         breaks = declared_breaks(term.tree, dict(values), edges)
     if len(breaks) > limits.BREAKPOINTS:
         raise ModelError(f"it has more than {limits.BREAKPOINTS} jumps and kinks. Simplify it.", term.key)
-    curve = Curve(term, named, breaks)
+    rate = AgeRate(term, named, breaks)
     # A rate that a force drives is zero without it, so its shape in age shows only with the force switched on.
-    driven = Curve(term, dict.fromkeys(named, 1 / end) | dict(values), breaks)
+    driven = AgeRate(term, dict.fromkeys(named, 1 / end) | dict(values), breaks)
     if is_stepwise(term.tree):
         pieces = merge(breaks, end=end)
-        for probe in (curve, driven):
+        for probe in (rate, driven):
             probe((pieces[1:] + pieces[:-1]) / 2)
-        return curve
+        return rate
     smooth, points = survey(driven, edges)
     if len(points):
         breaks = merge(breaks, points, end=end)[1:-1]
-        smooth = survey(Curve(term, driven.values, breaks), edges)[0]
-    return Curve(term, named, breaks, smooth, tuple(points.tolist()) if has_python(term.tree) else ())
+        smooth = survey(AgeRate(term, driven.values, breaks), edges)[0]
+    return AgeRate(term, named, breaks, smooth, tuple(points.tolist()) if has_python(term.tree) else ())
 
 
-_cached_curve = lru_cache(maxsize=256)(_curve)
+_cached_rate = lru_cache(maxsize=256)(_bind_rate)
 
 
-def curve_of(term: Term, parameters: Mapping[str, float], end: float, unbounded: bool) -> Curve:
+def bind_rate(term: Term, parameters: Mapping[str, float], end: float, unbounded: bool) -> AgeRate:
     # A Python function may read variables that have changed since it was last called.
-    build = _curve if has_python(term.tree) else _cached_curve
+    build = _bind_rate if has_python(term.tree) else _cached_rate
     return build(term, values_for(term.tree.names, parameters), end, unbounded)

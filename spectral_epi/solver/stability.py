@@ -54,7 +54,7 @@ class Stability:
 def floor_of(loop: Loop) -> float:
     """The leftmost line on which a count means something."""
     equilibrium = loop.equilibrium
-    problem = equilibrium.ladder.problem
+    problem = equilibrium.problem
     floor = (
         -equilibrium.deflation / 2
         if len(problem.newborns)
@@ -70,7 +70,7 @@ def floor_of(loop: Loop) -> float:
 def cycle_seed(loop: Loop) -> Array:
     """The mode in which incidence answers most to a small oscillation of all the forces."""
     equilibrium, operator = loop.equilibrium, loop.counter.base
-    problem = equilibrium.ladder.problem
+    problem = equilibrium.problem
     forces = loop.counted_channels < problem.rank
     drive = np.where(forces, equilibrium.fine.x[loop.counted_channels], 0.0)
     infected = problem.infected[np.array(equilibrium.kept)[loop.block.components]]
@@ -129,8 +129,8 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
 
     A `survey` lists every unstable eigenvalue, and leaves out the epidemic cycle.
     """
-    ladder, loops = equilibrium.ladder, loops_of(equilibrium)
-    wanted, span = ladder.settings.modes, ladder.problem.host.end
+    discretization, loops = equilibrium.discretization, loops_of(equilibrium)
+    wanted, span = discretization.settings.modes, discretization.problem.host.end
     ceiling = -0.5 / span if survey else np.inf
     cycles = [cycle_seed(loop) for loop in loops]
     seeds = [_seeds(loop, cycle, hints if len(loops) == 1 else None) for loop, cycle in zip(loops, cycles, strict=True)]

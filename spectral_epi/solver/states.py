@@ -26,11 +26,11 @@ class SteadyStates:
 
 
 def infected_share(equilibrium: Equilibrium) -> float:
-    return float(equilibrium.fine.prevalence[equilibrium.ladder.problem.infected].sum())
+    return float(equilibrium.fine.prevalence[equilibrium.problem.infected].sum())
 
 
 def kind_of(equilibrium: Equilibrium) -> str:
-    infected, prevalence = equilibrium.ladder.problem.infected, equilibrium.fine.prevalence
+    infected, prevalence = equilibrium.problem.infected, equilibrium.fine.prevalence
     return (
         "disease-free" if not prevalence[infected].any() else "endemic" if prevalence[~infected].any() else "boundary"
     )
@@ -38,7 +38,7 @@ def kind_of(equilibrium: Equilibrium) -> str:
 
 def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
     """The offspring that a rare uninfected newborn leaves uninfected, discounted at the state's growth rate."""
-    problem, radii = equilibrium.ladder.problem, []
+    problem, radii = equilibrium.problem, []
     uninfected = np.flatnonzero(~problem.infected)
     births = problem.rank + np.flatnonzero(~problem.infected[problem.newborns])
     if not len(births):
@@ -50,7 +50,7 @@ def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
 
 
 def disease_free_state(threshold: Threshold) -> Equilibrium:
-    equilibrium = settle(threshold.ladder, threshold.fine.free.x, threshold.mesh.edges)
+    equilibrium = settle(threshold.discretization, threshold.fine.free.x, threshold.mesh.edges)
     if equilibrium is None:
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")
     return equilibrium
@@ -65,11 +65,11 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
 
 
 def steady_states(threshold: Threshold) -> SteadyStates:
-    ladder, edges = threshold.ladder, threshold.mesh.edges
-    system = ladder.system(ladder.edges, "search")
+    discretization, edges = threshold.discretization, threshold.mesh.edges
+    system = discretization.system(discretization.edges, "search")
     findings, doubts = endemic_states(system, threshold), []
     if findings.fold_distance < 1e-3:  # the coarse mesh cannot tell on which side of the fold the model lies
-        findings = endemic_states(ladder.system(edges, "fine"), threshold)
+        findings = endemic_states(discretization.system(edges, "fine"), threshold)
         if findings.fold_distance < 1e-9:
             doubts.append(
                 "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
@@ -78,13 +78,13 @@ def steady_states(threshold: Threshold) -> SteadyStates:
         doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
     boundary, found = boundary_guess(system), list[Equilibrium]()
     for x in findings.states + ([] if boundary is None else [boundary]):
-        equilibrium = settle(ladder, x, edges)
+        equilibrium = settle(discretization, x, edges)
         if equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
             doubts.append(
                 "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
             )
         elif not any(_same(equilibrium, other) for other in found):
             found.append(equilibrium)
-    if not found and 1 + 2 * threshold.number.error < threshold.number.value and ladder.problem.conserved:
+    if not found and 1 + 2 * threshold.number.error < threshold.number.value and discretization.problem.conserved:
         doubts.append("The disease can invade, but no endemic state was found.")
     return SteadyStates([disease_free_state(threshold), *sorted(found, key=infected_share)], findings.account, doubts)

@@ -84,7 +84,7 @@ class System:
         if len(self.newborns):
             assert problem.host.fertility is not None
             discounted = discounted / (problem.host.fertility(ages) * discounted * self.mesh.weights).sum()
-            sampled = {curve: curve(ages) for curve in {*problem.shares.values(), *problem.fertility.values()}}
+            sampled = {rate: rate(ages) for rate in {*problem.shares.values(), *problem.fertility.values()}}
             for (mother, newborn), share in problem.shares.items():
                 if mother in problem.fertility:
                     row = np.searchsorted(self.newborns, newborn)

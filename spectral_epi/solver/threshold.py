@@ -17,7 +17,7 @@ from age_operators.structured.solve import shifted
 from ..base.errors import AccuracyError, ModelError, located
 from ..base.estimate import Estimate
 from ..model.model import Model
-from .discretization import SIZES, Ladder, Settings
+from .discretization import SIZES, Discretization, Settings
 from .meshing import first_edges
 from .problem import Problem, bind, uncontrolled
 from .steady import converge, disease_free
@@ -115,28 +115,32 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
-    """A reproduction number, converged, with the ladder whose scales give it."""
+    """A reproduction number, converged, with the discretization whose scales give it."""
 
-    ladder: Ladder
+    discretization: Discretization
     number: Estimate
     fine: Generations
     rough: Generations
+
+    @property
+    def problem(self) -> Problem:
+        return self.discretization.problem
 
     @property
     def mesh(self) -> Mesh:
         return self.fine.free.system.mesh
 
 
-def _converged(ladder: Ladder, targets: Sequence[float | None] = ()) -> Threshold:
-    edges, guess, tol = ladder.edges, None, ladder.settings.tol
+def _converged(discretization: Discretization, targets: Sequence[float | None] = ()) -> Threshold:
+    edges, guess, tol = discretization.edges, None, discretization.settings.tol
     for _ in range(10):
-        fine = generations(ladder.system(edges, "fine"), targets, guess)
+        fine = generations(discretization.system(edges, "fine"), targets, guess)
         guess = fine.free.x
-        rough = generations(ladder.system(edges, "rough"), targets, guess)
+        rough = generations(discretization.system(edges, "rough"), targets, guess)
         errors = np.zeros(len(edges) - 1)
-        ladder_found = replace(ladder, scales=fine.scales, rough_scales=rough.scales)
+        scaled = replace(discretization, scales=fine.scales, rough_scales=rough.scales)
         if not 0 < fine.radius < np.inf:
-            return Threshold(ladder_found, Estimate(fine.radius, 0.0), fine, rough)
+            return Threshold(scaled, Estimate(fine.radius, 0.0), fine, rough)
         # Compare the two degrees at the same scales, in every loop that a calibration or the radius may depend on.
         alike = replace(rough.operator, mixing=fine.operator.mixing)
         blocks = fine.blocks()
@@ -144,21 +148,21 @@ def _converged(ladder: Ladder, targets: Sequence[float | None] = ()) -> Threshol
             radius, mode = fine.mode(block)
             if radius > 0:
                 other = block.of(alike)
-                counted = block.channels < ladder.problem.rank
+                counted = block.channels < discretization.problem.rank
                 errors += panel_errors(mode, shifted(other).maps(other)) / abs(
                     radius * mode.left @ (mode.right * counted)
                 )
         calibration = max(abs(a / b - 1) if b else 0.0 for a, b in zip(rough.scales, fine.scales, strict=True))
         relative = abs(rough.radius / fine.radius - 1) + calibration + np.nan_to_num(errors).sum() / 4 + 400 * EPS
-        finer = refine(fine.free.system.mesh, ladder.refinable(edges, errors), max(tol / 20, 1e-14))
+        finer = refine(fine.free.system.mesh, discretization.refinable(edges, errors), max(tol / 20, 1e-14))
         if relative <= tol / 20 or len(finer) == len(edges):
             break
         edges = finer
-    return Threshold(ladder_found, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
+    return Threshold(scaled, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
 
 
-def _first_ladder(problem: Problem, settings: Settings) -> Ladder:
-    return Ladder(
+def _first_discretization(problem: Problem, settings: Settings) -> Discretization:
+    return Discretization(
         problem, settings, first_edges(problem, SIZES["rough"], settings.tol / 50), problem.scales, problem.scales
     )
 
@@ -168,12 +172,12 @@ def thresholds(model: Model, settings: Settings, effort: int = 0) -> tuple[Thres
     with located(file=model.file):
         problem = bind(model, effort)
         baseline = uncontrolled(problem)
-        basic = _converged(_first_ladder(baseline, settings), [force.r0 for force in baseline.forces])
+        basic = _converged(_first_discretization(baseline, settings), [force.r0 for force in baseline.forces])
         if baseline is problem:
             return basic, basic
-        ladder = _first_ladder(problem, settings)
+        discretization = _first_discretization(problem, settings)
         scales, rough_scales = (controlled_scales(problem, found.scales) for found in (basic.fine, basic.rough))
-        return basic, _converged(replace(ladder, scales=scales, rough_scales=rough_scales))
+        return basic, _converged(replace(discretization, scales=scales, rough_scales=rough_scales))
 
 
 def controlled_scales(problem: Problem, without: Sequence[float]) -> tuple[float, ...]:

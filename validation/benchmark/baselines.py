@@ -41,16 +41,17 @@ def trial(state: epi.State, mesh: Mesh) -> Trial:
     """How accurate the model is on a mesh. The eigenvalue is followed by Newton's method, to spare a dense solve."""
     equilibrium, stability = state._solved()
     snapshot: Snapshot = state_on(equilibrium, mesh)
-    root, ladder = stability.roots[0], equilibrium.ladder
+    root, discretization = stability.roots[0], equilibrium.discretization
     error = root_on(root, snapshot).drift / abs(root.value)
-    r0_error = abs(generations_on(ladder, mesh)[0].scales[0] / ladder.scales[0] - 1)  # R0 is proportional to the scale
+    # R0 is proportional to the scale.
+    r0_error = abs(generations_on(discretization, mesh)[0].scales[0] / discretization.scales[0] - 1)
     matrix = epi.Generator((), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
     return Trial(matrix.shape[0], max(error, 1e-16), max(r0_error, 1e-16), matrix)
 
 
 def smallest_collocation(state: epi.State) -> Trial:
     """Of meshes through the breakpoints, graded after each jump and of one degree, the smallest that is accurate."""
-    problem = state._solved()[0].ladder.problem
+    problem = state._solved()[0].discretization.problem
     gradings, widths = (list[float](), [0.15], [0.3], [0.6], [0.1, 0.6]), (np.inf, 5.0, 2.5)
     meshes = []
     for offsets, width, degree in itertools.product(gradings, widths, range(6, 41, 2)):
@@ -114,8 +115,8 @@ def within(budget: float, state: epi.State, family: str) -> tuple[Trial, Cost]:
     The eigenvalue is the rightmost that QR finds, as it would be for a user.
     """
     equilibrium, stability = state._solved()
-    ladder, truth = equilibrium.ladder, stability.roots[0].value
-    problem, size = _across_bands(ladder.problem), 400
+    discretization, truth = equilibrium.discretization, stability.roots[0].value
+    problem, size = _across_bands(discretization.problem), 400
     for _ in range(2):  # the first run measures the machine, and the second aims just inside the budget
         if family == "compartments":
             mesh = Mesh(np.linspace(0, problem.host.end, size + 1), element("galerkin", 1))
@@ -127,4 +128,4 @@ def within(budget: float, state: epi.State, family: str) -> tuple[Trial, Cost]:
         matrix = epi.Generator((), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
         spent, top = dense_qr(matrix)
         size = max(int(size * (0.8 * budget / spent.seconds) ** (1 / 3)) // 100 * 100, 400)
-    return Trial(matrix.shape[0], abs(top / truth - 1), abs(scales[0] / ladder.scales[0] - 1), matrix), spent
+    return Trial(matrix.shape[0], abs(top / truth - 1), abs(scales[0] / discretization.scales[0] - 1), matrix), spent

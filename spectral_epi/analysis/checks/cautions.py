@@ -13,10 +13,10 @@ from .slips import slips
 def cautions(problem: Problem) -> list[str]:
     course = course_of(problem)
     found = slips(problem) + implausible(problem, course) + miscalibrated(problem, course)
-    for curve in problem.curves:
-        if ages := ", ".join(f"{age:.10g}" for age in curve.undeclared[:8]):
-            more = f" and {len(curve.undeclared) - 8} more" * (len(curve.undeclared) > 8)
-            found.append(f"{curve.term.key} has a jump or kink that it did not declare, located at age {ages}{more}.")
+    for rate in problem.rates:
+        if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
+            more = f" and {len(rate.undeclared) - 8} more" * (len(rate.undeclared) > 8)
+            found.append(f"{rate.term.key} has a jump or kink that it did not declare, located at age {ages}{more}.")
     host = problem.host
     if problem.conserved and host.fertility and host.growth_rate <= host.growth_error:
         found.append(

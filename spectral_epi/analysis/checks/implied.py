@@ -13,7 +13,7 @@ from age_operators.arrays import EPS, Array
 from age_operators.structured.graphs import reachability
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.model.compiled import CompiledForce
-from spectral_epi.model.mixing import Bands
+from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.solver.host import Host
 from spectral_epi.solver.kernels import band_matrix
 from spectral_epi.solver.problem import Problem
@@ -67,7 +67,7 @@ def _asymmetry(matrix: Array, shares: Array) -> float:
 
 
 def mixing_of(problem: Problem, force: CompiledForce, parameters: Mapping[str, float]) -> Mixing:
-    if not isinstance(force.kernel, Bands):
+    if not isinstance(force.kernel, BandMatrix):
         return Mixing(None, (), None, None, None)
     ages, matrix = band_matrix(force, parameters, problem.host.end)
     kept, dropped = tuple(ages.tolist()), tuple(force.kernel.ages[len(ages) :].tolist())

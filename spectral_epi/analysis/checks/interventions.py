@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from spectral_epi.model.mixing import Bands
+from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, without_controls
 from spectral_epi.model.tree import Node, evaluate
 from spectral_epi.solver.problem import Problem
@@ -51,7 +51,7 @@ def _cancelled(problem: Problem, course: Course) -> Iterator[str]:
 def _weights(model: Model, calibrated: bool) -> Iterator[str]:
     for force in model._compiled.forces:
         contacts = model.forces[force.name].contacts
-        if not (contacts and contacts.settings and isinstance(force.kernel, Bands)):
+        if not (contacts and contacts.settings and isinstance(force.kernel, BandMatrix)):
             continue
         for setting, (tree, _) in zip(contacts.settings, force.kernel.terms, strict=True):
             key, names = f"forces.{force.name}.contacts.settings.{setting}", _parameters(model, tree)

@@ -12,15 +12,15 @@ from spectral_epi.solver.problem import Problem
 
 
 def _empty_windows(problem: Problem) -> Iterator[str]:
-    for curve in problem.curves:
-        for node in curve.term.tree.walk():
+    for rate in problem.rates:
+        for node in rate.term.tree.walk():
             if node.operator != "between":
                 continue
             age, lo, hi = node.arguments
             if "a" not in age.names and "a" in hi.names and "a" not in lo.names:
-                yield f"{curve.term.key}: the age comes first in between(a, lo, hi). Check the order."
+                yield f"{rate.term.key}: the age comes first in between(a, lo, hi). Check the order."
             elif not lo.names | hi.names and evaluate(lo, {}) >= evaluate(hi, {}):
-                yield f"{curve.term.key}: between(a, lo, hi) is zero unless lo < hi. Age one is between(a, 1, 2)."
+                yield f"{rate.term.key}: between(a, lo, hi) is zero unless lo < hi. Age one is between(a, 1, 2)."
 
 
 def _unreachable(problem: Problem) -> list[str]:

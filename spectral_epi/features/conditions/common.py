@@ -6,20 +6,20 @@ from collections.abc import Iterator
 
 from spectral_epi.base.estimate import Estimate
 
-from .hypotheses import ROUNDING, Subject, stability
+from .hypotheses import ROUNDING, AnalysedModel, stability
 from .outcome import HOLDS, UNDECIDED, Claim, Condition, DoesNotApply, by_margin, settled
 
 
-def _require_epidemic(subject: Subject) -> None:
-    if subject.form.transition:
+def _require_epidemic(analysed: AnalysedModel) -> None:
+    if analysed.form.transition:
         raise DoesNotApply("it is for a disease that leaves fertility alone")
 
 
-def threshold(blank: Condition, subject: Subject) -> Iterator[Condition]:
-    _require_epidemic(subject)
-    number = subject.analysis.reproduction_number
-    claim = stability(subject.analysis.disease_free, "the disease-free state is globally stable")
-    claim = Claim(claim.conclusion, claim.computed, claim.contradicted or bool(subject.analysis.endemic))
+def threshold(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    _require_epidemic(analysed)
+    number = analysed.analysis.reproduction_number
+    claim = stability(analysed.analysis.disease_free, "the disease-free state is globally stable")
+    claim = Claim(claim.conclusion, claim.computed, claim.contradicted or bool(analysed.analysis.endemic))
     yield by_margin(blank, Estimate(1 - number.value, number.error), claim, {"reproduction number": number})
 
 
@@ -31,11 +31,11 @@ def by_identity(blank: Condition, status: str, defect: float, claim: Claim) -> C
     return settled(blank, status, claim, Estimate(-defect, ROUNDING), reason)
 
 
-def proportionate_mixing(blank: Condition, subject: Subject) -> Iterator[Condition]:
-    _require_epidemic(subject)
-    claim = subject.uniqueness()
-    if subject.form.maternal is not None:
+def proportionate_mixing(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    _require_epidemic(analysed)
+    claim = analysed.uniqueness()
+    if analysed.form.maternal is not None:
         claim = Claim(
-            "the endemic states are the roots of one equation, (6.10), but not that it has only one", subject.count
+            "the endemic states are the roots of one equation, (6.10), but not that it has only one", analysed.count
         )
-    yield by_identity(blank, *subject.separable, claim)
+    yield by_identity(blank, *analysed.separable, claim)

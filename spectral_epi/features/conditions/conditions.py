@@ -18,10 +18,10 @@ from spectral_epi.solver.problem import bind
 
 from . import common, mseir, seir, sir, transition
 from .forms import recognise
-from .hypotheses import Subject
+from .hypotheses import AnalysedModel
 from .outcome import NOT_APPLICABLE, Condition, DoesNotApply
 
-Test = Callable[[Condition, Subject], Iterator[Condition]]
+Test = Callable[[Condition, AnalysedModel], Iterator[Condition]]
 _THEOREMS: list[tuple[Test, str, str]] = [  # the function's name is the condition's key
     (common.threshold, "Threshold", "the reproduction number is below 1"),
     (common.proportionate_mixing, "Proportionate mixing", "β(a, b) = f(a) g(b)"),
@@ -89,9 +89,9 @@ class Conditions:
         return f"<div>{''.join(tables + [table_html(c.rows, c.title) for c in self if self.form])}</div>"
 
 
-def _examined(test: Test, blank: Condition, subject: Subject) -> list[Condition]:
+def _examined(test: Test, blank: Condition, analysed: AnalysedModel) -> list[Condition]:
     try:
-        return list(test(blank, subject))
+        return list(test(blank, analysed))
     except DoesNotApply as reason:
         return [replace(blank, reason=str(reason))]
 
@@ -110,11 +110,11 @@ def conditions(subject: Model | Analysis, *, tol: float = 1e-9, method: str = "c
         try:
             recognise(bind(model))
             analysis = analysis or analyze(model, tol=tol, method=method)
-            form = recognise(analysis.disease_free._solved()[0].ladder.problem)
+            form = recognise(analysis.disease_free._solved()[0].discretization.problem)
         except DoesNotApply as reason:
             unmet = tuple(replace(blank, reason=str(reason)) for _, blank in blanks)
             return Conditions(model, None, FrozenDict(), unmet, analysis, (), True)
-        known = Subject(form, analysis)
+        known = AnalysedModel(form, analysis)
         found = tuple(condition for test, blank in blanks for condition in _examined(test, blank, known))
     conflicts = tuple(
         f"The analysis contradicts {condition.name}, which proves that {condition.proved}. Do not rely on either."

@@ -18,7 +18,7 @@ from spectral_epi.analysis.result import State
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
 
-from .hypotheses import Subject
+from .hypotheses import AnalysedModel
 from .sampling import ages_on, edges_of, far_edges
 
 
@@ -63,35 +63,35 @@ def _tail(force: Function, exit_rate: Function, edges: Array, start: float) -> t
     return np.inf if len(known) > 8 and (np.diff(known[-8:]) > 0).all() and known[-1] > 0 else _log_sum(lower), np.inf
 
 
-def total_exit(subject: Subject) -> Estimate:
+def total_exit(analysed: AnalysedModel) -> Estimate:
     """The integral over all ages of the rate of leaving the first infected stage."""
-    mesh = Mesh(edges_of(subject.problem), element("galerkin", 20))
-    total = (subject.form.leaving(subject.form.stages[0], mesh.nodes) * mesh.weights).sum()
+    mesh = Mesh(edges_of(analysed.problem), element("galerkin", 20))
+    total = (analysed.form.leaving(analysed.form.stages[0], mesh.nodes) * mesh.weights).sum()
     return Estimate(total, 100 * EPS * total)
 
 
-def _log_bounds(subject: Subject, force: Function, edges: Array) -> tuple[float, float, float]:
+def _log_bounds(analysed: AnalysedModel, force: Function, edges: Array) -> tuple[float, float, float]:
     """Lower and upper values of the logarithm of the integral, and their rounding error."""
 
     def exit_rate(ages: Array) -> Array:
-        return subject.form.leaving(subject.form.stages[0], ages)
+        return analysed.form.leaving(analysed.form.stages[0], ages)
 
     exits, infections = (approximate(rate, edges, tol=1e-13).integral() for rate in (exit_rate, force))
     head = _log_integral(force, lambda ages: exits(ages) - infections(ages), edges)
     gained, lost, tail = float(exits(edges[-1:])[0]), float(infections(edges[-1:])[0]), (-np.inf, -np.inf)
-    if subject.problem.host.unbounded:
+    if analysed.problem.host.unbounded:
         try:
-            tail = _tail(force, exit_rate, far_edges(subject.problem, 1e4, 4000), gained - lost)
+            tail = _tail(force, exit_rate, far_edges(analysed.problem, 1e4, 4000), gained - lost)
         except ModelError:  # a rate is not valid at ages that nobody reaches
             tail = (-np.inf, np.inf)
     return np.logaddexp(head, tail[0]), np.logaddexp(head, tail[1]), 200 * EPS * (1 + gained + lost)
 
 
-def escape_margin(subject: Subject, state: State) -> Estimate:
+def escape_margin(analysed: AnalysedModel, state: State) -> Estimate:
     """Minus the logarithm of the integral: minus infinity if it diverges, and a bound if the error is infinite."""
-    problem, equilibrium = subject.problem, state._solved()[0]
+    problem, equilibrium = analysed.problem, state._solved()[0]
     edges = merge(edges_of(problem), equilibrium.edges, end=problem.host.end)
-    fine, rough = (partial(subject.force, snapshot) for snapshot in (equilibrium.fine, equilibrium.rough))
+    fine, rough = (partial(analysed.force, snapshot) for snapshot in (equilibrium.fine, equilibrium.rough))
     # A smooth kernel of several terms gives the force to a share of its peak, not of its value at each age.
     summed = any(force.kernel.rows(edges[:1])[0].shape[1] > 1 for force in problem.forces)
     noise = 1e-13 * summed * fine(ages_on(edges)).max()
@@ -99,10 +99,10 @@ def escape_margin(subject: Subject, state: State) -> Estimate:
     def rounded(ages: Array) -> Array:
         return (1 + equilibrium.rounding) * (rates := fine(ages)) + noise * (rates > 0)
 
-    lower, upper, error = _log_bounds(subject, fine, edges)
+    lower, upper, error = _log_bounds(analysed, fine, edges)
     if lower == np.inf:
         return Estimate(-np.inf, 0.0)
-    error += sum(abs(_log_bounds(subject, other, edges)[0] - lower) for other in (rough, rounded))
+    error += sum(abs(_log_bounds(analysed, other, edges)[0] - lower) for other in (rough, rounded))
     if upper == np.inf:
         return Estimate(error - lower, np.inf)
     return Estimate(-(lower + upper) / 2, (upper - lower) / 2 + error)

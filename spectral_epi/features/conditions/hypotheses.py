@@ -30,7 +30,7 @@ def identity(left: Array, right: Array) -> tuple[str, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class AnalysedModel:
     form: Form
     analysis: Analysis
 

@@ -10,25 +10,25 @@ import numpy as np
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.model.model import FrozenDict
 
-from .hypotheses import Subject
+from .hypotheses import AnalysedModel
 from .outcome import FAILS, HOLDS, Condition, DoesNotApply, settled
 
 
-def proposition_6_2(blank: Condition, subject: Subject) -> Iterator[Condition]:
+def proposition_6_2(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
     """A rate counts as zero only on a whole piece between the model's breakpoints, so both ages are exact."""
-    form, problem = subject.form, subject.problem
+    form, problem = analysed.form, analysed.problem
     form.require("MSEIR", "MSIR")
-    subject.require_separable()
+    analysed.require_separable()
     assert form.maternal is not None
-    if not subject.samples.any():
+    if not analysed.samples.any():
         raise DoesNotApply("nobody can be infected")
     breaks = problem.breaks
     if problem.host.unbounded:  # the end of the mesh is no breakpoint, and the last piece has no end
         breaks = np.r_[breaks[:-1], np.inf]
-    piece = np.searchsorted(breaks, subject.ages) - 1
-    a0 = breaks[piece[form.leaving(form.maternal, subject.ages) > 0].max() + 1]
-    a1 = breaks[piece[subject.samples.any(axis=1)].min()]
+    piece = np.searchsorted(breaks, analysed.ages) - 1
+    a0 = breaks[piece[form.leaving(form.maternal, analysed.ages) > 0].max() + 1]
+    a1 = breaks[piece[analysed.samples.any(axis=1)].min()]
     values = FrozenDict({"a0, where waning ends": Estimate(a0, 0), "a1, where susceptibility begins": Estimate(a1, 0)})
     yield settled(
-        replace(blank, values=values), HOLDS if a0 <= a1 else FAILS, subject.uniqueness(), Estimate(a1 - a0, 0)
+        replace(blank, values=values), HOLDS if a0 <= a1 else FAILS, analysed.uniqueness(), Estimate(a1 - a0, 0)
     )

@@ -19,7 +19,7 @@ _INSIDE = 1e-13  # how far from an edge, relative to the last age, a one-sided v
 def edges_of(problem: Problem, pieces: int = 48) -> Array:
     """Edges between which every rate is smooth and has no narrow feature."""
     end = problem.host.end
-    edges = merge(problem.breaks, *(curve.smooth.edges for curve in problem.curves if curve.smooth), end=end)
+    edges = merge(problem.breaks, *(rate.smooth.edges for rate in problem.rates if rate.smooth), end=end)
     return split(edges, np.ceil(np.diff(edges) * pieces / end))
 
 
@@ -37,7 +37,7 @@ def far_edges(problem: Problem, reach: float = 8, pieces: int = 12) -> Array:
         return np.array([end])
     edges = end * np.geomspace(1, reach, pieces + 1)
     kernels = [force.kernel for force in problem.model._compiled.forces]
-    trees = [curve.term.tree for curve in problem.curves] + [k for k in kernels if isinstance(k, Node)]
+    trees = [rate.term.tree for rate in problem.rates] + [k for k in kernels if isinstance(k, Node)]
     jumps = [declared_breaks(tree, problem.model.parameters, np.r_[0, edges], age) for tree in trees for age in "ab"]
     edges = merge(edges, *jumps, *(k.ages for k in kernels if not isinstance(k, Node)), end=edges[-1])
     return edges[edges >= end]

@@ -9,20 +9,20 @@ import numpy as np
 
 from .common import by_identity
 from .escape import escape_margin
-from .hypotheses import Subject, identity, stability
+from .hypotheses import AnalysedModel, identity, stability
 from .outcome import FAILS, Condition, by_margin
 from .sampling import all_ages
 
 
-def _require_hypotheses(subject: Subject) -> None:
-    subject.form.require("SEIR", "SEIR with vaccination")
-    subject.require_separable()
+def _require_hypotheses(analysed: AnalysedModel) -> None:
+    analysed.form.require("SEIR", "SEIR with vaccination")
+    analysed.require_separable()
 
 
-def condition_5_15(blank: Condition, subject: Subject) -> Iterator[Condition]:
-    _require_hypotheses(subject)
-    for k, state in enumerate(subject.require_endemic()):
-        margin = escape_margin(subject, state)
+def condition_5_15(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    _require_hypotheses(analysed)
+    for k, state in enumerate(analysed.require_endemic()):
+        margin = escape_margin(analysed, state)
         found = by_margin(
             replace(blank, state=k), margin, stability(state, "the endemic state is locally asymptotically stable")
         )
@@ -38,9 +38,9 @@ def condition_5_15(blank: Condition, subject: Subject) -> Iterator[Condition]:
         yield found
 
 
-def nu_equals_eta(blank: Condition, subject: Subject) -> Iterator[Condition]:
-    _require_hypotheses(subject)
-    state, form, ages = subject.require_endemic()[0], subject.form, all_ages(subject.problem, 8)
+def nu_equals_eta(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    _require_hypotheses(analysed)
+    state, form, ages = analysed.require_endemic()[0], analysed.form, all_ages(analysed.problem, 8)
     nu, eta = (np.minimum(form.leaving(i, ages), 1e150) for i in form.infection)
     claim = stability(state, "the endemic state is stable, and attracts every solution in which infections never cease")
     yield by_identity(blank, *identity(nu, eta), claim)

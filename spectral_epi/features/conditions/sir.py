@@ -15,70 +15,70 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.solver.meshing import fastest_rate, graded_backwards
 
 from .escape import escape_margin, total_exit
-from .hypotheses import Subject, stability
+from .hypotheses import AnalysedModel, stability
 from .outcome import HOLDS, UNDECIDED, Condition, DoesNotApply, by_margin, settled
 from .sampling import ages_on, edges_of, least
 
 
-def _require_hypotheses(subject: Subject) -> None:
-    subject.form.require("SIR")
-    if subject.problem.host.unbounded:
+def _require_hypotheses(analysed: AnalysedModel) -> None:
+    analysed.form.require("SIR")
+    if analysed.problem.host.unbounded:
         raise DoesNotApply("it needs a finite max_age")
     # Without this, a part of the population can be endemic on its own, and both conclusions can be false.
-    susceptible = subject.living_samples.any(axis=1)
-    if not susceptible.any() or not subject.living_samples[susceptible, -1].all():
+    susceptible = analysed.living_samples.any(axis=1)
+    if not susceptible.any() or not analysed.living_samples[susceptible, -1].all():
         raise DoesNotApply("it needs Assumption 4.4, that the oldest can infect every age at which anyone is infected")
 
 
-def _least_slack(subject: Subject, edges: Array, size: int) -> float:
+def _least_slack(analysed: AnalysedModel, edges: Array, size: int) -> float:
     """The least of (beta N - gamma phi) / max(beta N, gamma phi), with phi integrated back from the last age."""
-    host, infectious = subject.problem.host, subject.form.stages[0]
+    host, infectious = analysed.problem.host, analysed.form.stages[0]
     mirrored = Mesh(host.end - edges[::-1], element("galerkin", size))
     nodes = host.end - mirrored.nodes
-    local, only = -subject.form.leaving(infectious, nodes)[:, None, None], np.zeros(1, dtype=int)
+    local, only = -analysed.form.leaving(infectious, nodes)[:, None, None], np.zeros(1, dtype=int)
     sweep = Sweep(mirrored, local, np.ones((1, 1), dtype=bool), [only], [panel_inverses(mirrored, local, only)])
 
     def slack(a: Array, b: Array) -> Array:
-        sources = (subject.beta(a, nodes.ravel()) * host.profile(nodes.ravel())).T.reshape(len(nodes), 1, size, len(a))
+        sources = (analysed.beta(a, nodes.ravel()) * host.profile(nodes.ravel())).T.reshape(len(nodes), 1, size, len(a))
         phi = mirrored.interpolate(sweep.solve(sources)[:, 0].swapaxes(1, 2), host.end - b).T
-        left, right = subject.beta(a, b) * host.profile(b), subject.form.leaving(infectious, b) * np.maximum(phi, 0)
+        left, right = analysed.beta(a, b) * host.profile(b), analysed.form.leaving(infectious, b) * np.maximum(phi, 0)
         greater = np.maximum(left, right)
         return np.where(greater > 1e-250, (left - right) / np.maximum(greater, 1e-250), 1.0)
 
     # Where survival ends in a zero, the left side vanishes more slowly than the right, but rounding cannot tell.
     columns = np.unique(np.minimum(ages_on(edges, size // 3), host.end * (1 - 1e-6)))
-    problem = subject.problem
-    jumps = [problem.flows[subject.form.infection].breaks, *(force.kernel.edges for force in problem.forces)]
+    problem = analysed.problem
+    jumps = [problem.flows[analysed.form.infection].breaks, *(force.kernel.edges for force in problem.forces)]
     rows = ages_on(merge(*jumps, np.linspace(0, host.end, 2 * size), end=host.end), 2).ravel()
     return least(slack, np.unique(np.concatenate([rows, *(force.kernel.ages for force in problem.forces)])), columns)
 
 
-def _never_rises(subject: Subject) -> bool:
+def _never_rises(analysed: AnalysedModel) -> bool:
     """Whether beta(a, b) N(b) / gamma(b) does not increase with b, which implies (4.11)."""
-    left = subject.samples * subject.problem.host.profile(subject.ages)
-    gamma = subject.form.leaving(subject.form.stages[0], subject.ages)
+    left = analysed.samples * analysed.problem.host.profile(analysed.ages)
+    gamma = analysed.form.leaving(analysed.form.stages[0], analysed.ages)
     ratio = np.divide(left, gamma, out=np.full(left.shape, np.inf), where=gamma > 0)
     return bool((ratio[:, 1:] <= ratio[:, :-1]).all())
 
 
-def assumption_4_9(blank: Condition, subject: Subject) -> Iterator[Condition]:
-    _require_hypotheses(subject)
-    problem, equilibrium = subject.problem, subject.analysis.disease_free._solved()[0]
+def assumption_4_9(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    _require_hypotheses(analysed)
+    problem, equilibrium = analysed.problem, analysed.analysis.disease_free._solved()[0]
     edges = merge(edges_of(problem), equilibrium.edges, end=problem.host.end)
     edges = graded_backwards(problem, edges, 4 * fastest_rate(problem))
-    rough, fine = (_least_slack(subject, split(edges, n), 6 * n + 2) for n in (2, 3))
-    found = by_margin(blank, Estimate(fine, 2 * abs(fine - rough) + 1e-11), subject.uniqueness())
-    if found.status == UNDECIDED and _never_rises(subject):
+    rough, fine = (_least_slack(analysed, split(edges, n), 6 * n + 2) for n in (2, 3))
+    found = by_margin(blank, Estimate(fine, 2 * abs(fine - rough) + 1e-11), analysed.uniqueness())
+    if found.status == UNDECIDED and _never_rises(analysed):
         reason = "β(a, σ) N(σ) / γ does not increase with σ, which implies it even though the margin is within rounding"
-        found = settled(blank, HOLDS, subject.uniqueness(), reason=reason)
+        found = settled(blank, HOLDS, analysed.uniqueness(), reason=reason)
     yield found
 
 
-def assumption_5_4(blank: Condition, subject: Subject) -> Iterator[Condition]:
-    _require_hypotheses(subject)
-    bound = total_exit(subject)
-    for k, state in enumerate(subject.require_endemic()):
-        margin = escape_margin(subject, state)
+def assumption_5_4(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    _require_hypotheses(analysed)
+    bound = total_exit(analysed)
+    for k, state in enumerate(analysed.require_endemic()):
+        margin = escape_margin(analysed, state)
         values = {
             "log y*(ω)": Estimate(-bound.value - margin.value, bound.error + margin.error),
             "-γω": Estimate(-bound.value, bound.error),

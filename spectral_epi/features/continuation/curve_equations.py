@@ -32,9 +32,9 @@ class Augmented:
         if self.z is None:
             eigenvalues = np.linalg.eigvals(family.chart.equations(family.system(point), point[:-2])[1])
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
-        snapshot, age = family.snapshot(point), family.ladder.problem.host.mean_age
+        snapshot, age = family.snapshot(point), family.discretization.problem.host.mean_age
         pair = newton(
-            snapshot.generator(snapshot.implicit_compartment(), family.ladder.problem.deflation),
+            snapshot.generator(snapshot.implicit_compartment(), family.discretization.problem.deflation),
             self.z,
             0.0,
             max(1 / age, 0.05 * abs(self.z)),
@@ -74,12 +74,12 @@ class Node:
 
 def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -> Node | None:
     """Converge the point at two degrees, in the plane normal to `direction`."""
-    settings = old.ladder.settings
-    ladder = thresholds(old.model(x), settings, old.ladder.problem.effort)[1].ladder
-    edges = moved_edges(old.edges, old.ladder.problem, ladder.problem)
+    settings = old.discretization.settings
+    discretization = thresholds(old.model(x), settings, old.discretization.problem.effort)[1].discretization
+    edges = moved_edges(old.edges, old.discretization.problem, discretization.problem)
     while True:
-        rough = Augmented(Family(ladder, old.axes, edges, "rough"), z)
-        fine = Augmented(replace(rough.family, rung="fine", _systems={}), z)
+        rough = Augmented(Family(discretization, old.axes, edges, "rough"), z)
+        fine = Augmented(replace(rough.family, level="fine", _systems={}), z)
         normal = rough.family.direction_from(old, x, direction)
         first = correct(rough.equations, rough.family.point_of(old.snapshot(x)), normal, rough.family.metric, 1e-8)
         second = first and correct(fine.equations, first.x, normal, first.metric, 1e-8)

@@ -40,7 +40,7 @@ def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
 
 def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int | None) -> BranchPoint:
     (shares, infected), error = _shares(equilibrium.fine), float(prevalence_errors(equilibrium).max())
-    value = equilibrium.ladder.problem.model.parameters[name]
+    value = equilibrium.problem.model.parameters[name]
     return BranchPoint(
         value,
         shares,
@@ -101,7 +101,7 @@ class _Work:
         cuts = [event.value.value for event in self.thresholds[kind]]
         between = [self.trivial.state(kind, (a + b) / 2) for a, b in zip(cuts, cuts[1:], strict=False)]
         for state in filter(None, states + between):
-            if not np.isclose(state.ladder.problem.model.parameters[axis.name], cuts, rtol=1e-11, atol=0).any():
+            if not np.isclose(state.discretization.problem.model.parameters[axis.name], cuts, rtol=1e-11, atol=0).any():
                 found = stability(state)
                 points.append(_point(axis.name, state, found, 0 if found.verdict[0] == "stable" else None))
             self.tick(1)
@@ -195,7 +195,7 @@ def continuation(
     axis, interrupted = Axis(parameter, *interval(bounds, "range")), False
     with located(file=model.file), one_blas_thread(), progress_bar("continue", None, progress, " points") as tick:
         work = _Work(Trivial(model, axis, Settings(tol, method)), tick)
-        warnings = cautions(work.trivial.threshold(axis.value(LENGTH)).ladder.problem)
+        warnings = cautions(work.trivial.threshold(axis.value(LENGTH)).discretization.problem)
         try:
             work.trivial_branch("disease-free")
             work.trivial_branch("boundary")

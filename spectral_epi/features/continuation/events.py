@@ -14,7 +14,7 @@ from age_operators.newton import CurvePoint, along, bracketed_root, correct
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.solver.discretization import Rung
+from spectral_epi.solver.discretization import Level
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import Family
 from spectral_epi.solver.modes import Root
@@ -81,23 +81,23 @@ def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> tuple[
             slope = (values[-1] - values[-2]) / step
     remaining = abs(values[-1].real / slope.real)
     if not fold:  # rounding in the eigenvalue, which matters most where it crosses slowly
-        remaining += 300 * EPS * (abs(values[-1]) + 1 / family.ladder.problem.host.mean_age) / abs(slope.real)
+        remaining += 300 * EPS * (abs(values[-1]) + 1 / family.discretization.problem.host.mean_age) / abs(slope.real)
     return points[-1], values[-1], remaining * abs(points[-1].tangent[-1]), remaining * abs(slope.imag)
 
 
 def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Array) -> Event:
     """Locate the event at two degrees, on a mesh made for it; their difference is its error."""
-    settings, axis = coarse.ladder.settings, coarse.axes[0]
-    threshold = thresholds(coarse.model(point.x), settings, coarse.ladder.problem.effort)[1]
-    problem = threshold.ladder.problem
+    settings, axis = coarse.discretization.settings, coarse.axes[0]
+    threshold = thresholds(coarse.model(point.x), settings, coarse.discretization.problem.effort)[1]
+    problem = threshold.problem
     edges = merge(threshold.mesh.edges, edges, end=problem.host.end)
     for _ in range(3):
         found = {}
-        rungs: tuple[Rung, ...] = ("rough", "fine")
-        for rung in rungs:
-            family = Family(threshold.ladder, coarse.axes, edges, rung)
+        levels: tuple[Level, ...] = ("rough", "fine")
+        for level in levels:
+            family = Family(threshold.discretization, coarse.axes, edges, level)
             guess = np.r_[
-                family.chart.coordinates(carry(coarse.chart.unknowns(point.x), coarse.ladder.problem, problem)),
+                family.chart.coordinates(carry(coarse.chart.unknowns(point.x), coarse.discretization.problem, problem)),
                 point.x[-1],
             ]
             start = correct(
@@ -105,7 +105,7 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Arr
             )
             if start is None:
                 raise AccuracyError("The branch was lost.")
-            found[rung] = _secant(family, start, test, kind == "fold")
+            found[level] = _secant(family, start, test, kind == "fold")
         (fine, z, remaining, spin), (rough, rough_z, _, _) = found["fine"], found["rough"]
         value = axis.value(fine.x[-1])
         error = abs(

@@ -47,7 +47,7 @@ def sample_of(
     equilibrium: Equilibrium, axis: Axis, previous: tuple[Family, CurvePoint] | None, hints: Array | None = None
 ) -> Sample | None:
     """The tangent points the way that the `previous` one does, or else towards greater values of the parameter."""
-    family = Family(equilibrium.ladder, (axis,), equilibrium.ladder.edges, "search")
+    family = Family(equilibrium.discretization, (axis,), equilibrium.discretization.edges, "search")
     x = family.point_of(equilibrium.fine)
     direction = (
         np.eye(len(x))[-1]
@@ -65,15 +65,15 @@ def sample_of(
 
 def solve_at(family: Family, x: Array, settings: Settings) -> Equilibrium | None:
     """The converged steady state at a point's parameter values."""
-    threshold = thresholds(family.model(x), settings, family.ladder.problem.effort)[1]
-    guess = carry(family.chart.cleaned(x[: -len(family.axes)]), family.ladder.problem, threshold.ladder.problem)
-    return settle(threshold.ladder, guess, threshold.mesh.edges)
+    threshold = thresholds(family.model(x), settings, family.discretization.problem.effort)[1]
+    guess = carry(family.chart.cleaned(x[: -len(family.axes)]), family.discretization.problem, threshold.problem)
+    return settle(threshold.discretization, guess, threshold.mesh.edges)
 
 
 def sample_near(origin: Sample, point: CurvePoint) -> Sample | None:
     """The sample at a point of `origin`'s family; None if the state there is not the one that the point stands for."""
     family = origin.family
-    equilibrium = solve_at(family, point.x, family.ladder.settings)
+    equilibrium = solve_at(family, point.x, family.discretization.settings)
     if equilibrium is None or np.abs(family.point_of(equilibrium.fine) - point.x).max() > 0.02:
         return None
     return sample_of(equilibrium, family.axes[0], (family, point), origin.roots)

@@ -37,7 +37,7 @@ def _crossings(before: Sample, after: Sample) -> list[tuple[Root, complex]] | No
                 return None
             j = _nearest(theirs, ours[k])
             moved = abs(theirs[j] - ours[k])
-            near = moved <= 0.04 * abs(ours[k]) + 2 / before.family.ladder.problem.host.end
+            near = moved <= 0.04 * abs(ours[k]) + 2 / before.family.discretization.problem.host.end
             if theirs[j].real > 0:  # unless it is plainly the same pair, one may have left as another came
                 if near or moved < ours[k].real or not (ours[k].imag or theirs[j].imag):
                     continue

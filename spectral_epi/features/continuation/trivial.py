@@ -38,8 +38,8 @@ class Trivial:
         threshold = self.threshold(value)
         if kind == "disease-free":
             return disease_free_state(threshold)
-        guess = boundary_guess(threshold.ladder.system(threshold.ladder.edges, "search"))
-        return None if guess is None else settle(threshold.ladder, guess, threshold.mesh.edges)
+        guess = boundary_guess(threshold.discretization.system(threshold.discretization.edges, "search"))
+        return None if guess is None else settle(threshold.discretization, guess, threshold.mesh.edges)
 
     def invasion_number(self, kind: str, value: float) -> Estimate:
         if kind == "disease-free":

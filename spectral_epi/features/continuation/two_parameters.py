@@ -40,7 +40,7 @@ def bifurcation_curve(
     mesh, z = point._snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
     with located(file=point.model.file), one_blas_thread(), progress_bar("curve", None, progress, " points") as tick:
         family = Family(
-            thresholds(point.model, Settings(tol, mesh.element.method))[1].ladder, axes, mesh.edges, "rough"
+            thresholds(point.model, Settings(tol, mesh.element.method))[1].discretization, axes, mesh.edges, "rough"
         )
         x = family.point_of(point._snapshot)
         direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]

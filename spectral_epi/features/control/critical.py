@@ -43,7 +43,7 @@ class Critical:
         return "\n".join([printable(self.message), *(paragraph("Warning", warning) for warning in self.warnings)])
 
 
-def _ladder_of_values(start: float, bounds: tuple[float, float] | None) -> list[list[float]]:
+def _trial_values(start: float, bounds: tuple[float, float] | None) -> list[list[float]]:
     """Values to try above and below the start, nearest first."""
     if bounds:
         grid = np.union1d(np.linspace(*bounds, 17), np.geomspace(*bounds, 9) if bounds[0] > 0 else [])
@@ -123,7 +123,7 @@ def critical_value(
     with located(file=model.file), one_blas_thread():
         own = thresholds(model, settings)[1]
         start = float(np.clip(start, *bounds)) if bounds else start
-        samples = _scan(number, start, _ladder_of_values(start, bounds))
+        samples = _scan(number, start, _trial_values(start, bounds))
         if np.ptp(np.minimum(list(samples.values()), 1e300)) > 1e-5:
             _probe_extremum(number, samples, np.sign(samples[start] - 1))
         values = sorted(samples)
@@ -149,7 +149,7 @@ def critical_value(
         own.number,
         (values[0], values[-1]),
         message,
-        tuple(cautions(own.ladder.problem)),
+        tuple(cautions(own.discretization.problem)),
         converged,
     )
 
@@ -164,7 +164,7 @@ def critical_population(model: Model, *, tol: float = 1e-9, method: str = "cheby
                     'only mass action has a critical population size. Set incidence = "density".', f"forces.{name}"
                 )
         threshold = thresholds(model, Settings(tol, method))[1]
-    host, number = threshold.ladder.problem.host, threshold.number
+    host, number = threshold.problem.host, threshold.number
     if not number.value:
         return Estimate(np.inf, 0.0)
     size = host.births * host.size * threshold.fine.free.total / number.value

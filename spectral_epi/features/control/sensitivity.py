@@ -25,7 +25,7 @@ from spectral_epi.solver.adjoints import (
     growth_rate_in,
     reproduction_number_in,
 )
-from spectral_epi.solver.discretization import Rung, Settings, whole_number
+from spectral_epi.solver.discretization import Level, Settings, whole_number
 from spectral_epi.solver.perron import perron_on, resolved_perron, with_pointwise_adjoint
 from spectral_epi.solver.threshold import thresholds
 
@@ -69,7 +69,7 @@ class Sensitivity:
         return table([(f"Derivative with respect to {self.parameter}", ""), *rows])
 
 
-def _both_degrees(quantity: Callable[[Rung], Quantity], value: float) -> tuple[Estimate, Estimate]:
+def _both_degrees(quantity: Callable[[Level], Quantity], value: float) -> tuple[Estimate, Estimate]:
     (fine, error), (rough, _) = derivative(quantity("fine"), value), derivative(quantity("rough"), value)
     return Estimate(fine.real, error + abs(fine - rough)), Estimate(fine.imag, error + abs(fine - rough))
 
@@ -84,18 +84,18 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     if mode != "cycle":
         whole_number(mode, "mode", 0, 10_000)
     solved = [state._solved() for state in analysis.states]
-    ladder = solved[0][0].ladder
+    discretization = solved[0][0].discretization
     with located(file=model.file), one_blas_thread():
-        basic, controlled = thresholds(model, ladder.settings, ladder.problem.effort)
-        growth = _both_degrees(lambda rung: growth_rate_in(solved[0][0], parameter, rung), value)[0]
-        number = _both_degrees(lambda rung: reproduction_number_in(controlled, parameter, rung), value)[0]
+        basic, controlled = thresholds(model, discretization.settings, discretization.problem.effort)
+        growth = _both_degrees(lambda level: growth_rate_in(solved[0][0], parameter, level), value)[0]
+        number = _both_degrees(lambda level: reproduction_number_in(controlled, parameter, level), value)[0]
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
-            r0 = _both_degrees(lambda rung: reproduction_number_in(basic, parameter, rung), value)[0]
+            r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value)[0]
         slopes = []
         for state, (_, found) in zip(analysis.states, solved, strict=True):
             root = found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None)
-            parts = root and _both_degrees(lambda rung, root=root: eigenvalue_in(root, parameter, rung), value)  # type: ignore[misc]
+            parts = root and _both_degrees(lambda level, root=root: eigenvalue_in(root, parameter, level), value)  # type: ignore[misc]
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
     return Sensitivity(parameter, growth, r0, number, tuple(slopes))
 

@@ -39,7 +39,7 @@ class _Reference:
 
     def r0_error(self, mesh: Mesh) -> float:
         """Where R0 is given and the scale is calibrated, the error shows in that scale instead."""
-        basic = generations_on(self.state._solved()[0].ladder, mesh)[0]
+        basic = generations_on(self.state._solved()[0].discretization, mesh)[0]
         forces, true = self.analysis.model.forces, self.analysis.scales
         scales = [
             _relative(own, true[name].value)
@@ -50,7 +50,7 @@ class _Reference:
 
     def profile_error(self, snapshot: Snapshot) -> float:
         equilibrium, mesh = self.state._solved()[0], snapshot.system.mesh
-        exact, host = equilibrium.fine, equilibrium.ladder.problem.host
+        exact, host = equilibrium.fine, equilibrium.problem.host
         common = Mesh(merge(mesh.edges, equilibrium.edges, end=host.end), element("galerkin", mesh.element.size + 3))
         ages, total = common.nodes.ravel(), 0.0
         for part in np.array_split(np.arange(len(ages)), len(ages) // 50_000 + 1):
@@ -104,7 +104,7 @@ def _plan(
 ) -> Iterator[tuple[str, str, list[Mesh]]]:
     """Each series: what it varies, its method, and its meshes."""
     equilibrium, stability = state._solved()
-    problem = equilibrium.ladder.problem
+    problem = equilibrium.problem
     edges = merge(resolving_edges(equilibrium, stability), equilibrium.edges, end=problem.host.end)
     for method in methods:
         for degree in degrees:

@@ -39,7 +39,7 @@ _LANCZOS_TOL = 1e-3
 
 def _condition_number(root: Root, tol: float) -> Estimate:
     loop, z = root.loop, root.value
-    problem = loop.equilibrium.ladder.problem
+    problem = loop.equilibrium.problem
     edges = graded_backwards(problem, root.mode.operator.mesh.edges, fastest_rate(problem) + max(z.real, 0))
     edges, trust, previous = following_profile(problem, edges), loop.trust(z), np.inf
     for _ in range(4):
@@ -85,7 +85,7 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
 
 def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
     """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of ageing."""
-    host, edge = state._solved()[0].ladder.problem.host, state.spectrum.essential_edge
+    host, edge = state._solved()[0].discretization.problem.host, state.spectrum.essential_edge
     lifetime = min(host.end, 4 * host.mean_age)
     leftmost = -50 / lifetime
     if edge:  # in this norm, half of the old ages' mortality no longer damps
@@ -101,7 +101,7 @@ def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
 
 def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height: float) -> Array:
     """Edges that carry exp(-z a) at every age, for all z in the rectangle."""
-    problem = equilibrium.ladder.problem
+    problem = equilibrium.problem
     end = problem.host.end
     generator = equilibrium.generator(equilibrium.edges, "fine")
     growth = (np.maximum(-real[0] - generator.slowest_decay, 0) * generator.mesh.weights).sum()
@@ -141,7 +141,7 @@ def pseudospectrum(
     )
     choice = MeshChoice(panels, 10 if degree is None else degree, "galerkin")
     edges = _resolving_edges(equilibrium, real, float(np.abs(imag).max()))
-    mesh = choice.mesh(equilibrium.ladder.problem, edges)
+    mesh = choice.mesh(equilibrium.problem, edges)
     # The resolvent has the same norm at conjugate points.
     _, first, copy = np.unique(np.round(np.abs(ys) / np.ptp(ys), 12), return_index=True, return_inverse=True)
     grid = xs + 1j * np.abs(ys[first])[:, None]

@@ -34,7 +34,7 @@ def linearised(
     equilibrium: Equilibrium, mesh: Mesh, block: Block | None = None, rarest: float = RAREST
 ) -> tuple[StructuredOperator, Space]:
     """The generator, or one of its blocks, and the space that it acts on."""
-    problem, snapshot = equilibrium.ladder.problem, state_on(equilibrium, mesh)
+    problem, snapshot = equilibrium.problem, state_on(equilibrium, mesh)
     operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
     block = block or Block(np.arange(operator.rank), np.arange(operator.width))
     profile = snapshot.system.profile

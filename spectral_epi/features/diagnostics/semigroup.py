@@ -34,7 +34,7 @@ _MAX_STEPS = 8000  # of one run
 
 def _pace(equilibrium: Equilibrium) -> float:
     """The frequency to resolve. Epidemics oscillate at about the geometric mean of the force and the recovery rate."""
-    system, problem = equilibrium.fine.system, equilibrium.ladder.problem
+    system, problem = equilibrium.fine.system, equilibrium.problem
     people = (system.profile * system.mesh.weights)[:, None] * equilibrium.fine.field
     rates = equilibrium.fine.open_loop.local
     infections = np.einsum("kijn,kjn->kjn", rates[:, problem.infected], people)[:, ~problem.infected]
@@ -44,14 +44,14 @@ def _pace(equilibrium: Equilibrium) -> float:
 
 
 def _edges(equilibrium: Equilibrium, rate: float) -> Array:
-    problem, edges = equilibrium.ladder.problem, equilibrium.edges
+    problem, edges = equilibrium.problem, equilibrium.edges
     fastest = fastest_rate(problem)
     return graded(problem, edges, fastest + rate) if rate > 0.3 * fastest else edges
 
 
 def _run(loop: Loop, level: int, rate: float, pace: float, tol: float, rival: float, tick: Tick) -> Growth:
     """One evolution of a loop, on a mesh made for the `rate` and `pace` known so far."""
-    equilibrium, host = loop.equilibrium, loop.equilibrium.ladder.problem.host
+    equilibrium, host = loop.equilibrium, loop.equilibrium.problem.host
     edges = loop.counter.edges_for(rate, pace, _edges(equilibrium, rate), radians=9.0)
     operator, space = linearised(equilibrium, galerkin(edges, _SIZES[level]), loop.block, rarest=0.0)
 
@@ -80,7 +80,7 @@ def _cohort_decay(equilibrium: Equilibrium) -> Estimate:
     """On unbounded ages, the rate at which a perturbation carried by one cohort fades in its old age."""
     from scipy.linalg import expm
 
-    operator, host = equilibrium.generator(equilibrium.edges, "fine"), equilibrium.ladder.problem.host
+    operator, host = equilibrium.generator(equilibrium.edges, "fine"), equilibrium.problem.host
     ages = np.linspace(0, host.end, 401)
     middles = operator.mesh.interpolate(operator.local, (ages[1:] + ages[:-1]) / 2)
     cohort, logs = np.eye(operator.width), np.log(host.profile(ages))
@@ -96,7 +96,7 @@ def _cohort_decay(equilibrium: Equilibrium) -> Estimate:
 
 def _loop_rates(equilibrium: Equilibrium, tol: float, tick: Tick) -> list[tuple[Estimate, Growth]]:
     """The semigroup is block triangular, so it grows as its fastest loop of feedback does."""
-    pace, host = _pace(equilibrium), equilibrium.ladder.problem.host
+    pace, host = _pace(equilibrium), equilibrium.problem.host
     surveys = [(loop, _run(loop, 0, 0.0, pace, tol, -np.inf, tick)) for loop in loops_of(equilibrium)]
     found, rival = [], -np.inf
     for loop, survey in sorted(surveys, key=lambda pair: -pair[1].rate):
@@ -111,7 +111,7 @@ def _loop_rates(equilibrium: Equilibrium, tol: float, tick: Tick) -> list[tuple[
 
 def _transfer(equilibrium: Equilibrium, pair: tuple[int, int], shape: Array) -> Array:
     """The perturbation that moves a share `shape` of each age from one compartment to another."""
-    change = np.zeros(equilibrium.ladder.problem.width)
+    change = np.zeros(equilibrium.problem.width)
     change[list(pair)] = -1, 1
     return change[equilibrium.kept, None] * shape[:, None]
 
@@ -157,7 +157,7 @@ class _Transients:
 
 def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
     """Find the transfer between two compartments, and then the age group, that is amplified most."""
-    problem, pace, shift = equilibrium.ladder.problem, _pace(equilibrium), max(rate, 0.0)
+    problem, pace, shift = equilibrium.problem, _pace(equilibrium), max(rate, 0.0)
     host, spread = problem.host, problem.host.mean_age / 15
     edges = following_profile(problem, _edges(equilibrium, shift))
     edges = limit_width(edges, 9 / pace, np.diff(edges) * (edges[:-1] < 8 * host.mean_age))
@@ -207,7 +207,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
     require_state(state)
     Settings(tol)
     equilibrium = state._solved()[0]
-    tol *= min(1, 60 / equilibrium.ladder.problem.host.mean_age)  # if the unit of time is days, say
+    tol *= min(1, 60 / equilibrium.problem.host.mean_age)  # if the unit of time is days, say
     with one_blas_thread(), progress_bar("evolving", None, progress) as tick:
         loops = _loop_rates(equilibrium, tol, tick)
         rates = [rate for rate, _ in loops] + ([_cohort_decay(equilibrium)] if essential_edge(equilibrium) else [])

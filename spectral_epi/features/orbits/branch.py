@@ -12,7 +12,7 @@ from age_operators.arrays import Array
 from age_operators.evolution.harmonics import resampled
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.solver.coordinates import Chart
-from spectral_epi.solver.discretization import Ladder
+from spectral_epi.solver.discretization import Discretization
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis
 
@@ -90,7 +90,7 @@ def _through(cycles: Sequence[Cycle], length: float) -> Cycle:
 
 @dataclass(frozen=True, eq=False)
 class Follower:
-    ladder: Ladder
+    discretization: Discretization
     axis: Axis
     tol: float
 
@@ -99,7 +99,7 @@ class Follower:
         return int(np.clip(round(5 - np.log10(self.tol)), 9, 15))
 
     def _solve(self, guess: Cycle, behind: Cycle | None, harmonics: int, size: int) -> tuple[Measured, Balance] | None:
-        equations = equations_near(self.ladder, self.axis, guess, harmonics, size, size == self._size)
+        equations = equations_near(self.discretization, self.axis, guess, harmonics, size, size == self._size)
         found = correct(equations, guess.on(equations.chart, 2 * harmonics + 1), behind, max(self.tol / 300, 1e-11))
         if found is None:
             return None
@@ -164,13 +164,13 @@ class Follower:
 
     def origin(self, equilibrium: Equilibrium, value: float, frequency: float) -> tuple[Cycle, Array]:
         """The steady state as a cycle, and its critical mode as a change of unit amplitude."""
-        problem, x, count = self.ladder.problem, equilibrium.fine.x, 2 * _FEWEST + 1
+        problem, x, count = self.discretization.problem, equilibrium.fine.x, 2 * _FEWEST + 1
         rows, chart = problem.rank + len(problem.newborns), Chart(problem)
         scalars = np.array(
             [x[rows:].sum() * problem.host.mean_age, np.log(2 * np.pi / frequency), self.axis.position(value)]
         )
         steady = Cycle(chart, coordinates(chart, np.repeat(x[:rows, None], count, axis=1)), scalars)
-        equations = equations_near(self.ladder, self.axis, steady, _FEWEST, self._size + 2, False)
+        equations = equations_near(self.discretization, self.axis, steady, _FEWEST, self._size + 2, False)
         steady = steady.on(equations.chart, count)
         balance, wave = equations.balance(steady), np.exp(2j * np.pi * np.arange(count) / count)
         jacobian = equations.jacobian(steady, balance, equations.residual(steady, balance), False)[:-1, :-3]

@@ -13,7 +13,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.solver.coordinates import Chart
-from spectral_epi.solver.discretization import Ladder, Settings
+from spectral_epi.solver.discretization import Discretization, Settings
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.meshing import fastest_rate, first_edges, graded
 from spectral_epi.solver.nearby import Neighbours, moved_edges
@@ -115,7 +115,7 @@ def _edges(problem: Problem, guess: Cycle, harmonics: int, size: int, tol: float
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Those of an orbit near the ladder's problem, on one mesh."""
+    """Those of an orbit near the discretization's problem, on one mesh."""
 
     neighbours: Neighbours
     axis: Axis
@@ -124,7 +124,7 @@ class Equations:
 
     @cached_property
     def chart(self) -> Chart:
-        return Chart(self.neighbours.ladder.problem)
+        return Chart(self.neighbours.discretization.problem)
 
     def balance(self, cycle: Cycle) -> Balance:
         if cycle.position not in self._systems:
@@ -160,12 +160,14 @@ class Equations:
         return jacobian
 
 
-def equations_near(ladder: Ladder, axis: Axis, guess: Cycle, harmonics: int, size: int, rough: bool) -> Equations:
-    """`ladder` is that of any point of the branch."""
-    model = ladder.problem.model.with_parameters({axis.name: axis.value(guess.position)})
-    threshold = thresholds(model, Settings(1e-10), ladder.problem.effort)[1]
-    edges = _edges(threshold.ladder.problem, guess, harmonics, size, max(10.0 ** (4 - size), 1e-13))
-    neighbours = Neighbours(threshold.ladder, threshold.mesh.edges, "rough" if rough else "fine")
+def equations_near(
+    discretization: Discretization, axis: Axis, guess: Cycle, harmonics: int, size: int, rough: bool
+) -> Equations:
+    """`discretization` is that of any point of the branch."""
+    model = discretization.problem.model.with_parameters({axis.name: axis.value(guess.position)})
+    threshold = thresholds(model, Settings(1e-10), discretization.problem.effort)[1]
+    edges = _edges(threshold.problem, guess, harmonics, size, max(10.0 ** (4 - size), 1e-13))
+    neighbours = Neighbours(threshold.discretization, threshold.mesh.edges, "rough" if rough else "fine")
     return Equations(neighbours, axis, Mesh(edges, element("galerkin", size)))
 
 

@@ -124,7 +124,7 @@ def periodic_orbits(
     whole_number(steps, "steps", 1, 10_000)
     if hopf._equilibrium is None or hopf.frequency is None:
         raise AccuracyError("This Hopf point was only bracketed, so no orbit can be started from it.")
-    follower = Follower(hopf._equilibrium.ladder, axis, max(tol, 1e-10))
+    follower = Follower(hopf._equilibrium.discretization, axis, max(tol, 1e-10))
     cycles: list[Cycle] = []
     branch: list[Found] = []
     with located(file=hopf.model.file), one_blas_thread(), progress_bar("orbits", None, progress, " orbits") as tick:

@@ -126,11 +126,11 @@ class Likelihood:
 
     def _continued(self, threshold: Threshold, near: Trial) -> Equilibrium | None:
         """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""
-        problem, number = threshold.ladder.problem, threshold.number.value
+        problem, number = threshold.problem, threshold.number.value
         x = carry(near.x, near.problem, problem).copy()
         if min(number, near.number) > 1 and max(number, near.number) < math.inf:
             x[: problem.rank] *= (number - 1) / (near.number - 1)
-        found = settle(threshold.ladder, x, threshold.mesh.edges)
+        found = settle(threshold.discretization, x, threshold.mesh.edges)
         return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None
 
     def solve(self, point: Array, near: Trial | None = None) -> Trial:
@@ -142,7 +142,12 @@ class Likelihood:
             found = min(states[1:] or states, key=lambda state: np.square(self.residuals(state)).sum())
         numbers = basic.number.value, controlled.number.value
         trial = Trial(
-            point, self.residuals(found), *numbers, infected_share(found) > 0, found.ladder.problem, found.fine.x
+            point,
+            self.residuals(found),
+            *numbers,
+            infected_share(found) > 0,
+            found.discretization.problem,
+            found.fine.x,
         )
         self.trials.append(trial)
         return trial

@@ -18,7 +18,7 @@ from spectral_epi.model.compiled import Term
 from spectral_epi.model.rates import PythonCall, compile_rate, describe
 from spectral_epi.model.tree import Node, variable
 from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import Curve, checked, declared_breaks, scaffold
+from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, scaffold
 from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
 from spectral_epi.solver.system import Snapshot
 from spectral_epi.solver.threshold import Threshold
@@ -46,7 +46,7 @@ def _field_of(snapshot: Snapshot, ages: Array) -> Array:
 
 
 def _invasion(threshold: Threshold, seed: float) -> Start:
-    free, infected = disease_free_state(threshold).fine, threshold.ladder.problem.infected
+    free, infected = disease_free_state(threshold).fine, threshold.problem.infected
 
     def field(ages: Array) -> Array:
         values = _field_of(free, ages)
@@ -56,7 +56,7 @@ def _invasion(threshold: Threshold, seed: float) -> Start:
 
 
 def _endemic(threshold: Threshold) -> Start:
-    found, infected = steady_states(threshold), threshold.ladder.problem.infected
+    found, infected = steady_states(threshold), threshold.problem.infected
     states = [state for state in found.equilibria if kind_of(state) == "endemic"]
     if not states:
         raise ModelError(
@@ -122,7 +122,7 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
         tree = compile_rate(spec, {name: variable(name) for name in parameters}, names)
         breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
     given, known = (
-        Curve(Term(key, tree), parameters, breaks).unchecked,
+        AgeRate(Term(key, tree), parameters, breaks).unchecked,
         merge(breaks, scaffold(host.end, host.unbounded), end=host.end),
     )
     # Densities are often made from computed ones, so a little noise about zero is let through.
@@ -182,9 +182,9 @@ def _from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
 
 def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
     if isinstance(start, State):
-        return _from_state(threshold.ladder.problem, start)
+        return _from_state(threshold.problem, start)
     if isinstance(start, Mapping):
-        return _from_densities(threshold.ladder.problem, start)
+        return _from_densities(threshold.problem, start)
     if isinstance(start, str) and start in ("invasion", "endemic"):
         return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold)
     raise ModelError(

@@ -29,14 +29,16 @@ _PER_STEP = 8
 
 def _runs(threshold: Threshold, start: Start, tol: float, years: float) -> Iterator[Run]:
     """Each is ten times as strict as the last, and has finer kernels where their rank is not low."""
-    model, settings = threshold.ladder.problem.model, threshold.ladder.settings
-    projected = any(force.kernel.rough_mixing is not None for force in threshold.ladder.problem.forces)
+    model, settings = threshold.problem.model, threshold.discretization.settings
+    projected = any(force.kernel.rough_mixing is not None for force in threshold.problem.forces)
     # A jump in the start costs steps in inverse proportion to a run's tolerance, yet leaves far less error than that.
     first = 1e-3 if len(start.edges) else np.clip(10 * tol * start.strictness, 1e-9, 1e-3)
-    for level, local in enumerate(first / 10.0 ** np.arange(4 if projected else 11)):
+    for effort, local in enumerate(first / 10.0 ** np.arange(4 if projected else 11)):
         if local > _FINEST / 2:
-            ladder = (thresholds(model, settings, level)[1] if projected and level else threshold).ladder
-            yield Run(ladder.problem, ladder.scales, start, local, years)
+            discretization = (
+                thresholds(model, settings, effort)[1] if projected and effort else threshold
+            ).discretization
+            yield Run(discretization.problem, discretization.scales, start, local, years)
 
 
 def _compared(fine: Run, crude: Run) -> Comparison:
@@ -118,7 +120,7 @@ def simulate(
         )
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
-    host, (logs, log_size) = threshold.ladder.problem.host, found.fine.logs(times)
+    host, (logs, log_size) = threshold.problem.host, found.fine.logs(times)
     shares = np.exp(logs)
     errors, relative = found.errors(times, shares)
     with np.errstate(over="ignore"):
@@ -132,7 +134,7 @@ def simulate(
         population,
         population * (relative + host.growth_error * times),
         found.worst,
-        (*(note for note in cautions(threshold.ladder.problem) if "verdicts" not in note), *begin.warnings, *doubts),
+        (*(note for note in cautions(threshold.problem) if "verdicts" not in note), *begin.warnings, *doubts),
         not doubts,
         stopped == "Interrupted.",
         found.fine,
