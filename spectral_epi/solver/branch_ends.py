@@ -7,7 +7,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.graphs import components
 
-from .coordinates import Chart
+from .coordinates import LogCoordinates
 from .system import System
 from .threshold import Generations
 
@@ -68,8 +68,8 @@ def invading_directions(found: Generations) -> list[tuple[float, Array]]:
     return directions
 
 
-def leave_disease_free(chart: Chart, free: Array, direction: Array, amplitude: float) -> Array:
+def leave_disease_free(coords: LogCoordinates, free: Array, direction: Array, amplitude: float) -> Array:
     """The point at which the greatest force is `amplitude` over the mean age, along an invading direction."""
     x = free.copy()
-    x[: len(direction)] += direction * amplitude / chart.problem.host.mean_age
-    return chart.coordinates(x)
+    x[: len(direction)] += direction * amplitude / coords.problem.host.mean_age
+    return coords.point_of(x)

@@ -17,7 +17,7 @@ FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths 
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class LogCoordinates:
     """Coordinates in which the forces are logarithms, so that small ones count and none vanishes altogether."""
 
     problem: Problem
@@ -44,7 +44,7 @@ class Chart:
     def metric(self) -> Array:
         return np.r_[np.full(self.problem.rank, 1 / self.problem.rank), np.ones(len(self.units))]
 
-    def coordinates(self, x: Array) -> Array:
+    def point_of(self, x: Array) -> Array:
         rank = self.problem.rank
         positive = self.to_positive @ x[:rank]
         return np.r_[np.log(np.maximum(positive, 1e-3 * FLOOR * positive.max())), x[rank:] / self.units]

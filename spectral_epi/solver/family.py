@@ -11,7 +11,7 @@ from age_operators.arrays import Array
 
 from ..base.errors import AccuracyError, ModelError
 from ..model.model import Model
-from .coordinates import Chart
+from .coordinates import LogCoordinates
 from .discretization import Discretization, Level
 from .nearby import Neighbours
 from .steady import carry
@@ -49,7 +49,7 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Near the discretization's problem. A point is its chart's coordinates followed by a position on each axis."""
+    """Near the discretization's problem. A point is its coordinates followed by a position on each axis."""
 
     discretization: Discretization
     axes: tuple[Axis, ...]
@@ -58,8 +58,8 @@ class Family:
     _systems: dict[bytes, System] = field(default_factory=dict)
 
     @cached_property
-    def chart(self) -> Chart:
-        return Chart(self.discretization.problem)
+    def coords(self) -> LogCoordinates:
+        return LogCoordinates(self.discretization.problem)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -67,7 +67,7 @@ class Family:
 
     @property
     def metric(self) -> Array:
-        return np.r_[self.chart.metric, np.ones(len(self.axes))]
+        return np.r_[self.coords.metric, np.ones(len(self.axes))]
 
     def values(self, point: Array) -> dict[str, float]:
         return {
@@ -86,32 +86,32 @@ class Family:
         return self._systems[key]
 
     def snapshot(self, point: Array) -> Snapshot:
-        return self.chart.snapshot(self.system(point), point[: -len(self.axes)])
+        return self.coords.snapshot(self.system(point), point[: -len(self.axes)])
 
     def point_of(self, snapshot: Snapshot) -> Array:
         problem = snapshot.system.problem
         positions = [axis.position(problem.model.parameters[axis.name]) for axis in self.axes]
-        return np.r_[self.chart.coordinates(carry(snapshot.x, problem, self.discretization.problem)), positions]
+        return np.r_[self.coords.point_of(carry(snapshot.x, problem, self.discretization.problem)), positions]
 
     def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
         """A tangent of another family, in this one's coordinates."""
         count = len(self.axes)
         ends = [
-            carry(other.chart.unknowns(x), other.discretization.problem, self.discretization.problem)
+            carry(other.coords.unknowns(x), other.discretization.problem, self.discretization.problem)
             for x in (point, point + 1e-4 * tangent)
         ]
-        return np.r_[(self.chart.coordinates(ends[1]) - self.chart.coordinates(ends[0])) / 1e-4, tangent[-count:]]
+        return np.r_[(self.coords.point_of(ends[1]) - self.coords.point_of(ends[0])) / 1e-4, tangent[-count:]]
 
     def equations(self, point: Array) -> tuple[Array, Array]:
         """Not finite where the model is not valid, which makes a corrector take a shorter step."""
         size = len(point) - len(self.axes)
         try:
-            residual, jacobian = self.chart.equations(self.system(point), point[:size])
+            residual, jacobian = self.coords.equations(self.system(point), point[:size])
             columns = []
             for k in range(size, len(point)):
                 nudge = _NUDGE if point[k] < LENGTH / 2 else -_NUDGE
                 columns.append(
-                    (self.chart.residual(self.snapshot(point + nudge * (np.arange(len(point)) == k))) - residual)
+                    (self.coords.residual(self.snapshot(point + nudge * (np.arange(len(point)) == k))) - residual)
                     / nudge
                 )
         except (ModelError, AccuracyError):

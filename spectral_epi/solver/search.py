@@ -16,7 +16,7 @@ from age_operators.newton import CurvePoint, advance, along, bracketed_root, cor
 from age_operators.structured.graphs import reachability
 
 from .branch_ends import greatest_forces, invading_directions, leave_disease_free
-from .coordinates import FLOOR, Chart
+from .coordinates import FLOOR, LogCoordinates
 from .steady import converge
 from .system import System
 from .threshold import Threshold, generations
@@ -34,7 +34,7 @@ class Findings:
 
 class _Search:
     def __init__(self, system: System, threshold: Threshold) -> None:
-        self.system, self.chart = system, Chart(system.problem)
+        self.system, self.coords = system, LogCoordinates(system.problem)
         self.generations = generations(system, guess=threshold.fine.free.x)
         finite = 0 < threshold.number.value < np.inf
         # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
@@ -46,16 +46,16 @@ class _Search:
         self.folds, self.complete, self.fold_distance = 0, True, np.inf
 
     def at_target(self, point: Array) -> tuple[Array, Array]:
-        return self.chart.equations(self.system, point, self.target)
+        return self.coords.equations(self.system, point, self.target)
 
     def curve(self, point: Array) -> tuple[Array, Array]:
-        residual, jacobian = self.chart.equations(self.system, point[:-1], point[-1])
+        residual, jacobian = self.coords.equations(self.system, point[:-1], point[-1])
         return residual, np.c_[jacobian, np.arange(len(residual)) < self.system.rank]
 
     def keep(self, point: Array | None, apart: float = 1e-5) -> bool:
         if point is None:
             return False
-        if self.chart.feasible(point) and all(np.abs(point - other).max() > apart for other in self.points):
+        if self.coords.feasible(point) and all(np.abs(point - other).max() > apart for other in self.points):
             self.points.append(point)
         return True
 
@@ -88,9 +88,9 @@ class _Search:
 
     def follow(self, radius: float, direction: Array) -> None:
         rank, free = self.system.rank, self.generations.free.x
-        guess = np.r_[leave_disease_free(self.chart, free, direction, 1e-3), -np.log(radius)]
+        guess = np.r_[leave_disease_free(self.coords, free, direction, 1e-3), -np.log(radius)]
         outward = np.r_[np.ones(rank), np.zeros(len(guess) - rank)]
-        point = correct(self.curve, guess, outward, np.r_[self.chart.metric, 1.0], 1e-6)
+        point = correct(self.curve, guess, outward, np.r_[self.coords.metric, 1.0], 1e-6)
         if point is None:
             self.complete = False
             return
@@ -98,7 +98,7 @@ class _Search:
         at_zero, floor = -np.log(radius) - self.target, point.x[:rank].max() - 1
         if at_zero * (point.x[-1] - self.target) <= 0 and abs(at_zero) > self.doubt:
             share = at_zero / (at_zero - point.x[-1] + self.target)
-            guess = self.chart.coordinates(free + share * (self.chart.unknowns(point.x) - free))
+            guess = self.coords.point_of(free + share * (self.coords.unknowns(point.x) - free))
             self.keep(newton(self.at_target, guess, 1e-3, 6) if share > 1e-4 else guess)
         length = 2.0
         for _ in range(_STEPS):
@@ -106,7 +106,7 @@ class _Search:
                 self.curve,
                 point,
                 length,
-                self.chart.tolerance(point.x, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4),
+                self.coords.tolerance(point.x, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4),
             )
             if stepped is None:
                 break
@@ -122,7 +122,7 @@ class _Search:
                 self.cross(point, new, taken)
             point = new
             beyond = (point.x[:rank] > self.ceiling).any() and point.x[-1] > self.target
-            if beyond or point.x[:rank].max() < floor or not self.chart.feasible(point.x) or abs(point.x[-1]) > 60:
+            if beyond or point.x[:rank].max() < floor or not self.coords.feasible(point.x) or abs(point.x[-1]) > 60:
                 return
         self.complete = False
 
@@ -132,16 +132,16 @@ class _Search:
         reach = reachability(self.generations.transfer != 0)[:rank]
         for radius, block in blocks[:12] if len(blocks) > 1 else []:
             x = self.generations.free.x.copy()
-            x[:rank] = self.chart.from_positive @ np.exp(self.ceiling - 2) * reach[:, block.channels].any(axis=1)
+            x[:rank] = self.coords.from_positive @ np.exp(self.ceiling - 2) * reach[:, block.channels].any(axis=1)
             for _ in range(40 if radius > 1 else 0):  # damped fixed-point iteration keeps empty loops empty
                 exerted = self.system.at(x).image[:rank]
                 with np.errstate(all="ignore"):
                     banded = (x[:rank] >= 0).all() and (exerted >= 0).all()
                     x[:rank] = x[:rank] ** 0.7 * exerted**0.3 if banded else 0.7 * x[:rank] + 0.3 * exerted
             state = converge(self.system, x) if radius > 1 else None
-            if state and (self.chart.to_positive @ state.x[:rank]).min() > 0:
-                point = self.chart.coordinates(state.x)
-                if self.chart.amplitude(point) > 1e-3 and self.chart.feasible(point):
+            if state and (self.coords.to_positive @ state.x[:rank]).min() > 0:
+                point = self.coords.point_of(state.x)
+                if self.coords.amplitude(point) > 1e-3 and self.coords.feasible(point):
                     self.keep(point, 1e-3)
 
     def deflate(self) -> int:
@@ -151,9 +151,9 @@ class _Search:
             return 0  # one equation, which the branch has covered
         ages = np.concatenate([force.kernel.ages for force in self.system.problem.forces])
         tilt = np.tanh(ages / self.system.problem.host.mean_age - 1)
-        rest = self.chart.coordinates(np.r_[self.chart.from_positive @ np.ones(rank), free[rank:]])[rank:]
+        rest = self.coords.point_of(np.r_[self.coords.from_positive @ np.ones(rank), free[rank:]])[rank:]
         rest[: len(self.system.newborns)] = (
-            self.chart.shares(np.r_[np.zeros(rank), rest]) + 1 / max(len(self.system.newborns), 1)
+            self.coords.shares(np.r_[np.zeros(rank), rest]) + 1 / max(len(self.system.newborns), 1)
         ) / 2
         starts = [self.ceiling - 1.5, self.ceiling - 4 - 3 * tilt, self.ceiling - 4 + 3 * tilt][: 3 if rank > 1 else 1]
         for state in self.points[:8]:  # and where a state leaves a force empty, with that force added
@@ -170,7 +170,7 @@ class _Search:
                 point = newton(
                     self.at_target, np.r_[start, rest], 1e-6, 5 if len(self.system.scales) == 1 else 12, self.points
                 )
-                if point is not None and self.chart.amplitude(point) > 1e-3:
+                if point is not None and self.coords.amplitude(point) > 1e-3:
                     self.keep(point)
                 if len(self.points) == before:
                     break
@@ -198,5 +198,5 @@ def endemic_states(system: System, threshold: Threshold) -> Findings:
     else:
         account += "The force has one degree of freedom, so there is no other branch."
     return Findings(
-        [search.chart.cleaned(point) for point in search.points], account, search.complete, search.fold_distance
+        [search.coords.cleaned(point) for point in search.points], account, search.complete, search.fold_distance
     )

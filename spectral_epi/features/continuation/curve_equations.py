@@ -30,7 +30,7 @@ class Augmented:
     def test(self, point: Array) -> float:
         family = self.family
         if self.z is None:
-            eigenvalues = np.linalg.eigvals(family.chart.equations(family.system(point), point[:-2])[1])
+            eigenvalues = np.linalg.eigvals(family.coords.equations(family.system(point), point[:-2])[1])
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
         snapshot, age = family.snapshot(point), family.discretization.problem.host.mean_age
         pair = newton(
@@ -122,7 +122,7 @@ def follow(start: Node) -> Iterator[Node | str]:
     """The nodes after `start`, and last of all why the curve stops."""
     node, length = start, 0.1
     for number in range(600):
-        chart, x, tangent = node.system.family.chart, node.point.x, node.point.tangent
+        coords, x, tangent = node.system.family.coords, node.point.x, node.point.tangent
         gap = start.point.x[-2:] - x[-2:]
         if (((x[-2:] > LENGTH - 1e-6) & (tangent[-2:] > 0)) | ((x[-2:] < 1e-6) & (tangent[-2:] < 0))).any():
             yield "range"
@@ -135,15 +135,15 @@ def follow(start: Node) -> Iterator[Node | str]:
             yield start
             yield "closed"
             return
-        if chart.amplitude(x) < 2e-3:
+        if coords.amplitude(x) < 2e-3:
             yield "disease-free"
             return
-        if not chart.feasible(x):
+        if not coords.feasible(x):
             yield "boundary"
             return
         following, length = _next(node, length)
         if following is None:
-            slow = start.frequency and node.frequency * chart.problem.host.mean_age < 0.3
+            slow = start.frequency and node.frequency * coords.problem.host.mean_age < 0.3
             yield "zero frequency" if slow else "lost"
             return
         node = following

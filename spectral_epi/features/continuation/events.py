@@ -97,7 +97,7 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Arr
         for level in levels:
             family = Family(threshold.discretization, coarse.axes, edges, level)
             guess = np.r_[
-                family.chart.coordinates(carry(coarse.chart.unknowns(point.x), coarse.discretization.problem, problem)),
+                family.coords.point_of(carry(coarse.coords.unknowns(point.x), coarse.discretization.problem, problem)),
                 point.x[-1],
             ]
             start = correct(

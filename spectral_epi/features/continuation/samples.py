@@ -66,7 +66,7 @@ def sample_of(
 def solve_at(family: Family, x: Array, settings: Settings) -> Equilibrium | None:
     """The converged steady state at a point's parameter values."""
     threshold = thresholds(family.model(x), settings, family.discretization.problem.effort)[1]
-    guess = carry(family.chart.cleaned(x[: -len(family.axes)]), family.discretization.problem, threshold.problem)
+    guess = carry(family.coords.cleaned(x[: -len(family.axes)]), family.discretization.problem, threshold.problem)
     return settle(threshold.discretization, guess, threshold.mesh.edges)
 
 

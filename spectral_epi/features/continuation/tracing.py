@@ -77,16 +77,16 @@ def _step(here: Sample, length: float) -> tuple[Sample | str, float]:
             if (
                 point
                 and np.abs(point.x - guess).max() < 0.2
-                and family.chart.feasible(point.x)
+                and family.coords.feasible(point.x)
                 and (last := sample_near(here, point))
             ):
                 return last, length
             length = min(length, abs((end - here.position) / slope)) / 2
-        stepped = advance(family.equations, here.point, length, family.chart.tolerance(here.point.x, 1e-4))
+        stepped = advance(family.equations, here.point, length, family.coords.tolerance(here.point.x, 1e-4))
         if stepped is None:
             break
         point, length, following = stepped
-        if not family.chart.feasible(point.x):
+        if not family.coords.feasible(point.x):
             if length < 0.1:
                 return "boundary", length
         elif 0 <= point.x[-1] <= LENGTH and (sample := sample_near(here, point)):
@@ -103,11 +103,11 @@ def trace(start: Sample, backwards: bool = False) -> Iterator[Sample | Event | s
     start = replace(start, point=replace(start.point, tangent=-start.point.tangent)) if backwards else start
     earlier, here, length = None, start, 0.1
     for number in range(_STEPS):
-        chart, x, tangent = here.family.chart, here.point.x, here.point.tangent
+        coords, x, tangent = here.family.coords, here.point.x, here.point.tangent
         if (here.position >= LENGTH - 1e-9 and tangent[-1] > 0) or (here.position <= 1e-9 and tangent[-1] < 0):
             yield "range"
             return
-        if chart.amplitude(x) < _VANISHED and tangent[x[: chart.problem.rank].argmax()] < -0.5:
+        if coords.amplitude(x) < _VANISHED and tangent[x[: coords.problem.rank].argmax()] < -0.5:
             yield "disease-free"
             return
         try:

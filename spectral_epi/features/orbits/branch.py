@@ -11,7 +11,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.evolution.harmonics import resampled
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.solver.coordinates import Chart
+from spectral_epi.solver.coordinates import LogCoordinates
 from spectral_epi.solver.discretization import Discretization
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis
@@ -44,7 +44,7 @@ class Measured:
     def shares(self, count: int) -> Array:
         """(compartment, time), with all the infected together as a last row."""
         masses = resampled(self.masses, count)
-        return np.vstack([masses, masses[self.cycle.chart.problem.infected].sum(axis=0)]) / masses.sum(axis=0)
+        return np.vstack([masses, masses[self.cycle.coords.problem.infected].sum(axis=0)]) / masses.sum(axis=0)
 
     @cached_property
     def extremes(self) -> Array:
@@ -100,7 +100,7 @@ class Follower:
 
     def _solve(self, guess: Cycle, behind: Cycle | None, harmonics: int, size: int) -> tuple[Measured, Balance] | None:
         equations = equations_near(self.discretization, self.axis, guess, harmonics, size, size == self._size)
-        found = correct(equations, guess.on(equations.chart, 2 * harmonics + 1), behind, max(self.tol / 300, 1e-11))
+        found = correct(equations, guess.on(equations.coords, 2 * harmonics + 1), behind, max(self.tol / 300, 1e-11))
         if found is None:
             return None
         cycle, balance, remaining = found
@@ -165,13 +165,13 @@ class Follower:
     def origin(self, equilibrium: Equilibrium, value: float, frequency: float) -> tuple[Cycle, Array]:
         """The steady state as a cycle, and its critical mode as a change of unit amplitude."""
         problem, x, count = self.discretization.problem, equilibrium.fine.x, 2 * _FEWEST + 1
-        rows, chart = problem.rank + len(problem.newborns), Chart(problem)
+        rows, coords = problem.rank + len(problem.newborns), LogCoordinates(problem)
         scalars = np.array(
             [x[rows:].sum() * problem.host.mean_age, np.log(2 * np.pi / frequency), self.axis.position(value)]
         )
-        steady = Cycle(chart, coordinates(chart, np.repeat(x[:rows, None], count, axis=1)), scalars)
+        steady = Cycle(coords, coordinates(coords, np.repeat(x[:rows, None], count, axis=1)), scalars)
         equations = equations_near(self.discretization, self.axis, steady, _FEWEST, self._size + 2, False)
-        steady = steady.on(equations.chart, count)
+        steady = steady.on(equations.coords, count)
         balance, wave = equations.balance(steady), np.exp(2j * np.pi * np.arange(count) / count)
         jacobian = equations.jacobian(steady, balance, equations.residual(steady, balance), False)[:-1, :-3]
         rows = len(steady.signal)

@@ -12,7 +12,7 @@ from age_operators.evolution.harmonics import differentiated, resampled
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.solver.coordinates import Chart
+from spectral_epi.solver.coordinates import LogCoordinates
 from spectral_epi.solver.discretization import Discretization, Settings
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.meshing import fastest_rate, first_edges, graded
@@ -34,9 +34,9 @@ class TooSharp(AccuracyError):
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """A point near a branch of orbits, in coordinates in which forces are logarithms (see `Chart`)."""
+    """A point near a branch of orbits, in coordinates in which forces are logarithms (see `LogCoordinates`)."""
 
-    chart: Chart
+    coords: LogCoordinates
     signal: Array  # (coordinate, time)
     scalars: Array  # the shift of the growth rate times the mean age, the logarithm of the period, the axis position
 
@@ -47,7 +47,7 @@ class Cycle:
     @property
     def metric(self) -> Array:
         rows, count = self.signal.shape
-        return np.r_[np.repeat(self.chart.metric[:rows], count) / count, np.ones(3)]
+        return np.r_[np.repeat(self.coords.metric[:rows], count) / count, np.ones(3)]
 
     @property
     def period(self) -> float:
@@ -60,29 +60,31 @@ class Cycle:
     @property
     def amplitude(self) -> float:
         """The standard deviation in time of the logarithm of the force."""
-        return float(np.sqrt(self.signal[: self.chart.problem.rank].var(axis=1).mean()))
+        return float(np.sqrt(self.signal[: self.coords.problem.rank].var(axis=1).mean()))
 
     @property
     def x(self) -> Array:
-        rank = self.chart.problem.rank
-        return np.vstack([self.chart.from_positive @ np.exp(self.signal[:rank]), self.signal[rank:]])
+        rank = self.coords.problem.rank
+        return np.vstack([self.coords.from_positive @ np.exp(self.signal[:rank]), self.signal[rank:]])
 
     def at(self, vector: Array) -> Cycle:
-        return Cycle(self.chart, vector[:-3].reshape(self.signal.shape), vector[-3:])
+        return Cycle(self.coords, vector[:-3].reshape(self.signal.shape), vector[-3:])
 
-    def on(self, chart: Chart, count: int) -> Cycle:
+    def on(self, coords: LogCoordinates, count: int) -> Cycle:
         """The same point for another problem's channels, at another number of times."""
         signal = (
-            self.signal if chart is self.chart else coordinates(chart, carry(self.x, self.chart.problem, chart.problem))
+            self.signal
+            if coords is self.coords
+            else coordinates(coords, carry(self.x, self.coords.problem, coords.problem))
         )
-        return Cycle(chart, resampled(signal, count), self.scalars)
+        return Cycle(coords, resampled(signal, count), self.scalars)
 
     def like(self, other: Cycle) -> Array:
-        return self.on(other.chart, other.signal.shape[1]).vector
+        return self.on(other.coords, other.signal.shape[1]).vector
 
     def harmonics(self, tol: float) -> int:
         """How many it would take to give the forces a relative error of `tol` in their troughs."""
-        forces = np.exp(self.signal[: self.chart.problem.rank]).mean(axis=0)
+        forces = np.exp(self.signal[: self.coords.problem.rank]).mean(axis=0)
         sizes = np.maximum.accumulate(np.abs(np.fft.rfft(forces))[::-1])[::-1] / len(forces)
         target = max(tol * forces.min(), 1e-14 * sizes[0])
         if sizes[-1] < target:
@@ -90,15 +92,15 @@ class Cycle:
         return int(np.ceil(len(sizes) * min(np.log(target / sizes[0]) / np.log(sizes[-1] / sizes[0] * 0.99), 2)))
 
 
-def coordinates(chart: Chart, x: Array) -> Array:
+def coordinates(coords: LogCoordinates, x: Array) -> Array:
     """Not finite where a force is negative."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.vstack([np.log(chart.to_positive @ x[: chart.problem.rank]), x[chart.problem.rank :]])
+        return np.vstack([np.log(coords.to_positive @ x[: coords.problem.rank]), x[coords.problem.rank :]])
 
 
 def _edges(problem: Problem, guess: Cycle, harmonics: int, size: int, tol: float) -> Array:
     """A mesh that resolves the data, the layers, and the highest harmonic at every age that people reach."""
-    strongest = np.exp(guess.signal[: guess.chart.problem.rank].max())
+    strongest = np.exp(guess.signal[: guess.coords.problem.rank].max())
     edges = graded(problem, first_edges(problem, size, tol), 1.5 * max(fastest_rate(problem), strongest))
     ages = np.linspace(0, problem.host.end, 513)
     reach = ages[min(np.flatnonzero(problem.host.profile(ages[:-1]) * problem.host.mean_age > tol).max() + 1, 512)]
@@ -123,31 +125,31 @@ class Equations:
     _systems: dict[float, System] = field(default_factory=dict)
 
     @cached_property
-    def chart(self) -> Chart:
-        return Chart(self.neighbours.discretization.problem)
+    def coords(self) -> LogCoordinates:
+        return LogCoordinates(self.neighbours.discretization.problem)
 
     def balance(self, cycle: Cycle) -> Balance:
         if cycle.position not in self._systems:
             near = self.neighbours.system({self.axis.name: self.axis.value(cycle.position)})
-            mesh = replace(self.mesh, edges=moved_edges(self.mesh.edges, self.chart.problem, near.problem))
+            mesh = replace(self.mesh, edges=moved_edges(self.mesh.edges, self.coords.problem, near.problem))
             self._systems[cycle.position] = System(near.problem, mesh, near.scales, near.rough)
         system = self._systems[cycle.position]
-        shift = cycle.scalars[0] / self.chart.problem.host.mean_age
-        return Balance(system, carry(cycle.x, self.chart.problem, system.problem), cycle.period, shift)
+        shift = cycle.scalars[0] / self.coords.problem.host.mean_age
+        return Balance(system, carry(cycle.x, self.coords.problem, system.problem), cycle.period, shift)
 
     def residual(self, cycle: Cycle, balance: Balance | None = None) -> Array:
         """The last equation fixes the scale where births follow the mothers, and else the shift."""
-        balance, births = balance or self.balance(cycle), cycle.signal[self.chart.problem.rank :]
-        image = coordinates(self.chart, carry(balance.image, balance.system.problem, self.chart.problem))
+        balance, births = balance or self.balance(cycle), cycle.signal[self.coords.problem.rank :]
+        image = coordinates(self.coords, carry(balance.image, balance.system.problem, self.coords.problem))
         return np.r_[(image - cycle.signal).ravel(), births.sum(axis=0).mean() - 1 if len(births) else cycle.scalars[0]]
 
     def jacobian(self, cycle: Cycle, balance: Balance, residual: Array, free: bool) -> Array:
         """Exact in the signal, and by differences in the scalars; in the parameter only if it is `free`."""
-        chart, problem, (rows, count) = self.chart, balance.system.problem, cycle.signal.shape
-        rank, to_positive = chart.problem.rank, np.eye(rows)
-        to_positive[:rank, :rank] = chart.to_positive
-        back = to_positive @ carry(np.eye(len(balance.x)), problem, chart.problem)
-        forward = carry(np.linalg.inv(to_positive), chart.problem, problem)
+        coords, problem, (rows, count) = self.coords, balance.system.problem, cycle.signal.shape
+        rank, to_positive = coords.problem.rank, np.eye(rows)
+        to_positive[:rank, :rank] = coords.to_positive
+        back = to_positive @ carry(np.eye(len(balance.x)), problem, coords.problem)
+        forward = carry(np.linalg.inv(to_positive), coords.problem, problem)
         logged = (np.arange(rows) < rank)[:, None]
         slope = np.einsum("ab,bsct,cd->asdt", back, balance.to_image(balance.loop().transfer()), forward, optimize=True)
         slope *= np.where(logged, np.exp(cycle.signal), 1) / np.where(logged, back @ balance.image, 1)[:, :, None, None]

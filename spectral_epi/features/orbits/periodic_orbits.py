@@ -32,7 +32,7 @@ def _verdict(found: Found) -> str:
 
 def _orbit(follower: Follower, found: Found, value: float | None = None) -> Orbit:
     """`value` is the parameter's, if it was held fixed."""
-    fine, axis, problem = found.fine, follower.axis, found.cycle.chart.problem
+    fine, axis, problem = found.fine, follower.axis, found.cycle.coords.problem
     gaps = np.abs(fine.cycle.scalars - found.rough.cycle.scalars) + 10 * fine.remaining + 1e-11
     own, names = axis.value(fine.cycle.position), problem.model.compartments
     parameter = Estimate(own, axis.value(fine.cycle.position + gaps[2]) - own) if value is None else Estimate(value, 0)
