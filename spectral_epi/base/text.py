@@ -38,7 +38,7 @@ def spectrum_rows(spectrum: Spectrum) -> Rows:
     else:
         rows.append(("eigenvalues", "none: nothing feeds back"))
     if spectrum.essential_edge:
-        rows += [("essential spectrum", f"Re z ≤ {spectrum.essential_edge}"), ("spectral bound", str(spectrum.bound))]
+        rows += [("essential spectrum", f"Re z <= {spectrum.essential_edge}"), ("spectral bound", str(spectrum.bound))]
     if cycle := spectrum.cycle:
         rows.append(("epidemic cycle", "the dominant eigenvalue" if cycle is spectrum.dominant else str(cycle)))
         rows += [

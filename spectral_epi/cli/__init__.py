@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import codecs
 import importlib
 import os
 import sys
 from collections.abc import Sequence
 
 from ..base.errors import AccuracyError, ModelError
+from ..base.symbols import spell_unencodable
 
 COMMANDS = {
     "analyze": "growth rate, R0, every steady state and its stability",
@@ -59,9 +61,10 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 def main(words: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("MPLBACKEND", "Agg")
+    codecs.register_error("spell", spell_unencodable)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="spell")
     try:
         arguments = _parse(list(sys.argv[1:] if words is None else words))
         return 0 if arguments.run(arguments) else INACCURATE

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 from ..base.errors import ModelError, suggest
+from ..base.files import protect_input
 
 _LARGEST = 300_000_000
 _MARKS = {
@@ -37,6 +38,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         ) from None
     if len(data) > _LARGEST:
         raise ModelError(f"{path.name} is larger than {_LARGEST // 10**6} MB. Save the part that you need.")
+    protect_input(path)
     return data
 
 

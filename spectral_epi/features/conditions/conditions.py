@@ -10,6 +10,7 @@ from spectral_epi.analysis.analyze import analyze, require_model
 from spectral_epi.analysis.result import Analysis
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.symbols import spelled_out
 from spectral_epi.base.text import paragraph, printable
 from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import FrozenDict, Model
@@ -117,7 +118,8 @@ def conditions(subject: Model | Analysis, *, tol: float = 1e-9, method: str = "c
         known = AnalysedModel(form, analysis)
         found = tuple(condition for test, blank in blanks for condition in _examined(test, blank, known))
     conflicts = tuple(
-        f"The analysis contradicts {condition.name}, which proves that {condition.proved}. Do not rely on either."
+        f"The analysis contradicts {spelled_out(condition.name)}, which proves that {condition.proved}. "
+        "Do not rely on either."
         for condition in found
         if condition.contradicted
     )

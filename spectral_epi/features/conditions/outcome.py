@@ -8,6 +8,7 @@ from typing import Any
 
 from spectral_epi.base.documents import plain
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.symbols import spelled_out
 from spectral_epi.base.text import paragraph, table
 from spectral_epi.model.model import FrozenDict
 
@@ -51,8 +52,9 @@ class Condition:
 
     def __repr__(self) -> str:
         if self.status == NOT_APPLICABLE:
-            return paragraph(self.name, f"does not apply, because {self.reason}")
-        return f"{self.title}\n{table(self.rows, '  ')}"
+            return paragraph(spelled_out(self.name), f"does not apply, because {self.reason}")
+        rows = [list(map(spelled_out, row)) for row in self.rows]
+        return f"{spelled_out(self.title)}\n{table(rows, '  ')}"
 
 
 @dataclass(frozen=True)

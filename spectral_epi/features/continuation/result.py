@@ -143,7 +143,7 @@ class Diagram:
                         *bound,
                     ]
                 )
-        write_atomically(path, csv_text(rows))
+        write_atomically(path, csv_text(rows), self.model)
 
     def plot(self, ax: Any = None) -> Any:
         from .plot import diagram

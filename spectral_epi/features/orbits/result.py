@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -138,7 +138,7 @@ def _numbers(orbit: Orbit) -> tuple[Estimate, ...]:
     return orbit.parameter, orbit.period, orbit.least_infected, orbit.greatest_infected
 
 
-def write_branches(branches: Iterable[OrbitBranch], name: str, path: Any) -> None:
+def write_branches(branches: Sequence[OrbitBranch], name: str, path: Any) -> None:
     from spectral_epi.base.files import csv_text, write_atomically
 
     names = (name, "period", "least_infected", "greatest_infected", "largest_multiplier")
@@ -150,4 +150,4 @@ def write_branches(branches: Iterable[OrbitBranch], name: str, path: Any) -> Non
             cells = [cell for number in _numbers(orbit) for cell in (number.value, number.error)]
             largest: list[object] = [cell for z in orbit.multipliers[:1] for cell in (abs(z.value), z.error)]
             rows.append([branch.hopf.parameter.value, *cells, *(largest or ["", ""]), orbit.verdict])
-    write_atomically(path, csv_text(rows))
+    write_atomically(path, csv_text(rows), branches[0].hopf.model if branches else None)

@@ -101,7 +101,7 @@ class Simulation:
             *self.prevalence_error.values(),
             self.population_error,
         ]
-        write_atomically(path, csv_text([heading, *np.transpose(columns).tolist()]))
+        write_atomically(path, csv_text([heading, *np.transpose(columns).tolist()]), self.model)
 
     def plot(self, ax: Any = None) -> Any:
         from .plot import time_series

@@ -22,6 +22,7 @@ from spectral_epi.model.model import Model
 from spectral_epi.model.rates import PythonCall
 
 PARTS = ("the model or its data", "the values of the other parameters", "the settings or the version of spectral-epi")
+_TRIAL_VALUES = (0.0137, 0.61, 7.3, 113.0)  # of a swept parameter, whose value in the model is never used
 _LIBRARIES = ("numpy", "scipy", "chebpy", "pandas")  # whose functions count by name and by value only
 
 
@@ -84,10 +85,10 @@ class _Digest:
         return self.seen[id(value)][1]
 
 
-def _sample(call: PythonCall, model: Model, for_zero: float, count: int) -> np.ndarray:
+def _sample(call: PythonCall, model: Model, values: Mapping[str, float], count: int) -> np.ndarray:
     low, high = max(call.domain[0], 0), min(call.domain[1], model.population.max_age, 200)
     spread = np.arange(1, count + 1) * np.array([[0.7548776662466927], [0.5698402909980532]]) % 1
-    parameters = [model.parameters[name] or for_zero for name in call.parameters]
+    parameters = [values[name] for name in call.parameters]
     try:
         with np.errstate(all="ignore"):
             return call(*(low + (high - low) * spread[: call.ages]), *parameters)
@@ -95,16 +96,22 @@ def _sample(call: PythonCall, model: Model, for_zero: float, count: int) -> np.n
         return np.full(count, np.nan)
 
 
-def function_samples(model: Model, count: int = 1000) -> np.ndarray:
+def function_samples(model: Model, count: int = 1000, swept: Sequence[str] = ()) -> np.ndarray:
     """The values of the model's Python functions at scattered ages. A zero parameter hides terms, so is nudged."""
     digest = _Digest()
     digest(model._compiled)
-    return np.ravel([_sample(call, model, zero, count) for call in digest.calls for zero in (0.0, 0.0137)])
+    samples = []
+    for call in digest.calls:
+        for trial in _TRIAL_VALUES if set(swept) & set(call.parameters) else _TRIAL_VALUES[:1]:
+            for zero in (0.0, 0.0137):
+                values = {name: trial if name in swept else value or zero for name, value in model.parameters.items()}
+                samples.append(_sample(call, model, values, count))
+    return np.ravel(samples)
 
 
 def fingerprint(model: Model, names: Sequence[str], settings: Mapping[str, Any]) -> str:
     """Three digests joined by hyphens, one for each of PARTS."""
-    mantissas, exponents = np.frexp(np.nan_to_num(function_samples(model)))
+    mantissas, exponents = np.frexp(np.nan_to_num(function_samples(model, swept=names)))
     samples = np.round(mantissas, 11), exponents
     fixed = sorted((name, value) for name, value in model.parameters.items() if name not in names)
     parts = [(model.compartments, model._compiled, samples), fixed, (__version__, sorted(settings.items()))]

@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from spectral_epi.base.errors import ModelError
-from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.files import csv_text, escape_formulas, write_atomically
 
 from .fingerprint import changes
-from .points import Point
+from .points import Point, matching
 from .rows import COUNTS, STATUSES, TEXTS, Row
 
 _FINGERPRINT = re.compile(r"m[0-9a-f]{10}-p[0-9a-f]{10}-s[0-9a-f]{10}")
@@ -71,7 +71,7 @@ def _read(stream: BinaryIO, layout: Layout) -> tuple[dict[Point, Row], int]:
     """The rows of a file, and the length of the part that is whole."""
     first = stream.readline(1 << 20)
     header, rows, length = _cells(first), {}, len(first)
-    if first and header != layout.columns:
+    if first and list(map(escape_formulas, header)) != list(map(escape_formulas, layout.columns)):
         ours = header[-1:] == ["fingerprint"] and "regime" in header
         fault = "holds a sweep with other parameters or columns" if ours else "exists, and is not a sweep's"
         raise ModelError(f"this file {fault}. {_MEND}")
@@ -119,7 +119,7 @@ class Journal:
             self.stream.flush()
 
 
-def _resume(stream: BinaryIO, path: Path, layout: Layout) -> Journal:
+def _resume(stream: BinaryIO, path: Path, layout: Layout, points: Sequence[Point]) -> Journal:
     try:
         _lock(stream, path)
         stream.seek(0)
@@ -131,7 +131,7 @@ def _resume(stream: BinaryIO, path: Path, layout: Layout) -> Journal:
     last = stream.read(1)
     stream.write(layout.content([]) if not last else b"" if last == b"\n" else b"\n")
     stream.flush()
-    return Journal(layout, rows, stream)
+    return Journal(layout, dict(zip(matching(rows, points), rows.values(), strict=True)), stream)
 
 
 @contextmanager
@@ -143,13 +143,12 @@ def open_journal(path: Path | None, layout: Layout, points: Sequence[Point]) -> 
     if path.exists() and not path.is_file():
         raise ModelError("a sweep reads its output back, so it needs an ordinary file. Name one.", file=str(path))
     with path.open("a+b") as stream:
-        journal = _resume(stream, path, layout)
+        journal = _resume(stream, path, layout, points)
         yield journal
         rows, asked = journal.rows, set(points)
         order = [point for point in rows if point not in asked] + [point for point in points if point in rows]
         content = layout.content((point, rows[point]) for point in order)
         if not path.exists() or content != path.read_bytes():
-            mode = os.fstat(stream.fileno()).st_mode
             if sys.platform == "win32":  # where an open file cannot be replaced
                 stream.close()
-            write_atomically(path, content).chmod(mode)
+            write_atomically(path, content)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 import os
@@ -14,6 +15,7 @@ from spectral_epi.model.rates import as_list, describe, finite_number, is_number
 
 Point = tuple[float, ...]
 MOST_POINTS = 1_000_000
+_ROUNDING = 1e-13  # the command line keeps 14 digits of a range
 _FORMS = 'Give a grid such as {"beta": [1, 2, 3]}, a list of dicts, a data frame, or the path of a CSV file.'
 
 
@@ -93,6 +95,20 @@ def read_points(model: Model, source: Any) -> tuple[tuple[str, ...], list[Point]
         if not isinstance(source, Iterable):
             raise ModelError(f"{describe(source)} is not a set of points. {_FORMS}")
         return _from_records(model, list(itertools.islice(source, MOST_POINTS + 1)))
+
+
+def _rounded_to(axis: list[float], value: float) -> float:
+    """The value of a sorted axis that differs from `value` only by rounding, or else `value`."""
+    k = bisect.bisect(axis, value)
+    nearest = min(axis[max(k - 1, 0) : k + 1], key=lambda other: abs(other - value))
+    scale = max(abs(value), min(-axis[0], axis[-1]))  # a range that crosses zero loses digits there
+    return nearest if abs(nearest - value) <= _ROUNDING * scale else value
+
+
+def matching(old: Iterable[Point], asked: Sequence[Point]) -> list[Point]:
+    """Each old point, or in its place the point of `asked` that is the same but for rounding."""
+    axes, wanted = [sorted(set(values)) for values in zip(*asked, strict=True)], set(asked)
+    return [near if (near := tuple(map(_rounded_to, axes, point))) in wanted else point for point in old]
 
 
 def _snake(points: list[Point], axes: list[int], backwards: bool) -> list[Point]:

@@ -5,10 +5,13 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 import spectral_epi as epi
+from spectral_epi.cli.sweep import _axis
 from spectral_epi.features.sweep.fingerprint import fingerprint
+from spectral_epi.features.sweep.points import matching
 from tests.features.sweep.helpers import MODEL_FILE, Inline, read_rows, sir, write_model
 
 GRID = {"beta": [0.1, 0.2, 0.3]}
@@ -43,6 +46,50 @@ def test_a_new_grid_uses_the_old_rows_and_drops_none(output):
     assert analysed == [(0.15,)] and list(result["beta"]) == [0.15, 0.2]
     assert [row["beta"] for row in read_rows(output)] == ["0.1", "0.3", "0.15", "0.2"]
     assert output.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [("0.01:0.08:4", np.linspace(0.01, 0.08, 4)), ("0.01:0.07:4:log", np.geomspace(0.01, 0.07, 4))],
+)
+def test_python_resumes_a_range_of_the_command_line_and_back(tmp_path, text, values):
+    output, typed = write_model(tmp_path).with_name("rows.csv"), _axis(text, "--grid")
+    assert typed != list(values) and len(again(output, {"beta": typed})[1]) == 4
+    for grid in (values, typed):
+        result, analysed = again(output, {"beta": grid})
+        assert analysed == [] and result.resumed == 4
+        assert [float(row["beta"]) for row in read_rows(output)] == list(result["beta"]) == list(grid)
+
+
+def test_points_match_within_rounding_and_no_further():
+    across = [(value,) for value in np.linspace(-0.1, 0.2, 4)]
+    assert across[1] != (0.0,) and matching([(0.0,), (1e-9,)], across) == [across[1], (1e-9,)]
+    assert matching([(1e-20,), (1 + 1e-11,)], [(0.0,), (1.0,)]) == [(1e-20,), (1 + 1e-11,)]
+    close = [(1.0,), (1 + 1e-15,)]
+    assert matching(close, close) == close
+    assert matching([(0.3, 1.0), (0.3, 2.0)], [(0.1 + 0.2, 1.0)]) == [(0.1 + 0.2, 1.0), (0.3, 2.0)]
+
+
+def test_the_base_value_of_a_swept_parameter_does_not_block_resuming(tmp_path):
+    class Slope:
+        value = 0.01
+
+    def run(**parameters):
+        model = sir(lambda a, gamma, beta: gamma * (1 + beta * Slope.value * a), **parameters)
+        return epi.sweep(model, {"gamma": [3, 4]}, output=tmp_path / "rows.csv", executor=Inline())
+
+    assert [run(gamma=value).resumed for value in (1, 2.5, 0)] == [0, 2, 2]
+    Slope.value = 0.02
+    with pytest.raises(epi.ModelError, match="the model or its data"):
+        run()
+
+
+def test_a_heading_that_was_escaped_is_recognised(tmp_path):
+    model = epi.Model(
+        ["S", "I;=1"], ["I;=1"], epi.Population(10), {"f": epi.Force("I;=1", "k")}, {"S -> I;=1": "f"}, {"k": 1}
+    )
+    runs = [epi.sweep(model, {"k": [0.01]}, output=tmp_path / "rows.csv", executor=Inline()) for _ in range(2)]
+    assert runs[1].resumed == 1 and "prevalence_I;'=1" in read_rows(tmp_path / "rows.csv")[0]
 
 
 def test_a_failed_point_is_tried_again_and_keeps_one_row(output):
