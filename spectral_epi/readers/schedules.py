@@ -60,7 +60,7 @@ def _settle_kind(series: Series, kind: str | None, where: Any) -> str:
     )
 
 
-def _check_complete(series: Series) -> None:
+def check_complete(series: Series) -> None:
     if all(label.upper is None for label in series.labels[1:-1]):
         check_even(series.bands.ages, series.places)
 
@@ -111,7 +111,7 @@ def read_mortality(
         grid_of(source, sheet), column, age_column, where, lambda name: _kind_of(name) in ([kind] if kind else _KINDS)
     )
     kind = _settle_kind(series, kind, where)
-    _check_complete(series)
+    check_complete(series)
     if series.bands.ages[0] != 0:
         raise ModelError(
             f"{series.places[0]}: the life table starts at age {series.bands.ages[0]:g}. It must start at 0."
@@ -131,7 +131,7 @@ def read_fertility(
     series = series_of(
         grid_of(source, sheet), column, age_column, where, lambda name: name.lower() in ("asfr", "fertility", "fx")
     )
-    _check_complete(series)
+    check_complete(series)
     ages = list(series.bands.ages)
     if len(ages) > 2 and series.labels[0].exclusive and ages[0] == 0:
         ages[0] = max(2 * ages[1] - ages[2], 0.0)

@@ -1,0 +1,98 @@
+"""Observed counts of people by age."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+from ..base.errors import ModelError
+from .by_age import Series, series_of, table_by_age
+from .columns import Table
+from .grid import fold, grid_of
+from .options import check_options, check_scale
+from .schedules import AgeTable, check_complete
+
+_COUNT = r"(?:pop(?:ulation)?[ _.]*)?(?:{})(?:[ _.]*pop(?:ulation)?)?(?: ?\(.*\))?"
+_MALE = re.compile(_COUNT.format(r"m|h|males?|men|hommes?|masculin[oe]?|männer|männlich|hombres?|varones"))
+_FEMALE = re.compile(_COUNT.format(r"f|w|females?|women|femmes?|f[ée]m[ie]nin[oe]?|frauen|weiblich|mujer(?:es)?"))
+_BOTH = re.compile(_COUNT.format(r"t|total|all|both(?: sexes)?|persons|ensemble|insgesamt|ambos sexos"))
+_PEOPLE = re.compile(r"pop(?:ulation)?|counts?|bevölkerung|población")
+
+
+def _sexes(names: list[str]) -> list[str]:
+    """The name for males and that for females, if there is one of each."""
+    found = [[name for name in names if pattern.fullmatch(fold(name))] for pattern in (_MALE, _FEMALE)]
+    return found[0] + found[1] if len(found[0]) == len(found[1]) == 1 else []
+
+
+def _sexes_in_rows(table: Table) -> dict[str, list[str]]:
+    """The selection of both sexes, if a column has nothing but them and their total."""
+    for k, name in enumerate(table.names):
+        values = [value for value in dict.fromkeys(row[k] for row in table.rows if row.filled > 1) if value]
+        sexes = _sexes(values)
+        if name and sexes and all(value in sexes or _BOTH.fullmatch(fold(value)) for value in values):
+            return {table.title(k): sexes}
+    return {}
+
+
+def _listed(value: Any, key: str) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if not values or len(set(map(fold, values))) < len(values):
+        raise ModelError("expected one name, or a list of different names to sum.", key)
+    return values
+
+
+def _sum(parts: list[Series]) -> list[float]:
+    for part in parts[1:]:
+        if part.bands.ages != parts[0].bands.ages:
+            age = min(set(part.bands.ages) ^ set(parts[0].bands.ages))
+            raise ModelError(f"{part.places[0]}: only some of the counts to sum have a band from age {age:g}. Add it.")
+    if len({part.places[0] for part in parts}) < len(parts):
+        raise ModelError(f"{parts[0].places[0]}: the same counts are named twice. Remove one.", "column")
+    return [math.fsum(counts) for counts in zip(*(part.values for part in parts), strict=True)]
+
+
+def read_pyramid(
+    source: Any,
+    *,
+    column: Any = None,
+    age_column: Any = None,
+    where: Any = None,
+    sheet: Any = None,
+    scale: float = 1.0,
+) -> AgeTable:
+    """The number of people in each band, times `scale`. The last band is open unless its label closes it.
+
+    `column`, and each value of `where`, may be a list to sum. Males and females are summed unless one is selected.
+    """
+    check_options(None if isinstance(where, Mapping) else where, age_column=age_column, sheet=sheet)
+    check_scale(scale)
+    columns = _listed(column, "column")
+    choices = {name: _listed(value, f"where.{name}") for name, value in (where or {}).items()}
+    for name, values in product(columns, product(*choices.values())):
+        check_options(dict(zip(choices, values, strict=True)), column=name)
+    grid = grid_of(source, sheet)
+    table, ages = table_by_age(grid, age_column)
+    if ages or column is None:
+        filtered = {table.find(name, "where") for name in choices}
+        choices |= {k: sexes for k, sexes in _sexes_in_rows(table).items() if table.find(k, "where") not in filtered}
+    if ages and column is None:
+        columns = [*_sexes(table.choices())] or columns
+    parts = [
+        series_of(
+            grid,
+            name,
+            age_column,
+            dict(zip(choices, values, strict=True)),
+            lambda name: bool(_BOTH.fullmatch(fold(name)) or _PEOPLE.fullmatch(fold(name))),
+        )
+        for name, values in product(columns, product(*choices.values()))
+    ]
+    counts, first = _sum(parts), parts[0]
+    check_complete(first)
+    if first.bands.ages[0] != 0:
+        raise ModelError(f"{first.places[0]}: the counts start at age {first.bands.ages[0]:g}. They must start at 0.")
+    return AgeTable(tuple(first.bands.ages), tuple(scale * count for count in counts), first.bands.end or math.inf)
