@@ -14,7 +14,8 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
-from .model.model import Force, Model, Population
+from .model.model import Model
+from .model.parts import Force, Population
 from .model.rates import Rate, check_keys
 
 __all__ = ["mseir", "seir", "sir", "sis"]

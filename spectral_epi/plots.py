@@ -1,11 +1,26 @@
 """Figures. Each function takes `ax=None` and returns the Matplotlib axes that it drew on. See docs/outputs.md."""
 
-from .analysis.age_plots import eigenfunction, force, kernel, profiles
-from .analysis.spectrum_plot import spectrum
-from .features.continuation.plot import diagram
-from .features.serology.plot import serology
-from .features.simulation.plot import orbits, time_series
-from .features.sweep.plot import stability_map
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+from .analysis import age_plots, spectrum_plot
+from .analysis.kernel_plot import kernel
+from .analysis.result import Eigenvalue, Spectrum, State
+from .base.errors import require_type
+from .features.continuation import plot as continuation_plot
+from .features.continuation.result import Diagram
+from .features.orbits import plot as orbits_plot
+from .features.orbits.result import Orbit, OrbitBranch
+from .features.serology import plot as serology_plot
+from .features.serology.result import Fit
+from .features.simulation import plot as simulation_plot
+from .features.simulation.result import Simulation
+from .features.sweep import plot as sweep_plot
+from .features.sweep.result import Sweep
 
 __all__ = [
     "diagram",
@@ -19,3 +34,28 @@ __all__ = [
     "stability_map",
     "time_series",
 ]
+
+Arguments = ParamSpec("Arguments")
+
+
+def _checked(draw: Callable[Arguments, Any], source: str, *kinds: type) -> Callable[Arguments, Any]:
+    """`draw`, refusing a first argument that is none of `kinds`."""
+
+    @wraps(draw)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Any:
+        require_type(inspect.signature(draw).bind(*arguments, **keywords).args[0], kinds, f"Take one from {source}.")
+        return draw(*arguments, **keywords)
+
+    checked.__module__ = __name__  # where pickle looks for it
+    return checked
+
+
+diagram = _checked(continuation_plot.diagram, "continuation(...)", Diagram)
+eigenfunction = _checked(age_plots.eigenfunction, "state.spectrum.eigenvalues", Eigenvalue)
+force = _checked(age_plots.force, "analyze(model).states", State)
+orbits = _checked(orbits_plot.orbits, "periodic_orbits(...)", OrbitBranch)
+profiles = _checked(age_plots.profiles, "analyze(model).states", State)
+serology = _checked(serology_plot.serology, "fit(model, serology, ...)", Fit)
+spectrum = _checked(spectrum_plot.spectrum, "state.spectrum", Spectrum, State)
+stability_map = _checked(sweep_plot.stability_map, "sweep(...)", Sweep)
+time_series = _checked(simulation_plot.time_series, "simulate(...)", Simulation, Orbit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from age_operators.mesh.panels import split
 from ..base.errors import ModelError, suggest
 from ..base.functions import AgeFunction
 from ..base.style import axes, label, series
-from ..model.model import Model
 from ..model.rates import is_number
-from .result import Analysis, Eigenvalue, State
-from .selection import require_state
+
+if TYPE_CHECKING:
+    from .result import Eigenvalue, State
 
 AGE = "age (years)"
 
@@ -69,7 +69,6 @@ def profiles(
     state: State, ax: Any = None, *, compartments: str | Sequence[str] | None = None, max_age: float | None = None
 ) -> Any:
     """The share of each age that is in each compartment."""
-    require_state(state)
     ax = _lines(state, state.profile, compartments, max_age, ax)
     ax.set_ylabel("share of those of each age")
     _legend(ax)
@@ -78,7 +77,6 @@ def profiles(
 
 def force(state: State, ax: Any = None, *, max_age: float | None = None) -> Any:
     """The forces of infection."""
-    require_state(state)
     ax = _lines(state, state.force, None, max_age, ax)
     ax.set_ylabel("force of infection (per year)")
     ax.update_datalim([(0, 0)])
@@ -105,10 +103,6 @@ def eigenfunction(
     max_age: float | None = None,
 ) -> Any:
     """A mode's perturbation of the shares of each age: real parts solid, imaginary parts dotted."""
-    if not isinstance(eigenvalue, Eigenvalue):
-        raise ModelError(
-            f"expected an Eigenvalue, but got a {type(eigenvalue).__name__}. Take one from state.spectrum.eigenvalues."
-        )
     functions, z = eigenvalue.eigenfunction, eigenvalue.value
     chosen, everything = _chosen(functions, compartments), list(functions.values())
     ages = _ages(everything[0], _last_visible(everything) if max_age is None else max_age)
@@ -123,45 +117,4 @@ def eigenfunction(
     ax.set(xlabel=AGE, xlim=(0, ages[-1]), ylabel="change in the share of each age (any scale)")
     ax.set_title(f"z = {z.real:.4g}" + f" + {z.imag:.4g}i" * bool(z.imag) + " per year", fontsize="medium")
     _legend(ax)
-    return ax
-
-
-def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None, log: bool | None = None) -> Any:
-    """A force's kernel times its scale, as given or as calibrated. The default is the first force.
-
-    Colours are logarithmic if `log`, and by default if a few high values would hide the rest.
-    """
-    from matplotlib.colors import LogNorm, Normalize
-
-    from ..solver.discretization import Settings
-    from ..solver.problem import bind
-    from ..solver.threshold import thresholds
-    from .analyze import require_model
-
-    model = source.model if isinstance(source, Analysis) else source
-    require_model(model)
-    names = list(model.forces)
-    if force is not None and force not in names:
-        raise ModelError(f"there is no force {force!r}. {suggest(force, names)}", "force")
-    problem, number = bind(model), names.index(force or names[0])
-    own, host = problem.forces[number], problem.host
-    if isinstance(source, Analysis):
-        scale = source.scales[own.name].value
-    else:
-        scale = own.scale if own.r0 is None else thresholds(model, Settings(1e-6))[1].discretization.scales[number]
-    last = min(host.end, 7 * host.mean_age)
-    if host.unbounded:
-        ages = np.linspace(0, last, 1000)
-        last = ages[np.searchsorted(np.cumsum(host.profile(ages)) / host.profile(ages).sum(), 0.999)]
-    edges = np.union1d(np.linspace(0, last, 201), own.kernel.edges[own.kernel.edges < last])
-    middles = (edges[1:] + edges[:-1]) / 2
-    values = scale * own.kernel(middles, middles)
-    top = values.max() if values.max() > 0 else 1.0
-    log = 0 < 30 * float(np.median(values)) < float(top) if log is None else log
-    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
-    ax = axes(ax)
-    image = ax.pcolormesh(edges, edges, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)
-    unit = "per infective per year" if own.density else "per year"
-    ax.figure.colorbar(image, ax=ax, label=f"kernel of {label(own.name)} ({unit})")
-    ax.set(xlabel="age of the infective (years)", ylabel="age of the susceptible (years)", aspect="equal")
     return ax

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
 
 from age_operators.arrays import EPS
 
-from ..base.errors import ModelError, located
+from ..base.errors import located
 from ..base.estimate import Estimate
 from ..base.functions import AgeFunction
 from ..base.threads import one_blas_thread
-from ..model.model import FrozenDict, Model
+from ..model.model import FrozenDict, Model, require_model
 from ..solver.discretization import Settings
 from ..solver.fixed import MeshChoice, generations_on, stability_on
 from ..solver.stability import Stability, stability
@@ -24,13 +26,6 @@ from .conversion import state_of
 from .result import Analysis, State
 
 _EFFORTS = 3
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"expected a Model, but got a {type(model).__name__}. Make one with load(path) or example(name)."
-        )
 
 
 def _consistent(found: Stability, number: Estimate) -> Stability:
@@ -44,22 +39,41 @@ def _consistent(found: Stability, number: Estimate) -> Stability:
     return found
 
 
-def _misses(numbers: dict[str, Estimate], states: list[State], tol: float) -> list[str]:
-    """What has not met the tolerance."""
-    missed = [name for name, number in numbers.items() if number.error > tol * max(1, abs(number.value))]
+class Quantity(Enum):
+    """What may miss the tolerance, and its name in a warning."""
+
+    R0 = "R0"
+    REPRODUCTION_NUMBER = "the reproduction number"
+    STATE = "the {} state"
+    INVASION_NUMBER = "the invasion number of the {} state"
+    EIGENVALUE = "an eigenvalue of the {} state"
+    BOUND = "the spectral bound of the {} state"
+    BOUND_NEAR_ESSENTIAL = (
+        "the spectral bound of the {} state (the cut-off hides a strip beside the essential spectrum)"
+    )
+
+    @property
+    def improvable(self) -> bool:
+        """Whether more effort can reduce its error. That of a bound is the width of a strip that was not counted."""
+        return self not in (Quantity.BOUND, Quantity.BOUND_NEAR_ESSENTIAL)
+
+
+def _misses(r0: Estimate, number: Estimate, states: list[State], tol: float) -> Iterator[tuple[Quantity, str]]:
+    """What has not met the tolerance, and the kind of state that it belongs to."""
+    for quantity, estimate in ((Quantity.R0, r0), (Quantity.REPRODUCTION_NUMBER, number)):
+        if estimate.error > tol * max(1, abs(estimate.value)):
+            yield quantity, ""
     for state in states:
         if max(*state.prevalence_error.values(), state.growth_rate.error) > tol:
-            missed.append(f"the {state.kind} state")
+            yield Quantity.STATE, state.kind
         if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
-            missed.append(f"the invasion number of the {state.kind} state")
+            yield Quantity.INVASION_NUMBER, state.kind
         spectrum = state.spectrum
         listed = [*spectrum.eigenvalues, *filter(None, [spectrum.cycle])]
         if not all(z.converged for z in listed):
-            missed.append(f"an eigenvalue of the {state.kind} state")
+            yield Quantity.EIGENVALUE, state.kind
         elif spectrum.bound.error > tol * max(1, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
-            hidden = " (the cut-off hides a strip beside the essential spectrum)" * bool(spectrum.essential_edge)
-            missed.append(f"the spectral bound of the {state.kind} state{hidden}")
-    return missed
+            yield Quantity.BOUND_NEAR_ESSENTIAL if spectrum.essential_edge else Quantity.BOUND, state.kind
 
 
 def _numbers(
@@ -98,22 +112,24 @@ def _attempt(
         stability(equilibrium, _hints(start, k, len(found.equilibria)))
         for k, equilibrium in enumerate(found.equilibria)
     ]
+    counted = not any(spectrum.doubt for spectrum in spectra)
     spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
-    missed = _misses({"R0": basic.number, "the reproduction number": controlled.number}, states, settings.tol)
-    improvable = problem.improvable and any("spectral bound" not in miss for miss in missed)
+    missed = list(_misses(basic.number, controlled.number, states, settings.tol))
+    improvable = problem.improvable and any(quantity.improvable for quantity, _ in missed)
     r0, number, scales = _numbers(basic, controlled, choice)
     if choice:
         states = [
             state_of(state, stability_on(state, spectrum, choice))
             for state, spectrum in zip(found.equilibria, spectra, strict=True)
         ]
-        missed = _misses({"R0": r0, "the reproduction number": number}, states, settings.tol)
+        missed = list(_misses(r0, number, states, settings.tol))
     states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.doubts
     if missed:
+        names = dict.fromkeys(quantity.value.format(kind) for quantity, kind in missed)
         warnings.append(
-            f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
+            f"The tolerance {settings.tol:g} was not reached for {', '.join(names)}. "
             "Each value is shown with the error that was reached."
         )
     if number.value == np.inf:
@@ -122,9 +138,7 @@ def _attempt(
         warnings.append(
             "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."
         )
-    converged = not (
-        missed or found.doubts or any(spectrum.doubt and "reproduction" not in spectrum.doubt for spectrum in spectra)
-    )
+    converged = counted and not (missed or found.doubts)
     free = found.equilibria[0].fine
     profile = AgeFunction(free.system.mesh, free.field.sum(axis=1) * free.system.profile / free.total)
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}

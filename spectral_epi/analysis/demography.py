@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 from ..base.errors import ModelError, located
 from ..base.estimate import Estimate
-from ..base.text import spectrum_rows, table
+from ..base.text import table
 from ..base.threads import one_blas_thread
-from ..model.model import Force, Model, Vital
+from ..model.model import Model, require_model
+from ..model.parts import Force, Vital
 from ..solver.discretization import Settings
 from ..solver.stability import stability
 from ..solver.states import disease_free_state
 from ..solver.threshold import thresholds
-from .analyze import require_model
 from .conversion import growth_rate_of, spectrum_of
 from .result import Spectrum
+from .summary import spectrum_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,10 @@ from age_operators.structured.solve import resolvent
 
 from ..base import limits
 from ..base.errors import ModelError
+from ..solver.backends import export_matrices
+from ..solver.equilibrium import Equilibrium
+from ..solver.fixed import MeshChoice, resolving_edges, state_on
+from ..solver.stability import Stability
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +95,26 @@ class Generator:
 
     def export(self, path: Any, format: str | None = None, bordered: bool = False) -> list[Any]:
         """Write the matrix as "matrix-market" (.mtx) or "petsc" binary, and return the paths written."""
-        from ..solver.backends import export_matrices
-
         return export_matrices(self.bordered() if bordered else (self.to_sparse(),), path, format)
 
     def __repr__(self) -> str:
         return f"<Generator on {', '.join(self.compartments)}: {self._operator.size} unknowns>"
+
+
+def generator_of(
+    equilibrium: Equilibrium, stability: Stability, panels: Any, degree: int | None, method: str | None
+) -> Generator:
+    discretization, edges = equilibrium.discretization, resolving_edges(equilibrium, stability)
+    if panels is None and degree is None and method is None:
+        snapshot = stability.chosen or equilibrium.on(edges, "rough")
+    else:
+        snapshot = state_on(
+            equilibrium,
+            MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
+        )
+    names = tuple(discretization.problem.model.compartments[i] for i in equilibrium.kept)
+    return Generator(names, snapshot.generator(equilibrium.implicit, equilibrium.deflation))
+
+
+def operator_of(generator: Generator) -> StructuredOperator:
+    return generator._operator  # noqa: SLF001

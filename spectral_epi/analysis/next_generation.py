@@ -18,13 +18,12 @@ from ..base.errors import ModelError, located, suggest
 from ..base.estimate import Estimate
 from ..base.functions import AgeFunction
 from ..base.threads import one_blas_thread
-from ..model.model import Model
+from ..model.model import Model, require_model
 from ..model.rates import finite_number
 from ..solver.discretization import MAX_NODES, SIZES, Settings
 from ..solver.meshing import fastest_rate, graded
 from ..solver.perron import Perron, resolved_perron
 from ..solver.threshold import Generations, Threshold, generations, thresholds
-from .analyze import require_model
 from .arguments import interval
 
 

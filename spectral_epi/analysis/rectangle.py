@@ -16,7 +16,7 @@ from ..solver.modes import Loop, Root, converge_root, loops_of
 from ..solver.stability import floor_of
 from .arguments import interval
 from .conversion import eigenvalue_of
-from .result import Eigenvalue, State
+from .result import Eigenvalue, State, equilibrium_of
 
 _MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it is heard
 
@@ -75,7 +75,7 @@ def eigenvalues_in(state: State, real: Any, imag: Any) -> Rectangle:
     real, imag = interval(real, "real"), interval(imag, "imag")
     heights = max(imag[0], -imag[1], 0.0), max(abs(imag[0]), abs(imag[1]))
     with one_blas_thread():
-        found = [_roots_of(loop, real, heights) for loop in loops_of(state._solved()[0])]
+        found = [_roots_of(loop, real, heights) for loop in loops_of(equilibrium_of(state))]
 
     def copies(z: complex) -> int:
         return sum(real[0] <= w.real <= real[1] and imag[0] <= w.imag <= imag[1] for w in {z, z.conjugate()})

@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..base.errors import ModelError
 from ..base.estimate import Estimate, supported
 from ..base.functions import AgeFunction
+from ..base.text import table
 from ..model.model import Model
-
-if TYPE_CHECKING:
-    from ..solver.equilibrium import Equilibrium
-    from ..solver.stability import Stability
-    from .generator import Generator
+from ..solver.equilibrium import Equilibrium
+from ..solver.modes import characteristic
+from ..solver.stability import Stability
+from . import age_plots, spectrum_plot
+from .documents import analysis_document
+from .generator import Generator, generator_of
+from .summary import analysis_html, analysis_text, spectrum_rows, state_html, state_text
+from .tables import write_tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +77,9 @@ class Spectrum:
         return self.eigenvalues[0] if self.eigenvalues else None
 
     def plot(self, ax: Any = None) -> Any:
-        from .. import plots
-
-        return plots.spectrum(self, ax=ax)
+        return spectrum_plot.spectrum(self, ax=ax)
 
     def __repr__(self) -> str:
-        from ..base.text import spectrum_rows, table
-
         return table(spectrum_rows(self))
 
 
@@ -102,37 +102,38 @@ class State:
     _equilibrium: Equilibrium | None = field(default=None, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
 
-    def _solved(self) -> tuple[Equilibrium, Stability]:
-        if self._equilibrium is None or self._stability is None:
-            raise ModelError("this state was loaded from a file. Run analyze on its model to compute more from it.")
-        return self._equilibrium, self._stability
-
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""
-        from ..solver.fixed import generator_of
-
-        return generator_of(*self._solved(), panels, degree, method)
+        return generator_of(equilibrium_of(self), stability_of(self), panels, degree, method)
 
     def characteristic(self, z: complex) -> complex:
         """det(I - K(z)), whose zeros are the eigenvalues."""
-        from ..solver.modes import characteristic
-
-        return characteristic(self._solved()[0], complex(z))
+        return characteristic(equilibrium_of(self), complex(z))
 
     def plot(self, ax: Any = None) -> Any:
-        from .. import plots
-
-        return plots.profiles(self, ax=ax)
+        return age_plots.profiles(self, ax=ax)
 
     def __repr__(self) -> str:
-        from ..base.text import state_text
-
         return state_text(self)
 
     def _repr_html_(self) -> str:
-        from ..base.notebook import state_html
-
         return state_html(self)
+
+
+def is_solved(state: State) -> bool:
+    """Whether more can be computed from a state, which is not so if it was loaded from a file."""
+    return state._equilibrium is not None  # noqa: SLF001
+
+
+def stability_of(state: State) -> Stability:
+    if not is_solved(state):
+        raise ModelError("this state was loaded from a file. Run analyze on its model to compute more from it.")
+    return state._stability  # type: ignore[return-value]  # noqa: SLF001
+
+
+def equilibrium_of(state: State) -> Equilibrium:
+    stability_of(state)
+    return state._equilibrium  # type: ignore[return-value]  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,34 +164,26 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi analyze --json` prints."""
-        from ..base.documents import analysis_document
-
         return analysis_document(self)
 
     def save(self, path: Any) -> None:
         """Write the whole result as versioned JSON, which `load_analysis` reads."""
-        from ..report.storage import save_analysis
+        from ..report.storage import save_analysis  # the one import upwards
 
         save_analysis(self, path)
 
     def to_csv(self, folder: Any) -> list[Any]:
         """Write the states, eigenvalues and age profiles as CSV files, and return their paths."""
-        from .tables import write_tables
-
         return write_tables(self, folder)
 
     def report(self, path: Any) -> None:
         """Write one self-contained HTML page."""
-        from ..report.page import write_report
+        from ..report.page import write_report  # the one import upwards
 
         write_report(self, path)
 
     def __repr__(self) -> str:
-        from ..base.text import analysis_text
-
         return analysis_text(self)
 
     def _repr_html_(self) -> str:
-        from ..base.notebook import analysis_html
-
         return analysis_html(self)

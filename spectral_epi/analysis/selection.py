@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numbers import Integral
 
-from ..base.errors import ModelError
+from ..base.errors import ModelError, require_type
 from .result import Analysis, State
 
 
@@ -22,7 +22,4 @@ def chosen_state(analysis: Analysis, state: int | str | None) -> State:
 
 
 def require_state(state: object) -> None:
-    if not isinstance(state, State):
-        raise ModelError(
-            f"expected a State, but got a {type(state).__name__}. Take one from analyze(model).states.", "state"
-        )
+    require_type(state, (State,), "Take one from analyze(model).states.", "state")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.errors import ModelError
 from ..base.style import PALETTE, axes
-from .result import Eigenvalue, Spectrum, State
+
+if TYPE_CHECKING:
+    from .result import Eigenvalue, Spectrum, State
 
 
 def _pairs(eigenvalues: list[Eigenvalue]) -> tuple[np.ndarray, np.ndarray]:
@@ -35,9 +36,7 @@ def _mark(ax: Any, spectrum: Spectrum) -> None:
 
 def spectrum(spectrum: Spectrum | State, ax: Any = None) -> Any:
     """The eigenvalues, with the region in which they are all counted, the epidemic cycle and any essential spectrum."""
-    spectrum = spectrum.spectrum if isinstance(spectrum, State) else spectrum
-    if not isinstance(spectrum, Spectrum):
-        raise ModelError(f"expected a Spectrum, but got a {type(spectrum).__name__}. Take one from state.spectrum.")
+    spectrum = spectrum.spectrum if hasattr(spectrum, "spectrum") else spectrum
     ax = axes(ax)
     real, imaginary = _pairs([*spectrum.eigenvalues, *filter(None, [spectrum.cycle])])
     edge = spectrum.essential_edge.value if spectrum.essential_edge else -math.inf

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.files import PathLike, csv_text, require_writable, write_atomically
-from .result import Analysis
+
+if TYPE_CHECKING:
+    from .result import Analysis
 
 Rows = list[list[Any]]
 _OWN_COLUMNS = 3  # the first headings of each file are the same for every model, and mark it as one of these

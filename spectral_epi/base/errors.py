@@ -34,6 +34,14 @@ def located(key: str | None = None, file: str | None = None) -> Iterator[None]:
         raise ModelError(error.problem, path or None, error.file or file) from None
 
 
+def require_type(value: object, kinds: tuple[type, ...], mend: str, key: str | None = None) -> None:
+    if not isinstance(value, kinds):
+        wanted, given = (
+            f"{'an' if name[0] in 'AEIOUaeio' else 'a'} {name}" for name in (kinds[0].__name__, type(value).__name__)
+        )
+        raise ModelError(f"expected {wanted}, but got {given}. {mend}", key)
+
+
 def suggest(name: object, choices: Iterable[object]) -> str:
     """A sentence that offers the nearest of `choices`, or lists them."""
     names = [str(choice) for choice in choices]

@@ -7,15 +7,12 @@ import io
 import os
 import re
 import stat
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from .errors import ModelError
-
-if TYPE_CHECKING:
-    from ..model.model import Model
 
 PathLike = str | os.PathLike[str]
 
@@ -24,12 +21,21 @@ _START_OF_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@\uff0d\uff1d\
 _inputs: set[Path] = set()
 
 
+class ReadFromFiles(Protocol):
+    """A model, with the file that it came from and the checksums of the files that that one names."""
+
+    @property
+    def file(self) -> str | None: ...
+    @property
+    def checksums(self) -> Mapping[str, str]: ...
+
+
 def protect_input(path: PathLike) -> None:
     """Keep this process from overwriting a file. A model built in Python does not know where its tables came from."""
     _inputs.add(Path(os.path.realpath(path)))
 
 
-def _is_input(path: Path, model: Model | None) -> bool:
+def _is_input(path: Path, model: ReadFromFiles | None) -> bool:
     inputs = list(_inputs)
     if model and model.file:  # it may have been read by another process
         inputs += [Path(model.file).parent / name.replace("\\", "/") for name in model.checksums]
@@ -40,7 +46,7 @@ def _is_input(path: Path, model: Model | None) -> bool:
     return False
 
 
-def require_writable(path: PathLike, model: Model | None = None) -> Path:
+def require_writable(path: PathLike, model: ReadFromFiles | None = None) -> Path:
     """Refuse, before any work is done, a path that cannot be written or that is a model file or a table in use."""
     path = Path(path)
     if path.is_dir():
@@ -67,7 +73,7 @@ def _copy_permissions(source: Path, target: Path) -> None:
         target.chmod(stat.S_IMODE(old.st_mode))
 
 
-def write_atomically(path: PathLike, content: str | bytes, model: Model | None = None) -> Path:
+def write_atomically(path: PathLike, content: str | bytes, model: ReadFromFiles | None = None) -> Path:
     """Every output goes through here. A file that is replaced keeps its permissions."""
     path = require_writable(path, model)
     data = content.encode("utf-8") if isinstance(content, str) else content

@@ -50,3 +50,8 @@ class AgeFunction:
 
     def __repr__(self) -> str:
         return f"<function of age on [0, {self._mesh.edges[-1]:g}]>"
+
+
+def samples_of(function: AgeFunction) -> tuple[Mesh, Array]:
+    """Its mesh, and its values (panel, node)."""
+    return function._mesh, function._values  # noqa: SLF001

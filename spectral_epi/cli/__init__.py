@@ -11,6 +11,8 @@ from collections.abc import Sequence
 
 from ..base.errors import AccuracyError, ModelError
 from ..base.symbols import spell_unencodable
+from ..base.text import printable
+from ..base.version import __version__
 
 COMMANDS = {
     "analyze": "growth rate, R0, every steady state and its stability",
@@ -48,8 +50,6 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
             command.set_defaults(run=module.run)
     arguments = parser.parse_args(words)
     if arguments.version:
-        from .. import __version__
-
         print(f"spectral-epi {__version__}")
         parser.exit()
     if not arguments.command:
@@ -69,8 +69,6 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments = _parse(list(sys.argv[1:] if words is None else words))
         return 0 if arguments.run(arguments) else INACCURATE
     except (ModelError, AccuracyError, OSError, MemoryError) as error:
-        from ..base.text import printable
-
         print(f"spectral-epi: {printable(str(error) or 'out of memory. Use a coarser mesh.')}", file=sys.stderr)
         return INACCURATE if isinstance(error, AccuracyError) else BAD_INPUT
     except KeyboardInterrupt:

@@ -7,11 +7,12 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
+from ..base.documents import dumps
 from ..base.errors import ModelError, suggest
+from ..base.files import require_writable
+from ..base.style import require_figure_path, save_figure
 
 if TYPE_CHECKING:
-    from ..features.continuation.result import Diagram
-    from ..features.simulation.result import Simulation
     from ..model.model import Model
 
 
@@ -71,8 +72,6 @@ def load_model(arguments: argparse.Namespace) -> Model:
 
 def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
     """Print the document if --json was given, and else the text."""
-    from ..base.documents import dumps
-
     try:
         print(dumps(document) if arguments.json else text, flush=True)
     except BrokenPipeError:  # the reader has had enough, as `head` does; files that were asked for are still written
@@ -81,19 +80,14 @@ def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
 
 def require_outputs(arguments: argparse.Namespace, model: Model) -> None:
     """Refuse a bad --csv or --plot before any work is done."""
-    from ..base.files import require_writable
-    from ..base.style import require_figure_path
-
     if arguments.csv:
         require_writable(arguments.csv, model)
     if arguments.plot:
         require_figure_path(arguments.plot)
 
 
-def deliver(arguments: argparse.Namespace, result: Diagram | Simulation) -> bool:
+def deliver(arguments: argparse.Namespace, result: Any) -> bool:
     """Print a long run's result and write its --csv and --plot, and only then pass on an interruption."""
-    from ..base.style import save_figure
-
     emit(arguments, result.to_dict(), result)
     if arguments.csv:
         result.to_csv(arguments.csv)

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import argparse
 
+from ..base.style import require_figure_path, save_figure
 from .common import add_model_arguments, emit, load_model
 
 _METHODS = ("chebyshev", "galerkin")
@@ -21,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..base.style import require_figure_path, save_figure
     from ..features.diagnostics.convergence import convergence
 
     model = load_model(arguments)

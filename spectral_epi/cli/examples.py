@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..base.errors import ModelError
 from ..base.files import write_atomically
+from ..base.text import table
 from .common import emit
 
 
@@ -15,7 +16,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..base.text import table
     from ..model.catalogue import example_names, example_path
 
     if arguments.name is None:

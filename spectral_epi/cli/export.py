@@ -2,16 +2,13 @@ from __future__ import annotations
 
 import argparse
 
-from ..base.files import csv_text, require_writable
 from .common import add_mesh_arguments, add_model_arguments, emit, load_model
-
-_NODES = ".nodes.csv"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     parser.add_argument(
-        "--output", required=True, metavar="FILE.mtx", help=f"the matrix; its nodes and weights go to FILE{_NODES}"
+        "--output", required=True, metavar="FILE.mtx", help="the matrix; its nodes and weights go to FILE.nodes.csv"
     )
     parser.add_argument(
         "--format",
@@ -24,49 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..analysis.analyze import analyze
-    from ..analysis.selection import chosen_state
-    from ..base.documents import FORMAT, eigenvalue_document
-    from ..base.text import table
-    from ..solver.backends import companion, export_format, export_matrices
+    from ..analysis.export import export
 
-    model = load_model(arguments)
-    path = require_writable(arguments.output, model)
-    require_writable(companion(path, _NODES), model)
-    format = export_format(path, arguments.format)
-    analysis = analyze(model, tol=arguments.tol, method=arguments.method)
-    state = chosen_state(analysis, arguments.state)
-    generator = state.generator(panels=arguments.panels, degree=arguments.degree)
-    matrices = generator.bordered() if arguments.bordered else (generator.to_sparse(),)
-    columns = {
-        "index": range(generator.shape[0]),
-        "compartment": [generator.compartments[k] for k in generator.component],
-        "age": generator.nodes.tolist(),
-        "weight": generator.weights.tolist(),
-        "stable_profile": state._solved()[0].discretization.problem.host.profile(generator.nodes).tolist(),
-    }
-    nodes = csv_text([list(columns), *zip(*columns.values(), strict=True)])
-    files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]
-    size, dominant = matrices[0].shape[0], state.spectrum.dominant
-    document = {
-        "format": FORMAT,
-        "state": state.kind,
-        "compartments": generator.compartments,
-        "unknowns": generator.shape[0],
-        "rows": size,
-        "nonzeros": int(matrices[0].nnz),
-        "matrix_format": format,
-        "files": files,
-        "dominant": dominant and eigenvalue_document(dominant),
-        "warnings": analysis.warnings,
-    }
-    rows = [
-        ("state", state.kind),
-        ("compartments", ", ".join(generator.compartments)),
-        ("matrix", f"{size} x {size}, with {matrices[0].nnz} entries ({format})"),
-        ("the model's dominant eigenvalue", dominant or "none"),
-        ("written", ", ".join(files)),
-        *(("warning", warning) for warning in analysis.warnings),
-    ]
-    emit(arguments, document, table(rows))
-    return analysis.converged
+    names = ("format", "state", "bordered", "panels", "degree", "tol", "method")
+    result = export(load_model(arguments), arguments.output, **{name: getattr(arguments, name) for name in names})
+    emit(arguments, result.document, result.text)
+    return result.converged

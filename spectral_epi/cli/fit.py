@@ -5,6 +5,8 @@ import math
 import os
 
 from ..base.errors import ModelError
+from ..base.files import require_writable
+from ..base.style import require_figure_path, save_figure
 from .common import add_model_arguments, assignment, emit, load_model, number
 
 _COLUMNS = {
@@ -55,8 +57,6 @@ def _parameter(text: str) -> tuple[str, tuple[float, float] | None]:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..base.files import require_writable
-    from ..base.style import require_figure_path, save_figure
     from ..features.serology.fit import fit
     from ..readers import read_serology
 

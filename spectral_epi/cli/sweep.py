@@ -5,6 +5,8 @@ import sys
 from contextlib import nullcontext
 
 from ..base.errors import ModelError
+from ..base.files import require_writable
+from ..base.style import require_figure_path, save_figure
 from .common import add_model_arguments, assignment, emit, load_model, number
 
 _FORMS = "Write LO:HI:COUNT, LO:HI:COUNT:log, or values with commas between them."
@@ -57,8 +59,6 @@ def _grid(texts: list[str]) -> dict[str, list[float]]:
 
 
 def run(arguments: argparse.Namespace) -> bool:
-    from ..base.files import require_writable
-    from ..base.style import require_figure_path, save_figure
     from ..features.sweep.cluster import dask_client
     from ..features.sweep.points import read_points
     from ..features.sweep.sweep import sweep

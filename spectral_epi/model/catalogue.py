@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ..base.errors import ModelError, suggest
-
-if TYPE_CHECKING:
-    from .model import Model
+from .model import Model
+from .modelfile import load
 
 _FOLDER = Path(__file__).parent / "bundled"
 
@@ -26,6 +24,4 @@ def example_path(name: str) -> Path:
 
 def example(name: str) -> Model:
     """A bundled model."""
-    from .modelfile import load
-
     return load(example_path(name))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from ..base import limits
 from ..base.errors import ModelError, located, suggest
 from .compiled import Compiled, CompiledForce, Demography, Term
 from .mixing import choice, compile_kernel
-from .model import Force, Model, Population, Vital
 from .parser import RESERVED
+from .parts import Force, Population, Vital
 from .rates import as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .tree import Node, constant, variable
+
+if TYPE_CHECKING:
+    from .model import Model
 
 
 def _table(value: Any) -> Mapping[str, Any]:

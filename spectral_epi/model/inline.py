@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .mixing import BandMatrix
-from .model import Contacts, Force, Model, Population, Vital
+from .model import Model, compiled_of
+from .parts import Contacts, Force, Population, Vital
 from .rates import Function, Steps, is_number, steps_of_table
 
 
@@ -89,7 +90,7 @@ def inlined(model: Model) -> dict[str, Any]:
         "file": model.file and str(model.file),
         "checksums": dict(model.checksums),
         **{key: _plain(getattr(model, key)) for key in keys},
-        "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in model._compiled.forces},
+        "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
     }
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
-from .model import Contacts, Force
+from ..readers import read_contacts
+from .parts import Contacts, Force
 from .rates import (
     Steps,
     as_list,
@@ -83,8 +84,6 @@ def _band_ages(ages: Any, count: int) -> np.ndarray:
 def _labelled(values: Any) -> tuple[Any, Any]:
     """The numbers of a matrix and the ages of its labels, if it has any."""
     if hasattr(values, "columns") or isinstance(values, str) or hasattr(values, "__fspath__"):
-        from ..readers import read_contacts
-
         values = read_contacts(values)
     return (values.values, values.ages) if hasattr(values, "ages") else (values, None)
 

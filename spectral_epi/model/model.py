@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
-from ..base.errors import ModelError, located, suggest
+from ..base.errors import ModelError, located, require_type, suggest
+from .compiled import Compiled
+from .compiler import compile_model
+from .parts import Force, Population, Vital
 from .rates import Rate, finite_number
-
-if TYPE_CHECKING:
-    from .compiled import Compiled
 
 
 class FrozenDict(dict[str, Any]):
@@ -24,49 +24,6 @@ class FrozenDict(dict[str, Any]):
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
         return FrozenDict, (dict(self),)
-
-
-@dataclass(frozen=True, eq=False)
-class Population:
-    """The host: stable if it has `fertility` (one sex), and otherwise stationary with `births` a year."""
-
-    max_age: float
-    mortality: Rate | None = None
-    survival: Rate | None = None
-    fertility: Rate | None = None
-    births: float | str | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Vital:
-    """One compartment's own fertility, and its mortality above the population's."""
-
-    fertility: Rate | None = None
-    excess_mortality: Rate | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Contacts:
-    """A contact matrix: `values`, or a weighted sum of `settings`, each a name: (weight, matrix)."""
-
-    values: Any = None
-    ages: Any = None
-    participants: str | None = None
-    per: str | None = None
-    reciprocal: bool = False
-    settings: Mapping[str, tuple[float | str, Any]] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Force:
-    """foi(a) = scale * integral of kernel(a, b) * source(b) db. Give `kernel` or `contacts`, and `scale` or `r0`."""
-
-    source: str | Mapping[str, Rate]
-    kernel: Rate | None = None
-    contacts: Contacts | None = None
-    scale: float | str | None = None
-    r0: float | str | None = None
-    incidence: str = "frequency"
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +46,6 @@ class Model:
     _compiled: Compiled = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        from .compiler import compile_model
-
         with located(file=self.file):
             object.__setattr__(self, "_compiled", compile_model(self))
         for name in ("forces", "flows", "births", "vital", "functions", "checksums"):
@@ -117,6 +72,14 @@ class Model:
         return model
 
 
+def compiled_of(model: Model) -> Compiled:
+    return model._compiled  # noqa: SLF001
+
+
+def require_model(model: object) -> None:
+    require_type(model, (Model,), "Make one with load(path) or example(name).")
+
+
 def require_parameter(model: Model, name: str) -> float:
     """The value of a parameter that must exist."""
     if name not in model.parameters:
@@ -127,7 +90,7 @@ def require_parameter(model: Model, name: str) -> float:
 def require_effective(model: Model, name: str) -> float:
     """The value of a parameter that is to be varied, and so must be used."""
     value = require_parameter(model, name)
-    if name not in model._compiled.names:
+    if name not in compiled_of(model).names:
         raise ModelError(
             f"no rate uses {name!r}, so varying it changes nothing. Use it in one.", "parameters", model.file
         )
@@ -136,5 +99,5 @@ def require_effective(model: Model, name: str) -> float:
 
 def without_controls(model: Model) -> Model:
     """The model whose reproduction number is R0: the same object if no control is in force."""
-    changed = {name: value for name, value in model._compiled.controls.items() if model.parameters[name] != value}
+    changed = {name: value for name, value in compiled_of(model).controls.items() if model.parameters[name] != value}
     return model.with_parameters(changed) if changed else model

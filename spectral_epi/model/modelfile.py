@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import ModelError, located
-from .model import Contacts, Force, Model, Population, Vital
+from ..readers import read_contacts, read_fertility, read_mortality, read_rate, read_text
+from .model import Model
+from .parts import Contacts, Force, Population, Vital
 from .rates import Steps, check_keys, compile_number, describe, misplaced, steps_of_table
 from .tree import evaluate, variable
 
@@ -43,8 +45,6 @@ class _Loader:
         return path
 
     def hazard(self, table: Mapping[str, Any], options: dict[str, Any], default_kind: str | None) -> Steps:
-        from ..readers import read_mortality
-
         kind, scale = table.get("kind", default_kind), table.get("scale", 1.0)
         with located("scale"):
             tree = compile_number(scale, self.names)
@@ -57,8 +57,6 @@ class _Loader:
     def rate(self, key: str, spec: Any, role: str = "rate") -> Any:
         if not isinstance(spec, Mapping) or not ({"file", *_SELECTORS} & set(spec)):
             return spec
-        from ..readers import read_fertility, read_rate
-
         with located(key):
             deaths = role in ("mortality", "survival")
             check_keys(spec, ("file", *_SELECTORS, "scale", *(["kind"] if deaths else [])), ["file"])
@@ -92,8 +90,6 @@ class _Loader:
             return table.get("values")
         if "values" in table:
             raise ModelError("give file or values, not both.")
-        from ..readers import read_contacts
-
         return read_contacts(self.path(table), **{name: table[name] for name in _MATRIX_SELECTORS if name in table})
 
     def contacts(self, table: Any) -> Contacts:
@@ -168,8 +164,6 @@ def from_document(
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file. Its format is described in docs/model-files.md."""
-    from ..readers import read_text
-
     path = Path(path)
     text = read_text(path)
     try:

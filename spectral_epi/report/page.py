@@ -13,15 +13,17 @@ from html import escape
 from importlib.metadata import version
 from typing import Any
 
-from .. import __version__
 from ..analysis import age_plots
 from ..analysis.checks.check import check
+from ..analysis.kernel_plot import kernel
 from ..analysis.result import Analysis, State
 from ..analysis.spectrum_plot import spectrum
+from ..analysis.summary import analysis_rows, state_rows, state_title
 from ..base.errors import ModelError
 from ..base.files import PathLike, require_writable, write_atomically
 from ..base.notebook import table_html
-from ..base.text import Rows, analysis_rows, printable, state_rows, state_title
+from ..base.text import Rows, printable
+from ..base.version import __version__
 from ..model.inline import inlined
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -112,7 +114,7 @@ def _inputs(analysis: Analysis) -> str:
     try:
         rows = check(analysis.model).rows()
         figures = [
-            _figure(partial(age_plots.kernel, analysis, force=name), f"Kernel of {name}, with its scale.")
+            _figure(partial(kernel, analysis, force=name), f"Kernel of {name}, with its scale.")
             for name in analysis.model.forces
         ]
     except ModelError as error:  # a loaded model lacks its Python functions

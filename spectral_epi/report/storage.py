@@ -18,13 +18,13 @@ from numpy.polynomial import chebyshev
 from age_operators.mesh.elements import METHODS, element
 from age_operators.mesh.panels import Mesh
 
-from .. import __version__
 from ..analysis.result import Analysis, Eigenvalue, Spectrum, State
 from ..base.documents import plain
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.files import PathLike, require_writable, write_atomically
-from ..base.functions import AgeFunction
+from ..base.functions import AgeFunction, samples_of
+from ..base.version import __version__
 from ..model.inline import from_inlined, inlined
 from ..model.model import FrozenDict
 
@@ -55,7 +55,8 @@ class _Writer:
         self.meshes: dict[Mesh, int] = {}
 
     def function(self, function: AgeFunction) -> dict[str, Any]:
-        return {"mesh": self.meshes.setdefault(function._mesh, len(self.meshes)), "values": _written(function._values)}
+        mesh, values = samples_of(function)
+        return {"mesh": self.meshes.setdefault(mesh, len(self.meshes)), "values": _written(values)}
 
     def functions(self, functions: Mapping[str, AgeFunction]) -> dict[str, Any]:
         return {name: self.function(function) for name, function in functions.items()}

@@ -9,16 +9,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from age_operators.spectrum import slepc
 from age_operators.structured import exchange
+from age_operators.structured.operator import StructuredOperator
 
 from ..base.errors import AccuracyError, ModelError, suggest
 from ..base.files import PathLike, require_writable, write_atomically
-
-if TYPE_CHECKING:
-    from age_operators.structured.operator import StructuredOperator
 
 FORMATS: dict[str, Callable[[Any], bytes]] = {
     "matrix-market": exchange.matrix_market,

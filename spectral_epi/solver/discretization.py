@@ -16,6 +16,7 @@ from ..base import limits
 from ..base.errors import ModelError, located
 from ..model.mixing import choice
 from ..model.rates import is_number
+from .backends import require_slepc
 from .problem import Problem
 from .system import System
 
@@ -41,8 +42,6 @@ class Settings:
             choice(self.solver, ("scipy", "slepc"))
         whole_number(self.modes, "modes", 1, limits.MODES)
         if self.solver == "slepc":
-            from .backends import require_slepc
-
             require_slepc()
 
 

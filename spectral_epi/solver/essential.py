@@ -9,6 +9,7 @@ from age_operators.structured.graphs import components
 from age_operators.structured.operator import slowest_decay
 
 from ..base.estimate import Estimate
+from ..model.model import compiled_of
 from .equilibrium import Equilibrium
 from .host import Host
 from .system import add_flow
@@ -28,7 +29,7 @@ def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Esti
     host = problem.host
     if not host.unbounded:
         return None
-    survival = problem.model._compiled.demography.survival is not None
+    survival = compiled_of(problem.model).demography.survival is not None
     ages = host.end * np.array([0.5, 1.0, 2.0, 4.0, 8.0] if survival else [0.5, 1.0, 1e3, 1e6, 1e9])
     with np.errstate(all="ignore"):
         local = np.zeros((len(ages), problem.width, problem.width))

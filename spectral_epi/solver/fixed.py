@@ -11,7 +11,6 @@ from age_operators.mesh.elements import METHODS, element, size_for_degree
 from age_operators.mesh.panels import Mesh, merge
 from age_operators.spectrum.eigenpair import newton
 
-from ..analysis.generator import Generator
 from ..base import limits
 from ..base.errors import AccuracyError, ModelError, located
 from ..model.mixing import choice
@@ -95,21 +94,6 @@ def root_on(root: Root, snapshot: Snapshot) -> Root:
 
 def resolving_edges(equilibrium: Equilibrium, stability: Stability) -> np.ndarray:
     return stability.roots[0].mode.operator.mesh.edges if stability.roots else equilibrium.edges
-
-
-def generator_of(
-    equilibrium: Equilibrium, stability: Stability, panels: Any, degree: int | None, method: str | None
-) -> Generator:
-    discretization, edges = equilibrium.discretization, resolving_edges(equilibrium, stability)
-    if panels is None and degree is None and method is None:
-        snapshot = stability.chosen or equilibrium.on(edges, "rough")
-    else:
-        snapshot = state_on(
-            equilibrium,
-            MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
-        )
-    names = tuple(discretization.problem.model.compartments[i] for i in equilibrium.kept)
-    return Generator(names, snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 
 
 def stability_on(equilibrium: Equilibrium, stability: Stability, choice: MeshChoice) -> Stability:

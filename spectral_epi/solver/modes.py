@@ -15,6 +15,7 @@ from age_operators.structured.operator import Block, StructuredOperator, feedbac
 from age_operators.structured.solve import shifted
 from age_operators.structured.transfer import transfer_from_maps
 
+from .backends import slepc_eigenvalue
 from .discretization import Level
 from .equilibrium import Equilibrium
 from .meshing import fastest_rate, graded
@@ -115,8 +116,6 @@ def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
             break
         edges = finer
     if discretization.settings.solver == "slepc":
-        from .backends import slepc_eigenvalue
-
         value = slepc_eigenvalue(fine, z, trust)
         z, error = value, error + abs(value - z)
     return Root(z, error, float(drift), loop, mode)

@@ -11,6 +11,7 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
 
+from ..model.model import compiled_of
 from .discretization import SIZES, Discretization, Level
 from .meshing import fastest_rate, graded
 from .problem import Problem, bind, uncontrolled
@@ -47,7 +48,7 @@ class Neighbours:
             return problem.scales
         baseline = uncontrolled(problem)
         model = baseline.model
-        key = tuple(value for name, value in model.parameters.items() if name in model._compiled.names_besides_r0)
+        key = tuple(value for name, value in model.parameters.items() if name in compiled_of(model).names_besides_r0)
         if key not in self._transfers:
             self._transfers[key] = baseline, generations(self._system(baseline, baseline.scales)).transfer
         factors = calibrated(*self._transfers[key], [force.r0 for force in baseline.forces])

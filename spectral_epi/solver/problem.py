@@ -16,7 +16,7 @@ from age_operators.mesh.panels import merge, split
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..model.compiled import Term
-from ..model.model import Model, without_controls
+from ..model.model import Model, compiled_of, without_controls
 from ..model.tree import differentiate
 from .host import Host, host_of
 from .kernels import factored_kernel
@@ -64,12 +64,12 @@ class Problem:
 
     @property
     def infected(self) -> Array:
-        return self.model._compiled.infected
+        return compiled_of(self.model).infected
 
     @property
     def conserved(self) -> bool:
         """Whether the epidemic leaves the host's age profile alone."""
-        return not self.model._compiled.vital
+        return not compiled_of(self.model).vital
 
     @property
     def rank(self) -> int:
@@ -200,7 +200,7 @@ def _check_infections(problem: Problem) -> None:
 
 def bind(model: Model, effort: int = 0) -> Problem:
     """`effort` lengthens the cut-off of unbounded ages, and refines kernels whose rank is not low."""
-    compiled, parameters = model._compiled, model.parameters
+    compiled, parameters = compiled_of(model), model.parameters
     with located(file=model.file):
         host = host_of(compiled.demography, parameters, effort)
 

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi import Force, Model, Population, Vital, models
+from spectral_epi import Model, models
+from spectral_epi.model.parts import Force, Population, Vital
 from tests.oracles import covers, ode_state, sir_closed_form
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi import Contacts, Steps, models
+from spectral_epi import Steps, models
+from spectral_epi.model.parts import Contacts
 
 
 def random_sir(seed, time=1.0, separable=False, split=False):

@@ -5,6 +5,7 @@ import spectral_epi as epi
 from age_operators.spectrum import rightmost
 from age_operators.spectrum.tail import TailBound
 from spectral_epi import Steps, models
+from spectral_epi.analysis.result import equilibrium_of
 from spectral_epi.solver.modes import loops_of
 
 
@@ -130,7 +131,7 @@ def test_waning_immunity_is_counted_although_its_first_eigenvalue_is_deep_in_a_c
 @pytest.mark.parametrize("line", [-0.15, 0.02])
 def test_the_bound_that_closes_the_contour_holds(name, line):
     """Against the transfer matrix itself, on a mesh that resolves every height tried."""
-    counter = loops_of(epi.analyze(epi.example(name)).endemic[0]._equilibrium)[0].counter
+    counter = loops_of(equilibrium_of(epi.analyze(epi.example(name)).endemic[0]))[0].counter
     heights = np.geomspace(0.5, 30, 150)
     frozen, bound = TailBound(counter.base).sample(line, heights)
     transfer = counter.function(line, 60).transfer(line + 1j * heights)

@@ -7,8 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from validation.papers import __main__ as command
-from validation.papers import sir_threshold
+from validation.papers import __main__ as command, sir_threshold
 from validation.papers.comparison import Row
 from validation.papers.quadrature import Rule
 

@@ -14,6 +14,7 @@ import numpy as np
 
 import spectral_epi as epi
 from age_operators.spectrum.eigenpair import newton
+from spectral_epi.analysis.generator import operator_of
 from spectral_epi.base.text import table
 from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.solver.discretization import Settings
@@ -50,7 +51,7 @@ def whole_analysis(model: epi.Model, budget: float) -> Iterator[Row]:
         f"{-np.log10(agreement):.1f} digits; SuperLU's memory is not traced",
         "",
     )
-    single = cost(lambda: newton(smallest.matrix._operator, shift, 3e-9, 0.2))
+    single = cost(lambda: newton(operator_of(smallest.matrix), shift, 3e-9, 0.2))
     yield _row(
         "one eigenvalue, same shift and mesh",
         single,

@@ -14,6 +14,7 @@ from age_operators.arrays import Array, Function
 from age_operators.mesh.elements import Element, element
 from age_operators.mesh.lowrank import Factor
 from age_operators.mesh.panels import Mesh, grade, split
+from spectral_epi.analysis.result import equilibrium_of, stability_of
 from spectral_epi.solver.fixed import generations_on, root_on, state_on
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.steady import converge
@@ -39,7 +40,7 @@ class Trial:
 
 def trial(state: epi.State, mesh: Mesh) -> Trial:
     """How accurate the model is on a mesh. The eigenvalue is followed by Newton's method, to spare a dense solve."""
-    equilibrium, stability = state._solved()
+    equilibrium, stability = equilibrium_of(state), stability_of(state)
     snapshot: Snapshot = state_on(equilibrium, mesh)
     root, discretization = stability.roots[0], equilibrium.discretization
     error = root_on(root, snapshot).drift / abs(root.value)
@@ -51,7 +52,7 @@ def trial(state: epi.State, mesh: Mesh) -> Trial:
 
 def smallest_collocation(state: epi.State) -> Trial:
     """Of meshes through the breakpoints, graded after each jump and of one degree, the smallest that is accurate."""
-    problem = state._solved()[0].discretization.problem
+    problem = equilibrium_of(state).problem
     gradings, widths = (list[float](), [0.15], [0.3], [0.6], [0.1, 0.6]), (np.inf, 5.0, 2.5)
     meshes = []
     for offsets, width, degree in itertools.product(gradings, widths, range(6, 41, 2)):
@@ -114,7 +115,7 @@ def within(budget: float, state: epi.State, family: str) -> tuple[Trial, Cost]:
 
     The eigenvalue is the rightmost that QR finds, as it would be for a user.
     """
-    equilibrium, stability = state._solved()
+    equilibrium, stability = equilibrium_of(state), stability_of(state)
     discretization, truth = equilibrium.discretization, stability.roots[0].value
     problem, size = _across_bands(discretization.problem), 400
     for _ in range(2):  # the first run measures the machine, and the second aims just inside the budget

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..spectrum.eigenpair import Mode
 from ..structured.operator import StructuredOperator
 from ..structured.solve import resolvent
 
@@ -77,9 +76,9 @@ class Space:
         return self._without_total(self._inverse_root * self._gram_power(field, -0.5))
 
 
-def projector_norm(mode: Mode, space: Space) -> float:
-    """The L2 norm of the spectral projector of a simple eigenvalue, which is its condition number."""
-    right, left = mode.field / np.abs(mode.field).max(), mode.adjoint / np.abs(mode.adjoint).max()
+def projector_norm(right: Array, left: Array, space: Space) -> float:
+    """The L2 norm of the spectral projector of a simple eigenvalue with these eigenvectors: its condition number."""
+    right, left = right / np.abs(right).max(), left / np.abs(left).max()
     lengths = np.linalg.norm(space.to_euclidean(right)) * np.linalg.norm(space.from_euclidean_transposed(left))
     return float(lengths / np.abs((left * right).sum()))
 

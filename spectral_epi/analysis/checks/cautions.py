@@ -10,7 +10,8 @@ from .plausibility import implausible
 from .slips import slips
 
 
-def cautions(problem: Problem) -> list[str]:
+def cautions(problem: Problem, verdicts: bool = True) -> list[str]:
+    """`verdicts` is whether the result has any, so that a warning about them belongs to it."""
     course = course_of(problem)
     found = slips(problem) + implausible(problem, course) + miscalibrated(problem, course)
     for rate in problem.rates:
@@ -18,7 +19,7 @@ def cautions(problem: Problem) -> list[str]:
             more = f" and {len(rate.undeclared) - 8} more" * (len(rate.undeclared) > 8)
             found.append(f"{rate.term.key} has a jump or kink that it did not declare, located at age {ages}{more}.")
     host = problem.host
-    if problem.conserved and host.fertility and host.growth_rate <= host.growth_error:
+    if verdicts and problem.conserved and host.fertility and host.growth_rate <= host.growth_error:
         found.append(
             "The host does not grow. The verdicts hold for a host at its stable age profile; that they carry over to "
             "other age profiles (the stability principle) is proved only for a growing host."

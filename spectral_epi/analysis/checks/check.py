@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.model.model import FrozenDict, Model, compiled_of, require_model
 from spectral_epi.solver.problem import bind
 
-from ..analyze import require_model
 from .cautions import cautions
 from .implied import course_of, life_of, mixing_of
 from .result import Check
@@ -32,7 +31,9 @@ def check(model: Model) -> Check:
             None if host.fertility else host.births * host.size,
             course.infectious_period,
             course.latent_period,
-            FrozenDict({force.name: mixing_of(problem, force, model.parameters) for force in model._compiled.forces}),
+            FrozenDict(
+                {force.name: mixing_of(problem, force, model.parameters) for force in compiled_of(model).forces}
+            ),
             tuple(cautions(problem)),
             life.expectancy.value < 150,
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from spectral_epi.model.mixing import BandMatrix
-from spectral_epi.model.model import Model, without_controls
+from spectral_epi.model.model import Model, compiled_of, without_controls
 from spectral_epi.model.tree import Node, evaluate
 from spectral_epi.solver.problem import Problem
 
@@ -17,7 +17,7 @@ def _parameters(model: Model, tree: Node) -> list[str]:
 
 
 def _is_controlled(model: Model, tree: Node) -> bool:
-    return bool(tree.names & set(model._compiled.controls))
+    return bool(tree.names & set(compiled_of(model).controls))
 
 
 def _protections(problem: Problem, course: Course) -> Iterator[tuple[str, Node]]:
@@ -49,7 +49,7 @@ def _cancelled(problem: Problem, course: Course) -> Iterator[str]:
 
 
 def _weights(model: Model, calibrated: bool) -> Iterator[str]:
-    for force in model._compiled.forces:
+    for force in compiled_of(model).forces:
         contacts = model.forces[force.name].contacts
         if not (contacts and contacts.settings and isinstance(force.kernel, BandMatrix)):
             continue

@@ -12,7 +12,7 @@ import numpy as np
 
 from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.mixing import BandMatrix
-from spectral_epi.model.model import without_controls
+from spectral_epi.model.model import compiled_of, without_controls
 from spectral_epi.model.parser import CONSTANTS
 from spectral_epi.model.tree import Node
 from spectral_epi.solver.problem import Problem
@@ -174,7 +174,7 @@ def implausible(problem: Problem, course: Course) -> list[str]:
     life = life_of(problem.host)
     demography = [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
     found = [*demography, *_periods(problem, life, course), *_waning(problem, life, course)]
-    for force in problem.model._compiled.forces:
+    for force in compiled_of(problem.model).forces:
         if isinstance(force.kernel, BandMatrix):
             # An intervention may well leave few contacts, so the matrix is judged as it is without one.
             mixing = mixing_of(problem, force, without_controls(problem.model).parameters)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from age_operators.structured.graphs import reachability
+from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import evaluate
 from spectral_epi.solver.problem import Problem
 
@@ -35,7 +36,7 @@ def _unreachable(problem: Problem) -> list[str]:
 
 def slips(problem: Problem) -> list[str]:
     found = list(_empty_windows(problem))
-    if unused := [name for name in problem.model.parameters if name not in problem.model._compiled.names]:
+    if unused := [name for name in problem.model.parameters if name not in compiled_of(problem.model).names]:
         found.append(f"No rate uses {', '.join(unused)}, so changing it has no effect.")
     if names := _unreachable(problem):
         found.append(f"Nobody can reach {', '.join(names)}. Check for a flow that is missing or points the wrong way.")

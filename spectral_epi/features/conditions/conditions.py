@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from spectral_epi.analysis.analyze import analyze, require_model
-from spectral_epi.analysis.result import Analysis
+from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.result import Analysis, equilibrium_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.notebook import table_html
 from spectral_epi.base.symbols import spelled_out
 from spectral_epi.base.text import paragraph, printable
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.model.model import FrozenDict, Model, require_model
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.problem import bind
 
@@ -82,8 +83,6 @@ class Conditions:
         return "\n\n".join(parts + [paragraph("Warning", warning) for warning in self.warnings])
 
     def _repr_html_(self) -> str:
-        from spectral_epi.base.notebook import table_html
-
         tables = [
             table_html([("form", self._heading), *(("warning", text) for text in self.warnings)], self.model.name)
         ]
@@ -111,7 +110,7 @@ def conditions(subject: Model | Analysis, *, tol: float = 1e-9, method: str = "c
         try:
             recognise(bind(model))
             analysis = analysis or analyze(model, tol=tol, method=method)
-            form = recognise(analysis.disease_free._solved()[0].discretization.problem)
+            form = recognise(equilibrium_of(analysis.disease_free).problem)
         except DoesNotApply as reason:
             unmet = tuple(replace(blank, reason=str(reason)) for _, blank in blanks)
             return Conditions(model, None, FrozenDict(), unmet, analysis, (), True)

@@ -14,7 +14,7 @@ from age_operators.arrays import EPS, Array, Function
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from age_operators.mesh.piecewise import approximate
-from spectral_epi.analysis.result import State
+from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
 
@@ -89,7 +89,7 @@ def _log_bounds(analysed: AnalysedModel, force: Function, edges: Array) -> tuple
 
 def escape_margin(analysed: AnalysedModel, state: State) -> Estimate:
     """Minus the logarithm of the integral: minus infinity if it diverges, and a bound if the error is infinite."""
-    problem, equilibrium = analysed.problem, state._solved()[0]
+    problem, equilibrium = analysed.problem, equilibrium_of(state)
     edges = merge(edges_of(problem), equilibrium.edges, end=problem.host.end)
     fine, rough = (partial(analysed.force, snapshot) for snapshot in (equilibrium.fine, equilibrium.rough))
     # A smooth kernel of several terms gives the force to a share of its peak, not of its value at each age.

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.analysis.result import Analysis, State, equilibrium_of
+from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node, evaluate
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.system import Snapshot
@@ -47,7 +48,7 @@ class AnalysedModel:
         """The matrix beta(a, b), with the scales and any factors in the flow and the source. Expressions are exact."""
         problem, total, source = self.problem, np.zeros((len(a), len(b))), self.form.stages[-1]
         slopes, host = self._susceptibility(a), problem.host
-        for force, compiled in zip(problem.forces, problem.model._compiled.forces, strict=True):
+        for force, compiled in zip(problem.forces, compiled_of(problem.model).forces, strict=True):
             if force.name in slopes and source in force.sources:
                 if isinstance(compiled.kernel, Node):
                     kernel = evaluate(compiled.kernel, {**problem.model.parameters, "a": a[:, None], "b": b})
@@ -70,7 +71,7 @@ class AnalysedModel:
     @cached_property
     def ages(self) -> Array:
         """Ages inside every piece, with those at which the analysis met a feature of the kernels."""
-        ages, mesh = all_ages(self.problem), self.analysis.disease_free._solved()[0].fine.system.mesh
+        ages, mesh = all_ages(self.problem), equilibrium_of(self.analysis.disease_free).fine.system.mesh
         ages = np.r_[ages, mesh.midpoints] if len(ages) + mesh.panels < 2000 else all_ages(self.problem, 1)
         return np.unique(np.concatenate([ages, *(force.kernel.ages for force in self.problem.forces)]))
 

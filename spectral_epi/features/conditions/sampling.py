@@ -9,6 +9,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.elements import gauss
 from age_operators.mesh.panels import merge, split
+from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.rates import declared_breaks
@@ -36,7 +37,7 @@ def far_edges(problem: Problem, reach: float = 8, pieces: int = 12) -> Array:
     if not problem.host.unbounded:
         return np.array([end])
     edges = end * np.geomspace(1, reach, pieces + 1)
-    kernels = [force.kernel for force in problem.model._compiled.forces]
+    kernels = [force.kernel for force in compiled_of(problem.model).forces]
     trees = [rate.term.tree for rate in problem.rates] + [k for k in kernels if isinstance(k, Node)]
     jumps = [declared_breaks(tree, problem.model.parameters, np.r_[0, edges], age) for tree in trees for age in "ab"]
     edges = merge(edges, *jumps, *(k.ages for k in kernels if not isinstance(k, Node)), end=edges[-1])

@@ -11,6 +11,7 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from age_operators.structured.solve import Sweep, panel_inverses
+from spectral_epi.analysis.result import equilibrium_of
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.solver.meshing import fastest_rate, graded_backwards
 
@@ -63,7 +64,7 @@ def _never_rises(analysed: AnalysedModel) -> bool:
 
 def assumption_4_9(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
     _require_hypotheses(analysed)
-    problem, equilibrium = analysed.problem, analysed.analysis.disease_free._solved()[0]
+    problem, equilibrium = analysed.problem, equilibrium_of(analysed.analysis.disease_free)
     edges = merge(edges_of(problem), equilibrium.edges, end=problem.host.end)
     edges = graded_backwards(problem, edges, 4 * fastest_rate(problem))
     rough, fine = (_least_slack(analysed, split(edges, n), 6 * n + 2) for n in (2, 3))

@@ -9,6 +9,7 @@ import numpy as np
 
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.model.model import compiled_of
 from spectral_epi.solver.host import host_of
 
 from .hypotheses import AnalysedModel
@@ -18,7 +19,7 @@ from .sampling import ages_on, edges_of, far_edges, least
 
 def _lotka_rate(analysed: AnalysedModel, compartment: int) -> Estimate:
     model = analysed.problem.model
-    demography = replace(model._compiled.demography, fertility=model._compiled.fertility[compartment])
+    demography = replace(compiled_of(model).demography, fertility=compiled_of(model).fertility[compartment])
     try:
         host = host_of(demography, model.parameters, analysed.problem.effort)
     except ModelError:

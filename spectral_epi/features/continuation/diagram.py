@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.analyze import require_model
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.analysis.conversion import growth_rate_of, prevalence_errors
@@ -16,7 +15,7 @@ from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_effective
+from spectral_epi.model.model import FrozenDict, Model, require_effective, require_model
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis

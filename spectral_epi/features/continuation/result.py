@@ -5,18 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.text import paragraph, table
 from spectral_epi.model.model import Model
+from spectral_epi.solver.equilibrium import Equilibrium
+from spectral_epi.solver.system import Snapshot
 
-if TYPE_CHECKING:
-    from spectral_epi.solver.equilibrium import Equilibrium
-    from spectral_epi.solver.system import Snapshot
+from .plot import curve, diagram
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,11 @@ class Bifurcation:
         return f"{self.kind} at {self.name} = {self.parameter}" + (
             f", frequency {self.frequency}" if self.frequency else ""
         )
+
+
+def solution_at(point: Bifurcation) -> tuple[Snapshot, Equilibrium | None]:
+    """The state at a bifurcation, and the same converged; that is None if the point was only bracketed."""
+    return point._snapshot, point._equilibrium  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +121,6 @@ class Diagram:
 
     def to_csv(self, path: Any) -> None:
         """One row for each point of each branch."""
-        from spectral_epi.base.files import csv_text, write_atomically
-
         rows: list[list[object]] = [
             [
                 "branch",
@@ -146,8 +150,6 @@ class Diagram:
         write_atomically(path, csv_text(rows), self.model)
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import diagram
-
         return diagram(self, ax)
 
     def __repr__(self) -> str:
@@ -170,8 +172,6 @@ class BifurcationCurve:
     ]  # why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted"
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import curve
-
         return curve(self, ax)
 
     def __repr__(self) -> str:

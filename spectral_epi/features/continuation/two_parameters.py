@@ -18,7 +18,7 @@ from spectral_epi.solver.family import Axis, Family
 from spectral_epi.solver.threshold import thresholds
 
 from .curve_equations import Augmented, converged_node, follow
-from .result import Bifurcation, BifurcationCurve
+from .result import Bifurcation, BifurcationCurve, solution_at
 
 
 def bifurcation_curve(
@@ -37,12 +37,13 @@ def bifurcation_curve(
             raise ModelError(
                 f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}"
             )
-    mesh, z = point._snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
+    snapshot = solution_at(point)[0]
+    mesh, z = snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
     with located(file=point.model.file), one_blas_thread(), progress_bar("curve", None, progress, " points") as tick:
         family = Family(
             thresholds(point.model, Settings(tol, mesh.element.method))[1].discretization, axes, mesh.edges, "rough"
         )
-        x = family.point_of(point._snapshot)
+        x = family.point_of(snapshot)
         direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
         start = converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
         if start is None:

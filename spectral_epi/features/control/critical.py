@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.analyze import require_model
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.base.documents import FORMAT, plain
@@ -17,7 +16,7 @@ from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.text import paragraph, printable
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import Model, require_effective
+from spectral_epi.model.model import Model, require_effective, require_model
 from spectral_epi.solver.critical import crossing
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.threshold import thresholds

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.analyze import analyze, require_model
-from spectral_epi.analysis.result import Analysis
+from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.result import Analysis, equilibrium_of, stability_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.text import table
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import Model, require_parameter
+from spectral_epi.model.model import Model, require_model, require_parameter
 from spectral_epi.solver.adjoints import (
     Quantity,
     derivative,
@@ -83,17 +83,18 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     model, value = analysis.model, require_parameter(analysis.model, parameter)
     if mode != "cycle":
         whole_number(mode, "mode", 0, 10_000)
-    solved = [state._solved() for state in analysis.states]
-    discretization = solved[0][0].discretization
+    free = equilibrium_of(analysis.disease_free)
+    discretization = free.discretization
     with located(file=model.file), one_blas_thread():
         basic, controlled = thresholds(model, discretization.settings, discretization.problem.effort)
-        growth = _both_degrees(lambda level: growth_rate_in(solved[0][0], parameter, level), value)[0]
+        growth = _both_degrees(lambda level: growth_rate_in(free, parameter, level), value)[0]
         number = _both_degrees(lambda level: reproduction_number_in(controlled, parameter, level), value)[0]
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
             r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value)[0]
         slopes = []
-        for state, (_, found) in zip(analysis.states, solved, strict=True):
+        for state in analysis.states:
+            found = stability_of(state)
             root = found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None)
             parts = root and _both_degrees(lambda level, root=root: eigenvalue_in(root, parameter, level), value)  # type: ignore[misc]
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)

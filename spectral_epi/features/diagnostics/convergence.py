@@ -11,15 +11,15 @@ import numpy as np
 
 from age_operators.mesh.elements import METHODS, element, size_for_degree
 from age_operators.mesh.panels import Mesh, merge, split
-from spectral_epi.analysis.analyze import analyze, require_model
-from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.result import Analysis, State, equilibrium_of, stability_of
 from spectral_epi.analysis.selection import chosen_state
 from spectral_epi.base import limits
 from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.mixing import choice
-from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.model.model import FrozenDict, Model, require_model
 from spectral_epi.solver.discretization import whole_number
 from spectral_epi.solver.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
 from spectral_epi.solver.system import Snapshot
@@ -39,7 +39,7 @@ class _Reference:
 
     def r0_error(self, mesh: Mesh) -> float:
         """Where R0 is given and the scale is calibrated, the error shows in that scale instead."""
-        basic = generations_on(self.state._solved()[0].discretization, mesh)[0]
+        basic = generations_on(equilibrium_of(self.state).discretization, mesh)[0]
         forces, true = self.analysis.model.forces, self.analysis.scales
         scales = [
             _relative(own, true[name].value)
@@ -49,7 +49,7 @@ class _Reference:
         return max([_relative(basic.radius, self.analysis.r0.value), *scales])
 
     def profile_error(self, snapshot: Snapshot) -> float:
-        equilibrium, mesh = self.state._solved()[0], snapshot.system.mesh
+        equilibrium, mesh = equilibrium_of(self.state), snapshot.system.mesh
         exact, host = equilibrium.fine, equilibrium.problem.host
         common = Mesh(merge(mesh.edges, equilibrium.edges, end=host.end), element("galerkin", mesh.element.size + 3))
         ages, total = common.nodes.ravel(), 0.0
@@ -60,7 +60,7 @@ class _Reference:
 
     def errors(self, mesh: Mesh) -> tuple[dict[str, float], complex | None]:
         """Not a number for whatever has no counterpart on the mesh."""
-        equilibrium, stability = self.state._solved()
+        equilibrium, stability = equilibrium_of(self.state), stability_of(self.state)
         errors, eigenvalue = dict.fromkeys(QUANTITIES, np.nan), None
         with suppress(AccuracyError, ModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             errors["r0"] = self.r0_error(mesh)
@@ -81,7 +81,7 @@ class _Reference:
         return {
             "r0": _ROUNDING + (r0.error / r0.value if 0 < r0.value < np.inf else 0.0),
             "prevalence": _ROUNDING + max(shares),
-            "profile": _ROUNDING + self.profile_error(state._solved()[0].rough),
+            "profile": _ROUNDING + self.profile_error(equilibrium_of(state).rough),
             "eigenvalue": _ROUNDING * abs(dominant.value) + dominant.error if dominant else 0.0,
         }
 
@@ -103,7 +103,7 @@ def _plan(
     state: State, methods: list[str], degrees: list[int], panels: list[int] | None
 ) -> Iterator[tuple[str, str, list[Mesh]]]:
     """Each series: what it varies, its method, and its meshes."""
-    equilibrium, stability = state._solved()
+    equilibrium, stability = equilibrium_of(state), stability_of(state)
     problem = equilibrium.problem
     edges = merge(resolving_edges(equilibrium, stability), equilibrium.edges, end=problem.host.end)
     for method in methods:

@@ -10,17 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Analysis, State
-from spectral_epi.base.documents import FORMAT, eigenvalue_document, plain
+from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.text import paragraph, printable, table
 
-QUANTITIES = {
-    "r0": "relative error in R0",
-    "prevalence": "greatest relative error in a prevalence",
-    "profile": "L1 error in the age profiles",
-    "eigenvalue": "error in the dominant eigenvalue",
-}
+from .plot import QUANTITIES, convergence, convergence_figure
+
 _CLEARANCE = 5  # an error counts towards an order if it is this many times that of the reference
 
 
@@ -150,8 +147,6 @@ class Convergence:
 
     def plot(self, ax: Any = None, *, quantity: str = "eigenvalue", against: str = "width") -> Any:
         """One quantity's error against "width" or "degree"."""
-        from .plot import convergence
-
         for value, choices, key in (
             (quantity, list(QUANTITIES), "quantity"),
             (against, ["width", "degree"], "against"),
@@ -162,8 +157,6 @@ class Convergence:
 
     def figure(self) -> Any:
         """A figure of every quantity against both."""
-        from .plot import convergence_figure
-
         return convergence_figure(self)
 
     def __repr__(self) -> str:

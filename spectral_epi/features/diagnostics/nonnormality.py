@@ -14,7 +14,7 @@ from age_operators.evolution.norms import projector_norm, resolvent_norm
 from age_operators.mesh.panels import limit_width, split
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.analysis.arguments import interval
-from spectral_epi.analysis.result import State
+from spectral_epi.analysis.result import State, equilibrium_of, stability_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.base import limits
 from spectral_epi.base.errors import ModelError
@@ -48,7 +48,7 @@ def _condition_number(root: Root, tol: float) -> Estimate:
             operator, space = linearised(loop.equilibrium, galerkin(edges, size), loop.block, rarest)
             pair = newton(operator, z, 1e-14 * abs(z), trust)
             with np.errstate(all="ignore"):
-                numbers.append(projector_norm(pair.mode, space))
+                numbers.append(projector_norm(pair.mode.field, pair.mode.adjoint, space))
         # The eigenvectors belong to the last point of the iteration, which need not be quite the eigenvalue.
         error = abs(numbers[0] - numbers[1]) + numbers[0] * (1e-9 + 10 * abs(pair.value - pair.mode.z) / trust)
         if not tol * numbers[0] < error < previous / 2 or 4 * operator.size > limits.UNKNOWNS:
@@ -65,7 +65,7 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
     """
     require_state(state)
     Settings(tol)
-    equilibrium, stability = state._solved()
+    stability = stability_of(state)
     if stability.chosen:
         raise ModelError(
             "this state belongs to one fixed mesh, but condition numbers are the model's own. "
@@ -85,7 +85,7 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
 
 def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
     """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of ageing."""
-    host, edge = state._solved()[0].discretization.problem.host, state.spectrum.essential_edge
+    host, edge = equilibrium_of(state).problem.host, state.spectrum.essential_edge
     lifetime = min(host.end, 4 * host.mean_age)
     leftmost = -50 / lifetime
     if edge:  # in this norm, half of the old ages' mortality no longer damps
@@ -129,7 +129,7 @@ def pseudospectrum(
     pair. `panels` and `degree` fix the Galerkin mesh; errors come from comparing a sample of points with a finer one.
     """
     require_state(state)
-    equilibrium, window = state._solved()[0], _window(state)
+    equilibrium, window = equilibrium_of(state), _window(state)
     real, imag = (
         interval(window[0] if real is None else real, "real"),
         interval(window[1] if imag is None else imag, "imag"),

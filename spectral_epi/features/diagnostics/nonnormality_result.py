@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from age_operators.arrays import Array
+from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Eigenvalue
-from spectral_epi.base.documents import FORMAT, eigenvalue_document, plain
+from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.text import table
+
+from .plot import pseudospectrum
 
 NORM = "L2 of the shares of each age, weighted by the stable profile"
 
@@ -79,8 +82,6 @@ class Pseudospectrum:
         return plain({"format": FORMAT, "norm": NORM, **{name: getattr(self, name) for name in names}})
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import pseudospectrum
-
         return pseudospectrum(self, ax)
 
     def __repr__(self) -> str:

@@ -8,13 +8,17 @@ import numpy as np
 
 from spectral_epi.base.style import PALETTE, axes, label
 
-from .convergence_result import QUANTITIES
-
 if TYPE_CHECKING:
     from .convergence_result import Convergence
     from .nonnormality_result import Pseudospectrum
     from .semigroup_result import GrowthBound, Transient
 
+QUANTITIES = {
+    "r0": "relative error in R0",
+    "prevalence": "greatest relative error in a prevalence",
+    "profile": "L1 error in the age profiles",
+    "eigenvalue": "error in the dominant eigenvalue",
+}
 _METHOD_STYLES = {"chebyshev": {"linestyle": "--", "marker": "s"}, "galerkin": {"linestyle": "-", "marker": "o"}}
 
 

@@ -12,7 +12,7 @@ from age_operators.evolution.norms import Space
 from age_operators.evolution.semigroup import RADIANS, Growth, Step, growth, lengthening_steps
 from age_operators.mesh.panels import limit_width
 from age_operators.structured.operator import StructuredOperator
-from spectral_epi.analysis.result import State
+from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import progress_bar
@@ -206,7 +206,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
     """
     require_state(state)
     Settings(tol)
-    equilibrium = state._solved()[0]
+    equilibrium = equilibrium_of(state)
     tol *= min(1, 60 / equilibrium.problem.host.mean_age)  # if the unit of time is days, say
     with one_blas_thread(), progress_bar("evolving", None, progress) as tick:
         loops = _loop_rates(equilibrium, tol, tick)

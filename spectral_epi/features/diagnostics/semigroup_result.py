@@ -10,6 +10,8 @@ from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.text import table
 
+from .plot import growth, transient
+
 
 @dataclass(frozen=True, eq=False)
 class Transient:
@@ -27,8 +29,6 @@ class Transient:
     norms: Array
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import transient
-
         return transient(self, ax)
 
     def __repr__(self) -> str:
@@ -66,8 +66,6 @@ class GrowthBound:
         return plain({"format": FORMAT, "growth_bound": self.rate, **document, "transient": transient})
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import growth
-
         return growth(self, ax)
 
     def __repr__(self) -> str:

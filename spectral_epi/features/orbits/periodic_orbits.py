@@ -17,7 +17,7 @@ from spectral_epi.model.rates import describe, is_number
 from spectral_epi.solver.discretization import Settings, whole_number
 from spectral_epi.solver.family import LENGTH, Axis
 
-from ..continuation.result import Bifurcation
+from ..continuation.result import Bifurcation, solution_at
 from .branch import Follower, Found, discrepancy, extreme_errors
 from .orbit import Cycle, TooSharp
 from .result import ENDS, Multiplier, Orbit, OrbitBranch
@@ -122,14 +122,15 @@ def periodic_orbits(
     axis, end, lyapunov = _axis(hopf, bounds), "steps", None
     Settings(tol)
     whole_number(steps, "steps", 1, 10_000)
-    if hopf._equilibrium is None or hopf.frequency is None:
+    equilibrium = solution_at(hopf)[1]
+    if equilibrium is None or hopf.frequency is None:
         raise AccuracyError("This Hopf point was only bracketed, so no orbit can be started from it.")
-    follower = Follower(hopf._equilibrium.discretization, axis, max(tol, 1e-10))
+    follower = Follower(equilibrium.discretization, axis, max(tol, 1e-10))
     cycles: list[Cycle] = []
     branch: list[Found] = []
     with located(file=hopf.model.file), one_blas_thread(), progress_bar("orbits", None, progress, " orbits") as tick:
         try:
-            origin, mode = follower.origin(hopf._equilibrium, hopf.parameter.value, hopf.frequency.value)
+            origin, mode = follower.origin(equilibrium, hopf.parameter.value, hopf.frequency.value)
             for small, large in follower.smallest(origin, mode):
                 estimate = _lyapunov(small, large)
                 if not branch or (estimate and (lyapunov is None or estimate.error < lyapunov.error)):

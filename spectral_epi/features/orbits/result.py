@@ -1,20 +1,22 @@
-"""What `periodic_orbits` returns."""
+"""What `periodic_orbits` and `orbit_diagram` return."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from spectral_epi.base.documents import plain
+from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate, supported
+from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
 
-if TYPE_CHECKING:
-    from ..continuation.result import Bifurcation
+from ..continuation.result import Bifurcation, Diagram
+from ..simulation.plot import time_series
+from .plot import orbits
 
 ENDS = {
     "range": "at the end of the range",
@@ -69,8 +71,6 @@ class Orbit:
         return plain({key: value for key, value in vars(self).items() if key not in left_out} | {"multipliers": found})
 
     def plot(self, ax: Any = None) -> Any:
-        from ..simulation.plot import time_series
-
         return time_series(self, ax)
 
     def __repr__(self) -> str:
@@ -112,11 +112,9 @@ class OrbitBranch:
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit."""
-        write_branches([self], self.hopf.name, path)
+        _write_branches([self], self.hopf.name, path)
 
     def plot(self, ax: Any = None) -> Any:
-        from ..simulation.plot import orbits
-
         return orbits(self, ax)
 
     def __repr__(self) -> str:
@@ -134,13 +132,48 @@ class OrbitBranch:
         return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])
 
 
+@dataclass(frozen=True, eq=False)
+class OrbitDiagram:
+    steady_states: Diagram
+    branches: tuple[OrbitBranch, ...]  # one for each Hopf point
+    at: float | None
+    orbits: tuple[Orbit, ...]  # those at that value of the parameter
+    warnings: tuple[str, ...]
+    converged: bool
+    interrupted: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `spectral-epi orbits --json` prints."""
+        document = {"format": FORMAT, "parameter": self.steady_states.name, "range": self.steady_states.range}
+        document["branches"] = [branch.to_dict() for branch in self.branches]
+        if self.at is not None:
+            document["at"] = [orbit.to_dict() for orbit in self.orbits]
+        return plain(document | {name: getattr(self, name) for name in ("warnings", "converged", "interrupted")})
+
+    def to_csv(self, path: Any) -> None:
+        """One row for each orbit of each branch."""
+        _write_branches(self.branches, self.steady_states.name, path)
+
+    def plot(self, ax: Any = None) -> Any:
+        ax = self.steady_states.plot(ax)
+        for branch in self.branches:
+            branch.plot(ax)
+        return ax
+
+    def __repr__(self) -> str:
+        parts = [*map(repr, self.branches), *map(repr, self.orbits)]
+        if not any(point.kind == "hopf" for point in self.steady_states.points):
+            parts.append("No Hopf point was found in this range.")
+        if self.at is not None and not self.orbits:
+            parts.append(f"No orbit was found at {self.at:g}.")
+        return "\n\n".join([*parts, *(paragraph("Warning", warning) for warning in self.warnings)])
+
+
 def _numbers(orbit: Orbit) -> tuple[Estimate, ...]:
     return orbit.parameter, orbit.period, orbit.least_infected, orbit.greatest_infected
 
 
-def write_branches(branches: Sequence[OrbitBranch], name: str, path: Any) -> None:
-    from spectral_epi.base.files import csv_text, write_atomically
-
+def _write_branches(branches: Sequence[OrbitBranch], name: str, path: Any) -> None:
     names = (name, "period", "least_infected", "greatest_infected", "largest_multiplier")
     rows: list[list[object]] = [
         ["hopf", *(column + ending for column in names for ending in ("", "_error")), "verdict"]

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.analysis.analyze import analyze, require_model
+from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.implied import course_of
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.errors import ModelError, located, suggest
-from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_effective
+from spectral_epi.model.model import FrozenDict, Model, require_effective, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.readers import Serology, read_serology
 from spectral_epi.solver.discretization import Settings
@@ -125,8 +125,8 @@ def _optimum(likelihood: Likelihood, z: float, intervals: bool) -> tuple[Profile
 
 
 def _seroprevalence(state: State, names: Sequence[str]) -> AgeFunction:
-    parts = [state.profile[name] for name in names]
-    return AgeFunction(parts[0]._mesh, np.sum([part._values for part in parts], axis=0))
+    meshes, values = zip(*(samples_of(state.profile[name]) for name in names), strict=True)
+    return AgeFunction(meshes[0], np.sum(values, axis=0))
 
 
 def _about_parameters(profiles: Profiles, intervals: bool) -> Iterator[str]:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.model.model import compiled_of
 
 from .likelihood import Likelihood, Trial
 from .maximum import End, follow, minimise, plain_residuals, slopes
@@ -138,7 +139,7 @@ class Profiles:
 
     def r0_interval(self) -> Interval:
         """The least and greatest R0 among the parameters that the data allow."""
-        value, compiled = self.best.r0, self.likelihood.model._compiled
+        value, compiled = self.best.r0, compiled_of(self.likelihood.model)
         names = [free.name for free in self.likelihood.free]
         targets = [force.r0.tree for force in compiled.forces if force.r0]
         depends = targets[0].names if len(targets) == 1 else set(names) - set(compiled.controls)

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spectral_epi.base.errors import ModelError
 from spectral_epi.base.style import PALETTE, axes
 
-from .result import Fit
+if TYPE_CHECKING:
+    from .result import Fit
 
 
 def serology(fit: Fit, ax: Any = None) -> Any:
     """The fitted curve, and each sample's share with its Wilson interval."""
-    if not isinstance(fit, Fit):
-        raise ModelError(f"expected a Fit, but got a {type(fit).__name__}. Make one with fit(model, serology, ...).")
     ax, data, z = axes(ax), fit.serology, NormalDist().inv_cdf((1 + fit.level) / 2)
     share, weight = data.positive / data.tested, z * z / data.tested
     centre = (share + weight / 2) / (1 + weight)

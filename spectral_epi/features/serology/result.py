@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
+from spectral_epi.readers import Serology
 
-if TYPE_CHECKING:
-    from spectral_epi.readers import Serology
+from .plot import serology
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,6 @@ class Fit:
         )
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import serology
-
         return serology(self, ax)
 
     def __repr__(self) -> str:

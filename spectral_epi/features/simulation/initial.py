@@ -11,7 +11,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.panels import merge
 from age_operators.mesh.piecewise import Unresolved, approximate
-from spectral_epi.analysis.result import State
+from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.model.compiled import Term
@@ -93,7 +93,7 @@ def _from_state(problem: Problem, state: State) -> Start:
             f"the state's ages end at {end:g}, but the model's at {problem.host.end:g}. Give both the same max_age.",
             "start",
         )
-    own = state._equilibrium.fine if state._equilibrium else None
+    own = equilibrium_of(state).fine if is_solved(state) else None
 
     def field(ages: Array) -> Array:
         inside = np.minimum(ages, end)

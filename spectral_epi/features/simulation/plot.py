@@ -1,21 +1,27 @@
-"""Simulations and periodic orbits."""
+"""Shares against time."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
-from spectral_epi.base.style import VERDICT_COLOURS, axes, label, series
-
-if TYPE_CHECKING:
-    from ..orbits.result import Orbit, OrbitBranch
-    from .result import Simulation
+from spectral_epi.base.style import axes, label, series
 
 _LOWEST = 1e-12  # deeper troughs run off the plot, which would otherwise show little else
 
 
-def time_series(simulation: Simulation | Orbit, ax: Any = None) -> Any:
+class TimeSeries(Protocol):
+    @property
+    def time(self) -> np.ndarray: ...
+    @property
+    def prevalence(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def infected(self) -> np.ndarray: ...
+
+
+def time_series(simulation: TimeSeries, ax: Any = None) -> Any:
     """Each compartment's share against time, on a logarithmic scale."""
     ax = axes(ax)
     for number, (name, shares) in enumerate(simulation.prevalence.items()):
@@ -28,29 +34,4 @@ def time_series(simulation: Simulation | Orbit, ax: Any = None) -> Any:
     ax.set_ylim(max(shares[shares > 0].min() / 2, floor), 2)
     ax.margins(x=0)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
-
-
-def orbits(branch: OrbitBranch, ax: Any = None) -> Any:
-    """The least and greatest share infected along a branch of orbits, filled where they are stable."""
-    ax, hopf = axes(ax), branch.hopf
-    ends = [(hopf.parameter.value, hopf.infected, hopf.infected)]
-    points = [
-        (orbit.parameter.value, orbit.least_infected.value, orbit.greatest_infected.value) for orbit in branch.orbits
-    ]
-    line = np.array(ends + points)
-    ax.plot(line[:, 0], line[:, 1:], color="#999999", linewidth=0.8, zorder=1)
-    for verdict, colour in VERDICT_COLOURS.items():
-        chosen = np.array(
-            [point for point, orbit in zip(points, branch.orbits, strict=True) if orbit.verdict == verdict]
-        )
-        if len(chosen):
-            name = f"{verdict} orbits: least and greatest"
-            style = {"color": colour, "markerfacecolor": colour if verdict == "stable" else "white", "markersize": 4}
-            first = name not in ax.get_legend_handles_labels()[1]
-            ax.plot(np.repeat(chosen[:, 0], 2), chosen[:, 1:].ravel(), "o", label=name if first else None, **style)
-    first = "Hopf" not in ax.get_legend_handles_labels()[1]
-    ax.plot(*ends[0][:2], "o", color="black", markerfacecolor="white", label="Hopf" if first else None, zorder=3)
-    ax.set(xlabel=label(hopf.name), ylabel="share of the population infected")
-    ax.legend(frameon=False)
     return ax

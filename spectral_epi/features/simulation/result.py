@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import Model
 
-if TYPE_CHECKING:
-    from .history import History
-    from .initial import Start
+from .cohorts import cohorts
+from .history import History
+from .initial import Start
+from .plot import time_series
 
 
 def numbers_within(values: Any, most: float, key: str) -> np.ndarray:
@@ -60,8 +62,6 @@ class Simulation:
         return self._by_name(np.exp(self._history.logs(times.ravel())[0]), times.shape)
 
     def _cohorts(self, ages: Any, time: float | None) -> tuple[np.ndarray, float, np.ndarray]:
-        from .cohorts import cohorts
-
         ages = numbers_within(ages, self._history.problem.host.end, "ages")
         times = numbers_within(self.time[-1] if time is None else time, self.time[-1], "time")
         if times.ndim:
@@ -90,8 +90,6 @@ class Simulation:
 
     def to_csv(self, path: Any) -> None:
         """One row for each time."""
-        from spectral_epi.base.files import csv_text, write_atomically
-
         names = self.model.compartments
         heading = ["time", *names, "population", *(f"{name}_error" for name in (*names, "population"))]
         columns = [
@@ -104,8 +102,6 @@ class Simulation:
         write_atomically(path, csv_text([heading, *np.transpose(columns).tolist()]), self.model)
 
     def plot(self, ax: Any = None) -> Any:
-        from .plot import time_series
-
         return time_series(self, ax)
 
     def __repr__(self) -> str:

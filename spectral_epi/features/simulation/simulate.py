@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.analyze import require_model
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model
+from spectral_epi.model.model import FrozenDict, Model, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.threshold import Threshold, thresholds
@@ -134,7 +133,7 @@ def simulate(
         population,
         population * (relative + host.growth_error * times),
         found.worst,
-        (*(note for note in cautions(threshold.problem) if "verdicts" not in note), *begin.warnings, *doubts),
+        (*cautions(threshold.problem, verdicts=False), *begin.warnings, *doubts),
         not doubts,
         stopped == "Interrupted.",
         found.fine,

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi import __version__
 from spectral_epi.base.errors import ModelError
-from spectral_epi.model.model import Model
+from spectral_epi.base.version import __version__
+from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.rates import PythonCall
 
 PARTS = ("the model or its data", "the values of the other parameters", "the settings or the version of spectral-epi")
@@ -99,7 +99,7 @@ def _sample(call: PythonCall, model: Model, values: Mapping[str, float], count: 
 def function_samples(model: Model, count: int = 1000, swept: Sequence[str] = ()) -> np.ndarray:
     """The values of the model's Python functions at scattered ages. A zero parameter hides terms, so is nudged."""
     digest = _Digest()
-    digest(model._compiled)
+    digest(compiled_of(model))
     samples = []
     for call in digest.calls:
         for trial in _TRIAL_VALUES if set(swept) & set(call.parameters) else _TRIAL_VALUES[:1]:
@@ -114,7 +114,7 @@ def fingerprint(model: Model, names: Sequence[str], settings: Mapping[str, Any])
     mantissas, exponents = np.frexp(np.nan_to_num(function_samples(model, swept=names)))
     samples = np.round(mantissas, 11), exponents
     fixed = sorted((name, value) for name, value in model.parameters.items() if name not in names)
-    parts = [(model.compartments, model._compiled, samples), fixed, (__version__, sorted(settings.items()))]
+    parts = [(model.compartments, compiled_of(model), samples), fixed, (__version__, sorted(settings.items()))]
     return "-".join(letter + _Digest()(part).hex()[:10] for letter, part in zip("mps", parts, strict=True))
 
 

@@ -5,20 +5,19 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from spectral_epi import __version__
+from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.result import Analysis
 from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.version import __version__
 from spectral_epi.model.model import Model
 
 from .fingerprint import function_samples
 from .points import Point
 from .rows import Row, failed_row, row_of
-
-if TYPE_CHECKING:
-    from spectral_epi.analysis.result import Analysis
 
 Outcome = tuple[Point, Row]
 _CHECKED_AGES = 50
@@ -35,8 +34,6 @@ class Job:
     settings: Mapping[str, Any]
 
     def _solve(self, point: Point, start: Analysis | None) -> tuple[Row, Analysis | None]:
-        from spectral_epi.analysis.analyze import analyze
-
         try:
             model = self.model.with_parameters(dict(zip(self.names, point, strict=True)))
             analysis = analyze(model, start=start, **self.settings)

@@ -12,6 +12,9 @@ from typing import Any
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.model.model import Model
 from spectral_epi.model.rates import as_list, describe, finite_number, is_number
+from spectral_epi.readers.columns import headed
+from spectral_epi.readers.grid import grid_of
+from spectral_epi.readers.numerals import readings
 
 Point = tuple[float, ...]
 MOST_POINTS = 1_000_000
@@ -62,10 +65,6 @@ def _from_records(model: Model, records: Sequence[Any]) -> tuple[tuple[str, ...]
 
 
 def _from_file(model: Model, path: Any) -> tuple[tuple[str, ...], list[Point]]:
-    from spectral_epi.readers.columns import headed
-    from spectral_epi.readers.grid import grid_of
-    from spectral_epi.readers.numerals import readings
-
     table = headed(grid_of(path), 0, 1)
     columns = range(not table.names[0], len(table.names))  # R and pandas put row labels under a blank heading
     with located(file=table.grid.name):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.files import PathLike, require_writable, write_atomically
+from spectral_epi.base.notebook import table_html
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
 
 from .journal import Layout
+from .plot import stability_map
 from .points import Point
 from .rows import COUNTS, ESTIMATES, TEXTS, share_columns
 
@@ -102,8 +105,6 @@ class Sweep:
 
     def plot(self, ax: Any = None, *, parameters: Any = None) -> Any:
         """The stability map. `parameters` names the one or two on its axes."""
-        from .plot import stability_map
-
         return stability_map(self, ax, parameters=parameters)
 
     def _title(self) -> str:
@@ -142,9 +143,5 @@ class Sweep:
         return "\n".join([printable(self._title()), table(self._table(), "  "), *notes])
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        from spectral_epi.base.notebook import table_html
-
         notes = "".join(f"<p><b>{escape(head)}.</b> {escape(text)}</p>" for head, text in self._notes())
         return f"<div>{table_html(self._table(), self._title())}{notes}</div>"

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.text import printable
 from spectral_epi.model.model import Model
-
-if TYPE_CHECKING:
-    from spectral_epi.analysis.result import Analysis, State
 
 Row = dict[str, Any]
 ESTIMATES = (
@@ -61,8 +60,6 @@ def _described(analysis: Analysis) -> State:
 
 
 def row_of(analysis: Analysis) -> Row:
-    from spectral_epi.base.estimate import Estimate
-
     model, state = analysis.model, _described(analysis)
     dominant, cycle = state.spectrum.dominant, state.spectrum.cycle
     estimates = {

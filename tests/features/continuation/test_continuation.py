@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi import Force, Model, Population, Steps, models
+from spectral_epi import Model, Steps, models
 from spectral_epi.features.continuation import diagram as continuation
+from spectral_epi.model.parts import Force, Population
 from tests.oracles import covers
 
 MU = 0.02

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi import Force, Model, Population, Steps, Vital, models
+from spectral_epi import Model, Steps, models
+from spectral_epi.model.parts import Force, Population, Vital
 from tests.oracles import covers, sir_closed_form
 
 

@@ -1,0 +1,77 @@
+"""Write a state's generator for other solvers, with a table of its unknowns."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..base.documents import FORMAT
+from ..base.files import PathLike, csv_text, require_writable
+from ..base.text import table
+from ..model.model import Model
+from ..solver.backends import companion, export_format, export_matrices
+from .analyze import analyze
+from .documents import eigenvalue_document
+from .result import equilibrium_of
+from .selection import chosen_state
+
+_NODES = ".nodes.csv"
+
+
+class Export(NamedTuple):
+    """What was written, as a JSON document and as text."""
+
+    document: dict[str, Any]
+    text: str
+    converged: bool
+
+
+def export(
+    model: Model,
+    path: PathLike,
+    *,
+    format: str | None,
+    state: str | None,
+    bordered: bool,
+    panels: int | None,
+    degree: int | None,
+    tol: float,
+    method: str,
+) -> Export:
+    path = require_writable(path, model)
+    require_writable(companion(path, _NODES), model)
+    format = export_format(path, format)
+    analysis = analyze(model, tol=tol, method=method)
+    chosen = chosen_state(analysis, state)
+    generator = chosen.generator(panels=panels, degree=degree)
+    matrices = generator.bordered() if bordered else (generator.to_sparse(),)
+    columns = {
+        "index": range(generator.shape[0]),
+        "compartment": [generator.compartments[k] for k in generator.component],
+        "age": generator.nodes.tolist(),
+        "weight": generator.weights.tolist(),
+        "stable_profile": equilibrium_of(chosen).problem.host.profile(generator.nodes).tolist(),
+    }
+    nodes = csv_text([list(columns), *zip(*columns.values(), strict=True)])
+    files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]
+    size, dominant = matrices[0].shape[0], chosen.spectrum.dominant
+    document = {
+        "format": FORMAT,
+        "state": chosen.kind,
+        "compartments": generator.compartments,
+        "unknowns": generator.shape[0],
+        "rows": size,
+        "nonzeros": int(matrices[0].nnz),
+        "matrix_format": format,
+        "files": files,
+        "dominant": dominant and eigenvalue_document(dominant),
+        "warnings": analysis.warnings,
+    }
+    rows = [
+        ("state", chosen.kind),
+        ("compartments", ", ".join(generator.compartments)),
+        ("matrix", f"{size} x {size}, with {matrices[0].nnz} entries ({format})"),
+        ("the model's dominant eigenvalue", dominant or "none"),
+        ("written", ", ".join(files)),
+        *(("warning", warning) for warning in analysis.warnings),
+    ]
+    return Export(document, table(rows), analysis.converged)

@@ -1,0 +1,51 @@
+"""A force's kernel as an image."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import ModelError, suggest
+from ..base.style import axes, label
+from ..model.model import Model, require_model
+from ..solver.discretization import Settings
+from ..solver.problem import bind
+from ..solver.threshold import thresholds
+from .result import Analysis
+
+
+def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None, log: bool | None = None) -> Any:
+    """A force's kernel times its scale, as given or as calibrated. The default is the first force.
+
+    Colours are logarithmic if `log`, and by default if a few high values would hide the rest.
+    """
+    from matplotlib.colors import LogNorm, Normalize
+
+    model = source.model if isinstance(source, Analysis) else source
+    require_model(model)
+    names = list(model.forces)
+    if force is not None and force not in names:
+        raise ModelError(f"there is no force {force!r}. {suggest(force, names)}", "force")
+    problem, number = bind(model), names.index(force or names[0])
+    own, host = problem.forces[number], problem.host
+    if isinstance(source, Analysis):
+        scale = source.scales[own.name].value
+    else:
+        scale = own.scale if own.r0 is None else thresholds(model, Settings(1e-6))[1].discretization.scales[number]
+    last = min(host.end, 7 * host.mean_age)
+    if host.unbounded:
+        ages = np.linspace(0, last, 1000)
+        last = ages[np.searchsorted(np.cumsum(host.profile(ages)) / host.profile(ages).sum(), 0.999)]
+    edges = np.union1d(np.linspace(0, last, 201), own.kernel.edges[own.kernel.edges < last])
+    middles = (edges[1:] + edges[:-1]) / 2
+    values = scale * own.kernel(middles, middles)
+    top = values.max() if values.max() > 0 else 1.0
+    log = 0 < 30 * float(np.median(values)) < float(top) if log is None else log
+    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
+    ax = axes(ax)
+    image = ax.pcolormesh(edges, edges, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)
+    unit = "per infective per year" if own.density else "per year"
+    ax.figure.colorbar(image, ax=ax, label=f"kernel of {label(own.name)} ({unit})")
+    ax.set(xlabel="age of the infective (years)", ylabel="age of the susceptible (years)", aspect="equal")
+    return ax

@@ -1,0 +1,78 @@
+"""The periodic orbits born at every Hopf point in a range of a parameter."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.model.model import Model
+from spectral_epi.model.rates import describe, is_number
+from spectral_epi.solver.discretization import Settings, whole_number
+
+from ..continuation.diagram import continuation
+from ..continuation.result import Bifurcation
+from .periodic_orbits import periodic_orbits
+from .result import Orbit, OrbitBranch, OrbitDiagram
+
+
+def _reaches(branch: OrbitBranch, hopf: Bifurcation) -> bool:
+    """Whether a branch has shrunk into this Hopf point, so that following it from there would repeat it."""
+    if branch.end != "hopf" or hopf.frequency is None:
+        return False
+    before, last = branch.orbits[-2:]
+    stride = abs(last.parameter.value - before.parameter.value)
+    return (
+        abs(last.parameter.value - hopf.parameter.value) < 5 * stride
+        and abs(last.period.value * hopf.frequency.value / math.tau - 1) < 0.02
+        and last.least_infected.value < hopf.infected < last.greatest_infected.value
+    )
+
+
+def orbit_diagram(
+    model: Model,
+    parameter: str,
+    bounds: Any,
+    *,
+    at: float | None = None,
+    tol: float = 1e-5,
+    steps: int = 60,
+    progress: bool = True,
+) -> OrbitDiagram:
+    """The steady states while `parameter` is within `bounds`, and the branch of orbits from each Hopf point.
+
+    The orbits at the value `at` are given in full. `tol` and `steps` are as for `periodic_orbits`.
+    """
+    lo, hi = interval(bounds, "range")
+    Settings(tol)
+    whole_number(steps, "steps", 1, 10_000)
+    if at is not None and not (is_number(at) and lo <= at <= hi):
+        raise ModelError(f"{describe(at)} lies outside the range. Give a value from {lo:g} to {hi:g}.", "at")
+    diagram = continuation(model, parameter, (lo, hi), progress=progress)
+    interrupted, failures = diagram.interrupted, []
+    branches: list[OrbitBranch] = []
+    chosen: list[Orbit] = []
+    for hopf in (point for point in diagram.points if point.kind == "hopf"):
+        if interrupted:
+            break
+        try:
+            repeats = any(_reaches(branch, hopf) for branch in branches)
+            most = min(2, steps) if repeats else steps
+            branches.append(periodic_orbits(hopf, (lo, hi), tol=tol, steps=most, progress=progress))
+            if not (interrupted := branches[-1].interrupted) and at is not None:
+                known = [orbit.period for orbit in chosen] * repeats
+                chosen += [
+                    new
+                    for new in branches[-1].at(at)
+                    if all(abs(new.period.value - old.value) > new.period.error + old.error for old in known)
+                ]
+        except AccuracyError as error:
+            failures.append(f"At the {hopf}: {error}")
+        except KeyboardInterrupt:
+            interrupted = True
+    flags = [diagram.converged, *(branch.converged for branch in branches), *(orbit.converged for orbit in chosen)]
+    converged = all(flags) and not (failures or interrupted)
+    return OrbitDiagram(
+        diagram, tuple(branches), at, tuple(chosen), (*diagram.warnings, *failures), converged, interrupted
+    )

@@ -1,0 +1,52 @@
+"""The parts of a model that users write: its host, and its forces of infection."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .rates import Rate
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The host: stable if it has `fertility` (one sex), and otherwise stationary with `births` a year."""
+
+    max_age: float
+    mortality: Rate | None = None
+    survival: Rate | None = None
+    fertility: Rate | None = None
+    births: float | str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Vital:
+    """One compartment's own fertility, and its mortality above the population's."""
+
+    fertility: Rate | None = None
+    excess_mortality: Rate | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Contacts:
+    """A contact matrix: `values`, or a weighted sum of `settings`, each a name: (weight, matrix)."""
+
+    values: Any = None
+    ages: Any = None
+    participants: str | None = None
+    per: str | None = None
+    reciprocal: bool = False
+    settings: Mapping[str, tuple[float | str, Any]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Force:
+    """foi(a) = scale * integral of kernel(a, b) * source(b) db. Give `kernel` or `contacts`, and `scale` or `r0`."""
+
+    source: str | Mapping[str, Rate]
+    kernel: Rate | None = None
+    contacts: Contacts | None = None
+    scale: float | str | None = None
+    r0: float | str | None = None
+    incidence: str = "frequency"
