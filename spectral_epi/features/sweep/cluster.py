@@ -1,14 +1,19 @@
-"""Connect to a Dask scheduler that the user has started."""
+"""Connect to a Dask scheduler that the user has started, and run tasks on it."""
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from contextlib import contextmanager
 from typing import Any
 
 from spectral_epi.base.errors import ModelError
+
+_RESTART_SECONDS = 60.0  # how long a cluster that has lost all its workers is given to start another
 
 
 @contextmanager
@@ -32,3 +37,46 @@ def dask_client(address: str) -> Iterator[Any]:
             print("spectral-epi: the scheduler has no workers yet. Waiting for one.", file=sys.stderr)
             client.wait_for_workers(1)
         yield client
+
+
+class DaskExecutor(futures.Executor):
+    """An executor for a Dask client, whose futures end even if the workers die.
+
+    Those of Dask's own executor never end if a result is lost with its worker and the second attempt fails too,
+    or if no worker comes back.
+    """
+
+    def __init__(self, client: Any, options: dict[str, Any]) -> None:
+        self.client, self._options, self._loop = client, options | {"pure": False}, client.loop.asyncio_loop
+        self._last_worker_seen: float | None = None
+        self._deserted = asyncio.Event()
+        self._watcher = asyncio.run_coroutine_threadsafe(self._watch(), self._loop)
+
+    async def _watch(self) -> None:
+        adaptive = getattr(self.client.cluster, "_adaptive", None)  # such a cluster may queue for hours for a worker
+        while True:
+            if await self.client.nthreads() or adaptive:
+                self._last_worker_seen = time.monotonic()
+            elif self._last_worker_seen and time.monotonic() - self._last_worker_seen > _RESTART_SECONDS:
+                return self._deserted.set()
+            await asyncio.sleep(_RESTART_SECONDS / 20)
+
+    async def _result(self, future: Any) -> Any:
+        result, deserted = asyncio.ensure_future(future.result()), asyncio.ensure_future(self._deserted.wait())
+        try:
+            await asyncio.wait([result, deserted], return_when=asyncio.FIRST_COMPLETED)
+            if not result.done():
+                raise futures.BrokenExecutor(f"all its workers died, and none came back in {_RESTART_SECONDS:g} s")
+            self._last_worker_seen = time.monotonic()
+            return result.result()
+        finally:
+            result.cancel()
+            deserted.cancel()
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> futures.Future[Any]:
+        future = self.client.submit(function, *arguments, **keywords, **self._options)
+        return asyncio.run_coroutine_threadsafe(self._result(future), self._loop)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """The client is left open."""
+        self._watcher.cancel()

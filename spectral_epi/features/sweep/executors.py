@@ -11,6 +11,7 @@ from typing import Any
 
 from spectral_epi.base.errors import ModelError
 
+from .cluster import DaskExecutor
 from .job import Job, Outcome, Unsendable, pack, run_points
 from .local import receive, run_locally, usable_cores
 from .points import Point
@@ -87,9 +88,12 @@ def _outcomes(executor: Any, job: Job, path: list[Point], workers: int) -> Gener
 
 def run_on(executor: Any, job: Job, path: list[Point], workers: int | None) -> Generator[Outcome, None, None]:
     """The outcome of each point as its run finishes. The executor is left open."""
-    if hasattr(executor, "get_executor"):  # a Dask client
-        workers = workers or sum(executor.nthreads().values())
-        executor = executor.get_executor(pure=False)
+    client = getattr(executor, "_client", executor)  # Dask's own executor wraps one
+    if hasattr(client, "get_executor"):
+        workers = workers or sum(client.nthreads().values())
+        with DaskExecutor(client, getattr(executor, "_kwargs", {})) as executor:
+            yield from run_on(executor, job, path, workers)
+        return
     workers = workers or getattr(executor, "_max_workers", None) or usable_cores()
     left = dict.fromkeys(path)
     outcomes = _outcomes(executor, job, path, workers)

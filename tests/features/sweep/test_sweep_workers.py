@@ -1,5 +1,6 @@
 """Local processes, executors, and a real Dask cluster on loopback."""
 
+import itertools
 import json
 import multiprocessing
 import socket
@@ -7,11 +8,13 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 import pytest
 
 import spectral_epi as epi
 from spectral_epi.cli import main
+from spectral_epi.features.sweep.journal import Journal
 from tests.features.sweep.helpers import Inline, deadly, read_rows, sir, write_model
 
 GRID = {"gamma": [1, 2, 3, 4, 5, 6, 7, 8]}
@@ -86,25 +89,34 @@ def test_an_executor_that_is_shut_down_fails_no_point(tmp_path):
     assert read_rows(tmp_path / "rows.csv") == []
 
 
-@pytest.fixture(scope="module")
-def cluster():
+@contextmanager
+def local_cluster(workers, **options):
     import dask
     from distributed import LocalCluster
 
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({"distributed.scheduler.allowed-failures": 0, "distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
-            n_workers=2,
+            n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
+            protocol="tcp://",
             scheduler_port=0,
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
+            **options,
         ) as cluster,
     ):
         yield cluster
 
 
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster(2) as cluster:
+        yield cluster
+
+
+@pytest.mark.slow
 def test_the_command_on_dask(cluster, tmp_path, capsys):
     path = write_model(tmp_path)
     words = ["sweep", str(path), "--grid", "beta=1:3:3", "--json", "--scheduler", cluster.scheduler_address]
@@ -114,6 +126,7 @@ def test_the_command_on_dask(cluster, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["points"][2]["spectral_bound"]["value"] == pytest.approx(bound, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_dask_workers_need_no_files_and_may_die(cluster, tmp_path):
     from distributed import Client
 
@@ -123,7 +136,42 @@ def test_dask_workers_need_no_files_and_may_die(cluster, tmp_path):
     with Client(cluster.scheduler_address, set_as_default=False) as client:
         assert epi.sweep(model, GRID, executor=client.get_executor()).converged
         result = epi.sweep(deadly(), GRID, executor=client, workers=1)
+        with suppress(TimeoutError):  # a worker that is still restarting is slow to close
+            client.wait_for_workers(2, timeout=60)
     assert list(result["status"]) == ONE_DEATH and "KilledWorker" in result.rows[2]["message"]
+
+
+def test_a_sweep_stops_when_no_dask_worker_comes_back(tmp_path, monkeypatch):
+    from distributed import Client
+
+    monkeypatch.setattr("spectral_epi.features.sweep.cluster._RESTART_SECONDS", 0.2)
+    output, add = tmp_path / "rows.csv", Journal.add
+    with local_cluster(1, processes=False) as cluster, Client(cluster, set_as_default=False) as client:
+
+        def add_and_lose_the_worker(*arguments):
+            add(*arguments)
+            cluster.scale(0)
+
+        monkeypatch.setattr(Journal, "add", add_and_lose_the_worker)
+        with pytest.raises(epi.ModelError, match="all its workers died"):
+            epi.sweep(sir(), {"gamma": range(1, 3000)}, executor=client, output=output)
+    assert {row["status"] for row in read_rows(output)} == {"ok"}
+
+
+def test_a_result_that_dask_fails_to_fetch_is_computed_again(monkeypatch, expected):
+    from distributed import Client
+
+    fetches, gather = itertools.count(), Client._gather
+
+    async def lose_one(*arguments, **keywords):
+        if next(fetches) == 2:
+            raise RuntimeError("the worker died with the result")
+        return await gather(*arguments, **keywords)
+
+    monkeypatch.setattr(Client, "_gather", lose_one)
+    with local_cluster(1, processes=False) as cluster, Client(cluster, set_as_default=False) as client:
+        assert epi.sweep(sir(), GRID, executor=client.get_executor())["r0"] == expected
+    assert next(fetches) > 3
 
 
 def test_a_scheduler_that_does_not_answer(capsys):
