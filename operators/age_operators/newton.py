@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import Array
 
 Equations = Callable[[Array], tuple[Array, Array]]  # x -> residual, Jacobian
+GREATEST_TURN = 0.2  # radians between a step and the tangents at its ends
 
 
 def _step(equations: Equations, x: Array) -> tuple[Array, Array] | None:
@@ -51,7 +52,7 @@ class CurvePoint:
     x: Array
     tangent: Array
     metric: Array
-    corrections: int = 0
+    correction: float = 0.0  # the size of the last Newton step
 
 
 def correct(equations: Equations, guess: Array, direction: Array, metric: Array, tol: float) -> CurvePoint | None:
@@ -63,17 +64,17 @@ def correct(equations: Equations, guess: Array, direction: Array, metric: Array,
         return np.r_[residual, normal @ (x - guess)], np.vstack([jacobian, normal])
 
     x, previous = guess, np.inf
-    for corrections in range(1, 10):
+    for _ in range(9):
         found = _step(bordered, x)
         if found is None:
             return None
-        size = np.abs(found[0]).max()
+        size = np.abs(found[0][metric > 0]).max()
         if size > 2 or (size > 0.9 * previous and size > 1e-6):
             return None
         x = x + found[0]
         if size < tol or size > 0.9 * previous:
             tangent = np.linalg.solve(found[1], np.eye(len(x))[-1])
-            return CurvePoint(x, tangent / np.sqrt(tangent**2 @ metric), metric, corrections)
+            return CurvePoint(x, tangent / np.sqrt(tangent**2 @ metric), metric, size)
         previous = size
     return None
 
@@ -82,25 +83,45 @@ def along(equations: Equations, point: CurvePoint, length: float, tol: float) ->
     return correct(equations, point.x + length * point.tangent, point.tangent, point.metric, tol)
 
 
+def turning(point: CurvePoint, new: CurvePoint) -> float:
+    """The greater angle between the chord and a tangent. The tangents alone would miss a step across an S-bend."""
+    chord = (new.x - point.x) / np.sqrt((new.x - point.x) ** 2 @ point.metric + 1e-300)
+    return float(np.arccos(np.clip(min(chord @ (end.tangent * point.metric) for end in (point, new)), -1, 1)))
+
+
 def advance(
-    equations: Equations, point: CurvePoint, length: float, tol: float
+    equations: Equations, point: CurvePoint, length: float, tol: float, shortest: float = 0.0
 ) -> tuple[CurvePoint, float, float] | None:
     """One step of at most `length`: the new point, the length taken, and a length for the next step."""
     for _ in range(14):
         new = along(equations, point, length, tol)
-        if new is not None:
-            # The tangents alone would miss a step across an S-bend, so the chord must agree with both.
-            chord = (new.x - point.x) / np.sqrt((new.x - point.x) ** 2 @ point.metric + 1e-300)
-            alignment = min(a @ (b * point.metric) for a, b in ((chord, point.tangent), (chord, new.tangent)))
-            angle = np.arccos(min(alignment, 1.0))
-            if angle < 0.2:
-                return new, length, length * min(2.0, 0.1 / (angle + 1e-9))
-        length /= 2
+        if new is not None and (angle := turning(point, new)) < GREATEST_TURN:
+            return new, length, length * min(2.0, GREATEST_TURN / 2 / (angle + 1e-9))
+        if (length := length / 2) < shortest:
+            break
     return None
+
+
+def past_corner(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | None:
+    """A point beyond a corner that lies within `length`, for continuous equations whose Jacobian jumps there.
+
+    The curve may turn by any angle, but the determinant of the Jacobian bordered by the tangent keeps its sign.
+    """
+    beyond = point.x + length * point.tangent
+    with np.errstate(all="ignore"):
+        before, after = equations(point.x)[1], equations(beyond)[1]
+    if not np.isfinite([before, after]).all():
+        return None
+    tangent = np.linalg.svd(after)[2][-1]
+    signs = np.linalg.slogdet([np.vstack([before, point.tangent]), np.vstack([after, tangent])])[0]
+    tangent *= signs.prod() / np.sqrt(tangent**2 @ point.metric + 1e-300)
+    return correct(equations, beyond + 2 * length * tangent, tangent, point.metric, tol)
 
 
 def bracketed_root(function: Callable[[float], float], a: float, b: float, fa: float, fb: float, tol: float) -> float:
     """A zero between a and b, where the values differ in sign, by the Anderson-Bjorck method."""
+    # Not scipy.optimize.brentq: an analysis uses this and nothing of SciPy's, and importing scipy.optimize takes
+    # 0.45 s of CPU, against 0.35 s for this whole package with NumPy (time.process_time, SciPy 1.17).
     for _ in range(100):
         if fa == 0 or fb == 0:
             return a if fa == 0 else b

@@ -7,7 +7,6 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.graphs import components
 
-from .coordinates import LogCoordinates
 from .system import System
 from .threshold import Generations
 
@@ -66,10 +65,3 @@ def invading_directions(found: Generations) -> list[tuple[float, Array]]:
             if (values / values_peak).min() > -1e-7:
                 directions.append((radius, seed / values_peak))
     return directions
-
-
-def leave_disease_free(coords: LogCoordinates, free: Array, direction: Array, amplitude: float) -> Array:
-    """The point at which the greatest force is `amplitude` over the mean age, along an invading direction."""
-    x = free.copy()
-    x[: len(direction)] += direction * amplitude / coords.problem.host.mean_age
-    return coords.point_of(x)

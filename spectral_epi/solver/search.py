@@ -1,202 +1,231 @@
-"""Find the endemic states, unstable ones included.
-
-All forces are multiplied by a factor. The branch of steady states that leaves the disease-free one where the
-reproduction number is 1 is followed, through its folds, until the forces exceed what any steady state can exert;
-wherever the factor passes 1 there is a state. Deflated Newton iterations then look for states on no such branch.
-"""
+"""Find the endemic states, unstable ones included, by following the curves of a homotopy from many starts."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations, islice
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.newton import CurvePoint, advance, along, bracketed_root, correct, newton
+from age_operators.newton import newton
 from age_operators.structured.graphs import reachability
 
-from .branch_ends import greatest_forces, invading_directions, leave_disease_free
-from .coordinates import FLOOR, LogCoordinates
+from .branch_ends import invading_directions
+from .coordinates import FLOOR
+from .homotopy import Bifurcation, Homotopy
+from .incidence import SPACING, infects_once
 from .steady import converge
 from .system import System
-from .threshold import Threshold, generations
-
-_STEPS = 400
+from .threshold import Generations, Threshold, generations
 
 
 @dataclass(frozen=True)
 class Findings:
     states: list[Array]
     account: str
-    complete: bool  # every branch was followed to its end
-    fold_distance: float  # how near the model is to a fold, as a relative change in the forces
+    doubts: list[str]
+    folds: list[float]  # at each fold, the logarithm of the factor on the forces that would put the model on it
+    exhaustive: bool  # a theorem says that there is no other state
+
+    @property
+    def fold_distance(self) -> float:
+        return min(map(abs, self.folds), default=np.inf)
 
 
-class _Search:
-    def __init__(self, system: System, threshold: Threshold) -> None:
-        self.system, self.coords = system, LogCoordinates(system.problem)
-        self.generations = generations(system, guess=threshold.fine.free.x)
-        finite = 0 < threshold.number.value < np.inf
-        # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
-        self.target = np.log(threshold.number.value / self.generations.radius) if finite else 0.0
-        self.doubt = threshold.number.error / threshold.number.value if finite else 0.0
-        bounds = greatest_forces(system)
-        self.ceiling = np.log(2 * (bounds + FLOOR * bounds.mean()) + 1e-300)
-        self.points: list[Array] = []
-        self.folds, self.complete, self.fold_distance = 0, True, np.inf
+def _from_threshold(homotopy: Homotopy, free: Array, direction: Array) -> None:
+    x = free.copy()
+    x[: len(direction)] += direction * homotopy.incidence.linear_below
+    if point := homotopy.through(homotopy.coords.point_of(x)):
+        homotopy.follow(point)
+    else:
+        homotopy.complete = False
 
-    def at_target(self, point: Array) -> tuple[Array, Array]:
-        return self.coords.equations(self.system, point, self.target)
 
-    def curve(self, point: Array) -> tuple[Array, Array]:
-        residual, jacobian = self.coords.equations(self.system, point[:-1], point[-1])
-        return residual, np.c_[jacobian, np.arange(len(residual)) < self.system.rank]
+def _from_forces(homotopy: Homotopy, pattern: Array, strength: float) -> bool:
+    """Follow a curve on which the forces have a given strength. False if they infect, and yet none is found.
 
-    def keep(self, point: Array | None, apart: float = 1e-5) -> bool:
-        if point is None:
-            return False
-        if self.coords.feasible(point) and all(np.abs(point - other).max() > apart for other in self.points):
-            self.points.append(point)
-        return True
+    Newton's method starts from the pattern, which is relative to the forces' bounds. Power iterations improve it.
+    """
+    forces = np.exp(homotopy.ceiling) * pattern
+    forces += FLOOR * forces.mean()
+    for attempt in range(13):
+        forces *= np.exp(strength - homotopy.strength(np.log(forces)))
+        guess = homotopy.from_forces(forces)
+        if guess is None:
+            return True
+        if attempt % 3 == 0 and (point := homotopy.through(guess)) and homotopy.coords.feasible(point.x):
+            homotopy.follow(point)
+            return True
+        exerted = homotopy.exerted(guess)
+        if not exerted.max() > 0:
+            return True
+        forces, exerted = forces / forces.max(), np.maximum(exerted / exerted.max(), 1e-3 * FLOOR)
+        forces = np.sqrt(forces * exerted) if attempt else forces / 10 + exerted  # damped, as they may oscillate
+    return False
 
-    def zero_between(
-        self, start: CurvePoint, length: float, ends: tuple[float, float], of_tangent: bool
-    ) -> tuple[float, CurvePoint]:
-        """Where the factor passes its target, or turns, within a step."""
-        last = start
 
-        def test(distance: float) -> float:
-            nonlocal last
-            last = along(self.curve, start, distance, 1e-5) or last
-            return float(last.tangent[-1] if of_tangent else last.x[-1] - self.target)
+def _cover_all_strengths(homotopy: Homotopy) -> list[float]:
+    """At every strength of the forces some factor gives a state, so a curve is started wherever none has passed.
 
-        distance = bracketed_root(test, 0.0, length, *ends, 1e-5 * length)
-        test(distance)
-        return distance, last
+    Returns the strengths at which that failed.
+    """
+    top, lowest = homotopy.ceiling.max(), np.log(max(homotopy.incidence.linear_below, homotopy.weakest))
+    bends = homotopy.incidence.bends[:, None] + [-1.1 * SPACING, 1.1 * SPACING]
+    strengths = sorted([*np.arange(-0.05, lowest - top + 0.1, -2.0), *(bends.ravel() - top)], reverse=True)
+    return [s for s in strengths if not homotopy.reaches(s) and not _from_forces(homotopy, np.ones(homotopy.rank), s)]
 
-    def cross(self, start: CurvePoint, end: CurvePoint, length: float) -> None:
-        ends = start.x[-1] - self.target, end.x[-1] - self.target
-        if ends[0] * ends[1] > 0:
-            return
-        guess = start.x + (end.x - start.x) * ends[0] / (ends[0] - ends[1])
-        steep = min(abs(start.tangent[-1]), abs(end.tangent[-1])) > 0.5 * max(
-            abs(start.tangent[-1]), abs(end.tangent[-1])
-        )
-        if not (steep and self.keep(newton(self.at_target, guess[:-1], 1e-5, 6))):
-            guess = self.zero_between(start, length, ends, False)[1].x
-            self.complete &= self.keep(newton(self.at_target, guess[:-1], 1e-6, 10))
 
-    def follow(self, radius: float, direction: Array) -> None:
-        rank, free = self.system.rank, self.generations.free.x
-        guess = np.r_[leave_disease_free(self.coords, free, direction, 1e-3), -np.log(radius)]
-        outward = np.r_[np.ones(rank), np.zeros(len(guess) - rank)]
-        point = correct(self.curve, guess, outward, np.r_[self.coords.metric, 1.0], 1e-6)
-        if point is None:
-            self.complete = False
-            return
-        # Before the first point the factor is linear in the amplitude.
-        at_zero, floor = -np.log(radius) - self.target, point.x[:rank].max() - 1
-        if at_zero * (point.x[-1] - self.target) <= 0 and abs(at_zero) > self.doubt:
-            share = at_zero / (at_zero - point.x[-1] + self.target)
-            guess = self.coords.point_of(free + share * (self.coords.unknowns(point.x) - free))
-            self.keep(newton(self.at_target, guess, 1e-3, 6) if share > 1e-4 else guess)
-        length = 2.0
-        for _ in range(_STEPS):
-            stepped = advance(
-                self.curve,
-                point,
-                length,
-                self.coords.tolerance(point.x, 3e-3 if abs(point.tangent[-1]) > 0.05 else 1e-4),
-            )
-            if stepped is None:
+def _tilts(system: System) -> list[Array]:
+    """Patterns of forces that are strong in the young, and strong in the old."""
+    ages = np.concatenate([force.kernel.ages for force in system.problem.forces])
+    tilt = np.tanh(ages / system.problem.host.mean_age - 1)
+    return [np.exp(-3 * tilt), np.exp(3 * tilt)] if np.ptp(tilt) else []
+
+
+def _patterns(system: System) -> Iterator[Array]:
+    """Forces that are even, tilted, one at a time, and confined to a few bands of age."""
+    channels = np.arange(system.rank)
+    yield from [np.ones(system.rank), *_tilts(system)]
+    for force in system.problem.forces:
+        own, size = channels[force.channels], force.kernel.rank
+        banded = size > 1 and np.array_equal(force.to_values, np.eye(size))
+        groups = [own] * (len(own) < system.rank) + (np.array_split(own, min(size, 6)) if banded else [])
+        yield from (1.0 * np.isin(channels, group) for group in groups)
+
+
+def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list[Array]) -> bool:
+    """Newton's method for a state, with the `known` ones deflated. The curve through a new one is followed too."""
+    state = None if guess is None else newton(homotopy.at_one, guess, 1e-6, steps, known)
+    if state is None or state[: homotopy.rank].max() < np.log(homotopy.incidence.linear_below / 50):
+        return False
+    if (new := homotopy.keep(state, 1e-4)) and (point := homotopy.through(state)):
+        homotopy.follow(point)
+    return new
+
+
+def _from_each_loop(homotopy: Homotopy, found: Generations) -> None:
+    """Where transmission falls into separate loops, some states leave those upstream of a loop empty."""
+    system, coords, rank, blocks = homotopy.system, homotopy.coords, homotopy.rank, found.blocks()
+    for radius, block in blocks[:12] if len(blocks) > 1 else []:
+        x, reached = found.free.x.copy(), reachability(found.transfer != 0)[:rank, block.channels].any(axis=1)
+        x[:rank] = coords.from_positive @ np.exp(homotopy.ceiling - 1.4) * reached
+        for _ in range(40 if radius > 1 else 0):  # damped fixed-point iteration keeps empty loops empty
+            exerted = system.at(x).image[:rank]
+            with np.errstate(all="ignore"):
+                banded = (x[:rank] >= 0).all() and (exerted >= 0).all()
+                x[:rank] = x[:rank] ** 0.7 * exerted**0.3 if banded else 0.7 * x[:rank] + 0.3 * exerted
+        state = converge(system, x) if radius > 1 else None
+        if state and (coords.to_positive @ state.x[:rank]).min() > 0:
+            point = coords.point_of(state.x)
+            if coords.amplitude(point) > 1e-3:
+                homotopy.keep(point, 1e-3)
+
+
+def _deflate(homotopy: Homotopy) -> int:
+    """Deflated Newton iterations from even and tilted forces, and from each state with the forces that it lacks."""
+    rank, several = homotopy.rank, len(homotopy.system.scales) > 1
+    starts = [np.exp(homotopy.ceiling - 0.9), *(np.exp(homotopy.ceiling - 3.4) * t for t in _tilts(homotopy.system))]
+    for state in homotopy.states[:8] if several else []:
+        forces = np.exp(state[:rank])
+        empty = forces < 1.5 * FLOOR * forces.mean()
+        starts += [np.where(empty, forces.max() * np.exp(-drop), forces) for drop in (1, 5) if empty.any()]
+    for start in starts:
+        guess = homotopy.from_forces(start)
+        for _ in range(4):
+            if not _from_guess(homotopy, guess, 12 if several else 5, homotopy.states):
                 break
-            new, taken, length = stepped
-            length = min(length, 2.0 if new.tangent[-1] < 0.02 and not self.folds else 1.2)
-            if point.tangent[-1] * new.tangent[-1] < -1e-12:
-                self.folds += 1
-                distance, fold = self.zero_between(point, taken, (point.tangent[-1], new.tangent[-1]), True)
-                self.fold_distance = min(self.fold_distance, abs(fold.x[-1] - self.target))
-                self.cross(point, fold, distance)
-                self.cross(fold, new, float((new.x - fold.x) @ (fold.tangent * fold.metric)))
-            else:
-                self.cross(point, new, taken)
-            point = new
-            beyond = (point.x[:rank] > self.ceiling).any() and point.x[-1] > self.target
-            if beyond or point.x[:rank].max() < floor or not self.coords.feasible(point.x) or abs(point.x[-1]) > 60:
-                return
-        self.complete = False
-
-    def start_in_each_loop(self) -> None:
-        """Where transmission falls into separate loops, some states leave those upstream of a loop empty."""
-        rank, blocks = self.system.rank, self.generations.blocks()
-        reach = reachability(self.generations.transfer != 0)[:rank]
-        for radius, block in blocks[:12] if len(blocks) > 1 else []:
-            x = self.generations.free.x.copy()
-            x[:rank] = self.coords.from_positive @ np.exp(self.ceiling - 2) * reach[:, block.channels].any(axis=1)
-            for _ in range(40 if radius > 1 else 0):  # damped fixed-point iteration keeps empty loops empty
-                exerted = self.system.at(x).image[:rank]
-                with np.errstate(all="ignore"):
-                    banded = (x[:rank] >= 0).all() and (exerted >= 0).all()
-                    x[:rank] = x[:rank] ** 0.7 * exerted**0.3 if banded else 0.7 * x[:rank] + 0.3 * exerted
-            state = converge(self.system, x) if radius > 1 else None
-            if state and (self.coords.to_positive @ state.x[:rank]).min() > 0:
-                point = self.coords.point_of(state.x)
-                if self.coords.amplitude(point) > 1e-3 and self.coords.feasible(point):
-                    self.keep(point, 1e-3)
-
-    def deflate(self) -> int:
-        """Newton's method from forces that are strong everywhere, strong in the young and strong in the old."""
-        rank, free = self.system.rank, self.generations.free.x
-        if rank == 1 and len(self.system.newborns) < 2 and self.generations.radius < np.inf:
-            return 0  # one equation, which the branch has covered
-        ages = np.concatenate([force.kernel.ages for force in self.system.problem.forces])
-        tilt = np.tanh(ages / self.system.problem.host.mean_age - 1)
-        rest = self.coords.point_of(np.r_[self.coords.from_positive @ np.ones(rank), free[rank:]])[rank:]
-        rest[: len(self.system.newborns)] = (
-            self.coords.shares(np.r_[np.zeros(rank), rest]) + 1 / max(len(self.system.newborns), 1)
-        ) / 2
-        starts = [self.ceiling - 1.5, self.ceiling - 4 - 3 * tilt, self.ceiling - 4 + 3 * tilt][: 3 if rank > 1 else 1]
-        for state in self.points[:8]:  # and where a state leaves a force empty, with that force added
-            forces = state[:rank]
-            empty = np.exp(forces) < 1.5 * FLOOR * np.exp(forces).mean()
-            starts += [
-                np.where(empty, forces.max() - drop, forces)
-                for drop in (1, 5)
-                if empty.any() and len(self.system.scales) > 1
-            ]
-        for start in starts:
-            for _ in range(4):
-                before = len(self.points)
-                point = newton(
-                    self.at_target, np.r_[start, rest], 1e-6, 5 if len(self.system.scales) == 1 else 12, self.points
-                )
-                if point is not None and self.coords.amplitude(point) > 1e-3:
-                    self.keep(point)
-                if len(self.points) == before:
-                    break
-        return len(starts)
+    return len(starts)
 
 
-def endemic_states(system: System, threshold: Threshold) -> Findings:
-    search = _Search(system, threshold)
-    directions = invading_directions(search.generations)
-    for radius, direction in directions:
-        search.follow(radius, direction)
-    on_branches = len(search.points)
-    search.start_in_each_loop()
-    starts = search.deflate() if search.generations.radius > 0 else 0
+def _superpose(homotopy: Homotopy) -> int:
+    """Where parts of the population are weakly coupled, the sum of two states' forces is near a third state."""
+    rank, tried = homotopy.rank, set[tuple[int, int]]()
+    while pairs := [pair for pair in combinations(range(len(homotopy.states)), 2) if pair not in tried]:
+        for i, j in islice(pairs, 200):
+            tried.add((i, j))
+            one, other = homotopy.states[i][:rank], homotopy.states[j][:rank]
+            if min((one - other).max(), (other - one).max()) > 0.5:
+                _from_guess(homotopy, homotopy.from_forces(np.exp(np.maximum(one, other))), 5, [])
+        if len(tried) > 200:
+            break
+    return len(tried)
+
+
+def _search_widely(homotopy: Homotopy) -> int:
+    """Look for curves that pass through every strength of the forces in another pattern, and for closed ones."""
+    patterns = list(_patterns(homotopy.system))
+    for pattern in patterns:
+        for strength in (-1.0, -3.5, -6.5):
+            _from_forces(homotopy, pattern, strength)
+    return 3 * len(patterns) + _superpose(homotopy)
+
+
+def _homotopy(system: System, threshold: Threshold | None) -> tuple[Homotopy, Generations | None]:
+    """The homotopy, with the curves that leave the disease-free state followed."""
+    if threshold is None:
+        return Homotopy(system, 0.0, None), None
+    found, number = generations(system, guess=threshold.fine.free.x), threshold.number
+    if not 0 < number.value < np.inf:
+        return Homotopy(system, 0.0, None), None
+    # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
+    offset, directions = np.log(number.value / found.radius), invading_directions(found)
+    log_factors = [-np.log(radius) - offset for radius, _ in directions]
+    homotopy = Homotopy(system, offset, Bifurcation(found.free.x, log_factors, number.error / number.value))
+    for _, direction in directions:
+        _from_threshold(homotopy, found.free.x, direction)
+    return homotopy, found
+
+
+def _theorem(system: System, threshold: Threshold | None) -> str:
+    """Why there can be no state besides one on the curve from R = 1, if that is known."""
+    if threshold is None or not infects_once(system.problem):
+        return ""
+    premise = "Forces act in proportion on people who were never infected"
+    if threshold.number.value + threshold.number.error < 1:
+        return f"{premise}, and R < 1, so there is no endemic state."
+    if len(system.scales) == 1 and np.linalg.matrix_rank(system.problem.forces[0].kernel.mixing) == 1:
+        return f"{premise}, and mixing is separable, so there is no other."
+    return ""
+
+
+def endemic_states(system: System, threshold: Threshold | None) -> Findings:
+    """The states in which some force acts. `threshold` is None if no state is free of disease."""
+    homotopy, found = _homotopy(system, threshold)
+    gaps = _cover_all_strengths(homotopy)
+    theorem, scalar, starts = _theorem(system, threshold), system.size == 1, 0
+    # With linear incidence, random kernels of great contrast have shown separate branches only beside one that folds
+    # or on which power iterations contract by no better than 0.95.
+    unusual = not found or not homotopy.incidence.linear or bool(homotopy.folds or gaps) or homotopy.contraction > 2
+    simple = not unusual and homotopy.contraction < 0.85 and system.problem.conserved and len(system.scales) == 1
+    if not theorem and not scalar:
+        if found:
+            _from_each_loop(homotopy, found)
+        starts = 0 if simple else _deflate(homotopy)
+        if unusual:
+            starts += _search_widely(homotopy)
+    homotopy.complete &= all(map(homotopy.reaches, gaps))
     account = (
-        f"Followed {len(directions)} branch(es) from R = 1, through {search.folds} fold(s), "
-        + ("to the end" if search.complete else "but not to the end")
-        + f": {on_branches} state(s). "
+        f"With all forces scaled, followed {homotopy.curves} branch(es) through {len(homotopy.folds)} fold(s), "
+        + ("to their ends" if homotopy.complete else "but not to their ends")
+        + (f", and tried {starts} other start(s)" if starts else "")
+        + f": {len(homotopy.states)} state(s). "
     )
-    if starts:
+    if theorem:
+        account += theorem
+    elif scalar and homotopy.complete:
         account += (
-            f"Deflated Newton iterations from {starts} start(s) added {len(search.points) - on_branches}. "
-            "A state on a separate branch could have been missed."
+            f"The force is one number, and was sampled from near zero to its bound, {homotopy.strongest / 1.05:.3g}. "
+            "Only a pair of states between two samples could have been missed."
         )
     else:
-        account += "The force has one degree of freedom, so there is no other branch."
-    return Findings(
-        [search.coords.cleaned(point) for point in search.points], account, search.complete, search.fold_distance
-    )
+        account += "A state on a separate branch could have been missed."
+    doubts = ["A branch of endemic states could not be followed to its end, so some may be missing."] * (
+        not homotopy.complete
+    ) + [
+        "A rate jumps as a force passes some value, and the force exerted jumps across that value. Solutions may "
+        "stay at the jump, which is not listed as a state. Make the rate continuous in the force."
+    ] * homotopy.jumps
+    states = [homotopy.coords.cleaned(state) for state in homotopy.states]
+    return Findings(states, account, doubts, homotopy.folds, bool(theorem))

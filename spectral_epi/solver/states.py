@@ -14,7 +14,7 @@ from ..base.errors import AccuracyError
 from ..base.estimate import Estimate
 from .equilibrium import Equilibrium, settle
 from .search import endemic_states
-from .steady import boundary_guess
+from .steady import boundary_guess, inherited_guess
 from .threshold import Threshold
 
 
@@ -74,10 +74,11 @@ def steady_states(threshold: Threshold) -> SteadyStates:
             doubts.append(
                 "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
             )
-    if not findings.complete:
-        doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
-    boundary, found = boundary_guess(system), list[Equilibrium]()
-    for x in findings.states + ([] if boundary is None else [boundary]):
+    doubts += findings.doubts
+    guesses, found = [*findings.states, boundary_guess(system)], list[Equilibrium]()
+    if threshold.number.value == np.inf and not findings.states:
+        guesses.append(inherited_guess(system))
+    for x in (guess for guess in guesses if guess is not None):
         equilibrium = settle(discretization, x, edges)
         if equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
             doubts.append(

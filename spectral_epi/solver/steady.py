@@ -86,6 +86,12 @@ def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
     return x
 
 
+def under_forces(system: System, forces: Array) -> Array | None:
+    """The unknowns of the population that settles under forces held fixed; None if it dies out."""
+    x = np.r_[forces, np.zeros(system.size - system.rank)]
+    return _births_among(system, x, np.ones(system.problem.width, dtype=bool)) if len(system.newborns) else x
+
+
 def disease_free(system: System) -> Snapshot:
     x: Array | None = np.zeros(system.size)
     if len(system.newborns):
@@ -111,6 +117,14 @@ def boundary_guess(system: System) -> Array | None:
         if x is not None:
             x[: system.rank] = system.at(x).image[: system.rank]
     return x
+
+
+def inherited_guess(system: System) -> Array | None:
+    """A state in which no force acts, and the infection persists by passing from mother to child."""
+    x = under_forces(system, np.zeros(system.rank))
+    if x is None or not system.problem.infected @ system.boundary(x) > 0:
+        return None
+    return None if system.at(x).image[: system.rank].any() else x
 
 
 def carry(x: Array, old: Problem, new: Problem) -> Array:
