@@ -37,46 +37,65 @@ def slopes(likelihood: Likelihood, trial: Trial, residuals: Residuals, held: int
     return jacobian
 
 
-def _step(jacobian: Array, residuals: Array, damping: float, room: Array) -> Array:
-    """A damped Gauss-Newton step. A coordinate that would leave its room stops at the edge, and the others adjust."""
-    step, moving = np.zeros(len(room)), np.ones(len(room), dtype=bool)
-    descent = -jacobian.T @ residuals
-    moving &= ~(((room[:, 0] == 0) & (descent < 0)) | ((room[:, 1] == 0) & (descent > 0)))
-    while moving.any():
-        part, rest = jacobian[:, moving], residuals + jacobian[:, ~moving] @ step[~moving]
-        step[moving] = -np.linalg.solve(part.T @ part + damping * np.eye(moving.sum()), part.T @ rest)
-        inside = np.clip(step, *room.T)
-        if np.array_equal(inside, step):
-            break
-        moving, step = moving & (inside == step), inside
-    return step
+class _Finished(Exception):
+    pass
 
 
 def minimise(
     likelihood: Likelihood, trial: Trial, gain: float, residuals: Residuals = plain_residuals, held: int | None = None
 ) -> tuple[Trial, bool]:
-    """Levenberg-Marquardt, until a step gains less than `gain` in the sum of squares; and whether that happened."""
-    box, damping = np.array([free.box for free in likelihood.free]), _LEAST_DAMPING
-    for _ in range(150):
-        here, jacobian = residuals(trial), slopes(likelihood, trial, residuals, held)
-        for _ in range(60):
-            step = _step(jacobian, here, damping, box - trial.point[:, None])
-            promised = here @ here - np.square(here + jacobian @ step).sum()
-            if abs(promised) < gain:
-                return trial, True
-            if promised > 0 and np.abs(step).max() <= 1.5:
-                moved = likelihood.attempt(np.clip(trial.point + step, *box.T), trial)
-                if moved and (gained := here @ here - np.square(residuals(moved)).sum()) > 0.05 * promised:
-                    break
-                damping = max(damping, promised / (step @ step) / 4)
-            damping *= 3
-        else:
-            return trial, False
-        if not 0.7 < gained / promised < 1.3:  # large residuals bend the sum of squares: try the parabola's minimum
-            other = likelihood.attempt(np.clip(trial.point + step / max(2 - gained / promised, 0.4), *box.T), moved)
-            moved = min(moved, other or moved, key=lambda one: np.square(residuals(one)).sum())
-        trial, damping = moved, max(damping / (10 if gained > 0.5 * promised else 1), _LEAST_DAMPING)
-    return trial, False
+    """Least squares within bounds, until a step would gain less than `gain` in their sum; and whether that happened.
+
+    SciPy sees the move from `trial`, so that its first trust region is a factor e. Rows of the Jacobian that have no
+    residual keep its steps short where the likelihood is flat, and leave the minimum where it is.
+    """
+    from scipy.optimize import least_squares, lsq_linear
+
+    moving, origin, latest = np.arange(len(trial.point)) != held, trial.point, trial
+    if not moving.any():
+        return trial, True
+    box = np.array([free.box for free in likelihood.free]).T
+    room, damping = (box - origin)[:, moving], math.sqrt(_LEAST_DAMPING) * np.eye(moving.sum())
+
+    def padded(found: Trial) -> Array:
+        return np.r_[residuals(found), np.zeros(len(damping))]
+
+    def residuals_at(move: Array) -> Array:
+        nonlocal latest
+        if move.any():
+            point = origin.copy()
+            point[moving] = np.where(
+                move <= room[0], box[0, moving], np.where(move >= room[1], box[1, moving], origin[moving] + move)
+            )
+            if (found := likelihood.attempt(point, trial)) is None:
+                return np.inf + padded(trial)
+            latest = found
+        return padded(latest)
+
+    def jacobian_at(move: Array) -> Array:
+        nonlocal trial
+        trial = latest  # SciPy asks for it at each point that it accepts
+        here, jacobian = padded(trial), np.r_[slopes(likelihood, trial, residuals, held)[:, moving], damping]
+        if here @ here - 2 * lsq_linear(jacobian, -here, room - move, method="bvls").cost < gain:
+            raise _Finished
+        return jacobian
+
+    try:
+        # dogbox, unlike the other methods, can rest on a bound.
+        found = least_squares(
+            residuals_at,
+            np.zeros(len(damping)),
+            jacobian_at,
+            room,
+            "dogbox",
+            ftol=None,
+            xtol=1e-9,
+            gtol=None,
+            max_nfev=300,
+        )
+    except _Finished:
+        return trial, True
+    return trial, found.status > 0  # the trust region closed: at a kink, or at the edge of where the model is valid
 
 
 @dataclass(frozen=True, eq=False)
