@@ -103,3 +103,23 @@ def test_petsc_reads_the_binary_export(petsc, generator, tmp_path, bordered):
     for path, matrix in zip(paths, generator.bordered() if bordered else [generator.to_sparse()], strict=True):
         loaded = petsc.Mat().load(petsc.Viewer().createBinary(str(path), "r"))
         assert np.array_equal(loaded.convert("dense").getDenseArray(), matrix.toarray())
+
+
+def test_a_closed_pipe_does_not_stop_the_files_being_saved(python, tmp_path):
+    code = (
+        "import os, sys; from spectral_epi.cli import main\n"
+        "reader, writer = os.pipe(); os.close(reader); os.dup2(writer, 1)\n"
+        "sys.exit(main(['analyze', 'sir_constant', '--solver', 'slepc', '--save', sys.argv[1]]))"
+    )
+    run = python("-c", code, str(tmp_path / "s.json"))
+    assert run.returncode == 0, run.stderr
+    assert epi.load_analysis(tmp_path / "s.json").endemic[0].verdict == "stable"
+
+
+def test_the_callers_signal_handlers_and_environment_are_kept(python):
+    code = (
+        "import os, signal; from spectral_epi.solver.backends import require_slepc\n"
+        "signal.signal(signal.SIGTERM, lambda *_: print('handled', os.environ['PETSC_OPTIONS']))\n"
+        "require_slepc(); signal.raise_signal(signal.SIGTERM)"
+    )
+    assert python("-c", code, options="-eps_ncv 20").stdout == "handled -eps_ncv 20\n"

@@ -5,8 +5,10 @@ Every process of an MPI run makes the same call, and hands PETSc its own rows of
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,11 +30,22 @@ class BadOptions(ValueError):
     """PETSc refused its options."""
 
 
+@cache
 def libraries() -> tuple[Any, Any]:
-    """The modules PETSc and SLEPc. Importing them starts MPI."""
-    from petsc4py import PETSc
-    from slepc4py import SLEPc
+    """The modules PETSc and SLEPc. Importing them starts MPI.
 
+    Signals stay with Python: PETSc's handler would abort on a closed pipe, and replace the caller's own handlers.
+    """
+    options = os.environ.get("PETSC_OPTIONS")
+    os.environ["PETSC_OPTIONS"] = f"{options or ''} -no_signal_handler"
+    try:
+        from petsc4py import PETSc
+        from slepc4py import SLEPc
+    finally:
+        if options is None:
+            del os.environ["PETSC_OPTIONS"]
+        else:
+            os.environ["PETSC_OPTIONS"] = options
     return PETSc, SLEPc
 
 
