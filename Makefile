@@ -1,8 +1,10 @@
 PYTHON ?= python3
-VENV ?= .venv
+# LOWEST=1 holds each dependency at the lowest version that pyproject.toml allows, in an environment of its own.
+VENV ?= $(if $(LOWEST),.venv-lowest,.venv)
+PINS := $(if $(LOWEST),-c $(VENV)/lowest.txt)
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint test-slepc test-wheel validate benchmark
+.PHONY: demo test test-slow lint test-slepc test-wheel validate benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/spectral-epi analyze measles
@@ -10,8 +12,8 @@ demo: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc -m "not slow"
 
-test-all: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -37,9 +39,10 @@ benchmark: $(VENV)/.dev
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -e .
+	$(if $(LOWEST),$(BIN)/python scripts/lowest_versions.py > $(VENV)/lowest.txt)
+	$(BIN)/python -m pip install -q $(PINS) -e .
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q $(PINS) -e ".[dev]"
 	@touch $@

@@ -12,3 +12,4 @@ echo 'raise SystemExit("the library imported the operators.py of its user")' > o
 venv/bin/spectral-epi examples measles
 venv/bin/python -m spectral_epi analyze measles.toml --report report.html | grep "Endemic state: stable"
 test -s report.html
+venv/bin/spectral-epi simulate measles.toml --years 1 --start endemic --tol 1e-4 | grep "share in I"
