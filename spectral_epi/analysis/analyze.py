@@ -32,10 +32,10 @@ def _consistent(found: Stability, number: Estimate) -> Stability:
     """The disease-free verdict must agree with the reproduction number, which was computed another way."""
     verdict = found.verdict[0]
     if verdict == "stable" and number.value + number.error >= 1:
-        return replace(found, doubt="the reproduction number is not below 1 by more than its error")
+        return replace(found, failure="the reproduction number is not below 1 by more than its error")
     infected = found.roots and found.roots[0].loop.positive
     if verdict == "unstable" and infected and number.value - number.error <= 1:
-        return replace(found, doubt="the reproduction number is not above 1 by more than its error")
+        return replace(found, failure="the reproduction number is not above 1 by more than its error")
     return found
 
 
@@ -112,20 +112,20 @@ def _attempt(
         stability(equilibrium, _hints(start, k, len(found.equilibria)))
         for k, equilibrium in enumerate(found.equilibria)
     ]
-    counted = not any(spectrum.doubt for spectrum in spectra)
+    counted = not any(spectrum.failure for spectrum in spectra)
     spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
     missed = list(_misses(basic.number, controlled.number, states, settings.tol))
     improvable = problem.improvable and any(quantity.improvable for quantity, _ in missed)
     r0, number, scales = _numbers(basic, controlled, choice)
     if choice:
-        states = [
-            state_of(state, stability_on(state, spectrum, choice))
-            for state, spectrum in zip(found.equilibria, spectra, strict=True)
-        ]
+        spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]
+        states = list(map(state_of, found.equilibria, spectra))
         missed = list(_misses(r0, number, states, settings.tol))
     states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.doubts
+    for state, spectrum in zip(states, spectra, strict=True):
+        warnings += [f"At the {state.kind} state, {warning}" for warning in spectrum.warnings]
     if missed:
         names = dict.fromkeys(quantity.value.format(kind) for quantity, kind in missed)
         warnings.append(

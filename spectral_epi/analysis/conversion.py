@@ -9,6 +9,7 @@ from age_operators.arrays import EPS
 from ..base.estimate import Estimate
 from ..base.functions import AgeFunction
 from ..model.model import FrozenDict
+from ..solver.cycle import Band
 from ..solver.equilibrium import Equilibrium
 from ..solver.modes import Root
 from ..solver.stability import Stability
@@ -27,9 +28,8 @@ def eigenvalue_of(root: Root) -> Eigenvalue:
     if equilibrium.implicit is not None and len(parts) == len(names) - 1:
         parts[equilibrium.implicit] = -field.sum(axis=1)
     functions = FrozenDict({names[i]: AgeFunction(mesh, parts[i]) for i in sorted(parts)})
-    return Eigenvalue(
-        complex(root.value.real, abs(root.value.imag)), root.error, root.drift, bool(root.converged), functions
-    )
+    value = complex(root.value.real, abs(root.value.imag))
+    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, isinstance(root, Band))
 
 
 def spectrum_of(stability: Stability) -> Spectrum:

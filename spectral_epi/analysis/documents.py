@@ -31,7 +31,8 @@ def state_document(state: State) -> dict[str, Any]:
             "eigenvalues": [eigenvalue_document(z) for z in spectrum.eigenvalues],
             "count": {"right_of": spectrum.right_of, "roots": spectrum.roots},
             "cycle": cycle
-            and eigenvalue_document(cycle) | {"period": cycle.period, "damping_time": cycle.damping_time},
+            and eigenvalue_document(cycle)
+            | {"period": cycle.period, "damping_time": cycle.damping_time, "band": cycle.band},
         }
     )
 

@@ -13,12 +13,11 @@ from ..base.errors import ModelError
 from ..base.text import table
 from ..base.threads import one_blas_thread
 from ..solver.modes import Loop, Root, converge_root, loops_of
-from ..solver.stability import floor_of
 from .arguments import interval
 from .conversion import eigenvalue_of
 from .result import Eigenvalue, State, equilibrium_of
 
-_MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it is heard
+_MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it contributes
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +31,23 @@ class Rectangle:
     complete: bool  # whether the winding number confirms that none is missing
 
     def __repr__(self) -> str:
-        doubt = "" if self.complete else "; the count does not confirm that these are all"
-        return f"{self.roots} eigenvalue(s) in {list(self.real)} x {list(self.imag)}i{doubt}\n" + table(
+        caveat = "" if self.complete else "; the count does not confirm that these are all"
+        return f"{self.roots} eigenvalue(s) in {list(self.real)} x {list(self.imag)}i{caveat}\n" + table(
             [[z] for z in self.eigenvalues], "  "
         )
 
 
 def _roots_of(loop: Loop, real: tuple[float, float], heights: tuple[float, float]) -> tuple[list[Root], bool]:
-    counter, floor = loop.counter, floor_of(loop)
+    counter, floor = loop.counter, loop.floor
     if real[0] < floor:
         raise ModelError(
             f"eigenvalues of this state can be counted only to the right of {floor:.4g}. Move the left edge there.",
             "real",
         )
     step = counter.step(real[0])
-    if counter.memory.amplification(real[0]) > 250:
+    if counter.amplification(real[0]) > 250:
         raise ModelError(
-            f"the determinant overflows to the left of {counter.memory.line(250):.4g}. Move the left edge there.",
+            f"the determinant overflows to the left of {counter.line_at(250):.4g}. Move the left edge there.",
             "real",
         )
     if heights[1] / step > 2.6 * _MAX_OSCILLATIONS:

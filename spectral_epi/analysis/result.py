@@ -27,6 +27,8 @@ class Eigenvalue:
     """One of a conjugate pair. `drift` is its change between the two resolutions that gave its error.
 
     `eigenfunction` holds the compartments that take part in its loop of feedback, as shares of each age.
+    An epidemic cycle may be a `band` of many eigenvalues. Its value then describes the decay of their sum, its error
+    says how well that is defined, and its eigenfunction is the oscillation at that frequency.
     """
 
     value: complex
@@ -34,6 +36,7 @@ class Eigenvalue:
     drift: float
     converged: bool
     eigenfunction: Mapping[str, AgeFunction]
+    band: bool = False
 
     @property
     def period(self) -> Estimate | None:
@@ -55,7 +58,7 @@ class Eigenvalue:
 
     def __str__(self) -> str:
         imaginary = f" ± {supported(self.value.imag, self.error)}i" if self.value.imag else ""
-        flag = "" if self.converged else ", not converged"
+        flag = ", a band of modes" * self.band + ", not converged" * (not self.converged)
         return f"{supported(self.value.real, self.error)}{imaginary} (error {self.error:.1e}{flag})"
 
     __repr__ = __str__

@@ -31,6 +31,7 @@ def _mark(ax: Any, spectrum: Spectrum) -> None:
             ax.plot(*_pairs(members), marker, color=colour, label=name, markersize=5, zorder=3)
     if cycle := spectrum.cycle:
         name = "epidemic cycle" + (f", period {cycle.period.value:.3g}" if cycle.period else "")
+        name += " (a band of modes)" * cycle.band
         ax.plot(*_pairs([cycle]), "o", color=PALETTE[2], fillstyle="none", markersize=11, mew=1.6, label=name, zorder=3)
 
 

@@ -63,7 +63,11 @@ class _Writer:
 
     def eigenvalue(self, z: Eigenvalue) -> dict[str, Any]:
         numbers = _written({"re": z.value.real, "im": z.value.imag, "error": z.error, "drift": z.drift})
-        return numbers | {"converged": bool(z.converged), "eigenfunction": self.functions(z.eigenfunction)}
+        return numbers | {
+            "converged": bool(z.converged),
+            "band": z.band,
+            "eigenfunction": self.functions(z.eigenfunction),
+        }
 
     def spectrum(self, spectrum: Spectrum) -> dict[str, Any]:
         cycle, listed = spectrum.cycle, spectrum.eigenvalues
@@ -171,6 +175,7 @@ class _Reader:
             drift=_number(table["drift"]),
             converged=_typed(table["converged"], bool),
             eigenfunction=_each(self.function, table["eigenfunction"]),
+            band="band" in table and _typed(table["band"], bool),
         )
 
     def spectrum(self, table: Any) -> Spectrum:

@@ -19,6 +19,7 @@ from age_operators.structured.operator import StructuredOperator, restrict
 from age_operators.structured.solve import resolvent
 
 from ..base.errors import AccuracyError, ModelError
+from .cycle import Band
 from .discretization import Discretization, Level
 from .equilibrium import Equilibrium
 from .modes import Root
@@ -111,9 +112,11 @@ def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Qua
 
 def eigenvalue_in(root: Root, name: str, level: Level) -> Quantity:
     equilibrium, edges = root.loop.equilibrium, root.mode.operator.mesh.edges
+    state = _state_at(equilibrium.discretization, equilibrium.fine.x, edges, level, name)
+    if isinstance(root, Band):  # the two levels use different fits, so that the error includes that of the fit
+        return lambda value: root.value_at(state(value), alternative=level == "rough")
     own = root.loop.operator(edges, level)
     mode = mode_at(own, newton(own, root.value, 0.0, root.loop.counter.step(root.value.real)).value)
-    state = _state_at(equilibrium.discretization, equilibrium.fine.x, edges, level, name)
 
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)

@@ -10,11 +10,14 @@ import numpy as np
 from age_operators.mesh.elements import METHODS, element, size_for_degree
 from age_operators.mesh.panels import Mesh, merge
 from age_operators.spectrum.eigenpair import newton
+from age_operators.spectrum.roots import RESOLUTION, polish
+from age_operators.structured.characteristic import Characteristic
 
 from ..base import limits
 from ..base.errors import AccuracyError, ModelError, located
 from ..model.mixing import choice
 from ..model.rates import increasing_ages
+from .cycle import Band
 from .discretization import SIZES, Discretization, whole_number
 from .equilibrium import Equilibrium
 from .modes import Root
@@ -85,11 +88,49 @@ def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
     return snapshot
 
 
-def root_on(root: Root, snapshot: Snapshot) -> Root:
+def root_on(root: Root, snapshot: Snapshot, guess: complex | None = None) -> Root:
     """The eigenvalue of the discrete model that continues `root`, with its distance from the truth as its error."""
-    pair = newton(root.loop.operator_at(snapshot), root.value, 1e-14 * abs(root.value), root.loop.trust(root.value))
+    start = root.value if guess is None else guess
+    pair = newton(root.loop.operator_at(snapshot), start, 1e-14 * abs(root.value), root.loop.trust(root.value))
     drift = abs(pair.value - root.value)
     return replace(root, value=pair.value, error=drift + root.error + pair.error, drift=drift, mode=pair.mode)
+
+
+def _upper(z: complex) -> complex:
+    return complex(z.real, abs(z.imag))
+
+
+def counterparts(roots: list[Root], snapshot: Snapshot) -> dict[Root, Root]:
+    """The discrete model's eigenvalue for each of the `roots` that has one of its own.
+
+    A mesh that does not resolve a chain of eigenvalues has fewer there, so Newton's method leads from several to the
+    same one. It goes to the nearest of them.
+    """
+    first = {root: root_on(root, snapshot) for root in roots}
+    matched: dict[Root, Root] = {}
+    for root in sorted(roots, key=lambda root: np.nan_to_num(first[root].drift, nan=np.inf)):
+        trust = root.loop.trust(root.value)
+        near = RESOLUTION * (abs(root.value) + trust)
+        rivals = [other for other in matched if other.loop is root.loop and abs(other.value - root.value) > near]
+        taken = np.array([_upper(matched[other].value) for other in rivals], dtype=complex)
+
+        def free(moved: Root, root: Root = root, near: float = near, taken: np.ndarray = taken) -> bool:
+            settled = moved.error - moved.drift - root.error < 100 * near
+            return settled and np.abs(taken - _upper(moved.value)).min(initial=np.inf) > near
+
+        moved = first[root]
+        if not free(moved):  # its own may be close by, and show once the others are divided out
+            function, seed = Characteristic(moved.mode.operator), np.array([root.value], dtype=complex)
+            for z in polish(function, seed, trust, root.value.real - trust, taken):
+                moved = root_on(root, snapshot, z) if abs(z - root.value) < trust else moved
+        if free(moved):
+            matched[root] = moved
+    return matched
+
+
+def _band_on(band: Band, snapshot: Snapshot) -> Band:
+    value = band.value_at(snapshot)
+    return replace(band, value=value, error=band.error + abs(value - band.value), drift=abs(value - band.value))
 
 
 def resolving_edges(equilibrium: Equilibrium, stability: Stability) -> np.ndarray:
@@ -98,6 +139,19 @@ def resolving_edges(equilibrium: Equilibrium, stability: Stability) -> np.ndarra
 
 def stability_on(equilibrium: Equilibrium, stability: Stability, choice: MeshChoice) -> Stability:
     snapshot = state_on(equilibrium, choice.mesh(equilibrium.problem, resolving_edges(equilibrium, stability)))
-    moved = {root: root_on(root, snapshot) for root in {*stability.roots, *filter(None, [stability.cycle])}}
-    roots = sorted((moved[root] for root in stability.roots), key=lambda root: -root.value.real)
-    return replace(stability, roots=roots, cycle=stability.cycle and moved[stability.cycle], chosen=snapshot)
+    cycle, band = stability.cycle, stability.cycle if isinstance(stability.cycle, Band) else None
+    moved = counterparts(list(dict.fromkeys(stability.roots + ([cycle] if cycle and not band else []))), snapshot)
+    roots = sorted((moved[root] for root in stability.roots if root in moved), key=lambda root: -root.value.real)
+    unmatched = tuple(root for root in stability.roots if root not in moved)
+    warning = (
+        f"this mesh has no counterpart of {len(unmatched)} of the {len(stability.roots)} rightmost eigenvalues, so "
+        "they are counted but not listed. Use more panels or a higher degree."
+    )
+    return replace(
+        stability,
+        roots=roots,
+        cycle=_band_on(band, snapshot) if band else cycle and moved.get(cycle),
+        chosen=snapshot,
+        unmatched=unmatched,
+        warnings=stability.warnings + (warning,) * bool(unmatched),
+    )

@@ -18,6 +18,7 @@ from age_operators.structured.transfer import transfer_from_maps
 from .backends import slepc_eigenvalue
 from .discretization import Level
 from .equilibrium import Equilibrium
+from .essential import essential_edge
 from .meshing import fastest_rate, graded
 from .system import Snapshot
 
@@ -52,6 +53,22 @@ class Loop:
     @cached_property
     def counter(self) -> Counter:
         return Counter(self._for_counting, self.equilibrium.discretization.edges)
+
+    @cached_property
+    def floor(self) -> float:
+        """The leftmost line on which a count means something."""
+        equilibrium = self.equilibrium
+        problem = equilibrium.problem
+        floor = (
+            -equilibrium.deflation / 2
+            if len(problem.newborns)
+            and not problem.conserved
+            and problem.rank + len(problem.newborns) in self.block.channels
+            else -np.inf
+        )
+        edge = essential_edge(equilibrium, self.block.components)
+        # Cutting off the ages turns the essential spectrum into a chain of roots, within about 1 / cutoff of its edge.
+        return max(floor, edge.value + edge.error + 6 / problem.host.cutoff) if edge else floor
 
     @cached_property
     def counted_channels(self) -> Array:

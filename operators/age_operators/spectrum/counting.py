@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -14,55 +14,83 @@ from ..structured.characteristic import Characteristic, cost
 from ..structured.decay import memory
 from ..structured.operator import StructuredOperator
 from .phase import Trace, trace
-from .tail import TailBound
+from .tail import Tail, TailBound
+from .totals import with_group_totals
 
 COUNT_SIZE = 10  # nodes a panel
 _RADIANS = 10.0  # ten nodes carry this much oscillation across a panel with an error below 1%
 _FAINT = 1e-6  # contributions this much weaker than the strongest need not be resolved
+_STEP_RADIANS = 2.4  # the longest delay turns by this much between samples
+_FEW_SAMPLES = 200  # a count with no more is always affordable
 _MAX_PANELS = 6000
 _MAX_WORK = 2e9  # samples times the cost of one; about half a minute
 
 
 @dataclass(frozen=True, eq=False)
 class Count:
-    """`roots` is None when the count could not be made, and `doubt` then says why."""
+    """`roots` is None when the count could not be made, and `failure` then says why."""
 
     line: float
     roots: int | None
     function: Characteristic
     path: Trace
     step: float  # the function cannot oscillate within this distance
-    doubt: str = ""
+    failure: str = ""
 
 
 class Counter:
-    """Counts for one block. `build` gives the block on any edges, with COUNT_SIZE nodes a panel."""
+    """Counts for one block. `build` gives the block on any edges, with COUNT_SIZE nodes a panel.
+
+    The amplification of a line is the logarithm of the largest factor by which exp(-z a) and the local decay multiply
+    an input on its way to an output. Once it is positive, long delays bring chains of closely spaced roots.
+    """
 
     def __init__(self, build: Callable[[Array], StructuredOperator], edges: Array) -> None:
         self._build, self._edges = build, edges
         self.base = build(edges)
-        self.memory = memory(self.base)
+        self._delays = memory(self.base)
+        self.span = float(self._delays.ages[-1])
+        self.fastest_rate = self._delays.fastest
+        self.line_at = cache(self._delays.line)
+        self.amplification = self._delays.amplification
         self._functions: dict[bytes, Characteristic] = {}
 
     @cached_property
     def _bound(self) -> TailBound:
         return TailBound(self.base)
 
+    @cached_property
+    def _bound_on_totals(self) -> TailBound:
+        return TailBound(with_group_totals(self.base))
+
+    def _tail(self, line: float, step: float) -> Tail | None:
+        tails = [self._bound.close(line, step, self.fastest_rate)]
+        coupled = len(self.base.groups) < self.base.width
+        if coupled and (tails[0] is None or tails[0].start > _FEW_SAMPLES * step):
+            tails.append(self._bound_on_totals.close(line, step, self.fastest_rate))
+        return min(filter(None, tails), key=lambda tail: tail.start, default=None)
+
+    @property
+    def chain_line(self) -> float:
+        """About where the chains of roots begin."""
+        return self.line_at(2.0)
+
     def step(self, line: float) -> float:
-        return 2.4 / self.memory.longest_delay(line, _FAINT)
+        """A distance along the line over which the determinant cannot oscillate."""
+        return _STEP_RADIANS / self._delays.longest_delay(line, _FAINT)
 
     def edges_for(
         self, line: float, height: float, edges: Array | None = None, radians: float = _RADIANS, faint: float = _FAINT
     ) -> Array:
-        """Edges that carry exp(-z a) for z up to `height` on the line, wherever it is heard."""
+        """Edges that carry exp(-z a) for z up to `height` on the line, wherever it contributes."""
         edges = self._edges if edges is None else edges
         mesh = self.base.mesh
         growth = -line - mesh.interpolate(self.base.slowest_decay.min(axis=1)[:, None] + 0 * mesh.nodes, edges[:-1])
-        # Growth must be resolved even where nothing is heard, or the panels' own poles cross the line.
+        # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
         pieces = np.ceil(np.diff(edges) * np.maximum(growth, 0) / 3)
         edges = split(edges, np.minimum(pieces, _MAX_PANELS))
         width = max(radians / max(height, 1e-300), edges[-1] / (10 * _MAX_PANELS))
-        return limit_width(edges, min(width, edges[-1]), self.memory.reach(line, edges[:-1], faint))
+        return limit_width(edges, min(width, edges[-1]), self._delays.reach(line, edges[:-1], faint))
 
     def function(self, line: float, height: float) -> Characteristic:
         """The determinant on a mesh that is good to the right of `line` and below `height`."""
@@ -73,7 +101,7 @@ class Counter:
             self._functions = dict(list(self._functions.items())[-2:]) | {key: Characteristic(operator)}
         return self._functions[key]
 
-    def scan(self, line: float, height: float | None = None, doubt: str = "only the start was sampled") -> Count:
+    def scan(self, line: float, height: float | None = None, failure: str = "only the start was sampled") -> Count:
         """Follow the determinant up the line, by default only a short way. It counts nothing."""
         step = self.step(line)
         height = 30 * step if height is None else height
@@ -85,24 +113,24 @@ class Counter:
             function,
             trace(function.along(line, height, len(points)), points, 20 * len(points) + 500),
             step,
-            doubt,
+            failure,
         )
 
-    def count(self, line: float, patience: float = 1.0) -> Count:
-        """The winding number, unless it needs more than `patience` times the allowed work."""
+    def count(self, line: float, share: float = 1.0) -> Count:
+        """The winding number, unless it needs more than a `share` of the allowed work."""
         step = self.step(line)
-        tail = self._bound.close(line, step, self.memory.fastest)
+        tail = self._tail(line, step)
         if tail is None:
-            return self.scan(line, doubt="no bound closes the contour")
+            return self.scan(line, failure="no bound closes the contour")
         samples, panels = tail.start / step, len(self.edges_for(line, tail.start)) - 1
-        if panels > _MAX_PANELS or (samples > 200 and samples * cost(self.base, panels) > patience * _MAX_WORK):
-            return self.scan(line, doubt=f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count")
+        if panels > _MAX_PANELS or (samples > _FEW_SAMPLES and samples * cost(self.base, panels) > share * _MAX_WORK):
+            return self.scan(line, failure=f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count")
         count = self.scan(line, tail.start)
         if not count.path.resolved:
-            return replace(count, doubt="the determinant could not be followed along the line")
+            return replace(count, failure="the determinant could not be followed along the line")
         if count.function.rightmost_pole >= line:
-            return replace(count, doubt="the mesh has poles to the right of the line")
+            return replace(count, failure="the mesh has poles to the right of the line")
         turns = -(count.path.turn + tail.total_turn(count.function.transfer(count.path.points[-1:])[0])) / np.pi
         if abs(turns - round(turns)) > 0.1 or turns < -0.5:
-            return replace(count, doubt="the winding number is not a whole number")
-        return replace(count, roots=round(turns), doubt="")
+            return replace(count, failure="the winding number is not a whole number")
+        return replace(count, roots=round(turns), failure="")

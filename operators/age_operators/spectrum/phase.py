@@ -31,7 +31,7 @@ def _increments(logs: Array) -> Array:
     return np.diff(logs.real) + 1j * wrap(np.diff(logs.imag))
 
 
-def _doubtful(points: Array, logs: Array) -> Array:
+def _undersampled(points: Array, logs: Array) -> Array:
     steps, increments = np.abs(np.diff(points)), _increments(logs)
     bends = np.abs(np.diff(increments / steps))
     return (np.abs(increments.imag) > _TURN) | (np.maximum(np.r_[0, bends], np.r_[bends, 0]) * steps > _BEND)
@@ -42,10 +42,10 @@ def trace(log_function: Function, points: Array, budget: int, logs: Array | None
     logs = log_function(points) if logs is None else logs
     smallest = 1e-11 * np.abs(points).max()
     while np.isfinite(logs).all():
-        doubtful = np.flatnonzero(_doubtful(points, logs))
-        budget -= len(doubtful)
-        if not len(doubtful) or budget < 0 or np.abs(np.diff(points))[doubtful].min() < smallest:
-            return Trace(points, logs[0] + np.r_[0, np.cumsum(_increments(logs))], not len(doubtful))
-        middles = (points[doubtful] + points[doubtful + 1]) / 2
-        points, logs = np.insert(points, doubtful + 1, middles), np.insert(logs, doubtful + 1, log_function(middles))
+        coarse = np.flatnonzero(_undersampled(points, logs))
+        budget -= len(coarse)
+        if not len(coarse) or budget < 0 or np.abs(np.diff(points))[coarse].min() < smallest:
+            return Trace(points, logs[0] + np.r_[0, np.cumsum(_increments(logs))], not len(coarse))
+        middles = (points[coarse] + points[coarse + 1]) / 2
+        points, logs = np.insert(points, coarse + 1, middles), np.insert(logs, coarse + 1, log_function(middles))
     return Trace(points, np.nan_to_num(logs, posinf=0, neginf=0), False)

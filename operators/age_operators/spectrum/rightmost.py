@@ -1,227 +1,238 @@
-"""Find the rightmost eigenvalues of a block with no shift given, and confirm them by a count."""
+"""Find the rightmost eigenvalues of a block with no shift given, and confirm them by a count.
+
+Roots are cheap to find and dear to count. So they are collected first, and one count is made just behind them.
+The constants here steer only the cost: whatever they are, a result is returned as confirmed only if a count agrees.
+Distances along the real axis are in units of 1 / (the last age), over which the determinant changes by a factor e.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..structured.characteristic import Characteristic
+from ..arrays import Array, Function
 from .counting import Count, Counter
-from .phase import trace
-from .roots import Box, distinct, muller_step, multiplicity, polish, seeds_along, zeros_in_box
+from .guesses import real_guesses
+from .roots import Box, distinct, multiplicity, polish, seeds_along, zeros_in_box
 
-_DEEPEST = 200  # amplification; beyond it the determinant may overflow
+# A line stays this far behind a root, so that the root's error on the mesh of the count cannot carry it across.
+_CLEARANCE, _RELATIVE_CLEARANCE = 0.31, 0.04
+_NARROWEST_GAP = 0.02  # of the clearance: a line does not pass between roots whose real parts are closer
+_LINE_RESOLUTION = 0.5  # bisection between two lines stops at this distance
+_VISIBLE = 3  # sampling steps to the left of a line within which its mesh still serves to refine a root
+_SCAN_STEPS = 30  # the height of a short scan, which passes about ten roots of a chain
+_SPARE_GUESSES = 3  # refined beyond the number needed, since some lead to the same root
+_MOST_MISSING = 40  # with more roots than this missing and not wanted, a new count further right costs less
+_DEEPEST = 200  # amplification beyond which the determinant may overflow
+_MOST_COUNTS = 24
+# Shares of the work allowed for one count: before there is a verdict, and for a line that would add to it.
+_TRIAL_WORK, _OPTIONAL_WORK = 0.05, 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """All the roots to the right of `line`, unless there is a `doubt`. `counted` is the winding number."""
+    """All the roots to the right of `line`, unless `failure` says why not. `counted` is the winding number.
+
+    If too few lie to the right of any line that could be counted, `uncounted` has those found to its left.
+    """
 
     line: float
     roots: Array
     counted: int
-    doubt: str = ""
-
-
-def real_seed(counter: Counter, positive: bool) -> Array:
-    """The rightmost real root that shows on a coarse scan. For a `positive` block it is the dominant one."""
-    guard, span = counter.memory.line(2.0), counter.memory.ages[-1]
-    function = counter.function(guard, 0)
-
-    def excess(x: Array) -> Array:
-        """Positive to the left of the root."""
-        if positive:
-            radii = np.abs(np.linalg.eigvals(np.nan_to_num(function.transfer(x).real))).max(axis=1)
-            return np.log(radii + 1e-300)
-        return -np.cos(function(x).imag)
-
-    top = 4 * (counter.memory.fastest + abs(guard) + 1 / span)
-    for _ in range(20):
-        if excess(np.array([guard + top]))[0] < 0:
-            break
-        top *= 4
-    offsets = np.geomspace(0.2 / span, top, 24)
-    if positive:  # the radius falls steadily, so bisect
-        low, high = 0, len(offsets) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if excess(guard + offsets[[middle]])[0] > 0 else (low, middle)
-        offsets = offsets[[low, high]]
-    values = excess(guard + offsets)
-    beyond = np.flatnonzero(values[:-1] > 0)
-    if not len(beyond):
-        return np.empty(0, dtype=complex)
-    x, f = guard + offsets[beyond[-1] : beyond[-1] + 2], values[beyond[-1] : beyond[-1] + 2]
-    if not positive:
-        x = np.linspace(x[0], x[1], 12)
-        return np.array([x[np.flatnonzero(excess(x)[:-1] > 0).max(initial=0)] + (x[1] - x[0]) / 2], dtype=complex)
-    for _ in range(3):
-        new = x[0] + (x[1] - x[0]) * f[0] / (f[0] - f[1])
-        value = excess(np.array([new]))[0]
-        x[int(value < 0)], f[int(value < 0)] = new, value
-    return np.array([new], dtype=complex)
-
-
-def resonance(counter: Counter, drive: Array, listen: Array) -> Array:
-    """The oscillating root, if there is one, that answers most strongly in listen @ (I - K(z))^-1 @ drive."""
-    span = counter.memory.ages[-1]
-    if not counter.memory.fastest * span > 2:
-        return np.empty(0, dtype=complex)
-
-    def log_inverse_gain(function: Characteristic, z: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return -np.log(np.linalg.solve(np.eye(len(drive)) - function.transfer(z), drive[:, None])[..., 0] @ listen)
-
-    heights = np.geomspace(2 / span, 2 * counter.memory.fastest, int(4 * np.log(counter.memory.fastest * span)) + 3)
-    z = heights * (0.1 + 1j)  # just right of the axis, where the echoes of whole lifetimes have faded
-    logs = log_inverse_gain(counter.function(0.0, 0), z)
-    peak = int(logs.real.argmin())
-    if peak in (0, len(z) - 1):
-        return np.empty(0, dtype=complex)
-    around = slice(peak - 1, peak + 2)
-    estimate = z[peak + 1] + muller_step(z[around], logs[around])
-    if not heights[peak] / 2 < estimate.imag < 2 * heights[peak]:
-        return np.empty(0, dtype=complex)
-    chain = counter.memory.line(10.0)
-    if estimate.real < chain:
-        # The resonance lies behind a chain of cohort modes, and those at its frequency carry it.
-        if estimate.real < -estimate.imag / 2:
-            return np.empty(0, dtype=complex)
-        step = counter.step(chain)
-        function = counter.function(chain, estimate.imag + 10 * step)
-        seeds = seeds_along(trace(function, chain + 1j * (estimate.imag + step * np.arange(-10, 11)), 20))[:3]
-        return polish(function, seeds, step, chain - 4 * step)[:1]
-    function = counter.function(min(estimate.real, 0.0), 1.2 * estimate.imag)
-    roots = polish(partial(log_inverse_gain, function), np.array([estimate]), heights[peak] / 20, chain)
-    return roots[roots.imag > heights[peak] / 3]
-
-
-def margin(root: complex, span: float) -> float:
-    """How far to the left of a root its line goes, if no other root is nearer."""
-    return 0.04 * abs(root.real) + 0.31 / span
+    failure: str = ""
+    uncounted: Array = field(default_factory=lambda: np.empty(0, dtype=complex))
 
 
 def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf) -> float:
-    """A line to the left of the `wanted` rightmost `roots` and of `ceiling`, which passes close to no root."""
-    wanted = max(wanted, int(np.count_nonzero(roots.real > ceiling - 0.1 / span)))
+    """A line to the left of the `wanted` rightmost `roots` and of `ceiling`, which passes close to no root.
+
+    `roots` are sorted, rightmost first. If there are too few, the line is at minus infinity.
+    """
+    if len(roots) < wanted:
+        return -np.inf
+    wanted = max(wanted, int(np.count_nonzero(roots.real > ceiling - _CLEARANCE / 3 / span)))
     while True:
-        last = roots[wanted - 1]
-        gap = last.real - roots[wanted].real if wanted < len(roots) else np.inf
-        if gap > 0.02 * margin(last, span):
-            return float(min(last.real - min(margin(last, span), gap / 2), ceiling))
+        last = roots[wanted - 1].real
+        clearance = _RELATIVE_CLEARANCE * abs(last) + _CLEARANCE / span
+        gap = last - roots[wanted].real if wanted < len(roots) else np.inf
+        if gap > _NARROWEST_GAP * clearance:
+            return float(min(last - min(clearance, gap / 2), ceiling))
         wanted += 1
 
 
-def _hunt(count: Count, seeds: Array, wanted: int) -> Array:
-    """The roots near the seeds and near the line, on the mesh of the count."""
-    floor = count.line - 3 * count.step
-    fresh = seeds_along(count.path)
-    fresh = fresh[fresh.real > count.line - count.step / 2][: 2 * wanted + 6]
-    return polish(count.function, np.r_[seeds[seeds.real > floor], fresh], count.step, floor)
+def real_roots(counter: Counter, wanted: int, positive: bool = False, floor: float = -np.inf) -> Array:
+    """Seeds for `rightmost`, on and near the real axis. The dominant root of a `positive` block is real."""
+    guesses = real_guesses(counter, wanted, positive, floor)
+    if len(guesses) < 2:
+        return guesses
+    function, scale = counter.function(counter.chain_line, 0), 1 / counter.span
+    spacing = _RELATIVE_CLEARANCE * (np.abs(guesses - counter.chain_line) + scale)
+    return _with_more(function, guesses[:0], guesses, spacing, counter.chain_line - _VISIBLE * scale, scale)
 
 
-def _complete(counter: Counter, count: Count, roots: Array) -> Array:
-    """Search boxes of growing size for the roots that the count says are missing."""
-    assert count.roots is not None
-    height = count.path.points[-1].imag
-    width = max(8 * count.step, 2 * (roots.real.max(initial=count.line) - count.line))
-    for _ in range(12):
-        box = Box(count.line, count.line + width, -0.0137 * min(count.step, height), height)
-        roots, _ = zeros_in_box(count.function, box, count.step, roots)
-        if multiplicity(roots[roots.real > count.line]) >= count.roots:
+def _with_more(
+    function: Function, roots: Array, guesses: Array, spacing: Array | float, floor: float, scale: float
+) -> Array:
+    """The `roots` and those that the `guesses` lead to. Guesses that led to the same one try again without it."""
+    spacing = np.broadcast_to(spacing, guesses.shape)
+    while len(guesses):
+        before = len(roots)
+        roots = distinct(np.r_[roots, polish(function, guesses, spacing, floor, roots)], scale)
+        if len(roots) == before or len(roots) >= before + len(guesses):
             break
-        width, height = 4 * width, max(height, min(4 * width, 4 * height))
+        nearest = np.abs(guesses[:, None] - roots).argmin(axis=1)
+        repeated = np.bincount(nearest)[nearest] > 1
+        guesses, spacing = guesses[repeated], spacing[repeated]
     return roots
 
 
 def _deeper(amplification: float) -> float:
-    return max(amplification + 2.5, 1.3 * amplification, 2.0)
+    """The amplification of the next line to try: roots show on a scan from a few units away."""
+    return max(amplification + 4, 1.3 * amplification, 2.0)
 
 
-def _scout(counter: Counter, roots: Array, wanted: int, amplification: float, floor: float) -> Array:
-    """Look for slow roots with short scans on lines further and further left, which costs much less than counts."""
-    span = counter.memory.ages[-1]
-    while amplification < _DEEPEST:
-        line = counter.memory.line(amplification)
-        limit = max(floor, line_behind(roots, wanted, span) if len(roots) >= wanted else -np.inf)
-        count = counter.scan(max(line, limit))
-        roots = distinct(np.r_[roots, _hunt(count, roots[:0], wanted)], count.step)
-        if limit >= line or np.count_nonzero(roots.real > line - count.step) >= min(wanted, 4):
+class _Search:
+    """The roots known so far, and the means of adding to them."""
+
+    def __init__(self, counter: Counter, seeds: Array, wanted: int, floor: float, ceiling: float) -> None:
+        self.counter, self.wanted, self.floor, self.ceiling = counter, wanted, floor, ceiling
+        self.roots = distinct(seeds, 1 / counter.span)
+
+    @property
+    def target(self) -> float:
+        """The line whose count would end the search, or minus infinity if too few roots are known."""
+        return max(self.floor, line_behind(self.roots, self.wanted, self.counter.span, self.ceiling))
+
+    def right_of(self, line: float) -> Array:
+        return self.roots[self.roots.real > line]
+
+    def missing(self, count: Count) -> int:
+        assert count.roots is not None
+        return count.roots - multiplicity(self.right_of(count.line))
+
+    def refine(self, scan: Count, chosen: Array) -> None:
+        """Move the `chosen` roots to the mesh of the scan, so that none is found there a second time."""
+        moved = polish(scan.function, self.roots[chosen], scan.step, scan.line - _VISIBLE * scan.step)
+        self.roots = distinct(np.r_[moved, self.roots[~chosen]], scan.step)
+
+    def add_along(self, scan: Count, most: int, leftmost: float) -> None:
+        """Add the roots to the right of `leftmost` that the samples of the scan point to, from the rightmost on."""
+        guesses, known = seeds_along(scan.path), self.roots
+        new = np.abs(guesses[:, None] - known).min(axis=1, initial=np.inf) > scan.step / 3
+        guesses = guesses[new & (guesses.real > leftmost)][: most + _SPARE_GUESSES]
+        self.roots = _with_more(scan.function, known, guesses, scan.step, scan.line - _VISIBLE * scan.step, scan.step)
+
+    def add_slow(self, scan: Count) -> None:
+        """Add the roots that a short scan shows, on either side of its line."""
+        near = np.abs(self.roots.real - scan.line) < _VISIBLE * scan.step
+        self.refine(scan, near & (self.roots.imag < scan.path.points[-1].imag + _VISIBLE * scan.step))
+        self.add_along(scan, self.wanted, self.target - scan.step / 2)
+
+    def explore(self, amplification: float) -> float:
+        """Look for slow roots by short scans further and further left. Returns the line on which to count."""
+        counter = self.counter
+        while True:
+            line = max(counter.line_at(min(amplification, _DEEPEST)), self.target)
+            # The roots of a chain are 2.6 steps apart.
+            scan = counter.scan(line, max(_SCAN_STEPS, 3 * self.wanted) * counter.step(line))
+            self.add_slow(scan)
+            passed = -scan.path.turn / np.pi  # roughly, the slow roots to the right of the line
+            if self.target > line - _VISIBLE / 2 * scan.step:
+                return self.target
+            if amplification >= _DEEPEST or passed > 2 * self.wanted + _SPARE_GUESSES:
+                return line
+            amplification = _deeper(amplification)
+
+    def search_boxes(self, count: Count, right: float) -> None:
+        """Find the missing roots by the argument principle, in strips of growing width that end at `right`."""
+        height, left = count.path.points[-1].imag, count.line
+        width = 8 * count.step
+        below = -0.0137 * min(count.step, height)  # so that real roots lie inside, and no halving meets the axis
+        limit = min(right, abs(left) + 1e6 * (self.counter.fastest_rate + count.step))
+        while self.missing(count) > 0 and left < limit:
+            box = Box(left, min(left + width, right), below, max(height, min(width, 4 * height)))
+            self.roots, _ = zeros_in_box(count.function, box, self.counter.step(left), self.roots)
+            left, width, height = box.right, 3 * width, box.top
+
+    def account_for(self, count: Count, right: float) -> bool:
+        """Find the roots that the count promises, unless a line further right would do and cost less.
+
+        All the roots beyond `right` are known.
+        """
+        if count.roots is None:
+            self.add_slow(count)
+            return False
+        leftmost = count.line - count.step / 2  # a root this far left on another mesh may lie to the right on this
+        self.refine(count, self.roots.real > (count.line if self.missing(count) == 0 else leftmost))
+        if self.missing(count) > 0:
+            self.add_along(count, min(self.missing(count), self.wanted + _MOST_MISSING), leftmost)
+        if self.missing(count) > 0 and self.target <= count.line + _LINE_RESOLUTION / self.counter.span:
+            room = min(right, self.ceiling) - count.line > _LINE_RESOLUTION / self.counter.span
+            if self.missing(count) <= 2 * self.wanted + _MOST_MISSING / 4 or not room:
+                self.search_boxes(count, right)
+        return self.missing(count) == 0
+
+
+def _unconfirmed(count: Count, roots: Array) -> Located:
+    found = multiplicity(roots)
+    if count.roots is None:
+        return Located(count.line, roots, found, count.failure)
+    return Located(count.line, roots, count.roots, f"the count is {count.roots} but {found} eigenvalues were found")
+
+
+def _first_count(search: _Search, line: float) -> tuple[Located, float]:
+    """A count that agrees, on `line` or to its right, and the rightmost line on which one was shown to fail."""
+    counter, failed = search.counter, -np.inf
+    resolution = _LINE_RESOLUTION / counter.span
+    safe = max(counter.chain_line, search.floor)  # few roots lie to the right of the chains
+    last = min(max(-resolution, safe), search.ceiling)  # a count further right gives no verdict, unless it has a root
+    for _ in range(_MOST_COUNTS):
+        trial = line < min(safe, last)
+        count = counter.count(line, _TRIAL_WORK if trial else 1.0)
+        if search.account_for(count, np.inf):
+            return Located(line, search.right_of(line), count.roots or 0), failed
+        failed = failed if trial and count.roots is None else line
+        crowded = count.roots is not None and search.missing(count) > 2 * search.wanted
+        if search.target > line + resolution / 2:
+            line = search.target
+        elif trial:
+            line = min(safe, last)
+        elif line < last - resolution and (crowded or count.roots is None):
+            line = min(line / 2, last)
+        elif (crowded or not count.path.resolved) and line < search.ceiling:
+            line = min(line + max(abs(line) / 2, count.step), search.ceiling)
+        else:
             break
-        amplification = _deeper(amplification)
-    return roots
-
-
-def _gather(count: Count, roots: Array, wanted: int) -> Array:
-    """The known roots, and as many of those that the count promises as are easy to find."""
-    roots = distinct(np.r_[_hunt(count, roots, wanted), roots[roots.real <= count.line - 3 * count.step]], count.step)
-    if count.roots is not None and 0 < count.roots - multiplicity(roots[roots.real > count.line]) <= 40:
-        seeds = seeds_along(count.path)[:60]
-        seeds = seeds[np.abs(seeds[:, None] - roots).min(axis=1, initial=np.inf) > count.step / 3]
-        roots = distinct(
-            np.r_[roots, polish(count.function, seeds, count.step, count.line - count.step, roots)], count.step
-        )
-    return roots
+    return _unconfirmed(count, search.right_of(count.line)), failed
 
 
 def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.inf, ceiling: float = np.inf) -> Located:
     """The `wanted` rightmost roots, or as many as lie to the right of `floor`; and all to the right of `ceiling`.
 
-    The line starts just behind the best roots known. It moves left while it has too few roots to its right, and
-    right while it has too many to find, or passes where the count would take too long.
+    The line starts just behind the best roots known, and moves right until a count agrees. If too few roots lie to
+    its right it then moves left, and bisects once it has met a line on which the count fails.
     """
-    span, memory = counter.memory.ages[-1], counter.memory
-    roots = distinct(seeds, 1 / span)
-
-    def behind() -> float:
-        return line_behind(roots, wanted, span, ceiling) if len(roots) >= wanted else -np.inf
-
-    if counter.base.rank > 24 and max(floor, behind()) < memory.line(0.5):
-        slow = len(roots) and roots[0].imag < 30 * counter.step(roots[0].real)  # such as scouting would find
-        roots = roots if slow and len(roots) >= wanted else _scout(counter, roots, wanted, 2.0, floor)
-    line = max(memory.line(7.0), behind()) if len(roots) >= wanted else memory.line(2.0)
-    crowded, sparse = -np.inf, np.inf  # lines known to be too far left, and too far right
-    best: Located | None = None
-    for _ in range(24):
-        line = max(min(line, ceiling), floor)
-        last_resort = sparse - crowded < 0.5 / span or line >= max(
-            behind(), -np.inf if len(roots) >= wanted else -1 / span
-        )
-        count = counter.count(line, patience=(0.3 if best else 1.0) if last_resort else 0.1)
-        roots = _gather(count, roots, wanted)
-        right = roots[roots.real > line]
-        if count.roots is None or count.roots > multiplicity(right):
-            if line + 0.2 / span < behind() < sparse:
-                crowded, line = line, behind()
-                continue
-            hopeless = count.roots is None or count.roots > multiplicity(right) + 2 * wanted + 8
-            further = min((line + sparse) / 2 if sparse < np.inf else line + max(abs(line) / 2, count.step), ceiling)
-            if (
-                hopeless
-                and further > line + 0.25 / span
-                and (count.roots is not None or line < -1 / span or not count.path.resolved)
-            ):
-                crowded, line = line, further
-                continue
-            if count.roots is None:
-                return best or Located(line, right, multiplicity(right), count.doubt)
-            roots = _complete(counter, count, roots)
-            right = roots[roots.real > line]
-        if count.roots != multiplicity(right):
-            doubt = f"the count is {count.roots} but {multiplicity(right)} eigenvalues were found"
-            return best if best and (len(best.roots) or best.line < 0) else Located(line, right, count.roots, doubt)
-        best = Located(line, right, count.roots)
-        amplification = memory.amplification(line)
-        if len(right) >= wanted or line <= floor or amplification > _DEEPEST or line - crowded < 0.5 / span:
+    search = _Search(counter, seeds, wanted, floor, ceiling)
+    resolution = _LINE_RESOLUTION / counter.span
+    line = search.target
+    if line < counter.chain_line:
+        line = search.explore(_deeper(0.0))
+    best, failed = _first_count(search, max(min(line, ceiling), floor))
+    for _ in range(_MOST_COUNTS):
+        if best.failure or len(best.roots) >= wanted or best.line <= floor:
             return best
-        sparse = line
-        line = memory.line(_deeper(amplification))
-        if behind() < line and not len(right):
-            roots = _scout(counter, roots, wanted, _deeper(amplification), floor)
-            line = behind() if len(roots) >= wanted else line
-        line = max(line, min(behind(), sparse - 0.1 / span))
-        line = line if line > crowded else (sparse + crowded) / 2
-    return best or Located(line, roots[roots.real > line], 0, "no line could be found on which to count")
+        amplification = counter.amplification(best.line)
+        if amplification >= _DEEPEST - 1 or best.line - failed < resolution:
+            break
+        line = search.target if search.target > -np.inf else search.explore(_deeper(amplification))
+        line = max(min(line, best.line - resolution / 5), floor)
+        bisecting = line <= failed
+        line = (failed + best.line) / 2 if bisecting else line
+        count = counter.count(line, _TRIAL_WORK if bisecting else _OPTIONAL_WORK)
+        if search.account_for(count, best.line):
+            best = Located(line, search.right_of(line), count.roots or 0)
+        else:
+            failed = line
+    left = search.roots[(search.roots.real <= best.line) & (search.roots.real > floor)]
+    return replace(best, uncounted=left[: max(wanted - len(best.roots), 0)])

@@ -10,6 +10,7 @@ from ..arrays import Array, Function
 from .phase import Trace, trace
 
 RESOLUTION = 1e-5  # zeros closer than this, relatively, are taken as one multiple zero
+_SETTLED = RESOLUTION / 30  # a relative step after which Muller's method is well within the resolution
 
 
 def multiplicity(roots: Array) -> int:
@@ -39,10 +40,13 @@ def distinct(roots: Array, scale: float) -> Array:
     return np.array(sorted(kept, key=lambda root: -root.real), dtype=complex)
 
 
-def polish(log_function: Function, seeds: Array, spread: float, floor: float, known: Array | None = None) -> Array:
+def polish(
+    log_function: Function, seeds: Array, spread: Array | float, floor: float, known: Array | None = None
+) -> Array:
     """The zeros that Muller's method reaches from `seeds`, all at once, without going left of `floor`.
 
-    `spread` is the distance over which the function varies. The `known` zeros are divided out.
+    `spread` is the distance over which the function varies, near all the seeds or near each.
+    The `known` zeros are divided out.
     """
     divisors = np.empty(0) if known is None else np.r_[known, known[known.imag != 0].conj()]
 
@@ -53,19 +57,21 @@ def polish(log_function: Function, seeds: Array, spread: float, floor: float, kn
     found: list[complex] = []
     if not len(seeds):
         return np.empty(0, dtype=complex)
+    scale, spread = float(np.min(spread)), np.broadcast_to(spread, seeds.shape)
     z = seeds + spread * np.array([0.05, 0.03j, 1e-4])[:, None]
     logs = deflated(z.ravel()).reshape(z.shape)
     for _ in range(25):
         step = muller_step(z, logs)
         limit = 4 * np.maximum(np.abs(z[2] - z[1]), spread)
         new = z[2] + step * np.minimum(1, limit / (np.abs(step) + 1e-300))
-        done = np.abs(step) < 2e-8 * (np.abs(z[2]) + spread)
+        done = np.abs(step) < _SETTLED * (np.abs(z[2]) + spread)
         found += new[done].tolist()
         going = ~done & np.isfinite(new) & (new.real > floor)
         if not going.any():
             break
         z, logs = np.vstack([z[1:, going], new[going]]), np.vstack([logs[1:, going], deflated(new[going])])
-    return distinct(np.array(found), spread)
+        spread = spread[going]
+    return distinct(np.array(found), scale)
 
 
 def seeds_along(path: Trace) -> Array:

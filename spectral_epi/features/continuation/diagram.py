@@ -47,7 +47,7 @@ def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int 
         infected,
         growth_rate_of(equilibrium),
         found.verdict[0],
-        None if found.doubt else unstable,
+        None if found.failure else unstable,
         found.bound,
     )
 
@@ -215,12 +215,12 @@ def continuation(
         if point.parameter.error > tol * max(1, abs(point.parameter.value))
     ]
     uncounted = [
-        item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.doubt
+        item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.failure
     ]
     if uncounted:
         doubts.append(
             f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: "
-            f"{uncounted[0].stability.doubt}."
+            f"{uncounted[0].stability.failure}."
         )
     return Diagram(
         model,

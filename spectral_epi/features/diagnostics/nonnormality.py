@@ -73,7 +73,7 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
             "state",
         )
     listed = dict(zip(stability.roots, state.spectrum.eigenvalues, strict=True))
-    if stability.cycle and state.spectrum.cycle:
+    if stability.cycle and state.spectrum.cycle and not state.spectrum.cycle.band:
         listed.setdefault(stability.cycle, state.spectrum.cycle)
     with one_blas_thread():
         numbers = [_condition_number(root, tol) for root in listed]
@@ -162,5 +162,7 @@ def pseudospectrum(
         finer = galerkin(edges, max(mesh.element.size, 11) + 4)
         check = distances(linearised(equilibrium, finer, rarest=_CRUDER_RAREST), grid[sample])[0]
     change = np.abs(values[sample] - check) / np.maximum(np.minimum(values[sample], check), 1e-300)
-    listed = tuple(dict.fromkeys(z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z))
+    listed = tuple(
+        dict.fromkeys(z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z and not z.band)
+    )
     return Pseudospectrum(xs, ys, values[copy], float(change.max() + 2 * iteration.max()), listed)

@@ -1,0 +1,89 @@
+"""First guesses at the roots on and near the real axis, from samples along it."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Array
+from ..structured.characteristic import Characteristic
+from .counting import Counter
+
+_SAMPLES = 24  # from the chains to the fastest rate, spaced geometrically
+_PENCIL_RATIO = 1.2  # K is close to linear while the distance from the chains changes by this factor
+
+
+def real_guesses(counter: Counter, wanted: int, positive: bool, floor: float) -> Array:
+    """Up to about `wanted` guesses, to the right of `floor` and of the chains of roots, rightmost first."""
+    origin = counter.chain_line
+    nearest = max(0.2 / counter.span, floor - origin)
+    furthest = 4 * (counter.fastest_rate + abs(origin) + 1 / counter.span)
+    if nearest >= furthest and not positive:
+        return np.empty(0, dtype=complex)
+    function = counter.function(origin, 0)
+    if positive:
+        guesses = _perron_root(function, origin, nearest, max(furthest, 2 * nearest))
+        if wanted == 1 or not len(guesses):
+            return guesses
+        furthest = _PENCIL_RATIO * (guesses[0].real - origin)
+    elif wanted == 1:
+        return _last_sign_change(function, origin + np.geomspace(nearest, furthest, _SAMPLES))
+    steps = int(np.log(furthest / nearest) / np.log(_PENCIL_RATIO)) + 2
+    return _pencil_roots(function, origin + np.geomspace(furthest, nearest, steps), wanted)
+
+
+def _perron_root(function: Characteristic, origin: float, nearest: float, furthest: float) -> Array:
+    """Where the spectral radius of a positive K(x) falls through 1.
+
+    Against the logarithm of the distance from `origin`, its logarithm is nearly straight: regula falsi suits it.
+    """
+
+    def log_radius(log_distance: float) -> float:
+        transfer = np.nan_to_num(function.transfer(np.array([origin + np.exp(log_distance)]))[0].real)
+        return float(np.log(np.abs(np.linalg.eigvals(transfer)).max() + 1e-300))
+
+    ends = [np.log(nearest), np.log(furthest)]
+    values = [log_radius(end) for end in ends]
+    if not values[0] > 0:
+        return np.empty(0, dtype=complex)
+    while values[1] > 0 and ends[1] < np.log(1e12 * furthest):
+        ends, values = [ends[1], ends[1] + 2], [values[1], log_radius(ends[1] + 2)]
+    previous = np.inf
+    for _ in range(_SAMPLES):
+        new = ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])
+        if abs(new - previous) * np.exp(new) < 0.003 * (abs(origin + np.exp(new)) + nearest):
+            break  # well within the clearance of a line
+        value, previous = log_radius(new), new
+        side = int(value < 0)
+        values[1 - side] *= max(1 - value / values[side], 0.5)  # Anderson and Björck's cure for a stalled end
+        ends[side], values[side] = new, value
+    return np.array([origin + np.exp(new)], dtype=complex)
+
+
+def _last_sign_change(function: Characteristic, x: Array) -> Array:
+    """The rightmost interval of `x` in which the determinant changes sign, narrowed once."""
+    for _ in range(2):
+        negative = np.flatnonzero(np.cos(function(x[:-1]).imag) < 0)
+        if not len(negative):
+            return np.empty(0, dtype=complex)
+        left, right = x[negative[-1] : negative[-1] + 2]
+        x = np.linspace(left, right, _SAMPLES // 2)
+    return np.array([(left + right) / 2], dtype=complex)
+
+
+def _pencil_roots(function: Characteristic, x: Array, wanted: int) -> Array:
+    """The roots of det(I - K) with K taken as linear between neighbouring `x`, which descend.
+
+    Unlike changes of sign, this shows roots that are close together, and complex pairs near the axis.
+    """
+    guesses: list[complex] = []
+    transfers = (matrix for start in range(0, len(x), 8) for matrix in function.transfer(x[start : start + 8]).real)
+    for (right, previous), (left, transfer) in pairwise(zip(x, transfers, strict=True)):
+        if not np.isfinite(transfer).all() or len(guesses) > wanted:
+            break
+        values = np.linalg.eigvals(np.linalg.solve(np.eye(len(transfer)) - previous, transfer - previous))
+        shares = 1 / values[np.abs(values) > 0.3].astype(complex)  # of the way from right to left
+        shares = shares[(shares.real > 0) & (shares.real <= 1) & (shares.imag <= 0)]
+        guesses += sorted(right + shares * (left - right), key=lambda z: -z.real)
+    return np.array(guesses, dtype=complex)
