@@ -5,8 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-
-_LISTED = 80
+from itertools import accumulate
 
 
 class ModelError(ValueError):
@@ -42,14 +41,17 @@ def require_type(value: object, kinds: tuple[type, ...], mend: str, key: str | N
         raise ModelError(f"expected {wanted}, but got {given}. {mend}", key)
 
 
-def suggest(name: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest of `choices`, or lists them."""
+def suggest(name: object, choices: Iterable[object], room: int = 240) -> str:
+    """A sentence that offers the nearest of `choices`, or lists as many as fit in `room` characters."""
     names = [str(choice) for choice in choices]
     folded = {choice.lower(): choice for choice in names}
     close = difflib.get_close_matches(str(name).lower(), folded, n=1)
     if close:
-        return f"Did you mean {folded[close[0]]!r}?"
+        return f"Did you mean {folded[close[0]][:room]!r}?"
     if not names:
         return "None is defined."
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return f"Choose from {', '.join(map(repr, names[:_LISTED]))}{more}."
+    names.sort(key=lambda choice: not (len(str(name)) > 2 and str(name).lower() in choice.lower()))
+    shown = [repr(choice if len(choice) <= 70 else choice[:67] + "...") for choice in names[:room]]
+    count = max(sum(length <= room for length in accumulate(len(text) + 2 for text in shown)), min(len(shown), 2))
+    more = f" and {len(names) - count} more" if len(names) > count else ""
+    return f"Choose from {', '.join(shown[:count])}{more}."

@@ -9,11 +9,21 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from ..base.errors import ModelError
+from .grid import FORMULA, NOT_CALCULATED, quoted
 
 _N = r"(\d+(?:[.,]\d+)?)"
 _TOP = r"(\d+(?:\.\d+)?|inf)"
 _OLDEST = 1e5
 _PREFIX = re.compile(r"^(?:(?:contact|participant|part|cnt|asfr|age[sd]?|gro?u?p|years?|from)[ _.:]*)+")
+_YEARS = r"(?:years?|ans?|jahr(?:en?)?|a[ñn]os?)"
+_ENGLISH = {  # for the words of French, German and Spanish labels
+    r"^(?:de|von|entre) (?=\d)": "",
+    r"\b(?:unter|moins d[e'’] ?|menos de|menor(?:es)? de)\s*": "under ",
+    r"\b(?:und|oder|et|ou|y|o) (?:älter|mehr|darüber|plus|m[aá]s)\b": "+",
+    r"\b(?:und|oder|et|ou|y|o) (?:jünger|weniger|moins|menos)\b": "and under",
+    r"^ab (?=\d)": ">=",
+    r"(?<=[\ds]) [àa] (?=\d|under)": "-",
+}
 _DATE = re.compile(
     r"\d{1,2}[-/. ][a-zäé]{3}\.?|[a-zäé]{3}[-/. ]+\d\d|\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{2,4}", re.I
 )
@@ -33,18 +43,22 @@ def parse_label(text: str) -> Label | None:
         return Label(float(text)) if float(text) < _OLDEST else None
     text = re.sub(r"^contact\.age\.group\.(?=\.|\d+\.$)", "x", text)  # socialmixr's prefix, after R renames it
     text = _PREFIX.sub("", text)
+    for words, english in _ENGLISH.items():
+        text = re.sub(words, english, text)
     if mangled := re.fullmatch(r"x\.(\d+)\.+(\d+|inf)\.", text):  # R's name for [0,5)
         return Label(float(mangled[1]), float(mangled[2]), True)
-    if mangled := re.fullmatch(r"x(\d+)\.+(\d*)(?:\.years?)?", text):  # for 0-4 and 70+
+    if mangled := re.fullmatch(rf"x(\d+)\.+(\d*)(?:\.{_YEARS})?", text):  # for 0-4 and 70+
         text = f"{mangled[1]}-{mangled[2]}" if mangled[2] else f"{mangled[1]}+"
-    text = re.sub(r"^x\.(?=\d+(\.years?)?$)", "<", text)
-    text = re.sub(r"^(?:age[sd]?|x|y)[ _.]*|[ ._]*(?:years?(?: old)?|yrs?|y|ans|jahre|años)\b", "", text).strip()
+    text = re.sub(rf"^x\.(?=\d+(\.{_YEARS})?$)", "<", text)
+    text = re.sub(r"[ ._]*(?<![a-z])(?:ans?|jahr(?:en?)?|a[ñn]os?)\b(?: alt)?|(?<=\d)-?jährige?", "", text)
+    text = re.sub(r"^(?:age[sd]?|x|y)[ _.]*|[ ._]*(?:years?(?: old)?|yrs?|y)\b", "", text).strip()
     text = re.sub(r"\s*(?:[-‐‑‒–—−_ð]|to|bis)\s*", "-", text)
     if match := re.fullmatch(rf"[\[(]\s*(\d+(?:\.\d+)?)\s*[,;-]\s*{_TOP}\s*([\])])", text):
         return Label(float(match[1]), float(match[2]), match[3] == ")")
     forms = {
         "bare": _N,
         "range": rf"{_N}-{_N}|(\d\d?) (\d\d?)",
+        "up to": rf"{_N}-(?:<|under|less than)\s*{_N}",
         "open": rf"{_N}\s*-?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge)\s*{_N}",
         "below": rf"(?:<|under|less than|lt)\s*{_N}",
         "through": rf"(?:<=|≤|le)\s*{_N}|{_N}\s*(?:and|or|&) (?:under|younger|less|below)",
@@ -54,6 +68,7 @@ def parse_label(text: str) -> Label | None:
             ages = [float(group.replace(",", ".")) for group in match.groups() if group]
             labels = {"bare": Label(ages[0]), "range": Label(ages[0], ages[-1]), "open": Label(ages[0], math.inf)}
             labels |= {"below": Label(0.0, ages[0], True), "through": Label(0.0, ages[0] + 1, True)}
+            labels["up to"] = Label(ages[0], ages[-1], True)
             return labels[form] if ages[0] <= ages[-1] < _OLDEST else None
     return None
 
@@ -70,9 +85,11 @@ def require_label(text: str, place: str) -> Label:
     if label := parse_label(text):
         return label
     refuse_date(text, place)
+    if text == FORMULA:
+        raise ModelError(f"{place}: {NOT_CALCULATED}")
     if not text:
         raise ModelError(f"{place}: the age is missing. Fill it in.")
-    raise ModelError(f"{place}: {text!r} is not an age or an age band. Write it as 5, 5-9, [5,10) or 70+.")
+    raise ModelError(f"{place}: {quoted(text)} is not an age or an age band. Write it as 5, 5-9, [5,10) or 70+.")
 
 
 @dataclass(frozen=True)
@@ -110,6 +127,32 @@ def _check_spacing(labels: Sequence[Label], places: Sequence[str]) -> None:
             and regular.count(steps[k + 1]) > 2
         ):
             raise _gap(places[k + 1], labels[k].lower + steps[k - 1], labels[k + 1].lower)
+
+
+def _subtotals(labels: Sequence[Label], extra: float) -> set[int]:
+    """The bands that two or more others fill exactly. `extra` is 1 if 0-4 ends at 5, and 0 if at 4."""
+    bare = sorted(label.lower for label in labels if label.upper is None)
+    steps = {b - a for a, b in zip(bare, bare[1:], strict=False)}
+    step = steps.pop() if len(steps) == 1 else 1.0
+    ends = [
+        label.lower + step if label.upper is None else label.upper + extra * (not label.exclusive) for label in labels
+    ]
+    spans = sorted((label.lower, end) for label, end in zip(labels, ends, strict=True))
+    found = set()
+    for k, label in enumerate(labels):
+        reached = {label.lower}
+        for span in spans if label.upper is not None else ():
+            if span[0] in reached and span != (label.lower, ends[k]):
+                reached.add(span[1])
+        if ends[k] > label.lower and ends[k] in reached:
+            found.add(k)
+    return found
+
+
+def finest(labels: Sequence[Label]) -> list[int]:
+    """The labels to keep, where a table has groups of ages as well as their parts."""
+    dropped = max(_subtotals(labels, 1.0), _subtotals(labels, 0.0), key=len)
+    return [k for k in range(len(labels)) if k not in dropped]
 
 
 def bands_of(labels: Sequence[Label], places: Sequence[str]) -> Bands:

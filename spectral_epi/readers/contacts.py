@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,13 +11,22 @@ import numpy as np
 
 from ..base.errors import ModelError, suggest
 from .ages import Label, bands_of, parse_label, require_label
-from .by_age import SUMMARY
-from .columns import Table, first_wide_row, headed
-from .grid import MISSING, Grid, Row, grid_of
+from .columns import Table, first_wide_row, headed, is_summary, name_words
+from .grid import MISSING, Grid, Row, fold, grid_of, quoted
 from .numerals import readings
-from .options import check_options
+from .options import check_options, names_in
+from .printed import unwrapped
 
 _CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
+_ROLES = {  # words that say whose age a column has, in the order in which they count
+    "participant": re.compile(
+        r"\b(participants?|part|respondents?|resp|ego|contact[oe]r|teilnehmer\w*|participante|befragte\w*)\b"
+    ),
+    "contact": re.compile(r"\b(contacts?|contacte[ed]|cnt|cont|kontakt\w*|contacto)\b"),
+}
+_UNKNOWN = re.compile(
+    r"(.*[._ ])?(x?\.?<?na>?\.?|n/a|nan|unk(nown)?|missing|not (stated|known)|inconnu|unbekannt|desconocid[ao])( age)?"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,8 @@ class ContactTable:
 
     ages: tuple[float, ...] | None
     values: np.ndarray
+    participants: str | None = None  # "rows" or "columns", if the file's own names say which
+    notes: tuple[str, ...] = ()  # on how it was read; they become warnings
 
     def __post_init__(self) -> None:
         values = np.array(self.values, dtype=float)
@@ -32,10 +44,38 @@ class ContactTable:
         object.__setattr__(self, "values", values)
 
 
+def _participants(down: str, across: str) -> str | None:
+    """Where the participants are, by the names of the rows' ages and the columns'."""
+    roles = [
+        next((role for role, words in _ROLES.items() if words.search(name_words(name))), None)
+        for name in (down, across)
+    ]
+    if roles[0] == roles[1]:
+        return None
+    return "rows" if roles[0] == "participant" or roles[1] == "contact" else "columns"
+
+
+def _is_unknown(label: str) -> bool:
+    return bool(_UNKNOWN.fullmatch(fold(label)))
+
+
+def _left_out(grid: Grid, what: str, lost: float, kept: float) -> tuple[str, ...]:
+    if not lost:
+        return ()
+    return (
+        f"{grid.name}: {what} left out: {lost / (lost + kept):.0%} of the table's sum. If these are contacts of unknown age, "
+        "share them among the bands.",
+    )
+
+
+def _total(grid: Grid, cells: list[str]) -> float:
+    return sum(min(readings(cell, grid.marks), default=0.0) for cell in cells)
+
+
 def _age_columns(table: Table) -> list[int]:
     """The columns of a long table that list the same ages, each several times."""
     lists = {
-        k: frozenset(map(parse_label, texts))
+        k: frozenset(parse_label(text) for text in texts if not _is_unknown(text))
         for k in range(len(table.names))
         if 1 < len(texts := table.distinct(k)) <= len(table.rows) / 2 + 1
     }
@@ -57,6 +97,8 @@ def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTabl
     if len({*pair, chosen}) < 3:
         key = "column" if chosen in pair else "age_columns"
         raise ModelError(f"{grid.name}: the two ages and the contacts need a column each. Name three.", key)
+    unknown = [row for row in selected.rows if any(_is_unknown(row[k]) for k in pair)]
+    selected = replace(selected, rows=[row for row in selected.rows if row not in unknown] or unknown)
     keys = [tuple(require_label(row[k], grid.place(row, k)) for k in pair) for row in selected.rows]
     selected.require_unique(keys, "the same pair of ages is given twice", [*pair, chosen])
     places = {label: grid.place(row) for key, row in zip(keys, selected.rows, strict=True) for label in key}
@@ -71,7 +113,9 @@ def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTabl
             "Add it, with 0 if there are no contacts."
         )
     counted = any(set(index) == {Label(k + start) for k in range(len(index))} for start in (0, 1))
-    return ContactTable(None if counted else tuple(bands.ages), values)
+    notes = _left_out(grid, "the rows of unknown age are", _total(grid, [row[chosen] for row in unknown]), values.sum())
+    participants = _participants(*(table.names[k] for k in pair))
+    return ContactTable(None if counted else tuple(bands.ages), values, participants, notes)
 
 
 def _is_heading(cells: list[str], room: bool) -> bool:
@@ -128,12 +172,49 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
         else unlabelled
     )
     if down[1] and across[1] and down[1] != across[1]:
-        raise ModelError(
-            f"{grid.name}: the rows have the ages {list(down[1])} and the columns {list(across[1])}. "
-            "Give both the same bands."
-        )
+        age = min(set(down[1]) ^ set(across[1]))
+        side_with = "rows" if age in down[1] else "columns"
+        raise ModelError(f"{grid.name}: only the {side_with} have a band from age {age:g}. Give both the same bands.")
     down, across = down if down[1] else across, across if across[1] else down
     return ContactTable(down[1], values[np.ix_(down[0], across[0])])
+
+
+def _without_prefix(head: Row) -> Row:
+    """R puts the name of a matrix in front of those of its columns, when it makes a data frame of it."""
+    names = [cell for cell in head.cells[1:] if re.search(r"\d", cell)]
+    prefix = re.match(r"[^\W\d][\w.]*[._]|", os.path.commonprefix(names))
+    if len(names) < 2 or all(map(parse_label, names)) or not prefix or not prefix[0]:
+        return head
+    stem = prefix[0].rstrip(".")
+    for start in (stem + ".", stem, prefix[0]):
+        cells = [
+            re.sub(r"^(?=\.\d|\d+\.)", "X", cell.removeprefix(start)) if cell.startswith(start) else cell
+            for cell in head.cells
+        ]
+        if all(
+            parse_label(new) or re.fullmatch(r"V\d+", new)
+            for new, old in zip(cells, head.cells, strict=True)
+            if old in names
+        ):
+            return Row(head.line, cells)
+    return head
+
+
+def _without_unknown(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, ...]]:
+    """Under a header of age bands, without the row and the column for an unknown age."""
+    head, shift = rows[0], len(rows[-1].cells) - len(rows[0].cells)
+    if sum(bool(parse_label(cell)) and not readings(cell) for cell in head.cells) < 2 or shift not in (0, 1):
+        return rows, ()
+    first = next(k for k, cell in enumerate(head.cells) if parse_label(cell))
+    columns = [k + shift for k, cell in enumerate(head.cells) if k > first and _is_unknown(cell)]
+    side = first + shift - 1
+    body = [row for row in rows[1:] if side < 0 or not _is_unknown(row[side])]
+    bands = [k + shift for k, cell in enumerate(head.cells) if parse_label(cell)]
+    lost, kept = (_total(grid, [row[k] for row in body for k in own]) for own in (columns, bands))
+    trimmed = [Row(head.line, [cell for k, cell in enumerate(head.cells) if k + shift not in columns])]
+    trimmed += [Row(row.line, [cell for k, cell in enumerate(row.cells) if k not in columns]) for row in body]
+    names = ", ".join(quoted(head[k - shift]) for k in columns)
+    return trimmed, _left_out(grid, f"the column {names} is", lost, kept)
 
 
 def _labelled_part(rows: list[Row]) -> list[Row]:
@@ -165,7 +246,11 @@ def _matrix_rows(grid: Grid) -> list[Row]:
     rows = grid.rows[first_wide_row(grid) :]
     while len(rows) > 1 and _is_note(rows[-1]):
         rows = rows[:-1]
-    if len(rows) > 2 and SUMMARY.fullmatch(rows[-1][0].lower()):
+    if (
+        len(rows) > 2
+        and is_summary(rows[-1][0])
+        and not any(map(parse_label, rows[-1].cells[1:2] if not readings(rows[-1][1]) else []))
+    ):
         rows = rows[:-1]
     if len(rows) > 2 and _is_words(rows[0]) and _is_words(rows[1]):
         rows = [max(rows[:2], key=lambda row: row.filled), *rows[2:]]
@@ -194,26 +279,72 @@ def _is_short_long(grid: Grid, rows: list[Row]) -> bool:
     """A long table of two bands has four rows, so it can be as wide as it is high."""
     if len(rows) != 5 or any(re.search(r"\d", cell) for cell in rows[0].cells):
         return False
-    return len(_age_columns(headed(replace(grid, rows=rows), 0, 1))) == 2
+    return len(_age_columns(_filled_down(headed(replace(grid, rows=rows), 0, 1)))) == 2
+
+
+def _filled_down(table: Table) -> Table:
+    """With the age that stands only on the first row of its group on every row."""
+    for k in range(len(table.names)):
+        if all(parse_label(cell) or not cell for cell in table.distinct(k)) and k + 1 < len(table.names):
+            table = table.filled_down(k, evenly=True)
+    return table
 
 
 def read_contacts(
-    source: Any, *, column: Any = None, age_columns: Any = None, where: Any = None, sheet: Any = None
+    source: Any,
+    *,
+    column: Any = None,
+    age_columns: Any = None,
+    where: Any = None,
+    sheet: Any = None,
+    encoding: str | None = None,
 ) -> ContactTable:
     """A square matrix. In a long table the first of the two `age_columns` gives its rows."""
     check_options(where, column=column, sheet=sheet)
-    grid = grid_of(source, sheet)
+    grid = grid_of(source, sheet, encoding, names_in(where, column), unwrapped)
     plain = age_columns is None and column is None and not where
     if grid.bare and plain and len(grid.rows[0].cells) >= min(len(grid.rows), 4):
         return ContactTable(None, _square(grid, grid.rows, 0))
-    rows = grid.rows if grid.bare else _matrix_rows(grid)
+    if grid.bare:
+        return _read(grid, grid.rows, column, age_columns, where)
+    head, *body = _matrix_rows(grid)
+    rows, notes = _without_unknown(grid, [_without_prefix(head), *body])
+    table = _read(grid, rows, column, age_columns, where)
+    down, slash, across = head[0].replace("/", "\\").partition("\\")
+    named = (
+        _participants(down, across if slash else head.cells[-1])
+        if slash or parse_label(rows[0].cells[-1]) and re.match(r"[a-z]", head.cells[-1])
+        else None
+    )
+    return replace(
+        table, participants=table.participants or named, notes=table.notes + notes + _unused(grid, rows, table)
+    )
+
+
+def _unused(grid: Grid, rows: list[Row], table: ContactTable) -> tuple[str, ...]:
+    """A note on a column of numbers that follows the age bands, and is not their total."""
+    bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
+    if not len(bands) == len(table.values) == len(rows) - 1 or len(rows[0].cells) != len(rows[1].cells):
+        return ()
+    for k in range(bands[-1] + 1, len(rows[0].cells)):
+        lost = _total(grid, [row[k] for row in rows[1:]])
+        if (
+            re.fullmatch(r"others?|autres?|andere|sonstige|otr[oa]s|\?+|", fold(rows[0][k]))
+            and abs(lost - table.values.sum()) > 0.01 * lost
+        ):
+            return _left_out(grid, f"the column {quoted(rows[0][k])} is", lost, table.values.sum())
+    return ()
+
+
+def _read(grid: Grid, rows: list[Row], column: Any, age_columns: Any, where: Any) -> ContactTable:
+    plain = age_columns is None and column is None and not where
     if age_columns is None and column is None and (chosen := _one_of_stack(grid, rows, where)) is not rows:
         return _wide(grid, chosen)
     rows = _labelled_part(rows)
     named = not grid.bare and any(cell and not readings(cell) and not parse_label(cell) for cell in rows[0].cells)
     if plain and not grid.bare and len(rows) <= len(rows[-1].cells) + named and not _is_short_long(grid, rows):
         return _wide(grid, rows)
-    table = headed(replace(grid, rows=rows), 0, int(named))
+    table = _filled_down(headed(replace(grid, rows=rows), 0, int(named)))
     if age_columns is not None:
         if not isinstance(age_columns, list | tuple) or len(age_columns) != 2:
             raise ModelError(f"expected the names of two columns. {suggest('', table.choices())}", "age_columns")

@@ -8,6 +8,8 @@ import os
 import re
 import unicodedata
 import warnings
+import zipfile
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,10 @@ from ..base.errors import ModelError, suggest
 from .numerals import decimal_marks, readings
 from .text import decode, read_bytes
 
-MISSING = {"", "na", "n/a", "nan", "<na>", "#n/a", "null", "none", ".", "..", "...", ":", "-", "–"}
+EMPTY = {"", "na", "n/a", "nan", "<na>", "#n/a", "null", "none", ".", "..", "...", ":", "-", "–"}
+FORMULA = "#formula"  # stands for a workbook's formula that has no stored value
+MISSING = {*EMPTY, FORMULA}
+NOT_CALCULATED = "a formula has no stored value. Open the workbook in a spreadsheet program, and save it again."
 _INTERVAL = re.compile(r'(?<!")([\[(]\d+, ?(?:\d+|Inf)[)\]])(?!")')
 _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])")  # a spreadsheet's error value is a cell
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -56,11 +61,18 @@ class Grid:
         if len(values) > 1:
             either = " or ".join(f"{value:g}" for value in sorted(values))
             fault = f"{text!r} could be {either}. Save it as comma-separated values, with no thousands marks."
+        elif text == FORMULA:
+            fault = NOT_CALCULATED
         elif text.lower() in MISSING:
             fault = "the value is missing. Fill it in."
         else:
-            fault = f"{text!r} is not a finite number of zero or more. Correct it."
+            fault = f"{quoted(text)} is not a finite number of zero or more. Correct it."
         raise ModelError(f"{self.place(row, column)}: {fault}")
+
+
+def quoted(text: str) -> str:
+    """A cell as a message shows it."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def fold(text: object) -> str:
@@ -153,26 +165,50 @@ def _delimited(name: str, text: str) -> Grid:
         ) from None
 
 
+def _cells(sheet: Any) -> list[list[Any]]:
+    sheet.reset_dimensions()
+    return [list(cells) for cells in sheet.iter_rows()]
+
+
+def _sheet_values(sheet: Any, data: bytes) -> list[list[Any]]:
+    """Programs that write workbooks leave a formula's value out, or store zero for every one."""
+    import openpyxl
+
+    rows = _cells(sheet)
+    formulas = [(i, j) for i, row in enumerate(rows) for j, cell in enumerate(row) if cell.data_type == "f"]
+    if formulas:
+        rows = _cells(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)[sheet.title])
+    values = [[cell.value for cell in row] for row in rows]
+    zeros = len(formulas) > 1 and all(values[i][j] == 0 for i, j in formulas)
+    if zeros:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            zeros = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+    for i, j in formulas:
+        if zeros or (values[i][j] is None and rows[i][j].data_type != "str"):
+            values[i][j] = FORMULA
+    return values
+
+
 def _workbook(name: str, data: bytes, sheet: Any) -> Grid:
     import openpyxl
 
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
             titles = [title for title in book.sheetnames if sheet is None or fold(title) == fold(sheet)]
             if len(titles) == 1:
-                book[titles[0]].reset_dimensions()
-                lines = [
-                    (line, list(values)) for line, values in enumerate(book[titles[0]].iter_rows(values_only=True), 1)
-                ]
+                lines = list(enumerate(_sheet_values(book[titles[0]], data), 1))
     except Exception as error:  # a damaged archive can fail in any of its parsers
         raise ModelError(
-            f"{name} cannot be read as an .xlsx workbook ({error}). Unpack it, or save it again as .xlsx or CSV."
+            f"{name} cannot be read as an .xlsx workbook ({str(error)[:100]}). Unpack it, or save it again as .xlsx or CSV."
         ) from None
     if len(titles) != 1:
         fault = "has several sheets" if sheet is None else f"has no sheet {sheet!r}"
         raise ModelError(f"{name} {fault}. {suggest(sheet or '', book.sheetnames)}", "sheet")
     grid = _tidy(f"{name}, sheet {titles[0]!r}", lines)
+    cells = {cell for row in grid.rows for cell in row.cells}
+    if FORMULA in cells and not any(map(readings, cells)):
+        raise ModelError(f"{grid.name}: {NOT_CALCULATED}")
     typed = [value.strip() for _, values in lines for value in values if isinstance(value, str)]
     if decimal_marks(typed, "\t") == ".":
         return grid
@@ -224,7 +260,14 @@ def _array(source: Any, name: str = "the array") -> Grid:
     return Grid(name, [Row(line, row) for line, row in enumerate(cells, 1)], bare=True)
 
 
-def grid_of(source: Any, sheet: Any = None) -> Grid:
+def grid_of(
+    source: Any,
+    sheet: Any = None,
+    encoding: str | None = None,
+    names: Iterable[object] = (),
+    prepare: Callable[[str], str] = str,
+) -> Grid:
+    """`names` will be looked for in the table. `prepare` rewrites the text of a file before it is split."""
     if isinstance(source, str | os.PathLike):
         name, data = Path(source).name, read_bytes(source)
         if data.startswith(b"PK\x03\x04"):
@@ -233,7 +276,7 @@ def grid_of(source: Any, sheet: Any = None) -> Grid:
             raise ModelError(f"{name} is an old .xls workbook. Save it as .xlsx or CSV.")
         if sheet is not None:
             raise ModelError(f"{name} is not a workbook. Remove this key.", "sheet")
-        return _delimited(name, decode(data, name))
+        return _delimited(name, prepare(decode(data, name, encoding, names)))
     if sheet is not None:
         raise ModelError("only a workbook has sheets. Remove this key.", "sheet")
     return _frame(source) if hasattr(source, "iloc") else _array(source)

@@ -29,6 +29,16 @@ def check_options(where: Any, **names: Any) -> None:
             )
 
 
+def names_in(where: Any, *names: Any) -> list[Any]:
+    """The texts that the options look for in a file."""
+    return [*names, *(where or {}), *(where or {}).values()]
+
+
+def check_max_age(max_age: Any) -> None:
+    if isinstance(max_age, bool) or not isinstance(max_age, Real) or not float(max_age) > 0:
+        raise ModelError(f"expected a positive number, but got {max_age!r}.", "max_age")
+
+
 def check_scale(scale: Any) -> None:
     if isinstance(scale, bool) or not isinstance(scale, Real) or not 0 <= float(scale) < math.inf:
         raise ModelError(f"expected a finite number of zero or more, but got {scale!r}.", "scale")

@@ -12,7 +12,7 @@ from ..base.errors import ModelError
 from .by_age import Series, series_of, table_by_age
 from .columns import Table
 from .grid import fold, grid_of
-from .options import check_options, check_scale
+from .options import check_max_age, check_options, check_scale
 from .schedules import AgeTable, check_complete
 
 _COUNT = r"(?:pop(?:ulation)?[ _.]*)?(?:{})(?:[ _.]*pop(?:ulation)?)?(?: ?\(.*\))?"
@@ -63,6 +63,8 @@ def read_pyramid(
     where: Any = None,
     sheet: Any = None,
     scale: float = 1.0,
+    encoding: str | None = None,
+    max_age: float = math.inf,
 ) -> AgeTable:
     """The number of people in each band, times `scale`. The last band is open unless its label closes it.
 
@@ -70,11 +72,12 @@ def read_pyramid(
     """
     check_options(None if isinstance(where, Mapping) else where, age_column=age_column, sheet=sheet)
     check_scale(scale)
+    check_max_age(max_age)
     columns = _listed(column, "column")
     choices = {name: _listed(value, f"where.{name}") for name, value in (where or {}).items()}
     for name, values in product(columns, product(*choices.values())):
         check_options(dict(zip(choices, values, strict=True)), column=name)
-    grid = grid_of(source, sheet)
+    grid = grid_of(source, sheet, encoding, [age_column, *columns, *choices, *sum(choices.values(), [])])
     table, ages = table_by_age(grid, age_column)
     if ages or column is None:
         filtered = {table.find(name, "where") for name in choices}
@@ -88,6 +91,7 @@ def read_pyramid(
             age_column,
             dict(zip(choices, values, strict=True)),
             lambda name: bool(_BOTH.fullmatch(fold(name)) or _PEOPLE.fullmatch(fold(name))),
+            max_age,
         )
         for name, values in product(columns, product(*choices.values()))
     ]
@@ -95,4 +99,6 @@ def read_pyramid(
     check_complete(first)
     if first.bands.ages[0] != 0:
         raise ModelError(f"{first.places[0]}: the counts start at age {first.bands.ages[0]:g}. They must start at 0.")
-    return AgeTable(tuple(first.bands.ages), tuple(scale * count for count in counts), first.bands.end or math.inf)
+    return AgeTable(
+        tuple(first.bands.ages), tuple(scale * count for count in counts), first.bands.end or math.inf, first.notes
+    )

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.errors import ModelError, suggest
 from .ages import check_even
 from .by_age import Series, series_of
 from .grid import grid_of
-from .options import check_options, check_scale
+from .options import check_max_age, check_options, check_scale, names_in
 
 _KINDS = {
     "rate": re.compile(r"(?i:n?_?m[_(]?x(,n)?\)?|.*(death|mortality)[ _.]?rate.*|hazard)"),
@@ -29,6 +30,24 @@ class AgeTable:
     ages: tuple[float, ...]
     values: tuple[float, ...]
     end: float
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # on how it was read; they become warnings
+    last_age: float = field(default=math.inf, compare=False, repr=False)  # after which a life table says nothing
+
+
+def _read(
+    source: Any,
+    column: Any,
+    age_column: Any,
+    where: Any,
+    sheet: Any,
+    encoding: Any,
+    max_age: Any,
+    usual: Callable[[str], bool],
+) -> Series:
+    check_options(where, column=column, age_column=age_column, sheet=sheet)
+    check_max_age(max_age)
+    grid = grid_of(source, sheet, encoding, names_in(where, column, age_column))
+    return series_of(grid, column, age_column, where, usual, max_age)
 
 
 def _closed_end(series: Series) -> float:
@@ -90,6 +109,16 @@ def _from_survivors(series: Series, values: list[float]) -> list[float]:
     return [math.log(alive[k] / after) / (ages[k + 1] - ages[k]) for k, after in enumerate(alive[1:])]
 
 
+def _last_age(series: Series, hazards: list[float]) -> float:
+    """Where the death rates stop. A last bare age begins an open band, unless people would outlive 100 on average."""
+    ages = series.bands.ages
+    if len(hazards) < len(ages):
+        return ages[len(hazards)]
+    if series.bands.end is not None:
+        return series.bands.end
+    return _closed_end(series) if hazards[-1] * (100 - ages[-1]) < 1 and len(ages) > 3 else math.inf
+
+
 def read_mortality(
     source: Any,
     *,
@@ -99,17 +128,21 @@ def read_mortality(
     where: Any = None,
     sheet: Any = None,
     scale: float = 1.0,
+    encoding: str | None = None,
+    max_age: float = math.inf,
 ) -> AgeTable:
-    """Hazards from a life table's "rate" (mx), "probability" (qx) or "survivors" (lx), multiplied first by `scale`."""
-    check_options(where, kind=kind, column=column, age_column=age_column, sheet=sheet)
+    """Hazards from a life table's "rate" (mx), "probability" (qx) or "survivors" (lx), multiplied first by `scale`.
+
+    Values from `max_age` on may be missing.
+    """
+    check_options(None, kind=kind)
     check_scale(scale)
     if kind is not None and kind not in list(_KINDS):
         raise ModelError(
             f"{kind!r} is not a kind of life table. {suggest(_kind_of(str(kind)) or kind, _KINDS)}", "kind"
         )
-    series = series_of(
-        grid_of(source, sheet), column, age_column, where, lambda name: _kind_of(name) in ([kind] if kind else _KINDS)
-    )
+    usual = [kind] if kind else _KINDS
+    series = _read(source, column, age_column, where, sheet, encoding, max_age, lambda name: _kind_of(name) in usual)
     kind = _settle_kind(series, kind, where)
     check_complete(series)
     if series.bands.ages[0] != 0:
@@ -120,28 +153,48 @@ def read_mortality(
     hazards = convert(series, [value * scale for value in series.values])
     if not hazards:
         raise ModelError(f"{series.places[0]}: survivors at one age give no death rate. Give at least two ages.")
-    return AgeTable(tuple(series.bands.ages[: len(hazards)]), tuple(hazards), math.inf)
+    ages = tuple(series.bands.ages[: len(hazards)])
+    return AgeTable(ages, tuple(hazards), math.inf, series.notes, _last_age(series, hazards))
 
 
 def read_fertility(
-    source: Any, *, column: Any = None, age_column: Any = None, where: Any = None, sheet: Any = None
+    source: Any,
+    *,
+    column: Any = None,
+    age_column: Any = None,
+    where: Any = None,
+    sheet: Any = None,
+    encoding: str | None = None,
+    max_age: float = math.inf,
 ) -> AgeTable:
     """Fertility in the file's own unit. An open band at either end is as wide as its neighbour."""
-    check_options(where, column=column, age_column=age_column, sheet=sheet)
-    series = series_of(
-        grid_of(source, sheet), column, age_column, where, lambda name: name.lower() in ("asfr", "fertility", "fx")
+    series = _read(
+        source,
+        column,
+        age_column,
+        where,
+        sheet,
+        encoding,
+        max_age,
+        lambda name: name.lower() in ("asfr", "fertility", "fx"),
     )
     check_complete(series)
     ages = list(series.bands.ages)
     if len(ages) > 2 and series.labels[0].exclusive and ages[0] == 0:
         ages[0] = max(2 * ages[1] - ages[2], 0.0)
-    return AgeTable(tuple(ages), tuple(series.values), _closed_end(series))
+    return AgeTable(tuple(ages), tuple(series.values), _closed_end(series), series.notes)
 
 
 def read_rate(
-    source: Any, *, column: Any = None, age_column: Any = None, where: Any = None, sheet: Any = None
+    source: Any,
+    *,
+    column: Any = None,
+    age_column: Any = None,
+    where: Any = None,
+    sheet: Any = None,
+    encoding: str | None = None,
+    max_age: float = math.inf,
 ) -> AgeTable:
     """Any other rate by age. Its last band is open unless its label closes it."""
-    check_options(where, column=column, age_column=age_column, sheet=sheet)
-    series = series_of(grid_of(source, sheet), column, age_column, where, lambda name: False)
-    return AgeTable(tuple(series.bands.ages), tuple(series.values), series.bands.end or math.inf)
+    series = _read(source, column, age_column, where, sheet, encoding, max_age, lambda name: False)
+    return AgeTable(tuple(series.bands.ages), tuple(series.values), series.bands.end or math.inf, series.notes)

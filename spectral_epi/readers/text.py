@@ -5,10 +5,12 @@ from __future__ import annotations
 import codecs
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..base.errors import ModelError, suggest
 from ..base.files import protect_input
+from .codepages import code_page
 
 _LARGEST = 300_000_000
 _MARKS = {
@@ -42,7 +44,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return data
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytes, names: Iterable[object]) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -52,25 +54,40 @@ def _encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        # A code page changes names and never digits. Lone accents are Western; whole words need a detector.
-        if re.search(rb"[\x80-\xff]{3}", data):
-            from charset_normalizer import from_bytes
-
-            if best := from_bytes(data[:200_000]).best():
-                return best.encoding
-        return "cp1252"
+        return code_page(data, names)
     return "utf-8"
 
 
-def decode(data: bytes, name: str) -> str:
+def _decode_as(data: bytes, name: str, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise ModelError(
+            f"{name}, row {line} is not in {encoding}. Correct this key, or remove it.", "encoding"
+        ) from None
+    except (LookupError, TypeError, ValueError):
+        raise ModelError(
+            f'{encoding!r:.40} is not an encoding. Give one such as "utf-8", "cp1250" (Central European), '
+            '"cp1251" (Cyrillic), "cp1252" (Western) or "cp1253" (Greek).',
+            "encoding",
+        ) from None
+
+
+def decode(data: bytes, name: str, encoding: str | None = None, names: Iterable[object] = ()) -> str:
+    """`names` are looked for in the text, which helps to tell its code page."""
     if data.startswith(b"\x1f\x8b"):
         raise ModelError(f"{name} is compressed. Unpack it first.")
-    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    if encoding is None or data.startswith(tuple(_MARKS)):
+        text = data.decode(_encoding(data, names), errors="replace")
+    else:
+        text = _decode_as(data, name, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ModelError(f"{name} is not a text file. Save it as text; tables may also be .xlsx workbooks.")
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> str:
     """The text of a file in any usual encoding, with every line ending as a newline."""
-    return decode(read_bytes(path), Path(path).name)
+    return decode(read_bytes(path), Path(path).name, encoding)
