@@ -11,7 +11,7 @@ from .common import add_model_arguments, assignment, emit, load_model, number
 
 _COLUMNS = {
     "age_column": "ages",
-    "positive": "the number seropositive",
+    "positive": "the number seropositive, or of each person's result",
     "negative": "the number seronegative",
     "tested": "the number tested",
 }
@@ -41,6 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         table.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN", help=f"the column of {content}")
     table.add_argument("--where", action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows")
     table.add_argument("--sheet", help="the sheet of a workbook")
+    table.add_argument("--encoding", help="the code page of a text file, such as cp1251")
+    table.add_argument("--ages", choices=("exact", "completed"), help="whether the age 3 means 3, or from 3 to 4")
+    table.add_argument("--age-unit", choices=("years", "months", "weeks", "days"), help="the unit of the ages")
 
 
 def _parameter(text: str) -> tuple[str, tuple[float, float] | None]:
@@ -64,7 +67,7 @@ def run(arguments: argparse.Namespace) -> bool:
     if len(parameters) < len(arguments.parameter):
         raise ModelError("a parameter is given twice. Remove one.", "--parameter")
     where = dict(assignment(text, "--where") for text in arguments.where) or None
-    columns = {name: getattr(arguments, name) for name in (*_COLUMNS, "sheet")}
+    columns = {name: getattr(arguments, name) for name in (*_COLUMNS, "sheet", "encoding", "ages", "age_unit")}
     serology = read_serology(arguments.serology, where=where, **columns)
     if arguments.plot:
         require_figure_path(require_writable(arguments.plot, model))

@@ -11,7 +11,7 @@ import numpy as np
 from .mixing import BandMatrix
 from .model import Model, compiled_of
 from .parts import Contacts, Force, Population, Vital
-from .rates import Function, Steps, is_number, steps_of_table
+from .rates import Function, Steps, TableSteps, is_number, steps_of_table
 
 
 class _NotSavedError(Exception):
@@ -46,6 +46,8 @@ def _plain(value: Any) -> Any:
         return "inf" if value == np.inf else float(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, TableSteps):
+        return _plain(Steps(value.ages, value.values, value.scale))
     if isinstance(value, Steps | Population | Vital):
         return {key.name: _plain(item) for key in fields(value) if (item := getattr(value, key.name)) is not None}
     if hasattr(value, "ages") and hasattr(value, "end"):

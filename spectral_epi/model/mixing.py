@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
-from ..readers import read_contacts
+from ..readers import ContactTable, read_contacts
 from .parts import Contacts, Force
 from .rates import (
     Steps,
@@ -37,6 +37,7 @@ class BandMatrix:
     contacts: bool = False  # if so it is divided by the bands' shares of the population
     reciprocal: bool = False
     cells: tuple[tuple[int, int, Node], ...] = ()  # entries of the only term that are expressions
+    tables: tuple[ContactTable, ...] = ()  # those that a reader gave
 
     @property
     def trees(self) -> list[Node]:
@@ -81,11 +82,12 @@ def _band_ages(ages: Any, count: int) -> np.ndarray:
     return ages
 
 
-def _labelled(values: Any) -> tuple[Any, Any]:
-    """The numbers of a matrix and the ages of its labels, if it has any."""
+def _labelled(values: Any) -> tuple[Any, Any, list[ContactTable]]:
+    """The numbers of a matrix, the ages of its labels if it has any, and its table if a reader gave one."""
     if hasattr(values, "columns") or isinstance(values, str) or hasattr(values, "__fspath__"):
         values = read_contacts(values)
-    return (values.values, values.ages) if hasattr(values, "ages") else (values, None)
+    tables = [values] if isinstance(values, ContactTable) else []
+    return (values.values, values.ages, tables) if hasattr(values, "ages") else (values, None, tables)
 
 
 def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMatrix:
@@ -102,12 +104,13 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
     if (contacts.values is None) == (not contacts.settings):
         raise ModelError("give exactly one of file, values and settings.")
     settings = {f"settings.{name}": setting for name, setting in (contacts.settings or {}).items()}
-    terms, ages = [], None
+    terms, tables, ages = [], [], None
     for key, setting in (settings or {"values": (1.0, contacts.values)}).items():
         with located(key):
             if not isinstance(setting, tuple | list) or len(setting) != 2:
                 raise ModelError("expected a pair: (weight, matrix).")
-            values, labels = _labelled(setting[1])
+            values, labels, read = _labelled(setting[1])
+            tables += read
             matrix = _matrix(values)[0]
             terms.append(
                 (compile_number(setting[0], scalars), per_year * (matrix if participants == "rows" else matrix.T))
@@ -120,13 +123,15 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
             for given in (contacts.ages, labels):
                 found = None if given is None else _band_ages(given, len(matrix))
                 if ages is not None and found is not None and not np.allclose(ages, found):
+                    k = int(np.isclose(ages, found).argmin())
                     raise ModelError(
-                        f"the matrix is labelled with the ages {found.tolist()}, not {ages.tolist()}. Make them agree."
+                        f"band {k + 1} of the matrix is labelled with the age {found[k]:g}, not {ages[k]:g}. "
+                        "Make them agree."
                     )
                 ages = found if ages is None else ages
     if ages is None:
         raise ModelError("the matrix has no age labels. Give the lower limits of its bands, or { step = 5 }.", "ages")
-    return BandMatrix(ages, tuple(terms), True, contacts.reciprocal)
+    return BandMatrix(ages, tuple(terms), True, contacts.reciprocal, tables=tuple(tables))
 
 
 def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping[str, Node]) -> Node | BandMatrix:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,15 @@ from ..base.errors import ModelError, located
 from ..readers import read_contacts, read_fertility, read_mortality, read_rate, read_text
 from .model import Model
 from .parts import Contacts, Force, Population, Vital
-from .rates import Steps, check_keys, compile_number, describe, misplaced, steps_of_table
+from .rates import Steps, check_keys, compile_number, describe, is_number, misplaced, steps_of_table
+from .syntax import PATH_HINT, parse_toml
 from .tree import evaluate, variable
 
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
 _OPTIONAL = ("parameters", "controls", "births", "vital", "functions")
-_SELECTORS = ("column", "age_column", "where", "sheet")
-_MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet")
+_SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
+_MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
 
 
 def _entries(value: Any) -> list[tuple[str, Any]]:
@@ -32,12 +33,15 @@ def _entries(value: Any) -> list[tuple[str, Any]]:
 class _Loader:
     def __init__(self, folder: Path, parameters: Any) -> None:
         self.folder, self.checksums = folder, dict[str, str]()
+        self.max_age = math.inf  # values in tables may be missing from this age on
         self.names = {name: variable(name) for name in parameters} if isinstance(parameters, Mapping) else {}
 
     def path(self, table: Mapping[str, Any]) -> Path:
         name = table["file"]
         if not isinstance(name, str) or "\0" in name:
             raise ModelError("expected the path of a file, in quotes.", "file")
+        if any(character in name for character in "\b\t\n\f\r"):
+            raise ModelError(f"{describe(name)} has a control character. {PATH_HINT}", "file")
         path = self.folder / name.replace("\\", "/")
         if os.path.isfile(path) and os.access(path, os.R_OK):
             with path.open("rb") as stream:
@@ -60,7 +64,7 @@ class _Loader:
         with located(key):
             deaths = role in ("mortality", "survival")
             check_keys(spec, ("file", *_SELECTORS, "scale", *(["kind"] if deaths else [])), ["file"])
-            options = {name: spec[name] for name in _SELECTORS if name in spec}
+            options = {name: spec[name] for name in _SELECTORS if name in spec} | {"max_age": self.max_age}
             if deaths:
                 return self.hazard(spec, options, "survivors" if role == "survival" else None)
             reader = read_fertility if role == "fertility" else read_rate
@@ -80,6 +84,8 @@ class _Loader:
     def population(self, table: Any) -> Population:
         with located("population"):
             check_keys(table, ("max_age", "mortality", "survival", "fertility", "births"), ["max_age"])
+        if is_number(table.get("max_age")) and table["max_age"] > 0:
+            self.max_age = table["max_age"]
         given = self.rates("population", table)
         if "mortality" not in given and isinstance(table.get("survival"), Mapping) and "file" in table["survival"]:
             given["mortality"] = given.pop("survival")
@@ -92,6 +98,19 @@ class _Loader:
             raise ModelError("give file or values, not both.")
         return read_contacts(self.path(table), **{name: table[name] for name in _MATRIX_SELECTORS if name in table})
 
+    def setting(self, parent: Mapping[str, Any], own: Mapping[str, Any]) -> Any:
+        """Its `where` adds to the parent's, unless it is empty or its table lacks one of the parent's columns."""
+        table = {**parent, **own}
+        if all(isinstance(given.get("where"), Mapping) and given["where"] for given in (parent, own)):
+            try:
+                replaced = {str(name).casefold() for name in own["where"]}
+                kept = {name: value for name, value in parent["where"].items() if name.casefold() not in replaced}
+                return self.matrix(table | {"where": kept | own["where"]})
+            except ModelError as error:
+                if error.key != "where" or not {"file", "sheet"} & set(own):
+                    raise
+        return self.matrix(table)
+
     def contacts(self, table: Any) -> Contacts:
         source, own = ("file", "values", *_MATRIX_SELECTORS), ("ages", "participants", "per", "reciprocal")
         check_keys(table, (*source, *own, "settings"))
@@ -101,10 +120,9 @@ class _Loader:
         with located("settings"):
             for name, setting in _entries(table.get("settings", {})):
                 with located(name):
-                    inherited = {key: table[key] for key in source if key in table} | dict(
-                        check_keys(setting, (*source, "weight"))
-                    )
-                    settings[name] = (setting.get("weight", 1.0), self.matrix(inherited))
+                    check_keys(setting, (*source, "weight"))
+                    inherited = {key: table[key] for key in source if key in table}
+                    settings[name] = (setting.get("weight", 1.0), self.setting(inherited, setting))
         values = None if settings else self.matrix(table)
         return Contacts(values, settings=settings or None, **{key: table[key] for key in own if key in table})
 
@@ -147,8 +165,8 @@ def from_document(
         loader = _Loader(folder, document.get("parameters"))
         given = {key: value for key, value in document.items() if key != "format"}
         given |= {"parameters": _parameters(document.get("parameters", {}))}
-        given |= {key: loader.rates(key, given[key]) for key in ("flows", "functions") if key in given}
         given |= {"population": loader.population(document["population"]), "forces": {}, "vital": {}}
+        given |= {key: loader.rates(key, given[key]) for key in ("flows", "functions") if key in given}
         with located("forces"):
             for key, table in _entries(document["forces"]):
                 with located(key):
@@ -166,11 +184,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file. Its format is described in docs/model-files.md."""
     path = Path(path)
     text = read_text(path)
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        mend = "Text and expressions go in straight quotes, decimals take a point, and true is in lower case."
-        raise ModelError(f"this is not valid TOML: {str(error)[:200]}. {mend}", file=str(path)) from None
+    with located(file=str(path)):
+        document = parse_toml(text)
     return from_document(
         document, path.parent, path.stem, str(path), {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}
     )

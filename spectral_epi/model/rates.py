@@ -29,6 +29,13 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
+class TableSteps(Steps):
+    """Steps that keep the reader's table, for what it says of how it was read."""
+
+    table: Any = None
+
+
+@dataclass(frozen=True, eq=False)
 class Function:
     """A Python function of age, with the ages at which it jumps or kinks. Without them they are searched for."""
 
@@ -197,5 +204,5 @@ def compile_rate(
 def steps_of_table(table: Any, scale: float | str = 1.0, last_holds: bool = False) -> Steps:
     """A table from a reader, which is zero after its last band unless that band is open or `last_holds`."""
     if last_holds or not np.isfinite(table.end):
-        return Steps(table.ages, table.values, scale)
-    return Steps((*table.ages, table.end), (*table.values, 0.0), scale)
+        return TableSteps(table.ages, table.values, scale, table)
+    return TableSteps((*table.ages, table.end), (*table.values, 0.0), scale, table)

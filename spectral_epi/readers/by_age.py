@@ -267,7 +267,7 @@ def series_of(
         refuse_codes(selected, age, labels, first=(1,))
     if where and len(labels) == 1 < len(table.rows) and labels[0].upper != math.inf:
         raise ModelError(
-            f"{grid.place(selected.rows[0])} is the only row that is selected. Give its label on every row of its group.",
+            f"{grid.place(selected.rows[0])} is the only row selected. Give its label on every row of its group.",
             "where",
         )
     selected.require_unique(labels, "the same age is given twice", [age, chosen])

@@ -93,8 +93,9 @@ def code_page(data: bytes, names: Iterable[object] = ()) -> str:
     )
     chances["cp1252"] = max(chances["cp1252"], mixed) + 1.0
     ranked = sorted(chances, key=lambda page: -chances[page])
-    if wanted := [unicodedata.normalize("NFC", str(name)).casefold() for name in names if not str(name).isascii()]:
-        if page := next((page for page in (*ranked, *_OTHERS) if _has(data, page, wanted)), None):
+    wanted = [unicodedata.normalize("NFC", str(name)).casefold() for name in names if not str(name).isascii()]
+    for page in (*ranked, *_OTHERS) if wanted else ():
+        if _has(data, page, wanted):
             return page
     if chances[ranked[0]] > _POOR * sum(byte > 127 for byte in sample):
         return ranked[0]

@@ -15,12 +15,14 @@ from .numerals import readings
 AGE_WORD = r"(?:ages?|âges?|alters?|edad(?:es)?)"
 _AGE_NAME = re.compile(
     r"(?:(?:exact|mother's|lower|min|start|completed|(?:groupe|classe|tranche)s? d'|grupos? de)[ _.]?)?"
-    rf"{AGE_WORD}(?:[ _.(]*(?:gro?u?ps?|gruppen?|klassen?|bands?|class(?:es)?|cat(?:egory)?|interval|start|lower|low?|from|min"
-    r"|in|en|completed|years?|yrs?|ans|années|révolus?|jahren?|años|cumplid[oa]s?|x|of mother|(?:at )?last birthday)[ _.()]*)*|x"
+    rf"{AGE_WORD}(?:[ _.(]*(?:gro?u?ps?|gruppen?|klassen?|bands?|class(?:es)?|cat(?:egory)?|interval"
+    r"|start|lower|low?|from|min|in|en|years?|yrs?|ans|années|jahren?|años|x|of mother"
+    r"|completed|révolus?|cumplid[oa]s?|(?:at )?last birthday)[ _.()]*)*|x"
 )
 _SUMMARY = re.compile(
-    r"^(?:all|sum|unk|not stated|tfr|source|note)\b|\b(?:(?:sub)?totale?s?|overall|unknown|general|gfr|crude|cbr|cdr"
-    r"|standardi[sz]ed|(?:mean|median|average) age|all ages|(?:ins)?gesamt|zusammen(?:gefasste)?|summe|allgemeine|unbekannt"
+    r"^(?:all|sum|unk|not stated|tfr|source|note)\b"
+    r"|\b(?:(?:sub)?totale?s?|overall|unknown|general|gfr|crude|cbr|cdr|standardi[sz]ed|(?:mean|median|average) age"
+    r"|all ages|(?:ins)?gesamt|zusammen(?:gefasste)?|summe|allgemeine|unbekannt"
     r"|ensemble|tous|inconnu|conjoncturel|tod[ao]s|desconocid[ao]|no consta)\b"
 )
 _DITTO = {"", '"', "〃", "”", "ditto", "do.", "idem"}

@@ -63,8 +63,8 @@ def _left_out(grid: Grid, what: str, lost: float, kept: float) -> tuple[str, ...
     if not lost:
         return ()
     return (
-        f"{grid.name}: {what} left out: {lost / (lost + kept):.0%} of the table's sum. If these are contacts of unknown age, "
-        "share them among the bands.",
+        f"{grid.name}: {what} left out: {lost / (lost + kept):.0%} of the table's sum. "
+        "If these are contacts of unknown age, share them among the bands.",
     )
 
 

@@ -200,7 +200,8 @@ def _workbook(name: str, data: bytes, sheet: Any) -> Grid:
                 lines = list(enumerate(_sheet_values(book[titles[0]], data), 1))
     except Exception as error:  # a damaged archive can fail in any of its parsers
         raise ModelError(
-            f"{name} cannot be read as an .xlsx workbook ({str(error)[:100]}). Unpack it, or save it again as .xlsx or CSV."
+            f"{name} cannot be read as an .xlsx workbook ({str(error)[:100]}). "
+            "Unpack it, or save it again as .xlsx or CSV."
         ) from None
     if len(titles) != 1:
         fault = "has several sheets" if sheet is None else f"has no sheet {sheet!r}"

@@ -224,8 +224,8 @@ def _samples(counts: _Counts, age: int, meaning: str | None, unit: str, notes: l
             notes.append(
                 f"{start} completed {unit}, so that 3 means from 3 to 4. If they are exact, give --ages exact."
                 if meaning
-                else f"{start} exact. If they are completed {unit}, so that 3 means from 3 to 4, give --ages completed; "
-                "if they begin bands, write those as ranges."
+                else f"{start} exact. If they are completed {unit}, so that 3 means from 3 to 4, give "
+                "--ages completed; if they begin bands, write those as ranges."
             )
     places = [grid.place(table.rows[k]) for k in kept]
     lower, upper = np.array(

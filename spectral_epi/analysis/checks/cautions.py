@@ -8,12 +8,13 @@ from .implied import course_of
 from .interventions import miscalibrated
 from .plausibility import implausible
 from .slips import slips
+from .tables import about_tables
 
 
 def cautions(problem: Problem, verdicts: bool = True) -> list[str]:
     """`verdicts` is whether the result has any, so that a warning about them belongs to it."""
     course = course_of(problem)
-    found = slips(problem) + implausible(problem, course) + miscalibrated(problem, course)
+    found = slips(problem) + about_tables(problem) + implausible(problem, course) + miscalibrated(problem, course)
     for rate in problem.rates:
         if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
             more = f" and {len(rate.undeclared) - 8} more" * (len(rate.undeclared) > 8)

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.structured.graphs import reachability
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of, without_controls
-from spectral_epi.model.tree import Node, evaluate
+from spectral_epi.model.tree import Node, differentiate, evaluate
 from spectral_epi.solver.problem import Problem
 
 from .implied import Course
@@ -48,6 +52,67 @@ def _cancelled(problem: Problem, course: Course) -> Iterator[str]:
             )
 
 
+def _populated(problem: Problem, values: Mapping[str, float]) -> Array:
+    """A flag for the compartments that have people in them when there is no infection."""
+    known = {**values, "a": problem.probes, **dict.fromkeys(problem.model.forces, 0.0)}
+    links = np.zeros((problem.width, problem.width), dtype=bool)
+    for (origin, target), rate in [*problem.flows.items(), *problem.shares.items()]:
+        links[target, origin] |= not rate.term.tree.names <= set(known) or np.any(evaluate(rate.term.tree, known))
+    born = [k for k in range(problem.width) if all(links[k, mother] for mother in range(problem.width))]
+    return np.asarray(reachability(links)[:, born or [0]].any(axis=1))
+
+
+def _common_factor(problem: Problem, force: str) -> tuple[str, list[str]] | None:
+    """The key of a flow, and its parameters, if they scale infection by `force` alike for all who are at risk."""
+    model, infected = problem.model, problem.infected
+    values = without_controls(model).parameters
+    populated = _populated(problem, values)
+    terms = {
+        pair: flow.term
+        for pair, flow in problem.driven.items()
+        if force in flow.term.tree.names and populated[pair[0]] and infected[pair[1]] and not infected[pair[0]]
+    }
+    known = {**values, "a": problem.probes, **dict.fromkeys(model.forces, 0.0)}
+    if not terms or any(not term.tree.names <= set(known) for term in terms.values()):
+        return None
+
+    def risks(changes: Mapping[str, float]) -> Array:
+        total = np.zeros((problem.width, len(problem.probes)))
+        for (origin, _), term in terms.items():
+            total[origin] += differentiate(term.tree, {**known, **changes}, force)[1]
+        return total
+
+    def scales_all(name: str) -> bool:
+        ratios = risks({name: 0.9 * values[name]})[risk > 0] / risk[risk > 0]
+        return bool(np.allclose(ratios, ratios[0]) and not np.isclose(ratios[0], 1))
+
+    risk, key = risks({}), next(iter(terms.values())).key
+    if not (risk > 0).any() or np.allclose(risk[risk > 0], 1):
+        return None
+    free = [name for name in values if name not in compiled_of(model).controls]
+    used = [name for name in free if any(name in term.tree.names for term in terms.values())]
+    names = [name for name in used if values[name] != 1 and scales_all(name)]
+    return (key, names) if names or (not used and np.ptp(risk[risk.any(axis=1)]) == 0) else None
+
+
+def _cancelled_factors(problem: Problem) -> Iterator[str]:
+    for force in problem.forces:
+        if force.r0 is None or not (found := _common_factor(problem, force.name)):
+            continue
+        key, names = found
+        start = f"{key}: the calibration to r0 cancels the factor"
+        if not names:
+            yield f"{start} on {force.name}. If it is an intervention, make it a parameter in `controls`."
+            continue
+        flow = next(flow.term.tree for flow in problem.driven.values() if flow.term.key == key)
+        known = {**problem.model.parameters, "a": problem.probes, **dict.fromkeys(problem.model.forces, 0.0)}
+        usual = int(not np.any(differentiate(flow, {**known, names[0]: 0.0}, force.name)[1]))
+        yield (
+            f"{start} with {', '.join(names)}, which so has no effect on R. If it is an intervention, give its value "
+            f"without it: controls = {{ {names[0]} = {usual} }}."
+        )
+
+
 def _weights(model: Model, calibrated: bool) -> Iterator[str]:
     for force in compiled_of(model).forces:
         contacts = model.forces[force.name].contacts
@@ -73,4 +138,5 @@ def _weights(model: Model, calibrated: bool) -> Iterator[str]:
 
 def miscalibrated(problem: Problem, course: Course) -> list[str]:
     calibrated = problem.calibrated
-    return [*(_cancelled(problem, course) if calibrated else ()), *_weights(problem.model, calibrated)]
+    cancelled = [*_cancelled(problem, course), *_cancelled_factors(problem)] if calibrated else []
+    return [*cancelled, *_weights(problem.model, calibrated)]

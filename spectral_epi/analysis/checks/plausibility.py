@@ -10,17 +10,21 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from age_operators.arrays import Array
 from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of, without_controls
 from spectral_epi.model.parser import CONSTANTS
 from spectral_epi.model.tree import Node
+from spectral_epi.solver.kernels import band_matrix
 from spectral_epi.solver.problem import Problem
 
+from .durations import durations_as_rates, lifelong_infections
 from .implied import DAYS, Course, Life, life_of, mixing_of
 from .result import Mixing, ages_text
 
 _FAR_FROM_RECIPROCAL = 0.3
+_INFLATED = 2.0
 
 
 def _names_days(tree: Node) -> bool:
@@ -82,7 +86,7 @@ def _net_reproduction(problem: Problem, life: Life) -> Iterator[str]:
         yield f"{start}, which is implausible for people. Check that the rates are per year and are not scaled twice."
 
 
-def _periods(problem: Problem, life: Life, course: Course) -> Iterator[str]:
+def _periods(problem: Problem, life: Life, course: Course, inverted: Mapping[str, str]) -> Iterator[str]:
     if not _human_life(problem, life):
         return
     long, short = [], []
@@ -98,7 +102,9 @@ def _periods(problem: Problem, life: Life, course: Course) -> Iterator[str]:
             short.append(f"The {name} period is {times.sum() * DAYS * 24:.2g} hours ({flow.key}).")
     mend = 'Rates are per year: a stay of 7 days is the rate "1 / (7 * days)".'
     if long:
-        yield f"{' '.join(long)} Were days taken for years? {mend} A long stay written in that form gives no warning."
+        is_duration = any(key in text for key in inverted for text in long)
+        cause = "A duration was written as a rate." if is_duration else "Were days taken for years?"
+        yield f"{' '.join(long)} {cause} {mend} A long stay written in that form gives no warning."
     if short:
         yield f"{short[0]} That is implausibly short. {mend}"
 
@@ -144,10 +150,45 @@ def _scale_of(problem: Problem, force: CompiledForce) -> float:
     return next(bound.scale for bound in problem.forces if bound.name == force.name)
 
 
+def _per_capita(matrix: Array, mixing: Mixing, per: str | None, human: bool, course: Course) -> str:
+    """What shows that a matrix has been divided by the population: its size, or symmetry between unequal bands."""
+    daily = mixing.mean_contacts or 0.0
+    least = 0.2 if per == "day" and course.infectious_period < 60 / DAYS else 1e-4 if per == "day" else 1e-4 / DAYS
+    if human and daily < least:
+        return f"people have only {daily:.2g} contacts a day on average"
+    pairs = np.triu_indices(len(matrix), 1)
+    measured = len(set(matrix[pairs])) > max(2, 0.9 * len(pairs[0])) and (np.round(matrix / DAYS, 9) * 10 % 1).any()
+    if measured and np.allclose(matrix, matrix.T, rtol=2e-3, atol=0) and (mixing.asymmetry or 0.0) > 0.1:
+        return "the matrix is symmetric although its bands differ in size, which contacts per person are not"
+    return ""
+
+
+def _inflated(key: str, ages: Array, matrix: Array, shares: Array) -> Iterator[str]:
+    """A band that is far smaller than in the survey must return all the contacts that the others report with it."""
+    before = matrix.sum(axis=1)
+    after = (before + shares @ matrix / shares) / 2
+    growth = after / np.maximum(before, shares @ before)
+    if growth[k := int(growth.argmax())] > _INFLATED:
+        yield (
+            f"{key}: reciprocal = true raises the contacts of the band from age {ages[k]:g} from "
+            f"{before[k] / DAYS:.3g} to {after[k] / DAYS:.3g} a day, since it has only {100 * shares[k]:.2g}% of this "
+            "population. Merge it with the band next to it, or leave `reciprocal` out."
+        )
+
+
 def _contacts(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life, course: Course) -> Iterator[str]:
     key, contacts, daily = f"forces.{force.name}", problem.model.forces[force.name].contacts, mixing.mean_contacts
     if not (contacts and daily):
         return
+    ages, matrix = band_matrix(force, without_controls(problem.model).parameters, problem.host.end)
+    shares = problem.host.shares(ages)
+    if fault := _per_capita(matrix, mixing, contacts.per, _human_life(problem, life), course):
+        yield (
+            f"{key}.contacts: {fault}. Is it per capita, that is, already divided by the population of each band? "
+            "Then multiply it by those populations, or give it as a `kernel`, which is not divided again."
+        )
+        return
+    yield from _inflated(f"{key}.contacts", ages, matrix, shares) if contacts.reciprocal else ()
     too_few = contacts.per == "year" and daily < 0.2 and course.infectious_period < 60 / DAYS
     if _human_life(problem, life) and (too_few or (daily > 200 and contacts.per == "day")):
         yield (
@@ -173,7 +214,11 @@ def implausible(problem: Problem, course: Course) -> list[str]:
     """A misread schedule distorts what is computed from it, so only the first cause is named."""
     life = life_of(problem.host)
     demography = [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
-    found = [*demography, *_periods(problem, life, course), *_waning(problem, life, course)]
+    inverted = durations_as_rates(problem, _human_life(problem, life))
+    stays = [*_periods(problem, life, course, inverted)]
+    stays += [text for key, text in inverted.items() if not any(key in other for other in stays)]
+    stays += [text for text in _waning(problem, life, course) if not any(key in text for key in inverted)]
+    found = [*demography, *stays, *lifelong_infections(problem, course)]
     for force in compiled_of(problem.model).forces:
         if isinstance(force.kernel, BandMatrix):
             # An intervention may well leave few contacts, so the matrix is judged as it is without one.

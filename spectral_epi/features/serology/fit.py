@@ -23,6 +23,7 @@ from spectral_epi.readers import Serology, read_serology
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.problem import Problem, bind
 
+from .bands import expected_shares, sample_means
 from .intervals import Profiles
 from .likelihood import FLOOR, Likelihood, Trial, deviance_residuals, free_parameter
 from .maximum import minimise
@@ -36,19 +37,26 @@ _RESTARTS = 4
 def _samples(serology: Any, problem: Problem) -> Serology:
     data = serology if isinstance(serology, Serology) else read_serology(serology)
     try:
-        ages, positive, tested = np.array([data.ages, data.positive, data.tested], dtype=float)
+        columns = np.array([data.ages, data.positive, data.tested, data.lower, data.upper], dtype=float)
     except (TypeError, ValueError):
         raise ModelError("ages, positive and tested must be lists of numbers of one length.", "serology") from None
+    ages, positive, tested, lower, upper = columns
     if ages.ndim != 1 or not (np.isfinite(tested) & (positive >= 0) & (positive <= tested)).all() or not tested.any():
         raise ModelError("each age needs counts with 0 <= positive <= tested, and someone must be tested.", "serology")
-    ages, positive, tested = (column[tested > 0] for column in (ages, positive, tested))
-    if len(outside := ages[~((ages >= 0) & (ages <= problem.host.cutoff))]):
+    ages, positive, tested, lower, upper = columns[:, tested > 0]
+    host = problem.host
+    if (lower > ages).any() or (upper < ages).any() or np.isnan(upper + lower)[~np.isnan(ages)].any():
+        raise ModelError("each age must lie between its lower and upper limits.", "serology")
+    if len(outside := lower[~((lower >= 0) & ((upper <= host.cutoff) | (lower < host.cutoff)))]):
         raise ModelError(
-            f"there is a sample at age {outside[0]:g}, but the model's ages run from 0 to {problem.host.cutoff:g}. "
+            f"there is a sample at age {outside[0]:g}, but the model's ages run from 0 to {host.cutoff:g}. "
             "Raise max_age, or check the unit of age.",
             "serology",
         )
-    return Serology(ages, positive, tested)
+    # A band that runs past the model's last age ends there, and is shown at the mean age of its people.
+    cut = Serology(ages, positive, tested, lower, np.minimum(upper, host.cutoff))
+    ages = np.where(upper > host.cutoff, sample_means(cut, lambda a: a, host.profile, problem.breaks), ages)
+    return Serology(ages, positive, tested, cut.lower, cut.upper, data.notes)
 
 
 def _names(given: Any, key: str) -> list[str]:
@@ -228,10 +236,10 @@ def fit(
     analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)
     names = tuple(name for name, flag in zip(model.compartments, flags, strict=True) if flag)
     states = analysis.states[1:] or analysis.states
-    curves = [_seroprevalence(state, names) for state in states]
-    deviances = [float(np.square(deviance_residuals(data, curve(data.ages))).sum()) for curve in curves]
+    expected = [expected_shares(data, state, names) for state in states]
+    deviances = [float(np.square(deviance_residuals(data, shares)).sum()) for shares in expected]
     chosen = int(np.argmin(np.abs(np.array(deviances) - profiles.best.deviance)))
-    deviance, shares, freedom = deviances[chosen], curves[chosen](data.ages), len(data.ages) - len(free)
+    deviance, shares, freedom = deviances[chosen], expected[chosen], len(data.ages) - len(free)
     if not converged or abs(deviance - profiles.best.deviance) > _BETTER:
         converged = False
         doubts.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")
@@ -247,9 +255,9 @@ def fit(
         _log_likelihood(data, shares),
         data,
         names,
-        curves[chosen],
+        _seroprevalence(states[chosen], names),
         analysis,
         states[chosen],
-        tuple(doubts),
+        (*data.notes, *doubts),
         converged and analysis.converged and not lost,
     )

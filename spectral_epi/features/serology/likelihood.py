@@ -20,6 +20,8 @@ from spectral_epi.solver.states import infected_share, steady_states
 from spectral_epi.solver.steady import carry
 from spectral_epi.solver.threshold import Threshold, thresholds
 
+from .bands import sample_means
+
 FLOOR = 1e-12  # shares are kept this far from 0 and 1, so that an impossible sample costs much but not everything
 _REACH = 1e3  # a parameter without a bound is searched up to this many times its starting value
 
@@ -121,8 +123,16 @@ class Likelihood:
 
     def residuals(self, equilibrium: Equilibrium) -> Array:
         mesh = equilibrium.fine.system.mesh
-        values = mesh.interpolate(equilibrium.fine.field, np.minimum(self.data.ages, mesh.edges[-1]))
-        return deviance_residuals(self.data, values[:, self.seropositive].sum(axis=1) / (values.sum(axis=1) + 1e-300))
+        host, field = equilibrium.problem.host, equilibrium.fine.field
+
+        def share(ages: Array) -> Array:
+            values = mesh.interpolate(field, ages)
+            return values[:, self.seropositive].sum(axis=1) / (values.sum(axis=1) + 1e-300)
+
+        def density(ages: Array) -> Array:
+            return mesh.interpolate(field, ages).sum(axis=1) * host.profile(ages)
+
+        return deviance_residuals(self.data, sample_means(self.data, share, density, mesh.edges))
 
     def _continued(self, threshold: Threshold, near: Trial) -> Equilibrium | None:
         """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""

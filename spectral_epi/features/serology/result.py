@@ -14,6 +14,7 @@ from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
 from spectral_epi.readers import Serology
 
+from .bands import expected_shares
 from .plot import serology
 
 
@@ -79,8 +80,8 @@ class Fit:
                 "warnings": self.warnings,
                 "state": {key: getattr(self.state, key) for key in ("kind", "verdict", "mean_age_at_infection")},
                 "serology": {
-                    **{key: getattr(data, key) for key in ("ages", "positive", "tested")},
-                    "fitted": self.seroprevalence(data.ages),
+                    **{key: getattr(data, key) for key in ("ages", "lower", "upper", "positive", "tested")},
+                    "fitted": expected_shares(data, self.state, self.seropositive),
                 },
             }
         )

@@ -1,0 +1,54 @@
+"""Warnings about how a model's tables were read, and about what they leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spectral_epi.model.mixing import BandMatrix
+from spectral_epi.model.model import Model, compiled_of
+from spectral_epi.readers import AgeTable
+from spectral_epi.solver.problem import Problem
+
+
+def _age_tables(model: Model) -> Iterator[tuple[str, AgeTable]]:
+    groups = {"population": vars(model.population), "flows": model.flows, "functions": model.functions}
+    groups |= {f"vital.{name}": vars(vital) for name, vital in model.vital.items()}
+    for group, rates in groups.items():
+        for name, rate in rates.items():
+            if isinstance(table := getattr(rate, "table", rate), AgeTable):
+                yield f"{group}.{name}", table
+
+
+def _stops_early(problem: Problem, key: str, table: AgeTable) -> Iterator[str]:
+    host, last = problem.host, table.last_age
+    if not last < min(max(host.end - 20, 0.7 * host.end) + 1e-9, 90):
+        return
+    if (alive := float(np.exp(host.log_survival(np.array([last]))[0]))) > 0.05:
+        yield (
+            f"{key}: the life table stops at age {last:g}, when {alive:.0%} are still alive, and the rate "
+            f"of the last band is kept until max_age = {problem.model.population.max_age:g}. Add the older ages, end "
+            "with an open band of mx, or lower max_age."
+        )
+
+
+def _contact_tables(model: Model) -> Iterator[str]:
+    for force in compiled_of(model).forces:
+        key, contacts = f"forces.{force.name}.contacts", model.forces[force.name].contacts
+        for table in force.kernel.tables if contacts and isinstance(force.kernel, BandMatrix) else ():
+            yield from (f"{key}: {note}" for note in table.notes)
+            if contacts and table.participants not in (None, contacts.participants):
+                yield (
+                    f'{key}: participants = "{contacts.participants}", but the names in the table put the participants '
+                    f"in the {table.participants}, so the matrix seems to be transposed. In a long table the first "
+                    "column of ages gives the rows."
+                )
+
+
+def about_tables(problem: Problem) -> list[str]:
+    found = list(_contact_tables(problem.model))
+    for key, table in _age_tables(problem.model):
+        found += [f"{key}: {note}" for note in table.notes]
+        found += _stops_early(problem, key, table) if key.startswith("population") else ()
+    return list(dict.fromkeys(found))

@@ -1,0 +1,38 @@
+"""The seroprevalence that a sample is expected to have: at its age, or on average over the people of its band."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.analysis.result import State
+from spectral_epi.readers import Serology
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+OfAge = Callable[[Array], Array]
+
+
+def sample_means(data: Serology, function: OfAge, density: OfAge, edges: Array) -> Array:
+    """The mean of `function` in each sample, whose ages follow `density`. Both are smooth between the `edges`."""
+    means = np.array(function(np.minimum(data.ages, edges[-1])))
+    if not (wide := data.lower < data.upper).any():
+        return means
+    lower, upper = data.lower[wide], np.minimum(data.upper[wide], edges[-1])
+    cuts = np.unique(np.r_[lower, upper, edges[(edges > lower.min()) & (edges < upper.max())]])
+    middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2
+    ages = np.clip(middles[:, None] + halves[:, None] * _NODES, 0, edges[-1]).ravel()
+    people = (np.maximum(density(ages), 1e-280).reshape(len(halves), -1) * _WEIGHTS * halves[:, None]).ravel()
+    inside = (lower[:, None] < ages) & (ages < upper[:, None])
+    means[wide] = inside @ (people * function(ages)) / (inside @ people)
+    return means
+
+
+def expected_shares(data: Serology, state: State, seropositive: Sequence[str]) -> Array:
+    def total(parts: list[OfAge]) -> OfAge:
+        return lambda ages: np.sum([part(ages) for part in parts], axis=0)
+
+    share = total([state.profile[name] for name in seropositive])
+    return sample_means(data, share, total(list(state.density.values())), state.profile[seropositive[0]].edges)
