@@ -11,11 +11,11 @@ import numpy as np
 
 from age_operators.arrays import EPS
 
-from ..base.errors import located
 from ..base.estimate import Estimate
+from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
-from ..base.threads import one_blas_thread
-from ..model.model import FrozenDict, Model, require_model
+from ..base.progress import computation, progress_bar
+from ..model.model import Model, require_model
 from ..solver.discretization import Settings
 from ..solver.fixed import MeshChoice, generations_on, stability_on
 from ..solver.stability import Stability, stability
@@ -108,10 +108,10 @@ def _attempt(
     """An analysis, and whether more effort could improve it."""
     basic, controlled = thresholds(model, settings, effort)
     problem, found = controlled.problem, steady_states(controlled)
-    spectra = [
-        stability(equilibrium, _hints(start, k, len(found.equilibria)))
-        for k, equilibrium in enumerate(found.equilibria)
-    ]
+    spectra = []
+    for k, equilibrium in enumerate(found.equilibria):
+        with progress_bar(f"eigenvalues of state {k + 1} of {len(found.equilibria)}"):
+            spectra.append(stability(equilibrium, _hints(start, k, len(found.equilibria))))
     counted = not any(spectrum.failure for spectrum in spectra)
     spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
@@ -178,7 +178,7 @@ def analyze(
     require_model(model)
     settings = Settings(tol, method, solver, modes)
     choice = None if panels is None and degree is None else MeshChoice(panels, degree, method)
-    with located(file=model.file), one_blas_thread():
+    with computation("analyze", model.file):
         for effort in range(_EFFORTS + 1):
             analysis, improvable = _attempt(model, settings, choice, effort, start)
             if not improvable or tol < 1e-12:

@@ -7,8 +7,8 @@ import numpy as np
 from age_operators.arrays import EPS
 
 from ..base.estimate import Estimate
+from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
-from ..model.model import FrozenDict
 from ..solver.cycle import Band
 from ..solver.equilibrium import Equilibrium
 from ..solver.modes import Root

@@ -4,28 +4,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..base.errors import ModelError, located
+from ..base.errors import ModelError
 from ..base.estimate import Estimate
+from ..base.progress import computation
+from ..base.result import Result, Table
 from ..base.text import table
-from ..base.threads import one_blas_thread
 from ..model.model import Model, require_model
 from ..model.parts import Force, Vital
 from ..solver.discretization import Settings
 from ..solver.stability import stability
 from ..solver.states import disease_free_state
 from ..solver.threshold import thresholds
+from . import tables
 from .conversion import growth_rate_of, spectrum_of
 from .result import Spectrum
 from .summary import spectrum_rows
 
 
 @dataclass(frozen=True, eq=False)
-class HostSpectrum:
+class HostSpectrum(Result):
     """The spectrum of the linearised ratio system is `lotka` and `scaling` (Lemma 2.2 of Inaba 2007)."""
 
     growth_rate: Estimate
     lotka: Spectrum  # the other roots of the Euler-Lotka equation, less the growth rate
     scaling: Estimate  # minus the growth rate; its eigenfunction changes only the population's size
+
+    def _table(self) -> Table:
+        return tables.eigenvalues(self.lotka.eigenvalues)
 
     def __repr__(self) -> str:
         return table([("growth rate", self.growth_rate), ("scaling mode", self.scaling), *spectrum_rows(self.lotka)])
@@ -34,7 +39,7 @@ class HostSpectrum:
 def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: str = "chebyshev") -> HostSpectrum:
     """The rightmost Lotka modes of the model's `population`."""
     require_model(model)
-    with located(file=model.file), one_blas_thread():
+    with computation("host spectrum", model.file):
         if model.population.fertility is None:
             raise ModelError(
                 "with constant births the age profile settles in one lifetime, and has no modes. Give it fertility.",

@@ -10,9 +10,11 @@ import numpy as np
 from age_operators.spectrum.roots import Box, zeros_in_box
 
 from ..base.errors import ModelError
+from ..base.progress import computation
+from ..base.result import Result, Table
 from ..base.text import table
-from ..base.threads import one_blas_thread
 from ..solver.modes import Loop, Root, converge_root, loops_of
+from . import tables
 from .arguments import interval
 from .conversion import eigenvalue_of
 from .result import Eigenvalue, State, equilibrium_of
@@ -21,7 +23,7 @@ _MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it contri
 
 
 @dataclass(frozen=True, eq=False)
-class Rectangle:
+class Rectangle(Result):
     """`eigenvalues` has one of each conjugate pair; `roots` counts those that lie in the rectangle, edges included."""
 
     real: tuple[float, float]
@@ -29,6 +31,9 @@ class Rectangle:
     eigenvalues: tuple[Eigenvalue, ...]
     roots: int
     complete: bool  # whether the winding number confirms that none is missing
+
+    def _table(self) -> Table:
+        return tables.eigenvalues(self.eigenvalues)
 
     def __repr__(self) -> str:
         caveat = "" if self.complete else "; the count does not confirm that these are all"
@@ -73,7 +78,7 @@ def eigenvalues_in(state: State, real: Any, imag: Any) -> Rectangle:
     """Every eigenvalue whose real part is in the range `real` and whose imaginary part is in the range `imag`."""
     real, imag = interval(real, "real"), interval(imag, "imag")
     heights = max(imag[0], -imag[1], 0.0), max(abs(imag[0]), abs(imag[1]))
-    with one_blas_thread():
+    with computation("eigenvalues"):
         found = [_roots_of(loop, real, heights) for loop in loops_of(equilibrium_of(state))]
 
     def copies(z: complex) -> int:

@@ -7,23 +7,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..base.errors import ModelError
-from ..base.estimate import Estimate, supported
+from ..base.errors import ModelError, located
+from ..base.estimate import Estimate, as_array, supported
 from ..base.functions import AgeFunction
+from ..base.result import Result, Table, data_frame
 from ..base.text import table
+from ..model.mixing import choice
 from ..model.model import Model
 from ..solver.equilibrium import Equilibrium
 from ..solver.modes import characteristic
 from ..solver.stability import Stability
-from . import age_plots, spectrum_plot
+from . import age_plots, spectrum_plot, tables
 from .documents import analysis_document
 from .generator import Generator, generator_of
 from .summary import analysis_html, analysis_text, spectrum_rows, state_html, state_text
-from .tables import write_tables
 
 
 @dataclass(frozen=True, eq=False)
-class Eigenvalue:
+class Eigenvalue(Result):
     """One of a conjugate pair. `drift` is its change between the two resolutions that gave its error.
 
     `eigenfunction` holds the compartments that take part in its loop of feedback, as shares of each age.
@@ -56,6 +57,12 @@ class Eigenvalue:
     def __complex__(self) -> complex:
         return self.value
 
+    def _table(self) -> Table:
+        return tables.eigenvalues([self])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return as_array(self.value, dtype)
+
     def __str__(self) -> str:
         imaginary = f" ± {supported(self.value.imag, self.error)}i" if self.value.imag else ""
         flag = ", a band of modes" * self.band + ", not converged" * (not self.converged)
@@ -65,7 +72,7 @@ class Eigenvalue:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class Spectrum(Result):
     """Every eigenvalue to the right of the line Re z = `right_of`, where the winding number is `roots`."""
 
     eigenvalues: tuple[Eigenvalue, ...]  # rightmost first, one of each conjugate pair
@@ -79,6 +86,9 @@ class Spectrum:
     def dominant(self) -> Eigenvalue | None:
         return self.eigenvalues[0] if self.eigenvalues else None
 
+    def _table(self) -> Table:
+        return tables.eigenvalues(self.eigenvalues, self.cycle)
+
     def plot(self, ax: Any = None) -> Any:
         return spectrum_plot.spectrum(self, ax=ax)
 
@@ -87,7 +97,7 @@ class Spectrum:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(Result):
     """A steady state, or with `[vital]` an exponential solution."""
 
     kind: str  # "disease-free", "endemic" or "boundary"
@@ -112,6 +122,9 @@ class State:
     def characteristic(self, z: complex) -> complex:
         """det(I - K(z)), whose zeros are the eigenvalues."""
         return characteristic(equilibrium_of(self), complex(z))
+
+    def _table(self) -> Table:
+        return tables.profiles(self)
 
     def plot(self, ax: Any = None) -> Any:
         return age_plots.profiles(self, ax=ax)
@@ -140,7 +153,7 @@ def equilibrium_of(state: State) -> Equilibrium:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Result):
     model: Model
     growth_rate: Estimate  # of the population without disease
     r0: Estimate
@@ -177,7 +190,12 @@ class Analysis:
 
     def to_csv(self, folder: Any) -> list[Any]:
         """Write the states, eigenvalues and age profiles as CSV files, and return their paths."""
-        return write_tables(self, folder)
+        return tables.write_tables(self, folder)
+
+    def to_pandas(self, table: str = "states") -> Any:
+        """One of the tables of `to_csv` as a pandas DataFrame: "states", "eigenvalues", "profiles" or "summary"."""
+        with located("table"):
+            return data_frame(tables.TABLES[choice(table, tables.TABLES)](self))
 
     def report(self, path: Any) -> None:
         """Write one self-contained HTML page."""

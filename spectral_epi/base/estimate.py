@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+_ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod, operator.pow
 
 
 def supported(value: float, error: float) -> str:
@@ -21,16 +24,24 @@ def supported(value: float, error: float) -> str:
     return f"{value:.{digits - 1 - leading}f}" if -5 < leading < digits else f"{value:.{digits - 1}e}"
 
 
-def _on_value(operation: str) -> Callable[..., Any]:
+def _on_value(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Estimate, Any], Any]:
     def method(self: Estimate, other: Any) -> Any:
-        if not isinstance(other, Estimate | numbers.Real):
+        other = other.value if isinstance(other, Estimate) else other
+        if not isinstance(other, numbers.Complex):
             return NotImplemented
-        return getattr(self.value, f"__{operation}__")(float(other))
+        return operation(other, self.value) if reflected else operation(self.value, other)
 
     return method
 
 
-@dataclass(frozen=True)
+def as_array(value: complex, dtype: Any) -> Any:
+    """For `__array__`, by which NumPy's functions take an object as the number that it stands for."""
+    import numpy as np  # the command's help is printed without it
+
+    return np.array(value, dtype)
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A value, and an estimate that is meant to cover its error. Arithmetic and comparisons use the value alone."""
 
@@ -43,6 +54,15 @@ class Estimate:
 
     def __float__(self) -> float:
         return self.value
+
+    def __int__(self) -> int:
+        return int(self.value)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return as_array(self.value, dtype)
+
+    def __hash__(self) -> int:
+        return hash(self.value)
 
     def __str__(self) -> str:
         return supported(self.value, self.error) + (f" ± {self.error:.1e}" if self.error else "")
@@ -58,9 +78,15 @@ class Estimate:
     def __neg__(self) -> float:
         return -self.value
 
+    def __pos__(self) -> float:
+        return self.value
+
     def __abs__(self) -> float:
         return abs(self.value)
 
-    __lt__, __le__, __gt__, __ge__ = map(_on_value, ("lt", "le", "gt", "ge"))
-    __add__, __sub__, __mul__, __truediv__, __pow__ = map(_on_value, ("add", "sub", "mul", "truediv", "pow"))
-    __radd__, __rsub__, __rmul__, __rtruediv__ = map(_on_value, ("radd", "rsub", "rmul", "rtruediv"))
+    __eq__ = _on_value(operator.eq)  # type: ignore[assignment]
+    __lt__, __le__, __gt__, __ge__ = map(_on_value, (operator.lt, operator.le, operator.gt, operator.ge))
+    __add__, __sub__, __mul__, __truediv__, __floordiv__, __mod__, __pow__ = map(_on_value, _ARITHMETIC)
+    __radd__, __rsub__, __rmul__, __rtruediv__, __rfloordiv__, __rmod__, __rpow__ = (
+        _on_value(operation, reflected=True) for operation in _ARITHMETIC
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,3 +56,10 @@ class AgeFunction:
 def samples_of(function: AgeFunction) -> tuple[Mesh, Array]:
     """Its mesh, and its values (panel, node)."""
     return function._mesh, function._values  # noqa: SLF001
+
+
+def round_ages(function: AgeFunction) -> Array:
+    """200 to 2,000 equally spaced round ages at which to tabulate a function."""
+    end = function.edges[-1]
+    digits = -math.floor(math.log10(end / 200))
+    return np.minimum(np.round(np.arange(int(end * 10.0**digits + 1e-9) + 1) / 10.0**digits, digits), end)

@@ -1,23 +1,97 @@
-"""A progress bar that shows only on a terminal."""
+"""Progress on one line of a terminal or a notebook, once a call has lasted two seconds.
+
+A thread draws the line, so it shows even during a step that reports nothing. Tasks nest. The outermost decides whether
+anything is shown, and the outermost that counts its work gives the bar; until one does, the line names the innermost.
+"""
 
 from __future__ import annotations
 
+import shutil
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TextIO
+
+from .errors import located
+from .threads import one_blas_thread
+
+Advance = Callable[[float], None]
+DELAY, INTERVAL = 2.0, 0.25  # seconds
+
+
+@dataclass(eq=False)
+class _Task:
+    label: str
+    total: float | None
+    unit: str
+    done: float = 0
+    began: float = field(default_factory=time.monotonic)
+
+    def advance(self, amount: float) -> None:
+        self.done = min(self.done + amount, self.total or float("inf"))
+
+
+_tasks: list[_Task] = []  # of all threads, since they share the line
+_lock = threading.Lock()
+
+
+def _screen() -> TextIO | None:
+    """Where someone is watching. A notebook shows standard error as an alarm, so there it is standard output."""
+    if type(sys.stdout).__module__.startswith("ipykernel"):
+        return sys.stdout
+    return sys.stderr if sys.stderr is not None and sys.stderr.isatty() else None
+
+
+def _line(tasks: list[_Task], width: int) -> str:
+    from tqdm import tqdm
+
+    task = next((task for task in tasks if task.total or task.done), tasks[0])
+    label = ": ".join(dict.fromkeys([tasks[0].label, (task if task.total or task.done else tasks[-1]).label]))
+    elapsed = time.monotonic() - task.began
+    if not task.total:
+        return f"{label}{f', {task.done:g} {task.unit}' * bool(task.done)} [{tqdm.format_interval(elapsed)}]"[:width]
+    count = " {n}/{total} {unit}" * isinstance(task.total, int)
+    layout = "{l_bar}{bar}|" + count + " [{elapsed}<{remaining}]"
+    return tqdm.format_meter(task.done, task.total, elapsed, width, label, True, task.unit, bar_format=layout)
+
+
+def _draw(screen: TextIO, finished: threading.Event) -> None:
+    if finished.wait(DELAY):
+        return
+    width = min(shutil.get_terminal_size().columns, 80) - 1
+    with suppress(OSError, ValueError):  # the stream was closed
+        while tasks := _tasks.copy():
+            print("\r" + _line(tasks, width).ljust(width), end="", file=screen, flush=True)
+            if finished.wait(INTERVAL):
+                break
+        print("\r" + " " * width, end="\r", file=screen, flush=True)
 
 
 @contextmanager
-def progress_bar(
-    label: str, total: float | None, shown: bool = True, unit: str = "step"
-) -> Iterator[Callable[[float], object]]:
-    """Yields a function that advances the bar by an amount."""
-    if not (shown and sys.stderr is not None and sys.stderr.isatty()):
-        yield lambda amount: None
-        return
-    from tqdm import tqdm
+def progress_bar(label: str, total: float | None = None, shown: bool = True, unit: str = "steps") -> Iterator[Advance]:
+    """Yields a function that advances the task by an amount."""
+    task = _Task(label, total, unit)
+    with ExitStack() as stack:
+        with _lock:
+            outermost = not _tasks
+            _tasks.append(task)
+            stack.callback(_tasks.remove, task)
+        if outermost and shown and (screen := _screen()):
+            finished = threading.Event()
+            drawing = threading.Thread(target=_draw, args=(screen, finished), daemon=True)
+            drawing.start()
+            stack.callback(drawing.join)
+            stack.callback(finished.set)
+        yield task.advance
 
-    fractional = isinstance(total, float)
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}" if fractional else None
-    with tqdm(total=total, desc=label, unit=unit, leave=False, delay=0.5, bar_format=layout) as bar:
-        yield lambda amount: bar.update(amount if total is None else min(amount, total - bar.n))
+
+@contextmanager
+def computation(
+    label: str, file: str | None = None, total: float | None = None, shown: bool = True, unit: str = "steps"
+) -> Iterator[Advance]:
+    """What every public function runs in: errors name the model's `file`, BLAS has one thread, and progress shows."""
+    with located(file=file), one_blas_thread(), progress_bar(label, total, shown, unit) as advance:
+        yield advance

@@ -2,28 +2,16 @@
 
 from __future__ import annotations
 
-import copy
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
 
 from ..base.errors import ModelError, located, require_type, suggest
+from ..base.frozen import FrozenDict
 from .compiled import Compiled
 from .compiler import compile_model
 from .parts import Force, Population, Vital
 from .rates import Rate, finite_number
-
-
-class FrozenDict(dict[str, Any]):
-    """A dict that cannot be changed, and that pickles."""
-
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise TypeError("This mapping is read-only. To change a model's parameters, use model.with_parameters(...).")
-
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
-        return FrozenDict, (dict(self),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +45,14 @@ class Model:
             value = getattr(self, name)
             object.__setattr__(self, name, FrozenDict(value) if isinstance(value, Mapping) else tuple(value))
 
+    def __getstate__(self) -> bytes:
+        import cloudpickle  # which, unlike pickle, takes rates that are lambdas
+
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}; parameters {dict(self.parameters)}>"
 
@@ -67,8 +63,8 @@ class Model:
             require_parameter(self, name)
             with located(f"parameters.{name}", self.file):
                 changed[name] = finite_number(value)
-        model = copy.copy(self)
-        object.__setattr__(model, "parameters", FrozenDict(changed))
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), parameters=FrozenDict(changed))
         return model
 
 

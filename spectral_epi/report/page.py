@@ -22,6 +22,7 @@ from ..analysis.summary import analysis_rows, state_rows, state_title
 from ..base.errors import ModelError
 from ..base.files import PathLike, require_writable, write_atomically
 from ..base.notebook import table_html
+from ..base.progress import progress_bar
 from ..base.text import Rows, printable
 from ..base.version import __version__
 from ..model.inline import inlined
@@ -134,6 +135,7 @@ def _provenance(analysis: Analysis) -> str:
     )
 
 
+@progress_bar("report")
 def write_report(analysis: Analysis, path: PathLike) -> None:
     """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
     require_writable(path, analysis.model)

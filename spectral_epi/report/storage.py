@@ -23,10 +23,10 @@ from ..base.documents import plain
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.files import PathLike, require_writable, write_atomically
+from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction, samples_of
 from ..base.version import __version__
 from ..model.inline import from_inlined, inlined
-from ..model.model import FrozenDict
 
 FORMAT = 1
 CONTENT = "spectral-epi analysis"

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.model.model import FrozenDict, Model, compiled_of, require_model
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.model.model import Model, compiled_of, require_model
 from spectral_epi.solver.problem import bind
 
 from .cautions import cautions

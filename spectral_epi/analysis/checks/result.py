@@ -9,12 +9,13 @@ from typing import Any
 
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.result import Result
 from spectral_epi.base.text import Rows, paragraph, printable, table
 from spectral_epi.model.model import Model
 
 
 @dataclass(frozen=True)
-class Mixing:
+class Mixing(Result):
     """A force's bands, if it has any. The numbers are None unless it has a contact matrix."""
 
     bands: tuple[float, ...] | None  # lower limits
@@ -30,7 +31,7 @@ def ages_text(ages: Sequence[float]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class Check(Result):
     model: Model
     life_expectancy: Estimate  # at birth
     net_reproduction: Estimate | None  # None for a stationary host

@@ -9,12 +9,14 @@ from typing import Any
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, equilibrium_of
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.notebook import table_html
+from spectral_epi.base.progress import computation
+from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.symbols import spelled_out
 from spectral_epi.base.text import paragraph, printable
-from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_model
+from spectral_epi.model.model import Model, require_model
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.problem import bind
 
@@ -37,7 +39,7 @@ _THEOREMS: list[tuple[Test, str, str]] = [  # the function's name is the conditi
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class Conditions(Result):
     """Look one up by its key, or by (key, place of the endemic state) if it is a condition on several states."""
 
     model: Model
@@ -61,6 +63,9 @@ class Conditions:
             places = [name if condition.state is None else (name, condition.state) for condition in found]
             raise ModelError(f"{key!r} does not pick out one condition. Ask for {' or '.join(map(repr, places))}.")
         return chosen[0]
+
+    def _table(self) -> Table:
+        return by_records(map(vars, self))
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi conditions --json` prints."""
@@ -106,7 +111,7 @@ def conditions(subject: Model | Analysis, *, tol: float = 1e-9, method: str = "c
     require_model(model)
     Settings(tol, method)
     blanks = [(test, Condition(test.__name__, name, statement)) for test, name, statement in _THEOREMS]
-    with located(file=model.file), one_blas_thread():
+    with computation("conditions", model.file):
         try:
             recognise(bind(model))
             analysis = analysis or analyze(model, tol=tol, method=method)

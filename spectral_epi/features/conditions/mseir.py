@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.model.model import FrozenDict
+from spectral_epi.base.frozen import FrozenDict
 
 from .hypotheses import AnalysedModel
 from .outcome import FAILS, HOLDS, Condition, DoesNotApply, settled

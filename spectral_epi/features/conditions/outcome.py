@@ -8,9 +8,10 @@ from typing import Any
 
 from spectral_epi.base.documents import plain
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.base.result import Result
 from spectral_epi.base.symbols import spelled_out
 from spectral_epi.base.text import paragraph, table
-from spectral_epi.model.model import FrozenDict
 
 HOLDS, FAILS, UNDECIDED, NOT_APPLICABLE = "holds", "fails", "undecided", "does not apply"
 
@@ -20,7 +21,7 @@ class DoesNotApply(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Condition:
+class Condition(Result):
     """A sufficient condition that fails proves nothing, and does not disprove its conclusion."""
 
     key: str

@@ -11,11 +11,10 @@ import numpy as np
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.analysis.conversion import growth_rate_of, prevalence_errors
-from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_effective, require_model
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.base.progress import computation
+from spectral_epi.model.model import Model, require_effective, require_model
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis
@@ -192,7 +191,7 @@ def continuation(
     require_model(model)
     require_effective(model, parameter)
     axis, interrupted = Axis(parameter, *interval(bounds, "range")), False
-    with located(file=model.file), one_blas_thread(), progress_bar("continue", None, progress, " points") as tick:
+    with computation("continue", model.file, shown=progress, unit="points") as tick:
         work = _Work(Trivial(model, axis, Settings(tol, method)), tick)
         warnings = cautions(work.trivial.threshold(axis.value(LENGTH)).discretization.problem)
         try:

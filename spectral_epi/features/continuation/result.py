@@ -12,6 +12,7 @@ import numpy as np
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
 from spectral_epi.base.text import paragraph, table
 from spectral_epi.model.model import Model
 from spectral_epi.solver.equilibrium import Equilibrium
@@ -21,7 +22,7 @@ from .plot import curve, diagram
 
 
 @dataclass(frozen=True, eq=False)
-class Bifurcation:
+class Bifurcation(Result):
     kind: str  # "transcritical", "fold" or "hopf"
     name: str  # of the parameter
     parameter: Estimate
@@ -51,7 +52,7 @@ def solution_at(point: Bifurcation) -> tuple[Snapshot, Equilibrium | None]:
 
 
 @dataclass(frozen=True, eq=False)
-class BranchPoint:
+class BranchPoint(Result):
     parameter: float
     prevalence: Mapping[str, float]
     prevalence_error: float  # the greatest, over the compartments
@@ -63,7 +64,7 @@ class BranchPoint:
 
 
 @dataclass(frozen=True, eq=False)
-class Branch:
+class Branch(Result):
     kind: str  # "disease-free", "endemic" or "boundary"
     points: tuple[BranchPoint, ...]  # in order along the branch
 
@@ -91,6 +92,9 @@ class Branch:
             start = end
         return runs
 
+    def _table(self) -> Table:
+        return by_records(map(vars, self.points))
+
     def __repr__(self) -> str:
         joined = [(verdict, list(runs)) for verdict, runs in groupby(self.stretches(), key=lambda run: run[0])]
         parts = [
@@ -101,7 +105,7 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False)
-class Diagram:
+class Diagram(Result):
     model: Model
     name: str  # of the parameter
     range: tuple[float, float]
@@ -111,6 +115,19 @@ class Diagram:
     converged: bool
     interrupted: bool
 
+    def _table(self) -> Table:
+        names = self.model.compartments
+        rows: Table = [["branch", "kind", self.name, *names, "verdict", "unstable", *with_errors("spectral_bound")]]
+        for number, branch in enumerate(self.branches):
+            for point in branch.points:
+                row = [number, branch.kind, point.parameter, *point.prevalence.values(), point.verdict, point.unstable]
+                rows.append([*row, *pairs(point.spectral_bound)])
+        return rows
+
+    def to_csv(self, path: Any) -> None:
+        """One row for each point of each branch."""
+        write_atomically(path, csv_text(self._table()))
+
     def to_dict(self) -> dict[str, Any]:
         branches = [
             {"kind": branch.kind, "points": [vars(point) for point in branch.points]} for branch in self.branches
@@ -118,36 +135,6 @@ class Diagram:
         own = {"format": FORMAT, "parameter": self.name, "range": self.range, "branches": branches}
         rest = {"warnings": self.warnings, "converged": self.converged, "interrupted": self.interrupted}
         return plain(own | {"points": [point.to_dict() for point in self.points]} | rest)
-
-    def to_csv(self, path: Any) -> None:
-        """One row for each point of each branch."""
-        rows: list[list[object]] = [
-            [
-                "branch",
-                "kind",
-                self.name,
-                *self.model.compartments,
-                "verdict",
-                "unstable",
-                "spectral_bound",
-                "spectral_bound_error",
-            ]
-        ]
-        for number, branch in enumerate(self.branches):
-            for point in branch.points:
-                bound = [point.spectral_bound.value, point.spectral_bound.error] if point.spectral_bound else ["", ""]
-                rows.append(
-                    [
-                        number,
-                        branch.kind,
-                        point.parameter,
-                        *point.prevalence.values(),
-                        point.verdict,
-                        point.unstable,
-                        *bound,
-                    ]
-                )
-        write_atomically(path, csv_text(rows), self.model)
 
     def plot(self, ax: Any = None) -> Any:
         return diagram(self, ax)
@@ -159,7 +146,7 @@ class Diagram:
 
 
 @dataclass(frozen=True, eq=False)
-class BifurcationCurve:
+class BifurcationCurve(Result):
     """A fold or Hopf point followed in two parameters. Row k of `values` is within errors[k] of the curve."""
 
     kind: str
@@ -170,6 +157,11 @@ class BifurcationCurve:
     ends: tuple[
         str, str
     ]  # why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted"
+
+    def _table(self) -> Table:
+        columns = [table[:, k] for k in (0, 1) for table in (self.values, self.errors)]
+        frequency = np.full(len(self.values), np.nan) if self.frequency is None else self.frequency
+        return by_columns([*with_errors(*self.names), "frequency"], *columns, frequency)
 
     def plot(self, ax: Any = None) -> Any:
         return curve(self, ax)

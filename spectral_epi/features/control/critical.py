@@ -12,10 +12,11 @@ import numpy as np
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.errors import AccuracyError, ModelError, located
+from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.progress import computation
+from spectral_epi.base.result import Result
 from spectral_epi.base.text import paragraph, printable
-from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import Model, require_effective, require_model
 from spectral_epi.solver.critical import crossing
 from spectral_epi.solver.discretization import Settings
@@ -23,7 +24,7 @@ from spectral_epi.solver.threshold import thresholds
 
 
 @dataclass(frozen=True, eq=False)
-class Critical:
+class Critical(Result):
     """`critical` is None when no value that was searched gives a reproduction number of one."""
 
     parameter: str
@@ -119,7 +120,7 @@ def critical_value(
     def number(value: float) -> Estimate:
         return thresholds(model.with_parameters({parameter: value}), settings)[1].number
 
-    with located(file=model.file), one_blas_thread():
+    with computation("critical value", model.file):
         own = thresholds(model, settings)[1]
         start = float(np.clip(start, *bounds)) if bounds else start
         samples = _scan(number, start, _trial_values(start, bounds))
@@ -156,7 +157,7 @@ def critical_value(
 def critical_population(model: Model, *, tol: float = 1e-9, method: str = "chebyshev") -> Estimate:
     """Under mass action, the size of the disease-free population above which the disease can invade."""
     require_model(model)
-    with located(file=model.file), one_blas_thread():
+    with computation("critical population", model.file):
         for name, force in model.forces.items():
             if force.incidence != "density":
                 raise ModelError(

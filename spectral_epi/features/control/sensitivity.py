@@ -11,11 +11,12 @@ import numpy as np
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, equilibrium_of, stability_of
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.functions import AgeFunction, round_ages
+from spectral_epi.base.progress import computation
+from spectral_epi.base.result import Result, Table, by_columns, by_records
 from spectral_epi.base.text import table
-from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import Model, require_model, require_parameter
 from spectral_epi.solver.adjoints import (
     Quantity,
@@ -31,7 +32,7 @@ from spectral_epi.solver.threshold import thresholds
 
 
 @dataclass(frozen=True, eq=False)
-class EigenvalueSlope:
+class EigenvalueSlope(Result):
     kind: str  # of its state
     eigenvalue: complex
     real: Estimate
@@ -43,7 +44,7 @@ class EigenvalueSlope:
 
 
 @dataclass(frozen=True, eq=False)
-class Sensitivity:
+class Sensitivity(Result):
     """Derivatives with respect to `parameter`. `eigenvalues` has one entry for each state, or None if it lists none."""
 
     parameter: str
@@ -52,12 +53,15 @@ class Sensitivity:
     reproduction_number: Estimate
     eigenvalues: tuple[EigenvalueSlope | None, ...]
 
+    def _table(self) -> Table:
+        return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
+
     def to_dict(self) -> dict[str, Any]:
         return plain(
             {"format": FORMAT, **vars(self), "eigenvalues": [slope and vars(slope) for slope in self.eigenvalues]}
         )
 
-    def __repr__(self) -> str:
+    def _rows(self) -> list[tuple[str, Estimate]]:
         rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
         for slope in filter(None, self.eigenvalues):
             name = f"{slope.kind} eigenvalue {slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
@@ -66,7 +70,10 @@ class Sensitivity:
                 if slope.eigenvalue.imag
                 else [(name, slope.real)]
             )
-        return table([(f"Derivative with respect to {self.parameter}", ""), *rows])
+        return rows
+
+    def __repr__(self) -> str:
+        return table([(f"Derivative with respect to {self.parameter}", ""), *self._rows()])
 
 
 def _both_degrees(quantity: Callable[[Level], Quantity], value: float) -> tuple[Estimate, Estimate]:
@@ -85,7 +92,7 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
         whole_number(mode, "mode", 0, 10_000)
     free = equilibrium_of(analysis.disease_free)
     discretization = free.discretization
-    with located(file=model.file), one_blas_thread():
+    with computation("sensitivity", model.file):
         basic, controlled = thresholds(model, discretization.settings, discretization.problem.effort)
         growth = _both_degrees(lambda level: growth_rate_in(free, parameter, level), value)[0]
         number = _both_degrees(lambda level: reproduction_number_in(controlled, parameter, level), value)[0]
@@ -102,7 +109,7 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
 
 
 @dataclass(frozen=True, eq=False)
-class AgeSensitivity:
+class AgeSensitivity(Result):
     """How the reproduction number answers to more of a flow at each age, with the forces' scales held fixed.
 
     Adding d(a) to its rate changes the number by the integral of by_rate(a) * d(a). Moving a share e of the whole
@@ -114,6 +121,11 @@ class AgeSensitivity:
     by_dose: AgeFunction | None
     error: float  # of by_rate, at any age
     best_age: float  # where a higher rate lowers the number most
+
+    def _table(self) -> Table:
+        ages = round_ages(self.by_rate)
+        dose = self.by_dose(ages) if self.by_dose else np.nan * ages
+        return by_columns(["age", "by_rate", "by_dose"], ages, self.by_rate(ages), dose)
 
     def to_dict(self) -> dict[str, Any]:
         ages = np.linspace(0, self.by_rate.edges[-1], 201)
@@ -146,7 +158,7 @@ def sensitivity_by_age(
         raise ModelError(
             "this flow would infect people without a force. Choose one into an uninfected compartment.", "flow"
         )
-    with located(file=model.file), one_blas_thread():
+    with computation("sensitivity by age", model.file):
         threshold = thresholds(model, Settings(tol, method))[1]
         fine = resolved_perron(threshold)
         mesh, rough = fine.system.mesh, perron_on(with_pointwise_adjoint(threshold), fine.system.mesh.edges, "rough")

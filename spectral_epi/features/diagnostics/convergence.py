@@ -16,10 +16,10 @@ from spectral_epi.analysis.result import Analysis, State, equilibrium_of, stabil
 from spectral_epi.analysis.selection import chosen_state
 from spectral_epi.base import limits
 from spectral_epi.base.errors import AccuracyError, ModelError, located
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.model.mixing import choice
-from spectral_epi.model.model import FrozenDict, Model, require_model
+from spectral_epi.model.model import Model, require_model
 from spectral_epi.solver.discretization import whole_number
 from spectral_epi.solver.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
 from spectral_epi.solver.system import Snapshot
@@ -148,11 +148,12 @@ def convergence(
     counts = (
         None if panels is None else _listed(panels, "panels", lambda n: whole_number(n, "panels", 1, limits.UNKNOWNS))
     )
-    analysis = analyze(model, tol=tol)
+    with progress_bar("reference", shown=progress):
+        analysis = analyze(model, tol=tol)
     reference = _Reference(analysis, chosen_state(analysis, state))
     plan, floors, series = list(_plan(reference.state, chosen, orders, counts)), FrozenDict(reference.floors()), []
     work = sum(mesh.nodes.size for *_, meshes in plan for mesh in meshes)
-    with one_blas_thread(), progress_bar("meshes", float(work), progress) as advance:
+    with computation("meshes", total=float(work), shown=progress) as advance:
         for varied, method, meshes in plan:
             trials = []
             for mesh in meshes:

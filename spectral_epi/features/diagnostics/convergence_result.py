@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -14,6 +14,7 @@ from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.text import paragraph, printable, table
 
 from .plot import QUANTITIES, convergence, convergence_figure
@@ -22,7 +23,7 @@ _CLEARANCE = 5  # an error counts towards an order if it is this many times that
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Trial(Result):
     """One mesh. `width` is that of its widest panel. An error is NaN if the quantity has no counterpart on it."""
 
     degree: int
@@ -34,7 +35,7 @@ class Trial:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Series(Result):
     """Meshes of one method that differ in `varied`: "width" or "degree". `floors` are the reference's own errors."""
 
     varied: str
@@ -83,6 +84,9 @@ class Series:
             f"{self.trials[0].panels} panels" if self.degree is None else f"degree {self.degree}"
         )
 
+    def _table(self) -> Table:
+        return _trials([self])
+
     def __repr__(self) -> str:
         def cells(values: Mapping[str, Any], layout: str) -> list[str]:
             return ["-" if value is None or math.isnan(value) else format(value, layout) for value in values.values()]
@@ -103,8 +107,14 @@ class Series:
         return f"{self.name}\n{table(rows, '  ')}"
 
 
+def _trials(series: Iterable[Series]) -> Table:
+    return by_records(
+        {"varied": one.varied, "method": one.method, **vars(trial)} for one in series for trial in one.trials
+    )
+
+
 @dataclass(frozen=True, eq=False)
-class Convergence:
+class Convergence(Result):
     reference: Analysis
     state: State  # the one that was studied
     series: tuple[Series, ...]
@@ -125,6 +135,9 @@ class Convergence:
 
     def in_degree(self, method: str) -> Series:
         return self._one(method, None)
+
+    def _table(self) -> Table:
+        return _trials(self.series)
 
     def to_dict(self) -> dict[str, Any]:
         dominant = self.state.spectrum.dominant

@@ -19,8 +19,7 @@ from spectral_epi.analysis.selection import require_state
 from spectral_epi.base import limits
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.base.progress import computation
 from spectral_epi.solver.discretization import Settings, whole_number
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.fixed import MeshChoice
@@ -75,7 +74,7 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
     listed = dict(zip(stability.roots, state.spectrum.eigenvalues, strict=True))
     if stability.cycle and state.spectrum.cycle and not state.spectrum.cycle.band:
         listed.setdefault(stability.cycle, state.spectrum.cycle)
-    with one_blas_thread():
+    with computation("condition numbers"):
         numbers = [_condition_number(root, tol) for root in listed]
     return ConditionNumbers(
         ConditionNumber(z, number, tuple(z.eigenfunction), bool(number.error <= tol * number.value < np.inf))
@@ -147,7 +146,7 @@ def pseudospectrum(
     grid = xs + 1j * np.abs(ys[first])[:, None]
     rows, columns = (np.unique(np.linspace(0, count - 1, 5).round().astype(int)) for count in grid.shape)
     sample = np.ix_(rows, columns)
-    with one_blas_thread(), progress_bar("pseudospectrum", grid.size + grid[sample].size, progress, "point") as advance:
+    with computation("pseudospectrum", total=grid.size + grid[sample].size, shown=progress, unit="points") as advance:
 
         def distances(system: tuple[Any, Any], at: Array) -> Array:
             found = np.empty((*at.shape, 2))

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Eigenvalue
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.result import Result, Table, by_columns, by_records, data_frame
 from spectral_epi.base.text import table
 
 from .plot import pseudospectrum
@@ -18,7 +22,7 @@ NORM = "L2 of the shares of each age, weighted by the stable profile"
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionNumber:
+class ConditionNumber(Result):
     """The condition number of an eigenvalue within its loop of feedback, whose `compartments` the norm covers."""
 
     eigenvalue: Eigenvalue
@@ -31,12 +35,30 @@ class ConditionNumber:
         """How far the eigenvalue moved between the two resolutions that gave its error."""
         return self.eigenvalue.drift
 
+    def _table(self) -> Table:
+        return _entries([self])
+
     def __repr__(self) -> str:
         return repr(ConditionNumbers([self]))
 
 
+def _entries(entries: Iterable[ConditionNumber]) -> Table:
+    return by_records(
+        {
+            "eigenvalue": entry.eigenvalue.value,
+            **{name: getattr(entry, name) for name in ("number", "drift", "converged")},
+        }
+        for entry in entries
+    )
+
+
 class ConditionNumbers(tuple[ConditionNumber, ...]):
     """One entry for each listed eigenvalue, rightmost first, and then for the epidemic cycle if it is another."""
+
+    __slots__ = ()
+
+    def to_pandas(self) -> Any:
+        return data_frame(_entries(self))
 
     def to_dict(self) -> dict[str, Any]:
         entries = [
@@ -60,7 +82,7 @@ class ConditionNumbers(tuple[ConditionNumber, ...]):
 
 
 @dataclass(frozen=True, eq=False)
-class Pseudospectrum:
+class Pseudospectrum(Result):
     """`distance[j, i]` is 1 / ||(z - generator)^-1|| at z = real[i] + 1j * imag[j], a rate.
 
     The e-pseudospectrum is where it is below e. `error` is relative, and the greatest found on a sample of the grid.
@@ -76,6 +98,10 @@ class Pseudospectrum:
     def converged(self) -> bool:
         """Whether the values are good to 2%, which is finer than a contour plot shows."""
         return self.error <= 0.02
+
+    def _table(self) -> Table:
+        real, imag = np.meshgrid(self.real, self.imag)
+        return by_columns(["re", "im", "distance"], real.ravel(), imag.ravel(), self.distance.ravel())
 
     def to_dict(self) -> dict[str, Any]:
         names = ("real", "imag", "distance", "error", "converged", "eigenvalues")

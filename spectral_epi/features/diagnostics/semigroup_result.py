@@ -8,13 +8,14 @@ from typing import Any
 from age_operators.arrays import Array
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.text import table
 
 from .plot import growth, transient
 
 
 @dataclass(frozen=True, eq=False)
-class Transient:
+class Transient(Result):
     """The most amplified perturbation found: people near `age` are moved between the two `compartments`.
 
     `norms` is its L1 norm at `times`, relative to the start; at an unstable state, exp(growth bound * t) is divided
@@ -28,6 +29,9 @@ class Transient:
     times: Array
     norms: Array
 
+    def _table(self) -> Table:
+        return by_columns(["time", "norm"], self.times, self.norms)
+
     def plot(self, ax: Any = None) -> Any:
         return transient(self, ax)
 
@@ -37,7 +41,7 @@ class Transient:
 
 
 @dataclass(frozen=True, eq=False)
-class GrowthBound:
+class GrowthBound(Result):
     """`rate` comes from evolution in time and `spectral_bound` from the eigenvalues; theory says that they are equal.
 
     `log_norms` is the history that the rate was read from. It is empty if no loop of feedback sets the rate.

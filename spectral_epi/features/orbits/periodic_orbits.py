@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.arguments import interval
-from spectral_epi.base.errors import AccuracyError, ModelError, located
+from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.base.progress import computation
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.solver.discretization import Settings, whole_number
 from spectral_epi.solver.family import LENGTH, Axis
@@ -85,7 +84,7 @@ class _Lookup:
         if not is_number(value) or not np.isfinite(value):
             raise ModelError(f"{describe(value)} is not a value of {axis.name}. Give a finite number.")
         position = axis.position(value) if axis.lo <= value <= axis.hi else np.nan
-        with one_blas_thread():
+        with computation("orbits"):
             for before, after in zip(self.cycles, self.cycles[1:], strict=False):
                 offsets = [round(cycle.position - position, 12) for cycle in (before, after)]
                 if offsets[0] and offsets[0] * offsets[1] <= 0:
@@ -128,7 +127,7 @@ def periodic_orbits(
     follower = Follower(equilibrium.discretization, axis, max(tol, 1e-10))
     cycles: list[Cycle] = []
     branch: list[Found] = []
-    with located(file=hopf.model.file), one_blas_thread(), progress_bar("orbits", None, progress, " orbits") as tick:
+    with computation("orbits", hopf.model.file, shown=progress, unit="orbits") as tick:
         try:
             origin, mode = follower.origin(equilibrium, hopf.parameter.value, hopf.frequency.value)
             for small, large in follower.smallest(origin, mode):

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate, supported
+from spectral_epi.base.estimate import Estimate, as_array, supported
 from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.result import Result, Table, by_columns, pairs, with_errors
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
 
@@ -29,7 +30,7 @@ ENDS = {
 
 
 @dataclass(frozen=True)
-class Multiplier:
+class Multiplier(Result):
     """A Floquet multiplier; one of a conjugate pair."""
 
     value: complex
@@ -38,13 +39,16 @@ class Multiplier:
     def __complex__(self) -> complex:
         return self.value
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return as_array(self.value, dtype)
+
     def __repr__(self) -> str:
         imaginary = f" ± {supported(self.value.imag, self.error)}i" if self.value.imag else ""
         return f"{supported(self.value.real, self.error)}{imaginary} (error {self.error:.1e})"
 
 
 @dataclass(frozen=True, eq=False)
-class Orbit:
+class Orbit(Result):
     name: str  # of the parameter
     parameter: Estimate
     period: Estimate
@@ -64,6 +68,9 @@ class Orbit:
     @property
     def infected(self) -> np.ndarray:
         return np.sum([self.prevalence[name] for name in self.model.infected], axis=0)
+
+    def _table(self) -> Table:
+        return by_columns(["time", *self.prevalence], self.time, *self.prevalence.values())
 
     def to_dict(self, series: bool = True) -> dict[str, Any]:
         left_out = ("name", "model") + ("time", "prevalence") * (not series)
@@ -87,7 +94,7 @@ class Orbit:
 
 
 @dataclass(frozen=True, eq=False)
-class OrbitBranch:
+class OrbitBranch(Result):
     hopf: Bifurcation
     criticality: str  # "supercritical", "subcritical" or "undecided"
     lyapunov: Estimate | None  # c in dA/dt = c A**3 at the Hopf point, with A the standard deviation of log(force)
@@ -105,6 +112,9 @@ class OrbitBranch:
         """The branch's orbits at one value of the parameter, in order along it: more than one if it folds."""
         return self._at(value)
 
+    def _table(self) -> Table:
+        return _orbits([self], self.hopf.name)
+
     def to_dict(self) -> dict[str, Any]:
         own = {"hopf": self.hopf.to_dict(), "criticality": self.criticality, "lyapunov": self.lyapunov}
         rest = {"end": self.end, "warnings": self.warnings, "converged": self.converged}
@@ -112,7 +122,7 @@ class OrbitBranch:
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit."""
-        _write_branches([self], self.hopf.name, path)
+        write_atomically(path, csv_text(self._table()))
 
     def plot(self, ax: Any = None) -> Any:
         return orbits(self, ax)
@@ -133,7 +143,7 @@ class OrbitBranch:
 
 
 @dataclass(frozen=True, eq=False)
-class OrbitDiagram:
+class OrbitDiagram(Result):
     steady_states: Diagram
     branches: tuple[OrbitBranch, ...]  # one for each Hopf point
     at: float | None
@@ -141,6 +151,9 @@ class OrbitDiagram:
     warnings: tuple[str, ...]
     converged: bool
     interrupted: bool
+
+    def _table(self) -> Table:
+        return _orbits(self.branches, self.steady_states.name)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi orbits --json` prints."""
@@ -152,7 +165,7 @@ class OrbitDiagram:
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit of each branch."""
-        _write_branches(self.branches, self.steady_states.name, path)
+        write_atomically(path, csv_text(self._table()))
 
     def plot(self, ax: Any = None) -> Any:
         ax = self.steady_states.plot(ax)
@@ -173,14 +186,11 @@ def _numbers(orbit: Orbit) -> tuple[Estimate, ...]:
     return orbit.parameter, orbit.period, orbit.least_infected, orbit.greatest_infected
 
 
-def _write_branches(branches: Sequence[OrbitBranch], name: str, path: Any) -> None:
+def _orbits(branches: Iterable[OrbitBranch], name: str) -> Table:
     names = (name, "period", "least_infected", "greatest_infected", "largest_multiplier")
-    rows: list[list[object]] = [
-        ["hopf", *(column + ending for column in names for ending in ("", "_error")), "verdict"]
-    ]
+    rows: Table = [["hopf", *with_errors(*names), "verdict"]]
     for branch in branches:
         for orbit in branch.orbits:
-            cells = [cell for number in _numbers(orbit) for cell in (number.value, number.error)]
-            largest: list[object] = [cell for z in orbit.multipliers[:1] for cell in (abs(z.value), z.error)]
-            rows.append([branch.hopf.parameter.value, *cells, *(largest or ["", ""]), orbit.verdict])
-    write_atomically(path, csv_text(rows), branches[0].hopf.model if branches else None)
+            largest = next((Estimate(abs(z.value), z.error) for z in orbit.multipliers), None)
+            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit), largest), orbit.verdict])
+    return rows

@@ -12,8 +12,9 @@ from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.progress import computation
+from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.text import paragraph, printable, table
-from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import Model
 
 from .cohorts import cohorts
@@ -33,7 +34,7 @@ def numbers_within(values: Any, most: float, key: str) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Result):
     model: Model
     start: str  # in words
     time: np.ndarray
@@ -67,7 +68,7 @@ class Simulation:
         if times.ndim:
             raise ModelError("give one time.", "time")
         inside = np.minimum(ages.ravel(), self._history.problem.host.end * (1 - 1e-14))
-        with one_blas_thread():
+        with computation("age profiles"):
             return ages, float(times), cohorts(self._history, self._start, inside, float(times))
 
     def density_at(self, ages: Any, time: float | None = None) -> dict[str, Any]:
@@ -83,23 +84,19 @@ class Simulation:
         living = values.sum(axis=1, keepdims=True)
         return self._by_name(values / np.where(living > 0, living, 1), ages.shape)
 
+    def _table(self) -> Table:
+        names = (*self.model.compartments, "population")
+        columns = [*self.prevalence.values(), self.population, *self.prevalence_error.values(), self.population_error]
+        return by_columns(["time", *names, *(f"{name}_error" for name in names)], self.time, *columns)
+
+    def to_csv(self, path: Any) -> None:
+        """One row for each time."""
+        write_atomically(path, csv_text(self._table()))
+
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi simulate --json` prints."""
         own = {name: value for name, value in vars(self).items() if name != "model" and not name.startswith("_")}
         return plain({"format": FORMAT, "model": self.model.name, "parameters": self.model.parameters} | own)
-
-    def to_csv(self, path: Any) -> None:
-        """One row for each time."""
-        names = self.model.compartments
-        heading = ["time", *names, "population", *(f"{name}_error" for name in (*names, "population"))]
-        columns = [
-            self.time,
-            *self.prevalence.values(),
-            self.population,
-            *self.prevalence_error.values(),
-            self.population_error,
-        ]
-        write_atomically(path, csv_text([heading, *np.transpose(columns).tolist()]), self.model)
 
     def plot(self, ax: Any = None) -> Any:
         return time_series(self, ax)

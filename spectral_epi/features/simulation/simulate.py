@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.checks.cautions import cautions
-from spectral_epi.base.errors import AccuracyError, ModelError, located
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_model
+from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.base.progress import computation, progress_bar
+from spectral_epi.model.model import Model, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.threshold import Threshold, thresholds
@@ -107,7 +107,7 @@ def simulate(
         times = numbers_within(times, years, "times")
         if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
             raise ModelError("give a list of times that increase.", "times")
-    with located(file=model.file), one_blas_thread():
+    with computation("simulate", model.file, shown=progress):
         threshold = thresholds(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))))[1]
         begin = start_of(threshold, start, seed)
         found, stopped = _converge(_runs(threshold, begin, tol, float(years)), tol, progress)

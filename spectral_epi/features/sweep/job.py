@@ -12,6 +12,7 @@ import numpy as np
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis
 from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.version import __version__
 from spectral_epi.model.model import Model
 
@@ -36,7 +37,8 @@ class Job:
     def _solve(self, point: Point, start: Analysis | None) -> tuple[Row, Analysis | None]:
         try:
             model = self.model.with_parameters(dict(zip(self.names, point, strict=True)))
-            analysis = analyze(model, start=start, **self.settings)
+            with progress_bar("point", shown=False):  # a worker shares the terminal of the sweep
+                analysis = analyze(model, start=start, **self.settings)
             return row_of(analysis), analysis if analysis.converged else None
         except ModelError as error:
             return failed_row(": ".join(filter(None, (error.key, error.problem)))), None

@@ -15,6 +15,7 @@ from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.files import PathLike, require_writable, write_atomically
 from spectral_epi.base.notebook import table_html
+from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
 
@@ -31,7 +32,7 @@ def _estimate(row: Mapping[str, Any], name: str) -> Estimate | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class Sweep(Result):
     """A row for each finished point, in the order given. `result["r0"]` is a column, as an array."""
 
     model: Model
@@ -69,15 +70,13 @@ class Sweep:
             return np.array([row[column] or "" for row in self.rows], dtype=str)
         return np.array([row[column] for row in self.rows], dtype=float)
 
-    def to_pandas(self) -> Any:
-        import pandas
-
-        return pandas.DataFrame({column: self[column] for column in self.columns})
-
     def to_csv(self, path: PathLike) -> None:
         """Write the rows, as `output` would have. This replaces the file."""
         content = self._layout.content(zip(self.points, map(dict, self.rows), strict=True))
         write_atomically(require_writable(path, self.model), content)
+
+    def _table(self) -> Table:
+        return by_columns(self.columns, *(self[column] for column in self.columns))
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi sweep --json` prints."""
@@ -112,7 +111,7 @@ class Sweep:
         title += f", {self.resumed} resumed from the file" * bool(self.resumed)
         return title + f"; interrupted with {len(self.pending)} to go" * self.interrupted
 
-    def _table(self) -> list[list[str]]:
+    def _summary(self) -> list[list[str]]:
         if not 0 < len(self) <= _SHOWN_ROWS:
             counts = Counter(row["regime"] for row in self.rows).most_common()
             return [["regime", "points"], *([regime, str(count)] for regime, count in counts)]
@@ -140,8 +139,8 @@ class Sweep:
 
     def __repr__(self) -> str:
         notes = [paragraph(*note) for note in self._notes()]
-        return "\n".join([printable(self._title()), table(self._table(), "  "), *notes])
+        return "\n".join([printable(self._title()), table(self._summary(), "  "), *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>{escape(head)}.</b> {escape(text)}</p>" for head, text in self._notes())
-        return f"<div>{table_html(self._table(), self._title())}{notes}</div>"
+        return f"<div>{table_html(self._summary(), self._title())}{notes}</div>"

@@ -8,9 +8,10 @@ from typing import Any
 
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.files import PathLike, require_writable
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_model
+from spectral_epi.model.model import Model, require_model
 from spectral_epi.model.rates import describe
 from spectral_epi.solver.discretization import Settings, whole_number
 
@@ -29,7 +30,7 @@ _MOST_WORKERS = 100_000
 def _fill(journal: Journal, job: Job, path: list[Point], executor: Any, workers: int | None, shown: bool) -> None:
     outcomes = run_locally(job, path, workers) if executor is None else run_on(executor, job, path, workers)
     # An executor's threads share this process's BLAS setting, so it is held for them all at once.
-    with one_blas_thread(), closing(outcomes), progress_bar("sweep", len(path), shown, "point") as advance:
+    with one_blas_thread(), closing(outcomes), progress_bar("sweep", len(path), shown, "points") as advance:
         for point, row in outcomes:
             journal.add(point, row)
             advance(1)

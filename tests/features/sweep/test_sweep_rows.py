@@ -129,7 +129,7 @@ def test_each_point_of_a_run_starts_from_the_last(monkeypatch):
         starts[model.parameters["beta"]] = start and start.model.parameters["beta"]
         return analyze(model, start=start, **settings)
 
-    monkeypatch.setattr("spectral_epi.analysis.analyze.analyze", spy)
+    monkeypatch.setattr("spectral_epi.features.sweep.job.analyze", spy)
     epi.sweep(sir(), {"beta": [0.6, 0.1, 0.3, 0.2, 0.5, 0.4]}, executor=Inline(), workers=1)
     assert [starts[beta] for beta in (0.1, 0.2, 0.3)] == [None, 0.1, 0.2]
 
