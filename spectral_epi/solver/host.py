@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from age_operators.arrays import EPS, Array, Function
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
-from age_operators.mesh.piecewise import approximate
+from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
 
 from ..base.errors import ModelError
 from ..model.compiled import Demography
-from .rates import AgeRate, Values, bind_rate, has_python, scaffold, scalar, values_for
+from .rates import AgeRate, Values, bind_rate, has_python, require_integrable, scaffold, scalar, values_for
 
 PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
+_ROUNDING = 200 * EPS  # a smaller error in survival is covered by what every result allows for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,19 @@ class Host:
     edges: Array  # between which survival and fertility are smooth
     growth_rate: float = 0.0
     growth_error: float = 0.0
+    survival_error: Function | None = None  # of log_survival, if it is more than rounding
 
     @property
     def rates(self) -> list[AgeRate]:
         return [rate for rate in (self.deaths, self.fertility) if rate]
+
+    @cached_property
+    def rough(self) -> Host:
+        """This host with its survival off by as much as it may be. The difference in a result measures that error."""
+        if (error := self.survival_error) is None:
+            return self
+        host = replace(self, log_survival=lambda ages: self.log_survival(ages) - error(ages), survival_error=None)
+        return replace(host, growth_rate=_lotka(host, 20)[0]) if self.fertility else host
 
     def quadrature(self, *cuts: Array, size: int = 20) -> Mesh:
         edges = merge(*cuts, self.edges, end=self.end)
@@ -91,16 +102,48 @@ def _lotka(host: Host, size: int) -> tuple[float, float]:
     return float(rate), float(generation)
 
 
-def _log_survival(demography: Demography, deaths: AgeRate | None, edges: Array) -> Function:
-    if deaths is None:
-        return np.zeros_like
-    if demography.mortality:
-        early = edges[-1] / 8.0 ** np.arange(1, 8 if len(edges) > 2 else 1)  # a long piece would blur the first years
-        cumulative = (deaths.smooth or approximate(deaths, merge(deaths.breaks, early, end=edges[-1]))).integral()
-        # Against a pole at the last age the polynomial of the last piece is wild, but the hazard never runs backwards.
-        last = cumulative.edges[-2:-1]
-        floor = float(cumulative(last * (1 - 4 * EPS))[0])
-        return lambda ages: -np.maximum(cumulative(ages), floor * (ages >= last[0]))
+def _from_mortality(deaths: AgeRate, edges: Array) -> tuple[Function, Function | None]:
+    """The logarithm of survival, and its error if that is more than rounding."""
+    end = edges[-1]
+    if deaths.smooth is None:
+        steps = merge(deaths.breaks, end=end)
+        rates = deaths((steps[1:] + steps[:-1]) / 2)
+        before = np.append(0.0, np.cumsum(rates * np.diff(steps)))
+
+        def stepwise(ages: Array) -> Array:
+            step = np.searchsorted(steps[1:-1], ages, side="right")
+            return -(before[step] + rates[step] * (np.clip(ages, 0, end) - steps[step]))
+
+        return stepwise, None
+    if (pole := deaths.smooth.pole) and not pole.error < 1e-6:
+        raise ModelError(
+            f"it grows like a**-{pole.exponent:.3g} towards age 0, so "
+            + ("nobody survives birth." if pole.mass == np.inf else "its integral cannot be found.")
+            + " Use a power between -1 and 0, or give survival instead.",
+            deaths.term.key,
+        )
+
+    def inexact(hazard: Piecewise) -> bool:
+        """Each piece's error counts by the share of a life that is left after it."""
+        starts = hazard.edges[:-1]
+        alive = np.exp(-np.abs(hazard(starts)))
+        return bool(np.diff(hazard.errors, prepend=0.0) @ (alive * (1 - starts / end)) > _ROUNDING)
+
+    cumulative = deaths.smooth.integral()
+    if rough := inexact(cumulative):
+        with suppress(Unresolved):  # a huge rate at ages that nobody reaches may have set the scale of the errors
+            cumulative = approximate(deaths, deaths.smooth.edges, typical=1 / end).integral()
+            rough = inexact(cumulative)
+    # Against a pole at the last age the polynomial of the last piece is wild, but the hazard never runs backwards.
+    last = cumulative.edges[-2:-1]
+    floor = float(cumulative(last * (1 - 4 * EPS))[0])
+    return (
+        lambda ages: -np.maximum(cumulative(ages), floor * (ages >= last[0])),
+        partial(np.interp, xp=cumulative.edges, fp=np.append(0.0, cumulative.errors)) if rough else None,
+    )
+
+
+def _from_survival(deaths: AgeRate, edges: Array) -> Function:
     pieces = merge(deaths.breaks, edges, end=edges[-1])
     ages = split(pieces, 64)[:-1]
     alive = deaths(ages)
@@ -113,6 +156,18 @@ def _log_survival(demography: Demography, deaths: AgeRate | None, edges: Array) 
     return lambda ages: np.log(np.maximum(deaths(ages), 1e-300))
 
 
+def _by_equal_falls(log_survival: Function, edges: Array) -> Array:
+    """Edges between which survival falls little, so that the share of a band that few reach keeps its digits."""
+    edges = split(edges, np.ceil(np.diff(edges) * 8 / edges[-1]))
+    for _ in range(30):
+        falls = -np.diff(np.maximum(log_survival(edges * (1 - 1e-9)), -700))
+        steep = (falls > 12) & (np.diff(edges) > 1e-6 * edges[1:])
+        if not steep.any():
+            break
+        edges = split(edges, np.where(steep, 4, 1))
+    return edges
+
+
 def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float) -> Host | None:
     """The host that lives to `end`; None if it has fertility but no births by then."""
     unbounded = demography.max_age == np.inf
@@ -120,38 +175,67 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
         bind_rate(term, parameters, end, unbounded) if term else None
         for term in (demography.mortality or demography.survival, demography.fertility)
     )
-    log_survival = _log_survival(demography, deaths, scaffold(end, unbounded))
+    log_survival: Function = np.zeros_like
+    survival_error = None
+    if deaths and demography.mortality:
+        log_survival, survival_error = _from_mortality(deaths, scaffold(end, unbounded))
+    elif deaths:
+        log_survival = _from_survival(deaths, scaffold(end, unbounded))
+    if fertility:
+        require_integrable(fertility.smooth, fertility.term.key)
     rates = [rate for rate in (deaths, fertility) if rate]
     edges = merge(
         *(c.breaks for c in rates), *(c.smooth.edges for c in rates if c.smooth), scaffold(end, unbounded), end=end
     )
-    edges = approximate(lambda ages: np.exp(log_survival(ages)), edges, pieces=8).edges
+    if deaths and deaths.smooth:
+        edges = approximate(lambda ages: np.exp(log_survival(ages)), edges, pieces=8).edges
+    edges = _by_equal_falls(log_survival, edges)
     births = scalar(demography.births, parameters) if demography.births else 1.0
     if births == 0:
         raise ModelError("there are no births. Give a positive number.", "population.births")
-    host = Host(end, end, unbounded, deaths, log_survival, fertility, births, edges)
+    host = Host(end, end, unbounded, deaths, log_survival, fertility, births, edges, survival_error=survival_error)
     if fertility is None:
         return host
     if not host.integral(lambda ages: fertility(ages) * np.exp(log_survival(ages))) > 1e-200:
         return None
     host = replace(host, growth_rate=_lotka(host, 20)[0])
     (rate, generation), (cruder, _) = _lotka(host, 20), _lotka(host, 14)
-    return replace(host, growth_rate=rate, growth_error=abs(rate - cruder) + 100 * EPS * (abs(rate) + 1 / generation))
+    error = abs(rate - cruder) + 100 * EPS * (abs(rate) + 1 / generation)
+    if survival_error:
+        error += abs(rate - host.rough.growth_rate)
+    return replace(host, growth_rate=rate, growth_error=error)
+
+
+def _last_age(host: Host, depth: float) -> float | None:
+    """The age by which the profile has fallen by e^-depth for good, and the births nearly so; None if not reached."""
+    ages = np.linspace(0, host.end, 2049)[1:]
+    logs = host.log_survival(ages) - host.growth_rate * ages
+    alive = logs > max(logs.max(), 0) - depth
+    if host.fertility:
+        with np.errstate(divide="ignore"):
+            births = logs + np.log(host.fertility(ages))
+        alive |= births > births.max() - depth + 3
+    last = np.flatnonzero(alive).max(initial=-1)
+    return None if last == len(ages) - 1 else float(f"{ages[last + 1]:.3g}")
 
 
 def _cut_off(demography: Demography, parameters: Mapping[str, float], depth: float) -> Host | None:
     for end in 4.0 ** np.arange(14):
         host = _on_ages(demography, parameters, end)
-        ages = np.linspace(0, end, 2049)
-        if host is not None:
-            logs = host.log_survival(ages) - host.growth_rate * ages
-            if logs[-1] > 500:
-                break
-            last = np.flatnonzero(logs > logs.max() - depth)[-1]
-            if last < len(ages) - 1:
-                cutoff = float(f"{ages[last + 1]:.3g}")
-                host = _on_ages(demography, parameters, 1.15 * cutoff)
-                return host and replace(host, cutoff=cutoff)
+        if host is None:
+            continue
+        if host.log_survival(np.array([end]))[0] - host.growth_rate * end > 500:
+            break
+        if cutoff := _last_age(host, depth):
+            # The ages between the two cut-offs stand for all later ones, so they must hold most of that tail.
+            for factor in (1.15, 2, 8, 64):
+                if (host := _on_ages(demography, parameters, factor * cutoff)) is None:
+                    return None
+                ends = np.array([cutoff, host.end])
+                tails = ends * host.discounted(ends)
+                if tails[1] <= tails[0] / 4:
+                    return replace(host, cutoff=cutoff)
+            break
     raise ModelError(
         "on unbounded ages the age profile must fall to zero, so mortality must stay above minus the growth rate. "
         "Give such a mortality, or a finite max_age.",

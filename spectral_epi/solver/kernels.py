@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.lowrank import Factored, Kernel, banded, cross_approximation, projection, projection_edges
+from age_operators.mesh.lowrank import (
+    Factored,
+    Kernel,
+    Lines,
+    banded,
+    cross_approximation,
+    projection,
+    projection_edges,
+)
 from age_operators.mesh.panels import merge
-from age_operators.mesh.piecewise import Unresolved, approximate
+from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
+from age_operators.mesh.singularities import around
 
 from ..base.errors import ModelError, located
 from ..model.compiled import CompiledForce, Term
 from ..model.mixing import BandMatrix
-from ..model.tree import Node, evaluate, switches
+from ..model.tree import Node, constant, evaluate, switches
 from .host import PER_THOUSAND, Host
-from .rates import Values, checked, declared_breaks, has_python, scaffold, scalar, values_for
+from .rates import (
+    Values,
+    cancellations,
+    checked,
+    declared_breaks,
+    has_python,
+    require_integrable,
+    scaffold,
+    scalar,
+    survey,
+    values_for,
+)
 
 
 def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: float) -> tuple[Array, Array]:
@@ -54,12 +74,12 @@ def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Hos
     return banded(ages, matrix, host.end)
 
 
-def _lines(tree: Node, values: Mapping[str, float], end: float) -> list[tuple[float, float]]:
-    """The straight lines b = slope * a + intercept on which the expression jumps or kinks."""
+def _lines(pairs: Iterable[tuple[Node, Node]], values: Mapping[str, float], end: float) -> list[tuple[float, float]]:
+    """The straight lines b = slope * a + intercept on which the two expressions of a pair are equal."""
     lines: set[tuple[float, float]] = set()
     a, b = end * np.array([0.11, 0.87, 0.43, 0.29, 0.71]), end * np.array([0.07, 0.31, 0.93, 0.59, 0.13])
     design = np.c_[a, b, np.ones(5)]
-    for one, other in switches(tree):
+    for one, other in pairs:
         if {"a", "b"} <= one.names | other.names:
             heights = evaluate(one, {**values, "a": a, "b": b}) - evaluate(other, {**values, "a": a, "b": b})
             for side in (np.ones(5), np.sign(a - b)):  # the second finds the two lines of abs(a - b) = width
@@ -87,6 +107,32 @@ def _undeclared(kernel: Kernel, edges: Array, key: str) -> Array:
     return np.concatenate(found)
 
 
+def _slices(kernel: Kernel, tree: Node, edges: Array, suspects: Array, lines: Lines, key: str) -> list[Piecewise]:
+    """The kernel along each age in turn, summed over a few values of the other."""
+    end = edges[-1]
+    others = np.append(end * (np.arange(1, 4) * 0.61803398875 % 1), suspects[:20] + 1e-10 * end)
+    along_a = lambda x: kernel(x[..., None], others).mean(axis=-1)  # noqa: E731
+    along_b = lambda x: kernel(others, x[..., None]).mean(axis=-1)  # noqa: E731
+    crossings = [(others - c) / slope for slope, c in lines if slope], [slope * others + c for slope, c in lines]
+    found = [
+        survey(along, merge(edges, *ages, end=end), 300 if not has_python(tree) else 5000, suspects, key)[0]
+        for along, ages in zip((along_a, along_b), crossings, strict=True)
+    ]
+    for smooth in found:
+        require_integrable(smooth, key)
+    return found
+
+
+def _narrow(slices: list[Piecewise], widest: float) -> Array:
+    """The edges of the pieces narrower than `widest`, apart from those that only close in on age zero."""
+    found = []
+    for smooth in slices:
+        left, widths = smooth.edges[:-1], np.diff(smooth.edges)
+        narrow = (widths < widest) & (widths > 1e-9 * smooth.edges[-1])
+        found += [left[narrow], (left + widths)[narrow]]
+    return np.unique(np.concatenate(found))
+
+
 def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool, effort: int) -> Factored:
     named = dict(values)
 
@@ -102,12 +148,39 @@ def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool
         breaks = merge(*(declared_breaks(tree, named, frame, age) for age in "ab"), end=end)
     if has_python(tree):
         breaks = merge(breaks, _undeclared(kernel, breaks, key), end=end)
-    lines = _lines(tree, named, end)
-    if not lines and (factored := cross_approximation(kernel, merge(breaks, frame, end=end))):
-        return replace(factored, edges=breaks)
-    lines = lines or [(1.0, 0.0)]
+    with located(key):
+        suspects = np.unique(np.concatenate([cancellations(tree, named, frame, age) for age in "ab"]))
+        kinks = _lines(switches(tree), named, end)
+        ridges = _lines(((node, constant(0.0)) for node in tree.walk() if node.operator == "+"), named, end)
+    lines = sorted({*kinks, *ridges}) or [(1.0, 0.0)]
+    edges = merge(breaks, frame, end=end)
+    slices = _slices(kernel, tree, edges, suspects, lines, key)
+    cuts = _narrow(slices, end / 100)
+    pole = any(smooth.pole for smooth in slices)
+    if not kinks:
+        features = np.concatenate([cuts[:: len(cuts) // 200 + 1], suspects[:50]])
+        features = features[(features > pole * end / 50) & (features < end)]  # no slice is taken in a pole
+        ages = end * np.array([0.03, 0.37, 0.97])
+        tests = np.concatenate([around(np.zeros(1), end), *(np.r_[ages, slope * ages + c] for slope, c in ridges)])
+        factored = cross_approximation(kernel, edges, features, tests[(tests > 0) & (tests < end)])
+        if factored:
+            return replace(factored, edges=breaks, slices=tuple(slices))
+    if pole:
+        raise ModelError(
+            "a kernel that is infinite at age 0 must be smooth elsewhere, and this one is not. "
+            "Move the infinite factor into the flow (for a) or the source's weight (for b).",
+            key,
+        )
+    lines = kinks or lines
     crossings = [slope * breaks + c for slope, c in lines] + [(breaks - c) / slope for slope, c in lines if slope]
-    return projection(kernel, projection_edges(merge(breaks, *crossings, frame, end=end), int(10 * 1.8**effort)), lines)
+    pieces = projection_edges(merge(breaks, *crossings, frame, end=end), int(10 * 1.8**effort))
+    try:
+        return projection(kernel, pieces, sorted({*lines, *ridges}), cuts)
+    except Unresolved as error:
+        raise ModelError(
+            f"the kernel is infinite or too steep along a line, as at a = {error.age:.6g}. Bound or widen it.",
+            key,
+        ) from None
 
 
 _cached_from_tree = lru_cache(maxsize=32)(_from_tree)

@@ -7,7 +7,9 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, grade, merge, split
+from age_operators.mesh.piecewise import Piecewise
 
+from .poles import check_poles
 from .problem import Problem
 
 
@@ -61,14 +63,36 @@ def _data(problem: Problem, ages: Array) -> Array:
     return np.array(data)
 
 
+def _towards_pole(smooth: Piecewise, size: int, tol: float) -> Array:
+    """Edges that close in on a pole at zero, in ratios that widen as less of the integral is left."""
+    assert smooth.pole is not None
+    cumulative, ages = smooth.integral(), [smooth.edges[-1] / 50]
+    logs = np.log(np.maximum(cumulative.coefficients.sum(axis=1), 1e-300))
+    logs, log_ages = logs - min(logs[-1], 0), np.log(smooth.edges[1:])
+    while ages[-1] > smooth.pole.age:
+        # Interpolation of a power on [1, ratio] converges at the rate (sqrt(ratio) + 1) / (sqrt(ratio) - 1).
+        rate = max(np.exp((np.interp(np.log(ages[-1]), log_ages, logs) - np.log(tol)) / size), 1.6)
+        ages.append(ages[-1] / max(((rate + 1) / (rate - 1)) ** 2, 2))
+    return np.array(ages)
+
+
 def first_edges(problem: Problem, size: int, tol: float) -> Array:
     """Edges on which `size` nodes a panel resolve the data to `tol` in the mean."""
     end = problem.host.end
+    check_poles(problem)
+    surveys = [rate.smooth for rate in problem.rates if rate.smooth]
+    surveys += [smooth for force in problem.forces for smooth in force.kernel.slices]
     # The surveys of the rates have seen their narrow features; a panel is tested at those ages too.
-    surveyed = [rate.smooth.edges for rate in problem.rates if rate.smooth]
+    surveyed = [smooth.edges[smooth.edges > 1e-13 * end] for smooth in surveys]
     smooth_kernel = any(force.kernel.rank > 1 or len(force.kernel.edges) > 1 for force in problem.forces)
     witness = merge(problem.breaks, *surveyed, np.linspace(0, end, 64 if smooth_kernel else 8), end=end)
     edges = graded(problem, problem.breaks, fastest_rate(problem))
+    # Mortality is integrated apart from the mesh. Of the other poles, the steepest sets the grading.
+    deaths = problem.host.deaths and problem.host.deaths.smooth
+    poles = {s.pole.age: s for s in surveys if s.pole and s.pole.negligible and s is not deaths}
+    if poles:
+        edges = merge(edges, _towards_pole(poles[min(poles)], size, 10 * max(tol, 1e-13)), end=end)
+    sharp = np.concatenate([witness[:0], *(s.edges[1:][np.diff(s.edges) < 1e-9 * end] for s in surveys)])
     for _ in range(60):
         mesh = Mesh(edges, element("chebyshev", size))
         fine = Mesh(merge(edges, witness, end=end), element("galerkin", 7))
@@ -78,6 +102,8 @@ def first_edges(problem: Problem, size: int, tol: float) -> Array:
         misfit = np.abs(mesh.interpolate(sampled.reshape(-1, *mesh.nodes.shape).swapaxes(0, 1), ages).T - exact)
         misfit *= fine.weights.ravel() / (np.abs(exact) @ fine.weights.ravel() + 1e-300)[:, None]
         errors = np.bincount(np.searchsorted(edges, ages) - 1, misfit.max(axis=0), mesh.panels)
+        # At a singular point convergence in the degree is slow, so two degrees differ by less than their error.
+        errors[np.searchsorted(edges, sharp) - 1] *= 100
         rough = (errors > max(tol, 1e-13)) & (mesh.widths > 1e-11 * end)
         if not rough.any() or mesh.panels > 20_000:
             break

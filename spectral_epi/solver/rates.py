@@ -8,16 +8,17 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function
 from age_operators.mesh.panels import merge
 from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate_checked, sign_changes
+from age_operators.mesh.singularities import near_zeros, poles_among
 
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..model.compiled import Term
 from ..model.tree import Node, evaluate, is_stepwise, switches
 
-_PYTHON_PROBES = 50_000  # closer than a day in a lifetime; an expression's jumps are known, and its spikes have tails
+_PYTHON_PROBES = 50_000  # closer than a day in a lifetime; where an expression can jump or spike is known
 
 Values = tuple[tuple[str, float], ...]
 
@@ -94,30 +95,52 @@ def declared_breaks(tree: Node, values: Mapping[str, float], edges: Array, age: 
     return merge(np.concatenate([edges[:1], *found]), end=edges[-1])[1:-1]
 
 
-def _refuse_poles(rate: AgeRate, ages: Array, end: float) -> None:
-    """A pole shows as a huge value that is still growing fast as its age is approached."""
-    sides = np.array([-end, end])
-    close, apart = (rate(np.clip(ages[:, None] + gap * sides, 0, end * (1 - 1e-15))) for gap in (1e-12, 1e-8))
-    poles = ages[((close > 3e3 * apart) & (close > 1e6 / end)).any(axis=1)]
-    if len(poles):
-        mend = "Only the first and last ages may have an infinite rate."
-        raise ModelError(f"the rate is infinite at age {poles[0]:.6g}. {mend}", rate.term.key)
+def _part(node: Node, values: Mapping[str, float], age: str, ages: Array) -> Array:
+    return np.broadcast_to(evaluate(node, {**values, age: ages}), ages.shape)
 
 
-def survey(rate: AgeRate, edges: Array) -> tuple[Piecewise, Array]:
-    """A piecewise approximation of the rate, and the singular points that it did not declare."""
-    known = merge(rate.breaks, edges, end=edges[-1])
+def cancellations(tree: Node, values: Mapping[str, float], edges: Array, age: str = "a") -> Array:
+    """Where a part of the expression in `age` alone vanishes. Only there and at zero can it have a spike or a pole."""
+    parts = (
+        node
+        for node in tree.walk()
+        if node.operator in ("+", "log", "sin", "cos") and age in node.names and node.names <= {age, *values}
+    )
+    with np.errstate(all="ignore"):
+        found = [near_zeros(partial(_part, node, values, age), edges) for node in parts if not is_stepwise(node)]
+    ages = np.concatenate([edges[:0], *found])
+    return ages[(ages > 1e-5 * edges[-1]) & (ages < (1 - 1e-5) * edges[-1])]
+
+
+def survey(function: Function, known: Array, probes: int, suspects: Array, key: str) -> tuple[Piecewise, Array]:
+    """A piecewise approximation, tested at `probes` ages, and the singular points besides the `known` edges."""
     try:
-        smooth = approximate_checked(rate, known, *((48, _PYTHON_PROBES) if has_python(rate.term.tree) else (12, 3000)))
+        smooth = approximate_checked(
+            function, known, 48 if probes > 3000 else 12, probes, np.append(suspects, known[[0, -1]])
+        )
     except Unresolved as error:
         raise ModelError(
             f"the function is too rough to resolve near age {error.age:.6g}. Smooth it, give it as steps, "
             "or declare its jumps with Function(f, breaks).",
-            rate.term.key,
+            key,
         ) from None
-    points = smooth.singular_points(known)
-    _refuse_poles(rate, np.r_[points, rate.breaks], edges[-1])
+    points, widths = smooth.singular_points(known), np.diff(smooth.edges)
+    if widths.min() < 1e-7 * known[-1] and len(
+        poles := poles_among(function, np.concatenate([points, known[1:-1], suspects]), known[-1])
+    ):
+        mend = "Only the first and last ages may have an infinite rate."
+        raise ModelError(f"the rate is infinite at age {poles[0]:.6g}. {mend}", key)
     return smooth, points
+
+
+def require_integrable(smooth: Piecewise | None, key: str) -> None:
+    """A mesh can follow a pole at zero only so far, and the integral of the rest must be below rounding."""
+    if smooth and smooth.pole and not smooth.pole.negligible:
+        cause = "its integral is infinite" if smooth.pole.mass == np.inf else "that is too steep to resolve"
+        raise ModelError(
+            f"it grows like a**-{smooth.pole.exponent:.3g} towards age 0, and {cause}. Use a power between -0.9 and 0.",
+            key,
+        )
 
 
 def has_python(tree: Node) -> bool:
@@ -139,10 +162,13 @@ def _bind_rate(term: Term, values: Values, end: float, unbounded: bool) -> AgeRa
         for probe in (rate, driven):
             probe((pieces[1:] + pieces[:-1]) / 2)
         return rate
-    smooth, points = survey(driven, edges)
+    with located(term.key):
+        suspects = cancellations(term.tree, driven.values, edges)
+    probes = _PYTHON_PROBES if has_python(term.tree) else 1000
+    smooth, points = survey(driven, merge(breaks, edges, end=end), probes, suspects, term.key)
     if len(points):
         breaks = merge(breaks, points, end=end)[1:-1]
-        smooth = survey(AgeRate(term, driven.values, breaks), edges)[0]
+        smooth = survey(driven, merge(breaks, edges, end=end), probes, suspects, term.key)[0]
     return AgeRate(term, named, breaks, smooth, tuple(points.tolist()) if has_python(term.tree) else ())
 
 

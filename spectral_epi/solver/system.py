@@ -28,7 +28,7 @@ from .problem import Problem
 
 
 class System:
-    """`scales` multiply the kernels. A `rough` system uses the cruder cut-off and kernels, to measure their effect."""
+    """`scales` multiply the kernels. A `rough` system uses the cruder cut-off, survival and kernels."""
 
     def __init__(self, problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool = False) -> None:
         if mesh.nodes.size * problem.width > limits.UNKNOWNS:
@@ -36,15 +36,14 @@ class System:
                 f"the mesh has more than {limits.UNKNOWNS:,} unknowns. Use fewer panels or a lower degree."
             )
         self.problem, self.mesh, self.scales, self.rough = problem, mesh, scales, rough
+        self.host = problem.host.rough if rough else problem.host
         self.rank, self.newborns = problem.rank, problem.newborns
         self.size = self.rank + len(self.newborns) + bool(len(self.newborns))
         # If the host is conserved the shift is a slack that comes out zero, and keeps the equations square.
         self.shifts = bool(len(self.newborns)) and not problem.conserved
         self._fixed_inverses: dict[tuple[int, ...], Array] = {}
         ages, shape = mesh.nodes, mesh.nodes.shape
-        discounted = (
-            problem.host.discounted(ages) * (mesh.midpoints < (problem.host.cutoff if rough else np.inf))[:, None]
-        )
+        discounted = self.host.discounted(ages) * (mesh.midpoints < (self.host.cutoff if rough else np.inf))[:, None]
         # Normalising by this mesh's own quadrature makes the host an exact steady state of the discrete system.
         self.profile = discounted / (discounted * mesh.weights).sum()
         self.transitions = np.zeros((mesh.panels, problem.width, problem.width, shape[1]))
@@ -96,7 +95,7 @@ class System:
         """From the integrals to the forces' channels (before division by the total), the births and the total."""
         mixing = np.eye(self.rank + len(self.newborns) + 1)
         for force, scale in zip(self.problem.forces, self.scales, strict=True):
-            kernel, host = force.kernel, self.problem.host
+            kernel, host = force.kernel, self.host
             matrix = kernel.rough_mixing if self.rough and kernel.rough_mixing is not None else kernel.mixing
             mixing[force.channels, force.channels] = matrix * scale * (host.births * host.size if force.density else 1)
         return mixing
@@ -188,7 +187,7 @@ class Snapshot:
 
     @property
     def growth_rate(self) -> float:
-        return self.system.problem.host.growth_rate + (float(self.x[-1]) if self.system.shifts else 0.0)
+        return self.system.host.growth_rate + (float(self.x[-1]) if self.system.shifts else 0.0)
 
     @cached_property
     def prevalence(self) -> Array:

@@ -15,8 +15,10 @@ from numpy.polynomial import legendre
 from ..arrays import Array
 from .elements import gauss
 from .panels import merge, split
+from .piecewise import Piecewise, Unresolved
 
 Kernel = Callable[[Array, Array], Array]
+Lines = Sequence[tuple[float, float]]  # b = slope * a + intercept
 Factor = Callable[[Array], tuple[Array, Array]]  # flat ages -> values (age, slot), indices (age, slot)
 
 MAX_RANK = 110
@@ -33,6 +35,7 @@ class Factored:
     edges: Array = field(default_factory=lambda: np.empty(0))  # where the factors jump
     rough_mixing: Array | None = None  # a cruder version; the difference in a result measures the approximation
     minor: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # channels too faint to matter to a count
+    slices: tuple[Piecewise, ...] = ()  # along each age in turn, summed over a few of the other; they show its features
 
     @property
     def rank(self) -> int:
@@ -112,28 +115,78 @@ def _skeleton(kernel: Kernel, a: Array, b: Array, lower: Array, upper: Array) ->
     )
 
 
-def cross_approximation(kernel: Kernel, edges: Array) -> Factored | None:
-    """A kernel that is smooth between `edges`, through a few of its own slices; None if its rank is not low."""
+def _reproduces(factored: Factored, ages: Array, values: Array, ordinary: int) -> bool:
+    """Whether it gives the `values` on a grid. Beside a pole, errors are relative to the size of the slices there."""
+    size = np.abs(values)
+    peak = size[:ordinary, :ordinary].max() or size.max()
+    rows, columns = (np.maximum(part[:, :ordinary].max(axis=1) / peak, 1) for part in (size, size.T))
+    allowed = 10 * _ACCURACY * np.maximum(peak * np.outer(rows, columns), size)
+    return bool((np.abs(factored(ages, ages) - values) <= allowed).all())
+
+
+def cross_approximation(kernel: Kernel, edges: Array, features: Array, tests: Array) -> Factored | None:
+    """A kernel that is smooth between `edges`, through a few of its own slices; None if its rank is not low.
+
+    `features` are ages that its slices need besides an even spread. It is checked at those, and at the `tests` too.
+    """
+    finer = check = np.empty(0)
     for size in (48, 120, 300):
-        grid, finer = _grid(edges, size), _grid(edges, max(2 * size + 1, 301))
-        samples, check = kernel(grid[:, None], grid), kernel(finer[:, None], finer)
+        grid = np.append(_grid(edges, size), features)
+        if size != 120:
+            finer = np.concatenate([_grid(edges, max(2 * size + 1, 301)), features, tests])
+            check = kernel(finer[:, None], finer)
         if not check.any():
             return banded(np.zeros(1), np.zeros((1, 1)), edges[-1])
+        samples = kernel(grid[:, None], grid)
         if not samples.any():
             continue
         pivots = _pivots(samples)
         if pivots is None:
             break
         factored = _skeleton(kernel, grid[pivots[0]], grid[pivots[1]], *pivots[2:])
-        if np.abs(factored(finer, finer) - check).max() <= 10 * _ACCURACY * np.abs(check).max():
+        if _reproduces(factored, finer, check, len(finer) - len(tests)):
             return factored
     return None
 
 
-def projection(kernel: Kernel, edges: Array, lines: Sequence[tuple[float, float]], size: int = 10) -> Factored:
+def _quadrature(cuts: Array, size: int) -> tuple[Array, Array]:
+    """Gauss points and weights between the cuts along the last axis."""
+    (x, w), widths = gauss(size), np.diff(cuts)[..., None]
+    return (cuts[..., :-1, None] + widths * x).reshape(*cuts.shape[:-1], -1), (widths * w).reshape(*cuts.shape[:-1], -1)
+
+
+def _along_rows(kernel: Kernel, a: Array, cuts: Array, lines: Lines, offsets: Array, size: int) -> tuple[Array, Array]:
+    """For each age a, the points b and the weighted values of a rule that is cut at `offsets` from each line."""
+    crossings = [slope * a[:, None] + c + offsets for slope, c in lines]
+    every = np.concatenate([np.broadcast_to(cuts, (len(a), len(cuts))), *crossings], axis=1)
+    b, weights = _quadrature(np.sort(np.clip(every, 0, cuts[-1]), axis=1), size)
+    b = np.where(weights > 0, b, cuts[-1] / np.pi)
+    return b, weights * kernel(a[:, None], b)
+
+
+def _ridge_offsets(kernel: Kernel, cuts: Array, lines: Lines, size: int) -> Array:
+    """The distances from the lines at which quadrature must be cut, as few as resolve a ridge or a cusp on them."""
+    a = cuts[-1] * (np.arange(1, 13) * 0.61803398875 % 1)
+    gaps = cuts[-1] / 30 / 4.0 ** np.arange(18)
+
+    def offsets(count: int) -> Array:
+        return np.concatenate([[0.0], gaps[:count], -gaps[:count]])
+
+    def integrals(count: int) -> Array:
+        return _along_rows(kernel, a, cuts, lines, offsets(count), size)[1].sum(axis=1)
+
+    best = integrals(len(gaps))
+    for count in range(0, len(gaps) - 3, 2):
+        if np.abs(integrals(count) - best).max() <= 10 * _ACCURACY * np.abs(best).max():
+            return offsets(count)
+    raise Unresolved(float(a[np.abs(integrals(len(gaps) - 4) - best).argmax()]))
+
+
+def projection(kernel: Kernel, edges: Array, lines: Lines, cuts: Array, size: int = 10) -> Factored:
     """Any kernel, projected on `size` Legendre polynomials a piece.
 
-    The kernel may have a kink or a jump on each line b = slope * a + intercept; the quadrature is cut there.
+    The kernel may have a kink, a jump or a ridge on each line b = slope * a + intercept. The quadrature is cut there,
+    and at the ages `cuts`. Raises Unresolved if the kernel is infinite on a line.
     """
     pieces, widths = len(edges) - 1, np.diff(edges)
 
@@ -142,28 +195,34 @@ def projection(kernel: Kernel, edges: Array, lines: Sequence[tuple[float, float]
         x = np.clip(2 * (ages - edges[piece]) / widths[piece] - 1, -1, 1)
         return legendre.legvander(x, size - 1), piece[:, None] * size + np.arange(size)
 
-    x, w = gauss(size + 6)
+    end, norms = edges[-1], ((2 * np.arange(size) + 1) / widths[:, None]).ravel()
+    cuts = merge(edges, cuts, end=end)
+    offsets = _ridge_offsets(kernel, cuts, lines, size + 6)
+    crossings = (((edges[:, None] + offsets[np.abs(offsets) > 1e-6 * end] - c) / s).ravel() for s, c in lines if s)
+    outer_cuts = merge(cuts, *((edges - c) / s for s, c in lines if s), *crossings, end=end)
 
-    def quadrature(cuts: Array) -> tuple[Array, Array]:
-        return (cuts[:-1, None] + np.diff(cuts)[:, None] * x).ravel(), (np.diff(cuts)[:, None] * w).ravel()
+    def coefficients(points: int) -> Array:
+        a, weights = _quadrature(outer_cuts, points)
+        inner = []
+        for part in np.array_split(a, len(a) // 32 + 1):
+            b, values = _along_rows(kernel, part, cuts, lines, offsets, points)
+            basis, indices = polynomials(b.ravel())
+            # The points of one Gauss rule lie in one piece, or have no weight.
+            sums = np.einsum("kp,kps->ks", values.reshape(-1, points), basis.reshape(-1, points, size))
+            rows = np.repeat(np.arange(len(part)), b.shape[1] // points)[:, None] * len(norms)
+            totals = np.bincount((rows + indices[points // 2 :: points]).ravel(), sums.ravel(), len(part) * len(norms))
+            inner.append(totals.reshape(len(part), -1))
+        return norms[:, None] * (_expand(polynomials, a, len(norms)).T * weights) @ np.concatenate(inner) * norms
 
-    outer, outer_weights = quadrature(merge(edges, *((edges - c) / s for s, c in lines if s), end=edges[-1]))
-    inner = np.zeros((len(outer), pieces * size))
-    for row, a in zip(inner, outer, strict=True):
-        b, weights = quadrature(np.union1d(edges, np.clip([s * a + c for s, c in lines], 0, edges[-1])))
-        values, indices = polynomials(b)
-        row[:] = np.bincount(indices.ravel(), (values * (weights * kernel(np.array(a), b))[:, None]).ravel(), len(row))
-    norms = ((2 * np.arange(size) + 1) / widths[:, None]).ravel()
-    mixing = norms[:, None] * (_expand(polynomials, outer, len(norms)).T * outer_weights) @ inner * norms
     low = np.tile(np.where(np.arange(size) < size - 2, 1, 1e-30), pieces)  # not zero: both keep the same structure
     ages = (edges[:-1, None] + widths[:, None] * gauss(size)[0]).ravel()
     return Factored(
         polynomials,
-        mixing,
+        coefficients(size + 6),
         polynomials,
         ages,
         edges,
-        mixing * np.outer(low, low),
+        coefficients(size + 3) * np.outer(low, low),  # by another rule, so that the quadrature's error shows too
         np.flatnonzero(np.arange(len(norms)) % size >= 6),
     )
 
