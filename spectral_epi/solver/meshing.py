@@ -50,6 +50,9 @@ def _data(problem: Problem, ages: Array) -> Array:
             values = rate.smooth(ages)
             data.append(values * weight / (1 + np.abs(values) * 1e-6 * problem.host.end))  # the last age may be a pole
     for force in problem.forces:
+        for along_a in force.kernel.slices[:1]:  # the kernel's own ages, used below, can all miss a spike in b
+            if not along_a.pole and np.diff(along_a.edges).min() < problem.host.end / 100:
+                data.append(weight * along_a(ages))
         if not len(force.kernel.edges) or force.kernel.rows(ages[:1])[0].shape[1] == force.kernel.rank:
             mixture = 1 + np.sin(np.arange(force.kernel.rank)) / 2
             data.append(

@@ -69,12 +69,18 @@ class Piecewise:
 
 
 def approximate(
-    function: Function, edges: Array, *, pieces: int = 1, tol: float = 1e-14, typical: float | None = None
+    function: Function,
+    edges: Array,
+    *,
+    pieces: int = 1,
+    tol: float = 1e-14,
+    typical: float | None = None,
+    least: float = 0.0,
 ) -> Piecewise:
     """Approximate `function` between `edges` by bisection, starting from about `pieces` pieces.
 
-    `tol` is relative to the function's size on a piece, or to its `typical` size if that is greater. The function
-    may be infinite at age zero.
+    `tol` is relative to the function's size on a piece, or to its `typical` size if that is greater. By default
+    that is judged from the first samples, and is not below `least`. The function may be infinite at age zero.
     """
     points, to_coefficients = _rule()
     span = edges[-1] - edges[0]
@@ -95,7 +101,8 @@ def approximate(
         )
         coefficients = values @ to_coefficients.T
         size = np.abs(values).max(axis=1)
-        typical = np.median(np.abs(values)) + 1e-3 * np.abs(values[:, 1:-1]).max() if typical is None else typical
+        if typical is None:
+            typical = max(float(np.median(np.abs(values)) + 1e-3 * np.abs(values[:, 1:-1]).max()), least)
         # Rounding of the age itself limits what a steep function can be known to.
         noise = 64 * EPS * right / width * np.ptp(values, axis=1)
         tail = np.abs(coefficients[:, -3:]).max(axis=1)
@@ -130,9 +137,10 @@ def approximate_checked(function: Function, edges: Array, pieces: int, probes: i
     ages = edges[0] + (edges[-1] - edges[0]) * (np.arange(probes) + _CUT) / probes
     ages = np.sort(np.append(ages, around(suspects, edges[-1])))
     values = function(ages)
-    allowed = 1e-11 * (np.abs(values) + np.abs(values) @ np.diff(ages, prepend=edges[0]) / (edges[-1] - edges[0]))
+    mean = np.minimum(np.abs(values[1:]), np.abs(values[:-1])) @ np.diff(ages) / (edges[-1] - edges[0])
+    allowed = 1e-11 * (np.abs(values) + mean)
     for _ in range(6):
-        found = approximate(function, edges, pieces=pieces)
+        found = approximate(function, edges, pieces=pieces, least=mean / 100)
         misfit = np.abs(found(ages) - values) - 1e3 * found.errors[found.piece(ages)]
         missed = misfit > allowed
         if not missed.any():
