@@ -6,6 +6,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.elements import element
+from age_operators.mesh.lowrank import Factored
 from age_operators.mesh.panels import Mesh, grade, merge, split
 from age_operators.mesh.piecewise import Piecewise
 
@@ -40,7 +41,25 @@ def graded_backwards(problem: Problem, edges: Array, rate: float) -> Array:
     return merge(edges, end - np.setdiff1d(mirrored, end - edges), end=end)
 
 
-def _data(problem: Problem, ages: Array) -> Array:
+def _middles(smooth: Piecewise) -> Array:
+    """An age in each piece, so one in each spike, but none in a pole at zero."""
+    middles = (smooth.edges[1:] + smooth.edges[:-1]) / 2
+    return middles[middles > 1e-9 * middles[-1]]
+
+
+def _smooth_kernels(problem: Problem) -> list[tuple[Factored, Array, Array]]:
+    """Each kernel that is not piecewise polynomial, with a combination of its rows and one of its columns."""
+    found = []
+    for kernel in (force.kernel for force in problem.forces if force.kernel.slices):
+        mixture = 1 + np.sin(np.arange(kernel.rank)) / 2
+        of_rows = kernel.mixing @ (
+            np.abs(kernel.column_matrix(np.append(kernel.ages, _middles(kernel.slices[1])))).max(axis=0) * mixture
+        )
+        found.append((kernel, of_rows, mixture @ kernel.row_matrix(kernel.ages) @ kernel.mixing))
+    return found
+
+
+def _data(problem: Problem, kernels: list[tuple[Factored, Array, Array]], ages: Array) -> Array:
     """The functions (function, age) that the mesh must resolve, weighted by how much each age matters."""
     profile = problem.host.profile(ages)
     weight = np.minimum(1, 1e3 * profile * problem.host.mean_age)
@@ -49,20 +68,8 @@ def _data(problem: Problem, ages: Array) -> Array:
         if rate.smooth and rate is not problem.host.deaths:
             values = rate.smooth(ages)
             data.append(values * weight / (1 + np.abs(values) * 1e-6 * problem.host.end))  # the last age may be a pole
-    for force in problem.forces:
-        for along_a in force.kernel.slices[:1]:  # the kernel's own ages, used below, can all miss a spike in b
-            if not along_a.pole and np.diff(along_a.edges).min() < problem.host.end / 100:
-                data.append(weight * along_a(ages))
-        if not len(force.kernel.edges) or force.kernel.rows(ages[:1])[0].shape[1] == force.kernel.rank:
-            mixture = 1 + np.sin(np.arange(force.kernel.rank)) / 2
-            data.append(
-                weight
-                * (
-                    force.kernel.row_matrix(ages)
-                    @ (force.kernel.mixing @ force.kernel.column_matrix(force.kernel.ages).T @ mixture)
-                )
-            )
-            data.append(profile * (mixture @ force.kernel(force.kernel.ages, ages)))
+    for kernel, of_rows, of_columns in kernels:
+        data += [weight * (kernel.row_matrix(ages) @ of_rows), profile * (kernel.column_matrix(ages) @ of_columns)]
     return np.array(data)
 
 
@@ -96,11 +103,12 @@ def first_edges(problem: Problem, size: int, tol: float) -> Array:
     if poles:
         edges = merge(edges, _towards_pole(poles[min(poles)], size, 10 * max(tol, 1e-13)), end=end)
     sharp = np.concatenate([witness[:0], *(s.edges[1:][np.diff(s.edges) < 1e-9 * end] for s in surveys)])
+    kernels = _smooth_kernels(problem)
     for _ in range(60):
         mesh = Mesh(edges, element("chebyshev", size))
         fine = Mesh(merge(edges, witness, end=end), element("galerkin", 7))
         ages = fine.nodes.ravel()
-        values = _data(problem, np.r_[mesh.nodes.ravel(), ages])
+        values = _data(problem, kernels, np.append(mesh.nodes, ages))
         sampled, exact = np.split(values, [mesh.nodes.size], axis=1)
         misfit = np.abs(mesh.interpolate(sampled.reshape(-1, *mesh.nodes.shape).swapaxes(0, 1), ages).T - exact)
         misfit *= fine.weights.ravel() / (np.abs(exact) @ fine.weights.ravel() + 1e-300)[:, None]

@@ -54,6 +54,8 @@ class Factored:
 
 def _expand(factor: Factor, ages: Array, size: int) -> Array:
     values, indices = factor(ages)
+    if values.shape[1] == size:  # every function is alive at every age
+        return values
     matrix = np.zeros((len(ages), size))
     np.put_along_axis(matrix, indices, values, axis=1)
     return matrix
@@ -117,11 +119,13 @@ def _skeleton(kernel: Kernel, a: Array, b: Array, lower: Array, upper: Array) ->
 
 def _reproduces(factored: Factored, ages: Array, values: Array, ordinary: int) -> bool:
     """Whether it gives the `values` on a grid. Beside a pole, errors are relative to the size of the slices there."""
-    size = np.abs(values)
+    misfit, size = np.abs(factored(ages, ages) - values), np.abs(values)
     peak = size[:ordinary, :ordinary].max() or size.max()
+    if misfit.max() <= 10 * _ACCURACY * peak:
+        return True
     rows, columns = (np.maximum(part[:, :ordinary].max(axis=1) / peak, 1) for part in (size, size.T))
     allowed = 10 * _ACCURACY * np.maximum(peak * np.outer(rows, columns), size)
-    return bool((np.abs(factored(ages, ages) - values) <= allowed).all())
+    return bool((misfit <= allowed).all())
 
 
 def cross_approximation(kernel: Kernel, edges: Array, features: Array, tests: Array) -> Factored | None:

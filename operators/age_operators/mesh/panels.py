@@ -55,21 +55,25 @@ def merge(*groups: Iterable[float] | Array, end: float) -> Array:
     """Edges on [0, end] through all the given ages. Of two that nearly coincide, the earlier group's is kept."""
     edges = np.array([0.0, end])
     for group in groups:
-        ages = np.unique(np.asarray(list(group) if not isinstance(group, np.ndarray) else group, dtype=float))
+        ages = np.asarray(group if isinstance(group, np.ndarray) else list(group), dtype=float)
         ages = ages[(ages > 0) & (ages < end)]
-        ages = ages[np.diff(ages, prepend=0.0) > 1e-13 * ages]
-        after = np.searchsorted(edges, ages)
-        apart = np.minimum(ages - edges[after - 1], edges[after] - ages) > 1e-13 * ages
-        edges = np.union1d(edges, ages[apart])
+        if not len(ages):
+            continue
+        ages.sort()
+        after, gap = edges.searchsorted(ages), 1e-13 * ages
+        apart = np.minimum(ages - edges[after - 1], edges[after] - ages) > gap
+        apart[1:] &= ages[1:] - ages[:-1] > gap[1:]
+        edges = np.concatenate([edges, ages[apart]])
+        edges.sort()
     return edges
 
 
 def split(edges: Array, pieces: Array | int) -> Array:
     """Cut panel k into pieces[k] equal parts, or every panel into the same number."""
-    pieces = np.maximum(np.broadcast_to(pieces, len(edges) - 1), 1).astype(int)
-    panel = np.repeat(np.arange(len(pieces)), pieces)
-    rank = np.arange(len(panel)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    return np.r_[edges[panel] + rank * (np.diff(edges) / pieces)[panel], edges[-1]]
+    counts = np.maximum(pieces, np.ones(len(edges) - 1)).astype(int)
+    panel = np.arange(len(counts)).repeat(counts)
+    rank = np.arange(len(panel)) - (counts.cumsum() - counts)[panel]
+    return np.concatenate([edges[panel] + rank * ((edges[1:] - edges[:-1]) / counts)[panel], edges[-1:]])
 
 
 def grade(edges: Array, jumps: Array, offsets: Any) -> Array:
