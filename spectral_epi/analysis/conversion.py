@@ -14,6 +14,7 @@ from ..solver.equilibrium import Equilibrium
 from ..solver.modes import Root
 from ..solver.stability import Stability
 from ..solver.states import boundary_invasion_number, kind_of
+from ..solver.stored import store
 from ..solver.system import Snapshot
 from .result import Eigenvalue, Spectrum, State
 
@@ -87,6 +88,5 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         None if np.isnan(ages[0]) else Estimate(ages[0], np.abs(np.diff(ages)).sum() + 1e3 * EPS * ages[0]),
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
-        equilibrium,
-        stability,
+        store(equilibrium, stability),
     )

@@ -17,6 +17,7 @@ from ..model.model import Model
 from ..solver.equilibrium import Equilibrium
 from ..solver.modes import characteristic
 from ..solver.stability import Stability
+from ..solver.stored import StoredState, restore_equilibrium, restore_stability
 from . import age_plots, spectrum_plot, tables
 from .documents import analysis_document
 from .generator import Generator, generator_of
@@ -112,8 +113,7 @@ class State(Result):
     mean_age_at_infection: Estimate | None
     spectrum: Spectrum
     invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
-    _equilibrium: Equilibrium | None = field(default=None, repr=False)
-    _stability: Stability | None = field(default=None, repr=False)
+    _stored: StoredState | None = field(default=None, repr=False)
 
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""
@@ -138,18 +138,21 @@ class State(Result):
 
 def is_solved(state: State) -> bool:
     """Whether more can be computed from a state, which is not so if it was loaded from a file."""
-    return state._equilibrium is not None  # noqa: SLF001
+    return state._stored is not None  # noqa: SLF001
 
 
-def stability_of(state: State) -> Stability:
-    if not is_solved(state):
+def _stored(state: State) -> StoredState:
+    if (stored := state._stored) is None:  # noqa: SLF001
         raise ModelError("this state was loaded from a file. Run analyze on its model to compute more from it.")
-    return state._stability  # type: ignore[return-value]  # noqa: SLF001
+    return stored
 
 
 def equilibrium_of(state: State) -> Equilibrium:
-    stability_of(state)
-    return state._equilibrium  # type: ignore[return-value]  # noqa: SLF001
+    return restore_equilibrium(_stored(state))
+
+
+def stability_of(state: State) -> Stability:
+    return restore_stability(_stored(state))
 
 
 @dataclass(frozen=True, eq=False)

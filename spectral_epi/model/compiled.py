@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .mixing import BandMatrix
+from .rates import PythonCall
 from .tree import Node
 
 
@@ -57,7 +58,14 @@ class Compiled:
 
     @cached_property
     def names_besides_r0(self) -> frozenset[str]:
-        """The names used anywhere but in the targets of calibration."""
+        return frozenset().union(*(tree.names for tree in self._trees()))
+
+    @cached_property
+    def python_calls(self) -> list[PythonCall]:
+        return [node.data for tree in self._trees() for node in tree.walk() if node.operator == "call"]
+
+    def _trees(self) -> list[Node]:
+        """Of every term but the targets of calibration."""
         host = self.demography
         terms = [host.mortality, host.survival, host.fertility, host.births]
         terms += [
@@ -70,4 +78,4 @@ class Compiled:
         for force in self.forces:
             terms += [force.scale, *force.sources.values()]
             trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
-        return frozenset().union(*(tree.names for tree in trees + [term.tree for term in terms if term]))
+        return trees + [term.tree for term in terms if term]

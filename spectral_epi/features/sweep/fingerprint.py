@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.base.errors import ModelError
 from spectral_epi.base.version import __version__
 from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.rates import PythonCall
@@ -85,17 +84,6 @@ class _Digest:
         return self.seen[id(value)][1]
 
 
-def _sample(call: PythonCall, model: Model, values: Mapping[str, float], count: int) -> np.ndarray:
-    low, high = max(call.domain[0], 0), min(call.domain[1], model.population.max_age, 200)
-    spread = np.arange(1, count + 1) * np.array([[0.7548776662466927], [0.5698402909980532]]) % 1
-    parameters = [values[name] for name in call.parameters]
-    try:
-        with np.errstate(all="ignore"):
-            return call(*(low + (high - low) * spread[: call.ages]), *parameters)
-    except ModelError:  # it may still work at the points of the sweep, whose rows will say
-        return np.full(count, np.nan)
-
-
 def function_samples(model: Model, count: int = 1000, swept: Sequence[str] = ()) -> np.ndarray:
     """The values of the model's Python functions at scattered ages. A zero parameter hides terms, so is nudged."""
     digest = _Digest()
@@ -105,7 +93,7 @@ def function_samples(model: Model, count: int = 1000, swept: Sequence[str] = ())
         for trial in _TRIAL_VALUES if set(swept) & set(call.parameters) else _TRIAL_VALUES[:1]:
             for zero in (0.0, 0.0137):
                 values = {name: trial if name in swept else value or zero for name, value in model.parameters.items()}
-                samples.append(_sample(call, model, values, count))
+                samples.append(call.samples(model.population.max_age, values, count))
     return np.ravel(samples)
 
 
