@@ -1,7 +1,6 @@
 import gc
 import tracemalloc
 
-import numpy as np
 import pytest
 
 import spectral_epi as epi
@@ -26,7 +25,8 @@ def test_the_rebuilt_state_is_the_one_that_was_reported(mesh):
     shown = stability.chosen or equilibrium_of(state).fine
     assert shown.prevalence == pytest.approx(list(state.prevalence.values()), rel=1e-12)
     assert [root.value for root in stability.roots] == [z.value for z in state.spectrum.eigenvalues]
-    assert [root.mode.gain for root in stability.roots] == pytest.approx(np.ones(len(stability.roots)), abs=1e-6)
+    for mode in (root.mode for root in stability.roots):
+        assert mode.gain == pytest.approx(mode.left @ mode.right, abs=1e-6)
 
 
 def test_a_function_that_has_changed_since_the_analysis_is_refused():

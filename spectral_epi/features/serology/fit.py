@@ -14,10 +14,11 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.implied import course_of
 from spectral_epi.analysis.result import Analysis, State
-from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction, samples_of
-from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import FrozenDict, Model, require_effective, require_model
+from spectral_epi.base.progress import computation
+from spectral_epi.model.model import Model, require_effective, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.readers import Serology, read_serology
 from spectral_epi.solver.discretization import Settings
@@ -228,7 +229,7 @@ def fit(
     model, bounds = _bounded(model, parameters)
     problem = bind(model)
     data, (flags, doubts) = _samples(serology, problem), _seropositive(seropositive, problem)
-    with located(file=model.file), one_blas_thread():
+    with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
         likelihood = Likelihood(model, free, data, flags, settings)
         profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)

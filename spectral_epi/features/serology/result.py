@@ -9,7 +9,9 @@ from typing import Any
 
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.estimate import as_array
 from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.text import paragraph, printable, table
 from spectral_epi.model.model import Model
 from spectral_epi.readers import Serology
@@ -19,7 +21,7 @@ from .plot import serology
 
 
 @dataclass(frozen=True)
-class Interval:
+class Interval(Result):
     """A maximum-likelihood value and its confidence interval.
 
     An end is infinite if the data set no limit there, and NaN if it was not found or not asked for.
@@ -32,6 +34,9 @@ class Interval:
     def __float__(self) -> float:
         return self.value
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return as_array(self.value, dtype)
+
     def __str__(self) -> str:
         width = (self.upper - self.lower) / abs(self.value) if self.value else 1.0
         digits = int(min(max(3 - math.log10(width), 4), 8)) if 0 < width < math.inf else 4
@@ -42,7 +47,7 @@ class Interval:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Result):
     parameters: Mapping[str, Interval]
     r0: Interval
     level: float  # of the intervals
@@ -65,6 +70,10 @@ class Fit:
     @property
     def aic(self) -> float:
         return 2 * (len(self.parameters) - self.log_likelihood)
+
+    def _table(self) -> Table:
+        intervals = [*self.parameters.items(), ("R0 of the model", self.r0)]
+        return by_records({"parameter": name, **vars(interval)} for name, interval in intervals)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi fit --json` prints."""
