@@ -23,7 +23,7 @@ REINFECTION = Model(
 def fold_in_beta(k):
     """The endemic force solves k f**2 + (k (mu - beta) + 1 + mu) f + mu (1 + mu - beta) = 0; here doubly."""
     linear = np.polynomial.Polynomial([k * MU + 1 + MU, -k])
-    return (linear**2 - 4 * k * MU * np.polynomial.Polynomial([1 + MU, -1])).roots().max()
+    return (linear**2 - 4 * k * MU * np.polynomial.Polynomial([1 + MU, -1])).roots().real.max()
 
 
 @pytest.fixture(scope="module")
