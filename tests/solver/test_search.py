@@ -94,7 +94,7 @@ def sis(incidence, beta):
 
 def square_roots(beta, room=1.0):
     """The shares infected at which beta**2 i (room - i) = 1 + mu."""
-    return np.sort(np.roots([1, -room, (1 + MU) / beta**2]))
+    return np.sort(np.roots([1, -room, (1 + MU) / beta**2]).real)
 
 
 @pytest.mark.parametrize("beta", [2 * np.sqrt(1 + MU) * (1 + 1e-7), 3, 300])
@@ -116,7 +116,7 @@ def test_two_hits_have_two_states_although_r0_is_zero():
     model = Model(list("SEI"), list("EI"), Population(np.inf, MU), {"f": Force("I", 6)}, flows)
     # With e = (1 + mu) / 6 from the equation of i, that of e is a quadratic.
     e = (1 + MU) / 6
-    assert endemic(model)[:, 2] == pytest.approx(np.sort(np.roots([6, 12 * e - 6, (0.5 + MU) * e])), rel=1e-9)
+    assert endemic(model)[:, 2] == pytest.approx(np.sort(np.roots([6, 12 * e - 6, (0.5 + MU) * e]).real), rel=1e-9)
 
 
 def test_two_strains_with_quadratic_incidence_have_six_states():
@@ -158,7 +158,7 @@ def test_two_infections_that_need_each_other_have_their_states():
     flows = {"S -> I": "f * g", "S -> J": "g * (0.1 + f)", "I -> S": 1, "J -> S": 1}
     found = endemic(Model(list("SIJ"), list("IJ"), Population(np.inf, MU), forces, flows))
     # With both present, 64 j s = 1 + mu = 8 s (0.1 + 8 i), so j = i + 1 / 80.
-    j = np.sort(np.roots([128, -64 * (1 + 1 / 80), 1 + MU]))
+    j = np.sort(np.roots([128, -64 * (1 + 1 / 80), 1 + MU]).real)
     assert found[:, 1:] == pytest.approx(np.c_[j - 1 / 80, j], rel=1e-8)
 
 
