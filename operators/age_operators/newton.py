@@ -118,6 +118,24 @@ def past_corner(equations: Equations, point: CurvePoint, length: float, tol: flo
     return correct(equations, beyond + 2 * length * tangent, tangent, point.metric, tol)
 
 
+def corner(equations: Equations, before: CurvePoint, after: CurvePoint, tol: float) -> tuple[Array, Array] | None:
+    """The corner between two points, where their tangents meet as they close in, and its error; None if they merge."""
+    last = None
+    for _ in range(12):
+        if (before.tangent - after.tangent) ** 2 @ before.metric < 1e-3**2:
+            return None
+        lengths = np.linalg.lstsq(np.c_[before.tangent, after.tangent], after.x - before.x)[0]
+        x, size = before.x + lengths[0] * before.tangent, np.abs(lengths).max()
+        if last is not None and size < 2 * tol:  # each error is about a 25th of the one before
+            return x, np.abs(x - last) / 4
+        gap = max(size / 5, tol)  # the same on both sides, so that neither point oversteps
+        nearer = along(equations, before, lengths[0] - gap, 1e-9), along(equations, after, gap - lengths[1], 1e-9)
+        if nearer[0] is None or nearer[1] is None:
+            return None
+        before, after, last = nearer[0], nearer[1], x
+    return None
+
+
 def bracketed_root(function: Callable[[float], float], a: float, b: float, fa: float, fb: float, tol: float) -> float:
     """A zero between a and b, where the values differ in sign, by the Anderson-Bjorck method."""
     # Not scipy.optimize.brentq: an analysis uses this and nothing of SciPy's, and importing scipy.optimize takes

@@ -80,9 +80,11 @@ def _seeds(
     for loop in sorted(loops, key=lambda loop: not loop.positive):
         found = resonances.get(loop)
         seeds[loop] = np.array([found.value] if found and found.points is None else [], dtype=complex)
+        more = np.empty(0, dtype=complex)
         if hints is not None and len(hints) and len(loops) == 1 and not loop.positive:
             more = _moved(loop, hints, seeds[loop])
-        else:
+            hints = hints if len(more) or hints.imag.all() else None  # a real root can outrun its hint
+        if hints is None or not len(hints) or len(loops) > 1 or loop.positive:
             floor = line_behind(_sorted(*seeds.values()), wanted, loop.counter.span, ceiling)
             more = real_roots(loop.counter, wanted, loop.positive, max(floor, loop.floor))
         seeds[loop] = _sorted(seeds[loop], more)

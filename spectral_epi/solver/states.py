@@ -23,6 +23,8 @@ class SteadyStates:
     equilibria: list[Equilibrium]  # disease-free first, then by the share infected
     account: str
     doubts: list[str]
+    fold_distance: float  # how near the model is to a fold, as a relative change in the forces
+    exhaustive: bool  # a theorem says that there is no other state
 
 
 def infected_share(equilibrium: Equilibrium) -> float:
@@ -88,4 +90,5 @@ def steady_states(threshold: Threshold) -> SteadyStates:
             found.append(equilibrium)
     if not found and 1 + 2 * threshold.number.error < threshold.number.value and discretization.problem.conserved:
         doubts.append("The disease can invade, but no endemic state was found.")
-    return SteadyStates([disease_free_state(threshold), *sorted(found, key=infected_share)], findings.account, doubts)
+    equilibria = [disease_free_state(threshold), *sorted(found, key=infected_share)]
+    return SteadyStates(equilibria, findings.account, doubts, findings.fold_distance, findings.exhaustive)

@@ -19,12 +19,13 @@ from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.stability import Stability, stability
-from spectral_epi.solver.states import kind_of, steady_states
+from spectral_epi.solver.states import kind_of
 from spectral_epi.solver.system import Snapshot
 
 from .events import Event
 from .result import Bifurcation, Branch, BranchPoint, Diagram
 from .samples import Sample, sample_of
+from .starts import searches
 from .tracing import trace
 from .trivial import GRID, Trivial
 
@@ -133,21 +134,16 @@ class _Work:
                     )
 
     def endemic_branches(self) -> None:
-        """Search at the ends of the range, between the thresholds and inside; follow each state that is new."""
+        """Follow each state that a search finds and that is on no branch yet."""
         axis = self.trivial.axis
-        cuts = sorted(
-            [
-                0.0,
-                LENGTH,
-                *(axis.position(event.value.value) for events in self.thresholds.values() for event in events),
-            ]
-        )
-        for position in dict.fromkeys(
-            [*((a + b) / 2 for a, b in zip(cuts, cuts[1:], strict=False)), *GRID[[0, -1, 2, 4, 8, 10]]]
-        ):
-            found = steady_states(self.trivial.threshold(axis.value(position)))
+        cuts = [axis.position(event.value.value) for events in self.thresholds.values() for event in events]
+        for position, found in searches(self.trivial, cuts):
             self.doubts += [f"At {axis.name} = {axis.value(position):.6g}: {doubt}" for doubt in found.doubts]
             for state in found.equilibria:
+                if kind_of(state) == "endemic" and not state.fine.x[: state.problem.rank].any():
+                    if 0 < position < LENGTH:
+                        self.doubts.append("A branch of endemic states on which no force acts is not followed.")
+                    continue
                 new = kind_of(state) == "endemic" and not any(
                     _passes_through(branch, state, position) for branch in self.endemic
                 )
@@ -227,7 +223,7 @@ def continuation(
         (axis.lo, axis.hi),
         tuple(branches),
         tuple(points),
-        tuple(warnings + doubts),
+        tuple(dict.fromkeys(warnings + doubts)),
         not doubts,
         interrupted,
     )

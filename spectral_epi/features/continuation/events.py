@@ -10,13 +10,14 @@ import numpy as np
 
 from age_operators.arrays import EPS, Array
 from age_operators.mesh.panels import merge, split
-from age_operators.newton import CurvePoint, along, bracketed_root, correct
+from age_operators.newton import CurvePoint, along, bracketed_root, corner, correct
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.solver.discretization import Level
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import Family
+from spectral_epi.solver.incidence import is_piecewise
 from spectral_epi.solver.modes import Root
 from spectral_epi.solver.steady import carry
 from spectral_epi.solver.system import Snapshot
@@ -25,6 +26,7 @@ from spectral_epi.solver.threshold import thresholds
 from .samples import Sample, solve_at
 
 Test = Callable[[Family, CurvePoint], complex]  # its real part vanishes at the event
+Located = tuple[CurvePoint, complex, float, float]  # a point, the test there, and the errors in position and frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +58,26 @@ def _tracker(root: Root) -> Test:
     return test
 
 
-def _on_curve(family: Family, start: CurvePoint, distance: float) -> CurvePoint:
-    point = along(family.equations, start, distance, 1e-8)
+def _on_curve(family: Family, start: CurvePoint, distance: float, tol: float = 1e-7) -> CurvePoint:
+    point = along(family.equations, start, distance, family.coords.tolerance(start.x, tol))
     if point is None:
         raise AccuracyError("The branch was lost.")
     return point
 
 
-def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> tuple[CurvePoint, complex, float, float]:
+def _moved(family: Family, old: Family, point: CurvePoint) -> CurvePoint:
+    """A point of another family's branch, on this one's."""
+    x = carry(old.coords.unknowns(point.x), old.coords.problem, family.coords.problem)
+    guess, direction = np.r_[family.coords.point_of(x), point.x[-1]], family.direction_from(old, point.x, point.tangent)
+    moved = correct(family.equations, guess, direction, family.metric, 1e-8)
+    if moved is None:
+        raise AccuracyError("The branch was lost.")
+    return moved
+
+
+def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> Located:
     """The zero of the test near `start`, the test there, and what remains in the parameter and the imaginary part."""
-    distances, points = [1e-4, 0.0], [_on_curve(family, start, distance) for distance in (1e-4, 0.0)]
+    distances, points = [1e-4, 0.0], [_on_curve(family, start, 1e-4), start]
     values = [test(family, point) for point in points]
     slope = (values[1] - values[0]) / (distances[1] - distances[0])
     if not slope.real:
@@ -85,27 +97,17 @@ def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> tuple[
     return points[-1], values[-1], remaining * abs(points[-1].tangent[-1]), remaining * abs(slope.imag)
 
 
-def _polish(kind: str, coarse: Family, point: CurvePoint, test: Test, edges: Array) -> Event:
+def _polish(kind: str, coarse: Family, point: CurvePoint, locate: Callable[[Family], Located], edges: Array) -> Event:
     """Locate the event at two degrees, on a mesh made for it; their difference is its error."""
     settings, axis = coarse.discretization.settings, coarse.axes[0]
     threshold = thresholds(coarse.model(point.x), settings, coarse.discretization.problem.effort)[1]
-    problem = threshold.problem
-    edges = merge(threshold.mesh.edges, edges, end=problem.host.end)
+    edges = merge(threshold.mesh.edges, edges, end=threshold.problem.host.end)
     for _ in range(3):
         found = {}
         levels: tuple[Level, ...] = ("rough", "fine")
         for level in levels:
             family = Family(threshold.discretization, coarse.axes, edges, level)
-            guess = np.r_[
-                family.coords.point_of(carry(coarse.coords.unknowns(point.x), coarse.discretization.problem, problem)),
-                point.x[-1],
-            ]
-            start = correct(
-                family.equations, guess, family.direction_from(coarse, point.x, point.tangent), family.metric, 1e-8
-            )
-            if start is None:
-                raise AccuracyError("The branch was lost.")
-            found[level] = _secant(family, start, test, kind == "fold")
+            found[level] = locate(family)
         (fine, z, remaining, spin), (rough, rough_z, _, _) = found["fine"], found["rough"]
         value = axis.value(fine.x[-1])
         error = abs(
@@ -130,21 +132,40 @@ def _locate(kind: str, before: Sample, after: Sample, test: Test, ends: tuple[co
     reach = family.axes[0].value(middle + length * slope + 1e-4) - value
     with suppress(AccuracyError):
         distance = bracketed_root(
-            lambda s: test(family, _on_curve(family, before.point, s)).real,
+            lambda s: test(family, _on_curve(family, before.point, s, 1e-5 if kind == "fold" else 1e-3)).real,
             0.0,
             length,
             ends[0].real,
             ends[1].real,
             1e-4 * length,
         )
-        event = _polish(kind, family, _on_curve(family, before.point, distance), test, edges)
+        near = _on_curve(family, before.point, distance, 1e-4)
+        event = _polish(
+            kind, family, near, lambda finer: _secant(finer, _moved(finer, family, near), test, kind == "fold"), edges
+        )
         if abs(event.value.value - value) <= reach and event.value.error < reach / 100:
             return event
     frequency = Estimate(abs(ends[0].imag + ends[1].imag) / 2, abs(ends[0] - ends[1])) if kind == "hopf" else None
     return Event(kind, Estimate(value, reach), frequency, before.equilibrium.fine, bracketed=True)
 
 
+def _corner(family: Family, before: Sample, after: Sample) -> Located:
+    """The corner that a kink of a rate puts in the branch. The samples may be on either side of it on this mesh."""
+    ends = [
+        _moved(family, sample.family, _on_curve(sample.family, sample.point, back))
+        for sample, back in ((before, -2e-3), (after, 2e-3))
+    ]
+    found = corner(family.equations, ends[0], ends[1], 1e-5)
+    if found is None:
+        raise AccuracyError("The branch has no corner here.")
+    return replace(ends[0], x=found[0]), 0j, float(found[1][-1]), 0.0
+
+
 def fold_between(before: Sample, after: Sample) -> Event:
+    if is_piecewise(before.equilibrium.problem):
+        with suppress(AccuracyError):
+            edges = before.equilibrium.edges
+            return _polish("fold", before.family, before.point, lambda finer: _corner(finer, before, after), edges)
     ends = complex(before.point.tangent[-1]), complex(after.point.tangent[-1])
     return _locate("fold", before, after, lambda _, point: complex(point.tangent[-1]), ends, before.equilibrium.edges)
 

@@ -15,6 +15,7 @@ from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import require_effective
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.family import Axis, Family
+from spectral_epi.solver.incidence import is_piecewise
 from spectral_epi.solver.threshold import thresholds
 
 from .curve_equations import Augmented, converged_node, follow
@@ -44,6 +45,8 @@ def bifurcation_curve(
             thresholds(point.model, Settings(tol, mesh.element.method))[1].discretization, axes, mesh.edges, "rough"
         )
         x = family.point_of(snapshot)
+        if z is None and is_piecewise(family.coords.problem) and abs(Augmented(family, z).test(x)) > 1e-3:
+            raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
         direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
         start = converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
         if start is None:
