@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.arguments import interval
-from spectral_epi.base.errors import AccuracyError, ModelError, located
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.progress import computation
 from spectral_epi.model.model import require_effective
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.family import Axis, Family
@@ -40,7 +39,7 @@ def bifurcation_curve(
             )
     snapshot = solution_at(point)[0]
     mesh, z = snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
-    with located(file=point.model.file), one_blas_thread(), progress_bar("curve", None, progress, " points") as tick:
+    with computation("curve", point.model.file, shown=progress, unit="points") as tick:
         family = Family(
             thresholds(point.model, Settings(tol, mesh.element.method))[1].discretization, axes, mesh.edges, "rough"
         )
