@@ -84,7 +84,7 @@ class Estimate:
     def __abs__(self) -> float:
         return abs(self.value)
 
-    __eq__ = _on_value(operator.eq)  # type: ignore[assignment]
+    __eq__ = _on_value(operator.eq)
     __lt__, __le__, __gt__, __ge__ = map(_on_value, (operator.lt, operator.le, operator.gt, operator.ge))
     __add__, __sub__, __mul__, __truediv__, __floordiv__, __mod__, __pow__ = map(_on_value, _ARITHMETIC)
     __radd__, __rsub__, __rmul__, __rtruediv__, __rfloordiv__, __rmod__, __rpow__ = (

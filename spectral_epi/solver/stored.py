@@ -57,7 +57,7 @@ def _with_roots(stability: Stability, new: dict[Root, Root], chosen: Snapshot | 
 
 
 def store(equilibrium: Equilibrium, stability: Stability) -> StoredState:
-    problem, chosen = equilibrium.problem, stability.chosen and stability.chosen.system.mesh
+    problem, chosen = equilibrium.problem, stability.chosen.system.mesh if stability.chosen else None
     roots = filter(None, [*stability.roots, *stability.unmatched, stability.cycle])
     bare = {root: replace(root, loop=_DROPPED, mode=_DROPPED) for root in roots}
     return StoredState(
@@ -92,7 +92,7 @@ def restore_stability(stored: StoredState) -> Stability:
     equilibrium, whole = restore_equilibrium(stored), {}
     loops = {block: Loop(equilibrium, block) for block, _, _ in stored.modes.values()}
     with computation("eigenfunctions", stored.model.file), np.errstate(all="ignore"):
-        chosen = stored.chosen and state_on(equilibrium, stored.chosen)
+        chosen = state_on(equilibrium, stored.chosen) if stored.chosen else None
         for root, (block, edges, z) in stored.modes.items():
             loop, on_chosen = loops[block], root not in stored.stability.unmatched
             operator = loop.operator_at(chosen) if chosen and on_chosen else loop.operator(edges, "fine")

@@ -126,7 +126,7 @@ def thresholds() -> Iterator[Row]:
     yield Row("beta at R2 = 1", critical, epi.critical_value(model, "beta", tol=ASKED).critical)
 
     def excess(beta: float) -> float:
-        return float(epi.analyze(model.with_parameters(beta=beta), tol=ASKED).boundary[0].invasion_number) - 1
+        return epi.analyze(model.with_parameters(beta=beta), tol=ASKED).boundary[0].invasion_number.value - 1
 
     critical = real_root(lambda beta: _bundled(lambda a, b: beta).R1() - 1, 0.03, 0.04)
     yield Row("beta at R1 = 1", critical, real_root(excess, 0.03, 0.04))

@@ -86,7 +86,7 @@ def stability_conditions() -> Iterator[Row]:
     rule = Rule([0, 10, 900])
     population, options = 5 * np.exp(-0.05 * rule.a), {"max_age": np.inf, "births": 5, "mortality": 0.05}
     paper = SEIR(rule, population, rule.between(0, 10), 0.0, 0.02, 0.1, 0.2)
-    rates = {"progression": 0.1, "recovery": 0.2, "incidence": "density", **options}
+    rates: dict[str, Any] = {"progression": 0.1, "recovery": 0.2, "incidence": "density", **options}
     model = epi.models.seir(kernel="beta * between(a, 0, 10)", vaccination=0.02, parameters={"beta": 0.0}, **rates)
     for beta, sign in ((0.014, 1), (0.03, -1)):
         paper = replace(paper, k2=beta)
