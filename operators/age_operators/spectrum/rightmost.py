@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array, Function
 from .counting import Count, Counter
 from .guesses import real_guesses
-from .roots import Box, distinct, multiplicity, polish, seeds_along, zeros_in_box
+from .roots import Box, distinct, multiplicity, polish, remembered, seeds_along, zeros_in_box
 
 # A line stays this far behind a root, so that the root's error on the mesh of the count cannot carry it across.
 _CLEARANCE, _RELATIVE_CLEARANCE = 0.31, 0.04
@@ -23,9 +23,10 @@ _LINE_RESOLUTION = 0.5  # bisection between two lines stops at this distance
 _VISIBLE = 3  # sampling steps to the left of a line within which its mesh still serves to refine a root
 _SCAN_STEPS = 30  # the height of a short scan, which passes about ten roots of a chain
 _SPARE_GUESSES = 3  # refined beyond the number needed, since some lead to the same root
-_MOST_MISSING = 40  # with more roots than this missing and not wanted, a new count further right costs less
+_SCATTERED_GUESSES = 12  # heights from which to look for roots away from a line
+_SURPLUS = 30  # with more roots missing than this, beyond those wanted, a new count further right costs less
 _DEEPEST = 200  # amplification beyond which the determinant may overflow
-_MOST_COUNTS = 24
+_MOST_COUNTS, _MOST_BOXES = 24, 12
 # Shares of the work allowed for one count: before there is a verdict, and for a line that would add to it.
 _TRIAL_WORK, _OPTIONAL_WORK = 0.05, 0.3
 
@@ -101,7 +102,7 @@ class _Search:
 
     @property
     def target(self) -> float:
-        """The line whose count would end the search, or minus infinity if too few roots are known."""
+        """The line whose count would end the search: the floor, while too few roots are known."""
         return max(self.floor, line_behind(self.roots, self.wanted, self.counter.span, self.ceiling))
 
     def right_of(self, line: float) -> Array:
@@ -144,16 +145,34 @@ class _Search:
                 return line
             amplification = _deeper(amplification)
 
+    def add_away_from(self, count: Count) -> None:
+        """Add roots too far from the line to show on it. The determinant is smooth there, so rough guesses do."""
+        top = max(count.path.points[-1].imag, 2 * _VISIBLE * count.step)
+        heights = np.geomspace(_VISIBLE * count.step, top, _SCATTERED_GUESSES)
+        guesses = count.line + np.r_[heights * (0.2 + 1j), heights[::2] * (1 + 0.2j)]
+        missing = self.missing(count) + 1
+        while 0 < self.missing(count) < missing:
+            missing, known = self.missing(count), self.right_of(count.line + count.step)
+            poles = 2 * count.line - np.r_[known, known[known.imag != 0].conj()]
+
+            def function(z: Array, poles: Array = poles) -> Array:
+                """Each root is divided out against its mirror image in the line, which leaves no trend far away."""
+                return count.function(z) + np.log(z[:, None] - poles).sum(axis=1)
+
+            found = polish(function, guesses, 0.2 * np.abs(guesses - count.line), count.line, known)
+            self.roots = distinct(np.r_[self.roots, found], count.step)
+
     def search_boxes(self, count: Count, right: float) -> None:
-        """Find the missing roots by the argument principle, in strips of growing width that end at `right`."""
-        height, left = count.path.points[-1].imag, count.line
-        width = 8 * count.step
+        """Find the missing roots by the argument principle, in growing boxes that end at `right`."""
+        function, line, size = remembered(count.function), count.line, _SCAN_STEPS * count.step
+        height = count.path.points[-1].imag
         below = -0.0137 * min(count.step, height)  # so that real roots lie inside, and no halving meets the axis
-        limit = min(right, abs(left) + 1e6 * (self.counter.fastest_rate + count.step))
-        while self.missing(count) > 0 and left < limit:
-            box = Box(left, min(left + width, right), below, max(height, min(width, 4 * height)))
-            self.roots, _ = zeros_in_box(count.function, box, self.counter.step(left), self.roots)
-            left, width, height = box.right, 3 * width, box.top
+        for _ in range(_MOST_BOXES):
+            box = Box(line, min(line + size, right), below, min(size, 4 * height + size / 16))
+            self.roots, _ = zeros_in_box(function, box, self.counter.step, self.roots)
+            if self.missing(count) <= 0 or (box.right == right and size > 4 * height):
+                return
+            size *= 4
 
     def account_for(self, count: Count, right: float) -> bool:
         """Find the roots that the count promises, unless a line further right would do and cost less.
@@ -165,12 +184,14 @@ class _Search:
             return False
         leftmost = count.line - count.step / 2  # a root this far left on another mesh may lie to the right on this
         self.refine(count, self.roots.real > (count.line if self.missing(count) == 0 else leftmost))
+        further = count.line + _LINE_RESOLUTION / self.counter.span
+        crowded = self.missing(count) > 2 * self.wanted + _SURPLUS and further < min(right, self.ceiling)
         if self.missing(count) > 0:
-            self.add_along(count, min(self.missing(count), self.wanted + _MOST_MISSING), leftmost)
-        if self.missing(count) > 0 and self.target <= count.line + _LINE_RESOLUTION / self.counter.span:
-            room = min(right, self.ceiling) - count.line > _LINE_RESOLUTION / self.counter.span
-            if self.missing(count) <= 2 * self.wanted + _MOST_MISSING / 4 or not room:
-                self.search_boxes(count, right)
+            self.add_along(count, self.wanted if crowded else self.missing(count), leftmost)
+        if self.missing(count) > 0 and self.target <= further:
+            self.add_away_from(count)
+        if self.missing(count) > 0 and self.target <= further and not crowded:
+            self.search_boxes(count, right)
         return self.missing(count) == 0
 
 
@@ -225,7 +246,10 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         amplification = counter.amplification(best.line)
         if amplification >= _DEEPEST - 1 or best.line - failed < resolution:
             break
-        line = search.target if search.target > -np.inf else search.explore(_deeper(amplification))
+        if len(search.roots) >= wanted or failed > -np.inf:
+            line = search.target
+        else:
+            line = search.explore(_deeper(amplification))
         line = max(min(line, best.line - resolution / 5), floor)
         bisecting = line <= failed
         line = (failed + best.line) / 2 if bisecting else line

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..arrays import Array, Function
 from .phase import Trace, trace
 
 RESOLUTION = 1e-5  # zeros closer than this, relatively, are taken as one multiple zero
+_MOST_SAMPLES = 20_000  # on an edge of a box
 _SETTLED = RESOLUTION / 30  # a relative step after which Muller's method is well within the resolution
 
 
@@ -105,17 +107,41 @@ class Box:
         return Box(self.left, self.right, self.bottom, cut), Box(self.left, self.right, cut, self.top)
 
 
-def _winding(log_function: Function, box: Box, step: float) -> tuple[int, complex] | None:
+def remembered(function: Function) -> Function:
+    """The same function, evaluated only once at each point."""
+    values: dict[complex, complex] = {}
+
+    def lookup(z: Array) -> Array:
+        if new := [point for point in z.tolist() if point not in values]:
+            values.update(zip(new, function(np.array(new)).tolist(), strict=True))
+        return np.array([values[point] for point in z.tolist()])
+
+    return lookup
+
+
+def _between(low: float, high: float, step: float) -> Array:
+    """The two ends, and between them multiples of a power of two, which the edges of neighbouring boxes share."""
+    step = 2 ** np.floor(np.log2(np.clip(step, (high - low) / _MOST_SAMPLES, (high - low) / 4)))
+    return np.r_[low, step * np.arange(np.ceil(low / step + 0.3), high / step - 0.3), high]
+
+
+def _edges(box: Box, step_at: Callable[[float], float]) -> list[Array]:
+    """The samples on each edge, anticlockwise. They thin out to the right as the step grows."""
+    xs = [box.left]
+    while xs[-1] < box.right:
+        step = step_at(xs[-1])
+        reach = xs[-1] + max(16 * step, xs[-1] - box.left)
+        xs += _between(xs[-1], reach if reach + step < box.right else box.right, step)[1:].tolist()
+    across = np.array(xs)
+    left, right = (x + 1j * _between(box.bottom, box.top, step_at(x)) for x in (box.left, box.right))
+    return [across + 1j * box.bottom, right, across[::-1] + 1j * box.top, left[::-1]]
+
+
+def _winding(log_function: Function, box: Box, step_at: Callable[[float], float]) -> tuple[int, complex] | None:
     """The number of zeros in a box and their sum; None if one lies on its edge."""
-    corners = [
-        complex(box.left, box.bottom),
-        complex(box.right, box.bottom),
-        complex(box.right, box.top),
-        complex(box.left, box.top),
-    ]
     turn, moment = 0.0, 0j
-    for start, end in zip(corners, corners[1:] + corners[:1], strict=True):
-        path = trace(log_function, np.linspace(start, end, int(min(abs(end - start) / step, 4000)) + 5), 4000)
+    for points in _edges(box, step_at):
+        path = trace(log_function, points, _MOST_SAMPLES)
         if not path.resolved:
             return None
         turn += path.turn
@@ -123,13 +149,18 @@ def _winding(log_function: Function, box: Box, step: float) -> tuple[int, comple
     return round(turn / (2 * np.pi)), moment / (2j * np.pi)
 
 
-def zeros_in_box(log_function: Function, box: Box, step: float, known: Array, budget: int = 300) -> tuple[Array, bool]:
+def zeros_in_box(
+    log_function: Function, box: Box, spacing: float | Callable[[float], float], known: Array, budget: int = 300
+) -> tuple[Array, bool]:
     """The `known` zeros and those in `box`, by subdivision, and whether the argument principle confirms them all.
 
-    A multiple zero is repeated. `step` is a sampling distance over which the function cannot oscillate.
+    A multiple zero is repeated. `spacing` is a sampling distance over which the function cannot oscillate, or
+    gives one for the region to the right of any real part.
     """
-    roots, complete = known, True
-    pending = [(box, _winding(log_function, box, step))]
+    roots, complete, log_function = known, True, remembered(log_function)
+    step_at = spacing if callable(spacing) else lambda _: spacing
+    step = step_at(box.left)
+    pending = [(box, _winding(log_function, box, step_at))]
     while pending:
         box, winding = pending.pop()
         budget -= 1
@@ -146,7 +177,9 @@ def zeros_in_box(log_function: Function, box: Box, step: float, known: Array, bu
         missing = number - len(inside(roots))
         if 0 < missing <= 2:
             centre = (total - inside(roots).sum()) / missing
-            for root in polish(log_function, np.array([centre]), min(step, size / 4), box.left - step, roots):
+            for root in polish(
+                log_function, np.array([centre]), min(step_at(box.left), size / 4), box.left - step, roots
+            ):
                 if len(inside(np.array([root]))) and np.abs(roots - root).min(initial=np.inf) > RESOLUTION * (
                     abs(root) + step
                 ):
@@ -155,9 +188,9 @@ def zeros_in_box(log_function: Function, box: Box, step: float, known: Array, bu
         if missing > 0 and size < 3 * RESOLUTION * (abs(total) / number + step):
             roots = np.r_[roots, np.repeat(distinct(np.array([total / number]), 10 * step), missing)]
         elif missing > 0:
-            for share in (0.4817, 0.5529):
+            for share in (0.4817, 0.5529):  # off the middle, where symmetry puts roots; the second if one is on the cut
                 halves = box.halves(share)
-                first = _winding(log_function, halves[0], step)
+                first = _winding(log_function, halves[0], step_at)
                 if first is not None:
                     break
             pending += [(halves[0], first), (halves[1], first and (number - first[0], total - first[1]))]
