@@ -221,11 +221,13 @@ def endemic_states(system: System, threshold: Threshold | None) -> Findings:
         )
     else:
         account += "A state on a separate branch could have been missed."
-    doubts = ["A branch of endemic states could not be followed to its end, so some may be missing."] * (
-        not homotopy.complete
-    ) + [
-        "A rate jumps as a force passes some value, and the force exerted jumps across that value. Solutions may "
-        "stay at the jump, which is not listed as a state. Make the rate continuous in the force."
-    ] * homotopy.jumps
+    doubts = []
+    if not homotopy.complete:
+        doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
+    if homotopy.jumps:
+        doubts.append(
+            "A rate jumps as a force passes some value, and the force exerted jumps across that value. Solutions may "
+            "stay at the jump, which is not listed as a state. Make the rate continuous in the force."
+        )
     states = [homotopy.coords.cleaned(state) for state in homotopy.states]
     return Findings(states, account, doubts, homotopy.folds, bool(theorem))
