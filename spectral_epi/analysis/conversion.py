@@ -40,10 +40,8 @@ def spectrum_of(stability: Stability) -> Spectrum:
 
 
 def _mean_age_at_infection(snapshot: Snapshot) -> float:
-    system, infected = snapshot.system, snapshot.system.problem.infected
-    flows = np.einsum(
-        "kijn,kjn->kn", snapshot.open_loop.local[:, infected][:, :, ~infected], snapshot.field[:, ~infected]
-    )
+    system = snapshot.system
+    flows = (snapshot.infection_rates() * snapshot.field).sum(axis=1)
     incidence = flows * system.profile * system.mesh.weights
     return float((incidence * system.mesh.nodes).sum() / incidence.sum()) if incidence.sum() > 0 else np.nan
 

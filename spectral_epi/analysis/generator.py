@@ -10,7 +10,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured import assembly
 from age_operators.structured.operator import StructuredOperator
-from age_operators.structured.solve import resolvent
+from age_operators.structured.resolvent import Resolvent
 
 from ..base import limits
 from ..base.errors import ModelError
@@ -63,9 +63,8 @@ class Generator:
 
     def to_sparse(self) -> Any:
         """A SciPy CSR array. The feedback fills in whole blocks; `bordered` avoids that."""
-        operator = self._operator
-        self._require_room(int(operator.inputs.any(axis=-1).sum()) * int(operator.outputs.any(axis=1).sum()))
-        return assembly.to_sparse(operator)
+        self._require_room(assembly.feedback_entries(self._operator))
+        return assembly.to_sparse(self._operator)
 
     def bordered(self) -> tuple[Any, Any]:
         """Sparse (A, M) such that A x = z M x has the generator's eigenvalues. The field is the first part of x."""
@@ -90,7 +89,7 @@ class Generator:
 
     def resolvent(self, z: complex) -> Any:
         """(z - generator)^-1 as a LinearOperator, in time and memory linear in the unknowns."""
-        solver = resolvent(self._operator, z)
+        solver = Resolvent(self._operator, z)
         return self._wrap(solver.solve, solver.solve_transposed, complex if z.imag else float)
 
     def export(self, path: Any, format: str | None = None, bordered: bool = False) -> list[Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,6 @@ import numpy as np
 from age_operators.arrays import EPS, Array
 from age_operators.mesh.panels import grade, merge, split
 from age_operators.spectrum.eigenpair import generation_radius
-from age_operators.structured.solve import shifted
 
 from ..base.errors import ModelError, located, suggest
 from ..base.estimate import Estimate
@@ -49,7 +48,7 @@ class NextGeneration:
     @cached_property
     def _eigenfunctions(self) -> tuple[AgeFunction, AgeFunction]:
         mode, system = self._perron.mode, self._perron.system
-        entering = np.einsum("kins,ks->kin", mode.operator.inputs, mode.right[mode.operator.input_index])
+        entering = mode.operator.sources(mode.right)
         cases = entering.sum(axis=1) * system.profile
         cases /= (cases * system.mesh.weights).sum()
         mix = (
@@ -99,8 +98,8 @@ class NextGeneration:
 
         def radius(found: Generations) -> float:
             with np.errstate(all="ignore"):
-                transfer = shifted(found.operator, z).transfer(found.operator)
-            horizontal = np.arange(len(transfer)) < problem.rank
+                transfer = found.operator.transfer(z)
+            horizontal = problem.layout.is_force(np.arange(len(transfer)))
             return (
                 generation_radius(transfer * horizontal, transfer * ~horizontal)
                 if np.isfinite(transfer).all()
@@ -130,13 +129,13 @@ class NextGeneration:
         def radius(found: Generations) -> float:
             operator = found.operator
             if vertical:
-                counted = found.transfer * (np.arange(operator.rank) >= problem.rank)
+                counted = found.transfer * ~problem.layout.is_force(np.arange(operator.rank))
                 return generation_radius(counted, found.transfer - counted)
             within = (operator.mesh.midpoints > lo) & (operator.mesh.midpoints < hi)
-            mask = within[:, None, None, None] * into[:, None, None] * by_force[operator.input_index][:, None, None]
-            sweep = shifted(operator)
-            counted = sweep.transfer(replace(operator, inputs=operator.inputs * mask, inflow=0 * operator.inflow))
-            return generation_radius(counted, sweep.transfer(replace(operator, inputs=operator.inputs * ~mask)))
+            channels = np.zeros(operator.rank, dtype=bool)
+            channels[problem.layout.forces] = by_force
+            counted = operator.fed_only(within, into, channels).transfer()
+            return generation_radius(counted, found.transfer - counted)
 
         limits = np.array([age for age in (lo, hi) if 0 < age < problem.host.end])
         edges = merge(self._threshold.mesh.edges, limits, end=problem.host.end)

@@ -50,7 +50,9 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
             command.set_defaults(run=module.run)
     arguments = parser.parse_args(words)
     if arguments.version:
-        print(f"spectral-epi {__version__}")
+        from age_operators.structured.solve import implementation
+
+        print(f"spectral-epi {__version__} ({implementation.description()})")
         parser.exit()
     if not arguments.command:
         parser.print_help(sys.stderr)

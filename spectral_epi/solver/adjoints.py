@@ -9,19 +9,19 @@ one Newton iteration from the known answer takes the quotient's place.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from age_operators.arrays import EPS, Array
 from age_operators.spectrum.eigenpair import mode_at, newton
-from age_operators.structured.operator import StructuredOperator, restrict
-from age_operators.structured.solve import resolvent
+from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.resolvent import Resolvent
 
 from ..base.errors import AccuracyError, ModelError
 from .cycle import Band
 from .discretization import Discretization, Level
 from .equilibrium import Equilibrium
+from .flows import flow_slopes
 from .modes import Root
 from .nearby import Neighbours
 from .perron import Perron, perron_on
@@ -101,11 +101,9 @@ def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Qua
         if not np.array_equal(free.system.mesh.edges, edges):
             return generations(free.system, guess=free.x).radius
         operator = invasion_operator(free)
-        horizontal = np.arange(operator.rank) < free.system.rank
+        horizontal = free.system.layout.is_force(np.arange(operator.rank))
         infection = (mode.adjoint * operator.feed(operator.observe(mode.field) * horizontal)).sum()
-        return infection / -_pairing(
-            mode.adjoint, replace(operator, mixing=operator.mixing * ~horizontal[:, None]), mode.field
-        )
+        return infection / -_pairing(mode.adjoint, operator.mixed(~horizontal), mode.field)
 
     return number
 
@@ -140,19 +138,26 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
         return (adjoint[:, target] - adjoint[:, origin]) * field[:, origin] / weights, np.zeros_like(weights)
     # The number depends on the disease-free state: through those who can be infected, the total, and the growth rate.
     gradient, forces = np.zeros_like(field), system.forces(mode.right)
-    for (source, sink), slopes in system.local(free.x)[1].items():
+    for (source, sink), slopes in flow_slopes(problem, system.mesh.nodes, free.forces).items():
         gradient[:, source] += sum(slope * forces[force] for force, slope in slopes.items()) * (
             adjoint[:, sink] - adjoint[:, source]
         )
     implicit, deflation = free.implicit_compartment(), 1 / problem.host.mean_age
     if implicit is None:
-        diluted = perron.radius * (mode.left * mode.right)[: system.rank] @ system.by_frequency / pairing
+        diluted = (
+            perron.radius
+            * (mode.left * mode.right)[: system.rank]
+            @ system.by_frequency[system.layout.forces]
+            / pairing
+        )
         gradient -= (diluted + deflation * bool(len(system.newborns)) * (adjoint * field).sum()) * people[:, None]
     else:
         gradient -= gradient[:, [implicit]]
     kept = np.array([i for i in range(problem.width) if i != implicit])
     healthy, worth = np.flatnonzero(~problem.infected[kept]), np.zeros_like(field)
-    operator = restrict(free.generator(implicit, deflation), np.arange(system.rank, system.size), healthy)
-    worth[:, kept[healthy]] = resolvent(operator, 0.0).solve_transposed(gradient[:, kept[healthy]])
+    operator = free.generator(implicit, deflation).restricted(
+        np.flatnonzero(~system.layout.is_force(system.layout.indices)), healthy
+    )
+    worth[:, kept[healthy]] = Resolvent(operator, 0.0).solve_transposed(gradient[:, kept[healthy]])
     change = worth[:, target] - worth[:, origin]
     return change * free.field[:, origin] / weights, change / np.where(people > 0, people, np.inf)

@@ -18,7 +18,9 @@ def greatest_forces(system: System) -> Array:
     for origin, target in problem.flows:
         links[target, origin] = True
     once = [group[0] for group in components(links) if len(group) == 1]
-    stay = 1 / np.maximum(-np.einsum("kiin->ikn", system.transitions).reshape(problem.width, -1).max(axis=1), 1e-100)
+    stay = 1 / np.maximum(
+        -np.array([np.max(system.fixed_rates.get((i, i), 0.0)) for i in range(problem.width)]), 1e-100
+    )
     bounds = []
     for force, scale in zip(problem.forces, system.scales, strict=True):
         ages = mesh.nodes.ravel()

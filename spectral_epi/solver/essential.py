@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import components
-from age_operators.structured.operator import slowest_decay
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh
+from age_operators.structured.transport import Transport
 
 from ..base.estimate import Estimate
 from ..model.model import compiled_of
 from .equilibrium import Equilibrium
+from .flows import driven_rates, fixed_rates
 from .host import Host
-from .system import add_flow
+from .rates import AgeRate
 
 
 def _mortality(host: Host, given_as_survival: bool, ages: Array) -> Array:
@@ -32,24 +34,21 @@ def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Esti
     survival = compiled_of(problem.model).demography.survival is not None
     ages = host.end * np.array([0.5, 1.0, 2.0, 4.0, 8.0] if survival else [0.5, 1.0, 1e3, 1e6, 1e9])
     with np.errstate(all="ignore"):
-        local = np.zeros((len(ages), problem.width, problem.width))
         forces = {
             force.name: force.kernel.row_matrix(np.minimum(ages, 8 * host.end)) @ x[force.channels]
             for force in problem.forces
         }
-        for pair, flow in problem.flows.items():
-            rate = problem.driven_rate(flow, ages, forces)[0] if pair in problem.driven else flow.unchecked(ages)
-            add_flow(local, *pair, np.minimum(np.nan_to_num(rate, nan=np.inf), 1e100))
-        for origin, excess in problem.excess_mortality.items():
-            local[:, origin, origin] -= np.minimum(excess.unchecked(ages), 1e100)
-        kept, implicit = equilibrium.kept, equilibrium.implicit
-        local = local[:, kept][:, :, kept] - (0 if implicit is None else local[:, kept][:, :, [implicit]])
-        local = local if among is None else local[:, among][:, :, among]
-        loss = (
-            slowest_decay(local, components(np.asarray(local.any(axis=0))))
-            + _mortality(host, survival, ages)
-            + equilibrium.fine.growth_rate
+        rates = driven_rates(problem, ages, forces, fixed_rates(problem, ages, AgeRate.unchecked))
+        rates = {(i, j): np.nan_to_num(rate, nan=-np.inf if i == j else np.inf) for (i, j), rate in rates.items()}
+        # Only its rates are used, so any mesh with a node for each age will do.
+        late = Transport(
+            Mesh(np.arange(2.0), element("galerkin", len(ages))),
+            problem.width,
+            {pair: np.clip(rate, -1e100, 1e100)[None] for pair, rate in rates.items()},
         )
+        late = late if equilibrium.implicit is None else late.on_zero_sum(equilibrium.implicit)
+        late = late if among is None else late.restricted(among)
+        loss = late.slowest_decay[0] + _mortality(host, survival, ages) + equilibrium.fine.growth_rate
     loss = loss[~np.isnan(loss)] if survival else np.nan_to_num(loss, nan=np.inf, posinf=np.inf)
     loss = loss[np.isfinite(loss)] if survival else loss
     if len(loss) < 2 or not loss[-1] < 1e90 or loss[-1] > 1.2 * abs(loss[-2]):

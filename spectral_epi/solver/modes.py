@@ -11,9 +11,8 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import refine
 from age_operators.spectrum.counting import Counter
 from age_operators.spectrum.eigenpair import Mode, newton, panel_errors
-from age_operators.structured.operator import Block, StructuredOperator, feedback_blocks, restrict
-from age_operators.structured.solve import shifted
-from age_operators.structured.transfer import transfer_from_maps
+from age_operators.structured.blocks import Block, feedback_blocks
+from age_operators.structured.operator import StructuredOperator
 
 from .backends import slepc_eigenvalue
 from .discretization import Level
@@ -37,7 +36,7 @@ class Loop:
         """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept."""
         operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
         same = snapshot.system.rank == self.equilibrium.problem.rank
-        return restrict(operator, self.block.channels if same else np.arange(operator.rank), self.block.components)
+        return operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
 
     def trust(self, z: complex) -> float:
         """The distance from z over which Newton's method may treat the determinant as smooth."""
@@ -79,7 +78,7 @@ class Loop:
         operator = self.equilibrium.generator(edges, "search")
         mixing = operator.mixing.copy()
         mixing[:, self.equilibrium.problem.minor_channels] = 0
-        return restrict(replace(operator, mixing=mixing), self.counted_channels, self.block.components)
+        return replace(operator, mixing=mixing).restricted(self.counted_channels, self.block.components)
 
 
 def loops_of(equilibrium: Equilibrium) -> list[Loop]:
@@ -124,8 +123,8 @@ def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
         if not np.isfinite(pair.error):
             return Root(z, np.inf, np.inf, loop, mode)
         rough = loop.operator(edges, "rough")
-        maps = shifted(rough, mode.z).maps(rough)
-        drift = abs((mode.left @ transfer_from_maps(rough, maps[:, None])[0] @ mode.right - mode.gain) / mode.slope)
+        maps = rough.maps(mode.z)
+        drift = abs((mode.left @ rough.transfer_from(maps) @ mode.right - mode.gain) / mode.slope)
         errors = panel_errors(mode, maps) / abs(mode.slope)
         error = float(drift + errors.sum() + pair.error)
         finer = refine(fine.mesh, discretization.refinable(edges, errors), max(target / 8, pair.error))
@@ -142,5 +141,5 @@ def characteristic(equilibrium: Equilibrium, z: complex) -> complex:
     value = 1 + 0j
     for loop in loops_of(equilibrium):
         operator = loop.operator(edges_for(loop, z), "fine")
-        value *= np.linalg.det(np.eye(operator.rank) - shifted(operator, z).transfer(operator))
+        value *= np.linalg.det(np.eye(operator.rank) - operator.transfer(z))
     return complex(value)

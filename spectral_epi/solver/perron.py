@@ -29,7 +29,7 @@ class Perron:
 
     @property
     def counted(self) -> Array:
-        return np.arange(self.mode.operator.rank) < self.system.rank
+        return self.system.layout.is_force(np.arange(self.mode.operator.rank))
 
     @property
     def worth(self) -> Array:
@@ -44,7 +44,9 @@ def perron_on(threshold: Threshold, edges: Array, level: Level) -> Perron:
             f"the reproduction number is {threshold.number.value:g}, so it has no eigenfunctions. Check the forces."
         )
     found = generations(threshold.discretization.system(edges, level), guess=threshold.fine.free.x)
-    return Perron(found.free, *perron_mode(found.operator, np.arange(found.operator.rank) < found.free.system.rank))
+    return Perron(
+        found.free, *perron_mode(found.operator, found.free.system.layout.is_force(np.arange(found.operator.rank)))
+    )
 
 
 def with_pointwise_adjoint(threshold: Threshold) -> Threshold:

@@ -20,6 +20,7 @@ from ..model.model import Model, compiled_of, without_controls
 from ..model.tree import differentiate
 from .host import Host, host_of
 from .kernels import factored_kernel
+from .layout import Layout
 from .rates import AgeRate, bind_rate, checked, scalar
 
 Key = TypeVar("Key")
@@ -98,6 +99,10 @@ class Problem:
         """The compartments whose shares of the births are unknowns."""
         entered = sorted({newborn for _, newborn in self.shares})
         return np.array(entered if self.fertility and (len(entered) > 1 or not self.conserved) else [], dtype=int)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.rank, len(self.newborns))
 
     @cached_property
     def fixed_inflow(self) -> Array:

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from age_operators.arrays import EPS
-from age_operators.structured.operator import restrict
-from age_operators.structured.solve import shifted
 
 from ..base.errors import AccuracyError
 from ..base.estimate import Estimate
@@ -42,12 +40,12 @@ def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
     """The offspring that a rare uninfected newborn leaves uninfected, discounted at the state's growth rate."""
     problem, radii = equilibrium.problem, []
     uninfected = np.flatnonzero(~problem.infected)
-    births = problem.rank + np.flatnonzero(~problem.infected[problem.newborns])
+    births = problem.layout.indices[problem.layout.births][~problem.infected[problem.newborns]]
     if not len(births):
         return Estimate(0.0, 0.0)
     for snapshot in (equilibrium.fine, equilibrium.rough):
-        operator = restrict(snapshot.closed_loop(0.0), births, uninfected)
-        radii.append(np.abs(np.linalg.eigvals(shifted(operator).transfer(operator))).max())
+        operator = snapshot.closed_loop(0.0).restricted(births, uninfected)
+        radii.append(np.abs(np.linalg.eigvals(operator.transfer())).max())
     return Estimate(radii[0], abs(radii[0] - radii[1]) + 1e3 * EPS * radii[0])
 
 

@@ -61,8 +61,7 @@ def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
 
     def offspring(shift: float) -> Array:
         snapshot = system.at(np.r_[x[:-1], shift])
-        assert snapshot.sweep is not None
-        return np.maximum(snapshot.sweep.transfer(snapshot.open_loop)[np.ix_(born, born)], 0)
+        return np.maximum(snapshot.observed_slope[np.ix_(born, born)], 0)
 
     def excess(shift: float) -> float:
         return float(np.log(np.abs(np.linalg.eigvals(offspring(shift))).max() + 1e-300))

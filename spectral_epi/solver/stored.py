@@ -15,7 +15,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh
 from age_operators.spectrum.eigenpair import mode_at
-from age_operators.structured.operator import Block
+from age_operators.structured.blocks import Block
 
 from ..base.errors import ModelError
 from ..base.progress import computation

@@ -11,8 +11,8 @@ from age_operators.arrays import EPS, Array
 from age_operators.mesh.panels import Mesh, refine
 from age_operators.newton import bracketed_root
 from age_operators.spectrum.eigenpair import Mode, generation_radius, panel_errors, perron_mode
-from age_operators.structured.operator import Block, StructuredOperator, feedback_blocks, restrict
-from age_operators.structured.solve import shifted
+from age_operators.structured.blocks import Block, feedback_blocks
+from age_operators.structured.operator import StructuredOperator
 
 from ..base.errors import AccuracyError, ModelError, located
 from ..base.estimate import Estimate
@@ -27,8 +27,8 @@ from .system import Snapshot, System
 def invasion_operator(free: Snapshot) -> StructuredOperator:
     """The infected compartments, linearised at the disease-free state. Its channels are forces, then births."""
     system = free.system
-    channels = np.arange(system.rank + len(system.newborns))
-    return restrict(free.closed_loop(0.0), channels, np.flatnonzero(system.problem.infected))
+    channels = system.layout.indices[system.layout.reproduced]
+    return free.closed_loop(0.0).restricted(channels, np.flatnonzero(system.problem.infected))
 
 
 def _radius(problem: Problem, transfer: Array, scales: Sequence[float]) -> float:
@@ -36,7 +36,7 @@ def _radius(problem: Problem, transfer: Array, scales: Sequence[float]) -> float
     rows = np.ones(len(transfer))
     for force, scale in zip(problem.forces, scales, strict=True):
         rows[force.channels] = scale
-    horizontal = np.arange(len(transfer)) < problem.rank
+    horizontal = problem.layout.is_force(np.arange(len(transfer)))
     return generation_radius(transfer * rows[:, None] * horizontal, transfer * rows[:, None] * ~horizontal)
 
 
@@ -84,13 +84,13 @@ class Generations:
         for block in feedback_blocks(self.operator):
             part, horizontal = (
                 self.transfer[np.ix_(block.channels, block.channels)],
-                block.channels < self.free.system.rank,
+                self.free.system.layout.is_force(block.channels),
             )
             found.append((generation_radius(part * horizontal, part * ~horizontal), block))
         return sorted(found, key=lambda pair: -pair[0])
 
     def mode(self, block: Block) -> tuple[float, Mode]:
-        return perron_mode(block.of(self.operator), block.channels < self.free.system.rank)
+        return perron_mode(block.of(self.operator), self.free.system.layout.is_force(block.channels))
 
 
 def generations(system: System, targets: Sequence[float | None] = (), guess: Array | None = None) -> Generations:
@@ -98,7 +98,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     if free is None:
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")
     operator = invasion_operator(free)
-    transfer = shifted(operator).transfer(operator)
+    transfer = operator.transfer()
     factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales))
     rows = np.ones((operator.rank, 1))
     for force, factor in zip(system.problem.forces, factors, strict=True):
@@ -107,7 +107,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     return Generations(
         free,
         scales,
-        replace(operator, mixing=operator.mixing * rows),
+        operator.mixed(rows[:, 0]),
         transfer * rows,
         _radius(system.problem, transfer, factors),
     )
@@ -148,10 +148,8 @@ def _converged(discretization: Discretization, targets: Sequence[float | None] =
             radius, mode = fine.mode(block)
             if radius > 0:
                 other = block.of(alike)
-                counted = block.channels < discretization.problem.rank
-                errors += panel_errors(mode, shifted(other).maps(other)) / abs(
-                    radius * mode.left @ (mode.right * counted)
-                )
+                counted = discretization.problem.layout.is_force(block.channels)
+                errors += panel_errors(mode, other.maps()) / abs(radius * mode.left @ (mode.right * counted))
         calibration = max(abs(a / b - 1) if b else 0.0 for a, b in zip(rough.scales, fine.scales, strict=True))
         relative = abs(rough.radius / fine.radius - 1) + calibration + np.nan_to_num(errors).sum() / 4 + 400 * EPS
         finer = refine(fine.free.system.mesh, discretization.refinable(edges, errors), max(tol / 20, 1e-14))

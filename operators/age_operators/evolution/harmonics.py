@@ -1,19 +1,20 @@
 """Periodic solutions of transport in age, by characteristics and Fourier series.
 
 Time has an odd number of equal steps in a period, and one characteristic is born at each. A field is
-(panel, characteristic, component, node); a signal is (channel, time).
+(characteristic, panel, component, node); a signal is (channel, time).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Function
 from ..mesh.panels import Mesh
-from ..structured.batched import Bundle, observed
+from ..structured.operator import integrate
+from ..structured.solve import TransportSolver
 
 
 def resampled(signal: Array, count: int) -> Array:
@@ -35,24 +36,21 @@ class Clock:
 
     @cached_property
     def delays(self) -> Array:
-        """The turn (panel, harmonic, node) of each harmonic between birth and each age."""
-        return np.exp(2j * np.pi / self.period * np.arange(self.count // 2 + 1)[:, None] * self.mesh.nodes[:, None])
+        """The turn (harmonic, panel, node) of each harmonic between birth and each age."""
+        return np.exp(2j * np.pi / self.period * np.arange(self.count // 2 + 1)[:, None, None] * self.mesh.nodes)
 
     def met(self, signal: Array, rows: Array, index: Array) -> Array:
-        """What each characteristic meets (panel, characteristic, node) of the sum of rows times signal[index]."""
-        return np.fft.irfft((rows @ np.fft.rfft(signal)[index]).swapaxes(1, 2) * self.delays, self.count, axis=1)
+        """What each characteristic meets (characteristic, panel, node) of the sum of rows times signal[index]."""
+        return np.fft.irfft((rows @ np.fft.rfft(signal)[index]).transpose(2, 0, 1) * self.delays, self.count, axis=0)
 
-    def harmonics(self, field: Array) -> Array:
-        """The field's Fourier coefficients in time at fixed ages."""
-        return np.fft.rfft(field, axis=1) * self.delays.conj()[:, :, None]
-
-    def observe(self, field: Array, outputs: Array, index: Array, mixing: Array) -> Array:
-        return np.fft.irfft(observed(outputs, index, mixing, self.harmonics(field)), self.count)
+    def observe(self, field: Array, integrals: Function) -> Array:
+        """The signal of linear `integrals` over age, which take a batch of fields."""
+        return np.fft.irfft(integrals(np.fft.rfft(field, axis=0) * self.delays.conj()[:, :, None]).T, self.count)
 
     def interpolation(self, panel: int) -> Array:
         """From a signal's values to those met in a panel: (characteristic, node, time)."""
         times = np.arange(self.count)
-        return np.fft.irfft(self.delays[panel], self.count, axis=0)[times[:, None] - times].swapaxes(1, 2).copy()
+        return np.fft.irfft(self.delays[:, panel], self.count, axis=0)[times[:, None] - times].swapaxes(1, 2).copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +58,8 @@ class PeriodicLoop:
     """The periodic counterpart of an open `StructuredOperator`: signals feed a field, whose integrals are signals."""
 
     clock: Clock
-    sweeps: Bundle
-    inputs: Array  # (panel, characteristic, component, node, slot)
+    solver: TransportSolver
+    inputs: Array  # (characteristic, panel, component, node, slot)
     input_index: Array
     outputs: Array  # (panel, slot, component, node), with quadrature weights
     output_index: Array
@@ -69,42 +67,39 @@ class PeriodicLoop:
     mixing: Array
 
     def observe(self, field: Array) -> Array:
-        return self.clock.observe(field, self.outputs, self.output_index, self.mixing)
+        return self.clock.observe(field, partial(integrate, self.outputs, self.output_index, self.mixing))
 
     def fed(self, signal: Array) -> Array:
-        turned = np.fft.rfft(signal)[self.input_index].swapaxes(1, 2)[:, :, None] * self.clock.delays[..., None]
-        met = np.fft.irfft(turned, self.clock.count, axis=1)
-        return self.sweeps.solve(np.einsum("kcins,kcns->kcin", self.inputs, met), (self.inflow @ signal).T)
+        turned = np.fft.rfft(signal)[self.input_index].transpose(2, 0, 1)[:, :, None] * self.clock.delays[..., None]
+        sources = np.einsum("ckins,ckns->ckin", self.inputs, np.fft.irfft(turned, self.clock.count, axis=0))
+        return self.solver.solve(sources + self.solver.transport.lifted((self.inflow @ signal).T))
 
-    def _greens(self, k: int) -> Array:
-        """The field in a panel (characteristic, component, node, slot, node) for an input at one node."""
-        sweeps, size = self.sweeps, self.clock.mesh.element.size
-        alone = replace(
-            sweeps,
-            mesh=Mesh(sweeps.mesh.edges[k : k + 2], sweeps.mesh.element),
-            local=sweeps.local[k : k + 1],
-            inverses=[inverse[k : k + 1] for inverse in sweeps.inverses],
-        )
-        sources = self.inputs[k][..., None] * np.eye(size)[:, None]
-        return alone.within_panels(sources.reshape(1, *sources.shape[:3], -1)).reshape(sources.shape)
+    def _maps(self, k: int, outputs: Array) -> Array:
+        """A panel's map on each characteristic, with a slot for each node, as each is met at its own time."""
+        transport, nodes = self.solver.transport, np.eye(self.clock.mesh.element.size)
+        inputs = (self.inputs[:, k, ..., None] * nodes[:, None]).reshape(self.clock.count, 1, *outputs.shape[1:], -1)
+        rows = (outputs[:, None] / self.clock.mesh.weights[k] * nodes[:, None]).reshape(1, -1, *outputs.shape[1:])
+        solver = TransportSolver(transport.on_panel(k), np.full(len(inputs), self.solver.z), keep=False)
+        maps = solver.maps(inputs, rows)
+        if k in transport.jumps:
+            maps[:, 0, :, : transport.width] = maps[:, 0, :, : transport.width] @ transport.jumps[k]
+        return maps[:, 0]
 
     def transfer(self) -> Array:
         """The matrix (channel, time, channel, time) of observe(fed(signal))."""
-        count, (width, channels), element = self.clock.count, self.inflow.shape, self.clock.mesh.element
+        count, (width, channels), size = self.clock.count, self.inflow.shape, self.clock.mesh.element.size
         state = np.einsum("ic,st->sict", self.inflow, np.eye(count))  # the inflow to each panel in turn
-        heard = np.zeros((self.mixing.shape[1], count, channels, count))
+        integrals = np.zeros((self.mixing.shape[1], count, channels, count))
         for k, (ins, outs) in enumerate(zip(self.input_index, self.output_index, strict=True)):
-            met, greens = self.clock.interpolation(k), self._greens(k)
-            for outputs, out in zip(self.outputs[k], outs, strict=True):
-                if outputs.any() and self.mixing[:, out].any():
-                    carried = np.einsum("in,sinj->sjn", outputs, self.sweeps.responses[k]) @ met
-                    heard[out] += (carried.reshape(-1, count).T @ state.reshape(count * width, -1)).reshape(
-                        heard.shape[1:]
-                    )
-                    own = np.einsum("in,sincm->sncm", outputs, greens).reshape(count, -1, element.size) @ met
-                    own = met.reshape(-1, count).T @ own.reshape(count * element.size, -1)
-                    heard[out][:, ins] += own.reshape(count, -1, count)
-            state = (self.sweeps.steps[k] @ state.reshape(count, width, -1)).reshape(state.shape)
-            leaving = np.einsum("n,sincm->sicm", element.trace, greens).reshape(count, -1, element.size) @ met
-            state[:, :, ins] += leaving.reshape(count, width, -1, count)
-        return np.tensordot(self.mixing, heard, 1)
+            live = self.outputs[k].any(axis=(1, 2)) & self.mixing[:, outs].any(axis=0)
+            met, maps = self.clock.interpolation(k), self._maps(k, self.outputs[k, live])
+            fed = (maps[..., width:].reshape(count, -1, size) @ met).reshape(*maps.shape[:2], -1, count)
+            for slot, out in enumerate(outs[live]):
+                rows = slice(width + slot * size, width + (slot + 1) * size)
+                carried = (maps[:, rows, :width].swapaxes(1, 2) @ met).reshape(-1, count).T
+                integrals[out] += (carried @ state.reshape(count * width, -1)).reshape(integrals.shape[1:])
+                own = met.reshape(-1, count).T @ fed[:, rows].reshape(count * size, -1)
+                integrals[out][:, ins] += own.reshape(count, -1, count)
+            state = (maps[:, :width, :width] @ state.reshape(count, width, -1)).reshape(state.shape)
+            state[:, :, ins] += fed[:, :width]
+        return np.tensordot(self.mixing, integrals, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..structured.operator import StructuredOperator
-from ..structured.solve import resolvent
+from ..structured.resolvent import Resolvent
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def projector_norm(right: Array, left: Array, space: Space) -> float:
 def resolvent_norm(operator: StructuredOperator, space: Space, z: complex, tol: float) -> tuple[float, float]:
     """The L2 norm of (z - operator)^-1 by the Lanczos method, and an estimate of the iteration's relative error."""
     try:
-        solver = resolvent(operator, z)
+        solver = Resolvent(operator, z)
     except np.linalg.LinAlgError:
         return np.inf, 0.0
     # The slow singular functions travel as exp(-i Im(z) a); the noise makes sure that no other is left out.

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from ..arrays import Array
-from ..structured.batched import resolvents
 from ..structured.operator import StructuredOperator
+from ..structured.resolvent import Resolvent
 
 STAGES = 7
 _ITERATIONS = 14
@@ -43,14 +43,14 @@ def scheme() -> Scheme:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    fields: Array  # (panel, time, component, node), at time zero and the stages
+class RadauStep:
+    fields: Array  # (time, panel, component, node), at time zero and the stages
     error: float  # the size of the last term of the polynomial in time
     iterations: int
 
 
 def _mix(matrix: Array, fields: Array) -> Array:
-    return (matrix @ fields.reshape(*fields.shape[:2], -1)).reshape(len(fields), -1, *fields.shape[2:])
+    return (matrix @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
 
 
 def radau_step(
@@ -60,25 +60,25 @@ def radau_step(
     length: float,
     norm: Callable[[Array, Array], float],
     tol: float,
-) -> Step | None:
+) -> RadauStep | None:
     """None if Newton's method does not reach `tol`.
 
     `rate` takes the fields at all the stages together, and norm(change, fields) measures a change in such fields.
     """
     rule = scheme()
-    solve = resolvents(jacobian, rule.shifts / length)
-    changes, previous = np.zeros((len(start), STAGES, *start.shape[1:])), np.inf
+    solve = Resolvent(jacobian, rule.shifts / length).solve
+    changes, previous = np.zeros((STAGES, *start.shape)), np.inf
     for iteration in range(1, _ITERATIONS + 1):
-        residual = rate(start[:, None] + changes) - _mix(rule.derivative / length, changes)
+        residual = rate(start + changes) - _mix(rule.derivative / length, changes)
         update = _mix(rule.from_modes, solve(_mix(rule.to_modes, residual))).real
         changes += update
-        fields = np.concatenate([start[:, None], start[:, None] + changes], axis=1)
+        fields = np.concatenate([start[None], start + changes])
         size = norm(update, fields)
         ratio = size / previous
         if size < tol or (iteration > 2 and size * ratio < tol * (1 - ratio)) or (size < 1e-11 and ratio > 0.5):
             # Damp the part of the estimate that belongs to modes much faster than the step, as the step itself does.
             last = _mix(rule.to_coefficients[-1:, 1:], changes) * rule.shifts[0].real / length
-            return Step(fields, norm(solve(last)[:, :1].real, fields), iteration)
+            return RadauStep(fields, norm(solve(last)[:1].real, fields), iteration)
         if not np.isfinite(size) or (iteration > 3 and size * min(ratio, 1) ** (_ITERATIONS + 2 - iteration) > tol):
             return None
         previous = size

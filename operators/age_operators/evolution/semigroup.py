@@ -12,7 +12,7 @@ from numpy.polynomial import Polynomial
 
 from ..arrays import Array
 from ..structured.operator import StructuredOperator
-from ..structured.solve import resolvent
+from ..structured.resolvent import Resolvent
 
 RADIANS = 3.0  # a step carries this much oscillation with an error of 2e-6
 _STEPS_OF_A_SIZE = 8
@@ -28,13 +28,13 @@ def _fractions() -> list[tuple[complex, complex]]:
     return [(complex(pole), complex(-numerator(pole) / slope(pole))) for pole in poles if pole.imag > 0]
 
 
-class Step:
+class PadeStep:
     """exp(duration (L - shift)), to order 11. Whatever decays faster than exp(shift t) is damped by it."""
 
     def __init__(self, operator: StructuredOperator, duration: float, shift: float) -> None:
         self.duration, self.shift = duration, shift
         self._terms = [
-            (2 * residue / duration, resolvent(operator, shift + pole / duration)) for pole, residue in _fractions()
+            (2 * residue / duration, Resolvent(operator, shift + pole / duration)) for pole, residue in _fractions()
         ]
 
     def __call__(self, field: Array) -> Array:
@@ -46,18 +46,18 @@ class Step:
 
 def first_duration(operator: StructuredOperator, longest: float) -> float:
     """A step that resolves the fastest local rate and the feedback; doubling it leads to `longest`."""
-    loop_gain = np.abs([operator.observe(operator.feed(unit)) for unit in np.eye(operator.rank)]).sum(axis=0).max()
-    speed = np.abs(operator.local).sum(axis=2).max() + loop_gain
+    loop_gain = np.abs(operator.observe(operator.feed(np.eye(operator.rank)))).sum(axis=0).max()
+    speed = operator.transport.row_sums.max() + loop_gain
     return longest / 2 ** np.clip(np.ceil(np.log2(longest * speed + 1e-300)), 2, 40)
 
 
-def lengthening_steps(operator: StructuredOperator, longest: float, shift: float) -> Iterator[Step]:
+def lengthening_steps(operator: StructuredOperator, longest: float, shift: float) -> Iterator[PadeStep]:
     """Steps without end, which start short and double in length up to `longest`."""
     duration = first_duration(operator, longest)
     while duration < longest:
-        yield from [Step(operator, duration, shift)] * _STEPS_OF_A_SIZE
+        yield from [PadeStep(operator, duration, shift)] * _STEPS_OF_A_SIZE
         duration *= 2
-    step = Step(operator, longest, shift)
+    step = PadeStep(operator, longest, shift)
     while True:
         yield step
 
@@ -88,7 +88,7 @@ class _Run:
         self.operator, self.norm, self.field, self.rate = operator, norm, field / norm(field), rate
         self.times, self.logs = [0.0], [0.0]
 
-    def advance(self, step: Step, count: int) -> None:
+    def advance(self, step: PadeStep, count: int) -> None:
         times, logs = self.times, self.logs
         for _ in range(count):
             field = step(self.field)
@@ -99,31 +99,31 @@ class _Run:
         self.rate = (logs[-1] - logs[-1 - count // 2]) / (times[-1] - times[-1 - count // 2])
 
     def settle(self, duration: float, earliest: float, enough: Callable[[float], float], max_steps: int) -> Growth:
-        step, error = Step(self.operator, duration, self.rate), np.inf
+        step, error = PadeStep(self.operator, duration, self.rate), np.inf
         while len(self.times) < max_steps and not error <= enough(self.rate):
             if abs(self.rate - step.shift) * duration > 0.02:
-                step = Step(self.operator, duration, self.rate)
+                step = PadeStep(self.operator, duration, self.rate)
             self.advance(step, max(2 * _STEPS_OF_A_SIZE, int(0.2 * self.times[-1] / duration)))
             history, end = (np.array(self.times), np.array(self.logs)), self.times[-1]
             self.rate, *earlier = (mean_slope(*history, share * end / 2, share * end) for share in (1.0, 0.8, 0.6))
             error = 2 * max(abs(self.rate - other) for other in earlier) if end >= earliest else np.inf
-        brief = Step(self.operator, duration / 16, self.rate)
+        brief = PadeStep(self.operator, duration / 16, self.rate)
         frequency = self.norm(brief(self.field) - self.field) / brief.duration
         return Growth(self.rate, error, frequency, np.array(self.times), np.array(self.logs))
 
     def remainder(self, duration: float) -> Array | None:
         """The field without the steady growth or oscillation that it settled into; None if that is all there is."""
-        step, field = Step(self.operator, duration, self.rate), self.field
+        step, field = PadeStep(self.operator, duration, self.rate), self.field
         later = step(field)
-        memory = 1 if self.norm(later - field) < 1e-3 else 2
+        order = 1 if self.norm(later - field) < 1e-3 else 2
         weights = None
         for _ in range(4):  # the fit is biased by the remainder itself, so each pass leaves a little of the leader
             fields = [field]
-            for _ in range(memory):
+            for _ in range(order):
                 fields.append(step(fields[-1]))
             past = np.stack(fields[:-1], axis=-1)
             if weights is None:
-                weights = np.linalg.lstsq(past.reshape(-1, memory), fields[-1].ravel(), rcond=None)[0]
+                weights = np.linalg.lstsq(past.reshape(-1, order), fields[-1].ravel(), rcond=None)[0]
             field = fields[-1] - past @ weights
             if not (size := self.norm(field)) > 1e-10:
                 return None
@@ -147,7 +147,7 @@ def growth(
     run = _Run(operator, norm, 1 + np.random.default_rng(0).standard_normal(operator.field_shape), 0.0)
     duration = first_duration(operator, longest)
     while duration < longest:
-        run.advance(Step(operator, duration, run.rate), _STEPS_OF_A_SIZE)
+        run.advance(PadeStep(operator, duration, run.rate), _STEPS_OF_A_SIZE)
         duration *= 2
     best = run.settle(longest, earliest, enough, max_steps)
 

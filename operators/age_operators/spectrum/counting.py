@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..mesh.panels import limit_width, split
 from ..structured.characteristic import Characteristic, cost
-from ..structured.decay import memory
+from ..structured.delays import delays_of
 from ..structured.operator import StructuredOperator
 from .phase import Trace, trace
 from .tail import Tail, TailBound
@@ -48,7 +48,7 @@ class Counter:
     def __init__(self, build: Callable[[Array], StructuredOperator], edges: Array) -> None:
         self._build, self._edges = build, edges
         self.base = build(edges)
-        self._delays = memory(self.base)
+        self._delays = delays_of(self.base)
         self.span = float(self._delays.ages[-1])
         self.fastest_rate = self._delays.fastest
         self.line_at = cache(self._delays.line)
@@ -65,7 +65,7 @@ class Counter:
 
     def _tail(self, line: float, step: float) -> Tail | None:
         tails = [self._bound.close(line, step, self.fastest_rate)]
-        coupled = len(self.base.groups) < self.base.width
+        coupled = len(self.base.transport.pattern.groups) < self.base.width
         if coupled and (tails[0] is None or tails[0].start > _FEW_SAMPLES * step):
             tails.append(self._bound_on_totals.close(line, step, self.fastest_rate))
         return min(filter(None, tails), key=lambda tail: tail.start, default=None)
@@ -85,7 +85,9 @@ class Counter:
         """Edges that carry exp(-z a) for z up to `height` on the line, wherever it contributes."""
         edges = self._edges if edges is None else edges
         mesh = self.base.mesh
-        growth = -line - mesh.interpolate(self.base.slowest_decay.min(axis=1)[:, None] + 0 * mesh.nodes, edges[:-1])
+        growth = -line - mesh.interpolate(
+            self.base.transport.slowest_decay.min(axis=1)[:, None] + 0 * mesh.nodes, edges[:-1]
+        )
         # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
         pieces = np.ceil(np.diff(edges) * np.maximum(growth, 0) / 3)
         edges = split(edges, np.minimum(pieces, _MAX_PANELS))

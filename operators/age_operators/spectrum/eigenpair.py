@@ -9,8 +9,7 @@ import numpy as np
 from ..arrays import EPS, Array
 from ..structured.operator import StructuredOperator
 from ..structured.recurrence import scan
-from ..structured.solve import Sweep, shifted
-from ..structured.transfer import transfer_from_maps
+from ..structured.solve import TransportSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +50,23 @@ def _null_vectors(matrix: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def _mode(operator: StructuredOperator, z: complex, sweep: Sweep, maps: Array, transfer: Array, shift: Array) -> Mode:
+def _mode(
+    operator: StructuredOperator, z: complex, solver: TransportSolver, maps: Array, transfer: Array, shift: Array
+) -> Mode:
     left, right = _null_vectors(shift - transfer)
-    field = sweep.solve(operator.feed(right)[..., None])[..., 0]
-    adjoint = sweep.solve_transposed(operator.observe_transposed(left)[..., None])[..., 0]
-    spread = np.abs(operator.observe_transposed(left) * field).sum() + np.abs(adjoint * operator.feed(right)).sum()
+    source, weight = operator.feed(right), operator.observe_transposed(left)
+    field, adjoint = solver.solve(source), solver.solve(weight, transposed=True)
+    spread = np.abs(weight * field).sum() + np.abs(adjoint * source).sum()
     rounding = 100 * EPS * float(spread + np.abs(left) @ np.abs(shift) @ np.abs(right))
     return Mode(operator, z, complex(left @ transfer @ right), left, right, field, adjoint, maps, rounding)
 
 
 def mode_at(operator: StructuredOperator, z: complex) -> Mode:
     """The mode whose gain is nearest to one."""
-    sweep = shifted(operator, z)
-    maps = sweep.maps(operator)
-    transfer = transfer_from_maps(operator, maps[:, None])[0]
-    return _mode(operator, z, sweep, maps, transfer, np.eye(operator.rank))
+    solver = TransportSolver(operator.transport, z)
+    maps = operator.maps(solver)
+    transfer = operator.transfer_from(maps)
+    return _mode(operator, z, solver, maps, transfer, np.eye(operator.rank))
 
 
 def perron_mode(operator: StructuredOperator, counted: Array) -> tuple[float, Mode]:
@@ -73,12 +74,12 @@ def perron_mode(operator: StructuredOperator, counted: Array) -> tuple[float, Mo
 
     The other channels are summed over as part of a generation. If they alone sustain growth the radius is infinite.
     """
-    sweep = shifted(operator)
-    maps = sweep.maps(operator)
-    transfer = transfer_from_maps(operator, maps[:, None])[0]
+    solver = TransportSolver(operator.transport)
+    maps = operator.maps(solver)
+    transfer = operator.transfer_from(maps)
     radius = generation_radius(transfer * counted, transfer * ~counted)
     shift = np.diag(np.where(counted, radius if 0 < radius < np.inf else 1.0, 1.0))
-    return radius, _mode(operator, 0.0, sweep, maps, transfer, shift)
+    return radius, _mode(operator, 0.0, solver, maps, transfer, shift)
 
 
 def generation_radius(counted: Array, passed: Array) -> float:
@@ -119,9 +120,9 @@ def panel_errors(mode: Mode, other_maps: Array) -> Array:
     """How much each panel adds to left @ K @ right when its map is replaced by that of another discretisation."""
     operator, maps, width = mode.operator, mode.maps, mode.operator.width
     entering = np.vstack([operator.inflow @ mode.right, mode.field[:-1] @ operator.mesh.element.trace])
-    spoken = np.c_[entering, mode.right[operator.input_index]]
-    heard = (mode.left @ operator.mixing)[operator.output_index]
-    sources = maps[:, width:, :width].swapaxes(1, 2) @ heard[:, :, None]
+    inputs = np.c_[entering, mode.right[operator.input_index]]
+    outputs = (mode.left @ operator.mixing)[operator.output_index]
+    sources = maps[:, width:, :width].swapaxes(1, 2) @ outputs[:, :, None]
     values = scan(maps[::-1, :width, :width].swapaxes(1, 2), sources[::-1])[::-1, :, 0]
-    listening = np.c_[np.vstack([values[1:], np.zeros(width)]), heard]
-    return np.abs(np.einsum("ki,kij,kj->k", listening, other_maps - maps, spoken))
+    worth = np.c_[np.vstack([values[1:], np.zeros(width)]), outputs]
+    return np.abs(np.einsum("ki,kij,kj->k", worth, other_maps - maps, inputs))

@@ -8,6 +8,9 @@ where |field| <= |w| + the variation of w so far, carried forward by the modulus
 age, so it does not oscillate along the line, and the bound on K1 does not either. Wherever
 rho(|(I - K0)^-1| |K1|) < 1, Rouche's theorem says that det(I - K) turns as det(I - K0) does, and a few samples,
 spaced geometrically, are enough.
+
+Inputs and outputs that are infinite at age zero have no finite variation. Only the share min(1, a |z|) of them is
+then integrated by parts, and the rest is bounded by its integral, which vanishes as z grows.
 """
 
 from __future__ import annotations
@@ -60,22 +63,23 @@ class TailBound:
         size, width = operator.mesh.element.size, operator.width
         self._cells = operator.mesh.weights.ravel()
         cells = len(self._cells)
-        self._local = operator.local.transpose(0, 3, 1, 2).reshape(cells, width, width)
+        self._local = operator.transport.matrices().reshape(cells, width, width)
         self._inputs = operator.inputs.transpose(0, 2, 1, 3).reshape(cells, width, -1)
         self._outputs = operator.outputs.transpose(0, 3, 1, 2).reshape(cells, -1, width)
         self._ins, self._outs = (
             np.repeat(index, size, axis=0) for index in (operator.input_index, operator.output_index)
         )
-        self._decay = operator.slowest_decay.ravel()
+        self._singular = operator.mesh.edges[1] < 1e-13 * operator.mesh.edges[-1]
+        self._decay = operator.transport.slowest_decay.ravel()
         relative = self._local + self._decay[:, None, None] * np.eye(width)
         self._steps = _exponentials(relative * self._cells[:, None, None])
 
     def _solve(self, z: Array, sources: Array, transposed: bool) -> Array:
         """G @ sources in every cell: (cell, component, slot) -> (cell, component, slot, point)."""
-        local, links = self._local, self.operator.links
+        local, links = self._local, self.operator.transport.links
         local, links = (local.swapaxes(1, 2), links.T) if transposed else (local, links)
         result = np.empty((*sources.shape, len(z)), dtype=complex)
-        for group in self.operator.groups[:: -1 if transposed else 1]:
+        for group in self.operator.transport.pattern.groups[:: -1 if transposed else 1]:
             result[:, group] = sources[:, group, :, None]
             for i in group:
                 for j in np.flatnonzero(links[i]):
@@ -108,6 +112,9 @@ class TailBound:
         operator, z = self.operator, x + 1j * heights
         u = self._solve(z, self._outputs.swapaxes(1, 2), transposed=True)
         w = self._solve(z, self._inputs, transposed=False)
+        if self._singular:
+            share = np.minimum(operator.mesh.nodes.reshape(-1, 1) * np.abs(z), 1)[:, None, None, :]
+            u, w, rest = u * share, w * share, (1 - share) * self._cells[:, None, None, None]
         frozen = self._frozen(u)
         closure = np.abs(np.linalg.solve(np.eye(operator.rank) - frozen, operator.mixing))
         u_size, w_size = np.abs(u), np.abs(w)
@@ -122,6 +129,9 @@ class TailBound:
         falls, rises = np.flatnonzero(ins_change.any(axis=1)), np.flatnonzero(outs_change.any(axis=1))
         w_fall = w_size[falls] * ins_change[falls][:, None, :, None]
         u_rise = u_size[rises + 1] * outs_change[rises][:, None, :, None]
+        if self._singular:
+            w_rise += rest * np.abs(self._inputs)[..., None]
+            u_fall += rest * np.abs(self._outputs).swapaxes(1, 2)[..., None]
         steps = self._steps * np.exp(np.minimum(-(self._decay + x) * self._cells, 300))[:, None, None]
         size = operator.mesh.element.size
         entering = np.flatnonzero(operator.inflow.any(axis=0))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..structured.operator import StructuredOperator
@@ -16,14 +14,8 @@ def with_group_totals(operator: StructuredOperator) -> StructuredOperator:
     of each component loses that cancellation, unless the total is itself a component.
     """
     forward = np.eye(operator.width)
-    own_rates = np.einsum("kiin,kn->i", operator.local, operator.mesh.weights)
-    for group in operator.groups:
+    transport = operator.transport
+    own_rates = np.array([(transport.rate(i, i) * operator.mesh.weights).sum() for i in range(operator.width)])
+    for group in transport.pattern.groups:
         forward[group[own_rates[group].argmax()], group] = 1
-    backward = 2 * np.eye(operator.width) - forward
-    return replace(
-        operator,
-        local=np.einsum("ij,kjln,lm->kimn", forward, operator.local, backward, optimize=True),
-        inputs=np.einsum("ij,kjns->kins", forward, operator.inputs),
-        outputs=np.einsum("ksjn,ji->ksin", operator.outputs, backward),
-        inflow=forward @ operator.inflow,
-    )
+    return operator.transformed(forward, 2 * np.eye(operator.width) - forward)

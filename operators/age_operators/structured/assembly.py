@@ -27,19 +27,27 @@ def factors(operator: StructuredOperator) -> tuple[Any, Any, Any]:
     element, size = operator.mesh.element, operator.size
     index = np.arange(size).reshape(operator.field_shape)
     scale = 1 / operator.mesh.widths[:, None, None, None]
+    handed, jumps = np.outer(element.lift, element.trace) * scale, operator.transport.jumps
+    plain = np.setdiff1d(np.arange(1, len(index)), list(jumps))
     transport = _matrix(
         (size, size),
         (-element.derivative * scale, index[..., None], index[:, :, None, :]),
-        (np.outer(element.lift, element.trace) * scale[1:], index[1:, ..., None], index[:-1, :, None, :]),
-        (operator.local, index[:, :, None, :], index[:, None, :, :]),
+        (handed[plain], index[plain, ..., None], index[plain - 1, :, None, :]),
+        *((np.kron(jump, handed[k, 0]), index[k].reshape(-1, 1), index[k - 1].ravel()) for k, jump in jumps.items()),
+        *((rate, index[:, i], index[:, j]) for (i, j), rate in operator.transport.rates.items()),
     )
     feed = _matrix(
         (size, operator.rank),
         (operator.inputs, index[..., None], operator.input_index[:, None, None, :]),
         (operator.inflow[:, None, :] * element.lift[:, None] * scale[0], index[0, ..., None], np.arange(operator.rank)),
     )
-    rows = operator.output_index[:, :, None, None]
-    return transport, feed, _matrix((operator.mixing.shape[1], size), (operator.weighted_outputs, rows, index[:, None]))
+    rows, outputs = operator.output_index[:, :, None, None], operator.outputs * operator.mesh.weights[:, None, None]
+    return transport, feed, _matrix((operator.mixing.shape[1], size), (outputs, rows, index[:, None]))
+
+
+def feedback_entries(operator: StructuredOperator) -> int:
+    """A bound on the entries that the feedback adds to the sparse matrix."""
+    return int(operator.inputs.any(axis=-1).sum()) * int(operator.outputs.any(axis=1).sum())
 
 
 def to_sparse(operator: StructuredOperator) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
-from age_operators.structured.solve import Sweep, panel_inverses
+from age_operators.structured.solve import TransportSolver
+from age_operators.structured.transport import Transport
 from spectral_epi.analysis.result import equilibrium_of
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.solver.meshing import fastest_rate, graded_backwards
@@ -36,12 +37,12 @@ def _least_slack(analysed: AnalysedModel, edges: Array, size: int) -> float:
     host, infectious = analysed.problem.host, analysed.form.stages[0]
     mirrored = Mesh(host.end - edges[::-1], element("galerkin", size))
     nodes = host.end - mirrored.nodes
-    local, only = -analysed.form.leaving(infectious, nodes)[:, None, None], np.zeros(1, dtype=int)
-    sweep = Sweep(mirrored, local, np.ones((1, 1), dtype=bool), [only], [panel_inverses(mirrored, local, only)])
+    transport = Transport(mirrored, 1, {(0, 0): -analysed.form.leaving(infectious, nodes)})
 
     def slack(a: Array, b: Array) -> Array:
-        sources = (analysed.beta(a, nodes.ravel()) * host.profile(nodes.ravel())).T.reshape(len(nodes), 1, size, len(a))
-        phi = mirrored.interpolate(sweep.solve(sources)[:, 0].swapaxes(1, 2), host.end - b).T
+        sources = (analysed.beta(a, nodes.ravel()) * host.profile(nodes.ravel())).reshape(len(a), len(nodes), 1, size)
+        solved = TransportSolver(transport, np.zeros(len(a))).solve(sources)
+        phi = mirrored.interpolate(solved[:, :, 0].swapaxes(0, 1), host.end - b).T
         left, right = analysed.beta(a, b) * host.profile(b), analysed.form.leaving(infectious, b) * np.maximum(phi, 0)
         greater = np.maximum(left, right)
         return np.where(greater > 1e-250, (left - right) / np.maximum(greater, 1e-250), 1.0)

@@ -103,7 +103,7 @@ def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height
     problem = equilibrium.problem
     end = problem.host.end
     generator = equilibrium.generator(equilibrium.edges, "fine")
-    growth = (np.maximum(-real[0] - generator.slowest_decay, 0) * generator.mesh.weights).sum()
+    growth = (np.maximum(-real[0] - generator.transport.slowest_decay, 0) * generator.mesh.weights).sum()
     if growth > _MAX_GROWTH or -real[0] * end > _MAX_RADIANS:
         raise ModelError(f"the resolvent overflows so far left. Start nearer to {-_MAX_GROWTH / end:.3g}.", "real")
     if height * end > _MAX_RADIANS:

@@ -8,7 +8,8 @@ from age_operators.arrays import Array
 from age_operators.evolution.norms import Space
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, split
-from age_operators.structured.operator import Block, StructuredOperator
+from age_operators.structured.blocks import Block
+from age_operators.structured.operator import StructuredOperator
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.fixed import state_on
 from spectral_epi.solver.problem import Problem

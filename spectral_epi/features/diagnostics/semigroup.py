@@ -35,10 +35,8 @@ _MAX_STEPS = 8000  # of one run
 def _pace(equilibrium: Equilibrium) -> float:
     """The frequency to resolve. Epidemics oscillate at about the geometric mean of the force and the recovery rate."""
     system, problem = equilibrium.fine.system, equilibrium.problem
-    people = (system.profile * system.mesh.weights)[:, None] * equilibrium.fine.field
-    rates = equilibrium.fine.open_loop.local
-    infections = np.einsum("kijn,kjn->kjn", rates[:, problem.infected], people)[:, ~problem.infected]
-    forces = rates[:, problem.infected].sum(axis=1)[:, ~problem.infected]
+    forces = equilibrium.fine.infection_rates()
+    infections = forces * system.people[:, None] * equilibrium.fine.field
     force = (forces * infections).sum() / infections.sum() if infections.sum() > 0 else 0.0
     return max(np.sqrt(max(force, 0.0) * fastest_rate(problem)), 30 / problem.host.mean_age)
 
@@ -82,7 +80,7 @@ def _cohort_decay(equilibrium: Equilibrium) -> Estimate:
 
     operator, host = equilibrium.generator(equilibrium.edges, "fine"), equilibrium.problem.host
     ages = np.linspace(0, host.end, 401)
-    middles = operator.mesh.interpolate(operator.local, (ages[1:] + ages[:-1]) / 2)
+    middles = operator.mesh.interpolate(operator.transport.matrices().transpose(0, 2, 3, 1), (ages[1:] + ages[:-1]) / 2)
     cohort, logs = np.eye(operator.width), np.log(host.profile(ages))
     for k, local in enumerate(middles):
         gentlest = np.diag(local).max()

@@ -35,18 +35,18 @@ def multipliers(balance: Balance, tol: float, checking: bool = False) -> tuple[A
     system, frequency = balance.system, 2 * np.pi / balance.period
     loop, shape = balance.loop(_SHIFT * frequency), balance.field.shape
     closure = np.linalg.inv(np.eye(balance.x.size) - balance.to_image(loop.transfer()).reshape(balance.x.size, -1))
-    weights = np.sqrt(system.profile * system.mesh.weights + 1e-200)[:, None, None]
+    weights = np.sqrt(system.people + 1e-200)[:, None]
 
     def constrained(field: Array) -> Array:
         return ((field - field.mean(axis=2, keepdims=True) * system.problem.conserved) * weights).ravel()
 
     def inverse(vector: Array) -> Array:
-        free = loop.sweeps.solve(vector.reshape(shape) / weights * frequency)
+        free = loop.solver.solve(vector.reshape(shape) / weights * frequency)
         signal = closure @ balance.to_image(loop.observe(free)).ravel()
         return constrained(free + loop.fed(signal.reshape(balance.x.shape)))
 
     scalable = len(system.newborns) and not system.problem.conserved
-    known = [differentiated(balance.field, axis=1)] + [balance.field] * bool(scalable)
+    known = [differentiated(balance.field, axis=0)] + [balance.field] * bool(scalable)
     first = inverse(constrained(np.random.default_rng(0).standard_normal(shape) * balance.field))
     steps, floor = 5 * int(np.clip(1.2e7 // first.size, 10, 40)), multiplier_floor(balance)
     for hessenberg in islice(arnoldi(inverse, first, list(map(constrained, known)), steps), 19, None, 5):

@@ -7,8 +7,9 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
-from age_operators.structured.batched import bundle
-from spectral_epi.solver.evolution import flow_rate
+from age_operators.structured.solve import TransportSolver
+from age_operators.structured.transport import Rates, Transport
+from spectral_epi.solver.flows import driven_rates, fixed_rates
 from spectral_epi.solver.meshing import fastest_rate, first_edges, graded
 from spectral_epi.solver.problem import Problem
 
@@ -19,21 +20,14 @@ _NODES = 9  # odd, so that a decay of any speed stays positive
 _DEEPEST = -150.0  # the infected act linearly long before their logarithm is this low
 
 
-def _transitions(problem: Problem, ages: Array, channels: Array) -> Array:
-    """(cohort, to, from, node), at ages (cohort, node) under the channels (cohort, node, channel)."""
+def _transitions(problem: Problem, ages: Array, channels: Array) -> Rates:
+    """The flows at ages (cohort, node) under the channels (cohort, node, channel)."""
     forces = {}
     for force in problem.forces:
         rows, index = force.kernel.rows(ages.ravel())
         own = np.take_along_axis(channels.reshape(ages.size, -1), force.channels.start + index, axis=1)
         forces[force.name] = np.maximum((rows * own).sum(axis=1), 0).reshape(ages.shape)
-    local = np.zeros((len(ages), problem.width, problem.width, ages.shape[1]))
-    for (origin, target), flow in problem.flows.items():
-        rate = flow_rate(flow, ages, forces)
-        local[:, target, origin] += rate
-        local[:, origin, origin] -= rate
-    for origin, excess in problem.excess_mortality.items():
-        local[:, origin, origin] -= excess(ages)
-    return local
+    return driven_rates(problem, ages, forces, fixed_rates(problem, ages))
 
 
 def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
@@ -47,7 +41,7 @@ def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
     birth, age, born = time - ages, np.maximum(ages - time, 0), ages < time
     x, depths, log_size = history.channels(np.maximum(birth, 0))
     values = np.tile(problem.fixed_inflow, (len(ages), 1))
-    values[:, problem.newborns] = np.maximum(x[:, problem.rank : problem.rank + len(problem.newborns)], 0)
+    values[:, problem.newborns] = np.maximum(x[:, problem.layout.births], 0)
     values[~born], depths = start.field(ages[~born] - time) if not born.all() else 0.0, depths * born
     step = np.clip(np.searchsorted(history.times, birth + age, side="right") - 1, 0, len(history.records) - 1)
     times = np.r_[history.times[:-1], np.inf]
@@ -61,11 +55,13 @@ def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
         # The infected are carried relative to the run's own trend, which keeps their digits in a trough.
         factor = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST))
         local = _transitions(problem, points[:, 1:-1], x * factor[..., None] ** infected_channels(problem))
-        scale = factor[:, None] ** infected[:, None]
-        local *= lengths[:, None, None, None] * scale[:, None] / scale[:, :, None]
-        local -= np.diag(infected)[:, :, None] * (depth[:, -1] - depth[:, 0])[:, None, None, None]
+        scale, trend = factor ** infected[:, None, None], (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor
+        rates = {(i, j): rate * lengths[:, None] * scale[j] / scale[i] for (i, j), rate in local.items()}
+        rates |= {(i, i): rates.get((i, i), 0.0) - trend for i in np.flatnonzero(infected).tolist()}
+        transport = Transport(unit, problem.width, {pair: rate[:, None] for pair, rate in rates.items()})
         entering = values[live] * np.exp(np.minimum(depths[live] - depth[:, 0], 700))[:, None] ** infected
-        values[live] = np.maximum((bundle(unit, local[None], np.zeros(1)).steps[0] @ entering[..., None])[..., 0], 0)
+        leaving = TransportSolver(transport, np.zeros(len(live))).propagate(entering)[:, 0] @ unit.element.trace
+        values[live] = np.maximum(leaving, 0)
         age[live], depths[live] = np.maximum(end, age[live]), depth[:, -1]
         step[live] += end == step_end
     return values * np.exp(depths[:, None] * infected + (log_size * born)[:, None])

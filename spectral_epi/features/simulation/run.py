@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.evolution.radau import STAGES, Step, radau_step, scheme
+from age_operators.evolution.radau import STAGES, RadauStep, radau_step, scheme
 from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
@@ -40,13 +40,14 @@ class Run:
         for _ in range(DEEPEST):
             nodes = self.tree.mesh.nodes
             self.field = start.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
-            rough = self._roughness(self.field, self._sizes(self.field[:, None])) > 0.01
+            rough = self._roughness(self.field, self._sizes(self.field[None])) > 0.01
             if not rough.any():
                 break
             self._remesh(rough)
 
     def _use(self, tree: Bisected) -> None:
-        self.tree, self.evolution = tree, Evolution(System(self.problem, tree.mesh, self.scales))
+        self.tree, self.system = tree, System(self.problem, tree.mesh, self.scales)
+        self.evolution = Evolution(self.system)
         # An error within a very narrow panel only moves people a little in age, so it counts for less.
         self.importance = np.minimum(200 * tree.mesh.widths / self.problem.host.mean_age, 1)
 
@@ -56,17 +57,17 @@ class Run:
 
     def _sizes(self, fields: Array) -> Array:
         """What each compartment's errors are measured against. A trough of any depth sets the next peak's time."""
-        masses, infected = self.evolution.masses(np.abs(fields)).max(axis=0), self.problem.infected
+        masses, infected = self.system.masses(np.abs(fields)).max(axis=0), self.problem.infected
         filling = 1e-3 * masses[infected].sum() * np.exp(-self.time * self.fastest)  # some may start empty
         return masses + np.where(infected, filling + 1e-250, 1e-2 * masses.sum())
 
     def _norm(self, change: Array, fields: Array) -> float:
-        masses = self.evolution.masses(np.abs(change) * self.importance[:, None, None, None])
-        return float((masses / self._sizes(fields[:, ::STAGES])).max())
+        masses = self.system.masses(np.abs(change) * self.importance[:, None, None])
+        return float((masses / self._sizes(fields[::STAGES])).max())
 
     def _roughness(self, field: Array, sizes: Array) -> Array:
         """Each panel's error over the tolerance; zero where it cannot be halved."""
-        errors = (self.tree.mesh.tails(field) / sizes).max(axis=1) * self.evolution.weights.sum(axis=1)
+        errors = (self.tree.mesh.tails(field) / sizes).max(axis=1) * self.system.people.sum(axis=1)
         return errors * self.importance / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
 
     def _adapt(self, sizes: Array) -> None:
@@ -76,7 +77,7 @@ class Run:
         halved = (roughness > 0.3) | (
             (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
         )
-        loss = (self.tree.loss(self.field, pairs) / sizes).max(axis=1) * self.evolution.weights.sum(axis=1)[pairs]
+        loss = (self.tree.loss(self.field, pairs) / sizes).max(axis=1) * self.system.people.sum(axis=1)[pairs]
         pairs = pairs[
             (loss * self.importance[pairs] < 1e-3 * self.tol)
             & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3)
@@ -88,18 +89,18 @@ class Run:
 
     def _trend(self) -> tuple[float, float]:
         """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
-        infected, field = self.problem.infected, self.field[:, None]
-        masses = self.evolution.masses(field)[0]
+        infected, field = self.problem.infected, self.field[None]
+        masses = self.system.masses(field)[0]
         sick = masses[infected].sum()
         if not 0 < sick < _RARE * masses.sum():
             return 0.0, np.inf
-        growth = float(self.evolution.masses(self.evolution.rate(field))[0, infected].sum() / sick)
+        growth = float(self.system.masses(self.evolution.rate(field))[0, infected].sum() / sick)
         room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
-    def _attempt(self, length: float, growth: float) -> Step | None:
+    def _attempt(self, length: float, growth: float) -> RadauStep | None:
         discounts = growth * self.problem.infected
-        factors = np.exp(np.outer(scheme().times * length, discounts))[:, :, None]
+        factors = np.exp(np.outer(scheme().times * length, discounts))[:, None, :, None]
 
         def rate(fields: Array) -> Array:
             if not growth:
@@ -127,7 +128,7 @@ class Run:
             factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
             self.length = length * min(factor, 8.5 / step.iterations)
             sizes = self._sizes(step.fields)
-            roughness = np.maximum(*(self._roughness(step.fields[:, k], sizes) for k in (STAGES // 2, -1)))
+            roughness = np.maximum(*(self._roughness(step.fields[k], sizes) for k in (STAGES // 2, -1)))
             if roughness.max() > 3 and step.error < 30 * self.tol:
                 self._remesh(roughness > 0.3)
             elif step.error <= self.tol and self.time + length > self.time:
@@ -138,13 +139,13 @@ class Run:
     def _accept(self, fields: Array, end: float, growth: float) -> None:
         infected, rule = self.problem.infected, scheme()
         trend = np.exp(growth * (end - self.time) * np.r_[0.0, rule.times])[:, None]
-        masses, fields = self.evolution.masses(fields), fields * (trend**infected)[:, :, None]
-        channels = self.evolution.channels(fields).T / trend ** infected_channels(self.problem)
+        masses, fields = self.system.masses(fields), fields * (trend**infected)[:, None, :, None]
+        channels = self.evolution.channels(fields) / trend ** infected_channels(self.problem)
         coefficients = rule.to_coefficients @ masses, rule.to_coefficients @ channels
         self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size))
-        self.time, self.field = end, fields[:, -1].copy()
+        self.time, self.field = end, fields[-1].copy()
         self.field[:, infected & (masses[-1] < 0)] = 0  # it has emptied, and what is left is rounding
-        masses = self.evolution.masses(self.field[:, None])[0]
+        masses = self.system.masses(self.field[None])[0]
         if self.problem.fertility and not 0.1 < masses.sum() < 10:  # the system is homogeneous
             self.field /= masses.sum()
             self.log_size += np.log(masses.sum())
@@ -153,9 +154,7 @@ class Run:
             depth = min(self.depth + np.log(sick / _LINEAR), 0.0)
             self.field[:, infected] *= np.exp(self.depth - depth)
             self.depth = depth
-        self._adapt(
-            self._sizes(self.field[:, None]) + 1e-2 * self._sizes(fields[:, :1]) * (not growth and not self.depth)
-        )
+        self._adapt(self._sizes(self.field[None]) + 1e-2 * self._sizes(fields[:1]) * (not growth and not self.depth))
 
     def history(self) -> History:
         return History(self.problem, tuple(self.records))

@@ -1,0 +1,78 @@
+"""The solve through the ages by the C kernel. `reference` has the same functions, and says what they do."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from . import _kernel  # type: ignore[attr-defined]
+from .transport import Transport
+
+
+def description() -> str:
+    return f"compiled kernel, {_kernel.instructions()}"
+
+
+def _indices(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=np.int64)
+
+
+def _reals(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=float)
+
+
+class Factors:
+    def __init__(self, transport: Transport, shifts: Array, members: int, keep: bool) -> None:
+        mesh, pattern, width = transport.mesh, transport.pattern, transport.width
+        element, varying = mesh.element, members if transport.batch else 1
+        rates = np.empty((len(transport.rates), varying, mesh.panels, element.size))
+        for k, rate in enumerate(transport.rates.values()):
+            rates[k] = rate
+        jump_at = np.full(mesh.panels, -1, dtype=np.int64)
+        jumps = np.empty((len(transport.jumps), varying, width, width))
+        for k, (panel, jump) in enumerate(transport.jumps.items()):
+            jump_at[panel], jumps[k] = k, jump
+        self._shape, self._dtype = (members, mesh.panels, width), shifts.dtype
+        tables = pattern.order, pattern.starts, pattern.entry, pattern.block
+        self._handle = _kernel.prepare(
+            (width, len(rates), pattern.blocks, len(pattern.groups), *tables),
+            (element.size, *map(_reals, (element.derivative, element.lift, element.trace, element.weights))),
+            (mesh.panels, _reals(mesh.widths)),
+            (varying, rates),
+            (len(shifts), np.ascontiguousarray(shifts)),
+            (len(jumps), varying, jump_at, jumps),
+            members,
+            shifts.dtype.kind == "c",
+            keep,
+        )
+
+    def solve(self, source: Array, transposed: bool) -> Array:
+        field = np.empty(source.shape, dtype=self._dtype)
+        _kernel.solve(self._handle, np.ascontiguousarray(source, dtype=self._dtype), field, transposed)
+        return field
+
+    def maps(self, inputs: Array, outputs: Array) -> Array:
+        (members, panels, width), ins, outs = self._shape, inputs.shape[-1], outputs.shape[1]
+        maps = np.empty((members, panels, width + outs, width + ins), dtype=self._dtype)
+        _kernel.maps(self._handle, len(inputs), ins, _reals(inputs), outs, _reals(outputs), maps)
+        return maps
+
+
+def _described(maps: Array, width: int) -> tuple[Any, ...]:
+    members, panels, rows, columns = maps.shape
+    return members, panels, width, rows - width, columns - width, maps.dtype.kind == "c", np.ascontiguousarray(maps)
+
+
+def join(maps: Array, width: int, starts: Array) -> Array:
+    joined = np.empty((len(maps), len(starts), *maps.shape[2:]), dtype=maps.dtype)
+    _kernel.join(_described(maps, width), len(starts), _indices(starts), joined)
+    return joined
+
+
+def accumulate(maps: Array, input_index: Array, output_index: Array, inflow: Array, count: int) -> Array:
+    (width, rank), indices = inflow.shape, (_indices(input_index), _indices(output_index))
+    integrals = np.empty((len(maps), count, rank), dtype=maps.dtype)
+    _kernel.accumulate(_described(maps, width), *indices, _reals(inflow), rank, count, integrals)
+    return integrals

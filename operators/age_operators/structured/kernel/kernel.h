@@ -1,0 +1,46 @@
+/* The compiled solve through the ages. reference.py states the same operations in NumPy.
+ *
+ * A job is one panel of one member, and jobs are numbered member * panels + panel. Arrays are C-contiguous, and a
+ * complex number is two doubles. An array with a leading axis of length one is shared by all the members.
+ */
+#ifndef AGE_KERNEL_H
+#define AGE_KERNEL_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+typedef int64_t idx;
+
+/* z - T for each member. The tables number the components by their position in `order`. */
+typedef struct {
+    idx members, panels, width, size, links, blocks, groups;
+    const idx *order;  /* (position): the component */
+    const idx *starts; /* (group + 1): the first position of each */
+    const idx *link;   /* (to, from): which of the rates, or -1 */
+    const idx *block;  /* (to, from) within a group: which block of the factors, or -1 if it stays zero */
+    const double *derivative, *lift, *trace, *weights, *widths;
+    const double *rates; /* (link, member, panel, node) */
+    const double *shifts;
+    const idx *jump_at;  /* (panel): which jump acts at its left edge, or -1 */
+    const double *jumps; /* (jump, member, to, from), by component */
+    idx rate_members, shift_members, jump_members;
+    void *factors; /* of every job; if null they are made when needed, and not kept */
+} Shifted;
+
+/* The shape of panel maps: (member, panel, width + outputs, width + inputs). */
+typedef struct {
+    idx members, panels, width, outputs, inputs;
+} Maps;
+
+/* The routines for one kind of number and one set of vector instructions. Each returns -1 if memory runs out. */
+typedef struct {
+    int (*factor)(Shifted *);
+    int (*solve)(const Shifted *, const double *source, double *field, int transposed);
+    int (*maps)(const Shifted *, const Maps *, const double *inputs, idx input_members, const double *outputs,
+                double *maps);
+    int (*join)(const Maps *, const double *maps, idx runs, const idx *starts, double *joined);
+    int (*accumulate)(const Maps *, const double *maps, const idx *input_index, const idx *output_index,
+                      const double *inflow, idx rank, idx count, double *integrals);
+} Routines;
+
+#endif

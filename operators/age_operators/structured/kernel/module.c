@@ -1,0 +1,232 @@
+/* The Python module: it checks every array against the sizes given, chooses the vector instructions, and releases
+ * the GIL. compiled.py is its only caller. */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernel.h"
+
+#define MOST_ARRAYS 13
+
+extern const Routines baseline_1, baseline_2, avx2_1, avx2_2, avx512_1, avx512_2;
+
+static struct {
+    const char *name;
+    const Routines *by_parts[2];
+} sets[3], *chosen;
+static int set_count;
+
+/* The arrays of one call, which stay borrowed until it ends. */
+typedef struct {
+    Py_buffer views[MOST_ARRAYS];
+    int count, failed;
+} Borrowed;
+
+static void give_back(Borrowed *b) {
+    while (b->count) PyBuffer_Release(&b->views[--b->count]);
+}
+
+/* The data of a contiguous array of `length` 8-byte items. */
+static void *borrow(Borrowed *b, PyObject *array, idx length, int writable) {
+    Py_buffer *view = &b->views[b->count];
+    if (b->failed || PyObject_GetBuffer(array, view, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE) < 0) {
+        b->failed = 1;
+        return NULL;
+    }
+    b->count++;
+    if (length < 0 || view->len != 8 * length) {
+        PyErr_Format(PyExc_ValueError, "array %d has %zd bytes, not %lld", b->count, view->len, 8 * (long long)length);
+        b->failed = 1;
+    }
+    return view->buf;
+}
+
+static void require(Borrowed *b, int condition, const char *message) {
+    if (b->failed || condition) return;
+    PyErr_SetString(PyExc_ValueError, message);
+    b->failed = 1;
+}
+
+static const idx *borrow_indices(Borrowed *b, PyObject *array, idx length, idx least, idx beyond) {
+    const idx *indices = borrow(b, array, length, 0);
+    for (idx k = 0; !b->failed && k < length; k++)
+        require(b, least <= indices[k] && indices[k] < beyond, "an index is out of range");
+    return indices;
+}
+
+static PyObject *finish(Borrowed *b, int status) {
+    give_back(b);
+    return b->failed ? NULL : status ? PyErr_NoMemory() : Py_NewRef(Py_None);
+}
+
+#define RUN(borrowed, status, call) \
+    if (!(borrowed)->failed) {      \
+        Py_BEGIN_ALLOW_THREADS status = call; \
+        Py_END_ALLOW_THREADS        \
+    }
+
+typedef struct {
+    Shifted shifted;
+    Borrowed arrays;
+    const Routines *routines;
+    idx parts;
+} Handle;
+
+static void discard(Handle *h) {
+    give_back(&h->arrays);
+    free(h->shifted.factors);
+    free(h);
+}
+
+static void destroy(PyObject *capsule) { discard(PyCapsule_GetPointer(capsule, NULL)); }
+
+static PyObject *prepare(PyObject *self, PyObject *args) {
+    long long members, rate_members, shift_members, jump_members, jumps, panels, size, w, links, blocks, groups;
+    int is_complex, keep, status = 0;
+    PyObject *a[MOST_ARRAYS];
+    if (!PyArg_ParseTuple(args, "(LLLLOOOO)(LOOOO)(LO)(LO)(LO)(LLOO)Lpp", &w, &links, &blocks, &groups, a, a + 1, a + 2,
+                          a + 3, &size, a + 4, a + 5, a + 6, a + 7, &panels, a + 8, &rate_members, a + 9, &shift_members,
+                          a + 10, &jumps, &jump_members, a + 11, a + 12, &members, &is_complex, &keep))
+        return NULL;
+    Handle *h = calloc(1, sizeof(Handle));
+    if (!h) return PyErr_NoMemory();
+    Borrowed *b = &h->arrays;
+    Shifted *t = &h->shifted;
+    h->parts = 1 + is_complex;
+    h->routines = chosen->by_parts[is_complex];
+    *t = (Shifted){.members = members, .panels = panels, .width = w, .size = size, .links = links, .blocks = blocks,
+                   .groups = groups, .rate_members = rate_members, .shift_members = shift_members,
+                   .jump_members = jump_members};
+    require(b, members > 0 && panels > 0 && size > 0 && rate_members > 0 && shift_members > 0 && jump_members > 0,
+            "a size is not positive");
+    t->order = borrow_indices(b, a[0], w, 0, w);
+    t->starts = borrow_indices(b, a[1], groups + 1, 0, w + 1);
+    t->link = borrow_indices(b, a[2], w * w, -1, links);
+    t->block = borrow_indices(b, a[3], w * w, -1, blocks);
+    t->derivative = borrow(b, a[4], size * size, 0);
+    t->lift = borrow(b, a[5], size, 0);
+    t->trace = borrow(b, a[6], size, 0);
+    t->weights = borrow(b, a[7], size, 0);
+    t->widths = borrow(b, a[8], panels, 0);
+    t->rates = borrow(b, a[9], links * rate_members * panels * size, 0);
+    t->shifts = borrow(b, a[10], shift_members * h->parts, 0);
+    t->jump_at = borrow_indices(b, a[11], panels, -1, jumps);
+    t->jumps = borrow(b, a[12], jumps * jump_members * w * w, 0);
+    if (keep) RUN(b, status, h->routines->factor(t));
+    PyObject *capsule = b->failed ? NULL : status ? PyErr_NoMemory() : PyCapsule_New(h, NULL, destroy);
+    if (!capsule) discard(h);
+    return capsule;
+}
+
+static PyObject *solve(PyObject *self, PyObject *args) {
+    PyObject *capsule, *source_array, *field_array;
+    int transposed, status = 0;
+    Handle *h;
+    if (!PyArg_ParseTuple(args, "OOOp", &capsule, &source_array, &field_array, &transposed) ||
+        !(h = PyCapsule_GetPointer(capsule, NULL)))
+        return NULL;
+    const Shifted *t = &h->shifted;
+    Borrowed b = {.count = 0};
+    idx length = t->members * t->panels * t->width * t->size * h->parts;
+    require(&b, t->factors != NULL, "the factors were not kept");
+    const double *source = borrow(&b, source_array, length, 0);
+    double *field = borrow(&b, field_array, length, 1);
+    RUN(&b, status, h->routines->solve(t, source, field, transposed));
+    return finish(&b, status);
+}
+
+static idx entries(const Maps *m, idx panels) {
+    return m->members * panels * (m->width + m->outputs) * (m->width + m->inputs);
+}
+
+static PyObject *maps(PyObject *self, PyObject *args) {
+    PyObject *capsule, *a[3];
+    long long members, ins, outs;
+    int status = 0;
+    Handle *h;
+    if (!PyArg_ParseTuple(args, "OLLOLOO", &capsule, &members, &ins, a, &outs, a + 1, a + 2) ||
+        !(h = PyCapsule_GetPointer(capsule, NULL)))
+        return NULL;
+    const Shifted *t = &h->shifted;
+    Maps m = {t->members, t->panels, t->width, outs, ins};
+    Borrowed b = {.count = 0};
+    require(&b, members > 0, "a size is not positive");
+    const double *inputs = borrow(&b, a[0], members * t->panels * t->width * t->size * ins, 0);
+    const double *outputs = borrow(&b, a[1], t->panels * outs * t->width * t->size, 0);
+    double *result = borrow(&b, a[2], entries(&m, m.panels) * h->parts, 1);
+    RUN(&b, status, h->routines->maps(t, &m, inputs, members, outputs, result));
+    return finish(&b, status);
+}
+
+static PyObject *join(PyObject *self, PyObject *args) {
+    long long n[5], runs;
+    int is_complex, status = 0;
+    PyObject *a[3];
+    if (!PyArg_ParseTuple(args, "(LLLLLpO)LOO", n, n + 1, n + 2, n + 3, n + 4, &is_complex, a, &runs, a + 1, a + 2))
+        return NULL;
+    Maps m = {n[0], n[1], n[2], n[3], n[4]};
+    Borrowed b = {.count = 0};
+    const double *maps = borrow(&b, a[0], entries(&m, m.panels) << is_complex, 0);
+    const idx *starts = borrow_indices(&b, a[1], runs, 0, m.panels);
+    double *joined = borrow(&b, a[2], entries(&m, runs) << is_complex, 1);
+    const Routines *routines = chosen->by_parts[is_complex];
+    RUN(&b, status, routines->join(&m, maps, runs, starts, joined));
+    return finish(&b, status);
+}
+
+static PyObject *accumulate(PyObject *self, PyObject *args) {
+    long long n[5], rank, count;
+    int is_complex, status = 0;
+    PyObject *a[5];
+    if (!PyArg_ParseTuple(args, "(LLLLLpO)OOOLLO", n, n + 1, n + 2, n + 3, n + 4, &is_complex, a, a + 1, a + 2, a + 3,
+                          &rank, &count, a + 4))
+        return NULL;
+    Maps m = {n[0], n[1], n[2], n[3], n[4]};
+    Borrowed b = {.count = 0};
+    const double *maps = borrow(&b, a[0], entries(&m, m.panels) << is_complex, 0);
+    const idx *input_index = borrow_indices(&b, a[1], m.panels * m.inputs, 0, rank);
+    const idx *output_index = borrow_indices(&b, a[2], m.panels * m.outputs, 0, count);
+    const double *inflow = borrow(&b, a[3], m.width * rank, 0);
+    double *integrals = borrow(&b, a[4], (m.members * count * rank) << is_complex, 1);
+    const Routines *routines = chosen->by_parts[is_complex];
+    RUN(&b, status, routines->accumulate(&m, maps, input_index, output_index, inflow, rank, count, integrals));
+    return finish(&b, status);
+}
+
+static PyObject *instructions(PyObject *self, PyObject *args) {
+    const char *name = NULL;
+    if (!PyArg_ParseTuple(args, "|s", &name)) return NULL;
+    for (int k = 0; name && k < set_count; k++)
+        if (!strcmp(name, sets[k].name)) chosen = &sets[k];
+    return PyUnicode_FromString(chosen->name);
+}
+
+static PyMethodDef methods[] = {
+    {"prepare", prepare, METH_VARARGS, "A handle on z - T, with its factors if they are to be kept."},
+    {"solve", solve, METH_VARARGS, "Solve with z - T, or its transpose."},
+    {"maps", maps, METH_VARARGS, "Each panel's map from inflow and inputs to outflow and outputs."},
+    {"join", join, METH_VARARGS, "Compose the maps within each run of panels."},
+    {"accumulate", accumulate, METH_VARARGS, "The integrals that each channel gives."},
+    {"instructions", instructions, METH_VARARGS, "The set in use, after choosing the one named if the CPU has it."},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = methods};
+
+static void offer(const char *name, const Routines *for_real, const Routines *for_complex) {
+    chosen = &sets[set_count++];
+    chosen->name = name;
+    chosen->by_parts[0] = for_real;
+    chosen->by_parts[1] = for_complex;
+}
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    set_count = 0;
+    offer("baseline", &baseline_1, &baseline_2);
+#ifdef WIDE_VECTORS
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) offer("avx2", &avx2_1, &avx2_2);
+    if (__builtin_cpu_supports("avx512f")) offer("avx512", &avx512_1, &avx512_2);
+#endif
+    return PyModule_Create(&definition);
+}

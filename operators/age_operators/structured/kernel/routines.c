@@ -1,0 +1,274 @@
+/* Solves over the whole mesh, panel maps, and their composition. It is compiled once for each kind of number and
+ * each set of vector instructions, under the name NAME. */
+#include "panels.h"
+
+static idx batch_count(const Shifted *t) { return vectors_for(t->members * t->panels); }
+
+static int factor(Shifted *t) {
+    idx n = t->size;
+    size_t bytes = batch_bytes(t);
+    num *u = allocate(t->width * n * sizeof(num));
+    t->factors = u ? allocate(batch_count(t) * bytes) : NULL;
+    for (idx batch = 0; t->factors && batch < batch_count(t); batch++) {
+        Batch b = batch_in(t, (char *)t->factors + batch * bytes);
+        factor_batch(t, &b, batch);
+        for (idx g = 0; g < t->groups; g++) {
+            idx first = t->starts[g], last = t->starts[g + 1];
+            for (idx j = first; j < last; j++) {
+                memset(u + first * n, 0, (last - first) * n * sizeof(num));
+                spread(n, u + j * n, t->lift, real(splat(1)));
+                solve_group(t, &b, first, last, u, 0);
+                for (idx i = first; i < last; i++) *b.steps++ = contracted(n, u + i * n, t->trace);
+            }
+        }
+    }
+    free(u);
+    return t->factors ? 0 : -1;
+}
+
+/* The recurrence from panel to panel for one group. `ends` (job, position) comes with what each panel puts out on
+ * its own, and leaves with the whole outflow; `entering` (job, position) gets the inflows. */
+static void recur(const Shifted *t, idx first, idx last, idx offset, double *ends, double *entering, int transposed) {
+    idx w = t->width, size = last - first;
+    const char *steps = (const char *)(batch_in(t, t->factors).steps + offset);
+    size_t bytes = batch_bytes(t);
+    for (idx member = 0; member < t->members; member++)
+        for (idx k = 0; k < t->panels; k++) {
+            idx panel = transposed ? t->panels - 1 - k : k, job = member * t->panels + panel;
+            double *in = entering + job * w * PARTS, *out = ends + job * w * PARTS;
+            memset(in + first * PARTS, 0, size * PARTS * sizeof(double));
+            if (k == 0) continue;
+            const double *before = transposed ? out + w * PARTS : out - w * PARTS;
+            idx which = t->jump_at[panel + transposed];
+            if (which < 0)
+                memcpy(in + first * PARTS, before + first * PARTS, size * PARTS * sizeof(double));
+            else {
+                const double *jump = t->jumps + (which * t->jump_members + member % t->jump_members) * w * w;
+                for (idx i = first; i < last; i++)
+                    for (idx j = transposed ? first : 0; j < (transposed ? w : last); j++) {
+                        double share = jump[transposed ? t->order[j] * w + t->order[i] : t->order[i] * w + t->order[j]];
+                        for (int part = 0; part < PARTS; part++) in[i * PARTS + part] += share * before[j * PARTS + part];
+                    }
+            }
+            const num *step = (const num *)(steps + job / LANES * bytes);
+            for (idx i = 0; i < size; i++)
+                for (idx j = 0; j < size; j++) {
+                    double s[PARTS], *to = out + (first + i) * PARTS, *from = in + (first + j) * PARTS;
+                    take(s, step + (transposed ? i * size + j : j * size + i), job % LANES);
+                    for (int part = 0; part < PARTS; part++) to[part] += s[0] * from[part];
+#if PARTS == 2
+                    to[0] -= s[1] * from[1];
+                    to[1] += s[1] * from[0];
+#endif
+                }
+        }
+}
+
+/* One group at a time through all the ages, so that the cost follows the links. The transposed solve runs through
+ * the groups and the ages backwards, with the lift and the trace exchanged, and multiplies by h last. */
+static int solve(const Shifted *t, const double *source, double *field, int transposed) {
+    idx n = t->size, w = t->width, batches = batch_count(t), jobs = t->members * t->panels;
+    idx offset = transposed ? step_count(t) : 0;
+    size_t bytes = batch_bytes(t);
+    const double *lift = transposed ? t->trace : t->lift, *trace = transposed ? t->lift : t->trace;
+    num *all = allocate((batches + 1) * w * n * sizeof(num) + 2 * batches * w * sizeof(num));
+    if (!all) return -1;
+    num *carried = all + batches * w * n;
+    double *ends = (double *)(carried + w * n), *entering = ends + batches * LANES * w * PARTS;
+    for (idx turn = 0; turn < t->groups; turn++) {
+        idx g = transposed ? t->groups - 1 - turn : turn, first = t->starts[g], last = t->starts[g + 1];
+        for (idx batch = 0; batch < batches; batch++) {
+            Batch b = batch_in(t, (char *)t->factors + batch * bytes);
+            num *u = all + batch * w * n;
+            for (idx i = first; i < last; i++) {
+                for (idx lane = 0; lane < LANES; lane++) {
+                    const double *from = source + (job_in(t, batch, lane) * w + t->order[i]) * n * PARTS;
+                    for (idx r = 0; r < n; r++) put(u + i * n + r, lane, from + r * PARTS);
+                }
+                for (idx r = 0; r < n && !transposed; r++) u[i * n + r] = scaled(u[i * n + r], *b.h);
+            }
+            couple(t, &b, first, last, u, NULL, transposed);
+            solve_group(t, &b, first, last, u, transposed);
+            for (idx i = first; i < last; i++) {
+                num end = contracted(n, u + i * n, trace);
+                for (idx lane = 0; lane < LANES; lane++) take(ends + ((batch * LANES + lane) * w + i) * PARTS, &end, lane);
+            }
+        }
+        offset -= transposed ? (last - first) * (last - first) : 0;
+        recur(t, first, last, offset, ends, entering, transposed);
+        offset += transposed ? 0 : (last - first) * (last - first);
+        for (idx batch = 0; batch < batches; batch++) {
+            Batch b = batch_in(t, (char *)t->factors + batch * bytes);
+            num *u = all + batch * w * n;
+            for (idx i = first; i < last; i++) {
+                num inflow;
+                for (idx lane = 0; lane < LANES; lane++)
+                    put(&inflow, lane, entering + (job_in(t, batch, lane) * w + i) * PARTS);
+                spread(n, carried + i * n, lift, inflow);
+            }
+            solve_group(t, &b, first, last, carried, transposed);
+            for (idx i = first; i < last; i++) {
+                for (idx r = i * n; r < (i + 1) * n; r++) {
+                    u[r] = add(u[r], carried[r]);
+                    carried[r] = transposed ? scaled(u[r], *b.h) : u[r];
+                }
+                for (idx lane = 0; lane < LANES && batch * LANES + lane < jobs; lane++) {
+                    double *to = field + ((batch * LANES + lane) * w + t->order[i]) * n * PARTS;
+                    for (idx r = 0; r < n; r++) take(to + r * PARTS, carried + i * n + r, lane);
+                }
+            }
+        }
+    }
+    free(all);
+    return 0;
+}
+
+/* The nodes of one real datum of each lane's job, into vectors. Returns whether any is not zero. */
+static int gather(idx n, vec *to, const double *data, const idx *rows, idx stride) {
+    int any = 0;
+    for (idx lane = 0; lane < LANES; lane++)
+        for (idx r = 0; r < n; r++) any |= (((double *)to)[r * LANES + lane] = data[rows[lane] + r * stride]) != 0;
+    return any;
+}
+
+/* inputs is (member, panel, component, node, slot), and outputs (panel, slot, component, node), without weights. */
+static int maps(const Shifted *t, const Maps *m, const double *inputs, idx input_members, const double *outputs,
+                double *result) {
+    idx n = t->size, w = t->width, jobs = t->members * t->panels, rows = w + m->outputs, columns = w + m->inputs;
+    size_t bytes = batch_bytes(t);
+    char *memory = allocate(bytes + w * n * sizeof(num) + (m->outputs * w + 1) * n * sizeof(vec) + (m->outputs + 1) * w);
+    if (!memory) return -1;
+    num *u = (num *)(memory + bytes);
+    vec *input = (vec *)(u + w * n), *weights = input + n;
+    char *live = (char *)(weights + m->outputs * w * n), *observed = live + w;
+    for (idx batch = 0; batch < batch_count(t); batch++) {
+        Batch b = batch_in(t, t->factors ? (char *)t->factors + batch * bytes : memory);
+        if (!t->factors) factor_batch(t, &b, batch);
+        idx lanes = jobs - batch * LANES < LANES ? jobs - batch * LANES : LANES, ins[LANES], outs[LANES];
+        double *map = result + batch * LANES * rows * columns * PARTS;
+        memset(map, 0, lanes * rows * columns * PARTS * sizeof(double));
+        for (idx lane = 0; lane < LANES; lane++) {
+            ins[lane] = job_in(t, batch, lane) % (input_members * t->panels) * w * n * m->inputs;
+            outs[lane] = job_in(t, batch, lane) % t->panels * m->outputs * w * n;
+        }
+        for (idx slot = 0; slot < m->outputs; slot++)
+            for (idx i = 0; i < w; i++) {
+                vec *to = weights + (slot * w + i) * n;
+                observed[slot * w + i] = gather(n, to, outputs + (slot * w + t->order[i]) * n, outs, 1);
+                for (idx r = 0; r < n; r++) to[r] *= *b.h * t->weights[r];
+            }
+        for (idx column = 0; column < columns; column++) {
+            for (idx g = 0; g < t->groups; g++) {
+                idx first = t->starts[g], last = t->starts[g + 1];
+                int fed = 0;
+                memset(u + first * n, 0, (last - first) * n * sizeof(num));
+                for (idx i = first; i < last; i++)
+                    if (column < w && column == t->order[i]) {
+                        spread(n, u + i * n, t->lift, real(splat(1)));
+                        fed = 1;
+                    } else if (column >= w && gather(n, input, inputs + t->order[i] * n * m->inputs + column - w, ins, m->inputs)) {
+                        for (idx r = 0; r < n; r++) u[i * n + r] = real(input[r] * *b.h);
+                        fed = 1;
+                    }
+                fed |= couple(t, &b, first, last, u, live, 0);
+                memset(live + first, fed, last - first);
+                if (fed) solve_group(t, &b, first, last, u, 0);
+            }
+            for (idx row = 0; row < rows; row++) {
+                num sum = {0};
+                if (row < w && !live[row]) continue;
+                if (row < w) sum = contracted(n, u + row * n, t->trace);
+                for (idx i = 0; i < w && row >= w; i++)
+                    if (live[i] && observed[(row - w) * w + i])
+                        for (idx r = 0; r < n; r++) sum = add_scaled(sum, u[i * n + r], weights[((row - w) * w + i) * n + r]);
+                for (idx lane = 0; lane < lanes; lane++)
+                    take(map + ((lane * rows + (row < w ? t->order[row] : row)) * columns + column) * PARTS, &sum, lane);
+            }
+        }
+    }
+    free(memory);
+    return 0;
+}
+
+/* Matrices whose columns lie along the lanes: what leaves the last panel passed, and the integrals so far. */
+typedef struct {
+    idx vectors; /* in a row */
+    num *state, *next, *sums;
+    void *memory;
+} Carried;
+
+static Carried carried_for(idx width, idx sums, idx columns) {
+    idx vectors = vectors_for(columns);
+    num *memory = allocate((2 * width + sums) * vectors * sizeof(num));
+    return memory ? (Carried){vectors, memory, memory + width * vectors, memory + 2 * width * vectors, memory} : (Carried){0};
+}
+
+/* Pass one panel. Its input slots add to the given columns, and its output slots to the given sums; or, where these
+ * are null, to those of their own numbers. */
+static void advance(const Maps *m, const double *map, Carried *c, const idx *input_index, const idx *output_index) {
+    idx w = m->width, v = c->vectors;
+    memset(c->next, 0, w * v * sizeof(num));
+    for (idx row = 0; row < w + m->outputs; row++, map += (w + m->inputs) * PARTS) {
+        num *to = row < w ? c->next + row * v : c->sums + (output_index ? output_index[row - w] : row - w) * v;
+        for (idx j = 0; j < w; j++) {
+            const double *entry = map + j * PARTS;
+            if (entry[0] == 0 && entry[PARTS - 1] == 0) continue;
+            num negated = real(splat(-entry[0]));
+#if PARTS == 2
+            negated.im = splat(-entry[1]);
+#endif
+            eliminate(v, to, c->state + j * v, negated);
+        }
+        for (idx slot = 0; slot < m->inputs; slot++) {
+            idx column = input_index ? input_index[slot] : w + slot;
+            for (int part = 0; part < PARTS; part++)
+                ((double *)(to + column / LANES))[part * LANES + column % LANES] += map[(w + slot) * PARTS + part];
+        }
+    }
+    num *passed = c->state;
+    c->state = c->next;
+    c->next = passed;
+}
+
+static double *unpack(double *to, const num *from, idx rows, idx columns) {
+    for (idx row = 0; row < rows; row++)
+        for (idx column = 0; column < columns; column++, to += PARTS)
+            take(to, from + row * vectors_for(columns) + column / LANES, column % LANES);
+    return to;
+}
+
+static int join(const Maps *m, const double *maps, idx runs, const idx *starts, double *joined) {
+    idx w = m->width, columns = w + m->inputs, entries = (w + m->outputs) * columns * PARTS;
+    Carried c = carried_for(w, m->outputs, columns);
+    if (!c.memory) return -1;
+    for (idx member = 0; member < m->members; member++)
+        for (idx run = 0; run < runs; run++) {
+            memset(c.memory, 0, (2 * w + m->outputs) * c.vectors * sizeof(num));
+            for (idx i = 0; i < w; i++) put(c.state + i * c.vectors + i / LANES, i % LANES, (double[2]){1, 0});
+            for (idx panel = starts[run]; panel < (run + 1 < runs ? starts[run + 1] : m->panels); panel++)
+                advance(m, maps + (member * m->panels + panel) * entries, &c, NULL, NULL);
+            joined = unpack(unpack(joined, c.state, w, columns), c.sums, m->outputs, columns);
+        }
+    free(c.memory);
+    return 0;
+}
+
+static int accumulate(const Maps *m, const double *maps, const idx *input_index, const idx *output_index,
+                      const double *inflow, idx rank, idx count, double *integrals) {
+    idx w = m->width, entries = (w + m->outputs) * (w + m->inputs) * PARTS;
+    Carried c = carried_for(w, count, rank);
+    if (!c.memory) return -1;
+    for (idx member = 0; member < m->members; member++) {
+        memset(c.memory, 0, (2 * w + count) * c.vectors * sizeof(num));
+        for (idx i = 0; i < w; i++)
+            for (idx j = 0; j < rank; j++)
+                put(c.state + i * c.vectors + j / LANES, j % LANES, (double[2]){inflow[i * rank + j], 0});
+        for (idx panel = 0; panel < m->panels; panel++, maps += entries)
+            advance(m, maps, &c, input_index + panel * m->inputs, output_index + panel * m->outputs);
+        integrals = unpack(integrals, c.sums, count, rank);
+    }
+    free(c.memory);
+    return 0;
+}
+
+const Routines NAME = {factor, solve, maps, join, accumulate};

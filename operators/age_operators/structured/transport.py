@@ -1,0 +1,157 @@
+"""Transport in age with local coupling: the part T of a structured operator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from itertools import product
+
+import numpy as np
+
+from ..arrays import Array
+from ..mesh.panels import Mesh
+from .graphs import Pattern, pattern_of
+
+Rates = Mapping[tuple[int, int], Array]  # the entries (to, from) of a sparse matrix that varies with age
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """u -> -u' + M(a) u, with u(0) = 0. At the left edge of a panel k > 0, u may be multiplied by `jumps[k]`.
+
+    A field is an array (panel, component, node), and each entry of M an array (panel, node). With a leading axis,
+    the rates and jumps describe several operators on one mesh, the members of a batch; fields then have it too.
+    """
+
+    mesh: Mesh
+    width: int  # the number of components
+    rates: Rates
+    jumps: Mapping[int, Array] = field(default_factory=dict)  # (to, from)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rates", {pair: rate for pair, rate in self.rates.items() if rate.any()})
+
+    @property
+    def field_shape(self) -> tuple[int, int, int]:
+        return self.mesh.panels, self.width, self.mesh.element.size
+
+    @cached_property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the leading axis, which is () for one operator."""
+        return max((values.shape[:-2] for values in (*self.rates.values(), *self.jumps.values())), default=())
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        jumped = {(i, j) for jump in self.jumps.values() for i, j in np.argwhere(jump)[:, -2:].tolist()}
+        return pattern_of(self.width, tuple(self.rates), frozenset(jumped))
+
+    @property
+    def links(self) -> Array:
+        """Whether one component feeds another (to, from), by a rate or a jump."""
+        return self.pattern.links
+
+    def rate(self, to: int, origin: int) -> Array:
+        return self.rates.get((to, origin), np.zeros(self.mesh.nodes.shape))
+
+    def matrices(self, among: Array | None = None) -> Array:
+        """M as a dense array (panel, node, to, from), for all the components or those `among`."""
+        place = {i: k for k, i in enumerate(range(self.width) if among is None else among.tolist())}
+        dense = np.zeros((*self.batch, *self.mesh.nodes.shape, len(place), len(place)))
+        for (i, j), rate in self.rates.items():
+            if i in place and j in place:
+                dense[..., place[i], place[j]] = rate
+        return dense
+
+    def decay_of(self, group: Array) -> Array:
+        """Minus the spectral abscissa of M on one group of components, at each node."""
+        if len(group) == 1:
+            return -self.rate(group[0], group[0])
+        dense = self.matrices(group).reshape(-1, len(group), len(group))
+        changed = np.r_[True, (dense[1:] != dense[:-1]).any(axis=(1, 2))]
+        return (
+            -np.linalg.eigvals(dense[changed]).real.max(axis=1)[np.cumsum(changed) - 1].reshape(self.mesh.nodes.shape)
+        )
+
+    @cached_property
+    def slowest_decay(self) -> Array:
+        """The least rate (panel, node) at which M damps a field."""
+        return reduce(np.minimum, map(self.decay_of, self.pattern.groups))
+
+    @cached_property
+    def row_sums(self) -> Array:
+        """The infinity norm of M (panel, node)."""
+        sums = np.zeros((self.width, *self.mesh.nodes.shape))
+        for (i, _), rate in self.rates.items():
+            sums[i] += np.abs(rate)
+        return sums.max(axis=0)
+
+    def lifted(self, boundary: Array) -> Array:
+        """The source that has the effect of a given value at age zero."""
+        source = np.zeros((*boundary.shape[:-1], *self.field_shape), dtype=np.result_type(boundary, float))
+        source[..., 0, :, :] = boundary[..., None] * (self.mesh.element.lift / self.mesh.widths[0])
+        return source
+
+    def inflows(self, field: Array) -> Array:
+        """What enters each panel after the first (panel, component): the outflow before it, after any jump."""
+        inflows = field[..., :-1, :, :] @ self.mesh.element.trace
+        for k, jump in self.jumps.items():
+            inflows[..., k - 1, :] = (jump @ inflows[..., k - 1, :, None])[..., 0]
+        return inflows
+
+    def apply(self, field: Array, boundary: Array | float = 0.0) -> Array:
+        """T u, for a field that has the value `boundary` at age zero."""
+        element, size = self.mesh.element, field.shape[-1]
+        entering = np.empty((*field.shape[:-1], size + 1), dtype=np.result_type(field, boundary))
+        entering[..., :size] = field
+        entering[..., 0, :, size], entering[..., 1:, :, size] = boundary, self.inflows(field)
+        image = (entering.reshape(-1, size + 1) @ np.vstack([-element.derivative.T, element.lift])).reshape(field.shape)
+        image /= self.mesh.widths[:, None, None]
+        for (i, j), rate in self.rates.items():
+            image[..., i, :] += rate * field[..., j, :]
+        return image
+
+    def apply_transposed(self, field: Array) -> Array:
+        element, scaled = self.mesh.element, field / self.mesh.widths[:, None, None]
+        image, leaving = -scaled @ element.derivative, scaled[1:] @ element.lift
+        for k, jump in self.jumps.items():
+            leaving[k - 1] = leaving[k - 1] @ jump
+        image[:-1] += leaving[:, :, None] * element.trace
+        for (i, j), rate in self.rates.items():
+            image[:, j] += rate * field[:, i]
+        return image
+
+    def discounted(self, discounts: Array) -> Transport:
+        """With a further rate of loss from each component."""
+        lowered = {(i, i): self.rate(i, i) - loss for i, loss in enumerate(discounts.tolist()) if loss}
+        return Transport(self.mesh, self.width, {**self.rates, **lowered}, self.jumps) if lowered else self
+
+    def on_panel(self, k: int) -> Transport:
+        rates = {pair: rate[..., k : k + 1, :] for pair, rate in self.rates.items()}
+        return Transport(Mesh(self.mesh.edges[k : k + 2], self.mesh.element), self.width, rates)
+
+    def restricted(self, kept: Array) -> Transport:
+        place = {i: k for k, i in enumerate(kept.tolist())}
+        rates = {(place[i], place[j]): rate for (i, j), rate in self.rates.items() if i in place and j in place}
+        return Transport(
+            self.mesh, len(kept), rates, {k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()}
+        )
+
+    def transformed(self, forward: Array, backward: Array) -> Transport:
+        """In other components, forward @ u, from which `backward` recovers u."""
+        rates: dict[tuple[int, int], Array] = {}
+        rows, columns = ([np.flatnonzero(line).tolist() for line in matrix] for matrix in (forward.T, backward))
+        for (i, j), rate in self.rates.items():
+            for pair in product(rows[i], columns[j]):
+                term = forward[pair[0], i] * backward[j, pair[1]] * rate
+                rates[pair] = rates[pair] + term if pair in rates else term
+        return Transport(self.mesh, len(forward), rates, {k: forward @ m @ backward for k, m in self.jumps.items()})
+
+    def on_zero_sum(self, dropped: int) -> Transport:
+        """On fields whose components sum to zero, with one component left implicit."""
+        rates = dict(self.rates)
+        for (i, origin), rate in self.rates.items():
+            if origin == dropped != i:
+                rates |= {(i, j): rates[i, j] - rate if (i, j) in rates else -rate for j in range(self.width)}
+        jumps = {k: jump - jump[..., [dropped]] for k, jump in self.jumps.items()}
+        return Transport(self.mesh, self.width, rates, jumps).restricted(np.delete(np.arange(self.width), dropped))

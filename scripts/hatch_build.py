@@ -1,0 +1,29 @@
+"""Put the compiled kernel in the wheel. If it cannot be compiled, the wheel is pure Python and uses NumPy instead."""
+
+from __future__ import annotations
+
+import runpy
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+
+class KernelHook(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        script = runpy.run_path(str(Path(self.root, "scripts", "build_kernel.py")))
+        self._scratch = tempfile.TemporaryDirectory()
+        in_place = script["IN_PLACE"]
+        target = in_place if version == "editable" else Path(self._scratch.name, in_place.name)
+        try:
+            script["build"](target)
+        except (OSError, subprocess.CalledProcessError) as error:
+            self.app.display_warning(f"The kernel was not compiled, so the slower NumPy solve will be used: {error}")
+            return
+        if version != "editable":
+            build_data["force_include"][str(target)] = f"age_operators/structured/{target.name}"
+            build_data["pure_python"] = False
+            build_data["tag"] = "cp311-abi3-" + sysconfig.get_platform().replace("-", "_").replace(".", "_")

@@ -1,0 +1,43 @@
+"""The matrix of flows between compartments, Q(a, forces) less excess mortality, at any ages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+from age_operators.arrays import Array
+from age_operators.structured.transport import Rates
+
+from ..model.tree import evaluate
+from .problem import Problem
+from .rates import AgeRate
+
+
+def _add_flow(rates: dict[tuple[int, int], Array], origin: int, target: int | None, rate: Array) -> None:
+    """With no target, those who leave are removed."""
+    if target is not None:
+        rates[target, origin] = rates[target, origin] + rate if (target, origin) in rates else rate
+    rates[origin, origin] = rates[origin, origin] - rate if (origin, origin) in rates else -rate
+
+
+def fixed_rates(problem: Problem, ages: Array, sample: Callable[[AgeRate, Array], Array] = AgeRate.__call__) -> Rates:
+    """The part that no force acts on."""
+    rates: dict[tuple[int, int], Array] = {}
+    for pair, flow in problem.flows.items():
+        if pair not in problem.driven:
+            _add_flow(rates, *pair, sample(flow, ages))
+    for origin, excess in problem.excess_mortality.items():
+        _add_flow(rates, origin, None, sample(excess, ages))
+    return rates
+
+
+def driven_rates(problem: Problem, ages: Array, forces: Mapping[str, Array], fixed: Rates) -> Rates:
+    """The whole matrix, from its `fixed` part."""
+    rates = dict(fixed)
+    for pair, flow in problem.driven.items():
+        _add_flow(rates, *pair, evaluate(flow.term.tree, {**flow.values, "a": ages, **forces}))
+    return rates
+
+
+def flow_slopes(problem: Problem, ages: Array, forces: Mapping[str, Array]) -> dict[tuple[int, int], dict[str, Array]]:
+    """The derivative of each driven flow (from, to) with respect to each force that it names."""
+    return {pair: problem.driven_rate(flow, ages, forces)[1] for pair, flow in problem.driven.items()}
