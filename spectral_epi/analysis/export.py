@@ -11,6 +11,7 @@ from ..model.model import Model
 from ..solver.backends import companion, export_format, export_matrices
 from .analyze import analyze
 from .documents import eigenvalue_document
+from .generator import unknowns
 from .result import equilibrium_of
 from .selection import chosen_state
 
@@ -44,14 +45,8 @@ def export(
     chosen = chosen_state(analysis, state)
     generator = chosen.generator(panels=panels, degree=degree)
     matrices = generator.bordered() if bordered else (generator.to_sparse(),)
-    columns = {
-        "index": range(generator.shape[0]),
-        "compartment": [generator.compartments[k] for k in generator.component],
-        "age": generator.nodes.tolist(),
-        "weight": generator.weights.tolist(),
-        "stable_profile": equilibrium_of(chosen).problem.host.profile(generator.nodes).tolist(),
-    }
-    nodes = csv_text([list(columns), *zip(*columns.values(), strict=True)])
+    profile = ["stable_profile", *equilibrium_of(chosen).problem.host.profile(generator.nodes).tolist()]
+    nodes = csv_text([*row, last] for row, last in zip(unknowns(generator), profile, strict=True))
     files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]
     size, dominant = matrices[0].shape[0], chosen.spectrum.dominant
     document = {

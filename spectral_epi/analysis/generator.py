@@ -14,6 +14,7 @@ from age_operators.structured.resolvent import Resolvent
 
 from ..base import limits
 from ..base.errors import ModelError
+from ..base.result import Result, Table, by_columns
 from ..solver.backends import export_matrices
 from ..solver.equilibrium import Equilibrium
 from ..solver.fixed import MeshChoice, resolving_edges, state_on
@@ -21,7 +22,7 @@ from ..solver.stability import Stability
 
 
 @dataclass(frozen=True, eq=False)
-class Generator:
+class Generator(Result):
     """A + F'[v*] on a mesh, acting on perturbations divided by the host's stable profile.
 
     Unknown k is compartment `compartments[component[k]]` at age `nodes[k]`, with quadrature weight `weights[k]`.
@@ -96,6 +97,9 @@ class Generator:
         """Write the matrix as "matrix-market" (.mtx) or "petsc" binary, and return the paths written."""
         return export_matrices(self.bordered() if bordered else (self.to_sparse(),), path, format)
 
+    def _table(self) -> Table:
+        return unknowns(self)
+
     def __repr__(self) -> str:
         return f"<Generator on {', '.join(self.compartments)}: {self._operator.size} unknowns>"
 
@@ -117,3 +121,10 @@ def generator_of(
 
 def operator_of(generator: Generator) -> StructuredOperator:
     return generator._operator  # noqa: SLF001
+
+
+def unknowns(generator: Generator) -> Table:
+    names = np.array(generator.compartments)[generator.component]
+    return by_columns(
+        ["index", "compartment", "age", "weight"], range(len(names)), names, generator.nodes, generator.weights
+    )

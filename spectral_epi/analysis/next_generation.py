@@ -13,10 +13,11 @@ from age_operators.arrays import EPS, Array
 from age_operators.mesh.panels import grade, merge, split
 from age_operators.spectrum.eigenpair import generation_radius
 
-from ..base.errors import ModelError, located, suggest
+from ..base.errors import ModelError, suggest
 from ..base.estimate import Estimate
-from ..base.functions import AgeFunction
-from ..base.threads import one_blas_thread
+from ..base.functions import AgeFunction, round_ages
+from ..base.progress import computation
+from ..base.result import Result, Table, by_columns
 from ..model.model import Model, require_model
 from ..model.rates import finite_number
 from ..solver.discretization import MAX_NODES, SIZES, Settings
@@ -35,7 +36,7 @@ def _flags(names: str | Sequence[str] | None, choices: Sequence[str], key: str) 
 
 
 @dataclass(frozen=True, eq=False)
-class NextGeneration:
+class NextGeneration(Result):
     """`number` is its spectral radius. Infection from mother to child counts as a transition, not as a new case."""
 
     number: Estimate
@@ -72,7 +73,7 @@ class NextGeneration:
     def _estimate(self, quantity: Callable[[Generations], float], edges: Array) -> Estimate:
         discretization, guess = self._threshold.discretization, self._threshold.fine.free.x
         for _ in range(5):
-            with one_blas_thread():
+            with computation("next generation"):
                 fine, rough = (
                     quantity(generations(discretization.system(edges, level), guess=guess))
                     for level in ("fine", "rough")
@@ -141,12 +142,16 @@ class NextGeneration:
         edges = merge(self._threshold.mesh.edges, limits, end=problem.host.end)
         return self._estimate(radius, grade(edges, limits, np.array([10, 45]) / fastest_rate(problem)))
 
+    def _table(self) -> Table:
+        ages = round_ages(self.right)
+        return by_columns(["age", "right", "left"], ages, self.right(ages), self.left(ages))
+
 
 def next_generation(
     model: Model, *, controls: bool = True, tol: float = 1e-9, method: str = "chebyshev"
 ) -> NextGeneration:
     """The next-generation operator at the disease-free state. With `controls=False` its radius is R0."""
     require_model(model)
-    with located(file=model.file), one_blas_thread():
+    with computation("next generation", model.file):
         threshold = thresholds(model, Settings(tol, method))[bool(controls)]
     return NextGeneration(threshold.number, threshold)

@@ -6,7 +6,7 @@ anything is shown, and the outermost that counts its work gives the bar; until o
 
 from __future__ import annotations
 
-import shutil
+import os
 import sys
 import threading
 import time
@@ -61,7 +61,9 @@ def _line(tasks: list[_Task], width: int) -> str:
 def _draw(screen: TextIO, finished: threading.Event) -> None:
     if finished.wait(DELAY):
         return
-    width = min(shutil.get_terminal_size().columns, 80) - 1
+    width = 79
+    with suppress(OSError, ValueError):  # a notebook has no size
+        width = min(os.get_terminal_size(screen.fileno()).columns or 80, 80) - 1
     with suppress(OSError, ValueError):  # the stream was closed
         while tasks := _tasks.copy():
             print("\r" + _line(tasks, width).ljust(width), end="", file=screen, flush=True)

@@ -15,8 +15,7 @@ from age_operators.structured.operator import StructuredOperator
 from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.progress import progress_bar
-from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.base.progress import computation
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.essential import essential_edge
@@ -206,7 +205,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
     Settings(tol)
     equilibrium = equilibrium_of(state)
     tol *= min(1, 60 / equilibrium.problem.host.mean_age)  # if the unit of time is days, say
-    with one_blas_thread(), progress_bar("evolving", None, progress) as tick:
+    with computation("evolving", shown=progress) as tick:
         loops = _loop_rates(equilibrium, tol, tick)
         rates = [rate for rate, _ in loops] + ([_cohort_decay(equilibrium)] if essential_edge(equilibrium) else [])
         top = max((rate.value for rate in rates), default=-np.inf)
