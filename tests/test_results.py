@@ -38,7 +38,7 @@ def state():
 def curve():
     cycles = epi.example("sir_cycles")
     model = dataclasses.replace(cycles, flows=cycles.flows | {"I -> R": "gamma"}, parameters={"R0": 1.2, "gamma": 3})
-    (hopf,) = epi.continuation(model, "R0", (1.15, 1.18)).points
+    (hopf,) = epi.continuation(model, "R0", (1.1, 1.3)).points
     return epi.bifurcation_curve(hopf, {"R0": (1.1, 1.3), "gamma": (2.99, 3.01)})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.evolution.norms import Space
-from age_operators.evolution.semigroup import RADIANS, Growth, Step, growth, lengthening_steps
+from age_operators.evolution.semigroup import RADIANS, Growth, PadeStep, growth, lengthening_steps
 from age_operators.mesh.panels import limit_width
 from age_operators.structured.operator import StructuredOperator
 from spectral_epi.analysis.result import State, equilibrium_of
@@ -118,7 +118,7 @@ class _Transients:
 
     def __init__(self, operator: StructuredOperator, space: Space, longest: float, shift: float, end: float) -> None:
         self.nodes, self.space = operator.mesh.nodes, space
-        self.steps: list[Step] = []
+        self.steps: list[PadeStep] = []
         self.times = [0.0]
         for step in lengthening_steps(operator, longest, shift):
             self.steps.append(step)
