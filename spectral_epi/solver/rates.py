@@ -109,7 +109,7 @@ def cancellations(tree: Node, values: Mapping[str, float], edges: Array, age: st
     with np.errstate(all="ignore"):
         found = [near_zeros(partial(_part, node, values, age), edges) for node in parts if not is_stepwise(node)]
     ages = np.concatenate([edges[:0], *found])
-    return ages[(ages > 1e-5 * edges[-1]) & (ages < (1 - 1e-5) * edges[-1])]
+    return ages[(ages > 1e-9 * edges[-1]) & (ages < (1 - 1e-9) * edges[-1])]
 
 
 def survey(function: Function, known: Array, probes: int, suspects: Array, key: str) -> tuple[Piecewise, Array]:

@@ -151,6 +151,43 @@ def test_the_simulation_uses_the_same_survival():
     assert run.population == pytest.approx(float(integral(lambda a: mp.exp(-0.1 * a**0.1))), rel=1e-9)
 
 
+def test_a_spike_just_after_birth_is_found():
+    assert_covered(r0(recovery=0, infection=f"foi * {spike(5e-4, 1e-6)}"), 3 * (80 - mp.mpf(5e-4)) / 80)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_states_and_the_growth_of_an_outbreak_when_susceptibility_is_infinite_at_birth(seed):
+    p = np.random.default_rng(seed).uniform(0.15, 0.7)
+    analysis = epi.analyze(sir(infection=f"foi * {p} * a**({p} - 1)", kernel=100))
+
+    def cases(force, z):
+        """The offspring of a case, discounted at the rate z."""
+        lifetime = lambda a: -mp.expm1((z + 1) * (a - 80)) / (z + 1)  # noqa: E731
+        return 1.25 * integral(lambda a: p * a ** (p - 1) * mp.exp(-force * a**p) * lifetime(a), power=p, cuts=[70, 79])
+
+    (endemic,), growth = analysis.endemic, analysis.disease_free.spectrum.bound
+    assert analysis.converged and [state.verdict for state in analysis.states] == ["unstable", "stable"]
+    assert cases(0, growth.value - growth.error) > 1 > cases(0, growth.value + growth.error)
+    assert float(cases(100 * endemic.prevalence["I"], 0)) == pytest.approx(1, abs=1e-10)
+
+
+def test_a_pole_of_infectivity_does_not_hide_the_delays_from_the_count():
+    analysis = epi.analyze(sir(weight="a**-0.7"))
+    bound = analysis.disease_free.spectrum.bound
+
+    def cases(z):
+        return 3 / 80 * integral(lambda a: a**-0.7 * -mp.expm1(-(z + 1) * a) / (z + 1))
+
+    assert analysis.converged and cases(bound.value - bound.error) > 1 > cases(bound.value + bound.error)
+
+
+def test_a_simulation_settles_at_the_endemic_state_of_a_singular_flow():
+    model = sir(infection="foi * 0.3 * a**-0.7", kernel=10, max_age=5)
+    run = epi.simulate(model, 40, start="endemic", times=[0, 40], progress=False)
+    assert run.converged
+    assert run.prevalence["I"][-1] == pytest.approx(epi.analyze(model).endemic[0].prevalence["I"], rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
@@ -160,7 +197,7 @@ def test_the_simulation_uses_the_same_survival():
         ({"infection": "foi * a**-0.97"}, "too steep"),
         ({"mortality": "0.01 * abs(a - 5)**-0.2"}, "infinite at age 5"),
         ({"recovery": "5 - log(abs(a - 5.3))"}, "infinite at age 5.3"),
-        ({"recovery": lambda a: np.abs(a - np.e) ** -0.3}, "infinite at age 2.718|at age 2.718"),
+        ({"recovery": lambda a: np.abs(a - np.e) ** -0.3}, "at age 2.718"),
         ({"weight": "(80 - a)**-0.5"}, "infinite at max_age"),
         ({"fertility": "0.1 * (80 - a)**-0.3"}, "infinite at max_age"),
         ({"kernel": "(80 - b)**-0.5"}, "infinite at max_age"),
