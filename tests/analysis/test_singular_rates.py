@@ -181,11 +181,13 @@ def test_a_pole_of_infectivity_does_not_hide_the_delays_from_the_count():
     assert analysis.converged and cases(bound.value - bound.error) > 1 > cases(bound.value + bound.error)
 
 
+@pytest.mark.slow
 def test_a_simulation_settles_at_the_endemic_state_of_a_singular_flow():
     model = sir(infection="foi * 0.3 * a**-0.7", kernel=10, max_age=5)
-    run = epi.simulate(model, 40, start="endemic", times=[0, 40], progress=False)
-    assert run.converged
-    assert run.prevalence["I"][-1] == pytest.approx(epi.analyze(model).endemic[0].prevalence["I"], rel=1e-5)
+    run = epi.simulate(model, 40, seed=1e-2, times=[0, 40], progress=False)
+    prevalence, ages = epi.analyze(model).endemic[0].prevalence["I"], np.array([1e-12, 1e-3, 2.0])
+    assert run.converged and run.prevalence["I"][-1] == pytest.approx(prevalence, rel=1e-4)
+    assert run.profile_at(ages)["S"] == pytest.approx(np.exp(-10 * prevalence * ages**0.3), abs=1e-4)
 
 
 @pytest.mark.parametrize(
