@@ -143,7 +143,11 @@ def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool
 
     if not tree.names & {"a", "b"}:
         return banded(np.zeros(1), kernel(np.zeros((1, 1)), np.zeros(1)), end)
-    frame = scaffold(end, unbounded)
+    return _factored(kernel, tree, key, named, scaffold(end, unbounded), effort)
+
+
+def _factored(kernel: Kernel, tree: Node, key: str, named: Mapping[str, float], frame: Array, effort: int) -> Factored:
+    end = frame[-1]
     with located(key):
         breaks = merge(*(declared_breaks(tree, named, frame, age) for age in "ab"), end=end)
     if has_python(tree):
@@ -168,7 +172,7 @@ def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool
     if pole:
         raise ModelError(
             "a kernel that is infinite at age 0 must be smooth elsewhere, and this one is not. "
-            "Move the infinite factor into the flow (for a) or the source's weight (for b).",
+            "Bound it with min(), or move the infinite factor into the flow (for a) or the source's weight (for b).",
             key,
         )
     lines = kinks or lines

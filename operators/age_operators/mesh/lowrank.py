@@ -218,15 +218,18 @@ def projection(kernel: Kernel, edges: Array, lines: Lines, cuts: Array, size: in
             inner.append(totals.reshape(len(part), -1))
         return norms[:, None] * (_expand(polynomials, a, len(norms)).T * weights) @ np.concatenate(inner) * norms
 
+    mixing = coefficients(size + 6)
+    # Across a kink that no cut follows, two rules can differ by much less than their errors.
+    rough = mixing + 30 * (coefficients(size + 3) - mixing)
     low = np.tile(np.where(np.arange(size) < size - 2, 1, 1e-30), pieces)  # not zero: both keep the same structure
     ages = (edges[:-1, None] + widths[:, None] * gauss(size)[0]).ravel()
     return Factored(
         polynomials,
-        coefficients(size + 6),
+        mixing,
         polynomials,
         ages,
         edges,
-        coefficients(size + 3) * np.outer(low, low),  # by another rule, so that the quadrature's error shows too
+        rough * np.outer(low, low),
         np.flatnonzero(np.arange(len(norms)) % size >= 6),
     )
 
