@@ -13,7 +13,6 @@ from age_operators.arrays import EPS
 
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
-from ..base.functions import AgeFunction
 from ..base.progress import computation, progress_bar
 from ..model.model import Model, require_model
 from ..solver.discretization import Settings
@@ -22,7 +21,7 @@ from ..solver.stability import Stability, stability
 from ..solver.states import steady_states
 from ..solver.threshold import Threshold, thresholds
 from .checks.cautions import cautions
-from .conversion import state_of
+from .conversion import state_of, total_density_of
 from .result import Analysis, State
 
 _EFFORTS = 3
@@ -139,8 +138,7 @@ def _attempt(
             "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."
         )
     converged = counted and not (missed or found.doubts)
-    free = found.equilibria[0].fine
-    profile = AgeFunction(free.system.mesh, free.field.sum(axis=1) * free.system.profile / free.total)
+    profile = total_density_of(found.equilibria[0].fine)
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
     record = FrozenDict(asdict(settings) | chosen)
     return Analysis(

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from age_operators.arrays import EPS
+from age_operators.mesh.panels import Mesh
 
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
@@ -19,6 +22,23 @@ from ..solver.system import Snapshot
 from .result import Eigenvalue, Spectrum, State
 
 
+def _bare(mesh: Mesh) -> Mesh:
+    """The mesh without the arrays that it has cached, which a result need not keep."""
+    return Mesh(mesh.edges, mesh.element)
+
+
+def _functions(mesh: Mesh, fields: Iterable[tuple[str, np.ndarray]]) -> FrozenDict:
+    """Functions of age by name. One that is zero takes no memory."""
+    return FrozenDict(
+        {
+            name: AgeFunction(
+                mesh, values.copy() if values.any() else np.broadcast_to(values.dtype.type(0), values.shape)
+            )
+            for name, values in fields
+        }
+    )
+
+
 def eigenvalue_of(root: Root) -> Eigenvalue:
     equilibrium, mesh, field = root.loop.equilibrium, root.mode.operator.mesh, root.mode.field
     with np.errstate(all="ignore"):
@@ -28,7 +48,7 @@ def eigenvalue_of(root: Root) -> Eigenvalue:
     parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
     if equilibrium.implicit is not None and len(parts) == len(names) - 1:
         parts[equilibrium.implicit] = -field.sum(axis=1)
-    functions = FrozenDict({names[i]: AgeFunction(mesh, parts[i]) for i in sorted(parts)})
+    functions = _functions(_bare(mesh), ((names[i], parts[i]) for i in sorted(parts)))
     value = complex(root.value.real, abs(root.value.imag))
     return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, isinstance(root, Band))
 
@@ -44,6 +64,11 @@ def _mean_age_at_infection(snapshot: Snapshot) -> float:
     flows = (snapshot.infection_rates() * snapshot.field).sum(axis=1)
     incidence = flows * system.profile * system.mesh.weights
     return float((incidence * system.mesh.nodes).sum() / incidence.sum()) if incidence.sum() > 0 else np.nan
+
+
+def total_density_of(snapshot: Snapshot) -> AgeFunction:
+    system = snapshot.system
+    return AgeFunction(_bare(system.mesh), snapshot.field.sum(axis=1) * system.profile / snapshot.total)
 
 
 def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Estimate:
@@ -69,10 +94,10 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     system, names = shown.system, equilibrium.problem.model.compartments
     ages = [_mean_age_at_infection(snapshot) for snapshot in (shown, fine, rough)]
     errors = np.abs(shown.prevalence - fine.prevalence) + prevalence_errors(equilibrium)
-    living = shown.field.sum(axis=1, keepdims=True)
+    mesh, living = _bare(system.mesh), shown.field.sum(axis=1, keepdims=True)
 
     def by_name(field: np.ndarray) -> FrozenDict:
-        return FrozenDict({name: AgeFunction(system.mesh, field[:, i]) for i, name in enumerate(names)})
+        return _functions(mesh, ((name, field[:, i]) for i, name in enumerate(names)))
 
     return State(
         kind_of(equilibrium),
@@ -82,7 +107,7 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         FrozenDict(zip(names, errors.tolist(), strict=True)),
         by_name(shown.field / np.where(living != 0, living, 1)),
         by_name(shown.field * system.profile[:, None] / shown.total),
-        FrozenDict({name: AgeFunction(system.mesh, values) for name, values in system.forces(shown.x).items()}),
+        _functions(mesh, system.forces(shown.x).items()),
         None if np.isnan(ages[0]) else Estimate(ages[0], np.abs(np.diff(ages)).sum() + 1e3 * EPS * ages[0]),
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,

@@ -98,8 +98,8 @@ class AnalysedModel:
 
     def require_separable(self) -> None:
         if self.separable[0] != HOLDS:
-            doubt = "is not" if self.separable[0] == FAILS else "could not be shown to be"
-            raise DoesNotApply(f"it needs proportionate mixing, and the kernel {doubt} a product f(a) g(b)")
+            finding = "is not" if self.separable[0] == FAILS else "could not be shown to be"
+            raise DoesNotApply(f"it needs proportionate mixing, and the kernel {finding} a product f(a) g(b)")
 
     def require_endemic(self) -> tuple[State, ...]:
         if not self.analysis.endemic:

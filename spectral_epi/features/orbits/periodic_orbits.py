@@ -156,16 +156,16 @@ def periodic_orbits(
     ends = {0.0: axis.lo, LENGTH: axis.hi}
     orbits = tuple(_orbit(strict, found, ends.get(found.cycle.position)) for found in branch)
     decided = lyapunov is not None and abs(lyapunov.value) > 2 * lyapunov.error
-    doubts = ["The first Lyapunov coefficient could not be told from zero."] * (not decided)
+    failures = ["The first Lyapunov coefficient could not be told from zero."] * (not decided)
     if end in ("resolution", "lost", "interrupted"):
         remedy = " A looser tolerance reaches further, and simulate finds stable orbits of any shape." * (
             end == "resolution"
         )
-        doubts.append(f"The branch goes on: it is shown only to {ENDS[end]}.{remedy}")
+        failures.append(f"The branch goes on: it is shown only to {ENDS[end]}.{remedy}")
     if missed := sum(not orbit.converged for orbit in orbits):
-        doubts.append(f"The tolerance {tol:g} was not reached for {missed} orbit(s). The errors shown were.")
+        failures.append(f"The tolerance {tol:g} was not reached for {missed} orbit(s). The errors shown were.")
     criticality = (
         "undecided" if not (lyapunov and decided) else "supercritical" if lyapunov.value < 0 else "subcritical"
     )
     lookup = _Lookup(follower, [*cycles[:1], *(found.cycle for found in branch)])
-    return OrbitBranch(hopf, criticality, lyapunov, orbits, end, tuple(doubts), not doubts, lookup)
+    return OrbitBranch(hopf, criticality, lyapunov, orbits, end, tuple(failures), not failures, lookup)

@@ -72,11 +72,11 @@ def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
     compartments = np.array(problem.model.compartments, dtype=object)
     if given is None:
         at_risk = course_of(problem).risk > 0
-        doubt = (
+        warning = (
             f"{', '.join(compartments[at_risk])} can all be infected, so all were counted as seronegative. "
             "If some of them have antibodies, name them all with --seropositive."
         )
-        return ~at_risk, [doubt] * int(at_risk.sum() > 1)
+        return ~at_risk, [warning] * int(at_risk.sum() > 1)
     for name in (names := _names(given, "seropositive")):
         if name not in problem.model.compartments:
             raise ModelError(f"unknown compartment {name!r}. {suggest(name, compartments)}", "seropositive")
@@ -228,12 +228,12 @@ def fit(
     settings = Settings(float(np.clip(tol, 1e-11, 1e-8)), method)  # differences of the likelihood need this much
     model, bounds = _bounded(model, parameters)
     problem = bind(model)
-    data, (flags, doubts) = _samples(serology, problem), _seropositive(seropositive, problem)
+    data, (flags, warnings) = _samples(serology, problem), _seropositive(seropositive, problem)
     with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
         likelihood = Likelihood(model, free, data, flags, settings)
         profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)
-        doubts += _about_parameters(profiles, intervals)
+        warnings += _about_parameters(profiles, intervals)
     analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)
     names = tuple(name for name, flag in zip(model.compartments, flags, strict=True) if flag)
     states = analysis.states[1:] or analysis.states
@@ -243,10 +243,10 @@ def fit(
     deviance, shares, freedom = deviances[chosen], expected[chosen], len(data.ages) - len(free)
     if not converged or abs(deviance - profiles.best.deviance) > _BETTER:
         converged = False
-        doubts.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")
+        warnings.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")
     if lost := intervals and any(math.isnan(own.lower) or math.isnan(own.upper) for own in found):
-        doubts += ["An end of the interval of R0 was not found."] * (math.isnan(found[-1].upper - found[-1].lower))
-    doubts += [*_about_data(data, shares, deviance, freedom), *_about_states(analysis, states[chosen], deviances)]
+        warnings += ["An end of the interval of R0 was not found."] * (math.isnan(found[-1].upper - found[-1].lower))
+    warnings += [*_about_data(data, shares, deviance, freedom), *_about_states(analysis, states[chosen], deviances)]
     return Fit(
         FrozenDict(zip(bounds, found[:-1], strict=True)),
         found[-1],
@@ -259,6 +259,6 @@ def fit(
         _seroprevalence(states[chosen], names),
         analysis,
         states[chosen],
-        (*data.notes, *doubts),
+        (*data.notes, *warnings),
         converged and analysis.converged and not lost,
     )

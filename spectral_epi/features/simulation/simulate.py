@@ -111,9 +111,9 @@ def simulate(
         threshold = thresholds(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))))[1]
         begin = start_of(threshold, start, seed)
         found, stopped = _converge(_runs(threshold, begin, tol, float(years)), tol, progress)
-    doubts = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
+    failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
     if found.worst > tol:
-        doubts.append(
+        failures.append(
             f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of a compartment's peak. "
             "The errors show from when; a shorter run or a smoother start is easier."
         )
@@ -133,8 +133,8 @@ def simulate(
         population,
         population * (relative + host.growth_error * times),
         found.worst,
-        (*cautions(threshold.problem, verdicts=False), *begin.warnings, *doubts),
-        not doubts,
+        (*cautions(threshold.problem, verdicts=False), *begin.warnings, *failures),
+        not failures,
         stopped == "Interrupted.",
         found.fine,
         begin,
