@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -139,7 +139,7 @@ def _from_mortality(deaths: AgeRate, edges: Array) -> tuple[Function, Function |
     floor = float(cumulative(last * (1 - 4 * EPS))[0])
     return (
         lambda ages: -np.maximum(cumulative(ages), floor * (ages >= last[0])),
-        partial(np.interp, xp=cumulative.edges, fp=np.append(0.0, cumulative.errors)) if rough else None,
+        (lambda ages: np.interp(ages, cumulative.edges, np.append(0.0, cumulative.errors))) if rough else None,
     )
 
 

@@ -171,6 +171,16 @@ def test_the_states_and_the_growth_of_an_outbreak_when_susceptibility_is_infinit
     assert float(cases(100 * endemic.prevalence["I"], 0)) == pytest.approx(1, abs=1e-10)
 
 
+def test_a_pole_of_infectivity_does_not_hide_the_delays_from_the_count():
+    analysis = epi.analyze(sir(weight="a**-0.7"))
+    bound = analysis.disease_free.spectrum.bound
+
+    def cases(z):
+        return 3 / 80 * integral(lambda a: a**-0.7 * -mp.expm1(-(z + 1) * a) / (z + 1))
+
+    assert analysis.converged and cases(bound.value - bound.error) > 1 > cases(bound.value + bound.error)
+
+
 @pytest.mark.slow
 def test_a_simulation_settles_at_the_endemic_state_of_a_singular_flow():
     model = sir(infection="foi * 0.3 * a**-0.7", kernel=10, max_age=5)
