@@ -24,11 +24,11 @@ _LANGUAGES = {  # the first of equally likely code pages is taken
     "koi8-u": _CYRILLIC,
     "cp866": _CYRILLIC,
     "cp852": _CENTRAL,
+    "mac-roman": _WESTERN,
 }
 _OTHERS = (
     "cp1257",
     "cp850",
-    "mac-roman",
     "iso8859-5",
     "cp737",
     "cp1255",
@@ -44,16 +44,16 @@ _POOR = -5.0  # a mean below this is no language of those above
 
 
 def _is_well_formed(word: str, latin: bool) -> bool:
-    """Whether a word has a usual pattern of capitals, one script, and the spelling rules of Greek if it is in it."""
+    """Whether a word has a usual pattern of capitals, one script, and no spelling that its language forbids."""
     plain = sum(letter.isascii() for letter in word)
     if not (word.islower() or word.isupper() or word.istitle()):
         return False
     if latin:
-        return plain > 0 or len(word) < 3
+        return (plain > 0 or len(word) < 3) and not re.search("õ(?!e)", word)
     if re.search("[α-ω]", word):
         accents = unicodedata.normalize("NFD", word).count("\u0301")
         return not plain and not re.search("ς.|σ$", word) and (accents == 1 or (len(word) < 5 and not accents))
-    return not plain and not re.match("[ъыь]", word.lower())
+    return not plain and not re.match("[ъыь]|[^аеёиоуыэюяіїєърαεηιουω]{4,}$", word.lower())
 
 
 def _log_chance(text: str, letters: str) -> float:
@@ -65,10 +65,11 @@ def _log_chance(text: str, letters: str) -> float:
         if not token.isalpha():
             total += count * (-3.0 if token in _SIGNS else _IMPLAUSIBLE)
             continue
+        total -= count * 2.0 * token.isupper()
         formed = _is_well_formed(token, latin)
         for letter in (letter for letter in token if not letter.isascii()):
             rank = max(letters.find(letter), letters.find(letter.lower()))
-            usual = -1.0 - math.log(rank + 3) - 0.7 * letter.isupper() - 1.5 * (len(token) == 1)
+            usual = -1.0 - math.log(rank + 3) - 1.5 * (len(token) == 1)
             total += count * (usual if formed and rank >= 0 else _IMPLAUSIBLE)
     # A sign between two letters is a letter of another code page.
     return total + _IMPLAUSIBLE * len(re.findall(r"[^\W\d_][^\w\0-\x7f’–—\u00a0](?=[^\W\d_])", text))
@@ -92,6 +93,7 @@ def code_page(data: bytes, names: Iterable[object] = ()) -> str:
         max(_log_chance(word, own) for own in _WESTERN) - 0.5 for word in sample.decode("cp1252", "replace").split()
     )
     chances["cp1252"] = max(chances["cp1252"], mixed) + 1.0
+    chances |= {page: chance - 1.0 for page, chance in chances.items() if not page.startswith("cp125")}  # rarer
     ranked = sorted(chances, key=lambda page: -chances[page])
     wanted = [unicodedata.normalize("NFC", str(name)).casefold() for name in names if not str(name).isascii()]
     for page in (*ranked, *_OTHERS) if wanted else ():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,22 +10,23 @@ import numpy as np
 
 from ..base.errors import ModelError, suggest
 from .ages import Label, bands_of, parse_label, require_label
-from .columns import Table, first_wide_row, headed, is_summary, name_words
-from .grid import MISSING, Grid, Row, fold, grid_of, quoted
+from .columns import Table, is_summary
+from .contact_labels import (
+    is_unknown,
+    left_out,
+    participants_by_header,
+    participants_by_names,
+    sum_of,
+    without_prefix,
+    without_unknown,
+)
+from .grid import MISSING, Grid, Row, grid_of
+from .header import first_wide_row, headed
 from .numerals import readings
 from .options import check_options, names_in
 from .printed import unwrapped
 
 _CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
-_ROLES = {  # words that say whose age a column has, in the order in which they count
-    "participant": re.compile(
-        r"\b(participants?|part|respondents?|resp|ego|contact[oe]r|teilnehmer\w*|participante|befragte\w*)\b"
-    ),
-    "contact": re.compile(r"\b(contacts?|contacte[ed]|cnt|cont|kontakt\w*|contacto)\b"),
-}
-_UNKNOWN = re.compile(
-    r"(.*[._ ])?(x?\.?<?na>?\.?|n/a|nan|unk(nown)?|missing|not (stated|known)|inconnu|unbekannt|desconocid[ao])( age)?"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,38 +44,10 @@ class ContactTable:
         object.__setattr__(self, "values", values)
 
 
-def _participants(down: str, across: str) -> str | None:
-    """Where the participants are, by the names of the rows' ages and the columns'."""
-    roles = [
-        next((role for role, words in _ROLES.items() if words.search(name_words(name))), None)
-        for name in (down, across)
-    ]
-    if roles[0] == roles[1]:
-        return None
-    return "rows" if roles[0] == "participant" or roles[1] == "contact" else "columns"
-
-
-def _is_unknown(label: str) -> bool:
-    return bool(_UNKNOWN.fullmatch(fold(label)))
-
-
-def _left_out(grid: Grid, what: str, lost: float, kept: float) -> tuple[str, ...]:
-    if not lost:
-        return ()
-    return (
-        f"{grid.name}: {what} left out: {lost / (lost + kept):.0%} of the table's sum. "
-        "If these are contacts of unknown age, share them among the bands.",
-    )
-
-
-def _total(grid: Grid, cells: list[str]) -> float:
-    return sum(min(readings(cell, grid.marks), default=0.0) for cell in cells)
-
-
 def _age_columns(table: Table) -> list[int]:
     """The columns of a long table that list the same ages, each several times."""
     lists = {
-        k: frozenset(parse_label(text) for text in texts if not _is_unknown(text))
+        k: frozenset(parse_label(text) for text in texts if not is_unknown(text))
         for k in range(len(table.names))
         if 1 < len(texts := table.distinct(k)) <= len(table.rows) / 2 + 1
     }
@@ -97,7 +69,7 @@ def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTabl
     if len({*pair, chosen}) < 3:
         key = "column" if chosen in pair else "age_columns"
         raise ModelError(f"{grid.name}: the two ages and the contacts need a column each. Name three.", key)
-    unknown = [row for row in selected.rows if any(_is_unknown(row[k]) for k in pair)]
+    unknown = [row for row in selected.rows if any(is_unknown(row[k]) for k in pair)]
     selected = replace(selected, rows=[row for row in selected.rows if row not in unknown] or unknown)
     keys = [tuple(require_label(row[k], grid.place(row, k)) for k in pair) for row in selected.rows]
     selected.require_unique(keys, "the same pair of ages is given twice", [*pair, chosen])
@@ -113,8 +85,8 @@ def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTabl
             "Add it, with 0 if there are no contacts."
         )
     counted = any(set(index) == {Label(k + start) for k in range(len(index))} for start in (0, 1))
-    notes = _left_out(grid, "the rows of unknown age are", _total(grid, [row[chosen] for row in unknown]), values.sum())
-    participants = _participants(*(table.names[k] for k in pair))
+    notes = left_out(grid, "the rows of unknown age are", sum_of(grid, [row[chosen] for row in unknown]), values.sum())
+    participants = participants_by_names(*(table.names[k] for k in pair))
     return ContactTable(None if counted else tuple(bands.ages), values, participants, notes)
 
 
@@ -179,44 +151,6 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
     return ContactTable(down[1], values[np.ix_(down[0], across[0])])
 
 
-def _without_prefix(head: Row) -> Row:
-    """R puts the name of a matrix in front of those of its columns, when it makes a data frame of it."""
-    names = [cell for cell in head.cells[1:] if re.search(r"\d", cell)]
-    prefix = re.match(r"[^\W\d][\w.]*[._]|", os.path.commonprefix(names))
-    if len(names) < 2 or all(map(parse_label, names)) or not prefix or not prefix[0]:
-        return head
-    stem = prefix[0].rstrip(".")
-    for start in (stem + ".", stem, prefix[0]):
-        cells = [
-            re.sub(r"^(?=\.\d|\d+\.)", "X", cell.removeprefix(start)) if cell.startswith(start) else cell
-            for cell in head.cells
-        ]
-        if all(
-            parse_label(new) or re.fullmatch(r"V\d+", new)
-            for new, old in zip(cells, head.cells, strict=True)
-            if old in names
-        ):
-            return Row(head.line, cells)
-    return head
-
-
-def _without_unknown(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, ...]]:
-    """Under a header of age bands, without the row and the column for an unknown age."""
-    head, shift = rows[0], len(rows[-1].cells) - len(rows[0].cells)
-    if sum(bool(parse_label(cell)) and not readings(cell) for cell in head.cells) < 2 or shift not in (0, 1):
-        return rows, ()
-    first = next(k for k, cell in enumerate(head.cells) if parse_label(cell))
-    columns = [k + shift for k, cell in enumerate(head.cells) if k > first and _is_unknown(cell)]
-    side = first + shift - 1
-    body = [row for row in rows[1:] if side < 0 or not _is_unknown(row[side])]
-    bands = [k + shift for k, cell in enumerate(head.cells) if parse_label(cell)]
-    lost, kept = (_total(grid, [row[k] for row in body for k in own]) for own in (columns, bands))
-    trimmed = [Row(head.line, [cell for k, cell in enumerate(head.cells) if k + shift not in columns])]
-    trimmed += [Row(row.line, [cell for k, cell in enumerate(row.cells) if k not in columns]) for row in body]
-    names = ", ".join(quoted(head[k - shift]) for k in columns)
-    return trimmed, _left_out(grid, f"the column {names} is", lost, kept)
-
-
 def _labelled_part(rows: list[Row]) -> list[Row]:
     """Under a header of age bands, only the columns that it labels and the one that labels the rows."""
     bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
@@ -241,16 +175,16 @@ def _is_words(row: Row) -> bool:
     return not any(readings(cell) or parse_label(cell) or (cell and cell.lower() in MISSING) for cell in row.cells)
 
 
+def _is_total(row: Row) -> bool:
+    return is_summary(row[0]) and not any(parse_label(cell) and not readings(cell) for cell in row.cells)
+
+
 def _matrix_rows(grid: Grid) -> list[Row]:
     """Without titles, a second row of headings, totals and notes."""
     rows = grid.rows[first_wide_row(grid) :]
     while len(rows) > 1 and _is_note(rows[-1]):
         rows = rows[:-1]
-    if (
-        len(rows) > 2
-        and is_summary(rows[-1][0])
-        and not any(map(parse_label, rows[-1].cells[1:2] if not readings(rows[-1][1]) else []))
-    ):
+    while len(rows) > 2 and _is_total(rows[-1]) and rows[-1][0] != rows[-2][0]:
         rows = rows[:-1]
     if len(rows) > 2 and _is_words(rows[0]) and _is_words(rows[1]):
         rows = [max(rows[:2], key=lambda row: row.filled), *rows[2:]]
@@ -308,32 +242,10 @@ def read_contacts(
     if grid.bare:
         return _read(grid, grid.rows, column, age_columns, where)
     head, *body = _matrix_rows(grid)
-    rows, notes = _without_unknown(grid, [_without_prefix(head), *body])
+    rows, notes = without_unknown(grid, [without_prefix(head), *body])
     table = _read(grid, rows, column, age_columns, where)
-    down, slash, across = head[0].replace("/", "\\").partition("\\")
-    named = (
-        _participants(down, across if slash else head.cells[-1])
-        if slash or parse_label(rows[0].cells[-1]) and re.match(r"[a-z]", head.cells[-1])
-        else None
-    )
-    return replace(
-        table, participants=table.participants or named, notes=table.notes + notes + _unused(grid, rows, table)
-    )
-
-
-def _unused(grid: Grid, rows: list[Row], table: ContactTable) -> tuple[str, ...]:
-    """A note on a column of numbers that follows the age bands, and is not their total."""
-    bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
-    if not len(bands) == len(table.values) == len(rows) - 1 or len(rows[0].cells) != len(rows[1].cells):
-        return ()
-    for k in range(bands[-1] + 1, len(rows[0].cells)):
-        lost = _total(grid, [row[k] for row in rows[1:]])
-        if (
-            re.fullmatch(r"others?|autres?|andere|sonstige|otr[oa]s|\?+|", fold(rows[0][k]))
-            and abs(lost - table.values.sum()) > 0.01 * lost
-        ):
-            return _left_out(grid, f"the column {quoted(rows[0][k])} is", lost, table.values.sum())
-    return ()
+    participants = table.participants or participants_by_header(head, rows[0])
+    return replace(table, participants=participants, notes=table.notes + notes)
 
 
 def _read(grid: Grid, rows: list[Row], column: Any, age_columns: Any, where: Any) -> ContactTable:

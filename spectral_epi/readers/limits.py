@@ -16,7 +16,7 @@ _UPPER = re.compile(
     r"\b(to|end(ing|e)?|max(imum)?|upper|upp?r?|u[bl]?|hi(gh(er|est)?)?|top|stop|until|till?|thr(ough|u)|last|oldest"
     r"|bis|ober\w*|höchst\w*|hasta|fin(al)?|sup(erior|érieure?)?|máx(im[oa])?|à)\b"
 )
-_WIDTH = re.compile(r"\b(\w*width|span|len(gth)?|interval|w|\w*breite|largeur|amplitude?|ancho|anchura)\b")
+_WIDTH = re.compile(r"\b(\w*width|span|len(gth)?|interval|\w*breite|largeur|amplitude?|ancho|anchura)\b")
 _FILLER = re.compile(rf"\b({AGE_WORD}|gro?u?p|band|class|bin|limit|bound|lim|interval|in|years?|yrs?|of|the|de|d)\b")
 _OPEN = {*EMPTY, "inf", "+", "∞", "-1"}
 
@@ -72,6 +72,7 @@ def _with_widths(table: Table, labels: list[Label], age: int, column: int) -> li
     """None unless the column is named as a width, or its numbers lead from each age to the next."""
     widths = {start: value for start, _, value in _starts_and_values(table, age, column)}
     steps = _starts_and_values(table, age, column)
+    within = sum(start + width <= following + 1e-9 for start, following, width in steps)
     named = _is_named(table.names[column], _WIDTH) and table.numeric(column)
     meets = sum(math.isclose(start + width, following) for start, following, width in steps)
     centred = sum(
@@ -79,7 +80,8 @@ def _with_widths(table: Table, labels: list[Label], age: int, column: int) -> li
         for start, following, width in steps
         if following in widths
     )
-    fits = meets > 1 and all(start + width <= following + 1e-9 for start, following, width in steps)
+    fits = meets > 1 and within == len(steps)
+    named = named and 2 * max(within, centred) >= len(steps)  # a "length" may be that of a body
     if not (named or (fits and 2 * meets >= len(steps) and set(widths.values()) != {1})):
         return None
     halves = any(label.lower % 1 == 0.5 for label in labels) and all(width % 1 == 0 for width in widths.values())

@@ -9,7 +9,8 @@ from itertools import product
 from typing import Any
 
 from ..base.errors import ModelError
-from .by_age import Series, series_of, table_by_age
+from .age_column import table_by_age
+from .by_age import Series, series_of
 from .columns import Table
 from .grid import fold, grid_of
 from .options import check_max_age, check_options, check_scale

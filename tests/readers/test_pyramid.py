@@ -17,6 +17,30 @@ CENSUSES = {
     "rows-listed": (ROWS, {"where": {"sex": ["Male", "Female"]}}),
     "rows-with-total": (ROWS + "Total,0-4,21\nTotal,5-14,42\nTotal,15+,63\n", {}),
     "across": ("sex,0-4,5-14,15+,Total\nmen,10,20,30,60\nwomen,11,22,33,66\n", {}),
+    "un": (
+        "Location,Time,AgeGrp,AgeGrpStart,AgeGrpSpan,PopMale,PopFemale,PopTotal\n"
+        "A,2020,0-4,0,5,10,11,21\nA,2020,5-14,5,10,20,22,42\nA,2020,15+,15,-1,30,33,63\n",
+        {},
+    ),
+    "hmd": (
+        "Land, Population size by age\tLast modified: 11 Jul 2020\n\n  Year  Age  Female  Male  Total\n"
+        "  2020  0-4  11  10  21\n  2020  5-14  22  20  42\n  2020  15+  33  30  63\n",
+        {"where": {"Year": 2020}},
+    ),
+    "eurostat": (
+        "sex,age,geo\\TIME_PERIOD\t2019 \t2020 \n"
+        + "".join(
+            f"{sex},{age},DE\t1 \t{k * n} p\n"
+            for sex, n in (("F", 11), ("M", 10), ("T", 21))
+            for age, k in (("TOTAL", 6), ("UNK", 0), ("Y5-14", 2), ("Y_GE15", 3), ("Y_GE5", 5), ("Y_LT5", 1))
+        ),
+        {"column": 2020},
+    ),
+    "merged": ("age,sex,n\n0-4,M,10\n,F,11\n5-14,M,20\n,F,22\n15+,M,30\n,F,33\n", {}),
+    "headings": (
+        "Age,Males,,Females,\n,Number,%,Number,%\n0-4,10,1,11,1\n5-14,20,1,22,1\n15+,30,1,33,1\n",
+        {"column": ["Males Number", "Females Number"]},
+    ),
     "thousands": ("age;population\n0;0,021\n5;0,042\n15;0,063\n", {"scale": 1000}),
 }
 
