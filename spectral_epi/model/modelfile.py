@@ -64,7 +64,8 @@ class _Loader:
         with located(key):
             deaths = role in ("mortality", "survival")
             check_keys(spec, ("file", *_SELECTORS, "scale", *(["kind"] if deaths else [])), ["file"])
-            options = {name: spec[name] for name in _SELECTORS if name in spec} | {"max_age": self.max_age}
+            options = {name: spec[name] for name in _SELECTORS if name in spec}
+            options["max_age"] = self.max_age
             if deaths:
                 return self.hazard(spec, options, "survivors" if role == "survival" else None)
             reader = read_fertility if role == "fertility" else read_rate

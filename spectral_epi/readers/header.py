@@ -87,7 +87,7 @@ def _is_measure(cell: str) -> bool:
 
 def _is_title(grid: Grid, first: int, named: dict[int, list[int]]) -> bool:
     """Whether a row that has the word "age" is prose: a row below it names the ages, or fits the data better."""
-    row, between = grid.rows[first], []
+    row, between = grid.rows[first], list[Row]()
     for k, below in enumerate(grid.rows[first + 1 : first + 12], first + 1):
         if (
             named.get(k)
@@ -99,7 +99,8 @@ def _is_title(grid: Grid, first: int, named: dict[int, list[int]]) -> bool:
             rest = grid.rows[k : k + 5]
             fits = any(len(other.cells) == len(below.cells) == other.filled for other in between)
             ages = any(parse_label(other[named[first][0]]) for other in rest)
-            return row.filled > max(len(other.cells) for other in rest) or (fits and not ages)
+            wider = bool(between) and row.filled > max(len(other.cells) for other in rest)
+            return (wider and (fits or not ages)) or (fits and not ages)
         between.append(below)
     return False
 

@@ -91,9 +91,9 @@ def _samples(counts: Counts, age: int, meaning: str | None, unit: str, notes: li
         spans([labels[k] for k in kept], [units[k] for k in kept], places, meaning == "completed")
     ).T
     order = np.argsort(lower)
+    lower, upper, sums = lower[order], upper[order], sums[kept][order]
     middle = np.where(upper < math.inf, (lower + upper) / 2, lower)
-    columns = (middle, sums[kept, 0], sums[kept, 1], lower, upper)
-    return Serology(*(column[order] for column in columns), notes=(*table.notes, *notes))
+    return Serology(middle, sums[:, 0], sums[:, 1], lower, upper, (*table.notes, *notes))
 
 
 def read_serology(

@@ -59,11 +59,8 @@ def label_and_units(text: str) -> tuple[Label, str | None, str | None] | None:
     """A label that may name its unit, as "6-11 months" does, with the units of its two ends."""
     unit, stripped = _unit_in(text)
     if not unit:
-        return (
-            (label, *["years" if re.search(_YEAR_WORD, name_words(text)) else None] * 2)
-            if (label := parse_label(text))
-            else None
-        )
+        unit = "years" if re.search(_YEAR_WORD, name_words(text)) else None
+        return (label, unit, unit) if (label := parse_label(text)) else None
     if mixed := re.fullmatch(
         r"(\d+)\s*(?:-|to|bis|à|a)\s*(<\s*)?(\d+)\s*(?:years?|yrs?|y|ans?|jahre?|años?)", stripped
     ):

@@ -34,6 +34,7 @@ def workbook(path, rows, merged=()):
         ("age;mx;sex\n0;0,3;F\n1;0,2;\n5;0,1;\n0;9;M\n1;9;\n5;9;\nSource: none\n", FEMALE),
         ("sex,age,mx\nF,,\n,0,.3\n,1,.2\n,5,.1\nM,,\n,0,9\n,1,9\n,5,9\n", FEMALE),
         ("sex,age,mx\n,All ages,9\nF,0,.3\n,1,.2\n,5,.1\nM,0,9\n", FEMALE),
+        ("age mx remark\n0 .3\n1 .2\n5 .1\n", {}),
         ("age,sex,mx\n0,M,9\n,F,.3\n1,M,9\n,F,.2\n5,M,9\n,F,.1\n", FEMALE),
         (
             "land,sex,age,mx\nA,F,0,9\n,,1,9\nB,M,0,9\n,,1,9\n,F,0,.3\n,,1,.2\n,,5,.1\n",
