@@ -98,9 +98,11 @@ def _is_title(grid: Grid, first: int, named: dict[int, list[int]]) -> bool:
         if 2 * sum(bool(readings(cell) or parse_label(cell)) for cell in below.cells) >= below.filled > 1:
             rest = grid.rows[k : k + 5]
             fits = any(len(other.cells) == len(below.cells) == other.filled for other in between)
-            ages = any(parse_label(other[named[first][0]]) for other in rest)
-            wider = bool(between) and row.filled > max(len(other.cells) for other in rest)
-            return (wider and (fits or not ages)) or (fits and not ages)
+            labels = [parse_label(other[named[first][0]]) for other in rest]
+            across = sum(bool(parse_label(cell)) and not readings(cell) for cell in below.cells) > 2
+            no_ages = across or not any(label and label.lower < 150 for label in labels)
+            wider = row.filled > max(len(other.cells) for other in rest)
+            return fits + wider + no_ages >= 2  # one sign alone may come from a ragged or mistyped table
         between.append(below)
     return False
 

@@ -60,6 +60,7 @@ def test_life_tables(saved, text, options):
         "Land, fertility by year and age (Lexis squares, age in completed years (ACY))\nLast modified: 11/03/2022\n"
         " Year   Age   ASFR\n 2020 15 1\n 2020 20 2\n 2020 25 3\n",
         "Rates by age of mother in 2020\nYear 15-19 20-24 25-29\n2020 1 2 3\n",
+        "Rates by age of mother\nYear 15-19 20-24 25-29\n2020 1 2 3\n",
         "Age specific rates\nYear Age ASFR\n2020 15 1\n2020 20 2\n2020 25 3\n",
         "Births,age,2020,final\nage,f\n15,1\n20,2\n25,3\n",
         "age f\n15-19 1\n20-24 2\n25-29 3\nTotal fertility rate 1.8\n",
