@@ -64,13 +64,18 @@ def headed(grid: Grid, first: int, last: int) -> Table:
     return Table(grid, names, [" ".join(line[k] for line in above) for k in range(width)], body)
 
 
+def _has_bands(row: Row) -> bool:
+    return sum(bool(parse_label(cell)) and not readings(cell) for cell in row.cells) > 2
+
+
 def first_wide_row(grid: Grid) -> int:
     """Where the table starts: titles above it have fewer cells, or many words."""
     filled = sorted(row.filled for row in grid.rows[:200])
     usual = filled[len(filled) // 2] if len(filled) > 2 else filled[-1]
     for k, (row, below) in enumerate(zip(grid.rows, [*grid.rows[1:], grid.rows[-1]], strict=True)):
         prose = abs(row.filled - below.filled) > 1 and not any(map(readings, row.cells[1:]))
-        sentence = row.filled > usual + 1 and 2 * sum(cell.isalpha() for cell in row.cells) > row.filled
+        wide = row.filled > usual + 1 or _has_bands(below)
+        sentence = wide and 2 * sum(cell.isalpha() for cell in row.cells) > row.filled
         if (
             row.filled >= max(min(usual, 2), usual - 1)
             and not prose
@@ -99,8 +104,7 @@ def _is_title(grid: Grid, first: int, named: dict[int, list[int]]) -> bool:
             rest = grid.rows[k : k + 5]
             fits = any(len(other.cells) == len(below.cells) == other.filled for other in between)
             labels = [parse_label(other[named[first][0]]) for other in rest]
-            across = sum(bool(parse_label(cell)) and not readings(cell) for cell in below.cells) > 2
-            no_ages = across or not any(label and label.lower < 150 for label in labels)
+            no_ages = _has_bands(below) or not any(label and label.lower < 150 for label in labels)
             wider = row.filled > max(len(other.cells) for other in rest)
             return fits + wider + no_ages >= 2  # one sign alone may come from a ragged or mistyped table
         between.append(below)

@@ -12,8 +12,8 @@ from typing import Any
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.model.model import Model
 from spectral_epi.model.rates import as_list, describe, finite_number, is_number
-from spectral_epi.readers.columns import headed
 from spectral_epi.readers.grid import grid_of
+from spectral_epi.readers.header import headed
 from spectral_epi.readers.numerals import readings
 
 Point = tuple[float, ...]
