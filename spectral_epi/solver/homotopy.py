@@ -45,6 +45,7 @@ class Homotopy:
         self.strongest = float(np.exp(self.ceiling.max()))
         self.weakest = _WEAKEST * min(1 / system.problem.host.mean_age, self.strongest)
         self.incidence = incidence_of(system.problem, self.weakest, self.strongest)
+        self.piecewise = is_piecewise(system.problem)
         self.noise = 1e-13 + (bifurcation.error if bifurcation else 0.0)
         self.states: list[Array] = []
         self.folds: list[float] = []  # the logarithm of the factor at each
@@ -81,7 +82,8 @@ class Homotopy:
 
     def correct(self, guess: Array, direction: Array, length: float = 1.0) -> CurvePoint | None:
         """The point of a curve, accurate enough for a step of the given length, and more so if its factor is near 1."""
-        point = correct(self.equations, guess, direction, self.metric, self.coords.tolerance(guess, 0.07 * length))
+        tol = min(0.07 * length, 1e-4 if self.piecewise else 1)  # a short Newton step across a kink proves nothing
+        point = correct(self.equations, guess, direction, self.metric, self.coords.tolerance(guess, tol))
         if point and point.correction > (tol := 0.2 * np.sqrt(abs(point.x[-1]) + 1e-14)):
             point = correct(self.equations, point.x, direction, self.metric, tol / 10)
         if point and self.rank > 1 and self.contraction < 2:
@@ -173,8 +175,9 @@ class Homotopy:
             new = self._along(point, length, curvature)
             if new and (angle := turning(point, new)) < GREATEST_TURN:
                 return new, length * min(growth, 0.7 * GREATEST_TURN / (angle + 1e-9))
-            if length < SPACING and is_piecewise(self.system.problem):
-                if new := new or past_corner(self.equations, point, length, 1e-4):
+            if length < SPACING and self.piecewise:
+                new = new or past_corner(self.equations, point, length, 1e-4)
+                if new and (new.x - point.x) ** 2 @ self.metric < (10 * length) ** 2:
                     return new, 4 * length
             elif length < 1e-4 and self.exerted(point.x + 1e-2 * point.tangent).max() > 0:
                 break
@@ -187,14 +190,16 @@ class Homotopy:
         height, slope, force = point.x[-1], point.tangent[-1], np.exp(forces.max())
         if not self.coords.feasible(point.x) or (height > 0 and (speeds[forces >= self.ceiling] > 0).any()):
             return True
+        if height > 100 or (height > 4 and slope > 200):  # the forces are about to infect nobody
+            return True
         if speeds[forces.argmax()] >= 0:
-            return bool(height > 100)
+            return False
         if self.bifurcation and force < 1.1 * self.incidence.linear_below and self._joins(point, self.bifurcation):
             self._joined = max(self._joined, self.strength(point.x))
             self._joined_at.append(self._limit(point))
             return True
         approaching = height * slope < 0 and abs(height) < 200 * abs(slope) and abs(slope) > 1e-3
-        return bool(height > 100 or (force < 1.1 * self.weakest and not approaching))
+        return bool(force < 1.1 * self.weakest and not approaching)
 
     def _limit(self, point: CurvePoint) -> float:
         """The logarithm of the factor at a bifurcation from the disease-free state, if one is near the point's."""
@@ -240,7 +245,8 @@ class Homotopy:
             a, b = self._sharpened(a, length / 2), self._sharpened(b, length / 2)
             middle = self._along(a, length / 2) or self.correct((a.x + b.x) / 2, b.x - a.x, length / 2)
             if middle is None or max((middle.x - end.x) ** 2 @ self.metric for end in (a, b)) > (0.95 * length) ** 2:
-                self.complete &= length < 2 * SPACING  # a corner or a jump, already taken in the shortest of steps
+                # A corner or a jump that was taken in the shortest of steps, or far from any state, hides none.
+                self.complete &= length < 2 * SPACING or (not crosses and np.abs(heights).min() > 1)
                 self.jumps |= crosses and not self._state_near((a.x + b.x) / 2, 2 * length)
                 return
             self._states_between(a, middle)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, islice
 
@@ -84,15 +83,19 @@ def _tilts(system: System) -> list[Array]:
     return [np.exp(-3 * tilt), np.exp(3 * tilt)] if np.ptp(tilt) else []
 
 
-def _patterns(system: System) -> Iterator[Array]:
-    """Forces that are even, tilted, one at a time, and confined to a few bands of age."""
-    channels = np.arange(system.rank)
-    yield from [np.ones(system.rank), *_tilts(system)]
+def _groups(system: System, most: int) -> list[Array]:
+    """The channels of each force, marked by ones, in up to `most` parts by age if its kernel has bands."""
+    channels, groups = np.arange(system.rank), []
     for force in system.problem.forces:
-        own, size = channels[force.channels], force.kernel.rank
-        banded = size > 1 and np.array_equal(force.to_values, np.eye(size))
-        groups = [own] * (len(own) < system.rank) + (np.array_split(own, min(size, 6)) if banded else [])
-        yield from (1.0 * np.isin(channels, group) for group in groups)
+        banded = np.array_equal(force.to_values, np.eye(force.kernel.rank))
+        groups += np.array_split(channels[force.channels], min(force.kernel.rank, most) if banded else 1)
+    return [1.0 * np.isin(channels, group) for group in groups]
+
+
+def _patterns(system: System) -> list[Array]:
+    """Forces that are even, tilted, one at a time, and confined to a few bands of age."""
+    patterns = [np.ones(system.rank), *_tilts(system), *_groups(system, 1), *_groups(system, 6)]
+    return list({pattern.tobytes(): pattern for pattern in patterns}.values())
 
 
 def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list[Array]) -> bool:
@@ -153,13 +156,26 @@ def _superpose(homotopy: Homotopy) -> int:
     return len(tried)
 
 
+def _from_bends(homotopy: Homotopy) -> int:
+    """Start with some forces just above a bend of a rate and the others below, where a threshold puts states."""
+    groups, bends = _groups(homotopy.system, 4), homotopy.incidence.bends
+    bends = bends[np.diff(bends, prepend=-np.inf) > 0.5][:3] if len(groups) > 1 else bends[:0]
+    subsets = [part for size in range(len(groups)) for part in islice(combinations(groups, size + 1), 6)][:24]
+    for bend in bends:
+        for subset in subsets:
+            guess = homotopy.from_forces(np.exp(bend) * (0.4 + 0.75 * sum(subset)))
+            if not _from_guess(homotopy, guess, 6, []) and guess is not None and (point := homotopy.through(guess)):
+                homotopy.follow(point)
+    return len(bends) * len(subsets)
+
+
 def _search_widely(homotopy: Homotopy) -> int:
     """Look for curves that pass through every strength of the forces in another pattern, and for closed ones."""
-    patterns = list(_patterns(homotopy.system))
+    patterns = _patterns(homotopy.system)
     for pattern in patterns:
         for strength in (-1.0, -3.5, -6.5):
             _from_forces(homotopy, pattern, strength)
-    return 3 * len(patterns) + _superpose(homotopy)
+    return 3 * len(patterns) + _from_bends(homotopy) + _superpose(homotopy)
 
 
 def _homotopy(system: System, threshold: Threshold | None) -> tuple[Homotopy, Generations | None]:
@@ -222,9 +238,9 @@ def endemic_states(system: System, threshold: Threshold | None) -> Findings:
     else:
         account += "A state on a separate branch could have been missed."
     doubts = []
-    if not homotopy.complete:
+    if not homotopy.complete or (homotopy.jumps and not homotopy.piecewise):
         doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
-    if homotopy.jumps:
+    if homotopy.jumps and homotopy.piecewise:
         doubts.append(
             "A rate jumps as a force passes some value, and the force exerted jumps across that value. Solutions may "
             "stay at the jump, which is not listed as a state. Make the rate continuous in the force."
