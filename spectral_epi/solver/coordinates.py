@@ -10,7 +10,7 @@ import numpy as np
 from age_operators.arrays import Array
 
 from .problem import Problem
-from .steady import carry
+from .steady import carry, scales_of
 from .system import Snapshot, System
 
 FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
@@ -37,8 +37,8 @@ class LogCoordinates:
     @cached_property
     def units(self) -> Array:
         """Of the unknowns that follow the forces."""
-        count = len(self.problem.newborns)
-        return np.r_[np.ones(count), [1 / self.problem.host.mean_age] * bool(count)]
+        layout = self.problem.layout
+        return scales_of(self.problem, np.ones(layout.size))[layout.forces.stop :]
 
     @cached_property
     def metric(self) -> Array:
@@ -83,7 +83,7 @@ class LogCoordinates:
 
     def amplitude(self, point: Array) -> float:
         """The greatest force, times the host's mean age."""
-        return float(np.exp(point[: self.problem.rank].max()) * self.problem.host.mean_age)
+        return float(np.exp(point[self.problem.layout.forces].max()) * self.problem.host.mean_age)
 
     def tolerance(self, point: Array, tol: float) -> float:
         """For Newton's steps. The share born infected is as small as the force, and must be as accurate."""
@@ -91,18 +91,17 @@ class LogCoordinates:
         return tol * min(1.0, self.amplitude(point)) if vertical else tol
 
     def shares(self, point: Array) -> Array:
-        return point[self.problem.rank : self.problem.rank + len(self.problem.newborns)]
+        return point[self.problem.layout.births]
 
     def feasible(self, point: Array) -> bool:
         """Whether no force and no share of births is negative."""
-        positive = np.exp(point[: self.problem.rank])
+        positive = np.exp(point[self.problem.layout.forces])
         return bool(positive.min() > 0.9 * FLOOR * positive.mean() and self.shares(point).min(initial=0) > -1e-7)
 
     def cleaned(self, point: Array) -> Array:
         """The unknowns, with forces and shares that are zero but for rounding made exactly so."""
-        x, rank = self.unknowns(point), self.problem.rank
-        x[:rank] *= np.abs(x[:rank]) > 1e-13 * np.abs(x[:rank]).max()
-        x[rank : rank + len(self.problem.newborns)] *= np.abs(self.shares(point)) > 1e-9 * min(
-            1, np.abs(x[:rank]).max() * self.problem.host.mean_age
-        )
+        x, layout = self.unknowns(point), self.problem.layout
+        strongest = np.abs(x[layout.forces]).max()
+        x[layout.forces] *= np.abs(x[layout.forces]) > 1e-13 * strongest
+        x[layout.births] *= np.abs(self.shares(point)) > 1e-9 * min(1, strongest * self.problem.host.mean_age)
         return x

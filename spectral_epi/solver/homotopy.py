@@ -38,7 +38,7 @@ class Homotopy:
 
     def __init__(self, system: System, offset: float, bifurcation: Bifurcation | None) -> None:
         self.system, self.offset, self.bifurcation = system, offset, bifurcation
-        self.coords, self.rank = LogCoordinates(system.problem), system.rank
+        self.coords, self.rank, self.forces = LogCoordinates(system.problem), system.rank, system.layout.forces
         self.metric = np.r_[self.coords.metric, 0.0]
         bounds = greatest_forces(system)
         self.ceiling = np.log(1.05 * (bounds + FLOOR * bounds.mean()) + 1e-200)
@@ -62,7 +62,7 @@ class Homotopy:
     def equations(self, point: Array) -> tuple[Array, Array]:
         residual, jacobian = self.coords.equations(self.system, point[:-1], point[-1] + self.offset)
         self._jacobian = jacobian
-        return residual, np.c_[jacobian, np.arange(len(residual)) < self.rank]
+        return residual, np.c_[jacobian, self.system.layout.is_force(self.system.layout.indices)]
 
     def keep(self, state: Array | None, apart: float = 1e-5) -> bool:
         """Whether the state is a new one."""
@@ -74,7 +74,7 @@ class Homotopy:
 
     def strength(self, point: Array) -> float:
         """The logarithm of the force that is greatest beside its bound, as a share of that bound."""
-        return float((point[: self.rank] - self.ceiling).max())
+        return float((point[self.forces] - self.ceiling).max())
 
     def reaches(self, strength: float) -> bool:
         ends = [(self.strength(a), self.strength(b)) for a, b in self.chords]
@@ -87,18 +87,18 @@ class Homotopy:
         if point and point.correction > (tol := 0.2 * np.sqrt(abs(point.x[-1]) + 1e-14)):
             point = correct(self.equations, point.x, direction, self.metric, tol / 10)
         if point and self.rank > 1 and self.contraction < 2:
-            self.contraction = max(self.contraction, _contraction(self._jacobian, point.x[: self.rank]))
+            self.contraction = max(self.contraction, _contraction(self._jacobian, point.x[self.forces]))
         return point
 
     def through(self, point: Array) -> CurvePoint | None:
         """The point of a curve near the coordinates given, with the same mean force, and heading for stronger ones."""
-        forces = np.exp(point[: self.rank] - point[: self.rank].max())
+        forces = np.exp(point[self.forces] - point[self.forces].max())
         return self.correct(np.r_[point, 0.0], np.r_[forces, np.zeros(len(self.metric) - self.rank)], 0.7)
 
     def exerted(self, point: Array) -> Array:
         """The forces that would result from a point's, as positive values."""
         with np.errstate(all="ignore"):
-            return self.coords.to_positive @ self.coords.snapshot(self.system, point).image[: self.rank]
+            return self.coords.to_positive @ self.coords.snapshot(self.system, point).image[self.forces]
 
     def from_forces(self, forces: Array) -> Array | None:
         """The coordinates of the population under the given positive forces."""
@@ -150,7 +150,7 @@ class Homotopy:
 
     def _longest_step(self, point: CurvePoint) -> float:
         """Steps stop at each bend of a rate, so that no narrow feature is passed over."""
-        forces, speeds = point.x[: self.rank, None], point.tangent[: self.rank, None]
+        forces, speeds = point.x[self.forces, None], point.tangent[self.forces, None]
         with np.errstate(all="ignore"):
             ahead = (self.incidence.bends - forces) / speeds
             ahead = np.where(ahead > 0, ahead + 1.2 * SPACING / np.abs(speeds), np.inf)
@@ -159,7 +159,7 @@ class Homotopy:
 
     def _along(self, point: CurvePoint, length: float, curvature: Array | float = 0.0) -> CurvePoint | None:
         guess = point.x + length * point.tangent + length**2 / 2 * curvature * (self.metric > 0)
-        speed = point.tangent[point.x[: self.rank].argmax()]
+        speed = point.tangent[point.x[self.forces].argmax()]
         if speed < -1e-3:  # the other unknowns are linear in weak forces, and not in their logarithms
             guess[self.rank : -1] = (point.x + point.tangent * np.expm1(speed * length) / speed)[self.rank : -1]
         return self.correct(guess, point.tangent, length)
@@ -186,7 +186,7 @@ class Homotopy:
         return None, length
 
     def _ends_at(self, point: CurvePoint) -> bool:
-        forces, speeds = point.x[: self.rank], point.tangent[: self.rank]
+        forces, speeds = point.x[self.forces], point.tangent[self.forces]
         height, slope, force = point.x[-1], point.tangent[-1], np.exp(forces.max())
         if not self.coords.feasible(point.x) or (height > 0 and (speeds[forces >= self.ceiling] > 0).any()):
             return True
@@ -209,7 +209,7 @@ class Homotopy:
 
     def _joins(self, point: CurvePoint, bifurcation: Bifurcation) -> bool:
         """Whether the rest of the curve runs straight to the disease-free state. A state on that stretch is kept."""
-        height, top = point.x[-1], point.x[: self.rank].argmax()
+        height, top = point.x[-1], point.x[self.forces].argmax()
         limit = self._limit(point)
         if limit == np.inf:
             return False
@@ -229,7 +229,7 @@ class Homotopy:
         length = float(np.sqrt((b.x - a.x) ** 2 @ self.metric)) + 1e-300
         heights, slopes = np.array([a.x[-1], b.x[-1]]), np.array([a.tangent[-1], b.tangent[-1]])
         if np.abs(heights).max() <= self.noise:
-            if np.exp(a.x[: self.rank].max()) > 1e-2 * self.incidence.linear_below + 1e3 * self.weakest:
+            if np.exp(a.x[self.forces].max()) > 1e-2 * self.incidence.linear_below + 1e3 * self.weakest:
                 self.folds.append(0.0)  # or a continuum of states
             return
         mean, crosses = (heights[1] - heights[0]) / length, heights.prod() <= 0

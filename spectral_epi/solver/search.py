@@ -101,7 +101,7 @@ def _patterns(system: System) -> list[Array]:
 def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list[Array]) -> bool:
     """Newton's method for a state, with the `known` ones deflated. The curve through a new one is followed too."""
     state = None if guess is None else newton(homotopy.at_one, guess, 1e-6, steps, known)
-    if state is None or state[: homotopy.rank].max() < np.log(homotopy.incidence.linear_below / 50):
+    if state is None or state[homotopy.forces].max() < np.log(homotopy.incidence.linear_below / 50):
         return False
     if (new := homotopy.keep(state, 1e-4)) and (point := homotopy.through(state)):
         homotopy.follow(point)
@@ -110,17 +110,17 @@ def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list
 
 def _from_each_loop(homotopy: Homotopy, found: Generations) -> None:
     """Where transmission falls into separate loops, some states leave those upstream of a loop empty."""
-    system, coords, rank, blocks = homotopy.system, homotopy.coords, homotopy.rank, found.blocks()
+    system, coords, channels, blocks = homotopy.system, homotopy.coords, homotopy.forces, found.blocks()
     for radius, block in blocks[:12] if len(blocks) > 1 else []:
-        x, reached = found.free.x.copy(), reachability(found.transfer != 0)[:rank, block.channels].any(axis=1)
-        x[:rank] = coords.from_positive @ np.exp(homotopy.ceiling - 1.4) * reached
+        x, reached = found.free.x.copy(), reachability(found.transfer != 0)[channels, block.channels].any(axis=1)
+        x[channels] = coords.from_positive @ np.exp(homotopy.ceiling - 1.4) * reached
         for _ in range(40 if radius > 1 else 0):  # damped fixed-point iteration keeps empty loops empty
-            exerted = system.at(x).image[:rank]
+            exerted = system.at(x).image[channels]
             with np.errstate(all="ignore"):
-                banded = (x[:rank] >= 0).all() and (exerted >= 0).all()
-                x[:rank] = x[:rank] ** 0.7 * exerted**0.3 if banded else 0.7 * x[:rank] + 0.3 * exerted
+                banded = (x[channels] >= 0).all() and (exerted >= 0).all()
+                x[channels] = x[channels] ** 0.7 * exerted**0.3 if banded else 0.7 * x[channels] + 0.3 * exerted
         state = converge(system, x) if radius > 1 else None
-        if state and (coords.to_positive @ state.x[:rank]).min() > 0:
+        if state and (coords.to_positive @ state.x[channels]).min() > 0:
             point = coords.point_of(state.x)
             if coords.amplitude(point) > 1e-3:
                 homotopy.keep(point, 1e-3)
@@ -128,10 +128,10 @@ def _from_each_loop(homotopy: Homotopy, found: Generations) -> None:
 
 def _deflate(homotopy: Homotopy) -> int:
     """Deflated Newton iterations from even and tilted forces, and from each state with the forces that it lacks."""
-    rank, several = homotopy.rank, len(homotopy.system.scales) > 1
+    channels, several = homotopy.forces, len(homotopy.system.scales) > 1
     starts = [np.exp(homotopy.ceiling - 0.9), *(np.exp(homotopy.ceiling - 3.4) * t for t in _tilts(homotopy.system))]
     for state in homotopy.states[:8] if several else []:
-        forces = np.exp(state[:rank])
+        forces = np.exp(state[channels])
         empty = forces < 1.5 * FLOOR * forces.mean()
         starts += [np.where(empty, forces.max() * np.exp(-drop), forces) for drop in (1, 5) if empty.any()]
     for start in starts:
@@ -144,11 +144,11 @@ def _deflate(homotopy: Homotopy) -> int:
 
 def _superpose(homotopy: Homotopy) -> int:
     """Where parts of the population are weakly coupled, the sum of two states' forces is near a third state."""
-    rank, tried = homotopy.rank, set[tuple[int, int]]()
+    channels, tried = homotopy.forces, set[tuple[int, int]]()
     while pairs := [pair for pair in combinations(range(len(homotopy.states)), 2) if pair not in tried]:
         for i, j in islice(pairs, 200):
             tried.add((i, j))
-            one, other = homotopy.states[i][:rank], homotopy.states[j][:rank]
+            one, other = homotopy.states[i][channels], homotopy.states[j][channels]
             if min((one - other).max(), (other - one).max()) > 0.5:
                 _from_guess(homotopy, homotopy.from_forces(np.exp(np.maximum(one, other))), 5, [])
         if len(tried) > 200:

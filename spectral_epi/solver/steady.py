@@ -16,15 +16,15 @@ from .system import Snapshot, System
 def scales_of(problem: Problem, x: Array) -> Array:
     """A natural size for each unknown."""
     scales = np.ones(len(x))
-    scales[: problem.rank] = np.abs(x[: problem.rank]).max() or 1.0
-    if len(problem.newborns):
-        scales[-1] = 1 / problem.host.mean_age
+    scales[problem.layout.forces] = np.abs(x[problem.layout.forces]).max() or 1.0
+    scales[problem.layout.shift] = 1 / problem.host.mean_age
     return scales
 
 
 def converge(system: System, x: Array) -> Snapshot | None:
     """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can."""
-    free = (x != 0) | (np.arange(len(x)) >= system.rank + len(system.newborns))
+    free = x != 0
+    free[system.layout.shift] = True
     previous = np.inf
     for _ in range(25):
         with np.errstate(all="ignore"):
@@ -36,11 +36,11 @@ def converge(system: System, x: Array) -> Snapshot | None:
         if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
             return None
         scales = scales_of(system.problem, x)
-        rows = np.where(np.arange(len(x)) < system.rank, scales, 1.0)
+        rows = np.where(system.layout.is_force(system.layout.indices), scales, 1.0)
         step = np.zeros(len(x))
         # Least squares, because births can leave a family of steady states, any of which will do.
         scaled = (jacobian * scales / rows[:, None])[np.ix_(free, free)]
-        solve = np.linalg.solve if x[: system.rank].any() else lambda a, b: np.linalg.lstsq(a, b, rcond=1e-12)[0]
+        solve = np.linalg.solve if x[system.layout.forces].any() else lambda a, b: np.linalg.lstsq(a, b, rcond=1e-12)[0]
         try:
             step[free] = -solve(scaled, (residual / rows)[free])
         except np.linalg.LinAlgError:
@@ -54,14 +54,15 @@ def converge(system: System, x: Array) -> Snapshot | None:
 
 def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
     """x with the shares of newborns and the growth rate that its forces give, if only `allowed` are born."""
-    born = system.rank + np.flatnonzero(allowed[system.newborns])
-    x = np.r_[x[: system.rank], np.zeros(system.size - system.rank)]
+    layout = system.layout
+    born = layout.indices[layout.births][allowed[system.newborns]]
+    x, shift = np.where(layout.is_force(layout.indices), x, 0.0), 0.0
     if not len(born):
         return None
 
     def offspring(shift: float) -> Array:
-        snapshot = system.at(np.r_[x[:-1], shift])
-        return np.maximum(snapshot.observed_slope[np.ix_(born, born)], 0)
+        x[layout.shift] = shift
+        return np.maximum(system.at(x.copy()).observed_slope[np.ix_(born, born)], 0)
 
     def excess(shift: float) -> float:
         return float(np.log(np.abs(np.linalg.eigvals(offspring(shift))).max() + 1e-300))
@@ -75,8 +76,8 @@ def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
             far *= 2
             if abs(far) > 1e3 * step:
                 return None
-        x[-1] = bracketed_root(excess, 0.0, far, here, there, 1e-10 * step) if here else 0.0
-    generations = np.eye(len(born)) + offspring(x[-1])
+        shift = bracketed_root(excess, 0.0, far, here, there, 1e-10 * step) if here else 0.0
+    generations = np.eye(len(born)) + offspring(shift)
     for _ in range(40):
         generations = generations @ generations
         generations /= generations.max()
@@ -87,7 +88,8 @@ def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
 
 def under_forces(system: System, forces: Array) -> Array | None:
     """The unknowns of the population that settles under forces held fixed; None if it dies out."""
-    x = np.r_[forces, np.zeros(system.size - system.rank)]
+    x = np.zeros(system.size)
+    x[system.layout.forces] = forces
     return _births_among(system, x, np.ones(system.problem.width, dtype=bool)) if len(system.newborns) else x
 
 
@@ -114,7 +116,7 @@ def boundary_guess(system: System) -> Array | None:
     for _ in range(3):
         x = None if x is None or not closed.any() else _births_among(system, x, closed)
         if x is not None:
-            x[: system.rank] = system.at(x).image[: system.rank]
+            x[system.layout.forces] = system.at(x).image[system.layout.forces]
     return x
 
 
@@ -123,7 +125,7 @@ def inherited_guess(system: System) -> Array | None:
     x = under_forces(system, np.zeros(system.rank))
     if x is None or not system.problem.infected @ system.boundary(x) > 0:
         return None
-    return None if system.at(x).image[: system.rank].any() else x
+    return None if system.at(x).image[system.layout.forces].any() else x
 
 
 def carry(x: Array, old: Problem, new: Problem) -> Array:

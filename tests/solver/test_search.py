@@ -188,3 +188,38 @@ def test_uniqueness_is_claimed_only_where_a_theorem_gives_it():
 def test_the_search_needs_no_disease_free_state():
     model = models.sir(kernel=Steps([0, 20], [[90, 10], [10, 40]]), recovery=20, max_age=70)
     assert np.array(search(model, False).states) == pytest.approx(np.array(search(model).states), rel=1e-4)
+
+
+def banded_sis_states(kernel, incidence, rng):
+    """By Newton's method from many starts, on the closed form of SIS with equal bands that fill 60 years."""
+    count = len(kernel)
+
+    def shares(logs):
+        infection, entering, totals = incidence(np.exp(logs)), 0.0, []
+        for rate in infection.T:
+            level, decay = rate / (rate + 1), np.exp(-(rate + 1) * 60 / count)
+            totals.append(level / count + (entering - level) * (1 - decay) / (rate + 1) / 60)
+            entering = level + (entering - level) * decay
+        return np.transpose(totals)
+
+    def residual(logs):
+        return np.log(shares(logs) @ kernel.T + 1e-300) - logs
+
+    logs = np.log(kernel.mean(axis=1)) + rng.uniform(-6, 0, (1000, count))
+    for _ in range(30):
+        slopes = np.stack([(residual(logs + h) - residual(logs)) / 1e-7 for h in 1e-7 * np.eye(count)], axis=-1)
+        step = np.linalg.solve(slopes, -residual(logs)[..., None])[..., 0]
+        logs = np.clip(logs + step / np.maximum(1, np.abs(step).max(axis=1))[:, None], -30, 10)
+    found = np.sort(shares(logs[np.abs(residual(logs)).max(axis=1) < 1e-11]).sum(axis=1))
+    return found[np.diff(found, prepend=0) > 1e-8]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("rate", ["f**2", "max(f - 0.4, 0)"])
+def test_weakly_coupled_ages_have_all_the_states_of_their_closed_form(rate, seed):
+    rng = np.random.default_rng(seed)
+    kernel = 10 * rng.lognormal(0, 0.3, (2, 2)) * np.where(np.eye(2), 1, 10 ** rng.uniform(-2.5, -1))
+    forces = {"f": Force("I", Steps([0, 30], kernel))}
+    found = endemic(Model(list("SI"), ["I"], Population(60), forces, {"S -> I": rate, "I -> S": 1}))
+    expected = banded_sis_states(kernel, lambda f: eval(rate, FUNCTIONS | {"f": f}), rng)
+    assert len(expected) > 2 and found[:, 1] == pytest.approx(expected, rel=1e-8)

@@ -140,7 +140,7 @@ class _Work:
         for position, found in searches(self.trivial, cuts):
             self.doubts += [f"At {axis.name} = {axis.value(position):.6g}: {doubt}" for doubt in found.doubts]
             for state in found.equilibria:
-                if kind_of(state) == "endemic" and not state.fine.x[: state.problem.rank].any():
+                if kind_of(state) == "endemic" and not state.fine.x[state.problem.layout.forces].any():
                     if 0 < position < LENGTH:
                         self.doubts.append("A branch of endemic states on which no force acts is not followed.")
                     continue
