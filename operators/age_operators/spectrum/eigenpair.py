@@ -42,7 +42,11 @@ class Eigenpair:
 def _null_vectors(matrix: Array) -> tuple[Array, Array]:
     """Left and right singular directions of a nearly singular matrix, by inverse iteration."""
     size = len(matrix)
-    inverse = np.linalg.inv(matrix + 1e-14 * (np.abs(np.diag(matrix)).max() + 1) * np.eye(size))
+    nudge = 1e-14 * (np.abs(np.diag(matrix)).max() + 1) * np.eye(size)
+    try:
+        inverse = np.linalg.inv(matrix + nudge)
+    except np.linalg.LinAlgError:  # rounding can cancel so small a nudge exactly
+        inverse = np.linalg.inv(matrix - 3 * nudge)
     left = right = 1 + np.sin(np.arange(size)) / 3
     for _ in range(3):
         left, right = left @ inverse, inverse @ right
