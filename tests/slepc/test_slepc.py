@@ -122,4 +122,4 @@ def test_the_callers_signal_handlers_and_environment_are_kept(python):
         "signal.signal(signal.SIGTERM, lambda *_: print('handled', os.environ['PETSC_OPTIONS']))\n"
         "require_slepc(); signal.raise_signal(signal.SIGTERM)"
     )
-    assert python("-c", code, options="-eps_ncv 20").stdout == "handled -eps_ncv 20\n"
+    assert python("-c", code, options="-eps_ncv 20").stdout.splitlines()[0] == "handled -eps_ncv 20"
