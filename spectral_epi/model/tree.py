@@ -84,7 +84,7 @@ def _combine(node: Node, x: list[Any]) -> Any:
         case "between":
             return np.where((x[1] <= x[0]) & (x[0] < x[2]), 1.0, 0.0)
         case "table":
-            return np.r_[0.0, node.data[1]][np.searchsorted(node.data[0], x[0], side="right")]
+            return np.append(0.0, node.data[1])[np.searchsorted(node.data[0], x[0], side="right")]
         case "steps":
             return _choose(x[0], x[1 : node.data + 1], x[node.data + 1 :])
         case "call":
@@ -101,6 +101,8 @@ def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
 
 
 def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+    if not node.arguments:
+        return _evaluate(node, values)
     with np.errstate(all="ignore"):
         return _evaluate(node, values)
 
@@ -132,6 +134,8 @@ def _differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[An
 
 def differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[Any, Any]:
     """The value, and the derivative with respect to `name`."""
+    if not node.arguments:
+        return _differentiate(node, values, name)
     with np.errstate(all="ignore"):
         return _differentiate(node, values, name)
 

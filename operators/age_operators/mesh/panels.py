@@ -24,7 +24,7 @@ class Mesh:
 
     @cached_property
     def widths(self) -> Array:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @cached_property
     def midpoints(self) -> Array:
@@ -44,9 +44,12 @@ class Mesh:
         """The size of the last two Chebyshev coefficients along the last axis, which holds the nodes."""
         return np.abs(values @ self.element.to_coefficients[-2:].T).sum(axis=-1)
 
+    def panel_of(self, ages: Array) -> Array:
+        return self.edges[1:-1].searchsorted(ages, side="right")
+
     def interpolate(self, values: Array, ages: Array) -> Array:
         """Evaluate `values` (panel, ..., node) at a flat array of ages; the result is (age, ...)."""
-        panel = np.clip(np.searchsorted(self.edges, ages, side="right") - 1, 0, self.panels - 1)
+        panel = self.panel_of(ages)
         rows = self.element.interpolation((ages - self.edges[panel]) / self.widths[panel])
         return np.einsum("a...j,aj->a...", values[panel], rows)
 
@@ -89,7 +92,9 @@ def grade(edges: Array, jumps: Array, offsets: Any) -> Array:
 
 def limit_width(edges: Array, width: Array | float, reach: Array) -> Array:
     """Cut the first reach[k] of panel k into parts no wider than `width`."""
-    widths = np.diff(edges)
+    widths = edges[1:] - edges[:-1]
+    if not ((widths > width) & (reach > 0)).any():
+        return edges
     width = np.broadcast_to(width, widths.shape)
     partly = (reach + 2 * width < widths) & (reach > 0)
     cut = merge(edges, (edges[:-1] + np.maximum(reach, width))[partly], end=edges[-1])

@@ -47,8 +47,8 @@ class Characteristic:
         pole = float((growth - _pole_offset(mesh.element) / mesh.widths)[~steep].max(initial=-np.inf))
         for k in np.flatnonzero(steep & (growth > pole)):
             panel = transport.on_panel(k)
-            poles = [-np.linalg.eigvals(panel_matrices(panel, group)).real.min() for group in panel.pattern.groups]
-            pole = max(pole, *poles)
+            for group in panel.pattern.groups:
+                pole = max(pole, -float(np.linalg.eigvals(panel_matrices(panel, group)).real.min()))
         return pole
 
     def _batches(self, z: Array, panels: int) -> list[Array]:

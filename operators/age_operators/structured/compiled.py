@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..mesh.elements import Element
 from . import _kernel  # type: ignore[attr-defined]
 from .transport import Transport
 
@@ -21,6 +23,11 @@ def _indices(values: Array) -> Array:
 
 def _reals(values: Array) -> Array:
     return np.ascontiguousarray(values, dtype=float)
+
+
+@cache
+def _element(element: Element) -> tuple[Any, ...]:
+    return element.size, *map(_reals, (element.derivative, element.lift, element.trace, element.weights))
 
 
 class Factors:
@@ -38,7 +45,7 @@ class Factors:
         tables = pattern.order, pattern.starts, pattern.entry, pattern.block
         self._handle = _kernel.prepare(
             (width, len(rates), pattern.blocks, len(pattern.groups), *tables),
-            (element.size, *map(_reals, (element.derivative, element.lift, element.trace, element.weights))),
+            _element(element),
             (mesh.panels, _reals(mesh.widths)),
             (varying, rates),
             (len(shifts), np.ascontiguousarray(shifts)),

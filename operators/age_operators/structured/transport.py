@@ -30,7 +30,8 @@ class Transport:
     jumps: Mapping[int, Array] = field(default_factory=dict)  # (to, from)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rates", {pair: rate for pair, rate in self.rates.items() if rate.any()})
+        live = {pair: rate for pair, rate in self.rates.items() if rate.item(-1) or rate.any()}
+        object.__setattr__(self, "rates", live)
 
     @property
     def field_shape(self) -> tuple[int, int, int]:
@@ -52,7 +53,7 @@ class Transport:
         return self.pattern.links
 
     def rate(self, to: int, origin: int) -> Array:
-        return self.rates.get((to, origin), np.zeros(self.mesh.nodes.shape))
+        return self.rates[to, origin] if (to, origin) in self.rates else np.zeros(self.mesh.nodes.shape)
 
     def matrices(self, among: Array | None = None) -> Array:
         """M as a dense array (panel, node, to, from), for all the components or those `among`."""
@@ -154,4 +155,6 @@ class Transport:
             if origin == dropped != i:
                 rates |= {(i, j): rates[i, j] - rate if (i, j) in rates else -rate for j in range(self.width)}
         jumps = {k: jump - jump[..., [dropped]] for k, jump in self.jumps.items()}
-        return Transport(self.mesh, self.width, rates, jumps).restricted(np.delete(np.arange(self.width), dropped))
+        return Transport(self.mesh, self.width, rates, jumps).restricted(
+            np.flatnonzero(np.arange(self.width) != dropped)
+        )
