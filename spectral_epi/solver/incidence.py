@@ -62,7 +62,7 @@ def infects_once(problem: Problem) -> bool:
     links = np.zeros((problem.width, problem.width), dtype=bool)
     for (origin, target), flow in problem.flows.items():
         links[target, origin] = (origin, target) in problem.driven or flow.smooth or flow(problem.probes).any()
-    after = reachability(links)[:, problem.infected].any(axis=1)
+    after = np.asarray(reachability(links)[:, problem.infected].any(axis=1))
     sources = [source for force in problem.forces for source in force.sources]
     return bool(after[sources].all()) and all(
         problem.infected[target] and not after[origin] for origin, target in problem.driven
