@@ -126,7 +126,7 @@ class Diagram(Result):
 
     def to_csv(self, path: Any) -> None:
         """One row for each point of each branch."""
-        write_atomically(path, csv_text(self._table()))
+        write_atomically(path, csv_text(self._table()), self.model)
 
     def to_dict(self) -> dict[str, Any]:
         branches = [

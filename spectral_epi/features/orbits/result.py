@@ -122,7 +122,7 @@ class OrbitBranch(Result):
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit."""
-        write_atomically(path, csv_text(self._table()))
+        write_atomically(path, csv_text(self._table()), self.hopf.model)
 
     def plot(self, ax: Any = None) -> Any:
         return orbits(self, ax)
@@ -165,7 +165,7 @@ class OrbitDiagram(Result):
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit of each branch."""
-        write_atomically(path, csv_text(self._table()))
+        write_atomically(path, csv_text(self._table()), self.steady_states.model)
 
     def plot(self, ax: Any = None) -> Any:
         ax = self.steady_states.plot(ax)

@@ -91,7 +91,7 @@ class Simulation(Result):
 
     def to_csv(self, path: Any) -> None:
         """One row for each time."""
-        write_atomically(path, csv_text(self._table()))
+        write_atomically(path, csv_text(self._table()), self.model)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi simulate --json` prints."""
