@@ -135,7 +135,8 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     """
     loops, wanted, span = loops_of(equilibrium), equilibrium.discretization.settings.modes, equilibrium.problem.host.end
     ceiling = -0.5 / span if survey else np.inf
-    resonances = {loop: found for loop in loops if (found := resonance_of(loop))}
+    seeded = survey and hints is not None and len(hints) > 0 and len(loops) == 1
+    resonances = {} if seeded else {loop: found for loop in loops if (found := resonance_of(loop))}
     located = _locate(_seeds(loops, resonances, hints, wanted, ceiling), wanted, ceiling)
     line = max((found.line for found in located.values()), default=-np.inf)
     failure = next((found.failure for found in located.values() if found.failure), "")

@@ -23,3 +23,15 @@ def test_a_double_zero_is_counted_twice():
     function = with_zeros(0.3 + 2j, 0.3 + 2j, -0.5 + 0j)
     found, complete = zeros_in_box(function, Box(-1, 1, -0.01, 3), 0.3, np.empty(0, dtype=complex))
     assert complete and multiplicity(found) == 5 and found[:2] == pytest.approx([0.3 + 2j] * 2, abs=1e-4)
+
+
+def test_a_wide_box_is_sampled_finely_only_where_the_function_oscillates():
+    zeros, points = [150.0 + 0j, 31 + 4j, 30.0 + 0j, 0.02 + 0.5j], []
+
+    def function(z):
+        points.extend(z.tolist())
+        return np.log(np.prod((z[:, None] - [*zeros, 31 - 4j, 0.02 - 0.5j]) / (z[:, None] + 5), axis=1) + 1e-300)
+
+    found, complete = zeros_in_box(function, Box(0, 200, -0.001, 6), lambda x: 0.02 + x / 5, np.empty(0, dtype=complex))
+    assert complete and found == pytest.approx(zeros, abs=1e-6)
+    assert len(set(points)) == len(points) < 200 / 0.02 / 2

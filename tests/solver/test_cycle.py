@@ -27,7 +27,6 @@ def test_a_pole_is_seen_through_a_background_and_a_long_echo(seed):
     assert abs(apparent_pole(z, values) - pole) < 0.01 * abs(pole.real)
 
 
-@pytest.mark.slow
 def test_a_band_has_the_period_and_damping_of_a_simulation(analysis):
     state = analysis.endemic[0]
     cycle = state.spectrum.cycle

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from age_operators.spectrum import counting
+from age_operators.spectrum import counting, rightmost
 from spectral_epi import models
 
 
@@ -63,3 +63,10 @@ def test_the_modes_of_invasion_through_many_bands_are_those_of_qr(seed):
     infected = generator.component == generator.compartments.index("I")
     dense = rightmost_by_qr(generator.to_dense()[np.ix_(infected, infected)])
     assert len(listed) >= 5 and listed == pytest.approx(dense[: len(listed)], abs=1e-3)
+
+
+def test_a_strongly_damped_pair_ahead_of_a_chain_needs_no_boxes(monkeypatch):
+    monkeypatch.delattr(rightmost, "zeros_in_box")
+    state = epi.analyze(models.sir(recovery=1, waning=1, kernel=1, r0=3, max_age=60)).endemic[0]
+    dense = rightmost_by_qr(state.generator(panels=20, degree=10).to_dense())[0]
+    assert state.spectrum.dominant.value == pytest.approx(dense, abs=1e-4)

@@ -103,8 +103,17 @@ class Counter:
             self._functions = dict(list(self._functions.items())[-2:]) | {key: Characteristic(operator)}
         return self._functions[key]
 
-    def scan(self, line: float, height: float | None = None, failure: str = "only the start was sampled") -> Count:
-        """Follow the determinant up the line, by default only a short way. It counts nothing."""
+    def scan(
+        self,
+        line: float,
+        height: float | None = None,
+        failure: str = "only the start was sampled",
+        refined: bool = True,
+    ) -> Count:
+        """Follow the determinant up the line, by default only a short way. It counts nothing.
+
+        It is `refined` near zeros, or else only sampled at equal steps.
+        """
         step = self.step(line)
         height = 30 * step if height is None else height
         function = self.function(line, height)
@@ -113,7 +122,7 @@ class Counter:
             line,
             None,
             function,
-            trace(function.along(line, height, len(points)), points, 20 * len(points) + 500),
+            trace(function.along(line, height, len(points)), points, (20 * len(points) + 500) * refined),
             step,
             failure,
         )

@@ -62,7 +62,12 @@ def _perron_root(function: Characteristic, origin: float, nearest: float, furthe
 
 
 def _last_sign_change(function: Characteristic, x: Array) -> Array:
-    """The rightmost interval of `x` in which the determinant changes sign, narrowed once."""
+    """The rightmost interval of `x` in which the determinant changes sign, narrowed once.
+
+    If it is positive at the left end, its real roots come in pairs. That is rare, and is left to the count.
+    """
+    if np.cos(function(x[:1]).imag)[0] > 0:
+        return np.empty(0, dtype=complex)
     for _ in range(2):
         negative = np.flatnonzero(np.cos(function(x[:-1]).imag) < 0)
         if not len(negative):

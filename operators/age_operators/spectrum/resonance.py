@@ -39,7 +39,10 @@ class Resonance:
 
 def response(transfer: Callable[[Array], Array], drive: Array, output: Array, z: Array) -> Array:
     with np.errstate(all="ignore"):
-        return np.linalg.solve(np.eye(len(drive)) - transfer(z), drive[:, None])[..., 0] @ output
+        try:
+            return np.linalg.solve(np.eye(len(drive)) - transfer(z), drive[:, None])[..., 0] @ output
+        except np.linalg.LinAlgError:  # far to the left, K is so large that the identity is lost in rounding
+            return np.full(len(z), np.nan + 0j)
 
 
 def apparent_pole(z: Array, values: Array, background: int = BACKGROUNDS[0]) -> complex:
@@ -63,10 +66,10 @@ def resonance(counter: Counter, drive: Array, output: Array, floor: float = -np.
     def gain(line: float, height: float) -> Callable[[Array], Array]:
         return partial(response, counter.function(line, height).transfer, drive, output)
 
-    def pole_near(z: complex, line: float, height: float, spacing: float) -> complex | None:
-        function = gain(line, height)
+    def pole_near(z: complex, line: float, spacing: float, leftmost: float, reach: float) -> complex | None:
+        function = gain(line, 1.2 * z.imag)
         with np.errstate(all="ignore"):
-            poles = polish(lambda z: -np.log(function(z)), np.array([z]), spacing, max(floor, line - 4 * spacing))
+            poles = polish(lambda z: -np.log(function(z)), np.array([z]), spacing, max(floor, leftmost), reach=reach)
         return next((complex(pole) for pole in poles if pole.imag > z.imag / 2), None)
 
     heights = np.geomspace(lowest, highest, int(_SAMPLES_PER_E_FOLD * np.log(highest / lowest)) + 3)
@@ -82,7 +85,9 @@ def resonance(counter: Counter, drive: Array, output: Array, floor: float = -np.
     isolated = max(counter.line_at(0.5), floor)  # to its right long delays are weak, and eigenvalues stand apart
     spacing = _SCAN_DAMPING * estimate.imag / 2
     if estimate.real > isolated - spacing:
-        pole = pole_near(estimate, min(max(estimate.real, isolated), 0.0), 1.2 * estimate.imag, spacing)
+        start = complex(max(estimate.real, min(isolated + spacing, 0.0)), estimate.imag)  # where the response is smooth
+        line = min(max(estimate.real, isolated), 0.0)
+        pole = pole_near(start, line, spacing, min(isolated, 0.0) - counter.step(line), abs(estimate))
         if pole is not None and pole.real > min(isolated, 0.0):
             return Resonance(pole)
     if not _oscillates(estimate):
@@ -99,7 +104,7 @@ def resonance(counter: Counter, drive: Array, output: Array, floor: float = -np.
             return None
     if estimate.real > floor and counter.amplification(estimate.real) < _DEEPEST:
         line = min(estimate.real, 0.0)
-        pole = pole_near(estimate, line, 1.2 * estimate.imag, counter.step(line))
+        pole = pole_near(estimate, line, counter.step(line), floor, (3 * _SAME_POLE if line < 0 else 1) * width)
         if pole is not None and (abs(pole - estimate) < _SAME_POLE * width or pole.real > 0):
             return Resonance(pole)
     spread = max(abs(apparent_pole(points, values, degree) - estimate) for degree in BACKGROUNDS[1:])

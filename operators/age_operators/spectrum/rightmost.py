@@ -21,7 +21,7 @@ _CLEARANCE, _RELATIVE_CLEARANCE = 0.31, 0.04
 _NARROWEST_GAP = 0.02  # of the clearance: a line does not pass between roots whose real parts are closer
 _LINE_RESOLUTION = 0.5  # bisection between two lines stops at this distance
 _VISIBLE = 3  # sampling steps to the left of a line within which its mesh still serves to refine a root
-_SCAN_STEPS = 30  # the height of a short scan, which passes about ten roots of a chain
+_SCAN_STEPS = 20  # the height of a short scan, which passes about seven roots of a chain
 _SPARE_GUESSES = 3  # refined beyond the number needed, since some lead to the same root
 _SCATTERED_GUESSES = 12  # heights from which to look for roots away from a line
 _SURPLUS = 30  # with more roots missing than this, beyond those wanted, a new count further right costs less
@@ -136,7 +136,7 @@ class _Search:
         while True:
             line = max(counter.line_at(min(amplification, _DEEPEST)), self.target)
             # The roots of a chain are 2.6 steps apart.
-            scan = counter.scan(line, max(_SCAN_STEPS, 3 * self.wanted) * counter.step(line))
+            scan = counter.scan(line, max(_SCAN_STEPS, 3 * self.wanted + 6) * counter.step(line), refined=False)
             self.add_slow(scan)
             passed = -scan.path.turn / np.pi  # roughly, the slow roots to the right of the line
             if self.target > line - _VISIBLE / 2 * scan.step:

@@ -43,12 +43,17 @@ def distinct(roots: Array, scale: float) -> Array:
 
 
 def polish(
-    log_function: Function, seeds: Array, spread: Array | float, floor: float, known: Array | None = None
+    log_function: Function,
+    seeds: Array,
+    spread: Array | float,
+    floor: float,
+    known: Array | None = None,
+    reach: float = np.inf,
 ) -> Array:
     """The zeros that Muller's method reaches from `seeds`, all at once, without going left of `floor`.
 
     `spread` is the distance over which the function varies, near all the seeds or near each.
-    The `known` zeros are divided out.
+    The `known` zeros are divided out. An iteration is given up once it is further than `reach` from its seed.
     """
     divisors = np.empty(0) if known is None else np.r_[known, known[known.imag != 0].conj()]
 
@@ -68,11 +73,11 @@ def polish(
         new = z[2] + step * np.minimum(1, limit / (np.abs(step) + 1e-300))
         done = np.abs(step) < _SETTLED * (np.abs(z[2]) + spread)
         found += new[done].tolist()
-        going = ~done & np.isfinite(new) & (new.real > floor)
+        going = ~done & np.isfinite(new) & (new.real > floor) & (np.abs(new - seeds) <= reach)
         if not going.any():
             break
         z, logs = np.vstack([z[1:, going], new[going]]), np.vstack([logs[1:, going], deflated(new[going])])
-        spread = spread[going]
+        seeds, spread = seeds[going], spread[going]
     return distinct(np.array(found), scale)
 
 
