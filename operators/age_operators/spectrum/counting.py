@@ -43,13 +43,14 @@ class Counter:
 
     The amplification of a line is the logarithm of the largest factor by which exp(-z a) and the local decay multiply
     an input on its way to an output. Once it is positive, long delays bring chains of closely spaced roots.
+    `span` is the longest time that matters, if pools make that longer than the mesh.
     """
 
-    def __init__(self, build: Callable[[Array], StructuredOperator], edges: Array) -> None:
+    def __init__(self, build: Callable[[Array], StructuredOperator], edges: Array, span: float = 0.0) -> None:
         self._build, self._edges = build, edges
         self.base = build(edges)
-        self._delays = delays_of(self.base)
-        self.span = float(self._delays.ages[-1])
+        self._delays = delays_of(self.base, span)
+        self.span = max(float(self._delays.ages[-1]), span)
         self.fastest_rate = self._delays.fastest
         self.line_at = cache(self._delays.line)
         self.amplification = self._delays.amplification
@@ -84,6 +85,8 @@ class Counter:
     ) -> Array:
         """Edges that carry exp(-z a) for z up to `height` on the line, wherever it contributes."""
         edges = self._edges if edges is None else edges
+        if not self.base.width:
+            return edges
         mesh = self.base.mesh
         growth = -line - mesh.interpolate(
             self.base.transport.slowest_decay.min(axis=1)[:, None] + 0 * mesh.nodes, edges[:-1]
@@ -129,6 +132,8 @@ class Counter:
 
     def count(self, line: float, share: float = 1.0) -> Count:
         """The winding number, unless it needs more than a `share` of the allowed work."""
+        if not self.base.width:
+            return replace(self.scan(line, failure=""), roots=int((self.base.pool_eigenvalues.real > line).sum()))
         step = self.step(line)
         tail = self._tail(line, step)
         if tail is None:

@@ -29,7 +29,16 @@ class Mode:
     @property
     def slope(self) -> complex:
         """Minus the derivative of left @ K(z) @ right."""
-        return complex((self.adjoint * self.field).sum())
+        return complex((self.adjoint_state * self.state).sum())
+
+    @property
+    def state(self) -> Array:
+        """The right eigenvector: `field`, and the amounts in any pools."""
+        return self.operator.pack(self.field, self.right)
+
+    @property
+    def adjoint_state(self) -> Array:
+        return self.operator.pack(self.adjoint, self.left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +70,8 @@ def _mode(
     source, weight = operator.feed(right), operator.observe_transposed(left)
     field, adjoint = solver.solve(source), solver.solve(weight, transposed=True)
     spread = np.abs(weight * field).sum() + np.abs(adjoint * source).sum()
+    if operator.direct is not None:
+        spread += np.abs(left) @ np.abs(operator.direct) @ np.abs(right)
     rounding = 100 * EPS * float(spread + np.abs(left) @ np.abs(shift) @ np.abs(right))
     return Mode(operator, z, complex(left @ transfer @ right), left, right, field, adjoint, maps, rounding)
 
@@ -69,7 +80,7 @@ def mode_at(operator: StructuredOperator, z: complex) -> Mode:
     """The mode whose gain is nearest to one."""
     solver = TransportSolver(operator.transport, z)
     maps = operator.maps(solver)
-    transfer = operator.transfer_from(maps)
+    transfer = operator.transfer_from(maps, z=z)
     return _mode(operator, z, solver, maps, transfer, np.eye(operator.rank))
 
 
@@ -80,17 +91,17 @@ def perron_mode(operator: StructuredOperator, counted: Array) -> tuple[float, Mo
     """
     solver = TransportSolver(operator.transport)
     maps = operator.maps(solver)
-    transfer = operator.transfer_from(maps)
+    transfer = operator.transfer_from(maps, z=0.0)
     radius = generation_radius(transfer * counted, transfer * ~counted)
     shift = np.diag(np.where(counted, radius if 0 < radius < np.inf else 1.0, 1.0))
     return radius, _mode(operator, 0.0, solver, maps, transfer, shift)
 
 
 def generation_radius(counted: Array, passed: Array) -> float:
-    """rho((I - passed)^-1 counted), for the two parts of a positive operator."""
+    """rho((I - passed)^-1 counted), for the two parts of a positive operator. Its diagonal may be negative."""
     if passed.any():
         live = passed.any(axis=0)
-        if np.abs(np.linalg.eigvals(passed[np.ix_(live, live)])).max() >= 1 - 1e-12:
+        if np.linalg.eigvals(passed[np.ix_(live, live)]).real.max() >= 1 - 1e-12:
             return np.inf
         counted = np.linalg.solve(np.eye(len(passed)) - passed, counted)
     return float(np.abs(np.linalg.eigvals(counted)).max(initial=0.0))
@@ -123,6 +134,8 @@ def newton(operator: StructuredOperator, z: complex, tol: float, trust: float) -
 def panel_errors(mode: Mode, other_maps: Array) -> Array:
     """How much each panel adds to left @ K @ right when its map is replaced by that of another discretisation."""
     operator, maps, width = mode.operator, mode.maps, mode.operator.width
+    if not width:
+        return np.zeros(operator.mesh.panels)
     entering = np.vstack([operator.inflow @ mode.right, mode.field[:-1] @ operator.mesh.element.trace])
     inputs = np.c_[entering, mode.right[operator.input_index]]
     outputs = (mode.left @ operator.mixing)[operator.output_index]

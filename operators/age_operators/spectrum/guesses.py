@@ -34,14 +34,14 @@ def real_guesses(counter: Counter, wanted: int, positive: bool, floor: float) ->
 
 
 def _perron_root(function: Characteristic, origin: float, nearest: float, furthest: float) -> Array:
-    """Where the spectral radius of a positive K(x) falls through 1.
+    """Where the Perron root of K(x), which is positive off its diagonal, falls through 1.
 
     Against the logarithm of the distance from `origin`, its logarithm is nearly straight: regula falsi suits it.
     """
 
     def log_radius(log_distance: float) -> float:
         transfer = np.nan_to_num(function.transfer(np.array([origin + np.exp(log_distance)]))[0].real)
-        return float(np.log(np.abs(np.linalg.eigvals(transfer)).max() + 1e-300))
+        return float(np.log(max(np.linalg.eigvals(transfer).real.max(), 1e-300)))
 
     ends = [np.log(nearest), np.log(furthest)]
     values = [log_radius(end) for end in ends]

@@ -62,8 +62,18 @@ def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf)
         wanted += 1
 
 
+def _of_matrix(counter: Counter, floor: float) -> Array:
+    """The roots to the right of `floor` of a block that has only pools. A multiple root is repeated."""
+    roots = counter.base.pool_eigenvalues
+    roots = np.where(np.abs(roots.imag) > 1e-7 * np.abs(roots), roots, roots.real)
+    roots = roots[(roots.imag >= 0) & (roots.real > floor)]
+    return roots[np.argsort(-roots.real, kind="stable")]
+
+
 def real_roots(counter: Counter, wanted: int, positive: bool = False, floor: float = -np.inf) -> Array:
     """Seeds for `rightmost`, on and near the real axis. The dominant root of a `positive` block is real."""
+    if not counter.base.width:
+        return _of_matrix(counter, floor)
     guesses = real_guesses(counter, wanted, positive, floor)
     if len(guesses) < 2:
         return guesses
@@ -234,6 +244,9 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
     The line starts just behind the best roots known, and moves right until a count agrees. If too few roots lie to
     its right it then moves left, and bisects once it has met a line on which the count fails.
     """
+    if not counter.base.width:
+        roots = _of_matrix(counter, floor)
+        return Located(floor, roots, multiplicity(roots))
     search = _Search(counter, seeds, wanted, floor, ceiling)
     resolution = _LINE_RESOLUTION / counter.span
     line = search.target

@@ -11,6 +11,9 @@ spaced geometrically, are enough.
 
 Inputs and outputs that are infinite at age zero have no finite variation. Only the share min(1, a |z|) of them is
 then integrated by parts, and the rest is bounded by its integral, which vanishes as z grows.
+
+The finite part of K belongs to K0 as it is. With m pools the determinant grows like z**m, which turns by m pi on the
+arc that closes the contour. An output that is a value at an edge belongs to K1, and is bounded by the field there.
 """
 
 from __future__ import annotations
@@ -32,7 +35,7 @@ _RATIO = 1.5
 @dataclass(frozen=True, eq=False)
 class Tail:
     start: float  # the height from which the bound holds
-    turn: float  # of det(I - K0), from there to infinity
+    turn: float  # of det(I - K0), from there to infinity and round the arc to the real axis
     frozen: Array  # K0 at the start
 
     def total_turn(self, transfer: Array) -> float:
@@ -66,6 +69,10 @@ class TailBound:
         self._local = operator.transport.matrices().reshape(cells, width, width)
         self._inputs = operator.inputs.transpose(0, 2, 1, 3).reshape(cells, width, -1)
         self._outputs = operator.outputs.transpose(0, 3, 1, 2).reshape(cells, -1, width)
+        if operator.at_edges is not None:
+            self._outputs = self._outputs * ~operator.at_edges[:, None]
+            outflows = np.einsum("ksin,kn,s->kis", operator.outputs, operator.mesh.weights, operator.at_edges)
+            self._outflows = np.abs(outflows)[..., None]
         self._ins, self._outs = (
             np.repeat(index, size, axis=0) for index in (operator.input_index, operator.output_index)
         )
@@ -107,6 +114,17 @@ class TailBound:
         mixed = (operator.mixing @ integrals.reshape(len(integrals), -1).view(float)).view(complex)
         return mixed.reshape(operator.rank, operator.rank, points).transpose(2, 0, 1)
 
+    def _turn_beyond(self, z: complex, frozen: Array) -> float | None:
+        """Of det(I - K0) from z on, if the part that passes through the ages is small from there."""
+        operator = self.operator
+        if operator.direct is not None:
+            finite = operator.finite_transfer(z)
+            frozen = np.linalg.solve(np.eye(operator.rank) - finite, frozen - finite)
+        eigenvalues = np.linalg.eigvals(frozen)
+        if not np.abs(eigenvalues).max() < _SAFE:
+            return None
+        return -float(np.angle(1 - eigenvalues).sum() + np.angle(z - operator.pool_eigenvalues).sum())
+
     def sample(self, x: float, heights: Array) -> tuple[Array, Array]:
         """K0 at each height, and an upper bound on rho(|(I - K0)^-1| |K1|)."""
         operator, z = self.operator, x + 1j * heights
@@ -115,7 +133,7 @@ class TailBound:
         if self._singular:
             share = np.minimum(operator.mesh.nodes.reshape(-1, 1) * np.abs(z), 1)[:, None, None, :]
             u, w, rest = u * share, w * share, (1 - share) * self._cells[:, None, None, None]
-        frozen = self._frozen(u)
+        frozen = self._frozen(u) if operator.direct is None else self._frozen(u) + operator.finite_transfer(z)
         closure = np.abs(np.linalg.solve(np.eye(operator.rank) - frozen, operator.mixing))
         u_size, w_size = np.abs(u), np.abs(w)
         # A slot that changes its channel jumps down to zero and up from zero.
@@ -134,6 +152,8 @@ class TailBound:
             u_fall += rest * np.abs(self._outputs).swapaxes(1, 2)[..., None]
         steps = self._steps * np.exp(np.minimum(-(self._decay + x) * self._cells, 300))[:, None, None]
         size = operator.mesh.element.size
+        if operator.at_edges is not None:
+            u_fall[size - 1 :: size] += self._outflows
         entering = np.flatnonzero(operator.inflow.any(axis=0))
         first = np.zeros((len(steps), operator.width, len(entering)))
         first[0] = steps[0] @ operator.inflow[:, entering]
@@ -172,7 +192,7 @@ class TailBound:
         top = max(2 * (fastest + abs(x)), 4 * lowest)
         for _ in range(40):
             log_function(np.array([x + 1j * top]))
-            if safe[top] and np.abs(eigenvalues := np.linalg.eigvals(frozen[top])).max() < _SAFE:
+            if safe[top] and (beyond := self._turn_beyond(x + 1j * top, frozen[top])) is not None:
                 break
             top *= 3
         else:
@@ -193,4 +213,4 @@ class TailBound:
             if not path.resolved:
                 return None
             if all(safe[height] for height in path.points.imag.tolist()):
-                return Tail(heights[0], path.turn - float(np.angle(1 - eigenvalues).sum()), frozen[heights[0]])
+                return Tail(heights[0], path.turn + beyond, frozen[heights[0]])

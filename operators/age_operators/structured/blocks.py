@@ -13,7 +13,7 @@ from .operator import StructuredOperator
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A closed loop of feedback: its channels, and the components that carry it."""
+    """A closed loop of feedback: its channels, and the components that carry it. Pools may need none."""
 
     channels: Array
     components: Array
@@ -34,8 +34,11 @@ def feedback_blocks(operator: StructuredOperator) -> list[Block]:
     np.maximum.at(leaves, (operator.output_index[panel, slot], component), panel)
     observed = np.where((operator.mixing != 0)[:, :, None], leaves, -1).max(axis=1, initial=-1)
     reach = reachability(operator.transport.links)
-    arrives = np.where(reach, enters[:, None, :], panels).min(axis=2)
+    arrives = np.where(reach, enters[:, None, :], panels).min(axis=2, initial=panels)
     links = (observed[:, None, :] >= arrives[None, :, :]).any(axis=2)
+    if operator.direct is not None:
+        links |= operator.direct != 0
+        links[operator.pools, operator.pools] = True
     blocks = []
     for channels in components(links):
         if links[np.ix_(channels, channels)].any():

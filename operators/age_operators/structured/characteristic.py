@@ -75,7 +75,7 @@ class Characteristic:
         operator = self.operator
         starts = operator.runs(24 / height)
         for size in (28, 44):
-            if samples < 3 * size:
+            if samples < 3 * size or not operator.width:
                 break
             x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
             with np.errstate(all="ignore"):
@@ -95,7 +95,7 @@ class Characteristic:
             maps = chebyshev.chebvander(2 * part.imag / height - 1, len(coefficients) - 1) @ coefficients
             with np.errstate(all="ignore"):
                 maps = maps.view(complex).reshape(len(part), len(starts), *self._shape)
-                logs.append(log_determinant(self.operator.transfer_from(maps, starts)))
+                logs.append(log_determinant(self.operator.transfer_from(maps, starts, part)))
         return np.concatenate(logs)
 
 

@@ -19,6 +19,7 @@ class Delays:
     outputs: Array
     decay: Array  # cumulative
     fastest: float  # a bound on the local rates, leaving aside spikes that are too narrow to matter
+    through_pools: float = 0.0  # the delay that is allowed for pools, whose own dynamics need not oscillate
 
     def amplification(self, x: float) -> float:
         """The logarithm of the greatest strength. As it passes zero, chains of roots begin."""
@@ -47,7 +48,8 @@ class Delays:
         return np.where(last > position, self.ages[np.minimum(last, len(self.ages) - 1)] - ages, 0.0)
 
     def longest_delay(self, x: float, negligible: float) -> float:
-        return float(max(self.reach(x, self.ages, negligible).max(), np.diff(self.ages).min(), 1e-9 * self.ages[-1]))
+        least = max(np.diff(self.ages).min(), 1e-9 * self.ages[-1], min(self.through_pools, 4 / (abs(x) + 1e-300)))
+        return float(max(self.reach(x, self.ages, negligible).max(), least))
 
 
 def _log_envelope(sizes: Array, weights: Array) -> Array:
@@ -56,18 +58,21 @@ def _log_envelope(sizes: Array, weights: Array) -> Array:
     return np.log(np.clip((sizes / np.where(peaks > 0, peaks, 1)).max(axis=1, initial=0), 1e-300, 1))
 
 
-def delays_of(operator: StructuredOperator) -> Delays:
+def delays_of(operator: StructuredOperator, span: float = 0.0) -> Delays:
+    """`span` is the time for which pools remember an input, if that is longer than the mesh."""
     mesh = operator.mesh
     ages = mesh.nodes.ravel()
-    inputs = _log_envelope(np.abs(operator.inputs).max(axis=1).reshape(len(ages), -1), mesh.weights.ravel())
+    inputs = _log_envelope(np.abs(operator.inputs).max(axis=1, initial=0).reshape(len(ages), -1), mesh.weights.ravel())
     outputs = _log_envelope(
-        np.abs(operator.outputs).max(axis=2).swapaxes(1, 2).reshape(len(ages), -1), mesh.weights.ravel()
+        np.abs(operator.outputs).max(axis=2, initial=0).swapaxes(1, 2).reshape(len(ages), -1), mesh.weights.ravel()
     )
     if operator.inflow.any():
         inputs[0] = 0.0
     decay = operator.transport.slowest_decay.ravel()
     cumulative = np.cumsum(np.minimum(np.r_[decay[0], (decay[1:] + decay[:-1]) / 2], decay) * np.diff(ages, prepend=0))
     rates = operator.transport.row_sums
-    return Delays(
-        ages, inputs, outputs, cumulative, float(np.median(rates, axis=1)[mesh.widths > 1e-6 * ages[-1]].max())
-    )
+    fastest = float(np.median(rates, axis=1)[mesh.widths > 1e-6 * ages[-1]].max())
+    if not len(operator.pools):
+        return Delays(ages, inputs, outputs, cumulative, fastest)
+    fastest = max(fastest, np.abs(operator.pool_eigenvalues).max(), np.abs(operator.pool_matrix.diagonal()).max())
+    return Delays(ages, inputs, outputs, cumulative, fastest, max(span, ages[-1]))

@@ -1,7 +1,12 @@
-"""Operators of the form T + B C: transport in age with local coupling, plus feedback through a few channels."""
+"""Operators of the form T + B C: transport in age with local coupling, plus feedback through a few channels.
+
+Some channels may be pools: amounts with no age, which have a time derivative.
+"""
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +21,11 @@ from .transport import Transport
 
 @dataclass(frozen=True, eq=False)
 class StructuredOperator:
-    """u -> T u + inputs y, with u(0) = inflow @ y and y = mixing @ (integrals of outputs u).
+    """u -> T u + inputs y, with u(0) = inflow @ y and y = mixing @ (integrals of outputs u) + direct @ y.
+
+    For a channel among the `pools`, that right side is dy/dt and not y. So K(z) gains direct + (1 - z) on the pools'
+    diagonal, and has no poles. The operator then acts on a state: the field and the pools' amounts (see `pack`).
+    With no components it is a plain matrix.
 
     Each panel lists only its live channels, in slots: `input_index` says which entry of y feeds a slot, and
     `output_index` which integral a slot adds to. Code outside this package uses the methods, not these arrays.
@@ -30,6 +39,9 @@ class StructuredOperator:
     output_index: Array  # (panel, slot)
     inflow: Array  # (component, channel)
     mixing: Array  # (channel, integral)
+    direct: Array | None = None  # (channel, channel)
+    pools: Array = dataclasses.field(default_factory=lambda: np.empty(0, dtype=int))  # among the channels
+    at_edges: Array | None = None  # flags the output slots that are values at a right edge (see `with_outflows`)
 
     @property
     def mesh(self) -> Mesh:
@@ -45,11 +57,54 @@ class StructuredOperator:
 
     @property
     def size(self) -> int:
-        return self.mesh.nodes.size * self.width
+        return self.mesh.nodes.size * self.width + len(self.pools)
 
     @property
     def rank(self) -> int:
         return self.inflow.shape[1]
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (self.size,) if len(self.pools) else self.field_shape
+
+    def pack(self, field: Array, channels: Array) -> Array:
+        """The state of a field and the pools among `channels`: a flat vector, or with no pools the field itself."""
+        return pack(field, channels[..., self.pools])
+
+    def unpack(self, state: Array) -> tuple[Array, Array]:
+        """The field, and channels that hold the pools' amounts and are otherwise zero."""
+        field, amounts = unpack(state, self.field_shape, len(self.pools))
+        channels = np.zeros((*field.shape[:-3], self.rank), dtype=state.dtype)
+        channels[..., self.pools] = amounts
+        return field, channels
+
+    @cached_property
+    def elimination(self) -> Array:
+        """The matrix that gives all the channels from the pools' amounts and, for the others, C u."""
+        assert self.direct is not None
+        others = np.ones((self.rank, 1))
+        others[self.pools] = 0
+        return np.linalg.inv(np.eye(self.rank) - others * self.direct)
+
+    @cached_property
+    def pool_matrix(self) -> Array:
+        """The operator on the pools when the field is zero."""
+        if not len(self.pools):
+            return np.empty((0, 0))
+        assert self.direct is not None
+        return self.direct[self.pools] @ self.elimination[:, self.pools]
+
+    @cached_property
+    def pool_eigenvalues(self) -> Array:
+        return np.linalg.eigvals(self.pool_matrix).astype(complex)
+
+    def finite_transfer(self, z: complex | Array) -> Array:
+        """The part of K(z) that does not pass through the ages."""
+        assert self.direct is not None
+        z = np.asarray(z)
+        transfer = self.direct + np.zeros((*z.shape, 1, 1), dtype=z.dtype if z.imag.any() else float)
+        transfer[..., self.pools, self.pools] += 1 - (z if z.imag.any() else z.real)[..., None]
+        return transfer
 
     @cached_property
     def _weighted_outputs(self) -> Array:
@@ -77,11 +132,24 @@ class StructuredOperator:
         np.add.at(channels, self.input_index.ravel(), np.einsum("kins,kin->ks", self.inputs, field).ravel())
         return channels
 
-    def apply(self, field: Array) -> Array:
-        return self.transport.apply(field) + self.feed(self.observe(field))
+    def apply(self, state: Array) -> Array:
+        if self.direct is None:
+            return self.transport.apply(state) + self.feed(self.observe(state))
+        field, amounts = self.unpack(state)
+        observed = self.observe(field)
+        known = observed.copy()
+        known[..., self.pools] = amounts[..., self.pools]
+        channels = known @ self.elimination.T
+        return self.pack(self.transport.apply(field) + self.feed(channels), observed + channels @ self.direct.T)
 
-    def apply_transposed(self, field: Array) -> Array:
-        return self.transport.apply_transposed(field) + self.observe_transposed(self.feed_transposed(field))
+    def apply_transposed(self, state: Array) -> Array:
+        if self.direct is None:
+            return self.transport.apply_transposed(state) + self.observe_transposed(self.feed_transposed(state))
+        field, amounts = self.unpack(state)
+        known = (self.feed_transposed(field) + amounts @ self.direct) @ self.elimination
+        observed = known.copy()
+        observed[self.pools] = amounts[self.pools]
+        return self.pack(self.transport.apply_transposed(field) + self.observe_transposed(observed), known)
 
     def maps(self, z: complex | Array | TransportSolver = 0.0) -> Array:
         """The panels' maps (see `TransportSolver.maps`) at z, at each of an array of z, or from factors at hand."""
@@ -89,11 +157,20 @@ class StructuredOperator:
         return solver.maps(self.inputs, self.outputs)
 
     def transfer(self, z: complex | Array | TransportSolver = 0.0) -> Array:
-        """K(z) = C (z - T)^-1 B."""
-        return self.transfer_from(self.maps(z))
+        """K(z) = C (z - T)^-1 B, plus its finite part."""
+        return self.transfer_from(self.maps(z), z=z.z if isinstance(z, TransportSolver) else z)
 
-    def transfer_from(self, maps: Array, starts: Array | slice = slice(None)) -> Array:
-        """K from the panels' maps, or from those of runs of panels that begin at `starts`."""
+    def transfer_from(
+        self, maps: Array, starts: Array | slice = slice(None), z: complex | Array | None = None
+    ) -> Array:
+        """K from the panels' maps, or from those of runs of panels that begin at `starts`. Pools need the maps' z."""
+        if self.direct is None:
+            return self._through_ages(maps, starts)
+        assert z is not None or not len(self.pools)
+        finite = self.finite_transfer(0.0 if z is None else z)
+        return self._through_ages(maps, starts) + finite if self.width else finite
+
+    def _through_ages(self, maps: Array, starts: Array | slice) -> Array:
         indices = self.input_index[starts], self.output_index[starts]
         batch = maps if maps.ndim > 3 else maps[None]
         integrals = solve.implementation.accumulate(batch, *indices, self.inflow, self.mixing.shape[1])
@@ -111,12 +188,47 @@ class StructuredOperator:
 
     def mixed(self, matrix: Array) -> StructuredOperator:
         """The operator whose channels are `matrix` @ these channels. A vector stands for a diagonal matrix."""
-        return replace(self, mixing=matrix[:, None] * self.mixing if matrix.ndim == 1 else matrix @ self.mixing)
+
+        def mix(rows: Array) -> Array:
+            return matrix[:, None] * rows if matrix.ndim == 1 else matrix @ rows
+
+        return replace(self, mixing=mix(self.mixing), direct=None if self.direct is None else mix(self.direct))
+
+    def extended(self, direct: Array, pools: Array) -> StructuredOperator:
+        """With further channels, up to the size of `direct`, which is added to its own. So are the `pools`."""
+        more, direct = len(direct) - self.rank, direct.astype(float)
+        if self.direct is not None:
+            direct[: self.rank, : self.rank] += self.direct
+        return replace(
+            self,
+            inflow=np.concatenate([self.inflow, np.zeros((self.width, more))], axis=1),
+            mixing=np.concatenate([self.mixing, np.zeros((more, self.mixing.shape[1]))]),
+            direct=direct,
+            pools=np.concatenate([self.pools, pools]),
+        )
+
+    def with_outflows(self, weights: Array, mixing: Array) -> StructuredOperator:
+        """With further integrals, each a sum of the values that leave the panels at their right edges.
+
+        `weights` is (panel, new integral, component), and `mixing` (channel, new integral). A value is taken before
+        any jump at that edge.
+        """
+        (panels, slots), count, mesh = self.output_index.shape, weights.shape[1], self.mesh
+        densities = weights[..., None] * (mesh.element.trace / mesh.weights)[:, None, None]
+        index = np.tile(self.mixing.shape[1] + np.arange(count), (panels, 1))
+        before = np.zeros(slots, dtype=bool) if self.at_edges is None else self.at_edges
+        return replace(
+            self,
+            outputs=np.concatenate([self.outputs, densities], axis=1),
+            output_index=np.concatenate([self.output_index, index], axis=1),
+            mixing=np.concatenate([self.mixing, mixing], axis=1),
+            at_edges=np.concatenate([before, np.ones(count, dtype=bool)]),
+        )
 
     def fed_only(self, panels: Array, components: Array, channels: Array) -> StructuredOperator:
         """With only the sources that the flagged channels give to the flagged panels and components, and no inflow."""
         mask = panels[:, None, None, None] * components[:, None, None] * channels[self.input_index][:, None, None]
-        return replace(self, inputs=self.inputs * mask, inflow=0 * self.inflow)
+        return replace(self, inputs=self.inputs * mask, inflow=0 * self.inflow, direct=None, pools=self.pools[:0])
 
     def restricted(self, channels: Array, kept: Array) -> StructuredOperator:
         """With only the given channels and components. Slots that are left idle are removed."""
@@ -125,6 +237,7 @@ class StructuredOperator:
         index, mixing = position[self.input_index], self.mixing[channels]
         fed, observed = index >= 0, np.asarray(mixing.any(axis=0))[self.output_index]
         ins, outs = np.flatnonzero(fed.any(axis=0)), np.flatnonzero(observed.any(axis=0))
+        pools = position[self.pools]
         return StructuredOperator(
             self.transport.restricted(kept),
             self.inputs.take(ins, axis=3).take(kept, axis=1) * fed[:, None, None, ins],
@@ -133,6 +246,9 @@ class StructuredOperator:
             self.output_index[:, outs],
             self.inflow[kept[:, None], channels],
             mixing,
+            None if self.direct is None else self.direct[channels[:, None], channels],
+            pools[pools >= 0],
+            None if self.at_edges is None else self.at_edges[outs],
         )
 
     def transformed(self, forward: Array, backward: Array) -> StructuredOperator:
@@ -157,10 +273,24 @@ class StructuredOperator:
         )
 
 
+def pack(field: Array, amounts: Array) -> Array:
+    """One state, or a batch, from fields and the amounts in pools."""
+    if not amounts.shape[-1]:
+        return field
+    return np.concatenate([field.reshape(*field.shape[:-3], math.prod(field.shape[-3:])), amounts], axis=-1)
+
+
+def unpack(state: Array, field_shape: tuple[int, int, int], pools: int) -> tuple[Array, Array]:
+    """The inverse of `pack`."""
+    if not pools:
+        return state, np.empty((*state.shape[:-3], 0))
+    return state[..., :-pools].reshape(*state.shape[:-1], *field_shape), state[..., -pools:]
+
+
 def integrate(weighted_outputs: Array, index: Array, mixing: Array, field: Array) -> Array:
     """mixing @ the integrals of one field, or (member, channel) for a batch."""
     panels, slots, width, size = weighted_outputs.shape
-    columns = field.reshape(-1, panels, width * size).transpose(1, 2, 0)
+    columns = field.reshape(math.prod(field.shape[:-3]), panels, width * size).transpose(1, 2, 0)
     parts = weighted_outputs.reshape(panels, slots, width * size) @ columns
     return (mixing[:, index.ravel()] @ parts.reshape(index.size, columns.shape[2])).T.reshape(
         *field.shape[:-3], len(mixing)

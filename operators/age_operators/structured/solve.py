@@ -17,6 +17,19 @@ except ImportError:  # installed without a C compiler
     implementation = reference
 
 
+class _NoFactors:
+    """Of a transport with no components."""
+
+    def __init__(self, transport: Transport, shifts: Array, members: int, keep: bool) -> None:
+        self._shape, self._dtype = (members, transport.mesh.panels), shifts.dtype
+
+    def solve(self, source: Array, transposed: bool) -> Array:
+        return source.astype(self._dtype)
+
+    def maps(self, inputs: Array, outputs: Array) -> Array:
+        return np.zeros((*self._shape, outputs.shape[1], inputs.shape[-1]), dtype=self._dtype)
+
+
 class TransportSolver:
     """(z - T)^-1. With an array of z, or a batch of transports, fields and maps have a leading axis for the members.
 
@@ -29,7 +42,8 @@ class TransportSolver:
         self.batch = shifts.shape or transport.batch
         self.is_complex = shifts.dtype.kind == "c" and bool(shifts.imag.any())
         shifts = shifts.astype(complex) if self.is_complex else shifts.real.astype(float)
-        self._factors = implementation.Factors(transport, shifts.ravel(), (*self.batch, 1)[0], keep)
+        factors = implementation.Factors if transport.width else _NoFactors
+        self._factors = factors(transport, shifts.ravel(), (*self.batch, 1)[0], keep)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TransportSolver, (self.transport, self.z, self._keep)

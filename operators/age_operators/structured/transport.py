@@ -77,6 +77,8 @@ class Transport:
     @cached_property
     def slowest_decay(self) -> Array:
         """The least rate (panel, node) at which M damps a field."""
+        if not self.width:
+            return np.full(self.mesh.nodes.shape, 1e100)
         return reduce(np.minimum, map(self.decay_of, self.pattern.groups))
 
     @cached_property
@@ -85,7 +87,7 @@ class Transport:
         sums = np.zeros((self.width, *self.mesh.nodes.shape))
         for (i, _), rate in self.rates.items():
             sums[i] += np.abs(rate)
-        return sums.max(axis=0)
+        return sums.max(axis=0, initial=0.0)
 
     def lifted(self, boundary: Array) -> Array:
         """The source that has the effect of a given value at age zero."""

@@ -1,0 +1,55 @@
+"""Replace the last panels of an operator by pools, where nothing depends on age but a common exponential weight.
+
+If the rates M are constant from an age A on, and every output there is a multiple of exp(-m a), then the outputs see
+only the mean of u under that weight. The mean obeys an ordinary differential equation, exactly:
+
+    d mean / dt = M mean + m (u(A) - mean) + the mean of the inputs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..mesh.panels import Mesh
+from .operator import StructuredOperator
+from .transport import Transport
+
+
+def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float) -> StructuredOperator:
+    """With one more pool for each component: its mean over the panels from `first` on, which stand for all later ages.
+
+    `masses` (panel, node) is the weight times the quadrature weights on those panels, and `rate` is m.
+    If `first` is zero no component is left, and the mesh is kept for its span alone.
+    """
+    transport, mesh, rank, width = operator.transport, operator.mesh, operator.rank, operator.width
+    masses, pools = masses / masses.sum(), rank + np.arange(width)
+    direct = np.zeros((rank + width, rank + width))
+    direct[pools, pools] = -rate
+    for (i, j), values in transport.rates.items():
+        direct[rank + i, rank + j] += values[first, 0]
+    fed = np.einsum("kins,kn->ksi", operator.inputs[first:], masses)
+    np.add.at(direct[rank:].T, operator.input_index[first:], fed)
+    seen = operator.outputs[first] @ mesh.weights[first] / masses[0].sum()
+    direct[:rank, rank:] = operator.mixing[:, operator.output_index[first]] @ seen
+    if not first:
+        direct[rank:, :rank] += rate * operator.inflow
+        return operator.restricted(np.arange(rank), pools[:0]).extended(direct, pools)
+    head = replace(
+        operator,
+        transport=Transport(
+            Mesh(mesh.edges[: first + 1], mesh.element),
+            width,
+            {pair: values[:first] for pair, values in transport.rates.items()},
+            {k: jump for k, jump in transport.jumps.items() if k < first},
+        ),
+        inputs=operator.inputs[:first],
+        input_index=operator.input_index[:first],
+        outputs=operator.outputs[:first],
+        output_index=operator.output_index[:first],
+    )
+    leaving, mixing = np.zeros((first, width, width)), np.zeros((rank + width, width))
+    leaving[-1], mixing[rank:] = np.eye(width), rate * transport.jumps.get(first, np.eye(width))
+    return head.extended(direct, pools).with_outflows(leaving, mixing)
