@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         pseudospectrum as pseudospectrum,
     )
     from .features.diagnostics.semigroup import growth_bound as growth_bound
+    from .features.operators.operator import AgeOperator as AgeOperator
     from .features.orbits.diagram import orbit_diagram as orbit_diagram
     from .features.orbits.periodic_orbits import periodic_orbits as periodic_orbits
     from .features.serology.fit import fit as fit
@@ -63,6 +64,7 @@ else:
         "features.diagnostics.convergence": ["convergence"],
         "features.diagnostics.nonnormality": ["condition_numbers", "pseudospectrum"],
         "features.diagnostics.semigroup": ["growth_bound"],
+        "features.operators.operator": ["AgeOperator"],
         "features.orbits.diagram": ["orbit_diagram"],
         "features.orbits.periodic_orbits": ["periodic_orbits"],
         "features.serology.fit": ["fit"],

@@ -20,7 +20,7 @@ from ..base.progress import computation
 from ..base.result import Result, Table, by_columns
 from ..model.model import Model, require_model
 from ..model.rates import finite_number
-from ..solver.discretization import MAX_NODES, SIZES, Settings
+from ..solver.discretization import MAX_NODES, Settings
 from ..solver.meshing import fastest_rate, graded
 from ..solver.perron import Perron, resolved_perron
 from ..solver.threshold import Generations, Threshold, generations, thresholds
@@ -81,7 +81,10 @@ class NextGeneration(Result):
             if fine == np.inf:
                 return Estimate(fine, 0.0)
             error = abs(fine - rough) + 1e3 * EPS * fine
-            if error <= discretization.settings.tol * fine / 10 or 2 * len(edges) * SIZES["fine"] > MAX_NODES:
+            if (
+                error <= discretization.settings.tol * fine / 10
+                or 2 * len(edges) * discretization.settings.sizes["fine"] > MAX_NODES
+            ):
                 break
             edges = split(edges, 2)
         return Estimate(fine, error)

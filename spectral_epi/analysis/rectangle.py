@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from age_operators.spectrum.refinement import converge_root
 from age_operators.spectrum.roots import Box, zeros_in_box
 
 from ..base.errors import ModelError
 from ..base.progress import computation
 from ..base.result import Result, Table
 from ..base.text import table
-from ..solver.modes import Loop, Root, converge_root, loops_of
+from ..solver.modes import Loop, Root, loops_of
 from . import tables
 from .arguments import interval
 from .conversion import eigenvalue_of

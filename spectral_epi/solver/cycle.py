@@ -8,11 +8,12 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.spectrum.eigenpair import mode_at
+from age_operators.spectrum.refinement import converge_root
 from age_operators.spectrum.resonance import BACKGROUNDS, Resonance, apparent_pole, resonance, response
 from age_operators.structured.characteristic import Characteristic
 from age_operators.structured.operator import StructuredOperator
 
-from .modes import Loop, Root, converge_root
+from .modes import Loop, Root
 from .system import Snapshot
 
 

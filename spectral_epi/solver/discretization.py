@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -11,18 +10,22 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import METHODS, element
 from age_operators.mesh.panels import Mesh
 from age_operators.spectrum.counting import COUNT_SIZE
+from age_operators.spectrum.refinement import Level as Level
+from age_operators.structured.operator import StructuredOperator
 
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..model.mixing import choice
 from ..model.rates import is_number
-from .backends import require_slepc
+from .backends import require_slepc, slepc_eigenvalue
 from .problem import Problem
 from .system import System
 
-# Searches and counts use the first. Values come from the last, and errors from its difference to the second.
-Level = Literal["search", "rough", "fine"]
-SIZES: dict[Level, int] = {"search": COUNT_SIZE, "rough": 16, "fine": 20}
+# Nodes a panel, for tolerances down to each of these. Few nodes reach a loose tolerance with less work.
+_SIZES: dict[float, dict[Level, int]] = {
+    1e-5: {"search": COUNT_SIZE, "rough": 8, "fine": COUNT_SIZE},
+    0.0: {"search": COUNT_SIZE, "rough": 16, "fine": 20},
+}
 MAX_NODES = 60_000  # refinement stops here, and the error reached is reported
 
 
@@ -44,6 +47,14 @@ class Settings:
         if self.solver == "slepc":
             require_slepc()
 
+    @property
+    def sizes(self) -> dict[Level, int]:
+        return next(sizes for least, sizes in _SIZES.items() if self.tol >= least)
+
+    def solved(self, operator: StructuredOperator, z: complex, trust: float) -> complex:
+        """The eigenvalue by the chosen solver, given z from Newton's method, which is the default's."""
+        return slepc_eigenvalue(operator, z, trust) if self.solver == "slepc" else z
+
 
 def whole_number(value: object, key: str, least: int, most: int) -> int:
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or not least <= value <= most:
@@ -60,7 +71,7 @@ class Discretization:
     rough_scales: tuple[float, ...]  # calibrated at the rough degree, so that errors include that of the calibration
 
     def system(self, edges: Array, level: Level) -> System:
-        mesh = Mesh(edges, element(self.settings.method, SIZES[level]))
+        mesh = Mesh(edges, element(self.settings.method, self.settings.sizes[level]))
         return System(self.problem, mesh, self.rough_scales if level == "rough" else self.scales, level == "rough")
 
     @property
@@ -70,5 +81,5 @@ class Discretization:
 
     def refinable(self, edges: Array, errors: Array) -> Array:
         """The panels' errors, without those that are due to the cut-off or that there is no room left to reduce."""
-        room = len(edges) * SIZES["fine"] < min(MAX_NODES, limits.UNKNOWNS / 6 / self.problem.width)
+        room = len(edges) * self.settings.sizes["fine"] < min(MAX_NODES, limits.UNKNOWNS / 6 / self.problem.width)
         return np.where((edges[:-1] < self.problem.host.cutoff) & room, errors, 0.0)

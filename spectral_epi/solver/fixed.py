@@ -18,7 +18,7 @@ from ..base.errors import AccuracyError, ModelError, located
 from ..model.mixing import choice
 from ..model.rates import increasing_ages
 from .cycle import Band
-from .discretization import SIZES, Discretization, whole_number
+from .discretization import Discretization, Settings, whole_number
 from .equilibrium import Equilibrium
 from .modes import Root
 from .problem import Problem, uncontrolled
@@ -48,12 +48,16 @@ class MeshChoice:
             whole_number(self.panels, "panels", 1, limits.UNKNOWNS)
 
     def mesh(self, problem: Problem, automatic: np.ndarray) -> Mesh:
-        size = SIZES["rough"] if self.degree is None else size_for_degree(self.method, self.degree)
-        edges, end = automatic, problem.host.end
+        return self.through(problem.breaks, automatic, problem.width)
+
+    def through(self, breaks: np.ndarray, automatic: np.ndarray, width: int) -> Mesh:
+        """For a field of `width` components, whose `breaks` include both ends."""
+        size = Settings().sizes["rough"] if self.degree is None else size_for_degree(self.method, self.degree)
+        edges, end = automatic, breaks[-1]
         if self.panels is not None:
             chosen = self.panels if hasattr(self.panels, "__len__") else np.linspace(0, end, self.panels + 1)
-            edges = merge(problem.breaks, chosen, end=end)
-        if len(edges) * size * problem.width > limits.UNKNOWNS:
+            edges = merge(breaks, chosen, end=end)
+        if len(edges) * size * width > limits.UNKNOWNS:
             raise ModelError(
                 f"the mesh has more than {limits.UNKNOWNS:,} unknowns. Use fewer panels or a lower degree.", "panels"
             )

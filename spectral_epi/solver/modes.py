@@ -1,4 +1,4 @@
-"""Converge the eigenvalues of a steady state, refining the mesh for each until it meets the tolerance."""
+"""The loops of feedback in a steady state's generator, as the search for eigenvalues sees them."""
 
 from __future__ import annotations
 
@@ -8,14 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.panels import refine
 from age_operators.spectrum.counting import Counter
-from age_operators.spectrum.eigenpair import Mode, newton, panel_errors
+from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
 from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
 
-from .backends import slepc_eigenvalue
-from .discretization import Level
 from .equilibrium import Equilibrium
 from .essential import essential_edge
 from .meshing import fastest_rate, graded
@@ -23,7 +20,7 @@ from .system import Snapshot
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class Loop(FeedbackLoop):
     """One irreducible block of a steady state's generator."""
 
     equilibrium: Equilibrium
@@ -38,9 +35,23 @@ class Loop:
         same = snapshot.system.rank == self.equilibrium.problem.rank
         return operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
 
-    def trust(self, z: complex) -> float:
-        """The distance from z over which Newton's method may treat the determinant as smooth."""
-        return max(self.counter.step(z.real), 0.05 * abs(z))
+    def edges_for(self, z: complex) -> Array:
+        """The eigenfunction has layers of its own, and oscillates as exp(-i Im(z) a)."""
+        problem, settings = self.equilibrium.problem, self.equilibrium.discretization.settings
+        edges, rate = self.equilibrium.edges, fastest_rate(problem)
+        if z.real > 0.3 * rate:
+            edges = graded(problem, edges, rate + z.real)
+        return self.counter.edges_for(z.real, abs(z.imag), edges, 0.7 * settings.sizes["fine"], settings.tol / 10)
+
+    def tolerance(self, z: complex) -> float:
+        discretization = self.equilibrium.discretization
+        return discretization.settings.tol * max(abs(z), discretization.unit_rate)
+
+    def refinable(self, edges: Array, errors: Array) -> Array:
+        return self.equilibrium.discretization.refinable(edges, errors)
+
+    def solved(self, operator: StructuredOperator, z: complex, trust: float) -> complex:
+        return self.equilibrium.discretization.settings.solved(operator, z, trust)
 
     @property
     def positive(self) -> bool:
@@ -49,8 +60,7 @@ class Loop:
         infected = problem.infected[np.array(self.equilibrium.kept)[self.block.components]]
         return bool(infected.all() and not self.equilibrium.fine.prevalence[problem.infected].any())
 
-    @cached_property
-    def counter(self) -> Counter:
+    def build_counter(self) -> Counter:
         return Counter(self._for_counting, self.equilibrium.discretization.edges)
 
     @cached_property
@@ -60,9 +70,7 @@ class Loop:
         problem = equilibrium.problem
         floor = (
             -equilibrium.deflation / 2
-            if len(problem.newborns)
-            and not problem.conserved
-            and problem.rank + len(problem.newborns) in self.block.channels
+            if len(problem.newborns) and not problem.conserved and problem.layout.shift.start in self.block.channels
             else -np.inf
         )
         edge = essential_edge(equilibrium, self.block.components)
@@ -86,60 +94,12 @@ def loops_of(equilibrium: Equilibrium) -> list[Loop]:
     return [loop for block in feedback_blocks(generator) if len((loop := Loop(equilibrium, block)).counted_channels)]
 
 
-@dataclass(frozen=True, eq=False)
-class Root:
-    value: complex
-    error: float
-    drift: float  # between the two degrees
-    loop: Loop
-    mode: Mode
-
-    @property
-    def converged(self) -> bool:
-        discretization = self.loop.equilibrium.discretization
-        return self.error <= discretization.settings.tol * max(abs(self.value), discretization.unit_rate)
-
-
-def edges_for(loop: Loop, z: complex) -> Array:
-    """A first mesh for the eigenfunction of z, which has layers of its own and oscillates as exp(-i Im(z) a)."""
-    equilibrium = loop.equilibrium
-    edges, rate = equilibrium.edges, fastest_rate(equilibrium.problem)
-    if z.real > 0.3 * rate:
-        edges = graded(equilibrium.problem, edges, rate + z.real)
-    return loop.counter.edges_for(
-        z.real, abs(z.imag), edges, radians=14.0, faint=equilibrium.discretization.settings.tol / 10
-    )
-
-
-def converge_root(loop: Loop, z: complex, edges: Array | None = None) -> Root:
-    discretization = loop.equilibrium.discretization
-    edges = edges_for(loop, z) if edges is None else edges
-    trust = loop.trust(z)
-    for _ in range(9):
-        target = discretization.settings.tol * max(abs(z), discretization.unit_rate)
-        fine = loop.operator(edges, "fine")
-        pair = newton(fine, z, min(target, 1e-9 * abs(z) + 1e-13 * trust) / 100, trust)
-        z, mode = pair.value, pair.mode
-        if not np.isfinite(pair.error):
-            return Root(z, np.inf, np.inf, loop, mode)
-        rough = loop.operator(edges, "rough")
-        maps = rough.maps(mode.z)
-        drift = abs((mode.left @ rough.transfer_from(maps) @ mode.right - mode.gain) / mode.slope)
-        errors = panel_errors(mode, maps) / abs(mode.slope)
-        error = float(drift + errors.sum() + pair.error)
-        finer = refine(fine.mesh, discretization.refinable(edges, errors), max(target / 8, pair.error))
-        if error <= target / 2 or len(finer) == len(edges):
-            break
-        edges = finer
-    if discretization.settings.solver == "slepc":
-        value = slepc_eigenvalue(fine, z, trust)
-        z, error = value, error + abs(value - z)
-    return Root(z, error, float(drift), loop, mode)
+Root = LoopRoot[Loop]
 
 
 def characteristic(equilibrium: Equilibrium, z: complex) -> complex:
     value = 1 + 0j
     for loop in loops_of(equilibrium):
-        operator = loop.operator(edges_for(loop, z), "fine")
+        operator = loop.operator(loop.edges_for(z), "fine")
         value *= np.linalg.det(np.eye(operator.rank) - operator.transfer(z))
     return complex(value)

@@ -12,7 +12,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
 
 from ..model.model import compiled_of
-from .discretization import SIZES, Discretization, Level
+from .discretization import Discretization, Level
 from .meshing import fastest_rate, graded
 from .problem import Problem, bind, uncontrolled
 from .system import System
@@ -39,7 +39,7 @@ class Neighbours:
     def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
         mesh = Mesh(
             moved_edges(self.edges, self.discretization.problem, problem),
-            element(self.discretization.settings.method, SIZES[self.level]),
+            element(self.discretization.settings.method, self.discretization.settings.sizes[self.level]),
         )
         return System(problem, mesh, scales, self.level == "rough")
 

@@ -17,7 +17,7 @@ from age_operators.structured.operator import StructuredOperator
 from ..base.errors import AccuracyError, ModelError, located
 from ..base.estimate import Estimate
 from ..model.model import Model
-from .discretization import SIZES, Discretization, Settings
+from .discretization import Discretization, Settings
 from .meshing import first_edges
 from .problem import Problem, bind, uncontrolled
 from .steady import converge, disease_free
@@ -161,7 +161,11 @@ def _converged(discretization: Discretization, targets: Sequence[float | None] =
 
 def _first_discretization(problem: Problem, settings: Settings) -> Discretization:
     return Discretization(
-        problem, settings, first_edges(problem, SIZES["rough"], settings.tol / 50), problem.scales, problem.scales
+        problem,
+        settings,
+        first_edges(problem, settings.sizes["rough"], settings.tol / 50),
+        problem.scales,
+        problem.scales,
     )
 
 

@@ -12,7 +12,7 @@ from age_operators.mesh.panels import split
 from age_operators.newton import CurvePoint, advance, correct
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.solver.discretization import MAX_NODES, SIZES
+from spectral_epi.solver.discretization import MAX_NODES
 from spectral_epi.solver.family import LENGTH, Family
 from spectral_epi.solver.nearby import moved_edges
 from spectral_epi.solver.threshold import thresholds
@@ -89,7 +89,7 @@ def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -
         errors = np.abs(values - cruder) + 1e-11 * np.array(
             [abs(value) + (axis.hi - axis.lo) / 100 for value, axis in zip(values, old.axes, strict=True)]
         )
-        if (errors <= settings.tol * np.maximum(np.abs(values), 1)).all() or 40 * len(edges) * SIZES[
+        if (errors <= settings.tol * np.maximum(np.abs(values), 1)).all() or 40 * len(edges) * settings.sizes[
             "fine"
         ] > MAX_NODES:
             fine.test(second.x)

@@ -1,0 +1,142 @@
+"""The rightmost eigenvalues of an operator: found and counted in each of its loops, and then converged."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Generic
+
+import numpy as np
+
+from ..arrays import Array
+from .refinement import FeedbackLoop, LoopRoot, LoopType, converge_root
+from .rightmost import Located, line_behind, real_roots, rightmost
+from .roots import RESOLUTION, multiplicity, polish
+
+
+@dataclass(frozen=True, eq=False)
+class CountedRoots(Generic[LoopType]):
+    """`roots` has one of each pair, rightmost first: all to the right of the line, and more if those are too few."""
+
+    roots: list[LoopRoot[LoopType]]
+    line: float
+    counted: int
+    failure: str  # why the count confirms nothing, if it does not
+    warnings: tuple[str, ...]
+
+
+def spectral_bound(roots: list[LoopRoot[LoopType]], line: float) -> tuple[float, float]:
+    """The real part of the first root, and its error, if no other root lies to the right of the line."""
+    if not roots:
+        return line, np.inf if np.isfinite(line) else 0.0
+    top = roots[0].value.real
+    return top, max(line - top, *(root.value.real - top + root.error for root in roots))
+
+
+def _moved(loop: FeedbackLoop, hints: Array, known: Array) -> Array:
+    """Hints are moved onto roots first: a line placed behind a root that has since gone left would waste a count."""
+    hints = hints[np.abs(hints[:, None] - known).min(axis=1, initial=np.inf) > 0.05 * np.abs(hints)]
+    if not len(hints):
+        return hints
+    line = float(hints.real.min())
+    step = loop.counter.step(line)
+    return polish(loop.counter.function(line, 1.2 * hints.imag.max()), hints, step, line - 3 * step)
+
+
+def _sorted(*groups: Array) -> Array:
+    roots = np.concatenate([np.empty(0, dtype=complex), *groups])
+    return roots[np.argsort(-roots.real)]
+
+
+def seeds_of(
+    loops: list[LoopType],
+    wanted: int,
+    ceiling: float = np.inf,
+    known: Mapping[LoopType, complex] | None = None,
+    hints: Array | None = None,
+) -> dict[LoopType, Array]:
+    """The roots that are `known`, and those that are cheap to find. `hints` are guesses that may be wrong.
+
+    Each loop is searched only where it could outdo those before it.
+    """
+    seeds: dict[LoopType, Array] = {}
+    for loop in sorted(loops, key=lambda loop: not loop.positive):
+        seeds[loop] = np.array([known[loop]] if known and loop in known else [], dtype=complex)
+        more = np.empty(0, dtype=complex)
+        if hints is not None and len(hints) and len(loops) == 1 and not loop.positive:
+            more = _moved(loop, hints, seeds[loop])
+            hints = hints if len(more) or hints.imag.all() else None  # a real root can outrun its hint
+        if hints is None or not len(hints) or len(loops) > 1 or loop.positive:
+            floor = line_behind(_sorted(*seeds.values()), wanted, loop.counter.span, ceiling)
+            more = real_roots(loop.counter, wanted, loop.positive, max(floor, loop.floor))
+        seeds[loop] = _sorted(seeds[loop], more)
+    return seeds
+
+
+def _locate(seeds: dict[LoopType, Array], wanted: int, ceiling: float) -> dict[LoopType, Located]:
+    """The rightmost roots of each loop. The most promising goes first: the others need not be counted beyond it."""
+
+    def promise(loop: LoopType) -> float:
+        return max(seeds[loop].real.max(initial=-np.inf), loop.counter.chain_line)
+
+    located: dict[LoopType, Located] = {}
+    for loop in sorted(seeds, key=promise, reverse=True):
+        others = _sorted(
+            *(located[other].roots if other in located else seeds[other] for other in seeds if other is not loop)
+        )
+        lines = [found.line for found in located.values()]
+        floor = max(loop.floor, line_behind(others, wanted, loop.counter.span, ceiling), *lines)
+        located[loop] = rightmost(loop.counter, seeds[loop], wanted, floor, ceiling)
+    return located
+
+
+def _converge_all(rough: list[tuple[complex, LoopType]]) -> list[LoopRoot[LoopType]]:
+    """Roots that the count saw apart may converge to one. They are then known only to the size of their cluster."""
+    roots, widened = [converge_root(loop, z) for z, loop in rough], []
+    for (z, loop), root in zip(rough, roots, strict=True):
+        size = RESOLUTION * (abs(z) + loop.counter.step(z.real))
+        cluster = [
+            w
+            for (w, _), other in zip(rough, roots, strict=True)
+            if other.loop is loop and abs(other.value - root.value) < size / 10
+        ]
+        spread = 10 * size + 2 * max((abs(w - root.value) for w in cluster), default=0.0)
+        widened.append(replace(root, error=root.error + spread) if len(cluster) > 1 else root)
+    return widened
+
+
+def _stayed(root: LoopRoot[LoopType], z: complex) -> bool:
+    """Whether a converged root is the one that the mesh of the count had at z."""
+    return abs(root.value - z) <= 0.3 * root.loop.counter.step(z.real) + 0.01 * abs(z)
+
+
+def counted_roots(
+    seeds: dict[LoopType, Array], wanted: int, span: float, ceiling: float = np.inf
+) -> CountedRoots[LoopType]:
+    """The `wanted` rightmost roots of the loops, and all to the right of `ceiling`. `span` is the last age."""
+    located = _locate(seeds, wanted, ceiling)
+    line = max((found.line for found in located.values()), default=-np.inf)
+    failure = next((found.failure for found in located.values() if found.failure), "")
+    known = [(z, loop) for loop, found in located.items() for z in (*found.roots, *found.uncounted)]
+    known.sort(key=lambda pair: -pair[0].real)
+    if not failure:
+        line = max(line, line_behind(np.array([z for z, _ in known]), wanted, span, ceiling))
+    rough = [(z, loop) for z, loop in known if z.real > line]
+    counted = multiplicity(np.array([z for z, _ in rough])) + sum(
+        found.counted - multiplicity(found.roots) for found in located.values()
+    )
+    roots = _converge_all(rough)
+    for (z, _), root in zip(rough, roots, strict=True):
+        if not (root.value.real - root.error > line and _stayed(root, z)):
+            failure = failure or f"the eigenvalue near {z:.4g} moved too far on a finer mesh, so the count may not hold"
+    warnings = []
+    if not failure and ceiling == np.inf and any(len(found.uncounted) for found in located.values()):
+        beyond = known[len(rough) : wanted]
+        extra = [root for (z, _), root in zip(beyond, _converge_all(beyond), strict=True) if _stayed(root, z)]
+        roots += extra
+        warnings += [
+            f"eigenvalues could be counted only to the right of Re z = {line:.4g}. {len(extra)} found further left "
+            "are listed too, but there may be others between them and that line."
+        ] * bool(extra)
+    roots.sort(key=lambda root: -root.value.real)
+    return CountedRoots(roots, float(line), counted, failure, tuple(warnings))
