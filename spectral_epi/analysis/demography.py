@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..base.errors import ModelError
-from ..base.estimate import Estimate
+from ..base.estimate import Estimate, about
 from ..base.progress import computation
 from ..base.result import Result, Table
-from ..base.text import table
+from ..base.summary import Part, Section
 from ..model.model import Model, require_model
 from ..model.parts import Force, Vital
 from ..solver.discretization import Settings
@@ -32,8 +32,13 @@ class HostSpectrum(Result):
     def _table(self) -> Table:
         return tables.eigenvalues(self.lotka.eigenvalues)
 
-    def __repr__(self) -> str:
-        return table([("growth rate", self.growth_rate), ("scaling mode", self.scaling), *spectrum_rows(self.lotka)])
+    def _summary(self) -> list[Part]:
+        finding = f"The population's growth rate is {about(self.growth_rate)}."
+        if (mode := self.lotka.dominant) and mode.damping_time:
+            finding += f" Its age profile returns to the stable one with a damping time of {about(mode.damping_time)}"
+            finding += f", in waves of period {about(mode.period)}." if mode.period else "."
+        rows = [("growth rate", self.growth_rate), ("scaling mode", self.scaling), *spectrum_rows(self.lotka)]
+        return [finding, Section("", rows)]
 
 
 def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: str = "chebyshev") -> HostSpectrum:

@@ -13,7 +13,7 @@ from age_operators.spectrum.roots import Box, zeros_in_box
 from ..base.errors import ModelError
 from ..base.progress import computation
 from ..base.result import Result, Table
-from ..base.text import table
+from ..base.summary import Part, Section, counted
 from ..solver.modes import Loop, Root, loops_of
 from . import tables
 from .arguments import interval
@@ -36,11 +36,10 @@ class Rectangle(Result):
     def _table(self) -> Table:
         return tables.eigenvalues(self.eigenvalues)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
         caveat = "" if self.complete else "; the count does not confirm that these are all"
-        return f"{self.roots} eigenvalue(s) in {list(self.real)} x {list(self.imag)}i{caveat}\n" + table(
-            [[z] for z in self.eigenvalues], "  "
-        )
+        finding = f"Found {counted(self.roots, 'eigenvalue')} in {list(self.real)} x {list(self.imag)}i{caveat}."
+        return [finding, Section("", [[z] for z in self.eigenvalues])]
 
 
 def _roots_of(loop: Loop, real: tuple[float, float], heights: tuple[float, float]) -> tuple[list[Root], bool]:

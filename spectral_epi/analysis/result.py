@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.errors import ModelError, located
-from ..base.estimate import Estimate, as_array, supported
+from ..base.estimate import Estimate, as_array, pair_text
 from ..base.functions import AgeFunction
 from ..base.result import Result, Table, data_frame
-from ..base.text import table
+from ..base.summary import Part, Section
 from ..model.mixing import choice
 from ..model.model import Model
 from ..solver.equilibrium import Equilibrium
@@ -20,8 +20,9 @@ from ..solver.stability import Stability
 from ..solver.stored import StoredState, restore_equilibrium, restore_stability
 from . import age_plots, spectrum_plot, tables
 from .documents import analysis_document
+from .finding import spectrum_finding, stability_clause
 from .generator import Generator, generator_of
-from .summary import analysis_html, analysis_text, spectrum_rows, state_html, state_text
+from .summary import analysis_summary, spectrum_rows, state_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +66,7 @@ class Eigenvalue(Result):
         return as_array(self.value, dtype)
 
     def __str__(self) -> str:
-        imaginary = f" ± {supported(self.value.imag, self.error)}i" if self.value.imag else ""
-        flag = ", a band of modes" * self.band + ", not converged" * (not self.converged)
-        return f"{supported(self.value.real, self.error)}{imaginary} (error {self.error:.1e}{flag})"
+        return pair_text(self.value, self.error, "a band of modes" * self.band, "not converged" * (not self.converged))
 
     __repr__ = __str__
 
@@ -93,8 +92,8 @@ class Spectrum(Result):
     def plot(self, ax: Any = None) -> Any:
         return spectrum_plot.spectrum(self, ax=ax)
 
-    def __repr__(self) -> str:
-        return table(spectrum_rows(self))
+    def _summary(self) -> list[Part]:
+        return [spectrum_finding(self), Section("", spectrum_rows(self))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,11 +128,8 @@ class State(Result):
     def plot(self, ax: Any = None) -> Any:
         return age_plots.profiles(self, ax=ax)
 
-    def __repr__(self) -> str:
-        return state_text(self)
-
-    def _repr_html_(self) -> str:
-        return state_html(self)
+    def _summary(self) -> list[Part]:
+        return [f"This {self.kind} state is {stability_clause(self)}.", Section("", state_rows(self))]
 
 
 def is_solved(state: State) -> bool:
@@ -206,8 +202,5 @@ class Analysis(Result):
 
         write_report(self, path)
 
-    def __repr__(self) -> str:
-        return analysis_text(self)
-
-    def _repr_html_(self) -> str:
-        return analysis_html(self)
+    def _summary(self) -> list[Part]:
+        return analysis_summary(self)

@@ -1,14 +1,14 @@
-"""An analysis as text and as HTML, with only the digits that its errors support."""
+"""An analysis as the tables of a summary."""
 
 from __future__ import annotations
 
 import math
-from html import escape
 from typing import TYPE_CHECKING
 
 from ..base.estimate import Estimate
-from ..base.notebook import table_html
-from ..base.text import Rows, paragraph, printable, table
+from ..base.summary import Note, Part, Section, warning_notes
+from ..base.text import Rows
+from .finding import analysis_finding
 
 if TYPE_CHECKING:
     from .result import Analysis, Spectrum, State
@@ -50,10 +50,6 @@ def state_rows(state: State, with_growth: bool = True) -> Rows:
     return rows + spectrum_rows(state.spectrum)
 
 
-def state_text(state: State, with_growth: bool = True) -> str:
-    return f"{state_title(state)}\n{table(state_rows(state, with_growth), '  ')}"
-
-
 def analysis_rows(analysis: Analysis) -> Rows:
     rows = [("growth rate", str(analysis.growth_rate)), ("R0", str(analysis.r0))]
     if analysis.model.controls:
@@ -62,20 +58,13 @@ def analysis_rows(analysis: Analysis) -> Rows:
     return rows + [(f"scale of {name}", str(analysis.scales[name])) for name in calibrated]
 
 
-def analysis_text(analysis: Analysis) -> str:
-    parts = [f"{printable(analysis.model.name)}\n{table(analysis_rows(analysis), '  ')}"]
-    parts += [state_text(state, bool(analysis.model.vital)) for state in analysis.states]
-    parts += [] if analysis.endemic else ["No endemic state was found."]
-    notes = [paragraph("Search", analysis.search), *(paragraph("Warning", warning) for warning in analysis.warnings)]
-    return "\n\n".join([*parts, "\n".join(notes)])
-
-
-def state_html(state: State, with_growth: bool = True) -> str:
-    return table_html(state_rows(state, with_growth), state_title(state))
-
-
-def analysis_html(analysis: Analysis) -> str:
-    parts = [table_html(analysis_rows(analysis), analysis.model.name)]
-    parts += [state_html(state, bool(analysis.model.vital)) for state in analysis.states]
-    parts += [f"<p><b>Warning.</b> {escape(warning)}</p>" for warning in analysis.warnings]
-    return f"<div>{''.join(parts)}<p><small>{escape(analysis.search)}</small></p></div>"
+def analysis_summary(analysis: Analysis) -> list[Part]:
+    states = [Section(state_title(state), state_rows(state, bool(analysis.model.vital))) for state in analysis.states]
+    return [
+        analysis_finding(analysis),
+        Section(analysis.model.name, analysis_rows(analysis)),
+        *states,
+        Note("Search", analysis.search),
+        Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
+        *warning_notes(analysis.warnings),
+    ]

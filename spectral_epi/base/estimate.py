@@ -5,23 +5,74 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 _ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod, operator.pow
 
 
-def supported(value: float, error: float) -> str:
-    """`value` rounded at the first digit that its error may change, with twelve digits at most."""
+SUMMARY_DIGITS, _OWN_DIGITS, ALL_DIGITS = 6, 12, 15
+_limit: ContextVar[int | None] = ContextVar("digits", default=None)
+
+
+@contextmanager
+def digits_limited(most: int) -> Iterator[None]:
+    """Within this, numbers are printed with `most` digits at most. An outer limit prevails."""
+    token = _limit.set(_limit.get() or most)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def supported(value: float, error: float, most: int | None = None) -> str:
+    """`value` rounded at the first digit that its error may change, or sooner if digits are limited."""
     if not math.isfinite(value) or not math.isfinite(error):
         return f"{value:.3g}"
     if value == 0 or error >= abs(value):
         return "0"
-    leading = math.floor(math.log10(abs(value)))
-    last = max(math.floor(math.log10(4 * error)) if error > 0 else -400, leading - 11)
+    most = most or _limit.get() or _OWN_DIGITS
+    leading = int(f"{value:.{most - 1}e}".partition("e")[2])
+    last = max(math.floor(math.log10(4 * error)) if error > 0 else -400, leading - most + 1)
     digits = max(leading - last + 1, 1)
     return f"{value:.{digits - 1 - leading}f}" if -5 < leading < digits else f"{value:.{digits - 1}e}"
+
+
+def _error_shows(error: float, *values: float) -> bool:
+    """A summary leaves out an error that is less than the rounding of what it shows."""
+    if _limit.get() != SUMMARY_DIGITS or not all(math.isfinite(value) and value for value in values):
+        return bool(error)
+    return not error < min(0.5 * 10.0 ** (math.floor(math.log10(abs(value))) - SUMMARY_DIGITS + 1) for value in values)
+
+
+def pair_text(value: complex, error: float, *remarks: str) -> str:
+    """A real number, or a conjugate pair given by one of its members. The sign ± stands for errors alone."""
+    text = supported(value.real, error)
+    if value.imag:
+        text += f" + {supported(abs(value.imag), error)}i and its conjugate"
+    shows = _error_shows(error, value.real, *[value.imag] * bool(value.imag))
+    notes = ", ".join(filter(None, [f"error {error:.1e}" * shows, *remarks]))
+    return f"{text} ({notes})" if notes else text
+
+
+def about(number: Estimate, threshold: float | None = None) -> str:
+    """For a sentence: three digits, or as many as tell it from `threshold`; with its error if that reaches them."""
+    value, error, most = number.value, number.error, 3
+    if not math.isfinite(value) or not (value or error):
+        return f"{value:g}"
+    while threshold is not None and most < _OWN_DIGITS and abs(value - threshold) > error:
+        if float(f"{value:.{most}g}") != threshold:
+            break
+        most += 1
+    text = supported(value, error, max(most, min(len(str(int(abs(value)))), SUMMARY_DIGITS)))
+    return text if error < 0.5 * abs(value) * 10.0**-most else f"{text} ± {error:.1g}"
+
+
+def percent(share: Estimate) -> str:
+    return about(Estimate(100 * share.value, 100 * share.error)) + "%"
 
 
 def _on_value(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Estimate, Any], Any]:
@@ -65,7 +116,7 @@ class Estimate:
         return hash(self.value)
 
     def __str__(self) -> str:
-        return supported(self.value, self.error) + (f" ± {self.error:.1e}" if self.error else "")
+        return supported(self.value, self.error) + f" ± {self.error:.1e}" * _error_shows(self.error, self.value)
 
     def __format__(self, specification: str) -> str:
         return format(self.value, specification) if specification else str(self)

@@ -12,6 +12,7 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh
 
 from .errors import ModelError
+from .result import by_records, data_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,11 @@ class AgeFunction:
         return Chebfun(
             [Bndfun(Chebtech(row, interval=piece), piece) for row, piece in zip(coefficients, pieces, strict=True)]
         )
+
+    def to_pandas(self, ages: Any = None) -> Any:
+        """A pandas DataFrame of `age` and `value` (`value_re` and `value_im` if complex), by default at round ages."""
+        ages = round_ages(self) if ages is None else np.ravel(ages).astype(float)
+        return data_frame(by_records({"age": age, "value": value} for age, value in zip(ages, self(ages), strict=True)))
 
     def __repr__(self) -> str:
         return f"<function of age on [0, {self._mesh.edges[-1]:g}]>"

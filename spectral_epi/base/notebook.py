@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from .text import printable
 
-def table_html(rows: Iterable[Sequence[object]], caption: str = "") -> str:
-    """Rows whose first cell is a heading."""
-    cell = '<{0} style="text-align:left">{1}</{0}>'
+
+def table_html(rows: Iterable[Sequence[object]], caption: str = "", headings: bool = False) -> str:
+    """Rows whose first cell is a heading; or with `headings`, of which the first holds those of the columns."""
+    cell = '<{0} style="text-align:left;white-space:pre-wrap">{1}</{0}>'
     body = "".join(
-        "<tr>" + "".join(cell.format("td" if k else "th", escape(str(text))) for k, text in enumerate(row)) + "</tr>"
-        for row in rows
+        "<tr>"
+        + "".join(
+            cell.format("td" if (j if headings else k) else "th", escape(printable(str(text))))
+            for k, text in enumerate(row)
+        )
+        + "</tr>"
+        for j, row in enumerate(rows)
     )
-    title = (
-        f'<caption style="text-align:left;font-weight:bold;caption-side:top">{escape(caption)}</caption>'
-        if caption
-        else ""
-    )
-    return f"<table>{title}{body}</table>"
+    title = f'<caption style="text-align:left;font-weight:bold;caption-side:top">{escape(printable(caption))}</caption>'
+    return f"<table>{title * bool(caption)}{body}</table>"

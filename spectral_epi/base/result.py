@@ -1,4 +1,4 @@
-"""What every result shares: it cannot be changed, it can be pickled, and it is a table."""
+"""What every result shares: it cannot be changed, it can be pickled, and it has a table and a summary."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .estimate import Estimate
+from .estimate import ALL_DIGITS, SUMMARY_DIGITS, Estimate, digits_limited
 from .frozen import frozen
+from .summary import Part, Section, Summary, summary_of
 
 Table = list[list[Any]]  # the headings, and then the rows; None where there is no value
 
@@ -59,7 +60,38 @@ def data_frame(table: Table) -> Any:
     return frame.astype(dict.fromkeys(frame.columns[frame.isna().all()], float)).set_axis(table[0], axis="columns")
 
 
-class Result:
+class Summarised:
+    """Printed as its summary, and shown so in a notebook. A subclass gives `_summary`, or else a short `__repr__`."""
+
+    __slots__ = ()
+
+    def __init_subclass__(cls) -> None:
+        if "__repr__" not in vars(cls):  # or `dataclass` would write one
+            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def _summary(self) -> list[Part]:
+        """The finding in plain sentences, and then sections and notes. `str` of an estimate has the right digits."""
+        if type(self).__repr__ is not Summarised.__repr__:
+            return [Section(repr(self))]
+        rows: list[tuple[str, object]] = []
+        for name, value in vars(self).items():
+            items = value.items() if isinstance(value, Mapping) else [("", value)]
+            rows += [(f"{name} {key}".replace("_", " ").strip(), item) for key, item in items if name[0] != "_"]
+        return [Section("", [(name, f"{x:.6g}" if isinstance(x, float | complex) else x) for name, x in rows])]
+
+    def summary(self, *, all_digits: bool = False) -> Summary:
+        """The finding and the numbers as text: to six digits, or to all that their errors support."""
+        with digits_limited(ALL_DIGITS if all_digits else SUMMARY_DIGITS):
+            return summary_of(self._summary())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if type(self).__repr__ is Summarised.__repr__ else None
+
+
+class Result(Summarised):
     """The base of a frozen dataclass that users are given. Its private fields may hold the solver's own objects."""
 
     def __post_init__(self) -> None:

@@ -23,6 +23,9 @@ def add_model_arguments(parser: argparse.ArgumentParser, tol: float = 1e-9, meth
     )
     parser.add_argument("--tol", type=float, default=tol, help=f"the accuracy to reach (default {tol:g})")
     parser.add_argument("--json", action="store_true", help="print one JSON document and nothing else")
+    parser.add_argument(
+        "--all-digits", action="store_true", help="print every error, and all the digits that it supports, not six"
+    )
     if method:
         parser.add_argument(
             "--method", choices=("chebyshev", "galerkin"), default="chebyshev", help="the discretisation"
@@ -70,8 +73,10 @@ def load_model(arguments: argparse.Namespace) -> Model:
     return model.with_parameters({name: number(value, f"--set {name}") for name, value in changes})
 
 
-def emit(arguments: argparse.Namespace, document: Any, text: object) -> None:
-    """Print the document if --json was given, and else the text."""
+def emit(arguments: argparse.Namespace, document: Any, text: Any) -> None:
+    """Print the document if --json was given, and else the text or the result's summary."""
+    if not arguments.json and hasattr(text, "summary"):
+        text = text.summary(all_digits=getattr(arguments, "all_digits", False))
     try:
         print(dumps(document) if arguments.json else text, flush=True)
     except BrokenPipeError:  # the reader has had enough, as `head` does; files that were asked for are still written

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import argparse
 
+from ..base.estimate import ALL_DIGITS, SUMMARY_DIGITS, about, digits_limited
 from .common import add_model_arguments, emit, load_model
 
 
@@ -19,7 +20,11 @@ def run(arguments: argparse.Namespace) -> bool:
     model, options = load_model(arguments), {"tol": arguments.tol, "method": arguments.method}
     if arguments.population:
         size = critical_population(model, **options)
-        emit(arguments, {"format": 1, "critical": size}, f"Critical population size: {size}")
+        finding = f"The infection can invade a population of more than about {about(size)}."
+        if size.value == float("inf"):
+            finding = "The infection cannot invade a population of any size."
+        with digits_limited(ALL_DIGITS if arguments.all_digits else SUMMARY_DIGITS):
+            emit(arguments, {"format": 1, "critical": size}, f"{finding}\n\nCritical population size: {size}")
         return size.error <= arguments.tol * size.value
     result = critical_value(model, arguments.parameter, arguments.range, **options)
     emit(arguments, result.to_dict(), result)

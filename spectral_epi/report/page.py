@@ -15,11 +15,13 @@ from typing import Any
 
 from ..analysis import age_plots
 from ..analysis.checks.check import check
+from ..analysis.finding import analysis_finding
 from ..analysis.kernel_plot import kernel
 from ..analysis.result import Analysis, State
 from ..analysis.spectrum_plot import spectrum
 from ..analysis.summary import analysis_rows, state_rows, state_title
 from ..base.errors import ModelError
+from ..base.estimate import SUMMARY_DIGITS, digits_limited
 from ..base.files import PathLike, require_writable, write_atomically
 from ..base.notebook import table_html
 from ..base.progress import progress_bar
@@ -39,6 +41,7 @@ caption { padding: .3rem 0 }
 th, td { padding: .2rem .8rem .2rem 0; border-top: 1px solid #e2e2e2; vertical-align: top }
 th { font-weight: 400; color: #555; width: 34%; white-space: pre-wrap }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.2rem }
+.finding { font-size: 1.15rem }
 .number { white-space: nowrap }
 figure { margin: 0; break-inside: avoid }
 img { width: 100%; height: auto }
@@ -53,7 +56,7 @@ def _text(text: str) -> str:
 
 
 def _table(rows: Rows, caption: str = "") -> str:
-    page = table_html([[printable(cell) for cell in row] for row in rows], caption) if rows else ""
+    page = table_html(rows, caption) if rows else ""
     return re.sub(r"(?<=[ >])-?\d[\d.]*e-\d+", r'<span class="number">\g<0></span>', page)  # no break at the minus
 
 
@@ -136,6 +139,7 @@ def _provenance(analysis: Analysis) -> str:
 
 
 @progress_bar("report")
+@digits_limited(SUMMARY_DIGITS)
 def write_report(analysis: Analysis, path: PathLike) -> None:
     """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
     require_writable(path, analysis.model)
@@ -148,8 +152,10 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{name}: stability analysis</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
-        '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, '
-        "not of uncertainty in the data. The figures take the unit of time to be the year.</p>",
+        f'<p class="finding">{_text(analysis_finding(analysis))}</p>',
+        '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, not of '
+        "uncertainty in the data, and is left out where it is less than the rounding. "
+        "The figures take the unit of time to be the year.</p>",
         *(f'<p class="warning"><b>Warning.</b> {_text(warning)}</p>' for warning in analysis.warnings),
         f'<h2>Summary</h2>{_table(summary)}<p class="note">Search for endemic states: {_text(analysis.search)}</p>',
         *(_state(state, bool(analysis.model.vital)) for state in analysis.states),

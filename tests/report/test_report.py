@@ -42,7 +42,7 @@ def test_the_command_writes_a_whole_page_a_saved_file_and_tables(tmp_path):
     assert main(["analyze", "sir_constant", "--set", "gamma=0.2", *map(str, outputs)]) == 0
     page, analysis = Page(tmp_path / "r.html"), epi.load_analysis(tmp_path / "r.json")
     checksum = hashlib.sha256(example_path("sir_constant").read_bytes()).hexdigest()
-    for text in (checksum, np.__version__, str(analysis.r0), "days taken for years", "I -> R", "Endemic state: "):
+    for text in (checksum, np.__version__, f"{analysis.r0:.6g}", "days taken for years", "I -> R", "Endemic state: "):
         assert text in page.text
     assert len(page.figures()) >= 5 and plt.get_fignums() == []
     assert len(list((tmp_path / "tables").iterdir())) == 4

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,8 @@ from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.files import PathLike, require_writable, write_atomically
-from spectral_epi.base.notebook import table_html
 from spectral_epi.base.result import Result, Table, by_columns
-from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.base.summary import Note, Part, Section, counted, listed
 from spectral_epi.model.model import Model
 
 from .journal import Layout
@@ -25,6 +23,12 @@ from .points import Point
 from .rows import COUNTS, ESTIMATES, TEXTS, share_columns
 
 _SHOWN_ROWS, _SHOWN_MESSAGES = 20, 3
+_FINDINGS = {
+    "multistable": "several states are stable",
+    "no stable state": "no state that was found is stable",
+    "undecided": "stability is undecided",
+    "failed": "the analysis failed",
+}
 
 
 def _estimate(row: Mapping[str, Any], name: str) -> Estimate | None:
@@ -107,11 +111,11 @@ class Sweep(Result):
         return stability_map(self, ax, parameters=parameters)
 
     def _title(self) -> str:
-        title = f"{self.model.name}: {len(self)} point{'s' * (len(self) != 1)} in {', '.join(self.names)}"
+        title = f"{self.model.name}: {counted(len(self), 'point')} in {', '.join(self.names)}"
         title += f", {self.resumed} resumed from the file" * bool(self.resumed)
         return title + f"; interrupted with {len(self.pending)} to go" * self.interrupted
 
-    def _summary(self) -> list[list[str]]:
+    def _overview(self) -> list[list[str]]:
         if not 0 < len(self) <= _SHOWN_ROWS:
             counts = Counter(row["regime"] for row in self.rows).most_common()
             return [["regime", "points"], *([regime, str(count)] for regime, count in counts)]
@@ -137,10 +141,11 @@ class Sweep(Result):
             notes.append(("Other points with a message", f"{rest}. See the columns `status` and `message`."))
         return notes
 
-    def __repr__(self) -> str:
-        notes = [paragraph(*note) for note in self._notes()]
-        return "\n".join([printable(self._title()), table(self._summary(), "  "), *notes])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<p><b>{escape(head)}.</b> {escape(text)}</p>" for head, text in self._notes())
-        return f"<div>{table_html(self._summary(), self._title())}{notes}</div>"
+    def _summary(self) -> list[Part]:
+        clauses = [
+            f"{_FINDINGS.get(regime, f'the stable state is {regime}')} at {count:,}"
+            for regime, count in Counter(row["regime"] for row in self.rows).most_common()
+        ]
+        finding = f"Of {counted(len(self), 'point')}, {listed(clauses)}." if clauses else "No point was finished."
+        table = Section(self._title(), self._overview(), headings=True)
+        return [finding, table, *(Note(*note) for note in self._notes())]

@@ -1,0 +1,82 @@
+"""A result's summary, laid out as text and as HTML: a finding in plain sentences, and then tables and notes."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+from .notebook import table_html
+from .text import paragraph, printable, table
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table whose cells are shown by `str`. With `headings`, its first row names the columns."""
+
+    title: str
+    rows: Sequence[Sequence[object]] = ()
+    headings: bool = False
+
+
+@dataclass(frozen=True)
+class Note:
+    label: str
+    text: str
+
+
+Part = str | Section | Note  # a str is a paragraph
+
+
+def warning_notes(warnings: Iterable[str]) -> list[Part]:
+    return [Note("Warning", warning) for warning in warnings]
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """Such as "1 state" and "2 states"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def listed(items: Iterable[str]) -> str:
+    """Such as "a, b and c"."""
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _text(part: Part) -> str:
+    if isinstance(part, Note):
+        return paragraph(part.label, part.text)
+    if isinstance(part, Section):
+        return "\n".join(filter(None, [printable(part.title), table(part.rows, "  " * bool(part.title))]))
+    return textwrap.fill(printable(part), 100, break_on_hyphens=False)
+
+
+def _html(part: Part) -> str:
+    if isinstance(part, Note):
+        return f"<p><b>{escape(printable(part.label))}.</b> {escape(printable(part.text))}</p>"
+    if isinstance(part, Section) and part.rows:
+        return table_html(part.rows, part.title, part.headings)
+    return f"<p>{escape(printable(part.title if isinstance(part, Section) else part))}</p>"
+
+
+class Summary(str):
+    """Text, which a notebook shows as HTML."""
+
+    _page: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._page
+
+
+def summary_of(parts: Iterable[Part]) -> Summary:
+    parts, text, previous = [part for part in parts if part], "", None
+    for part in parts:
+        gap = "" if previous is None else "\n" if isinstance(previous, Note) and isinstance(part, Note) else "\n\n"
+        text, previous = text + gap + _text(part), part
+    summary = Summary(text)
+    summary._page = f"<div>{''.join(map(_html, parts))}</div>"  # noqa: SLF001
+    return summary
