@@ -55,6 +55,11 @@ class Counter:
         self.line_at = cache(self._delays.line)
         self.amplification = self._delays.amplification
         self._functions: dict[bytes, Characteristic] = {}
+        self._steps: dict[float, float] = {}
+
+    @cached_property
+    def _least_decay(self) -> Array:
+        return self.base.transport.slowest_decay.min(axis=1)
 
     @cached_property
     def _bound(self) -> TailBound:
@@ -78,7 +83,9 @@ class Counter:
 
     def step(self, line: float) -> float:
         """A distance along the line over which the determinant cannot oscillate."""
-        return _STEP_RADIANS / self._delays.longest_delay(line, _FAINT)
+        if line not in self._steps:
+            self._steps[line] = _STEP_RADIANS / self._delays.longest_delay(line, _FAINT)
+        return self._steps[line]
 
     def edges_for(
         self, line: float, height: float, edges: Array | None = None, radians: float = _RADIANS, faint: float = _FAINT
@@ -87,13 +94,10 @@ class Counter:
         edges = self._edges if edges is None else edges
         if not self.base.width:
             return edges
-        mesh = self.base.mesh
-        growth = -line - mesh.interpolate(
-            self.base.transport.slowest_decay.min(axis=1)[:, None] + 0 * mesh.nodes, edges[:-1]
-        )
+        growth = -line - self._least_decay[self.base.mesh.panel_of(edges[:-1])]
         # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
-        pieces = np.ceil(np.diff(edges) * np.maximum(growth, 0) / 3)
-        edges = split(edges, np.minimum(pieces, _MAX_PANELS))
+        pieces = np.ceil((edges[1:] - edges[:-1]) * growth / 3)
+        edges = split(edges, np.minimum(pieces, _MAX_PANELS)) if pieces.max() > 1 else edges
         width = max(radians / max(height, 1e-300), edges[-1] / (10 * _MAX_PANELS))
         return limit_width(edges, min(width, edges[-1]), self._delays.reach(line, edges[:-1], faint))
 

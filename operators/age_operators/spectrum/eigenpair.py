@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import EPS, Array
 from ..structured.operator import StructuredOperator
-from ..structured.recurrence import scan
+from ..structured.recurrence import products, scan
 from ..structured.solve import TransportSolver
 
 
@@ -140,6 +140,6 @@ def panel_errors(mode: Mode, other_maps: Array) -> Array:
     inputs = np.c_[entering, mode.right[operator.input_index]]
     outputs = (mode.left @ operator.mixing)[operator.output_index]
     sources = maps[:, width:, :width].swapaxes(1, 2) @ outputs[:, :, None]
-    values = scan(maps[::-1, :width, :width].swapaxes(1, 2), sources[::-1])[::-1, :, 0]
+    values = scan(products(maps[::-1, :width, :width].swapaxes(1, 2)), sources[::-1])[::-1, :, 0]
     worth = np.c_[np.vstack([values[1:], np.zeros(width)]), outputs]
     return np.abs(np.einsum("ki,kij,kj->k", worth, other_maps - maps, inputs))

@@ -7,19 +7,25 @@ import numpy as np
 from ..arrays import Array
 
 
-def scan(steps: Array, sources: Array, majorise: bool = False) -> Array:
-    """All of x[k] = steps[k] @ x[k - 1] + sources[k], with x[-1] = 0, by pairing neighbours.
+def products(steps: Array) -> list[Array]:
+    """The steps, the products of their neighbouring pairs, the products of those pairs, and so on."""
+    levels = []
+    while len(steps) > 1:
+        levels.append(steps)
+        steps = steps[1::2] @ steps[:-1:2]
+    return levels
 
-    With `majorise`, the result bounds |x| for any sources whose moduli are given. Moduli are taken of products of
-    steps, which keeps the cancellation within them.
+
+def scan(levels: list[Array], sources: Array) -> Array:
+    """All of x[k] = steps[k] @ x[k - 1] + sources[k], with x[-1] = 0, given the `products` of the steps.
+
+    Given their moduli and those of the sources, the result bounds |x|, and keeps the cancellation within each product.
     """
-    count = len(steps)
-    if count <= 1:
-        return sources
-    early, late = slice(0, count - 1, 2), slice(1, count, 2)
-    states = np.empty(sources.shape, dtype=np.result_type(steps, sources))
-    applied = np.abs(steps) if majorise else steps
-    states[late] = scan(steps[late] @ steps[early], applied[late] @ sources[early] + sources[late], majorise)
-    states[0] = sources[0]
-    states[2::2] = applied[2::2] @ states[1 : count - 1 : 2] + sources[2::2]
+    states = sources.astype(np.result_type(sources, *levels[:1]))
+    for depth, steps in enumerate(levels):
+        own = states[2**depth - 1 :: 2**depth]
+        own[1::2] += steps[1::2] @ own[:-1:2]
+    for depth, steps in reversed(list(enumerate(levels))):
+        own = states[2**depth - 1 :: 2**depth]
+        own[2::2] += steps[2::2] @ own[1:-1:2]
     return states

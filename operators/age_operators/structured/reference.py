@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from .recurrence import scan
+from .recurrence import products, scan
 from .transport import Transport
 
 
@@ -64,12 +64,12 @@ class Factors:
         steps = (trace @ responses).swapaxes(0, 1)
         if transposed:
             own = np.einsum("mkinj,mkin->kmj", responses, source)[..., None]
-            values = scan(steps[::-1].swapaxes(2, 3), own[::-1])[::-1].swapaxes(0, 1)
+            values = scan(products(steps[::-1].swapaxes(2, 3)), own[::-1])[::-1].swapaxes(0, 1)
             total = source.astype(self._dtype)
             total[:, :-1] += values[:, 1:] * trace
             return self._within_panels(total[..., None], transposed=True)[..., 0]
         fields = self._within_panels(source[..., None])
-        outflows = scan(steps, (trace @ fields).swapaxes(0, 1)).swapaxes(0, 1)
+        outflows = scan(products(steps), (trace @ fields).swapaxes(0, 1)).swapaxes(0, 1)
         fields[:, 1:] += responses[:, 1:] @ outflows[:, :-1, None]
         return fields[..., 0]
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import spectral_epi as epi
-from age_operators.evolution.semigroup import Step
+from age_operators.evolution.semigroup import PadeStep
 from age_operators.structured import assembly
 from spectral_epi.base.documents import dumps
 from validation import growth_bounds
@@ -24,7 +24,7 @@ def test_a_step_is_the_matrix_exponential_to_order_eleven(cycling):
     exact = expm(2 * (matrix - 0.1 * np.eye(len(matrix))))
     errors = []
     for count in (1, 2):
-        step, forward, backward = Step(operator, 2 / count, 0.1), field, field
+        step, forward, backward = PadeStep(operator, 2 / count, 0.1), field, field
         for _ in range(count):
             forward, backward = step(forward), step.transposed(backward)
         errors.append(np.abs(forward.ravel() - exact @ field.ravel()).max())
