@@ -63,7 +63,8 @@ def _misses(r0: Estimate, number: Estimate, states: list[State], tol: float) -> 
         if estimate.error > tol * max(1, abs(estimate.value)):
             yield quantity, ""
     for state in states:
-        if max(*state.prevalence_error.values(), state.growth_rate.error) > tol:
+        pools = (amount.error / max(1, amount.value) for amount in state.pools.values())
+        if max(*state.prevalence_error.values(), *pools, state.growth_rate.error) > tol:
             yield Quantity.STATE, state.kind
         if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
             yield Quantity.INVASION_NUMBER, state.kind
@@ -132,7 +133,8 @@ def _attempt(
             "Each value is shown with the error that was reached."
         )
     if number.value == np.inf:
-        warnings.append("The infection sustains itself from mother to child, so the reproduction number is infinite.")
+        route = "among the pools, or from mother to child" if model.pools else "from mother to child"
+        warnings.append(f"The infection sustains itself {route}, so the reproduction number is infinite.")
     elif abs(number.value - 1) <= number.error:
         warnings.append(
             "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."

@@ -43,7 +43,7 @@ def eigenvalue_of(root: Root) -> Eigenvalue:
     equilibrium, mesh, field = root.loop.equilibrium, root.mode.operator.mesh, root.mode.field
     with np.errstate(all="ignore"):
         weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
-        field = field / field.flat[np.abs(weighted).argmax()]
+        field = field / field.flat[np.abs(weighted).argmax()] if field.size else field
     names = equilibrium.problem.model.compartments
     parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
     if equilibrium.implicit is not None and len(parts) == len(names) - 1:
@@ -88,6 +88,16 @@ def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
     return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
 
 
+def pool_amounts(equilibrium: Equilibrium, shown: Snapshot | None = None) -> FrozenDict:
+    fine, infected = equilibrium.fine.amounts, equilibrium.problem.infected_pools
+    amounts = (shown or equilibrium.fine).amounts
+    rounding = 2000 * EPS * fine + equilibrium.rounding * np.minimum(fine, 10 * fine[infected].sum())
+    errors = np.abs(amounts - fine) + np.abs(fine - equilibrium.rough.amounts) + rounding
+    return FrozenDict(
+        zip(equilibrium.problem.model.pools, map(Estimate, amounts.tolist(), errors.tolist()), strict=True)
+    )
+
+
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     fine, rough = equilibrium.fine, equilibrium.rough
     shown = stability.chosen or fine
@@ -112,4 +122,5 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
         store(equilibrium, stability),
+        pools=pool_amounts(equilibrium, shown),
     )

@@ -22,6 +22,7 @@ def state_document(state: State) -> dict[str, Any]:
             "growth_rate": state.growth_rate,
             "prevalence": state.prevalence,
             "prevalence_error": state.prevalence_error,
+            "pools": state.pools,
             "mean_age_at_infection": state.mean_age_at_infection,
             "invasion_number": state.invasion_number,
             "verdict": state.verdict,

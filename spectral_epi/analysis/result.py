@@ -9,6 +9,7 @@ from typing import Any
 
 from ..base.errors import ModelError, located
 from ..base.estimate import Estimate, as_array, pair_text
+from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
 from ..base.result import Result, Table, data_frame
 from ..base.summary import Part, Section
@@ -113,6 +114,7 @@ class State(Result):
     spectrum: Spectrum
     invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
     _stored: StoredState | None = field(default=None, repr=False)
+    pools: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
 
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""

@@ -31,12 +31,14 @@ def _states(analysis: Analysis) -> Table:
     names = analysis.model.compartments
     numbers = with_errors("growth_rate", "spectral_bound", "mean_age_at_infection", "invasion_number")
     shares = [heading for name in names for heading in (f"share_{name}", f"error_{name}")]
+    shares += with_errors(*(f"pool_{name}" for name in analysis.model.pools))
     rows: Table = [["state", "kind", "verdict", "reason", *numbers, "right_of", "roots", *shares]]
     for k, state in enumerate(analysis.states):
         row = [k, state.kind, state.verdict, state.reason]
         row += pairs(state.growth_rate, state.spectrum.bound, state.mean_age_at_infection, state.invasion_number)
         row += [state.spectrum.right_of, state.spectrum.roots]
-        rows.append(row + [table[name] for name in names for table in (state.prevalence, state.prevalence_error)])
+        row += [table[name] for name in names for table in (state.prevalence, state.prevalence_error)]
+        rows.append([*row, *pairs(*state.pools.values())])
     return rows
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from .mixing import BandMatrix
 from .rates import PythonCall
 from .tree import Node
+
+PoolFlow = tuple[int | None, int | None]  # (from, to), where None is the outside
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,7 @@ class CompiledForce:
     scale: Term | None
     r0: Term | None
     density: bool
+    pool_sources: dict[int, Term] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,8 @@ class Compiled:
     fertility: dict[int, Term]
     excess_mortality: dict[int, Term]
     vital: bool
+    infected_pools: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    pool_flows: dict[PoolFlow, Term] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -70,12 +75,13 @@ class Compiled:
         terms = [host.mortality, host.survival, host.fertility, host.births]
         terms += [
             *self.flows.values(),
+            *self.pool_flows.values(),
             *self.shares.values(),
             *self.fertility.values(),
             *self.excess_mortality.values(),
         ]
         trees: list[Node] = []
         for force in self.forces:
-            terms += [force.scale, *force.sources.values()]
+            terms += [force.scale, *force.sources.values(), *force.pool_sources.values()]
             trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
         return trees + [term.tree for term in terms if term]

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
-from .compiled import Compiled, CompiledForce, Demography, Term
+from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Term
 from .mixing import choice, compile_kernel
 from .parser import RESERVED
 from .parts import Force, Population, Vital
+from .pools import check_kernel, crossing, require_ageless
 from .rates import as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .tree import Node, constant, variable
 
@@ -42,6 +43,13 @@ class _Compiler:
         self.model = model
         with located("compartments"):
             self.compartments = _names(model.compartments)
+        with located("pools"):
+            self.pools = [] if isinstance(model.pools, list | tuple) and not model.pools else _names(model.pools)
+            for name in self.pools:
+                if name in self.compartments:
+                    raise ModelError(f"{name!r} is a compartment too. Rename one of them.")
+        self.pool_flows: dict[PoolFlow, Term] = {}
+        self.removals: dict[int, Term] = {}
         self.scalars: dict[str, Node] = {}
         self.functions: dict[str, Node] = {}
         self.taken: dict[str, str] = {}
@@ -74,10 +82,15 @@ class _Compiler:
         with located(f"{table}.{name}"):
             return self.claim(name, table[:-1])
 
-    def index(self, name: Any) -> int:
+    def index(self, name: Any, pools: bool = False) -> int:
+        """Pools, where they are allowed, are numbered after the compartments."""
+        if isinstance(name, str) and name in self.pools:
+            if pools:
+                return len(self.compartments) + self.pools.index(name)
+            raise ModelError(f"{name!r} is a pool, and no part of the host. Name a compartment.")
         if not isinstance(name, str) or name not in self.compartments:
             deaths = " For deaths, use [vital.NAME] excess_mortality." * (str(name).lower() in ("d", "dead", "death"))
-            raise ModelError(f"unknown compartment {name!r}. {suggest(name, self.compartments)}{deaths}")
+            raise ModelError(f"unknown compartment {name!r}. {suggest(name, self.compartments + self.pools)}{deaths}")
         return self.compartments.index(name)
 
     def rate(self, key: str, spec: Any, forces: Mapping[str, Node] | None = None) -> Term:
@@ -91,6 +104,9 @@ class _Compiler:
                 ):
                     mend = "Rates are per person in the compartment that is left, so leave it out."
                     raise ModelError(f"the compartment {word!r} cannot be used in a rate. {mend}")
+                if word in self.pools and word not in self.taken and word not in RESERVED and word.isidentifier():
+                    mend = "Rates are per unit in what is left. To let it act on others, make it the source of a force."
+                    raise ModelError(f"the pool {word!r} cannot be used in a rate. {mend}")
             return Term(key, compile_rate(spec, self.scalars, {**self.functions, **(forces or {})}))
 
     def optional(self, key: str, spec: Any) -> Term | None:
@@ -100,22 +116,26 @@ class _Compiler:
         with located(key):
             return None if spec is None else Term(key, compile_number(spec, self.scalars))
 
-    def weights(self, key: str, spec: Any) -> dict[int, Term]:
+    def weights(self, key: str, spec: Any, pools: bool = False) -> dict[int, Term]:
         """A compartment, or a table of compartments and weights."""
         with located(key):
             if isinstance(spec, Mapping) and not spec:
                 raise ModelError("the table is empty. Name at least one compartment.")
-            indices = [self.index(name) for name in (spec if isinstance(spec, Mapping) else [spec])]
+            indices = [self.index(name, pools) for name in (spec if isinstance(spec, Mapping) else [spec])]
         if not isinstance(spec, Mapping):
             return {indices[0]: Term(key, constant(1.0))}
         return {i: self.rate(f"{key}.{name}", weight) for i, (name, weight) in zip(indices, spec.items(), strict=True)}
 
     def infected(self) -> np.ndarray:
+        """A flag for each compartment, and then for each pool."""
         with located("infected"):
             flags = np.isin(
-                np.arange(len(self.compartments)), [self.index(name) for name in _names(self.model.infected)]
+                np.arange(len(self.compartments + self.pools)),
+                [self.index(name, pools=True) for name in _names(self.model.infected)],
             )
-            if flags.all():
+            if not flags[: len(self.compartments)].any():
+                raise ModelError("only pools are listed. Add the compartments of the infected hosts.")
+            if flags[: len(self.compartments)].all():
                 raise ModelError(
                     "every compartment is infected. List only those that are empty when there is no disease."
                 )
@@ -172,17 +192,52 @@ class _Compiler:
                         'mass action needs a stationary host. Use "frequency", or replace fertility by births.'
                     )
             kernel = compile_kernel(force, self.scalars, self.functions)
-        sources = self.weights(f"{key}.source", force.source)
+        sources = self.weights(f"{key}.source", force.source, pools=True)
         for i in sources:
             if not infected[i]:
                 raise ModelError(
-                    f"{self.compartments[i]!r} is a source of infection. Add it to `infected`.", f"{key}.source"
+                    f"{(self.compartments + self.pools)[i]!r} is a source of infection. Add it to `infected`.",
+                    f"{key}.source",
                 )
+        width = len(self.compartments)
+        pools = {i - width: require_ageless(sources.pop(i)) for i in list(sources) if i >= width}
         return CompiledForce(
-            name, sources, kernel, self.number(f"{key}.scale", force.scale), self.number(f"{key}.r0", force.r0), density
+            name,
+            sources,
+            kernel,
+            self.number(f"{key}.scale", force.scale),
+            self.number(f"{key}.r0", force.r0),
+            density,
+            pools,
         )
 
+    def outside_flow(self, ends: list[str], term: Term) -> None:
+        """A flow that is not between two compartments: one of a pool, or a removal from the host."""
+        width = len(self.compartments)
+        origin, target = (self.index(end, pools=True) - width if end else None for end in ends)
+        if origin == target or (origin, target) in self.pool_flows or (target is None and ends[0] in self.emptied):
+            raise ModelError("this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow.")
+        if not any(end in self.compartments for end in ends):
+            self.pool_flows[origin, target] = require_ageless(term)
+        elif all(ends):
+            raise crossing(ends, self.pools)
+        elif origin is None:
+            raise ModelError("only a pool has an inflow from outside. People enter by birth: see [births].")
+        elif term.tree.names & self.model.forces.keys():
+            raise ModelError(
+                "deaths cannot depend on a force. Move people to a compartment first, and remove them there."
+            )
+        else:
+            self.removals[origin + width] = term
+
+    @property
+    def emptied(self) -> list[str]:
+        """The compartments that have an excess mortality so far."""
+        given = [name for name, vital in self.items("vital") if vital.excess_mortality is not None]
+        return given + [self.compartments[i] for i in self.removals]
+
     def flows(self) -> dict[tuple[int, int], Term]:
+        """Those between compartments. The others are kept in `pool_flows` and `removals`."""
         forces = {name: variable(name) for name in self.model.forces}
         flows: dict[tuple[int, int], Term] = {}
         for arrow, rate in self.items("flows"):
@@ -191,14 +246,21 @@ class _Compiler:
                 ends = str(arrow).replace("→", "->").split("->")
                 if len(ends) != 2:
                     raise ModelError('a flow is written "FROM -> TO".')
-                pair = self.index(ends[0].strip()), self.index(ends[1].strip())
+                ends = [end.strip() for end in ends]
+            if not all(ends) or any(end in self.pools for end in ends):
+                term = self.rate(key, rate, forces)
+                with located(key):
+                    self.outside_flow(ends, term)
+                continue
+            with located(key):
+                pair = self.index(ends[0]), self.index(ends[1])
                 if pair[0] == pair[1] or pair in flows:
                     raise ModelError(
                         "this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow."
                     )
             flows[pair] = self.rate(key, rate, forces)
         for name in forces:
-            if not any(name in flow.tree.names for flow in flows.values()):
+            if not any(name in flow.tree.names for flow in (*flows.values(), *self.pool_flows.values())):
                 raise ModelError(f'no flow uses this force. Add one, such as "S -> I" = "{name}".', f"forces.{name}")
         return flows
 
@@ -234,7 +296,8 @@ class _Compiler:
 
 def compile_model(model: Model) -> Compiled:
     compiler = _Compiler(model)
-    infected, own = compiler.infected(), compiler.vital("fertility")
+    flags, own = compiler.infected(), compiler.vital("fertility")
+    infected, infected_pools = np.split(flags, [len(compiler.compartments)])
     excess = compiler.vital("excess_mortality")
     # The reference host only scales the unknowns, so any compartment's fertility will do if the population has none.
     demography = compiler.demography(own[min(own, key=lambda i: (infected[i], i))] if own else None)
@@ -244,17 +307,23 @@ def compile_model(model: Model) -> Compiled:
     if not 0 < len(given) <= limits.FORCES:
         raise ModelError(f"there are {len(given)} forces of infection. Give from 1 to {limits.FORCES}.", "forces")
     forces = tuple(
-        compiler.force(compiler.claim_in("forces", name), force, infected, not fertility) for name, force in given
+        compiler.force(compiler.claim_in("forces", name), force, flags, not fertility) for name, force in given
     )
     shares = compiler.shares(bool(fertility))
+    controls, flows = compiler.controls(), compiler.flows()
+    excess |= compiler.removals
+    for force in forces if compiler.pools else ():
+        check_kernel(force, compiler.pool_flows)
     return Compiled(
         infected,
-        compiler.controls(),
+        controls,
         demography,
         forces,
-        compiler.flows(),
+        flows,
         shares,
         fertility,
         excess,
         bool(own or excess),
+        infected_pools=infected_pools,
+        pool_flows=compiler.pool_flows,
     )

@@ -92,6 +92,7 @@ def inlined(model: Model) -> dict[str, Any]:
         "file": model.file and str(model.file),
         "checksums": dict(model.checksums),
         **{key: _plain(getattr(model, key)) for key in keys},
+        **({"pools": list(model.pools)} if model.pools else {}),
         "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
     }
 
@@ -133,4 +134,5 @@ def from_inlined(document: dict[str, Any]) -> Model:
         str(document["name"]),
         str(document["file"]) if document["file"] else None,
         {name: str(digest) for name, digest in document["checksums"].items()},
+        pools=document.get("pools", ()),
     )

@@ -31,6 +31,7 @@ class Model:
     name: str = "model"
     file: str | None = None
     checksums: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each file that was read
+    pools: Sequence[str] = field(default=(), kw_only=True)  # amounts with no age that are no part of the host
     _compiled: Compiled = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -41,7 +42,7 @@ class Model:
         object.__setattr__(
             self, "parameters", FrozenDict({key: float(value) for key, value in self.parameters.items()})
         )
-        for name in ("compartments", "infected", "controls"):
+        for name in ("compartments", "infected", "controls", "pools"):
             value = getattr(self, name)
             object.__setattr__(self, name, FrozenDict(value) if isinstance(value, Mapping) else tuple(value))
 

@@ -19,7 +19,7 @@ from .tree import evaluate, variable
 
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
-_OPTIONAL = ("parameters", "controls", "births", "vital", "functions")
+_OPTIONAL = ("pools", "parameters", "controls", "births", "vital", "functions")
 _SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
 _MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
 

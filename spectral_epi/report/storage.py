@@ -83,6 +83,7 @@ class _Writer:
         return {
             **{key: getattr(state, key) for key in ("kind", "verdict", "reason")},
             **{key: _written(getattr(state, key)) for key in numbers},
+            "pools": _written(state.pools),
             "spectrum": self.spectrum(state.spectrum),
             **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force")},
         }
@@ -204,6 +205,7 @@ class _Reader:
             mean_age_at_infection=_optional(table["mean_age_at_infection"]),
             spectrum=self.spectrum(table["spectrum"]),
             invasion_number=_optional(table["invasion_number"]),
+            pools=_each(_estimate, table["pools"], self.model.pools) if self.model.pools else FrozenDict(),
         )
 
     def analysis(self, table: Any) -> Analysis:

@@ -27,7 +27,7 @@ from .nearby import Neighbours
 from .perron import Perron, perron_on
 from .steady import carry, converge
 from .system import Snapshot
-from .threshold import Threshold, generations, invasion_operator
+from .threshold import Threshold, generations, invasion_operator, through_pools
 
 Quantity = Callable[[float], complex]  # of the parameter's value
 _CENTRAL, _ONE_SIDED = np.array([0.25, -0.25, 0.65, -0.65, 1, -1]), np.array([0, 0.07, 0.25, 0.5, 0.75, 1, 0.93])
@@ -119,9 +119,9 @@ def eigenvalue_in(root: Root, name: str, level: Level) -> Quantity:
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)
         operator = root.loop.operator_at(snapshot)
-        if not np.array_equal(snapshot.system.mesh.edges, edges):
+        if operator.size != own.size or not np.array_equal(operator.mesh.edges, own.mesh.edges):
             return newton(operator, root.value, 0.0, root.loop.trust(root.value)).value
-        return _pairing(mode.adjoint, operator, mode.field) / mode.slope
+        return _pairing(mode.adjoint_state, operator, mode.state) / mode.slope
 
     return eigenvalue
 
@@ -144,12 +144,10 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
         )
     implicit, deflation = free.implicit_compartment(), 1 / problem.host.mean_age
     if implicit is None:
-        diluted = (
-            perron.radius
-            * (mode.left * mode.right)[: system.rank]
-            @ system.by_frequency[system.layout.forces]
-            / pairing
-        )
+        left, right = mode.left, mode.right
+        if (passed := through_pools(free)) is not None:  # only the part that hosts exert is divided by the total
+            left, right = np.linalg.solve(np.eye(len(passed)) - passed.T, left), right - passed @ right
+        diluted = perron.radius * (left * right)[: system.rank] @ system.by_frequency[system.layout.forces] / pairing
         gradient -= (diluted + deflation * bool(len(system.newborns)) * (adjoint * field).sum()) * people[:, None]
     else:
         gradient -= gradient[:, [implicit]]

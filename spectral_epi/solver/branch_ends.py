@@ -40,7 +40,7 @@ def greatest_forces(system: System) -> Array:
             # Who passes through a compartment once at most spends no more than its longest mean stay there.
             bound += np.minimum(everyone, exerted.max(axis=1) * stay[source]) if source in once else everyone
         bounds.append(bound)
-    return np.concatenate(bounds)
+    return system.pools.greatest_forces(np.concatenate(bounds)) if system.pools else np.concatenate(bounds)
 
 
 def invading_directions(found: Generations) -> list[tuple[float, Array]]:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.operator import StructuredOperator, pack, unpack
 
 from .problem import Problem
 from .system import System
@@ -27,24 +27,47 @@ def renewing(problem: Problem) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """Its fields are those of `System`, at one time or several."""
+    """A state is a field of `System` and the amounts in any pools, at one time or several (see `pack`)."""
 
     system: System
 
-    def channels(self, fields: Array) -> Array:
-        """The x of `System`: the forces and births that the fields give, with no shift."""
+    def pack(self, fields: Array, amounts: Array) -> Array:
+        """The state: a flat vector, or with no pools the field itself."""
+        return pack(fields, amounts)
+
+    def unpack(self, states: Array) -> tuple[Array, Array]:
+        system = self.system
+        shape = system.mesh.panels, system.problem.width, system.mesh.element.size
+        return unpack(states, shape, len(system.problem.infected_pools))
+
+    def _channels(self, fields: Array, amounts: Array) -> Array:
         system, x = self.system, np.zeros((*fields.shape[:-3], self.system.size))
         x[..., system.layout.reproduced] = system.image(system.observe(fields))
+        if system.pools:
+            x[..., system.layout.reproduced] += amounts @ system.pools.exerted.T
         return x
 
-    def rate(self, fields: Array) -> Array:
-        system, x = self.system, self.channels(fields)
-        forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
-        return system.transport(forces).apply(fields, system.boundary(x))
+    def channels(self, states: Array) -> Array:
+        """The x of `System`: the forces and births that the states give, with no shift."""
+        return self._channels(*self.unpack(states))
 
-    def jacobian(self, field: Array, discounts: Array) -> StructuredOperator:
-        """The derivative of `rate`, less a rate of discount for each compartment."""
-        snapshot, layout = self.system.at(self.channels(field), field), self.system.layout
+    def rate(self, states: Array) -> Array:
+        system, (fields, amounts) = self.system, self.unpack(states)
+        x = self._channels(fields, amounts)
+        forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
+        change = system.transport(forces).apply(fields, system.boundary(x))
+        return self.pack(change, system.pools.change(x, amounts) if system.pools else amounts)
+
+    def jacobian(self, state: Array, discounts: Array) -> StructuredOperator:
+        """The derivative of `rate`, less a rate of discount for each compartment and then each pool."""
+        (field, amounts), layout, width = self.unpack(state), self.system.layout, self.system.problem.width
+        snapshot = self.system.at(self._channels(field, amounts), field, amounts)
         closure = np.zeros((layout.size, len(snapshot.observed)))
         closure[layout.reproduced] = snapshot.to_image
-        return replace(snapshot.open_loop.mixed(closure), transport=snapshot.transport.discounted(discounts))
+        operator = replace(
+            snapshot.open_loop.mixed(closure), transport=snapshot.transport.discounted(discounts[:width])
+        )
+        if self.system.pools:
+            discounted = np.diag(np.concatenate([np.zeros(layout.size), -discounts[width:]]))
+            operator = snapshot.with_pools(operator).extended(discounted, np.empty(0, dtype=int))
+        return operator

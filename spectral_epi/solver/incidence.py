@@ -42,13 +42,27 @@ def _degree(node: Node, forces: frozenset[str]) -> float:
     return np.inf
 
 
+def _driven(problem: Problem) -> list[AgeRate]:
+    """The flows, of compartments and of pools, that a force drives."""
+    of_pools = [flow for flow in problem.pool_flows.values() if flow.term.tree.names & problem.model.forces.keys()]
+    return [*problem.driven.values(), *of_pools]
+
+
+def _longest_stay(problem: Problem, flow: AgeRate) -> float:
+    """The time for which those whom a flow may move are exposed to it."""
+    origin = next((pair[0] for pair, own in problem.pool_flows.items() if own is flow), None)
+    if origin is None:
+        return problem.host.mean_age
+    return 1 / sum(float(own(np.zeros(()))) for pair, own in problem.pool_flows.items() if pair[0] == origin)
+
+
 def is_linear(problem: Problem) -> bool:
-    return all(_degree(flow.term.tree, frozenset(problem.model.forces)) == 1 for flow in problem.driven.values())
+    return all(_degree(flow.term.tree, frozenset(problem.model.forces)) == 1 for flow in _driven(problem))
 
 
 def is_piecewise(problem: Problem) -> bool:
     """Whether some rate has a kink or a jump as a function of a force."""
-    pairs = (pair for flow in problem.driven.values() for pair in switches(flow.term.tree))
+    pairs = (pair for flow in _driven(problem) for pair in switches(flow.term.tree))
     return any((one.names | other.names) & set(problem.model.forces) for one, other in pairs)
 
 
@@ -57,7 +71,7 @@ def infects_once(problem: Problem) -> bool:
 
     The next-generation operator then only shrinks as the forces grow.
     """
-    if not problem.conserved or len(problem.newborns) or not is_linear(problem):
+    if problem.pool_flows or not problem.conserved or len(problem.newborns) or not is_linear(problem):
         return False
     links = np.zeros((problem.width, problem.width), dtype=bool)
     for (origin, target), flow in problem.flows.items():
@@ -87,11 +101,11 @@ def incidence_of(problem: Problem, weakest: float, strongest: float) -> Incidenc
     """Nonlinear rates are sampled between two forces, with each force alone and with all of them equal."""
     linear, names = is_linear(problem), list(problem.model.forces)
     below, bends = strongest / 200, [np.empty(0)]
-    for flow in problem.driven.values():
+    for flow in _driven(problem):
         ages = (problem.probes if linear else _sample_ages(problem, flow))[:, None]
         base, slopes = problem.driven_rate(flow, ages, dict.fromkeys(names, np.zeros(1)))
         steepest = max(np.abs(slope).max() for slope in slopes.values())
-        below = min(below, 0.05 / (steepest * problem.host.mean_age + 1e-300))
+        below = min(below, 0.05 / (steepest * _longest_stay(problem, flow) + 1e-300))
         for acting in [] if linear else {tuple(slopes), *((name,) for name in slopes)}:
             logs = np.arange(np.log(weakest), np.log(strongest), SPACING)
             forces = np.exp(logs)

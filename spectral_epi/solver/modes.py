@@ -58,7 +58,9 @@ class Loop(FeedbackLoop):
         """Whether it is an invasion of the disease-free state, so that its dominant eigenvalue is real."""
         problem = self.equilibrium.problem
         infected = problem.infected[np.array(self.equilibrium.kept)[self.block.components]]
-        return bool(infected.all() and not self.equilibrium.fine.prevalence[problem.infected].any())
+        pools = self.block.channels[self.block.channels >= problem.layout.size] - problem.layout.size
+        invades = infected.all() and problem.infected_pools[pools].all()
+        return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
 
     def build_counter(self) -> Counter:
         return Counter(self._for_counting, self.equilibrium.discretization.edges)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
@@ -15,12 +15,13 @@ from age_operators.mesh.panels import merge, split
 
 from ..base import limits
 from ..base.errors import ModelError, located
-from ..model.compiled import Term
+from ..model.compiled import PoolFlow, Term
 from ..model.model import Model, compiled_of, without_controls
 from ..model.tree import differentiate
 from .host import Host, host_of
 from .kernels import factored_kernel
 from .layout import Layout
+from .pools import check_pools
 from .rates import AgeRate, bind_rate, checked, scalar
 
 Key = TypeVar("Key")
@@ -37,6 +38,7 @@ class Transmission:
     r0: float | None
     density: bool
     channels: slice
+    pool_sources: dict[int, AgeRate] = field(default_factory=dict)
 
     @cached_property
     def to_values(self) -> Array:
@@ -58,6 +60,7 @@ class Problem:
     fertility: dict[int, AgeRate]
     excess_mortality: dict[int, AgeRate]
     effort: int
+    pool_flows: dict[PoolFlow, AgeRate] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -66,6 +69,11 @@ class Problem:
     @property
     def infected(self) -> Array:
         return compiled_of(self.model).infected
+
+    @property
+    def infected_pools(self) -> Array:
+        """A flag for each pool."""
+        return compiled_of(self.model).infected_pools
 
     @property
     def conserved(self) -> bool:
@@ -219,7 +227,8 @@ def bind(model: Model, effort: int = 0) -> Problem:
             scale = scalar(force.scale, parameters) if force.scale else 1.0
             r0 = scalar(force.r0, parameters) if force.r0 else None
             channels = slice(start, start + kernel.rank)
-            forces.append(Transmission(force.name, rates(force.sources), kernel, scale, r0, force.density, channels))
+            sources, pools = rates(force.sources), rates(force.pool_sources)
+            forces.append(Transmission(force.name, sources, kernel, scale, r0, force.density, channels, pools))
             start = channels.stop
         if start > limits.CHANNELS:
             raise ModelError(
@@ -231,11 +240,13 @@ def bind(model: Model, effort: int = 0) -> Problem:
             rates(compiled.fertility),
             rates(compiled.excess_mortality),
         )
-        problem = Problem(model, host, tuple(forces), *bound, effort)
+        problem = Problem(model, host, tuple(forces), *bound, effort, pool_flows=rates(compiled.pool_flows))
         if len(problem.breaks) > limits.BREAKPOINTS:
             raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")
         _check_shares(problem)
         _check_infections(problem)
+        if model.pools:
+            check_pools(problem)
         return problem
 
 

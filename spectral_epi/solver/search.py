@@ -11,6 +11,7 @@ from age_operators.arrays import Array
 from age_operators.newton import newton
 from age_operators.structured.graphs import reachability
 
+from ..base.estimate import Estimate
 from .branch_ends import invading_directions
 from .coordinates import FLOOR
 from .homotopy import Bifurcation, Homotopy
@@ -178,11 +179,17 @@ def _search_widely(homotopy: Homotopy) -> int:
     return 3 * len(patterns) + _from_bends(homotopy) + _superpose(homotopy)
 
 
+def _relative_error(number: Estimate) -> float:
+    return number.error / number.value if 0 < number.value < np.inf else 1e-9
+
+
 def _homotopy(system: System, threshold: Threshold | None) -> tuple[Homotopy, Generations | None]:
     """The homotopy, with the curves that leave the disease-free state followed."""
     if threshold is None:
         return Homotopy(system, 0.0, None), None
     found, number = generations(system, guess=threshold.fine.free.x), threshold.number
+    if found.by_step and (exact := threshold.fine.by_step):  # the factor multiplies the forces on pools too
+        found, number = found.by_step, Estimate(exact.radius, _relative_error(number) * exact.radius)
     if not 0 < number.value < np.inf:
         return Homotopy(system, 0.0, None), None
     # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.

@@ -5,7 +5,8 @@ The unknown is v, each compartment's density divided by the host's stable profil
     dv/dt + dv/da = (Q(a, forces) - excess mortality - shift) v,    v(0) = births,
 
 and the forces and births are integrals of v. They make up the few numbers x (see `Layout`); given x, the equation
-for v is linear. With a leading axis on x or on a field, the methods give the same at several times at once.
+for v is linear, as are those of any `Pools`. With a leading axis on x or on a field, the methods give the same at
+several times at once.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from age_operators.structured.transport import Transport
 from ..base import limits
 from ..base.errors import ModelError
 from .flows import driven_rates, fixed_rates, flow_slopes
+from .pools import Pools
 from .problem import Problem
 
 Forces = Mapping[str, Array]  # each force at the nodes
@@ -50,6 +52,7 @@ class System:
         # Normalising by this mesh's own quadrature makes the host an exact steady state of the discrete system.
         self.profile = discounted / (discounted * mesh.weights).sum()
         self.fixed_rates = fixed_rates(problem, ages)
+        self.pools = Pools(problem, scales) if problem.pool_flows else None
         self.rows: list[Array] = []
         self.force_index: list[Array] = []
         outputs, outs = [], []
@@ -159,14 +162,16 @@ class System:
         """Each compartment's size, where the stable host has size one."""
         return np.einsum("...kin,kn->...i", field, self.people)
 
-    def at(self, x: Array, field: Array | None = None) -> Snapshot:
-        """The system under the forces and births x. The field follows from them unless it is given."""
+    def at(self, x: Array, field: Array | None = None, amounts: Array | None = None) -> Snapshot:
+        """The system under the forces and births x. The field and the pools follow from them unless they are given."""
         forces = self.forces(x)
         transport = self.transport(forces, x[self.layout.shift].sum() if self.shifts else 0.0)
         solver = TransportSolver(transport) if field is None else None
         field = solver.propagate(self.boundary(x)) if solver else field
         assert field is not None
-        return Snapshot(self, x, field, forces, transport, solver)
+        if amounts is None:
+            amounts = self.pools.steady(x) if self.pools else x[:0]
+        return Snapshot(self, x, field, forces, transport, solver, amounts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +184,7 @@ class Snapshot:
     forces: Forces
     transport: Transport
     solver: TransportSolver | None  # the factors that gave the field
+    amounts: Array  # in the pools
     last_jacobian: Array | None = None  # of the Newton step that led here
 
     @cached_property
@@ -212,7 +218,8 @@ class Snapshot:
 
     @cached_property
     def image(self) -> Array:
-        return self.system.image(self.observed)
+        image, pools = self.system.image(self.observed), self.system.pools
+        return image + pools.exerted @ self.amounts if pools else image
 
     @cached_property
     def to_image(self) -> Array:
@@ -220,7 +227,8 @@ class Snapshot:
 
     @cached_property
     def image_slope(self) -> Array:
-        return self.to_image @ self.observed_slope
+        slope, pools = self.to_image @ self.observed_slope, self.system.pools
+        return slope + pools.passed_on(self.x, self.amounts) if pools else slope
 
     @cached_property
     def residual(self) -> Array:
@@ -263,8 +271,14 @@ class Snapshot:
         infected = self.system.problem.infected & ~self.x[self.system.layout.forces].any()
         return int(np.argmax(np.where(final, self.prevalence + 2 - infected, 0)))
 
+    def with_pools(self, operator: StructuredOperator) -> StructuredOperator:
+        """An operator whose channels are those of x, with any pools as further channels."""
+        if (pools := self.system.pools) is None:
+            return operator
+        return operator.extended(pools.coupling(self.x, self.amounts), len(self.x) + np.arange(pools.count))
+
     def closed_loop(self, deflation: float) -> StructuredOperator:
-        """A + F'[v] on all compartments, less the state's growth rate.
+        """A + F'[v] on all compartments, less the state's growth rate. It leaves out the pools.
 
         Where the state sets its own growth rate, the eigenvalue zero that scaling gives is moved to -deflation.
         """
@@ -277,10 +291,10 @@ class Snapshot:
         """The linearisation on the perturbations that decide stability."""
         operator, newborns, layout = self.closed_loop(deflation), self.system.newborns, self.system.layout
         if implicit is None:
-            return operator
+            return self.with_pools(operator)
         if len(newborns) and implicit not in newborns:
             # Changes in the newborns' shares sum to zero. Left as separate channels they cancel, which no bound sees.
             inflow, others = self.system.inflow.copy(), layout.indices != layout.births.stop - 1
             inflow[newborns[-1], layout.births] = -1.0
             operator = replace(operator.mixed(others), inflow=inflow * others)
-        return operator.on_zero_sum(implicit)
+        return self.with_pools(operator.on_zero_sum(implicit))

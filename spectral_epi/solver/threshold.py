@@ -24,27 +24,70 @@ from .steady import converge, disease_free
 from .system import Snapshot, System
 
 
-def invasion_operator(free: Snapshot) -> StructuredOperator:
-    """The infected compartments, linearised at the disease-free state. Its channels are forces, then births."""
+def _among_hosts(free: Snapshot) -> StructuredOperator:
     system = free.system
     channels = system.layout.indices[system.layout.reproduced]
     return free.closed_loop(0.0).restricted(channels, np.flatnonzero(system.problem.infected))
 
 
-def _radius(problem: Problem, transfer: Array, scales: Sequence[float]) -> float:
-    """The reproduction number if each force's rows of K(0) are multiplied by its scale."""
+def through_pools(free: Snapshot) -> Array | None:
+    """The forces that the pools come to exert for each force on them, at the disease-free state."""
+    pools = free.system.pools
+    return pools.passed_on(free.x, free.amounts)[:, free.system.layout.reproduced] if pools else None
+
+
+def invasion_operator(free: Snapshot) -> StructuredOperator:
+    """The infected compartments, linearised at the disease-free state. Its channels are forces, then births.
+
+    Passage through pools is summed over, as if it took no time, so a generation leads from host to host.
+    """
+    operator, passed = _among_hosts(free), through_pools(free)
+    return operator if passed is None else operator.mixed(np.linalg.inv(np.eye(len(passed)) - passed))
+
+
+def _radius(problem: Problem, transfer: Array, scales: Sequence[float], passed: Array | None = None) -> float:
+    """The reproduction number if each force's rows of K(0), and of what is `passed` through pools, are scaled."""
     rows = np.ones(len(transfer))
     for force, scale in zip(problem.forces, scales, strict=True):
         rows[force.channels] = scale
     horizontal = problem.layout.is_force(np.arange(len(transfer)))
-    return generation_radius(transfer * rows[:, None] * horizontal, transfer * rows[:, None] * ~horizontal)
+    others = transfer * ~horizontal if passed is None else transfer * ~horizontal + passed
+    return generation_radius(transfer * rows[:, None] * horizontal, others * rows[:, None])
 
 
-def calibrated(problem: Problem, transfer: Array, targets: Sequence[float | None]) -> tuple[float, ...]:
+def _factor_with_pools(
+    problem: Problem, transfer: Array, passed: Array, targets: Sequence[float | None], k: int
+) -> float:
+    """The factor on force k that gives its R0. It acts together with those that name none, as a vector's two do."""
+    target, key = targets[k] or 0.0, f"forces.{problem.forces[k].name}.r0"
+
+    def excess(factor: float) -> float:
+        scales = [factor if j == k else float(other is None) for j, other in enumerate(targets)]
+        return 1 - 2 * (target + 1e-300) / (_radius(problem, transfer, scales, passed) + target + 1e-300)
+
+    if excess(0.0) > 0:
+        raise ModelError("the other forces alone give a greater R0. Raise r0, or weaken them.", key)
+    low = 0.0
+    for high in 16.0 ** np.arange(-20, 25):
+        if (there := excess(high)) >= 0:
+            factor = bracketed_root(excess, low, high, excess(low), there, EPS * high / 16)
+            if abs(excess(factor)) < 1e-9:
+                return factor
+            break
+        low = high
+    raise ModelError("no scale gives this R0. Give `r0` to just one of the forces that lead from host to host.", key)
+
+
+def calibrated(
+    problem: Problem, transfer: Array, targets: Sequence[float | None], passed: Array | None = None
+) -> tuple[float, ...]:
     """Factors on the forces that give them their R0: the model's if one force names an R0, and else each its own."""
     factors = [1.0] * len(targets)
     named = [k for k, target in enumerate(targets) if target is not None]
     for k in named:
+        if passed is not None:
+            factors[k] = _factor_with_pools(problem, transfer, passed, targets, k)
+            continue
         target, key = targets[k] or 0.0, f"forces.{problem.forces[k].name}.r0"
         alone = _radius(problem, transfer, np.eye(len(targets))[k].tolist())
         if not 0 < alone < np.inf:
@@ -77,6 +120,7 @@ class Generations:
     operator: StructuredOperator
     transfer: Array
     radius: float
+    by_step: Generations | None = None  # with pools: the same, if every force begins a generation
 
     def blocks(self) -> list[tuple[float, Block]]:
         """The feedback loops, with their own reproduction numbers, greatest first."""
@@ -97,20 +141,22 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     free = disease_free(system) if guess is None else converge(system, guess)
     if free is None:
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")
-    operator = invasion_operator(free)
+    operator, passed = _among_hosts(free), through_pools(free)
     transfer = operator.transfer()
-    factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales))
+    factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales), passed)
     rows = np.ones((operator.rank, 1))
     for force, factor in zip(system.problem.forces, factors, strict=True):
         rows[force.channels] = factor
     scales = tuple(scale * factor for scale, factor in zip(system.scales, factors, strict=True))
-    return Generations(
-        free,
-        scales,
-        operator.mixed(rows[:, 0]),
-        transfer * rows,
-        _radius(system.problem, transfer, factors),
-    )
+    operator, radius = operator.mixed(rows[:, 0]), _radius(system.problem, transfer, factors, passed)
+    if passed is None:
+        return Generations(free, scales, operator, transfer * rows, radius)
+    each = _radius(system.problem, transfer + passed, factors)
+    by_step = Generations(free, scales, replace(operator, direct=passed * rows), (transfer + passed) * rows, each)
+    if generation_radius(0 * passed, passed * rows) == np.inf:  # the pools sustain the infection alone
+        return replace(by_step, radius=np.inf, by_step=by_step)
+    onward = np.linalg.inv(np.eye(len(passed)) - passed * rows)
+    return Generations(free, scales, operator.mixed(onward), onward @ (transfer * rows), radius, by_step)
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,7 +101,8 @@ def _converge_all(rough: list[tuple[complex, LoopType]]) -> list[LoopRoot[LoopTy
             if other.loop is loop and abs(other.value - root.value) < size / 10
         ]
         spread = 10 * size + 2 * max((abs(w - root.value) for w in cluster), default=0.0)
-        widened.append(replace(root, error=root.error + spread) if len(cluster) > 1 else root)
+        merged = len(cluster) > 1 and loop.counter.base.width  # those of a matrix each began at their own value
+        widened.append(replace(root, error=root.error + spread) if merged else root)
     return widened
 
 

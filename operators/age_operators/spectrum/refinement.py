@@ -91,7 +91,7 @@ def converge_root(loop: LoopType, z: complex, edges: Array | None = None) -> Loo
             return LoopRoot(z, np.inf, np.inf, loop, mode)
         rough = loop.operator(edges, "rough")
         maps = rough.maps(mode.z)
-        drift = abs((mode.left @ rough.transfer_from(maps) @ mode.right - mode.gain) / mode.slope)
+        drift = abs((mode.left @ rough.transfer_from(maps, z=mode.z) @ mode.right - mode.gain) / mode.slope)
         errors = panel_errors(mode, maps) / abs(mode.slope)
         error = float(drift + errors.sum() + pair.error)
         if error <= target / 2:

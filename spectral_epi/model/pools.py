@@ -1,0 +1,48 @@
+"""The rules for pools: amounts that have no age and are no part of the host, such as vectors or a reservoir."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from ..base.errors import ModelError
+from .compiled import CompiledForce, PoolFlow, Term
+from .tree import Node
+
+
+def require_ageless(term: Term) -> Term:
+    if "a" in term.tree.names:
+        raise ModelError("a pool has no age, so this cannot depend on `a`. Put the age in a force's kernel.", term.key)
+    return term
+
+
+def crossing(ends: Sequence[str], pools: Sequence[str]) -> ModelError:
+    """The error for a flow between a pool and a compartment."""
+    if ends[0] in pools:
+        mend = f'To let it infect, make it the source of a force. To empty it, write "{ends[0]} ->".'
+    else:
+        mend = f'For shedding, give a force the source "{ends[0]}", and write "-> {ends[1]}" = that force.'
+    return ModelError(f"a flow cannot join a pool and a compartment, as a pool is no part of the host. {mend}")
+
+
+def missing_ages(force: CompiledForce, flows: Mapping[PoolFlow, Term]) -> dict[str, str]:
+    """The ages, `a` and `b`, on which a force's kernel may not depend, each with the reason."""
+    reasons = {}
+    if force.pool_sources:
+        reasons["b"] = "its source is a pool, which has no age. Give a function of `a` alone."
+    if any(force.name in flow.tree.names for flow in flows.values()):
+        reasons["a"] = "it acts on a pool, which has no age. Give a function of `b` alone."
+    if len(reasons) == 2:
+        return dict.fromkeys(reasons, "it leads from a pool to a pool, and pools have no age. Give a number.")
+    return reasons
+
+
+def kernel_error(force: str, age: str, reason: str) -> ModelError:
+    return ModelError(f"the kernel depends on `{age}`, but {reason}", f"forces.{force}.kernel")
+
+
+def check_kernel(force: CompiledForce, flows: Mapping[PoolFlow, Term]) -> None:
+    """A matrix or a Python function is checked later, by its values."""
+    if isinstance(force.kernel, Node) and all(node.operator != "call" for node in force.kernel.walk()):
+        for age, reason in missing_ages(force, flows).items():
+            if age in force.kernel.names:
+                raise kernel_error(force.name, age, reason)
