@@ -1,9 +1,11 @@
-"""What holds for the result of every public function: it cannot be changed, it pickles, and it is a table."""
+"""What holds for the result of every public function: it is read-only, pickles, and has a table and a summary."""
 
 import dataclasses
 import pickle
+import re
 from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -96,6 +98,9 @@ def test_a_result_is_read_only_pickles_and_is_a_table(name):
     result = (QUICK | SLOW)[name]()
     copy = pickle.loads(pickle.dumps(result))
     assert repr(copy) == repr(result)
+    for text in (repr(result), result.summary(all_digits=True)):
+        assert text.encode("cp1252") and not re.search(r"± [\d.]+i", text)
+    assert not re.search(r"[1-9]\d{6}", repr(result).replace(".", ""))
     pd.testing.assert_frame_equal(copy.to_pandas(), result.to_pandas())
     for part in [*parts(result), *parts(copy)]:
         assert_read_only(part)
@@ -130,3 +135,43 @@ def test_the_tables_of_an_analysis_hold_its_numbers():
     assert summary["value"]["r0"] == pytest.approx(3 * (1 - (1 - np.exp(-10)) / 10), rel=1e-9)
     with pytest.raises(epi.ModelError, match="Did you mean 'profiles'"):
         analysis().to_pandas("profile")
+
+
+def test_functions_of_age_and_the_readers_tables_are_data_frames():
+    profile = state().profile["S"]
+    assert profile.to_pandas([1, 2]).to_dict("list") == {"age": [1, 2], "value": profile([1, 2]).tolist()}
+    mode = state().spectrum.dominant.eigenfunction["S"]
+    assert mode.to_pandas().set_index("age")["value_im"][5] == pytest.approx(mode(5).imag)
+    samples = epi.readers.read_serology(pd.DataFrame(SEROLOGY)).to_pandas()
+    assert samples[list(SEROLOGY)].to_dict("list") == SEROLOGY
+    assert epi.readers.AgeTable((0, 5), (0.1, 0.2), 9).to_pandas().values.tolist() == [[0, 5, 0.1], [5, 9, 0.2]]
+    assert epi.readers.ContactTable((0, 5), [[1, 2], [3, 4]]).to_pandas().loc[0, 5] == 2
+
+
+NOTEBOOK = """
+import pickle, numpy as np
+from tests.test_results import QUICK, SLOW, analysis
+assert np.log(analysis().r0) == np.log(analysis().r0.value)
+for make in (QUICK | SLOW).values():
+    result = pickle.loads(pickle.dumps(make()))
+    display(result, result.to_pandas())
+display(analysis().summary(all_digits=True))
+"""
+
+
+@pytest.mark.slow
+def test_results_in_a_jupyter_kernel(tmp_path, monkeypatch):
+    from jupyter_client.manager import run_kernel
+
+    for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    messages = []
+    with run_kernel(cwd=Path(__file__).parents[1], startup_timeout=120) as client:
+        reply = client.execute_interactive(NOTEBOOK, output_hook=messages.append, timeout=600)["content"]
+    assert reply["status"] == "ok" and all(message["msg_type"] != "error" for message in messages), reply
+    *shown, whole = (message["content"]["data"] for message in messages if message["msg_type"] == "display_data")
+    results = dict(zip(QUICK | SLOW, shown[::2], strict=True))
+    assert [name for name, data in results.items() if "text/html" not in data] == ["generator"]
+    assert all("<table" in frame["text/html"] for frame in shown[1::2])
+    assert results["analyze"]["text/plain"] == repr(analysis()) and "±" not in results["analyze"]["text/html"]
+    assert whole["text/plain"] == analysis().summary(all_digits=True) and "±" in whole["text/html"]

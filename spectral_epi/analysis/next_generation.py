@@ -14,10 +14,11 @@ from age_operators.mesh.panels import grade, merge, split
 from age_operators.spectrum.eigenpair import generation_radius
 
 from ..base.errors import ModelError, suggest
-from ..base.estimate import Estimate
+from ..base.estimate import Estimate, about
 from ..base.functions import AgeFunction, round_ages
 from ..base.progress import computation
 from ..base.result import Result, Table, by_columns
+from ..base.summary import Part, Section
 from ..model.model import Model, require_model
 from ..model.rates import finite_number
 from ..solver.discretization import MAX_NODES, Settings
@@ -41,6 +42,10 @@ class NextGeneration(Result):
 
     number: Estimate
     _threshold: Threshold = field(repr=False)
+
+    def _summary(self) -> list[Part]:
+        finding = f"Early in an outbreak, a typical case causes {about(self.number, 1)} new cases."
+        return [finding, Section("", [("reproduction number", self.number)])]
 
     @cached_property
     def _perron(self) -> Perron:

@@ -28,6 +28,10 @@ def digits_limited(most: int) -> Iterator[None]:
         _limit.reset(token)
 
 
+def shows_all_digits() -> bool:
+    return _limit.get() == ALL_DIGITS
+
+
 def supported(value: float, error: float, most: int | None = None) -> str:
     """`value` rounded at the first digit that its error may change, or sooner if digits are limited."""
     if not math.isfinite(value) or not math.isfinite(error):
@@ -67,7 +71,9 @@ def about(number: Estimate, threshold: float | None = None) -> str:
         if float(f"{value:.{most}g}") != threshold:
             break
         most += 1
-    text = supported(value, error, max(most, min(len(str(int(abs(value)))), SUMMARY_DIGITS)))
+    if abs(value) < 10**SUMMARY_DIGITS:
+        most = max(most, len(str(round(abs(value)))))  # 1235, not 1.23e+03
+    text = supported(value, error, most)
     return text if error < 0.5 * abs(value) * 10.0**-most else f"{text} ± {error:.1g}"
 
 

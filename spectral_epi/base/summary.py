@@ -54,7 +54,7 @@ def _text(part: Part) -> str:
 
 def _html(part: Part) -> str:
     if isinstance(part, Note):
-        return f"<p><b>{escape(printable(part.label))}.</b> {escape(printable(part.text))}</p>"
+        return f"<p><strong>{escape(printable(part.label))}.</strong> {escape(printable(part.text))}</p>"
     if isinstance(part, Section) and part.rows:
         return table_html(part.rows, part.title, part.headings)
     return f"<p>{escape(printable(part.title if isinstance(part, Section) else part))}</p>"

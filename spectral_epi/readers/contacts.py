@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import ModelError, suggest
+from ..base.result import data_frame
 from .ages import Label, bands_of, parse_label, require_label
 from .columns import Table, is_summary
 from .contact_labels import (
@@ -42,6 +43,11 @@ class ContactTable:
         values = np.array(self.values, dtype=float)
         values.flags.writeable = False
         object.__setattr__(self, "values", values)
+
+    def to_pandas(self) -> Any:
+        """The matrix as a pandas DataFrame, labelled by the bands' lower limits, or else numbered from 0."""
+        labels = list(self.ages or range(len(self.values)))
+        return data_frame([labels, *self.values.tolist()]).set_axis(labels)
 
 
 def _age_columns(table: Table) -> list[int]:

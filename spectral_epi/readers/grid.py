@@ -8,7 +8,6 @@ import os
 import re
 import unicodedata
 import warnings
-import zipfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -181,6 +180,8 @@ def _sheet_values(sheet: Any, data: bytes) -> list[list[Any]]:
     values = [[cell.value for cell in row] for row in rows]
     zeros = len(formulas) > 1 and all(values[i][j] == 0 for i, j in formulas)
     if zeros:
+        import zipfile
+
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             zeros = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
     for i, j in formulas:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.errors import ModelError, suggest
+from ..base.result import by_columns, data_frame
 from .ages import check_even
 from .by_age import Series, series_of
 from .grid import grid_of
@@ -32,6 +33,10 @@ class AgeTable:
     end: float
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # on how it was read; they become warnings
     last_age: float = field(default=math.inf, compare=False, repr=False)  # after which a life table says nothing
+
+    def to_pandas(self) -> Any:
+        """A pandas DataFrame with a row for each band of ages."""
+        return data_frame(by_columns(["lower", "upper", "value"], self.ages, [*self.ages[1:], self.end], self.values))
 
 
 def _read(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import ModelError, suggest
+from ..base.result import by_columns, data_frame
 from .age_column import refuse_codes, table_by_age
 from .ages import Label, finest, require_label
 from .columns import Table
@@ -38,6 +39,11 @@ class Serology:
             values = np.array(self.ages if given is None and name in ("lower", "upper") else given, dtype=float)
             values.flags.writeable = False
             object.__setattr__(self, name, values)
+
+    def to_pandas(self) -> Any:
+        """A pandas DataFrame with a row for each sample."""
+        columns = self.ages, self.lower, self.upper, self.positive, self.tested
+        return data_frame(by_columns(["age", "lower", "upper", "positive", "tested"], *columns))
 
 
 def _pool(keys: Sequence[Hashable], counts: Counts) -> tuple[list[int], np.ndarray]:

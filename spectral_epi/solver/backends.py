@@ -53,8 +53,8 @@ def require_slepc() -> None:
             petsc = slepc.libraries()[0]
     except ImportError as error:
         raise ModelError(
-            f"SLEPc needs petsc4py and slepc4py, which could not be imported ({error}). Install the extra with "
-            "`pip install 'spectral-epi[slepc]'`, or in a checkout with `make test-slepc`; both compile PETSc, "
+            f"SLEPc needs petsc4py and slepc4py, which could not be imported ({error}). In the source folder, run "
+            '`pip install ".[slepc]"` or `make test-slepc`; both compile PETSc, '
             "as docs/slepc.md explains. The default solver, scipy, needs neither.",
             "solver",
         ) from None

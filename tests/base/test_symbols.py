@@ -28,6 +28,6 @@ def test_results_print_in_cp1252(constant, unbounded):
 def test_a_command_spells_what_its_stream_lacks(monkeypatch, tmp_path, encoding, sign):
     main(["examples", "sir_constant", str(tmp_path / "β.toml")])
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), encoding))
-    assert main(["conditions", str(tmp_path / "β.toml")]) == 0
+    assert main(["conditions", "--all-digits", str(tmp_path / "β.toml")]) == 0
     text = written.getvalue().decode(encoding)
-    assert text.startswith("beta: SIR") and sign in text and "\\" not in text
+    assert "\nbeta: SIR" in text and sign in text and "\\" not in text

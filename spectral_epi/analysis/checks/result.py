@@ -10,7 +10,8 @@ from typing import Any
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import Result
-from spectral_epi.base.text import Rows, paragraph, printable, table
+from spectral_epi.base.summary import Part, Section, counted, warning_notes
+from spectral_epi.base.text import Rows
 from spectral_epi.model.model import Model
 
 
@@ -52,9 +53,9 @@ class Check(Result):
     def rows(self) -> Rows:
         """The numbers, as labels and text."""
         rows = [("ages", f"0 to {self.model.population.max_age:g}")]
-        rows += [("life expectancy", f"{self.life_expectancy:.5g}"), ("mean age", f"{self.mean_age:.4g}")]
+        rows += [("life expectancy", str(self.life_expectancy)), ("mean age", f"{self.mean_age:.4g}")]
         if self.net_reproduction:
-            rows += [("net reproduction", f"{self.net_reproduction:.5g}"), ("growth rate", f"{self.growth_rate:.5g}")]
+            rows += [("net reproduction", str(self.net_reproduction)), ("growth rate", str(self.growth_rate))]
         else:
             rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
         rows += [("latent period", self._period(self.latent_period))] * (self.latent_period > 0)
@@ -86,9 +87,10 @@ class Check(Result):
             }
         )
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
         model = self.model
         rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
         rows += self.rows() + [("" if k else "files read", name) for k, name in enumerate(model.checksums)]
-        notes = [paragraph("Warning", warning) for warning in self.warnings] or ["No warnings."]
-        return "\n".join([printable(model.name), table(rows, "  "), "", *notes])
+        finding = f"The model was read, with {counted(len(self.warnings), 'warning')}."
+        finding = finding if self.warnings else "The model was read. No warnings."
+        return [finding, Section(model.name, rows), *warning_notes(self.warnings)]

@@ -11,11 +11,10 @@ from spectral_epi.analysis.result import Analysis, equilibrium_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.frozen import FrozenDict
-from spectral_epi.base.notebook import table_html
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
+from spectral_epi.base.summary import Note, Part, counted, warning_notes
 from spectral_epi.base.symbols import spelled_out
-from spectral_epi.base.text import paragraph, printable
 from spectral_epi.model.model import Model, require_model
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.problem import bind
@@ -23,7 +22,7 @@ from spectral_epi.solver.problem import bind
 from . import common, mseir, seir, sir, transition
 from .forms import recognise
 from .hypotheses import AnalysedModel
-from .outcome import NOT_APPLICABLE, Condition, DoesNotApply
+from .outcome import NOT_APPLICABLE, Condition, DoesNotApply, condition_part
 
 Test = Callable[[Condition, AnalysedModel], Iterator[Condition]]
 _THEOREMS: list[tuple[Test, str, str]] = [  # the function's name is the condition's key
@@ -73,25 +72,20 @@ class Conditions(Result):
         body = {"conditions": [condition.to_dict() for condition in self]}
         return plain(head | body | {"warnings": self.warnings, "converged": self.converged})
 
-    @property
-    def _heading(self) -> str:
+    def _summary(self) -> list[Part]:
         if self.form is None:
-            return f"none of the papers' conditions applies, because {self.conditions[0].reason}"
-        return f"{self.form} ({', '.join(f'{name} {role}' for name, role in self.roles.items())})"
-
-    def __repr__(self) -> str:
-        parts = [paragraph(printable(self.model.name), self._heading)]
-        if self.form:
-            parts += [repr(condition) for condition in self if condition.status != NOT_APPLICABLE]
-            parts += ["\n".join(repr(condition) for condition in self if condition.status == NOT_APPLICABLE)]
-            parts += ["These conditions are sufficient, not necessary: one that fails proves nothing."]
-        return "\n\n".join(parts + [paragraph("Warning", warning) for warning in self.warnings])
-
-    def _repr_html_(self) -> str:
-        tables = [
-            table_html([("form", self._heading), *(("warning", text) for text in self.warnings)], self.model.name)
+            text = f"none of the papers' conditions applies, because {self.conditions[0].reason}"
+            return [Note(self.model.name, text), *warning_notes(self.warnings)]
+        tested = [condition for condition in self if condition.status != NOT_APPLICABLE]
+        holding = sum(condition.status == "holds" for condition in tested)
+        finding = f"Of the papers' {counted(len(tested), 'condition')} for this model, "
+        finding += f"{counted(holding, 'holds', 'hold')}."
+        return [
+            finding + " These conditions are sufficient, not necessary: one that fails proves nothing.",
+            Note(self.model.name, f"{self.form} ({', '.join(f'{name} {role}' for name, role in self.roles.items())})"),
+            *map(condition_part, [*tested, *(condition for condition in self if condition.status == NOT_APPLICABLE)]),
+            *warning_notes(self.warnings),
         ]
-        return f"<div>{''.join(tables + [table_html(c.rows, c.title) for c in self if self.form])}</div>"
 
 
 def _examined(test: Test, blank: Condition, analysed: AnalysedModel) -> list[Condition]:

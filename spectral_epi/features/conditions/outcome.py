@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,14 +11,17 @@ from spectral_epi.base.documents import plain
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result
+from spectral_epi.base.summary import Note, Part, Section
 from spectral_epi.base.symbols import spelled_out
-from spectral_epi.base.text import paragraph, table
 
 HOLDS, FAILS, UNDECIDED, NOT_APPLICABLE = "holds", "fails", "undecided", "does not apply"
 
 
 class DoesNotApply(Exception):
     """The model lacks a hypothesis of the theorem. The message says which."""
+
+
+_ESTIMATE = re.compile(r"(-?[\d.]+(?:e[-+]\d+)?) ± ([\d.]+e[-+]\d+)")  # in text, to be rounded as a summary is
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +49,21 @@ class Condition(Result):
         parts = {"because": self.reason}
         if self.status != NOT_APPLICABLE:
             numbers = {name: str(value) for name, value in {**self.values, "margin": self.margin}.items() if value}
-            parts = {"condition": self.statement, **numbers, **parts, "proved": self.proved, "computed": self.computed}
+            computed = _ESTIMATE.sub(lambda match: str(Estimate(*map(float, match.groups()))), self.computed or "")
+            parts = {"condition": self.statement, **numbers, **parts, "proved": self.proved, "computed": computed}
         return [(label, text) for label, text in parts.items() if text]
 
     def to_dict(self) -> dict[str, Any]:
         return plain(vars(self))
 
-    def __repr__(self) -> str:
-        if self.status == NOT_APPLICABLE:
-            return paragraph(spelled_out(self.name), f"does not apply, because {self.reason}")
-        rows = [list(map(spelled_out, row)) for row in self.rows]
-        return f"{spelled_out(self.title)}\n{table(rows, '  ')}"
+    def _summary(self) -> list[Part]:
+        return [condition_part(self)]
+
+
+def condition_part(condition: Condition) -> Part:
+    if condition.status == NOT_APPLICABLE:
+        return Note(spelled_out(condition.name), f"does not apply, because {condition.reason}")
+    return Section(spelled_out(condition.title), [list(map(spelled_out, row)) for row in condition.rows])
 
 
 @dataclass(frozen=True)

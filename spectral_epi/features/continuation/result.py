@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
-from spectral_epi.base.text import paragraph, table
+from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
 from spectral_epi.model.model import Model
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.system import Snapshot
@@ -95,13 +95,30 @@ class Branch(Result):
     def _table(self) -> Table:
         return by_records(map(vars, self.points))
 
-    def __repr__(self) -> str:
-        joined = [(verdict, list(runs)) for verdict, runs in groupby(self.stretches(), key=lambda run: run[0])]
-        parts = [
-            f"{verdict} from {self.parameter[runs[0][1]]:.6g} to {self.parameter[runs[-1][2]]:.6g}"
-            for verdict, runs in joined
-        ]
-        return f"{self.kind} branch: " + "; ".join(parts)
+    def _summary(self) -> list[Part]:
+        return [_stability_along(self)]
+
+
+def _stability_along(branch: Branch) -> Note:
+    joined = [(verdict, list(runs)) for verdict, runs in groupby(branch.stretches(), key=lambda run: run[0])]
+    parts = [
+        f"{verdict} from {branch.parameter[runs[0][1]]:.6g} to {branch.parameter[runs[-1][2]]:.6g}"
+        for verdict, runs in joined
+    ]
+    return Note(f"{branch.kind} branch", "; ".join(parts))
+
+
+def _meaning(point: Bifurcation) -> str:
+    place = f"{point.name} = {about(point.parameter)}"
+    if point.kind == "hopf" and point.frequency:
+        period = 2 * np.pi / point.frequency.value
+        period_text = about(Estimate(period, period * point.frequency.error / point.frequency.value))
+        return f"At {place}, oscillations of period {period_text} change between dying away and growing."
+    if point.kind == "fold":
+        return f"At {place}, two steady states meet and vanish."
+    if point.kind == "transcritical" and point.infected < 1e-9:
+        return f"The threshold for invasion is at {place}."
+    return f"At {place}, two branches of steady states cross." if point.kind == "transcritical" else ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +156,16 @@ class Diagram(Result):
     def plot(self, ax: Any = None) -> Any:
         return diagram(self, ax)
 
-    def __repr__(self) -> str:
-        lines = [paragraph(*repr(branch).split(": ", 1)) for branch in self.branches]
-        lines += ["", table([[point] for point in self.points]) or "No bifurcation in this range."]
-        return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])
+    def _summary(self) -> list[Part]:
+        span = f"for {self.name} from {self.range[0]:g} to {self.range[1]:g}"
+        finding = f"{counted(len(self.points), 'bifurcation was', 'bifurcations were')} found {span}."
+        meanings = list(map(_meaning, self.points)) if len(self.points) <= 4 else []
+        return [
+            " ".join([finding, *meanings]) if self.points else f"No bifurcation was found {span}.",
+            *map(_stability_along, self.branches),
+            *[Section("Bifurcations", [[point] for point in self.points])] * bool(self.points),
+            *warning_notes(self.warnings),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,5 +189,11 @@ class BifurcationCurve(Result):
     def plot(self, ax: Any = None) -> Any:
         return curve(self, ax)
 
-    def __repr__(self) -> str:
-        return f"<{self.kind} curve in {' and '.join(self.names)}: {len(self.values)} points; ends {self.ends}>"
+    def _summary(self) -> list[Part]:
+        change = "oscillations change between dying away and growing"
+        change = change if self.kind == "hopf" else "two steady states meet and vanish"
+        rows: list[list[object]] = [["", *self.names, "why it ends"]]
+        for name, k in (("first", 0), ("last", -1))[: 2 * bool(len(self.values))]:
+            rows.append([name, *map(Estimate, self.values[k], self.errors[k]), self.ends[k]])
+        title = f"{self.kind.capitalize()} curve of {counted(len(self.values), 'point')}"
+        return [f"Across this curve in {listed(self.names)}, {change}.", Section(title, rows, headings=True)]

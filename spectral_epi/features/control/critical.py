@@ -13,10 +13,10 @@ from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result
-from spectral_epi.base.text import paragraph, printable
+from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model, require_effective, require_model
 from spectral_epi.solver.critical import crossing
 from spectral_epi.solver.discretization import Settings
@@ -39,8 +39,16 @@ class Critical(Result):
     def to_dict(self) -> dict[str, Any]:
         return plain({"format": FORMAT, **vars(self)})
 
-    def __repr__(self) -> str:
-        return "\n".join([printable(self.message), *(paragraph("Warning", warning) for warning in self.warnings)])
+    def _summary(self) -> list[Part]:
+        rows = [("reproduction number at the model's own value", self.reproduction_number)]
+        if self.critical is None:
+            return [self.message.splitlines()[0], Section("", rows), *warning_notes(self.warnings)]
+        finding = (
+            f"The reproduction number is 1 at {self.parameter} = {about(self.critical)}. "
+            f"Just {self.eradicates} this value it is less, and the infection cannot invade."
+        )
+        title = f"Critical {self.parameter}: {self.critical}" + " (tolerance not reached)" * (not self.converged)
+        return [finding, Section(title, rows), *warning_notes(self.warnings)]
 
 
 def _trial_values(start: float, bounds: tuple[float, float] | None) -> list[list[float]]:

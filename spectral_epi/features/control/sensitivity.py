@@ -12,11 +12,11 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, equilibrium_of, stability_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
-from spectral_epi.base.text import table
+from spectral_epi.base.summary import Part, Section
 from spectral_epi.model.model import Model, require_model, require_parameter
 from spectral_epi.solver.adjoints import (
     Quantity,
@@ -72,8 +72,15 @@ class Sensitivity(Result):
             )
         return rows
 
-    def __repr__(self) -> str:
-        return table([(f"Derivative with respect to {self.parameter}", ""), *self._rows()])
+    def _summary(self) -> list[Part]:
+        slope = self.reproduction_number
+        finding = f"A small change in {self.parameter} has no detectable effect on the reproduction number."
+        if abs(slope.value) > slope.error:
+            finding = (
+                f"A small rise in {self.parameter} {'raises' if slope > 0 else 'lowers'} the reproduction number, "
+                f"by {about(Estimate(abs(slope), slope.error))} for each unit."
+            )
+        return [finding, Section(f"Derivative with respect to {self.parameter}", self._rows())]
 
 
 def _both_degrees(quantity: Callable[[Level], Quantity], value: float) -> tuple[Estimate, Estimate]:
@@ -132,14 +139,13 @@ class AgeSensitivity(Result):
         curves = {"age": ages, "by_rate": self.by_rate(ages), "by_dose": self.by_dose and self.by_dose(ages)}
         return plain({"format": FORMAT, **vars(self), **curves})
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
+        finding = f"A higher rate of {self.flow} lowers the reproduction number most at age {self.best_age:.4g}."
+        if not self.by_rate(self.best_age) < -self.error:
+            finding = f"At no age does a higher rate of {self.flow} detectably lower the reproduction number."
         ages = np.linspace(0, self.by_rate.edges[-1], 16)[:-1]
-        rows = [(f"{age:.4g}", f"{self.by_rate(age):.6g}") for age in ages]
-        return (
-            table([(f"A higher rate of {self.flow} lowers the reproduction number most at age {self.best_age:.4g}.",)])
-            + "\n"
-            + table([("age", "derivative"), *rows], "  ")
-        )
+        rows = [(f"{age:.4g}", Estimate(self.by_rate(age), self.error)) for age in ages]
+        return [finding, Section("", [("age", "derivative"), *rows], headings=True)]
 
 
 def sensitivity_by_age(

@@ -15,7 +15,7 @@ from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.result import Result, Table, by_records
-from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.base.summary import Note, Part, Section, counted, warning_notes
 
 from .plot import QUANTITIES, convergence, convergence_figure
 
@@ -87,24 +87,22 @@ class Series(Result):
     def _table(self) -> Table:
         return _trials([self])
 
-    def __repr__(self) -> str:
-        def cells(values: Mapping[str, Any], layout: str) -> list[str]:
-            return ["-" if value is None or math.isnan(value) else format(value, layout) for value in values.values()]
+    def _summary(self) -> list[Part]:
+        return [_errors_section(self)]
 
-        rows = [["degree", "panels", "width", "unknowns", *QUANTITIES]]
-        rows += [
-            [
-                str(trial.degree),
-                str(trial.panels),
-                f"{trial.width:.3g}",
-                str(trial.unknowns),
-                *cells(trial.errors, ".2e"),
-            ]
-            for trial in self.trials
-        ]
-        rows.append(["", "", "", "order" if self.expected else "digits/degree", *cells(self.observed, ".2f")])
-        rows += [["", "", "", "theory", *cells(self.expected, "d")]] if self.expected else []
-        return f"{self.name}\n{table(rows, '  ')}"
+
+def _errors_section(series: Series) -> Section:
+    def cells(values: Mapping[str, Any], layout: str) -> list[str]:
+        return ["-" if value is None or math.isnan(value) else format(value, layout) for value in values.values()]
+
+    rows: list[list[object]] = [["degree", "panels", "width", "unknowns", *QUANTITIES]]
+    rows += [
+        [trial.degree, trial.panels, f"{trial.width:.3g}", trial.unknowns, *cells(trial.errors, ".2e")]
+        for trial in series.trials
+    ]
+    rows.append(["", "", "", "order" if series.expected else "digits/degree", *cells(series.observed, ".2f")])
+    rows += [["", "", "", "theory", *cells(series.expected, "d")]] if series.expected else []
+    return Section(series.name, rows, headings=True)
 
 
 def _trials(series: Iterable[Series]) -> Table:
@@ -172,12 +170,16 @@ class Convergence(Result):
         """A figure of every quantity against both."""
         return convergence_figure(self)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
+        errors = [trial.errors["r0"] for one in self.series for trial in one.trials]
+        errors = [error for error in errors if math.isfinite(error)]
+        finding = f"On {counted(len(errors), 'mesh', 'meshes')}, the relative error in R0 ranges from "
         rows = [("R0", self.reference.r0), ("dominant eigenvalue", self.state.spectrum.dominant or "none")]
-        notes = [paragraph("Columns", "; ".join(f"{name}: {text}" for name, text in QUANTITIES.items()) + ".")]
-        notes.append(
-            paragraph("A dash", "no counterpart on that mesh, or errors too near the reference's own to tell.")
-        )
-        notes += [paragraph("Warning", warning) for warning in self.reference.warnings]
-        title = f"{printable(self.reference.model.name)}, {self.state.kind} state\n{table(rows, '  ')}"
-        return "\n\n".join([title, *map(repr, self.series), "\n".join(notes)])
+        return [
+            f"{finding}{max(errors):.1e} down to {min(errors):.1e}." if errors else "",
+            Section(f"{self.reference.model.name}, {self.state.kind} state", rows),
+            *map(_errors_section, self.series),
+            Note("Columns", "; ".join(f"{name}: {text}" for name, text in QUANTITIES.items()) + "."),
+            Note("A dash", "no counterpart on that mesh, or errors too near the reference's own to tell."),
+            *warning_notes(self.reference.warnings),
+        ]

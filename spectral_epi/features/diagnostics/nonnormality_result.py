@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,9 @@ from age_operators.arrays import Array
 from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Eigenvalue
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.result import Result, Table, by_columns, by_records, data_frame
-from spectral_epi.base.text import table
+from spectral_epi.base.estimate import Estimate, about
+from spectral_epi.base.result import Result, Summarised, Table, by_columns, by_records, data_frame
+from spectral_epi.base.summary import Part, Section
 
 from .plot import pseudospectrum
 
@@ -38,8 +38,8 @@ class ConditionNumber(Result):
     def _table(self) -> Table:
         return _entries([self])
 
-    def __repr__(self) -> str:
-        return repr(ConditionNumbers([self]))
+    def _summary(self) -> list[Part]:
+        return _described([self])
 
 
 def _entries(entries: Iterable[ConditionNumber]) -> Table:
@@ -52,7 +52,7 @@ def _entries(entries: Iterable[ConditionNumber]) -> Table:
     )
 
 
-class ConditionNumbers(tuple[ConditionNumber, ...]):
+class ConditionNumbers(Summarised, tuple[ConditionNumber, ...]):
     """One entry for each listed eigenvalue, rightmost first, and then for the epidemic cycle if it is another."""
 
     __slots__ = ()
@@ -68,17 +68,27 @@ class ConditionNumbers(tuple[ConditionNumber, ...]):
         ]
         return plain({"format": FORMAT, "norm": NORM, "eigenvalues": entries})
 
-    def __repr__(self) -> str:
-        rows = [
-            (
-                entry.eigenvalue,
-                f"{entry.number}{'' if entry.converged else ', not converged'}",
-                f"{entry.drift:.1e}",
-                ", ".join(entry.compartments),
-            )
-            for entry in self
-        ]
-        return table([("eigenvalue", "condition number", "drift", "loop"), *rows]) if rows else "no eigenvalues"
+    def _summary(self) -> list[Part]:
+        return _described(self)
+
+
+def _described(entries: Sequence[ConditionNumber]) -> list[Part]:
+    if not entries:
+        return ["There are no eigenvalues."]
+    rows = [
+        (
+            entry.eigenvalue,
+            f"{entry.number}{'' if entry.converged else ', not converged'}",
+            f"{entry.drift:.1e}",
+            ", ".join(entry.compartments),
+        )
+        for entry in entries
+    ]
+    greatest = about(max(entry.number for entry in entries))
+    return [
+        f"A small change to the linearised model moves these eigenvalues by up to {greatest} times its size.",
+        Section("", [("eigenvalue", "condition number", "drift", "loop"), *rows], headings=True),
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +120,14 @@ class Pseudospectrum(Result):
     def plot(self, ax: Any = None) -> Any:
         return pseudospectrum(self, ax)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
         window = f"[{self.real[0]:.4g}, {self.real[-1]:.4g}] x [{self.imag[0]:.4g}, {self.imag[-1]:.4g}]i"
-        return table(
-            [
-                ("pseudospectrum", f"{len(self.real)} x {len(self.imag)} points in {window}"),
-                ("norm", NORM),
-                ("1 / resolvent norm", f"from {self.distance.min():.2e} to {self.distance.max():.2e}"),
-                ("relative error", f"{self.error:.1e}{'' if self.converged else ', not converged'}"),
-            ]
-        )
+        least, most = (about(Estimate(x, x * self.error)) for x in (self.distance.min(), self.distance.max()))
+        rows = [
+            ("pseudospectrum", f"{len(self.real)} x {len(self.imag)} points in {window}"),
+            ("norm", NORM),
+            ("1 / resolvent norm", f"from {least} to {most}"),
+            ("relative error", f"{self.error:.1e}{'' if self.converged else ', not converged'}"),
+        ]
+        finding = f"A change of size {least} to the linearised model can put an eigenvalue at a point of this grid."
+        return [finding, Section("", rows)]

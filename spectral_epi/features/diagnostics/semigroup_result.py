@@ -7,9 +7,9 @@ from typing import Any
 
 from age_operators.arrays import Array
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.result import Result, Table, by_columns
-from spectral_epi.base.text import table
+from spectral_epi.base.summary import Part, Section
 
 from .plot import growth, transient
 
@@ -72,12 +72,16 @@ class GrowthBound(Result):
     def plot(self, ax: Any = None) -> Any:
         return growth(self, ax)
 
-    def __repr__(self) -> str:
-        return table(
-            [
-                ("growth bound", f"{self.rate}{'' if self.converged else ', not converged'}"),
-                ("spectral bound", self.spectral_bound),
-                ("difference", f"{self.difference:.1e}{'' if self.agrees else ', more than the errors allow'}"),
-                ("transient amplification", self.transient),
-            ]
-        )
+    def _summary(self) -> list[Part]:
+        trend = "grow" if self.rate > self.rate.error else "decay" if self.rate < -self.rate.error else None
+        rate = about(Estimate(abs(self.rate), self.rate.error))
+        finding = f"Followed in time, small disturbances {trend} at the rate {rate}"
+        finding = finding if trend else "Followed in time, small disturbances neither grow nor decay detectably"
+        finding += ", as the eigenvalues predict." if self.agrees else ", which the eigenvalues do not confirm."
+        rows = [
+            ("growth bound", f"{self.rate}{'' if self.converged else ', not converged'}"),
+            ("spectral bound", self.spectral_bound),
+            ("difference", f"{self.difference:.1e}{'' if self.agrees else ', more than the errors allow'}"),
+            ("transient amplification", self.transient),
+        ]
+        return [finding, Section("", rows)]

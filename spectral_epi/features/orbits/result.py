@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate, as_array, supported
+from spectral_epi.base.estimate import Estimate, about, as_array, pair_text, percent
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.result import Result, Table, by_columns, pairs, with_errors
-from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model
 
 from ..continuation.result import Bifurcation, Diagram
@@ -43,8 +43,7 @@ class Multiplier(Result):
         return as_array(self.value, dtype)
 
     def __repr__(self) -> str:
-        imaginary = f" ± {supported(self.value.imag, self.error)}i" if self.value.imag else ""
-        return f"{supported(self.value.real, self.error)}{imaginary} (error {self.error:.1e})"
+        return pair_text(self.value, self.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,17 +79,8 @@ class Orbit(Result):
     def plot(self, ax: Any = None) -> Any:
         return time_series(self, ax)
 
-    def __repr__(self) -> str:
-        rows = [("period", str(self.period))] + [("growth rate", str(self.growth_rate))] * bool(self.model.vital)
-        rows += [(f"share in {name}", f"from {least} to {self.greatest[name]}") for name, least in self.least.items()]
-        rows += [
-            ("" if k else "multipliers", str(z))
-            for k, z in enumerate(self.multipliers or [f"all below {self.multiplier_floor:.2f}"])
-        ]
-        flag = "" if self.converged else " (tolerance not reached)"
-        return (
-            f"Orbit at {printable(self.name)} = {self.parameter.value:.10g}: {self.verdict}{flag}\n{table(rows, '  ')}"
-        )
+    def _summary(self) -> list[Part]:
+        return [_recurrence(self), _orbit_section(self)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,19 +117,8 @@ class OrbitBranch(Result):
     def plot(self, ax: Any = None) -> Any:
         return orbits(self, ax)
 
-    def __repr__(self) -> str:
-        lines = [printable(f"Hopf point at {self.hopf.name} = {self.hopf.parameter}: {self.criticality}")]
-        lines += [f"  first Lyapunov coefficient {self.lyapunov}"] * bool(self.lyapunov)
-        rows = [[self.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict"]]
-        for orbit in self.orbits:
-            largest = [Estimate(abs(z.value), z.error) for z in orbit.multipliers[:1]]
-            cells = [
-                supported(number.value, max(number.error, 1e-7 * abs(number.value)))
-                for number in (*_numbers(orbit), *largest)
-            ]
-            rows.append([*cells, *[f"< {orbit.multiplier_floor:.2f}"] * (not largest), orbit.verdict])
-        lines += [table(rows, "  "), f"  The branch ends {ENDS[self.end]}."]
-        return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])
+    def _summary(self) -> list[Part]:
+        return [_birth(self), *_branch_parts(self)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,13 +152,53 @@ class OrbitDiagram(Result):
             branch.plot(ax)
         return ax
 
-    def __repr__(self) -> str:
-        parts = [*map(repr, self.branches), *map(repr, self.orbits)]
+    def _summary(self) -> list[Part]:
+        finding = [*map(_birth, self.branches), *map(_recurrence, self.orbits)]
         if not any(point.kind == "hopf" for point in self.steady_states.points):
-            parts.append("No Hopf point was found in this range.")
+            finding.append("No Hopf point was found in this range.")
         if self.at is not None and not self.orbits:
-            parts.append(f"No orbit was found at {self.at:g}.")
-        return "\n\n".join([*parts, *(paragraph("Warning", warning) for warning in self.warnings)])
+            finding.append(f"No orbit was found at {self.at:g}.")
+        branches = [part for branch in self.branches for part in _branch_parts(branch)]
+        return [" ".join(finding), *branches, *map(_orbit_section, self.orbits), *warning_notes(self.warnings)]
+
+
+def _recurrence(orbit: Orbit) -> str:
+    cycle = {"stable": "a stable cycle", "unstable": "an unstable cycle", "undecided": "a cycle of undecided stability"}
+    return (
+        f"At {orbit.name} = {orbit.parameter:.4g} there is {cycle[orbit.verdict]}, of period {about(orbit.period)}, "
+        f"with from {percent(orbit.least_infected)} to {percent(orbit.greatest_infected)} of the population infected."
+    )
+
+
+def _birth(branch: OrbitBranch) -> str:
+    finding = f"Recurrent epidemics branch off at {branch.hopf.name} = {about(branch.hopf.parameter)}."
+    return finding + f" The first such cycle is {branch.orbits[0].verdict}." if branch.orbits else finding
+
+
+def _branch_parts(branch: OrbitBranch) -> list[Part]:
+    rows = [[branch.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict"]]
+    for orbit in branch.orbits:
+        largest = [Estimate(abs(z.value), z.error) for z in orbit.multipliers[:1]]
+        cells = [str(number) for number in (*_numbers(orbit), *largest)]
+        rows.append([*cells, *[f"< {orbit.multiplier_floor:.2f}"] * (not largest), orbit.verdict])
+    title = f"Hopf point at {branch.hopf.name} = {branch.hopf.parameter}: {branch.criticality}"
+    title += f", with first Lyapunov coefficient {branch.lyapunov}" * bool(branch.lyapunov)
+    return [
+        Section(title, rows, headings=True),
+        f"The branch ends {ENDS[branch.end]}.",
+        *warning_notes(branch.warnings),
+    ]
+
+
+def _orbit_section(orbit: Orbit) -> Section:
+    rows = [("period", str(orbit.period))] + [("growth rate", str(orbit.growth_rate))] * bool(orbit.model.vital)
+    rows += [(f"share in {name}", f"from {least} to {orbit.greatest[name]}") for name, least in orbit.least.items()]
+    rows += [
+        ("" if k else "multipliers", str(z))
+        for k, z in enumerate(orbit.multipliers or [f"all below {orbit.multiplier_floor:.2f}"])
+    ]
+    flag = "" if orbit.converged else " (tolerance not reached)"
+    return Section(f"Orbit at {orbit.name} = {orbit.parameter}: {orbit.verdict}{flag}", rows)
 
 
 def _numbers(orbit: Orbit) -> tuple[Estimate, ...]:

@@ -9,15 +9,20 @@ from typing import Any
 
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import as_array
+from spectral_epi.base.estimate import about, as_array, shows_all_digits
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.result import Result, Table, by_records
-from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.base.summary import Note, Part, Section, warning_notes
 from spectral_epi.model.model import Model
 from spectral_epi.readers import Serology
 
 from .bands import expected_shares
 from .plot import serology
+
+
+def _digits(usual: int) -> int:
+    """The data, not the numerical error, limit a fitted number. The search for the best fit supports one more digit."""
+    return usual + shows_all_digits()
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Interval(Result):
 
     def __str__(self) -> str:
         width = (self.upper - self.lower) / abs(self.value) if self.value else 1.0
-        digits = int(min(max(3 - math.log10(width), 4), 8)) if 0 < width < math.inf else 4
+        digits = _digits(int(min(max(3 - math.log10(width), 4), 8)) if 0 < width < math.inf else 4)
         value, *ends = ("?" if math.isnan(x) else f"{x:.{digits}g}" for x in (self.value, self.lower, self.upper))
         return value if ends == ["?", "?"] else f"{value} ({' to '.join(ends)})"
 
@@ -98,7 +103,7 @@ class Fit(Result):
     def plot(self, ax: Any = None) -> Any:
         return serology(self, ax)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
         rows: list[tuple[str, object]] = list(self.parameters.items())
         if "R0" not in self.parameters or str(self.parameters["R0"]) != str(self.r0):
             rows.append(("R0 of the model" if "R0" in self.parameters else "R0", self.r0))
@@ -109,10 +114,14 @@ class Fit(Result):
             (f"{self.state.kind} state", self.state.verdict),
         ]
         if age := self.state.mean_age_at_infection:
-            rows.append(("mean age at infection", f"{age.value:.4g}"))
+            rows.append(("mean age at infection", f"{age.value:.{_digits(4)}g}"))
         data = self.serology
-        title = f"{printable(self.model.name)}, fitted to {data.tested.sum():,.0f} people in {len(data.ages)} samples"
+        title = f"{self.model.name}, fitted to {data.tested.sum():,.0f} people in {len(data.ages)} samples"
         ends = [end for interval in self.parameters.values() for end in (interval.lower, interval.upper)]
-        notes = [] if all(map(math.isnan, ends)) else [f"Intervals: {100 * self.level:g}%, by profile likelihood."]
-        notes += [paragraph("Warning", warning) for warning in self.warnings]
-        return "\n".join([title, table(rows, "  "), *[""] * bool(notes), *notes])
+        notes = (
+            [] if all(map(math.isnan, ends)) else [Note("Intervals", f"{100 * self.level:g}%, by profile likelihood.")]
+        )
+        finding = f"Under this model, the serology gives R0 = {self.r0}"
+        finding += f" and a mean age at infection of {about(age)}." if age else "."
+        finding += " The fit did not converge: see the warnings." * (not self.converged)
+        return [finding, Section(title, rows), *notes, *warning_notes(self.warnings)]

@@ -10,11 +10,11 @@ import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError
-from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.estimate import Estimate, percent
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns
-from spectral_epi.base.text import paragraph, printable, table
+from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model
 
 from .cohorts import cohorts
@@ -101,10 +101,16 @@ class Simulation(Result):
     def plot(self, ax: Any = None) -> Any:
         return time_series(self, ax)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> list[Part]:
         series = [(f"share in {name}", self.prevalence[name], self.prevalence_error[name]) for name in self.prevalence]
         rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
         for name, values, errors in [*series, ("population", self.population, self.population_error)]:
             rows.append([name, *(Estimate(values[k], errors[k]) for k in (-1, values.argmin(), values.argmax()))])
-        lines = [printable(f"{self.model.name}, from {self.start}"), table(rows, "  ")]
-        return "\n".join(lines + [paragraph("Warning", warning) for warning in self.warnings])
+        errors = np.sum([self.prevalence_error[name] for name in self.model.infected], axis=0)
+        peak, (start, end) = int(self.infected.argmax()), self.time[[0, -1]]
+        first, most, last = (percent(Estimate(self.infected[k], errors[k])) for k in (0, peak, -1))
+        finding = f"The share infected goes from {first} at time {start:g} to {last} at time {end:g}."
+        if 0 < peak < len(self.time) - 1:
+            finding += f" The greatest at the times reported is {most}, at time {self.time[peak]:.3g}."
+        title = f"{self.model.name}, from {self.start}"
+        return [finding, Section(title, rows, headings=True), *warning_notes(self.warnings)]

@@ -23,7 +23,7 @@ def dask_client(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ModelError("this needs Dask. Run: pip install 'spectral-epi[dask]'", "--scheduler") from None
+        raise ModelError('this needs Dask. In the source folder, run: pip install ".[dask]"', "--scheduler") from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # it logs tracebacks of what we report in words
     try:
         client = Client(address, set_as_default=False)

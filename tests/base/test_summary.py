@@ -1,0 +1,64 @@
+import dataclasses
+import json
+import math
+
+import numpy as np
+import pytest
+
+import spectral_epi as epi
+from spectral_epi import Estimate
+from spectral_epi.base.estimate import SUMMARY_DIGITS, about, digits_limited, pair_text
+from spectral_epi.cli import main
+
+
+def test_a_summary_shows_the_error_only_where_it_reaches_the_digits():
+    with digits_limited(SUMMARY_DIGITS):
+        assert str(Estimate(math.pi, 1e-10)) == "3.14159" and str(Estimate(9.9999999, 1e-12)) == "10.0000"
+        assert str(Estimate(math.pi, 2e-3)) == "3.142 ± 2.0e-03" and str(Estimate(1e-12, 1e-9)) == "0 ± 1.0e-09"
+        assert pair_text(-0.25 + 2j, 1e-9) == "-0.250000 + 2.00000i and its conjugate"
+        assert pair_text(1e-8 + 2j, 1e-9) == "1.0e-08 + 2.00000i and its conjugate (error 1.0e-09)"
+    assert str(Estimate(math.pi, 1e-10)) == "3.1415926536 ± 1.0e-10"
+
+
+def test_a_number_shown_without_its_error_is_right_to_its_last_digit():
+    rng = np.random.default_rng(0)
+    values = 10 ** rng.uniform(-9, 9, 500)
+    numbers = map(Estimate, values, values * 10 ** rng.uniform(-9, 1, 500))
+    with digits_limited(SUMMARY_DIGITS):
+        texts = [(number, show(number)) for number in numbers for show in (str, about)]
+    bare = [(number, text) for number, text in texts if "±" not in text]
+    assert 200 < len(bare) < 800
+    for number, text in bare:
+        mantissa, _, exponent = text.partition("e")
+        unit = 10.0 ** (int(exponent or 0) - len(mantissa.partition(".")[2]))
+        assert abs(float(text) - number.value) + number.error <= unit
+
+
+def test_a_sentence_tells_a_number_from_its_threshold():
+    assert [about(Estimate(value, 1e-12), 1) for value in (14, 1.00002, 0.99998)] == ["14.0", "1.00002", "0.99998"]
+
+
+def test_the_finding_follows_the_verdicts():
+    analysis = epi.analyze(epi.example("sir_cycles"))
+    free, endemic = analysis.states
+
+    def finding(*states, **changes):
+        return " ".join(repr(dataclasses.replace(analysis, states=states, **changes)).split("\n\n")[0].split())
+
+    assert finding(free, endemic).startswith("The infection can invade (R0 = 1.60). One endemic state was found")
+    assert "It is unstable" in finding(free, endemic) and "period of about 25.0 years" in finding(free, endemic)
+    undecided = finding(*(dataclasses.replace(state, verdict="undecided") for state in (free, endemic)))
+    assert undecided.count("undecided") == 2 and "invade" not in undecided and "disturbances" not in undecided
+    bistable = finding(*(dataclasses.replace(state, verdict="stable") for state in (free, endemic)))
+    assert "cannot invade from a few cases" in bistable and "depends on the start" in bistable
+    assert finding(free, converged=False).endswith("did not converge in full: see the warnings.")
+
+
+@pytest.mark.parametrize("words", ["analyze sir_constant", "control sir_threshold --population", "check measles"])
+def test_the_flag_gives_all_digits_and_leaves_json_alone(words, capsys):
+    def printed(*flags):
+        assert main([*words.split(), *flags]) == 0
+        return capsys.readouterr().out
+
+    assert "±" not in printed() and "±" in printed("--all-digits")
+    assert json.loads(printed("--json")) == json.loads(printed("--json", "--all-digits"))
