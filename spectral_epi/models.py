@@ -28,7 +28,11 @@ _IMMUNITY = {"vaccination": "S -> R", "waning": "R -> S"}
 
 def _build(name: str, flows: dict[str, Rate], options: dict[str, Any], births: dict[str, str] | None = None) -> Model:
     compartments = list(dict.fromkeys(name))
-    check_keys(options, [*_FORCE, *_POPULATION, *_MODEL, *(_IMMUNITY if "R" in name else ())], ["max_age"])
+    check_keys(
+        options,
+        [*_FORCE, *_POPULATION, *_MODEL, *(_IMMUNITY if "R" in name else ())],
+        ["max_age"] * ("ages" not in options),
+    )
 
     def among(keys: list[str]) -> dict[str, Any]:
         return {key: options[key] for key in keys if key in options}

@@ -1,6 +1,7 @@
 """Sizes past which input is refused. All are far above real use; docs/model-files.md lists them."""
 
 COMPARTMENTS = 60
+STAGES = 200  # compartments or pools, with the hidden stages of their durations
 FORCES = 20
 BANDS = 500  # of one kernel or contact matrix
 CHANNELS = 1200  # bands or kernel ranks, summed over the forces

@@ -21,6 +21,10 @@ class Term:
     key: str
     tree: Node
 
+    @property
+    def trees(self) -> list[Node]:
+        return [self.tree]
+
 
 @dataclass(frozen=True, eq=False)
 class CompiledForce:
@@ -40,6 +44,7 @@ class Demography:
     survival: Term | None
     fertility: Term | None
     births: Term | None
+    ages: bool = True  # without them, the variable `a` of every rate is tau, the time since entering a compartment
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,10 @@ class Compiled:
     vital: bool
     infected_pools: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=bool))
     pool_flows: dict[PoolFlow, Term] = field(default_factory=dict)
+    by_tau: tuple[int, ...] = ()  # the compartments that are followed in the time since entry
+    stage_of: tuple[int, ...] = ()  # the compartment of each hidden stage; these come after the model's own
+    pool_stage_of: tuple[int, ...] = ()
+    shapes: frozenset[str] = frozenset()  # the parameters that set how many stages there are
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -84,4 +93,4 @@ class Compiled:
         for force in self.forces:
             terms += [force.scale, *force.sources.values(), *force.pool_sources.values()]
             trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
-        return trees + [term.tree for term in terms if term]
+        return trees + [tree for term in terms if term for tree in term.trees]

@@ -11,12 +11,15 @@ import numpy as np
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
 from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Term
+from .durations import compile_duration, is_duration
 from .mixing import choice, compile_kernel
 from .parser import RESERVED
 from .parts import Force, Population, Vital
 from .pools import check_kernel, crossing, require_ageless
 from .rates import as_list, compile_number, compile_rate, describe, finite_number, is_number
-from .tree import Node, constant, variable
+from .stages import with_stages
+from .tau import TAU, check_mixing, check_population, in_tau, resolved
+from .tree import Node, constant, substituted, variable
 
 if TYPE_CHECKING:
     from .model import Model
@@ -57,7 +60,12 @@ class _Compiler:
             with located(f"parameters.{name}"):
                 finite_number(value)
                 self.scalars[self.claim(name, "parameter")] = variable(name)
-        self.functions = {
+        self.ages = getattr(model.population, "ages", True)
+        if not isinstance(self.ages, bool):
+            raise ModelError("expected true or false. The oldest age goes in max_age.", "population.ages")
+        if all(name != "tau" for key in ("parameters", "functions", "forces") for name, _ in self.items(key)):
+            self.functions["tau"] = variable(TAU)
+        self.functions |= {
             self.claim_in("functions", name): self.rate(f"functions.{name}", rate).tree
             for name, rate in self.items("functions")
         }
@@ -107,7 +115,14 @@ class _Compiler:
                 if word in self.pools and word not in self.taken and word not in RESERVED and word.isidentifier():
                     mend = "Rates are per unit in what is left. To let it act on others, make it the source of a force."
                     raise ModelError(f"the pool {word!r} cannot be used in a rate. {mend}")
-            return Term(key, compile_rate(spec, self.scalars, {**self.functions, **(forces or {})}))
+            spec, by_tau = in_tau(spec, self.ages)
+            tree = compile_rate(spec, self.scalars, {**self.functions, **(forces or {})})
+        return Term(key, resolved(substituted(tree, "a", variable(TAU)) if by_tau else tree, key, self.ages))
+
+    def flow(self, key: str, spec: Any, forces: Mapping[str, Node]) -> Term:
+        return (
+            compile_duration(key, spec, self.scalars, self.rate) if is_duration(spec) else self.rate(key, spec, forces)
+        )
 
     def optional(self, key: str, spec: Any) -> Term | None:
         return None if spec is None else self.rate(key, spec)
@@ -157,7 +172,11 @@ class _Compiler:
         host = self.model.population
         if not isinstance(host, Population):
             raise ModelError("expected Population(max_age=...).", "population")
-        if not is_number(host.max_age) or not (1e-9 < host.max_age < 1e12 or host.max_age == np.inf):
+        if not self.ages:
+            check_population(host, self.model.vital)
+        elif host.max_age is None:
+            raise ModelError("this key is required. Add it, or set ages = false.", "population.max_age")
+        elif not is_number(host.max_age) or not (1e-9 < host.max_age < 1e12 or host.max_age == np.inf):
             raise ModelError(
                 f"{describe(host.max_age)} is not an age. Give a positive number, or inf.", "population.max_age"
             )
@@ -171,11 +190,12 @@ class _Compiler:
             self.optional(f"population.{key}", getattr(host, key)) for key in ("mortality", "survival", "fertility")
         )
         return Demography(
-            float(host.max_age),
+            float(host.max_age or np.inf),
             mortality,
             survival,
             fertility or own_fertility,
             self.number("population.births", host.births),
+            self.ages,
         )
 
     def force(self, name: str, force: Force, infected: np.ndarray, stationary: bool) -> CompiledForce:
@@ -192,6 +212,7 @@ class _Compiler:
                         'mass action needs a stationary host. Use "frequency", or replace fertility by births.'
                     )
             kernel = compile_kernel(force, self.scalars, self.functions)
+        check_mixing(kernel, key, self.ages)
         sources = self.weights(f"{key}.source", force.source, pools=True)
         for i in sources:
             if not infected[i]:
@@ -248,7 +269,7 @@ class _Compiler:
                     raise ModelError('a flow is written "FROM -> TO".')
                 ends = [end.strip() for end in ends]
             if not all(ends) or any(end in self.pools for end in ends):
-                term = self.rate(key, rate, forces)
+                term = self.flow(key, rate, forces)
                 with located(key):
                     self.outside_flow(ends, term)
                 continue
@@ -258,7 +279,7 @@ class _Compiler:
                     raise ModelError(
                         "this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow."
                     )
-            flows[pair] = self.rate(key, rate, forces)
+            flows[pair] = self.flow(key, rate, forces)
         for name in forces:
             if not any(name in flow.tree.names for flow in (*flows.values(), *self.pool_flows.values())):
                 raise ModelError(f'no flow uses this force. Add one, such as "S -> I" = "{name}".', f"forces.{name}")
@@ -314,7 +335,7 @@ def compile_model(model: Model) -> Compiled:
     excess |= compiler.removals
     for force in forces if compiler.pools else ():
         check_kernel(force, compiler.pool_flows)
-    return Compiled(
+    compiled = Compiled(
         infected,
         controls,
         demography,
@@ -327,3 +348,4 @@ def compile_model(model: Model) -> Compiled:
         infected_pools=infected_pools,
         pool_flows=compiler.pool_flows,
     )
+    return with_stages(compiled, model.parameters)

@@ -49,7 +49,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, TableSteps):
         return _plain(Steps(value.ages, value.values, value.scale))
     if isinstance(value, Steps | Population | Vital):
-        return {key.name: _plain(item) for key in fields(value) if (item := getattr(value, key.name)) is not None}
+        given = ((key.name, getattr(value, key.name)) for key in fields(value))
+        return {name: _plain(item) for name, item in given if item is not None and item is not True}
     if hasattr(value, "ages") and hasattr(value, "end"):
         return _plain(steps_of_table(value))
     if isinstance(value, Function) or callable(value):
@@ -123,7 +124,7 @@ def from_inlined(document: dict[str, Any]) -> Model:
     return Model(
         document["compartments"],
         document["infected"],
-        Population(**population | {"max_age": float(population["max_age"])}),
+        Population(**population | {key: float(population[key]) for key in {"max_age"} & set(population)}),
         {name: _force_from(table) for name, table in document["forces"].items()},
         _rates(document["flows"]),
         document["parameters"],

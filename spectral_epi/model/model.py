@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..base.errors import ModelError, located, require_type, suggest
 from ..base.frozen import FrozenDict
@@ -64,6 +64,8 @@ class Model:
             require_parameter(self, name)
             with located(f"parameters.{name}", self.file):
                 changed[name] = finite_number(value)
+        if any(changed[name] != self.parameters[name] for name in self._compiled.shapes):
+            return replace(self, parameters=changed)
         model = object.__new__(type(self))
         vars(model).update(vars(self), parameters=FrozenDict(changed))
         return model

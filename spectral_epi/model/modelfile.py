@@ -84,7 +84,7 @@ class _Loader:
 
     def population(self, table: Any) -> Population:
         with located("population"):
-            check_keys(table, ("max_age", "mortality", "survival", "fertility", "births"), ["max_age"])
+            check_keys(table, ("max_age", "mortality", "survival", "fertility", "births", "ages"))
         if is_number(table.get("max_age")) and table["max_age"] > 0:
             self.max_age = table["max_age"]
         given = self.rates("population", table)

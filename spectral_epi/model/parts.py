@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .rates import Rate
@@ -11,13 +11,17 @@ from .rates import Rate
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """The host: stable if it has `fertility` (one sex), and otherwise stationary with `births` a year."""
+    """The host: stable if it has `fertility` (one sex), and otherwise stationary with `births` a year.
 
-    max_age: float
+    With `ages=False` it has no age and no `max_age`, and rates may depend on `tau`: see docs/durations.md.
+    """
+
+    max_age: float | None = None
     mortality: Rate | None = None
     survival: Rate | None = None
     fertility: Rate | None = None
     births: float | str | None = None
+    ages: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,9 @@ from .tree import Node
 
 def require_ageless(term: Term) -> Term:
     if "a" in term.tree.names:
-        raise ModelError("a pool has no age, so this cannot depend on `a`. Put the age in a force's kernel.", term.key)
+        raise ModelError(
+            "a pool has no age, so this cannot depend on `a` or `tau`. Put the age in a force's kernel.", term.key
+        )
     return term
 
 

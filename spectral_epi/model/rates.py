@@ -131,9 +131,9 @@ class PythonCall:
             ) from error
         return result.reshape(ages[0].shape)
 
-    def samples(self, max_age: float, parameters: Mapping[str, float], count: int) -> np.ndarray:
+    def samples(self, max_age: float | None, parameters: Mapping[str, float], count: int) -> np.ndarray:
         """Its values at scattered ages, by which to recognise it; NaN if it fails there."""
-        low, high = max(self.domain[0], 0), min(self.domain[1], max_age, 200)
+        low, high = max(self.domain[0], 0), min(self.domain[1], max_age or np.inf, 200)
         spread = np.arange(1, count + 1) * np.array([[0.7548776662466927], [0.5698402909980532]]) % 1
         try:
             with np.errstate(all="ignore"):

@@ -57,6 +57,15 @@ def variable(name: str) -> Node:
     return Node("name", data=name)
 
 
+def substituted(node: Node, name: str, other: Node) -> Node:
+    """The expression with `other` in place of a variable."""
+    if name not in node.names:
+        return node
+    if node.operator == "name":
+        return other
+    return Node(node.operator, tuple(substituted(argument, name, other) for argument in node.arguments), node.data)
+
+
 def _choose(age: Any, limits: list[Any], values: list[Any]) -> Any:
     if np.any(np.diff(limits) < 0):
         raise ModelError(f"the ages {[float(limit) for limit in limits]} decrease. Put them in order.")
