@@ -11,8 +11,9 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import split
 
 from ..base.errors import ModelError, suggest
+from ..base.estimate import supported
 from ..base.functions import AgeFunction
-from ..base.style import axes, label, series
+from ..base.style import axes, label, legend, needs_log_scale, series
 from ..model.rates import is_number
 
 if TYPE_CHECKING:
@@ -32,13 +33,18 @@ def _ages(function: AgeFunction, last: float | None = None) -> Array:
     return np.unique(np.r_[ages, edges * (1 - 1e-12)])
 
 
-def _last_age(densities: Iterable[AgeFunction]) -> float:
-    """The last age; or if most of the range is all but empty, as on unbounded ages, that which few exceed."""
+def age_quantile(densities: Iterable[AgeFunction], share: float) -> float:
+    """The age below which this share of the people in some compartments lie."""
     densities = list(densities)
     ages = _ages(densities[0])
     below = np.cumsum(sum(density(ages) for density in densities) * np.diff(ages, prepend=0.0))
-    reached = float(ages[np.argmax(below >= 0.999 * below[-1])])
-    return reached if reached < 0.7 * ages[-1] else float(ages[-1])
+    return float(ages[np.argmax(below >= share * below[-1])])
+
+
+def _last_age(state: State) -> float:
+    """The last age; or if most of the range is all but empty, as on unbounded ages, that which few exceed."""
+    reached, end = age_quantile(state.density.values(), 0.999), next(iter(state.density.values())).edges[-1]
+    return reached if reached < 0.7 * end else float(end)
 
 
 def _chosen(functions: Mapping[str, AgeFunction], names: str | Sequence[str] | None) -> list[tuple[int, str]]:
@@ -50,39 +56,69 @@ def _chosen(functions: Mapping[str, AgeFunction], names: str | Sequence[str] | N
     return [(list(functions).index(name), name) for name in names]
 
 
-def _legend(ax: Any) -> None:
-    count = len(ax.get_legend_handles_labels()[0])
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + count // 16, fontsize="small")
-
-
-def _lines(state: State, functions: Mapping[str, AgeFunction], names: Any, last: float | None, ax: Any) -> Any:
-    chosen = _chosen(functions, names)
-    ages = _ages(functions[chosen[0][1]], _last_age(state.density.values()) if last is None else last)
+def _draw(ages: Array, curves: Mapping[tuple[int, str], Array], ax: Any, log: bool | None) -> Any:
+    """Curves that are not negative, on a logarithmic scale if `log`, and by default if one would lie flat on zero."""
     ax = axes(ax)
-    for number, name in chosen:
-        ax.plot(ages, functions[name](ages), label=label(name), **series(number))
+    for (number, name), values in curves.items():
+        ax.plot(ages, values, label=label(name), **series(number))
+    peaks = [values.max() for values in curves.values() if values.max() > 0]
+    if peaks and (needs_log_scale(curves.values()) if log is None else log):
+        ax.set(yscale="log", ylim=(max(min(peaks) / 300, max(peaks) * 1e-12), 1.6 * max(peaks)))
+    else:
+        ax.update_datalim([(0, 0)])
+        ax.autoscale(axis="y")
     ax.set(xlabel=AGE, xlim=(0, ages[-1]))
     return ax
 
 
-def profiles(
-    state: State, ax: Any = None, *, compartments: str | Sequence[str] | None = None, max_age: float | None = None
+def _widen_childhood(ax: Any, ages: Array, curves: Iterable[Array]) -> None:
+    """Space ages by their square roots, if most of the change in the curves falls in the first fifth of them."""
+    from matplotlib.ticker import FixedLocator
+
+    change = sum(np.abs(np.diff(values)) / (np.abs(values).max() or 1) for values in curves)
+    if np.sum(change * (ages[1:] <= ages[-1] / 5)) > 0.7 * np.sum(change) > 1e-6:
+        ax.set_xscale("function", functions=(lambda a: np.sign(a) * np.sqrt(np.abs(a)), lambda x: x * np.abs(x)))
+        ticks = [0.0]
+        for age in np.outer([1, 2, 5, 3, 7], 10.0 ** np.arange(5, -5, -1)).ravel():  # the roundest first
+            if age <= ages[-1] and np.abs(np.sqrt(ticks) - age**0.5).min() > 0.085 * ages[-1] ** 0.5:
+                ticks.append(age)
+        ax.xaxis.set(major_locator=FixedLocator(sorted(ticks)), major_formatter="{x:g}")
+        ax.set(xlabel="age (years, square-root scale)", xlim=(0, ages[-1]))
+
+
+def _lines(
+    state: State, functions: Mapping[str, AgeFunction], names: Any, last: float | None, ax: Any, log: bool | None
 ) -> Any:
-    """The share of each age that is in each compartment."""
-    ax = _lines(state, state.profile, compartments, max_age, ax)
+    chosen = _chosen(functions, names)
+    ages = _ages(functions[chosen[0][1]], _last_age(state) if last is None else last)
+    curves = {entry: functions[entry[1]](ages) for entry in chosen}
+    ax = _draw(ages, curves, ax, log)
+    if last is None:
+        _widen_childhood(ax, ages, curves.values())
+    return ax
+
+
+def profiles(
+    state: State,
+    ax: Any = None,
+    *,
+    compartments: str | Sequence[str] | None = None,
+    max_age: float | None = None,
+    log: bool | None = None,
+) -> Any:
+    """The share of each age that is in each compartment. By default, the scale is logarithmic if one is small."""
+    ax = _lines(state, state.profile, compartments, max_age, ax, log)
     ax.set_ylabel("share of those of each age")
-    _legend(ax)
+    legend(ax)
     return ax
 
 
 def force(state: State, ax: Any = None, *, max_age: float | None = None) -> Any:
     """The forces of infection."""
-    ax = _lines(state, state.force, None, max_age, ax)
+    ax = _lines(state, state.force, None, max_age, ax, None)
     ax.set_ylabel("force of infection (per year)")
-    ax.update_datalim([(0, 0)])
-    ax.autoscale(axis="y")
     if len(state.force) > 1:
-        _legend(ax)
+        legend(ax)
     return ax
 
 
@@ -101,20 +137,28 @@ def eigenfunction(
     *,
     compartments: str | Sequence[str] | None = None,
     max_age: float | None = None,
+    amplitude: bool = False,
 ) -> Any:
-    """A mode's perturbation of the shares of each age: real parts solid, imaginary parts dotted."""
+    """A mode's change in the shares of each age: real parts bold and imaginary parts thin, or its `amplitude`."""
     functions, z = eigenvalue.eigenfunction, eigenvalue.value
     chosen, everything = _chosen(functions, compartments), list(functions.values())
     ages = _ages(everything[0], _last_visible(everything) if max_age is None else max_age)
-    ax = axes(ax)
-    for number, name in chosen:
-        values, style = functions[name](ages), series(number)
-        ax.plot(ages, values.real, label=label(name), linewidth=1.2, **style)
+    curves = {entry: functions[entry[1]](ages) for entry in chosen}
+    if amplitude:
+        ax = _draw(ages, {entry: np.abs(values) for entry, values in curves.items()}, ax, None)
+    else:
+        ax = axes(ax)
+        for (number, name), values in curves.items():
+            ax.plot(ages, values.real, label=label(name), **series(number))
+            if z.imag:
+                ax.plot(ages, values.imag, linewidth=0.6, **series(number))
         if z.imag:
-            ax.plot(ages, values.imag, ":", color=style["color"], linewidth=1)
-    if z.imag:
-        ax.plot([], [], ":", color="0.3", label="imaginary\nparts")
-    ax.set(xlabel=AGE, xlim=(0, ages[-1]), ylabel="change in the share of each age (any scale)")
-    ax.set_title(f"z = {z.real:.4g}" + f" + {z.imag:.4g}i" * bool(z.imag) + " per year", fontsize="medium")
-    _legend(ax)
+            ax.plot([], [], color="0.3", linewidth=0.6, label="imaginary\nparts")
+        ax.set(xlabel=AGE, xlim=(0, ages[-1]))
+    if max_age is None:
+        _widen_childhood(ax, ages, map(np.abs, curves.values()))
+    ax.set_ylabel(f"{'amplitude of' if amplitude else 'change in'} the share at each age\n(arbitrary scale)")
+    real, imaginary = (supported(part, eigenvalue.error, 4) for part in (z.real, z.imag))
+    ax.set_title(f"z = {real}" + f" + {imaginary}i" * bool(z.imag) + " per year", fontsize="medium")
+    legend(ax)
     return ax

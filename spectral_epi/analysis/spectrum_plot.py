@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.style import PALETTE, axes
+from ..base.estimate import about
+from ..base.style import PALETTE, axes, legend
 
 if TYPE_CHECKING:
     from .result import Eigenvalue, Spectrum, State
@@ -30,8 +31,8 @@ def _mark(ax: Any, spectrum: Spectrum) -> None:
         if members:
             ax.plot(*_pairs(members), marker, color=colour, label=name, markersize=5, zorder=3)
     if cycle := spectrum.cycle:
-        name = "epidemic cycle" + (f", period {cycle.period.value:.3g}" if cycle.period else "")
-        name += " (a band of modes)" * cycle.band
+        name = "epidemic cycle" + (f", period {about(cycle.period)} years" if cycle.period else "")
+        name += "\n(a band of modes)" * cycle.band
         ax.plot(*_pairs([cycle]), "o", color=PALETTE[2], fillstyle="none", markersize=11, mew=1.6, label=name, zorder=3)
 
 
@@ -55,5 +56,5 @@ def spectrum(spectrum: Spectrum | State, ax: Any = None) -> Any:
     ax.axhline(0, color="0.75", linewidth=0.6)
     height = 1.2 * imaginary.max(initial=0) or span / 2
     ax.set(xlim=(left, right), ylim=(-height, height), xlabel="Re z (per year)", ylabel="Im z (radians per year)")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False, fontsize="small")
+    legend(ax, below=True)
     return ax

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterable
 from typing import Any
 
 from .errors import ModelError
@@ -12,7 +13,7 @@ from .text import printable
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 VERDICT_COLOURS = {"stable": PALETTE[0], "unstable": PALETTE[1], "undecided": "#999999"}
-_DASHES = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", "-.", (0, (1.2, 1)), (0, (10, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2.5, 2.5)))
 
 
 def axes(ax: Any = None) -> Any:
@@ -24,9 +25,30 @@ def axes(ax: Any = None) -> Any:
     return ax
 
 
-def series(number: int) -> dict[str, str]:
-    """The colour and dashes of a plot's nth line."""
-    return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number // len(PALETTE) % len(_DASHES)]}
+def series(number: int) -> dict[str, Any]:
+    """The colour and dashes of a plot's nth line. The dashes tell lines apart in grey."""
+    return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def legend(ax: Any, below: bool = False, **options: Any) -> None:
+    """A legend clear of the data, to the right of the axes or below them, in which each label stands once."""
+    from matplotlib.transforms import ScaledTranslation
+
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(entries) // 16}
+    if below:
+        under_labels = ax.transAxes + ScaledTranslation(0, -0.47, ax.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under_labels, "ncols": 2}
+    if entries:
+        style = {"frameon": False, "fontsize": "small", "handlelength": 2.6}
+        ax.legend(list(entries.values()), list(entries), **style | place | options)
+
+
+def needs_log_scale(curves: Iterable[Any]) -> bool:
+    """Whether some curve would lie flat on zero beside the greatest."""
+    peaks = [peak for curve in curves if (peak := abs(curve).max()) > 0]
+    return bool(peaks) and min(peaks) < max(peaks) / 25
 
 
 def label(text: str) -> str:

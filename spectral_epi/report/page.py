@@ -28,6 +28,7 @@ from ..base.progress import progress_bar
 from ..base.text import Rows, printable
 from ..base.version import __version__
 from ..model.inline import inlined
+from ..model.model import Model
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -76,15 +77,28 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
     return f'<figure><img src="{source}" alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
 
 
-def _state(state: State, with_growth: bool) -> str:
-    figures = [_figure(partial(spectrum, state), "Spectrum. The blue region holds no eigenvalue but those marked.")]
+def _modes(state: State, model: Model) -> Iterator[str]:
+    """The epidemic cycle, and the dominant mode if it grows: one that decays is often confined to the very old."""
+    cycle, dominant = state.spectrum.cycle, state.spectrum.dominant
+    if cycle:
+        infected = [density for name, density in state.density.items() if name in model.infected]
+        last = age_plots.age_quantile(infected or state.density.values(), 0.99)
+        draw = partial(age_plots.eigenfunction, cycle, amplitude=True, max_age=last)
+        yield _figure(draw, "Eigenfunction of the epidemic cycle, over the ages of 99% of the infected.")
+    if dominant and dominant.value.real > dominant.error and not (cycle and cycle.value == dominant.value):
+        draw = partial(age_plots.eigenfunction, dominant, amplitude=bool(dominant.value.imag))
+        yield _figure(draw, "Eigenfunction of the mode that grows fastest.")
+
+
+def _state(state: State, model: Model) -> str:
+    figures = [_figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")]
     if state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1:
         figures.append(_figure(partial(age_plots.profiles, state), "Age profiles."))
     if state.kind != "disease-free":
         figures.append(_figure(partial(age_plots.force, state), "Force of infection."))
-    if state.kind == "endemic" and (mode := state.spectrum.dominant):
-        figures.append(_figure(partial(age_plots.eigenfunction, mode), "Eigenfunction of the dominant eigenvalue."))
-    rows = _table(state_rows(state, with_growth))
+    if state.kind == "endemic":
+        figures += _modes(state, model)
+    rows = _table(state_rows(state, bool(model.vital)))
     return f'<h2>{_text(state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
 
 
@@ -158,7 +172,7 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         "The figures take the unit of time to be the year.</p>",
         *(f'<p class="warning"><b>Warning.</b> {_text(warning)}</p>' for warning in analysis.warnings),
         f'<h2>Summary</h2>{_table(summary)}<p class="note">Search for endemic states: {_text(analysis.search)}</p>',
-        *(_state(state, bool(analysis.model.vital)) for state in analysis.states),
+        *(_state(state, analysis.model) for state in analysis.states),
         "<h2>Model</h2>",
         *_model_tables(analysis),
         _inputs(analysis),

@@ -6,6 +6,7 @@ import pytest
 
 import spectral_epi as epi
 from spectral_epi import plots
+from spectral_epi.features.continuation.result import BifurcationCurve
 
 
 def by_label(ax):
@@ -75,3 +76,43 @@ def test_wrong_arguments_are_explained(constant):
     with pytest.raises(epi.ModelError, match="no force"):
         plots.kernel(constant, force="other")
     assert plt.get_fignums() == []
+
+
+def test_profiles_show_childhood_and_the_infected(measles):
+    ax = measles.endemic[0].plot()
+    ax.figure.canvas.draw()
+    infected = by_label(ax)["I"].get_ydata().max()
+    across, up = (ax.transData - ax.transAxes).transform((5, infected))
+    assert across > 0.2 and up > 0.3 and "square-root" in ax.get_xlabel()
+    plain = plots.profiles(measles.endemic[0], max_age=15, log=False)
+    assert (plain.get_xscale(), plain.get_yscale()) == ("linear", "linear")
+
+
+def test_an_amplitude_is_the_modulus_of_the_eigenfunction(measles):
+    cycle = measles.endemic[0].spectrum.cycle
+    (line,) = plots.eigenfunction(cycle, compartments="I", amplitude=True).lines
+    assert line.get_ydata() == pytest.approx(np.abs(cycle.eigenfunction["I"](line.get_xdata())))
+
+
+def test_a_simulation_gives_the_infected_their_own_axes():
+    run = epi.simulate(epi.models.sir(kernel=1, scale=3, recovery=1, max_age=10), 12, tol=1e-2)
+    ax = run.plot()
+    assert [[line.get_label() for line in panel.lines] for panel in ax.figure.axes] == [["S", "R"], ["I"]]
+    assert ax.get_ylim()[1] < 1.1 * run.infected.max()
+    own = plt.subplots()[1]
+    assert plots.time_series(run, own, compartments="S", log=True) is own and own.get_yscale() == "log"
+    with pytest.raises(epi.ModelError, match="no 'Q' to draw"):
+        plots.time_series(run, compartments="Q")
+
+
+def test_curves_stand_out_on_a_stability_map_and_are_named_once():
+    model = epi.models.sir(kernel=1, scale="k", recovery="g", max_age=10, parameters={"k": 3, "g": 1})
+    ax = epi.sweep(model, {"k": [0.5, 3], "g": [1, 2]}, workers=1, tol=1e-4).plot()
+    values = np.array([[1.0, 2.0], [2.0, 9.0]])
+    for _ in range(2):
+        BifurcationCurve("hopf", ("g", "k"), values, 0 * values, None, ("range", "range")).plot(ax)
+    ax.figure.canvas.draw()
+    assert ax.lines[0].get_xdata().tolist() == [2, 9] and ax.get_xlim() == (0.5, 3) and ax.get_xlabel() == "k"
+    assert ax.lines[0].get_color() == "black" and ax.collections[0].get_facecolor()[:, :3].mean(axis=1).min() > 0.3
+    assert [text.get_text() for text in ax.get_legend().get_texts()].count("Hopf curve") == 1
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())

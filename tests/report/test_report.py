@@ -86,3 +86,13 @@ def test_tables_replace_an_earlier_export_but_nothing_else(constant, measles, tm
     assert "share_M" in rows(tmp_path / "states.csv")[0]
     with pytest.raises(epi.ModelError, match="cannot be made a folder"):
         constant.to_csv(tmp_path / "states.csv")
+
+
+def test_the_page_leads_with_the_finding_and_draws_the_cycle_not_a_mode_of_the_old(tmp_path, monkeypatch):
+    analysis, drawn = epi.analyze(epi.example("seir_vaccination")), []
+    spectrum = analysis.endemic[0].spectrum
+    assert spectrum.cycle.value != spectrum.dominant.value
+    monkeypatch.setattr("spectral_epi.analysis.age_plots.eigenfunction", lambda mode, **_: drawn.append(mode))
+    analysis.report(tmp_path / "r.html")
+    text = Page(tmp_path / "r.html").text
+    assert drawn == [spectrum.cycle] and text.index("The infection can invade") < text.index("Summary")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spectral_epi.base.style import PALETTE, axes, label
+from spectral_epi.base.estimate import about
+from spectral_epi.base.style import PALETTE, axes, label, legend
 
 if TYPE_CHECKING:
     from .convergence_result import Convergence
@@ -19,7 +20,8 @@ QUANTITIES = {
     "profile": "L1 error in the age profiles",
     "eigenvalue": "error in the dominant eigenvalue",
 }
-_METHOD_STYLES = {"chebyshev": {"linestyle": "--", "marker": "s"}, "galerkin": {"linestyle": "-", "marker": "o"}}
+_METHOD_STYLES = {"chebyshev": {"linestyle": "--", "markerfacecolor": "white"}, "galerkin": {"linestyle": "-"}}
+_MARKERS = "os^Dv<>p"
 
 
 def convergence(study: Convergence, quantity: str, against: str, ax: Any = None) -> Any:
@@ -36,6 +38,7 @@ def convergence(study: Convergence, quantity: str, against: str, ax: Any = None)
     for number, series in enumerate(shown):
         errors = np.array([trial.errors[quantity] for trial in series.trials])
         observed = series.observed[quantity]
+        place = number if series.degree is None else degrees.index(series.degree)
         slope = (
             ""
             if observed is None
@@ -46,22 +49,21 @@ def convergence(study: Convergence, quantity: str, against: str, ax: Any = None)
         ax.plot(
             [getattr(trial, against) for trial in series.trials],
             np.maximum(errors, floor / 100),
-            color=PALETTE[(number if series.degree is None else degrees.index(series.degree)) % len(PALETTE)],
+            color=PALETTE[place % len(PALETTE)],
             label=series.name + slope,
             markersize=4,
+            marker=_MARKERS[place % len(_MARKERS)],
             **_METHOD_STYLES[series.method],
         )
     ax.axhline(floor, color="0.6", linewidth=0.8, linestyle=":", label="error of the reference")
-    ax.set(yscale="log", ylabel=QUANTITIES[quantity] + " (per year)" * (quantity == "eigenvalue"))
+    ax.set(yscale="log", ylabel=QUANTITIES[quantity] + "\n(per year)" * (quantity == "eigenvalue"))
     ax.set_xlabel("widest panel (years)" if against == "width" else "degree")
     if against == "width":
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")
-    ax.legend(
-        fontsize="x-small", loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=1 + (len(shown) > 3), frameon=False
-    )
+    legend(ax, below=True, fontsize="x-small", ncols=1 + (len(shown) > 3))
     return ax
 
 
@@ -83,10 +85,16 @@ def growth(result: GrowthBound, ax: Any = None) -> Any:
         ax.text(0.5, 0.5, "ageing alone sets the growth bound", ha="center", transform=ax.transAxes)
         return ax
     times, logs, bound = result.times, result.log_norms / np.log(10), result.spectral_bound.value
-    ax.plot(times, logs, color=PALETTE[0], label=f"evolved in time: rate {result.rate}")
+    ax.plot(times, logs, color=PALETTE[0], label=f"evolved in time: rate {about(result.rate)}")
     line = logs[-1] + bound * (times[[0, -1]] - times[-1]) / np.log(10)
-    ax.plot(times[[0, -1]], line, "--", color=PALETTE[1], label=f"slope of the spectral bound, {bound:.7g}")
-    ax.legend()
+    ax.plot(
+        times[[0, -1]],
+        line,
+        "--",
+        color=PALETTE[1],
+        label=f"spectral bound: {about(result.spectral_bound)}",
+    )
+    legend(ax, below=True)
     return ax
 
 
@@ -96,7 +104,7 @@ def transient(result: Transient, ax: Any = None) -> Any:
     ax.plot([max(result.time, result.times[1])], [result.amplification.value], "o", color=PALETTE[1])
     ax.set(xscale="log", xlabel="time (years)", ylabel="L1 norm relative to the start,\nwithout any exponential growth")
     ax.set_ylim(bottom=0)
-    ax.set_title(f"{' and '.join(map(label, result.compartments))} exchanged near age {result.age:.3g}")
+    ax.set_title(f"{' and '.join(map(label, result.compartments))} exchanged near age {result.age:.3g}", size="medium")
     return ax
 
 
@@ -113,8 +121,9 @@ def pseudospectrum(result: Pseudospectrum, ax: Any = None) -> Any:
     values = np.array([w for z in result.eigenvalues for w in (z, z.conjugate())], dtype=complex)
     ax.plot(values.real, values.imag, "o", color=PALETTE[1], markeredgecolor="white", label="listed eigenvalues")
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set(xlim=result.real[[0, -1]], ylim=result.imag[[0, -1]], xlabel="Re z (per year)", ylabel="Im z (per year)")
-    ax.legend(loc="lower right", fontsize="small")
+    ax.set(xlim=result.real[[0, -1]], ylim=result.imag[[0, -1]])
+    ax.set(xlabel="Re z (per year)", ylabel="Im z (radians per year)")
+    legend(ax, below=True)
     if not result.converged:
         ax.set_title(f"not converged: relative error {result.error:.1e}")
     return ax

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spectral_epi.base.style import VERDICT_COLOURS, axes, label
+from spectral_epi.base.style import VERDICT_COLOURS, axes, label, legend
 
 if TYPE_CHECKING:
     from .result import OrbitBranch
@@ -26,12 +26,11 @@ def orbits(branch: OrbitBranch, ax: Any = None) -> Any:
             [point for point, orbit in zip(points, branch.orbits, strict=True) if orbit.verdict == verdict]
         )
         if len(chosen):
-            name = f"{verdict} orbits: least and greatest"
+            name = f"{verdict} orbits:\nleast and greatest"
             style = {"color": colour, "markerfacecolor": colour if verdict == "stable" else "white", "markersize": 4}
-            first = name not in ax.get_legend_handles_labels()[1]
-            ax.plot(np.repeat(chosen[:, 0], 2), chosen[:, 1:].ravel(), "o", label=name if first else None, **style)
-    first = "Hopf" not in ax.get_legend_handles_labels()[1]
-    ax.plot(*ends[0][:2], "o", color="black", markerfacecolor="white", label="Hopf" if first else None, zorder=3)
+            marker = {"stable": "o", "unstable": "^", "undecided": "x"}[verdict]
+            ax.plot(np.repeat(chosen[:, 0], 2), chosen[:, 1:].ravel(), marker, label=name, **style)
+    ax.plot(*ends[0][:2], "o", color="black", markerfacecolor="white", label="Hopf", zorder=3)
     ax.set(xlabel=label(hopf.name), ylabel="share of the population infected")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spectral_epi.base.style import PALETTE, axes
+from spectral_epi.base.style import PALETTE, axes, legend
 
 if TYPE_CHECKING:
     from .result import Fit
@@ -25,5 +25,5 @@ def serology(fit: Fit, ax: Any = None) -> Any:
     ages = np.linspace(0, min(1.04 * data.upper.max(), fit.seroprevalence.edges[-1]), 600)
     ax.plot(ages, fit.seroprevalence(ages), color=PALETTE[0], linewidth=2, label=f"fitted, R0 = {fit.r0}")
     ax.set(xlabel="age (years)", ylabel="share seropositive", xlim=(0, ages[-1] or None), ylim=(0, None))
-    ax.legend(frameon=False)
+    legend(ax, below=True)
     return ax

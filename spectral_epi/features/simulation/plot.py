@@ -2,36 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from spectral_epi.base.style import axes, label, series
-
-_LOWEST = 1e-12  # deeper troughs run off the plot, which would otherwise show little else
+from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.style import label, legend, needs_log_scale, series
+from spectral_epi.model.model import Model
 
 
 class TimeSeries(Protocol):
     @property
+    def model(self) -> Model: ...
+    @property
     def time(self) -> np.ndarray: ...
     @property
     def prevalence(self) -> Mapping[str, np.ndarray]: ...
-    @property
-    def infected(self) -> np.ndarray: ...
 
 
-def time_series(simulation: TimeSeries, ax: Any = None) -> Any:
-    """Each compartment's share against time, on a logarithmic scale."""
-    ax = axes(ax)
-    for number, (name, shares) in enumerate(simulation.prevalence.items()):
-        ax.plot(
-            simulation.time, np.where(shares > 0, shares, np.nan), label=label(name), linewidth=1.2, **series(number)
-        )
-    ax.set(xlabel="time (years)", ylabel="share of the population", yscale="log")
-    shares = np.concatenate(list(simulation.prevalence.values()))
-    floor = min(_LOWEST, 1e-3 * simulation.infected.max() or _LOWEST)
-    ax.set_ylim(max(shares[shares > 0].min() / 2, floor), 2)
+def _panel(ax: Any, simulation: TimeSeries, names: Sequence[str], log: bool | None, depth: float) -> None:
+    """Troughs below `depth` times the lowest peak run off a logarithmic plot, which would show little else."""
+    curves = [simulation.prevalence[name] for name in names]
+    for place, (name, shares) in enumerate(zip(names, curves, strict=True)):
+        colour = series(list(simulation.prevalence).index(name))["color"]  # as in the age profiles
+        ax.plot(simulation.time, shares, label=label(name), **series(place) | {"color": colour})
+    total = np.sum(curves, axis=0)
+    if log is None:  # an epidemic may also be one spike that dwarfs all that follows
+        late = total[simulation.time >= simulation.time[-1] / 2]
+        log = needs_log_scale(curves) or (needs_log_scale([total, late]) and bool((np.diff(late) > 0).any()))
+    if log and total.max() > 0:
+        shares, peaks = np.concatenate(curves), [curve.max() for curve in curves if curve.max() > 0]
+        ax.set(yscale="log", ylim=(max(shares[shares > 0].min() / 2, depth * min(peaks)), 2 * max(peaks)))
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set_ylabel("share of the population")
     ax.margins(x=0)
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    legend(ax)
+
+
+def time_series(
+    simulation: TimeSeries, ax: Any = None, *, compartments: str | Sequence[str] | None = None, log: bool | None = None
+) -> Any:
+    """The shares in the infected compartments, or in those named, against time.
+
+    A new figure has the other compartments in a panel above, unless some are named. The scale is logarithmic if `log`,
+    and by default if a compartment or the later epidemics would lie flat on zero.
+    """
+    infected = [name for name in simulation.prevalence if name in simulation.model.infected] or simulation.prevalence
+    names = [compartments] if isinstance(compartments, str) else list(compartments or infected)
+    for name in names:
+        if name not in simulation.prevalence:
+            raise ModelError(f"there is no {name!r} to draw. {suggest(name, simulation.prevalence)}", "compartments")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        others = [] if compartments else [name for name in simulation.prevalence if name not in names]
+        ratios = [2, 3] if others else [1]
+        figure = plt.figure(figsize=(6.4, 5.2 if others else 4.0), layout="constrained")
+        *above, ax = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
+        for panel in above:
+            _panel(panel, simulation, others, log, 1e-2)
+        figure.align_ylabels()
+    _panel(ax, simulation, names, log, 1e-9)
+    ax.set_xlabel("time (years)")
     return ax

@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.style import PALETTE, VERDICT_COLOURS, axes, label
+from spectral_epi.base.style import axes, label, legend
 
 if TYPE_CHECKING:
     from .result import Sweep
 
-_STYLES = {  # regime: its name in the legend, colour and marker
-    "disease-free": ("disease-free state stable", PALETTE[5], "o"),
-    "endemic": ("endemic state stable", VERDICT_COLOURS["stable"], "s"),
-    "boundary": ("boundary state stable", PALETTE[2], "v"),
-    "multistable": ("several stable states", PALETTE[7], "D"),
-    "no stable state": ("no stable state", VERDICT_COLOURS["unstable"], "^"),
-    "mixed": ("varies with the others", PALETTE[4], "h"),
-    "undecided": ("undecided", VERDICT_COLOURS["undecided"], "P"),
-    "failed": ("failed", PALETTE[6], "X"),
+# A regime's name in the legend, colour and marker. The colours differ in lightness, and a black curve shows on each.
+_STYLES = {
+    "disease-free": ("disease-free state stable", "#E6F1F8", "o"),
+    "endemic": ("endemic state stable", "#7DB8DE", "s"),
+    "boundary": ("boundary state stable", "#2E9E7E", "v"),
+    "multistable": ("several stable states", "#EBD95A", "D"),
+    "no stable state": ("no stable state", "#C8560A", "^"),
+    "mixed": ("varies with the others", "#C98BB0", "h"),
+    "undecided": ("undecided", "#C4C4C4", "P"),
+    "failed": ("failed", "#4D4D4D", "X"),
 }
+_OUTLINE = {"edgecolors": "0.2", "linewidths": 0.5}
 
 
 def _chosen(result: Sweep, asked: np.ndarray, parameters: Sequence[str] | str | None) -> list[int]:
@@ -58,7 +60,7 @@ def _markers(ax: Any, places: np.ndarray, regimes: np.ndarray, **options: Any) -
     size = float(np.clip(6000 / max(len(places), 1), 4, 30))
     for regime, (name, colour, marker) in _STYLES.items():
         if (own := regimes == regime).any():
-            ax.scatter(*places[own].T, size, colour, marker=marker, label=name, linewidths=0, **options)
+            ax.scatter(*places[own].T, size, colour, marker=marker, label=name, **_OUTLINE, **options)
 
 
 def _cells(ax: Any, x: np.ndarray, y: np.ndarray, places: np.ndarray, regimes: np.ndarray) -> None:
@@ -72,10 +74,10 @@ def _cells(ax: Any, x: np.ndarray, y: np.ndarray, places: np.ndarray, regimes: n
     for cell, regime in found.items():
         codes[cell] = list(_STYLES).index(regime)
     colours = ListedColormap([colour for _, colour, _ in _STYLES.values()])
-    ax.pcolormesh(_edges(x), _edges(y), codes, cmap=colours, vmin=-0.5, vmax=len(_STYLES) - 0.5)
+    ax.pcolormesh(_edges(x), _edges(y), codes, cmap=colours, vmin=-0.5, vmax=len(_STYLES) - 0.5, rasterized=True)
     for regime, (name, colour, _) in _STYLES.items():
         if regime in found.values():
-            ax.scatter([], [], 70, colour, marker="s", label=name)
+            ax.scatter([], [], 70, colour, marker="s", label=name, **_OUTLINE)
 
 
 def _bounds(ax: Any, places: np.ndarray, regimes: np.ndarray) -> None:
@@ -114,6 +116,5 @@ def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | 
         ring = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7, "clip_on": False, "zorder": 4}
         ax.scatter(*places[inaccurate].T, np.clip(16000 / len(places), 8, 80), label="inaccurate", **ring)
     ax.autoscale_view()
-    if len(result):
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
+    legend(ax)
     return ax
