@@ -12,9 +12,9 @@ from age_operators.mesh.panels import Mesh
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
-from ..solver.cycle import Band
+from ..solver.cycle import is_band
 from ..solver.equilibrium import Equilibrium
-from ..solver.modes import Root
+from ..solver.modes import Root, eigenfunction
 from ..solver.stability import Stability
 from ..solver.states import boundary_invasion_number, kind_of
 from ..solver.stored import store
@@ -40,7 +40,7 @@ def _functions(mesh: Mesh, fields: Iterable[tuple[str, np.ndarray]]) -> FrozenDi
 
 
 def eigenvalue_of(root: Root) -> Eigenvalue:
-    equilibrium, mesh, field = root.loop.equilibrium, root.mode.operator.mesh, root.mode.field
+    equilibrium, (mesh, field) = root.loop.equilibrium, eigenfunction(root)
     with np.errstate(all="ignore"):
         weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
         field = field / field.flat[np.abs(weighted).argmax()] if field.size else field
@@ -50,7 +50,7 @@ def eigenvalue_of(root: Root) -> Eigenvalue:
         parts[equilibrium.implicit] = -field.sum(axis=1)
     functions = _functions(_bare(mesh), ((names[i], parts[i]) for i in sorted(parts)))
     value = complex(root.value.real, abs(root.value.imag))
-    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, isinstance(root, Band))
+    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, is_band(root))
 
 
 def spectrum_of(stability: Stability) -> Spectrum:

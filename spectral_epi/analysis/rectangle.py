@@ -68,6 +68,7 @@ def _roots_of(loop: Loop, real: tuple[float, float], heights: tuple[float, float
         )
         if complete:
             break
+    found = found[found.real > floor]
     roots = [converge_root(loop, z) for z in found]
     return roots, complete and all(
         abs(root.value - z) < 0.1 * step + 0.01 * abs(z) for root, z in zip(roots, found, strict=True)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from ..base.errors import ModelError
 from .compiled import CompiledForce, PoolFlow, Term
 from .tree import Node
+
+if TYPE_CHECKING:
+    from .model import Model
 
 
 def require_ageless(term: Term) -> Term:
@@ -48,3 +52,13 @@ def check_kernel(force: CompiledForce, flows: Mapping[PoolFlow, Term]) -> None:
         for age, reason in missing_ages(force, flows).items():
             if age in force.kernel.names:
                 raise kernel_error(force.name, age, reason)
+
+
+def refuse_pools(model: Model, result: str, reason: str) -> None:
+    if model.pools:
+        raise ModelError(
+            f"{result} cannot be computed for a model with pools ({', '.join(model.pools)}), because {reason}. "
+            "`analyze` gives its eigenvalues, and `simulate` its course.",
+            "pools",
+            model.file,
+        )

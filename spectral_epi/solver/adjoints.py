@@ -22,7 +22,7 @@ from .cycle import Band
 from .discretization import Discretization, Level
 from .equilibrium import Equilibrium
 from .flows import flow_slopes
-from .modes import Root
+from .modes import Root, edges_of
 from .nearby import Neighbours
 from .perron import Perron, perron_on
 from .steady import carry, converge
@@ -109,7 +109,7 @@ def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Qua
 
 
 def eigenvalue_in(root: Root, name: str, level: Level) -> Quantity:
-    equilibrium, edges = root.loop.equilibrium, root.mode.operator.mesh.edges
+    equilibrium, edges = root.loop.equilibrium, edges_of(root)
     state = _state_at(equilibrium.discretization, equilibrium.fine.x, edges, level, name)
     if isinstance(root, Band):  # the two levels use different fits, so that the error includes that of the fit
         return lambda value: root.value_at(state(value), alternative=level == "rough")
@@ -119,7 +119,7 @@ def eigenvalue_in(root: Root, name: str, level: Level) -> Quantity:
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)
         operator = root.loop.operator_at(snapshot)
-        if operator.size != own.size or not np.array_equal(operator.mesh.edges, own.mesh.edges):
+        if operator.size != own.size or (own.width and not np.array_equal(operator.mesh.edges, own.mesh.edges)):
             return newton(operator, root.value, 0.0, root.loop.trust(root.value)).value
         return _pairing(mode.adjoint_state, operator, mode.state) / mode.slope
 

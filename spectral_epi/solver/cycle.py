@@ -20,12 +20,19 @@ from .system import Snapshot
 def _forcing(loop: Loop, snapshot: Snapshot, operator: StructuredOperator, channels: Array) -> tuple[Array, Array]:
     """A proportional rise in the forces, and the incidence that each channel brings, both with a largest entry of 1."""
     problem = snapshot.system.problem
+    channels = np.append(channels, np.full(operator.rank - len(channels), problem.layout.size))  # those of a tail
     forces = channels < problem.rank
     drive = np.where(forces, snapshot.x[channels * forces], 0.0)
     infected = problem.infected[np.array(loop.equilibrium.kept)[loop.block.components]]
     people = problem.host.profile(operator.mesh.nodes) * operator.mesh.weights
     reached = infected if infected.any() else ~infected
-    incidence = forces * operator.feed_transposed(people[:, None] * reached[:, None])
+    incidence = np.zeros(operator.rank)
+    if operator.width:
+        incidence += operator.feed_transposed(people[:, None] * reached[:, None])
+    if loop.tail and operator.direct is not None:
+        older = problem.host.profile(np.array(loop.tail.age)) / loop.tail.rate
+        incidence += older * reached @ operator.direct[-len(reached) :]
+    incidence *= forces
     return drive / (np.abs(drive).max() or 1), incidence / (np.abs(incidence).max() or 1)
 
 
@@ -46,18 +53,25 @@ class Band(Root):
         """The same fit for a neighbouring state, or the `alternative` one that looks at a later part of the decay."""
         operator = self.loop.operator_at(snapshot)
         channels = self.loop.block.channels
-        channels = channels if len(channels) == operator.rank else np.arange(operator.rank)
+        channels = channels if snapshot.system.rank == self.loop.equilibrium.problem.rank else np.arange(operator.rank)
         forcing = _forcing(self.loop, snapshot, operator, channels)
         values = response(Characteristic(operator).transfer, *forcing, self.points)
         return apparent_pole(self.points, values, BACKGROUNDS[0] + alternative)
+
+
+def is_band(root: Root) -> bool:
+    """Whether a cycle is shared among many modes: those of a chain, or of the essential spectrum."""
+    return isinstance(root, Band) or bool(root.loop.tail and root.value.real <= root.loop.floor)
 
 
 def resonance_of(loop: Loop) -> Resonance | None:
     equilibrium = loop.equilibrium
     if not equilibrium.fine.x[: equilibrium.problem.rank].any():
         return None
-    drive, incidence = _forcing(loop, equilibrium.fine, loop.counter.base, loop.counted_channels)
-    return resonance(loop.counter, drive, incidence, loop.floor) if drive.any() and incidence.any() else None
+    channels = loop.block.channels if loop.tail and not loop.tail.age else loop.counted_channels
+    drive, incidence = _forcing(loop, equilibrium.fine, loop.counter.base, channels)
+    floor = loop.deflation_line if loop.tail else loop.floor  # an exact tail shows poles in the essential spectrum
+    return resonance(loop.counter, drive, incidence, floor) if drive.any() and incidence.any() else None
 
 
 def epidemic_cycle(resonances: dict[Loop, Resonance], roots: list[Root]) -> Root | None:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import EPS, Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.structured.transport import Transport
 
 from ..base.estimate import Estimate
 from ..model.model import compiled_of
-from .equilibrium import Equilibrium
+from .equilibrium import Equilibrium, discrepancy
 from .flows import driven_rates, fixed_rates
 from .host import Host
 from .rates import AgeRate
@@ -53,6 +53,9 @@ def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Esti
     loss = loss[np.isfinite(loss)] if survival else loss
     if len(loss) < 2 or not loss[-1] < 1e90 or loss[-1] > 1.2 * abs(loss[-2]):
         return None
+    if problem.tail:  # the edge may then be the spectral bound, to the full tolerance
+        forces_error = discrepancy(equilibrium.fine, equilibrium.rough) + equilibrium.rounding
+        loss[-2] = loss[-1] + forces_error * abs(loss[-1]) + 20 * EPS * late.row_sums[0, -1]
     return Estimate(
         -float(loss[-1]),
         float(

@@ -27,18 +27,28 @@ def renewing(problem: Problem) -> Problem:
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """A state is a field of `System` and the amounts in any pools, at one time or several (see `pack`)."""
+    """A state is a field of `System` and the amounts in any pools, at one time or several (see `pack`).
+
+    The last panel of a lumped system is not in the state's field. Its means are further pools.
+    """
 
     system: System
 
     def pack(self, fields: Array, amounts: Array) -> Array:
         """The state: a flat vector, or with no pools the field itself."""
-        return pack(fields, amounts)
+        if not self.system.lumped:
+            return pack(fields, amounts)
+        means = fields[..., -1, :, :] @ self.system.mesh.element.weights
+        return pack(fields[..., :-1, :, :], np.concatenate([amounts, means], axis=-1))
 
     def unpack(self, states: Array) -> tuple[Array, Array]:
-        system = self.system
-        shape = system.mesh.panels, system.problem.width, system.mesh.element.size
-        return unpack(states, shape, len(system.problem.infected_pools))
+        """The fields on the system's whole mesh, and the amounts in the model's pools."""
+        mesh, width, pools = self.system.mesh, self.system.problem.width, len(self.system.problem.infected_pools)
+        if not self.system.lumped:
+            return unpack(states, (mesh.panels, width, mesh.element.size), pools)
+        young, amounts = unpack(states, (mesh.panels - 1, width, mesh.element.size), pools + width)
+        old = amounts[..., None, pools:, None].repeat(mesh.element.size, axis=-1)
+        return np.concatenate([young, old], axis=-3), amounts[..., :pools]
 
     def _channels(self, fields: Array, amounts: Array) -> Array:
         system, x = self.system, np.zeros((*fields.shape[:-3], self.system.size))
@@ -70,4 +80,4 @@ class Evolution:
         if self.system.pools:
             discounted = np.diag(np.concatenate([np.zeros(layout.size), -discounts[width:]]))
             operator = snapshot.with_pools(operator).extended(discounted, np.empty(0, dtype=int))
-        return operator
+        return self.system.with_tail(operator) if self.system.lumped else operator

@@ -17,10 +17,10 @@ from ..base import limits
 from ..base.errors import AccuracyError, ModelError, located
 from ..model.mixing import choice
 from ..model.rates import increasing_ages
-from .cycle import Band
+from .cycle import Band, is_band
 from .discretization import Discretization, Settings, whole_number
 from .equilibrium import Equilibrium
-from .modes import Root
+from .modes import Root, edges_on_all_ages
 from .problem import Problem, uncontrolled
 from .stability import Stability
 from .steady import converge
@@ -94,10 +94,12 @@ def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
 
 def root_on(root: Root, snapshot: Snapshot, guess: complex | None = None) -> Root:
     """The eigenvalue of the discrete model that continues `root`, with its distance from the truth as its error."""
-    start = root.value if guess is None else guess
-    pair = newton(root.loop.operator_at(snapshot), start, 1e-14 * abs(root.value), root.loop.trust(root.value))
+    start, loop = root.value if guess is None else guess, root.loop.on_all_ages
+    pair = newton(loop.operator_at(snapshot), start, 1e-14 * abs(root.value), root.loop.trust(root.value))
     drift = abs(pair.value - root.value)
-    return replace(root, value=pair.value, error=drift + root.error + pair.error, drift=drift, mode=pair.mode)
+    return replace(
+        root, value=pair.value, error=drift + root.error + pair.error, drift=drift, loop=loop, mode=pair.mode
+    )
 
 
 def _upper(z: complex) -> complex:
@@ -138,13 +140,15 @@ def _band_on(band: Band, snapshot: Snapshot) -> Band:
 
 
 def resolving_edges(equilibrium: Equilibrium, stability: Stability) -> np.ndarray:
-    return stability.roots[0].mode.operator.mesh.edges if stability.roots else equilibrium.edges
+    return edges_on_all_ages(stability.roots[0]) if stability.roots else equilibrium.edges
 
 
 def stability_on(equilibrium: Equilibrium, stability: Stability, choice: MeshChoice) -> Stability:
     snapshot = state_on(equilibrium, choice.mesh(equilibrium.problem, resolving_edges(equilibrium, stability)))
     cycle, band = stability.cycle, stability.cycle if isinstance(stability.cycle, Band) else None
-    moved = counterparts(list(dict.fromkeys(stability.roots + ([cycle] if cycle and not band else []))), snapshot)
+    moved = counterparts(
+        list(dict.fromkeys(stability.roots + ([cycle] if cycle and not is_band(cycle) else []))), snapshot
+    )
     roots = sorted((moved[root] for root in stability.roots if root in moved), key=lambda root: -root.value.real)
     unmatched = tuple(root for root in stability.roots if root not in moved)
     warning = (

@@ -8,40 +8,71 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.mesh.panels import Mesh, merge
 from age_operators.spectrum.counting import Counter
 from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
 from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.solve import TransportSolver
 
 from .equilibrium import Equilibrium
 from .essential import essential_edge
 from .meshing import fastest_rate, graded
 from .system import Snapshot
+from .tail import Tail
+
+_TAIL_PANELS = 150  # each carries two oscillations of an eigenfunction; later ones are damped
 
 
 @dataclass(frozen=True, eq=False)
 class Loop(FeedbackLoop):
-    """One irreducible block of a steady state's generator."""
+    """One irreducible block of a steady state's generator.
+
+    If the problem has an exact tail, its operators have pools in place of those ages, and their mesh ends there.
+    """
 
     equilibrium: Equilibrium
     block: Block
+    exact: bool = True  # whether to use such a tail
+
+    @property
+    def tail(self) -> Tail | None:
+        return self.equilibrium.problem.tail if self.exact and len(self.block.components) else None
+
+    @cached_property
+    def on_all_ages(self) -> Loop:
+        """The same loop on a mesh that runs to the cut-off."""
+        return replace(self, exact=False) if self.tail else self
+
+    def _before_tail(self, edges: Array) -> Array:
+        return edges[edges <= self.tail.age * (1 + 1e-12)] if self.tail and self.tail.age else edges
+
+    def whole(self, edges: Array) -> Array:
+        """The edges of one of its operators, carried on to the cut-off."""
+        own = self.equilibrium.edges
+        return np.concatenate([edges, own[own > edges[-1] * (1 + 1e-12)]]) if self.tail else edges
 
     def operator(self, edges: Array, level: Level) -> StructuredOperator:
-        return self.block.of(self.equilibrium.generator(edges, level))
+        return self.operator_at(self.equilibrium.on(self.whole(edges), level))
 
     def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
         """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept."""
         operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
         same = snapshot.system.rank == self.equilibrium.problem.rank
-        return operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
+        operator = operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
+        return snapshot.system.with_tail(operator) if self.tail else operator
 
     def edges_for(self, z: complex) -> Array:
         """The eigenfunction has layers of its own, and oscillates as exp(-i Im(z) a)."""
         problem, settings = self.equilibrium.problem, self.equilibrium.discretization.settings
         edges, rate = self.equilibrium.edges, fastest_rate(problem)
+        if not self.counter.base.width:
+            return edges
         if z.real > 0.3 * rate:
             edges = graded(problem, edges, rate + z.real)
-        return self.counter.edges_for(z.real, abs(z.imag), edges, 0.7 * settings.sizes["fine"], settings.tol / 10)
+        return self.counter.edges_for(
+            z.real, abs(z.imag), self._before_tail(edges), 0.7 * settings.sizes["fine"], settings.tol / 10
+        )
 
     def tolerance(self, z: complex) -> float:
         discretization = self.equilibrium.discretization
@@ -63,21 +94,27 @@ class Loop(FeedbackLoop):
         return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
 
     def build_counter(self) -> Counter:
-        return Counter(self._for_counting, self.equilibrium.discretization.edges)
+        edges = self._before_tail(self.equilibrium.discretization.edges)
+        return Counter(self._for_counting, edges, 1.5 * self.equilibrium.problem.host.mean_age if self.tail else 0.0)
+
+    @property
+    def deflation_line(self) -> float:
+        """To its left lies the zero of scaling, which was moved there."""
+        problem = self.equilibrium.problem
+        deflated = not problem.conserved and len(problem.newborns) and problem.layout.shift.start in self.block.channels
+        return -self.equilibrium.deflation / 2 if deflated else -np.inf
 
     @cached_property
     def floor(self) -> float:
         """The leftmost line on which a count means something."""
-        equilibrium = self.equilibrium
-        problem = equilibrium.problem
-        floor = (
-            -equilibrium.deflation / 2
-            if len(problem.newborns) and not problem.conserved and problem.layout.shift.start in self.block.channels
-            else -np.inf
-        )
-        edge = essential_edge(equilibrium, self.block.components)
-        # Cutting off the ages turns the essential spectrum into a chain of roots, within about 1 / cutoff of its edge.
-        return max(floor, edge.value + edge.error + 6 / problem.host.cutoff) if edge else floor
+        edge, discretization = essential_edge(self.equilibrium, self.block.components), self.equilibrium.discretization
+        if edge is None:
+            return self.deflation_line
+        if self.tail:  # the determinant may vanish on the edge itself
+            gap = np.clip(discretization.settings.tol / 4, 1e-13, 1e-7) * max(discretization.unit_rate, -edge.value)
+        else:  # cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge
+            gap = 6 / discretization.problem.host.cutoff
+        return max(self.deflation_line, edge.value + edge.error + float(gap))
 
     @cached_property
     def counted_channels(self) -> Array:
@@ -85,10 +122,14 @@ class Loop(FeedbackLoop):
         return np.setdiff1d(self.block.channels, self.equilibrium.problem.minor_channels)
 
     def _for_counting(self, edges: Array) -> StructuredOperator:
-        operator = self.equilibrium.generator(edges, "search")
+        if self.tail and not self.tail.age:  # a plain matrix, which may as well be accurate
+            return self.operator(self.equilibrium.edges, "fine")
+        snapshot = self.equilibrium.on(self.whole(edges), "search")
+        operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
         mixing = operator.mixing.copy()
         mixing[:, self.equilibrium.problem.minor_channels] = 0
-        return replace(operator, mixing=mixing).restricted(self.counted_channels, self.block.components)
+        operator = replace(operator, mixing=mixing).restricted(self.counted_channels, self.block.components)
+        return snapshot.system.with_tail(operator) if self.tail else operator
 
 
 def loops_of(equilibrium: Equilibrium) -> list[Loop]:
@@ -99,9 +140,39 @@ def loops_of(equilibrium: Equilibrium) -> list[Loop]:
 Root = LoopRoot[Loop]
 
 
+def edges_of(root: Root) -> Array:
+    """Of the mesh on which it was converged, to the last age."""
+    return root.loop.whole(root.mode.operator.mesh.edges)
+
+
+def edges_on_all_ages(root: Root) -> Array:
+    """Edges that resolve its eigenfunction in an exact tail too."""
+    edges = edges_of(root)
+    return merge(edges, root.loop.on_all_ages.edges_for(root.value), end=edges[-1]) if root.loop.tail else edges
+
+
+def eigenfunction(root: Root) -> tuple[Mesh, Array]:
+    """At all ages. An exact tail gives only its totals, so there it is solved for, on a limited number of panels."""
+    loop, mode = root.loop, root.mode
+    if loop.tail is None:
+        return mode.operator.mesh, mode.field
+    equilibrium, count = loop.equilibrium, mode.operator.rank - len(loop.block.components)
+    edges = loop.on_all_ages.edges_for(mode.z)
+    edges = merge(edges_of(root), edges[edges > loop.tail.age][:_TAIL_PANELS], end=edges[-1])
+    snapshot = equilibrium.discretization.system(edges, "fine").at(equilibrium.fine.x)
+    operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
+    channels = loop.block.channels if count == len(loop.block.channels) else loop.counted_channels
+    operator = operator.restricted(channels, loop.block.components)
+    with np.errstate(all="ignore"):
+        return operator.mesh, TransportSolver(operator.transport, mode.z).solve(operator.feed(mode.right[:count]))
+
+
 def characteristic(equilibrium: Equilibrium, z: complex) -> complex:
     value = 1 + 0j
     for loop in loops_of(equilibrium):
         operator = loop.operator(loop.edges_for(z), "fine")
         value *= np.linalg.det(np.eye(operator.rank) - operator.transfer(z))
+        if loop.tail:  # its pools stand for ageing, which has no factor of its own
+            own = slice(-len(loop.block.components), None)
+            value /= np.linalg.det((np.eye(operator.rank) - operator.finite_transfer(z))[own, own])
     return complex(value)

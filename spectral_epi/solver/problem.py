@@ -23,6 +23,7 @@ from .kernels import factored_kernel
 from .layout import Layout
 from .pools import check_pools
 from .rates import AgeRate, bind_rate, checked, scalar
+from .tail import Tail, tail_of
 
 Key = TypeVar("Key")
 
@@ -145,9 +146,20 @@ class Problem:
         return merge(*(c.breaks for c in rates), *(force.kernel.edges for force in self.forces), end=self.host.end)[:-1]
 
     @cached_property
+    def _own_breaks(self) -> Array:
+        return merge(self.jumps, *(rate.breaks for rate in self.rates), end=self.host.end)
+
+    @cached_property
+    def tail(self) -> Tail | None:
+        """The ages, if there are such, at which no rate depends on age."""
+        return tail_of(self, self._own_breaks)
+
+    @cached_property
     def breaks(self) -> Array:
         """Every age at which some datum jumps or kinks, with the two ends."""
-        return merge(self.jumps, *(rate.breaks for rate in self.rates), [self.host.cutoff], end=self.host.end)
+        if not self.host.unbounded:
+            return self._own_breaks
+        return merge(self._own_breaks, [self.host.cutoff, self.tail.age if self.tail else 0.0], end=self.host.end)
 
     @cached_property
     def probes(self) -> Array:

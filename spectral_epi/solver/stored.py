@@ -20,6 +20,7 @@ from age_operators.structured.blocks import Block
 from ..base.errors import ModelError
 from ..base.progress import computation
 from ..model.model import Model, compiled_of
+from .cycle import Band
 from .discretization import Discretization
 from .equilibrium import Equilibrium
 from .fixed import state_on
@@ -94,7 +95,8 @@ def restore_stability(stored: StoredState) -> Stability:
     with computation("eigenfunctions", stored.model.file), np.errstate(all="ignore"):
         chosen = state_on(equilibrium, stored.chosen) if stored.chosen else None
         for root, (block, edges, z) in stored.modes.items():
-            loop, on_chosen = loops[block], root not in stored.stability.unmatched
+            on_chosen = chosen and root not in stored.stability.unmatched
+            loop = loops[block].on_all_ages if on_chosen and not isinstance(root, Band) else loops[block]
             operator = loop.operator_at(chosen) if chosen and on_chosen else loop.operator(edges, "fine")
             whole[root] = replace(root, loop=loop, mode=mode_at(operator, z))
     return _with_roots(stored.stability, whole, chosen)

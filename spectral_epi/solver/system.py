@@ -20,6 +20,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh
 from age_operators.structured.graphs import reachability
+from age_operators.structured.lumping import lumped
 from age_operators.structured.operator import StructuredOperator, integrate
 from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
@@ -34,9 +35,15 @@ Forces = Mapping[str, Array]  # each force at the nodes
 
 
 class System:
-    """`scales` multiply the kernels. A `rough` system uses the cruder cut-off, survival and kernels."""
+    """`scales` multiply the kernels. A `rough` system uses the cruder cut-off, survival and kernels.
 
-    def __init__(self, problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool = False) -> None:
+    In a `lumped` system, which is for `Evolution`, the last panel stands for the whole of the problem's tail. A field
+    is constant there, at its mean. The edges come from `Tail.lumped_edges`.
+    """
+
+    def __init__(
+        self, problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool = False, lumped: bool = False
+    ) -> None:
         if mesh.nodes.size * problem.width > limits.UNKNOWNS:
             raise ModelError(
                 f"the mesh has more than {limits.UNKNOWNS:,} unknowns. Use fewer panels or a lower degree."
@@ -49,6 +56,9 @@ class System:
         self.shifts = bool(len(self.newborns)) and not problem.conserved
         ages, shape = mesh.nodes, mesh.nodes.shape
         discounted = self.host.discounted(ages) * (mesh.midpoints < (self.host.cutoff if rough else np.inf))[:, None]
+        self.lumped = lumped
+        if lumped:
+            discounted[-1] = self.host.discounted(mesh.edges[-2:-1])
         # Normalising by this mesh's own quadrature makes the host an exact steady state of the discrete system.
         self.profile = discounted / (discounted * mesh.weights).sum()
         self.fixed_rates = fixed_rates(problem, ages)
@@ -161,6 +171,13 @@ class System:
     def masses(self, field: Array) -> Array:
         """Each compartment's size, where the stable host has size one."""
         return np.einsum("...kin,kn->...i", field, self.people)
+
+    def with_tail(self, operator: StructuredOperator) -> StructuredOperator:
+        """An operator on this mesh, with pools in place of the problem's tail if it has one."""
+        if (tail := self.problem.tail) is None:
+            return operator
+        first = int(np.searchsorted(self.mesh.midpoints, tail.age))
+        return lumped(operator, first, self.people[first:], tail.rate)
 
     def at(self, x: Array, field: Array | None = None, amounts: Array | None = None) -> Snapshot:
         """The system under the forces and births x. The field and the pools follow from them unless they are given."""

@@ -40,11 +40,12 @@ def _undersampled(points: Array, logs: Array) -> Array:
 def trace(log_function: Function, points: Array, budget: int, logs: Array | None = None) -> Trace:
     """Sample from the collinear `points` on, with at most `budget` more. `logs` are its values there, if known."""
     logs = log_function(points) if logs is None else logs
-    smallest = 1e-11 * np.abs(points).max()
+    largest = np.abs(points).max()
     while np.isfinite(logs).all():
         coarse = np.flatnonzero(_undersampled(points, logs))
         budget -= len(coarse)
-        if not len(coarse) or budget < 0 or np.abs(np.diff(points))[coarse].min() < smallest:
+        smallest = 1e-11 * np.abs(points[coarse]) + 1e-15 * largest
+        if not len(coarse) or budget < 0 or (np.abs(points[coarse + 1] - points[coarse]) < smallest).any():
             return Trace(points, logs[0] + np.r_[0, np.cumsum(_increments(logs))], not len(coarse))
         middles = (points[coarse] + points[coarse + 1]) / 2
         points, logs = np.insert(points, coarse + 1, middles), np.insert(logs, coarse + 1, log_function(middles))

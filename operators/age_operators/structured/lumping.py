@@ -25,11 +25,12 @@ def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float)
     If `first` is zero no component is left, and the mesh is kept for its span alone.
     """
     transport, mesh, rank, width = operator.transport, operator.mesh, operator.rank, operator.width
+    assert max(transport.jumps, default=0) <= first
     masses, pools = masses / masses.sum(), rank + np.arange(width)
     direct = np.zeros((rank + width, rank + width))
     direct[pools, pools] = -rate
     for (i, j), values in transport.rates.items():
-        direct[rank + i, rank + j] += values[first, 0]
+        direct[rank + i, rank + j] += np.vdot(masses, values[first:])
     fed = np.einsum("kins,kn->ksi", operator.inputs[first:], masses)
     np.add.at(direct[rank:].T, operator.input_index[first:], fed)
     seen = operator.outputs[first] @ mesh.weights[first] / masses[0].sum()

@@ -33,8 +33,9 @@ class Augmented:
             eigenvalues = np.linalg.eigvals(family.coords.equations(family.system(point), point[:-2])[1])
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
         snapshot, age = family.snapshot(point), family.discretization.problem.host.mean_age
+        generator = snapshot.generator(snapshot.implicit_compartment(), family.discretization.problem.deflation)
         pair = newton(
-            snapshot.generator(snapshot.implicit_compartment(), family.discretization.problem.deflation),
+            snapshot.system.with_tail(generator),
             self.z,
             0.0,
             max(1 / age, 0.05 * abs(self.z)),

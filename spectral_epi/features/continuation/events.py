@@ -18,7 +18,7 @@ from spectral_epi.solver.discretization import Level
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import Family
 from spectral_epi.solver.incidence import is_piecewise
-from spectral_epi.solver.modes import Root
+from spectral_epi.solver.modes import Root, edges_of
 from spectral_epi.solver.steady import carry
 from spectral_epi.solver.system import Snapshot
 from spectral_epi.solver.threshold import thresholds
@@ -174,4 +174,4 @@ def crossing_between(before: Sample, after: Sample, root: Root, end: complex) ->
     """`root` is the eigenvalue at `before`, and `end` what it has become at `after`."""
     kind = "hopf" if root.value.imag else "transcritical"
     start = replace(root, value=root.value + (end - root.value) * root.value.real / (root.value.real - end.real))
-    return _locate(kind, before, after, _tracker(start), (root.value, end), root.mode.operator.mesh.edges)
+    return _locate(kind, before, after, _tracker(start), (root.value, end), edges_of(root))

@@ -15,6 +15,7 @@ from spectral_epi.solver.fixed import state_on
 from spectral_epi.solver.problem import Problem
 
 RAREST = 1e-14  # ages at which the stable profile is below this share of its peak are left out of the norm
+NO_NORM = "no norm weighs their amounts against people"
 
 
 def galerkin(edges: Array, size: int) -> Mesh:

@@ -16,13 +16,14 @@ from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
+from spectral_epi.model.pools import refuse_pools
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.essential import essential_edge
 from spectral_epi.solver.meshing import fastest_rate, graded
 from spectral_epi.solver.modes import Loop, loops_of
 
-from .perturbations import following_profile, galerkin, linearised
+from .perturbations import NO_NORM, following_profile, galerkin, linearised
 from .semigroup_result import GrowthBound, Transient
 
 Tick = Callable[[float], object]  # advances a progress bar
@@ -94,7 +95,8 @@ def _cohort_decay(equilibrium: Equilibrium) -> Estimate:
 def _loop_rates(equilibrium: Equilibrium, tol: float, tick: Tick) -> list[tuple[Estimate, Growth]]:
     """The semigroup is block triangular, so it grows as its fastest loop of feedback does."""
     pace, host = _pace(equilibrium), equilibrium.problem.host
-    surveys = [(loop, _run(loop, 0, 0.0, pace, tol, -np.inf, tick)) for loop in loops_of(equilibrium)]
+    loops = [loop.on_all_ages for loop in loops_of(equilibrium)]
+    surveys = [(loop, _run(loop, 0, 0.0, pace, tol, -np.inf, tick)) for loop in loops]
     found, rival = [], -np.inf
     for loop, survey in sorted(surveys, key=lambda pair: -pair[1].rate):
         rate, run = _refined(loop, survey, pace, tol, rival, tick)
@@ -204,6 +206,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
     require_state(state)
     Settings(tol)
     equilibrium = equilibrium_of(state)
+    refuse_pools(equilibrium.problem.model, "a growth bound", NO_NORM)
     tol *= min(1, 60 / equilibrium.problem.host.mean_age)  # if the unit of time is days, say
     with computation("evolving", shown=progress) as tick:
         loops = _loop_rates(equilibrium, tol, tick)
