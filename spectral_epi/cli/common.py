@@ -7,7 +7,6 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-from ..base.documents import dumps
 from ..base.errors import ModelError, suggest
 from ..base.files import require_writable
 from ..base.style import require_figure_path, save_figure
@@ -75,6 +74,8 @@ def load_model(arguments: argparse.Namespace) -> Model:
 
 def emit(arguments: argparse.Namespace, document: Any, text: Any) -> None:
     """Print the document if --json was given, and else the text or the result's summary."""
+    from ..base.documents import dumps
+
     if not arguments.json and hasattr(text, "summary"):
         text = text.summary(all_digits=getattr(arguments, "all_digits", False))
     try:

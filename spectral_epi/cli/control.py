@@ -2,7 +2,6 @@ from __future__ import annotations
 
 import argparse
 
-from ..base.estimate import ALL_DIGITS, SUMMARY_DIGITS, about, digits_limited
 from .common import add_model_arguments, emit, load_model
 
 
@@ -15,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
+    from ..base.estimate import ALL_DIGITS, SUMMARY_DIGITS, about, digits_limited
     from ..features.control.critical import critical_population, critical_value
 
     model, options = load_model(arguments), {"tol": arguments.tol, "method": arguments.method}

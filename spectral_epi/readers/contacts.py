@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..base.errors import ModelError, suggest
-from ..base.result import data_frame
 from .ages import Label, bands_of, parse_label, require_label
 from .columns import Table, is_summary
 from .contact_labels import (
@@ -26,28 +25,9 @@ from .header import first_wide_row, headed
 from .numerals import readings
 from .options import check_options, names_in
 from .printed import unwrapped
+from .tables import ContactTable
 
 _CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
-
-
-@dataclass(frozen=True, eq=False)
-class ContactTable:
-    """`values` is oriented as in the file. `ages` are the bands' lower limits, or None if the file has no labels."""
-
-    ages: tuple[float, ...] | None
-    values: np.ndarray
-    participants: str | None = None  # "rows" or "columns", if the file's own names say which
-    notes: tuple[str, ...] = ()  # on how it was read; they become warnings
-
-    def __post_init__(self) -> None:
-        values = np.array(self.values, dtype=float)
-        values.flags.writeable = False
-        object.__setattr__(self, "values", values)
-
-    def to_pandas(self) -> Any:
-        """The matrix as a pandas DataFrame, labelled by the bands' lower limits, or else numbered from 0."""
-        labels = list(self.ages or range(len(self.values)))
-        return data_frame([labels, *self.values.tolist()]).set_axis(labels)
 
 
 def _age_columns(table: Table) -> list[int]:

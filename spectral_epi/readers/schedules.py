@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.errors import ModelError, suggest
-from ..base.result import by_columns, data_frame
 from .ages import check_even
 from .by_age import Series, series_of
 from .grid import grid_of
 from .options import check_max_age, check_options, check_scale, names_in
+from .tables import AgeTable
 
 _KINDS = {
     "rate": re.compile(r"(?i:n?_?m[_(]?x(,n)?\)?|.*(death|mortality)[ _.]?rate.*|hazard)"),
@@ -22,21 +21,6 @@ _KINDS = {
 }
 _OTHER_MEASURE = re.compile(r"(n?[dpaeT]|nL)[_(]?x(,n)?\)?( - .*)?")
 _PERSON_YEARS = re.compile(r"L[_(]?x(,n)?\)?")
-
-
-@dataclass(frozen=True)
-class AgeTable:
-    """Each value holds from its age to the next, and the last to `end`."""
-
-    ages: tuple[float, ...]
-    values: tuple[float, ...]
-    end: float
-    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # on how it was read; they become warnings
-    last_age: float = field(default=math.inf, compare=False, repr=False)  # after which a life table says nothing
-
-    def to_pandas(self) -> Any:
-        """A pandas DataFrame with a row for each band of ages."""
-        return data_frame(by_columns(["lower", "upper", "value"], self.ages, [*self.ages[1:], self.end], self.values))
 
 
 def _read(
