@@ -14,7 +14,8 @@ from .by_age import Series, series_of
 from .columns import Table
 from .grid import fold, grid_of
 from .options import check_max_age, check_options, check_scale
-from .tables import AgeTable, check_complete
+from .schedules import check_complete
+from .tables import AgeTable
 
 _COUNT = r"(?:pop(?:ulation)?[ _.]*)?(?:{})(?:[ _.]*pop(?:ulation)?)?(?: ?\(.*\))?"
 _MALE = re.compile(_COUNT.format(r"m|h|males?|men|hommes?|masculin[oe]?|männer|männlich|hombres?|varones"))
