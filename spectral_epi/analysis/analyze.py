@@ -16,6 +16,7 @@ from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
 from ..model.model import Model, require_model
 from ..solver.discretization import Settings
+from ..solver.extinction import extinction
 from ..solver.fixed import MeshChoice, generations_on, stability_on
 from ..solver.stability import Stability, stability
 from ..solver.states import steady_states
@@ -102,6 +103,14 @@ def _hints(start: Analysis | None, index: int, count: int) -> np.ndarray | None:
     return np.array([z.value for z in start.states[index].spectrum.eigenvalues], dtype=complex)
 
 
+def _dying_out(threshold: Threshold) -> State | None:
+    """The limit in which nobody is born, if it attracts."""
+    limit = extinction(threshold.discretization)
+    if limit is None or (found := stability(limit)).verdict[0] != "stable":
+        return None
+    return replace(state_of(limit, found), kind="endemic", invasion_number=None, _stored=None)
+
+
 def _attempt(
     model: Model, settings: Settings, choice: MeshChoice | None, effort: int, start: Analysis | None
 ) -> tuple[Analysis, bool]:
@@ -126,6 +135,13 @@ def _attempt(
     warnings = cautions(problem) + found.doubts
     for state, spectrum in zip(states, spectra, strict=True):
         warnings += [f"At the {state.kind} state, {warning}" for warning in spectrum.warnings]
+    if limit := _dying_out(controlled):
+        states.insert(sum(state.kind != "boundary" for state in states), limit)
+        warnings.append(
+            f"In the endemic state with growth rate {limit.growth_rate.value:.6g} the population dies out. The shares "
+            "of the compartments tend to those shown, with nobody left who gives birth, and the verdict is on these "
+            "shares. People then grow ever older, so its functions of age describe no real age distribution."
+        )
     if missed:
         names = dict.fromkeys(quantity.value.format(kind) for quantity, kind in missed)
         warnings.append(

@@ -141,7 +141,10 @@ def is_solved(state: State) -> bool:
 
 def _stored(state: State) -> StoredState:
     if (stored := state._stored) is None:  # noqa: SLF001
-        raise ModelError("this state was loaded from a file. Run analyze on its model to compute more from it.")
+        raise ModelError(
+            "this state was loaded from a file. Run analyze on its model to compute more from it. "
+            "(Nothing more follows from the limit of a population that dies out.)"
+        )
     return stored
 
 

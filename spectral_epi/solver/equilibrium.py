@@ -54,6 +54,11 @@ class Equilibrium:
         return [i for i in range(self.problem.width) if i != self.implicit]
 
     @property
+    def drifting(self) -> Array:
+        """Flags the compartments that have no age distribution, and so no essential spectrum. As a rule, none."""
+        return np.zeros(self.problem.width, dtype=bool)
+
+    @property
     def deflation(self) -> float:
         return self.problem.deflation
 

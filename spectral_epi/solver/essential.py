@@ -47,7 +47,8 @@ def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Esti
             {pair: np.clip(rate, -1e100, 1e100)[None] for pair, rate in rates.items()},
         )
         late = late if equilibrium.implicit is None else late.on_zero_sum(equilibrium.implicit)
-        late = late if among is None else late.restricted(among)
+        among = np.arange(late.width) if among is None else among
+        late = late.restricted(among[~equilibrium.drifting[equilibrium.kept][among]])
         loss = late.slowest_decay[0] + _mortality(host, survival, ages) + equilibrium.fine.growth_rate
     loss = loss[~np.isnan(loss)] if survival else np.nan_to_num(loss, nan=np.inf, posinf=np.inf)
     loss = loss[np.isfinite(loss)] if survival else loss

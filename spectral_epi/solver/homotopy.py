@@ -16,6 +16,7 @@ from age_operators.newton import GREATEST_TURN, CurvePoint, bracketed_root, corr
 
 from .branch_ends import greatest_forces
 from .coordinates import FLOOR, LogCoordinates
+from .extinction import UNCERTAIN_DECAY, may_die_out, profile_decay
 from .incidence import SPACING, incidence_of, is_piecewise
 from .steady import under_forces
 from .system import System
@@ -64,9 +65,16 @@ class Homotopy:
         self._jacobian = jacobian
         return residual, np.c_[jacobian, self.system.layout.is_force(self.system.layout.indices)]
 
+    def feasible(self, point: Array) -> bool:
+        return self.coords.feasible(point) and self._has_profile(point)
+
+    def _has_profile(self, point: Array) -> bool:
+        problem = self.system.problem
+        return not may_die_out(problem) or profile_decay(problem, self.coords.unknowns(point)) > UNCERTAIN_DECAY
+
     def keep(self, state: Array | None, apart: float = 1e-5) -> bool:
         """Whether the state is a new one."""
-        if state is None or not self.coords.feasible(state):
+        if state is None or not self.feasible(state):
             return False
         new = all(np.abs(state - other).max() > apart for other in self.states)
         self.states += [state] * new
@@ -103,7 +111,7 @@ class Homotopy:
     def from_forces(self, forces: Array) -> Array | None:
         """The coordinates of the population under the given positive forces."""
         x = under_forces(self.system, self.coords.from_positive @ forces)
-        return None if x is None else self.coords.point_of(x)
+        return point if x is not None and self._has_profile(point := self.coords.point_of(x)) else None
 
     def _on_chords(self, point: Array, chords: list[tuple[Array, Array]]) -> bool:
         if not chords:
@@ -117,7 +125,7 @@ class Homotopy:
     def follow(self, start: CurvePoint) -> None:
         """Find the states on the curve through a point, unless it has been followed."""
         followed = self.strength(start.x) < self._joined - 1e-3 and self._limit(start) in self._joined_at
-        if self.coords.feasible(start.x) and not followed and not self._on_chords(start.x, self.chords):
+        if self.feasible(start.x) and not followed and not self._on_chords(start.x, self.chords):
             self.curves += 1
             if not self._walk(start):
                 self._walk(replace(start, tangent=-start.tangent))
@@ -188,7 +196,7 @@ class Homotopy:
     def _ends_at(self, point: CurvePoint) -> bool:
         forces, speeds = point.x[self.forces], point.tangent[self.forces]
         height, slope, force = point.x[-1], point.tangent[-1], np.exp(forces.max())
-        if not self.coords.feasible(point.x) or (height > 0 and (speeds[forces >= self.ceiling] > 0).any()):
+        if not self.feasible(point.x) or (height > 0 and (speeds[forces >= self.ceiling] > 0).any()):
             return True
         if height > 100 or (height > 4 and slope > 200):  # the forces are about to infect nobody
             return True

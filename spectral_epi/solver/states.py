@@ -11,6 +11,7 @@ from age_operators.arrays import EPS
 from ..base.errors import AccuracyError
 from ..base.estimate import Estimate
 from .equilibrium import Equilibrium, settle
+from .extinction import UNCERTAIN_DECAY, profile_decay
 from .search import endemic_states
 from .steady import boundary_guess, inherited_guess
 from .threshold import Threshold
@@ -80,7 +81,12 @@ def steady_states(threshold: Threshold) -> SteadyStates:
         guesses.append(inherited_guess(system))
     for x in (guess for guess in guesses if guess is not None):
         equilibrium = settle(discretization, x, edges)
-        if equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
+        if equilibrium and profile_decay(discretization.problem, equilibrium.fine.x) <= 0:
+            doubts += [
+                "The population is close to dying out faster than its births follow, so a state with very few births "
+                "may be missing."
+            ] * (profile_decay(discretization.problem, equilibrium.fine.x) > UNCERTAIN_DECAY)
+        elif equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
             doubts.append(
                 "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
             )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.analyze import analyze
-from spectral_epi.analysis.result import Analysis, equilibrium_of, stability_of
+from spectral_epi.analysis.result import Analysis, equilibrium_of, is_solved, stability_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate, about
@@ -108,6 +108,9 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
             r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value)[0]
         slopes = []
         for state in analysis.states:
+            if not is_solved(state):
+                slopes.append(None)
+                continue
             found = stability_of(state)
             root = found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None)
             parts = root and _both_degrees(lambda level, root=root: eigenvalue_in(root, parameter, level), value)  # type: ignore[misc]
