@@ -41,7 +41,15 @@ if TYPE_CHECKING:
     from .model.catalogue import example as example, example_names as example_names
     from .model.model import Model as Model
     from .model.modelfile import load as load
-    from .model.parts import Contacts as Contacts, Force as Force, Population as Population, Vital as Vital
+    from .model.parts import (
+        Contacts as Contacts,
+        Force as Force,
+        Outcome as Outcome,
+        Population as Population,
+        Pulse as Pulse,
+        Pyramid as Pyramid,
+        Vital as Vital,
+    )
     from .model.rates import Function as Function, Steps as Steps
     from .report.storage import load_analysis as load_analysis
 else:
@@ -73,7 +81,7 @@ else:
         "model.catalogue": ["example", "example_names"],
         "model.model": ["Model"],
         "model.modelfile": ["load"],
-        "model.parts": ["Contacts", "Force", "Population", "Vital"],
+        "model.parts": ["Contacts", "Force", "Outcome", "Population", "Pulse", "Pyramid", "Vital"],
         "model.rates": ["Function", "Steps"],
         "report.storage": ["load_analysis"],
     }

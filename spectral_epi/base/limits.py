@@ -6,6 +6,7 @@ FORCES = 20
 BANDS = 500  # of one kernel or contact matrix
 CHANNELS = 1200  # bands or kernel ranks, summed over the forces
 STEPS = 2000  # of one rate
+PULSES = 200  # ages of one pulse
 BREAKPOINTS = 4000
 EXPRESSION_CHARACTERS = 4000
 EXPRESSION_DEPTH = 60

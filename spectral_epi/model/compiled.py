@@ -35,6 +35,26 @@ class CompiledForce:
     r0: Term | None
     density: bool
     pool_sources: dict[int, Term] = field(default_factory=dict)
+    imported: Term | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledPulse:
+    """One age of one pulse."""
+
+    pair: tuple[int, int]  # (from, to)
+    age: Term
+    share: Term
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledOutcome:
+    """What it adds up. A flow with no target is the removal from a compartment."""
+
+    weight: Term
+    flows: tuple[tuple[int, int | None], ...] = ()
+    compartments: tuple[int, ...] = ()
+    pulses: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +65,7 @@ class Demography:
     fertility: Term | None
     births: Term | None
     ages: bool = True  # without them, the variable `a` of every rate is tau, the time since entering a compartment
+    observed: bool = False  # the profile is a pyramid, held fixed: `survival` is its density over that at age 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +85,8 @@ class Compiled:
     stage_of: tuple[int, ...] = ()  # the compartment of each hidden stage; these come after the model's own
     pool_stage_of: tuple[int, ...] = ()
     shapes: frozenset[str] = frozenset()  # the parameters that set how many stages there are
+    pulses: tuple[CompiledPulse, ...] = ()
+    outcomes: dict[str, CompiledOutcome] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -88,9 +111,11 @@ class Compiled:
             *self.shares.values(),
             *self.fertility.values(),
             *self.excess_mortality.values(),
+            *(term for pulse in self.pulses for term in (pulse.age, pulse.share)),
+            *(outcome.weight for outcome in self.outcomes.values()),
         ]
         trees: list[Node] = []
         for force in self.forces:
-            terms += [force.scale, *force.sources.values(), *force.pool_sources.values()]
+            terms += [force.scale, force.imported, *force.sources.values(), *force.pool_sources.values()]
             trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
         return trees + [tree for term in terms if term for tree in term.trees]

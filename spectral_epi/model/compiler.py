@@ -16,6 +16,7 @@ from .mixing import choice, compile_kernel
 from .parser import RESERVED
 from .parts import Force, Population, Vital
 from .pools import check_kernel, crossing, require_ageless
+from .programmes import compile_outcomes, compile_pulses, observed_demography
 from .rates import as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .stages import with_stages
 from .tau import TAU, check_mixing, check_population, in_tau, resolved
@@ -172,6 +173,8 @@ class _Compiler:
         host = self.model.population
         if not isinstance(host, Population):
             raise ModelError("expected Population(max_age=...).", "population")
+        if host.pyramid is not None and not self.ages:
+            raise ModelError("a population without ages has no pyramid. Remove one of the two.", "population.pyramid")
         if not self.ages:
             check_population(host, self.model.vital)
         elif host.max_age is None:
@@ -180,6 +183,8 @@ class _Compiler:
             raise ModelError(
                 f"{describe(host.max_age)} is not an age. Give a positive number, or inf.", "population.max_age"
             )
+        if host.pyramid is not None:
+            return observed_demography(host, self.optional("population.fertility", host.fertility))
         if host.mortality is not None and host.survival is not None:
             raise ModelError("give mortality or survival, not both.", "population")
         if host.fertility is not None and host.births is not None:
@@ -230,6 +235,7 @@ class _Compiler:
             self.number(f"{key}.r0", force.r0),
             density,
             pools,
+            self.optional(f"{key}.imported", force.imported),
         )
 
     def outside_flow(self, ends: list[str], term: Term) -> None:
@@ -328,11 +334,19 @@ def compile_model(model: Model) -> Compiled:
     if not 0 < len(given) <= limits.FORCES:
         raise ModelError(f"there are {len(given)} forces of infection. Give from 1 to {limits.FORCES}.", "forces")
     forces = tuple(
-        compiler.force(compiler.claim_in("forces", name), force, flags, not fertility) for name, force in given
+        compiler.force(compiler.claim_in("forces", name), force, flags, demography.observed or not fertility)
+        for name, force in given
     )
     shares = compiler.shares(bool(fertility))
     controls, flows = compiler.controls(), compiler.flows()
     excess |= compiler.removals
+    if demography.observed and (own or excess):
+        raise ModelError(
+            "a pyramid is held fixed, but a compartment's own births or deaths would change it. "
+            "Remove those, or give a life table.",
+            "population.pyramid",
+        )
+    pulses = compile_pulses(compiler, infected)
     for force in forces if compiler.pools else ():
         check_kernel(force, compiler.pool_flows)
     compiled = Compiled(
@@ -347,5 +361,7 @@ def compile_model(model: Model) -> Compiled:
         bool(own or excess),
         infected_pools=infected_pools,
         pool_flows=compiler.pool_flows,
+        pulses=pulses,
+        outcomes=compile_outcomes(compiler, [*flows, *((origin, None) for origin in excess)], pulses),
     )
     return with_stages(compiled, model.parameters)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from .mixing import BandMatrix
 from .model import Model, compiled_of
-from .parts import Contacts, Force, Population, Vital
+from .parts import Contacts, Force, Outcome, Population, Pulse, Pyramid, Vital
+from .programmes import pyramid_bands
 from .rates import Function, Steps, TableSteps, is_number, steps_of_table
 
 
@@ -48,7 +49,9 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, TableSteps):
         return _plain(Steps(value.ages, value.values, value.scale))
-    if isinstance(value, Steps | Population | Vital):
+    if isinstance(value, Population) and value.pyramid is not None:
+        value = replace(value, pyramid=Pyramid(*pyramid_bands(value.pyramid, value.max_age or np.inf)))
+    if isinstance(value, Steps | Population | Vital | Pulse | Outcome | Pyramid):
         given = ((key.name, getattr(value, key.name)) for key in fields(value))
         return {name: _plain(item) for name, item in given if item is not None and item is not True}
     if hasattr(value, "ages") and hasattr(value, "end"):
@@ -80,7 +83,7 @@ def _contacts(contacts: Contacts, bands: BandMatrix) -> dict[str, Any]:
 
 
 def _force(force: Force, kernel: Any) -> dict[str, Any]:
-    keys = ("source", "incidence", "kernel", "scale", "r0")
+    keys = ("source", "incidence", "kernel", "scale", "r0", "imported")
     table = {key: _plain(value) for key in keys if (value := getattr(force, key)) is not None}
     return table | ({"contacts": _contacts(force.contacts, kernel)} if force.contacts else {})
 
@@ -94,6 +97,7 @@ def inlined(model: Model) -> dict[str, Any]:
         "checksums": dict(model.checksums),
         **{key: _plain(getattr(model, key)) for key in keys},
         **({"pools": list(model.pools)} if model.pools else {}),
+        **{key: _plain(getattr(model, key)) for key in ("pulses", "outcomes") if getattr(model, key)},
         "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
     }
 
@@ -107,7 +111,10 @@ def _rates(table: Any) -> Any:
 
 
 def _force_from(table: dict[str, Any]) -> Force:
-    given = table | {"source": _rates(table["source"]), "kernel": _rate(table.get("kernel"))}
+    given = table | {
+        "source": _rates(table["source"]),
+        **{key: _rate(table.get(key)) for key in ("kernel", "imported")},
+    }
     if "contacts" in table:
         contacts = dict(table["contacts"])
         settings = {name: (own["weight"], own["values"]) for name, own in contacts.pop("settings", {}).items()}
@@ -136,4 +143,9 @@ def from_inlined(document: dict[str, Any]) -> Model:
         str(document["file"]) if document["file"] else None,
         {name: str(digest) for name, digest in document["checksums"].items()},
         pools=document.get("pools", ()),
+        pulses={
+            arrow: Pulse(table["ages"], list(map(_rate, table["shares"])))
+            for arrow, table in document.get("pulses", {}).items()
+        },
+        outcomes={name: _rates(table) for name, table in document.get("outcomes", {}).items()},
     )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..base.errors import ModelError, located, require_type, suggest
 from ..base.frozen import FrozenDict
 from .compiled import Compiled
 from .compiler import compile_model
-from .parts import Force, Population, Vital
+from .parts import Force, Outcome, Population, Pulse, Vital
 from .rates import Rate, finite_number
 
 
@@ -32,12 +33,14 @@ class Model:
     file: str | None = None
     checksums: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of each file that was read
     pools: Sequence[str] = field(default=(), kw_only=True)  # amounts with no age that are no part of the host
+    pulses: Mapping[str, Pulse | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
+    outcomes: Mapping[str, Outcome | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
     _compiled: Compiled = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with located(file=self.file):
             object.__setattr__(self, "_compiled", compile_model(self))
-        for name in ("forces", "flows", "births", "vital", "functions", "checksums"):
+        for name in ("forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
         object.__setattr__(
             self, "parameters", FrozenDict({key: float(value) for key, value in self.parameters.items()})

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import ModelError, located
-from ..readers import read_contacts, read_fertility, read_mortality, read_rate, read_text
+from ..readers import read_contacts, read_fertility, read_mortality, read_pyramid, read_rate, read_text
 from .model import Model
 from .parts import Contacts, Force, Population, Vital
 from .rates import Steps, check_keys, compile_number, describe, is_number, misplaced, steps_of_table
@@ -19,7 +19,7 @@ from .tree import evaluate, variable
 
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
-_OPTIONAL = ("pools", "parameters", "controls", "births", "vital", "functions")
+_OPTIONAL = ("pools", "parameters", "controls", "births", "vital", "functions", "pulses", "outcomes")
 _SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
 _MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
 
@@ -68,6 +68,10 @@ class _Loader:
             options["max_age"] = self.max_age
             if deaths:
                 return self.hazard(spec, options, "survivors" if role == "survival" else None)
+            if role == "pyramid":
+                with located("scale"):
+                    scale = float(evaluate(compile_number(spec.get("scale", 1.0), {}), {}))
+                return read_pyramid(self.path(spec), scale=scale, **options)
             reader = read_fertility if role == "fertility" else read_rate
             return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
 
@@ -84,11 +88,15 @@ class _Loader:
 
     def population(self, table: Any) -> Population:
         with located("population"):
-            check_keys(table, ("max_age", "mortality", "survival", "fertility", "births", "ages"))
+            check_keys(table, ("max_age", "mortality", "survival", "fertility", "births", "ages", "pyramid"))
         if is_number(table.get("max_age")) and table["max_age"] > 0:
             self.max_age = table["max_age"]
         given = self.rates("population", table)
-        if "mortality" not in given and isinstance(table.get("survival"), Mapping) and "file" in table["survival"]:
+        if (
+            not {"mortality", "pyramid"} & set(given)
+            and isinstance(table.get("survival"), Mapping)
+            and "file" in table["survival"]
+        ):
             given["mortality"] = given.pop("survival")
         return Population(**given)
 
@@ -128,7 +136,11 @@ class _Loader:
         return Contacts(values, settings=settings or None, **{key: table[key] for key in own if key in table})
 
     def force(self, table: Any) -> Force:
-        given = dict(check_keys(table, ("source", "incidence", "kernel", "contacts", "scale", "r0"), ["source"]))
+        given = dict(
+            check_keys(table, ("source", "incidence", "kernel", "contacts", "scale", "r0", "imported"), ["source"])
+        )
+        if "imported" in given:
+            given["imported"] = self.rate("imported", given["imported"])
         if "contacts" in given:
             with located("contacts"):
                 given["contacts"] = self.contacts(given["contacts"])
@@ -172,6 +184,9 @@ def from_document(
             for key, table in _entries(document["forces"]):
                 with located(key):
                     given["forces"][key] = loader.force(table)
+        with located("outcomes"):
+            outcomes = _entries(document.get("outcomes", {}))
+        given["outcomes"] = {key: loader.rates(f"outcomes.{key}", table) for key, table in outcomes}
         with located("vital"):
             vital = _entries(document.get("vital", {}))
         for key, table in vital:

@@ -10,9 +10,18 @@ from .rates import Rate
 
 
 @dataclass(frozen=True, eq=False)
+class Pyramid:
+    """The number of people in each band of age. `ages` are the lower limits, and the last band runs to max_age."""
+
+    ages: Any
+    counts: Any
+
+
+@dataclass(frozen=True, eq=False)
 class Population:
     """The host: stable if it has `fertility` (one sex), and otherwise stationary with `births` a year.
 
+    A `pyramid`, which may be the table from `readers.read_pyramid`, holds it at an observed profile instead.
     With `ages=False` it has no age and no `max_age`, and rates may depend on `tau`: see docs/durations.md.
     """
 
@@ -22,6 +31,7 @@ class Population:
     fertility: Rate | None = None
     births: float | str | None = None
     ages: bool = field(default=True, kw_only=True)
+    pyramid: Any = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,3 +64,22 @@ class Force:
     scale: float | str | None = None
     r0: float | str | None = None
     incidence: str = "frequency"
+    imported: Rate | None = None  # a rate that is added to the force, from outside
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """At each exact age, that share of one compartment moves to another. Both may be expressions."""
+
+    ages: Any
+    shares: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The integral over age of `weight` times one of a `flow`, a `compartment` and a `pulse`, per person."""
+
+    flow: str | None = None
+    compartment: str | None = None
+    pulse: str | None = None
+    weight: Rate = 1.0

@@ -1,0 +1,151 @@
+"""Compile what describes a vaccination programme and its setting: pulses, outcomes and an observed pyramid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from ..base import limits
+from ..base.errors import ModelError, located, suggest
+from .compiled import CompiledOutcome, CompiledPulse, Demography, Term
+from .parts import Outcome, Population, Pulse, Pyramid
+from .rates import as_list, check_keys, describe, finite_number, increasing_ages, is_number
+from .tree import Node, constant, variable
+
+Part = TypeVar("Part", Pulse, Outcome, Pyramid)
+Value = TypeVar("Value")
+
+
+class Scope(Protocol):
+    """The names of a model that is being compiled."""
+
+    compartments: list[str]
+    ages: bool
+
+    def items(self, key: str) -> list[tuple[str, Any]]: ...
+    def index(self, name: Any) -> int: ...
+    def rate(self, key: str, spec: Any) -> Term: ...
+    def number(self, key: str, spec: Any) -> Term | None: ...
+
+
+def as_part(kind: type[Part], spec: Any, required: tuple[str, ...] = ()) -> Part:
+    """The part itself, or one made from a table of its keys."""
+    return spec if isinstance(spec, kind) else kind(**check_keys(spec, [key.name for key in fields(kind)], required))
+
+
+def arrow_ends(arrow: Any) -> tuple[str, str]:
+    ends = str(arrow).replace("→", "->").split("->")
+    if len(ends) != 2:
+        raise ModelError(f'{describe(arrow)} is not an arrow. Write it as "FROM -> TO".')
+    return ends[0].strip(), ends[1].strip()
+
+
+def compile_pulses(scope: Scope, infected: np.ndarray) -> tuple[CompiledPulse, ...]:
+    pulses: list[CompiledPulse] = []
+    for arrow, spec in scope.items("pulses"):
+        key = f'pulses."{arrow}"'
+        with located(key):
+            if not scope.ages:
+                raise ModelError("a pulse needs a population with ages. To vaccinate at birth, use [births].")
+            origin, target = map(scope.index, arrow_ends(arrow))
+            if origin == target or any(pulse.pair == (origin, target) for pulse in pulses):
+                raise ModelError("this pulse goes nowhere, or is given twice. Remove it, or list all ages in one.")
+            if infected[target] and not infected[origin]:
+                raise ModelError(
+                    "this pulse infects people, so no state is free of disease. Reverse the arrow; "
+                    "infection from outside is `imported`, in a force."
+                )
+            given = as_part(Pulse, spec, ("ages", "shares"))
+            with located("ages"):
+                ages = as_list(given.ages, limits.PULSES)
+                if twice := [age for age in ages if is_number(age) and ages.count(age) > 1]:
+                    raise ModelError(f"the age {twice[0]:g} is listed twice. Give it once, with the whole share.")
+            with located("shares"):
+                shares = as_list(given.shares, limits.PULSES)
+                if len(shares) != len(ages):
+                    raise ModelError(f"there are {len(ages)} ages but {len(shares)} shares. Give one for each age.")
+        for age, share in zip(ages, shares, strict=True):
+            if (when := scope.number(f"{key}.ages", age)) is None:
+                raise ModelError("expected a number or an expression, but got None.", f"{key}.ages")
+            pulses.append(CompiledPulse((origin, target), when, scope.rate(f"{key}.shares", share)))
+    return tuple(pulses)
+
+
+def arrow_of(pair: tuple[int, int | None], names: Sequence[str]) -> str:
+    return f"{names[pair[0]]} ->" + ("" if pair[1] is None else f" {names[pair[1]]}")
+
+
+def find_arrow(arrow: Any, known: Mapping[str, Value], what: str) -> Value:
+    if (name := " -> ".join(arrow_ends(arrow)).strip()) not in known:
+        raise ModelError(f"the host has no {what} {name!r}. {suggest(name, known)}")
+    return known[name]
+
+
+def compile_outcomes(
+    scope: Scope, flows: Sequence[tuple[int, int | None]], pulses: tuple[CompiledPulse, ...]
+) -> dict[str, CompiledOutcome]:
+    outcomes = {}
+    flow_named = {arrow_of(pair, scope.compartments): pair for pair in flows}
+    pulse_named = {arrow_of(pulse.pair, scope.compartments): pulse.pair for pulse in pulses}
+    for name, spec in scope.items("outcomes"):
+        with located(f"outcomes.{name}"):
+            if not isinstance(name, str) or not name.strip():
+                raise ModelError("an outcome needs a name, such as cases.")
+            given = as_part(Outcome, spec)
+            kinds = [kind for kind in ("flow", "compartment", "pulse") if getattr(given, kind) is not None]
+            if len(kinds) != 1:
+                raise ModelError('give one of flow, compartment and pulse, such as { flow = "S -> I" }.')
+        weight = scope.rate(f"outcomes.{name}.weight", given.weight)
+        with located(f"outcomes.{name}.{kinds[0]}"):
+            outcomes[name] = CompiledOutcome(
+                weight,
+                () if given.flow is None else (find_arrow(given.flow, flow_named, "flow"),),
+                () if given.compartment is None else (scope.index(given.compartment),),
+                () if given.pulse is None else (find_arrow(given.pulse, pulse_named, "pulse"),),
+            )
+    return outcomes
+
+
+def pyramid_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
+    """The lower limit and the count of each band. A reader's table may go on past `max_age`, and is cut there."""
+    read = not isinstance(spec, Mapping) and hasattr(spec, "ages") and hasattr(spec, "end")
+    given = Pyramid(spec.ages, spec.values) if read else as_part(Pyramid, spec, ("ages", "counts"))
+    with located("ages"):
+        ages = increasing_ages(given.ages, limits.STEPS)
+        if ages[0]:
+            raise ModelError(f"the bands start at age {ages[0]:g}, which leaves a gap. Start them at 0.")
+        if ages[-1] >= max_age and not read:
+            raise ModelError(f"the last band starts at {ages[-1]:g}, but ages end at {max_age:g}. Raise max_age.")
+    with located("counts"):
+        counts = np.array([finite_number(count) for count in as_list(given.counts, limits.STEPS)])
+        if len(counts) != len(ages):
+            raise ModelError(f"there are {len(ages)} ages but {len(counts)} counts. Give one count for each band.")
+        if counts.min() < 0:
+            raise ModelError(f"the count from age {ages[counts.argmin()]:g} is negative. Give numbers of people.")
+        if not (filled := counts[: np.flatnonzero(counts).max(initial=0) + 1]).all():
+            raise ModelError(
+                f"nobody is in the band from age {ages[filled.argmin()]:g}, which leaves a gap. Join it to the next."
+            )
+    kept = int(np.searchsorted(ages, max_age))
+    if kept < len(ages):
+        counts[kept - 1] *= (max_age - ages[kept - 1]) / (ages[kept] - ages[kept - 1])
+    return ages[:kept], counts[:kept]
+
+
+def observed_demography(host: Population, fertility: Term | None) -> Demography:
+    """A pyramid's density over that at age 0 takes the place of survival, and the density at age 0 that of births."""
+    key = "population.pyramid"
+    for other in ("mortality", "survival", "births"):
+        if getattr(host, other) is not None:
+            raise ModelError(f"a pyramid fixes the number at each age, so it replaces {other}. Remove one.", key)
+    if host.max_age is None or host.max_age == np.inf:
+        raise ModelError("the last band of a pyramid runs to max_age. Give a finite one, such as 100.", key)
+    with located(key):
+        ages, counts = pyramid_bands(host.pyramid, host.max_age)
+    density = counts / np.diff(ages, append=host.max_age)
+    relative = Node("table", (variable("a"),), (ages, density / density[0]))
+    births = Term(key, constant(float(density[0])))
+    return Demography(float(host.max_age), None, Term(key, relative), fertility, births, observed=True)
