@@ -9,8 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from .. import readers
 from ..base.errors import ModelError, located
-from ..readers import read_contacts, read_fertility, read_mortality, read_pyramid, read_rate, read_text
+from ..readers import read_contacts, read_fertility, read_mortality, read_rate, read_text
 from .model import Model
 from .parts import Contacts, Force, Population, Vital
 from .rates import Steps, check_keys, compile_number, describe, is_number, misplaced, steps_of_table
@@ -71,7 +72,7 @@ class _Loader:
             if role == "pyramid":
                 with located("scale"):
                     scale = float(evaluate(compile_number(spec.get("scale", 1.0), {}), {}))
-                return read_pyramid(self.path(spec), scale=scale, **options)
+                return readers.read_pyramid(self.path(spec), scale=scale, **options)
             reader = read_fertility if role == "fertility" else read_rate
             return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
 
