@@ -38,9 +38,10 @@ def stability_clause(state: State) -> str:
     unit = _time_unit(list(state.density.values()))
     if state.verdict == "stable":
         cycle = state.spectrum.cycle
-        period = cycle and cycle.converged and cycle.period
+        # A cycle that loses over 95% in one period shows no second wave.
+        period = cycle and cycle.converged and -cycle.value.real < cycle.value.imag * 3 / (2 * np.pi) and cycle.period
         return "stable: small disturbances die away" + (
-            f", in epidemics about {about(period)} {unit} apart" if period else ""
+            f", in waves about {about(period)} {unit} apart" if period else ""
         )
     mode = state.spectrum.dominant
     period = mode and mode.converged and mode.value.real > mode.error and mode.period

@@ -45,11 +45,17 @@ def supported(value: float, error: float, most: int | None = None) -> str:
     return f"{value:.{digits - 1 - leading}f}" if -5 < leading < digits else f"{value:.{digits - 1}e}"
 
 
+def _within_rounding(value: float, error: float, digits: int) -> bool:
+    if not (math.isfinite(value) and value):
+        return not error
+    return error < 0.5 * 10.0 ** (math.floor(math.log10(abs(value))) - digits + 1)
+
+
 def _error_shows(error: float, *values: float) -> bool:
     """A summary leaves out an error that is less than the rounding of what it shows."""
-    if _limit.get() != SUMMARY_DIGITS or not all(math.isfinite(value) and value for value in values):
+    if _limit.get() != SUMMARY_DIGITS:
         return bool(error)
-    return not error < min(0.5 * 10.0 ** (math.floor(math.log10(abs(value))) - SUMMARY_DIGITS + 1) for value in values)
+    return not all(_within_rounding(value, error, SUMMARY_DIGITS) for value in values)
 
 
 def pair_text(value: complex, error: float, *remarks: str) -> str:
@@ -74,11 +80,11 @@ def about(number: Estimate, threshold: float | None = None) -> str:
     if abs(value) < 10**SUMMARY_DIGITS:
         most = max(most, len(str(round(abs(value)))))  # 1235, not 1.23e+03
     text = supported(value, error, most)
-    return text if error < 0.5 * abs(value) * 10.0**-most else f"{text} ± {error:.1g}"
+    return text if _within_rounding(value, error, most) else f"{text} ± {error:.1g}"
 
 
 def percent(share: Estimate) -> str:
-    return about(Estimate(100 * share.value, 100 * share.error)) + "%"
+    return about(Estimate(100 * share.value, 100 * share.error), 100) + "%"
 
 
 def _on_value(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[[Estimate, Any], Any]:

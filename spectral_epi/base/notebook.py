@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -20,5 +21,6 @@ def table_html(rows: Iterable[Sequence[object]], caption: str = "", headings: bo
         + "</tr>"
         for j, row in enumerate(rows)
     )
+    body = re.sub(r"(?<=[ >])-?\d[\d.]*e-\d+", r'<span style="white-space:nowrap">\g<0></span>', body)
     title = f'<caption style="text-align:left;font-weight:bold;caption-side:top">{escape(printable(caption))}</caption>'
     return f"<table>{title * bool(caption)}{body}</table>"

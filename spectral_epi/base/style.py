@@ -10,8 +10,9 @@ from .errors import ModelError
 from .files import PathLike, require_writable, write_atomically
 from .text import printable
 
-# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
-PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness; grey replaces their
+# yellow, which is too faint for a line.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#777777")
 VERDICT_COLOURS = {"stable": PALETTE[0], "unstable": PALETTE[1], "undecided": "#999999"}
 _DASHES = ("-", "--", "-.", (0, (1.2, 1)), (0, (10, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2.5, 2.5)))
 

@@ -54,7 +54,7 @@ def _text(part: Part) -> str:
 
 def _html(part: Part) -> str:
     if isinstance(part, Note):
-        return f"<p><strong>{escape(printable(part.label))}.</strong> {escape(printable(part.text))}</p>"
+        return f"<p><strong>{escape(printable(part.label))}:</strong> {escape(printable(part.text))}</p>"
     if isinstance(part, Section) and part.rows:
         return table_html(part.rows, part.title, part.headings)
     return f"<p>{escape(printable(part.title if isinstance(part, Section) else part))}</p>"
@@ -78,5 +78,6 @@ def summary_of(parts: Iterable[Part]) -> Summary:
         gap = "" if previous is None else "\n" if isinstance(previous, Note) and isinstance(part, Note) else "\n\n"
         text, previous = text + gap + _text(part), part
     summary = Summary(text)
-    summary._page = f"<div>{''.join(map(_html, parts))}</div>"  # noqa: SLF001
+    page = "".join(map(_html, parts))  # the classes keep a notebook from reading $ in a user's name as mathematics
+    summary._page = f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'  # noqa: SLF001
     return summary

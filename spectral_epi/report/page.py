@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import io
 import platform
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -43,7 +42,6 @@ th, td { padding: .2rem .8rem .2rem 0; border-top: 1px solid #e2e2e2; vertical-a
 th { font-weight: 400; color: #555; width: 34%; white-space: pre-wrap }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.2rem }
 .finding { font-size: 1.15rem }
-.number { white-space: nowrap }
 figure { margin: 0; break-inside: avoid }
 img { width: 100%; height: auto }
 figcaption, .note { color: #555; font-size: .9rem }
@@ -57,8 +55,7 @@ def _text(text: str) -> str:
 
 
 def _table(rows: Rows, caption: str = "") -> str:
-    page = table_html(rows, caption) if rows else ""
-    return re.sub(r"(?<=[ >])-?\d[\d.]*e-\d+", r'<span class="number">\g<0></span>', page)  # no break at the minus
+    return table_html(rows, caption) if rows else ""
 
 
 def _figure(draw: Callable[..., Any], caption: str) -> str:
