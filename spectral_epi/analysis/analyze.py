@@ -132,7 +132,7 @@ def _attempt(
         states = list(map(state_of, found.equilibria, spectra))
         missed = list(_misses(r0, number, states, settings.tol))
     states[0] = replace(states[0], invasion_number=number)
-    warnings = cautions(problem) + found.doubts
+    warnings = cautions(problem) + found.convergence_warnings
     for state, spectrum in zip(states, spectra, strict=True):
         warnings += [f"At the {state.kind} state, {warning}" for warning in spectrum.warnings]
     if limit := _dying_out(controlled):
@@ -155,7 +155,7 @@ def _attempt(
         warnings.append(
             "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."
         )
-    converged = counted and not (missed or found.doubts)
+    converged = counted and not (missed or found.convergence_warnings)
     profile = total_density_of(found.equilibria[0].fine)
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
     record = FrozenDict(asdict(settings) | chosen)

@@ -25,7 +25,7 @@ from .threshold import Generations, Threshold, generations
 class Findings:
     states: list[Array]
     account: str
-    doubts: list[str]
+    convergence_warnings: list[str]  # each makes the result unconverged
     folds: list[float]  # at each fold, the logarithm of the factor on the forces that would put the model on it
     exhaustive: bool  # a theorem says that there is no other state
 
@@ -244,13 +244,15 @@ def endemic_states(system: System, threshold: Threshold | None) -> Findings:
         )
     else:
         account += "A state on a separate branch could have been missed."
-    doubts = []
+    convergence_warnings = []
     if not homotopy.complete or (homotopy.jumps and not homotopy.piecewise):
-        doubts.append("A branch of endemic states could not be followed to its end, so some may be missing.")
+        convergence_warnings.append(
+            "A branch of endemic states could not be followed to its end, so some may be missing."
+        )
     if homotopy.jumps and homotopy.piecewise:
-        doubts.append(
+        convergence_warnings.append(
             "A rate jumps as a force passes some value, and the force exerted jumps across that value. Solutions may "
             "stay at the jump, which is not listed as a state. Make the rate continuous in the force."
         )
     states = [homotopy.coords.cleaned(state) for state in homotopy.states]
-    return Findings(states, account, doubts, homotopy.folds, bool(theorem))
+    return Findings(states, account, convergence_warnings, homotopy.folds, bool(theorem))

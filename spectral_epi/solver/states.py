@@ -21,7 +21,7 @@ from .threshold import Threshold
 class SteadyStates:
     equilibria: list[Equilibrium]  # disease-free first, then by the share infected
     account: str
-    doubts: list[str]
+    convergence_warnings: list[str]  # each makes the result unconverged
     fold_distance: float  # how near the model is to a fold, as a relative change in the forces
     exhaustive: bool  # a theorem says that there is no other state
 
@@ -68,31 +68,31 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
 def steady_states(threshold: Threshold) -> SteadyStates:
     discretization, edges = threshold.discretization, threshold.mesh.edges
     system = discretization.system(discretization.edges, "search")
-    findings, doubts = endemic_states(system, threshold), []
+    findings, convergence_warnings = endemic_states(system, threshold), []
     if findings.fold_distance < 1e-3:  # the coarse mesh cannot tell on which side of the fold the model lies
         findings = endemic_states(discretization.system(edges, "fine"), threshold)
         if findings.fold_distance < 1e-9:
-            doubts.append(
+            convergence_warnings.append(
                 "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
             )
-    doubts += findings.doubts
+    convergence_warnings += findings.convergence_warnings
     guesses, found = [*findings.states, boundary_guess(system)], list[Equilibrium]()
     if threshold.number.value == np.inf and not findings.states:
         guesses.append(inherited_guess(system))
     for x in (guess for guess in guesses if guess is not None):
         equilibrium = settle(discretization, x, edges)
         if equilibrium and profile_decay(discretization.problem, equilibrium.fine.x) <= 0:
-            doubts += [
+            convergence_warnings += [
                 "The population is close to dying out faster than its births follow, so a state with very few births "
                 "may be missing."
             ] * (profile_decay(discretization.problem, equilibrium.fine.x) > UNCERTAIN_DECAY)
         elif equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
-            doubts.append(
+            convergence_warnings.append(
                 "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
             )
         elif not any(_same(equilibrium, other) for other in found):
             found.append(equilibrium)
     if not found and 1 + 2 * threshold.number.error < threshold.number.value and discretization.problem.conserved:
-        doubts.append("The disease can invade, but no endemic state was found.")
+        convergence_warnings.append("The disease can invade, but no endemic state was found.")
     equilibria = [disease_free_state(threshold), *sorted(found, key=infected_share)]
-    return SteadyStates(equilibria, findings.account, doubts, findings.fold_distance, findings.exhaustive)
+    return SteadyStates(equilibria, findings.account, convergence_warnings, findings.fold_distance, findings.exhaustive)

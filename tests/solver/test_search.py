@@ -69,7 +69,7 @@ def ode_states(kind, values):
 def endemic(model):
     """The prevalences of the endemic states, without their spectra."""
     found = steady_states(thresholds(model, Settings())[1])
-    assert not found.doubts
+    assert not found.convergence_warnings
     return np.array([state.fine.prevalence for state in found.equilibria[1:]]).reshape(-1, len(model.compartments))
 
 
@@ -164,7 +164,7 @@ def test_two_infections_that_need_each_other_have_their_states():
 
 def test_a_jump_across_the_balance_is_reported():
     analysis = steady_states(thresholds(sis("f * (1 - 0.9 * between(f, 0.5, 100))", 3), Settings())[1])
-    assert len(analysis.equilibria) == 1 and any("jumps" in doubt for doubt in analysis.doubts)
+    assert len(analysis.equilibria) == 1 and any("jumps" in text for text in analysis.convergence_warnings)
 
 
 def search(model, disease_free=True):

@@ -85,7 +85,7 @@ class _Work:
     flat: dict[str, list[BranchPoint]] = field(default_factory=dict)
     thresholds: dict[str, list[Event]] = field(default_factory=dict)
     endemic: list[list[Sample | Event]] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    convergence_warnings: list[str] = field(default_factory=list)
 
     def trivial_branch(self, kind: str) -> None:
         axis, points = self.trivial.axis, list[BranchPoint]()
@@ -118,11 +118,11 @@ class _Work:
                 elif item == "closed":
                     return
                 elif item == "lost":
-                    self.doubts.append(
+                    self.convergence_warnings.append(
                         f"An endemic branch could not be followed beyond {axis.name} = {axis.value(last.position):.6g}."
                     )
                 elif item[0].isupper():
-                    self.doubts.append(item)
+                    self.convergence_warnings.append(item)
                 elif ends := [
                     event
                     for event in self.thresholds.get(item, [])
@@ -138,11 +138,15 @@ class _Work:
         axis = self.trivial.axis
         cuts = [axis.position(event.value.value) for events in self.thresholds.values() for event in events]
         for position, found in searches(self.trivial, cuts):
-            self.doubts += [f"At {axis.name} = {axis.value(position):.6g}: {doubt}" for doubt in found.doubts]
+            self.convergence_warnings += [
+                f"At {axis.name} = {axis.value(position):.6g}: {text}" for text in found.convergence_warnings
+            ]
             for state in found.equilibria:
                 if kind_of(state) == "endemic" and not state.fine.x[state.problem.layout.forces].any():
                     if 0 < position < LENGTH:
-                        self.doubts.append("A branch of endemic states on which no force acts is not followed.")
+                        self.convergence_warnings.append(
+                            "A branch of endemic states on which no force acts is not followed."
+                        )
                     continue
                 new = kind_of(state) == "endemic" and not any(
                     _passes_through(branch, state, position) for branch in self.endemic
@@ -196,7 +200,7 @@ def continuation(
             work.endemic_branches()
         except KeyboardInterrupt:
             interrupted = True
-            work.doubts.append("Interrupted: this is only what had been found by then.")
+            work.convergence_warnings.append("Interrupted: this is only what had been found by then.")
     branches = [
         Branch(kind, tuple(sorted(points, key=lambda point: point.parameter)))
         for kind, points in work.flat.items()
@@ -204,7 +208,7 @@ def continuation(
     ]
     branches += [Branch("endemic", tuple(_branch_point(parameter, item) for item in branch)) for branch in work.endemic]
     points = _bifurcations(work)
-    doubts = work.doubts + [
+    convergence_warnings = work.convergence_warnings + [
         f"The tolerance was not reached for the {point}."
         for point in points
         if point.parameter.error > tol * max(1, abs(point.parameter.value))
@@ -213,7 +217,7 @@ def continuation(
         item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.failure
     ]
     if uncounted:
-        doubts.append(
+        convergence_warnings.append(
             f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: "
             f"{uncounted[0].stability.failure}."
         )
@@ -223,7 +227,7 @@ def continuation(
         (axis.lo, axis.hi),
         tuple(branches),
         tuple(points),
-        tuple(dict.fromkeys(warnings + doubts)),
-        not doubts,
+        tuple(dict.fromkeys(warnings + convergence_warnings)),
+        not convergence_warnings,
         interrupted,
     )

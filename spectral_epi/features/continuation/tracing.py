@@ -137,7 +137,7 @@ def _step(here: Sample, length: float) -> tuple[Sample | str, float]:
 
 
 def trace(start: Sample, backwards: bool = False) -> Iterator[Sample | Event | str]:
-    """The samples and events after `start`, in order, and doubts as text that begins with a capital letter.
+    """The samples and events after `start`, in order, and warnings as text that begins with a capital letter.
 
     The last item is why it stopped: "range", "disease-free", "boundary", "closed" or "lost".
     """

@@ -76,7 +76,7 @@ def _endemic(threshold: Threshold) -> Start:
         field,
         np.empty(0),
         "the endemic state, with 1% more infected at each age",
-        (*several, *found.doubts),
+        (*several, *found.convergence_warnings),
         NUDGE / 10,
     )
 
