@@ -62,3 +62,8 @@ def refuse_pools(model: Model, result: str, reason: str) -> None:
             "pools",
             model.file,
         )
+
+
+def infected_compartments(model: Model) -> list[str]:
+    """Those of the host: `model.infected` may list pools too."""
+    return [name for name in model.infected if name not in model.pools]

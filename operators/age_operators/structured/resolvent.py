@@ -5,8 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
+from .graphs import components
 from .operator import StructuredOperator
 from .solve import TransportSolver
+
+
+def _inverse_by_blocks(matrices: Array) -> Array:
+    """The inverse, with no pivot taken across the blocks of a nearly triangular matrix.
+
+    Pools may differ in size by hundreds of digits, and such a pivot would bury the small in the rounding of the large.
+    """
+    sizes = np.abs(matrices).reshape(-1, *matrices.shape[-2:]).max(axis=0)
+    order = np.concatenate(components(sizes > 1e-7 * sizes.diagonal()[:, None]))
+    inverse = np.empty_like(matrices)
+    inverse[..., order, order[:, None]] = np.linalg.inv(matrices[..., order, order[:, None]])
+    return inverse
 
 
 class Resolvent:
@@ -14,7 +27,8 @@ class Resolvent:
 
     def __init__(self, operator: StructuredOperator, z: complex | Array) -> None:
         self._operator, self._solver = operator, TransportSolver(operator.transport, z)
-        self._closure = np.linalg.inv(np.eye(operator.rank) - operator.transfer(self._solver))
+        matrix = np.eye(operator.rank) - operator.transfer(self._solver)
+        self._closure = _inverse_by_blocks(matrix) if len(operator.pools) else np.linalg.inv(matrix)
 
     def solve(self, source: Array) -> Array:
         operator = self._operator

@@ -15,6 +15,7 @@ from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
 from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
 from spectral_epi.model.model import Model
+from spectral_epi.model.pools import infected_compartments
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.system import Snapshot
 
@@ -34,7 +35,7 @@ class Bifurcation(Result):
 
     @property
     def infected(self) -> float:
-        return sum(self.prevalence[name] for name in self.model.infected)
+        return sum(self.prevalence[name] for name in infected_compartments(self.model))
 
     def to_dict(self) -> dict[str, Any]:
         frequency = {"frequency": self.frequency} if self.frequency else {}

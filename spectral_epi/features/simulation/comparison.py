@@ -30,9 +30,14 @@ class Comparison:
 
     @cached_property
     def _logs(self) -> list[Array]:
-        """Of the shares and then the population, in the two runs, at samples of each step."""
+        """Of the shares, the pools and then the population, in the two runs, at samples of each step."""
         times = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
-        return [np.column_stack(run.logs(times)) for run in (self.fine, self.crude)]
+        runs = [(*run.logs(times), run.log_amounts(times)) for run in (self.fine, self.crude)]
+        return [np.column_stack([shares, amounts, size]) for shares, size, amounts in runs]
+
+    @property
+    def _infected(self) -> Array:
+        return np.concatenate([self.fine.problem.infected, self.fine.problem.infected_pools])
 
     @cached_property
     def _gaps(self) -> tuple[Array, Array]:
@@ -44,18 +49,20 @@ class Comparison:
         return _SAFETY * _spread(absolute), _SAFETY * _spread(relative)
 
     def errors(self, times: Array, shares: Array) -> tuple[Array, Array]:
-        """Of the shares at these times, and the relative error of the population."""
+        """Of the shares and then the pools' amounts at these times, and the relative error of the population."""
         absolute, relative = (gap[self.fine.step_of(times)] for gap in self._gaps)
         errors = np.where(relative[:, :-1] < 1, np.minimum(absolute, relative[:, :-1] * shares), absolute)
         # Two runs can err alike for a few steps, by up to a fair part of the finer one's tolerance.
-        alike = np.minimum(self.floor * np.where(self.fine.problem.infected, 50, 5), self.worst)
+        alike = np.minimum(self.floor * np.where(self._infected, 50, 5), self.worst)
         return errors + alike * shares, relative[:, -1] + self.floor
 
     @cached_property
     def worst(self) -> float:
         """The greatest error relative to a compartment's peak. An uninfected one's is taken as at least 1%."""
         peaks = np.exp(self._logs[0][:, :-1].max(axis=0))
-        peaks = np.maximum(peaks, np.where(self.fine.problem.infected, 1e-300, 0.01))
+        width = self.fine.problem.width
+        wholes = np.where(np.arange(len(peaks)) < width, 1.0, peaks[width:].sum())
+        peaks = np.maximum(peaks, np.where(self._infected, 0.0, 0.01 * wholes)) + 1e-300
         return float(max((self._gaps[0] / peaks).max(), self._gaps[1][:, -1].max()) + self.floor)
 
 

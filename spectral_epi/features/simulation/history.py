@@ -18,7 +18,7 @@ class Record:
 
     begin: float
     end: float
-    masses: Array  # Chebyshev coefficients (degree, compartment)
+    masses: Array  # Chebyshev coefficients (degree, compartment and then pool)
     channels: Array  # (degree, channel)
     depth: float
     growth: float
@@ -56,9 +56,17 @@ class History:
         """The logarithms of the shares (time, compartment), which never underflow, and of the host's relative size."""
         masses, depth, log_size = self._at("masses", times)
         with np.errstate(divide="ignore"):
-            logs = np.log(np.maximum(masses, 0)) + depth[:, None] * self.problem.infected
+            logs = np.log(np.maximum(masses[:, : self.problem.width], 0)) + depth[:, None] * self.problem.infected
         total = np.logaddexp.reduce(logs, axis=1)
         return logs - total[:, None], total + log_size
+
+    def log_amounts(self, times: Array) -> Array:
+        """Of the pools (time, pool)."""
+        if not self.problem.pool_flows:
+            return np.empty((len(times), 0))
+        masses, depth, _ = self._at("masses", times)
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(masses[:, self.problem.width :], 0)) + depth[:, None] * self.problem.infected_pools
 
     def channels(self, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
         """The forces and births (time, channel), and the logarithms of the two factors of `Record` that they lack."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,10 +16,10 @@ from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.model.compiled import Term
-from spectral_epi.model.rates import PythonCall, compile_rate, describe
+from spectral_epi.model.rates import PythonCall, compile_number, compile_rate, describe
 from spectral_epi.model.tree import Node, variable
 from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, scaffold
+from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, scaffold, scalar
 from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
 from spectral_epi.solver.system import Snapshot
 from spectral_epi.solver.threshold import Threshold
@@ -33,6 +34,7 @@ class Start:
     account: str
     warnings: tuple[str, ...] = ()
     strictness: float = 1.0  # a factor on the tolerance, where the interest is in a small and fading signal
+    amounts: Array = dataclasses.field(default_factory=lambda: np.empty(0))  # in the pools
 
 
 def stable_density(problem: Problem, ages: Array) -> Array:
@@ -52,7 +54,8 @@ def _invasion(threshold: Threshold, seed: float) -> Start:
         values = _field_of(free, ages)
         return (1 - seed) * values + seed * values.sum(axis=1, keepdims=True) * infected / infected.sum()
 
-    return Start(field, np.empty(0), f"the disease-free state, with a share {seed:g} of each age infected")
+    account = f"the disease-free state, with a share {seed:g} of each age infected"
+    return Start(field, np.empty(0), account, amounts=free.amounts)
 
 
 def _endemic(threshold: Threshold) -> Start:
@@ -78,6 +81,7 @@ def _endemic(threshold: Threshold) -> Start:
         "the endemic state, with 1% more infected at each age",
         (*several, *found.convergence_warnings),
         NUDGE / 10,
+        amounts=states[-1].fine.amounts,
     )
 
 
@@ -180,11 +184,24 @@ def _from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
     )
 
 
+def _with_amounts(threshold: Threshold, start: Start, given: Mapping[str, Any]) -> Start:
+    """Pools that are not named start as they are without disease."""
+    model, amounts = threshold.problem.model, threshold.fine.free.amounts.copy()
+    for k, name in enumerate(model.pools):
+        if name in given:
+            with located(f"start.{name}"):
+                tree = compile_number(given[name], {name: variable(name) for name in model.parameters})
+            amounts[k] = scalar(Term(f"start.{name}", tree), model.parameters)
+    return dataclasses.replace(start, amounts=amounts)
+
+
 def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
     if isinstance(start, State):
-        return _from_state(threshold.problem, start)
+        amounts = {name: amount.value for name, amount in start.pools.items()}
+        return _with_amounts(threshold, _from_state(threshold.problem, start), amounts)
     if isinstance(start, Mapping):
-        return _from_densities(threshold.problem, start)
+        hosts = {name: spec for name, spec in start.items() if name not in threshold.problem.model.pools}
+        return _with_amounts(threshold, _from_densities(threshold.problem, hosts), start)
     if isinstance(start, str) and start in ("invasion", "endemic"):
         return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold)
     raise ModelError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
@@ -46,8 +47,8 @@ def time_series(
 ) -> Any:
     """The shares in the infected compartments, or in those named, against time.
 
-    A new figure has the other compartments in a panel above, unless some are named. The scale is logarithmic if `log`,
-    and by default if a compartment or the later epidemics would lie flat on zero.
+    A new figure has the other compartments and any pools in panels above, unless some are named.
+    The scale is logarithmic if `log`, and by default if a compartment or the later epidemics would lie flat on zero.
     """
     infected = [name for name in simulation.prevalence if name in simulation.model.infected] or simulation.prevalence
     names = [compartments] if isinstance(compartments, str) else list(compartments or infected)
@@ -58,11 +59,15 @@ def time_series(
         import matplotlib.pyplot as plt
 
         others = [] if compartments else [name for name in simulation.prevalence if name not in names]
-        ratios = [2, 3] if others else [1]
-        figure = plt.figure(figsize=(6.4, 5.2 if others else 4.0), layout="constrained")
+        pools = {} if compartments else getattr(simulation, "pools", {})
+        ratios = [2] * (bool(pools) + bool(others)) + [3]
+        figure = plt.figure(figsize=(6.4, 2.8 + 1.2 * len(ratios)), layout="constrained")
         *above, ax = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
-        for panel in above:
-            _panel(panel, simulation, others, log, 1e-2)
+        if pools:
+            _panel(above[0], SimpleNamespace(time=simulation.time, prevalence=pools), list(pools), log, 1e-4)
+            above[0].set_ylabel("amount in the pool")
+        if others:
+            _panel(above[-1], simulation, others, log, 1e-2)
         figure.align_ylabels()
     _panel(ax, simulation, names, log, 1e-9)
     ax.set_xlabel("time (years)")

@@ -12,10 +12,12 @@ from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate, percent
 from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model
+from spectral_epi.model.pools import infected_compartments
 
 from .cohorts import cohorts
 from .history import History
@@ -48,11 +50,13 @@ class Simulation(Result):
     interrupted: bool
     _history: History = field(repr=False)
     _start: Start = field(repr=False)
+    pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
+    pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
 
     @property
     def infected(self) -> np.ndarray:
         """The share in all the infected compartments."""
-        return np.sum([self.prevalence[name] for name in self.model.infected], axis=0)
+        return np.sum([self.prevalence[name] for name in infected_compartments(self.model)], axis=0)
 
     def _by_name(self, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, Any]:
         return {name: row.reshape(shape)[()] for name, row in zip(self.model.compartments, values.T, strict=True)}
@@ -85,8 +89,9 @@ class Simulation(Result):
         return self._by_name(values / np.where(living > 0, living, 1), ages.shape)
 
     def _table(self) -> Table:
-        names = (*self.model.compartments, "population")
-        columns = [*self.prevalence.values(), self.population, *self.prevalence_error.values(), self.population_error]
+        names = (*self.model.compartments, *self.pools, "population")
+        columns = [*self.prevalence.values(), *self.pools.values(), self.population]
+        columns += [*self.prevalence_error.values(), *self.pool_error.values(), self.population_error]
         return by_columns(["time", *names, *(f"{name}_error" for name in names)], self.time, *columns)
 
     def to_csv(self, path: Any) -> None:
@@ -103,10 +108,11 @@ class Simulation(Result):
 
     def _summary(self) -> list[Part]:
         series = [(f"share in {name}", self.prevalence[name], self.prevalence_error[name]) for name in self.prevalence]
+        series += [(f"amount in {name}", amounts, self.pool_error[name]) for name, amounts in self.pools.items()]
         rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
         for name, values, errors in [*series, ("population", self.population, self.population_error)]:
             rows.append([name, *(Estimate(values[k], errors[k]) for k in (-1, values.argmin(), values.argmax()))])
-        errors = np.sum([self.prevalence_error[name] for name in self.model.infected], axis=0)
+        errors = np.sum([self.prevalence_error[name] for name in infected_compartments(self.model)], axis=0)
         peak, (start, end) = int(self.infected.argmax()), self.time[[0, -1]]
         first, most, last = (percent(Estimate(self.infected[k], errors[k])) for k in (0, peak, -1))
         finding = f"The share infected goes from {first} at time {start:g} to {last} at time {end:g}."

@@ -10,7 +10,7 @@ from age_operators.arrays import Array
 from age_operators.evolution.radau import STAGES, RadauStep, radau_step, scheme
 from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
-from age_operators.mesh.panels import Mesh, merge
+from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.solver.evolution import Evolution, renewing
 from spectral_epi.solver.meshing import fastest_rate, first_edges
@@ -25,6 +25,15 @@ _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to ke
 _MOST_UNKNOWNS = 150_000
 
 
+def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
+    if problem.tail is None:
+        return None
+    mesh = problem.host.quadrature(split(edges, 3))
+    old = mesh.midpoints > problem.tail.age
+    people = (problem.host.discounted(mesh.nodes[old]) * mesh.weights[old]).ravel()
+    return people @ start.field(mesh.nodes[old].ravel()) / people.sum()
+
+
 class Run:
     """`tol` bounds each step's error and each panel's, relative to the size of each compartment."""
 
@@ -36,38 +45,66 @@ class Run:
         self.length = 0.3 / self.fastest
         size = int(np.clip(round(6 - np.log10(tol)), 8, 18))
         edges = merge(first_edges(problem, size, tol / 30), start.edges, end=problem.host.end)
+        self.infected = np.concatenate([problem.infected, problem.infected_pools])  # the compartments, then the pools
+        self.amounts, oldest = start.amounts, _mean_in_tail(problem, start, edges)
+        edges = problem.tail.lumped_edges(edges) if problem.tail else edges
         self._use(Bisected(Mesh(edges, element("galerkin", size)), np.ones(len(edges) - 1, dtype=int)))
         for _ in range(DEEPEST):
             nodes = self.tree.mesh.nodes
             self.field = start.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
-            rough = self._roughness(self.field, self._sizes(self.field[None])) > 0.01
+            if oldest is not None:
+                self.field[-1] = oldest[:, None]
+            rough = self._roughness(self.field, self._sizes(self.state[None])) > 0.01
             if not rough.any():
                 break
             self._remesh(rough)
 
     def _use(self, tree: Bisected) -> None:
-        self.tree, self.system = tree, System(self.problem, tree.mesh, self.scales)
+        self.tree, self.system = tree, System(self.problem, tree.mesh, self.scales, lumped=bool(self.problem.tail))
         self.evolution = Evolution(self.system)
         # An error within a very narrow panel only moves people a little in age, so it counts for less.
         self.importance = np.minimum(200 * tree.mesh.widths / self.problem.host.mean_age, 1)
+
+    @property
+    def state(self) -> Array:
+        return self.evolution.pack(self.field, self.amounts)
+
+    def _masses(self, states: Array, importance: Array | float = 1.0) -> Array:
+        """Of the compartments, and then the pools."""
+        fields, amounts = self.evolution.unpack(states)
+        return np.concatenate([self.system.masses(fields * importance), amounts], axis=-1)
+
+    def _spread(self, values: Array) -> Array:
+        """A value for each compartment and pool, as factors on states."""
+        width = self.problem.width
+        if not (self.system.pools or self.system.lumped):
+            return values[..., None, :, None]
+        fields = np.broadcast_to(values[..., None, :width, None], (*values.shape[:-1], *self.field.shape))
+        return self.evolution.pack(fields, values[..., width:])
 
     def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
         tree, self.field = self.tree.changed(self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs)
         self._use(tree)
 
-    def _sizes(self, fields: Array) -> Array:
+    def _sizes(self, states: Array) -> Array:
         """What each compartment's errors are measured against. A trough of any depth sets the next peak's time."""
-        masses, infected = self.system.masses(np.abs(fields)).max(axis=0), self.problem.infected
-        filling = 1e-3 * masses[infected].sum() * np.exp(-self.time * self.fastest)  # some may start empty
-        return masses + np.where(infected, filling + 1e-250, 1e-2 * masses.sum())
+        masses, infected = self._masses(np.abs(states)).max(axis=0), self.infected
+        width = self.problem.width
+        sick, totals = masses[:width][infected[:width]].sum(), np.full(len(masses), masses[:width].sum())
+        totals[width:] = masses[width:].sum()
+        filling = 1e-3 * sick * np.exp(-self.time * self.fastest)  # some may start empty
+        return masses + np.where(infected, filling, 1e-2 * totals) + 1e-250
 
-    def _norm(self, change: Array, fields: Array) -> float:
-        masses = self.system.masses(np.abs(change) * self.importance[:, None, None])
-        return float((masses / self._sizes(fields[::STAGES])).max())
+    def _norm(self, change: Array, states: Array) -> float:
+        masses = self._masses(np.abs(change), self.importance[:, None, None])
+        return float((masses / self._sizes(states[::STAGES])).max())
 
     def _roughness(self, field: Array, sizes: Array) -> Array:
         """Each panel's error over the tolerance; zero where it cannot be halved."""
-        errors = (self.tree.mesh.tails(field) / sizes).max(axis=1) * self.system.people.sum(axis=1)
+        errors = (self.tree.mesh.tails(field) / sizes[: self.problem.width]).max(axis=1) * self.system.people.sum(
+            axis=1
+        )
+        errors[-1] *= not self.system.lumped
         return errors * self.importance / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
 
     def _adapt(self, sizes: Array) -> None:
@@ -77,7 +114,8 @@ class Run:
         halved = (roughness > 0.3) | (
             (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
         )
-        loss = (self.tree.loss(self.field, pairs) / sizes).max(axis=1) * self.system.people.sum(axis=1)[pairs]
+        loss = (self.tree.loss(self.field, pairs) / sizes[: self.problem.width]).max(axis=1)
+        loss *= self.system.people.sum(axis=1)[pairs]
         pairs = pairs[
             (loss * self.importance[pairs] < 1e-3 * self.tol)
             & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3)
@@ -89,29 +127,29 @@ class Run:
 
     def _trend(self) -> tuple[float, float]:
         """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
-        infected, field = self.problem.infected, self.field[None]
-        masses = self.system.masses(field)[0]
+        infected, state = self.infected, self.state[None]
+        masses = self._masses(state)[0]
         sick = masses[infected].sum()
         if not 0 < sick < _RARE * masses.sum():
             return 0.0, np.inf
-        growth = float(self.system.masses(self.evolution.rate(field))[0, infected].sum() / sick)
+        growth = float(self._masses(self.evolution.rate(state))[0, infected].sum() / sick)
         room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
     def _attempt(self, length: float, growth: float) -> RadauStep | None:
-        discounts = growth * self.problem.infected
-        factors = np.exp(np.outer(scheme().times * length, discounts))[:, None, :, None]
+        discounts, state = growth * self.infected, self.state
+        factors = self._spread(np.exp(np.outer(scheme().times * length, discounts)))
 
-        def rate(fields: Array) -> Array:
+        def rate(states: Array) -> Array:
             if not growth:
-                return self.evolution.rate(fields)
-            return self.evolution.rate(fields * factors) / factors - discounts[:, None] * fields
+                return self.evolution.rate(states)
+            return self.evolution.rate(states * factors) / factors - self._spread(discounts) * states
 
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
-                jacobian = self.evolution.jacobian(self.field, discounts)
-                return radau_step(rate, jacobian, self.field, length, self._norm, max(1e-4 * self.tol, 1e-14))
+                jacobian = self.evolution.jacobian(state, discounts)
+                return radau_step(rate, jacobian, state, length, self._norm, max(1e-4 * self.tol, 1e-14))
         except np.linalg.LinAlgError:
             return None
 
@@ -127,8 +165,8 @@ class Run:
                 continue
             factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
             self.length = length * min(factor, 8.5 / step.iterations)
-            sizes = self._sizes(step.fields)
-            roughness = np.maximum(*(self._roughness(step.fields[k], sizes) for k in (STAGES // 2, -1)))
+            sizes, fields = self._sizes(step.fields), self.evolution.unpack(step.fields)[0]
+            roughness = np.maximum(*(self._roughness(fields[k], sizes) for k in (STAGES // 2, -1)))
             if roughness.max() > 3 and step.error < 30 * self.tol:
                 self._remesh(roughness > 0.3)
             elif step.error <= self.tol and self.time + length > self.time:
@@ -136,25 +174,26 @@ class Run:
                 return
         raise AccuracyError(f"No step could be taken at time {self.time:.6g}.")
 
-    def _accept(self, fields: Array, end: float, growth: float) -> None:
-        infected, rule = self.problem.infected, scheme()
+    def _accept(self, states: Array, end: float, growth: float) -> None:
+        infected, rule, width = self.infected, scheme(), self.problem.width
         trend = np.exp(growth * (end - self.time) * np.r_[0.0, rule.times])[:, None]
-        masses, fields = self.system.masses(fields), fields * (trend**infected)[:, None, :, None]
-        channels = self.evolution.channels(fields) / trend ** infected_channels(self.problem)
+        masses, states = self._masses(states), states * self._spread(trend**infected)
+        channels = self.evolution.channels(states) / trend ** infected_channels(self.problem)
         coefficients = rule.to_coefficients @ masses, rule.to_coefficients @ channels
         self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size))
-        self.time, self.field = end, fields[-1].copy()
-        self.field[:, infected & (masses[-1] < 0)] = 0  # it has emptied, and what is left is rounding
-        masses = self.system.masses(self.field[None])[0]
-        if self.problem.fertility and not 0.1 < masses.sum() < 10:  # the system is homogeneous
-            self.field /= masses.sum()
-            self.log_size += np.log(masses.sum())
-            masses /= masses.sum()
+        emptied = infected & (masses[-1] < 0)  # what is left there is rounding
+        self.time, (self.field, self.amounts) = end, self.evolution.unpack(states[-1] * self._spread(1.0 - emptied))
+        masses = self._masses(self.state)
+        if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
+            self.field /= size
+            self.log_size += np.log(size)
+            masses[:width] /= size
         if sick := masses[infected].sum():
             depth = min(self.depth + np.log(sick / _LINEAR), 0.0)
-            self.field[:, infected] *= np.exp(self.depth - depth)
+            self.field[:, infected[:width]] *= np.exp(self.depth - depth)
+            self.amounts[infected[width:]] *= np.exp(self.depth - depth)
             self.depth = depth
-        self._adapt(self._sizes(self.field[None]) + 1e-2 * self._sizes(fields[:1]) * (not growth and not self.depth))
+        self._adapt(self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth))
 
     def history(self) -> History:
         return History(self.problem, tuple(self.records))

@@ -93,9 +93,9 @@ def simulate(
     """The shares of the compartments and the size of the population from time 0 to `years`, with their errors.
 
     `start` is "invasion" (a share `seed` of each age is infected), "endemic" (1% off that state), a State, or a dict
-    of densities by compartment, in people per year of age. `tol` is relative to each compartment's peak. `times` are
-    where to report; by default they follow the steps, and include every peak and trough of the infected.
-    Ctrl-C returns what has been done, with `interrupted` set.
+    of densities by compartment, in people per year of age, and of amounts by pool. `tol` is relative to each
+    compartment's peak. `times` are where to report; by default they follow the steps, and include every peak and
+    trough of the infected. Ctrl-C returns what has been done, with `interrupted` set.
     """
     require_model(model)
     Settings(tol)
@@ -120,8 +120,9 @@ def simulate(
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
     host, (logs, log_size) = threshold.problem.host, found.fine.logs(times)
-    shares = np.exp(logs)
-    errors, relative = found.errors(times, shares)
+    shares, amounts = np.exp(logs), np.exp(found.fine.log_amounts(times))
+    errors, relative = found.errors(times, np.column_stack([shares, amounts]))
+    errors, pool_errors = np.split(errors, [shares.shape[1]], axis=1)
     with np.errstate(over="ignore"):
         population = host.births * host.size * np.exp(log_size + host.growth_rate * times)
     return Simulation(
@@ -138,4 +139,6 @@ def simulate(
         stopped == "Interrupted.",
         found.fine,
         begin,
+        pools=FrozenDict(zip(model.pools, amounts.T, strict=True)),
+        pool_error=FrozenDict(zip(model.pools, pool_errors.T, strict=True)),
     )

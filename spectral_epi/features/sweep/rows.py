@@ -9,6 +9,7 @@ from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.text import printable
 from spectral_epi.model.model import Model
+from spectral_epi.model.pools import infected_compartments
 
 Row = dict[str, Any]
 ESTIMATES = (
@@ -31,7 +32,9 @@ def one_line(text: str) -> str:
 
 
 def share_columns(model: Model) -> list[str]:
-    return ["prevalence_" + printable(name).replace("\n", r"\n") for name in model.compartments]
+    """For the shares of the compartments, and then the amounts in any pools."""
+    names = [*(f"prevalence_{name}" for name in model.compartments), *(f"pool_{name}" for name in model.pools)]
+    return [printable(name).replace("\n", r"\n") for name in names]
 
 
 def result_columns(model: Model) -> list[str]:
@@ -71,8 +74,8 @@ def row_of(analysis: Analysis) -> Row:
         "frequency": dominant and Estimate(dominant.value.imag, dominant.error),
         "cycle_period": cycle and cycle.period,
         "infected": Estimate(
-            sum(state.prevalence[name] for name in model.infected),
-            sum(state.prevalence_error[name] for name in model.infected),
+            sum(state.prevalence[name] for name in infected_compartments(model)),
+            sum(state.prevalence_error[name] for name in infected_compartments(model)),
         ),
     }
     reasons = [f"The {each.kind} state is undecided, because {each.reason}." for each in analysis.states if each.reason]
@@ -90,6 +93,7 @@ def row_of(analysis: Analysis) -> Row:
         if estimate is not None:
             row |= {name: estimate.value, f"{name}_error": estimate.error}
     shares = [float(state.prevalence[name]) for name in model.compartments]
+    shares += [float(state.pools[name].value) for name in model.pools]
     return row | dict(zip(share_columns(model), shares, strict=True))
 
 
