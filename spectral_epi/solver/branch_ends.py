@@ -15,7 +15,7 @@ def greatest_forces(system: System) -> Array:
     """A bound, at the kernels' own ages, on the forces of any steady state."""
     problem, mesh = system.problem, system.mesh
     links = np.zeros((problem.width, problem.width), dtype=bool)
-    for origin, target in problem.flows:
+    for origin, target in problem.moves:
         links[target, origin] = True
     once = [group[0] for group in components(links) if len(group) == 1]
     stay = 1 / np.maximum(

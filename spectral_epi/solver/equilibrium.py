@@ -13,6 +13,7 @@ from age_operators.structured.operator import StructuredOperator
 
 from ..base.errors import AccuracyError
 from .discretization import Discretization, Level
+from .outcomes import outcomes_at
 from .problem import Problem
 from .steady import converge, scales_of
 from .system import Snapshot
@@ -94,6 +95,9 @@ def _roughness(snapshot: Snapshot) -> Array:
 def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
     rank = fine.system.rank
     shares = np.abs(fine.prevalence - rough.prevalence) / (np.abs(fine.prevalence) + 1e-300)
+    if fine.system.problem.outcomes:
+        outcomes = outcomes_at(fine)
+        shares = np.append(shares, np.abs(outcomes - outcomes_at(rough)) / (np.abs(outcomes) + 1e-12))
     return float(max(shares.max(), np.abs(fine.x - rough.x)[:rank].max() / (np.abs(fine.x[:rank]).max() + 1e-300)))
 
 

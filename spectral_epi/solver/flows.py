@@ -30,6 +30,17 @@ def fixed_rates(problem: Problem, ages: Array, sample: Callable[[AgeRate, Array]
     return rates
 
 
+def with_imports(problem: Problem, ages: Array, forces: dict[str, Array]) -> dict[str, Array]:
+    """The whole forces, from the part that the population exerts."""
+    return forces | {name: forces[name] + rate(ages) for name, rate in problem.imports.items()}
+
+
+def flow_rate(problem: Problem, pair: tuple[int, int | None], ages: Array, forces: Mapping[str, Array]) -> Array:
+    """Of one flow (from, to). With no target it is the excess mortality."""
+    flow = problem.excess_mortality[pair[0]] if pair[1] is None else problem.flows[pair[0], pair[1]]
+    return evaluate(flow.term.tree, {**flow.values, "a": ages, **forces})
+
+
 def driven_rates(problem: Problem, ages: Array, forces: Mapping[str, Array], fixed: Rates) -> Rates:
     """The whole matrix, from its `fixed` part."""
     rates = dict(fixed)

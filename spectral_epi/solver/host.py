@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..model.compiled import Demography
 from .rates import AgeRate, Values, bind_rate, has_python, require_integrable, scaffold, scalar, values_for
 
 PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
+CENSUS = "Counts of people by age, as from a census, go in population.pyramid."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
 _ROUNDING = 200 * EPS  # a smaller error in survival is covered by what every result allows for rounding
 
@@ -143,17 +144,24 @@ def _from_mortality(deaths: AgeRate, edges: Array) -> tuple[Function, Function |
     )
 
 
+def _logarithm(survival: AgeRate, ages: Array) -> Array:
+    return np.log(np.maximum(survival(ages), 1e-300))
+
+
 def _from_survival(deaths: AgeRate, edges: Array) -> Function:
     pieces = merge(deaths.breaks, edges, end=edges[-1])
     ages = split(pieces, 64)[:-1]
     alive = deaths(ages)
     if abs(alive[0] - 1) > 1e-9:
-        raise ModelError(f"survival to age 0 is {alive[0]:.6g}. It must be 1: divide by the radix.", deaths.term.key)
+        raise ModelError(
+            f"survival to age 0 is {alive[0]:.6g}. It must be 1: divide by the radix. {CENSUS}", deaths.term.key
+        )
     if len(rises := np.flatnonzero(np.diff(alive) > 1e-12)):
         raise ModelError(
-            f"survival rises at age {ages[rises[0]]:.6g}. It must not: is this a mortality rate?", deaths.term.key
+            f"survival rises at age {ages[rises[0]]:.6g}. It must not: is this a mortality rate? {CENSUS}",
+            deaths.term.key,
         )
-    return lambda ages: np.log(np.maximum(deaths(ages), 1e-300))
+    return partial(_logarithm, deaths)
 
 
 def _by_equal_falls(log_survival: Function, edges: Array) -> Array:
@@ -179,6 +187,8 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
     survival_error = None
     if deaths and demography.mortality:
         log_survival, survival_error = _from_mortality(deaths, scaffold(end, unbounded))
+    elif deaths and demography.observed:
+        log_survival = partial(_logarithm, deaths)
     elif deaths:
         log_survival = _from_survival(deaths, scaffold(end, unbounded))
     if fertility:
@@ -198,6 +208,8 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
         return host
     if not host.integral(lambda ages: fertility(ages) * np.exp(log_survival(ages))) > 1e-200:
         return None
+    if demography.observed:
+        return host
     host = replace(host, growth_rate=_lotka(host, 20)[0])
     (rate, generation), (cruder, _) = _lotka(host, 20), _lotka(host, 14)
     error = abs(rate - cruder) + 100 * EPS * (abs(rate) + 1 / generation)

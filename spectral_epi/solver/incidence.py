@@ -71,11 +71,19 @@ def infects_once(problem: Problem) -> bool:
 
     The next-generation operator then only shrinks as the forces grow.
     """
-    if problem.pool_flows or not problem.conserved or len(problem.newborns) or not is_linear(problem):
+    if (
+        problem.pool_flows
+        or problem.imports
+        or not problem.conserved
+        or len(problem.newborns)
+        or not is_linear(problem)
+    ):
         return False
     links = np.zeros((problem.width, problem.width), dtype=bool)
     for (origin, target), flow in problem.flows.items():
         links[target, origin] = (origin, target) in problem.driven or flow.smooth or flow(problem.probes).any()
+    for dose in problem.pulses:
+        links[dose.pair[::-1]] = True
     after = np.asarray(reachability(links)[:, problem.infected].any(axis=1))
     sources = [source for force in problem.forces for source in force.sources]
     return bool(after[sources].all()) and all(

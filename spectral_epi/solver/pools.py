@@ -49,7 +49,8 @@ class Pools:
 
     def forces(self, x: Array, least: float = -np.inf) -> dict[str, Array]:
         """Those that act on a pool."""
-        return {name: np.maximum(x @ row, least) for name, row in self._values.items()}
+        imported = {name: rate(_NO_AGE) for name, rate in self.problem.imports.items()}
+        return {name: np.maximum(x @ row, least) + imported.get(name, 0.0) for name, row in self._values.items()}
 
     def rates(self, x: Array, least: float = -np.inf) -> tuple[Array, Array]:
         """The matrix and the inflow, with no force below `least`."""
@@ -134,6 +135,8 @@ def _check_kernels(problem: Problem) -> None:
     compiled = compiled_of(problem.model)
     for given, force in zip(compiled.forces, problem.forces, strict=True):
         for age, reason in missing_ages(given, compiled.pool_flows).items():
+            if age == "a" and given.imported and age in given.imported.tree.names:
+                raise ModelError("this force acts on a pool, which has no age. Leave `a` out.", given.imported.key)
             values = force.kernel(problem.probes, problem.probes)
             if np.ptp(values, axis="ab".index(age)).max() > 1e-10 * np.abs(values).max():
                 raise kernel_error(force.name, age, reason)

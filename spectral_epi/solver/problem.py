@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -15,13 +15,14 @@ from age_operators.mesh.panels import merge, split
 
 from ..base import limits
 from ..base.errors import ModelError, located
-from ..model.compiled import PoolFlow, Term
+from ..model.compiled import CompiledOutcome, PoolFlow, Term
 from ..model.model import Model, compiled_of, without_controls
 from ..model.tree import differentiate
 from .host import Host, host_of
 from .kernels import factored_kernel
 from .layout import Layout
 from .pools import check_pools
+from .pulses import Dose, bind_pulses
 from .rates import AgeRate, bind_rate, checked, scalar
 from .tail import Tail, tail_of
 
@@ -62,6 +63,10 @@ class Problem:
     excess_mortality: dict[int, AgeRate]
     effort: int
     pool_flows: dict[PoolFlow, AgeRate] = field(default_factory=dict)
+    pulses: tuple[Dose, ...] = ()
+    imported: dict[str, AgeRate] = field(default_factory=dict)  # by force
+    closed: bool = False  # whether `imported` is left out of the forces
+    weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
 
     @property
     def width(self) -> int:
@@ -75,6 +80,28 @@ class Problem:
     def infected_pools(self) -> Array:
         """A flag for each pool."""
         return compiled_of(self.model).infected_pools
+
+    @property
+    def outcomes(self) -> dict[str, CompiledOutcome]:
+        return compiled_of(self.model).outcomes
+
+    @cached_property
+    def imports(self) -> dict[str, AgeRate]:
+        """The imported rates that act. While there is one, no state is free of disease."""
+        return {name: rate for name, rate in self.imported.items() if not self.closed and not self._is_zero(rate)}
+
+    def _is_zero(self, rate: AgeRate) -> bool:
+        return not (rate(self.probes).any() or (rate.smooth and rate.smooth.coefficients.any()))
+
+    @cached_property
+    def without_imports(self) -> Problem:
+        """The problem that has a disease-free state, and reproduction numbers."""
+        return replace(self, closed=True)
+
+    @property
+    def moves(self) -> list[tuple[int, int]]:
+        """The pairs of compartments (from, to) that a flow or a pulse joins."""
+        return [*self.flows, *(dose.pair for dose in self.pulses)]
 
     @property
     def conserved(self) -> bool:
@@ -134,6 +161,8 @@ class Problem:
             self.shares,
             self.fertility,
             self.excess_mortality,
+            self.imported,
+            self.weights,
             *(force.sources for force in self.forces),
         ]
         everything = self.host.rates + [rate for group in groups for rate in group.values()]  # type: ignore[attr-defined]
@@ -142,8 +171,11 @@ class Problem:
     @cached_property
     def jumps(self) -> Array:
         """The ages after which the state has a boundary layer, birth among them."""
-        rates = [*self.flows.values(), *self.excess_mortality.values()]
-        return merge(*(c.breaks for c in rates), *(force.kernel.edges for force in self.forces), end=self.host.end)[:-1]
+        rates = [*self.flows.values(), *self.excess_mortality.values(), *self.imported.values()]
+        pulses = [dose.age for dose in self.pulses]
+        return merge(
+            pulses, *(c.breaks for c in rates), *(force.kernel.edges for force in self.forces), end=self.host.end
+        )[:-1]
 
     @cached_property
     def _own_breaks(self) -> Array:
@@ -252,7 +284,17 @@ def bind(model: Model, effort: int = 0) -> Problem:
             rates(compiled.fertility),
             rates(compiled.excess_mortality),
         )
-        problem = Problem(model, host, tuple(forces), *bound, effort, pool_flows=rates(compiled.pool_flows))
+        problem = Problem(
+            model,
+            host,
+            tuple(forces),
+            *bound,
+            effort,
+            pool_flows=rates(compiled.pool_flows),
+            pulses=bind_pulses(compiled.pulses, parameters, host, model.compartments),
+            imported=rates({force.name: force.imported for force in compiled.forces if force.imported}),
+            weights=rates({name: outcome.weight for name, outcome in compiled.outcomes.items()}),
+        )
         if len(problem.breaks) > limits.BREAKPOINTS:
             raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")
         _check_shares(problem)

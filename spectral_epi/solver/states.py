@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from ..base.estimate import Estimate
 from .equilibrium import Equilibrium, settle
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .search import endemic_states
-from .steady import boundary_guess, inherited_guess
+from .steady import boundary_guess, imported_guess, inherited_guess
 from .threshold import Threshold
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyStates:
-    equilibria: list[Equilibrium]  # disease-free first, then by the share infected
+    equilibria: list[Equilibrium]  # disease-free first, unless infection is imported, then by the share infected
     account: str
     convergence_warnings: list[str]  # each makes the result unconverged
     fold_distance: float  # how near the model is to a fold, as a relative change in the forces
@@ -51,7 +51,9 @@ def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
 
 
 def disease_free_state(threshold: Threshold) -> Equilibrium:
-    equilibrium = settle(threshold.discretization, threshold.fine.free.x, threshold.mesh.edges)
+    """Without any imported infection."""
+    discretization = replace(threshold.discretization, problem=threshold.fine.free.system.problem)
+    equilibrium = settle(discretization, threshold.fine.free.x, threshold.mesh.edges)
     if equilibrium is None:
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")
     return equilibrium
@@ -68,9 +70,10 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
 def steady_states(threshold: Threshold) -> SteadyStates:
     discretization, edges = threshold.discretization, threshold.mesh.edges
     system = discretization.system(discretization.edges, "search")
-    findings, convergence_warnings = endemic_states(system, threshold), []
+    imports = bool(discretization.problem.imports)
+    findings, convergence_warnings = endemic_states(system, None if imports else threshold), []
     if findings.fold_distance < 1e-3:  # the coarse mesh cannot tell on which side of the fold the model lies
-        findings = endemic_states(discretization.system(edges, "fine"), threshold)
+        findings = endemic_states(discretization.system(edges, "fine"), None if imports else threshold)
         if findings.fold_distance < 1e-9:
             convergence_warnings.append(
                 "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
@@ -92,7 +95,14 @@ def steady_states(threshold: Threshold) -> SteadyStates:
             )
         elif not any(_same(equilibrium, other) for other in found):
             found.append(equilibrium)
+    if imports and (x := imported_guess(system)) is not None and (threshold.number.value < 1 or not found):
+        # The search does not go down to the forces of very rare imports, nor to none at all.
+        equilibrium = settle(discretization, x, edges)
+        if equilibrium and equilibrium.fine.prevalence.min() >= 0 and not any(_same(equilibrium, e) for e in found):
+            found.append(equilibrium)
+    if imports and not found:
+        raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
     if not found and 1 + 2 * threshold.number.error < threshold.number.value and discretization.problem.conserved:
         convergence_warnings.append("The disease can invade, but no endemic state was found.")
-    equilibria = [disease_free_state(threshold), *sorted(found, key=infected_share)]
+    equilibria = ([] if imports else [disease_free_state(threshold)]) + sorted(found, key=infected_share)
     return SteadyStates(equilibria, findings.account, convergence_warnings, findings.fold_distance, findings.exhaustive)

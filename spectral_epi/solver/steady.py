@@ -109,6 +109,8 @@ def boundary_guess(system: System) -> Array | None:
     links = np.zeros((problem.width, problem.width), dtype=bool)
     for (origin, target), flow in problem.flows.items():
         links[target, origin] = (origin, target) in problem.driven or flow(problem.probes).any()
+    for dose in problem.pulses:
+        links[dose.pair[::-1]] |= bool(dose.share)
     for (mother, newborn), share in problem.shares.items():
         links[newborn, mother] |= mother in problem.fertility and share(problem.probes).any()
     closed = np.asarray(~reachability(links)[~problem.infected].any(axis=0))
@@ -126,6 +128,14 @@ def inherited_guess(system: System) -> Array | None:
     if x is None or not system.problem.infected @ system.boundary(x) > 0:
         return None
     return None if system.at(x).image[system.layout.forces].any() else x
+
+
+def imported_guess(system: System) -> Array | None:
+    """The first generation of cases that imports cause. It is near a state if they cause few more."""
+    x = under_forces(system, np.zeros(system.rank))
+    if x is not None:
+        x[system.layout.forces] = system.at(x).image[system.layout.forces]
+    return x
 
 
 def carry(x: Array, old: Problem, new: Problem) -> Array:

@@ -4,7 +4,8 @@ The unknown is v, each compartment's density divided by the host's stable profil
 
     dv/dt + dv/da = (Q(a, forces) - excess mortality - shift) v,    v(0) = births,
 
-and the forces and births are integrals of v. They make up the few numbers x (see `Layout`); given x, the equation
+with a jump at each pulse. The forces and births are integrals of v.
+ They make up the few numbers x (see `Layout`); given x, the equation
 for v is linear, as are those of any `Pools`. With a leading axis on x or on a field, the methods give the same at
 several times at once.
 """
@@ -27,9 +28,10 @@ from age_operators.structured.transport import Transport
 
 from ..base import limits
 from ..base.errors import ModelError
-from .flows import driven_rates, fixed_rates, flow_slopes
+from .flows import driven_rates, fixed_rates, flow_slopes, with_imports
 from .pools import Pools
 from .problem import Problem
+from .pulses import jumps_on
 
 Forces = Mapping[str, Array]  # each force at the nodes
 
@@ -83,8 +85,23 @@ class System:
         self.output_index = np.concatenate([*outs, others], axis=1)
         shift = np.tile(self.layout.indices[self.layout.shift], (mesh.panels, 1))
         self.input_index = np.concatenate([*self.force_index, shift], axis=1)
-        self.inflow = np.zeros((problem.width, self.size))
-        self.inflow[self.newborns, self.layout.indices[self.layout.births]] = 1
+        self._births = np.zeros((problem.width, self.size))
+        self._births[self.newborns, self.layout.indices[self.layout.births]] = 1
+
+    @cached_property
+    def jumps(self) -> dict[int, Array]:
+        """The pulses, as a matrix at the left edge of a panel. That of panel 0 acts on the newborns."""
+        return jumps_on(self.mesh, self.problem.pulses, self.problem.width)
+
+    @property
+    def inflow(self) -> Array:
+        """The derivative of `boundary`."""
+        return self.jumps[0] @ self._births if 0 in self.jumps else self._births
+
+    def without_imports(self) -> System:
+        if not self.problem.imports:
+            return self
+        return System(self.problem.without_imports, self.mesh, self.scales, self.rough)
 
     def _maternity(self, discounted: Array) -> Array:
         problem, ages = self.problem, self.mesh.nodes
@@ -128,16 +145,21 @@ class System:
 
     def forces(self, x: Array) -> dict[str, Array]:
         parts = zip(self.problem.forces, self.rows, self.force_index, strict=True)
-        return {force.name: np.einsum("kns,...ks->...kn", rows, x[..., index]) for force, rows, index in parts}
+        own = {force.name: np.einsum("kns,...ks->...kn", rows, x[..., index]) for force, rows, index in parts}
+        return with_imports(self.problem, self.mesh.nodes, own)
 
     def transport(self, forces: Forces, shift: float = 0.0) -> Transport:
         """Ageing, with the flows under these forces."""
         rates = driven_rates(self.problem, self.mesh.nodes, forces, self.fixed_rates)
-        transport = Transport(self.mesh, self.problem.width, rates)
+        transport = Transport(self.mesh, self.problem.width, rates, {k: jump for k, jump in self.jumps.items() if k})
         return transport.discounted(np.full(self.problem.width, shift)) if shift else transport
 
+    def born(self, x: Array) -> Array:
+        return x @ self._births[:, : x.shape[-1]].T + self.problem.fixed_inflow
+
     def boundary(self, x: Array) -> Array:
-        return x @ self.inflow[:, : x.shape[-1]].T + self.problem.fixed_inflow
+        """The value at age zero: the newborns, after any pulse there."""
+        return (self.jumps[0] @ self.born(x)[..., None])[..., 0] if 0 in self.jumps else self.born(x)
 
     def inputs(self, forces: Forces, field: Array) -> Array:
         """The derivative of the rate of change of a field with respect to x, in the slots of `input_index`."""
@@ -312,6 +334,6 @@ class Snapshot:
         if len(newborns) and implicit not in newborns:
             # Changes in the newborns' shares sum to zero. Left as separate channels they cancel, which no bound sees.
             inflow, others = self.system.inflow.copy(), layout.indices != layout.births.stop - 1
-            inflow[newborns[-1], layout.births] = -1.0
+            inflow[:, layout.births] -= inflow[:, [layout.births.stop - 1]]
             operator = replace(operator.mixed(others), inflow=inflow * others)
         return self.with_pools(operator.on_zero_sum(implicit))

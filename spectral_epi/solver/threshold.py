@@ -138,6 +138,7 @@ class Generations:
 
 
 def generations(system: System, targets: Sequence[float | None] = (), guess: Array | None = None) -> Generations:
+    system = system.without_imports()
     free = disease_free(system) if guess is None else converge(system, guess)
     if free is None:
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")

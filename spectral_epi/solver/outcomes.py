@@ -1,0 +1,69 @@
+"""Incidence by age, and outcomes: weighted integrals of a flow, a compartment or a pulse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from ..model.model import compiled_of
+from ..model.programmes import arrow_of
+from .flows import flow_rate
+from .problem import Problem
+from .pulses import Dose, by_age, edge_at, jump_of
+from .system import Snapshot, System
+
+
+def named_flows(problem: Problem) -> dict[str, list[tuple[int, int | None]]]:
+    """The host's flows (from, to) by their arrows. Where a compartment has hidden stages, an arrow has several."""
+    names, named = problem.model.compartments, dict[str, list[tuple[int, int | None]]]()
+    owners = [*range(len(names)), *compiled_of(problem.model).stage_of]
+    for origin, target in [*problem.flows, *((origin, None) for origin in problem.excess_mortality)]:
+        if (to := None if target is None else owners[target]) != owners[origin]:
+            named.setdefault(arrow_of((owners[origin], to), names), []).append((origin, target))
+    return named
+
+
+def incidence(
+    system: System, pairs: Iterable[tuple[int, int | None]], forces: Mapping[str, Array], field: Array
+) -> Array:
+    """The density in age (panel, node) of those who take these flows in unit time, where the stable host has size one."""
+    problem, ages = system.problem, system.mesh.nodes
+    return system.profile * sum(flow_rate(problem, pair, ages, forces) * field[..., pair[0], :] for pair in pairs)
+
+
+def moved_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, Array]:
+    """How many each dose moves in unit time, where the stable host has size one."""
+    mesh, problem, moved = system.mesh, system.problem, {}
+    for age, doses in by_age(problem.pulses):
+        k = edge_at(mesh, age)
+        before = field[..., k - 1, :, :] @ mesh.element.trace if k else system.born(x)
+        # Where the host's density has a step at that age, as a pyramid's may, those of that age and over count.
+        density = system.host.discounted(np.array([age]))[0] / system.host.size
+        moved |= {dose: density * (row * before).sum(axis=-1) for dose, row in jump_of(doses, problem.width)[1].items()}
+    return moved
+
+
+def outcome_values(system: System, x: Array, field: Array) -> Array:
+    """Each outcome, per person and unit of time, on the last axis. x and the field may have a leading axis."""
+    problem, mesh = system.problem, system.mesh
+    values = np.zeros((*field.shape[:-3], len(problem.outcomes)))
+    if not problem.outcomes:
+        return values
+    forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
+    moved = moved_by_pulses(system, x, field)
+    for k, (name, outcome) in enumerate(problem.outcomes.items()):
+        weight = problem.weights[name]
+        density = incidence(system, outcome.flows, forces, field)
+        density = density + field[..., list(outcome.compartments), :].sum(axis=-2) * system.profile
+        values[..., k] = (density * weight(mesh.nodes) * mesh.weights).sum(axis=(-2, -1))
+        for dose, number in moved.items():
+            if dose.pair in outcome.pulses:
+                values[..., k] += number * weight(np.array([dose.age]))[..., 0]
+    return values / system.masses(field).sum(axis=-1, keepdims=True)
+
+
+def outcomes_at(snapshot: Snapshot) -> Array:
+    return outcome_values(snapshot.system, snapshot.x, snapshot.field)
