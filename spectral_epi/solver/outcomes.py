@@ -29,7 +29,7 @@ def named_flows(problem: Problem) -> dict[str, list[tuple[int, int | None]]]:
 def incidence(
     system: System, pairs: Iterable[tuple[int, int | None]], forces: Mapping[str, Array], field: Array
 ) -> Array:
-    """The density in age (panel, node) of those who take these flows in unit time, where the stable host has size one."""
+    """The density in age (panel, node) of these flows, where the stable host has size one."""
     problem, ages = system.problem, system.mesh.nodes
     return system.profile * sum(flow_rate(problem, pair, ages, forces) * field[..., pair[0], :] for pair in pairs)
 
