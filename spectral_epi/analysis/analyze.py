@@ -19,10 +19,10 @@ from ..solver.discretization import Settings
 from ..solver.extinction import extinction
 from ..solver.fixed import MeshChoice, generations_on, stability_on
 from ..solver.stability import Stability, stability
-from ..solver.states import steady_states
+from ..solver.states import disease_free_state, steady_states
 from ..solver.threshold import Threshold, thresholds
 from .checks.cautions import cautions
-from .conversion import state_of, total_density_of
+from .conversion import growth_rate_of, state_of, total_density_of
 from .result import Analysis, State
 
 _EFFORTS = 3
@@ -64,7 +64,7 @@ def _misses(r0: Estimate, number: Estimate, states: list[State], tol: float) -> 
         if estimate.error > tol * max(1, abs(estimate.value)):
             yield quantity, ""
     for state in states:
-        pools = (amount.error / max(1, amount.value) for amount in state.pools.values())
+        pools = (amount.error / max(1, amount.value) for amount in (*state.pools.values(), *state.outcomes.values()))
         if max(*state.prevalence_error.values(), *pools, state.growth_rate.error) > tol:
             yield Quantity.STATE, state.kind
         if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
@@ -122,7 +122,8 @@ def _attempt(
         with progress_bar(f"eigenvalues of state {k + 1} of {len(found.equilibria)}"):
             spectra.append(stability(equilibrium, _hints(start, k, len(found.equilibria))))
     counted = not any(spectrum.failure for spectrum in spectra)
-    spectra[0] = _consistent(spectra[0], controlled.number)
+    if not problem.imports:
+        spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
     missed = list(_misses(basic.number, controlled.number, states, settings.tol))
     improvable = problem.improvable and any(quantity.improvable for quantity, _ in missed)
@@ -131,7 +132,8 @@ def _attempt(
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]
         states = list(map(state_of, found.equilibria, spectra))
         missed = list(_misses(r0, number, states, settings.tol))
-    states[0] = replace(states[0], invasion_number=number)
+    if not problem.imports:
+        states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.convergence_warnings
     for state, spectrum in zip(states, spectra, strict=True):
         warnings += [f"At the {state.kind} state, {warning}" for warning in spectrum.warnings]
@@ -151,17 +153,18 @@ def _attempt(
     if number.value == np.inf:
         route = "among the pools, or from mother to child" if model.pools else "from mother to child"
         warnings.append(f"The infection sustains itself {route}, so the reproduction number is infinite.")
-    elif abs(number.value - 1) <= number.error:
+    elif abs(number.value - 1) <= number.error and not problem.imports:
         warnings.append(
             "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."
         )
     converged = counted and not (missed or found.convergence_warnings)
-    profile = total_density_of(found.equilibria[0].fine)
+    free = disease_free_state(controlled) if problem.imports else found.equilibria[0]
+    profile = total_density_of(free.fine)
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
     record = FrozenDict(asdict(settings) | chosen)
     return Analysis(
         model,
-        states[0].growth_rate,
+        growth_rate_of(free) if problem.imports else states[0].growth_rate,
         r0,
         number,
         scales,

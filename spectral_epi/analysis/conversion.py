@@ -15,6 +15,7 @@ from ..base.functions import AgeFunction
 from ..solver.cycle import is_band
 from ..solver.equilibrium import Equilibrium
 from ..solver.modes import Root, eigenfunction
+from ..solver.outcomes import incidence, named_flows, outcomes_at
 from ..solver.stability import Stability
 from ..solver.states import boundary_invasion_number, kind_of
 from ..solver.stored import store
@@ -98,6 +99,19 @@ def pool_amounts(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Fro
     )
 
 
+def outcomes_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> FrozenDict:
+    if not (names := equilibrium.problem.outcomes):
+        return FrozenDict()
+    fine, rough, values = map(outcomes_at, (equilibrium.fine, equilibrium.rough, shown or equilibrium.fine))
+    errors = np.abs(values - fine) + np.abs(fine - rough) + (2000 * EPS + equilibrium.rounding) * np.abs(fine)
+    return FrozenDict(zip(names, map(Estimate, values.tolist(), errors.tolist()), strict=True))
+
+
+def _incidences(snapshot: Snapshot) -> Iterable[tuple[str, np.ndarray]]:
+    for arrow, pairs in named_flows(snapshot.system.problem).items():
+        yield arrow, incidence(snapshot.system, pairs, snapshot.forces, snapshot.field) / snapshot.total
+
+
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     fine, rough = equilibrium.fine, equilibrium.rough
     shown = stability.chosen or fine
@@ -123,4 +137,6 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
         store(equilibrium, stability),
         pools=pool_amounts(equilibrium, shown),
+        outcomes=outcomes_of(equilibrium, shown),
+        incidence=_functions(mesh, _incidences(shown)),
     )

@@ -70,6 +70,9 @@ def _verdicts(states: tuple[State, ...]) -> str:
 
 def analysis_finding(analysis: Analysis) -> str:
     sentences = [_invasion(analysis, state) for state in analysis.states if state.kind == "disease-free"]
+    if not sentences:
+        number = about(analysis.reproduction_number, 1)
+        sentences.append(f"Infection is imported, so no state is free of it (without imports, R = {number}).")
     endemic = analysis.endemic
     if len(endemic) == 1:
         state, names = endemic[0], analysis.model.infected

@@ -115,6 +115,9 @@ class State(Result):
     invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
     _stored: StoredState | None = field(default=None, repr=False)
     pools: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
+    outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)  # per person
+    # Of each flow "FROM -> TO": a density in age, per person of the whole population and unit of time.
+    incidence: Mapping[str, AgeFunction] = field(default_factory=FrozenDict, kw_only=True)
 
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""
@@ -164,7 +167,7 @@ class Analysis(Result):
     reproduction_number: Estimate  # with the controls in force
     scales: Mapping[str, Estimate]  # of each force, as given or as calibrated
     stable_profile: AgeFunction
-    states: tuple[State, ...]  # disease-free first, then endemic from the least infected, then boundary
+    states: tuple[State, ...]  # any disease-free one, then endemic from the least infected, then boundary
     search: str  # how the endemic states were looked for
     warnings: tuple[str, ...]
     converged: bool  # whether the accuracy asked for was reached
@@ -172,6 +175,8 @@ class Analysis(Result):
 
     @property
     def disease_free(self) -> State:
+        if self.states[0].kind != "disease-free":
+            raise ModelError("infection is imported, so no state is free of disease. See `states`.", "forces")
         return self.states[0]
 
     @property

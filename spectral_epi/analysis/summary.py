@@ -44,6 +44,7 @@ def state_rows(state: State, with_growth: bool = True) -> Rows:
         if share
     ]
     rows += [(f"amount in {name}", amount) for name, amount in state.pools.items() if amount.value]
+    rows += [(f"outcome {name}", value) for name, value in state.outcomes.items()]
     if state.mean_age_at_infection:
         rows.append(("mean age at infection", str(state.mean_age_at_infection)))
     if state.invasion_number and with_growth:

@@ -32,13 +32,14 @@ def _states(analysis: Analysis) -> Table:
     numbers = with_errors("growth_rate", "spectral_bound", "mean_age_at_infection", "invasion_number")
     shares = [heading for name in names for heading in (f"share_{name}", f"error_{name}")]
     shares += with_errors(*(f"pool_{name}" for name in analysis.model.pools))
+    shares += with_errors(*(f"outcome_{name}" for name in analysis.model.outcomes))
     rows: Table = [["state", "kind", "verdict", "reason", *numbers, "right_of", "roots", *shares]]
     for k, state in enumerate(analysis.states):
         row = [k, state.kind, state.verdict, state.reason]
         row += pairs(state.growth_rate, state.spectrum.bound, state.mean_age_at_infection, state.invasion_number)
         row += [state.spectrum.right_of, state.spectrum.roots]
         row += [table[name] for name in names for table in (state.prevalence, state.prevalence_error)]
-        rows.append([*row, *pairs(*state.pools.values())])
+        rows.append([*row, *pairs(*state.pools.values(), *state.outcomes.values())])
     return rows
 
 
@@ -53,8 +54,11 @@ def eigenvalues(listed: Iterable[Eigenvalue], cycle: Eigenvalue | None = None) -
 def profiles(state: State) -> Table:
     ages = round_ages(next(iter(state.density.values())))
     headings = [f"share_{name}" for name in state.profile] + [f"force_{name}" for name in state.force]
+    headings += [f"incidence_{arrow}" for arrow in state.incidence]
     density = sum(function(ages) for function in state.density.values())
-    columns = [function(ages) for function in (*state.profile.values(), *state.force.values())]
+    columns = [
+        function(ages) for function in (*state.profile.values(), *state.force.values(), *state.incidence.values())
+    ]
     return by_columns(["age", "density", *headings], ages, density, *columns)
 
 

@@ -84,8 +84,9 @@ class _Writer:
             **{key: getattr(state, key) for key in ("kind", "verdict", "reason")},
             **{key: _written(getattr(state, key)) for key in numbers},
             "pools": _written(state.pools),
+            "outcomes": _written(state.outcomes),
             "spectrum": self.spectrum(state.spectrum),
-            **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force")},
+            **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force", "incidence")},
         }
 
     def analysis(self, analysis: Analysis) -> dict[str, Any]:
@@ -206,6 +207,8 @@ class _Reader:
             spectrum=self.spectrum(table["spectrum"]),
             invasion_number=_optional(table["invasion_number"]),
             pools=_each(_estimate, table["pools"], self.model.pools) if self.model.pools else FrozenDict(),
+            outcomes=_each(_estimate, table.get("outcomes", {}), self.model.outcomes),
+            incidence=_each(self.function, table.get("incidence", {})),
         )
 
     def analysis(self, table: Any) -> Analysis:
