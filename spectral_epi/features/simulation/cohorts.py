@@ -8,10 +8,11 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.structured.solve import TransportSolver
-from age_operators.structured.transport import Rates, Transport
-from spectral_epi.solver.flows import driven_rates, fixed_rates
+from age_operators.structured.transport import Transport
+from spectral_epi.solver.flows import driven_rates, fixed_rates, flow_rate, with_imports
 from spectral_epi.solver.meshing import fastest_rate, first_edges, graded
 from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.pulses import by_age, jump_of
 
 from .history import History, infected_channels
 from .initial import Start
@@ -20,14 +21,33 @@ _NODES = 9  # odd, so that a decay of any speed stays positive
 _DEEPEST = -150.0  # the infected act linearly long before their logarithm is this low
 
 
-def _transitions(problem: Problem, ages: Array, channels: Array) -> Rates:
-    """The flows at ages (cohort, node) under the channels (cohort, node, channel)."""
+def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
+    """At ages (cohort, node) under the channels (cohort, node, channel)."""
     forces = {}
     for force in problem.forces:
         rows, index = force.kernel.rows(ages.ravel())
         own = np.take_along_axis(channels.reshape(ages.size, -1), force.channels.start + index, axis=1)
         forces[force.name] = np.maximum((rows * own).sum(axis=1), 0).reshape(ages.shape)
-    return driven_rates(problem, ages, forces, fixed_rates(problem, ages))
+    return with_imports(problem, ages, forces)
+
+
+def _pulse(problem: Problem, values: Array, depths: Array, since: Array, until: Array) -> None:
+    """Give each cohort the pulses at ages in (since, until]. Its infected lack the factor exp(depth)."""
+    for age, doses in by_age(problem.pulses):
+        if (due := (since < age) & (age <= until)).any():
+            cured = ~problem.infected[:, None] & problem.infected
+            jumps = jump_of(doses, problem.width)[0] * np.exp(depths[due, None, None] * cured)
+            values[due] = (jumps @ values[due, :, None])[..., 0]
+
+
+def rates_at(history: History, pairs: list[tuple[int, int | None]], ages: Array, time: float) -> Array:
+    """The total rate (age, compartment) at which these flows leave each compartment."""
+    problem, (x, depth, _) = history.problem, history.channels(np.array([time]))
+    forces = _forces(problem, ages, np.tile(x * np.exp(depth * infected_channels(problem)), (len(ages), 1)))
+    rates = np.zeros((len(ages), problem.width))
+    for pair in pairs:
+        rates[:, pair[0]] += flow_rate(problem, pair, ages, forces)
+    return rates
 
 
 def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
@@ -43,6 +63,7 @@ def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
     values = np.tile(problem.fixed_inflow, (len(ages), 1))
     values[:, problem.newborns] = np.maximum(x[:, problem.layout.births], 0)
     values[~born], depths = start.field(ages[~born] - time) if not born.all() else 0.0, depths * born
+    _pulse(problem, values, depths, np.where(born, -1.0, np.inf), age)
     step = np.clip(np.searchsorted(history.times, birth + age, side="right") - 1, 0, len(history.records) - 1)
     times = np.r_[history.times[:-1], np.inf]
     while len(live := np.flatnonzero(age < ages)):
@@ -54,7 +75,8 @@ def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
         x, depth = x.reshape(*points.shape, -1)[:, 1:-1], depth.reshape(points.shape)
         # The infected are carried relative to the run's own trend, which keeps their digits in a trough.
         factor = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST))
-        local = _transitions(problem, points[:, 1:-1], x * factor[..., None] ** infected_channels(problem))
+        forces = _forces(problem, points[:, 1:-1], x * factor[..., None] ** infected_channels(problem))
+        local = driven_rates(problem, points[:, 1:-1], forces, fixed_rates(problem, points[:, 1:-1]))
         scale, trend = factor ** infected[:, None, None], (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor
         rates = {(i, j): rate * lengths[:, None] * scale[j] / scale[i] for (i, j), rate in local.items()}
         rates |= {(i, i): rates.get((i, i), 0.0) - trend for i in np.flatnonzero(infected).tolist()}
@@ -62,6 +84,8 @@ def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
         entering = values[live] * np.exp(np.minimum(depths[live] - depth[:, 0], 700))[:, None] ** infected
         leaving = TransportSolver(transport, np.zeros(len(live))).propagate(entering)[:, 0] @ unit.element.trace
         values[live] = np.maximum(leaving, 0)
+        since = age.copy()
         age[live], depths[live] = np.maximum(end, age[live]), depth[:, -1]
+        _pulse(problem, values, depths, since, age)
         step[live] += end == step_end
     return values * np.exp(depths[:, None] * infected + (log_size * born)[:, None])

@@ -42,11 +42,8 @@ class Comparison:
     @cached_property
     def _gaps(self) -> tuple[Array, Array]:
         """The absolute and the relative difference on each step."""
-        fine, crude = self._logs
-        with np.errstate(all="ignore"):
-            relative = np.where(fine == crude, 0, np.minimum(np.expm1(np.abs(fine - crude)), 1e100))
-        absolute = np.abs(np.exp(fine[:, :-1]) - np.exp(crude[:, :-1]))
-        return _SAFETY * _spread(absolute), _SAFETY * _spread(relative)
+        absolute, relative = _differences(*self._logs)
+        return absolute[:, :-1], relative
 
     def errors(self, times: Array, shares: Array) -> tuple[Array, Array]:
         """Of the shares and then the pools' amounts at these times, and the relative error of the population."""
@@ -56,6 +53,14 @@ class Comparison:
         alike = np.minimum(self.floor * np.where(self._infected, 50, 5), self.worst)
         return errors + alike * shares, relative[:, -1] + self.floor
 
+    def outcome_errors(self, times: Array, outcomes: Array) -> Array:
+        if not outcomes.size:
+            return outcomes
+        samples = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
+        absolute, relative = _differences(self.fine.log_outcomes(samples), self.crude.log_outcomes(samples))
+        absolute, relative = absolute[step := self.fine.step_of(times)], relative[step]
+        return np.where(relative < 1, np.minimum(absolute, relative * outcomes), absolute) + 50 * self.floor * outcomes
+
     @cached_property
     def worst(self) -> float:
         """The greatest error relative to a compartment's peak. An uninfected one's is taken as at least 1%."""
@@ -64,6 +69,13 @@ class Comparison:
         wholes = np.where(np.arange(len(peaks)) < width, 1.0, peaks[width:].sum())
         peaks = np.maximum(peaks, np.where(self._infected, 0.0, 0.01 * wholes)) + 1e-300
         return float(max((self._gaps[0] / peaks).max(), self._gaps[1][:, -1].max()) + self.floor)
+
+
+def _differences(fine: Array, crude: Array) -> tuple[Array, Array]:
+    """Absolute and relative, on each step, from samples of logarithms."""
+    with np.errstate(all="ignore"):
+        relative = np.where(fine == crude, 0, np.minimum(np.expm1(np.abs(fine - crude)), 1e100))
+        return _SAFETY * _spread(np.abs(np.exp(fine) - np.exp(crude))), _SAFETY * _spread(relative)
 
 
 def _spread(samples: Array) -> Array:

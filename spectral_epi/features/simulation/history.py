@@ -20,6 +20,7 @@ class Record:
     end: float
     masses: Array  # Chebyshev coefficients (degree, compartment and then pool)
     channels: Array  # (degree, channel)
+    outcomes: Array  # (degree, outcome)
     depth: float
     growth: float
     log_size: float  # every size and birth rate is to be multiplied by its exponential
@@ -36,7 +37,7 @@ class History:
 
     @cached_property
     def _columns(self) -> dict[str, Array]:
-        names = ("masses", "channels", "depth", "growth", "log_size")
+        names = ("masses", "channels", "outcomes", "depth", "growth", "log_size")
         return {name: np.array([getattr(record, name) for record in self.records]) for name in names}
 
     def step_of(self, times: Array) -> Array:
@@ -68,6 +69,14 @@ class History:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(masses[:, self.problem.width :], 0)) + depth[:, None] * self.problem.infected_pools
 
+    def log_outcomes(self, times: Array) -> Array:
+        """(time, outcome)."""
+        if not self.problem.outcomes:
+            return np.empty((len(times), 0))
+        values, depth, _ = self._at("outcomes", times)
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(values, 0)) + depth[:, None] * infected_outcomes(self.problem)
+
     def channels(self, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
         """The forces and births (time, channel), and the logarithms of the two factors of `Record` that they lack."""
         return self._at("channels", times, step)
@@ -95,3 +104,12 @@ class History:
 def infected_channels(problem: Problem) -> Array:
     """Which of the forces, births and shift vanish with the infected."""
     return np.r_[np.ones(problem.rank), problem.infected[problem.newborns], np.zeros(min(len(problem.newborns), 1))]
+
+
+def infected_outcomes(problem: Problem) -> Array:
+    """Which of the outcomes vanish with the infected."""
+    flags = []
+    for outcome in problem.outcomes.values():
+        ends = [end for pair in (*outcome.flows, *outcome.pulses) for end in pair if end is not None]
+        flags.append(problem.infected[[*ends, *outcome.compartments]].any())
+    return np.array(flags, dtype=bool)

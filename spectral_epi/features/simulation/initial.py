@@ -16,6 +16,7 @@ from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.model.compiled import Term
+from spectral_epi.model.model import compiled_of
 from spectral_epi.model.rates import PythonCall, compile_number, compile_rate, describe
 from spectral_epi.model.tree import Node, variable
 from spectral_epi.solver.problem import Problem
@@ -195,13 +196,35 @@ def _with_amounts(threshold: Threshold, start: Start, given: Mapping[str, Any]) 
     return dataclasses.replace(start, amounts=amounts)
 
 
+def _on_pyramid(problem: Problem, start: Start) -> Start:
+    """A host with a pyramid keeps it, so a start gives only the shares at each age."""
+    if not compiled_of(problem.model).demography.observed:
+        return start
+
+    def field(ages: Array) -> Array:
+        values = start.field(ages)
+        if not (totals := values.sum(axis=1, keepdims=True)).all():
+            raise ModelError(
+                f"it has nobody of age {ages[totals.argmin()]:.4g}, but the pyramid has. "
+                'Give densities at every age, such as "0.9 * stable".',
+                "start",
+            )
+        return values / totals
+
+    scaled = not np.allclose(start.field(problem.probes).sum(axis=1), 1, rtol=1e-3)
+    warnings = ("The start was scaled to the pyramid's number of people at each age.",) * scaled
+    return dataclasses.replace(start, field=field, warnings=warnings)
+
+
 def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
     if isinstance(start, State):
         amounts = {name: amount.value for name, amount in start.pools.items()}
-        return _with_amounts(threshold, _from_state(threshold.problem, start), amounts)
+        return _with_amounts(threshold, _on_pyramid(threshold.problem, _from_state(threshold.problem, start)), amounts)
     if isinstance(start, Mapping):
         hosts = {name: spec for name, spec in start.items() if name not in threshold.problem.model.pools}
-        return _with_amounts(threshold, _from_densities(threshold.problem, hosts), start)
+        return _with_amounts(
+            threshold, _on_pyramid(threshold.problem, _from_densities(threshold.problem, hosts)), start
+        )
     if isinstance(start, str) and start in ("invasion", "endemic"):
         return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold)
     raise ModelError(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.errors import ModelError
+from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.estimate import Estimate, percent
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
@@ -18,8 +18,10 @@ from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model
 from spectral_epi.model.pools import infected_compartments
+from spectral_epi.model.programmes import find_arrow
+from spectral_epi.solver.outcomes import named_flows
 
-from .cohorts import cohorts
+from .cohorts import cohorts, rates_at
 from .history import History
 from .initial import Start
 from .plot import time_series
@@ -52,6 +54,8 @@ class Simulation(Result):
     _start: Start = field(repr=False)
     pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
     pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
+    outcomes: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # per person
+    outcome_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
 
     @property
     def infected(self) -> np.ndarray:
@@ -88,10 +92,22 @@ class Simulation(Result):
         living = values.sum(axis=1, keepdims=True)
         return self._by_name(values / np.where(living > 0, living, 1), ages.shape)
 
+    def incidence_at(self, flow: str, ages: Any, time: float | None = None) -> Any:
+        """The density in age of a flow "FROM -> TO", per person of the whole population and unit of time."""
+        history = self._history
+        with located("flow"):
+            pairs = find_arrow(flow, named_flows(history.problem), "flow")
+        ages, time, values = self._cohorts(ages, time)
+        host = history.problem.host
+        inside = np.minimum(ages.ravel(), host.end * (1 - 1e-14))
+        people = host.profile(inside) * np.exp(-history.logs(np.array([time]))[1])
+        return (people * (values * rates_at(history, pairs, inside, time)).sum(axis=1)).reshape(ages.shape)[()]
+
     def _table(self) -> Table:
-        names = (*self.model.compartments, *self.pools, "population")
-        columns = [*self.prevalence.values(), *self.pools.values(), self.population]
-        columns += [*self.prevalence_error.values(), *self.pool_error.values(), self.population_error]
+        names = (*self.model.compartments, *self.pools, *(f"outcome_{name}" for name in self.outcomes), "population")
+        columns = [*self.prevalence.values(), *self.pools.values(), *self.outcomes.values(), self.population]
+        columns += [*self.prevalence_error.values(), *self.pool_error.values(), *self.outcome_error.values()]
+        columns.append(self.population_error)
         return by_columns(["time", *names, *(f"{name}_error" for name in names)], self.time, *columns)
 
     def to_csv(self, path: Any) -> None:
@@ -109,6 +125,7 @@ class Simulation(Result):
     def _summary(self) -> list[Part]:
         series = [(f"share in {name}", self.prevalence[name], self.prevalence_error[name]) for name in self.prevalence]
         series += [(f"amount in {name}", amounts, self.pool_error[name]) for name, amounts in self.pools.items()]
+        series += [(f"outcome {name}", values, self.outcome_error[name]) for name, values in self.outcomes.items()]
         rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
         for name, values, errors in [*series, ("population", self.population, self.population_error)]:
             rows.append([name, *(Estimate(values[k], errors[k]) for k in (-1, values.argmin(), values.argmax()))])

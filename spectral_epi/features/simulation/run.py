@@ -14,10 +14,11 @@ from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.solver.evolution import Evolution, renewing
 from spectral_epi.solver.meshing import fastest_rate, first_edges
+from spectral_epi.solver.outcomes import outcome_values
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.system import System
 
-from .history import History, Record, infected_channels
+from .history import History, Record, infected_channels, infected_outcomes
 from .initial import Start
 
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
@@ -130,7 +131,7 @@ class Run:
         infected, state = self.infected, self.state[None]
         masses = self._masses(state)[0]
         sick = masses[infected].sum()
-        if not 0 < sick < _RARE * masses.sum():
+        if self.problem.imports or not 0 < sick < _RARE * masses.sum():
             return 0.0, np.inf
         growth = float(self._masses(self.evolution.rate(state))[0, infected].sum() / sick)
         room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
@@ -178,8 +179,12 @@ class Run:
         infected, rule, width = self.infected, scheme(), self.problem.width
         trend = np.exp(growth * (end - self.time) * np.r_[0.0, rule.times])[:, None]
         masses, states = self._masses(states), states * self._spread(trend**infected)
-        channels = self.evolution.channels(states) / trend ** infected_channels(self.problem)
-        coefficients = rule.to_coefficients @ masses, rule.to_coefficients @ channels
+        x = self.evolution.channels(states)
+        outcomes = outcome_values(self.system, x, self.evolution.unpack(states)[0]) / trend ** infected_outcomes(
+            self.problem
+        )
+        channels = x / trend ** infected_channels(self.problem)
+        coefficients = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
         self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size))
         emptied = infected & (masses[-1] < 0)  # what is left there is rounding
         self.time, (self.field, self.amounts) = end, self.evolution.unpack(states[-1] * self._spread(1.0 - emptied))
@@ -188,7 +193,7 @@ class Run:
             self.field /= size
             self.log_size += np.log(size)
             masses[:width] /= size
-        if sick := masses[infected].sum():
+        if not self.problem.imports and (sick := masses[infected].sum()):
             depth = min(self.depth + np.log(sick / _LINEAR), 0.0)
             self.field[:, infected[:width]] *= np.exp(self.depth - depth)
             self.amounts[infected[width:]] *= np.exp(self.depth - depth)

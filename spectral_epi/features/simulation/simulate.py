@@ -123,6 +123,7 @@ def simulate(
     shares, amounts = np.exp(logs), np.exp(found.fine.log_amounts(times))
     errors, relative = found.errors(times, np.column_stack([shares, amounts]))
     errors, pool_errors = np.split(errors, [shares.shape[1]], axis=1)
+    outcomes = np.exp(found.fine.log_outcomes(times))
     with np.errstate(over="ignore"):
         population = host.births * host.size * np.exp(log_size + host.growth_rate * times)
     return Simulation(
@@ -141,4 +142,6 @@ def simulate(
         begin,
         pools=FrozenDict(zip(model.pools, amounts.T, strict=True)),
         pool_error=FrozenDict(zip(model.pools, pool_errors.T, strict=True)),
+        outcomes=FrozenDict(zip(model.outcomes, outcomes.T, strict=True)),
+        outcome_error=FrozenDict(zip(model.outcomes, found.outcome_errors(times, outcomes).T, strict=True)),
     )
