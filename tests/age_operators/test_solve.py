@@ -86,7 +86,7 @@ def test_the_kernel_refuses_arrays_of_the_wrong_size_and_indices_out_of_range(ke
         TransportSolver(operator.transport).solve(np.ones(7))
     with pytest.raises(ValueError, match="out of range"):
         indices = operator.input_index, operator.output_index + 99
-        solve.implementation.accumulate(operator.maps(np.ones(1)), *indices, operator.inflow, 3)
+        solve.implementation.transfer(operator.maps(np.ones(1)), *indices, operator.inflow, operator.mixing)
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cache, cached_property, partial
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from ..arrays import Array, Function
 from ..mesh.elements import Element
@@ -13,6 +12,7 @@ from .operator import StructuredOperator
 from .reference import panel_matrices
 
 _BATCH = 200_000  # complex numbers in a working array
+_REUSE = 8  # points at least that share one pass over the coefficients of interpolated maps
 _INTERPOLATED = 1e-5  # the accuracy asked of each entry of an interpolated map
 _STEADY = 10.0  # rates that vary by less than this over a panel's width keep its poles left of those of the least rate
 
@@ -27,6 +27,10 @@ def cost(operator: StructuredOperator, panels: int) -> int:
 def _pole_offset(element: Element) -> float:
     """How far to the left of -rate the poles of a panel of unit width lie, less a margin for varying rates."""
     return 0.9 * float(np.linalg.eigvals(element.derivative).real.min())
+
+
+def _chebyshev(x: Array, size: int) -> Array:
+    return np.cos(np.arccos(np.clip(x, -1, 1))[:, None] * np.arange(size))
 
 
 class Characteristic:
@@ -51,8 +55,8 @@ class Characteristic:
                 pole = max(pole, -float(np.linalg.eigvals(panel_matrices(panel, group)).real.min()))
         return pole
 
-    def _batches(self, z: Array, panels: int) -> list[Array]:
-        size = max(_BATCH // (panels * self._shape[0] * self._shape[1] + self.operator.rank**2), 1)
+    def _batches(self, z: Array, panels: int, least: int = 1) -> list[Array]:
+        size = max(_BATCH // (panels * self._shape[0] * self._shape[1] + self.operator.rank**2), least)
         return [z[start : start + size] for start in range(0, len(z), size)]
 
     def transfer(self, z: Array) -> Array:
@@ -78,21 +82,24 @@ class Characteristic:
             if samples < 3 * size or not operator.width:
                 break
             x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
+            values, done = np.empty((size, len(starts), *self._shape), dtype=complex), 0
+            to_coefficients = _chebyshev(x, size).T * np.append(1, np.full(size - 1, 2))[:, None] / size
+            peaks, tails = np.empty((2, *values.shape[1:]))
             with np.errstate(all="ignore"):
-                parts = self._batches(line + 0.5j * height * (1 + x), operator.mesh.panels)
-                values = np.concatenate([operator.joined(operator.maps(part), starts) for part in parts])
-                to_coefficients = chebyshev.chebvander(x, size - 1).T * np.r_[1, np.full(size - 1, 2)][:, None] / size
-                coefficients = to_coefficients @ values.reshape(size, -1).view(float)
-            sizes = np.abs(coefficients.view(complex)).reshape(size, len(starts), -1)
-            peaks = sizes.max(axis=0)
-            if (sizes[-3:].max(axis=0) <= _INTERPOLATED * peaks + 1e-12 * peaks.max(axis=0)).all():
-                return partial(self._interpolated, height, starts, coefficients)
+                for part in self._batches(line + 0.5j * height * (1 + x), operator.mesh.panels):
+                    values[done : (done := done + len(part))] = operator.joined(operator.maps(part), starts)
+                for runs in np.array_split(np.arange(len(starts)), min(values.size // _BATCH + 1, len(starts))):
+                    own = values[:, runs[0] : runs[-1] + 1]
+                    own[:] = (to_coefficients @ own.reshape(size, -1).view(float)).view(complex).reshape(own.shape)
+                    peaks[runs], tails[runs] = np.abs(own).max(axis=0), np.abs(own[-3:]).max(axis=0)
+            if (tails <= _INTERPOLATED * peaks + 1e-12 * peaks.max(axis=0)).all():
+                return partial(self._interpolated, height, starts, values.reshape(size, -1).view(float))
         return self
 
     def _interpolated(self, height: float, starts: Array, coefficients: Array, z: Array) -> Array:
         logs = []
-        for part in self._batches(z, len(starts)):
-            maps = chebyshev.chebvander(2 * part.imag / height - 1, len(coefficients) - 1) @ coefficients
+        for part in self._batches(z, len(starts), least=_REUSE):
+            maps = _chebyshev(2 * part.imag / height - 1, len(coefficients)) @ coefficients
             with np.errstate(all="ignore"):
                 maps = maps.view(complex).reshape(len(part), len(starts), *self._shape)
                 logs.append(log_determinant(self.operator.transfer_from(maps, starts, part)))
@@ -102,5 +109,7 @@ class Characteristic:
 def log_determinant(transfer: Array) -> Array:
     """log det(I - K) for a stack of matrices, with the principal argument."""
     with np.errstate(all="ignore"):
-        sign, size = np.linalg.slogdet(np.eye(transfer.shape[-1]) - transfer)
+        matrices, diagonal = np.negative(transfer), np.arange(transfer.shape[-1])
+        matrices[..., diagonal, diagonal] += 1
+        sign, size = np.linalg.slogdet(matrices)
         return np.maximum(size, -1e4) + 1j * np.angle(sign)

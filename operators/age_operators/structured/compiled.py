@@ -78,8 +78,9 @@ def join(maps: Array, width: int, starts: Array) -> Array:
     return joined
 
 
-def accumulate(maps: Array, input_index: Array, output_index: Array, inflow: Array, count: int) -> Array:
+def transfer(maps: Array, input_index: Array, output_index: Array, inflow: Array, mixing: Array) -> Array:
     (width, rank), indices = inflow.shape, (_indices(input_index), _indices(output_index))
-    integrals = np.empty((len(maps), count, rank), dtype=maps.dtype)
-    _kernel.accumulate(_described(maps, width), *indices, _reals(inflow), rank, count, integrals)
-    return integrals
+    transposed = np.empty((len(maps), rank, len(mixing)), dtype=maps.dtype)
+    feedback = _reals(inflow), rank, _reals(mixing), *mixing.shape
+    _kernel.transfer(_described(maps, width), *indices, *feedback, transposed)
+    return transposed.swapaxes(1, 2)

@@ -63,3 +63,18 @@ def exponentials(matrices: Array) -> Array:
         result[start:] = result[start:] @ result[start:]
     small[order] = result
     return small
+
+
+def cell_exponentials(transport: Transport) -> tuple[Array, Array]:
+    """Of M across the cell round each node, less its slowest decay: the distinct ones, and which each cell has."""
+    weights, width = transport.mesh.weights, transport.width
+    diagonal = {(i, i): transport.rate(i, i) + transport.slowest_decay for i in range(width)}
+    exponents = {pair: rate * weights for pair, rate in {**transport.rates, **diagonal}.items()}
+    keys = np.stack([weights, *exponents.values()], axis=1).astype(np.float32).reshape(len(weights), -1)
+    seen: dict[bytes, int] = {}
+    first, which = np.unique([seen.setdefault(key.tobytes(), k) for k, key in enumerate(keys)], return_inverse=True)
+    matrices = np.zeros((len(first), weights.shape[1], width, width))
+    for (i, j), exponent in exponents.items():
+        matrices[..., i, j] = exponent[first]
+    cells = which[:, None] * weights.shape[1] + np.arange(weights.shape[1])
+    return exponentials(matrices.reshape(-1, width, width)), cells.ravel()

@@ -173,8 +173,7 @@ class StructuredOperator:
     def _through_ages(self, maps: Array, starts: Array | slice) -> Array:
         indices = self.input_index[starts], self.output_index[starts]
         batch = maps if maps.ndim > 3 else maps[None]
-        integrals = solve.implementation.accumulate(batch, *indices, self.inflow, self.mixing.shape[1])
-        transfer = (self.mixing @ integrals.view(float)).view(maps.dtype)
+        transfer = solve.implementation.transfer(batch, *indices, self.inflow, self.mixing)
         return transfer if maps.ndim > 3 else transfer[0]
 
     def runs(self, longest: float) -> Array:

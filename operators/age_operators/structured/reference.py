@@ -95,12 +95,15 @@ def join(maps: Array, width: int, starts: Array) -> Array:
     return joined
 
 
-def accumulate(maps: Array, input_index: Array, output_index: Array, inflow: Array, count: int) -> Array:
-    """The `count` integrals (member, integral, channel) that a unit of each channel gives."""
-    (width, rank), state = inflow.shape, inflow
-    integrals, channels, sums = np.zeros((len(maps), count, rank), dtype=maps.dtype), np.eye(rank), np.eye(count)
-    for k, (ins, outs) in enumerate(zip(input_index, output_index, strict=True)):
-        result = maps[:, k, :, :width] @ state + maps[:, k, :, width:] @ channels[ins]
-        state, rows = result[:, :width], np.unique(outs)
-        integrals[:, rows] += sums[rows[:, None], outs] @ result[:, width:]
-    return integrals
+def transfer(maps: Array, input_index: Array, output_index: Array, inflow: Array, mixing: Array) -> Array:
+    """K for each member. From the last panel back, `worth` is what each row of K gains from a unit that enters."""
+    (width, rank), members = inflow.shape, len(maps)
+    transposed = np.zeros((members, rank, len(mixing)), dtype=maps.dtype)
+    worth = np.zeros((members, width + output_index.shape[1], len(mixing)), dtype=maps.dtype)
+    for k in reversed(range(len(input_index))):
+        worth[:, width:] = mixing.T[output_index[k]]
+        result = maps[:, k].swapaxes(1, 2) @ worth
+        worth[:, :width] = result[:, :width]
+        for slot, channel in enumerate(input_index[k].tolist()):
+            transposed[:, channel] += result[:, width + slot]
+    return (transposed + inflow.T @ worth[:, :width]).swapaxes(1, 2)

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .frozen import LocalResolvent, Vectors, exponentials
+from .frozen import LocalResolvent, Vectors, cell_exponentials
 from .operator import StructuredOperator
 from .recurrence import products, scan
 
@@ -85,13 +85,13 @@ class Splitting:
         self._entering = np.flatnonzero(operator.inflow.any(axis=0))
         self._singular = mesh.edges[1] < 1e-13 * mesh.edges[-1]
         self._decay = transport.slowest_decay.ravel()
-        relative = transport.matrices().reshape(-1, width, width) + self._decay[:, None, None] * np.eye(width)
-        self._steps = exponentials(relative * self._cells[:, None, None])
+        self._steps, self._step_of = cell_exponentials(transport)
         self._line: tuple[float, _Propagators] | None = None
 
     def _propagators(self, x: float) -> _Propagators:
         if self._line is None or self._line[0] != x:
-            steps = self._steps * np.exp(np.minimum(-(self._decay + x) * self._cells, 300))[:, None, None]
+            steps = self._steps[self._step_of]
+            steps *= np.exp(np.minimum(-(self._decay + x) * self._cells, 300))[:, None, None]
             cells, first = np.abs(steps), np.zeros((len(steps), self.operator.width, len(self._entering)))
             first[0] = steps[0] @ self.operator.inflow[:, self._entering]
             for cell, jump in self._jumps.items():

@@ -111,7 +111,8 @@ class AgeOperator:
         with computation("spectrum"):
             coarse = whole.on(Mesh(whole.edges, element(method, settings.sizes["search"])))
             loops = [_Loop(whole, block, settings) for block in feedback_blocks(coarse)]
-            found = counted_roots(seeds_of(loops, modes), modes, whole.edges[-1])
+            # Seeds for two modes at least: the cheaper search for one misses real roots that come in close pairs.
+            found = counted_roots(seeds_of(loops, max(modes, 2)), modes, whole.edges[-1])
             if found.failure:
                 raise AccuracyError(f"The spectrum is undecided, because {found.failure}.")
             eigenvalues = tuple(map(self._eigenvalue, found.roots))

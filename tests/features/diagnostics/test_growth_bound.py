@@ -54,7 +54,7 @@ def test_the_growth_bound_is_the_spectral_bound(name, verdicts):
 
 def test_the_eigenvalues_play_no_part(cycling):
     wrong = replace(cycling.spectrum, eigenvalues=(), cycle=None, bound=epi.Estimate(-1, 1e-9))
-    found = epi.growth_bound(replace(cycling, spectrum=wrong, _stability=object()))
+    found = epi.growth_bound(replace(cycling, spectrum=wrong, _stored=replace(cycling._stored, stability=object())))
     assert found.rate.value == pytest.approx(cycling.spectrum.bound.value, abs=1e-5)
     assert not found.agrees
     assert "more than the errors allow" in repr(found)

@@ -39,8 +39,8 @@ typedef struct {
     int (*maps)(const Shifted *, const Maps *, const double *inputs, idx input_members, const double *outputs,
                 double *maps);
     int (*join)(const Maps *, const double *maps, idx runs, const idx *starts, double *joined);
-    int (*accumulate)(const Maps *, const double *maps, const idx *input_index, const idx *output_index,
-                      const double *inflow, idx rank, idx count, double *integrals);
+    int (*transfer)(const Maps *, const double *maps, const idx *input_index, const idx *output_index,
+                    const double *inflow, idx rank, const double *mixing, idx results, idx count, double *transposed);
 } Routines;
 
 #endif

@@ -175,12 +175,12 @@ static PyObject *join(PyObject *self, PyObject *args) {
     return finish(&b, status);
 }
 
-static PyObject *accumulate(PyObject *self, PyObject *args) {
-    long long n[5], rank, count;
+static PyObject *transfer(PyObject *self, PyObject *args) {
+    long long n[5], rank, results, count;
     int is_complex, status = 0;
-    PyObject *a[5];
-    if (!PyArg_ParseTuple(args, "(LLLLLpO)OOOLLO", n, n + 1, n + 2, n + 3, n + 4, &is_complex, a, a + 1, a + 2, a + 3,
-                          &rank, &count, a + 4))
+    PyObject *a[6];
+    if (!PyArg_ParseTuple(args, "(LLLLLpO)OOOLOLLO", n, n + 1, n + 2, n + 3, n + 4, &is_complex, a, a + 1, a + 2, a + 3,
+                          &rank, a + 4, &results, &count, a + 5))
         return NULL;
     Maps m = {n[0], n[1], n[2], n[3], n[4]};
     Borrowed b = {.count = 0};
@@ -188,9 +188,11 @@ static PyObject *accumulate(PyObject *self, PyObject *args) {
     const idx *input_index = borrow_indices(&b, a[1], m.panels * m.inputs, 0, rank);
     const idx *output_index = borrow_indices(&b, a[2], m.panels * m.outputs, 0, count);
     const double *inflow = borrow(&b, a[3], m.width * rank, 0);
-    double *integrals = borrow(&b, a[4], (m.members * count * rank) << is_complex, 1);
+    const double *mixing = borrow(&b, a[4], results * count, 0);
+    double *transposed = borrow(&b, a[5], (m.members * rank * results) << is_complex, 1);
     const Routines *routines = chosen->by_parts[is_complex];
-    RUN(&b, status, routines->accumulate(&m, maps, input_index, output_index, inflow, rank, count, integrals));
+    RUN(&b, status,
+        routines->transfer(&m, maps, input_index, output_index, inflow, rank, mixing, results, count, transposed));
     return finish(&b, status);
 }
 
@@ -207,7 +209,7 @@ static PyMethodDef methods[] = {
     {"solve", solve, METH_VARARGS, "Solve with z - T, or its transpose."},
     {"maps", maps, METH_VARARGS, "Each panel's map from inflow and inputs to outflow and outputs."},
     {"join", join, METH_VARARGS, "Compose the maps within each run of panels."},
-    {"accumulate", accumulate, METH_VARARGS, "The integrals that each channel gives."},
+    {"transfer", transfer, METH_VARARGS, "The transposed transfer matrices, from the maps."},
     {"instructions", instructions, METH_VARARGS, "The set in use, after choosing the one named if the CPU has it."},
     {NULL, NULL, 0, NULL},
 };

@@ -190,85 +190,111 @@ static int maps(const Shifted *t, const Maps *m, const double *inputs, idx input
     return 0;
 }
 
-/* Matrices whose columns lie along the lanes: what leaves the last panel passed, and the integrals so far. */
+/* Maps are composed from the last panel to the first. Then each output slot brings a whole row of the mixing matrix,
+ * and no product with that matrix is left to do. These hold what each result gains from a unit of a component that
+ * enters the panels passed so far, of an input, and of an output. The results lie along the lanes. */
 typedef struct {
-    idx vectors; /* in a row */
-    num *state, *next, *sums;
+    idx vectors; /* for all the results */
+    num *state, *next, *inputs, *outputs;
+    num *entries; /* of one column of a map that are not zero, negated */
+    const num **rows;
     void *memory;
-} Carried;
+    size_t bytes; /* of the state and the inputs */
+} Adjoint;
 
-static Carried carried_for(idx width, idx sums, idx columns) {
-    idx vectors = vectors_for(columns);
-    num *memory = allocate((2 * width + sums) * vectors * sizeof(num));
-    return memory ? (Carried){vectors, memory, memory + width * vectors, memory + 2 * width * vectors, memory} : (Carried){0};
+static Adjoint adjoint_for(const Maps *m, idx inputs, idx outputs, idx results) {
+    idx v = vectors_for(results), w = m->width, terms = w + m->outputs, size = (2 * w + inputs + outputs) * v;
+    num *memory = allocate((size + terms) * sizeof(num) + terms * sizeof(num *));
+    if (!memory) return (Adjoint){0};
+    memset(memory, 0, size * sizeof(num));
+    num *in = memory + 2 * w * v, *out = in + inputs * v, *entries = out + outputs * v;
+    return (Adjoint){v, memory, memory + w * v, in, out, entries, (const num **)(entries + terms), memory,
+                     (2 * w + inputs) * v * sizeof(num)};
 }
 
-/* Pass one panel. Its input slots add to the given columns, and its output slots to the given sums; or, where these
- * are null, to those of their own numbers. */
-static void advance(const Maps *m, const double *map, Carried *c, const idx *input_index, const idx *output_index) {
-    idx w = m->width, v = c->vectors;
-    memset(c->next, 0, w * v * sizeof(num));
-    for (idx row = 0; row < w + m->outputs; row++, map += (w + m->inputs) * PARTS) {
-        num *to = row < w ? c->next + row * v : c->sums + (output_index ? output_index[row - w] : row - w) * v;
-        for (idx j = 0; j < w; j++) {
-            const double *entry = map + j * PARTS;
+static inline void put_real(num *row, idx result, double value) {
+    put(row + result / LANES, result % LANES, (double[2]){value, 0});
+}
+
+/* Pass one panel. Its slots stand for the given inputs and outputs or, if these are null, for those of their numbers. */
+static void pass(const Maps *m, const double *map, Adjoint *a, const idx *input_index, const idx *output_index) {
+    idx w = m->width, v = a->vectors, columns = w + m->inputs;
+    for (idx column = 0; column < columns; column++) {
+        idx terms = 0;
+        for (idx row = 0; row < w + m->outputs; row++) {
+            const double *entry = map + (row * columns + column) * PARTS;
             if (entry[0] == 0 && entry[PARTS - 1] == 0) continue;
-            num negated = real(splat(-entry[0]));
+            a->entries[terms].re = splat(-entry[0]);
 #if PARTS == 2
-            negated.im = splat(-entry[1]);
+            a->entries[terms].im = splat(-entry[1]);
 #endif
-            eliminate(v, to, c->state + j * v, negated);
+            a->rows[terms++] = row < w ? a->state + row * v : a->outputs + (output_index ? output_index[row - w] : row - w) * v;
         }
-        for (idx slot = 0; slot < m->inputs; slot++) {
-            idx column = input_index ? input_index[slot] : w + slot;
-            for (int part = 0; part < PARTS; part++)
-                ((double *)(to + column / LANES))[part * LANES + column % LANES] += map[(w + slot) * PARTS + part];
+        num *to = column < w ? a->next + column * v : a->inputs + (input_index ? input_index[column - w] : column - w) * v;
+        idx k = 0;
+        for (; k + 1 < v; k += 2) {
+            num first = column < w ? (num){0} : to[k], second = column < w ? (num){0} : to[k + 1];
+            for (idx term = 0; term < terms; term++) {
+                first = less_product(first, a->rows[term][k], a->entries[term]);
+                second = less_product(second, a->rows[term][k + 1], a->entries[term]);
+            }
+            to[k] = first;
+            to[k + 1] = second;
+        }
+        if (k < v) {
+            num sum = column < w ? (num){0} : to[k];
+            for (idx term = 0; term < terms; term++) sum = less_product(sum, a->rows[term][k], a->entries[term]);
+            to[k] = sum;
         }
     }
-    num *passed = c->state;
-    c->state = c->next;
-    c->next = passed;
-}
-
-static double *unpack(double *to, const num *from, idx rows, idx columns) {
-    for (idx row = 0; row < rows; row++)
-        for (idx column = 0; column < columns; column++, to += PARTS)
-            take(to, from + row * vectors_for(columns) + column / LANES, column % LANES);
-    return to;
+    num *passed = a->state;
+    a->state = a->next;
+    a->next = passed;
 }
 
 static int join(const Maps *m, const double *maps, idx runs, const idx *starts, double *joined) {
-    idx w = m->width, columns = w + m->inputs, entries = (w + m->outputs) * columns * PARTS;
-    Carried c = carried_for(w, m->outputs, columns);
-    if (!c.memory) return -1;
+    idx w = m->width, rows = w + m->outputs, columns = w + m->inputs;
+    Adjoint a = adjoint_for(m, m->inputs, m->outputs, rows);
+    if (!a.memory) return -1;
+    for (idx slot = 0; slot < m->outputs; slot++) put_real(a.outputs + slot * a.vectors, w + slot, 1);
     for (idx member = 0; member < m->members; member++)
         for (idx run = 0; run < runs; run++) {
-            memset(c.memory, 0, (2 * w + m->outputs) * c.vectors * sizeof(num));
-            for (idx i = 0; i < w; i++) put(c.state + i * c.vectors + i / LANES, i % LANES, (double[2]){1, 0});
-            for (idx panel = starts[run]; panel < (run + 1 < runs ? starts[run + 1] : m->panels); panel++)
-                advance(m, maps + (member * m->panels + panel) * entries, &c, NULL, NULL);
-            joined = unpack(unpack(joined, c.state, w, columns), c.sums, m->outputs, columns);
+            memset(a.memory, 0, a.bytes);
+            for (idx i = 0; i < w; i++) put_real(a.state + i * a.vectors, i, 1);
+            for (idx panel = (run + 1 < runs ? starts[run + 1] : m->panels) - 1; panel >= starts[run]; panel--)
+                pass(m, maps + (member * m->panels + panel) * rows * columns * PARTS, &a, NULL, NULL);
+            for (idx row = 0; row < rows; row++)
+                for (idx j = 0; j < columns; j++, joined += PARTS)
+                    take(joined, (j < w ? a.state + j * a.vectors : a.inputs + (j - w) * a.vectors) + row / LANES, row % LANES);
         }
-    free(c.memory);
+    free(a.memory);
     return 0;
 }
 
-static int accumulate(const Maps *m, const double *maps, const idx *input_index, const idx *output_index,
-                      const double *inflow, idx rank, idx count, double *integrals) {
+/* mixing is (result, integral), and the transposed transfer matrices (member, channel, result). */
+static int transfer(const Maps *m, const double *maps, const idx *input_index, const idx *output_index,
+                    const double *inflow, idx rank, const double *mixing, idx results, idx count, double *transposed) {
     idx w = m->width, entries = (w + m->outputs) * (w + m->inputs) * PARTS;
-    Carried c = carried_for(w, count, rank);
-    if (!c.memory) return -1;
+    Adjoint a = adjoint_for(m, rank, count, results);
+    if (!a.memory) return -1;
+    for (idx result = 0; result < results; result++)
+        for (idx k = 0; k < count; k++) put_real(a.outputs + k * a.vectors, result, mixing[result * count + k]);
     for (idx member = 0; member < m->members; member++) {
-        memset(c.memory, 0, (2 * w + count) * c.vectors * sizeof(num));
-        for (idx i = 0; i < w; i++)
-            for (idx j = 0; j < rank; j++)
-                put(c.state + i * c.vectors + j / LANES, j % LANES, (double[2]){inflow[i * rank + j], 0});
-        for (idx panel = 0; panel < m->panels; panel++, maps += entries)
-            advance(m, maps, &c, input_index + panel * m->inputs, output_index + panel * m->outputs);
-        integrals = unpack(integrals, c.sums, count, rank);
+        memset(a.memory, 0, a.bytes);
+        for (idx panel = m->panels - 1; panel >= 0; panel--)
+            pass(m, maps + (member * m->panels + panel) * entries, &a, input_index + panel * m->inputs,
+                 output_index + panel * m->outputs);
+        for (idx channel = 0; channel < rank; channel++) {
+            num *row = a.inputs + channel * a.vectors;
+            for (idx i = 0; i < w; i++)
+                if (inflow[i * rank + channel] != 0)
+                    eliminate(a.vectors, row, a.state + i * a.vectors, real(splat(-inflow[i * rank + channel])));
+            for (idx result = 0; result < results; result++, transposed += PARTS)
+                take(transposed, row + result / LANES, result % LANES);
+        }
     }
-    free(c.memory);
+    free(a.memory);
     return 0;
 }
 
-const Routines NAME = {factor, solve, maps, join, accumulate};
+const Routines NAME = {factor, solve, maps, join, transfer};
