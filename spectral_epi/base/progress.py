@@ -38,6 +38,11 @@ _tasks: list[_Task] = []  # of all threads, since they share the line
 _lock = threading.Lock()
 
 
+def running() -> str | None:
+    """The label of the outermost task, which names the command."""
+    return next((task.label for task in _tasks.copy()), None)
+
+
 def _screen() -> TextIO | None:
     """Where someone is watching. A notebook shows standard error as an alarm, so there it is standard output."""
     if type(sys.stdout).__module__.startswith("ipykernel"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .mixing import BandMatrix
 from .rates import PythonCall
-from .tree import Node
+from .tree import TIME, Node, variable
 
 PoolFlow = tuple[int | None, int | None]  # (from, to), where None is the outside
 
@@ -69,6 +69,14 @@ class Demography:
 
 
 @dataclass(frozen=True, eq=False)
+class Campaign:
+    origin: int
+    target: int
+    time: Term
+    share: Term
+
+
+@dataclass(frozen=True, eq=False)
 class Compiled:
     infected: np.ndarray  # a flag for each compartment
     controls: dict[str, float]
@@ -87,6 +95,13 @@ class Compiled:
     shapes: frozenset[str] = frozenset()  # the parameters that set how many stages there are
     pulses: tuple[CompiledPulse, ...] = ()
     outcomes: dict[str, CompiledOutcome] = field(default_factory=dict)
+    period: Term | None = None
+    campaigns: tuple[Campaign, ...] = ()
+
+    @property
+    def timed(self) -> bool:
+        """Whether it names the time, or has a period or campaigns."""
+        return TIME in self.names
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -114,7 +129,8 @@ class Compiled:
             *(term for pulse in self.pulses for term in (pulse.age, pulse.share)),
             *(outcome.weight for outcome in self.outcomes.values()),
         ]
-        trees: list[Node] = []
+        terms += [self.period, *(term for campaign in self.campaigns for term in (campaign.time, campaign.share))]
+        trees = [variable(TIME)] if self.period or self.campaigns else []
         for force in self.forces:
             terms += [force.scale, force.imported, *force.sources.values(), *force.pool_sources.values()]
             trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]

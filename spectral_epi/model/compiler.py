@@ -17,10 +17,11 @@ from .parser import RESERVED
 from .parts import Force, Population, Vital
 from .pools import check_kernel, crossing, require_ageless
 from .programmes import compile_outcomes, compile_pulses, observed_demography
-from .rates import as_list, compile_number, compile_rate, describe, finite_number, is_number
+from .rates import PERIOD, as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .stages import with_stages
 from .tau import TAU, check_mixing, check_population, in_tau, resolved
-from .tree import Node, constant, substituted, variable
+from .timing import compile_campaigns
+from .tree import TIME, Node, constant, substituted, variable
 
 if TYPE_CHECKING:
     from .model import Model
@@ -66,6 +67,12 @@ class _Compiler:
             raise ModelError("expected true or false. The oldest age goes in max_age.", "population.ages")
         if all(name != "tau" for key in ("parameters", "functions", "forces") for name, _ in self.items(key)):
             self.functions["tau"] = variable(TAU)
+        self.scalars[TIME] = variable(TIME)
+        if not any("t" in dict(self.items(key)) for key in ("parameters", "functions", "forces")):
+            self.scalars["t"] = variable(TIME)
+        self.period = self.number("period", model.period)
+        if self.period:
+            self.scalars[PERIOD] = self.period.tree
         self.functions |= {
             self.claim_in("functions", name): self.rate(f"functions.{name}", rate).tree
             for name, rate in self.items("functions")
@@ -165,8 +172,8 @@ class _Compiler:
             else:
                 pairs = [(name, 0.0) for name in (as_list(given, 1000) if given != () and given != [] else ())]
             for name, _ in pairs:
-                if not isinstance(name, str) or name not in self.scalars:
-                    raise ModelError(f"{name!r} is not a parameter. {suggest(name, self.scalars)}")
+                if not isinstance(name, str) or name not in self.model.parameters:
+                    raise ModelError(f"{name!r} is not a parameter. {suggest(name, self.model.parameters)}")
             return {name: finite_number(value) for name, value in pairs}
 
     def demography(self, own_fertility: Term | None) -> Demography:
@@ -208,7 +215,7 @@ class _Compiler:
         with located(key):
             if not isinstance(force, Force):
                 raise ModelError("expected Force(source=..., kernel=...).")
-            if force.scale is not None and force.r0 is not None:
+            if force.r0 is not None and (scale := self.number("scale", force.scale)) and TIME not in scale.tree.names:
                 raise ModelError("give scale or r0, not both.")
             with located("incidence"):
                 density = choice(force.incidence, ("frequency", "density")) == "density"
@@ -361,6 +368,8 @@ def compile_model(model: Model) -> Compiled:
         bool(own or excess),
         infected_pools=infected_pools,
         pool_flows=compiler.pool_flows,
+        period=compiler.period,
+        campaigns=compile_campaigns(compiler.items("campaigns"), compiler.index, compiler.number, compiler.rate),
         pulses=pulses,
         outcomes=compile_outcomes(compiler, [*flows, *((origin, None) for origin in excess)], pulses),
     )

@@ -98,6 +98,7 @@ def inlined(model: Model) -> dict[str, Any]:
         **{key: _plain(getattr(model, key)) for key in keys},
         **({"pools": list(model.pools)} if model.pools else {}),
         **{key: _plain(getattr(model, key)) for key in ("pulses", "outcomes") if getattr(model, key)},
+        **{key: _plain(value) for key in ("period", "campaigns") if (value := getattr(model, key))},
         "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
     }
 
@@ -143,6 +144,11 @@ def from_inlined(document: dict[str, Any]) -> Model:
         str(document["file"]) if document["file"] else None,
         {name: str(digest) for name, digest in document["checksums"].items()},
         pools=document.get("pools", ()),
+        period=document.get("period"),
+        campaigns={
+            arrow: table | {"shares": list(map(_rate, table["shares"]))}
+            for arrow, table in document.get("campaigns", {}).items()
+        },
         pulses={
             arrow: Pulse(table["ages"], list(map(_rate, table["shares"])))
             for arrow, table in document.get("pulses", {}).items()

@@ -22,6 +22,7 @@ from .rates import (
     finite_number,
     increasing_ages,
     is_number,
+    is_time_steps,
 )
 from .tree import Node, constant
 
@@ -61,7 +62,7 @@ def _matrix(values: Any, names: Mapping[str, Node] | None = None) -> tuple[np.nd
                 f"there are {len(rows)} rows, but row {i + 1} has {len(row)} entries. Give a square matrix."
             )
         for j, entry in enumerate(row):
-            if isinstance(entry, str) and names is not None:
+            if (isinstance(entry, str) or is_time_steps(entry)) and names is not None:
                 cells.append((i, j, compile_number(entry, names)))
             elif (isinstance(entry, float) or is_number(entry)) and 0 <= entry < 1e300:
                 matrix[i, j] = entry
@@ -141,7 +142,7 @@ def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping
         with located("contacts"):
             return _compile_contacts(force.contacts, scalars)
     with located("kernel"):
-        if not isinstance(force.kernel, Steps | Mapping):
+        if not isinstance(force.kernel, Steps | Mapping) or is_time_steps(force.kernel):
             return compile_rate(force.kernel, scalars, functions, ("a", "b"))
         steps = as_steps(force.kernel)
         with located("values"):

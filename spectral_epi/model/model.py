@@ -13,6 +13,8 @@ from .compiled import Compiled
 from .compiler import compile_model
 from .parts import Force, Outcome, Population, Pulse, Vital
 from .rates import Rate, finite_number
+from .timing import check_places, timed_terms
+from .tree import TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,16 @@ class Model:
     pools: Sequence[str] = field(default=(), kw_only=True)  # amounts with no age that are no part of the host
     pulses: Mapping[str, Pulse | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
     outcomes: Mapping[str, Outcome | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
+    period: float | str | None = field(default=None, kw_only=True)  # with which the rates and campaigns repeat
+    campaigns: Mapping[str, Mapping[str, Sequence[Rate]]] = field(default_factory=dict, kw_only=True)
     _compiled: Compiled = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with located(file=self.file):
             object.__setattr__(self, "_compiled", compile_model(self))
-        for name in ("forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"):
+            if self._compiled.timed:
+                check_places(self._compiled)
+        for name in ("campaigns", "forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
         object.__setattr__(
             self, "parameters", FrozenDict({key: float(value) for key, value in self.parameters.items()})
@@ -76,6 +82,32 @@ class Model:
 
 def compiled_of(model: Model) -> Compiled:
     return model._compiled  # noqa: SLF001
+
+
+def frozen_at(model: Model, time: float) -> Model:
+    """The autonomous model that has the rates of one time, and no campaigns. The time is a parameter of it."""
+    if not compiled_of(model).timed:
+        return model
+    frozen = object.__new__(type(model))
+    vars(frozen).update(vars(model), parameters=FrozenDict({**model.parameters, TIME: float(time)}))
+    return frozen
+
+
+def varies_in_time(model: Model) -> bool:
+    return compiled_of(model).timed and TIME not in model.parameters
+
+
+def require_autonomous(model: Model, command: str | None) -> None:
+    if not varies_in_time(model):
+        return
+    cause = "its rates change with the time t" if timed_terms(compiled_of(model)) else "it has campaigns"
+    if model.period is not None:
+        cause, mend = "it has a period", "Simulate it, or remove the period and all that depends on time."
+    else:
+        mend = "Simulate it or, if it repeats, give its `period` above the first [heading] of the file."
+    raise ModelError(
+        f"{f'`{command}`' if command else 'this'} cannot take the model, as {cause}. {mend}", None, model.file
+    )
 
 
 def require_model(model: object) -> None:

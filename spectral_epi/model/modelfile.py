@@ -20,7 +20,18 @@ from .tree import evaluate, variable
 
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
-_OPTIONAL = ("pools", "parameters", "controls", "births", "vital", "functions", "pulses", "outcomes")
+_OPTIONAL = (
+    "pools",
+    "parameters",
+    "controls",
+    "births",
+    "vital",
+    "functions",
+    "pulses",
+    "outcomes",
+    "period",
+    "campaigns",
+)
 _SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
 _MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
 

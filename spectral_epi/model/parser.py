@@ -96,12 +96,13 @@ class _Parser:
         if word in CONSTANTS:
             return constant(CONSTANTS[word])
         if word not in self.names:
+            known = [name for name in self.names if name.isidentifier()]
             if word in ("a", "b"):
                 raise self.fail(
-                    f"the age {word!r} cannot be used", f"Names allowed here: {', '.join(self.names) or 'none'}."
+                    f"the age {word!r} cannot be used", f"Names allowed here: {', '.join(known) or 'none'}."
                 )
             raise self.fail(
-                f"unknown name {word!r}", suggest(word, [*self.names, *CONSTANTS]) + " Or define it as a parameter."
+                f"unknown name {word!r}", suggest(word, [*known, *CONSTANTS]) + " Or define it as a parameter."
             )
         return self.names[word]
 

@@ -13,7 +13,9 @@ import numpy as np
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
 from .parser import parse
-from .tree import Node, constant, variable
+from .tree import TIME, Node, constant, variable
+
+PERIOD = "the period"  # with TIME, among the names of a model: steps in time need both
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ def describe(value: object) -> str:
 
 def misplaced(key: str) -> str:
     """Where a key belongs, if it is one that TOML lets slip under a later heading."""
-    if key in ("format", "compartments", "infected", "controls"):
+    if key in ("format", "compartments", "infected", "controls", "period"):
         return "Move it above the first [heading] of the file."
     return "Move it under [forces.NAME], above the contacts." if key in ("r0", "source", "incidence") else ""
 
@@ -109,20 +111,25 @@ class PythonCall:
     parameters: tuple[str, ...]
     breaks: tuple[float, ...]
     domain: tuple[float, float]
+    timed: bool = False  # if so the time follows the parameters
 
     def __call__(self, *values: Any) -> Any:
-        ages = np.broadcast_arrays(*values[: self.ages])
+        ages = np.broadcast_arrays(*values[: self.ages], *values[len(values) - self.timed :])
         flat = [np.array(age, dtype=float).ravel() for age in ages]
-        keywords = {name: float(value) for name, value in zip(self.parameters, values[self.ages :], strict=True)}
+        keywords = {name: float(value) for name, value in zip(self.parameters, values[self.ages :], strict=False)}
+
+        def call(*at: Any) -> Any:
+            return self.function(*at[:-1], t=at[-1], **keywords) if self.timed else self.function(*at, **keywords)
+
         if flat[0].size and (flat[0].min() < self.domain[0] or flat[0].max() > self.domain[1]):
             raise ModelError(f"the chebfun covers only {list(self.domain)}. Build it on all ages from 0 to max_age.")
         try:
             try:
-                result = np.asarray(self.function(*flat, **keywords), dtype=float)
+                result = np.asarray(call(*flat), dtype=float)
             except (TypeError, ValueError, IndexError):
                 result = np.empty(0)
             if result.shape != flat[0].shape:
-                result = np.array([float(self.function(*point, **keywords)) for point in zip(*flat, strict=True)])
+                result = np.array([float(call(*point)) for point in zip(*flat, strict=True)])
         except Exception as error:
             wanted = "f(a)" if self.ages == 1 else "f(a, b)"
             raise ModelError(
@@ -135,9 +142,10 @@ class PythonCall:
         """Its values at scattered ages, by which to recognise it; NaN if it fails there."""
         low, high = max(self.domain[0], 0), min(self.domain[1], max_age or np.inf, 200)
         spread = np.arange(1, count + 1) * np.array([[0.7548776662466927], [0.5698402909980532]]) % 1
+        times = [np.arange(count) % 17 * 0.618] * self.timed
         try:
             with np.errstate(all="ignore"):
-                return self(*(low + (high - low) * spread[: self.ages]), *map(parameters.get, self.parameters))
+                return self(*(low + (high - low) * spread[: self.ages]), *map(parameters.get, self.parameters), *times)
         except ModelError:
             return np.full(count, np.nan)
 
@@ -149,12 +157,13 @@ def _compile_call(spec: Any, names: Mapping[str, Node], ages: tuple[str, ...]) -
         breaks += tuple(function.breakpoints)
         domain = (float(function.breakpoints[0]), float(function.breakpoints[-1]))
     try:
-        signature = list(inspect.signature(function).parameters)[len(ages) :]
+        signature = dict(list(inspect.signature(function).parameters.items())[len(ages) :])
     except (TypeError, ValueError):
-        signature = []
-    parameters = tuple(name for name in signature if name in names and names[name].operator == "name")
-    call = PythonCall(function, len(ages), parameters, tuple(map(finite_number, breaks)), domain)
-    return Node("call", tuple(map(variable, ages + parameters)), call)
+        signature = {}
+    parameters = tuple(name for name in signature if name in names and names[name].data == name)
+    timed = "t" in signature and signature["t"].default is inspect.Parameter.empty and "t" in names.keys() - parameters
+    call = PythonCall(function, len(ages), parameters, tuple(map(finite_number, breaks)), domain, timed)
+    return Node("call", tuple(map(variable, ages + parameters + (TIME,) * timed)), call)
 
 
 def as_steps(spec: Any) -> Steps:
@@ -185,8 +194,31 @@ def _compile_steps(steps: Steps, names: Mapping[str, Node], scalars: Mapping[str
         )
 
 
+def is_time_steps(spec: Any) -> bool:
+    return isinstance(spec, Mapping) and "times" in spec
+
+
+def _compile_time_steps(spec: Mapping[str, Any], names: Mapping[str, Node]) -> Node:
+    """Before the first time the rate is zero or, with a period, still has the last value of the period before."""
+    check_keys(spec, ("times", "values"), ("times", "values"))
+    with located("times"):
+        times = as_list(spec["times"], limits.STEPS)
+        starts = [compile_number(time, names) for time in times]
+        if any(start.names & {"a", "b", TIME} for start in starts):
+            raise ModelError("a time must be a number, or an expression in the parameters.")
+    with located("values"):
+        values = [compile_number(value, names) for value in as_list(spec["values"], limits.STEPS)]
+        if len(values) != len(times):
+            raise ModelError(f"there are {len(times)} times but {len(values)} values. Give one value for each time.")
+    if PERIOD in names:
+        starts, values = [constant(0.0), *starts], [values[-1], *values]
+    return Node("steps", (variable(TIME), *starts, *values), len(starts))
+
+
 def compile_number(spec: Any, names: Mapping[str, Node]) -> Node:
-    """A number, or an expression in `names`."""
+    """A number, an expression in `names`, or steps in time if the time is among them."""
+    if TIME in names and is_time_steps(spec):
+        return _compile_time_steps(spec, names)
     return parse(spec, names) if isinstance(spec, str) else constant(finite_number(spec))
 
 
@@ -195,7 +227,7 @@ def compile_rate(
 ) -> Node:
     """Any rate, as a tree in the `ages`, the parameters (`scalars`) and the `others`: functions and forces."""
     names = {**{age: variable(age) for age in ages}, **scalars, **others}
-    if isinstance(spec, str) or is_number(spec):
+    if isinstance(spec, str) or is_number(spec) or is_time_steps(spec):
         return compile_number(spec, names)
     if isinstance(spec, Steps | Mapping):
         return _compile_steps(as_steps(spec), names, scalars)

@@ -12,6 +12,8 @@ import numpy as np
 
 from ..base.errors import ModelError
 
+TIME = "time t"  # the name of the time in trees, which no parameter can have
+
 _SMOOTH: dict[str, tuple[Callable[[Any], Any], Callable[[Any, Any], Any]]] = {  # value; slope from argument and value
     "exp": (np.exp, lambda x, y: y),
     "log": (np.log, lambda x, y: 1 / x),

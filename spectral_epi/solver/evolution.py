@@ -54,7 +54,7 @@ class Evolution:
         system, x = self.system, np.zeros((*fields.shape[:-3], self.system.size))
         x[..., system.layout.reproduced] = system.image(system.observe(fields))
         if system.pools:
-            x[..., system.layout.reproduced] += amounts @ system.pools.exerted.T
+            x[..., system.layout.reproduced] += (system.pools.exerted @ amounts[..., None])[..., 0]
         return x
 
     def channels(self, states: Array) -> Array:

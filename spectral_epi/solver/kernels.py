@@ -57,6 +57,13 @@ def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: floa
     return bands.ages[:count], np.asarray(total)[:count, :count]
 
 
+def per_capita(matrix: Array, shares: Array | None, reciprocal: bool) -> Array:
+    """A kernel from contacts, or a stack of them, given the bands' shares of the population."""
+    if shares is None:
+        return matrix
+    return ((matrix + matrix.swapaxes(-1, -2) * shares / shares[:, None]) / 2 if reciprocal else matrix) / shares
+
+
 def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Host) -> Factored:
     assert isinstance(force.kernel, BandMatrix)
     ages, matrix = band_matrix(force, parameters, host.end)
@@ -68,9 +75,7 @@ def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Hos
                 f"nobody lives to the band from age {empty:g}. Lower max_age to drop it. {PER_THOUSAND}",
                 f"forces.{force.name}.contacts",
             )
-        if force.kernel.reciprocal:
-            matrix = (matrix + matrix.T * shares / shares[:, None]) / 2
-        matrix = matrix / shares
+        matrix = per_capita(matrix, shares, force.kernel.reciprocal)
     return banded(ages, matrix, host.end)
 
 

@@ -35,14 +35,15 @@ class Pools:
 
     def __init__(self, problem: Problem, scales: Sequence[float]) -> None:
         self.problem, self.count, layout = problem, len(problem.infected_pools), problem.layout
-        self.exerted = np.zeros((layout.reproduced.stop, self.count))  # the channels that a unit in each pool gives
+        # The channels that a unit in each pool gives.
+        self.exerted = np.zeros((*problem.kernel_batch, layout.reproduced.stop, self.count))
         self._values: dict[str, Array] = {}  # from x to each force that acts on a pool
         acting = frozenset().union(*(flow.term.tree.names for flow in problem.pool_flows.values()))
         for force, scale in zip(problem.forces, scales, strict=True):
             kernel, age = force.kernel, problem.probes[:1]
             for pool, weight in force.pool_sources.items():
                 unit = kernel.mixing @ kernel.column_matrix(age)[0]
-                self.exerted[force.channels, pool] = scale * weight(_NO_AGE) * unit
+                self.exerted[..., force.channels, pool] = scale * weight(_NO_AGE) * unit
             if force.name in acting:
                 self._values[force.name] = np.zeros(layout.size)
                 self._values[force.name][force.channels] = kernel.row_matrix(age)[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from age_operators.mesh.panels import merge, split
 
 from ..base import limits
 from ..base.errors import ModelError, located
+from ..base.progress import running
 from ..model.compiled import CompiledOutcome, PoolFlow, Term
-from ..model.model import Model, compiled_of, without_controls
-from ..model.tree import differentiate
+from ..model.model import Model, compiled_of, require_autonomous, without_controls
+from ..model.tree import TIME, differentiate
 from .host import Host, host_of
 from .kernels import factored_kernel
 from .layout import Layout
@@ -25,6 +26,9 @@ from .pools import check_pools
 from .pulses import Dose, bind_pulses
 from .rates import AgeRate, bind_rate, checked, scalar
 from .tail import Tail, tail_of
+
+if TYPE_CHECKING:
+    from .schedule import Schedule
 
 Key = TypeVar("Key")
 
@@ -67,6 +71,7 @@ class Problem:
     imported: dict[str, AgeRate] = field(default_factory=dict)  # by force
     closed: bool = False  # whether `imported` is left out of the forces
     weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
+    schedule: Schedule | None = None  # if the rates change with time
 
     @property
     def width(self) -> int:
@@ -91,6 +96,8 @@ class Problem:
         return {name: rate for name, rate in self.imported.items() if not self.closed and not self._is_zero(rate)}
 
     def _is_zero(self, rate: AgeRate) -> bool:
+        if self.schedule and TIME in rate.term.tree.names:
+            return rate.term in self.schedule.idle
         return not (rate(self.probes).any() or (rate.smooth and rate.smooth.coefficients.any()))
 
     @cached_property
@@ -116,6 +123,11 @@ class Problem:
     def scales(self) -> tuple[float, ...]:
         """Of the forces, before any calibration."""
         return tuple(force.scale for force in self.forces)
+
+    @property
+    def kernel_batch(self) -> tuple[int, ...]:
+        """The leading axis of any kernel that is sampled at several times."""
+        return max(force.kernel.mixing.shape[:-2] for force in self.forces) if self.schedule else ()
 
     @property
     def calibrated(self) -> bool:
@@ -166,7 +178,8 @@ class Problem:
             *(force.sources for force in self.forces),
         ]
         everything = self.host.rates + [rate for group in groups for rate in group.values()]  # type: ignore[attr-defined]
-        return list({rate.term: rate for rate in everything}.values())
+        surveys = self.schedule.surveys if self.schedule else ()
+        return [*{rate.term: rate for rate in everything}.values(), *surveys]
 
     @cached_property
     def jumps(self) -> Array:
@@ -257,6 +270,7 @@ def _check_infections(problem: Problem) -> None:
 
 def bind(model: Model, effort: int = 0) -> Problem:
     """`effort` lengthens the cut-off of unbounded ages, and refines kernels whose rank is not low."""
+    require_autonomous(model, running())
     compiled, parameters = compiled_of(model), model.parameters
     with located(file=model.file):
         host = host_of(compiled.demography, parameters, effort)
@@ -269,6 +283,8 @@ def bind(model: Model, effort: int = 0) -> Problem:
         for force in compiled.forces:
             kernel = factored_kernel(force, parameters, host, effort)
             scale = scalar(force.scale, parameters) if force.scale else 1.0
+            if force.scale and TIME in force.scale.tree.names:  # it joins the kernel, so that scales are constant
+                kernel, scale = kernel.times(scale), 1.0
             r0 = scalar(force.r0, parameters) if force.r0 else None
             channels = slice(start, start + kernel.rank)
             sources, pools = rates(force.sources), rates(force.pool_sources)

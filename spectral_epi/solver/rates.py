@@ -16,7 +16,7 @@ from age_operators.mesh.singularities import near_zeros, poles_among
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..model.compiled import Term
-from ..model.tree import Node, evaluate, is_stepwise, switches
+from ..model.tree import TIME, Node, evaluate, is_stepwise, switches
 
 _PYTHON_PROBES = 50_000  # closer than a day in a lifetime; where an expression can jump or spike is known
 
@@ -44,7 +44,8 @@ def checked(values: Array, key: str, ages: Array | None = None, what: str = "rat
 
 
 def scalar(term: Term, parameters: Mapping[str, float]) -> float:
-    return float(checked(np.asarray(evaluate(term.tree, parameters)), term.key, what="value"))
+    what = f"value at time {parameters[TIME]:g}" if TIME in term.tree.names else "value"
+    return float(checked(np.asarray(evaluate(term.tree, parameters)), term.key, what=what))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +60,18 @@ class AgeRate:
 
     def unchecked(self, ages: Array) -> Array:
         with located(self.term.key):
-            return np.broadcast_to(evaluate(self.term.tree, {**self.values, "a": ages}), np.shape(ages))
+            values = evaluate(self.term.tree, {**self.values, "a": ages})
+        shape = np.broadcast_shapes(np.shape(values), np.shape(ages)) if TIME in self.values else np.shape(ages)
+        return np.broadcast_to(values, shape)
 
     def __call__(self, ages: Array) -> Array:
         values = self.unchecked(ages)
         try:
             return checked(values, self.term.key, ages, "share" if self.term.key.startswith("births") else "rate")
         except ModelError as error:
-            given = ", ".join(f"{name} = {value:g}" for name, value in self.values.items() if value)
+            given = ", ".join(
+                f"{name} = {value:g}" for name, value in self.values.items() if not np.ndim(value) and value
+            )
             raise ModelError(error.problem + f" It has {given}." * bool(given), error.key) from None
 
 
@@ -79,11 +84,13 @@ def _gap(one: Node, other: Node, values: Mapping[str, float], age: str, ages: Ar
     return evaluate(one, {**values, age: ages}) - evaluate(other, {**values, age: ages})
 
 
-def declared_breaks(tree: Node, values: Mapping[str, float], edges: Array, age: str = "a") -> Array:
+def declared_breaks(
+    tree: Node, values: Mapping[str, float], edges: Array, age: str = "a", samples: int = 2048
+) -> Array:
     """Where the expression jumps or kinks as a function of `age` alone."""
     found: list[Array] = []
     for node in tree.walk():
-        if age in node.names and node.operator in ("table", "call"):
+        if age != TIME and age in node.names and node.operator in ("table", "call"):
             found.append(np.array(node.data[0] if node.operator == "table" else node.data.breaks))
     for one, other in switches(tree):
         names = one.names | other.names
@@ -91,7 +98,7 @@ def declared_breaks(tree: Node, values: Mapping[str, float], edges: Array, age: 
             if one.operator == "name" and one.data == age and age not in other.names:
                 found.append(np.atleast_1d(evaluate(other, values)))
             else:
-                found.append(sign_changes(partial(_gap, one, other, values, age), edges))
+                found.append(sign_changes(partial(_gap, one, other, values, age), edges, samples))
     return merge(np.concatenate([edges[:1], *found]), end=edges[-1])[1:-1]
 
 

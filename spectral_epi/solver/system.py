@@ -13,6 +13,7 @@ several times at once.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,10 +29,12 @@ from age_operators.structured.transport import Transport
 
 from ..base import limits
 from ..base.errors import ModelError
+from ..model.tree import TIME
 from .flows import driven_rates, fixed_rates, flow_slopes, with_imports
 from .pools import Pools
 from .problem import Problem
 from .pulses import jumps_on
+from .schedule import sampled_at
 
 Forces = Mapping[str, Array]  # each force at the nodes
 
@@ -103,6 +106,23 @@ class System:
             return self
         return System(self.problem.without_imports, self.mesh, self.scales, self.rough)
 
+    def at_times(self, times: Array | float) -> System:
+        """With the rates of one time, or of several: x and fields then have a leading axis for them."""
+        if self.problem.schedule is None:
+            return self
+        system = copy(self)
+        system.people, system.weighted_outputs = self.people, self.weighted_outputs
+        system.jumps, system.by_frequency = self.jumps, self.by_frequency
+        system.problem = problem = sampled_at(self.problem, times)
+        if any(self.problem.schedule.kernels):
+            vars(system).pop("mixing", None)
+        if self.problem.schedule.varying_fixed_rates:
+            system.fixed_rates = fixed_rates(problem, self.mesh.nodes)
+        if any(TIME in dose.rate.values for dose in problem.pulses):
+            vars(system).pop("jumps", None)
+        system.pools = self.pools and Pools(problem, self.scales)
+        return system
+
     def _maternity(self, discounted: Array) -> Array:
         problem, ages = self.problem, self.mesh.nodes
         maternity = np.zeros((self.mesh.panels, len(self.newborns), problem.width, ages.shape[1]))
@@ -120,10 +140,14 @@ class System:
     def mixing(self) -> Array:
         """From the integrals to the forces' channels (before division by the total), the births and the total."""
         mixing = np.eye(self.layout.reproduced.stop + 1)
+        if batch := self.problem.kernel_batch:
+            mixing = np.tile(mixing, (*batch, 1, 1))
         for force, scale in zip(self.problem.forces, self.scales, strict=True):
             kernel, host = force.kernel, self.host
             matrix = kernel.rough_mixing if self.rough and kernel.rough_mixing is not None else kernel.mixing
-            mixing[force.channels, force.channels] = matrix * scale * (host.births * host.size if force.density else 1)
+            mixing[..., force.channels, force.channels] = (
+                matrix * scale * (host.births * host.size if force.density else 1)
+            )
         return mixing
 
     @cached_property
@@ -177,7 +201,10 @@ class System:
 
     def observe(self, field: Array) -> Array:
         """The forces' channels before division by the total, the births, and last the total."""
-        return integrate(self.weighted_outputs, self.output_index, self.mixing, field)
+        if self.mixing.ndim == 2:
+            return integrate(self.weighted_outputs, self.output_index, self.mixing, field)
+        integrals = integrate(self.weighted_outputs, self.output_index, np.eye(self.mixing.shape[-1]), field)
+        return (self.mixing @ integrals[..., None])[..., 0]
 
     def image(self, observed: Array) -> Array:
         """The forces' channels that a field exerts, and the births that it gives."""

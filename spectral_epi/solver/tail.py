@@ -13,7 +13,7 @@ from age_operators.mesh.piecewise import Piecewise
 
 from ..base.errors import ModelError
 from ..model.model import compiled_of
-from ..model.tree import Node, evaluate
+from ..model.tree import TIME, Node, evaluate, is_stepwise
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -73,6 +73,9 @@ def _changes(problem: Problem, parameters: Mapping[str, float], last_break: floa
         if force.kernel.rough_mixing is not None:
             yield np.inf
         elif isinstance(given.kernel, Node) and given.kernel.names & {"a", "b"}:
+            if TIME in given.kernel.names - parameters.keys():
+                yield 0.0 if is_stepwise(given.kernel) else np.inf
+                continue
             ages = _sample_ages(problem, last_break, list(force.kernel.slices))
             values = evaluate(given.kernel, {**parameters, "a": ages[:, None], "b": ages})
             values = np.broadcast_to(values, (len(ages), len(ages)))

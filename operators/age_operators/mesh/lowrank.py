@@ -7,7 +7,7 @@ So each is sampled as values of the live functions together with their indices.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -39,13 +39,17 @@ class Factored:
 
     @property
     def rank(self) -> int:
-        return len(self.mixing)
+        return self.mixing.shape[-2]
+
+    def times(self, factor: float) -> Factored:
+        rough = None if self.rough_mixing is None else factor * self.rough_mixing
+        return replace(self, mixing=factor * self.mixing, rough_mixing=rough)
 
     def row_matrix(self, ages: Array) -> Array:
         return _expand(self.rows, ages, self.rank)
 
     def column_matrix(self, ages: Array) -> Array:
-        return _expand(self.columns, ages, self.mixing.shape[1])
+        return _expand(self.columns, ages, self.mixing.shape[-1])
 
     def __call__(self, a: Array, b: Array) -> Array:
         """The kernel on the grid of two flat arrays."""
@@ -71,7 +75,7 @@ def banded(limits: Array, values: Array, end: float) -> Factored:
     return Factored(indicator, values, indicator, (limits + np.r_[limits[1:], end]) / 2, limits)
 
 
-def _grid(edges: Array, size: int) -> Array:
+def chebyshev_grid(edges: Array, size: int) -> Array:
     """Chebyshev points on each piece, about `size` in all."""
     counts = np.maximum(np.ceil(size * np.sqrt(np.diff(edges)) / np.sqrt(np.diff(edges)).sum()), 3).astype(int)
     pieces = zip(edges[:-1], edges[1:], counts, strict=True)
@@ -80,7 +84,7 @@ def _grid(edges: Array, size: int) -> Array:
     )
 
 
-def _pivots(samples: Array) -> tuple[list[int], list[int], Array, Array] | None:
+def pivots_of(samples: Array) -> tuple[list[int], list[int], Array, Array] | None:
     """Gaussian elimination with complete pivoting: the pivots, and the triangular factors of their submatrix."""
     residual, floor = samples.copy(), _ACCURACY / 10 * np.abs(samples).max()
     rows, columns, lower, upper = list[int](), list[int](), list[Array](), list[Array]()
@@ -135,16 +139,16 @@ def cross_approximation(kernel: Kernel, edges: Array, features: Array, tests: Ar
     """
     finer = check = np.empty(0)
     for size in (48, 120, 300):
-        grid = np.append(_grid(edges, size), features)
+        grid = np.append(chebyshev_grid(edges, size), features)
         if size != 120:
-            finer = np.concatenate([_grid(edges, max(2 * size + 1, 301)), features, tests])
+            finer = np.concatenate([chebyshev_grid(edges, max(2 * size + 1, 301)), features, tests])
             check = kernel(finer[:, None], finer)
         if not check.any():
             return banded(np.zeros(1), np.zeros((1, 1)), edges[-1])
         samples = kernel(grid[:, None], grid)
         if not samples.any():
             continue
-        pivots = _pivots(samples)
+        pivots = pivots_of(samples)
         if pivots is None:
             break
         factored = _skeleton(kernel, grid[pivots[0]], grid[pivots[1]], *pivots[2:])

@@ -5,8 +5,9 @@ from __future__ import annotations
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
-from spectral_epi.model.model import Model, compiled_of, require_model
+from spectral_epi.model.model import Model, compiled_of, frozen_at, require_model
 from spectral_epi.solver.problem import bind
+from spectral_epi.solver.schedule import bind_in_time
 
 from .cautions import cautions
 from .implied import course_of, life_of, mixing_of
@@ -20,7 +21,10 @@ def check(model: Model) -> Check:
     """
     require_model(model)
     with located(file=model.file):
-        problem = bind(model)
+        problem, notes = bind(frozen_at(model, 0.0)), []
+        if compiled_of(model).timed:
+            bind_in_time(model, span=(0.0, problem.host.mean_age))
+            notes.append("The model changes with time. These numbers are for its rates at t = 0, without campaigns.")
         host, course = problem.host, course_of(problem)
         life = life_of(host)
         return Check(
@@ -33,8 +37,8 @@ def check(model: Model) -> Check:
             course.infectious_period,
             course.latent_period,
             FrozenDict(
-                {force.name: mixing_of(problem, force, model.parameters) for force in compiled_of(model).forces}
+                {force.name: mixing_of(problem, force, problem.model.parameters) for force in compiled_of(model).forces}
             ),
-            tuple(cautions(problem)),
+            (*notes, *cautions(problem)),
             life.expectancy.value < 150,
         )

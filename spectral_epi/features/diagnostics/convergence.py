@@ -19,7 +19,7 @@ from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.model.mixing import choice
-from spectral_epi.model.model import Model, require_model
+from spectral_epi.model.model import Model, require_autonomous, require_model
 from spectral_epi.solver.discretization import whole_number
 from spectral_epi.solver.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
 from spectral_epi.solver.system import Snapshot
@@ -139,6 +139,7 @@ def convergence(
     state if there is one. `tol` is the accuracy of the reference.
     """
     require_model(model)
+    require_autonomous(model, "convergence")
     with located("methods"):
         chosen = _listed(methods, "", lambda method: choice(method, METHODS))
     least = int("galerkin" not in chosen)

@@ -18,7 +18,7 @@ from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.base.progress import computation
-from spectral_epi.model.model import Model, require_effective, require_model
+from spectral_epi.model.model import Model, require_autonomous, require_effective, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.readers import Serology, read_serology
 from spectral_epi.solver.discretization import Settings
@@ -222,6 +222,7 @@ def fit(
     but the susceptible ones, which a force can infect. Intervals are by profile likelihood, at the confidence `level`.
     """
     require_model(model)
+    require_autonomous(model, "fit")
     if not is_number(level) or not 0.01 <= level < 1 - 1e-9:
         raise ModelError(f"{describe(level)} is not a confidence level. Give a share, such as 0.95.", "level")
     Settings(tol, method)

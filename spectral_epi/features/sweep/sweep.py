@@ -11,7 +11,7 @@ from spectral_epi.base.files import PathLike, require_writable
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.model.model import Model, require_model
+from spectral_epi.model.model import Model, require_autonomous, require_model
 from spectral_epi.model.rates import describe
 from spectral_epi.solver.discretization import Settings, whole_number
 
@@ -55,6 +55,7 @@ def sweep(
     A point that fails gets a row that says why. Ctrl-C returns the rows that are done, with `interrupted` set.
     """
     require_model(model)
+    require_autonomous(model, "sweep")
     Settings(tol, method)
     if workers is not None:
         whole_number(workers, "workers", 1, _MOST_WORKERS)
