@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..base.documents import FORMAT
 from ..base.files import PathLike, csv_text, require_writable
 from ..base.text import table
@@ -45,7 +47,12 @@ def export(
     chosen = chosen_state(analysis, state)
     generator = chosen.generator(panels=panels, degree=degree)
     matrices = generator.bordered() if bordered else (generator.to_sparse(),)
-    profile = ["stable_profile", *equilibrium_of(chosen).problem.host.profile(generator.nodes).tolist()]
+    ages = generator.nodes[~np.isnan(generator.nodes)]  # pools have none
+    profile = [
+        "stable_profile",
+        *equilibrium_of(chosen).problem.host.profile(ages).tolist(),
+        *[None] * len(model.pools),
+    ]
     nodes = csv_text([*row, last] for row, last in zip(unknowns(generator), profile, strict=True))
     files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]
     size, dominant = matrices[0].shape[0], chosen.spectrum.dominant

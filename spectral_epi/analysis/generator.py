@@ -28,13 +28,15 @@ class Generator(Result):
     Unknown k is compartment `compartments[component[k]]` at age `nodes[k]`, with quadrature weight `weights[k]`.
     If the compartments sum to one, one is left out: it is minus the sum of the rest. The matrix also has
     eigenvalues that belong to the mesh and not to the model; docs/numerical-analysis.md says how to tell them apart.
+    Any pools come last, in `compartments` too. Each is one unknown, with the age nan and the weight 1.
     """
 
     compartments: tuple[str, ...]
     _operator: StructuredOperator
 
-    def _spread(self, values: Array) -> Array:
-        return np.broadcast_to(values, self._operator.field_shape).flatten()
+    def _spread(self, values: Array, of_pools: Array | float) -> Array:
+        operator = self._operator
+        return np.append(np.broadcast_to(values, operator.field_shape), np.broadcast_to(of_pools, len(operator.pools)))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -42,15 +44,16 @@ class Generator(Result):
 
     @property
     def nodes(self) -> Array:
-        return self._spread(self._operator.mesh.nodes[:, None])
+        return self._spread(self._operator.mesh.nodes[:, None], np.nan)
 
     @property
     def weights(self) -> Array:
-        return self._spread(self._operator.mesh.weights[:, None])
+        return self._spread(self._operator.mesh.weights[:, None], 1.0)
 
     @property
     def component(self) -> Array:
-        return self._spread(np.arange(self._operator.width)[:, None])
+        width, pools = self._operator.width, len(self._operator.pools)
+        return self._spread(np.arange(width)[:, None], width + np.arange(pools))
 
     def _require_room(self, entries: int) -> None:
         if entries > limits.MATRIX_ENTRIES:
@@ -74,7 +77,7 @@ class Generator(Result):
     def _wrap(self, forward: Any, transposed: Any, dtype: type) -> Any:
         from scipy.sparse.linalg import LinearOperator
 
-        shape = self._operator.field_shape
+        shape = self._operator.state_shape
         return LinearOperator(
             self.shape,
             matvec=lambda x: forward(np.asarray(x, dtype=np.result_type(x, float)).reshape(shape)).ravel(),
@@ -116,6 +119,7 @@ def generator_of(
             MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
         )
     names = tuple(discretization.problem.model.compartments[i] for i in equilibrium.kept)
+    names += tuple(discretization.problem.model.pools)
     return Generator(names, snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 
 

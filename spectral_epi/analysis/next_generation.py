@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,23 @@ def _flags(names: str | Sequence[str] | None, choices: Sequence[str], key: str) 
         if name not in choices:
             raise ModelError(f"unknown name {name!r}. {suggest(name, choices)}", key)
     return np.isin(choices, list(names))
+
+
+def _through_pools(found: Generations, z: float) -> Array:
+    """The forces that the infected pools come to exert for each force on them, discounted at the rate z."""
+    free, size = found.free, len(found.transfer)
+    if (pools := free.system.pools) is None:
+        return np.zeros((size, size))
+    infected = free.system.problem.infected_pools
+    shifted = z * np.eye(infected.sum()) - pools.rates(free.x)[0][np.ix_(infected, infected)]
+    if np.linalg.eigvals(shifted).real.min(initial=np.inf) <= 0:
+        return np.full((size, size), np.inf)
+    return pools.exerted[:, infected] @ np.linalg.solve(shifted, pools.slope(free.x, free.amounts)[infected, :size])
+
+
+def _pools_sustain(found: Generations) -> bool:
+    """Whether the infection persists among the pools with no host."""
+    return generation_radius(0 * found.transfer, _through_pools(found, 0.0)) == np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +115,8 @@ class NextGeneration(Result):
     def with_vertical(self) -> Estimate:
         """The reproduction number when infected newborns count as new cases too."""
         return self._estimate(
-            lambda found: generation_radius(found.transfer, 0 * found.transfer), self._threshold.mesh.edges
+            lambda found: np.inf if _pools_sustain(found) else generation_radius(found.transfer, 0 * found.transfer),
+            self._threshold.mesh.edges,
         )
 
     def radius_at(self, z: float) -> Estimate:
@@ -107,13 +125,10 @@ class NextGeneration(Result):
 
         def radius(found: Generations) -> float:
             with np.errstate(all="ignore"):
-                transfer = found.operator.transfer(z)
-            horizontal = problem.layout.is_force(np.arange(len(transfer)))
-            return (
-                generation_radius(transfer * horizontal, transfer * ~horizontal)
-                if np.isfinite(transfer).all()
-                else np.inf
-            )
+                transfer = replace((found.by_step or found).operator, direct=None).transfer(z)
+            horizontal, passed = problem.layout.is_force(np.arange(len(transfer))), _through_pools(found, z)
+            finite = np.isfinite(transfer + passed).all()
+            return generation_radius(transfer * horizontal, transfer * ~horizontal + passed) if finite else np.inf
 
         return self._estimate(radius, graded(problem, self._threshold.mesh.edges, fastest_rate(problem) + abs(z)))
 
@@ -136,6 +151,8 @@ class NextGeneration(Result):
         into = _flags(compartments, infected, "compartments")
 
         def radius(found: Generations) -> float:
+            if _pools_sustain(found):
+                return np.inf
             operator = found.operator
             if vertical:
                 counted = found.transfer * ~problem.layout.is_force(np.arange(operator.rank))

@@ -115,7 +115,9 @@ def _brief(value: Any) -> str:
 
 def _model_tables(analysis: Analysis) -> Iterator[str]:
     document = inlined(analysis.model)
-    yield _table([(key, _brief(document[key])) for key in ("compartments", "infected", "controls") if document[key]])
+    yield _table(
+        [(key, _brief(document[key])) for key in ("compartments", "pools", "infected", "controls") if document.get(key)]
+    )
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
     for name, force in document["forces"].items():
         contacts = force.pop("contacts", {})

@@ -90,6 +90,7 @@ class Check(Result):
     def _summary(self) -> list[Part]:
         model = self.model
         rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
+        rows += [("pools", ", ".join(model.pools))] * bool(model.pools)
         rows += self.rows() + [("" if k else "files read", name) for k, name in enumerate(model.checksums)]
         finding = f"The model was read, with {counted(len(self.warnings), 'warning')}."
         finding = finding if self.warnings else "The model was read. No warnings."

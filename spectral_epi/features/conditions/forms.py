@@ -138,6 +138,8 @@ def _maternal(form: Form, births: dict[Pair, Array], ages: Array) -> int | None:
 
 
 def recognise(problem: Problem) -> Form:
+    if problem.model.pools:
+        raise DoesNotApply(f"it has pools ({', '.join(problem.model.pools)}), and the papers' models have none")
     ages = all_ages(problem)
     infection = _infection(problem, ages)
     plain = {pair for pair, flow in problem.flows.items() if pair not in problem.driven and flow.unchecked(ages).any()}

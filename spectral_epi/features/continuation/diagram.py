@@ -37,6 +37,10 @@ def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
     )
 
 
+def _amounts(snapshot: Snapshot) -> FrozenDict:
+    return FrozenDict(zip(snapshot.system.problem.model.pools, snapshot.amounts.tolist(), strict=True))
+
+
 def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int | None) -> BranchPoint:
     (shares, infected), error = _shares(equilibrium.fine), float(prevalence_errors(equilibrium).max())
     value = equilibrium.problem.model.parameters[name]
@@ -49,6 +53,7 @@ def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int 
         found.verdict[0],
         None if found.failure else unstable,
         found.bound,
+        pools=_amounts(equilibrium.fine),
     )
 
 
@@ -57,7 +62,15 @@ def _branch_point(name: str, item: Sample | Event) -> BranchPoint:
         return _point(name, item.equilibrium, item.stability, item.unstable)
     shares, infected = _shares(item.snapshot)
     return BranchPoint(
-        item.value.value, shares, np.nan, infected, Estimate(item.snapshot.growth_rate, np.nan), "undecided", None, None
+        item.value.value,
+        shares,
+        np.nan,
+        infected,
+        Estimate(item.snapshot.growth_rate, np.nan),
+        "undecided",
+        None,
+        None,
+        pools=_amounts(item.snapshot),
     )
 
 

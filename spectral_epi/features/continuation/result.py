@@ -12,6 +12,7 @@ import numpy as np
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
 from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
 from spectral_epi.model.model import Model
@@ -34,12 +35,18 @@ class Bifurcation(Result):
     _equilibrium: Equilibrium | None = field(repr=False)
 
     @property
+    def pools(self) -> Mapping[str, float]:
+        """The amount in each."""
+        return FrozenDict(zip(self.model.pools, self._snapshot.amounts.tolist(), strict=True))
+
+    @property
     def infected(self) -> float:
         return sum(self.prevalence[name] for name in infected_compartments(self.model))
 
     def to_dict(self) -> dict[str, Any]:
         frequency = {"frequency": self.frequency} if self.frequency else {}
-        return plain({"kind": self.kind, "parameter": self.parameter, **frequency, "prevalence": self.prevalence})
+        amounts = {"prevalence": self.prevalence} | ({"pools": self.pools} if self.pools else {})
+        return plain({"kind": self.kind, "parameter": self.parameter, **frequency, **amounts})
 
     def __repr__(self) -> str:
         return f"{self.kind} at {self.name} = {self.parameter}" + (
@@ -62,6 +69,7 @@ class BranchPoint(Result):
     verdict: str  # "undecided" at a bifurcation
     unstable: int | None  # eigenvalues with a positive real part; None where they were not all counted
     spectral_bound: Estimate | None
+    pools: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +142,12 @@ class Diagram(Result):
     interrupted: bool
 
     def _table(self) -> Table:
-        names = self.model.compartments
+        names = (*self.model.compartments, *self.model.pools)
         rows: Table = [["branch", "kind", self.name, *names, "verdict", "unstable", *with_errors("spectral_bound")]]
         for number, branch in enumerate(self.branches):
             for point in branch.points:
-                row = [number, branch.kind, point.parameter, *point.prevalence.values(), point.verdict, point.unstable]
-                rows.append([*row, *pairs(point.spectral_bound)])
+                row = [number, branch.kind, point.parameter, *point.prevalence.values(), *point.pools.values()]
+                rows.append([*row, point.verdict, point.unstable, *pairs(point.spectral_bound)])
         return rows
 
     def to_csv(self, path: Any) -> None:

@@ -1,0 +1,172 @@
+"""Pools beside a host in age. `validation.vectors` and test_tail.py compare their spectra with closed forms."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import spectral_epi as epi
+from spectral_epi.cli import main
+
+FLOWS = {"S -> I": "bites", "I -> S": 2, "-> U": "m * d", "U -> V": "blood", "U ->": "d", "V ->": "d"}
+FORCES = {"bites": epi.Force("V", kernel="3 + a / 10"), "blood": epi.Force("I", kernel="8 * exp(-b / 40)")}
+
+
+def vector(flows=None, forces=None, **changes):
+    flows = {arrow: rate for arrow, rate in (FLOWS | (flows or {})).items() if rate is not None}
+    given = {"infected": ["I", "V"], "population": epi.Population(50), "pools": ["U", "V"]} | changes
+    return epi.Model(["S", "I"], forces=FORCES | (forces or {}), flows=flows, parameters={"m": 2, "d": 9}, **given)
+
+
+def water(flows=None, **forces):
+    forces = {"drink": epi.Force("W", kernel=3), "shed": epi.Force("I", kernel=5)} | forces
+    flows = {"S -> I": "drink", "I -> S": 2, "-> W": "shed", "W ->": 4} | (flows or {})
+    return epi.Model(["S", "I"], ["I", "W"], epi.Population(np.inf, mortality=0.1), forces, flows, pools=["W"])
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return epi.analyze(vector())
+
+
+def test_r0_counts_from_host_to_host(analysis):
+    def infectious(a):
+        return quad(lambda b: 8 * np.exp(-b / 40 - 2 * (b - a)), a, 50)[0]
+
+    exact = quad(lambda a: (3 + a / 10) * infectious(a) / 50, 0, 50)[0] * 2 / 9
+    assert analysis.converged and analysis.r0.value == pytest.approx(exact, rel=1e-9)
+    generations = epi.next_generation(analysis.model)
+    assert generations.radius_at(0).value == pytest.approx(exact, rel=1e-9)
+    assert generations.radius_at(analysis.disease_free.spectrum.bound.value).value == pytest.approx(1, rel=1e-9)
+    assert generations.type_number(forces="bites").value == pytest.approx(exact, rel=1e-9)
+
+
+def test_one_force_may_infect_directly_and_fill_a_reservoir():
+    r0 = epi.analyze(water({"S -> I": "drink + shed / 2"})).r0
+    assert r0.value == pytest.approx((5 / 2 + 5 * 3 / 4) / 2.1, rel=1e-10)
+    mixed = water(drink=epi.Force({"W": 1, "I": 0.5}, kernel=3))
+    assert epi.analyze(mixed).r0.value == pytest.approx((3 / 2 + 5 * 3 / 4) / 2.1, rel=1e-10)
+
+
+@pytest.mark.parametrize("name", ["bites", "blood"])
+def test_either_force_can_be_calibrated(name, analysis):
+    found = epi.analyze(vector(forces={name: replace(FORCES[name], r0=3)}))
+    assert found.r0.value == pytest.approx(3, rel=1e-10)
+    assert found.scales[name].value == pytest.approx(3 / analysis.r0.value, rel=1e-9)
+
+
+def test_a_reservoir_that_sustains_the_infection_alone_gives_an_infinite_r0():
+    forces = {"blood": epi.Force("V", kernel=9)}
+    found = epi.analyze(vector(forces=forces))
+    assert found.r0.value == np.inf and "among the pools" in found.warnings[-1]
+    assert [state.verdict for state in found.states] == ["unstable", "stable"]
+    assert found.endemic[0].pools["V"].value == pytest.approx(1, rel=1e-10)
+
+
+def test_derivatives_agree_with_differences(analysis):
+    slopes, step = epi.sensitivity(analysis, "d"), 1e-4
+    up, down = (epi.analyze(analysis.model.with_parameters(d=9 + change)) for change in (step, -step))
+    assert slopes.r0.value == pytest.approx((up.r0.value - down.r0.value) / (2 * step), rel=1e-6)
+    for k, slope in enumerate(slopes.eigenvalues):
+        one, other = (found.states[k].spectrum.bound.value for found in (up, down))
+        assert slope.real.value == pytest.approx((one - other) / (2 * step), rel=1e-5)
+
+
+def test_the_worth_of_a_flow_by_age_allows_for_the_pools_and_for_deaths():
+    def model(rate):
+        flows = FLOWS | {"S -> P": rate, "P ->": 0.3}
+        return replace(vector(), compartments=["S", "I", "P"], flows=flows)
+
+    slope = (epi.next_generation(model(0.0501)).number.value - epi.next_generation(model(0.0499)).number.value) / 2e-4
+    assert epi.sensitivity_by_age(model(0.05), "S -> P").by_rate.integral() == pytest.approx(slope, rel=1e-5)
+
+
+def test_the_threshold_of_a_branch_is_where_r0_is_one(analysis):
+    diagram = epi.continuation(analysis.model, "m", (0.1, 2))
+    (point,) = diagram.points
+    assert point.parameter.value == pytest.approx(2 / analysis.r0.value, rel=1e-9)
+    assert point.pools == pytest.approx({"U": point.parameter.value, "V": 0})
+    last = max(diagram.branches[-1].points, key=lambda point: point.parameter)
+    assert last.pools["V"] == pytest.approx(analysis.endemic[0].pools["V"].value, rel=1e-6)
+
+
+def test_the_generator_has_the_pools_as_its_last_unknowns(analysis):
+    state = analysis.endemic[0]
+    generator = state.generator(panels=12, degree=14)
+    assert [generator.compartments[k] for k in generator.component[-2:]] == ["U", "V"]
+    assert np.isnan(generator.nodes[-2:]).all() and len(generator.nodes) == generator.shape[0]
+    matrix, ones = generator.to_dense(), np.ones(generator.shape[0])
+    assert np.abs(np.linalg.eigvals(matrix) - state.spectrum.dominant.value).min() < 1e-4
+    assert generator.as_linear_operator() @ ones == pytest.approx(matrix @ ones, abs=1e-9)
+
+
+def test_a_simulation_from_given_amounts_reaches_the_endemic_state(analysis):
+    run = epi.simulate(analysis.model, 12, start={"S": "stable", "V": 0.01})
+    assert (run.pools["U"][0], run.pools["V"][0]) == pytest.approx((2, 0.01))
+    assert run.pools["V"][-1] == pytest.approx(analysis.endemic[0].pools["V"].value, rel=1e-4)
+
+
+def test_a_simulation_keeps_the_digits_of_a_very_rare_infection():
+    run = epi.simulate(water(), 30, seed=1e-80, times=[20, 30])
+    rate = np.linalg.eigvals([[-2.1, 3], [5, -4]]).real.max()
+    assert np.log(run.pools["W"][1] / run.pools["W"][0]) == pytest.approx(10 * rate, rel=1e-5)
+
+
+def test_pools_are_saved_and_pickled(analysis, tmp_path):
+    analysis.save(tmp_path / "saved.json")
+    for copy in (epi.load_analysis(tmp_path / "saved.json"), pickle.loads(pickle.dumps(analysis))):
+        assert copy.model.pools == ("U", "V") and copy.to_dict() == analysis.to_dict()
+
+
+def test_the_commands_show_the_pools(tmp_path, capsys):
+    assert main(["export", "malaria", "--output", str(tmp_path / "m.mtx")]) == 0
+    assert (tmp_path / "m.nodes.csv").read_text().splitlines()[-1].split(",")[1] == "V"
+    assert main(["sweep", "malaria", "--grid", "nets=0,2", "--workers", "1", "-o", str(tmp_path / "s.csv")]) == 0
+    assert "pool_V" in (tmp_path / "s.csv").read_text()
+    assert main(["conditions", "malaria"]) == 0 and "has pools (U, L, V)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("function", [epi.growth_bound, epi.condition_numbers, epi.pseudospectrum])
+def test_results_that_need_a_norm_refuse_pools(function, analysis):
+    with pytest.raises(epi.ModelError, match=r"pools \(U, V\)"):
+        function(analysis.endemic[0])
+
+
+def test_a_removal_from_a_compartment_is_excess_mortality():
+    one, other = vector({"I ->": 0.2}), vector(vital={"I": epi.Vital(excess_mortality=0.2)})
+    assert epi.next_generation(one).number == epi.next_generation(other).number != epi.next_generation(vector()).number
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: vector({"I -> V": 1}), 'flows."I -> V".*cannot join'),
+        (lambda: vector({"V -> I": 1}), 'flows."V -> I".*cannot join'),
+        (lambda: vector({"-> S": 1}), 'flows."-> S".*only a pool'),
+        (lambda: vector({"->": 1}), "goes nowhere"),
+        (lambda: vector({"U->": 1}), "given twice"),
+        (lambda: vector({"X ->": 1}), "unknown compartment 'X'"),
+        (lambda: vector({"I ->": "bites"}), "deaths cannot depend on a force"),
+        (lambda: vector({"U ->": "a"}), 'flows."U ->".*no age'),
+        (lambda: vector({"-> U": "3 * U"}), "the pool 'U' cannot be used in a rate"),
+        (lambda: vector({"-> V": 1}), 'flows."-> V".*no state is free'),
+        (lambda: vector({"U ->": -1}), 'flows."U ->".*not negative'),
+        (lambda: vector({"U ->": None}), "'U'.*grows without limit"),
+        (lambda: vector({"V ->": 0}), "'V'"),
+        (lambda: vector({"-> U": None, "U ->": None}), "'U'.*not determined"),
+        (lambda: water({"-> W": "shed + 2 * drink"}), "forces.drink.*'W' grows without limit"),
+        (lambda: vector(forces={"bites": epi.Force("V", kernel="b")}), "forces.bites.kernel.*depends on `b`"),
+        (lambda: vector(forces={"blood": epi.Force("I", kernel="a")}), "forces.blood.kernel.*depends on `a`"),
+        (lambda: vector(forces={"bites": epi.Force("V", kernel=lambda a, b: a + b)}), "depends on `b`"),
+        (lambda: vector(forces={"bites": epi.Force({"V": "a"}, kernel=1)}), "forces.bites.source.V.*no age"),
+        (lambda: vector(infected=["I"]), "'V' is a source"),
+        (lambda: vector(infected=["V"]), "only pools"),
+        (lambda: vector(pools=["U", "V", "S"]), "pools.*compartment too"),
+        (lambda: vector(births={"default": "U"}), "'U' is a pool"),
+    ],
+)
+def test_bad_input_is_refused_with_its_key(build, message):
+    with pytest.raises(epi.ModelError, match=message):
+        epi.analyze(build())
