@@ -84,12 +84,14 @@ class Sweep(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi sweep --json` prints."""
-        shares = dict(zip(self.model.compartments, share_columns(self.model), strict=True))
+        model = self.model
+        columns = dict(zip((*model.compartments, *model.pools), share_columns(model), strict=True))
         points = [
             {"parameters": dict(zip(self.names, point, strict=True))}
             | {name: row[name] for name in (*TEXTS, *COUNTS)}
             | {name: _estimate(row, name) for name in ESTIMATES}
-            | {"prevalence": {name: row[column] for name, column in shares.items()}}
+            | {"prevalence": {name: row[columns[name]] for name in model.compartments}}
+            | ({"pools": {name: row[columns[name]] for name in model.pools}} if model.pools else {})
             for point, row in zip(self.points, self.rows, strict=True)
         ]
         return plain(
