@@ -41,7 +41,8 @@ def test_type_checkers_see_the_names_that_are_exported():
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("import spectral_epi.cli.analyze", ["numpy"]),
+        ("import spectral_epi.cli.analyze", ["numpy", "dataclasses"]),
+        ("import spectral_epi as e; e.example('sir_constant'); e.analyze", ["spectral_epi.readers.grid"]),
         ("from spectral_epi import *", ["scipy", "matplotlib", "pandas", "chebpy", "tqdm"]),
     ],
 )

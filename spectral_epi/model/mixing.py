@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import readers
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
-from ..readers import ContactTable, read_contacts
+from ..readers import ContactTable
 from .parts import Contacts, Force
 from .rates import (
     Steps,
@@ -86,7 +87,7 @@ def _band_ages(ages: Any, count: int) -> np.ndarray:
 def _labelled(values: Any) -> tuple[Any, Any, list[ContactTable]]:
     """The numbers of a matrix, the ages of its labels if it has any, and its table if a reader gave one."""
     if hasattr(values, "columns") or isinstance(values, str) or hasattr(values, "__fspath__"):
-        values = read_contacts(values)
+        values = readers.read_contacts(values)
     tables = [values] if isinstance(values, ContactTable) else []
     return (values.values, values.ages, tables) if hasattr(values, "ages") else (values, None, tables)
 

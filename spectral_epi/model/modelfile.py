@@ -11,7 +11,7 @@ from typing import Any
 
 from .. import readers
 from ..base.errors import ModelError, located
-from ..readers import read_contacts, read_fertility, read_mortality, read_rate, read_text
+from ..readers import read_text
 from .model import Model
 from .parts import Contacts, Force, Population, Vital
 from .rates import Steps, check_keys, compile_number, describe, is_number, misplaced, steps_of_table
@@ -67,7 +67,7 @@ class _Loader:
             if tree.names and kind != "rate":
                 raise ModelError('a scale with parameters in it needs kind = "rate". Otherwise give a number.')
         factor = 1.0 if tree.names else float(evaluate(tree, {}))
-        hazards = read_mortality(self.path(table), kind=kind, scale=factor, **options)
+        hazards = readers.read_mortality(self.path(table), kind=kind, scale=factor, **options)
         return steps_of_table(hazards, scale if tree.names else 1.0, last_holds=True)
 
     def rate(self, key: str, spec: Any, role: str = "rate") -> Any:
@@ -84,7 +84,7 @@ class _Loader:
                 with located("scale"):
                     scale = float(evaluate(compile_number(spec.get("scale", 1.0), {}), {}))
                 return readers.read_pyramid(self.path(spec), scale=scale, **options)
-            reader = read_fertility if role == "fertility" else read_rate
+            reader = readers.read_fertility if role == "fertility" else readers.read_rate
             return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
 
     def rates(self, key: str, table: Any) -> dict[str, Any]:
@@ -117,7 +117,9 @@ class _Loader:
             return table.get("values")
         if "values" in table:
             raise ModelError("give file or values, not both.")
-        return read_contacts(self.path(table), **{name: table[name] for name in _MATRIX_SELECTORS if name in table})
+        return readers.read_contacts(
+            self.path(table), **{name: table[name] for name in _MATRIX_SELECTORS if name in table}
+        )
 
     def setting(self, parent: Mapping[str, Any], own: Mapping[str, Any]) -> Any:
         """Its `where` adds to the parent's, unless it is empty or its table lacks one of the parent's columns."""
