@@ -53,7 +53,7 @@ def stability_clause(state: State) -> str:
 def _invasion(analysis: Analysis, free: State) -> str:
     number = analysis.reproduction_number
     numbers = f"R0 = {about(analysis.r0, 1)}"
-    if analysis.model.controls and number != analysis.r0:
+    if analysis.model.controls and abs(number - analysis.r0) > number.error + analysis.r0.error:
         numbers = f"R = {about(number, 1)} with the controls, and {numbers} without"
     if free.verdict == "stable":
         return f"The infection cannot invade from a few cases ({numbers})."
@@ -81,6 +81,8 @@ def analysis_finding(analysis: Analysis) -> str:
         )
         sentences.append(f"One endemic state was found, with {percent(infected)} of the population infected.")
         sentences.append(f"It is {stability_clause(state)}.")
+        if state.growth_rate < -state.growth_rate.error and analysis.growth_rate >= -analysis.growth_rate.error:
+            sentences.append("In that state the population declines, which it would not without the infection.")
     elif endemic:
         sentences.append(f"There are at least {len(endemic)} endemic states: {_verdicts(endemic)}.")
     else:

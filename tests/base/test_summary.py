@@ -51,6 +51,8 @@ def test_the_finding_follows_the_verdicts():
     assert undecided.count("undecided") == 2 and "invade" not in undecided and "disturbances" not in undecided
     bistable = finding(*(dataclasses.replace(state, verdict="stable") for state in (free, endemic)))
     assert "cannot invade from a few cases" in bistable and "depends on the start" in bistable
+    dying = dataclasses.replace(endemic, growth_rate=Estimate(-0.1, 1e-9))
+    assert "population declines" in finding(free, dying) and "declines" not in finding(free, endemic)
     assert finding(free, converged=False).endswith("did not converge in full: see the warnings.")
 
 
