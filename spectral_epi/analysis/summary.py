@@ -43,8 +43,8 @@ def state_rows(state: State, with_growth: bool = True) -> Rows:
         for name, share in state.prevalence.items()
         if share
     ]
-    rows += [(f"amount in {name}", amount) for name, amount in state.pools.items() if amount.value]
-    rows += [(f"outcome {name}", value) for name, value in state.outcomes.items()]
+    rows += [(f"amount in {name}", str(amount)) for name, amount in state.pools.items() if amount.value]
+    rows += [(f"outcome {name}", str(value)) for name, value in state.outcomes.items()]
     if state.mean_age_at_infection:
         rows.append(("mean age at infection", str(state.mean_age_at_infection)))
     if state.invasion_number and with_growth:
