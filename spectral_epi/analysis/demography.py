@@ -45,6 +45,8 @@ def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: st
     """The rightmost Lotka modes of the model's `population`."""
     require_model(model)
     with computation("host spectrum", model.file):
+        if model.population.pyramid is not None:
+            raise ModelError("a pyramid is held fixed, so it has no modes. Give a life table.", "population.pyramid")
         if model.population.fertility is None:
             raise ModelError(
                 "with constant births the age profile settles in one lifetime, and has no modes. Give it fertility.",

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
 
+CENSUS = "Counts of people by age, as from a census, go in population.pyramid."
+
 
 class ModelError(ValueError):
     """Bad input. The message names the cause and the mend; `file` and `key` say where it is."""

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.panels import Mesh
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge, split
 
+from . import limits
 from .errors import ModelError
+from .estimate import Estimate
 from .result import by_records, data_frame
 
 
 @dataclass(frozen=True, eq=False)
 class AgeFunction:
-    """A piecewise polynomial in age. Call it with an age, or an array of ages."""
+    """A piecewise polynomial in age. Call it with an age, or an array of ages.
+
+    It can be added to, subtracted from or multiplied by another or a number, and divided by a number. The result is
+    known at the ages at which both are.
+    """
 
     _mesh: Mesh
     _values: Array  # (panel, node)
@@ -34,8 +44,51 @@ class AgeFunction:
         values = self._mesh.interpolate(self._values, ages.ravel()).reshape(ages.shape)
         return values if ages.ndim else values.item()
 
-    def integral(self) -> Any:
-        return (self._values * self._mesh.weights).sum().item()
+    def integral(self, lower: float = 0.0, upper: float = math.inf) -> Any:
+        """Between two ages. Nobody is older than its last age, so `upper` may be."""
+        mesh, end = self._mesh, self._mesh.edges[-1]
+        if not (isinstance(lower, Real) and isinstance(upper, Real) and 0 <= lower <= upper):
+            raise ModelError(f"cannot integrate from {lower!r} to {upper!r}. Give two ages, the lower first.")
+        if lower == 0 and upper >= end:
+            return (self._values * mesh.weights).sum().item()
+        edges = np.unique(np.clip(mesh.edges, min(lower, end), min(upper, end)))
+        part = Mesh(edges, element("galerkin", mesh.element.size))
+        return (self(part.nodes) * part.weights).sum().item() if part.panels else 0.0
+
+    def _combined(self, operation: Callable[[Any, Any], Any], other: Any) -> AgeFunction:
+        if isinstance(other, Complex | Estimate):
+            return AgeFunction(self._mesh, operation(self._values, np.asarray(other)))
+        if not isinstance(other, AgeFunction):
+            return NotImplemented
+        sizes = self._mesh.element.size, samples_of(other)[0].element.size
+        size = sum(sizes) - 1 if operation is operator.mul else max(sizes)  # nodes that hold the result exactly
+        edges = merge(self.edges, other.edges, end=min(self.edges[-1], other.edges[-1]))
+        if size > limits.DEGREE:  # the highest terms of a long product are negligible, and more so on half the width
+            edges, size = split(edges, 2 if len(edges) < 500 else 1), limits.DEGREE
+        mesh = Mesh(edges, element("galerkin", size))
+        return AgeFunction(mesh, operation(self(mesh.nodes), other(mesh.nodes)))
+
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to these methods
+
+    def __add__(self, other: Any) -> AgeFunction:
+        return self._combined(operator.add, other)
+
+    def __sub__(self, other: Any) -> AgeFunction:
+        return self._combined(operator.sub, other)
+
+    def __mul__(self, other: Any) -> AgeFunction:
+        return self._combined(operator.mul, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: Any) -> AgeFunction:
+        return -self + other
+
+    def __neg__(self) -> AgeFunction:
+        return self * -1
+
+    def __truediv__(self, other: Any) -> AgeFunction:
+        return self * (1 / other) if isinstance(other, Complex | Estimate) else NotImplemented
 
     def to_chebfun(self) -> Any:
         """The same function as a ChebPy chebfun."""

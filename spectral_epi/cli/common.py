@@ -92,13 +92,13 @@ def require_outputs(arguments: argparse.Namespace, model: Model) -> None:
         require_figure_path(arguments.plot)
 
 
-def deliver(arguments: argparse.Namespace, result: Any) -> bool:
+def deliver(arguments: argparse.Namespace, result: Any, **plot_options: Any) -> bool:
     """Print a long run's result and write its --csv and --plot, and only then pass on an interruption."""
     emit(arguments, result.to_dict(), result)
     if arguments.csv:
         result.to_csv(arguments.csv)
     if arguments.plot:
-        save_figure(result.plot().figure, arguments.plot)
+        save_figure(result.plot(**plot_options).figure, arguments.plot)
     if result.interrupted:
         raise KeyboardInterrupt
     return result.converged

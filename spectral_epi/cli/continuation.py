@@ -12,13 +12,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--range", required=True, nargs=2, type=float, metavar=("LO", "HI"), help="its least and greatest values"
     )
     parser.add_argument("--plot", metavar="FILE.png", help="draw the diagram (PNG, SVG or PDF)")
+    parser.add_argument("--outcome", metavar="NAME", help="draw this outcome, and not the share infected")
     parser.add_argument("--csv", metavar="FILE.csv", help="write the branches as a table")
 
 
 def run(arguments: argparse.Namespace) -> bool:
     from ..features.continuation.diagram import continuation
+    from ..model.programmes import named
 
     model = load_model(arguments)
     require_outputs(arguments, model)
+    if arguments.outcome is not None:
+        named(model.outcomes, arguments.outcome)
     diagram = continuation(model, arguments.parameter, arguments.range, tol=arguments.tol, method=arguments.method)
-    return deliver(arguments, diagram)
+    return deliver(arguments, diagram, outcome=arguments.outcome)

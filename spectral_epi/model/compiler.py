@@ -16,7 +16,7 @@ from .mixing import choice, compile_kernel
 from .parser import RESERVED
 from .parts import Force, Population, Vital
 from .pools import check_kernel, crossing, require_ageless
-from .programmes import compile_outcomes, compile_pulses, observed_demography
+from .programmes import compile_outcomes, compile_pulses, observed_demography, refuse_census
 from .rates import PERIOD, as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .stages import with_stages
 from .tau import TAU, check_mixing, check_population, in_tau, resolved
@@ -192,6 +192,8 @@ class _Compiler:
             )
         if host.pyramid is not None:
             return observed_demography(host, self.optional("population.fertility", host.fertility))
+        for key in ("mortality", "survival"):
+            refuse_census(getattr(host, key), f"population.{key}")
         if host.mortality is not None and host.survival is not None:
             raise ModelError("give mortality or survival, not both.", "population")
         if host.fertility is not None and host.births is not None:

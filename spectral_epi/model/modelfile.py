@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import readers
-from ..base.errors import ModelError, located
+from ..base.errors import CENSUS, ModelError, located
 from ..readers import read_text
 from .model import Model
 from .parts import Contacts, Force, Population, Vital
@@ -78,6 +78,8 @@ class _Loader:
             check_keys(spec, ("file", *_SELECTORS, "scale", *(["kind"] if deaths else [])), ["file"])
             options = {name: spec[name] for name in _SELECTORS if name in spec}
             options["max_age"] = self.max_age
+            if deaths and isinstance(spec.get("column"), list):
+                raise ModelError(f"a life table has one column. {CENSUS}", "column")
             if deaths:
                 return self.hazard(spec, options, "survivors" if role == "survival" else None)
             if role == "pyramid":

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from ..base import limits
-from ..base.errors import ModelError, located, suggest
+from ..base.errors import CENSUS, ModelError, located, suggest
 from .compiled import CompiledOutcome, CompiledPulse, Demography, Term
 from .parts import Outcome, Population, Pulse, Pyramid
 from .rates import as_list, check_keys, describe, finite_number, increasing_ages, is_number
@@ -84,6 +84,12 @@ def find_arrow(arrow: Any, known: Mapping[str, Value], what: str) -> Value:
     return known[name]
 
 
+def named(outcomes: Mapping[str, Value], name: Any) -> Value:
+    if not isinstance(name, str) or name not in outcomes:
+        raise ModelError(f"there is no outcome {name!r}. {suggest(name, outcomes)}", "outcome")
+    return outcomes[name]
+
+
 def compile_outcomes(
     scope: Scope, flows: Sequence[tuple[int, int | None]], pulses: tuple[CompiledPulse, ...]
 ) -> dict[str, CompiledOutcome]:
@@ -133,6 +139,12 @@ def pyramid_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
     if kept < len(ages):
         counts[kept - 1] *= (max_age - ages[kept - 1]) / (ages[kept] - ages[kept - 1])
     return ages[:kept], counts[:kept]
+
+
+def refuse_census(spec: Any, key: str) -> None:
+    """For a survival or a mortality that has the form of a pyramid."""
+    if isinstance(spec, Pyramid) or (isinstance(spec, Mapping) and "counts" in spec):
+        raise ModelError(f"this is not a life table. {CENSUS}", key)
 
 
 def observed_demography(host: Population, fertility: Term | None) -> Demography:

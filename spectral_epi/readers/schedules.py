@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ..base.errors import ModelError, suggest
+from ..base.errors import CENSUS, ModelError, suggest
 from .ages import check_even
 from .by_age import Series, series_of
 from .grid import grid_of
@@ -20,6 +20,7 @@ _KINDS = {
     "survivors": re.compile(r"l[_(]?x\)?|LX|(?i:.*survivors.*|number (of lives|surviving).*|lx - .*)"),
 }
 _OTHER_MEASURE = re.compile(r"(n?[dpaeT]|nL)[_(]?x(,n)?\)?( - .*)?")
+_COUNTED = re.compile(r"(?i:pop(ulation)?|census|counts?|people|persons)")
 _PERSON_YEARS = re.compile(r"L[_(]?x(,n)?\)?")
 
 
@@ -58,6 +59,8 @@ def _settle_kind(series: Series, kind: str | None, where: Any) -> str:
         if _OTHER_MEASURE.fullmatch(name) or (has_survivors and _PERSON_YEARS.fullmatch(name)):
             key = "column" if name == series.name else "where"
             raise ModelError(f"{series.places[0]}: {name!r} is not mx, qx or lx. Choose one of those.", key)
+    if not any(map(_kind_of, names)) and _COUNTED.fullmatch(series.name):
+        raise ModelError(f"{series.places[0]}: {series.name!r} seems to count people. {CENSUS}", "column")
     name = next(filter(_kind_of, names), series.name)
     named = _kind_of(name)
     if (settled := kind or named) and named in (None, settled):
@@ -91,7 +94,7 @@ def _from_survivors(series: Series, values: list[float]) -> list[float]:
     ages = series.bands.ages
     for before, after, place in zip(values, values[1:], series.places[1:], strict=False):
         if after > before:
-            raise ModelError(f"{place}: the number of survivors rises. Check that this column is lx.", "kind")
+            raise ModelError(f"{place}: the number of survivors rises. Check that this column is lx. {CENSUS}", "kind")
     alive = [value for value in values if value > 0]
     while len(alive) > 2 and alive[-1] == alive[-2] < 1e-3 * alive[0]:  # level only by rounding: not immortal
         alive.pop()

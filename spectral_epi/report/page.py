@@ -119,6 +119,7 @@ def _model_tables(analysis: Analysis) -> Iterator[str]:
         [(key, _brief(document[key])) for key in ("compartments", "pools", "infected", "controls") if document.get(key)]
     )
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
+    tables |= {key: document.get(key, {}) for key in ("pulses", "outcomes")}
     for name, force in document["forces"].items():
         contacts = force.pop("contacts", {})
         settings = {f"setting {key}": own for key, own in contacts.pop("settings", {}).items()}

@@ -8,7 +8,9 @@ one Newton iteration from the known answer takes the quotient's place.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -24,7 +26,9 @@ from .equilibrium import Equilibrium
 from .flows import flow_slopes
 from .modes import Root, edges_of
 from .nearby import Neighbours
+from .outcomes import outcomes_at
 from .perron import Perron, perron_on
+from .problem import Problem, bind
 from .steady import carry, converge
 from .system import Snapshot
 from .threshold import Threshold, generations, invasion_operator, through_pools
@@ -43,11 +47,32 @@ def _slope(quantity: Quantity, value: float, offsets: Array) -> tuple[complex, f
     return complex(full), float(abs(full - fewer) / 20 + 300 * EPS * np.abs(samples).max() / size)
 
 
-def derivative(quantity: Quantity, value: float) -> tuple[complex, float]:
-    """The derivative and its error; one-sided where the model is valid on one side only."""
+def meets_breakpoint(problem: Problem, name: str) -> bool:
+    """Whether an age that a parameter moves, such as a pulse's, coincides with another at which something jumps."""
+    value = problem.model.parameters[name]
+    try:
+        moved = bind(problem.model.with_parameters({name: value * (1 + 1e-7)}), problem.effort)
+    except ModelError:
+        return False
+    return len(moved.breaks) > len(problem.breaks)
+
+
+def derivative(quantity: Quantity, value: float, kinked: bool = False) -> tuple[complex, float]:
+    """The derivative and its error; one-sided where the model is valid on one side only.
+
+    If the quantity may be `kinked` there, it is the mean of the slopes on the two sides, and the error reaches both.
+    """
+    if kinked:
+        with suppress(AccuracyError):
+            (up, one), (down, other) = (_derivative(quantity, value, [side * _ONE_SIDED[1:]]) for side in (1, -1))
+            return (up + down) / 2, abs(up - down) / 2 + max(one, other)
+    return _derivative(quantity, value, [_CENTRAL, _ONE_SIDED, -_ONE_SIDED])
+
+
+def _derivative(quantity: Quantity, value: float, stencils: Sequence[Array]) -> tuple[complex, float]:
     best: tuple[complex, float] | None = None
     for step in (abs(value) or 0.3) * 0.01 * 0.15 ** np.arange(7):
-        for offsets in (_CENTRAL, _ONE_SIDED, -_ONE_SIDED):
+        for offsets in stencils:
             try:
                 found = _slope(quantity, value, step * offsets)
                 break
@@ -66,12 +91,14 @@ def derivative(quantity: Quantity, value: float) -> tuple[complex, float]:
 
 
 def _state_at(
-    discretization: Discretization, x: Array, edges: Array, level: Level, name: str
+    discretization: Discretization, x: Array, edges: Array, level: Level, name: str, closed: bool = False
 ) -> Callable[[float], Snapshot]:
+    """A `closed` state has no imported infection."""
     neighbours = Neighbours(discretization, edges, level)
 
     def state(value: float) -> Snapshot:
         system = neighbours.system({name: value})
+        system = system.without_imports() if closed else system
         snapshot = converge(system, carry(x, discretization.problem, system.problem))
         if snapshot is None:
             raise AccuracyError("The steady state was lost.")
@@ -80,9 +107,15 @@ def _state_at(
     return state
 
 
-def growth_rate_in(equilibrium: Equilibrium, name: str, level: Level) -> Quantity:
-    state = _state_at(equilibrium.discretization, equilibrium.fine.x, equilibrium.edges, level, name)
+def growth_rate_in(free: Equilibrium, name: str, level: Level) -> Quantity:
+    state = _state_at(free.discretization, free.fine.x, free.edges, level, name, closed=True)
     return lambda value: state(value).growth_rate
+
+
+def outcomes_in(equilibrium: Equilibrium, name: str, level: Level) -> Callable[[float], Array]:
+    closed = not equilibrium.fine.prevalence[equilibrium.problem.infected].any()
+    state = _state_at(equilibrium.discretization, equilibrium.fine.x, equilibrium.edges, level, name, closed)
+    return cache(lambda value: outcomes_at(state(value)))
 
 
 def _pairing(left: Array, operator: StructuredOperator, right: Array) -> complex:
@@ -93,7 +126,7 @@ def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Qua
     edges = threshold.mesh.edges
     mode, state = (
         perron_on(threshold, edges, level).mode,
-        _state_at(threshold.discretization, threshold.fine.free.x, edges, level, name),
+        _state_at(threshold.discretization, threshold.fine.free.x, edges, level, name, closed=True),
     )
 
     def number(value: float) -> complex:

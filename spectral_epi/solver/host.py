@@ -14,12 +14,11 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
 
-from ..base.errors import ModelError
+from ..base.errors import CENSUS, ModelError
 from ..model.compiled import Demography
 from .rates import AgeRate, Values, bind_rate, has_python, require_integrable, scaffold, scalar, values_for
 
 PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
-CENSUS = "Counts of people by age, as from a census, go in population.pyramid."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
 _ROUNDING = 200 * EPS  # a smaller error in survival is covered by what every result allows for rounding
 

@@ -34,15 +34,18 @@ def incidence(
     return system.profile * sum(flow_rate(problem, pair, ages, forces) * field[..., pair[0], :] for pair in pairs)
 
 
-def moved_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, Array]:
-    """How many each dose moves in unit time, where the stable host has size one."""
+def met_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, tuple[Array, Array]]:
+    """How many each dose moves in unit time and how many reach its age, where the stable host has size one."""
     mesh, problem, moved = system.mesh, system.problem, {}
     for age, doses in by_age(problem.pulses):
         k = edge_at(mesh, age)
         before = field[..., k - 1, :, :] @ mesh.element.trace if k else system.born(x)
         # Where the host's density has a step at that age, as a pyramid's may, those of that age and over count.
         density = system.host.discounted(np.array([age]))[0] / system.host.size
-        moved |= {dose: density * (row * before).sum(axis=-1) for dose, row in jump_of(doses, problem.width)[1].items()}
+        moved |= {
+            dose: (density * (row * before).sum(axis=-1), density * before.sum(axis=-1))
+            for dose, row in jump_of(doses, problem.width)[1].items()
+        }
     return moved
 
 
@@ -53,13 +56,13 @@ def outcome_values(system: System, x: Array, field: Array) -> Array:
     if not problem.outcomes:
         return values
     forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
-    moved = moved_by_pulses(system, x, field)
+    moved = met_by_pulses(system, x, field)
     for k, (name, outcome) in enumerate(problem.outcomes.items()):
         weight = problem.weights[name]
         density = incidence(system, outcome.flows, forces, field)
         density = density + field[..., list(outcome.compartments), :].sum(axis=-2) * system.profile
         values[..., k] = (density * weight(mesh.nodes) * mesh.weights).sum(axis=(-2, -1))
-        for dose, number in moved.items():
+        for dose, (number, _) in moved.items():
             if dose.pair in outcome.pulses:
                 values[..., k] += number * weight(np.array([dose.age]))[..., 0]
     return values / system.masses(field).sum(axis=-1, keepdims=True)

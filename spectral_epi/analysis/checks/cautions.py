@@ -7,6 +7,7 @@ from spectral_epi.solver.problem import Problem
 from .implied import course_of
 from .interventions import miscalibrated
 from .plausibility import implausible
+from .reach import coverage_as_rate
 from .slips import slips
 from .tables import about_tables
 
@@ -15,12 +16,14 @@ def cautions(problem: Problem, verdicts: bool = True) -> list[str]:
     """`verdicts` is whether the result has any, so that a warning about them belongs to it."""
     course = course_of(problem)
     found = slips(problem) + about_tables(problem) + implausible(problem, course) + miscalibrated(problem, course)
+    found += coverage_as_rate(problem, course)
     for rate in problem.rates:
         if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
             more = f" and {len(rate.undeclared) - 8} more" * (len(rate.undeclared) > 8)
             found.append(f"{rate.term.key} has a jump or kink that it did not declare, located at age {ages}{more}.")
     host = problem.host
-    if verdicts and problem.conserved and host.fertility and host.growth_rate <= host.growth_error:
+    renews = host.fertility and problem.model.population.pyramid is None
+    if verdicts and problem.conserved and renews and host.growth_rate <= host.growth_error:
         found.append(
             "The host does not grow. The verdicts hold for a host at its stable age profile; that they carry over to "
             "other age profiles (the stability principle) is proved only for a growing host."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
@@ -11,13 +13,14 @@ from spectral_epi.solver.schedule import bind_in_time
 
 from .cautions import cautions
 from .implied import course_of, life_of, mixing_of
+from .reach import reach_of
 from .result import Check
 
 
 def check(model: Model) -> Check:
     """The life expectancy, growth rate, infectious period and mixing that the inputs imply, and any warnings.
 
-    Nothing is solved, so it is quick. docs/checks.md defines the numbers and lists the warnings.
+    No epidemic is solved for, so it is quick. docs/checks.md defines the numbers and lists the warnings.
     """
     require_model(model)
     with located(file=model.file):
@@ -26,14 +29,14 @@ def check(model: Model) -> Check:
             bind_in_time(model, span=(0.0, problem.host.mean_age))
             notes.append("The model changes with time. These numbers are for its rates at t = 0, without campaigns.")
         host, course = problem.host, course_of(problem)
-        life = life_of(host)
+        life, observed = life_of(host), compiled_of(model).demography.observed
         return Check(
             model,
-            life.expectancy,
-            life.net_reproduction,
+            Estimate(math.nan, math.nan) if observed else life.expectancy,
+            None if observed else life.net_reproduction,
             Estimate(host.growth_rate, host.growth_error),
             host.mean_age,
-            None if host.fertility else host.births * host.size,
+            None if host.fertility and not observed else host.births * host.size,
             course.infectious_period,
             course.latent_period,
             FrozenDict(
@@ -41,4 +44,5 @@ def check(model: Model) -> Check:
             ),
             (*notes, *cautions(problem)),
             life.expectancy.value < 150,
+            reach=reach_of(problem, course),
         )

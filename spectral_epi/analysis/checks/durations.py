@@ -63,11 +63,11 @@ def lifelong_infections(problem: Problem, course: Course) -> Iterator[str]:
     names, infected = problem.model.compartments, problem.infected
     has_immune = bool((~infected & (course.risk == 0)).any())
     links = np.zeros((problem.width, problem.width), dtype=bool)
-    for origin, target in problem.flows:
+    for origin, target in problem.moves:
         links[target, origin] = True
     reach = reachability(links)
     endless = [k for k in range(problem.width) if course.times[k] == math.inf]
-    ways_out = {origin for origin, target in problem.flows if target not in endless} | set(problem.excess_mortality)
+    ways_out = {origin for origin, target in problem.moves if target not in endless} | set(problem.excess_mortality)
     stuck = [k for k in endless if not any(own in ways_out for own in np.flatnonzero(reach[:, k]))]
     if stuck and (has_immune or not course.infectious[stuck].all()):
         other = next(name for name, flag in zip(names[::-1], infected[::-1], strict=True) if not flag)

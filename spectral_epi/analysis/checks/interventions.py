@@ -25,13 +25,16 @@ def _is_controlled(model: Model, tree: Node) -> bool:
 
 
 def _protections(problem: Problem, course: Course) -> Iterator[tuple[str, Node]]:
-    """Flows and shares of births that put the uninfected at less risk even when there is no disease."""
+    """Flows, pulses and shares of births that put the uninfected at less risk even when there is no disease."""
     model, risk, infected = problem.model, course.risk, problem.infected
     for (origin, target), flow in problem.flows.items():
         # Between two compartments at risk, a flow that is only a number is taken for a change of behaviour.
         protects = risk[target] < risk[origin] and (not risk[target] or _parameters(model, flow.term.tree))
         if protects and not infected[target] and course.rates[origin, target]:
             yield flow.term.key, flow.term.tree
+    for dose in problem.pulses:
+        if risk[dose.pair[1]] < risk[dose.pair[0]] and dose.share:
+            yield dose.rate.term.key, dose.rate.term.tree
     for mother in map(int, risk.nonzero()[0]):
         shares = {newborn: share for (parent, newborn), share in problem.shares.items() if parent == mother}
         for newborn, share in shares.items():
@@ -56,7 +59,8 @@ def _populated(problem: Problem, values: Mapping[str, float]) -> Array:
     """A flag for the compartments that have people in them when there is no infection."""
     known = {**values, "a": problem.probes, **dict.fromkeys(problem.model.forces, 0.0)}
     links = np.zeros((problem.width, problem.width), dtype=bool)
-    for (origin, target), rate in [*problem.flows.items(), *problem.shares.items()]:
+    pulses = [(dose.pair, dose.rate) for dose in problem.pulses]
+    for (origin, target), rate in [*problem.flows.items(), *problem.shares.items(), *pulses]:
         links[target, origin] |= not rate.term.tree.names <= set(known) or np.any(evaluate(rate.term.tree, known))
     born = [k for k in range(problem.width) if all(links[k, mother] for mother in range(problem.width))]
     return np.asarray(reachability(links)[:, born or [0]].any(axis=1))

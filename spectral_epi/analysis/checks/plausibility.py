@@ -40,7 +40,7 @@ def _human_span(problem: Problem) -> bool:
 
 
 def _human_life(problem: Problem, life: Life) -> bool:
-    return _human_span(problem) and 20 <= life.expectancy.value <= 150
+    return _human_span(problem) and (20 <= life.expectancy.value <= 150 or problem.model.population.pyramid is not None)
 
 
 def _has_life_table(problem: Problem) -> bool:
@@ -213,7 +213,8 @@ def _contacts(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life
 def implausible(problem: Problem, course: Course) -> list[str]:
     """A misread schedule distorts what is computed from it, so only the first cause is named."""
     life = life_of(problem.host)
-    demography = [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
+    observed = compiled_of(problem.model).demography.observed  # a pyramid says nothing of deaths or of births
+    demography = [] if observed else [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
     inverted = durations_as_rates(problem, _human_life(problem, life))
     stays = [*_periods(problem, life, course, inverted)]
     stays += [text for key, text in inverted.items() if not any(key in other for other in stays)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from spectral_epi.base.documents import FORMAT, plain
@@ -26,6 +26,20 @@ class Mixing(Result):
     asymmetry_if_transposed: float | None
 
 
+@dataclass(frozen=True)
+class Reach(Result):
+    """Whom a protective flow, or one age of a pulse, moves when there is no disease. Deaths are left aside."""
+
+    key: str
+    age: float | None  # None for a flow
+    share: float  # of those in the compartment that it leaves, if nothing else moved them
+    cohort: float  # of all who were born together; each move counts, so it may exceed 1 if protection wanes
+
+    def row(self) -> tuple[str, str]:
+        label = self.key + ("" if self.age is None else f" at age {self.age:g}")
+        return label, f"reaches {self.share:.1%} of its compartment, and {self.cohort:.1%} of a birth cohort"
+
+
 def ages_text(ages: Sequence[float]) -> str:
     shown = [f"{age:g}" for age in ages]
     return ", ".join(shown if len(shown) <= 10 else [*shown[:4], "...", *shown[-2:]])
@@ -34,7 +48,7 @@ def ages_text(ages: Sequence[float]) -> str:
 @dataclass(frozen=True, eq=False)
 class Check(Result):
     model: Model
-    life_expectancy: Estimate  # at birth
+    life_expectancy: Estimate  # at birth; NaN with a pyramid, which gives none
     net_reproduction: Estimate | None  # None for a stationary host
     growth_rate: Estimate  # Lotka's, from the population's own rates
     mean_age: float
@@ -44,6 +58,7 @@ class Check(Result):
     mixing: Mapping[str, Mixing]
     warnings: tuple[str, ...]
     _in_years: bool
+    reach: tuple[Reach, ...] = field(default=(), kw_only=True)
 
     def _period(self, time: float) -> str:
         if time == math.inf:
@@ -53,8 +68,16 @@ class Check(Result):
     def rows(self) -> Rows:
         """The numbers, as labels and text."""
         rows = [("ages", f"0 to {self.model.population.max_age:g}")]
-        rows += [("life expectancy", str(self.life_expectancy)), ("mean age", f"{self.mean_age:.4g}")]
-        if self.net_reproduction:
+        observed = self.model.population.pyramid is not None
+        rows += [("life expectancy", str(self.life_expectancy))] * (not observed) + [
+            ("mean age", f"{self.mean_age:.4g}")
+        ]
+        if observed:
+            rows += [
+                ("growth rate", "0 (the pyramid is held fixed)"),
+                ("population size", f"{self.population_size:,.9g}"),
+            ]
+        elif self.net_reproduction:
             rows += [("net reproduction", str(self.net_reproduction)), ("growth rate", str(self.growth_rate))]
         else:
             rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
@@ -71,7 +94,7 @@ class Check(Result):
                     ("  mean contacts", f"{mixing.mean_contacts:.4g} per person per day"),
                     ("  distance from reciprocity", distance + ", then made reciprocal" * contacts.reciprocal),
                 ]
-        return rows
+        return rows + [reach.row() for reach in self.reach]
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi check --json` prints."""
@@ -83,6 +106,7 @@ class Check(Result):
                 **{key: getattr(self.model, key) for key in ("compartments", "infected", "parameters", "checksums")},
                 "max_age": self.model.population.max_age,
                 **{key: getattr(self, key) for key in (*keys, "infectious_period", "latent_period", "warnings")},
+                "reach": [vars(reach) for reach in self.reach],
                 "mixing": {name: vars(mixing) for name, mixing in self.mixing.items()},
             }
         )

@@ -25,9 +25,9 @@ def _empty_windows(problem: Problem) -> Iterator[str]:
 
 
 def _unreachable(problem: Problem) -> list[str]:
-    """The compartments that neither births nor flows can fill."""
+    """The compartments that no birth, flow or pulse can fill."""
     links = np.zeros((problem.width, problem.width), dtype=bool)
-    for origin, target in [*problem.flows, *problem.shares]:
+    for origin, target in [*problem.moves, *problem.shares]:
         links[target, origin] = True
     born = [newborn for mother, newborn in problem.shares if mother != newborn] or [0]
     filled = np.asarray(reachability(links)[:, born].any(axis=1))

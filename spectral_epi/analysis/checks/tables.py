@@ -33,6 +33,15 @@ def _stops_early(problem: Problem, key: str, table: AgeTable) -> Iterator[str]:
         )
 
 
+def _left_out(problem: Problem, table: AgeTable) -> Iterator[str]:
+    host = problem.host
+    if (lost := 1 - host.births * host.size / sum(table.values)) > 0.005:
+        yield (
+            f"population.pyramid: {lost:.1%} of the people are of age {host.end:g} or over, and are left out. "
+            "Raise max_age to keep them."
+        )
+
+
 def _contact_tables(model: Model) -> Iterator[str]:
     for force in compiled_of(model).forces:
         key, contacts = f"forces.{force.name}.contacts", model.forces[force.name].contacts
@@ -51,4 +60,5 @@ def about_tables(problem: Problem) -> list[str]:
     for key, table in _age_tables(problem.model):
         found += [f"{key}: {note}" for note in table.notes]
         found += _stops_early(problem, key, table) if key.startswith("population") else ()
+        found += _left_out(problem, table) if key == "population.pyramid" else ()
     return list(dict.fromkeys(found))

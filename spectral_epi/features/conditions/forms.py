@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node
 from spectral_epi.solver.problem import Problem
 
@@ -138,6 +139,12 @@ def _maternal(form: Form, births: dict[Pair, Array], ages: Array) -> int | None:
 
 
 def recognise(problem: Problem) -> Form:
+    if any(dose.share for dose in problem.pulses):
+        raise DoesNotApply("the papers' models have no pulses at exact ages")
+    if problem.imports:
+        raise DoesNotApply("infection is imported, and in the papers' models it is not")
+    if compiled_of(problem.model).demography.observed:
+        raise DoesNotApply("the host is held at an observed pyramid, and in the papers' models it is stable")
     if problem.model.pools:
         raise DoesNotApply(f"it has pools ({', '.join(problem.model.pools)}), and the papers' models have none")
     ages = all_ages(problem)

@@ -10,7 +10,7 @@ import numpy as np
 
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
-from spectral_epi.analysis.conversion import growth_rate_of, prevalence_errors
+from spectral_epi.analysis.conversion import growth_rate_of, outcomes_of, prevalence_errors
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
@@ -18,6 +18,7 @@ from spectral_epi.model.model import Model, require_effective, require_model
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis
+from spectral_epi.solver.outcomes import outcomes_at
 from spectral_epi.solver.stability import Stability, stability
 from spectral_epi.solver.states import kind_of
 from spectral_epi.solver.system import Snapshot
@@ -53,8 +54,15 @@ def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int 
         found.verdict[0],
         None if found.failure else unstable,
         found.bound,
+        outcomes=outcomes_of(equilibrium),
         pools=_amounts(equilibrium.fine),
     )
+
+
+def _outcomes(event: Event) -> FrozenDict:
+    """Like the shares at a bifurcation, they have no estimate of their error."""
+    values = (Estimate(value, np.nan) for value in outcomes_at(event.snapshot))
+    return FrozenDict(zip(event.snapshot.system.problem.outcomes, values, strict=True))
 
 
 def _branch_point(name: str, item: Sample | Event) -> BranchPoint:
@@ -71,6 +79,7 @@ def _branch_point(name: str, item: Sample | Event) -> BranchPoint:
         None,
         None,
         pools=_amounts(item.snapshot),
+        outcomes=_outcomes(item),
     )
 
 
@@ -183,6 +192,7 @@ def _bifurcations(work: _Work) -> list[Bifurcation]:
             model,
             event.snapshot,
             event.equilibrium,
+            outcomes=_outcomes(event),
         )
         if not any(
             other.kind == point.kind

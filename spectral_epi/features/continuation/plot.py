@@ -13,15 +13,15 @@ _DASHES = {"stable": "-", "unstable": "--", "undecided": ":"}
 _MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o"}
 
 
-def diagram(result: Diagram, ax: Any = None) -> Any:
-    """The share infected along each branch, solid where it is stable, with the bifurcations marked."""
+def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> Any:
+    """The share infected, or an `outcome`, along each branch: solid where stable, with the bifurcations marked."""
     ax = axes(ax)
     for branch in result.branches:
         for verdict, first, last in branch.stretches():
             part = slice(first, last + 1)
             ax.plot(
                 branch.parameter[part],
-                branch.infected[part],
+                (branch.infected if outcome is None else branch.outcome(outcome))[part],
                 _DASHES[verdict],
                 color=VERDICT_COLOURS[verdict],
                 label=verdict,
@@ -29,7 +29,7 @@ def diagram(result: Diagram, ax: Any = None) -> Any:
     for point in result.points:
         ax.plot(
             point.parameter.value,
-            point.infected,
+            point.infected if outcome is None else point.outcomes[outcome].value,
             _MARKERS[point.kind],
             color="black",
             markerfacecolor="white",
@@ -38,7 +38,10 @@ def diagram(result: Diagram, ax: Any = None) -> Any:
         )
     if 0 < 30 * result.range[0] < result.range[1]:
         ax.set_xscale("log")
-    ax.set(xlabel=label(result.name), ylabel="share of the population infected")
+    ax.set(
+        xlabel=label(result.name),
+        ylabel="share of the population infected" if outcome is None else f"{label(outcome)}, per person",
+    )
     legend(ax)
     return ax
 

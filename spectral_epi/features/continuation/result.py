@@ -17,6 +17,7 @@ from spectral_epi.base.result import Result, Table, by_columns, by_records, pair
 from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
 from spectral_epi.model.model import Model
 from spectral_epi.model.pools import infected_compartments
+from spectral_epi.model.programmes import named
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.system import Snapshot
 
@@ -33,6 +34,7 @@ class Bifurcation(Result):
     model: Model  # at the point
     _snapshot: Snapshot = field(repr=False)
     _equilibrium: Equilibrium | None = field(repr=False)
+    outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
 
     @property
     def pools(self) -> Mapping[str, float]:
@@ -46,7 +48,9 @@ class Bifurcation(Result):
     def to_dict(self) -> dict[str, Any]:
         frequency = {"frequency": self.frequency} if self.frequency else {}
         amounts = {"prevalence": self.prevalence} | ({"pools": self.pools} if self.pools else {})
-        return plain({"kind": self.kind, "parameter": self.parameter, **frequency, **amounts})
+        return plain(
+            {"kind": self.kind, "parameter": self.parameter, **frequency, **amounts, "outcomes": self.outcomes}
+        )
 
     def __repr__(self) -> str:
         return f"{self.kind} at {self.name} = {self.parameter}" + (
@@ -69,6 +73,7 @@ class BranchPoint(Result):
     verdict: str  # "undecided" at a bifurcation
     unstable: int | None  # eigenvalues with a positive real part; None where they were not all counted
     spectral_bound: Estimate | None
+    outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
     pools: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
 
 
@@ -84,6 +89,10 @@ class Branch(Result):
     @property
     def infected(self) -> np.ndarray:
         return np.array([point.infected for point in self.points])
+
+    def outcome(self, name: str) -> np.ndarray:
+        """One of the model's outcomes, at each point."""
+        return np.array([named(point.outcomes, name).value for point in self.points])
 
     def stretches(self) -> list[tuple[str, int, int]]:
         """Runs of one verdict, as (verdict, first, last); each reaches to the bifurcation that ends it."""
@@ -144,10 +153,13 @@ class Diagram(Result):
     def _table(self) -> Table:
         names = (*self.model.compartments, *self.model.pools)
         rows: Table = [["branch", "kind", self.name, *names, "verdict", "unstable", *with_errors("spectral_bound")]]
+        rows[0] += with_errors(*(f"outcome_{name}" for name in self.model.outcomes))
         for number, branch in enumerate(self.branches):
             for point in branch.points:
                 row = [number, branch.kind, point.parameter, *point.prevalence.values(), *point.pools.values()]
-                rows.append([*row, point.verdict, point.unstable, *pairs(point.spectral_bound)])
+                rows.append(
+                    [*row, point.verdict, point.unstable, *pairs(point.spectral_bound, *point.outcomes.values())]
+                )
         return rows
 
     def to_csv(self, path: Any) -> None:
@@ -162,8 +174,8 @@ class Diagram(Result):
         rest = {"warnings": self.warnings, "converged": self.converged, "interrupted": self.interrupted}
         return plain(own | {"points": [point.to_dict() for point in self.points]} | rest)
 
-    def plot(self, ax: Any = None) -> Any:
-        return diagram(self, ax)
+    def plot(self, ax: Any = None, *, outcome: str | None = None) -> Any:
+        return diagram(self, ax, outcome=outcome)
 
     def _summary(self) -> list[Part]:
         span = f"for {self.name} from {self.range[0]:g} to {self.range[1]:g}"

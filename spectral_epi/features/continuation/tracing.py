@@ -98,7 +98,8 @@ def _vanishes(here: Sample) -> bool:
     """Whether the branch has as good as reached the disease-free one, which it can only where a loop has R = 1."""
     family, x = here.family, here.point.x
     amplitude = family.coords.amplitude(x)
-    if amplitude > 2e-3 or here.point.tangent[x[family.coords.problem.layout.forces].argmax()] > -0.5:
+    imports = family.coords.problem.imports and amplitude > 1e-30
+    if imports or amplitude > 2e-3 or here.point.tangent[x[family.coords.problem.layout.forces].argmax()] > -0.5:
         return False
     if amplitude < 1e-30 or min(here.position, LENGTH - here.position) < 1e-4:  # or where the forces are switched off
         return True

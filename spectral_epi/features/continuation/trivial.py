@@ -37,7 +37,7 @@ class Trivial:
     def state(self, kind: str, value: float) -> Equilibrium | None:
         threshold = self.threshold(value)
         if kind == "disease-free":
-            return disease_free_state(threshold)
+            return None if threshold.problem.imports else disease_free_state(threshold)
         guess = boundary_guess(threshold.discretization.system(threshold.discretization.edges, "search"))
         return None if guess is None else settle(threshold.discretization, guess, threshold.mesh.edges)
 

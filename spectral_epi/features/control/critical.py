@@ -17,10 +17,13 @@ from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, warning_notes
-from spectral_epi.model.model import Model, require_effective, require_model
+from spectral_epi.model.model import Model, compiled_of, require_effective, require_model
+from spectral_epi.model.tree import evaluate
 from spectral_epi.solver.critical import crossing
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.threshold import thresholds
+
+_IMPORTED = "The reproduction number leaves out imported infection, which goes on causing cases when it is below 1."
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,20 @@ class Critical(Result):
         )
         title = f"Critical {self.parameter}: {self.critical}" + " (tolerance not reached)" * (not self.converged)
         return [finding, Section(title, rows), *warning_notes(self.warnings)]
+
+
+def _is_coverage(model: Model, parameter: str) -> bool:
+    """Whether a pulse's share is in proportion to it, on a scale on which 1 is everyone and not one per cent."""
+    pulses = compiled_of(model).pulses
+    if not 0 <= model.parameters[parameter] <= 1 or any(parameter in pulse.age.tree.names for pulse in pulses):
+        return False
+    for pulse in pulses:
+        known = {**model.parameters, "a": evaluate(pulse.age.tree, model.parameters)}
+        if parameter in (tree := pulse.share.tree).names and tree.names <= set(known):
+            none, half, full = (float(evaluate(tree, known | {parameter: value})) for value in (0.0, 0.5, 1.0))
+            if none == 0 and full > 0.02 and np.isclose(2 * half, full):
+                return True
+    return False
 
 
 def _trial_values(start: float, bounds: tuple[float, float] | None) -> list[list[float]]:
@@ -111,6 +128,11 @@ def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
             * recalibrated
         )
         return f"The reproduction number does not depend on {parameter}.{mend}"
+    if numbers.min() > 1 and 1 in samples and _is_coverage(model, parameter):
+        return (
+            f"Even full coverage is not enough: at {parameter} = 1 the reproduction number is {samples[1]:.5g}. "
+            f"No value {span} eradicates."
+        )
     if numbers.min() > 1:
         return f"No value of {parameter} {span} eradicates: the least reproduction number found is {numbers.min():.5g}."
     return f"The disease cannot invade at any value of {parameter} {span}: R is at most {numbers.max():.5g}."
@@ -119,10 +141,16 @@ def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
 def critical_value(
     model: Model, parameter: str, bounds: Any = None, *, tol: float = 1e-9, method: str = "chebyshev"
 ) -> Critical:
-    """The value of `parameter` at which the reproduction number is one; of several, the first that is met."""
+    """The value of `parameter` at which the reproduction number is one; of several, the first that is met.
+
+    Without `bounds`, the coverage of a pulse is searched from 0 to 1.
+    """
     require_model(model)
     start, settings = require_effective(model, parameter), Settings(tol, method)
-    bounds = None if bounds is None else interval(bounds, "range")
+    if bounds is not None:
+        bounds = interval(bounds, "range")
+    elif _is_coverage(model, parameter):
+        bounds = (0.0, 1.0)
 
     @cache
     def number(value: float) -> Estimate:
@@ -157,7 +185,7 @@ def critical_value(
         own.number,
         (values[0], values[-1]),
         message,
-        tuple(cautions(own.discretization.problem)),
+        (*cautions(own.problem), *[_IMPORTED] * bool(own.problem.imports)),
         converged,
     )
 

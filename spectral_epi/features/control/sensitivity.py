@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spectral_epi.analysis.analyze import analyze
-from spectral_epi.analysis.result import Analysis, equilibrium_of, is_solved, stability_of
+from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate, about
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
@@ -24,11 +26,16 @@ from spectral_epi.solver.adjoints import (
     eigenvalue_in,
     flow_gradient,
     growth_rate_in,
+    meets_breakpoint,
+    outcomes_in,
     reproduction_number_in,
 )
 from spectral_epi.solver.discretization import Level, Settings, whole_number
 from spectral_epi.solver.perron import perron_on, resolved_perron, with_pointwise_adjoint
+from spectral_epi.solver.states import disease_free_state
 from spectral_epi.solver.threshold import thresholds
+
+_LEVELS: tuple[Level, ...] = ("fine", "rough")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +59,8 @@ class Sensitivity(Result):
     r0: Estimate
     reproduction_number: Estimate
     eigenvalues: tuple[EigenvalueSlope | None, ...]
+    kinds: tuple[str, ...] = field(default=(), kw_only=True)  # of the states
+    outcomes: tuple[Mapping[str, Estimate], ...] = field(default=(), kw_only=True)  # for each state
 
     def _table(self) -> Table:
         return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
@@ -70,6 +79,8 @@ class Sensitivity(Result):
                 if slope.eigenvalue.imag
                 else [(name, slope.real)]
             )
+        for kind, outcomes in zip(self.kinds, self.outcomes, strict=True):
+            rows += [(f"{kind} outcome {name}", slope) for name, slope in outcomes.items()]
         return rows
 
     def _summary(self) -> list[Part]:
@@ -83,13 +94,24 @@ class Sensitivity(Result):
         return [finding, Section(f"Derivative with respect to {self.parameter}", self._rows())]
 
 
-def _both_degrees(quantity: Callable[[Level], Quantity], value: float) -> tuple[Estimate, Estimate]:
-    (fine, error), (rough, _) = derivative(quantity("fine"), value), derivative(quantity("rough"), value)
+def _both_degrees(quantity: Callable[[Level], Quantity], value: float, kinked: bool) -> tuple[Estimate, Estimate]:
+    (fine, error), (rough, _) = (derivative(quantity(level), value, kinked) for level in _LEVELS)
     return Estimate(fine.real, error + abs(fine - rough)), Estimate(fine.imag, error + abs(fine - rough))
 
 
+def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) -> FrozenDict:
+    if not state.outcomes:
+        return FrozenDict()
+    values = {level: outcomes_in(equilibrium_of(state), parameter, level) for level in _LEVELS}
+
+    def slope(k: int) -> Estimate:
+        return _both_degrees(lambda level: lambda value: values[level](value)[k], value, kinked)[0]
+
+    return FrozenDict({name: slope(k) for k, name in enumerate(state.outcomes)})
+
+
 def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 0) -> Sensitivity:
-    """Derivatives of the growth rate, the reproduction numbers, and one eigenvalue of each state.
+    """Derivatives of the growth rate, the reproduction numbers, and each state's outcomes and one eigenvalue.
 
     `mode` is the eigenvalue's place in each state's list, or "cycle". Calibrated forces are calibrated again.
     """
@@ -97,15 +119,17 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     model, value = analysis.model, require_parameter(analysis.model, parameter)
     if mode != "cycle":
         whole_number(mode, "mode", 0, 10_000)
-    free = equilibrium_of(analysis.disease_free)
-    discretization = free.discretization
+    first = equilibrium_of(analysis.states[0])
+    discretization = first.discretization
     with computation("sensitivity", model.file):
         basic, controlled = thresholds(model, discretization.settings, discretization.problem.effort)
-        growth = _both_degrees(lambda level: growth_rate_in(free, parameter, level), value)[0]
-        number = _both_degrees(lambda level: reproduction_number_in(controlled, parameter, level), value)[0]
+        free = disease_free_state(controlled) if first.problem.imports else first
+        kinked = meets_breakpoint(first.problem, parameter)
+        growth = _both_degrees(lambda level: growth_rate_in(free, parameter, level), value, kinked)[0]
+        number = _both_degrees(lambda level: reproduction_number_in(controlled, parameter, level), value, kinked)[0]
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
-            r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value)[0]
+            r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value, kinked)[0]
         slopes = []
         for state in analysis.states:
             if not is_solved(state):
@@ -113,9 +137,11 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
                 continue
             found = stability_of(state)
             root = found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None)
-            parts = root and _both_degrees(lambda level, root=root: eigenvalue_in(root, parameter, level), value)  # type: ignore[misc]
+            parts = root and _both_degrees(partial(eigenvalue_in, root, parameter), value, kinked)
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
-    return Sensitivity(parameter, growth, r0, number, tuple(slopes))
+        outcomes = tuple(_outcome_slopes(state, parameter, value, kinked) for state in analysis.states)
+    kinds = tuple(state.kind for state in analysis.states)
+    return Sensitivity(parameter, growth, r0, number, tuple(slopes), kinds=kinds, outcomes=outcomes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -237,7 +237,7 @@ def fit(
         warnings += _about_parameters(profiles, intervals)
     analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)
     names = tuple(name for name, flag in zip(model.compartments, flags, strict=True) if flag)
-    states = analysis.states[1:] or analysis.states
+    states = (*analysis.endemic, *analysis.boundary) or analysis.states
     expected = [expected_shares(data, state, names) for state in states]
     deviances = [float(np.square(deviance_residuals(data, shares)).sum()) for shares in expected]
     chosen = int(np.argmin(np.abs(np.array(deviances) - profiles.best.deviance)))

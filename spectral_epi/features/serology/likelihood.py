@@ -138,7 +138,7 @@ class Likelihood:
         """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""
         problem, number = threshold.problem, threshold.number.value
         x = carry(near.x, near.problem, problem).copy()
-        if min(number, near.number) > 1 and max(number, near.number) < math.inf:
+        if not problem.imports and min(number, near.number) > 1 and max(number, near.number) < math.inf:
             x[: problem.rank] *= (number - 1) / (near.number - 1)
         found = settle(threshold.discretization, x, threshold.mesh.edges)
         return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None
@@ -149,7 +149,8 @@ class Likelihood:
         found = self._continued(controlled, near) if near and near.endemic else None
         if found is None:
             states = steady_states(controlled).equilibria
-            found = min(states[1:] or states, key=lambda state: np.square(self.residuals(state)).sum())
+            infected = [state for state in states if infected_share(state) > 0]
+            found = min(infected or states, key=lambda state: np.square(self.residuals(state)).sum())
         numbers = basic.number.value, controlled.number.value
         trial = Trial(
             point,

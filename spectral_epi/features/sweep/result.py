@@ -20,7 +20,7 @@ from spectral_epi.model.model import Model
 from .journal import Layout
 from .plot import stability_map
 from .points import Point
-from .rows import COUNTS, ESTIMATES, TEXTS, share_columns
+from .rows import COUNTS, ESTIMATES, TEXTS, outcome_columns, share_columns
 
 _SHOWN_ROWS, _SHOWN_MESSAGES = 20, 3
 _FINDINGS = {
@@ -86,12 +86,14 @@ class Sweep(Result):
         """The document that `spectral-epi sweep --json` prints."""
         model = self.model
         columns = dict(zip((*model.compartments, *model.pools), share_columns(model), strict=True))
+        outcomes = dict(zip(self.model.outcomes, outcome_columns(self.model), strict=True))
         points = [
             {"parameters": dict(zip(self.names, point, strict=True))}
             | {name: row[name] for name in (*TEXTS, *COUNTS)}
             | {name: _estimate(row, name) for name in ESTIMATES}
             | {"prevalence": {name: row[columns[name]] for name in model.compartments}}
             | ({"pools": {name: row[columns[name]] for name in model.pools}} if model.pools else {})
+            | {"outcomes": {name: _estimate(row, column) for name, column in outcomes.items()}}
             for point, row in zip(self.points, self.rows, strict=True)
         ]
         return plain(
@@ -121,7 +123,7 @@ class Sweep(Result):
         if not 0 < len(self) <= _SHOWN_ROWS:
             counts = Counter(row["regime"] for row in self.rows).most_common()
             return [["regime", "points"], *([regime, str(count)] for regime, count in counts)]
-        numbers = ("reproduction_number", "infected", "spectral_bound")
+        numbers = ("reproduction_number", "infected", "spectral_bound", *outcome_columns(self.model)[:2])
         return [[*self.names, "regime", *(name.replace("_", " ") for name in numbers)]] + [
             [*(f"{value:.10g}" for value in point), row["regime"], *(str(_estimate(row, n) or "") for n in numbers)]
             for point, row in zip(self.points, self.rows, strict=True)

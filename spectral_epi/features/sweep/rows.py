@@ -7,6 +7,7 @@ from typing import Any
 
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.result import with_errors
 from spectral_epi.base.text import printable
 from spectral_epi.model.model import Model
 from spectral_epi.model.pools import infected_compartments
@@ -37,9 +38,14 @@ def share_columns(model: Model) -> list[str]:
     return [printable(name).replace("\n", r"\n") for name in names]
 
 
+def outcome_columns(model: Model) -> list[str]:
+    """Each has another for its error."""
+    return ["outcome_" + printable(name).replace("\n", r"\n") for name in model.outcomes]
+
+
 def result_columns(model: Model) -> list[str]:
     pairs = [name + suffix for name in ESTIMATES for suffix in ("", "_error")]
-    whole, state = pairs[:8], pairs[8:]
+    whole, state = pairs[:8], pairs[8:] + with_errors(*outcome_columns(model))
     return ["status", "regime", *whole, *COUNTS, "states", "kind", "verdict", *state, *share_columns(model), "message"]
 
 
@@ -63,13 +69,13 @@ def _described(analysis: Analysis) -> State:
 
 
 def row_of(analysis: Analysis) -> Row:
-    model, state = analysis.model, _described(analysis)
+    model, first, state = analysis.model, analysis.states[0], _described(analysis)
     dominant, cycle = state.spectrum.dominant, state.spectrum.cycle
     estimates = {
         "r0": analysis.r0,
         "reproduction_number": analysis.reproduction_number,
         "growth_rate": analysis.growth_rate,
-        "disease_free_bound": analysis.disease_free.spectrum.bound,
+        "disease_free_bound": first.spectrum.bound if first.kind == "disease-free" else None,
         "spectral_bound": state.spectrum.bound,
         "frequency": dominant and Estimate(dominant.value.imag, dominant.error),
         "cycle_period": cycle and cycle.period,
@@ -78,6 +84,7 @@ def row_of(analysis: Analysis) -> Row:
             sum(state.prevalence_error[name] for name in infected_compartments(model)),
         ),
     }
+    estimates |= zip(outcome_columns(model), state.outcomes.values(), strict=True)
     reasons = [f"The {each.kind} state is undecided, because {each.reason}." for each in analysis.states if each.reason]
     row: Row = {
         "status": "ok" if analysis.converged else "inaccurate",
