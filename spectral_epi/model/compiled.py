@@ -110,7 +110,16 @@ class Compiled:
 
     @cached_property
     def names_besides_r0(self) -> frozenset[str]:
-        return frozenset().union(*(tree.names for tree in self._trees()))
+        return self.names_besides_strengths.union(*(force.scale.tree.names for force in self.forces if force.scale))
+
+    @cached_property
+    def names_besides_strengths(self) -> frozenset[str]:
+        """Those that are used elsewhere than in the `r0` and `scale` of forces."""
+        scales = [force.scale.tree for force in self.forces if force.scale]
+        trees = self._trees()
+        for scale in scales:
+            del trees[next(k for k, tree in enumerate(trees) if tree is scale)]
+        return frozenset().union(*(tree.names for tree in trees))
 
     @cached_property
     def python_calls(self) -> list[PythonCall]:

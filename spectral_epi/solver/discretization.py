@@ -19,7 +19,7 @@ from ..model.mixing import choice
 from ..model.rates import is_number
 from .backends import require_slepc, slepc_eigenvalue
 from .problem import Problem
-from .system import System
+from .system import System, system_on
 
 # Nodes a panel, for tolerances down to each of these. Few nodes reach a loose tolerance with less work.
 _SIZES: dict[float, dict[Level, int]] = {
@@ -72,7 +72,7 @@ class Discretization:
 
     def system(self, edges: Array, level: Level) -> System:
         mesh = Mesh(edges, element(self.settings.method, self.settings.sizes[level]))
-        return System(self.problem, mesh, self.rough_scales if level == "rough" else self.scales, level == "rough")
+        return system_on(self.problem, mesh, self.rough_scales if level == "rough" else self.scales, level == "rough")
 
     @property
     def unit_rate(self) -> float:

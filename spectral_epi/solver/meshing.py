@@ -16,6 +16,10 @@ from .problem import Problem
 
 def fastest_rate(problem: Problem) -> float:
     """The greatest rate of leaving a compartment with no force acting, and not less than a brisk one for the host."""
+    return problem.reused("fastest rate", lambda: _fastest_rate(problem))
+
+
+def _fastest_rate(problem: Problem) -> float:
     leaving = np.zeros((problem.width, len(problem.probes)))
     for (origin, _), flow in problem.flows.items():
         leaving[origin] += flow(problem.probes)
@@ -88,6 +92,10 @@ def _towards_pole(smooth: Piecewise, size: int, tol: float) -> Array:
 
 def first_edges(problem: Problem, size: int, tol: float) -> Array:
     """Edges on which `size` nodes a panel resolve the data to `tol` in the mean."""
+    return problem.reused(("first edges", size, tol), lambda: _first_edges(problem, size, tol)).copy()
+
+
+def _first_edges(problem: Problem, size: int, tol: float) -> Array:
     end = problem.host.end
     check_poles(problem)
     surveys = [rate.smooth for rate in problem.rates if rate.smooth]

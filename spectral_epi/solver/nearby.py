@@ -15,7 +15,7 @@ from ..model.model import compiled_of
 from .discretization import Discretization, Level
 from .meshing import fastest_rate, graded
 from .problem import Problem, bind, uncontrolled
-from .system import System
+from .system import System, system_on
 from .threshold import calibrated, controlled_scales, generations
 
 
@@ -41,7 +41,12 @@ class Neighbours:
             moved_edges(self.edges, self.discretization.problem, problem),
             element(self.discretization.settings.method, self.discretization.settings.sizes[self.level]),
         )
-        return System(problem, mesh, scales, self.level == "rough")
+        return system_on(problem, mesh, scales, self.level == "rough")
+
+    def _transfer(self, problem: Problem) -> Array:
+        system = self._system(problem, problem.scales)
+        key = "generations", system.mesh.element, system.mesh.edges.tobytes(), system.rough, problem.scales
+        return problem.reused(key, lambda: generations(system).transfer, lambda transfer: transfer.nbytes)
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:
         if not problem.calibrated:
@@ -50,7 +55,7 @@ class Neighbours:
         model = baseline.model
         key = tuple(value for name, value in model.parameters.items() if name in compiled_of(model).names_besides_r0)
         if key not in self._transfers:
-            self._transfers[key] = baseline, generations(self._system(baseline, baseline.scales)).transfer
+            self._transfers[key] = baseline, self._transfer(baseline)
         factors = calibrated(*self._transfers[key], [force.r0 for force in baseline.forces])
         return controlled_scales(problem, factors)
 

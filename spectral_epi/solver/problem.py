@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
@@ -24,13 +25,15 @@ from .kernels import factored_kernel
 from .layout import Layout
 from .pools import check_pools
 from .pulses import Dose, bind_pulses
-from .rates import AgeRate, bind_rate, checked, scalar
+from .rates import AgeRate, bind_rate, checked, scalar, values_for
+from .reuse import reused
 from .tail import Tail, tail_of
 
 if TYPE_CHECKING:
     from .schedule import Schedule
 
 Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,15 @@ class Problem:
     closed: bool = False  # whether `imported` is left out of the forces
     weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
     schedule: Schedule | None = None  # if the rates change with time
+
+    @cached_property
+    def identity(self) -> Hashable | None:
+        """Set by `bind`, and equal for problems that differ only in the strength of their forces. Others have none."""
+        return None
+
+    def reused(self, key: Hashable, build: Callable[[], Value], size: Callable[[Value], int] = lambda _: 0) -> Value:
+        """What `build` gives, which must not depend on the strength of the forces. See `reuse`."""
+        return build() if self.identity is None else reused((self.identity, key), build, size)
 
     @property
     def width(self) -> int:
@@ -271,6 +283,33 @@ def _check_infections(problem: Problem) -> None:
 def bind(model: Model, effort: int = 0) -> Problem:
     """`effort` lengthens the cut-off of unbounded ages, and refines kernels whose rank is not low."""
     require_autonomous(model, running())
+    compiled = compiled_of(model)
+    if compiled.python_calls or compiled.timed:  # a Python function may read variables that have changed
+        return _bind(model, effort)
+    identity = compiled, values_for(compiled.names_besides_strengths, model.parameters), effort
+    problem = copy(reused(identity, lambda: _with_derived(_bind(model, effort))))
+    with located(file=model.file):
+        forces = tuple(map(copy, problem.forces))
+        for force, own in zip(forces, compiled.forces, strict=True):
+            vars(force).update(
+                scale=scalar(own.scale, model.parameters) if own.scale else 1.0,
+                r0=scalar(own.r0, model.parameters) if own.r0 else None,
+            )
+        vars(problem).update(model=model, forces=forces, identity=identity)
+        vars(problem).pop("without_imports", None)
+        if model.pools:
+            check_pools(problem)
+    return problem
+
+
+def _with_derived(problem: Problem) -> Problem:
+    """With the cached properties that every solve needs, so that its copies have them."""
+    _ = problem.layout, problem.imports, problem.fixed_inflow, problem.minor_channels, problem.driven, problem.probes
+    _ = [force.to_values for force in problem.forces]
+    return problem
+
+
+def _bind(model: Model, effort: int) -> Problem:
     compiled, parameters = compiled_of(model), model.parameters
     with located(file=model.file):
         host = host_of(compiled.demography, parameters, effort)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -64,7 +64,19 @@ class AgeRate:
         shape = np.broadcast_shapes(np.shape(values), np.shape(ages)) if TIME in self.values else np.shape(ages)
         return np.broadcast_to(values, shape)
 
+    @cached_property
+    def _constant(self) -> float | None:
+        """Its value, if that is valid and the same at every age and time."""
+        if "a" in self.term.tree.names or TIME in self.values or has_python(self.term.tree):
+            return None
+        value = self.unchecked(np.zeros(())).item()
+        return value if 0 <= value < np.inf else None
+
     def __call__(self, ages: Array) -> Array:
+        if self._constant is not None:
+            values = np.empty(np.shape(ages))
+            values.fill(self._constant)
+            return values
         values = self.unchecked(ages)
         try:
             return checked(values, self.term.key, ages, "share" if self.term.key.startswith("births") else "rate")

@@ -4,10 +4,9 @@ The unknown is v, each compartment's density divided by the host's stable profil
 
     dv/dt + dv/da = (Q(a, forces) - excess mortality - shift) v,    v(0) = births,
 
-with a jump at each pulse. The forces and births are integrals of v.
- They make up the few numbers x (see `Layout`); given x, the equation
-for v is linear, as are those of any `Pools`. With a leading axis on x or on a field, the methods give the same at
-several times at once.
+with a jump at each pulse. The forces and births are integrals of v. They make up the few numbers x (see `Layout`);
+given x, the equation for v is linear, as are those of any `Pools`. With a leading axis on x or on a field, the methods
+give the same at several times at once.
 """
 
 from __future__ import annotations
@@ -104,7 +103,16 @@ class System:
     def without_imports(self) -> System:
         if not self.problem.imports:
             return self
-        return System(self.problem.without_imports, self.mesh, self.scales, self.rough)
+        return self.rescaled(self.problem.without_imports, self.scales)
+
+    def rescaled(self, problem: Problem, scales: Sequence[float]) -> System:
+        """For a problem with the same rates, apart from imports and the strength of its forces. It shares arrays."""
+        system = copy(self)
+        system.people, system.weighted_outputs = self.people, self.weighted_outputs
+        system.jumps, system.by_frequency = self.jumps, self.by_frequency
+        system.problem, system.scales, system.pools = problem, scales, self.pools and Pools(problem, scales)
+        vars(system).pop("mixing", None)
+        return system
 
     def at_times(self, times: Array | float) -> System:
         """With the rates of one time, or of several: x and fields then have a leading axis for them."""
@@ -238,6 +246,13 @@ class System:
         if amounts is None:
             amounts = self.pools.steady(x) if self.pools else x[:0]
         return Snapshot(self, x, field, forces, transport, solver, amounts)
+
+
+def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool = False) -> System:
+    """A `System`, whose rates are sampled only if they have not lately been on this mesh."""
+    key = "system", mesh.element, mesh.edges.tobytes(), rough
+    sampled = problem.reused(key, lambda: System(problem, mesh, scales, rough), lambda own: 3 * own.outputs.nbytes)
+    return sampled.rescaled(problem, scales)
 
 
 @dataclass(frozen=True, eq=False)

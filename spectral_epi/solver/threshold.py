@@ -216,12 +216,36 @@ def _first_discretization(problem: Problem, settings: Settings) -> Discretizatio
     )
 
 
+def _times(found: Generations, system: System, factor: float) -> Generations:
+    """With the only force multiplied by a factor."""
+    rows = np.where(system.layout.is_force(np.arange(len(found.transfer))), factor, 1.0)
+    free, scales = replace(found.free, system=system.without_imports()), (found.scales[0] * factor,)
+    return Generations(free, scales, found.operator.mixed(rows), found.transfer * rows[:, None], found.radius * factor)
+
+
+def _basic(problem: Problem, settings: Settings) -> Threshold:
+    """R0 is proportional to a single force, so it is then found once, for a force of unit strength."""
+    discretization, force = _first_discretization(problem, settings), problem.forces[0]
+    strength = force.scale if force.r0 is None else force.r0
+    if len(problem.forces) > 1 or problem.pool_flows or problem.identity is None or not 1e-100 < strength < 1e100:
+        return _converged(discretization, [force.r0 for force in problem.forces])
+    unit = problem.reused(
+        ("threshold", settings.method, settings.tol),
+        lambda: _converged(replace(discretization, scales=(1.0,), rough_scales=(1.0,)), [force.r0 and 1.0]),
+        lambda found: 30 * found.fine.free.field.nbytes,
+    )
+    fine = _times(unit.fine, discretization.system(unit.mesh.edges, "fine"), strength)
+    rough = _times(unit.rough, discretization.system(unit.mesh.edges, "rough"), strength)
+    number = Estimate(fine.radius, unit.number.error * strength)
+    return Threshold(replace(discretization, scales=fine.scales, rough_scales=rough.scales), number, fine, rough)
+
+
 def thresholds(model: Model, settings: Settings, effort: int = 0) -> tuple[Threshold, Threshold]:
     """R0, which fixes the scales of calibrated forces, and the reproduction number with the controls in force."""
     with located(file=model.file):
         problem = bind(model, effort)
         baseline = uncontrolled(problem)
-        basic = _converged(_first_discretization(baseline, settings), [force.r0 for force in baseline.forces])
+        basic = _basic(baseline, settings)
         if baseline is problem:
             return basic, basic
         discretization = _first_discretization(problem, settings)

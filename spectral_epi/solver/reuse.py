@@ -1,0 +1,32 @@
+"""Keep what does not depend on the strength of the forces, so that a sweep or a continuation builds it once."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+
+_CAPACITY = 8_000_000  # bytes: the meshes of one analysis with a real contact matrix, about twice over
+_SMALL = 40_000  # the least that an entry is counted as
+
+_entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def reused(key: Hashable, build: Callable[[], Value], size: Callable[[Value], int] = lambda _: 0) -> Value:
+    """What `build` gave for this key, unless it has been dropped as the least recently used. Do not change it."""
+    with _lock:
+        if key in _entries:
+            _entries.move_to_end(key)
+            return _entries[key][0]
+    value = build()
+    if (own := max(size(value), _SMALL)) < _CAPACITY / 4:
+        with _lock:
+            _entries[key] = value, own
+            total = sum(bytes_ for _, bytes_ in _entries.values())
+            while total > _CAPACITY:
+                total -= _entries.popitem(last=False)[1][1]
+    return value
