@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     start = parser.add_mutually_exclusive_group()
     start.add_argument(
         "--start",
-        choices=("invasion", "endemic"),
-        help="seed the disease-free state (the default), or perturb the endemic one by 1%%",
+        choices=("invasion", "endemic", "steady"),
+        help="seed the disease-free state (the default), perturb the endemic one by 1%%, or start exactly at it",
     )
     start.add_argument(
         "--density",

@@ -34,6 +34,10 @@ class Evolution:
 
     system: System
 
+    def at_times(self, times: Array | float) -> Evolution:
+        """With the rates of one time, or of one for each state in a batch."""
+        return Evolution(self.system.at_times(times)) if self.system.problem.schedule else self
+
     def pack(self, fields: Array, amounts: Array) -> Array:
         """The state: a flat vector, or with no pools the field itself."""
         if not self.system.lumped:

@@ -192,7 +192,7 @@ def _kernel_ages(kernel: Any, problem: Problem) -> Array:
     return np.append(problem.probes, problem.host.end * 0.6 ** np.arange(8, 16))
 
 
-def _at(problem: Problem, times: Array) -> dict[str, Any]:
+def _at(problem: Problem, times: Array, kernels: bool = True) -> dict[str, Any]:
     schedule = problem.schedule
     assert schedule is not None
     times = times % schedule.period if schedule.period else times
@@ -202,7 +202,7 @@ def _at(problem: Problem, times: Array) -> dict[str, Any]:
         value = times.reshape(times.shape + (1,) * axes.get(rate, 2)) if times.ndim == 1 else times[()]
         return replace(rate, values={**rate.values, TIME: value})
 
-    return _changed(problem, timed, [kernel and kernel.at(times) for kernel in schedule.kernels])
+    return _changed(problem, timed, [kernel.at(times) if kernel and kernels else None for kernel in schedule.kernels])
 
 
 def problem_at(problem: Problem, time: float) -> Problem:
@@ -214,11 +214,16 @@ def problem_at(problem: Problem, time: float) -> Problem:
     return replace(problem, model=model, schedule=None, **_at(problem, np.asarray(float(time))))
 
 
-def sampled_at(problem: Problem, times: Array | float) -> Problem:
-    """For `System` alone: with an array of times, rates at ages (panel, node) and kernels gain a leading axis."""
+def sampled_at(problem: Problem, times: Array | float, kernels: bool = True) -> Problem:
+    """For sampling alone. With a flat array of times, rates at ages (panel, node) and kernels gain a leading axis.
+
+    Times (panel, node) are one for each age. Without `kernels`, those stay as they are.
+    """
+    if problem.schedule is None:
+        return problem
     _ = problem.layout, problem.fixed_inflow, problem.tail  # cached here, and not on each copy
     sampled = copy(problem)
-    vars(sampled).update(_at(problem, np.asarray(times, dtype=float)))
+    vars(sampled).update(_at(problem, np.asarray(times, dtype=float), kernels))
     vars(sampled)["driven"] = {pair: sampled.flows[pair] for pair in problem.driven}
     vars(sampled)["imports"] = {name: sampled.imported[name] for name in problem.imports}
     vars(sampled).pop("without_imports", None)

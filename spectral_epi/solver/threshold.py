@@ -248,9 +248,15 @@ def thresholds(model: Model, settings: Settings, effort: int = 0) -> tuple[Thres
         basic = _basic(baseline, settings)
         if baseline is problem:
             return basic, basic
-        discretization = _first_discretization(problem, settings)
         scales, rough_scales = (controlled_scales(problem, found.scales) for found in (basic.fine, basic.rough))
-        return basic, _converged(replace(discretization, scales=scales, rough_scales=rough_scales))
+        return basic, threshold_at_scales(problem, settings, scales, rough_scales)
+
+
+def threshold_at_scales(
+    problem: Problem, settings: Settings, scales: tuple[float, ...], rough_scales: tuple[float, ...]
+) -> Threshold:
+    """With no calibration."""
+    return _converged(replace(_first_discretization(problem, settings), scales=scales, rough_scales=rough_scales))
 
 
 def controlled_scales(problem: Problem, without: Sequence[float]) -> tuple[float, ...]:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, Array
-from .elements import Element
+from ..arrays import EPS, Array, Function
+from .elements import Element, element
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,18 @@ class Mesh:
         panel = self.panel_of(ages)
         rows = self.element.interpolation((ages - self.edges[panel]) / self.widths[panel])
         return np.einsum("a...j,aj->a...", values[panel], rows)
+
+    def projection(self, function: Function, pieces: Array) -> Array:
+        """The field (panel, component, node) nearest in the mean square to a function that is smooth on the `pieces`.
+
+        It takes flat ages to (age, component). The mesh's nodes must be Gauss points.
+        """
+        parts = Mesh(merge(self.edges, pieces, end=self.edges[-1]), element("galerkin", 20))
+        panel = self.panel_of(parts.midpoints)
+        rows = self.element.interpolation((parts.nodes - self.edges[panel, None]) / self.widths[panel, None])
+        values = function(parts.nodes.ravel()).reshape(*parts.nodes.shape, -1) * parts.weights[..., None]
+        integrals = np.add.reduceat(values.swapaxes(1, 2) @ rows, panel.searchsorted(np.arange(self.panels)))
+        return integrals / self.weights[:, None]
 
 
 def merge(*groups: Iterable[float] | Array, end: float) -> Array:

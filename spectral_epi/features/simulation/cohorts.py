@@ -1,24 +1,27 @@
-"""Age profiles at one time. Each cohort is followed along its own characteristic, so no front is smeared or rings."""
+"""Age profiles. Each cohort is followed along its own characteristic, so no front is smeared or rings."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import EPS, Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
+from spectral_epi.base.progress import progress_bar
 from spectral_epi.solver.flows import driven_rates, fixed_rates, flow_rate, with_imports
 from spectral_epi.solver.meshing import fastest_rate, first_edges, graded
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.pulses import by_age, jump_of
+from spectral_epi.solver.schedule import sampled_at
 
 from .history import History, infected_channels
 from .initial import Start
 
 _NODES = 9  # odd, so that a decay of any speed stays positive
 _DEEPEST = -150.0  # the infected act linearly long before their logarithm is this low
+_TOGETHER = 2000  # cohorts, which bounds the memory
 
 
 def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
@@ -31,61 +34,125 @@ def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
     return with_imports(problem, ages, forces)
 
 
-def _pulse(problem: Problem, values: Array, depths: Array, since: Array, until: Array) -> None:
-    """Give each cohort the pulses at ages in (since, until]. Its infected lack the factor exp(depth)."""
-    for age, doses in by_age(problem.pulses):
-        if (due := (since < age) & (age <= until)).any():
-            cured = ~problem.infected[:, None] & problem.infected
-            jumps = jump_of(doses, problem.width)[0] * np.exp(depths[due, None, None] * cured)
-            values[due] = (jumps @ values[due, :, None])[..., 0]
+def _moved(problem: Problem, matrices: Array, values: Array, depths: Array) -> Array:
+    """The cohorts after a pulse or campaign. Their infected lack the factor exp(depth), which is updated in place."""
+    infected = problem.infected
+    if (seeded := np.broadcast_to(matrices[..., infected[:, None] & ~infected].any(axis=-1), depths.shape)).any():
+        values = values * np.exp((depths * seeded)[:, None] * infected)
+        depths[seeded] = 0
+    return ((matrices * np.exp(depths[:, None, None] * (~infected[:, None] & infected))) @ values[..., None])[..., 0]
 
 
-def rates_at(history: History, pairs: list[tuple[int, int | None]], ages: Array, time: float) -> Array:
-    """The total rate (age, compartment) at which these flows leave each compartment."""
-    problem, (x, depth, _) = history.problem, history.channels(np.array([time]))
-    forces = _forces(problem, ages, np.tile(x * np.exp(depth * infected_channels(problem)), (len(ages), 1)))
-    rates = np.zeros((len(ages), problem.width))
-    for pair in pairs:
-        rates[:, pair[0]] += flow_rate(problem, pair, ages, forces)
+def rates_at(history: History, pairs: list[tuple[int, int | None]], ages: Array, times: Array) -> Array:
+    """The total rate (time, age, compartment) at which these flows leave each compartment."""
+    x, depth, _ = history.channels(times)
+    x = x * np.exp(depth[:, None] * infected_channels(history.problem))
+    step, rates = history.step_of(times), np.zeros((len(times), len(ages), history.problem.width))
+    margin = 1e-9 * np.diff(history.times)[step]  # the rates are those of the step that gives the forces
+    inside = np.clip(times, history.times[step] + margin, history.times[step + 1] - margin)
+    for k, time in enumerate(inside.tolist()):
+        problem = sampled_at(history.problem, time, kernels=False)
+        forces = _forces(problem, ages, np.broadcast_to(x[k], (len(ages), x.shape[1])))
+        for pair in pairs:
+            rates[k, :, pair[0]] += flow_rate(problem, pair, ages, forces)
     return rates
 
 
-def cohorts(history: History, start: Start, ages: Array, time: float) -> Array:
-    """The densities (age, compartment) over those of the stable host."""
-    problem, infected, unit = (
-        history.problem,
-        history.problem.infected,
-        Mesh(np.arange(2.0), element("galerkin", _NODES)),
-    )
-    edges = np.r_[graded(problem, first_edges(problem, _NODES, 1e-7), 4 * fastest_rate(problem)), np.inf]
-    birth, age, born = time - ages, np.maximum(ages - time, 0), ages < time
-    x, depths, log_size = history.channels(np.maximum(birth, 0))
-    values = np.tile(problem.fixed_inflow, (len(ages), 1))
-    values[:, problem.newborns] = np.maximum(x[:, problem.layout.births], 0)
-    values[~born], depths = start.field(ages[~born] - time) if not born.all() else 0.0, depths * born
-    _pulse(problem, values, depths, np.where(born, -1.0, np.inf), age)
-    step = np.clip(np.searchsorted(history.times, birth + age, side="right") - 1, 0, len(history.records) - 1)
-    times = np.r_[history.times[:-1], np.inf]
-    while len(live := np.flatnonzero(age < ages)):
-        step_end = times[step[live] + 1] - birth[live]
-        end = np.minimum(np.minimum(step_end, edges[np.searchsorted(edges, age[live], side="right")]), ages[live])
-        lengths = np.maximum(end - age[live], 0)
-        points = age[live, None] + lengths[:, None] * np.r_[0.0, unit.element.nodes, 1.0]
-        x, depth, _ = history.channels((birth[live, None] + points).ravel(), np.repeat(step[live], _NODES + 2))
+class _Cohorts:
+    """People born at given times, from their birth or the run's start. Each is at its own age, in its own step."""
+
+    def __init__(self, history: History, start: Start, births: Array, first_ages: Array) -> None:
+        """`first_ages` are their ages at the start, and are negative for those born later."""
+        self.history, self.problem, self.births, problem = history, history.problem, births, history.problem
+        self.unit = Mesh(np.arange(2.0), element("galerkin", _NODES))
+        self.edges = np.r_[graded(problem, first_edges(problem, _NODES, 1e-7), 4 * fastest_rate(problem)), np.inf]
+        self.step_ends = np.r_[history.times[1:-1], np.inf]
+        self.held = np.array([bool(record.campaigns) for record in history.records])
+        born, self.ages = first_ages < 0, np.maximum(first_ages, 0)
+        self.steps = np.where(born, self.step_ends.searchsorted(births, side="right"), 0)
+        x, depths, log_sizes = history.channels(np.maximum(births, start.time), self.steps)
+        self.values = np.tile(problem.fixed_inflow, (len(births), 1))
+        self.values[:, problem.newborns] = np.maximum(x[:, problem.layout.births], 0)
+        if not born.all():
+            self.values[~born] = start.field(first_ages[~born])
+        self.depths, self.log_sizes = np.where(born, depths, start.depth), np.where(born, log_sizes, start.log_size)
+        self._pulse(np.flatnonzero(born), np.full(born.sum(), -1.0))
+
+    def _move(self, which: Array, matrices: Array) -> None:
+        depths = self.depths[which]
+        self.values[which] = _moved(self.problem, matrices, self.values[which], depths)
+        self.depths[which] = depths
+
+    def _pulse(self, live: Array, since: Array) -> None:
+        """Give them the pulses of the ages that they have reached since then."""
+        for k, (age, _) in enumerate(by_age(self.problem.pulses)):
+            if len(due := live[(since < age) & (age <= self.ages[live])]):
+                doses = list(by_age(sampled_at(self.problem, self.births[due] + age, kernels=False).pulses))[k][1]
+                self._move(due, jump_of(doses, self.problem.width)[0])
+
+    def _flow(self, live: Array, lengths: Array) -> None:
+        unit, infected = self.unit, self.problem.infected
+        points = self.ages[live, None] + lengths[:, None] * np.r_[0.0, unit.element.nodes, 1.0]
+        times, ages = self.births[live, None] + points, points[:, 1:-1]
+        x, depth, _ = self.history.channels(times.ravel(), np.repeat(self.steps[live], _NODES + 2))
         x, depth = x.reshape(*points.shape, -1)[:, 1:-1], depth.reshape(points.shape)
         # The infected are carried relative to the run's own trend, which keeps their digits in a trough.
-        factor = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST))
-        forces = _forces(problem, points[:, 1:-1], x * factor[..., None] ** infected_channels(problem))
-        local = driven_rates(problem, points[:, 1:-1], forces, fixed_rates(problem, points[:, 1:-1]))
-        scale, trend = factor ** infected[:, None, None], (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor
+        factor, problem = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST)), sampled_at(self.problem, times[:, 1:-1], False)
+        forces = _forces(problem, ages, x * np.where(infected_channels(problem), factor[..., None], 1.0))
+        local = driven_rates(problem, ages, forces, fixed_rates(problem, ages))
+        scale, trend = (
+            np.where(infected[:, None, None], factor, 1.0),
+            (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor,
+        )
         rates = {(i, j): rate * lengths[:, None] * scale[j] / scale[i] for (i, j), rate in local.items()}
         rates |= {(i, i): rates.get((i, i), 0.0) - trend for i in np.flatnonzero(infected).tolist()}
         transport = Transport(unit, problem.width, {pair: rate[:, None] for pair, rate in rates.items()})
-        entering = values[live] * np.exp(np.minimum(depths[live] - depth[:, 0], 700))[:, None] ** infected
+        entering = self.values[live] * np.exp(np.minimum(self.depths[live] - depth[:, 0], 700)[:, None] * infected)
         leaving = TransportSolver(transport, np.zeros(len(live))).propagate(entering)[:, 0] @ unit.element.trace
-        values[live] = np.maximum(leaving, 0)
-        since = age.copy()
-        age[live], depths[live] = np.maximum(end, age[live]), depth[:, -1]
-        _pulse(problem, values, depths, since, age)
-        step[live] += end == step_end
-    return values * np.exp(depths[:, None] * infected + (log_size * born)[:, None])
+        self.values[live], self.depths[live] = np.maximum(leaving, 0), depth[:, -1]
+
+    def advance(self, live: Array, goals: Array) -> Array:
+        """Take them towards these ages, as far as the rates are smooth. Returns which have arrived."""
+        since, step_end = self.ages[live], self.step_ends[self.steps[live]] - self.births[live]
+        end = np.minimum(step_end, self.edges[self.edges.searchsorted(since, side="right")])
+        arrived = goals <= end + 32 * EPS * (goals + np.abs(self.births[live]))
+        end = np.where(arrived, goals, end)
+        self._flow(live, np.maximum(end - since, 0))
+        self.ages[live] = np.maximum(end, since)
+        self._pulse(live, since)
+        onward = live[~arrived & (end == step_end)]
+        self.steps[onward] += 1
+        for step in np.unique(self.steps[onward][self.held[self.steps[onward]]]).tolist():
+            due = onward[self.steps[onward] == step]
+            for held in self.history.records[step].campaigns:
+                self._move(due, held.matrix(self.ages[due]))
+        return arrived
+
+
+def cohorts(
+    history: History, start: Start, ages: Array, times: Array, depth: float = 0.0, log_size: float = 0.0
+) -> Array:
+    """The densities (point, compartment) over those of the stable host, at pairs of an age and a time.
+
+    `depth` and `log_size` are taken out, as in a `Record`. Points on one characteristic share their work.
+    """
+    found = np.empty((len(ages), history.problem.width))
+    if not len(ages):
+        return found
+    keys = np.round((times - ages) / (1e-12 * (times.max() + ages.max()) + 1e-300))
+    order = np.lexsort((ages, keys))
+    wanted = np.flatnonzero(np.diff(keys[order], prepend=-np.inf))  # each cohort's next point, in that order
+    stops, first = np.r_[wanted[1:], len(ages)], order[wanted]
+    with progress_bar("age profiles", len(ages), unit="points") as tick:
+        for chunk in np.array_split(np.arange(len(first)), len(first) // _TOGETHER + 1):
+            own = first[chunk]
+            people = _Cohorts(history, start, times[own] - ages[own], ages[own] - (times[own] - start.time))
+            while len(live := np.flatnonzero(wanted[chunk] < stops[chunk])):
+                done = live[people.advance(live, ages[order[wanted[chunk[live]]]])]
+                logs = (people.depths[done, None] - depth) * history.problem.infected
+                found[order[wanted[chunk[done]]]] = people.values[done] * np.exp(
+                    logs + people.log_sizes[done, None] - log_size
+                )
+                wanted[chunk[done]] += 1
+                tick(len(done))
+    return found

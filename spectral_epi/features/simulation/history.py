@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from age_operators.arrays import Array
+from age_operators.arrays import EPS, Array
+from age_operators.mesh.panels import Mesh
+from spectral_epi.solver.campaigns import Round
 from spectral_epi.solver.problem import Problem
 
 
@@ -24,12 +26,30 @@ class Record:
     depth: float
     growth: float
     log_size: float  # every size and birth rate is to be multiplied by its exponential
+    campaigns: tuple[Round, ...] = ()  # held at its beginning
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """A run's last state, from which another can go on. `depth` and `log_size` are as in a `Record`."""
+
+    time: float
+    mesh: Mesh
+    field: Array
+    amounts: Array
+    masses: Array  # of the compartments
+    depth: float
+    log_size: float
+    tol: float
 
 
 @dataclass(frozen=True, eq=False)
 class History:
+    """At the time of a jump it gives the values before it. So campaigns at the start follow a step of no length."""
+
     problem: Problem
     records: tuple[Record, ...]
+    ending: Ending
 
     @cached_property
     def times(self) -> Array:
@@ -41,14 +61,13 @@ class History:
         return {name: np.array([getattr(record, name) for record in self.records]) for name in names}
 
     def step_of(self, times: Array) -> Array:
-        return np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.records) - 1)
+        return np.clip(np.searchsorted(self.times, times * (1 - 16 * EPS)) - 1, 0, len(self.records) - 1)
 
     def _at(self, name: str, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
         columns, step = self._columns, self.step_of(times) if step is None else step
         elapsed = times - self.times[step]
-        basis = chebyshev.chebvander(
-            2 * elapsed / (self.times[step + 1] - self.times[step]) - 1, columns[name].shape[1] - 1
-        )
+        lengths = self.times[step + 1] - self.times[step]
+        basis = chebyshev.chebvander(2 * elapsed / np.where(lengths, lengths, 1) - 1, columns[name].shape[1] - 1)
         values = np.einsum("td,tdi->ti", basis, columns[name][step])
         values *= np.abs(values) > 1e-14 * np.abs(columns[name][step, 0])  # what starts empty is exactly so
         return values, columns["depth"][step] + columns["growth"][step] * elapsed, columns["log_size"][step]

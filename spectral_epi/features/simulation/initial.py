@@ -22,10 +22,19 @@ from spectral_epi.model.tree import Node, variable
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, scaffold, scalar
 from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
-from spectral_epi.solver.system import Snapshot
+from spectral_epi.solver.system import Snapshot, System
 from spectral_epi.solver.threshold import Threshold
 
 NUDGE = 0.01  # of the infected at the endemic state
+
+
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """A field as an earlier run has it on its mesh."""
+
+    field: Callable[[Array], Array]
+    pieces: Array  # on which it is smooth
+    masses: Array | None  # of the compartments, if they are to be kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,22 @@ class Start:
     warnings: tuple[str, ...] = ()
     strictness: float = 1.0  # a factor on the tolerance, where the interest is in a small and fading signal
     amounts: Array = dataclasses.field(default_factory=lambda: np.empty(0))  # in the pools
+    time: float = 0.0
+    depth: float = 0.0  # the infected are to be multiplied by its exponential
+    log_size: float = 0.0  # and every compartment by that of this
+    computed: Computed | None = None  # to step from in place of `field`, which is then slow to evaluate
+
+    def on(self, system: System) -> Array:
+        """The field on a system's mesh."""
+        nodes, computed = system.mesh.nodes, self.computed
+        if computed is None:
+            return self.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
+        field = system.mesh.projection(computed.field, computed.pieces)
+        if system.lumped:
+            field[-1] = (field[-1] @ system.mesh.element.weights)[:, None]
+            if computed.masses is not None:
+                field[-1] += (computed.masses - system.masses(field))[:, None] / system.people[-1].sum()
+        return field
 
 
 def stable_density(problem: Problem, ages: Array) -> Array:
@@ -48,6 +73,10 @@ def _field_of(snapshot: Snapshot, ages: Array) -> Array:
     return np.maximum(mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1])), 0) / snapshot.total
 
 
+def _frozen_note(threshold: Threshold) -> str:
+    return " of the rates at t = 0" * compiled_of(threshold.problem.model).timed
+
+
 def _invasion(threshold: Threshold, seed: float) -> Start:
     free, infected = disease_free_state(threshold).fine, threshold.problem.infected
 
@@ -55,11 +84,11 @@ def _invasion(threshold: Threshold, seed: float) -> Start:
         values = _field_of(free, ages)
         return (1 - seed) * values + seed * values.sum(axis=1, keepdims=True) * infected / infected.sum()
 
-    account = f"the disease-free state, with a share {seed:g} of each age infected"
+    account = f"the disease-free state{_frozen_note(threshold)}, with a share {seed:g} of each age infected"
     return Start(field, np.empty(0), account, amounts=free.amounts)
 
 
-def _endemic(threshold: Threshold) -> Start:
+def _endemic(threshold: Threshold, nudge: float) -> Start:
     found, infected = steady_states(threshold), threshold.problem.infected
     states = [state for state in found.equilibria if kind_of(state) == "endemic"]
     if not states:
@@ -72,16 +101,17 @@ def _endemic(threshold: Threshold) -> Start:
     def field(ages: Array) -> Array:
         values = _field_of(states[-1].fine, ages)
         sick, well = values[:, infected].sum(axis=1, keepdims=True), values[:, ~infected].sum(axis=1, keepdims=True)
-        moved = np.minimum(NUDGE * sick, well)
+        moved = np.minimum(nudge * sick, well)
         return values * (1 + np.where(infected, moved / (sick + 1e-300), -moved / (well + 1e-300)))
 
-    several = [f"There are {len(states)} endemic states. The start is beside the most infected."] * (len(states) > 1)
+    side = "beside" if nudge else "at"
+    several = [f"There are {len(states)} endemic states. The start is {side} the most infected."] * (len(states) > 1)
     return Start(
         field,
         np.empty(0),
-        "the endemic state, with 1% more infected at each age",
+        "the endemic state" + _frozen_note(threshold) + ", with 1% more infected at each age" * bool(nudge),
         (*several, *found.convergence_warnings),
-        NUDGE / 10,
+        nudge / 10 or 1.0,
         amounts=states[-1].fine.amounts,
     )
 
@@ -225,9 +255,10 @@ def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
         return _with_amounts(
             threshold, _on_pyramid(threshold.problem, _from_densities(threshold.problem, hosts)), start
         )
-    if isinstance(start, str) and start in ("invasion", "endemic"):
-        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold)
+    if isinstance(start, str) and start in ("invasion", "endemic", "steady"):
+        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold, NUDGE * (start == "endemic"))
     raise ModelError(
-        f'{describe(start)} is not a start. Give "invasion", "endemic", a State, or a dict of densities.',
+        f'{describe(start)} is not a start. Give "invasion", "endemic", "steady", a State, a Simulation, or a dict of '
+        "densities.",
         "start",
     )

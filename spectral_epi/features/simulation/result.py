@@ -22,18 +22,20 @@ from spectral_epi.model.programmes import find_arrow
 from spectral_epi.solver.outcomes import named_flows
 
 from .cohorts import cohorts, rates_at
-from .history import History
+from .history import Ending, History
 from .initial import Start
 from .plot import time_series
 
+_MOST_POINTS = 2_000_000
 
-def numbers_within(values: Any, most: float, key: str) -> np.ndarray:
+
+def numbers_within(values: Any, most: float, key: str, least: float = 0.0) -> np.ndarray:
     try:
         numbers = np.array(values, dtype=float)
     except (TypeError, ValueError):
         numbers = np.array(np.nan)
-    if not ((numbers >= 0) & (numbers <= most)).all():
-        raise ModelError(f"give numbers from 0 to {most:g}.", key)
+    if not ((numbers >= least) & (numbers <= most)).all():
+        raise ModelError(f"give numbers from {least:g} to {most:g}.", key)
     return numbers
 
 
@@ -52,6 +54,7 @@ class Simulation(Result):
     interrupted: bool
     _history: History = field(repr=False)
     _start: Start = field(repr=False)
+    _crude: Ending | None = field(default=None, repr=False, kw_only=True)  # of the run that gave the errors
     pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
     pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
     outcomes: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # per person
@@ -67,41 +70,51 @@ class Simulation(Result):
 
     def prevalence_at(self, times: Any) -> dict[str, Any]:
         """The shares at any times within the run."""
-        times = numbers_within(times, self.time[-1], "times")
+        times = numbers_within(times, self.time[-1], "times", self._start.time)
         return self._by_name(np.exp(self._history.logs(times.ravel())[0]), times.shape)
 
-    def _cohorts(self, ages: Any, time: float | None) -> tuple[np.ndarray, float, np.ndarray]:
-        ages = numbers_within(ages, self._history.problem.host.end, "ages")
-        times = numbers_within(self.time[-1] if time is None else time, self.time[-1], "time")
-        if times.ndim:
-            raise ModelError("give one time.", "time")
-        inside = np.minimum(ages.ravel(), self._history.problem.host.end * (1 - 1e-14))
+    def _cohorts(self, ages: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
+        """Flat ages and times, the values (time, age, compartment), and the shape in which they were asked for."""
+        end = self._history.problem.host.end
+        ages = numbers_within(ages, end, "ages")
+        times = numbers_within(self.time[-1] if time is None else time, self.time[-1], "time", self._start.time)
+        if ages.size * times.size > _MOST_POINTS:
+            raise ModelError(f"these ages and times make more than {_MOST_POINTS:,} points. Ask for fewer.", "time")
+        shape, inside, times = times.shape + ages.shape, np.minimum(ages.ravel(), end * (1 - 1e-14)), times.ravel()
         with computation("age profiles"):
-            return ages, float(times), cohorts(self._history, self._start, inside, float(times))
+            values = cohorts(self._history, self._start, np.tile(inside, len(times)), times.repeat(len(inside)))
+        return inside, times, values.reshape(len(times), len(inside), values.shape[1]), shape
 
-    def density_at(self, ages: Any, time: float | None = None) -> dict[str, Any]:
-        """People per year of age in each compartment, at the end unless `time` is given. Ask for all ages at once."""
-        ages, time, values = self._cohorts(ages, time)
+    def density_at(self, ages: Any, time: Any = None) -> dict[str, Any]:
+        """People per year of age in each compartment, at the end unless `time` is given.
+
+        With several times, arrays are (time, age). Ask for all the ages and times at once.
+        """
+        ages, times, values, shape = self._cohorts(ages, time)
         host = self._history.problem.host
-        stable = host.births * host.discounted(ages.ravel()) * np.exp(host.growth_rate * time)
-        return self._by_name(values * stable[:, None], ages.shape)
+        stable = host.births * host.discounted(ages) * np.exp(host.growth_rate * times)[:, None]
+        return self._by_name((values * stable[..., None]).reshape(-1, values.shape[-1]), shape)
 
-    def profile_at(self, ages: Any, time: float | None = None) -> dict[str, Any]:
+    def profile_at(self, ages: Any, time: Any = None) -> dict[str, Any]:
         """Each compartment's share of the people of each age; zero where there is nobody."""
-        ages, _, values = self._cohorts(ages, time)
-        living = values.sum(axis=1, keepdims=True)
-        return self._by_name(values / np.where(living > 0, living, 1), ages.shape)
+        _, _, values, shape = self._cohorts(ages, time)
+        living = values.sum(axis=-1, keepdims=True)
+        return self._by_name((values / np.where(living > 0, living, 1)).reshape(-1, values.shape[-1]), shape)
 
-    def incidence_at(self, flow: str, ages: Any, time: float | None = None) -> Any:
-        """The density in age of a flow "FROM -> TO", per person of the whole population and unit of time."""
-        history = self._history
-        with located("flow"):
-            pairs = find_arrow(flow, named_flows(history.problem), "flow")
-        ages, time, values = self._cohorts(ages, time)
-        host = history.problem.host
-        inside = np.minimum(ages.ravel(), host.end * (1 - 1e-14))
-        people = host.profile(inside) * np.exp(-history.logs(np.array([time]))[1])
-        return (people * (values * rates_at(history, pairs, inside, time)).sum(axis=1)).reshape(ages.shape)[()]
+    def incidence_at(self, flow: str | None, ages: Any, time: Any = None) -> Any:
+        """The density in age of a flow "FROM -> TO", per person of the whole population and unit of time.
+
+        With None for the flow, that of all new infections.
+        """
+        history, problem = self._history, self._history.problem
+        if flow is None:
+            pairs: list[Any] = [(i, j) for i, j in problem.driven if problem.infected[j] and not problem.infected[i]]
+        else:
+            with located("flow"):
+                pairs = find_arrow(flow, named_flows(problem), "flow")
+        ages, times, values, shape = self._cohorts(ages, time)
+        people = problem.host.profile(ages) * np.exp(-history.logs(times)[1])[:, None]
+        return (people * (values * rates_at(history, pairs, ages, times)).sum(axis=-1)).reshape(shape)[()]
 
     def _table(self) -> Table:
         names = (*self.model.compartments, *self.pools, *(f"outcome_{name}" for name in self.outcomes), "population")
@@ -137,3 +150,14 @@ class Simulation(Result):
             finding += f" The greatest at the times reported is {most}, at time {self.time[peak]:.3g}."
         title = f"{self.model.name}, from {self.start}"
         return [finding, Section(title, rows, headings=True), *warning_notes(self.warnings)]
+
+
+def last_states(run: Simulation) -> tuple[History, Start, Ending]:
+    """What another run needs to go on from this one: its record, its start, and the cruder run's last state."""
+    history, start, crude = run._history, run._start, run._crude  # noqa: SLF001
+    if crude is None or crude.time != history.ending.time:
+        raise ModelError(
+            f"that run stopped early, so it cannot be continued. Run it again to time {run.time[-1]:.6g} or less.",
+            "start",
+        )
+    return history, start, crude

@@ -18,8 +18,9 @@ from spectral_epi.solver.outcomes import outcome_values
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.system import System
 
-from .history import History, Record, infected_channels, infected_outcomes
+from .history import Ending, History, Record, infected_channels, infected_outcomes
 from .initial import Start
+from .timetable import Interval, interval_edges
 
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
@@ -27,7 +28,7 @@ _MOST_UNKNOWNS = 150_000
 
 
 def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
-    if problem.tail is None:
+    if problem.tail is None or start.computed:
         return None
     mesh = problem.host.quadrature(split(edges, 3))
     old = mesh.midpoints > problem.tail.age
@@ -36,26 +37,28 @@ def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
 
 
 class Run:
-    """`tol` bounds each step's error and each panel's, relative to the size of each compartment."""
+    """From the start's time to `end`. `tol` bounds each step's error and each panel's, relative to the size of each
+    compartment."""
 
-    def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, years: float) -> None:
-        self.problem, self.scales, self.tol, self.years = renewing(problem), scales, tol, years
+    def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float) -> None:
+        self.problem, self.scales, self.tol, self.end = renewing(problem), scales, tol, end
         self.records: list[Record] = []
-        self.time = self.depth = self.log_size = self.work = 0.0
+        self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
+        self._jumps = interval_edges(problem, start.time, end)
+        self.interval = Interval(problem, start.time, start.time)  # the first step begins the next
         self.fastest = fastest_rate(problem)
-        self.length = 0.3 / self.fastest
+        self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(6 - np.log10(tol)), 8, 18))
         edges = merge(first_edges(problem, size, tol / 30), start.edges, end=problem.host.end)
         self.infected = np.concatenate([problem.infected, problem.infected_pools])  # the compartments, then the pools
-        self.amounts, oldest = start.amounts, _mean_in_tail(problem, start, edges)
+        self.amounts, oldest = start.amounts.copy(), _mean_in_tail(problem, start, edges)
         edges = problem.tail.lumped_edges(edges) if problem.tail else edges
         self._use(Bisected(Mesh(edges, element("galerkin", size)), np.ones(len(edges) - 1, dtype=int)))
         for _ in range(DEEPEST):
-            nodes = self.tree.mesh.nodes
-            self.field = start.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
+            self.field = start.on(self.system)
             if oldest is not None:
                 self.field[-1] = oldest[:, None]
-            rough = self._roughness(self.field, self._sizes(self.state[None])) > 0.01
+            rough = self._roughness(self.field, self._sizes(self.state[None])) > (0.3 if start.computed else 0.01)
             if not rough.any():
                 break
             self._remesh(rough)
@@ -93,7 +96,7 @@ class Run:
         width = self.problem.width
         sick, totals = masses[:width][infected[:width]].sum(), np.full(len(masses), masses[:width].sum())
         totals[width:] = masses[width:].sum()
-        filling = 1e-3 * sick * np.exp(-self.time * self.fastest)  # some may start empty
+        filling = 1e-3 * sick * np.exp((self.interval.begin - self.time) * self.fastest)  # some may start empty
         return masses + np.where(infected, filling, 1e-2 * totals) + 1e-250
 
     def _norm(self, change: Array, states: Array) -> float:
@@ -131,35 +134,58 @@ class Run:
         infected, state = self.infected, self.state[None]
         masses = self._masses(state)[0]
         sick = masses[infected].sum()
-        if self.problem.imports or not 0 < sick < _RARE * masses.sum():
+        if self.interval.importing or not 0 < sick < _RARE * masses.sum():
             return 0.0, np.inf
-        growth = float(self._masses(self.evolution.rate(state))[0, infected].sum() / sick)
+        now = self.evolution.at_times(self.interval.inside(np.array(self.time)))
+        growth = float(self._masses(now.rate(state))[0, infected].sum() / sick)
         room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
     def _attempt(self, length: float, growth: float) -> RadauStep | None:
         discounts, state = growth * self.infected, self.state
         factors = self._spread(np.exp(np.outer(scheme().times * length, discounts)))
+        stages = self.evolution.at_times(self.interval.inside(self.time + scheme().times * length))
 
         def rate(states: Array) -> Array:
             if not growth:
-                return self.evolution.rate(states)
-            return self.evolution.rate(states * factors) / factors - self._spread(discounts) * states
+                return stages.rate(states)
+            return stages.rate(states * factors) / factors - self._spread(discounts) * states
 
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
-                jacobian = self.evolution.jacobian(state, discounts)
+                jacobian = self.evolution.at_times(self.time + length / 2).jacobian(state, discounts)
                 return radau_step(rate, jacobian, state, length, self._norm, max(1e-4 * self.tol, 1e-14))
         except np.linalg.LinAlgError:
             return None
 
+    def _rescale(self, depth: float) -> None:
+        width = self.problem.width
+        self.field[:, self.infected[:width]] *= np.exp(self.depth - depth)
+        self.amounts[self.infected[width:]] *= np.exp(self.depth - depth)
+        self.depth = depth
+
+    def _begin_interval(self) -> None:
+        interval = Interval(self.problem, self.time, float(self._jumps[self._jumps.searchsorted(self.time, "right")]))
+        infected, self.interval, self.length = self.problem.infected, interval, self._first_length
+        if interval.campaigns and not self.records:
+            self._record(np.repeat(self.state[None], STAGES + 1, axis=0), self.time, 0.0)
+        matrices = [held.matrix(self.tree.mesh.nodes) for held in interval.campaigns]
+        if interval.importing or any(matrix[..., infected[:, None] & ~infected].any() for matrix in matrices):
+            self._rescale(0.0)
+        for matrix in matrices:
+            cured = np.exp(self.depth * (~infected[:, None] & infected))
+            self.field = np.einsum("knij,kjn->kin", matrix * cured, self.field)
+
     def advance(self) -> None:
         """Take one step."""
+        if self.time == self.interval.end:
+            self._begin_interval()
         growth, longest = self._trend()
         for _ in range(80):
-            length, left = min(self.length, longest), self.years - self.time
-            length = left if length > 0.95 * left else length
+            end = self.interval.step_end(self.time, min(self.length, longest))
+            if (length := end - self.time) <= 0:
+                break
             step = self._attempt(length, growth)
             if step is None:
                 self.length = length / 2
@@ -170,35 +196,41 @@ class Run:
             roughness = np.maximum(*(self._roughness(fields[k], sizes) for k in (STAGES // 2, -1)))
             if roughness.max() > 3 and step.error < 30 * self.tol:
                 self._remesh(roughness > 0.3)
-            elif step.error <= self.tol and self.time + length > self.time:
-                self._accept(step.fields, self.years if length == left else self.time + length, growth)
+            elif step.error <= self.tol:
+                if self.time == self.interval.begin:  # what follows one jump is much like what follows the next
+                    self._first_length = max(self.length, self._first_length * (end == self.interval.end))
+                self._accept(step.fields, end, growth)
                 return
         raise AccuracyError(f"No step could be taken at time {self.time:.6g}.")
 
-    def _accept(self, states: Array, end: float, growth: float) -> None:
-        infected, rule, width = self.infected, scheme(), self.problem.width
-        trend = np.exp(growth * (end - self.time) * np.r_[0.0, rule.times])[:, None]
-        masses, states = self._masses(states), states * self._spread(trend**infected)
-        x = self.evolution.channels(states)
-        outcomes = outcome_values(self.system, x, self.evolution.unpack(states)[0]) / trend ** infected_outcomes(
-            self.problem
-        )
+    def _record(self, states: Array, end: float, growth: float) -> Array:
+        """The states come without their trend, and are returned with it."""
+        rule, interval = scheme(), self.interval
+        elapsed = (end - self.time) * np.r_[0.0, rule.times]
+        trend, during = np.exp(growth * elapsed)[:, None], self.evolution.at_times(interval.inside(self.time + elapsed))
+        masses, states = self._masses(states), states * self._spread(trend**self.infected)
+        x = during.channels(states)
+        outcomes = outcome_values(during.system, x, during.unpack(states)[0]) / trend ** infected_outcomes(self.problem)
         channels = x / trend ** infected_channels(self.problem)
         coefficients = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
-        self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size))
-        emptied = infected & (masses[-1] < 0)  # what is left there is rounding
+        campaigns = interval.campaigns if self.time == interval.begin < end else ()
+        self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size, campaigns))
+        return states
+
+    def _accept(self, states: Array, end: float, growth: float) -> None:
+        infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
+        emptied = infected & (self._masses(states[-1]) < 0)  # what is left there is rounding
         self.time, (self.field, self.amounts) = end, self.evolution.unpack(states[-1] * self._spread(1.0 - emptied))
         masses = self._masses(self.state)
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
             self.field /= size
             self.log_size += np.log(size)
             masses[:width] /= size
-        if not self.problem.imports and (sick := masses[infected].sum()):
-            depth = min(self.depth + np.log(sick / _LINEAR), 0.0)
-            self.field[:, infected[:width]] *= np.exp(self.depth - depth)
-            self.amounts[infected[width:]] *= np.exp(self.depth - depth)
-            self.depth = depth
+        if not self.interval.importing and (sick := masses[infected].sum()):
+            self._rescale(min(self.depth + np.log(sick / _LINEAR), 0.0))
         self._adapt(self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth))
 
     def history(self) -> History:
-        return History(self.problem, tuple(self.records))
+        state = self.tree.mesh, self.field.copy(), self.amounts.copy(), self.system.masses(self.field)
+        ending = Ending(self.time, *state, self.depth, self.log_size, self.tol)
+        return History(self.problem, tuple(self.records), ending)

@@ -14,43 +14,63 @@ from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.model.model import Model, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.threshold import Threshold, thresholds
+from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.schedule import period_of
+from spectral_epi.solver.threshold import Threshold
 
+from .calibration import prepared
 from .comparison import Comparison
 from .initial import Start, start_of
-from .result import Simulation, numbers_within
+from .result import Simulation, last_states, numbers_within
+from .resuming import resumed
 from .run import Run
 
 _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
 _PER_STEP = 8
+_INHERITED = "The earlier run's error is carried on, and may grow: give that run a smaller tol."
+_MOST_PERIODS = 100_000
 
 
-def _runs(threshold: Threshold, start: Start, tol: float, years: float) -> Iterator[Run]:
-    """Each is ten times as strict as the last, and has finer kernels where their rank is not low."""
-    model, settings = threshold.problem.model, threshold.discretization.settings
-    projected = any(force.kernel.rough_mixing is not None for force in threshold.problem.forces)
-    # A jump in the start costs steps in inverse proportion to a run's tolerance, yet leaves far less error than that.
-    first = 1e-3 if len(start.edges) else np.clip(10 * tol * start.strictness, 1e-9, 1e-3)
-    for effort, local in enumerate(first / 10.0 ** np.arange(4 if projected else 11)):
-        if local > _FINEST / 2:
-            discretization = (
-                thresholds(model, settings, effort)[1] if projected and effort else threshold
-            ).discretization
-            yield Run(discretization.problem, discretization.scales, start, local, years)
+def _pairs(
+    problem: Problem, threshold: Threshold, starts: tuple[Start, Start], first: float, end: float
+) -> Iterator[tuple[Run, Run]]:
+    """A crude run and a fine one, ten times as strict, with finer kernels where their rank is not low.
+
+    The `starts` are those of the two. If they are the same, each fine run is the next crude one.
+    """
+    projected = any(force.kernel.rough_mixing is not None for force in problem.forces)
+    crude, scales = None, threshold.discretization.scales
+    for effort, local in enumerate((first / 10.0 ** np.arange(1, 4 if projected else 11)).tolist(), 1):
+        if local < _FINEST / 2:
+            return
+        crude = crude or Run(problem, scales, starts[0], 10 * local, end)
+        if projected:
+            problem, found = prepared(problem.model, threshold.discretization.settings, effort, (starts[1].time, end))
+            scales = found.discretization.scales
+        fine = Run(problem, scales, starts[1], local, end)
+        yield crude, fine
+        crude = fine if starts[0] is starts[1] else None
+
+
+def _first_tolerance(problem: Problem, start: Start, tol: float) -> float:
+    # A jump in age costs steps in inverse proportion to a run's tolerance, yet leaves far less error than that.
+    if len(start.edges) or (problem.schedule and problem.schedule.rounds):
+        return 1e-3
+    return float(np.clip(10 * tol * start.strictness, 1e-9, 1e-3))
 
 
 def _compared(fine: Run, crude: Run) -> Comparison:
     return Comparison(fine.history(), crude.history(), fine.tol / 100 + 1e-13)
 
 
-def _converge(runs: Iterator[Run], tol: float, progress: bool) -> tuple[Comparison, str]:
+def _converge(pairs: Iterator[tuple[Run, Run]], tol: float, progress: bool) -> tuple[Comparison, str]:
     """The last two runs, and what stopped them early, if anything did. The first two advance side by side."""
-    crude, fine, best = next(runs), next(runs), None
+    (crude, fine), best = next(pairs), None
     try:
         while True:
-            with progress_bar("simulate" if best is None else "refine", fine.years, progress) as tick:
-                while fine.time < fine.years:
+            with progress_bar("simulate" if best is None else "refine", fine.end - fine.time, progress) as tick:
+                while fine.time < fine.end:
                     before = fine.time
                     fine.advance()
                     while crude.time < fine.time:
@@ -62,10 +82,10 @@ def _converge(runs: Iterator[Run], tol: float, progress: bool) -> tuple[Comparis
                 best.worst <= tol
                 or stalled
                 or fine.work**2 > _BUDGET * crude.work
-                or (finer := next(runs, None)) is None
+                or (finer := next(pairs, None)) is None
             ):
                 return best, ""
-            crude, fine = fine, finer
+            crude, fine = finer
     except (KeyboardInterrupt, AccuracyError) as error:
         if best is None and not (fine.records and crude.records):
             raise
@@ -73,10 +93,11 @@ def _converge(runs: Iterator[Run], tol: float, progress: bool) -> tuple[Comparis
 
 
 def _own_times(found: Comparison) -> np.ndarray:
-    """A few times in each step, and every peak and trough of the infected."""
+    """A few times in each step, every peak and trough of the infected, and the moment after each campaign."""
     history = found.fine
+    after = [record.begin + 1e-6 * (record.end - record.begin) for record in history.records if record.campaigns]
     turns = [history.turning_points(i) for i in np.flatnonzero(history.problem.infected).tolist()]
-    times = np.unique(np.concatenate([history.samples(_PER_STEP), *turns, [found.end]]))
+    times = np.unique(np.concatenate([history.samples(_PER_STEP), *turns, after, [found.end]]))
     return times[np.r_[np.diff(times) > 1e-12 * times[1:], True]]
 
 
@@ -90,12 +111,14 @@ def simulate(
     seed: float = 1e-6,
     progress: bool = True,
 ) -> Simulation:
-    """The shares of the compartments and the size of the population from time 0 to `years`, with their errors.
+    """The shares of the compartments and the size of the population over `years`, with their errors.
 
-    `start` is "invasion" (a share `seed` of each age is infected), "endemic" (1% off that state), a State, or a dict
-    of densities by compartment, in people per year of age, and of amounts by pool. `tol` is relative to each
-    compartment's peak. `times` are where to report; by default they follow the steps, and include every peak and
-    trough of the infected. Ctrl-C returns what has been done, with `interrupted` set.
+    `start` is "invasion" (a share `seed` of each age is infected), "steady" (the endemic state), "endemic" (1% off
+    it), a State, or a dict of densities by compartment, in people per year of age, and of amounts by pool. These
+    begin at time 0. It may also be a Simulation, which is continued from its end, on its clock.
+
+    `tol` is relative to each compartment's peak. `times` are where to report; by default they follow the steps, and
+    include every peak and trough of the infected. Ctrl-C returns what has been done, with `interrupted` set.
     """
     require_model(model)
     Settings(tol)
@@ -103,19 +126,30 @@ def simulate(
         raise ModelError(f"{describe(years)} is not a length of time. Give a positive number, such as 100.", "years")
     if not is_number(seed) or not 1e-200 <= seed <= 1:
         raise ModelError(f"{describe(seed)} is not a share. Give a number above 0 and at most 1, such as 1e-6.", "seed")
+    earlier = last_states(start) if isinstance(start, Simulation) else None
+    now = earlier[0].ending.time if earlier else 0.0
+    end = now + float(years)
+    if end - now < 1e-9 * now or years > _MOST_PERIODS * (period_of(model) or np.inf):
+        limit = f"at most {_MOST_PERIODS:,} periods" if years > now else f"at least {1e-9 * now:g}"
+        raise ModelError(f"{years:g} is out of reach. Give {limit}.", "years")
     if times is not None:
-        times = numbers_within(times, years, "times")
+        times = np.minimum(numbers_within(times, end * (1 + 1e-14), "times", now), end)
         if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
             raise ModelError("give a list of times that increase.", "times")
     with computation("simulate", model.file, shown=progress):
-        threshold = thresholds(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))))[1]
-        begin = start_of(threshold, start, seed)
-        found, stopped = _converge(_runs(threshold, begin, tol, float(years)), tol, progress)
+        problem, threshold = prepared(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))), 0, (now, end))
+        if earlier:  # each of the two runs goes on from its own end, so that the errors go on too
+            cruder, begin = (resumed(problem, *earlier[:2], last) for last in (earlier[2], earlier[0].ending))
+            first = max(earlier[2].tol, min(10 * tol, 1e-3))
+        else:
+            cruder = begin = start_of(threshold, start, seed)
+            first = _first_tolerance(problem, begin, tol)
+        found, stopped = _converge(_pairs(problem, threshold, (cruder, begin), first, end), tol, progress)
     failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
     if found.worst > tol:
         failures.append(
             f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of a compartment's peak. "
-            "The errors show from when; a shorter run or a smoother start is easier."
+            + (_INHERITED if earlier else "The errors show from when; a shorter run or a smoother start is easier.")
         )
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
@@ -140,6 +174,7 @@ def simulate(
         stopped == "Interrupted.",
         found.fine,
         begin,
+        _crude=found.crude.ending,
         pools=FrozenDict(zip(model.pools, amounts.T, strict=True)),
         pool_error=FrozenDict(zip(model.pools, pool_errors.T, strict=True)),
         outcomes=FrozenDict(zip(model.outcomes, outcomes.T, strict=True)),

@@ -1,0 +1,78 @@
+"""The start of a run that goes on from an earlier one, perhaps with other parameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.base.errors import ModelError
+from spectral_epi.model.model import compiled_of
+from spectral_epi.solver.problem import Problem
+
+from .cohorts import cohorts
+from .history import Ending, History
+from .initial import Computed, Start, stable_density
+
+
+def _require_alike(old: Problem, new: Problem) -> None:
+    for kind in ("compartments", "pools", "infected"):
+        was, now = (list(getattr(problem.model, kind)) for problem in (old, new))
+        if (set(was) != set(now)) if kind == "infected" else (was != now):
+            raise ModelError(
+                f"the earlier run's `{kind}` are {was}, but this model's {now}. Make them the same.", "start"
+            )
+    if (old.width, len(old.infected_pools)) != (new.width, len(new.infected_pools)):
+        raise ModelError("the earlier run's durations have other shapes. Keep those as they were.", "start")
+    ends = [np.inf if problem.host.unbounded else problem.host.end for problem in (old, new)]
+    if not np.isclose(*ends):
+        raise ModelError(
+            f"the earlier run's ages end at {ends[0]:g}, but the model's at {ends[1]:g}. Give both the same max_age.",
+            "start",
+        )
+
+
+def _exact(history: History, start: Start, ages: Array) -> Array:
+    last = history.ending
+    inside = np.minimum(ages, history.problem.host.end * (1 - 1e-14))
+    return cohorts(history, start, inside, np.full(len(ages), last.time), last.depth, last.log_size)
+
+
+def _on_mesh(history: History, start: Start, last: Ending, by_cohort: bool, ages: Array) -> Array:
+    """The earlier mesh has only the means of a tail. If its ages have come to matter, its cohorts give them."""
+    values, tail = last.mesh.interpolate(last.field, np.minimum(ages, last.mesh.edges[-1])), history.problem.tail
+    if tail and by_cohort and (old := ages > tail.age).any():
+        factors = np.exp((history.ending.depth - last.depth) * history.problem.infected)
+        values[old] = _exact(history, start, ages[old]) * factors * np.exp(history.ending.log_size - last.log_size)
+    return values
+
+
+def resumed(problem: Problem, history: History, start: Start, last: Ending) -> Start:
+    """`history` and `start` are the earlier run's, and `last` is its ending or that of the cruder run beside it."""
+    old, fine = history.problem, history.ending
+    _require_alike(old, problem)
+    log_size = last.log_size + (old.host.growth_rate - problem.host.growth_rate) * last.time
+    observed = compiled_of(problem.model).demography.observed  # it keeps its pyramid, and takes only the shares
+    size = 1.0 if problem.fertility or observed else np.exp(log_size)
+
+    def converted(ages: Array, values: Array) -> Array:
+        if observed:
+            return values / (values @ np.exp(last.depth * old.infected))[:, None]
+        before, now = stable_density(old, ages), stable_density(problem, ages)
+        return values * (size * before / np.maximum(now, 1e-100 * problem.host.births))[:, None]
+
+    by_cohort = bool(old.tail and (problem.tail is None or problem.tail.age > old.tail.age * (1 + 1e-12)))
+    on_mesh = partial(_on_mesh, history, start, last, by_cohort)
+    masses = last.masses * size * old.host.births * old.host.size / (problem.host.births * problem.host.size)
+    begun = Start(
+        lambda ages: converted(ages, _exact(history, start, ages)),
+        old.breaks[:-1] if old.tail is None else old.breaks[old.breaks <= old.tail.age],
+        f"the end of an earlier run, at time {fine.time:g}",
+        amounts=last.amounts,
+        time=last.time,
+        depth=last.depth,
+        computed=Computed(lambda ages: converted(ages, on_mesh(ages)), last.mesh.edges, None if observed else masses),
+    )
+    return replace(begun, log_size=log_size) if problem.fertility else begun
