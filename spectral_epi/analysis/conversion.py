@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from age_operators.arrays import EPS
+from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 
 from ..base.estimate import Estimate
@@ -14,12 +15,13 @@ from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
 from ..solver.cycle import is_band
 from ..solver.equilibrium import Equilibrium
-from ..solver.modes import Root, eigenfunction
+from ..solver.modes import AgelessLoop, Root, changes_in_shares, eigenfunction
 from ..solver.outcomes import incidence, named_flows, outcomes_at
+from ..solver.since_entry import SinceEntry
 from ..solver.stability import Stability
 from ..solver.states import boundary_invasion_number, kind_of
 from ..solver.stored import store
-from ..solver.system import Snapshot
+from ..solver.system import AgelessSnapshot, Snapshot
 from .result import Eigenvalue, Spectrum, State
 
 
@@ -40,18 +42,35 @@ def _functions(mesh: Mesh, fields: Iterable[tuple[str, np.ndarray]]) -> FrozenDi
     )
 
 
-def eigenvalue_of(root: Root) -> Eigenvalue:
+def _constants(end: float, values: Iterable[tuple[str, complex]]) -> FrozenDict:
+    """What would be functions of age, in a host without ages."""
+    mesh = Mesh(np.array([0.0, end]), element("galerkin", 2))
+    return _functions(mesh, ((name, np.full(mesh.nodes.shape, value)) for name, value in values))
+
+
+def _eigenfunction(root: Root) -> FrozenDict:
+    problem = root.loop.equilibrium.problem
+    if isinstance(root.loop, AgelessLoop):
+        changes = problem.by_compartment(changes_in_shares(root.loop, root.mode))
+        changes /= changes[np.abs(changes).argmax()] or 1
+        return _constants(problem.span, zip(problem.model.compartments, changes, strict=True))
     equilibrium, (mesh, field) = root.loop.equilibrium, eigenfunction(root)
     with np.errstate(all="ignore"):
         weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
         field = field / field.flat[np.abs(weighted).argmax()] if field.size else field
-    names = equilibrium.problem.model.compartments
     parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
-    if equilibrium.implicit is not None and len(parts) == len(names) - 1:
+    if equilibrium.implicit is not None and len(parts) == problem.width - 1:
         parts[equilibrium.implicit] = -field.sum(axis=1)
-    functions = _functions(_bare(mesh), ((names[i], parts[i]) for i in sorted(parts)))
+    summed: dict[str, np.ndarray] = {}
+    for i, name in enumerate(problem.names):
+        if i in parts:
+            summed[name] = summed.get(name, 0) + parts[i]
+    return _functions(_bare(mesh), summed.items())
+
+
+def eigenvalue_of(root: Root) -> Eigenvalue:
     value = complex(root.value.real, abs(root.value.imag))
-    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, is_band(root))
+    return Eigenvalue(value, root.error, root.drift, bool(root.converged), _eigenfunction(root), is_band(root))
 
 
 def spectrum_of(stability: Stability) -> Spectrum:
@@ -62,6 +81,8 @@ def spectrum_of(stability: Stability) -> Spectrum:
 
 def _mean_age_at_infection(snapshot: Snapshot) -> float:
     system = snapshot.system
+    if system.ageless:
+        return np.nan
     flows = (snapshot.infection_rates() * snapshot.field).sum(axis=1)
     incidence = flows * system.profile * system.mesh.weights
     return float((incidence * system.mesh.nodes).sum() / incidence.sum()) if incidence.sum() > 0 else np.nan
@@ -69,6 +90,8 @@ def _mean_age_at_infection(snapshot: Snapshot) -> float:
 
 def total_density_of(snapshot: Snapshot) -> AgeFunction:
     system = snapshot.system
+    if system.ageless:
+        return _constants(1.0, [("", 1.0)])[""]
     return AgeFunction(_bare(system.mesh), snapshot.field.sum(axis=1) * system.profile / snapshot.total)
 
 
@@ -86,7 +109,22 @@ def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
         float((force * fine.system.mesh.weights).sum()) for force in forces
     )  # bounds who ever meets the disease
     rounding = 2000 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
+    if not equilibrium.problem.host.ages and touched:
+        rounding = (2000 * EPS + equilibrium.rounding) * shares
     return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
+
+
+def population_of(equilibrium: Equilibrium, shown: Snapshot) -> Estimate | None:
+    """None if births follow the mothers, so that the population has a growth rate and no size."""
+    problem = equilibrium.problem
+    if problem.host.fertility and problem.model.population.pyramid is None:
+        return None
+    value, fine, rough = (
+        snapshot.system.host.births * snapshot.system.host.size * (1.0 if problem.conserved else snapshot.total)
+        for snapshot in (shown, equilibrium.fine, equilibrium.rough)
+    )
+    rounding = 2000 * EPS + equilibrium.rounding * (not problem.conserved)
+    return Estimate(value, abs(value - fine) + abs(fine - rough) + rounding * value)
 
 
 def pool_amounts(equilibrium: Equilibrium, shown: Snapshot | None = None) -> FrozenDict:
@@ -94,6 +132,7 @@ def pool_amounts(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Fro
     amounts = (shown or equilibrium.fine).amounts
     rounding = 2000 * EPS * fine + equilibrium.rounding * np.minimum(fine, 10 * fine[infected].sum())
     errors = np.abs(amounts - fine) + np.abs(fine - equilibrium.rough.amounts) + rounding
+    amounts, errors = map(equilibrium.problem.by_pool, (amounts, errors))
     return FrozenDict(
         zip(equilibrium.problem.model.pools, map(Estimate, amounts.tolist(), errors.tolist()), strict=True)
     )
@@ -107,36 +146,54 @@ def outcomes_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Froz
     return FrozenDict(zip(names, map(Estimate, values.tolist(), errors.tolist()), strict=True))
 
 
-def _incidences(snapshot: Snapshot) -> Iterable[tuple[str, np.ndarray]]:
-    for arrow, pairs in named_flows(snapshot.system.problem).items():
-        yield arrow, incidence(snapshot.system, pairs, snapshot.forces, snapshot.field) / snapshot.total
+def _functions_of(snapshot: Snapshot) -> tuple[FrozenDict, FrozenDict, FrozenDict, FrozenDict]:
+    """The shares of each age, the densities, the forces and the incidences. Without ages, densities are in tau."""
+    system, problem, flows = snapshot.system, snapshot.system.problem, named_flows(snapshot.system.problem).items()
+    names, forces = problem.model.compartments, system.forces(snapshot.x)
+
+    def by_name(mesh: Mesh, field: np.ndarray) -> FrozenDict:
+        return _functions(mesh, zip(names, problem.by_compartment(field, 1).swapaxes(0, 1), strict=True))
+
+    if isinstance(snapshot, AgelessSnapshot):
+        since = SinceEntry(snapshot)
+        mesh = _bare(since.mesh)
+        return (
+            _constants(mesh.edges[-1], zip(names, problem.by_compartment(snapshot.prevalence), strict=True)),
+            by_name(mesh, since.densities),
+            _constants(mesh.edges[-1], ((name, force[-1, -1]) for name, force in forces.items())),
+            _functions(mesh, ((arrow, since.incidence(pairs)) for arrow, pairs in flows)),
+        )
+    mesh, field, living = _bare(system.mesh), snapshot.field / snapshot.total, snapshot.field.sum(axis=1, keepdims=True)
+    return (
+        by_name(mesh, snapshot.field / np.where(living != 0, living, 1)),
+        by_name(mesh, field * system.profile[:, None]),
+        _functions(mesh, forces.items()),
+        _functions(mesh, ((arrow, incidence(system, pairs, forces, field)) for arrow, pairs in flows)),
+    )
 
 
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
-    fine, rough = equilibrium.fine, equilibrium.rough
-    shown = stability.chosen or fine
-    system, names = shown.system, equilibrium.problem.model.compartments
+    problem, fine, rough = equilibrium.problem, equilibrium.fine, equilibrium.rough
+    shown, names = stability.chosen or fine, problem.model.compartments
     ages = [_mean_age_at_infection(snapshot) for snapshot in (shown, fine, rough)]
     errors = np.abs(shown.prevalence - fine.prevalence) + prevalence_errors(equilibrium)
-    mesh, living = _bare(system.mesh), shown.field.sum(axis=1, keepdims=True)
-
-    def by_name(field: np.ndarray) -> FrozenDict:
-        return _functions(mesh, ((name, field[:, i]) for i, name in enumerate(names)))
-
+    profile, density, force, incidences = _functions_of(shown)
     return State(
         kind_of(equilibrium),
         *stability.verdict,
         growth_rate_of(equilibrium, shown),
-        FrozenDict(zip(names, shown.prevalence.tolist(), strict=True)),
-        FrozenDict(zip(names, errors.tolist(), strict=True)),
-        by_name(shown.field / np.where(living != 0, living, 1)),
-        by_name(shown.field * system.profile[:, None] / shown.total),
-        _functions(mesh, system.forces(shown.x).items()),
+        FrozenDict(zip(names, problem.by_compartment(shown.prevalence).tolist(), strict=True)),
+        FrozenDict(zip(names, problem.by_compartment(errors).tolist(), strict=True)),
+        profile,
+        density,
+        force,
         None if np.isnan(ages[0]) else Estimate(ages[0], np.abs(np.diff(ages)).sum() + 1e3 * EPS * ages[0]),
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
         store(equilibrium, stability),
         pools=pool_amounts(equilibrium, shown),
         outcomes=outcomes_of(equilibrium, shown),
-        incidence=_functions(mesh, _incidences(shown)),
+        incidence=incidences,
+        population=population_of(equilibrium, shown),
+        ages=problem.host.ages,
     )

@@ -23,6 +23,7 @@ def state_document(state: State) -> dict[str, Any]:
             "prevalence": state.prevalence,
             "prevalence_error": state.prevalence_error,
             "pools": state.pools,
+            "population": state.population,
             "outcomes": state.outcomes,
             "mean_age_at_infection": state.mean_age_at_infection,
             "invasion_number": state.invasion_number,

@@ -35,7 +35,7 @@ def stability_clause(state: State) -> str:
     """What follows "The state is"."""
     if state.verdict not in ("stable", "unstable"):
         return "of undecided stability" + f", because {state.reason.rstrip('.')}" * bool(state.reason)
-    unit = _time_unit(list(state.density.values()))
+    unit = _time_unit(list(state.density.values())) if state.ages else "units of time"
     if state.verdict == "stable":
         cycle = state.spectrum.cycle
         # A cycle that loses over 95% in one period shows no second wave.

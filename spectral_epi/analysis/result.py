@@ -118,6 +118,9 @@ class State(Result):
     outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)  # per person
     # Of each flow "FROM -> TO": a density in age, per person of the whole population and unit of time.
     incidence: Mapping[str, AgeFunction] = field(default_factory=FrozenDict, kw_only=True)
+    population: Estimate | None = field(default=None, kw_only=True)  # its size; None if births follow the mothers
+    # Without ages, `density` and `incidence` are in tau, the time since entry, and `profile` and `force` are constant.
+    ages: bool = field(default=True, kw_only=True)
 
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""

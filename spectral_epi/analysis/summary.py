@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..base.estimate import Estimate
 from ..base.summary import Note, Part, Section, warning_notes
 from ..base.text import Rows
+from ..model.model import compiled_of
 from .finding import analysis_finding
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ def state_title(state: State) -> str:
 
 
 def state_rows(state: State, with_growth: bool = True) -> Rows:
-    rows = [("growth rate", str(state.growth_rate))] * with_growth
+    """`with_growth` is whether the disease may change the population."""
+    rows = [("growth rate", str(state.growth_rate))] * (with_growth and state.ages)
+    rows += [("population", str(state.population))] * (with_growth and state.population is not None)
     rows += [
         (f"share in {name}", str(Estimate(share, state.prevalence_error[name])))
         for name, share in state.prevalence.items()
@@ -53,7 +56,7 @@ def state_rows(state: State, with_growth: bool = True) -> Rows:
 
 
 def analysis_rows(analysis: Analysis) -> Rows:
-    rows = [("growth rate", str(analysis.growth_rate)), ("R0", str(analysis.r0))]
+    rows = [("growth rate", str(analysis.growth_rate))] * analysis.model.population.ages + [("R0", str(analysis.r0))]
     if analysis.model.controls:
         rows.append(("R with controls", str(analysis.reproduction_number)))
     calibrated = [name for name, force in analysis.model.forces.items() if force.r0 is not None]
@@ -61,7 +64,8 @@ def analysis_rows(analysis: Analysis) -> Rows:
 
 
 def analysis_summary(analysis: Analysis) -> list[Part]:
-    states = [Section(state_title(state), state_rows(state, bool(analysis.model.vital))) for state in analysis.states]
+    vital = compiled_of(analysis.model).vital
+    states = [Section(state_title(state), state_rows(state, vital)) for state in analysis.states]
     return [
         analysis_finding(analysis),
         Section(analysis.model.name, analysis_rows(analysis)),

@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..base.errors import ModelError
 from ..base.files import PathLike, csv_text, require_writable, write_atomically
 from ..base.functions import round_ages
@@ -33,13 +35,14 @@ def _states(analysis: Analysis) -> Table:
     shares = [heading for name in names for heading in (f"share_{name}", f"error_{name}")]
     shares += with_errors(*(f"pool_{name}" for name in analysis.model.pools))
     shares += with_errors(*(f"outcome_{name}" for name in analysis.model.outcomes))
+    shares += with_errors("population") * (sized := analysis.states[0].population is not None)
     rows: Table = [["state", "kind", "verdict", "reason", *numbers, "right_of", "roots", *shares]]
     for k, state in enumerate(analysis.states):
         row = [k, state.kind, state.verdict, state.reason]
         row += pairs(state.growth_rate, state.spectrum.bound, state.mean_age_at_infection, state.invasion_number)
         row += [state.spectrum.right_of, state.spectrum.roots]
         row += [table[name] for name in names for table in (state.prevalence, state.prevalence_error)]
-        rows.append([*row, *pairs(*state.pools.values(), *state.outcomes.values())])
+        rows.append([*row, *pairs(*state.pools.values(), *state.outcomes.values(), *[state.population] * sized)])
     return rows
 
 
@@ -51,7 +54,20 @@ def eigenvalues(listed: Iterable[Eigenvalue], cycle: Eigenvalue | None = None) -
     return rows
 
 
+def _by_tau(state: State) -> Table:
+    """Stays may differ by orders of magnitude, so the times are round numbers that grow geometrically."""
+    edges = next(iter(state.density.values())).edges
+    decades = 10.0 ** np.arange(np.floor(np.log10(max(edges[1], 1e-6 * edges[-1]))) - 2, np.log10(edges[-1]))
+    times = np.array([float(f"{time:.2g}") for time in np.outer(decades, np.arange(1, 10, 0.2)).ravel()])
+    times = times[times <= edges[-1]]
+    headings = [f"density_{name}" for name in state.density] + [f"incidence_{arrow}" for arrow in state.incidence]
+    functions = (*state.density.values(), *state.incidence.values())
+    return by_columns(["tau", *headings], times, *(function(times) for function in functions))
+
+
 def profiles(state: State) -> Table:
+    if not state.ages:
+        return _by_tau(state)
     ages = round_ages(next(iter(state.density.values())))
     headings = [f"share_{name}" for name in state.profile] + [f"force_{name}" for name in state.force]
     headings += [f"incidence_{arrow}" for arrow in state.incidence]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import ModelError
-from .compiled import Compiled, PoolFlow, Term
+from .compiled import Compiled, CompiledOutcome, PoolFlow, Term
 from .durations import Duration, gamma_shape
 from .tree import Node, constant
 
@@ -109,8 +109,23 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled
     staged, owners = _chains(flows, len(compiled.infected), host_shapes)
     pool_flows, pool_owners = _chains(compiled.pool_flows, len(compiled.infected_pools), pool_shapes)
     spreads = [term.spread for of in (of_hosts, of_pools) for own in of.values() for term in own.values()]
+
+    def stages(owner: int) -> list[int]:
+        return [stage for stage, own in enumerate(owners) if own == owner]
+
+    def staged_outcome(outcome: CompiledOutcome) -> CompiledOutcome:
+        return replace(
+            outcome,
+            flows=tuple((stage, to) for i, to in outcome.flows for stage in stages(i) if (stage, to) in staged),
+            compartments=tuple(stage for i in outcome.compartments for stage in stages(i)),
+            pulses=tuple((stage, to) for i, to in outcome.pulses for stage in stages(i)),
+        )
+
     return replace(
         compiled,
+        pulses=tuple(replace(p, pair=(stage, p.pair[1])) for p in compiled.pulses for stage in stages(p.pair[0])),
+        campaigns=tuple(replace(c, origin=stage) for c in compiled.campaigns for stage in stages(c.origin)),
+        outcomes={name: staged_outcome(outcome) for name, outcome in compiled.outcomes.items()},
         infected=compiled.infected[owners],
         infected_pools=compiled.infected_pools[np.array(pool_owners, dtype=int)],
         forces=tuple(

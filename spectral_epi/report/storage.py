@@ -84,6 +84,7 @@ class _Writer:
             **{key: getattr(state, key) for key in ("kind", "verdict", "reason")},
             **{key: _written(getattr(state, key)) for key in numbers},
             "pools": _written(state.pools),
+            "population": _written(state.population),
             "outcomes": _written(state.outcomes),
             "spectrum": self.spectrum(state.spectrum),
             **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force", "incidence")},
@@ -209,6 +210,8 @@ class _Reader:
             pools=_each(_estimate, table["pools"], self.model.pools) if self.model.pools else FrozenDict(),
             outcomes=_each(_estimate, table.get("outcomes", {}), self.model.outcomes),
             incidence=_each(self.function, table.get("incidence", {})),
+            population=_optional(table.get("population")),
+            ages=self.model.population.ages,
         )
 
     def analysis(self, table: Any) -> Analysis:

@@ -31,6 +31,9 @@ def greatest_forces(system: System) -> Array:
         )
         bound = np.zeros(len(kernel))
         for source, weight in force.sources.items():
+            if system.ageless:
+                bound += kernel[:, 0] * system.ageless.greatest_weight(source, weight(mesh.nodes))
+                continue
             exerted = kernel * weight(ages)
             if not problem.conserved and not force.density:
                 bound += exerted.max(axis=1)

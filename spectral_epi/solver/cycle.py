@@ -13,8 +13,9 @@ from age_operators.spectrum.resonance import BACKGROUNDS, Resonance, apparent_po
 from age_operators.structured.characteristic import Characteristic
 from age_operators.structured.operator import StructuredOperator
 
+from .ageless_linear import infections_slope
 from .modes import Loop, Root
-from .system import Snapshot
+from .system import AgelessSnapshot, Snapshot
 
 
 def _forcing(loop: Loop, snapshot: Snapshot, operator: StructuredOperator, channels: Array) -> tuple[Array, Array]:
@@ -23,6 +24,10 @@ def _forcing(loop: Loop, snapshot: Snapshot, operator: StructuredOperator, chann
     channels = np.append(channels, np.full(operator.rank - len(channels), problem.layout.size))  # those of a tail
     forces = channels < problem.rank
     drive = np.where(forces, snapshot.x[channels * forces], 0.0)
+    drive /= np.abs(drive).max() or 1
+    if isinstance(snapshot, AgelessSnapshot):
+        incidence = infections_slope(snapshot)[channels * forces] * forces
+        return drive, incidence / (np.abs(incidence).max() or 1)
     infected = problem.infected[np.array(loop.equilibrium.kept)[loop.block.components]]
     people = problem.host.profile(operator.mesh.nodes) * operator.mesh.weights
     reached = infected if infected.any() else ~infected
@@ -33,7 +38,7 @@ def _forcing(loop: Loop, snapshot: Snapshot, operator: StructuredOperator, chann
         older = problem.host.profile(np.array(loop.tail.age)) / loop.tail.rate
         incidence += older * reached @ operator.direct[-len(reached) :]
     incidence *= forces
-    return drive / (np.abs(drive).max() or 1), incidence / (np.abs(incidence).max() or 1)
+    return drive, incidence / (np.abs(incidence).max() or 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ class Band(Root):
 
 def is_band(root: Root) -> bool:
     """Whether a cycle is shared among many modes: those of a chain, or of the essential spectrum."""
-    return isinstance(root, Band) or bool(root.loop.tail and root.value.real <= root.loop.floor)
+    return isinstance(root, Band) or bool(root.loop.sees_past_floor and root.value.real <= root.loop.floor)
 
 
 def resonance_of(loop: Loop) -> Resonance | None:
@@ -70,7 +75,7 @@ def resonance_of(loop: Loop) -> Resonance | None:
         return None
     channels = loop.block.channels if loop.tail and not loop.tail.age else loop.counted_channels
     drive, incidence = _forcing(loop, equilibrium.fine, loop.counter.base, channels)
-    floor = loop.deflation_line if loop.tail else loop.floor  # an exact tail shows poles in the essential spectrum
+    floor = loop.deflation_line if loop.sees_past_floor else loop.floor
     return resonance(loop.counter, drive, incidence, floor) if drive.any() and incidence.any() else None
 
 

@@ -51,7 +51,9 @@ class Equilibrium:
 
     @property
     def kept(self) -> list[int]:
-        """The compartments of the generator."""
+        """The compartments of the generator's fields."""
+        if not self.problem.host.ages:
+            return list(self.problem.stays)
         return [i for i in range(self.problem.width) if i != self.implicit]
 
     @property
@@ -87,7 +89,8 @@ class Equilibrium:
 def _roughness(snapshot: Snapshot) -> Array:
     """Each panel's error in the profiles, relative to their peaks. Ages that few reach count for less."""
     system = snapshot.system
-    weight = np.minimum(1, 1e3 * system.profile * system.problem.host.mean_age).max(axis=1)[:, None]
+    times = system.ageless.means[: system.problem.width] if system.ageless else system.problem.host.mean_age
+    weight = np.minimum(1, 1e3 * system.profiles.max(axis=2) * times)
     peaks = (np.abs(snapshot.field).max(axis=2) * weight).max(axis=0)
     return (system.mesh.tails(snapshot.field) * weight / (peaks + 1e-300)).max(axis=1)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from age_operators.arrays import EPS, Array
@@ -25,10 +27,23 @@ def _mortality(host: Host, given_as_survival: bool, ages: Array) -> Array:
         return np.log(host.deaths.unchecked(0.99 * ages) / host.deaths.unchecked(ages)) / (0.01 * ages)
 
 
+def edge_in_tau(equilibrium: Equilibrium, compartments: Iterable[int]) -> Estimate | None:
+    """Without ages: minus the slowest rate at which people who have stayed very long leave these compartments."""
+    problem, fine = equilibrium.problem, equilibrium.fine
+    values = {**problem.model.parameters, **{name: float(force[-1, -1]) for name, force in fine.forces.items()}}
+    with np.errstate(all="ignore"):
+        loss, error = min((problem.stays[i].last_loss(values) for i in compartments), default=(np.inf, 0.0))
+    if loss == np.inf:
+        return None
+    return Estimate(0.0 - loss, error + (discrepancy(fine, equilibrium.rough) + equilibrium.rounding) * loss)
+
+
 def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Estimate | None:
     """For the generator, or its components `among`. None if there is none: ages end, or losses grow without bound."""
     problem, x = equilibrium.problem, equilibrium.fine.x
     host = problem.host
+    if not host.ages:
+        return edge_in_tau(equilibrium, np.array(equilibrium.kept)[slice(None) if among is None else among].tolist())
     if not host.unbounded:
         return None
     survival = compiled_of(problem.model).demography.survival is not None

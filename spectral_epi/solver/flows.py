@@ -19,14 +19,19 @@ def _add_flow(rates: dict[tuple[int, int], Array], origin: int, target: int | No
     rates[origin, origin] = rates[origin, origin] - rate if (origin, origin) in rates else -rate
 
 
+def unabsorbed(problem: Problem, origin: int, target: int | None, times: Array) -> Array | bool:
+    """Where a flow acts as a rate. In a compartment that is followed in tau, it may be part of the survival instead."""
+    stay = problem.stays.get(origin)
+    return times > stay.end if stay and target in stay.absorbed else True
+
+
 def fixed_rates(problem: Problem, ages: Array, sample: Callable[[AgeRate, Array], Array] = AgeRate.__call__) -> Rates:
     """The part that no force acts on."""
     rates: dict[tuple[int, int], Array] = {}
-    for pair, flow in problem.flows.items():
-        if pair not in problem.driven:
-            _add_flow(rates, *pair, sample(flow, ages))
-    for origin, excess in problem.excess_mortality.items():
-        _add_flow(rates, origin, None, sample(excess, ages))
+    exits: list[tuple[int, int | None, AgeRate]] = [(i, None, rate) for i, rate in problem.excess_mortality.items()]
+    for origin, target, flow in [*((*p, flow) for p, flow in problem.flows.items() if p not in problem.driven), *exits]:
+        rate = sample(flow, ages)
+        _add_flow(rates, origin, target, rate * unabsorbed(problem, origin, target, ages) if problem.stays else rate)
     return rates
 
 

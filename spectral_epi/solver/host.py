@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Host:
     growth_rate: float = 0.0
     growth_error: float = 0.0
     survival_error: Function | None = None  # of log_survival, if it is more than rounding
+    ages: ClassVar[bool] = True
 
     @property
     def rates(self) -> list[AgeRate]:
@@ -102,7 +104,7 @@ def _lotka(host: Host, size: int) -> tuple[float, float]:
     return float(rate), float(generation)
 
 
-def _from_mortality(deaths: AgeRate, edges: Array) -> tuple[Function, Function | None]:
+def from_mortality(deaths: AgeRate, edges: Array) -> tuple[Function, Function | None]:
     """The logarithm of survival, and its error if that is more than rounding."""
     end = edges[-1]
     if deaths.smooth is None:
@@ -185,7 +187,7 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
     log_survival: Function = np.zeros_like
     survival_error = None
     if deaths and demography.mortality:
-        log_survival, survival_error = _from_mortality(deaths, scaffold(end, unbounded))
+        log_survival, survival_error = from_mortality(deaths, scaffold(end, unbounded))
     elif deaths and demography.observed:
         log_survival = partial(_logarithm, deaths)
     elif deaths:

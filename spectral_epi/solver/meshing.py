@@ -10,6 +10,7 @@ from age_operators.mesh.lowrank import Factored
 from age_operators.mesh.panels import Mesh, grade, merge, split
 from age_operators.mesh.piecewise import Piecewise
 
+from .flows import fixed_rates
 from .poles import check_poles
 from .problem import Problem
 
@@ -20,6 +21,9 @@ def fastest_rate(problem: Problem) -> float:
 
 
 def _fastest_rate(problem: Problem) -> float:
+    if not problem.host.ages:
+        rates = [-rate.min() for (i, j), rate in fixed_rates(problem, problem.probes).items() if i == j]
+        return float(max([*rates, *(1 / stay.mean for stay in problem.stays.values()), 1 / problem.host.mean_age]))
     leaving = np.zeros((problem.width, len(problem.probes)))
     for (origin, _), flow in problem.flows.items():
         leaving[origin] += flow(problem.probes)
@@ -35,6 +39,8 @@ def _offsets(end: float, rate: float) -> Array:
 
 def graded(problem: Problem, edges: Array, rate: float) -> Array:
     """Panels that grow geometrically after each jump, from the width of a layer that decays at `rate`."""
+    if not (problem.host.ages or problem.stays):
+        return edges
     return grade(edges, problem.jumps, _offsets(problem.host.end, rate))
 
 
@@ -63,8 +69,23 @@ def _smooth_kernels(problem: Problem) -> list[tuple[Factored, Array, Array]]:
     return found
 
 
+def _data_in_tau(problem: Problem, times: Array) -> Array:
+    """Of a host without ages: survival in each compartment, and its products with the rates there."""
+    data = [np.ones(len(times))]
+    for i, stay in problem.stays.items():
+        survival = stay.survival(times)
+        rates = [flow for (origin, to), flow in problem.flows.items() if origin == i and to not in stay.absorbed]
+        rates += [force.sources[i] for force in problem.forces if i in force.sources]
+        rates += [problem.excess_mortality[i]] if i in problem.excess_mortality and None not in stay.absorbed else []
+        data += [survival, *(stay.density(target, times) for target in stay.hazards)]
+        data += [survival * rate.smooth(times) for rate in rates if rate.smooth]
+    return np.array(data)
+
+
 def _data(problem: Problem, kernels: list[tuple[Factored, Array, Array]], ages: Array) -> Array:
     """The functions (function, age) that the mesh must resolve, weighted by how much each age matters."""
+    if not problem.host.ages:
+        return _data_in_tau(problem, ages)
     profile = problem.host.profile(ages)
     weight = np.minimum(1, 1e3 * profile * problem.host.mean_age)
     data = [profile]
@@ -100,6 +121,7 @@ def _first_edges(problem: Problem, size: int, tol: float) -> Array:
     check_poles(problem)
     surveys = [rate.smooth for rate in problem.rates if rate.smooth]
     surveys += [smooth for force in problem.forces for smooth in force.kernel.slices]
+    surveys += [smooth for stay in problem.stays.values() for smooth in stay.surveys]
     # The surveys of the rates have seen their narrow features; a panel is tested at those ages too.
     surveyed = [smooth.edges[smooth.edges > 1e-13 * end] for smooth in surveys]
     smooth_kernel = any(force.kernel.rank > 1 or len(force.kernel.edges) > 1 for force in problem.forces)

@@ -10,14 +10,20 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh, merge
 from age_operators.spectrum.counting import Counter
+from age_operators.spectrum.eigenpair import Mode
 from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
 from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver
 
+from ..base.estimate import Estimate
+from .ageless import Ageless
+from .ageless_linear import channel_owners, deflation_of
+from .closed import is_closed
 from .equilibrium import Equilibrium
-from .essential import essential_edge
+from .essential import edge_in_tau, essential_edge
 from .meshing import fastest_rate, graded
+from .stays import Stay
 from .system import Snapshot
 from .tail import Tail
 
@@ -38,6 +44,11 @@ class Loop(FeedbackLoop):
     @property
     def tail(self) -> Tail | None:
         return self.equilibrium.problem.tail if self.exact and len(self.block.components) else None
+
+    @property
+    def sees_past_floor(self) -> bool:
+        """Whether its determinant holds within the essential spectrum too, as that of an exact tail does."""
+        return bool(self.tail) or not self.equilibrium.problem.host.ages
 
     @cached_property
     def on_all_ages(self) -> Loop:
@@ -110,11 +121,16 @@ class Loop(FeedbackLoop):
         edge, discretization = essential_edge(self.equilibrium, self.block.components), self.equilibrium.discretization
         if edge is None:
             return self.deflation_line
-        if self.tail:  # the determinant may vanish on the edge itself
-            gap = np.clip(discretization.settings.tol / 4, 1e-13, 1e-7) * max(discretization.unit_rate, -edge.value)
-        else:  # cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge
-            gap = 6 / discretization.problem.host.cutoff
-        return max(self.deflation_line, edge.value + edge.error + float(gap))
+        if self.tail:
+            return max(self.deflation_line, self._beside(edge))
+        # Cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge.
+        return max(self.deflation_line, edge.value + edge.error + 6 / discretization.problem.host.cutoff)
+
+    def _beside(self, edge: Estimate) -> float:
+        """Just to the right of an exact tail's edge, on which the determinant may vanish."""
+        discretization = self.equilibrium.discretization
+        gap = np.clip(discretization.settings.tol / 4, 1e-13, 1e-7) * max(discretization.unit_rate, -edge.value)
+        return edge.value + edge.error + float(gap)
 
     @cached_property
     def counted_channels(self) -> Array:
@@ -132,9 +148,79 @@ class Loop(FeedbackLoop):
         return snapshot.system.with_tail(operator) if self.tail else operator
 
 
+@dataclass(frozen=True, eq=False)
+class AgelessLoop(Loop):
+    """Of a host without ages. Its components are the compartments followed in tau, and the others are channels."""
+
+    @property
+    def ageless(self) -> Ageless:
+        ageless = self.equilibrium.fine.system.ageless
+        assert ageless is not None
+        return ageless
+
+    @cached_property
+    def owners(self) -> Array:
+        """The compartment of each channel; -1 for the forces and the model's own pools."""
+        return channel_owners(self.ageless, self.equilibrium.implicit)[self.block.channels]
+
+    @property
+    def stays(self) -> dict[int, Stay]:
+        return {i: stay for i, stay in self.equilibrium.problem.stays.items() if i in self.owners}
+
+    @property
+    def positive(self) -> bool:
+        problem, channels = self.equilibrium.problem, self.block.channels
+        pools = channels[(channels >= problem.rank) & (self.owners < 0)] - problem.rank
+        invades = problem.infected[self.owners[self.owners >= 0]].all() and problem.infected_pools[pools].all()
+        return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
+
+    @property
+    def neutral(self) -> bool:
+        """Whether it is an uninfected compartment of a closed population that nobody leaves, at no cost to stability:
+        with more or fewer people there, the state is as steady."""
+        problem = self.equilibrium.problem
+        if not is_closed(problem) or len(self.owners) > 1 or self.owners[0] < 0 or problem.infected[self.owners[0]]:
+            return False
+        return not (self.counter.base.width or self.counter.base.pool_matrix.any())
+
+    def build_counter(self) -> Counter:
+        problem, stays = self.equilibrium.problem, self.stays.values()
+        fading = [time for stay in problem.stays.values() if stay.is_cut_off for time in (stay.cutoff, stay.end)]
+        last = max((stay.end for stay in stays), default=0.0)
+        sharp = problem.breaks[(problem.breaks <= last) & ~np.isin(problem.breaks, fading)].max()
+        edges = self.equilibrium.discretization.edges
+        return Counter(
+            self._for_counting, edges, problem.span, max(sharp, *(s.end * (not s.is_cut_off) for s in stays), 0)
+        )
+
+    def _for_counting(self, edges: Array) -> StructuredOperator:
+        return (
+            super()._for_counting(edges)
+            if len(self.block.components)
+            else self.operator(self.equilibrium.edges, "fine")
+        )
+
+    @property
+    def deflation_line(self) -> float:
+        """To its left lie the total's own mode, if it was moved there, and the roots that a cut-off brings."""
+        return max([-deflation_of(self.ageless) / 2, *(stay.floor for stay in self.stays.values())])
+
+    @cached_property
+    def floor(self) -> float:
+        edge = edge_in_tau(self.equilibrium, [i for i, stay in self.stays.items() if stay.has_tail])
+        return self.deflation_line if edge is None else max(self.deflation_line, self._beside(edge))
+
+
+def loop_of(equilibrium: Equilibrium, block: Block) -> Loop:
+    return (Loop if equilibrium.problem.host.ages else AgelessLoop)(equilibrium, block)
+
+
 def loops_of(equilibrium: Equilibrium) -> list[Loop]:
     generator = equilibrium.generator(equilibrium.discretization.edges, "search")
-    return [loop for block in feedback_blocks(generator) if len((loop := Loop(equilibrium, block)).counted_channels)]
+    loops = (loop_of(equilibrium, block) for block in feedback_blocks(generator))
+    return [
+        loop for loop in loops if len(loop.counted_channels) and not (isinstance(loop, AgelessLoop) and loop.neutral)
+    ]
 
 
 Root = LoopRoot[Loop]
@@ -165,6 +251,21 @@ def eigenfunction(root: Root) -> tuple[Mesh, Array]:
     operator = operator.restricted(channels, loop.block.components)
     with np.errstate(all="ignore"):
         return operator.mesh, TransportSolver(operator.transport, mode.z).solve(operator.feed(mode.right[:count]))
+
+
+def changes_in_shares(loop: AgelessLoop, mode: Mode) -> Array:
+    """Of each compartment of a host without ages, in a mode. Outside the loop it is zero, unless it is implicit."""
+    equilibrium, operator = loop.equilibrium, mode.operator
+    changes = np.zeros(equilibrium.problem.width, dtype=mode.right.dtype)
+    if operator.width:
+        ageless, own = Ageless(equilibrium.problem, operator.mesh, False), loop.block.components
+        people = (ageless.people[:, ageless.followed] * ageless.inside[..., None])[:, own]
+        changes[ageless.followed[own]] = (mode.field * people).sum(axis=(0, 2))
+    amounts = operator.pools[loop.owners[operator.pools] >= 0]
+    np.add.at(changes, loop.owners[amounts], mode.right[amounts])
+    if equilibrium.implicit is not None:
+        changes[loop.ageless.owners[equilibrium.implicit]] -= changes.sum()
+    return changes
 
 
 def characteristic(equilibrium: Equilibrium, z: complex) -> complex:

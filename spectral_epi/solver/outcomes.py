@@ -8,7 +8,6 @@ import numpy as np
 
 from age_operators.arrays import Array
 
-from ..model.model import compiled_of
 from ..model.programmes import arrow_of
 from .flows import flow_rate
 from .problem import Problem
@@ -18,8 +17,11 @@ from .system import Snapshot, System
 
 def named_flows(problem: Problem) -> dict[str, list[tuple[int, int | None]]]:
     """The host's flows (from, to) by their arrows. Where a compartment has hidden stages, an arrow has several."""
-    names, named = problem.model.compartments, dict[str, list[tuple[int, int | None]]]()
-    owners = [*range(len(names)), *compiled_of(problem.model).stage_of]
+    names, owners, named = (
+        problem.model.compartments,
+        problem.owners.tolist(),
+        dict[str, list[tuple[int, int | None]]](),
+    )
     for origin, target in [*problem.flows, *((origin, None) for origin in problem.excess_mortality)]:
         if (to := None if target is None else owners[target]) != owners[origin]:
             named.setdefault(arrow_of((owners[origin], to), names), []).append((origin, target))
@@ -59,6 +61,11 @@ def outcome_values(system: System, x: Array, field: Array) -> Array:
     moved = met_by_pulses(system, x, field)
     for k, (name, outcome) in enumerate(problem.outcomes.items()):
         weight = problem.weights[name]
+        if system.ageless:
+            moving = sum(system.ageless.taking(problem, pair, forces, field) for pair in outcome.flows)
+            present = system.masses(field)[..., list(outcome.compartments)].sum(axis=-1)
+            values[..., k] = (moving + present) * weight(mesh.nodes)[..., 0, 0]
+            continue
         density = incidence(system, outcome.flows, forces, field)
         density = density + field[..., list(outcome.compartments), :].sum(axis=-2) * system.profile
         values[..., k] = (density * weight(mesh.nodes) * mesh.weights).sum(axis=(-2, -1))

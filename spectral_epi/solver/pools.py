@@ -123,7 +123,7 @@ class Pools:
                 break
         for force in acting:
             if force.pool_sources and bounds[force.channels].max() > 0.99 * huge:
-                name = problem.model.pools[max(force.pool_sources, key=amounts.__getitem__)]
+                name = problem.pool_names[max(force.pool_sources, key=amounts.__getitem__)]
                 raise ModelError(
                     f"the pool {name!r} grows without limit, as this force adds to it faster than it is emptied. "
                     "Weaken the force, or make its effect saturate.",
@@ -145,7 +145,7 @@ def _check_kernels(problem: Problem) -> None:
 
 def check_pools(problem: Problem) -> None:
     """There must be one disease-free amount in each pool, which is zero if the pool is infected."""
-    names, infected, none = problem.model.pools, problem.infected_pools, dict.fromkeys(problem.model.forces, _NO_AGE)
+    names, infected, none = problem.pool_names, problem.infected_pools, dict.fromkeys(problem.model.forces, _NO_AGE)
     _check_kernels(problem)
     links = np.zeros((len(names) + 2,) * 2, dtype=bool)  # the last two stand for entry and removal
     for (origin, target), flow in problem.pool_flows.items():

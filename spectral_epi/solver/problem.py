@@ -20,6 +20,8 @@ from ..base.progress import running
 from ..model.compiled import CompiledOutcome, PoolFlow, Term
 from ..model.model import Model, compiled_of, require_autonomous, without_controls
 from ..model.tree import TIME, differentiate
+from .ageless_host import AgelessHost, check_durations, without_ages, worded_for
+from .closed import check_closed
 from .host import Host, host_of
 from .kernels import factored_kernel
 from .layout import Layout
@@ -27,6 +29,7 @@ from .pools import check_pools
 from .pulses import Dose, bind_pulses
 from .rates import AgeRate, bind_rate, checked, scalar, values_for
 from .reuse import reused
+from .stays import Stay
 from .tail import Tail, tail_of
 
 if TYPE_CHECKING:
@@ -59,6 +62,13 @@ class Transmission:
         return np.linalg.inv(self.to_values)
 
 
+def _summed(values: Array, owners: Array, axis: int) -> Array:
+    if not len(owners) or owners[-1] == len(owners) - 1:
+        return values
+    membership = owners[:, None] == np.arange(owners.max() + 1)
+    return np.moveaxis(np.moveaxis(values, axis, -1) @ membership, -1, axis)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     model: Model
@@ -87,7 +97,43 @@ class Problem:
 
     @property
     def width(self) -> int:
-        return len(self.model.compartments)
+        """The number of compartments, with their hidden stages."""
+        return len(self.infected)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The model's compartment that each of the `width` belongs to: itself, unless it is a hidden stage."""
+        return np.array([*range(len(self.model.compartments)), *compiled_of(self.model).stage_of])
+
+    @cached_property
+    def pool_owners(self) -> Array:
+        return np.array([*range(len(self.model.pools)), *compiled_of(self.model).pool_stage_of], dtype=int)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the `owners`."""
+        return [self.model.compartments[i] for i in self.owners]
+
+    @property
+    def pool_names(self) -> list[str]:
+        return [self.model.pools[i] for i in self.pool_owners]
+
+    def by_compartment(self, values: Array, axis: int = -1) -> Array:
+        """With the hidden stages added to their compartments, as results show them."""
+        return _summed(values, self.owners, axis)
+
+    def by_pool(self, values: Array, axis: int = -1) -> Array:
+        return _summed(values, self.pool_owners, axis)
+
+    @property
+    def stays(self) -> Mapping[int, Stay]:
+        """Of the compartments that are followed in tau."""
+        return self.host.stays if isinstance(self.host, AgelessHost) else {}
+
+    @property
+    def span(self) -> float:
+        """The longest time that matters."""
+        return self.host.end if self.host.ages else max(self.host.end, 1.5 * self.host.mean_age)
 
     @property
     def infected(self) -> Array:
@@ -204,7 +250,8 @@ class Problem:
 
     @cached_property
     def _own_breaks(self) -> Array:
-        return merge(self.jumps, *(rate.breaks for rate in self.rates), end=self.host.end)
+        ends = [time for stay in self.stays.values() for time in (stay.end, stay.cutoff)]
+        return merge(ends, self.jumps, *(rate.breaks for rate in self.rates), end=self.host.end)
 
     @cached_property
     def tail(self) -> Tail | None:
@@ -227,7 +274,8 @@ class Problem:
     @property
     def improvable(self) -> bool:
         """Whether more effort would reduce an error that no mesh can."""
-        return self.host.unbounded or any(force.kernel.rough_mixing is not None for force in self.forces)
+        cut_off = self.host.unbounded or any(stay.is_cut_off for stay in self.stays.values())
+        return cut_off or any(force.kernel.rough_mixing is not None for force in self.forces)
 
     def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
         """A flow's rate under the given forces, and its derivative with respect to each that it names."""
@@ -237,7 +285,7 @@ class Problem:
 
 
 def _check_shares(problem: Problem) -> None:
-    names, ages = problem.model.compartments, problem.probes
+    names, ages = problem.names, problem.probes
     for mother in range(problem.width):
         shares = {newborn: share(ages) for (parent, newborn), share in problem.shares.items() if parent == mother}
         key = f"births.{names[mother] if names[mother] in problem.model.births else 'default'}"
@@ -261,7 +309,7 @@ def _check_infections(problem: Problem) -> None:
         if problem.infected[target] and not problem.infected[origin] and flow(ages).any():
             raise ModelError(
                 "this flow infects people when there is no force of infection, so no state is free of disease. "
-                f"If {problem.model.compartments[origin]} is infected, add it to `infected`; "
+                f"If {problem.names[origin]} is infected, add it to `infected`; "
                 "otherwise make the rate a multiple of a force, or reverse the arrow.",
                 flow.term.key,
             )
@@ -311,11 +359,16 @@ def _with_derived(problem: Problem) -> Problem:
 
 def _bind(model: Model, effort: int) -> Problem:
     compiled, parameters = compiled_of(model), model.parameters
-    with located(file=model.file):
-        host = host_of(compiled.demography, parameters, effort)
+    with located(file=model.file), worded_for(compiled):
+        check_durations(compiled, parameters)
+        if compiled.demography.ages:
+            host = host_of(compiled.demography, parameters, effort)
+        else:
+            host, compiled = without_ages(compiled, parameters, effort)
+        cut_off = host.unbounded or not host.ages
 
         def rates(terms: Mapping[Key, Term]) -> dict[Key, AgeRate]:
-            bound = {term: bind_rate(term, parameters, host.end, host.unbounded) for term in set(terms.values())}
+            bound = {term: bind_rate(term, parameters, host.end, cut_off) for term in set(terms.values())}
             return {key: bound[term] for key, term in terms.items()}
 
         forces, start = [], 0
@@ -339,6 +392,7 @@ def _bind(model: Model, effort: int) -> Problem:
             rates(compiled.fertility),
             rates(compiled.excess_mortality),
         )
+        names = [*model.compartments, *(model.compartments[i] for i in compiled.stage_of)]
         problem = Problem(
             model,
             host,
@@ -346,7 +400,7 @@ def _bind(model: Model, effort: int) -> Problem:
             *bound,
             effort,
             pool_flows=rates(compiled.pool_flows),
-            pulses=bind_pulses(compiled.pulses, parameters, host, model.compartments),
+            pulses=bind_pulses(compiled.pulses, parameters, host, names),
             imported=rates({force.name: force.imported for force in compiled.forces if force.imported}),
             weights=rates({name: outcome.weight for name, outcome in compiled.outcomes.items()}),
         )
@@ -356,6 +410,7 @@ def _bind(model: Model, effort: int) -> Problem:
         _check_infections(problem)
         if model.pools:
             check_pools(problem)
+        check_closed(problem)
         return problem
 
 

@@ -13,6 +13,7 @@ from age_operators.structured.graphs import reachability
 
 from ..base.estimate import Estimate
 from .branch_ends import invading_directions
+from .closed import NO_RETURN, burns_out
 from .coordinates import FLOOR
 from .homotopy import Bifurcation, Homotopy
 from .incidence import SPACING, infects_once
@@ -215,6 +216,8 @@ def _theorem(system: System, threshold: Threshold | None) -> str:
 
 def endemic_states(system: System, threshold: Threshold | None) -> Findings:
     """The states in which some force acts. `threshold` is None if no state is free of disease."""
+    if burns_out(system.problem):
+        return Findings([], NO_RETURN, [], [], True)
     homotopy, found = _homotopy(system, threshold)
     gaps = _cover_all_strengths(homotopy)
     theorem, scalar, starts = _theorem(system, threshold), system.size == 1, 0

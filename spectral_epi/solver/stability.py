@@ -59,7 +59,7 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
 
     A `survey` lists every unstable eigenvalue, and leaves out the epidemic cycle.
     """
-    loops, wanted, span = loops_of(equilibrium), equilibrium.discretization.settings.modes, equilibrium.problem.host.end
+    loops, wanted, span = loops_of(equilibrium), equilibrium.discretization.settings.modes, equilibrium.problem.span
     ceiling = -0.5 / span if survey else np.inf
     seeded = survey and hints is not None and len(hints) > 0 and len(loops) == 1
     resonances = {} if seeded else {loop: found for loop in loops if (found := resonance_of(loop))}

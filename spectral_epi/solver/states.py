@@ -10,6 +10,7 @@ from age_operators.arrays import EPS
 
 from ..base.errors import AccuracyError
 from ..base.estimate import Estimate
+from .closed import burns_out
 from .equilibrium import Equilibrium, settle
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .search import endemic_states
@@ -102,7 +103,8 @@ def steady_states(threshold: Threshold) -> SteadyStates:
             found.append(equilibrium)
     if imports and not found:
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
-    if not found and 1 + 2 * threshold.number.error < threshold.number.value and discretization.problem.conserved:
+    invades = 1 + 2 * threshold.number.error < threshold.number.value
+    if not found and invades and discretization.problem.conserved and not burns_out(discretization.problem):
         convergence_warnings.append("The disease can invade, but no endemic state was found.")
     equilibria = ([] if imports else [disease_free_state(threshold)]) + sorted(found, key=infected_share)
     return SteadyStates(equilibria, findings.account, convergence_warnings, findings.fold_distance, findings.exhaustive)

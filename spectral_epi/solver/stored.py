@@ -24,7 +24,7 @@ from .cycle import Band
 from .discretization import Discretization
 from .equilibrium import Equilibrium
 from .fixed import state_on
-from .modes import Loop, Root
+from .modes import Root, loop_of
 from .problem import bind
 from .stability import Stability
 from .steady import converge
@@ -35,7 +35,7 @@ _DROPPED: Any = None  # stands in a field that is rebuilt
 
 def _function_samples(model: Model) -> Array:
     calls = compiled_of(model).python_calls
-    return np.ravel([call.samples(model.population.max_age, model.parameters, 50) for call in calls])
+    return np.ravel([call.samples(compiled_of(model).demography.max_age, model.parameters, 50) for call in calls])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def restore_equilibrium(stored: StoredState) -> Equilibrium:
 @lru_cache(maxsize=4)
 def restore_stability(stored: StoredState) -> Stability:
     equilibrium, whole = restore_equilibrium(stored), {}
-    loops = {block: Loop(equilibrium, block) for block, _, _ in stored.modes.values()}
+    loops = {block: loop_of(equilibrium, block) for block, _, _ in stored.modes.values()}
     with computation("eigenfunctions", stored.model.file), np.errstate(all="ignore"):
         chosen = state_on(equilibrium, stored.chosen) if stored.chosen else None
         for root, (block, edges, z) in stored.modes.items():

@@ -6,7 +6,7 @@ The unknown is v, each compartment's density divided by the host's stable profil
 
 with a jump at each pulse. The forces and births are integrals of v. They make up the few numbers x (see `Layout`);
 given x, the equation for v is linear, as are those of any `Pools`. With a leading axis on x or on a field, the methods
-give the same at several times at once.
+give the same at several times at once. For a host without ages, `Ageless` says what a field is and how it changes.
 """
 
 from __future__ import annotations
@@ -29,6 +29,8 @@ from age_operators.structured.transport import Transport
 from ..base import limits
 from ..base.errors import ModelError
 from ..model.tree import TIME
+from . import ageless_linear
+from .ageless import Ageless, Passage
 from .flows import driven_rates, fixed_rates, flow_slopes, with_imports
 from .pools import Pools
 from .problem import Problem
@@ -65,6 +67,9 @@ class System:
             discounted[-1] = self.host.discounted(mesh.edges[-2:-1])
         # Normalising by this mesh's own quadrature makes the host an exact steady state of the discrete system.
         self.profile = discounted / (discounted * mesh.weights).sum()
+        self.ageless = None if problem.host.ages else Ageless(problem, mesh, rough)
+        # The people for a unit of each compartment's field.
+        self.profiles = self.ageless.profiles if self.ageless else self.profile[:, None].repeat(problem.width, axis=1)
         self.fixed_rates = fixed_rates(problem, ages)
         self.pools = Pools(problem, scales) if problem.pool_flows else None
         self.rows: list[Array] = []
@@ -77,13 +82,12 @@ class System:
             self.force_index.append(force.channels.start + row_index[shape[1] // 2 :: shape[1]])
             outputs.append(np.zeros((mesh.panels, columns.shape[1], problem.width, shape[1])))
             outs.append(force.channels.start + column_index[shape[1] // 2 :: shape[1]])
-            living = columns.reshape(*shape, -1).swapaxes(1, 2) * self.profile[:, None]
+            columns = columns.reshape(*shape, -1).swapaxes(1, 2)
             for source, weight in force.sources.items():
-                outputs[-1][:, :, source] = living * weight(ages)[:, None]
+                outputs[-1][:, :, source] = columns * (self.profiles[:, source] * weight(ages))[:, None]
         # After the forces' integrals come the births and the total.
         others = np.tile(self.layout.births.start + np.arange(len(self.newborns) + 1), (mesh.panels, 1))
-        total = self.profile[:, None, None].repeat(problem.width, axis=2)
-        self.outputs = np.concatenate([*outputs, self._maternity(discounted), total], axis=1)
+        self.outputs = np.concatenate([*outputs, self._maternity(discounted), self.profiles[:, None]], axis=1)
         self.output_index = np.concatenate([*outs, others], axis=1)
         shift = np.tile(self.layout.indices[self.layout.shift], (mesh.panels, 1))
         self.input_index = np.concatenate([*self.force_index, shift], axis=1)
@@ -227,6 +231,8 @@ class System:
 
     def masses(self, field: Array) -> Array:
         """Each compartment's size, where the stable host has size one."""
+        if self.ageless:
+            return np.einsum("...kin,kin->...i", field, self.ageless.people)
         return np.einsum("...kin,kn->...i", field, self.people)
 
     def with_tail(self, operator: StructuredOperator) -> StructuredOperator:
@@ -239,12 +245,16 @@ class System:
     def at(self, x: Array, field: Array | None = None, amounts: Array | None = None) -> Snapshot:
         """The system under the forces and births x. The field and the pools follow from them unless they are given."""
         forces = self.forces(x)
+        if amounts is None:
+            amounts = self.pools.steady(x) if self.pools else x[:0]
+        if self.ageless:
+            passage = Passage(self.ageless, driven_rates(self.problem, self.mesh.nodes, forces, self.fixed_rates))
+            field = passage.steady_field() if field is None else field
+            return AgelessSnapshot(self, x, field, forces, passage.transport, None, amounts, passage=passage)
         transport = self.transport(forces, x[self.layout.shift].sum() if self.shifts else 0.0)
         solver = TransportSolver(transport) if field is None else None
         field = solver.propagate(self.boundary(x)) if solver else field
         assert field is not None
-        if amounts is None:
-            amounts = self.pools.steady(x) if self.pools else x[:0]
         return Snapshot(self, x, field, forces, transport, solver, amounts)
 
 
@@ -379,3 +389,27 @@ class Snapshot:
             inflow[:, layout.births] -= inflow[:, [layout.births.stop - 1]]
             operator = replace(operator.mixed(others), inflow=inflow * others)
         return self.with_pools(operator.on_zero_sum(implicit))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AgelessSnapshot(Snapshot):
+    """Of a host without ages. Its `transport` is that of the compartments that are followed in tau."""
+
+    passage: Passage
+
+    @cached_property
+    def observed_slope(self) -> Array:
+        return ageless_linear.observed_slope(self)
+
+    def moved(self, step: Array, jacobian: Array) -> Snapshot:
+        return replace(self.system.at(self.x + step), last_jacobian=jacobian)
+
+    def implicit_compartment(self) -> int | None:
+        return ageless_linear.implicit_place(self)
+
+    def closed_loop(self, deflation: float) -> StructuredOperator:
+        """Only its part on the infected at a disease-free state, and only at z = 0."""
+        return ageless_linear.among_infected(self)
+
+    def generator(self, implicit: int | None, deflation: float) -> StructuredOperator:
+        return ageless_linear.generator(self, implicit)

@@ -21,6 +21,7 @@ COUNT_SIZE = 10  # nodes a panel
 _RADIANS = 10.0  # ten nodes carry this much oscillation across a panel with an error below 1%
 _FAINT = 1e-6  # contributions this much weaker than the strongest need not be resolved
 _STEP_RADIANS = 2.4  # the longest delay turns by this much between samples
+_CANCELLING = 30.0  # radians across a panel, beyond which the integral against data that it resolves vanishes
 _FEW_SAMPLES = 200  # a count with no more is always affordable
 _MAX_PANELS = 6000
 _MAX_WORK = 2e9  # samples times the cost of one; about half a minute
@@ -38,16 +39,30 @@ class Count:
     failure: str = ""
 
 
+def _bandwidths(edges: Array, smooth_from: float) -> Array:
+    """For each panel, the highest frequency that shows in the outputs there or later."""
+    widths = np.pad(np.diff(edges), 1)
+    features = np.maximum.reduce([widths[:-2] / 2, widths[1:-1], widths[2:] / 2])  # a lone sliver is no feature
+    return np.maximum.accumulate(np.where(edges[:-1] < smooth_from, np.inf, _CANCELLING / features)[::-1])[::-1]
+
+
 class Counter:
     """Counts for one block. `build` gives the block on any edges, with COUNT_SIZE nodes a panel.
 
     The amplification of a line is the logarithm of the largest factor by which exp(-z a) and the local decay multiply
     an input on its way to an output. Once it is positive, long delays bring chains of closely spaced roots.
     `span` is the longest time that matters, if pools make that longer than the mesh.
+
+    If the operator's data are smooth from the age `smooth_from` on, and fade out before the mesh ends, then fast
+    oscillations cancel there. A discretisation damps them instead, which comes to the same, so they need not be
+    resolved, and do not shorten the steps high on a line. The `edges` must resolve the data.
     """
 
-    def __init__(self, build: Callable[[Array], StructuredOperator], edges: Array, span: float = 0.0) -> None:
+    def __init__(
+        self, build: Callable[[Array], StructuredOperator], edges: Array, span: float = 0.0, smooth_from: float = np.inf
+    ) -> None:
         self._build, self._edges = build, edges
+        self._bandwidths = _bandwidths(edges, smooth_from) if smooth_from < edges[-2] else None
         self.base = build(edges)
         self._delays = delays_of(self.base, span)
         self.span = max(float(self._delays.ages[-1]), span)
@@ -98,8 +113,21 @@ class Counter:
         # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
         pieces = np.ceil((edges[1:] - edges[:-1]) * growth / 3)
         edges = split(edges, np.minimum(pieces, _MAX_PANELS)) if pieces.max() > 1 else edges
-        width = max(radians / max(height, 1e-300), edges[-1] / (10 * _MAX_PANELS))
-        return limit_width(edges, min(width, edges[-1]), self._delays.reach(line, edges[:-1], faint))
+        width: Array | float = max(radians / max(height, 1e-300), edges[-1] / (10 * _MAX_PANELS))
+        if self._bandwidths is not None:
+            highest = np.minimum(self._bandwidths[self.base.mesh.panel_of(edges[:-1])], max(height, 1e-300))
+            width = np.maximum(radians / highest, np.diff(edges) / _MAX_PANELS)
+        return limit_width(edges, np.minimum(width, edges[-1]), self._delays.reach(line, edges[:-1], faint))
+
+    def _spacing(self, line: float, height: float) -> tuple[Array, Array]:
+        """Heights up to the given one, and how many steps lie below each."""
+        step = self.step(line)
+        if self._bandwidths is None:
+            return np.array([0.0, height]), np.array([0.0, height / step])
+        heights = np.unique(np.r_[0.0, self._bandwidths[self._bandwidths < height], height])
+        delays = self._edges[np.maximum((self._bandwidths > heights[:-1, None]).sum(axis=1), 1)]
+        steps = np.maximum(step, np.minimum(_STEP_RADIANS / delays, heights[:-1] / 8))
+        return heights, np.r_[0.0, np.cumsum(np.diff(heights) / steps)]
 
     def function(self, line: float, height: float) -> Characteristic:
         """The determinant on a mesh that is good to the right of `line` and below `height`."""
@@ -124,7 +152,8 @@ class Counter:
         step = self.step(line)
         height = 30 * step if height is None else height
         function = self.function(line, height)
-        points = line + 1j * np.linspace(0, height, int(height / step) + 4)
+        heights, steps = self._spacing(line, height)
+        points = line + 1j * np.interp(np.linspace(0, steps[-1], int(steps[-1]) + 4), steps, heights)
         return Count(
             line,
             None,
@@ -142,7 +171,7 @@ class Counter:
         tail = self._tail(line, step)
         if tail is None:
             return self.scan(line, failure="no bound closes the contour")
-        samples, panels = tail.start / step, len(self.edges_for(line, tail.start)) - 1
+        samples, panels = self._spacing(line, tail.start)[1][-1], len(self.edges_for(line, tail.start)) - 1
         if panels > _MAX_PANELS or (samples > _FEW_SAMPLES and samples * cost(self.base, panels) > share * _MAX_WORK):
             return self.scan(line, failure=f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count")
         count = self.scan(line, tail.start)

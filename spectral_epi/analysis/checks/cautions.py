@@ -19,8 +19,11 @@ def cautions(problem: Problem, verdicts: bool = True) -> list[str]:
     found += coverage_as_rate(problem, course)
     for rate in problem.rates:
         if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
+            where = "age" if problem.host.ages else "tau ="
             more = f" and {len(rate.undeclared) - 8} more" * (len(rate.undeclared) > 8)
-            found.append(f"{rate.term.key} has a jump or kink that it did not declare, located at age {ages}{more}.")
+            found.append(
+                f"{rate.term.key} has a jump or kink that it did not declare, located at {where} {ages}{more}."
+            )
     host = problem.host
     renews = host.fertility and problem.model.population.pyramid is None
     if verdicts and problem.conserved and renews and host.growth_rate <= host.growth_error:

@@ -35,7 +35,7 @@ def check(model: Model) -> Check:
             Estimate(math.nan, math.nan) if observed else life.expectancy,
             None if observed else life.net_reproduction,
             Estimate(host.growth_rate, host.growth_error),
-            host.mean_age,
+            host.mean_age if host.ages else life.expectancy.value,
             None if host.fertility and not observed else host.births * host.size,
             course.infectious_period,
             course.latent_period,
@@ -43,6 +43,6 @@ def check(model: Model) -> Check:
                 {force.name: mixing_of(problem, force, problem.model.parameters) for force in compiled_of(model).forces}
             ),
             (*notes, *cautions(problem)),
-            life.expectancy.value < 150,
+            life.expectancy.value < 150 or (not host.ages and course.infectious_period < 0.2),
             reach=reach_of(problem, course),
         )

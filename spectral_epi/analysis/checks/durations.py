@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from age_operators.structured.graphs import reachability
+from spectral_epi.model.durations import Duration
 from spectral_epi.model.parser import CONSTANTS
 from spectral_epi.model.tree import Node, evaluate
 from spectral_epi.solver.problem import Problem
@@ -47,7 +48,8 @@ def durations_as_rates(problem: Problem, in_years: bool) -> dict[str, str]:
     found, parameters = {}, problem.model.parameters
     for pair, flow in problem.flows.items():
         tree, key = flow.term.tree, flow.term.key
-        if pair not in problem.driven and _power_of_days(tree, parameters if in_years else {}) > 0:
+        is_rate = pair not in problem.driven and not isinstance(flow.term, Duration)
+        if is_rate and _power_of_days(tree, parameters if in_years else {}) > 0:
             days = float(evaluate(tree, parameters)) * DAYS if tree.names <= set(parameters) else 0.0
             example = days if days > 0 else 7
             found[key] = (
@@ -60,7 +62,7 @@ def durations_as_rates(problem: Problem, in_years: bool) -> dict[str, str]:
 
 def lifelong_infections(problem: Problem, course: Course) -> Iterator[str]:
     """A model in which everyone is either at risk or infected, such as SI, means its infectious stage to last."""
-    names, infected = problem.model.compartments, problem.infected
+    names, infected = problem.names, problem.infected
     has_immune = bool((~infected & (course.risk == 0)).any())
     links = np.zeros((problem.width, problem.width), dtype=bool)
     for origin, target in problem.moves:

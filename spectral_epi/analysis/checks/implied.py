@@ -10,12 +10,19 @@ from functools import lru_cache
 import numpy as np
 
 from age_operators.arrays import EPS, Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh
 from age_operators.structured.graphs import reachability
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.model.compiled import CompiledForce
+from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
+from spectral_epi.solver.ageless import Ageless, Passage
+from spectral_epi.solver.ageless_host import AgelessHost
+from spectral_epi.solver.flows import fixed_rates
 from spectral_epi.solver.host import Host
 from spectral_epi.solver.kernels import band_matrix
+from spectral_epi.solver.meshing import first_edges
 from spectral_epi.solver.problem import Problem
 
 from .result import Mixing
@@ -33,6 +40,9 @@ class Life:
 
 @lru_cache(maxsize=32)
 def life_of(host: Host) -> Life:
+    if isinstance(host, AgelessHost):
+        return Life(Estimate(math.inf if host.closed else host.size, 0.0), 0.0, None, None)
+
     def integrals(size: int) -> Array:
         mesh = host.quadrature(size=size)
         alive = np.exp(host.log_survival(mesh.nodes))
@@ -97,11 +107,37 @@ class Course:
         return float(self.times[~self.infectious].sum())
 
 
+def _mean_rates_in_tau(problem: Problem) -> dict[tuple[int, int | None], float]:
+    """The share of each compartment that is followed in tau that takes each exit in unit time, with no force acting.
+
+    A duration with nothing to compete with keeps its own mean.
+    """
+    pairs = [
+        (i, target)
+        for i, stay in problem.stays.items()
+        for target, term in stay.exits
+        if len(stay.exits) > 1 or not isinstance(term, Duration)
+    ]
+    if not pairs:
+        return {}
+    ageless = Ageless(problem, Mesh(first_edges(problem, 12, 1e-6), element("galerkin", 12)), False)
+    none = dict.fromkeys(problem.model.forces, 0 * ageless.mesh.nodes)
+    passage = Passage(ageless, fixed_rates(problem, ageless.mesh.nodes))
+    contents = np.ones(len(ageless.owners))
+    for tail in range(problem.width, len(contents)):
+        leaving = -ageless.matrix(passage.rates)[tail, tail]
+        contents[tail] = passage.moves[tail, ageless.owners[tail]] / max(leaving, 1e-100)
+    field = passage.field(contents)
+    masses = (field * ageless.people).sum(axis=(0, 2))
+    return {pair: float(ageless.taking(problem, pair, none, field) / masses[pair[0]]) for pair in pairs}
+
+
 def course_of(problem: Problem) -> Course:
     ages, infected, width = problem.probes, problem.infected, problem.width
     weights = problem.host.profile(ages) * np.diff(np.r_[0, (ages[1:] + ages[:-1]) / 2, problem.host.end])
     weights = weights / weights.sum() if weights.any() else 1.0 * (ages == ages[0])
-    rates = {pair: float(flow(ages) @ weights) for pair, flow in problem.flows.items()}
+    in_tau = _mean_rates_in_tau(problem)
+    rates = {pair: in_tau.get(pair, float(flow(ages) @ weights)) for pair, flow in problem.flows.items()}
     risk, entering, none = np.zeros(width), np.zeros(width), dict.fromkeys(problem.model.forces, np.zeros(1))
     for (origin, target), flow in problem.driven.items():
         if infected[target] and not infected[origin]:
@@ -113,7 +149,7 @@ def course_of(problem: Problem) -> Course:
         leaving[origin] += rate
         moves[target, origin] = rate * (infected[origin] and infected[target])
     for origin, excess in problem.excess_mortality.items():
-        leaving[origin] += excess(ages) @ weights
+        leaving[origin] += in_tau.get((origin, None), excess(ages) @ weights)
     reach = reachability(moves > 0)
     visited, ends = reach[:, entering > 0].any(axis=1), reach[leaving > moves.sum(axis=0) * (1 + 1e-12)].any(axis=0)
     lifelong = ~ends & (reach <= reach.T).all(axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.model.compiled import CompiledForce
+from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of, without_controls
 from spectral_epi.model.parser import CONSTANTS
@@ -36,7 +37,7 @@ def _divides_by_days(tree: Node) -> bool:
 
 
 def _human_span(problem: Problem) -> bool:
-    return problem.host.unbounded or 45 <= problem.host.end <= 150
+    return problem.host.unbounded or not problem.host.ages or 45 <= problem.host.end <= 150
 
 
 def _human_life(problem: Problem, life: Life) -> bool:
@@ -96,7 +97,9 @@ def _periods(problem: Problem, life: Life, course: Course, inverted: Mapping[str
         if not (times.any() and exits):
             continue
         flow = problem.flows[max(exits, key=course.rates.__getitem__)].term
-        if times.sum() > 1.5 and not _divides_by_days(flow.tree):
+        # A distribution is chosen with care, and without ages a chronic disease that kills is the usual subject.
+        meant = isinstance(flow, Duration) or (not problem.host.ages and (problem.stays or not problem.conserved))
+        if times.sum() > 1.5 and not (meant or _divides_by_days(flow.tree)):
             long.append(f"The {name} period is {times.sum():.3g} years ({flow.key}).")
         elif times.sum() < 0.25 / DAYS and name == "infectious":
             short.append(f"The {name} period is {times.sum() * DAYS * 24:.2g} hours ({flow.key}).")

@@ -12,7 +12,7 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, counted, warning_notes
 from spectral_epi.base.text import Rows
-from spectral_epi.model.model import Model
+from spectral_epi.model.model import Model, compiled_of
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,15 @@ class Check(Result):
 
     def rows(self) -> Rows:
         """The numbers, as labels and text."""
-        rows = [("ages", f"0 to {self.model.population.max_age:g}")]
-        observed = self.model.population.pyramid is not None
-        rows += [("life expectancy", str(self.life_expectancy))] * (not observed) + [
-            ("mean age", f"{self.mean_age:.4g}")
-        ]
-        if observed:
+        host, observed = self.model.population, self.model.population.pyramid is not None
+        rows = [("ages", f"0 to {host.max_age:g}" if host.ages else "none")]
+        rows += [("life expectancy", str(self.life_expectancy))] * (not observed and self.mean_age < math.inf)
+        rows += [("mean age", f"{self.mean_age:.4g}")] * host.ages
+        if not host.ages:
+            by_tau = [self.model.compartments[i] for i in compiled_of(self.model).by_tau]
+            rows.append(("population size", f"{self.population_size:,.7g}" + " (closed)" * (self.mean_age == math.inf)))
+            rows.append(("followed in tau", ", ".join(by_tau) or "none: these are ordinary differential equations"))
+        elif observed:
             rows += [
                 ("growth rate", "0 (the pyramid is held fixed)"),
                 ("population size", f"{self.population_size:,.9g}"),
@@ -83,7 +86,7 @@ class Check(Result):
             rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
         rows += [("latent period", self._period(self.latent_period))] * (self.latent_period > 0)
         rows.append(("infectious period", self._period(self.infectious_period)))
-        for name, mixing in self.mixing.items():
+        for name, mixing in self.mixing.items() if host.ages else ():
             bands = mixing.bands and f"{len(mixing.bands)} band(s), from the ages {ages_text(mixing.bands)}"
             rows.append((f"force {name}", bands or "a kernel without bands"))
             rows += [("  bands dropped", ages_text(mixing.dropped))] * bool(mixing.dropped)

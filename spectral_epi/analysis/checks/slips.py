@@ -31,7 +31,7 @@ def _unreachable(problem: Problem) -> list[str]:
         links[target, origin] = True
     born = [newborn for mother, newborn in problem.shares if mother != newborn] or [0]
     filled = np.asarray(reachability(links)[:, born].any(axis=1))
-    return [name for name, flag in zip(problem.model.compartments, filled, strict=True) if not flag]
+    return [name for i, name in enumerate(problem.model.compartments) if not filled[i]]
 
 
 def slips(problem: Problem) -> list[str]:

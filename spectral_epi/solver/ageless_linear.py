@@ -1,0 +1,174 @@
+"""Linearisations of a host without ages. Each force has one channel, and the places follow any pools as channels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.structured.graphs import reachability
+from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.transport import Transport
+
+from ..base.errors import ModelError
+from .ageless import Ageless, balance
+
+if TYPE_CHECKING:
+    from .system import AgelessSnapshot
+
+
+def observed_slope(snapshot: AgelessSnapshot) -> Array:
+    """The derivative of what is observed of the steady field, with respect to the forces."""
+    system, passage = snapshot.system, snapshot.passage
+    ageless, followed = passage.ageless, passage.ageless.followed
+    inputs, arrivals = ageless.slopes(snapshot.system.problem, snapshot.forces, snapshot.field)
+    observed = np.zeros((len(system.mixing), system.rank))
+    for force in np.flatnonzero(inputs.any(axis=(0, 1, 2))):
+        v = passage.solver.solve(inputs[..., force])
+        arrivals[ageless.targets, force] += ageless.departures(passage.densities, v).sum(axis=1)
+        observed[:, force] = system.observe(ageless.joined(v, np.zeros(len(ageless.amounts))))
+    leaving = passage.moves.sum(axis=0) + passage.deaths + ageless.host.mortality * passage.masses
+    leaving[followed] = 1 / ageless.means[followed]
+    matrix = np.diag(leaving) - passage.moves
+    if system.problem.conserved:  # the total takes the place of one balance, which the others imply
+        place = int(snapshot.prevalence.argmax())
+        matrix[place], arrivals[place] = passage.masses, -observed[-1]
+    sizes = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
+    try:
+        contents = np.linalg.solve(matrix / sizes, arrivals / sizes)
+    except np.linalg.LinAlgError:  # a closed population in which people can come to rest in several places
+        return np.full(observed.shape, np.nan)
+    return observed + system.mixing @ ageless.by_place(system.outputs, passage.v) @ contents
+
+
+def infections_slope(snapshot: AgelessSnapshot) -> Array:
+    """The derivative of the incidence with respect to each force, with nobody moved."""
+    ageless = snapshot.passage.ageless
+    return (
+        ageless.problem.infected[ageless.owners]
+        @ ageless.slopes(snapshot.system.problem, snapshot.forces, snapshot.field)[1]
+    )
+
+
+def among_infected(free: AgelessSnapshot) -> StructuredOperator:
+    """The next generation's forces. It holds only at z = 0, as passage between compartments is summed over."""
+    system, passage = free.system, free.passage
+    ageless, problem = passage.ageless, system.problem
+    infected = problem.infected[ageless.owners]
+    infectious = ageless.by_place(system.outputs[:, :-1], passage.v).any(axis=0)
+    live = infected & reachability((passage.moves > 0) & infected[:, None])[infectious].any(axis=0)
+    losses = passage.moves[~live].sum(axis=0) + passage.deaths + ageless.host.mortality * passage.masses
+    contents = np.zeros((len(live), system.rank))
+    with np.errstate(all="ignore"):
+        entries = ageless.slopes(problem, free.forces, free.field)[1][live]
+        contents[live] = balance(passage.moves[np.ix_(live, live)], losses[live], entries)
+    if not np.isfinite(contents).all():
+        raise ModelError(
+            "the population is closed and the infection never ends, so R0 is infinite. Give a mortality, or add a "
+            "flow that ends the infection.",
+            "flows",
+        )
+    # An amount is constant along tau, and a tail's follows from the value at its compartment's end.
+    rates, jumps = {}, dict[int, Array]()
+    for k, i in enumerate(ageless.followed.tolist()):
+        rates[i, i], last = passage.transport.rate(k, k) * ageless.inside[:, k, None], int(ageless.inside[:, k].sum())
+        for tail in np.flatnonzero((ageless.owners == i) & live)[1:]:
+            leaving = passage.moves[live, tail].sum() + losses[tail]
+            ratio = ageless.at_ends[last - 1, ageless.targets.index(tail), k] / leaving
+            jumps.setdefault(last, np.eye(problem.width))[i, i] = ratio
+    return StructuredOperator(
+        Transport(system.mesh, problem.width, rates, jumps),
+        np.zeros((*free.field.shape, 0)),
+        system.input_index[:, :0],
+        system.outputs,
+        system.output_index,
+        contents[: problem.width],
+        free.to_image @ system.mixing * (np.arange(len(system.mixing)) < system.rank),
+    )
+
+
+def linearisation(snapshot: AgelessSnapshot, total_varies: bool = True) -> StructuredOperator:
+    """On v and all the amounts. The channel of a compartment that is followed in tau is v(0)."""
+    system, passage = snapshot.system, snapshot.passage
+    ageless, rank, panels = passage.ageless, system.rank, system.mesh.panels
+    followed, inside = ageless.followed, ageless.inside[:, None, :, None]
+    inputs, arrivals = ageless.slopes(snapshot.system.problem, snapshot.forces, snapshot.field)
+    to_forces = snapshot.to_image @ system.mixing
+    to_forces[:, -1] *= total_varies
+    first = rank + len(system.problem.infected_pools)
+    places, size = first + np.arange(len(ageless.owners)), first + len(ageless.owners)
+    direct, mixing = np.zeros((size, size)), np.zeros((size, rank + 1 + len(ageless.targets)))
+    if system.pools:
+        direct[:first, :first] = system.pools.coupling(snapshot.x, snapshot.amounts)
+    direct[:rank, first:] = to_forces @ ageless.by_place(system.outputs, np.zeros(passage.transport.field_shape))
+    direct[first:, :rank], direct[first:, first:] = arrivals, ageless.matrix(passage.rates)
+    mixing[:rank, : rank + 1] = to_forces
+    mixing[places[ageless.targets], rank + 1 :] = np.eye(len(ageless.targets))
+    direct[first:] *= ageless.means[:, None]
+    mixing[first:] *= ageless.means[:, None]
+    outputs = np.concatenate([system.outputs[:, :, followed] * inside, passage.densities], axis=1)
+    operator = StructuredOperator(
+        passage.transport,
+        inputs,
+        system.input_index,
+        outputs,
+        np.tile(np.arange(mixing.shape[1]), (panels, 1)),
+        np.eye(size)[places[followed]],
+        mixing,
+        direct,
+        np.concatenate([np.arange(rank, first), places[ageless.amounts]]),
+    )
+    if not (ending := ageless.at_ends.any(axis=(0, 2))).any():
+        return operator
+    return operator.with_outflows(ageless.at_ends[:, ending], mixing[:, rank + 1 :][:, ending])
+
+
+def discounted_linearisation(snapshot: AgelessSnapshot, discounts: Array) -> StructuredOperator:
+    """Less a rate of discount for each compartment and then each pool."""
+    operator, ageless = linearisation(snapshot), snapshot.passage.ageless
+    assert operator.direct is not None
+    of_pools = np.append(discounts[ageless.problem.width :], discounts[ageless.owners[ageless.amounts]])
+    operator.direct[operator.pools, operator.pools] -= of_pools
+    return replace(operator, transport=operator.transport.discounted(discounts[ageless.followed]))
+
+
+def implicit_place(snapshot: AgelessSnapshot) -> int | None:
+    """The amount that the constant total determines: a large one, and if possible neither infected nor a tail."""
+    ageless, problem = snapshot.passage.ageless, snapshot.system.problem
+    if not (problem.conserved and len(ageless.amounts)):
+        return None
+    owners = ageless.owners[ageless.amounts]
+    infected = problem.infected[owners] & ~snapshot.x.any()
+    return int(ageless.amounts[np.argmax(snapshot.prevalence[owners] - 4 * infected - 2 * (owners != ageless.amounts))])
+
+
+def deflation_of(ageless: Ageless) -> float:
+    """If the total is constant and no amount can be left implicit, its own mode is moved this far to the left."""
+    needed = ageless.problem.conserved and not len(ageless.amounts)
+    return 40 / min(stay.mean for stay in ageless.host.stays.values()) if needed else np.inf
+
+
+def generator(snapshot: AgelessSnapshot, implicit: int | None) -> StructuredOperator:
+    """The linearisation on the perturbations that decide stability."""
+    system, ageless = snapshot.system, snapshot.passage.ageless
+    operator = linearisation(snapshot, total_varies=not system.problem.conserved)
+    assert operator.direct is not None
+    first, total = operator.rank - len(ageless.owners), system.rank
+    direct, mixing = operator.direct.copy(), operator.mixing.copy()
+    if implicit is not None:
+        effects = direct[:, first + implicit].copy()
+        mixing[:, total] -= effects
+        direct[:, first + ageless.amounts] -= effects[:, None]
+    elif (deflation := deflation_of(ageless)) < np.inf:
+        entry = int(ageless.births.argmax())
+        mixing[first + entry, total] -= deflation * ageless.means[entry]
+    kept = np.delete(np.arange(operator.rank), [] if implicit is None else [first + implicit])
+    return replace(operator, direct=direct, mixing=mixing).restricted(kept, np.arange(operator.width))
+
+
+def channel_owners(ageless: Ageless, implicit: int | None) -> Array:
+    """The compartment of each channel of the generator; -1 for the forces and the model's own pools."""
+    problem, places = ageless.problem, np.arange(len(ageless.owners))
+    return np.append(np.full(problem.rank + len(problem.infected_pools), -1), ageless.owners[places != implicit])

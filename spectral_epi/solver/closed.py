@@ -1,0 +1,62 @@
+"""Closed populations, in which nobody is born: what their graph of flows says about their steady states."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.structured.graphs import reachability
+
+from ..base.errors import ModelError
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+NO_RETURN = (
+    "The population is closed, and nobody is infectious for ever or twice, so every outbreak ends: there is no "
+    "endemic state."
+)
+
+
+def _links(problem: Problem) -> tuple[Array, Array]:
+    """The flows (to, from) that act with no force, and those that may act. The last index stands for death."""
+    always, ever = np.zeros((2, problem.width + 1, problem.width + 1), dtype=bool)
+    for (origin, target), flow in problem.flows.items():
+        ever[target, origin] = (origin, target) in problem.driven or flow(problem.probes).any()
+        always[target, origin] = (origin, target) not in problem.driven and ever[target, origin]
+    for origin, excess in problem.excess_mortality.items():
+        ever[-1, origin] = always[-1, origin] = excess(problem.probes).any()
+    return always, ever
+
+
+def is_closed(problem: Problem) -> bool:
+    return not problem.host.ages and not problem.host.mortality  # type: ignore[attr-defined]
+
+
+def burns_out(problem: Problem) -> bool:
+    """Whether every source of infection must be empty in a steady state, or hold only people who infect no more."""
+    if not is_closed(problem):
+        return False
+    always, ever = map(reachability, _links(problem))
+    emptied = (always & ~ever.T).any(axis=0)  # flows that need no force lead to where nobody comes back from
+    for force in problem.forces:
+        for i, weight in force.sources.items():
+            spent = i in problem.stays and problem.stays[i].has_tail and not weight(np.array(problem.host.end))
+            if not (emptied[i] or (spent and ever[:, i].sum() == 1)):
+                return False
+    return not problem.imports or bool(emptied[:-1][problem.infected].all())
+
+
+def check_closed(problem: Problem) -> None:
+    if not is_closed(problem):
+        return
+    reached = reachability(_links(problem)[0])[:-1, :-1] @ (problem.fixed_inflow > 0)
+    for origin, excess in problem.excess_mortality.items():
+        if reached[origin] and excess(problem.probes).any():
+            raise ModelError(
+                "nobody is born, so these deaths empty the population even without the disease. "
+                "Give population.mortality and births.",
+                excess.term.key,
+            )
