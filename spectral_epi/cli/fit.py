@@ -35,6 +35,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--level", type=float, default=0.95, help="the confidence of the intervals (default 0.95)")
     parser.add_argument("--no-intervals", action="store_true", help="find only the best fit, which is quicker")
+    parser.add_argument(
+        "--predict",
+        action="append",
+        default=[],
+        metavar="QUANTITY",
+        help="give an interval for an outcome, period, mean_age_at_infection, reproduction_number "
+        "or 'critical NAME' (repeatable)",
+    )
+    parser.add_argument(
+        "--at",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE[,NAME=VALUE]",
+        help="predict with these parameters changed after the fit (repeatable)",
+    )
     parser.add_argument("--plot", metavar="FILE", help="draw the data and the fit, as .png, .svg or .pdf")
     table = parser.add_argument_group("if the table is ambiguous")
     for name, content in _COLUMNS.items():
@@ -59,6 +74,11 @@ def _parameter(text: str) -> tuple[str, tuple[float, float] | None]:
     return name, (lo, hi)
 
 
+def _changes(text: str) -> dict[str, float]:
+    changes = (assignment(part, "--at") for part in text.split(","))
+    return {name: number(value, f"--at {name}") for name, value in changes}
+
+
 def run(arguments: argparse.Namespace) -> bool:
     from ..features.serology.fit import fit
     from ..readers import read_serology
@@ -73,7 +93,8 @@ def run(arguments: argparse.Namespace) -> bool:
         require_figure_path(require_writable(arguments.plot, model))
         if os.path.realpath(arguments.plot) == os.path.realpath(arguments.serology):
             raise ModelError("this is the file of serology. Choose another name for the figure.", file=arguments.plot)
-    options = {name: getattr(arguments, name) for name in ("seropositive", "level", "tol", "method")}
+    options = {name: getattr(arguments, name) for name in ("seropositive", "level", "predict", "tol", "method")}
+    options["at"] = [_changes(text) for text in arguments.at]
     result = fit(model, serology, parameters, intervals=not arguments.no_intervals, **options)
     emit(arguments, result.to_dict(), result)
     if arguments.plot:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
@@ -28,6 +29,8 @@ from .bands import expected_shares, sample_means
 from .intervals import Profiles
 from .likelihood import FLOOR, Likelihood, Trial, deviance_residuals, free_parameter
 from .maximum import minimise
+from .predictions import require_quantity
+from .region import Region
 from .result import Fit, Interval
 
 _GAIN = 1e-9  # in the deviance
@@ -94,6 +97,20 @@ def _bounded(model: Model, parameters: Any) -> tuple[Model, dict[str, tuple[floa
             lo, hi = bounds[name] = interval(parameters[name], f"parameters.{name}", infinite=True)
             model = model.with_parameters({name: min(max(start, lo), hi)})
     return model, bounds
+
+
+def _wanted(model: Model, predict: Any, at: Any) -> list[tuple[str, Mapping[str, float]]]:
+    """The predictions to make, checked before the work of the fit."""
+    quantities, settings = _names(predict, "predict") if predict else [], [at] if isinstance(at, Mapping) else at
+    if not isinstance(settings, Sequence) or not all(isinstance(changes, Mapping) for changes in settings):
+        raise ModelError(f"expected parameters and their values, or a list of such, but got {describe(at)}.", "at")
+    if settings and not quantities:
+        raise ModelError("there is nothing to predict at these values. Name a quantity with --predict.", "at")
+    for quantity in quantities:
+        require_quantity(model, quantity)
+    for changes in settings:
+        bind(model.with_parameters(changes))
+    return [(quantity, changes) for quantity in quantities for changes in settings or [{}]]
 
 
 def _start(likelihood: Likelihood) -> Trial:
@@ -212,6 +229,8 @@ def fit(
     seropositive: str | Sequence[str] | None = None,
     level: float = 0.95,
     intervals: bool = True,
+    predict: str | Sequence[str] = (),
+    at: Mapping[str, float] | Sequence[Mapping[str, float]] = (),
     tol: float = 1e-9,
     method: str = "chebyshev",
 ) -> Fit:
@@ -220,6 +239,7 @@ def fit(
     `serology` is a file, a data frame or a `readers.Serology`. `parameters` are names, or names with (lower, upper)
     bounds; the model's values are the start. `seropositive` names the compartments with antibodies: by default, all
     but the susceptible ones, which a force can infect. Intervals are by profile likelihood, at the confidence `level`.
+    `predictions` in the result holds `Fit.predict` of each quantity in `predict`, for each set of changes in `at`.
     """
     require_model(model)
     require_autonomous(model, "fit")
@@ -228,7 +248,7 @@ def fit(
     Settings(tol, method)
     settings = Settings(float(np.clip(tol, 1e-11, 1e-8)), method)  # differences of the likelihood need this much
     model, bounds = _bounded(model, parameters)
-    problem = bind(model)
+    problem, wanted = bind(model), _wanted(model, predict, at)
     data, (flags, warnings) = _samples(serology, problem), _seropositive(seropositive, problem)
     with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
@@ -248,7 +268,11 @@ def fit(
     if lost := intervals and any(math.isnan(own.lower) or math.isnan(own.upper) for own in found):
         warnings += ["An end of the interval of R0 was not found."] * (math.isnan(found[-1].upper - found[-1].lower))
     warnings += [*_about_data(data, shares, deviance, freedom), *_about_states(analysis, states[chosen], deviances)]
-    return Fit(
+    region = None
+    if intervals:
+        ends = [end for pair in profiles.ends for end in pair]
+        region = Region(replace(likelihood, trials=[]), profiles.best, profiles.z, ends)
+    result = Fit(
         FrozenDict(zip(bounds, found[:-1], strict=True)),
         found[-1],
         float(level),
@@ -262,4 +286,7 @@ def fit(
         states[chosen],
         (*data.notes, *warnings),
         converged and analysis.converged and not lost,
+        _region=region,
     )
+    made = tuple(result.predict(quantity, changes) for quantity, changes in wanted)
+    return replace(result, predictions=made, converged=result.converged and all(own.converged for own in made))

@@ -13,7 +13,7 @@ from age_operators.arrays import Array
 from spectral_epi.model.model import compiled_of
 
 from .likelihood import Likelihood, Trial
-from .maximum import End, follow, minimise, plain_residuals, slopes
+from .maximum import End, covariance, follow, minimise, plain_residuals, slopes
 from .result import Interval
 
 _GAIN = 3e-5  # in the deviance, which moves an end by about 1e-5 of the interval
@@ -38,9 +38,7 @@ class Profiles:
 
     @cached_property
     def _covariance(self) -> Array:
-        """Of the coordinates, from the information; kept finite where the likelihood is flat."""
-        jacobian = self._slopes[:-1]
-        return np.linalg.inv(jacobian.T @ jacobian + 0.25 * np.eye(jacobian.shape[1]))
+        return covariance(self._slopes[:-1])
 
     def flat_directions(self) -> Iterator[list[str]]:
         """Groups of parameters that can change together, by a factor e, with no effect that the data could show."""
@@ -93,16 +91,9 @@ class Profiles:
             values.append({"crossed": free.value(end.trial.point[k]), "limit": limit, "lost": math.nan}[end.kind])
         return Interval(free.value(self.best.point[k]), *values)
 
-    def _at_end_of_search(self, trial: Trial) -> Array:
-        """A flag for each parameter."""
-        pairs = zip(self.likelihood.free, trial.point, strict=True)
-        return np.array(
-            [(np.array(free.unbounded) & (np.abs(np.array(free.box) - u) < 1e-9)).any() for free, u in pairs]
-        )
-
     def _unless_hemmed_in(self, end: End, quantity: Callable[[Trial], float]) -> End:
         """A profile has not truly crossed the level if it rose only because another parameter's search ended."""
-        stopped = self._at_end_of_search(end.trial)
+        stopped = self.likelihood.at_end_of_search(end.trial)
         if end.kind != "crossed" or not stopped.any():
             return end
         rise, held = slopes(self.likelihood, end.trial, lambda trial: np.array([trial.deviance, quantity(trial)]))
@@ -112,7 +103,7 @@ class Profiles:
     def _r0_at(self, end: End, side: int) -> float:
         if end.kind == "lost":
             return math.nan
-        if end.kind == "limit" and self._at_end_of_search(end.trial).any():
+        if end.kind == "limit" and self.likelihood.at_end_of_search(end.trial).any():
             return math.inf if side > 0 else 0.0
         return end.trial.r0
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.functions import AgeFunction
 from spectral_epi.model.model import Model, without_controls
 from spectral_epi.readers import Serology
 from spectral_epi.solver.discretization import Settings
@@ -103,6 +104,7 @@ class Trial:
     endemic: bool
     problem: Problem
     x: Array
+    seroprevalence: AgeFunction
 
     @property
     def deviance(self) -> float:
@@ -120,6 +122,18 @@ class Likelihood:
 
     def model_at(self, point: Array) -> Model:
         return self.model.with_parameters({own.name: own.value(u) for own, u in zip(self.free, point, strict=True)})
+
+    def at_end_of_search(self, trial: Trial) -> Array:
+        """A flag for each parameter."""
+        pairs = zip(self.free, trial.point, strict=True)
+        return np.array(
+            [(np.array(free.unbounded) & (np.abs(np.array(free.box) - u) < 1e-9)).any() for free, u in pairs]
+        )
+
+    def _seroprevalence(self, equilibrium: Equilibrium) -> AgeFunction:
+        field = equilibrium.fine.field
+        shares = field[:, self.seropositive].sum(axis=1) / (field.sum(axis=1) + 1e-300)
+        return AgeFunction(equilibrium.fine.system.mesh, shares)
 
     def residuals(self, equilibrium: Equilibrium) -> Array:
         mesh = equilibrium.fine.system.mesh
@@ -159,6 +173,7 @@ class Likelihood:
             infected_share(found) > 0,
             found.discretization.problem,
             found.fine.x,
+            self._seroprevalence(found),
         )
         self.trials.append(trial)
         return trial

@@ -15,7 +15,7 @@ from .likelihood import Likelihood, Trial
 
 Residuals = Callable[[Trial], Array]
 Profile = Callable[[float, Trial], Trial | None]  # the best fit at a distance, found from one nearby
-_NEAR = 1e-3  # how close to an end is close enough, in standard errors
+NEAR = 1e-3  # how close to an end is close enough, in standard errors
 _NUDGE = 2e-6
 _LEAST_DAMPING = 1e-3  # a direction in which a factor e changes the deviance by less than this is flat
 
@@ -35,6 +35,11 @@ def slopes(likelihood: Likelihood, trial: Trial, residuals: Residuals, held: int
                 jacobian[:, k] = (residuals(moved) - here) / nudge
                 break
     return jacobian
+
+
+def covariance(jacobian: Array) -> Array:
+    """Of the coordinates, from the slopes of the residuals; kept finite where the likelihood is flat."""
+    return np.linalg.inv(jacobian.T @ jacobian + 0.25 * np.eye(jacobian.shape[1]))
 
 
 class _Finished(Exception):
@@ -122,7 +127,7 @@ def follow(profile: Profile, start: tuple[float, Trial], least: float, z: float,
             return End("limit", within)
         trial = profile(distance, within)
         height, failures = height_of(trial), failures + (trial is None)
-        if trial and abs(height - z) < _NEAR:
+        if trial and abs(height - z) < NEAR:
             return End("crossed", trial)
         if trial and height < z:
             inner, within = distance, trial

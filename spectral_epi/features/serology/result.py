@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import about, as_array, shows_all_digits
 from spectral_epi.base.functions import AgeFunction
+from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.summary import Note, Part, Section, warning_notes
 from spectral_epi.model.model import Model
 from spectral_epi.readers import Serology
+from spectral_epi.solver.discretization import Settings
 
 from .bands import expected_shares
 from .plot import serology
+from .predictions import Predictor, require_quantity
+from .region import Region
 
 
 def _digits(usual: int) -> int:
@@ -51,6 +58,30 @@ class Interval(Result):
     __repr__ = __str__
 
 
+@dataclass(frozen=True)
+class Prediction(Interval):
+    """A quantity at the best fit, and its range over the parameters that the data allow. NaN where there is none."""
+
+    quantity: str
+    at: Mapping[str, float]  # the parameters that were changed
+    warnings: tuple[str, ...]
+    converged: bool
+
+    @property
+    def label(self) -> str:
+        changes = ", ".join(f"{name} = {value:g}" for name, value in self.at.items())
+        return self.quantity + f" at {changes}" * bool(changes)
+
+    @property
+    def interval(self) -> Interval:
+        return Interval(self.value, self.lower, self.upper)
+
+    def __str__(self) -> str:
+        return "\n".join([f"{self.label}: {self.interval}", *(f"Warning: {warning}" for warning in self.warnings)])
+
+    __repr__ = __str__
+
+
 @dataclass(frozen=True, eq=False)
 class Fit(Result):
     parameters: Mapping[str, Interval]
@@ -66,6 +97,8 @@ class Fit(Result):
     state: State  # the one of its states that was fitted
     warnings: tuple[str, ...]
     converged: bool
+    predictions: tuple[Prediction, ...] = field(default=(), kw_only=True)  # those that `fit` was asked for
+    _region: Region | None = field(default=None, repr=False, kw_only=True)  # None without intervals
 
     @property
     def model(self) -> Model:
@@ -76,8 +109,39 @@ class Fit(Result):
     def aic(self) -> float:
         return 2 * (len(self.parameters) - self.log_likelihood)
 
+    def predict(
+        self, quantity: str | Callable[[Model], Any], at: Mapping[str, float] | None = None, /, **changes: float
+    ) -> Prediction:
+        """A quantity with its confidence interval, once some parameters are changed: `predict("cases", coverage=0.8)`.
+
+        `quantity` is an outcome of the model, "period", "mean_age_at_infection", "reproduction_number",
+        "critical NAME" for a parameter, or a function that takes a model and returns a number.
+        """
+        at = {**(at or {}), **changes}
+        changed = self.model.with_parameters(at)
+        with computation("prediction", self.model.file):
+            require_quantity(changed, quantity)
+            settings = Settings(min(self.analysis.settings["tol"], 1e-8), self.analysis.settings["method"])
+            predictor = Predictor(quantity, {name: changed.parameters[name] for name in at}, settings)
+            value = predictor.value(self.model, best=True)
+            lower, upper = predictor.ends(self._region.fresh(), value) if self._region else (math.nan, math.nan)
+        name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "function").strip("<>")
+        warnings = tuple(warning for warning in predictor.warnings if warning not in self.warnings)
+        return Prediction(value, lower, upper, name, predictor.at, warnings, predictor.converged)
+
+    def band(self, ages: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper confidence limits of the fitted seroprevalence, at each age by itself."""
+        if self._region is None:
+            raise ModelError("this fit has no intervals. Fit again with intervals=True.", "band")
+        if not np.size(fitted := self.seroprevalence(ages)):
+            return fitted, fitted
+        with computation("confidence band", self.model.file):
+            lower, upper = self._region.fresh().band(np.ravel(ages).astype(float))
+        return lower.reshape(np.shape(fitted)), upper.reshape(np.shape(fitted))
+
     def _table(self) -> Table:
         intervals = [*self.parameters.items(), ("R0 of the model", self.r0)]
+        intervals += [(own.label, own.interval) for own in self.predictions]
         return by_records({"parameter": name, **vars(interval)} for name, interval in intervals)
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,6 +154,7 @@ class Fit(Result):
                 "model": self.model.name,
                 "parameters": {name: vars(interval) for name, interval in self.parameters.items()},
                 "r0": vars(self.r0),
+                "predictions": [vars(prediction) for prediction in self.predictions],
                 **{key: getattr(self, key) for key in keys},
                 "warnings": self.warnings,
                 "state": {key: getattr(self.state, key) for key in ("kind", "verdict", "mean_age_at_infection")},
@@ -124,4 +189,7 @@ class Fit(Result):
         finding = f"Under this model, the serology gives R0 = {self.r0}"
         finding += f" and a mean age at infection of {about(age)}." if age else "."
         finding += " The fit did not converge: see the warnings." * (not self.converged)
-        return [finding, Section(title, rows), *notes, *warning_notes(self.warnings)]
+        predicted = [(own.label, own.interval) for own in self.predictions]
+        warnings = [*self.warnings, *(f"{own.label}: {text}" for own in self.predictions for text in own.warnings)]
+        sections = [Section(title, rows), *[Section("Predictions", predicted)] * bool(predicted)]
+        return [finding, *sections, *notes, *warning_notes(warnings)]

@@ -1,0 +1,126 @@
+"""Carry the uncertainty of a fit to an outcome, a critical value or a period, at other values of the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.result import State
+from spectral_epi.base.errors import AccuracyError, ModelError, suggest
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.features.control.critical import critical_value
+from spectral_epi.model.model import Model, require_effective
+from spectral_epi.model.rates import describe
+from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.threshold import thresholds
+
+from .likelihood import Trial
+from .region import Region
+
+_OF_A_STATE: dict[str, Callable[[State], Estimate | None]] = {
+    "period": lambda state: state.spectrum.cycle and state.spectrum.cycle.period,
+    "mean_age_at_infection": lambda state: state.mean_age_at_infection,
+}
+_CRITICAL = "critical "
+
+
+def require_quantity(model: Model, quantity: Any) -> None:
+    names = [*model.outcomes, *_OF_A_STATE, "reproduction_number"]
+    if callable(quantity) or (isinstance(quantity, str) and quantity in names):
+        return
+    if not (isinstance(quantity, str) and quantity.startswith(_CRITICAL)):
+        names += [_CRITICAL + name for name in model.controls or model.parameters]
+        raise ModelError(f"{describe(quantity)} cannot be predicted. {suggest(quantity, names)}", "predict")
+    require_effective(model, quantity.removeprefix(_CRITICAL))
+
+
+@dataclass(eq=False)
+class Predictor:
+    """A quantity as a function of the fitted model, once its parameters are changed to `at`."""
+
+    quantity: str | Callable[[Model], Any]
+    at: Mapping[str, float]
+    settings: Settings
+    warnings: dict[str, None] = field(default_factory=dict)
+    converged: bool = True
+    _critical: dict[str, float] = field(default_factory=dict)  # at the best fit, where later searches start
+
+    def warn(self, *texts: str) -> None:
+        self.warnings |= dict.fromkeys(texts)
+
+    def _state(self, model: Model, best: bool) -> State:
+        """The one that is stable; if none is, the one with infection."""
+        analysis = analyze(model, tol=self.settings.tol, method=self.settings.method)
+        self.warn(*analysis.warnings * best)
+        states = [state for state in analysis.states if state.verdict == "stable"]
+        states = states or [*analysis.endemic, *analysis.boundary] or [*analysis.states]
+        if len(states) > 1:
+            raise ModelError(
+                f"the model may settle at any of {len(states)} states, so {self.quantity} has no one value. "
+                "Give a function of the model that picks a state.",
+                "predict",
+            )
+        if states[0].verdict != "stable":
+            self.warn(f"For values that the data allow the state is {states[0].verdict}, and need not be reached.")
+        return states[0]
+
+    def value(self, fitted: Model, best: bool = False) -> float:
+        """NaN if it does not exist. Only the `best` fit passes on the warnings about the model."""
+        model, quantity, found = fitted.with_parameters(self.at), self.quantity, None
+        if callable(quantity):
+            found = quantity(model)
+        elif quantity in model.outcomes:
+            found = self._state(model, best).outcomes[quantity]
+        elif quantity in _OF_A_STATE:
+            found = _OF_A_STATE[quantity](self._state(model, best))
+        elif quantity == "reproduction_number":
+            found = thresholds(model, self.settings)[1].number
+        else:
+            name = quantity.removeprefix(_CRITICAL)
+            start = model.with_parameters(self._critical)
+            critical = critical_value(start, name, tol=self.settings.tol, method=self.settings.method)
+            if (found := critical.critical) is not None and best:
+                self._critical = {name: found.value}
+            self.warn(*critical.warnings * best, *critical.message.splitlines()[: best and found is None])
+        try:
+            return math.nan if found is None else float(found)
+        except (TypeError, ValueError):
+            raise ModelError(f"the function gave {describe(found)}. Return a number or None.", "predict") from None
+
+    def ends(self, region: Region, value: float) -> Iterator[float]:
+        """The least and the greatest in the region, where the best fit has this `value`."""
+        known: dict[bytes, float] = {region.best.point.tobytes(): value}
+
+        def quantity(trial: Trial) -> float:
+            if (key := trial.point.tobytes()) not in known:
+                try:
+                    known[key] = self.value(region.likelihood.model_at(trial.point))
+                except AccuracyError as error:
+                    known[key], self.converged = math.nan, False
+                    self.warn(f"For some values that the data allow it could not be computed. {error}")
+            return known[key]
+
+        defined = [trial for trial in region.inside() if not math.isnan(quantity(trial))]
+        if not defined:
+            self.warn("It does not exist for any of the values tried that the data allow.")
+        lost = any(end.kind == "lost" for end in region.ends)
+        gaps = set[int]()
+        for side, word in ((-1, "lower"), (1, "upper")):
+            found, converged = None, True
+            for searched in (False, True) if defined and not lost else ():
+                missing = [trial for trial in region.inside() if math.isnan(quantity(trial))]
+                gaps = gaps or {region.side_of_gap(quantity, defined[0], trial) for trial in missing[:4]}
+                if side in gaps:
+                    self.warn(f"It does not exist for some values that the data allow, so it has no {word} end.")
+                    found, converged = None, True
+                elif not searched:
+                    found, converged = region.extreme(quantity, side)
+            if lost or not converged:
+                self.warn(f"The {word} end of its interval was not found.")
+                found, self.converged = None, False
+            if found and region.likelihood.at_end_of_search(found).any() and quantity(found) != value:
+                self.warn(f"Its {word} end is where the search for a parameter ends, and the data may allow more.")
+            yield quantity(found) if found else math.nan
