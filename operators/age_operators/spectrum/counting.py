@@ -24,7 +24,7 @@ _STEP_RADIANS = 2.4  # the longest delay turns by this much between samples
 _CANCELLING = 30.0  # radians across a panel, beyond which the integral against data that it resolves vanishes
 _FEW_SAMPLES = 200  # a count with no more is always affordable
 _MAX_PANELS = 6000
-_MAX_WORK = 2e9  # samples times the cost of one; about half a minute
+_MAX_WORK = 4e9  # samples times the cost of one; about a minute
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +173,10 @@ class Counter:
             return self.scan(line, failure="no bound closes the contour")
         samples, panels = self._spacing(line, tail.start)[1][-1], len(self.edges_for(line, tail.start)) - 1
         if panels > _MAX_PANELS or (samples > _FEW_SAMPLES and samples * cost(self.base, panels) > share * _MAX_WORK):
-            return self.scan(line, failure=f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count")
+            failure = f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count"
+            if panels <= _MAX_PANELS and max(self.base.rank, 5 * self.base.width) > 100:
+                failure += f" with {self.base.rank} bands and {self.base.width} compartments (use fewer)"
+            return self.scan(line, failure=failure)
         count = self.scan(line, tail.start)
         if not count.path.resolved:
             return replace(count, failure="the determinant could not be followed along the line")

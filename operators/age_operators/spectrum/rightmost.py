@@ -28,7 +28,7 @@ _SURPLUS = 30  # with more roots missing than this, beyond those wanted, a new c
 _DEEPEST = 200  # amplification beyond which the determinant may overflow
 _MOST_COUNTS, _MOST_BOXES = 24, 12
 # Shares of the work allowed for one count: before there is a verdict, and for a line that would add to it.
-_TRIAL_WORK, _OPTIONAL_WORK = 0.05, 0.3
+_TRIAL_WORK, _OPTIONAL_WORK = 0.025, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,7 +264,7 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         else:
             line = search.explore(_deeper(amplification))
         line = max(min(line, best.line - resolution / 5), floor)
-        bisecting = line <= failed
+        bisecting = line <= failed + resolution / 100
         line = (failed + best.line) / 2 if bisecting else line
         count = counter.count(line, _TRIAL_WORK if bisecting else _OPTIONAL_WORK)
         if search.account_for(count, best.line):

@@ -78,7 +78,10 @@ class Characteristic:
         """
         operator = self.operator
         starts = operator.runs(24 / height)
-        for size in (28, 44):
+        # The Chebyshev coefficients of exp(i radians x) are Bessel functions, which are small from this degree on.
+        radians = min(np.add.reduceat(operator.mesh.widths, starts).max() * height / 2, 20)
+        least = int(radians + 3.5 * radians ** (1 / 3)) + 9
+        for size in (least, least + 16):
             if samples < 3 * size or not operator.width:
                 break
             x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
