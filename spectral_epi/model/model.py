@@ -110,6 +110,13 @@ def require_autonomous(model: Model, command: str | None) -> None:
     )
 
 
+def require_ages(model: Model, result: str, mend: str) -> None:
+    if not model.population.ages:
+        raise ModelError(
+            f"{result} needs a host with ages, and this one has none. {mend}", "population.ages", model.file
+        )
+
+
 def require_model(model: object) -> None:
     require_type(model, (Model,), "Make one with load(path) or example(name).")
 

@@ -114,6 +114,12 @@ class Ageless:
             fields[..., self.followed, :] = np.where(self.inside[..., None], v, fields[..., self.followed, :])
         return fields
 
+    def after(self, matrix: Array, field: Array) -> Array:
+        """The field once a matrix (to, from) has moved people at one time, to compartments not followed in tau."""
+        stay = np.diag(matrix)
+        arrivals = (matrix - np.diag(stay)) @ (field * self.people).sum(axis=(0, 2))
+        return field * stay[:, None] + arrivals[:, None]
+
     def transport(self, rates: Rates) -> Transport:
         """Of v."""
         losses = {

@@ -78,7 +78,7 @@ def among_infected(free: AgelessSnapshot) -> StructuredOperator:
             leaving = passage.moves[live, tail].sum() + losses[tail]
             ratio = ageless.at_ends[last - 1, ageless.targets.index(tail), k] / leaving
             jumps.setdefault(last, np.eye(problem.width))[i, i] = ratio
-    return StructuredOperator(
+    operator = StructuredOperator(
         Transport(system.mesh, problem.width, rates, jumps),
         np.zeros((*free.field.shape, 0)),
         system.input_index[:, :0],
@@ -87,6 +87,7 @@ def among_infected(free: AgelessSnapshot) -> StructuredOperator:
         contents[: problem.width],
         free.to_image @ system.mixing * (np.arange(len(system.mixing)) < system.rank),
     )
+    return operator.restricted(system.layout.indices, np.flatnonzero(problem.infected))
 
 
 def linearisation(snapshot: AgelessSnapshot, total_varies: bool = True) -> StructuredOperator:

@@ -52,12 +52,19 @@ def _check(held: Round, problem: Problem, period: float | None) -> None:
         if total.max() > 1 + 1e-12:
             place = f"at time {held.time:g} and age {ages[total.argmax()]:.6g}"
             if own.max() <= 1:
-                name = problem.model.compartments[origin]
+                name = problem.names[origin]
                 problem_ = f"the campaigns from {name} take a share {total.max():.6g} in all {place}. Lower them."
             else:
                 percent = f" For {own.max():g}%, write {own.max() / 100:g}." * bool(2 <= own.max() <= 100)
                 problem_ = f"the share is {own.max():.6g} {place}. It must be from 0 to 1.{percent}"
             raise ModelError(problem_, share.term.key)
+        if target in problem.stays:
+            raise ModelError(
+                f"{problem.names[target]} is followed in tau, and a campaign would put all whom it moves at the one "
+                'value tau = 0, which no density describes. Give its stay as { duration = "gamma", mean = ..., '
+                "shape = 12 } or a smaller whole shape, or write the campaign as a brief flow with steps in time.",
+                share.term.key,
+            )
         if period and problem.infected[target] and not problem.infected[origin] and own.any():
             raise ModelError(
                 "this campaign infects people in every period, so no state is free of disease. "

@@ -10,8 +10,10 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.operator import StructuredOperator, pack, unpack
 
+from .ageless_linear import discounted_linearisation
+from .flows import driven_rates
 from .problem import Problem
-from .system import System
+from .system import AgelessSnapshot, System
 
 
 class _Renewing(Problem):
@@ -29,7 +31,8 @@ def renewing(problem: Problem) -> Problem:
 class Evolution:
     """A state is a field of `System` and the amounts in any pools, at one time or several (see `pack`).
 
-    The last panel of a lumped system is not in the state's field. Its means are further pools.
+    The last panel of a lumped system is not in the state's field. Its means are further pools. So are the
+    amounts of a host without ages, whose state has a field only for the compartments that are followed in tau.
     """
 
     system: System
@@ -40,6 +43,9 @@ class Evolution:
 
     def pack(self, fields: Array, amounts: Array) -> Array:
         """The state: a flat vector, or with no pools the field itself."""
+        if ageless := self.system.ageless:
+            v, own = ageless.split(fields)
+            return pack(v, np.concatenate([amounts, own], axis=-1))
         if not self.system.lumped:
             return pack(fields, amounts)
         means = fields[..., -1, :, :] @ self.system.mesh.element.weights
@@ -48,11 +54,26 @@ class Evolution:
     def unpack(self, states: Array) -> tuple[Array, Array]:
         """The fields on the system's whole mesh, and the amounts in the model's pools."""
         mesh, width, pools = self.system.mesh, self.system.problem.width, len(self.system.problem.infected_pools)
+        if ageless := self.system.ageless:
+            shape = mesh.panels, len(ageless.followed), mesh.element.size
+            v, amounts = unpack(states, shape, pools + len(ageless.amounts))
+            return ageless.joined(v, amounts[..., pools:]), amounts[..., :pools]
         if not self.system.lumped:
             return unpack(states, (mesh.panels, width, mesh.element.size), pools)
         young, amounts = unpack(states, (mesh.panels - 1, width, mesh.element.size), pools + width)
         old = amounts[..., None, pools:, None].repeat(mesh.element.size, axis=-1)
         return np.concatenate([young, old], axis=-3), amounts[..., :pools]
+
+    def spread(self, values: Array) -> Array:
+        """A value for each compartment and then each pool, as factors on states."""
+        system, width = self.system, self.system.problem.width
+        if not (system.pools or system.lumped or system.ageless):
+            return values[..., None, :, None]
+        fields = np.broadcast_to(values[..., None, :width, None], (*values.shape[:-1], *system.profiles.shape))
+        if ageless := system.ageless:
+            amounts = np.concatenate([values[..., width:], values[..., ageless.owners[ageless.amounts]]], axis=-1)
+            return pack(fields[..., ageless.followed, :], amounts)
+        return self.pack(fields, values[..., width:])
 
     def _channels(self, fields: Array, amounts: Array) -> Array:
         system, x = self.system, np.zeros((*fields.shape[:-3], self.system.size))
@@ -69,13 +90,19 @@ class Evolution:
         system, (fields, amounts) = self.system, self.unpack(states)
         x = self._channels(fields, amounts)
         forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
-        change = system.transport(forces).apply(fields, system.boundary(x))
-        return self.pack(change, system.pools.change(x, amounts) if system.pools else amounts)
+        of_pools = system.pools.change(x, amounts) if system.pools else amounts
+        if ageless := system.ageless:
+            rates = driven_rates(system.problem, system.mesh.nodes, forces, system.fixed_rates)
+            of_v, own = ageless.change(rates, *ageless.split(fields))
+            return pack(of_v, np.concatenate([of_pools, own], axis=-1))
+        return self.pack(system.transport(forces).apply(fields, system.boundary(x)), of_pools)
 
     def jacobian(self, state: Array, discounts: Array) -> StructuredOperator:
         """The derivative of `rate`, less a rate of discount for each compartment and then each pool."""
         (field, amounts), layout, width = self.unpack(state), self.system.layout, self.system.problem.width
         snapshot = self.system.at(self._channels(field, amounts), field, amounts)
+        if isinstance(snapshot, AgelessSnapshot):
+            return discounted_linearisation(snapshot, discounts)
         closure = np.zeros((layout.size, len(snapshot.observed)))
         closure[layout.reproduced] = snapshot.to_image
         operator = replace(

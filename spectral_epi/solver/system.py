@@ -378,6 +378,11 @@ class Snapshot:
         closure[:, -1] *= not self.system.problem.conserved  # or the total does not vary
         return self.open_loop.mixed(closure)
 
+    def among_infected(self) -> StructuredOperator:
+        """The linearisation at a disease-free state, on the infected compartments. It leaves out the pools."""
+        channels = self.system.layout.indices[self.system.layout.reproduced]
+        return self.closed_loop(0.0).restricted(channels, np.flatnonzero(self.system.problem.infected))
+
     def generator(self, implicit: int | None, deflation: float) -> StructuredOperator:
         """The linearisation on the perturbations that decide stability."""
         operator, newborns, layout = self.closed_loop(deflation), self.system.newborns, self.system.layout
@@ -407,8 +412,7 @@ class AgelessSnapshot(Snapshot):
     def implicit_compartment(self) -> int | None:
         return ageless_linear.implicit_place(self)
 
-    def closed_loop(self, deflation: float) -> StructuredOperator:
-        """Only its part on the infected at a disease-free state, and only at z = 0."""
+    def among_infected(self) -> StructuredOperator:
         return ageless_linear.among_infected(self)
 
     def generator(self, implicit: int | None, deflation: float) -> StructuredOperator:

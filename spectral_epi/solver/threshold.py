@@ -24,12 +24,6 @@ from .steady import converge, disease_free
 from .system import Snapshot, System
 
 
-def _among_hosts(free: Snapshot) -> StructuredOperator:
-    system = free.system
-    channels = system.layout.indices[system.layout.reproduced]
-    return free.closed_loop(0.0).restricted(channels, np.flatnonzero(system.problem.infected))
-
-
 def through_pools(free: Snapshot) -> Array | None:
     """The forces that the pools come to exert for each force on them, at the disease-free state."""
     pools = free.system.pools
@@ -41,7 +35,7 @@ def invasion_operator(free: Snapshot) -> StructuredOperator:
 
     Passage through pools is summed over, as if it took no time, so a generation leads from host to host.
     """
-    operator, passed = _among_hosts(free), through_pools(free)
+    operator, passed = free.among_infected(), through_pools(free)
     return operator if passed is None else operator.mixed(np.linalg.inv(np.eye(len(passed)) - passed))
 
 
@@ -142,7 +136,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     free = disease_free(system) if guess is None else converge(system, guess)
     if free is None:
         raise AccuracyError("The disease-free state was lost when the mesh was refined.")
-    operator, passed = _among_hosts(free), through_pools(free)
+    operator, passed = free.among_infected(), through_pools(free)
     transfer = operator.transfer()
     factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales), passed)
     rows = np.ones((operator.rank, 1))

@@ -102,14 +102,19 @@ class History:
 
     def turning_points(self, compartment: int) -> Array:
         """The times at which a compartment's share peaks or bottoms out."""
+
+        def log_share(times: Array) -> Array:
+            stages = self.logs(times)[0][:, self.problem.owners == compartment]
+            return np.maximum(np.logaddexp.reduce(stages, axis=1), -1e300)
+
         grid = self.samples(8)
-        logs = np.maximum(self.logs(grid)[0][:, compartment], -1e300)
+        logs = log_share(grid)
         rise = np.diff(logs)
         turns = np.flatnonzero((np.sign(rise[:-1]) != np.sign(rise[1:])) & (np.abs(rise[:-1] - rise[1:]) > 1e-11))
         lo, hi, sign, rows = grid[turns], grid[turns + 2], np.sign(rise[turns])[:, None], np.arange(len(turns))
         for _ in range(9 if len(turns) else 0):
             trial = np.linspace(lo, hi, 9, axis=1)
-            values = np.maximum(self.logs(trial.ravel())[0][:, compartment], -1e300).reshape(trial.shape)
+            values = log_share(trial.ravel()).reshape(trial.shape)
             best = np.clip((sign * values).argmax(axis=1), 1, 7)
             lo, hi = trial[rows, best - 1], trial[rows, best + 1]
         return (lo + hi) / 2

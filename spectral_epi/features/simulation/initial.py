@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.panels import merge
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge
 from age_operators.mesh.piecewise import Unresolved, approximate
 from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
@@ -18,12 +20,16 @@ from spectral_epi.base.functions import AgeFunction
 from spectral_epi.model.compiled import Term
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.rates import PythonCall, compile_number, compile_rate, describe
+from spectral_epi.model.tau import in_tau
 from spectral_epi.model.tree import Node, variable
+from spectral_epi.solver.closed import is_closed
 from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, scaffold, scalar
 from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
 from spectral_epi.solver.system import Snapshot, System
 from spectral_epi.solver.threshold import Threshold
+
+from .without_ages import field_from
 
 NUDGE = 0.01  # of the infected at the endemic state
 
@@ -69,8 +75,14 @@ def stable_density(problem: Problem, ages: Array) -> Array:
 
 
 def _field_of(snapshot: Snapshot, ages: Array) -> Array:
-    mesh = snapshot.system.mesh
-    return np.maximum(mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1])), 0) / snapshot.total
+    """Where births follow the mothers any size will do, and otherwise the state has its own."""
+    mesh, size = snapshot.system.mesh, snapshot.total if snapshot.system.problem.fertility else 1.0
+    return np.maximum(mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1])), 0) / size
+
+
+def _over_stages(problem: Problem, values: Array) -> Array:
+    """From values (..., compartment), with each compartment shared equally among its hidden stages."""
+    return (values / np.bincount(problem.owners))[..., problem.owners]
 
 
 def _frozen_note(threshold: Threshold) -> str:
@@ -79,17 +91,20 @@ def _frozen_note(threshold: Threshold) -> str:
 
 def _invasion(threshold: Threshold, seed: float) -> Start:
     free, infected = disease_free_state(threshold).fine, threshold.problem.infected
+    seeded = None if threshold.problem.host.ages else field_from(threshold.problem, infected / infected.sum(), {})
 
     def field(ages: Array) -> Array:
         values = _field_of(free, ages)
-        return (1 - seed) * values + seed * values.sum(axis=1, keepdims=True) * infected / infected.sum()
+        cases = seeded(ages) if seeded else values.sum(axis=1, keepdims=True) * infected / infected.sum()
+        return (1 - seed) * values + seed * cases
 
-    account = f"the disease-free state{_frozen_note(threshold)}, with a share {seed:g} of each age infected"
+    share = f"a share {seed:g}" + " of each age" * (not seeded)
+    account = f"the disease-free state{_frozen_note(threshold)}, with {share} infected"
     return Start(field, np.empty(0), account, amounts=free.amounts)
 
 
 def _endemic(threshold: Threshold, nudge: float) -> Start:
-    found, infected = steady_states(threshold), threshold.problem.infected
+    found, infected, has_ages = steady_states(threshold), threshold.problem.infected, threshold.problem.host.ages
     states = [state for state in found.equilibria if kind_of(state) == "endemic"]
     if not states:
         raise ModelError(
@@ -100,7 +115,8 @@ def _endemic(threshold: Threshold, nudge: float) -> Start:
 
     def field(ages: Array) -> Array:
         values = _field_of(states[-1].fine, ages)
-        sick, well = values[:, infected].sum(axis=1, keepdims=True), values[:, ~infected].sum(axis=1, keepdims=True)
+        people = values if has_ages else states[-1].fine.prevalence[None]
+        sick, well = people[:, infected].sum(axis=1, keepdims=True), people[:, ~infected].sum(axis=1, keepdims=True)
         moved = np.minimum(nudge * sick, well)
         return values * (1 + np.where(infected, moved / (sick + 1e-300), -moved / (well + 1e-300)))
 
@@ -109,7 +125,9 @@ def _endemic(threshold: Threshold, nudge: float) -> Start:
     return Start(
         field,
         np.empty(0),
-        "the endemic state" + _frozen_note(threshold) + ", with 1% more infected at each age" * bool(nudge),
+        "the endemic state"
+        + _frozen_note(threshold)
+        + (", with 1% more infected" + " at each age" * has_ages) * bool(nudge),
         (*several, *found.convergence_warnings),
         nudge / 10 or 1.0,
         amounts=states[-1].fine.amounts,
@@ -122,6 +140,18 @@ def _from_state(problem: Problem, state: State) -> Start:
         raise ModelError(
             f"the state has a compartment {unknown[0]!r}, which this model lacks. Use a state of this model.", "start"
         )
+    if state.ages != problem.host.ages:
+        raise ModelError("only one of the state and the model has ages. Use a state of this model.", "start")
+    if not state.ages:
+        size = state.population.value if state.population else 1.0
+        given = {
+            name: size
+            * (density if density.integral() and names.index(name) in problem.stays else state.prevalence[name])
+            for name, density in state.density.items()
+        }
+        return dataclasses.replace(
+            _without_ages(problem, given), account=f"the given {state.kind} state", edges=np.empty(0)
+        )
     end = next(iter(state.density.values())).edges[-1]
     if not problem.host.unbounded and not np.isclose(end, problem.host.end):
         raise ModelError(
@@ -133,10 +163,16 @@ def _from_state(problem: Problem, state: State) -> Start:
     def field(ages: Array) -> Array:
         inside = np.minimum(ages, end)
         shares = np.array([state.profile[name](inside) if name in state.density else 0 * ages for name in names]).T
+        shares = _over_stages(problem, shares)
+        if own is not None and own.system.problem.names == problem.names:  # it knows the stages
+            shares = _field_of(own, ages)
+            shares /= shares.sum(axis=1, keepdims=True) + 1e-300
         # The product of the factors keeps its relative accuracy at ages that few reach; a fitted density does not.
         if own is None:
             density = sum(function(inside) for function in state.density.values())
             density = np.where(density > 1e-12 / problem.host.mean_age, density, 0)
+            if state.population and not problem.fertility:
+                density *= state.population.value / (problem.host.births * problem.host.size)
         else:
             density = _field_of(own, ages).sum(axis=1) * own.system.problem.host.profile(inside)
         return np.maximum(shares, 0) * (density * (ages <= end) / (problem.host.profile(ages) + 1e-300))[:, None]
@@ -153,6 +189,8 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
         return lambda ages: np.maximum(spec(np.minimum(ages, end)), 0) * (ages <= end), spec.edges
     call = PythonCall(lambda ages: stable_density(problem, ages), 1, (), (), (-np.inf, np.inf))
     names = {} if "stable" in parameters else {"stable": Node("call", (variable("a"),), call)}
+    if not host.ages:
+        names, spec = {} if "tau" in parameters else {"tau": variable("a")}, in_tau(spec, False)[0]
     with located(key):
         tree = compile_rate(spec, {name: variable(name) for name in parameters}, names)
         breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
@@ -179,16 +217,48 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
     return density, np.r_[breaks, survey.singular_points(known), survey.edges[:-1][narrow], survey.edges[1:][narrow]]
 
 
+def _without_ages(problem: Problem, given: Mapping[str, Any]) -> Start:
+    """A number of people for each compartment, or a density for one that is followed in tau."""
+    model, settled = problem.model, problem.host.births * problem.host.size
+    numbers, densities = np.zeros(len(model.compartments)), {}
+    for name, spec in given.items():
+        i, key = model.compartments.index(name), f"start.{name}"
+        by_tau = isinstance(spec, str) and "tau" not in model.parameters and re.search(r"\btau\b", spec)
+        if not (by_tau or callable(spec) or isinstance(spec, Mapping)):
+            with located(key):
+                tree = compile_number(spec, {name: variable(name) for name in model.parameters})
+            numbers[i] = scalar(Term(key, tree), model.parameters)
+        elif i in problem.stays:
+            density, edges = _density(problem, key, spec)
+            end = edges[-1] if isinstance(spec, AgeFunction) else problem.host.end
+            densities[i] = lambda times, density=density: density(times) / settled, np.append(edges, end)
+        else:
+            raise ModelError("nothing in this compartment depends on tau. Give the number of people.", key)
+    field = field_from(problem, _over_stages(problem, numbers) / settled, densities)
+    size = numbers.sum()
+    for density, edges in densities.values():
+        mesh = Mesh(merge(edges, end=edges[-1]), element("galerkin", 40))
+        size += settled * (density(mesh.nodes) * mesh.weights).sum()
+    if not size > 0:
+        raise ModelError("nobody is alive at the start. Give a positive number for some compartment.", "start")
+    warning = f"The start has {size:.4g} people, but the model's births sustain {settled:.4g}."
+    unlike = not is_closed(problem) and not 0.1 < size / settled < 10
+    edges = np.concatenate([np.empty(0), *(edges for _, edges in densities.values())])
+    return Start(field, edges, "the given numbers", (warning,) * unlike)
+
+
 def _from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
     names, host = problem.model.compartments, problem.host
     for name in densities:
         if name not in names:
             raise ModelError(f"unknown compartment {name!r}. {suggest(name, names)}", "start")
+    if not host.ages:
+        return _without_ages(problem, densities)
     parts = {name: _density(problem, f"start.{name}", spec) for name, spec in densities.items()}
     edges = merge(*(edges for _, edges in parts.values()), end=host.end)
 
     def people(ages: Array) -> Array:
-        return np.array([parts[name][0](ages) if name in parts else 0 * ages for name in names]).T
+        return _over_stages(problem, np.array([parts[n][0](ages) if n in parts else 0 * ages for n in names]).T)
 
     mesh = host.quadrature(edges, np.array([host.cutoff]))
     ages = mesh.nodes.ravel()
@@ -222,7 +292,8 @@ def _with_amounts(threshold: Threshold, start: Start, given: Mapping[str, Any]) 
         if name in given:
             with located(f"start.{name}"):
                 tree = compile_number(given[name], {name: variable(name) for name in model.parameters})
-            amounts[k] = scalar(Term(f"start.{name}", tree), model.parameters)
+            stages = threshold.problem.pool_owners == k
+            amounts[stages] = scalar(Term(f"start.{name}", tree), model.parameters) / stages.sum()
     return dataclasses.replace(start, amounts=amounts)
 
 
@@ -249,7 +320,10 @@ def _on_pyramid(problem: Problem, start: Start) -> Start:
 def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
     if isinstance(start, State):
         amounts = {name: amount.value for name, amount in start.pools.items()}
-        return _with_amounts(threshold, _on_pyramid(threshold.problem, _from_state(threshold.problem, start)), amounts)
+        begun = _with_amounts(threshold, _on_pyramid(threshold.problem, _from_state(threshold.problem, start)), amounts)
+        own = equilibrium_of(start).fine if start.pools and is_solved(start) else None
+        same = own and own.system.problem.pool_names == threshold.problem.pool_names  # it knows their stages
+        return dataclasses.replace(begun, amounts=own.amounts) if own and same else begun
     if isinstance(start, Mapping):
         hosts = {name: spec for name, spec in start.items() if name not in threshold.problem.model.pools}
         return _with_amounts(

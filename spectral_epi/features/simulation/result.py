@@ -16,7 +16,7 @@ from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.summary import Part, Section, warning_notes
-from spectral_epi.model.model import Model
+from spectral_epi.model.model import Model, require_ages
 from spectral_epi.model.pools import infected_compartments
 from spectral_epi.model.programmes import find_arrow
 from spectral_epi.solver.outcomes import named_flows
@@ -66,7 +66,8 @@ class Simulation(Result):
         return np.sum([self.prevalence[name] for name in infected_compartments(self.model)], axis=0)
 
     def _by_name(self, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, Any]:
-        return {name: row.reshape(shape)[()] for name, row in zip(self.model.compartments, values.T, strict=True)}
+        rows = self._history.problem.by_compartment(values).T
+        return {name: row.reshape(shape)[()] for name, row in zip(self.model.compartments, rows, strict=True)}
 
     def prevalence_at(self, times: Any) -> dict[str, Any]:
         """The shares at any times within the run."""
@@ -75,6 +76,7 @@ class Simulation(Result):
 
     def _cohorts(self, ages: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
         """Flat ages and times, the values (time, age, compartment), and the shape in which they were asked for."""
+        require_ages(self.model, "a profile by age", "Use `prevalence_at`, and [outcomes] for the incidence in time.")
         end = self._history.problem.host.end
         ages = numbers_within(ages, end, "ages")
         times = numbers_within(self.time[-1] if time is None else time, self.time[-1], "time", self._start.time)

@@ -15,6 +15,7 @@ from spectral_epi.solver.problem import Problem
 from .cohorts import cohorts
 from .history import Ending, History
 from .initial import Computed, Start, stable_density
+from .without_ages import carried_on
 
 
 def _require_alike(old: Problem, new: Problem) -> None:
@@ -26,8 +27,10 @@ def _require_alike(old: Problem, new: Problem) -> None:
             )
     if (old.width, len(old.infected_pools)) != (new.width, len(new.infected_pools)):
         raise ModelError("the earlier run's durations have other shapes. Keep those as they were.", "start")
+    if old.host.ages != new.host.ages:
+        raise ModelError("only one of the earlier run and this model has ages. Make them the same.", "start")
     ends = [np.inf if problem.host.unbounded else problem.host.end for problem in (old, new)]
-    if not np.isclose(*ends):
+    if new.host.ages and not np.isclose(*ends):
         raise ModelError(
             f"the earlier run's ages end at {ends[0]:g}, but the model's at {ends[1]:g}. Give both the same max_age.",
             "start",
@@ -53,6 +56,12 @@ def resumed(problem: Problem, history: History, start: Start, last: Ending) -> S
     """`history` and `start` are the earlier run's, and `last` is its ending or that of the cruder run beside it."""
     old, fine = history.problem, history.ending
     _require_alike(old, problem)
+    account = f"the end of an earlier run, at time {fine.time:g}"
+    if not problem.host.ages:
+        field = carried_on(old, last, problem)
+        computed = Computed(field, last.mesh.edges, None)
+        ends = np.array([stay.end for stay in old.stays.values()])
+        return Start(field, ends, account, amounts=last.amounts, time=last.time, depth=last.depth, computed=computed)
     log_size = last.log_size + (old.host.growth_rate - problem.host.growth_rate) * last.time
     observed = compiled_of(problem.model).demography.observed  # it keeps its pyramid, and takes only the shares
     size = 1.0 if problem.fertility or observed else np.exp(log_size)
@@ -69,7 +78,7 @@ def resumed(problem: Problem, history: History, start: Start, last: Ending) -> S
     begun = Start(
         lambda ages: converted(ages, _exact(history, start, ages)),
         old.breaks[:-1] if old.tail is None else old.breaks[old.breaks <= old.tail.age],
-        f"the end of an earlier run, at time {fine.time:g}",
+        account,
         amounts=last.amounts,
         time=last.time,
         depth=last.depth,

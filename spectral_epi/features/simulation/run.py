@@ -67,7 +67,10 @@ class Run:
         self.tree, self.system = tree, System(self.problem, tree.mesh, self.scales, lumped=bool(self.problem.tail))
         self.evolution = Evolution(self.system)
         # An error within a very narrow panel only moves people a little in age, so it counts for less.
-        self.importance = np.minimum(200 * tree.mesh.widths / self.problem.host.mean_age, 1)
+        times = np.full(self.problem.width, self.problem.host.mean_age * self.problem.host.ages + 1e-300)
+        times[list(self.problem.stays)] = [stay.mean for stay in self.problem.stays.values()]
+        self.importance = np.minimum(200 * tree.mesh.widths[:, None], times) / times
+        self._people = (self.system.profiles * tree.mesh.weights[:, None]).sum(axis=2)  # (panel, compartment)
 
     @property
     def state(self) -> Array:
@@ -77,14 +80,6 @@ class Run:
         """Of the compartments, and then the pools."""
         fields, amounts = self.evolution.unpack(states)
         return np.concatenate([self.system.masses(fields * importance), amounts], axis=-1)
-
-    def _spread(self, values: Array) -> Array:
-        """A value for each compartment and pool, as factors on states."""
-        width = self.problem.width
-        if not (self.system.pools or self.system.lumped):
-            return values[..., None, :, None]
-        fields = np.broadcast_to(values[..., None, :width, None], (*values.shape[:-1], *self.field.shape))
-        return self.evolution.pack(fields, values[..., width:])
 
     def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
         tree, self.field = self.tree.changed(self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs)
@@ -100,16 +95,16 @@ class Run:
         return masses + np.where(infected, filling, 1e-2 * totals) + 1e-250
 
     def _norm(self, change: Array, states: Array) -> float:
-        masses = self._masses(np.abs(change), self.importance[:, None, None])
+        masses = self._masses(np.abs(change), self.importance[..., None])
         return float((masses / self._sizes(states[::STAGES])).max())
 
     def _roughness(self, field: Array, sizes: Array) -> Array:
         """Each panel's error over the tolerance; zero where it cannot be halved."""
-        errors = (self.tree.mesh.tails(field) / sizes[: self.problem.width]).max(axis=1) * self.system.people.sum(
+        errors = (self.tree.mesh.tails(field) / sizes[: self.problem.width] * self._people * self.importance).max(
             axis=1
         )
         errors[-1] *= not self.system.lumped
-        return errors * self.importance / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
+        return errors / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
 
     def _adapt(self, sizes: Array) -> None:
         """Halve rough panels, and coarser ones that a front is about to enter; join those it has left behind."""
@@ -118,10 +113,9 @@ class Run:
         halved = (roughness > 0.3) | (
             (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
         )
-        loss = (self.tree.loss(self.field, pairs) / sizes[: self.problem.width]).max(axis=1)
-        loss *= self.system.people.sum(axis=1)[pairs]
+        loss = self.tree.loss(self.field, pairs) / sizes[: self.problem.width] * (self._people * self.importance)[pairs]
         pairs = pairs[
-            (loss * self.importance[pairs] < 1e-3 * self.tol)
+            (loss.max(axis=1) < 1e-3 * self.tol)
             & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3)
             & (ahead[pairs] == 0)
         ]
@@ -143,13 +137,13 @@ class Run:
 
     def _attempt(self, length: float, growth: float) -> RadauStep | None:
         discounts, state = growth * self.infected, self.state
-        factors = self._spread(np.exp(np.outer(scheme().times * length, discounts)))
+        factors = self.evolution.spread(np.exp(np.outer(scheme().times * length, discounts)))
         stages = self.evolution.at_times(self.interval.inside(self.time + scheme().times * length))
 
         def rate(states: Array) -> Array:
             if not growth:
                 return stages.rate(states)
-            return stages.rate(states * factors) / factors - self._spread(discounts) * states
+            return stages.rate(states * factors) / factors - self.evolution.spread(discounts) * states
 
         self.work += self.field.size + 3000
         try:
@@ -175,7 +169,10 @@ class Run:
             self._rescale(0.0)
         for matrix in matrices:
             cured = np.exp(self.depth * (~infected[:, None] & infected))
-            self.field = np.einsum("knij,kjn->kin", matrix * cured, self.field)
+            if self.system.ageless:
+                self.field = self.system.ageless.after(matrix[0, 0] * cured, self.field)
+            else:
+                self.field = np.einsum("knij,kjn->kin", matrix * cured, self.field)
 
     def advance(self) -> None:
         """Take one step."""
@@ -208,7 +205,7 @@ class Run:
         rule, interval = scheme(), self.interval
         elapsed = (end - self.time) * np.r_[0.0, rule.times]
         trend, during = np.exp(growth * elapsed)[:, None], self.evolution.at_times(interval.inside(self.time + elapsed))
-        masses, states = self._masses(states), states * self._spread(trend**self.infected)
+        masses, states = self._masses(states), states * self.evolution.spread(trend**self.infected)
         x = during.channels(states)
         outcomes = outcome_values(during.system, x, during.unpack(states)[0]) / trend ** infected_outcomes(self.problem)
         channels = x / trend ** infected_channels(self.problem)
@@ -220,7 +217,10 @@ class Run:
     def _accept(self, states: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
         emptied = infected & (self._masses(states[-1]) < 0)  # what is left there is rounding
-        self.time, (self.field, self.amounts) = end, self.evolution.unpack(states[-1] * self._spread(1.0 - emptied))
+        self.time, (self.field, self.amounts) = (
+            end,
+            self.evolution.unpack(states[-1] * self.evolution.spread(1.0 - emptied)),
+        )
         masses = self._masses(self.state)
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
             self.field /= size

@@ -96,7 +96,7 @@ def _own_times(found: Comparison) -> np.ndarray:
     """A few times in each step, every peak and trough of the infected, and the moment after each campaign."""
     history = found.fine
     after = [record.begin + 1e-6 * (record.end - record.begin) for record in history.records if record.campaigns]
-    turns = [history.turning_points(i) for i in np.flatnonzero(history.problem.infected).tolist()]
+    turns = [history.turning_points(i) for i in set(history.problem.owners[history.problem.infected].tolist())]
     times = np.unique(np.concatenate([history.samples(_PER_STEP), *turns, after, [found.end]]))
     return times[np.r_[np.diff(times) > 1e-12 * times[1:], True]]
 
@@ -114,8 +114,9 @@ def simulate(
     """The shares of the compartments and the size of the population over `years`, with their errors.
 
     `start` is "invasion" (a share `seed` of each age is infected), "steady" (the endemic state), "endemic" (1% off
-    it), a State, or a dict of densities by compartment, in people per year of age, and of amounts by pool. These
-    begin at time 0. It may also be a Simulation, which is continued from its end, on its clock.
+    it), a State, or a dict of densities by compartment, in people per year of age, and of amounts by pool. Without
+    ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a Simulation, which is continued
+    from its end, on its clock.
 
     `tol` is relative to each compartment's peak. `times` are where to report; by default they follow the steps, and
     include every peak and trough of the infected. Ctrl-C returns what has been done, with `interrupted` set.
@@ -157,6 +158,8 @@ def simulate(
     shares, amounts = np.exp(logs), np.exp(found.fine.log_amounts(times))
     errors, relative = found.errors(times, np.column_stack([shares, amounts]))
     errors, pool_errors = np.split(errors, [shares.shape[1]], axis=1)
+    shares, errors = map(problem.by_compartment, (shares, errors))
+    amounts, pool_errors = map(problem.by_pool, (amounts, pool_errors))
     outcomes = np.exp(found.fine.log_outcomes(times))
     with np.errstate(over="ignore"):
         population = host.births * host.size * np.exp(log_size + host.growth_rate * times)

@@ -1,0 +1,99 @@
+"""Starts for a host without ages, from the people in each compartment and their times since entry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge
+from spectral_epi.base.errors import ModelError
+from spectral_epi.solver.ageless import Ageless, Passage
+from spectral_epi.solver.flows import fixed_rates
+from spectral_epi.solver.meshing import first_edges
+from spectral_epi.solver.problem import Problem
+
+from .history import Ending
+
+Field = Callable[[Array], Array]  # flat times -> (time, compartment)
+Density = tuple[Callable[[Array], Array], Array]  # in tau, with edges between which it is smooth
+
+_LOST = 1e-9  # of a compartment: so many may be past the end of its stay
+
+
+def _quadrature(*edges: Array, end: float) -> Mesh:
+    return Mesh(merge(*edges, end=end), element("galerkin", 20))
+
+
+def _ageless(problem: Problem) -> Ageless:
+    return Ageless(problem, _quadrature(first_edges(problem, 16, 1e-12), end=problem.host.end), False)
+
+
+def _settled(ageless: Ageless) -> Array:
+    """The share of each compartment that is in its tail, after a steady inflow with no force acting."""
+    problem = ageless.problem
+    passage, shares = Passage(ageless, fixed_rates(problem, ageless.mesh.nodes)), np.zeros(problem.width)
+    leaving = -ageless.matrix(passage.rates).diagonal()
+    for tail, owner in enumerate(ageless.owners[problem.width :], problem.width):
+        shares[owner] = passage.moves[tail, owner] / (passage.moves[tail, owner] + leaving[tail] + 1e-300)
+    return shares
+
+
+def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density], tails: Array | None = None) -> Field:
+    """Sizes are relative to the population without disease. Those given as `numbers` have settled times since entry.
+
+    `tails` are further people, who have stayed so long that their rates no longer change.
+    """
+    ageless = _ageless(problem)
+    late, numbers = numbers * _settled(ageless), numbers.copy()
+    numbers -= late
+    late += 0.0 if tails is None else tails
+    for i, (density, edges) in densities.items():
+        mesh = _quadrature(ageless.mesh.edges, edges, end=max(edges[-1], problem.host.end))
+        masses = (density(mesh.nodes) * mesh.weights).sum(axis=1)
+        if (stay := problem.stays.get(i)) is None:
+            numbers[i] += masses.sum()
+            continue
+        late[i] += masses[mesh.midpoints > stay.end].sum()
+        if not stay.has_tail and late[i] > _LOST * masses.sum():
+            raise ModelError(
+                f"it has people in {problem.names[i]} past tau = {stay.end:.4g}, longer than anybody stays in this "
+                "model. Give shorter times; or, to change a rate during a run, write it as steps in time.",
+                "start",
+            )
+
+    def field(times: Array) -> Array:
+        values = np.tile(numbers, (len(times), 1))
+        for i, stay in problem.stays.items():
+            if i in densities:
+                values[:, i] += densities[i][0](times) * ageless.means[i] / np.maximum(stay.survival(times), 1e-200)
+            values[:, i] = np.where(times < stay.end, values[:, i], late[i] * stay.has_tail)
+        return values
+
+    return field
+
+
+def carried_on(old: Problem, last: Ending, problem: Problem) -> Field:
+    """The end of an earlier run, in a problem whose stays may be others."""
+    ageless, size = Ageless(old, last.mesh, False), old.host.births * old.host.size
+    field = last.field * size / (problem.host.births * problem.host.size)
+    numbers, tails, densities = field[-1, :, -1].copy(), np.zeros(old.width), {}
+    for i, stay in old.stays.items():
+
+        def density(times: Array, i: int = i) -> Array:
+            inside = np.minimum(times, old.stays[i].end * (1 - 1e-14)).ravel()
+            v = last.mesh.interpolate(field[:, i], inside).reshape(times.shape)
+            return v * old.stays[i].survival(times) / ageless.means[i]
+
+        densities[i], numbers[i] = (density, last.mesh.edges), numbers[i] * stay.has_tail
+        if (now := problem.stays.get(i)) and numbers[i]:
+            if not (now.has_tail and now.end <= stay.end * (1 + 1e-12)):
+                raise ModelError(
+                    f"the earlier run kept no times since entry in {old.names[i]} past {stay.end:.4g}, but this "
+                    "model needs them. To change a rate during a run, write it as steps in time.",
+                    "start",
+                )
+            numbers[i], tails[i] = 0.0, numbers[i]
+    return field_from(problem, numbers, densities, tails)
