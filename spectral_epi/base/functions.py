@@ -14,6 +14,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
+from age_operators.mesh.piecewise import Unresolved, approximate
 
 from . import limits
 from .errors import ModelError
@@ -25,8 +26,8 @@ from .result import by_records, data_frame
 class AgeFunction:
     """A piecewise polynomial in age. Call it with an age, or an array of ages.
 
-    It can be added to, subtracted from or multiplied by another or a number, and divided by a number. The result is
-    known at the ages at which both are.
+    It can be added to, subtracted from or multiplied by another, a Python function of age or a number, and divided
+    by a number. The result is known at the ages at which both are.
     """
 
     _mesh: Mesh
@@ -58,8 +59,9 @@ class AgeFunction:
     def _combined(self, operation: Callable[[Any, Any], Any], other: Any) -> AgeFunction:
         if isinstance(other, Complex | Estimate):
             return AgeFunction(self._mesh, operation(self._values, np.asarray(other)))
-        if not isinstance(other, AgeFunction):
+        if not callable(other):
             return NotImplemented
+        other = other if isinstance(other, AgeFunction) else _approximated(other, self.edges)
         sizes = self._mesh.element.size, samples_of(other)[0].element.size
         size = sum(sizes) - 1 if operation is operator.mul else max(sizes)  # nodes that hold the result exactly
         edges = merge(self.edges, other.edges, end=min(self.edges[-1], other.edges[-1]))
@@ -110,6 +112,15 @@ class AgeFunction:
 
     def __repr__(self) -> str:
         return f"<function of age on [0, {self._mesh.edges[-1]:g}]>"
+
+
+def _approximated(function: Callable[[Any], Any], edges: Array) -> AgeFunction:
+    try:
+        found = approximate(np.vectorize(function, otypes=[float]), edges, pieces=200)
+    except Unresolved as error:
+        raise ModelError(f"the function is too rough, or not finite, near age {error.age:g}. Mend it there.") from None
+    mesh = Mesh(found.edges, element("galerkin", found.coefficients.shape[1]))
+    return AgeFunction(mesh, found(mesh.nodes))
 
 
 def samples_of(function: AgeFunction) -> tuple[Mesh, Array]:

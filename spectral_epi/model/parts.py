@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -77,9 +77,12 @@ class Pulse:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The integral over age of `weight` times one of a `flow`, a `compartment` and a `pulse`, per person."""
+    """The integral over age of `weight` times one of a `flow`, a `compartment` and a `pulse`, per person.
 
-    flow: str | None = None
-    compartment: str | None = None
-    pulse: str | None = None
+    Each may be a list to sum.
+    """
+
+    flow: str | Sequence[str] | None = None
+    compartment: str | Sequence[str] | None = None
+    pulse: str | Sequence[str] | None = None
     weight: Rate = 1.0

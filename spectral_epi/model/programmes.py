@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Protocol, TypeVar
 
@@ -90,6 +90,15 @@ def named(outcomes: Mapping[str, Value], name: Any) -> Value:
     return outcomes[name]
 
 
+def _each(given: Any, find: Callable[[Any], Value]) -> tuple[Value, ...]:
+    if given is None:
+        return ()
+    found = tuple(map(find, given if isinstance(given, list | tuple) else [given]))
+    if not found or len(set(found)) < len(found):
+        raise ModelError("expected one name, or a list of different names to sum.")
+    return found
+
+
 def compile_outcomes(
     scope: Scope, flows: Sequence[tuple[int, int | None]], pulses: tuple[CompiledPulse, ...]
 ) -> dict[str, CompiledOutcome]:
@@ -108,9 +117,9 @@ def compile_outcomes(
         with located(f"outcomes.{name}.{kinds[0]}"):
             outcomes[name] = CompiledOutcome(
                 weight,
-                () if given.flow is None else (find_arrow(given.flow, flow_named, "flow"),),
-                () if given.compartment is None else (scope.index(given.compartment),),
-                () if given.pulse is None else (find_arrow(given.pulse, pulse_named, "pulse"),),
+                _each(given.flow, lambda arrow: find_arrow(arrow, flow_named, "flow")),
+                _each(given.compartment, scope.index),
+                _each(given.pulse, lambda arrow: find_arrow(arrow, pulse_named, "pulse")),
             )
     return outcomes
 

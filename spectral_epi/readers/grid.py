@@ -122,6 +122,8 @@ def _delimiter(lines: list[str]) -> str:
     for mark in "\t;|":
         if usual(re.escape(mark) + r"(?!\s*$)"):
             return mark
+    if usual(r"(?:[^\d\s]|\d-\d+),\d"):  # after a label, so no decimal comma: 0-4,6 900,6 100
+        return ","
     return "," if usual(",") and not usual(r"[\d+)] +\d+,\d+(?:[eE][-+]?\d+)?(?: |$)") else " "
 
 

@@ -17,7 +17,7 @@ from .options import check_max_age, check_options, check_scale
 from .schedules import check_complete
 from .tables import AgeTable
 
-_COUNT = r"(?:pop(?:ulation)?[ _.]*)?(?:{})(?:[ _.]*pop(?:ulation)?)?(?: ?\(.*\))?"
+_COUNT = r"(?:pop(?:ulation)?[ _.]*)?(?:{})(?:[ _.]*(?:pop(?:ulation)?|number))?(?: ?\(.*\))?"
 _MALE = re.compile(_COUNT.format(r"m|h|males?|men|hommes?|masculin[oe]?|männer|männlich|hombres?|varones"))
 _FEMALE = re.compile(_COUNT.format(r"f|w|females?|women|femmes?|f[ée]m[ie]nin[oe]?|frauen|weiblich|mujer(?:es)?"))
 _BOTH = re.compile(_COUNT.format(r"t|total|all|both(?: sexes)?|persons|ensemble|insgesamt|ambos sexos"))

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import spectral_epi as epi
@@ -46,6 +47,53 @@ def test_a_pulse_gives_the_closed_form(age, p, method):
     # The susceptible answer to a force e^(zt) by -S(a) (1 - e^(-za)) / z.
     z = state.spectrum.dominant.value
     assert abs(z + BETA * force * (susceptible(force, age, p) - susceptible(force, age, p, z)) / z) < 1e-8
+
+
+def leaky_vaccine():
+    flows = {"S -> I": "foi", "V -> I": "0.2 * foi", "I -> R": 4, "V -> S": 0.05, "R -> S": 0.02}
+    pulses = {"S -> V": epi.Pulse([1.5, 12], ["p / 100", 0.5]), "I -> R": epi.Pulse([5], [0.8])}
+    outcomes = {
+        "cases": epi.Outcome(["S -> I", "V -> I"], weight="exp(-a / 10)"),
+        "moved": epi.Outcome(pulse=list(pulses)),
+    }
+    forces = {"foi": epi.Force("I", "beta * (1 + exp(-a / 8)) * (1 + exp(-b / 8))")}
+    parts = list("SVIR"), ["I"], epi.Population(70, 0.01), forces, flows, {"beta": 12, "p": 70}
+    return epi.Model(*parts, pulses=pulses, outcomes=outcomes)
+
+
+def test_a_leaky_vaccine_and_a_treatment_agree_with_a_cohort_integrated_by_scipy():
+    state = epi.analyze(leaky_vaccine()).endemic[0]
+    level = state.force["foi"](0.0) / 2
+
+    def people(a):
+        return 0.01 * np.exp(-0.01 * a) / -np.expm1(-0.7)
+
+    def rate(a, y):
+        (s, v, i, r), shape = y[:4], 1 + np.exp(-a / 8)
+        one, other = level * shape * s, 0.2 * level * shape * v
+        changes = [0.05 * v + 0.02 * r - one, -other - 0.05 * v, one + other - 4 * i, 4 * i - 0.02 * r]
+        return [*changes, 12 * shape * i * people(a), (one + other) * np.exp(-a / 10) * people(a)]
+
+    y, last, moved = np.eye(6)[0], 0, 0
+    for age, origin, share in [(1.5, 0, 0.7), (5, 2, 0.8), (12, 0, 0.5), (70, 0, 0)]:
+        y = solve_ivp(rate, (last, age), y, "DOP853", rtol=1e-12, atol=1e-15).y[:, -1]
+        last, moved = age, moved + share * y[origin] * people(age)
+        y[origin : origin + 2] += share * y[origin] * np.array([-1, 1])
+    assert [level, *map(float, state.outcomes.values())] == pytest.approx([*y[4:], moved], rel=1e-9)
+
+
+def test_a_critical_percentage_reaches_the_tolerance():
+    model = epi.models.sir(
+        recovery=4,
+        kernel="3 * (1 + exp(-a / 8)) * (1 + exp(-b / 8))",
+        waning=0.02,
+        max_age=70,
+        mortality=0.01,
+        parameters={"p": 70},
+        pulses={"S -> R": epi.Pulse([1.5], ["p / 100"])},
+    )
+    found = epi.critical_value(model, "p")
+    assert found.converged and epi.analyze(model.with_parameters(p=found.critical.value)).r0.value == pytest.approx(1)
 
 
 def test_a_pulse_at_birth_is_a_share_of_the_births():
@@ -197,6 +245,7 @@ def test_functions_of_age_are_added_multiplied_and_integrated():
     assert combined(ages) == pytest.approx(2 * one(ages) ** 2 * other(ages) - other(ages) / 4 + 1 - one(ages))
     pieces = -np.diff(np.exp(-force * np.array([1, 2, 5, 6.5]))) / force
     assert (one * other).integral(1, 6.5) == pytest.approx(pieces @ [1, 0.4, 0.2], rel=1e-10)
+    assert (other * (lambda a: a if a > 7.3 else 0)).integral() == pytest.approx((30**2 - 7.3**2) / 4, rel=1e-11)
     assert other.integral(20, 99) == pytest.approx(5) and other.integral(3, 3) == 0
     with pytest.raises(epi.ModelError, match="the lower first"):
         one.integral(5, 1)
@@ -224,6 +273,7 @@ PYRAMID = "pyramid = { ages = [0, 5], counts = [1, 9] }"
         ("", '[outcomes]\nx = { flow = "S -> R" }', "outcomes.x.flow", "'S -> I'"),
         ("", '[outcomes]\nx = { pulse = "S -> R" }', "outcomes.x.pulse", "no pulse"),
         ("", '[outcomes]\nx = { flow = "S -> I", compartment = "S" }', "outcomes.x", "one of"),
+        ("", '[outcomes]\nx = { flow = ["S -> I", "S->I"] }', "outcomes.x.flow", "different names"),
         ("", '[outcomes]\nx = "S -> I"', "outcomes.x", "table"),
         (f"{PYRAMID}\nmortality = 0.01", "", "population.pyramid", "replaces mortality"),
         (PYRAMID, "[vital.I]\nexcess_mortality = 1", "population.pyramid", "held fixed"),

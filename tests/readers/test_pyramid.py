@@ -41,6 +41,11 @@ CENSUSES = {
         "Age,Males,,Females,\n,Number,%,Number,%\n0-4,10,1,11,1\n5-14,20,1,22,1\n15+,30,1,33,1\n",
         {"column": ["Males Number", "Females Number"]},
     ),
+    "numbers": (
+        "Age,Male,,Female,\n,Number,Percent,Number,Percent\n0-4,10,1,11,1\n5-14,20,1,22,1\n15+,30,1,33,1\n",
+        {},
+    ),
+    "spaced": ("Region,Year,0-4,5-14,15+\nA,2020,21 000,42 000,63 000\n", {"scale": 0.001}),
     "thousands": ("age;population\n0;0,021\n5;0,042\n15;0,063\n", {"scale": 1000}),
 }
 

@@ -40,7 +40,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
         ax.set_xscale("log")
     ax.set(
         xlabel=label(result.name),
-        ylabel="share of the population infected" if outcome is None else f"{label(outcome)}, per person",
+        ylabel="share of the population infected" if outcome is None else label(outcome),
     )
     legend(ax)
     return ax

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -153,7 +153,7 @@ def critical_value(
         bounds = (0.0, 1.0)
 
     @cache
-    def number(value: float) -> Estimate:
+    def number(value: float, settings: Settings = settings) -> Estimate:
         return thresholds(model.with_parameters({parameter: value}), settings)[1].number
 
     with computation("critical value", model.file):
@@ -172,6 +172,8 @@ def critical_value(
         if pairs:
             lo, hi = min(pairs, key=lambda pair: abs(pair[0] + pair[1] - 2 * start))
             critical, side = crossing(number, lo, hi), "above" if samples[hi] < samples[lo] else "below"
+            if critical.error > tol * max(1, abs(critical.value)) and tol > 1e-12:  # the number changes slowly
+                critical = crossing(partial(number, settings=Settings(max(tol / 1000, 1e-13), method)), lo, hi)
             message = (
                 f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
             )

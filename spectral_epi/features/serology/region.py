@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -18,7 +17,7 @@ from .maximum import NEAR, End, covariance, slopes
 
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
 _BAND_AGES = 12  # the most at which a band is searched for
-_SAME_DIRECTION = math.cos(0.12)
+_SAME_DIRECTION = math.cos(0.17)
 
 
 class _Undefined(Exception):
@@ -58,35 +57,36 @@ class Region:
         """
         from scipy.optimize import minimize
 
-        likelihood, near = self.likelihood, start
+        likelihood, least, near = self.likelihood, self.best.deviance, start
         lower, upper = np.array([free.box for free in likelihood.free]).T
-        axes = self.z * np.linalg.cholesky(covariance(slopes(likelihood, start, lambda trial: trial.residuals)))
 
         def measures(trial: Trial) -> Array:
-            """What to minimise, and the room that is left in the deviance."""
-            if math.isnan(value := quantity(trial)):
-                raise _Undefined
-            return np.array([(quantity(start) - value) / size, (1 - (trial.deviance - least) / self.z**2) / 2])
+            """What to minimise, the room that is left in the deviance, and the residuals."""
+            room = (1 - (trial.deviance - least) / self.z**2) / 2
+            return np.r_[(quantity(start) - quantity(trial)) / size, room, trial.residuals]
+
+        first = slopes(likelihood, start, measures)
+        axes = self.z * np.linalg.cholesky(covariance(first[2:]))
 
         @cache
         def trial_at(move: tuple[float, ...]) -> Trial | None:
-            return likelihood.attempt(np.clip(start.point + axes @ move, lower, upper), near) if any(move) else start
+            trial = likelihood.attempt(np.clip(start.point + axes @ move, lower, upper), near) if any(move) else start
+            return None if trial is None or math.isnan(quantity(trial)) else trial
 
         def values(move: Array) -> Array:
-            with suppress(_Undefined):
-                if trial := trial_at(tuple(move)):
-                    return measures(trial)
-            return np.array([10.0, -10.0])  # which turns the line search back
+            trial = trial_at(tuple(move))
+            return measures(trial) if trial else np.array([10.0, -10.0])  # which turns the line search back
 
         @cache
         def gradients(move: tuple[float, ...]) -> Array:
             nonlocal near
             if (trial := trial_at(move)) is None:
                 raise _Undefined
-            near = trial
-            return slopes(likelihood, trial, measures) @ axes
+            near, rows = trial, first if trial is start else slopes(likelihood, trial, measures)
+            if not np.isfinite(rows).all():
+                raise _Undefined
+            return rows[:2] @ axes
 
-        least = self.best.deviance
         room = {
             "type": "ineq",
             "fun": lambda v: np.r_[values(v)[1], start.point + axes @ v - lower, upper - start.point - axes @ v],
@@ -152,7 +152,7 @@ class Region:
 
     def band(self, ages: Array) -> tuple[Array, Array]:
         """The envelope of the curves of the region, after a search for the highest and lowest at a few `ages`."""
-        tol = 2e-3 * (len(self.best.point) > 1)
+        tol = 4e-3 * (len(self.best.point) > 1)
         for age in self._unlike_ages(ages) if tol else ():
             for side in (-1, 1):
                 self.extreme(partial(_curve, age), side, tol)

@@ -111,7 +111,7 @@ def test_an_outcome_ends_at_zero_where_the_disease_may_be_eliminated(file):
     assert_range(fitted(file, "beta").predict("late", p=p), [late_cases(beta, p, 11) for beta in betas()])
 
 
-@pytest.mark.parametrize("place", [120, 280])
+@pytest.mark.parametrize("place", [pytest.param(120, marks=pytest.mark.slow), 280])
 def test_a_critical_value_that_may_not_exist_has_no_upper_end(file, place):
     take = 1 - (GAMMA + MU) / betas()[place]
     found = fitted(file, "beta").predict("critical p", take=take)
