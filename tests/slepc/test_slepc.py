@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.special import lambertw
 
 import spectral_epi as epi
 from spectral_epi.solver.backends import slepc_eigenvalue
@@ -123,3 +124,10 @@ def test_the_callers_signal_handlers_and_environment_are_kept(python):
         "require_slepc(); signal.raise_signal(signal.SIGTERM)"
     )
     assert python("-c", code, options="-eps_ncv 20").stdout.splitlines()[0] == "handled -eps_ncv 20"
+
+
+@pytest.mark.parametrize("method", ["chebyshev", "galerkin"])
+def test_an_operator_given_by_hand_has_the_eigenvalues_of_lamberts_function(method):
+    found = epi.AgeOperator(1, B=2).spectrum(modes=3, method=method, solver="slepc").eigenvalues
+    exact = [2 + lambertw(-2 * np.exp(-2), k) for k in (0, 1, 2)]
+    assert [z.value for z in found[:3]] == pytest.approx(exact, rel=1e-9)

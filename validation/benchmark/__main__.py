@@ -1,14 +1,15 @@
-"""Run every method in one run and print a table. A target that is missed is shown as missed; it is not a failure."""
+"""Run every method in one run and print a table."""
 
 from __future__ import annotations
 
 import argparse
 import platform
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,49 +24,38 @@ from spectral_epi.solver.states import steady_states
 from spectral_epi.solver.threshold import thresholds
 
 from . import baselines
-from .measuring import Cost, command_cost, cost, program, seconds
+from .measuring import command_cost, cost, program, seconds
 
-Row = tuple[str, str, str, str]  # work, cost, comparison, outcome
+Row = tuple[str, str, str]  # work, cost, remark
 
 
-def _row(work: str, measured: object, ratio: float, text: str, met: bool) -> Row:
-    return work, str(measured), text.format(f"{ratio:.3g}"), "met" if met else "MISSED"
+def _afresh(model: epi.Model, **options: Any) -> Callable[[], epi.Analysis]:
+    """An analysis of a new copy each time, so that it reuses nothing from the one before."""
+    return lambda: epi.analyze(replace(model), **options)
 
 
 def whole_analysis(model: epi.Model, budget: float) -> Iterator[Row]:
     state = epi.analyze(model).endemic[0]
-    ours, smallest = cost(lambda: epi.analyze(model), 7), baselines.smallest_collocation(state)
-    dense = baselines.dense_qr(smallest.matrix)[0]
-    yield f"(a) dense QR, {smallest.unknowns} unknowns", str(dense), smallest.digits, ""
-    gain = dense.seconds / ours.seconds
-    yield _row("whole analysis with its count", ours, gain, "{} times as fast as (a); target 100", gain >= 100)
-    shift, pencil = (
-        complex(round(state.spectrum.bound.value, 2), round(state.spectrum.eigenvalues[0].value.imag, 2)),
-        smallest.matrix.bordered(),
-    )
+    ours, smallest = cost(_afresh(model), 7), baselines.smallest_collocation(state)
+    dense, dominant = baselines.dense_qr(smallest.matrix)[0], state.spectrum.eigenvalues[0].value
+    yield f"(a) dense QR, {smallest.unknowns} unknowns", str(dense), smallest.digits
+    yield "first analysis of a model", str(ours), f"{dense.seconds / ours.seconds:.3g} times as fast as (a)"
+    again = cost(lambda: epi.analyze(model), 7)
+    yield "a further analysis", str(again), f"{dense.seconds / again.seconds:.3g} times as fast as (a)"
+    yield "a further analysis at tol=1e-4", str(cost(lambda: epi.analyze(model, tol=1e-4), 7)), ""
+    shift, pencil = complex(round(dominant.real, 2), round(dominant.imag, 2)), smallest.matrix.bordered()
+    digits = -np.log10(abs(baselines.shift_invert(pencil, shift) / dominant - 1))
     arpack = cost(lambda: baselines.shift_invert(pencil, shift))
-    agreement = abs(baselines.shift_invert(pencil, shift) / state.spectrum.eigenvalues[0].value - 1)
-    yield (
-        "(b) SciPy shift-invert, same mesh",
-        str(arpack),
-        f"{-np.log10(agreement):.1f} digits; SuperLU's memory is not traced",
-        "",
-    )
+    yield "(b) SciPy shift-invert, same mesh", str(arpack), f"{digits:.1f} digits; SuperLU's memory is not traced"
     single = cost(lambda: newton(operator_of(smallest.matrix), shift, 3e-9, 0.2))
-    yield _row(
-        "one eigenvalue, same shift and mesh",
-        single,
-        arpack.seconds / single.seconds,
-        "{} times as fast as (b); target 1",
-        single.seconds < arpack.seconds,
-    )
+    yield "one eigenvalue, same shift and mesh", str(single), f"{arpack.seconds / single.seconds:.3g} times as fast"
     for label, family in (("(c) ageing compartments", "compartments"), ("(d) one Chebyshev grid", "global")):
         found, spent = baselines.within(budget, state, family)
-        yield f"{label}, {found.unknowns} unknowns", str(spent), found.digits, ""
+        yield f"{label}, {found.unknowns} unknowns", str(spent), found.digits
 
 
 def stages(model: epi.Model) -> Iterator[Row]:
-    """Where the time of an analysis goes."""
+    """Where the time of a further analysis goes."""
     threshold = thresholds(model, Settings())[1]
     free, endemic = steady_states(threshold).equilibria
     work: dict[str, Callable[[], object]] = {
@@ -75,73 +65,52 @@ def stages(model: epi.Model) -> Iterator[Row]:
         "endemic spectrum, counted": lambda: stability(replace(endemic, _snapshots={})),
     }
     for name, stage in work.items():
-        yield f"  {name}", f"{seconds(stage, 7):.3g} s", "", ""
+        yield f"  {name}", f"{seconds(stage, 7):.3g} s", ""
 
 
 def commands(cases: Path) -> Iterator[Row]:
-    matrix = np.random.default_rng(0).standard_normal((2000, 2000))
-    unit = seconds(lambda: np.linalg.eigvals(matrix), 2)
-    yield "eigvals of a random 2000 x 2000 matrix", f"{unit:.3g} s", "with all BLAS threads", ""
-    for name, allowed in (("measles_niger", 0.5), ("measles_uk_85", 2.0)):
-        spent = command_cost([program(), "analyze", str(cases / f"{name}.toml")])
-        yield _row(
-            f"{name}, whole command",
-            spent,
-            spent.seconds / unit,
-            f"{{}} of eigvals; target {allowed:g}, under 500 MB",
-            spent.seconds <= allowed * unit and spent.megabytes < 500,
-        )
-    helped, imported = command_cost([program(), "--help"], 7), command_cost([sys.executable, "-c", "import numpy"], 7)
-    yield _row(
-        "spectral-epi --help",
-        helped,
-        helped.seconds / imported.seconds,
-        "{} of importing NumPy; target 2",
-        helped.seconds <= 2 * imported.seconds,
-    )
+    for name in ("measles_niger", "measles_uk_85"):
+        yield f"{name}, whole command", str(command_cost([program(), "analyze", str(cases / f"{name}.toml")])), ""
+    yield "spectral-epi --help", str(command_cost([program(), "--help"], 7)), ""
 
 
-def scaling(model: epi.Model) -> Iterator[Row]:
+def _chain(compartments: int, bands: int) -> epi.Model:
+    """Latent and infectious periods in stages, and synthetic contacts that have no low rank."""
+    latent, infectious = ([f"{name}{k}" for k in range(compartments // 2 - 1)] for name in "EI")
+    names, ages = ["S", *latent, *infectious, "R"], np.linspace(0, 100, bands, endpoint=False)
+    flows = {f"{one} -> {other}": len(latent) * (45 if one in latent else 52) for one, other in pairwise(names)}
+    gaps = np.abs(ages[:, None] - ages)
+    kernel = 0.1 + 2 * np.exp(-((gaps / 4) ** 2)) + 0.3 * np.exp(-(((gaps - 28) / 5) ** 2))
+    kernel *= np.random.default_rng(0).uniform(0.8, 1.2, kernel.shape)
+    force = epi.Force(dict.fromkeys(infectious, 1), kernel={"ages": ages.tolist(), "values": kernel.tolist()}, r0=12)
+    host = epi.Population(105, mortality="0.002 + 5e-5 * exp(0.09 * a)")
+    return epi.Model(names, latent + infectious, host, {"foi": force}, {**flows, "S -> E0": "foi"})
+
+
+def sizes(model: epi.Model) -> Iterator[Row]:
+    for compartments, bands in ((4, 16), (20, 16), (40, 16), (60, 16), (4, 100), (4, 200), (4, 500)):
+        spent = seconds(_afresh(_chain(compartments, bands)), 1 if bands * compartments > 700 else 2)
+        yield f"{compartments} compartments, {bands} bands", f"{spent:.3g} s", ""
     state = epi.analyze(model).endemic[0]
-    previous: Cost | None = None
     for panels in (156, 1560, 15600):
         generator = state.generator(panels=panels)
         source = np.ones(generator.shape[0])
-        spent = cost(lambda generator=generator, source=source: generator.resolvent(0.1 + 3.7j) @ source, 5)  # type: ignore[misc]
-        work = f"shifted solve, {generator.shape[0]:,} unknowns"
-        if previous:
-            ratio = max(spent.seconds / previous.seconds, spent.megabytes / previous.megabytes)
-            yield _row(work, spent, ratio, "{} times the last, in time or memory; target 12", ratio <= 12)
-        else:
-            yield work, str(spent), "", ""
-        previous = spent
+        spent = seconds(lambda generator=generator, source=source: generator.resolvent(0.1 + 3.7j) @ source, 5)  # type: ignore[misc]
+        yield f"shifted solve, {generator.shape[0]:,} unknowns", f"{spent:.3g} s", ""
 
 
 def many_points(model: epi.Model) -> Iterator[Row]:
-    nearby, start = model.with_parameters(R0=15.2), epi.analyze(model)
-    cold, warm = seconds(lambda: epi.analyze(nearby), 5), seconds(lambda: epi.analyze(nearby, start=start), 5)
-    yield _row(
-        "a further point of a sweep",
-        f"{warm:.3g} s",
-        warm / cold,
-        "{} of a cold analysis; target 0.2",
-        warm <= cold / 5,
-    )
+    yield "eight modes", f"{seconds(_afresh(model, modes=8), 3):.3g} s", ""
     diagrams = []
-    total = seconds(lambda: diagrams.append(epi.continuation(model, "R0", (10, 20), progress=False)))
-    each = total / sum(len(branch.points) for branch in diagrams[0].branches if branch.kind == "endemic")
-    yield _row(
-        "a point of a continuation", f"{each:.3g} s", each / cold, "{} of a cold analysis; target 0.2", each <= cold / 5
-    )
-    grid = {"R0": np.linspace(8, 20, 120)}
-    one, two = (seconds(partial(epi.sweep, model, grid, workers=workers, progress=False)) for workers in (1, 2))
-    yield _row(
-        "a sweep of 120 points on two processes",
-        f"{two:.3g} s",
-        one / two,
-        "{} times as fast as one; target 1.7",
-        one / two >= 1.7,
-    )
+    total = seconds(lambda: diagrams.append(epi.continuation(model, "R0", (10, 20), progress=False)), 3)
+    points = sum(len(branch.points) for branch in diagrams[0].branches)
+    yield f"a continuation of {points} points", f"{total:.3g} s", f"{total / points:.3g} s a point"
+    for workers in (1, 2):
+        total = seconds(partial(epi.sweep, model, {"R0": np.linspace(8, 20, 120)}, workers=workers, progress=False))
+        yield f"a sweep of 120 points on {workers} process(es)", f"{total:.3g} s", ""
+    start = epi.analyze(model).endemic[0]
+    total = seconds(lambda: epi.simulate(model.with_parameters(R0=8), 50, start=start), 2)
+    yield "50 years of simulation, after R0 falls to 8", f"{total:.3g} s", ""
 
 
 def main() -> None:
@@ -162,7 +131,7 @@ def main() -> None:
     rows += whole_analysis(model, arguments.budget)
     with one_blas_thread():
         rows += stages(model)
-        rows += scaling(model)
+        rows += sizes(model)
     rows += many_points(model)
     print(table(rows))
 
