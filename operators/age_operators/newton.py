@@ -61,7 +61,7 @@ def correct(equations: Equations, guess: Array, direction: Array, metric: Array,
 
     def bordered(x: Array) -> tuple[Array, Array]:
         residual, jacobian = equations(x)
-        return np.r_[residual, normal @ (x - guess)], np.vstack([jacobian, normal])
+        return np.concatenate([residual, [normal @ (x - guess)]]), np.concatenate([jacobian, normal[None]])
 
     x, previous = guess, np.inf
     for _ in range(9):

@@ -47,11 +47,12 @@ class LogCoordinates:
     def point_of(self, x: Array) -> Array:
         rank = self.problem.rank
         positive = self.to_positive @ x[:rank]
-        return np.r_[np.log(np.maximum(positive, 1e-3 * FLOOR * positive.max())), x[rank:] / self.units]
+        return np.concatenate([np.log(np.maximum(positive, 1e-3 * FLOOR * positive.max())), x[rank:] / self.units])
 
     def unknowns(self, point: Array) -> Array:
         rank = self.problem.rank
-        return np.r_[self.from_positive @ np.exp(point[:rank]), point[rank : rank + len(self.units)] * self.units]
+        others = point[rank : rank + len(self.units)] * self.units
+        return np.concatenate([self.from_positive @ np.exp(point[:rank]), others])
 
     def snapshot(self, system: System, point: Array) -> Snapshot:
         return system.at(carry(self.unknowns(point), self.problem, system.problem))
@@ -59,9 +60,8 @@ class LogCoordinates:
     def residual(self, snapshot: Snapshot) -> Array:
         rank, problem = self.problem.rank, snapshot.system.problem
         image, x = (carry(vector, problem, self.problem) for vector in (snapshot.image, snapshot.x))
-        return np.r_[
-            np.log(self.to_positive @ image[:rank] / (self.to_positive @ x[:rank])), snapshot.residual[problem.rank :]
-        ]
+        gains = np.log(self.to_positive @ image[:rank] / (self.to_positive @ x[:rank]))
+        return np.concatenate([gains, snapshot.residual[problem.rank :]])
 
     def equations(self, system: System, point: Array, log_factor: float = 0.0) -> tuple[Array, Array]:
         """The steady-state equations with the forces multiplied by exp(log_factor).
@@ -73,11 +73,11 @@ class LogCoordinates:
         residual, jacobian = self.residual(snapshot), snapshot.equations()[1]
         residual[:rank] += log_factor
         back = self.to_positive @ carry(np.eye(own), system.problem, self.problem)
-        jacobian = np.vstack(
+        jacobian = np.concatenate(
             [back @ snapshot.image_slope[:own] / (back @ snapshot.image[:own])[:, None], jacobian[own:]]
         )
         forward = carry(self.from_positive, self.problem, system.problem) * np.exp(point[:rank])
-        jacobian = np.c_[jacobian[:, :own] @ forward, jacobian[:, own:] * self.units]
+        jacobian = np.concatenate([jacobian[:, :own] @ forward, jacobian[:, own:] * self.units], axis=1)
         jacobian[:rank, :rank] -= np.eye(rank)
         return residual, jacobian
 

@@ -65,7 +65,7 @@ class Family:
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.discretization, self.edges, self.level)
 
-    @property
+    @cached_property
     def metric(self) -> Array:
         return np.r_[self.coords.metric, np.ones(len(self.axes))]
 
@@ -91,7 +91,7 @@ class Family:
     def point_of(self, snapshot: Snapshot) -> Array:
         problem = snapshot.system.problem
         positions = [axis.position(problem.model.parameters[axis.name]) for axis in self.axes]
-        return np.r_[self.coords.point_of(carry(snapshot.x, problem, self.discretization.problem)), positions]
+        return np.append(self.coords.point_of(carry(snapshot.x, problem, self.discretization.problem)), positions)
 
     def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
         """A tangent of another family, in this one's coordinates."""
@@ -116,4 +116,4 @@ class Family:
                 )
         except (ModelError, AccuracyError):
             return np.full(size, np.nan), np.eye(size, len(point))
-        return residual, np.c_[jacobian, np.transpose(columns)]
+        return residual, np.concatenate([jacobian, np.transpose(columns)], axis=1)

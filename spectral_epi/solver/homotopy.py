@@ -63,7 +63,9 @@ class Homotopy:
     def equations(self, point: Array) -> tuple[Array, Array]:
         residual, jacobian = self.coords.equations(self.system, point[:-1], point[-1] + self.offset)
         self._jacobian = jacobian
-        return residual, np.c_[jacobian, self.system.layout.is_force(self.system.layout.indices)]
+        return residual, np.concatenate(
+            [jacobian, self.system.layout.is_force(self.system.layout.indices)[:, None]], axis=1
+        )
 
     def feasible(self, point: Array) -> bool:
         return self.coords.feasible(point) and self._has_profile(point)

@@ -15,6 +15,7 @@ from .equilibrium import Equilibrium, settle
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .search import endemic_states
 from .steady import boundary_guess, imported_guess, inherited_guess
+from .system import Snapshot
 from .threshold import Threshold
 
 
@@ -54,10 +55,22 @@ def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
 def disease_free_state(threshold: Threshold) -> Equilibrium:
     """Without any imported infection."""
     discretization = replace(threshold.discretization, problem=threshold.fine.free.system.problem)
-    equilibrium = settle(discretization, threshold.fine.free.x, threshold.mesh.edges)
-    if equilibrium is None:
-        raise AccuracyError("The disease-free state was lost when the mesh was refined.")
-    return equilibrium
+    settings, x, edges = discretization.settings, threshold.fine.free.x, threshold.mesh.edges
+
+    def solve() -> list[Snapshot]:
+        equilibrium = settle(discretization, x, edges)
+        if equilibrium is None:
+            raise AccuracyError("The disease-free state was lost when the mesh was refined.")
+        return [replace(snapshot, solver=None) for snapshot in (equilibrium.fine, equilibrium.rough)]
+
+    key = "disease-free", settings.method, settings.tol, edges.tobytes(), x.tobytes()
+    fine, rough = discretization.problem.reused(key, solve, lambda pair: 6 * pair[0].field.nbytes)
+    edges = fine.system.mesh.edges
+    return Equilibrium(
+        discretization,
+        replace(fine, system=discretization.system(edges, "fine")),
+        replace(rough, system=discretization.system(edges, "rough")),
+    )
 
 
 def _same(one: Equilibrium, other: Equilibrium) -> bool:

@@ -140,7 +140,7 @@ def imported_guess(system: System) -> Array | None:
 
 def carry(x: Array, old: Problem, new: Problem) -> Array:
     """The unknowns of one problem in the channels of another with the same structure."""
-    if old is new:
+    if old is new or (old.identity is not None and old.identity == new.identity):
         return x
     parts = [
         x[was.channels]

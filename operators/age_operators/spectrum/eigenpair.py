@@ -50,7 +50,8 @@ class Eigenpair:
 
 def _null_vectors(matrix: Array) -> tuple[Array, Array]:
     """Left and right singular directions of a nearly singular matrix, by inverse iteration."""
-    size = len(matrix)
+    if (size := len(matrix)) == 1:
+        return np.ones(1, dtype=matrix.dtype), np.ones(1, dtype=matrix.dtype)
     nudge = 1e-14 * (np.abs(np.diag(matrix)).max() + 1) * np.eye(size)
     try:
         inverse = np.linalg.inv(matrix + nudge)
@@ -104,7 +105,7 @@ def generation_radius(counted: Array, passed: Array) -> float:
         if np.linalg.eigvals(passed[np.ix_(live, live)]).real.max() >= 1 - 1e-12:
             return np.inf
         counted = np.linalg.solve(np.eye(len(passed)) - passed, counted)
-    return float(np.abs(np.linalg.eigvals(counted)).max(initial=0.0))
+    return float(np.abs(np.linalg.eigvals(counted) if len(counted) > 1 else counted).max(initial=0.0))
 
 
 def newton(operator: StructuredOperator, z: complex, tol: float, trust: float) -> Eigenpair:
@@ -136,10 +137,10 @@ def panel_errors(mode: Mode, other_maps: Array) -> Array:
     operator, maps, width = mode.operator, mode.maps, mode.operator.width
     if not width:
         return np.zeros(operator.mesh.panels)
-    entering = np.vstack([operator.inflow @ mode.right, mode.field[:-1] @ operator.mesh.element.trace])
-    inputs = np.c_[entering, mode.right[operator.input_index]]
+    entering = np.concatenate([[operator.inflow @ mode.right], mode.field[:-1] @ operator.mesh.element.trace])
+    inputs = np.concatenate([entering, mode.right[operator.input_index]], axis=1)
     outputs = (mode.left @ operator.mixing)[operator.output_index]
     sources = maps[:, width:, :width].swapaxes(1, 2) @ outputs[:, :, None]
     values = scan(products(maps[::-1, :width, :width].swapaxes(1, 2)), sources[::-1])[::-1, :, 0]
-    worth = np.c_[np.vstack([values[1:], np.zeros(width)]), outputs]
+    worth = np.concatenate([np.concatenate([values[1:], np.zeros((1, width))]), outputs], axis=1)
     return np.abs(np.einsum("ki,kij,kj->k", worth, other_maps - maps, inputs))

@@ -28,13 +28,15 @@ def wrap(angle: Array | float) -> Array:
 
 
 def _increments(logs: Array) -> Array:
-    return np.diff(logs.real) + 1j * wrap(np.diff(logs.imag))
+    increments = logs[1:] - logs[:-1]
+    return increments.real + 1j * wrap(increments.imag)
 
 
 def _undersampled(points: Array, logs: Array) -> Array:
-    steps, increments = np.abs(np.diff(points)), _increments(logs)
-    bends = np.abs(np.diff(increments / steps))
-    return (np.abs(increments.imag) > _TURN) | (np.maximum(np.r_[0, bends], np.r_[bends, 0]) * steps > _BEND)
+    steps, increments, bends = np.abs(points[1:] - points[:-1]), _increments(logs), np.zeros(len(points))
+    slopes = increments / steps
+    bends[1:-1] = np.abs(slopes[1:] - slopes[:-1])
+    return (np.abs(increments.imag) > _TURN) | (np.maximum(bends[:-1], bends[1:]) * steps > _BEND)
 
 
 def trace(log_function: Function, points: Array, budget: int, logs: Array | None = None) -> Trace:
@@ -46,7 +48,7 @@ def trace(log_function: Function, points: Array, budget: int, logs: Array | None
         budget -= len(coarse)
         smallest = 1e-11 * np.abs(points[coarse]) + 1e-15 * largest
         if not len(coarse) or budget < 0 or (np.abs(points[coarse + 1] - points[coarse]) < smallest).any():
-            return Trace(points, logs[0] + np.r_[0, np.cumsum(_increments(logs))], not len(coarse))
+            return Trace(points, logs[0] + np.concatenate([[0], _increments(logs).cumsum()]), not len(coarse))
         middles = (points[coarse] + points[coarse + 1]) / 2
         points, logs = np.insert(points, coarse + 1, middles), np.insert(logs, coarse + 1, log_function(middles))
     return Trace(points, np.nan_to_num(logs, posinf=0, neginf=0), False)

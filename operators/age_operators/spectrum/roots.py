@@ -55,9 +55,11 @@ def polish(
     `spread` is the distance over which the function varies, near all the seeds or near each.
     The `known` zeros are divided out. An iteration is given up once it is further than `reach` from its seed.
     """
-    divisors = np.empty(0) if known is None else np.r_[known, known[known.imag != 0].conj()]
+    divisors = np.empty(0) if known is None else np.concatenate([known, known[known.imag != 0].conj()])
 
     def deflated(z: Array) -> Array:
+        if not len(divisors):
+            return log_function(z)
         with np.errstate(all="ignore"):
             return log_function(z) - np.log(z[:, None] - divisors).sum(axis=1)
 
@@ -76,7 +78,8 @@ def polish(
         going = ~done & np.isfinite(new) & (new.real > floor) & (np.abs(new - seeds) <= reach)
         if not going.any():
             break
-        z, logs = np.vstack([z[1:, going], new[going]]), np.vstack([logs[1:, going], deflated(new[going])])
+        new = new[going]
+        z, logs = np.concatenate([z[1:, going], new[None]]), np.concatenate([logs[1:, going], deflated(new)[None]])
         seeds, spread = seeds[going], spread[going]
     return distinct(np.array(found), scale)
 
