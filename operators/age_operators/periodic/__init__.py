@@ -1,0 +1,1 @@
+"""Structured operators whose coefficients repeat in time: periodic solutions and Floquet multipliers."""

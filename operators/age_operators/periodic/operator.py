@@ -1,0 +1,265 @@
+"""A structured operator A(t) at every node of one period."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..mesh.elements import element
+from ..mesh.panels import Mesh
+from ..structured.blocks import feedback_blocks
+from ..structured.operator import StructuredOperator
+from ..structured.transport import Transport
+
+
+@dataclass(frozen=True, eq=False)
+class Impulse:
+    """A linear map that is applied to the state at one instant."""
+
+    field: Array  # (panel, node, to, from)
+    pools: Array  # (to, from)
+    gathered: Array  # (pool, panel, component, node): what the field gives to the pools
+
+    def __call__(self, states: Array) -> Array:
+        """On flat states (entry, column)."""
+        panels, nodes, width, _ = self.field.shape
+        size, columns = panels * width * nodes, states.shape[1]
+        fields = self.field @ states[:size].reshape(panels, width, nodes, columns).swapaxes(1, 2)
+        amounts = self.pools @ states[size:] + self.gathered.reshape(len(self.pools), size) @ states[:size]
+        return np.concatenate([fields.swapaxes(1, 2).reshape(size, columns), amounts])
+
+    def restricted(self, kept: Array, pools: Array) -> Impulse:
+        field, gathered = self.field[:, :, kept[:, None], kept], self.gathered[pools][:, :, kept]
+        return Impulse(field, self.pools[np.ix_(pools, pools)], gathered)
+
+
+def _stacked(arrays: list[Array]) -> Array:
+    """With a leading axis for time, of length one if they are all the same."""
+    same = all(other is arrays[0] or np.array_equal(other, arrays[0]) for other in arrays[1:])
+    return arrays[0][None] if same else np.array(arrays)
+
+
+def _with_every_slot(operator: StructuredOperator) -> StructuredOperator:
+    ins, outs, panels = np.eye(operator.rank), np.eye(operator.mixing.shape[1]), operator.mesh.panels
+    return replace(
+        operator,
+        inputs=operator.inputs @ ins[operator.input_index][:, None],
+        input_index=np.tile(np.arange(len(ins)), (panels, 1)),
+        outputs=np.einsum("ksin,kso->koin", operator.outputs, outs[operator.output_index]),
+        output_index=np.tile(np.arange(len(outs)), (panels, 1)),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicOperator:
+    """The arrays of `StructuredOperator` with a leading axis for time, which has length one if they do not vary.
+
+    Both meshes are of Galerkin elements. A state is flat: the field, and then the pools.
+    """
+
+    times: Mesh  # its panels are called pieces
+    mesh: Mesh
+    rates: Mapping[tuple[int, int], Array]
+    jumps: Mapping[int, Array]
+    inputs: Array
+    input_index: Array
+    outputs: Array
+    output_index: Array
+    inflow: Array
+    mixing: Array
+    direct: Array
+    pools: Array
+    impulses: Mapping[int, Impulse]  # by the piece that each begins
+
+    @classmethod
+    def of(
+        cls, times: Mesh, at_nodes: Iterable[StructuredOperator], impulses: Mapping[int, Impulse]
+    ) -> PeriodicOperator:
+        operators: list[StructuredOperator] = []
+        for operator in at_nodes:
+            if operators and np.array_equal(operator.outputs, operators[-1].outputs):  # to save memory
+                operator = replace(operator, outputs=operators[-1].outputs)
+            operators.append(operator)
+        if len({(own.input_index.tobytes(), own.output_index.tobytes()) for own in operators}) > 1:
+            operators = list(map(_with_every_slot, operators))
+        first, transports = operators[0], [operator.transport for operator in operators]
+        pairs = sorted({pair for transport in transports for pair in transport.rates})
+        edges, same = {k for transport in transports for k in transport.jumps}, np.eye(first.width)
+        none = np.zeros((first.rank, first.rank))
+        return cls(
+            times,
+            first.mesh,
+            {pair: _stacked([transport.rate(*pair) for transport in transports]) for pair in pairs},
+            {k: _stacked([transport.jumps.get(k, same) for transport in transports]) for k in edges},
+            _stacked([operator.inputs for operator in operators]),
+            first.input_index,
+            _stacked([operator.outputs for operator in operators]),
+            first.output_index,
+            _stacked([operator.inflow for operator in operators]),
+            _stacked([operator.mixing for operator in operators]),
+            _stacked([none if operator.direct is None else operator.direct for operator in operators]),
+            first.pools,
+            impulses,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.inflow.shape[1]
+
+    @property
+    def rank(self) -> int:
+        return self.inflow.shape[2]
+
+    @property
+    def field_size(self) -> int:
+        return self.mesh.nodes.size * self.width
+
+    @property
+    def size(self) -> int:
+        return self.field_size + len(self.pools)
+
+    @property
+    def period(self) -> float:
+        return float(self.times.edges[-1])
+
+    def by_piece(self, array: Array) -> Array:
+        """With its leading axis as (piece, node)."""
+        shape = self.times.nodes.shape
+        return np.broadcast_to(array, (shape[0] * shape[1], *array.shape[1:])).reshape(*shape, *array.shape[1:])
+
+    def _collapsed(self, over_time: Callable[[Array], Array]) -> StructuredOperator:
+        """With each impulse spread over the period."""
+        rates, direct = {pair: over_time(rate) for pair, rate in self.rates.items()}, over_time(self.direct).copy()
+        for impulse in self.impulses.values():
+            change = over_time((impulse.field - np.eye(self.width))[None]) / self.period
+            for i, j in np.argwhere(change.any(axis=(0, 1))).tolist():
+                rates[i, j] = rates.get((i, j), 0.0) + change[:, :, i, j]
+            change = over_time((impulse.pools - np.eye(len(self.pools)))[None]) / self.period
+            direct[np.ix_(self.pools, self.pools)] += change
+        return StructuredOperator(
+            Transport(self.mesh, self.width, rates, {k: over_time(jump) for k, jump in self.jumps.items()}),
+            over_time(self.inputs),
+            self.input_index,
+            over_time(self.outputs),
+            self.output_index,
+            over_time(self.inflow),
+            over_time(self.mixing),
+            direct,
+            self.pools,
+        )
+
+    @cached_property
+    def mean(self) -> StructuredOperator:
+        weights = self.times.weights.ravel() / self.period
+        return self._collapsed(lambda array: np.tensordot(weights, array, 1) if len(array) > 1 else array[0])
+
+    @cached_property
+    def pattern(self) -> StructuredOperator:
+        """An operator that has every link which this one has at any time."""
+        return self._collapsed(lambda array: np.maximum(array.max(axis=0), -array.min(axis=0)))
+
+    def discounted(self, rate: float) -> PeriodicOperator:
+        """A - rate."""
+        none, direct = np.zeros((1, *self.mesh.nodes.shape)), self.direct.copy()
+        direct[:, self.pools, self.pools] -= rate
+        lowered = {(i, i): self.rates.get((i, i), none) - rate for i in range(self.width)}
+        return replace(self, rates={**self.rates, **lowered}, direct=direct)
+
+    def mixed(self, factors: Array) -> PeriodicOperator:
+        """With each channel multiplied by a factor."""
+        return replace(self, mixing=factors[:, None] * self.mixing, direct=factors[:, None] * self.direct)
+
+    def fed(self, factors: Array, receivers: Array) -> PeriodicOperator:
+        """With a factor on what each channel gives to the field's interior, and to the flagged channels."""
+        inputs = self.inputs * factors[self.input_index][:, None, None]
+        return replace(self, inputs=inputs, direct=self.direct * np.where(receivers[:, None], factors, 1.0))
+
+    def restricted(self, channels: Array, kept: Array) -> PeriodicOperator:
+        """With only the given channels and components. Slots that are left idle are removed."""
+        place, position = {i: k for k, i in enumerate(kept.tolist())}, np.full(self.rank, -1)
+        position[channels] = np.arange(len(channels))
+        index, pools = position[self.input_index], np.flatnonzero(position[self.pools] >= 0)
+        pattern, mixing = self.pattern, self.mixing[:, channels]
+        fed = (index >= 0) & pattern.inputs[:, kept].any(axis=(1, 2))
+        seen = pattern.outputs[:, :, kept].any(axis=(2, 3)) & np.asarray(mixing.any(axis=(0, 1)))[self.output_index]
+        ins, outs = np.flatnonzero(fed.any(axis=0)), np.flatnonzero(seen.any(axis=0))
+        return PeriodicOperator(
+            self.times,
+            self.mesh,
+            {(place[i], place[j]): rate for (i, j), rate in self.rates.items() if i in place and j in place},
+            {k: jump[:, kept[:, None], kept] for k, jump in self.jumps.items()},
+            self.inputs.take(ins, axis=4).take(kept, axis=2) * fed[:, None, None, ins],
+            np.maximum(index[:, ins], 0),
+            self.outputs.take(outs, axis=2).take(kept, axis=3),
+            self.output_index[:, outs],
+            self.inflow[:, kept[:, None], channels],
+            mixing,
+            self.direct[:, channels[:, None], channels],
+            position[self.pools[pools]],
+            {piece: impulse.restricted(kept, pools) for piece, impulse in self.impulses.items()},
+        )
+
+    def pruned(self) -> PeriodicOperator:
+        """The same operator, without the channels and slots that carry nothing."""
+        live = self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2))
+        live[self.pools] = True
+        return self.restricted(np.flatnonzero(live), np.arange(self.width))
+
+    def with_feedback(self) -> PeriodicOperator:
+        """The part that lies on loops of feedback. What is left is pure ageing, which has no multipliers."""
+        if any(impulse.gathered.any() for impulse in self.impulses.values()):  # which the pattern does not show
+            return self
+        blocks, none = feedback_blocks(self.pattern), np.empty(0, dtype=int)
+        channels = np.unique(np.concatenate([none, *(block.channels for block in blocks)]))
+        return self.restricted(channels, np.unique(np.concatenate([none, *(block.components for block in blocks)])))
+
+    def coarsened(self, widest: Array, size: int) -> PeriodicOperator:
+        """Its projection on `size` nodes a panel, with panels joined up to the `widest` for each of them."""
+        if not self.width:
+            return self
+        mesh, slots, starts = self.mesh, np.concatenate([self.input_index, self.output_index], axis=1), [0]
+        fixed = np.r_[True, (slots[1:] != slots[:-1]).any(axis=1)]
+        fixed[list(self.jumps)] = True
+        for rate in self.pattern.transport.rates.values():  # a panel does not span a large step in a rate
+            left, right = rate[:-1] @ mesh.element.trace, rate[1:] @ (mesh.element.lift * mesh.element.weights)
+            fixed[1:] |= np.abs(left - right) > 0.3 * np.maximum(np.abs(left), np.abs(right)) + 0.1 / mesh.edges[-1]
+        for k in range(1, mesh.panels):
+            if fixed[k] or mesh.edges[k + 1] - mesh.edges[starts[-1]] > 1.001 * widest[starts[-1] : k + 1].min():
+                starts.append(k)
+        coarse = Mesh(mesh.edges[[*starts, -1]], element("galerkin", size))
+        owner = np.searchsorted(starts, np.arange(mesh.panels), side="right") - 1
+        places = (mesh.nodes - coarse.edges[owner, None]) / coarse.widths[owner, None]
+        matrix = coarse.element.interpolation(places) * mesh.weights[..., None] / coarse.weights[owner, None]
+
+        def project(array: Array, panel_axis: int, node_axis: int) -> Array:
+            moved = np.moveaxis(array, (panel_axis, node_axis), (0, -1))
+            parts = np.add.reduceat(
+                moved.reshape(mesh.panels, moved[0, ..., 0].size, mesh.element.size) @ matrix, starts
+            )
+            parts = parts.reshape(len(starts), *moved.shape[1:-1], size)
+            return np.ascontiguousarray(np.moveaxis(parts, (0, -1), (panel_axis, node_axis)))
+
+        def coefficient(array: Array, panel_axis: int, node_axis: int) -> Array:
+            """Keeps a constant exactly so, which lets equal panels share their factors."""
+            first = np.take(np.take(array, [0], node_axis), np.array(starts), panel_axis)
+            return first + project(array - np.take(first, owner, panel_axis), panel_axis, node_axis)
+
+        def impulse(own: Impulse) -> Impulse:
+            gathered = project(own.gathered / mesh.weights[:, None], 1, 3) * coarse.weights[:, None]
+            return Impulse(coefficient(own.field, 0, 1), own.pools, gathered)
+
+        return replace(
+            self,
+            mesh=coarse,
+            rates={pair: coefficient(rate, 1, 2) for pair, rate in self.rates.items()},
+            jumps={int(owner[k]): jump for k, jump in self.jumps.items()},
+            inputs=project(self.inputs, 1, 3),
+            input_index=self.input_index[starts],
+            outputs=project(self.outputs, 1, 4),
+            output_index=self.output_index[starts],
+            impulses={k: impulse(own) for k, own in self.impulses.items()},
+        )

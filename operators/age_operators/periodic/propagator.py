@@ -1,0 +1,177 @@
+"""Solve du/dt = A(t) u + source through one period, a piece at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .cells import Cells, inverted
+from .operator import PeriodicOperator
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    cells: Array  # on the cells, as one column
+    observed: Array  # what it adds to the results of their maps
+    pools: Array  # (piece, pool, time, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    start: Array  # after any impulse
+    inflows: Array
+    signal: Array  # (channel, time, column)
+    end: Array
+
+
+class Propagator:
+    """`depth` is the least ratio between the sizes of two parts of the state, at which both must keep their digits."""
+
+    def __init__(self, operator: PeriodicOperator, depth: float = 1.0) -> None:
+        self.operator = operator = operator.pruned()
+        refinements, times, (pieces, q) = int(-np.log10(depth) / 12 + 0.6), operator.times, operator.times.nodes.shape
+        self._cells = Cells(operator, refinements) if operator.width else None
+        self._inflow, self._mixing = operator.by_piece(operator.inflow), operator.by_piece(operator.mixing)
+        self._scatter = np.eye(operator.mixing.shape[2])[:, operator.output_index.ravel()]
+        self._lifts = times.element.lift[:, None] / times.widths[:, None, None]
+        unit, t = np.eye(operator.rank * q).reshape(operator.rank, q, operator.rank * q), np.arange(q)
+        matrices = np.tile(unit, (pieces, 1, 1, 1))
+        square = matrices.reshape(pieces, operator.rank, q, operator.rank, q)
+        square[:, operator.pools, :, operator.pools] = times.element.derivative / times.widths[:, None, None]
+        square[:, :, t, :, t] -= operator.by_piece(operator.direct).swapaxes(0, 1)
+        for piece in range(pieces if self._cells else 0):
+            matrices[piece] -= self._channels(piece, self._fed(piece, unit, slice(None))[0])
+        self._closures = inverted(matrices.reshape(pieces, operator.rank * q, operator.rank * q), refinements)
+
+    @property
+    def bytes(self) -> int:
+        return self._closures.nbytes + (self._cells.bytes if self._cells else 0)
+
+    def _through_ages(self, piece: int, results: Array, born: Array | float, rows: slice) -> tuple[Array, Array]:
+        """Adds to the `results` of the cells' maps what the flow from each cell to the next gives."""
+        assert self._cells is not None
+        maps, edges = self._cells.maps[piece], self._cells.edges
+        inflows = np.empty((len(maps), edges.stop - edges.start, results.shape[-1]))
+        inflows[0], inflows[1:] = born, results[:-1, edges]
+        for matrix, before, after in zip(maps[:, edges, edges], inflows, inflows[1:], strict=False):
+            after += np.dot(matrix, before)
+        results[:, rows] += maps[:, rows, edges] @ inflows
+        return results, inflows
+
+    def _fed(self, piece: int, signal: Array, rows: slice) -> tuple[Array, Array]:
+        """The results of the cells' maps, and their inflows, from a signal alone."""
+        assert self._cells is not None
+        cells, index, columns = self._cells, self.operator.input_index, signal.shape[-1]
+        slots = signal[index].reshape(len(index), index.shape[1] * signal.shape[1], columns)
+        born = (self._inflow[piece] @ signal.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, columns)
+        results = cells.maps[piece, :, : rows.stop and cells.edges.stop, cells.slots] @ slots
+        return self._through_ages(piece, results, born, rows)
+
+    def _channels(self, piece: int, results: Array) -> Array:
+        assert self._cells is not None
+        q, columns = self.operator.times.element.size, results.shape[-1]
+        integrals = self._scatter @ results[:, self._cells.slots].reshape(-1, q * columns)
+        return (self._mixing[piece] @ integrals.reshape(-1, q, columns).swapaxes(0, 1)).swapaxes(0, 1)
+
+    def source(self, values: Array) -> Source:
+        """From its values (time, entry)."""
+        operator, cells = self.operator, self._cells
+        values = operator.by_piece(values)
+        pools = values[..., operator.field_size :].swapaxes(1, 2)[..., None]
+        if cells is None:
+            return Source(pools, pools, pools)
+        fields = values[..., : operator.field_size].reshape(*values.shape[:2], operator.mesh.panels, operator.width, -1)
+        fields = np.ascontiguousarray(fields.transpose(3, 0, 2, 1, 4))[..., None]
+        return Source(fields, cells.observed(cells.solve(fields.copy())), pools)
+
+    def _pieces(self, state: Array, source: Source | None) -> Iterator[_Piece]:
+        operator, cells, columns = self.operator, self._cells, state.shape[1]
+        size, times = operator.field_size, operator.times
+        for piece in range(times.panels):
+            start = operator.impulses[piece](state) if piece in operator.impulses else state
+            if cells:
+                results = cells.maps[piece, :, :, cells.ends] @ start[:size].reshape(operator.mesh.panels, -1, columns)
+                if source:
+                    results += source.observed[piece]
+                results, inflows = self._through_ages(piece, results, 0.0, slice(None))
+                known = self._channels(piece, results)
+            else:
+                inflows, known = start, np.zeros((operator.rank, times.element.size, columns))
+            if len(operator.pools):
+                known[operator.pools] += self._lifts[piece] * start[size:, None] + (
+                    source.pools[piece] if source else 0
+                )
+            signal = (self._closures[piece] @ known.reshape(-1, columns)).reshape(known.shape)
+            state = times.element.trace @ signal[operator.pools]
+            if cells:
+                fed, more = self._fed(piece, signal, cells.ends)
+                inflows += more
+                state = np.concatenate([(results[:, cells.ends] + fed[:, cells.ends]).reshape(size, columns), state])
+            yield _Piece(start, inflows, signal, state)
+
+    def advance(self, states: Array, source: Source | None = None, rows: Array | None = None) -> Array:
+        """States (entry, column) a period later. There follow the sums of `rows` (piece, row, entry) times the state
+        at the end of each piece."""
+        sums = np.zeros((0 if rows is None else rows.shape[1], states.shape[1]))
+        for piece, found in enumerate(self._pieces(states, source)):
+            if rows is not None:
+                sums += rows[piece] @ found.end
+        return np.concatenate([found.end, sums])
+
+    def trajectory(self, state: Array, source: Source | None = None) -> Array:
+        """The solution (time, entry) from one state."""
+        operator, cells, pieces = self.operator, self._cells, list(self._pieces(state[:, None], source))
+        signals, count = np.array([piece.signal[..., 0] for piece in pieces]), operator.times.nodes.size
+        amounts = signals[:, operator.pools].swapaxes(1, 2).reshape(count, len(operator.pools))
+        if cells is None:
+            return amounts
+        starts = np.array([piece.start[: operator.field_size] for piece in pieces])
+        values = cells.sources(starts, np.array([piece.inflows for piece in pieces]), signals[:, operator.input_index])
+        fields = cells.solve(values + source.cells if source else values)[..., 0]
+        return np.concatenate([fields.transpose(1, 3, 2, 0, 4).reshape(count, -1), amounts], axis=1)
+
+    @cached_property
+    def monodromy(self) -> Array:
+        return self.advance(np.eye(self.operator.size))
+
+    @cached_property
+    def _ageing(self) -> tuple[Array, Array, Array]:
+        """For each panel without feedback: its maps from the end of one piece to the end of the next and to the
+        outflow, and the inverse of one less its monodromy matrix."""
+        assert self._cells is not None
+        cells, operator = self._cells, self.operator
+        steps, outflows = (cells.maps[:, :, rows, cells.ends].copy() for rows in (cells.ends, cells.edges))
+        unit = product = np.eye(cells.ends.stop)
+        for piece, impulse in operator.impulses.items():
+            matrix = np.einsum("knij,nm->kinjm", impulse.field, np.eye(operator.mesh.element.size))
+            steps[piece] @= matrix.reshape(steps.shape[1:])
+            outflows[piece] @= matrix.reshape(steps.shape[1:])
+        for piece, step in enumerate(steps):
+            outflows[piece] @= product
+            product = step @ product
+        return steps, outflows, np.linalg.inv(unit - product)
+
+    def without_feedback(self, state: Array) -> Array:
+        """(1 - M)^-1 state, where M is the monodromy operator of ageing alone. It is solved from the youngest panel."""
+        if (cells := self._cells) is None:
+            return state
+        (steps, free, closures), operator, solution = self._ageing, self.operator, state.copy()
+        inflow = np.zeros((len(steps), cells.edges.stop - cells.edges.start, 1))
+        for k, own in enumerate(solution[: operator.field_size].reshape(operator.mesh.panels, -1, 1)):
+            results = cells.maps[:, k, : cells.edges.stop, cells.edges] @ inflow
+            ends, inflow = results[:, cells.ends], results[:, cells.edges]
+            for matrix, before, after in zip(steps[1:, k], ends, ends[1:], strict=False):
+                after += np.dot(matrix, before)
+            starts = ends[:-1].copy()
+            for piece, impulse in operator.impulses.items():
+                if piece:
+                    before = starts[piece - 1].reshape(operator.width, -1)
+                    before[:] = np.einsum("nij,jn->in", impulse.field[k], before)
+            own[:] = closures[k] @ (own + ends[-1])
+            inflow += free[:, k] @ own
+            inflow[1:] += cells.maps[1:, k, cells.edges, cells.ends] @ starts
+        return solution

@@ -1,0 +1,1 @@
+"""Solutions that repeat in time, whether the rates force them or not: thresholds, states and multipliers."""

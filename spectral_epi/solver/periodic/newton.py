@@ -1,0 +1,136 @@
+"""Newton's method for a periodic solution, in coordinates in which the number infected is a logarithm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.periodic.floquet import PeriodicSolver
+
+from ...base.errors import AccuracyError, ModelError
+from .cycle import Cycle
+from .family import Family
+
+_NUDGE, _LONGEST = 1e-6, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """Along a branch: the change in the logarithm of the number infected, of the period and in the position."""
+
+    cycle: Cycle  # at whose times the `logs` are given
+    logs: Array
+    log_period: float = 0.0
+    position: float = 0.0
+
+    @classmethod
+    def between(cls, before: Cycle, after: Cycle) -> Direction:
+        logs = before.sampled(before.logs, after.times.nodes.ravel() * before.period / after.period)
+        stretch = 0.0 if after.forcing_period else float(np.log(after.period / before.period))
+        return cls(after, after.logs - logs, stretch, after.position - before.position)
+
+    @property
+    def length(self) -> float:
+        return float(np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + self.position**2))
+
+    def at_ends(self, other: Cycle) -> Array:
+        """The weights that give its inner product with logarithms at the ends of the other's pieces."""
+        times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
+        return (
+            self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period) * (widths + np.roll(widths, -1)) / 2
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    cycle: Cycle
+    remaining: float  # the error that the iteration may have left
+
+
+def odd_part(cycle: Cycle, values: Array) -> Array:
+    """The part of a function of time that changes sign after half the period."""
+    return (values - cycle.sampled(values, cycle.times.nodes.ravel() + cycle.period / 2)) / 2
+
+
+class _Linearised:
+    """The further unknowns are the logarithm of a period that no forcing sets, and then the position if it is free."""
+
+    def __init__(self, cycle: Cycle, guess: Cycle, residual: Array, family: Family | None, normal: Direction | None):
+        dynamics, columns, weights, direct = cycle.dynamics, [], [], []
+        if cycle.forcing_period is None:
+            columns.append(cycle.derivative)
+            slope = guess.derivative @ guess.dynamics.cases / guess.cases
+            weights.append(Direction(guess, slope / np.abs(slope).max()).at_ends(cycle))
+            direct.append([0.0, 0.0])
+        if family and normal:
+            nudge = _NUDGE if cycle.position < np.mean(family.ends) else -_NUDGE
+            nudged = family.moved(cycle, cycle.position + nudge)
+            if nudged.states.shape != residual.shape:
+                raise AccuracyError("Two breakpoints meet here.")
+            columns.append((nudged.residual() - residual) / nudge)
+            weights.append(normal.at_ends(cycle) / normal.length)
+            direct.append([normal.log_period / normal.length, normal.position / normal.length])
+        shape = len(columns), cycle.times.panels
+        rows = (np.reshape(weights, shape) / np.exp(cycle.ends(cycle.logs))).T[..., None] * dynamics.cases
+        self.free = np.array([cycle.forcing_period is None, bool(family and normal)])
+        borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
+        self.solver = PeriodicSolver(cycle.propagator(), cycle.entry_sizes, *borders)
+
+    def step(self, residual: Array, tol: float) -> tuple[Array, Array]:
+        change, found = self.solver.solve(residual, tol)
+        scalars = np.zeros(2)
+        scalars[self.free] = found
+        return change, scalars
+
+
+def corrected(
+    guess: Cycle,
+    tol: float,
+    family: Family | None = None,
+    normal: Direction | None = None,
+    *,
+    steps: int = 12,
+    doubled: bool = False,
+) -> Solved | None:
+    """The solution near a guess: in the plane with this `normal`, or else at its position. None if there is none.
+
+    A Jacobian is kept while the steps are small. If `doubled`, solutions of half the period are deflated away.
+    """
+    cycle, linear, previous, setbacks = guess, None, np.inf, 0
+    try:
+        with np.errstate(all="ignore"):
+            for number in range(steps):
+                if not ((cycle.cases > 1e-280).all() and np.isfinite(residual := cycle.residual()).all()):
+                    return None
+                if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
+                    return Solved(cycle.bare(), 0.0)
+                if fresh := linear is None:
+                    linear = _Linearised(cycle, guess, residual, family, normal)
+                change, scalars = linear.step(residual, 1e-4 if number or tol < 1e-6 else 1e-3)
+                change[:, cycle.dynamics.infected & cycle.disease_free] = 0
+                size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
+                if not size < 1e4:
+                    return None
+                length = min(1.0, _LONGEST / size) if size else 1.0
+                if doubled and size > 0.01:
+                    odd = odd_part(cycle, cycle.logs)
+                    pull = cycle.mean(odd * step[:, -1]) / cycle.mean(odd**2)
+                    length = float(np.clip(1 / (1 + pull), -0.5 * _LONGEST / size, 0.5 * _LONGEST / size))
+                shape, position = cycle.states.shape, cycle.position + length * scalars[1]
+                cycle = cycle.at(cycle.coordinates + length * step)
+                cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
+                cycle = family.moved(cycle, position) if family else cycle
+                ratio = size / previous
+                remaining = size * (min(max(2 * ratio, 3e-3), 1.0) if number else min(30 * size + 3e-3, 1.0))
+                if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
+                    return Solved(cycle.bare(), remaining) if (cycle.cases > 0).all() else None
+                if cycle.states.shape != shape or (setbacks := setbacks + (fresh and ratio > 1)) > steps // 8:
+                    return None
+                if size > 0.05 or ratio > 0.15:
+                    linear = None
+                previous = size
+    except (np.linalg.LinAlgError, ModelError, AccuracyError):  # or the model is not valid at this position
+        pass
+    return None
