@@ -20,7 +20,7 @@ _BAND_AGES = 12  # the most at which a band is searched for
 _SAME_DIRECTION = math.cos(0.17)
 
 
-class _Undefined(Exception):
+class _Stopped(Exception):
     pass
 
 
@@ -50,7 +50,7 @@ class Region:
     def inside(self, tol: float = 0.0) -> list[Trial]:
         return [trial for trial in self.likelihood.trials if self.holds(trial, tol)]
 
-    def _climb(self, quantity: Quantity, start: Trial, size: float, tol: float) -> bool:
+    def _climb(self, quantity: Quantity, start: Trial, size: float, tol: float, steps: int) -> bool:
         """Raise `quantity` within the region by sequential quadratic programming, to `tol` times its `size`.
 
         SciPy sees coordinates in which the region is about the unit ball, so its first step is Newton's.
@@ -65,11 +65,14 @@ class Region:
             room = (1 - (trial.deviance - least) / self.z**2) / 2
             return np.r_[(quantity(start) - quantity(trial)) / size, room, trial.residuals]
 
+        budget = len(likelihood.trials) + steps * (len(lower) + 1)  # a jump in the quantity would take any number
         first = slopes(likelihood, start, measures)
         axes = self.z * np.linalg.cholesky(covariance(first[2:]))
 
         @cache
         def trial_at(move: tuple[float, ...]) -> Trial | None:
+            if len(likelihood.trials) > budget:
+                raise _Stopped
             trial = likelihood.attempt(np.clip(start.point + axes @ move, lower, upper), near) if any(move) else start
             return None if trial is None or math.isnan(quantity(trial)) else trial
 
@@ -81,10 +84,10 @@ class Region:
         def gradients(move: tuple[float, ...]) -> Array:
             nonlocal near
             if (trial := trial_at(move)) is None:
-                raise _Undefined
+                raise _Stopped
             near, rows = trial, first if trial is start else slopes(likelihood, trial, measures)
             if not np.isfinite(rows).all():
-                raise _Undefined
+                raise _Stopped
             return rows[:2] @ axes
 
         room = {
@@ -99,13 +102,13 @@ class Region:
                 jac=lambda v: gradients(tuple(v))[0].copy(),
                 method="SLSQP",
                 constraints=room,
-                options={"ftol": tol, "maxiter": 40},
+                options={"ftol": tol, "maxiter": steps},
             )
-        except _Undefined:
+        except _Stopped:
             return False
         return bool(found.success)
 
-    def extreme(self, quantity: Quantity, side: int, tol: float = 1e-4) -> tuple[Trial, bool]:
+    def extreme(self, quantity: Quantity, side: int, tol: float = 1e-4, steps: int = 80) -> tuple[Trial, bool]:
         """Where `quantity` is greatest (`side` 1) or least (-1), and whether the search converged.
 
         It starts from the best of the trials so far, at one of which the quantity must exist.
@@ -120,7 +123,7 @@ class Region:
         values = np.array(list(map(signed, defined())))
         if not np.isfinite(values).all() or np.ptp(values) <= 1e-7 * np.abs(values).max():
             return max(defined(), key=signed), True
-        converged = self._climb(signed, max(defined(), key=signed), np.ptp(values) / 2, tol)
+        converged = self._climb(signed, max(defined(), key=signed), np.ptp(values) / 2, tol, steps)
         return max(defined(), key=signed), converged
 
     def side_of_gap(self, quantity: Quantity, known: Trial, missing: Trial) -> int:
@@ -155,6 +158,6 @@ class Region:
         tol = 4e-3 * (len(self.best.point) > 1)
         for age in self._unlike_ages(ages) if tol else ():
             for side in (-1, 1):
-                self.extreme(partial(_curve, age), side, tol)
+                self.extreme(partial(_curve, age), side, tol, steps=6)
         curves = np.array([_curve(ages, trial) for trial in self.inside(tol)])
         return curves.min(axis=0), curves.max(axis=0)
