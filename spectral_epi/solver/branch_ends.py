@@ -48,8 +48,8 @@ def greatest_forces(system: System) -> Array:
 
 def invading_directions(found: Generations) -> list[tuple[float, Array]]:
     """For each loop of transmission, its reproduction number and the forces and births of a small outbreak."""
-    rank, directions = found.free.system.rank, list[tuple[float, Array]]()
-    horizontal = np.arange(len(found.transfer)) < rank
+    layout, directions = found.free.system.layout, list[tuple[float, Array]]()
+    horizontal = layout.is_force(np.arange(len(found.transfer)))
     for radius, block in found.blocks():
         if (
             0 < radius < np.inf
@@ -62,7 +62,7 @@ def invading_directions(found: Generations) -> list[tuple[float, Array]]:
             shifted = np.diag(np.where(horizontal, radius * (1 + 1e-9), 1.0)) - found.transfer
             for _ in range(3):
                 seed = np.linalg.solve(shifted, seed)
-                seed /= seed[np.abs(seed[:rank]).argmax()]
+                seed /= seed[np.abs(seed[layout.forces]).argmax()]
             values = np.concatenate(
                 [force.to_values @ seed[force.channels] for force in found.free.system.problem.forces]
             )

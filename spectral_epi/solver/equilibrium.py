@@ -37,12 +37,12 @@ class Equilibrium:
     @cached_property
     def rounding(self) -> float:
         """The relative error that rounding leaves, which grows without bound towards a bifurcation."""
-        rank = self.problem.rank
-        if self.fine.last_jacobian is None or not self.fine.x[:rank].any():
+        forces = self.problem.layout.forces
+        if self.fine.last_jacobian is None or not self.fine.x[forces].any():
             return 200 * EPS
         scales = scales_of(self.problem, self.fine.x)
         jacobian = self.fine.last_jacobian * scales
-        jacobian[:rank] /= scales[:rank, None]
+        jacobian[forces] /= scales[forces, None]
         return float(200 * EPS * (1 + 1 / max(np.abs(np.linalg.eigvals(jacobian)).min(), 100 * EPS)))
 
     @cached_property
@@ -96,12 +96,12 @@ def _roughness(snapshot: Snapshot) -> Array:
 
 
 def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
-    rank = fine.system.rank
+    forces = fine.system.layout.forces
     shares = np.abs(fine.prevalence - rough.prevalence) / (np.abs(fine.prevalence) + 1e-300)
     if fine.system.problem.outcomes:
         outcomes = outcomes_at(fine)
         shares = np.append(shares, np.abs(outcomes - outcomes_at(rough)) / (np.abs(outcomes) + 1e-12))
-    return float(max(shares.max(), np.abs(fine.x - rough.x)[:rank].max() / (np.abs(fine.x[:rank]).max() + 1e-300)))
+    return float(max(shares.max(), np.abs(fine.x - rough.x)[forces].max() / (np.abs(fine.x[forces]).max() + 1e-300)))
 
 
 def settle(discretization: Discretization, x: Array, edges: Array) -> Equilibrium | None:

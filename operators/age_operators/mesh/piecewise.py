@@ -109,12 +109,12 @@ def approximate(
         done = tail <= tol * np.maximum(size, typical) + noise
         # Only at zero does rounding set no limit to bisection. The function is closed in on there in one step.
         stuck = ~done & (left == 0) & (right < 1e-4 * span)
-        ladder = np.empty(0)
+        graded = np.empty(0)
         if stuck.any():
             deepest = min(1e-15 * span, right[stuck][0] / 2)
             pole = pole_at_zero(function, deepest, min(1.0, typical * span))
             first = pole.age if pole else deepest
-            ladder = np.geomspace(first, right[stuck][0], int(np.log(right[stuck][0] / first) / np.log(_RATIO)) + 2)
+            graded = np.geomspace(first, right[stuck][0], int(np.log(right[stuck][0] / first) / np.log(_RATIO)) + 2)
             ends = function(first * np.array([0.5, 1e-6, 1.0]))
             integrable = pole is not None and pole.mass < np.inf
             mean, error = (pole.mass / first, pole.error / first) if pole and integrable else (ends[0], np.ptp(ends))
@@ -122,8 +122,8 @@ def approximate(
         accepted.append((left[done], coefficients[done], tail[done]))
         cut = ~done & ~stuck
         middle = (left + _CUT * width)[cut]
-        left = np.concatenate([left[cut], middle, ladder[:-1]])
-        right = np.concatenate([middle, right[cut], ladder[1:]])
+        left = np.concatenate([left[cut], middle, graded[:-1]])
+        right = np.concatenate([middle, right[cut], graded[1:]])
     lefts, coefficients, errors = (np.concatenate(part) for part in zip(*accepted, strict=True))
     order = np.argsort(lefts)
     return Piecewise(np.append(lefts[order], edges[-1]), coefficients[order], errors[order], pole)

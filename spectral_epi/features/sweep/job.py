@@ -68,10 +68,10 @@ def pack(job: Job) -> bytes:
         raise Unsendable(f"it cannot be pickled: {error}") from None
 
 
-def unpack(parcel: bytes) -> Job:
+def unpack(payload: bytes) -> Job:
     """The job, provided that it means here what it meant to the sender: imported functions travel only by name."""
     try:
-        version, samples, content = pickle.loads(parcel)
+        version, samples, content = pickle.loads(payload)
         job = pickle.loads(content) if version == __version__ else None
     except Exception as error:
         raise Unsendable(f"a worker cannot rebuild it: {error}") from None

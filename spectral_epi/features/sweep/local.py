@@ -46,7 +46,7 @@ def _ask(process: subprocess.Popen[bytes], message: object) -> Any:
     return pickle.load(process.stdout)
 
 
-def _bury(process: subprocess.Popen[bytes]) -> str:
+def _terminate(process: subprocess.Popen[bytes]) -> str:
     """End a worker, and say how it ended."""
     process.kill()
     with contextlib.suppress(OSError), process:
@@ -58,8 +58,8 @@ def _bury(process: subprocess.Popen[bytes]) -> str:
 class _Pool:
     """Each worker walks its own stretch of the path. One that runs out takes the far half of the longest left."""
 
-    def __init__(self, parcel: bytes, path: list[Point], count: int) -> None:
-        self.parcel, self.lock, self.closed = parcel, threading.Lock(), False
+    def __init__(self, payload: bytes, path: list[Point], count: int) -> None:
+        self.payload, self.lock, self.closed = payload, threading.Lock(), False
         self.stretches = [deque(path[k * len(path) // count : (k + 1) * len(path) // count]) for k in range(count)]
         self.processes: set[subprocess.Popen[bytes]] = set()
         self.outcomes = queue.SimpleQueue[Outcome | BaseException]()
@@ -88,11 +88,11 @@ class _Pool:
                 raise Unsendable(f"a worker could not be started: {error}") from None
             self.processes.add(process)
         try:
-            refusal = _ask(process, self.parcel)
+            refusal = _ask(process, self.payload)
         except _LOST:
             refusal = "a worker ended as it started"
         if refusal:
-            _bury(process)
+            _terminate(process)
             raise Unsendable(refusal)
         return process
 
@@ -104,13 +104,13 @@ class _Pool:
                 try:
                     row = _ask(process, point)
                 except _LOST:
-                    row, process = failed_row(f"its worker process died ({_bury(process)})."), None
+                    row, process = failed_row(f"its worker process died ({_terminate(process)})."), None
                 self.outcomes.put((point, row))
         except BaseException as error:
             self.outcomes.put(error)
         finally:
             if process:
-                _bury(process)
+                _terminate(process)
 
     def close(self) -> None:
         with self.lock:
