@@ -22,7 +22,7 @@ class Scheme:
     times: Array  # of the stages, in (0, 1]
     derivative: Array  # at the stages, of the polynomial that is zero at time zero
     shifts: Array  # its eigenvalues: the real one, then one of each conjugate pair
-    to_modes: Array
+    to_modes: Array  # the real parts of the modes, and then their imaginary parts
     from_modes: Array
     to_coefficients: Array  # values at time zero and the stages -> Chebyshev coefficients
 
@@ -37,9 +37,9 @@ def scheme() -> Scheme:
     values, vectors = np.linalg.eig(derivative)
     kept = np.argsort(values.imag)[STAGES // 2 :]
     weights = np.where(values[kept].imag > 0, 2, 1)
-    return Scheme(
-        times, derivative, values[kept], np.linalg.inv(vectors)[kept], vectors[:, kept] * weights, to_coefficients
-    )
+    to_modes, from_modes = np.linalg.inv(vectors)[kept], vectors[:, kept] * weights
+    parts = np.vstack([to_modes.real, to_modes.imag]), np.hstack([from_modes.real, -from_modes.imag])
+    return Scheme(times, derivative, values[kept], *parts, to_coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +47,6 @@ class RadauStep:
     fields: Array  # (time, panel, component, node), at time zero and the stages
     error: float  # the size of the last term of the polynomial in time
     iterations: int
-
-
-def _mix(matrix: Array, fields: Array) -> Array:
-    return (matrix @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
 
 
 def radau_step(
@@ -65,20 +61,28 @@ def radau_step(
 
     `rate` takes the fields at all the stages together, and norm(change, fields) measures a change in such fields.
     """
-    rule = scheme()
+    rule, modes = scheme(), STAGES // 2 + 1
     solve = Resolvent(jacobian, rule.shifts / length).solve
-    changes, previous = np.zeros((STAGES, *start.shape)), np.inf
+    # The error is the last term in time, less the part that belongs to modes much faster than the step. The solve
+    # with the real shift damps that as the step itself does, and has room for it in its imaginary part.
+    of_changes = -rule.to_modes @ rule.derivative / length
+    of_changes[modes] = rule.to_coefficients[-1, 1:] * rule.shifts[0].real / length
+    mixing = np.hstack([rule.to_modes, of_changes])
+    mixing[modes, :STAGES] = 0
+    known, source = np.zeros((2 * STAGES, start.size)), np.empty((modes, start.size), dtype=complex)
+    rates, changes = known[:STAGES], known[STAGES:]
+    fields, previous = np.repeat(start[None], STAGES + 1, axis=0), np.inf
     for iteration in range(1, _ITERATIONS + 1):
-        residual = rate(start + changes) - _mix(rule.derivative / length, changes)
-        update = _mix(rule.from_modes, solve(_mix(rule.to_modes, residual))).real
+        rates[:] = rate(fields[1:]).reshape(rates.shape)
+        source.real, source.imag = (mixing @ known).reshape(2, modes, -1)
+        solved = solve(source.reshape(modes, *start.shape)).reshape(modes, -1)
+        update = rule.from_modes @ np.concatenate([solved.real, solved.imag])
         changes += update
-        fields = np.concatenate([start[None], start + changes])
-        size = norm(update, fields)
+        np.add(start, changes.reshape(STAGES, *start.shape), out=fields[1:])
+        size = norm(update.reshape(STAGES, *start.shape), fields)
         ratio = size / previous
         if size < tol or (iteration > 2 and size * ratio < tol * (1 - ratio)) or (size < 1e-11 and ratio > 0.5):
-            # Damp the part of the estimate that belongs to modes much faster than the step, as the step itself does.
-            last = _mix(rule.to_coefficients[-1:, 1:], changes) * rule.shifts[0].real / length
-            return RadauStep(fields, norm(solve(last)[:1].real, fields), iteration)
+            return RadauStep(fields, norm(solved[0].imag.reshape(1, *start.shape), fields), iteration)
         if not np.isfinite(size) or (iteration > 3 and size * min(ratio, 1) ** (_ITERATIONS + 2 - iteration) > tol):
             return None
         previous = size

@@ -27,6 +27,11 @@ class Mesh:
         return self.edges[1:] - self.edges[:-1]
 
     @cached_property
+    def reciprocal_widths(self) -> Array:
+        """At each node."""
+        return (1 / self.widths)[:, None].repeat(self.element.size, axis=1)
+
+    @cached_property
     def midpoints(self) -> Array:
         return self.edges[:-1] + self.widths / 2
 

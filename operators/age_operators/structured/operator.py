@@ -119,7 +119,12 @@ class StructuredOperator:
 
     def sources(self, channels: Array) -> Array:
         """B y without the inflow at age zero."""
-        return np.einsum("kins,...ks->...kin", self.inputs, channels[..., self.input_index])
+        panels, width, size, slots = self.inputs.shape
+        kind = np.result_type(channels, self.inputs)
+        values = np.ascontiguousarray(channels[..., self.input_index, None], dtype=kind)
+        # Real and imaginary parts as two real columns: many times as fast as a product of mixed types.
+        product = self.inputs.reshape(panels, width * size, slots) @ values.view(self.inputs.dtype)
+        return product.view(kind).reshape(*channels.shape[:-1], panels, width, size)
 
     def feed(self, channels: Array) -> Array:
         """B y, with the inflow lifted into the first panel."""

@@ -95,24 +95,24 @@ class Transport:
         source[..., 0, :, :] = boundary[..., None] * (self.mesh.element.lift / self.mesh.widths[0])
         return source
 
-    def inflows(self, field: Array) -> Array:
-        """What enters each panel after the first (panel, component): the outflow before it, after any jump."""
-        inflows = field[..., :-1, :, :] @ self.mesh.element.trace
-        for k, jump in self.jumps.items():
-            inflows[..., k - 1, :] = (jump @ inflows[..., k - 1, :, None])[..., 0]
-        return inflows
-
     def apply(self, field: Array, boundary: Array | float = 0.0) -> Array:
         """T u, for a field that has the value `boundary` at age zero."""
-        element, size = self.mesh.element, field.shape[-1]
-        entering = np.empty((*field.shape[:-1], size + 1), dtype=np.result_type(field, boundary))
-        entering[..., :size] = field
-        entering[..., 0, :, size], entering[..., 1:, :, size] = boundary, self.inflows(field)
-        image = (entering.reshape(-1, size + 1) @ np.vstack([-element.derivative.T, element.lift])).reshape(field.shape)
-        image /= self.mesh.widths[:, None, None]
+        element, size, batch = self.mesh.element, field.shape[-1], range(field.ndim - 3)
+        # With the components first, each rate acts on one contiguous array.
+        parts = np.ascontiguousarray(field.transpose(-2, *batch, -3, -1), dtype=np.result_type(field, boundary))
+        rows, entering = parts.reshape(-1, size), np.empty(parts.shape[:-1], dtype=parts.dtype)
+        entering[..., 1:] = (rows @ element.trace).reshape(entering.shape)[..., :-1]
+        by_panel = entering.transpose(*range(1, entering.ndim), 0)
+        by_panel[..., 0, :] = boundary
+        for k, jump in self.jumps.items():
+            by_panel[..., k, :] = (jump @ by_panel[..., k, :, None])[..., 0]
+        image = np.dot(entering.reshape(-1, 1), element.lift[None])
+        image -= rows @ element.derivative.T.copy()
+        image = image.reshape(parts.shape)
+        image *= self.mesh.reciprocal_widths
         for (i, j), rate in self.rates.items():
-            image[..., i, :] += rate * field[..., j, :]
-        return image
+            image[i] += rate * parts[j]
+        return np.ascontiguousarray(image.transpose(*range(1, image.ndim - 1), 0, -1))
 
     def apply_transposed(self, field: Array) -> Array:
         element, scaled = self.mesh.element, field / self.mesh.widths[:, None, None]

@@ -11,6 +11,7 @@ typedef struct {
     vec *rates;  /* (link, node), times h */
     num *blocks; /* (block, column, row). A diagonal block holds L and U, with reciprocals for the pivots. */
     num *steps;  /* (from, to) for each group in turn: the outflow for a unit inflow */
+    num *responses; /* (from, to, node) in the same order: the field for that inflow */
 } Batch;
 
 static idx step_count(const Shifted *t) {
@@ -20,13 +21,15 @@ static idx step_count(const Shifted *t) {
 }
 
 static size_t batch_bytes(const Shifted *t) {
-    return (1 + t->links * t->size) * sizeof(vec) + (t->blocks * t->size * t->size + step_count(t)) * sizeof(num);
+    idx n = t->size;
+    return (1 + t->links * n) * sizeof(vec) + (t->blocks * n * n + step_count(t) * (1 + n)) * sizeof(num);
 }
 
 static Batch batch_in(const Shifted *t, void *memory) {
     vec *rates = (vec *)memory + 1;
     num *blocks = (num *)(rates + t->links * t->size);
-    return (Batch){memory, rates, blocks, blocks + t->blocks * t->size * t->size};
+    num *steps = blocks + t->blocks * t->size * t->size;
+    return (Batch){memory, rates, blocks, steps, steps + step_count(t)};
 }
 
 /* Spare lanes repeat the last job. */

@@ -19,6 +19,8 @@ static int factor(Shifted *t) {
                 spread(n, u + j * n, t->lift, real(splat(1)));
                 solve_group(t, &b, first, last, u, 0);
                 for (idx i = first; i < last; i++) *b.steps++ = contracted(n, u + i * n, t->trace);
+                memcpy(b.responses, u + first * n, (last - first) * n * sizeof(num));
+                b.responses += (last - first) * n;
             }
         }
     }
@@ -64,6 +66,11 @@ static void recur(const Shifted *t, idx first, idx last, idx offset, double *end
         }
 }
 
+/* The factors outgrow the cache, and elimination reads them in an order that the processor does not foresee. */
+static inline void prefetch(const char *memory, size_t bytes) {
+    for (size_t k = 0; k < bytes; k += 64) __builtin_prefetch(memory + k, 0, 2);
+}
+
 /* One group at a time through all the ages, so that the cost follows the links. The transposed solve runs through
  * the groups and the ages backwards, with the lift and the trace exchanged, and multiplies by h last. */
 static int solve(const Shifted *t, const double *source, double *field, int transposed) {
@@ -81,6 +88,7 @@ static int solve(const Shifted *t, const double *source, double *field, int tran
             Batch b = batch_in(t, (char *)t->factors + batch * bytes);
             num *u = all + batch * w * n;
             for (idx i = first; i < last; i++) {
+                if (batch + 1 < batches) prefetch((char *)block_of(t, &b, i, i) + bytes, n * n * sizeof(num));
                 for (idx lane = 0; lane < LANES; lane++) {
                     const double *from = source + (job_in(t, batch, lane) * w + t->order[i]) * n * PARTS;
                     for (idx r = 0; r < n; r++) put(u + i * n + r, lane, from + r * PARTS);
@@ -96,28 +104,33 @@ static int solve(const Shifted *t, const double *source, double *field, int tran
         }
         offset -= transposed ? (last - first) * (last - first) : 0;
         recur(t, first, last, offset, ends, entering, transposed);
-        offset += transposed ? 0 : (last - first) * (last - first);
         for (idx batch = 0; batch < batches; batch++) {
             Batch b = batch_in(t, (char *)t->factors + batch * bytes);
             num *u = all + batch * w * n;
+            idx length = (last - first) * n;
             for (idx i = first; i < last; i++) {
                 num inflow;
                 for (idx lane = 0; lane < LANES; lane++)
                     put(&inflow, lane, entering + (job_in(t, batch, lane) * w + i) * PARTS);
-                spread(n, carried + i * n, lift, inflow);
+                if (transposed)
+                    spread(n, carried + i * n, lift, inflow);
+                else
+                    eliminate(length, u + first * n, b.responses + offset * n + (i - first) * length, scaled(inflow, splat(-1)));
             }
-            solve_group(t, &b, first, last, carried, transposed);
-            for (idx i = first; i < last; i++) {
-                for (idx r = i * n; r < (i + 1) * n; r++) {
+            if (transposed) {
+                solve_group(t, &b, first, last, carried, 1);
+                for (idx r = first * n; r < last * n; r++) {
                     u[r] = add(u[r], carried[r]);
-                    carried[r] = transposed ? scaled(u[r], *b.h) : u[r];
+                    carried[r] = scaled(u[r], *b.h);
                 }
+            }
+            for (idx i = first; i < last; i++)
                 for (idx lane = 0; lane < LANES && batch * LANES + lane < jobs; lane++) {
                     double *to = field + ((batch * LANES + lane) * w + t->order[i]) * n * PARTS;
-                    for (idx r = 0; r < n; r++) take(to + r * PARTS, carried + i * n + r, lane);
+                    for (idx r = 0; r < n; r++) take(to + r * PARTS, (transposed ? carried : u) + i * n + r, lane);
                 }
-            }
         }
+        offset += transposed ? 0 : (last - first) * (last - first);
     }
     free(all);
     return 0;
