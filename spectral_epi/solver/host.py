@@ -62,6 +62,17 @@ class Host:
         """exp(-r a) times survival: the stable profile for one birth a year."""
         return np.exp(self.log_survival(ages) - self.growth_rate * ages)
 
+    def discounted_on(self, mesh: Mesh) -> Array:
+        """At the nodes. On a panel that spans several rows of a life table it is the nearest polynomial, so that the
+        nodes, which must be Gauss points, still integrate its product with a smooth function."""
+        values, breaks = self.discounted(mesh.nodes), self.deaths.breaks if self.deaths else mesh.edges[:0]
+        spanning = breaks.searchsorted(mesh.edges[1:] * (1 - 1e-12)) > breaks.searchsorted(
+            mesh.edges[:-1] * (1 + 1e-12), side="right"
+        )
+        if spanning.any():
+            values[spanning] = mesh.projection(self.discounted, self.edges)[spanning, 0]
+        return values
+
     def integral(self, function: Function) -> float:
         mesh = self.quadrature()
         return float((function(mesh.nodes) * mesh.weights).sum())

@@ -151,3 +151,45 @@ def _first_edges(problem: Problem, size: int, tol: float) -> Array:
         ends = [edges[1] / 8] * bool(rough[0]) + [end - mesh.widths[-1] / 8] * bool(rough[-1])  # poles sit at the ends
         edges = merge(split(edges, 1 + rough), ends, end=end)
     return edges
+
+
+def fewest_edges(problem: Problem, edges: Array, size: int, tol: float) -> tuple[Array, Array]:
+    """For a mesh that follows its solution: those of the `first_edges` that the data need, and those for layers.
+
+    The equations have no mortality, so a panel may span the rows of a life table while the host's profile stays
+    within a hundredth of a polynomial. The error is then a hundredth of the solution's own on that panel.
+    """
+    host, rule = problem.host, element("galerkin", size)
+    if not host.ages:
+        return edges, edges[:0]
+    layers = np.setdiff1d(graded(problem, problem.breaks, fastest_rate(problem)), problem.breaks)
+    needed = [problem.jumps, [host.cutoff, problem.tail.age if problem.tail else 0.0]]
+    needed = merge(*needed, *(rate.breaks for rate in problem.rates if rate is not host.deaths), end=host.end)
+    rows = problem.breaks[np.abs(problem.breaks[:, None] - needed).min(axis=1) > 1e-12 * problem.breaks]
+    rows = np.intersect1d(rows, host.deaths.breaks if host.deaths else [])
+    kept, fine, kernels = ~np.isin(edges, np.r_[layers, rows]), Mesh(edges, rule), _smooth_kernels(problem)
+
+    def shapes(ages: Array) -> Array:
+        """The data, without their kinked factor."""
+        data = [rate.smooth(ages) for rate in problem.rates if rate.smooth and rate is not host.deaths]
+        for kernel, of_rows, of_columns in kernels:
+            data += [kernel.row_matrix(ages) @ of_rows, kernel.column_matrix(ages) @ of_columns]
+        return np.array([*data, host.discounted(ages)]).T
+
+    ages, exact = fine.nodes.ravel(), shapes(fine.nodes.ravel())
+    weights = fine.weights.ravel() * np.minimum(1, 1e3 * host.profile(ages) * host.mean_age)
+    while True:
+        mesh = Mesh(edges[kept], rule)
+        sampled = shapes(mesh.nodes.ravel()).reshape(*mesh.nodes.shape, -1).swapaxes(1, 2)
+        misfit, panel = np.abs(mesh.interpolate(sampled, ages) - exact), mesh.panel_of(ages)
+        spanning = np.isin(panel, mesh.panel_of(edges[~kept & np.isin(edges, rows)]))
+        uneven = spanning & (misfit[:, -1] > 1e-2 * exact[:, -1])
+        misfit[spanning, -1] = 0
+        errors = (misfit * weights[:, None] / (weights @ np.abs(exact) + 1e-300)).max(axis=1)
+        rough = ~(np.bincount(panel, errors + uneven, mesh.panels) <= max(tol, 1e-13))
+        spare = np.flatnonzero(~kept)
+        within = mesh.panel_of(edges[spare])
+        if not rough[within].any():
+            return edges[kept], layers
+        for k in np.unique(within[rough[within]]).tolist():
+            kept[spare[within == k][(within == k).sum() // 2]] = True

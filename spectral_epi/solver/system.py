@@ -44,11 +44,18 @@ class System:
     """`scales` multiply the kernels. A `rough` system uses the cruder cut-off, survival and kernels.
 
     In a `lumped` system, which is for `Evolution`, the last panel stands for the whole of the problem's tail. A field
-    is constant there, at its mean. The edges come from `Tail.lumped_edges`.
+    is constant there, at its mean. The edges come from `Tail.lumped_edges`. A `spanning` mesh need not pass through
+    the jumps of mortality (see `fewest_edges`).
     """
 
     def __init__(
-        self, problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool = False, lumped: bool = False
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        scales: Sequence[float],
+        rough: bool = False,
+        lumped: bool = False,
+        spanning: bool = False,
     ) -> None:
         if mesh.nodes.size * problem.width > limits.UNKNOWNS:
             raise ModelError(
@@ -61,7 +68,8 @@ class System:
         # If the host is conserved the shift is a slack that comes out zero, and keeps the equations square.
         self.shifts = bool(len(self.newborns)) and not problem.conserved
         ages, shape = mesh.nodes, mesh.nodes.shape
-        discounted = self.host.discounted(ages) * (mesh.midpoints < (self.host.cutoff if rough else np.inf))[:, None]
+        discounted = self.host.discounted_on(mesh) if spanning else self.host.discounted(ages)
+        discounted = discounted * (mesh.midpoints < (self.host.cutoff if rough else np.inf))[:, None]
         self.lumped = lumped
         if lumped:
             discounted[-1] = self.host.discounted(mesh.edges[-2:-1])

@@ -56,12 +56,14 @@ class Start:
     log_size: float = 0.0  # and every compartment by that of this
     computed: Computed | None = None  # to step from in place of `field`, which is then slow to evaluate
 
-    def on(self, system: System) -> Array:
-        """The field on a system's mesh."""
+    def on(self, system: System, pieces: Array) -> Array:
+        """The field on a system's mesh. It is smooth on the `pieces`, unless it was computed."""
         nodes, computed = system.mesh.nodes, self.computed
-        if computed is None:
+        if computed is None and system.ageless:
             return self.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
-        field = system.mesh.projection(computed.field, computed.pieces)
+        if computed is None:
+            return system.mesh.projection(self.field, pieces)
+        field = system.mesh.projection(computed.field, np.r_[computed.pieces, pieces])
         if system.lumped:
             field[-1] = (field[-1] @ system.mesh.element.weights)[:, None]
             if computed.masses is not None:

@@ -12,19 +12,18 @@ from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.solver.evolution import Evolution, renewing
-from spectral_epi.solver.meshing import fastest_rate, first_edges
+from spectral_epi.solver.evolution import renewing
+from spectral_epi.solver.meshing import fastest_rate, fewest_edges, first_edges
 from spectral_epi.solver.outcomes import outcome_values
 from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.system import System
 
+from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes
 from .initial import Start
 from .timetable import Interval, interval_edges
 
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
-_MOST_UNKNOWNS = 150_000
 
 
 def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
@@ -49,89 +48,54 @@ class Run:
         self.fastest = fastest_rate(problem)
         self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(6 - np.log10(tol)), 8, 18))
-        edges = merge(first_edges(problem, size, tol / 30), start.edges, end=problem.host.end)
         self.infected = np.concatenate([problem.infected, problem.infected_pools])  # the compartments, then the pools
-        self.amounts, oldest = start.amounts.copy(), _mean_in_tail(problem, start, edges)
+        pieces = first_edges(problem, size, tol / 30)
+        edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
+        edges, pieces = (merge(own, start.edges, end=problem.host.end) for own in (edges, pieces))
+        self.amounts, oldest = start.amounts.copy(), _mean_in_tail(problem, start, pieces)
         edges = problem.tail.lumped_edges(edges) if problem.tail else edges
-        self._use(Bisected(Mesh(edges, element("galerkin", size)), np.ones(len(edges) - 1, dtype=int)))
+        self._use(Bisected(Mesh(edges, element("galerkin", size)), np.ones(len(edges) - 1, dtype=int), cuts))
         for _ in range(DEEPEST):
-            self.field = start.on(self.system)
+            self.field = start.on(self.grid.system, pieces)
             if oldest is not None:
                 self.field[-1] = oldest[:, None]
-            rough = self._roughness(self.field, self._sizes(self.state[None])) > (0.3 if start.computed else 0.01)
-            if not rough.any():
+            roughness = self.grid.roughness(self.field, tol * self._sizes(self.state[None]))
+            if not (rough := roughness > (0.3 if start.computed else 0.01)).any():
                 break
             self._remesh(rough)
 
     def _use(self, tree: Bisected) -> None:
-        self.tree, self.system = tree, System(self.problem, tree.mesh, self.scales, lumped=bool(self.problem.tail))
-        self.evolution = Evolution(self.system)
-        # An error within a very narrow panel only moves people a little in age, so it counts for less.
-        times = np.full(self.problem.width, self.problem.host.mean_age * self.problem.host.ages + 1e-300)
-        times[list(self.problem.stays)] = [stay.mean for stay in self.problem.stays.values()]
-        self.importance = np.minimum(200 * tree.mesh.widths[:, None], times) / times
-        self._people = (self.system.profiles * tree.mesh.weights[:, None]).sum(axis=2)  # (panel, compartment)
+        self.grid = Grid(self.problem, self.scales, tree)
+        self.evolution = self.grid.evolution
 
     @property
     def state(self) -> Array:
         return self.evolution.pack(self.field, self.amounts)
 
-    def _masses(self, states: Array, importance: Array | float = 1.0) -> Array:
-        """Of the compartments, and then the pools."""
-        fields, amounts = self.evolution.unpack(states)
-        return np.concatenate([self.system.masses(fields * importance), amounts], axis=-1)
-
     def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
-        tree, self.field = self.tree.changed(self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs)
+        tree, self.field = self.grid.tree.changed(
+            self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs
+        )
         self._use(tree)
 
     def _sizes(self, states: Array) -> Array:
         """What each compartment's errors are measured against. A trough of any depth sets the next peak's time."""
-        masses, infected = self._masses(np.abs(states)).max(axis=0), self.infected
+        masses, infected = self.grid.masses(np.abs(states)).max(axis=0), self.infected
         width = self.problem.width
         sick, totals = masses[:width][infected[:width]].sum(), np.full(len(masses), masses[:width].sum())
         totals[width:] = masses[width:].sum()
         filling = 1e-3 * sick * np.exp((self.interval.begin - self.time) * self.fastest)  # some may start empty
         return masses + np.where(infected, filling, 1e-2 * totals) + 1e-250
 
-    def _norm(self, change: Array, states: Array) -> float:
-        masses = self._masses(np.abs(change), self.importance[..., None])
-        return float((masses / self._sizes(states[::STAGES])).max())
-
-    def _roughness(self, field: Array, sizes: Array) -> Array:
-        """Each panel's error over the tolerance; zero where it cannot be halved."""
-        errors = (self.tree.mesh.tails(field) / sizes[: self.problem.width] * self._people * self.importance).max(
-            axis=1
-        )
-        errors[-1] *= not self.system.lumped
-        return errors / self.tol * self.tree.divisible * (field.size < _MOST_UNKNOWNS)
-
-    def _adapt(self, sizes: Array) -> None:
-        """Halve rough panels, and coarser ones that a front is about to enter; join those it has left behind."""
-        roughness, widths, pairs = self._roughness(self.field, sizes), self.tree.mesh.widths, self.tree.pairs()
-        ahead = np.r_[0.0, np.where(roughness > 0.03, widths, 0)[:-1]]
-        halved = (roughness > 0.3) | (
-            (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
-        )
-        loss = self.tree.loss(self.field, pairs) / sizes[: self.problem.width] * (self._people * self.importance)[pairs]
-        pairs = pairs[
-            (loss.max(axis=1) < 1e-3 * self.tol)
-            & (np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3)
-            & (ahead[pairs] == 0)
-        ]
-        pairs = pairs[~halved[pairs] & ~halved[pairs + 1]]
-        if halved.any() or len(pairs):
-            self._remesh(halved, pairs)
-
     def _trend(self) -> tuple[float, float]:
         """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
         infected, state = self.infected, self.state[None]
-        masses = self._masses(state)[0]
+        masses = self.grid.masses(state)[0]
         sick = masses[infected].sum()
         if self.interval.importing or not 0 < sick < _RARE * masses.sum():
             return 0.0, np.inf
         now = self.evolution.at_times(self.interval.inside(np.array(self.time)))
-        growth = float(self._masses(now.rate(state))[0, infected].sum() / sick)
+        growth = float(self.grid.masses(now.rate(state))[0, infected].sum() / sick)
         room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
@@ -145,11 +109,20 @@ class Run:
                 return stages.rate(states)
             return stages.rate(states * factors) / factors - self.evolution.spread(discounts) * states
 
+        sizes, last = np.empty(0), np.inf
+
+        def norm(change: Array, states: Array) -> float:
+            nonlocal sizes, last
+            if not last < 0.02:  # after that the sizes have settled
+                sizes = self._sizes(states[::STAGES])
+            last = float((self.grid.masses(np.abs(change), weighted=True) / sizes).max())
+            return last
+
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
                 jacobian = self.evolution.at_times(self.time + length / 2).jacobian(state, discounts)
-                return radau_step(rate, jacobian, state, length, self._norm, max(1e-4 * self.tol, 1e-14))
+                return radau_step(rate, jacobian, state, length, norm, max(1e-4 * self.tol, 1e-14))
         except np.linalg.LinAlgError:
             return None
 
@@ -164,13 +137,13 @@ class Run:
         infected, self.interval, self.length = self.problem.infected, interval, self._first_length
         if interval.campaigns and not self.records:
             self._record(np.repeat(self.state[None], STAGES + 1, axis=0), self.time, 0.0)
-        matrices = [held.matrix(self.tree.mesh.nodes) for held in interval.campaigns]
+        matrices = [held.matrix(self.grid.mesh.nodes) for held in interval.campaigns]
         if interval.importing or any(matrix[..., infected[:, None] & ~infected].any() for matrix in matrices):
             self._rescale(0.0)
         for matrix in matrices:
             cured = np.exp(self.depth * (~infected[:, None] & infected))
-            if self.system.ageless:
-                self.field = self.system.ageless.after(matrix[0, 0] * cured, self.field)
+            if self.grid.system.ageless:
+                self.field = self.grid.system.ageless.after(matrix[0, 0] * cured, self.field)
             else:
                 self.field = np.einsum("knij,kjn->kin", matrix * cured, self.field)
 
@@ -190,7 +163,7 @@ class Run:
             factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
             self.length = length * min(factor, 8.5 / step.iterations)
             sizes, fields = self._sizes(step.fields), self.evolution.unpack(step.fields)[0]
-            roughness = np.maximum(*(self._roughness(fields[k], sizes) for k in (STAGES // 2, -1)))
+            roughness = self.grid.roughness(fields[[STAGES // 2, -1]], self.tol * sizes).max(axis=0)
             if roughness.max() > 3 and step.error < 30 * self.tol:
                 self._remesh(roughness > 0.3)
             elif step.error <= self.tol:
@@ -205,7 +178,7 @@ class Run:
         rule, interval = scheme(), self.interval
         elapsed = (end - self.time) * np.r_[0.0, rule.times]
         trend, during = np.exp(growth * elapsed)[:, None], self.evolution.at_times(interval.inside(self.time + elapsed))
-        masses, states = self._masses(states), states * self.evolution.spread(trend**self.infected)
+        masses, states = self.grid.masses(states), states * self.evolution.spread(trend**self.infected)
         x = during.channels(states)
         outcomes = outcome_values(during.system, x, during.unpack(states)[0]) / trend ** infected_outcomes(self.problem)
         channels = x / trend ** infected_channels(self.problem)
@@ -216,21 +189,24 @@ class Run:
 
     def _accept(self, states: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
-        emptied = infected & (self._masses(states[-1]) < 0)  # what is left there is rounding
+        emptied = infected & (self.grid.masses(states[-1]) < 0)  # what is left there is rounding
         self.time, (self.field, self.amounts) = (
             end,
             self.evolution.unpack(states[-1] * self.evolution.spread(1.0 - emptied)),
         )
-        masses = self._masses(self.state)
+        masses = self.grid.masses(self.state)
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
             self.field /= size
             self.log_size += np.log(size)
             masses[:width] /= size
         if not self.interval.importing and (sick := masses[infected].sum()):
             self._rescale(min(self.depth + np.log(sick / _LINEAR), 0.0))
-        self._adapt(self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth))
+        sizes = self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth)
+        halved, pairs = self.grid.changes(self.field, self.tol * sizes)
+        if halved.any() or len(pairs):
+            self._remesh(halved, pairs)
 
     def history(self) -> History:
-        state = self.tree.mesh, self.field.copy(), self.amounts.copy(), self.system.masses(self.field)
+        state = self.grid.mesh, self.field.copy(), self.amounts.copy(), self.grid.system.masses(self.field)
         ending = Ending(self.time, *state, self.depth, self.log_size, self.tol)
         return History(self.problem, tuple(self.records), ending)

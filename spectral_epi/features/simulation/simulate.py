@@ -115,8 +115,8 @@ def simulate(
 
     `start` is "invasion" (a share `seed` of each age is infected), "steady" (the endemic state), "endemic" (1% off
     it), a State, or a dict of densities by compartment, in people per year of age, and of amounts by pool. Without
-    ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a Simulation, which is continued
-    from its end, on its clock.
+    ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a Simulation,
+    which is continued from its end, on its clock.
 
     `tol` is relative to each compartment's peak. `times` are where to report; by default they follow the steps, and
     include every peak and trough of the infected. Ctrl-C returns what has been done, with `interrupted` set.

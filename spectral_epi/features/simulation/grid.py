@@ -1,0 +1,57 @@
+"""The mesh of a run: the equations on it, how errors are weighed, and where it should change."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.bisection import Bisected
+from spectral_epi.solver.evolution import Evolution
+from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.system import System
+
+_MOST_UNKNOWNS = 150_000
+
+
+class Grid:
+    """The `bounds` that its methods take are the errors allowed in each compartment's size."""
+
+    def __init__(self, problem: Problem, scales: Sequence[float], tree: Bisected) -> None:
+        self.tree, self.mesh = tree, tree.mesh
+        self.system = System(problem, tree.mesh, scales, lumped=bool(problem.tail), spanning=problem.host.ages)
+        self.evolution = Evolution(self.system)
+        # An error within a very narrow panel only moves people a little in age, so it counts for less.
+        times = np.full(problem.width, problem.host.mean_age * problem.host.ages + 1e-300)
+        times[list(problem.stays)] = [stay.mean for stay in problem.stays.values()]
+        importance = np.minimum(200 * tree.mesh.widths[:, None], times) / times
+        self._people = self.system.profiles * tree.mesh.weights[:, None]
+        self._weights = self._people * importance[..., None]
+        self._panel_weights = self._weights.sum(axis=2)
+
+    def masses(self, states: Array, weighted: bool = False) -> Array:
+        """Of the compartments, and then the pools. Errors are `weighted`."""
+        fields, amounts = self.evolution.unpack(states)
+        people = fields * (self._weights if weighted else self._people)
+        by_node = np.ones(len(self._people)) @ people.reshape(*people.shape[:-2], -1)
+        return np.concatenate([by_node.reshape(*people.shape[:-3], *people.shape[-2:]).sum(axis=-1), amounts], axis=-1)
+
+    def roughness(self, field: Array, bounds: Array) -> Array:
+        """Each panel's error over its bound; zero where it cannot be halved."""
+        errors = (self.mesh.tails(field) * self._panel_weights / bounds[: field.shape[-2]]).max(axis=-1)
+        errors[..., -1] *= not self.system.lumped
+        return errors * self.tree.divisible * (self._people.size < _MOST_UNKNOWNS)
+
+    def changes(self, field: Array, bounds: Array) -> tuple[Array, Array]:
+        """The panels to halve, which are rough or about to meet a front, and the pairs that it has left behind."""
+        roughness, widths, pairs = self.roughness(field, bounds), self.mesh.widths, self.tree.pairs()
+        ahead = np.concatenate([[0.0], np.where(roughness > 0.03, widths, 0)[:-1]])
+        halved = (roughness > 0.3) | (
+            (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
+        )
+        pairs = pairs[(np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3) & (ahead[pairs] == 0)]
+        if len(pairs):
+            weights = np.maximum(self._panel_weights[pairs], self._panel_weights[pairs + 1])
+            pairs = pairs[(self.tree.loss(field, pairs) * weights / bounds[: field.shape[1]]).max(axis=1) < 1e-3]
+        return halved, pairs
