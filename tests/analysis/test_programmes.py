@@ -162,6 +162,28 @@ def test_a_diagram_in_a_pulse_has_outcomes(name, bounds):
     assert "outcome_doses_error" in diagram.to_pandas()
 
 
+def test_a_fit_recovers_the_age_and_share_of_a_pulse():
+    force, edges = endemic_force(2.4, 0.7), np.arange(9.0)
+
+    def susceptible_in(lo, hi):
+        def older(age):
+            return np.exp(-(force + MU) * age) / (force + MU)
+
+        return older(lo) - older(hi) - 0.7 * (older(np.clip(2.4, lo, hi)) - older(hi))
+
+    shares = 1 - susceptible_in(edges[:-1], edges[1:]) * MU / -np.diff(np.exp(-MU * edges))
+    data = epi.readers.Serology(edges[1:] - 0.5, 500 * shares, np.full(8, 500), edges[:-1], edges[1:])
+    found = epi.fit(sir().with_parameters(age=1.5, p=0.4), data, ["age", "p"], intervals=False)
+    assert [own.value for own in found.parameters.values()] == pytest.approx([2.4, 0.7], rel=1e-5)
+    assert found.predict("cases").value == pytest.approx(force * susceptible(force, 2.4, 0.7), rel=1e-4)
+
+
+def test_a_sweep_over_the_age_and_share_of_a_pulse():
+    swept = epi.sweep(sir(), {"age": [0.0, 3.0], "p": [0.3, 0.8]}, workers=1, progress=False)
+    forces = [endemic_force(age, p) for age, p in zip(swept["age"], swept["p"], strict=True)]
+    assert swept["outcome_cases"] == pytest.approx(np.array(forces) * (GAMMA + MU) / BETA, rel=1e-8)
+
+
 @pytest.mark.parametrize("kernel", [0.0, 3.0, 40.0])
 @pytest.mark.parametrize("imported", [1e-14, 1e-4, 3.0])
 def test_imports_give_the_root_of_a_quadratic(kernel, imported):

@@ -21,7 +21,7 @@ from .likelihood import Trial
 from .region import Region
 
 _OF_A_STATE: dict[str, Callable[[State], Estimate | None]] = {
-    "period": lambda state: state.spectrum.cycle and state.spectrum.cycle.period,
+    "period": lambda state: state.spectrum.cycle.period if state.spectrum.cycle else None,
     "mean_age_at_infection": lambda state: state.mean_age_at_infection,
 }
 _CRITICAL = "critical "

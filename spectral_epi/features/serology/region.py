@@ -145,7 +145,8 @@ class Region:
         rows = slopes(self.likelihood, self.best, lambda trial: np.r_[trial.residuals, _curve(ages, trial)])
         directions = rows[count:] @ np.linalg.cholesky(covariance(rows[:count]))
         sizes = np.linalg.norm(directions, axis=1)
-        likeness, chosen = np.where(sizes > 1e-3 * sizes.max(), sizes / (sizes.max() or 1) - 2, 1.0), []
+        likeness = np.where(sizes > 1e-3 * sizes.max(), -1.0, 1.0)
+        chosen: list[float] = []
         directions /= np.maximum(sizes, 1e-300)[:, None]
         while len(chosen) < _BAND_AGES and likeness.min() < _SAME_DIRECTION:
             k = int(likeness.argmin()) if chosen else int(sizes.argmax())
