@@ -38,7 +38,8 @@ def incidence(
 
 def met_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, tuple[Array, Array]]:
     """How many each dose moves in unit time and how many reach its age, where the stable host has size one."""
-    mesh, problem, moved = system.mesh, system.problem, {}
+    mesh, problem = system.mesh, system.problem
+    moved: dict[Dose, tuple[Array, Array]] = {}
     for age, doses in by_age(problem.pulses):
         k = edge_at(mesh, age)
         before = field[..., k - 1, :, :] @ mesh.element.trace if k else system.born(x)

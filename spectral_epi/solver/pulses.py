@@ -95,7 +95,8 @@ def bind_pulses(
 def jump_of(doses: Sequence[Dose], width: int) -> tuple[Array, dict[Dose, Array]]:
     """The matrix (to, from) of the doses at one age, and for each the row that gives the number whom it moves."""
     shares = {dose: np.minimum(dose.share, 1.0) for dose in doses}
-    jump, moved = np.tile(np.eye(width), (*np.broadcast_shapes(*map(np.shape, shares.values())), 1, 1)), {}
+    jump = np.tile(np.eye(width), (*np.broadcast_shapes(*map(np.shape, shares.values())), 1, 1))
+    moved: dict[Dose, Array] = {}
     for together in _rounds(doses):
         moved |= {dose: shares[dose][..., None] * jump[..., dose.pair[0], :] for dose in together}
         for dose in together:
