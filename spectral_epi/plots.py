@@ -17,12 +17,13 @@ from .features.orbits import plot as orbits_plot
 from .features.orbits.result import Orbit, OrbitBranch
 from .features.serology import plot as serology_plot
 from .features.serology.result import Fit
-from .features.simulation import plot as simulation_plot
+from .features.simulation import age_time_plot, plot as simulation_plot
 from .features.simulation.result import Simulation
 from .features.sweep import plot as sweep_plot
 from .features.sweep.result import Sweep
 
 __all__ = [
+    "age_time",
     "diagram",
     "eigenfunction",
     "force",
@@ -50,6 +51,7 @@ def _checked(draw: Callable[Arguments, Any], source: str, *kinds: type) -> Calla
     return checked
 
 
+age_time = _checked(age_time_plot.age_time, "simulate(...)", Simulation)
 diagram = _checked(continuation_plot.diagram, "continuation(...)", Diagram)
 eigenfunction = _checked(age_plots.eigenfunction, "state.spectrum.eigenvalues", Eigenvalue)
 force = _checked(age_plots.force, "analyze(model).states", State)

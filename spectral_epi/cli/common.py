@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from ..model.model import Model
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, tol: float = 1e-9, method: bool = True) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, tol: float | None = None, method: bool = True) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model file, or the name of a bundled example")
     parser.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter (repeatable)"
     )
-    parser.add_argument("--tol", type=float, default=tol, help=f"the accuracy to reach (default {tol:g})")
+    default = f"{tol:g}" if tol else "1e-09, or 1e-07 for a model with a period"
+    parser.add_argument("--tol", type=float, default=tol, help=f"the accuracy to reach (default {default})")
     parser.add_argument("--json", action="store_true", help="print one JSON document and nothing else")
     parser.add_argument(
         "--all-digits", action="store_true", help="print every error, and all the digits that it supports, not six"
@@ -68,6 +69,10 @@ def load_model(arguments: argparse.Namespace) -> Model:
     else:
         choices = [*example_names(), *(other for other in os.listdir() if other.endswith(".toml"))]
         raise ModelError(f"there is no such file or bundled example. {suggest(name, choices)}", file=name)
+    if getattr(arguments, "tol", 0) is None:  # its default depends on the model
+        from ..solver.reproduction import tolerance_for
+
+        arguments.tol = tolerance_for(model, None)
     changes = [assignment(text, "--set") for text in arguments.set]
     return model.with_parameters({name: number(value, f"--set {name}") for name, value in changes})
 

@@ -3,6 +3,7 @@ from __future__ import annotations
 import argparse
 
 from ..base.errors import ModelError
+from ..base.style import require_figure_path, save_figure
 from .common import add_model_arguments, assignment, deliver, load_model, require_outputs
 
 _MOST_TIMES = 1_000_000
@@ -29,6 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--every", type=float, metavar="DT", help="report at equal intervals, not at the solver's steps"
     )
+    parser.add_argument(
+        "--bands", nargs="+", type=float, metavar="AGE", help="report new infections in bands with these lower limits"
+    )
+    parser.add_argument("--age-plot", metavar="FILE.png", help="draw new infections by age and time")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the shares against time (PNG, SVG or PDF)")
     parser.add_argument("--csv", metavar="FILE.csv", help="write the series as a table")
 
@@ -36,14 +41,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> bool:
     import numpy as np
 
+    from ..features.simulation.age_time_plot import age_time
     from ..features.simulation.simulate import simulate
+    from ..model.model import require_ages
 
     model, years, every, times = load_model(arguments), arguments.years, arguments.every, None
     require_outputs(arguments, model)
+    if arguments.age_plot:
+        require_ages(model, "--age-plot", "Use --plot.")
+        require_figure_path(arguments.age_plot)
     if every is not None and 0 < years < np.inf:
         if not years / _MOST_TIMES <= every <= years:
             raise ModelError(f"give an interval from {years / _MOST_TIMES:g} to {years:g}.", "--every")
         times = np.r_[every * np.arange(np.ceil(years / every - 1e-9)), years]
     start = dict(assignment(text, "--density") for text in arguments.density or []) or arguments.start or "invasion"
-    result = simulate(model, years, start=start, tol=arguments.tol, times=times, seed=arguments.seed)
-    return deliver(arguments, result)
+    result = simulate(
+        model, years, start=start, tol=arguments.tol, times=times, bands=arguments.bands, seed=arguments.seed
+    )
+    converged = deliver(arguments, result)
+    if arguments.age_plot:
+        save_figure(age_time(result).figure, arguments.age_plot)
+    return converged

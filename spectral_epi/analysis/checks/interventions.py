@@ -10,7 +10,7 @@ from age_operators.arrays import Array
 from age_operators.structured.graphs import reachability
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of, without_controls
-from spectral_epi.model.tree import Node, differentiate, evaluate
+from spectral_epi.model.tree import TIME, Node, differentiate, evaluate
 from spectral_epi.solver.problem import Problem
 
 from .implied import Course
@@ -35,6 +35,9 @@ def _protections(problem: Problem, course: Course) -> Iterator[tuple[str, Node]]
     for dose in problem.pulses:
         if risk[dose.pair[1]] < risk[dose.pair[0]] and dose.share:
             yield dose.rate.term.key, dose.rate.term.tree
+    for held in compiled_of(model).campaigns if model.period is not None else ():
+        if risk[held.target] < risk[held.origin]:
+            yield held.share.key, held.share.tree
     for mother in map(int, risk.nonzero()[0]):
         shares = {newborn: share for (parent, newborn), share in problem.shares.items() if parent == mother}
         for newborn, share in shares.items():
@@ -131,7 +134,12 @@ def _weights(model: Model, calibrated: bool) -> Iterator[str]:
                         f"{key}: a control in a list is set to zero for R0, which removes this setting. "
                         f"Give its value without intervention instead: controls = {{ {name} = 1 }}."
                     )
-            elif calibrated and names and (weight := float(evaluate(tree, model.parameters))) != 1:
+            elif (
+                calibrated
+                and names
+                and TIME not in tree.names
+                and (weight := float(evaluate(tree, model.parameters))) != 1
+            ):
                 usual = 0 if evaluate(tree, {**model.parameters, names[0]: 0.0}) == 1 else 1
                 yield (
                     f"{key} has the weight {weight:.4g}, and the calibration to r0 includes it, so its effect on R is "

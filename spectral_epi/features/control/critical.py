@@ -18,9 +18,12 @@ from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model, compiled_of, require_effective, require_model
-from spectral_epi.model.tree import evaluate
+from spectral_epi.model.tree import TIME, evaluate
 from spectral_epi.solver.critical import crossing
 from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.periodic.threshold import periodic_thresholds
+from spectral_epi.solver.reproduction import Reproduction, tolerance_for
+from spectral_epi.solver.schedule import period_of
 from spectral_epi.solver.threshold import thresholds
 
 _IMPORTED = "The reproduction number leaves out imported infection, which goes on causing cases when it is below 1."
@@ -55,14 +58,19 @@ class Critical(Result):
 
 
 def _is_coverage(model: Model, parameter: str) -> bool:
-    """Whether a pulse's share is in proportion to it, on a scale on which 1 is everyone and not one per cent."""
-    pulses = compiled_of(model).pulses
-    if not 0 <= model.parameters[parameter] <= 1 or any(parameter in pulse.age.tree.names for pulse in pulses):
+    """Whether a pulse's or a campaign's share is in proportion to it, on a scale on which 1 is everyone."""
+    compiled, parameters = compiled_of(model), model.parameters
+    dates = [*(pulse.age for pulse in compiled.pulses), *(campaign.time for campaign in compiled.campaigns)]
+    if not 0 <= parameters[parameter] <= 1 or any(parameter in date.tree.names for date in dates):
         return False
-    for pulse in pulses:
-        known = {**model.parameters, "a": evaluate(pulse.age.tree, model.parameters)}
-        if parameter in (tree := pulse.share.tree).names and tree.names <= set(known):
-            none, half, full = (float(evaluate(tree, known | {parameter: value})) for value in (0.0, 0.5, 1.0))
+    times = np.linspace(0, period_of(model) or 0.0, 50)
+    shares = [(pulse.share.tree, evaluate(pulse.age.tree, parameters), times) for pulse in compiled.pulses]
+    ages = np.geomspace(1e-4, 1, 3000) * min(compiled.demography.max_age, 1e5)
+    shares += [(held.share.tree, ages, evaluate(held.time.tree, parameters)) for held in compiled.campaigns]
+    for tree, age, time in shares:
+        known = {**parameters, "a": age, TIME: time}
+        if parameter in tree.names and tree.names <= set(known):
+            none, half, full = (np.max(evaluate(tree, known | {parameter: value})) for value in (0.0, 0.5, 1.0))
             if none == 0 and full > 0.02 and np.isclose(2 * half, full):
                 return True
     return False
@@ -139,29 +147,39 @@ def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
 
 
 def critical_value(
-    model: Model, parameter: str, bounds: Any = None, *, tol: float = 1e-9, method: str = "chebyshev"
+    model: Model, parameter: str, bounds: Any = None, *, tol: float | None = None, method: str = "chebyshev"
 ) -> Critical:
     """The value of `parameter` at which the reproduction number is one; of several, the first that is met.
 
-    Without `bounds`, the coverage of a pulse is searched from 0 to 1.
+    Without `bounds`, the coverage of a pulse or campaign is searched from 0 to 1. With a period the number is the
+    periodic one, and `tol` is 1e-7 by default in place of 1e-9.
     """
     require_model(model)
+    tol = tolerance_for(model, tol)
     start, settings = require_effective(model, parameter), Settings(tol, method)
     if bounds is not None:
         bounds = interval(bounds, "range")
     elif _is_coverage(model, parameter):
         bounds = (0.0, 1.0)
 
+    along, periodic = Reproduction(model, parameter), model.period is not None
+    finest, precision = (1e-10, tol / 30) if periodic else (1e-13, 1e-14)
+
     @cache
     def number(value: float, settings: Settings = settings) -> Estimate:
-        return thresholds(model.with_parameters({parameter: value}), settings)[1].number
+        return along.at(value, settings)[0]
+
+    def rough_number(value: float) -> Estimate:
+        """Good enough to tell on which side of one it lies."""
+        found = number(value, Settings(max(tol, 1e-5), method)) if periodic else number(value)
+        return found if abs(found.value - 1) > 100 * found.error else number(value)
 
     with computation("critical value", model.file):
-        own = thresholds(model, settings)[1]
+        own, problem = along.at(start, settings)
         start = float(np.clip(start, *bounds)) if bounds else start
-        samples = _scan(number, start, _trial_values(start, bounds))
+        samples = _scan(rough_number, start, _trial_values(start, bounds))
         if np.ptp(np.minimum(list(samples.values()), 1e300)) > 1e-5:
-            _probe_extremum(number, samples, np.sign(samples[start] - 1))
+            _probe_extremum(rough_number, samples, np.sign(samples[start] - 1))
         values = sorted(samples)
         pairs = [
             (a, b)
@@ -171,29 +189,34 @@ def critical_value(
         critical, side, message = None, None, _no_value(model, parameter, samples)
         if pairs:
             lo, hi = min(pairs, key=lambda pair: abs(pair[0] + pair[1] - 2 * start))
-            critical, side = crossing(number, lo, hi), "above" if samples[hi] < samples[lo] else "below"
-            if critical.error > tol * max(1, abs(critical.value)) and tol > 1e-12:  # the number changes slowly
-                critical = crossing(partial(number, settings=Settings(max(tol / 1000, 1e-13), method)), lo, hi)
+            critical, side = crossing(number, lo, hi, precision), "above" if samples[hi] < samples[lo] else "below"
+            if critical.error > tol * max(1, abs(critical.value)) and tol > 10 * finest:  # the number changes slowly
+                critical = crossing(
+                    partial(number, settings=Settings(max(tol / 1000, finest), method)), lo, hi, precision
+                )
             message = (
                 f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
             )
     converged = critical is None or critical.error <= tol * max(1, abs(critical.value))
     message += "" if converged else f"\nThe tolerance {tol:g} was not reached."
-    message += f"\nAt {parameter} = {model.parameters[parameter]:g} the reproduction number is {own.number}."
+    message += f"\nAt {parameter} = {model.parameters[parameter]:g} the reproduction number is {own}."
     return Critical(
         parameter,
         critical,
         side,
-        own.number,
+        own,
         (values[0], values[-1]),
         message,
-        (*cautions(own.problem), *[_IMPORTED] * bool(own.problem.imports)),
+        (*cautions(problem), *[_IMPORTED] * bool(problem.imports)),
         converged,
     )
 
 
-def critical_population(model: Model, *, tol: float = 1e-9, method: str = "chebyshev") -> Estimate:
-    """Under mass action, the size of the disease-free population above which the disease can invade."""
+def critical_population(model: Model, *, tol: float | None = None, method: str = "chebyshev") -> Estimate:
+    """Under mass action, the size of the disease-free population above which the disease can invade.
+
+    With a period it is the mean size.
+    """
     require_model(model)
     with computation("critical population", model.file):
         for name, force in model.forces.items():
@@ -201,11 +224,15 @@ def critical_population(model: Model, *, tol: float = 1e-9, method: str = "cheby
                 raise ModelError(
                     'only mass action has a critical population size. Set incidence = "density".', f"forces.{name}"
                 )
-        threshold = thresholds(model, Settings(tol, method))[1]
-    host, number = threshold.problem.host, threshold.number
+        settings = Settings(tolerance_for(model, tol), method)
+        if model.period is None:
+            steady = thresholds(model, settings)[1]
+            host, number, totals = steady.problem.host, steady.number, [steady.fine.free.total, steady.rough.free.total]
+        else:
+            found = periodic_thresholds(model, settings.tol)[1]
+            host, number, width = found.problem.host, found.number, found.problem.width
+            totals = [float(free.mean(free.masses[:, :width].sum(axis=1))) for free in (found.free, found.rough_free)]
     if not number.value:
         return Estimate(np.inf, 0.0)
-    size = host.births * host.size * threshold.fine.free.total / number.value
-    return Estimate(
-        size, size * (number.error / number.value + abs(threshold.fine.free.total - threshold.rough.free.total) + 1e-13)
-    )
+    size = host.births * host.size * totals[0] / number.value
+    return Estimate(size, size * (number.error / number.value + abs(totals[0] - totals[1]) + 1e-13))

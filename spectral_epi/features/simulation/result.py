@@ -154,6 +154,10 @@ class Simulation(Result):
         return [finding, Section(title, rows, headings=True), *warning_notes(self.warnings)]
 
 
+def history_of(run: Simulation) -> History:
+    return run._history  # noqa: SLF001
+
+
 def last_states(run: Simulation) -> tuple[History, Start, Ending]:
     """What another run needs to go on from this one: its record, its start, and the cruder run's last state."""
     history, start, crude = run._history, run._start, run._crude  # noqa: SLF001

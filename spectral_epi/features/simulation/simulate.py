@@ -18,6 +18,7 @@ from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.schedule import period_of
 from spectral_epi.solver.threshold import Threshold
 
+from .bands import with_bands
 from .calibration import prepared
 from .comparison import Comparison
 from .initial import Start, start_of
@@ -108,6 +109,7 @@ def simulate(
     start: Any = "invasion",
     tol: float = 1e-4,
     times: Any = None,
+    bands: Any = None,
     seed: float = 1e-6,
     progress: bool = True,
 ) -> Simulation:
@@ -119,10 +121,12 @@ def simulate(
     which is continued from its end, on its clock.
 
     `tol` is relative to each compartment's peak. `times` are where to report; by default they follow the steps, and
-    include every peak and trough of the infected. Ctrl-C returns what has been done, with `interrupted` set.
+    include every peak and trough of the infected. `bands` are the lower limits of bands of age, and add the new
+    infections in each to the outcomes. Ctrl-C returns what has been done, with `interrupted` set.
     """
     require_model(model)
     Settings(tol)
+    model = model if bands is None else with_bands(model, bands)
     if not is_number(years) or not 1e-12 < years < 1e12:
         raise ModelError(f"{describe(years)} is not a length of time. Give a positive number, such as 100.", "years")
     if not is_number(seed) or not 1e-200 <= seed <= 1:

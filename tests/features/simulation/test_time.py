@@ -198,6 +198,38 @@ def test_without_a_period_r0_is_that_of_time_zero():
     assert run.prevalence["S"][0] == pytest.approx(0.25)
 
 
+def test_with_a_period_r0_is_the_periodic_one():
+    model = sir({"kernel": "1 + 0.5 * cos(2 * pi * t)", "r0": 1.2}, period=1)  # for SIR it is that of the mean
+    run = epi.simulate(model, 1, seed=1e-14)
+    assert np.log(run.infected[-1] / run.infected[0]) == pytest.approx(0.2 * (25 + MU), rel=1e-5)
+
+
+def test_bands_and_the_plot_show_the_incidence_by_age():
+    model = sir({"kernel": 0, "imported": "0.2 * between(t, 1, 9)"}, population=epi.Population(10))
+    run = epi.simulate(model, 3, start={"S": "stable"}, bands=[0, 2, 5], times=[0.5, 3], tol=1e-3)
+    exact = {"0_2": 0.1 * -np.expm1(-0.4), "2_5": 0.06 * np.exp(-0.4), "5_up": 0.1 * np.exp(-0.4)}
+    for band, value in exact.items():
+        assert run.outcomes[f"infections_{band}"] == pytest.approx([0, value], rel=1e-4)
+    (image,) = epi.plots.age_time(run, times=(0.5, 3), max_age=4).collections
+    corners = image.get_coordinates()
+    time, age = np.moveaxis((corners[1:, 1:] + corners[:-1, :-1]) / 2, -1, 0)
+    expected = 0.02 * np.exp(-0.2 * np.minimum(age, time - 1)) * (time > 1)
+    assert np.asarray(image.get_array()) == pytest.approx(np.asarray(expected), abs=1e-9)
+    with pytest.raises(epi.ModelError, match="neither a compartment nor a flow"):
+        epi.plots.age_time(run, of="Q")
+    with pytest.raises(epi.ModelError, match="last band starts at 10"):
+        epi.simulate(model, 1, bands=[0, 10])
+
+
+@pytest.mark.parametrize("ages", [False, True])
+def test_a_campaign_takes_every_hidden_stage(ages):
+    host = epi.Population(np.inf, MU) if ages else epi.Population(mortality=MU, ages=False)
+    flows, campaigns = {"I -> R": {"duration": "gamma", "shape": 3, "mean": 1}}, {"times": [1], "shares": [0.75]}
+    run = epi.simulate(sir({"kernel": 2}, flows, host, campaigns={"I -> R": campaigns}), 1.1, seed=0.01)
+    before, after = run.prevalence_at([1, 1 + 1e-9])["I"]
+    assert after == pytest.approx(before / 4)
+
+
 def test_bad_input_in_time_is_refused():
     first = epi.simulate(sir(), 0.01)
     with pytest.raises(epi.ModelError, match=r"scale: it is -.* at time 5"):

@@ -1,0 +1,81 @@
+"""Age against time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.style import axes, label
+from spectral_epi.model.model import require_ages
+from spectral_epi.model.rates import is_number
+
+from .result import Simulation, history_of, numbers_within
+
+_ROWS, _COLUMNS = 100, (240, 1000)
+_SHOWN = 0.97  # of the new infections
+
+
+def _oldest(run: Simulation, begin: float, end: float) -> float:
+    """The age below which nearly all infections fall, at a few times."""
+    host = history_of(run).problem.host
+    ages = min(host.end, 7 * host.mean_age) * np.linspace(0, 1, 61) ** 2
+    cases = run.incidence_at(None, (ages[1:] + ages[:-1]) / 2, np.linspace(begin, end, 4)[1:]) * np.diff(ages)
+    shares = np.cumsum((cases / (cases.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=0))
+    return float(ages[1 + shares.searchsorted(_SHOWN * shares[-1])] if shares[-1] else ages[-1])
+
+
+def _cells(begin: float, end: float, oldest: float, columns: int) -> tuple[Array, Array]:
+    """Edges in time and age. One spacing is a whole multiple of the other, so that few cohorts cross all the cells."""
+    width, height = (end - begin) / columns, oldest / _ROWS
+    height = width * np.floor(height / width) if height >= width else width / np.ceil(width / height)
+    return np.linspace(begin, end, columns + 1), height * np.arange(np.floor(oldest / height + 1e-9) + 1)
+
+
+def age_time(
+    simulation: Simulation,
+    ax: Any = None,
+    *,
+    of: str | None = None,
+    times: Any = None,
+    max_age: float | None = None,
+    log: bool | None = None,
+) -> Any:
+    """New infections by age and time. `of` may name another flow, or a compartment for its share of each age.
+
+    `times` are the first and last to show. Colours are logarithmic if `log`, and by default if peaks dwarf the rest.
+    """
+    from matplotlib.colors import LogNorm, Normalize
+
+    run, history, names = simulation, history_of(simulation), simulation.model.compartments
+    require_ages(run.model, "plots.age_time", "Use `time_series`.")
+    span = numbers_within(run.time[[0, -1]] if times is None else times, run.time[-1], "times", history.times[0])
+    span = np.array([history.times[0], span[1]]) if times is None and span[0] == span[1] else span
+    if span.shape != (2,) or not span[0] < span[1]:
+        raise ModelError("give the first and last times to show, in that order.", "times")
+    if max_age is not None and not (is_number(max_age) and max_age > 0):
+        raise ModelError("give a positive age, such as 20.", "max_age")
+    if of is not None and of not in names and "->" not in str(of).replace("→", "->"):
+        raise ModelError(f'{of!r} is neither a compartment nor a flow "FROM -> TO". {suggest(str(of), names)}', "of")
+    begin, end = span.tolist()
+    oldest = min(max_age, history.problem.host.end) if max_age else _oldest(run, begin, end)
+    steps = int(np.diff(history.times.searchsorted(span))[0])
+    in_time, in_age = _cells(begin, end, oldest, int(np.clip(2 * steps, *_COLUMNS)))
+    middles = (in_age[1:] + in_age[:-1]) / 2, (in_time[1:] + in_time[:-1]) / 2
+    if of in names:
+        values, title = run.profile_at(*middles)[str(of)], f"share of each age in {label(str(of))}"
+    else:
+        values = run.incidence_at(of, *middles)
+        title = f"{label(of) if of else 'new infections'} per person, year and year of age"
+    top = values.max() or 1.0
+    log = of not in names and 0 < 10 * np.median(values.max(axis=1)) < top if log is None else log
+    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
+    ax = axes(ax)
+    image = ax.pcolormesh(
+        in_time, in_age, np.maximum(values.T, top * 1e-12), norm=norm, cmap="viridis", rasterized=True
+    )
+    ax.figure.colorbar(image, ax=ax, label=title)
+    ax.set(xlabel="time (years)", ylabel="age (years)")
+    return ax

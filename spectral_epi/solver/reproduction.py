@@ -1,0 +1,49 @@
+"""The reproduction number of a model with or without a period, for searches along a parameter."""
+
+from __future__ import annotations
+
+from ..base.estimate import Estimate
+from ..model.model import Model, without_controls
+from .discretization import Settings
+from .periodic.family import Calibrated
+from .periodic.threshold import (
+    DEFAULT_TOL,
+    PeriodicThreshold,
+    bind_periodic,
+    periodic_scales,
+    periodic_thresholds,
+    threshold_of,
+)
+from .problem import Problem
+from .schedule import problem_at
+from .threshold import controlled_scales, thresholds
+
+
+def tolerance_for(model: Model, tol: float | None) -> float:
+    """The one that was asked for, or else the default for this kind of model."""
+    return tol if tol is not None else Settings.tol if model.period is None else DEFAULT_TOL
+
+
+class Reproduction:
+    """With the controls in force. A periodic calibration is kept while only the controls change."""
+
+    def __init__(self, model: Model, parameter: str) -> None:
+        self.model, self.parameter = model, parameter
+        self._calibrations: dict[float, tuple[tuple[float, ...], ...]] = {}
+
+    def periodic(self, value: float, tol: float) -> PeriodicThreshold:
+        model = self.model.with_parameters({self.parameter: value})
+        if self.parameter not in model.controls:
+            return periodic_thresholds(model, tol)[1]
+        if tol not in self._calibrations:
+            self._calibrations[tol] = periodic_scales(bind_periodic(without_controls(model)), tol)
+        problem = bind_periodic(model)
+        return threshold_of(Calibrated(problem, *(controlled_scales(problem, s) for s in self._calibrations[tol])), tol)
+
+    def at(self, value: float, settings: Settings) -> tuple[Estimate, Problem]:
+        """The number, and a problem that has the rates of one time."""
+        if self.model.period is not None:
+            found = self.periodic(value, settings.tol)
+            return found.number, problem_at(found.problem, 0.0)
+        threshold = thresholds(self.model.with_parameters({self.parameter: value}), settings)[1]
+        return threshold.number, threshold.problem
