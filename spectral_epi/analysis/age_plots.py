@@ -98,6 +98,28 @@ def _lines(
     return ax
 
 
+def _since_entry(state: State, ax: Any, names: Any, last: float | None, log: bool | None) -> Any:
+    """Stays may differ by orders of magnitude, so both scales are logarithmic."""
+    chosen = [entry for entry in _chosen(state.density, names) if state.density[entry[1]].integral() > 0]
+    if not chosen:
+        raise ModelError("nobody enters or leaves these compartments in this state, so they have no density in tau.")
+    functions = [state.density[name] for _, name in chosen]
+    first = min(age_quantile([function], 0.5) for function in functions) / 30
+    times = _ages(functions[0], max(age_quantile([f], 0.999) for f in functions) * 1.3 if last is None else last)
+    times = times[times >= min(first, times[-1] / 30)]
+    curves = {entry: np.maximum(function(times), 1e-300) for entry, function in zip(chosen, functions, strict=True)}
+    ax = _draw(times, curves, ax, log)
+    ax.set(xlim=(times[0], times[-1]), xscale="log", xlabel="time since entering the compartment (years)")
+    ax.set_ylabel("share of the population,\nper year of that time")
+    legend(ax)
+    return ax
+
+
+def _require_ages(ages: bool, mend: str) -> None:
+    if not ages:
+        raise ModelError(f"this figure is against age, and the host has none. {mend}", "population.ages")
+
+
 def profiles(
     state: State,
     ax: Any = None,
@@ -106,7 +128,12 @@ def profiles(
     max_age: float | None = None,
     log: bool | None = None,
 ) -> Any:
-    """The share of each age that is in each compartment. By default, the scale is logarithmic if one is small."""
+    """The share of each age that is in each compartment. By default, the scale is logarithmic if one is small.
+
+    Without ages, each compartment's density in the time since entering it.
+    """
+    if not state.ages:
+        return _since_entry(state, ax, compartments, max_age, log)
     ax = _lines(state, state.profile, compartments, max_age, ax, log)
     ax.set_ylabel("share of those of each age")
     legend(ax)
@@ -115,6 +142,7 @@ def profiles(
 
 def force(state: State, ax: Any = None, *, max_age: float | None = None) -> Any:
     """The forces of infection."""
+    _require_ages(state.ages, "Each force is one number, state.force[name](0).")
     ax = _lines(state, state.force, None, max_age, ax, None)
     ax.set_ylabel("force of infection (per year)")
     if len(state.force) > 1:
@@ -140,6 +168,7 @@ def eigenfunction(
     amplitude: bool = False,
 ) -> Any:
     """A mode's change in the shares of each age: real parts bold and imaginary parts thin, or its `amplitude`."""
+    _require_ages(eigenvalue.ages, "The change in each share is one number, eigenfunction[name](0).")
     functions, z = eigenvalue.eigenfunction, eigenvalue.value
     chosen, everything = _chosen(functions, compartments), list(functions.values())
     ages = _ages(everything[0], _last_visible(everything) if max_age is None else max_age)

@@ -70,7 +70,8 @@ def _eigenfunction(root: Root) -> FrozenDict:
 
 def eigenvalue_of(root: Root) -> Eigenvalue:
     value = complex(root.value.real, abs(root.value.imag))
-    return Eigenvalue(value, root.error, root.drift, bool(root.converged), _eigenfunction(root), is_band(root))
+    functions, ages = _eigenfunction(root), root.loop.equilibrium.problem.host.ages
+    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, is_band(root), ages=ages)
 
 
 def spectrum_of(stability: Stability) -> Spectrum:

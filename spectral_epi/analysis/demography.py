@@ -9,7 +9,7 @@ from ..base.estimate import Estimate, about
 from ..base.progress import computation
 from ..base.result import Result, Table
 from ..base.summary import Part, Section
-from ..model.model import Model, require_model
+from ..model.model import Model, require_ages, require_model
 from ..model.parts import Force, Vital
 from ..solver.discretization import Settings
 from ..solver.stability import stability
@@ -44,6 +44,7 @@ class HostSpectrum(Result):
 def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: str = "chebyshev") -> HostSpectrum:
     """The rightmost Lotka modes of the model's `population`."""
     require_model(model)
+    require_ages(model, "the host's spectrum", "Its size settles at the rate of its mortality.")
     with computation("host spectrum", model.file):
         if model.population.pyramid is not None:
             raise ModelError("a pyramid is held fixed, so it has no modes. Give a life table.", "population.pyramid")

@@ -10,10 +10,11 @@ from ..base.documents import FORMAT
 from ..base.files import PathLike, csv_text, require_writable
 from ..base.text import table
 from ..model.model import Model
+from ..solver.ageless import Ageless
 from ..solver.backends import companion, export_format, export_matrices
 from .analyze import analyze
 from .documents import eigenvalue_document
-from .generator import unknowns
+from .generator import operator_of, unknowns
 from .result import equilibrium_of
 from .selection import chosen_state
 
@@ -47,12 +48,13 @@ def export(
     chosen = chosen_state(analysis, state)
     generator = chosen.generator(panels=panels, degree=degree)
     matrices = generator.bordered() if bordered else (generator.to_sparse(),)
-    ages = generator.nodes[~np.isnan(generator.nodes)]  # pools have none
-    profile = [
-        "stable_profile",
-        *equilibrium_of(chosen).problem.host.profile(ages).tolist(),
-        *[None] * len(model.pools),
-    ]
+    problem, operator = equilibrium_of(chosen).problem, operator_of(generator)
+    if problem.host.ages:
+        densities = problem.host.profile(generator.nodes[~np.isnan(generator.nodes)])
+    else:
+        ageless = Ageless(problem, operator.mesh, False)
+        densities = (ageless.profiles[:, ageless.followed] * ageless.inside[..., None]).ravel()
+    profile = ["stable_profile", *densities.tolist(), *[None] * len(operator.pools)]
     nodes = csv_text([*row, last] for row, last in zip(unknowns(generator), profile, strict=True))
     files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]
     size, dominant = matrices[0].shape[0], chosen.spectrum.dominant

@@ -29,6 +29,8 @@ class Generator(Result):
     If the compartments sum to one, one is left out: it is minus the sum of the rest. The matrix also has
     eigenvalues that belong to the mesh and not to the model; docs/numerical-analysis.md says how to tell them apart.
     Any pools come last, in `compartments` too. Each is one unknown, with the age nan and the weight 1.
+    Without ages, `nodes` are times since entry, the perturbations are divided by the density of those times with no
+    force acting, and a compartment that is not followed in them is a pool.
     """
 
     compartments: tuple[str, ...]
@@ -107,6 +109,11 @@ class Generator(Result):
         return f"<Generator on {', '.join(self.compartments)}: {self._operator.size} unknowns>"
 
 
+def _numbered(names: list[str]) -> list[str]:
+    """A matrix cannot hide stages, so those after the first are told apart."""
+    return [f"{name} (stage {k})" if (k := names[: i + 1].count(name)) > 1 else name for i, name in enumerate(names)]
+
+
 def generator_of(
     equilibrium: Equilibrium, stability: Stability, panels: Any, degree: int | None, method: str | None
 ) -> Generator:
@@ -118,9 +125,12 @@ def generator_of(
             equilibrium,
             MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
         )
-    names = tuple(discretization.problem.model.compartments[i] for i in equilibrium.kept)
-    names += tuple(discretization.problem.model.pools)
-    return Generator(names, snapshot.generator(equilibrium.implicit, equilibrium.deflation))
+    hosts, pools = map(_numbered, (discretization.problem.names, discretization.problem.pool_names))
+    names = [*(hosts[i] for i in equilibrium.kept), *pools]
+    if ageless := snapshot.system.ageless:
+        places = (place for place in ageless.amounts if place != equilibrium.implicit)
+        names += [hosts[ageless.owners[place]] + " (tail)" * int(place >= len(hosts)) for place in places]
+    return Generator(tuple(names), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 
 
 def operator_of(generator: Generator) -> StructuredOperator:

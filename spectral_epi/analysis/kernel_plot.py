@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.errors import ModelError, suggest
 from ..base.style import axes, label
-from ..model.model import Model, require_autonomous, require_model
+from ..model.model import Model, require_ages, require_autonomous, require_model
 from ..solver.discretization import Settings
 from ..solver.problem import bind
 from ..solver.threshold import thresholds
@@ -25,6 +25,7 @@ def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None
     model = source.model if isinstance(source, Analysis) else source
     require_model(model)
     require_autonomous(model, "plots.kernel")
+    require_ages(model, "a plot of a kernel", "Its kernel is one number; `analyze` gives any calibrated scale.")
     names = list(model.forces)
     if force is not None and force not in names:
         raise ModelError(f"there is no force {force!r}. {suggest(force, names)}", "force")

@@ -19,11 +19,13 @@ from ..base.functions import AgeFunction, round_ages
 from ..base.progress import computation
 from ..base.result import Result, Table, by_columns
 from ..base.summary import Part, Section
-from ..model.model import Model, require_model
+from ..model.model import Model, require_ages, require_model
 from ..model.rates import finite_number
+from ..solver.ageless_linear import among_infected, discounted_offspring
 from ..solver.discretization import MAX_NODES, Settings
 from ..solver.meshing import fastest_rate, graded
 from ..solver.perron import Perron, resolved_perron
+from ..solver.system import AgelessSnapshot
 from ..solver.threshold import Generations, Threshold, generations, thresholds
 from .arguments import interval
 
@@ -70,6 +72,7 @@ class NextGeneration(Result):
 
     @cached_property
     def _eigenfunctions(self) -> tuple[AgeFunction, AgeFunction]:
+        require_ages(self._threshold.problem.model, "an eigenfunction by age", "Use `number` and `type_number`.")
         mode, system = self._perron.mode, self._perron.system
         entering = mode.operator.sources(mode.right)
         cases = entering.sum(axis=1) * system.profile
@@ -125,7 +128,10 @@ class NextGeneration(Result):
 
         def radius(found: Generations) -> float:
             with np.errstate(all="ignore"):
-                transfer = replace((found.by_step or found).operator, direct=None).transfer(z)
+                if isinstance(found.free, AgelessSnapshot):
+                    transfer = discounted_offspring(found.free, z)
+                else:
+                    transfer = replace((found.by_step or found).operator, direct=None).transfer(z)
             horizontal, passed = problem.layout.is_force(np.arange(len(transfer))), _through_pools(found, z)
             finite = np.isfinite(transfer + passed).all()
             return generation_radius(transfer * horizontal, transfer * ~horizontal + passed) if finite else np.inf
@@ -143,11 +149,13 @@ class NextGeneration(Result):
         problem = self._threshold.problem
         if vertical and (ages, forces, compartments) != (None, None, None):
             raise ModelError("infections from mother to child are a type of their own. Give `vertical` alone.")
+        if ages is not None:
+            require_ages(problem.model, "a type by age", "Choose the type by `forces` or `compartments`.")
         lo, hi = (0.0, np.inf) if ages is None else interval(ages, "ages", infinite=True)
         by_force = np.repeat(
             _flags(forces, list(problem.model.forces), "forces"), [f.kernel.rank for f in problem.forces]
         )
-        infected = [name for name, flag in zip(problem.model.compartments, problem.infected, strict=True) if flag]
+        infected = [name for name, flag in zip(problem.names, problem.infected, strict=True) if flag]
         into = _flags(compartments, infected, "compartments")
 
         def radius(found: Generations) -> float:
@@ -160,7 +168,11 @@ class NextGeneration(Result):
             within = (operator.mesh.midpoints > lo) & (operator.mesh.midpoints < hi)
             channels = np.zeros(operator.rank, dtype=bool)
             channels[problem.layout.forces] = by_force
-            counted = operator.fed_only(within, into, channels).transfer()
+            if isinstance(found.free, AgelessSnapshot):
+                entered = np.isin(problem.names, np.array(infected)[into])
+                counted = replace(operator, inflow=among_infected(found.free, entered).inflow * channels).transfer()
+            else:
+                counted = operator.fed_only(within, into, channels).transfer()
             return generation_radius(counted, found.transfer - counted)
 
         limits = np.array([age for age in (lo, hi) if 0 < age < problem.host.end])
@@ -168,6 +180,8 @@ class NextGeneration(Result):
         return self._estimate(radius, grade(edges, limits, np.array([10, 45]) / fastest_rate(problem)))
 
     def _table(self) -> Table:
+        if not self._threshold.problem.host.ages:
+            return [["number", "number_error"], [self.number.value, self.number.error]]
         ages = round_ages(self.right)
         return by_columns(["age", "right", "left"], ages, self.right(ages), self.left(ages))
 

@@ -41,6 +41,7 @@ class Eigenvalue(Result):
     converged: bool
     eigenfunction: Mapping[str, AgeFunction]
     band: bool = False
+    ages: bool = field(default=True, kw_only=True)  # without them, the eigenfunction is a constant for each compartment
 
     @property
     def period(self) -> Estimate | None:

@@ -54,16 +54,6 @@ def check_kernel(force: CompiledForce, flows: Mapping[PoolFlow, Term]) -> None:
                 raise kernel_error(force.name, age, reason)
 
 
-def refuse_pools(model: Model, result: str, reason: str) -> None:
-    if model.pools:
-        raise ModelError(
-            f"{result} cannot be computed for a model with pools ({', '.join(model.pools)}), because {reason}. "
-            "`analyze` gives its eigenvalues, and `simulate` its course.",
-            "pools",
-            model.file,
-        )
-
-
 def infected_compartments(model: Model) -> list[str]:
     """Those of the host: `model.infected` may list pools too."""
     return [name for name in model.infected if name not in model.pools]

@@ -27,7 +27,7 @@ from ..base.progress import progress_bar
 from ..base.text import Rows, printable
 from ..base.version import __version__
 from ..model.inline import inlined
-from ..model.model import Model
+from ..model.model import Model, compiled_of
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -89,13 +89,15 @@ def _modes(state: State, model: Model) -> Iterator[str]:
 
 def _state(state: State, model: Model) -> str:
     figures = [_figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")]
-    if state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1:
-        figures.append(_figure(partial(age_plots.profiles, state), "Age profiles."))
-    if state.kind != "disease-free":
+    varied = state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1
+    if varied and any(density.integral() for density in state.density.values()):
+        caption = "Age profiles." if state.ages else "People by the time since they entered their compartment."
+        figures.append(_figure(partial(age_plots.profiles, state), caption))
+    if state.kind != "disease-free" and state.ages:
         figures.append(_figure(partial(age_plots.force, state), "Force of infection."))
-    if state.kind == "endemic":
+    if state.kind == "endemic" and state.ages:
         figures += _modes(state, model)
-    rows = _table(state_rows(state, bool(model.vital)))
+    rows = _table(state_rows(state, compiled_of(model).vital))
     return f'<h2>{_text(state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
 
 
@@ -134,6 +136,7 @@ def _inputs(analysis: Analysis) -> str:
         figures = [
             _figure(partial(kernel, analysis, force=name), f"Kernel of {name}, with its scale.")
             for name in analysis.model.forces
+            if analysis.model.population.ages
         ]
     except ModelError as error:  # a loaded model lacks its Python functions
         return f'<p class="note">The kernels and what the inputs imply cannot be shown. {_text(str(error))}</p>'

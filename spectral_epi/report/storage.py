@@ -179,6 +179,7 @@ class _Reader:
             converged=_typed(table["converged"], bool),
             eigenfunction=_each(self.function, table["eigenfunction"]),
             band="band" in table and _typed(table["band"], bool),
+            ages=self.model.population.ages,
         )
 
     def spectrum(self, table: Any) -> Spectrum:

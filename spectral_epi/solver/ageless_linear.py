@@ -52,8 +52,11 @@ def infections_slope(snapshot: AgelessSnapshot) -> Array:
     )
 
 
-def among_infected(free: AgelessSnapshot) -> StructuredOperator:
-    """The next generation's forces. It holds only at z = 0, as passage between compartments is summed over."""
+def among_infected(free: AgelessSnapshot, entered: Array | None = None) -> StructuredOperator:
+    """The next generation's forces. It holds only at z = 0, as passage between compartments is summed over.
+
+    If `entered` flags some compartments, only the infections into those count.
+    """
     system, passage = free.system, free.passage
     ageless, problem = passage.ageless, system.problem
     infected = problem.infected[ageless.owners]
@@ -63,6 +66,7 @@ def among_infected(free: AgelessSnapshot) -> StructuredOperator:
     contents = np.zeros((len(live), system.rank))
     with np.errstate(all="ignore"):
         entries = ageless.slopes(problem, free.forces, free.field)[1][live]
+        entries = entries if entered is None else entries * entered[ageless.owners[live], None]
         contents[live] = balance(passage.moves[np.ix_(live, live)], losses[live], entries)
     if not np.isfinite(contents).all():
         raise ModelError(
@@ -124,6 +128,18 @@ def linearisation(snapshot: AgelessSnapshot, total_varies: bool = True) -> Struc
     if not (ending := ageless.at_ends.any(axis=(0, 2))).any():
         return operator
     return operator.with_outflows(ageless.at_ends[:, ending], mixing[:, rank + 1 :][:, ending])
+
+
+def discounted_offspring(free: AgelessSnapshot, z: float) -> Array:
+    """The forces that hosts exert for each force on them, discounted at the rate z. They may be infinite."""
+    problem, ageless, operator = free.system.problem, free.passage.ageless, linearisation(free)
+    places = operator.rank - len(ageless.owners) + np.flatnonzero(problem.infected[ageless.owners])
+    rank, infected = problem.rank, np.flatnonzero(problem.infected[ageless.followed])
+    transfer = operator.restricted(np.r_[:rank, places], infected).transfer(z)
+    within = np.eye(len(places)) - transfer[rank:, rank:]
+    if not (np.isfinite(transfer).all() and np.linalg.eigvals(within).real.min() > 0):
+        return np.full((rank, rank), np.inf)
+    return transfer[:rank, :rank] + transfer[:rank, rank:] @ np.linalg.solve(within, transfer[rank:, :rank])
 
 
 def discounted_linearisation(snapshot: AgelessSnapshot, discounts: Array) -> StructuredOperator:

@@ -52,6 +52,9 @@ class Neighbours:
         if not problem.calibrated:
             return problem.scales
         baseline = uncontrolled(problem)
+        if problem.pool_flows:  # a scale then acts on what passes through the pools too
+            found = generations(self._system(baseline, baseline.scales), [force.r0 for force in baseline.forces])
+            return controlled_scales(problem, found.scales)
         model = baseline.model
         key = tuple(value for name, value in model.parameters.items() if name in compiled_of(model).names_besides_r0)
         if key not in self._transfers:

@@ -145,6 +145,10 @@ def recognise(problem: Problem) -> Form:
         raise DoesNotApply("infection is imported, and in the papers' models it is not")
     if compiled_of(problem.model).demography.observed:
         raise DoesNotApply("the host is held at an observed pyramid, and in the papers' models it is stable")
+    if not problem.host.ages:
+        raise DoesNotApply("its host has no ages, and those of the papers' models do")
+    if problem.width > len(problem.model.compartments):
+        raise DoesNotApply("a duration has several stages, and in the papers' models every flow has a rate")
     if problem.model.pools:
         raise DoesNotApply(f"it has pools ({', '.join(problem.model.pools)}), and the papers' models have none")
     ages = all_ages(problem)

@@ -33,17 +33,18 @@ from .trivial import GRID, Trivial
 
 def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
     problem = snapshot.system.problem
-    return FrozenDict(zip(problem.model.compartments, snapshot.prevalence.tolist(), strict=True)), float(
-        snapshot.prevalence[problem.infected].sum()
-    )
+    shares = zip(problem.model.compartments, problem.by_compartment(snapshot.prevalence).tolist(), strict=True)
+    return FrozenDict(shares), float(snapshot.prevalence[problem.infected].sum())
 
 
 def _amounts(snapshot: Snapshot) -> FrozenDict:
-    return FrozenDict(zip(snapshot.system.problem.model.pools, snapshot.amounts.tolist(), strict=True))
+    problem = snapshot.system.problem
+    return FrozenDict(zip(problem.model.pools, problem.by_pool(snapshot.amounts).tolist(), strict=True))
 
 
 def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int | None) -> BranchPoint:
-    (shares, infected), error = _shares(equilibrium.fine), float(prevalence_errors(equilibrium).max())
+    errors = equilibrium.problem.by_compartment(prevalence_errors(equilibrium))
+    (shares, infected), error = _shares(equilibrium.fine), float(errors.max())
     value = equilibrium.problem.model.parameters[name]
     return BranchPoint(
         value,

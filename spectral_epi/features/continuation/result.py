@@ -39,7 +39,8 @@ class Bifurcation(Result):
     @property
     def pools(self) -> Mapping[str, float]:
         """The amount in each."""
-        return FrozenDict(zip(self.model.pools, self._snapshot.amounts.tolist(), strict=True))
+        amounts = self._snapshot.system.problem.by_pool(self._snapshot.amounts)
+        return FrozenDict(zip(self.model.pools, amounts.tolist(), strict=True))
 
     @property
     def infected(self) -> float:

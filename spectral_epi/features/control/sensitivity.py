@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from age_operators.arrays import Array
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base.documents import FORMAT, plain
@@ -19,7 +20,7 @@ from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
 from spectral_epi.base.summary import Part, Section
-from spectral_epi.model.model import Model, require_model, require_parameter
+from spectral_epi.model.model import Model, require_ages, require_model, require_parameter
 from spectral_epi.solver.adjoints import (
     Quantity,
     derivative,
@@ -31,7 +32,7 @@ from spectral_epi.solver.adjoints import (
     reproduction_number_in,
 )
 from spectral_epi.solver.discretization import Level, Settings, whole_number
-from spectral_epi.solver.perron import perron_on, resolved_perron, with_pointwise_adjoint
+from spectral_epi.solver.perron import Perron, perron_on, resolved_perron, with_pointwise_adjoint
 from spectral_epi.solver.states import disease_free_state
 from spectral_epi.solver.threshold import thresholds
 
@@ -177,11 +178,20 @@ class AgeSensitivity(Result):
         return [finding, Section("", [("age", "derivative"), *rows], headings=True)]
 
 
+def _of_all_stages(perron: Perron, origin: int, target: int) -> tuple[Array, Array]:
+    """A dose takes people from each hidden stage in proportion."""
+    stages = np.flatnonzero(perron.system.problem.owners == origin)
+    by_rate, by_dose = np.stack([flow_gradient(perron, stage, target) for stage in stages.tolist()], axis=2)
+    people = np.maximum(perron.free.field[:, stages], 0) + 1e-300
+    return by_rate.sum(axis=1), (by_dose * (people / people.sum(axis=1, keepdims=True))).sum(axis=1)
+
+
 def sensitivity_by_age(
     model: Model, flow: str = "S -> R", *, tol: float = 1e-9, method: str = "chebyshev"
 ) -> AgeSensitivity:
     """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new."""
     require_model(model)
+    require_ages(model, "sensitivity by age", "Give the flow a parameter, and use `sensitivity`.")
     names = [name.strip() for name in str(flow).split("->")]
     for name in names:
         if name not in model.compartments or len(set(names)) != 2 or len(names) != 2:
@@ -197,7 +207,7 @@ def sensitivity_by_age(
         threshold = thresholds(model, Settings(tol, method))[1]
         fine = resolved_perron(threshold)
         mesh, rough = fine.system.mesh, perron_on(with_pointwise_adjoint(threshold), fine.system.mesh.edges, "rough")
-        (by_rate, by_dose), (cruder, _) = flow_gradient(fine, origin, target), flow_gradient(rough, origin, target)
+        (by_rate, by_dose), (cruder, _) = (_of_all_stages(perron, origin, target) for perron in (fine, rough))
     curve = AgeFunction(mesh, by_rate)
     error = float(np.abs(curve(rough.system.mesh.nodes) - cruder).max() + 1e-13 * np.abs(by_rate).max())
     panel = int(by_rate.min(axis=1).argmin())

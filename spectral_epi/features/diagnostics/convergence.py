@@ -19,7 +19,7 @@ from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.model.mixing import choice
-from spectral_epi.model.model import Model, require_autonomous, require_model
+from spectral_epi.model.model import Model, compiled_of, require_autonomous, require_model
 from spectral_epi.solver.discretization import whole_number
 from spectral_epi.solver.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
 from spectral_epi.solver.system import Snapshot
@@ -55,6 +55,8 @@ class _Reference:
         ages, total = common.nodes.ravel(), 0.0
         for part in np.array_split(np.arange(len(ages)), len(ages) // 50_000 + 1):
             gap = mesh.interpolate(snapshot.field, ages[part]) - exact.system.mesh.interpolate(exact.field, ages[part])
+            for i, stay in equilibrium.problem.stays.items():  # v counts by survival, and a tail in full
+                gap[:, i] *= np.where(ages[part] < stay.end, stay.survival(ages[part]) * host.end / stay.mean, 1.0)
             total += np.abs(gap).sum(axis=1) @ (host.profile(ages[part]) * common.weights.ravel()[part])
         return float(total / exact.total)
 
@@ -140,6 +142,12 @@ def convergence(
     """
     require_model(model)
     require_autonomous(model, "convergence")
+    if not (model.population.ages or compiled_of(model).by_tau):
+        raise ModelError(
+            "the model has no ages and nothing depends on tau, so it has no mesh to refine. Use `analyze`.",
+            "population.ages",
+            model.file,
+        )
     with located("methods"):
         chosen = _listed(methods, "", lambda method: choice(method, METHODS))
     least = int("galerkin" not in chosen)
@@ -159,7 +167,7 @@ def convergence(
             trials = []
             for mesh in meshes:
                 errors, eigenvalue = reference.errors(mesh)
-                width, unknowns = float(mesh.widths.max()), mesh.nodes.size * len(model.compartments)
+                width, unknowns = float(mesh.widths.max()), mesh.nodes.size * len(compiled_of(model).infected)
                 trials.append(Trial(mesh.element.degree, mesh.panels, width, unknowns, FrozenDict(errors), eigenvalue))
                 advance(mesh.nodes.size)
             series.append(Series(varied, method, tuple(trials), floors))

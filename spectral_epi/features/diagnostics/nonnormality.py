@@ -20,7 +20,6 @@ from spectral_epi.base import limits
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
-from spectral_epi.model.pools import refuse_pools
 from spectral_epi.solver.discretization import Settings, whole_number
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.fixed import MeshChoice
@@ -28,7 +27,7 @@ from spectral_epi.solver.meshing import fastest_rate, graded_backwards
 from spectral_epi.solver.modes import Root, edges_on_all_ages
 
 from .nonnormality_result import ConditionNumber, ConditionNumbers, Pseudospectrum
-from .perturbations import NO_NORM, RAREST, following_profile, galerkin, linearised
+from .perturbations import RAREST, following_profile, galerkin, linearised, require_norm
 
 _CRUDER_RAREST = 1e3 * RAREST  # a comparison leaves out more of the oldest ages, to show whether they matter
 _MAX_POINTS = 400  # along one side of a grid
@@ -66,7 +65,7 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
     require_state(state)
     Settings(tol)
     stability = stability_of(state)
-    refuse_pools(equilibrium_of(state).problem.model, "condition numbers", NO_NORM)
+    require_norm(equilibrium_of(state).problem.model, "a condition number")
     if stability.chosen:
         raise ModelError(
             "this state belongs to one fixed mesh, but condition numbers are the model's own. "
@@ -131,7 +130,7 @@ def pseudospectrum(
     """
     require_state(state)
     equilibrium, window = equilibrium_of(state), _window(state)
-    refuse_pools(equilibrium.problem.model, "a pseudospectrum", NO_NORM)
+    require_norm(equilibrium.problem.model, "a pseudospectrum")
     real, imag = (
         interval(window[0] if real is None else real, "real"),
         interval(window[1] if imag is None else imag, "imag"),

@@ -10,12 +10,25 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, split
 from age_operators.structured.blocks import Block
 from age_operators.structured.operator import StructuredOperator
+from spectral_epi.base.errors import ModelError
+from spectral_epi.model.model import Model, require_ages
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.fixed import state_on
 from spectral_epi.solver.problem import Problem
 
 RAREST = 1e-14  # ages at which the stable profile is below this share of its peak are left out of the norm
-NO_NORM = "no norm weighs their amounts against people"
+
+
+def require_norm(model: Model, result: str) -> None:
+    mend = "`analyze` gives its eigenvalues, and `simulate` its course."
+    if model.pools:
+        raise ModelError(
+            f"{result} cannot be computed for a model with pools ({', '.join(model.pools)}), because no norm weighs "
+            f"their amounts against people. {mend}",
+            "pools",
+            model.file,
+        )
+    require_ages(model, f"{result}, which is measured in a norm over age,", mend)
 
 
 def galerkin(edges: Array, size: int) -> Mesh:

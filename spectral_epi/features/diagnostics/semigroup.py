@@ -16,14 +16,13 @@ from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
-from spectral_epi.model.pools import refuse_pools
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.essential import essential_edge
 from spectral_epi.solver.meshing import fastest_rate, graded
 from spectral_epi.solver.modes import Loop, loops_of
 
-from .perturbations import NO_NORM, following_profile, galerkin, linearised
+from .perturbations import following_profile, galerkin, linearised, require_norm
 from .semigroup_result import GrowthBound, Transient
 
 Tick = Callable[[float], object]  # advances a progress bar
@@ -186,7 +185,7 @@ def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
     )
     peak = int(curve.argmax())
     between_steps = curve[peak] - curve[max(peak - 1, 0) : peak + 2].min() if peak else 0.0
-    names = problem.model.compartments
+    names = problem.names
     return Transient(
         Estimate(curve[peak], 2 * abs(curve[peak] - rough.max()) + between_steps / 4 + 1e-4 * curve[peak]),
         fine.times[peak],
@@ -206,7 +205,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
     require_state(state)
     Settings(tol)
     equilibrium = equilibrium_of(state)
-    refuse_pools(equilibrium.problem.model, "a growth bound", NO_NORM)
+    require_norm(equilibrium.problem.model, "a growth bound")
     tol *= min(1, 60 / equilibrium.problem.host.mean_age)  # if the unit of time is days, say
     with computation("evolving", shown=progress) as tick:
         loops = _loop_rates(equilibrium, tol, tick)

@@ -19,7 +19,7 @@ from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.base.progress import computation
-from spectral_epi.model.model import Model, require_autonomous, require_effective, require_model
+from spectral_epi.model.model import Model, require_ages, require_autonomous, require_effective, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.readers import Serology, read_serology
 from spectral_epi.solver.discretization import Settings
@@ -74,7 +74,7 @@ def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
     """A flag for each compartment, and a warning if the default is doubtful."""
     compartments = np.array(problem.model.compartments, dtype=object)
     if given is None:
-        at_risk = course_of(problem).risk > 0
+        at_risk = problem.by_compartment(course_of(problem).risk) > 0
         warning = (
             f"{', '.join(compartments[at_risk])} can all be infected, so all were counted as seronegative. "
             "If some of them have antibodies, name them all with --seropositive."
@@ -243,6 +243,7 @@ def fit(
     """
     require_model(model)
     require_autonomous(model, "fit")
+    require_ages(model, "`fit`, to seroprevalence by age,", "Give it a max_age in place of ages = false.")
     if not is_number(level) or not 0.01 <= level < 1 - 1e-9:
         raise ModelError(f"{describe(level)} is not a confidence level. Give a share, such as 0.95.", "level")
     Settings(tol, method)
@@ -252,7 +253,7 @@ def fit(
     data, (flags, warnings) = _samples(serology, problem), _seropositive(seropositive, problem)
     with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
-        likelihood = Likelihood(model, free, data, flags, settings)
+        likelihood = Likelihood(model, free, data, flags[problem.owners], settings)
         profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)
         warnings += _about_parameters(profiles, intervals)
     analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)

@@ -70,5 +70,5 @@ def time_series(
             _panel(above[-1], simulation, others, log, 1e-2)
         figure.align_ylabels()
     _panel(ax, simulation, names, log, 1e-9)
-    ax.set_xlabel("time (years)" if simulation.model.population.ages else "time")
+    ax.set_xlabel("time (years)")
     return ax

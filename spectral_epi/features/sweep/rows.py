@@ -9,7 +9,7 @@ from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import with_errors
 from spectral_epi.base.text import printable
-from spectral_epi.model.model import Model
+from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.pools import infected_compartments
 
 Row = dict[str, Any]
@@ -43,9 +43,14 @@ def outcome_columns(model: Model) -> list[str]:
     return ["outcome_" + printable(name).replace("\n", r"\n") for name in model.outcomes]
 
 
+def _sized(model: Model) -> bool:
+    """Whether the size of the population has a column: without ages, where the disease kills."""
+    return not model.population.ages and compiled_of(model).vital
+
+
 def result_columns(model: Model) -> list[str]:
     pairs = [name + suffix for name in ESTIMATES for suffix in ("", "_error")]
-    whole, state = pairs[:8], pairs[8:] + with_errors(*outcome_columns(model))
+    whole, state = pairs[:8], pairs[8:] + with_errors(*["population"] * _sized(model), *outcome_columns(model))
     return ["status", "regime", *whole, *COUNTS, "states", "kind", "verdict", *state, *share_columns(model), "message"]
 
 
@@ -84,6 +89,7 @@ def row_of(analysis: Analysis) -> Row:
             sum(state.prevalence_error[name] for name in infected_compartments(model)),
         ),
     }
+    estimates |= {"population": state.population} if _sized(model) else {}
     estimates |= zip(outcome_columns(model), state.outcomes.values(), strict=True)
     reasons = [f"The {each.kind} state is undecided, because {each.reason}." for each in analysis.states if each.reason]
     row: Row = {
