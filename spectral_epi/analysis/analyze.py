@@ -126,7 +126,8 @@ def _attempt(
         spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
     missed = list(_misses(basic.number, controlled.number, states, settings.tol))
-    improvable = problem.improvable and any(quantity.improvable for quantity, _ in missed)
+    # A longer cut-off of a stay narrows the strip beside the essential spectrum, which may then show an eigenvalue.
+    improvable = problem.improvable and any(quantity.improvable or problem.stays for quantity, _ in missed)
     r0, number, scales = _numbers(basic, controlled, choice)
     if choice:
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]

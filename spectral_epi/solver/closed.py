@@ -28,6 +28,9 @@ def _links(problem: Problem) -> tuple[Array, Array]:
         always[target, origin] = (origin, target) not in problem.driven and ever[target, origin]
     for origin, excess in problem.excess_mortality.items():
         ever[-1, origin] = always[-1, origin] = excess(problem.probes).any()
+    for origin, stay in problem.stays.items():  # a tail that nobody leaves is as good as death
+        if stay.has_tail and not stay.driven and not stay.last_loss(problem.model.parameters)[0]:
+            ever[-1, origin] = always[-1, origin] = True
     return always, ever
 
 
@@ -41,12 +44,8 @@ def burns_out(problem: Problem) -> bool:
         return False
     always, ever = map(reachability, _links(problem))
     emptied = (always & ~ever.T).any(axis=0)  # flows that need no force lead to where nobody comes back from
-    for force in problem.forces:
-        for i, weight in force.sources.items():
-            spent = i in problem.stays and problem.stays[i].has_tail and not weight(np.array(problem.host.end))
-            if not (emptied[i] or (spent and ever[:, i].sum() == 1)):
-                return False
-    return not problem.imports or bool(emptied[:-1][problem.infected].all())
+    sources = [i for force in problem.forces for i in force.sources]
+    return bool(emptied[:-1][problem.infected if problem.imports else sources].all())
 
 
 def check_closed(problem: Problem) -> None:

@@ -71,7 +71,9 @@ class Discretization:
     rough_scales: tuple[float, ...]  # calibrated at the rough degree, so that errors include that of the calibration
 
     def system(self, edges: Array, level: Level) -> System:
-        mesh = Mesh(edges, element(self.settings.method, self.settings.sizes[level]))
+        # A count in tau leaves fast oscillations unresolved, and only Galerkin's integrals keep their cancellation.
+        method = "galerkin" if level == "search" and self.problem.stays else self.settings.method
+        mesh = Mesh(edges, element(method, self.settings.sizes[level]))
         return system_on(self.problem, mesh, self.rough_scales if level == "rough" else self.scales, level == "rough")
 
     @property

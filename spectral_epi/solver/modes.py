@@ -176,10 +176,9 @@ class AgelessLoop(Loop):
 
     @property
     def neutral(self) -> bool:
-        """Whether it is an uninfected compartment of a closed population that nobody leaves, at no cost to stability:
-        with more or fewer people there, the state is as steady."""
-        problem = self.equilibrium.problem
-        if not is_closed(problem) or len(self.owners) > 1 or self.owners[0] < 0 or problem.infected[self.owners[0]]:
+        """Whether it is a compartment of a closed population that nobody leaves, and that acts on nobody. With more
+        or fewer people there, the state is as steady."""
+        if not is_closed(self.equilibrium.problem) or len(self.owners) > 1 or self.owners[0] < 0:
             return False
         return not (self.counter.base.width or self.counter.base.pool_matrix.any())
 
@@ -207,7 +206,9 @@ class AgelessLoop(Loop):
 
     @cached_property
     def floor(self) -> float:
-        edge = edge_in_tau(self.equilibrium, [i for i, stay in self.stays.items() if stay.has_tail])
+        """A tail that feeds nothing back is as good as another compartment, and does not limit the count."""
+        amounts = self.owners[self.counter.base.pools]
+        edge = edge_in_tau(self.equilibrium, [i for i in self.stays if i in amounts])
         return self.deflation_line if edge is None else max(self.deflation_line, self._beside(edge))
 
 

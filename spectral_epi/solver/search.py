@@ -11,6 +11,7 @@ from age_operators.arrays import Array
 from age_operators.newton import newton
 from age_operators.structured.graphs import reachability
 
+from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from .branch_ends import invading_directions
 from .closed import NO_RETURN, burns_out
@@ -217,6 +218,12 @@ def _theorem(system: System, threshold: Threshold | None) -> str:
 def endemic_states(system: System, threshold: Threshold | None) -> Findings:
     """The states in which some force acts. `threshold` is None if no state is free of disease."""
     if burns_out(system.problem):
+        if system.problem.imports:
+            raise ModelError(
+                "the population is closed, so imported infection goes on until nobody is left to infect, and no "
+                "steady state has any. Simulate it, or give population.mortality.",
+                next(iter(system.problem.imports.values())).term.key,
+            )
         return Findings([], NO_RETURN, [], [], True)
     homotopy, found = _homotopy(system, threshold)
     gaps = _cover_all_strengths(homotopy)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,11 +10,17 @@ from age_operators.arrays import Array
 from age_operators.spectrum.loops import counted_roots, seeds_of, spectral_bound
 
 from ..base.estimate import Estimate
+from .closed import burns_out, is_closed
 from .cycle import epidemic_cycle, resonance_of
 from .equilibrium import Equilibrium
 from .essential import essential_edge
 from .modes import Root, loops_of
 from .system import Snapshot
+
+_LINGERING = (
+    "the infection returns to its steady level, but the population is closed, and those whom a disturbance has moved "
+    "may stay where they are for ever, or longer than any exponential allows."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,7 @@ class Stability:
     chosen: Snapshot | None = None  # the state on the user's own mesh, if the roots are that mesh's
     unmatched: tuple[Root, ...] = ()  # the model's eigenvalues that have no counterpart on that mesh
     warnings: tuple[str, ...] = ()
+    closed: bool = False  # in a closed population, those who may stay for ever put an edge at zero, and do no harm
 
     @property
     def bound(self) -> Estimate:
@@ -49,7 +56,7 @@ class Stability:
             return "undecided", "the error of an eigenvalue reaches the imaginary axis"
         if any(root.value.real + root.error >= 0 for root in self.unmatched):
             return "undecided", "this mesh misses an eigenvalue of the model that does not decay"
-        if self.line >= 0 or (self.edge and self.edge.value + self.edge.error >= 0):
+        if self.line >= 0 or (self.edge and self.edge.value + self.edge.error >= 0 and not self.closed):
             return "undecided", "the spectrum could not be counted up to the imaginary axis"
         return "stable", ""
 
@@ -66,6 +73,7 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     known = {loop: found.value for loop, found in resonances.items() if found.points is None}
     spectrum = counted_roots(seeds_of(loops, wanted, ceiling, known, hints), wanted, span, ceiling)
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
-    return Stability(
-        spectrum.roots, spectrum.line, spectrum.counted, edge, cycle, spectrum.failure, warnings=spectrum.warnings
-    )
+    closed = is_closed(equilibrium.problem)
+    found = Stability(spectrum.roots, spectrum.line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
+    lingering = closed and found.verdict[0] == "stable" and (burns_out(equilibrium.problem) or (edge and not edge.value))
+    return replace(found, warnings=spectrum.warnings + (_LINGERING,) * bool(lingering))

@@ -50,6 +50,7 @@ class Stay:
     breaks: Array
     absorbed: frozenset[int | None]  # the targets of the exits that survival accounts for
     exits: Exits
+    bounded: bool  # whether nobody can stay past some time
     floor: float  # to the right of it, what is cut off is negligible even when it is multiplied by exp(-z tau)
 
     @property
@@ -66,7 +67,7 @@ class Stay:
 
         `values` are those of the parameters and forces.
         """
-        if any(isinstance(term, Duration) and term.kind == "fixed" for _, term in self.exits):
+        if self.bounded:
             return np.inf, 0.0
         times = np.full(2, self.beyond) if self.has_tail else self.end * 10.0 ** np.array([0, 1, 3, 6, 9, 15, 30, 60])
         rates = np.full(len(times), self.mortality + sum(own.last_hazard for own in self.distributions))
@@ -158,6 +159,25 @@ def _remaining(
     return np.concatenate(times), (np.concatenate(remaining, axis=1) - peaks).max(axis=0)
 
 
+def _pole(term: Term, parameters: Mapping[str, float]) -> float:
+    """The first time at which a hazard becomes infinite, as that of a uniform duration does: nobody stays longer."""
+
+    def hazard(times: Array) -> Array:
+        with located(term.key), np.errstate(all="ignore"):
+            return np.broadcast_to(evaluate(term.tree, {**parameters, "a": times}), times.shape)
+
+    if has_python(term.tree):  # it need not be defined so far out
+        return np.inf
+    times = np.geomspace(_FIRST, _LAST, 900)
+    for _ in range(12):
+        values = hazard(times)
+        if not (k := int(np.argmin((values >= 0) & (values < np.inf)))):
+            return np.inf
+        before, last = values[k - 1], times[k]
+        times = np.linspace(times[k - 1], last, 33)
+    return float(last) if 1e9 < before * last < 1e100 else np.inf
+
+
 def _settling_time(term: Term, parameters: Mapping[str, float], times: Array, depth: float) -> float:
     """From when the rate keeps the value that it has at the last of the times."""
 
@@ -185,6 +205,9 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
     fixed = {target: moments(term, parameters)[0] for target, term in durations.items() if term.kind == "fixed"}
     spread = {to: distribution_of(term, parameters) for to, term in durations.items() if to not in fixed}
     rates = {to: term for to, term in exits if to not in durations and _in_survival(term, parameters)}
+    poles = {target: _pole(term, parameters) for target, term in rates.items()}
+    if (pole := min(poles.values(), default=np.inf)) < min(fixed.values(), default=_LAST) * (1 - 1e-12):
+        fixed = {min(poles, key=poles.__getitem__): pole}
     latest = min(fixed.values(), default=_LAST)
     if len(first := [target for target in fixed if fixed[target] == latest]) > 1:
         raise ModelError("two fixed durations end at once. Make one of them shorter.", durations[first[1]].key)
@@ -196,7 +219,7 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
     after = [np.flatnonzero(remaining > -fall).max(initial=0) + 1 for fall in (depth, depth - _CRUDER)]
     end = cutoff = float(times[after[0]]) if after[0] < len(times) else latest if fixed else np.inf
     terms = [term for term in (*(term for _, term in exits), *sources) if "a" in term.tree.names]
-    settled = np.inf if durations else max(_settling_time(term, parameters, times, depth) for term in terms)
+    settled = np.inf if durations or fixed else max(_settling_time(term, parameters, times, depth) for term in terms)
     if has_tail := settled < end:
         end = cutoff = settled if settled > times[0] else min(end, 1.0)
     elif end == np.inf:
@@ -215,9 +238,9 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
         parts, errors, breaks = [*parts, part], errors + [error] if error else errors, [*breaks, rate.breaks]
     beyond, last = float(times[-1]) if has_tail else end / 2, tuple(first) if end == latest else ()
     pieces = tuple(parts), tuple(errors), tuple(spread.values()), np.concatenate(breaks)
-    floor = -np.inf if has_tail or last else (_COUNTABLE + remaining[after[1]]) / cutoff
+    floor = -np.inf if last else (_COUNTABLE + (_CRUDER - depth if has_tail else remaining[after[1]])) / cutoff
     absorbed = frozenset({*durations, *rates})
-    return Stay(end, cutoff, beyond, bool(has_tail), last, mortality, hazards, *pieces, absorbed, exits, float(floor))
+    return Stay(end, cutoff, beyond, bool(has_tail), last, mortality, hazards, *pieces, absorbed, exits, bool(fixed), float(floor))
 
 
 _cached_stay = lru_cache(maxsize=64)(_stay)
