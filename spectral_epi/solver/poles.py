@@ -11,6 +11,8 @@ from age_operators.mesh.piecewise import Piecewise
 from age_operators.mesh.singularities import poles_among
 
 from ..base.errors import ModelError
+from ..model.model import compiled_of
+from .ageless_host import worded_for
 from .problem import Problem
 from .rates import require_integrable
 
@@ -80,5 +82,6 @@ def _check_last_age(problem: Problem) -> None:
 
 
 def check_poles(problem: Problem) -> None:
-    _check_first_age(problem)
-    _check_last_age(problem)
+    with worded_for(compiled_of(problem.model)):
+        _check_first_age(problem)
+        _check_last_age(problem)

@@ -75,5 +75,7 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
     closed = is_closed(equilibrium.problem)
     found = Stability(spectrum.roots, spectrum.line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
-    lingering = closed and found.verdict[0] == "stable" and (burns_out(equilibrium.problem) or (edge and not edge.value))
+    lingering = (
+        closed and found.verdict[0] == "stable" and (burns_out(equilibrium.problem) or (edge and not edge.value))
+    )
     return replace(found, warnings=spectrum.warnings + (_LINGERING,) * bool(lingering))

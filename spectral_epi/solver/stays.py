@@ -199,6 +199,26 @@ def _settling_time(term: Term, parameters: Mapping[str, float], times: Array, de
     return last_change(np.unique(np.concatenate(features)))
 
 
+def _check_late(terms: list[Term], parameters: Mapping[str, float], times: Array, beyond: float) -> None:
+    """The `times` are those at which people still stay. A tail has the rates of the time `beyond`."""
+    for term in terms:
+        with located(term.key), np.errstate(all="ignore"):
+            named = {**dict.fromkeys(term.tree.names, 0.0), **parameters, "a": np.append(times, beyond)}
+            values = np.broadcast_to(evaluate(term.tree, named), len(times) + 1)
+        if values[-1] < 0:
+            raise ModelError(
+                f"it is negative from about tau = {np.append(times, beyond)[np.argmax(values < 0)]:.2g} on, "
+                "while people still stay. Bound it with max(..., 0).",
+                term.key,
+            )
+        if values.max() > 1e150:
+            raise ModelError(
+                "it grows with tau about as fast as people leave, or faster, so its integral over a stay is infinite "
+                "or too large. Bound it with min().",
+                term.key,
+            )
+
+
 def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: float, effort: int) -> Stay:
     parameters, depth = dict(values), min(_NEGLIGIBLE * 2**effort, 300)
     durations = {target: term for target, term in exits if isinstance(term, Duration)}
@@ -230,17 +250,32 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
         )
     elif end < latest:
         cutoff = float(times[after[1]])
+    beyond = float(times[-1]) if has_tail else end / 2
+    _check_late(terms, parameters, times[times < end], beyond)
     hazards: dict[int | None, Callable[[Array], Array]] = {target: own.hazard for target, own in spread.items()}
     parts, errors, breaks = [own.log_survival for own in spread.values()], list[Function](), [np.array([cutoff, end])]
     for target, term in rates.items():
         rate = hazards[target] = bind_rate(term, parameters, end, True)
         part, error = from_mortality(rate, scaffold(end, True))
         parts, errors, breaks = [*parts, part], errors + [error] if error else errors, [*breaks, rate.breaks]
-    beyond, last = float(times[-1]) if has_tail else end / 2, tuple(first) if end == latest else ()
+    last = tuple(first) if end == latest else ()
     pieces = tuple(parts), tuple(errors), tuple(spread.values()), np.concatenate(breaks)
     floor = -np.inf if last else (_COUNTABLE + (_CRUDER - depth if has_tail else remaining[after[1]])) / cutoff
     absorbed = frozenset({*durations, *rates})
-    return Stay(end, cutoff, beyond, bool(has_tail), last, mortality, hazards, *pieces, absorbed, exits, bool(fixed), float(floor))
+    return Stay(
+        end,
+        cutoff,
+        beyond,
+        bool(has_tail),
+        last,
+        mortality,
+        hazards,
+        *pieces,
+        absorbed,
+        exits,
+        bool(fixed),
+        float(floor),
+    )
 
 
 _cached_stay = lru_cache(maxsize=64)(_stay)

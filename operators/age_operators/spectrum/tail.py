@@ -66,6 +66,8 @@ class TailBound:
             image = (closure @ self._splitting.bound(remainder, test)[..., None])[..., 0]
             ratios = image / test  # by Collatz and Wielandt, the radius lies between the least and the greatest
             ratio = np.fmin(ratio, ratios.max(axis=1))
+            if self.operator.at_edges is not None:  # such links do not fade, and a cycle of them stalls the iteration
+                image += _SAFE / 4 * test
             test = image / (image.max(axis=1, keepdims=True) + 1e-300) + 1e-30
             if ((ratio < _SAFE) | (ratios.min(axis=1) > useless)).all():
                 break
