@@ -254,7 +254,7 @@ class _Compiler:
         if origin == target or (origin, target) in self.pool_flows or (target is None and ends[0] in self.emptied):
             raise ModelError("this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow.")
         if not any(end in self.compartments for end in ends):
-            self.pool_flows[origin, target] = require_ageless(term)
+            self.pool_flows[origin, target] = term
         elif all(ends):
             raise crossing(ends, self.pools)
         elif origin is None:
@@ -287,6 +287,8 @@ class _Compiler:
                 term = self.flow(key, rate, forces)
                 with located(key):
                     self.outside_flow(ends, term)
+                if not any(end in self.compartments for end in ends):
+                    require_ageless(term)
                 continue
             with located(key):
                 pair = self.index(ends[0]), self.index(ends[1])

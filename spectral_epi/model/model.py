@@ -128,9 +128,21 @@ def require_parameter(model: Model, name: str) -> float:
     return model.parameters[name]
 
 
+def require_continuous(model: Model, name: str) -> float:
+    """The value of a parameter that is to be varied by small amounts."""
+    value = require_parameter(model, name)
+    if name in compiled_of(model).shapes:
+        raise ModelError(
+            f"{name!r} is a number of stages, so it takes only whole values. Compare those with `sweep`.",
+            "parameters",
+            model.file,
+        )
+    return value
+
+
 def require_effective(model: Model, name: str) -> float:
     """The value of a parameter that is to be varied, and so must be used."""
-    value = require_parameter(model, name)
+    value = require_continuous(model, name)
     if name not in compiled_of(model).names:
         raise ModelError(
             f"no rate uses {name!r}, so varying it changes nothing. Use it in one.", "parameters", model.file

@@ -163,12 +163,12 @@ def check_pools(problem: Problem) -> None:
                 checked(np.asarray(slope), flow.term.key, what="slope in the force")
     reach = reachability(links)
     for pool in np.flatnonzero(~reach[-1, :-2]):
-        fed = reach[pool, -2] or any(origin is None and reach[pool, to] for origin, to in problem.pool_flows)
+        fed = [flow.term.key for (origin, to), flow in problem.pool_flows.items() if origin is None and reach[pool, to]]
         effect = "it grows without limit" if fed else "its amount is not determined"
         raise ModelError(
             f"nothing empties the pool {names[pool]!r} when there is no disease, so {effect}. "
             f'Add a removal, such as "{names[pool]} ->" = 1' + ("." if fed else ", and an inflow to match."),
-            "flows",
+            fed[0] if fed else "flows",
         )
     if any(force.pool_sources and force.r0 is None for force in problem.forces):
         Pools(problem, [force.scale * (force.r0 is None) for force in problem.forces]).greatest_forces(

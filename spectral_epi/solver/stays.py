@@ -251,7 +251,7 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
     elif end < latest:
         cutoff = float(times[after[1]])
     beyond = float(times[-1]) if has_tail else end / 2
-    _check_late(terms, parameters, times[times < end], beyond)
+    _check_late(terms, parameters, times if has_tail else times[times < end], beyond)
     hazards: dict[int | None, Callable[[Array], Array]] = {target: own.hazard for target, own in spread.items()}
     parts, errors, breaks = [own.log_survival for own in spread.values()], list[Function](), [np.array([cutoff, end])]
     for target, term in rates.items():

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from .comparison import TOLERANCE, Row
 
-PAPERS = ["sir_stability", "sir_threshold", "mseir", "seir_vaccination", "demographic_transition"]
+PAPERS = ["sir_stability", "sir_threshold", "mseir", "seir_vaccination", "demographic_transition", "renewal_equations"]
 
 
 def rows_of(paper: str, quick: bool) -> Iterator[Row]:

@@ -20,7 +20,7 @@ from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
 from spectral_epi.base.summary import Part, Section
-from spectral_epi.model.model import Model, require_ages, require_model, require_parameter
+from spectral_epi.model.model import Model, require_ages, require_continuous, require_model
 from spectral_epi.solver.adjoints import (
     Quantity,
     derivative,
@@ -117,7 +117,7 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     `mode` is the eigenvalue's place in each state's list, or "cycle". Calibrated forces are calibrated again.
     """
     analysis = subject if isinstance(subject, Analysis) else analyze(subject)
-    model, value = analysis.model, require_parameter(analysis.model, parameter)
+    model, value = analysis.model, require_continuous(analysis.model, parameter)
     if mode != "cycle":
         whole_number(mode, "mode", 0, 10_000)
     first = equilibrium_of(analysis.states[0])
@@ -131,7 +131,7 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
             r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value, kinked)[0]
-        slopes = []
+        slopes: list[EigenvalueSlope | None] = []
         for state in analysis.states:
             if not is_solved(state):
                 slopes.append(None)

@@ -29,7 +29,7 @@ from spectral_epi.solver.states import disease_free_state, kind_of, steady_state
 from spectral_epi.solver.system import Snapshot, System
 from spectral_epi.solver.threshold import Threshold
 
-from .without_ages import field_from
+from .without_ages import carried_on, field_from
 
 NUDGE = 0.01  # of the infected at the endemic state
 
@@ -136,6 +136,14 @@ def _endemic(threshold: Threshold, nudge: float) -> Start:
     )
 
 
+def _in_tau(problem: Problem, state: State, own: Snapshot | None) -> Callable[[Array], Array]:
+    names, size = problem.model.compartments, state.population.value if state.population else 1.0
+    if own and own.system.problem.names == problem.names != list(names):  # only it knows the hidden stages
+        return carried_on(own.system.problem, own.system.mesh, own.field, problem)
+    by_tau = {name: f for name, f in state.density.items() if names.index(name) in problem.stays and f.integral()}
+    return _without_ages(problem, {name: size * part for name, part in {**state.prevalence, **by_tau}.items()}).field
+
+
 def _from_state(problem: Problem, state: State) -> Start:
     names = problem.model.compartments
     if unknown := [name for name in state.density if name not in names]:
@@ -144,23 +152,15 @@ def _from_state(problem: Problem, state: State) -> Start:
         )
     if state.ages != problem.host.ages:
         raise ModelError("only one of the state and the model has ages. Use a state of this model.", "start")
+    own = equilibrium_of(state).fine if is_solved(state) else None
     if not state.ages:
-        size = state.population.value if state.population else 1.0
-        given = {
-            name: size
-            * (density if density.integral() and names.index(name) in problem.stays else state.prevalence[name])
-            for name, density in state.density.items()
-        }
-        return dataclasses.replace(
-            _without_ages(problem, given), account=f"the given {state.kind} state", edges=np.empty(0)
-        )
+        return Start(_in_tau(problem, state, own), np.empty(0), f"the given {state.kind} state")
     end = next(iter(state.density.values())).edges[-1]
     if not problem.host.unbounded and not np.isclose(end, problem.host.end):
         raise ModelError(
             f"the state's ages end at {end:g}, but the model's at {problem.host.end:g}. Give both the same max_age.",
             "start",
         )
-    own = equilibrium_of(state).fine if is_solved(state) else None
 
     def field(ages: Array) -> Array:
         inside = np.minimum(ages, end)

@@ -58,7 +58,7 @@ def resumed(problem: Problem, history: History, start: Start, last: Ending) -> S
     _require_alike(old, problem)
     account = f"the end of an earlier run, at time {fine.time:g}"
     if not problem.host.ages:
-        field = carried_on(old, last, problem)
+        field = carried_on(old, last.mesh, last.field, problem)
         computed = Computed(field, last.mesh.edges, None)
         ends = np.array([stay.end for stay in old.stays.values()])
         return Start(field, ends, account, amounts=last.amounts, time=last.time, depth=last.depth, computed=computed)

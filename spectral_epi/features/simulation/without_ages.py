@@ -15,8 +15,6 @@ from spectral_epi.solver.flows import fixed_rates
 from spectral_epi.solver.meshing import first_edges
 from spectral_epi.solver.problem import Problem
 
-from .history import Ending
-
 Field = Callable[[Array], Array]  # flat times -> (time, compartment)
 Density = tuple[Callable[[Array], Array], Array]  # in tau, with edges between which it is smooth
 
@@ -75,19 +73,19 @@ def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density
     return field
 
 
-def carried_on(old: Problem, last: Ending, problem: Problem) -> Field:
-    """The end of an earlier run, in a problem whose stays may be others."""
-    ageless, size = Ageless(old, last.mesh, False), old.host.births * old.host.size
-    field = last.field * size / (problem.host.births * problem.host.size)
+def carried_on(old: Problem, mesh: Mesh, field: Array, problem: Problem) -> Field:
+    """A field of one problem, in another whose stays may be others."""
+    ageless, size = Ageless(old, mesh, False), old.host.births * old.host.size
+    field = field * size / (problem.host.births * problem.host.size)
     numbers, tails, densities = field[-1, :, -1].copy(), np.zeros(old.width), {}
     for i, stay in old.stays.items():
 
         def density(times: Array, i: int = i) -> Array:
             inside = np.minimum(times, old.stays[i].end * (1 - 1e-14)).ravel()
-            v = last.mesh.interpolate(field[:, i], inside).reshape(times.shape)
+            v = mesh.interpolate(field[:, i], inside).reshape(times.shape)
             return v * old.stays[i].survival(times) / ageless.means[i]
 
-        densities[i], numbers[i] = (density, last.mesh.edges), numbers[i] * stay.has_tail
+        densities[i], numbers[i] = (density, mesh.edges), numbers[i] * stay.has_tail
         if (now := problem.stays.get(i)) and numbers[i]:
             if not (now.has_tail and now.end <= stay.end * (1 + 1e-12)):
                 raise ModelError(
