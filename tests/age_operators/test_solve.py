@@ -54,6 +54,7 @@ def test_the_resolvent_and_the_transfer_matrix_agree_with_dense_matrices(seed, b
     transport, feed, integrals = (part.toarray() for part in assembly.factors(operator))
     wanted = operator.mixing @ integrals @ np.linalg.solve(z * np.eye(operator.size) - transport, feed)
     assert close(operator.transfer(z), wanted)
+    assert close(operator._transfer_by_channels(np.array([2 * z, z]))[1], wanted)
     starts = operator.runs(3.0)
     assert close(operator.transfer_from(operator.joined(operator.maps(np.array([z])), starts), starts)[0], wanted)
 
@@ -67,7 +68,14 @@ def results(seed):
     maps = operator.maps(z)
     inputs = rng.normal(size=(*source.shape, 2))
     solved = solver.solve(source), solver.solve(source, transposed=True), solver.maps(inputs)
-    return *solved, maps, operator.transfer_from(maps), operator.joined(maps, operator.runs(2.0))
+    z = np.resize(z, int(rng.integers(1, 20))) * rng.uniform(0.5, 1)
+    return (
+        *solved,
+        operator._transfer_by_channels(z),
+        maps,
+        operator.transfer_from(maps),
+        operator.joined(maps, operator.runs(2.0)),
+    )
 
 
 @pytest.mark.parametrize("instructions", ["baseline", "avx2", "avx512"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, Literal, TypeVar
@@ -46,7 +47,7 @@ class FeedbackLoop(ABC):
 
     @cached_property
     def counter(self) -> Counter:
-        return self.build_counter()
+        return copy(self).build_counter()  # which may refer to its loop; a cycle would keep their arrays in memory
 
     @property
     def floor(self) -> float:

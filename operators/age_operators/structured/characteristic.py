@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -13,14 +14,15 @@ from .reference import panel_matrices
 
 _BATCH = 200_000  # complex numbers in a working array
 _REUSE = 8  # points at least that share one pass over the coefficients of interpolated maps
+_PER_RUN = 0.8  # the cost of an entry of an interpolated map, in the units of `work`; measured
 _INTERPOLATED = 1e-5  # the accuracy asked of each entry of an interpolated map
 _STEADY = 10.0  # rates that vary by less than this over a panel's width keep its poles left of those of the least rate
 
 
 def cost(operator: StructuredOperator, panels: int) -> int:
-    """The numbers handled for one point z, if the operator had so many panels."""
+    """Of one point z in a long count, if the operator had so many panels. A unit takes about 15 ns."""
     columns, rows = (operator.width + index.shape[1] for index in (operator.input_index, operator.output_index))
-    return panels * columns * (operator.width * operator.mesh.element.size + rows) + 4 * operator.rank**2
+    return panels * columns * (2 * operator.width + rows) + 4 * operator.rank**2
 
 
 @cache
@@ -59,16 +61,26 @@ class Characteristic:
         size = max(_BATCH // (panels * self._shape[0] * self._shape[1] + self.operator.rank**2), least)
         return [z[start : start + size] for start in range(0, len(z), size)]
 
+    def _transfers(self, z: Array) -> Iterator[Array]:
+        by_channels = self.operator.by_channels(min(len(z), _REUSE))
+        parts = np.split(z, range(32, len(z), 32)) if by_channels else self._batches(z, self.operator.mesh.panels)
+        return map(self.operator.transfer, parts)
+
     def transfer(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.concatenate(
-                [self.operator.transfer(part) for part in self._batches(z, self.operator.mesh.panels)]
-            )
+            return np.concatenate(list(self._transfers(z)))
 
     def __call__(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            parts = self._batches(z, self.operator.mesh.panels)
-            return np.concatenate([log_determinant(self.operator.transfer(part)) for part in parts])
+            return np.concatenate([log_determinant(transfer) for transfer in self._transfers(z)])
+
+    def _worth_interpolating(self, samples: int, size: int, runs: int) -> bool:
+        operator = self.operator
+        if samples < 3 * size or not operator.width:
+            return False
+        solves = operator.mesh.panels * operator.transport.pattern.blocks / operator.width
+        interpolating = operator.work(size)[0] * solves + _PER_RUN * samples * runs * operator.width
+        return interpolating < operator.work(samples)[1] * solves
 
     def along(self, line: float, height: float, samples: int) -> Function:
         """The same function on Re z = line, up to `height`, and faster if it is to be called at many `samples`.
@@ -82,7 +94,7 @@ class Characteristic:
         radians = min(np.add.reduceat(operator.mesh.widths, starts).max() * height / 2, 20)
         least = int(radians + 3.5 * radians ** (1 / 3)) + 9
         for size in (least, least + 16):
-            if samples < 3 * size or not operator.width:
+            if not self._worth_interpolating(samples, size, len(starts)):
                 break
             x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
             values, done = np.empty((size, len(starts), *self._shape), dtype=complex), 0

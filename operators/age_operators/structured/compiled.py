@@ -66,6 +66,15 @@ class Factors:
         _kernel.maps(self._handle, len(inputs), ins, _reals(inputs), outs, _reals(outputs), maps)
         return maps
 
+    def integrals(
+        self, inputs: Array, input_index: Array, outputs: Array, output_index: Array, inflow: Array, count: int
+    ) -> Array:
+        integrals = np.empty((self._shape[0], count, inflow.shape[1]), dtype=self._dtype)
+        ins = inputs.shape[-1], _reals(inputs), _indices(input_index)
+        outs = outputs.shape[1], _reals(outputs), _indices(output_index)
+        _kernel.integrals(self._handle, *ins, *outs, _reals(inflow), inflow.shape[1], count, integrals)
+        return integrals
+
 
 def _described(maps: Array, width: int) -> tuple[Any, ...]:
     members, panels, rows, columns = maps.shape

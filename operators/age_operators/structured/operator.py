@@ -18,6 +18,8 @@ from . import solve
 from .solve import TransportSolver
 from .transport import Transport
 
+_FACTORING, _PER_MAP = 3.3, 1.2  # a factorisation, and each column of a map with its composition, in solves; measured
+
 
 @dataclass(frozen=True, eq=False)
 class StructuredOperator:
@@ -163,7 +165,26 @@ class StructuredOperator:
 
     def transfer(self, z: complex | Array | TransportSolver = 0.0) -> Array:
         """K(z) = C (z - T)^-1 B, plus its finite part."""
+        if isinstance(z, np.ndarray) and z.ndim and self.by_channels(len(z)):
+            return self._transfer_by_channels(z)
         return self.transfer_from(self.maps(z), z=z.z if isinstance(z, TransportSolver) else z)
+
+    def work(self, points: int) -> tuple[float, float]:
+        """The solves for each component and panel that K takes at so many points: from the maps, and by following
+        each channel through the ages. That takes eight points at a time, and pays where components are many."""
+        begun = self.rank if self.input_index.shape[1] >= self.rank else self.rank / 2 + 1
+        by_channels = math.ceil(points / 8) * 8 * (begun + _FACTORING) if self.width > 5 else math.inf
+        return points * (_PER_MAP * self.width + _FACTORING), math.inf if self.transport.batch else by_channels
+
+    def by_channels(self, points: int) -> bool:
+        by_maps, by_channels = self.work(points)
+        return by_channels < by_maps
+
+    def _transfer_by_channels(self, z: Array) -> Array:
+        solver, count = TransportSolver(self.transport, z, keep=False), self.mixing.shape[1]
+        ends = (self.inputs, self.input_index), (self.outputs, self.output_index)
+        transfer = self.mixing @ solver.integrals(*ends, self.inflow, count)
+        return transfer if self.direct is None else transfer + self.finite_transfer(z)
 
     def transfer_from(
         self, maps: Array, starts: Array | slice = slice(None), z: complex | Array | None = None

@@ -81,6 +81,15 @@ class Factors:
         observed = rows @ fields.reshape(*fields.shape[:2], size, fields.shape[-1])
         return np.concatenate([mesh.element.trace @ fields, observed], axis=2)
 
+    def integrals(
+        self, inputs: Array, input_index: Array, outputs: Array, output_index: Array, inflow: Array, count: int
+    ) -> Array:
+        """Those (member, integral, channel) of the response to each channel: K, with the identity for its mixing."""
+        maps, width = self.maps(inputs, outputs), self._transport.width
+        for k, jump in self._transport.jumps.items():
+            maps[:, k, :, :width] = maps[:, k, :, :width] @ jump
+        return transfer(maps, input_index, output_index, inflow, np.eye(count))
+
 
 def join(maps: Array, width: int, starts: Array) -> Array:
     """Compose the maps from each of the panels `starts` up to the next. They must share their channels."""

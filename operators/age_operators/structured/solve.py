@@ -71,3 +71,10 @@ class TransportSolver:
         for k, jump in self.transport.jumps.items():
             maps[:, k, :, :width] = maps[:, k, :, :width] @ jump
         return maps if self.batch else maps[0]
+
+    def integrals(self, inputs: tuple[Array, Array], outputs: tuple[Array, Array], inflow: Array, count: int) -> Array:
+        """The `count` integrals of the response to each channel, for an array of z: (member, integral, channel).
+
+        `inputs` and `outputs` are as for `maps`, each with its index (panel, slot). No map need be formed.
+        """
+        return self._factors.integrals(*inputs, *outputs, inflow, count)

@@ -18,6 +18,7 @@ typedef struct {
     const idx *starts; /* (group + 1): the first position of each */
     const idx *link;   /* (to, from): which of the rates, or -1 */
     const idx *block;  /* (to, from) within a group: which block of the factors, or -1 if it stays zero */
+    idx *earliest;     /* (to): the first position that has a link to it */
     const double *derivative, *lift, *trace, *weights, *widths;
     const double *rates; /* (link, member, panel, node) */
     const double *shifts;
@@ -41,6 +42,8 @@ typedef struct {
     int (*join)(const Maps *, const double *maps, idx runs, const idx *starts, double *joined);
     int (*transfer)(const Maps *, const double *maps, const idx *input_index, const idx *output_index,
                     const double *inflow, idx rank, const double *mixing, idx results, idx count, double *transposed);
+    int (*integrals)(const Shifted *, const Maps *, const double *inputs, const idx *input_index, const double *outputs,
+                     const idx *output_index, const double *inflow, idx rank, idx count, double *result);
 } Routines;
 
 #endif

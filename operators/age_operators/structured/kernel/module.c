@@ -76,6 +76,7 @@ typedef struct {
 static void discard(Handle *h) {
     give_back(&h->arrays);
     free(h->shifted.factors);
+    free(h->shifted.earliest);
     free(h);
 }
 
@@ -113,7 +114,10 @@ static PyObject *prepare(PyObject *self, PyObject *args) {
     t->shifts = borrow(b, a[10], shift_members * h->parts, 0);
     t->jump_at = borrow_indices(b, a[11], panels, -1, jumps);
     t->jumps = borrow(b, a[12], jumps * jump_members * w * w, 0);
-    if (keep) RUN(b, status, h->routines->factor(t));
+    if (!b->failed && !(t->earliest = calloc(w + 1, sizeof(idx)))) status = -1;
+    for (idx i = 0; t->earliest && i < w; i++)
+        while (t->earliest[i] < i && t->link[i * w + t->earliest[i]] < 0) t->earliest[i]++;
+    if (keep && !status) RUN(b, status, h->routines->factor(t));
     PyObject *capsule = b->failed ? NULL : status ? PyErr_NoMemory() : PyCapsule_New(h, NULL, destroy);
     if (!capsule) discard(h);
     return capsule;
@@ -196,6 +200,28 @@ static PyObject *transfer(PyObject *self, PyObject *args) {
     return finish(&b, status);
 }
 
+static PyObject *integrals(PyObject *self, PyObject *args) {
+    PyObject *capsule, *a[6];
+    long long ins, outs, rank, count;
+    int status = 0;
+    Handle *h;
+    if (!PyArg_ParseTuple(args, "OLOOLOOOLLO", &capsule, &ins, a, a + 1, &outs, a + 2, a + 3, a + 4, &rank, &count, a + 5) ||
+        !(h = PyCapsule_GetPointer(capsule, NULL)))
+        return NULL;
+    const Shifted *t = &h->shifted;
+    Maps m = {t->members, t->panels, t->width, outs, ins};
+    Borrowed b = {.count = 0};
+    require(&b, t->rate_members == 1 && t->jump_members == 1, "the members must share their rates");
+    const double *inputs = borrow(&b, a[0], t->panels * t->width * t->size * ins, 0);
+    const idx *input_index = borrow_indices(&b, a[1], t->panels * ins, 0, rank);
+    const double *outputs = borrow(&b, a[2], t->panels * outs * t->width * t->size, 0);
+    const idx *output_index = borrow_indices(&b, a[3], t->panels * outs, 0, count);
+    const double *inflow = borrow(&b, a[4], t->width * rank, 0);
+    double *result = borrow(&b, a[5], t->members * count * rank * h->parts, 1);
+    RUN(&b, status, h->routines->integrals(t, &m, inputs, input_index, outputs, output_index, inflow, rank, count, result));
+    return finish(&b, status);
+}
+
 static PyObject *instructions(PyObject *self, PyObject *args) {
     const char *name = NULL;
     if (!PyArg_ParseTuple(args, "|s", &name)) return NULL;
@@ -210,6 +236,7 @@ static PyMethodDef methods[] = {
     {"maps", maps, METH_VARARGS, "Each panel's map from inflow and inputs to outflow and outputs."},
     {"join", join, METH_VARARGS, "Compose the maps within each run of panels."},
     {"transfer", transfer, METH_VARARGS, "The transposed transfer matrices, from the maps."},
+    {"integrals", integrals, METH_VARARGS, "The integrals of the response to each channel, without forming maps."},
     {"instructions", instructions, METH_VARARGS, "The set in use, after choosing the one named if the CPU has it."},
     {NULL, NULL, 0, NULL},
 };

@@ -140,11 +140,11 @@ static void factor_group(const Shifted *t, const Batch *b, idx first, idx last, 
     }
 }
 
-static void factor_batch(const Shifted *t, const Batch *b, idx batch) {
+static void factor_jobs(const Shifted *t, const Batch *b, const idx *jobs) {
     idx n = t->size, rows = t->rate_members * t->panels;
     num shift = {0};
     for (idx lane = 0; lane < LANES; lane++) {
-        idx job = job_in(t, batch, lane), row = job % rows;
+        idx job = jobs[lane], row = job % rows;
         double h = t->widths[job % t->panels], *rates = (double *)b->rates + lane;
         ((double *)b->h)[lane] = h;
         put(&shift, lane, t->shifts + job / t->panels % t->shift_members * PARTS);
@@ -152,6 +152,12 @@ static void factor_batch(const Shifted *t, const Batch *b, idx batch) {
             for (idx r = 0; r < n; r++) rates[(link * n + r) * LANES] = h * t->rates[(link * rows + row) * n + r];
     }
     for (idx g = 0; g < t->groups; g++) factor_group(t, b, t->starts[g], t->starts[g + 1], scaled(shift, *b->h));
+}
+
+static void factor_batch(const Shifted *t, const Batch *b, idx batch) {
+    idx jobs[LANES];
+    for (idx lane = 0; lane < LANES; lane++) jobs[lane] = job_in(t, batch, lane);
+    factor_jobs(t, b, jobs);
 }
 
 /* Solve a group's own equations in place. u is (position, node). */
@@ -175,7 +181,7 @@ static int couple(const Shifted *t, const Batch *b, idx first, idx last, num *u,
     idx n = t->size, w = t->width;
     int added = 0;
     for (idx i = first; i < last; i++)
-        for (idx j = transposed ? last : 0; j < (transposed ? w : first); j++) {
+        for (idx j = transposed ? last : t->earliest[i]; j < (transposed ? w : first); j++) {
             idx link = t->link[transposed ? j * w + i : i * w + j];
             if (link < 0 || (live && !live[j])) continue;
             for (idx r = 0; r < n; r++) u[i * n + r] = add_scaled(u[i * n + r], u[j * n + r], b->rates[link * n + r]);

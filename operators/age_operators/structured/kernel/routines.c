@@ -2,6 +2,8 @@
  * each set of vector instructions, under the name NAME. */
 #include "panels.h"
 
+#include "channels.h"
+
 static idx batch_count(const Shifted *t) { return vectors_for(t->members * t->panels); }
 
 static int factor(Shifted *t) {
@@ -310,4 +312,4 @@ static int transfer(const Maps *m, const double *maps, const idx *input_index, c
     return 0;
 }
 
-const Routines NAME = {factor, solve, maps, join, transfer};
+const Routines NAME = {factor, solve, maps, join, transfer, integrals};
