@@ -34,9 +34,9 @@ def _forcing(loop: Loop, snapshot: Snapshot, operator: StructuredOperator, chann
     incidence = np.zeros(operator.rank)
     if operator.width:
         incidence += operator.feed_transposed(people[:, None] * reached[:, None])
-    if loop.tail and operator.direct is not None:
+    if loop.tail:
         older = problem.host.profile(np.array(loop.tail.age)) / loop.tail.rate
-        incidence += older * reached @ operator.direct[-len(reached) :]
+        incidence += older * reached @ operator.finite_transfer(1.0)[-len(reached) :]
     incidence *= forces
     return drive, incidence / (np.abs(incidence).max() or 1)
 

@@ -142,9 +142,8 @@ class Loop(FeedbackLoop):
             return self.operator(self.equilibrium.edges, "fine")
         snapshot = self.equilibrium.on(self.whole(edges), "search")
         operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
-        mixing = operator.mixing.copy()
-        mixing[:, self.equilibrium.problem.minor_channels] = 0
-        operator = replace(operator, mixing=mixing).restricted(self.counted_channels, self.block.components)
+        operator = operator.without_integrals(self.equilibrium.problem.minor_channels)
+        operator = operator.restricted(self.counted_channels, self.block.components)
         return snapshot.system.with_tail(operator) if self.tail else operator
 
 

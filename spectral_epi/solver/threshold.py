@@ -183,7 +183,7 @@ def _converged(discretization: Discretization, targets: Sequence[float | None] =
         if not 0 < fine.radius < np.inf:
             return Threshold(scaled, Estimate(fine.radius, 0.0), fine, rough)
         # Compare the two degrees at the same scales, in every loop that a calibration or the radius may depend on.
-        alike = replace(rough.operator, mixing=fine.operator.mixing)
+        alike = rough.operator.mixed_as(fine.operator)
         blocks = fine.blocks()
         for _, block in blocks[: 4 if any(targets) else 1]:
             radius, mode = fine.mode(block)

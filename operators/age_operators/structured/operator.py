@@ -219,6 +219,15 @@ class StructuredOperator:
 
         return replace(self, mixing=mix(self.mixing), direct=None if self.direct is None else mix(self.direct))
 
+    def mixed_as(self, other: StructuredOperator) -> StructuredOperator:
+        """With its integrals combined as those of another discretisation are."""
+        return replace(self, mixing=other.mixing)
+
+    def without_integrals(self, integrals: Array) -> StructuredOperator:
+        mixing = self.mixing.copy()
+        mixing[:, integrals] = 0
+        return replace(self, mixing=mixing)
+
     def extended(self, direct: Array, pools: Array) -> StructuredOperator:
         """With further channels, up to the size of `direct`, which is added to its own. So are the `pools`."""
         more, direct = len(direct) - self.rank, direct.astype(float)
