@@ -1,5 +1,10 @@
-"""Run the code in the manual: each page's Python blocks in one namespace, and its spectral-epi commands."""
+"""Run the code in the manual, and compare what it prints with what the manual shows.
 
+A page's Python blocks share one namespace. What one prints is shown in an `output` block straight after it. In a
+`console` block, what a command prints is shown under it. In both, `...` stands for any text.
+"""
+
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -7,34 +12,63 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from spectral_epi.cli import main
+import spectral_epi as epi
+from spectral_epi.cli import COMMANDS, main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUNNABLE = r"^```(python|console)\n(.*?)^```"
+TEXT = {page: page.read_text("utf-8") for page in PAGES}
+RUNNABLE = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.M | re.S)
+COMMAND = re.compile(r"^\$ spectral-epi (.*)\n((?:(?!\$ ).*\n)*)", re.M)
+SLOW = {"continuation", "numerical-analysis", "orbits", "outputs", "serology", "simulation", "studies", "sweeps"}
+
+
+def require_shown(shown, printed):
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    agrees = not shown.strip() or doctest.OutputChecker().check_output(shown, printed, flags)
+    assert agrees, f"The manual shows\n{shown}\nbut the code prints\n{printed}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"^```.*?^```", "", TEXT[page], flags=re.M | re.S), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if re.search(RUNNABLE, page.read_text("utf-8"), re.M | re.S)],
-    ids=lambda page: page.name,
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
+        for page in PAGES
+        if RUNNABLE.search(TEXT[page])
+    ],
 )
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for language, code in re.findall(RUNNABLE, page.read_text("utf-8"), re.M | re.S):
+    blocks = RUNNABLE.findall(TEXT[page])
+    assert sum(bool(shown) for _, _, shown in blocks) == TEXT[page].count("```output")
+    for language, code, shown in blocks:
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
-        for command in re.findall(r"^\$ spectral-epi (.*)", code, re.M):
+            require_shown(shown, capsys.readouterr().out)
+        for command, shown in COMMAND.findall(code):
             assert main(shlex.split(command, comments=True)) == 0, command
+            require_shown(shown, capsys.readouterr().out)
     plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+\.[a-z]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\(([\w./-]+\.[a-z]+)?(?:#([\w-]+))?\)", TEXT[page]):
+        target = (page.parent / file).resolve() if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in TEXT[PAGES[0]]] == []
+
+
+def test_the_reference_lists_every_public_name_and_command():
+    reference = TEXT[ROOT / "docs" / "api.md"]
+    assert [name for name in (*epi.__all__, *COMMANDS) if not re.search(f"`{name}[`(]", reference)] == []
