@@ -13,7 +13,8 @@ def run(arguments: argparse.Namespace) -> bool:
     from ..analysis.checks.check import check
     from ..solver.discretization import Settings
 
+    model = load_model(arguments)
     Settings(arguments.tol)  # refuses a bad tolerance, as every command does; these numbers are good to rounding
-    result = check(load_model(arguments))
+    result = check(model)
     emit(arguments, result.to_dict(), result)
     return True
