@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model, compiled_of, require_effective, require_model
 from spectral_epi.model.tree import TIME, evaluate
-from spectral_epi.solver.critical import crossing
+from spectral_epi.solver.critical import crossing, polished
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.periodic.threshold import periodic_thresholds
 from spectral_epi.solver.reproduction import Reproduction, tolerance_for
@@ -163,16 +163,25 @@ def critical_value(
         bounds = (0.0, 1.0)
 
     along, periodic = Reproduction(model, parameter), model.period is not None
-    finest, precision = (1e-10, tol / 30) if periodic else (1e-13, 1e-14)
+    finest, loose = (1e-10, Settings(max(tol, 1e-4), method)) if periodic else (1e-13, settings)
+
+    worst: dict[Settings, float] = {}  # the greatest error that each has left
 
     @cache
-    def number(value: float, settings: Settings = settings) -> Estimate:
-        return along.at(value, settings)[0]
+    def number(value: float, settings: Settings) -> Estimate:
+        found = along.at(value, settings)[0]
+        worst[settings] = max(worst.get(settings, 0.0), found.error)
+        return found
 
     def rough_number(value: float) -> Estimate:
         """Good enough to tell on which side of one it lies."""
-        found = number(value, Settings(max(tol, 1e-5), method)) if periodic else number(value)
-        return found if abs(found.value - 1) > 100 * found.error else number(value)
+        found = number(value, loose)
+        return found if abs(found.value - 1) > 10 * found.error else number(value, settings)
+
+    def root(lo: float, hi: float, settings: Settings) -> Estimate:
+        if periodic:
+            return polished(lambda value: number(value, settings), lambda value: number(value, loose), lo, hi)
+        return crossing(lambda value: number(value, settings), lo, hi)
 
     with computation("critical value", model.file):
         own, problem = along.at(start, settings)
@@ -189,11 +198,11 @@ def critical_value(
         critical, side, message = None, None, _no_value(model, parameter, samples)
         if pairs:
             lo, hi = min(pairs, key=lambda pair: abs(pair[0] + pair[1] - 2 * start))
-            critical, side = crossing(number, lo, hi, precision), "above" if samples[hi] < samples[lo] else "below"
-            if critical.error > tol * max(1, abs(critical.value)) and tol > 10 * finest:  # the number changes slowly
-                critical = crossing(
-                    partial(number, settings=Settings(max(tol / 1000, finest), method)), lo, hi, precision
-                )
+            critical, side = root(lo, hi, settings), "above" if samples[hi] < samples[lo] else "below"
+            missed = critical.error > tol * max(1, abs(critical.value)) and tol > 10 * finest
+            if missed and (not periodic or worst[settings] < tol):  # the number changes slowly
+                finer = root(lo, hi, Settings(max(tol / 1000, finest), method))
+                critical = min(critical, finer, key=lambda found: found.error)
             message = (
                 f"Critical {parameter}: {critical}\nThe reproduction number is less than 1 just {side} this value."
             )

@@ -30,6 +30,7 @@ from ..steady import disease_free
 from ..system import System
 from ..threshold import controlled_scales
 from . import meshes
+from .characteristics import has_jumps, through_jumps, with_exact_campaigns
 from .cycle import Cycle, time_mesh
 from .dynamics import Dynamics
 from .family import Calibrated, Scales
@@ -50,9 +51,11 @@ def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol:
         guess = Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)))
     else:
         guess = near.on(dynamics, times)
-    if (solved := corrected(guess, tol, steps=24)) is None:
+    # With next to no transmission the state is the same, and no huge multiplier spoils the linear solves.
+    guess = replace(guess, dynamics=dynamics.scaled([1e-30] * len(dynamics.scales)))
+    if (solved := corrected(with_exact_campaigns(guess), tol, steps=24)) is None:
         raise AccuracyError("No periodic disease-free state was found.")
-    return solved.cycle
+    return Cycle(dynamics, times, solved.cycle.states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +199,7 @@ def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float]
     problem, size = own.problem.without_imports if own.problem.imports else own.problem, meshes.size_for(tol)
     own, edges = replace(own, problem=problem), meshes.data_edges(problem, size + 1, tol / 10)
     assert problem.schedule and problem.schedule.period
+    edges = through_jumps(problem, edges)
     times = meshes.first_times(problem, problem.schedule.period, size)
 
     def level(times: Mesh, size: int, rough: bool, near: _Level | None) -> _Level:
@@ -204,6 +208,7 @@ def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float]
         return _Level(free, roots(Invasion(free), near.roots if near else [None] * (len(problem.forces) + 1)))
 
     found, near, allowed, previous = None, None, 3 * tol**0.5, np.inf
+    earlier: _Level | None = None
     with suppress(TooLarge):
         for _ in range(12):
             rough = level(times, size, True, near)
@@ -212,6 +217,7 @@ def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float]
             if excess.max() > 1 and times.panels < 300:
                 times = meshes.finer_times(times, excess)
                 continue
+            earlier = found[0] if found else earlier
             found = near, _ = level(times, size + 2, False, rough), rough
             pairs = [(a.value, b.value) for a, b in zip(near.roots, rough.roots, strict=True) if a.value != b.value]
             error = max((abs(a - b) / unit(a) for a, b in pairs), default=0.0)
@@ -224,6 +230,9 @@ def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float]
             times, previous = meshes.finer_times(times, 3 * excess / max(excess.max(), 1e-6)), error
     if found is None:
         raise AccuracyError("The rates change too sharply, or the model is too large, to resolve a period.")
+    if earlier and has_jumps(problem):  # convergence is then slow and uneven, and two degrees may agree by chance
+        value = found[0].roots[0].value
+        return found[0], max(found[1], earlier, key=lambda other: abs(other.roots[0].value - value))
     return found
 
 

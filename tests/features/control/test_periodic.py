@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
+from spectral_epi.solver.periodic.threshold import periodic_thresholds
 
 MU = 0.1
 
@@ -43,3 +44,32 @@ def test_a_campaign_that_the_calibration_would_cancel_is_pointed_out():
     model = sir({"kernel": 1, "r0": 4}, campaigns={"S -> R": {"times": [0.5], "shares": [0.3]}})
     assert any("its effect on R is cancelled" in warning for warning in epi.check(model).warnings)
     assert not any("cancelled" in warning for warning in epi.check(campaigns(4)).warnings)
+
+
+def windows(coverage, population, flows=None, compartments=("S", "I", "R"), **keys):
+    given = {"S -> R": {"times": [0.3], "shares": [f"{coverage} * between(a, 1, 4)"]}}
+    flows = {"S -> I": "foi", "I -> R": 50} | (flows or {})
+    forces = {"foi": epi.Force("I", 600)}
+    return epi.Model(list(compartments), ["I"], population, forces, flows, period=1, campaigns=given, **keys)
+
+
+@pytest.mark.parametrize("coverage", [0.05, 0.5])
+def test_each_child_meets_a_yearly_campaign_three_times(coverage):
+    """With rates that are the same at all ages, R is in proportion to the mean share susceptible."""
+    left = 1 - coverage
+    ages, weights = np.polynomial.legendre.leggauss(8)
+    ages = (ages + 1) / 2
+    rising = sum(left**k * (1 - coverage * ages) * np.exp(-MU * (ages + k + 1)) for k in range(3)) @ weights / 2
+    susceptible = 1 - np.exp(-MU) + MU * rising + left**3 * np.exp(-4 * MU)
+    number = periodic_thresholds(windows(coverage, epi.Population(np.inf, MU)), 1e-5)[1].number
+    assert number.value == pytest.approx(600 / (50 + MU) * susceptible, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_campaigns_with_maternal_immunity_settle_as_a_simulation_does():
+    host = epi.Population(8, 0.05, fertility="0.5 * between(a, 2, 6)")
+    keys = {"births": {"S": "S", "default": "M"}, "pulses": {"S -> R": epi.Pulse([1.5], [0.3])}}
+    model = windows(0.4, host, {"M -> S": 1, "R -> S": "0.1 * (1 + cos(2 * pi * t))"}, "MSIR", **keys)
+    free = periodic_thresholds(model, 1e-3)[1].free
+    run = epi.simulate(model, 20, start={"S": "stable"}, tol=1e-2, times=19 + free.times.nodes.ravel())
+    assert free.masses[:, 1] == pytest.approx(run.prevalence["S"], abs=2e-4)
