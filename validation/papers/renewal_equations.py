@@ -133,7 +133,7 @@ def chronic_infection() -> Iterator[Row]:
         lambda z: offspring(z) / number - incidence * (1 / (z + mu) / susceptible + people(z) / total) - 1,
         -0.06 + 0.05j,
     )
-    yield Row("chronic infection: dominant eigenvalue", z, found.endemic[0].spectrum.dominant, -1)
+    yield Row("chronic infection: epidemic cycle", z, found.endemic[0].spectrum.cycle, -1)
 
 
 def scarabel_diekmann_vermiglio() -> Iterator[Row]:
