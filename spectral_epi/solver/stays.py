@@ -175,7 +175,7 @@ def _pole(term: Term, parameters: Mapping[str, float]) -> float:
             return np.inf
         before, last = values[k - 1], times[k]
         times = np.linspace(times[k - 1], last, 33)
-    return float(last) if 1e9 < before * last < 1e100 else np.inf
+    return float(last) if 1e9 / last < before < 1e100 else np.inf
 
 
 def _settling_time(term: Term, parameters: Mapping[str, float], times: Array, depth: float) -> float:

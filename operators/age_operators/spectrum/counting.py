@@ -54,7 +54,7 @@ class Counter:
     `span` is the longest time that matters, if pools make that longer than the mesh.
 
     If the operator's data are smooth from the age `smooth_from` on, and fade out before the mesh ends, then fast
-    oscillations cancel there. A discretisation damps them instead, which comes to the same, so they need not be
+    oscillations cancel there. Galerkin's method damps them instead, which comes to the same, so they need not be
     resolved, and do not shorten the steps high on a line. The `edges` must resolve the data.
     """
 
@@ -103,9 +103,18 @@ class Counter:
         return self._steps[line]
 
     def edges_for(
-        self, line: float, height: float, edges: Array | None = None, radians: float = _RADIANS, faint: float = _FAINT
+        self,
+        line: float,
+        height: float,
+        edges: Array | None = None,
+        radians: float = _RADIANS,
+        faint: float = _FAINT,
     ) -> Array:
-        """Edges that carry exp(-z a) for z up to `height` on the line, wherever it contributes."""
+        """Edges that carry exp(-z a) for z up to `height` on the line, wherever it contributes.
+
+        Those of a count, made from its own `edges`, may leave out the oscillations that cancel.
+        """
+        cancelling = edges is None
         edges = self._edges if edges is None else edges
         if not self.base.width:
             return edges
@@ -114,7 +123,7 @@ class Counter:
         pieces = np.ceil((edges[1:] - edges[:-1]) * growth / 3)
         edges = split(edges, np.minimum(pieces, _MAX_PANELS)) if pieces.max() > 1 else edges
         width: Array | float = max(radians / max(height, 1e-300), edges[-1] / (10 * _MAX_PANELS))
-        if self._bandwidths is not None:
+        if cancelling and self._bandwidths is not None:
             highest = np.minimum(self._bandwidths[self.base.mesh.panel_of(edges[:-1])], max(height, 1e-300))
             width = np.maximum(radians / highest, np.diff(edges) / _MAX_PANELS)
         return limit_width(edges, np.minimum(width, edges[-1]), self._delays.reach(line, edges[:-1], faint))

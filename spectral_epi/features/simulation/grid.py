@@ -23,9 +23,11 @@ class Grid:
         self.system = System(problem, tree.mesh, scales, lumped=bool(problem.tail), spanning=problem.host.ages)
         self.evolution = Evolution(self.system)
         # An error within a very narrow panel only moves people a little in age, so it counts for less.
-        times = np.full(problem.width, problem.host.mean_age * problem.host.ages + 1e-300)
-        times[list(problem.stays)] = [stay.mean for stay in problem.stays.values()]
-        importance = np.minimum(200 * tree.mesh.widths[:, None], times) / times
+        importance = np.ones((tree.mesh.panels, problem.width))
+        if problem.host.ages:
+            importance *= np.minimum(200 * tree.mesh.widths[:, None] / problem.host.mean_age, 1)
+        for i, stay in problem.stays.items():  # every start sends a front through a stay; the square saves most steps
+            importance[:, i] = np.minimum(30 * tree.mesh.widths / stay.mean, 1) ** 2
         self._people = self.system.profiles * tree.mesh.weights[:, None]
         self._weights = self._people * importance[..., None]
         self._panel_weights = self._weights.sum(axis=2)
