@@ -193,7 +193,8 @@ def analyze(
 
     `modes` is how many of the rightmost eigenvalues to list at least. `method` is "chebyshev" or "galerkin", and
     `solver` is "scipy" or "slepc". Give `panels` (a number, or edges) or `degree` to get the values of that one mesh,
-    with their distance from the converged ones as errors. `start` is an analysis at nearby parameters; it saves time.
+    with their distance from the converged ones as errors. `start` is an analysis at nearby parameters, whose
+    eigenvalues serve as first guesses. It saves little or no time, since they must still be counted and converged.
     """
     require_model(model)
     settings = Settings(tol, method, solver, modes)
