@@ -42,7 +42,7 @@ def anchors(page):
         if RUNNABLE.search(TEXT[page])
     ],
 )
-def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
+def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     blocks = RUNNABLE.findall(TEXT[page])
