@@ -269,4 +269,4 @@ class Passage:
             contents = balance(
                 self.moves, self.deaths + mortality * self.masses, mortality * self.ageless.births[:, None]
             )
-        return self.field(contents[:, 0] * (contents[:, 0] > _VANISHING**0.5 * self.ageless.host.closed))
+        return self.field(contents[:, 0] * (np.abs(contents[:, 0]) > _VANISHING**0.5 * self.ageless.host.closed))

@@ -27,7 +27,7 @@ from .rates import Values, bind_rate, cancellations, declared_breaks, has_python
 Exits = tuple[tuple[int | None, Term], ...]  # each with its target; None is death
 
 _NEGLIGIBLE = 38.0  # a stay is cut off where what is left of every integral has fallen by this power of e
-_CRUDER = 4.0  # by so much less at the lower degree
+_CRUDER = 0.87  # by this share of that power at the lower degree, which is always an earlier one of the times looked at
 _COUNTABLE = 9.0  # a count needs what is cut off to be smaller by this power of e
 _FIRST, _LAST = 4.0**-20, 4.0**17  # the times that are looked at
 _TRIALS = np.array([[0.00137], [0.61], [113.0]])  # values of the forces, and times
@@ -236,7 +236,7 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
         return sum((own.log_survival(times) for own in spread.values()), -mortality * times)
 
     times, remaining = _remaining(list(rates.values()), sources, parameters, known, (latest, depth))
-    after = [np.flatnonzero(remaining > -fall).max(initial=0) + 1 for fall in (depth, depth - _CRUDER)]
+    after = [np.flatnonzero(remaining > -fall).max(initial=0) + 1 for fall in (depth, depth * _CRUDER)]
     end = cutoff = float(times[after[0]]) if after[0] < len(times) else latest if fixed else np.inf
     terms = [term for term in (*(term for _, term in exits), *sources) if "a" in term.tree.names]
     settled = np.inf if durations or fixed else max(_settling_time(term, parameters, times, depth) for term in terms)
@@ -260,7 +260,7 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
         parts, errors, breaks = [*parts, part], errors + [error] if error else errors, [*breaks, rate.breaks]
     last = tuple(first) if end == latest else ()
     pieces = tuple(parts), tuple(errors), tuple(spread.values()), np.concatenate(breaks)
-    floor = -np.inf if last else (_COUNTABLE + (_CRUDER - depth if has_tail else remaining[after[1]])) / cutoff
+    floor = -np.inf if last else (_COUNTABLE + (-_CRUDER * depth if has_tail else remaining[after[1]])) / cutoff
     absorbed = frozenset({*durations, *rates})
     return Stay(
         end,

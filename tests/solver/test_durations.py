@@ -102,7 +102,14 @@ def test_a_long_smooth_immunity_after_a_short_infection():
     s, force = state.spectrum.dominant.value + 0.02, state.force["foi"](0)
     offspring = 300 * -np.expm1(-0.02 * s) / s / analysis.r0.value
     assert analysis.converged
-    assert abs(offspring - 1 - force * (1 - np.exp(-0.02 * s) * (1 + 4 * s) ** -2.5) / s) < 1e-9
+    assert abs(offspring - 1 - force * (1 - np.exp(-0.02 * s) * (1 + 4 * s) ** -2.5) / s) < 1e-10
+
+
+def test_the_search_follows_a_branch_to_where_one_of_two_strains_dies_out():
+    forces, host = {"f": epi.Force("I", 5), "g": epi.Force("J", 2)}, epi.Population(ages=False, mortality=0.02)
+    flows = {"S -> I": "f", "S -> J": "g", "I -> J": "2 * g", "I -> S": 1, "J -> S": 1.5}
+    analysis = epi.analyze(epi.Model(list("SIJ"), ["I", "J"], host, forces, flows))
+    assert analysis.converged and len(analysis.endemic) == 3
 
 
 def test_the_essential_spectrum_is_that_of_the_last_hazard():
