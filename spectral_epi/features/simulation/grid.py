@@ -22,11 +22,12 @@ class Grid:
         self.tree, self.mesh = tree, tree.mesh
         self.system = System(problem, tree.mesh, scales, lumped=bool(problem.tail), spanning=problem.host.ages)
         self.evolution = Evolution(self.system)
-        # An error within a very narrow panel only moves people a little in age, so it counts for less.
+        # An error within a very narrow panel only moves people a little in age, so it counts for less, by the
+        # square of the width. A front then costs half as many steps for the same error in the totals.
         importance = np.ones((tree.mesh.panels, problem.width))
         if problem.host.ages:
-            importance *= np.minimum(200 * tree.mesh.widths[:, None] / problem.host.mean_age, 1)
-        for i, stay in problem.stays.items():  # every start sends a front through a stay; the square saves most steps
+            importance *= np.minimum(80 * tree.mesh.widths[:, None] / problem.host.mean_age, 1) ** 2
+        for i, stay in problem.stays.items():
             importance[:, i] = np.minimum(30 * tree.mesh.widths / stay.mean, 1) ** 2
         self._people = self.system.profiles * tree.mesh.weights[:, None]
         self._weights = self._people * importance[..., None]

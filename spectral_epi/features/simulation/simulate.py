@@ -55,9 +55,9 @@ def _pairs(
 
 
 def _first_tolerance(problem: Problem, start: Start, tol: float) -> float:
-    # A jump in age costs steps in inverse proportion to a run's tolerance, yet leaves far less error than that.
+    # A jump in age doubles the steps for each digit of a run's tolerance, yet leaves far less error than that.
     if len(start.edges) or (problem.schedule and problem.schedule.rounds):
-        return 1e-3
+        return float(np.clip(100 * tol, 1e-5, 1e-3))
     return float(np.clip(10 * tol * start.strictness, 1e-9, 1e-3))
 
 

@@ -71,5 +71,5 @@ def test_campaigns_with_maternal_immunity_settle_as_a_simulation_does():
     keys = {"births": {"S": "S", "default": "M"}, "pulses": {"S -> R": epi.Pulse([1.5], [0.3])}}
     model = windows(0.4, host, {"M -> S": 1, "R -> S": "0.1 * (1 + cos(2 * pi * t))"}, "MSIR", **keys)
     free = periodic_thresholds(model, 1e-3)[1].free
-    run = epi.simulate(model, 20, start={"S": "stable"}, tol=1e-2, times=19 + free.times.nodes.ravel())
+    run = epi.simulate(model, 16, start={"S": "stable"}, tol=1e-2, times=15 + free.times.nodes.ravel())
     assert free.masses[:, 1] == pytest.approx(run.prevalence["S"], abs=2e-4)

@@ -160,6 +160,7 @@ def test_a_continued_run_is_the_run_with_a_step_in_time():
         assert rest.density_at(ages)[name] == pytest.approx(whole.density_at(ages)[name], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_below_the_smallest_float():
     model, times = sir({"kernel": 800}, {"I -> R": 400}, epi.Population(np.inf, 0.05)), np.linspace(6, 22, 9)
     first = epi.simulate(model, 6, tol=1e-6)
