@@ -163,8 +163,10 @@ def fewest_edges(problem: Problem, edges: Array, size: int, tol: float) -> tuple
     if not host.ages:
         return edges, edges[:0]
     layers = np.setdiff1d(graded(problem, problem.breaks, fastest_rate(problem)), problem.breaks)
-    needed = [problem.jumps, [host.cutoff, problem.tail.age if problem.tail else 0.0]]
-    needed = merge(*needed, *(rate.breaks for rate in problem.rates if rate is not host.deaths), end=host.end)
+    ends = host.cutoff, problem.tail.age if problem.tail else 0.0
+    needed = merge(
+        problem.jumps, ends, *(rate.breaks for rate in problem.rates if rate is not host.deaths), end=host.end
+    )
     rows = problem.breaks[np.abs(problem.breaks[:, None] - needed).min(axis=1) > 1e-12 * problem.breaks]
     rows = np.intersect1d(rows, host.deaths.breaks if host.deaths else [])
     kept, fine, kernels = ~np.isin(edges, np.r_[layers, rows]), Mesh(edges, rule), _smooth_kernels(problem)

@@ -109,9 +109,9 @@ def steady_states(threshold: Threshold) -> SteadyStates:
             )
         elif not any(_same(equilibrium, other) for other in found):
             found.append(equilibrium)
-    if imports and (x := imported_guess(system)) is not None and (threshold.number.value < 1 or not found):
+    if imports and (first := imported_guess(system)) is not None and (threshold.number.value < 1 or not found):
         # The search does not go down to the forces of very rare imports, nor to none at all.
-        equilibrium = settle(discretization, x, edges)
+        equilibrium = settle(discretization, first, edges)
         if equilibrium and equilibrium.fine.prevalence.min() >= 0 and not any(_same(equilibrium, e) for e in found):
             found.append(equilibrium)
     if imports and not found:

@@ -51,7 +51,7 @@ class Characteristic:
             variation = np.maximum(variation, rate.max(axis=1) - rate.min(axis=1))
         steep = variation * mesh.widths > _STEADY
         pole = float((growth - _pole_offset(mesh.element) / mesh.widths)[~steep].max(initial=-np.inf))
-        for k in np.flatnonzero(steep & (growth > pole)):
+        for k in np.flatnonzero(steep & (growth > pole)).tolist():
             panel = transport.on_panel(k)
             for group in panel.pattern.groups:
                 pole = max(pole, -float(np.linalg.eigvals(panel_matrices(panel, group)).real.min()))

@@ -43,7 +43,7 @@ class TransportSolver:
         self.is_complex = shifts.dtype.kind == "c" and bool(shifts.imag.any())
         shifts = shifts.astype(complex) if self.is_complex else shifts.real.astype(float)
         factors = implementation.Factors if transport.width else _NoFactors
-        self._factors = factors(transport, shifts.ravel(), (*self.batch, 1)[0], keep)
+        self._factors: Any = factors(transport, shifts.ravel(), (*self.batch, 1)[0], keep)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TransportSolver, (self.transport, self.z, self._keep)

@@ -89,10 +89,10 @@ class AgeOperator:
             )
         self.components = tuple(f"u{i}" for i in range(width)) if components is None else _names(components, width)
         local, kernels, boundary = (read[key][1] if key in read else {} for key in "MKB")
-        ages = merge(ages, *(points for _, _, points in read.values()), end=end)
+        edges = merge(ages, *(points for _, _, points in read.values()), end=end)
         with computation("operator"):
             try:
-                self._whole = continuous_operator(width, local, kernels, boundary, ages)
+                self._whole = continuous_operator(width, local, kernels, boundary, edges)
             except Unresolved as error:
                 raise ModelError(
                     f"a coefficient is too rough to resolve near age {error.age:.6g}. Smooth it, or give `breaks`."
