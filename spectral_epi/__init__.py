@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .analysis.demography import host_spectrum as host_spectrum
     from .analysis.generator import Generator as Generator
     from .analysis.next_generation import next_generation as next_generation
+    from .analysis.periodic.result import PeriodicAnalysis as PeriodicAnalysis, PeriodicState as PeriodicState
     from .analysis.rectangle import eigenvalues_in as eigenvalues_in
     from .analysis.result import Analysis as Analysis, Eigenvalue as Eigenvalue, Spectrum as Spectrum, State as State
     from .base.errors import AccuracyError as AccuracyError, ModelError as ModelError
@@ -59,6 +60,7 @@ else:
         "analysis.demography": ["host_spectrum"],
         "analysis.generator": ["Generator"],
         "analysis.next_generation": ["next_generation"],
+        "analysis.periodic.result": ["PeriodicAnalysis", "PeriodicState"],
         "analysis.rectangle": ["eigenvalues_in"],
         "analysis.result": ["Analysis", "Eigenvalue", "Spectrum", "State"],
         "base.errors": ["AccuracyError", "ModelError"],

@@ -11,11 +11,12 @@ import numpy as np
 
 from age_operators.arrays import EPS
 
+from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
-from ..model.model import Model, require_model
-from ..solver.discretization import Settings
+from ..model.model import Model, require_model, varies_in_time
+from ..solver.discretization import Settings, tolerance_for
 from ..solver.extinction import extinction
 from ..solver.fixed import MeshChoice, generations_on, stability_on
 from ..solver.stability import Stability, stability
@@ -181,7 +182,7 @@ def _attempt(
 def analyze(
     model: Model,
     *,
-    tol: float = 1e-9,
+    tol: float | None = None,
     modes: int = 1,
     method: str = "chebyshev",
     solver: str = "scipy",
@@ -195,11 +196,22 @@ def analyze(
     `solver` is "scipy" or "slepc". Give `panels` (a number, or edges) or `degree` to get the values of that one mesh,
     with their distance from the converged ones as errors. `start` is an analysis at nearby parameters, whose
     eigenvalues serve as first guesses. It saves little or no time, since they must still be counted and converged.
+    `tol` is 1e-9 by default. A model with a `period` gets a `PeriodicAnalysis`, by default to 1e-7, in which states
+    repeat in time and `modes` is how many Floquet multipliers to list.
     """
     require_model(model)
-    settings = Settings(tol, method, solver, modes)
+    settings = Settings(tol := tolerance_for(model, tol), method, solver, modes)
     choice = None if panels is None and degree is None else MeshChoice(panels, degree, method)
     with computation("analyze", model.file):
+        if model.period is not None and varies_in_time(model):
+            if choice or solver != "scipy":
+                option = "solver" if not choice else "panels" if degree is None else "degree"
+                raise ModelError(
+                    "a model with a period is solved on meshes of its own, by SciPy. Leave this out.", option
+                )
+            from .periodic.analyze import periodic_analysis  # on first use, which keeps start-up short
+
+            return periodic_analysis(model, settings)
         for effort in range(_EFFORTS + 1):
             analysis, improvable = _attempt(model, settings, choice, effort, start)
             if not improvable or tol < 1e-12:

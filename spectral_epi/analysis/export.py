@@ -9,7 +9,7 @@ import numpy as np
 from ..base.documents import FORMAT
 from ..base.files import PathLike, csv_text, require_writable
 from ..base.text import table
-from ..model.model import Model
+from ..model.model import Model, require_autonomous
 from ..solver.ageless import Ageless
 from ..solver.backends import companion, export_format, export_matrices
 from .analyze import analyze
@@ -44,6 +44,7 @@ def export(
     path = require_writable(path, model)
     require_writable(companion(path, _NODES), model)
     format = export_format(path, format)
+    require_autonomous(model, "export")
     analysis = analyze(model, tol=tol, method=method)
     chosen = chosen_state(analysis, state)
     generator = chosen.generator(panels=panels, degree=degree)

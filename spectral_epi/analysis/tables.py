@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -103,8 +103,10 @@ def _require_own(path: Path, rows: Table) -> None:
                 )
 
 
-def write_tables(analysis: Analysis, folder: PathLike) -> list[Path]:
-    """Write summary.csv, states.csv, eigenvalues.csv and profiles.csv, and return their paths."""
+def write_tables(
+    analysis: Analysis, folder: PathLike, builders: Mapping[str, Callable[[Any], Table]] = TABLES
+) -> list[Path]:
+    """Write a CSV file for each table, and return their paths."""
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -112,7 +114,7 @@ def write_tables(analysis: Analysis, folder: PathLike) -> list[Path]:
         raise ModelError(
             f"this cannot be made a folder ({error.strerror}). Choose another name.", file=str(folder)
         ) from None
-    tables = {folder / f"{name}.csv": build(analysis) for name, build in TABLES.items()}
+    tables = {folder / f"{name}.csv": build(analysis) for name, build in builders.items()}
     for path, rows in tables.items():
         _require_own(require_writable(path, analysis.model), rows)
     return [write_atomically(path, csv_text(rows)) for path, rows in tables.items()]

@@ -16,6 +16,7 @@ from age_operators.structured.operator import StructuredOperator
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..model.mixing import choice
+from ..model.model import Model
 from ..model.rates import is_number
 from .backends import require_slepc, slepc_eigenvalue
 from .problem import Problem
@@ -26,6 +27,7 @@ _SIZES: dict[float, dict[Level, int]] = {
     1e-5: {"search": COUNT_SIZE, "rough": 8, "fine": COUNT_SIZE},
     0.0: {"search": COUNT_SIZE, "rough": 16, "fine": 20},
 }
+PERIODIC_TOL = 1e-7  # the default for a model with a period
 MAX_NODES = 60_000  # refinement stops here, and the error reached is reported
 
 
@@ -54,6 +56,11 @@ class Settings:
     def solved(self, operator: StructuredOperator, z: complex, trust: float) -> complex:
         """The eigenvalue by the chosen solver, given z from Newton's method, which is the default's."""
         return slepc_eigenvalue(operator, z, trust) if self.solver == "slepc" else z
+
+
+def tolerance_for(model: Model, tol: float | None) -> float:
+    """The one that was asked for, or else the default for this kind of model."""
+    return tol if tol is not None else Settings.tol if model.period is None else PERIODIC_TOL
 
 
 def whole_number(value: object, key: str, least: int, most: int) -> int:

@@ -7,7 +7,6 @@ from ..model.model import Model, without_controls
 from .discretization import Settings
 from .periodic.family import Calibrated
 from .periodic.threshold import (
-    DEFAULT_TOL,
     PeriodicThreshold,
     bind_periodic,
     periodic_scales,
@@ -17,11 +16,6 @@ from .periodic.threshold import (
 from .problem import Problem
 from .schedule import problem_at
 from .threshold import controlled_scales, thresholds
-
-
-def tolerance_for(model: Model, tol: float | None) -> float:
-    """The one that was asked for, or else the default for this kind of model."""
-    return tol if tol is not None else Settings.tol if model.period is None else DEFAULT_TOL
 
 
 class Reproduction:

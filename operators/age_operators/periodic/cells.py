@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array
@@ -22,6 +24,17 @@ def inverted(matrices: Array, refinements: int) -> Array:
     for _ in range(refinements):
         inverse += inverse @ (np.eye(matrices.shape[-1]) - matrices @ inverse)
     return inverse
+
+
+class Maps(NamedTuple):
+    """The blocks (piece, panel, result, argument) of the cells' maps. Each is contiguous, for speed."""
+
+    from_start: Array
+    outflow_from_inflow: Array
+    end_from_inflow: Array
+    integrals_from_inflow: Array
+    from_slots: Array  # the ends and the outflows
+    integrals_from_slots: Array
 
 
 class Cells:
@@ -54,11 +67,23 @@ class Cells:
         if self.bytes > MOST_BYTES:
             raise TooLarge
         self._inverses = [inverted(self._matrix(k, own), refinements * (len(own) > 1)) for _, k, own in kinds.values()]
-        self.maps = np.empty((pieces, panels, *shape))
+        self._columns, ends, edges, slots = shape[1], self.ends, self.edges, self.slots
+        blocks = [
+            (slice(None), ends),
+            (edges, edges),
+            (ends, edges),
+            (slots, edges),
+            (slice(edges.stop), slots),
+            (slots, slots),
+        ]
+        maps = [np.empty((pieces, panels, *np.empty(shape)[block].shape)) for block in blocks]
+        self.maps = Maps(*maps)
         step = max(int(_CHUNK / (pieces * p * q * shape[1])), 1)
         for first in range(0, panels, step):
             chosen = slice(first, first + step)
-            self.maps[:, chosen] = self.observed(self.solve(self._unit_sources(chosen), chosen), chosen)
+            whole = self.observed(self.solve(self._unit_sources(chosen), chosen), chosen)
+            for own, block in zip(maps, blocks, strict=True):
+                own[:, chosen] = whole[:, :, *block]
 
     def _pairs(self, group: list[int]) -> list[tuple[int, int]]:
         return [pair for pair in self._rates if pair[0] in group and pair[1] in group]
@@ -84,7 +109,7 @@ class Cells:
         operator, times, mesh = self.operator, self.operator.times, self.operator.mesh
         (pieces, q), p, t = times.nodes.shape, mesh.element.size, np.arange(times.element.size)
         a, lifts = np.arange(p), mesh.element.lift / mesh.widths[chosen, None]
-        sources = np.zeros((operator.width, pieces, len(lifts), q, p, self.maps.shape[-1]))
+        sources = np.zeros((operator.width, pieces, len(lifts), q, p, self._columns))
         for i, source in enumerate(sources):
             source[..., a, i * p + a] = (times.element.lift / times.widths[:, None])[:, None, :, None]
             source[:, :, t, :, self.edges.start + i * q + t] = lifts

@@ -11,7 +11,7 @@ from ..arrays import Array
 from .propagator import Propagator
 
 DENSE = 240  # entries of a state, up to which the monodromy operator is formed as a matrix
-_MOST_DENSE, _ITERATIONS = 1000, 260
+_MOST_DENSE = 700  # up to which it is formed if Arnoldi's method fails
 
 
 class PeriodicSolver:
@@ -101,13 +101,13 @@ def _dense(propagator: Propagator, sizes: Array) -> Eigenvalues:
 
 
 def greatest_multipliers(
-    propagator: Propagator, sizes: Array, first: Array, enough: Callable[[Eigenvalues], bool], least: int = 20
+    propagator: Propagator, sizes: Array, first: Array, enough: Callable[[Eigenvalues], bool], periods: tuple[int, int]
 ) -> Eigenvalues:
-    """By Arnoldi's method from the state `first`, for at `least` so many periods and until they are `enough`."""
-    if len(sizes) <= (DENSE if least > 5 else 40):
+    """By Arnoldi's method from the state `first`, until they are `enough`, within the least and most `periods`."""
+    if len(sizes) <= min(DENSE, 20 * periods[0]):
         return _dense(propagator, sizes)
-    steps = min(_ITERATIONS, len(sizes))
-    basis, hessenberg, check = np.empty((steps + 1, len(sizes))), np.zeros((steps + 1, steps)), least
+    steps = min(periods[1], len(sizes))
+    basis, hessenberg, check = np.empty((steps + 1, len(sizes))), np.zeros((steps + 1, steps)), float(periods[0])
     basis[0] = first / sizes / np.linalg.norm(first / sizes)
     for k in range(1, steps + 1):
         vector = propagator.advance((basis[k - 1] * sizes)[:, None])[:, 0] / sizes

@@ -43,39 +43,37 @@ class Propagator:
         square = matrices.reshape(pieces, operator.rank, q, operator.rank, q)
         square[:, operator.pools, :, operator.pools] = times.element.derivative / times.widths[:, None, None]
         square[:, :, t, :, t] -= operator.by_piece(operator.direct).swapaxes(0, 1)
-        for piece in range(pieces if self._cells else 0):
-            matrices[piece] -= self._channels(piece, self._fed(piece, unit, slice(None))[0])
+        for piece, maps in enumerate(self._cells.maps.integrals_from_slots if self._cells and operator.rank else ()):
+            slots, _, inflows = self._fed(piece, unit)
+            matrices[piece] -= self._channels(piece, maps @ slots, inflows)
         self._closures = inverted(matrices.reshape(pieces, operator.rank * q, operator.rank * q), refinements)
 
-    @property
-    def bytes(self) -> int:
-        return self._closures.nbytes + (self._cells.bytes if self._cells else 0)
-
-    def _through_ages(self, piece: int, results: Array, born: Array | float, rows: slice) -> tuple[Array, Array]:
-        """Adds to the `results` of the cells' maps what the flow from each cell to the next gives."""
+    def _inflows(self, piece: int, born: Array | float, outflows: Array) -> Array:
+        """Into each cell, given what would flow out of each if nothing flowed in."""
         assert self._cells is not None
-        maps, edges = self._cells.maps[piece], self._cells.edges
-        inflows = np.empty((len(maps), edges.stop - edges.start, results.shape[-1]))
-        inflows[0], inflows[1:] = born, results[:-1, edges]
-        for matrix, before, after in zip(maps[:, edges, edges], inflows, inflows[1:], strict=False):
-            after += np.dot(matrix, before)
-        results[:, rows] += maps[:, rows, edges] @ inflows
-        return results, inflows
+        inflows, dot = np.empty(outflows.shape), np.dot
+        inflows[0], inflows[1:] = born, outflows[:-1]
+        rows = list(inflows)
+        for matrix, before, after in zip(self._cells.maps.outflow_from_inflow[piece], rows, rows[1:], strict=False):
+            after += dot(matrix, before)
+        return inflows
 
-    def _fed(self, piece: int, signal: Array, rows: slice) -> tuple[Array, Array]:
-        """The results of the cells' maps, and their inflows, from a signal alone."""
+    def _fed(self, piece: int, signal: Array) -> tuple[Array, Array, Array]:
+        """From a signal alone: what is in the cells' slots, what that leaves at their ends, and their inflows."""
         assert self._cells is not None
         cells, index, columns = self._cells, self.operator.input_index, signal.shape[-1]
         slots = signal[index].reshape(len(index), index.shape[1] * signal.shape[1], columns)
         born = (self._inflow[piece] @ signal.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, columns)
-        results = cells.maps[piece, :, : rows.stop and cells.edges.stop, cells.slots] @ slots
-        return self._through_ages(piece, results, born, rows)
+        results = cells.maps.from_slots[piece] @ slots
+        return slots, results[:, cells.ends], self._inflows(piece, born, results[:, cells.edges])
 
-    def _channels(self, piece: int, results: Array) -> Array:
+    def _channels(self, piece: int, integrals: Array, inflows: Array) -> Array:
+        """From the cells' parts of the integrals, to which those of their inflows are added."""
         assert self._cells is not None
-        q, columns = self.operator.times.element.size, results.shape[-1]
-        integrals = self._scatter @ results[:, self._cells.slots].reshape(-1, q * columns)
-        return (self._mixing[piece] @ integrals.reshape(-1, q, columns).swapaxes(0, 1)).swapaxes(0, 1)
+        q, columns = self.operator.times.element.size, inflows.shape[-1]
+        integrals = integrals + self._cells.maps.integrals_from_inflow[piece] @ inflows
+        integrals = (self._scatter @ integrals.reshape(-1, q * columns)).reshape(-1, q, columns)
+        return (self._mixing[piece] @ integrals.swapaxes(0, 1)).swapaxes(0, 1)
 
     def source(self, values: Array) -> Source:
         """From its values (time, entry)."""
@@ -94,11 +92,11 @@ class Propagator:
         for piece in range(times.panels):
             start = operator.impulses[piece](state) if piece in operator.impulses else state
             if cells:
-                results = cells.maps[piece, :, :, cells.ends] @ start[:size].reshape(operator.mesh.panels, -1, columns)
+                results = cells.maps.from_start[piece] @ start[:size].reshape(operator.mesh.panels, -1, columns)
                 if source:
                     results += source.observed[piece]
-                results, inflows = self._through_ages(piece, results, 0.0, slice(None))
-                known = self._channels(piece, results)
+                inflows = self._inflows(piece, 0.0, results[:, cells.edges])
+                known = self._channels(piece, results[:, cells.slots], inflows)
             else:
                 inflows, known = start, np.zeros((operator.rank, times.element.size, columns))
             if len(operator.pools):
@@ -108,9 +106,10 @@ class Propagator:
             signal = (self._closures[piece] @ known.reshape(-1, columns)).reshape(known.shape)
             state = times.element.trace @ signal[operator.pools]
             if cells:
-                fed, more = self._fed(piece, signal, cells.ends)
+                _, ends, more = self._fed(piece, signal)
                 inflows += more
-                state = np.concatenate([(results[:, cells.ends] + fed[:, cells.ends]).reshape(size, columns), state])
+                ends = ends + results[:, cells.ends] + cells.maps.end_from_inflow[piece] @ inflows
+                state = np.concatenate([ends.reshape(size, columns), state])
             yield _Piece(start, inflows, signal, state)
 
     def advance(self, states: Array, source: Source | None = None, rows: Array | None = None) -> Array:
@@ -144,7 +143,7 @@ class Propagator:
         outflow, and the inverse of one less its monodromy matrix."""
         assert self._cells is not None
         cells, operator = self._cells, self.operator
-        steps, outflows = (cells.maps[:, :, rows, cells.ends].copy() for rows in (cells.ends, cells.edges))
+        steps, outflows = (cells.maps.from_start[:, :, rows].copy() for rows in (cells.ends, cells.edges))
         unit = product = np.eye(cells.ends.stop)
         for piece, impulse in operator.impulses.items():
             matrix = np.einsum("knij,nm->kinjm", impulse.field, np.eye(operator.mesh.element.size))
@@ -162,8 +161,7 @@ class Propagator:
         (steps, free, closures), operator, solution = self._ageing, self.operator, state.copy()
         inflow = np.zeros((len(steps), cells.edges.stop - cells.edges.start, 1))
         for k, own in enumerate(solution[: operator.field_size].reshape(operator.mesh.panels, -1, 1)):
-            results = cells.maps[:, k, : cells.edges.stop, cells.edges] @ inflow
-            ends, inflow = results[:, cells.ends], results[:, cells.edges]
+            ends, inflow = cells.maps.end_from_inflow[:, k] @ inflow, cells.maps.outflow_from_inflow[:, k] @ inflow
             for matrix, before, after in zip(steps[1:, k], ends, ends[1:], strict=False):
                 after += np.dot(matrix, before)
             starts = ends[:-1].copy()
@@ -173,5 +171,5 @@ class Propagator:
                     before[:] = np.einsum("nij,jn->in", impulse.field[k], before)
             own[:] = closures[k] @ (own + ends[-1])
             inflow += free[:, k] @ own
-            inflow[1:] += cells.maps[1:, k, cells.edges, cells.ends] @ starts
+            inflow[1:] += cells.maps.from_start[1:, k, cells.edges] @ starts
         return solution

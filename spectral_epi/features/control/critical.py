@@ -20,9 +20,9 @@ from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model, compiled_of, require_effective, require_model
 from spectral_epi.model.tree import TIME, evaluate
 from spectral_epi.solver.critical import crossing, polished
-from spectral_epi.solver.discretization import Settings
+from spectral_epi.solver.discretization import Settings, tolerance_for
 from spectral_epi.solver.periodic.threshold import periodic_thresholds
-from spectral_epi.solver.reproduction import Reproduction, tolerance_for
+from spectral_epi.solver.reproduction import Reproduction
 from spectral_epi.solver.schedule import period_of
 from spectral_epi.solver.threshold import thresholds
 

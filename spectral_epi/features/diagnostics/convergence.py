@@ -157,6 +157,7 @@ def convergence(
     counts = (
         None if panels is None else _listed(panels, "panels", lambda n: whole_number(n, "panels", 1, limits.UNKNOWNS))
     )
+    require_autonomous(model, "converge")
     with progress_bar("reference", shown=progress):
         analysis = analyze(model, tol=tol)
     reference = _Reference(analysis, chosen_state(analysis, state))

@@ -96,10 +96,10 @@ class Dynamics:
         """(entry, place): the size of each compartment and then each pool, but for the implicit one."""
         return self.people[:, None] * (self.owners[:, None] == np.arange(self._places))
 
-    def masses(self, states: Array) -> Array:
+    def masses(self, states: Array, total: float = 1.0) -> Array:
         masses = states @ self.to_masses
         if self.implicit is not None:
-            masses[..., self.implicit] = 1 - masses[..., : self.problem.width].sum(axis=-1)
+            masses[..., self.implicit] = total - masses[..., : self.problem.width].sum(axis=-1)
         return masses
 
     def total(self, states: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from age_operators.arrays import Array
@@ -20,11 +22,16 @@ def size_for(tol: float) -> int:
     return int(np.clip(round(-np.log10(tol)), SEARCH_SIZE, 9))
 
 
+def allowed_in_time(tol: float) -> float:
+    """For `roughness_in_time`. Means and multipliers have about the square of a polynomial's error."""
+    return min(3 * tol**0.5, 0.03)
+
+
 def _bounded(problem: Problem, edges: Array) -> Array:
     """On a wider panel, the discrete ageing would have modes of its own that fade as slowly as the population."""
     if not problem.host.ages:
         return edges
-    return split(edges, np.where(edges[:-1] < problem.host.cutoff, np.ceil(np.diff(edges) / problem.host.mean_age), 1))
+    return split(edges, np.minimum(np.ceil(np.diff(edges) / problem.host.mean_age), 40))
 
 
 def data_edges(problem: Problem, size: int, tol: float) -> Array:
@@ -123,22 +130,59 @@ def natural_frequency(cycle: Cycle) -> float:
     )
 
 
-def oscillating_edges(cycle: Cycle, edges: Array, size: int, tol: float) -> Array:
-    """The `edges`, cut so that panels carry a cohort's oscillation as far as the infections that it changes matter."""
-    dynamics, natural, forced = cycle.dynamics, natural_frequency(cycle), 2 * np.pi / cycle.period
-    middles = (edges[1:] + edges[:-1]) / 2
-    panel = np.minimum(dynamics.edges.searchsorted(middles), len(dynamics.edges) - 1) - 1
+def _oscillations(cycle: Cycle) -> tuple[Array, Array]:
+    """The frequencies at which cohorts differ, and for each the relative change in the number infected if a unit share
+    of infections in a unit of age were at its wrong phase. The first is that of the epidemic cycle."""
+    natural, dynamics = natural_frequency(cycle), cycle.dynamics
+    times = (np.arange(256) + 0.5) * cycle.period / 256
+    forces = dynamics.channels(cycle.evolution, cycle.states)[:, cycle.problem.layout.forces]
+    forces = cycle.sampled(np.abs(forces).sum(axis=1), times)
+    amplitudes = 2 * np.abs(np.fft.rfft(forces)[1:64]) / (forces.sum() + 1e-300)
+    frequencies = 2 * np.pi / cycle.period * np.arange(1, 64)
+    gains = np.minimum(natural / frequencies, 1) ** 2 * amplitudes
+    frequencies, gains = np.append(natural + 1e-300, frequencies), np.append(1.0 * bool(natural), gains)
+    return frequencies, gains / frequencies
+
+
+def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array:
+    """Edges that resolve the data, and carry a cohort's oscillation to the next breakpoint if it matters there.
+
+    The harmonics of `modes` fall off more slowly, as those of a derivative do.
+    """
+    problem, dynamics = cycle.problem, cycle.dynamics
+    edges, rate = data_edges(problem, size + 1, tol / 10), fastest_rate(problem)
     if not dynamics.panels or cycle.disease_free:
         return edges
-    if not cycle.problem.host.ages:
-        return split(edges, np.ceil(np.diff(edges) * min(max(natural, forced) / size, 12 / edges[-1])))
-    shares = np.maximum.accumulate(case_shares(cycle)[::-1])[::-1][panel] * (panel < dynamics.panels)
-    force = natural**2 / fastest_rate(cycle.problem)
-    counts = np.ones(len(middles))
-    for frequency, amplitude in ((natural, 1.0), (forced, min(3 * force * cycle.amplitude / forced, 1.0))):
-        if frequency:
-            # A panel passes on an oscillation with an error of about (e frequency width / 4 size)^(2 size).
-            allowed = np.minimum(3 * tol * frequency / (amplitude * shares + 1e-300), 1.0)
-            widths = 4 / np.e * size / frequency * allowed ** (1 / (2 * size + 2))
-            counts = np.maximum(counts, np.where(allowed < 1, np.diff(edges) / widths, 1))
-    return split(edges, np.ceil(counts * min(1.0, _MOST_PANELS / (counts - 1 + 1e-9).sum())))
+    frequencies, effects = _oscillations(cycle)
+    effects[1:] *= 2 * frequencies[1:] / frequencies[1] if modes else 1
+    if not problem.host.ages:
+        frequency = max(frequencies[0], 2 * np.pi / cycle.period)
+        return split(edges, np.ceil(np.diff(edges) * min(frequency / size, 12 / edges[-1])))
+    if stepwise := not any(rate.smooth for rate in problem.rates) and not any(f.kernel.slices for f in problem.forces):
+        edges = _bounded(problem, problem.breaks)
+    arrivals = problem.breaks[problem.breaks.searchsorted(edges[1:] * (1 - 1e-12))] if stepwise else edges[1:]
+    mesh, shares = dynamics.system.mesh, case_shares(cycle)
+    logs = np.interp(arrivals * (1 - 1e-9), mesh.midpoints, np.log(np.maximum.accumulate(shares[::-1])[::-1] + 1e-100))
+    before = np.minimum(mesh.edges.searchsorted(arrivals * (1 - 1e-9)), mesh.panels) - 1
+    shares = np.maximum(np.exp(logs), 0.7 * np.maximum.accumulate(shares[::-1])[::-1][before]) * (
+        edges[:-1] < dynamics.edges[dynamics.panels]
+    )
+    # A panel passes on an oscillation with an error of about (e frequency width / 4 size)^(2 size).
+    allowed = 0.5 * tol / (effects[:, None] * shares + 1e-300)
+    widths = 4 / np.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
+    counts = np.where(allowed < 1, np.diff(edges) / widths, 1).max(axis=0)
+    edges = split(edges, np.ceil(counts * min(1.0, _MOST_PANELS / (counts - 1 + 1e-9).sum()) - 0.1))
+    return graded(problem, edges, rate / 4.5) if stepwise else edges
+
+
+def resolving(guess: Cycle, times: Mesh, excess: Callable[[Cycle], Array]) -> Mesh:
+    """A mesh in time for the solution near a guess. It is not much finer than the guess's own, whose kinks mislead."""
+    natural = natural_frequency(guess) * 2 / times.element.size
+    times = Mesh(split(times.edges, np.minimum(np.ceil(times.widths * natural), 20)), times.element)
+    for _ in range(6):
+        own = guess.times.widths[guess.times.panel_of(times.midpoints)]
+        needed = np.where(times.widths > 1.4 * own, np.minimum(excess(guess.on(times=times)), 2), 0)
+        if needed.max() <= 1:
+            break
+        times = finer_times(times, needed)
+    return times

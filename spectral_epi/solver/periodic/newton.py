@@ -47,36 +47,46 @@ class Direction:
 class Solved:
     cycle: Cycle
     remaining: float  # the error that the iteration may have left
-
-
-def odd_part(cycle: Cycle, values: Array) -> Array:
-    """The part of a function of time that changes sign after half the period."""
-    return (values - cycle.sampled(values, cycle.times.nodes.ravel() + cycle.period / 2)) / 2
+    damping: float = 0.0  # see `corrected`
 
 
 class _Linearised:
-    """The further unknowns are the logarithm of a period that no forcing sets, and then the position if it is free."""
+    """The further unknowns are the logarithm of a period that no forcing sets, and the position or a damping."""
 
-    def __init__(self, cycle: Cycle, guess: Cycle, residual: Array, family: Family | None, normal: Direction | None):
+    def __init__(
+        self,
+        cycle: Cycle,
+        guess: Cycle,
+        residual: Array,
+        family: Family | None,
+        normal: Direction | None,
+        damped: Array | None,
+    ) -> None:
         dynamics, columns, weights, direct = cycle.dynamics, [], [], []
         if cycle.forcing_period is None:
             columns.append(cycle.derivative)
             slope = guess.derivative @ guess.dynamics.cases / guess.cases
             weights.append(Direction(guess, slope / np.abs(slope).max()).at_ends(cycle))
             direct.append([0.0, 0.0])
-        if family and normal:
+        if damped is not None:
+            columns.append(-damped)
+        elif family and normal:
             nudge = _NUDGE if cycle.position < np.mean(family.ends) else -_NUDGE
             nudged = family.moved(cycle, cycle.position + nudge)
             if nudged.states.shape != residual.shape:
                 raise AccuracyError("Two breakpoints meet here.")
             columns.append((nudged.residual() - residual) / nudge)
+        if normal:
             weights.append(normal.at_ends(cycle) / normal.length)
             direct.append([normal.log_period / normal.length, normal.position / normal.length])
         shape = len(columns), cycle.times.panels
         rows = (np.reshape(weights, shape) / np.exp(cycle.ends(cycle.logs))).T[..., None] * dynamics.cases
-        self.free = np.array([cycle.forcing_period is None, bool(family and normal)])
+        self.free = np.array([cycle.forcing_period is None, bool(normal)])
         borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
-        self.solver = PeriodicSolver(cycle.propagator(), cycle.entry_sizes, *borders)
+        operator = cycle.operator()
+        if cycle.disease_free:  # the forces stay zero, and a huge multiplier of invasion would spoil the solves
+            operator = operator.mixed(1.0 - cycle.problem.layout.is_force(np.arange(operator.rank)))
+        self.solver = PeriodicSolver(cycle.propagator(operator), cycle.entry_sizes, *borders)
 
     def step(self, residual: Array, tol: float) -> tuple[Array, Array]:
         change, found = self.solver.solve(residual, tol)
@@ -92,13 +102,15 @@ def corrected(
     normal: Direction | None = None,
     *,
     steps: int = 12,
-    doubled: bool = False,
+    damped: Array | None = None,
 ) -> Solved | None:
     """The solution near a guess: in the plane with this `normal`, or else at its position. None if there is none.
 
-    A Jacobian is kept while the steps are small. If `doubled`, solutions of half the period are deflated away.
+    A Jacobian is kept while the steps are small. Given a `damped` change (time, entry), the position is fixed, and
+    the multiple of that change which must be taken from the rate to stay in the plane is found in its place.
     """
     cycle, linear, previous, setbacks = guess, None, np.inf, 0
+    accuracy = 1e-3 if tol > 1e-6 else 1e-5
     try:
         with np.errstate(all="ignore"):
             for number in range(steps):
@@ -107,25 +119,24 @@ def corrected(
                 if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
                     return Solved(cycle.bare(), 0.0)
                 if fresh := linear is None:
-                    linear = _Linearised(cycle, guess, residual, family, normal)
-                change, scalars = linear.step(residual, 1e-4 if number or tol < 1e-6 else 1e-3)
+                    linear = _Linearised(cycle, guess, residual, family, normal, damped)
+                change, scalars = linear.step(residual, accuracy)
+                damping, scalars[1] = (0.0, scalars[1]) if damped is None else (scalars[1], 0.0)
                 change[:, cycle.dynamics.infected & cycle.disease_free] = 0
                 size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
                 if not size < 1e4:
                     return None
                 length = min(1.0, _LONGEST / size) if size else 1.0
-                if doubled and size > 0.01:
-                    odd = odd_part(cycle, cycle.logs)
-                    pull = cycle.mean(odd * step[:, -1]) / cycle.mean(odd**2)
-                    length = float(np.clip(1 / (1 + pull), -0.5 * _LONGEST / size, 0.5 * _LONGEST / size))
                 shape, position = cycle.states.shape, cycle.position + length * scalars[1]
                 cycle = cycle.at(cycle.coordinates + length * step)
                 cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
                 cycle = family.moved(cycle, position) if family else cycle
                 ratio = size / previous
-                remaining = size * (min(max(2 * ratio, 3e-3), 1.0) if number else min(30 * size + 3e-3, 1.0))
+                remaining = size * (
+                    min(max(2 * ratio, 10 * accuracy), 1.0) if number else min(10 * (size + accuracy), 1.0)
+                )
                 if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
-                    return Solved(cycle.bare(), remaining) if (cycle.cases > 0).all() else None
+                    return Solved(cycle.bare(), remaining, damping) if (cycle.cases > 0).all() else None
                 if cycle.states.shape != shape or (setbacks := setbacks + (fresh and ratio > 1)) > steps // 8:
                     return None
                 if size > 0.05 or ratio > 0.15:

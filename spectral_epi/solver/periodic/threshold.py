@@ -24,6 +24,7 @@ from age_operators.periodic.propagator import Propagator
 from ...base.errors import AccuracyError, ModelError, located
 from ...base.estimate import Estimate
 from ...model.model import Model, require_autonomous, without_controls
+from ..discretization import PERIODIC_TOL
 from ..problem import Problem
 from ..schedule import bind_in_time, problem_at
 from ..steady import disease_free
@@ -36,7 +37,6 @@ from .dynamics import Dynamics
 from .family import Calibrated, Scales
 from .newton import corrected
 
-DEFAULT_TOL = 1e-7
 Varied = Callable[[PeriodicOperator, float], PeriodicOperator]  # its greatest multiplier rises with the scalar
 
 
@@ -51,8 +51,6 @@ def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol:
         guess = Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)))
     else:
         guess = near.on(dynamics, times)
-    # With next to no transmission the state is the same, and no huge multiplier spoils the linear solves.
-    guess = replace(guess, dynamics=dynamics.scaled([1e-30] * len(dynamics.scales)))
     if (solved := corrected(with_exact_campaigns(guess), tol, steps=24)) is None:
         raise AccuracyError("No periodic disease-free state was found.")
     return Cycle(dynamics, times, solved.cycle.states)
@@ -116,7 +114,7 @@ class Invasion:
             return bool(found.errors[0] < tol * abs(found.values[0]))
 
         propagator = Propagator(operator)
-        found = greatest_multipliers(propagator, self._sizes, first, enough, 2)
+        found = greatest_multipliers(propagator, self._sizes, first, enough, (2, 200))
         vector = found.vectors[:, 0]
         vector = (vector / vector[np.abs(vector / self._sizes).argmax()]).real
         return float(np.log(abs(found.values[0]) + 1e-300)), propagator, vector
@@ -207,7 +205,7 @@ def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float]
         free = disease_free_cycle(dynamics, time_mesh(times.edges, size), near and near.free, tol / 100)
         return _Level(free, roots(Invasion(free), near.roots if near else [None] * (len(problem.forces) + 1)))
 
-    found, near, allowed, previous = None, None, 3 * tol**0.5, np.inf
+    found, near, allowed, previous = None, None, meshes.allowed_in_time(tol), np.inf
     earlier: _Level | None = None
     with suppress(TooLarge):
         for _ in range(12):
@@ -293,7 +291,7 @@ def _under_control(problem: Problem, basic: PeriodicThreshold) -> Calibrated:
 
 
 def periodic_thresholds(
-    model: Model, tol: float = DEFAULT_TOL, effort: int = 0
+    model: Model, tol: float = PERIODIC_TOL, effort: int = 0
 ) -> tuple[PeriodicThreshold, PeriodicThreshold]:
     """R0, which fixes the scales of calibrated forces, and the reproduction number with the controls in force."""
     with located(file=model.file):

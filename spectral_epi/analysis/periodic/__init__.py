@@ -1,0 +1,1 @@
+"""`analyze` for a model whose rates repeat in time."""

@@ -1,0 +1,113 @@
+"""The periodic R0, the invasion rate, and the periodic states with their multipliers."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import numpy as np
+
+from age_operators.arrays import EPS
+from age_operators.mesh.panels import Mesh
+
+from ...base.errors import AccuracyError
+from ...base.estimate import Estimate
+from ...base.frozen import FrozenDict
+from ...base.functions import AgeFunction
+from ...base.progress import progress_bar
+from ...base.summary import counted
+from ...model.model import Model
+from ...solver.discretization import Settings
+from ...solver.periodic.meshes import data_edges
+from ...solver.periodic.search import LONGEST, Findings
+from ...solver.periodic.states import disease_free_state, periodic_states
+from ...solver.periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
+from ...solver.schedule import problem_at
+from ..checks.cautions import cautions
+from .conversion import growth_rate, state_of, with_invasion
+from .result import PeriodicAnalysis
+
+
+def _account(findings: Findings, imports: bool) -> str:
+    origin = "forces too weak to spread imported cases" if imports else "the disease-free state"
+    account = (
+        f"All forces were multiplied by a factor, and the branch of periodic states was followed from {origin} until "
+        "the factor passed 1. States of two and four periods were solved for from each multiplier near or beyond -1. "
+    ) * findings.followed
+    if findings.runs:
+        account += (
+            f"{counted(findings.runs, 'rough simulation')} ran for up to {findings.periods} periods, and the "
+            f"states of up to {LONGEST} periods that they approached were solved for. "
+        )
+    else:
+        account += "No simulation was run, as the model is too large or too stiff for rough ones. "
+    return account + "This is a search, not a proof: other states, stable or not, may exist."
+
+
+def _stable_profile(threshold: PeriodicThreshold) -> AgeFunction:
+    problem, cycle = threshold.free.problem, threshold.free
+    system = cycle.dynamics.system
+    mesh = Mesh(data_edges(problem, 12, 1e-11) if system.lumped else system.mesh.edges, system.mesh.element)
+    if system.ageless or system.lumped:  # in the tail, the host's own
+        density = problem.host.profile(mesh.nodes)
+    else:
+        density = cycle.mean(cycle.dynamics.unpack(cycle.states)[0].sum(axis=2)) * system.profile
+    return AgeFunction(mesh, density / (density * mesh.weights).sum())
+
+
+def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
+    tol = max(settings.tol, 1e-11)
+    with progress_bar("the periodic R0"):
+        basic, controlled = periodic_thresholds(model, tol)
+        rate, number, problem = invasion_rate(controlled, tol), controlled.number, controlled.problem
+        free = disease_free_state(controlled, tol)
+    found = periodic_states(controlled, tol, settings.modes)
+    if problem.imports and not found.endemic:
+        raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
+    states = [] if problem.imports else [with_invasion(state_of(free), number, rate)]
+    states += map(state_of, found.endemic)
+    numbers = {"R0": basic.number, "the reproduction number": number, "the invasion rate": rate}
+    floors = {"the invasion rate": 1 / free.cycle.period}
+    missed = [
+        name for name, own in numbers.items() if own.error > settings.tol * max(floors.get(name, 1), abs(own.value))
+    ]
+    missed += ["the disease-free state"] * (free.error > settings.tol and not problem.imports)
+    missed += [f"the endemic state of period {own.cycle.period:g}" for own in found.endemic if own.error > settings.tol]
+    warnings = cautions(problem_at(problem, 0.0)) + found.convergence_warnings
+    if missed:
+        warnings.append(
+            f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
+            "Each value is shown with the error that was reached."
+        )
+    if unsettled := found.findings.unsettled:
+        warnings.append(
+            f"{unsettled} of the {found.findings.runs} simulations did not settle in {found.findings.periods} periods. "
+            f"They may be chaotic or quasi-periodic, repeat after more than {LONGEST} periods, or just be slow. "
+            "Simulate to see."
+        )
+    if number.value == np.inf:
+        warnings.append(
+            "The infection sustains itself without infecting new hosts, so the reproduction number is infinite."
+        )
+    relative = basic.number.error / basic.number.value if 0 < basic.number.value < np.inf else EPS
+    scales = {
+        force.name: Estimate(scale, 0.0 if force.r0 is None else abs(scale - rough) + relative * scale)
+        for force, scale, rough in zip(
+            problem.forces, controlled.calibrated.scales, controlled.calibrated.rough_scales, strict=True
+        )
+    }
+    return PeriodicAnalysis(
+        model,
+        growth_rate(free),
+        basic.number,
+        number,
+        FrozenDict(scales),
+        _stable_profile(controlled),
+        tuple(states),
+        _account(found.findings, bool(problem.imports)),
+        tuple(warnings),
+        not (missed or found.convergence_warnings),
+        FrozenDict(asdict(settings) | {"method": "galerkin"}),
+        free.cycle.period,
+        rate,
+        unsettled,
+    )

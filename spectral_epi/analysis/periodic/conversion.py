@@ -1,0 +1,149 @@
+"""Turn converged periodic solutions into results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.panels import Mesh
+
+from ...base.estimate import Estimate
+from ...base.frozen import FrozenDict
+from ...base.functions import AgeFunction
+from ...solver.outcomes import incidence, named_flows
+from ...solver.periodic.accuracy import Converged
+from ...solver.periodic.cycle import Cycle
+from ...solver.periodic.measures import errors_of
+from ...solver.periodic.multipliers import Multipliers
+from .result import Multiplier, PeriodicState
+
+_SAMPLES = 200  # of a series, in each of the model's periods
+
+
+def estimates(found: Converged, name: str) -> list[Estimate]:
+    """Of a member of `Measures`, flat."""
+    values, errors = np.ravel(getattr(found.fine, name)), np.ravel(errors_of(found.fine, found.rough, name))
+    return list(map(Estimate, np.maximum(values, 0).tolist(), errors.tolist()))
+
+
+def extremes(found: Converged) -> tuple[FrozenDict, FrozenDict, Estimate, Estimate]:
+    """The least and the greatest of each compartment and pool, and then of all the infected."""
+    model, every = found.cycle.problem.model, estimates(found, "extremes")
+    least, greatest = every[: len(every) // 2], every[len(every) // 2 :]
+    named = (FrozenDict(zip((*model.compartments, *model.pools), own, strict=False)) for own in (least, greatest))
+    return next(named), next(named), least[-1], greatest[-1]
+
+
+def growth_rate(found: Converged) -> Estimate:
+    host, shifts = found.cycle.problem.host, found.cycle.dynamics.system.shifts
+    rounding = shifts * (10 * found.fine.remaining + 1e-12) / host.mean_age
+    return Estimate(
+        found.fine.growth_rate, abs(found.fine.growth_rate - found.rough.growth_rate) + host.growth_error + rounding
+    )
+
+
+def multipliers_of(found: Multipliers) -> tuple[Multiplier, ...]:
+    return tuple(map(Multiplier, found.values.tolist(), found.errors.tolist()))
+
+
+def _by_age(cycle: Cycle) -> tuple[dict[str, Array], dict[str, Array], dict[str, Array], Array]:
+    """Means over time (panel, node): the shares of each age, the forces, the incidences, and that of infection."""
+    dynamics, system, problem = cycle.dynamics, cycle.evolution.system, cycle.problem
+    fields, forces = dynamics.unpack(cycle.states)[0], system.forces(dynamics.channels(cycle.evolution, cycle.states))
+    shares = problem.by_compartment(cycle.mean(fields / (fields.sum(axis=2, keepdims=True) + 1e-300)), 1)
+    fields /= dynamics.total(cycle.states)[:, None, None, None]
+    flows = {
+        arrow: cycle.mean(incidence(system, pairs, forces, fields)) for arrow, pairs in named_flows(problem).items()
+    }
+    infecting = [pair for pair in problem.flows if problem.infected[pair[1]] and not problem.infected[pair[0]]]
+    return (
+        dict(zip(problem.model.compartments, shares.swapaxes(0, 1), strict=True)),
+        {name: cycle.mean(force) for name, force in forces.items()},
+        flows,
+        cycle.mean(incidence(system, infecting, forces, fields)) * system.mesh.weights,
+    )
+
+
+def _in_age(found: Converged) -> tuple[Estimate | None, FrozenDict, FrozenDict, FrozenDict]:
+    dynamics = found.cycle.dynamics
+    if dynamics.system.ageless or not dynamics.panels:
+        return None, FrozenDict(), FrozenDict(), FrozenDict()
+    (*groups, cases), own = _by_age(found.cycle), dynamics.system.mesh
+    mesh, age = Mesh(own.edges[: dynamics.panels + 1], own.element), None
+    if not (dynamics.system.lumped or found.cycle.disease_free) and cases.sum() > 0:
+        value = np.average(own.nodes, weights=cases)
+        rough = np.average(found.rough.cycle.dynamics.system.mesh.nodes, weights=_by_age(found.rough.cycle)[-1])
+        age = Estimate(value, abs(value - rough) + (3 * found.fine.remaining + 1e-12) * value)
+    functions = [
+        FrozenDict({name: AgeFunction(mesh, values[: mesh.panels]) for name, values in group.items()})
+        for group in groups
+    ]
+    return age, functions[0], functions[1], functions[2]
+
+
+def _series(found: Converged) -> tuple[Array, Array]:
+    cycle = found.cycle
+    jumps, even = cycle.times.edges[list(cycle.campaigns)], np.linspace(0, cycle.period, _SAMPLES * cycle.multiple + 1)
+    times = np.unique(
+        np.r_[even[np.abs(even[:, None] - cycle.times.edges).min(axis=1) > 1e-9 * cycle.period], cycle.times.edges]
+    )
+    order = np.argsort(np.r_[times, jumps], kind="stable")
+    return np.r_[times, jumps][order], found.fine.at(np.r_[times, jumps + 1e-12 * cycle.period][order])
+
+
+def state_of(found: Converged) -> PeriodicState:
+    cycle, multipliers, problem = found.cycle, found.multipliers, found.cycle.problem
+    model, means, host, (times, series) = problem.model, estimates(found, "means"), problem.host, _series(found)
+    shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
+    has_size = not host.fertility or model.population.pyramid is not None
+    age, *functions = _in_age(found)
+    return PeriodicState(
+        "disease-free" if cycle.disease_free else "endemic",
+        *multipliers.verdict,
+        "count" if multipliers.counted else "iteration",
+        cycle.multiple * (cycle.forcing_period or 0.0),
+        growth_rate(found),
+        FrozenDict({name: share.value for name, share in shares.items()}),
+        FrozenDict({name: share.error for name, share in shares.items()}),
+        *extremes(found),
+        multipliers_of(multipliers),
+        multipliers.radius,
+        multipliers.outside if multipliers.counted else None,
+        FrozenDict(zip(model.pools, means[len(shares) :], strict=False)),
+        FrozenDict(zip(problem.outcomes, estimates(found, "outcomes"), strict=True)),
+        Estimate(host.births * host.size * size.value, host.births * host.size * size.error) if has_size else None,
+        age,
+        None,
+        times,
+        FrozenDict(zip((*model.compartments, *model.pools), series.T, strict=False)),
+        functions[0],
+        functions[1],
+        functions[2],
+        model,
+        cycle.bare(),
+    )
+
+
+def with_invasion(free: PeriodicState, number: Estimate, rate: Estimate) -> PeriodicState:
+    """The disease-free state, of which only the uninfected have been judged, with the infected too."""
+    value = float(np.exp(min(rate.value * free.period, 700.0)))
+    own = Multiplier(complex(value), value * float(np.expm1(min(rate.error * free.period, 5.0))))
+    if rate.value * free.period > 700:  # beyond the range of floating point
+        own = Multiplier(complex(value), np.inf)
+    verdict, reason = free.verdict, free.reason
+    if number.value - number.error > 1 and rate.value > 0:
+        verdict, reason = "unstable", ""
+    elif verdict != "unstable" and not (number.value + number.error < 1 and rate.value < 0):
+        verdict, reason = "undecided", "the reproduction number is within its error of 1"
+    return replace(
+        free,
+        verdict=verdict,
+        reason=reason,
+        basis="reproduction number" if free.basis == "count" or number.value > 1 else free.basis,
+        multipliers=tuple(sorted([own] * bool(value) + list(free.multipliers), key=lambda z: -abs(z.value))),
+        multiplier_floor=max(free.multiplier_floor, value),
+        count=None,
+        invasion_number=number,
+    )

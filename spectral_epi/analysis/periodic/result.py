@@ -1,0 +1,114 @@
+"""What `analyze` returns for a model with a period."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...base.errors import ModelError, located
+from ...base.estimate import Estimate, as_array, pair_text
+from ...base.functions import AgeFunction
+from ...base.result import Result, Table, by_columns, data_frame
+from ...base.summary import Part, Section
+from ...model.mixing import choice
+from ...model.model import Model
+from ...solver.periodic.cycle import Cycle
+from ..result import Analysis
+from ..tables import write_tables
+from . import documents, summary, tables
+
+
+@dataclass(frozen=True)
+class Multiplier(Result):
+    """A Floquet multiplier; one of a conjugate pair."""
+
+    value: complex
+    error: float
+
+    def __complex__(self) -> complex:
+        return self.value
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return as_array(self.value, dtype)
+
+    def __repr__(self) -> str:
+        return pair_text(self.value, self.error)
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicState(Result):
+    """A solution that repeats after a whole number of the model's periods. What is not an extreme is a mean in time."""
+
+    kind: str  # "disease-free" or "endemic"
+    verdict: str  # "stable", "unstable" or "undecided"
+    reason: str  # why, if undecided
+    basis: str  # of the verdict: "count", "iteration", or at the disease-free state "reproduction number"
+    period: float
+    growth_rate: Estimate
+    prevalence: Mapping[str, float]  # shares of the whole population
+    prevalence_error: Mapping[str, float]
+    least: Mapping[str, Estimate]  # of each compartment's share, and of the amount in each pool
+    greatest: Mapping[str, Estimate]
+    least_infected: Estimate  # of the share in all the infected compartments
+    greatest_infected: Estimate
+    multipliers: tuple[Multiplier, ...]  # over the state's own period, greatest first
+    multiplier_floor: float  # every multiplier of greater modulus is listed
+    count: int | None  # how many there are of greater modulus, with both of a pair; None if they were not counted
+    pools: Mapping[str, Estimate]
+    outcomes: Mapping[str, Estimate]
+    population: Estimate | None  # its size; None if births follow the mothers
+    mean_age_at_infection: Estimate | None
+    invasion_number: Estimate | None  # at the disease-free state
+    time: np.ndarray  # one period, from the model's time zero; a campaign's time is there twice
+    series: Mapping[str, np.ndarray]  # at those times: each compartment's share, and the amount in each pool
+    # These end at any age from which no rate depends on age, and are empty if that is zero or there are no ages.
+    profile: Mapping[str, AgeFunction]  # shares of each age
+    force: Mapping[str, AgeFunction]
+    incidence: Mapping[str, AgeFunction]  # of each flow: a density in age, per person and unit of time
+    model: Model
+    _cycle: Cycle | None = field(default=None, repr=False)
+
+    @property
+    def infected(self) -> np.ndarray:
+        """The share of the population, at each `time`."""
+        return np.sum([self.series[name] for name in self.model.infected if name in self.prevalence], axis=0)
+
+    def _table(self) -> Table:
+        return by_columns(["time", *self.series], self.time, *self.series.values())
+
+    def _summary(self) -> list[Part]:
+        return [summary.state_finding(self), Section("", summary.state_rows(self))]
+
+
+def cycle_of(state: PeriodicState) -> Cycle:
+    if (cycle := state._cycle) is None:  # noqa: SLF001
+        raise ModelError("this state was loaded from a file. Run analyze on its model to compute more from it.")
+    return cycle
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicAnalysis(Analysis):
+    """Its `r0` and `reproduction_number` are the periodic ones. Endemic states are in the order of their periods."""
+
+    states: tuple[PeriodicState, ...]  # type: ignore[assignment]
+    period: float  # of the rates
+    invasion_rate: Estimate  # at which a few cases grow, on average and relative to the population
+    unsettled: int  # how many of the search's simulations came near no periodic state
+
+    def to_dict(self) -> dict[str, Any]:
+        return documents.analysis_document(self)
+
+    def to_csv(self, folder: Any) -> list[Any]:
+        """Write the states, their multipliers, cycles and mean age profiles as CSV files, and return their paths."""
+        return write_tables(self, folder, tables.TABLES)
+
+    def to_pandas(self, table: str = "states") -> Any:
+        """One of the tables of `to_csv`: "states", "multipliers", "cycles", "profiles" or "summary"."""
+        with located("table"):
+            return data_frame(tables.TABLES[choice(table, tables.TABLES)](self))
+
+    def _summary(self) -> list[Part]:
+        return summary.analysis_summary(self)

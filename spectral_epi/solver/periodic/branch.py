@@ -1,0 +1,132 @@
+"""Follow a branch of periodic solutions by arclength, on meshes that adapt along it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.mesh.panels import Mesh
+
+from ...base.errors import AccuracyError, ModelError
+from . import meshes
+from .cycle import Cycle, switches
+from .family import Family
+from .newton import Direction, corrected
+
+_SHORTEST = 1e-3
+
+
+def distance(one: Cycle, other: Cycle) -> float:
+    return Direction.between(one, other).length
+
+
+def combination(family: Family, cycles: Sequence[Cycle], weights: Sequence[float]) -> Cycle:
+    """Of their coordinates, periods and positions, on the meshes of the last."""
+    last = cycles[-1]
+    mixed = last.at(
+        sum(w * cycle.on(last.dynamics, last.times).coordinates for w, cycle in zip(weights, cycles, strict=True))
+    )
+    if last.forcing_period is None:
+        mixed = mixed.stretched(float(np.exp(np.dot(weights, np.log([cycle.period for cycle in cycles])))))
+    return family.moved(mixed, float(np.dot(weights, [cycle.position for cycle in cycles])))
+
+
+def _extrapolation(cycles: Sequence[Cycle], length: float) -> list[float]:
+    """The weights of the point at `length` past the last, on the polynomial through the cycles."""
+    lengths = np.cumsum([0.0, *map(distance, cycles[:-1], cycles[1:])])
+    return np.linalg.inv(np.vander(lengths - lengths[-1] - length))[-1].tolist()
+
+
+def _joined(cycle: Cycle, excess: np.ndarray) -> Mesh:
+    """With pairs of pieces joined where both are much finer than they need be."""
+    times, fixed, kept = cycle.times, switches(cycle.problem, cycle.period), np.ones(cycle.times.panels + 1, dtype=bool)
+    longest = (cycle.forcing_period or cycle.period) / 4
+    for k in range(1, times.panels):
+        width = times.edges[k + 1] - times.edges[k - 1]
+        growth = (width / times.widths[k - 1 : k + 1]) ** (times.element.size - 1)
+        free = kept[k - 1] and width < 1.001 * longest and np.abs(fixed - times.edges[k]).min() > 1e-9 * longest
+        kept[k] = not (free and (excess[k - 1 : k + 1] * growth).max() < 0.2)
+    return Mesh(times.edges[kept], times.element)
+
+
+@dataclass(frozen=True, eq=False)
+class Tracker:
+    """Solves roughly, to `tol` in Newton's method, on the mesh in age of the cycles that it is given."""
+
+    family: Family
+    tol: float = 1e-4
+    longest: float = 0.7  # of a step, which may be more where the troughs are deep
+
+    def solved(self, guess: Cycle, normal: Direction | None = None, steps: int = 8) -> Cycle | None:
+        """With the mesh in time refined until it fits."""
+        for _ in range(6):
+            if (found := corrected(guess, self.tol, self.family, normal, steps=steps)) is None:
+                return None
+            excess = meshes.roughness_in_time(found.cycle).max(axis=1) / 0.03
+            if excess.max() < 2 or found.cycle.times.panels > 400:
+                break
+            guess = found.cycle.on(times=meshes.finer_times(found.cycle.times, excess))
+        return found.cycle
+
+    def at(self, position: float, before: Cycle, after: Cycle, depth: int = 0) -> Cycle | None:
+        """The solution at a position between two of the branch."""
+        share, apart = (position - before.position) / (after.position - before.position), distance(before, after)
+        if after.forcing_period is None and min(before.amplitude, after.amplitude) < 1e-9:
+            # From a Hopf point the amplitude grows as a square root.
+            share = np.sqrt(share) if before.amplitude < after.amplitude else 1 - np.sqrt(1 - share)
+        guess = self.family.moved(combination(self.family, [before, after], [1 - share, share]), position)
+        found, within = self.solved(guess), 0.4 * min(apart, np.inf if after.forcing_period else guess.amplitude)
+        if found and distance(guess, found) < within:
+            return found
+        if depth == 6 or (middle := self.between(before, after, 0.5)) is None:
+            return None
+        ends = (before, middle) if (middle.position - position) * (before.position - position) <= 0 else (middle, after)
+        return self.at(position, *ends, depth + 1)
+
+    def between(self, before: Cycle, after: Cycle, share: float) -> Cycle | None:
+        return self.solved(
+            combination(self.family, [before, after], [1 - share, share]), Direction.between(before, after)
+        )
+
+    def _step(self, cycles: Sequence[Cycle], length: float) -> tuple[Cycle, float] | None:
+        """The next solution, which may be at an end of the range, and its distance from where it was expected."""
+        last, (low, high), weights = cycles[-1], self.family.ends, _extrapolation(cycles, length)
+        position = float(np.dot(weights, [cycle.position for cycle in cycles]))
+        if not low <= position <= high:
+            edge = float(np.clip(position, low, high))
+            weights = _extrapolation(cycles, length * (edge - last.position) / (position - last.position))
+            mixed = [replace(cycle, position=last.position) for cycle in cycles]
+            guess = self.family.moved(combination(self.family, mixed, weights), edge)
+            found = self.solved(guess)
+        else:
+            guess = combination(self.family, cycles, weights)
+            guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / 0.03))
+            found = self.solved(guess, Direction.between(last, guess))
+        if found is None or (miss := distance(guess, found)) > 0.3 * length:
+            return None
+        if not low <= found.position <= high:
+            found = self.at(float(np.clip(found.position, low, high)), last, found, 5)
+        return found and (found, miss)
+
+    def steps(self, cycles: Sequence[Cycle], limit: Callable[[Cycle, Cycle], float] | None = None) -> Iterator[Cycle]:
+        """The solutions after the given ones, up to an end of the range or to where the branch is lost.
+
+        `limit` gives a bound on the next step from the last two solutions.
+        """
+        cycles, length = list(cycles), 2 * distance(cycles[-2], cycles[-1])
+        while length > _SHORTEST and self.family.ends[0] < cycles[-1].position < self.family.ends[1]:
+            length = min(
+                length, self.longest * (1 + cycles[-1].amplitude / 4), limit(*cycles[-2:]) if limit else np.inf
+            )
+            try:
+                found = self._step(cycles[-3:], length)
+            except (ModelError, AccuracyError):
+                found = None
+            if found is None:
+                length /= 2
+                continue
+            cycles = [*cycles[-2:], found[0]]
+            yield found[0]
+            length *= float(np.clip(np.sqrt(0.08 * length / (found[1] + 1e-12)), 0.6, 2))

@@ -1,0 +1,69 @@
+"""Several rough simulations side by side, on the meshes of the search, to see which periodic states attract.
+
+The steps are Krogstad's exponential Runge-Kutta method, with the mean linearisation as its constant linear part.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.evolution.exponential import ExponentialStep
+from age_operators.mesh.panels import split
+
+from ..evolution import Evolution
+from .cycle import Cycle, switches, time_mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """`reference` is a solution of one period, whose meshes and linearisation they use."""
+
+    reference: Cycle
+    edges: Array  # of the steps
+    _steps: list[ExponentialStep]
+    _evolutions: list[list[Evolution]]  # at the beginning, middle and end of each step
+
+    @classmethod
+    def about(cls, reference: Cycle, linear: Array, count: int) -> Runs:
+        """With about `count` steps in a period."""
+        schedule, fixed = reference.problem.schedule, switches(reference.problem, reference.period)
+        assert schedule is not None
+        edges = split(fixed, np.ceil(np.diff(fixed) * count / reference.period - 0.01))
+        lengths = [float(f"{length:.11e}") for length in np.diff(edges)]
+        steps = {length: ExponentialStep(linear, length) for length in set(lengths)}
+        stages = (schedule.inside(np.linspace(a, b, 3), a, b) for a, b in zip(edges, edges[1:], strict=False))
+        evolutions = [[reference.dynamics.at_times(time) for time in times.tolist()] for times in stages]
+        return cls(reference, edges, [steps[length] for length in lengths], evolutions)
+
+    def period(self, states: Array) -> Array:
+        """The states (step, run, entry) at the end of each step of one period."""
+        dynamics, schedule, found = self.reference.dynamics, self.reference.problem.schedule, []
+        assert schedule is not None
+        held = {int(np.abs(self.edges - time).argmin()): own for time, own in schedule.campaigns(0.0, self.edges[-1])}
+        with np.errstate(all="ignore"):
+            for k, (step, evolutions) in enumerate(zip(self._steps, self._evolutions, strict=True)):
+                states = dynamics.after(held[k], states) if k in held else states
+                states = step(lambda stage, own, at=evolutions: dynamics.rate(at[stage], own), states)
+                found.append(states)
+        return np.array(found)
+
+    def cycle(self, periods: Array) -> Cycle:
+        """A guess at a periodic solution, from one run's states (period, step, entry)."""
+        reference, count = self.reference, len(periods)
+        edges = np.append(self.edges[:-1] + reference.period * np.arange(count)[:, None], count * reference.period)
+        ends = Cycle(reference.dynamics, time_mesh(edges, 1), periods.reshape(len(edges) - 1, -1), reference.position)
+        starts, times = np.roll(ends.coordinates, 1, axis=0), time_mesh(edges, 2)
+        lines = starts[:, None] + times.element.nodes[:, None] * (ends.coordinates - starts)[:, None]
+        lines = lines.reshape(times.nodes.size, -1)
+        return Cycle(reference.dynamics, times, lines, reference.position).at(lines)
+
+
+def linear_part(reference: Cycle) -> Array:
+    """The mean Jacobian, without what the uninfected do to the infected, so that troughs keep their digits."""
+    mean, infected = replace(reference.operator(), impulses={}).mean, reference.dynamics.infected
+    unit = np.eye(mean.size)
+    matrix = mean.apply(unit.reshape(len(unit), *mean.state_shape)).reshape(unit.shape).T
+    return np.where(infected[:, None] & ~infected, 0.0, matrix)
