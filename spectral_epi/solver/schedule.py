@@ -199,7 +199,7 @@ def _at(problem: Problem, times: Array, kernels: bool = True) -> dict[str, Any]:
     axes = dict.fromkeys(problem.pool_flows.values(), 0) | {dose.rate: 1 for dose in problem.pulses}  # of their ages
 
     def timed(rate: AgeRate) -> AgeRate:
-        value = times.reshape(times.shape + (1,) * axes.get(rate, 2)) if times.ndim == 1 else times[()]
+        value: Any = times.reshape(times.shape + (1,) * axes.get(rate, 2)) if times.ndim == 1 else times[()]
         return replace(rate, values={**rate.values, TIME: value})
 
     return _changed(problem, timed, [kernel.at(times) if kernel and kernels else None for kernel in schedule.kernels])

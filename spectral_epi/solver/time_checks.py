@@ -119,7 +119,7 @@ def _check_repeats(term: Term, values: Mapping[str, Any], ages: Array, times: Ar
             row, k = np.unravel_index(np.nan_to_num(np.abs(later - now), nan=np.inf).argmax(), now.shape)
             raise ModelError(
                 f"it does not repeat with the period {period:g}: it is {now[row, k]:.9g} "
-                f"{_place(term, ages, int(row), times[k])}, but {later[row, k]:.9g} at time "
+                f"{_place(term, ages, int(row), float(times[k]))}, but {later[row, k]:.9g} at time "
                 f"{times[k] + count * period:.6g}. Correct `period`, or remove it to simulate only. "
                 "Steps in time, { times = [...], values = [...] }, repeat by themselves.",
                 term.key,

@@ -141,7 +141,8 @@ def _in_tau(problem: Problem, state: State, own: Snapshot | None) -> Callable[[A
     if own and own.system.problem.names == problem.names != list(names):  # only it knows the hidden stages
         return carried_on(own.system.problem, own.system.mesh, own.field, problem)
     by_tau = {name: f for name, f in state.density.items() if names.index(name) in problem.stays and f.integral()}
-    return _without_ages(problem, {name: size * part for name, part in {**state.prevalence, **by_tau}.items()}).field
+    parts: dict[str, Any] = {**state.prevalence, **by_tau}
+    return _without_ages(problem, {name: size * part for name, part in parts.items()}).field
 
 
 def _from_state(problem: Problem, state: State) -> Start:

@@ -30,7 +30,7 @@ def _require_alike(old: Problem, new: Problem) -> None:
     if old.host.ages != new.host.ages:
         raise ModelError("only one of the earlier run and this model has ages. Make them the same.", "start")
     ends = [np.inf if problem.host.unbounded else problem.host.end for problem in (old, new)]
-    if new.host.ages and not np.isclose(*ends):
+    if new.host.ages and not np.isclose(ends[0], ends[1]):
         raise ModelError(
             f"the earlier run's ages end at {ends[0]:g}, but the model's at {ends[1]:g}. Give both the same max_age.",
             "start",

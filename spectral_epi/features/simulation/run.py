@@ -182,9 +182,11 @@ class Run:
         x = during.channels(states)
         outcomes = outcome_values(during.system, x, during.unpack(states)[0]) / trend ** infected_outcomes(self.problem)
         channels = x / trend ** infected_channels(self.problem)
-        coefficients = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
+        masses, channels, outcomes = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
         campaigns = interval.campaigns if self.time == interval.begin < end else ()
-        self.records.append(Record(self.time, end, *coefficients, self.depth, growth, self.log_size, campaigns))
+        self.records.append(
+            Record(self.time, end, masses, channels, outcomes, self.depth, growth, self.log_size, campaigns)
+        )
         return states
 
     def _accept(self, states: Array, end: float, growth: float) -> None:

@@ -100,7 +100,8 @@ class _Reach:
         self.end = min(self.end, problem.tail.age) if problem.tail else self.end
         self._known: tuple[Mesh, Array] | None = None
         flows = [*problem.flows.values(), *problem.excess_mortality.values()]
-        ages = [[0.0, *(dose.age for dose in problem.pulses)], *(own.breaks for own in (*schedule.rounds, *flows))]
+        ages = [np.array([0.0, *(dose.age for dose in problem.pulses)]), *(flow.breaks for flow in flows)]
+        ages += [other.breaks for other in schedule.rounds]
         dates = [*(other.time for other in schedule.rounds), *(schedule.switches if _varies(problem) else [])]
         delays = (held.time - np.array(dates))[:, None] % period + period * np.arange(
             min(self.end // period, _MOST_PERIODS) + 2
