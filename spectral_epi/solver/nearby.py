@@ -41,7 +41,7 @@ class Neighbours:
             moved_edges(self.edges, self.discretization.problem, problem),
             element(self.discretization.settings.method, self.discretization.settings.sizes[self.level]),
         )
-        return system_on(problem, mesh, scales, self.level == "rough")
+        return system_on(problem, mesh, scales, self.level == "rough", self.edges is self.discretization.edges)
 
     def _transfer(self, problem: Problem) -> Array:
         system = self._system(problem, problem.scales)

@@ -91,7 +91,7 @@ class Problem:
         """Set by `bind`, and equal for problems that differ only in the strength of their forces. Others have none."""
         return None
 
-    def reused(self, key: Hashable, build: Callable[[], Value], size: Callable[[Value], int] = lambda _: 0) -> Value:
+    def reused(self, key: Hashable, build: Callable[[], Value], size: Callable[[Value], float] = lambda _: 0) -> Value:
         """What `build` gives, which must not depend on the strength of the forces. See `reuse`."""
         return build() if self.identity is None else reused((self.identity, key), build, size)
 

@@ -9,21 +9,21 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-_CAPACITY = 8_000_000  # bytes: the meshes of one analysis with a real contact matrix, about twice over
-_SMALL = 40_000  # the least that an entry is counted as
+_CAPACITY = 4_000_000  # bytes: enough for a model with a contact matrix of 16 bands
+_SMALL = 20_000  # the least that an entry is counted as
 
-_entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+_entries: OrderedDict[Hashable, tuple[Any, float]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def reused(key: Hashable, build: Callable[[], Value], size: Callable[[Value], int] = lambda _: 0) -> Value:
+def reused(key: Hashable, build: Callable[[], Value], size: Callable[[Value], float] = lambda _: 0) -> Value:
     """What `build` gave for this key, unless it has been dropped as the least recently used. Do not change it."""
     with _lock:
         if key in _entries:
             _entries.move_to_end(key)
             return _entries[key][0]
     value = build()
-    if (own := max(size(value), _SMALL)) < _CAPACITY / 4:
+    if (own := max(size(value), _SMALL)) < _CAPACITY / 3:
         with _lock:
             _entries[key] = value, own
             total = sum(bytes_ for _, bytes_ in _entries.values())

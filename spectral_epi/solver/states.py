@@ -64,12 +64,13 @@ def disease_free_state(threshold: Threshold) -> Equilibrium:
         return [replace(snapshot, solver=None) for snapshot in (equilibrium.fine, equilibrium.rough)]
 
     key = "disease-free", settings.method, settings.tol, edges.tobytes(), x.tobytes()
-    fine, rough = discretization.problem.reused(key, solve, lambda pair: 6 * pair[0].field.nbytes)
-    edges = fine.system.mesh.edges
+    fine, rough = discretization.problem.reused(
+        key, solve, lambda pair: 6 * pair[0].field.nbytes + 5 * pair[0].system.outputs.nbytes
+    )
     return Equilibrium(
         discretization,
-        replace(fine, system=discretization.system(edges, "fine")),
-        replace(rough, system=discretization.system(edges, "rough")),
+        replace(fine, system=fine.system.rescaled(discretization.problem, discretization.scales)),
+        replace(rough, system=rough.system.rescaled(discretization.problem, discretization.rough_scales)),
     )
 
 

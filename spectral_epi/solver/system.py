@@ -266,10 +266,17 @@ class System:
         return Snapshot(self, x, field, forces, transport, solver, amounts)
 
 
-def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool = False) -> System:
-    """A `System`, whose rates are sampled only if they have not lately been on this mesh."""
+def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool, recurs: bool) -> System:
+    """A `System`, whose rates are sampled only if they have not lately been on this mesh.
+
+    They are kept if the mesh `recurs` whatever the strength of the forces, or if they take little room.
+    """
+
+    def size(system: System) -> float:
+        return 3 * system.outputs.nbytes if recurs or system.outputs.nbytes < 30_000 else np.inf
+
     key = "system", mesh.element, mesh.edges.tobytes(), rough
-    sampled = problem.reused(key, lambda: System(problem, mesh, scales, rough), lambda own: 3 * own.outputs.nbytes)
+    sampled = problem.reused(key, lambda: System(problem, mesh, scales, rough), size)
     return sampled.rescaled(problem, scales)
 
 
