@@ -37,6 +37,7 @@ def test_critical_vaccination(case):
     assert covers(epi.critical_value(case("seir_vaccination"), "nu").critical, 1.28387131716, slack=2e-11)
 
 
+@pytest.mark.slow
 def test_the_demographic_transition(case):
     model = case("demographic_transition")
     high, _, low = epi.analyze(model).states
@@ -63,12 +64,14 @@ def test_exactly_four_hopf_points(case):
         )
 
 
+@pytest.mark.slow
 def test_a_pair_that_leaves_as_another_comes_is_not_mistaken_for_it(case):
     """Between these two Hopf points the count is lower, but one wide step would see the same count at both ends."""
     values = [point.parameter.value for point in epi.continuation(case("sir_three_states"), "q", (1, 100)).points]
     assert sum(2.6 < value < 3.2 for value in values) == 2
 
 
+@pytest.mark.slow
 def test_the_fold(case):
     diagram = epi.continuation(case("sir_three_states"), "q", (10, 40))
     (fold,) = [point for point in diagram.points if point.kind == "fold"]

@@ -64,6 +64,7 @@ def on_the_axis(model, frequency):
     return found.roots == 1 and abs(found.eigenvalues[0].value - 1j * frequency) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_hopf_curve_in_a_parameter_that_reshapes_the_kernel():
     point = epi.continuation(cycling(), "R0", (1.05, 1.5)).points[0]
     curve = epi.bifurcation_curve(point, {"R0": (1.0, 3.0), "width": (1.8, 2.3)})
@@ -82,6 +83,7 @@ def test_a_parameter_that_moves_a_breakpoint():
         assert on_the_axis(point.model, point.frequency.value)
 
 
+@pytest.mark.slow
 def test_a_second_strain_invades_an_endemic_state():
     forces = {
         "f": Force("I", Steps([0, 20], [[300, 10], [10, 20]])),

@@ -60,6 +60,7 @@ def test_the_eigenvalues_play_no_part(cycling):
     assert "more than the errors allow" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_faint_mode_that_decays_a_little_more_slowly_is_found():
     # The epidemic cycle, at -0.26125, hides the rightmost mode, at -0.25999, for thousands of years.
     state = epi.analyze(epi.example("seir_vaccination")).endemic[0]

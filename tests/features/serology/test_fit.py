@@ -130,6 +130,7 @@ def test_the_seropositive_compartments_can_be_chosen(constant):
     assert found.parameters["beta"].value == pytest.approx(200, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_parameters_that_trade_off_are_reported_and_left_without_limits():
     found = epi.fit(epi.example("sir_constant"), CATALYTIC, {"beta": None, "gamma": (5, math.inf)})
     assert "do not identify beta, gamma" in found.warnings[0]

@@ -142,6 +142,7 @@ def test_pools_follow_their_seasons():
     assert (np.abs(run.pools["V"] - v) <= run.pool_error["V"]).all()
 
 
+@pytest.mark.slow
 def test_a_continued_run_is_the_run_with_a_step_in_time():
     def model(vaccination):
         flows, host = {"S -> R": vaccination, "I -> R": 2}, epi.Population(8, 0.05, fertility="0.5 * between(a, 2, 6)")

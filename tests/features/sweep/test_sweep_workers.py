@@ -174,6 +174,7 @@ def test_a_result_that_dask_fails_to_fetch_is_computed_again(monkeypatch, expect
     assert next(fetches) > 3
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer(capsys):
     import dask
 
