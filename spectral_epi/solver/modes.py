@@ -191,6 +191,13 @@ class AgelessLoop(Loop):
             self._for_counting, edges, problem.span, max(sharp, *(s.end * (not s.is_cut_off) for s in stays), 0)
         )
 
+    def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
+        """If a stay of the neighbouring state has gained or lost its tail, the whole generator is taken."""
+        assert snapshot.system.ageless is not None
+        if np.array_equal(snapshot.system.ageless.owners, self.ageless.owners):
+            return super().operator_at(snapshot)
+        return snapshot.generator(snapshot.implicit_compartment(), self.equilibrium.deflation)
+
     def _for_counting(self, edges: Array) -> StructuredOperator:
         return (
             super()._for_counting(edges)

@@ -199,6 +199,13 @@ def test_the_derivative_in_a_fixed_duration(immunity):
     assert complex(slope.real.value, slope.imag.value) == pytest.approx((up - down) / 2e-6, rel=1e-7)
 
 
+def test_a_derivative_where_a_rate_begins_to_depend_on_tau():
+    own = model({"I -> R": "12 + slope * tau", "R -> S": 0.5}, parameters={"slope": 0})
+    found = epi.sensitivity(own, "slope")
+    assert found.r0.value == pytest.approx(-24 / 12.02**3, rel=1e-7)
+    assert found.eigenvalues[0].real.value == pytest.approx(-1 / 24, rel=1e-7)
+
+
 def test_the_next_generation_and_the_generator(immunity):
     generations, state = epi.next_generation(immunity.model), immunity.endemic[0]
     assert generations.radius_at(immunity.disease_free.spectrum.bound.value).value == pytest.approx(1, rel=1e-10)
