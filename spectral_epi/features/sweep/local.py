@@ -21,6 +21,8 @@ from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
+from spectral_epi.model.model import compiled_of
+
 from .job import Job, Outcome, Unsendable, pack
 from .points import Point
 from .rows import failed_row
@@ -145,9 +147,12 @@ def _in_processes(job: Job, path: list[Point], workers: int) -> Generator[Outcom
 
 def run_locally(job: Job, path: list[Point], workers: int | None) -> Generator[Outcome, None, None]:
     """The outcome of each point as it finishes."""
-    left = dict.fromkeys(path)
+    left, workers = dict.fromkeys(path), workers or usable_cores()
+    if workers == 1 and not compiled_of(job.model).python_calls:  # nothing to run beside, or to be shielded from
+        yield from job.run(path)
+        return
     try:
-        with contextlib.closing(_in_processes(job, path, workers or usable_cores())) as outcomes:
+        with contextlib.closing(_in_processes(job, path, workers)) as outcomes:
             for point, row in outcomes:
                 del left[point]
                 yield point, row
