@@ -72,7 +72,7 @@ class Equilibrium:
         key = level, edges.tobytes()
         if key not in self._snapshots:
             system = self.discretization.system(edges, level)
-            snapshot = system.at(self.fine.x) if level == "search" else converge(system, self.fine.x)
+            snapshot = system.at(self.fine.x) if level == "search" else converge(system, self.fine.x, True)
             if snapshot is None:
                 raise AccuracyError(
                     "A steady state was lost when the mesh was refined; it is very close to a bifurcation."

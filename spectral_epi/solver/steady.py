@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import EPS, Array
 from age_operators.newton import bracketed_root
 from age_operators.structured.graphs import reachability
 
 from ..base.errors import AccuracyError
 from .problem import Problem
 from .system import Snapshot, System
+
+_ROUNDING = 200 * EPS  # of a residual, relative to its unknown; `Equilibrium.rounding` allows for as much
 
 
 def scales_of(problem: Problem, x: Array) -> Array:
@@ -21,8 +23,11 @@ def scales_of(problem: Problem, x: Array) -> Array:
     return scales
 
 
-def converge(system: System, x: Array) -> Snapshot | None:
-    """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can."""
+def converge(system: System, x: Array, solved: bool = False) -> Snapshot | None:
+    """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can.
+
+    If x was `solved` on another mesh, and holds to rounding on this one too, no Jacobian is formed.
+    """
     free = x != 0
     free[system.layout.shift] = True
     previous = np.inf
@@ -30,7 +35,7 @@ def converge(system: System, x: Array) -> Snapshot | None:
         with np.errstate(all="ignore"):
             snapshot = system.at(x)
             free |= snapshot.residual != 0
-            if not free.any():
+            if not free.any() or (solved and (np.abs(snapshot.residual) <= _ROUNDING * np.abs(x)).all()):
                 return snapshot
             residual, jacobian = snapshot.equations()
         if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
