@@ -106,7 +106,7 @@ class Loop(FeedbackLoop):
 
     def build_counter(self) -> Counter:
         edges = self._before_tail(self.equilibrium.discretization.edges)
-        return Counter(self._for_counting, edges, 1.5 * self.equilibrium.problem.host.mean_age if self.tail else 0.0)
+        return Counter(self.for_counting, edges, 1.5 * self.equilibrium.problem.host.mean_age if self.tail else 0.0)
 
     @property
     def deflation_line(self) -> float:
@@ -122,11 +122,11 @@ class Loop(FeedbackLoop):
         if edge is None:
             return self.deflation_line
         if self.tail:
-            return max(self.deflation_line, self._beside(edge))
+            return max(self.deflation_line, self.beside(edge))
         # Cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge.
         return max(self.deflation_line, edge.value + edge.error + 6 / discretization.problem.host.cutoff)
 
-    def _beside(self, edge: Estimate) -> float:
+    def beside(self, edge: Estimate) -> float:
         """Just to the right of an exact tail's edge, on which the determinant may vanish."""
         discretization = self.equilibrium.discretization
         gap = np.clip(discretization.settings.tol / 4, 1e-13, 1e-7) * max(discretization.unit_rate, -edge.value)
@@ -137,7 +137,7 @@ class Loop(FeedbackLoop):
         """Its channels, without the fine detail of smooth kernels."""
         return np.setdiff1d(self.block.channels, self.equilibrium.problem.minor_channels)
 
-    def _for_counting(self, edges: Array) -> StructuredOperator:
+    def for_counting(self, edges: Array) -> StructuredOperator:
         if self.tail and not self.tail.age:  # a plain matrix, which may as well be accurate
             return self.operator(self.equilibrium.edges, "fine")
         snapshot = self.equilibrium.on(self.whole(edges), "search")
@@ -181,15 +181,18 @@ class AgelessLoop(Loop):
             return False
         return not (self.counter.base.width or self.counter.base.pool_matrix.any())
 
-    def build_counter(self) -> Counter:
+    @property
+    def smooth_from(self) -> float:
+        """The last time since entry at which something jumps, or ends other than by fading out."""
         problem, stays = self.equilibrium.problem, self.stays.values()
         fading = [time for stay in problem.stays.values() if stay.is_cut_off for time in (stay.cutoff, stay.end)]
         last = max((stay.end for stay in stays), default=0.0)
         sharp = problem.breaks[(problem.breaks <= last) & ~np.isin(problem.breaks, fading)].max()
-        edges = self.equilibrium.discretization.edges
-        return Counter(
-            self._for_counting, edges, problem.span, max(sharp, *(s.end * (not s.is_cut_off) for s in stays), 0)
-        )
+        return float(max([sharp, *(stay.end for stay in stays if not stay.is_cut_off)]))
+
+    def build_counter(self) -> Counter:
+        equilibrium = self.equilibrium
+        return Counter(self.for_counting, equilibrium.discretization.edges, equilibrium.problem.span, self.smooth_from)
 
     def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
         """If a stay of the neighbouring state has gained or lost its tail, the whole generator is taken."""
@@ -198,12 +201,10 @@ class AgelessLoop(Loop):
             return super().operator_at(snapshot)
         return snapshot.generator(snapshot.implicit_compartment(), self.equilibrium.deflation)
 
-    def _for_counting(self, edges: Array) -> StructuredOperator:
-        return (
-            super()._for_counting(edges)
-            if len(self.block.components)
-            else self.operator(self.equilibrium.edges, "fine")
-        )
+    def for_counting(self, edges: Array) -> StructuredOperator:
+        if not len(self.block.components):  # a plain matrix, which may as well be accurate
+            return self.operator(self.equilibrium.edges, "fine")
+        return super().for_counting(edges)
 
     @property
     def deflation_line(self) -> float:
@@ -215,7 +216,7 @@ class AgelessLoop(Loop):
         """A tail that feeds nothing back is as good as another compartment, and does not limit the count."""
         amounts = self.owners[self.counter.base.pools]
         edge = edge_in_tau(self.equilibrium, [i for i in self.stays if i in amounts])
-        return self.deflation_line if edge is None else max(self.deflation_line, self._beside(edge))
+        return self.deflation_line if edge is None else max(self.deflation_line, self.beside(edge))
 
 
 def loop_of(equilibrium: Equilibrium, block: Block) -> Loop:

@@ -15,6 +15,7 @@ from .cycle import epidemic_cycle, resonance_of
 from .equilibrium import Equilibrium
 from .essential import essential_edge
 from .modes import Root, loops_of
+from .strip import cleared_line
 from .system import Snapshot
 
 _LINGERING = (
@@ -74,8 +75,9 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     spectrum = counted_roots(seeds_of(loops, wanted, ceiling, known, hints), wanted, span, ceiling)
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
     closed = is_closed(equilibrium.problem)
-    found = Stability(spectrum.roots, spectrum.line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
+    line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
+    found = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
     lingering = (
-        closed and found.verdict[0] == "stable" and (burns_out(equilibrium.problem) or (edge and not edge.value))
+        closed and found.verdict[0] == "stable" and (burns_out(equilibrium.problem) or bool(edge and not edge.value))
     )
-    return replace(found, warnings=spectrum.warnings + (_LINGERING,) * bool(lingering))
+    return replace(found, warnings=spectrum.warnings + (_LINGERING,) * lingering)

@@ -22,6 +22,7 @@ _RADIANS = 10.0  # ten nodes carry this much oscillation across a panel with an 
 _FAINT = 1e-6  # contributions this much weaker than the strongest need not be resolved
 _STEP_RADIANS = 2.4  # the longest delay turns by this much between samples
 _CANCELLING = 30.0  # radians across a panel, beyond which the integral against data that it resolves vanishes
+_CROWDING = 12  # samples for each factor e in height, beside crowded pools
 _FEW_SAMPLES = 200  # a count with no more is always affordable
 _MAX_PANELS = 6000
 _MAX_WORK = 4e9  # samples times the cost of one; about a minute
@@ -56,12 +57,19 @@ class Counter:
     If the operator's data are smooth from the age `smooth_from` on, and fade out before the mesh ends, then fast
     oscillations cancel there. Galerkin's method damps them instead, which comes to the same, so they need not be
     resolved, and do not shorten the steps high on a line. The `edges` must resolve the data.
+
+    If the eigenvalues of pools crowd along the real axis, to within `nearest_pole` of the line, the samples crowd too.
     """
 
     def __init__(
-        self, build: Callable[[Array], StructuredOperator], edges: Array, span: float = 0.0, smooth_from: float = np.inf
+        self,
+        build: Callable[[Array], StructuredOperator],
+        edges: Array,
+        span: float = 0.0,
+        smooth_from: float = np.inf,
+        nearest_pole: float = np.inf,
     ) -> None:
-        self._build, self._edges = build, edges
+        self._build, self._edges, self._nearest_pole = build, edges, nearest_pole
         self._bandwidths = _bandwidths(edges, smooth_from) if smooth_from < edges[-2] else None
         self.base = build(edges)
         self._delays = delays_of(self.base, span)
@@ -130,6 +138,13 @@ class Counter:
 
     def _spacing(self, line: float, height: float) -> tuple[Array, Array]:
         """Heights up to the given one, and how many steps lie below each."""
+        heights, steps = self._spacing_for_delays(line, height)
+        if self._nearest_pole >= height:
+            return heights, steps
+        knots = np.union1d(heights, np.geomspace(self._nearest_pole / 30, height, 100)[:-1])
+        return knots, np.interp(knots, heights, steps) + _CROWDING * np.log1p(30 * knots / self._nearest_pole)
+
+    def _spacing_for_delays(self, line: float, height: float) -> tuple[Array, Array]:
         step = self.step(line)
         if self._bandwidths is None:
             return np.array([0.0, height]), np.array([0.0, height / step])
