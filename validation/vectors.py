@@ -52,7 +52,7 @@ class RossMacdonald:
         return z + self.d + self.c * self.infected(v) - self.b * self.c * (self.vectors - v) * self.response(z, v)
 
     def model(self) -> epi.Model:
-        flows = {"S -> I": "bites", "I -> S": self.gamma, "U -> V": "blood"}
+        flows: dict[str, float | str] = {"S -> I": "bites", "I -> S": self.gamma, "U -> V": "blood"}
         flows |= {"-> U": self.vectors * self.d, "U ->": self.d, "V ->": self.d}
         forces = {"bites": epi.Force("V", kernel=self.b), "blood": epi.Force("I", kernel=self.c)}
         host = epi.Population(self.max_age, mortality=self.mu)

@@ -128,7 +128,8 @@ def _attempt(
     states = list(map(state_of, found.equilibria, spectra))
     missed = list(_misses(basic.number, controlled.number, states, settings.tol))
     # A longer cut-off of a stay narrows the strip beside the essential spectrum, which may then show an eigenvalue.
-    improvable = problem.improvable and any(quantity.improvable or problem.stays for quantity, _ in missed)
+    narrowing = bool(problem.stays) and effort < _EFFORTS - 1
+    improvable = problem.improvable and any(quantity.improvable or narrowing for quantity, _ in missed)
     r0, number, scales = _numbers(basic, controlled, choice)
     if choice:
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]

@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 
 def spectrum_rows(spectrum: Spectrum) -> Rows:
-    rows = [("" if k else "eigenvalues", str(z)) for k, z in enumerate(spectrum.eigenvalues)]
+    edge = spectrum.essential_edge.value - spectrum.essential_edge.error if spectrum.essential_edge else -math.inf
+    rows = [
+        ("" if k else "eigenvalues", str(z) + ", within the essential spectrum" * bool(z.value.real + z.error < edge))
+        for k, z in enumerate(spectrum.eigenvalues)
+    ]
     if math.isfinite(spectrum.right_of):
         rows.append(("count", f"{spectrum.roots} to the right of Re z = {spectrum.right_of:.4g}"))
     else:

@@ -10,6 +10,7 @@ from age_operators.arrays import Array
 from age_operators.structured.graphs import reachability
 
 from ..base.errors import ModelError
+from .ageless_host import AgelessHost
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -35,7 +36,7 @@ def _links(problem: Problem) -> tuple[Array, Array]:
 
 
 def is_closed(problem: Problem) -> bool:
-    return not problem.host.ages and not problem.host.mortality  # type: ignore[attr-defined]
+    return isinstance(problem.host, AgelessHost) and problem.host.closed
 
 
 def burns_out(problem: Problem) -> bool:
@@ -43,7 +44,7 @@ def burns_out(problem: Problem) -> bool:
     if not is_closed(problem):
         return False
     always, ever = map(reachability, _links(problem))
-    emptied = (always & ~ever.T).any(axis=0)  # flows that need no force lead to where nobody comes back from
+    emptied = np.asarray((always & ~ever.T).any(axis=0))  # with no force, people go where nobody returns from
     sources = [i for force in problem.forces for i in force.sources]
     return bool(emptied[:-1][problem.infected if problem.imports else sources].all())
 

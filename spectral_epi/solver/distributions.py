@@ -74,7 +74,7 @@ class Lognormal:
 
 
 Distribution = Gamma | Weibull | Lognormal
-_KINDS = {"gamma": Gamma, "weibull": Weibull, "lognormal": Lognormal}
+_KINDS: dict[str, type[Distribution]] = {"gamma": Gamma, "weibull": Weibull, "lognormal": Lognormal}
 
 
 def distribution_of(duration: Duration, parameters: Mapping[str, float]) -> Distribution:

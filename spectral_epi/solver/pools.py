@@ -79,7 +79,7 @@ class Pools:
         for (origin, target), flow in self.problem.pool_flows.items():
             if flow.term.tree.names & forces.keys():
                 slopes = self.problem.driven_rate(flow, _NO_AGE, forces)[1]
-                moved = sum(slopes[name] * self._values[name] for name in slopes)
+                moved = np.sum([slopes[name] * self._values[name] for name in slopes], axis=0)
                 moved = moved * (1.0 if origin is None else amounts[origin])
                 slope[-1 if target is None else target] += moved
                 slope[-1 if origin is None else origin] -= moved

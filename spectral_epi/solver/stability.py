@@ -76,8 +76,8 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
     closed = is_closed(equilibrium.problem)
     line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
-    found = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
+    result = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
     lingering = (
-        closed and found.verdict[0] == "stable" and (burns_out(equilibrium.problem) or bool(edge and not edge.value))
+        closed and result.verdict[0] == "stable" and (burns_out(equilibrium.problem) or bool(edge and not edge.value))
     )
-    return replace(found, warnings=spectrum.warnings + (_LINGERING,) * lingering)
+    return replace(result, warnings=spectrum.warnings + (_LINGERING,) * lingering)

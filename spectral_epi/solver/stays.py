@@ -253,7 +253,8 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
     beyond = float(times[-1]) if has_tail else end / 2
     _check_late(terms, parameters, times if has_tail else times[times < end], beyond)
     hazards: dict[int | None, Callable[[Array], Array]] = {target: own.hazard for target, own in spread.items()}
-    parts, errors, breaks = [own.log_survival for own in spread.values()], list[Function](), [np.array([cutoff, end])]
+    parts: list[Function] = [own.log_survival for own in spread.values()]
+    errors, breaks = list[Function](), [np.array([cutoff, end])]
     for target, term in rates.items():
         rate = hazards[target] = bind_rate(term, parameters, end, True)
         part, error = from_mortality(rate, scaffold(end, True))

@@ -105,6 +105,21 @@ def test_a_long_smooth_immunity_after_a_short_infection():
     assert abs(offspring - 1 - force * (1 - np.exp(-0.02 * s) * (1 + 4 * s) ** -2.5) / s) < 1e-10
 
 
+@pytest.mark.parametrize("latent", [50, stay("fixed", 0.02)])
+def test_a_strip_with_no_eigenvalue_is_cleared(latent):
+    analysis = epi.analyze(model({"E -> I": latent, "I -> S": stay("gamma", 1, shape=0.5)}, "SEI", kernel=3))
+    spectrum = analysis.endemic[0].spectrum
+    assert analysis.converged and not spectrum.eigenvalues
+    assert spectrum.bound.value == pytest.approx(-0.52) and spectrum.bound.error < 1e-9
+
+
+def test_a_strip_that_holds_the_dominant_eigenvalue_is_not_cleared():
+    analysis = epi.analyze(model({"I -> S": stay("gamma", 1, shape=0.5)}, "SI", kernel=0.1, mortality=None))
+    root = mpmath.findroot(lambda z: 0.1 * (1 - (1 + 2 * z) ** -0.5) - z, (-0.49, -0.47), solver="anderson")
+    bound = analysis.disease_free.spectrum.bound
+    assert abs(bound.value - root) <= bound.error
+
+
 def test_the_search_follows_a_branch_to_where_one_of_two_strains_dies_out():
     forces, host = {"f": epi.Force("I", 5), "g": epi.Force("J", 2)}, epi.Population(ages=False, mortality=0.02)
     flows = {"S -> I": "f", "S -> J": "g", "I -> J": "2 * g", "I -> S": 1, "J -> S": 1.5}

@@ -83,7 +83,7 @@ def onset_of_cycles() -> Iterator[Row]:
 def _seir(name: str, durations: list[dict[str, Any]], latent: Transform, infectious: Transform) -> Iterator[Row]:
     """`latent` transforms the density of that period, and `infectious` the survival of that one."""
     beta, mu = 1.2, 0.02
-    flows = {"S -> E": "foi", "E -> I": durations[0], "I -> R": durations[1]}
+    flows: dict[str, Any] = {"S -> E": "foi", "E -> I": durations[0], "I -> R": durations[1]}
     host, forces = epi.Population(ages=False, mortality=mu), {"foi": epi.Force("I", beta)}
     found = epi.analyze(epi.Model(list("SEIR"), ["E", "I"], host, forces, flows), tol=ASKED)
 
