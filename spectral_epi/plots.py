@@ -7,8 +7,10 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec
 
-from .analysis import age_plots, spectrum_plot
+from .analysis import age_plots, spectrum_plot, time_plot
 from .analysis.kernel_plot import kernel
+from .analysis.periodic import plot as periodic_plot
+from .analysis.periodic.result import PeriodicState
 from .analysis.result import Eigenvalue, Spectrum, State
 from .base.errors import require_type
 from .features.continuation import plot as continuation_plot
@@ -17,7 +19,7 @@ from .features.orbits import plot as orbits_plot
 from .features.orbits.result import Orbit, OrbitBranch
 from .features.serology import plot as serology_plot
 from .features.serology.result import Fit
-from .features.simulation import age_time_plot, plot as simulation_plot
+from .features.simulation import age_time_plot
 from .features.simulation.result import Simulation
 from .features.sweep import plot as sweep_plot
 from .features.sweep.result import Sweep
@@ -28,6 +30,7 @@ __all__ = [
     "eigenfunction",
     "force",
     "kernel",
+    "multipliers",
     "orbits",
     "profiles",
     "serology",
@@ -51,13 +54,14 @@ def _checked(draw: Callable[Arguments, Any], source: str, *kinds: type) -> Calla
     return checked
 
 
-age_time = _checked(age_time_plot.age_time, "simulate(...)", Simulation)
+age_time = _checked(age_time_plot.age_time, "simulate(...)", Simulation, PeriodicState)
 diagram = _checked(continuation_plot.diagram, "continuation(...)", Diagram)
 eigenfunction = _checked(age_plots.eigenfunction, "state.spectrum.eigenvalues", Eigenvalue)
-force = _checked(age_plots.force, "analyze(model).states", State)
+force = _checked(age_plots.force, "analyze(model).states", State, PeriodicState)
+multipliers = _checked(periodic_plot.multipliers, "the states of a model with a period", PeriodicState)
 orbits = _checked(orbits_plot.orbits, "periodic_orbits(...)", OrbitBranch)
-profiles = _checked(age_plots.profiles, "analyze(model).states", State)
+profiles = _checked(age_plots.profiles, "analyze(model).states", State, PeriodicState)
 serology = _checked(serology_plot.serology, "fit(model, serology, ...)", Fit)
 spectrum = _checked(spectrum_plot.spectrum, "state.spectrum", Spectrum, State)
 stability_map = _checked(sweep_plot.stability_map, "sweep(...)", Sweep)
-time_series = _checked(simulation_plot.time_series, "simulate(...)", Simulation, Orbit)
+time_series = _checked(time_plot.time_series, "simulate(...)", Simulation, Orbit, PeriodicState)

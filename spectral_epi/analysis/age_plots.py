@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..base.style import axes, label, legend, needs_log_scale, series
 from ..model.rates import is_number
 
 if TYPE_CHECKING:
+    from .periodic.result import PeriodicState
     from .result import Eigenvalue, State
 
 AGE = "age (years)"
@@ -41,8 +42,10 @@ def age_quantile(densities: Iterable[AgeFunction], share: float) -> float:
     return float(ages[np.argmax(below >= share * below[-1])])
 
 
-def _last_age(state: State) -> float:
+def _last_age(state: State | PeriodicState) -> float:
     """The last age; or if most of the range is all but empty, as on unbounded ages, that which few exceed."""
+    if not hasattr(state, "density"):
+        return float(next(iter(state.profile.values())).edges[-1])
     reached, end = age_quantile(state.density.values(), 0.999), next(iter(state.density.values())).edges[-1]
     return reached if reached < 0.7 * end else float(end)
 
@@ -87,8 +90,15 @@ def _widen_childhood(ax: Any, ages: Array, curves: Iterable[Array]) -> None:
 
 
 def _lines(
-    state: State, functions: Mapping[str, AgeFunction], names: Any, last: float | None, ax: Any, log: bool | None
+    state: State | PeriodicState,
+    functions: Mapping[str, AgeFunction],
+    names: Any,
+    last: float | None,
+    ax: Any,
+    log: bool | None,
 ) -> Any:
+    if not functions:
+        raise ModelError("no rate depends on age, so this periodic state keeps no profile. Use `age_time`.")
     chosen = _chosen(functions, names)
     ages = _ages(functions[chosen[0][1]], _last_age(state) if last is None else last)
     curves = {entry: functions[entry[1]](ages) for entry in chosen}
@@ -121,7 +131,7 @@ def _require_ages(ages: bool, mend: str) -> None:
 
 
 def profiles(
-    state: State,
+    state: State | PeriodicState,
     ax: Any = None,
     *,
     compartments: str | Sequence[str] | None = None,
@@ -130,17 +140,19 @@ def profiles(
 ) -> Any:
     """The share of each age that is in each compartment. By default, the scale is logarithmic if one is small.
 
-    Without ages, each compartment's density in the time since entering it.
+    Without ages, each compartment's density in the time since entering it. Of a periodic state, the mean over time.
     """
-    if not state.ages:
-        return _since_entry(state, ax, compartments, max_age, log)
+    if not hasattr(state, "density"):
+        _require_ages(state.ages, "Use `time_series`.")
+    elif not state.ages:
+        return _since_entry(cast("State", state), ax, compartments, max_age, log)
     ax = _lines(state, state.profile, compartments, max_age, ax, log)
     ax.set_ylabel("share of those of each age")
     legend(ax)
     return ax
 
 
-def force(state: State, ax: Any = None, *, max_age: float | None = None) -> Any:
+def force(state: State | PeriodicState, ax: Any = None, *, max_age: float | None = None) -> Any:
     """The forces of infection."""
     _require_ages(state.ages, "Each force is one number, state.force[name](0).")
     ax = _lines(state, state.force, None, max_age, ax, None)

@@ -8,33 +8,39 @@ import numpy as np
 
 from ..base.errors import ModelError, suggest
 from ..base.style import axes, label
-from ..model.model import Model, require_ages, require_autonomous, require_model
+from ..model.model import Model, require_ages, require_model
+from ..model.rates import is_number
 from ..solver.discretization import Settings
-from ..solver.problem import bind
-from ..solver.threshold import thresholds
+from ..solver.reproduction import scales_in_time
+from ..solver.schedule import bind_in_time, problem_at
 from .result import Analysis
 
 
-def kernel(source: Analysis | Model, ax: Any = None, *, force: str | None = None, log: bool | None = None) -> Any:
+def kernel(
+    source: Analysis | Model, ax: Any = None, *, force: str | None = None, log: bool | None = None, time: float = 0.0
+) -> Any:
     """A force's kernel times its scale, as given or as calibrated. The default is the first force.
 
-    Colours are logarithmic if `log`, and by default if a few high values would hide the rest.
+    Colours are logarithmic if `log`, and by default if a few high values would hide the rest. A kernel that
+    varies is shown at `time`.
     """
     from matplotlib.colors import LogNorm, Normalize
 
     model = source.model if isinstance(source, Analysis) else source
     require_model(model)
-    require_autonomous(model, "plots.kernel")
+    if not is_number(time) or time < 0:
+        raise ModelError("give a time of 0 or more.", "time")
     require_ages(model, "a plot of a kernel", "Its kernel is one number; `analyze` gives any calibrated scale.")
     names = list(model.forces)
     if force is not None and force not in names:
         raise ModelError(f"there is no force {force!r}. {suggest(force, names)}", "force")
-    problem, number = bind(model), names.index(force or names[0])
+    timed = bind_in_time(model, span=(time, time + 1.0))
+    problem, number = problem_at(timed, time), names.index(force or names[0])
     own, host = problem.forces[number], problem.host
     if isinstance(source, Analysis):
         scale = source.scales[own.name].value
     else:
-        scale = own.scale if own.r0 is None else thresholds(model, Settings(1e-6))[1].discretization.scales[number]
+        scale = scales_in_time(timed, Settings(1e-6))[number]
     last = min(host.end, 7 * host.mean_age)
     if host.unbounded:
         ages = np.linspace(0, last, 1000)

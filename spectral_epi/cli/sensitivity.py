@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> bool:
     from ..analysis.analyze import analyze
     from ..features.control.sensitivity import sensitivity, sensitivity_by_age
-    from ..model.model import require_parameter
+    from ..model.model import require_autonomous, require_parameter
 
     model, options = load_model(arguments), {"tol": arguments.tol, "method": arguments.method}
     if arguments.by_age is not None:
@@ -25,6 +25,8 @@ def run(arguments: argparse.Namespace) -> bool:
         emit(arguments, curve.to_dict(), curve)
         return True
     require_parameter(model, arguments.parameter)
+    if model.period is None:
+        require_autonomous(model, "sensitivity")
     analysis = analyze(model, **options)
     result = sensitivity(analysis, arguments.parameter)
     emit(arguments, result.to_dict(), result)

@@ -102,7 +102,7 @@ def require_autonomous(model: Model, command: str | None) -> None:
         return
     cause = "its rates change with the time t" if timed_terms(compiled_of(model)) else "it has campaigns"
     if model.period is not None:
-        cause, mend = "it has a period", "Simulate it, or remove the period and all that depends on time."
+        cause, mend = "it has a period", "Analyse or simulate it, or remove the period and all that depends on time."
     else:
         mend = "Simulate it or, if it repeats, give its `period` above the first [heading] of the file."
     raise ModelError(

@@ -16,9 +16,13 @@ from ..analysis import age_plots
 from ..analysis.checks.check import check
 from ..analysis.finding import analysis_finding
 from ..analysis.kernel_plot import kernel
+from ..analysis.periodic import summary as periodic
+from ..analysis.periodic.plot import multipliers
+from ..analysis.periodic.result import PeriodicAnalysis, PeriodicState
 from ..analysis.result import Analysis, State
 from ..analysis.spectrum_plot import spectrum
 from ..analysis.summary import analysis_rows, state_rows, state_title
+from ..analysis.time_plot import time_series
 from ..base.errors import ModelError
 from ..base.estimate import SUMMARY_DIGITS, digits_limited
 from ..base.files import PathLike, require_writable, write_atomically
@@ -101,6 +105,34 @@ def _state(state: State, model: Model) -> str:
     return f'<h2>{_text(state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
 
 
+def _periodic_state(state: PeriodicState) -> str:
+    model, figures = state.model, []
+    well = [name for name in model.compartments if name not in model.infected]
+    if state.kind == "endemic":
+        figures.append(_figure(partial(time_series, state), "The infected, through one period."))
+    if moving := [name for name in well if state.greatest[name] - state.least[name] > 1e-9][:1]:
+        figures.append(_figure(partial(time_series, state, compartments=moving), f"{moving[0]}, through one period."))
+    if state.multipliers:
+        figures.append(_figure(partial(multipliers, state), "Floquet multipliers, over the state's own period."))
+    if state.profile and (state.kind == "endemic" or sum(share > 1e-12 for share in state.prevalence.values()) > 1):
+        figures.append(_figure(partial(age_plots.profiles, state), "Age profiles, as means over time."))
+    if state.force and state.kind == "endemic":
+        figures.append(_figure(partial(age_plots.force, state), "Force of infection, as a mean over time."))
+    rows = _table(periodic.state_rows(state))
+    return f'<h2>{_text(periodic.state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
+
+
+def _results(analysis: Analysis) -> tuple[str, Rows, list[str]]:
+    """The finding, the rows of the summary, and a section for each state."""
+    if not isinstance(analysis, PeriodicAnalysis):
+        rows = analysis_rows(analysis) + [(f"{state.kind} state", state.verdict) for state in analysis.states]
+        return analysis_finding(analysis), rows, [_state(state, analysis.model) for state in analysis.states]
+    rows = [("period of the rates", f"{analysis.period:g}"), *analysis_rows(analysis)]
+    rows.append(("invasion rate", str(analysis.invasion_rate)))
+    rows += [(f"{state.kind} state of period {state.period:g}", state.verdict) for state in analysis.states]
+    return periodic.analysis_finding(analysis), rows, list(map(_periodic_state, analysis.states))
+
+
 def _brief(value: Any) -> str:
     if isinstance(value, list):
         if value and isinstance(value[0], list) and len(value) > 4:
@@ -112,16 +144,22 @@ def _brief(value: Any) -> str:
         if list(value) == ["python"]:
             return f"the Python function {value['python']}"
         return "; ".join(f"{key} = {_brief(item)}" for key, item in value.items() if (key, item) != ("scale", 1))
-    return f"{value:.12g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else value
+    return (
+        f"{value:.12g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
+    )
 
 
 def _model_tables(analysis: Analysis) -> Iterator[str]:
     document = inlined(analysis.model)
     yield _table(
-        [(key, _brief(document[key])) for key in ("compartments", "pools", "infected", "controls") if document.get(key)]
+        [
+            (key, _brief(document[key]))
+            for key in ("compartments", "pools", "infected", "controls", "period")
+            if document.get(key)
+        ]
     )
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
-    tables |= {key: document.get(key, {}) for key in ("pulses", "outcomes")}
+    tables |= {key: document.get(key, {}) for key in ("pulses", "campaigns", "outcomes")}
     for name, force in document["forces"].items():
         contacts = force.pop("contacts", {})
         settings = {f"setting {key}": own for key, own in contacts.pop("settings", {}).items()}
@@ -131,10 +169,11 @@ def _model_tables(analysis: Analysis) -> Iterator[str]:
 
 
 def _inputs(analysis: Analysis) -> str:
+    when = " at t = 0" * isinstance(analysis, PeriodicAnalysis)
     try:
         rows = check(analysis.model).rows()
         figures = [
-            _figure(partial(kernel, analysis, force=name), f"Kernel of {name}, with its scale.")
+            _figure(partial(kernel, analysis, force=name), f"Kernel of {name}{when}, with its scale.")
             for name in analysis.model.forces
             if analysis.model.population.ages
         ]
@@ -161,7 +200,7 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
     """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
     require_writable(path, analysis.model)
     name = _text(analysis.model.name)
-    summary = analysis_rows(analysis) + [(f"{state.kind} state", state.verdict) for state in analysis.states]
+    finding, summary, sections = _results(analysis)
     summary += [] if analysis.endemic else [("endemic state", "none was found")]
     summary.append(("accuracy asked for", "reached" if analysis.converged else "not reached"))
     parts = [
@@ -169,13 +208,13 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{name}: stability analysis</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
-        f'<p class="finding">{_text(analysis_finding(analysis))}</p>',
+        f'<p class="finding">{_text(finding)}</p>',
         '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, not of '
         "uncertainty in the data, and is left out where it is less than the rounding. "
         "The figures take the unit of time to be the year.</p>",
         *(f'<p class="warning"><b>Warning.</b> {_text(warning)}</p>' for warning in analysis.warnings),
         f'<h2>Summary</h2>{_table(summary)}<p class="note">Search for endemic states: {_text(analysis.search)}</p>',
-        *(_state(state, analysis.model) for state in analysis.states),
+        *sections,
         "<h2>Model</h2>",
         *_model_tables(analysis),
         _inputs(analysis),

@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev
 from age_operators.mesh.elements import METHODS, element
 from age_operators.mesh.panels import Mesh
 
+from ..analysis.periodic.result import Multiplier, PeriodicAnalysis, PeriodicState
 from ..analysis.result import Analysis, Eigenvalue, Spectrum, State
 from ..base.documents import plain
 from ..base.errors import ModelError
@@ -90,6 +91,27 @@ class _Writer:
             **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force", "incidence")},
         }
 
+    def periodic_state(self, state: PeriodicState) -> dict[str, Any]:
+        numbers = (
+            *("period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest", "least_infected"),
+            *("greatest_infected", "multiplier_floor", "pools", "outcomes", "population", "mean_age_at_infection"),
+            *("invasion_number", "time", "series"),
+        )
+        return {
+            **{key: plain(getattr(state, key)) for key in ("kind", "verdict", "reason", "basis", "count")},
+            **{key: _written(getattr(state, key)) for key in numbers},
+            "multipliers": [
+                _written({"re": z.value.real, "im": z.value.imag, "error": z.error}) for z in state.multipliers
+            ],
+            **{key: self.functions(getattr(state, key)) for key in ("profile", "force", "incidence")},
+        }
+
+    def _states(self, analysis: Analysis) -> dict[str, Any]:
+        if not isinstance(analysis, PeriodicAnalysis):
+            return {"states": list(map(self.state, analysis.states))}
+        own = _written({"period": analysis.period, "invasion_rate": analysis.invasion_rate})
+        return own | {"unsettled": int(analysis.unsettled), "states": list(map(self.periodic_state, analysis.states))}
+
     def analysis(self, analysis: Analysis) -> dict[str, Any]:
         return {
             "format": FORMAT,
@@ -98,7 +120,7 @@ class _Writer:
             **{key: _written(getattr(analysis, key)) for key in ("growth_rate", "r0", "reproduction_number", "scales")},
             **{key: plain(getattr(analysis, key)) for key in ("converged", "warnings", "search", "settings")},
             "model": inlined(analysis.model),
-            "states": list(map(self.state, analysis.states)),
+            **self._states(analysis),
             "stable_profile": self.function(analysis.stable_profile),
             "meshes": [{"edges": mesh.edges.tolist(), "nodes": mesh.element.nodes.tolist()} for mesh in self.meshes],
         }
@@ -215,18 +237,65 @@ class _Reader:
             ages=self.model.population.ages,
         )
 
+    def periodic_state(self, table: Any) -> PeriodicState:
+        model, time = self.model, _array([table["time"]])[0]
+        names = (*model.compartments, *model.pools)
+        series = _each(lambda values: _array([values])[0], table["series"], names)
+        if any(values.shape != time.shape for values in series.values()):
+            raise ValueError("a series does not fit its times")
+        return PeriodicState(
+            kind=_one_of(table["kind"], "disease-free", "endemic"),
+            verdict=_one_of(table["verdict"], "stable", "unstable", "undecided"),
+            reason=_typed(table["reason"], str),
+            basis=_typed(table["basis"], str),
+            period=_number(table["period"]),
+            growth_rate=_estimate(table["growth_rate"]),
+            prevalence=_each(_number, table["prevalence"], model.compartments),
+            prevalence_error=_each(_number, table["prevalence_error"], model.compartments),
+            least=_each(_estimate, table["least"], names),
+            greatest=_each(_estimate, table["greatest"], names),
+            least_infected=_estimate(table["least_infected"]),
+            greatest_infected=_estimate(table["greatest_infected"]),
+            multipliers=tuple(
+                Multiplier(complex(_number(z["re"]), _number(z["im"])), _number(z["error"]))
+                for z in _typed(table["multipliers"], list)
+            ),
+            multiplier_floor=_number(table["multiplier_floor"]),
+            count=None if table["count"] is None else _typed(table["count"], int),
+            pools=_each(_estimate, table["pools"], model.pools),
+            outcomes=_each(_estimate, table["outcomes"], model.outcomes),
+            population=_optional(table["population"]),
+            mean_age_at_infection=_optional(table["mean_age_at_infection"]),
+            invasion_number=_optional(table["invasion_number"]),
+            time=time,
+            series=series,
+            profile=_each(self.function, table["profile"]),
+            force=_each(self.function, table["force"]),
+            incidence=_each(self.function, table["incidence"]),
+            model=model,
+        )
+
     def analysis(self, table: Any) -> Analysis:
-        states = tuple(map(self.state, table["states"]))
-        if not states:
+        if not table["states"]:
             raise ValueError("it has no state")
-        return Analysis(
+        if self.model.period is None:
+            return Analysis(states=tuple(map(self.state, table["states"])), **self._common(table))
+        return PeriodicAnalysis(
+            states=tuple(map(self.periodic_state, table["states"])),
+            period=_number(table["period"]),
+            invasion_rate=_estimate(table["invasion_rate"]),
+            unsettled=_typed(table["unsettled"], int),
+            **self._common(table),
+        )
+
+    def _common(self, table: Any) -> dict[str, Any]:
+        return dict(  # noqa: C408
             model=self.model,
             growth_rate=_estimate(table["growth_rate"]),
             r0=_estimate(table["r0"]),
             reproduction_number=_estimate(table["reproduction_number"]),
             scales=_each(_estimate, table["scales"], self.model.forces),
             stable_profile=self.function(table["stable_profile"]),
-            states=states,
             search=_typed(table["search"], str),
             warnings=tuple(_typed(warning, str) for warning in _typed(table["warnings"], list)),
             converged=_typed(table["converged"], bool),

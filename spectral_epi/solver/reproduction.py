@@ -1,9 +1,9 @@
-"""The reproduction number of a model with or without a period, for searches along a parameter."""
+"""The reproduction number of a model with or without a period, and the scales of its forces."""
 
 from __future__ import annotations
 
 from ..base.estimate import Estimate
-from ..model.model import Model, without_controls
+from ..model.model import Model, frozen_at, without_controls
 from .discretization import Settings
 from .periodic.family import Calibrated
 from .periodic.threshold import (
@@ -16,6 +16,15 @@ from .periodic.threshold import (
 from .problem import Problem
 from .schedule import problem_at
 from .threshold import controlled_scales, thresholds
+
+
+def scales_in_time(problem: Problem, settings: Settings) -> tuple[float, ...]:
+    """Of the forces. An `r0` is the periodic R0 or, with no period, that of the rates at t = 0."""
+    if not problem.calibrated:
+        return problem.scales
+    if problem.model.period is not None:
+        return periodic_scales(problem, max(settings.tol, 1e-10))[0]
+    return thresholds(frozen_at(problem.model, 0.0), settings, problem.effort)[1].discretization.scales
 
 
 class Reproduction:

@@ -18,6 +18,7 @@ from ...model.model import Model
 from ...solver.periodic.cycle import Cycle
 from ..result import Analysis
 from ..tables import write_tables
+from ..time_plot import time_series
 from . import documents, summary, tables
 
 
@@ -75,6 +76,15 @@ class PeriodicState(Result):
     def infected(self) -> np.ndarray:
         """The share of the population, at each `time`."""
         return np.sum([self.series[name] for name in self.model.infected if name in self.prevalence], axis=0)
+
+    @property
+    def ages(self) -> bool:
+        """Whether the host has them."""
+        return self.model.population.ages
+
+    def plot(self, ax: Any = None) -> Any:
+        """The shares through one period."""
+        return time_series(self, ax)
 
     def _table(self) -> Table:
         return by_columns(["time", *self.series], self.time, *self.series.values())

@@ -11,6 +11,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.periodic.result import PeriodicAnalysis
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
@@ -20,7 +21,7 @@ from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
 from spectral_epi.base.summary import Part, Section
-from spectral_epi.model.model import Model, require_ages, require_continuous, require_model
+from spectral_epi.model.model import Model, require_ages, require_autonomous, require_continuous, require_model
 from spectral_epi.solver.adjoints import (
     Quantity,
     derivative,
@@ -35,6 +36,8 @@ from spectral_epi.solver.discretization import Level, Settings, whole_number
 from spectral_epi.solver.perron import Perron, perron_on, resolved_perron, with_pointwise_adjoint
 from spectral_epi.solver.states import disease_free_state
 from spectral_epi.solver.threshold import thresholds
+
+from .periodic import Slopes
 
 _LEVELS: tuple[Level, ...] = ("fine", "rough")
 
@@ -62,6 +65,9 @@ class Sensitivity(Result):
     eigenvalues: tuple[EigenvalueSlope | None, ...]
     kinds: tuple[str, ...] = field(default=(), kw_only=True)  # of the states
     outcomes: tuple[Mapping[str, Estimate], ...] = field(default=(), kw_only=True)  # for each state
+    # With a period: that of each state, and the derivative of the invasion rate. The eigenvalues are then multipliers.
+    periods: tuple[float, ...] = field(default=(), kw_only=True)
+    invasion_rate: Estimate | None = field(default=None, kw_only=True)
 
     def _table(self) -> Table:
         return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
@@ -73,15 +79,20 @@ class Sensitivity(Result):
 
     def _rows(self) -> list[tuple[str, Estimate]]:
         rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
-        for slope in filter(None, self.eigenvalues):
-            name = f"{slope.kind} eigenvalue {slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
+        rows += [("invasion rate", self.invasion_rate)] if self.invasion_rate else []
+        lengths = [f" (period {period:g})" for period in self.periods] or [""] * len(self.eigenvalues)
+        for slope, length in zip(self.eigenvalues, lengths, strict=True):
+            if slope is None:
+                continue
+            name = f"{slope.kind}{length} {'multiplier' if length else 'eigenvalue'} "
+            name += f"{slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
             rows += (
                 [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)]
                 if slope.eigenvalue.imag
                 else [(name, slope.real)]
             )
-        for kind, outcomes in zip(self.kinds, self.outcomes, strict=True):
-            rows += [(f"{kind} outcome {name}", slope) for name, slope in outcomes.items()]
+        for kind, length, outcomes in zip(self.kinds, lengths, self.outcomes, strict=False):
+            rows += [(f"{kind}{length} outcome {name}", slope) for name, slope in outcomes.items()]
         return rows
 
     def _summary(self) -> list[Part]:
@@ -111,13 +122,41 @@ def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) ->
     return FrozenDict({name: slope(k) for k, name in enumerate(state.outcomes)})
 
 
+def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensitivity:
+    model, states = analysis.model, analysis.states
+    slopes, multipliers, outcomes = Slopes(model, parameter, analysis.settings["tol"]), [], []
+    r0, number, rate, growth, *free = slopes.without_disease()
+    for state in states:
+        real, imag, *own = slopes.of_state(state, mode) if state.kind == "endemic" else (rate, rate, *free)
+        listed = state.kind == "endemic" and mode < len(state.multipliers)
+        multipliers.append(EigenvalueSlope(state.kind, state.multipliers[mode].value, real, imag) if listed else None)
+        outcomes.append(FrozenDict(zip(model.outcomes, own, strict=True)))
+    return Sensitivity(
+        parameter,
+        growth,
+        Estimate(0.0, 0.0) if parameter in model.controls else r0,
+        number,
+        tuple(multipliers),
+        kinds=tuple(state.kind for state in states),
+        outcomes=tuple(outcomes),
+        periods=tuple(state.period for state in states),
+        invasion_rate=rate,
+    )
+
+
 def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 0) -> Sensitivity:
     """Derivatives of the growth rate, the reproduction numbers, and each state's outcomes and one eigenvalue.
 
     `mode` is the eigenvalue's place in each state's list, or "cycle". Calibrated forces are calibrated again.
+    With a period it is the place of a multiplier.
     """
+    if isinstance(subject, Model) and subject.period is None:
+        require_autonomous(subject, "sensitivity")
     analysis = subject if isinstance(subject, Analysis) else analyze(subject)
     model, value = analysis.model, require_continuous(analysis.model, parameter)
+    if isinstance(analysis, PeriodicAnalysis):
+        with computation("sensitivity", model.file):
+            return _with_period(analysis, parameter, whole_number(mode, "mode", 0, 10_000))
     if mode != "cycle":
         whole_number(mode, "mode", 0, 10_000)
     first = equilibrium_of(analysis.states[0])

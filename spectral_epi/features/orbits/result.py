@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.time_plot import time_series
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.estimate import Estimate, about, as_array, pair_text, percent
 from spectral_epi.base.files import csv_text, write_atomically
@@ -16,7 +17,6 @@ from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model
 
 from ..continuation.result import Bifurcation, Diagram
-from ..simulation.plot import time_series
 from .plot import orbits
 
 ENDS = {

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.analysis.periodic.result import PeriodicState
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.style import axes, label
 from spectral_epi.model.model import require_ages
 from spectral_epi.model.rates import is_number
 
 from .result import Simulation, history_of, numbers_within
+from .simulate import simulate
 
 _ROWS, _COLUMNS = 100, (240, 1000)
 _SHOWN = 0.97  # of the new infections
@@ -35,7 +37,7 @@ def _cells(begin: float, end: float, oldest: float, columns: int) -> tuple[Array
 
 
 def age_time(
-    simulation: Simulation,
+    simulation: Simulation | PeriodicState,
     ax: Any = None,
     *,
     of: str | None = None,
@@ -46,11 +48,15 @@ def age_time(
     """New infections by age and time. `of` may name another flow, or a compartment for its share of each age.
 
     `times` are the first and last to show. Colours are logarithmic if `log`, and by default if peaks dwarf the rest.
+    A periodic state is shown for two periods.
     """
     from matplotlib.colors import LogNorm, Normalize
 
-    run, history, names = simulation, history_of(simulation), simulation.model.compartments
-    require_ages(run.model, "plots.age_time", "Use `time_series`.")
+    require_ages(simulation.model, "plots.age_time", "Use `time_series`.")
+    run = simulation
+    if isinstance(run, PeriodicState):
+        run = simulate(run.model, 2 * run.period, start=run, tol=1e-3)
+    history, names = history_of(run), run.model.compartments
     span = numbers_within(run.time[[0, -1]] if times is None else times, run.time[-1], "times", history.times[0])
     span = np.array([history.times[0], span[1]]) if times is None and span[0] == span[1] else span
     if span.shape != (2,) or not span[0] < span[1]:

@@ -2,21 +2,12 @@
 
 from __future__ import annotations
 
-from spectral_epi.model.model import Model, frozen_at, varies_in_time
+from spectral_epi.model.model import Model, varies_in_time
 from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.periodic.threshold import periodic_scales
 from spectral_epi.solver.problem import Problem
+from spectral_epi.solver.reproduction import scales_in_time
 from spectral_epi.solver.schedule import bind_in_time, problem_at
 from spectral_epi.solver.threshold import Threshold, threshold_at_scales, thresholds
-
-
-def _scales(problem: Problem, settings: Settings) -> tuple[float, ...]:
-    """An `r0` is the periodic R0 or, with no period, that of the rates at t = 0."""
-    if not problem.calibrated:
-        return problem.scales
-    if problem.model.period is not None:
-        return periodic_scales(problem, max(settings.tol, 1e-10))[0]
-    return thresholds(frozen_at(problem.model, 0.0), settings, problem.effort)[1].discretization.scales
 
 
 def prepared(model: Model, settings: Settings, effort: int, span: tuple[float, float]) -> tuple[Problem, Threshold]:
@@ -25,5 +16,5 @@ def prepared(model: Model, settings: Settings, effort: int, span: tuple[float, f
         threshold = thresholds(model, settings, effort)[1]
         return threshold.problem, threshold
     problem = bind_in_time(model, effort, span)
-    scales = _scales(problem, settings)
+    scales = scales_in_time(problem, settings)
     return problem, threshold_at_scales(problem_at(problem, span[0]), settings, scales, scales)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.time_plot import time_series
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.estimate import Estimate, percent
@@ -24,7 +25,6 @@ from spectral_epi.solver.outcomes import named_flows
 from .cohorts import cohorts, rates_at
 from .history import Ending, History
 from .initial import Start
-from .plot import time_series
 
 _MOST_POINTS = 2_000_000
 

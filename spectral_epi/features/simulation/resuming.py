@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function
 from spectral_epi.base.errors import ModelError
 from spectral_epi.model.model import compiled_of
 from spectral_epi.solver.problem import Problem
@@ -22,17 +19,15 @@ def _require_alike(old: Problem, new: Problem) -> None:
     for kind in ("compartments", "pools", "infected"):
         was, now = (list(getattr(problem.model, kind)) for problem in (old, new))
         if (set(was) != set(now)) if kind == "infected" else (was != now):
-            raise ModelError(
-                f"the earlier run's `{kind}` are {was}, but this model's {now}. Make them the same.", "start"
-            )
+            raise ModelError(f"the start's `{kind}` are {was}, but this model's {now}. Make them the same.", "start")
     if (old.width, len(old.infected_pools)) != (new.width, len(new.infected_pools)):
-        raise ModelError("the earlier run's durations have other shapes. Keep those as they were.", "start")
+        raise ModelError("the start's durations have other shapes. Keep those as they were.", "start")
     if old.host.ages != new.host.ages:
-        raise ModelError("only one of the earlier run and this model has ages. Make them the same.", "start")
+        raise ModelError("only one of the start and this model has ages. Make them the same.", "start")
     ends = [np.inf if problem.host.unbounded else problem.host.end for problem in (old, new)]
     if new.host.ages and not np.isclose(ends[0], ends[1]):
         raise ModelError(
-            f"the earlier run's ages end at {ends[0]:g}, but the model's at {ends[1]:g}. Give both the same max_age.",
+            f"the start's ages end at {ends[0]:g}, but the model's at {ends[1]:g}. Give both the same max_age.",
             "start",
         )
 
@@ -43,20 +38,10 @@ def _exact(history: History, start: Start, ages: Array) -> Array:
     return cohorts(history, start, inside, np.full(len(ages), last.time), last.depth, last.log_size)
 
 
-def _on_mesh(history: History, start: Start, last: Ending, by_cohort: bool, ages: Array) -> Array:
-    """The earlier mesh has only the means of a tail. If its ages have come to matter, its cohorts give them."""
-    values, tail = last.mesh.interpolate(last.field, np.minimum(ages, last.mesh.edges[-1])), history.problem.tail
-    if tail and by_cohort and (old := ages > tail.age).any():
-        factors = np.exp((history.ending.depth - last.depth) * history.problem.infected)
-        values[old] = _exact(history, start, ages[old]) * factors * np.exp(history.ending.log_size - last.log_size)
-    return values
-
-
-def resumed(problem: Problem, history: History, start: Start, last: Ending) -> Start:
-    """`history` and `start` are the earlier run's, and `last` is its ending or that of the cruder run beside it."""
-    old, fine = history.problem, history.ending
+def start_at(problem: Problem, old: Problem, last: Ending, exact: Function, account: str) -> Start:
+    """From a state of the `old` problem. `exact` gives its field at any ages, where its mesh has only the means of a
+    tail, and with no jump smeared."""
     _require_alike(old, problem)
-    account = f"the end of an earlier run, at time {fine.time:g}"
     if not problem.host.ages:
         field = carried_on(old, last.mesh, last.field, problem)
         computed = Computed(field, last.mesh.edges, None)
@@ -72,16 +57,28 @@ def resumed(problem: Problem, history: History, start: Start, last: Ending) -> S
         before, now = stable_density(old, ages), stable_density(problem, ages)
         return values * (size * before / np.maximum(now, 1e-100 * problem.host.births))[:, None]
 
-    by_cohort = bool(old.tail and (problem.tail is None or problem.tail.age > old.tail.age * (1 + 1e-12)))
-    on_mesh = partial(_on_mesh, history, start, last, by_cohort)
+    def on_mesh(ages: Array) -> Array:
+        values = last.mesh.interpolate(last.field, np.minimum(ages, last.mesh.edges[-1]))
+        if old.tail and (problem.tail is None or problem.tail.age > old.tail.age * (1 + 1e-12)):
+            values[ages > old.tail.age] = exact(ages[ages > old.tail.age])  # these ages have come to matter
+        return converted(ages, values)
+
     masses = last.masses * size * old.host.births * old.host.size / (problem.host.births * problem.host.size)
-    begun = Start(
-        lambda ages: converted(ages, _exact(history, start, ages)),
+    return Start(
+        lambda ages: converted(ages, exact(ages)),
         old.breaks[:-1] if old.tail is None else old.breaks[old.breaks <= old.tail.age],
         account,
         amounts=last.amounts,
         time=last.time,
         depth=last.depth,
-        computed=Computed(lambda ages: converted(ages, on_mesh(ages)), last.mesh.edges, None if observed else masses),
+        log_size=log_size if problem.fertility else 0.0,
+        computed=Computed(on_mesh, last.mesh.edges, None if observed else masses),
     )
-    return replace(begun, log_size=log_size) if problem.fertility else begun
+
+
+def resumed(problem: Problem, history: History, start: Start, last: Ending) -> Start:
+    """`history` and `start` are the earlier run's, and `last` is its ending or that of the cruder run beside it."""
+    fine, infected = history.ending, history.problem.infected
+    factors = np.exp(np.minimum(fine.depth - last.depth, 700) * infected + fine.log_size - last.log_size)
+    account = f"the end of an earlier run, at time {fine.time:g}"
+    return start_at(problem, history.problem, last, lambda ages: _exact(history, start, ages) * factors, account)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.checks.cautions import cautions
+from spectral_epi.analysis.periodic.result import PeriodicState
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
@@ -22,6 +23,7 @@ from .bands import with_bands
 from .calibration import prepared
 from .comparison import Comparison
 from .initial import Start, start_of
+from .periodic_start import from_periodic_state
 from .result import Simulation, last_states, numbers_within
 from .resuming import resumed
 from .run import Run
@@ -56,7 +58,7 @@ def _pairs(
 
 def _first_tolerance(problem: Problem, start: Start, tol: float) -> float:
     # A jump in age doubles the steps for each digit of a run's tolerance, yet leaves far less error than that.
-    if len(start.edges) or (problem.schedule and problem.schedule.rounds):
+    if (len(start.edges) and not start.computed) or (problem.schedule and problem.schedule.rounds):
         return float(np.clip(100 * tol, 1e-5, 1e-3))
     return float(np.clip(10 * tol * start.strictness, 1e-9, 1e-3))
 
@@ -116,9 +118,9 @@ def simulate(
     """The shares of the compartments and the size of the population over `years`, with their errors.
 
     `start` is "invasion" (a share `seed` of each age is infected), "steady" (the endemic state), "endemic" (1% off
-    it), a State, or a dict of densities by compartment, in people per year of age, and of amounts by pool. Without
-    ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a Simulation,
-    which is continued from its end, on its clock.
+    it), a State or PeriodicState, or a dict of densities by compartment, in people per year of age, and of amounts by
+    pool. Without ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a
+    Simulation, which is continued from its end, on its clock.
 
     `tol` is relative to each compartment's peak. `times` are where to report; by default they follow the steps, and
     include every peak and trough of the infected. `bands` are the lower limits of bands of age, and add the new
@@ -147,7 +149,8 @@ def simulate(
             cruder, begin = (resumed(problem, *earlier[:2], last) for last in (earlier[2], earlier[0].ending))
             first = max(earlier[2].tol, min(10 * tol, 1e-3))
         else:
-            cruder = begin = start_of(threshold, start, seed)
+            periodic = isinstance(start, PeriodicState)
+            cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
             first = _first_tolerance(problem, begin, tol)
         found, stopped = _converge(_pairs(problem, threshold, (cruder, begin), first, end), tol, progress)
     failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)

@@ -18,6 +18,9 @@ _STYLES = {
     "disease-free": ("disease-free state stable", "#E6F1F8", "o"),
     "endemic": ("endemic state stable", "#7DB8DE", "s"),
     "boundary": ("boundary state stable", "#2E9E7E", "v"),
+    "period 1": ("stable with the model's period", "#7DB8DE", "s"),
+    "period 2": ("stable with twice the period", "#2E9E7E", "v"),
+    "longer": ("stable with a longer period", "#8C6BB1", "p"),
     "multistable": ("several stable states", "#EBD95A", "D"),
     "no stable state": ("no stable state", "#C8560A", "^"),
     "mixed": ("varies with the others", "#C98BB0", "h"),
@@ -102,6 +105,7 @@ def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | 
     asked = np.array([*result.points, *result.pending])
     chosen = _chosen(result, asked, parameters)
     ax, regimes, places = axes(ax), result["regime"], asked[: len(result), chosen]
+    regimes = np.where(np.isin(regimes, list(_STYLES)), regimes, "longer")
     values = [np.unique(asked[:, k]) for k in chosen]
     for k, own, name in zip(chosen, values, "xy", strict=False):
         ax.set(**{f"{name}label": label(result.names[k]), f"{name}scale": "log" if _is_logarithmic(own) else "linear"})

@@ -20,7 +20,7 @@ from spectral_epi.model.model import Model
 from .journal import Layout
 from .plot import stability_map
 from .points import Point
-from .rows import COUNTS, ESTIMATES, TEXTS, outcome_columns, share_columns
+from .rows import COUNTS, ESTIMATES, IN_TIME, TEXTS, outcome_columns, share_columns
 
 _SHOWN_ROWS, _SHOWN_MESSAGES = 20, 3
 _FINDINGS = {
@@ -29,6 +29,10 @@ _FINDINGS = {
     "undecided": "stability is undecided",
     "failed": "the analysis failed",
 }
+
+
+def _stable(regime: str) -> str:
+    return f"the stable state {'has' if regime.startswith('period') else 'is'} {regime}"
 
 
 def _estimate(row: Mapping[str, Any], name: str) -> Estimate | None:
@@ -91,6 +95,7 @@ class Sweep(Result):
             {"parameters": dict(zip(self.names, point, strict=True))}
             | {name: row[name] for name in (*TEXTS, *COUNTS)}
             | {name: _estimate(row, name) for name in ESTIMATES}
+            | ({"period": row["period"]} | {name: _estimate(row, name) for name in IN_TIME} if model.period else {})
             | {"prevalence": {name: row[columns[name]] for name in model.compartments}}
             | ({"pools": {name: row[columns[name]] for name in model.pools}} if model.pools else {})
             | {"outcomes": {name: _estimate(row, column) for name, column in outcomes.items()}}
@@ -147,7 +152,7 @@ class Sweep(Result):
 
     def _summary(self) -> list[Part]:
         clauses = [
-            f"{_FINDINGS.get(regime, f'the stable state is {regime}')} at {count:,}"
+            f"{_FINDINGS.get(regime) or _stable(regime)} at {count:,}"
             for regime, count in Counter(row["regime"] for row in self.rows).most_common()
         ]
         finding = f"Of {counted(len(self), 'point')}, {listed(clauses)}." if clauses else "No point was finished."

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from spectral_epi.analysis.periodic.result import PeriodicAnalysis, PeriodicState
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import with_errors
@@ -23,6 +26,7 @@ ESTIMATES = (
     "cycle_period",
     "infected",
 )
+IN_TIME = ("multiplier", "least_infected", "greatest_infected")  # further estimates, for a model with a period
 TEXTS = ("status", "regime", "states", "kind", "verdict", "message")
 COUNTS = ("endemic_states", "stable_states")
 STATUSES = ("ok", "inaccurate", "failed")
@@ -51,6 +55,7 @@ def _sized(model: Model) -> bool:
 def result_columns(model: Model) -> list[str]:
     pairs = [name + suffix for name in ESTIMATES for suffix in ("", "_error")]
     whole, state = pairs[:8], pairs[8:] + with_errors(*["population"] * _sized(model), *outcome_columns(model))
+    state += ["period", *with_errors(*IN_TIME)] * (model.period is not None)
     return ["status", "regime", *whole, *COUNTS, "states", "kind", "verdict", *state, *share_columns(model), "message"]
 
 
@@ -60,30 +65,60 @@ def parameter_columns(model: Model, names: Sequence[str]) -> list[str]:
     return [f"parameter.{name}" if name in taken else name for name in names]
 
 
-def _regime(states: Sequence[State]) -> str:
-    if any(state.verdict == "undecided" for state in states):
+def _name(analysis: Analysis, state: State | PeriodicState) -> str:
+    """Its kind, or for a periodic endemic state how many of the model's periods it takes."""
+    if isinstance(analysis, PeriodicAnalysis) and isinstance(state, PeriodicState) and state.kind == "endemic":
+        return f"period {round(state.period / analysis.period)}"
+    return state.kind
+
+
+def _regime(analysis: Analysis) -> str:
+    if any(state.verdict == "undecided" for state in analysis.states):
         return "undecided"
-    stable = [state.kind for state in states if state.verdict == "stable"]
+    stable = [_name(analysis, state) for state in analysis.states if state.verdict == "stable"]
     return stable[0] if len(stable) == 1 else "multistable" if stable else "no stable state"
 
 
-def _described(analysis: Analysis) -> State:
-    """The most infected stable state. If none is stable, the one nearest to it, endemic if there is one."""
-    stable = [state for state in analysis.states if state.verdict == "stable"]
-    return stable[-1] if stable else min(analysis.endemic or analysis.states, key=lambda s: s.spectrum.bound.value)
+def _exponents(state: PeriodicState) -> dict[str, Estimate | None]:
+    """From the greatest multiplier, unless all are below the floor."""
+    if not state.multipliers:
+        return {}
+    z = state.multipliers[0]
+    error = -np.log1p(-z.error / abs(z.value)) / state.period if z.error < abs(z.value) else np.inf
+    return {
+        "multiplier": Estimate(abs(z.value), z.error),
+        "spectral_bound": Estimate(np.log(abs(z.value)) / state.period, error),
+        "frequency": Estimate(abs(np.angle(z.value)) / state.period, error * bool(z.value.imag)),
+    }
+
+
+def _stability(state: State | PeriodicState) -> dict[str, Estimate | None]:
+    if isinstance(state, PeriodicState):
+        return {"least_infected": state.least_infected, "greatest_infected": state.greatest_infected} | _exponents(
+            state
+        )
+    dominant, cycle = state.spectrum.dominant, state.spectrum.cycle
+    frequency = Estimate(dominant.value.imag, dominant.error) if dominant else None
+    period = cycle.period if cycle else None
+    return {"spectral_bound": state.spectrum.bound, "frequency": frequency, "cycle_period": period}
+
+
+def _described(analysis: Analysis) -> State | PeriodicState:
+    """The last stable state. If none is stable, the one nearest to it, endemic if there is one."""
+    if stable := [state for state in analysis.states if state.verdict == "stable"]:
+        return stable[-1]
+    bounds = [(_stability(state).get("spectral_bound"), state) for state in analysis.endemic or analysis.states]
+    return min(bounds, key=lambda pair: np.inf if pair[0] is None else pair[0].value)[1]
 
 
 def row_of(analysis: Analysis) -> Row:
     model, first, state = analysis.model, analysis.states[0], _described(analysis)
-    dominant, cycle = state.spectrum.dominant, state.spectrum.cycle
-    estimates = {
+    free = analysis.invasion_rate if isinstance(analysis, PeriodicAnalysis) else first.spectrum.bound
+    estimates = _stability(state) | {
         "r0": analysis.r0,
         "reproduction_number": analysis.reproduction_number,
         "growth_rate": analysis.growth_rate,
-        "disease_free_bound": first.spectrum.bound if first.kind == "disease-free" else None,
-        "spectral_bound": state.spectrum.bound,
-        "frequency": dominant and Estimate(dominant.value.imag, dominant.error),
-        "cycle_period": cycle and cycle.period,
+        "disease_free_bound": free if first.kind == "disease-free" else None,
         "infected": Estimate(
             sum(state.prevalence[name] for name in infected_compartments(model)),
             sum(state.prevalence_error[name] for name in infected_compartments(model)),
@@ -94,14 +129,15 @@ def row_of(analysis: Analysis) -> Row:
     reasons = [f"The {each.kind} state is undecided, because {each.reason}." for each in analysis.states if each.reason]
     row: Row = {
         "status": "ok" if analysis.converged else "inaccurate",
-        "regime": _regime(analysis.states),
+        "regime": _regime(analysis),
         "endemic_states": len(analysis.endemic),
         "stable_states": sum(each.verdict == "stable" for each in analysis.states),
-        "states": "; ".join(f"{each.kind} {each.verdict}" for each in analysis.states),
+        "states": "; ".join(f"{_name(analysis, each)} {each.verdict}" for each in analysis.states),
         "kind": state.kind,
         "verdict": state.verdict,
         "message": one_line(" ".join([*reasons, *analysis.warnings])) or None,
     }
+    row |= {"period": state.period} if isinstance(state, PeriodicState) else {}
     for name, estimate in estimates.items():
         if estimate is not None:
             row |= {name: estimate.value, f"{name}_error": estimate.error}

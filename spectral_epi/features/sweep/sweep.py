@@ -13,7 +13,7 @@ from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
 from spectral_epi.model.model import Model, require_autonomous, require_model
 from spectral_epi.model.rates import describe
-from spectral_epi.solver.discretization import Settings, whole_number
+from spectral_epi.solver.discretization import Settings, tolerance_for, whole_number
 
 from .executors import run_on
 from .fingerprint import fingerprint
@@ -43,7 +43,7 @@ def sweep(
     output: PathLike | None = None,
     executor: Any = None,
     workers: int | None = None,
-    tol: float = 1e-9,
+    tol: float | None = None,
     method: str = "chebyshev",
     progress: bool = True,
 ) -> Sweep:
@@ -55,8 +55,9 @@ def sweep(
     A point that fails gets a row that says why. Ctrl-C returns the rows that are done, with `interrupted` set.
     """
     require_model(model)
-    require_autonomous(model, "sweep")
-    Settings(tol, method)
+    if model.period is None:
+        require_autonomous(model, "sweep")
+    Settings(tol := tolerance_for(model, tol), method)
     if workers is not None:
         whole_number(workers, "workers", 1, _MOST_WORKERS)
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):

@@ -73,3 +73,32 @@ def test_campaigns_with_maternal_immunity_settle_as_a_simulation_does():
     free = periodic_thresholds(model, 1e-3)[1].free
     run = epi.simulate(model, 16, start={"S": "stable"}, tol=1e-2, times=15 + free.times.nodes.ravel())
     assert free.masses[:, 1] == pytest.approx(run.prevalence["S"], abs=2e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_with_a_period():
+    """A forced SIS equation is linear in 1 / I. Its multiplier is exp(-(mean beta - gamma) period)."""
+    force = {"foi": epi.Force("I", "beta * (1 + 0.5 * cos(pi * t))")}
+    flows, outcomes = {"S -> I": "foi", "I -> S": 2}, {"cases": {"flow": "S -> I"}}
+    keys = {"period": 2, "parameters": {"beta": 2.2}, "outcomes": outcomes}
+    model = epi.Model(["S", "I"], ["I"], epi.Population(np.inf, MU), force, flows, **keys)
+    found = epi.sensitivity(model, "beta")
+    times = np.arange(200) / 100
+
+    def cases(beta):
+        modes = np.fft.fftfreq(200, 0.01) * 2j * np.pi
+        factor = np.exp(0.5 * beta * np.sin(np.pi * times) / np.pi)
+        inverse = np.fft.ifft(np.fft.fft(beta * (1 + 0.5 * np.cos(np.pi * times)) * factor) / (modes + beta - 2 - MU))
+        return (2 + MU) * np.mean(factor / inverse.real)
+
+    pairs = [(found.r0, 1 / (2 + MU)), (found.invasion_rate, 1), (found.eigenvalues[1].real, -2 * np.exp(-0.2))]
+    for slope, exact in [*pairs, (found.outcomes[1]["cases"], (cases(2.20001) - cases(2.19999)) / 2e-5)]:
+        assert abs(slope.value - exact) <= slope.error + 1e-9 and slope.error < 1e-4
+    assert "endemic (period 2) multiplier" in str(found) and found.to_dict()["periods"] == [2, 2]
+
+
+def test_the_derivative_in_a_coverage_is_one_sided_at_its_limit():
+    slope = epi.sensitivity(campaigns(0.9).with_parameters(coverage=1), "coverage").reproduction_number
+    assert (
+        abs(slope.value - 0.9 * (mean_susceptible(1 + 1e-6) - mean_susceptible(1 - 1e-6)) / 2e-6) < slope.error < 1e-4
+    )

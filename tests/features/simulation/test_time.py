@@ -242,5 +242,5 @@ def test_bad_input_in_time_is_refused():
         epi.simulate(sir(), 1, start=first, times=[0, 1])
     with pytest.raises(epi.ModelError, match="same max_age"):
         epi.simulate(sir(population=epi.Population(70)), 1, start=first)
-    with pytest.raises(epi.ModelError, match="earlier run's `compartments`"):
+    with pytest.raises(epi.ModelError, match="start's `compartments`"):
         epi.simulate(epi.example("measles"), 1, start=first)

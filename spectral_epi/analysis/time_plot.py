@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.style import label, legend, needs_log_scale, series
-from spectral_epi.model.model import Model
+from ..base.errors import ModelError, suggest
+from ..base.style import label, legend, needs_log_scale, series
+from ..model.model import Model
 
 
 class TimeSeries(Protocol):
@@ -19,7 +19,7 @@ class TimeSeries(Protocol):
     @property
     def time(self) -> np.ndarray: ...
     @property
-    def prevalence(self) -> Mapping[str, np.ndarray]: ...
+    def prevalence(self) -> Mapping[str, Any]: ...  # in time; or means, if it also has `series`
 
 
 def _panel(ax: Any, simulation: TimeSeries, names: Sequence[str], log: bool | None, depth: float) -> None:
@@ -50,6 +50,10 @@ def time_series(
     A new figure has the other compartments and any pools in panels above, unless some are named.
     The scale is logarithmic if `log`, and by default if a compartment or the later epidemics would lie flat on zero.
     """
+    if cycle := getattr(simulation, "series", None):
+        model = simulation.model
+        shares, amounts = ({name: cycle[name] for name in names} for names in (model.compartments, model.pools))
+        simulation = SimpleNamespace(model=model, time=simulation.time, prevalence=shares, pools=amounts)
     infected = [name for name in simulation.prevalence if name in simulation.model.infected] or simulation.prevalence
     names = [compartments] if isinstance(compartments, str) else list(compartments or infected)
     for name in names:
