@@ -103,7 +103,12 @@ class Homotopy:
     def through(self, point: Array) -> CurvePoint | None:
         """The point of a curve near the coordinates given, with the same mean force, and heading for stronger ones."""
         forces = np.exp(point[self.forces] - point[self.forces].max())
-        return self.correct(np.r_[point, 0.0], np.r_[forces, np.zeros(len(self.metric) - self.rank)], 0.7)
+        found = self.correct(np.r_[point, 0.0], np.r_[forces, np.zeros(len(self.metric) - self.rank)], 0.7)
+        if found and np.ptp(found.x[self.forces]) > -np.log(10 * FLOOR):
+            # Where one force all but vanishes and another follows from it, a short Newton step is no sign of a root.
+            with np.errstate(all="ignore"):
+                return found if np.abs(self.equations(found.x)[0]).max() < 0.2 else None
+        return found
 
     def exerted(self, point: Array) -> Array:
         """The forces that would result from a point's, as positive values."""

@@ -170,3 +170,15 @@ def test_a_removal_from_a_compartment_is_excess_mortality():
 def test_bad_input_is_refused_with_its_key(build, message):
     with pytest.raises(epi.ModelError, match=message):
         epi.analyze(build())
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_a_saturating_reservoir_has_no_false_branch(unit):
+    """Newton's steps were short, though far from any root, at starts that had next to no shedding."""
+    forces = {"drink": epi.Force("W", 1), "shed": epi.Force("I", 0.05, incidence="density")}
+    flows = {"S -> I": f"3 * drink / ({unit} + drink)", "I -> R": 50, "R -> S": 0.3, "-> W": f"{3000 * unit} * shed"}
+    host = epi.Population(70, mortality=0.02)
+    analysis = epi.analyze(epi.Model(list("SIR"), ["I", "W"], host, forces, flows | {"W ->": 20}, pools=["W"]))
+    (state,) = analysis.endemic
+    assert analysis.converged, analysis.warnings
+    assert state.pools["W"].value == pytest.approx(7.5 * unit * state.population.value * state.prevalence["I"])
