@@ -126,17 +126,22 @@ def state_of(found: Converged) -> PeriodicState:
     )
 
 
+def free_verdict(verdict: str, reason: str, number: Estimate, rate: Estimate | None = None) -> tuple[str, str]:
+    """From that on the uninfected. The reproduction number must agree with any invasion rate."""
+    if number.value - number.error > 1 and (rate is None or rate.value > 0):
+        return "unstable", ""
+    if verdict == "unstable" or (number.value + number.error < 1 and (rate is None or rate.value < 0)):
+        return verdict, reason
+    return "undecided", "the reproduction number is within its error of 1"
+
+
 def with_invasion(free: PeriodicState, number: Estimate, rate: Estimate) -> PeriodicState:
     """The disease-free state, of which only the uninfected have been judged, with the infected too."""
     value = float(np.exp(min(rate.value * free.period, 700.0)))
     own = Multiplier(complex(value), value * float(np.expm1(min(rate.error * free.period, 5.0))))
     if rate.value * free.period > 700:  # beyond the range of floating point
         own = Multiplier(complex(value), np.inf)
-    verdict, reason = free.verdict, free.reason
-    if number.value - number.error > 1 and rate.value > 0:
-        verdict, reason = "unstable", ""
-    elif verdict != "unstable" and not (number.value + number.error < 1 and rate.value < 0):
-        verdict, reason = "undecided", "the reproduction number is within its error of 1"
+    verdict, reason = free_verdict(free.verdict, free.reason, number, rate)
     return replace(
         free,
         verdict=verdict,

@@ -14,8 +14,8 @@ from spectral_epi.analysis.conversion import growth_rate_of, outcomes_of, preval
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
-from spectral_epi.model.model import Model, require_effective, require_model
-from spectral_epi.solver.discretization import Settings
+from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
+from spectral_epi.solver.discretization import Settings, tolerance_for
 from spectral_epi.solver.equilibrium import Equilibrium
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.outcomes import outcomes_at
@@ -24,6 +24,7 @@ from spectral_epi.solver.states import kind_of
 from spectral_epi.solver.system import Snapshot
 
 from .events import Event
+from .periodic.diagram import periodic_diagram
 from .result import Bifurcation, Branch, BranchPoint, Diagram
 from .samples import Sample, sample_of
 from .starts import searches
@@ -206,17 +207,27 @@ def _bifurcations(work: _Work) -> list[Bifurcation]:
 
 
 def continuation(
-    model: Model, parameter: str, bounds: Any, *, tol: float = 1e-9, method: str = "chebyshev", progress: bool = True
+    model: Model,
+    parameter: str,
+    bounds: Any,
+    *,
+    tol: float | None = None,
+    method: str = "chebyshev",
+    progress: bool = True,
 ) -> Diagram:
     """Every branch of steady states as `parameter` runs over `bounds` (lo, hi), with its stability and bifurcations.
 
-    Ctrl-C returns what has been found, with `interrupted` set.
+    For a model with a `period` the branches are of periodic states, and period doublings and tori are located too.
+    `tol` is 1e-9 by default, or 1e-7 with a period. Ctrl-C returns what has been found, with `interrupted` set.
     """
     require_model(model)
     require_effective(model, parameter)
     axis, interrupted = Axis(parameter, *interval(bounds, "range")), False
+    settings = Settings(tol := tolerance_for(model, tol), method)
+    if model.period is not None and varies_in_time(model):
+        return periodic_diagram(model, axis, tol, progress)
     with computation("continue", model.file, shown=progress, unit="points") as tick:
-        work = _Work(Trivial(model, axis, Settings(tol, method)), tick)
+        work = _Work(Trivial(model, axis, settings), tick)
         warnings = cautions(work.trivial.threshold(axis.value(LENGTH)).discretization.problem)
         try:
             work.trivial_branch("disease-free")

@@ -10,18 +10,26 @@ if TYPE_CHECKING:
     from .result import BifurcationCurve, Diagram
 
 _DASHES = {"stable": "-", "unstable": "--", "undecided": ":"}
-_MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o"}
+_MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "period-doubling": "v", "torus": "p"}
 
 
 def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> Any:
-    """The share infected, or an `outcome`, along each branch: solid where stable, with the bifurcations marked."""
-    ax = axes(ax)
+    """The share infected, or an `outcome`, along each branch: solid where stable, with the bifurcations marked.
+
+    For a model with a period it is the greatest share in a cycle, or the outcome's mean.
+    """
+    ax, periodic = axes(ax), result.model.period is not None
     for branch in result.branches:
+        if periodic and branch.kind == "endemic":
+            middle: Any = branch.points[2 * len(branch.points) // 3]
+            height = middle.height if outcome is None else middle.outcomes[outcome].value
+            style = {"xytext": (-4, 4), "textcoords": "offset points", "ha": "right", "fontsize": "small"}
+            ax.annotate(f"period {middle.period:g}", (middle.parameter, height), **style)
         for verdict, first, last in branch.stretches():
             part = slice(first, last + 1)
             ax.plot(
                 branch.parameter[part],
-                (branch.infected if outcome is None else branch.outcome(outcome))[part],
+                ([point.height for point in branch.points] if outcome is None else branch.outcome(outcome))[part],
                 _DASHES[verdict],
                 color=VERDICT_COLOURS[verdict],
                 label=verdict,
@@ -29,7 +37,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
     for point in result.points:
         ax.plot(
             point.parameter.value,
-            point.infected if outcome is None else point.outcomes[outcome].value,
+            point.height if outcome is None else point.outcomes[outcome].value,
             _MARKERS[point.kind],
             color="black",
             markerfacecolor="white",
@@ -40,7 +48,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
         ax.set_xscale("log")
     ax.set(
         xlabel=label(result.name),
-        ylabel="share of the population infected" if outcome is None else label(outcome),
+        ylabel="greatest " * periodic + "share of the population infected" if outcome is None else label(outcome),
     )
     legend(ax)
     return ax

@@ -46,6 +46,24 @@ class Bifurcation(Result):
     def infected(self) -> float:
         return sum(self.prevalence[name] for name in infected_compartments(self.model))
 
+    @property
+    def height(self) -> float:
+        """In a plot."""
+        return self.infected
+
+    @property
+    def meaning(self) -> str:
+        place = f"{self.name} = {about(self.parameter)}"
+        if self.kind == "hopf" and self.frequency:
+            period = 2 * np.pi / self.frequency.value
+            period_text = about(Estimate(period, period * self.frequency.error / self.frequency.value))
+            return f"At {place}, oscillations of period {period_text} change between dying away and growing."
+        if self.kind == "fold":
+            return f"At {place}, two steady states meet and vanish."
+        if self.kind == "transcritical" and self.infected < 1e-9:
+            return f"The threshold for invasion is at {place}."
+        return f"At {place}, two branches of steady states cross." if self.kind == "transcritical" else ""
+
     def to_dict(self) -> dict[str, Any]:
         frequency = {"frequency": self.frequency} if self.frequency else {}
         amounts = {"prevalence": self.prevalence} | ({"pools": self.pools} if self.pools else {})
@@ -77,6 +95,14 @@ class BranchPoint(Result):
     outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
     pools: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
 
+    @property
+    def height(self) -> float:
+        """In a plot."""
+        return self.infected
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
 
 @dataclass(frozen=True, eq=False)
 class Branch(Result):
@@ -90,6 +116,13 @@ class Branch(Result):
     @property
     def infected(self) -> np.ndarray:
         return np.array([point.infected for point in self.points])
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind} branch"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, "points": [point.to_dict() for point in self.points]}
 
     def outcome(self, name: str) -> np.ndarray:
         """One of the model's outcomes, at each point."""
@@ -124,20 +157,7 @@ def _stability_along(branch: Branch) -> Note:
         f"{verdict} from {branch.parameter[runs[0][1]]:.6g} to {branch.parameter[runs[-1][2]]:.6g}"
         for verdict, runs in joined
     ]
-    return Note(f"{branch.kind} branch", "; ".join(parts))
-
-
-def _meaning(point: Bifurcation) -> str:
-    place = f"{point.name} = {about(point.parameter)}"
-    if point.kind == "hopf" and point.frequency:
-        period = 2 * np.pi / point.frequency.value
-        period_text = about(Estimate(period, period * point.frequency.error / point.frequency.value))
-        return f"At {place}, oscillations of period {period_text} change between dying away and growing."
-    if point.kind == "fold":
-        return f"At {place}, two steady states meet and vanish."
-    if point.kind == "transcritical" and point.infected < 1e-9:
-        return f"The threshold for invasion is at {place}."
-    return f"At {place}, two branches of steady states cross." if point.kind == "transcritical" else ""
+    return Note(branch.label, "; ".join(parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,9 +188,7 @@ class Diagram(Result):
         write_atomically(path, csv_text(self._table()), self.model)
 
     def to_dict(self) -> dict[str, Any]:
-        branches = [
-            {"kind": branch.kind, "points": [vars(point) for point in branch.points]} for branch in self.branches
-        ]
+        branches = [branch.to_dict() for branch in self.branches]
         own = {"format": FORMAT, "parameter": self.name, "range": self.range, "branches": branches}
         rest = {"warnings": self.warnings, "converged": self.converged, "interrupted": self.interrupted}
         return plain(own | {"points": [point.to_dict() for point in self.points]} | rest)
@@ -181,7 +199,7 @@ class Diagram(Result):
     def _summary(self) -> list[Part]:
         span = f"for {self.name} from {self.range[0]:g} to {self.range[1]:g}"
         finding = f"{counted(len(self.points), 'bifurcation was', 'bifurcations were')} found {span}."
-        meanings = list(map(_meaning, self.points)) if len(self.points) <= 4 else []
+        meanings = [point.meaning for point in self.points] if len(self.points) <= 4 else []
         return [
             " ".join([finding, *meanings]) if self.points else f"No bifurcation was found {span}.",
             *map(_stability_along, self.branches),

@@ -27,7 +27,9 @@ def bifurcation_curve(
     """Follow a fold or Hopf `point` of a diagram in the two parameters of `bounds`, each a name: (lo, hi)."""
     if not isinstance(point, Bifurcation) or point.kind == "transcritical":
         raise ModelError(
-            "expected a fold or Hopf point from continuation(...).points. For thresholds, use critical_value.", "point"
+            "expected a fold or Hopf point of steady states from continuation(...).points. For thresholds, use "
+            "critical_value, and for a model with a period, sweep.",
+            "point",
         )
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise ModelError('give two parameters with their ranges, such as {"R0": (1, 20), "gamma": (2, 10)}.', "bounds")

@@ -64,6 +64,7 @@ class Refinement:
     tol: float
     modes: int = 1
     normal: Direction | None = None
+    strict: bool = False  # whether the multipliers must meet the tolerance whatever it costs
 
     def _size_in_age(self, cycle: Cycle) -> int:
         """High degrees carry oscillations cheaply, unless a long table forces many narrow panels."""
@@ -167,7 +168,7 @@ class Refinement:
         """
         (edges, times), loose = self.first_meshes(guess), None
         unknowns = times.nodes.size * len(edges) * self._size_in_age(guess) * guess.dynamics.field_shape[1]
-        if unknowns > _MOST_FOR_MULTIPLIERS / 2 and self.tol < _LOOSEST:
+        if unknowns > _MOST_FOR_MULTIPLIERS / 2 and self.tol < _LOOSEST and not self.strict:
             loose = replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess)
             if loose is None:
                 return None

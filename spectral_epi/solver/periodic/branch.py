@@ -104,29 +104,39 @@ class Tracker:
             guess = combination(self.family, cycles, weights)
             guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / 0.03))
             found = self.solved(guess, Direction.between(last, guess))
-        if found is None or (miss := distance(guess, found)) > 0.3 * length:
+        # The chord before a short step says little of the direction where the branch bends.
+        allowed = length * np.clip(0.15 * distance(cycles[-2], last) / length, 0.3, 1.0)
+        if found is None or (miss := distance(guess, found)) > allowed:
             return None
         if not low <= found.position <= high:
             found = self.at(float(np.clip(found.position, low, high)), last, found, 5)
         return found and (found, miss)
 
-    def steps(self, cycles: Sequence[Cycle], limit: Callable[[Cycle, Cycle], float] | None = None) -> Iterator[Cycle]:
-        """The solutions after the given ones, up to an end of the range or to where the branch is lost.
+    def steps(self, cycles: list[Cycle], limit: Callable[[Cycle, Cycle], float] | None = None) -> Iterator[Cycle]:
+        """The solution after the last of `cycles`, up to an end of the range or to where the branch is lost.
 
-        `limit` gives a bound on the next step from the last two solutions.
+        The caller appends each, perhaps on better meshes, or else the step is halved. `limit` gives a bound on the
+        next step from the last two solutions.
         """
-        cycles, length = list(cycles), 2 * distance(cycles[-2], cycles[-1])
-        while length > _SHORTEST and self.family.ends[0] < cycles[-1].position < self.family.ends[1]:
-            length = min(
-                length, self.longest * (1 + cycles[-1].amplitude / 4), limit(*cycles[-2:]) if limit else np.inf
-            )
+        length, (low, high) = 2 * distance(cycles[-2], cycles[-1]), self.family.ends
+        while length > _SHORTEST and low < cycles[-1].position < high:
+            longest = self.longest * (1 + cycles[-1].amplitude / 4)
+            length, count = min(length, longest, limit(*cycles[-2:]) if limit else np.inf), len(cycles)
             try:
-                found = self._step(cycles[-3:], length)
+                found = self._step(cycles[-3:], length) if length else None
             except (ModelError, AccuracyError):
                 found = None
-            if found is None:
-                length /= 2
-                continue
-            cycles = [*cycles[-2:], found[0]]
-            yield found[0]
-            length *= float(np.clip(np.sqrt(0.08 * length / (found[1] + 1e-12)), 0.6, 2))
+            if found:
+                yield found[0]
+            accepted = found and len(cycles) > count
+            length *= float(np.clip(np.sqrt(0.08 * length / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
+
+
+def while_shrinking(before: Cycle, last: Cycle, amplitudes: tuple[float, float], least: float) -> float:
+    """A bound on the next step, so that an amplitude does not pass through zero. It is zero once that is near."""
+    shrinking = (amplitudes[0] - amplitudes[1]) / distance(before, last)
+    if shrinking <= 0:
+        return np.inf
+    if amplitudes[1] < 2 * least and shrinking > 0.5:
+        return 0.0
+    return float(max(amplitudes[1] - least, 0.5 * amplitudes[1]) / shrinking**0.25)

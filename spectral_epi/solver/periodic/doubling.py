@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.periodic.floquet import Eigenvalues
 
 from . import meshes
 from .branch import Tracker, combination
@@ -15,9 +16,19 @@ from .newton import Direction, corrected
 _FIRST, _GREATEST = 0.1, 8.0  # amplitudes of the logarithm of the number infected
 
 
-def doubling_mode(linear: Linearisation, vector: Array, multiplier: float) -> tuple[Cycle, Array]:
-    """The cycle taken twice, and a change in its coordinates that alternates in sign and has unit amplitude."""
-    cycle, mode = linear.cycle, linear.mode(vector)
+def odd_amplitude(cycle: Cycle) -> float:
+    """Of the part of the logarithm of the number infected that changes sign after half the period."""
+    later = cycle.sampled(cycle.logs, cycle.times.nodes.ravel() + cycle.period / 2)
+    return float(np.sqrt(cycle.mean((cycle.logs - later) ** 2))) / 2
+
+
+def doubling_mode(linear: Linearisation, found: Eigenvalues, near: float) -> tuple[Cycle, Array]:
+    """The cycle taken twice, and a change in its coordinates that alternates in sign and has unit amplitude.
+
+    It is the mode of the multiplier that is nearest to `near`.
+    """
+    k = int(np.abs(found.values[: found.vectors.shape[1]] - near).argmin())
+    cycle, mode, multiplier = linear.cycle, linear.mode(found.vectors[:, k]), found.values[k]
     step = cycle.in_coordinates(mode * abs(multiplier) ** -(cycle.times.nodes.reshape(-1, 1) / cycle.period))
     return cycle.repeated(2), np.concatenate([step, -step]) / np.sqrt(cycle.mean(step[:, -1] ** 2))
 

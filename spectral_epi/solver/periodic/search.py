@@ -120,7 +120,7 @@ class Search:
         self.findings.states.append(state := Found(cycle.bare(), float(abs(found.values[0]))))
         for k in np.flatnonzero((found.values.real < -0.8) & (found.values.imag == 0))[: cycle.multiple < MOST_DOUBLED]:
             multiplier = found.values[k].real
-            self.add(doubled(self.tracker, *doubling_mode(linear, found.vectors[:, k], multiplier), multiplier))
+            self.add(doubled(self.tracker, *doubling_mode(linear, found, multiplier), multiplier))
         return state
 
     def _from_threshold(self) -> Iterator[Cycle]:
@@ -159,7 +159,7 @@ class Search:
                     self.findings.failures.append("A periodic state on the branch from the threshold was lost.")
             if cycle.position > max(start, 0.0) + 0.25 and cycle.position > last.position:
                 return
-            last = cycle
+            cycles.append(last := cycle)
         if last.position < 0 and not last.position <= family.ends[0]:
             self.findings.failures.append(
                 "The branch of periodic states from the threshold could not be followed to its end."
@@ -284,6 +284,9 @@ class Search:
         guess = Cycle(dynamics, times, np.tile(np.mean(states, axis=0), (times.nodes.size, 1)), start)
         cycle = tracker.solved(guess, steps=40) if states and not guess.disease_free else None
         if cycle and start < 0 and (second := tracker.solved(family.moved(cycle, min(start + 0.2, 0.0)))):
-            cycle = [second, *islice(tracker.steps([cycle, second]), 120)][-1]
+            cycles = [cycle, second]
+            for cycle in islice(tracker.steps(cycles), 120):
+                cycles.append(cycle)
+            cycle = cycles[-1]
         if cycle and cycle.position == 0:
             self.add(replace(cycle, position=self.free.position))

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from age_operators.periodic.cells import TooLarge
 
 from ...base.errors import AccuracyError
@@ -52,8 +50,7 @@ def _flip(state: Converged) -> float | None:
 def _doubled(state: Converged, multiplier: float, family: Family) -> Cycle | None:
     linear = Linearisation(state.rough.cycle)
     found = linear.iterated(len(state.multipliers.values), 1e-6)
-    k = int(np.abs(found.values - multiplier).argmin())
-    return doubled(Tracker(family), *doubling_mode(linear, found.vectors[:, k], multiplier), multiplier)
+    return doubled(Tracker(family), *doubling_mode(linear, found, multiplier), multiplier)
 
 
 def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> PeriodicStates:

@@ -1,0 +1,1 @@
+"""The bifurcation diagram of a model whose rates repeat in time."""

@@ -1,0 +1,164 @@
+"""The periodic states along one parameter: the thresholds, the endemic branches, and their bifurcations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from age_operators.newton import bracketed_root
+from spectral_epi.analysis.checks.cautions import cautions
+from spectral_epi.analysis.periodic.conversion import estimates, extremes, free_verdict, growth_rate, multipliers_of
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.base.progress import computation
+from spectral_epi.model.model import Model
+from spectral_epi.solver.family import LENGTH, Axis
+from spectral_epi.solver.periodic.accuracy import Converged
+from spectral_epi.solver.periodic.parameter import family_along
+from spectral_epi.solver.periodic.search import Search
+from spectral_epi.solver.periodic.states import disease_free_state
+from spectral_epi.solver.periodic.threshold import PeriodicThreshold, threshold_of
+from spectral_epi.solver.schedule import problem_at
+
+from .events import Event
+from .result import PeriodicBifurcation, PeriodicBranch, PeriodicDiagram, PeriodicPoint
+from .tracing import ALONG, Items, Tracing
+
+_GRID = np.linspace(0, LENGTH, 9).tolist()
+
+
+def _point(axis: Axis, item: Converged | Event) -> PeriodicPoint:
+    state, position = (item.state, item.position) if isinstance(item, Event) else (item, item.cycle.position)
+    model, means, found = state.cycle.problem.model, estimates(state, "means"), state.multipliers
+    count, period, at_event = len(model.compartments), state.cycle.period, isinstance(item, Event)
+    multipliers = multipliers_of(found)
+    bounds = [Estimate(np.log(abs(z.value)) / period, z.error / abs(z.value) / period) for z in multipliers[:1]]
+    return PeriodicPoint(
+        axis.value(position),
+        FrozenDict(zip(model.compartments, (mean.value for mean in means), strict=False)),
+        max(mean.error for mean in means[:count]),
+        means[-1].value,
+        growth_rate(state),
+        "undecided" if at_event else found.verdict[0],
+        found.unstable if found.counted and not at_event else None,
+        bounds[0] if bounds and not state.cycle.disease_free else None,
+        period,
+        *extremes(state)[2:],
+        multipliers,
+        "count" if found.counted else "iteration",
+        outcomes=FrozenDict(zip(model.outcomes, estimates(state, "outcomes"), strict=True)),
+        pools=FrozenDict(zip(model.pools, (mean.value for mean in means[count:]), strict=False)),
+    )
+
+
+def _bifurcation(model: Model, axis: Axis, event: Event) -> PeriodicBifurcation:
+    point, frequency = _point(axis, event), None
+    if event.kind == "torus":
+        z = min((z for z in point.multipliers if z.value.imag), key=lambda z: abs(abs(z.value) - 1))
+        frequency = Estimate(np.angle(z.value) / point.period, (z.error + 10 * abs(abs(z.value) - 1)) / point.period)
+    return PeriodicBifurcation(
+        event.kind,
+        axis.name,
+        Estimate(point.parameter, axis.value(event.position + event.error) - point.parameter),
+        frequency,
+        point.prevalence,
+        model.with_parameters({axis.name: point.parameter}),
+        point.period,
+        point.greatest_infected,
+        point.pools,
+        point.outcomes,
+    )
+
+
+def _disease_free(work: Tracing, points: list[PeriodicPoint]) -> None:
+    """Its points, and the thresholds between them."""
+    family, loose = work.family, max(ALONG, work.tol)
+
+    def excess(threshold: PeriodicThreshold) -> float:
+        return float(np.clip(np.log(threshold.number.value + 1e-300), -30, 30))
+
+    def at(position: float, tol: float) -> PeriodicThreshold:
+        return threshold_of(family.at(position), tol)
+
+    def state_at(threshold: PeriodicThreshold, position: float) -> Converged:
+        state = disease_free_state(threshold, loose)
+        return replace(state, fine=replace(state.fine, cycle=replace(state.cycle, position=position)))
+
+    last = None
+    for position in _GRID:
+        if family.at(position).problem.imports:
+            last = None
+            continue
+        here = excess(threshold := at(position, loose))
+        if last and last[1] * here < 0:
+            slope = (here - last[1]) / (position - last[0])
+            root = bracketed_root(lambda x: excess(at(x, work.tol)), last[0], position, last[1], here, work.tol / 10)
+            own, nudge = at(root, work.tol), 1e-3 if root < LENGTH / 2 else -1e-3
+            slope = (excess(at(root + nudge, work.tol)) - excess(own)) / nudge or slope
+            state, error = state_at(own, root), (own.number.error + abs(excess(own))) / abs(slope)
+            work.thresholds.append(Event("transcritical", root, error, state, state.cycle))
+            points.append(_point(work.axis, work.thresholds[-1]))
+        point, last = _point(work.axis, state_at(threshold, position)), (position, here)
+        verdict = free_verdict(point.verdict, "", threshold.number)[0]
+        points.append(
+            replace(point, verdict=verdict, unstable=0 if verdict == "stable" else None, basis="reproduction number")
+        )
+        work.tick(1)
+
+
+def _endemic(work: Tracing) -> None:
+    """States are looked for at each end of the range, in its middle, and between each two thresholds."""
+    cuts = [event.position for event in work.thresholds]
+    positions = [LENGTH / 2, LENGTH, 0.0, *((low + high) / 2 for low, high in zip(cuts, cuts[1:], strict=False))]
+    longer = []
+    for position in positions:
+        findings = Search(work.family.at(position), position=position).run()
+        work.warnings += [
+            f"At {work.axis.name} = {work.axis.value(position):.6g}: {text}" for text in findings.failures
+        ]
+        for found in findings.states:
+            if found.cycle.multiple == 1:
+                work.follow(found.cycle)
+            else:
+                longer.append(found.cycle)
+    work.switch()
+    for cycle in sorted(longer, key=lambda cycle: cycle.multiple):
+        work.follow(cycle)
+        work.switch()
+
+
+def _branch(axis: Axis, items: Items) -> PeriodicBranch:
+    multiple = max(item.cycle.multiple for item in items if isinstance(item, Converged))
+    return PeriodicBranch("endemic", tuple(_point(axis, item) for item in items), multiple)
+
+
+def periodic_diagram(model: Model, axis: Axis, tol: float, progress: bool) -> PeriodicDiagram:
+    free, interrupted = list[PeriodicPoint](), False
+    with computation("continue", model.file, shown=progress, unit="points") as tick:
+        work = Tracing(family_along(model, axis, max(tol, 1e-10)), axis, max(tol, 1e-10), tick)
+        notes = cautions(problem_at(work.family.at(LENGTH).problem, 0.0))
+        work.family.at(0.0)  # so that a range on which the model is not valid is refused at once
+        try:
+            _disease_free(work, free)
+            _endemic(work)
+        except KeyboardInterrupt:
+            interrupted = True
+            work.warnings.append("Interrupted: this is only what had been found by then.")
+    items = [item for branch in work.branches for item in branch]
+    events = dict.fromkeys([*work.thresholds, *(item for item in items if isinstance(item, Event))])
+    points = sorted((_bifurcation(model, axis, event) for event in events), key=lambda point: point.parameter.value)
+    failures = work.warnings + [
+        f"The tolerance was not reached for the {point}."
+        for point in points
+        if point.parameter.error > tol * max(1, abs(point.parameter.value))
+    ]
+    if uncounted := sum(isinstance(item, Converged) and not item.multipliers.counted for item in items):
+        notes.append(f"At {uncounted} point(s) the multipliers rest on an iteration and not on a count.")
+    branches = [PeriodicBranch("disease-free", tuple(free), 1)] * bool(free) + [
+        _branch(axis, own) for own in work.branches
+    ]
+    warnings = tuple(dict.fromkeys(notes + failures))
+    return PeriodicDiagram(
+        model, axis.name, (axis.lo, axis.hi), tuple(branches), tuple(points), warnings, not failures, interrupted
+    )
