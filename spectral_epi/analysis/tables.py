@@ -97,7 +97,7 @@ def _require_own(path: Path, rows: Table) -> None:
     if path.exists():
         start = ",".join(rows[0][:_OWN_COLUMNS]).encode()
         with path.open("rb") as stream:
-            if stream.read(len(start)) != start:
+            if stream.read(len(start)).replace(b",tau", b",age") != start.replace(b",tau", b",age"):
                 raise ModelError(
                     "this file exists, and is not an earlier export. Move it, or choose another folder.", file=str(path)
                 )

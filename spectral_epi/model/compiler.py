@@ -225,9 +225,12 @@ class _Compiler:
                     raise ModelError(
                         'mass action needs a stationary host. Use "frequency", or replace fertility by births.'
                     )
-            kernel = compile_kernel(force, self.scalars, self.functions)
-        check_mixing(kernel, key, self.ages)
         sources = self.weights(f"{key}.source", force.source, pools=True)
+        # With a pool at one end, a force has one age. `check_kernel` sees to it that there is such a pool.
+        age = "a" if max(sources, default=0) >= len(self.compartments) else "b" if self.pools else None
+        with located(key):
+            kernel = compile_kernel(force, self.scalars, self.functions, age)
+        check_mixing(kernel, key, self.ages)
         for i in sources:
             if not infected[i]:
                 raise ModelError(
@@ -309,6 +312,9 @@ class _Compiler:
                 if mother != "default" and self.index(mother) >= 0 and not has_fertility:
                     raise ModelError(
                         "births that depend on the mother need population.fertility. Add it, or use only `default`."
+                        if self.ages
+                        else "without ages the births are constant, and have no mother. Use only `default`, or give "
+                        "the model ages, with max_age = inf and a constant fertility."
                     )
         rules = {
             name: self.weights(f"births.{name}", rule)
@@ -359,7 +365,7 @@ def compile_model(model: Model) -> Compiled:
         )
     pulses = compile_pulses(compiler, infected)
     for force in forces if compiler.pools else ():
-        check_kernel(force, compiler.pool_flows)
+        check_kernel(force, model.forces[force.name].kernel, compiler.pool_flows)
     compiled = Compiled(
         infected,
         controls,

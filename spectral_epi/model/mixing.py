@@ -25,7 +25,7 @@ from .rates import (
     is_number,
     is_time_steps,
 )
-from .tree import Node, constant
+from .tree import Node, constant, substituted, variable
 
 _PER_YEAR = {"day": 365.25, "year": 1.0}
 
@@ -136,7 +136,10 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
     return BandMatrix(ages, tuple(terms), True, contacts.reciprocal, tables=tuple(tables))
 
 
-def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping[str, Node]) -> Node | BandMatrix:
+def compile_kernel(
+    force: Force, scalars: Mapping[str, Node], functions: Mapping[str, Node], age: str | None
+) -> Node | BandMatrix:
+    """Steps with one value for each band are a function of `age`, if there is one."""
     if (force.kernel is None) == (force.contacts is None):
         raise ModelError("give exactly one of kernel and contacts.")
     if force.contacts is not None:
@@ -146,6 +149,10 @@ def compile_kernel(force: Force, scalars: Mapping[str, Node], functions: Mapping
         if not isinstance(force.kernel, Steps | Mapping) or is_time_steps(force.kernel):
             return compile_rate(force.kernel, scalars, functions, ("a", "b"))
         steps = as_steps(force.kernel)
+        with located("values"):
+            flat = all(isinstance(value, str) or is_number(value) for value in as_list(steps.values, limits.STEPS))
+        if age and flat:
+            return substituted(compile_rate(steps, scalars, {}, ()), "a", variable(age))
         with located("values"):
             matrix, cells = _matrix(steps.values, scalars)
         with located("ages"):

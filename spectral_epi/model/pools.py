@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..base.errors import ModelError
 from .compiled import CompiledForce, PoolFlow, Term
+from .rates import Steps, is_time_steps
 from .tree import Node
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def missing_ages(force: CompiledForce, flows: Mapping[PoolFlow, Term]) -> dict[s
     if force.pool_sources:
         reasons["b"] = "its source is a pool, which has no age. Give a function of `a` alone."
     if any(force.name in flow.tree.names for flow in flows.values()):
-        reasons["a"] = "it acts on a pool, which has no age. Give a function of `b` alone."
+        reasons["a"] = "it acts on a pool, which has no age. Give a function of `b` alone, or weigh the source."
     if len(reasons) == 2:
         return dict.fromkeys(reasons, "it leads from a pool to a pool, and pools have no age. Give a number.")
     return reasons
@@ -46,10 +47,17 @@ def kernel_error(force: str, age: str, reason: str) -> ModelError:
     return ModelError(f"the kernel depends on `{age}`, but {reason}", f"forces.{force}.kernel")
 
 
-def check_kernel(force: CompiledForce, flows: Mapping[PoolFlow, Term]) -> None:
+def check_kernel(force: CompiledForce, given: object, flows: Mapping[PoolFlow, Term]) -> None:
     """A matrix or a Python function is checked later, by its values."""
     if isinstance(force.kernel, Node) and all(node.operator != "call" for node in force.kernel.walk()):
-        for age, reason in missing_ages(force, flows).items():
+        missing = missing_ages(force, flows)
+        if not missing and isinstance(given, Steps | Mapping) and not is_time_steps(given):
+            raise ModelError(
+                "this force leads from host to host, so its steps need a row for each band of `a`, as in "
+                "values = [[9, 2], [2, 4]].",
+                f"forces.{force.name}.kernel.values",
+            )
+        for age, reason in missing.items():
             if age in force.kernel.names:
                 raise kernel_error(force.name, age, reason)
 

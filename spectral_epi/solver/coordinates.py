@@ -14,6 +14,21 @@ from .steady import carry, scales_of
 from .system import Snapshot, System
 
 FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
+_GREATEST = 1e6  # of a force in its unit, times the mean age
+
+
+def force_units(problem: Problem, bounds: Array) -> Array:
+    """A unit for each channel, given `greatest_forces`. It is 1 unless the force is a count, such as of bacteria,
+    beside which a force that is a rate would be lost."""
+    units = np.ones(problem.rank)
+    for force in problem.forces if len(problem.forces) > 1 else ():
+        units[force.channels] = max(1.0, np.median(bounds[force.channels]) * problem.host.mean_age / _GREATEST)
+    return units
+
+
+def _floor(logs: Array) -> float:
+    """The coordinate of a force that is zero."""
+    return float(np.logaddexp.reduce(logs) + np.log(FLOOR / (1 + FLOOR) / len(logs)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +36,7 @@ class LogCoordinates:
     """Coordinates in which the forces are logarithms, so that small ones count and none vanishes altogether."""
 
     problem: Problem
+    force_units: Array | float = 1.0
 
     @cached_property
     def to_positive(self) -> Array:
@@ -28,6 +44,7 @@ class LogCoordinates:
         values = np.zeros((rank, rank))
         for force in self.problem.forces:
             values[force.channels, force.channels] = force.to_values
+        values /= self.force_units
         return values + FLOOR * values.mean(axis=0)
 
     @cached_property
@@ -53,6 +70,16 @@ class LogCoordinates:
         rank = self.problem.rank
         others = point[rank : rank + len(self.units)] * self.units
         return np.concatenate([self.from_positive @ np.exp(point[:rank]), others])
+
+    def absent(self, point: Array, tol: float = 0.0) -> Array:
+        """Flags the forces that are zero, to a tolerance in their coordinates."""
+        logs = point[self.problem.layout.forces]
+        return np.abs(logs - _floor(logs)) <= tol + 1e-9
+
+    def without(self, point: Array, absent: Array) -> Array:
+        """The point with those forces exactly zero."""
+        logs = point[self.problem.layout.forces]
+        return np.concatenate([np.where(absent, _floor(logs), logs), point[len(logs) :]])
 
     def snapshot(self, system: System, point: Array) -> Snapshot:
         return system.at(carry(self.unknowns(point), self.problem, system.problem))
@@ -101,7 +128,8 @@ class LogCoordinates:
     def cleaned(self, point: Array) -> Array:
         """The unknowns, with forces and shares that are zero but for rounding made exactly so."""
         x, layout = self.unknowns(point), self.problem.layout
-        strongest = np.abs(x[layout.forces]).max()
-        x[layout.forces] *= np.abs(x[layout.forces]) > 1e-13 * strongest
+        sizes = np.abs(x[layout.forces]) / self.force_units
+        strongest = sizes.max()
+        x[layout.forces] *= sizes > 1e-13 * strongest
         x[layout.births] *= np.abs(self.shares(point)) > 1e-9 * min(1, strongest * self.problem.host.mean_age)
         return x

@@ -11,7 +11,8 @@ from age_operators.arrays import Array
 
 from ..base.errors import AccuracyError, ModelError
 from ..model.model import Model
-from .coordinates import LogCoordinates
+from .branch_ends import greatest_forces
+from .coordinates import LogCoordinates, force_units
 from .discretization import Discretization, Level
 from .nearby import Neighbours
 from .steady import carry
@@ -59,7 +60,8 @@ class Family:
 
     @cached_property
     def coords(self) -> LogCoordinates:
-        return LogCoordinates(self.discretization.problem)
+        problem, system = self.discretization.problem, self.discretization.system(self.edges, "search")
+        return LogCoordinates(problem, force_units(problem, greatest_forces(system)))
 
     @cached_property
     def _neighbours(self) -> Neighbours:

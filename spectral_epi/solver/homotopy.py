@@ -15,7 +15,7 @@ from age_operators.arrays import Array
 from age_operators.newton import GREATEST_TURN, CurvePoint, bracketed_root, correct, newton, past_corner, turning
 
 from .branch_ends import greatest_forces
-from .coordinates import FLOOR, LogCoordinates
+from .coordinates import FLOOR, LogCoordinates, force_units
 from .extinction import UNCERTAIN_DECAY, may_die_out, profile_decay
 from .incidence import SPACING, incidence_of, is_piecewise
 from .steady import under_forces
@@ -39,13 +39,15 @@ class Homotopy:
 
     def __init__(self, system: System, offset: float, bifurcation: Bifurcation | None) -> None:
         self.system, self.offset, self.bifurcation = system, offset, bifurcation
-        self.coords, self.rank, self.forces = LogCoordinates(system.problem), system.rank, system.layout.forces
+        self.rank, self.forces, bounds = system.rank, system.layout.forces, greatest_forces(system)
+        units = force_units(system.problem, bounds)
+        self.coords, bounds = LogCoordinates(system.problem, units), bounds / units
+        self.acting = {force.name for force in system.problem.forces if bounds[force.channels].any()}
         self.metric = np.r_[self.coords.metric, 0.0]
-        bounds = greatest_forces(system)
         self.ceiling = np.log(1.05 * (bounds + FLOOR * bounds.mean()) + 1e-200)
         self.strongest = float(np.exp(self.ceiling.max()))
         self.weakest = _WEAKEST * min(1 / system.problem.host.mean_age, self.strongest)
-        self.incidence = incidence_of(system.problem, self.weakest, self.strongest)
+        self.incidence = incidence_of(system.problem, self.weakest, self.strongest, units)
         self.piecewise = is_piecewise(system.problem)
         self.noise = 1e-13 + (bifurcation.error if bifurcation else 0.0)
         self.states: list[Array] = []
@@ -98,6 +100,11 @@ class Homotopy:
             point = correct(self.equations, point.x, direction, self.metric, tol / 10)
         if point and self.rank > 1 and self.contraction < 2:
             self.contraction = max(self.contraction, _contraction(self._jacobian, point.x[self.forces]))
+        # A strain that is absent must be exactly so: where it could invade, any error in its force is magnified.
+        if point and (absent := self.coords.absent(guess)).any():
+            return replace(
+                point, x=self.coords.without(point.x, absent & self.coords.absent(point.x, point.correction))
+            )
         return point
 
     def through(self, point: Array) -> CurvePoint | None:
@@ -177,7 +184,7 @@ class Homotopy:
         speed = point.tangent[point.x[self.forces].argmax()]
         if speed < -1e-3:  # the other unknowns are linear in weak forces, and not in their logarithms
             guess[self.rank : -1] = (point.x + point.tangent * np.expm1(speed * length) / speed)[self.rank : -1]
-        return self.correct(guess, point.tangent, length)
+        return self.correct(self.coords.without(guess, self.coords.absent(point.x)), point.tangent, length)
 
     def _sharpened(self, point: CurvePoint, length: float) -> CurvePoint:
         """A point and its tangent, as accurate as a shorter step than the last needs them."""

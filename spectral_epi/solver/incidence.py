@@ -105,19 +105,24 @@ def _bends(rates: Array, logs: Array) -> Array:
     return logs[1:-1][np.diff(np.floor(np.cumsum(turns) / 0.2), prepend=0) > 0]
 
 
-def incidence_of(problem: Problem, weakest: float, strongest: float) -> Incidence:
-    """Nonlinear rates are sampled between two forces, with each force alone and with all of them equal."""
+def incidence_of(problem: Problem, weakest: float, strongest: float, units: Array) -> Incidence:
+    """Nonlinear rates are sampled between two forces, with each force alone and with all of them equal.
+
+    All forces here are in the `units` of their channels.
+    """
+    unit = {force.name: units[force.channels.start] for force in problem.forces}
     linear, names = is_linear(problem), list(problem.model.forces)
     below, bends = strongest / 200, [np.empty(0)]
     for flow in _driven(problem):
         ages = (problem.probes if linear else _sample_ages(problem, flow))[:, None]
         base, slopes = problem.driven_rate(flow, ages, dict.fromkeys(names, np.zeros(1)))
+        slopes = {name: slope * unit[name] for name, slope in slopes.items()}
         steepest = max(np.abs(slope).max() for slope in slopes.values())
         below = min(below, 0.05 / (steepest * _longest_stay(problem, flow) + 1e-300))
         for acting in [] if linear else {tuple(slopes), *((name,) for name in slopes)}:
             logs = np.arange(np.log(weakest), np.log(strongest), SPACING)
             forces = np.exp(logs)
-            values = {**flow.values, "a": ages, **dict.fromkeys(acting, forces)}
+            values = {**flow.values, "a": ages, **{name: forces * unit[name] for name in acting}}
             rates = np.broadcast_to(evaluate(flow.term.tree, values), (len(ages), len(logs)))
             change = forces * sum(slopes[name] for name in acting)
             close = np.abs(rates - base - change) <= 0.02 * np.abs(change) + 1e-13 * base

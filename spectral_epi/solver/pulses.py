@@ -13,10 +13,10 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh
 
 from ..base.errors import ModelError
-from ..model.compiled import CompiledPulse
+from ..model.compiled import CompiledPulse, Term
 from ..model.tree import evaluate
 from .host import Host
-from .rates import AgeRate, bind_rate
+from .rates import AgeRate, bind_rate, values_for
 
 _SAME_AGE = 1e-12  # relative; ages this close share an edge of the mesh
 
@@ -71,6 +71,13 @@ def _check(doses: Sequence[Dose], names: Sequence[str]) -> None:
                     )
 
 
+def _share(term: Term, parameters: Mapping[str, float], host: Host) -> AgeRate:
+    """A plain number is left for `_check`, which knows its age."""
+    if term.tree.names <= parameters.keys():
+        return AgeRate(term, dict(values_for(term.tree.names, parameters)), np.empty(0))
+    return bind_rate(term, parameters, host.end, host.unbounded)
+
+
 def bind_pulses(
     pulses: Sequence[CompiledPulse], parameters: Mapping[str, float], host: Host, names: Sequence[str]
 ) -> tuple[Dose, ...]:
@@ -87,7 +94,7 @@ def bind_pulses(
         if age - previous <= _SAME_AGE * max(age, 1e-3 * host.end):
             age = previous
         if age < host.end * (1 - _SAME_AGE):
-            doses.append(Dose(pulse.pair, age, bind_rate(pulse.share, parameters, host.end, host.unbounded)))
+            doses.append(Dose(pulse.pair, age, _share(pulse.share, parameters, host)))
     _check(doses, names)
     return tuple(doses)
 

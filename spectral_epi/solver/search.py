@@ -37,8 +37,8 @@ class Findings:
 
 
 def _from_threshold(homotopy: Homotopy, free: Array, direction: Array) -> None:
-    x = free.copy()
-    x[: len(direction)] += direction * homotopy.incidence.linear_below
+    x, peak = free.copy(), (homotopy.coords.to_positive @ direction[homotopy.forces]).max()
+    x[: len(direction)] += direction * homotopy.incidence.linear_below / peak
     if point := homotopy.through(homotopy.coords.point_of(x)):
         homotopy.follow(point)
     else:
@@ -226,6 +226,8 @@ def endemic_states(system: System, threshold: Threshold | None) -> Findings:
             )
         return Findings([], NO_RETURN, [], [], True)
     homotopy, found = _homotopy(system, threshold)
+    if threshold and not any(flow.term.tree.names & homotopy.acting for flow in system.problem.driven.values()):
+        return Findings([], "No force can act on the host, so there is no endemic state.", [], [], True)
     gaps = _cover_all_strengths(homotopy)
     theorem, scalar, starts = _theorem(system, threshold), system.size == 1, 0
     # With linear incidence, random kernels of great contrast have shown separate branches only beside one that folds

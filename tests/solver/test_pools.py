@@ -182,3 +182,49 @@ def test_a_saturating_reservoir_has_no_false_branch(unit):
     (state,) = analysis.endemic
     assert analysis.converged, analysis.warnings
     assert state.pools["W"].value == pytest.approx(7.5 * unit * state.population.value * state.prevalence["I"])
+
+
+@pytest.mark.parametrize("unit", [1, 1e13])
+def test_states_are_found_whatever_the_unit_of_a_reservoir(unit):
+    flows = {"S -> I": f"direct + 9 * drink**2 / ({unit**2 / 4} + drink**2)", "I -> S": 2, "-> W": "shed", "W ->": 4}
+    forces = {"drink": epi.Force("W", kernel=1), "shed": epi.Force("I", kernel=4 * unit), "direct": epi.Force("I", 1)}
+    model = epi.Model(["S", "I"], ["I", "W"], epi.Population(ages=False), forces, flows, pools=["W"])
+    share = np.polynomial.Polynomial([0, 1])
+    roots = (((0.25 + share**2) + 9 * share) * (1 - share) - 2 * (0.25 + share**2)).roots()
+    analysis = epi.analyze(model)
+    assert analysis.converged
+    assert [state.prevalence["I"] for state in analysis.endemic] == pytest.approx(roots[roots > 0], rel=1e-9)
+
+
+def test_without_vectors_there_is_no_endemic_state():
+    analysis = epi.analyze(vector().with_parameters(m=0))
+    assert analysis.converged and analysis.r0.value == 0 and not analysis.endemic
+
+
+def test_the_branch_of_one_serotype_is_followed_where_the_other_invades():
+    flows = {"S -> I": "b1", "S -> J": "b2", "I -> R": 100, "J -> Q": 100, "R -> L": "b2", "Q -> K": "b1"}
+    flows |= {"K -> Z": 100, "L -> Z": 100, "-> U": 72, "U -> V": "m1", "U -> X": "m2", "U ->": 36, "V ->": 36}
+    forces = {"b1": epi.Force("V", 150), "b2": epi.Force("X", 140)}
+    forces |= {"m1": epi.Force({"I": 1, "K": 1.5}, 100), "m2": epi.Force({"J": 1, "L": 1.5}, 100)}
+    host = epi.Population(ages=False, mortality=0.02)
+    model = epi.Model(list("SIJRQKLZ"), list("IJKLVX"), host, forces, flows | {"X ->": 36}, pools=list("UVX"))
+    analysis = epi.analyze(model)
+    assert analysis.converged and [state.verdict for state in analysis.endemic] == ["unstable", "unstable", "stable"]
+    r0 = 150 * 2 / 36 * 100 / 100.02
+    assert analysis.endemic[1].prevalence["I"] == pytest.approx((r0 - 1) / (r0 * 100.02 / 0.02 + 100 / 36), rel=1e-9)
+
+
+def test_a_kernel_with_a_pool_at_one_end_may_be_plain_steps():
+    steps = epi.Steps([0, 15], [3, "m"])
+    given = vector(forces={"bites": epi.Force("V", steps), "blood": epi.Force("I", epi.Steps([0, 10], [5, 8]))})
+    bites, blood = "3 - between(a, 15, 50)", "5 + 3 * between(b, 10, 50)"
+    written = vector(forces={"bites": epi.Force("V", bites), "blood": epi.Force("I", blood)})
+    assert epi.analyze(given).r0.value == pytest.approx(epi.analyze(written).r0.value, rel=1e-11)
+    with pytest.raises(epi.ModelError, match=r"forces.direct.kernel.values: .* a row for each band"):
+        vector({"S -> I": "bites + direct"}, {"direct": epi.Force("I", steps)})
+
+
+def test_tables_of_a_host_without_ages_replace_those_of_one_with(analysis, tmp_path):
+    analysis.to_csv(tmp_path)
+    epi.analyze(replace(water(), population=epi.Population(ages=False))).to_csv(tmp_path)
+    assert (tmp_path / "profiles.csv").read_text().startswith("state,kind,tau")
