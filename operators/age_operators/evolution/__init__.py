@@ -1,1 +1,1 @@
-"""Steps in time, harmonics and norms."""
+"""Steps in time, and norms."""

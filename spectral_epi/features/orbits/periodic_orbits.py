@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from age_operators.periodic.cells import TooLarge
 from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.periodic.conversion import extremes, growth_rate, multipliers_of
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
@@ -15,61 +17,65 @@ from spectral_epi.base.progress import computation
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.solver.discretization import Settings, whole_number
 from spectral_epi.solver.family import LENGTH, Axis
+from spectral_epi.solver.periodic.accuracy import Converged
+from spectral_epi.solver.periodic.cycle import Cycle
+from spectral_epi.solver.periodic.parameter import family_along
 
 from ..continuation.result import Bifurcation, solution_at
-from .branch import Follower, Found, discrepancy, extreme_errors
-from .orbit import Cycle, TooSharp
-from .result import ENDS, Multiplier, Orbit, OrbitBranch
+from .branch import Follower, force_amplitude
+from .result import ENDS, Orbit, OrbitBranch
+
+_SAMPLES = 512  # of an orbit's series
 
 
-def _verdict(found: Found) -> str:
-    sizes, errors = np.abs(found.multipliers), found.multiplier_errors
-    if (sizes - errors > 1).any():
-        return "unstable"
-    return "stable" if found.complete and (sizes + errors < 1).all() else "undecided"
-
-
-def _orbit(follower: Follower, found: Found, value: float | None = None) -> Orbit:
+def _orbit(axis: Axis, found: Converged, tol: float, value: float | None = None) -> Orbit:
     """`value` is the parameter's, if it was held fixed."""
-    fine, axis, problem = found.fine, follower.axis, found.cycle.coords.problem
-    gaps = np.abs(fine.cycle.scalars - found.rough.cycle.scalars) + 10 * fine.remaining + 1e-11
-    own, names = axis.value(fine.cycle.position), problem.model.compartments
-    parameter = Estimate(own, axis.value(fine.cycle.position + gaps[2]) - own) if value is None else Estimate(value, 0)
-    least, greatest = (
-        list(map(Estimate, *pair)) for pair in zip(fine.extremes, extreme_errors(fine, found.rough), strict=True)
+    cycle, rough, multipliers, noise = (
+        found.cycle,
+        found.rough.cycle,
+        found.multipliers,
+        3 * found.fine.remaining + 1e-11,
     )
-    shares, count = fine.shares(2**16), 512
-    shares = shares[:-1, (shares[-1].argmax() + np.arange(count + 1) * (2**16 // count)) % 2**16]
-    growth_error = abs(fine.growth_rate - found.rough.growth_rate) + problem.host.growth_error
+    own, model = axis.value(cycle.position), cycle.problem.model
+    error = axis.value(cycle.position + abs(cycle.position - rough.position) + noise) - own
+    parameter = Estimate(own, error) if value is None else Estimate(value, 0)
+    times = np.linspace(0, cycle.period, _SAMPLES + 1)
+    series = dict(
+        zip(
+            (*model.compartments, *model.pools),
+            found.fine.at((found.fine.peak_time + times) % cycle.period).T,
+            strict=False,
+        )
+    )
     return Orbit(
         axis.name,
         parameter,
-        Estimate(fine.cycle.period, fine.cycle.period * gaps[1]),
-        FrozenDict(zip(names, least, strict=False)),
-        FrozenDict(zip(names, greatest, strict=False)),
-        least[-1],
-        greatest[-1],
-        Estimate(fine.growth_rate, growth_error + gaps[0] / problem.host.mean_age * bool(len(problem.newborns))),
-        tuple(map(Multiplier, found.multipliers.tolist(), found.multiplier_errors.tolist())),
-        1.01 * found.floor,
-        _verdict(found),
-        found.complete and discrepancy(fine, found.rough) <= follower.tol,
-        np.linspace(0, fine.cycle.period, count + 1),
-        FrozenDict(zip(names, np.maximum(shares, 0), strict=True)),
-        problem.model.with_parameters({axis.name: parameter.value}),
+        Estimate(cycle.period, abs(cycle.period - rough.period) + noise * cycle.period),
+        *extremes(found),
+        growth_rate(found),
+        multipliers_of(multipliers),
+        multipliers.radius,
+        multipliers.verdict[0],
+        found.error <= tol and not multipliers.failure,
+        times,
+        FrozenDict({name: series[name] for name in model.compartments}),
+        model.with_parameters({axis.name: parameter.value}),
+        basis="count" if multipliers.counted else "iteration",
+        count=multipliers.outside if multipliers.counted else None,
+        pools=FrozenDict({name: series[name] for name in model.pools}),
     )
 
 
-def _lyapunov(small: Found, large: Found) -> Estimate | None:
+def _lyapunov(small: Converged, large: Converged) -> Estimate | None:
     """An orbit of small amplitude A has the Floquet exponent 2 c A**2; extrapolate c from two of them to A = 0."""
     estimates = []
     for found in (small, large):
-        real = np.flatnonzero((found.multipliers.imag == 0) & (found.multipliers.real > 0))
-        if not len(real):
+        values, errors = found.multipliers.values, found.multipliers.errors
+        if not len(real := np.flatnonzero((values.imag == 0) & (values.real > 0))):
             return None
-        k = real[np.abs(found.multipliers[real] - 1).argmin()]
-        scale = 2 * found.cycle.amplitude**2 * found.cycle.period
-        estimates.append(np.array([np.log(found.multipliers[k].real), found.multiplier_errors[k]]) / scale)
+        k = real[np.abs(values[real] - 1).argmin()]
+        scale = 2 * force_amplitude(found.cycle) ** 2 * found.cycle.period
+        estimates.append(np.array([np.log(values[k].real), errors[k]]) / scale)
     (near, near_error), (far, far_error) = estimates
     return Estimate(near + (near - far) / 3, abs(near - far) / 3 + 2 * near_error + far_error)
 
@@ -78,6 +84,7 @@ def _lyapunov(small: Found, large: Found) -> Estimate | None:
 class _Lookup:
     follower: Follower
     cycles: list[Cycle]  # from the Hopf point on
+    tol: float
 
     def __call__(self, value: Any) -> tuple[Orbit, ...]:
         axis, orbits = self.follower.axis, []
@@ -92,7 +99,7 @@ class _Lookup:
                         raise AccuracyError(
                             f"The orbit at {axis.name} = {value:g} is too close to a bifurcation to converge."
                         )
-                    orbits.append(_orbit(self.follower, found, value))
+                    orbits.append(_orbit(axis, found, self.tol, value))
         return tuple(orbits)
 
 
@@ -124,16 +131,17 @@ def periodic_orbits(
     equilibrium = solution_at(hopf)[1]
     if equilibrium is None or hopf.frequency is None:
         raise AccuracyError("This Hopf point was only bracketed, so no orbit can be started from it.")
-    follower = Follower(equilibrium.discretization, axis, max(tol, 1e-10))
     cycles: list[Cycle] = []
-    branch: list[Found] = []
+    branch: list[Converged] = []
     with computation("orbits", hopf.model.file, shown=progress, unit="orbits") as tick:
+        reachable = max(tol, 1e-10)
+        follower = Follower(family_along(hopf.model, axis, reachable, equilibrium.problem.effort), axis, reachable)
         try:
             origin, mode = follower.origin(equilibrium, hopf.parameter.value, hopf.frequency.value)
             for small, large in follower.smallest(origin, mode):
                 estimate = _lyapunov(small, large)
                 if not branch or (estimate and (lyapunov is None or estimate.error < lyapunov.error)):
-                    cycles, branch, lyapunov = [origin, small.cycle, large.cycle], [small, large], estimate
+                    cycles, branch, lyapunov = [origin, small.rough.cycle, large.rough.cycle], [small, large], estimate
                 if lyapunov and lyapunov.error < 0.1 * abs(lyapunov.value):
                     break
             onwards = follower.onwards(cycles) if branch else iter(["lost"])
@@ -148,13 +156,13 @@ def periodic_orbits(
                     break
                 branch.append(item)
                 tick(1)
-        except TooSharp:
+        except TooLarge:
             end = "resolution"
         except KeyboardInterrupt:
             end = "interrupted"
-    branch, strict = branch[:steps], replace(follower, tol=tol)
+    branch = branch[:steps]
     ends = {0.0: axis.lo, LENGTH: axis.hi}
-    orbits = tuple(_orbit(strict, found, ends.get(found.cycle.position)) for found in branch)
+    orbits = tuple(_orbit(axis, found, tol, ends.get(found.cycle.position)) for found in branch)
     decided = lyapunov is not None and abs(lyapunov.value) > 2 * lyapunov.error
     failures = ["The first Lyapunov coefficient could not be told from zero."] * (not decided)
     if end in ("resolution", "lost", "interrupted"):
@@ -167,5 +175,5 @@ def periodic_orbits(
     criticality = (
         "undecided" if not (lyapunov and decided) else "supercritical" if lyapunov.value < 0 else "subcritical"
     )
-    lookup = _Lookup(follower, [*cycles[:1], *(found.cycle for found in branch)])
+    lookup = _Lookup(follower, [*cycles[:1], *(found.rough.cycle for found in branch)], tol)
     return OrbitBranch(hopf, criticality, lyapunov, orbits, end, tuple(failures), not failures, lookup)

@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.periodic.documents import multiplier_documents
+from spectral_epi.analysis.periodic.result import Multiplier
+from spectral_epi.analysis.periodic.summary import multiplier_rows
 from spectral_epi.analysis.time_plot import time_series
 from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate, about, as_array, pair_text, percent
+from spectral_epi.base.estimate import Estimate, about, percent
 from spectral_epi.base.files import csv_text, write_atomically
+from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result, Table, by_columns, pairs, with_errors
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.model.model import Model
@@ -29,29 +33,12 @@ ENDS = {
 }
 
 
-@dataclass(frozen=True)
-class Multiplier(Result):
-    """A Floquet multiplier; one of a conjugate pair."""
-
-    value: complex
-    error: float
-
-    def __complex__(self) -> complex:
-        return self.value
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return as_array(self.value, dtype)
-
-    def __repr__(self) -> str:
-        return pair_text(self.value, self.error)
-
-
 @dataclass(frozen=True, eq=False)
 class Orbit(Result):
     name: str  # of the parameter
     parameter: Estimate
     period: Estimate
-    least: Mapping[str, Estimate]  # of each compartment's share
+    least: Mapping[str, Estimate]  # of each compartment's share, and of the amount in each pool
     greatest: Mapping[str, Estimate]
     least_infected: Estimate  # of the share in all the infected compartments
     greatest_infected: Estimate
@@ -63,17 +50,22 @@ class Orbit(Result):
     time: np.ndarray  # one period, from the peak of the infected
     prevalence: Mapping[str, np.ndarray]
     model: Model  # at the orbit's parameter value
+    basis: str = field(default="iteration", kw_only=True)  # of the verdict: "count" or "iteration"
+    count: int | None = field(default=None, kw_only=True)  # of the multipliers above the floor, with both of a pair
+    pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
 
     @property
     def infected(self) -> np.ndarray:
-        return np.sum([self.prevalence[name] for name in self.model.infected], axis=0)
+        return np.sum([self.prevalence[name] for name in self.model.infected if name in self.prevalence], axis=0)
 
     def _table(self) -> Table:
-        return by_columns(["time", *self.prevalence], self.time, *self.prevalence.values())
+        return by_columns(
+            ["time", *self.prevalence, *self.pools], self.time, *self.prevalence.values(), *self.pools.values()
+        )
 
     def to_dict(self, series: bool = True) -> dict[str, Any]:
-        left_out = ("name", "model") + ("time", "prevalence") * (not series)
-        found = [{"re": z.value.real, "im": z.value.imag, "error": z.error} for z in self.multipliers]
+        left_out = ("name", "model") + ("time", "prevalence", "pools") * (not series)
+        found = multiplier_documents(self.multipliers)
         return plain({key: value for key, value in vars(self).items() if key not in left_out} | {"multipliers": found})
 
     def plot(self, ax: Any = None) -> Any:
@@ -176,11 +168,11 @@ def _birth(branch: OrbitBranch) -> str:
 
 
 def _branch_parts(branch: OrbitBranch) -> list[Part]:
-    rows = [[branch.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict"]]
+    rows = [[branch.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict", "by"]]
     for orbit in branch.orbits:
         largest = [Estimate(abs(z.value), z.error) for z in orbit.multipliers[:1]]
         cells = [str(number) for number in (*_numbers(orbit), *largest)]
-        rows.append([*cells, *[f"< {orbit.multiplier_floor:.2f}"] * (not largest), orbit.verdict])
+        rows.append([*cells, *[f"< {orbit.multiplier_floor:.2f}"] * (not largest), orbit.verdict, orbit.basis])
     title = f"Hopf point at {branch.hopf.name} = {branch.hopf.parameter}: {branch.criticality}"
     title += f", with first Lyapunov coefficient {branch.lyapunov}" * bool(branch.lyapunov)
     return [
@@ -192,11 +184,11 @@ def _branch_parts(branch: OrbitBranch) -> list[Part]:
 
 def _orbit_section(orbit: Orbit) -> Section:
     rows = [("period", str(orbit.period))] + [("growth rate", str(orbit.growth_rate))] * bool(orbit.model.vital)
-    rows += [(f"share in {name}", f"from {least} to {orbit.greatest[name]}") for name, least in orbit.least.items()]
     rows += [
-        ("" if k else "multipliers", str(z))
-        for k, z in enumerate(orbit.multipliers or [f"all below {orbit.multiplier_floor:.2f}"])
+        (f"{'amount' if name in orbit.pools else 'share'} in {name}", f"from {least} to {orbit.greatest[name]}")
+        for name, least in orbit.least.items()
     ]
+    rows += multiplier_rows(orbit.multipliers, orbit.multiplier_floor, orbit.count)
     flag = "" if orbit.converged else " (tolerance not reached)"
     return Section(f"Orbit at {orbit.name} = {orbit.parameter}: {orbit.verdict}{flag}", rows)
 
@@ -207,9 +199,9 @@ def _numbers(orbit: Orbit) -> tuple[Estimate, ...]:
 
 def _orbits(branches: Iterable[OrbitBranch], name: str) -> Table:
     names = (name, "period", "least_infected", "greatest_infected", "largest_multiplier")
-    rows: Table = [["hopf", *with_errors(*names), "verdict"]]
+    rows: Table = [["hopf", *with_errors(*names), "verdict", "basis"]]
     for branch in branches:
         for orbit in branch.orbits:
             largest = next((Estimate(abs(z.value), z.error) for z in orbit.multipliers), None)
-            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit), largest), orbit.verdict])
+            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit), largest), orbit.verdict, orbit.basis])
     return rows

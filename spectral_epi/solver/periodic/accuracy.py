@@ -15,7 +15,7 @@ from . import meshes
 from .cycle import Cycle, time_mesh
 from .family import Family
 from .measures import Measures, discrepancies
-from .multipliers import Multipliers, floor_of, spectrum
+from .multipliers import Linearisation, Multipliers, floor_of, spectrum
 from .newton import Direction, Solved, corrected
 
 _ROUNDS, _LOOSER, _LOOSEST = 5, 1000, 1e-4
@@ -70,15 +70,21 @@ class Refinement:
         """High degrees carry oscillations cheaply, unless a long table forces many narrow panels."""
         return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60)
 
-    def solved(self, guess: Cycle, edges: Array, times: Mesh, extra: int, rough: bool) -> Solved | None:
-        size = meshes.size_for(self.tol)
-        dynamics = self.family.at(guess.position).dynamics(edges, self._size_in_age(guess) + extra, rough)
-        guess = guess.on(dynamics, time_mesh(times.edges * (guess.period / times.edges[-1]), size + extra))
-        return corrected(guess, max(self.tol / 30, 1e-12), self.family, self.normal)
+    def solved(self, guess: Cycle, edges: Array, times: Mesh, more_ages: bool, more_times: bool) -> Solved | None:
+        """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""
+        size = self._size_in_age(guess) + 2 * more_ages
+        dynamics = self.family.at(guess.position).dynamics(edges, size, not more_ages)
+        times = time_mesh(
+            times.edges * (guess.period / times.edges[-1]), meshes.size_in_time(self.tol) + 2 * more_times
+        )
+        return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal)
 
     def first_meshes(self, guess: Cycle, modes: bool = True) -> tuple[Array, Mesh]:
-        problem, size = guess.problem, meshes.size_for(self.tol)
-        edges = meshes.oscillating_edges(guess, self._size_in_age(guess), self.tol, modes)
+        """A guess that has the rough degrees comes from a neighbour, and keeps what was learnt there."""
+        problem, size, in_age = guess.problem, meshes.size_in_time(self.tol), self._size_in_age(guess)
+        edges = meshes.oscillating_edges(guess, in_age, self.tol, modes)
+        if guess.dynamics.rough and guess.times.element.size == size and guess.dynamics.size == in_age:
+            return max(guess.dynamics.edges, edges, key=len), guess.times
         if problem.schedule:
             times = meshes.first_times(problem, guess.period, size)
         else:
@@ -88,7 +94,7 @@ class Refinement:
     def rough(self, guess: Cycle, edges: Array, times: Mesh) -> Solved | None:
         """With the mesh in time refined until it fits."""
         for _ in range(8):
-            if (solved := self.solved(guess, edges, times, 0, True)) is None:
+            if (solved := self.solved(guess, edges, times, False, False)) is None:
                 return None
             guess, excess = solved.cycle, _excess_in_time(Measures(solved.cycle), self.tol)
             if excess.max() < 1.5 or guess.states.size > _MOST / 2 or guess.times.panels > 400:
@@ -102,61 +108,89 @@ class Refinement:
         """Also the greatest mode on the rough meshes, unless the multipliers are `known`."""
         if (rough := self.rough(guess, edges, times)) is None:
             return None
-        if (fine := self.solved(rough.cycle, rough.cycle.dynamics.edges, rough.cycle.times, 2, False)) is None:
+        if (fine := self.solved(rough.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, True)) is None:
             return None
         return self.compared(fine, rough, known)
 
     def compared(self, fine: Solved, rough: Solved, known: Multipliers | None = None) -> tuple[Converged, Array | None]:
         multipliers, mode = (known, None) if known else spectrum(fine, rough.cycle, self.modes, self.tol / 10)
         pair = Measures(fine.cycle.bare(), fine.remaining), Measures(rough.cycle.bare(), rough.remaining)
-        means, extremes = discrepancies(*pair)
+        means, extremes = discrepancies(*pair, self.family.weight)
         deciding = (np.abs(multipliers.values) > floor_of(fine.cycle)) & (known is None)
         return Converged(*pair, multipliers, float(max(means, extremes.max(), *_relative(multipliers)[deciding]))), mode
 
-    def _finer(self, found: Converged, mode: Array | None) -> tuple[Array, Mesh]:
-        """An error is put down to the mesh in time if the roughness there is enough to explain it, and else to age."""
-        cycle, (means, extremes), tol = found.rough.cycle, discrepancies(found.fine, found.rough), self.tol
-        roughness = meshes.roughness_in_time(cycle)
-        at_extremes, anywhere = _errors_at_extremes(found.rough, tol).T, roughness.max(axis=1) ** 2 / 10
-        # Each is an error, what each piece may add to it, and the change whose roughness in age matters to it.
-        sources = [(error, own + anywhere, None) for error, own in zip(extremes, at_extremes, strict=True)]
-        sources.append((means, anywhere, None))
-        if mode is not None:
-            in_time = np.maximum(roughness, meshes.roughness_in_time(cycle, mode)).max(axis=1)
-            sources.append((_relative(found.multipliers).max(initial=0.0), in_time**2 / 10, mode))
-        edges, excess, of_age = cycle.dynamics.edges, np.zeros(cycle.times.panels), {}
-        for error, pieces, change in (source for source in sources if source[0] > tol):
-            if pieces.max() > tol / 2:
-                excess = np.maximum(excess, pieces / pieces.max() * min(2 * error, 3 * pieces.max()) / tol)
-            if pieces.max() < 10 * error:
-                of_age[change is None] = meshes.halved(edges, meshes.roughness_in_age(cycle, change))
-        return merge(edges, *of_age.values(), end=edges[-1]), meshes.finer_times(cycle.times, excess)
+    def _worst(self, found: Converged, known: Multipliers | None) -> float:
+        """With the multipliers below the floor, where they are cheap."""
+        cheap = known is None and found.cycle.states.size < _MOST_FOR_MULTIPLIERS
+        return max(found.error, _relative(found.multipliers).max(initial=0.0) * cheap)
+
+    def _by_direction(self, found: Converged, known: Multipliers | None) -> tuple[Array, Array]:
+        """The errors that are due to the mesh in age and to that in time, as told by a solution that is fine in age
+        alone. Each is of the means, of the multipliers, and then of each series' extremes."""
+        rough, weight, values = found.rough, self.family.weight, found.multipliers.values
+        of_modes = _relative(found.multipliers).max(initial=0.0) if known is None else 0.0
+        means, extremes = discrepancies(found.fine, rough, weight)
+        whole = np.r_[means, of_modes, extremes]
+        if not rough.cycle.dynamics.panels:
+            return 0 * whole, whole
+        if (solved := self.solved(found.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, False)) is None:
+            return whole, whole
+        middle, in_time = Measures(solved.cycle), 0.0
+        if of_modes > self.tol:
+            others = Linearisation(solved.cycle).iterated(len(values), self.tol / 10).values
+            in_time = (np.abs(values[:, None] - others).min(axis=1) / np.maximum(np.abs(values), 1)).max()
+        (age_means, age_extremes), (means, extremes) = (
+            discrepancies(middle, rough, weight),
+            discrepancies(found.fine, middle, weight),
+        )
+        return np.r_[age_means, abs(of_modes - in_time) * (of_modes > self.tol), age_extremes], np.r_[
+            means, in_time, extremes
+        ]
+
+    def _finer_times(self, found: Converged, mode: Array | None, errors: Array) -> Mesh:
+        """Each error is shared among the pieces by their roughness."""
+        cycle, roughness = found.rough.cycle, meshes.roughness_in_time(found.rough.cycle).max(axis=1)
+        of_mode = (
+            roughness if mode is None else np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
+        )
+        shares = np.vstack([roughness**2, of_mode**2, _errors_at_extremes(found.rough, self.tol).T + roughness**2 / 10])
+        excess = shares / (shares.max(axis=1, keepdims=True) + 1e-300) * (errors * (errors > 0.4 * self.tol))[:, None]
+        return meshes.finer_times(cycle.times, 5 * excess.max(axis=0) / self.tol)
+
+    def _finer_edges(self, found: Converged, mode: Array | None, errors: Array, waves: Array | None) -> Array:
+        """Those for the oscillations of cohorts at a stricter tolerance, if they are finer, and else by roughness."""
+        cycle, excess = found.rough.cycle, errors / self.tol
+        edges, causes = cycle.dynamics.edges, ((np.delete(excess, 1).max(), None), (excess[1], mode))
+        if waves is not None and len(waves) > 1.05 * len(edges) and excess.max() > 0.4:
+            return waves
+        finer = (
+            meshes.halved(edges, meshes.roughness_in_age(cycle, own), 10 * gain) for gain, own in causes if gain > 0.4
+        )
+        return merge(edges, *finer, end=edges[-1])
 
     def _refined(self, guess: Cycle, edges: Array, times: Mesh, known: Multipliers | None) -> Converged | None:
         if (result := self._round(guess, edges, times, known)) is None:
             return None
-
-        def worst(found: Converged) -> float:
-            cheap = known is None and found.cycle.states.size < _MOST_FOR_MULTIPLIERS
-            return max(found.error, _relative(found.multipliers).max(initial=0.0) * cheap)
-
-        strictness, stalled = 1.0, False
+        wanted, stalled = self.tol, False
         with suppress(TooLarge):
             for _ in range(_ROUNDS):
-                before, size = worst(result[0]), result[0].cycle.states.size
-                if before <= self.tol or size > _MOST:
+                before, cycle = self._worst(result[0], known), result[0].cycle
+                if before <= self.tol or cycle.states.size > _MOST:
                     break
-                cycle, (edges, times) = result[0].cycle, self._finer(*result)
-                if len(edges) > len(cycle.dynamics.edges) and not stalled:  # oscillations are the likeliest cause
-                    strictness *= min(10 * before / self.tol, 1000)
-                    waves = meshes.oscillating_edges(
-                        cycle, self._size_in_age(cycle), self.tol / strictness, known is None
-                    )
-                    edges = waves if len(waves) > 1.05 * len(cycle.dynamics.edges) else edges
-                if (finer := self._round(cycle, edges, times, known)) is None:
+                in_age, in_time = self._by_direction(result[0], known)
+                wanted /= np.clip(10 * in_age.max() / self.tol, 1, 1000)
+                waves = (
+                    None
+                    if stalled
+                    else meshes.oscillating_edges(cycle, self._size_in_age(cycle), wanted, known is None)
+                )
+                finer = self._round(
+                    cycle, self._finer_edges(*result, in_age, waves), self._finer_times(*result, in_time), known
+                )
+                if finer is None:
                     break
-                result, slow = finer, worst(finer[0]) > 0.5 * before
-                if slow and (stalled or size > _MOST / 3):
+                result, slow = finer, self._worst(finer[0], known) > 0.5 * before
+                if slow and (stalled or cycle.states.size > _MOST / 3):
                     break
                 stalled |= slow
         return result[0]

@@ -58,6 +58,7 @@ class Tracker:
     family: Family
     tol: float = 1e-4
     longest: float = 0.7  # of a step, which may be more where the troughs are deep
+    smooth: float = 0.03  # pieces of the period are joined while their roughness stays well below this
 
     def solved(self, guess: Cycle, normal: Direction | None = None, steps: int = 8) -> Cycle | None:
         """With the mesh in time refined until it fits."""
@@ -102,7 +103,7 @@ class Tracker:
             found = self.solved(guess)
         else:
             guess = combination(self.family, cycles, weights)
-            guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / 0.03))
+            guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / self.smooth))
             found = self.solved(guess, Direction.between(last, guess))
         # The chord before a short step says little of the direction where the branch bends.
         allowed = length * np.clip(0.15 * distance(cycles[-2], last) / length, 0.3, 1.0)
@@ -129,7 +130,7 @@ class Tracker:
             if found:
                 yield found[0]
             accepted = found and len(cycles) > count
-            length *= float(np.clip(np.sqrt(0.08 * length / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
+            length *= float(np.clip(np.sqrt(0.11 * length / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
 
 
 def while_shrinking(before: Cycle, last: Cycle, amplitudes: tuple[float, float], least: float) -> float:

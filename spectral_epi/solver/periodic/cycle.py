@@ -153,6 +153,12 @@ class Cycle:
         return self.dynamics.at_times(self.times.nodes.ravel())
 
     @cached_property
+    def force(self) -> Array:
+        """The sum of the forces at their kernels' own ages, at each time."""
+        weights = np.concatenate([force.to_values.sum(axis=0) for force in self.problem.forces])
+        return self.dynamics.channels(self.evolution, self.states)[:, self.problem.layout.forces] @ weights
+
+    @cached_property
     def campaigns(self) -> dict[int, Round]:
         """By the piece that each begins."""
         held = self.problem.schedule.campaigns(0.0, self.period) if self.problem.schedule else []

@@ -17,7 +17,7 @@ from age_operators.structured.operator import StructuredOperator
 from ..campaigns import Round
 from ..evolution import Evolution
 from ..problem import Problem
-from ..system import System
+from ..system import Snapshot, System
 
 
 def _implicit(problem: Problem) -> int | None:
@@ -90,6 +90,11 @@ class Dynamics:
 
     def pack(self, fields: Array, amounts: Array) -> Array:
         return self._evolution.pack(fields, amounts).reshape(*amounts.shape[:-1], -1)[..., self._kept]
+
+    def state_of(self, steady: Snapshot) -> Array:
+        """A steady state on this mesh. Any shift of its growth rate sets its size."""
+        shift = steady.x[self.system.layout.shift].sum() / self.problem.deflation
+        return self.pack(steady.field * (np.exp(shift) / steady.total if self.system.shifts else 1.0), steady.amounts)
 
     @cached_property
     def to_masses(self) -> Array:

@@ -35,6 +35,7 @@ class Family:
 
     bound: Callable[[float], Calibrated]
     ends: tuple[float, float]  # of the positions that matter
+    weight: float = 1.0  # of an error in the position, which is small where the range is narrow
     _known: dict[float, Calibrated] = field(default_factory=dict)
 
     @classmethod

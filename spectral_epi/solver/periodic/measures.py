@@ -109,8 +109,9 @@ def errors_of(fine: Measures, rough: Measures, name: str) -> Array:
     return np.abs(value - other) + (3 * fine.remaining + 1e-12) * np.abs(value) + rounding
 
 
-def discrepancies(fine: Measures, rough: Measures) -> tuple[float, Array]:
-    """Relative errors: the greatest in the means, the period and the position, and that in each series' extremes."""
+def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple[float, Array]:
+    """Relative errors: the greatest in the means, the period and the position times its `weight`,
+    and that in each series' extremes."""
     cycle, problem = fine.cycle, fine.cycle.problem
     # A compartment that a campaign empties is held to a share of its mean. The infected are held in any trough.
     infected = (
@@ -119,6 +120,6 @@ def discrepancies(fine: Measures, rough: Measures) -> tuple[float, Array]:
     floors = np.where(infected, 1e-300, 0.1 * np.abs(fine.means) + 1e-6)
     means = errors_of(fine, rough, "means") / (np.abs(fine.means) + floors * ~infected + 1e-300)
     outcomes = errors_of(fine, rough, "outcomes") / (np.abs(fine.outcomes) + 1e-12)
-    scalars = np.log(cycle.period / rough.cycle.period), cycle.position - rough.cycle.position
+    scalars = np.log(cycle.period / rough.cycle.period), weight * (cycle.position - rough.cycle.position)
     extremes = errors_of(fine, rough, "extremes") / np.maximum(np.abs(fine.extremes), floors)
     return float(np.abs(np.r_[means, outcomes, scalars]).max()), extremes.max(axis=0)

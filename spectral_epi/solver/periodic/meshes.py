@@ -22,6 +22,10 @@ def size_for(tol: float) -> int:
     return int(np.clip(round(-np.log10(tol)), SEARCH_SIZE, 9))
 
 
+def size_in_time(tol: float) -> int:
+    return SEARCH_SIZE + (tol < 1e-3) + (tol < 1e-4) + 2 * (tol < 3e-8)
+
+
 def allowed_in_time(tol: float) -> float:
     """For `roughness_in_time`. Means and multipliers have about the square of a polynomial's error."""
     return min(3 * tol**0.5, 0.03)
@@ -75,7 +79,13 @@ def roughness_in_time(cycle: Cycle, change: Array | None = None) -> Array:
         / np.sqrt(sizes.min(axis=1))
         / np.sqrt(sizes.max(axis=1))
     )
-    return tails if change is None else tails / np.abs(values / cycle.sizes).max()
+    if change is not None:
+        return tails / np.abs(values / cycle.sizes).max()
+    if not cycle.disease_free:  # the forces may be sharper than the number infected
+        floor = 0.01 * cycle.cases * (cycle.force / cycle.cases).max() + 1e-300
+        own = cycle.times.tails(cycle.by_piece(cycle.force)) / cycle.by_piece(np.abs(cycle.force + floor)).mean(axis=1)
+        tails = np.maximum(tails, own[:, None] * cycle.dynamics.infected_places)
+    return tails
 
 
 def roughness_in_age(cycle: Cycle, change: Array | None = None) -> Array:
@@ -95,9 +105,11 @@ def finer_times(times: Mesh, excess: Array) -> Mesh:
     return Mesh(split(times.edges, np.where(times.widths > 1e-7 * times.edges[-1], parts, 1)), times.element)
 
 
-def halved(edges: Array, errors: Array) -> Array:
-    """With the panels halved whose errors are among the greatest."""
-    marked = (errors > 0.1 * errors.max()) & (errors >= np.quantile(errors, 0.5)) & (errors > 1e-15)
+def halved(edges: Array, errors: Array, gain: float = 10.0) -> Array:
+    """With the panels halved whose errors are within a factor `gain` of the greatest; in a long mesh, half at most."""
+    marked = (
+        (errors > errors.max() / gain) & (errors >= np.quantile(errors, 0.5 * (len(errors) > 20))) & (errors > 1e-15)
+    )
     return split(edges, 1 + (marked & (np.diff(edges) > 1e-9 * edges[1:])))
 
 
@@ -133,10 +145,7 @@ def natural_frequency(cycle: Cycle) -> float:
 def _oscillations(cycle: Cycle) -> tuple[Array, Array]:
     """The frequencies at which cohorts differ, and for each the relative change in the number infected if a unit share
     of infections in a unit of age were at its wrong phase. The first is that of the epidemic cycle."""
-    natural, dynamics = natural_frequency(cycle), cycle.dynamics
-    times = (np.arange(256) + 0.5) * cycle.period / 256
-    forces = dynamics.channels(cycle.evolution, cycle.states)[:, cycle.problem.layout.forces]
-    forces = cycle.sampled(np.abs(forces).sum(axis=1), times)
+    natural, forces = natural_frequency(cycle), cycle.sampled(cycle.force, (np.arange(256) + 0.5) * cycle.period / 256)
     amplitudes = 2 * np.abs(np.fft.rfft(forces)[1:64]) / (forces.sum() + 1e-300)
     frequencies = 2 * np.pi / cycle.period * np.arange(1, 64)
     gains = np.minimum(natural / frequencies, 1) ** 2 * amplitudes

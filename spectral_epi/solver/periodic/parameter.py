@@ -61,10 +61,9 @@ def family_along(model: Model, axis: Axis, tol: float, effort: int = 0) -> Famil
         problem = problem_at(position)
         if series is None:
             return Calibrated(problem, problem.scales, problem.scales)
-        named, x = [force.r0 is not None for force in problem.forces], np.clip(2 * position / LENGTH - 1, -1.1, 1.1)
-        scales = (
-            np.where(named, np.exp(chebyshev.chebval(x, own)) * _targets(problem), problem.scales) for own in series
-        )
+        named, x = [force.r0 is not None for force in problem.forces], 2 * position / LENGTH - 1
+        logs = [chebyshev.chebval(x, own) for own in series] if abs(x) < 1.05 else list(logs_at(position))
+        scales = (np.where(named, np.exp(own) * _targets(problem), problem.scales) for own in logs)
         return Calibrated(problem, *(tuple(own.tolist()) for own in scales))
 
-    return Family(bound, (0.0, LENGTH))
+    return Family(bound, (0.0, LENGTH), min((axis.hi - axis.lo) / max(abs(axis.lo), abs(axis.hi)), 1.0))

@@ -176,8 +176,7 @@ class Search:
             x[system.layout.forces] = system.at(x, fields).image[system.layout.forces]
         for factor in (0.3, 1e-2, 1e-4):
             if (own := under_forces(system, factor * x[system.layout.forces])) is not None:
-                snapshot = system.at(own)
-                states.append(dynamics.pack(snapshot.field, snapshot.amounts))
+                states.append(dynamics.state_of(system.at(own)))
         return [state for state in states if np.isfinite(state).all() and state @ free.dynamics.cases > 0]
 
     def _starts(self, reference: Cycle) -> Array:
@@ -279,8 +278,7 @@ class Search:
                 problem_at(problem, time), dynamics.system.mesh, dynamics.scales, lumped=dynamics.system.lumped
             )
             if (x := under_forces(system, np.zeros(system.rank))) is not None:
-                snapshot = system.at(x)
-                states.append(dynamics.pack(snapshot.field, snapshot.amounts))
+                states.append(dynamics.state_of(system.at(x)))
         guess = Cycle(dynamics, times, np.tile(np.mean(states, axis=0), (times.nodes.size, 1)), start)
         cycle = tracker.solved(guess, steps=40) if states and not guess.disease_free else None
         if cycle and start < 0 and (second := tracker.solved(family.moved(cycle, min(start + 0.2, 0.0)))):

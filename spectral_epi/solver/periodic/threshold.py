@@ -45,9 +45,7 @@ def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol:
         system = dynamics.system
         frozen = problem_at(dynamics.problem, 0.0)
         free = disease_free(System(frozen, system.mesh, dynamics.scales, dynamics.rough, lumped=system.lumped))
-        state = dynamics.pack(free.field, free.amounts) * ~dynamics.infected
-        if system.shifts:
-            state *= np.where(dynamics.owners < frozen.width, np.exp(free.x[-1] / frozen.deflation) / free.total, 1)
+        state = dynamics.state_of(free) * ~dynamics.infected
         guess = Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)))
     else:
         guess = near.on(dynamics, times)

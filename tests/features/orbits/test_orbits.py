@@ -46,6 +46,7 @@ def test_a_supercritical_point_obeys_its_normal_form(branch):
     assert_normal_form(branch)
 
 
+@pytest.mark.slow
 def test_a_subcritical_branch_is_unstable_until_it_folds():
     branch = epi.periodic_orbits(hopf_of(cycling_sir(7), "R0", (6.4, 6.8)), (1.01, 8), steps=8, tol=1e-4)
     assert (branch.criticality, branch.end) == ("subcritical", "steps")
@@ -56,6 +57,7 @@ def test_a_subcritical_branch_is_unstable_until_it_folds():
     assert branch.at(6.5) == ()
 
 
+@pytest.mark.slow
 def test_the_errors_cover_a_stricter_solution(branch):
     (orbit,) = branch.at(1.19)
     strict = epi.periodic_orbits(branch.hopf, (1.1, 1.19), tol=1e-9).orbits[-1]
@@ -65,6 +67,7 @@ def test_the_errors_cover_a_stricter_solution(branch):
     assert abs(orbit.multipliers[0].value - strict.multipliers[0].value) <= orbit.multipliers[0].error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vital", [{}, {"I": epi.Vital(excess_mortality=0.05)}], ids=["conserved", "vital"])
 def test_births_and_two_forces_agree_with_a_simulation(vital):
     model = epi.Model(

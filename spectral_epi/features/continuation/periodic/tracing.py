@@ -109,7 +109,7 @@ class Tracing:
 
     def _onwards(self, cycles: list[Cycle], last: Converged, start: Cycle | None) -> Iterator[Converged | Event | None]:
         """The items after the `last` state. None means that the branch has come round to its `start`."""
-        for guess in Tracker(self.family, 1e-3).steps(cycles, self._limit):
+        for guess in Tracker(self.family, 1e-3, smooth=3 * ALONG).steps(cycles, self._limit):
             normal = Direction.between(cycles[-1], guess) if 0 < guess.position < LENGTH else None
             if (state := self.state(guess, normal)) is None or distance(guess, state.cycle) > 0.3 * distance(
                 cycles[-1], guess
