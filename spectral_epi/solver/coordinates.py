@@ -108,9 +108,20 @@ class LogCoordinates:
         jacobian[:rank, :rank] -= np.eye(rank)
         return residual, jacobian
 
+    @cached_property
+    def _effects(self) -> Array | float:
+        """The rate at which a unit of each coordinate's force moves hosts. With pools it may be far from one."""
+        problem, effects = self.problem, np.zeros(self.problem.rank)
+        none = dict.fromkeys(problem.model.forces, np.zeros(1))
+        for flow in problem.driven.values() if problem.pool_flows else ():
+            slopes = problem.driven_rate(flow, problem.probes, none)[1]
+            for force in (force for force in problem.forces if force.name in slopes):
+                effects[force.channels] = np.maximum(effects[force.channels], np.abs(slopes[force.name]).max())
+        return effects * self.force_units if effects.any() else 1.0
+
     def amplitude(self, point: Array) -> float:
         """The greatest force, times the host's mean age."""
-        return float(np.exp(point[self.problem.layout.forces].max()) * self.problem.host.mean_age)
+        return float((np.exp(point[self.problem.layout.forces]) * self._effects).max() * self.problem.host.mean_age)
 
     def tolerance(self, point: Array, tol: float) -> float:
         """For Newton's steps. The share born infected is as small as the force, and must be as accurate."""
