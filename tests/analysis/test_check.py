@@ -115,7 +115,8 @@ SOUND = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_sound_models_are_left_alone(name):
-    assert warnings(SOUND[name]) == []
+    note = "The model changes with time. These numbers are for its rates at t = 0, without campaigns."
+    assert warnings(SOUND[name]) == [note] * (SOUND[name].period is not None)
 
 
 def test_the_reference_cases_are_left_alone(shared):

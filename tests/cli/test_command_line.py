@@ -155,7 +155,9 @@ def test_examples_are_listed_copied_and_never_overwritten(run, tmp_path):
     assert run("examples", "measles")[0] == 2 and (tmp_path / "measles.toml").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", epi.example_names())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("terms" in name)) for name in epi.example_names()]
+)
 def test_every_example_converges_without_a_warning(run, name):
     status, output, _ = run("analyze", name)
     assert status == 0 and "Endemic state" in output and "Warning" not in output

@@ -32,7 +32,9 @@ _FINDINGS = {
 
 
 def _stable(regime: str) -> str:
-    return f"the stable state {'has' if regime.startswith('period') else 'is'} {regime}"
+    if not regime.startswith("period"):
+        return f"the stable state is {regime}"
+    return "the stable state repeats every " + ("period" if regime == "period 1" else f"{regime.split()[1]} periods")
 
 
 def _estimate(row: Mapping[str, Any], name: str) -> Estimate | None:
