@@ -26,6 +26,12 @@ def force_units(problem: Problem, bounds: Array) -> Array:
     return units
 
 
+def sustained(snapshot: Snapshot) -> Array:
+    """The image of x, or zero if x infects nobody: what pools pass on then belongs to no endemic state."""
+    system = snapshot.system
+    return snapshot.image * bool(not system.pools or snapshot.prevalence[system.problem.infected].any())
+
+
 def _floor(logs: Array) -> float:
     """The coordinate of a force that is zero."""
     return float(np.logaddexp.reduce(logs) + np.log(FLOOR / (1 + FLOOR) / len(logs)))
@@ -86,7 +92,7 @@ class LogCoordinates:
 
     def residual(self, snapshot: Snapshot) -> Array:
         rank, problem = self.problem.rank, snapshot.system.problem
-        image, x = (carry(vector, problem, self.problem) for vector in (snapshot.image, snapshot.x))
+        image, x = (carry(vector, problem, self.problem) for vector in (sustained(snapshot), snapshot.x))
         gains = np.log(self.to_positive @ image[:rank] / (self.to_positive @ x[:rank]))
         return np.concatenate([gains, snapshot.residual[problem.rank :]])
 

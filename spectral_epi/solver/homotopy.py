@@ -15,7 +15,7 @@ from age_operators.arrays import Array
 from age_operators.newton import GREATEST_TURN, CurvePoint, bracketed_root, correct, newton, past_corner, turning
 
 from .branch_ends import greatest_forces
-from .coordinates import FLOOR, LogCoordinates, force_units
+from .coordinates import FLOOR, LogCoordinates, force_units, sustained
 from .extinction import UNCERTAIN_DECAY, may_die_out, profile_decay
 from .incidence import SPACING, incidence_of, is_piecewise
 from .steady import under_forces
@@ -120,7 +120,7 @@ class Homotopy:
     def exerted(self, point: Array) -> Array:
         """The forces that would result from a point's, as positive values."""
         with np.errstate(all="ignore"):
-            return self.coords.to_positive @ self.coords.snapshot(self.system, point).image[self.forces]
+            return self.coords.to_positive @ sustained(self.coords.snapshot(self.system, point))[self.forces]
 
     def from_forces(self, forces: Array) -> Array | None:
         """The coordinates of the population under the given positive forces."""

@@ -121,4 +121,5 @@ def steady_states(threshold: Threshold) -> SteadyStates:
     if not found and invades and discretization.problem.conserved and not burns_out(discretization.problem):
         convergence_warnings.append("The disease can invade, but no endemic state was found.")
     equilibria = ([] if imports else [disease_free_state(threshold)]) + sorted(found, key=infected_share)
-    return SteadyStates(equilibria, findings.account, convergence_warnings, findings.fold_distance, findings.exhaustive)
+    warnings = list(dict.fromkeys(convergence_warnings))
+    return SteadyStates(equilibria, findings.account, warnings, findings.fold_distance, findings.exhaustive)

@@ -228,3 +228,13 @@ def test_tables_of_a_host_without_ages_replace_those_of_one_with(analysis, tmp_p
     analysis.to_csv(tmp_path)
     epi.analyze(replace(water(), population=epi.Population(ages=False))).to_csv(tmp_path)
     assert (tmp_path / "profiles.csv").read_text().startswith("state,kind,tau")
+
+
+def test_a_least_infectious_dose_gives_two_states_and_no_false_ones():
+    model = water({"S -> I": "max(drink - 0.3, 0) * 2"})
+    share = np.polynomial.Polynomial([0, 1])
+    analysis = epi.analyze(model)
+    assert analysis.converged, analysis.warnings
+    roots = (2 * (3.75 * share - 0.3) * (1 - share) - 2.1 * share).roots()
+    assert [state.prevalence["I"] for state in analysis.endemic] == pytest.approx(roots, rel=1e-9)
+    assert epi.analyze(water({"S -> I": "0 * drink"})).converged
