@@ -109,7 +109,7 @@ def _lines(
 
 
 def _since_entry(state: State, ax: Any, names: Any, last: float | None, log: bool | None) -> Any:
-    """Stays may differ by orders of magnitude, so both scales are logarithmic."""
+    """Stays may differ by orders of magnitude, so the scale of time is logarithmic."""
     chosen = [entry for entry in _chosen(state.density, names) if state.density[entry[1]].integral() > 0]
     if not chosen:
         raise ModelError("nobody enters or leaves these compartments in this state, so they have no density in tau.")

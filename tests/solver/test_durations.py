@@ -249,6 +249,25 @@ def test_a_curve_of_hopf_points_for_a_fixed_immunity():
     assert np.abs(z + (curve.R0 - 1) * (gamma + mu) * (1 + immune(z)) / (1 + immune(0))).max() < 1e-8
 
 
+@pytest.mark.slow
+def test_a_branch_reaches_the_threshold_whatever_the_unit_of_a_reservoir():
+    forces = {"drink": epi.Force("W", 1), "shed": epi.Force("I", 1)}
+    flows = {"S -> I": "p * drink / (1e6 + drink)", "I -> R": 50, "R -> S": 0.3, "-> W": "6e9 * shed", "W ->": 20}
+    own = epi.Model(list("SIR"), ["I", "W"], epi.Population(70, mortality=0.02), forces, flows, {"p": 3}, pools=["W"])
+    diagram = epi.continuation(own, "p", (0.1, 0.5))
+    assert not diagram.warnings
+    assert diagram.points[0].parameter.value == pytest.approx(3 / epi.analyze(own).r0.value, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_cycle_of_a_fixed_immunity_is_where_a_simulation_ends():
+    own = model({"I -> R": 12, "R -> S": stay("fixed", "omega")}, parameters={"omega": 0.75})
+    (point,) = epi.continuation(own, "omega", (0.6, 0.7)).points
+    (orbit,) = epi.periodic_orbits(point, (0.65, 0.76)).at(0.75)
+    run = epi.simulate(own, 70, start="endemic", tol=1e-2)
+    assert run.prevalence["I"][run.time > 68].max() == pytest.approx(orbit.greatest["I"].value, rel=1e-3)
+
+
 def test_it_is_saved_loaded_and_reported(immunity, tmp_path):
     immunity.save(tmp_path / "saved.json")
     loaded = epi.load_analysis(tmp_path / "saved.json")
