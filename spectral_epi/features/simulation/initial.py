@@ -24,7 +24,7 @@ from spectral_epi.model.tau import in_tau
 from spectral_epi.model.tree import Node, variable
 from spectral_epi.solver.closed import is_closed
 from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, scaffold, scalar
+from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, has_python, scaffold, scalar
 from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
 from spectral_epi.solver.system import Snapshot, System
 from spectral_epi.solver.threshold import Threshold
@@ -197,9 +197,10 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
     with located(key):
         tree = compile_rate(spec, {name: variable(name) for name in parameters}, names)
         breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
+    kinks = host.deaths.breaks if host.deaths and has_python(tree) else []  # which `stable` has, but the field has not
     given, known = (
         AgeRate(Term(key, tree), parameters, breaks).unchecked,
-        merge(breaks, scaffold(host.end, host.unbounded), end=host.end),
+        merge(breaks, scaffold(host.end, host.unbounded), kinks, end=host.end),
     )
     # Densities are often made from computed ones, so a little noise about zero is let through.
     noise = 1e-8 * np.abs(np.nan_to_num(given(np.r_[problem.probes, (known[1:] + known[:-1]) / 2]))).max()
@@ -216,7 +217,8 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
         ) from None
     # The survey's short pieces show narrow features. They crowd without end at a jump, where one edge is enough.
     widths = np.diff(survey.edges)
-    narrow = (widths < host.end / 70) & (widths > 1e-5 * host.end)
+    found = ~np.isin(survey.edges, known)
+    narrow = (widths < host.end / 70) & (widths > 1e-5 * host.end) & (found[:-1] | found[1:])
     return density, np.r_[breaks, survey.singular_points(known), survey.edges[:-1][narrow], survey.edges[1:][narrow]]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,11 +56,12 @@ def _pairs(
         crude = fine if starts[0] is starts[1] else None
 
 
-def _first_tolerance(problem: Problem, start: Start, tol: float) -> float:
+def _first_tolerance(problem: Problem, start: Start, tol: float, given: bool) -> float:
+    """`given` is whether the start is a user's densities."""
     # A jump in age doubles the steps for each digit of a run's tolerance, yet leaves far less error than that.
-    if (len(start.edges) and not start.computed) or (problem.schedule and problem.schedule.rounds):
+    if (given and len(start.edges)) or (problem.schedule and problem.schedule.rounds):
         return float(np.clip(100 * tol, 1e-5, 1e-3))
-    return float(np.clip(10 * tol * start.strictness, 1e-9, 1e-3))
+    return float(np.clip(tol * start.strictness, 1e-9, 1e-3))
 
 
 def _compared(fine: Run, crude: Run) -> Comparison:
@@ -147,11 +148,11 @@ def simulate(
         problem, threshold = prepared(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))), 0, (now, end))
         if earlier:  # each of the two runs goes on from its own end, so that the errors go on too
             cruder, begin = (resumed(problem, *earlier[:2], last) for last in (earlier[2], earlier[0].ending))
-            first = max(earlier[2].tol, min(10 * tol, 1e-3))
+            first = max(earlier[2].tol, min(tol, 1e-3))
         else:
             periodic = isinstance(start, PeriodicState)
             cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
-            first = _first_tolerance(problem, begin, tol)
+            first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping))
         found, stopped = _converge(_pairs(problem, threshold, (cruder, begin), first, end), tol, progress)
     failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
     if found.worst > tol:

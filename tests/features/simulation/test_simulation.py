@@ -212,3 +212,16 @@ def test_a_tolerance_out_of_reach_is_reported():
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(epi.ModelError, match=message):
         epi.simulate(ageless_sir(1.0, 2.0, 0.1), **{"years": 1} | arguments)
+
+
+def test_panels_span_the_rows_of_a_life_table_without_loss():
+    rates = 0.002 * np.exp(0.06 * np.arange(80)) * np.random.default_rng(0).uniform(0.5, 1.5, 80)
+    host, force = epi.Population(80, epi.Steps(np.arange(80), rates)), {"foi": epi.Force("I", kernel=0)}
+    model = epi.Model(["S", "I", "R"], ["I"], host, force, {"S -> I": "foi", "I -> R": 1, "S -> R": 0.1})
+    run = epi.simulate(model, 100, start={"S": "stable * exp(-a / 9)"}, tol=1e-6)
+    alive = np.exp(-np.r_[0, np.cumsum(rates)[:-1]])
+    people = alive @ (-np.expm1(-rates) / rates)
+    susceptible = (alive * np.exp(-0.1 * np.arange(80))) @ (-np.expm1(-rates - 0.1) / (rates + 0.1))
+    assert abs(run.population[-1] - people) <= run.population_error[-1] < 1e-6 * people
+    assert abs(run.prevalence["S"][-1] - susceptible / people) <= run.prevalence_error["S"][-1] < 1e-6
+    assert run._history.ending.mesh.panels < 30
