@@ -206,10 +206,23 @@ class AgelessLoop(Loop):
             return self.operator(self.equilibrium.edges, "fine")
         return super().for_counting(edges)
 
+    @cached_property
+    def cutoff_lines(self) -> list[float]:
+        """The floor of each of its stays in this state, where forces may leave still fewer to be cut off."""
+        fine, lines = self.equilibrium.fine, []
+        mesh = fine.system.mesh
+        for i, stay in self.stays.items():
+            k, within = int(self.ageless.followed.searchsorted(i)), mesh.midpoints < stay.cutoff
+            fall = -float((fine.transport.rates.get((k, k), 0.0) * mesh.weights)[within].sum())
+            shortened = float((fine.field[:, i] * self.ageless.people[:, i]).sum() / (fine.field[:, i].max() + 1e-300))
+            # The integrals that the remainder is compared with shrink too, as the mean stay and its square do.
+            lines.append(stay.floor - max(fall + 2 * np.log(np.clip(shortened, 1e-8, 1)), 0) / stay.cutoff)
+        return lines
+
     @property
     def deflation_line(self) -> float:
         """To its left lie the total's own mode, if it was moved there, and the roots that a cut-off brings."""
-        return max([-deflation_of(self.ageless) / 2, *(stay.floor for stay in self.stays.values())])
+        return max([-deflation_of(self.ageless) / 2, *self.cutoff_lines])
 
     @cached_property
     def floor(self) -> float:

@@ -76,7 +76,7 @@ def _with_phases(
 def _is_clear(loop: AgelessLoop, line: float, gap: float) -> bool:
     """Whether a count shows no eigenvalue to the right of a line that is `gap` from the edge."""
     equilibrium, stays = loop.equilibrium, list(loop.stays.values())
-    slow = {k: _factors(loop.counter.base, k, stay) for k, stay in enumerate(stays) if stay.floor > line}
+    slow = {k: _factors(loop.counter.base, k, stay) for k, stay in enumerate(stays) if loop.cutoff_lines[k] > line}
     if any(factors is None for factors in slow.values()) or line < -deflation_of(loop.ageless) / 2:
         return False
 

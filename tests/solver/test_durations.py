@@ -333,3 +333,14 @@ def test_check_gives_the_mean_periods():
     found = epi.check(model({"E -> I": stay("lognormal", 0.02, sd=0.01), "I -> R": "2 * tau * 100"}, "SEIR"))
     assert (found.latent_period, found.infectious_period) == pytest.approx((0.02, math.gamma(1.5) / 10), rel=2e-3)
     assert found.life_expectancy.value == found.population_size == 50
+
+
+def test_immunity_that_fades_gradually_has_its_cycle_counted():
+    """The force, not a hazard, ends the stay. The reference integrates the linearisation along tau by Runge-Kutta."""
+    flows = {"S -> I": "foi", "I -> R": 26, "R -> I": "foi * (1 - exp(-tau / 5))"}
+    model = epi.Model(
+        list("SIR"), ["I"], epi.Population(ages=False, mortality=0.02), {"foi": epi.Force("I", 60)}, flows
+    )
+    analysis = epi.analyze(model)
+    assert analysis.converged
+    assert analysis.endemic[0].spectrum.dominant.value == pytest.approx(-0.275911071539 + 2.741798464376j, abs=1e-9)
