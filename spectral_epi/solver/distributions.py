@@ -40,7 +40,7 @@ class Weibull:
 
     @property
     def last_hazard(self) -> float:
-        return 1 / self.mean if self.shape == 1 else math.inf if self.shape > 1 else 0.0
+        return math.inf if self.shape > 1 else 0.0
 
     def log_survival(self, times: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -78,5 +78,6 @@ _KINDS: dict[str, type[Distribution]] = {"gamma": Gamma, "weibull": Weibull, "lo
 
 
 def distribution_of(duration: Duration, parameters: Mapping[str, float]) -> Distribution:
-    """Of a duration that is not fixed."""
-    return _KINDS[duration.kind](*moments(duration, parameters))
+    """Of a duration that is not fixed. An exponential one is always a gamma."""
+    mean, spread = moments(duration, parameters)
+    return (Gamma if (duration.kind, spread) == ("weibull", 1) else _KINDS[duration.kind])(mean, spread)

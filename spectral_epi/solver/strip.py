@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from age_operators.structured.operator import StructuredOperator
 from ..base.estimate import Estimate
 from .ageless_linear import deflation_of
 from .distributions import Gamma
+from .essential import edge_in_tau
 from .modes import AgelessLoop, Loop
-from .stays import Stay
 
 _STEP = 0.6  # in the logarithm of a rate's excess over the last hazard; the error is about exp(-pi**2 / _STEP)
 _FASTEST = 1e4  # times the last hazard; those who would leave faster do so at once
@@ -42,55 +43,63 @@ def _phases(gamma: Gamma, gap: float) -> tuple[Array, Array]:
     return (onward - np.eye(len(mixture))) * rates, np.eye(len(mixture))[0] if stages else mixture
 
 
-def _factors(operator: StructuredOperator, k: int, stay: Stay) -> Array | None:
-    """What component k gives to each channel, for a unit that is present and for a unit that ends its gamma duration.
+@dataclass(frozen=True, eq=False)
+class _GammaStay:
+    """How a stay meets the channels, if nothing in it depends on tau but one gamma duration."""
 
-    None if it gives more than that, or if something else in the stay depends on tau or on a force.
-    """
+    gamma: Gamma
+    other_loss: float  # the rate of every other way out
+    present: Array  # what each channel is given by a unit that is in the stay
+    leaving: Array  # and by one that ends the duration
+    driven: Array  # what each channel adds to v at tau = 0; later it falls as the steady v does
+
+    def replacing(self, operator: StructuredOperator, k: int, gap: float) -> StructuredOperator:
+        """The operator with pools in place of its component k."""
+        (rates, entering), inflow = _phases(self.gamma, gap), operator.inflow[k]
+        present, leaving, driven = (
+            np.pad(v, (0, operator.rank - len(v))) for v in (self.present, self.leaving, self.driven)
+        )
+        among = rates[:-1, :-1] - self.other_loss * np.eye(len(rates) - 1)
+        fed = np.outer(entering[:-1], inflow) + np.outer(np.linalg.solve(-among, entering[:-1]), driven)
+        given = entering[-1] * np.outer(leaving, inflow), present[:, None] + np.outer(leaving, rates[-1, :-1])
+        direct = np.block([[*given], [fed, among]])
+        extended = operator.extended(direct, np.arange(operator.rank, len(direct)))
+        return extended.restricted(np.arange(len(direct)), np.delete(np.arange(operator.width), k))
+
+
+def _gamma_stay(loop: AgelessLoop, k: int) -> _GammaStay | None:
+    (i, stay), operator = list(loop.stays.items())[k], loop.counter.base
     (gamma, *others), mesh = stay.distributions or [None], operator.mesh
-    if not isinstance(gamma, Gamma) or others or stay.driven or stay.bounded or gamma.shape > _MOST_STAGES:
+    if not isinstance(gamma, Gamma) or others or stay.bounded or gamma.shape > _MOST_STAGES:
         return None
-    if any("a" in term.tree.names for _, term in stay.exits):
+    if any("a" in term.tree.names for _, term in stay.exits) or (edge := edge_in_tau(loop.equilibrium, [i])) is None:
         return None
     survival = stay.survival(mesh.nodes) * mesh.weights
     basis = np.column_stack([survival.ravel(), (survival * gamma.hazard(np.minimum(mesh.nodes, stay.end))).ravel()])
     outputs = (operator.outputs[:, :, k] * mesh.weights[:, None]).swapaxes(1, 2).reshape(len(basis), -1)
     factors = np.linalg.lstsq(basis, outputs)[0]
     if (np.abs(basis @ factors - outputs).sum(axis=0) > 1e-9 * np.abs(outputs).sum(axis=0)).any():
-        return None
-    return factors @ operator.mixing[:, operator.output_index[0]].T
-
-
-def _with_phases(
-    operator: StructuredOperator, k: int, factors: Array, gamma: Gamma, loss: float, gap: float
-) -> StructuredOperator:
-    """With pools in place of component k. `loss` is the rate at which people leave it in the end."""
-    (rates, entering), (present, leaving), inflow = _phases(gamma, gap), factors, operator.inflow[k]
-    among = rates[:-1, :-1] - (loss - gamma.last_hazard) * np.eye(len(rates) - 1)
-    given = entering[-1] * np.outer(leaving, inflow), present[:, None] + np.outer(leaving, rates[-1, :-1])
-    direct = np.block([[*given], [np.outer(entering[:-1], inflow), among]])
-    extended = operator.extended(direct, np.arange(operator.rank, len(direct)))
-    return extended.restricted(np.arange(len(direct)), np.delete(np.arange(operator.width), k))
+        return None  # a source's weight depends on tau
+    first = operator.inputs[0, k, 0] * np.exp(-operator.transport.rate(k, k)[0, 0] * mesh.nodes[0, 0])
+    present, leaving = factors @ operator.mixing[:, operator.output_index[0]].T
+    driven = np.bincount(operator.input_index[0], first, operator.rank)
+    return _GammaStay(gamma, -edge.value - gamma.last_hazard, present, leaving, driven)
 
 
 def _is_clear(loop: AgelessLoop, line: float, gap: float) -> bool:
     """Whether a count shows no eigenvalue to the right of a line that is `gap` from the edge."""
-    equilibrium, stays = loop.equilibrium, list(loop.stays.values())
-    slow = {k: _factors(loop.counter.base, k, stay) for k, stay in enumerate(stays) if loop.cutoff_lines[k] > line}
-    if any(factors is None for factors in slow.values()) or line < -deflation_of(loop.ageless) / 2:
+    slow = [k for k, floor in enumerate(loop.cutoff_lines) if floor > line]
+    stays = {k: stay for k in reversed(slow) if (stay := _gamma_stay(loop, k))}
+    if len(stays) < len(slow) or line < -deflation_of(loop.ageless) / 2:
         return False
 
     def build(edges: Array) -> StructuredOperator:
         operator = loop.for_counting(edges)
-        for k, factors in reversed(slow.items()):
-            (gamma,), loss = stays[k].distributions, stays[k].last_loss(equilibrium.problem.model.parameters)[0]
-            assert isinstance(gamma, Gamma) and factors is not None
-            operator = _with_phases(
-                operator, k, np.pad(factors, ((0, 0), (0, operator.rank - factors.shape[1]))), gamma, loss, gap
-            )
+        for k, stay in stays.items():
+            operator = stay.replacing(operator, k, gap)
         return operator
 
-    counter = Counter(build, equilibrium.discretization.edges, loop.counter.span, loop.smooth_from, nearest_pole=gap)
+    counter = Counter(build, loop.equilibrium.discretization.edges, loop.counter.span, loop.smooth_from, gap)
     return counter.count(line, _WORK).roots == 0
 
 

@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
+from spectral_epi.analysis.result import equilibrium_of
+from spectral_epi.solver.modes import loops_of
+from spectral_epi.solver.strip import _gamma_stay
 
 from .constant_rates import KINDS, random_case
 
@@ -111,6 +114,14 @@ def test_a_strip_with_no_eigenvalue_is_cleared(latent):
     spectrum = analysis.endemic[0].spectrum
     assert analysis.converged and not spectrum.eigenvalues
     assert spectrum.bound.value == pytest.approx(-0.52) and spectrum.bound.error < 1e-9
+
+
+def test_the_pools_that_stand_for_a_gamma_stay_have_its_eigenvalues():
+    own = model({"I -> R": 12, "R -> I": "0.1 * foi", "R -> S": stay("gamma", 2, shape=6.5)}, kernel=30)
+    state = epi.analyze(own).endemic[0]
+    (loop,) = loops_of(equilibrium_of(state))
+    matrix = _gamma_stay(loop, 0).replacing(loop.counter.base, 0, 1e-9)
+    assert np.abs(matrix.pool_eigenvalues - state.spectrum.dominant.value).min() < 1e-5
 
 
 def test_a_strip_that_holds_the_dominant_eigenvalue_is_not_cleared():
