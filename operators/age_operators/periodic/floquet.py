@@ -95,7 +95,12 @@ def every_multiplier(propagator: Propagator) -> Array:
 
 
 def _dense(propagator: Propagator, sizes: Array) -> Eigenvalues:
+    from scipy.linalg import matrix_balance
+
     matrix = propagator.monodromy * sizes / sizes[:, None]
+    if np.isfinite(matrix).all() and not propagator.operator.width:  # rounding keeps the digits of each entry
+        matrix, (scales, _) = matrix_balance(matrix + 1e-30 * np.abs(matrix).max(), permute=False, separate=True)
+        sizes = sizes * scales
     values, vectors, conditions = _eigenvalues(matrix)
     return _ordered(values, 1e-14 * conditions * np.abs(matrix).max(), vectors * sizes[:, None], True)
 

@@ -31,7 +31,8 @@ def _account(findings: Findings, imports: bool) -> str:
     origin = "forces too weak to spread imported cases" if imports else "the disease-free state"
     account = (
         f"All forces were multiplied by a factor, and the branch of periodic states was followed from {origin} until "
-        "the factor passed 1. States of two and four periods were solved for from each multiplier near or beyond -1. "
+        "the factor passed 1. Steady states of the rates of one time were further starts. "
+        "States of two and four periods were solved for from each multiplier near or beyond -1. "
     ) * findings.followed
     if findings.runs:
         account += (

@@ -67,8 +67,9 @@ class Refinement:
     strict: bool = False  # whether the multipliers must meet the tolerance whatever it costs
 
     def _size_in_age(self, cycle: Cycle) -> int:
-        """High degrees carry oscillations cheaply, unless a long table forces many narrow panels."""
-        return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60)
+        """High degrees carry oscillations cheaply, unless a long table forces many narrow panels, or people return to
+        a compartment, which makes each cell's matrix several times as wide."""
+        return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.cyclic)
 
     def solved(self, guess: Cycle, edges: Array, times: Mesh, more_ages: bool, more_times: bool) -> Solved | None:
         """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""
@@ -202,7 +203,7 @@ class Refinement:
         """
         (edges, times), loose = self.first_meshes(guess), None
         unknowns = times.nodes.size * len(edges) * self._size_in_age(guess) * guess.dynamics.field_shape[1]
-        if unknowns > _MOST_FOR_MULTIPLIERS / 2 and self.tol < _LOOSEST and not self.strict:
+        if unknowns > 1.5 * _MOST_FOR_MULTIPLIERS and self.tol < _LOOSEST and not self.strict:
             loose = replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess)
             if loose is None:
                 return None

@@ -153,10 +153,14 @@ class Cycle:
         return self.dynamics.at_times(self.times.nodes.ravel())
 
     @cached_property
+    def forces(self) -> Array:
+        """(time, channel): the forces at their kernels' own ages."""
+        x = self.dynamics.channels(self.evolution, self.states)
+        return np.concatenate([x[:, force.channels] @ force.to_values.T for force in self.problem.forces], axis=1)
+
+    @cached_property
     def force(self) -> Array:
-        """The sum of the forces at their kernels' own ages, at each time."""
-        weights = np.concatenate([force.to_values.sum(axis=0) for force in self.problem.forces])
-        return self.dynamics.channels(self.evolution, self.states)[:, self.problem.layout.forces] @ weights
+        return self.forces.sum(axis=1)
 
     @cached_property
     def campaigns(self) -> dict[int, Round]:

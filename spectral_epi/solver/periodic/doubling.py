@@ -8,7 +8,7 @@ from age_operators.arrays import Array
 from age_operators.periodic.floquet import Eigenvalues
 
 from . import meshes
-from .branch import Tracker, combination
+from .branch import Tracker, combination, distance
 from .cycle import Cycle
 from .multipliers import Linearisation
 from .newton import Direction, corrected
@@ -34,29 +34,26 @@ def doubling_mode(linear: Linearisation, found: Eigenvalues, near: float) -> tup
 
 
 def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> Cycle | None:
-    """At the same parameters. It is held at ever greater amplitudes by damping the mode, until none is needed."""
-    path = [(0.0, 2 * np.log(-multiplier) / twice.period, twice)]  # the amplitude, the damping and the solution
-    amplitude, mode = _FIRST, twice.at(twice.coordinates + step)
-    for _ in range(24):
-        (near, _, before), (far, damping, last) = path[-2] if path[1:] else (1.0, 0.0, mode), path[-1]
-        share = (amplitude - near) / (far - near)
-        guess = combination(tracker.family, [before, last], [1 - share, share])
-        own = twice.sampled(step, guess.times.nodes.ravel())
-        damped = np.where(
-            guess.dynamics.infected, own[:, :-1] * guess.cases[:, None] + own[:, -1:] * guess.states, own[:, :-1]
-        )
-        found = corrected(guess, 1e-3, None, Direction(twice, step[:, -1]), steps=6, damped=amplitude * damped)
-        if found is None:
-            if (amplitude := (amplitude + far) / 2) - far < 0.02:
+    """At the same parameters. It is held at ever greater amplitudes by damping its odd part, until none is needed."""
+    guess, length = twice.at(twice.coordinates + _FIRST * step), _FIRST
+    before, last, damping = twice, twice, 2 * np.log(-multiplier) / twice.period
+    for _ in range(40):
+        odd = (guess.coordinates - guess.on(delay=guess.period / 2).coordinates) / 2
+        damped = np.where(guess.dynamics.infected, odd[:, :-1] * guess.cases[:, None] + odd[:, -1:] * guess.states, odd[:, :-1])
+        found = corrected(guess, 1e-2, None, Direction.between(last, guess), steps=5, damped=damped)
+        if found is None or (miss := distance(guess, found.cycle)) > 0.6 * length + 0.2:  # the damped change differs
+            if last is twice or (length := length / 2) < 0.02:
                 return None
-            continue
-        excess = meshes.roughness_in_time(found.cycle).max(axis=1) / 0.03
-        path.append((amplitude, found.damping, found.cycle.on(times=meshes.finer_times(found.cycle.times, excess))))
-        if found.damping * damping <= 0:  # the damping is about linear in the square of the amplitude
+        elif found.damping * damping <= 0:
             share = damping / (damping - found.damping)
-            share = (np.sqrt(far**2 + share * (amplitude**2 - far**2)) - far) / (amplitude - far)
-            return tracker.solved(combination(tracker.family, [last, path[-1][2]], [1 - share, share]))
-        if amplitude > _GREATEST or (multiplier > -1 and found.damping < damping):
+            share = np.sqrt(share) if last is twice else share  # at first it goes with the square of the amplitude
+            return tracker.solved(combination(tracker.family, [last, found.cycle], [1 - share, share]))
+        elif odd_amplitude(found.cycle) > _GREATEST or (multiplier > -1 and found.damping < damping):
             return None
-        amplitude += min(amplitude, 0.25 + 0.15 * amplitude)
+        else:
+            excess = meshes.roughness_in_time(found.cycle).max(axis=1) / 0.1
+            before, last, damping = last, found.cycle.on(times=meshes.finer_times(found.cycle.times, excess)), found.damping
+            length = min(length * np.clip(0.4 * length / (miss + 1e-9), 1, 2), 0.3 + 0.15 * last.amplitude)
+        share = length / distance(before, last)
+        guess = combination(tracker.family, [before, last], [-share, 1 + share])
     return None

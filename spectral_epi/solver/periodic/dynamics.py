@@ -20,12 +20,16 @@ from ..problem import Problem
 from ..system import Snapshot, System
 
 
-def _implicit(problem: Problem) -> int | None:
-    """An uninfected compartment that the constant total determines, if possible one in which people end up."""
+def _reach(problem: Problem) -> Array:
     links = np.zeros((problem.width,) * 2, dtype=bool)
     for origin, target in problem.moves:
         links[target, origin] = True
-    reach, allowed = reachability(links), ~problem.infected
+    return reachability(links)
+
+
+def _implicit(problem: Problem) -> int | None:
+    """An uninfected compartment that the constant total determines, if possible one in which people end up."""
+    reach, allowed = _reach(problem), ~problem.infected
     allowed[list(problem.stays)] = False
     merit = 4 * (reach <= reach.T).all(axis=0) + 2 * reach[:, problem.infected].any(axis=1)
     merit = merit + np.arange(problem.width) / problem.width
@@ -65,10 +69,11 @@ class Dynamics:
         self.people = np.append(people, system.masses(fields).sum(axis=1) + amounts.sum(axis=1))
         self.cases = self.people * (self.infected & (self.owners < width))
 
-    def like(self, edges: Array | None = None, size: int | None = None) -> Dynamics:
-        return Dynamics(
-            self.problem, self.scales, self.edges if edges is None else edges, size or self.size, self.rough
-        )
+    @cached_property
+    def cyclic(self) -> bool:
+        """Whether people who age can return to a compartment."""
+        reach = _reach(self.problem)
+        return bool(self.problem.host.ages and (reach & reach.T).sum() > len(reach))
 
     def scaled(self, scales: Sequence[float]) -> Dynamics:
         return Dynamics(self.problem, scales, self.edges, self.size, self.rough)

@@ -8,6 +8,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh, merge, split
+from age_operators.structured.graphs import reachability
 
 from ..meshing import fastest_rate, first_edges, graded
 from ..problem import Problem
@@ -153,6 +154,15 @@ def _oscillations(cycle: Cycle) -> tuple[Array, Array]:
     return frequencies, gains / frequencies
 
 
+def _memory(cycle: Cycle, ages: Array) -> Array:
+    """The logarithm of what is left at these ages of a difference at birth that bears on infection."""
+    dynamics, times = cycle.dynamics, cycle.times.nodes.ravel()
+    transport = next(dynamics.jacobians(times[:1], cycle.mean(cycle.states)[None])).transport
+    infected = dynamics.infected[: dynamics.field_size].reshape(dynamics.field_shape)[0, :, 0]
+    decay = transport.restricted(np.flatnonzero(reachability(transport.links)[infected].any(axis=0))).slowest_decay
+    return -0.7 * np.interp(ages, transport.mesh.edges, np.r_[0, np.cumsum((decay * transport.mesh.weights).sum(axis=1))])
+
+
 def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array:
     """Edges that resolve the data, and carry a cohort's oscillation to the next breakpoint if it matters there.
 
@@ -176,6 +186,10 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
     shares = np.maximum(np.exp(logs), 0.7 * np.maximum.accumulate(shares[::-1])[::-1][before]) * (
         edges[:-1] < dynamics.edges[dynamics.panels]
     )
+    if stepwise:  # cohorts differ by when they passed a breakpoint, and forget it
+        departures = problem.breaks[problem.breaks.searchsorted(arrivals) - 1]
+        most = np.maximum.accumulate(case_shares(cycle)[::-1])[::-1][mesh.panel_of(departures)]
+        shares = np.minimum(shares, most * np.exp(np.diff(_memory(cycle, np.array([departures, arrivals])), axis=0)[0]))
     # A panel passes on an oscillation with an error of about (e frequency width / 4 size)^(2 size).
     allowed = 0.5 * tol / (effects[:, None] * shares + 1e-300)
     widths = 4 / np.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))

@@ -16,31 +16,39 @@ from .family import Family
 _NUDGE, _LONGEST = 1e-6, 2.0
 
 
+def _of_others(cycle: Cycle) -> Array:
+    """One over the size of each uninfected compartment and pool that a state holds, and zero for the rest."""
+    return ~cycle.dynamics.infected_places * cycle.dynamics.to_masses.any(axis=0) / cycle.sizes.max(axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """Along a branch: the change in the logarithm of the number infected, of the period and in the position."""
+    """Along a branch: the change in the logarithms of the number infected and of the period, in the position, and in
+    the mean sizes of the uninfected, relative to theirs."""
 
     cycle: Cycle  # at whose times the `logs` are given
     logs: Array
     log_period: float = 0.0
     position: float = 0.0
+    others: Array | float = 0.0
 
     @classmethod
     def between(cls, before: Cycle, after: Cycle) -> Direction:
         logs = before.sampled(before.logs, after.times.nodes.ravel() * before.period / after.period)
         stretch = 0.0 if after.forcing_period else float(np.log(after.period / before.period))
-        return cls(after, after.logs - logs, stretch, after.position - before.position)
+        others = (after.mean(after.masses) - before.mean(before.masses)) * _of_others(after)
+        return cls(after, after.logs - logs, stretch, after.position - before.position, others)
 
     @property
     def length(self) -> float:
-        return float(np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + self.position**2))
+        return float(np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + self.position**2 + np.sum(self.others**2)))
 
-    def at_ends(self, other: Cycle) -> Array:
-        """The weights that give its inner product with logarithms at the ends of the other's pieces."""
+    def rows(self, other: Cycle) -> Array:
+        """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
         times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
-        return (
-            self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period) * (widths + np.roll(widths, -1)) / 2
-        )
+        logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period) / np.exp(other.ends(other.logs))
+        rows = np.outer(logs, other.dynamics.cases) + other.dynamics.to_masses @ (self.others * _of_others(other))
+        return rows * ((widths + np.roll(widths, -1)) / 2)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +70,11 @@ class _Linearised:
         normal: Direction | None,
         damped: Array | None,
     ) -> None:
-        dynamics, columns, weights, direct = cycle.dynamics, [], [], []
+        columns, weights, direct = [], [], []
         if cycle.forcing_period is None:
             columns.append(cycle.derivative)
             slope = guess.derivative @ guess.dynamics.cases / guess.cases
-            weights.append(Direction(guess, slope / np.abs(slope).max()).at_ends(cycle))
+            weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
             direct.append([0.0, 0.0])
         if damped is not None:
             columns.append(-damped)
@@ -77,10 +85,9 @@ class _Linearised:
                 raise AccuracyError("Two breakpoints meet here.")
             columns.append((nudged.residual() - residual) / nudge)
         if normal:
-            weights.append(normal.at_ends(cycle) / normal.length)
+            weights.append(normal.rows(cycle) / normal.length)
             direct.append([normal.log_period / normal.length, normal.position / normal.length])
-        shape = len(columns), cycle.times.panels
-        rows = (np.reshape(weights, shape) / np.exp(cycle.ends(cycle.logs))).T[..., None] * dynamics.cases
+        rows = np.reshape(weights, (len(columns), cycle.times.panels, residual.shape[1])).swapaxes(0, 1)
         self.free = np.array([cycle.forcing_period is None, bool(normal)])
         borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
         operator = cycle.operator()

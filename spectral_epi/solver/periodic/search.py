@@ -1,13 +1,15 @@
 """Look for the periodic endemic states of a forced model, on coarse meshes.
 
 1. All infections are multiplied by a factor, and the branch that leaves the disease-free state is followed past 1.
-2. From a state with a multiplier near or beyond -1, the state of twice its period is solved for.
-3. A few simulations are run until they repeat, and the states that they approach are solved for.
+2. Where the rates of one time have other steady states, the periodic states near them are solved for.
+3. From a state with a multiplier near or beyond -1, the state of twice its period is solved for.
+4. A few simulations are run until they repeat, and the states that they approach are solved for.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
@@ -15,11 +17,15 @@ import numpy as np
 
 from age_operators.arrays import Array
 
+from ...base.errors import AccuracyError, ModelError
 from ...base.progress import progress_bar
+from ..discretization import Settings
 from ..meshing import fastest_rate
 from ..schedule import problem_at
+from ..states import kind_of, steady_states
 from ..steady import under_forces
 from ..system import System
+from ..threshold import threshold_at_scales
 from . import meshes
 from .branch import Tracker
 from .cycle import Cycle, time_mesh
@@ -33,11 +39,17 @@ from .threshold import Invasion, disease_free_cycle
 LONGEST = 8  # multiple of the period that a simulation is recognised to repeat with
 MOST_DOUBLED = 4
 _STEPS, _PERIODS, _STAGE = 3600, 400, 20  # the most of a simulation, and the periods between two looks at it
+_MOST_STEADY = 12
 _SAME = 0.02  # in the logarithm of the number infected
 
 
 def apart(one: Cycle, other: Cycle) -> float:
-    """The root mean square difference in the logarithm of the number infected, at the best delay of whole periods."""
+    """The root mean square difference in the logarithm of the number infected, at the best delay of whole periods.
+
+    States with as many infected may differ in their ages, so that in the pattern of the forces is added.
+    """
+    patterns = [np.log(np.abs(cycle.mean(cycle.forces)) / (np.abs(cycle.mean(cycle.force)) + 1e-300) + 0.01) for cycle in (one, other)]
+    pattern = float(np.sqrt(np.mean((patterns[0] - patterns[1]) ** 2))) if len(patterns[0]) == len(patterns[1]) else 0.0
     period, times = (
         one.forcing_period or 0.0,
         np.linspace(0, 1, 32 * np.lcm(one.multiple, other.multiple), endpoint=False),
@@ -45,7 +57,7 @@ def apart(one: Cycle, other: Cycle) -> float:
     times = (times + times[1] / 2) * period * np.lcm(one.multiple, other.multiple)
     logs = one.sampled(one.logs, times)
     gaps = (other.sampled(other.logs, times + k * period) - logs for k in range(other.multiple))
-    return min(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
+    return pattern + min(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
 
 
 def shortest(cycle: Cycle, within: float = _SAME / 4) -> Cycle:
@@ -165,6 +177,23 @@ class Search:
                 "The branch of periodic states from the threshold could not be followed to its end."
             )
 
+    def _from_steady_states(self) -> None:
+        """Those of the rates of one time, at the periodic R, unless they are the one state that a branch leads to."""
+        problem, scales, settings = problem_at(self.calibrated.problem, 0.25 * self.free.period), self.calibrated.scales, Settings(1e-4)
+        with suppress(AccuracyError, ModelError):
+            frozen = threshold_at_scales(problem, settings, scales, scales)
+            if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
+                scales = self._strengthened(np.log(self.number / frozen.number.value) / self.power).scales
+                frozen = threshold_at_scales(problem, settings, scales, scales)
+            steady = [own for own in steady_states(frozen).equilibria if kind_of(own) == "endemic"]
+            if len(steady) == 1 == sum(found.cycle.multiple == 1 for found in self.findings.states):
+                return
+            dynamics, times = self.calibrated.dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
+            system = System(problem, dynamics.system.mesh, scales, lumped=dynamics.system.lumped)
+            for own in steady[:_MOST_STEADY]:
+                states = np.tile(dynamics.state_of(system.at(own.fine.x)), (times.nodes.size, 1))
+                self.add(self.tracker.solved(Cycle(dynamics, times, states, self.free.position), steps=12))
+
     def _heavily_infected(self) -> list[Array]:
         """Steady states of the first rates under strong forces."""
         free, problem = self.free, self.calibrated.problem
@@ -262,6 +291,7 @@ class Search:
         elif self.findings.followed:
             for cycle in self._from_threshold():
                 self.add(replace(cycle, position=position))
+        self._from_steady_states()
         if simulate or (not self.findings.states and (problem.imports or self.number > 1)):
             self._simulate()
         return self.findings
