@@ -20,7 +20,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page: page.read_text("utf-8") for page in PAGES}
 RUNNABLE = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.M | re.S)
 COMMAND = re.compile(r"^\$ spectral-epi (.*)\n((?:(?!\$ ).*\n)*)", re.M)
-SLOW = {"continuation", "numerical-analysis", "orbits", "outputs", "serology", "simulation", "studies", "sweeps"}
+SLOW = {
+    "continuation",
+    "numerical-analysis",
+    "orbits",
+    "outputs",
+    "seasons",
+    "serology",
+    "simulation",
+    "studies",
+    "sweeps",
+}
 
 
 def require_shown(shown, printed):

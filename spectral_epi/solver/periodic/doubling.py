@@ -39,7 +39,9 @@ def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> C
     before, last, damping = twice, twice, 2 * np.log(-multiplier) / twice.period
     for _ in range(40):
         odd = (guess.coordinates - guess.on(delay=guess.period / 2).coordinates) / 2
-        damped = np.where(guess.dynamics.infected, odd[:, :-1] * guess.cases[:, None] + odd[:, -1:] * guess.states, odd[:, :-1])
+        damped = np.where(
+            guess.dynamics.infected, odd[:, :-1] * guess.cases[:, None] + odd[:, -1:] * guess.states, odd[:, :-1]
+        )
         found = corrected(guess, 1e-2, None, Direction.between(last, guess), steps=5, damped=damped)
         if found is None or (miss := distance(guess, found.cycle)) > 0.6 * length + 0.2:  # the damped change differs
             if last is twice or (length := length / 2) < 0.02:
@@ -52,7 +54,11 @@ def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> C
             return None
         else:
             excess = meshes.roughness_in_time(found.cycle).max(axis=1) / 0.1
-            before, last, damping = last, found.cycle.on(times=meshes.finer_times(found.cycle.times, excess)), found.damping
+            before, last, damping = (
+                last,
+                found.cycle.on(times=meshes.finer_times(found.cycle.times, excess)),
+                found.damping,
+            )
             length = min(length * np.clip(0.4 * length / (miss + 1e-9), 1, 2), 0.3 + 0.15 * last.amplitude)
         share = length / distance(before, last)
         guess = combination(tracker.family, [before, last], [-share, 1 + share])

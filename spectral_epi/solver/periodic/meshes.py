@@ -160,7 +160,9 @@ def _memory(cycle: Cycle, ages: Array) -> Array:
     transport = next(dynamics.jacobians(times[:1], cycle.mean(cycle.states)[None])).transport
     infected = dynamics.infected[: dynamics.field_size].reshape(dynamics.field_shape)[0, :, 0]
     decay = transport.restricted(np.flatnonzero(reachability(transport.links)[infected].any(axis=0))).slowest_decay
-    return -0.7 * np.interp(ages, transport.mesh.edges, np.r_[0, np.cumsum((decay * transport.mesh.weights).sum(axis=1))])
+    return -0.7 * np.interp(
+        ages, transport.mesh.edges, np.r_[0, np.cumsum((decay * transport.mesh.weights).sum(axis=1))]
+    )
 
 
 def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array:

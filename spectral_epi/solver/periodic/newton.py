@@ -41,7 +41,9 @@ class Direction:
 
     @property
     def length(self) -> float:
-        return float(np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + self.position**2 + np.sum(self.others**2)))
+        return float(
+            np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + self.position**2 + np.sum(self.others**2))
+        )
 
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""

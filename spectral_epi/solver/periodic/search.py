@@ -48,7 +48,10 @@ def apart(one: Cycle, other: Cycle) -> float:
 
     States with as many infected may differ in their ages, so that in the pattern of the forces is added.
     """
-    patterns = [np.log(np.abs(cycle.mean(cycle.forces)) / (np.abs(cycle.mean(cycle.force)) + 1e-300) + 0.01) for cycle in (one, other)]
+    patterns = [
+        np.log(np.abs(cycle.mean(cycle.forces)) / (np.abs(cycle.mean(cycle.force)) + 1e-300) + 0.01)
+        for cycle in (one, other)
+    ]
     pattern = float(np.sqrt(np.mean((patterns[0] - patterns[1]) ** 2))) if len(patterns[0]) == len(patterns[1]) else 0.0
     period, times = (
         one.forcing_period or 0.0,
@@ -179,7 +182,11 @@ class Search:
 
     def _from_steady_states(self) -> None:
         """Those of the rates of one time, at the periodic R, unless they are the one state that a branch leads to."""
-        problem, scales, settings = problem_at(self.calibrated.problem, 0.25 * self.free.period), self.calibrated.scales, Settings(1e-4)
+        problem, scales, settings = (
+            problem_at(self.calibrated.problem, 0.25 * self.free.period),
+            self.calibrated.scales,
+            Settings(1e-4),
+        )
         with suppress(AccuracyError, ModelError):
             frozen = threshold_at_scales(problem, settings, scales, scales)
             if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
