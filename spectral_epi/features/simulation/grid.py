@@ -13,6 +13,7 @@ from spectral_epi.solver.problem import Problem
 from spectral_epi.solver.system import System
 
 _MOST_UNKNOWNS = 150_000
+_ALLOWED = 5.0  # times the bound on a size: sizes are integrals, and far more accurate than the field at each age
 
 
 class Grid:
@@ -44,7 +45,7 @@ class Grid:
         """Each panel's error over its bound; zero where it cannot be halved."""
         errors = (self.mesh.tails(field) * self._panel_weights / bounds[: field.shape[-2]]).max(axis=-1)
         errors[..., -1] *= not self.system.lumped
-        return errors * self.tree.divisible * (self._people.size < _MOST_UNKNOWNS)
+        return errors / _ALLOWED * self.tree.divisible * (self._people.size < _MOST_UNKNOWNS)
 
     def changes(self, field: Array, bounds: Array) -> tuple[Array, Array]:
         """The panels to halve, which are rough or about to meet a front, and the pairs that it has left behind."""
@@ -53,8 +54,10 @@ class Grid:
         halved = (roughness > 0.3) | (
             (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
         )
-        pairs = pairs[(np.maximum(roughness[pairs], roughness[pairs + 1]) < 1e-3) & (ahead[pairs] == 0)]
+        pairs = pairs[(np.maximum(roughness[pairs], roughness[pairs + 1]) < 0.01) & (ahead[pairs] == 0)]
         if len(pairs):
             weights = np.maximum(self._panel_weights[pairs], self._panel_weights[pairs + 1])
-            pairs = pairs[(self.tree.loss(field, pairs) * weights / bounds[: field.shape[1]]).max(axis=1) < 1e-3]
+            pairs = pairs[
+                (self.tree.loss(field, pairs) * weights / bounds[: field.shape[1]]).max(axis=1) < 0.01 * _ALLOWED
+            ]
         return halved, pairs

@@ -47,7 +47,7 @@ class Run:
         self.interval = Interval(problem, start.time, start.time)  # the first step begins the next
         self.fastest = fastest_rate(problem)
         self.length = self._first_length = 0.3 / self.fastest
-        size = int(np.clip(round(6 - np.log10(tol)), 8, 18))
+        size = int(np.clip(round(4 - np.log10(tol)), 7, 18))
         self.infected = np.concatenate([problem.infected, problem.infected_pools])  # the compartments, then the pools
         pieces = first_edges(problem, size, tol / 30)
         edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
