@@ -9,6 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.structured.operator import StructuredOperator, pack, unpack
+from age_operators.structured.solve import applied
 
 from .ageless_linear import discounted_linearisation
 from .flows import driven_rates
@@ -95,7 +96,7 @@ class Evolution:
             rates = driven_rates(system.problem, system.mesh.nodes, forces, system.fixed_rates)
             of_v, own = ageless.change(rates, *ageless.split(fields))
             return pack(of_v, np.concatenate([of_pools, own], axis=-1))
-        return self.pack(system.transport(forces).apply(fields, system.boundary(x)), of_pools)
+        return self.pack(applied(system.transport(forces), fields, system.boundary(x)), of_pools)
 
     def jacobian(self, state: Array, discounts: Array) -> StructuredOperator:
         """The derivative of `rate`, less a rate of discount for each compartment and then each pool."""

@@ -15,7 +15,7 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured import assembly, reference, solve
 from age_operators.structured.characteristic import Characteristic
 from age_operators.structured.resolvent import Resolvent
-from age_operators.structured.solve import TransportSolver
+from age_operators.structured.solve import TransportSolver, applied
 from age_operators.structured.transport import Transport
 from tests.age_operators.random_operators import random_operator, random_transport
 
@@ -71,6 +71,8 @@ def results(seed):
     z = np.resize(z, int(rng.integers(1, 20))) * rng.uniform(0.5, 1)
     return (
         *solved,
+        applied(batch, source, source[:, 0, :, 0]),
+        applied(operator.transport, rng.normal(size=(3, *operator.field_shape)), np.ones(operator.width)),
         operator._transfer_by_channels(z),
         maps,
         operator.transfer_from(maps),

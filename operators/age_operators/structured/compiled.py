@@ -30,13 +30,37 @@ def _element(element: Element) -> tuple[Any, ...]:
     return element.size, *map(_reals, (element.derivative, element.lift, element.trace, element.weights))
 
 
+def _rates(transport: Transport, members: int) -> Array:
+    rates = np.empty((len(transport.rates), members, *transport.mesh.nodes.shape))
+    for k, rate in enumerate(transport.rates.values()):
+        rates[k] = rate
+    return rates
+
+
+def apply(transport: Transport, fields: Array, boundary: Array) -> Array:
+    mesh, members, entering = transport.mesh, len(fields), np.empty((len(fields), transport.width))
+    entering[:], image, varying = boundary, np.empty(fields.shape), members if transport.batch else 1
+    _kernel.apply(
+        (transport.width, len(transport.rates), np.array(list(transport.rates), dtype=np.int64)),
+        _element(mesh.element),
+        (mesh.panels, _reals(mesh.widths)),
+        (varying, _rates(transport, varying)),
+        members,
+        _reals(fields),
+        entering,
+        image,
+    )
+    for k, jump in transport.jumps.items():
+        leaving = (fields[:, k - 1] @ mesh.element.trace)[..., None]
+        image[:, k] += (jump @ leaving - leaving) * (mesh.element.lift / mesh.widths[k])
+    return image
+
+
 class Factors:
     def __init__(self, transport: Transport, shifts: Array, members: int, keep: bool) -> None:
         mesh, pattern, width = transport.mesh, transport.pattern, transport.width
         element, varying = mesh.element, members if transport.batch else 1
-        rates = np.empty((len(transport.rates), varying, mesh.panels, element.size))
-        for k, rate in enumerate(transport.rates.values()):
-            rates[k] = rate
+        rates = _rates(transport, varying)
         jump_at = np.full(mesh.panels, -1, dtype=np.int64)
         jumps = np.empty((len(transport.jumps), varying, width, width))
         for k, (panel, jump) in enumerate(transport.jumps.items()):

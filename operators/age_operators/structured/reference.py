@@ -18,6 +18,11 @@ def description() -> str:
     return "NumPy solve; install again with a C compiler for more speed"
 
 
+def apply(transport: Transport, fields: Array, boundary: Array) -> Array:
+    """T u for a batch of real fields."""
+    return transport.apply(fields, boundary)
+
+
 def panel_matrices(transport: Transport, group: Array) -> Array:
     """d/da - M on each panel, for one group of components: (..., panel, component and node, component and node)."""
     mesh, size, count = transport.mesh, transport.mesh.element.size, len(group)

@@ -17,6 +17,13 @@ except ImportError:  # installed without a C compiler
     implementation = reference
 
 
+def applied(transport: Transport, fields: Array, boundary: Array) -> Array:
+    """`Transport.apply`, by the kernel for a batch of real fields, such as the stages of a step in time."""
+    if fields.ndim == 4 and fields.size and np.isrealobj(fields) and np.isrealobj(boundary):
+        return implementation.apply(transport, fields, boundary)
+    return transport.apply(fields, boundary)
+
+
 class _NoFactors:
     """Of a transport with no components."""
 

@@ -122,7 +122,7 @@ class Run:
         try:
             with np.errstate(all="ignore"):
                 jacobian = self.evolution.at_times(self.time + length / 2).jacobian(state, discounts)
-                return radau_step(rate, jacobian, state, length, norm, max(1e-4 * self.tol, 1e-14))
+                return radau_step(rate, jacobian, state, length, norm, max(2e-4 * self.tol, 1e-14))
         except np.linalg.LinAlgError:
             return None
 
@@ -161,7 +161,7 @@ class Run:
                 self.length = length / 2
                 continue
             factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
-            self.length = length * min(factor, 8.5 / step.iterations)
+            self.length = length * min(factor, 7.5 / step.iterations)
             sizes, fields = self._sizes(step.fields), self.evolution.unpack(step.fields)[0]
             roughness = self.grid.roughness(fields[[STAGES // 2, -1]], self.tol * sizes).max(axis=0)
             if roughness.max() > 3 and step.error < 30 * self.tol:
@@ -205,7 +205,7 @@ class Run:
             self._rescale(min(self.depth + np.log(sick / _LINEAR), 0.0))
         sizes = self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth)
         halved, pairs = self.grid.changes(self.field, self.tol * sizes)
-        if halved.any() or len(pairs):
+        if halved.any() or 10 * len(pairs) > len(halved):  # a new mesh is not worth a few panels
             self._remesh(halved, pairs)
 
     def history(self) -> History:

@@ -44,6 +44,7 @@ typedef struct {
                     const double *inflow, idx rank, const double *mixing, idx results, idx count, double *transposed);
     int (*integrals)(const Shifted *, const Maps *, const double *inputs, const idx *input_index, const double *outputs,
                      const idx *output_index, const double *inflow, idx rank, idx count, double *result);
+    int (*apply)(const Shifted *, const double *field, const double *boundary, double *image);
 } Routines;
 
 #endif

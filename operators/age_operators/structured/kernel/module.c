@@ -222,6 +222,30 @@ static PyObject *integrals(PyObject *self, PyObject *args) {
     return finish(&b, status);
 }
 
+static PyObject *apply(PyObject *self, PyObject *args) {
+    long long members, rate_members, panels, size, w, links;
+    int status = 0;
+    PyObject *a[10];
+    if (!PyArg_ParseTuple(args, "(LLO)(LOOOO)(LO)(LO)LOOO", &w, &links, a, &size, a + 1, a + 2, a + 3, a + 4, &panels,
+                          a + 5, &rate_members, a + 6, &members, a + 7, a + 8, a + 9))
+        return NULL;
+    Borrowed b = {.count = 0};
+    Shifted t = {.members = members, .panels = panels, .width = w, .size = size, .links = links,
+                 .rate_members = rate_members};
+    require(&b, members > 0 && panels > 0 && size > 0 && w > 0 && rate_members > 0, "a size is not positive");
+    t.link = borrow_indices(&b, a[0], 2 * links, 0, w);
+    t.derivative = borrow(&b, a[1], size * size, 0);
+    t.lift = borrow(&b, a[2], size, 0);
+    t.trace = borrow(&b, a[3], size, 0);
+    t.widths = borrow(&b, a[5], panels, 0);
+    t.rates = borrow(&b, a[6], links * rate_members * panels * size, 0);
+    const double *field = borrow(&b, a[7], members * panels * w * size, 0);
+    const double *boundary = borrow(&b, a[8], members * w, 0);
+    double *image = borrow(&b, a[9], members * panels * w * size, 1);
+    RUN(&b, status, chosen->by_parts[0]->apply(&t, field, boundary, image));
+    return finish(&b, status);
+}
+
 static PyObject *instructions(PyObject *self, PyObject *args) {
     const char *name = NULL;
     if (!PyArg_ParseTuple(args, "|s", &name)) return NULL;
@@ -237,6 +261,7 @@ static PyMethodDef methods[] = {
     {"join", join, METH_VARARGS, "Compose the maps within each run of panels."},
     {"transfer", transfer, METH_VARARGS, "The transposed transfer matrices, from the maps."},
     {"integrals", integrals, METH_VARARGS, "The integrals of the response to each channel, without forming maps."},
+    {"apply", apply, METH_VARARGS, "T u, for real fields and with no jumps."},
     {"instructions", instructions, METH_VARARGS, "The set in use, after choosing the one named if the CPU has it."},
     {NULL, NULL, 0, NULL},
 };

@@ -312,4 +312,37 @@ static int transfer(const Maps *m, const double *maps, const idx *input_index, c
     return 0;
 }
 
-const Routines NAME = {factor, solve, maps, join, transfer, integrals};
+/* T u for real fields, with no jumps. Here the nodes lie along the lanes, and `link` lists the pairs (to, from). */
+static int apply(const Shifted *t, const double *field, const double *boundary, double *image) {
+    idx n = t->size, w = t->width, v = vectors_for(n + 1), rows = t->rate_members * t->panels;
+    vec *columns = allocate(((n + 1) * v + v) * sizeof(vec) + w * sizeof(double));
+    if (!columns) return -1;
+    vec *sum = columns + (n + 1) * v;
+    double *entering = (double *)(sum + v), *values = (double *)sum;
+    memset(columns, 0, (n + 1) * v * sizeof(vec));
+    for (idx c = 0; c < n; c++) { /* the last row gives the outflow, and the last column takes the inflow */
+        for (idx r = 0; r < n; r++) ((double *)(columns + c * v))[r] = -t->derivative[r * n + c];
+        ((double *)(columns + c * v))[n] = t->trace[c];
+        ((double *)(columns + n * v))[c] = t->lift[c];
+    }
+    for (idx job = 0; job < t->members * t->panels; job++, field += w * n, image += w * n) {
+        double scale = 1 / t->widths[job % t->panels];
+        if (job % t->panels == 0) memcpy(entering, boundary + job / t->panels * w, w * sizeof(double));
+        for (idx i = 0; i < w; i++) {
+            for (idx k = 0; k < v; k++) {
+                vec own = columns[n * v + k] * entering[i];
+                for (idx c = 0; c < n; c++) own += columns[c * v + k] * field[i * n + c];
+                sum[k] = own;
+            }
+            for (idx r = 0; r < n; r++) image[i * n + r] = values[r] * scale;
+            entering[i] = values[n];
+        }
+        const double *rates = t->rates + job % rows * n;
+        for (idx link = 0; link < t->links; link++, rates += rows * n)
+            for (idx r = 0; r < n; r++) image[t->link[2 * link] * n + r] += rates[r] * field[t->link[2 * link + 1] * n + r];
+    }
+    free(columns);
+    return 0;
+}
+
+const Routines NAME = {factor, solve, maps, join, transfer, integrals, apply};
