@@ -16,6 +16,7 @@ from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
 from ..model.model import Model, require_model, varies_in_time
+from ..solver.closed import is_closed
 from ..solver.discretization import Settings, tolerance_for
 from ..solver.extinction import extinction
 from ..solver.fixed import MeshChoice, generations_on, stability_on
@@ -155,7 +156,10 @@ def _attempt(
         )
     if number.value == np.inf:
         route = "among the pools, or from mother to child" if model.pools else "from mother to child"
-        warnings.append(f"The infection sustains itself {route}, so the reproduction number is infinite.")
+        cause = f"sustains itself {route}"
+        if is_closed(problem):
+            cause = "never ends" + ", or sustains itself among the pools" * bool(model.pools)
+        warnings.append(f"The infection {cause}, so the reproduction number is infinite.")
     elif abs(number.value - 1) <= number.error and not problem.imports:
         warnings.append(
             "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .problem import Problem
 
 _PAST_THE_END = 1e3  # the decay there, times the end: it keeps exp(-z tau) from growing where it stands for nobody
-_VANISHING = 1e-120  # a closed population is the limit of one that is renewed ever more slowly
+VANISHING = 1e-120  # a closed population is the limit of one that is renewed ever more slowly
 
 
 def balance(moves: Array, losses: Array, entries: Array) -> Array:
@@ -264,9 +264,9 @@ class Passage:
         return self.ageless.joined(self.v * contents[self.ageless.followed, None], contents[self.ageless.amounts])
 
     def steady_field(self) -> Array:
-        mortality = self.ageless.host.mortality or _VANISHING
+        mortality = self.ageless.host.mortality or VANISHING
         with np.errstate(all="ignore"):
             contents = balance(
                 self.moves, self.deaths + mortality * self.masses, mortality * self.ageless.births[:, None]
             )
-        return self.field(contents[:, 0] * (np.abs(contents[:, 0]) > _VANISHING**0.5 * self.ageless.host.closed))
+        return self.field(contents[:, 0] * (np.abs(contents[:, 0]) > VANISHING**0.5 * self.ageless.host.closed))

@@ -12,8 +12,7 @@ from age_operators.structured.graphs import reachability
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.transport import Transport
 
-from ..base.errors import ModelError
-from .ageless import Ageless, balance
+from .ageless import VANISHING, Ageless, balance
 
 if TYPE_CHECKING:
     from .system import AgelessSnapshot
@@ -62,18 +61,12 @@ def among_infected(free: AgelessSnapshot, entered: Array | None = None) -> Struc
     infected = problem.infected[ageless.owners]
     infectious = ageless.by_place(system.outputs[:, :-1], passage.v).any(axis=0)
     live = infected & reachability((passage.moves > 0) & infected[:, None])[infectious].any(axis=0)
-    losses = passage.moves[~live].sum(axis=0) + passage.deaths + ageless.host.mortality * passage.masses
+    losses = passage.moves[~live].sum(axis=0) + passage.deaths + (ageless.host.mortality or VANISHING) * passage.masses
     contents = np.zeros((len(live), system.rank))
     with np.errstate(all="ignore"):
         entries = ageless.slopes(problem, free.forces, free.field)[1][live]
         entries = entries if entered is None else entries * entered[ageless.owners[live], None]
         contents[live] = balance(passage.moves[np.ix_(live, live)], losses[live], entries)
-    if not np.isfinite(contents).all():
-        raise ModelError(
-            "the population is closed and the infection never ends, so R0 is infinite. Give a mortality, or add a "
-            "flow that ends the infection.",
-            "flows",
-        )
     # An amount is constant along tau, and a tail's follows from the value at its compartment's end.
     rates, jumps = {}, dict[int, Array]()
     for k, i in enumerate(ageless.followed.tolist()):

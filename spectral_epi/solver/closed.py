@@ -29,9 +29,12 @@ def _links(problem: Problem) -> tuple[Array, Array]:
         always[target, origin] = (origin, target) not in problem.driven and ever[target, origin]
     for origin, excess in problem.excess_mortality.items():
         ever[-1, origin] = always[-1, origin] = excess(problem.probes).any()
-    for origin, stay in problem.stays.items():  # a tail that nobody leaves is as good as death
+    # A tail that nobody leaves, and that infects nobody, is as good as death.
+    for origin, stay in problem.stays.items():
         if stay.has_tail and not stay.driven and not stay.last_loss(problem.model.parameters)[0]:
-            ever[-1, origin] = always[-1, origin] = True
+            weights = [force.sources[origin] for force in problem.forces if origin in force.sources]
+            if not any(weight(np.array(problem.host.end)) for weight in weights):
+                ever[-1, origin] = always[-1, origin] = True
     return always, ever
 
 

@@ -17,6 +17,8 @@ from age_operators.structured.operator import StructuredOperator
 from ..base.errors import AccuracyError, ModelError, located
 from ..base.estimate import Estimate
 from ..model.model import Model
+from .ageless import VANISHING
+from .closed import is_closed
 from .discretization import Discretization, Settings
 from .meshing import first_edges
 from .problem import Problem, bind, uncontrolled
@@ -46,7 +48,8 @@ def _radius(problem: Problem, transfer: Array, scales: Sequence[float], passed: 
         rows[force.channels] = scale
     horizontal = problem.layout.is_force(np.arange(len(transfer)))
     others = transfer * ~horizontal if passed is None else transfer * ~horizontal + passed
-    return generation_radius(transfer * rows[:, None] * horizontal, others * rows[:, None])
+    radius = generation_radius(transfer * rows[:, None] * horizontal, others * rows[:, None])
+    return np.inf if is_closed(problem) and radius > VANISHING**-0.5 else radius  # the infection never ends
 
 
 def _factor_with_pools(
@@ -86,7 +89,7 @@ def calibrated(
         alone = _radius(problem, transfer, np.eye(len(targets))[k].tolist())
         if not 0 < alone < np.inf:
             cause = (
-                "the infection sustains itself from mother to child"
+                f"the infection {'never ends' if is_closed(problem) else 'sustains itself from mother to child'}"
                 if alone
                 else "this force causes no second generation of cases"
             )

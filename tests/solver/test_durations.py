@@ -321,7 +321,6 @@ def test_what_is_about_age_is_refused(command, immunity):
         (lambda: model({"I -> R": "12 - 100 * tau"}), "negative from about tau = 0.1"),
         (lambda: model({"I -> R": "tau**-0.97"}), r"tau\*\*-0.97 towards tau = 0"),
         (lambda: model({"I -> R": 12}, source={"I": "exp(13 * tau)"}), "forces.foi.source.I: .*infinite"),
-        (lambda: model({}, "SI", mortality=None), "R0 is infinite"),
         (lambda: model({"I -> R": 12}, mortality=None, force={"imported": 0.1}), "forces.foi.imported: .*closed"),
     ],
 )
@@ -355,3 +354,16 @@ def test_immunity_that_fades_gradually_has_its_cycle_counted():
     analysis = epi.analyze(model)
     assert analysis.converged
     assert analysis.endemic[0].spectrum.dominant.value == pytest.approx(-0.275911071539 + 2.741798464376j, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("weight", "growth", "verdict"),
+    [(1, 0.3, "stable"), ("1 + 4 * exp(-tau)", (0.5 + math.sqrt(1.45)) / 2, "undecided")],
+)
+def test_an_infection_that_never_ends_takes_over_a_closed_population(weight, growth, verdict):
+    """Where the time since infection is followed, the essential spectrum of the last state reaches the axis."""
+    forces = {"foi": epi.Force({"I": weight}, 0.3)}
+    analysis = epi.analyze(epi.Model(["S", "I"], ["I"], epi.Population(ages=False), forces, {"S -> I": "foi"}))
+    free, full = analysis.states
+    assert analysis.r0.value == np.inf and free.spectrum.bound.value == pytest.approx(growth, rel=1e-9)
+    assert (full.kind, full.verdict, full.prevalence["I"]) == ("boundary", verdict, 1)
