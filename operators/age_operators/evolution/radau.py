@@ -79,6 +79,8 @@ def radau_step(
         update = rule.from_modes @ np.concatenate([solved.real, solved.imag])
         changes += update
         np.add(start, changes.reshape(STAGES, *start.shape), out=fields[1:])
+        if iteration == 1:  # it is the whole change, and tells nothing of convergence
+            continue
         size = norm(update.reshape(STAGES, *start.shape), fields)
         ratio = size / previous
         if size < tol or (iteration > 2 and size * ratio < tol * (1 - ratio)) or (size < 1e-11 and ratio > 0.5):

@@ -197,7 +197,8 @@ def _density(problem: Problem, key: str, spec: Any) -> tuple[Callable[[Array], A
     with located(key):
         tree = compile_rate(spec, {name: variable(name) for name in parameters}, names)
         breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
-    kinks = host.deaths.breaks if host.deaths and has_python(tree) else []  # which `stable` has, but the field has not
+    # `stable` has these kinks, but the field has not.
+    kinks = host.deaths.breaks if host.deaths and has_python(tree) else np.empty(0)
     given, known = (
         AgeRate(Term(key, tree), parameters, breaks).unchecked,
         merge(breaks, scaffold(host.end, host.unbounded), kinks, end=host.end),

@@ -37,9 +37,12 @@ def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
 
 class Run:
     """From the start's time to `end`. `tol` bounds each step's error and each panel's, relative to the size of each
-    compartment."""
+    compartment. A `crude` run only measures another's error, and ends Newton's method sooner."""
 
-    def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float) -> None:
+    def __init__(
+        self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float, crude: bool = False
+    ) -> None:
+        self._newton_tol = max((2e-3 if crude else 2e-4) * tol, 1e-14)
         self.problem, self.scales, self.tol, self.end = renewing(problem), scales, tol, end
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
@@ -122,7 +125,7 @@ class Run:
         try:
             with np.errstate(all="ignore"):
                 jacobian = self.evolution.at_times(self.time + length / 2).jacobian(state, discounts)
-                return radau_step(rate, jacobian, state, length, norm, max(2e-4 * self.tol, 1e-14))
+                return radau_step(rate, jacobian, state, length, norm, self._newton_tol)
         except np.linalg.LinAlgError:
             return None
 

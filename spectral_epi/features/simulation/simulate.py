@@ -47,7 +47,7 @@ def _pairs(
     for effort, local in enumerate((first / 10.0 ** np.arange(1, 4 if projected else 11)).tolist(), 1):
         if local < _FINEST / 2:
             return
-        crude = crude or Run(problem, scales, starts[0], 10 * local, end)
+        crude = crude or Run(problem, scales, starts[0], 10 * local, end, crude=True)
         if projected:
             problem, found = prepared(problem.model, threshold.discretization.settings, effort, (starts[1].time, end))
             scales = found.discretization.scales
