@@ -205,7 +205,7 @@ class PeriodicOperator:
 
     def pruned(self) -> PeriodicOperator:
         """The same operator, without the channels and slots that carry nothing."""
-        live = self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2))
+        live = np.array(self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2)))
         live[self.pools] = True
         return self.restricted(np.flatnonzero(live), np.arange(self.width))
 

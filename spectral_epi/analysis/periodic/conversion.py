@@ -98,16 +98,22 @@ def state_of(found: Converged) -> PeriodicState:
     model, means, host, (times, series) = problem.model, estimates(found, "means"), problem.host, _series(found)
     shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
     has_size = not host.fertility or model.population.pyramid is not None
-    age, *functions = _in_age(found)
+    age, profile, force, incidences = _in_age(found)
+    least, greatest, least_infected, greatest_infected = extremes(found)
+    verdict, reason = multipliers.verdict
     return PeriodicState(
         "disease-free" if cycle.disease_free else "endemic",
-        *multipliers.verdict,
+        verdict,
+        reason,
         "count" if multipliers.counted else "iteration",
         cycle.multiple * (cycle.forcing_period or 0.0),
         growth_rate(found),
         FrozenDict({name: share.value for name, share in shares.items()}),
         FrozenDict({name: share.error for name, share in shares.items()}),
-        *extremes(found),
+        least,
+        greatest,
+        least_infected,
+        greatest_infected,
         multipliers_of(multipliers),
         multipliers.radius,
         multipliers.outside if multipliers.counted else None,
@@ -118,9 +124,9 @@ def state_of(found: Converged) -> PeriodicState:
         None,
         times,
         FrozenDict(zip((*model.compartments, *model.pools), series.T, strict=False)),
-        functions[0],
-        functions[1],
-        functions[2],
+        profile,
+        force,
+        incidences,
         model,
         cycle.bare(),
     )

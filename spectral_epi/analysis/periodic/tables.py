@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ...base.functions import round_ages
 from ...base.result import Table, by_columns, pairs, with_errors
 from ..tables import TABLES as STEADY
@@ -54,7 +56,7 @@ def _cycle(state: PeriodicState) -> Table:
 def _profiles(state: PeriodicState) -> Table:
     groups = ("share", state.profile), ("force", state.force), ("incidence", state.incidence)
     functions = {f"{prefix}_{name}": function for prefix, own in groups for name, function in own.items()}
-    ages = round_ages(next(iter(functions.values()))) if functions else []
+    ages = round_ages(next(iter(functions.values()))) if functions else np.empty(0)
     return by_columns(["age", *functions], ages, *(function(ages) for function in functions.values()))
 
 

@@ -53,7 +53,7 @@ class Follower:
     def at(self, position: float, before: Cycle, after: Cycle) -> Converged | None:
         """The orbit at a given position, between two points of the branch."""
         guess = Tracker(self.family, 1e-6).at(position, before, after)
-        return guess and self.orbit(guess, None, 0.3 * guess.amplitude)
+        return self.orbit(guess, None, 0.3 * guess.amplitude) if guess else None
 
     def origin(self, equilibrium: Equilibrium, value: float, frequency: float) -> tuple[Cycle, Array]:
         """The steady state as a cycle, and its critical mode as a change in the coordinates of unit amplitude."""
@@ -89,7 +89,7 @@ class Follower:
             for guess in Tracker(self.family, 1e-3, smooth=3 * self.tol).steps(cycles, _limit):
                 normal = Direction.between(cycles[-1], guess) if 0 < guess.position < LENGTH else None
                 try:
-                    found = self.orbit(guess, normal, 0.3 * distance(cycles[-1], guess))
+                    found = self.orbit(guess, normal, 0.3 * distance(cycles[-1], guess) + 0.003)
                     if found and not 0 <= found.cycle.position <= LENGTH:
                         found = self.at(float(np.clip(found.cycle.position, 0, LENGTH)), cycles[-1], found.rough.cycle)
                 except (AccuracyError, ModelError):

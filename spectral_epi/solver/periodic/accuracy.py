@@ -20,7 +20,7 @@ from .newton import Direction, Solved, corrected
 
 _ROUNDS, _LOOSER, _LOOSEST = 5, 1000, 1e-4
 # Unknowns in a period, past which meshes are not refined: for the solution, and for multipliers below the floor.
-_MOST, _MOST_FOR_MULTIPLIERS = 1_200_000, 300_000
+_MOST, _MOST_FOR_MULTIPLIERS = 2_000_000, 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Refinement:
             if (solved := self.solved(guess, edges, times, False, False)) is None:
                 return None
             guess, excess = solved.cycle, _excess_in_time(Measures(solved.cycle), self.tol)
-            if excess.max() < 1.5 or guess.states.size > _MOST / 2 or guess.times.panels > 400:
+            if excess.max() < 1.5 or guess.states.size > 0.6 * _MOST or guess.times.panels > 400:
                 break
             edges, times = guess.dynamics.edges, meshes.finer_times(guess.times, excess)
         return solved
@@ -203,7 +203,7 @@ class Refinement:
         """
         (edges, times), loose = self.first_meshes(guess), None
         unknowns = times.nodes.size * len(edges) * self._size_in_age(guess) * guess.dynamics.field_shape[1]
-        if unknowns > 1.5 * _MOST_FOR_MULTIPLIERS and self.tol < _LOOSEST and not self.strict:
+        if unknowns > _MOST_FOR_MULTIPLIERS and self.tol < _LOOSEST and not self.strict:
             loose = replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess)
             if loose is None:
                 return None

@@ -15,7 +15,7 @@ from .cycle import Cycle, switches
 from .family import Family
 from .newton import Direction, corrected
 
-_SHORTEST = 1e-3
+_SHORTEST = 3e-4
 
 
 def distance(one: Cycle, other: Cycle) -> float:
@@ -25,18 +25,24 @@ def distance(one: Cycle, other: Cycle) -> float:
 def combination(family: Family, cycles: Sequence[Cycle], weights: Sequence[float]) -> Cycle:
     """Of their coordinates, periods and positions, on the meshes of the last."""
     last = cycles[-1]
-    mixed = last.at(
-        sum(w * cycle.on(last.dynamics, last.times).coordinates for w, cycle in zip(weights, cycles, strict=True))
-    )
+    mixed = last.at(np.tensordot(weights, [cycle.on(last.dynamics, last.times).coordinates for cycle in cycles], 1))
     if last.forcing_period is None:
         mixed = mixed.stretched(float(np.exp(np.dot(weights, np.log([cycle.period for cycle in cycles])))))
     return family.moved(mixed, float(np.dot(weights, [cycle.position for cycle in cycles])))
 
 
 def _extrapolation(cycles: Sequence[Cycle], length: float) -> list[float]:
-    """The weights of the point at `length` past the last, on the polynomial through the cycles."""
-    lengths = np.cumsum([0.0, *map(distance, cycles[:-1], cycles[1:])])
-    return np.linalg.inv(np.vander(lengths - lengths[-1] - length))[-1].tolist()
+    """The weights of the point at about `length` past the last, on the polynomial through the cycles.
+
+    Near a fold or a branching point, the position is a parabola in the state, so the state alone measures the way.
+    """
+    chords = list(map(Direction.between, cycles[:-1], cycles[1:]))
+    lengths, speeds = [chord.length for chord in chords], [chord.in_state / chord.length for chord in chords]
+    if min(speeds) > 0.005 and max(speeds) > 1.15 * min(speeds):
+        length = chords[-1].in_state * min(length / lengths[-1], 2.0)
+        lengths = [chord.in_state for chord in chords]
+    along = np.cumsum([0.0, *lengths])
+    return np.linalg.inv(np.vander(along - along[-1] - length))[-1].tolist()
 
 
 def _joined(cycle: Cycle, excess: np.ndarray) -> Mesh:
@@ -65,11 +71,12 @@ class Tracker:
         for _ in range(6):
             if (found := corrected(guess, self.tol, self.family, normal, steps=steps)) is None:
                 return None
-            excess = meshes.roughness_in_time(found.cycle).max(axis=1) / 0.03
-            if excess.max() < 2 or found.cycle.times.panels > 400:
+            cycle = found.cycle
+            excess = meshes.roughness_in_time(cycle).max(axis=1) / 0.03
+            if excess.max() < 2 or cycle.times.panels > 400:
                 break
-            guess = found.cycle.on(times=meshes.finer_times(found.cycle.times, excess))
-        return found.cycle
+            guess = cycle.on(times=meshes.finer_times(cycle.times, excess))
+        return cycle
 
     def at(self, position: float, before: Cycle, after: Cycle, depth: int = 0) -> Cycle | None:
         """The solution at a position between two of the branch."""
@@ -86,13 +93,13 @@ class Tracker:
         ends = (before, middle) if (middle.position - position) * (before.position - position) <= 0 else (middle, after)
         return self.at(position, *ends, depth + 1)
 
-    def between(self, before: Cycle, after: Cycle, share: float) -> Cycle | None:
-        return self.solved(
-            combination(self.family, [before, after], [1 - share, share]), Direction.between(before, after)
-        )
+    def between(self, before: Cycle, after: Cycle, share: float, normal: Direction | None = None) -> Cycle | None:
+        """In a plane across the chord from one to the other, by default at right angles."""
+        guess = combination(self.family, [before, after], [1 - share, share])
+        return self.solved(guess, normal or Direction.between(before, after), 12)
 
     def _step(self, cycles: Sequence[Cycle], length: float) -> tuple[Cycle, float] | None:
-        """The next solution, which may be at an end of the range, and its distance from where it was expected."""
+        """The next solution, which may be at an end of the range, and its distance from the guess over the step."""
         last, (low, high), weights = cycles[-1], self.family.ends, _extrapolation(cycles, length)
         position = float(np.dot(weights, [cycle.position for cycle in cycles]))
         if not low <= position <= high:
@@ -106,12 +113,13 @@ class Tracker:
             guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / self.smooth))
             found = self.solved(guess, Direction.between(last, guess))
         # The chord before a short step says little of the direction where the branch bends.
-        allowed = length * np.clip(0.15 * distance(cycles[-2], last) / length, 0.3, 1.0)
-        if found is None or (miss := distance(guess, found)) > allowed:
+        stride = max(length, distance(last, guess))
+        allowed = np.clip(0.15 * distance(cycles[-2], last) / stride, 0.3, 1)
+        if found is None or (miss := distance(guess, found) / stride) > allowed:
             return None
         if not low <= found.position <= high:
             found = self.at(float(np.clip(found.position, low, high)), last, found, 5)
-        return found and (found, miss)
+        return (found, miss) if found else None
 
     def steps(self, cycles: list[Cycle], limit: Callable[[Cycle, Cycle], float] | None = None) -> Iterator[Cycle]:
         """The solution after the last of `cycles`, up to an end of the range or to where the branch is lost.
@@ -129,8 +137,9 @@ class Tracker:
                 found = None
             if found:
                 yield found[0]
-            accepted = found and len(cycles) > count
-            length *= float(np.clip(np.sqrt(0.11 * length / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
+            if accepted := found and len(cycles) > count:
+                length = min(max(length, distance(*cycles[-2:])), 2 * distance(*cycles[-2:]))
+            length *= float(np.clip(np.sqrt(0.11 / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
 
 
 def while_shrinking(before: Cycle, last: Cycle, amplitudes: tuple[float, float], least: float) -> float:

@@ -21,10 +21,15 @@ class Measures:
     cycle: Cycle
     remaining: float = 0.0  # of Newton's method
 
+    @cached_property
+    def _occupied(self) -> Array:
+        """Without disease, a compartment that nobody reaches may hold what Newton's method left of the total."""
+        return np.abs(self.cycle.masses[:, : self.cycle.problem.width]).max(axis=0) > 1e-9 * self.cycle.disease_free
+
     def _series(self, masses: Array) -> Array:
         problem = self.cycle.problem
         hosts, pools = np.split(masses, [problem.width], axis=-1)
-        shares = hosts / hosts.sum(axis=-1, keepdims=True)
+        shares = hosts / hosts.sum(axis=-1, keepdims=True) * self._occupied
         infected = shares[..., problem.infected].sum(axis=-1, keepdims=True)
         return np.concatenate([problem.by_compartment(shares), problem.by_pool(pools), infected], axis=-1)
 
@@ -105,8 +110,7 @@ class Measures:
 def errors_of(fine: Measures, rough: Measures, name: str) -> Array:
     """Of one of their members."""
     value, other = np.asarray(getattr(fine, name)), getattr(rough, name)
-    rounding = 1e-14 * (np.abs(value) < 1e-12) * (value != 0) * fine.cycle.disease_free
-    return np.abs(value - other) + (3 * fine.remaining + 1e-12) * np.abs(value) + rounding
+    return np.abs(value - other) + (3 * fine.remaining + 1e-12) * np.abs(value)
 
 
 def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple[float, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -194,7 +195,7 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
         shares = np.minimum(shares, most * np.exp(np.diff(_memory(cycle, np.array([departures, arrivals])), axis=0)[0]))
     # A panel passes on an oscillation with an error of about (e frequency width / 4 size)^(2 size).
     allowed = 0.5 * tol / (effects[:, None] * shares + 1e-300)
-    widths = 4 / np.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
+    widths = 4 / math.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
     counts = np.where(allowed < 1, np.diff(edges) / widths, 1).max(axis=0)
     edges = split(edges, np.ceil(counts * min(1.0, _MOST_PANELS / (counts - 1 + 1e-9).sum()) - 0.1))
     return graded(problem, edges, rate / 4.5) if stepwise else edges

@@ -73,7 +73,7 @@ class Linearisation:
 
         def enough(found: Eigenvalues) -> bool:
             own = self._nontrivial(found)
-            count = max(wanted, np.count_nonzero(np.abs(own.values) > floor))
+            count = max(wanted, int(np.count_nonzero(np.abs(own.values) > floor)))
             return len(own.values) >= count and bool(
                 (own.errors <= tol * np.maximum(np.abs(own.values), 1))[:count].all()
             )

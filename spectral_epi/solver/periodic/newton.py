@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,9 +40,18 @@ class Direction:
         return cls(after, after.logs - logs, stretch, after.position - before.position, others)
 
     @property
+    def in_state(self) -> float:
+        """Its length without the position."""
+        return float(np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + np.sum(self.others**2)))
+
+    @property
     def length(self) -> float:
-        return float(
-            np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + self.position**2 + np.sum(self.others**2))
+        return float(np.hypot(self.in_state, self.position))
+
+    def balanced(self) -> Direction:
+        """The normal of a plane in which the position counts for no more than the state, as a sharp fold needs."""
+        return replace(
+            self, position=self.position * float(np.clip(self.in_state / (abs(self.position) + 1e-300), 0.01, 1)) ** 2
         )
 
     def rows(self, other: Cycle) -> Array:
@@ -87,6 +96,7 @@ class _Linearised:
                 raise AccuracyError("Two breakpoints meet here.")
             columns.append((nudged.residual() - residual) / nudge)
         if normal:
+            normal = normal.balanced()
             weights.append(normal.rows(cycle) / normal.length)
             direct.append([normal.log_period / normal.length, normal.position / normal.length])
         rows = np.reshape(weights, (len(columns), cycle.times.panels, residual.shape[1])).swapaxes(0, 1)

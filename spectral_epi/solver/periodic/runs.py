@@ -5,7 +5,9 @@ The steps are Krogstad's exponential Runge-Kutta method, with the mean linearisa
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -43,10 +45,14 @@ class Runs:
         dynamics, schedule, found = self.reference.dynamics, self.reference.problem.schedule, []
         assert schedule is not None
         held = {int(np.abs(self.edges - time).argmin()): own for time, own in schedule.campaigns(0.0, self.edges[-1])}
+
+        def rate(stages: Sequence[Evolution], stage: int, own: Array) -> Array:
+            return dynamics.rate(stages[stage], own)
+
         with np.errstate(all="ignore"):
             for k, (step, evolutions) in enumerate(zip(self._steps, self._evolutions, strict=True)):
                 states = dynamics.after(held[k], states) if k in held else states
-                states = step(lambda stage, own, at=evolutions: dynamics.rate(at[stage], own), states)
+                states = step(partial(rate, evolutions), states)
                 found.append(states)
         return np.array(found)
 

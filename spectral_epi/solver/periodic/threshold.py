@@ -200,7 +200,7 @@ def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float]
 
     def level(times: Mesh, size: int, rough: bool, near: _Level | None) -> _Level:
         dynamics = own.dynamics(edges, size, rough)
-        free = disease_free_cycle(dynamics, time_mesh(times.edges, size), near and near.free, tol / 100)
+        free = disease_free_cycle(dynamics, time_mesh(times.edges, size), near.free if near else None, tol / 100)
         return _Level(free, roots(Invasion(free), near.roots if near else [None] * (len(problem.forces) + 1)))
 
     found, near, allowed, previous = None, None, meshes.allowed_in_time(tol), np.inf

@@ -48,9 +48,13 @@ def _located(ends: tuple[Converged, Converged], which: int, refinement: Refineme
     (before, after), counts = (end.rough.cycle for end in ends), _outside(ends[0].multipliers.values)
     wanted = max(int(np.count_nonzero(np.abs(end.multipliers.values) > 1)) for end in ends)
     tracker, direction = Tracker(refinement.family, 1e-8), Direction.between(before, after)
+    # At a fold the state alone says where on the branch it is.
+    normal = (
+        replace(direction, position=0.0) if which == 1 and direction.in_state > 1e-3 * direction.length else direction
+    )
 
     def solved(share: float) -> Cycle:
-        if (cycle := tracker.between(before, after, share)) is None:
+        if (cycle := tracker.between(before, after, share, normal)) is None:
             raise AccuracyError("The branch was lost.")
         return cycle
 
@@ -63,10 +67,11 @@ def _located(ends: tuple[Converged, Converged], which: int, refinement: Refineme
     values = test(below), test(above)
     slope, speed = (values[1] - values[0]) / (2 * _SPAN), (above.position - below.position) / (2 * _SPAN)
     share -= np.clip(np.mean(values) / slope, -_SPAN, _SPAN)
-    strict = replace(refinement, tol=tol, modes=wanted, normal=direction, strict=True)
+    strict = replace(refinement, tol=tol, modes=wanted, normal=normal, strict=True)
     for _ in range(3):
-        if (state := strict.converged(coarse := solved(share))) is None or not len(state.multipliers.values):
+        if (found := strict.converged(coarse := solved(share))) is None or not len(found.multipliers.values):
             raise AccuracyError("The state was lost on finer meshes.")
+        state = found
         value, k = _test(state.multipliers.values, which, counts)
         if abs(value) > 0.02:
             raise AccuracyError("No multiplier is on the unit circle.")
@@ -96,7 +101,7 @@ def events_between(
             failure, depth = str(error).rstrip(".").lower() or "the meshes would be too large", depth + 2
     ends = before.rough.cycle, after.rough.cycle
     guess = Tracker(refinement.family).between(*ends, 0.5) if depth < 7 else None
-    middle = guess and replace(refinement, normal=Direction.between(*ends)).converged(guess)
+    middle = replace(refinement, normal=Direction.between(*ends)).converged(guess) if guess else None
     if middle is None:
         yield failure
         return

@@ -113,7 +113,7 @@ class Tracing:
             normal = Direction.between(cycles[-1], guess) if 0 < guess.position < LENGTH else None
             if (state := self.state(guess, normal)) is None or distance(guess, state.cycle) > 0.3 * distance(
                 cycles[-1], guess
-            ):
+            ) + 0.003:
                 continue
             yield from self._between(last, state)
             yield (last := state)

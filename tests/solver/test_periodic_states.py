@@ -1,0 +1,71 @@
+"""Periodic states and their multipliers, against shooting on the equations of the totals."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import spectral_epi as epi
+from tests.forced_ode import ForcedSIR
+
+
+def assert_agrees(ode, state):
+    mean, multiplier = ode.cycle(state)
+    assert abs(state.prevalence["I"] - mean) <= state.prevalence_error["I"] + 1e-10 * mean
+    assert state.verdict == ("stable" if abs(multiplier) < 1 else "unstable")
+    # With ages, the cohorts have multipliers of their own, of modulus exp(-mortality * period) at most.
+    if abs(multiplier) > state.multiplier_floor:
+        top = state.multipliers[0]
+        assert abs(top.value - multiplier) <= top.error + 1e-8 * abs(multiplier)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_forced_models_have_the_cycles_of_their_totals(seed):
+    random = np.random.default_rng(seed)
+    recovery, mortality = random.uniform(8, 25), random.uniform(0.05, 0.2)
+    beta, amplitude = recovery * random.uniform(3, 8), random.uniform(0.02, 0.1)
+    ode = ForcedSIR(beta, amplitude, recovery, mortality, coverage=0.05 * (seed // 2), square=bool(seed % 2))
+    analysis = epi.analyze(ode.model(ages=seed in (0, 3)))
+    assert analysis.converged and analysis.endemic[0].period == 1
+    for state in analysis.endemic:
+        assert_agrees(ode, state)
+
+
+@pytest.mark.slow
+def test_past_a_doubling_the_yearly_cycle_is_unstable_and_the_two_year_cycle_stable():
+    ode = ForcedSIR(amplitude=0.2)
+    analysis = epi.analyze(ode.model())
+    found = [(state.period, state.verdict, state.basis) for state in analysis.endemic]
+    assert found[:2] == [(1, "unstable", "count"), (2, "stable", "count")]
+    for state in analysis.endemic:
+        assert_agrees(ode, state)
+
+
+@pytest.mark.slow
+def test_a_trough_far_below_the_peak_keeps_its_digits():
+    ode = ForcedSIR(beta=250, amplitude=0.4, recovery=100, mortality=0.5)
+    analysis = epi.analyze(ode.model(), tol=1e-5)
+    assert min(state.least["I"].value / state.greatest["I"].value for state in analysis.endemic) < 1e-8
+    for state in analysis.endemic:
+        assert_agrees(ode, state)
+
+
+@pytest.mark.slow
+def test_continuation_finds_the_doubling_and_follows_the_doubled_branch():
+    diagram = epi.continuation(ForcedSIR().model(), "amplitude", (0.05, 0.12))
+    (point,) = (point for point in diagram.points if point.kind == "period-doubling")
+    near = epi.analyze(ForcedSIR(amplitude=point.parameter.value).model(), tol=1e-4).endemic[0]
+
+    def excess(amplitude):
+        return ForcedSIR(amplitude=amplitude).cycle(near)[1].real + 1
+
+    exact = brentq(excess, 0.99 * point.parameter.value, 1.01 * point.parameter.value, xtol=1e-11)
+    assert point.parameter.value == pytest.approx(exact, rel=1e-6)
+    (fold,) = (point for point in diagram.points if point.kind == "fold")  # the doubling is subcritical
+    assert fold.parameter.value < exact and 2 in [branch.multiple for branch in diagram.branches]
+
+
+def test_a_seasonal_sir_model_invades_at_its_mean_rate():
+    analysis = epi.analyze(ForcedSIR(beta=9, amplitude=0.8, recovery=10, mortality=0.1).model())
+    assert analysis.r0.value == pytest.approx(9 / 10.1, rel=1e-7)
+    assert analysis.invasion_rate.value == pytest.approx(9 - 10.1, rel=1e-7)
+    assert (analysis.disease_free.verdict, analysis.endemic) == ("stable", ())
