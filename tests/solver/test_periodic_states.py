@@ -1,5 +1,7 @@
 """Periodic states and their multipliers, against shooting on the equations of the totals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -69,3 +71,17 @@ def test_a_seasonal_sir_model_invades_at_its_mean_rate():
     assert analysis.r0.value == pytest.approx(9 / 10.1, rel=1e-7)
     assert analysis.invasion_rate.value == pytest.approx(9 - 10.1, rel=1e-7)
     assert (analysis.disease_free.verdict, analysis.endemic) == ("stable", ())
+
+
+@pytest.mark.slow
+def test_real_measles_in_school_terms_has_the_cycle_of_a_long_simulation(shared):
+    """Its greatest multiplier belongs to a cohort mode, which the terms hardly move."""
+    steady = epi.load(shared / "acceptance/speed/measles_uk_16.toml")
+    terms = {"times": [0, 0.02, 0.27, 0.32, 0.55, 0.69, 0.97], "values": [1, 1.25, 1, 1.25, 1, 1.25, 1]}
+    model = replace(steady, period=1, forces={"foi": replace(steady.forces["foi"], scale=terms)})
+    (state,) = epi.analyze(model).endemic
+    assert (state.verdict, state.basis) == ("stable", "count")
+    unforced = np.exp(epi.analyze(steady).endemic[0].spectrum.dominant.value)
+    assert state.multipliers[0].value == pytest.approx(unforced, rel=5e-3)
+    infected = epi.simulate(model, 60, start="steady", tol=1e-3, times=np.linspace(59, 60, 2001)).prevalence["I"]
+    assert [infected.min(), infected.max()] == pytest.approx([state.least["I"].value, state.greatest["I"].value], 1e-3)

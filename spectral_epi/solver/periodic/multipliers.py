@@ -22,6 +22,7 @@ from .newton import Solved
 
 _COUNT_SIZE, _MOST_COUNTED = 6, 1100  # nodes a panel, and entries of a state
 _APART = 0.06  # the most that a multiplier may differ on the count's mesh, relatively
+_SHARED = 1e-3  # the relative error of a value below the floor that is surely the model's, and not the mesh's
 
 
 def floor_of(cycle: Cycle) -> float:
@@ -196,16 +197,19 @@ def _confirmed(
     # Below the floor, a value that the resolutions do not share belongs to the mesh and not to the model.
     while listed < min(wanted, len(values)) and errors[listed] < min(0.1 * moduli[listed], 1 - moduli[listed]):
         listed += 1
+    # In a crowd, the iteration may leave greater values unconverged. Show the greatest that both resolutions have.
+    shared = (errors < _SHARED * moduli) & (moduli > 0.9 * moduli.max(initial=0.0))
+    shown = np.arange(listed) if listed else np.flatnonzero(shared)[:wanted]
     lost = (np.abs(rough.values) > 1) & (_distances(rough.values, values) > _APART * np.abs(rough.values))
     failure = "the two resolutions disagree about its multipliers" * bool(lost.any())
     if counted is not None:
         if (radius := _radius(values, errors, listed, counted, floor)) is not None:
-            return Multipliers(values[:listed], errors[:listed], radius, True, failure)
+            return Multipliers(values[shown], errors[shown], radius, True, failure)
         if (np.abs(counted) > 1).any() and not (moduli[:listed] > 1).any():
             failure = "the count finds a multiplier outside the unit circle that the iteration does not"
     if not fine.complete and not (moduli + fine.errors < 1)[listed:][:1].all():
         failure = failure or "the iteration for its multipliers did not converge"
-    return Multipliers(values[:listed], errors[:listed], floor, False, failure)
+    return Multipliers(values[shown], errors[shown], floor, False, failure)
 
 
 def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multipliers, Array | None]:
