@@ -19,6 +19,9 @@ def random_transport(rng, batch=()):
         if rng.random() < (0.8 if i == j else 0.3)
         for shape in [(*batch[: rng.integers(2)], *mesh.nodes.shape)]
     }
+    for i in range(1, width):  # as the stages of one duration have, which share their factors
+        if (i - 1, i - 1) in rates and rng.random() < 0.3:
+            rates[i, i] = rates[i - 1, i - 1].copy()
     jumps = {
         k: np.eye(width) + rng.uniform(-1, 1, (*batch, width, width)) * (rng.random((width, width)) < 0.25)
         for k in range(1, panels)

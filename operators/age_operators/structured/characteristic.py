@@ -72,7 +72,7 @@ class Characteristic:
 
     def __call__(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.concatenate([log_determinant(transfer) for transfer in self._transfers(z)])
+            return np.concatenate([log_determinant(transfer, overwrite=True) for transfer in self._transfers(z)])
 
     def _worth_interpolating(self, samples: int, size: int, runs: int) -> bool:
         operator = self.operator
@@ -117,14 +117,14 @@ class Characteristic:
             maps = _chebyshev(2 * part.imag / height - 1, len(coefficients)) @ coefficients
             with np.errstate(all="ignore"):
                 maps = maps.view(complex).reshape(len(part), len(starts), *self._shape)
-                logs.append(log_determinant(self.operator.transfer_from(maps, starts, part)))
+                logs.append(log_determinant(self.operator.transfer_from(maps, starts, part), overwrite=True))
         return np.concatenate(logs)
 
 
-def log_determinant(transfer: Array) -> Array:
+def log_determinant(transfer: Array, overwrite: bool = False) -> Array:
     """log det(I - K) for a stack of matrices, with the principal argument."""
     with np.errstate(all="ignore"):
-        matrices, diagonal = np.negative(transfer), np.arange(transfer.shape[-1])
-        matrices[..., diagonal, diagonal] += 1
+        matrices = transfer if overwrite else transfer.copy(order="K")
+        np.einsum("...ii->...i", matrices)[...] -= 1
         sign, size = np.linalg.slogdet(matrices)
-        return np.maximum(size, -1e4) + 1j * np.angle(sign)
+        return np.maximum(size, -1e4) + 1j * np.angle((-1) ** transfer.shape[-1] * sign + 0j)

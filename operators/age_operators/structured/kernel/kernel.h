@@ -19,6 +19,7 @@ typedef struct {
     const idx *link;   /* (to, from): which of the rates, or -1 */
     const idx *block;  /* (to, from) within a group: which block of the factors, or -1 if it stays zero */
     idx *earliest;     /* (to): the first position that has a link to it */
+    idx *alike;        /* (position): the first that has the same diagonal block, whose factors it shares */
     const double *derivative, *lift, *trace, *weights, *widths;
     const double *rates; /* (link, member, panel, node) */
     const double *shifts;

@@ -82,6 +82,31 @@ static void discard(Handle *h) {
 
 static void destroy(PyObject *capsule) { discard(PyCapsule_GetPointer(capsule, NULL)); }
 
+/* Whether two positions lose their people at the same rate, as the stages of one duration do. */
+static int same_loss(const Shifted *t, idx i, idx j) {
+    idx one = t->link[i * t->width + i], other = t->link[j * t->width + j];
+    idx length = t->rate_members * t->panels * t->size;
+    if (one < 0 || other < 0) return one == other;
+    return !memcmp(t->rates + one * length, t->rates + other * length, length * sizeof(double));
+}
+
+/* Fills `earliest` and `alike`. Only positions that are groups on their own share factors. */
+static int derive_tables(Shifted *t) {
+    idx w = t->width;
+    if (!(t->earliest = calloc(2 * w + 1, sizeof(idx)))) return -1;
+    t->alike = t->earliest + w;
+    for (idx i = 0; i < w; i++) {
+        t->alike[i] = i;
+        while (t->earliest[i] < i && t->link[i * w + t->earliest[i]] < 0) t->earliest[i]++;
+    }
+    for (idx g = 0; g < t->groups; g++)
+        for (idx f = 0, i = t->starts[g]; f < g && t->starts[g + 1] == i + 1 && t->alike[i] == i; f++) {
+            idx j = t->starts[f];
+            if (t->starts[f + 1] == j + 1 && t->alike[j] == j && same_loss(t, i, j)) t->alike[i] = j;
+        }
+    return 0;
+}
+
 static PyObject *prepare(PyObject *self, PyObject *args) {
     long long members, rate_members, shift_members, jump_members, jumps, panels, size, w, links, blocks, groups;
     int is_complex, keep, status = 0;
@@ -114,9 +139,7 @@ static PyObject *prepare(PyObject *self, PyObject *args) {
     t->shifts = borrow(b, a[10], shift_members * h->parts, 0);
     t->jump_at = borrow_indices(b, a[11], panels, -1, jumps);
     t->jumps = borrow(b, a[12], jumps * jump_members * w * w, 0);
-    if (!b->failed && !(t->earliest = calloc(w + 1, sizeof(idx)))) status = -1;
-    for (idx i = 0; t->earliest && i < w; i++)
-        while (t->earliest[i] < i && t->link[i * w + t->earliest[i]] < 0) t->earliest[i]++;
+    if (!b->failed) status = derive_tables(t);
     if (keep && !status) RUN(b, status, h->routines->factor(t));
     PyObject *capsule = b->failed ? NULL : status ? PyErr_NoMemory() : PyCapsule_New(h, NULL, destroy);
     if (!capsule) discard(h);

@@ -39,7 +39,7 @@ static inline idx job_in(const Shifted *t, idx batch, idx lane) {
 }
 
 static inline num *block_of(const Shifted *t, const Batch *b, idx to, idx from) {
-    idx which = t->block[to * t->width + from];
+    idx which = t->block[to == from ? t->alike[to] * (t->width + 1) : to * t->width + from];
     return which < 0 ? NULL : b->blocks + which * t->size * t->size;
 }
 
@@ -65,7 +65,36 @@ static inline void forward(idx n, idx count, const num *restrict lu, num *restri
     if (k < count) eliminate(n - k - 1, x + k + 1, lu + k * n + k + 1, x[k]);
 }
 
+/* Counts and simulations do most of the work, with 8 to 10 nodes. For those the loops are unrolled whole. */
+#define UNROLLED _Pragma("GCC unroll 10")
+#define INLINED static inline __attribute__((always_inline))
+
+INLINED void factor_unrolled(const idx n, num *a) {
+    UNROLLED for (idx k = 0; k < n; k++) {
+        num *column = a + k * n, pivot = {0};
+        UNROLLED for (idx i = 0; i < n; i++) {
+            num sum = column[i];
+            UNROLLED for (idx j = 0; j < (i < k ? i : k); j++) sum = less_product(sum, a[j * n + i], column[j]);
+            column[i] = i < k ? sum : i == k ? (pivot = reciprocal(sum)) : product(sum, pivot);
+        }
+    }
+}
+
+INLINED void solve_unrolled(const idx n, const num *restrict lu, num *restrict x) {
+    UNROLLED for (idx i = 1; i < n; i++) {
+        num sum = x[i];
+        UNROLLED for (idx j = 0; j < i; j++) sum = less_product(sum, lu[j * n + i], x[j]);
+        x[i] = sum;
+    }
+    UNROLLED for (idx i = n - 1; i >= 0; i--) {
+        num sum = x[i];
+        UNROLLED for (idx j = n - 1; j > i; j--) sum = less_product(sum, lu[j * n + i], x[j]);
+        x[i] = product(sum, lu[i * n + i]);
+    }
+}
+
 static void factor_block(idx n, num *a) {
+    if (n == 10) return factor_unrolled(10, a);
     for (idx k = 0; k < n; k++) {
         num *column = a + k * n;
         forward(n, k, a, column);
@@ -75,6 +104,9 @@ static void factor_block(idx n, num *a) {
 }
 
 static void solve_block(idx n, const num *restrict lu, num *restrict x) {
+    if (n == 10) return solve_unrolled(10, lu, x);
+    if (n == 9) return solve_unrolled(9, lu, x);
+    if (n == 8) return solve_unrolled(8, lu, x);
     forward(n, n, lu, x);
     idx k = n - 1;
     for (; k > 0; k -= 2) {
@@ -151,7 +183,9 @@ static void factor_jobs(const Shifted *t, const Batch *b, const idx *jobs) {
         for (idx link = 0; link < t->links; link++)
             for (idx r = 0; r < n; r++) rates[(link * n + r) * LANES] = h * t->rates[(link * rows + row) * n + r];
     }
-    for (idx g = 0; g < t->groups; g++) factor_group(t, b, t->starts[g], t->starts[g + 1], scaled(shift, *b->h));
+    for (idx g = 0; g < t->groups; g++)
+        if (t->alike[t->starts[g]] == t->starts[g])
+            factor_group(t, b, t->starts[g], t->starts[g + 1], scaled(shift, *b->h));
 }
 
 static void factor_batch(const Shifted *t, const Batch *b, idx batch) {
