@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import time
 from dataclasses import dataclass, replace
+from unittest.mock import patch
 
 import numpy as np
 from scipy.sparse.linalg import eigs
@@ -14,6 +15,7 @@ from age_operators.arrays import Array, Function
 from age_operators.mesh.elements import Element, element
 from age_operators.mesh.lowrank import Factor
 from age_operators.mesh.panels import Mesh, grade, split
+from age_operators.structured import reference, solve
 from spectral_epi.analysis.result import equilibrium_of, stability_of
 from spectral_epi.solver.fixed import generations_on, root_on, state_on
 from spectral_epi.solver.problem import Problem
@@ -110,23 +112,30 @@ def _across_bands(problem: Problem) -> Problem:
     return replace(problem, forces=tuple(forces))
 
 
-def within(budget: float, state: epi.State, family: str) -> tuple[Trial, Cost]:
-    """Ageing "compartments", or one "global" Chebyshev grid: the largest whose dense QR fits in the budget.
+def whole_span(state: epi.State, family: str, size: int) -> tuple[Trial, Cost]:
+    """Ageing "compartments", or one "global" Chebyshev grid, and the cost of its dense QR.
 
     The eigenvalue is the rightmost that QR finds, as it would be for a user.
     """
-    equilibrium, stability = equilibrium_of(state), stability_of(state)
-    discretization, truth = equilibrium.discretization, stability.roots[0].value
-    problem, size = _across_bands(discretization.problem), 400
-    for _ in range(2):  # the first run measures the machine, and the second aims just inside the budget
-        if family == "compartments":
-            mesh = Mesh(np.linspace(0, problem.host.end, size + 1), element("galerkin", 1))
-        else:
-            mesh = Mesh(np.array([0.0, problem.host.end]), _global_element(size))
+    equilibrium, truth = equilibrium_of(state), stability_of(state).roots[0].value
+    discretization = equilibrium.discretization
+    problem = _across_bands(discretization.problem)
+    if family == "compartments":
+        mesh = Mesh(np.linspace(0, problem.host.end, size + 1), element("galerkin", 1))
+    else:
+        mesh = Mesh(np.array([0.0, problem.host.end]), _global_element(size))
+    # The extreme points give zero pivots, and the C kernel exchanges no rows.
+    with patch.object(solve, "implementation", reference):
         scales = generations(System(problem, mesh, [1.0]), [force.r0 for force in problem.forces]).scales
         snapshot = converge(System(problem, mesh, scales), equilibrium.fine.x)
         assert snapshot is not None
         matrix = epi.Generator((), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
         spent, top = dense_qr(matrix)
-        size = max(int(size * (0.8 * budget / spent.seconds) ** (1 / 3)) // 100 * 100, 400)
     return Trial(matrix.shape[0], abs(top / truth - 1), abs(scales[0] / discretization.scales[0] - 1), matrix), spent
+
+
+def within(budget: float, state: epi.State, family: str) -> tuple[Trial, Cost]:
+    """The largest `whole_span` whose dense QR fits in the budget. A first, small run measures the machine."""
+    size = 400
+    spent = whole_span(state, family, size)[1]
+    return whole_span(state, family, max(int(size * (0.8 * budget / spent.seconds) ** (1 / 3)) // 100 * 100, size))
