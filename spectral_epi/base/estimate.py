@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from decimal import ROUND_UP, Decimal
 from typing import Any
 
 _ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod, operator.pow
 
 
 SUMMARY_DIGITS, _OWN_DIGITS, ALL_DIGITS = 6, 12, 15
+_PLAIN_DECIMALS = 6  # an error that needs more is written with an exponent
 _limit: ContextVar[int | None] = ContextVar("digits", default=None)
 
 
@@ -45,6 +47,43 @@ def supported(value: float, error: float, most: int | None = None) -> str:
     return f"{value:.{digits - 1 - leading}f}" if -5 < leading < digits else f"{value:.{digits - 1}e}"
 
 
+def _last_place(error: Decimal) -> int:
+    """An error keeps one digit, or two if the first is 1."""
+    return error.adjusted() - (error.as_tuple().digits[0] == 1)
+
+
+def _written(number: Decimal, plain: bool) -> str:
+    if plain:
+        return f"{number or abs(number):f}"
+    return f"{float(number):.{len(number.as_tuple().digits) - 1}e}" if number else "0"
+
+
+def _with_error(parts: list[float], error: float, most: int | None = None) -> tuple[list[str], str]:
+    """The parts of a number rounded at the last digit of its error, and that error widened to cover the rounding."""
+    if not (error and all(map(math.isfinite, [*parts, error]))):
+        return [supported(part, error, most) for part in parts], f"{error:.1g}"
+    most, radius = most or _limit.get() or _OWN_DIGITS, Decimal(str(error))
+    texts, shifts, places, plain = [], [], [], True
+    for part in (Decimal(str(part)) for part in parts):
+        leading = max(abs(part), radius).adjusted()
+        place = max(_last_place(radius), leading - most + 1)
+        rounded = part.quantize(Decimal(1).scaleb(place))
+        is_plain = leading > -5 and (leading < SUMMARY_DIGITS or place <= 0)
+        texts.append(_written(rounded, is_plain))
+        shifts.append(rounded - part)
+        places.append(place)
+        plain &= is_plain
+    radius += sum((shift**2 for shift in shifts), Decimal()).sqrt()
+    place = min(*places, radius.adjusted())
+    radius = radius.quantize(Decimal(1).scaleb(place), ROUND_UP)
+    return texts, _written(radius, plain and place >= -_PLAIN_DECIMALS)
+
+
+def _plus_or_minus(value: float, error: float, most: int | None = None) -> str:
+    (text,), radius = _with_error([value], error, most)
+    return f"{text} ± {radius}"
+
+
 def _within_rounding(value: float, error: float, digits: int) -> bool:
     if not (math.isfinite(value) and value):
         return not error
@@ -60,11 +99,14 @@ def _error_shows(error: float, *values: float) -> bool:
 
 def pair_text(value: complex, error: float, *remarks: str) -> str:
     """A real number, or a conjugate pair given by one of its members. The sign ± stands for errors alone."""
-    text = supported(value.real, error)
-    if value.imag:
-        text += f" + {supported(abs(value.imag), error)}i and its conjugate"
-    shows = _error_shows(error, value.real, *[value.imag] * bool(value.imag))
-    notes = ", ".join(filter(None, [f"error {error:.1e}" * shows, *remarks]))
+    parts = [value.real, abs(value.imag)] if value.imag else [value.real]
+    if _error_shows(error, *parts):
+        texts, radius = _with_error(parts, error)
+        remarks = (f"error {radius}", *remarks)
+    else:
+        texts = [supported(part, error) for part in parts]
+    text = " + ".join(texts) + "i and its conjugate" * bool(value.imag)
+    notes = ", ".join(filter(None, remarks))
     return f"{text} ({notes})" if notes else text
 
 
@@ -79,8 +121,7 @@ def about(number: Estimate, threshold: float | None = None) -> str:
         most += 1
     if abs(value) < 10**SUMMARY_DIGITS:
         most = max(most, len(str(round(abs(value)))))  # 1235, not 1.23e+03
-    text = supported(value, error, most)
-    return text if _within_rounding(value, error, most) else f"{text} ± {error:.1g}"
+    return (supported if _within_rounding(value, error, most) else _plus_or_minus)(value, error, most)
 
 
 def percent(share: Estimate) -> str:
@@ -128,7 +169,7 @@ class Estimate:
         return hash(self.value)
 
     def __str__(self) -> str:
-        return supported(self.value, self.error) + f" ± {self.error:.1e}" * _error_shows(self.error, self.value)
+        return (_plus_or_minus if _error_shows(self.error, self.value) else supported)(self.value, self.error)
 
     def __format__(self, specification: str) -> str:
         return format(self.value, specification) if specification else str(self)

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import math
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -14,10 +15,35 @@ from spectral_epi.cli import main
 def test_a_summary_shows_the_error_only_where_it_reaches_the_digits():
     with digits_limited(SUMMARY_DIGITS):
         assert str(Estimate(math.pi, 1e-10)) == "3.14159" and str(Estimate(9.9999999, 1e-12)) == "10.0000"
-        assert str(Estimate(math.pi, 2e-3)) == "3.142 ± 2.0e-03" and str(Estimate(1e-12, 1e-9)) == "0 ± 1.0e-09"
+        assert str(Estimate(math.pi, 2e-3)) == "3.142 ± 0.003" and str(Estimate(1e-12, 1e-9)) == "0 ± 1.1e-09"
         assert pair_text(-0.25 + 2j, 1e-9) == "-0.250000 + 2.00000i and its conjugate"
-        assert pair_text(1e-8 + 2j, 1e-9) == "1.0e-08 + 2.00000i and its conjugate (error 1.0e-09)"
-    assert str(Estimate(math.pi, 1e-10)) == "3.1415926536 ± 1.0e-10"
+        assert pair_text(1e-8 + 2j, 1e-9) == "1.00e-08 + 2.00000i and its conjugate (error 1.0e-09)"
+    assert str(Estimate(math.pi, 1e-10)) == "3.14159265359 ± 1.1e-10"
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (7.08, 0.27, "7.1 ± 0.3"),
+        (0.88, 0.013, "0.880 ± 0.013"),
+        (98765.4, 700, "98800 ± 800"),
+        (-0.2, 3.1, "0 ± 4"),
+        (-2.5e-7, 3e-10, "-2.500e-07 ± 3e-10"),
+        (3.2e12, 4e10, "3.20e+12 ± 4e+10"),
+        (2.5, math.inf, "2.5 ± inf"),
+    ],
+)
+def test_a_value_ends_at_the_last_digit_of_its_error(value, error, text):
+    assert str(Estimate(value, error)) == text
+
+
+def test_the_printed_interval_holds_the_computed_one_and_is_little_wider():
+    rng = np.random.default_rng(1)
+    values = rng.choice([-1, 1], 1000) * 10 ** rng.uniform(-12, 12, 1000)
+    for value, error in zip(values, abs(values) * 10 ** rng.uniform(-16, 2, 1000), strict=True):
+        shown, radius = map(Decimal, str(Estimate(value, error)).split(" ± "))
+        assert abs(shown - Decimal(str(value))) + Decimal(str(error)) <= radius
+        assert radius <= 2 * error + 2e-11 * abs(value)
 
 
 def test_a_number_shown_without_its_error_is_right_to_its_last_digit():

@@ -21,7 +21,7 @@ class DoesNotApply(Exception):
     """The model lacks a hypothesis of the theorem. The message says which."""
 
 
-_ESTIMATE = re.compile(r"(-?[\d.]+(?:e[-+]\d+)?) ± ([\d.]+e[-+]\d+)")  # in text, to be rounded as a summary is
+_ESTIMATE = re.compile(r"(-?[\d.]+(?:e[-+]\d+)?) ± ([\d.]+(?:e[-+]\d+)?)")  # to be rounded as a summary is
 
 
 @dataclass(frozen=True, eq=False)
