@@ -21,6 +21,12 @@ def shared():
     return SHARED
 
 
+@pytest.fixture
+def command_on_path(monkeypatch):
+    """The scripts in that folder look for `spectral-epi` on the PATH, and the environment may not be activated."""
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+
+
 @pytest.fixture(autouse=True)
 def no_figures_left():
     yield

@@ -1,24 +1,35 @@
 """The reference values and the released files beside the checkout, through the installed command."""
 
-import os
+import json
+import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
+from tests.conftest import SHARED
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("command_on_path")]
+
+FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files"]
+
+
+def checks():
+    """Each is a test of its own, so that the workers can share a folder."""
+    for folder in FOLDERS if SHARED.is_dir() else []:
+        for check in json.loads((SHARED / "acceptance" / folder / "values.json").read_text("utf-8")):
+            yield pytest.param(folder, check, id=f"{folder}: {check['run']}")
 
 
 def require_success(*words):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    run = subprocess.run([sys.executable, *words], capture_output=True, text=True, env=os.environ | {"PATH": path})
+    run = subprocess.run([sys.executable, *words], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 
 
-@pytest.mark.parametrize("folder", ["trust", "programmes", "pools", "tails", "seasons", "files"])
-def test_the_reference_values_hold(shared, folder):
-    require_success(shared / "check_values.py", shared / "acceptance" / folder)
+@pytest.mark.parametrize(("folder", "check"), list(checks()))
+def test_the_reference_values_hold(shared, folder, check):
+    faults = runpy.run_path(str(shared / "check_values.py"))["faults"]
+    assert list(faults(check, shared / "acceptance" / folder)) == []
 
 
 def test_released_files_and_programs_still_work(shared):

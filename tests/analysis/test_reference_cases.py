@@ -1,7 +1,5 @@
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -15,14 +13,9 @@ def case(shared):
 
 
 @pytest.mark.parametrize("method", ["chebyshev", "galerkin"])
-def test_every_case_agrees(shared, method):
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    run = subprocess.run(
-        [sys.executable, shared / "check_cases.py", "--", "--method", method],
-        capture_output=True,
-        text=True,
-        env=os.environ | path,
-    )
+def test_every_case_agrees(shared, command_on_path, method):
+    command = [sys.executable, shared / "check_cases.py", "--", "--method", method]
+    run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
 
 
