@@ -23,6 +23,7 @@ from spectral_epi.solver.periodic.newton import Direction
 from spectral_epi.solver.steady import carry
 
 _FIRST_AMPLITUDE, _SIZE = 0.05, 8
+_HALVINGS = 11  # down to an amplitude of 1e-4, below which a multiplier can seldom be told from 1
 _FOR_CRITICALITY = 1e-5  # the loosest tolerance, as the smallest orbits have a multiplier very near 1
 
 
@@ -74,13 +75,12 @@ class Follower:
         step = cycle.in_coordinates(np.outer(np.exp(1j * frequency * times.nodes.ravel()), vector).real)
         return cycle, step * 1e-4 / force_amplitude(cycle.at(cycle.coordinates + 1e-4 * step))
 
-    def smallest(self, origin: Cycle, mode: Array) -> Iterator[tuple[Converged, Converged]]:
-        """Pairs of orbits, one twice the size of the other, ever closer to the Hopf point."""
+    def shrinking(self, origin: Cycle, mode: Array) -> Iterator[Converged]:
+        """Orbits ever closer to the Hopf point, each half the size of the one before."""
         normal, strict = Direction(origin, mode[:, -1]), replace(self, tol=min(self.tol, _FOR_CRITICALITY))
-        for amplitude in _FIRST_AMPLITUDE / 4.0 ** np.arange(3):
-            small = strict.orbit(origin.at(origin.coordinates + amplitude * mode), normal)
-            if small and (large := strict.orbit(origin.at(origin.coordinates + 2 * amplitude * mode), normal)):
-                yield small, large
+        for amplitude in 2 * _FIRST_AMPLITUDE / 2.0 ** np.arange(_HALVINGS):
+            if found := strict.orbit(origin.at(origin.coordinates + amplitude * mode), normal):
+                yield found
 
     def onwards(self, cycles: list[Cycle]) -> Iterator[Converged | str]:
         """The orbits after the given ones, and last of all why there are no more."""

@@ -22,7 +22,8 @@ from spectral_epi.solver.periodic.cycle import Cycle
 from spectral_epi.solver.periodic.parameter import family_along
 
 from ..continuation.result import Bifurcation, solution_at
-from .branch import Follower, force_amplitude
+from .branch import Follower
+from .lyapunov import lyapunov_coefficient
 from .result import ENDS, Orbit, OrbitBranch
 
 _SAMPLES = 512  # of an orbit's series
@@ -64,20 +65,6 @@ def _orbit(axis: Axis, found: Converged, tol: float, value: float | None = None)
         count=multipliers.outside if multipliers.counted else None,
         pools=FrozenDict({name: series[name] for name in model.pools}),
     )
-
-
-def _lyapunov(small: Converged, large: Converged) -> Estimate | None:
-    """An orbit of small amplitude A has the Floquet exponent 2 c A**2; extrapolate c from two of them to A = 0."""
-    estimates = []
-    for found in (small, large):
-        values, errors = found.multipliers.values, found.multipliers.errors
-        if not len(real := np.flatnonzero((values.imag == 0) & (values.real > 0))):
-            return None
-        k = real[np.abs(values[real] - 1).argmin()]
-        scale = 2 * force_amplitude(found.cycle) ** 2 * found.cycle.period
-        estimates.append(np.array([np.log(values[k].real), errors[k]]) / scale)
-    (near, near_error), (far, far_error) = estimates
-    return Estimate(near + (near - far) / 3, abs(near - far) / 3 + 2 * near_error + far_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +125,8 @@ def periodic_orbits(
         follower = Follower(family_along(hopf.model, axis, reachable, equilibrium.problem.effort), axis, reachable)
         try:
             origin, mode = follower.origin(equilibrium, hopf.parameter.value, hopf.frequency.value)
-            for small, large in follower.smallest(origin, mode):
-                estimate = _lyapunov(small, large)
-                if not branch or (estimate and (lyapunov is None or estimate.error < lyapunov.error)):
-                    cycles, branch, lyapunov = [origin, small.rough.cycle, large.rough.cycle], [small, large], estimate
-                if lyapunov and lyapunov.error < 0.1 * abs(lyapunov.value):
-                    break
+            lyapunov, branch = lyapunov_coefficient(follower.shrinking(origin, mode))
+            cycles = [origin, *(found.rough.cycle for found in branch)]
             onwards = follower.onwards(cycles) if branch else iter(["lost"])
             if branch and not 0 <= branch[-1].cycle.position <= LENGTH:
                 inside = [found for found in branch if 0 <= found.cycle.position <= LENGTH]

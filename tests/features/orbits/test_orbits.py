@@ -47,6 +47,23 @@ def test_a_supercritical_point_obeys_its_normal_form(branch):
 
 
 @pytest.mark.slow
+def test_the_lyapunov_coefficient_of_mackey_and_glass():
+    """x' = f(x(t - d)) - x, with f(x) = 2 x / (1 + x**n). The centre manifold gives c from f's derivatives at 1."""
+    n = 15
+    first, second, third = 1 - n / 2, -n / 2, n * (n**2 + 2) / 4
+    frequency = np.sqrt(first**2 - 1)
+    delay = np.arccos(1 / first) / frequency
+    lag = np.exp(-1j * frequency * delay)
+    harmonics = lag**3 / (2j * frequency + 1 - first * lag**2) + 2 * lag / (1 - first)
+    exact = ((third * lag + second**2 * harmonics) / (1 + delay * first * lag)).real / 4
+    flows = {"S -> E": f"2 * foi / (1 + (1e9 * foi)**{n})", "E -> I": {"duration": "fixed", "mean": "d"}, "I -> S": 1}
+    forces = {"foi": epi.Force("I", kernel=1)}
+    model = epi.Model(["S", "E", "I"], ["E", "I"], epi.Population(ages=False), forces, flows, {"d": delay})
+    found = epi.periodic_orbits(hopf_of(model, "d", (0.8 * delay, 1.2 * delay)), steps=2).lyapunov
+    assert abs(found.value - exact) <= found.error < 1e-3 * abs(exact)
+
+
+@pytest.mark.slow
 def test_a_subcritical_branch_is_unstable_until_it_folds():
     branch = epi.periodic_orbits(hopf_of(cycling_sir(7), "R0", (6.4, 6.8)), (1.01, 8), steps=8, tol=1e-4)
     assert (branch.criticality, branch.end) == ("subcritical", "steps")
