@@ -95,7 +95,7 @@ class Invasion:
         def excess(x: float) -> float:
             own = varied(mean, x).mean
             transfer = own.transfer(0.0) if own.width else own.finite_transfer(0.0)
-            return float(np.arcsinh(np.linalg.eigvals(np.nan_to_num(transfer)).real.max() - 1))
+            return float(np.arcsinh(np.linalg.eigvals(transfer).real.max() - 1))
 
         near, here = 0.0, excess(0.0)
         for step in 2.0 ** np.arange(30 if least > -np.inf else 8) * unit:
@@ -125,15 +125,12 @@ class Invasion:
         vector, low, high, last, step = np.ones(len(self._sizes)), -np.inf, np.inf, None, np.inf
         for _ in range(40):
             accuracy = max(0.1 * tol * unit * np.nan_to_num(slope, nan=1e-3), 1e-14)
-            with np.errstate(all="ignore"):
-                value, propagator, vector = self._log_multiplier(varied(self.operator, x), vector, accuracy)
-            low, high = (low, x) if value > 0 else (x, high)
+            value, propagator, vector = self._log_multiplier(varied(self.operator, x), vector, accuracy)
+            low, high, towards = (low, x, -1.0) if value > 0 else (x, high, 1.0)
             if last and abs(x - last[0]) > 1e-9 * unit and (value - last[1]) / (x - last[0]) > 0:
                 slope = (value - last[1]) / (x - last[0])
-            previous, step = (
-                step,
-                float(np.clip(-value / slope, -unit, unit) if slope > 0 else -np.copysign(1e-3 * unit, value)),
-            )
+            # A step leads into the bracket, so it can leave it only past an end that is finite.
+            previous, step = step, towards * (min(abs(value) / slope, unit) if slope > 0 else 1e-3 * unit)
             remaining = abs(step) * (min(1.0, 10 * abs(previous) / unit + 1e-4) if last else 0.1)
             if remaining < tol * unit or high - low < 1e-14 * unit:
                 break
