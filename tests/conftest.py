@@ -9,6 +9,7 @@ import spectral_epi as epi
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["SPECTRAL_EPI_NUMPY_WARNINGS"] = "1"  # which pytest turns into errors
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

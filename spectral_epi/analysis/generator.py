@@ -13,6 +13,7 @@ from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.resolvent import Resolvent
 
 from ..base import limits
+from ..base.arithmetic import checked_arithmetic
 from ..base.errors import ModelError
 from ..base.result import Result, Table, by_columns
 from ..solver.backends import export_matrices
@@ -114,6 +115,7 @@ def _numbered(names: list[str]) -> list[str]:
     return [f"{name} (stage {k})" if (k := names[: i + 1].count(name)) > 1 else name for i, name in enumerate(names)]
 
 
+@checked_arithmetic()
 def generator_of(
     equilibrium: Equilibrium, stability: Stability, panels: Any, degree: int | None, method: str | None
 ) -> Generator:

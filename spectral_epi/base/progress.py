@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TextIO
 
+from .arithmetic import checked_arithmetic
 from .errors import located
 from .threads import one_blas_thread
 
@@ -99,6 +100,7 @@ def progress_bar(label: str, total: float | None = None, shown: bool = True, uni
 def computation(
     label: str, file: str | None = None, total: float | None = None, shown: bool = True, unit: str = "steps"
 ) -> Iterator[Advance]:
-    """What every public function runs in: errors name the model's `file`, BLAS has one thread, and progress shows."""
-    with located(file=file), one_blas_thread(), progress_bar(label, total, shown, unit) as advance:
-        yield advance
+    """What every public function runs in: errors name the model's `file`, BLAS has one thread, overflows are
+    checked, and progress shows."""
+    with located(file=file), one_blas_thread(), checked_arithmetic(), progress_bar(label, total, shown, unit) as tick:
+        yield tick

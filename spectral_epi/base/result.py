@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .arithmetic import require_no_overflow
 from .estimate import ALL_DIGITS, SUMMARY_DIGITS, Estimate, digits_limited
 from .frozen import frozen
 from .summary import Part, Section, Summary, summary_of
@@ -95,6 +96,7 @@ class Result(Summarised):
     """The base of a frozen dataclass that users are given. Its private fields may hold the solver's own objects."""
 
     def __post_init__(self) -> None:
+        require_no_overflow(vars(self))
         vars(self).update({name: frozen(value) for name, value in vars(self).items() if name[0] != "_"})
 
     def __getstate__(self) -> tuple[dict[str, Any], bytes]:

@@ -69,7 +69,10 @@ def main(words: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="spell")
     try:
         arguments = _parse(list(sys.argv[1:] if words is None else words))
-        return 0 if arguments.run(arguments) else INACCURATE
+        from ..base.arithmetic import checked_arithmetic
+
+        with checked_arithmetic():
+            return 0 if arguments.run(arguments) else INACCURATE
     except (ModelError, AccuracyError, OSError, MemoryError) as error:
         print(f"spectral-epi: {printable(str(error) or 'out of memory. Use a coarser mesh.')}", file=sys.stderr)
         return INACCURATE if isinstance(error, AccuracyError) else BAD_INPUT

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import readers
+from ..base.arithmetic import checked_arithmetic
 from ..base.errors import CENSUS, ModelError, located
 from ..readers import read_text
 from .model import Model
@@ -212,6 +213,7 @@ def from_document(
         return Model(**given, name=name, file=file, checksums={**(checksums or {}), **loader.checksums})
 
 
+@checked_arithmetic()
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file. Its format is described in docs/model-files.md."""
     path = Path(path)

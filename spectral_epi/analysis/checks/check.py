@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
@@ -17,6 +18,7 @@ from .reach import reach_of
 from .result import Check
 
 
+@checked_arithmetic()
 def check(model: Model) -> Check:
     """The life expectancy, growth rate, infectious period and mixing that the inputs imply, and any warnings.
 

@@ -15,6 +15,7 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, stability_of
 from spectral_epi.analysis.selection import chosen_state
 from spectral_epi.base import limits
+from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
@@ -124,6 +125,7 @@ def _plan(
         yield "degree", method, [MeshChoice(None, degree, method).mesh(problem, edges) for degree in _STUDIED_DEGREES]
 
 
+@checked_arithmetic()
 def convergence(
     model: Model,
     *,

@@ -14,6 +14,7 @@ from age_operators.mesh.panels import limit_width
 from age_operators.structured.operator import StructuredOperator
 from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.analysis.selection import require_state
+from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
 from spectral_epi.solver.discretization import Settings
@@ -196,6 +197,7 @@ def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
     )
 
 
+@checked_arithmetic()
 def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> GrowthBound:
     """The rate at which perturbations of a state grow in the L1 norm in the long run, and how far they grow first.
 
