@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +40,7 @@ class BandMatrix:
     reciprocal: bool = False
     cells: tuple[tuple[int, int, Node], ...] = ()  # entries of the only term that are expressions
     tables: tuple[ContactTable, ...] = ()  # those that a reader gave
+    reference: Callable[[np.ndarray], np.ndarray] | None = None  # gives those shares, if they are not the host's own
 
     @property
     def trees(self) -> list[Node]:

@@ -75,22 +75,25 @@ class Model:
                 changed[name] = finite_number(value)
         if any(changed[name] != self.parameters[name] for name in self._compiled.shapes):
             return replace(self, parameters=changed)
-        model = object.__new__(type(self))
-        vars(model).update(vars(self), parameters=FrozenDict(changed))
-        return model
+        return recompiled(self, self._compiled, changed)
 
 
 def compiled_of(model: Model) -> Compiled:
     return model._compiled  # noqa: SLF001
 
 
+def recompiled(model: Model, compiled: Compiled, parameters: Mapping[str, float]) -> Model:
+    """A copy with these compiled rates and parameters, which are not checked."""
+    changed = object.__new__(type(model))
+    vars(changed).update(vars(model), _compiled=compiled, parameters=FrozenDict(parameters))
+    return changed
+
+
 def frozen_at(model: Model, time: float) -> Model:
     """The autonomous model that has the rates of one time, and no campaigns. The time is a parameter of it."""
     if not compiled_of(model).timed:
         return model
-    frozen = object.__new__(type(model))
-    vars(frozen).update(vars(model), parameters=FrozenDict({**model.parameters, TIME: float(time)}))
-    return frozen
+    return recompiled(model, compiled_of(model), {**model.parameters, TIME: float(time)})
 
 
 def varies_in_time(model: Model) -> bool:

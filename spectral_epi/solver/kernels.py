@@ -68,7 +68,7 @@ def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Hos
     assert isinstance(force.kernel, BandMatrix)
     ages, matrix = band_matrix(force, parameters, host.end)
     if force.kernel.contacts:
-        shares = host.shares(ages)
+        shares = (force.kernel.reference or host.shares)(ages)
         if shares.min() < 1e-100:
             empty = ages[shares.argmin()]
             raise ModelError(

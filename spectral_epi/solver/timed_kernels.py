@@ -41,7 +41,7 @@ def _in_time(tree: Node, parameters: Mapping[str, float], times: Array) -> Array
 
 def _from_bands(bands: BandMatrix, factors: Factored, parameters: Mapping[str, float], host: Host) -> TimedKernel:
     count = factors.rank
-    shares = host.shares(bands.ages[:count]) if bands.contacts else None
+    shares = (bands.reference or host.shares)(bands.ages[:count]) if bands.contacts else None
 
     def mixings(times: Array) -> tuple[Array, None]:
         weights = [_in_time(weight, parameters, times) for weight, _ in bands.terms]
