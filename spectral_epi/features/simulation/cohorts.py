@@ -34,6 +34,13 @@ def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
     return with_imports(problem, ages, forces)
 
 
+def newborns(problem: Problem, channels: Array) -> Array:
+    """The densities (time, compartment) at birth, before any pulse."""
+    values = np.tile(problem.fixed_inflow, (len(channels), 1))
+    values[:, problem.newborns] = np.maximum(channels[:, problem.layout.births], 0)
+    return values
+
+
 def _moved(problem: Problem, matrices: Array, values: Array, depths: Array) -> Array:
     """The cohorts after a pulse or campaign. Their infected lack the factor exp(depth), which is updated in place."""
     infected = problem.infected
@@ -47,10 +54,8 @@ def rates_at(history: History, pairs: list[tuple[int, int | None]], ages: Array,
     """The total rate (time, age, compartment) at which these flows leave each compartment."""
     x, depth, _ = history.channels(times)
     x = x * np.exp(depth[:, None] * infected_channels(history.problem))
-    step, rates = history.step_of(times), np.zeros((len(times), len(ages), history.problem.width))
-    margin = 1e-9 * np.diff(history.times)[step]  # the rates are those of the step that gives the forces
-    inside = np.clip(times, history.times[step] + margin, history.times[step + 1] - margin)
-    for k, time in enumerate(inside.tolist()):
+    rates = np.zeros((len(times), len(ages), history.problem.width))
+    for k, time in enumerate(history.within_steps(times).tolist()):
         problem = sampled_at(history.problem, time, kernels=False)
         forces = _forces(problem, ages, np.broadcast_to(x[k], (len(ages), x.shape[1])))
         for pair in pairs:
@@ -71,8 +76,7 @@ class _Cohorts:
         born, self.ages = first_ages < 0, np.maximum(first_ages, 0)
         self.steps = np.where(born, self.step_ends.searchsorted(births, side="right"), 0)
         x, depths, log_sizes = history.channels(np.maximum(births, start.time), self.steps)
-        self.values = np.tile(problem.fixed_inflow, (len(births), 1))
-        self.values[:, problem.newborns] = np.maximum(x[:, problem.layout.births], 0)
+        self.values = newborns(problem, x)
         if not born.all():
             self.values[~born] = start.field(first_ages[~born])
         self.depths, self.log_sizes = np.where(born, depths, start.depth), np.where(born, log_sizes, start.log_size)

@@ -10,28 +10,37 @@ import numpy as np
 from age_operators.arrays import Array
 
 from .history import History
+from .initial import Start
+from .outcomes import log_outcomes
 
 _REACH = (
     3  # steps on each side over which a difference is spread, since it passes through zero where the error need not
 )
 _SAMPLES = 8
 _SAFETY = 2
+_LEAST_PEAK = 0.01  # of the whole, since the mesh resolves the whole and not each small part of it
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     fine: History
     crude: History
+    starts: tuple[Start, Start]  # of the fine run and of the crude one
+    outcome_bounds: Array
     floor: float  # a relative error that is assumed even where the two agree
 
     @property
     def end(self) -> float:
         return float(min(self.fine.times[-1], self.crude.times[-1]))
 
+    @property
+    def _samples(self) -> Array:
+        return np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
+
     @cached_property
     def _logs(self) -> list[Array]:
         """Of the shares, the pools and then the population, in the two runs, at samples of each step."""
-        times = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
+        times = self._samples
         runs = [(*run.logs(times), run.log_amounts(times)) for run in (self.fine, self.crude)]
         return [np.column_stack([shares, amounts, size]) for shares, size, amounts in runs]
 
@@ -53,22 +62,46 @@ class Comparison:
         alike = np.minimum(self.floor * np.where(self._infected, 50, 5), self.worst)
         return errors + alike * shares, relative[:, -1] + self.floor
 
+    @cached_property
+    def _outcome_logs(self) -> list[Array]:
+        runs = zip((self.fine, self.crude), self.starts, strict=True)
+        return [log_outcomes(run, start, self._samples) for run, start in runs]
+
     def outcome_errors(self, times: Array, outcomes: Array) -> Array:
         if not outcomes.size:
             return outcomes
-        samples = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
-        absolute, relative = _differences(self.fine.log_outcomes(samples), self.crude.log_outcomes(samples))
-        absolute, relative = absolute[step := self.fine.step_of(times)], relative[step]
-        return np.where(relative < 1, np.minimum(absolute, relative * outcomes), absolute) + 50 * self.floor * outcomes
+        absolute, relative = (gap[self.fine.step_of(times)] for gap in _differences(*self._outcome_logs))
+        errors = np.where(relative < 1, np.minimum(absolute, relative * outcomes), absolute)
+        return errors + min(50 * self.floor, self.worst) * outcomes
 
     @cached_property
     def worst(self) -> float:
-        """The greatest error relative to a compartment's peak. An uninfected one's is taken as at least 1%."""
+        """The greatest error relative to the peak of a compartment or an outcome."""
+        return max([self._worst_share, *self._worst_outcomes.values()]) + self.floor
+
+    @property
+    def worst_part(self) -> str:
+        """What has that error, in words."""
+        outcomes = self._worst_outcomes
+        if max(outcomes.values(), default=0.0) <= self._worst_share:
+            return "a compartment's peak"
+        return f"the peak of the outcome {max(outcomes, key=outcomes.__getitem__)}"
+
+    @property
+    def _worst_outcomes(self) -> dict[str, float]:
+        if not (names := self.fine.problem.outcomes):
+            return {}
+        peaks = np.maximum(np.exp(self._outcome_logs[0].max(axis=0)), _LEAST_PEAK * self.outcome_bounds) + 1e-300
+        return dict(zip(names, (_differences(*self._outcome_logs)[0].max(axis=0) / peaks).tolist(), strict=True))
+
+    @property
+    def _worst_share(self) -> float:
+        """An uninfected compartment's peak is taken as at least 1%."""
         peaks = np.exp(self._logs[0][:, :-1].max(axis=0))
         width = self.fine.problem.width
         wholes = np.where(np.arange(len(peaks)) < width, 1.0, peaks[width:].sum())
-        peaks = np.maximum(peaks, np.where(self._infected, 0.0, 0.01 * wholes)) + 1e-300
-        return float(max((self._gaps[0] / peaks).max(), self._gaps[1][:, -1].max()) + self.floor)
+        peaks = np.maximum(peaks, np.where(self._infected, 0.0, _LEAST_PEAK * wholes)) + 1e-300
+        return float(max((self._gaps[0] / peaks).max(), self._gaps[1][:, -1].max()))
 
 
 def _differences(fine: Array, crude: Array) -> tuple[Array, Array]:

@@ -63,6 +63,12 @@ class History:
     def step_of(self, times: Array) -> Array:
         return np.clip(np.searchsorted(self.times, times * (1 - 16 * EPS)) - 1, 0, len(self.records) - 1)
 
+    def within_steps(self, times: Array) -> Array:
+        """The times, moved off the ends of their steps, so that rates are sampled on the same side of a jump."""
+        step = self.step_of(times)
+        margin = 1e-9 * np.diff(self.times)[step]
+        return np.clip(times, self.times[step] + margin, self.times[step + 1] - margin)
+
     def _at(self, name: str, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
         columns, step = self._columns, self.step_of(times) if step is None else step
         elapsed = times - self.times[step]

@@ -21,6 +21,7 @@ from spectral_epi.model.model import Model, require_ages
 from spectral_epi.model.pools import infected_compartments
 from spectral_epi.model.programmes import find_arrow
 from spectral_epi.solver.outcomes import named_flows
+from spectral_epi.solver.problem import Problem
 
 from .cohorts import cohorts, rates_at
 from .history import Ending, History
@@ -48,13 +49,14 @@ class Simulation(Result):
     prevalence_error: Mapping[str, np.ndarray]
     population: np.ndarray  # people
     population_error: np.ndarray
-    error: float  # the greatest, relative to a compartment's peak; `tol` applies to this
+    error: float  # the greatest, relative to the peak of a compartment or outcome; `tol` applies to this
     warnings: tuple[str, ...]
     converged: bool
     interrupted: bool
     _history: History = field(repr=False)
     _start: Start = field(repr=False)
     _crude: Ending | None = field(default=None, repr=False, kw_only=True)  # of the run that gave the errors
+    _first: Problem | None = field(default=None, repr=False, kw_only=True)  # of the first run, if this continues it
     pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
     pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
     outcomes: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # per person
@@ -156,6 +158,11 @@ class Simulation(Result):
 
 def history_of(run: Simulation) -> History:
     return run._history  # noqa: SLF001
+
+
+def first_problem(run: Simulation) -> Problem:
+    """That of the first in a chain of continued runs."""
+    return run._first or history_of(run).problem  # noqa: SLF001
 
 
 def last_states(run: Simulation) -> tuple[History, Start, Ending]:

@@ -15,7 +15,7 @@ from .initial import Computed, Start, stable_density
 from .without_ages import carried_on
 
 
-def _require_alike(old: Problem, new: Problem) -> None:
+def require_alike(old: Problem, new: Problem) -> None:
     for kind in ("compartments", "pools", "infected"):
         was, now = (list(getattr(problem.model, kind)) for problem in (old, new))
         if (set(was) != set(now)) if kind == "infected" else (was != now):
@@ -41,7 +41,7 @@ def _exact(history: History, start: Start, ages: Array) -> Array:
 def start_at(problem: Problem, old: Problem, last: Ending, exact: Function, account: str) -> Start:
     """From a state of the `old` problem. `exact` gives its field at any ages, where its mesh has only the means of a
     tail, and with no jump smeared."""
-    _require_alike(old, problem)
+    require_alike(old, problem)
     if not problem.host.ages:
         field = carried_on(old, last.mesh, last.field, problem)
         computed = Computed(field, last.mesh.edges, None)

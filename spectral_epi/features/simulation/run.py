@@ -20,6 +20,7 @@ from spectral_epi.solver.problem import Problem
 from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes
 from .initial import Start
+from .outcomes import outcome_bounds
 from .timetable import Interval, interval_edges
 
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
@@ -44,6 +45,7 @@ class Run:
     ) -> None:
         self._newton_tol = max((2e-3 if crude else 2e-4) * tol, 1e-14)
         self.problem, self.scales, self.tol, self.end = renewing(problem), scales, tol, end
+        self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
         self._jumps = interval_edges(problem, start.time, end)
@@ -182,8 +184,10 @@ class Run:
         elapsed = (end - self.time) * np.r_[0.0, rule.times]
         trend, during = np.exp(growth * elapsed)[:, None], self.evolution.at_times(interval.inside(self.time + elapsed))
         masses, states = self.grid.masses(states), states * self.evolution.spread(trend**self.infected)
-        x = during.channels(states)
-        outcomes = outcome_values(during.system, x, during.unpack(states)[0]) / trend ** infected_outcomes(self.problem)
+        x, fields, vanishing = during.channels(states), during.unpack(states)[0], infected_outcomes(self.problem)
+        outcomes = outcome_values(during.system, x, fields) / trend**vanishing
+        bounds = outcome_bounds(during.system, x, fields) * np.exp(self.depth * vanishing)
+        self.outcome_bounds = np.maximum(self.outcome_bounds, bounds)
         channels = x / trend ** infected_channels(self.problem)
         masses, channels, outcomes = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
         campaigns = interval.campaigns if self.time == interval.begin < end else ()

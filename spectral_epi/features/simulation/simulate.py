@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,12 @@ from .bands import with_bands
 from .calibration import prepared
 from .comparison import Comparison
 from .initial import Start, start_of
+from .outcomes import log_outcomes
 from .periodic_start import from_periodic_state
-from .result import Simulation, last_states, numbers_within
+from .result import Simulation, first_problem, last_states, numbers_within
 from .resuming import resumed
 from .run import Run
+from .troughs import deep_troughs
 
 _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
@@ -36,12 +39,14 @@ _MOST_PERIODS = 100_000
 
 
 def _pairs(
-    problem: Problem, threshold: Threshold, starts: tuple[Start, Start], first: float, end: float
+    prepare: Callable[[int], tuple[Problem, Threshold]], starts: tuple[Start, Start], first: float, end: float
 ) -> Iterator[tuple[Run, Run]]:
     """A crude run and a fine one, ten times as strict, with finer kernels where their rank is not low.
 
-    The `starts` are those of the two. If they are the same, each fine run is the next crude one.
+    `prepare` takes the effort. The `starts` are those of the two runs. If they are the same, each fine run is the next
+    crude one.
     """
+    problem, threshold = prepare(0)
     projected = any(force.kernel.rough_mixing is not None for force in problem.forces)
     crude, scales = None, threshold.discretization.scales
     for effort, local in enumerate((first / 10.0 ** np.arange(1, 4 if projected else 11)).tolist(), 1):
@@ -49,7 +54,7 @@ def _pairs(
             return
         crude = crude or Run(problem, scales, starts[0], 10 * local, end, crude=True)
         if projected:
-            problem, found = prepared(problem.model, threshold.discretization.settings, effort, (starts[1].time, end))
+            problem, found = prepare(effort)
             scales = found.discretization.scales
         fine = Run(problem, scales, starts[1], local, end)
         yield crude, fine
@@ -66,12 +71,14 @@ def _first_tolerance(problem: Problem, start: Start, tol: float, given: bool) ->
 
 
 def _compared(fine: Run, crude: Run) -> Comparison:
-    return Comparison(fine.history(), crude.history(), fine.tol / 100 + 1e-13)
+    return Comparison(
+        fine.history(), crude.history(), (fine.start, crude.start), fine.outcome_bounds, fine.tol / 100 + 1e-13
+    )
 
 
 def _converge(pairs: Iterator[tuple[Run, Run]], tol: float, progress: bool) -> tuple[Comparison, str]:
     """The last two runs, and what stopped them early, if anything did. The first two advance side by side."""
-    (crude, fine), best = next(pairs), None
+    (crude, fine), best, errors = next(pairs), None, []
     try:
         while True:
             with progress_bar("simulate" if best is None else "refine", fine.end - fine.time, progress) as tick:
@@ -81,8 +88,9 @@ def _converge(pairs: Iterator[tuple[Run, Run]], tol: float, progress: bool) -> t
                     while crude.time < fine.time:
                         crude.advance()
                     tick(fine.time - before)
-            previous, best = best, _compared(fine, crude)
-            stalled = previous is not None and best.worst > 0.7 * previous.worst
+            best = _compared(fine, crude)
+            errors.append(best.worst)
+            stalled = len(errors) > 2 and errors[-1] > errors[-3] / 2  # one refinement may gain nothing by chance
             if (
                 best.worst <= tol
                 or stalled
@@ -124,9 +132,9 @@ def simulate(
     pool. Without ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a
     Simulation, which is continued from its end, on its clock.
 
-    `tol` is relative to each compartment's peak. `times` are where to report; by default they follow the steps, and
-    include every peak and trough of the infected. `bands` are the lower limits of bands of age, and add the new
-    infections in each to the outcomes. Ctrl-C returns what has been done, with `interrupted` set.
+    `tol` is relative to the peak of each compartment and outcome. `times` are where to report; by default they follow
+    the steps, and include every peak and trough of the infected. `bands` are the lower limits of bands of age, and add
+    the new infections in each to the outcomes. Ctrl-C returns what has been done, with `interrupted` set.
     """
     require_model(model)
     Settings(tol)
@@ -145,8 +153,11 @@ def simulate(
         times = np.minimum(numbers_within(times, end * (1 + 1e-14), "times", now), end)
         if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
             raise ModelError("give a list of times that increase.", "times")
+    settings = Settings(float(np.clip(tol / 100, 1e-12, 1e-8)))
+    reference = first_problem(start) if earlier else None
+    prepare = cache(lambda effort: prepared(model, settings, effort, (now, end), reference))
     with computation("simulate", model.file, shown=progress):
-        problem, threshold = prepared(model, Settings(float(np.clip(tol / 100, 1e-12, 1e-8))), 0, (now, end))
+        problem, threshold = prepare(0)
         if earlier:  # each of the two runs goes on from its own end, so that the errors go on too
             cruder, begin = (resumed(problem, *earlier[:2], last) for last in (earlier[2], earlier[0].ending))
             first = max(earlier[2].tol, min(tol, 1e-3))
@@ -154,11 +165,11 @@ def simulate(
             periodic = isinstance(start, PeriodicState)
             cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
             first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping))
-        found, stopped = _converge(_pairs(problem, threshold, (cruder, begin), first, end), tol, progress)
+        found, stopped = _converge(_pairs(prepare, (cruder, begin), first, end), tol, progress)
     failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
     if found.worst > tol:
         failures.append(
-            f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of a compartment's peak. "
+            f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of {found.worst_part}. "
             + (_INHERITED if earlier else "The errors show from when; a shorter run or a smoother start is easier.")
         )
     times = _own_times(found) if times is None else times
@@ -169,7 +180,7 @@ def simulate(
     errors, pool_errors = np.split(errors, [shares.shape[1]], axis=1)
     shares, errors = map(problem.by_compartment, (shares, errors))
     amounts, pool_errors = map(problem.by_pool, (amounts, pool_errors))
-    outcomes = np.exp(found.fine.log_outcomes(times))
+    outcomes = np.exp(log_outcomes(found.fine, begin, times))
     with np.errstate(over="ignore"):
         population = host.births * host.size * np.exp(log_size + host.growth_rate * times)
     return Simulation(
@@ -181,12 +192,18 @@ def simulate(
         population,
         population * (relative + host.growth_error * times),
         found.worst,
-        (*cautions(threshold.problem, verdicts=False), *begin.warnings, *failures),
+        (
+            *cautions(threshold.problem, verdicts=False),
+            *begin.warnings,
+            *deep_troughs(found.fine, bool(earlier)),
+            *failures,
+        ),
         not failures,
         stopped == "Interrupted.",
         found.fine,
         begin,
         _crude=found.crude.ending,
+        _first=reference,
         pools=FrozenDict(zip(model.pools, amounts.T, strict=True)),
         pool_error=FrozenDict(zip(model.pools, pool_errors.T, strict=True)),
         outcomes=FrozenDict(zip(model.outcomes, outcomes.T, strict=True)),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -49,3 +51,33 @@ def test_outcomes_keep_their_digits_as_the_infection_dies_out():
     run = epi.simulate(model, 300, progress=False)
     assert run.infected[-1] < 1e-90
     assert run.outcomes["cases"][-1] == pytest.approx(0.4 * run.infected[-1], rel=1e-4, abs=0)
+
+
+def campaigned(outcomes, ages):
+    campaigns = {"S -> R": {"times": [0.5], "shares": ["0.8 * between(a, 1, 3)"]}}
+    pulses = {"S -> R": epi.Pulse(ages, [0.5] * len(ages))} if ages else {}
+    return replace(sir(epi.Population(8), kernel=0.0), pulses=pulses, outcomes=outcomes, campaigns=campaigns)
+
+
+def test_doses_jump_as_the_cohorts_of_a_campaign_pass_their_age():
+    model = campaigned({"doses": {"pulse": "S -> R", "weight": "1 + a"}}, [0, 1.25])
+    times = np.array([0.3, 0.5, 0.5001, 0.7499, 0.7501, 1.2499, 1.2501, 2])
+    run = epi.simulate(model, 2, start={"S": "stable"}, times=times, tol=1e-3)
+    susceptible = np.array([1, 1, 0.2, 0.2, 1, 1, 0.5, 0.5])  # at age 1.25; the last were born during the run
+    exact = 0.5 / 8 * (1 + 2.25 * susceptible)
+    assert run.converged and (np.abs(run.outcomes["doses"] - exact) <= run.outcome_error["doses"]).all()
+    assert run.outcome_error["doses"].max() < 1e-3 * exact.max()
+
+
+def test_the_tolerance_holds_for_an_outcome_whose_band_a_campaign_leaves():
+    model = campaigned({"young": {"compartment": "R", "weight": "between(a, 0, 1.5)"}}, [])
+    run = epi.simulate(model, 1.2, start={"S": "stable"}, tol=1e-2)
+    exact = 0.1 * np.clip(1 - run.time, 0, None) * (run.time > 0.5)
+    assert run.converged and np.abs(run.outcomes["young"] - exact).max() <= run.error * exact.max()
+    assert run.outcome_error["young"].max() <= 2 * run.error * exact.max()
+
+
+def test_an_outcome_that_is_next_to_nothing_does_not_fail_the_run():
+    model = sir(epi.Population(70), kernel=200.0, pulses={"S -> R": epi.Pulse([0], [0.0])})
+    run = epi.simulate(model, 1, start="endemic", bands=[0, 40])
+    assert run.converged and run.outcomes["infections_40_up"].max() < 1e-10

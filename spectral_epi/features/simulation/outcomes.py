@@ -1,0 +1,70 @@
+"""The outcomes of a run, and the sizes against which their errors count.
+
+Doses depend on the density at one age, which jumps as the edge of a campaign's cohorts passes it. A mesh smears that
+jump, so they come from each cohort's own characteristic.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.solver.outcomes import incidence
+from spectral_epi.solver.pulses import by_age, jump_of
+from spectral_epi.solver.schedule import sampled_at
+from spectral_epi.solver.system import System
+
+from .cohorts import cohorts, newborns
+from .history import History, infected_channels
+from .initial import Start
+
+_JUST_BEFORE = 1 - 1e-12
+
+
+def _arriving(history: History, start: Start, age: float, times: Array) -> Array:
+    """The densities (time, compartment) over those of the stable host, just before the pulses of this age."""
+    if age:
+        return cohorts(history, start, np.full(len(times), age * _JUST_BEFORE), times)
+    x, depth, log_size = history.channels(times)
+    x = x * np.exp(depth[:, None] * infected_channels(history.problem))
+    return newborns(history.problem, x) * np.exp(log_size)[:, None]
+
+
+def log_outcomes(history: History, start: Start, times: Array) -> Array:
+    """Of every outcome (time, outcome): the doses from the cohorts, and the others as they were recorded."""
+    problem, logs = history.problem, history.log_outcomes(times)
+    counted = {pair for outcome in problem.outcomes.values() for pair in outcome.pulses}
+    if not counted:
+        return logs
+    given = np.zeros_like(logs)
+    for age, doses in by_age(sampled_at(problem, history.within_steps(times), kernels=False).pulses):
+        if counted.isdisjoint(dose.pair for dose in doses):
+            continue
+        people = _arriving(history, start, age, times) * problem.host.profile(np.array([age]))
+        for dose, row in jump_of(doses, problem.width)[1].items():
+            for k, (name, outcome) in enumerate(problem.outcomes.items()):
+                if dose.pair in outcome.pulses:
+                    given[:, k] += (row * people).sum(axis=-1) * problem.weights[name](np.array([age]))
+    with np.errstate(divide="ignore"):
+        per_person = np.log(given) - history.logs(times)[1][:, None]
+    return np.where([bool(outcome.pulses) for outcome in problem.outcomes.values()], per_person, logs)
+
+
+def outcome_bounds(system: System, x: Array, fields: Array) -> Array:
+    """The most that each outcome would be in these states, if every age had its greatest weight.
+
+    It is zero for doses and without ages, where an outcome is as accurate however small it is.
+    """
+    problem = system.problem
+    if system.ageless or not problem.outcomes:
+        return np.zeros(len(problem.outcomes))
+    forces, sizes, totals = system.forces(x), system.masses(fields), {}
+    for flows, compartments in {(own.flows, own.compartments) for own in problem.outcomes.values()}:
+        moving = (incidence(system, flows, forces, fields) * system.mesh.weights).sum(axis=(-2, -1))
+        totals[flows, compartments] = ((moving + sizes[:, list(compartments)].sum(axis=1)) / sizes.sum(axis=1)).max()
+    return np.array(
+        [
+            totals[own.flows, own.compartments] * problem.weights[name](problem.probes).max()
+            for name, own in problem.outcomes.items()
+        ]
+    )
