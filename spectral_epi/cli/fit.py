@@ -3,6 +3,7 @@ from __future__ import annotations
 import argparse
 import math
 import os
+from collections.abc import Sequence
 
 from ..base.errors import ModelError
 from ..base.files import require_writable
@@ -30,8 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seropositive",
         action="append",
-        metavar="COMPARTMENT",
-        help="a compartment with antibodies (repeatable); by default, all but the susceptible ones",
+        metavar="COMPARTMENT[=SHARE]",
+        help="a compartment with antibodies, and the share of it that tests positive if not 1 (repeatable); "
+        "by default, all but the susceptible ones",
     )
     parser.add_argument("--level", type=float, default=0.95, help="the confidence of the intervals (default 0.95)")
     parser.add_argument("--no-intervals", action="store_true", help="find only the best fit, which is quicker")
@@ -74,6 +76,16 @@ def _parameter(text: str) -> tuple[str, tuple[float, float] | None]:
     return name, (lo, hi)
 
 
+def _seropositive(texts: list[str] | None, compartments: Sequence[str]) -> dict[str, float] | None:
+    weights = {}
+    for text in texts or ():
+        name, share = assignment(text, "--seropositive") if "=" in text and text not in compartments else (text, "1")
+        if name in weights:
+            raise ModelError(f"{name!r} is given twice. Remove one.", "--seropositive")
+        weights[name] = number(share, f"--seropositive {name}")
+    return weights or None
+
+
 def _changes(text: str) -> dict[str, float]:
     changes = (assignment(part, "--at") for part in text.split(","))
     return {name: number(value, f"--at {name}") for name, value in changes}
@@ -93,7 +105,8 @@ def run(arguments: argparse.Namespace) -> bool:
         require_figure_path(require_writable(arguments.plot, model))
         if os.path.realpath(arguments.plot) == os.path.realpath(arguments.serology):
             raise ModelError("this is the file of serology. Choose another name for the figure.", file=arguments.plot)
-    options = {name: getattr(arguments, name) for name in ("seropositive", "level", "predict", "tol", "method")}
+    options = {name: getattr(arguments, name) for name in ("level", "predict", "tol", "method")}
+    options["seropositive"] = _seropositive(arguments.seropositive, model.compartments)
     options["at"] = [_changes(text) for text in arguments.at]
     result = fit(model, serology, parameters, intervals=not arguments.no_intervals, **options)
     emit(arguments, result.to_dict(), result)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.result import State
+from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.readers import Serology
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -30,9 +31,15 @@ def sample_means(data: Serology, function: OfAge, density: OfAge, edges: Array) 
     return means
 
 
-def expected_shares(data: Serology, state: State, seropositive: Sequence[str]) -> Array:
-    def total(parts: list[OfAge]) -> OfAge:
-        return lambda ages: np.sum([part(ages) for part in parts], axis=0)
+def seroprevalence_of(state: State, weights: Mapping[str, float]) -> AgeFunction:
+    """`weights` are the shares of the compartments that test positive."""
+    meshes, values = zip(*(samples_of(state.profile[name]) for name in weights), strict=True)
+    return AgeFunction(meshes[0], np.tensordot(list(weights.values()), values, axes=1))
 
-    share = total([state.profile[name] for name in seropositive])
-    return sample_means(data, share, total(list(state.density.values())), state.profile[seropositive[0]].edges)
+
+def expected_shares(data: Serology, state: State, weights: Mapping[str, float]) -> Array:
+    def density(ages: Array) -> Array:
+        return np.sum([part(ages) for part in state.density.values()], axis=0)
+
+    share = seroprevalence_of(state, weights)
+    return sample_means(data, share, density, share.edges)

@@ -17,7 +17,6 @@ from spectral_epi.analysis.checks.implied import course_of
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.frozen import FrozenDict
-from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.base.progress import computation
 from spectral_epi.model.model import Model, require_ages, require_autonomous, require_effective, require_model
 from spectral_epi.model.rates import describe, is_number
@@ -25,7 +24,7 @@ from spectral_epi.readers import Serology, read_serology
 from spectral_epi.solver.discretization import Settings
 from spectral_epi.solver.problem import Problem, bind
 
-from .bands import expected_shares, sample_means
+from .bands import expected_shares, sample_means, seroprevalence_of
 from .intervals import Profiles
 from .likelihood import FLOOR, Likelihood, Trial, deviance_residuals, free_parameter
 from .maximum import minimise
@@ -70,8 +69,8 @@ def _names(given: Any, key: str) -> list[str]:
     return names
 
 
-def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
-    """A flag for each compartment, and a warning if the default is doubtful."""
+def _seropositive(given: Any, problem: Problem) -> tuple[dict[str, float], list[str]]:
+    """The share that tests positive in each compartment where any do, and a warning if the default is doubtful."""
     compartments = np.array(problem.model.compartments, dtype=object)
     if given is None:
         at_risk = problem.by_compartment(course_of(problem).risk) > 0
@@ -79,13 +78,23 @@ def _seropositive(given: Any, problem: Problem) -> tuple[Array, list[str]]:
             f"{', '.join(compartments[at_risk])} can all be infected, so all were counted as seronegative. "
             "If some of them have antibodies, name them all with --seropositive."
         )
-        return ~at_risk, [warning] * int(at_risk.sum() > 1)
-    for name in (names := _names(given, "seropositive")):
-        if name not in problem.model.compartments:
+        return dict.fromkeys(compartments[~at_risk], 1.0), [warning] * int(at_risk.sum() > 1)
+    weights = dict.fromkeys(compartments, 0.0)
+    for name in _names(given, "seropositive"):
+        if name not in weights:
             raise ModelError(f"unknown compartment {name!r}. {suggest(name, compartments)}", "seropositive")
-    if len(names) == len(compartments):
+        weight = given[name] if isinstance(given, Mapping) else 1.0
+        if not (is_number(weight) or isinstance(weight, bool)) or not 0 <= weight <= 1:
+            raise ModelError(
+                f"{describe(weight)} is not a weight. Give the share that tests positive, as a number from 0 to 1.",
+                f"seropositive.{name}",
+            )
+        weights[name] = float(weight)
+    if min(weights.values()) == 1:
         raise ModelError("every compartment is listed, so nobody is seronegative. Leave some out.", "seropositive")
-    return np.isin(compartments, names), []
+    if len(set(weights.values())) == 1:
+        raise ModelError("every compartment has the same weight, so the data say nothing. Vary them.", "seropositive")
+    return {name: weight for name, weight in weights.items() if weight}, []
 
 
 def _bounded(model: Model, parameters: Any) -> tuple[Model, dict[str, tuple[float, float] | None]]:
@@ -148,11 +157,6 @@ def _optimum(likelihood: Likelihood, z: float, intervals: bool) -> tuple[Profile
         if best.deviance > profiles.best.deviance - _BETTER:
             return profiles, found, converged
     return profiles, found, False
-
-
-def _seroprevalence(state: State, names: Sequence[str]) -> AgeFunction:
-    meshes, values = zip(*(samples_of(state.profile[name]) for name in names), strict=True)
-    return AgeFunction(meshes[0], np.sum(values, axis=0))
 
 
 def _about_parameters(profiles: Profiles, intervals: bool) -> Iterator[str]:
@@ -226,7 +230,7 @@ def fit(
     serology: Any,
     parameters: str | Sequence[str] | Mapping[str, tuple[float, float] | None],
     *,
-    seropositive: str | Sequence[str] | None = None,
+    seropositive: str | Sequence[str] | Mapping[str, float] | None = None,
     level: float = 0.95,
     intervals: bool = True,
     predict: str | Sequence[str] = (),
@@ -238,7 +242,8 @@ def fit(
 
     `serology` is a file, a data frame or a `readers.Serology`. `parameters` are names, or names with (lower, upper)
     bounds; the model's values are the start. `seropositive` names the compartments with antibodies: by default, all
-    but the susceptible ones, which a force can infect. Intervals are by profile likelihood, at the confidence `level`.
+    but the susceptible ones, which a force can infect. A mapping gives the share of each that tests positive.
+    Intervals are by profile likelihood, at the confidence `level`.
     `predictions` in the result holds `Fit.predict` of each quantity in `predict`, for each set of changes in `at`.
     """
     require_model(model)
@@ -250,16 +255,17 @@ def fit(
     settings = Settings(float(np.clip(tol, 1e-11, 1e-8)), method)  # differences of the likelihood need this much
     model, bounds = _bounded(model, parameters)
     problem, wanted = bind(model), _wanted(model, predict, at)
-    data, (flags, warnings) = _samples(serology, problem), _seropositive(seropositive, problem)
+    data, (weights, warnings) = _samples(serology, problem), _seropositive(seropositive, problem)
     with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
-        likelihood = Likelihood(model, free, data, flags[problem.owners], settings)
+        likelihood = Likelihood(
+            model, free, data, np.array([weights.get(name, 0.0) for name in problem.names]), settings
+        )
         profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)
         warnings += _about_parameters(profiles, intervals)
     analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)
-    names = tuple(name for name, flag in zip(model.compartments, flags, strict=True) if flag)
     states = (*analysis.endemic, *analysis.boundary) or analysis.states
-    expected = [expected_shares(data, state, names) for state in states]
+    expected = [expected_shares(data, state, weights) for state in states]
     deviances = [float(np.square(deviance_residuals(data, shares)).sum()) for shares in expected]
     chosen = int(np.argmin(np.abs(np.array(deviances) - profiles.best.deviance)))
     deviance, shares, freedom = deviances[chosen], expected[chosen], len(data.ages) - len(free)
@@ -281,12 +287,13 @@ def fit(
         freedom,
         _log_likelihood(data, shares),
         data,
-        names,
-        _seroprevalence(states[chosen], names),
+        tuple(weights),
+        seroprevalence_of(states[chosen], weights),
         analysis,
         states[chosen],
         (*data.notes, *warnings),
         converged and analysis.converged and not lost,
+        seropositive_weights=FrozenDict(weights),
         _region=region,
     )
     made = tuple(result.predict(quantity, changes) for quantity, changes in wanted)

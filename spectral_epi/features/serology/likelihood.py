@@ -116,7 +116,7 @@ class Likelihood:
     model: Model
     free: Sequence[Free]
     data: Serology
-    seropositive: Array  # a flag for each compartment
+    seropositive: Array  # the share of each compartment that tests positive
     settings: Settings
     trials: list[Trial] = field(default_factory=list)
 
@@ -132,7 +132,7 @@ class Likelihood:
 
     def _seroprevalence(self, equilibrium: Equilibrium) -> AgeFunction:
         field = equilibrium.fine.field
-        shares = field[:, self.seropositive].sum(axis=1) / (field.sum(axis=1) + 1e-300)
+        shares = self.seropositive @ field / (field.sum(axis=1) + 1e-300)
         return AgeFunction(equilibrium.fine.system.mesh, shares)
 
     def residuals(self, equilibrium: Equilibrium) -> Array:
@@ -141,7 +141,7 @@ class Likelihood:
 
         def share(ages: Array) -> Array:
             values = mesh.interpolate(field, ages)
-            return values[:, self.seropositive].sum(axis=1) / (values.sum(axis=1) + 1e-300)
+            return values @ self.seropositive / (values.sum(axis=1) + 1e-300)
 
         def density(ages: Array) -> Array:
             return mesh.interpolate(field, ages).sum(axis=1) * host.profile(ages)

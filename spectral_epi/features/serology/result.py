@@ -97,6 +97,7 @@ class Fit(Result):
     state: State  # the one of its states that was fitted
     warnings: tuple[str, ...]
     converged: bool
+    seropositive_weights: Mapping[str, float] = field(kw_only=True)  # the share of each that tests positive
     predictions: tuple[Prediction, ...] = field(default=(), kw_only=True)  # those that `fit` was asked for
     _region: Region | None = field(default=None, repr=False, kw_only=True)  # None without intervals
 
@@ -156,11 +157,12 @@ class Fit(Result):
                 "r0": vars(self.r0),
                 "predictions": [vars(prediction) for prediction in self.predictions],
                 **{key: getattr(self, key) for key in keys},
+                "seropositive_weights": self.seropositive_weights,
                 "warnings": self.warnings,
                 "state": {key: getattr(self.state, key) for key in ("kind", "verdict", "mean_age_at_infection")},
                 "serology": {
                     **{key: getattr(data, key) for key in ("ages", "lower", "upper", "positive", "tested")},
-                    "fitted": expected_shares(data, self.state, self.seropositive),
+                    "fitted": expected_shares(data, self.state, self.seropositive_weights),
                 },
             }
         )
@@ -172,10 +174,12 @@ class Fit(Result):
         rows: list[tuple[str, object]] = list(self.parameters.items())
         if "R0" not in self.parameters or str(self.parameters["R0"]) != str(self.r0):
             rows.append(("R0 of the model" if "R0" in self.parameters else "R0", self.r0))
+        weights = self.seropositive_weights.items()
+        counted = (name if weight == 1 else f"{100 * weight:g}% of {name}" for name, weight in weights)
         rows += [
             ("deviance", f"{self.deviance:.2f} on {self.degrees_of_freedom} degrees of freedom"),
             ("AIC", f"{self.aic:.2f}"),
-            ("seropositive", ", ".join(self.seropositive)),
+            ("seropositive", ", ".join(counted)),
             (f"{self.state.kind} state", self.state.verdict),
         ]
         if age := self.state.mean_age_at_infection:

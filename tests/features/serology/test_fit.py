@@ -193,6 +193,8 @@ def test_the_plot_shows_the_data_and_the_curve():
         ({"parameters": {"beta": (5, 1)}}, "not a range"),
         ({"parameters": {"beta": (0, 10)}}, "no endemic state"),
         ({"seropositive": "Q"}, "unknown compartment"),
+        ({"seropositive": {"R": 90}}, "not a weight"),
+        ({"seropositive": {"R": 0}}, "same weight"),
         ({"seropositive": ["S", "I", "R"]}, "nobody is seronegative"),
         ({"level": 95}, "such as 0.95"),
         ({"serology": Serology(12 * AGES, TESTED, TESTED)}, "ages run from 0 to 70"),
@@ -203,3 +205,23 @@ def test_the_plot_shows_the_data_and_the_curve():
 def test_bad_input_names_its_cause(changes, words):
     with pytest.raises(epi.ModelError, match=words):
         epi.fit(epi.example("sir_constant"), **{"serology": CATALYTIC, "parameters": "beta"} | changes)
+
+
+def test_weights_describe_an_imperfect_test(tmp_path, capsys):
+    def shares(force):
+        return 0.9 - 0.85 * np.exp(-force * AGES)
+
+    data, path = sample(shares(0.12)), tmp_path / "survey.csv"
+    forces = profile_interval(lambda force: log_likelihood(data, shares(force)), 0.05, 0.3)
+    found = epi.fit(epi.example("sir_constant"), data, "beta", seropositive={"S": 0.05, "I": 0.9, "R": 0.9})
+    assert_same(found.parameters["beta"], [beta_of(force) for force in forces])
+    assert found.seroprevalence(AGES) == pytest.approx(shares(forces[0]), abs=1e-5)
+    assert found.band(AGES)[1] == pytest.approx(shares(forces[2]), abs=1e-4)
+    assert "5% of S, 90% of I, 90% of R" in repr(found)
+
+    path.write_text(
+        "age,positive,tested\n" + "".join(f"{a},{k},150\n" for a, k in zip(AGES, data.positive, strict=True))
+    )
+    flags = "--parameter beta --seropositive S=0.05 --seropositive I=0.9 --seropositive R=0.9 --no-intervals --json"
+    assert main(["fit", "sir_constant", str(path), *flags.split()]) == 0
+    assert json.loads(capsys.readouterr().out)["serology"]["fitted"] == pytest.approx(shares(forces[0]), abs=1e-5)
