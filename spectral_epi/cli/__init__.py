@@ -50,9 +50,9 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
             command.set_defaults(run=module.run)
     arguments = parser.parse_args(words)
     if arguments.version:
-        from age_operators.structured.solve import implementation
+        from age_operators.structured.solve import description
 
-        print(f"spectral-epi {__version__} ({implementation.description()})")
+        print(f"spectral-epi {__version__} ({description()})")
         parser.exit()
     if not arguments.command:
         parser.print_help(sys.stderr)

@@ -13,8 +13,9 @@ from . import _kernel  # type: ignore[attr-defined]
 from .transport import Transport
 
 
-def description() -> str:
-    return f"compiled kernel, {_kernel.instructions()}"
+def instructions() -> str:
+    """The set of vector instructions in use."""
+    return _kernel.instructions()
 
 
 def _indices(values: Array) -> Array:

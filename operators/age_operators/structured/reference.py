@@ -14,10 +14,6 @@ from .recurrence import products, scan
 from .transport import Transport
 
 
-def description() -> str:
-    return "NumPy solve; install again with a C compiler for more speed"
-
-
 def apply(transport: Transport, fields: Array, boundary: Array) -> Array:
     """T u for a batch of real fields."""
     return transport.apply(fields, boundary)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,17 @@ try:
     from . import compiled as implementation
 except ImportError:  # installed without a C compiler
     implementation = reference
+
+
+def description() -> str:
+    """Which implementation is in use, and how to get the faster one."""
+    if implementation is not reference:
+        return f"compiled kernel, {implementation.instructions()}"
+    needs = "the gcc of MinGW-w64 (not Visual C++)" if sys.platform == "win32" else "GCC or Clang, and Python's headers"
+    return (
+        f"NumPy solve, which is slower than the C kernel. Compiling that needs {needs}. "
+        "Then, in the source folder, run: pip install -v --force-reinstall --no-deps ."
+    )
 
 
 def applied(transport: Transport, fields: Array, boundary: Array) -> Array:

@@ -94,6 +94,6 @@ static int integrals(const Shifted *t, const Maps *m, const double *inputs, cons
         for (idx lane = 0; lane < lanes; lane++)
             for (idx k = 0; k < count * rank; k++) take(result + ((member + lane) * count * rank + k) * PARTS, sums + k, lane);
     }
-    free(memory);
+    release(memory);
     return 0;
 }

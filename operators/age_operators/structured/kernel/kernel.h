@@ -8,8 +8,19 @@
 
 #include <stddef.h>
 #include <stdint.h>
+#include <stdlib.h>
 
 typedef int64_t idx;
+
+/* Memory that is aligned for any vector. */
+#ifdef _WIN32
+#include <malloc.h>
+static inline void *allocate(size_t bytes) { return _aligned_malloc(bytes + 1, 64); }
+static inline void release(void *memory) { _aligned_free(memory); }
+#else
+static inline void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
+static inline void release(void *memory) { free(memory); }
+#endif
 
 /* z - T for each member. The tables number the components by their position in `order`. */
 typedef struct {

@@ -1,5 +1,4 @@
 /* Real or complex numbers in the lanes of a vector. The build sets LANES, and PARTS to 1 (real) or 2 (complex). */
-#include <stdlib.h>
 #include <string.h>
 
 #include "kernel.h"
@@ -46,6 +45,3 @@ static inline void take(double *to, const num *from, idx lane) {
 }
 
 static inline idx vectors_for(idx count) { return (count + LANES - 1) / LANES; }
-
-/* Aligned for any vector. */
-static inline void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }

@@ -1,6 +1,5 @@
 /* The Python module: it checks every array against the sizes given, chooses the vector instructions, and releases
- * the GIL. compiled.py is its only caller. */
-#define Py_LIMITED_API 0x030B0000
+ * the GIL. compiled.py is its only caller. The build sets Py_LIMITED_API, except for free-threaded Python. */
 #include <Python.h>
 #include <stdlib.h>
 #include <string.h>
@@ -75,7 +74,7 @@ typedef struct {
 
 static void discard(Handle *h) {
     give_back(&h->arrays);
-    free(h->shifted.factors);
+    release(h->shifted.factors);
     free(h->shifted.earliest);
     free(h);
 }
@@ -305,5 +304,9 @@ PyMODINIT_FUNC PyInit__kernel(void) {
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) offer("avx2", &avx2_1, &avx2_2);
     if (__builtin_cpu_supports("avx512f")) offer("avx512", &avx512_1, &avx512_2);
 #endif
-    return PyModule_Create(&definition);
+    PyObject *module = PyModule_Create(&definition);
+#ifdef Py_GIL_DISABLED
+    if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED); /* calls share nothing that they write */
+#endif
+    return module;
 }

@@ -26,7 +26,7 @@ static int factor(Shifted *t) {
             }
         }
     }
-    free(u);
+    release(u);
     return t->factors ? 0 : -1;
 }
 
@@ -134,7 +134,7 @@ static int solve(const Shifted *t, const double *source, double *field, int tran
         }
         offset += transposed ? 0 : (last - first) * (last - first);
     }
-    free(all);
+    release(all);
     return 0;
 }
 
@@ -201,7 +201,7 @@ static int maps(const Shifted *t, const Maps *m, const double *inputs, idx input
             }
         }
     }
-    free(memory);
+    release(memory);
     return 0;
 }
 
@@ -282,7 +282,7 @@ static int join(const Maps *m, const double *maps, idx runs, const idx *starts, 
                 for (idx j = 0; j < columns; j++, joined += PARTS)
                     take(joined, (j < w ? a.state + j * a.vectors : a.inputs + (j - w) * a.vectors) + row / LANES, row % LANES);
         }
-    free(a.memory);
+    release(a.memory);
     return 0;
 }
 
@@ -308,7 +308,7 @@ static int transfer(const Maps *m, const double *maps, const idx *input_index, c
                 take(transposed, row + result / LANES, result % LANES);
         }
     }
-    free(a.memory);
+    release(a.memory);
     return 0;
 }
 
@@ -341,7 +341,7 @@ static int apply(const Shifted *t, const double *field, const double *boundary, 
         for (idx link = 0; link < t->links; link++, rates += rows * n)
             for (idx r = 0; r < n; r++) image[t->link[2 * link] * n + r] += rates[r] * field[t->link[2 * link + 1] * n + r];
     }
-    free(columns);
+    release(columns);
     return 0;
 }
 
