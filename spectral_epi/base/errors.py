@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
@@ -57,3 +58,8 @@ def suggest(name: object, choices: Iterable[object], room: int = 240) -> str:
     count = max(sum(length <= room for length in accumulate(len(text) + 2 for text in shown)), min(len(shown), 2))
     more = f" and {len(names) - count} more" if len(names) > count else ""
     return f"Choose from {', '.join(shown[:count])}{more}."
+
+
+def is_closed_pipe(error: OSError) -> bool:
+    """Whether a write failed because its reader has gone, which Windows reports as an invalid argument."""
+    return isinstance(error, BrokenPipeError) or error.errno == errno.EINVAL

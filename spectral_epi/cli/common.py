@@ -7,7 +7,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-from ..base.errors import ModelError, suggest
+from ..base.errors import ModelError, is_closed_pipe, suggest
 from ..base.files import require_writable
 from ..base.style import require_figure_path, save_figure
 
@@ -85,7 +85,10 @@ def emit(arguments: argparse.Namespace, document: Any, text: Any) -> None:
         text = text.summary(all_digits=getattr(arguments, "all_digits", False))
     try:
         print(dumps(document) if arguments.json else text, flush=True)
-    except BrokenPipeError:  # the reader has had enough, as `head` does; files that were asked for are still written
+    except OSError as error:
+        if not is_closed_pipe(error):
+            raise
+        # The reader has had enough, as `head` does. Files that were asked for are still written.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -1,4 +1,7 @@
+import errno
+import io
 import json
+import os
 import subprocess
 import sys
 
@@ -214,3 +217,15 @@ def test_files_are_written_although_nobody_reads_the_output(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         process.stdout.close()
     assert process.returncode == 0 and epi.load_analysis(tmp_path / "saved.json").endemic
+
+
+@pytest.mark.parametrize(("code", "status"), [(errno.EINVAL, 0), (errno.ENOSPC, 2)])
+def test_a_pipe_closed_on_windows_is_no_failure_but_a_full_disk_is(tmp_path, monkeypatch, code, status):
+    class Refusing(io.TextIOWrapper):
+        def write(self, text):
+            raise OSError(code, os.strerror(code))
+
+    with Refusing((tmp_path / "output").open("wb")) as output:
+        monkeypatch.setattr(sys, "stdout", output)
+        assert main(["analyze", "sir_constant", "--save", str(tmp_path / "saved.json")]) == status
+    assert status or epi.load_analysis(tmp_path / "saved.json").endemic

@@ -8,6 +8,8 @@ import queue
 import threading
 from typing import Any, BinaryIO
 
+from spectral_epi.base.errors import is_closed_pipe
+
 
 def send(stream: Any, message: object) -> None:
     stream.write(pickle.dumps(message))
@@ -41,5 +43,7 @@ def main() -> None:
         send(answers, None)
         for _, row in job.run(iter(inbox.get, None)):
             send(answers, row)
-    except BrokenPipeError:
+    except OSError as error:
+        if not is_closed_pipe(error):
+            raise
         os._exit(0)
