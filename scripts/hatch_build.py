@@ -9,13 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
-from packaging import tags
-
-
-def wheel_tag(free_threaded: bool) -> str:
-    """The first tag that pip accepts here, but for those that promise to run on other distributions of Linux."""
-    best = next(tag for tag in tags.sys_tags() if not tag.platform.startswith(("manylinux", "musllinux")))
-    return str(best) if free_threaded else f"cp311-abi3-{best.platform}"
 
 
 class KernelHook(BuildHookInterface):
@@ -32,4 +25,5 @@ class KernelHook(BuildHookInterface):
         if version != "editable":
             build_data["force_include"][str(target)] = f"age_operators/structured/{target.name}"
             build_data["pure_python"] = False
+            wheel_tag = runpy.run_path(str(Path(self.root, "scripts", "wheel_tag.py")))["wheel_tag"]
             build_data["tag"] = wheel_tag(python.free_threaded)
