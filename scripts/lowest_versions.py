@@ -1,8 +1,10 @@
-"""Print pip constraints that hold each dependency at the lowest version that pyproject.toml allows."""
+"""Print the requirements of the tests, with each dependency at the lowest version that pyproject.toml allows."""
 
 import re
 import tomllib
 from pathlib import Path
+
+LEFT_OUT = ("chebfun",)  # it needs a later NumPy than the lowest
 
 
 def pins(pyproject: str) -> list[str]:
@@ -12,9 +14,11 @@ def pins(pyproject: str) -> list[str]:
     for requirement in project["dependencies"] + extras["dask"] + extras["test"]:
         if match := re.match(r"([\w.-]+)[^;]*>=\s*([\w.]+)", requirement):
             lowest.add("==".join(match.groups()))
-        elif requirement not in extras["test"]:
+        elif requirement in extras["test"]:
+            lowest.add(requirement)
+        else:
             raise SystemExit(f"{requirement} has no lowest version. Give it one with >= in pyproject.toml.")
-    return sorted(lowest)
+    return sorted(pin for pin in lowest if not pin.startswith(LEFT_OUT))
 
 
 if __name__ == "__main__":

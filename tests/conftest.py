@@ -28,6 +28,12 @@ def command_on_path(monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
 
 
+@pytest.fixture
+def chebpy():
+    """It needs a later NumPy than the lowest that is supported, so `make test LOWEST=1` goes without it."""
+    return pytest.importorskip("chebpy")
+
+
 @pytest.fixture(autouse=True)
 def no_figures_left():
     yield

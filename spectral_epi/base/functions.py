@@ -94,10 +94,15 @@ class AgeFunction:
 
     def to_chebfun(self) -> Any:
         """The same function as a ChebPy chebfun."""
-        from chebpy.bndfun import Bndfun
-        from chebpy.chebfun import Chebfun
-        from chebpy.chebtech import Chebtech
-        from chebpy.utilities import Interval
+        try:
+            from chebpy.bndfun import Bndfun
+            from chebpy.chebfun import Chebfun
+            from chebpy.chebtech import Chebtech
+            from chebpy.utilities import Interval
+        except ImportError as error:
+            raise ImportError(
+                'to_chebfun() needs ChebPy. In the source folder, run: pip install ".[chebfun]"'
+            ) from error
 
         edges, coefficients = self._mesh.edges, self._values @ self._mesh.element.to_coefficients.T
         pieces = map(Interval, edges[:-1], edges[1:])

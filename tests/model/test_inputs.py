@@ -1,5 +1,6 @@
 import math
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -54,17 +55,11 @@ def test_derivatives_of_expressions(text):
 
 
 def test_every_way_to_give_a_step_gives_the_same_answer():
-    from chebpy.bndfun import Bndfun
-    from chebpy.chebfun import Chebfun
-    from chebpy.utilities import Interval
-
     expected = dominant(recovery=Steps([0, 17.3], [12, 20]))[0]
-    chebfun = Chebfun([Bndfun.initconst(12.0, Interval(0, 17.3)), Bndfun.initconst(20.0, Interval(17.3, 70))])
     declared = Function(lambda a: np.where(a < 17.3, 12, 20), [17.3])
     for recovery in (
         "12 + 8 * between(2 * a, 34.6, 200)",
         {"ages": np.array([0, 17.3]), "values": [12, "4 * 5"]},
-        chebfun,
         declared,
     ):
         value, warnings = dominant(recovery=recovery)
@@ -92,11 +87,8 @@ def test_a_named_function_can_scale_a_force():
 
 
 def test_functions_that_cannot_be_used_say_why():
-    import chebpy
-
     rng = np.random.default_rng(0)
     for recovery, words in (
-        (chebpy.chebfun(lambda a: 9 + a, [0, 50]), "covers only"),
         (lambda a: 9 + rng.random(np.shape(a)), "too rough"),
         (lambda: 3, "must work as f"),
         ([1, 2], "steps"),
@@ -105,11 +97,34 @@ def test_functions_that_cannot_be_used_say_why():
             dominant(recovery=recovery)
 
 
+def test_a_chebfun_is_a_rate_if_it_covers_all_ages(chebpy):
+    from chebpy.bndfun import Bndfun
+    from chebpy.chebfun import Chebfun
+    from chebpy.utilities import Interval
+
+    step = Chebfun([Bndfun.initconst(12.0, Interval(0, 17.3)), Bndfun.initconst(20.0, Interval(17.3, 70))])
+    value, warnings = dominant(recovery=step)
+    assert value == pytest.approx(dominant(recovery=Steps([0, 17.3], [12, 20]))[0], abs=1e-10)
+    assert not any("declare" in warning for warning in warnings)
+    with pytest.raises(epi.ModelError, match="covers only"):
+        dominant(recovery=chebpy.chebfun(lambda a: 9 + a, [0, 50]))
+
+
+def test_a_result_becomes_a_chebfun(chebpy, constant):
+    profile = constant.endemic[0].profile["S"]
+    assert profile.to_chebfun()(np.array([5.0, 41.0])) == pytest.approx(profile([5.0, 41.0]))
+    assert profile.to_chebfun().sum() == pytest.approx(profile.integral())
+
+
+def test_without_chebpy_the_message_names_the_extra(constant, monkeypatch):
+    monkeypatch.setitem(sys.modules, "chebpy.bndfun", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[chebfun\]"'):
+        constant.endemic[0].profile["S"].to_chebfun()
+
+
 def test_results_are_functions_and_models_are_immutable():
     model = pickle.loads(pickle.dumps(epi.example("sir_constant")))
     profile = epi.analyze(model).endemic[0].profile["S"]
-    assert profile.to_chebfun()(np.array([5.0, 41.0])) == pytest.approx(profile([5.0, 41.0]))
-    assert profile.to_chebfun().sum() == pytest.approx(profile.integral())
     with pytest.raises(epi.ModelError, match="from 0 to 70"):
         profile(71)
     with pytest.raises(TypeError, match="with_parameters"):

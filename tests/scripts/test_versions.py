@@ -11,12 +11,12 @@ SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 pins = runpy.run_path(str(SCRIPTS / "lowest_versions.py"))["pins"]
 PROJECT = """[project]
 dependencies = ["a>=1.2", "b-c[d]<4, >= 3.0.1"]
-optional-dependencies = { dask = ["e>=2024.1"], test = ["e>=2024.1", "f"] }
+optional-dependencies = { dask = ["e>=2024.1"], test = ["e>=2024.1", "f", "chebfun>=0.10"] }
 """
 
 
 def test_each_dependency_is_pinned_to_its_lowest_version():
-    assert pins(PROJECT) == ["a==1.2", "b-c==3.0.1", "e==2024.1"]
+    assert pins(PROJECT) == ["a==1.2", "b-c==3.0.1", "e==2024.1", "f"]
     with pytest.raises(SystemExit, match="a has no lowest version"):
         pins(PROJECT.replace("a>=1.2", "a"))
 

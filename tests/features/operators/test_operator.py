@@ -25,15 +25,16 @@ def test_renewal_at_a_constant_rate_has_the_eigenvalues_of_lamberts_function(c, 
     assert spectrum.roots == sum(1 + (z.imag > 0) for z in lambert_roots(c, 30) if z.real > spectrum.right_of)
 
 
-def test_a_matrix_may_be_a_function_a_nested_list_or_chebfuns():
-    from chebpy import chebfun
-
+@pytest.mark.parametrize("kind", ["functions", "chebfuns"])
+def test_a_matrix_may_be_a_function_a_nested_list_or_chebfuns(kind, request):
     def local(a):
         return [[-1 - a, 0], [1 + a, -0.5]]
 
     births = [[0, lambda a: 3 * np.exp(-a)], [0, 0]]
-    rate = chebfun(lambda a: 1 + a, [0, 1, 4])
-    forms = [local, [[-rate, 0], [rate, -0.5]], lambda a: np.array([[-1 - a, 0 * a], [1 + a, 0 * a - 0.5]])]
+    forms = [local, lambda a: np.array([[-1 - a, 0 * a], [1 + a, 0 * a - 0.5]])]
+    if kind == "chebfuns":
+        rate = request.getfixturevalue("chebpy").chebfun(lambda a: 1 + a, [0, 1, 4])
+        forms = [[[-rate, 0], [rate, -0.5]]]
     found = [epi.AgeOperator(4, M=form, B=births, components=["E", "I"]).spectrum().dominant for form in forms]
 
     def excess(z):
@@ -44,7 +45,7 @@ def test_a_matrix_may_be_a_function_a_nested_list_or_chebfuns():
 
         return solve_ivp(slope, (0, 4), [1, 0, 0], rtol=1e-12, atol=1e-14, method="DOP853").y[2, -1] - 1
 
-    assert [z.value for z in found] == pytest.approx([brentq(excess, -1, 1, xtol=1e-13)] * 3, abs=1e-10)
+    assert [z.value for z in found] == pytest.approx([brentq(excess, -1, 1, xtol=1e-13)] * len(forms), abs=1e-10)
     assert list(found[0].eigenfunction) == ["E", "I"]
 
 
