@@ -22,14 +22,18 @@ RUNNABLE = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```output\n(.*?)^`
 COMMAND = re.compile(r"^\$ spectral-epi (.*)\n((?:(?!\$ ).*\n)*)", re.M)
 SLOW = {
     "continuation",
+    "control",
+    "durations",
     "numerical-analysis",
     "orbits",
     "outputs",
+    "programmes",
     "seasons",
     "serology",
     "simulation",
     "studies",
     "sweeps",
+    "tutorial",
 }
 
 

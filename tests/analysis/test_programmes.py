@@ -199,6 +199,7 @@ def test_imports_give_the_root_of_a_quadratic(kernel, imported):
         _ = analysis.disease_free
 
 
+@pytest.mark.slow
 def test_imports_work_in_other_commands():
     model = sir([0], [0], imported="p / 100", outcomes={"cases": {"flow": "S -> I"}})
     swept = epi.sweep(model, {"p": [0.0, 0.5]}, progress=False)

@@ -12,6 +12,7 @@ def case(shared):
     return lambda name: epi.load(shared / "cases" / f"{name}.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["chebyshev", "galerkin"])
 def test_every_case_agrees(shared, command_on_path, method):
     command = [sys.executable, shared / "check_cases.py", "--", "--method", method]

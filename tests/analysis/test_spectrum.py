@@ -108,6 +108,7 @@ def test_identical_separate_bands_give_a_triple_root_and_every_boundary_state():
     ]
 
 
+@pytest.mark.slow
 def test_states_just_either_side_of_a_fold():
     model = epi.example("sir_several_states")
     fold = next(
@@ -119,6 +120,7 @@ def test_states_just_either_side_of_a_fold():
     ]
 
 
+@pytest.mark.slow
 def test_waning_immunity_is_counted_although_its_first_eigenvalue_is_deep_in_a_chain():
     model = models.sir(recovery=0.4, waning=1.8, kernel="0.04 + exp(-((b - 8) / 5)**2)", r0=6, max_age=100)
     analysis = epi.analyze(model)

@@ -38,6 +38,7 @@ def test_an_interrupted_simulation_still_writes_its_table(tmp_path, capsys, monk
     assert 1 < float(table(tmp_path / "run.csv")[-1]["time"]) < 50
 
 
+@pytest.mark.slow
 def test_orbits_prints_json_and_writes_its_files(tmp_path, capsys, shared):
     files = ["--csv", str(tmp_path / "orbits.csv"), "--plot", str(tmp_path / "orbits.svg")]
     words = ["orbits", str(shared / "cases/sir_hopf.toml"), "--parameter", "R0", "--range", "1.15", "1.18"]

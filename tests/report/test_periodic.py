@@ -60,6 +60,7 @@ def test_its_figures_show_its_numbers(analysis):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_simulation_stays_on_a_state_at_every_age(analysis):
     (state,) = analysis.endemic
     run = epi.simulate(analysis.model, 1, start=state, tol=1e-3)

@@ -88,6 +88,7 @@ def test_tables_replace_an_earlier_export_but_nothing_else(constant, measles, tm
         constant.to_csv(tmp_path / "states.csv")
 
 
+@pytest.mark.slow
 def test_the_page_leads_with_the_finding_and_draws_the_cycle_not_a_mode_of_the_old(tmp_path, monkeypatch):
     analysis, drawn = epi.analyze(epi.example("seir_vaccination")), []
     spectrum = analysis.endemic[0].spectrum

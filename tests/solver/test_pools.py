@@ -83,6 +83,7 @@ def test_the_worth_of_a_flow_by_age_allows_for_the_pools_and_for_deaths():
     assert epi.sensitivity_by_age(model(0.05), "S -> P").by_rate.integral() == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_threshold_of_a_branch_is_where_r0_is_one(analysis):
     diagram = epi.continuation(analysis.model, "m", (0.1, 2))
     (point,) = diagram.points

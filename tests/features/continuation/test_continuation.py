@@ -31,6 +31,7 @@ def backward():
     return epi.continuation(REINFECTION, "beta", (0.3, 1.4))
 
 
+@pytest.mark.slow
 def test_a_backward_bifurcation_and_its_fold(backward):
     fold, threshold = backward.points
     assert backward.converged and (fold.kind, threshold.kind) == ("fold", "transcritical")
@@ -73,6 +74,7 @@ def test_a_hopf_curve_in_a_parameter_that_reshapes_the_kernel():
         assert on_the_axis(cycling(R0=curve.values[k, 0], width=curve.values[k, 1]), curve.frequency[k])
 
 
+@pytest.mark.slow
 def test_a_parameter_that_moves_a_breakpoint():
     model = models.sir(
         recovery=3, kernel="0.1 + between(b, start, start + 4)", r0=1.6, max_age=60, parameters={"start": 18}

@@ -24,6 +24,7 @@ def mean_susceptible(coverage):
     return 1 - coverage * -np.expm1(-2 * MU) / (2 * MU * (1 - (1 - coverage) * np.exp(-2 * MU)))
 
 
+@pytest.mark.slow
 def test_the_critical_coverage_of_a_repeated_campaign():
     found = epi.critical_value(campaigns(4), "coverage")
     assert found.converged and found.eradicates == "above"
@@ -97,6 +98,7 @@ def test_derivatives_with_a_period():
     assert "endemic (period 2) multiplier" in str(found) and found.to_dict()["periods"] == [2, 2]
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_coverage_is_one_sided_at_its_limit():
     slope = epi.sensitivity(campaigns(0.9).with_parameters(coverage=1), "coverage").reproduction_number
     assert (

@@ -79,6 +79,7 @@ def test_a_state_that_a_mesh_lacks_is_a_gap_in_the_table():
     assert study.in_width("galerkin", 0).observed["prevalence"] is None
 
 
+@pytest.mark.slow
 def test_the_command_halves_its_own_panels_and_draws_them(tmp_path, capsys):
     picture = tmp_path / "orders.png"
     assert main(["converge", "sir_cycles", "--degrees", "0", "1", "--json", "--plot", str(picture)]) == 0

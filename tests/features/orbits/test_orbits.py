@@ -23,6 +23,7 @@ def peaks_of(run):
     return run.time[at], y[at]
 
 
+@pytest.mark.slow
 def test_the_branch_ends_on_the_listed_cycle(branch):
     orbit = branch.orbits[-1]
     assert (branch.end, branch.converged, orbit.parameter.value, orbit.verdict) == ("range", True, 1.5, "stable")

@@ -70,6 +70,7 @@ def test_one_parameter_agrees_with_the_catalytic_model(start):
     assert found.degrees_of_freedom == len(AGES) - 1
 
 
+@pytest.mark.slow
 def test_two_parameters_and_the_r0_that_depends_on_both():
     data = sample(1 - 0.7 * np.exp(-0.1 * AGES))
     found = epi.fit(with_immune_births(), data, ["beta", "p"])
@@ -151,6 +152,7 @@ def test_a_share_stays_where_the_model_is_valid():
     assert 0.999 < found.parameters["p"].value <= 1
 
 
+@pytest.mark.slow
 def test_data_that_set_only_one_limit():
     everyone = epi.fit(epi.example("sir_constant"), Serology(AGES, TESTED, TESTED), "beta")
     assert everyone.r0.upper == math.inf and 100 < everyone.r0.lower < 300
@@ -158,6 +160,7 @@ def test_data_that_set_only_one_limit():
     assert nobody.r0.lower == 0 and nobody.r0.upper == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_best_of_several_endemic_states_is_fitted_and_the_others_are_named():
     analysis = epi.analyze(epi.example("sir_several_states"))
     shares = 1 - analysis.endemic[1].profile["S"](AGES)

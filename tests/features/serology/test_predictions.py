@@ -119,6 +119,7 @@ def test_a_critical_value_that_may_not_exist_has_no_upper_end(file, place):
     assert math.isnan(found.upper) and math.isnan(found.value) == (place < 200) and "no upper end" in repr(found)
 
 
+@pytest.mark.slow
 def test_two_parameters(file):
     found = fitted(file, "beta", "p")
     assert_range(found.predict("reproduction_number"), [beta * (1 - p) / (GAMMA + MU) for beta, p in boundary()])

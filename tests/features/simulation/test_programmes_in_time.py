@@ -46,6 +46,7 @@ def test_a_new_programme_reaches_only_those_who_pass_its_age():
     assert run.prevalence["R"][-1] == pytest.approx(reached, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_outcomes_keep_their_digits_as_the_infection_dies_out():
     model = sir(epi.Population(np.inf, 0.1), kernel=0.5, pulses={"S -> R": epi.Pulse([0], [0.2])})
     run = epi.simulate(model, 300, progress=False)

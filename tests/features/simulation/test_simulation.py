@@ -23,6 +23,7 @@ def ageless_sir(beta, gamma, mortality):
     )
 
 
+@pytest.mark.slow
 def test_an_epidemic_returns_on_time_from_a_trough_below_the_smallest_float():
     beta, gamma, mu, times = 800.0, 400.0, 0.05, np.linspace(0, 24, 4801)
     run = epi.simulate(ageless_sir(beta, gamma, mu), 24, times=times)
@@ -115,6 +116,7 @@ def banded_run():
     return epi.simulate(model, 5, start={"S": epi.Steps([0, 4], [1, 2]), "I": lambda a: 0.01 * (a < 1)}, tol=1e-3)
 
 
+@pytest.mark.slow
 def test_bands_and_a_jagged_start_match_a_cohort_scheme(banded_run):
     (_, coarse), (ages, fine) = cohort_scheme(100, 5), cohort_scheme(200, 5)
     exact = (4 * fine.sum(axis=1) / 200 - coarse.sum(axis=1) / 100) / 3
@@ -157,10 +159,8 @@ def test_densities_keep_their_digits_in_a_trough():
     assert run.density_at(ages)["I"].sum() / 70 == pytest.approx(run.prevalence["I"][-1], rel=2e-3, abs=0)
 
 
-def test_a_chebfun_is_a_density():
-    from chebpy import chebfun
-
-    start = {"S": chebfun(lambda a: 1 + a / 70, [0, 70]), "R": "0.5 * stable"}
+def test_a_chebfun_is_a_density(chebpy):
+    start = {"S": chebpy.chebfun(lambda a: 1 + a / 70, [0, 70]), "R": "0.5 * stable"}
     run = epi.simulate(epi.example("sir_constant"), 10, start=start, tol=1e-3)
     assert run.population[-1] == pytest.approx(10 + 90 + 60**2 / 140, rel=1e-5)
     assert not run.infected.any()
@@ -214,6 +214,7 @@ def test_bad_input_names_its_cause(arguments, message):
         epi.simulate(ageless_sir(1.0, 2.0, 0.1), **{"years": 1} | arguments)
 
 
+@pytest.mark.slow
 def test_panels_span_the_rows_of_a_life_table_without_loss():
     rates = 0.002 * np.exp(0.06 * np.arange(80)) * np.random.default_rng(0).uniform(0.5, 1.5, 80)
     host, force = epi.Population(80, epi.Steps(np.arange(80), rates)), {"foi": epi.Force("I", kernel=0)}

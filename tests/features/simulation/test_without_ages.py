@@ -28,6 +28,7 @@ def test_a_fixed_immunity_follows_its_delay_equation():
         assert abs(run.prevalence[name][-1] - exact) <= run.prevalence_error[name][-1] < 1e-4
 
 
+@pytest.mark.slow
 def test_the_final_size_does_not_depend_on_the_duration():
     own = model({"I -> R": stay("weibull", 1, shape=3)}, kernel=2, mortality=None)
     run = epi.simulate(own, 40, start={"S": 1, "I": 1e-7})

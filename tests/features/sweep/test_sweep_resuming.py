@@ -144,6 +144,7 @@ def test_a_file_that_is_not_a_sweeps_is_untouched(output, content):
     assert output.read_bytes() == content
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_command_keeps_its_rows_and_resumes(tmp_path, stop):
     import psutil

@@ -39,6 +39,7 @@ def expected():
     return pytest.approx(epi.sweep(sir(), GRID, executor=Inline())["r0"], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_script_with_lambdas_needs_no_main_guard(tmp_path, monkeypatch, expected):
     monkeypatch.setenv("OMP_NUM_THREADS", "4")
     (tmp_path / "script.py").write_text(SCRIPT)
@@ -47,6 +48,7 @@ def test_a_script_with_lambdas_needs_no_main_guard(tmp_path, monkeypatch, expect
     assert started == "started" and list(map(float, numbers.split())) == pytest.approx(expected.expected[:2])
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_its_worker_is_the_only_one_lost():
     result = epi.sweep(deadly(), GRID, workers=1)
     assert list(result["status"]) == ONE_DEATH and "signal 9" in result.rows[2]["message"]
@@ -74,6 +76,7 @@ def test_a_function_that_means_something_else_in_a_worker_runs_here(tmp_path, mo
     assert result["r0"][0] == pytest.approx(expected.expected[1])
 
 
+@pytest.mark.slow
 def test_a_process_pool_is_left_open_and_its_breaking_is_survived(expected):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert epi.sweep(sir(), GRID, executor=pool)["r0"] == expected
@@ -141,6 +144,7 @@ def test_dask_workers_need_no_files_and_may_die(cluster, tmp_path):
     assert list(result["status"]) == ONE_DEATH and "KilledWorker" in result.rows[2]["message"]
 
 
+@pytest.mark.slow
 def test_a_sweep_stops_when_no_dask_worker_comes_back(tmp_path, monkeypatch):
     from distributed import Client
 
