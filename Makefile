@@ -1,19 +1,24 @@
 PYTHON ?= python3
 # LOWEST=1 holds each dependency at the lowest version that pyproject.toml allows, in an environment of its own.
 VENV ?= $(if $(LOWEST),.venv-lowest,.venv)
-PINS := $(if $(LOWEST),-c $(VENV)/lowest.txt)
 BIN := $(VENV)/bin
+SOURCES := pyproject.toml scripts/build_kernel.py $(wildcard operators/age_operators/structured/kernel/*)
+# Most modules of the dependencies are never imported, so byte-compiling them all would only add time.
+INSTALL := -m pip install -q --no-compile
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal --ignore tests/slepc
+CONDA_FORGE := micromamba create -q -y --override-channels -c conda-forge
 
-.PHONY: demo test test-slow lint test-slepc test-wheel validate benchmark
+.PHONY: demo test test-slow lint test-wheel test-free-threaded test-windows validate benchmark
+.PHONY: test-slepc test-slepc-real test-slepc-complex
 
 demo: $(VENV)/.installed
 	$(BIN)/spectral-epi analyze measles
 
-test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc -m "not slow"
+test: $(VENV)/.test
+	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --ignore tests/slepc -m slow
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,28 +26,50 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	PYTHONPATH=. $(BIN)/lint-imports
 
-test-slepc: $(VENV)/.dev
-	bash scripts/install-slepc.sh $(VENV)
-	REQUIRE_SLEPC=1 $(BIN)/pytest -q tests/slepc
-
+# USER_PYTHON installs the wheel that PYTHON builds.
 test-wheel: $(VENV)/.dev
-	bash scripts/test-wheel.sh $(BIN)/python
+	bash scripts/test-wheel.sh $(BIN)/python $(USER_PYTHON)
 
-validate: $(VENV)/.dev
+test-slepc: test-slepc-real test-slepc-complex
+
+test-slepc-real test-slepc-complex: test-slepc-%: | .venv-slepc-%
+	$|/bin/python $(INSTALL) .
+	REQUIRE_SLEPC=1 micromamba run -p ./$| python -m pytest -q tests/slepc
+
+# Python warns if a module makes it take the GIL.
+test-free-threaded: | .venv-free-threaded
+	$|/bin/python $(INSTALL) .
+	CI=true $|/bin/python -W error::RuntimeWarning -m pytest -q tests/age_operators/test_solve.py -m "not slow"
+
+test-windows: | $(BIN)/pip
+	bash scripts/test-windows.sh $(BIN)/python
+
+validate: $(VENV)/.test
 	$(BIN)/python -m validation.papers
 	$(BIN)/python -m validation.growth_bounds
 	$(BIN)/python -m validation.dynamics
 
-benchmark: $(VENV)/.dev
+benchmark: $(VENV)/.test
 	$(BIN)/python -m validation.benchmark
 
-$(VENV)/.installed: pyproject.toml $(wildcard operators/age_operators/structured/kernel/*)
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(if $(LOWEST),$(BIN)/python scripts/lowest_versions.py > $(VENV)/lowest.txt)
-	$(BIN)/python -m pip install -q $(PINS) -e .
+
+$(VENV)/.installed: PACKAGE := .
+$(VENV)/.test: PACKAGE := ".[test]"
+$(VENV)/.dev: PACKAGE := ".[dev]"
+$(VENV)/.installed $(VENV)/.test $(VENV)/.dev: $(SOURCES) | $(BIN)/pip
+ifdef LOWEST
+	$(BIN)/python scripts/lowest_versions.py > $(VENV)/lowest.txt
+	$(BIN)/python $(INSTALL) -r $(VENV)/lowest.txt -e .
+else
+	$(BIN)/python $(INSTALL) -e $(PACKAGE)
+endif
 	@touch $@
 
-$(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/python -m pip install -q $(PINS) -e ".[dev]"
-	@touch $@
+.venv-slepc-real .venv-slepc-complex: .venv-slepc-%:
+	$(CONDA_FORGE) -p ./$@ "python>=3.11" pip pytest slepc4py "slepc=*=$**"
+
+.venv-free-threaded:
+	$(CONDA_FORGE) -p ./$@ python-freethreading pip pytest

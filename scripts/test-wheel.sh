@@ -1,4 +1,5 @@
 #!/usr/bin/env bash
+# Usage: test-wheel.sh BUILDER [USER], two interpreters, of which the first has the module build.
 # Install the wheel in a clean environment, and run it from a folder that has its own operators.py.
 # Then install from the source as on a machine with no C compiler.
 set -euo pipefail
@@ -6,8 +7,8 @@ python=${1:-python3}
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 "$python" -m build --outdir "$scratch/dist" . > "$scratch/build.log" 2>&1 || { cat "$scratch/build.log"; exit 1; }
-"$python" -m venv "$scratch/venv"
-"$scratch/venv/bin/pip" install -q "$scratch"/dist/*.whl
+"${2:-$python}" -m venv "$scratch/venv"
+"$scratch/venv/bin/pip" install -q --no-compile "$scratch"/dist/*.whl
 cd "$scratch"
 echo 'raise SystemExit("the library imported the operators.py of its user")' > operators.py
 venv/bin/spectral-epi --version | grep "compiled kernel"

@@ -53,9 +53,9 @@ def require_slepc() -> None:
             petsc = slepc.libraries()[0]
     except ImportError as error:
         raise ModelError(
-            f"SLEPc needs petsc4py and slepc4py, which could not be imported ({error}). In the source folder, run "
-            '`pip install ".[slepc]"` or `make test-slepc`; both compile PETSc, '
-            "as docs/slepc.md explains. The default solver, scipy, needs neither.",
+            f"SLEPc needs petsc4py and slepc4py, which could not be imported ({error}). In a conda environment, run "
+            '`conda install -c conda-forge slepc4py`. Elsewhere `pip install ".[slepc]"` in the source folder '
+            "compiles them, as docs/slepc.md explains. The default solver, scipy, needs neither.",
             "solver",
         ) from None
     except RuntimeError as error:

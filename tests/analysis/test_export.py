@@ -71,4 +71,4 @@ def test_petsc_binary_needs_no_petsc(tmp_path):
 def test_without_the_extra_the_message_says_how_to_get_it():
     run = without_petsc("analyze", "sir_cycles", "--solver", "slepc")
     assert (run.returncode, run.stdout) == (2, "")
-    assert 'pip install ".[slepc]"' in run.stderr
+    assert run.stderr.index("-c conda-forge slepc4py") < run.stderr.index('pip install ".[slepc]"')
