@@ -86,7 +86,8 @@ class _Loader:
             if role == "pyramid":
                 with located("scale"):
                     scale = float(evaluate(compile_number(spec.get("scale", 1.0), {}), {}))
-                return readers.read_pyramid(self.path(spec), scale=scale, **options)
+                files = spec["file"] if isinstance(spec["file"], list) and spec["file"] else [spec["file"]]
+                return readers.read_pyramid([self.path({"file": file}) for file in files], scale=scale, **options)
             reader = readers.read_fertility if role == "fertility" else readers.read_rate
             return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
 

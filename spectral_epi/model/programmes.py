@@ -18,6 +18,8 @@ from .tree import Node, constant, variable
 Part = TypeVar("Part", Pulse, Outcome, Pyramid)
 Value = TypeVar("Value")
 
+_VERY_OLD = 0.05  # the oldest share of a population, in which a small census may find an age empty by chance
+
 
 class Scope(Protocol):
     """The names of a model that is being compiled."""
@@ -124,7 +126,7 @@ def compile_outcomes(
     return outcomes
 
 
-def pyramid_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
+def counted_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
     """The lower limit and the count of each band. A reader's table may go on past `max_age`, and is cut there."""
     read = not isinstance(spec, Mapping) and hasattr(spec, "ages") and hasattr(spec, "end")
     given = Pyramid(spec.ages, spec.values) if read else as_part(Pyramid, spec, ("ages", "counts"))
@@ -140,14 +142,28 @@ def pyramid_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
             raise ModelError(f"there are {len(ages)} ages but {len(counts)} counts. Give one count for each band.")
         if counts.min() < 0:
             raise ModelError(f"the count from age {ages[counts.argmin()]:g} is negative. Give numbers of people.")
-        if not (filled := counts[: np.flatnonzero(counts).max(initial=0) + 1]).all():
-            raise ModelError(
-                f"nobody is in the band from age {ages[filled.argmin()]:g}, which leaves a gap. Join it to the next."
-            )
     kept = int(np.searchsorted(ages, max_age))
     if kept < len(ages):
         counts[kept - 1] *= (max_age - ages[kept - 1]) / (ages[kept] - ages[kept - 1])
     return ages[:kept], counts[:kept]
+
+
+def first_empty(counts: np.ndarray) -> int:
+    """The index of the first band that has nobody in it; the number of bands if there is none."""
+    return int(np.append(counts, 0).argmin())
+
+
+def pyramid_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
+    """The counted bands, with each empty one among the very old joined to the next: the older must pass through it."""
+    ages, counts = counted_bands(spec, max_age)
+    first = first_empty(counts)
+    if first == 0 or counts[first:].sum() > _VERY_OLD * counts.sum():
+        raise ModelError(
+            f"nobody is in the band from age {ages[first]:g}, which leaves a gap. Join it to the next.", "counts"
+        )
+    passed = (counts == 0) & (np.arange(len(counts)) < np.flatnonzero(counts)[-1])
+    starts = np.flatnonzero(np.r_[True, ~passed[:-1]])
+    return ages[starts], np.add.reduceat(counts, starts)
 
 
 def refuse_census(spec: Any, key: str) -> None:

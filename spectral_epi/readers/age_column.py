@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from ..base.errors import ModelError
-from .ages import Label, parse_label
+from .ages import OLDEST_AGE, Label, parse_label
 from .columns import AGE_WORD, Table, is_summary, name_words
 from .grid import MISSING, Grid
 from .header import ages_down, first_wide_row, headed
@@ -16,16 +16,17 @@ from .survey_ages import label_and_units, unit_named
 
 _GROUP = re.compile(r"\b(gro?u?p\w*|class\w*|klasse|cat\w*|band|bin|code|id|strat\w+|tranche|index|level)\b")
 _LOWER = re.compile(r"\b(from|start|begin|min|low\w*|lo|lb|von|ab|desde|début|inf\w*)\b")
-_OLDEST = 150  # a bare number above this is a year or a code
 
 
 def _could_be_ages(table: Table, column: int, strictly: bool) -> bool:
     """`strictly`, they are whole or half numbers, or ranges, and none is missing."""
     texts = {row[column] for row in table.rows if row.filled > 1 and not is_summary(row[column])}
     texts = {text for text in texts if strictly or text.lower() not in MISSING}
+    words = {text for text in texts if text.lower() not in MISSING and not re.search(r"\d", text)}
+    texts -= words if len(words) == 1 < len(texts) - 1 else set()  # a total, in a language that is not known
     labels = [found and found[0] for found in map(label_and_units, texts)]
     return len(texts) > 1 and all(
-        label and (not strictly or label.lower < _OLDEST and label.lower % 0.5 == 0) for label in labels
+        label and (not strictly or label.lower < OLDEST_AGE and label.lower % 0.5 == 0) for label in labels
     )
 
 
@@ -53,7 +54,7 @@ def _without_codes(table: Table, ages: list[int]) -> list[int]:
         return ages
     grouped = bool(_GROUP.search(name_words(table.names[ages[0]])))
     for k in (k for k in range(len(table.names)) if k != ages[0]):
-        labels = [found[0] for row in rows if (found := label_and_units(row[k])) and found[0].lower < _OLDEST]
+        labels = [found[0] for row in rows if (found := label_and_units(row[k])) and found[0].lower < OLDEST_AGE]
         if len(labels) < len(rows) or len(set(labels)) < len(set(codes)) or labels == codes:
             continue
         of_ages = bool(re.search(rf"\b({AGE_WORD}|mid\w*)\b", name_words(table.names[k])))
@@ -107,4 +108,4 @@ def table_by_age(grid: Grid, age_column: Any, any_unit: bool = False) -> tuple[T
 
 
 def ages_across(table: Table) -> list[int]:
-    return [k for k, name in enumerate(table.names) if (label := parse_label(name)) and label.lower < _OLDEST]
+    return [k for k, name in enumerate(table.names) if (label := parse_label(name)) and label.lower < OLDEST_AGE]

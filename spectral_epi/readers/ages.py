@@ -13,7 +13,8 @@ from .grid import FORMULA, NOT_CALCULATED, quoted
 
 _N = r"(\d+(?:[.,]\d+)?)"
 _TOP = r"(\d+(?:\.\d+)?|inf)"
-_OLDEST = 1e5
+OLDEST_AGE = 150  # in years; a bare number above this is a year or a code
+_OLDEST = 1e5  # in any unit
 _PREFIX = re.compile(r"^(?:(?:contact|participant|part|cnt|asfr|age[sd]?|gro?u?p|years?|from)[ _.:]*)+")
 _YEARS = r"(?:years?|ans?|jahr(?:en?)?|a[ñn]os?)"
 _ENGLISH = {  # for the words of French, German and Spanish labels
@@ -73,8 +74,12 @@ def parse_label(text: str) -> Label | None:
     return None
 
 
+def is_date(text: str) -> bool:
+    return bool(_DATE.fullmatch(text))
+
+
 def refuse_date(text: str, place: str) -> None:
-    if _DATE.fullmatch(text):
+    if is_date(text):
         raise ModelError(
             f"{place}: {text!r} is a date; a spreadsheet has rewritten an age band. "
             "Type it again as text, such as '5-9."
@@ -153,6 +158,13 @@ def finest(labels: Sequence[Label]) -> list[int]:
     """The labels to keep, where a table has groups of ages as well as their parts."""
     dropped = max(_subtotals(labels, 1.0), _subtotals(labels, 0.0), key=len)
     return [k for k in range(len(labels)) if k not in dropped]
+
+
+def all_ages(labels: Sequence[Label]) -> int | None:
+    """The index of a band within which two or more others, and all of them, begin."""
+    first, last = min(label.lower for label in labels), max(label.lower for label in labels)
+    spanning = [k for k, label in enumerate(labels) if label.lower == first and (label.upper or 0) >= last > first]
+    return spanning[0] if len(spanning) == 1 and len(labels) > 2 else None
 
 
 def bands_of(labels: Sequence[Label], places: Sequence[str]) -> Bands:

@@ -10,14 +10,18 @@ from typing import Any
 
 from ..base.errors import ModelError, suggest
 from .age_column import ages_across, refuse_codes, table_by_age
-from .ages import Bands, Label, bands_of, finest, parse_label, refuse_date, require_label
+from .ages import Bands, Label, all_ages, bands_of, finest, parse_label, refuse_date, require_label
 from .columns import Table, is_summary
-from .grid import FORMULA, MISSING, Grid, Row, fold, quoted
+from .grid import EMPTY, FORMULA, MISSING, Grid, Row, fold, quoted
 from .limits import upper_columns, with_limits
 from .numerals import readings
 
 _OPEN_CLASS = re.compile(r"y_open|open[- ]ended( age)?( class)?")
+_VERY_OLD = 90  # from this age a census may find nobody, and leave the count or the whole row out
+_ROUNDED = 1e-3  # how far a total may be from the sum of its parts, which are often rounded to thousands
 _OF_AGES = re.compile(r"\d|open|over|old|above|plus|more|rest|adult|elder|älter|más|\+")
+
+Cell = tuple[Row, int]  # a row, and a column of it
 
 
 @dataclass(frozen=True)
@@ -31,16 +35,19 @@ class Series:
     notes: tuple[str, ...]
 
 
-def _is_sum(rows: list[Row], column: int) -> bool:
-    """Whether the last row has the sum of the others."""
-    values = [min(readings(row[column]), default=math.nan) for row in rows]
-    return len(rows) > 2 and math.isclose(values[-1], math.fsum(values[:-1]), rel_tol=1e-6)
+def _is_sum(total: Row, parts: list[Row], column: int, grid: Grid, tolerance: float = 1e-6) -> bool:
+    value, *values = (min(readings(row[column], grid.marks), default=math.nan) for row in (total, *parts))
+    return len(parts) > 1 and math.isclose(value, math.fsum(values), rel_tol=tolerance)
 
 
 def _is_other_measure(rows: list[Row], age: int) -> bool:
     """Whether the last row has words for a label, which do not sound like a band of ages."""
     label = rows[-1][age] or (rows[-1][0] if age and rows[-1][0] != rows[-2][0] else "")
     return label not in ("", FORMULA) and not _OF_AGES.search(re.sub(r"\b(per|pour|je|por) [\d ,.]+", "", fold(label)))
+
+
+def as_total(place: str) -> str:
+    return f"{place} is taken as the total for all ages, and left out. If it is, remove it or label it Total."
 
 
 def data_rows(table: Table, age: int, column: int, parse: Callable[[str], object] = parse_label) -> Table:
@@ -55,8 +62,10 @@ def data_rows(table: Table, age: int, column: int, parse: Callable[[str], object
         return bool(readings(row[column]) or mistyped) or FORMULA in (row[age], row[column])
 
     rows, left = [row for row in table.rows if is_data(row)], list[Row]()
+    in_words = rows and not parse(rows[0][age]) and not re.search(r"\d", rows[0][age])
+    totals = [rows.pop(0)] if in_words and _is_sum(rows[0], rows[1:], column, table.grid, _ROUNDED) else []
     while len(rows) > 2 and not parse(rows[-1][age]):
-        if not rows[-1][age] and _is_sum(rows, column):
+        if not rows[-1][age] and _is_sum(rows[-1], rows[:-1], column, table.grid):
             rows.pop()
         elif _is_other_measure(rows, age):
             left.insert(0, rows.pop())
@@ -70,7 +79,8 @@ def data_rows(table: Table, age: int, column: int, parse: Callable[[str], object
     notes = [
         f"{table.grid.place(row)}: {quoted(row[age] or row[0])} is not an age, so the row is left out." for row in left
     ]
-    return replace(table, rows=rows, notes=(*table.notes, *notes[:3]))
+    notes = [as_total(table.grid.place(row)) for row in totals] + notes[:3]
+    return replace(table, rows=rows, notes=(*table.notes, *notes))
 
 
 def _row_labels(table: Table, age: int) -> list[Label]:
@@ -97,10 +107,35 @@ def _from_midpoints(labels: list[Label]) -> list[Label]:
     return [Label(label.lower - half, label.lower + half, True) for label in labels]
 
 
-def _series(table: Table, name: str, labels: list[Label], cells: list[tuple[Row, int]], max_age: float) -> Series:
+def _with_empty_ages(grid: Grid, cells: dict[Label, Cell], max_age: float) -> tuple[dict[Label, Cell], list[str]]:
+    """With a count of 0 for each of the very old that has a blank, or has no row among single years."""
+    empty = {
+        label: (row, k)
+        for label, (row, k) in cells.items()
+        if _VERY_OLD <= label.lower < max_age and row[k].lower() in EMPTY
+    }
+    if Label(_VERY_OLD - 1) in cells:
+        oldest = max(cells, key=lambda label: label.lower)
+        covered = {
+            age for own in cells if own != oldest for age in range(int(own.lower), int(own.upper or own.lower) + 1)
+        }
+        absent = [age for age in range(_VERY_OLD, int(oldest.lower)) if age not in covered]
+        empty |= dict.fromkeys(map(Label, map(float, absent)), cells[oldest])
+    ages = sorted(label.lower for label in empty if label.lower < max_age)
+    notes = [f"{grid.name} has no count for age {age:g}, which is taken as 0. If it is, write 0." for age in ages[:1]]
+    return cells | {label: (Row(row.line, ["0"] * (k + 1)), k) for label, (row, k) in empty.items()}, notes
+
+
+def _series(table: Table, name: str, labels: list[Label], cells: list[Cell], max_age: float, census: bool) -> Series:
     """It ends at the first value that is missing, if that is for an age that the model does not reach."""
-    kept = finest(labels)
-    grid, labels, cells = table.grid, _from_midpoints([labels[k] for k in kept]), [cells[k] for k in kept]
+    grid, notes, kept = table.grid, list(table.notes), finest(labels)
+    labels, cells = _from_midpoints([labels[k] for k in kept]), [cells[k] for k in kept]
+    if (total := all_ages(labels)) is not None and sum(own.lower == labels[total].lower for own in labels) > 1:
+        labels.pop(total)
+        notes.append(as_total(grid.place(*cells.pop(total))))
+    if census and len(set(labels)) == len(labels):
+        filled, told = _with_empty_ages(grid, dict(zip(labels, cells, strict=True)), max_age)
+        labels, cells, notes = list(filled), list(filled.values()), notes + told
     places = [grid.place(*cell) for cell in cells]
     bands = bands_of(labels, places)
     missing = [n for n, k in enumerate(bands.order) if cells[k][0][cells[k][1]].lower() in MISSING]
@@ -117,11 +152,11 @@ def _series(table: Table, name: str, labels: list[Label], cells: list[tuple[Row,
         [places[k] for k in bands.order],
         [labels[k] for k in bands.order],
         table.names,
-        table.notes,
+        tuple(notes),
     )
 
 
-def _row_series(table: Table, column: Any, max_age: float) -> Series:
+def _row_series(table: Table, column: Any, max_age: float, census: bool) -> Series:
     ages = ages_across(table)
     table = replace(
         table,
@@ -136,17 +171,26 @@ def _row_series(table: Table, column: Any, max_age: float) -> Series:
         refuse_date(name, place)
         if k > ages[0] and (k < ages[-1] or re.search(r"\d", name)) and not is_summary(name):
             require_label(name, place)
-    return _series(table, table.rows[0][0], labels, [(table.rows[0], k) for k in ages], max_age)
+    return _series(table, table.rows[0][0], labels, [(table.rows[0], k) for k in ages], max_age, census)
 
 
 def series_of(
-    grid: Grid, column: Any, age_column: Any, where: Any, usual: Callable[[str], bool], max_age: float
+    grid: Grid,
+    column: Any,
+    age_column: Any,
+    where: Any,
+    usual: Callable[[str], bool],
+    max_age: float,
+    census: bool = False,
 ) -> Series:
-    """If no `column` is named, it is the only one with numbers, or else the only one with a `usual` name."""
+    """If no `column` is named, it is the only one with numbers, or else the only one with a `usual` name.
+
+    The values of a `census` are counts of people.
+    """
     table, ages = table_by_age(grid, age_column)
     selected = table.where(where)
     if not ages:
-        return _row_series(selected, column, max_age)
+        return _row_series(selected, column, max_age, census)
     if column is None:
         filters = [table.find(name, "where") for name in where or {}]
         numeric = selected.value_columns(ages + filters + upper_columns(selected, ages[0]))
@@ -169,4 +213,4 @@ def series_of(
             "where",
         )
     selected.require_unique(labels, "the same age is given twice", [age, chosen])
-    return _series(selected, table.names[chosen], labels, [(row, chosen) for row in selected.rows], max_age)
+    return _series(selected, table.names[chosen], labels, [(row, chosen) for row in selected.rows], max_age, census)

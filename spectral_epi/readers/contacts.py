@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import ModelError, suggest
-from .ages import Label, bands_of, parse_label, require_label
+from .ages import Label, all_ages, bands_of, parse_label, require_label
+from .by_age import as_total
 from .columns import Table, is_summary
 from .contact_labels import (
     is_unknown,
@@ -20,12 +21,13 @@ from .contact_labels import (
     without_prefix,
     without_unknown,
 )
-from .grid import MISSING, Grid, Row, grid_of
+from .grid import MISSING, Grid, Row, grid_of, quoted
 from .header import first_wide_row, headed
 from .numerals import readings
 from .options import check_options, names_in
 from .printed import unwrapped
 from .tables import ContactTable
+from .wording import with_plain_labels
 
 _CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
 
@@ -177,6 +179,31 @@ def _matrix_rows(grid: Grid) -> list[Row]:
     return rows
 
 
+def _without_units(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, ...]]:
+    """A row of words between the header and the numbers gives their unit, of which `per` and `scale` know nothing."""
+    words = [cell for row in rows[1:2] for cell in row.cells if cell.lower() not in MISSING]
+    if len(rows) < 3 or not words or not _is_words(Row(0, words)):
+        return rows, ()
+    note = (
+        f"{grid.place(rows[1])} is taken as a row of units ({quoted(words[-1])}), and left out. "
+        "Check that `per` agrees with it, and remove it."
+    )
+    return [rows[0], *rows[2:]], (note,)
+
+
+def _without_total(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, ...]]:
+    """Without the one row that has no column, if it is labelled with words or with all the ages."""
+    bands = [label for cell in rows[0].cells if (label := parse_label(cell))]
+    extra = [row for row in rows[1:] if parse_label(row[0]) not in bands]
+    if len(extra) != 1 or not 1 < len(bands) == len(rows) - 2:
+        return rows, ()
+    (total,) = extra
+    label = parse_label(total[0])
+    if not (all_ages([label, *bands]) == 0 if label else re.fullmatch(r"\D+", total[0])):
+        return rows, ()
+    return [row for row in rows if row is not total], (as_total(grid.place(total)),) * (not is_summary(total[0]))
+
+
 def _one_of_stack(grid: Grid, rows: list[Row], where: Any) -> list[Row]:
     """The matrix that `where` selects, if several stand one above another under a header of age bands."""
     bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
@@ -221,17 +248,18 @@ def read_contacts(
 ) -> ContactTable:
     """A square matrix. In a long table the first of the two `age_columns` gives its rows."""
     check_options(where, column=column, sheet=sheet)
-    grid = grid_of(source, sheet, encoding, names_in(where, column), unwrapped)
+    grid = with_plain_labels(grid_of(source, sheet, encoding, names_in(where, column), unwrapped))
     plain = age_columns is None and column is None and not where
     if grid.bare and plain and len(grid.rows[0].cells) >= min(len(grid.rows), 4):
         return ContactTable(None, _square(grid, grid.rows, 0))
     if grid.bare:
         return _read(grid, grid.rows, column, age_columns, where)
-    head, *body = _matrix_rows(grid)
+    (head, *body), units = _without_units(grid, _matrix_rows(grid))
     rows, notes = without_unknown(grid, [without_prefix(head), *body])
+    rows, total = _without_total(grid, rows)
     table = _read(grid, rows, column, age_columns, where)
     participants = table.participants or participants_by_header(head, rows[0])
-    return replace(table, participants=participants, notes=table.notes + notes)
+    return replace(table, participants=participants, notes=grid.notes + units + total + table.notes + notes)
 
 
 def _read(grid: Grid, rows: list[Row], column: Any, age_columns: Any, where: Any) -> ContactTable:

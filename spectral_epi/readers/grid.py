@@ -48,6 +48,7 @@ class Grid:
     rows: list[Row]
     marks: str = "."
     bare: bool = False  # known to have no header or labels
+    notes: tuple[str, ...] = ()  # about labels that were rewritten
 
     def place(self, row: Row, column: int | None = None) -> str:
         return f"{self.name}, row {row.line}" + ("" if column is None else f", column {column + 1}")

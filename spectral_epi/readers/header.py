@@ -40,7 +40,7 @@ def headed(grid: Grid, first: int, last: int) -> Table:
     body = [row for row in body if not (head and len(row.cells) >= widest > len(body[0].cells) and is_summary(row[0]))]
     width = max(len(row.cells) for row in head + body[:200])
     if not head:
-        return Table(grid, [str(k + 1) for k in range(width)], [""] * width, body)
+        return Table(grid, [str(k + 1) for k in range(width)], [""] * width, body, grid.notes)
     if (
         len(head) == 1
         and head[0][0]
@@ -61,7 +61,7 @@ def headed(grid: Grid, first: int, last: int) -> Table:
             raise ModelError(
                 f"{grid.place(row)} has more cells than the header. Look for a decimal comma or a stray separator."
             )
-    return Table(grid, names, [" ".join(line[k] for line in above) for k in range(width)], body)
+    return Table(grid, names, [" ".join(line[k] for line in above) for k in range(width)], body, grid.notes)
 
 
 def _has_bands(row: Row) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Mapping
 from itertools import product
@@ -12,16 +13,19 @@ from ..base.errors import ModelError
 from .age_column import table_by_age
 from .by_age import Series, series_of
 from .columns import Table
-from .grid import fold, grid_of
+from .grid import Grid, fold, grid_of
 from .options import check_max_age, check_options, check_scale
 from .schedules import check_complete
 from .tables import AgeTable
+from .wording import with_plain_labels
 
 _COUNT = r"(?:pop(?:ulation)?[ _.]*)?(?:{})(?:[ _.]*(?:pop(?:ulation)?|number))?(?: ?\(.*\))?"
 _MALE = re.compile(_COUNT.format(r"m|h|males?|men|hommes?|masculin[oe]?|männer|männlich|hombres?|varones"))
 _FEMALE = re.compile(_COUNT.format(r"f|w|females?|women|femmes?|f[ée]m[ie]nin[oe]?|frauen|weiblich|mujer(?:es)?"))
 _BOTH = re.compile(_COUNT.format(r"t|total|all|both(?: sexes)?|persons|ensemble|insgesamt|ambos sexos"))
 _PEOPLE = re.compile(r"pop(?:ulation)?|counts?|bevölkerung|población")
+_MANY_OLDER = 70  # so many people are older than this that an open band from a lower age outnumbers the band before
+_ALIKE = 1.2  # the ratio within which the counts of two neighbouring bands of one width lie
 
 
 def _sexes(names: list[str]) -> list[str]:
@@ -52,9 +56,52 @@ def _sum(parts: list[Series]) -> list[float]:
         if part.bands.ages != parts[0].bands.ages:
             age = min(set(part.bands.ages) ^ set(parts[0].bands.ages))
             raise ModelError(f"{part.places[0]}: only some of the counts to sum have a band from age {age:g}. Add it.")
+    return [math.fsum(counts) for counts in zip(*(part.values for part in parts), strict=True)]
+
+
+def _sources(source: Any) -> list[Any]:
+    """A list of paths or data frames is one of tables to sum. Any other list has the rows of one table."""
+    tables = list(source) if isinstance(source, list | tuple) else []
+    if not tables or not all(isinstance(own, str | os.PathLike) or hasattr(own, "columns") for own in tables):
+        return [source]
+    paths = [os.path.realpath(own) for own in tables if isinstance(own, str | os.PathLike)]
+    if len(set(paths)) < len(paths):
+        raise ModelError("the same file is named twice. Remove one.", "file")
+    return tables
+
+
+def _is_count(name: str) -> bool:
+    return bool(_BOTH.fullmatch(fold(name)) or _PEOPLE.fullmatch(fold(name)))
+
+
+def _parts(
+    grid: Grid, columns: list[Any], age_column: Any, choices: dict[Any, list[Any]], max_age: float
+) -> list[Series]:
+    """The series of one table that are to be summed."""
+    table, ages = table_by_age(grid, age_column)
+    if ages or columns == [None]:
+        filtered = {table.find(name, "where") for name in choices}
+        sexes = {
+            name: both for name, both in _sexes_in_rows(table).items() if table.find(name, "where") not in filtered
+        }
+        choices = choices | sexes
+    if ages and columns == [None]:
+        columns = [*_sexes(table.choices())] or columns
+    parts = [
+        series_of(grid, name, age_column, dict(zip(choices, values, strict=True)), _is_count, max_age, census=True)
+        for name, values in product(columns, product(*choices.values()))
+    ]
     if len({part.places[0] for part in parts}) < len(parts):
         raise ModelError(f"{parts[0].places[0]}: the same counts are named twice. Remove one.", "column")
-    return [math.fsum(counts) for counts in zip(*(part.values for part in parts), strict=True)]
+    return parts
+
+
+def _last_age(ages: list[float], counts: list[float], end: float | None) -> float:
+    """Where the counts stop. A last bare age begins an open band, unless it has too few people for one."""
+    if end is not None or len(ages) < 4:
+        return end or math.inf
+    stop = 2 * ages[-1] - ages[-2]
+    return stop if stop <= _MANY_OLDER and counts[-1] < _ALIKE * counts[-2] else math.inf
 
 
 def read_pyramid(
@@ -70,7 +117,8 @@ def read_pyramid(
 ) -> AgeTable:
     """The number of people in each band, times `scale`. The last band is open unless its label closes it.
 
-    `column`, and each value of `where`, may be a list to sum. Males and females are summed unless one is selected.
+    `source`, `column`, and each value of `where`, may be a list to sum. Males and females are summed unless one is
+    selected.
     """
     check_options(None if isinstance(where, Mapping) else where, age_column=age_column, sheet=sheet)
     check_scale(scale)
@@ -79,28 +127,17 @@ def read_pyramid(
     choices = {name: _listed(value, f"where.{name}") for name, value in (where or {}).items()}
     for name, values in product(columns, product(*choices.values())):
         check_options(dict(zip(choices, values, strict=True)), column=name)
-    grid = grid_of(source, sheet, encoding, [age_column, *columns, *choices, *sum(choices.values(), [])])
-    table, ages = table_by_age(grid, age_column)
-    if ages or column is None:
-        filtered = {table.find(name, "where") for name in choices}
-        choices |= {k: sexes for k, sexes in _sexes_in_rows(table).items() if table.find(k, "where") not in filtered}
-    if ages and column is None:
-        columns = [*_sexes(table.choices())] or columns
-    parts = [
-        series_of(
-            grid,
-            name,
-            age_column,
-            dict(zip(choices, values, strict=True)),
-            lambda name: bool(_BOTH.fullmatch(fold(name)) or _PEOPLE.fullmatch(fold(name))),
-            max_age,
-        )
-        for name, values in product(columns, product(*choices.values()))
-    ]
+    names = [age_column, *columns, *choices, *sum(choices.values(), [])]
+    grids = [with_plain_labels(grid_of(own, sheet, encoding, names)) for own in _sources(source)]
+    parts = [part for grid in grids for part in _parts(grid, columns, age_column, choices, max_age)]
     counts, first = _sum(parts), parts[0]
     check_complete(first)
     if first.bands.ages[0] != 0:
         raise ModelError(f"{first.places[0]}: the counts start at age {first.bands.ages[0]:g}. They must start at 0.")
     return AgeTable(
-        tuple(first.bands.ages), tuple(scale * count for count in counts), first.bands.end or math.inf, first.notes
+        tuple(first.bands.ages),
+        tuple(scale * count for count in counts),
+        first.bands.end or math.inf,
+        tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        _last_age(first.bands.ages, counts, first.bands.end),
     )

@@ -13,6 +13,7 @@ from .by_age import Series, series_of
 from .grid import grid_of
 from .options import check_max_age, check_options, check_scale, names_in
 from .tables import AgeTable
+from .wording import with_plain_labels
 
 _KINDS = {
     "rate": re.compile(r"(?i:n?_?m[_(]?x(,n)?\)?|.*(death|mortality)[ _.]?rate.*|hazard)"),
@@ -37,7 +38,7 @@ def _read(
     check_options(where, column=column, age_column=age_column, sheet=sheet)
     check_max_age(max_age)
     grid = grid_of(source, sheet, encoding, names_in(where, column, age_column))
-    return series_of(grid, column, age_column, where, usual, max_age)
+    return series_of(with_plain_labels(grid), column, age_column, where, usual, max_age)
 
 
 def _closed_end(series: Series) -> float:

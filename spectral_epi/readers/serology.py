@@ -13,13 +13,15 @@ import numpy as np
 from ..base.errors import ModelError, suggest
 from ..base.result import by_columns, data_frame
 from .age_column import refuse_codes, table_by_age
-from .ages import Label, finest, require_label
+from .ages import Label, all_ages, finest, require_label
+from .by_age import as_total
 from .columns import Table
 from .grid import fold, grid_of, quoted
 from .limits import with_limits
 from .options import check_options, names_in
 from .survey_ages import YEARS, label_and_units, spans, unit_of, whole_ages
 from .survey_counts import Counts, columns_for, counts_by_age, counts_by_person, lists_people
+from .wording import with_plain_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,10 @@ def _settle_unit(table: Table, age: int, age_unit: str | None, named: bool) -> t
     return unit, [f"{start}, and were turned into years. If the model is in {unit} too, give --age-unit years."]
 
 
+def _in_years(label: Label, units: tuple[float, float]) -> Label:
+    return Label(label.lower * units[0], label.upper and label.upper * units[1])
+
+
 def _samples(counts: Counts, age: int, meaning: str | None, unit: str, notes: list[str], named: bool) -> Serology:
     table, grid = counts.table, counts.table.grid
     parsed = [
@@ -81,9 +87,14 @@ def _samples(counts: Counts, age: int, meaning: str | None, unit: str, notes: li
     kept, sums = _pool(keys, counts)
     if not counts.pooled and len(set(units)) == 1:
         kept = finest(labels)
-    if all(label.upper is None for label in labels):
+    if not counts.pooled and (total := all_ages([_in_years(*keys[k]) for k in kept])) is not None:
+        others = kept[:total] + kept[total + 1 :]
+        if (sums[kept[total]] >= sums[others].sum(axis=0)).all():  # or else it is a mistyped band, which is refused
+            notes.append(as_total(grid.place(table.rows[kept[total]])))
+            kept = others
+    if all(labels[k].upper is None for k in kept):
         if not named:
-            refuse_codes(table, age, labels)
+            refuse_codes(table, age, [labels[k] for k in kept])
         start = f"{grid.name}: the ages are whole numbers, and were taken as"
         if meaning is None and (meaning := whole_ages(table, age, labels)) != "exact":
             notes.append(
@@ -124,7 +135,7 @@ def read_serology(
         if value is not None and value not in choices:
             raise ModelError(f"{quoted(str(value))} is not allowed. {suggest(value, choices)}", key)
     grid = grid_of(source, sheet, encoding, names_in(where, age_column, positive, negative, tested))
-    table, columns = table_by_age(grid, age_column, any_unit=True)
+    table, columns = table_by_age(with_plain_labels(grid), age_column, any_unit=True)
     age = table.only(columns[:1], "has no column of ages", "age_column")
     hits = table.only(
         columns_for(table, "positive", positive) or columns_for(table, "result", None),

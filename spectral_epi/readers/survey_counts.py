@@ -9,7 +9,7 @@ from typing import Any
 
 from ..base.errors import ModelError
 from .by_age import data_rows
-from .columns import Table, is_summary
+from .columns import Table, is_summary, name_words
 from .grid import EMPTY, Row, fold, quoted
 from .numerals import readings
 from .survey_ages import label_and_units
@@ -23,6 +23,8 @@ _NAMES = {
     "result": r"((test|igg|sero)[ _.]?)?(result|status|outcome)|igg|immune|résultat|ergebnis|befund|resultado",
     "frequency": r"n|counts?|freq(uency)?|number|people|persons|anzahl|effectif|nombre|número|frecuencia",
 }
+_COUNTING = rf"(?:{_NAMES['frequency']}|num|no|nb|nr|total|of|de|samples?|tests?|tested)"
+_SERVES_AS_WELL = {"positive": "result", "negative": "tested", "tested": "negative"}
 _RESULTS = {
     1: re.compile(rf"1([.,]0+)?|\+|{_POSITIVE}|true|t|yes|y|reactive|detected|immune|oui|vrai|ja|wahr|s[ií]|verdadero"),
     0: re.compile(rf"0([.,]0+)?|-|{_NEGATIVE}|false|f|no|n|non[ -]?reactive|not detected|non|faux|nein|falsch|falso"),
@@ -41,12 +43,22 @@ class Counts:
     pooled: bool  # whether rows of one age are to be added up
 
 
+def _plainly_named(table: Table, key: str) -> list[int]:
+    return [k for k, own in enumerate(table.names) if re.fullmatch(_NAMES[key], fold(own))]
+
+
 def columns_for(table: Table, key: str, name: Any) -> list[int]:
-    return (
-        [k for k, own in enumerate(table.names) if re.fullmatch(_NAMES[key], fold(own))]
-        if name is None
-        else [table.find(name, key)]
-    )
+    """A count that no column is plainly named for may have words for a number around its name, as num_positive has."""
+    if name is not None:
+        return [table.find(name, key)]
+    if (
+        (plain := _plainly_named(table, key))
+        or key not in _SERVES_AS_WELL
+        or _plainly_named(table, _SERVES_AS_WELL[key])
+    ):
+        return plain
+    pattern = rf"(?:{_COUNTING} )*(?:{_NAMES[key]})(?: (?:n|counts?|total|samples|tests))?"
+    return [k for k, own in enumerate(table.names) if "%" not in own and re.fullmatch(pattern, name_words(own))]
 
 
 def _check_totals(table: Table, hits: int, misses: int, totals: int) -> None:
@@ -139,7 +151,7 @@ def counts_by_person(table: Table, age: int, hits: int) -> Counts:
     if not known:
         raise ModelError(f"{grid.name} has nobody with both an age and a result. Check the columns.", "positive")
     notes = [f"{grid.name}: {len(rows) - len(known)} row(s) with no age or no clear result are left out."]
-    table = replace(table, rows=known, notes=tuple(notes * (len(known) < len(rows))))
+    table = replace(table, rows=known, notes=(*table.notes, *notes * (len(known) < len(rows))))
     weights = [
         k for k in columns_for(table, "frequency", None) if k not in (age, hits) and not _only_numbers_rows(table, k)
     ]

@@ -19,7 +19,7 @@ class AgeTable:
     values: tuple[float, ...]
     end: float
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)  # on how it was read; they become warnings
-    last_age: float = field(default=math.inf, compare=False, repr=False)  # after which a life table says nothing
+    last_age: float = field(default=math.inf, compare=False, repr=False)  # after which the table says nothing
 
     def to_pandas(self) -> Any:
         """A pandas DataFrame with a row for each band of ages."""
