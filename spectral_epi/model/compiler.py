@@ -13,14 +13,14 @@ from ..base.errors import ModelError, located, suggest
 from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Term
 from .durations import compile_duration, is_duration
 from .mixing import choice, compile_kernel
-from .parser import RESERVED
+from .parser import NOT_HERE, RESERVED
 from .parts import Force, Population, Vital
 from .pools import check_kernel, crossing, require_ageless
 from .programmes import compile_outcomes, compile_pulses, observed_demography, refuse_census
 from .rates import PERIOD, as_list, compile_number, compile_rate, describe, finite_number, is_number
 from .stages import with_stages
-from .tau import TAU, check_mixing, check_population, in_tau, resolved
-from .timing import compile_campaigns
+from .tau import TAU, check_mixing, check_population, in_tau, refused_ages, resolved
+from .timing import compile_campaigns, may_vary
 from .tree import TIME, Node, constant, substituted, variable
 
 if TYPE_CHECKING:
@@ -109,6 +109,11 @@ class _Compiler:
             raise ModelError(f"unknown compartment {name!r}. {suggest(name, self.compartments + self.pools)}{deaths}")
         return self.compartments.index(name)
 
+    def scope(self, key: str) -> dict[str, Node]:
+        """The `scalars`, with the variables that cannot stand under this key."""
+        refused = refused_ages(key, self.ages) + [TIME] * (not may_vary(key) and not key.startswith("functions."))
+        return {**self.scalars, NOT_HERE: Node("+", tuple(map(variable, refused)))}
+
     def rate(self, key: str, spec: Any, forces: Mapping[str, Node] | None = None) -> Term:
         with located(key):
             for word in re.findall(r"\w+", spec) if isinstance(spec, str) else ():
@@ -124,7 +129,7 @@ class _Compiler:
                     mend = "Rates are per unit in what is left. To let it act on others, make it the source of a force."
                     raise ModelError(f"the pool {word!r} cannot be used in a rate. {mend}")
             spec, by_tau = in_tau(spec, self.ages)
-            tree = compile_rate(spec, self.scalars, {**self.functions, **(forces or {})})
+            tree = compile_rate(spec, self.scope(key), {**self.functions, **(forces or {})})
         return Term(key, resolved(substituted(tree, "a", variable(TAU)) if by_tau else tree, key, self.ages))
 
     def flow(self, key: str, spec: Any, forces: Mapping[str, Node]) -> Term:
@@ -137,7 +142,7 @@ class _Compiler:
 
     def number(self, key: str, spec: Any) -> Term | None:
         with located(key):
-            return None if spec is None else Term(key, compile_number(spec, self.scalars))
+            return None if spec is None else Term(key, compile_number(spec, self.scope(key)))
 
     def weights(self, key: str, spec: Any, pools: bool = False) -> dict[int, Term]:
         """A compartment, or a table of compartments and weights."""
@@ -229,7 +234,7 @@ class _Compiler:
         # With a pool at one end, a force has one age. `check_kernel` sees to it that there is such a pool.
         age = "a" if max(sources, default=0) >= len(self.compartments) else "b" if self.pools else None
         with located(key):
-            kernel = compile_kernel(force, self.scalars, self.functions, age)
+            kernel = compile_kernel(force, self.scope(f"{key}.kernel"), self.functions, age)
         check_mixing(kernel, key, self.ages)
         for i in sources:
             if not infected[i]:

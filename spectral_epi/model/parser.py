@@ -12,6 +12,7 @@ from .tree import ARITIES, Node, constant
 
 CONSTANTS = {"pi": math.pi, "days": 1 / 365.25}
 RESERVED = frozenset({"a", "b", *CONSTANTS, *ARITIES})
+NOT_HERE = "not here"  # among the names, an expression in the variables that will be refused, which no hint offers
 _TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|[-+*/(),])|(\S))")
 _GRAMMAR = "An expression has numbers, names, + - * / **, brackets, and the functions " + ", ".join(ARITIES) + "."
 
@@ -96,7 +97,8 @@ class _Parser:
         if word in CONSTANTS:
             return constant(CONSTANTS[word])
         if word not in self.names:
-            known = [name for name in self.names if name.isidentifier()]
+            refused = self.names[NOT_HERE].names if NOT_HERE in self.names else frozenset()
+            known = [name for name, node in self.names.items() if name.isidentifier() and not node.names & refused]
             if word in ("a", "b"):
                 raise self.fail(
                     f"the age {word!r} cannot be used", f"Names allowed here: {', '.join(known) or 'none'}."

@@ -40,6 +40,13 @@ def in_tau(spec: Any, ages: bool) -> tuple[Any, bool]:
         return spec, True
 
 
+def refused_ages(key: str, ages: bool) -> list[str]:
+    """The variables that `resolved` refuses under a key."""
+    if ages:
+        return [TAU]
+    return ["a", "b"] + [TAU] * (not _PLACES.fullmatch(key) and not key.startswith("functions."))
+
+
 def resolved(tree: Node, key: str, ages: bool) -> Node:
     """The tree with `a` for tau, if both stand only where they may."""
     if not ages and tree.names & {"a", "b"}:

@@ -30,10 +30,10 @@ def terms_in(part: Any) -> Iterator[Term]:
             yield from (Term(key, tree) for tree in (kernel.trees if isinstance(kernel, BandMatrix) else [kernel]))
 
 
-def _may_vary(key: str) -> bool:
+def may_vary(key: str) -> bool:
     table, _, rest = key.partition(".")
     if table == "forces":
-        return rest.split(".")[1] in ("kernel", "contacts", "scale", "imported")
+        return rest.partition(".")[2].split(".")[0] in ("kernel", "contacts", "scale", "imported")
     if table in ("pulses", "campaigns"):
         return "shares" in rest.rpartition('"')[2]
     return table == "flows" or (table == "vital" and rest.endswith("excess_mortality"))
@@ -45,7 +45,7 @@ def timed_terms(compiled: Compiled) -> list[Term]:
 
 def check_places(compiled: Compiled) -> None:
     for term in timed_terms(compiled):
-        if not _may_vary(term.key) or type(term) is not Term:
+        if not may_vary(term.key) or type(term) is not Term:
             raise ModelError(f"this cannot depend on time. The time t may stand in {_PLACES}.", term.key)
         for node in term.tree.walk():
             limits_ = node.arguments[: node.data + 1] if node.operator == "steps" else node.arguments
