@@ -166,6 +166,17 @@ def switches(node: Node) -> Iterator[tuple[Node, Node]]:
                 yield from ((x[0], limit) for limit in x[1 : part.data + 1])
 
 
+def limits_of(node: Node, name: str, values: Mapping[str, Any]) -> list[float]:
+    """The numbers with which the expression compares a variable: where its steps begin, and its windows end."""
+    found = [
+        float(evaluate(limit, values))
+        for part, limit in switches(node)
+        if part.operator == "name" and part.data == name and limit.names <= values.keys() - {name}
+    ]
+    tables = [part for part in node.walk() if part.operator == "table" and name in part.names]
+    return found + [float(limit) for table in tables for limit in table.data[0]]
+
+
 def is_stepwise(node: Node) -> bool:
     """Whether the expression is constant in age between its jumps."""
     if node.operator in ("between", "table") or not node.names & {"a", "b"}:

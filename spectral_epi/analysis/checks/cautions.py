@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from spectral_epi.solver.problem import Problem
 
+from .dates import misdated
 from .implied import course_of
 from .interventions import miscalibrated
 from .plausibility import implausible
@@ -12,11 +13,15 @@ from .slips import slips
 from .tables import about_tables
 
 
-def cautions(problem: Problem, verdicts: bool = True) -> list[str]:
-    """`verdicts` is whether the result has any, so that a warning about them belongs to it."""
+def cautions(problem: Problem, verdicts: bool = True, run: tuple[float, float] | None = None) -> list[str]:
+    """`verdicts` is whether the result has any, so that a warning about them belongs to it.
+
+    `run` is the span of time that is simulated, if any is.
+    """
     course = course_of(problem)
     found = slips(problem) + about_tables(problem) + implausible(problem, course) + miscalibrated(problem, course)
     found += coverage_as_rate(problem, course)
+    found += misdated(problem, run)
     for rate in problem.rates:
         if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
             where = "age" if problem.host.ages else "tau ="

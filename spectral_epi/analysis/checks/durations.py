@@ -16,7 +16,11 @@ from spectral_epi.solver.problem import Problem
 from .implied import DAYS, Course
 
 
-def _is_whole_days(value: float) -> bool:
+def names_days(tree: Node) -> bool:
+    return any(node.operator == "number" and node.data == CONSTANTS["days"] for node in tree.walk())
+
+
+def is_whole_days(value: float) -> bool:
     """Whether a parameter was written as "90 * days". Round rates, such as 4, give multiples of 487."""
     halves = 2 * value * DAYS
     return 1 <= halves < 1e4 and math.isclose(halves, round(halves), rel_tol=1e-13) and round(halves) % 487 != 0
@@ -27,7 +31,7 @@ def _power_of_days(node: Node, parameters: Mapping[str, float]) -> int:
     if node.operator == "number":
         return int(node.data == CONSTANTS["days"])
     if node.operator == "name":
-        return int(_is_whole_days(parameters.get(node.data, 0.0)))
+        return int(is_whole_days(parameters.get(node.data, 0.0)))
     powers = [_power_of_days(argument, parameters) for argument in node.arguments]
     match node.operator:
         case "*":

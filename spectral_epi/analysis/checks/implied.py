@@ -28,6 +28,12 @@ from spectral_epi.solver.problem import Problem
 from .result import Mixing
 
 DAYS = 365.25
+LONGEST_LIFE = 150  # of people, in years
+
+
+def human_span(problem: Problem) -> bool:
+    """Whether the ages could be those of people, in years."""
+    return problem.host.unbounded or not problem.host.ages or 45 <= problem.host.end <= LONGEST_LIFE
 
 
 @dataclass(frozen=True)
@@ -94,8 +100,9 @@ class Course:
 
     rates: dict[tuple[int, int], float]  # of the flows, with no force acting
     risk: Array  # each compartment's rate of infection under a unit force
-    times: Array  # that a case spends in each compartment
+    times: Array  # that a case spends in each compartment, before any relapse
     infectious: Array  # a flag for each compartment
+    relapses: bool  # whether a case can cease to be infectious, and become so again
 
     @property
     def infectious_period(self) -> float:
@@ -132,10 +139,15 @@ def _mean_rates_in_tau(problem: Problem) -> dict[tuple[int, int | None], float]:
     return {pair: float(ageless.taking(problem, pair, none, field) / masses[pair[0]]) for pair in pairs}
 
 
-def course_of(problem: Problem) -> Course:
-    ages, infected, width = problem.probes, problem.infected, problem.width
+def age_weights(problem: Problem) -> Array:
+    """The share of the population that each of the problem's probes stands for."""
+    ages = problem.probes
     weights = problem.host.profile(ages) * np.diff(np.r_[0, (ages[1:] + ages[:-1]) / 2, problem.host.end])
-    weights = weights / weights.sum() if weights.any() else 1.0 * (ages == ages[0])
+    return weights / weights.sum() if weights.any() else 1.0 * (ages == ages[0])
+
+
+def course_of(problem: Problem) -> Course:
+    ages, weights, infected, width = problem.probes, age_weights(problem), problem.infected, problem.width
     in_tau = _mean_rates_in_tau(problem)
     rates = {pair: in_tau.get(pair, float(flow(ages) @ weights)) for pair, flow in problem.flows.items()}
     risk, entering, none = np.zeros(width), np.zeros(width), dict.fromkeys(problem.model.forces, np.zeros(1))
@@ -150,10 +162,13 @@ def course_of(problem: Problem) -> Course:
         moves[target, origin] = rate * (infected[origin] and infected[target])
     for origin, excess in problem.excess_mortality.items():
         leaving[origin] += in_tau.get((origin, None), excess(ages) @ weights)
+    infectious = np.isin(np.arange(width), [source for force in problem.forces for source in force.sources])
+    # A move out of the infectious compartments that can lead back into them ends the first episode.
+    remissions = (moves > 0) & np.outer(~infectious, infectious) & reachability(moves > 0).T
+    moves[remissions] = 0
     reach = reachability(moves > 0)
     visited, ends = reach[:, entering > 0].any(axis=1), reach[leaving > moves.sum(axis=0) * (1 + 1e-12)].any(axis=0)
     lifelong = ~ends & (reach <= reach.T).all(axis=0)
     passing, times = visited & ~lifelong, np.where(visited & lifelong, np.inf, 0.0)
     times[passing] = np.linalg.solve((np.diag(leaving) - moves)[np.ix_(passing, passing)], entering[passing])
-    infectious = np.isin(np.arange(width), [source for force in problem.forces for source in force.sources])
-    return Course(rates, risk, times / (entering.sum() or 1.0), infectious)
+    return Course(rates, risk, times / (entering.sum() or 1.0), infectious, bool(remissions.any()))

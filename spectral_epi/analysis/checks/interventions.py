@@ -1,4 +1,4 @@
-"""Warnings about interventions that the calibration of a force to `r0` would cancel."""
+"""Warnings about the calibration of forces to `r0`: interventions that it would cancel, and an R0 that it misses."""
 
 from __future__ import annotations
 
@@ -148,7 +148,36 @@ def _weights(model: Model, calibrated: bool) -> Iterator[str]:
                 )
 
 
+def _calibrated_twice(problem: Problem) -> Iterator[str]:
+    """Forces that each have an `r0`, and whose cases are sources of one another. Those of two strains are not."""
+    named, width = [force for force in problem.forces if force.r0 is not None], problem.width
+    if len(named) < 2:
+        return
+    infected = np.r_[problem.infected, problem.infected_pools]  # the nodes are compartments, pools, and then forces
+    nodes = {force.name: len(infected) + k for k, force in enumerate(problem.forces)}
+    links = np.zeros((len(infected) + len(nodes),) * 2, dtype=bool)
+    for force in problem.forces:
+        links[nodes[force.name], [*force.sources, *(width + k for k in force.pool_sources)]] = True
+    pool_flows = [([k if k is None else width + k for k in pair], flow) for pair, flow in problem.pool_flows.items()]
+    for (origin, target), flow in [*problem.flows.items(), *pool_flows]:
+        if target is None or not infected[target]:
+            continue
+        if origin is not None and infected[origin]:
+            links[target, origin] = flow(problem.probes).any()
+        else:
+            links[target, [nodes[name] for name in nodes if name in flow.term.tree.names]] = True
+    reach = reachability(links)
+    mutual = reach & reach.T
+    loops = [tuple(other.name for other in named if mutual[nodes[force.name], nodes[other.name]]) for force in named]
+    for loop in dict.fromkeys(loop for loop in loops if len(loop) > 1):
+        yield (
+            f"The forces {', '.join(loop)} spread one infection, but each is calibrated to its r0 as if it were the "
+            "only force, so that is not the model's R0. Give them a common `scale` instead; or keep one force with r0, "
+            f'and put the relative risks in the flows, as in "5 * {loop[0]}".'
+        )
+
+
 def miscalibrated(problem: Problem, course: Course) -> list[str]:
     calibrated = problem.calibrated
     cancelled = [*_cancelled(problem, course), *_cancelled_factors(problem)] if calibrated else []
-    return [*cancelled, *_weights(problem.model, calibrated)]
+    return [*cancelled, *_calibrated_twice(problem), *_weights(problem.model, calibrated)]

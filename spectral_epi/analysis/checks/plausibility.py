@@ -15,33 +15,26 @@ from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of, without_controls
-from spectral_epi.model.parser import CONSTANTS
 from spectral_epi.model.tree import Node
 from spectral_epi.solver.kernels import band_matrix
 from spectral_epi.solver.problem import Problem
 
-from .durations import durations_as_rates, lifelong_infections
-from .implied import DAYS, Course, Life, life_of, mixing_of
+from .durations import durations_as_rates, lifelong_infections, names_days
+from .implied import DAYS, LONGEST_LIFE, Course, Life, human_span, life_of, mixing_of
 from .result import Mixing, ages_text
+from .units import ages_not_in_years, daily_transmission
 
 _FAR_FROM_RECIPROCAL = 0.3
 _INFLATED = 2.0
 
 
-def _names_days(tree: Node) -> bool:
-    return any(node.operator == "number" and node.data == CONSTANTS["days"] for node in tree.walk())
-
-
 def _divides_by_days(tree: Node) -> bool:
-    return any(node.operator == "/" and _names_days(node.arguments[1]) for node in tree.walk())
-
-
-def _human_span(problem: Problem) -> bool:
-    return problem.host.unbounded or not problem.host.ages or 45 <= problem.host.end <= 150
+    return any(node.operator == "/" and names_days(node.arguments[1]) for node in tree.walk())
 
 
 def _human_life(problem: Problem, life: Life) -> bool:
-    return _human_span(problem) and (20 <= life.expectancy.value <= 150 or problem.model.population.pyramid is not None)
+    observed = problem.model.population.pyramid is not None
+    return human_span(problem) and (20 <= life.expectancy.value <= LONGEST_LIFE or observed)
 
 
 def _has_life_table(problem: Problem) -> bool:
@@ -52,15 +45,15 @@ def _has_life_table(problem: Problem) -> bool:
 
 def _life_expectancy(problem: Problem, life: Life) -> Iterator[str]:
     host, expectancy = problem.host, life.expectancy.value
-    if not (host.deaths and _human_span(problem)):
+    if not (host.deaths and human_span(problem)):
         return
     surveyed = any(force.contacts for force in problem.model.forces.values()) or _has_life_table(problem)
-    in_years = any(_names_days(flow.term.tree) for flow in problem.flows.values())
+    in_years = any(names_days(flow.term.tree) for flow in problem.flows.values())
     least = (15 if surveyed or in_years else 6) if not host.unbounded else 15 if surveyed else 0.2 * in_years
     start = f"{host.deaths.term.key} gives a life expectancy of {expectancy:.3g}, which is implausible for people"
     if expectancy < least:
         yield f"{start} in years. If the rates are per 1,000, give scale = 0.001; for a table, check `kind` too."
-    elif host.unbounded and expectancy > 150 and (surveyed or in_years):
+    elif host.unbounded and expectancy > LONGEST_LIFE and (surveyed or in_years):
         yield f"{start} in years. Check that mortality is per year, not per day, and is not scaled twice."
     elif not host.unbounded and host.end >= 70 and 0.98 < life.survivors < 1:
         yield (
@@ -99,6 +92,7 @@ def _periods(problem: Problem, life: Life, course: Course, inverted: Mapping[str
         flow = problem.flows[max(exits, key=course.rates.__getitem__)].term
         # A distribution is chosen with care, and without ages a chronic disease that kills is the usual subject.
         meant = isinstance(flow, Duration) or (not problem.host.ages and (problem.stays or not problem.conserved))
+        meant = meant or (course.relapses and name == "latent")  # an infection that relapses can lie dormant for life
         if times.sum() > 1.5 and not (meant or _divides_by_days(flow.tree)):
             long.append(f"The {name} period is {times.sum():.3g} years ({flow.key}).")
         elif times.sum() < 0.25 / DAYS and name == "infectious":
@@ -142,7 +136,7 @@ def _bands(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life) -
         and mixing.bands[-1] < life.expectancy.value / 2
     ):
         yield f"{key}.contacts: with this step the last band begins at age {mixing.bands[-1]:g}. Are the bands equal?"
-    elif len(mixing.bands) > 2 and life.expectancy.value > max(20 * mixing.bands[-1], 150):
+    elif len(mixing.bands) > 2 and life.expectancy.value > max(20 * mixing.bands[-1], LONGEST_LIFE):
         yield (
             f"{key}.contacts: the last band begins at age {mixing.bands[-1]:g}, but the life expectancy is "
             f"{life.expectancy.value:.4g}. Give the bands in the model's unit of age."
@@ -218,15 +212,16 @@ def implausible(problem: Problem, course: Course) -> list[str]:
     life = life_of(problem.host)
     observed = compiled_of(problem.model).demography.observed  # a pyramid says nothing of deaths or of births
     demography = [] if observed else [*_life_expectancy(problem, life)] or [*_net_reproduction(problem, life)]
+    demography = (other_unit := [*ages_not_in_years(problem, life)]) or demography
     inverted = durations_as_rates(problem, _human_life(problem, life))
     stays = [*_periods(problem, life, course, inverted)]
     stays += [text for key, text in inverted.items() if not any(key in other for other in stays)]
     stays += [text for text in _waning(problem, life, course) if not any(key in text for key in inverted)]
-    found = [*demography, *stays, *lifelong_infections(problem, course)]
+    found = [*demography, *stays, *lifelong_infections(problem, course), *daily_transmission(problem, course)]
     for force in compiled_of(problem.model).forces:
         if isinstance(force.kernel, BandMatrix):
             # An intervention may well leave few contacts, so the matrix is judged as it is without one.
             mixing = mixing_of(problem, force, without_controls(problem.model).parameters)
-            found += _bands(problem, force, mixing, life)
+            found += () if other_unit else _bands(problem, force, mixing, life)
             found += () if demography else _contacts(problem, force, mixing, life, course)
     return found

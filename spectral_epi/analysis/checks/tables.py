@@ -8,8 +8,11 @@ import numpy as np
 
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of
+from spectral_epi.model.programmes import counted_bands, first_empty
 from spectral_epi.readers import AgeTable
 from spectral_epi.solver.problem import Problem
+
+_FEW = 1e-3  # a share of a pyramid whose ages change no result that is worth a warning
 
 
 def _age_tables(model: Model) -> Iterator[tuple[str, AgeTable]]:
@@ -42,6 +45,26 @@ def _left_out(problem: Problem, table: AgeTable) -> Iterator[str]:
         )
 
 
+def _stretched(problem: Problem, table: AgeTable) -> Iterator[str]:
+    start, stop, end = table.ages[-1], table.last_age, problem.host.end
+    if stop < end and table.values[-1] * (end - stop) / (end - start) > _FEW * sum(table.values):
+        yield (
+            f"population.pyramid: the table stops at age {stop:g}, and the people of its last band, from {start:g}, "
+            f"are spread up to max_age = {end:g}. Add the older ages, or lower max_age; if the band is open, label it "
+            f"{start:g}+."
+        )
+
+
+def _joined(problem: Problem) -> Iterator[str]:
+    pyramid = problem.model.population.pyramid
+    ages, counts = counted_bands(pyramid, problem.host.end)
+    if counts[(first := first_empty(counts)) :].sum() > _FEW * counts.sum():
+        yield (
+            f"population.pyramid: nobody is in the band from age {ages[first]:g}, so it is joined to the next. "
+            "If its count was left out, fill it in."
+        )
+
+
 def _contact_tables(model: Model) -> Iterator[str]:
     for force in compiled_of(model).forces:
         key, contacts = f"forces.{force.name}.contacts", model.forces[force.name].contacts
@@ -59,6 +82,9 @@ def about_tables(problem: Problem) -> list[str]:
     found = list(_contact_tables(problem.model))
     for key, table in _age_tables(problem.model):
         found += [f"{key}: {note}" for note in table.notes]
-        found += _stops_early(problem, key, table) if key.startswith("population") else ()
-        found += _left_out(problem, table) if key == "population.pyramid" else ()
+        if key == "population.pyramid":
+            found += [*_left_out(problem, table), *_stretched(problem, table)]
+        elif key.startswith("population"):
+            found += _stops_early(problem, key, table)
+    found += _joined(problem) if compiled_of(problem.model).demography.observed else ()
     return list(dict.fromkeys(found))
