@@ -193,7 +193,7 @@ def simulate(
         population * (relative + host.growth_error * times),
         found.worst,
         (
-            *cautions(threshold.problem, verdicts=False),
+            *cautions(threshold.problem, verdicts=False, run=(now, end)),
             *begin.warnings,
             *deep_troughs(found.fine, bool(earlier)),
             *failures,
