@@ -13,14 +13,12 @@ from age_operators.mesh.panels import split
 from ..base.errors import ModelError, suggest
 from ..base.estimate import supported
 from ..base.functions import AgeFunction
-from ..base.style import axes, label, legend, needs_log_scale, series
+from ..base.style import axes, label, legend, needs_log_scale, series, with_unit
 from ..model.rates import is_number
 
 if TYPE_CHECKING:
     from .periodic.result import PeriodicState
     from .result import Eigenvalue, State
-
-AGE = "age (years)"
 
 
 def _ages(function: AgeFunction, last: float | None = None) -> Array:
@@ -70,7 +68,7 @@ def _draw(ages: Array, curves: Mapping[tuple[int, str], Array], ax: Any, log: bo
     else:
         ax.update_datalim([(0, 0)])
         ax.autoscale(axis="y")
-    ax.set(xlabel=AGE, xlim=(0, ages[-1]))
+    ax.set(xlim=(0, ages[-1]))
     return ax
 
 
@@ -86,7 +84,7 @@ def _widen_childhood(ax: Any, ages: Array, curves: Iterable[Array]) -> None:
             if age <= ages[-1] and np.abs(np.sqrt(ticks) - age**0.5).min() > 0.085 * ages[-1] ** 0.5:
                 ticks.append(age)
         ax.xaxis.set(major_locator=FixedLocator(sorted(ticks)), major_formatter="{x:g}")
-        ax.set(xlabel="age (years, square-root scale)", xlim=(0, ages[-1]))
+        ax.set(xlabel=f"{ax.get_xlabel()}, on a square-root scale", xlim=(0, ages[-1]))
 
 
 def _lines(
@@ -103,6 +101,7 @@ def _lines(
     ages = _ages(functions[chosen[0][1]], _last_age(state) if last is None else last)
     curves = {entry: functions[entry[1]](ages) for entry in chosen}
     ax = _draw(ages, curves, ax, log)
+    ax.set_xlabel(with_unit("age", state.in_years))
     if last is None:
         _widen_childhood(ax, ages, curves.values())
     return ax
@@ -119,8 +118,9 @@ def _since_entry(state: State, ax: Any, names: Any, last: float | None, log: boo
     times = times[times >= min(first, times[-1] / 30)]
     curves = {entry: np.maximum(function(times), 1e-300) for entry, function in zip(chosen, functions, strict=True)}
     ax = _draw(times, curves, ax, log)
-    ax.set(xlim=(times[0], times[-1]), xscale="log", xlabel="time since entering the compartment (years)")
-    ax.set_ylabel("share of the population,\nper year of that time")
+    ax.set(xlim=(times[0], times[-1]), xscale="log")
+    ax.set_xlabel(with_unit("time since entering the compartment", state.in_years))
+    ax.set_ylabel(f"share of the population,\nper {'year' if state.in_years else 'unit'} of that time")
     legend(ax)
     return ax
 
@@ -156,7 +156,7 @@ def force(state: State | PeriodicState, ax: Any = None, *, max_age: float | None
     """The forces of infection."""
     _require_ages(state.ages, "Each force is one number, state.force[name](0).")
     ax = _lines(state, state.force, None, max_age, ax, None)
-    ax.set_ylabel("force of infection (per year)")
+    ax.set_ylabel(with_unit("force of infection", state.in_years, "per year"))
     if len(state.force) > 1:
         legend(ax)
     return ax
@@ -195,11 +195,14 @@ def eigenfunction(
                 ax.plot(ages, values.imag, linewidth=0.6, **series(number))
         if z.imag:
             ax.plot([], [], color="0.3", linewidth=0.6, label="imaginary\nparts")
-        ax.set(xlabel=AGE, xlim=(0, ages[-1]))
+        ax.set(xlim=(0, ages[-1]))
+    ax.set_xlabel(with_unit("age", eigenvalue.in_years))
     if max_age is None:
         _widen_childhood(ax, ages, map(np.abs, curves.values()))
     ax.set_ylabel(f"{'amplitude of' if amplitude else 'change in'} the share at each age\n(arbitrary scale)")
     real, imaginary = (supported(part, eigenvalue.error, 4) for part in (z.real, z.imag))
-    ax.set_title(f"z = {real}" + f" + {imaginary}i" * bool(z.imag) + " per year", fontsize="medium")
+    ax.set_title(
+        f"z = {real}" + f" + {imaginary}i" * bool(z.imag) + " per year" * eigenvalue.in_years, fontsize="medium"
+    )
     legend(ax)
     return ax

@@ -13,6 +13,7 @@ from age_operators.mesh.panels import Mesh
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
+from ..model.model import in_years
 from ..solver.cycle import is_band
 from ..solver.equilibrium import Equilibrium
 from ..solver.modes import AgelessLoop, Root, changes_in_shares, eigenfunction
@@ -71,13 +72,25 @@ def _eigenfunction(root: Root) -> FrozenDict:
 def eigenvalue_of(root: Root) -> Eigenvalue:
     value = complex(root.value.real, abs(root.value.imag))
     functions, ages = _eigenfunction(root), root.loop.equilibrium.problem.host.ages
-    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, is_band(root), ages=ages)
+    years = in_years(root.loop.equilibrium.problem.model)
+    return Eigenvalue(
+        value, root.error, root.drift, bool(root.converged), functions, is_band(root), ages=ages, in_years=years
+    )
 
 
 def spectrum_of(stability: Stability) -> Spectrum:
     listed = {root: eigenvalue_of(root) for root in stability.roots}
     cycle = (listed.get(stability.cycle) or eigenvalue_of(stability.cycle)) if stability.cycle else None
-    return Spectrum(tuple(listed.values()), stability.line, stability.counted, stability.bound, stability.edge, cycle)
+    years = any(z.in_years for z in listed.values())
+    return Spectrum(
+        tuple(listed.values()),
+        stability.line,
+        stability.counted,
+        stability.bound,
+        stability.edge,
+        cycle,
+        in_years=years,
+    )
 
 
 def _mean_age_at_infection(snapshot: Snapshot) -> float:
@@ -197,4 +210,5 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         incidence=incidences,
         population=population_of(equilibrium, shown),
         ages=problem.host.ages,
+        in_years=in_years(problem.model),
     )

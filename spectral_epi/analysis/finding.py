@@ -8,18 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.estimate import Estimate, about, percent
-from ..base.functions import AgeFunction
 from ..base.summary import listed
 
 if TYPE_CHECKING:
     from .result import Analysis, Spectrum, State
-
-
-def _time_unit(densities: list[AgeFunction]) -> str:
-    """Years, if the mean age is that of a human population."""
-    ages = np.linspace(0, densities[0].edges[-1], 400)
-    people = sum(density(ages) for density in densities)
-    return "years" if 12 * np.sum(people) < np.sum(ages * people) < 80 * np.sum(people) else "units of time"
 
 
 def spectrum_finding(spectrum: Spectrum) -> str:
@@ -35,7 +27,7 @@ def stability_clause(state: State) -> str:
     """What follows "The state is"."""
     if state.verdict not in ("stable", "unstable"):
         return "of undecided stability" + f", because {state.reason.rstrip('.')}" * bool(state.reason)
-    unit = _time_unit(list(state.density.values())) if state.ages else "units of time"
+    unit = "years" if state.in_years else "units of time"
     if state.verdict == "stable":
         cycle = state.spectrum.cycle
         # A cycle that loses over 95% in one period shows no second wave.

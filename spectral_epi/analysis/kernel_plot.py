@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import ModelError, suggest
-from ..base.style import axes, label
-from ..model.model import Model, require_ages, require_model
+from ..base.style import axes, label, with_unit
+from ..model.model import Model, in_years, require_ages, require_model
 from ..model.rates import is_number
 from ..solver.discretization import Settings
 from ..solver.reproduction import scales_in_time
@@ -53,7 +53,8 @@ def kernel(
     norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
     ax = axes(ax)
     image = ax.pcolormesh(edges, edges, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)
-    unit = "per infective per year" if own.density else "per year"
+    unit = "per infective " * own.density + ("per year" if in_years(model) else "per unit of time")
     ax.figure.colorbar(image, ax=ax, label=f"kernel of {label(own.name)} ({unit})")
-    ax.set(xlabel="age of the infective (years)", ylabel="age of the susceptible (years)", aspect="equal")
+    ax.set(xlabel=with_unit("age of the infective", in_years(model)), aspect="equal")
+    ax.set_ylabel(with_unit("age of the susceptible", in_years(model)))
     return ax

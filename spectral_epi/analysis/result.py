@@ -42,6 +42,7 @@ class Eigenvalue(Result):
     eigenfunction: Mapping[str, AgeFunction]
     band: bool = False
     ages: bool = field(default=True, kw_only=True)  # without them, the eigenfunction is a constant for each compartment
+    in_years: bool = field(default=False, kw_only=True)  # whether the model says that this is its unit of time
 
     @property
     def period(self) -> Estimate | None:
@@ -83,6 +84,7 @@ class Spectrum(Result):
     bound: Estimate
     essential_edge: Estimate | None  # on unbounded ages, everything to the left of this is spectrum
     cycle: Eigenvalue | None  # the epidemic cycle, which need not be the rightmost mode
+    in_years: bool = field(default=False, kw_only=True)  # whether the model says that this is its unit of time
 
     @property
     def dominant(self) -> Eigenvalue | None:
@@ -122,6 +124,7 @@ class State(Result):
     population: Estimate | None = field(default=None, kw_only=True)  # its size; None if births follow the mothers
     # Without ages, `density` and `incidence` are in tau, the time since entry, and `profile` and `force` are constant.
     ages: bool = field(default=True, kw_only=True)
+    in_years: bool = field(default=False, kw_only=True)  # whether the model says that this is its unit of time
 
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.estimate import about
-from ..base.style import PALETTE, axes, legend
+from ..base.style import PALETTE, axes, legend, with_unit
 
 if TYPE_CHECKING:
     from .result import Eigenvalue, Spectrum, State
@@ -31,7 +31,7 @@ def _mark(ax: Any, spectrum: Spectrum) -> None:
         if members:
             ax.plot(*_pairs(members), marker, color=colour, label=name, markersize=5, zorder=3)
     if cycle := spectrum.cycle:
-        name = "epidemic cycle" + (f", period {about(cycle.period)} years" if cycle.period else "")
+        name = "epidemic cycle" + (f", period {about(cycle.period)}{' years' * cycle.in_years}" if cycle.period else "")
         name += "\n(a band of modes)" * cycle.band
         ax.plot(*_pairs([cycle]), "o", color=PALETTE[2], fillstyle="none", markersize=11, mew=1.6, label=name, zorder=3)
 
@@ -55,6 +55,8 @@ def spectrum(spectrum: Spectrum | State, ax: Any = None) -> Any:
     ax.axvline(0, color="black", linewidth=0.8)
     ax.axhline(0, color="0.75", linewidth=0.6)
     height = 1.2 * imaginary.max(initial=0) or span / 2
-    ax.set(xlim=(left, right), ylim=(-height, height), xlabel="Re z (per year)", ylabel="Im z (radians per year)")
+    ax.set(xlim=(left, right), ylim=(-height, height))
+    ax.set_xlabel(with_unit("Re z", spectrum.in_years, "per year"))
+    ax.set_ylabel(with_unit("Im z", spectrum.in_years, "radians per year"))
     legend(ax, below=True)
     return ax

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..base.errors import ModelError, suggest
-from ..base.style import label, legend, needs_log_scale, series
-from ..model.model import Model
+from ..base.style import label, legend, needs_log_scale, series, with_unit
+from ..model.model import Model, in_years
 
 
 class TimeSeries(Protocol):
@@ -74,5 +74,5 @@ def time_series(
             _panel(above[-1], simulation, others, log, 1e-2)
         figure.align_ylabels()
     _panel(ax, simulation, names, log, 1e-9)
-    ax.set_xlabel("time (years)")
+    ax.set_xlabel(with_unit("time", in_years(simulation.model)))
     return ax

@@ -58,6 +58,11 @@ def label(text: str) -> str:
     return " " + text if text.startswith("_") else text
 
 
+def with_unit(quantity: str, in_years: bool, unit: str = "years") -> str:
+    """The label of an axis, which names a unit only if the model says that it is in years."""
+    return f"{quantity} ({unit})" if in_years else quantity
+
+
 def require_figure_path(path: PathLike) -> str:
     """The format that a figure's file name asks for."""
     kind = require_writable(path).suffix.lower().lstrip(".")

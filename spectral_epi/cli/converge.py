@@ -15,7 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--degrees", nargs="+", type=int, default=[0, 1, 2, 3], metavar="P", help="at which to vary the width (0 to 3)"
     )
     parser.add_argument(
-        "--panels", nargs="+", type=int, metavar="N", help="numbers of equal panels (default: halve the automatic ones)"
+        "--panels",
+        nargs="+",
+        type=int,
+        metavar="N",
+        help="numbers of equal panels, the fewest of which serve to vary the degree "
+        "(default: halve the automatic ones)",
     )
     parser.add_argument("--state", help="its number from 0, or its kind (default: the first endemic state, if any)")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the errors (PNG, SVG or PDF)")

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .mixing import BandMatrix
+from .parser import CONSTANTS
 from .rates import PythonCall
 from .tree import TIME, Node, variable
 
@@ -120,6 +121,13 @@ class Compiled:
         for scale in scales:
             del trees[next(k for k, tree in enumerate(trees) if tree is scale)]
         return frozenset().union(*(tree.names for tree in trees))
+
+    @cached_property
+    def in_years(self) -> bool:
+        """Whether it says that the unit of time is the year: by `days` in a rate, or by contacts per day or year."""
+        numbers = (node.data for tree in self._trees() for node in tree.walk() if node.operator == "number")
+        contacts = any(isinstance(force.kernel, BandMatrix) and force.kernel.contacts for force in self.forces)
+        return contacts or CONSTANTS["days"] in numbers
 
     @cached_property
     def python_calls(self) -> list[PythonCall]:

@@ -96,6 +96,10 @@ def frozen_at(model: Model, time: float) -> Model:
     return recompiled(model, compiled_of(model), {**model.parameters, TIME: float(time)})
 
 
+def in_years(model: Model) -> bool:
+    return compiled_of(model).in_years
+
+
 def varies_in_time(model: Model) -> bool:
     return compiled_of(model).timed and TIME not in model.parameters
 

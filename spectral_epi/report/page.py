@@ -31,7 +31,7 @@ from ..base.progress import progress_bar
 from ..base.text import Rows, printable
 from ..base.version import __version__
 from ..model.inline import inlined
-from ..model.model import Model, compiled_of
+from ..model.model import Model, compiled_of, in_years
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -211,7 +211,7 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         f'<p class="finding">{_text(finding)}</p>',
         '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, not of '
         "uncertainty in the data, and is left out where it is less than the rounding. "
-        "The figures take the unit of time to be the year.</p>",
+        f"Ages, times and rates are in {'years' if in_years(analysis.model) else 'the unit of the model'}.</p>",
         *(f'<p class="warning"><b>Warning.</b> {_text(warning)}</p>' for warning in analysis.warnings),
         f'<h2>Summary</h2>{_table(summary)}<p class="note">Search for endemic states: {_text(analysis.search)}</p>',
         *sections,

@@ -28,6 +28,7 @@ from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction, samples_of
 from ..base.version import __version__
 from ..model.inline import from_inlined, inlined
+from ..model.model import in_years
 
 FORMAT = 1
 CONTENT = "spectral-epi analysis"
@@ -202,6 +203,7 @@ class _Reader:
             eigenfunction=_each(self.function, table["eigenfunction"]),
             band="band" in table and _typed(table["band"], bool),
             ages=self.model.population.ages,
+            in_years=in_years(self.model),
         )
 
     def spectrum(self, table: Any) -> Spectrum:
@@ -213,6 +215,7 @@ class _Reader:
             bound=_estimate(table["bound"]),
             essential_edge=_optional(table["essential_edge"]),
             cycle=None if cycle is None else listed[cycle] if type(cycle) is int else self.eigenvalue(cycle),
+            in_years=in_years(self.model),
         )
 
     def state(self, table: Any) -> State:
@@ -235,6 +238,7 @@ class _Reader:
             incidence=_each(self.function, table.get("incidence", {})),
             population=_optional(table.get("population")),
             ages=self.model.population.ages,
+            in_years=in_years(self.model),
         )
 
     def periodic_state(self, table: Any) -> PeriodicState:

@@ -72,7 +72,7 @@ def test_the_finding_follows_the_verdicts():
         return " ".join(repr(dataclasses.replace(analysis, states=states, **changes)).split("\n\n")[0].split())
 
     assert finding(free, endemic).startswith("The infection can invade (R0 = 1.60). One endemic state was found")
-    assert "It is unstable" in finding(free, endemic) and "period of about 25.0 years" in finding(free, endemic)
+    assert "It is unstable" in finding(free, endemic) and "period of about 25.0 units" in finding(free, endemic)
     undecided = finding(*(dataclasses.replace(state, verdict="undecided") for state in (free, endemic)))
     assert undecided.count("undecided") == 2 and "invade" not in undecided and "disturbances" not in undecided
     bistable = finding(*(dataclasses.replace(state, verdict="stable") for state in (free, endemic)))

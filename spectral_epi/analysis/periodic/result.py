@@ -14,7 +14,7 @@ from ...base.functions import AgeFunction
 from ...base.result import Result, Table, by_columns, data_frame
 from ...base.summary import Part, Section
 from ...model.mixing import choice
-from ...model.model import Model
+from ...model.model import Model, in_years
 from ...solver.periodic.cycle import Cycle
 from ..result import Analysis
 from ..tables import write_tables
@@ -71,6 +71,10 @@ class PeriodicState(Result):
     incidence: Mapping[str, AgeFunction]  # of each flow: a density in age, per person and unit of time
     model: Model
     _cycle: Cycle | None = field(default=None, repr=False)
+
+    @property
+    def in_years(self) -> bool:
+        return in_years(self.model)
 
     @property
     def infected(self) -> np.ndarray:

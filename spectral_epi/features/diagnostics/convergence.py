@@ -121,8 +121,12 @@ def _plan(
             pieces = max(min(24 // size, room), 1) * 2 ** np.arange(_LEVELS)
             cut = [split(edges, int(count)) for count in pieces]
             yield "width", method, [MeshChoice(own, degree, method).mesh(problem, edges) for own in cut]
-    for method in methods:
-        yield "degree", method, [MeshChoice(None, degree, method).mesh(problem, edges) for degree in _STUDIED_DEGREES]
+    fewest = panels[0] if panels else None
+    # A number of panels that was meant for a low degree may leave no room for the high ones.
+    most = limits.UNKNOWNS / (((fewest or 0) + len(problem.breaks)) * problem.width) - 1
+    if studied := [degree for degree in _STUDIED_DEGREES if degree <= most]:
+        for method in methods:
+            yield "degree", method, [MeshChoice(fewest, degree, method).mesh(problem, edges) for degree in studied]
 
 
 @checked_arithmetic()
@@ -139,8 +143,8 @@ def convergence(
     """The errors in R0, a steady state and its dominant eigenvalue, against the width of the panels and the degree.
 
     The width is studied at each of `degrees`, by halving the automatic panels, or on each number of equal `panels`.
-    The degree is studied on the automatic panels. `state` is a number from 0 or a kind, by default the first endemic
-    state if there is one. `tol` is the accuracy of the reference.
+    The degree is studied on the automatic panels, or on the fewest of those given. `state` is a number from 0 or a
+    kind, by default the first endemic state if there is one. `tol` is the accuracy of the reference.
     """
     require_model(model)
     require_autonomous(model, "convergence")
@@ -159,7 +163,6 @@ def convergence(
     counts = (
         None if panels is None else _listed(panels, "panels", lambda n: whole_number(n, "panels", 1, limits.UNKNOWNS))
     )
-    require_autonomous(model, "converge")
     with progress_bar("reference", shown=progress):
         analysis = analyze(model, tol=tol)
     reference = _Reference(analysis, chosen_state(analysis, state))

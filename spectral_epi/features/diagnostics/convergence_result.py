@@ -47,13 +47,14 @@ class Series(Result):
     def degree(self) -> int | None:
         return self.trials[0].degree if self.varied == "width" else None
 
-    def _measured(self, quantity: str) -> list[Trial]:
+    def measured(self, quantity: str) -> list[Trial]:
+        """The meshes whose errors stand clear of the reference's own."""
         return [
             trial for trial in self.trials if _CLEARANCE * self.floors[quantity] < trial.errors[quantity] < math.inf
         ]
 
     def _observed(self, quantity: str) -> float | None:
-        trials = self._measured(quantity)
+        trials = self.measured(quantity)
         if self.varied == "degree":
             points = np.array([(trial.degree, -math.log10(trial.errors[quantity])) for trial in trials])
             return float(np.polyfit(points[:, 0], points[:, 1], 1)[0]) if len(trials) > 1 else None

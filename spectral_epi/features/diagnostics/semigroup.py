@@ -202,7 +202,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
     """The rate at which perturbations of a state grow in the L1 norm in the long run, and how far they grow first.
 
     It evolves the linearised system in time, and uses the eigenvalues only to set the spectral bound beside the
-    result. `tol` is the absolute error to reach in the rate, per year.
+    result. `tol` is the absolute error to reach in the rate.
     """
     require_state(state)
     Settings(tol)

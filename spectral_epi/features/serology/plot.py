@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spectral_epi.base.style import PALETTE, axes, legend
+from spectral_epi.base.style import PALETTE, axes, legend, with_unit
+from spectral_epi.model.model import in_years
 
 if TYPE_CHECKING:
     from .result import Fit
@@ -27,6 +28,7 @@ def serology(fit: Fit, ax: Any = None) -> Any:
     if not np.isnan([(own.lower, own.upper) for own in fit.parameters.values()]).any():
         label = f"fitted, {100 * fit.level:g}% band"
         ax.fill_between(ages, *fit.band(ages), color=PALETTE[0], alpha=0.25, linewidth=0, label=label)
-    ax.set(xlabel="age (years)", ylabel="share seropositive", xlim=(0, ages[-1] or None), ylim=(0, None))
+    ax.set_xlabel(with_unit("age", in_years(fit.model)))
+    ax.set(ylabel="share seropositive", xlim=(0, ages[-1] or None), ylim=(0, None))
     legend(ax, below=True)
     return ax

@@ -9,8 +9,8 @@ import numpy as np
 from age_operators.arrays import Array
 from spectral_epi.analysis.periodic.result import PeriodicState
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.style import axes, label
-from spectral_epi.model.model import require_ages
+from spectral_epi.base.style import axes, label, with_unit
+from spectral_epi.model.model import in_years, require_ages
 from spectral_epi.model.rates import is_number
 
 from .result import Simulation, history_of, numbers_within
@@ -74,7 +74,8 @@ def age_time(
         values, title = run.profile_at(*middles)[str(of)], f"share of each age in {label(str(of))}"
     else:
         values = run.incidence_at(of, *middles)
-        title = f"{label(of) if of else 'new infections'} per person, year and year of age"
+        title = f"{label(of) if of else 'new infections'} per person, "
+        title += "year and year of age" if in_years(run.model) else "unit of time and unit of age"
     top = values.max() or 1.0
     log = of not in names and 0 < 10 * np.median(values.max(axis=1)) < top if log is None else log
     norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
@@ -83,5 +84,5 @@ def age_time(
         in_time, in_age, np.maximum(values.T, top * 1e-12), norm=norm, cmap="viridis", rasterized=True
     )
     ax.figure.colorbar(image, ax=ax, label=title)
-    ax.set(xlabel="time (years)", ylabel="age (years)")
+    ax.set(xlabel=with_unit("time", in_years(run.model)), ylabel=with_unit("age", in_years(run.model)))
     return ax

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.style import axes, label, legend
+from spectral_epi.base.style import axes, label, legend, with_unit
+from spectral_epi.model.model import in_years
 
 if TYPE_CHECKING:
     from .result import Sweep
@@ -94,7 +95,6 @@ def _bounds(ax: Any, places: np.ndarray, regimes: np.ndarray) -> None:
     sizes = np.abs(places[known & (places[:, 1] != 0), 1])
     if len(sizes) and sizes.max() > 50 * (small := np.quantile(sizes, 0.25)):
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(small, 1e-6 * sizes.max()))))
-    ax.set_ylabel("spectral bound (per year)")
 
 
 def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | str | None = None) -> Any:
@@ -112,6 +112,7 @@ def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | 
     if len(chosen) == 1:
         places = np.column_stack([places, result["spectral_bound"]])
         _bounds(ax, places, regimes)
+        ax.set_ylabel(with_unit("spectral bound", in_years(result.model), "per year"))
     elif min(map(len, values)) > 1 and len(values[0]) * len(values[1]) <= 1.5 * len(asked):
         _cells(ax, values[0], values[1], places, regimes)
     else:

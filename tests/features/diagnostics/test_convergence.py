@@ -46,7 +46,7 @@ def test_orders_in_the_width(name, method, degree, panels, functionals, profiles
 
 @pytest.mark.parametrize("name", ["sir_constant", "sir_several_states", "measles"])
 def test_convergence_in_the_degree_is_geometric(name):
-    study = epi.convergence(epi.example(name), degrees=[1], panels=[10])
+    study = epi.convergence(epi.example(name), degrees=[13])
     for method in ("chebyshev", "galerkin"):
         series = study.in_degree(method)
         assert all(digits is None or digits > 0.4 for digits in series.observed.values())
@@ -112,3 +112,22 @@ def test_a_state_without_eigenvalues_is_still_drawn():
     figure = study.figure()
     figure.canvas.draw()
     assert [bool(ax.lines) for ax in figure.axes] == [True, True, True, False] * 2
+
+
+def test_the_figure_has_the_errors_of_the_table_on_the_panels_given():
+    study = epi.convergence(epi.example("sir_constant"), methods="galerkin", degrees=1, panels=[10, 20])
+    by_width, by_degree = study.in_width("galerkin", 1), study.in_degree("galerkin")
+    assert {trial.panels for trial in by_degree.trials} == {10}
+    ax = study.plot(quantity="prevalence", against="degree")
+    assert list(ax.lines[0].get_ydata()) == [trial.errors["prevalence"] for trial in by_degree.trials]
+    assert list(ax.get_xticks()) == list(range(2, 17, 2))
+    ax = study.plot(quantity="profile")
+    (slope,) = (line for line in ax.lines if "theoretical" in line.get_label())
+    rise, run = np.diff(np.log([slope.get_ydata(), slope.get_xdata()]))[:, 0]
+    assert rise / run == pytest.approx(by_width.expected["profile"]) and ax.get_xlabel() == "widest panel"
+
+
+def test_an_axis_is_in_years_if_a_rate_names_days():
+    model = epi.models.sir(recovery="1 / (90 * days)", kernel=0, max_age=60)
+    study = epi.convergence(model, methods="galerkin", degrees=1, panels=[2])
+    assert study.plot(quantity="profile").get_xlabel() == "widest panel (years)"
