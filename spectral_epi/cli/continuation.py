@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 
 from .common import add_model_arguments, deliver, load_model, require_outputs
 
@@ -24,5 +25,7 @@ def run(arguments: argparse.Namespace) -> bool:
     require_outputs(arguments, model)
     if arguments.outcome is not None:
         named(model.outcomes, arguments.outcome)
+        if not arguments.plot:
+            print("spectral-epi: --outcome has no effect without --plot. --json has every outcome.", file=sys.stderr)
     diagram = continuation(model, arguments.parameter, arguments.range, tol=arguments.tol, method=arguments.method)
     return deliver(arguments, diagram, outcome=arguments.outcome)

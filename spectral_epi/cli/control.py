@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 
 from .common import add_model_arguments, emit, load_model
 
@@ -19,6 +20,8 @@ def run(arguments: argparse.Namespace) -> bool:
 
     model, options = load_model(arguments), {"tol": arguments.tol, "method": arguments.method}
     if arguments.population:
+        if arguments.range:
+            print("spectral-epi: --range has no effect with --population, which needs no search.", file=sys.stderr)
         size = critical_population(model, **options)
         finding = f"The infection can invade a population of more than about {about(size)}."
         if size.value == float("inf"):

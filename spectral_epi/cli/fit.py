@@ -98,9 +98,11 @@ def run(arguments: argparse.Namespace) -> bool:
     model, parameters = load_model(arguments), dict(map(_parameter, arguments.parameter))
     if len(parameters) < len(arguments.parameter):
         raise ModelError("a parameter is given twice. Remove one.", "--parameter")
-    where = dict(assignment(text, "--where") for text in arguments.where) or None
+    conditions = [assignment(text, "--where") for text in arguments.where]
+    if len(set(conditions)) > len(where := dict(conditions)):
+        raise ModelError("a column is given two values, but can have only one. Remove the other.", "--where")
     columns = {name: getattr(arguments, name) for name in (*_COLUMNS, "sheet", "encoding", "ages", "age_unit")}
-    serology = read_serology(arguments.serology, where=where, **columns)
+    serology = read_serology(arguments.serology, where=where or None, **columns)
     if arguments.plot:
         require_figure_path(require_writable(arguments.plot, model))
         if os.path.realpath(arguments.plot) == os.path.realpath(arguments.serology):

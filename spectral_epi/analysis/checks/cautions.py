@@ -11,6 +11,7 @@ from .plausibility import implausible
 from .reach import coverage_as_rate
 from .slips import slips
 from .tables import about_tables
+from .unused import unused_functions
 
 
 def cautions(problem: Problem, verdicts: bool = True, run: tuple[float, float] | None = None) -> list[str]:
@@ -22,6 +23,7 @@ def cautions(problem: Problem, verdicts: bool = True, run: tuple[float, float] |
     found = slips(problem) + about_tables(problem) + implausible(problem, course) + miscalibrated(problem, course)
     found += coverage_as_rate(problem, course)
     found += misdated(problem, run)
+    found += unused_functions(problem.model)
     for rate in problem.rates:
         if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
             where = "age" if problem.host.ages else "tau ="

@@ -95,20 +95,23 @@ def _examined(test: Test, blank: Condition, analysed: AnalysedModel) -> list[Con
         return [replace(blank, reason=str(reason))]
 
 
-def conditions(subject: Model | Analysis, *, tol: float = 1e-9, method: str = "chebyshev") -> Conditions:
+def conditions(subject: Model | Analysis, *, tol: float | None = None, method: str | None = None) -> Conditions:
     """Each of the papers' sufficient conditions: whether it applies, whether it holds, and what it then proves.
 
-    `subject` is a model, or its analysis if there is one already; `tol` and `method` are for analysing a model.
+    `subject` is a model, or its analysis if there is one already. An analysis is made again if a `tol` or `method`
+    is given that is not its own.
     """
     analysis = subject if isinstance(subject, Analysis) else None
     model = subject.model if isinstance(subject, Analysis) else subject
     require_model(model)
-    Settings(tol, method)
+    own = Settings(analysis.settings["tol"], analysis.settings["method"]) if analysis else Settings()
+    settings = Settings(own.tol if tol is None else tol, own.method if method is None else method)
+    analysis = analysis if (settings.tol, settings.method) == (own.tol, own.method) else None
     blanks = [(test, Condition(test.__name__, name, statement)) for test, name, statement in _THEOREMS]
     with computation("conditions", model.file):
         try:
             recognise(bind(model))
-            analysis = analysis or analyze(model, tol=tol, method=method)
+            analysis = analysis or analyze(model, tol=settings.tol, method=settings.method)
             form = recognise(equilibrium_of(analysis.disease_free).problem)
         except DoesNotApply as reason:
             unmet = tuple(replace(blank, reason=str(reason)) for _, blank in blanks)

@@ -13,6 +13,7 @@ from age_operators.arrays import Array
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.periodic.result import PeriodicAnalysis
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
+from spectral_epi.base import limits
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate, about
@@ -152,13 +153,12 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     """
     if isinstance(subject, Model) and subject.period is None:
         require_autonomous(subject, "sensitivity")
-    analysis = subject if isinstance(subject, Analysis) else analyze(subject)
+    modes = 1 if mode == "cycle" else 1 + whole_number(mode, "mode", 0, 10_000)
+    analysis = subject if isinstance(subject, Analysis) else analyze(subject, modes=min(modes, limits.MODES))
     model, value = analysis.model, require_continuous(analysis.model, parameter)
     if isinstance(analysis, PeriodicAnalysis):
         with computation("sensitivity", model.file):
             return _with_period(analysis, parameter, whole_number(mode, "mode", 0, 10_000))
-    if mode != "cycle":
-        whole_number(mode, "mode", 0, 10_000)
     first = equilibrium_of(analysis.states[0])
     discretization = first.discretization
     with computation("sensitivity", model.file):

@@ -35,6 +35,7 @@ _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
 _PER_STEP = 8
 _INHERITED = "The earlier run's error is carried on, and may grow: give that run a smaller tol."
+_SEED = 1e-6
 _MOST_PERIODS = 100_000
 
 
@@ -122,7 +123,7 @@ def simulate(
     tol: float = 1e-4,
     times: Any = None,
     bands: Any = None,
-    seed: float = 1e-6,
+    seed: float = _SEED,
     progress: bool = True,
 ) -> Simulation:
     """The shares of the compartments and the size of the population over `years`, with their errors.
@@ -166,6 +167,9 @@ def simulate(
             cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
             first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping))
         found, stopped = _converge(_pairs(prepare, (cruder, begin), first, end), tol, progress)
+    notes = [*begin.warnings, *deep_troughs(found.fine, bool(earlier))]
+    if seed != _SEED and not (isinstance(start, str) and start == "invasion"):
+        notes.append(f'`seed` had no effect: it is for the start "invasion", and this run is from {begin.account}.')
     failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
     if found.worst > tol:
         failures.append(
@@ -192,12 +196,7 @@ def simulate(
         population,
         population * (relative + host.growth_error * times),
         found.worst,
-        (
-            *cautions(threshold.problem, verdicts=False, run=(now, end)),
-            *begin.warnings,
-            *deep_troughs(found.fine, bool(earlier)),
-            *failures,
-        ),
+        (*cautions(threshold.problem, verdicts=False, run=(now, end)), *notes, *failures),
         not failures,
         stopped == "Interrupted.",
         found.fine,
