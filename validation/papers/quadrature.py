@@ -1,4 +1,4 @@
-"""Integrals, integral operators and roots for the papers' formulas, from ChebPy and SciPy alone.
+"""Integrals, integral operators and roots for the papers' formulas, from NumPy and SciPy alone.
 
 Nothing here solves a differential equation: the papers write their solutions as nested integrals, and these are
 evaluated as they stand, by Clenshaw-Curtis quadrature on pieces short enough for the fastest exponential.
@@ -11,8 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from chebpy.algorithms import chebpts2
-from chebpy.chebtech import Chebtech
+from numpy.polynomial.chebyshev import Chebyshev, chebpts2, chebvander
 from scipy import optimize
 
 Values = Any  # a number, or an array (..., piece, point) of values at the ages of a Rule
@@ -20,14 +19,15 @@ _POINTS = 22
 
 
 @cache
-def _cardinals(size: int) -> list[Chebtech]:
-    return [Chebtech.initvalues(row) for row in np.eye(size)]
+def _cardinals(size: int) -> list[Chebyshev]:
+    coefficients = np.linalg.inv(chebvander(chebpts2(size), size - 1))
+    return [Chebyshev(column) for column in coefficients.T]
 
 
 @cache
 def _antiderivatives() -> np.ndarray:
     """Row j is the integral of the j-th cardinal function from -1 to each point."""
-    return np.array([cardinal.cumsum()(chebpts2(_POINTS)) for cardinal in _cardinals(_POINTS)])
+    return np.array([cardinal.integ(lbnd=-1)(chebpts2(_POINTS)) for cardinal in _cardinals(_POINTS)])
 
 
 class Rule:
