@@ -60,8 +60,8 @@ def _eigenfunction(root: Root) -> FrozenDict:
         weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
         field = field / field.flat[np.abs(weighted).argmax()] if field.size else field
     parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
-    if equilibrium.implicit is not None and len(parts) == problem.width - 1:
-        parts[equilibrium.implicit] = -field.sum(axis=1)
+    for dropped, members in root.loop.implied.items():
+        parts[dropped] = -field[:, members].sum(axis=1)
     summed: dict[str, np.ndarray] = {}
     for i, name in enumerate(problem.names):
         if i in parts:

@@ -130,7 +130,7 @@ def generator_of(
     hosts, pools = map(_numbered, (discretization.problem.names, discretization.problem.pool_names))
     names = [*(hosts[i] for i in equilibrium.kept), *pools]
     if ageless := snapshot.system.ageless:
-        places = (place for place in ageless.amounts if place != equilibrium.implicit)
+        places = (place for place in ageless.amounts if place not in equilibrium.implicit)
         names += [hosts[ageless.owners[place]] + " (tail)" * int(place >= len(hosts)) for place in places]
     return Generator(tuple(names), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 

@@ -175,16 +175,17 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
         gradient[:, source] += sum(slope * forces[force] for force, slope in slopes.items()) * (
             adjoint[:, sink] - adjoint[:, source]
         )
-    implicit, deflation = free.implicit_compartment(), 1 / problem.host.mean_age
-    if implicit is None:
+    implicit = free.implicit([np.arange(problem.width)] if problem.conserved else [])  # a dose may leave its group
+    deflation = 1 / problem.host.mean_age
+    if not implicit:
         left, right = mode.left, mode.right
         if (passed := through_pools(free)) is not None:  # only the part that hosts exert is divided by the total
             left, right = np.linalg.solve(np.eye(len(passed)) - passed.T, left), right - passed @ right
         diluted = perron.radius * (left * right)[: system.rank] @ system.by_frequency[system.layout.forces] / pairing
         gradient -= (diluted + deflation * bool(len(system.newborns)) * (adjoint * field).sum()) * people[:, None]
     else:
-        gradient -= gradient[:, [implicit]]
-    kept = np.array([i for i in range(problem.width) if i != implicit])
+        gradient -= gradient[:, list(implicit)]
+    kept = np.array([i for i in range(problem.width) if i not in implicit])
     healthy, worth = np.flatnonzero(~problem.infected[kept]), np.zeros_like(field)
     operator = free.generator(implicit, deflation).restricted(
         np.flatnonzero(~system.layout.is_force(system.layout.indices)), healthy

@@ -102,6 +102,9 @@ class Ageless:
         """Into each place."""
         return np.append(self.problem.fixed_inflow, np.zeros(len(self.owners) - self.problem.width))
 
+    def places_of(self, compartments: Array) -> Array:
+        return np.flatnonzero(np.isin(self.owners, compartments))
+
     def split(self, fields: Array) -> tuple[Array, Array]:
         """v, and the amounts."""
         return fields[..., self.followed, :] * self.inside[..., None], fields[..., -1, self.owners[self.amounts], -1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.graphs import reachability
 from age_operators.structured.operator import StructuredOperator
-from age_operators.structured.transport import Transport
+from age_operators.structured.transport import Implicit, Transport, explicit
 
 from .ageless import VANISHING, Ageless, balance
 
@@ -23,20 +24,23 @@ def observed_slope(snapshot: AgelessSnapshot) -> Array:
     system, passage = snapshot.system, snapshot.passage
     ageless, followed = passage.ageless, passage.ageless.followed
     inputs, arrivals = ageless.slopes(snapshot.system.problem, snapshot.forces, snapshot.field)
-    observed = np.zeros((len(system.mixing), system.rank))
+    observed, masses = np.zeros((len(system.mixing), system.rank)), np.zeros((system.problem.width, system.rank))
     for force in np.flatnonzero(inputs.any(axis=(0, 1, 2))):
         v = passage.solver.solve(inputs[..., force])
         arrivals[ageless.targets, force] += ageless.departures(passage.densities, v).sum(axis=1)
-        observed[:, force] = system.observe(ageless.joined(v, np.zeros(len(ageless.amounts))))
+        field = ageless.joined(v, np.zeros(len(ageless.amounts)))
+        observed[:, force], masses[:, force] = system.observe(field), system.masses(field)
     leaving = passage.moves.sum(axis=0) + passage.deaths + ageless.host.mortality * passage.masses
     leaving[followed] = 1 / ageless.means[followed]
-    matrix = np.diag(leaving) - passage.moves
-    if system.problem.conserved:  # the total takes the place of one balance, which the others imply
-        place = int(snapshot.prevalence.argmax())
-        matrix[place], arrivals[place] = passage.masses, -observed[-1]
-    sizes = np.abs(matrix).max(axis=1, keepdims=True) + 1e-300
+    matrix, shares = np.diag(leaving) - passage.moves, snapshot.prevalence
+    for group in system.problem.conserved_groups:  # its total takes the place of one balance, which the others imply
+        place = group[shares[group].argmax()]
+        matrix[place], arrivals[place] = passage.masses * np.isin(ageless.owners, group), -masses[group].sum(axis=0)
+    # Solving for relative changes keeps the digits of the rarest compartments.
+    units = np.where(shares > 0, shares, 1.0)[ageless.owners]
+    sizes = np.abs(matrix * units).max(axis=1, keepdims=True) + 1e-300
     try:
-        contents = np.linalg.solve(matrix / sizes, arrivals / sizes)
+        contents = units[:, None] * np.linalg.solve(matrix * units / sizes, arrivals / sizes)
     except np.linalg.LinAlgError:  # a closed population in which people can come to rest in several places
         return np.full(observed.shape, np.nan)
     return observed + system.mixing @ ageless.by_place(system.outputs, passage.v) @ contents
@@ -144,41 +148,57 @@ def discounted_linearisation(snapshot: AgelessSnapshot, discounts: Array) -> Str
     return replace(operator, transport=operator.transport.discounted(discounts[ageless.followed]))
 
 
-def implicit_place(snapshot: AgelessSnapshot) -> int | None:
-    """The amount that the constant total determines: a large one, and if possible neither infected nor a tail."""
+def implicit_places(snapshot: AgelessSnapshot, groups: Sequence[Array]) -> Implicit:
+    """In each group that has amounts, the one that its constant total determines, with the places of the group.
+
+    It is a large one, and if possible neither infected nor a tail.
+    """
     ageless, problem = snapshot.passage.ageless, snapshot.system.problem
-    if not (problem.conserved and len(ageless.amounts)):
-        return None
-    owners = ageless.owners[ageless.amounts]
-    infected = problem.infected[owners] & ~snapshot.x.any()
-    return int(ageless.amounts[np.argmax(snapshot.prevalence[owners] - 4 * infected - 2 * (owners != ageless.amounts))])
+    infected, tails = (
+        problem.infected[ageless.owners] & ~snapshot.x.any(),
+        np.arange(len(ageless.owners)) >= problem.width,
+    )
+    merit, implicit = snapshot.prevalence[ageless.owners] - 4 * infected - 2 * tails, {}
+    for places in map(ageless.places_of, groups):
+        if len(amounts := np.intersect1d(places, ageless.amounts)):
+            implicit[int(amounts[merit[amounts].argmax()])] = places
+    return implicit
+
+
+def _groups_without_amounts(ageless: Ageless) -> list[Array]:
+    return [
+        group for group in ageless.problem.conserved_groups if not np.isin(ageless.owners[ageless.amounts], group).any()
+    ]
 
 
 def deflation_of(ageless: Ageless) -> float:
-    """If the total is constant and no amount can be left implicit, its own mode is moved this far to the left."""
-    needed = ageless.problem.conserved and not len(ageless.amounts)
-    return 40 / min(stay.mean for stay in ageless.host.stays.values()) if needed else np.inf
+    """If a total is constant and no amount can be left implicit, its own mode is moved this far to the left."""
+    return 40 / min(stay.mean for stay in ageless.host.stays.values()) if _groups_without_amounts(ageless) else np.inf
 
 
-def generator(snapshot: AgelessSnapshot, implicit: int | None) -> StructuredOperator:
+def generator(snapshot: AgelessSnapshot, implicit: Implicit) -> StructuredOperator:
     """The linearisation on the perturbations that decide stability."""
     system, ageless = snapshot.system, snapshot.passage.ageless
     operator = linearisation(snapshot, total_varies=not system.problem.conserved)
     assert operator.direct is not None
-    first, total = operator.rank - len(ageless.owners), system.rank
-    direct, mixing = operator.direct.copy(), operator.mixing.copy()
-    if implicit is not None:
-        effects = direct[:, first + implicit].copy()
-        mixing[:, total] -= effects
-        direct[:, first + ageless.amounts] -= effects[:, None]
-    elif (deflation := deflation_of(ageless)) < np.inf:
-        entry = int(ageless.births.argmax())
-        mixing[first + entry, total] -= deflation * ageless.means[entry]
-    kept = np.delete(np.arange(operator.rank), [] if implicit is None else [first + implicit])
-    return replace(operator, direct=direct, mixing=mixing).restricted(kept, np.arange(operator.width))
+    first, direct = operator.rank - len(ageless.owners), operator.direct.copy()
+    totals = []  # the places of each group, and what each channel is given by its people who are followed in tau
+    for dropped, places in implicit.items():
+        effects = operator.direct[:, first + dropped]
+        direct[:, first + np.intersect1d(places, ageless.amounts)] -= effects[:, None]
+        totals.append((places, -effects))
+    for group in _groups_without_amounts(ageless):
+        entry = group[ageless.births[group].argmax()]
+        totals.append((group, -deflation_of(ageless) * ageless.means[entry] * np.eye(operator.rank)[first + entry]))
+    if totals and operator.width:
+        members = np.array([np.isin(ageless.followed, places) for places, _ in totals])
+        people = operator.outputs[:, system.rank, None] * members[..., None]
+        operator = operator.with_integrals(people, np.column_stack([effects for _, effects in totals]))
+    kept = np.delete(np.arange(operator.rank), [first + dropped for dropped in implicit])
+    return replace(operator, direct=direct).restricted(kept, np.arange(operator.width))
 
 
-def channel_owners(ageless: Ageless, implicit: int | None) -> Array:
+def channel_owners(ageless: Ageless, implicit: Implicit) -> Array:
     """The compartment of each channel of the generator; -1 for the forces and the model's own pools."""
-    problem, places = ageless.problem, np.arange(len(ageless.owners))
-    return np.append(np.full(problem.rank + len(problem.infected_pools), -1), ageless.owners[places != implicit])
+    problem, places = ageless.problem, explicit(len(ageless.owners), implicit)
+    return np.append(np.full(problem.rank + len(problem.infected_pools), -1), ageless.owners[places])

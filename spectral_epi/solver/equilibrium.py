@@ -10,6 +10,7 @@ import numpy as np
 from age_operators.arrays import EPS, Array
 from age_operators.mesh.panels import refine, split
 from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.transport import Implicit
 
 from ..base.errors import AccuracyError
 from .discretization import Discretization, Level
@@ -46,15 +47,21 @@ class Equilibrium:
         return float(200 * EPS * (1 + 1 / max(np.abs(np.linalg.eigvals(jacobian)).min(), 100 * EPS)))
 
     @cached_property
-    def implicit(self) -> int | None:
-        return self.fine.implicit_compartment()
+    def implicit(self) -> Implicit:
+        return self.fine.implicit()
 
     @property
     def kept(self) -> list[int]:
         """The compartments of the generator's fields."""
         if not self.problem.host.ages:
             return list(self.problem.stays)
-        return [i for i in range(self.problem.width) if i != self.implicit]
+        return [i for i in range(self.problem.width) if i not in self.implicit]
+
+    def implied_by(self, components: Array) -> Implicit:
+        """The implicit compartments that some of the generator's components determine, each with their positions."""
+        compartments = np.array(self.kept)[components]
+        members = {dropped: np.flatnonzero(np.isin(compartments, group)) for dropped, group in self.implicit.items()}
+        return {dropped: own for dropped, own in members.items() if 0 < len(own) == len(self.implicit[dropped]) - 1}
 
     @property
     def drifting(self) -> Array:

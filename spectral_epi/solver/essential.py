@@ -61,7 +61,7 @@ def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Esti
             problem.width,
             {pair: np.clip(rate, -1e100, 1e100)[None] for pair, rate in rates.items()},
         )
-        late = late if equilibrium.implicit is None else late.on_zero_sum(equilibrium.implicit)
+        late = late.on_zero_sums(equilibrium.implicit)
         among = np.arange(late.width) if among is None else among
         late = late.restricted(among[~equilibrium.drifting[equilibrium.kept][among]])
         loss = late.slowest_decay[0] + _mortality(host, survival, ages) + equilibrium.fine.growth_rate

@@ -15,6 +15,7 @@ from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
 from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver
+from age_operators.structured.transport import Implicit
 
 from ..base.estimate import Estimate
 from .ageless import Ageless
@@ -54,6 +55,10 @@ class Loop(FeedbackLoop):
     def on_all_ages(self) -> Loop:
         """The same loop on a mesh that runs to the cut-off."""
         return replace(self, exact=False) if self.tail else self
+
+    @property
+    def implied(self) -> Implicit:
+        return self.equilibrium.implied_by(self.block.components)
 
     def _before_tail(self, edges: Array) -> Array:
         return edges[edges <= self.tail.age * (1 + 1e-12)] if self.tail and self.tail.age else edges
@@ -199,7 +204,7 @@ class AgelessLoop(Loop):
         assert snapshot.system.ageless is not None
         if np.array_equal(snapshot.system.ageless.owners, self.ageless.owners):
             return super().operator_at(snapshot)
-        return snapshot.generator(snapshot.implicit_compartment(), self.equilibrium.deflation)
+        return snapshot.generator(snapshot.implicit(), self.equilibrium.deflation)
 
     def for_counting(self, edges: Array) -> StructuredOperator:
         if not len(self.block.components):  # a plain matrix, which may as well be accurate
@@ -284,8 +289,8 @@ def changes_in_shares(loop: AgelessLoop, mode: Mode) -> Array:
         changes[ageless.followed[own]] = (mode.field * people).sum(axis=(0, 2))
     amounts = operator.pools[loop.owners[operator.pools] >= 0]
     np.add.at(changes, loop.owners[amounts], mode.right[amounts])
-    if equilibrium.implicit is not None:
-        changes[loop.ageless.owners[equilibrium.implicit]] -= changes.sum()
+    for dropped, places in equilibrium.implicit.items():
+        changes[loop.ageless.owners[dropped]] -= changes[np.unique(loop.ageless.owners[places])].sum()
     return changes
 
 

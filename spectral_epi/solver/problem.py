@@ -31,6 +31,7 @@ from .rates import AgeRate, bind_rate, checked, scalar, values_for
 from .reuse import reused
 from .stays import Stay
 from .tail import Tail, tail_of
+from .totals import conserved_groups
 
 if TYPE_CHECKING:
     from .schedule import Schedule
@@ -172,6 +173,10 @@ class Problem:
     def conserved(self) -> bool:
         """Whether the epidemic leaves the host's age profile alone."""
         return not compiled_of(self.model).vital
+
+    @cached_property
+    def conserved_groups(self) -> list[Array]:
+        return conserved_groups(self)
 
     @property
     def rank(self) -> int:
@@ -353,7 +358,7 @@ def bind(model: Model, effort: int = 0) -> Problem:
 def _with_derived(problem: Problem) -> Problem:
     """With the cached properties that every solve needs, so that its copies have them."""
     _ = problem.layout, problem.imports, problem.fixed_inflow, problem.minor_channels, problem.driven, problem.probes
-    _ = [force.to_values for force in problem.forces]
+    _ = problem.conserved_groups, [force.to_values for force in problem.forces]
     return problem
 
 

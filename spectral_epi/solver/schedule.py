@@ -221,7 +221,7 @@ def sampled_at(problem: Problem, times: Array | float, kernels: bool = True) -> 
     """
     if problem.schedule is None:
         return problem
-    _ = problem.layout, problem.fixed_inflow, problem.tail  # cached here, and not on each copy
+    _ = problem.layout, problem.fixed_inflow, problem.tail, problem.conserved_groups  # cached here, not on each copy
     sampled = copy(problem)
     vars(sampled).update(_at(problem, np.asarray(times, dtype=float), kernels))
     vars(sampled)["driven"] = {pair: sampled.flows[pair] for pair in problem.driven}

@@ -24,7 +24,7 @@ from age_operators.structured.graphs import reachability
 from age_operators.structured.lumping import lumped
 from age_operators.structured.operator import StructuredOperator, integrate
 from age_operators.structured.solve import TransportSolver
-from age_operators.structured.transport import Transport
+from age_operators.structured.transport import Implicit, Transport
 
 from ..base import limits
 from ..base.errors import ModelError
@@ -365,17 +365,19 @@ class Snapshot:
                 rates[:, origin] += rate
         return rates
 
-    def implicit_compartment(self) -> int | None:
-        """The compartment that the constraint on the sum determines, if there is such a constraint.
+    def implicit(self, groups: Sequence[Array] | None = None) -> Implicit:
+        """In each conserved group, or each of the `groups`, the compartment that the constant total determines.
 
         It is taken where people end up, so that no slow mode is left to cancel in rounding.
         """
-        if not self.system.problem.conserved:
-            return None
-        reach = reachability(self.transport.links)
-        final = (reach <= reach.T).all(axis=0)
-        infected = self.system.problem.infected & ~self.x[self.system.layout.forces].any()
-        return int(np.argmax(np.where(final, self.prevalence + 2 - infected, 0)))
+        problem, reach = self.system.problem, reachability(self.transport.links)
+        merit = self.prevalence - (problem.infected & ~self.x[self.system.layout.forces].any())
+        implicit = {}
+        for group in problem.conserved_groups if groups is None else groups:
+            within = reach[np.ix_(group, group)]
+            final = group[(within <= within.T).all(axis=0)]
+            implicit[int(final[merit[final].argmax()])] = group
+        return implicit
 
     def with_pools(self, operator: StructuredOperator) -> StructuredOperator:
         """An operator whose channels are those of x, with any pools as further channels."""
@@ -398,17 +400,17 @@ class Snapshot:
         channels = self.system.layout.indices[self.system.layout.reproduced]
         return self.closed_loop(0.0).restricted(channels, np.flatnonzero(self.system.problem.infected))
 
-    def generator(self, implicit: int | None, deflation: float) -> StructuredOperator:
+    def generator(self, implicit: Implicit, deflation: float) -> StructuredOperator:
         """The linearisation on the perturbations that decide stability."""
         operator, newborns, layout = self.closed_loop(deflation), self.system.newborns, self.system.layout
-        if implicit is None:
-            return self.with_pools(operator)
-        if len(newborns) and implicit not in newborns:
-            # Changes in the newborns' shares sum to zero. Left as separate channels they cancel, which no bound sees.
-            inflow, others = self.system.inflow.copy(), layout.indices != layout.births.stop - 1
-            inflow[:, layout.births] -= inflow[:, [layout.births.stop - 1]]
-            operator = replace(operator.mixed(others), inflow=inflow * others)
-        return self.with_pools(operator.on_zero_sum(implicit))
+        for dropped, group in implicit.items():
+            births = layout.indices[layout.births][np.isin(newborns, group)]
+            if len(births) and dropped not in newborns:
+                # Changes in a group's newborns sum to zero. Left as separate channels they cancel, which no bound sees.
+                inflow = operator.inflow.copy()
+                inflow[:, births] -= inflow[:, births[-1:]]
+                operator = replace(operator.mixed(layout.indices != births[-1]), inflow=inflow)
+        return self.with_pools(operator.on_zero_sums(implicit) if implicit else operator)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -424,11 +426,11 @@ class AgelessSnapshot(Snapshot):
     def moved(self, step: Array, jacobian: Array) -> Snapshot:
         return replace(self.system.at(self.x + step), last_jacobian=jacobian)
 
-    def implicit_compartment(self) -> int | None:
-        return ageless_linear.implicit_place(self)
+    def implicit(self, groups: Sequence[Array] | None = None) -> Implicit:
+        return ageless_linear.implicit_places(self, self.system.problem.conserved_groups if groups is None else groups)
 
     def among_infected(self) -> StructuredOperator:
         return ageless_linear.among_infected(self)
 
-    def generator(self, implicit: int | None, deflation: float) -> StructuredOperator:
+    def generator(self, implicit: Implicit, deflation: float) -> StructuredOperator:
         return ageless_linear.generator(self, implicit)

@@ -16,12 +16,12 @@ from ..structured.resolvent import Resolvent
 class Space:
     """Fields on a mesh, with a measure in age.
 
-    If `zero_sum`, one more component is implied: minus the sum of the others. If there is a `ray`, the space is that
+    Each group of components in `zero_sums` implies one more: minus their sum. If there is a `ray`, the space is that
     of the fields whose integral is zero, and other fields are projected on to it along the ray.
     """
 
     measure: Array  # (panel, node): the quadrature weights times a density, which may be zero
-    zero_sum: bool = False
+    zero_sums: tuple[Array, ...] = ()
     ray: Array | None = None
 
     def _total(self, field: Array) -> complex:
@@ -36,9 +36,16 @@ class Space:
         return field - self.measure[:, None] * ((self.ray * field).sum() / self._total(self.ray))
 
     def completed(self, field: Array) -> Array:
-        """The field in the space, with any implied component last."""
+        """The field in the space, with any implied components last."""
         field = self.projected(field)
-        return np.concatenate([field, -field.sum(axis=1, keepdims=True)], axis=1) if self.zero_sum else field
+        return np.concatenate([field, *(-field[:, own].sum(axis=1, keepdims=True) for own in self.zero_sums)], axis=1)
+
+    def completed_transposed(self, whole: Array) -> Array:
+        width = whole.shape[1] - len(self.zero_sums)
+        field = whole[:, :width].copy()
+        for k, own in enumerate(self.zero_sums):
+            field[:, own] -= whole[:, width + k, None]
+        return self.projected_transposed(field)
 
     def l1(self, field: Array) -> float:
         return float((np.abs(self.completed(field)).sum(axis=1) * self.measure).sum())
@@ -52,10 +59,11 @@ class Space:
         return np.divide(1, self._root, out=np.zeros_like(self._root), where=self._root > 0)
 
     def _gram_power(self, field: Array, power: float) -> Array:
-        """With an implied component, the Gram matrix of the others is the identity plus a matrix of ones."""
-        if not self.zero_sum:
-            return field
-        return field + ((1 + field.shape[1]) ** power - 1) * field.mean(axis=1, keepdims=True)
+        """With an implied component, the Gram matrix of its group is the identity plus a matrix of ones."""
+        field = field.copy()
+        for own in self.zero_sums:
+            field[:, own] += ((1 + len(own)) ** power - 1) * field[:, own].mean(axis=1, keepdims=True)
+        return field
 
     def _without_total(self, vector: Array) -> Array:
         if self.ray is None:

@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..mesh.panels import Mesh
 from . import solve
 from .solve import TransportSolver
-from .transport import Transport
+from .transport import Implicit, Transport, explicit
 
 _FACTORING, _PER_MAP = 3.3, 1.2  # a factorisation, and each column of a map with its composition, in solves; measured
 
@@ -241,23 +241,26 @@ class StructuredOperator:
             pools=np.concatenate([self.pools, pools]),
         )
 
-    def with_outflows(self, weights: Array, mixing: Array) -> StructuredOperator:
-        """With further integrals, each a sum of the values that leave the panels at their right edges.
-
-        `weights` is (panel, new integral, component), and `mixing` (channel, new integral). A value is taken before
-        any jump at that edge.
-        """
-        (panels, slots), count, mesh = self.output_index.shape, weights.shape[1], self.mesh
-        densities = weights[..., None] * (mesh.element.trace / mesh.weights)[:, None, None]
+    def with_integrals(self, densities: Array, mixing: Array, at_edges: bool = False) -> StructuredOperator:
+        """With further integrals. `densities` is (panel, new, component, node), and `mixing` (channel, new)."""
+        (panels, slots), count = self.output_index.shape, densities.shape[1]
         index = np.tile(self.mixing.shape[1] + np.arange(count), (panels, 1))
-        before = np.zeros(slots, dtype=bool) if self.at_edges is None else self.at_edges
+        flags = np.append(np.zeros(slots, dtype=bool) if self.at_edges is None else self.at_edges, [at_edges] * count)
         return replace(
             self,
             outputs=np.concatenate([self.outputs, densities], axis=1),
             output_index=np.concatenate([self.output_index, index], axis=1),
             mixing=np.concatenate([self.mixing, mixing], axis=1),
-            at_edges=np.concatenate([before, np.ones(count, dtype=bool)]),
+            at_edges=flags if flags.any() else None,
         )
+
+    def with_outflows(self, weights: Array, mixing: Array) -> StructuredOperator:
+        """With further integrals, each a sum of the values that leave the panels at their right edges.
+
+        `weights` is (panel, new integral, component). A value is taken before any jump at that edge.
+        """
+        densities = weights[..., None] * (self.mesh.element.trace / self.mesh.weights)[:, None, None]
+        return self.with_integrals(densities, mixing, at_edges=True)
 
     def fed_only(self, panels: Array, components: Array, channels: Array) -> StructuredOperator:
         """With only the sources that the flagged channels give to the flagged panels and components, and no inflow."""
@@ -295,14 +298,16 @@ class StructuredOperator:
             inflow=forward @ self.inflow,
         )
 
-    def on_zero_sum(self, dropped: int) -> StructuredOperator:
-        """The part on fields whose components sum to zero, with one component left implicit."""
-        kept = np.delete(np.arange(self.width), dropped)
+    def on_zero_sums(self, implicit: Implicit) -> StructuredOperator:
+        """The part on fields whose components sum to zero in each group, with one of each left implicit."""
+        kept, outputs = explicit(self.width, implicit), self.outputs.copy()
+        for dropped, group in implicit.items():
+            outputs[:, :, group] -= self.outputs[:, :, dropped, None]
         return replace(
             self,
-            transport=self.transport.on_zero_sum(dropped),
+            transport=self.transport.on_zero_sums(implicit),
             inputs=self.inputs.take(kept, axis=1),
-            outputs=self.outputs.take(kept, axis=2) - self.outputs[:, :, dropped, None],
+            outputs=outputs.take(kept, axis=2),
             inflow=self.inflow[kept],
         )
 

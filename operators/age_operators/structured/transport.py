@@ -14,6 +14,7 @@ from ..mesh.panels import Mesh
 from .graphs import Pattern, pattern_of
 
 Rates = Mapping[tuple[int, int], Array]  # the entries (to, from) of a sparse matrix that varies with age
+Implicit = Mapping[int, Array]  # components that are left out, each with the whole group that sums to zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +151,17 @@ class Transport:
                 rates[pair] = rates[pair] + term if pair in rates else term
         return Transport(self.mesh, len(forward), rates, {k: forward @ m @ backward for k, m in self.jumps.items()})
 
-    def on_zero_sum(self, dropped: int) -> Transport:
-        """On fields whose components sum to zero, with one component left implicit."""
-        rates = dict(self.rates)
+    def on_zero_sums(self, implicit: Implicit) -> Transport:
+        """On fields whose components sum to zero in each group, with one component of each left implicit."""
+        rates, jumps = dict(self.rates), {k: jump.copy() for k, jump in self.jumps.items()}
         for (i, origin), rate in self.rates.items():
-            if origin == dropped != i:
-                rates |= {(i, j): rates[i, j] - rate if (i, j) in rates else -rate for j in range(self.width)}
-        jumps = {k: jump - jump[..., [dropped]] for k, jump in self.jumps.items()}
-        return Transport(self.mesh, self.width, rates, jumps).restricted(
-            np.flatnonzero(np.arange(self.width) != dropped)
-        )
+            if origin in implicit and i not in implicit:
+                rates |= {(i, j): rates[i, j] - rate if (i, j) in rates else -rate for j in implicit[origin].tolist()}
+        for jump, (dropped, group) in product(jumps.values(), implicit.items()):
+            jump[..., group] -= jump[..., [dropped]]
+        return Transport(self.mesh, self.width, rates, jumps).restricted(explicit(self.width, implicit))
+
+
+def explicit(width: int, implicit: Implicit) -> Array:
+    """The components that are not left implicit."""
+    return np.delete(np.arange(width), list(implicit))

@@ -33,7 +33,7 @@ class Augmented:
             eigenvalues = np.linalg.eigvals(family.coords.equations(family.system(point), point[:-2])[1])
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
         snapshot, age = family.snapshot(point), family.discretization.problem.host.mean_age
-        generator = snapshot.generator(snapshot.implicit_compartment(), family.discretization.problem.deflation)
+        generator = snapshot.generator(snapshot.implicit(), family.discretization.problem.deflation)
         pair = newton(
             snapshot.system.with_tail(generator),
             self.z,

@@ -56,7 +56,7 @@ def linearised(
     scalable = len(problem.newborns) and not problem.conserved and operator.rank - 1 in block.channels
     space = Space(
         mesh.weights * profile * (profile > rarest * profile.max()),
-        zero_sum=equilibrium.implicit is not None and len(block.components) == operator.width,
+        zero_sums=tuple(equilibrium.implied_by(block.components).values()),
         ray=snapshot.field[:, block.components] if scalable else None,
     )
     return block.of(operator), space

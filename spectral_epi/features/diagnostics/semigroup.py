@@ -148,7 +148,7 @@ class _Transients:
     def influence(self, field: Array, steps: int) -> Array:
         """What a unit added at each node at the start adds to the norm of `field`, so many steps later."""
         signs = np.sign(self.space.completed(field)) * self.space.measure[:, None]
-        adjoint = self.space.projected_transposed(signs[:, :-1] - signs[:, -1:] if self.space.zero_sum else signs)
+        adjoint = self.space.completed_transposed(signs)
         for step in reversed(self.steps[:steps]):
             adjoint = step.transposed(adjoint)
         return adjoint
@@ -169,9 +169,12 @@ def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
         # It vanishes at birth, or a jump would travel with the cohort and ring on the mesh.
         return np.exp(-(((run.nodes - age) / spread) ** 2) / 2) * -np.expm1(-((run.nodes / spread) ** 2) / 2)
 
-    # By linearity, transfers out of the first compartment give all the others.
-    pairs, units = list(combinations(range(problem.width), 2)), np.eye(problem.width)[:, 1:]
-    everywhere = [_transfer(equilibrium, (0, k), np.ones_like(coarse.nodes)) for k in range(1, problem.width)]
+    # By linearity, transfers out of the first compartment of a group give all the others within it.
+    groups = [group.tolist() for group in problem.conserved_groups or [np.arange(problem.width)]]
+    pairs = [pair for group in groups for pair in combinations(group, 2)]
+    basis = [(group[0], k) for group in groups for k in group[1:]]
+    units = np.eye(problem.width)[:, [k for _, k in basis]]
+    everywhere = [_transfer(equilibrium, pair, np.ones_like(coarse.nodes)) for pair in basis]
     largest = coarse.norms(np.array(everywhere), np.array([units[j] - units[i] for i, j in pairs]))[1]
     influences = [coarse.influence(field, steps) for field, steps in largest]
 

@@ -140,7 +140,9 @@ class Dynamics:
 
     def jacobians(self, times: Array, states: Array, whole: bool = False) -> Iterator[StructuredOperator]:
         """Of `rate`. If `whole` they have the implicit compartment too, and no loss that follows the size."""
-        implicit, deflation = (None, 0.0) if whole else (self.implicit, self.problem.deflation)
+        places = np.arange(len(self.system.ageless.owners) if self.system.ageless else self.problem.width)
+        implicit = {} if whole or self.implicit is None else {self.implicit: places}
+        deflation = 0.0 if whole else self.problem.deflation
         channels = self.channels(self.at_times(times), states)
         for time, x, field, amounts in zip(times.tolist(), channels, *self.unpack(states), strict=True):
             system = self.system.at_times(time)
