@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from .analysis.generator import Generator as Generator
     from .analysis.next_generation import next_generation as next_generation
     from .analysis.periodic.result import PeriodicAnalysis as PeriodicAnalysis, PeriodicState as PeriodicState
-    from .analysis.rectangle import eigenvalues_in as eigenvalues_in
     from .analysis.result import Analysis as Analysis, Eigenvalue as Eigenvalue, Spectrum as Spectrum, State as State
     from .base.errors import AccuracyError as AccuracyError, ModelError as ModelError
     from .base.estimate import Estimate as Estimate
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
     )
     from .features.diagnostics.semigroup import growth_bound as growth_bound
     from .features.operators.operator import AgeOperator as AgeOperator
+    from .features.operators.rectangle import eigenvalues_in as eigenvalues_in
     from .features.orbits.diagram import orbit_diagram as orbit_diagram
     from .features.orbits.periodic_orbits import periodic_orbits as periodic_orbits
     from .features.serology.fit import fit as fit
@@ -61,7 +61,7 @@ else:
         "analysis.generator": ["Generator"],
         "analysis.next_generation": ["next_generation"],
         "analysis.periodic.result": ["PeriodicAnalysis", "PeriodicState"],
-        "analysis.rectangle": ["eigenvalues_in"],
+        "features.operators.rectangle": ["eigenvalues_in"],
         "analysis.result": ["Analysis", "Eigenvalue", "Spectrum", "State"],
         "base.errors": ["AccuracyError", "ModelError"],
         "base.estimate": ["Estimate"],

@@ -17,7 +17,7 @@ from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
 from ..model.model import Model, require_model, varies_in_time
 from ..solver.closed import is_closed
-from ..solver.discretization import Settings, tolerance_for
+from ..solver.discretization import Discretization, Settings, tolerance_for
 from ..solver.extinction import extinction
 from ..solver.fixed import MeshChoice, generations_on, stability_on
 from ..solver.stability import Stability, stability
@@ -34,10 +34,10 @@ def _consistent(found: Stability, number: Estimate) -> Stability:
     """The disease-free verdict must agree with the reproduction number, which was computed another way."""
     verdict = found.verdict[0]
     if verdict == "stable" and number.value + number.error >= 1:
-        return replace(found, failure="the reproduction number is not below 1 by more than its error")
+        return replace(found, conflict="the reproduction number is not below 1 by more than its error")
     infected = found.roots and found.roots[0].loop.positive
     if verdict == "unstable" and infected and number.value - number.error <= 1:
-        return replace(found, failure="the reproduction number is not above 1 by more than its error")
+        return replace(found, conflict="the reproduction number is not above 1 by more than its error")
     return found
 
 
@@ -60,14 +60,17 @@ class Quantity(Enum):
         return self not in (Quantity.BOUND, Quantity.BOUND_NEAR_ESSENTIAL)
 
 
-def _misses(r0: Estimate, number: Estimate, states: list[State], tol: float) -> Iterator[tuple[Quantity, str]]:
+def _misses(
+    r0: Estimate, number: Estimate, states: list[State], discretization: Discretization
+) -> Iterator[tuple[Quantity, str]]:
     """What has not met the tolerance, and the kind of state that it belongs to."""
+    tol, rate = discretization.settings.tol, discretization.unit_rate
     for quantity, estimate in ((Quantity.R0, r0), (Quantity.REPRODUCTION_NUMBER, number)):
         if estimate.error > tol * max(1, abs(estimate.value)):
             yield quantity, ""
     for state in states:
         pools = (amount.error / max(1, amount.value) for amount in (*state.pools.values(), *state.outcomes.values()))
-        if max(*state.prevalence_error.values(), *pools, state.growth_rate.error) > tol:
+        if max(*state.prevalence_error.values(), *pools, state.growth_rate.error / rate) > tol:
             yield Quantity.STATE, state.kind
         if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
             yield Quantity.INVASION_NUMBER, state.kind
@@ -75,8 +78,9 @@ def _misses(r0: Estimate, number: Estimate, states: list[State], tol: float) -> 
         listed = [*spectrum.eigenvalues, *filter(None, [spectrum.cycle])]
         if not all(z.converged for z in listed):
             yield Quantity.EIGENVALUE, state.kind
-        elif spectrum.bound.error > tol * max(1, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
-            yield Quantity.BOUND_NEAR_ESSENTIAL if spectrum.essential_edge else Quantity.BOUND, state.kind
+        elif spectrum.bound.error > tol * max(rate, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
+            strip = spectrum.essential_edge and spectrum.bound.error < np.inf
+            yield Quantity.BOUND_NEAR_ESSENTIAL if strip else Quantity.BOUND, state.kind
 
 
 def _numbers(
@@ -127,7 +131,7 @@ def _attempt(
     if not problem.imports:
         spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
-    missed = list(_misses(basic.number, controlled.number, states, settings.tol))
+    missed = list(_misses(basic.number, controlled.number, states, controlled.discretization))
     # A longer cut-off of a stay narrows the strip beside the essential spectrum, which may then show an eigenvalue.
     narrowing = bool(problem.stays) and effort < _EFFORTS - 1
     improvable = problem.improvable and any(quantity.improvable or narrowing for quantity, _ in missed)
@@ -135,7 +139,7 @@ def _attempt(
     if choice:
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]
         states = list(map(state_of, found.equilibria, spectra))
-        missed = list(_misses(r0, number, states, settings.tol))
+        missed = list(_misses(r0, number, states, controlled.discretization))
     if not problem.imports:
         states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.convergence_warnings

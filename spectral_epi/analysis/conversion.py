@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -116,16 +117,17 @@ def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> E
     return Estimate(value, host.growth_error + abs(value - fine) + abs(fine - equilibrium.rough.growth_rate) + rounding)
 
 
-def prevalence_errors(equilibrium: Equilibrium) -> np.ndarray:
-    fine = equilibrium.fine
-    shares, forces = np.abs(fine.prevalence), fine.system.forces(fine.x).values()
-    touched = sum(
-        float((force * fine.system.mesh.weights).sum()) for force in forces
-    )  # bounds who ever meets the disease
-    rounding = 2000 * EPS * shares + equilibrium.rounding * np.minimum(shares, 10 * touched)
-    if not equilibrium.problem.host.ages and touched:
-        rounding = (2000 * EPS + equilibrium.rounding) * shares
-    return np.abs(fine.prevalence - equilibrium.rough.prevalence) + rounding
+def _errors(shown: Any, fine: Any, rough: Any, displaced: Any) -> Any:
+    """Of a quantity, from its values on the mesh shown, at the two degrees, and with the state moved by rounding."""
+    return np.abs(shown - fine) + np.abs(fine - rough) + np.abs(fine - displaced) + 4000 * EPS * np.abs(fine)
+
+
+def _snapshots(equilibrium: Equilibrium, shown: Snapshot | None) -> tuple[Snapshot, ...]:
+    return shown or equilibrium.fine, equilibrium.fine, equilibrium.rough, equilibrium.displaced
+
+
+def prevalence_errors(equilibrium: Equilibrium, shown: Snapshot | None = None) -> np.ndarray:
+    return _errors(*(snapshot.prevalence for snapshot in _snapshots(equilibrium, shown)))
 
 
 def population_of(equilibrium: Equilibrium, shown: Snapshot) -> Estimate | None:
@@ -133,20 +135,16 @@ def population_of(equilibrium: Equilibrium, shown: Snapshot) -> Estimate | None:
     problem = equilibrium.problem
     if problem.host.fertility and problem.model.population.pyramid is None:
         return None
-    value, fine, rough = (
+    sizes = [
         snapshot.system.host.births * snapshot.system.host.size * (1.0 if problem.conserved else snapshot.total)
-        for snapshot in (shown, equilibrium.fine, equilibrium.rough)
-    )
-    rounding = 2000 * EPS + equilibrium.rounding * (not problem.conserved)
-    return Estimate(value, abs(value - fine) + abs(fine - rough) + rounding * value)
+        for snapshot in _snapshots(equilibrium, shown)
+    ]
+    return Estimate(sizes[0], _errors(*sizes))
 
 
 def pool_amounts(equilibrium: Equilibrium, shown: Snapshot | None = None) -> FrozenDict:
-    fine, infected = equilibrium.fine.amounts, equilibrium.problem.infected_pools
-    amounts = (shown or equilibrium.fine).amounts
-    rounding = 2000 * EPS * fine + equilibrium.rounding * np.minimum(fine, 10 * fine[infected].sum())
-    errors = np.abs(amounts - fine) + np.abs(fine - equilibrium.rough.amounts) + rounding
-    amounts, errors = map(equilibrium.problem.by_pool, (amounts, errors))
+    found = [snapshot.amounts for snapshot in _snapshots(equilibrium, shown)]
+    amounts, errors = map(equilibrium.problem.by_pool, (found[0], _errors(*found)))
     return FrozenDict(
         zip(equilibrium.problem.model.pools, map(Estimate, amounts.tolist(), errors.tolist()), strict=True)
     )
@@ -155,9 +153,8 @@ def pool_amounts(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Fro
 def outcomes_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> FrozenDict:
     if not (names := equilibrium.problem.outcomes):
         return FrozenDict()
-    fine, rough, values = map(outcomes_at, (equilibrium.fine, equilibrium.rough, shown or equilibrium.fine))
-    errors = np.abs(values - fine) + np.abs(fine - rough) + (2000 * EPS + equilibrium.rounding) * np.abs(fine)
-    return FrozenDict(zip(names, map(Estimate, values.tolist(), errors.tolist()), strict=True))
+    values = list(map(outcomes_at, _snapshots(equilibrium, shown)))
+    return FrozenDict(zip(names, map(Estimate, values[0].tolist(), _errors(*values).tolist()), strict=True))
 
 
 def _functions_of(snapshot: Snapshot) -> tuple[FrozenDict, FrozenDict, FrozenDict, FrozenDict]:
@@ -187,10 +184,9 @@ def _functions_of(snapshot: Snapshot) -> tuple[FrozenDict, FrozenDict, FrozenDic
 
 
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
-    problem, fine, rough = equilibrium.problem, equilibrium.fine, equilibrium.rough
-    shown, names = stability.chosen or fine, problem.model.compartments
-    ages = [_mean_age_at_infection(snapshot) for snapshot in (shown, fine, rough)]
-    errors = np.abs(shown.prevalence - fine.prevalence) + prevalence_errors(equilibrium)
+    problem, shown = equilibrium.problem, stability.chosen or equilibrium.fine
+    names, errors = problem.model.compartments, prevalence_errors(equilibrium, shown)
+    ages = [_mean_age_at_infection(snapshot) for snapshot in _snapshots(equilibrium, shown)]
     profile, density, force, incidences = _functions_of(shown)
     return State(
         kind_of(equilibrium),
@@ -201,7 +197,7 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         profile,
         density,
         force,
-        None if np.isnan(ages[0]) else Estimate(ages[0], np.abs(np.diff(ages)).sum() + 1e3 * EPS * ages[0]),
+        None if np.isnan(ages[0]) else Estimate(ages[0], _errors(*ages)),
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind_of(equilibrium) == "boundary" else None,
         store(equilibrium, stability),

@@ -2,6 +2,7 @@
 
 COMPARTMENTS = 60
 STAGES = 200  # compartments or pools, with the hidden stages of their durations
+COMPONENTS = 400  # of an operator that is given by its coefficients
 FORCES = 20
 BANDS = 500  # of one kernel or contact matrix
 CHANNELS = 1200  # bands or kernel ranks, summed over the forces

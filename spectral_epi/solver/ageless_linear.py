@@ -132,11 +132,11 @@ def discounted_offspring(free: AgelessSnapshot, z: float) -> Array:
     problem, ageless, operator = free.system.problem, free.passage.ageless, linearisation(free)
     places = operator.rank - len(ageless.owners) + np.flatnonzero(problem.infected[ageless.owners])
     rank, infected = problem.rank, np.flatnonzero(problem.infected[ageless.followed])
-    transfer = operator.restricted(np.r_[:rank, places], infected).transfer(z)
-    within = np.eye(len(places)) - transfer[rank:, rank:]
-    if not (np.isfinite(transfer).all() and np.linalg.eigvals(within).real.min() > 0):
+    matrix = operator.restricted(np.r_[:rank, places], infected).characteristic(z)
+    within = matrix[rank:, rank:]
+    if not (np.isfinite(matrix).all() and np.linalg.eigvals(within).real.min() > 0):
         return np.full((rank, rank), np.inf)
-    return transfer[:rank, :rank] + transfer[:rank, rank:] @ np.linalg.solve(within, transfer[rank:, :rank])
+    return np.eye(rank) - matrix[:rank, :rank] + matrix[:rank, rank:] @ np.linalg.solve(within, matrix[rank:, :rank])
 
 
 def discounted_linearisation(snapshot: AgelessSnapshot, discounts: Array) -> StructuredOperator:

@@ -58,6 +58,11 @@ class Settings:
         return slepc_eigenvalue(operator, z, trust) if self.solver == "slepc" else z
 
 
+def unit_rate(time: float) -> float:
+    """The rate 1, or the nearest to it that is from 1 to 50 times that of the given time scale."""
+    return float(np.clip(1.0, 1 / time, 50 / time))
+
+
 def tolerance_for(model: Model, tol: float | None) -> float:
     """The one that was asked for, or else the default for this kind of model."""
     return tol if tol is not None else Settings.tol if model.period is None else PERIODIC_TOL
@@ -87,8 +92,8 @@ class Discretization:
 
     @property
     def unit_rate(self) -> float:
-        """Rates below this are held to an absolute tolerance: one a year for people, and less in smaller units."""
-        return min(1.0, 50 / self.problem.host.mean_age)
+        """Rates below this are held to an absolute tolerance: one a year for people, and alike in other units."""
+        return unit_rate(self.problem.host.mean_age)
 
     def refinable(self, edges: Array, errors: Array) -> Array:
         """The panels' errors, without those that are due to the cut-off or that there is no room left to reduce."""

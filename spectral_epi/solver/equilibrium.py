@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from age_operators.arrays import EPS, Array
+from age_operators.arrays import Array
 from age_operators.mesh.panels import refine, split
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.transport import Implicit
@@ -16,7 +16,7 @@ from ..base.errors import AccuracyError
 from .discretization import Discretization, Level
 from .outcomes import outcomes_at
 from .problem import Problem
-from .steady import converge, scales_of
+from .steady import ROUNDING, converge, scales_of
 from .system import Snapshot
 
 
@@ -36,15 +36,32 @@ class Equilibrium:
         return self.fine.system.mesh.edges
 
     @cached_property
+    def _displacement(self) -> Array:
+        """The worst change in x that rounding in its equations could cause. It is unbounded towards a bifurcation."""
+        x, layout = self.fine.x, self.problem.layout
+        change, free = np.zeros(len(x)), (x != 0) | (layout.indices >= layout.shift.start)
+        if self.fine.last_jacobian is not None and x[layout.forces].any():
+            residuals = ROUNDING * np.where(layout.indices < layout.shift.start, np.abs(x), 1.0)
+            effects = np.linalg.inv(self.fine.last_jacobian[np.ix_(free, free)]) * residuals[free]
+            worst = (np.abs(effects).sum(axis=1) / scales_of(self.problem, x)[free]).argmax()
+            change[free] = effects @ np.sign(effects[worst])
+        return change
+
+    @cached_property
     def rounding(self) -> float:
-        """The relative error that rounding leaves, which grows without bound towards a bifurcation."""
-        forces = self.problem.layout.forces
-        if self.fine.last_jacobian is None or not self.fine.x[forces].any():
-            return 200 * EPS
-        scales = scales_of(self.problem, self.fine.x)
-        jacobian = self.fine.last_jacobian * scales
-        jacobian[forces] /= scales[forces, None]
-        return float(200 * EPS * (1 + 1 / max(np.abs(np.linalg.eigvals(jacobian)).min(), 100 * EPS)))
+        """The relative error that rounding leaves in x."""
+        return ROUNDING + float(np.abs(self._displacement / scales_of(self.problem, self.fine.x)).max())
+
+    def displaced_on(self, edges: Array) -> Snapshot | None:
+        """The state moved by its rounding error; None if that is no more than the rounding of any result."""
+        if self.rounding < 10 * ROUNDING:
+            return None
+        snapshot = self.on(edges, "fine")
+        return snapshot.system.at(snapshot.x + self._displacement / max(1, 2 * self.rounding))
+
+    @cached_property
+    def displaced(self) -> Snapshot:
+        return self.displaced_on(self.edges) or self.fine
 
     @cached_property
     def implicit(self) -> Implicit:

@@ -94,6 +94,11 @@ class Loop(FeedbackLoop):
         discretization = self.equilibrium.discretization
         return discretization.settings.tol * max(abs(z), discretization.unit_rate)
 
+    def data_error(self, mode: Mode) -> float:
+        """Rounding in the state, which is magnified near a bifurcation."""
+        displaced = self.equilibrium.displaced_on(self.whole(mode.operator.mesh.edges))
+        return mode.distance_in(self.operator_at(displaced).characteristic(mode.z)) if displaced else 0.0
+
     def refinable(self, edges: Array, errors: Array) -> Array:
         return self.equilibrium.discretization.refinable(edges, errors)
 
@@ -298,8 +303,8 @@ def characteristic(equilibrium: Equilibrium, z: complex) -> complex:
     value = 1 + 0j
     for loop in loops_of(equilibrium):
         operator = loop.operator(loop.edges_for(z), "fine")
-        value *= np.linalg.det(np.eye(operator.rank) - operator.transfer(z))
+        value *= np.linalg.det(operator.characteristic(z))
         if loop.tail:  # its pools stand for ageing, which has no factor of its own
             own = slice(-len(loop.block.components), None)
-            value /= np.linalg.det((np.eye(operator.rank) - operator.finite_transfer(z))[own, own])
+            value /= np.linalg.det(operator.closing(np.zeros((operator.rank,) * 2), z)[own, own])
     return complex(value)

@@ -36,9 +36,12 @@ class Stability:
     unmatched: tuple[Root, ...] = ()  # the model's eigenvalues that have no counterpart on that mesh
     warnings: tuple[str, ...] = ()
     closed: bool = False  # in a closed population, those who may stay for ever put an edge at zero, and do no harm
+    conflict: str = ""  # why the eigenvalues, though counted, settle nothing
 
     @property
     def bound(self) -> Estimate:
+        if self.failure:  # an eigenvalue may lie anywhere
+            return Estimate(max((root.value.real for root in self.roots), default=self.line), np.inf)
         if roots := [*self.roots, *self.unmatched]:
             top, error = spectral_bound(roots, self.line)
             return self.edge if self.edge and self.edge.value > top + error else Estimate(top, error)
@@ -49,8 +52,8 @@ class Stability:
     @property
     def verdict(self) -> tuple[str, str]:
         """The verdict, and the reason if it is undecided."""
-        if self.failure:
-            return "undecided", self.failure
+        if self.failure or self.conflict:
+            return "undecided", self.failure or self.conflict
         if any(root.value.real > root.error for root in self.roots):
             return "unstable", ""
         if any(root.value.real + root.error >= 0 for root in self.roots):

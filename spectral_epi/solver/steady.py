@@ -12,7 +12,7 @@ from ..base.errors import AccuracyError
 from .problem import Problem
 from .system import Snapshot, System
 
-_ROUNDING = 200 * EPS  # of a residual, relative to its unknown; `Equilibrium.rounding` allows for as much
+ROUNDING = 200 * EPS  # of a residual, relative to its unknown
 
 
 def scales_of(problem: Problem, x: Array) -> Array:
@@ -35,7 +35,7 @@ def converge(system: System, x: Array, solved: bool = False) -> Snapshot | None:
         with np.errstate(all="ignore"):
             snapshot = system.at(x)
             free |= snapshot.residual != 0
-            if not free.any() or (solved and (np.abs(snapshot.residual) <= _ROUNDING * np.abs(x)).all()):
+            if not free.any() or (solved and (np.abs(snapshot.residual) <= ROUNDING * np.abs(x)).all()):
                 return snapshot
             residual, jacobian = snapshot.equations()
         if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):

@@ -136,8 +136,7 @@ def test_the_bound_that_closes_the_contour_holds(name, line):
     counter = loops_of(equilibrium_of(epi.analyze(epi.example(name)).endemic[0]))[0].counter
     heights = np.geomspace(0.5, 30, 150)
     frozen, bound = TailBound(counter.base).sample(line, heights)
-    transfer = counter.function(line, 60).transfer(line + 1j * heights)
-    relative = np.linalg.solve(np.eye(counter.base.rank) - frozen, transfer - frozen)
+    relative = np.linalg.solve(frozen, counter.function(line, 60).matrices(line + 1j * heights) - frozen)
     radius = np.abs(np.linalg.eigvals(relative)).max(axis=1)
     assert (radius <= 1.05 * bound + 1e-6).all() and (radius / bound).max() > 0.02
 

@@ -27,7 +27,7 @@ def test_the_rebuilt_state_is_the_one_that_was_reported(mesh):
     assert shown.prevalence == pytest.approx(list(state.prevalence.values()), rel=1e-12)
     assert [root.value for root in stability.roots] == [z.value for z in state.spectrum.eigenvalues]
     for mode in (root.mode for root in stability.roots):
-        assert mode.gain == pytest.approx(mode.left @ mode.right, abs=1e-6)
+        assert mode.residual == pytest.approx(0, abs=1e-6)
 
 
 def test_a_function_that_has_changed_since_the_analysis_is_refused():

@@ -118,7 +118,7 @@ class Counter:
         radians: float = _RADIANS,
         faint: float = _FAINT,
     ) -> Array:
-        """Edges that carry exp(-z a) for z up to `height` on the line, wherever it contributes.
+        """Edges that carry exp((M - z) a) for z up to `height` on the line, wherever it contributes.
 
         Those of a count, made from its own `edges`, may leave out the oscillations that cancel.
         """
@@ -126,6 +126,7 @@ class Counter:
         edges = self._edges if edges is None else edges
         if not self.base.width:
             return edges
+        height += self.base.transport.frequency(line)
         growth = -line - self._least_decay[self.base.mesh.panel_of(edges[:-1])]
         # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
         pieces = np.ceil((edges[1:] - edges[:-1]) * growth / 3)
@@ -206,7 +207,7 @@ class Counter:
             return replace(count, failure="the determinant could not be followed along the line")
         if count.function.rightmost_pole >= line:
             return replace(count, failure="the mesh has poles to the right of the line")
-        turns = -(count.path.turn + tail.total_turn(count.function.transfer(count.path.points[-1:])[0])) / np.pi
+        turns = -(count.path.turn + tail.total_turn(count.function.matrices(count.path.points[-1:])[0])) / np.pi
         if abs(turns - round(turns)) > 0.1 or turns < -0.5:
             return replace(count, failure="the winding number is not a whole number")
         return replace(count, roots=round(turns), failure="")

@@ -14,11 +14,11 @@ from ..structured.solve import TransportSolver
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A solution of K(z) right = gain * right at one point z, and the fields that go with it."""
+    """The vectors that I - K(z) most nearly annihilates at one point z, and the fields that go with them."""
 
     operator: StructuredOperator
     z: complex
-    gain: complex
+    residual: complex  # left @ (I - K(z)) @ right
     left: Array
     right: Array
     field: Array  # (z - T)^-1 B right
@@ -30,6 +30,10 @@ class Mode:
     def slope(self) -> complex:
         """Minus the derivative of left @ K(z) @ right."""
         return complex((self.adjoint_state * self.state).sum())
+
+    def distance_in(self, matrix: Array) -> float:
+        """How far the root moves, to first order, if I - K(z) is replaced by this matrix."""
+        return float(abs((self.left @ matrix @ self.right - self.residual) / np.complex128(self.slope)))
 
     @property
     def state(self) -> Array:
@@ -48,41 +52,42 @@ class Eigenpair:
     mode: Mode
 
 
-def _null_vectors(matrix: Array) -> tuple[Array, Array]:
-    """Left and right singular directions of a nearly singular matrix, by inverse iteration."""
+def _null_vectors(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Of a nearly singular matrix, by inverse iteration. `weights` are the natural sizes of its diagonal."""
     if (size := len(matrix)) == 1:
         return np.ones(1, dtype=matrix.dtype), np.ones(1, dtype=matrix.dtype)
-    nudge = 1e-14 * (np.abs(np.diag(matrix)).max() + 1) * np.eye(size)
+    nudge = 1e-14 * np.diag(np.abs(np.diag(matrix)) + weights)
     try:
         inverse = np.linalg.inv(matrix + nudge)
     except np.linalg.LinAlgError:  # rounding can cancel so small a nudge exactly
         inverse = np.linalg.inv(matrix - 3 * nudge)
     left = right = 1 + np.sin(np.arange(size)) / 3
     for _ in range(3):
-        left, right = left @ inverse, inverse @ right
+        left, right = (left * weights) @ inverse, inverse @ (weights * right)
         left, right = left / np.linalg.norm(left), right / np.linalg.norm(right)
     return left, right
 
 
 def _mode(
-    operator: StructuredOperator, z: complex, solver: TransportSolver, maps: Array, transfer: Array, shift: Array
+    operator: StructuredOperator, z: complex, solver: TransportSolver, maps: Array, matrix: Array, diagonal: Array
 ) -> Mode:
-    left, right = _null_vectors(shift - transfer)
+    """`matrix` is I - K(z), but with the given `diagonal` in place of the operator's own."""
+    weights = np.abs(diagonal)
+    weights[operator.pools] += 1 / operator.mesh.edges[-1]
+    left, right = _null_vectors(matrix, weights)
     source, weight = operator.feed(right), operator.observe_transposed(left)
     field, adjoint = solver.solve(source), solver.solve(weight, transposed=True)
-    spread = np.abs(weight * field).sum() + np.abs(adjoint * source).sum()
+    spread = np.abs(weight * field).sum() + np.abs(adjoint * source).sum() + np.abs(left * diagonal * right).sum()
     if operator.direct is not None:
         spread += np.abs(left) @ np.abs(operator.direct) @ np.abs(right)
-    rounding = 100 * EPS * float(spread + np.abs(left) @ np.abs(shift) @ np.abs(right))
-    return Mode(operator, z, complex(left @ transfer @ right), left, right, field, adjoint, maps, rounding)
+    residual, rounding = complex(left @ matrix @ right), 100 * EPS * float(spread)
+    return Mode(operator, z, residual, left, right, field, adjoint, maps, rounding)
 
 
 def mode_at(operator: StructuredOperator, z: complex) -> Mode:
-    """The mode whose gain is nearest to one."""
     solver = TransportSolver(operator.transport, z)
     maps = operator.maps(solver)
-    transfer = operator.transfer_from(maps, z=z)
-    return _mode(operator, z, solver, maps, transfer, np.eye(operator.rank))
+    return _mode(operator, z, solver, maps, operator.closing(operator.transfer_from(maps), z), operator.diagonal(z))
 
 
 def perron_mode(operator: StructuredOperator, counted: Array) -> tuple[float, Mode]:
@@ -92,10 +97,10 @@ def perron_mode(operator: StructuredOperator, counted: Array) -> tuple[float, Mo
     """
     solver = TransportSolver(operator.transport)
     maps = operator.maps(solver)
-    transfer = operator.transfer_from(maps, z=0.0)
+    transfer = operator.transfer_from(maps) + (0.0 if operator.direct is None else operator.finite_transfer(0.0))
     radius = generation_radius(transfer * counted, transfer * ~counted)
-    shift = np.diag(np.where(counted, radius if 0 < radius < np.inf else 1.0, 1.0))
-    return radius, _mode(operator, 0.0, solver, maps, transfer, shift)
+    diagonal = np.where(counted, radius if 0 < radius < np.inf else 1.0, 1.0)
+    return radius, _mode(operator, 0.0, solver, maps, np.diag(diagonal) - transfer, diagonal)
 
 
 def generation_radius(counted: Array, passed: Array) -> float:
@@ -118,7 +123,7 @@ def newton(operator: StructuredOperator, z: complex, tol: float, trust: float) -
         with np.errstate(all="ignore"):
             mode = mode_at(operator, z)
             slope = np.complex128(mode.slope)
-            step = complex((mode.gain - mode.left @ mode.right) / slope)
+            step = complex(-mode.residual / slope)
             rounding = float(mode.rounding / abs(slope)) + 4 * EPS * abs(z)
         if not np.isfinite(step):
             return Eigenpair(z, np.inf, mode)

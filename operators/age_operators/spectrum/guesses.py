@@ -38,10 +38,13 @@ def _perron_root(function: Characteristic, origin: float, nearest: float, furthe
 
     Against the logarithm of the distance from `origin`, its logarithm is nearly straight: regula falsi suits it.
     """
+    pools = function.operator.pools
 
     def log_radius(log_distance: float) -> float:
-        transfer = np.nan_to_num(function.transfer(np.array([origin + np.exp(log_distance)]))[0].real)
-        return float(np.log(max(np.linalg.eigvals(transfer).real.max(), 1e-300)))
+        x = origin + np.exp(log_distance)
+        matrix = np.nan_to_num(function.matrices(np.array([x]))[0].real)
+        matrix[pools] /= np.maximum(matrix[pools, pools], np.exp(log_distance))[:, None]  # rates become gains
+        return float(np.log(max(1 - np.linalg.eigvals(matrix).real.min(), 1e-300)))
 
     ends = [np.log(nearest), np.log(furthest)]
     values = [log_radius(end) for end in ends]
@@ -83,11 +86,11 @@ def _pencil_roots(function: Characteristic, x: Array, wanted: int) -> Array:
     Unlike changes of sign, this shows roots that are close together, and complex pairs near the axis.
     """
     guesses: list[complex] = []
-    transfers = (matrix for start in range(0, len(x), 8) for matrix in function.transfer(x[start : start + 8]).real)
-    for (right, previous), (left, transfer) in pairwise(zip(x, transfers, strict=True)):
-        if not np.isfinite(transfer).all() or len(guesses) > wanted:
+    matrices = (matrix for start in range(0, len(x), 8) for matrix in function.matrices(x[start : start + 8]).real)
+    for (right, previous), (left, matrix) in pairwise(zip(x, matrices, strict=True)):
+        if not np.isfinite(matrix).all() or len(guesses) > wanted:
             break
-        values = np.linalg.eigvals(np.linalg.solve(np.eye(len(transfer)) - previous, transfer - previous))
+        values = np.linalg.eigvals(np.linalg.solve(previous, previous - matrix))
         shares = 1 / values[np.abs(values) > 0.3].astype(complex)  # of the way from right to left
         shares = shares[(shares.real > 0) & (shares.real <= 1) & (shares.imag <= 0)]
         guesses += sorted(right + shares * (left - right), key=lambda z: -z.real)

@@ -106,9 +106,9 @@ def _converge_all(rough: list[tuple[complex, LoopType]]) -> list[LoopRoot[LoopTy
     return widened
 
 
-def _stayed(root: LoopRoot[LoopType], z: complex) -> bool:
+def _stayed(root: LoopRoot[LoopType], z: complex, error: float = 0.0) -> bool:
     """Whether a converged root is the one that the mesh of the count had at z."""
-    return abs(root.value - z) <= 0.3 * root.loop.counter.step(z.real) + 0.01 * abs(z)
+    return abs(root.value - z) + error <= 0.3 * root.loop.counter.step(z.real) + 0.01 * abs(z)
 
 
 def counted_roots(
@@ -133,7 +133,9 @@ def counted_roots(
     warnings = []
     if not failure and ceiling == np.inf and any(len(found.uncounted) for found in located.values()):
         beyond = known[len(rough) : wanted]
-        extra = [root for (z, _), root in zip(beyond, _converge_all(beyond), strict=True) if _stayed(root, z)]
+        extra = [
+            root for (z, _), root in zip(beyond, _converge_all(beyond), strict=True) if _stayed(root, z, root.error)
+        ]
         roots += extra
         warnings += [
             f"eigenvalues could be counted only to the right of Re z = {line:.4g}. {len(extra)} found further left "

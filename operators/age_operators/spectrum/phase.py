@@ -10,6 +10,7 @@ from ..arrays import Array, Function
 
 _TURN = 2.6  # the most that the argument may turn in a step
 _BEND = 0.7  # a zero between two samples bends the logarithm by log 3 at least
+_END_STEP = 1 / 8  # of the next; short enough to give the slope at an end
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,13 @@ def _undersampled(points: Array, logs: Array) -> Array:
 
 def trace(log_function: Function, points: Array, budget: int, logs: Array | None = None) -> Trace:
     """Sample from the collinear `points` on, with at most `budget` more. `logs` are its values there, if known."""
+    if budget and len(points) > 1:
+        # Two zeros in one step leave the argument as it was, and show only as a bend on one side or the other.
+        # So the steps at the ends need a neighbour on both sides too.
+        places = [1, len(points) - 1]
+        beside = points[[0, -1]] + (points[[1, -2]] - points[[0, -1]]) * _END_STEP
+        points = np.insert(points, places, beside)
+        logs = None if logs is None else np.insert(logs, places, log_function(beside))
     logs = log_function(points) if logs is None else logs
     largest = np.abs(points).max()
     while np.isfinite(logs).all():

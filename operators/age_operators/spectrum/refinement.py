@@ -59,6 +59,10 @@ class FeedbackLoop(ABC):
         """Whether its dominant eigenvalue is known to be real."""
         return False
 
+    def data_error(self, mode: Mode) -> float:
+        """The error in a root from that of the operator's coefficients, where no mesh would reduce it."""
+        return 0.0
+
     def trust(self, z: complex) -> float:
         """The distance from z over which Newton's method may treat the determinant as smooth."""
         return max(self.counter.step(z.real), 0.05 * abs(z))
@@ -92,7 +96,7 @@ def converge_root(loop: LoopType, z: complex, edges: Array | None = None) -> Loo
             return LoopRoot(z, np.inf, np.inf, loop, mode)
         rough = loop.operator(edges, "rough")
         maps = rough.maps(mode.z)
-        drift = abs((mode.left @ rough.transfer_from(maps, z=mode.z) @ mode.right - mode.gain) / mode.slope)
+        drift = mode.distance_in(rough.closing(rough.transfer_from(maps), mode.z))
         errors = panel_errors(mode, maps) / abs(mode.slope)
         error = float(drift + errors.sum() + pair.error)
         if error <= target / 2:
@@ -102,4 +106,4 @@ def converge_root(loop: LoopType, z: complex, edges: Array | None = None) -> Loo
             break
         edges = finer
     value = loop.solved(fine, z, trust)
-    return LoopRoot(value, error + abs(value - z), float(drift), loop, mode)
+    return LoopRoot(value, error + loop.data_error(mode) + abs(value - z), float(drift), loop, mode)

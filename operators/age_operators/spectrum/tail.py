@@ -2,8 +2,10 @@
 
 K(z) splits into K0, which does not oscillate along the line, and K1, which has a bound that does not either (see
 `Splitting`). Wherever rho(|(I - K0)^-1| |K1|) < 1, Rouche's theorem says that det(I - K) turns as det(I - K0) does,
-and a few samples, spaced geometrically, are enough. With m pools the determinant grows like z**m, which turns by m pi
-on the arc that closes the contour.
+and a few samples are enough. K0 and the bound are rational in z, with poles at the eigenvalues of M(a), so they vary
+only over the distance to the nearest of those. The tail therefore begins above the frequencies of M, and the samples
+are spaced geometrically from there. With m pools the determinant grows like z**m, which turns by m pi on the arc that
+closes the contour.
 """
 
 from __future__ import annotations
@@ -29,14 +31,11 @@ _CHEAP_SCAN = 24  # samples of the line below the tail, which cost less than low
 class Tail:
     start: float  # the height from which the bound holds
     turn: float  # of det(I - K0), from there to infinity and round the arc to the real axis
-    frozen: Array  # K0 at the start
+    frozen: Array  # I - K0 at the start
 
-    def total_turn(self, transfer: Array) -> float:
-        """The turn of det(I - K) from the start to infinity, given K at the start."""
-        identity = np.eye(len(transfer))
-        return self.turn - float(
-            np.angle(np.linalg.eigvals(np.linalg.solve(identity - self.frozen, identity - transfer))).sum()
-        )
+    def total_turn(self, characteristic: Array) -> float:
+        """The turn of det(I - K) from the start to infinity, given I - K at the start."""
+        return self.turn - float(np.angle(np.linalg.eigvals(np.linalg.solve(self.frozen, characteristic))).sum())
 
 
 class TailBound:
@@ -49,18 +48,15 @@ class TailBound:
     def _turn_beyond(self, z: complex, frozen: Array) -> float | None:
         """Of det(I - K0) from z on, if the part that passes through the ages is small from there."""
         operator = self.operator
-        if operator.direct is not None:
-            finite = operator.finite_transfer(z)
-            frozen = np.linalg.solve(np.eye(operator.rank) - finite, frozen - finite)
-        eigenvalues = np.linalg.eigvals(frozen)
-        if not np.abs(eigenvalues).max() < _SAFE:
+        ratios = np.linalg.eigvals(np.linalg.solve(operator.closing(0 * frozen, z), frozen))
+        if not np.abs(ratios - 1).max() < _SAFE:
             return None
-        return -float(np.angle(1 - eigenvalues).sum() + np.angle(z - operator.pool_eigenvalues).sum())
+        return -float(np.angle(ratios).sum() + np.angle(z - operator.pool_eigenvalues).sum())
 
     def sample(self, x: float, heights: Array, useless: float = np.inf) -> tuple[Array, Array]:
-        """K0 at each height, and an upper bound on rho(|(I - K0)^-1| |K1|), which is left crude if above `useless`."""
+        """I - K0 at each height, and an upper bound on rho(|(I - K0)^-1| |K1|), left crude if above `useless`."""
         frozen, remainder = self._splitting.at(x, heights)
-        closure = np.abs(np.linalg.solve(np.eye(self.operator.rank) - frozen, self.operator.mixing))
+        closure = np.abs(np.linalg.solve(frozen, self.operator.mixing))
         test, ratio = np.tile(self._perron, (len(heights), 1)), np.full(len(heights), np.inf)
         for _ in range(_POWER_STEPS):
             image = (closure @ self._splitting.bound(remainder, test)[..., None])[..., 0]
@@ -79,19 +75,20 @@ class TailBound:
         """The tail of the line Re z = x, begun about as low as the bound allows. `lowest` is a step of the scan."""
         frozen: dict[float, Array] = {}
         safe: dict[float, bool] = {}
+        origin = complex(x, self.operator.transport.frequency(x))  # heights are measured from here
 
-        def log_function(z: Array) -> Array:
+        def log_function(heights: Array) -> Array:
             with np.errstate(all="ignore"):
-                matrices, ratios = self.sample(x, z.imag, _SAFE)
-            frozen.update(zip(z.imag.tolist(), matrices, strict=True))
-            safe.update(zip(z.imag.tolist(), (ratios < _SAFE).tolist(), strict=True))
+                matrices, ratios = self.sample(x, origin.imag + heights, _SAFE)
+            frozen.update(zip(heights.tolist(), matrices, strict=True))
+            safe.update(zip(heights.tolist(), (ratios < _SAFE).tolist(), strict=True))
             return log_determinant(matrices)
 
         # Above twice the local rates every term of the bound falls steadily.
         top = max(2 * (fastest + abs(x)), 4 * lowest)
         for attempt in range(40):
-            log_function(x + 1j * top / _RATIO ** np.arange(1 if attempt else _AT_ONCE))
-            if safe[top] and (beyond := self._turn_beyond(x + 1j * top, frozen[top])) is not None:
+            log_function(top / _RATIO ** np.arange(1 if attempt else _AT_ONCE))
+            if safe[top] and (beyond := self._turn_beyond(origin + 1j * top, frozen[top])) is not None:
                 break
             top *= 3
         else:
@@ -99,17 +96,17 @@ class TailBound:
         bottom = top if attempt else min(safe)
         while all(ok for height, ok in safe.items() if bottom <= height <= top) and bottom > _CHEAP_SCAN * lowest:
             heights = bottom / _RATIO ** np.arange(1, _AT_ONCE + 1)
-            log_function(x + 1j * heights)
+            log_function(heights)
             bottom = heights[-1]
         while True:
             unsafe = max((height for height, ok in safe.items() if not ok and height < top), default=0.0)
             heights = np.array(sorted(height for height in safe if max(unsafe, 0.99 * bottom) < height <= top))
             if heights[0] > max(1.25 * unsafe, 4 * _CHEAP_SCAN * lowest) and unsafe >= bottom:
-                log_function(x + 1j * np.geomspace(unsafe, heights[0], 4)[1:-1])
+                log_function(np.geomspace(unsafe, heights[0], 4)[1:-1])
                 continue
             logs = log_determinant(np.array([frozen[height] for height in heights]))
-            path = trace(log_function, x + 1j * heights, 300, logs)
+            path = trace(log_function, heights, 300, logs)
             if not path.resolved:
                 return None
-            if all(safe[height] for height in path.points.imag.tolist()):
-                return Tail(heights[0], path.turn + beyond, frozen[heights[0]])
+            if all(safe[height] for height in path.points.tolist()):
+                return Tail(origin.imag + heights[0], path.turn + beyond, frozen[heights[0]])

@@ -61,18 +61,19 @@ class Characteristic:
         size = max(_BATCH // (panels * self._shape[0] * self._shape[1] + self.operator.rank**2), least)
         return [z[start : start + size] for start in range(0, len(z), size)]
 
-    def _transfers(self, z: Array) -> Iterator[Array]:
+    def _matrices(self, z: Array) -> Iterator[Array]:
         by_channels = self.operator.by_channels(min(len(z), _REUSE))
         parts = np.split(z, range(32, len(z), 32)) if by_channels else self._batches(z, self.operator.mesh.panels)
-        return map(self.operator.transfer, parts)
+        return map(self.operator.characteristic, parts)
 
-    def transfer(self, z: Array) -> Array:
+    def matrices(self, z: Array) -> Array:
+        """I - K(z)."""
         with np.errstate(all="ignore"):
-            return np.concatenate(list(self._transfers(z)))
+            return np.concatenate(list(self._matrices(z)))
 
     def __call__(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.concatenate([log_determinant(transfer, overwrite=True) for transfer in self._transfers(z)])
+            return np.concatenate([log_determinant(matrices) for matrices in self._matrices(z)])
 
     def _worth_interpolating(self, samples: int, size: int, runs: int) -> bool:
         operator = self.operator
@@ -117,14 +118,12 @@ class Characteristic:
             maps = _chebyshev(2 * part.imag / height - 1, len(coefficients)) @ coefficients
             with np.errstate(all="ignore"):
                 maps = maps.view(complex).reshape(len(part), len(starts), *self._shape)
-                logs.append(log_determinant(self.operator.transfer_from(maps, starts, part), overwrite=True))
+                logs.append(log_determinant(self.operator.closing(self.operator.transfer_from(maps, starts), part)))
         return np.concatenate(logs)
 
 
-def log_determinant(transfer: Array, overwrite: bool = False) -> Array:
-    """log det(I - K) for a stack of matrices, with the principal argument."""
+def log_determinant(matrices: Array) -> Array:
+    """Of a stack, with the principal argument."""
     with np.errstate(all="ignore"):
-        matrices = transfer if overwrite else transfer.copy(order="K")
-        np.einsum("...ii->...i", matrices)[...] -= 1
         sign, size = np.linalg.slogdet(matrices)
-        return np.maximum(size, -1e4) + 1j * np.angle((-1) ** transfer.shape[-1] * sign + 0j)
+        return np.maximum(size, -1e4) + 1j * np.angle(sign + 0j)

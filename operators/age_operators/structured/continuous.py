@@ -20,6 +20,7 @@ Entry = tuple[int, int]  # (row, column)
 _PROBES = 2000  # a spike narrower than this share of the ages can be missed
 _LAYER = 8.0  # the decay, in powers of e, across the first panel after a break
 _PIECES = 12  # of a kernel whose rank is not low
+_SAMPLES = 200  # along each age, of a kernel that may vanish above its diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,12 @@ class ContinuousOperator:
     boundary: Mapping[Entry, Function]
     breaks: Array  # the two ends, and every age at which an entry jumps or kinks
     edges: Array  # of a mesh that resolves the entries, and the layers after the breaks
+    volterra: frozenset[Entry]  # the kernels K(a, b) that vanish for b > a
+
+    @property
+    def volterra_channels(self) -> Array:
+        flags = [np.full(kernel.rank, entry in self.volterra) for entry, kernel in self.kernels.items()]
+        return np.concatenate([*flags, np.zeros(self.rank - sum(map(len, flags)), dtype=bool)])
 
     @property
     def rank(self) -> int:
@@ -88,6 +95,15 @@ def _factored(kernel: Kernel, breaks: Array, features: Array) -> Factored:
     return smooth or projection(kernel, projection_edges(breaks, _PIECES), [(1.0, 0.0)], features)
 
 
+def _is_volterra(kernel: Kernel, edges: Array) -> bool:
+    """By samples in every panel, at distances from the diagonal that fall to rounding."""
+    edges = split(edges, np.ceil(np.diff(edges) * _SAMPLES / edges[-1]))
+    ages = (edges[1:] + edges[:-1]) / 2
+    younger, older = np.triu_indices(len(ages), 1)
+    beside = ages + np.geomspace(1e-12, 1, 40)[:, None] * (edges[-1] - ages)
+    return not (np.any(kernel(ages, beside)) or np.any(kernel(ages[younger], ages[older])))
+
+
 def continuous_operator(
     width: int,
     local: Mapping[Entry, Function],
@@ -114,4 +130,6 @@ def continuous_operator(
     middles = (edges[1:] + edges[:-1]) / 2
     rates = sum((np.abs(function(middles)) for function in local.values()), np.zeros(len(middles)))
     edges = grade(edges, breaks[:-1], _LAYER / max(rates.max(), 1 / end) * 3.0 ** np.arange(30))
-    return ContinuousOperator(width, local, factored, boundary, breaks, split(edges, np.ceil(np.diff(edges) * 8 / end)))
+    edges = split(edges, np.ceil(np.diff(edges) * 8 / end))
+    volterra = frozenset(entry for entry, kernel in kernels.items() if _is_volterra(kernel, edges))
+    return ContinuousOperator(width, local, factored, boundary, breaks, edges, volterra)

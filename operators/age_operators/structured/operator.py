@@ -103,10 +103,26 @@ class StructuredOperator:
     def finite_transfer(self, z: complex | Array) -> Array:
         """The part of K(z) that does not pass through the ages."""
         assert self.direct is not None
+        return self.direct + np.eye(self.rank) * (1 - self.diagonal(z))[..., None]
+
+    def diagonal(self, z: complex | Array) -> Array:
+        """Of I - K(z) if nothing fed back: z for a pool, and 1 for any other channel."""
         z = np.asarray(z)
-        transfer = self.direct + np.zeros((*z.shape, 1, 1), dtype=z.dtype if z.imag.any() else float)
-        transfer[..., self.pools, self.pools] += 1 - (z if z.imag.any() else z.real)[..., None]
-        return transfer
+        diagonal = np.ones((*z.shape, self.rank), dtype=z.dtype if z.imag.any() else float)
+        diagonal[..., self.pools] = (z if z.imag.any() else z.real)[..., None]
+        return diagonal
+
+    def closing(self, through_ages: Array, z: complex | Array) -> Array:
+        """I - K(z), from the part of K that passes through the ages.
+
+        Taking it from K itself would add 1 to the pools' rates and subtract it again, which loses the digits of small
+        rates, and so makes results depend on the unit of time.
+        """
+        diagonal = self.diagonal(z)
+        matrix = -through_ages if self.direct is None else -through_ages - self.direct
+        matrix = matrix.astype(np.result_type(matrix, diagonal), copy=False)
+        np.einsum("...ii->...i", matrix)[...] += diagonal
+        return matrix
 
     @cached_property
     def _weighted_outputs(self) -> Array:
@@ -165,9 +181,12 @@ class StructuredOperator:
 
     def transfer(self, z: complex | Array | TransportSolver = 0.0) -> Array:
         """K(z) = C (z - T)^-1 B, plus its finite part."""
-        if isinstance(z, np.ndarray) and z.ndim and self.by_channels(len(z)):
-            return self._transfer_by_channels(z)
-        return self.transfer_from(self.maps(z), z=z.z if isinstance(z, TransportSolver) else z)
+        through_ages = self._through_ages(z)
+        return through_ages if self.direct is None else through_ages + self.finite_transfer(_point(z))
+
+    def characteristic(self, z: complex | Array | TransportSolver = 0.0) -> Array:
+        """The characteristic matrix I - K(z)."""
+        return self.closing(self._through_ages(z), _point(z))
 
     def work(self, points: int) -> tuple[float, float]:
         """The solves for each component and panel that K takes at so many points: from the maps, and by following
@@ -180,23 +199,20 @@ class StructuredOperator:
         by_maps, by_channels = self.work(points)
         return by_channels < by_maps
 
+    def _through_ages(self, z: complex | Array | TransportSolver) -> Array:
+        if isinstance(z, np.ndarray) and z.ndim and self.by_channels(len(z)):
+            return self._transfer_by_channels(z)
+        return self.transfer_from(self.maps(z))
+
     def _transfer_by_channels(self, z: Array) -> Array:
         solver, count = TransportSolver(self.transport, z, keep=False), self.mixing.shape[1]
         ends = (self.inputs, self.input_index), (self.outputs, self.output_index)
-        transfer = self.mixing @ solver.integrals(*ends, self.inflow, count)
-        return transfer if self.direct is None else transfer + self.finite_transfer(z)
+        return self.mixing @ solver.integrals(*ends, self.inflow, count)
 
-    def transfer_from(
-        self, maps: Array, starts: Array | slice = slice(None), z: complex | Array | None = None
-    ) -> Array:
-        """K from the panels' maps, or from those of runs of panels that begin at `starts`. Pools need the maps' z."""
-        if self.direct is None:
-            return self._through_ages(maps, starts)
-        assert z is not None or not len(self.pools)
-        finite = self.finite_transfer(0.0 if z is None else z)
-        return self._through_ages(maps, starts) + finite if self.width else finite
-
-    def _through_ages(self, maps: Array, starts: Array | slice) -> Array:
+    def transfer_from(self, maps: Array, starts: Array | slice = slice(None)) -> Array:
+        """C (z - T)^-1 B from the panels' maps, or from those of runs of panels that begin at `starts`."""
+        if not self.width:
+            return np.zeros((*maps.shape[:-3], self.rank, self.rank))
         indices = self.input_index[starts], self.output_index[starts]
         batch = maps if maps.ndim > 3 else maps[None]
         transfer = solve.implementation.transfer(batch, *indices, self.inflow, self.mixing)
@@ -310,6 +326,10 @@ class StructuredOperator:
             outputs=outputs.take(kept, axis=2),
             inflow=self.inflow[kept],
         )
+
+
+def _point(z: complex | Array | TransportSolver) -> complex | Array:
+    return z.z if isinstance(z, TransportSolver) else z
 
 
 def pack(field: Array, amounts: Array) -> Array:

@@ -27,7 +27,7 @@ class Resolvent:
 
     def __init__(self, operator: StructuredOperator, z: complex | Array) -> None:
         self._operator, self._solver = operator, TransportSolver(operator.transport, z)
-        matrix = np.eye(operator.rank) - operator.transfer(self._solver)
+        matrix = operator.characteristic(self._solver)
         self._closure = _inverse_by_blocks(matrix) if len(operator.pools) else np.linalg.inv(matrix)
 
     def solve(self, source: Array) -> Array:

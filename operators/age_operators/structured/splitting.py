@@ -123,11 +123,10 @@ class Splitting:
         integrals = np.zeros(len(z) * count * rank, dtype=complex)
         np.add.at(integrals, (rows + operator.input_index[:, None]).ravel(), within.ravel())
         np.add.at(integrals, (rows[0] + np.arange(rank)).ravel(), born.ravel())
-        frozen = (operator.mixing @ integrals.view(float).reshape(len(z), count, -1)).view(complex)
-        return frozen if operator.direct is None else frozen + operator.finite_transfer(z)
+        return operator.closing((operator.mixing @ integrals.view(float).reshape(len(z), count, -1)).view(complex), z)
 
     def at(self, x: float, heights: Array) -> tuple[Array, Remainder]:
-        """K0 at each height on the line, and what `bound` needs."""
+        """I - K0 at each height on the line, and what `bound` needs."""
         z, ins, outs = x + 1j * heights, self._ins, self._outs
         resolvent = LocalResolvent(self.operator.transport, z)
         u, w = resolvent.solve(outs.sources, transposed=True), resolvent.solve(ins.sources)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -65,22 +65,32 @@ class Transport:
                 dense[..., place[i], place[j]] = rate
         return dense
 
-    def decay_of(self, group: Array) -> Array:
-        """Minus the spectral abscissa of M on one group of components, at each node."""
+    def _eigenvalues_on(self, group: Array) -> Array:
         if len(group) == 1:
-            return -self.rate(group[0], group[0])
+            return self.rate(group[0], group[0])[..., None]
         dense = self.matrices(group).reshape(-1, len(group), len(group))
         changed = np.r_[True, (dense[1:] != dense[:-1]).any(axis=(1, 2))]
-        return (
-            -np.linalg.eigvals(dense[changed]).real.max(axis=1)[np.cumsum(changed) - 1].reshape(self.mesh.nodes.shape)
-        )
+        return np.linalg.eigvals(dense[changed])[np.cumsum(changed) - 1].reshape(*self.mesh.nodes.shape, -1)
+
+    @cached_property
+    def local_eigenvalues(self) -> Array:
+        """Of M (panel, node, eigenvalue)."""
+        none = np.empty((*self.mesh.nodes.shape, 0))
+        return np.concatenate([none, *map(self._eigenvalues_on, self.pattern.groups)], axis=-1)
 
     @cached_property
     def slowest_decay(self) -> Array:
         """The least rate (panel, node) at which M damps a field."""
-        if not self.width:
-            return np.full(self.mesh.nodes.shape, 1e100)
-        return reduce(np.minimum, map(self.decay_of, self.pattern.groups))
+        return -self.local_eigenvalues.real.max(axis=-1, initial=-1e100)
+
+    def frequency(self, line: float) -> float:
+        """The height on Re z = line up to which M resonates.
+
+        A point that lies d above it is at least d / sqrt(2) from every eigenvalue of M. With real eigenvalues, or
+        with complex ones that are further from the line than from the real axis, it is zero.
+        """
+        eigenvalues = self.local_eigenvalues[self.local_eigenvalues.imag > 0]
+        return float((eigenvalues.imag - np.abs(eigenvalues.real - line)).max(initial=0.0))
 
     @cached_property
     def row_sums(self) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.base import limits
 from spectral_epi.base.errors import ModelError
 
 Entries = dict[tuple[int, int], Callable[..., Array]]
@@ -65,6 +66,11 @@ def _constant(value: float, *ages: Array) -> Array:
     return np.full(np.broadcast_shapes(*(age.shape for age in ages)), value)
 
 
+def _check_size(size: int, key: str) -> None:
+    if size > limits.COMPONENTS:
+        raise ModelError(f"it has {size} rows; the limit is {limits.COMPONENTS}. Use fewer components.", key)
+
+
 def entries_of(given: Any, key: str, end: float, arguments: int) -> tuple[int, Entries, list[float]]:
     """The size of the matrix, the entries that may not be zero, and the breakpoints of any chebfuns among them."""
     if callable(given):
@@ -72,7 +78,7 @@ def entries_of(given: Any, key: str, end: float, arguments: int) -> tuple[int, E
         if support[0] > 0 or support[-1] < end:
             raise ModelError(f"its domain is {list(map(float, support))}. It must cover the ages 0 to {end:g}.", key)
         matrix = _Matrix(given, key, [end * (np.arange(1, 8) * step % 1) for step in (0.618, 0.414)[:arguments]])
-        size = (*matrix.shape, 1)[0]
+        _check_size(size := (*matrix.shape, 1)[0], key)
         entries: Entries = {
             (i, j): partial(matrix.entry, (i, j)[: len(matrix.shape)]) for i, j in np.ndindex(size, size)
         }
@@ -83,6 +89,7 @@ def entries_of(given: Any, key: str, end: float, arguments: int) -> tuple[int, E
     rows = [list(row) if isinstance(row, list | tuple | np.ndarray) else None for row in given]
     if not rows or any(row is None or len(row) != len(rows) for row in rows):
         raise ModelError("it is not a square matrix. Give as many rows as each has entries.", key)
+    _check_size(len(rows), key)
     entries, breaks = {}, []
     for i, row in enumerate(rows):
         for j, item in enumerate(row or []):

@@ -27,7 +27,7 @@ from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.progress import computation
 from spectral_epi.model.rates import finite_number
-from spectral_epi.solver.discretization import MAX_NODES, Settings
+from spectral_epi.solver.discretization import MAX_NODES, Settings, unit_rate
 from spectral_epi.solver.fixed import MeshChoice
 
 from .entries import entries_of
@@ -38,9 +38,10 @@ class _Loop(FeedbackLoop):
     whole: ContinuousOperator
     block: Block
     settings: Settings
+    names: tuple[str, ...]  # of the whole operator's components
 
     def tolerance(self, z: complex) -> float:
-        return self.settings.tol * max(abs(z), min(1.0, 100 / self.whole.edges[-1]))
+        return self.settings.tol * max(abs(z), unit_rate(self.whole.edges[-1]))
 
     def solved(self, operator: StructuredOperator, z: complex, trust: float) -> complex:
         return self.settings.solved(operator, z, trust)
@@ -109,29 +110,14 @@ class AgeOperator:
         """
         settings, whole = Settings(tol, method, solver, modes), self._whole
         with computation("spectrum"):
-            coarse = whole.on(Mesh(whole.edges, element(method, settings.sizes["search"])))
-            loops = [_Loop(whole, block, settings) for block in feedback_blocks(coarse)]
+            loops = operator_loops(self, settings)
             # Seeds for two modes at least: the cheaper search for one misses real roots that come in close pairs.
             found = counted_roots(seeds_of(loops, max(modes, 2)), modes, whole.edges[-1])
             if found.failure:
                 raise AccuracyError(f"The spectrum is undecided, because {found.failure}.")
-            eigenvalues = tuple(map(self._eigenvalue, found.roots))
+            eigenvalues = tuple(map(operator_eigenvalue, found.roots))
         bound = Estimate(*spectral_bound(found.roots, found.line))
         return Spectrum(eigenvalues, found.line, found.counted, bound, None, None)
-
-    def _eigenvalue(self, root: LoopRoot[_Loop]) -> Eigenvalue:
-        mesh, block = root.mode.operator.mesh, root.loop.block
-        field = np.zeros((mesh.panels, len(self.components), mesh.element.size), dtype=root.mode.field.dtype)
-        field[:, block.components] = root.mode.field
-        # Inverse iteration carries the eigenfunction on to the components that its loop feeds.
-        resolvent = Resolvent(self._whole.on(mesh), root.value + 1e-9 * root.loop.trust(root.value))
-        for _ in range(2):
-            field = resolvent.solve(field)
-            field /= field.flat[np.abs(field).argmax()]
-        field = field.conj() if root.value.imag < 0 else field
-        functions = FrozenDict({name: AgeFunction(mesh, field[:, i]) for i, name in enumerate(self.components)})
-        value = complex(root.value.real, abs(root.value.imag))
-        return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions)
 
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str = "chebyshev") -> Generator:
         """The assembled matrices, by default on a mesh that resolves the coefficients. `panels`: a number, or edges."""
@@ -141,6 +127,29 @@ class AgeOperator:
 
     def __repr__(self) -> str:
         return f"<AgeOperator on {', '.join(self.components)}, for ages 0 to {self._whole.edges[-1]:g}>"
+
+
+def operator_loops(operator: AgeOperator, settings: Settings | None = None) -> list[_Loop]:
+    """Its loops of feedback. One in which nothing passes from an older age to a younger has no eigenvalues."""
+    whole, settings = operator._whole, settings or Settings()  # noqa: SLF001
+    coarse = whole.on(Mesh(whole.edges, element(settings.method, settings.sizes["search"])))
+    blocks = [block for block in feedback_blocks(coarse) if not whole.volterra_channels[block.channels].all()]
+    return [_Loop(whole, block, settings, operator.components) for block in blocks]
+
+
+def operator_eigenvalue(root: LoopRoot[_Loop]) -> Eigenvalue:
+    mesh, loop = root.mode.operator.mesh, root.loop
+    field = np.zeros((mesh.panels, len(loop.names), mesh.element.size), dtype=root.mode.field.dtype)
+    field[:, loop.block.components] = root.mode.field
+    # Inverse iteration carries the eigenfunction on to the components that its loop feeds.
+    resolvent = Resolvent(loop.whole.on(mesh), root.value + 1e-9 * loop.trust(root.value))
+    for _ in range(2):
+        field = resolvent.solve(field)
+        field /= field.flat[np.abs(field).argmax()]
+    field = field.conj() if root.value.imag < 0 else field
+    functions = FrozenDict({name: AgeFunction(mesh, field[:, i]) for i, name in enumerate(loop.names)})
+    value = complex(root.value.real, abs(root.value.imag))
+    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions)
 
 
 def _names(components: Any, width: int) -> tuple[str, ...]:

@@ -104,3 +104,38 @@ def test_the_assembled_matrix_has_the_eigenvalue(method):
 def test_bad_coefficients_are_refused_by_name(arguments, words):
     with pytest.raises(epi.ModelError, match=words):
         epi.AgeOperator(**{"max_age": 1, **arguments})
+
+
+@pytest.mark.parametrize(
+    "coefficients",
+    [
+        {"K": lambda a, b: 6.0 * (b < a)},
+        {"K": lambda a, b: np.maximum(a - b, 0), "M": lambda a: -a},
+        {"B": [[1, -1], [1, -1]]},
+        {"B": [[0.3, -0.9], [0.1, -0.3]], "M": -np.eye(2)},
+    ],
+)
+def test_feedback_that_never_closes_has_no_eigenvalues(coefficients):
+    spectrum = epi.AgeOperator(1, **coefficients).spectrum()
+    assert (spectrum.eigenvalues, spectrum.roots) == ((), 0) and spectrum.right_of < -1
+
+
+def test_a_volterra_kernel_beside_births_has_its_eigenvalue():
+    """With U the integral of u up to a, U'' + z U' = 6 U, and U'(0) = U(1)."""
+    found = epi.AgeOperator(1, K=lambda a, b: 6.0 * (b < a), B=1).spectrum().dominant
+    exact = brentq(lambda z: np.exp(-z / 2) * np.sinh(s := np.sqrt(z * z / 4 + 6)) / s - 1, 0, 9, xtol=1e-14)
+    assert abs(found.value - exact) <= found.error < 1e-5
+
+
+def test_a_rectangle_holds_the_branches_of_lamberts_function():
+    found = epi.eigenvalues_in(epi.AgeOperator(1, B=2), (-4, -0.1), (1, 20))
+    exact = [z for z in lambert_roots(2, 9) if -4 < z.real < -0.1 and 1 < z.imag < 20]
+    assert found.complete and len(exact) == 2 and [z.value for z in found.eigenvalues] == pytest.approx(exact, abs=1e-9)
+    with pytest.raises(epi.ModelError, match="AgeOperator"):
+        epi.eigenvalues_in(epi.example("measles"), (-4, 0), (1, 20))
+
+
+@pytest.mark.parametrize("matrix", [np.eye(700), lambda a: np.eye(700)])
+def test_too_many_components_are_refused(matrix):
+    with pytest.raises(epi.ModelError, match="M: it has 700 rows; the limit is 400"):
+        epi.AgeOperator(1, M=matrix)

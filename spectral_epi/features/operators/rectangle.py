@@ -1,24 +1,26 @@
-"""All the eigenvalues of a state in a rectangle."""
+"""All the eigenvalues of a state or an operator in a rectangle."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from age_operators.spectrum.refinement import converge_root
+from age_operators.spectrum.refinement import LoopRoot, LoopType, converge_root
 from age_operators.spectrum.roots import Box, zeros_in_box
+from spectral_epi.analysis import tables
+from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.conversion import eigenvalue_of
+from spectral_epi.analysis.result import Eigenvalue, State, equilibrium_of
+from spectral_epi.base.errors import ModelError, require_type
+from spectral_epi.base.progress import computation
+from spectral_epi.base.result import Result, Table
+from spectral_epi.base.summary import Part, Section, counted
+from spectral_epi.solver.modes import loops_of
 
-from ..base.errors import ModelError
-from ..base.progress import computation
-from ..base.result import Result, Table
-from ..base.summary import Part, Section, counted
-from ..solver.modes import Loop, Root, loops_of
-from . import tables
-from .arguments import interval
-from .conversion import eigenvalue_of
-from .result import Eigenvalue, State, equilibrium_of
+from .operator import AgeOperator, operator_eigenvalue, operator_loops
 
 _MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it contributes
 
@@ -42,7 +44,9 @@ class Rectangle(Result):
         return [finding, Section("", [[z] for z in self.eigenvalues])]
 
 
-def _roots_of(loop: Loop, real: tuple[float, float], heights: tuple[float, float]) -> tuple[list[Root], bool]:
+def _roots_of(
+    loop: LoopType, real: tuple[float, float], heights: tuple[float, float]
+) -> tuple[list[LoopRoot[LoopType]], bool]:
     counter, floor = loop.counter, loop.floor
     if real[0] < floor:
         raise ModelError(
@@ -75,12 +79,14 @@ def _roots_of(loop: Loop, real: tuple[float, float], heights: tuple[float, float
     )
 
 
-def eigenvalues_in(state: State, real: Any, imag: Any) -> Rectangle:
-    """Every eigenvalue whose real part is in the range `real` and whose imaginary part is in the range `imag`."""
-    real, imag = interval(real, "real"), interval(imag, "imag")
+def _rectangle(
+    loops: list[LoopType],
+    result_of: Callable[[LoopRoot[LoopType]], Eigenvalue],
+    real: tuple[float, float],
+    imag: tuple[float, float],
+) -> Rectangle:
     heights = max(imag[0], -imag[1], 0.0), max(abs(imag[0]), abs(imag[1]))
-    with computation("eigenvalues"):
-        found = [_roots_of(loop, real, heights) for loop in loops_of(equilibrium_of(state))]
+    found = [_roots_of(loop, real, heights) for loop in loops]
 
     def copies(z: complex) -> int:
         return sum(real[0] <= w.real <= real[1] and imag[0] <= w.imag <= imag[1] for w in {z, z.conjugate()})
@@ -91,7 +97,17 @@ def eigenvalues_in(state: State, real: Any, imag: Any) -> Rectangle:
     return Rectangle(
         real,
         imag,
-        tuple(map(eigenvalue_of, roots)),
+        tuple(map(result_of, roots)),
         int(sum(copies(root.value) for root in roots)),
         all(done for _, done in found),
     )
+
+
+def eigenvalues_in(state: State | AgeOperator, real: Any, imag: Any) -> Rectangle:
+    """Every eigenvalue whose real part is in the range `real` and whose imaginary part is in the range `imag`."""
+    require_type(state, (State, AgeOperator), "Take one from analyze(model).states, or give an AgeOperator.", "state")
+    ranges = interval(real, "real"), interval(imag, "imag")
+    with computation("eigenvalues"):
+        if isinstance(state, AgeOperator):
+            return _rectangle(operator_loops(state), operator_eigenvalue, *ranges)
+        return _rectangle(loops_of(equilibrium_of(state)), eigenvalue_of, *ranges)
