@@ -142,7 +142,7 @@ def _attempt(
         missed = list(_misses(r0, number, states, controlled.discretization))
     if not problem.imports:
         states[0] = replace(states[0], invasion_number=number)
-    warnings = cautions(problem) + found.convergence_warnings
+    warnings = cautions(problem) + found.convergence_warnings + found.omissions
     for state, spectrum in zip(states, spectra, strict=True):
         warnings += [f"At the {state.kind} state, {warning}" for warning in spectrum.warnings]
     if limit := _dying_out(controlled):

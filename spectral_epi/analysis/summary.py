@@ -67,6 +67,11 @@ def analysis_rows(analysis: Analysis) -> Rows:
     return rows + [(f"scale of {name}", str(analysis.scales[name])) for name in calibrated]
 
 
+def search_notes(account: str) -> list[Note]:
+    """The account of the search, if it says that a state could have been missed."""
+    return [Note("Search", account)] if "could have been missed" in account else []
+
+
 def analysis_summary(analysis: Analysis) -> list[Part]:
     vital = compiled_of(analysis.model).vital
     states = [Section(state_title(state), state_rows(state, vital)) for state in analysis.states]
@@ -74,7 +79,7 @@ def analysis_summary(analysis: Analysis) -> list[Part]:
         analysis_finding(analysis),
         Section(analysis.model.name, analysis_rows(analysis)),
         *states,
-        Note("Search", analysis.search),
+        *search_notes(analysis.search),
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),
     ]

@@ -103,7 +103,7 @@ class Ageless:
         return np.append(self.problem.fixed_inflow, np.zeros(len(self.owners) - self.problem.width))
 
     def places_of(self, compartments: Array) -> Array:
-        return np.flatnonzero(np.isin(self.owners, compartments))
+        return np.flatnonzero((self.owners[:, None] == compartments).any(axis=1))
 
     def split(self, fields: Array) -> tuple[Array, Array]:
         """v, and the amounts."""

@@ -34,8 +34,9 @@ def observed_slope(snapshot: AgelessSnapshot) -> Array:
     leaving[followed] = 1 / ageless.means[followed]
     matrix, shares = np.diag(leaving) - passage.moves, snapshot.prevalence
     for group in system.problem.conserved_groups:  # its total takes the place of one balance, which the others imply
-        place = group[shares[group].argmax()]
-        matrix[place], arrivals[place] = passage.masses * np.isin(ageless.owners, group), -masses[group].sum(axis=0)
+        place, members = group[shares[group].argmax()], ageless.places_of(group)
+        matrix[place], arrivals[place] = 0, -masses[group].sum(axis=0)
+        matrix[place, members] = passage.masses[members]
     # Solving for relative changes keeps the digits of the rarest compartments.
     units = np.where(shares > 0, shares, 1.0)[ageless.owners]
     sizes = np.abs(matrix * units).max(axis=1, keepdims=True) + 1e-300

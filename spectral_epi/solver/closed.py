@@ -52,6 +52,14 @@ def burns_out(problem: Problem) -> bool:
     return bool(emptied[:-1][problem.infected if problem.imports else sources].all())
 
 
+def has_final_compartments(problem: Problem) -> bool:
+    """Whether a closed population has places that nobody returns from. Its state may then jump as a force vanishes."""
+    if not is_closed(problem):
+        return False
+    reach = reachability(_links(problem)[1])
+    return not np.array_equal(reach, reach.T)
+
+
 def check_closed(problem: Problem) -> None:
     if not is_closed(problem):
         return

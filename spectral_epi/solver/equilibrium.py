@@ -36,6 +36,14 @@ class Equilibrium:
         return self.fine.system.mesh.edges
 
     @cached_property
+    def jacobian(self) -> Array:
+        """Of the steady-state equations, with any shift of the growth rate in units of the host's mean age."""
+        with np.errstate(all="ignore"):
+            jacobian = self.fine.equations()[1] if self.fine.last_jacobian is None else self.fine.last_jacobian.copy()
+        jacobian[:, self.problem.layout.shift] /= self.problem.host.mean_age
+        return jacobian
+
+    @cached_property
     def _displacement(self) -> Array:
         """The worst change in x that rounding in its equations could cause. It is unbounded towards a bifurcation."""
         x, layout = self.fine.x, self.problem.layout

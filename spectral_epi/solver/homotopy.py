@@ -53,7 +53,7 @@ class Homotopy:
         self.states: list[Array] = []
         self.folds: list[float] = []  # the logarithm of the factor at each
         self.chords: list[tuple[Array, Array]] = []
-        self.curves, self.complete, self.jumps = 0, True, False
+        self.complete, self.jumps = True, False
         self._joined = -np.inf  # the strength below which a curve runs straight to the disease-free state
         self._joined_at: list[float] = []
         self._jacobian = np.empty(0)  # the last
@@ -139,10 +139,10 @@ class Homotopy:
     def follow(self, start: CurvePoint) -> None:
         """Find the states on the curve through a point, unless it has been followed."""
         followed = self.strength(start.x) < self._joined - 1e-3 and self._limit(start) in self._joined_at
-        if self.feasible(start.x) and not followed and not self._on_chords(start.x, self.chords):
-            self.curves += 1
-            if not self._walk(start):
-                self._walk(replace(start, tangent=-start.tangent))
+        if followed or not self.feasible(start.x) or self._on_chords(start.x, self.chords):
+            return
+        if not self._walk(start):
+            self._walk(replace(start, tangent=-start.tangent))
 
     def _walk(self, start: CurvePoint) -> bool:
         """Follow a curve one way. True if it closes."""

@@ -58,6 +58,11 @@ class Transmission:
         """From its channels to the force at the kernel's own ages."""
         return self.kernel.row_matrix(self.kernel.ages)
 
+    @property
+    def banded(self) -> bool:
+        """Whether each channel is the force on one band of ages."""
+        return np.array_equal(self.to_values, np.eye(self.kernel.rank))
+
     @cached_property
     def to_channels(self) -> Array:
         return np.linalg.inv(self.to_values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from itertools import combinations, islice
 
@@ -9,7 +10,6 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.newton import newton
-from age_operators.structured.graphs import reachability
 
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
@@ -18,9 +18,13 @@ from .closed import NO_RETURN, burns_out
 from .coordinates import FLOOR
 from .homotopy import Bifurcation, Homotopy
 from .incidence import SPACING, infects_once
-from .steady import converge
 from .system import System
 from .threshold import Generations, Threshold, generations
+
+MAY_BE_MISSED = (
+    "The states were found by a search, which is not a proof: a pair of states that is not connected to these could "
+    "have been missed."
+)
 
 
 @dataclass(frozen=True)
@@ -90,8 +94,7 @@ def _groups(system: System, most: int) -> list[Array]:
     """The channels of each force, marked by ones, in up to `most` parts by age if its kernel has bands."""
     channels, groups = np.arange(system.rank), []
     for force in system.problem.forces:
-        banded = np.array_equal(force.to_values, np.eye(force.kernel.rank))
-        groups += np.array_split(channels[force.channels], min(force.kernel.rank, most) if banded else 1)
+        groups += np.array_split(channels[force.channels], min(force.kernel.rank, most) if force.banded else 1)
     return [1.0 * np.isin(channels, group) for group in groups]
 
 
@@ -111,41 +114,18 @@ def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list
     return new
 
 
-def _from_each_loop(homotopy: Homotopy, found: Generations) -> None:
-    """Where transmission falls into separate loops, some states leave those upstream of a loop empty."""
-    system, coords, channels, blocks = homotopy.system, homotopy.coords, homotopy.forces, found.blocks()
-    for radius, block in blocks[:12] if len(blocks) > 1 else []:
-        x, reached = found.free.x.copy(), reachability(found.transfer != 0)[channels, block.channels].any(axis=1)
-        x[channels] = coords.from_positive @ np.exp(homotopy.ceiling - 1.4) * reached
-        for _ in range(40 if radius > 1 else 0):  # damped fixed-point iteration keeps empty loops empty
-            exerted = system.at(x).image[channels]
-            with np.errstate(all="ignore"):
-                banded = (x[channels] >= 0).all() and (exerted >= 0).all()
-                x[channels] = x[channels] ** 0.7 * exerted**0.3 if banded else 0.7 * x[channels] + 0.3 * exerted
-        state = converge(system, x) if radius > 1 else None
-        if state and (coords.to_positive @ state.x[channels]).min() > 0:
-            point = coords.point_of(state.x)
-            if coords.amplitude(point) > 1e-3:
-                homotopy.keep(point, 1e-3)
-
-
-def _deflate(homotopy: Homotopy) -> int:
-    """Deflated Newton iterations from even and tilted forces, and from each state with the forces that it lacks."""
-    channels, several = homotopy.forces, len(homotopy.system.scales) > 1
+def _deflate(homotopy: Homotopy) -> None:
+    """Deflated Newton iterations from even and tilted forces."""
+    several = len(homotopy.system.scales) > 1
     starts = [np.exp(homotopy.ceiling - 0.9), *(np.exp(homotopy.ceiling - 3.4) * t for t in _tilts(homotopy.system))]
-    for state in homotopy.states[:8] if several else []:
-        forces = np.exp(state[channels])
-        empty = forces < 1.5 * FLOOR * forces.mean()
-        starts += [np.where(empty, forces.max() * np.exp(-drop), forces) for drop in (1, 5) if empty.any()]
     for start in starts:
         guess = homotopy.from_forces(start)
         for _ in range(4):
             if not _from_guess(homotopy, guess, 12 if several else 5, homotopy.states):
                 break
-    return len(starts)
 
 
-def _superpose(homotopy: Homotopy) -> int:
+def _superpose(homotopy: Homotopy) -> None:
     """Where parts of the population are weakly coupled, the sum of two states' forces is near a third state."""
     channels, tried = homotopy.forces, set[tuple[int, int]]()
     while pairs := [pair for pair in combinations(range(len(homotopy.states)), 2) if pair not in tried]:
@@ -156,10 +136,9 @@ def _superpose(homotopy: Homotopy) -> int:
                 _from_guess(homotopy, homotopy.from_forces(np.exp(np.maximum(one, other))), 5, [])
         if len(tried) > 200:
             break
-    return len(tried)
 
 
-def _from_bends(homotopy: Homotopy) -> int:
+def _from_bends(homotopy: Homotopy) -> None:
     """Start with some forces just above a bend of a rate and the others below, where a threshold puts states."""
     groups, bends = _groups(homotopy.system, 4), homotopy.incidence.bends
     bends = bends[np.diff(bends, prepend=-np.inf) > 0.5][:3] if len(groups) > 1 else bends[:0]
@@ -169,16 +148,15 @@ def _from_bends(homotopy: Homotopy) -> int:
             guess = homotopy.from_forces(np.exp(bend) * (0.4 + 0.75 * sum(subset)))
             if not _from_guess(homotopy, guess, 6, []) and guess is not None and (point := homotopy.through(guess)):
                 homotopy.follow(point)
-    return len(bends) * len(subsets)
 
 
-def _search_widely(homotopy: Homotopy) -> int:
+def _search_widely(homotopy: Homotopy) -> None:
     """Look for curves that pass through every strength of the forces in another pattern, and for closed ones."""
-    patterns = _patterns(homotopy.system)
-    for pattern in patterns:
+    for pattern in _patterns(homotopy.system):
         for strength in (-1.0, -3.5, -6.5):
             _from_forces(homotopy, pattern, strength)
-    return 3 * len(patterns) + _from_bends(homotopy) + _superpose(homotopy)
+    _from_bends(homotopy)
+    _superpose(homotopy)
 
 
 def _relative_error(number: Estimate) -> float:
@@ -211,12 +189,15 @@ def _theorem(system: System, threshold: Threshold | None) -> str:
     if threshold.number.value + threshold.number.error < 1:
         return f"{premise}, and R < 1, so there is no endemic state."
     if len(system.scales) == 1 and np.linalg.matrix_rank(system.problem.forces[0].kernel.mixing) == 1:
-        return f"{premise}, and mixing is separable, so there is no other."
+        return f"{premise}, and mixing is separable, so there is at most one endemic state."
     return ""
 
 
-def endemic_states(system: System, threshold: Threshold | None) -> Findings:
-    """The states in which some force acts. `threshold` is None if no state is free of disease."""
+def endemic_states(system: System, threshold: Threshold | None, several_loops: bool = False) -> Findings:
+    """The states in which some force acts. `threshold` is None if no state is free of disease.
+
+    With `several_loops` of transmission, the states that combine them are left to the search of each face.
+    """
     if burns_out(system.problem):
         if system.problem.imports:
             raise ModelError(
@@ -229,33 +210,33 @@ def endemic_states(system: System, threshold: Threshold | None) -> Findings:
     if threshold and not any(flow.term.tree.names & homotopy.acting for flow in system.problem.driven.values()):
         return Findings([], "No force can act on the host, so there is no endemic state.", [], [], True)
     gaps = _cover_all_strengths(homotopy)
-    theorem, scalar, starts = _theorem(system, threshold), system.size == 1, 0
+    theorem, scalar = _theorem(system, threshold), system.size == 1
     # With linear incidence, random kernels of great contrast have shown separate branches only beside one that folds
     # or on which power iterations contract by no better than 0.95.
-    unusual = not found or not homotopy.incidence.linear or bool(homotopy.folds or gaps) or homotopy.contraction > 2
+    unusual = not homotopy.incidence.linear or bool(gaps)
+    if several_loops:  # importation reaches the weakest and the strongest state of a loop, but may pass by others
+        supports = Counter(homotopy.coords.absent(state, 1e-4).tobytes() for state in homotopy.states)
+        unusual |= max(supports.values(), default=0) > 2
+    else:
+        unusual |= not found or bool(homotopy.folds) or homotopy.contraction > 2
     simple = not unusual and homotopy.contraction < 0.85 and system.problem.conserved and len(system.scales) == 1
-    if not theorem and not scalar:
-        if found:
-            _from_each_loop(homotopy, found)
-        starts = 0 if simple else _deflate(homotopy)
+    if not (theorem or scalar or simple) and (unusual or not several_loops):
+        _deflate(homotopy)
         if unusual:
-            starts += _search_widely(homotopy)
+            _search_widely(homotopy)
     homotopy.complete &= all(map(homotopy.reaches, gaps))
-    account = (
-        f"With all forces scaled, followed {homotopy.curves} branch(es) through {len(homotopy.folds)} fold(s), "
-        + ("to their ends" if homotopy.complete else "but not to their ends")
-        + (f", and tried {starts} other start(s)" if starts else "")
-        + f": {len(homotopy.states)} state(s). "
-    )
     if theorem:
-        account += theorem
+        account = theorem
     elif scalar and homotopy.complete:
-        account += (
-            f"The force is one number, and was sampled from near zero to its bound, {homotopy.strongest / 1.05:.3g}. "
-            "Only a pair of states between two samples could have been missed."
+        account = (
+            "The force is one number, and was sampled from near zero to the greatest that it can be."
+        )
+    elif simple and homotopy.complete:
+        account = (
+            "The states were followed from weak forces to the strongest, with no fold and no sign of others."
         )
     else:
-        account += "A state on a separate branch could have been missed."
+        account = MAY_BE_MISSED
     convergence_warnings = []
     if not homotopy.complete or (homotopy.jumps and not homotopy.piecewise):
         convergence_warnings.append(

@@ -6,17 +6,38 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from age_operators.arrays import EPS
+from age_operators.arrays import EPS, Array
 
 from ..base.errors import AccuracyError
 from ..base.estimate import Estimate
+from .branch_ends import greatest_forces
 from .closed import burns_out
 from .equilibrium import Equilibrium, settle
 from .extinction import UNCERTAIN_DECAY, profile_decay
-from .search import endemic_states
+from .faces import MOST_FACES, Faces, transmission_loops
+from .importation import Importation
+from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable
+from .search import MAY_BE_MISSED, Findings, endemic_states
 from .steady import boundary_guess, imported_guess, inherited_guess
 from .system import Snapshot
 from .threshold import Threshold
+
+_NEAR = 1e-3  # to a bifurcation, relatively; the mesh of a search cannot then tell on which side of it the model lies
+_AT_A_FOLD = "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
+_DYING_OUT = (
+    "The population is close to dying out faster than its births follow, so a state with very few births may be "
+    "missing."
+)
+_UNCONFIRMED = "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
+_INDEX_FAILS = (
+    "A steady state is missing: the indices of the states that no absent infection can invade sum to {}, and must sum "
+    "to 1. The missing state may be a stable one; `simulate` can show it."
+)
+_TOO_MANY = (
+    f"The strains or groups can be present in more than {MOST_FACES} combinations, too many to list. The search was "
+    "for the states that no absent infection can invade, and for each infection alone. The states that are left out "
+    "can be invaded, and so are unstable."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +45,7 @@ class SteadyStates:
     equilibria: list[Equilibrium]  # disease-free first, unless infection is imported, then by the share infected
     account: str
     convergence_warnings: list[str]  # each makes the result unconverged
+    omissions: list[str]  # what was left out on purpose
     fold_distance: float  # how near the model is to a fold, as a relative change in the forces
     exhaustive: bool  # a theorem says that there is no other state
 
@@ -82,44 +104,116 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
     )
 
 
-def steady_states(threshold: Threshold) -> SteadyStates:
-    discretization, edges = threshold.discretization, threshold.mesh.edges
-    system = discretization.system(discretization.edges, "search")
-    imports = bool(discretization.problem.imports)
-    findings, convergence_warnings = endemic_states(system, None if imports else threshold), []
-    if findings.fold_distance < 1e-3:  # the coarse mesh cannot tell on which side of the fold the model lies
-        findings = endemic_states(discretization.system(edges, "fine"), None if imports else threshold)
+class _Collection:
+    """The states that have been confirmed on the fine mesh, the disease-free one among them."""
+
+    def __init__(self, threshold: Threshold) -> None:
+        self.threshold, self.discretization = threshold, threshold.discretization
+        self.states = [] if threshold.problem.imports else [disease_free_state(threshold)]
+        self.warnings: list[str] = []
+
+    @property
+    def infected(self) -> list[Equilibrium]:
+        return [state for state in self.states if infected_share(state) > 0]
+
+    def add(self, x: Array, expected: bool = True) -> Equilibrium | None:
+        """The state near x, which may be known already. If it is `expected` and there is none, that is a warning."""
+        state = settle(self.discretization, x, self.threshold.mesh.edges)
+        if state and (decay := profile_decay(state.problem, state.fine.x)) <= 0:
+            if decay > UNCERTAIN_DECAY:
+                self.warnings.append(_DYING_OUT)
+            return None
+        if state is None or not infected_share(state) > 0 or state.fine.prevalence.min() < -1e-9 * expected:
+            if expected:
+                self.warnings.append(_UNCONFIRMED)
+            return None
+        known = next((other for other in self.states if _same(state, other)), None)
+        if known is None:
+            self.states.append(state)
+        return known or state
+
+    def _end_of_curve(self, x: Array | None, candidates: list[Equilibrium]) -> Equilibrium | None:
+        """The state at the end of a curve. Most end at one of the `candidates`, which need not be solved again."""
+        if x is None:
+            return None
+        for state in candidates:
+            if np.array_equal(x == 0, state.fine.x == 0) and np.allclose(x, state.fine.x, rtol=_NEAR / 10, atol=0):
+                return state
+        if not x[self.threshold.problem.layout.forces].any() and not self.threshold.problem.imports:
+            return self.states[0]
+        return self.add(x)
+
+    def search(self, face: Array, loops: list[Array], bounds: Array) -> None:
+        """Add the states that importation joins to strong imports, or to those known, within one face."""
+        within = [state for state in self.states if absent_channels(state)[~face].all()]
+        numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in within)])
+        if (np.abs(numbers - 1) < _NEAR).any():
+            system = self.discretization.system(self.threshold.mesh.edges, "fine")
+        else:
+            system = self.discretization.system(self.discretization.edges, "search")
+        curves, ends = Importation(system, bounds, loops, face), [s for s in within if is_uninvadable(s, face)]
+        reached = {self._end_of_curve(curves.from_strong_imports(), ends)}
+        for state in ends:
+            if state not in reached:
+                x = curves.from_state(state.fine.x, state.jacobian, absent_channels(state))
+                reached.add(self._end_of_curve(x, ends))
+
+    def search_faces(self, loops: list[Array]) -> bool:
+        """Whether the faces were few enough to search them all. If not, only the whole is searched."""
+        system = self.discretization.system(self.discretization.edges, "search")
+        bounds = greatest_forces(system)
+        faces = Faces(system, np.concatenate([f.to_channels @ bounds[f.channels] for f in system.problem.forces]) / 2)
+        listed = faces.all(loops)
+        for face in [faces.whole] if listed is None else listed:
+            self.search(face, loops, bounds)
+        return listed is not None
+
+    @property
+    def index_fails(self) -> bool:
+        return not self.states or index_sum(self.states) not in (1, None)
+
+
+def _along_branches(found: _Collection, several_loops: bool) -> Findings:
+    """Add the states on the branches that appear when all forces are scaled, and those in which no force need act."""
+    threshold, discretization = found.threshold, found.discretization
+    system, imports = discretization.system(discretization.edges, "search"), bool(threshold.problem.imports)
+    findings = endemic_states(system, None if imports else threshold, several_loops)
+    if findings.fold_distance < _NEAR:
+        fine = discretization.system(threshold.mesh.edges, "fine")
+        findings = endemic_states(fine, None if imports else threshold, several_loops)
         if findings.fold_distance < 1e-9:
-            convergence_warnings.append(
-                "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
-            )
-    convergence_warnings += findings.convergence_warnings
-    guesses, found = [*findings.states, boundary_guess(system)], list[Equilibrium]()
+            found.warnings.append(_AT_A_FOLD)
+    found.warnings += findings.convergence_warnings
+    guesses = [*findings.states, boundary_guess(system)]
     if threshold.number.value == np.inf and not findings.states:
         guesses.append(inherited_guess(system))
     for x in (guess for guess in guesses if guess is not None):
-        equilibrium = settle(discretization, x, edges)
-        if equilibrium and profile_decay(discretization.problem, equilibrium.fine.x) <= 0:
-            convergence_warnings += [
-                "The population is close to dying out faster than its births follow, so a state with very few births "
-                "may be missing."
-            ] * (profile_decay(discretization.problem, equilibrium.fine.x) > UNCERTAIN_DECAY)
-        elif equilibrium is None or not infected_share(equilibrium) > 0 or equilibrium.fine.prevalence.min() < -1e-9:
-            convergence_warnings.append(
-                "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
-            )
-        elif not any(_same(equilibrium, other) for other in found):
-            found.append(equilibrium)
-    if imports and (first := imported_guess(system)) is not None and (threshold.number.value < 1 or not found):
-        # The search does not go down to the forces of very rare imports, nor to none at all.
-        equilibrium = settle(discretization, first, edges)
-        if equilibrium and equilibrium.fine.prevalence.min() >= 0 and not any(_same(equilibrium, e) for e in found):
-            found.append(equilibrium)
-    if imports and not found:
+        found.add(x)
+    if imports and (first := imported_guess(system)) is not None and (threshold.number.value < 1 or not found.states):
+        found.add(first, expected=False)  # the branches do not go down to the forces of very rare imports, nor to none
+    return findings
+
+
+def steady_states(threshold: Threshold) -> SteadyStates:
+    found, loops = _Collection(threshold), transmission_loops(threshold.fine)
+    findings = _along_branches(found, len(loops) > 1)
+    account, omissions = findings.account, []
+    if len(loops) > 1 and not findings.exhaustive:
+        account = MAY_BE_MISSED
+    if not findings.exhaustive and (len(loops) > 1 or found.index_fails) and not found.search_faces(loops):
+        omissions.append(_TOO_MANY)
+    if not found.states:
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
     invades = 1 + 2 * threshold.number.error < threshold.number.value
-    if not found and invades and discretization.problem.conserved and not burns_out(discretization.problem):
-        convergence_warnings.append("The disease can invade, but no endemic state was found.")
-    equilibria = ([] if imports else [disease_free_state(threshold)]) + sorted(found, key=infected_share)
-    warnings = list(dict.fromkeys(convergence_warnings))
-    return SteadyStates(equilibria, findings.account, warnings, findings.fold_distance, findings.exhaustive)
+    if not found.infected and invades and threshold.problem.conserved and not burns_out(threshold.problem):
+        found.warnings.append("The disease can invade, but no endemic state was found.")
+    elif not findings.exhaustive and found.index_fails:
+        found.warnings.append(_INDEX_FAILS.format(index_sum(found.states)))
+    return SteadyStates(
+        sorted(found.states, key=infected_share),
+        account,
+        list(dict.fromkeys(found.warnings)),
+        omissions,
+        findings.fold_distance,
+        findings.exhaustive,
+    )

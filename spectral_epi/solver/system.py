@@ -320,7 +320,8 @@ class Snapshot:
 
     @cached_property
     def prevalence(self) -> Array:
-        return self.system.masses(self.field) / self.total
+        masses = self.system.masses(self.field)
+        return masses / masses.sum()
 
     @cached_property
     def image(self) -> Array:

@@ -182,7 +182,13 @@ def test_uniqueness_is_claimed_only_where_a_theorem_gives_it():
         models.sir(kernel=60, recovery=20, waning=0.1, max_age=70),
         sis("f**2", 1),
     ):
-        assert not search(model).exhaustive and "could have been missed" in search(model).account
+        assert not search(model).exhaustive
+
+
+def test_the_summary_speaks_of_the_search_only_if_a_state_could_have_been_missed():
+    assert "Search" not in str(epi.analyze(epi.example("measles"), tol=1e-5))
+    assert "Search" not in str(epi.analyze(sis("f", 3)))
+    assert "could have been missed" in " ".join(str(epi.analyze(random_sirs("square", 0, 2)[0], tol=1e-5)).split())
 
 
 def test_the_search_needs_no_disease_free_state():
