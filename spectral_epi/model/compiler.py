@@ -193,7 +193,8 @@ class _Compiler:
             raise ModelError("this key is required. Add it, or set ages = false.", "population.max_age")
         elif not is_number(host.max_age) or not (1e-9 < host.max_age < 1e12 or host.max_age == np.inf):
             raise ModelError(
-                f"{describe(host.max_age)} is not an age. Give a positive number, or inf.", "population.max_age"
+                f"{describe(host.max_age)} is not an age. Give a number from 1e-9 to 1e12, or inf.",
+                "population.max_age",
             )
         if host.pyramid is not None:
             return observed_demography(host, self.optional("population.fertility", host.fertility))

@@ -243,14 +243,19 @@ def _last_age(host: Host, depth: float) -> float | None:
     return None if last == len(ages) - 1 else float(f"{ages[last + 1]:.3g}")
 
 
+_LONGEST_POWER = 21  # of four, as an age; a human life in seconds needs 19
+
+
 def _cut_off(demography: Demography, parameters: Mapping[str, float], depth: float) -> Host | None:
-    for end in 4.0 ** np.arange(14):
+    for end in 4.0 ** np.arange(_LONGEST_POWER):
         host = _on_ages(demography, parameters, end)
         if host is None:
             continue
         if host.log_survival(np.array([end]))[0] - host.growth_rate * end > 500:
             break
         if cutoff := _last_age(host, depth):
+            while cutoff < end / 100 and (host := _on_ages(demography, parameters, end := 2 * cutoff)):
+                cutoff = _last_age(host, depth) or end  # lives are so much shorter than 1 that the samples missed them
             # The ages between the two cut-offs stand for all later ones, so they must hold most of that tail.
             for factor in (1.15, 2, 8, 64):
                 if (host := _on_ages(demography, parameters, factor * cutoff)) is None:

@@ -228,13 +228,9 @@ def endemic_states(system: System, threshold: Threshold | None, several_loops: b
     if theorem:
         account = theorem
     elif scalar and homotopy.complete:
-        account = (
-            "The force is one number, and was sampled from near zero to the greatest that it can be."
-        )
+        account = "The force is one number, and was sampled from near zero to the greatest that it can be."
     elif simple and homotopy.complete:
-        account = (
-            "The states were followed from weak forces to the strongest, with no fold and no sign of others."
-        )
+        account = "The states were followed from weak forces to the strongest, with no fold and no sign of others."
     else:
         account = MAY_BE_MISSED
     convergence_warnings = []

@@ -6,7 +6,7 @@ import pytest
 import spectral_epi as epi
 from spectral_epi import Force, Model, Population, Steps
 
-UNITS = [1e-3, 12, 365.25, 8766, 31_557_600]  # how many make a year
+UNITS = [1e-6, 0.01, 12, 365.25, 8766, 31_557_600]  # how many make a year
 
 
 def random_model(seed, unit):
@@ -20,7 +20,7 @@ def random_model(seed, unit):
         "closed": Population(ages=False),
         "bounded": Population(life * unit, rng.uniform(0, 0.03) / unit),
         "unbounded": Population(np.inf, 1 / life / unit),
-        "fertile": Population(life * unit, 0.01 / unit, Steps([0, life * unit / 4], [0, 3 / life / unit])),
+        "fertile": Population(life * unit, 0.01 / unit, fertility=Steps([0, life * unit / 4], [0, 3 / life / unit])),
     }[host]
     latency = rng.uniform(0.3, 2) / recovery * unit
     stays = [1 / latency, {"duration": "gamma", "shape": 2, "mean": latency}, {"duration": "fixed", "mean": latency}]
