@@ -136,6 +136,14 @@ def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
     return float(max(shares.max(), np.abs(fine.x - rough.x)[forces].max() / (np.abs(fine.x[forces]).max() + 1e-300)))
 
 
+def _without_traces(snapshot: Snapshot) -> Snapshot:
+    """Newton's method only approaches the zero of a loop that is absent. Made exact, it stays so if it is one."""
+    system, x = snapshot.system, snapshot.x
+    traces = (x != 0) & (np.abs(x) < ROUNDING * scales_of(system.problem, x))
+    traces[system.layout.shift] = False
+    return (traces.any() and converge(system, x * ~traces)) or snapshot
+
+
 def settle(discretization: Discretization, x: Array, edges: Array) -> Equilibrium | None:
     """The steady state near x, or None if Newton's method finds none."""
     tol, previous, found = max(discretization.settings.tol, 1e-13), np.inf, None
@@ -143,6 +151,7 @@ def settle(discretization: Discretization, x: Array, edges: Array) -> Equilibriu
         fine = converge(discretization.system(edges, "fine"), x)
         if fine is None:
             return found
+        fine = fine if attempt else _without_traces(fine)
         x, mesh = fine.x, fine.system.mesh
         roughness = discretization.refinable(edges, _roughness(fine)) * (mesh.widths > 1e-9 * edges[-1])
         if roughness.max() > tol and attempt < 10:

@@ -44,11 +44,15 @@ class Importation:
             imports[loop] = (bounds[loop] + FLOOR * bounds[loop].mean()) * (0.6 + 0.3 * np.sin(number))
         self._to_values, self._imports = to_values[np.ix_(face, face)], imports[face]
         self._from_values, self._time = np.linalg.inv(self._to_values), system.problem.host.mean_age
-        self._metric = np.append(np.full(len(self._unknowns), 1 / len(self._unknowns)), 1.0)
+        # If the host is conserved, the shift is only a slack, and no part of a state or of a length.
+        self._effective = (self._unknowns < len(face)) | system.shifts
+        self._metric = np.append(self._effective / len(self._unknowns), 1.0)
 
     def _state(self, values: Array, point: Array) -> Array:
         x = np.zeros(self._system.size)
-        x[self._unknowns] = np.append(self._from_values @ values, point[len(values) : -1] / self._time)
+        x[self._unknowns] = (
+            np.append(self._from_values @ values, point[len(values) : -1] / self._time) * self._effective
+        )
         return x
 
     def _equations(self, point: Array) -> tuple[Array, Array]:

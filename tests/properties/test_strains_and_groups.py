@@ -160,3 +160,24 @@ def test_a_group_just_beside_its_threshold_is_placed_on_the_right_side(order):
     model = groups_model(Population(np.inf, 0.1), [0.5, 0.5], [2.2 * number for number in order], flows)
     own = [[(0, False), (0.5 - 0.5 / number, True)] if number > 1 else [(0, True)] for number in order]
     assert_has(model, combined(own))
+
+
+def test_two_strains_that_share_a_vector_have_each_state_once():
+    """Alone, a strain has the share (R0 - 1) / (R0 + 1) of hosts infected, since 1 - V = 1 / (1 + I)."""
+    hosts = {"S -> I": "f", "S -> J": "h", "I -> S": 2, "J -> S": 2, "I -> J": "0.5 * h"}
+    vectors = {"-> U": 20, "U -> V": "x", "U -> W": "y", "U ->": 20, "V ->": 20, "W ->": 20}
+    forces = {"f": Force("V", 21), "h": Force("W", 8.4), "x": Force("I", 20), "y": Force("J", 20)}
+    model = Model(list("SIJ"), list("IJVW"), Population(np.inf, 0.1), forces, hosts | vectors, pools=list("UVW"))
+    analysis = epi.analyze(model)
+    alone = [1 - s.prevalence["S"] for s in analysis.endemic if not s.prevalence["I"] * s.prevalence["J"]]
+    assert analysis.converged and alone == pytest.approx([3 / 5, 9 / 11], rel=1e-10) and len(analysis.endemic) == 3
+
+
+def test_two_strains_that_mothers_pass_on_have_each_state_once():
+    """A share q of infected mothers' children is infected, so S = (gamma + mu (1 - q)) / beta."""
+    births = {"default": "S", "I": {"I": 0.6, "S": 0.4}, "J": {"J": 0.3, "S": 0.7}}
+    forces, host = {"f": Force("I", 0.5), "h": Force("J", 0.3)}, Population(np.inf, 0.05, fertility=0.05)
+    flows = {"S -> I": "f", "S -> J": "h", "I -> S": 0.1, "J -> S": 0.1}
+    analysis = epi.analyze(Model(list("SIJ"), list("IJ"), host, forces, flows, births=births))
+    assert analysis.converged and [state.verdict for state in analysis.endemic] == ["unstable", "stable"]
+    assert [state.prevalence["S"] for state in analysis.endemic] == pytest.approx([0.135 / 0.3, 0.12 / 0.5], rel=1e-10)
