@@ -74,7 +74,7 @@ def age_time(
         values, title = run.profile_at(*middles)[str(of)], f"share of each age in {label(str(of))}"
     else:
         values = run.incidence_at(of, *middles)
-        title = f"{label(of) if of else 'new infections'} per person, "
+        title = f"{label(of) if of else 'new infections'} per person,\n"
         title += "year and year of age" if in_years(run.model) else "unit of time and unit of age"
     top = values.max() or 1.0
     log = of not in names and 0 < 10 * np.median(values.max(axis=1)) < top if log is None else log
