@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from decimal import ROUND_UP, Decimal
+from decimal import ROUND_UP, Context, Decimal
 from typing import Any
 
 _ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod, operator.pow
@@ -65,7 +65,7 @@ def _with_error(parts: list[float], error: float, most: int | None = None) -> tu
     most, radius = most or _limit.get() or _OWN_DIGITS, Decimal(str(error))
     texts, shifts, places, plain = [], [], [], True
     for part in (Decimal(str(part)) for part in parts):
-        leading = max(abs(part), radius).adjusted()
+        leading = Context(most).plus(max(abs(part), radius)).adjusted()  # 0.9999999 may round to 1
         place = max(_last_place(radius), leading - most + 1)
         rounded = part.quantize(Decimal(1).scaleb(place))
         is_plain = leading > -5 and (leading < SUMMARY_DIGITS or place <= 0)

@@ -16,6 +16,7 @@ def test_a_summary_shows_the_error_only_where_it_reaches_the_digits():
     with digits_limited(SUMMARY_DIGITS):
         assert str(Estimate(math.pi, 1e-10)) == "3.14159" and str(Estimate(9.9999999, 1e-12)) == "10.0000"
         assert str(Estimate(math.pi, 2e-3)) == "3.142 ± 0.003" and str(Estimate(1e-12, 1e-9)) == "0 ± 1.1e-09"
+        assert str(Estimate(0.9999999, 1.2e-5)) == "1.00000 ± 0.00002"
         assert pair_text(-0.25 + 2j, 1e-9) == "-0.250000 + 2.00000i and its conjugate"
         assert pair_text(1e-8 + 2j, 1e-9) == "1.00e-08 + 2.00000i and its conjugate (error 1.0e-09)"
     assert str(Estimate(math.pi, 1e-10)) == "3.14159265359 ± 1.1e-10"
