@@ -71,7 +71,8 @@ class Rule:
 
     def at(self, f: Values, age: float) -> Any:
         piece = min(int(np.searchsorted(self.edges, age, side="right")), len(self.a)) - 1
-        return Chebtech.initvalues(f[piece])((age - self.edges[piece]) / self.half[piece, 0] - 1)
+        place = (age - self.edges[piece]) / self.half[piece, 0] - 1
+        return f[piece] @ np.array([cardinal(place) for cardinal in _cardinals(len(f[piece]))])
 
 
 class Kernel:
