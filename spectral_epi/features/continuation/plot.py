@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from spectral_epi.base.style import VERDICT_COLOURS, axes, label, legend
+
+from .labels import label_curves
 
 if TYPE_CHECKING:
     from .result import BifurcationCurve, Diagram
@@ -13,23 +18,29 @@ _DASHES = {"stable": "-", "unstable": "--", "undecided": ":"}
 _MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "period-doubling": "v", "torus": "p"}
 
 
+def _name(branch: Any, infected: Iterable[str]) -> str:
+    """Its period, and with several strains those that it lacks."""
+    middle = branch.points[len(branch.points) // 2]
+    lacking = [label(name) for name in infected if middle.prevalence.get(name) == 0]
+    return f"period {middle.period:g}" + (f", no {', '.join(lacking[:3])}" if lacking else "")
+
+
 def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> Any:
     """The share infected, or an `outcome`, along each branch: solid where stable, with the bifurcations marked.
 
     For a model with a period it is the greatest share in a cycle, or the outcome's mean.
     """
     ax, periodic = axes(ax), result.model.period is not None
+    named = []
     for branch in result.branches:
+        heights = [point.height for point in branch.points] if outcome is None else branch.outcome(outcome)
         if periodic and branch.kind == "endemic":
-            middle: Any = branch.points[2 * len(branch.points) // 3]
-            height = middle.height if outcome is None else middle.outcomes[outcome].value
-            style = {"xytext": (-4, 4), "textcoords": "offset points", "ha": "right", "fontsize": "small"}
-            ax.annotate(f"period {middle.period:g}", (middle.parameter, height), **style)
+            named.append((_name(branch, result.model.infected), np.column_stack([branch.parameter, heights])))
         for verdict, first, last in branch.stretches():
             part = slice(first, last + 1)
             ax.plot(
                 branch.parameter[part],
-                ([point.height for point in branch.points] if outcome is None else branch.outcome(outcome))[part],
+                heights[part],
                 _DASHES[verdict],
                 color=VERDICT_COLOURS[verdict],
                 label=verdict,
@@ -51,6 +62,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
         ylabel="greatest " * periodic + "share of the population infected" if outcome is None else label(outcome),
     )
     legend(ax)
+    label_curves(ax, named)
     return ax
 
 
