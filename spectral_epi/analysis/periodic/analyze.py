@@ -17,9 +17,11 @@ from ...base.progress import progress_bar
 from ...base.summary import counted
 from ...model.model import Model
 from ...solver.discretization import Settings
+from ...solver.incidence import infects_once
 from ...solver.periodic.meshes import data_edges
-from ...solver.periodic.search import LONGEST, Findings
-from ...solver.periodic.states import disease_free_state, periodic_states
+from ...solver.periodic.runs import LONGEST
+from ...solver.periodic.simulations import STAGE
+from ...solver.periodic.states import PeriodicStates, disease_free_state, periodic_states
 from ...solver.periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
 from ...solver.schedule import problem_at
 from ..checks.cautions import cautions
@@ -27,21 +29,29 @@ from .conversion import growth_rate, state_of, with_invasion
 from .result import PeriodicAnalysis
 
 
-def _account(findings: Findings, imports: bool) -> str:
-    origin = "forces too weak to spread imported cases" if imports else "the disease-free state"
-    account = (
-        f"All forces were multiplied by a factor, and the branch of periodic states was followed from {origin} until "
-        "the factor passed 1. Steady states of the rates of one time were further starts. "
-        "States of two and four periods were solved for from each multiplier near or beyond -1. "
-    ) * findings.followed
-    if findings.runs:
-        account += (
-            f"{counted(findings.runs, 'rough simulation')} ran for up to {findings.periods} periods, and the "
-            f"states of up to {LONGEST} periods that they approached were solved for. "
+def _account(found: PeriodicStates, threshold: PeriodicThreshold) -> str:
+    """A summary shows it only if it says that a state "could have been missed"."""
+    findings, number = found.findings, threshold.number
+    if not found.endemic and number.value + number.error < 1 and infects_once(threshold.problem):
+        return "Forces act in proportion on people who were never infected, and R < 1, so there is no endemic state."
+    if findings.cut_short:
+        return (
+            "There are too many states to list, so the search stopped at one that no strain can invade. "
+            "Others that lack some strain could have been missed."
         )
-    else:
-        account += "No simulation was run, as the model is too large or too stiff for rough ones. "
-    return account + "This is a search, not a proof: other states, stable or not, may exist."
+    if not findings.runs:
+        return (
+            "The model is too large or too stiff for the simulations that look for longer cycles, so a cycle of "
+            "several periods could have been missed. Simulate from several starts to see."
+        )
+    runs = counted(findings.runs, "simulation")
+    one_attracts = sum(state.multipliers.verdict[0] == "stable" for state in found.endemic) <= 1
+    if one_attracts and findings.periods <= STAGE and not findings.unsettled and not found.convergence_warnings:
+        return f"Each of {runs}, from many cases or from very few, settled within {STAGE} periods."
+    return (
+        f"Cycles of up to {LONGEST} periods were looked for with {runs}. "
+        "One that is unstable, or that few starts lead to, could have been missed."
+    )
 
 
 def _stable_profile(threshold: PeriodicThreshold) -> AgeFunction:
@@ -85,6 +95,8 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
             f"They may be chaotic or quasi-periodic, repeat after more than {LONGEST} periods, or just be slow. "
             "Simulate to see."
         )
+    if rate.error == np.inf:
+        warnings.append("A few cases die out faster than the meshes can show, so the invasion rate is not known.")
     if number.value == np.inf:
         warnings.append(
             "The infection sustains itself without infecting new hosts, so the reproduction number is infinite."
@@ -104,7 +116,7 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
         FrozenDict(scales),
         _stable_profile(controlled),
         tuple(states),
-        _account(found.findings, bool(problem.imports)),
+        _account(found, controlled),
         tuple(warnings),
         not (missed or found.convergence_warnings),
         FrozenDict(asdict(settings) | {"method": "galerkin"}),

@@ -15,6 +15,7 @@ from ...base.functions import AgeFunction
 from ...solver.outcomes import incidence, named_flows
 from ...solver.periodic.accuracy import Converged
 from ...solver.periodic.cycle import Cycle
+from ...solver.periodic.invasion import as_multiplier
 from ...solver.periodic.measures import errors_of
 from ...solver.periodic.multipliers import Multipliers
 from .result import Multiplier, PeriodicState
@@ -116,7 +117,7 @@ def state_of(found: Converged) -> PeriodicState:
         greatest_infected,
         multipliers_of(multipliers),
         multipliers.radius,
-        multipliers.outside if multipliers.counted else None,
+        multipliers.outside if multipliers.counted and not found.invasion_rates else None,
         FrozenDict(zip(model.pools, means[len(shares) :], strict=False)),
         FrozenDict(zip(problem.outcomes, estimates(found, "outcomes"), strict=True)),
         Estimate(host.births * host.size * size.value, host.births * host.size * size.error) if has_size else None,
@@ -129,6 +130,7 @@ def state_of(found: Converged) -> PeriodicState:
         incidences,
         model,
         cycle.bare(),
+        invasion_rates=FrozenDict(found.invasion_rates),
     )
 
 
@@ -143,10 +145,8 @@ def free_verdict(verdict: str, reason: str, number: Estimate, rate: Estimate | N
 
 def with_invasion(free: PeriodicState, number: Estimate, rate: Estimate) -> PeriodicState:
     """The disease-free state, of which only the uninfected have been judged, with the infected too."""
-    value = float(np.exp(min(rate.value * free.period, 700.0)))
-    own = Multiplier(complex(value), value * float(np.expm1(min(rate.error * free.period, 5.0))))
-    if rate.value * free.period > 700:  # beyond the range of floating point
-        own = Multiplier(complex(value), np.inf)
+    greatest = as_multiplier(rate, free.period)
+    value, own = greatest.value, Multiplier(complex(greatest.value), greatest.error)
     verdict, reason = free_verdict(free.verdict, free.reason, number, rate)
     return replace(
         free,

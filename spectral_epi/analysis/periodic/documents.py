@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _OF_STATES = (
     *("kind", "period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest", "pools", "population"),
-    *("outcomes", "mean_age_at_infection", "invasion_number", "verdict", "basis"),
+    *("outcomes", "mean_age_at_infection", "invasion_number", "invasion_rates", "verdict", "basis"),
 )
 _OF_ANALYSES = (
     *("settings", "period", "growth_rate", "r0", "reproduction_number", "invasion_rate", "scales", "converged"),

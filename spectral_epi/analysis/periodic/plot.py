@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ...base.style import PALETTE, axes, legend
-
-if TYPE_CHECKING:
-    from .result import PeriodicState
+from .result import HUGE, PeriodicState
 
 _FARTHEST = 3.0  # greater multipliers are drawn at this modulus
 
@@ -27,7 +25,10 @@ def multipliers(state: PeriodicState, ax: Any = None) -> Any:
         ("within its error of the circle", [z for z in near if abs(abs(z.value) - 1) <= z.error], "s", "k"),
     ]
     far = [z for z in state.multipliers if z not in near]
-    groups += [(f"off the scale: modulus {abs(z.value):.3g}", [z], "D", PALETTE[1]) for z in far[:4]]
+    moduli = ("over a million" if abs(z.value) > HUGE else f"{abs(z.value):,.1f}" for z in far)
+    groups += [
+        (f"off the scale: modulus {text}", [z], "D", PALETTE[1]) for z, text in zip(far[:4], moduli, strict=False)
+    ]
     for name, members, marker, colour in (group for group in groups if group[1]):
         values = np.array([w for z in members for w in (z.value, z.value.conjugate())])
         values /= np.maximum(np.abs(values) / _FARTHEST, 1)

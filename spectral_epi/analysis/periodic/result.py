@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base.errors import ModelError, located
 from ...base.estimate import Estimate, as_array, pair_text
+from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
 from ...base.result import Result, Table, by_columns, data_frame
 from ...base.summary import Part, Section
@@ -20,6 +21,8 @@ from ..result import Analysis
 from ..tables import write_tables
 from ..time_plot import time_series
 from . import documents, summary, tables
+
+HUGE = 1e6  # a greater multiplier is given in words, as only the rate of growth then means anything
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Multiplier(Result):
         return as_array(self.value, dtype)
 
     def __repr__(self) -> str:
+        if abs(self.value) > HUGE:
+            return "over a million" + " in modulus" * (self.value != abs(self.value))
         return pair_text(self.value, self.error)
 
 
@@ -71,6 +76,8 @@ class PeriodicState(Result):
     incidence: Mapping[str, AgeFunction]  # of each flow: a density in age, per person and unit of time
     model: Model
     _cycle: Cycle | None = field(default=None, repr=False)
+    # At an endemic state, of each strain that it lacks, by the name of the strain's first force.
+    invasion_rates: Mapping[str, Estimate] = field(default_factory=FrozenDict)
 
     @property
     def in_years(self) -> bool:

@@ -36,9 +36,15 @@ def state_finding(state: PeriodicState) -> str:
     return finding + f" It has {_swing(state)}." * (state.kind == "endemic")
 
 
+def _without(state: PeriodicState) -> str:
+    """What tells the states of several strains apart."""
+    empty = [name for name in state.model.infected if state.prevalence.get(name) == 0]
+    return f" without {listed(empty)}" if state.invasion_rates and empty else ""
+
+
 def state_title(state: PeriodicState) -> str:
     return (
-        f"{state.kind.capitalize()} state of period {state.period:g}: {state.verdict}"
+        f"{state.kind.capitalize()} state of period {state.period:g}{_without(state)}: {state.verdict}"
         + f", because {state.reason}" * bool(state.reason)
     )
 
@@ -55,9 +61,12 @@ def state_rows(state: PeriodicState) -> Rows:
     rows += [(f"outcome {name}", str(value)) for name, value in state.outcomes.items()]
     if state.mean_age_at_infection:
         rows.append(("mean age at infection", str(state.mean_age_at_infection)))
+    rows += [(f"invasion rate of {name}", str(rate)) for name, rate in state.invasion_rates.items()]
     own = multiplier_rows(state.multipliers, state.multiplier_floor, state.count)
     if state.basis == "reproduction number":
         own[-1] = ("count", "not needed for the infected, as R decides; the other multipliers were counted")
+    elif state.invasion_rates and state.basis == "count":
+        own[-1] = ("count", "not needed for absent strains, as their rates decide; the others were counted")
     return rows + own
 
 
@@ -84,7 +93,9 @@ def analysis_finding(analysis: PeriodicAnalysis) -> str:
         sentences.append(f"One endemic state was found, of period {state.period:g}, with {_swing(state)}.")
         sentences.append(f"It is {_STABILITY[state.verdict]}.")
     elif endemic:
-        each = listed(f"one of period {state.period:g} is {_STABILITY[state.verdict]}" for state in endemic)
+        each = listed(
+            f"one of period {state.period:g}{_without(state)} is {_STABILITY[state.verdict]}" for state in endemic
+        )
         sentences.append(f"{len(endemic)} endemic states were found: {each}.")
     else:
         sentences.append("No endemic state was found.")
@@ -107,7 +118,7 @@ def analysis_summary(analysis: PeriodicAnalysis) -> list[Part]:
         analysis_finding(analysis),
         Section(analysis.model.name, rows),
         *(Section(state_title(state), state_rows(state)) for state in analysis.states),
-        Note("Search", analysis.search),
+        *([Note("Search", analysis.search)] if "could have been missed" in analysis.search else []),
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh, merge
 from age_operators.periodic.cells import TooLarge
 
+from ...base.estimate import Estimate
 from . import meshes
 from .cycle import Cycle, time_mesh
 from .family import Family
-from .measures import Measures, discrepancies
+from .invasion import with_modes
+from .measures import Measures, discrepancies, invasion_rates
 from .multipliers import Linearisation, Multipliers, floor_of, spectrum
 from .newton import Direction, Solved, corrected
 
@@ -27,12 +30,20 @@ _MOST, _MOST_FOR_MULTIPLIERS = 2_000_000, 300_000
 class Converged:
     fine: Measures
     rough: Measures
-    multipliers: Multipliers
+    resident: Multipliers  # with the strains that the state has
     error: float  # the greatest relative one, in the solution and in the multipliers above the floor
 
     @property
     def cycle(self) -> Cycle:
         return self.fine.cycle
+
+    @cached_property
+    def invasion_rates(self) -> dict[str, Estimate]:
+        return invasion_rates(self.fine, self.rough)
+
+    @cached_property
+    def multipliers(self) -> Multipliers:
+        return self.resident.with_invasions(self.invasion_rates.values(), self.cycle.period)
 
 
 def _by_series(cycle: Cycle, roughness: Array) -> Array:
@@ -97,7 +108,11 @@ class Refinement:
         for _ in range(8):
             if (solved := self.solved(guess, edges, times, False, False)) is None:
                 return None
-            guess, excess = solved.cycle, _excess_in_time(Measures(solved.cycle), self.tol)
+            guess, measures = solved.cycle, Measures(solved.cycle)
+            excess = _excess_in_time(measures, self.tol)
+            for invaded in with_modes(guess, measures.invasions)[1:]:
+                own = meshes.roughness_in_time(invaded)[:, guess.absent[0]].max(axis=1)
+                excess = np.maximum(excess, own / meshes.allowed_in_time(self.tol))
             if excess.max() < 1.5 or guess.states.size > 0.6 * _MOST or guess.times.panels > 400:
                 break
             edges, times = guess.dynamics.edges, meshes.finer_times(guess.times, excess)
@@ -123,13 +138,13 @@ class Refinement:
     def _worst(self, found: Converged, known: Multipliers | None) -> float:
         """With the multipliers below the floor, where they are cheap."""
         cheap = known is None and found.cycle.states.size < _MOST_FOR_MULTIPLIERS
-        return max(found.error, _relative(found.multipliers).max(initial=0.0) * cheap)
+        return max(found.error, _relative(found.resident).max(initial=0.0) * cheap)
 
     def _by_direction(self, found: Converged, known: Multipliers | None) -> tuple[Array, Array]:
         """The errors that are due to the mesh in age and to that in time, as told by a solution that is fine in age
         alone. Each is of the means, of the multipliers, and then of each series' extremes."""
-        rough, weight, values = found.rough, self.family.weight, found.multipliers.values
-        of_modes = _relative(found.multipliers).max(initial=0.0) if known is None else 0.0
+        rough, weight, values = found.rough, self.family.weight, found.resident.values
+        of_modes = _relative(found.resident).max(initial=0.0) if known is None else 0.0
         means, extremes = discrepancies(found.fine, rough, weight)
         whole = np.r_[means, of_modes, extremes]
         if not rough.cycle.dynamics.panels:
@@ -207,7 +222,7 @@ class Refinement:
             loose = replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess)
             if loose is None:
                 return None
-        known = loose.multipliers if loose and loose.multipliers.verdict[0] != "undecided" else None
+        known = loose.resident if loose and loose.resident.verdict[0] != "undecided" else None
         if loose and known and loose.error <= self.tol:
             return loose
         if loose:

@@ -16,6 +16,8 @@ from .family import Family
 from .newton import Direction, corrected
 
 _SHORTEST = 3e-4
+_RARE = 1e-4  # of a strain, beside its level earlier on a branch
+_MISS = 0.3  # how far a solution may be from its guess, as a share of the step. So a step cannot turn back.
 
 
 def distance(one: Cycle, other: Cycle) -> float:
@@ -112,14 +114,17 @@ class Tracker:
             guess = combination(self.family, cycles, weights)
             guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / self.smooth))
             found = self.solved(guess, Direction.between(last, guess))
-        # The chord before a short step says little of the direction where the branch bends.
-        stride = max(length, distance(last, guess))
-        allowed = np.clip(0.15 * distance(cycles[-2], last) / stride, 0.3, 1)
-        if found is None or (miss := distance(guess, found) / stride) > allowed:
+        if found is None or (miss := distance(guess, found) / max(length, distance(last, guess))) > _MISS:
             return None
         if not low <= found.position <= high:
             found = self.at(float(np.clip(found.position, low, high)), last, found, 5)
         return (found, miss) if found else None
+
+    def _closer(self, known: list[Cycle], length: float) -> list[Cycle]:
+        """With a solution about `length` behind the last, as a long chord does not show the direction at its end."""
+        chord = distance(*known[-2:])
+        behind = self.between(known[-2], known[-1], 1 - length / chord) if length < chord / 3 else None
+        return [behind, known[-1]] if behind and distance(behind, known[-1]) < chord else known
 
     def steps(self, cycles: list[Cycle], limit: Callable[[Cycle, Cycle], float] | None = None) -> Iterator[Cycle]:
         """The solution after the last of `cycles`, up to an end of the range or to where the branch is lost.
@@ -128,18 +133,25 @@ class Tracker:
         next step from the last two solutions.
         """
         length, (low, high) = 2 * distance(cycles[-2], cycles[-1]), self.family.ends
+        known = cycles[-3:]
         while length > _SHORTEST and low < cycles[-1].position < high:
             longest = self.longest * (1 + cycles[-1].amplitude / 4)
             length, count = min(length, longest, limit(*cycles[-2:]) if limit else np.inf), len(cycles)
             try:
-                found = self._step(cycles[-3:], length) if length else None
+                found = self._step(known := self._closer(known, length), length) if length else None
             except (ModelError, AccuracyError):
                 found = None
             if found:
                 yield found[0]
             if accepted := found and len(cycles) > count:
+                known = [*known[-2:], cycles[-1]]
                 length = min(max(length, distance(*cycles[-2:])), 2 * distance(*cycles[-2:]))
             length *= float(np.clip(np.sqrt(0.11 / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
+
+
+def has_lost_a_strain(first: Cycle, last: Cycle) -> bool:
+    """Whether one has become so rare that the branch is about to meet the states without it."""
+    return bool((last.mean(last.by_strain) < _RARE * first.mean(first.cases_by_strain(last))).any())
 
 
 def while_shrinking(before: Cycle, last: Cycle, amplitudes: tuple[float, float], least: float) -> float:

@@ -17,6 +17,9 @@ from ..campaigns import Round
 from ..evolution import Evolution
 from ..problem import Problem
 from .dynamics import Dynamics
+from .strains import Invader
+
+_ROUNDING = 1e-12  # a smaller share of a strain's cases does not show that a compartment is occupied
 
 
 def time_mesh(edges: Array, size: int) -> Mesh:
@@ -80,15 +83,59 @@ class Cycle:
         """How many hosts are infected at each time; one where that is nobody at all."""
         return self.states @ self.dynamics.cases + self.disease_free
 
+    def cases_by_strain(self, like: Cycle) -> Array:
+        """(time, strain), with the strains that another cycle's model has; one where a strain is absent."""
+        cases = self.states @ self.dynamics.to_masses @ like.dynamics.strains.counted
+        return cases + ~cases.any(axis=0)
+
+    @cached_property
+    def by_strain(self) -> Array:
+        return self.cases_by_strain(self)
+
+    def logs_like(self, other: Cycle) -> Array:
+        with np.errstate(all="ignore"):
+            return np.log(self.cases_by_strain(other))
+
     @cached_property
     def logs(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.log(self.cases)
+        """(time, strain): of the number infected."""
+        return self.logs_like(self)
+
+    def spread(self, logs: Array) -> float:
+        """The root mean square in time of values (time, strain)."""
+        return float(np.sqrt(self.mean(logs**2).sum()))
 
     @property
     def amplitude(self) -> float:
         """The standard deviation in time of the logarithm of the number infected."""
-        return float(np.sqrt(self.mean((self.logs - self.mean(self.logs)) ** 2)))
+        return self.spread(self.logs - self.mean(self.logs))
+
+    @cached_property
+    def _occupied(self) -> Array:
+        """Flags for the infected places."""
+        strains = self.dynamics.strains
+        return strains.infected & (np.abs(self.masses) > _ROUNDING * self.by_strain[:, strains.group]).any(axis=0)
+
+    @cached_property
+    def empty(self) -> Array:
+        """Flags the places that nobody reaches while the strains are those of this cycle."""
+        strains = self.dynamics.strains
+        if self.disease_free:
+            return strains.infected
+        if self._occupied[strains.infected].all():
+            return np.zeros_like(strains.infected)
+        return ~strains.reached(self._occupied)[0]
+
+    @cached_property
+    def absent(self) -> tuple[Array, Array]:
+        """Flags for the places and for the forces of the strains that it lacks."""
+        if self.disease_free or not self.empty.any():
+            return self.empty, np.full(len(self.problem.forces), self.disease_free)
+        return self.dynamics.strains.absent(self._occupied)
+
+    @cached_property
+    def invaders(self) -> list[Invader]:
+        return self.dynamics.strains.invaders(self._occupied) if self.absent[1].any() else []
 
     @cached_property
     def masses(self) -> Array:
@@ -100,7 +147,8 @@ class Cycle:
         masses, width = np.abs(self.masses), self.problem.width
         greatest = masses.max(axis=0)
         floors = np.r_[np.full(width, 1e-3 * greatest[:width].sum()), np.full(len(greatest) - width, 1e-300)]
-        own = masses + 1e-3 * np.abs(self.cases)[:, None] * (masses / np.abs(self.cases)[:, None]).max(axis=0)
+        cases = np.abs(self.by_strain)[:, self.dynamics.strains.group]
+        own = masses + 1e-3 * cases * (masses / cases).max(axis=0)
         sizes = np.where(self.dynamics.infected_places, own, greatest + floors)
         return np.where(
             sizes.max(axis=0) > 1e-300, sizes, np.where(self.dynamics.infected_places, self.cases[:, None], 1)
@@ -116,20 +164,37 @@ class Cycle:
     def size_of(self, change: Array) -> float:
         return float((np.abs(change) @ self.dynamics.to_masses / self.sizes).max())
 
+    def _by_entry(self, values: Array, dynamics: Dynamics, others: float) -> Array:
+        """From values (time, strain), those of the infected entries of a state of these dynamics."""
+        return np.where(dynamics.infected, values[:, self.dynamics.strains.group[dynamics.owners]], others)
+
+    def split(self, coordinates: Array) -> list[Array]:
+        """The part that has the shape of a state, and the logarithms."""
+        return np.split(coordinates, [len(self.dynamics.owners)], axis=1)
+
     @cached_property
     def coordinates(self) -> Array:
-        """The states with the infected divided by their number, and then its logarithm. These vary gently."""
-        return np.column_stack([self.states / np.where(self.dynamics.infected, self.cases[:, None], 1.0), self.logs])
+        """The states with each strain divided by its number of cases, and then their logarithms. These vary gently."""
+        return np.column_stack([self.states / self._by_entry(self.by_strain, self.dynamics, 1.0), self.logs])
 
     def at(self, coordinates: Array) -> Cycle:
-        states = coordinates[:, :-1] * np.where(self.dynamics.infected, np.exp(coordinates[:, -1:]), 1.0)
-        return replace(self, states=self.dynamics.normalised(states))
+        shapes, logs = self.split(coordinates)
+        return replace(self, states=self.dynamics.normalised(shapes * self._by_entry(np.exp(logs), self.dynamics, 1.0)))
 
     def in_coordinates(self, change: Array) -> Array:
         """The change in `coordinates`, to first order."""
-        infected, relative = self.dynamics.infected, (change @ self.dynamics.cases / self.cases)[:, None]
-        scaled = np.where(infected, (change - relative * self.states) / self.cases[:, None], change)
-        return np.column_stack([scaled, relative])
+        dynamics = self.dynamics
+        relative = change @ dynamics.to_masses @ dynamics.strains.counted / self.by_strain
+        relative *= (self.masses @ dynamics.strains.counted).any(axis=0)  # a strain with no cases has no logarithm
+        shapes = change - self._by_entry(relative, dynamics, 0.0) * self.states
+        return np.column_stack([shapes / self._by_entry(self.by_strain, dynamics, 1.0), relative])
+
+    def in_states(self, step: Array) -> Array:
+        """The inverse of `in_coordinates`."""
+        (shapes, logs), dynamics = self.split(step), self.dynamics
+        return (
+            shapes * self._by_entry(self.by_strain, dynamics, 1.0) + self._by_entry(logs, dynamics, 0.0) * self.states
+        )
 
     def stretched(self, period: float) -> Cycle:
         return replace(self, times=Mesh(self.times.edges * (period / self.period), self.times.element))
@@ -141,8 +206,9 @@ class Cycle:
             old, new = switches(self.problem, self.period), switches(dynamics.problem, times.edges[-1])
             old, new = (old, new) if len(old) == len(new) else (old[[0, -1]], new[[0, -1]])
             coordinates = self.sampled(coordinates, np.interp(times.nodes.ravel(), new, old) + delay)
-        coordinates = np.column_stack([dynamics.carried(coordinates[:, :-1], self.dynamics), coordinates[:, -1]])
-        return Cycle(dynamics, times, coordinates, self.position).at(coordinates)
+        shapes, logs = self.split(coordinates)
+        states = dynamics.carried(shapes, self.dynamics) * self._by_entry(np.exp(logs), dynamics, 1.0)
+        return Cycle(dynamics, times, dynamics.normalised(states), self.position)
 
     def repeated(self, count: int) -> Cycle:
         edges = np.append(self.times.edges[:-1] + self.period * np.arange(count)[:, None], count * self.period)
@@ -186,7 +252,7 @@ class Cycle:
         return PeriodicOperator.of(self.times, at_nodes, {k: impulses[held] for k, held in self.campaigns.items()})
 
     def propagator(self, operator: PeriodicOperator | None = None) -> Propagator:
-        return Propagator(operator or self.operator(), min(float(np.abs(self.cases).min()) + 1e-300, 1.0))
+        return Propagator(operator or self.operator(), min(float(np.abs(self.by_strain).min()) + 1e-300, 1.0))
 
     def bare(self) -> Cycle:
         """Without the arrays that it has cached."""

@@ -19,7 +19,7 @@ _FIRST, _GREATEST = 0.1, 8.0  # amplitudes of the logarithm of the number infect
 def odd_amplitude(cycle: Cycle) -> float:
     """Of the part of the logarithm of the number infected that changes sign after half the period."""
     later = cycle.sampled(cycle.logs, cycle.times.nodes.ravel() + cycle.period / 2)
-    return float(np.sqrt(cycle.mean((cycle.logs - later) ** 2))) / 2
+    return cycle.spread(cycle.logs - later) / 2
 
 
 def doubling_mode(linear: Linearisation, found: Eigenvalues, near: float) -> tuple[Cycle, Array]:
@@ -30,18 +30,17 @@ def doubling_mode(linear: Linearisation, found: Eigenvalues, near: float) -> tup
     k = int(np.abs(found.values[: found.vectors.shape[1]] - near).argmin())
     cycle, mode, multiplier = linear.cycle, linear.mode(found.vectors[:, k]), found.values[k]
     step = cycle.in_coordinates(mode * abs(multiplier) ** -(cycle.times.nodes.reshape(-1, 1) / cycle.period))
-    return cycle.repeated(2), np.concatenate([step, -step]) / np.sqrt(cycle.mean(step[:, -1] ** 2))
+    return cycle.repeated(2), np.concatenate([step, -step]) / cycle.spread(cycle.split(step)[1])
 
 
 def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> Cycle | None:
     """At the same parameters. It is held at ever greater amplitudes by damping its odd part, until none is needed."""
     guess, length = twice.at(twice.coordinates + _FIRST * step), _FIRST
-    before, last, damping = twice, twice, 2 * np.log(-multiplier) / twice.period
+    before, last, damping = twice, twice, 2 * np.log(-multiplier)
     for _ in range(40):
         odd = (guess.coordinates - guess.on(delay=guess.period / 2).coordinates) / 2
-        damped = np.where(
-            guess.dynamics.infected, odd[:, :-1] * guess.cases[:, None] + odd[:, -1:] * guess.states, odd[:, :-1]
-        )
+        # The damping is in units of one over the period, as the other unknowns have no unit either.
+        damped = guess.in_states(odd) / guess.period
         found = corrected(guess, 1e-2, None, Direction.between(last, guess), steps=5, damped=damped)
         if found is None or (miss := distance(guess, found.cycle)) > 0.6 * length + 0.2:  # the damped change differs
             if last is twice or (length := length / 2) < 0.02:

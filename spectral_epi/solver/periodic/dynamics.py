@@ -18,6 +18,7 @@ from ..campaigns import Round
 from ..evolution import Evolution
 from ..problem import Problem
 from ..system import Snapshot, System
+from .strains import strains_of
 
 
 def _reach(problem: Problem) -> Array:
@@ -59,7 +60,8 @@ class Dynamics:
         followed = list(problem.stays) if system.ageless else [i for i in range(width) if i != self.implicit]
         self.field_shape = self.panels, len(followed), mesh.element.size
         self.field_size = int(np.prod(self.field_shape))
-        self.infected_places = np.concatenate([problem.infected, problem.infected_pools])
+        self.strains = strains_of(problem)
+        self.infected_places = self.strains.infected
         self.infected = self.infected_places[self.owners]
         people = (system.profiles * mesh.weights[:, None])[: self.panels, followed]
         people = people * system.ageless.inside[: self.panels, :, None] if system.ageless else people
@@ -149,16 +151,17 @@ class Dynamics:
             operator = system.at(x, field, amounts).generator(implicit, deflation)
             yield system.with_tail(operator) if system.lumped else operator
 
-    @cached_property
-    def infected_parts(self) -> tuple[Array, Array]:
-        """Flags for the components of a `whole` Jacobian, and for its pools."""
-        infected, ageless, problem = self.problem.infected, self.system.ageless, self.problem
-        if ageless:
-            own = infected[ageless.owners[ageless.amounts]]
-            return infected[ageless.followed], np.concatenate([problem.infected_pools, own])
-        return infected[: len(infected) * bool(self.panels)], np.append(problem.infected_pools, infected)[
-            : len(problem.infected_pools) + len(infected) * self.system.lumped
-        ]
+    def parts(self, places: Array) -> tuple[Array, Array]:
+        """From flags for the places, those for the components of a `whole` Jacobian and for its pools."""
+        hosts, pools = np.split(places, [self.problem.width])
+        if ageless := self.system.ageless:
+            return hosts[ageless.followed], np.append(pools, hosts[ageless.owners[ageless.amounts]])
+        return hosts if self.panels else hosts[:0], np.append(pools, hosts) if self.system.lumped else pools
+
+    def own_parts(self, places: Array) -> tuple[Array, Array]:
+        """The same for a state, which lacks the implicit compartment."""
+        field, pools = np.split(places[self.owners], [self.field_size])
+        return field.reshape(self.field_shape)[:1, :, 0].ravel(), pools
 
     def after(self, held: Round, states: Array, total: float = 1.0) -> Array:
         """The states (member, entry) after a campaign."""

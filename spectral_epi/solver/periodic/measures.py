@@ -10,8 +10,10 @@ from numpy.polynomial import chebyshev
 
 from age_operators.arrays import Array
 
+from ...base.estimate import Estimate
 from ..outcomes import outcome_values
 from .cycle import Cycle
+from .invasion import Root, error_of, invasion_roots
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +25,9 @@ class Measures:
 
     @cached_property
     def _occupied(self) -> Array:
-        """Without disease, a compartment that nobody reaches may hold what Newton's method left of the total."""
-        return np.abs(self.cycle.masses[:, : self.cycle.problem.width]).max(axis=0) > 1e-9 * self.cycle.disease_free
+        """A compartment that nobody reaches may hold what Newton's method left of the total."""
+        cycle = self.cycle
+        return (np.abs(cycle.masses).max(axis=0) > 1e-9 * (cycle.disease_free | cycle.empty))[: cycle.problem.width]
 
     def _series(self, masses: Array) -> Array:
         problem = self.cycle.problem
@@ -98,6 +101,10 @@ class Measures:
         return cycle.mean(outcome_values(cycle.evolution.system, x, dynamics.unpack(cycle.states)[0]))
 
     @cached_property
+    def invasions(self) -> list[Root]:
+        return invasion_roots(self.cycle)
+
+    @cached_property
     def total(self) -> float:
         return float(self.cycle.mean(self.cycle.dynamics.total(self.cycle.states)))
 
@@ -113,8 +120,17 @@ def errors_of(fine: Measures, rough: Measures, name: str) -> Array:
     return np.abs(value - other) + (3 * fine.remaining + 1e-12) * np.abs(value)
 
 
+def invasion_rates(fine: Measures, rough: Measures) -> dict[str, Estimate]:
+    """Of the strains that an endemic state lacks, each by the name of its first force."""
+    found = zip(fine.cycle.invaders, fine.invasions, rough.invasions, strict=False)
+    return {
+        strain.name: Estimate(-own.value, error_of(own, other) + 10 * fine.remaining / fine.cycle.period)
+        for strain, own, other in found
+    }
+
+
 def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple[float, Array]:
-    """Relative errors: the greatest in the means, the period and the position times its `weight`,
+    """Relative errors: the greatest in the means, the invasion rates, the period and the position times its `weight`,
     and that in each series' extremes."""
     cycle, problem = fine.cycle, fine.cycle.problem
     # A compartment that a campaign empties is held to a share of its mean. The infected are held in any trough.
@@ -126,4 +142,6 @@ def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple
     outcomes = errors_of(fine, rough, "outcomes") / (np.abs(fine.outcomes) + 1e-12)
     scalars = np.log(cycle.period / rough.cycle.period), weight * (cycle.position - rough.cycle.position)
     extremes = errors_of(fine, rough, "extremes") / np.maximum(np.abs(fine.extremes), floors)
-    return float(np.abs(np.r_[means, outcomes, scalars]).max()), extremes.max(axis=0)
+    finite = (rate for rate in invasion_rates(fine, rough).values() if np.isfinite(rate.value))
+    rates = [rate.error / max(abs(rate.value), 1 / cycle.period) for rate in finite]
+    return float(np.abs(np.r_[means, outcomes, rates, scalars]).max()), extremes.max(axis=0)

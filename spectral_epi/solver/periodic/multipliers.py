@@ -6,6 +6,7 @@ matrix, on a mesh in age that is small enough for the matrix to be formed.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +17,9 @@ from age_operators.periodic.floquet import DENSE, Eigenvalues, every_multiplier,
 from age_operators.periodic.operator import PeriodicOperator
 from age_operators.periodic.propagator import Propagator
 
+from ...base.estimate import Estimate
 from .cycle import Cycle
+from .invasion import as_multiplier
 from .meshes import case_shares, natural_frequency
 from .newton import Solved
 
@@ -45,17 +48,15 @@ def _without_one(values: Array) -> tuple[Array, Array]:
 
 
 class Linearisation:
-    """About a periodic solution. At a disease-free one it is of the uninfected, as R settles the rest."""
+    """About a periodic solution, without the strains that it lacks. Their rates of invasion settle the rest."""
 
     def __init__(self, cycle: Cycle) -> None:
-        self.cycle, self.operator, dynamics = cycle, cycle.operator(), cycle.dynamics
-        self._entries = ~(dynamics.infected & cycle.disease_free)
-        if cycle.disease_free:
-            infected_pools = self.operator.pools[dynamics.infected[dynamics.field_size :]]
-            components = np.flatnonzero(self._entries[: dynamics.field_size].reshape(dynamics.field_shape)[:1, :, 0])
-            self.operator = self.operator.restricted(
-                np.setdiff1d(np.arange(self.operator.rank), infected_pools), components
-            )
+        self.cycle, self.operator, absent = cycle, cycle.operator(), cycle.absent[0]
+        self._entries = ~absent[cycle.dynamics.owners]
+        if absent.any():
+            components, pools = cycle.dynamics.own_parts(absent)
+            channels = np.setdiff1d(np.arange(self.operator.rank), self.operator.pools[pools])
+            self.operator = self.operator.restricted(channels, np.flatnonzero(~components))
 
     @cached_property
     def propagator(self) -> Propagator:
@@ -140,6 +141,17 @@ class Multipliers:
     radius: float  # all of greater modulus are listed
     counted: bool  # whether a count says so, and not only the iteration
     failure: str = ""  # why no verdict but "unstable" can be given
+    invaded: bool = False  # whether a strain that the state lacks surely grows
+
+    def with_invasions(self, rates: Collection[Estimate], period: float) -> Multipliers:
+        """With the greatest multiplier of each absent strain. Its others are smaller, and are not known."""
+        if not (more := [own for rate in rates if (own := as_multiplier(rate, period)).value]):
+            return self
+        values = np.append(self.values, [own.value for own in more])
+        errors = np.append(self.errors, [own.error for own in more])
+        order, radius = np.argsort(-np.abs(values), kind="stable"), max(self.radius, *(own.value for own in more))
+        invaded = any(rate.value > rate.error for rate in rates)
+        return replace(self, values=values[order], errors=errors[order], radius=radius, invaded=invaded)
 
     @property
     def outside(self) -> int:
@@ -153,7 +165,7 @@ class Multipliers:
     @property
     def verdict(self) -> tuple[str, str]:
         """The verdict, and the reason if it is undecided."""
-        if (np.abs(self.values) - self.errors > 1).any():
+        if self.invaded or (np.abs(self.values) - self.errors > 1).any():
             return "unstable", ""
         if self.failure:
             return "undecided", self.failure

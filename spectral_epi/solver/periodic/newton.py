@@ -12,6 +12,7 @@ from age_operators.periodic.floquet import PeriodicSolver
 from ...base.errors import AccuracyError, ModelError
 from .cycle import Cycle
 from .family import Family
+from .strains import by_channel
 
 _NUDGE, _LONGEST = 1e-6, 2.0
 
@@ -27,14 +28,14 @@ class Direction:
     the mean sizes of the uninfected, relative to theirs."""
 
     cycle: Cycle  # at whose times the `logs` are given
-    logs: Array
+    logs: Array  # (time, strain)
     log_period: float = 0.0
     position: float = 0.0
     others: Array | float = 0.0
 
     @classmethod
     def between(cls, before: Cycle, after: Cycle) -> Direction:
-        logs = before.sampled(before.logs, after.times.nodes.ravel() * before.period / after.period)
+        logs = before.sampled(before.logs_like(after), after.times.nodes.ravel() * before.period / after.period)
         stretch = 0.0 if after.forcing_period else float(np.log(after.period / before.period))
         others = (after.mean(after.masses) - before.mean(before.masses)) * _of_others(after)
         return cls(after, after.logs - logs, stretch, after.position - before.position, others)
@@ -42,7 +43,7 @@ class Direction:
     @property
     def in_state(self) -> float:
         """Its length without the position."""
-        return float(np.sqrt(self.cycle.mean(self.logs**2) + self.log_period**2 + np.sum(self.others**2)))
+        return float(np.sqrt(self.cycle.spread(self.logs) ** 2 + self.log_period**2 + np.sum(self.others**2)))
 
     @property
     def length(self) -> float:
@@ -57,8 +58,9 @@ class Direction:
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
         times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
-        logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period) / np.exp(other.ends(other.logs))
-        rows = np.outer(logs, other.dynamics.cases) + other.dynamics.to_masses @ (self.others * _of_others(other))
+        logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period)
+        by_place = logs / np.exp(other.ends(other.logs_like(self.cycle))) @ self.cycle.dynamics.strains.counted.T
+        rows = (by_place + self.others * _of_others(other)) @ other.dynamics.to_masses.T
         return rows * ((widths + np.roll(widths, -1)) / 2)[:, None]
 
 
@@ -84,7 +86,7 @@ class _Linearised:
         columns, weights, direct = [], [], []
         if cycle.forcing_period is None:
             columns.append(cycle.derivative)
-            slope = guess.derivative @ guess.dynamics.cases / guess.cases
+            slope = guess.split(guess.in_coordinates(guess.derivative))[1]
             weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
             direct.append([0.0, 0.0])
         if damped is not None:
@@ -103,8 +105,8 @@ class _Linearised:
         self.free = np.array([cycle.forcing_period is None, bool(normal)])
         borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
         operator = cycle.operator()
-        if cycle.disease_free:  # the forces stay zero, and a huge multiplier of invasion would spoil the solves
-            operator = operator.mixed(1.0 - cycle.problem.layout.is_force(np.arange(operator.rank)))
+        if (idle := cycle.absent[1]).any():  # they stay zero, and a huge multiplier of invasion would spoil the solves
+            operator = operator.mixed(by_channel(cycle.problem, 1.0 - idle, operator.rank))
         self.solver = PeriodicSolver(cycle.propagator(operator), cycle.entry_sizes, *borders)
 
     def step(self, residual: Array, tol: float) -> tuple[Array, Array]:
@@ -133,7 +135,7 @@ def corrected(
     try:
         with np.errstate(all="ignore"):
             for number in range(steps):
-                if not ((cycle.cases > 1e-280).all() and np.isfinite(residual := cycle.residual()).all()):
+                if not ((cycle.by_strain > 1e-280).all() and np.isfinite(residual := cycle.residual()).all()):
                     return None
                 if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
                     return Solved(cycle.bare(), 0.0)
@@ -141,13 +143,15 @@ def corrected(
                     linear = _Linearised(cycle, guess, residual, family, normal, damped)
                 change, scalars = linear.step(residual, accuracy)
                 damping, scalars[1] = (0.0, scalars[1]) if damped is None else (scalars[1], 0.0)
-                change[:, cycle.dynamics.infected & cycle.disease_free] = 0
+                empty = cycle.dynamics.infected & cycle.empty[cycle.dynamics.owners]
+                change[:, empty] = 0
                 size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
                 if not size < 1e4:
                     return None
                 length = min(1.0, _LONGEST / size) if size else 1.0
                 shape, position = cycle.states.shape, cycle.position + length * scalars[1]
                 cycle = cycle.at(cycle.coordinates + length * step)
+                cycle.states[:, empty] = 0  # of any rounding in the guess
                 cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
                 cycle = family.moved(cycle, position) if family else cycle
                 ratio = size / previous
@@ -155,7 +159,7 @@ def corrected(
                     min(max(2 * ratio, 10 * accuracy), 1.0) if number else min(10 * (size + accuracy), 1.0)
                 )
                 if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
-                    return Solved(cycle.bare(), remaining, damping) if (cycle.cases > 0).all() else None
+                    return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else None
                 if cycle.states.shape != shape or (setbacks := setbacks + (fresh and ratio > 1)) > steps // 8:
                     return None
                 if size > 0.05 or ratio > 0.15:

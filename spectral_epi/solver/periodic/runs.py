@@ -18,6 +18,8 @@ from age_operators.mesh.panels import split
 from ..evolution import Evolution
 from .cycle import Cycle, switches, time_mesh
 
+LONGEST = 8  # multiple of the period that a simulation is recognised to repeat with
+
 
 @dataclass(frozen=True, eq=False)
 class Runs:
@@ -56,6 +58,21 @@ class Runs:
                 found.append(states)
         return np.array(found)
 
+    def _cases(self, periods: Array) -> Array:
+        """(period, step, strain) of one run, for the strains that it has."""
+        dynamics = self.reference.dynamics
+        cases = periods @ dynamics.to_masses @ dynamics.strains.counted
+        return cases[..., cases.any(axis=(0, 1))]
+
+    def is_positive(self, periods: Array) -> bool:
+        cases = self._cases(periods)
+        return bool(cases.size and (cases > 1e-250).all())
+
+    def gaps(self, periods: Array) -> Array:
+        """How far a run is from repeating after one period, after two and so on, in the logarithm of its cases."""
+        logs = np.log(self._cases(periods))
+        return np.array([np.abs(logs[k:] - logs[:-k])[-LONGEST:].max() for k in range(1, LONGEST + 1)])
+
     def cycle(self, periods: Array) -> Cycle:
         """A guess at a periodic solution, from one run's states (period, step, entry)."""
         reference, count = self.reference, len(periods)
@@ -68,8 +85,8 @@ class Runs:
 
 
 def linear_part(reference: Cycle) -> Array:
-    """The mean Jacobian, without what the uninfected do to the infected, so that troughs keep their digits."""
-    mean, infected = replace(reference.operator(), impulses={}).mean, reference.dynamics.infected
-    unit = np.eye(mean.size)
+    """The mean Jacobian, without what others do to the cases of a strain, so that troughs keep their digits."""
+    mean, dynamics = replace(reference.operator(), impulses={}).mean, reference.dynamics
+    unit, group = np.eye(mean.size), np.where(dynamics.infected, dynamics.strains.group[dynamics.owners], -1)
     matrix = mean.apply(unit.reshape(len(unit), *mean.state_shape)).reshape(unit.shape).T
-    return np.where(infected[:, None] & ~infected, 0.0, matrix)
+    return np.where(dynamics.infected[:, None] & (group[:, None] != group), 0.0, matrix)

@@ -14,9 +14,10 @@ from .characteristics import has_jumps
 from .cycle import Cycle
 from .doubling import doubled, doubling_mode
 from .family import Family
+from .findings import Findings, apart, shortest
 from .multipliers import Linearisation
 from .newton import Solved
-from .search import MOST_DOUBLED, Findings, Search, apart, shortest
+from .search import MOST_DOUBLED, Search
 from .threshold import PeriodicThreshold
 
 
@@ -89,5 +90,7 @@ def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> Per
     problem, number = threshold.problem, threshold.number
     if not found and (problem.imports or (number.value - 2 * number.error > 1 and problem.conserved)):
         warnings.append("The disease can persist, but no periodic endemic state was found.")
+    elif found and all(state.multipliers.invaded for state in found) and problem.conserved:
+        warnings.append("Every state that was found can be invaded by a strain that it lacks, so one may be missing.")
     found.sort(key=lambda state: (state.cycle.multiple, state.fine.means[-1]))
     return PeriodicStates(found, findings, warnings)

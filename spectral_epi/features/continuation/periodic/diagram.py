@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from spectral_epi.analysis.periodic.conversion import estimates, extremes, free_
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
+from spectral_epi.base.summary import counted
 from spectral_epi.model.model import Model
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.periodic.accuracy import Converged
+from spectral_epi.solver.periodic.cycle import Cycle
 from spectral_epi.solver.periodic.parameter import family_along
 from spectral_epi.solver.periodic.search import Search
 from spectral_epi.solver.periodic.states import disease_free_state
@@ -25,6 +28,7 @@ from .events import Event
 from .result import PeriodicBifurcation, PeriodicBranch, PeriodicDiagram, PeriodicPoint
 from .tracing import ALONG, Items, Tracing
 
+_NARROWEST = 1e-3  # thresholds that are closer on the axis are one, as where one strain replaces another
 _GRID = np.linspace(0, LENGTH, 9).tolist()
 
 
@@ -108,20 +112,27 @@ def _disease_free(work: Tracing, points: list[PeriodicPoint]) -> None:
 
 
 def _endemic(work: Tracing) -> None:
-    """States are looked for at each end of the range, in its middle, and between each two thresholds."""
-    cuts = [event.position for event in work.thresholds]
-    positions = [LENGTH / 2, LENGTH, 0.0, *((low + high) / 2 for low, high in zip(cuts, cuts[1:], strict=False))]
-    longer = []
-    for position in positions:
-        findings = Search(work.family.at(position), position=position).run()
-        work.warnings += [
-            f"At {work.axis.name} = {work.axis.value(position):.6g}: {text}" for text in findings.failures
-        ]
-        for found in findings.states:
-            if found.cycle.multiple == 1:
-                work.follow(found.cycle)
-            else:
-                longer.append(found.cycle)
+    """States are looked for at each end of the range, in its middle, and between each two thresholds.
+
+    Those with fewer strains are followed first, as the others end on them.
+    """
+    searched, longer = list[float](), list[Cycle]()
+    positions = [LENGTH / 2, LENGTH, 0.0]
+    while positions:
+        found: list[Cycle] = []
+        for position in positions:
+            findings = Search(work.family.at(position), position=position).run()
+            where = f"At {work.axis.name} = {work.axis.value(position):.6g}"
+            work.warnings += [f"{where}: {text}" for text in findings.failures]
+            found += (state.cycle for state in findings.states)
+        longer += (cycle for cycle in found if cycle.multiple > 1)
+        for cycle in sorted(found, key=lambda cycle: -cycle.absent[1].sum()):
+            if cycle.multiple == 1:
+                work.follow(cycle)
+        searched += positions
+        cuts = sorted(event.position for event in work.crossings())
+        gaps = [(low, high) for low, high in pairwise(cuts) if high - low > _NARROWEST]
+        positions = [(low + high) / 2 for low, high in gaps if not any(low < x < high for x in searched)]
     work.switch()
     for cycle in sorted(longer, key=lambda cycle: cycle.multiple):
         work.follow(cycle)
@@ -154,7 +165,7 @@ def periodic_diagram(model: Model, axis: Axis, tol: float, progress: bool) -> Pe
         if point.parameter.error > tol * max(1, abs(point.parameter.value))
     ]
     if uncounted := sum(isinstance(item, Converged) and not item.multipliers.counted for item in items):
-        notes.append(f"At {uncounted} point(s) the multipliers rest on an iteration and not on a count.")
+        notes.append(f"At {counted(uncounted, 'point')} the multipliers rest on an iteration and not on a count.")
     branches = [PeriodicBranch("disease-free", tuple(free), 1)] * bool(free) + [
         _branch(axis, own) for own in work.branches
     ]

@@ -11,9 +11,11 @@ from age_operators.arrays import Array
 from age_operators.newton import bracketed_root
 from age_operators.periodic.cells import TooLarge
 from spectral_epi.base.errors import AccuracyError
+from spectral_epi.base.estimate import Estimate
 from spectral_epi.solver.periodic.accuracy import Converged, Refinement
 from spectral_epi.solver.periodic.branch import Tracker
 from spectral_epi.solver.periodic.cycle import Cycle
+from spectral_epi.solver.periodic.invasion import as_multiplier, invasion_roots
 from spectral_epi.solver.periodic.multipliers import Linearisation
 from spectral_epi.solver.periodic.newton import Direction
 
@@ -59,7 +61,8 @@ def _located(ends: tuple[Converged, Converged], which: int, refinement: Refineme
         return cycle
 
     def test(cycle: Cycle) -> float:
-        return _test(Linearisation(cycle).iterated(wanted, 1e-8).values, which, counts)[0]
+        of_absent = [as_multiplier(Estimate(-root.value, 0.0), cycle.period).value for root in invasion_roots(cycle)]
+        return _test(np.append(Linearisation(cycle).iterated(wanted, 1e-8).values, of_absent), which, counts)[0]
 
     first, last = (_test(end.multipliers.values, which, counts)[0] for end in ends)
     share = bracketed_root(lambda share: test(solved(share)), 0.0, 1.0, first, last, 1e-4)

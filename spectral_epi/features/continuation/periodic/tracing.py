@@ -11,13 +11,14 @@ from age_operators.periodic.cells import TooLarge
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.periodic.accuracy import Converged, Refinement
-from spectral_epi.solver.periodic.branch import Tracker, distance, while_shrinking
+from spectral_epi.solver.periodic.branch import Tracker, distance, has_lost_a_strain, while_shrinking
 from spectral_epi.solver.periodic.cycle import Cycle
 from spectral_epi.solver.periodic.doubling import doubling_mode, odd_amplitude
 from spectral_epi.solver.periodic.family import Family
+from spectral_epi.solver.periodic.findings import apart, shortest
 from spectral_epi.solver.periodic.multipliers import Linearisation
 from spectral_epi.solver.periodic.newton import Direction
-from spectral_epi.solver.periodic.search import MOST_DOUBLED, apart, shortest
+from spectral_epi.solver.periodic.search import MOST_DOUBLED
 
 from .events import Event, events_between
 
@@ -58,10 +59,15 @@ class Tracing:
         self.tick(1)
         return found
 
+    def crossings(self) -> list[Event]:
+        """The thresholds of invasion, of the disease-free state and of the endemic ones."""
+        return list(dict.fromkeys([*self.thresholds, *self._events("transcritical")]))
+
     def _threshold_at(self, before: Cycle, last: Cycle) -> Event | None:
         """The one that a branch is running into."""
-        fall = before.mean(before.logs) - last.mean(last.logs)
-        near = [event for event in self.thresholds if abs(event.position - last.position) < min(0.1, 0.25 * fall)]
+        falls = before.mean(before.logs_like(last)) - last.mean(last.logs)
+        fall, events = falls.max(), self.crossings() if len(falls) > 1 else self.thresholds
+        near = [event for event in events if abs(event.position - last.position) < min(0.1, 0.25 * fall)]
         closing = [
             own
             for own in near
@@ -95,7 +101,7 @@ class Tracing:
         if threshold := self._threshold_at(before, last):
             yield threshold
         elif not self._limit(before, last):
-            halves = [event for event in self._doublings() if 2 * event.coarse.multiple == last.multiple]
+            halves = [event for event in self._events("period-doubling") if 2 * event.coarse.multiple == last.multiple]
             if near := [event for event in halves if abs(event.position - last.position) < 0.2]:
                 self._joined.append(min(near, key=lambda event: apart(event.coarse, last)))
                 yield self._joined[-1]
@@ -121,6 +127,8 @@ class Tracing:
             if start and len(cycles) > 6 and self._passes(cycles[-2], cycles[-1], start):
                 yield None
                 return
+            if state.cycle.logs.shape[1] > 1 and has_lost_a_strain(cycles[0], cycles[-1]):
+                return  # at a threshold that is not marked, such as that of a weaker strain without disease
             if len(cycles) > _MOST_STEPS:
                 break
         if 0 < cycles[-1].position < LENGTH:
@@ -140,6 +148,7 @@ class Tracing:
     def _is_known(self, cycle: Cycle) -> bool:
         for branch in self.branches:
             own = [state.rough.cycle for state in _states(branch) if state.cycle.multiple == cycle.multiple]
+            own = [other for other in own if np.array_equal(other.absent[1], cycle.absent[1])]
             if any(self._passes(before, after, cycle) for before, after in zip(own, own[1:] or own, strict=False)):
                 return True
             # Between its last state and the bifurcation at which it ends, it is not worth following again.
@@ -185,9 +194,9 @@ class Tracing:
                         return
                     branch.insert(len(branch) if sign > 0 else 0, item)
 
-    def _doublings(self) -> list[Event]:
+    def _events(self, kind: str) -> list[Event]:
         events = (item for branch in self.branches for item in branch if isinstance(item, Event))
-        return [event for event in dict.fromkeys(events) if event.kind == "period-doubling"]
+        return [event for event in dict.fromkeys(events) if event.kind == kind]
 
     def _switch(self, event: Event) -> None:
         for known in self.branches:  # it may have been followed from its other end
@@ -202,7 +211,7 @@ class Tracing:
         linear = Linearisation(event.coarse)
         twice, step = doubling_mode(linear, linear.iterated(len(event.state.multipliers.values), 1e-6), -1.0)
         for amplitude in (_FIRST, _FIRST / 4):
-            guess, normal = twice.at(twice.coordinates + amplitude * step), Direction(twice, step[:, -1])
+            guess, normal = twice.at(twice.coordinates + amplitude * step), Direction(twice, twice.split(step)[1])
             if (near := Tracker(self.family).solved(guess, normal)) and (first := self.state(near, normal)):
                 break
         else:
@@ -217,7 +226,7 @@ class Tracing:
 
     def switch(self) -> None:
         """To every doubled branch that has not been followed, and back from those that were found first."""
-        while (events := [own for own in self._doublings() if own not in self._joined]) or self.parents:
+        while (events := [own for own in self._events("period-doubling") if own not in self._joined]) or self.parents:
             if events:
                 self._joined.append(events[0])
                 self._switch(events[0])
