@@ -96,7 +96,7 @@ class _Writer:
         numbers = (
             *("period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest", "least_infected"),
             *("greatest_infected", "multiplier_floor", "pools", "outcomes", "population", "mean_age_at_infection"),
-            *("invasion_number", "time", "series"),
+            *("invasion_number", "invasion_rates", "time", "series"),
         )
         return {
             **{key: plain(getattr(state, key)) for key in ("kind", "verdict", "reason", "basis", "count")},
@@ -271,6 +271,7 @@ class _Reader:
             population=_optional(table["population"]),
             mean_age_at_infection=_optional(table["mean_age_at_infection"]),
             invasion_number=_optional(table["invasion_number"]),
+            invasion_rates=_each(_estimate, table.get("invasion_rates", {})),
             time=time,
             series=series,
             profile=_each(self.function, table["profile"]),

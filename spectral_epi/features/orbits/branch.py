@@ -77,7 +77,7 @@ class Follower:
 
     def shrinking(self, origin: Cycle, mode: Array) -> Iterator[Converged]:
         """Orbits ever closer to the Hopf point, each half the size of the one before."""
-        normal, strict = Direction(origin, mode[:, -1]), replace(self, tol=min(self.tol, _FOR_CRITICALITY))
+        normal, strict = Direction(origin, origin.split(mode)[1]), replace(self, tol=min(self.tol, _FOR_CRITICALITY))
         for amplitude in 2 * _FIRST_AMPLITUDE / 2.0 ** np.arange(_HALVINGS):
             if found := strict.orbit(origin.at(origin.coordinates + amplitude * mode), normal):
                 yield found
