@@ -18,9 +18,13 @@ Values = Any  # a number, or an array (..., piece, point) of values at the ages 
 _POINTS = 22
 
 
+def _points(size: int) -> np.ndarray:
+    return chebpts2(size) if size > 1 else np.zeros(1)
+
+
 @cache
 def _cardinals(size: int) -> list[Chebyshev]:
-    coefficients = np.linalg.inv(chebvander(chebpts2(size), size - 1))
+    coefficients = np.linalg.inv(chebvander(_points(size), size - 1))
     return [Chebyshev(column) for column in coefficients.T]
 
 
@@ -80,7 +84,7 @@ class Kernel:
 
     def __init__(self, rule: Rule, beta: Callable[[Any, Any], Any], size: int = 1) -> None:
         self.rule, self.size = rule, size
-        self.ages = rule.end * (chebpts2(size) + 1) / 2
+        self.ages = rule.end * (_points(size) + 1) / 2
         x = 2 * rule.a.ravel() / rule.end - 1
         self.basis = np.array([cardinal(x) for cardinal in _cardinals(size)]).reshape(size, *rule.a.shape)
         self._rows = (beta(self.ages[:, None, None], rule.a) * rule.weights * np.ones((size, 1, 1))).reshape(size, -1)
