@@ -11,7 +11,7 @@ from tests.conftest import SHARED
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("command_on_path")]
 
-FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files"]
+FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files", "verdicts", "slips"]
 
 
 def checks():
@@ -30,6 +30,11 @@ def require_success(*words):
 def test_the_reference_values_hold(shared, folder, check):
     faults = runpy.run_path(str(shared / "check_values.py"))["faults"]
     assert list(faults(check, shared / "acceptance" / folder)) == []
+
+
+def test_the_calls_that_no_command_reaches_hold(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    require_success(shared / "acceptance" / "verdicts" / "calls.py")
 
 
 def test_released_files_and_programs_still_work(shared):

@@ -29,28 +29,31 @@ def absent_channels(state: Equilibrium) -> Array:
     return absent
 
 
-def invasion_numbers(state: Equilibrium, face: Array | bool = True) -> Array:
+def invasion_numbers(state: Equilibrium, face: Array) -> Array:
     """The moduli of the eigenvalues of the next generation of what is absent, within a face."""
     absent = np.flatnonzero(absent_channels(state) & face)
     block = np.nan_to_num(state.jacobian[np.ix_(absent, absent)]) if len(absent) else np.empty((0, 0))
     return np.abs(1 + np.linalg.eigvals(block))
 
 
-def is_uninvadable(state: Equilibrium, face: Array | bool = True) -> bool:
+def is_uninvadable(state: Equilibrium, face: Array) -> bool:
     return bool((invasion_numbers(state, face) < 1).all())
 
 
-def index_sum(states: Sequence[Equilibrium]) -> int | None:
-    """None if the theorem does not apply."""
+def within(states: Sequence[Equilibrium], face: Array) -> list[Equilibrium]:
+    return [state for state in states if absent_channels(state)[~face].all()]
+
+
+def index_sum(states: Sequence[Equilibrium], face: Array) -> int | None:
+    """Over those of the states that lie in a face, which is a model of its own. None if the theorem does not apply."""
     problem, total = states[0].problem, 0
     if may_die_out(problem) or has_final_compartments(problem):
         return None
-    for state in states:
-        if invasion_numbers(state).max(initial=0) < 1 + _SINGULAR:
-            if not np.isfinite(state.jacobian).all():
-                return None
-            eigenvalues = np.linalg.eigvals(state.jacobian)
-            if np.abs(eigenvalues).min() < _SINGULAR:
+    unknowns = np.append(np.flatnonzero(face), problem.layout.indices[problem.layout.shift])
+    for state in within(states, face):
+        if invasion_numbers(state, face).max(initial=0) < 1 + _SINGULAR:
+            jacobian = state.jacobian[np.ix_(unknowns, unknowns)]
+            if not np.isfinite(jacobian).all() or np.abs(eigenvalues := np.linalg.eigvals(jacobian)).min() < _SINGULAR:
                 return None
             # The Jacobian is K(0) - I. The shift of the growth rate, and the births' sum that fixes it, keep its sign.
             total += round(np.prod(-eigenvalues / np.abs(eigenvalues)).real)

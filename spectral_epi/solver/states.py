@@ -16,7 +16,7 @@ from .equilibrium import Equilibrium, settle
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .faces import MOST_FACES, Faces, transmission_loops
 from .importation import Importation
-from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable
+from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable, within
 from .search import MAY_BE_MISSED, Findings, endemic_states
 from .steady import boundary_guess, imported_guess, inherited_guess
 from .system import Snapshot
@@ -110,6 +110,7 @@ class _Collection:
     def __init__(self, threshold: Threshold) -> None:
         self.threshold, self.discretization = threshold, threshold.discretization
         self.states = [] if threshold.problem.imports else [disease_free_state(threshold)]
+        self.faces = [np.ones(threshold.problem.layout.reproduced.stop, dtype=bool)]  # in which none may be missing
         self.warnings: list[str] = []
 
     @property
@@ -145,13 +146,13 @@ class _Collection:
 
     def search(self, face: Array, loops: list[Array], bounds: Array) -> None:
         """Add the states that importation joins to strong imports, or to those known, within one face."""
-        within = [state for state in self.states if absent_channels(state)[~face].all()]
-        numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in within)])
+        known = within(self.states, face)
+        numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in known)])
         if (np.abs(numbers - 1) < _NEAR).any():
             system = self.discretization.system(self.threshold.mesh.edges, "fine")
         else:
             system = self.discretization.system(self.discretization.edges, "search")
-        curves, ends = Importation(system, bounds, loops, face), [s for s in within if is_uninvadable(s, face)]
+        curves, ends = Importation(system, bounds, loops, face), [s for s in known if is_uninvadable(s, face)]
         reached = {self._end_of_curve(curves.from_strong_imports(), ends)}
         for state in ends:
             if state not in reached:
@@ -166,11 +167,14 @@ class _Collection:
         listed = faces.all(loops)
         for face in [faces.whole] if listed is None else listed:
             self.search(face, loops, bounds)
+            self.faces.append(face)
         return listed is not None
 
     @property
-    def index_fails(self) -> bool:
-        return not self.states or index_sum(self.states) not in (1, None)
+    def wrong_index(self) -> int | None:
+        """A sum of the indices that is not 1, if there is one."""
+        sums = (index_sum(self.states, face) if self.states else 0 for face in self.faces)
+        return next((total for total in sums if total not in (1, None)), None)
 
 
 def _along_branches(found: _Collection, several_loops: bool) -> Findings:
@@ -197,18 +201,18 @@ def _along_branches(found: _Collection, several_loops: bool) -> Findings:
 def steady_states(threshold: Threshold) -> SteadyStates:
     found, loops = _Collection(threshold), transmission_loops(threshold.fine)
     findings = _along_branches(found, len(loops) > 1)
-    account, omissions = findings.account, []
+    account, omissions = findings.account, list[str]()
     if len(loops) > 1 and not findings.exhaustive:
         account = MAY_BE_MISSED
-    if not findings.exhaustive and (len(loops) > 1 or found.index_fails) and not found.search_faces(loops):
-        omissions.append(_TOO_MANY)
+    if not findings.exhaustive and (len(loops) > 1 or found.wrong_index is not None):
+        omissions = [] if found.search_faces(loops) else [_TOO_MANY]
     if not found.states:
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
     invades = 1 + 2 * threshold.number.error < threshold.number.value
     if not found.infected and invades and threshold.problem.conserved and not burns_out(threshold.problem):
         found.warnings.append("The disease can invade, but no endemic state was found.")
-    elif not findings.exhaustive and found.index_fails:
-        found.warnings.append(_INDEX_FAILS.format(index_sum(found.states)))
+    elif not findings.exhaustive and (total := found.wrong_index) is not None:
+        found.warnings.append(_INDEX_FAILS.format(total))
     return SteadyStates(
         sorted(found.states, key=infected_share),
         account,

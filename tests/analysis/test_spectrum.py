@@ -1,12 +1,17 @@
+from dataclasses import replace
+
+import mpmath as mp
 import numpy as np
 import pytest
 
 import spectral_epi as epi
 from age_operators.spectrum import rightmost
+from age_operators.spectrum.roots import Box, zeros_in_box
 from age_operators.spectrum.tail import TailBound
 from spectral_epi import Steps, models
-from spectral_epi.analysis.result import equilibrium_of
+from spectral_epi.analysis.result import equilibrium_of, stability_of
 from spectral_epi.solver.modes import loops_of
+from tests.oracles import ode_state
 
 
 @pytest.fixture(scope="module")
@@ -153,3 +158,29 @@ def test_a_double_root_within_one_loop_keeps_its_verdict_and_is_flagged():
     exact = [(beta + np.sqrt(beta**2 - 4 * beta / 70)) / 2 - 20 for beta in (100.02, 99.99)]
     assert free.verdict == "unstable" and single.converged and abs(single.value - exact[0]) <= single.error
     assert all(abs(z.value - exact[1]) <= z.error and not z.converged for z in double)
+
+
+def test_two_real_roots_in_the_first_step_of_a_contour_are_both_counted():
+    def log_function(z):
+        return np.log((z - 0.17) * (z - 1.06) * (z + 2.7) + 0j)
+
+    roots, complete = zeros_in_box(log_function, Box(0, 46, -0.03, 46), 2.3, np.empty(0, dtype=complex))
+    assert complete and roots == pytest.approx([1.06, 0.17])
+
+
+@pytest.mark.parametrize("distance", [1e-6, 1e-10])
+def test_the_error_of_an_eigenvalue_near_a_fold_includes_the_rounding_of_its_state(distance):
+    beta, flows = 2.4 * (1 + distance), {"S -> I": "f", "I -> R": 5, "R -> I": "3 * f"}
+    model = epi.Model(list("SIR"), ["I"], epi.Population(np.inf, 0.1), {"f": epi.Force("I", beta)}, flows)
+    state = epi.analyze(model).endemic[-1]
+
+    def change(s, i):
+        return [0.1 * (1 - s) - beta * i * s, i * (beta * s + 3 * (beta * (1 - s - i)) - 5 - mp.mpf(0.1))]
+
+    exact = ode_state(change, (state.prevalence["S"], state.prevalence["I"]))[1][0]
+    assert abs(state.spectrum.dominant.value - exact) <= state.spectrum.dominant.error < 0.01 * abs(exact)
+
+
+def test_a_count_that_disagrees_leaves_the_bound_unknown():
+    found = stability_of(epi.analyze(epi.example("sir_constant")).endemic[0])
+    assert found.bound.error < 1e-8 and replace(found, failure="the count disagrees").bound.error == np.inf
