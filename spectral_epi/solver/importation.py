@@ -76,12 +76,14 @@ class Importation:
 
     def _end(self, point: CurvePoint | None) -> Array | None:
         """The state at the end of a curve; None if the curve is lost, or ends at strong imports."""
-        length, last = 1.0, np.log(_WEAKEST)
+        last, length = np.log(_WEAKEST), np.inf if point and point.tangent[-1] > 0 else 1.0
         for _ in range(_MOST_STEPS):
             if point is None or point.x[-1] > 0:
                 return None
             if point.x[-1] < last and point.tangent[-1] < 0:
                 return self._without_imports(point.x)
+            # A force follows both weak and strong imports, so a long step could pass over all that lies between.
+            length = min(length, max(1.0, -point.x[-1] / 2)) if point.tangent[-1] > 0 else length
             step = advance(self._equations, point, length, _TOLERANCE * min(length, 1.0))
             point, length = (step[0], step[2]) if step else (None, 0.0)
         return None

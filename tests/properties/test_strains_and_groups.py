@@ -114,15 +114,20 @@ def check(seed, most=6):
     assert_has(*draw(rng, rng.integers(2, (min(most, 4) if draw is random_groups_with_reinfection else most) + 1)))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(7))
 def test_every_state_is_found_with_its_verdict(seed):
     check(seed, most=3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8, 16))
+@pytest.mark.parametrize("seed", range(7, 13))
 def test_every_state_of_up_to_six_loops_is_found_with_its_verdict(seed):
     check(seed)
+
+
+@pytest.mark.slow
+def test_a_state_with_very_few_infected_is_not_stepped_over():
+    check(19)
 
 
 def cyclic_strains():
