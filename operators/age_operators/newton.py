@@ -53,6 +53,7 @@ class CurvePoint:
     tangent: Array
     metric: Array
     correction: float = 0.0  # the size of the last Newton step
+    orientation: float = 0.0  # the sign of the Jacobian bordered by the tangent, which only a branch point changes
 
 
 def correct(equations: Equations, guess: Array, direction: Array, metric: Array, tol: float) -> CurvePoint | None:
@@ -74,7 +75,7 @@ def correct(equations: Equations, guess: Array, direction: Array, metric: Array,
         x = x + found[0]
         if size < tol or size > 0.9 * previous:
             tangent = np.linalg.solve(found[1], np.eye(len(x))[-1])
-            return CurvePoint(x, tangent / np.sqrt(tangent**2 @ metric), metric, size)
+            return CurvePoint(x, tangent / np.sqrt(tangent**2 @ metric), metric, size, np.linalg.slogdet(found[1])[0])
         previous = size
     return None
 
@@ -90,11 +91,16 @@ def turning(point: CurvePoint, new: CurvePoint) -> float:
 
 
 def advance(
-    equations: Equations, point: CurvePoint, length: float, tol: float, shortest: float = 0.0
+    equations: Equations, point: CurvePoint, length: float, tol: float, shortest: float = 0.0, regular: bool = False
 ) -> tuple[CurvePoint, float, float] | None:
-    """One step of at most `length`: the new point, the length taken, and a length for the next step."""
+    """One step of at most `length`: the new point, the length taken, and a length for the next step.
+
+    A `regular` curve has no branch points, so a step that changes its orientation has jumped to a neighbour.
+    """
     for _ in range(14):
         new = along(equations, point, length, tol)
+        if regular and new and new.orientation != point.orientation:
+            new = None
         if new is not None and (angle := turning(point, new)) < GREATEST_TURN:
             return new, length, length * min(2.0, GREATEST_TURN / 2 / (angle + 1e-9))
         if (length := length / 2) < shortest:

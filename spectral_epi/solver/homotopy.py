@@ -30,6 +30,7 @@ class Bifurcation:
     """Where curves leave the disease-free state."""
 
     free: Array  # its unknowns
+    directions: list[Array]  # of x, along each curve
     log_factors: list[float]
     error: float  # of those
 
@@ -55,7 +56,7 @@ class Homotopy:
         self.chords: list[tuple[Array, Array]] = []
         self.complete, self.jumps = True, False
         self._joined = -np.inf  # the strength below which a curve runs straight to the disease-free state
-        self._joined_at: list[float] = []
+        self._joined_at: list[int | None] = []  # the numbers of those curves
         self._jacobian = np.empty(0)  # the last
         self.contraction = 0.0  # the worst, along the curves, of power iterations on the pattern of the forces
 
@@ -138,7 +139,7 @@ class Homotopy:
 
     def follow(self, start: CurvePoint) -> None:
         """Find the states on the curve through a point, unless it has been followed."""
-        followed = self.strength(start.x) < self._joined - 1e-3 and self._limit(start) in self._joined_at
+        followed = self.strength(start.x) < self._joined - 1e-3 and self._origin(start) in self._joined_at
         if followed or not self.feasible(start.x) or self._on_chords(start.x, self.chords):
             return
         if not self._walk(start):
@@ -218,23 +219,26 @@ class Homotopy:
             return False
         if self.bifurcation and force < 1.1 * self.incidence.linear_below and self._joins(point, self.bifurcation):
             self._joined = max(self._joined, self.strength(point.x))
-            self._joined_at.append(self._limit(point))
+            self._joined_at.append(self._origin(point))
             return True
         approaching = height * slope < 0 and abs(height) < 200 * abs(slope) and abs(slope) > 1e-3
         return bool(force < 1.1 * self.weakest and not approaching)
 
-    def _limit(self, point: CurvePoint) -> float:
-        """The logarithm of the factor at a bifurcation from the disease-free state, if one is near the point's."""
-        limits = self.bifurcation.log_factors if self.bifurcation else []
-        near = [limit for limit in limits if abs(limit - point.x[-1]) < 0.2]
-        return min(near, key=lambda limit: abs(limit - point.x[-1]), default=np.inf)
+    def _origin(self, point: CurvePoint) -> int | None:
+        """Which curve from the disease-free state has about the point's factor, and is strong where the point is."""
+        distances, top = {}, point.x[self.forces].argmax()
+        for number, direction in enumerate(self.bifurcation.directions if self.bifurcation else []):
+            forces = self.coords.to_positive @ direction[self.forces]
+            if self.bifurcation and forces[top] > forces.max() / 10:
+                distances[number] = abs(self.bifurcation.log_factors[number] - point.x[-1])
+        return min((number for number in distances if distances[number] < 0.2), key=distances.__getitem__, default=None)
 
     def _joins(self, point: CurvePoint, bifurcation: Bifurcation) -> bool:
         """Whether the rest of the curve runs straight to the disease-free state. A state on that stretch is kept."""
         height, top = point.x[-1], point.x[self.forces].argmax()
-        limit = self._limit(point)
-        if limit == np.inf:
+        if (origin := self._origin(point)) is None:
             return False
+        limit = bifurcation.log_factors[origin]
         nonlinear = abs(height - limit - point.tangent[-1] / point.tangent[top])
         if height * limit > 0 and min(abs(height), abs(limit)) > 10 * nonlinear:
             return True

@@ -84,7 +84,7 @@ class Importation:
                 return self._without_imports(point.x)
             # A force follows both weak and strong imports, so a long step could pass over all that lies between.
             length = min(length, max(1.0, -point.x[-1] / 2)) if point.tangent[-1] > 0 else length
-            step = advance(self._equations, point, length, _TOLERANCE * min(length, 1.0))
+            step = advance(self._equations, point, length, _TOLERANCE * min(length, 1.0), regular=True)
             point, length = (step[0], step[2]) if step else (None, 0.0)
         return None
 

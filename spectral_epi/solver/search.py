@@ -173,10 +173,10 @@ def _homotopy(system: System, threshold: Threshold | None) -> tuple[Homotopy, Ge
     if not 0 < number.value < np.inf:
         return Homotopy(system, 0.0, None), None
     # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
-    offset, directions = np.log(number.value / found.radius), invading_directions(found)
-    log_factors = [-np.log(radius) - offset for radius, _ in directions]
-    homotopy = Homotopy(system, offset, Bifurcation(found.free.x, log_factors, number.error / number.value))
-    for _, direction in directions:
+    offset, invasions = np.log(number.value / found.radius), invading_directions(found)
+    log_factors, directions = [-np.log(radius) - offset for radius, _ in invasions], [x for _, x in invasions]
+    homotopy = Homotopy(system, offset, Bifurcation(found.free.x, directions, log_factors, number.error / number.value))
+    for direction in directions:
         _from_threshold(homotopy, found.free.x, direction)
     return homotopy, found
 

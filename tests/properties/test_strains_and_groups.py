@@ -126,8 +126,9 @@ def test_every_state_of_up_to_six_loops_is_found_with_its_verdict(seed):
 
 
 @pytest.mark.slow
-def test_a_state_with_very_few_infected_is_not_stepped_over():
-    check(19)
+@pytest.mark.parametrize("seed", [19, 75])
+def test_no_curve_steps_over_a_fold_or_on_to_its_neighbour(seed):
+    check(seed)
 
 
 def cyclic_strains():

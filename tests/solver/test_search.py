@@ -229,3 +229,13 @@ def test_weakly_coupled_ages_have_all_the_states_of_their_closed_form(rate, seed
     found = endemic(Model(list("SI"), ["I"], Population(60), forces, {"S -> I": rate, "I -> S": 1}))
     expected = banded_sis_states(kernel, lambda f: eval(rate, FUNCTIONS | {"f": f}), rng)
     assert len(expected) > 2 and found[:, 1] == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_branch_of_each_loop_is_followed_although_their_thresholds_are_equal():
+    forces, births = {"f": Force("I", 6), "g": Force("J", 6)}, {"default": {"S": 0.5, "T": 0.5}}
+    flows = {"S -> I": "f", "T -> J": "g", "I -> S": 1, "J -> T": 1}
+    model = Model(list("SITJ"), list("IJ"), Population(np.inf, MU), forces, flows, births=births)
+    threshold = thresholds(model, Settings())[1]
+    system = threshold.discretization.system(threshold.discretization.edges, "search")
+    found = sorted(map(tuple, endemic_states(system, threshold, several_loops=True).states))
+    assert np.array(found) == pytest.approx((2 - MU) * np.array([[0, 1], [1, 0]]), abs=1e-4)

@@ -13,6 +13,8 @@ from .refinement import FeedbackLoop, LoopRoot, LoopType, converge_root
 from .rightmost import Located, line_behind, real_roots, rightmost
 from .roots import RESOLUTION, multiplicity, polish
 
+_WELL_DEFINED = 1e-4  # the relative error of a root that may miss the tolerance, and yet is surely one
+
 
 @dataclass(frozen=True, eq=False)
 class CountedRoots(Generic[LoopType]):
@@ -106,9 +108,9 @@ def _converge_all(rough: list[tuple[complex, LoopType]]) -> list[LoopRoot[LoopTy
     return widened
 
 
-def _stayed(root: LoopRoot[LoopType], z: complex, error: float = 0.0) -> bool:
+def _stayed(root: LoopRoot[LoopType], z: complex) -> bool:
     """Whether a converged root is the one that the mesh of the count had at z."""
-    return abs(root.value - z) + error <= 0.3 * root.loop.counter.step(z.real) + 0.01 * abs(z)
+    return abs(root.value - z) <= 0.3 * root.loop.counter.step(z.real) + 0.01 * abs(z)
 
 
 def counted_roots(
@@ -133,9 +135,9 @@ def counted_roots(
     warnings = []
     if not failure and ceiling == np.inf and any(len(found.uncounted) for found in located.values()):
         beyond = known[len(rough) : wanted]
-        extra = [
-            root for (z, _), root in zip(beyond, _converge_all(beyond), strict=True) if _stayed(root, z, root.error)
-        ]
+        extra = [root for (z, _), root in zip(beyond, _converge_all(beyond), strict=True) if _stayed(root, z)]
+        # Far to the left, rounding alone gives the determinant zeros, which no count has ruled out here.
+        extra = [root for root in extra if root.converged or root.error < _WELL_DEFINED * abs(root.value)]
         roots += extra
         warnings += [
             f"eigenvalues could be counted only to the right of Re z = {line:.4g}. {len(extra)} found further left "
