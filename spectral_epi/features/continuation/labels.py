@@ -36,20 +36,21 @@ def label_curves(ax: Any, curves: Sequence[tuple[str, Array]]) -> None:
     unit = ax.figure.dpi / 72
     low, high = ax.get_window_extent().get_points() / unit
     drawn = np.concatenate([_along(ax.transData.transform(line.get_xydata()) / unit, 150) for line in ax.lines])
-    for name, points in curves:
+    lines = [_along(ax.transData.transform(points) / unit, 150) for _, points in curves]
+    for (name, _), own in zip(curves, lines, strict=True):
         text = ax.text(0, 0, name, fontsize="small")
-        half, own = text.get_window_extent().size / unit / 2, _along(ax.transData.transform(points) / unit, 150)
+        half = text.get_window_extent().size / unit / 2
         text.remove()
         anchors = np.repeat(own[7::8], len(_DIRECTIONS), axis=0)
         towards = np.tile(_DIRECTIONS, (len(own[7::8]), 1))
-        others = drawn[_clearance(drawn, np.zeros(2), own) > 2]
+        others = np.concatenate([own[:0], *(line for line in lines if line is not own)])
         for gap in _GAPS:
             centres = anchors + towards * (half + gap)
             inside = np.minimum(centres - half - low, high - half - centres).min(axis=1) + _CLEAR / 2
             room = np.minimum(_clearance(centres, half, drawn), inside)
             if room.max() >= _CLEAR:
                 break
-        merit = np.where(room < _CLEAR, room, _CLEAR + np.minimum(_clearance(anchors, np.zeros(2), others), _PLENTY))
+        merit = np.where(room < _CLEAR, room, _CLEAR + np.minimum(_clearance(centres, half, others), _PLENTY))
         best = int((merit - 1e-3 * np.abs(np.linspace(-1, 1, len(merit)))).argmax())  # of equals, the most central
         ax.annotate(
             name,
