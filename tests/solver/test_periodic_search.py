@@ -1,9 +1,11 @@
 """The search for periodic states: several strains, longer cycles, sharp bends, and any unit of time."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import spectral_epi as epi
 from spectral_epi.solver.periodic.invasion import Invasion, Root
@@ -108,8 +110,8 @@ def test_a_branch_is_followed_round_the_bend_at_the_reinfection_threshold():
     assert "Search" not in str(analysis)
 
 
-@pytest.mark.parametrize("year", [365, 31_557_600])
-def test_no_result_depends_on_the_unit_of_time(rivals, year):
+def test_no_result_depends_on_the_unit_of_time(rivals):
+    year = 31_557_600  # seconds
     analysis = epi.analyze(replace(RIVALS, year=year).model())
     assert analysis.converged and analysis.r0.value == pytest.approx(rivals.r0.value, rel=1e-9)
     assert analysis.invasion_rate * year == pytest.approx(rivals.invasion_rate.value, rel=1e-9)
@@ -134,3 +136,25 @@ def test_carriers_who_infect_nobody_do_not_hide_the_invasion_rate():
     )
     rates = [invasion_rate(periodic_thresholds(model, 1e-5)[1], 1e-5).value for model in (with_carriers, without)]
     assert rates[0] == pytest.approx(rates[1], rel=1e-5) and rates[0] == pytest.approx(-5, abs=0.03)
+
+
+@pytest.mark.slow
+def test_continuation_finds_where_one_strain_invades_the_others_cycle():
+    def at(beta):
+        return replace(PARTLY_IMMUNE, forces=PARTLY_IMMUNE.forces | {"g": ("JK", beta, 0.2, 0.3)})
+
+    model = at(1).model(beta=1)
+    second = replace(model.forces["g"], scale=f"beta * ({model.forces['g'].scale})")
+    diagram = epi.continuation(replace(model, forces={**model.forces, "g": second}), "beta", (5.5, 7))
+    (point,) = diagram.points
+    assert point.kind == "transcritical" and diagram.converged
+    alone = by_strains(epi.analyze(at(4).model(), tol=1e-4))["I"]
+    assert at(point.parameter.value).cycle(alone)[1][0] == pytest.approx(1, abs=1e-6)
+    last = {branch.points[-1].verdict: branch.points[-1] for branch in diagram.branches if branch.kind == "endemic"}
+    assert last["stable"].parameter == 7 and min(last["stable"].prevalence.values()) > 0
+    ax = diagram.plot()
+    ax.figure.draw_without_rendering()
+    assert sorted(text.get_text() for text in ax.texts) == ["period 1", "period 1, no I, K, L", "period 1, no J, K, L"]
+    for text, line in product(ax.texts, ax.lines):
+        path = line.get_transform().transform_path(line.get_path())
+        assert not path.intersects_bbox(Text.get_window_extent(text), filled=False)

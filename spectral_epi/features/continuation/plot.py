@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,11 +17,10 @@ _DASHES = {"stable": "-", "unstable": "--", "undecided": ":"}
 _MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "period-doubling": "v", "torus": "p"}
 
 
-def _name(branch: Any, infected: Iterable[str]) -> str:
-    """Its period, and with several strains those that it lacks."""
-    middle = branch.points[len(branch.points) // 2]
-    lacking = [label(name) for name in infected if middle.prevalence.get(name) == 0]
-    return f"period {middle.period:g}" + (f", no {', '.join(lacking[:3])}" if lacking else "")
+def _name(branch: Any) -> str:
+    """Its period, and with several strains the first few compartments that it lacks."""
+    period, absent = branch.points[len(branch.points) // 2].period, ", ".join(map(label, branch.absent[:3]))
+    return f"period {period:g}" + (f", no {absent}" if absent else "")
 
 
 def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> Any:
@@ -35,7 +33,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
     for branch in result.branches:
         heights = [point.height for point in branch.points] if outcome is None else branch.outcome(outcome)
         if periodic and branch.kind == "endemic":
-            named.append((_name(branch, result.model.infected), np.column_stack([branch.parameter, heights])))
+            named.append((_name(branch), np.column_stack([branch.parameter, heights])))
         for verdict, first, last in branch.stretches():
             part = slice(first, last + 1)
             ax.plot(

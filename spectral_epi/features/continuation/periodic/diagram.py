@@ -140,8 +140,11 @@ def _endemic(work: Tracing) -> None:
 
 
 def _branch(axis: Axis, items: Items) -> PeriodicBranch:
-    multiple = max(item.cycle.multiple for item in items if isinstance(item, Converged))
-    return PeriodicBranch("endemic", tuple(_point(axis, item) for item in items), multiple)
+    states = [item for item in items if isinstance(item, Converged)]
+    points, cycle = tuple(_point(axis, item) for item in items), states[len(states) // 2].cycle
+    empty = (name for name in cycle.problem.model.infected if all(own.prevalence.get(name) == 0 for own in points))
+    multiple = max(state.cycle.multiple for state in states)
+    return PeriodicBranch("endemic", points, multiple, tuple(empty) if cycle.invaders else ())
 
 
 def periodic_diagram(model: Model, axis: Axis, tol: float, progress: bool) -> PeriodicDiagram:

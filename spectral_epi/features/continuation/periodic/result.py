@@ -11,6 +11,7 @@ from spectral_epi.analysis.periodic.result import Multiplier
 from spectral_epi.base.documents import plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.result import Result, Table, pairs, with_errors
+from spectral_epi.base.summary import listed
 from spectral_epi.model.model import Model
 
 from ..result import Branch, BranchPoint, Diagram
@@ -42,6 +43,8 @@ class PeriodicBifurcation(Result):
         place, state = f"{self.name} = {about(self.parameter)}", f"of period {self.period:g}"
         if self.kind == "transcritical" and not self.infected:
             return f"The threshold for invasion is at {place}."
+        if self.kind == "transcritical" and any(self.prevalence.get(name) == 0 for name in self.model.infected):
+            return f"The threshold for a further strain to invade the cycle {state} is at {place}."
         return (
             f"At {place}, "
             + {
@@ -82,13 +85,15 @@ class PeriodicPoint(BranchPoint):
 @dataclass(frozen=True, eq=False)
 class PeriodicBranch(Branch):
     multiple: int  # its states' period over the model's
+    absent: tuple[str, ...] = ()  # with several strains, the infected compartments that are empty on it
 
     @property
     def label(self) -> str:
-        return f"{self.kind} branch" + f" of {self.multiple} periods" * (self.multiple > 1)
+        periods = f" of {self.multiple} periods" * (self.multiple > 1)
+        return f"{self.kind} branch{periods}" + (f" without {listed(self.absent)}" if self.absent else "")
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"multiple": self.multiple}
+        return super().to_dict() | {"multiple": self.multiple, "absent": list(self.absent)}
 
 
 @dataclass(frozen=True, eq=False)
