@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,16 @@ _STEPS, _PERIODS, STAGE = 3600, 400, 20  # the most of a simulation, and the per
 # A longer cycle may attract only a tenth of the starts. They are run together, so many cost little if states are small.
 _FEWEST_RUNS, _MOST_RUNS, _ENTRIES = 5, 64, 6000
 _NEAR = 0.15  # of a run to a stable state, as measured by `apart`
+
+
+class _Run(NamedTuple):
+    history: Array  # its last states (period, step, entry)
+    beside: Found | None  # the unstable state that it started from
+
+
+def _length(runs: Runs) -> int:
+    """The most periods to simulate."""
+    return int(np.clip(_STEPS // (len(runs.edges) - 1), 2 * STAGE, _PERIODS)) // STAGE * STAGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,23 +58,24 @@ class Simulations:
                 states.append(dynamics.state_of(system.at(own)))
         return [state for state in states if np.isfinite(state).all() and state @ dynamics.cases > 0]
 
-    def _starts(self, centres: list[Cycle]) -> Array:
-        """Beside each unstable state, and from each centre with more cases and with far fewer.
+    def _starts(self, centres: list[Cycle]) -> tuple[Array, list[Found | None]]:
+        """From each centre with more cases and with far fewer, and beside each unstable state, which is also given.
 
         The fewer there are, the later and greater is the next epidemic, so these starts cover its size and its season.
         """
         if not centres:
-            return np.array(self._heavily_infected())
-        infected, states = centres[0].dynamics.infected, self.findings.states
-        unstable = [found.cycle for found in states if found.greatest > 1 and not found.invaders]
+            starts = self._heavily_infected()
+            return np.array(starts), [None] * len(starts)
+        infected, owners = self.dynamics.infected, self.dynamics.owners
+        unstable = [found for found in self.findings.states if found.greatest > 1 and not found.invaders]
         # Strains are disturbed unequally, or two that are alike would stay in step.
-        uneven = 1 + 0.2 / (1 + centres[0].dynamics.strains.group[centres[0].dynamics.owners])
-        starts = [cycle.states[-1] * np.where(infected, uneven, 1.0) for cycle in unstable]
+        uneven = 1 + 0.2 / (1 + self.dynamics.strains.group[owners])
+        starts = [found.cycle.states[-1] * np.where(infected, uneven, 1.0) for found in unstable]
         count = int(np.clip(_ENTRIES // len(infected), _FEWEST_RUNS, _MOST_RUNS))
         for cycle in centres:
             factors = np.geomspace(min(0.25 / cycle.cases[-1], 7.0), 1e-8, max(count // len(centres), 2))
             starts += [cycle.states[-1] * np.where(infected, factor * uneven, 1.0) for factor in factors]
-        return np.array(starts)
+        return np.array(starts), [*unstable, *[None] * (len(starts) - len(unstable))]
 
     def _runs(self, reference: Cycle, starts: Array) -> Runs | None:
         """With steps so short that a period from each start comes out much the same with half as many again."""
@@ -78,40 +91,38 @@ class Simulations:
             before = runs, logs
         return None
 
-    def _is_attracted(self, runs: Runs, history: Array) -> bool:
-        """Whether a run, given by its last states (period, step, entry), is near a stable state."""
-        stable = (found.cycle for found in self.findings.states if found.greatest < 1)
-        return any(
-            apart(cycle, runs.cycle(history[-cycle.multiple * (LONGEST // cycle.multiple) :])) < _NEAR
-            for cycle in stable
-        )
+    def _has_arrived(self, runs: Runs, run: _Run, left: set[Found | None]) -> bool:
+        """Near a stable state, or near an unstable one that another run has `left`, which it would follow."""
+        ends = [found.cycle for found in self.findings.states if found.greatest < 1 or found in left - {run.beside}]
+        tail = cache(lambda periods: runs.cycle(run.history[-periods:]))
+        return any(apart(end, tail(end.multiple * (LONGEST // end.multiple))) < _NEAR for end in ends)
 
-    def _unsettled(self, runs: Runs, histories: list[Array], tried: list[Cycle], last: bool) -> list[Array]:
-        """The runs that are near no stable state, once the states that they nearly repeat have been solved for."""
-        gaps, failed, going = list(map(runs.gaps, histories)), set[int](), []
-        for own, history in sorted(zip(gaps, histories, strict=True), key=lambda pair: pair[0].min()):
-            if self._is_attracted(runs, history):
+    def _unsettled(self, runs: Runs, going: list[_Run], left: set[Found | None], tried: list[Cycle]) -> list[_Run]:
+        """The runs that have not arrived, once the states that they nearly repeat have been solved for."""
+        fruitless, unsettled, last = set[int](), [], self.findings.periods >= _length(runs)
+        for gaps, run in sorted(((runs.gaps(run.history), run) for run in going), key=lambda pair: pair[0].min()):
+            if self._has_arrived(runs, run, left):
                 continue
-            multiple = 1 + int((own < max(2 * own.min(), 0.05)).argmax())
-            # The runs that come later repeat less well, and are no better as guesses.
-            if multiple not in failed and own.min() < (0.6 if last else 0.25):
-                guess = runs.cycle(history[-multiple:])
+            multiple = 1 + int((gaps < max(2 * gaps.min(), 0.05)).argmax())
+            if multiple not in fruitless and gaps.min() < (0.6 if last and not unsettled else 0.25):
+                guess, known = runs.cycle(run.history[-multiple:]), len(self.findings.states)
                 if not any(other.multiple == multiple and apart(other, guess) < 0.1 for other in tried):
                     tried.append(guess)
                     times = meshes.first_times(guess.problem, guess.period, meshes.SEARCH_SIZE)
                     times = meshes.resolving(guess, times, lambda z: meshes.roughness_in_time(z).max(axis=1) / 0.05)
                     found = self.solve(guess.on(times=times))
+                    if not any(new.greatest < 1 for new in self.findings.states[known:]):
+                        fruitless.add(multiple)  # the later runs repeat less well, and are no better as guesses
                     if found and found.greatest < 1 and apart(found.cycle, guess) < 0.5:
                         continue
-                    failed.add(multiple)
-            going.append(history)
-        return going
+            unsettled.append(run)
+        return unsettled
 
     def run(self) -> None:
         findings, dynamics = self.findings, self.dynamics
         uninvadable = [found for found in findings.states if not found.invaders]
         centres = list({found.forces.tobytes(): found.cycle for found in reversed(uninvadable)}.values())
-        states = self._starts(centres)
+        states, besides = self._starts(centres)
         if not len(states) or len(dynamics.owners) > 1500:
             return
         if centres and centres[-1].multiple == 1:
@@ -121,22 +132,21 @@ class Simulations:
             reference = replace(reference, states=np.tile(states[len(states) // 2], (len(reference.states), 1)))
         if (runs := self._runs(reference, states)) is None:
             return
-        findings.runs, tried = len(states), list[Cycle]()
-        total = int(np.clip(_STEPS // (len(runs.edges) - 1), 2 * STAGE, _PERIODS)) // STAGE * STAGE
-        dies_out = self.number < 1 and not self.dynamics.problem.imports
-        with progress_bar("simulations", total, unit="periods") as tick:
-            while len(states) and findings.periods < total:
+        findings.runs, tried, left = len(states), list[Cycle](), set(besides)
+        dies_out = self.number < 1 and not dynamics.problem.imports
+        with progress_bar("simulations", _length(runs), unit="periods") as tick:
+            while len(states) and findings.periods < _length(runs):
                 history = [runs.period(states)]
                 for _ in range(STAGE - 1):
                     history.append(runs.period(history[-1][-1]))
                 findings.periods += STAGE
                 tick(STAGE)
                 going = []
-                for own in np.array(history).transpose(2, 0, 1, 3):
+                for own, beside in zip(np.array(history).transpose(2, 0, 1, 3), besides, strict=True):
                     if not (np.isfinite(own).all() and runs.is_positive(own)):
                         findings.unsettled += not (dies_out and np.abs(own[-1, :, dynamics.infected]).max() < 1e-20)
                     elif not (dies_out and (own[-1] @ dynamics.cases).max() < 1e-11):
-                        going.append(own)
-                going = self._unsettled(runs, going, tried, findings.periods >= total)
-                states = np.array([own[-1, -1] for own in going])
+                        going.append(_Run(own, beside))
+                going = self._unsettled(runs, going, left, tried)
+                states, besides = np.array([run.history[-1, -1] for run in going]), [run.beside for run in going]
         findings.unsettled += len(states)
