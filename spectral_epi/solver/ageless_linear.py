@@ -167,9 +167,8 @@ def implicit_places(snapshot: AgelessSnapshot, groups: Sequence[Array]) -> Impli
 
 
 def _groups_without_amounts(ageless: Ageless) -> list[Array]:
-    return [
-        group for group in ageless.problem.conserved_groups if not np.isin(ageless.owners[ageless.amounts], group).any()
-    ]
+    holders = set(ageless.owners[ageless.amounts].tolist())
+    return [group for group in ageless.problem.conserved_groups if holders.isdisjoint(group.tolist())]
 
 
 def deflation_of(ageless: Ageless) -> float:
