@@ -14,7 +14,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.graphs import components
 
-from ..model.tree import Node
+from ..model.tree import TIME, Node
 from .rates import AgeRate
 
 if TYPE_CHECKING:
@@ -74,3 +74,17 @@ def conserved_groups(problem: Problem) -> list[Array]:
     if len(exposed) == 1:  # the others then only feed it, as those with maternal antibodies do, or stand apart
         return _connected(problem.width, [*joined, *problem.moves])
     return groups
+
+
+def closed_groups(problem: Problem) -> list[tuple[Array, float]]:
+    """Unions of the conserved groups that nobody leaves, each with its share of every age at every time."""
+    if not problem.conserved:
+        return []
+    births = {newborn: share for (mother, newborn), share in problem.shares.items() if not mother}
+    if any(share.term.tree.names & {"a", TIME} for share in births.values()):
+        return [(np.arange(problem.width), 1.0)]
+    joined = [*problem.moves, *((group[0], i) for group in problem.conserved_groups for i in group)]
+    joined += [move[:2] for held in (problem.schedule.rounds if problem.schedule else ()) for move in held.moves]
+    groups = _connected(problem.width, joined)
+    sizes = [sum(float(births[i](np.zeros(1))[0]) for i in group if i in births) for group in groups]
+    return [(group, size / sum(sizes)) for group, size in zip(groups, sizes, strict=True)]

@@ -10,10 +10,10 @@ from spectral_epi import Force, Model, Population
 from tests.oracles import covers, ode_state
 
 
-def risk_groups(population, recovery=2, moves=(), **more):
+def risk_groups(population, recovery=2, moves=(), kernel=1, **more):
     flows = {"Sl -> Il": "foi", "Sh -> Ih": "5 * foi", "Il -> Sl": recovery, "Ih -> Sh": recovery, **dict(moves)}
     births = more.pop("births", {"default": {"Sl": 0.8, "Sh": 0.2}})
-    forces = {"foi": Force({"Il": 1, "Ih": 5}, 1)}
+    forces = {"foi": Force({"Il": 1, "Ih": 5}, kernel)}
     return Model(["Sl", "Il", "Sh", "Ih"], ["Il", "Ih"], population, forces, flows, births=births, **more)
 
 
@@ -101,3 +101,16 @@ def test_the_growth_bound_of_risk_groups_is_their_spectral_bound():
     found = epi.growth_bound(state, tol=1e-3, progress=False)
     assert abs(found.rate.value - state.spectrum.bound.value) <= found.rate.error < 0.01
     assert len({name[1] for name in found.transient.compartments}) == 1
+
+
+@pytest.mark.slow
+def test_closed_groups_with_seasons_have_the_one_cycle_of_their_ode():
+    def change(t, y):
+        force = (1 + 0.2 * np.cos(2 * np.pi * t)) * (y[0] + 5 * y[1])
+        return [force * (0.8 - y[0]) - 2 * y[0], 5 * force * (0.2 - y[1]) - 2 * y[1]]
+
+    settled = solve_ivp(change, (0, 15), [0.2, 0.1], "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+    analysis = epi.analyze(risk_groups(Population(ages=False), kernel="1 + 0.2 * cos(2 * pi * t)", period=1))
+    (state,) = analysis.endemic
+    assert analysis.converged and state.verdict == "stable"
+    assert [state.series["Il"][0], state.series["Ih"][0]] == pytest.approx(settled, rel=1e-6)

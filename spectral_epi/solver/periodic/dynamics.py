@@ -18,6 +18,7 @@ from ..campaigns import Round
 from ..evolution import Evolution
 from ..problem import Problem
 from ..system import Snapshot, System
+from ..totals import closed_groups
 from .strains import strains_of
 
 
@@ -28,17 +29,21 @@ def _reach(problem: Problem) -> Array:
     return reachability(links)
 
 
-def _implicit(problem: Problem) -> int | None:
-    """An uninfected compartment that the constant total determines, if possible one in which people end up."""
+def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
+    """For each closed group, an uninfected compartment that its constant size determines, if possible one in which
+    people end up. If a group has none, the host is taken as one."""
     reach, allowed = _reach(problem), ~problem.infected
     allowed[list(problem.stays)] = False
     merit = 4 * (reach <= reach.T).all(axis=0) + 2 * reach[:, problem.infected].any(axis=1)
-    merit = merit + np.arange(problem.width) / problem.width
-    return int(np.where(allowed, merit, -1).argmax()) if problem.conserved and allowed.any() else None
+    merit = np.where(allowed, merit + np.arange(problem.width) / problem.width, -1)
+    groups = closed_groups(problem)
+    if not all(allowed[group].any() for group, _ in groups):
+        groups = [(np.arange(problem.width), 1.0)] if allowed.any() else []
+    return {int(group[merit[group].argmax()]): (group, size) for group, size in groups}
 
 
 class Dynamics:
-    """A state is that of `Evolution`, flat, and without the `implicit` compartment. It may have a leading axis.
+    """A state is that of `Evolution`, flat, and without the `implicit` compartments. It may have a leading axis.
 
     Where the population sets its own growth rate, a loss that rises with its size holds it near one. That leaves the
     shares as they are, and moves the multiplier of scaling far inside the unit circle.
@@ -55,9 +60,9 @@ class Dynamics:
         self._shape = self._evolution.pack(np.zeros(system.profiles.shape), np.zeros(self._places - width)).shape
         owners = np.broadcast_to(self._evolution.spread(np.arange(float(self._places))), self._shape).ravel()
         owners = np.rint(owners).astype(int)
-        self._kept = owners != self.implicit
+        self._kept = ~np.isin(owners, list(self.implicit))
         self.owners, self.panels = owners[self._kept], (mesh.panels - bool(tail)) * has_field
-        followed = list(problem.stays) if system.ageless else [i for i in range(width) if i != self.implicit]
+        followed = list(problem.stays) if system.ageless else [i for i in range(width) if i not in self.implicit]
         self.field_shape = self.panels, len(followed), mesh.element.size
         self.field_size = int(np.prod(self.field_shape))
         self.strains = strains_of(problem)
@@ -81,7 +86,7 @@ class Dynamics:
         return Dynamics(self.problem, scales, self.edges, self.size, self.rough)
 
     def _unpacked(self, states: Array) -> tuple[Array, Array]:
-        """With nobody in the implicit compartment."""
+        """With nobody in the implicit compartments."""
         whole = np.zeros((*states.shape[:-1], len(self._kept)))
         whole[..., self._kept] = states
         return self._evolution.unpack(whole.reshape(*states.shape[:-1], *self._shape))
@@ -89,10 +94,9 @@ class Dynamics:
     def unpack(self, states: Array, total: float = 1.0) -> tuple[Array, Array]:
         """The fields of `System`, and the amounts in the pools. A change in a state has a `total` of zero."""
         fields, amounts = self._unpacked(states)
-        if self.implicit is not None and self.system.ageless:
-            fields[..., self.implicit, :] = total - self.system.masses(fields).sum(axis=-1)[..., None, None]
-        elif self.implicit is not None:
-            fields[..., self.implicit, :] = total - fields.sum(axis=-2)
+        present = self.system.masses(fields)[..., None, :, None] if self.system.ageless else fields
+        for i, (group, size) in self.implicit.items():
+            fields[..., i, :] = total * size - present[..., group, :].sum(axis=-2)
         return fields, amounts
 
     def pack(self, fields: Array, amounts: Array) -> Array:
@@ -105,20 +109,20 @@ class Dynamics:
 
     @cached_property
     def to_masses(self) -> Array:
-        """(entry, place): the size of each compartment and then each pool, but for the implicit one."""
+        """(entry, place): the size of each compartment and then each pool, but for the implicit ones."""
         return self.people[:, None] * (self.owners[:, None] == np.arange(self._places))
 
     def masses(self, states: Array, total: float = 1.0) -> Array:
         masses = states @ self.to_masses
-        if self.implicit is not None:
-            masses[..., self.implicit] = total - masses[..., : self.problem.width].sum(axis=-1)
+        for i, (group, size) in self.implicit.items():
+            masses[..., i] = total * size - masses[..., group].sum(axis=-1)
         return masses
 
     def total(self, states: Array) -> Array:
         return self.masses(states)[..., : self.problem.width].sum(axis=-1)
 
     def normalised(self, states: Array) -> Array:
-        if self.implicit is not None or not self.problem.conserved:
+        if self.implicit or not self.problem.conserved:
             return states
         return states / np.where(self.owners < self.problem.width, self.total(states)[..., None], 1.0)
 
@@ -141,9 +145,9 @@ class Dynamics:
         return x
 
     def jacobians(self, times: Array, states: Array, whole: bool = False) -> Iterator[StructuredOperator]:
-        """Of `rate`. If `whole` they have the implicit compartment too, and no loss that follows the size."""
-        places = np.arange(len(self.system.ageless.owners) if self.system.ageless else self.problem.width)
-        implicit = {} if whole or self.implicit is None else {self.implicit: places}
+        """Of `rate`. If `whole` they have the implicit compartments too, and no loss that follows the size."""
+        places_of = self.system.ageless.places_of if self.system.ageless else np.asarray
+        implicit = {} if whole else {i: places_of(group) for i, (group, _) in self.implicit.items()}
         deflation = 0.0 if whole else self.problem.deflation
         channels = self.channels(self.at_times(times), states)
         for time, x, field, amounts in zip(times.tolist(), channels, *self.unpack(states), strict=True):
