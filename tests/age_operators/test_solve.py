@@ -107,7 +107,7 @@ def test_the_kernel_under_the_address_sanitiser(kernel, tmp_path):
     copy = shutil.copytree(
         Path(solve.__file__).parents[1], tmp_path / "age_operators", ignore=lambda *_: ["_kernel.abi3.so"]
     )
-    flags = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    flags = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     target = copy / "structured" / "_kernel.abi3.so"
     subprocess.run([sys.executable, ROOT / "scripts" / "build_kernel.py", target, *flags], check=True)
     program = (
