@@ -5,12 +5,13 @@ A face flags the forces' channels and the births that are not zero in it. Those 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from age_operators.arrays import Array
 
+from .branch_ends import greatest_forces
 from .steady import under_forces
 from .system import System
 from .threshold import Generations
@@ -18,7 +19,7 @@ from .threshold import Generations
 MOST_FACES = 128  # every combination of seven loops; each face costs a curve, and each state a spectrum
 
 
-def transmission_loops(found: Generations) -> list[Array]:
+def _transmission_loops(found: Generations) -> list[Array]:
     """Sets of channels that are present or absent together: each force, or its parts if its bands do not all mix."""
     problem, loops = found.free.system.problem, []
     labels = np.full(problem.layout.size, -1)
@@ -32,11 +33,20 @@ def transmission_loops(found: Generations) -> list[Array]:
 
 
 class Faces:
-    """`strong` has forces in every channel that can be exerted."""
+    """`system` is on the mesh of a search, and `found` is the next generation of the same problem."""
 
-    def __init__(self, system: System, strong: Array) -> None:
-        self._system, self._strong = system, strong
+    def __init__(self, system: System, found: Generations) -> None:
+        self._system, self.loops = system, _transmission_loops(found)
         self._known: dict[bytes, Array] = {}
+
+    @cached_property
+    def bounds(self) -> Array:
+        return greatest_forces(self._system)
+
+    @cached_property
+    def _strong(self) -> Array:
+        """Forces in every channel that can be exerted."""
+        return np.concatenate([f.to_channels @ self.bounds[f.channels] for f in self._system.problem.forces]) / 2
 
     def _exerted(self, acting: Array) -> Array:
         """What is produced when only the flagged forces act."""
@@ -62,13 +72,19 @@ class Faces:
     def whole(self) -> Array:
         return self.around(np.arange(self._system.rank))
 
-    def all(self, loops: Sequence[Array]) -> list[Array] | None:
+    @cached_property
+    def listed(self) -> list[Array] | None:
         """Those in which some force acts, the smallest first. None if they are too many."""
         faces = [self.around(np.empty(0, dtype=int))]
         for face in faces:  # which grows
-            for larger in (self.whole, *(self.around(np.append(np.flatnonzero(face), loop)) for loop in loops)):
+            for larger in (self.whole, *(self.around(np.append(np.flatnonzero(face), loop)) for loop in self.loops)):
                 if not any(np.array_equal(larger, other) for other in faces):
                     faces.append(larger)
             if len(faces) > MOST_FACES:
                 return None
         return sorted((face for face in faces if face[self._system.layout.forces].any()), key=np.count_nonzero)
+
+    @property
+    def several(self) -> bool:
+        """The two forces of a vector-borne infection, for one, make a single face."""
+        return len(self.loops) > 1 and (self.listed is None or len(self.listed) > 1)

@@ -21,7 +21,7 @@ from .incidence import SPACING, infects_once
 from .system import System
 from .threshold import Generations, Threshold, generations
 
-MAY_BE_MISSED = (
+_MAY_BE_MISSED = (
     "The states were found by a search, which is not a proof: a pair of states that is not connected to these could "
     "have been missed."
 )
@@ -229,10 +229,10 @@ def endemic_states(system: System, threshold: Threshold | None, several_loops: b
         account = theorem
     elif scalar and homotopy.complete:
         account = "The force is one number, and was sampled from near zero to the greatest that it can be."
-    elif simple and homotopy.complete:
+    elif simple and homotopy.complete and not several_loops:
         account = "The states were followed from weak forces to the strongest, with no fold and no sign of others."
     else:
-        account = MAY_BE_MISSED
+        account = _MAY_BE_MISSED
     convergence_warnings = []
     if not homotopy.complete or (homotopy.jumps and not homotopy.piecewise):
         convergence_warnings.append(

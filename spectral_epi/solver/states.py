@@ -10,14 +10,13 @@ from age_operators.arrays import EPS, Array
 
 from ..base.errors import AccuracyError
 from ..base.estimate import Estimate
-from .branch_ends import greatest_forces
 from .closed import burns_out
 from .equilibrium import Equilibrium, settle
 from .extinction import UNCERTAIN_DECAY, profile_decay
-from .faces import MOST_FACES, Faces, transmission_loops
+from .faces import MOST_FACES, Faces
 from .importation import Importation
 from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable, within
-from .search import MAY_BE_MISSED, Findings, endemic_states
+from .search import Findings, endemic_states
 from .steady import boundary_guess, imported_guess, inherited_guess
 from .system import Snapshot
 from .threshold import Threshold
@@ -110,7 +109,7 @@ class _Collection:
     def __init__(self, threshold: Threshold) -> None:
         self.threshold, self.discretization = threshold, threshold.discretization
         self.states = [] if threshold.problem.imports else [disease_free_state(threshold)]
-        self.faces = [np.ones(threshold.problem.layout.reproduced.stop, dtype=bool)]  # in which none may be missing
+        self.searched = [np.ones(threshold.problem.layout.reproduced.stop, dtype=bool)]  # faces, the whole first
         self.warnings: list[str] = []
 
     @property
@@ -144,7 +143,7 @@ class _Collection:
             return self.states[0]
         return self.add(x)
 
-    def search(self, face: Array, loops: list[Array], bounds: Array) -> None:
+    def search(self, face: Array, faces: Faces) -> None:
         """Add the states that importation joins to strong imports, or to those known, within one face."""
         known = within(self.states, face)
         numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in known)])
@@ -152,28 +151,19 @@ class _Collection:
             system = self.discretization.system(self.threshold.mesh.edges, "fine")
         else:
             system = self.discretization.system(self.discretization.edges, "search")
-        curves, ends = Importation(system, bounds, loops, face), [s for s in known if is_uninvadable(s, face)]
+        curves = Importation(system, faces.bounds, faces.loops, face)
+        ends = [state for state in known if is_uninvadable(state, face)]
         reached = {self._end_of_curve(curves.from_strong_imports(), ends)}
         for state in ends:
             if state not in reached:
                 x = curves.from_state(state.fine.x, state.jacobian, absent_channels(state))
                 reached.add(self._end_of_curve(x, ends))
-
-    def search_faces(self, loops: list[Array]) -> bool:
-        """Whether the faces were few enough to search them all. If not, only the whole is searched."""
-        system = self.discretization.system(self.discretization.edges, "search")
-        bounds = greatest_forces(system)
-        faces = Faces(system, np.concatenate([f.to_channels @ bounds[f.channels] for f in system.problem.forces]) / 2)
-        listed = faces.all(loops)
-        for face in [faces.whole] if listed is None else listed:
-            self.search(face, loops, bounds)
-            self.faces.append(face)
-        return listed is not None
+        self.searched.append(face)
 
     @property
     def wrong_index(self) -> int | None:
         """A sum of the indices that is not 1, if there is one."""
-        sums = (index_sum(self.states, face) if self.states else 0 for face in self.faces)
+        sums = (index_sum(self.states, face) if self.states else 0 for face in self.searched)
         return next((total for total in sums if total not in (1, None)), None)
 
 
@@ -199,13 +189,14 @@ def _along_branches(found: _Collection, several_loops: bool) -> Findings:
 
 
 def steady_states(threshold: Threshold) -> SteadyStates:
-    found, loops = _Collection(threshold), transmission_loops(threshold.fine)
-    findings = _along_branches(found, len(loops) > 1)
-    account, omissions = findings.account, list[str]()
-    if len(loops) > 1 and not findings.exhaustive:
-        account = MAY_BE_MISSED
-    if not findings.exhaustive and (len(loops) > 1 or found.wrong_index is not None):
-        omissions = [] if found.search_faces(loops) else [_TOO_MANY]
+    found, discretization = _Collection(threshold), threshold.discretization
+    faces = Faces(discretization.system(discretization.edges, "search"), threshold.fine)
+    findings, omissions = _along_branches(found, faces.several), []
+    if not findings.exhaustive and (faces.several or found.wrong_index is not None):
+        for face in [faces.whole] if faces.listed is None else faces.listed:
+            found.search(face, faces)
+        if faces.listed is None:
+            omissions.append(_TOO_MANY)
     if not found.states:
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
     invades = 1 + 2 * threshold.number.error < threshold.number.value
@@ -215,7 +206,7 @@ def steady_states(threshold: Threshold) -> SteadyStates:
         found.warnings.append(_INDEX_FAILS.format(total))
     return SteadyStates(
         sorted(found.states, key=infected_share),
-        account,
+        findings.account,
         list(dict.fromkeys(found.warnings)),
         omissions,
         findings.fold_distance,
