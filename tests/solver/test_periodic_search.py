@@ -100,10 +100,19 @@ def test_the_forced_seir_model_has_a_stable_three_year_cycle_beside_the_yearly_o
         assert_agrees(ode, state)
 
 
-def test_a_branch_is_followed_round_the_bend_at_the_reinfection_threshold():
-    flows = {"S -> E": "foi", "R -> E": "0.2091 * foi", "E -> I": 52.64, "I -> R": 31.69, "-> V": "back", "V ->": 41.74}
-    forces = {"foi": epi.Force("V", 325.8667, scale="1 + 0.03238 * cos(2 * pi * t)"), "back": epi.Force("I", 28.36)}
-    population = epi.Population(ages=False, mortality=0.03882)
+@pytest.mark.parametrize(
+    "rates",
+    [
+        (325.8667, 28.36, 0.2091, 52.64, 31.69, 41.74, 0.03882),
+        pytest.param((168.1, 13.37, 0.3323, 30.23, 43.88, 13.02, 0.06173), marks=pytest.mark.slow),
+    ],
+)
+def test_a_branch_is_followed_round_the_bend_at_the_reinfection_threshold(rates):
+    biting, back, reinfection, onset, recovery, loss, mortality = rates
+    flows = {"S -> E": "foi", "R -> E": f"{reinfection} * foi", "E -> I": onset, "I -> R": recovery}
+    flows |= {"-> V": "back", "V ->": loss}
+    forces = {"foi": epi.Force("V", biting, scale="1 + 0.03 * cos(2 * pi * t)"), "back": epi.Force("I", back)}
+    population = epi.Population(ages=False, mortality=mortality)
     model = epi.Model(list("SEIR"), list("EIV"), population, forces, flows, pools=["V"], period=1)
     analysis = epi.analyze(model, tol=1e-4)
     assert analysis.converged and [state.verdict for state in analysis.endemic] == ["stable"]

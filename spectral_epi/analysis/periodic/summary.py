@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ...base.estimate import Estimate, about, percent
 from ...base.summary import Note, Part, Section, counted, listed, warning_notes
 from ...base.text import Rows
-from ..summary import analysis_rows
+from ..summary import analysis_rows, search_notes
 
 if TYPE_CHECKING:
     from .result import Multiplier, PeriodicAnalysis, PeriodicState
@@ -118,7 +118,7 @@ def analysis_summary(analysis: PeriodicAnalysis) -> list[Part]:
         analysis_finding(analysis),
         Section(analysis.model.name, rows),
         *(Section(state_title(state), state_rows(state)) for state in analysis.states),
-        *([Note("Search", analysis.search)] if "could have been missed" in analysis.search else []),
+        *search_notes(analysis.search),
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),
     ]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh
 
 from ...base.errors import AccuracyError, ModelError
@@ -17,7 +18,7 @@ from .newton import Direction, corrected
 
 _SHORTEST = 3e-4
 _RARE = 1e-4  # of a strain, beside its level earlier on a branch
-_MISS = 0.3  # how far a solution may be from its guess, as a share of the step. So a step cannot turn back.
+_MISS = 0.3  # how far a solution may be from its guess, as a share of the step
 
 
 def distance(one: Cycle, other: Cycle) -> float:
@@ -45,6 +46,12 @@ def _extrapolation(cycles: Sequence[Cycle], length: float) -> list[float]:
         lengths = [chord.in_state for chord in chords]
     along = np.cumsum([0.0, *lengths])
     return np.linalg.inv(np.vander(along - along[-1] - length))[-1].tolist()
+
+
+def _leads_on(before: Cycle, last: Cycle, found: Cycle) -> bool:
+    """Whether a step goes away from the solution before. At a fold the position comes back, but the state does not."""
+    old, new = Direction.between(last, before), Direction.between(found, before)
+    return new.in_state > old.in_state or abs(new.position) > abs(old.position)
 
 
 def _joined(cycle: Cycle, excess: np.ndarray) -> Mesh:
@@ -116,6 +123,8 @@ class Tracker:
             found = self.solved(guess, Direction.between(last, guess))
         if found is None or (miss := distance(guess, found) / max(length, distance(last, guess))) > _MISS:
             return None
+        if not _leads_on(cycles[-2], last, found):
+            return None
         if not low <= found.position <= high:
             found = self.at(float(np.clip(found.position, low, high)), last, found, 5)
         return (found, miss) if found else None
@@ -149,9 +158,9 @@ class Tracker:
             length *= float(np.clip(np.sqrt(0.11 / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
 
 
-def has_lost_a_strain(first: Cycle, last: Cycle) -> bool:
-    """Whether one has become so rare that the branch is about to meet the states without it."""
-    return bool((last.mean(last.by_strain) < _RARE * first.mean(first.cases_by_strain(last))).any())
+def lost_strains(first: Cycle, last: Cycle) -> Array:
+    """Flags those that have become so rare that the branch is about to meet the states without them."""
+    return last.mean(last.by_strain) < _RARE * first.mean(first.cases_by_strain(last))
 
 
 def while_shrinking(before: Cycle, last: Cycle, amplitudes: tuple[float, float], least: float) -> float:

@@ -29,7 +29,7 @@ from ..steady import under_forces
 from ..system import System
 from ..threshold import threshold_at_scales
 from . import meshes
-from .branch import Tracker, has_lost_a_strain
+from .branch import Tracker, lost_strains
 from .cycle import Cycle
 from .doubling import doubled, doubling_mode
 from .family import Calibrated, Family
@@ -129,7 +129,7 @@ class Search:
                 else:
                     self.findings.failures.append("A periodic state on the branch from the threshold was lost.")
             past = cycle.position > max(start, 0.0) + 0.25 and cycle.position > last.position
-            if past or has_lost_a_strain(cycles[0], cycle):
+            if past or lost_strains(cycles[0], cycle)[~new].any():
                 return
             cycles.append(last := cycle)
         if last.position < 0 and not last.position <= family.ends[0]:

@@ -11,7 +11,7 @@ from age_operators.periodic.cells import TooLarge
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.solver.family import LENGTH, Axis
 from spectral_epi.solver.periodic.accuracy import Converged, Refinement
-from spectral_epi.solver.periodic.branch import Tracker, distance, has_lost_a_strain, while_shrinking
+from spectral_epi.solver.periodic.branch import Tracker, distance, lost_strains, while_shrinking
 from spectral_epi.solver.periodic.cycle import Cycle
 from spectral_epi.solver.periodic.doubling import doubling_mode, odd_amplitude
 from spectral_epi.solver.periodic.family import Family
@@ -127,7 +127,7 @@ class Tracing:
             if start and len(cycles) > 6 and self._passes(cycles[-2], cycles[-1], start):
                 yield None
                 return
-            if state.cycle.logs.shape[1] > 1 and has_lost_a_strain(cycles[0], cycles[-1]):
+            if state.cycle.logs.shape[1] > 1 and lost_strains(cycles[0], cycles[-1]).any():
                 return  # at a threshold that is not marked, such as that of a weaker strain without disease
             if len(cycles) > _MOST_STEPS:
                 break
