@@ -99,7 +99,7 @@ class Simulations:
 
     def _unsettled(self, runs: Runs, going: list[_Run], left: set[Found | None], tried: list[Cycle]) -> list[_Run]:
         """The runs that have not arrived, once the states that they nearly repeat have been solved for."""
-        fruitless, unsettled, last = set[int](), [], self.findings.periods >= _length(runs)
+        fruitless, unsettled, last = set[int](), list[_Run](), self.findings.periods >= _length(runs)
         for gaps, run in sorted(((runs.gaps(run.history), run) for run in going), key=lambda pair: pair[0].min()):
             if self._has_arrived(runs, run, left):
                 continue
