@@ -366,5 +366,4 @@ def test_an_infection_that_never_ends_takes_over_a_closed_population(weight, gro
     analysis = epi.analyze(epi.Model(["S", "I"], ["I"], epi.Population(ages=False), forces, {"S -> I": "foi"}))
     free, full = analysis.states
     assert analysis.r0.value == np.inf and free.spectrum.bound.value == pytest.approx(growth, rel=1e-9)
-    assert (full.kind, full.verdict) == ("boundary", verdict)
-    assert full.prevalence["I"] == pytest.approx(1, abs=1e-15)  # the last bits differ between processors
+    assert (full.kind, full.verdict, full.prevalence["I"]) == ("boundary", verdict, 1)
