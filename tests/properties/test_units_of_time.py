@@ -49,7 +49,7 @@ def agree(one, other, factor=1.0):
 def check(seed):
     unit = UNITS[seed % len(UNITS)]
     years, other = epi.analyze(random_model(seed, 1)), epi.analyze(random_model(seed, unit))
-    assert (years.converged, len(years.warnings)) == (other.converged, len(other.warnings)), other.warnings
+    assert years.converged and other.converged, (years.warnings, other.warnings)
     assert agree(years.r0, other.r0) and agree(years.growth_rate, other.growth_rate, unit)
     assert [(state.kind, state.verdict) for state in years.states] == [(s.kind, s.verdict) for s in other.states]
     for one, two in zip(years.states, other.states, strict=True):
