@@ -193,7 +193,7 @@ class _Compiler:
             raise ModelError("this key is required. Add it, or set ages = false.", "population.max_age")
         elif not is_number(host.max_age) or not (1e-9 < host.max_age < 1e12 or host.max_age == np.inf):
             raise ModelError(
-                f"{describe(host.max_age)} is not an age. Give a number from 1e-9 to 1e12, or inf.",
+                f"{describe(host.max_age)} is not an age. Give a positive number from 1e-9 to 1e12, or inf.",
                 "population.max_age",
             )
         if host.pyramid is not None:

@@ -105,6 +105,9 @@ class Ageless:
     def places_of(self, compartments: Array) -> Array:
         return np.flatnonzero((self.owners[:, None] == compartments).any(axis=1))
 
+    def amounts_among(self, places: Array) -> Array:
+        return np.array([place for place in places.tolist() if place not in self.host.stays], dtype=int)
+
     def split(self, fields: Array) -> tuple[Array, Array]:
         """v, and the amounts."""
         return fields[..., self.followed, :] * self.inside[..., None], fields[..., -1, self.owners[self.amounts], -1]

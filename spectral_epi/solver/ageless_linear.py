@@ -161,7 +161,7 @@ def implicit_places(snapshot: AgelessSnapshot, groups: Sequence[Array]) -> Impli
     )
     merit, implicit = snapshot.prevalence[ageless.owners] - 4 * infected - 2 * tails, {}
     for places in map(ageless.places_of, groups):
-        if len(amounts := np.intersect1d(places, ageless.amounts)):
+        if len(amounts := ageless.amounts_among(places)):
             implicit[int(amounts[merit[amounts].argmax()])] = places
     return implicit
 
@@ -185,7 +185,7 @@ def generator(snapshot: AgelessSnapshot, implicit: Implicit) -> StructuredOperat
     totals = []  # the places of each group, and what each channel is given by its people who are followed in tau
     for dropped, places in implicit.items():
         effects = operator.direct[:, first + dropped]
-        direct[:, first + np.intersect1d(places, ageless.amounts)] -= effects[:, None]
+        direct[:, first + ageless.amounts_among(places)] -= effects[:, None]
         totals.append((places, -effects))
     for group in _groups_without_amounts(ageless):
         entry = group[ageless.births[group].argmax()]
@@ -194,7 +194,7 @@ def generator(snapshot: AgelessSnapshot, implicit: Implicit) -> StructuredOperat
         members = np.array([np.isin(ageless.followed, places) for places, _ in totals])
         people = operator.outputs[:, system.rank, None] * members[..., None]
         operator = operator.with_integrals(people, np.column_stack([effects for _, effects in totals]))
-    kept = np.delete(np.arange(operator.rank), [first + dropped for dropped in implicit])
+    kept = np.array([channel for channel in range(operator.rank) if channel - first not in implicit])
     return replace(operator, direct=direct).restricted(kept, np.arange(operator.width))
 
 

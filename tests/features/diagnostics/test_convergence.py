@@ -119,7 +119,8 @@ def test_the_figure_has_the_errors_of_the_table_on_the_panels_given():
     by_width, by_degree = study.in_width("galerkin", 1), study.in_degree("galerkin")
     assert {trial.panels for trial in by_degree.trials} == {10}
     ax = study.plot(quantity="prevalence", against="degree")
-    assert list(ax.lines[0].get_ydata()) == [trial.errors["prevalence"] for trial in by_degree.trials]
+    drawn = np.nan_to_num(ax.lines[0].get_ydata())  # an error of exactly zero has no place on a logarithmic axis
+    assert list(drawn) == [trial.errors["prevalence"] for trial in by_degree.trials]
     assert list(ax.get_xticks()) == list(range(2, 17, 2))
     ax = study.plot(quantity="profile")
     (slope,) = (line for line in ax.lines if "theoretical" in line.get_label())
