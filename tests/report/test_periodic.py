@@ -24,6 +24,7 @@ def analysis():
     return epi.analyze(model, tol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_loaded_whole(analysis, tmp_path):
     analysis.save(path := tmp_path / "saved.json")
     loaded = epi.load_analysis(path)
@@ -48,6 +49,7 @@ def test_its_report_has_its_states_and_campaigns(analysis, tmp_path):
         assert text in page
 
 
+@pytest.mark.slow
 def test_its_figures_show_its_numbers(analysis):
     (state,) = analysis.endemic
     assert state.plot().lines[0].get_ydata().max() == pytest.approx(state.greatest["I"].value, rel=1e-3)
@@ -80,6 +82,7 @@ def test_a_simulation_grows_with_a_state_in_which_the_disease_kills():
     assert last / first == pytest.approx(np.exp(state.growth_rate.value), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_what_needs_a_steady_state_refuses_by_name(analysis):
     with pytest.raises(epi.ModelError, match="`conditions` cannot take the model, as it has a period"):
         epi.conditions(analysis)

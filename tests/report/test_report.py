@@ -37,6 +37,7 @@ def rows(path):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_whole_page_a_saved_file_and_tables(tmp_path):
     outputs = ["--report", tmp_path / "r.html", "--save", tmp_path / "r.json", "--csv", tmp_path / "tables"]
     assert main(["analyze", "sir_constant", "--set", "gamma=0.2", *map(str, outputs)]) == 0

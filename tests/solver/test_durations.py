@@ -97,6 +97,7 @@ def test_a_fixed_period_before_a_singular_one_can_be_counted():
     assert abs(400 * np.exp(-0.025 * z) * (1 - (1 + 0.032 * z) ** -0.5) / r0 - z - 0.02 * (r0 - 1)) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_long_smooth_immunity_after_a_short_infection():
     """Its eigenfunction oscillates hundreds of times over the stay, and the count does not resolve that."""
     flows = {"I -> R": stay("fixed", 0.02), "R -> S": stay("gamma", 10, shape=2.5)}

@@ -44,6 +44,7 @@ def rivals():
     return epi.analyze(RIVALS.model())
 
 
+@pytest.mark.slow
 def test_each_strain_has_a_cycle_alone_and_the_stronger_invades_the_other(rivals):
     states = by_strains(rivals)
     assert rivals.converged and {name: state.verdict for name, state in states.items()} == {
@@ -56,6 +57,7 @@ def test_each_strain_has_a_cycle_alone_and_the_stronger_invades_the_other(rivals
     assert states["J"].invasion_rates["f"].value == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_rates_of_absent_strains_are_shown_and_saved(rivals, tmp_path):
     assert "of period 1 without I: unstable" in str(rivals) and "invasion rate of f " in str(rivals)
     rivals.save(tmp_path / "rivals.json")
@@ -63,6 +65,7 @@ def test_the_rates_of_absent_strains_are_shown_and_saved(rivals, tmp_path):
     assert [state.invasion_rates for state in loaded.endemic] == [state.invasion_rates for state in rivals.endemic]
 
 
+@pytest.mark.slow
 def test_a_huge_multiplier_is_given_in_words(rivals):
     assert rivals.disease_free.multipliers[0].value == pytest.approx(np.exp(30 - 10.3), rel=1e-6)
     assert "over a million" in str(rivals) and "e+0" not in str(rivals)
@@ -100,6 +103,7 @@ def test_the_forced_seir_model_has_a_stable_three_year_cycle_beside_the_yearly_o
         assert_agrees(ode, state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rates",
     [
@@ -119,6 +123,7 @@ def test_a_branch_is_followed_round_the_bend_at_the_reinfection_threshold(rates)
     assert "Search" not in str(analysis)
 
 
+@pytest.mark.slow
 def test_no_result_depends_on_the_unit_of_time(rivals):
     year = 31_557_600  # seconds
     analysis = epi.analyze(replace(RIVALS, year=year).model())

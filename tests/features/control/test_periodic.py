@@ -32,6 +32,7 @@ def test_the_critical_coverage_of_a_repeated_campaign():
     assert found.reproduction_number.value == pytest.approx(4 * mean_susceptible(0.3), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_campaign_may_be_too_rare_at_any_coverage():
     assert "Even full coverage is not enough" in epi.critical_value(campaigns(12), "coverage", tol=1e-4).message
 

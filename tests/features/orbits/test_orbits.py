@@ -42,6 +42,7 @@ def assert_normal_form(branch):
     assert branch.lyapunov.value == pytest.approx(-z.real / 0.05**2, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_supercritical_point_obeys_its_normal_form(branch):
     assert branch.criticality == "supercritical"
     assert_normal_form(branch)
@@ -113,11 +114,13 @@ def test_births_and_two_forces_agree_with_a_simulation(vital):
     assert gaps[2] / gaps[1] == pytest.approx(orbit.multipliers[0].value.real, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_range_that_ends_beside_the_hopf_point(branch):
     short = epi.periodic_orbits(branch.hopf, (1.1, 1.1705))
     assert short.end == "range" and [orbit.parameter.value for orbit in short.orbits] == [1.1705]
 
 
+@pytest.mark.slow
 def test_an_interruption_keeps_the_orbits_found(branch, monkeypatch):
     def impatient(follower, cycles):
         raise KeyboardInterrupt
@@ -127,6 +130,7 @@ def test_an_interruption_keeps_the_orbits_found(branch, monkeypatch):
     assert part.interrupted and not part.converged and len(part.orbits) == 2
 
 
+@pytest.mark.slow
 def test_bad_input_names_its_cause(branch):
     with pytest.raises(epi.ModelError, match="expected a Hopf point"):
         epi.periodic_orbits(branch.hopf.model)

@@ -100,6 +100,7 @@ def test_one_parameter(file, quantity, at, exact):
     assert prediction.value == pytest.approx(exact(found.parameters["beta"].value), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_greatest_may_lie_inside_the_region(file):
     values = [late_cases(beta, 0.5, 5) for beta in betas()]
     assert 20 < np.argmax(values) < 380
@@ -133,6 +134,7 @@ def test_the_band(file, names):
     assert (abs(np.array(found.band(ages)) - [curves.min(0), curves.max(0)]) < 0.01 * np.ptp(curves, axis=0)).all()
 
 
+@pytest.mark.slow
 def test_the_command(file, tmp_path, capsys):
     DATA.to_pandas()[["age", "positive", "tested"]].to_csv(tmp_path / "s.csv", index=False)
     command = ["fit", str(file), str(tmp_path / "s.csv"), "--parameter", "beta"]

@@ -171,6 +171,7 @@ def test_the_frame_and_the_file_agree(grid, tmp_path):
     assert "Failed at beta = 0.5, gamma = -1 and 2 more" in repr(grid) and "I -&gt; R" in grid._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     words = ["sweep", "sir_constant", "--grid", "beta=0.1:10:3:log", "--grid", "gamma=26,-1", "--json"]
     assert main([*words, "-o", str(tmp_path / "rows.csv"), "--plot", str(tmp_path / "map.png")]) == 3

@@ -54,6 +54,7 @@ def test_a_point_that_kills_its_worker_is_the_only_one_lost():
     assert list(result["status"]) == ONE_DEATH and "signal 9" in result.rows[2]["message"]
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_pickled_runs_here(expected):
     lock = threading.Lock()
     model = sir(lambda a, gamma: gamma + lock.locked())
@@ -162,6 +163,7 @@ def test_a_sweep_stops_when_no_dask_worker_comes_back(tmp_path, monkeypatch):
     assert {row["status"] for row in read_rows(output)} == {"ok"}
 
 
+@pytest.mark.slow
 def test_a_result_that_dask_fails_to_fetch_is_computed_again(monkeypatch, expected):
     from distributed import Client
 
