@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml scripts/build_kernel.py $(wildcard operators/age_operators/structured/kernel/*)
 # Most modules of the dependencies are never imported, so byte-compiling them all would only add time.
 INSTALL := -m pip install -q --no-compile
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal --ignore tests/slepc
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal --ignore tests/slepc $(TESTS)
 CONDA_FORGE := micromamba create -q -y --override-channels -c conda-forge
 
 .PHONY: demo test test-slow lint test-wheel test-free-threaded test-windows validate benchmark
