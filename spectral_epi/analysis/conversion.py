@@ -61,7 +61,7 @@ def _eigenfunction(root: Root) -> FrozenDict:
         weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
         field = field / field.flat[np.abs(weighted).argmax()] if field.size else field
     parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
-    for dropped, members in root.loop.implied.items():
+    for dropped, members in equilibrium.implied_by(root.loop.block.components).items():
         parts[dropped] = -field[:, members].sum(axis=1)
     summed: dict[str, np.ndarray] = {}
     for i, name in enumerate(problem.names):

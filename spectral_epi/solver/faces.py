@@ -68,7 +68,7 @@ class Faces:
             face = face & self._exerted(face)
         return face
 
-    @property
+    @cached_property
     def whole(self) -> Array:
         return self.around(np.arange(self._system.rank))
 

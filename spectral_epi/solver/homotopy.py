@@ -226,10 +226,12 @@ class Homotopy:
 
     def _origin(self, point: CurvePoint) -> int | None:
         """Which curve from the disease-free state has about the point's factor, and is strong where the point is."""
+        if self.bifurcation is None:
+            return None
         distances, top = {}, point.x[self.forces].argmax()
-        for number, direction in enumerate(self.bifurcation.directions if self.bifurcation else []):
+        for number, direction in enumerate(self.bifurcation.directions):
             forces = self.coords.to_positive @ direction[self.forces]
-            if self.bifurcation and forces[top] > forces.max() / 10:
+            if forces[top] > forces.max() / 10:
                 distances[number] = abs(self.bifurcation.log_factors[number] - point.x[-1])
         return min((number for number in distances if distances[number] < 0.2), key=distances.__getitem__, default=None)
 

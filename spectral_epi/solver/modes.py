@@ -15,7 +15,6 @@ from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
 from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver
-from age_operators.structured.transport import Implicit
 
 from ..base.estimate import Estimate
 from .ageless import Ageless
@@ -55,10 +54,6 @@ class Loop(FeedbackLoop):
     def on_all_ages(self) -> Loop:
         """The same loop on a mesh that runs to the cut-off."""
         return replace(self, exact=False) if self.tail else self
-
-    @property
-    def implied(self) -> Implicit:
-        return self.equilibrium.implied_by(self.block.components)
 
     def _before_tail(self, edges: Array) -> Array:
         return edges[edges <= self.tail.age * (1 + 1e-12)] if self.tail and self.tail.age else edges

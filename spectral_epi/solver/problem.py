@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -58,7 +58,7 @@ class Transmission:
         """From its channels to the force at the kernel's own ages."""
         return self.kernel.row_matrix(self.kernel.ages)
 
-    @property
+    @cached_property
     def banded(self) -> bool:
         """Whether each channel is the force on one band of ages."""
         return np.array_equal(self.to_values, np.eye(self.kernel.rank))
@@ -127,6 +127,13 @@ class Problem:
     def by_compartment(self, values: Array, axis: int = -1) -> Array:
         """With the hidden stages added to their compartments, as results show them."""
         return _summed(values, self.owners, axis)
+
+    def by_channel(self, factors: Sequence[float] | Array, rank: int) -> Array:
+        """From a factor for each force, that for each channel of a linearisation. It is one for the other channels."""
+        rows = np.ones(rank)
+        for force, factor in zip(self.forces, factors, strict=True):
+            rows[force.channels] = factor
+        return rows
 
     def by_pool(self, values: Array, axis: int = -1) -> Array:
         return _summed(values, self.pool_owners, axis)

@@ -191,19 +191,20 @@ def _along_branches(found: _Collection, several_loops: bool) -> Findings:
 def steady_states(threshold: Threshold) -> SteadyStates:
     found, discretization = _Collection(threshold), threshold.discretization
     faces = Faces(discretization.system(discretization.edges, "search"), threshold.fine)
-    findings, omissions = _along_branches(found, faces.several), []
+    findings, omissions, wrong_index = _along_branches(found, faces.several), [], None
     if not findings.exhaustive and (faces.several or found.wrong_index is not None):
         for face in [faces.whole] if faces.listed is None else faces.listed:
             found.search(face, faces)
         if faces.listed is None:
             omissions.append(_TOO_MANY)
+        wrong_index = found.wrong_index
     if not found.states:
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
     invades = 1 + 2 * threshold.number.error < threshold.number.value
     if not found.infected and invades and threshold.problem.conserved and not burns_out(threshold.problem):
         found.warnings.append("The disease can invade, but no endemic state was found.")
-    elif not findings.exhaustive and (total := found.wrong_index) is not None:
-        found.warnings.append(_INDEX_FAILS.format(total))
+    elif wrong_index is not None:
+        found.warnings.append(_INDEX_FAILS.format(wrong_index))
     return SteadyStates(
         sorted(found.states, key=infected_share),
         findings.account,

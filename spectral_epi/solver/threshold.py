@@ -43,9 +43,7 @@ def invasion_operator(free: Snapshot) -> StructuredOperator:
 
 def _radius(problem: Problem, transfer: Array, scales: Sequence[float], passed: Array | None = None) -> float:
     """The reproduction number if each force's rows of K(0), and of what is `passed` through pools, are scaled."""
-    rows = np.ones(len(transfer))
-    for force, scale in zip(problem.forces, scales, strict=True):
-        rows[force.channels] = scale
+    rows = problem.by_channel(scales, len(transfer))
     horizontal = problem.layout.is_force(np.arange(len(transfer)))
     others = transfer * ~horizontal if passed is None else transfer * ~horizontal + passed
     radius = generation_radius(transfer * rows[:, None] * horizontal, others * rows[:, None])
@@ -142,9 +140,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     operator, passed = free.among_infected(), through_pools(free)
     transfer = operator.transfer()
     factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales), passed)
-    rows = np.ones((operator.rank, 1))
-    for force, factor in zip(system.problem.forces, factors, strict=True):
-        rows[force.channels] = factor
+    rows = system.problem.by_channel(factors, operator.rank)[:, None]
     scales = tuple(scale * factor for scale, factor in zip(system.scales, factors, strict=True))
     operator, radius = operator.mixed(rows[:, 0]), _radius(system.problem, transfer, factors, passed)
     if passed is None:

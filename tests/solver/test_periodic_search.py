@@ -108,7 +108,7 @@ def test_the_forced_seir_model_has_a_stable_three_year_cycle_beside_the_yearly_o
     "rates",
     [
         (325.8667, 28.36, 0.2091, 52.64, 31.69, 41.74, 0.03882),
-        pytest.param((168.1, 13.37, 0.3323, 30.23, 43.88, 13.02, 0.06173), marks=pytest.mark.slow),
+        (168.1, 13.37, 0.3323, 30.23, 43.88, 13.02, 0.06173),
     ],
 )
 def test_a_branch_is_followed_round_the_bend_at_the_reinfection_threshold(rates):

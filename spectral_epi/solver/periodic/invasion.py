@@ -16,7 +16,6 @@ from age_operators.periodic.propagator import Propagator
 from ...base.errors import ModelError
 from ...base.estimate import Estimate
 from .cycle import Cycle, time_mesh
-from .strains import by_channel
 
 _STEEPEST = 3.0  # the growth in age, as an exponent, that one panel can carry
 _GREATEST_EXPONENT = 700.0
@@ -53,7 +52,7 @@ class Invasion:
         self._sizes = 1 / np.sqrt(dynamics.people[self._entries] + 1e-14)
 
     def scaled(self, operator: PeriodicOperator, factors: Sequence[float] | Array) -> PeriodicOperator:
-        return operator.mixed(by_channel(self.free.problem, np.asarray(factors), operator.rank))
+        return operator.mixed(self.free.problem.by_channel(factors, operator.rank))
 
     def infecting(self, operator: PeriodicOperator, factor: float) -> PeriodicOperator:
         """With the new infections of hosts multiplied by a factor."""

@@ -12,7 +12,6 @@ from age_operators.periodic.floquet import PeriodicSolver
 from ...base.errors import AccuracyError, ModelError
 from .cycle import Cycle
 from .family import Family
-from .strains import by_channel
 
 _NUDGE, _LONGEST = 1e-6, 2.0
 
@@ -106,7 +105,7 @@ class _Linearised:
         borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
         operator = cycle.operator()
         if (idle := cycle.absent[1]).any():  # they stay zero, and a huge multiplier of invasion would spoil the solves
-            operator = operator.mixed(by_channel(cycle.problem, 1.0 - idle, operator.rank))
+            operator = operator.mixed(cycle.problem.by_channel(1.0 - idle, operator.rank))
         self.solver = PeriodicSolver(cycle.propagator(operator), cycle.entry_sizes, *borders)
 
     def step(self, residual: Array, tol: float) -> tuple[Array, Array]:

@@ -31,14 +31,6 @@ class Invader:
     places: Array  # the infected ones that it would fill
 
 
-def by_channel(problem: Problem, factors: Array, rank: int) -> Array:
-    """From a factor for each force, that for each channel of a linearisation. It is one for the other channels."""
-    rows = np.ones(rank)
-    for force, factor in zip(problem.forces, factors, strict=True):
-        rows[force.channels] = factor
-    return rows
-
-
 class Strains:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.infected = problem, np.concatenate([problem.infected, problem.infected_pools])
