@@ -15,14 +15,14 @@ from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
+from ..equations.closed import is_closed
+from ..equations.discretization import Discretization, Settings, tolerance_for
 from ..model.model import Model, require_model, varies_in_time
-from ..solver.closed import is_closed
-from ..solver.discretization import Discretization, Settings, tolerance_for
-from ..solver.extinction import extinction
-from ..solver.fixed import MeshChoice, generations_on, stability_on
-from ..solver.stability import Stability, stability
-from ..solver.states import disease_free_state, steady_states
-from ..solver.threshold import Threshold, thresholds
+from ..steady.fixed import MeshChoice, generations_on, stability_on
+from ..steady.search.extinction import extinction
+from ..steady.search.states import disease_free_state, steady_states
+from ..steady.spectrum.stability import Stability, stability
+from ..steady.threshold import Threshold, thresholds
 from .checks.cautions import cautions
 from .conversion import growth_rate_of, state_of, total_density_of
 from .result import Analysis, State

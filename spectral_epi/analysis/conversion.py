@@ -14,16 +14,16 @@ from age_operators.mesh.panels import Mesh
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
+from ..equations.outcomes import incidence, named_flows, outcomes_at
+from ..equations.spaces.since_entry import SinceEntry
+from ..equations.system import AgelessSnapshot, Snapshot
 from ..model.model import in_years
-from ..solver.cycle import is_band
-from ..solver.equilibrium import Equilibrium
-from ..solver.modes import AgelessLoop, Root, changes_in_shares, eigenfunction
-from ..solver.outcomes import incidence, named_flows, outcomes_at
-from ..solver.since_entry import SinceEntry
-from ..solver.stability import Stability
-from ..solver.states import boundary_invasion_number, kind_of
-from ..solver.stored import store
-from ..solver.system import AgelessSnapshot, Snapshot
+from ..steady.equilibrium import Equilibrium
+from ..steady.search.states import boundary_invasion_number, kind_of
+from ..steady.spectrum.epidemic_cycle import is_band
+from ..steady.spectrum.loops import AgelessLoop, Root, changes_in_shares, eigenfunction
+from ..steady.spectrum.stability import Stability
+from ..steady.stored import store
 from .result import Eigenvalue, Spectrum, State
 
 

@@ -9,12 +9,12 @@ from ..base.estimate import Estimate, about
 from ..base.progress import computation
 from ..base.result import Result, Table
 from ..base.summary import Part, Section
+from ..equations.discretization import Settings
 from ..model.model import Model, require_ages, require_model
 from ..model.parts import Force, Vital
-from ..solver.discretization import Settings
-from ..solver.stability import stability
-from ..solver.states import disease_free_state
-from ..solver.threshold import thresholds
+from ..steady.search.states import disease_free_state
+from ..steady.spectrum.stability import stability
+from ..steady.threshold import thresholds
 from . import tables
 from .conversion import growth_rate_of, spectrum_of
 from .result import Spectrum

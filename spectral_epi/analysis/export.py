@@ -9,9 +9,9 @@ import numpy as np
 from ..base.documents import FORMAT
 from ..base.files import PathLike, csv_text, require_writable
 from ..base.text import table
+from ..equations.backends import companion, export_format, export_matrices
+from ..equations.spaces.ageless import Ageless
 from ..model.model import Model, require_autonomous
-from ..solver.ageless import Ageless
-from ..solver.backends import companion, export_format, export_matrices
 from .analyze import analyze
 from .documents import eigenvalue_document
 from .generator import operator_of, unknowns

@@ -16,10 +16,10 @@ from ..base import limits
 from ..base.arithmetic import checked_arithmetic
 from ..base.errors import ModelError
 from ..base.result import Result, Table, by_columns
-from ..solver.backends import export_matrices
-from ..solver.equilibrium import Equilibrium
-from ..solver.fixed import MeshChoice, resolving_edges, state_on
-from ..solver.stability import Stability
+from ..equations.backends import export_matrices
+from ..steady.equilibrium import Equilibrium
+from ..steady.fixed import MeshChoice, resolving_edges, state_on
+from ..steady.spectrum.stability import Stability
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..base.errors import ModelError, suggest
 from ..base.style import axes, label, with_unit
+from ..equations.discretization import Settings
+from ..equations.schedule import bind_in_time, problem_at
 from ..model.model import Model, in_years, require_ages, require_model
 from ..model.rates import is_number
-from ..solver.discretization import Settings
-from ..solver.reproduction import scales_in_time
-from ..solver.schedule import bind_in_time, problem_at
+from ..periodic.reproduction import scales_in_time
 from .result import Analysis
 
 

@@ -19,14 +19,14 @@ from ..base.functions import AgeFunction, round_ages
 from ..base.progress import computation
 from ..base.result import Result, Table, by_columns
 from ..base.summary import Part, Section
+from ..equations.discretization import MAX_NODES, Settings
+from ..equations.meshing import fastest_rate, graded
+from ..equations.spaces.ageless_linear import among_infected, discounted_offspring
+from ..equations.system import AgelessSnapshot
 from ..model.model import Model, require_ages, require_model
 from ..model.rates import finite_number
-from ..solver.ageless_linear import among_infected, discounted_offspring
-from ..solver.discretization import MAX_NODES, Settings
-from ..solver.meshing import fastest_rate, graded
-from ..solver.perron import Perron, resolved_perron
-from ..solver.system import AgelessSnapshot
-from ..solver.threshold import Generations, Threshold, generations, thresholds
+from ..steady.perron import Perron, resolved_perron
+from ..steady.threshold import Generations, Threshold, generations, thresholds
 from .arguments import interval
 
 

@@ -15,10 +15,10 @@ from ..base.result import Result, Table, data_frame
 from ..base.summary import Part, Section
 from ..model.mixing import choice
 from ..model.model import Model
-from ..solver.equilibrium import Equilibrium
-from ..solver.modes import characteristic
-from ..solver.stability import Stability
-from ..solver.stored import StoredState, restore_equilibrium, restore_stability
+from ..steady.equilibrium import Equilibrium
+from ..steady.spectrum.loops import characteristic
+from ..steady.spectrum.stability import Stability
+from ..steady.stored import StoredState, restore_equilibrium, restore_stability
 from . import age_plots, spectrum_plot, tables
 from .documents import analysis_document
 from .finding import spectrum_finding, stability_clause

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> bool:
     options = {name: getattr(arguments, name) for name in ("tol", "modes", "method", "solver", "panels", "degree")}
     analysis = analyze(model, **options)
     if arguments.solver == "slepc":
-        from ..solver.backends import is_first_process
+        from ..equations.backends import is_first_process
 
         if not is_first_process():
             return analysis.converged

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> bool:
     from ..analysis.checks.check import check
-    from ..solver.discretization import Settings
+    from ..equations.discretization import Settings
 
     model = load_model(arguments)
     Settings(arguments.tol)  # refuses a bad tolerance, as every command does; these numbers are good to rounding

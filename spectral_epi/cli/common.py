@@ -70,7 +70,7 @@ def load_model(arguments: argparse.Namespace) -> Model:
         choices = [*example_names(), *(other for other in os.listdir() if other.endswith(".toml"))]
         raise ModelError(f"there is no such file or bundled example. {suggest(name, choices)}", file=name)
     if getattr(arguments, "tol", 0) is None:  # its default depends on the model
-        from ..solver.discretization import tolerance_for
+        from ..equations.discretization import tolerance_for
 
         arguments.tol = tolerance_for(model, None)
     changes = [assignment(text, "--set") for text in arguments.set]

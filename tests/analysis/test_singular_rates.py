@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi.solver.problem import bind
+from spectral_epi.equations.problem import bind
 
 
 def sir(mortality=0.0, recovery=1.0, infection="foi", weight=1.0, kernel=3.0, max_age=80, fertility=None, **force):

@@ -10,7 +10,7 @@ from age_operators.spectrum.roots import Box, zeros_in_box
 from age_operators.spectrum.tail import TailBound
 from spectral_epi import Steps, models
 from spectral_epi.analysis.result import equilibrium_of, stability_of
-from spectral_epi.solver.modes import loops_of
+from spectral_epi.steady.spectrum.loops import loops_of
 from tests.oracles import ode_state
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import spectral_epi as epi
 from spectral_epi import Force, Model, Population
-from spectral_epi.solver import states
+from spectral_epi.steady.search import states
 
 
 def constant_host(rng, mu):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from spectral_epi.base.errors import ModelError
-from spectral_epi.solver.backends import require_slepc
+from spectral_epi.equations.backends import require_slepc
 
 # Starting MPI in this process sets variables that would confuse mpiexec, so take the environment first.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PETSC_OPTIONS"} | {

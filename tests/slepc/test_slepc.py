@@ -6,7 +6,7 @@ import pytest
 from scipy.special import lambertw
 
 import spectral_epi as epi
-from spectral_epi.solver.backends import slepc_eigenvalue
+from spectral_epi.equations.backends import slepc_eigenvalue
 
 ANALYZE = ["-m", "spectral_epi", "analyze", "--solver", "slepc", "--json"]
 
@@ -119,7 +119,7 @@ def test_a_closed_pipe_does_not_stop_the_files_being_saved(python, tmp_path):
 
 def test_the_callers_signal_handlers_and_environment_are_kept(python):
     code = (
-        "import os, signal; from spectral_epi.solver.backends import require_slepc\n"
+        "import os, signal; from spectral_epi.equations.backends import require_slepc\n"
         "signal.signal(signal.SIGTERM, lambda *_: print('handled', os.environ['PETSC_OPTIONS']))\n"
         "require_slepc(); signal.raise_signal(signal.SIGTERM)"
     )

@@ -18,10 +18,10 @@ from age_operators.spectrum.eigenpair import newton
 from spectral_epi.analysis.generator import operator_of
 from spectral_epi.base.text import table
 from spectral_epi.base.threads import one_blas_thread
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.stability import stability
-from spectral_epi.solver.states import steady_states
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.steady.search.states import steady_states
+from spectral_epi.steady.spectrum.stability import stability
+from spectral_epi.steady.threshold import thresholds
 
 from . import baselines
 from .measuring import command_cost, cost, program, seconds

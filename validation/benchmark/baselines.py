@@ -17,11 +17,11 @@ from age_operators.mesh.lowrank import Factor
 from age_operators.mesh.panels import Mesh, grade, split
 from age_operators.structured import reference, solve
 from spectral_epi.analysis.result import equilibrium_of, stability_of
-from spectral_epi.solver.fixed import generations_on, root_on, state_on
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.steady import converge
-from spectral_epi.solver.system import Snapshot, System
-from spectral_epi.solver.threshold import generations
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.system import Snapshot, System
+from spectral_epi.steady.fixed import generations_on, root_on, state_on
+from spectral_epi.steady.newton import converge
+from spectral_epi.steady.threshold import generations
 
 from .measuring import Cost
 

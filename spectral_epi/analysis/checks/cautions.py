@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spectral_epi.solver.problem import Problem
+from spectral_epi.equations.problem import Problem
 
 from .dates import misdated
 from .implied import course_of

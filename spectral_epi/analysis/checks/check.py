@@ -8,9 +8,9 @@ from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
+from spectral_epi.equations.problem import bind
+from spectral_epi.equations.schedule import bind_in_time
 from spectral_epi.model.model import Model, compiled_of, frozen_at, require_model
-from spectral_epi.solver.problem import bind
-from spectral_epi.solver.schedule import bind_in_time
 
 from .cautions import cautions
 from .implied import course_of, life_of, mixing_of

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from spectral_epi.equations.coefficients.time_checks import sample_in_time
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.compiled import Term
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.timing import timed_terms
 from spectral_epi.model.tree import TIME, Node, evaluate, limits_of
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.time_checks import sample_in_time
 
 from .implied import human_span
 

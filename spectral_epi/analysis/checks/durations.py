@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from age_operators.structured.graphs import reachability
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.parser import CONSTANTS
 from spectral_epi.model.tree import Node, evaluate
-from spectral_epi.solver.problem import Problem
 
 from .implied import DAYS, Course
 

@@ -14,16 +14,16 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.structured.graphs import reachability
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.equations.coefficients.ageless_host import AgelessHost
+from spectral_epi.equations.coefficients.host import Host
+from spectral_epi.equations.coefficients.kernels import band_matrix
+from spectral_epi.equations.flows import fixed_rates
+from spectral_epi.equations.meshing import first_edges
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.spaces.ageless import Ageless, Passage
 from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
-from spectral_epi.solver.ageless import Ageless, Passage
-from spectral_epi.solver.ageless_host import AgelessHost
-from spectral_epi.solver.flows import fixed_rates
-from spectral_epi.solver.host import Host
-from spectral_epi.solver.kernels import band_matrix
-from spectral_epi.solver.meshing import first_edges
-from spectral_epi.solver.problem import Problem
 
 from .result import Mixing
 

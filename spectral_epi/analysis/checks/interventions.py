@@ -8,10 +8,10 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.structured.graphs import reachability
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of, without_controls
 from spectral_epi.model.tree import TIME, Node, differentiate, evaluate
-from spectral_epi.solver.problem import Problem
 
 from .implied import Course
 

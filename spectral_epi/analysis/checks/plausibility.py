@@ -11,13 +11,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.equations.coefficients.kernels import band_matrix
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of, without_controls
 from spectral_epi.model.tree import Node
-from spectral_epi.solver.kernels import band_matrix
-from spectral_epi.solver.problem import Problem
 
 from .durations import durations_as_rates, lifelong_infections, names_days
 from .implied import DAYS, LONGEST_LIFE, Course, Life, human_span, life_of, mixing_of

@@ -10,13 +10,13 @@ import numpy as np
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from spectral_epi.base.errors import AccuracyError
+from spectral_epi.equations.coefficients.rates import AgeRate
+from spectral_epi.equations.meshing import first_edges
+from spectral_epi.equations.outcomes import met_by_pulses
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.system import System
 from spectral_epi.model.model import compiled_of
-from spectral_epi.solver.meshing import first_edges
-from spectral_epi.solver.outcomes import met_by_pulses
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import AgeRate
-from spectral_epi.solver.steady import disease_free
-from spectral_epi.solver.system import System
+from spectral_epi.steady.newton import disease_free
 
 from .implied import Course
 from .result import Reach

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from age_operators.structured.graphs import reachability
+from spectral_epi.equations.coefficients.rates import has_python
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.compiled import Term
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import evaluate, limits_of
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import has_python
 
 from .implied import age_weights
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.programmes import counted_bands, first_empty
 from spectral_epi.readers import AgeTable
-from spectral_epi.solver.problem import Problem
 
 _FEW = 1e-3  # a share of a pyramid whose ages change no result that is worth a warning
 

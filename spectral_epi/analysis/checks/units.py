@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of
-from spectral_epi.solver.problem import Problem
 
 from .durations import is_whole_days, names_days
 from .implied import DAYS, LONGEST_LIFE, Course, Life, age_weights, human_span

@@ -15,15 +15,15 @@ from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
 from ...base.progress import progress_bar
 from ...base.summary import counted
+from ...equations.discretization import Settings
+from ...equations.incidence import infects_once
+from ...equations.schedule import problem_at
 from ...model.model import Model
-from ...solver.discretization import Settings
-from ...solver.incidence import infects_once
-from ...solver.periodic.meshes import data_edges
-from ...solver.periodic.runs import LONGEST
-from ...solver.periodic.simulations import STAGE
-from ...solver.periodic.states import PeriodicStates, disease_free_state, periodic_states
-from ...solver.periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
-from ...solver.schedule import problem_at
+from ...periodic.meshes import data_edges
+from ...periodic.runs import LONGEST
+from ...periodic.simulations import STAGE
+from ...periodic.states import PeriodicStates, disease_free_state, periodic_states
+from ...periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
 from ..checks.cautions import cautions
 from .conversion import growth_rate, state_of, with_invasion
 from .result import PeriodicAnalysis

@@ -12,12 +12,12 @@ from age_operators.mesh.panels import Mesh
 from ...base.estimate import Estimate
 from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
-from ...solver.outcomes import incidence, named_flows
-from ...solver.periodic.accuracy import Converged
-from ...solver.periodic.cycle import Cycle
-from ...solver.periodic.invasion import as_multiplier
-from ...solver.periodic.measures import errors_of
-from ...solver.periodic.multipliers import Multipliers
+from ...equations.outcomes import incidence, named_flows
+from ...periodic.accuracy import Converged
+from ...periodic.cycle import Cycle
+from ...periodic.invasion import as_multiplier
+from ...periodic.measures import errors_of
+from ...periodic.multipliers import Multipliers
 from .result import Multiplier, PeriodicState
 
 _SAMPLES = 200  # of a series, in each of the model's periods

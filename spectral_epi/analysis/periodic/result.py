@@ -16,7 +16,7 @@ from ...base.result import Result, Table, by_columns, data_frame
 from ...base.summary import Part, Section
 from ...model.mixing import choice
 from ...model.model import Model, in_years
-from ...solver.periodic.cycle import Cycle
+from ...periodic.cycle import Cycle
 from ..result import Analysis
 from ..tables import write_tables
 from ..time_plot import time_series

@@ -15,9 +15,9 @@ from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.summary import Note, Part, counted, warning_notes
 from spectral_epi.base.symbols import spelled_out
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import bind
 from spectral_epi.model.model import Model, require_model
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.problem import bind
 
 from . import common, mseir, seir, sir, transition
 from .forms import recognise

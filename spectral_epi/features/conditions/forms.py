@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node
-from spectral_epi.solver.problem import Problem
 
 from .outcome import DoesNotApply
 from .sampling import all_ages

@@ -9,10 +9,10 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.system import Snapshot
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node, evaluate
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.system import Snapshot
 
 from .forms import Form
 from .outcome import FAILS, HOLDS, UNDECIDED, Claim, DoesNotApply

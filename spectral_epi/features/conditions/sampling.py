@@ -9,10 +9,10 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.elements import gauss
 from age_operators.mesh.panels import merge, split
+from spectral_epi.equations.coefficients.rates import declared_breaks
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import declared_breaks
 
 _INSIDE = 1e-13  # how far from an edge, relative to the last age, a one-sided value is taken
 

@@ -14,7 +14,7 @@ from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
 from spectral_epi.analysis.result import equilibrium_of
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.solver.meshing import fastest_rate, graded_backwards
+from spectral_epi.equations.meshing import fastest_rate, graded_backwards
 
 from .escape import escape_margin, total_exit
 from .hypotheses import AnalysedModel, stability

@@ -9,8 +9,8 @@ import numpy as np
 
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.equations.coefficients.host import host_of
 from spectral_epi.model.model import compiled_of
-from spectral_epi.solver.host import host_of
 
 from .hypotheses import AnalysedModel
 from .outcome import Claim, Condition, DoesNotApply, by_margin

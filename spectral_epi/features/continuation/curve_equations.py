@@ -12,10 +12,10 @@ from age_operators.mesh.panels import split
 from age_operators.newton import CurvePoint, advance, correct
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.solver.discretization import MAX_NODES
-from spectral_epi.solver.family import LENGTH, Family
-from spectral_epi.solver.nearby import moved_edges
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.equations.discretization import MAX_NODES
+from spectral_epi.steady.family import LENGTH, Family
+from spectral_epi.steady.nearby import moved_edges
+from spectral_epi.steady.threshold import thresholds
 
 _NUDGE = 1e-5
 

@@ -14,14 +14,14 @@ from spectral_epi.analysis.conversion import growth_rate_of, outcomes_of, preval
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
+from spectral_epi.equations.discretization import Settings, tolerance_for
+from spectral_epi.equations.outcomes import outcomes_at
+from spectral_epi.equations.system import Snapshot
 from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
-from spectral_epi.solver.discretization import Settings, tolerance_for
-from spectral_epi.solver.equilibrium import Equilibrium
-from spectral_epi.solver.family import LENGTH, Axis
-from spectral_epi.solver.outcomes import outcomes_at
-from spectral_epi.solver.stability import Stability, stability
-from spectral_epi.solver.states import kind_of
-from spectral_epi.solver.system import Snapshot
+from spectral_epi.steady.equilibrium import Equilibrium
+from spectral_epi.steady.family import LENGTH, Axis
+from spectral_epi.steady.search.states import kind_of
+from spectral_epi.steady.spectrum.stability import Stability, stability
 
 from .events import Event
 from .periodic.diagram import periodic_diagram

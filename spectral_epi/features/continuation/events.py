@@ -14,14 +14,14 @@ from age_operators.newton import CurvePoint, along, bracketed_root, corner, corr
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.solver.discretization import Level
-from spectral_epi.solver.equilibrium import Equilibrium
-from spectral_epi.solver.family import Family
-from spectral_epi.solver.incidence import is_piecewise
-from spectral_epi.solver.modes import Root, edges_of
-from spectral_epi.solver.steady import carry
-from spectral_epi.solver.system import Snapshot
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.equations.discretization import Level
+from spectral_epi.equations.incidence import is_piecewise
+from spectral_epi.equations.system import Snapshot
+from spectral_epi.steady.equilibrium import Equilibrium
+from spectral_epi.steady.family import Family
+from spectral_epi.steady.newton import carry
+from spectral_epi.steady.spectrum.loops import Root, edges_of
+from spectral_epi.steady.threshold import thresholds
 
 from .samples import Sample, solve_at
 

@@ -9,12 +9,12 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.newton import CurvePoint, correct
 from age_operators.spectrum.roots import multiplicity
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.equilibrium import Equilibrium, settle
-from spectral_epi.solver.family import Axis, Family
-from spectral_epi.solver.stability import Stability, stability
-from spectral_epi.solver.steady import carry
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.steady.equilibrium import Equilibrium, settle
+from spectral_epi.steady.family import Axis, Family
+from spectral_epi.steady.newton import carry
+from spectral_epi.steady.spectrum.stability import Stability, stability
+from spectral_epi.steady.threshold import thresholds
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spectral_epi.solver.family import LENGTH
-from spectral_epi.solver.states import SteadyStates, steady_states
+from spectral_epi.steady.family import LENGTH
+from spectral_epi.steady.search.states import SteadyStates, steady_states
 
 from .trivial import GRID, Trivial
 

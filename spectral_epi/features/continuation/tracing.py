@@ -11,10 +11,10 @@ from age_operators.arrays import Array
 from age_operators.newton import GREATEST_TURN, CurvePoint, advance, past_corner, turning
 from age_operators.spectrum.roots import multiplicity
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.solver.family import LENGTH
-from spectral_epi.solver.incidence import is_piecewise
-from spectral_epi.solver.modes import Root
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.equations.incidence import is_piecewise
+from spectral_epi.steady.family import LENGTH
+from spectral_epi.steady.spectrum.loops import Root
+from spectral_epi.steady.threshold import thresholds
 
 from .events import Event, crossing_between, fold_between
 from .samples import Sample, landing, sample_near

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.equations.discretization import Settings
 from spectral_epi.model.model import Model
-from spectral_epi.solver.critical import crossing
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.equilibrium import Equilibrium, settle
-from spectral_epi.solver.family import LENGTH, Axis
-from spectral_epi.solver.states import boundary_invasion_number, disease_free_state
-from spectral_epi.solver.steady import boundary_guess
-from spectral_epi.solver.threshold import Threshold, thresholds
+from spectral_epi.steady.critical import crossing
+from spectral_epi.steady.equilibrium import Equilibrium, settle
+from spectral_epi.steady.family import LENGTH, Axis
+from spectral_epi.steady.newton import boundary_guess
+from spectral_epi.steady.search.states import boundary_invasion_number, disease_free_state
+from spectral_epi.steady.threshold import Threshold, thresholds
 
 GRID = np.linspace(0, LENGTH, 13)
 

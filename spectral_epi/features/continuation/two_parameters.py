@@ -11,11 +11,11 @@ import numpy as np
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.progress import computation
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.model.model import require_effective
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.family import Axis, Family
-from spectral_epi.solver.incidence import is_piecewise
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.steady.family import Axis, Family
+from spectral_epi.steady.threshold import thresholds
 
 from .curve_equations import Augmented, converged_node, follow
 from .result import Bifurcation, BifurcationCurve, solution_at

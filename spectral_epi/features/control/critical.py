@@ -17,14 +17,14 @@ from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, warning_notes
+from spectral_epi.equations.discretization import Settings, tolerance_for
+from spectral_epi.equations.schedule import period_of
 from spectral_epi.model.model import Model, compiled_of, require_effective, require_model
 from spectral_epi.model.tree import TIME, evaluate
-from spectral_epi.solver.critical import crossing, polished
-from spectral_epi.solver.discretization import Settings, tolerance_for
-from spectral_epi.solver.periodic.threshold import periodic_thresholds
-from spectral_epi.solver.reproduction import Reproduction
-from spectral_epi.solver.schedule import period_of
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.periodic.reproduction import Reproduction
+from spectral_epi.periodic.threshold import periodic_thresholds
+from spectral_epi.steady.critical import crossing, polished
+from spectral_epi.steady.threshold import thresholds
 
 _IMPORTED = "The reproduction number leaves out imported infection, which goes on causing cases when it is below 1."
 

@@ -13,12 +13,12 @@ from spectral_epi.analysis.periodic.result import PeriodicState, cycle_of
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.model.model import Model
-from spectral_epi.solver.periodic.cycle import Cycle, time_mesh
-from spectral_epi.solver.periodic.family import Family
-from spectral_epi.solver.periodic.measures import Measures
-from spectral_epi.solver.periodic.multipliers import Linearisation
-from spectral_epi.solver.periodic.newton import corrected
-from spectral_epi.solver.periodic.threshold import invasion_rate, periodic_thresholds
+from spectral_epi.periodic.cycle import Cycle, time_mesh
+from spectral_epi.periodic.family import Family
+from spectral_epi.periodic.measures import Measures
+from spectral_epi.periodic.multipliers import Linearisation
+from spectral_epi.periodic.newton import corrected
+from spectral_epi.periodic.threshold import invasion_rate, periodic_thresholds
 
 Sample = Callable[[float], tuple[Array, Array]]  # values at a parameter's value, and their errors
 _STENCILS = (np.array([0, 1, -1, 2, -2.0]), np.arange(5.0), -np.arange(5.0))

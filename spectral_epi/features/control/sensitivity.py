@@ -22,8 +22,9 @@ from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
 from spectral_epi.base.summary import Part, Section
+from spectral_epi.equations.discretization import Level, Settings, whole_number
 from spectral_epi.model.model import Model, require_ages, require_autonomous, require_continuous, require_model
-from spectral_epi.solver.adjoints import (
+from spectral_epi.steady.adjoints import (
     Quantity,
     derivative,
     eigenvalue_in,
@@ -33,10 +34,9 @@ from spectral_epi.solver.adjoints import (
     outcomes_in,
     reproduction_number_in,
 )
-from spectral_epi.solver.discretization import Level, Settings, whole_number
-from spectral_epi.solver.perron import Perron, perron_on, resolved_perron, with_pointwise_adjoint
-from spectral_epi.solver.states import disease_free_state
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.steady.perron import Perron, perron_on, resolved_perron, with_pointwise_adjoint
+from spectral_epi.steady.search.states import disease_free_state
+from spectral_epi.steady.threshold import thresholds
 
 from .periodic import Slopes
 

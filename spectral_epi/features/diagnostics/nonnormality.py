@@ -20,11 +20,11 @@ from spectral_epi.base import limits
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
-from spectral_epi.solver.discretization import Settings, whole_number
-from spectral_epi.solver.equilibrium import Equilibrium
-from spectral_epi.solver.fixed import MeshChoice
-from spectral_epi.solver.meshing import fastest_rate, graded_backwards
-from spectral_epi.solver.modes import Root, edges_on_all_ages
+from spectral_epi.equations.discretization import Settings, whole_number
+from spectral_epi.equations.meshing import fastest_rate, graded_backwards
+from spectral_epi.steady.equilibrium import Equilibrium
+from spectral_epi.steady.fixed import MeshChoice
+from spectral_epi.steady.spectrum.loops import Root, edges_on_all_ages
 
 from .nonnormality_result import ConditionNumber, ConditionNumbers, Pseudospectrum
 from .perturbations import RAREST, following_profile, galerkin, linearised, require_norm

@@ -11,10 +11,10 @@ from age_operators.mesh.panels import Mesh, split
 from age_operators.structured.blocks import Block
 from age_operators.structured.operator import StructuredOperator
 from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.model import Model, require_ages
-from spectral_epi.solver.equilibrium import Equilibrium
-from spectral_epi.solver.fixed import state_on
-from spectral_epi.solver.problem import Problem
+from spectral_epi.steady.equilibrium import Equilibrium
+from spectral_epi.steady.fixed import state_on
 
 RAREST = 1e-14  # ages at which the stable profile is below this share of its peak are left out of the norm
 

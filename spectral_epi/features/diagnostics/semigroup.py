@@ -17,11 +17,11 @@ from spectral_epi.analysis.selection import require_state
 from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.equilibrium import Equilibrium
-from spectral_epi.solver.essential import essential_edge
-from spectral_epi.solver.meshing import fastest_rate, graded
-from spectral_epi.solver.modes import Loop, loops_of
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.meshing import fastest_rate, graded
+from spectral_epi.steady.equilibrium import Equilibrium
+from spectral_epi.steady.spectrum.essential import essential_edge
+from spectral_epi.steady.spectrum.loops import Loop, loops_of
 
 from .perturbations import following_profile, galerkin, linearised, require_norm
 from .semigroup_result import GrowthBound, Transient

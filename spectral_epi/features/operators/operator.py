@@ -26,9 +26,9 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.progress import computation
+from spectral_epi.equations.discretization import MAX_NODES, Settings, unit_rate
 from spectral_epi.model.rates import finite_number
-from spectral_epi.solver.discretization import MAX_NODES, Settings, unit_rate
-from spectral_epi.solver.fixed import MeshChoice
+from spectral_epi.steady.fixed import MeshChoice
 
 from .entries import entries_of
 

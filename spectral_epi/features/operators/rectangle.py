@@ -18,7 +18,7 @@ from spectral_epi.base.errors import ModelError, require_type
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table
 from spectral_epi.base.summary import Part, Section, counted
-from spectral_epi.solver.modes import loops_of
+from spectral_epi.steady.spectrum.loops import loops_of
 
 from .operator import AgeOperator, operator_eigenvalue, operator_loops
 

@@ -11,16 +11,16 @@ from age_operators.arrays import Array
 from age_operators.periodic.cells import TooLarge
 from age_operators.structured.resolvent import Resolvent
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.solver.coordinates import LogCoordinates
-from spectral_epi.solver.equilibrium import Equilibrium
-from spectral_epi.solver.family import LENGTH, Axis
-from spectral_epi.solver.periodic.accuracy import Converged, Refinement
-from spectral_epi.solver.periodic.branch import Tracker, distance, while_shrinking
-from spectral_epi.solver.periodic.cycle import Cycle, time_mesh
-from spectral_epi.solver.periodic.family import Family
-from spectral_epi.solver.periodic.meshes import data_edges, oscillating_edges
-from spectral_epi.solver.periodic.newton import Direction
-from spectral_epi.solver.steady import carry
+from spectral_epi.periodic.accuracy import Converged, Refinement
+from spectral_epi.periodic.branch import Tracker, distance, while_shrinking
+from spectral_epi.periodic.cycle import Cycle, time_mesh
+from spectral_epi.periodic.family import Family
+from spectral_epi.periodic.meshes import data_edges, oscillating_edges
+from spectral_epi.periodic.newton import Direction
+from spectral_epi.steady.coordinates import LogCoordinates
+from spectral_epi.steady.equilibrium import Equilibrium
+from spectral_epi.steady.family import LENGTH, Axis
+from spectral_epi.steady.newton import carry
 
 _FIRST_AMPLITUDE, _SIZE = 0.05, 8
 _HALVINGS = 11  # down to an amplitude of 1e-4, below which a multiplier can seldom be told from 1

@@ -7,9 +7,9 @@ from typing import Any
 
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.equations.discretization import Settings, whole_number
 from spectral_epi.model.model import Model
 from spectral_epi.model.rates import describe, is_number
-from spectral_epi.solver.discretization import Settings, whole_number
 
 from ..continuation.diagram import continuation
 from ..continuation.result import Bifurcation

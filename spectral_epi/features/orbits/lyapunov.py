@@ -14,7 +14,7 @@ from math import prod
 import numpy as np
 
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.solver.periodic.accuracy import Converged
+from spectral_epi.periodic.accuracy import Converged
 
 from .branch import force_amplitude
 

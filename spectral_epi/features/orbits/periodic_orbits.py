@@ -14,12 +14,12 @@ from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
+from spectral_epi.equations.discretization import Settings, whole_number
 from spectral_epi.model.rates import describe, is_number
-from spectral_epi.solver.discretization import Settings, whole_number
-from spectral_epi.solver.family import LENGTH, Axis
-from spectral_epi.solver.periodic.accuracy import Converged
-from spectral_epi.solver.periodic.cycle import Cycle
-from spectral_epi.solver.periodic.parameter import family_along
+from spectral_epi.periodic.accuracy import Converged
+from spectral_epi.periodic.cycle import Cycle
+from spectral_epi.periodic.parameter import family_along
+from spectral_epi.steady.family import LENGTH, Axis
 
 from ..continuation.result import Bifurcation, solution_at
 from .branch import Follower

@@ -18,11 +18,11 @@ from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import Problem, bind
 from spectral_epi.model.model import Model, require_ages, require_autonomous, require_effective, require_model
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.readers import Serology, read_serology
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.problem import Problem, bind
 
 from .bands import expected_shares, sample_means, seroprevalence_of
 from .intervals import Profiles

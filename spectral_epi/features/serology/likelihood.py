@@ -12,14 +12,14 @@ import numpy as np
 from age_operators.arrays import Array
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.functions import AgeFunction
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import Problem, bind
 from spectral_epi.model.model import Model, without_controls
 from spectral_epi.readers import Serology
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.equilibrium import Equilibrium, settle
-from spectral_epi.solver.problem import Problem, bind
-from spectral_epi.solver.states import infected_share, steady_states
-from spectral_epi.solver.steady import carry
-from spectral_epi.solver.threshold import Threshold, thresholds
+from spectral_epi.steady.equilibrium import Equilibrium, settle
+from spectral_epi.steady.newton import carry
+from spectral_epi.steady.search.states import infected_share, steady_states
+from spectral_epi.steady.threshold import Threshold, thresholds
 
 from .bands import sample_means
 

@@ -11,11 +11,11 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import State
 from spectral_epi.base.errors import AccuracyError, ModelError, suggest
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.equations.discretization import Settings
 from spectral_epi.features.control.critical import critical_value
 from spectral_epi.model.model import Model, require_effective
 from spectral_epi.model.rates import describe
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.threshold import thresholds
+from spectral_epi.steady.threshold import thresholds
 
 from .likelihood import Trial
 from .region import Region

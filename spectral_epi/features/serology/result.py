@@ -17,9 +17,9 @@ from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.summary import Note, Part, Section, warning_notes
+from spectral_epi.equations.discretization import Settings
 from spectral_epi.model.model import Model
 from spectral_epi.readers import Serology
-from spectral_epi.solver.discretization import Settings
 
 from .bands import expected_shares
 from .plot import serology

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.schedule import bind_in_time, problem_at
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of, recompiled, varies_in_time
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.reproduction import scales_in_time
-from spectral_epi.solver.schedule import bind_in_time, problem_at
-from spectral_epi.solver.threshold import Threshold, controlled_scales, threshold_at_scales, thresholds
+from spectral_epi.periodic.reproduction import scales_in_time
+from spectral_epi.steady.threshold import Threshold, controlled_scales, threshold_at_scales, thresholds
 
 from .resuming import require_alike
 

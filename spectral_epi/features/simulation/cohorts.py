@@ -10,11 +10,11 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
 from spectral_epi.base.progress import progress_bar
-from spectral_epi.solver.flows import driven_rates, fixed_rates, flow_rate, with_imports
-from spectral_epi.solver.meshing import fastest_rate, first_edges, graded
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.pulses import by_age, jump_of
-from spectral_epi.solver.schedule import sampled_at
+from spectral_epi.equations.coefficients.pulses import by_age, jump_of
+from spectral_epi.equations.flows import driven_rates, fixed_rates, flow_rate, with_imports
+from spectral_epi.equations.meshing import fastest_rate, first_edges, graded
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.schedule import sampled_at
 
 from .history import History, infected_channels
 from .initial import Start

@@ -8,9 +8,9 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.bisection import Bisected
-from spectral_epi.solver.evolution import Evolution
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.system import System
+from spectral_epi.equations.evolution import Evolution
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.system import System
 
 _MOST_UNKNOWNS = 150_000
 _ALLOWED = 5.0  # times the bound on a size: sizes are integrals, and far more accurate than the field at each age

@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev
 
 from age_operators.arrays import EPS, Array
 from age_operators.mesh.panels import Mesh
-from spectral_epi.solver.campaigns import Round
-from spectral_epi.solver.problem import Problem
+from spectral_epi.equations.coefficients.campaigns import Round
+from spectral_epi.equations.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,17 +17,17 @@ from age_operators.mesh.piecewise import Unresolved, approximate
 from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.base.functions import AgeFunction
+from spectral_epi.equations.closed import is_closed
+from spectral_epi.equations.coefficients.rates import AgeRate, checked, declared_breaks, has_python, scaffold, scalar
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.system import Snapshot, System
 from spectral_epi.model.compiled import Term
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.rates import PythonCall, compile_number, compile_rate, describe
 from spectral_epi.model.tau import in_tau
 from spectral_epi.model.tree import Node, variable
-from spectral_epi.solver.closed import is_closed
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.rates import AgeRate, checked, declared_breaks, has_python, scaffold, scalar
-from spectral_epi.solver.states import disease_free_state, kind_of, steady_states
-from spectral_epi.solver.system import Snapshot, System
-from spectral_epi.solver.threshold import Threshold
+from spectral_epi.steady.search.states import disease_free_state, kind_of, steady_states
+from spectral_epi.steady.threshold import Threshold
 
 from .without_ages import carried_on, field_from
 

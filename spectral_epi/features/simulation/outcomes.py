@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.solver.outcomes import incidence
-from spectral_epi.solver.pulses import by_age, jump_of
-from spectral_epi.solver.schedule import sampled_at
-from spectral_epi.solver.system import System
+from spectral_epi.equations.coefficients.pulses import by_age, jump_of
+from spectral_epi.equations.outcomes import incidence
+from spectral_epi.equations.schedule import sampled_at
+from spectral_epi.equations.system import System
 
 from .cohorts import cohorts, newborns
 from .history import History, infected_channels

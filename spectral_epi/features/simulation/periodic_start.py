@@ -9,8 +9,8 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.periodic.result import PeriodicState, cycle_of
-from spectral_epi.solver.periodic.cycle import Cycle
-from spectral_epi.solver.problem import Problem
+from spectral_epi.equations.problem import Problem
+from spectral_epi.periodic.cycle import Cycle
 
 from .cohorts import cohorts
 from .history import Ending, History

@@ -17,11 +17,11 @@ from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.summary import Part, Section, warning_notes
+from spectral_epi.equations.outcomes import named_flows
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.model import Model, require_ages
 from spectral_epi.model.pools import infected_compartments
 from spectral_epi.model.programmes import find_arrow
-from spectral_epi.solver.outcomes import named_flows
-from spectral_epi.solver.problem import Problem
 
 from .cohorts import cohorts, rates_at
 from .history import Ending, History

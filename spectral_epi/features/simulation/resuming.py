@@ -6,8 +6,8 @@ import numpy as np
 
 from age_operators.arrays import Array, Function
 from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.problem import Problem
 from spectral_epi.model.model import compiled_of
-from spectral_epi.solver.problem import Problem
 
 from .cohorts import cohorts
 from .history import Ending, History

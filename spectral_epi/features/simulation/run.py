@@ -12,10 +12,10 @@ from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.solver.evolution import renewing
-from spectral_epi.solver.meshing import fastest_rate, fewest_edges, first_edges
-from spectral_epi.solver.outcomes import outcome_values
-from spectral_epi.solver.problem import Problem
+from spectral_epi.equations.evolution import renewing
+from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edges
+from spectral_epi.equations.outcomes import outcome_values
+from spectral_epi.equations.problem import Problem
 
 from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes

@@ -13,12 +13,12 @@ from spectral_epi.analysis.periodic.result import PeriodicState
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
+from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.schedule import period_of
 from spectral_epi.model.model import Model, require_model
 from spectral_epi.model.rates import describe, is_number
-from spectral_epi.solver.discretization import Settings
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.schedule import period_of
-from spectral_epi.solver.threshold import Threshold
+from spectral_epi.steady.threshold import Threshold
 
 from .bands import with_bands
 from .calibration import prepared

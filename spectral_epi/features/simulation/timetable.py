@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.solver.campaigns import Round
-from spectral_epi.solver.problem import Problem
-from spectral_epi.solver.schedule import sampled_at
+from spectral_epi.equations.coefficients.campaigns import Round
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.schedule import sampled_at
 
 _LANDMARKS = 2  # that one step may cross
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.solver.problem import Problem
+from spectral_epi.equations.problem import Problem
 
 from .history import History
 from .timetable import Interval

@@ -10,10 +10,10 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
 from spectral_epi.base.errors import ModelError
-from spectral_epi.solver.ageless import Ageless, Passage
-from spectral_epi.solver.flows import fixed_rates
-from spectral_epi.solver.meshing import first_edges
-from spectral_epi.solver.problem import Problem
+from spectral_epi.equations.flows import fixed_rates
+from spectral_epi.equations.meshing import first_edges
+from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.spaces.ageless import Ageless, Passage
 
 Field = Callable[[Array], Array]  # flat times -> (time, compartment)
 Density = tuple[Callable[[Array], Array], Array]  # in tau, with edges between which it is smooth

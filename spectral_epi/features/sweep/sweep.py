@@ -11,9 +11,9 @@ from spectral_epi.base.files import PathLike, require_writable
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.base.threads import one_blas_thread
+from spectral_epi.equations.discretization import Settings, tolerance_for, whole_number
 from spectral_epi.model.model import Model, require_autonomous, require_model
 from spectral_epi.model.rates import describe
-from spectral_epi.solver.discretization import Settings, tolerance_for, whole_number
 
 from .executors import run_on
 from .fingerprint import fingerprint

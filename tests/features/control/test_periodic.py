@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi.solver.periodic.threshold import periodic_thresholds
+from spectral_epi.periodic.threshold import periodic_thresholds
 
 MU = 0.1
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import spectral_epi as epi
-from tests.solver.test_durations import by_hand, model, staged, stay
+from tests.equations.test_durations import by_hand, model, staged, stay
 
 
 @pytest.mark.slow

@@ -14,15 +14,15 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import counted
+from spectral_epi.equations.schedule import problem_at
 from spectral_epi.model.model import Model
-from spectral_epi.solver.family import LENGTH, Axis
-from spectral_epi.solver.periodic.accuracy import Converged
-from spectral_epi.solver.periodic.cycle import Cycle
-from spectral_epi.solver.periodic.parameter import family_along
-from spectral_epi.solver.periodic.search import Search
-from spectral_epi.solver.periodic.states import disease_free_state
-from spectral_epi.solver.periodic.threshold import PeriodicThreshold, threshold_of
-from spectral_epi.solver.schedule import problem_at
+from spectral_epi.periodic.accuracy import Converged
+from spectral_epi.periodic.cycle import Cycle
+from spectral_epi.periodic.parameter import family_along
+from spectral_epi.periodic.search import Search
+from spectral_epi.periodic.states import disease_free_state
+from spectral_epi.periodic.threshold import PeriodicThreshold, threshold_of
+from spectral_epi.steady.family import LENGTH, Axis
 
 from .events import Event
 from .result import PeriodicBifurcation, PeriodicBranch, PeriodicDiagram, PeriodicPoint

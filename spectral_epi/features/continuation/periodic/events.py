@@ -12,12 +12,12 @@ from age_operators.newton import bracketed_root
 from age_operators.periodic.cells import TooLarge
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.solver.periodic.accuracy import Converged, Refinement
-from spectral_epi.solver.periodic.branch import Tracker
-from spectral_epi.solver.periodic.cycle import Cycle
-from spectral_epi.solver.periodic.invasion import as_multiplier, invasion_roots
-from spectral_epi.solver.periodic.multipliers import Linearisation
-from spectral_epi.solver.periodic.newton import Direction
+from spectral_epi.periodic.accuracy import Converged, Refinement
+from spectral_epi.periodic.branch import Tracker
+from spectral_epi.periodic.cycle import Cycle
+from spectral_epi.periodic.invasion import as_multiplier, invasion_roots
+from spectral_epi.periodic.multipliers import Linearisation
+from spectral_epi.periodic.newton import Direction
 
 _SPAN = 2e-3  # of a difference along the branch, as a share of the step
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from age_operators.periodic.cells import TooLarge
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.solver.family import LENGTH, Axis
-from spectral_epi.solver.periodic.accuracy import Converged, Refinement
-from spectral_epi.solver.periodic.branch import Tracker, distance, lost_strains, while_shrinking
-from spectral_epi.solver.periodic.cycle import Cycle
-from spectral_epi.solver.periodic.doubling import doubling_mode, odd_amplitude
-from spectral_epi.solver.periodic.family import Family
-from spectral_epi.solver.periodic.findings import apart, shortest
-from spectral_epi.solver.periodic.multipliers import Linearisation
-from spectral_epi.solver.periodic.newton import Direction
-from spectral_epi.solver.periodic.search import MOST_DOUBLED
+from spectral_epi.periodic.accuracy import Converged, Refinement
+from spectral_epi.periodic.branch import Tracker, distance, lost_strains, while_shrinking
+from spectral_epi.periodic.cycle import Cycle
+from spectral_epi.periodic.doubling import doubling_mode, odd_amplitude
+from spectral_epi.periodic.family import Family
+from spectral_epi.periodic.findings import apart, shortest
+from spectral_epi.periodic.multipliers import Linearisation
+from spectral_epi.periodic.newton import Direction
+from spectral_epi.periodic.search import MOST_DOUBLED
+from spectral_epi.steady.family import LENGTH, Axis
 
 from .events import Event, events_between
 

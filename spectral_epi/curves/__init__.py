@@ -1,0 +1,1 @@
+"""Follow a curve of solutions, and locate the events on it. It knows nothing of epidemics."""

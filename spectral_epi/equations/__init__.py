@@ -1,0 +1,1 @@
+"""The equations of a model at its parameter values, and their discretisation."""

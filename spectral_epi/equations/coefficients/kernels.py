@@ -1,0 +1,204 @@
+"""Each force's kernel in factored form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.lowrank import (
+    Factored,
+    Kernel,
+    Lines,
+    banded,
+    cross_approximation,
+    projection,
+    projection_edges,
+)
+from age_operators.mesh.panels import merge
+from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
+from age_operators.mesh.singularities import around
+
+from ...base.errors import ModelError, located
+from ...model.compiled import CompiledForce, Term
+from ...model.mixing import BandMatrix
+from ...model.tree import Node, constant, evaluate, switches
+from .host import PER_THOUSAND, Host
+from .rates import (
+    Values,
+    cancellations,
+    checked,
+    declared_breaks,
+    has_python,
+    require_integrable,
+    scaffold,
+    scalar,
+    survey,
+    values_for,
+)
+
+
+def band_matrix(force: CompiledForce, parameters: Mapping[str, float], end: float) -> tuple[Array, Array]:
+    """The bands that begin before `end`, and the weighted sum of the settings on them."""
+    bands, key = force.kernel, f"forces.{force.name}"
+    assert isinstance(bands, BandMatrix)
+    cells = np.zeros_like(bands.terms[0][1])
+    for i, j, tree in bands.cells:
+        cells[i, j] = scalar(Term(f"{key}.kernel.values", tree), parameters)
+    total = sum(
+        scalar(Term(f"{key}: a weight", weight), parameters) * (matrix + cells) for weight, matrix in bands.terms
+    )
+    count = int(np.count_nonzero(bands.ages < end))
+    if not count:
+        raise ModelError("every band begins after max_age. Check the unit of age.", key)
+    return bands.ages[:count], np.asarray(total)[:count, :count]
+
+
+def per_capita(matrix: Array, shares: Array | None, reciprocal: bool) -> Array:
+    """A kernel from contacts, or a stack of them, given the bands' shares of the population."""
+    if shares is None:
+        return matrix
+    return ((matrix + matrix.swapaxes(-1, -2) * shares / shares[:, None]) / 2 if reciprocal else matrix) / shares
+
+
+def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Host) -> Factored:
+    assert isinstance(force.kernel, BandMatrix)
+    ages, matrix = band_matrix(force, parameters, host.end)
+    if force.kernel.contacts:
+        shares = (force.kernel.reference or host.shares)(ages)
+        if shares.min() < 1e-100:
+            empty = ages[shares.argmin()]
+            raise ModelError(
+                f"nobody lives to the band from age {empty:g}. Lower max_age to drop it. {PER_THOUSAND}",
+                f"forces.{force.name}.contacts",
+            )
+        matrix = per_capita(matrix, shares, force.kernel.reciprocal)
+    return banded(ages, matrix, host.end)
+
+
+def _lines(pairs: Iterable[tuple[Node, Node]], values: Mapping[str, float], end: float) -> list[tuple[float, float]]:
+    """The straight lines b = slope * a + intercept on which the two expressions of a pair are equal."""
+    lines: set[tuple[float, float]] = set()
+    a, b = end * np.array([0.11, 0.87, 0.43, 0.29, 0.71]), end * np.array([0.07, 0.31, 0.93, 0.59, 0.13])
+    design = np.c_[a, b, np.ones(5)]
+    for one, other in pairs:
+        if {"a", "b"} <= one.names | other.names:
+            heights = evaluate(one, {**values, "a": a, "b": b}) - evaluate(other, {**values, "a": a, "b": b})
+            for side in (np.ones(5), np.sign(a - b)):  # the second finds the two lines of abs(a - b) = width
+                columns = design * np.c_[side, side, np.ones(5)]
+                p, q, c = fit = np.linalg.lstsq(columns, np.nan_to_num(heights))[0]
+                if q and np.allclose(columns @ fit, heights, rtol=1e-11, atol=1e-11 * np.abs(heights).max()):
+                    lines |= {(round(-p / q, 12), round(-c / q * sign, 11)) for sign in set(side)}
+    return sorted(lines)
+
+
+def _undeclared(kernel: Kernel, edges: Array, key: str) -> Array:
+    """Ages at which a Python kernel jumps or kinks whatever the other age is."""
+    others = edges[-1] * (np.arange(1, 8) * 0.61803398875 % 1)
+    found = []
+    for mixture in (
+        lambda x: kernel(x[..., None], others) @ (1 + others),
+        lambda x: kernel(others, x[..., None]) @ (1 + others),
+    ):
+        try:
+            found.append(approximate(mixture, edges, pieces=24).singular_points(np.r_[edges, others]))
+        except Unresolved as error:
+            raise ModelError(
+                f"the kernel is too rough to resolve near age {error.age:.6g}. Smooth it, or give it as steps.", key
+            ) from None
+    return np.concatenate(found)
+
+
+def _slices(kernel: Kernel, tree: Node, edges: Array, suspects: Array, lines: Lines, key: str) -> list[Piecewise]:
+    """The kernel along each age in turn, summed over a few values of the other."""
+    end = edges[-1]
+    others = np.append(end * (np.arange(1, 4) * 0.61803398875 % 1), suspects[:20] + 1e-10 * end)
+    along_a = lambda x: kernel(x[..., None], others).mean(axis=-1)  # noqa: E731
+    along_b = lambda x: kernel(others, x[..., None]).mean(axis=-1)  # noqa: E731
+    crossings = [(others - c) / slope for slope, c in lines if slope], [slope * others + c for slope, c in lines]
+    found = [
+        survey(along, merge(edges, *ages, end=end), 300 if not has_python(tree) else 5000, suspects, key)[0]
+        for along, ages in zip((along_a, along_b), crossings, strict=True)
+    ]
+    for smooth in found:
+        require_integrable(smooth, key)
+    return found
+
+
+def _narrow(slices: list[Piecewise], widest: float) -> Array:
+    """The edges of the pieces narrower than `widest`, apart from those that only close in on age zero."""
+    found = []
+    for smooth in slices:
+        left, widths = smooth.edges[:-1], np.diff(smooth.edges)
+        narrow = (widths < widest) & (widths > 1e-9 * smooth.edges[-1])
+        found += [left[narrow], (left + widths)[narrow]]
+    return np.unique(np.concatenate(found))
+
+
+def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool, effort: int) -> Factored:
+    named = dict(values)
+
+    def kernel(a: Array, b: Array) -> Array:
+        with located(key):
+            result = evaluate(tree, {**named, "a": a, "b": b})
+        return checked(np.broadcast_to(result, np.broadcast_shapes(a.shape, b.shape)), key, a, "kernel")
+
+    if not tree.names & {"a", "b"}:
+        return banded(np.zeros(1), kernel(np.zeros((1, 1)), np.zeros(1)), end)
+    return _factored(kernel, tree, key, named, scaffold(end, unbounded), effort)
+
+
+def _factored(kernel: Kernel, tree: Node, key: str, named: Mapping[str, float], frame: Array, effort: int) -> Factored:
+    end = frame[-1]
+    with located(key):
+        breaks = merge(*(declared_breaks(tree, named, frame, age) for age in "ab"), end=end)
+    if has_python(tree):
+        breaks = merge(breaks, _undeclared(kernel, breaks, key), end=end)
+    with located(key):
+        suspects = np.unique(np.concatenate([cancellations(tree, named, frame, age) for age in "ab"]))
+        kinks = _lines(switches(tree), named, end)
+        ridges = _lines(((node, constant(0.0)) for node in tree.walk() if node.operator == "+"), named, end)
+    lines = sorted({*kinks, *ridges}) or [(1.0, 0.0)]
+    edges = merge(breaks, frame, end=end)
+    slices = _slices(kernel, tree, edges, suspects, lines, key)
+    cuts = _narrow(slices, end / 100)
+    pole = any(smooth.pole for smooth in slices)
+    if not kinks:
+        features = np.concatenate([cuts[:: len(cuts) // 200 + 1], suspects[:50]])
+        features = features[(features > pole * end / 50) & (features < end)]  # no slice is taken in a pole
+        ages = end * np.array([0.03, 0.37, 0.97])
+        tests = np.concatenate([around(np.zeros(1), end), *(np.r_[ages, slope * ages + c] for slope, c in ridges)])
+        factored = cross_approximation(kernel, edges, features, tests[(tests > 0) & (tests < end)])
+        if factored:
+            return replace(factored, edges=breaks, slices=tuple(slices))
+    if pole:
+        raise ModelError(
+            "a kernel that is infinite at age 0 must be smooth elsewhere, and this one is not. "
+            "Bound it with min(), or move the infinite factor into the flow (for a) or the source's weight (for b).",
+            key,
+        )
+    lines = kinks or lines
+    crossings = [slope * breaks + c for slope, c in lines] + [(breaks - c) / slope for slope, c in lines if slope]
+    pieces = projection_edges(merge(breaks, *crossings, frame, end=end), int(10 * 1.8**effort))
+    try:
+        return projection(kernel, pieces, sorted({*lines, *ridges}), cuts)
+    except Unresolved as error:
+        raise ModelError(
+            f"the kernel is infinite or too steep along a line, as at a = {error.age:.6g}. Bound or widen it.",
+            key,
+        ) from None
+
+
+_cached_from_tree = lru_cache(maxsize=32)(_from_tree)
+
+
+def factored_kernel(force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int) -> Factored:
+    """`effort` refines the projection of a kernel whose rank is not low."""
+    if isinstance(force.kernel, BandMatrix):
+        return _from_bands(force, parameters, host)
+    build = _from_tree if has_python(force.kernel) else _cached_from_tree
+    values = values_for(force.kernel.names, parameters)
+    return build(force.kernel, f"forces.{force.name}.kernel", values, host.end, host.unbounded, effort)

@@ -1,0 +1,1 @@
+"""The few numbers that the population produces, and that act on it."""

@@ -1,0 +1,437 @@
+"""A model at its parameter values: every rate as a function of age. It knows nothing of a discretisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.lowrank import Factored
+from age_operators.mesh.panels import merge, split
+
+from ..base import limits
+from ..base.errors import ModelError, located
+from ..base.progress import running
+from ..model.compiled import CompiledOutcome, PoolFlow, Term
+from ..model.model import Model, compiled_of, require_autonomous, without_controls
+from ..model.tree import TIME, differentiate
+from .closed import check_closed
+from .coefficients.ageless_host import AgelessHost, check_durations, without_ages, worded_for
+from .coefficients.host import Host, host_of
+from .coefficients.kernels import factored_kernel
+from .coefficients.pulses import Dose, bind_pulses
+from .coefficients.rates import AgeRate, bind_rate, checked, scalar, values_for
+from .coefficients.stays import Stay
+from .coefficients.tail import Tail, tail_of
+from .feedback.layout import Layout
+from .feedback.pools import check_pools
+from .reuse import reused
+from .totals import conserved_groups
+
+if TYPE_CHECKING:
+    from .schedule import Schedule
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """One force. Its channels are the coefficients of the kernel's row functions."""
+
+    name: str
+    sources: dict[int, AgeRate]
+    kernel: Factored
+    scale: float  # 1 if it is to be calibrated
+    r0: float | None
+    density: bool
+    channels: slice
+    pool_sources: dict[int, AgeRate] = field(default_factory=dict)
+
+    @cached_property
+    def to_values(self) -> Array:
+        """From its channels to the force at the kernel's own ages."""
+        return self.kernel.row_matrix(self.kernel.ages)
+
+    @cached_property
+    def banded(self) -> bool:
+        """Whether each channel is the force on one band of ages."""
+        return np.array_equal(self.to_values, np.eye(self.kernel.rank))
+
+    @cached_property
+    def to_channels(self) -> Array:
+        return np.linalg.inv(self.to_values)
+
+
+def _summed(values: Array, owners: Array, axis: int) -> Array:
+    if not len(owners) or owners[-1] == len(owners) - 1:
+        return values
+    membership = owners[:, None] == np.arange(owners.max() + 1)
+    return np.moveaxis(np.moveaxis(values, axis, -1) @ membership, -1, axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    host: Host
+    forces: tuple[Transmission, ...]
+    flows: dict[tuple[int, int], AgeRate]  # (from, to)
+    shares: dict[tuple[int, int], AgeRate]  # (mother, newborn)
+    fertility: dict[int, AgeRate]
+    excess_mortality: dict[int, AgeRate]
+    effort: int
+    pool_flows: dict[PoolFlow, AgeRate] = field(default_factory=dict)
+    pulses: tuple[Dose, ...] = ()
+    imported: dict[str, AgeRate] = field(default_factory=dict)  # by force
+    closed: bool = False  # whether `imported` is left out of the forces
+    weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
+    schedule: Schedule | None = None  # if the rates change with time
+
+    @cached_property
+    def identity(self) -> Hashable | None:
+        """Set by `bind`, and equal for problems that differ only in the strength of their forces. Others have none."""
+        return None
+
+    def reused(self, key: Hashable, build: Callable[[], Value], size: Callable[[Value], float] = lambda _: 0) -> Value:
+        """What `build` gives, which must not depend on the strength of the forces. See `reuse`."""
+        return build() if self.identity is None else reused((self.identity, key), build, size)
+
+    @property
+    def width(self) -> int:
+        """The number of compartments, with their hidden stages."""
+        return len(self.infected)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The model's compartment that each of the `width` belongs to: itself, unless it is a hidden stage."""
+        return np.array([*range(len(self.model.compartments)), *compiled_of(self.model).stage_of])
+
+    @cached_property
+    def pool_owners(self) -> Array:
+        return np.array([*range(len(self.model.pools)), *compiled_of(self.model).pool_stage_of], dtype=int)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the `owners`."""
+        return [self.model.compartments[i] for i in self.owners]
+
+    @property
+    def pool_names(self) -> list[str]:
+        return [self.model.pools[i] for i in self.pool_owners]
+
+    def by_compartment(self, values: Array, axis: int = -1) -> Array:
+        """With the hidden stages added to their compartments, as results show them."""
+        return _summed(values, self.owners, axis)
+
+    def by_channel(self, factors: Sequence[float] | Array, rank: int) -> Array:
+        """From a factor for each force, that for each channel of a linearisation. It is one for the other channels."""
+        rows = np.ones(rank)
+        for force, factor in zip(self.forces, factors, strict=True):
+            rows[force.channels] = factor
+        return rows
+
+    def by_pool(self, values: Array, axis: int = -1) -> Array:
+        return _summed(values, self.pool_owners, axis)
+
+    @property
+    def stays(self) -> Mapping[int, Stay]:
+        """Of the compartments that are followed in tau."""
+        return self.host.stays if isinstance(self.host, AgelessHost) else {}
+
+    @property
+    def span(self) -> float:
+        """The longest time that matters."""
+        return self.host.end if self.host.ages else max(self.host.end, 1.5 * self.host.mean_age)
+
+    @property
+    def infected(self) -> Array:
+        return compiled_of(self.model).infected
+
+    @property
+    def infected_pools(self) -> Array:
+        """A flag for each pool."""
+        return compiled_of(self.model).infected_pools
+
+    @property
+    def outcomes(self) -> dict[str, CompiledOutcome]:
+        return compiled_of(self.model).outcomes
+
+    @cached_property
+    def imports(self) -> dict[str, AgeRate]:
+        """The imported rates that act. While there is one, no state is free of disease."""
+        return {name: rate for name, rate in self.imported.items() if not self.closed and not self._is_zero(rate)}
+
+    def _is_zero(self, rate: AgeRate) -> bool:
+        if self.schedule and TIME in rate.term.tree.names:
+            return rate.term in self.schedule.idle
+        return not (rate(self.probes).any() or (rate.smooth and rate.smooth.coefficients.any()))
+
+    @cached_property
+    def without_imports(self) -> Problem:
+        """The problem that has a disease-free state, and reproduction numbers."""
+        return replace(self, closed=True)
+
+    @property
+    def moves(self) -> list[tuple[int, int]]:
+        """The pairs of compartments (from, to) that a flow or a pulse joins."""
+        return [*self.flows, *(dose.pair for dose in self.pulses)]
+
+    @property
+    def conserved(self) -> bool:
+        """Whether the epidemic leaves the host's age profile alone."""
+        return not compiled_of(self.model).vital
+
+    @cached_property
+    def conserved_groups(self) -> list[Array]:
+        return conserved_groups(self)
+
+    @property
+    def rank(self) -> int:
+        return self.forces[-1].channels.stop
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """Of the forces, before any calibration."""
+        return tuple(force.scale for force in self.forces)
+
+    @property
+    def kernel_batch(self) -> tuple[int, ...]:
+        """The leading axis of any kernel that is sampled at several times."""
+        return max(force.kernel.mixing.shape[:-2] for force in self.forces) if self.schedule else ()
+
+    @property
+    def calibrated(self) -> bool:
+        return any(force.r0 is not None for force in self.forces)
+
+    @property
+    def deflation(self) -> float:
+        """Where the zero of scaling is sent: far to the left of the host's own modes, which are then eigenvalues."""
+        return 60 / self.host.mean_age
+
+    @cached_property
+    def minor_channels(self) -> Array:
+        return np.concatenate([force.channels.start + force.kernel.minor for force in self.forces])
+
+    @cached_property
+    def newborns(self) -> Array:
+        """The compartments whose shares of the births are unknowns."""
+        entered = sorted({newborn for _, newborn in self.shares})
+        return np.array(entered if self.fertility and (len(entered) > 1 or not self.conserved) else [], dtype=int)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.rank, len(self.newborns))
+
+    @cached_property
+    def fixed_inflow(self) -> Array:
+        """The newborns' shares, where they do not depend on the state."""
+        inflow = np.zeros(self.width)
+        for (mother, newborn), share in self.shares.items():
+            if mother == 0 and not len(self.newborns):
+                inflow[newborn] = share(np.zeros(1))[0]
+        return inflow
+
+    @cached_property
+    def driven(self) -> dict[tuple[int, int], AgeRate]:
+        """The flows that a force drives."""
+        return {pair: flow for pair, flow in self.flows.items() if flow.term.tree.names & set(self.model.forces)}
+
+    @cached_property
+    def rates(self) -> list[AgeRate]:
+        groups = [
+            self.flows,
+            self.shares,
+            self.fertility,
+            self.excess_mortality,
+            self.imported,
+            self.weights,
+            *(force.sources for force in self.forces),
+        ]
+        everything = self.host.rates + [rate for group in groups for rate in group.values()]  # type: ignore[attr-defined]
+        surveys = self.schedule.surveys if self.schedule else ()
+        return [*{rate.term: rate for rate in everything}.values(), *surveys]
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The ages after which the state has a boundary layer, birth among them."""
+        rates = [*self.flows.values(), *self.excess_mortality.values(), *self.imported.values()]
+        pulses = [dose.age for dose in self.pulses]
+        return merge(
+            pulses, *(c.breaks for c in rates), *(force.kernel.edges for force in self.forces), end=self.host.end
+        )[:-1]
+
+    @cached_property
+    def _own_breaks(self) -> Array:
+        ends = [time for stay in self.stays.values() for time in (stay.end, stay.cutoff)]
+        return merge(ends, self.jumps, *(rate.breaks for rate in self.rates), end=self.host.end)
+
+    @cached_property
+    def tail(self) -> Tail | None:
+        """The ages, if there are such, at which no rate depends on age."""
+        return tail_of(self, self._own_breaks)
+
+    @cached_property
+    def breaks(self) -> Array:
+        """Every age at which some datum jumps or kinks, with the two ends."""
+        if not self.host.unbounded:
+            return self._own_breaks
+        return merge(self._own_breaks, [self.host.cutoff, self.tail.age if self.tail else 0.0], end=self.host.end)
+
+    @cached_property
+    def probes(self) -> Array:
+        """Ages spread over every piece, for checks and rough sizes."""
+        edges = split(self.breaks, np.ceil(np.diff(self.breaks) * 64 / self.host.end))
+        return (edges[1:] + edges[:-1]) / 2
+
+    @property
+    def improvable(self) -> bool:
+        """Whether more effort would reduce an error that no mesh can."""
+        cut_off = self.host.unbounded or any(stay.is_cut_off for stay in self.stays.values())
+        return cut_off or any(force.kernel.rough_mixing is not None for force in self.forces)
+
+    def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
+        """A flow's rate under the given forces, and its derivative with respect to each that it names."""
+        values = {**flow.values, "a": ages, **forces}
+        pairs = {name: differentiate(flow.term.tree, values, name) for name in forces if name in flow.term.tree.names}
+        return next(iter(pairs.values()))[0], {name: slope for name, (_, slope) in pairs.items()}
+
+
+def _check_shares(problem: Problem) -> None:
+    names, ages = problem.names, problem.probes
+    for mother in range(problem.width):
+        shares = {newborn: share(ages) for (parent, newborn), share in problem.shares.items() if parent == mother}
+        key = f"births.{names[mother] if names[mother] in problem.model.births else 'default'}"
+        total = np.sum(list(shares.values()), axis=0)
+        if np.abs(total - 1).max() > 1e-9:
+            raise ModelError(f"the shares sum to {total[np.abs(total - 1).argmax()]:.10g}. Make them sum to 1.", key)
+        if not problem.fertility and any(np.ptp(share) for share in shares.values()):
+            raise ModelError("shares that depend on the mother's age need population.fertility. Add it.", key)
+        for newborn, share in shares.items():
+            if problem.infected[newborn] and not problem.infected[mother] and share.any():
+                raise ModelError(
+                    f"uninfected mothers bear {names[newborn]!r}, which is infected, so no state is free of disease. "
+                    'Send their births elsewhere, such as default = "S".',
+                    key,
+                )
+
+
+def _check_infections(problem: Problem) -> None:
+    ages, none = problem.probes, dict.fromkeys(problem.model.forces, np.zeros(1))
+    for (origin, target), flow in problem.flows.items():
+        if problem.infected[target] and not problem.infected[origin] and flow(ages).any():
+            raise ModelError(
+                "this flow infects people when there is no force of infection, so no state is free of disease. "
+                f"If {problem.names[origin]} is infected, add it to `infected`; "
+                "otherwise make the rate a multiple of a force, or reverse the arrow.",
+                flow.term.key,
+            )
+        if (origin, target) in problem.driven:
+            for slope in problem.driven_rate(flow, ages, none)[1].values():
+                infects = problem.infected[target] and not problem.infected[origin]
+                checked(
+                    np.broadcast_to(slope if infects else np.abs(slope), ages.shape),
+                    flow.term.key,
+                    ages,
+                    "slope in the force",
+                )
+    if not any(problem.infected[target] and not problem.infected[origin] for origin, target in problem.driven):
+        raise ModelError(
+            'no force drives a flow into an infected compartment. Add one, such as "S -> I" = "foi".', "flows"
+        )
+
+
+def bind(model: Model, effort: int = 0) -> Problem:
+    """`effort` lengthens the cut-off of unbounded ages, and refines kernels whose rank is not low."""
+    require_autonomous(model, running())
+    compiled = compiled_of(model)
+    if compiled.python_calls or compiled.timed:  # a Python function may read variables that have changed
+        return _bind(model, effort)
+    identity = compiled, values_for(compiled.names_besides_strengths, model.parameters), effort
+    problem = copy(reused(identity, lambda: _with_derived(_bind(model, effort))))
+    with located(file=model.file):
+        forces = tuple(map(copy, problem.forces))
+        for force, own in zip(forces, compiled.forces, strict=True):
+            vars(force).update(
+                scale=scalar(own.scale, model.parameters) if own.scale else 1.0,
+                r0=scalar(own.r0, model.parameters) if own.r0 else None,
+            )
+        vars(problem).update(model=model, forces=forces, identity=identity)
+        vars(problem).pop("without_imports", None)
+        if model.pools:
+            check_pools(problem)
+    return problem
+
+
+def _with_derived(problem: Problem) -> Problem:
+    """With the cached properties that every solve needs, so that its copies have them."""
+    _ = problem.layout, problem.imports, problem.fixed_inflow, problem.minor_channels, problem.driven, problem.probes
+    _ = problem.conserved_groups, [force.to_values for force in problem.forces]
+    return problem
+
+
+def _bind(model: Model, effort: int) -> Problem:
+    compiled, parameters = compiled_of(model), model.parameters
+    with located(file=model.file), worded_for(compiled):
+        check_durations(compiled, parameters)
+        if compiled.demography.ages:
+            host = host_of(compiled.demography, parameters, effort)
+        else:
+            host, compiled = without_ages(compiled, parameters, effort)
+        cut_off = host.unbounded or not host.ages
+
+        def rates(terms: Mapping[Key, Term]) -> dict[Key, AgeRate]:
+            bound = {term: bind_rate(term, parameters, host.end, cut_off) for term in set(terms.values())}
+            return {key: bound[term] for key, term in terms.items()}
+
+        forces, start = [], 0
+        for force in compiled.forces:
+            kernel = factored_kernel(force, parameters, host, effort)
+            scale = scalar(force.scale, parameters) if force.scale else 1.0
+            if force.scale and TIME in force.scale.tree.names:  # it joins the kernel, so that scales are constant
+                kernel, scale = kernel.times(scale), 1.0
+            r0 = scalar(force.r0, parameters) if force.r0 else None
+            channels = slice(start, start + kernel.rank)
+            sources, pools = rates(force.sources), rates(force.pool_sources)
+            forces.append(Transmission(force.name, sources, kernel, scale, r0, force.density, channels, pools))
+            start = channels.stop
+        if start > limits.CHANNELS:
+            raise ModelError(
+                f"the kernels have {start} bands in all; the limit is {limits.CHANNELS}. Merge some.", "forces"
+            )
+        bound = (
+            rates(compiled.flows),
+            rates(compiled.shares),
+            rates(compiled.fertility),
+            rates(compiled.excess_mortality),
+        )
+        names = [*model.compartments, *(model.compartments[i] for i in compiled.stage_of)]
+        problem = Problem(
+            model,
+            host,
+            tuple(forces),
+            *bound,
+            effort,
+            pool_flows=rates(compiled.pool_flows),
+            pulses=bind_pulses(compiled.pulses, parameters, host, names),
+            imported=rates({force.name: force.imported for force in compiled.forces if force.imported}),
+            weights=rates({name: outcome.weight for name, outcome in compiled.outcomes.items()}),
+        )
+        if len(problem.breaks) > limits.BREAKPOINTS:
+            raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")
+        _check_shares(problem)
+        _check_infections(problem)
+        if model.pools:
+            check_pools(problem)
+        check_closed(problem)
+        return problem
+
+
+def uncontrolled(problem: Problem) -> Problem:
+    """The problem whose reproduction number is R0: the same object if no control is in force."""
+    baseline = without_controls(problem.model)
+    return problem if baseline is problem.model else bind(baseline, problem.effort)

@@ -1,0 +1,230 @@
+"""A model whose rates change with time: when they jump, its campaigns, and its problem at any time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+from age_operators.mesh.panels import merge
+from age_operators.mesh.piecewise import Unresolved, approximate_checked
+
+from ..base.errors import ModelError, located
+from ..model.compiled import Term
+from ..model.model import Model, compiled_of, frozen_at
+from ..model.timing import timed_terms
+from ..model.tree import TIME, Node
+from .coefficients.campaigns import Round, rounds_of
+from .coefficients.rates import AgeRate, bind_rate, has_python, scalar
+from .coefficients.time_checks import check_in_time, check_pulses, jumps_in_time, sample_in_time
+from .coefficients.timed_kernels import TimedKernel, timed_kernel
+from .problem import Problem, bind
+
+_SAMPLES = 256  # of a period, at which rates are checked; a span without a period has more
+_SURVEYS = 5  # times at which a rate's shape in age is surveyed, besides one between each two jumps
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Rates are continuous from the right, and a campaign acts before the rates of its time."""
+
+    period: float | None
+    span: tuple[float, float]  # over which the rates are known to be valid: one period, if there is one
+    switches: Array  # the jumps and kinks of rates in the span
+    rounds: tuple[Round, ...]  # the campaigns, in the order of their times
+    kernels: tuple[TimedKernel | None, ...]  # for each force
+    surveys: tuple[AgeRate, ...]  # rates at several times, and the campaigns' shares: a mesh must resolve them all
+    signals: tuple[Callable[[Array], Array], ...]  # each rate that varies, as a function of time alone
+    varying_fixed_rates: bool  # whether any flow that no force drives is among them
+    idle: frozenset[Term]  # those that are zero at every time
+
+    def _offsets(self, begin: float, end: float) -> Array:
+        period = self.period
+        return period * np.arange(np.floor(begin / period) - 1, np.ceil(end / period) + 1) if period else np.zeros(1)
+
+    def _slack(self, begin: float, end: float) -> float:
+        return 64 * EPS * max(abs(begin), abs(end), self.period or 0.0)
+
+    def _within(self, times: Array, begin: float, end: float) -> Array:
+        times, slack = np.unique(self._offsets(begin, end)[:, None] + times), 4 * self._slack(begin, end)
+        times = times[(times > begin + slack) & (times < end - slack)]
+        return times[np.diff(times, prepend=-np.inf) > slack]
+
+    def jumps(self, begin: float, end: float) -> Array:
+        """The times strictly between these at which a rate jumps or kinks, or a campaign is held."""
+        return self._within(np.append(self.switches, [held.time for held in self.rounds]), begin, end)
+
+    def campaigns(self, begin: float, end: float) -> list[tuple[float, Round]]:
+        """Those from `begin` to just before `end`, with their times."""
+        slack = 4 * self._slack(begin, end)
+        every = ((offset + held.time, held) for offset in self._offsets(begin, end).tolist() for held in self.rounds)
+        return [(time, held) for time, held in every if begin - slack <= time < end - slack]
+
+    def inside(self, times: Array, begin: float, end: float) -> Array:
+        """The times, moved off the ends of an interval between jumps, so that rates are sampled from its own side."""
+        slack = min(self._slack(begin, end), (end - begin) / 2)
+        return np.clip(times, begin + slack, end - slack)
+
+    @cached_property
+    def _pieces(self) -> Array:
+        edges = np.r_[self.span[0], self.switches[self.switches > self.span[0]], self.span[1]]
+        found = [_survey(signal, edges).edges for signal in self.signals]
+        return np.concatenate([edges[:0], *(own[1:][np.diff(own) > 1e-7 * np.ptp(edges)][::2] for own in found)])
+
+    def landmarks(self, begin: float, end: float) -> Array:
+        """Times that crowd where rates change quickly. A step that crosses few of them cannot miss a brief event."""
+        return self._within(self._pieces, begin, end)
+
+
+def _survey(signal: Callable[[Array], Array], edges: Array) -> Any:
+    try:
+        found = approximate_checked(lambda x: signal(x + edges[0]), edges - edges[0], 1, 20_000, edges[:0])
+    except Unresolved as error:
+        raise ModelError(
+            f"the rates change too often or too roughly to follow, as near time {error.age + edges[0]:.6g}. "
+            "If they repeat, give the `period`; otherwise smooth them, or simulate a shorter time."
+        ) from None
+    return replace(found, edges=found.edges + edges[0])
+
+
+def _signal(term: Term, values: Mapping[str, Any], ages: Array, times: Array) -> Array:
+    return sample_in_time(term, values, ages, times.ravel()).mean(axis=0).reshape(times.shape)
+
+
+def _each_rate(part: Any, change: Callable[[AgeRate], AgeRate]) -> Any:
+    """A part of a problem, with each rate that depends on time changed."""
+    if isinstance(part, AgeRate):
+        return change(part) if TIME in part.term.tree.names else part
+    if isinstance(part, dict):
+        return {key: _each_rate(rate, change) for key, rate in part.items()}
+    return tuple(replace(dose, rate=change(dose.rate)) if TIME in dose.rate.values else dose for dose in part)
+
+
+def _changed(problem: Problem, change: Callable[[AgeRate], AgeRate], kernels: list[Any]) -> dict[str, Any]:
+    """The fields of a problem that may depend on time."""
+    forces = [
+        force if kernel is None else replace(force, kernel=kernel)
+        for force, kernel in zip(problem.forces, kernels, strict=True)
+    ]
+    names = ("flows", "excess_mortality", "pool_flows", "imported", "pulses")
+    return {"forces": tuple(forces), **{name: _each_rate(getattr(problem, name), change) for name in names}}
+
+
+def period_of(model: Model) -> float | None:
+    term = compiled_of(model).period
+    period = scalar(term, model.parameters) if term else None
+    if period is not None and not 1e-9 < period < 1e12:
+        raise ModelError(
+            f"{period:g} is not a period. Give a positive length of time, such as 1.", "period", model.file
+        )
+    return period
+
+
+def _sample_times(span: tuple[float, float], switches: Array, count: int) -> Array:
+    """Spread so as to fall in step with no rhythm, with some close to each side of each jump."""
+    edges = np.unique(np.r_[span, switches])
+    between = edges[:-1, None] + np.diff(edges)[:, None] * np.array([1e-7, 0.381966, 1 - 1e-7])
+    return np.unique(np.append(between, span[0] + (span[1] - span[0]) * (np.arange(1, count) * 0.61803398875 % 1)))
+
+
+def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0, 1.0)) -> Problem:
+    """The problem with its `schedule`, valid over the `span` or, if it has a period, always.
+
+    Left as it is, it has the rates of the span's beginning. A model without time has no schedule.
+    """
+    compiled = compiled_of(model)
+    if not compiled.timed:
+        return bind(model, effort)
+    with located(file=model.file):
+        period, begin = period_of(model), span[0]
+        span = (0.0, period) if period else span
+        first = bind(frozen_at(model, span[0]), effort)
+        host, parameters = first.host, first.model.parameters
+        terms = [term for term in timed_terms(compiled) if not term.key.startswith("campaigns")]
+        values = {**dict.fromkeys(model.forces, 1 / host.end), **parameters}
+        switches = jumps_in_time(terms, parameters, span, period)
+        if python := [term for term in terms if has_python(term.tree)]:
+            edges, ages = np.unique(np.r_[span, switches]), first.probes[::8]
+            found = (_survey(partial(_signal, term, values, ages), edges).singular_points(edges) for term in python)
+            switches = np.unique(np.concatenate([switches, *found, span[:1]]))
+        times = _sample_times(span, switches, _SAMPLES if period else 16 * _SAMPLES)
+        check_in_time(terms, values, first.probes, times, period)
+
+        # The shape in age may differ from time to time.
+        surveyed = _sample_times(span, switches[:50], _SURVEYS)[1::2].tolist()
+        surveys: list[AgeRate] = []
+
+        def with_every_break(rate: AgeRate) -> AgeRate:
+            own = [
+                bind_rate(rate.term, {**parameters, TIME: time}, host.end, host.unbounded)
+                for time in (surveyed if "a" in rate.term.tree.names else ())
+            ]
+            surveys.extend(other for other in own if other.smooth)
+            return replace(rate, breaks=merge(rate.breaks, *(other.breaks for other in own), end=host.end)[1:-1])
+
+        kernels = tuple(
+            timed_kernel(given, force.kernel, parameters, host, effort, (times, _kernel_ages(given.kernel, first)))
+            for given, force in zip(compiled.forces, first.forces, strict=True)
+        )
+        changes = _changed(first, with_every_break, [kernel and kernel.factors for kernel in kernels])
+        ends = np.cumsum([0, *(force.kernel.rank for force in changes["forces"])]).tolist()
+        changes["forces"] = tuple(replace(f, channels=slice(*ends[k : k + 2])) for k, f in enumerate(changes["forces"]))
+        rounds = rounds_of(first, period)
+        surveys += dict.fromkeys(share for held in rounds for _, _, share in held.moves)
+        signals = tuple(partial(_signal, term, values, first.probes[::8]) for term in terms)
+        undriven = any(t.key.startswith(("flows", "vital")) and not t.tree.names & model.forces.keys() for t in terms)
+        idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
+        schedule = Schedule(period, span, switches, rounds, kernels, tuple(surveys), signals, undriven, idle)
+        problem = replace(first, model=model, schedule=schedule, **changes)
+        check_pulses(sampled_at(problem, times).pulses, times, model.compartments)
+        return replace(problem, **_at(problem, np.asarray(float(begin))))
+
+
+def _kernel_ages(kernel: Any, problem: Problem) -> Array:
+    """Ages that show a kernel's shape at any time: its jumps are the same at all."""
+    if not isinstance(kernel, Node) or TIME not in kernel.names:
+        return problem.probes
+    return np.append(problem.probes, problem.host.end * 0.6 ** np.arange(8, 16))
+
+
+def _at(problem: Problem, times: Array, kernels: bool = True) -> dict[str, Any]:
+    schedule = problem.schedule
+    assert schedule is not None
+    times = times % schedule.period if schedule.period else times
+    axes = dict.fromkeys(problem.pool_flows.values(), 0) | {dose.rate: 1 for dose in problem.pulses}  # of their ages
+
+    def timed(rate: AgeRate) -> AgeRate:
+        value: Any = times.reshape(times.shape + (1,) * axes.get(rate, 2)) if times.ndim == 1 else times[()]
+        return replace(rate, values={**rate.values, TIME: value})
+
+    return _changed(problem, timed, [kernel.at(times) if kernel and kernels else None for kernel in schedule.kernels])
+
+
+def problem_at(problem: Problem, time: float) -> Problem:
+    """The autonomous problem that has the rates of one time, and no campaigns. Its channels are the same."""
+    if problem.schedule is None:
+        return problem
+    phase = time % problem.schedule.period if problem.schedule.period else time
+    model = frozen_at(problem.model, phase)
+    return replace(problem, model=model, schedule=None, **_at(problem, np.asarray(float(time))))
+
+
+def sampled_at(problem: Problem, times: Array | float, kernels: bool = True) -> Problem:
+    """For sampling alone. With a flat array of times, rates at ages (panel, node) and kernels gain a leading axis.
+
+    Times (panel, node) are one for each age. Without `kernels`, those stay as they are.
+    """
+    if problem.schedule is None:
+        return problem
+    _ = problem.layout, problem.fixed_inflow, problem.tail, problem.conserved_groups  # cached here, not on each copy
+    sampled = copy(problem)
+    vars(sampled).update(_at(problem, np.asarray(times, dtype=float), kernels))
+    vars(sampled)["driven"] = {pair: sampled.flows[pair] for pair in problem.driven}
+    vars(sampled)["imports"] = {name: sampled.imported[name] for name in problem.imports}
+    vars(sampled).pop("without_imports", None)
+    return sampled

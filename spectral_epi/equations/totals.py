@@ -1,0 +1,90 @@
+"""The groups of compartments whose totals the infection cannot change, such as the risk groups of a host.
+
+They are read from the rates as written, not from their values, so they are the same at all parameters and times.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.structured.graphs import components
+
+from ..model.tree import TIME, Node
+from .coefficients.rates import AgeRate
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+Rates = Mapping[tuple[int, int], AgeRate]  # (from, to)
+
+
+def _formula(node: Node) -> Hashable:
+    """Equal for expressions that are written alike."""
+    data = tuple(np.asarray(part).tobytes() for part in node.data) if node.operator == "table" else node.data
+    return node.operator, id(data) if node.operator == "call" else data, *map(_formula, node.arguments)
+
+
+def _alike(rates: Rates, origins: Array, targets: Array) -> bool:
+    """Whether every one of the origins sends the same to the targets, taken together."""
+    sent: dict[int, Counter[Hashable]] = {origin: Counter() for origin in origins.tolist()}
+    for (origin, target), rate in rates.items():
+        if origin in sent and target in targets:
+            sent[origin][_formula(rate.term.tree)] += 1
+    return all(formulas == sent[origins[0]] for formulas in sent.values())
+
+
+def _connected(width: int, pairs: Iterable[tuple[int, int]]) -> list[Array]:
+    links = np.zeros((width, width), dtype=bool)
+    for pair in pairs:
+        links[pair] = links[pair[::-1]] = True
+    return components(links)
+
+
+def _uneven_links(problem: Problem, groups: list[Array]) -> list[tuple[int, int]]:
+    """Pairs of compartments whose groups must be joined, as what passes between them depends on who is infected."""
+    group_of = {i: group for group in groups for i in group.tolist()}
+    links = [
+        (origin, target)
+        for origin, target in problem.flows
+        if group_of[origin] is not group_of[target] and not _alike(problem.flows, group_of[origin], group_of[target])
+    ]
+    mothers = np.arange(problem.width)
+    inherited = [group[0] for group in groups if len(problem.newborns) and not _alike(problem.shares, mothers, group)]
+    return links + [(inherited[0], other) for other in inherited[1:]]
+
+
+def conserved_groups(problem: Problem) -> list[Array]:
+    """A partition of the compartments; empty if the disease changes the host.
+
+    Where ages end, people may move between groups, if they do so whatever their compartment. The totals are then still
+    pure ageing. On unbounded ages, or with none, such moves have modes of their own, which must stay in the spectrum.
+    """
+    if not problem.conserved:
+        return []
+    bounded = problem.host.ages and not problem.host.unbounded
+    joined = [*problem.driven, *(dose.pair for dose in problem.pulses)] if bounded else problem.moves
+    while links := _uneven_links(problem, groups := _connected(problem.width, joined)):
+        joined += links
+    exposed = [group for group in groups if any(origin in group for origin, _ in problem.driven)]
+    if len(exposed) == 1:  # the others then only feed it, as those with maternal antibodies do, or stand apart
+        return _connected(problem.width, [*joined, *problem.moves])
+    return groups
+
+
+def closed_groups(problem: Problem) -> list[tuple[Array, float]]:
+    """Unions of the conserved groups that nobody leaves, each with its share of every age at every time."""
+    if not problem.conserved:
+        return []
+    births = {newborn: share for (mother, newborn), share in problem.shares.items() if not mother}
+    if any(share.term.tree.names & {"a", TIME} for share in births.values()):
+        return [(np.arange(problem.width), 1.0)]
+    joined = [*problem.moves, *((group[0], i) for group in problem.conserved_groups for i in group)]
+    joined += [move[:2] for held in (problem.schedule.rounds if problem.schedule else ()) for move in held.moves]
+    groups = _connected(problem.width, joined)
+    sizes = [sum(float(births[i](np.zeros(1))[0]) for i in group if i in births) for group in groups]
+    return [(group, size / sum(sizes)) for group, size in zip(groups, sizes, strict=True)]

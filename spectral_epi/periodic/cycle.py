@@ -1,0 +1,259 @@
+"""A periodic solution, or a guess at one, by its values at the nodes of a mesh in age and one in time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh
+from age_operators.periodic.operator import PeriodicOperator
+from age_operators.periodic.propagator import Propagator
+
+from ..equations.coefficients.campaigns import Round
+from ..equations.evolution import Evolution
+from ..equations.problem import Problem
+from .dynamics import Dynamics
+from .strains import Invader
+
+_ROUNDING = 1e-12  # a smaller share of a strain's cases does not show that a compartment is occupied
+
+
+def time_mesh(edges: Array, size: int) -> Mesh:
+    return Mesh(edges, element("galerkin", size))
+
+
+def switches(problem: Problem, period: float) -> Array:
+    """The times at which a mesh must have an edge."""
+    return np.r_[0.0, problem.schedule.jumps(0.0, period) if problem.schedule else [], period]
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    dynamics: Dynamics
+    times: Mesh
+    states: Array  # (time, entry)
+    position: float = 0.0  # on the axis of a parameter
+
+    @property
+    def problem(self) -> Problem:
+        return self.dynamics.problem
+
+    @property
+    def period(self) -> float:
+        return float(self.times.edges[-1])
+
+    @property
+    def forcing_period(self) -> float | None:
+        return self.problem.schedule.period if self.problem.schedule else None
+
+    @property
+    def multiple(self) -> int:
+        """Of the period of the rates."""
+        return round(self.period / (self.forcing_period or self.period))
+
+    def by_piece(self, values: Array) -> Array:
+        return values.reshape(*self.times.nodes.shape, *values.shape[1:])
+
+    def mean(self, values: Array) -> Array:
+        return np.tensordot(self.times.weights.ravel() / self.period, values, 1)
+
+    def ends(self, values: Array) -> Array:
+        """At the end of each piece."""
+        return np.tensordot(self.times.element.trace, self.by_piece(values), (0, 1))
+
+    def sampled(self, values: Array, times: Array) -> Array:
+        """Values (time, ...) at other times."""
+        mesh, times = self.times, times % self.period
+        piece, matrix = mesh.panel_of(times), np.zeros((len(times), *mesh.nodes.shape))
+        matrix[np.arange(len(times)), piece] = mesh.element.interpolation(
+            (times - mesh.edges[piece]) / mesh.widths[piece]
+        )
+        return np.tensordot(matrix.reshape(len(times), -1), values, 1)
+
+    @cached_property
+    def disease_free(self) -> bool:
+        return not self.states[:, self.dynamics.infected].any()
+
+    @cached_property
+    def cases(self) -> Array:
+        """How many hosts are infected at each time; one where that is nobody at all."""
+        return self.states @ self.dynamics.cases + self.disease_free
+
+    def cases_by_strain(self, like: Cycle) -> Array:
+        """(time, strain), with the strains that another cycle's model has; one where a strain is absent."""
+        cases = self.states @ self.dynamics.to_masses @ like.dynamics.strains.counted
+        return cases + ~cases.any(axis=0)
+
+    @cached_property
+    def by_strain(self) -> Array:
+        return self.cases_by_strain(self)
+
+    def logs_like(self, other: Cycle) -> Array:
+        with np.errstate(all="ignore"):
+            return np.log(self.cases_by_strain(other))
+
+    @cached_property
+    def logs(self) -> Array:
+        """(time, strain): of the number infected."""
+        return self.logs_like(self)
+
+    def spread(self, logs: Array) -> float:
+        """The root mean square in time of values (time, strain)."""
+        return float(np.sqrt(self.mean(logs**2).sum()))
+
+    @property
+    def amplitude(self) -> float:
+        """The standard deviation in time of the logarithm of the number infected."""
+        return self.spread(self.logs - self.mean(self.logs))
+
+    @cached_property
+    def _occupied(self) -> Array:
+        """Flags for the infected places."""
+        strains = self.dynamics.strains
+        return strains.infected & (np.abs(self.masses) > _ROUNDING * self.by_strain[:, strains.group]).any(axis=0)
+
+    @cached_property
+    def empty(self) -> Array:
+        """Flags the places that nobody reaches while the strains are those of this cycle."""
+        strains = self.dynamics.strains
+        if self.disease_free:
+            return strains.infected
+        if self._occupied[strains.infected].all():
+            return np.zeros_like(strains.infected)
+        return ~strains.reached(self._occupied)[0]
+
+    @cached_property
+    def absent(self) -> tuple[Array, Array]:
+        """Flags for the places and for the forces of the strains that it lacks."""
+        if self.disease_free or not self.empty.any():
+            return self.empty, np.full(len(self.problem.forces), self.disease_free)
+        return self.dynamics.strains.absent(self._occupied)
+
+    @cached_property
+    def invaders(self) -> list[Invader]:
+        return self.dynamics.strains.invaders(self._occupied) if self.absent[1].any() else []
+
+    @cached_property
+    def masses(self) -> Array:
+        return self.dynamics.masses(self.states)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """(time, place): what errors are measured against. The infected keep their digits in a trough."""
+        masses, width = np.abs(self.masses), self.problem.width
+        greatest = masses.max(axis=0)
+        floors = np.r_[np.full(width, 1e-3 * greatest[:width].sum()), np.full(len(greatest) - width, 1e-300)]
+        cases = np.abs(self.by_strain)[:, self.dynamics.strains.group]
+        own = masses + 1e-3 * cases * (masses / cases).max(axis=0)
+        sizes = np.where(self.dynamics.infected_places, own, greatest + floors)
+        return np.where(
+            sizes.max(axis=0) > 1e-300, sizes, np.where(self.dynamics.infected_places, self.cases[:, None], 1)
+        )
+
+    @cached_property
+    def entry_sizes(self) -> Array:
+        """At the end of the period. Divided by them, a state has the root mean square over people as its length."""
+        dynamics = self.dynamics
+        totals = dynamics.to_masses.sum(axis=0)[dynamics.owners]
+        return self.sizes[-1, dynamics.owners] / totals / np.sqrt(dynamics.people / totals + 1e-14)
+
+    def size_of(self, change: Array) -> float:
+        return float((np.abs(change) @ self.dynamics.to_masses / self.sizes).max())
+
+    def _by_entry(self, values: Array, dynamics: Dynamics, others: float) -> Array:
+        """From values (time, strain), those of the infected entries of a state of these dynamics."""
+        return np.where(dynamics.infected, values[:, self.dynamics.strains.group[dynamics.owners]], others)
+
+    def split(self, coordinates: Array) -> list[Array]:
+        """The part that has the shape of a state, and the logarithms."""
+        return np.split(coordinates, [len(self.dynamics.owners)], axis=1)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The states with each strain divided by its number of cases, and then their logarithms. These vary gently."""
+        return np.column_stack([self.states / self._by_entry(self.by_strain, self.dynamics, 1.0), self.logs])
+
+    def at(self, coordinates: Array) -> Cycle:
+        shapes, logs = self.split(coordinates)
+        return replace(self, states=self.dynamics.normalised(shapes * self._by_entry(np.exp(logs), self.dynamics, 1.0)))
+
+    def in_coordinates(self, change: Array) -> Array:
+        """The change in `coordinates`, to first order."""
+        dynamics = self.dynamics
+        relative = change @ dynamics.to_masses @ dynamics.strains.counted / self.by_strain
+        relative *= (self.masses @ dynamics.strains.counted).any(axis=0)  # a strain with no cases has no logarithm
+        shapes = change - self._by_entry(relative, dynamics, 0.0) * self.states
+        return np.column_stack([shapes / self._by_entry(self.by_strain, dynamics, 1.0), relative])
+
+    def in_states(self, step: Array) -> Array:
+        """The inverse of `in_coordinates`."""
+        (shapes, logs), dynamics = self.split(step), self.dynamics
+        return (
+            shapes * self._by_entry(self.by_strain, dynamics, 1.0) + self._by_entry(logs, dynamics, 0.0) * self.states
+        )
+
+    def stretched(self, period: float) -> Cycle:
+        return replace(self, times=Mesh(self.times.edges * (period / self.period), self.times.element))
+
+    def on(self, dynamics: Dynamics | None = None, times: Mesh | None = None, delay: float = 0.0) -> Cycle:
+        """On other meshes, whose period and switches may have moved. Time zero is this one's `delay`."""
+        dynamics, times, coordinates = dynamics or self.dynamics, times or self.times, self.coordinates
+        if times is not self.times or delay:
+            old, new = switches(self.problem, self.period), switches(dynamics.problem, times.edges[-1])
+            old, new = (old, new) if len(old) == len(new) else (old[[0, -1]], new[[0, -1]])
+            coordinates = self.sampled(coordinates, np.interp(times.nodes.ravel(), new, old) + delay)
+        shapes, logs = self.split(coordinates)
+        states = dynamics.carried(shapes, self.dynamics) * self._by_entry(np.exp(logs), dynamics, 1.0)
+        return Cycle(dynamics, times, dynamics.normalised(states), self.position)
+
+    def repeated(self, count: int) -> Cycle:
+        edges = np.append(self.times.edges[:-1] + self.period * np.arange(count)[:, None], count * self.period)
+        return replace(self, times=Mesh(edges, self.times.element), states=np.tile(self.states, (count, 1)))
+
+    @cached_property
+    def evolution(self) -> Evolution:
+        return self.dynamics.at_times(self.times.nodes.ravel())
+
+    @cached_property
+    def forces(self) -> Array:
+        """(time, channel): the forces at their kernels' own ages."""
+        x = self.dynamics.channels(self.evolution, self.states)
+        return np.concatenate([x[:, force.channels] @ force.to_values.T for force in self.problem.forces], axis=1)
+
+    @cached_property
+    def force(self) -> Array:
+        return self.forces.sum(axis=1)
+
+    @cached_property
+    def campaigns(self) -> dict[int, Round]:
+        """By the piece that each begins."""
+        held = self.problem.schedule.campaigns(0.0, self.period) if self.problem.schedule else []
+        return {int(np.abs(self.times.edges[:-1] - time).argmin()): campaign for time, campaign in held}
+
+    @cached_property
+    def derivative(self) -> Array:
+        starts = np.roll(self.ends(self.states), 1, axis=0)
+        for piece, held in self.campaigns.items():
+            starts[piece] = self.dynamics.after(held, starts[piece, None])[0]
+        changes = self.by_piece(self.states) - starts[:, None]
+        return (self.times.element.derivative / self.times.widths[:, None, None] @ changes).reshape(self.states.shape)
+
+    def residual(self) -> Array:
+        return self.dynamics.rate(self.evolution, self.states) - self.derivative
+
+    def operator(self) -> PeriodicOperator:
+        """The linearisation."""
+        impulses = {held: self.dynamics.impulse(held) for held in set(self.campaigns.values())}
+        at_nodes = self.dynamics.jacobians(self.times.nodes.ravel(), self.states)
+        return PeriodicOperator.of(self.times, at_nodes, {k: impulses[held] for k, held in self.campaigns.items()})
+
+    def propagator(self, operator: PeriodicOperator | None = None) -> Propagator:
+        return Propagator(operator or self.operator(), min(float(np.abs(self.by_strain).min()) + 1e-300, 1.0))
+
+    def bare(self) -> Cycle:
+        """Without the arrays that it has cached."""
+        return replace(self)

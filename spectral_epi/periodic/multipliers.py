@@ -1,0 +1,238 @@
+"""The Floquet multipliers of a periodic solution, the count that confirms them, and the verdict.
+
+Arnoldi's method gives the greatest multipliers at two resolutions. The count is of all the eigenvalues of the monodromy
+matrix, on a mesh in age that is small enough for the matrix to be formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.periodic.floquet import DENSE, Eigenvalues, every_multiplier, greatest_multipliers
+from age_operators.periodic.operator import PeriodicOperator
+from age_operators.periodic.propagator import Propagator
+
+from ..base.estimate import Estimate
+from .cycle import Cycle
+from .invasion import as_multiplier
+from .meshes import case_shares, natural_frequency
+from .newton import Solved
+
+_COUNT_SIZE, _MOST_COUNTED = 6, 1100  # nodes a panel, and entries of a state
+_APART = 0.06  # the most that a multiplier may differ on the count's mesh, relatively
+_SHARED = 1e-3  # the relative error of a value below the floor that is surely the model's, and not the mesh's
+
+
+def floor_of(cycle: Cycle) -> float:
+    """Modes that fade about as fast as the population is renewed are crowded, and need not be listed."""
+    return float(np.clip(np.exp(-0.9 * cycle.period / cycle.problem.host.mean_age), 0.1, 1 - 1e-12))
+
+
+def weights(values: Array) -> Array:
+    """Two for a conjugate pair."""
+    return 1 + (values.imag != 0)
+
+
+def _without_one(values: Array) -> tuple[Array, Array]:
+    """The multipliers less the 1 of a shift in time, and their places. At a fold it may be one of a pair."""
+    k, values = int(np.abs(values - 1).argmin()), values.copy()
+    kept = np.delete(np.arange(len(values)), [] if values[k].imag else [k])
+    values[k] = 2 * values[k].real - 1
+    kept = kept[np.argsort(-np.abs(values[kept]), kind="stable")]
+    return values[kept], kept
+
+
+class Linearisation:
+    """About a periodic solution, without the strains that it lacks. Their rates of invasion settle the rest."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        self.cycle, self.operator, absent = cycle, cycle.operator(), cycle.absent[0]
+        self._entries = ~absent[cycle.dynamics.owners]
+        if absent.any():
+            components, pools = cycle.dynamics.own_parts(absent)
+            channels = np.setdiff1d(np.arange(self.operator.rank), self.operator.pools[pools])
+            self.operator = self.operator.restricted(channels, np.flatnonzero(~components))
+
+    @cached_property
+    def propagator(self) -> Propagator:
+        return self.cycle.propagator(self.operator)
+
+    def _nontrivial(self, found: Eigenvalues) -> Eigenvalues:
+        if self.cycle.forcing_period:
+            return found
+        values, kept = _without_one(found.values)
+        vectors = found.vectors[:, kept[kept < found.vectors.shape[1]]]
+        return replace(found, values=values, errors=found.errors[kept], vectors=vectors)
+
+    def iterated(self, wanted: int, tol: float) -> Eigenvalues:
+        """Until the `wanted` greatest, and all above the floor, have converged."""
+        cycle, floor, dynamics = self.cycle, floor_of(self.cycle), self.cycle.dynamics
+
+        def enough(found: Eigenvalues) -> bool:
+            own = self._nontrivial(found)
+            count = max(wanted, int(np.count_nonzero(np.abs(own.values) > floor)))
+            return len(own.values) >= count and bool(
+                (own.errors <= tol * np.maximum(np.abs(own.values), 1))[:count].all()
+            )
+
+        random = np.random.default_rng(0)
+        noise = random.normal(size=dynamics.owners.max() + 1)[dynamics.owners] + 0.01 * random.normal(
+            size=len(dynamics.owners)
+        )
+        first = (np.abs(cycle.states[-1]) * noise + 1e-9 * cycle.entry_sizes)[self._entries]
+        most = int(min(40 + 1.5 * cycle.problem.span / cycle.period + 4 * wanted, 260))
+        sizes = cycle.entry_sizes[self._entries]
+        return self._nontrivial(greatest_multipliers(self.propagator, sizes, first, enough, (12, most)))
+
+    def mode(self, vector: Array) -> Array:
+        """The change (time, entry) that begins as the real part of an eigenvector."""
+        sizes, change = self.cycle.entry_sizes[self._entries], np.zeros(self.cycle.states.shape)
+        change[:, self._entries] = self.propagator.trajectory(
+            (vector / (vector / sizes)[np.abs(vector / sizes).argmax()]).real
+        )
+        return change
+
+    def _for_count(self) -> PeriodicOperator | None:
+        cycle, operator, host = self.cycle, self.operator.with_feedback(), self.cycle.problem.host
+        if operator.size <= DENSE:
+            return operator
+        frequency = 1.5 * max(natural_frequency(cycle), 0.0 if cycle.forcing_period else 2 * np.pi / cycle.period)
+        widest = np.full(
+            operator.mesh.panels, min(7.5 / (frequency + 1e-300), (host.mean_age if host.ages else host.end) / 6)
+        )
+        if host.ages:
+            shares = np.maximum.accumulate(case_shares(cycle)[::-1])[::-1][: len(widest)]
+            widest = np.minimum(widest * np.cbrt((shares[0] + 1e-30) / (shares + 1e-30)), host.mean_age)
+        for factor in (1.0, 1.4, 2.0):
+            if (
+                coarse := operator.coarsened(factor * widest, min(_COUNT_SIZE, cycle.dynamics.size))
+            ).size <= _MOST_COUNTED:
+                return coarse
+        return None
+
+    def counted(self) -> Array | None:
+        """Every multiplier on the count's mesh. None if there is no room for one that resolves the epidemic cycle."""
+        if (operator := self._for_count()) is None:
+            return None
+        if not operator.size:
+            return np.empty(0, dtype=complex)
+        same = operator.size == self.operator.size and operator.mesh is self.operator.mesh
+        values = every_multiplier(self.propagator if same else self.cycle.propagator(operator))
+        return values if self.cycle.forcing_period else _without_one(values)[0]
+
+
+def _wanted(cycle: Cycle, counted: Array | None, modes: int) -> int:
+    """How many to converge: also those that may be above the floor, but for the error of the count's mesh."""
+    if counted is None:
+        return max(modes, 1)
+    floor = floor_of(cycle)
+    return max(modes, int(np.count_nonzero(np.abs(counted) > floor - min(0.01, 1 - floor))))
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    values: Array  # greatest first, one of each conjugate pair
+    errors: Array
+    radius: float  # all of greater modulus are listed
+    counted: bool  # whether a count says so, and not only the iteration
+    failure: str = ""  # why no verdict but "unstable" can be given
+    invaded: bool = False  # whether a strain that the state lacks surely grows
+
+    def with_invasions(self, rates: Collection[Estimate], period: float) -> Multipliers:
+        """With the greatest multiplier of each absent strain. Its others are smaller, and are not known."""
+        if not (more := [own for rate in rates if (own := as_multiplier(rate, period)).value]):
+            return self
+        values = np.append(self.values, [own.value for own in more])
+        errors = np.append(self.errors, [own.error for own in more])
+        order, radius = np.argsort(-np.abs(values), kind="stable"), max(self.radius, *(own.value for own in more))
+        invaded = any(rate.value > rate.error for rate in rates)
+        return replace(self, values=values[order], errors=errors[order], radius=radius, invaded=invaded)
+
+    @property
+    def outside(self) -> int:
+        """How many lie outside the radius."""
+        return int(weights(self.values)[np.abs(self.values) > self.radius].sum())
+
+    @property
+    def unstable(self) -> int:
+        return int(weights(self.values)[np.abs(self.values) > 1].sum())
+
+    @property
+    def verdict(self) -> tuple[str, str]:
+        """The verdict, and the reason if it is undecided."""
+        if self.invaded or (np.abs(self.values) - self.errors > 1).any():
+            return "unstable", ""
+        if self.failure:
+            return "undecided", self.failure
+        if (np.abs(self.values) + self.errors >= 1).any():
+            return "undecided", "the error of a multiplier reaches the unit circle"
+        return "stable", ""
+
+
+def _distances(values: Array, others: Array) -> Array:
+    return np.abs(values[:, None] - others).min(axis=1, initial=np.inf)
+
+
+def _agree(values: Array, counted: Array, radius: float) -> bool:
+    """As many lie outside the circle, and each is near one of the others."""
+    ours, theirs = (own[np.abs(own) > radius] for own in (values, counted))
+    near = _distances(ours, theirs) <= _APART * np.maximum(np.abs(ours), 1) * (1 + 3 * (np.abs(ours) > 1.5))
+    return bool(weights(ours).sum() == weights(theirs).sum() and near.all())
+
+
+def _radius(values: Array, errors: Array, listed: int, counted: Array, floor: float) -> float | None:
+    """Of the smallest circle, within the unit one, that both meshes keep clear of and agree about."""
+    moduli = np.append(np.abs(values), 0.0)
+    both = np.unique(np.r_[moduli[: listed + 1], np.abs(counted), [floor] * (not listed), 1.0])
+    both = both[(both >= max(moduli[listed], floor * (not listed))) & (both <= 1)]
+    misfit = _distances(values[:listed], counted)[moduli[:listed] < 1].max(initial=0.0)
+    for low, high in zip(both, both[1:], strict=False):
+        radius = float(low + high) / 2
+        clear = (np.abs(moduli[:listed] - radius) > errors[:listed]).all() and (high - low > misfit or high == 1)
+        if clear and _agree(values[:listed], counted, radius):
+            return radius
+    return None
+
+
+def _confirmed(
+    fine: Eigenvalues, rough: Eigenvalues, counted: Array | None, wanted: int, floor: float, noise: float
+) -> Multipliers:
+    """`noise` is the relative error that Newton's method may have left."""
+    values, moduli = fine.values, np.abs(fine.values)
+    errors = _distances(values, rough.values) + fine.errors + 10 * noise * np.maximum(moduli, 1)
+    listed = int(np.count_nonzero(moduli > floor))
+    # Below the floor, a value that the resolutions do not share belongs to the mesh and not to the model.
+    while listed < min(wanted, len(values)) and errors[listed] < min(0.1 * moduli[listed], 1 - moduli[listed]):
+        listed += 1
+    # In a crowd, the iteration may leave greater values unconverged. Show the greatest that both resolutions have.
+    shared = (errors < _SHARED * moduli) & (moduli > 0.9 * moduli.max(initial=0.0))
+    shown = np.arange(listed) if listed else np.flatnonzero(shared)[:wanted]
+    lost = (np.abs(rough.values) > 1) & (_distances(rough.values, values) > _APART * np.abs(rough.values))
+    failure = "the two resolutions disagree about its multipliers" * bool(lost.any())
+    if counted is not None:
+        if (radius := _radius(values, errors, listed, counted, floor)) is not None:
+            return Multipliers(values[shown], errors[shown], radius, True, failure)
+        if (np.abs(counted) > 1).any() and not (moduli[:listed] > 1).any():
+            failure = "the count finds a multiplier outside the unit circle that the iteration does not"
+    if not fine.complete and not (moduli + fine.errors < 1)[listed:][:1].all():
+        failure = failure or "the iteration for its multipliers did not converge"
+    return Multipliers(values[shown], errors[shown], floor, False, failure)
+
+
+def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multipliers, Array | None]:
+    """At least `modes` multipliers if they can be had, and the greatest mode on the rough meshes."""
+    linear, floor = Linearisation(rough), floor_of(rough)
+    counted = linear.counted()
+    if not (wanted := _wanted(rough, counted, modes * (not rough.disease_free))):
+        return Multipliers(np.empty(0, dtype=complex), np.empty(0), floor, True), None
+    first = linear.iterated(wanted, tol)
+    mode = linear.mode(first.vectors[:, 0]) if len(first.values) else None
+    del linear  # to save memory
+    return _confirmed(
+        Linearisation(fine.cycle).iterated(wanted, tol), first, counted, wanted, floor, fine.remaining
+    ), mode

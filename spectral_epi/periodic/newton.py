@@ -1,0 +1,169 @@
+"""Newton's method for a periodic solution, in coordinates in which the number infected is a logarithm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.periodic.floquet import PeriodicSolver
+
+from ..base.errors import AccuracyError, ModelError
+from .cycle import Cycle
+from .family import Family
+
+_NUDGE, _LONGEST = 1e-6, 2.0
+
+
+def _of_others(cycle: Cycle) -> Array:
+    """One over the size of each uninfected compartment and pool that a state holds, and zero for the rest."""
+    return ~cycle.dynamics.infected_places * cycle.dynamics.to_masses.any(axis=0) / cycle.sizes.max(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """Along a branch: the change in the logarithms of the number infected and of the period, in the position, and in
+    the mean sizes of the uninfected, relative to theirs."""
+
+    cycle: Cycle  # at whose times the `logs` are given
+    logs: Array  # (time, strain)
+    log_period: float = 0.0
+    position: float = 0.0
+    others: Array | float = 0.0
+
+    @classmethod
+    def between(cls, before: Cycle, after: Cycle) -> Direction:
+        logs = before.sampled(before.logs_like(after), after.times.nodes.ravel() * before.period / after.period)
+        stretch = 0.0 if after.forcing_period else float(np.log(after.period / before.period))
+        others = (after.mean(after.masses) - before.mean(before.masses)) * _of_others(after)
+        return cls(after, after.logs - logs, stretch, after.position - before.position, others)
+
+    @property
+    def in_state(self) -> float:
+        """Its length without the position."""
+        return float(np.sqrt(self.cycle.spread(self.logs) ** 2 + self.log_period**2 + np.sum(self.others**2)))
+
+    @property
+    def length(self) -> float:
+        return float(np.hypot(self.in_state, self.position))
+
+    def balanced(self) -> Direction:
+        """The normal of a plane in which the position counts for no more than the state, as a sharp fold needs."""
+        return replace(
+            self, position=self.position * float(np.clip(self.in_state / (abs(self.position) + 1e-300), 0.01, 1)) ** 2
+        )
+
+    def rows(self, other: Cycle) -> Array:
+        """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
+        times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
+        logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period)
+        by_place = logs / np.exp(other.ends(other.logs_like(self.cycle))) @ self.cycle.dynamics.strains.counted.T
+        rows = (by_place + self.others * _of_others(other)) @ other.dynamics.to_masses.T
+        return rows * ((widths + np.roll(widths, -1)) / 2)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    cycle: Cycle
+    remaining: float  # the error that the iteration may have left
+    damping: float = 0.0  # see `corrected`
+
+
+class _Linearised:
+    """The further unknowns are the logarithm of a period that no forcing sets, and the position or a damping."""
+
+    def __init__(
+        self,
+        cycle: Cycle,
+        guess: Cycle,
+        residual: Array,
+        family: Family | None,
+        normal: Direction | None,
+        damped: Array | None,
+    ) -> None:
+        columns, weights, direct = [], [], []
+        if cycle.forcing_period is None:
+            columns.append(cycle.derivative)
+            slope = guess.split(guess.in_coordinates(guess.derivative))[1]
+            weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
+            direct.append([0.0, 0.0])
+        if damped is not None:
+            columns.append(-damped)
+        elif family and normal:
+            nudge = _NUDGE if cycle.position < np.mean(family.ends) else -_NUDGE
+            nudged = family.moved(cycle, cycle.position + nudge)
+            if nudged.states.shape != residual.shape:
+                raise AccuracyError("Two breakpoints meet here.")
+            columns.append((nudged.residual() - residual) / nudge)
+        if normal:
+            normal = normal.balanced()
+            weights.append(normal.rows(cycle) / normal.length)
+            direct.append([normal.log_period / normal.length, normal.position / normal.length])
+        rows = np.reshape(weights, (len(columns), cycle.times.panels, residual.shape[1])).swapaxes(0, 1)
+        self.free = np.array([cycle.forcing_period is None, bool(normal)])
+        borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
+        operator = cycle.operator()
+        if (idle := cycle.absent[1]).any():  # they stay zero, and a huge multiplier of invasion would spoil the solves
+            operator = operator.mixed(cycle.problem.by_channel(1.0 - idle, operator.rank))
+        self.solver = PeriodicSolver(cycle.propagator(operator), cycle.entry_sizes, *borders)
+
+    def step(self, residual: Array, tol: float) -> tuple[Array, Array]:
+        change, found = self.solver.solve(residual, tol)
+        scalars = np.zeros(2)
+        scalars[self.free] = found
+        return change, scalars
+
+
+def corrected(
+    guess: Cycle,
+    tol: float,
+    family: Family | None = None,
+    normal: Direction | None = None,
+    *,
+    steps: int = 12,
+    damped: Array | None = None,
+) -> Solved | None:
+    """The solution near a guess: in the plane with this `normal`, or else at its position. None if there is none.
+
+    A Jacobian is kept while the steps are small. Given a `damped` change (time, entry), the position is fixed, and
+    the multiple of that change which must be taken from the rate to stay in the plane is found in its place.
+    """
+    cycle, linear, previous, setbacks = guess, None, np.inf, 0
+    accuracy = 1e-3 if tol > 1e-6 else 1e-5
+    try:
+        with np.errstate(all="ignore"):
+            for number in range(steps):
+                if not ((cycle.by_strain > 1e-280).all() and np.isfinite(residual := cycle.residual()).all()):
+                    return None
+                if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
+                    return Solved(cycle.bare(), 0.0)
+                if fresh := linear is None:
+                    linear = _Linearised(cycle, guess, residual, family, normal, damped)
+                change, scalars = linear.step(residual, accuracy)
+                damping, scalars[1] = (0.0, scalars[1]) if damped is None else (scalars[1], 0.0)
+                empty = cycle.dynamics.infected & cycle.empty[cycle.dynamics.owners]
+                change[:, empty] = 0
+                size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
+                if not size < 1e4:
+                    return None
+                length = min(1.0, _LONGEST / size) if size else 1.0
+                shape, position = cycle.states.shape, cycle.position + length * scalars[1]
+                cycle = cycle.at(cycle.coordinates + length * step)
+                cycle.states[:, empty] = 0  # of any rounding in the guess
+                cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
+                cycle = family.moved(cycle, position) if family else cycle
+                ratio = size / previous
+                remaining = size * (
+                    min(max(2 * ratio, 10 * accuracy), 1.0) if number else min(10 * (size + accuracy), 1.0)
+                )
+                if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
+                    return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else None
+                if cycle.states.shape != shape or (setbacks := setbacks + (fresh and ratio > 1)) > steps // 8:
+                    return None
+                if size > 0.05 or ratio > 0.15:
+                    linear = None
+                previous = size
+    except (np.linalg.LinAlgError, ModelError, AccuracyError):  # or the model is not valid at this position
+        pass
+    return None

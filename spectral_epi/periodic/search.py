@@ -1,0 +1,232 @@
+"""Look for the periodic endemic states of a forced model, on coarse meshes.
+
+1. A strain's forces are multiplied by a factor, and the branch that leaves the disease-free state is followed past 1.
+2. Where the rates of one time have other steady states, the periodic states near them are solved for.
+3. From a state with a multiplier near or beyond -1, the state of twice its period is solved for.
+4. A strain that can invade a state is followed from it as in 1.
+5. Simulations are run until they repeat, and the states that they approach are solved for.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from ..base.errors import AccuracyError, ModelError
+from ..equations.discretization import Settings
+from ..equations.meshing import fastest_rate
+from ..equations.schedule import problem_at
+from ..equations.system import System
+from ..steady.newton import under_forces
+from ..steady.search.states import kind_of, steady_states
+from ..steady.threshold import threshold_at_scales
+from . import meshes
+from .branch import Tracker, lost_strains
+from .cycle import Cycle
+from .doubling import doubled, doubling_mode
+from .family import Calibrated, Family
+from .findings import SAME, Findings, Found, apart, shortest
+from .invasion import Invasion, invasion_roots, with_modes
+from .multipliers import Linearisation
+from .newton import Direction
+from .simulations import Simulations
+from .strains import Invader
+from .threshold import disease_free_cycle
+
+MOST_DOUBLED = 4
+MOST_STATES = 12  # past this many, states that a strain can invade are no longer looked for
+_HOPELESS = 7.0  # a strain that needs forces this many e-folds stronger to invade is not followed
+
+
+class Search:
+    def __init__(self, calibrated: Calibrated, number: float | None = None, position: float = 0.0) -> None:
+        """Given the true reproduction `number`, the forces are scaled so that the coarse meshes have it too."""
+        problem, self.findings = calibrated.problem, Findings()
+        assert problem.schedule and problem.schedule.period
+        self.edges, size = meshes.search_edges(problem), meshes.SEARCH_SIZE
+        closed = replace(calibrated, problem=problem.without_imports) if problem.imports else calibrated
+        times = meshes.first_times(problem, problem.schedule.period, size)
+        for _ in range(6):
+            self.free = replace(
+                disease_free_cycle(closed.dynamics(self.edges, size), times, None, 1e-6), position=position
+            )
+            root = Invasion(self.free).number([1.0] * len(calibrated.scales), None, 1e-6)
+            grown = with_modes(self.free, [root])[-1]
+            if (excess := meshes.roughness_in_time(grown).max(axis=1) / 0.03).max() < 2:
+                break
+            times = meshes.finer_times(times, excess)
+        self.number = float(np.exp(-root.value))
+        self.power = 2.0 if problem.pool_flows else 1.0  # of a factor on the forces, in R
+        self.calibrated = calibrated
+        if number and 0 < self.number < np.inf and number < np.inf:
+            self.calibrated, self.number = self._strengthened(np.log(number / self.number) / self.power), number
+        self.tracker, self._followed = Tracker(Family.of_one(self.calibrated)), set[Invader]()
+
+    def _strengthened(self, position: float, forces: Array | bool = True) -> Calibrated:
+        scales = tuple((np.array(self.calibrated.scales) * np.exp(position * forces)).tolist())
+        return Calibrated(self.calibrated.problem, scales, scales)
+
+    def add(self, cycle: Cycle | None) -> Found | None:
+        """Returns the state, whether it is new or not."""
+        if cycle is None or cycle.masses.min() < -1e-4 or cycle.cases.max() < 1e-100:
+            return None
+        cycle = shortest(cycle)
+        for other in self.findings.states:
+            if other.cycle.multiple == cycle.multiple and apart(other.cycle, cycle) < SAME * min(
+                1, abs(other.greatest - 1) * 30 + 0.1
+            ):
+                return other
+        linear = Linearisation(cycle)
+        found = linear.iterated(2, 1e-3)
+        roots = sorted(zip(invasion_roots(cycle, 1e-6), cycle.invaders, strict=True), key=lambda pair: pair[0].value)
+        state = Found(cycle.bare(), float(abs(found.values[0])), [strain for root, strain in roots if root.value < 0])
+        self.findings.states.append(state)
+        for k in np.flatnonzero((found.values.real < -0.8) & (found.values.imag == 0))[: cycle.multiple < MOST_DOUBLED]:
+            multiplier = found.values[k].real
+            self.add(doubled(self.tracker, *doubling_mode(linear, found, multiplier), multiplier))
+        return state
+
+    def _solve(self, guess: Cycle) -> Found | None:
+        return self.add(self.tracker.solved(guess, steps=12))
+
+    def _branch(self, resident: Cycle, strain: Invader) -> Iterator[Cycle]:
+        """The states on the branch that a strain starts as it invades, with its forces multiplied by exp(position)."""
+        problem, dynamics, at = self.calibrated.problem, resident.dynamics, Invasion(resident, strain.places)
+        root = at.root(lambda operator, x: at.scaled(operator, np.exp(x) * strain.forces), None, 1e-8)
+        if root.mode is None or root.value > _HOPELESS:
+            return
+        start, cases = root.value, resident.mean(root.mode) @ dynamics.to_masses
+        if cases[dynamics.strains.sources[strain.own].any(axis=0)].sum() < 1e-6 * cases.sum():
+            return  # the mode is that of a stronger strain into which this one mutates
+        # Positions count for more than their logarithms, as the number infected goes with the distance from the start.
+        family = Family(partial(self._strengthened, forces=strain.forces), (min(start, 0.0) - 6, max(start, 0.0) + 0.7))
+        tracker = Tracker(family, 1e-3, 1.5)
+        share = 1e-2 * min(abs(start) + 1e-9, 1.0) * min(1.0, 1 / (fastest_rate(problem) * problem.host.mean_age))
+        mode = root.mode * share / (cases[: problem.width].sum() or cases.sum())
+        guess = family.moved(replace(resident, states=resident.states + mode, position=np.nan), start)
+        new = dynamics.strains.counted[strain.places].any(axis=0) & ~(resident.masses @ dynamics.strains.counted).any(0)
+        cycles: list[Cycle] = []
+        for _ in range(2):
+            if (found := tracker.solved(guess, Direction(guess, new * np.ones(guess.logs.shape)), 14)) is None:
+                self.findings.failures.append("The branch of periodic states could not be started at the threshold.")
+                return
+            cycles.append(found)
+            shapes, logs = found.split(found.coordinates)
+            guess = found.at(np.column_stack([shapes, logs + new]))
+        last = cycles[-1]
+        for cycle in islice(tracker.steps(cycles), 80):
+            if cycle.position * last.position <= 0 and last.position:
+                if found := tracker.at(0.0, last, cycle):
+                    yield replace(found, position=self.free.position)
+                else:
+                    self.findings.failures.append("A periodic state on the branch from the threshold was lost.")
+            past = cycle.position > max(start, 0.0) + 0.25 and cycle.position > last.position
+            if past or lost_strains(cycles[0], cycle)[~new].any():
+                return
+            cycles.append(last := cycle)
+        if last.position < 0 and not last.position <= family.ends[0]:
+            self.findings.failures.append(
+                "The branch of periodic states from the threshold could not be followed to its end."
+            )
+
+    def _has_an_end(self, resident: Found, strain: Invader) -> bool:
+        """Whether a state is known that this invasion could end in: it has the strain, and resists the resident's."""
+        both = resident.forces | strain.forces
+        return any(
+            (other.cycle.multiple == resident.cycle.multiple or other.greatest < 1)
+            and other.forces[strain.own].all()
+            and not other.forces[~both].any()
+            and not any(both[invader.own].all() for invader in other.invaders)
+            for other in self.findings.states
+        )
+
+    def _follow_invasions(self) -> None:
+        """States with the most strains come first, which is the shortest way to one that none can invade."""
+        states = self.findings.states
+        while pending := [
+            (state, strain)
+            for state in states
+            for strain in state.invaders
+            if strain not in self._followed and (state.cycle.multiple == 1 or state.greatest < 1)
+        ]:
+            state, strain = max(pending, key=lambda pair: pair[0].forces.sum())
+            self._followed.add(strain)
+            if self._has_an_end(state, strain):
+                continue
+            if len(states) >= MOST_STATES and not all(other.invaders for other in states):
+                self.findings.cut_short = True
+                return
+            for cycle in self._branch(state.cycle, strain):
+                self.add(cycle)
+
+    def _from_steady_states(self) -> None:
+        """Those of the rates of one time, at the periodic R, unless a branch has led to the only one of its kind."""
+        problem, scales, settings = (
+            problem_at(self.calibrated.problem, 0.25 * self.free.period),
+            self.calibrated.scales,
+            Settings(1e-4),
+        )
+        with suppress(AccuracyError, ModelError):
+            frozen = threshold_at_scales(problem, settings, scales, scales)
+            if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
+                scales = self._strengthened(np.log(self.number / frozen.number.value) / self.power).scales
+                frozen = threshold_at_scales(problem, settings, scales, scales)
+            steady = [own for own in steady_states(frozen).equilibria if kind_of(own) == "endemic"]
+            dynamics, times = self.calibrated.dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
+            system = System(problem, dynamics.system.mesh, scales, lumped=dynamics.system.lumped)
+            states = (np.tile(dynamics.state_of(system.at(own.fine.x)), (times.nodes.size, 1)) for own in steady)
+            guesses = [Cycle(dynamics, times, own, self.free.position) for own in states]
+            kinds = Counter(guess.empty.tobytes() for guess in guesses)
+            known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
+            self.findings.cut_short |= len(guesses) > MOST_STATES
+            for guess in sorted(guesses, key=lambda guess: guess.empty.sum())[:MOST_STATES]:
+                if not kinds[guess.empty.tobytes()] == 1 == known[guess.empty.tobytes()]:
+                    self._solve(guess)
+
+    def run(self, simulate: bool = True) -> Findings:
+        problem = self.calibrated.problem
+        if problem.imports:
+            self._with_imports()
+        else:
+            free = self.free.on(self.free.dynamics.scaled(self.calibrated.scales))
+            for strain in free.invaders:
+                for cycle in self._branch(free, strain):
+                    self.add(cycle)
+        self._from_steady_states()
+        self._follow_invasions()
+        if simulate or (not self.findings.states and (problem.imports or self.number > 1)):
+            dynamics = self.calibrated.dynamics(self.edges, meshes.SEARCH_SIZE)
+            Simulations(dynamics, self.free, self.number, self.findings, self._solve).run()
+            self._follow_invasions()
+        return self.findings
+
+    def _with_imports(self) -> None:
+        """The branch starts with forces so weak that imported cases cause few more."""
+        start = min(-np.log(self.number + 1e-300) / self.power - 1.5, 0.0) if self.number < np.inf else -3.0
+        family = Family(self._strengthened, (start - 1, 0.0))
+        tracker, problem = Tracker(family, 1e-3, 1.5), self.calibrated.problem
+        dynamics, times = family.at(start).dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
+        states = []
+        for time in times.nodes.ravel()[:: times.element.size - 1].tolist():
+            system = System(
+                problem_at(problem, time), dynamics.system.mesh, dynamics.scales, lumped=dynamics.system.lumped
+            )
+            if (x := under_forces(system, np.zeros(system.rank))) is not None:
+                states.append(dynamics.state_of(system.at(x)))
+        guess = Cycle(dynamics, times, np.tile(np.mean(states, axis=0), (times.nodes.size, 1)), start)
+        cycle = tracker.solved(guess, steps=40) if states and not guess.disease_free else None
+        if cycle and start < 0 and (second := tracker.solved(family.moved(cycle, min(start + 0.2, 0.0)))):
+            cycles = [cycle, second]
+            for cycle in islice(tracker.steps(cycles), 120):
+                cycles.append(cycle)
+            cycle = cycles[-1]
+        if cycle and cycle.position == 0:
+            self.add(replace(cycle, position=self.free.position))

@@ -1,0 +1,189 @@
+"""The periodic reproduction number, the invasion rate, and the calibration of forces to a periodic R0.
+
+R is the number by which new infections of hosts must be divided for the disease just to persist (Bacaër and Guernaoui).
+It, a force's scale and the invasion rate are each the value of a scalar at which the infected compartments, linearised
+at the periodic disease-free state, have a greatest multiplier of one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.mesh.panels import Mesh
+from age_operators.periodic.cells import TooLarge
+
+from ..base.errors import AccuracyError, located
+from ..base.estimate import Estimate
+from ..equations.discretization import PERIODIC_TOL
+from ..equations.problem import Problem
+from ..equations.schedule import bind_in_time, problem_at
+from ..equations.system import System
+from ..model.model import Model, require_autonomous, without_controls
+from ..steady.newton import disease_free
+from ..steady.threshold import controlled_scales
+from . import meshes
+from .characteristics import has_jumps, through_jumps, with_exact_campaigns
+from .cycle import Cycle, time_mesh
+from .dynamics import Dynamics
+from .family import Calibrated, Scales
+from .invasion import Invasion, Root, error_of, with_modes
+from .newton import corrected
+
+
+def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol: float) -> Cycle:
+    if near is None or not near.campaigns:
+        system = dynamics.system
+        frozen = problem_at(dynamics.problem, 0.0)
+        free = disease_free(System(frozen, system.mesh, dynamics.scales, dynamics.rough, lumped=system.lumped))
+        state = dynamics.state_of(free) * ~dynamics.infected
+        guess = Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)))
+    else:
+        guess = near.on(dynamics, times)
+    if (solved := corrected(with_exact_campaigns(guess), tol, steps=24)) is None:
+        raise AccuracyError("No periodic disease-free state was found.")
+    return Cycle(dynamics, times, solved.cycle.states)
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """What one resolution gives."""
+
+    free: Cycle
+    roots: tuple[Root, ...]
+
+    @property
+    def grown(self) -> list[Cycle]:
+        return with_modes(self.free, self.roots)
+
+
+Roots = Callable[[Invasion, Sequence[Root | None]], tuple[Root, ...]]
+
+
+def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float], float]) -> tuple[_Level, _Level]:
+    """Fine and rough levels that agree to `tol` times the `unit` of each value, if there is room."""
+    problem, size = own.problem.without_imports if own.problem.imports else own.problem, meshes.size_for(tol)
+    own, edges = replace(own, problem=problem), meshes.data_edges(problem, size + 1, tol / 10)
+    assert problem.schedule and problem.schedule.period
+    edges = through_jumps(problem, edges)
+    times = meshes.first_times(problem, problem.schedule.period, size)
+
+    def level(times: Mesh, size: int, rough: bool, near: _Level | None) -> _Level:
+        dynamics = own.dynamics(edges, size, rough)
+        free = disease_free_cycle(dynamics, time_mesh(times.edges, size), near.free if near else None, tol / 100)
+        return _Level(free, roots(Invasion(free), near.roots if near else [None] * (len(problem.forces) + 1)))
+
+    found, near, allowed, previous = None, None, meshes.allowed_in_time(tol), np.inf
+    earlier: _Level | None = None
+    with suppress(TooLarge):
+        for _ in range(12):
+            rough = level(times, size, True, near)
+            excess = np.max([meshes.roughness_in_time(cycle).max(axis=1) for cycle in rough.grown], axis=0) / allowed
+            near = rough if excess.max() < 0.3 / allowed else None
+            if excess.max() > 1 and times.panels < 300:
+                times = meshes.finer_times(times, excess)
+                continue
+            earlier = found[0] if found else earlier
+            found = near, _ = level(times, size + 2, False, rough), rough
+            pairs = [(a.value, b.value) for a, b in zip(near.roots, rough.roots, strict=True) if a.value != b.value]
+            error = max((abs(a - b) / unit(a) for a, b in pairs), default=0.0)
+            if error < tol / 2 or error > 0.7 * previous or not np.isfinite(error):
+                break
+            edges = meshes.halved(
+                rough.free.dynamics.edges, np.max([*map(meshes.roughness_in_age, near.grown)], axis=0)
+            )
+            allowed *= min(excess.max(), 1.0) / 3
+            times, previous = meshes.finer_times(times, 3 * excess / max(excess.max(), 1e-6)), error
+    if found is None:
+        raise AccuracyError("The rates change too sharply, or the model is too large, to resolve a period.")
+    if earlier and has_jumps(problem):  # convergence is then slow and uneven, and two degrees may agree by chance
+        value = found[0].roots[0].value
+        return found[0], max(found[1], earlier, key=lambda other: abs(other.roots[0].value - value))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicThreshold:
+    calibrated: Calibrated
+    number: Estimate
+    free: Cycle
+    rough_free: Cycle
+
+    @property
+    def problem(self) -> Problem:
+        return self.calibrated.problem
+
+
+def threshold_of(own: Calibrated, tol: float) -> PeriodicThreshold:
+    """With the scales as they are."""
+    ones = [1.0] * len(own.scales)
+    fine, rough = _converged(own, lambda at, near: (at.number(ones, near[0], tol / 300),), tol, lambda _: 1.0)
+    number = float(np.exp(-fine.roots[0].value))
+    error = number * error_of(fine.roots[0], rough.roots[0]) if 0 < number < np.inf else 0.0
+    return PeriodicThreshold(own, Estimate(number, error), fine.free, rough.free)
+
+
+def _basic(problem: Problem, tol: float) -> PeriodicThreshold:
+    named = [k for k, force in enumerate(problem.forces) if force.r0 is not None]
+    own = Calibrated(problem, problem.scales, problem.scales)
+    if not named:
+        return threshold_of(own, tol)
+    levels = _converged(
+        own, lambda at, near: tuple(at.factor(k, near[n], tol / 300) for n, k in enumerate(named)), tol, lambda _: 1.0
+    )
+    factors = [dict(zip(named, (float(np.exp(root.value)) for root in level.roots), strict=True)) for level in levels]
+    own = Calibrated(problem, *(tuple(one.get(k, scale) for k, scale in enumerate(problem.scales)) for one in factors))
+    if len(named) > 1 or not (target := problem.forces[named[0]].r0):
+        return threshold_of(own, tol)
+    number = Estimate(target, target * error_of(levels[0].roots[0], levels[1].roots[0]))
+    free = [
+        level.free.on(level.free.dynamics.scaled(s))
+        for level, s in zip(levels, (own.scales, own.rough_scales), strict=True)
+    ]
+    return PeriodicThreshold(own, number, *free)
+
+
+def bind_periodic(model: Model, effort: int = 0) -> Problem:
+    if model.period is None:
+        require_autonomous(model, None)
+    return bind_in_time(model, effort)
+
+
+def _under_control(problem: Problem, basic: PeriodicThreshold) -> Calibrated:
+    without = basic.calibrated.scales, basic.calibrated.rough_scales
+    return Calibrated(problem, *(controlled_scales(problem, scales) for scales in without))
+
+
+def periodic_thresholds(
+    model: Model, tol: float = PERIODIC_TOL, effort: int = 0
+) -> tuple[PeriodicThreshold, PeriodicThreshold]:
+    """R0, which fixes the scales of calibrated forces, and the reproduction number with the controls in force."""
+    with located(file=model.file):
+        baseline = without_controls(model)
+        basic = _basic(bind_periodic(baseline, effort), tol)
+        if baseline is model:
+            return basic, basic
+        return basic, threshold_of(_under_control(bind_periodic(model, effort), basic), tol)
+
+
+def periodic_scales(problem: Problem, tol: float) -> tuple[Scales, Scales]:
+    """Those of fine and of rough meshes, which give the periodic R0 of any force that names one."""
+    if not problem.calibrated:
+        return problem.scales, problem.scales
+    baseline = without_controls(problem.model)
+    basic = _basic(problem if baseline is problem.model else bind_periodic(baseline, problem.effort), tol)
+    own = _under_control(problem, basic)
+    return own.scales, own.rough_scales
+
+
+def invasion_rate(threshold: PeriodicThreshold, tol: float) -> Estimate:
+    """The mean rate at which a few cases grow, relative to the population. Minus infinity if they just age away."""
+    period = threshold.free.period
+    levels = _converged(
+        threshold.calibrated, lambda at, near: (at.rate(near[0], tol / 100),), tol, lambda x: max(abs(x), 1 / period)
+    )
+    fine, rough = (level.roots[0] for level in levels)
+    return Estimate(-fine.value, error_of(fine, rough))

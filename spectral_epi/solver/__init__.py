@@ -1,1 +1,0 @@
-"""From a model to numbers. Nothing here is public."""

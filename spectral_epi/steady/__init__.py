@@ -1,0 +1,1 @@
+"""Steady states: thresholds, the search for them, and their spectra."""

@@ -1,0 +1,67 @@
+"""Systems at parameter values near a solved one, on meshes that move with the breakpoints."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge
+
+from ..equations.discretization import Discretization, Level
+from ..equations.meshing import fastest_rate, graded
+from ..equations.problem import Problem, bind, uncontrolled
+from ..equations.system import System, system_on
+from ..model.model import compiled_of
+from .threshold import calibrated, controlled_scales, generations
+
+
+def moved_edges(edges: Array, old: Problem, new: Problem) -> Array:
+    if np.array_equal(old.breaks, new.breaks):
+        return edges
+    if len(old.breaks) == len(new.breaks):
+        return np.interp(edges, old.breaks, new.breaks)
+    return graded(new, merge(new.breaks, edges, end=new.host.end), fastest_rate(new))
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Calibrated forces are calibrated again at each value, on the same mesh."""
+
+    discretization: Discretization
+    edges: Array
+    level: Level
+    _transfers: dict[tuple[float, ...], tuple[Problem, Array]] = field(default_factory=dict)
+
+    def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
+        mesh = Mesh(
+            moved_edges(self.edges, self.discretization.problem, problem),
+            element(self.discretization.settings.method, self.discretization.settings.sizes[self.level]),
+        )
+        return system_on(problem, mesh, scales, self.level == "rough", self.edges is self.discretization.edges)
+
+    def _transfer(self, problem: Problem) -> Array:
+        system = self._system(problem, problem.scales)
+        key = "generations", system.mesh.element, system.mesh.edges.tobytes(), system.rough, problem.scales
+        return problem.reused(key, lambda: generations(system).transfer, lambda transfer: transfer.nbytes)
+
+    def _scales(self, problem: Problem) -> tuple[float, ...]:
+        if not problem.calibrated:
+            return problem.scales
+        baseline = uncontrolled(problem)
+        if problem.pool_flows:  # a scale then acts on what passes through the pools too
+            found = generations(self._system(baseline, baseline.scales), [force.r0 for force in baseline.forces])
+            return controlled_scales(problem, found.scales)
+        model = baseline.model
+        key = tuple(value for name, value in model.parameters.items() if name in compiled_of(model).names_besides_r0)
+        if key not in self._transfers:
+            self._transfers[key] = baseline, self._transfer(baseline)
+        factors = calibrated(*self._transfers[key], [force.r0 for force in baseline.forces])
+        return controlled_scales(problem, factors)
+
+    def system(self, values: Mapping[str, float]) -> System:
+        problem = bind(self.discretization.problem.model.with_parameters(values), self.discretization.problem.effort)
+        return self._system(problem, self._scales(problem))

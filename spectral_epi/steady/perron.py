@@ -1,0 +1,79 @@
+"""The eigenfunctions of the next-generation operator, on a mesh that resolves the left one as well as the right."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.panels import split
+from age_operators.spectrum.eigenpair import Mode, perron_mode
+
+from ..base.errors import ModelError
+from ..equations.discretization import Level
+from ..equations.meshing import fastest_rate, graded_backwards
+from ..equations.system import Snapshot, System
+from .threshold import Threshold, generations
+
+
+@dataclass(frozen=True, eq=False)
+class Perron:
+    free: Snapshot
+    radius: float
+    mode: Mode
+
+    @property
+    def system(self) -> System:
+        return self.free.system
+
+    @property
+    def counted(self) -> Array:
+        return self.system.layout.is_force(np.arange(self.mode.operator.rank))
+
+    @property
+    def worth(self) -> Array:
+        """The adjoint per person: (panel, infected compartment, node)."""
+        people = self.system.profile * self.system.mesh.weights
+        return self.mode.adjoint / np.where(people > 0, people, np.inf)[:, None]
+
+
+def perron_on(threshold: Threshold, edges: Array, level: Level) -> Perron:
+    if not 0 < threshold.number.value < np.inf:
+        raise ModelError(
+            f"the reproduction number is {threshold.number.value:g}, so it has no eigenfunctions. Check the forces."
+        )
+    found = generations(threshold.discretization.system(edges, level), guess=threshold.fine.free.x)
+    return Perron(
+        found.free, *perron_mode(found.operator, found.free.system.layout.is_force(np.arange(found.operator.rank)))
+    )
+
+
+def with_pointwise_adjoint(threshold: Threshold) -> Threshold:
+    """The transpose of the Galerkin method approximates the adjoint at each age; that of collocation only weakly."""
+    discretization = threshold.discretization
+    return replace(
+        threshold, discretization=replace(discretization, settings=replace(discretization.settings, method="galerkin"))
+    )
+
+
+def resolved_perron(threshold: Threshold) -> Perron:
+    threshold = with_pointwise_adjoint(threshold)
+    discretization = threshold.discretization
+    edges = graded_backwards(discretization.problem, threshold.mesh.edges, fastest_rate(discretization.problem))
+    for _ in range(8):
+        perron = perron_on(threshold, edges, "fine")
+        mesh = perron.system.mesh
+        fields = (
+            perron.mode.field * perron.system.profile[:, None],
+            perron.free.field,
+            perron.mode.adjoint / mesh.weights[:, None],
+        )
+        tails = np.max([mesh.tails(field).max(axis=1) / np.abs(field).max() for field in fields], axis=0)
+        rough = discretization.refinable(edges, tails) * (mesh.widths > 1e-6 * edges[-1]) > max(
+            discretization.settings.tol, 1e-11
+        )
+        if not rough.any():
+            break
+        edges = split(edges, 1 + rough)
+    return perron

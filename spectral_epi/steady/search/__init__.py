@@ -1,0 +1,1 @@
+"""Find every steady state."""

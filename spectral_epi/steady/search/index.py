@@ -1,0 +1,60 @@
+"""Hofbauer's index theorem, which checks that no steady state is missing.
+
+Among the states that no absent loop of transmission can invade, the signs of det(I - K(0)) sum to 1. That needs forces
+that are bounded and continuous, and no state at a bifurcation. It cannot show a missing pair of opposite signs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from ...equations.closed import has_final_compartments
+from ..equilibrium import Equilibrium
+from .extinction import may_die_out
+
+_ABSENT = 1e-13  # beside the greatest channel of its force: a band that only the last survivors of another reach
+_SINGULAR = 1e-8  # an eigenvalue of the Jacobian within the error of a state, whose sign is then unknown
+
+
+def absent_channels(state: Equilibrium) -> Array:
+    """Flags the forces' channels and the births that are zero."""
+    sizes = np.abs(state.fine.x[state.problem.layout.reproduced])
+    absent = sizes == 0
+    for force in state.problem.forces:
+        absent[force.channels] = sizes[force.channels] <= _ABSENT * sizes[force.channels].max()
+    return absent
+
+
+def invasion_numbers(state: Equilibrium, face: Array) -> Array:
+    """The moduli of the eigenvalues of the next generation of what is absent, within a face."""
+    absent = np.flatnonzero(absent_channels(state) & face)
+    block = np.nan_to_num(state.jacobian[np.ix_(absent, absent)]) if len(absent) else np.empty((0, 0))
+    return np.abs(1 + np.linalg.eigvals(block))
+
+
+def is_uninvadable(state: Equilibrium, face: Array) -> bool:
+    return bool((invasion_numbers(state, face) < 1).all())
+
+
+def within(states: Sequence[Equilibrium], face: Array) -> list[Equilibrium]:
+    return [state for state in states if absent_channels(state)[~face].all()]
+
+
+def index_sum(states: Sequence[Equilibrium], face: Array) -> int | None:
+    """Over those of the states that lie in a face, which is a model of its own. None if the theorem does not apply."""
+    problem, total = states[0].problem, 0
+    if may_die_out(problem) or has_final_compartments(problem):
+        return None
+    unknowns = np.append(np.flatnonzero(face), problem.layout.indices[problem.layout.shift])
+    for state in within(states, face):
+        if invasion_numbers(state, face).max(initial=0) < 1 + _SINGULAR:
+            jacobian = state.jacobian[np.ix_(unknowns, unknowns)]
+            if not np.isfinite(jacobian).all() or np.abs(eigenvalues := np.linalg.eigvals(jacobian)).min() < _SINGULAR:
+                return None
+            # The Jacobian is K(0) - I. The shift of the growth rate, and the births' sum that fixes it, keep its sign.
+            total += round(np.prod(-eigenvalues / np.abs(eigenvalues)).real)
+    return total

@@ -1,0 +1,215 @@
+"""All the steady states of a problem, each converged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from age_operators.arrays import EPS, Array
+
+from ...base.errors import AccuracyError
+from ...base.estimate import Estimate
+from ...equations.closed import burns_out
+from ...equations.system import Snapshot
+from ..equilibrium import Equilibrium, settle
+from ..newton import boundary_guess, imported_guess, inherited_guess
+from ..threshold import Threshold
+from .endemic import Findings, endemic_states
+from .extinction import UNCERTAIN_DECAY, profile_decay
+from .faces import MOST_FACES, Faces
+from .importation import Importation
+from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable, within
+
+_NEAR = 1e-3  # to a bifurcation, relatively; the mesh of a search cannot then tell on which side of it the model lies
+_AT_A_FOLD = "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
+_DYING_OUT = (
+    "The population is close to dying out faster than its births follow, so a state with very few births may be "
+    "missing."
+)
+_UNCONFIRMED = "The search found a steady state that could not be confirmed on a finer mesh. It is left out."
+_INDEX_FAILS = (
+    "A steady state is missing: the indices of the states that no absent infection can invade sum to {}, and must sum "
+    "to 1. The missing state may be a stable one; `simulate` can show it."
+)
+_TOO_MANY = (
+    f"The strains or groups can be present in more than {MOST_FACES} combinations, too many to list. The search was "
+    "for the states that no absent infection can invade, and for each infection alone. The states that are left out "
+    "can be invaded, and so are unstable."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyStates:
+    equilibria: list[Equilibrium]  # disease-free first, unless infection is imported, then by the share infected
+    account: str
+    convergence_warnings: list[str]  # each makes the result unconverged
+    omissions: list[str]  # what was left out on purpose
+    fold_distance: float  # how near the model is to a fold, as a relative change in the forces
+    exhaustive: bool  # a theorem says that there is no other state
+
+
+def infected_share(equilibrium: Equilibrium) -> float:
+    return float(equilibrium.fine.prevalence[equilibrium.problem.infected].sum())
+
+
+def kind_of(equilibrium: Equilibrium) -> str:
+    infected, prevalence = equilibrium.problem.infected, equilibrium.fine.prevalence
+    return (
+        "disease-free" if not prevalence[infected].any() else "endemic" if prevalence[~infected].any() else "boundary"
+    )
+
+
+def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
+    """The offspring that a rare uninfected newborn leaves uninfected, discounted at the state's growth rate."""
+    problem, radii = equilibrium.problem, []
+    uninfected = np.flatnonzero(~problem.infected)
+    births = problem.layout.indices[problem.layout.births][~problem.infected[problem.newborns]]
+    if not len(births):
+        return Estimate(0.0, 0.0)
+    for snapshot in (equilibrium.fine, equilibrium.rough):
+        operator = snapshot.closed_loop(0.0).restricted(births, uninfected)
+        radii.append(np.abs(np.linalg.eigvals(operator.transfer())).max())
+    return Estimate(radii[0], abs(radii[0] - radii[1]) + 1e3 * EPS * radii[0])
+
+
+def disease_free_state(threshold: Threshold) -> Equilibrium:
+    """Without any imported infection."""
+    discretization = replace(threshold.discretization, problem=threshold.fine.free.system.problem)
+    settings, x, edges = discretization.settings, threshold.fine.free.x, threshold.mesh.edges
+
+    def solve() -> list[Snapshot]:
+        equilibrium = settle(discretization, x, edges)
+        if equilibrium is None:
+            raise AccuracyError("The disease-free state was lost when the mesh was refined.")
+        return [replace(snapshot, solver=None) for snapshot in (equilibrium.fine, equilibrium.rough)]
+
+    key = "disease-free", settings.method, settings.tol, edges.tobytes(), x.tobytes()
+    fine, rough = discretization.problem.reused(
+        key, solve, lambda pair: 6 * pair[0].field.nbytes + 5 * pair[0].system.outputs.nbytes
+    )
+    return Equilibrium(
+        discretization,
+        replace(fine, system=fine.system.rescaled(discretization.problem, discretization.scales)),
+        replace(rough, system=rough.system.rescaled(discretization.problem, discretization.rough_scales)),
+    )
+
+
+def _same(one: Equilibrium, other: Equilibrium) -> bool:
+    size = np.abs(one.fine.x).max()
+    return bool(
+        np.allclose(one.fine.prevalence, other.fine.prevalence, rtol=1e-8, atol=0)
+        and np.allclose(one.fine.x, other.fine.x, rtol=0, atol=1e-7 * size)
+    )
+
+
+class _Collection:
+    """The states that have been confirmed on the fine mesh, the disease-free one among them."""
+
+    def __init__(self, threshold: Threshold) -> None:
+        self.threshold, self.discretization = threshold, threshold.discretization
+        self.states = [] if threshold.problem.imports else [disease_free_state(threshold)]
+        self.searched = [np.ones(threshold.problem.layout.reproduced.stop, dtype=bool)]  # faces, the whole first
+        self.warnings: list[str] = []
+
+    @property
+    def infected(self) -> list[Equilibrium]:
+        return [state for state in self.states if infected_share(state) > 0]
+
+    def add(self, x: Array, expected: bool = True) -> Equilibrium | None:
+        """The state near x, which may be known already. If it is `expected` and there is none, that is a warning."""
+        state = settle(self.discretization, x, self.threshold.mesh.edges)
+        if state and (decay := profile_decay(state.problem, state.fine.x)) <= 0:
+            if decay > UNCERTAIN_DECAY:
+                self.warnings.append(_DYING_OUT)
+            return None
+        if state is None or not infected_share(state) > 0 or state.fine.prevalence.min() < -1e-9 * expected:
+            if expected:
+                self.warnings.append(_UNCONFIRMED)
+            return None
+        known = next((other for other in self.states if _same(state, other)), None)
+        if known is None:
+            self.states.append(state)
+        return known or state
+
+    def _end_of_curve(self, x: Array | None, candidates: list[Equilibrium]) -> Equilibrium | None:
+        """The state at the end of a curve. Most end at one of the `candidates`, which need not be solved again."""
+        if x is None:
+            return None
+        for state in candidates:
+            if np.array_equal(x == 0, state.fine.x == 0) and np.allclose(x, state.fine.x, rtol=_NEAR / 10, atol=0):
+                return state
+        if not x[self.threshold.problem.layout.forces].any() and not self.threshold.problem.imports:
+            return self.states[0]
+        return self.add(x)
+
+    def search(self, face: Array, faces: Faces) -> None:
+        """Add the states that importation joins to strong imports, or to those known, within one face."""
+        known = within(self.states, face)
+        numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in known)])
+        if (np.abs(numbers - 1) < _NEAR).any():
+            system = self.discretization.system(self.threshold.mesh.edges, "fine")
+        else:
+            system = self.discretization.system(self.discretization.edges, "search")
+        curves = Importation(system, faces.bounds, faces.loops, face)
+        ends = [state for state in known if is_uninvadable(state, face)]
+        reached = {self._end_of_curve(curves.from_strong_imports(), ends)}
+        for state in ends:
+            if state not in reached:
+                x = curves.from_state(state.fine.x, state.jacobian, absent_channels(state))
+                reached.add(self._end_of_curve(x, ends))
+        self.searched.append(face)
+
+    @property
+    def wrong_index(self) -> int | None:
+        """A sum of the indices that is not 1, if there is one."""
+        sums = (index_sum(self.states, face) if self.states else 0 for face in self.searched)
+        return next((total for total in sums if total not in (1, None)), None)
+
+
+def _along_branches(found: _Collection, several_loops: bool) -> Findings:
+    """Add the states on the branches that appear when all forces are scaled, and those in which no force need act."""
+    threshold, discretization = found.threshold, found.discretization
+    system, imports = discretization.system(discretization.edges, "search"), bool(threshold.problem.imports)
+    findings = endemic_states(system, None if imports else threshold, several_loops)
+    if findings.fold_distance < _NEAR:
+        fine = discretization.system(threshold.mesh.edges, "fine")
+        findings = endemic_states(fine, None if imports else threshold, several_loops)
+        if findings.fold_distance < 1e-9:
+            found.warnings.append(_AT_A_FOLD)
+    found.warnings += findings.convergence_warnings
+    guesses = [*findings.states, boundary_guess(system)]
+    if threshold.number.value == np.inf and not findings.states:
+        guesses.append(inherited_guess(system))
+    for x in (guess for guess in guesses if guess is not None):
+        found.add(x)
+    if imports and (first := imported_guess(system)) is not None and (threshold.number.value < 1 or not found.states):
+        found.add(first, expected=False)  # the branches do not go down to the forces of very rare imports, nor to none
+    return findings
+
+
+def steady_states(threshold: Threshold) -> SteadyStates:
+    found, discretization = _Collection(threshold), threshold.discretization
+    faces = Faces(discretization.system(discretization.edges, "search"), threshold.fine)
+    findings, omissions, wrong_index = _along_branches(found, faces.several), [], None
+    if not findings.exhaustive and (faces.several or found.wrong_index is not None):
+        for face in [faces.whole] if faces.listed is None else faces.listed:
+            found.search(face, faces)
+        if faces.listed is None:
+            omissions.append(_TOO_MANY)
+        wrong_index = found.wrong_index
+    if not found.states:
+        raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
+    invades = 1 + 2 * threshold.number.error < threshold.number.value
+    if not found.infected and invades and threshold.problem.conserved and not burns_out(threshold.problem):
+        found.warnings.append("The disease can invade, but no endemic state was found.")
+    elif wrong_index is not None:
+        found.warnings.append(_INDEX_FAILS.format(wrong_index))
+    return SteadyStates(
+        sorted(found.states, key=infected_share),
+        findings.account,
+        list(dict.fromkeys(found.warnings)),
+        omissions,
+        findings.fold_distance,
+        findings.exhaustive,
+    )

@@ -1,0 +1,1 @@
+"""The eigenvalues of a steady state, their count, and the verdict."""

@@ -1,0 +1,305 @@
+"""The loops of feedback in a steady state's generator, as the search for eigenvalues sees them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.panels import Mesh, merge
+from age_operators.spectrum.counting import Counter
+from age_operators.spectrum.eigenpair import Mode
+from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
+from age_operators.structured.blocks import Block, feedback_blocks
+from age_operators.structured.operator import StructuredOperator
+from age_operators.structured.solve import TransportSolver
+
+from ...base.estimate import Estimate
+from ...equations.closed import is_closed
+from ...equations.coefficients.stays import Stay
+from ...equations.coefficients.tail import Tail
+from ...equations.meshing import fastest_rate, graded
+from ...equations.spaces.ageless import Ageless
+from ...equations.spaces.ageless_linear import channel_owners, deflation_of
+from ...equations.system import Snapshot
+from ..equilibrium import Equilibrium
+from .essential import edge_in_tau, essential_edge
+
+_TAIL_PANELS = 150  # each carries two oscillations of an eigenfunction; later ones are damped
+
+
+@dataclass(frozen=True, eq=False)
+class Loop(FeedbackLoop):
+    """One irreducible block of a steady state's generator.
+
+    If the problem has an exact tail, its operators have pools in place of those ages, and their mesh ends there.
+    """
+
+    equilibrium: Equilibrium
+    block: Block
+    exact: bool = True  # whether to use such a tail
+
+    @property
+    def tail(self) -> Tail | None:
+        return self.equilibrium.problem.tail if self.exact and len(self.block.components) else None
+
+    @property
+    def sees_past_floor(self) -> bool:
+        """Whether its determinant holds within the essential spectrum too, as that of an exact tail does."""
+        return bool(self.tail) or not self.equilibrium.problem.host.ages
+
+    @cached_property
+    def on_all_ages(self) -> Loop:
+        """The same loop on a mesh that runs to the cut-off."""
+        return replace(self, exact=False) if self.tail else self
+
+    def _before_tail(self, edges: Array) -> Array:
+        return edges[edges <= self.tail.age * (1 + 1e-12)] if self.tail and self.tail.age else edges
+
+    def whole(self, edges: Array) -> Array:
+        """The edges of one of its operators, carried on to the cut-off."""
+        own = self.equilibrium.edges
+        return np.concatenate([edges, own[own > edges[-1] * (1 + 1e-12)]]) if self.tail else edges
+
+    def operator(self, edges: Array, level: Level) -> StructuredOperator:
+        return self.operator_at(self.equilibrium.on(self.whole(edges), level))
+
+    def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
+        """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept."""
+        operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
+        same = snapshot.system.rank == self.equilibrium.problem.rank
+        operator = operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
+        return snapshot.system.with_tail(operator) if self.tail else operator
+
+    def edges_for(self, z: complex) -> Array:
+        """The eigenfunction has layers of its own, and oscillates as exp(-i Im(z) a)."""
+        problem, settings = self.equilibrium.problem, self.equilibrium.discretization.settings
+        edges, rate = self.equilibrium.edges, fastest_rate(problem)
+        if not self.counter.base.width:
+            return edges
+        if z.real > 0.3 * rate:
+            edges = graded(problem, edges, rate + z.real)
+        return self.counter.edges_for(
+            z.real, abs(z.imag), self._before_tail(edges), 0.7 * settings.sizes["fine"], settings.tol / 10
+        )
+
+    def tolerance(self, z: complex) -> float:
+        discretization = self.equilibrium.discretization
+        return discretization.settings.tol * max(abs(z), discretization.unit_rate)
+
+    def data_error(self, mode: Mode) -> float:
+        """Rounding in the state, which is magnified near a bifurcation."""
+        displaced = self.equilibrium.displaced_on(self.whole(mode.operator.mesh.edges))
+        return mode.distance_in(self.operator_at(displaced).characteristic(mode.z)) if displaced else 0.0
+
+    def refinable(self, edges: Array, errors: Array) -> Array:
+        return self.equilibrium.discretization.refinable(edges, errors)
+
+    def solved(self, operator: StructuredOperator, z: complex, trust: float) -> complex:
+        return self.equilibrium.discretization.settings.solved(operator, z, trust)
+
+    @property
+    def positive(self) -> bool:
+        """Whether it is an invasion of the disease-free state, so that its dominant eigenvalue is real."""
+        problem = self.equilibrium.problem
+        infected = problem.infected[np.array(self.equilibrium.kept)[self.block.components]]
+        pools = self.block.channels[self.block.channels >= problem.layout.size] - problem.layout.size
+        invades = infected.all() and problem.infected_pools[pools].all()
+        return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
+
+    def build_counter(self) -> Counter:
+        edges = self._before_tail(self.equilibrium.discretization.edges)
+        return Counter(self.for_counting, edges, 1.5 * self.equilibrium.problem.host.mean_age if self.tail else 0.0)
+
+    @property
+    def deflation_line(self) -> float:
+        """To its left lies the zero of scaling, which was moved there."""
+        problem = self.equilibrium.problem
+        deflated = not problem.conserved and len(problem.newborns) and problem.layout.shift.start in self.block.channels
+        return -self.equilibrium.deflation / 2 if deflated else -np.inf
+
+    @cached_property
+    def floor(self) -> float:
+        """The leftmost line on which a count means something."""
+        edge, discretization = essential_edge(self.equilibrium, self.block.components), self.equilibrium.discretization
+        if edge is None:
+            return self.deflation_line
+        if self.tail:
+            return max(self.deflation_line, self.beside(edge))
+        # Cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge.
+        return max(self.deflation_line, edge.value + edge.error + 6 / discretization.problem.host.cutoff)
+
+    def beside(self, edge: Estimate) -> float:
+        """Just to the right of an exact tail's edge, on which the determinant may vanish."""
+        discretization = self.equilibrium.discretization
+        gap = np.clip(discretization.settings.tol / 4, 1e-13, 1e-7) * max(discretization.unit_rate, -edge.value)
+        return edge.value + edge.error + float(gap)
+
+    @cached_property
+    def counted_channels(self) -> Array:
+        """Its channels, without the fine detail of smooth kernels."""
+        return np.setdiff1d(self.block.channels, self.equilibrium.problem.minor_channels)
+
+    def for_counting(self, edges: Array) -> StructuredOperator:
+        if self.tail and not self.tail.age:  # a plain matrix, which may as well be accurate
+            return self.operator(self.equilibrium.edges, "fine")
+        snapshot = self.equilibrium.on(self.whole(edges), "search")
+        operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
+        operator = operator.without_integrals(self.equilibrium.problem.minor_channels)
+        operator = operator.restricted(self.counted_channels, self.block.components)
+        return snapshot.system.with_tail(operator) if self.tail else operator
+
+
+@dataclass(frozen=True, eq=False)
+class AgelessLoop(Loop):
+    """Of a host without ages. Its components are the compartments followed in tau, and the others are channels."""
+
+    @property
+    def ageless(self) -> Ageless:
+        ageless = self.equilibrium.fine.system.ageless
+        assert ageless is not None
+        return ageless
+
+    @cached_property
+    def owners(self) -> Array:
+        """The compartment of each channel; -1 for the forces and the model's own pools."""
+        return channel_owners(self.ageless, self.equilibrium.implicit)[self.block.channels]
+
+    @property
+    def stays(self) -> dict[int, Stay]:
+        return {i: stay for i, stay in self.equilibrium.problem.stays.items() if i in self.owners}
+
+    @property
+    def positive(self) -> bool:
+        problem, channels = self.equilibrium.problem, self.block.channels
+        pools = channels[(channels >= problem.rank) & (self.owners < 0)] - problem.rank
+        invades = problem.infected[self.owners[self.owners >= 0]].all() and problem.infected_pools[pools].all()
+        return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
+
+    @property
+    def neutral(self) -> bool:
+        """Whether it is a compartment of a closed population that nobody leaves, and that acts on nobody. With more
+        or fewer people there, the state is as steady."""
+        if not is_closed(self.equilibrium.problem) or len(self.owners) > 1 or self.owners[0] < 0:
+            return False
+        return not (self.counter.base.width or self.counter.base.pool_matrix.any())
+
+    @property
+    def smooth_from(self) -> float:
+        """The last time since entry at which something jumps, or ends other than by fading out."""
+        problem, stays = self.equilibrium.problem, self.stays.values()
+        fading = [time for stay in problem.stays.values() if stay.is_cut_off for time in (stay.cutoff, stay.end)]
+        last = max((stay.end for stay in stays), default=0.0)
+        sharp = problem.breaks[(problem.breaks <= last) & ~np.isin(problem.breaks, fading)].max()
+        return float(max([sharp, *(stay.end for stay in stays if not stay.is_cut_off)]))
+
+    def build_counter(self) -> Counter:
+        equilibrium = self.equilibrium
+        return Counter(self.for_counting, equilibrium.discretization.edges, equilibrium.problem.span, self.smooth_from)
+
+    def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
+        """If a stay of the neighbouring state has gained or lost its tail, the whole generator is taken."""
+        assert snapshot.system.ageless is not None
+        if np.array_equal(snapshot.system.ageless.owners, self.ageless.owners):
+            return super().operator_at(snapshot)
+        return snapshot.generator(snapshot.implicit(), self.equilibrium.deflation)
+
+    def for_counting(self, edges: Array) -> StructuredOperator:
+        if not len(self.block.components):  # a plain matrix, which may as well be accurate
+            return self.operator(self.equilibrium.edges, "fine")
+        return super().for_counting(edges)
+
+    @cached_property
+    def cutoff_lines(self) -> list[float]:
+        """The floor of each of its stays in this state, where forces may leave still fewer to be cut off."""
+        fine, lines = self.equilibrium.fine, []
+        mesh = fine.system.mesh
+        for i, stay in self.stays.items():
+            k, within = int(self.ageless.followed.searchsorted(i)), mesh.midpoints < stay.cutoff
+            fall = -float((fine.transport.rates.get((k, k), 0.0) * mesh.weights)[within].sum())
+            shortened = float((fine.field[:, i] * self.ageless.people[:, i]).sum() / (fine.field[:, i].max() + 1e-300))
+            # The integrals that the remainder is compared with shrink too, as the mean stay and its square do.
+            lines.append(stay.floor - max(fall + 2 * np.log(np.clip(shortened, 1e-8, 1)), 0) / stay.cutoff)
+        return lines
+
+    @property
+    def deflation_line(self) -> float:
+        """To its left lie the total's own mode, if it was moved there, and the roots that a cut-off brings."""
+        return max([-deflation_of(self.ageless) / 2, *self.cutoff_lines])
+
+    @cached_property
+    def floor(self) -> float:
+        """A tail that feeds nothing back is as good as another compartment, and does not limit the count."""
+        amounts = self.owners[self.counter.base.pools]
+        edge = edge_in_tau(self.equilibrium, [i for i in self.stays if i in amounts])
+        return self.deflation_line if edge is None else max(self.deflation_line, self.beside(edge))
+
+
+def loop_of(equilibrium: Equilibrium, block: Block) -> Loop:
+    return (Loop if equilibrium.problem.host.ages else AgelessLoop)(equilibrium, block)
+
+
+def loops_of(equilibrium: Equilibrium) -> list[Loop]:
+    generator = equilibrium.generator(equilibrium.discretization.edges, "search")
+    loops = (loop_of(equilibrium, block) for block in feedback_blocks(generator))
+    return [
+        loop for loop in loops if len(loop.counted_channels) and not (isinstance(loop, AgelessLoop) and loop.neutral)
+    ]
+
+
+Root = LoopRoot[Loop]
+
+
+def edges_of(root: Root) -> Array:
+    """Of the mesh on which it was converged, to the last age."""
+    return root.loop.whole(root.mode.operator.mesh.edges)
+
+
+def edges_on_all_ages(root: Root) -> Array:
+    """Edges that resolve its eigenfunction in an exact tail too."""
+    edges = edges_of(root)
+    return merge(edges, root.loop.on_all_ages.edges_for(root.value), end=edges[-1]) if root.loop.tail else edges
+
+
+def eigenfunction(root: Root) -> tuple[Mesh, Array]:
+    """At all ages. An exact tail gives only its totals, so there it is solved for, on a limited number of panels."""
+    loop, mode = root.loop, root.mode
+    if loop.tail is None:
+        return mode.operator.mesh, mode.field
+    equilibrium, count = loop.equilibrium, mode.operator.rank - len(loop.block.components)
+    edges = loop.on_all_ages.edges_for(mode.z)
+    edges = merge(edges_of(root), edges[edges > loop.tail.age][:_TAIL_PANELS], end=edges[-1])
+    snapshot = equilibrium.on(edges, "fine")
+    operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
+    channels = loop.block.channels if count == len(loop.block.channels) else loop.counted_channels
+    operator = operator.restricted(channels, loop.block.components)
+    with np.errstate(all="ignore"):
+        return operator.mesh, TransportSolver(operator.transport, mode.z).solve(operator.feed(mode.right[:count]))
+
+
+def changes_in_shares(loop: AgelessLoop, mode: Mode) -> Array:
+    """Of each compartment of a host without ages, in a mode. Outside the loop it is zero, unless it is implicit."""
+    equilibrium, operator = loop.equilibrium, mode.operator
+    changes = np.zeros(equilibrium.problem.width, dtype=mode.right.dtype)
+    if operator.width:
+        ageless, own = Ageless(equilibrium.problem, operator.mesh, False), loop.block.components
+        people = (ageless.people[:, ageless.followed] * ageless.inside[..., None])[:, own]
+        changes[ageless.followed[own]] = (mode.field * people).sum(axis=(0, 2))
+    amounts = operator.pools[loop.owners[operator.pools] >= 0]
+    np.add.at(changes, loop.owners[amounts], mode.right[amounts])
+    for dropped, places in equilibrium.implicit.items():
+        changes[loop.ageless.owners[dropped]] -= changes[np.unique(loop.ageless.owners[places])].sum()
+    return changes
+
+
+def characteristic(equilibrium: Equilibrium, z: complex) -> complex:
+    value = 1 + 0j
+    for loop in loops_of(equilibrium):
+        operator = loop.operator(loop.edges_for(z), "fine")
+        value *= np.linalg.det(operator.characteristic(z))
+        if loop.tail:  # its pools stand for ageing, which has no factor of its own
+            own = slice(-len(loop.block.components), None)
+            value /= np.linalg.det(operator.closing(np.zeros((operator.rank,) * 2), z)[own, own])
+    return complex(value)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+import spectral_epi as epi
+from spectral_epi.equations import reuse
+
+
+def sir(**force):
+    return epi.Model(
+        ["S", "I", "R"],
+        ["I"],
+        epi.Population(max_age=60, mortality=0.02),
+        {"foi": epi.Force("I", kernel=1, **force)},
+        {"S -> I": "foi", "I -> R": "gamma"},
+        parameters={"beta": 20.0, "gamma": 5.0},
+    )
+
+
+def r0(beta, gamma):
+    """Of constant rates on ages up to 60."""
+    lived, both = -np.expm1(-0.02 * 60) / 0.02, -np.expm1(-(gamma + 0.02) * 60) / (gamma + 0.02)
+    return beta * (lived - both) / gamma / lived
+
+
+def test_a_series_of_analyses_has_each_its_own_values_and_parameters():
+    model = sir(scale="beta")
+    for beta, gamma in [(20, 5), (3, 5), (20, 7), (0, 5), (40, 5)]:
+        analysis = epi.analyze(model.with_parameters(beta=beta, gamma=gamma))
+        assert analysis.r0.value == pytest.approx(r0(beta, gamma), rel=1e-11)
+        assert len(analysis.endemic) == (r0(beta, gamma) > 1)
+
+
+def test_a_parameter_of_both_a_scale_and_a_rate_changes_both():
+    model = sir(scale="4 * gamma")
+    for gamma in (5, 9):
+        assert epi.analyze(model.with_parameters(gamma=gamma)).r0.value == pytest.approx(
+            r0(4 * gamma, gamma), rel=1e-11
+        )
+
+
+def test_results_do_not_depend_on_what_was_analysed_before():
+    model = sir(r0="beta")
+    epi.analyze(model.with_parameters(beta=3))
+    assert epi.analyze(model).to_dict() == epi.analyze(sir(r0="beta")).to_dict()
+
+
+def test_what_is_kept_is_bounded():
+    built = []
+    for key in [*range(20), 19, 0]:
+        reuse.reused(("test", key), lambda key=key: built.append(key), lambda _: reuse._CAPACITY // 10)
+    assert built == [*range(20), 0]
