@@ -25,8 +25,9 @@ from ..equations.spaces.ageless_linear import among_infected, discounted_offspri
 from ..equations.system import AgelessSnapshot
 from ..model.model import Model, require_ages, require_model
 from ..model.rates import finite_number
+from ..steady.generations import Generations, generations
 from ..steady.perron import Perron, resolved_perron
-from ..steady.threshold import Generations, Threshold, generations, thresholds
+from ..steady.threshold import Threshold, thresholds
 from .arguments import interval
 
 

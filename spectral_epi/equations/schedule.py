@@ -57,13 +57,17 @@ class Schedule:
 
     def jumps(self, begin: float, end: float) -> Array:
         """The times strictly between these at which a rate jumps or kinks, or a campaign is held."""
-        return self._within(np.append(self.switches, [held.time for held in self.rounds]), begin, end)
+        return self._within(np.append(self.switches, [campaign.time for campaign in self.rounds]), begin, end)
 
     def campaigns(self, begin: float, end: float) -> list[tuple[float, Round]]:
         """Those from `begin` to just before `end`, with their times."""
         slack = 4 * self._slack(begin, end)
-        every = ((offset + held.time, held) for offset in self._offsets(begin, end).tolist() for held in self.rounds)
-        return [(time, held) for time, held in every if begin - slack <= time < end - slack]
+        every = (
+            (offset + campaign.time, campaign)
+            for offset in self._offsets(begin, end).tolist()
+            for campaign in self.rounds
+        )
+        return [(time, campaign) for time, campaign in every if begin - slack <= time < end - slack]
 
     def inside(self, times: Array, begin: float, end: float) -> Array:
         """The times, moved off the ends of an interval between jumps, so that rates are sampled from its own side."""
@@ -175,7 +179,7 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
         ends = np.cumsum([0, *(force.kernel.rank for force in changes["forces"])]).tolist()
         changes["forces"] = tuple(replace(f, channels=slice(*ends[k : k + 2])) for k, f in enumerate(changes["forces"]))
         rounds = rounds_of(first, period)
-        surveys += dict.fromkeys(share for held in rounds for _, _, share in held.moves)
+        surveys += dict.fromkeys(share for campaign in rounds for _, _, share in campaign.moves)
         signals = tuple(partial(_signal, term, values, first.probes[::8]) for term in terms)
         undriven = any(t.key.startswith(("flows", "vital")) and not t.tree.names & model.forces.keys() for t in terms)
         idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())

@@ -84,7 +84,9 @@ def closed_groups(problem: Problem) -> list[tuple[Array, float]]:
     if any(share.term.tree.names & {"a", TIME} for share in births.values()):
         return [(np.arange(problem.width), 1.0)]
     joined = [*problem.moves, *((group[0], i) for group in problem.conserved_groups for i in group)]
-    joined += [move[:2] for held in (problem.schedule.rounds if problem.schedule else ()) for move in held.moves]
+    joined += [
+        move[:2] for campaign in (problem.schedule.rounds if problem.schedule else ()) for move in campaign.moves
+    ]
     groups = _connected(problem.width, joined)
     sizes = [sum(float(births[i](np.zeros(1))[0]) for i in group if i in births) for group in groups]
     return [(group, size / sum(sizes)) for group, size in zip(groups, sizes, strict=True)]

@@ -49,7 +49,7 @@ def followed(problem: Problem, newborns: Callable[[Array], Array], ages: Array, 
     rounds = dict(schedule.campaigns(begin, time))
     stops = schedule.jumps(begin, time) if _varies(problem) else np.empty(0)
     stops = begin + merge([date - begin for date in rounds], stops - begin, end=time - begin)
-    due = {int(np.abs(stops - date).argmin()): held for date, held in rounds.items()}
+    due = {int(np.abs(stops - date).argmin()): campaign for date, campaign in rounds.items()}
     edges, stops[-1] = first_edges(problem, _NODES, _TOL), np.inf
     longest = schedule.period / 8 if _varies(problem) else np.inf
     values, reached, nexts = newborns(births), np.zeros(len(ages)), stops.searchsorted(births, side="right")
@@ -91,10 +91,10 @@ class _AtEveryAge(Round):
 class _Reach:
     """How far a round's effect differs from that on the oldest, as a polynomial between the jumps."""
 
-    def __init__(self, problem: Problem, held: Round) -> None:
+    def __init__(self, problem: Problem, campaign: Round) -> None:
         assert problem.schedule and problem.schedule.period
-        self.problem, self.held, schedule, period = problem, held, problem.schedule, problem.schedule.period
-        self.uniform = _AtEveryAge(held.time, held.width, held.moves, problem.probes[-1])
+        self.problem, self.campaign, schedule, period = problem, campaign, problem.schedule, problem.schedule.period
+        self.uniform = _AtEveryAge(campaign.time, campaign.width, campaign.moves, problem.probes[-1])
         differs = np.flatnonzero(self._difference(problem.probes).any(axis=(1, 2)))
         self.end = problem.breaks[problem.breaks.searchsorted(problem.probes[differs[-1]])] if len(differs) else 0.0
         self.end = min(self.end, problem.tail.age) if problem.tail else self.end
@@ -103,18 +103,18 @@ class _Reach:
         ages = [np.array([0.0, *(dose.age for dose in problem.pulses)]), *(flow.breaks for flow in flows)]
         ages += [other.breaks for other in schedule.rounds]
         dates = [*(other.time for other in schedule.rounds), *(schedule.switches if _varies(problem) else [])]
-        delays = (held.time - np.array(dates))[:, None] % period + period * np.arange(
+        delays = (campaign.time - np.array(dates))[:, None] % period + period * np.arange(
             min(self.end // period, _MOST_PERIODS) + 2
         )
         self.period, self.jumps = period, np.unique(np.concatenate(ages))[:, None] + delays.ravel()
 
     def _difference(self, ages: Array) -> Array:
-        return self.held.matrix(ages) - self.uniform.matrix(ages)
+        return self.campaign.matrix(ages) - self.uniform.matrix(ages)
 
     def _on(self, mesh: Mesh, newborns: Callable[[Array], Array]) -> Array:
         matrices, moved = self._difference(mesh.nodes), np.zeros((*mesh.nodes.shape, self.problem.width))
         if (reached := matrices.any(axis=(2, 3))).any():
-            before = followed(self.problem, newborns, mesh.nodes[reached], self.held.time)
+            before = followed(self.problem, newborns, mesh.nodes[reached], self.campaign.time)
             moved[reached] = (matrices[reached] @ before[..., None])[..., 0]
         return moved.swapaxes(1, 2)
 
@@ -152,7 +152,7 @@ class Campaigned(Cycle):
 
     @cached_property
     def campaigns(self) -> dict[int, Round]:
-        return {piece: self.reaches[held].uniform for piece, held in self._rounds.items()}
+        return {piece: self.reaches[campaign].uniform for piece, campaign in self._rounds.items()}
 
     def _newborns(self, x: Array, times: Array) -> Array:
         return self.dynamics.system.born(self.sampled(x, times))
@@ -160,9 +160,9 @@ class Campaigned(Cycle):
     def residual(self) -> Array:
         dynamics, residual = self.dynamics, self.by_piece(super().residual())
         newborns = partial(self._newborns, dynamics.channels(self.evolution, self.states))
-        for piece, held in self._rounds.items():
-            if self.reaches[held].end:
-                moved = self.reaches[held].moved(dynamics.system.mesh, newborns)
+        for piece, campaign in self._rounds.items():
+            if self.reaches[campaign].end:
+                moved = self.reaches[campaign].moved(dynamics.system.mesh, newborns)
                 source = dynamics.pack(moved, np.zeros(len(self.problem.infected_pools)))
                 residual[piece] += np.outer(self.times.element.lift / self.times.widths[piece], source)
         return residual.reshape(self.states.shape)
@@ -174,9 +174,9 @@ def _reaches(problem: Problem) -> dict[Round, _Reach]:
     # Where the uninfected differ in their vital rates, the population's growth would vary along a characteristic.
     well = np.flatnonzero(~problem.infected).tolist()
     own_rates = problem.excess_mortality.keys() & well or len({problem.fertility.get(i) for i in well}) > 1
-    if not problem.host.ages or own_rates or not any(len(held.breaks) for held in rounds):
+    if not problem.host.ages or own_rates or not any(len(campaign.breaks) for campaign in rounds):
         return {}
-    reaches = {held: _Reach(problem, held) for held in rounds}
+    reaches = {campaign: _Reach(problem, campaign) for campaign in rounds}
     return reaches if 0 < max(own.end / own.period for own in reaches.values()) < _MOST_PERIODS else {}
 
 

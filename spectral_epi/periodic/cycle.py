@@ -231,14 +231,14 @@ class Cycle:
     @cached_property
     def campaigns(self) -> dict[int, Round]:
         """By the piece that each begins."""
-        held = self.problem.schedule.campaigns(0.0, self.period) if self.problem.schedule else []
-        return {int(np.abs(self.times.edges[:-1] - time).argmin()): campaign for time, campaign in held}
+        dated = self.problem.schedule.campaigns(0.0, self.period) if self.problem.schedule else []
+        return {int(np.abs(self.times.edges[:-1] - time).argmin()): campaign for time, campaign in dated}
 
     @cached_property
     def derivative(self) -> Array:
         starts = np.roll(self.ends(self.states), 1, axis=0)
-        for piece, held in self.campaigns.items():
-            starts[piece] = self.dynamics.after(held, starts[piece, None])[0]
+        for piece, campaign in self.campaigns.items():
+            starts[piece] = self.dynamics.after(campaign, starts[piece, None])[0]
         changes = self.by_piece(self.states) - starts[:, None]
         return (self.times.element.derivative / self.times.widths[:, None, None] @ changes).reshape(self.states.shape)
 
@@ -247,9 +247,11 @@ class Cycle:
 
     def operator(self) -> PeriodicOperator:
         """The linearisation."""
-        impulses = {held: self.dynamics.impulse(held) for held in set(self.campaigns.values())}
+        impulses = {campaign: self.dynamics.impulse(campaign) for campaign in set(self.campaigns.values())}
         at_nodes = self.dynamics.jacobians(self.times.nodes.ravel(), self.states)
-        return PeriodicOperator.of(self.times, at_nodes, {k: impulses[held] for k, held in self.campaigns.items()})
+        return PeriodicOperator.of(
+            self.times, at_nodes, {k: impulses[campaign] for k, campaign in self.campaigns.items()}
+        )
 
     def propagator(self, operator: PeriodicOperator | None = None) -> Propagator:
         return Propagator(operator or self.operator(), min(float(np.abs(self.by_strain).min()) + 1e-300, 1.0))

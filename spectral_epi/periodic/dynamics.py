@@ -167,15 +167,15 @@ class Dynamics:
         field, pools = np.split(places[self.owners], [self.field_size])
         return field.reshape(self.field_shape)[:1, :, 0].ravel(), pools
 
-    def after(self, held: Round, states: Array, total: float = 1.0) -> Array:
+    def after(self, campaign: Round, states: Array, total: float = 1.0) -> Array:
         """The states (member, entry) after a campaign."""
         (fields, amounts), nodes = self.unpack(states, total), self.system.mesh.nodes
         if ageless := self.system.ageless:
-            matrix = held.matrix(nodes)[0, 0]
+            matrix = campaign.matrix(nodes)[0, 0]
             return self.pack(np.array([ageless.after(matrix, field) for field in fields]), amounts)
-        return self.pack(held.apply(fields, nodes), amounts)
+        return self.pack(campaign.apply(fields, nodes), amounts)
 
-    def impulse(self, held: Round) -> Impulse:
+    def impulse(self, campaign: Round) -> Impulse:
         """The derivative of `after`."""
         (panels, width, nodes), size = self.field_shape, self.field_size
         pools = len(self.owners) - size
@@ -184,7 +184,7 @@ class Dynamics:
             width, size
         )
         probes[width:, size:] = np.eye(pools)
-        images = self.after(held, probes, 0.0)
+        images = self.after(campaign, probes, 0.0)
         field = images[:width, :size].reshape(width, *self.field_shape).transpose(1, 3, 2, 0)
         people = self.people[:size].reshape(self.field_shape)
         gathered = images[:width, size:].T[:, None, :, None] * people / (people.sum(axis=(0, 2))[:, None] + 1e-300)

@@ -47,7 +47,7 @@ class Invasion:
         self._hosts = channels >= layout.size + len(free.problem.infected_pools)
         self._forces, self._entries = layout.is_force(channels), places[dynamics.owners]
         kept = [np.flatnonzero(flags) for flags in dynamics.own_parts(places)]
-        impulses = {piece: dynamics.impulse(held).restricted(*kept) for piece, held in free.campaigns.items()}
+        impulses = {piece: dynamics.impulse(campaign).restricted(*kept) for piece, campaign in free.campaigns.items()}
         self.operator = replace(whole.restricted(channels, np.flatnonzero(components)), impulses=impulses)
         self._sizes = 1 / np.sqrt(dynamics.people[self._entries] + 1e-14)
 

@@ -51,7 +51,10 @@ def search_edges(problem: Problem) -> Array:
         return split(edges, np.ceil(np.diff(edges) * 4 / host.end)) if problem.stays else edges
     rounds = problem.schedule.rounds if problem.schedule else ()
     needed = merge(
-        problem.jumps, *(held.breaks for held in rounds), [problem.tail.age] if problem.tail else [], end=host.end
+        problem.jumps,
+        *(campaign.breaks for campaign in rounds),
+        [problem.tail.age] if problem.tail else [],
+        end=host.end,
     )
     layers = np.setdiff1d(graded(problem, problem.breaks, fastest_rate(problem)), problem.breaks)
     optional = np.isin(edges, layers) | (np.isin(edges, problem.breaks) & (len(problem.breaks) > 30))

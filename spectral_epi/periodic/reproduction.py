@@ -7,7 +7,8 @@ from ..equations.discretization import Settings
 from ..equations.problem import Problem
 from ..equations.schedule import problem_at
 from ..model.model import Model, frozen_at, without_controls
-from ..steady.threshold import controlled_scales, thresholds
+from ..steady.generations import controlled_scales
+from ..steady.threshold import thresholds
 from .family import Calibrated
 from .threshold import (
     PeriodicThreshold,

@@ -46,14 +46,14 @@ class Runs:
         """The states (step, run, entry) at the end of each step of one period."""
         dynamics, schedule, found = self.reference.dynamics, self.reference.problem.schedule, []
         assert schedule is not None
-        held = {int(np.abs(self.edges - time).argmin()): own for time, own in schedule.campaigns(0.0, self.edges[-1])}
+        due = {int(np.abs(self.edges - time).argmin()): own for time, own in schedule.campaigns(0.0, self.edges[-1])}
 
         def rate(stages: Sequence[Evolution], stage: int, own: Array) -> Array:
             return dynamics.rate(stages[stage], own)
 
         with np.errstate(all="ignore"):
             for k, (step, evolutions) in enumerate(zip(self._steps, self._evolutions, strict=True)):
-                states = dynamics.after(held[k], states) if k in held else states
+                states = dynamics.after(due[k], states) if k in due else states
                 states = step(partial(rate, evolutions), states)
                 found.append(states)
         return np.array(found)

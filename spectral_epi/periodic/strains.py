@@ -87,8 +87,8 @@ class Strains:
             links[newborn, -1 if mother == problem.infected.argmin() else mother] |= self._acts(share)
         for dose in problem.pulses:
             links[dose.pair[::-1]] = True
-        for held in problem.schedule.rounds if problem.schedule else ():
-            for origin, target, _ in held.moves:
+        for campaign in problem.schedule.rounds if problem.schedule else ():
+            for origin, target, _ in campaign.moves:
                 links[target, origin] = True
         return links
 

@@ -23,8 +23,8 @@ from ..equations.problem import Problem
 from ..equations.schedule import bind_in_time, problem_at
 from ..equations.system import System
 from ..model.model import Model, require_autonomous, without_controls
+from ..steady.generations import controlled_scales
 from ..steady.newton import disease_free
-from ..steady.threshold import controlled_scales
 from . import meshes
 from .characteristics import has_jumps, through_jumps, with_exact_campaigns
 from .cycle import Cycle, time_mesh

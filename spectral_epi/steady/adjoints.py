@@ -26,12 +26,13 @@ from ..equations.outcomes import outcomes_at
 from ..equations.problem import Problem, bind
 from ..equations.system import Snapshot
 from .equilibrium import Equilibrium
+from .generations import generations, invasion_operator, through_pools
 from .nearby import Neighbours
-from .newton import carry, converge
+from .newton import carry, solve_steady
 from .perron import Perron, perron_on
 from .spectrum.epidemic_cycle import Band
 from .spectrum.loops import Root, edges_of
-from .threshold import Threshold, generations, invasion_operator, through_pools
+from .threshold import Threshold
 
 Quantity = Callable[[float], complex]  # of the parameter's value
 _CENTRAL, _ONE_SIDED = np.array([0.25, -0.25, 0.65, -0.65, 1, -1]), np.array([0, 0.07, 0.25, 0.5, 0.75, 1, 0.93])
@@ -99,9 +100,9 @@ def _state_at(
     def state(value: float) -> Snapshot:
         system = neighbours.system({name: value})
         system = system.without_imports() if closed else system
-        snapshot = converge(system, carry(x, discretization.problem, system.problem))
-        if snapshot is None:
-            raise AccuracyError("The steady state was lost.")
+        snapshot = solve_steady(system, carry(x, discretization.problem, system.problem))
+        if not snapshot:
+            raise AccuracyError(f"The steady state was lost, as {snapshot}.")
         return snapshot
 
     return state

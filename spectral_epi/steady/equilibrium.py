@@ -1,4 +1,4 @@
-"""Refine a steady state until it meets the tolerance, and linearise about it on any mesh."""
+"""A steady state at two degrees, and its linearisation on any mesh."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.panels import refine, split
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.transport import Implicit
 
@@ -17,7 +16,7 @@ from ..equations.discretization import Discretization, Level
 from ..equations.outcomes import outcomes_at
 from ..equations.problem import Problem
 from ..equations.system import Snapshot
-from .newton import ROUNDING, converge, scales_of
+from .newton import ROUNDING, scales_of, solve_steady
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +103,11 @@ class Equilibrium:
         key = level, edges.tobytes()
         if key not in self._snapshots:
             system = self.discretization.system(edges, level)
-            snapshot = system.at(self.fine.x) if level == "search" else converge(system, self.fine.x, True)
-            if snapshot is None:
+            snapshot = system.at(self.fine.x) if level == "search" else solve_steady(system, self.fine.x, True)
+            if not snapshot:
                 raise AccuracyError(
-                    "A steady state was lost when the mesh was refined; it is very close to a bifurcation."
+                    f"A steady state was lost when the mesh was refined, as {snapshot}. It is very close to a "
+                    "bifurcation."
                 )
             if len(self._snapshots) >= 4:
                 del self._snapshots[next(iter(self._snapshots))]
@@ -118,15 +118,6 @@ class Equilibrium:
         return self.on(edges, level).generator(self.implicit, self.deflation)
 
 
-def _roughness(snapshot: Snapshot) -> Array:
-    """Each panel's error in the profiles, relative to their peaks. Ages that few reach count for less."""
-    system = snapshot.system
-    times = system.ageless.means[: system.problem.width] if system.ageless else system.problem.host.mean_age
-    weight = np.minimum(1, 1e3 * system.profiles.max(axis=2) * times)
-    peaks = (np.abs(snapshot.field).max(axis=2) * weight).max(axis=0)
-    return (system.mesh.tails(snapshot.field) * weight / (peaks + 1e-300)).max(axis=1)
-
-
 def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
     forces = fine.system.layout.forces
     shares = np.abs(fine.prevalence - rough.prevalence) / (np.abs(fine.prevalence) + 1e-300)
@@ -134,35 +125,3 @@ def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
         outcomes = outcomes_at(fine)
         shares = np.append(shares, np.abs(outcomes - outcomes_at(rough)) / (np.abs(outcomes) + 1e-12))
     return float(max(shares.max(), np.abs(fine.x - rough.x)[forces].max() / (np.abs(fine.x[forces]).max() + 1e-300)))
-
-
-def _without_traces(snapshot: Snapshot) -> Snapshot:
-    """Newton's method only approaches the zero of a loop that is absent. Made exact, it stays so if it is one."""
-    system, x = snapshot.system, snapshot.x
-    traces = (x != 0) & (np.abs(x) < ROUNDING * scales_of(system.problem, x))
-    traces[system.layout.shift] = False
-    return (traces.any() and converge(system, x * ~traces)) or snapshot
-
-
-def settle(discretization: Discretization, x: Array, edges: Array) -> Equilibrium | None:
-    """The steady state near x, or None if Newton's method finds none."""
-    tol, previous, found = max(discretization.settings.tol, 1e-13), np.inf, None
-    for attempt in range(14):
-        fine = converge(discretization.system(edges, "fine"), x)
-        if fine is None:
-            return found
-        fine = fine if attempt else _without_traces(fine)
-        x, mesh = fine.x, fine.system.mesh
-        roughness = discretization.refinable(edges, _roughness(fine)) * (mesh.widths > 1e-9 * edges[-1])
-        if roughness.max() > tol and attempt < 10:
-            edges = split(edges, np.where(roughness > tol / 2, np.clip(np.ceil((roughness / tol) ** 0.07), 2, 4), 1))
-            continue
-        rough = converge(discretization.system(edges, "rough"), x)
-        if rough is None:
-            return found
-        found, error = Equilibrium(discretization, fine, rough), discrepancy(fine, rough)
-        if error <= tol / 2 or error > previous / 2:  # the second: rounding, the cut-off or the kernel is the limit
-            break
-        errors = discretization.refinable(edges, _roughness(rough) * mesh.widths)
-        edges, previous = refine(mesh, errors, errors.sum() * max(tol / error / 8, 1e-4) + 1e-300), error
-    return found

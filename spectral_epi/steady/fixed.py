@@ -21,11 +21,11 @@ from ..equations.system import Snapshot, System
 from ..model.mixing import choice
 from ..model.rates import increasing_ages
 from .equilibrium import Equilibrium
-from .newton import converge
+from .generations import Generations, controlled_scales, generations
+from .newton import solve_steady
 from .spectrum.epidemic_cycle import Band, is_band
 from .spectrum.loops import Root, edges_on_all_ages
 from .spectrum.stability import Stability
-from .threshold import Generations, controlled_scales, generations
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +80,9 @@ def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
     scales = (
         generations_on(discretization, mesh)[1].scales if discretization.problem.calibrated else discretization.scales
     )
-    snapshot = converge(System(discretization.problem, mesh, scales), equilibrium.fine.x)
+    snapshot = solve_steady(System(discretization.problem, mesh, scales), equilibrium.fine.x)
     if (
-        snapshot is None
+        not snapshot
         or snapshot.prevalence[discretization.problem.infected].sum()
         < 1e-9 * equilibrium.fine.prevalence[discretization.problem.infected].sum()
     ):

@@ -16,7 +16,7 @@ from ..equations.meshing import fastest_rate, graded
 from ..equations.problem import Problem, bind, uncontrolled
 from ..equations.system import System, system_on
 from ..model.model import compiled_of
-from .threshold import calibrated, controlled_scales, generations
+from .generations import calibrated, controlled_scales, generations
 
 
 def moved_edges(edges: Array, old: Problem, new: Problem) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import EPS, Array
+from age_operators.failure import Cause, Failure
 from age_operators.newton import bracketed_root
 from age_operators.structured.graphs import reachability
 
@@ -23,7 +24,7 @@ def scales_of(problem: Problem, x: Array) -> Array:
     return scales
 
 
-def converge(system: System, x: Array, solved: bool = False) -> Snapshot | None:
+def solve_steady(system: System, x: Array, solved: bool = False) -> Snapshot | Failure:
     """Newton's method from a good guess. Forces and shares of births that are exactly zero stay so if they can.
 
     If x was `solved` on another mesh, and holds to rounding on this one too, no Jacobian is formed.
@@ -39,7 +40,7 @@ def converge(system: System, x: Array, solved: bool = False) -> Snapshot | None:
                 return snapshot
             residual, jacobian = snapshot.equations()
         if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
-            return None
+            return Failure(Cause.NOT_FINITE)
         scales = scales_of(system.problem, x)
         rows = np.where(system.layout.is_force(system.layout.indices), scales, 1.0)
         step = np.zeros(len(x))
@@ -49,12 +50,12 @@ def converge(system: System, x: Array, solved: bool = False) -> Snapshot | None:
         try:
             step[free] = -solve(scaled, (residual / rows)[free])
         except np.linalg.LinAlgError:
-            return None
+            return Failure(Cause.SINGULAR)
         size = np.abs(step).max()
         if size < 3e-8 or (np.abs(residual / rows)[free].max() < 1e-13 and previous / 4 < size < 0.05):
             return snapshot.moved(step * scales, jacobian)
         x, previous = x + step * scales * min(1, 0.5 / size), size
-    return None
+    return Failure(Cause.ITERATIONS)
 
 
 def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
@@ -102,8 +103,8 @@ def disease_free(system: System) -> Snapshot:
     x: Array | None = np.zeros(system.size)
     if len(system.newborns):
         x = _births_among(system, np.zeros(system.size), ~system.problem.infected)
-    snapshot = None if x is None else converge(system, x)
-    if snapshot is None:
+    snapshot = None if x is None else solve_steady(system, x)
+    if not snapshot:
         raise AccuracyError("No disease-free state was found. Uninfected mothers must have births.")
     return snapshot
 

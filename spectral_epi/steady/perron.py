@@ -14,7 +14,8 @@ from ..base.errors import ModelError
 from ..equations.discretization import Level
 from ..equations.meshing import fastest_rate, graded_backwards
 from ..equations.system import Snapshot, System
-from .threshold import Threshold, generations
+from .generations import generations
+from .threshold import Threshold
 
 
 @dataclass(frozen=True, eq=False)

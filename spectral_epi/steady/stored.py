@@ -25,7 +25,7 @@ from ..equations.system import Snapshot
 from ..model.model import Model, compiled_of
 from .equilibrium import Equilibrium
 from .fixed import state_on
-from .newton import converge
+from .newton import solve_steady
 from .spectrum.epidemic_cycle import Band
 from .spectrum.loops import Root, loop_of
 from .spectrum.stability import Stability
@@ -84,7 +84,9 @@ def restore_equilibrium(stored: StoredState) -> Equilibrium:
     with computation("steady state", stored.model.file):
         discretization = replace(stored.discretization, problem=bind(stored.model, stored.effort))
         systems = discretization.system(stored.edges, "fine"), discretization.system(stored.edges, "rough")
-        fine, rough = (converge(system, x) or system.at(x) for system, x in zip(systems, stored.unknowns, strict=True))
+        fine, rough = (
+            solve_steady(system, x) or system.at(x) for system, x in zip(systems, stored.unknowns, strict=True)
+        )
     return Equilibrium(discretization, fine, rough)
 
 

@@ -20,8 +20,8 @@ from spectral_epi.analysis.result import equilibrium_of, stability_of
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import Snapshot, System
 from spectral_epi.steady.fixed import generations_on, root_on, state_on
-from spectral_epi.steady.newton import converge
-from spectral_epi.steady.threshold import generations
+from spectral_epi.steady.generations import generations
+from spectral_epi.steady.newton import solve_steady
 
 from .measuring import Cost
 
@@ -127,8 +127,8 @@ def whole_span(state: epi.State, family: str, size: int) -> tuple[Trial, Cost]:
     # The extreme points give zero pivots, and the C kernel exchanges no rows.
     with patch.object(solve, "implementation", reference):
         scales = generations(System(problem, mesh, [1.0]), [force.r0 for force in problem.forces]).scales
-        snapshot = converge(System(problem, mesh, scales), equilibrium.fine.x)
-        assert snapshot is not None
+        snapshot = solve_steady(System(problem, mesh, scales), equilibrium.fine.x)
+        assert snapshot
         matrix = epi.Generator((), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
         spent, top = dense_qr(matrix)
     return Trial(matrix.shape[0], abs(top / truth - 1), abs(scales[0] / discretization.scales[0] - 1), matrix), spent

@@ -35,9 +35,9 @@ def _protections(problem: Problem, course: Course) -> Iterator[tuple[str, Node]]
     for dose in problem.pulses:
         if risk[dose.pair[1]] < risk[dose.pair[0]] and dose.share:
             yield dose.rate.term.key, dose.rate.term.tree
-    for held in compiled_of(model).campaigns if model.period is not None else ():
-        if risk[held.target] < risk[held.origin]:
-            yield held.share.key, held.share.tree
+    for campaign in compiled_of(model).campaigns if model.period is not None else ():
+        if risk[campaign.target] < risk[campaign.origin]:
+            yield campaign.share.key, campaign.share.tree
     for mother in map(int, risk.nonzero()[0]):
         shares = {newborn: share for (parent, newborn), share in problem.shares.items() if parent == mother}
         for newborn, share in shares.items():

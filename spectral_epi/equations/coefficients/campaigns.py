@@ -43,14 +43,14 @@ class Round:
         return np.einsum("knij,...kjn->...kin", self.matrix(nodes), field)
 
 
-def _check(held: Round, problem: Problem, period: float | None) -> None:
-    edges = merge(held.breaks, problem.probes, end=problem.host.end)
+def _check(campaign: Round, problem: Problem, period: float | None) -> None:
+    edges = merge(campaign.breaks, problem.probes, end=problem.host.end)
     ages, taken = np.append((edges[1:] + edges[:-1]) / 2, edges[1:-1]), dict[int, Array]()
-    for origin, target, share in held.moves:
+    for origin, target, share in campaign.moves:
         own = share(ages)
         total = taken[origin] = taken.get(origin, 0.0) + own
         if total.max() > 1 + 1e-12:
-            place = f"at time {held.time:g} and age {ages[total.argmax()]:.6g}"
+            place = f"at time {campaign.time:g} and age {ages[total.argmax()]:.6g}"
             if own.max() <= 1:
                 name = problem.names[origin]
                 problem_ = f"the campaigns from {name} take a share {total.max():.6g} in all {place}. Lower them."
@@ -86,6 +86,6 @@ def rounds_of(problem: Problem, period: float | None) -> tuple[Round, ...]:
         dated.append((time, (campaign.origin, campaign.target, share)))
     groups = groupby(sorted(dated, key=lambda pair: pair[0]), lambda pair: pair[0])
     rounds = tuple(Round(time, problem.width, tuple(move for _, move in group)) for time, group in groups)
-    for held in rounds:
-        _check(held, problem, period)
+    for round_ in rounds:
+        _check(round_, problem, period)
     return rounds

@@ -10,9 +10,10 @@ from age_operators.arrays import Array
 from age_operators.newton import CurvePoint, correct
 from age_operators.spectrum.roots import multiplicity
 from spectral_epi.equations.discretization import Settings
-from spectral_epi.steady.equilibrium import Equilibrium, settle
+from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Axis, Family
 from spectral_epi.steady.newton import carry
+from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.spectrum.stability import Stability, stability
 from spectral_epi.steady.threshold import thresholds
 
@@ -67,7 +68,7 @@ def solve_at(family: Family, x: Array, settings: Settings) -> Equilibrium | None
     """The converged steady state at a point's parameter values."""
     threshold = thresholds(family.model(x), settings, family.discretization.problem.effort)[1]
     guess = carry(family.coords.cleaned(x[: -len(family.axes)]), family.discretization.problem, threshold.problem)
-    return settle(threshold.discretization, guess, threshold.mesh.edges)
+    return converged_state(threshold.discretization, guess, threshold.mesh.edges) or None
 
 
 def sample_near(origin: Sample, point: CurvePoint) -> Sample | None:

@@ -11,9 +11,10 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.model.model import Model
 from spectral_epi.steady.critical import crossing
-from spectral_epi.steady.equilibrium import Equilibrium, settle
+from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import LENGTH, Axis
 from spectral_epi.steady.newton import boundary_guess
+from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.search.states import boundary_invasion_number, disease_free_state
 from spectral_epi.steady.threshold import Threshold, thresholds
 
@@ -39,7 +40,7 @@ class Trivial:
         if kind == "disease-free":
             return None if threshold.problem.imports else disease_free_state(threshold)
         guess = boundary_guess(threshold.discretization.system(threshold.discretization.edges, "search"))
-        return None if guess is None else settle(threshold.discretization, guess, threshold.mesh.edges)
+        return None if guess is None else converged_state(threshold.discretization, guess, threshold.mesh.edges) or None
 
     def invasion_number(self, kind: str, value: float) -> Estimate:
         if kind == "disease-free":

@@ -66,7 +66,7 @@ def _is_coverage(model: Model, parameter: str) -> bool:
     times = np.linspace(0, period_of(model) or 0.0, 50)
     shares = [(pulse.share.tree, evaluate(pulse.age.tree, parameters), times) for pulse in compiled.pulses]
     ages = np.geomspace(1e-4, 1, 3000) * min(compiled.demography.max_age, 1e5)
-    shares += [(held.share.tree, ages, evaluate(held.time.tree, parameters)) for held in compiled.campaigns]
+    shares += [(campaign.share.tree, ages, evaluate(campaign.time.tree, parameters)) for campaign in compiled.campaigns]
     for tree, age, time in shares:
         known = {**parameters, "a": age, TIME: time}
         if parameter in tree.names and tree.names <= set(known):

@@ -16,8 +16,9 @@ from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.problem import Problem, bind
 from spectral_epi.model.model import Model, without_controls
 from spectral_epi.readers import Serology
-from spectral_epi.steady.equilibrium import Equilibrium, settle
+from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.newton import carry
+from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.search.states import infected_share, steady_states
 from spectral_epi.steady.threshold import Threshold, thresholds
 
@@ -154,7 +155,7 @@ class Likelihood:
         x = carry(near.x, near.problem, problem).copy()
         if not problem.imports and min(number, near.number) > 1 and max(number, near.number) < math.inf:
             x[: problem.rank] *= (number - 1) / (near.number - 1)
-        found = settle(threshold.discretization, x, threshold.mesh.edges)
+        found = converged_state(threshold.discretization, x, threshold.mesh.edges)
         return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None
 
     def solve(self, point: Array, near: Trial | None = None) -> Trial:

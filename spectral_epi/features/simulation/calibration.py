@@ -14,7 +14,8 @@ from spectral_epi.equations.schedule import bind_in_time, problem_at
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of, recompiled, varies_in_time
 from spectral_epi.periodic.reproduction import scales_in_time
-from spectral_epi.steady.threshold import Threshold, controlled_scales, threshold_at_scales, thresholds
+from spectral_epi.steady.generations import controlled_scales
+from spectral_epi.steady.threshold import Threshold, threshold_at_scales, thresholds
 
 from .resuming import require_alike
 

@@ -72,7 +72,7 @@ class _Cohorts:
         self.unit = Mesh(np.arange(2.0), element("galerkin", _NODES))
         self.edges = np.r_[graded(problem, first_edges(problem, _NODES, 1e-7), 4 * fastest_rate(problem)), np.inf]
         self.step_ends = np.r_[history.times[1:-1], np.inf]
-        self.held = np.array([bool(record.campaigns) for record in history.records])
+        self.has_campaigns = np.array([bool(record.campaigns) for record in history.records])
         born, self.ages = first_ages < 0, np.maximum(first_ages, 0)
         self.steps = np.where(born, self.step_ends.searchsorted(births, side="right"), 0)
         x, depths, log_sizes = history.channels(np.maximum(births, start.time), self.steps)
@@ -126,10 +126,10 @@ class _Cohorts:
         self._pulse(live, since)
         onward = live[~arrived & (end == step_end)]
         self.steps[onward] += 1
-        for step in np.unique(self.steps[onward][self.held[self.steps[onward]]]).tolist():
+        for step in np.unique(self.steps[onward][self.has_campaigns[self.steps[onward]]]).tolist():
             due = onward[self.steps[onward] == step]
-            for held in self.history.records[step].campaigns:
-                self._move(due, held.matrix(self.ages[due]))
+            for campaign in self.history.records[step].campaigns:
+                self._move(due, campaign.matrix(self.ages[due]))
         return arrived
 
 

@@ -142,7 +142,7 @@ class Run:
         infected, self.interval, self.length = self.problem.infected, interval, self._first_length
         if interval.campaigns and not self.records:
             self._record(np.repeat(self.state[None], STAGES + 1, axis=0), self.time, 0.0)
-        matrices = [held.matrix(self.grid.mesh.nodes) for held in interval.campaigns]
+        matrices = [campaign.matrix(self.grid.mesh.nodes) for campaign in interval.campaigns]
         if interval.importing or any(matrix[..., infected[:, None] & ~infected].any() for matrix in matrices):
             self._rescale(0.0)
         for matrix in matrices:

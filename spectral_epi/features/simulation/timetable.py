@@ -20,7 +20,7 @@ class Interval:
         self.campaigns: tuple[Round, ...] = ()  # held at its beginning
         self._landmarks, self.importing = np.empty(0), bool(problem.imports)
         if schedule := problem.schedule:
-            self.campaigns = tuple(held for _, held in schedule.campaigns(begin, end))
+            self.campaigns = tuple(campaign for _, campaign in schedule.campaigns(begin, end))
             self._landmarks = schedule.landmarks(begin, end)
         if schedule and self.importing:
             edges = np.r_[begin, self._landmarks[:500], end]

@@ -29,7 +29,7 @@ def _infections(problem: Problem) -> list[Array]:
 
 def _reintroduced(problem: Problem, begin: float, end: float) -> bool:
     interval, infected = Interval(problem, begin, end), problem.infected
-    moves = (move for held in interval.campaigns for move in held.moves)
+    moves = (move for campaign in interval.campaigns for move in campaign.moves)
     return interval.importing or any(infected[target] and not infected[origin] for origin, target, _ in moves)
 
 

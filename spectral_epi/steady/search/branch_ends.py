@@ -8,7 +8,7 @@ from age_operators.arrays import Array
 from age_operators.structured.graphs import components
 
 from ...equations.system import System
-from ..threshold import Generations
+from ..generations import Generations
 
 
 def greatest_forces(system: System) -> Array:

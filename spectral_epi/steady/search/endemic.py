@@ -17,7 +17,8 @@ from ...equations.closed import NO_RETURN, burns_out
 from ...equations.incidence import SPACING, infects_once
 from ...equations.system import System
 from ..coordinates import FLOOR
-from ..threshold import Generations, Threshold, generations
+from ..generations import Generations, generations
+from ..threshold import Threshold
 from .branch_ends import invading_directions
 from .homotopy import Bifurcation, Homotopy
 

@@ -12,8 +12,8 @@ import numpy as np
 from age_operators.arrays import Array
 
 from ...equations.system import System
+from ..generations import Generations
 from ..newton import under_forces
-from ..threshold import Generations
 from .branch_ends import greatest_forces
 
 MOST_FACES = 128  # every combination of seven loops; each face costs a curve, and each state a spectrum

@@ -12,8 +12,9 @@ from ...base.errors import AccuracyError
 from ...base.estimate import Estimate
 from ...equations.closed import burns_out
 from ...equations.system import Snapshot
-from ..equilibrium import Equilibrium, settle
+from ..equilibrium import Equilibrium
 from ..newton import boundary_guess, imported_guess, inherited_guess
+from ..refinement import converged_state
 from ..threshold import Threshold
 from .endemic import Findings, endemic_states
 from .extinction import UNCERTAIN_DECAY, profile_decay
@@ -79,9 +80,9 @@ def disease_free_state(threshold: Threshold) -> Equilibrium:
     settings, x, edges = discretization.settings, threshold.fine.free.x, threshold.mesh.edges
 
     def solve() -> list[Snapshot]:
-        equilibrium = settle(discretization, x, edges)
-        if equilibrium is None:
-            raise AccuracyError("The disease-free state was lost when the mesh was refined.")
+        equilibrium = converged_state(discretization, x, edges)
+        if not equilibrium:
+            raise AccuracyError(f"The disease-free state was lost when the mesh was refined, as {equilibrium}.")
         return [replace(snapshot, solver=None) for snapshot in (equilibrium.fine, equilibrium.rough)]
 
     key = "disease-free", settings.method, settings.tol, edges.tobytes(), x.tobytes()
@@ -118,12 +119,12 @@ class _Collection:
 
     def add(self, x: Array, expected: bool = True) -> Equilibrium | None:
         """The state near x, which may be known already. If it is `expected` and there is none, that is a warning."""
-        state = settle(self.discretization, x, self.threshold.mesh.edges)
+        state = converged_state(self.discretization, x, self.threshold.mesh.edges)
         if state and (decay := profile_decay(state.problem, state.fine.x)) <= 0:
             if decay > UNCERTAIN_DECAY:
                 self.warnings.append(_DYING_OUT)
             return None
-        if state is None or not infected_share(state) > 0 or state.fine.prevalence.min() < -1e-9 * expected:
+        if not state or not infected_share(state) > 0 or state.fine.prevalence.min() < -1e-9 * expected:
             if expected:
                 self.warnings.append(_UNCONFIRMED)
             return None

@@ -1,0 +1,29 @@
+"""Why an iteration gave no answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Literal
+
+
+class Cause(Enum):
+    NOT_FINITE = "the equations are not finite there"
+    SINGULAR = "the Jacobian is singular"
+    DIVERGED = "Newton's method diverged"
+    ITERATIONS = "the iterations ran out"
+    INVALID = "the model is not valid there"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Returned in place of an answer, and false as a condition. `error` is the exception behind it, if any."""
+
+    cause: Cause
+    error: Exception | None = None
+
+    def __bool__(self) -> Literal[False]:
+        return False
+
+    def __str__(self) -> str:
+        return self.cause.value if self.error is None else f"{self.cause.value} ({self.error})"
