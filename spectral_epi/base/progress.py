@@ -37,6 +37,7 @@ class _Task:
 
 _tasks: list[_Task] = []  # of all threads, since they share the line
 _lock = threading.Lock()
+_drawn: dict[TextIO, int] = {}  # the width of the line, while one stands on a screen
 
 
 def running() -> str | None:
@@ -58,10 +59,18 @@ def _line(tasks: list[_Task], width: int) -> str:
     label = ": ".join(dict.fromkeys([tasks[0].label, (task if task.total or task.done else tasks[-1]).label]))
     elapsed = time.monotonic() - task.began
     if not task.total:
-        return f"{label}{f', {task.done:g} {task.unit}' * bool(task.done)} [{tqdm.format_interval(elapsed)}]"[:width]
-    count = " {n}/{total} {unit}" * isinstance(task.total, int)
+        done = f", {task.done:g} {task.unit}" if task.done else ""
+        return f"{label}{done} [{tqdm.format_interval(elapsed)}]"[:width]
+    count = " {n}/{total} {unit}" if isinstance(task.total, int) else ""
     layout = "{l_bar}{bar}|" + count + " [{elapsed}<{remaining}]"
     return tqdm.format_meter(task.done, task.total, elapsed, width, label, True, task.unit, bar_format=layout)
+
+
+def print_above(text: str, screen: TextIO, end: str = "\n") -> None:
+    """Print in place of the line of progress, which is drawn again below."""
+    with _lock:
+        wipe = "\r" + " " * _drawn.pop(screen) + "\r" if screen in _drawn else ""
+        print(wipe + text, end=end, file=screen, flush=True)
 
 
 def _draw(screen: TextIO, finished: threading.Event) -> None:
@@ -72,10 +81,13 @@ def _draw(screen: TextIO, finished: threading.Event) -> None:
         width = min(os.get_terminal_size(screen.fileno()).columns or 80, 80) - 1
     with suppress(OSError, ValueError):  # the stream was closed
         while tasks := _tasks.copy():
-            print("\r" + _line(tasks, width).ljust(width), end="", file=screen, flush=True)
+            line = _line(tasks, width).ljust(width)
+            with _lock:
+                _drawn[screen] = width
+                print("\r" + line, end="", file=screen, flush=True)
             if finished.wait(INTERVAL):
                 break
-        print("\r" + " " * width, end="\r", file=screen, flush=True)
+        print_above("", screen, end="")
 
 
 @contextmanager

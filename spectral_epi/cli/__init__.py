@@ -8,6 +8,7 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from ..base.errors import AccuracyError, ModelError
 from ..base.symbols import spell_unencodable
@@ -47,6 +48,9 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
         if words[:1] == [name]:
             module = importlib.import_module(f"{__package__}.{name.replace('continue', 'continuation')}")
             module.add_arguments(command)
+            command.add_argument(
+                "-v", "--verbose", action="count", default=0, help="tell each step on standard error; -vv tells more"
+            )
             command.set_defaults(run=module.run)
     arguments = parser.parse_args(words)
     if arguments.version:
@@ -70,8 +74,9 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         arguments = _parse(list(sys.argv[1:] if words is None else words))
         from ..base.arithmetic import checked_arithmetic
+        from .verbose import log_shown
 
-        with checked_arithmetic():
+        with checked_arithmetic(), log_shown(arguments.verbose) if arguments.verbose else nullcontext():
             return 0 if arguments.run(arguments) else INACCURATE
     except (ModelError, AccuracyError, OSError, MemoryError) as error:
         print(f"spectral-epi: {printable(str(error) or 'out of memory. Use a coarser mesh.')}", file=sys.stderr)

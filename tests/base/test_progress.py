@@ -72,3 +72,11 @@ def test_silence(monkeypatch, kind, delay, shown):
     with progress_bar("outer", shown=shown), progress_bar("inner", 3):
         assert not screen.shows("\r", 0.05)
     assert screen.getvalue() == ""
+
+
+def test_a_message_takes_the_place_of_the_line_which_returns_below_it(monkeypatch):
+    screen = watch(monkeypatch)
+    with progress_bar("sweep", 4):
+        assert screen.shows("sweep:   0%")
+        progress.print_above("a message", screen)
+        assert screen.shows(" " * 79 + "\ra message\n\rsweep:   0%")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ from .extinction import UNCERTAIN_DECAY, profile_decay
 from .faces import MOST_FACES, Faces
 from .importation import Importation
 from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable, within
+
+_log = logging.getLogger(__name__)
 
 _NEAR = 1e-3  # to a bifurcation, relatively; the mesh of a search cannot then tell on which side of it the model lies
 _AT_A_FOLD = "The model is within rounding of a fold, so a pair of endemic states may be missing or doubled."
@@ -131,6 +134,7 @@ class _Collection:
         known = next((other for other in self.states if _same(state, other)), None)
         if known is None:
             self.states.append(state)
+            _log.info("search: confirmed a state with a share %.6g infected", infected_share(state))
         return known or state
 
     def _end_of_curve(self, x: Array | None, candidates: list[Equilibrium]) -> Equilibrium | None:
@@ -165,7 +169,9 @@ class _Collection:
     def wrong_index(self) -> int | None:
         """A sum of the indices that is not 1, if there is one."""
         sums = (index_sum(self.states, face) if self.states else 0 for face in self.searched)
-        return next((total for total in sums if total not in (1, None)), None)
+        wrong = next((total for total in sums if total not in (1, None)), None)
+        _log.info("search: the sum of the indices shows %s", "no missing state" if wrong is None else "a missing state")
+        return wrong
 
 
 def _along_branches(found: _Collection, several_loops: bool) -> Findings:
