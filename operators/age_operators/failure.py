@@ -13,6 +13,10 @@ class Cause(Enum):
     DIVERGED = "Newton's method diverged"
     ITERATIONS = "the iterations ran out"
     INVALID = "the model is not valid there"
+    INACCURATE = "a computation did not converge there"
+    UNDERFLOW = "the infected are too few to represent"
+    STRAYED = "the solution is far from its prediction"
+    UNCLEAR = "the changes of stability cannot be told apart"
 
 
 @dataclass(frozen=True)

@@ -8,41 +8,47 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Array
+from .failure import Cause, Failure
 
 Equations = Callable[[Array], tuple[Array, Array]]  # x -> residual, Jacobian
 GREATEST_TURN = 0.2  # radians between a step and the tangents at its ends
+LONGEST_STEP = 2.0  # of Newton's method: the unknowns are logarithms or shares, so a linear model holds no further
+_CORRECTIONS = 9  # a guess that needs more is better replaced by a nearer one
 
 
-def _step(equations: Equations, x: Array) -> tuple[Array, Array] | None:
+def _step(equations: Equations, x: Array) -> tuple[Array, Array] | Failure:
+    """Newton's step, and the Jacobian."""
     try:
         with np.errstate(all="ignore"):
             residual, jacobian = equations(x)
             step = -np.linalg.solve(jacobian, residual)
-    except np.linalg.LinAlgError:
-        return None
-    return (step, jacobian) if np.isfinite(step).all() else None
+    except np.linalg.LinAlgError as error:
+        return Failure(Cause.SINGULAR, error)
+    return (step, jacobian) if np.isfinite(step).all() else Failure(Cause.NOT_FINITE)
 
 
-def newton(equations: Equations, x: Array, tol: float, steps: int = 30, known: Sequence[Array] = ()) -> Array | None:
-    """A solution, reached once a step is below `tol`, or None. The `known` solutions are deflated away."""
+def newton(equations: Equations, x: Array, tol: float, steps: int = 30, known: Sequence[Array] = ()) -> Array | Failure:
+    """A solution, reached once a step is below `tol`. The `known` solutions are deflated away.
+
+    A few more than `steps` are taken if each is at most half the one before.
+    """
     previous = np.inf
     for number in range(steps + 6):
-        found = _step(equations, x)
-        if found is None:
-            return None
+        if isinstance(found := _step(equations, x), Failure):
+            return found
         step = found[0]
         size = np.abs(step).max()
         if size < tol or (previous <= size < 1e-4):  # the second: rounding has the last word
             return x + step
         if number >= steps and size > previous / 2:
-            return None
+            break
         previous, pull = size, 0.0
         for solution in known:  # Newton's step for the residual times the product of 1 + 1 / distance**2
             square = (x - solution) @ (x - solution) + 1e-300
             pull += 2 * ((x - solution) @ step) / (square * (1 + square))
         step = step / (1 + pull if abs(1 + pull) > 1e-12 else 1e-12)
-        x = x + step * min(1, 2 / np.abs(step).max())
-    return None
+        x = x + step * min(1, LONGEST_STEP / np.abs(step).max())
+    return Failure(Cause.ITERATIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ class CurvePoint:
     orientation: float = 0.0  # the sign of the Jacobian bordered by the tangent, which only a branch point changes
 
 
-def correct(equations: Equations, guess: Array, direction: Array, metric: Array, tol: float) -> CurvePoint | None:
+def correct(equations: Equations, guess: Array, direction: Array, metric: Array, tol: float) -> CurvePoint | Failure:
     """The point of the curve in the plane through `guess` that is normal to `direction`."""
     normal = direction * metric
 
@@ -65,22 +71,22 @@ def correct(equations: Equations, guess: Array, direction: Array, metric: Array,
         return np.concatenate([residual, [normal @ (x - guess)]]), np.concatenate([jacobian, normal[None]])
 
     x, previous = guess, np.inf
-    for _ in range(9):
-        found = _step(bordered, x)
-        if found is None:
-            return None
+    for _ in range(_CORRECTIONS):
+        if isinstance(found := _step(bordered, x), Failure):
+            return found
         size = np.abs(found[0][metric > 0]).max()
-        if size > 2 or (size > 0.9 * previous and size > 1e-6):
-            return None
+        stalled = size > 0.9 * previous
+        if size > LONGEST_STEP or (stalled and size > 1e-6):  # below that, rounding stalls it
+            return Failure(Cause.DIVERGED)
         x = x + found[0]
-        if size < tol or size > 0.9 * previous:
+        if size < tol or stalled:
             tangent = np.linalg.solve(found[1], np.eye(len(x))[-1])
             return CurvePoint(x, tangent / np.sqrt(tangent**2 @ metric), metric, size, np.linalg.slogdet(found[1])[0])
         previous = size
-    return None
+    return Failure(Cause.ITERATIONS)
 
 
-def along(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | None:
+def along(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | Failure:
     return correct(equations, point.x + length * point.tangent, point.tangent, point.metric, tol)
 
 
@@ -98,7 +104,7 @@ def advance(
     A `regular` curve has no branch points, so a step that changes its orientation has jumped to a neighbour.
     """
     for _ in range(14):
-        new = along(equations, point, length, tol)
+        new = along(equations, point, length, tol) or None
         if regular and new and new.orientation != point.orientation:
             new = None
         if new is not None and (angle := turning(point, new)) < GREATEST_TURN:
@@ -108,7 +114,7 @@ def advance(
     return None
 
 
-def past_corner(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | None:
+def past_corner(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | Failure:
     """A point beyond a corner that lies within `length`, for continuous equations whose Jacobian jumps there.
 
     The curve may turn by any angle, but the determinant of the Jacobian bordered by the tangent keeps its sign.
@@ -117,7 +123,7 @@ def past_corner(equations: Equations, point: CurvePoint, length: float, tol: flo
     with np.errstate(all="ignore"):
         before, after = equations(point.x)[1], equations(beyond)[1]
     if not np.isfinite([before, after]).all():
-        return None
+        return Failure(Cause.NOT_FINITE)
     tangent = np.linalg.svd(after)[2][-1]
     signs = np.linalg.slogdet([np.vstack([before, point.tangent]), np.vstack([after, tangent])])[0]
     tangent *= signs.prod() / np.sqrt(tangent**2 @ point.metric + 1e-300)
@@ -136,7 +142,7 @@ def corner(equations: Equations, before: CurvePoint, after: CurvePoint, tol: flo
             return x, np.abs(x - last) / 4
         gap = max(size / 5, tol)  # the same on both sides, so that neither point oversteps
         nearer = along(equations, before, lengths[0] - gap, 1e-9), along(equations, after, gap - lengths[1], 1e-9)
-        if nearer[0] is None or nearer[1] is None:
+        if isinstance(nearer[0], Failure) or isinstance(nearer[1], Failure):
             return None
         before, after, last = nearer[0], nearer[1], x
     return None

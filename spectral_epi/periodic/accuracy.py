@@ -89,7 +89,7 @@ class Refinement:
         times = time_mesh(
             times.edges * (guess.period / times.edges[-1]), meshes.size_in_time(self.tol) + 2 * more_times
         )
-        return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal)
+        return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal) or None
 
     def first_meshes(self, guess: Cycle, modes: bool = True) -> tuple[Array, Mesh]:
         """A guess that has the rough degrees comes from a neighbour, and keeps what was learnt there."""

@@ -78,7 +78,7 @@ class Tracker:
     def solved(self, guess: Cycle, normal: Direction | None = None, steps: int = 8) -> Cycle | None:
         """With the mesh in time refined until it fits."""
         for _ in range(6):
-            if (found := corrected(guess, self.tol, self.family, normal, steps=steps)) is None:
+            if not (found := corrected(guess, self.tol, self.family, normal, steps=steps)):
                 return None
             cycle = found.cycle
             excess = meshes.roughness_in_time(cycle).max(axis=1) / 0.03

@@ -42,7 +42,7 @@ def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> C
         # The damping is in units of one over the period, as the other unknowns have no unit either.
         damped = guess.in_states(odd) / guess.period
         found = corrected(guess, 1e-2, None, Direction.between(last, guess), steps=5, damped=damped)
-        if found is None or (miss := distance(guess, found.cycle)) > 0.6 * length + 0.2:  # the damped change differs
+        if not found or (miss := distance(guess, found.cycle)) > 0.6 * length + 0.2:  # the damped change differs
             if last is twice or (length := length / 2) < 0.02:
                 return None
         elif found.damping * damping <= 0:

@@ -7,13 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Cause, Failure
+from age_operators.newton import LONGEST_STEP
 from age_operators.periodic.floquet import PeriodicSolver
 
 from ..base.errors import AccuracyError, ModelError
 from .cycle import Cycle
 from .family import Family
 
-_NUDGE, _LONGEST = 1e-6, 2.0
+_NUDGE = 1e-6  # of the position, for a difference quotient
+_RAREST = 1e-280  # share infected; its products with rates and weights must not underflow
+_WILD = 1e4  # a step this long gives no direction worth damping
+_KEPT_STEP, _KEPT_RATIO = 0.05, 0.15  # a Jacobian serves again after a step this short, that shrank this fast
+_PER_SETBACK = 8  # of the steps allowed, one in so many may be longer than the one before
 
 
 def _of_others(cycle: Cycle) -> Array:
@@ -123,47 +129,61 @@ def corrected(
     *,
     steps: int = 12,
     damped: Array | None = None,
-) -> Solved | None:
-    """The solution near a guess: in the plane with this `normal`, or else at its position. None if there is none.
+) -> Solved | Failure:
+    """The solution near a guess: in the plane with this `normal`, or else at its position.
 
     A Jacobian is kept while the steps are small. Given a `damped` change (time, entry), the position is fixed, and
     the multiple of that change which must be taken from the rate to stay in the plane is found in its place.
     """
-    cycle, linear, previous, setbacks = guess, None, np.inf, 0
-    accuracy = 1e-3 if tol > 1e-6 else 1e-5
     try:
         with np.errstate(all="ignore"):
-            for number in range(steps):
-                if not ((cycle.by_strain > 1e-280).all() and np.isfinite(residual := cycle.residual()).all()):
-                    return None
-                if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
-                    return Solved(cycle.bare(), 0.0)
-                if fresh := linear is None:
-                    linear = _Linearised(cycle, guess, residual, family, normal, damped)
-                change, scalars = linear.step(residual, accuracy)
-                damping, scalars[1] = (0.0, scalars[1]) if damped is None else (scalars[1], 0.0)
-                empty = cycle.dynamics.infected & cycle.empty[cycle.dynamics.owners]
-                change[:, empty] = 0
-                size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
-                if not size < 1e4:
-                    return None
-                length = min(1.0, _LONGEST / size) if size else 1.0
-                shape, position = cycle.states.shape, cycle.position + length * scalars[1]
-                cycle = cycle.at(cycle.coordinates + length * step)
-                cycle.states[:, empty] = 0  # of any rounding in the guess
-                cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
-                cycle = family.moved(cycle, position) if family else cycle
-                ratio = size / previous
-                remaining = size * (
-                    min(max(2 * ratio, 10 * accuracy), 1.0) if number else min(10 * (size + accuracy), 1.0)
-                )
-                if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
-                    return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else None
-                if cycle.states.shape != shape or (setbacks := setbacks + (fresh and ratio > 1)) > steps // 8:
-                    return None
-                if size > 0.05 or ratio > 0.15:
-                    linear = None
-                previous = size
-    except (np.linalg.LinAlgError, ModelError, AccuracyError):  # or the model is not valid at this position
-        pass
-    return None
+            return _iterated(guess, tol, family, normal, steps, damped)
+    except np.linalg.LinAlgError as error:
+        return Failure(Cause.SINGULAR, error)
+    except ModelError as error:
+        return Failure(Cause.INVALID, error)
+    except AccuracyError as error:
+        return Failure(Cause.INACCURATE, error)
+
+
+def _iterated(
+    guess: Cycle, tol: float, family: Family | None, normal: Direction | None, steps: int, damped: Array | None
+) -> Solved | Failure:
+    cycle, linear, previous, setbacks = guess, None, np.inf, 0
+    accuracy = 1e-3 if tol > 1e-6 else 1e-5  # of the linear solves
+    for number in range(steps):
+        if not (cycle.by_strain > _RAREST).all():
+            return Failure(Cause.UNDERFLOW)
+        if not np.isfinite(residual := cycle.residual()).all():
+            return Failure(Cause.NOT_FINITE)
+        if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
+            return Solved(cycle.bare(), 0.0)
+        if fresh := linear is None:
+            linear = _Linearised(cycle, guess, residual, family, normal, damped)
+        change, scalars = linear.step(residual, accuracy)
+        damping, scalars[1] = (0.0, scalars[1]) if damped is None else (scalars[1], 0.0)
+        empty = cycle.dynamics.infected & cycle.empty[cycle.dynamics.owners]
+        change[:, empty] = 0
+        size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
+        if not size < _WILD:
+            return Failure(Cause.DIVERGED)
+        length = min(1.0, LONGEST_STEP / size) if size else 1.0
+        shape, position = cycle.states.shape, cycle.position + length * scalars[1]
+        cycle = cycle.at(cycle.coordinates + length * step)
+        cycle.states[:, empty] = 0  # of any rounding in the guess
+        cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
+        cycle = family.moved(cycle, position) if family else cycle
+        ratio = size / previous
+        contraction = max(2 * ratio, 10 * accuracy) if number else 10 * (size + accuracy)
+        remaining = size * min(contraction, 1.0)
+        if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
+            return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else Failure(Cause.UNDERFLOW)
+        if cycle.states.shape != shape:
+            raise AccuracyError("Two breakpoints meet here.")
+        setbacks += fresh and ratio > 1
+        if setbacks > steps // _PER_SETBACK:
+            return Failure(Cause.DIVERGED)
+        if size > _KEPT_STEP or ratio > _KEPT_RATIO:
+            linear = None
+        previous = size
+    return Failure(Cause.ITERATIONS)

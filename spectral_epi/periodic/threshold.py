@@ -43,8 +43,8 @@ def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol:
         guess = Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)))
     else:
         guess = near.on(dynamics, times)
-    if (solved := corrected(with_exact_campaigns(guess), tol, steps=24)) is None:
-        raise AccuracyError("No periodic disease-free state was found.")
+    if not (solved := corrected(with_exact_campaigns(guess), tol, steps=24)):
+        raise AccuracyError(f"No periodic disease-free state was found: {solved}.")
     return Cycle(dynamics, times, solved.cycle.states)
 
 

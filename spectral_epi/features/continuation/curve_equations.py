@@ -84,7 +84,7 @@ def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -
         normal = rough.family.direction_from(old, x, direction)
         first = correct(rough.equations, rough.family.point_of(old.snapshot(x)), normal, rough.family.metric, 1e-8)
         second = first and correct(fine.equations, first.x, normal, first.metric, 1e-8)
-        if first is None or second is None:
+        if not first or not second:
             return None
         values, cruder = (np.array(list(fine.family.values(point.x).values())) for point in (second, first))
         errors = np.abs(values - cruder) + 1e-11 * np.array(

@@ -60,7 +60,7 @@ def _tracker(root: Root) -> Test:
 
 def _on_curve(family: Family, start: CurvePoint, distance: float, tol: float = 1e-7) -> CurvePoint:
     point = along(family.equations, start, distance, family.coords.tolerance(start.x, tol))
-    if point is None:
+    if not point:
         raise AccuracyError("The branch was lost.")
     return point
 
@@ -70,7 +70,7 @@ def _moved(family: Family, old: Family, point: CurvePoint) -> CurvePoint:
     x = carry(old.coords.unknowns(point.x), old.coords.problem, family.coords.problem)
     guess, direction = np.r_[family.coords.point_of(x), point.x[-1]], family.direction_from(old, point.x, point.tangent)
     moved = correct(family.equations, guess, direction, family.metric, 1e-8)
-    if moved is None:
+    if not moved:
         raise AccuracyError("The branch was lost.")
     return moved
 

@@ -84,4 +84,4 @@ def landing(origin: Sample, position: float, guess: Array) -> CurvePoint | None:
     """The point of the branch at a given position on the axis."""
     direction = np.eye(len(guess))[-1] * np.sign(position - origin.position)
     point = correct(origin.family.equations, np.r_[guess[:-1], position], direction, origin.point.metric, 1e-6)
-    return point and CurvePoint(np.r_[point.x[:-1], position], point.tangent, point.metric)
+    return CurvePoint(np.r_[point.x[:-1], position], point.tangent, point.metric) if point else None

@@ -64,8 +64,8 @@ class Slopes:
 
     def _of_cycle(self, guess: Cycle, mode: int, near: complex | None) -> tuple[Array, Array]:
         def sample(value: float) -> tuple[Array, Array]:
-            if (solved := corrected(self._family.moved(guess, value), 1e-11)) is None:
-                raise AccuracyError("The state was lost.")
+            if not (solved := corrected(self._family.moved(guess, value), 1e-11)):
+                raise AccuracyError(f"The state was lost: {solved}.")
             outcomes, z, error = Measures(solved.cycle).outcomes, 0j, 0.0
             if near is not None:
                 found = Linearisation(solved.cycle).iterated(mode + 2, 1e-9)

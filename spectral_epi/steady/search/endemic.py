@@ -9,6 +9,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Failure
 from age_operators.newton import newton
 
 from ...base.errors import ModelError
@@ -108,7 +109,11 @@ def _patterns(system: System) -> list[Array]:
 def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list[Array]) -> bool:
     """Newton's method for a state, with the `known` ones deflated. The curve through a new one is followed too."""
     state = None if guess is None else newton(homotopy.at_one, guess, 1e-6, steps, known)
-    if state is None or state[homotopy.forces].max() < np.log(homotopy.incidence.linear_below / 50):
+    if (
+        state is None
+        or isinstance(state, Failure)
+        or state[homotopy.forces].max() < np.log(homotopy.incidence.linear_below / 50)
+    ):
         return False
     if (new := homotopy.keep(state, 1e-4)) and (point := homotopy.through(state)):
         homotopy.follow(point)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Failure
 from age_operators.newton import GREATEST_TURN, CurvePoint, bracketed_root, correct, newton, past_corner, turning
 
 from ...equations.incidence import SPACING, incidence_of, is_piecewise
@@ -77,9 +78,9 @@ class Homotopy:
         problem = self.system.problem
         return not may_die_out(problem) or profile_decay(problem, self.coords.unknowns(point)) > UNCERTAIN_DECAY
 
-    def keep(self, state: Array | None, apart: float = 1e-5) -> bool:
+    def keep(self, state: Array | Failure, apart: float = 1e-5) -> bool:
         """Whether the state is a new one."""
-        if state is None or not self.feasible(state):
+        if isinstance(state, Failure) or not self.feasible(state):
             return False
         new = all(np.abs(state - other).max() > apart for other in self.states)
         self.states += [state] * new
@@ -106,7 +107,7 @@ class Homotopy:
             return replace(
                 point, x=self.coords.without(point.x, absent & self.coords.absent(point.x, point.correction))
             )
-        return point
+        return point or None
 
     def through(self, point: Array) -> CurvePoint | None:
         """The point of a curve near the coordinates given, with the same mean force, and heading for stronger ones."""
@@ -199,7 +200,7 @@ class Homotopy:
             if new and (angle := turning(point, new)) < GREATEST_TURN:
                 return new, length * min(growth, 0.7 * GREATEST_TURN / (angle + 1e-9))
             if length < SPACING and self.piecewise:
-                new = new or past_corner(self.equations, point, length, 1e-4)
+                new = new or past_corner(self.equations, point, length, 1e-4) or None
                 if new and (new.x - point.x) ** 2 @ self.metric < (10 * length) ** 2:
                     return new, 4 * length
             elif length < 1e-4 and self.exerted(point.x + 1e-2 * point.tangent).max() > 0:
@@ -282,7 +283,7 @@ class Homotopy:
 
     def _state_near(self, guess: Array, reach: float) -> bool:
         state = newton(self.at_one, guess[:-1], max(self.coords.tolerance(guess, 1e-3 * reach), 1e-10), 4)
-        if state is None or (state - guess[:-1]) ** 2 @ self.coords.metric > (reach / 2) ** 2:
+        if isinstance(state, Failure) or (state - guess[:-1]) ** 2 @ self.coords.metric > (reach / 2) ** 2:
             return False
         self.keep(state, min(1e-4, reach / 10) + 1e-7)
         return True

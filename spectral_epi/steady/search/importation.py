@@ -72,7 +72,7 @@ class Importation:
     def _start(self, x: Array, imports: float, heading: float) -> CurvePoint | None:
         values = np.maximum(self._to_values @ x[self._channels], imports * self._imports + 1e-300)
         guess = np.r_[np.log(values), x[self._system.layout.shift] * self._time, np.log(imports)]
-        return correct(self._equations, guess, heading * np.eye(len(guess))[-1], self._metric, _TOLERANCE / 10)
+        return correct(self._equations, guess, heading * np.eye(len(guess))[-1], self._metric, _TOLERANCE / 10) or None
 
     def _end(self, point: CurvePoint | None) -> Array | None:
         """The state at the end of a curve; None if the curve is lost, or ends at strong imports."""
