@@ -7,6 +7,10 @@ from enum import Enum
 from typing import Literal
 
 
+class TooLarge(ArithmeticError):
+    """A resolution for which there is no room."""
+
+
 class Cause(Enum):
     NOT_FINITE = "the equations are not finite there"
     SINGULAR = "the Jacobian is singular"

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import TooLarge
 from age_operators.mesh.panels import Mesh, merge
-from age_operators.periodic.cells import TooLarge
 
 from ..base.estimate import Estimate
 from . import meshes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from age_operators.periodic.cells import TooLarge
+from age_operators.failure import TooLarge
 
 from ..base.errors import AccuracyError
 from ..base.progress import progress_bar

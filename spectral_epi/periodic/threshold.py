@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from age_operators.failure import TooLarge
 from age_operators.mesh.panels import Mesh
-from age_operators.periodic.cells import TooLarge
 
 from ..base.errors import AccuracyError, located
 from ..base.estimate import Estimate

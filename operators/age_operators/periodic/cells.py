@@ -7,15 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..failure import TooLarge
 from ..structured.graphs import components
 from .operator import PeriodicOperator
 
 MOST_BYTES = 9e8  # of the inverses and the maps together
 _CHUNK = 1e5  # entries of the arrays from which maps are built, so that they stay in the cache
-
-
-class TooLarge(ArithmeticError):
-    """A resolution for which there is no room."""
 
 
 def inverted(matrices: Array, refinements: int) -> Array:
