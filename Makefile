@@ -25,6 +25,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=. $(BIN)/lint-imports
+	PYTHONPATH=.:operators $(BIN)/python scripts/import_circles.py spectral_epi age_operators
 
 # USER_PYTHON installs the wheel that PYTHON builds.
 test-wheel: $(VENV)/.dev

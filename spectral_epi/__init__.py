@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .analysis.generator import Generator as Generator
     from .analysis.next_generation import next_generation as next_generation
     from .analysis.periodic.result import PeriodicAnalysis as PeriodicAnalysis, PeriodicState as PeriodicState
+    from .analysis.report.loading import load_analysis as load_analysis
     from .analysis.result import Analysis as Analysis, Eigenvalue as Eigenvalue, Spectrum as Spectrum, State as State
     from .base.errors import AccuracyError as AccuracyError, ModelError as ModelError
     from .base.estimate import Estimate as Estimate
@@ -52,7 +53,6 @@ if TYPE_CHECKING:
         Vital as Vital,
     )
     from .model.rates import Function as Function, Steps as Steps
-    from .report.storage import load_analysis as load_analysis
 else:
     _HOMES = {
         "analysis.analyze": ["analyze"],
@@ -62,6 +62,7 @@ else:
         "analysis.next_generation": ["next_generation"],
         "analysis.periodic.result": ["PeriodicAnalysis", "PeriodicState"],
         "features.operators.rectangle": ["eigenvalues_in"],
+        "analysis.report.loading": ["load_analysis"],
         "analysis.result": ["Analysis", "Eigenvalue", "Spectrum", "State"],
         "base.errors": ["AccuracyError", "ModelError"],
         "base.estimate": ["Estimate"],
@@ -85,7 +86,6 @@ else:
         "model.modelfile": ["load"],
         "model.parts": ["Contacts", "Force", "Outcome", "Population", "Pulse", "Pyramid", "Vital"],
         "model.rates": ["Function", "Steps"],
-        "report.storage": ["load_analysis"],
     }
     _MODULES = ["models", "plots", "readers"]
     _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

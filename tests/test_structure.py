@@ -26,8 +26,8 @@ def test_own_modules_are_imported_at_the_top():
     paths = [path for folder in ("spectral_epi", "operators") for path in (ROOT / folder).rglob("*.py")]
     late = {place for path in paths if path.parent.name != "cli" for place in own_imports_in_functions(path)}
     # A worker watches its parent and redirects its output before it loads anything that takes time.
-    # An analysis loads the periodic solver only for a model with a period.
-    assert late == {"result.save", "result.report", "worker.main", "analyze.analyze"}
+    # An analysis loads the periodic solver only for a model with a period, and the HTML page only to write one.
+    assert late == {"result.report", "worker.main", "analyze.analyze"}
 
 
 def test_type_checkers_see_the_names_that_are_exported():

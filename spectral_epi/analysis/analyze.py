@@ -181,10 +181,11 @@ def _attempt(
         scales,
         profile,
         tuple(states),
-        found.account,
+        found.account.text,
         tuple(warnings),
         converged,
         record,
+        search_in_doubt=found.account.in_doubt,
     ), improvable
 
 

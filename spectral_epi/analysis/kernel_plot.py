@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from ..equations.schedule import bind_in_time, problem_at
 from ..model.model import Model, in_years, require_ages, require_model
 from ..model.rates import is_number
 from ..periodic.reproduction import scales_in_time
-from .result import Analysis
+
+if TYPE_CHECKING:
+    from .result import Analysis
 
 
 def kernel(
@@ -26,7 +28,7 @@ def kernel(
     """
     from matplotlib.colors import LogNorm, Normalize
 
-    model = source.model if isinstance(source, Analysis) else source
+    model: Any = getattr(source, "model", source)
     require_model(model)
     if not is_number(time) or time < 0:
         raise ModelError("give a time of 0 or more.", "time")
@@ -37,10 +39,8 @@ def kernel(
     timed = bind_in_time(model, span=(time, time + 1.0))
     problem, number = problem_at(timed, time), names.index(force or names[0])
     own, host = problem.forces[number], problem.host
-    if isinstance(source, Analysis):
-        scale = source.scales[own.name].value
-    else:
-        scale = scales_in_time(timed, Settings(1e-6))[number]
+    scales = getattr(source, "scales", None)
+    scale = scales[own.name].value if scales else scales_in_time(timed, Settings(1e-6))[number]
     last = min(host.end, 7 * host.mean_age)
     if host.unbounded:
         ages = np.linspace(0, last, 1000)

@@ -23,6 +23,7 @@ from . import age_plots, spectrum_plot, tables
 from .documents import analysis_document
 from .finding import spectrum_finding, stability_clause
 from .generator import Generator, generator_of
+from .report.saving import save_analysis
 from .summary import analysis_summary, spectrum_rows, state_rows
 
 
@@ -69,7 +70,8 @@ class Eigenvalue(Result):
         return as_array(self.value, dtype)
 
     def __str__(self) -> str:
-        return pair_text(self.value, self.error, "a band of modes" * self.band, "not converged" * (not self.converged))
+        remarks = "a band of modes" if self.band else "", "" if self.converged else "not converged"
+        return pair_text(self.value, self.error, *remarks)
 
     __repr__ = __str__
 
@@ -179,6 +181,7 @@ class Analysis(Result):
     warnings: tuple[str, ...]
     converged: bool  # whether the accuracy asked for was reached
     settings: Mapping[str, Any]
+    search_in_doubt: bool = field(default=False, kw_only=True)  # whether `search` says that a state may be missing
 
     @property
     def disease_free(self) -> State:
@@ -200,8 +203,6 @@ class Analysis(Result):
 
     def save(self, path: Any) -> None:
         """Write the whole result as versioned JSON, which `load_analysis` reads."""
-        from ..report.storage import save_analysis  # the one import upwards
-
         save_analysis(self, path)
 
     def to_csv(self, folder: Any) -> list[Any]:
@@ -215,7 +216,7 @@ class Analysis(Result):
 
     def report(self, path: Any) -> None:
         """Write one self-contained HTML page."""
-        from ..report.page import write_report  # the one import upwards
+        from .report.page import write_report  # on first use, which keeps start-up short
 
         write_report(self, path)
 

@@ -67,9 +67,8 @@ def analysis_rows(analysis: Analysis) -> Rows:
     return rows + [(f"scale of {name}", str(analysis.scales[name])) for name in calibrated]
 
 
-def search_notes(account: str) -> list[Note]:
-    """The account of the search, if it says that a state could have been missed."""
-    return [Note("Search", account)] if "could have been missed" in account else []
+def search_notes(analysis: Analysis) -> list[Note]:
+    return [Note("Search", analysis.search)] if analysis.search_in_doubt else []
 
 
 def analysis_summary(analysis: Analysis) -> list[Part]:
@@ -79,7 +78,7 @@ def analysis_summary(analysis: Analysis) -> list[Part]:
         analysis_finding(analysis),
         Section(analysis.model.name, analysis_rows(analysis)),
         *states,
-        *search_notes(analysis.search),
+        *search_notes(analysis),
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),
     ]

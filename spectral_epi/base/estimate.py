@@ -105,7 +105,7 @@ def pair_text(value: complex, error: float, *remarks: str) -> str:
         remarks = (f"error {radius}", *remarks)
     else:
         texts = [supported(part, error) for part in parts]
-    text = " + ".join(texts) + "i and its conjugate" * bool(value.imag)
+    text = " + ".join(texts) + ("i and its conjugate" if value.imag else "")
     notes = ", ".join(filter(None, remarks))
     return f"{text} ({notes})" if notes else text
 

@@ -48,7 +48,7 @@ def _text(part: Part) -> str:
     if isinstance(part, Note):
         return paragraph(part.label, part.text)
     if isinstance(part, Section):
-        return "\n".join(filter(None, [printable(part.title), table(part.rows, "  " * bool(part.title))]))
+        return "\n".join(filter(None, [printable(part.title), table(part.rows, "  " if part.title else "")]))
     return textwrap.fill(printable(part), 100, break_on_hyphens=False)
 
 

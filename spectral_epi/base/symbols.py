@@ -22,7 +22,7 @@ def spelled_out(text: str) -> str:
 
     def spell(match: re.Match[str]) -> str:
         name, product = _name(match[0]), _SYMBOL.match(text, match.end())
-        return name + " " * bool(product and name.isalpha())
+        return f"{name} " if product and name.isalpha() else name
 
     return _SYMBOL.sub(spell, text)
 

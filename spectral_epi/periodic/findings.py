@@ -8,9 +8,13 @@ import numpy as np
 
 from age_operators.arrays import Array
 
+from ..base.summary import counted
+from ..steady.search.account import Account
 from .cycle import Cycle, time_mesh
+from .runs import LONGEST
 from .strains import Invader
 
+STAGE = 20  # periods between two looks at a simulation
 SAME = 0.02  # in the logarithm of the number infected
 
 
@@ -66,3 +70,25 @@ class Findings:
     periods: int = 0  # of the longest run
     unsettled: int = 0
     failures: list[str] = field(default_factory=list)
+
+    def account(self, one_attracts: bool) -> Account:
+        """`one_attracts` if all the states were confirmed, and no two of them are stable."""
+        runs = counted(self.runs, "simulation")
+        if self.cut_short:
+            doubt = (
+                "There are too many states to list, so the search stopped at one that no strain can invade. "
+                "Others that lack some strain could have been missed."
+            )
+        elif not self.runs:
+            doubt = (
+                "The model is too large or too stiff for the simulations that look for longer cycles, so a cycle of "
+                "several periods could have been missed. Simulate from several starts to see."
+            )
+        elif one_attracts and self.periods <= STAGE and not self.unsettled:
+            return Account(f"Each of {runs}, from many cases or from very few, settled within {STAGE} periods.")
+        else:
+            doubt = (
+                f"Cycles of up to {LONGEST} periods were looked for with {runs}. "
+                "One that is unstable, or that few starts lead to, could have been missed."
+            )
+        return Account(doubt, in_doubt=True)

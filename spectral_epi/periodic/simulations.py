@@ -18,10 +18,10 @@ from ..steady.newton import under_forces
 from . import meshes
 from .cycle import Cycle
 from .dynamics import Dynamics
-from .findings import Findings, Found, apart
+from .findings import STAGE, Findings, Found, apart
 from .runs import LONGEST, Runs, linear_part
 
-_STEPS, _PERIODS, STAGE = 3600, 400, 20  # the most of a simulation, and the periods between two looks at it
+_STEPS, _PERIODS = 3600, 400  # the most of a simulation
 # A longer cycle may attract only a tenth of the starts. They are run together, so many cost little if states are small.
 _FEWEST_RUNS, _MOST_RUNS, _ENTRIES = 5, 64, 6000
 _NEAR = 0.15  # of a run to a stable state, as measured by `apart`

@@ -14,44 +14,26 @@ from ...base.estimate import Estimate
 from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
 from ...base.progress import progress_bar
-from ...base.summary import counted
 from ...equations.discretization import Settings
 from ...equations.incidence import infects_once
 from ...equations.schedule import problem_at
 from ...model.model import Model
 from ...periodic.meshes import data_edges
 from ...periodic.runs import LONGEST
-from ...periodic.simulations import STAGE
 from ...periodic.states import PeriodicStates, disease_free_state, periodic_states
 from ...periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
+from ...steady.search.account import BELOW_THRESHOLD, Account
 from ..checks.cautions import cautions
 from .conversion import growth_rate, state_of, with_invasion
 from .result import PeriodicAnalysis
 
 
-def _account(found: PeriodicStates, threshold: PeriodicThreshold) -> str:
-    """A summary shows it only if it says that a state "could have been missed"."""
-    findings, number = found.findings, threshold.number
+def _account(found: PeriodicStates, threshold: PeriodicThreshold) -> Account:
+    number = threshold.number
     if not found.endemic and number.value + number.error < 1 and infects_once(threshold.problem):
-        return "Forces act in proportion on people who were never infected, and R < 1, so there is no endemic state."
-    if findings.cut_short:
-        return (
-            "There are too many states to list, so the search stopped at one that no strain can invade. "
-            "Others that lack some strain could have been missed."
-        )
-    if not findings.runs:
-        return (
-            "The model is too large or too stiff for the simulations that look for longer cycles, so a cycle of "
-            "several periods could have been missed. Simulate from several starts to see."
-        )
-    runs = counted(findings.runs, "simulation")
+        return BELOW_THRESHOLD
     one_attracts = sum(state.multipliers.verdict[0] == "stable" for state in found.endemic) <= 1
-    if one_attracts and findings.periods <= STAGE and not findings.unsettled and not found.convergence_warnings:
-        return f"Each of {runs}, from many cases or from very few, settled within {STAGE} periods."
-    return (
-        f"Cycles of up to {LONGEST} periods were looked for with {runs}. "
-        "One that is unstable, or that few starts lead to, could have been missed."
-    )
+    return found.findings.account(one_attracts and not found.convergence_warnings)
 
 
 def _stable_profile(threshold: PeriodicThreshold) -> AgeFunction:
@@ -108,6 +90,7 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
             problem.forces, controlled.calibrated.scales, controlled.calibrated.rough_scales, strict=True
         )
     }
+    account = _account(found, controlled)
     return PeriodicAnalysis(
         model,
         growth_rate(free),
@@ -116,11 +99,12 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
         FrozenDict(scales),
         _stable_profile(controlled),
         tuple(states),
-        _account(found, controlled),
+        account.text,
         tuple(warnings),
         not (missed or found.convergence_warnings),
         FrozenDict(asdict(settings) | {"method": "galerkin"}),
         free.cycle.period,
         rate,
         unsettled,
+        search_in_doubt=account.in_doubt,
     )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...base.style import PALETTE, axes, legend
-from .result import HUGE, PeriodicState
+from .summary import HUGE
+
+if TYPE_CHECKING:
+    from .result import PeriodicState
 
 _FARTHEST = 3.0  # greater multipliers are drawn at this modulus
 

@@ -17,12 +17,11 @@ from ...base.summary import Part, Section
 from ...model.mixing import choice
 from ...model.model import Model, in_years
 from ...periodic.cycle import Cycle
+from ..report.saving import save_periodic_analysis
 from ..result import Analysis
 from ..tables import write_tables
 from ..time_plot import time_series
 from . import documents, summary, tables
-
-HUGE = 1e6  # a greater multiplier is given in words, as only the rate of growth then means anything
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Multiplier(Result):
         return as_array(self.value, dtype)
 
     def __repr__(self) -> str:
-        if abs(self.value) > HUGE:
+        if abs(self.value) > summary.HUGE:
             return "over a million" + " in modulus" * (self.value != abs(self.value))
         return pair_text(self.value, self.error)
 
@@ -121,6 +120,16 @@ class PeriodicAnalysis(Analysis):
 
     def to_dict(self) -> dict[str, Any]:
         return documents.analysis_document(self)
+
+    def save(self, path: Any) -> None:
+        """Write the whole result as versioned JSON, which `load_analysis` reads."""
+        save_periodic_analysis(self, path)
+
+    def report(self, path: Any) -> None:
+        """Write one self-contained HTML page."""
+        from ..report.page import write_periodic_report  # on first use, which keeps start-up short
+
+        write_periodic_report(self, path)
 
     def to_csv(self, folder: Any) -> list[Any]:
         """Write the states, their multipliers, cycles and mean age profiles as CSV files, and return their paths."""

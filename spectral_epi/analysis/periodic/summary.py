@@ -13,6 +13,7 @@ from ..summary import analysis_rows, search_notes
 if TYPE_CHECKING:
     from .result import Multiplier, PeriodicAnalysis, PeriodicState
 
+HUGE = 1e6  # a greater multiplier is given in words, as only the rate of growth then means anything
 _STABILITY = {"stable": "stable", "unstable": "unstable", "undecided": "of undecided stability"}
 
 
@@ -108,17 +109,20 @@ def analysis_finding(analysis: PeriodicAnalysis) -> str:
     return " ".join(sentences)
 
 
-def analysis_summary(analysis: PeriodicAnalysis) -> list[Part]:
-    rows = [
+def periodic_rows(analysis: PeriodicAnalysis) -> Rows:
+    return [
         ("period of the rates", f"{analysis.period:g}"),
         *analysis_rows(analysis),
         ("invasion rate", str(analysis.invasion_rate)),
     ]
+
+
+def analysis_summary(analysis: PeriodicAnalysis) -> list[Part]:
     return [
         analysis_finding(analysis),
-        Section(analysis.model.name, rows),
+        Section(analysis.model.name, periodic_rows(analysis)),
         *(Section(state_title(state), state_rows(state)) for state in analysis.states),
-        *search_notes(analysis.search),
+        *search_notes(analysis),
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),
     ]

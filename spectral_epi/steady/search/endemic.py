@@ -20,19 +20,15 @@ from ...equations.system import System
 from ..coordinates import FLOOR
 from ..generations import Generations, generations
 from ..threshold import Threshold
+from .account import BELOW_THRESHOLD, NO_FOLD, NO_FORCE, NO_PROOF, ONE_NUMBER, SEPARABLE, Account
 from .branch_ends import invading_directions
 from .homotopy import Bifurcation, Homotopy
-
-_MAY_BE_MISSED = (
-    "The states were found by a search, which is not a proof: a pair of states that is not connected to these could "
-    "have been missed."
-)
 
 
 @dataclass(frozen=True)
 class Findings:
     states: list[Array]
-    account: str
+    account: Account
     convergence_warnings: list[str]  # each makes the result unconverged
     folds: list[float]  # at each fold, the logarithm of the factor on the forces that would put the model on it
     exhaustive: bool  # a theorem says that there is no other state
@@ -187,16 +183,15 @@ def _homotopy(system: System, threshold: Threshold | None) -> tuple[Homotopy, Ge
     return homotopy, found
 
 
-def _theorem(system: System, threshold: Threshold | None) -> str:
+def _theorem(system: System, threshold: Threshold | None) -> Account | None:
     """Why there can be no state besides one on the curve from R = 1, if that is known."""
     if threshold is None or not infects_once(system.problem):
-        return ""
-    premise = "Forces act in proportion on people who were never infected"
+        return None
     if threshold.number.value + threshold.number.error < 1:
-        return f"{premise}, and R < 1, so there is no endemic state."
+        return BELOW_THRESHOLD
     if len(system.scales) == 1 and np.linalg.matrix_rank(system.problem.forces[0].kernel.mixing) == 1:
-        return f"{premise}, and mixing is separable, so there is at most one endemic state."
-    return ""
+        return SEPARABLE
+    return None
 
 
 def endemic_states(system: System, threshold: Threshold | None, several_loops: bool = False) -> Findings:
@@ -211,10 +206,10 @@ def endemic_states(system: System, threshold: Threshold | None, several_loops: b
                 "steady state has any. Simulate it, or give population.mortality.",
                 next(iter(system.problem.imports.values())).term.key,
             )
-        return Findings([], NO_RETURN, [], [], True)
+        return Findings([], Account(NO_RETURN), [], [], True)
     homotopy, found = _homotopy(system, threshold)
     if threshold and not any(flow.term.tree.names & homotopy.acting for flow in system.problem.driven.values()):
-        return Findings([], "No force can act on the host, so there is no endemic state.", [], [], True)
+        return Findings([], NO_FORCE, [], [], True)
     gaps = _cover_all_strengths(homotopy)
     theorem, scalar = _theorem(system, threshold), system.size == 1
     # With linear incidence, random kernels of great contrast have shown separate branches only beside one that folds
@@ -234,11 +229,11 @@ def endemic_states(system: System, threshold: Threshold | None, several_loops: b
     if theorem:
         account = theorem
     elif scalar and homotopy.complete:
-        account = "The force is one number, and was sampled from near zero to the greatest that it can be."
+        account = ONE_NUMBER
     elif simple and homotopy.complete and not several_loops:
-        account = "The states were followed from weak forces to the strongest, with no fold and no sign of others."
+        account = NO_FOLD
     else:
-        account = _MAY_BE_MISSED
+        account = NO_PROOF
     convergence_warnings = []
     if not homotopy.complete or (homotopy.jumps and not homotopy.piecewise):
         convergence_warnings.append(

@@ -17,6 +17,7 @@ from ..equilibrium import Equilibrium
 from ..newton import boundary_guess, imported_guess, inherited_guess
 from ..refinement import converged_state
 from ..threshold import Threshold
+from .account import Account
 from .endemic import Findings, endemic_states
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .faces import MOST_FACES, Faces
@@ -46,7 +47,7 @@ _TOO_MANY = (
 @dataclass(frozen=True, eq=False)
 class SteadyStates:
     equilibria: list[Equilibrium]  # disease-free first, unless infection is imported, then by the share infected
-    account: str
+    account: Account
     convergence_warnings: list[str]  # each makes the result unconverged
     omissions: list[str]  # what was left out on purpose
     fold_distance: float  # how near the model is to a fold, as a relative change in the forces

@@ -1,14 +1,9 @@
-"""Save an analysis as JSON, and load it again.
-
-Every later release must open these files. So each field is named here, not taken from the classes; a new field must
-be optional on loading; and any other change needs a new FORMAT, with the reader of the old one kept.
-"""
+"""Load a saved analysis, of this release or of any earlier one."""
 
 from __future__ import annotations
 
 import json
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,119 +13,19 @@ from numpy.polynomial import chebyshev
 from age_operators.mesh.elements import METHODS, element
 from age_operators.mesh.panels import Mesh
 
-from ..analysis.periodic.result import Multiplier, PeriodicAnalysis, PeriodicState
-from ..analysis.result import Analysis, Eigenvalue, Spectrum, State
-from ..base.documents import plain
-from ..base.errors import ModelError
-from ..base.estimate import Estimate
-from ..base.files import PathLike, require_writable, write_atomically
-from ..base.frozen import FrozenDict
-from ..base.functions import AgeFunction, samples_of
-from ..base.version import __version__
-from ..model.inline import from_inlined, inlined
-from ..model.model import in_years
+from ...base.errors import ModelError
+from ...base.estimate import Estimate
+from ...base.files import PathLike
+from ...base.frozen import FrozenDict
+from ...base.functions import AgeFunction
+from ...base.version import __version__
+from ...model.inline import from_inlined
+from ...model.model import in_years
+from ..periodic.result import Multiplier, PeriodicAnalysis, PeriodicState
+from ..result import Analysis, Eigenvalue, Spectrum, State
+from .saving import CONTENT, FORMAT
 
-FORMAT = 1
-CONTENT = "spectral-epi analysis"
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are written as text
-
-
-def _written(value: Any) -> Any:
-    """A number, an array, an estimate or a mapping of them."""
-    if isinstance(value, Estimate):
-        return _written({"value": value.value, "error": value.error})
-    if isinstance(value, Mapping):
-        return {name: _written(item) for name, item in value.items()}
-    if value is None:
-        return None
-    if np.iscomplexobj(value):
-        return _written({"re": value.real, "im": value.imag})
-    if isinstance(value, np.ndarray):
-        return value.tolist() if np.isfinite(value).all() else list(map(_written, value))
-    return float(value) if math.isfinite(value) else str(float(value))
-
-
-class _Writer:
-    """Functions of age refer by number to a list of meshes."""
-
-    def __init__(self) -> None:
-        self.meshes: dict[Mesh, int] = {}
-
-    def function(self, function: AgeFunction) -> dict[str, Any]:
-        mesh, values = samples_of(function)
-        return {"mesh": self.meshes.setdefault(mesh, len(self.meshes)), "values": _written(values)}
-
-    def functions(self, functions: Mapping[str, AgeFunction]) -> dict[str, Any]:
-        return {name: self.function(function) for name, function in functions.items()}
-
-    def eigenvalue(self, z: Eigenvalue) -> dict[str, Any]:
-        numbers = _written({"re": z.value.real, "im": z.value.imag, "error": z.error, "drift": z.drift})
-        return numbers | {
-            "converged": bool(z.converged),
-            "band": z.band,
-            "eigenfunction": self.functions(z.eigenfunction),
-        }
-
-    def spectrum(self, spectrum: Spectrum) -> dict[str, Any]:
-        cycle, listed = spectrum.cycle, spectrum.eigenvalues
-        return {
-            **{key: _written(getattr(spectrum, key)) for key in ("right_of", "bound", "essential_edge")},
-            "roots": int(spectrum.roots),
-            "eigenvalues": list(map(self.eigenvalue, listed)),
-            "cycle": cycle and (listed.index(cycle) if cycle in listed else self.eigenvalue(cycle)),
-        }
-
-    def state(self, state: State) -> dict[str, Any]:
-        numbers = ("growth_rate", "prevalence", "prevalence_error", "mean_age_at_infection", "invasion_number")
-        return {
-            **{key: getattr(state, key) for key in ("kind", "verdict", "reason")},
-            **{key: _written(getattr(state, key)) for key in numbers},
-            "pools": _written(state.pools),
-            "population": _written(state.population),
-            "outcomes": _written(state.outcomes),
-            "spectrum": self.spectrum(state.spectrum),
-            **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force", "incidence")},
-        }
-
-    def periodic_state(self, state: PeriodicState) -> dict[str, Any]:
-        numbers = (
-            *("period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest", "least_infected"),
-            *("greatest_infected", "multiplier_floor", "pools", "outcomes", "population", "mean_age_at_infection"),
-            *("invasion_number", "invasion_rates", "time", "series"),
-        )
-        return {
-            **{key: plain(getattr(state, key)) for key in ("kind", "verdict", "reason", "basis", "count")},
-            **{key: _written(getattr(state, key)) for key in numbers},
-            "multipliers": [
-                _written({"re": z.value.real, "im": z.value.imag, "error": z.error}) for z in state.multipliers
-            ],
-            **{key: self.functions(getattr(state, key)) for key in ("profile", "force", "incidence")},
-        }
-
-    def _states(self, analysis: Analysis) -> dict[str, Any]:
-        if not isinstance(analysis, PeriodicAnalysis):
-            return {"states": list(map(self.state, analysis.states))}
-        own = _written({"period": analysis.period, "invasion_rate": analysis.invasion_rate})
-        return own | {"unsettled": int(analysis.unsettled), "states": list(map(self.periodic_state, analysis.states))}
-
-    def analysis(self, analysis: Analysis) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "content": CONTENT,
-            "version": __version__,
-            **{key: _written(getattr(analysis, key)) for key in ("growth_rate", "r0", "reproduction_number", "scales")},
-            **{key: plain(getattr(analysis, key)) for key in ("converged", "warnings", "search", "settings")},
-            "model": inlined(analysis.model),
-            **self._states(analysis),
-            "stable_profile": self.function(analysis.stable_profile),
-            "meshes": [{"edges": mesh.edges.tolist(), "nodes": mesh.element.nodes.tolist()} for mesh in self.meshes],
-        }
-
-
-def save_analysis(analysis: Analysis, path: PathLike) -> None:
-    """Write the whole result, with the model and its tables."""
-    require_writable(path, analysis.model)
-    write_atomically(path, json.dumps(_Writer().analysis(analysis), separators=(",", ":"), allow_nan=False) + "\n")
 
 
 def _typed(value: Any, kind: type) -> Any:
@@ -294,6 +189,8 @@ class _Reader:
         )
 
     def _common(self, table: Any) -> dict[str, Any]:
+        search = _typed(table["search"], str)
+        in_doubt = table.get("search_in_doubt", "could have been missed" in search)  # up to 0.3 only the words told
         return dict(  # noqa: C408
             model=self.model,
             growth_rate=_estimate(table["growth_rate"]),
@@ -301,7 +198,8 @@ class _Reader:
             reproduction_number=_estimate(table["reproduction_number"]),
             scales=_each(_estimate, table["scales"], self.model.forces),
             stable_profile=self.function(table["stable_profile"]),
-            search=_typed(table["search"], str),
+            search=search,
+            search_in_doubt=_typed(in_doubt, bool),
             warnings=tuple(_typed(warning, str) for warning in _typed(table["warnings"], list)),
             converged=_typed(table["converged"], bool),
             settings=FrozenDict(_typed(table["settings"], dict)),

@@ -144,3 +144,13 @@ def test_the_models_own_file_is_not_overwritten(constant, tmp_path):
         with pytest.raises(epi.ModelError, match="model's own files"):
             write(path)
     assert path.read_text() == "mine"
+
+
+def test_a_doubt_about_the_search_is_kept_also_from_a_file_that_has_only_its_words(tmp_path):
+    forces, flows = {"f": epi.Force("I", 4), "g": epi.Force("J", 5)}, {"S -> I": "f", "S -> J": "g"}
+    model = epi.Model(list("SIJ"), list("IJ"), epi.Population(ages=False, mortality=1), forces, flows)
+    assert assert_whole(epi.analyze(model), tmp_path).search_in_doubt
+    document = json.loads((tmp_path / "saved.json").read_text())
+    del document["search_in_doubt"]
+    (tmp_path / "saved.json").write_text(json.dumps(document))
+    assert "Search:" in str(epi.load_analysis(tmp_path / "saved.json"))

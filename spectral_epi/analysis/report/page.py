@@ -6,32 +6,34 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..analysis import age_plots
-from ..analysis.checks.check import check
-from ..analysis.finding import analysis_finding
-from ..analysis.kernel_plot import kernel
-from ..analysis.periodic import summary as periodic
-from ..analysis.periodic.plot import multipliers
-from ..analysis.periodic.result import PeriodicAnalysis, PeriodicState
-from ..analysis.result import Analysis, State
-from ..analysis.spectrum_plot import spectrum
-from ..analysis.summary import analysis_rows, state_rows, state_title
-from ..analysis.time_plot import time_series
-from ..base.errors import ModelError
-from ..base.estimate import SUMMARY_DIGITS, digits_limited
-from ..base.files import PathLike, require_writable, write_atomically
-from ..base.notebook import table_html
-from ..base.progress import progress_bar
-from ..base.text import Rows, printable
-from ..base.version import __version__
-from ..model.inline import inlined
-from ..model.model import Model, compiled_of, in_years
+from ...base.errors import ModelError
+from ...base.estimate import SUMMARY_DIGITS, digits_limited
+from ...base.files import PathLike, require_writable, write_atomically
+from ...base.notebook import table_html
+from ...base.progress import progress_bar
+from ...base.text import Rows, printable
+from ...base.version import __version__
+from ...model.inline import inlined
+from ...model.model import Model, compiled_of, in_years, varies_in_time
+from .. import age_plots
+from ..checks.check import check
+from ..finding import analysis_finding
+from ..kernel_plot import kernel
+from ..periodic import summary as periodic
+from ..periodic.plot import multipliers
+from ..spectrum_plot import spectrum
+from ..summary import analysis_rows, state_rows, state_title
+from ..time_plot import time_series
+
+if TYPE_CHECKING:
+    from ..periodic.result import PeriodicAnalysis, PeriodicState
+    from ..result import Analysis, State
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -122,17 +124,6 @@ def _periodic_state(state: PeriodicState) -> str:
     return f'<h2>{_text(periodic.state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
 
 
-def _results(analysis: Analysis) -> tuple[str, Rows, list[str]]:
-    """The finding, the rows of the summary, and a section for each state."""
-    if not isinstance(analysis, PeriodicAnalysis):
-        rows = analysis_rows(analysis) + [(f"{state.kind} state", state.verdict) for state in analysis.states]
-        return analysis_finding(analysis), rows, [_state(state, analysis.model) for state in analysis.states]
-    rows = [("period of the rates", f"{analysis.period:g}"), *analysis_rows(analysis)]
-    rows.append(("invasion rate", str(analysis.invasion_rate)))
-    rows += [(f"{state.kind} state of period {state.period:g}", state.verdict) for state in analysis.states]
-    return periodic.analysis_finding(analysis), rows, list(map(_periodic_state, analysis.states))
-
-
 def _brief(value: Any) -> str:
     if isinstance(value, list):
         if value and isinstance(value[0], list) and len(value) > 4:
@@ -169,7 +160,7 @@ def _model_tables(analysis: Analysis) -> Iterator[str]:
 
 
 def _inputs(analysis: Analysis) -> str:
-    when = " at t = 0" * isinstance(analysis, PeriodicAnalysis)
+    when = " at t = 0" if varies_in_time(analysis.model) else ""
     try:
         rows = check(analysis.model).rows()
         figures = [
@@ -194,13 +185,10 @@ def _provenance(analysis: Analysis) -> str:
     )
 
 
-@progress_bar("report")
-@digits_limited(SUMMARY_DIGITS)
-def write_report(analysis: Analysis, path: PathLike) -> None:
+def _write(analysis: Analysis, path: PathLike, finding: str, summary: Rows, sections: Iterable[str]) -> None:
     """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
     require_writable(path, analysis.model)
     name = _text(analysis.model.name)
-    finding, summary, sections = _results(analysis)
     summary += [] if analysis.endemic else [("endemic state", "none was found")]
     summary.append(("accuracy asked for", "reached" if analysis.converged else "not reached"))
     parts = [
@@ -221,3 +209,19 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         f"<h2>Provenance</h2>{_provenance(analysis)}</body></html>\n",
     ]
     write_atomically(path, "\n".join(filter(None, parts)))
+
+
+@progress_bar("report")
+@digits_limited(SUMMARY_DIGITS)
+def write_report(analysis: Analysis, path: PathLike) -> None:
+    rows = analysis_rows(analysis) + [(f"{state.kind} state", state.verdict) for state in analysis.states]
+    sections = (_state(state, analysis.model) for state in analysis.states)
+    _write(analysis, path, analysis_finding(analysis), rows, sections)
+
+
+@progress_bar("report")
+@digits_limited(SUMMARY_DIGITS)
+def write_periodic_report(analysis: PeriodicAnalysis, path: PathLike) -> None:
+    rows = periodic.periodic_rows(analysis)
+    rows += [(f"{state.kind} state of period {state.period:g}", state.verdict) for state in analysis.states]
+    _write(analysis, path, periodic.analysis_finding(analysis), rows, map(_periodic_state, analysis.states))

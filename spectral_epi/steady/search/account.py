@@ -1,0 +1,23 @@
+"""What a result says of how its states were looked for."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Account(NamedTuple):
+    text: str
+    in_doubt: bool = False  # whether a state could have been missed, in which case a summary shows the text
+
+
+_INFECTS_ONCE = "Forces act in proportion on people who were never infected"
+BELOW_THRESHOLD = Account(f"{_INFECTS_ONCE}, and R < 1, so there is no endemic state.")
+SEPARABLE = Account(f"{_INFECTS_ONCE}, and mixing is separable, so there is at most one endemic state.")
+NO_FORCE = Account("No force can act on the host, so there is no endemic state.")
+ONE_NUMBER = Account("The force is one number, and was sampled from near zero to the greatest that it can be.")
+NO_FOLD = Account("The states were followed from weak forces to the strongest, with no fold and no sign of others.")
+NO_PROOF = Account(
+    "The states were found by a search, which is not a proof: a pair of states that is not connected to these could "
+    "have been missed.",
+    in_doubt=True,
+)
