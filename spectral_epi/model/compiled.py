@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from .mixing import BandMatrix
-from .parser import CONSTANTS
+from .parser import names_days
 from .rates import PythonCall
-from .tree import TIME, Node, variable
+from .tree import TIME, Node
 
 PoolFlow = tuple[int | None, int | None]  # (from, to), where None is the outside
 
@@ -37,6 +38,14 @@ class CompiledForce:
     density: bool
     pool_sources: dict[int, Term] = field(default_factory=dict)
     imported: Term | None = None
+
+    @property
+    def kernel_terms(self) -> list[Term]:
+        """The kernel, or the weights and expressions of its matrix."""
+        if isinstance(self.kernel, Node):
+            return [Term(f"forces.{self.name}.kernel", self.kernel)]
+        key = f"forces.{self.name}.{'contacts' if self.kernel.contacts else 'kernel'}"
+        return [Term(key, tree) for tree in self.kernel.trees]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,37 +116,42 @@ class Compiled:
     @cached_property
     def names(self) -> frozenset[str]:
         """Every name that is used."""
-        return self.names_besides_r0.union(*(force.r0.tree.names for force in self.forces if force.r0))
+        return self.names_besides_r0 | _names_in(self.targets)
 
     @cached_property
     def names_besides_r0(self) -> frozenset[str]:
-        return self.names_besides_strengths.union(*(force.scale.tree.names for force in self.forces if force.scale))
+        return self.names_besides_strengths | _names_in(force.scale for force in self.forces if force.scale)
 
     @cached_property
     def names_besides_strengths(self) -> frozenset[str]:
         """Those that are used elsewhere than in the `r0` and `scale` of forces."""
-        scales = [force.scale.tree for force in self.forces if force.scale]
-        trees = self._trees()
-        for scale in scales:
-            del trees[next(k for k, tree in enumerate(trees) if tree is scale)]
-        return frozenset().union(*(tree.names for tree in trees))
+        scales = [force.scale for force in self.forces]
+        names = _names_in(term for term in self.terms if term not in scales)
+        return names | {TIME} if self.period or self.campaigns else names
 
     @cached_property
     def in_years(self) -> bool:
         """Whether it says that the unit of time is the year: by `days` in a rate, or by contacts per day or year."""
-        numbers = (node.data for tree in self._trees() for node in tree.walk() if node.operator == "number")
         contacts = any(isinstance(force.kernel, BandMatrix) and force.kernel.contacts for force in self.forces)
-        return contacts or CONSTANTS["days"] in numbers
+        return contacts or any(names_days(tree) for term in self.terms for tree in term.trees)
 
     @cached_property
     def python_calls(self) -> list[PythonCall]:
-        return [node.data for tree in self._trees() for node in tree.walk() if node.operator == "call"]
+        trees = [tree for term in self.terms for tree in term.trees]
+        return [node.data for tree in trees for node in tree.walk() if node.operator == "call"]
 
-    def _trees(self) -> list[Node]:
-        """Of every term but the targets of calibration."""
+    @property
+    def targets(self) -> list[Term]:
+        """The values of R0 to which forces are calibrated."""
+        return [force.r0 for force in self.forces if force.r0]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """Every term but the `targets`. A saved analysis lists samples of the Python functions in this order."""
         host = self.demography
-        terms = [host.mortality, host.survival, host.fertility, host.births]
-        terms += [
+        terms = [
+            *(term for force in self.forces for term in force.kernel_terms),
+            *(host.mortality, host.survival, host.fertility, host.births),
             *self.flows.values(),
             *self.pool_flows.values(),
             *self.shares.values(),
@@ -145,10 +159,13 @@ class Compiled:
             *self.excess_mortality.values(),
             *(term for pulse in self.pulses for term in (pulse.age, pulse.share)),
             *(outcome.weight for outcome in self.outcomes.values()),
+            self.period,
+            *(term for campaign in self.campaigns for term in (campaign.time, campaign.share)),
         ]
-        terms += [self.period, *(term for campaign in self.campaigns for term in (campaign.time, campaign.share))]
-        trees = [variable(TIME)] if self.period or self.campaigns else []
         for force in self.forces:
             terms += [force.scale, force.imported, *force.sources.values(), *force.pool_sources.values()]
-            trees += force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
-        return trees + [tree for term in terms if term for tree in term.trees]
+        return [term for term in terms if term]
+
+
+def _names_in(terms: Iterable[Term]) -> frozenset[str]:
+    return frozenset().union(*(tree.names for term in terms for tree in term.trees))

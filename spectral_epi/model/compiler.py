@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,22 +15,29 @@ from .durations import compile_duration, is_duration
 from .mixing import choice, compile_kernel
 from .parser import NOT_HERE, RESERVED
 from .parts import Force, Population, Vital
+from .passes.stages import with_stages
 from .pools import check_kernel, crossing, require_ageless
-from .programmes import compile_outcomes, compile_pulses, observed_demography, refuse_census
+from .programmes import (
+    arrow_ends,
+    compile_campaigns,
+    compile_outcomes,
+    compile_pulses,
+    observed_demography,
+    refuse_census,
+)
 from .rates import PERIOD, as_list, compile_number, compile_rate, describe, finite_number, is_number
-from .stages import with_stages
 from .tau import TAU, check_mixing, check_population, in_tau, refused_ages, resolved
-from .timing import compile_campaigns, may_vary
+from .timing import may_vary
 from .tree import TIME, Node, constant, substituted, variable
 
 if TYPE_CHECKING:
     from .model import Model
 
+_NOWHERE = "this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow."
 
-def _table(value: Any) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ModelError(f"expected a table of names and values, but got {describe(value)}.")
-    return value
+
+def _optional(compile_term: Callable[[str, Any], Term], key: str, spec: Any) -> Term | None:
+    return None if spec is None else compile_term(key, spec)
 
 
 def _names(values: Any) -> list[str]:
@@ -61,42 +68,39 @@ class _Compiler:
         for name, value in self.items("parameters"):
             with located(f"parameters.{name}"):
                 finite_number(value)
-                self.scalars[self.claim(name, "parameter")] = variable(name)
+            self.scalars[self.claim("parameters", name)] = variable(name)
         self.ages = getattr(model.population, "ages", True)
         if not isinstance(self.ages, bool):
             raise ModelError("expected true or false. The oldest age goes in max_age.", "population.ages")
-        if all(name != "tau" for key in ("parameters", "functions", "forces") for name, _ in self.items(key)):
+        defined = [name for key in ("parameters", "functions", "forces") for name, _ in self.items(key)]
+        if "tau" not in defined:
             self.functions["tau"] = variable(TAU)
         self.scalars[TIME] = variable(TIME)
-        if not any("t" in dict(self.items(key)) for key in ("parameters", "functions", "forces")):
+        if "t" not in defined:
             self.scalars["t"] = variable(TIME)
-        self.period = self.number("period", model.period)
+        self.period = _optional(self.number, "period", model.period)
         if self.period:
             self.scalars[PERIOD] = self.period.tree
         self.functions |= {
-            self.claim_in("functions", name): self.rate(f"functions.{name}", rate).tree
+            self.claim("functions", name): self.rate(f"functions.{name}", rate).tree
             for name, rate in self.items("functions")
         }
 
     def items(self, key: str) -> list[tuple[str, Any]]:
-        with located(key):
-            return list(_table(getattr(self.model, key)).items())
+        if not isinstance(table := getattr(self.model, key), Mapping):
+            raise ModelError(f"expected a table of names and values, but got {describe(table)}.", key)
+        return list(table.items())
 
-    def claim(self, name: str, kind: str) -> str:
+    def claim(self, table: str, name: str) -> str:
+        """Reserve the name of an entry of `parameters`, `functions` or `forces` for use in expressions."""
         if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
-            raise ModelError(
-                "this name cannot be used in an expression. Use letters, digits and _, starting with a letter."
-            )
+            mend = "Use letters, digits and _, starting with a letter."
+            raise ModelError(f"this name cannot be used in an expression. {mend}", f"{table}.{name}")
         if name in RESERVED or name in self.taken:
-            raise ModelError(
-                f"{name!r} already means {self.taken.get(name, 'something')} in expressions. Choose another name."
-            )
-        self.taken[name] = f"a {kind}"
+            fault = f"{name!r} already means {self.taken.get(name, 'something')} in expressions"
+            raise ModelError(f"{fault}. Choose another name.", f"{table}.{name}")
+        self.taken[name] = f"a {table.removesuffix('s')}"
         return name
-
-    def claim_in(self, table: str, name: str) -> str:
-        with located(f"{table}.{name}"):
-            return self.claim(name, table[:-1])
 
     def index(self, name: Any, pools: bool = False) -> int:
         """Pools, where they are allowed, are numbered after the compartments."""
@@ -105,27 +109,26 @@ class _Compiler:
                 return len(self.compartments) + self.pools.index(name)
             raise ModelError(f"{name!r} is a pool, and no part of the host. Name a compartment.")
         if not isinstance(name, str) or name not in self.compartments:
-            deaths = " For deaths, use [vital.NAME] excess_mortality." * (str(name).lower() in ("d", "dead", "death"))
-            raise ModelError(f"unknown compartment {name!r}. {suggest(name, self.compartments + self.pools)}{deaths}")
+            mend = suggest(name, self.compartments + self.pools)
+            if str(name).lower() in ("d", "dead", "death"):
+                mend += " For deaths, use [vital.NAME] excess_mortality."
+            raise ModelError(f"unknown compartment {name!r}. {mend}")
         return self.compartments.index(name)
 
     def scope(self, key: str) -> dict[str, Node]:
         """The `scalars`, with the variables that cannot stand under this key."""
-        refused = refused_ages(key, self.ages) + [TIME] * (not may_vary(key) and not key.startswith("functions."))
+        refused = refused_ages(key, self.ages) + ([] if may_vary(key) or key.startswith("functions.") else [TIME])
         return {**self.scalars, NOT_HERE: Node("+", tuple(map(variable, refused)))}
 
     def rate(self, key: str, spec: Any, forces: Mapping[str, Node] | None = None) -> Term:
         with located(key):
             for word in re.findall(r"\w+", spec) if isinstance(spec, str) else ():
-                if (
-                    word in self.compartments
-                    and word not in self.taken
-                    and word not in RESERVED
-                    and word.isidentifier()
-                ):
+                if word in self.taken or word in RESERVED or not word.isidentifier():
+                    continue
+                if word in self.compartments:
                     mend = "Rates are per person in the compartment that is left, so leave it out."
                     raise ModelError(f"the compartment {word!r} cannot be used in a rate. {mend}")
-                if word in self.pools and word not in self.taken and word not in RESERVED and word.isidentifier():
+                if word in self.pools:
                     mend = "Rates are per unit in what is left. To let it act on others, make it the source of a force."
                     raise ModelError(f"the pool {word!r} cannot be used in a rate. {mend}")
             spec, by_tau = in_tau(spec, self.ages)
@@ -133,16 +136,13 @@ class _Compiler:
         return Term(key, resolved(substituted(tree, "a", variable(TAU)) if by_tau else tree, key, self.ages))
 
     def flow(self, key: str, spec: Any, forces: Mapping[str, Node]) -> Term:
-        return (
-            compile_duration(key, spec, self.scalars, self.rate) if is_duration(spec) else self.rate(key, spec, forces)
-        )
+        if is_duration(spec):
+            return compile_duration(key, spec, self.scalars, self.rate)
+        return self.rate(key, spec, forces)
 
-    def optional(self, key: str, spec: Any) -> Term | None:
-        return None if spec is None else self.rate(key, spec)
-
-    def number(self, key: str, spec: Any) -> Term | None:
+    def number(self, key: str, spec: Any) -> Term:
         with located(key):
-            return None if spec is None else Term(key, compile_number(spec, self.scope(key)))
+            return Term(key, compile_number(spec, self.scope(key)))
 
     def weights(self, key: str, spec: Any, pools: bool = False) -> dict[int, Term]:
         """A compartment, or a table of compartments and weights."""
@@ -157,10 +157,8 @@ class _Compiler:
     def infected(self) -> np.ndarray:
         """A flag for each compartment, and then for each pool."""
         with located("infected"):
-            flags = np.isin(
-                np.arange(len(self.compartments + self.pools)),
-                [self.index(name, pools=True) for name in _names(self.model.infected)],
-            )
+            flags = np.zeros(len(self.compartments + self.pools), dtype=bool)
+            flags[[self.index(name, pools=True) for name in _names(self.model.infected)]] = True
             if not flags[: len(self.compartments)].any():
                 raise ModelError("only pools are listed. Add the compartments of the infected hosts.")
             if flags[: len(self.compartments)].all():
@@ -185,8 +183,6 @@ class _Compiler:
         host = self.model.population
         if not isinstance(host, Population):
             raise ModelError("expected Population(max_age=...).", "population")
-        if host.pyramid is not None and not self.ages:
-            raise ModelError("a population without ages has no pyramid. Remove one of the two.", "population.pyramid")
         if not self.ages:
             check_population(host, self.model.vital)
         elif host.max_age is None:
@@ -197,7 +193,7 @@ class _Compiler:
                 "population.max_age",
             )
         if host.pyramid is not None:
-            return observed_demography(host, self.optional("population.fertility", host.fertility))
+            return observed_demography(host, _optional(self.rate, "population.fertility", host.fertility))
         for key in ("mortality", "survival"):
             refuse_census(getattr(host, key), f"population.{key}")
         if host.mortality is not None and host.survival is not None:
@@ -206,15 +202,12 @@ class _Compiler:
             raise ModelError(
                 "with fertility the births follow from the population. Remove one of the two.", "population.births"
             )
-        mortality, survival, fertility = (
-            self.optional(f"population.{key}", getattr(host, key)) for key in ("mortality", "survival", "fertility")
-        )
         return Demography(
             float(host.max_age or np.inf),
-            mortality,
-            survival,
-            fertility or own_fertility,
-            self.number("population.births", host.births),
+            _optional(self.rate, "population.mortality", host.mortality),
+            _optional(self.rate, "population.survival", host.survival),
+            _optional(self.rate, "population.fertility", host.fertility) or own_fertility,
+            _optional(self.number, "population.births", host.births),
             self.ages,
         )
 
@@ -223,7 +216,8 @@ class _Compiler:
         with located(key):
             if not isinstance(force, Force):
                 raise ModelError("expected Force(source=..., kernel=...).")
-            if force.r0 is not None and (scale := self.number("scale", force.scale)) and TIME not in scale.tree.names:
+            both = force.r0 is not None and force.scale is not None
+            if both and TIME not in self.number("scale", force.scale).tree.names:
                 raise ModelError("give scale or r0, not both.")
             with located("incidence"):
                 density = choice(force.incidence, ("frequency", "density")) == "density"
@@ -249,19 +243,19 @@ class _Compiler:
             name,
             sources,
             kernel,
-            self.number(f"{key}.scale", force.scale),
-            self.number(f"{key}.r0", force.r0),
+            _optional(self.number, f"{key}.scale", force.scale),
+            _optional(self.number, f"{key}.r0", force.r0),
             density,
             pools,
-            self.optional(f"{key}.imported", force.imported),
+            _optional(self.rate, f"{key}.imported", force.imported),
         )
 
-    def outside_flow(self, ends: list[str], term: Term) -> None:
+    def outside_flow(self, ends: Sequence[str], term: Term) -> None:
         """A flow that is not between two compartments: one of a pool, or a removal from the host."""
         width = len(self.compartments)
         origin, target = (self.index(end, pools=True) - width if end else None for end in ends)
         if origin == target or (origin, target) in self.pool_flows or (target is None and ends[0] in self.emptied):
-            raise ModelError("this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow.")
+            raise ModelError(_NOWHERE)
         if not any(end in self.compartments for end in ends):
             self.pool_flows[origin, target] = term
         elif all(ends):
@@ -288,10 +282,7 @@ class _Compiler:
         for arrow, rate in self.items("flows"):
             key = f'flows."{arrow}"'
             with located(key):
-                ends = str(arrow).replace("→", "->").split("->")
-                if len(ends) != 2:
-                    raise ModelError('a flow is written "FROM -> TO".')
-                ends = [end.strip() for end in ends]
+                ends = arrow_ends(arrow)
             if not all(ends) or any(end in self.pools for end in ends):
                 term = self.flow(key, rate, forces)
                 with located(key):
@@ -302,9 +293,7 @@ class _Compiler:
             with located(key):
                 pair = self.index(ends[0]), self.index(ends[1])
                 if pair[0] == pair[1] or pair in flows:
-                    raise ModelError(
-                        "this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow."
-                    )
+                    raise ModelError(_NOWHERE)
             flows[pair] = self.flow(key, rate, forces)
         for name in forces:
             if not any(name in flow.tree.names for flow in (*flows.values(), *self.pool_flows.values())):
@@ -339,7 +328,7 @@ class _Compiler:
                 i = self.index(name)
                 if not isinstance(vital, Vital):
                     raise ModelError("expected Vital(fertility=..., excess_mortality=...).")
-            if term := self.optional(f"vital.{name}.{key}", getattr(vital, key)):
+            if term := _optional(self.rate, f"vital.{name}.{key}", getattr(vital, key)):
                 terms[i] = term
         return terms
 
@@ -357,7 +346,7 @@ def compile_model(model: Model) -> Compiled:
     if not 0 < len(given) <= limits.FORCES:
         raise ModelError(f"there are {len(given)} forces of infection. Give from 1 to {limits.FORCES}.", "forces")
     forces = tuple(
-        compiler.force(compiler.claim_in("forces", name), force, flags, demography.observed or not fertility)
+        compiler.force(compiler.claim("forces", name), force, flags, demography.observed or not fertility)
         for name, force in given
     )
     shares = compiler.shares(bool(fertility))
@@ -385,7 +374,7 @@ def compile_model(model: Model) -> Compiled:
         infected_pools=infected_pools,
         pool_flows=compiler.pool_flows,
         period=compiler.period,
-        campaigns=compile_campaigns(compiler.items("campaigns"), compiler.index, compiler.number, compiler.rate),
+        campaigns=compile_campaigns(compiler),
         pulses=pulses,
         outcomes=compile_outcomes(compiler, [*flows, *((origin, None) for origin in excess)], pulses),
     )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .mixing import BandMatrix
+from .mixing import PER_YEAR, BandMatrix
 from .model import Model, compiled_of
 from .parts import Contacts, Force, Outcome, Population, Pulse, Pyramid, Vital
 from .programmes import pyramid_bands
@@ -52,8 +52,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Population) and value.pyramid is not None:
         value = replace(value, pyramid=Pyramid(*pyramid_bands(value.pyramid, value.max_age or np.inf)))
     if isinstance(value, Steps | Population | Vital | Pulse | Outcome | Pyramid):
-        given = ((key.name, getattr(value, key.name)) for key in fields(value))
-        return {name: _plain(item) for name, item in given if item is not None and item is not True}
+        return {name: _plain(item) for name, item in vars(value).items() if item is not None and item is not True}
     if hasattr(value, "ages") and hasattr(value, "end"):
         return _plain(steps_of_table(value))
     if isinstance(value, Function) or callable(value):
@@ -63,7 +62,7 @@ def _plain(value: Any) -> Any:
 
 def _as_given(matrix: np.ndarray, contacts: Contacts) -> list[list[float]]:
     """A compiled matrix in the user's own unit and orientation. Its source may be a file that has since changed."""
-    factor = 365.25 if contacts.per == "day" else 1.0
+    factor = PER_YEAR[str(contacts.per)]
 
     def entry(value: float) -> float:
         short = float(f"{value / factor:.15g}")
@@ -91,14 +90,13 @@ def _force(force: Force, kernel: Any) -> dict[str, Any]:
 def inlined(model: Model) -> dict[str, Any]:
     """The model in JSON's own types. A Python function becomes {"python": its name}."""
     keys = ("compartments", "infected", "parameters", "controls", "population", "births", "vital", "functions", "flows")
+    optional = ("pools", "pulses", "outcomes", "period", "campaigns")
     return {
         "name": str(model.name),
         "file": model.file and str(model.file),
         "checksums": dict(model.checksums),
         **{key: _plain(getattr(model, key)) for key in keys},
-        **({"pools": list(model.pools)} if model.pools else {}),
-        **{key: _plain(getattr(model, key)) for key in ("pulses", "outcomes") if getattr(model, key)},
-        **{key: _plain(value) for key in ("period", "campaigns") if (value := getattr(model, key))},
+        **{key: _plain(value) for key in optional if (value := getattr(model, key))},
         "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
     }
 
@@ -112,10 +110,8 @@ def _rates(table: Any) -> Any:
 
 
 def _force_from(table: dict[str, Any]) -> Force:
-    given = table | {
-        "source": _rates(table["source"]),
-        **{key: _rate(table.get(key)) for key in ("kernel", "imported")},
-    }
+    given = table | {key: _rate(table.get(key)) for key in ("kernel", "imported")}
+    given["source"] = _rates(table["source"])
     if "contacts" in table:
         contacts = dict(table["contacts"])
         settings = {name: (own["weight"], own["values"]) for name, own in contacts.pop("settings", {}).items()}

@@ -12,11 +12,12 @@ from .. import readers
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
 from ..readers import ContactTable
+from .parser import DAYS
 from .parts import Contacts, Force
 from .rates import (
     Steps,
     as_list,
-    as_steps,
+    as_part,
     check_keys,
     compile_number,
     compile_rate,
@@ -27,7 +28,7 @@ from .rates import (
 )
 from .tree import Node, constant, substituted, variable
 
-_PER_YEAR = {"day": 365.25, "year": 1.0}
+PER_YEAR = {"day": DAYS, "year": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
             contacts.participants, ("rows", "columns"), ", since a transposed matrix cannot be detected"
         )
     with located("per"):
-        per_year = _PER_YEAR[choice(contacts.per, _PER_YEAR, ", since the unit of time cannot be guessed")]
+        per_year = PER_YEAR[choice(contacts.per, PER_YEAR, ", since the unit of time cannot be guessed")]
     if not isinstance(contacts.reciprocal, bool):
         raise ModelError("expected true or false.", "reciprocal")
     if (contacts.values is None) == (not contacts.settings):
@@ -123,15 +124,14 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
                     f"it has {len(matrix)} bands, and the first setting {len(terms[0][1])}. Use the same bands."
                 )
         with located("ages"):
-            for given in (contacts.ages, labels):
-                found = None if given is None else _band_ages(given, len(matrix))
-                if ages is not None and found is not None and not np.allclose(ages, found):
+            for found in (_band_ages(given, len(matrix)) for given in (contacts.ages, labels) if given is not None):
+                ages = found if ages is None else ages
+                if not np.allclose(ages, found):
                     k = int(np.isclose(ages, found).argmin())
                     raise ModelError(
                         f"band {k + 1} of the matrix is labelled with the age {found[k]:g}, not {ages[k]:g}. "
                         "Make them agree."
                     )
-                ages = found if ages is None else ages
     if ages is None:
         raise ModelError("the matrix has no age labels. Give the lower limits of its bands, or { step = 5 }.", "ages")
     return BandMatrix(ages, tuple(terms), True, contacts.reciprocal, tables=tuple(tables))
@@ -149,7 +149,7 @@ def compile_kernel(
     with located("kernel"):
         if not isinstance(force.kernel, Steps | Mapping) or is_time_steps(force.kernel):
             return compile_rate(force.kernel, scalars, functions, ("a", "b"))
-        steps = as_steps(force.kernel)
+        steps = as_part(Steps, force.kernel, ("ages", "values"))
         with located("values"):
             flat = all(isinstance(value, str) or is_number(value) for value in as_list(steps.values, limits.STEPS))
         if age and flat:

@@ -48,9 +48,8 @@ class Model:
                 check_places(self._compiled)
         for name in ("campaigns", "forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
-        object.__setattr__(
-            self, "parameters", FrozenDict({key: float(value) for key, value in self.parameters.items()})
-        )
+        parameters = {key: float(value) for key, value in self.parameters.items()}
+        object.__setattr__(self, "parameters", FrozenDict(parameters))
         for name in ("compartments", "infected", "controls", "pools"):
             value = getattr(self, name)
             object.__setattr__(self, name, FrozenDict(value) if isinstance(value, Mapping) else tuple(value))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,17 @@ from ..base.errors import CENSUS, ModelError, located
 from ..readers import read_text
 from .model import Model
 from .parts import Contacts, Force, Population, Vital
-from .rates import Steps, check_keys, compile_number, describe, is_number, misplaced, steps_of_table
+from .rates import (
+    Steps,
+    TableSteps,
+    check_keys,
+    compile_number,
+    describe,
+    is_number,
+    keys_of,
+    misplaced,
+    steps_of_table,
+)
 from .syntax import PATH_HINT, parse_toml
 from .tree import evaluate, variable
 
@@ -43,11 +53,26 @@ def _entries(value: Any) -> list[tuple[str, Any]]:
     return list(value.items())
 
 
+def _each(key: str, table: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
+    """What `read` makes of each entry of the table under `key`."""
+    found = {}
+    with located(key):
+        for name, entry in _entries(table):
+            with located(name):
+                found[name] = read(entry)
+    return found
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
 class _Loader:
-    def __init__(self, folder: Path, parameters: Any) -> None:
-        self.folder, self.checksums = folder, dict[str, str]()
+    def __init__(self, file: Path, parameters: Mapping[str, Any]) -> None:
+        self.folder, self.checksums = file.parent, {file.name: _checksum(file)}
         self.max_age = math.inf  # values in tables may be missing from this age on
-        self.names = {name: variable(name) for name in parameters} if isinstance(parameters, Mapping) else {}
+        self.names = {name: variable(name) for name in parameters}
 
     def path(self, table: Mapping[str, Any]) -> Path:
         name = table["file"]
@@ -57,8 +82,7 @@ class _Loader:
             raise ModelError(f"{describe(name)} has a control character. {PATH_HINT}", "file")
         path = self.folder / name.replace("\\", "/")
         if os.path.isfile(path) and os.access(path, os.R_OK):
-            with path.open("rb") as stream:
-                self.checksums[name] = hashlib.file_digest(stream, "sha256").hexdigest()
+            self.checksums[name] = _checksum(path)
         return path
 
     def hazard(self, table: Mapping[str, Any], options: dict[str, Any], default_kind: str | None) -> Steps:
@@ -91,30 +115,25 @@ class _Loader:
             reader = readers.read_fertility if role == "fertility" else readers.read_rate
             return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
 
-    def rates(self, key: str, table: Any) -> dict[str, Any]:
-        with located(key):
-            return {
-                name: self.rate(
-                    f'"{name}"' if " " in name else name,
-                    spec,
-                    name if key.startswith(("population", "vital")) else "rate",
-                )
-                for name, spec in _entries(table)
-            }
+    def rates(self, table: Any, by_role: bool = False) -> dict[str, Any]:
+        """With `by_role`, each key says what its file holds, as `mortality` does."""
+        return {
+            name: self.rate(f'"{name}"' if " " in name else name, spec, name if by_role else "rate")
+            for name, spec in _entries(table)
+        }
 
     def population(self, table: Any) -> Population:
-        with located("population"):
-            check_keys(table, ("max_age", "mortality", "survival", "fertility", "births", "ages", "pyramid"))
+        check_keys(table, keys_of(Population))
         if is_number(table.get("max_age")) and table["max_age"] > 0:
             self.max_age = table["max_age"]
-        given = self.rates("population", table)
-        if (
-            not {"mortality", "pyramid"} & set(given)
-            and isinstance(table.get("survival"), Mapping)
-            and "file" in table["survival"]
-        ):
+        given = self.rates(table, by_role=True)
+        # A table of survivors has been read as death rates.
+        if isinstance(given.get("survival"), TableSteps) and not {"mortality", "pyramid"} & set(given):
             given["mortality"] = given.pop("survival")
         return Population(**given)
+
+    def vital(self, table: Any) -> Vital:
+        return Vital(**self.rates(check_keys(table, keys_of(Vital)), by_role=True))
 
     def matrix(self, table: Mapping[str, Any]) -> Any:
         if "file" not in table:
@@ -143,20 +162,16 @@ class _Loader:
         check_keys(table, (*source, *own, "settings"))
         if isinstance(table.get("values"), str):
             raise ModelError("expected a matrix. A file's name goes under `file`.", "values")
-        settings = {}
-        with located("settings"):
-            for name, setting in _entries(table.get("settings", {})):
-                with located(name):
-                    check_keys(setting, (*source, "weight"))
-                    inherited = {key: table[key] for key in source if key in table}
-                    settings[name] = (setting.get("weight", 1.0), self.setting(inherited, setting))
+
+        def weighted(setting: Any) -> tuple[Any, Any]:
+            return check_keys(setting, (*source, "weight")).get("weight", 1.0), self.setting(table, setting)
+
+        settings = _each("settings", table.get("settings", {}), weighted)
         values = None if settings else self.matrix(table)
         return Contacts(values, settings=settings or None, **{key: table[key] for key in own if key in table})
 
     def force(self, table: Any) -> Force:
-        given = dict(
-            check_keys(table, ("source", "incidence", "kernel", "contacts", "scale", "r0", "imported"), ["source"])
-        )
+        given = dict(check_keys(table, keys_of(Force), ["source"]))
         if "imported" in given:
             given["imported"] = self.rate("imported", given["imported"])
         if "contacts" in given:
@@ -178,49 +193,24 @@ def _parameters(table: Any) -> dict[str, Any]:
     return parameters
 
 
-def from_document(
-    document: Mapping[str, Any],
-    folder: Path,
-    name: str,
-    file: str | None = None,
-    checksums: Mapping[str, str] | None = None,
-) -> Model:
-    """The model that a parsed file describes. Paths in it are relative to `folder`."""
-    with located(file=file):
-        if "format" in document and (type(document["format"]) is not int or document["format"] != FORMAT):
-            raise ModelError(
-                f"this release reads format {FORMAT}, not {document['format']!r}. Write format = 1, or upgrade.",
-                "format",
-            )
-        check_keys(document, _REQUIRED + _OPTIONAL, _REQUIRED)
-        loader = _Loader(folder, document.get("parameters"))
-        given = {key: value for key, value in document.items() if key != "format"}
-        given |= {"parameters": _parameters(document.get("parameters", {}))}
-        given |= {"population": loader.population(document["population"]), "forces": {}, "vital": {}}
-        given |= {key: loader.rates(key, given[key]) for key in ("flows", "functions") if key in given}
-        with located("forces"):
-            for key, table in _entries(document["forces"]):
-                with located(key):
-                    given["forces"][key] = loader.force(table)
-        with located("outcomes"):
-            outcomes = _entries(document.get("outcomes", {}))
-        given["outcomes"] = {key: loader.rates(f"outcomes.{key}", table) for key, table in outcomes}
-        with located("vital"):
-            vital = _entries(document.get("vital", {}))
-        for key, table in vital:
-            with located(f"vital.{key}"):
-                check_keys(table, ("fertility", "excess_mortality"))
-            given["vital"][key] = Vital(**loader.rates(f"vital.{key}", table))
-        return Model(**given, name=name, file=file, checksums={**(checksums or {}), **loader.checksums})
-
-
 @checked_arithmetic()
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file. Its format is described in docs/model-files.md."""
     path = Path(path)
     text = read_text(path)
     with located(file=str(path)):
-        document = parse_toml(text)
-    return from_document(
-        document, path.parent, path.stem, str(path), {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}
-    )
+        given = parse_toml(text)
+        if "format" in given and (type(given["format"]) is not int or given["format"] != FORMAT):
+            raise ModelError(
+                f"this release reads format {FORMAT}, not {given['format']!r}. Write format = 1, or upgrade.", "format"
+            )
+        check_keys(given, _REQUIRED + _OPTIONAL, _REQUIRED)
+        del given["format"]
+        given["parameters"] = _parameters(given.get("parameters", {}))
+        loader = _Loader(path, given["parameters"])
+        for key, read in (("population", loader.population), ("flows", loader.rates), ("functions", loader.rates)):
+            with located(key):
+                given[key] = read(given.get(key, {}))
+        for key, read_entry in (("forces", loader.force), ("outcomes", loader.rates), ("vital", loader.vital)):
+            given[key] = _each(key, given.get(key, {}), read_entry)
+        return Model(**given, name=path.stem, file=str(path), checksums=loader.checksums)

@@ -10,7 +10,8 @@ from ..base import limits
 from ..base.errors import ModelError, suggest
 from .tree import ARITIES, Node, constant
 
-CONSTANTS = {"pi": math.pi, "days": 1 / 365.25}
+DAYS = 365.25  # in a year
+CONSTANTS = {"pi": math.pi, "days": 1 / DAYS}
 RESERVED = frozenset({"a", "b", *CONSTANTS, *ARITIES})
 NOT_HERE = "not here"  # among the names, an expression in the variables that will be refused, which no hint offers
 _TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|[-+*/(),])|(\S))")
@@ -107,6 +108,15 @@ class _Parser:
                 f"unknown name {word!r}", suggest(word, [*known, *CONSTANTS]) + " Or define it as a parameter."
             )
         return self.names[word]
+
+
+def is_days(node: Node) -> bool:
+    """Whether it is the constant `days`."""
+    return node.operator == "number" and node.data == CONSTANTS["days"]
+
+
+def names_days(tree: Node) -> bool:
+    return any(map(is_days, tree.walk()))
 
 
 def parse(text: str, names: Mapping[str, Node]) -> Node:

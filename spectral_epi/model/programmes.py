@@ -1,21 +1,19 @@
-"""Compile what describes a vaccination programme and its setting: pulses, outcomes and an observed pyramid."""
+"""Compile what describes a vaccination programme and its setting: pulses, campaigns, outcomes and a pyramid."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..base import limits
 from ..base.errors import CENSUS, ModelError, located, suggest
-from .compiled import CompiledOutcome, CompiledPulse, Demography, Term
+from .compiled import Campaign, CompiledOutcome, CompiledPulse, Demography, Term
 from .parts import Outcome, Population, Pulse, Pyramid
-from .rates import as_list, check_keys, describe, finite_number, increasing_ages, is_number
+from .rates import as_list, as_part, check_keys, describe, finite_number, increasing_ages, is_number, one_for_each
 from .tree import Node, constant, variable
 
-Part = TypeVar("Part", Pulse, Outcome, Pyramid)
 Value = TypeVar("Value")
 
 _VERY_OLD = 0.05  # the oldest share of a population, in which a small census may find an age empty by chance
@@ -30,12 +28,7 @@ class Scope(Protocol):
     def items(self, key: str) -> list[tuple[str, Any]]: ...
     def index(self, name: Any) -> int: ...
     def rate(self, key: str, spec: Any) -> Term: ...
-    def number(self, key: str, spec: Any) -> Term | None: ...
-
-
-def as_part(kind: type[Part], spec: Any, required: tuple[str, ...] = ()) -> Part:
-    """The part itself, or one made from a table of its keys."""
-    return spec if isinstance(spec, kind) else kind(**check_keys(spec, [key.name for key in fields(kind)], required))
+    def number(self, key: str, spec: Any) -> Term: ...
 
 
 def arrow_ends(arrow: Any) -> tuple[str, str]:
@@ -66,14 +59,32 @@ def compile_pulses(scope: Scope, infected: np.ndarray) -> tuple[CompiledPulse, .
                 if twice := [age for age in ages if is_number(age) and ages.count(age) > 1]:
                     raise ModelError(f"the age {twice[0]:g} is listed twice. Give it once, with the whole share.")
             with located("shares"):
-                shares = as_list(given.shares, limits.PULSES)
-                if len(shares) != len(ages):
-                    raise ModelError(f"there are {len(ages)} ages but {len(shares)} shares. Give one for each age.")
+                shares = one_for_each(given.shares, "share", ages, "age")
         for age, share in zip(ages, shares, strict=True):
-            if (when := scope.number(f"{key}.ages", age)) is None:
-                raise ModelError("expected a number or an expression, but got None.", f"{key}.ages")
+            when = scope.number(f"{key}.ages", age)
             pulses.append(CompiledPulse((origin, target), when, scope.rate(f"{key}.shares", share)))
     return tuple(pulses)
+
+
+def compile_campaigns(scope: Scope) -> tuple[Campaign, ...]:
+    campaigns = []
+    for arrow, given in scope.items("campaigns"):
+        key = f'campaigns."{arrow}"'
+        with located(key):
+            origin, target = map(scope.index, arrow_ends(arrow))
+            if origin == target:
+                raise ModelError('a campaign is written "FROM -> TO", between two compartments.')
+            check_keys(given, ("times", "shares"), ("times", "shares"))
+            with located("times"):
+                times = as_list(given["times"], limits.STEPS)
+            with located("shares"):
+                shares = one_for_each(given["shares"], "share", times, "time")
+        known: dict[str, Term] = {}  # a share that is written many times is sampled once
+        for time, share in zip(times, shares, strict=True):
+            term = scope.rate(f"{key}.shares", share)
+            term = known.setdefault(share, term) if isinstance(share, str) else term
+            campaigns.append(Campaign(origin, target, scope.number(f"{key}.times", time), term))
+    return tuple(campaigns)
 
 
 def arrow_of(pair: tuple[int, int | None], names: Sequence[str]) -> str:
@@ -137,9 +148,7 @@ def counted_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:
         if ages[-1] >= max_age and not read:
             raise ModelError(f"the last band starts at {ages[-1]:g}, but ages end at {max_age:g}. Raise max_age.")
     with located("counts"):
-        counts = np.array([finite_number(count) for count in as_list(given.counts, limits.STEPS)])
-        if len(counts) != len(ages):
-            raise ModelError(f"there are {len(ages)} ages but {len(counts)} counts. Give one count for each band.")
+        counts = np.array([finite_number(count) for count in one_for_each(given.counts, "count", ages, "age")])
         if counts.min() < 0:
             raise ModelError(f"the count from age {ages[counts.argmin()]:g} is negative. Give numbers of people.")
     kept = int(np.searchsorted(ages, max_age))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import inspect
+import logging
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,11 @@ from ..base.errors import ModelError, located, suggest
 from .parser import parse
 from .tree import TIME, Node, constant, variable
 
+Part = TypeVar("Part")
+_log = logging.getLogger(__name__)
+
 PERIOD = "the period"  # with TIME, among the names of a model: steps in time need both
+_LOW_DISCREPANCY = np.array([[0.7548776662466927], [0.5698402909980532]])  # its multiples, modulo 1, fill a square
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +90,32 @@ def check_keys(table: Any, allowed: Iterable[str], required: Iterable[str] = ())
     return table
 
 
+def as_part(kind: type[Part], spec: Any, required: tuple[str, ...] = ()) -> Part:
+    """The part itself, or one made from a table of its keys."""
+    return spec if isinstance(spec, kind) else kind(**check_keys(spec, keys_of(kind), required))
+
+
+def keys_of(kind: Any) -> list[str]:
+    """The fields of a part of a model are the keys of its table."""
+    return [key.name for key in fields(kind)]
+
+
 def as_list(values: Any, most: int) -> list[Any]:
     if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
         raise ModelError(f"expected a list, but got {describe(values)}. Write it in square brackets.")
     if not 0 < len(values) <= most:
         raise ModelError(f"the list has {len(values)} entries. Give from 1 to {most}.")
     return list(values.to_numpy() if hasattr(values, "to_numpy") else values)
+
+
+def one_for_each(values: Any, name: str, others: Sized, other_name: str) -> list[Any]:
+    """A list that must be as long as another. The names are those of one entry of each."""
+    found = as_list(values, limits.STEPS)
+    if len(found) != len(others):
+        raise ModelError(
+            f"there are {len(others)} {other_name}s but {len(found)} {name}s. Give one {name} for each {other_name}."
+        )
+    return found
 
 
 def increasing_ages(ages: Any, most: int) -> np.ndarray:
@@ -141,12 +166,13 @@ class PythonCall:
     def samples(self, max_age: float | None, parameters: Mapping[str, float], count: int) -> np.ndarray:
         """Its values at scattered ages, by which to recognise it; NaN if it fails there."""
         low, high = max(self.domain[0], 0), min(self.domain[1], max_age or np.inf, 200)
-        spread = np.arange(1, count + 1) * np.array([[0.7548776662466927], [0.5698402909980532]]) % 1
-        times = [np.arange(count) % 17 * 0.618] * self.timed
+        spread = np.arange(1, count + 1) * _LOW_DISCREPANCY % 1
+        times = [np.arange(count) % 17 * 0.618] if self.timed else []
         try:
             with np.errstate(all="ignore"):
                 return self(*(low + (high - low) * spread[: self.ages]), *map(parameters.get, self.parameters), *times)
-        except ModelError:
+        except ModelError as error:
+            _log.debug("A function has no samples by which to recognise it: %s", error)
             return np.full(count, np.nan)
 
 
@@ -163,13 +189,7 @@ def _compile_call(spec: Any, names: Mapping[str, Node], ages: tuple[str, ...]) -
     parameters = tuple(name for name in signature if name in names and names[name].data == name)
     timed = "t" in signature and signature["t"].default is inspect.Parameter.empty and "t" in names.keys() - parameters
     call = PythonCall(function, len(ages), parameters, tuple(map(finite_number, breaks)), domain, timed)
-    return Node("call", tuple(map(variable, ages + parameters + (TIME,) * timed)), call)
-
-
-def as_steps(spec: Any) -> Steps:
-    return (
-        spec if isinstance(spec, Steps) else Steps(**check_keys(spec, ("ages", "values", "scale"), ("ages", "values")))
-    )
+    return Node("call", tuple(map(variable, (*ages, *parameters, TIME) if timed else ages + parameters)), call)
 
 
 def _compile_steps(steps: Steps, names: Mapping[str, Node], scalars: Mapping[str, Node]) -> Node:
@@ -178,20 +198,16 @@ def _compile_steps(steps: Steps, names: Mapping[str, Node], scalars: Mapping[str
         numeric = increasing_ages(ages, limits.STEPS) if all(map(is_number, ages)) else None
         starts = [compile_number(age, scalars) for age in ages]
     with located("values"):
-        values = as_list(steps.values, limits.STEPS)
-        if len(values) != len(ages):
-            raise ModelError(f"there are {len(ages)} ages but {len(values)} values. Give one value for each age.")
+        values = one_for_each(steps.values, "value", ages, "age")
         nodes = [compile_number(value, names) for value in values]
     if numeric is not None and all(map(is_number, values)):
         node = Node("table", (variable("a"),), (numeric, np.array(values, dtype=float)))
     else:
         node = Node("steps", (variable("a"), *starts, *nodes), len(ages))
+    if is_number(steps.scale) and steps.scale == 1:
+        return node
     with located("scale"):
-        return (
-            node
-            if is_number(steps.scale) and steps.scale == 1
-            else Node("*", (compile_number(steps.scale, names), node))
-        )
+        return Node("*", (compile_number(steps.scale, names), node))
 
 
 def is_time_steps(spec: Any) -> bool:
@@ -207,9 +223,7 @@ def _compile_time_steps(spec: Mapping[str, Any], names: Mapping[str, Node]) -> N
         if any(start.names & {"a", "b", TIME} for start in starts):
             raise ModelError("a time must be a number, or an expression in the parameters.")
     with located("values"):
-        values = [compile_number(value, names) for value in as_list(spec["values"], limits.STEPS)]
-        if len(values) != len(times):
-            raise ModelError(f"there are {len(times)} times but {len(values)} values. Give one value for each time.")
+        values = [compile_number(value, names) for value in one_for_each(spec["values"], "value", times, "time")]
     if PERIOD in names:
         starts, values = [constant(0.0), *starts], [values[-1], *values]
     return Node("steps", (variable(TIME), *starts, *values), len(starts))
@@ -230,7 +244,7 @@ def compile_rate(
     if isinstance(spec, str) or is_number(spec) or is_time_steps(spec):
         return compile_number(spec, names)
     if isinstance(spec, Steps | Mapping):
-        return _compile_steps(as_steps(spec), names, scalars)
+        return _compile_steps(as_part(Steps, spec, ("ages", "values")), names, scalars)
     if hasattr(spec, "ages") and hasattr(spec, "end"):
         return _compile_steps(steps_of_table(spec), names, scalars)
     if isinstance(spec, Function) or callable(spec):

@@ -44,7 +44,7 @@ def refused_ages(key: str, ages: bool) -> list[str]:
     """The variables that `resolved` refuses under a key."""
     if ages:
         return [TAU]
-    return ["a", "b"] + [TAU] * (not _PLACES.fullmatch(key) and not key.startswith("functions."))
+    return ["a", "b"] if _PLACES.fullmatch(key) or key.startswith("functions.") else ["a", "b", TAU]
 
 
 def resolved(tree: Node, key: str, ages: bool) -> Node:
@@ -76,13 +76,14 @@ def check_mixing(kernel: Node | BandMatrix, key: str, ages: bool) -> None:
 def check_population(population: Population, vital: Mapping[str, Any]) -> None:
     """Of a model without ages."""
     with located("population"):
+        if population.pyramid is not None:
+            raise ModelError("a population without ages has no pyramid. Remove one of the two.", "pyramid")
         for key, mend in (
             ("max_age", "Remove it, or remove ages = false."),
             ("survival", "Give `mortality`, as a number."),
             ("fertility", "Give `births`, the number born per unit of time."),
-            ("pyramid", "Remove it, or remove ages = false."),
         ):
-            if getattr(population, key, None) is not None:
+            if getattr(population, key) is not None:
                 raise ModelError(f"{_NO_AGES}. {mend}", key)
         if population.births is not None and population.mortality is None:
             raise ModelError(

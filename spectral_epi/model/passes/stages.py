@@ -13,11 +13,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..base import limits
-from ..base.errors import ModelError
-from .compiled import Compiled, CompiledOutcome, PoolFlow, Term
-from .durations import Duration, gamma_shape
-from .tree import Node, constant
+from ...base import limits
+from ...base.errors import ModelError
+from ..compiled import Compiled, CompiledOutcome, PoolFlow, Term
+from ..durations import Duration, gamma_shape
+from ..tree import Node, constant
 
 Value = TypeVar("Value")
 
@@ -30,12 +30,11 @@ def _whole_shape(duration: Duration, parameters: Mapping[str, float], place: str
     if duration.kind == "gamma" and shape == round(shape):
         return round(shape)
     nearest = max(round(min(shape, _SUGGESTED)), 1)
+    otherwise = "" if "pool" in place else " With ages = false, any duration is allowed."
     raise ModelError(
         f"{place}, a duration must be a gamma of whole shape. The nearest is "
         f'{{ duration = "gamma", shape = {nearest} }} with the same mean; its standard deviation is '
-        f"{nearest**-0.5:.0%} of the mean, against {shape**-0.5:.0%} here."
-        + " With ages = false, any duration is allowed."
-        * ("pool" not in place),
+        f"{nearest**-0.5:.0%} of the mean, against {shape**-0.5:.0%} here.{otherwise}",
         duration.key,
     )
 
