@@ -11,7 +11,7 @@ from ..arrays import Array
 from .elements import Element
 from .panels import Mesh
 
-DEEPEST = 24
+DEEPEST = 24  # halvings of a first panel, which leave 6e-8 of its width
 
 
 @lru_cache(maxsize=256)

@@ -21,9 +21,10 @@ Kernel = Callable[[Array, Array], Array]
 Lines = Sequence[tuple[float, float]]  # b = slope * a + intercept
 Factor = Callable[[Array], tuple[Array, Array]]  # flat ages -> values (age, slot), indices (age, slot)
 
-MAX_RANK = 110
-_ACCURACY = 1e-13
-_MINOR = 1e-6
+MAX_RANK = 110  # about that of a projection, which is used beyond it
+_ACCURACY = 1e-13  # relative to the kernel's peak: just above the rounding of a sum of that many terms
+_MINOR = 1e-6  # a pivot this far below the first gives a minor channel
+_LEGENDRE = 10  # the polynomials on each piece of a projection
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +85,38 @@ def chebyshev_grid(edges: Array, size: int) -> Array:
     )
 
 
-def pivots_of(samples: Array) -> tuple[list[int], list[int], Array, Array] | None:
-    """Gaussian elimination with complete pivoting: the pivots, and the triangular factors of their submatrix."""
-    residual, floor = samples.copy(), _ACCURACY / 10 * np.abs(samples).max()
+def _substituted(triangle: Array, values: Array) -> Array:
+    """The solution of a lower triangular system. Unlike a product with the inverse, it is stable for any pivots."""
+    solution = np.array(values, dtype=float, order="C")
+    rows = solution.reshape(len(triangle), -1)
+    for k in range(len(triangle)):
+        rows[k] = (rows[k] - triangle[k, :k] @ rows[:k]) / triangle[k, k]
+    return solution
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """A few columns that span a matrix, as many rows that determine a combination of them, and their LU factors."""
+
+    rows: list[int]
+    columns: list[int]
+    lower: Array
+    upper: Array
+
+    def in_basis(self, columns: Array) -> Array:
+        """A well-conditioned basis, from anything that is linear in the chosen columns (column, ...)."""
+        return _substituted(self.upper.T, columns)
+
+    def coordinates(self, values: Array) -> Array:
+        """In that basis, of the combination that has these values (row, ...) in the chosen rows."""
+        return _substituted(self.lower, values)
+
+
+def independent_columns(matrix: Array) -> Span | None:
+    """By Gaussian elimination with complete pivoting. None if the rank is not low."""
+    if not matrix.any():
+        return Span([0], [0], np.eye(1), np.eye(1))
+    residual, floor = matrix.copy(), _ACCURACY / 10 * np.abs(matrix).max()
     rows, columns, lower, upper = list[int](), list[int](), list[Array](), list[Array]()
     while True:
         i, j = divmod(int(np.abs(residual).argmax()), residual.shape[1])
@@ -99,25 +129,27 @@ def pivots_of(samples: Array) -> tuple[list[int], list[int], Array, Array] | Non
         lower.append(residual[:, j] / residual[i, j])
         upper.append(residual[i].copy())
         residual -= np.outer(lower[-1], upper[-1])
-    return rows, columns, np.tril(np.array(lower)[:, rows].T), np.triu(np.array(upper)[:, columns])
+    return Span(rows, columns, np.tril(np.array(lower)[:, rows].T), np.triu(np.array(upper)[:, columns]))
 
 
-def _skeleton(kernel: Kernel, a: Array, b: Array, lower: Array, upper: Array) -> Factored:
-    slots = np.arange(len(a))
+def everywhere(functions: Callable[[Array], Array]) -> Factor:
+    """The factor of functions that are all alive at every age. They take flat ages to (function, age)."""
 
-    def substitute(values: Array, triangle: Array) -> tuple[Array, Array]:
-        # The pivots span many orders of magnitude: substitution is stable where a product with the inverse is not.
-        values = np.array(values.T, order="C")
-        for k in slots:
-            values[k] = (values[k] - triangle[k, :k] @ values[:k]) / triangle[k, k]
-        return values.T, np.broadcast_to(slots, values.T.shape)
+    def factor(ages: Array) -> tuple[Array, Array]:
+        values = functions(ages).T
+        return values, np.broadcast_to(np.arange(values.shape[1]), values.shape)
 
+    return factor
+
+
+def _skeleton(kernel: Kernel, grid: Array, span: Span) -> Factored:
+    a, b, pivots = grid[span.rows], grid[span.columns], np.abs(np.diag(span.upper))
     return Factored(
-        lambda ages: substitute(kernel(ages[:, None], b), upper.T),
+        everywhere(lambda ages: span.in_basis(kernel(ages[:, None], b).T)),
         np.eye(len(a)),
-        lambda ages: substitute(kernel(a, ages[:, None]), lower),
+        everywhere(lambda ages: span.coordinates(kernel(a, ages[:, None]).T)),
         a,
-        minor=np.flatnonzero(np.abs(np.diag(upper)) < _MINOR * abs(upper[0, 0])),
+        minor=np.flatnonzero(pivots < _MINOR * pivots[0]),
     )
 
 
@@ -148,10 +180,9 @@ def cross_approximation(kernel: Kernel, edges: Array, features: Array, tests: Ar
         samples = kernel(grid[:, None], grid)
         if not samples.any():
             continue
-        pivots = pivots_of(samples)
-        if pivots is None:
+        if (span := independent_columns(samples)) is None:
             break
-        factored = _skeleton(kernel, grid[pivots[0]], grid[pivots[1]], *pivots[2:])
+        factored = _skeleton(kernel, grid, span)
         if _reproduces(factored, finer, check, len(finer) - len(tests)):
             return factored
     return None
@@ -190,13 +221,13 @@ def _ridge_offsets(kernel: Kernel, cuts: Array, lines: Lines, size: int) -> Arra
     raise Unresolved(float(a[np.abs(integrals(len(gaps) - 4) - best).argmax()]))
 
 
-def projection(kernel: Kernel, edges: Array, lines: Lines, cuts: Array, size: int = 10) -> Factored:
-    """Any kernel, projected on `size` Legendre polynomials a piece.
+def projection(kernel: Kernel, edges: Array, lines: Lines, cuts: Array) -> Factored:
+    """Any kernel, projected on Legendre polynomials on each piece.
 
     The kernel may have a kink, a jump or a ridge on each line b = slope * a + intercept. The quadrature is cut there,
     and at the ages `cuts`. Raises Unresolved if the kernel is infinite on a line.
     """
-    pieces, widths = len(edges) - 1, np.diff(edges)
+    pieces, widths, size = len(edges) - 1, np.diff(edges), _LEGENDRE
 
     def polynomials(ages: Array) -> tuple[Array, Array]:
         piece = np.clip(np.searchsorted(edges, ages, side="right") - 1, 0, pieces - 1)
@@ -226,16 +257,8 @@ def projection(kernel: Kernel, edges: Array, lines: Lines, cuts: Array, size: in
     # Across a kink that no cut follows, two rules can differ by much less than their errors.
     rough = mixing + 30 * (coefficients(size + 3) - mixing)
     low = np.tile(np.where(np.arange(size) < size - 2, 1, 1e-30), pieces)  # not zero: both keep the same structure
-    ages = (edges[:-1, None] + widths[:, None] * gauss(size)[0]).ravel()
-    return Factored(
-        polynomials,
-        mixing,
-        polynomials,
-        ages,
-        edges,
-        rough * np.outer(low, low),
-        np.flatnonzero(np.arange(len(norms)) % size >= 6),
-    )
+    ages, minor = _quadrature(edges, size)[0], np.flatnonzero(np.arange(len(norms)) % size >= 6)
+    return Factored(polynomials, mixing, polynomials, ages, edges, rough * np.outer(low, low), minor)
 
 
 def projection_edges(breaks: Array, pieces: int) -> Array:

@@ -12,10 +12,10 @@ from ..arrays import EPS, Array, Function
 from .panels import split
 from .singularities import Pole, around, pole_at_zero
 
-_SIZE = 20
+_SIZE = 20  # Chebyshev points on each piece
 _CUT = 0.4985  # off centre, so that a jump at a round age does not hide on an edge
 _RATIO = 1.6  # of the ends of a piece on which a power of the age is resolved
-MAX_PIECES = 4000
+MAX_PIECES = 4000  # a function that needs more is taken for noise
 
 
 class Unresolved(ArithmeticError):
@@ -151,7 +151,7 @@ def approximate_checked(function: Function, edges: Array, pieces: int, probes: i
     raise Unresolved(float(ages[missed][0]))
 
 
-def sign_changes(function: Function, edges: Array, samples: int = 2048) -> Array:
+def sign_changes(function: Function, edges: Array, samples: int) -> Array:
     """The ages where `function` passes from negative to not negative or back, to the last bit."""
     grid = split(edges, np.ceil(np.diff(edges) * samples / (edges[-1] - edges[0])) + 2)
     negative = function(grid) < 0

@@ -10,7 +10,8 @@ from ..arrays import EPS, Array, Function
 
 _STAGE = 1e-14  # a pole at zero is approached by this factor at a time
 _STAGES = 12  # beyond them, products of rates would overflow
-_NEGLIGIBLE = 1e-16
+_NEGLIGIBLE = 1e-16  # a share of an integral that is below its rounding
+_SAMPLES = 256  # of a smooth function, in the search for its zeros
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,14 @@ def poles_among(function: Function, ages: Array, end: float) -> Array:
     return ages[(growing & (values[0] > 1e-6 / end) | needle).any(axis=1)]
 
 
-def near_zeros(function: Function, edges: Array, samples: int = 256) -> Array:
+def near_zeros(function: Function, edges: Array) -> Array:
     """The ages at which a smooth function crosses zero or nearly touches it."""
-    grid = np.interp(np.linspace(0, len(edges) - 1, samples + 1), np.arange(len(edges)), edges)
+    grid = np.interp(np.linspace(0, len(edges) - 1, _SAMPLES + 1), np.arange(len(edges)), edges)
     grid[[0, -1]] += np.diff(grid)[[0, -1]] * np.array([1e-9, -1e-9])
     values = function(grid)
     size = np.r_[np.inf, np.abs(values), np.inf]
     lowest = np.flatnonzero((size[1:-1] < size[:-2]) & (size[1:-1] <= size[2:]))
-    before, after = np.maximum(lowest - 1, 0), np.minimum(lowest + 1, samples)
+    before, after = np.maximum(lowest - 1, 0), np.minimum(lowest + 1, _SAMPLES)
     close = np.abs(values[lowest]) < 0.6 * np.maximum(np.abs(values[before]), np.abs(values[after]))
     left, right = grid[before[close]], grid[after[close]]
     if not len(left):

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.lowrank import Factored
+from age_operators.mesh.lowrank import Factored, independent_columns
 from age_operators.mesh.panels import merge
-from age_operators.mesh.spanning import common_factors, independent_columns
+from age_operators.mesh.spanning import common_factors
 
 from ...base.errors import ModelError, located
 from ...model.compiled import CompiledForce
