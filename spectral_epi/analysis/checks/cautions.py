@@ -9,9 +9,8 @@ from .implied import course_of
 from .interventions import miscalibrated
 from .plausibility import implausible
 from .reach import coverage_as_rate
-from .slips import slips
+from .slips import slips, unused_functions
 from .tables import about_tables
-from .unused import unused_functions
 
 
 def cautions(problem: Problem, verdicts: bool = True, run: tuple[float, float] | None = None) -> list[str]:
@@ -27,7 +26,7 @@ def cautions(problem: Problem, verdicts: bool = True, run: tuple[float, float] |
     for rate in problem.rates:
         if ages := ", ".join(f"{age:.10g}" for age in rate.undeclared[:8]):
             where = "age" if problem.host.ages else "tau ="
-            more = f" and {len(rate.undeclared) - 8} more" * (len(rate.undeclared) > 8)
+            more = f" and {len(rate.undeclared) - 8} more" if len(rate.undeclared) > 8 else ""
             found.append(
                 f"{rate.term.key} has a jump or kink that it did not declare, located at {where} {ages}{more}."
             )

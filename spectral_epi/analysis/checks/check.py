@@ -7,13 +7,12 @@ import math
 from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.errors import located
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.equations.problem import bind
 from spectral_epi.equations.schedule import bind_in_time
 from spectral_epi.model.model import Model, compiled_of, frozen_at, require_model
 
 from .cautions import cautions
-from .implied import course_of, life_of, mixing_of
+from .implied import LONGEST_LIFE, course_of, life_of, mixing_of
 from .reach import reach_of
 from .result import Check
 
@@ -32,6 +31,9 @@ def check(model: Model) -> Check:
             notes.append("The model changes with time. These numbers are for its rates at t = 0, without campaigns.")
         host, course = problem.host, course_of(problem)
         life, observed = life_of(host), compiled_of(model).demography.observed
+        mixing = {
+            force.name: mixing_of(problem, force, problem.model.parameters) for force in compiled_of(model).forces
+        }
         return Check(
             model,
             Estimate(math.nan, math.nan) if observed else life.expectancy,
@@ -41,10 +43,8 @@ def check(model: Model) -> Check:
             None if host.fertility and not observed else host.births * host.size,
             course.infectious_period,
             course.latent_period,
-            FrozenDict(
-                {force.name: mixing_of(problem, force, problem.model.parameters) for force in compiled_of(model).forces}
-            ),
+            mixing,
             (*notes, *cautions(problem)),
-            life.expectancy.value < 150 or (not host.ages and course.infectious_period < 0.2),
+            life.expectancy.value < LONGEST_LIFE or (not host.ages and course.infectious_period < 0.2),
             reach=reach_of(problem, course),
         )

@@ -7,17 +7,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from age_operators.structured.graphs import reachability
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.durations import Duration
-from spectral_epi.model.parser import CONSTANTS
+from spectral_epi.model.parser import DAYS, is_days
 from spectral_epi.model.tree import Node, evaluate
 
-from .implied import DAYS, Course
-
-
-def names_days(tree: Node) -> bool:
-    return any(node.operator == "number" and node.data == CONSTANTS["days"] for node in tree.walk())
+from .implied import Course, reachable
 
 
 def is_whole_days(value: float) -> bool:
@@ -28,8 +23,8 @@ def is_whole_days(value: float) -> bool:
 
 def _power_of_days(node: Node, parameters: Mapping[str, float]) -> int:
     """1 for a duration that is written in days, -1 for a rate, and 0 where the expression does not show."""
-    if node.operator == "number":
-        return int(node.data == CONSTANTS["days"])
+    if is_days(node):
+        return 1
     if node.operator == "name":
         return int(is_whole_days(parameters.get(node.data, 0.0)))
     powers = [_power_of_days(argument, parameters) for argument in node.arguments]
@@ -68,10 +63,7 @@ def lifelong_infections(problem: Problem, course: Course) -> Iterator[str]:
     """A model in which everyone is either at risk or infected, such as SI, means its infectious stage to last."""
     names, infected = problem.names, problem.infected
     has_immune = bool((~infected & (course.risk == 0)).any())
-    links = np.zeros((problem.width, problem.width), dtype=bool)
-    for origin, target in problem.moves:
-        links[target, origin] = True
-    reach = reachability(links)
+    reach = reachable(problem.width, problem.moves)
     endless = [k for k in range(problem.width) if course.times[k] == math.inf]
     ways_out = {origin for origin, target in problem.moves if target not in endless} | set(problem.excess_mortality)
     stuck = [k for k in endless if not any(own in ways_out for own in np.flatnonzero(reach[:, k]))]

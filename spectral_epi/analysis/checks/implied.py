@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.equations.coefficients.ageless_host import AgelessHost
 from spectral_epi.equations.coefficients.host import Host
 from spectral_epi.equations.coefficients.kernels import band_matrix
+from spectral_epi.equations.coefficients.rates import AgeRate
 from spectral_epi.equations.flows import fixed_rates
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.problem import Problem
@@ -24,16 +26,29 @@ from spectral_epi.equations.spaces.ageless import Ageless, Passage
 from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
+from spectral_epi.model.parser import DAYS
 
 from .result import Mixing
 
-DAYS = 365.25
 LONGEST_LIFE = 150  # of people, in years
 
 
 def human_span(problem: Problem) -> bool:
     """Whether the ages could be those of people, in years."""
     return problem.host.unbounded or not problem.host.ages or 45 <= problem.host.end <= LONGEST_LIFE
+
+
+def reachable(count: int, moves: Iterable[tuple[int, int]]) -> Array:
+    """Among `count` places, reach[i, j] is true if a chain of `moves` (from, to), perhaps empty, leads from j to i."""
+    links = np.zeros((count, count), dtype=bool)
+    for origin, target in moves:
+        links[target, origin] = True
+    return reachability(links)
+
+
+def without_infection(problem: Problem, parameters: Mapping[str, float]) -> dict[str, Any]:
+    """The values of the names in a rate, at the problem's probes and with no force acting."""
+    return {**parameters, "a": problem.probes, **dict.fromkeys(problem.model.forces, 0.0)}
 
 
 @dataclass(frozen=True)
@@ -112,6 +127,15 @@ class Course:
     def latent_period(self) -> float:
         """The time infected but not infectious."""
         return float(self.times[~self.infectious].sum())
+
+
+def protective_flows(problem: Problem, course: Course) -> dict[tuple[int, int], AgeRate]:
+    """Those that put the uninfected at less risk with no force acting."""
+    return {
+        (origin, target): flow
+        for (origin, target), flow in problem.flows.items()
+        if course.risk[target] < course.risk[origin] and not problem.infected[target] and course.rates[origin, target]
+    }
 
 
 def _mean_rates_in_tau(problem: Problem) -> dict[tuple[int, int | None], float]:

@@ -7,13 +7,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import reachability
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import Model, compiled_of, without_controls
 from spectral_epi.model.tree import TIME, Node, differentiate, evaluate
 
-from .implied import Course
+from .implied import Course, protective_flows, reachable, without_infection
 
 
 def _parameters(model: Model, tree: Node) -> list[str]:
@@ -27,10 +26,9 @@ def _is_controlled(model: Model, tree: Node) -> bool:
 def _protections(problem: Problem, course: Course) -> Iterator[tuple[str, Node]]:
     """Flows, pulses and shares of births that put the uninfected at less risk even when there is no disease."""
     model, risk, infected = problem.model, course.risk, problem.infected
-    for (origin, target), flow in problem.flows.items():
+    for (_, target), flow in protective_flows(problem, course).items():
         # Between two compartments at risk, a flow that is only a number is taken for a change of behaviour.
-        protects = risk[target] < risk[origin] and (not risk[target] or _parameters(model, flow.term.tree))
-        if protects and not infected[target] and course.rates[origin, target]:
+        if not risk[target] or _parameters(model, flow.term.tree):
             yield flow.term.key, flow.term.tree
     for dose in problem.pulses:
         if risk[dose.pair[1]] < risk[dose.pair[0]] and dose.share:
@@ -60,13 +58,14 @@ def _cancelled(problem: Problem, course: Course) -> Iterator[str]:
 
 def _populated(problem: Problem, values: Mapping[str, float]) -> Array:
     """A flag for the compartments that have people in them when there is no infection."""
-    known = {**values, "a": problem.probes, **dict.fromkeys(problem.model.forces, 0.0)}
-    links = np.zeros((problem.width, problem.width), dtype=bool)
-    pulses = [(dose.pair, dose.rate) for dose in problem.pulses]
-    for (origin, target), rate in [*problem.flows.items(), *problem.shares.items(), *pulses]:
-        links[target, origin] |= not rate.term.tree.names <= set(known) or np.any(evaluate(rate.term.tree, known))
-    born = [k for k in range(problem.width) if all(links[k, mother] for mother in range(problem.width))]
-    return np.asarray(reachability(links)[:, born or [0]].any(axis=1))
+    known, pulses = without_infection(problem, values), [(dose.pair, dose.rate) for dose in problem.pulses]
+    moves = {
+        pair
+        for pair, rate in [*problem.flows.items(), *problem.shares.items(), *pulses]
+        if not rate.term.tree.names <= set(known) or np.any(evaluate(rate.term.tree, known))
+    }
+    born = [k for k in range(problem.width) if all((mother, k) in moves for mother in range(problem.width))]
+    return np.asarray(reachable(problem.width, moves)[:, born or [0]].any(axis=1))
 
 
 def _common_factor(problem: Problem, force: str) -> tuple[str, list[str]] | None:
@@ -79,7 +78,7 @@ def _common_factor(problem: Problem, force: str) -> tuple[str, list[str]] | None
         for pair, flow in problem.driven.items()
         if force in flow.term.tree.names and populated[pair[0]] and infected[pair[1]] and not infected[pair[0]]
     }
-    known = {**values, "a": problem.probes, **dict.fromkeys(model.forces, 0.0)}
+    known = without_infection(problem, values)
     if not terms or any(not term.tree.names <= set(known) for term in terms.values()):
         return None
 
@@ -112,7 +111,7 @@ def _cancelled_factors(problem: Problem) -> Iterator[str]:
             yield f"{start} on {force.name}. If it is an intervention, make it a parameter in `controls`."
             continue
         flow = next(flow.term.tree for flow in problem.driven.values() if flow.term.key == key)
-        known = {**problem.model.parameters, "a": problem.probes, **dict.fromkeys(problem.model.forces, 0.0)}
+        known = without_infection(problem, problem.model.parameters)
         usual = int(not np.any(differentiate(flow, {**known, names[0]: 0.0}, force.name)[1]))
         yield (
             f"{start} with {', '.join(names)}, which so has no effect on R. If it is an intervention, give its value "
@@ -134,12 +133,7 @@ def _weights(model: Model, calibrated: bool) -> Iterator[str]:
                         f"{key}: a control in a list is set to zero for R0, which removes this setting. "
                         f"Give its value without intervention instead: controls = {{ {name} = 1 }}."
                     )
-            elif (
-                calibrated
-                and names
-                and TIME not in tree.names
-                and (weight := float(evaluate(tree, model.parameters))) != 1
-            ):
+            elif calibrated and names and TIME not in tree.names and (weight := evaluate(tree, model.parameters)) != 1:
                 usual = 0 if evaluate(tree, {**model.parameters, names[0]: 0.0}) == 1 else 1
                 yield (
                     f"{key} has the weight {weight:.4g}, and the calibration to r0 includes it, so its effect on R is "
@@ -155,18 +149,17 @@ def _calibrated_twice(problem: Problem) -> Iterator[str]:
         return
     infected = np.r_[problem.infected, problem.infected_pools]  # the nodes are compartments, pools, and then forces
     nodes = {force.name: len(infected) + k for k, force in enumerate(problem.forces)}
-    links = np.zeros((len(infected) + len(nodes),) * 2, dtype=bool)
-    for force in problem.forces:
-        links[nodes[force.name], [*force.sources, *(width + k for k in force.pool_sources)]] = True
+    links = [(k, nodes[force.name]) for force in problem.forces for k in force.sources]
+    links += [(width + k, nodes[force.name]) for force in problem.forces for k in force.pool_sources]
     pool_flows = [([k if k is None else width + k for k in pair], flow) for pair, flow in problem.pool_flows.items()]
     for (origin, target), flow in [*problem.flows.items(), *pool_flows]:
         if target is None or not infected[target]:
             continue
-        if origin is not None and infected[origin]:
-            links[target, origin] = flow(problem.probes).any()
-        else:
-            links[target, [nodes[name] for name in nodes if name in flow.term.tree.names]] = True
-    reach = reachability(links)
+        if origin is None or not infected[origin]:
+            links += [(nodes[name], target) for name in nodes if name in flow.term.tree.names]
+        elif flow(problem.probes).any():
+            links.append((origin, target))
+    reach = reachable(len(infected) + len(nodes), links)
     mutual = reach & reach.T
     loops = [tuple(other.name for other in named if mutual[nodes[force.name], nodes[other.name]]) for force in named]
     for loop in dict.fromkeys(loop for loop in loops if len(loop) > 1):

@@ -17,15 +17,16 @@ from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of, without_controls
+from spectral_epi.model.parser import DAYS, names_days
 from spectral_epi.model.tree import Node
 
-from .durations import durations_as_rates, lifelong_infections, names_days
-from .implied import DAYS, LONGEST_LIFE, Course, Life, human_span, life_of, mixing_of
+from .durations import durations_as_rates, lifelong_infections
+from .implied import LONGEST_LIFE, Course, Life, human_span, life_of, mixing_of
 from .result import Mixing, ages_text
 from .units import ages_not_in_years, daily_transmission
 
-_FAR_FROM_RECIPROCAL = 0.3
-_INFLATED = 2.0
+_FAR_FROM_RECIPROCAL = 0.3  # the share of contacts that the other side does not report, beyond a survey's usual noise
+_INFLATED = 2.0  # the factor on a band's contacts above which reciprocity no longer corrects them, but invents them
 
 
 def _divides_by_days(tree: Node) -> bool:
@@ -38,9 +39,8 @@ def _human_life(problem: Problem, life: Life) -> bool:
 
 
 def _has_life_table(problem: Problem) -> bool:
-    return (
-        problem.host.deaths is not None and problem.host.deaths.smooth is None and len(problem.host.deaths.breaks) > 8
-    )
+    deaths = problem.host.deaths
+    return deaths is not None and deaths.smooth is None and len(deaths.breaks) > 8
 
 
 def _life_expectancy(problem: Problem, life: Life) -> Iterator[str]:
@@ -129,22 +129,14 @@ def _bands(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life) -
     if mixing.bands[0] > 0:
         yield f"{key}.contacts: the first band begins at age {mixing.bands[0]:g}, so the younger have no contacts."
     stepped = isinstance(getattr(problem.model.forces[force.name].contacts, "ages", None), Mapping)
-    if (
-        stepped
-        and len(mixing.bands) > 3
-        and _human_life(problem, life)
-        and mixing.bands[-1] < life.expectancy.value / 2
-    ):
-        yield f"{key}.contacts: with this step the last band begins at age {mixing.bands[-1]:g}. Are the bands equal?"
-    elif len(mixing.bands) > 2 and life.expectancy.value > max(20 * mixing.bands[-1], LONGEST_LIFE):
+    last, expectancy = mixing.bands[-1], life.expectancy.value
+    if stepped and len(mixing.bands) > 3 and _human_life(problem, life) and last < expectancy / 2:
+        yield f"{key}.contacts: with this step the last band begins at age {last:g}. Are the bands equal?"
+    elif len(mixing.bands) > 2 and expectancy > max(20 * last, LONGEST_LIFE):
         yield (
-            f"{key}.contacts: the last band begins at age {mixing.bands[-1]:g}, but the life expectancy is "
-            f"{life.expectancy.value:.4g}. Give the bands in the model's unit of age."
+            f"{key}.contacts: the last band begins at age {last:g}, but the life expectancy is "
+            f"{expectancy:.4g}. Give the bands in the model's unit of age."
         )
-
-
-def _scale_of(problem: Problem, force: CompiledForce) -> float:
-    return next(bound.scale for bound in problem.forces if bound.name == force.name)
 
 
 def _per_capita(matrix: Array, mixing: Mixing, per: str | None, human: bool, course: Course) -> str:
@@ -191,10 +183,10 @@ def _contacts(problem: Problem, force: CompiledForce, mixing: Mixing, life: Life
         yield (
             f'{key}.contacts: with per = "{contacts.per}", people have {daily:.3g} contacts a day on average. '
             f'Should it be per = "{"day" if too_few else "year"}"?'
-            + " Since the force is calibrated to r0, only its scale depends on this."
-            * (force.r0 is not None)
+            + (" Since the force is calibrated to r0, only its scale depends on this." if force.r0 else "")
         )
-    if contacts.per == "day" and force.r0 is None and (force.scale is None or _scale_of(problem, force) > 1):
+    scale = next(bound.scale for bound in problem.forces if bound.name == force.name)
+    if contacts.per == "day" and force.r0 is None and (force.scale is None or scale > 1):
         yield f"{key}: every contact infects. Give `scale`, the chance of infection at a contact, or `r0`."
     distance, transposed = mixing.asymmetry or 0.0, mixing.asymmetry_if_transposed or 0.0
     closer = distance > 0.15 and transposed < distance / 2

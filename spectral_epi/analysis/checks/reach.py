@@ -10,30 +10,19 @@ import numpy as np
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.equations.coefficients.rates import AgeRate
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.outcomes import met_by_pulses
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import System
-from spectral_epi.model.model import compiled_of
 from spectral_epi.steady.newton import disease_free
 
-from .implied import Course
+from .implied import Course, protective_flows
 from .result import Reach
-
-
-def protective_flows(problem: Problem, course: Course) -> dict[tuple[int, int], AgeRate]:
-    """Those that put the uninfected at less risk with no force acting."""
-    return {
-        (origin, target): flow
-        for (origin, target), flow in problem.flows.items()
-        if course.risk[target] < course.risk[origin] and not problem.infected[target] and course.rates[origin, target]
-    }
 
 
 def reach_of(problem: Problem, course: Course) -> tuple[Reach, ...]:
     flows = protective_flows(problem, course)
-    if not (compiled_of(problem.model).demography.ages and (flows or problem.pulses)):
+    if not (problem.model.population.ages and (flows or problem.pulses)):
         return ()
     mesh, found = Mesh(first_edges(problem, 16, 1e-8), element("chebyshev", 16)), []
     with suppress(AccuracyError):  # there may be no disease-free state, which an analysis explains

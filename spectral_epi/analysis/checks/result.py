@@ -13,6 +13,7 @@ from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, counted, warning_notes
 from spectral_epi.base.text import Rows
 from spectral_epi.model.model import Model, compiled_of
+from spectral_epi.model.parser import DAYS
 
 
 @dataclass(frozen=True)
@@ -63,39 +64,45 @@ class Check(Result):
     def _period(self, time: float) -> str:
         if time == math.inf:
             return "lifelong"
-        return f"{time:.4g}" + (f" ({time * 365.25:.4g} days, if the unit is a year)" if self._in_years else "")
+        return f"{time:.4g}" + (f" ({time * DAYS:.4g} days, if the unit is a year)" if self._in_years else "")
 
     def rows(self) -> Rows:
         """The numbers, as labels and text."""
         host, observed = self.model.population, self.model.population.pyramid is not None
+        closed = self.mean_age == math.inf
         rows = [("ages", f"0 to {host.max_age:g}" if host.ages else "none")]
-        rows += [("life expectancy", str(self.life_expectancy))] * (not observed and self.mean_age < math.inf)
-        rows += [("mean age", f"{self.mean_age:.4g}")] * host.ages
+        if not (observed or closed):
+            rows.append(("life expectancy", str(self.life_expectancy)))
+        if host.ages:
+            rows.append(("mean age", f"{self.mean_age:.4g}"))
         if not host.ages:
             by_tau = [self.model.compartments[i] for i in compiled_of(self.model).by_tau]
-            rows.append(("population size", f"{self.population_size:,.7g}" + " (closed)" * (self.mean_age == math.inf)))
+            rows.append(("population size", f"{self.population_size:,.7g}" + (" (closed)" if closed else "")))
             rows.append(("followed in tau", ", ".join(by_tau) or "none: these are ordinary differential equations"))
         elif observed:
-            rows += [
-                ("growth rate", "0 (the pyramid is held fixed)"),
-                ("population size", f"{self.population_size:,.9g}"),
-            ]
+            rows.append(("growth rate", "0 (the pyramid is held fixed)"))
+            rows.append(("population size", f"{self.population_size:,.9g}"))
         elif self.net_reproduction:
             rows += [("net reproduction", str(self.net_reproduction)), ("growth rate", str(self.growth_rate))]
         else:
             rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
-        rows += [("latent period", self._period(self.latent_period))] * (self.latent_period > 0)
+        if self.latent_period > 0:
+            rows.append(("latent period", self._period(self.latent_period)))
         rows.append(("infectious period", self._period(self.infectious_period)))
         for name, mixing in self.mixing.items() if host.ages else ():
             bands = mixing.bands and f"{len(mixing.bands)} band(s), from the ages {ages_text(mixing.bands)}"
             rows.append((f"force {name}", bands or "a kernel without bands"))
-            rows += [("  bands dropped", ages_text(mixing.dropped))] * bool(mixing.dropped)
+            if mixing.dropped:
+                rows.append(("  bands dropped", ages_text(mixing.dropped)))
             if contacts := self.model.forces[name].contacts:
                 distance = f"{mixing.asymmetry:.1%} ({mixing.asymmetry_if_transposed:.1%} if transposed)"
                 rows += [
                     ("  participants", f"in the {contacts.participants}"),
                     ("  mean contacts", f"{mixing.mean_contacts:.4g} per person per day"),
-                    ("  distance from reciprocity", distance + ", then made reciprocal" * contacts.reciprocal),
+                    (
+                        "  distance from reciprocity",
+                        distance + (", then made reciprocal" if contacts.reciprocal else ""),
+                    ),
                 ]
         return rows + [reach.row() for reach in self.reach]
 
@@ -117,7 +124,8 @@ class Check(Result):
     def _summary(self) -> list[Part]:
         model = self.model
         rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
-        rows += [("pools", ", ".join(model.pools))] * bool(model.pools)
+        if model.pools:
+            rows.append(("pools", ", ".join(model.pools)))
         rows += self.rows() + [("" if k else "files read", name) for k, name in enumerate(model.checksums)]
         finding = f"The model was read, with {counted(len(self.warnings), 'warning')}."
         finding = finding if self.warnings else "The model was read. No warnings."

@@ -1,19 +1,21 @@
-"""Warnings about flows and parameters that cannot be doing what was meant."""
+"""Warnings about flows, parameters and functions that cannot be doing what was meant."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
+from typing import Any
 
 import numpy as np
 
-from age_operators.structured.graphs import reachability
 from spectral_epi.equations.coefficients.rates import has_python
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.compiled import Term
-from spectral_epi.model.model import compiled_of
+from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.tree import evaluate, limits_of
 
-from .implied import age_weights
+from .implied import age_weights, reachable
 
 _NOBODY = 1e-4  # a share of the population: fewer than the centenarians of a long-lived one
 
@@ -59,13 +61,35 @@ def _too_old(problem: Problem) -> Iterator[str]:
 
 def _unreachable(problem: Problem) -> list[str]:
     """The compartments that no birth, flow, pulse or campaign can fill."""
-    links = np.zeros((problem.width, problem.width), dtype=bool)
     campaigns = [(campaign.origin, campaign.target) for campaign in compiled_of(problem.model).campaigns]
-    for origin, target in [*problem.moves, *problem.shares, *campaigns]:
-        links[target, origin] = True
     born = [newborn for mother, newborn in problem.shares if mother != newborn] or [0]
-    filled = np.asarray(reachability(links)[:, born].any(axis=1))
-    return [name for i, name in enumerate(problem.model.compartments) if not filled[i]]
+    reach = reachable(problem.width, [*problem.moves, *problem.shares, *campaigns])[:, born]
+    return [name for i, name in enumerate(problem.model.compartments) if not reach[i].any()]
+
+
+def _words(part: Any) -> Iterator[str]:
+    """Those of the expressions in a part of a model, as it was written."""
+    if isinstance(part, str):
+        yield from re.findall(r"\w+", part)
+    elif isinstance(part, Mapping | list | tuple):
+        for item in part.values() if isinstance(part, Mapping) else part:
+            yield from _words(item)
+    elif is_dataclass(part):
+        yield from _words(vars(part))
+    elif getattr(part, "dtype", None) is not None and part.dtype.kind in "OU":
+        yield from _words(part.tolist())
+
+
+def unused_functions(model: Model) -> list[str]:
+    if not model.functions:
+        return []
+    parts = ("population", "forces", "flows", "births", "vital", "pulses", "outcomes", "campaigns")
+    used = set(_words([getattr(model, part) for part in parts]))
+    return [
+        f"functions.{name}: no rate uses it, so it has no effect. Name it in a flow, a kernel or a weight."
+        for name in model.functions
+        if name not in used
+    ]
 
 
 def slips(problem: Problem) -> list[str]:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.mixing import BandMatrix
 from spectral_epi.model.model import compiled_of
+from spectral_epi.model.parser import DAYS, names_days
 
-from .durations import is_whole_days, names_days
-from .implied import DAYS, LONGEST_LIFE, Course, Life, age_weights, human_span
+from .durations import is_whole_days
+from .implied import LONGEST_LIFE, Course, Life, age_weights, human_span
 
 _PER_DAY = (0.5 / DAYS, 0.1)  # bounds on R0 that are far too low, and would be ordinary if multiplied by DAYS
 
