@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import pairwise
 from typing import Any
 
 from ..base.errors import ModelError
@@ -60,7 +61,7 @@ def _without_codes(table: Table, ages: list[int]) -> list[int]:
         of_ages = bool(re.search(rf"\b({AGE_WORD}|mid\w*)\b", name_words(table.names[k])))
         if any(label.upper is not None for label in labels):
             bands = sorted(set(labels), key=lambda label: label.lower)  # or they may be confidence intervals
-            meet = sum(0 <= b.lower - (a.upper or a.lower) <= 1 for a, b in zip(bands, bands[1:], strict=False))
+            meet = sum(0 <= b.lower - (a.upper or a.lower) <= 1 for a, b in pairwise(bands))
             if of_ages or 2 * meet >= len(bands):
                 return [k]
         elif grouped and of_ages and k not in upper_columns(table, ages[0]):

@@ -7,9 +7,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 from ..base.errors import ModelError
 from .grid import FORMULA, NOT_CALCULATED, quoted
+from .numerals import readings
 
 _N = r"(\d+(?:[.,]\d+)?)"
 _TOP = r"(\d+(?:\.\d+)?|inf)"
@@ -35,6 +37,10 @@ class Label:
     lower: float
     upper: float | None = None  # as written; None for a bare age, inf for an open band
     exclusive: bool = False  # known not to include `upper`
+
+    def end(self, extra: float) -> float | None:
+        """Where the band ends; None for a bare age. `extra` is 1 if 0-4 ends at 5, and 0 if at 4."""
+        return self.upper if self.upper is None or self.exclusive else self.upper + extra
 
 
 @lru_cache(maxsize=4096)
@@ -72,6 +78,16 @@ def parse_label(text: str) -> Label | None:
             labels["up to"] = Label(ages[0], ages[-1], True)
             return labels[form] if ages[0] <= ages[-1] < _OLDEST else None
     return None
+
+
+def is_band(text: str) -> bool:
+    """Whether it is a label of ages that could not be a number."""
+    return bool(parse_label(text)) and not readings(text)
+
+
+def age_cells(cells: Sequence[str]) -> list[int]:
+    """The places of those that are labels of ages."""
+    return [k for k, cell in enumerate(cells) if parse_label(cell)]
 
 
 def is_date(text: str) -> bool:
@@ -114,7 +130,7 @@ def _gap(place: str, start: float, stop: float) -> ModelError:
 def check_even(ages: Sequence[float], places: Sequence[str]) -> None:
     """Vital rates come in even steps, after 0 and 1 if abridged, so one double step is a missing row wherever it is."""
     start = 2 if list(ages[:3]) == [0, 1, 5] else 0
-    steps = [b - a for a, b in zip(ages[start:], ages[start + 1 :], strict=False)]
+    steps = [b - a for a, b in pairwise(ages[start:])]
     if len(steps) > 3 and steps.count(step := min(steps)) == len(steps) - 1 and 2 * step in steps:
         k = start + steps.index(2 * step)
         raise _gap(places[k + 1], ages[k] + step, ages[k + 1])
@@ -122,26 +138,19 @@ def check_even(ages: Sequence[float], places: Sequence[str]) -> None:
 
 def _check_spacing(labels: Sequence[Label], places: Sequence[str]) -> None:
     """Bare ages give no upper limits, but a missing row shows as one long step among equal ones."""
-    steps = [b.lower - a.lower for a, b in zip(labels, labels[1:], strict=False)]
+    steps = [b.lower - a.lower for a, b in pairwise(labels)]
     for k in range(1, len(steps) - 1):
         regular = steps[max(k - 2, 0) : k] + steps[k + 1 : k + 3]
-        if (
-            labels[k].upper is None
-            and len(regular) > 2
-            and steps[k - 1] == steps[k + 1] < steps[k]
-            and regular.count(steps[k + 1]) > 2
-        ):
+        if labels[k].upper is None and steps[k - 1] == steps[k + 1] < steps[k] and regular.count(steps[k + 1]) > 2:
             raise _gap(places[k + 1], labels[k].lower + steps[k - 1], labels[k + 1].lower)
 
 
 def _subtotals(labels: Sequence[Label], extra: float) -> set[int]:
-    """The bands that two or more others fill exactly. `extra` is 1 if 0-4 ends at 5, and 0 if at 4."""
+    """The bands that two or more others fill exactly."""
     bare = sorted(label.lower for label in labels if label.upper is None)
-    steps = {b - a for a, b in zip(bare, bare[1:], strict=False)}
+    steps = {b - a for a, b in pairwise(bare)}
     step = steps.pop() if len(steps) == 1 else 1.0
-    ends = [
-        label.lower + step if label.upper is None else label.upper + extra * (not label.exclusive) for label in labels
-    ]
+    ends = [label.lower + step if (end := label.end(extra)) is None else end for label in labels]
     spans = sorted((label.lower, end) for label, end in zip(labels, ends, strict=True))
     found = set()
     for k, label in enumerate(labels):
@@ -183,15 +192,10 @@ def bands_of(labels: Sequence[Label], places: Sequence[str]) -> Bands:
             raise ModelError(f"{place}: age {after.lower:g} is given twice. Remove one.")
         if before.upper is None and after.upper not in (None, math.inf) and after.lower > before.lower + 1:
             raise _gap(place, before.lower + 1, after.lower)  # among ranges, a bare age is a single year
-        if before.upper is not None and (end := before.upper + extra * (not before.exclusive)) != after.lower:
+        if (end := before.end(extra)) is not None and end != after.lower:
             fault = "there is a gap in the ages" if end < after.lower else "the age bands overlap"
             raise ModelError(
                 f"{place}: {fault}: one band ends at {end:g} and the next starts at {after.lower:g}. Mend the bands."
             )
     _check_spacing(labels, places)
-    last = labels[-1]
-    return Bands(
-        order,
-        [label.lower for label in labels],
-        None if last.upper is None else last.upper + extra * (not last.exclusive),
-    )
+    return Bands(order, [label.lower for label in labels], labels[-1].end(extra))

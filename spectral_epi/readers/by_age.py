@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from ..base.errors import ModelError, suggest
@@ -98,7 +99,7 @@ def _row_labels(table: Table, age: int) -> list[Label]:
 def _from_midpoints(labels: list[Label]) -> list[Label]:
     """Evenly spaced ages such as 17.5, 22.5 and 27.5 are the middles of their bands."""
     ages = sorted(label.lower for label in labels)
-    steps = {b - a for a, b in zip(ages, ages[1:], strict=False)}
+    steps = {b - a for a, b in pairwise(ages)}
     if len(steps) != 1 or any(label.upper is not None or label.lower % 1 != 0.5 for label in labels):
         return labels
     half = steps.pop() / 2
@@ -145,23 +146,15 @@ def _series(table: Table, name: str, labels: list[Label], cells: list[Cell], max
         raise ModelError(
             f"{places[k]}: the value is missing. Fill it in, or give a max_age of {bands.ages[n]:g} or less."
         )
-    return Series(
-        name,
-        bands,
-        [grid.value(*cells[k]) for k in bands.order],
-        [places[k] for k in bands.order],
-        [labels[k] for k in bands.order],
-        table.names,
-        tuple(notes),
-    )
+    values = [grid.value(*cells[k]) for k in bands.order]
+    places, labels = [places[k] for k in bands.order], [labels[k] for k in bands.order]
+    return Series(name, bands, values, places, labels, table.names, tuple(notes))
 
 
 def _row_series(table: Table, column: Any, max_age: float, census: bool) -> Series:
     ages = ages_across(table)
-    table = replace(
-        table,
-        rows=[row for row in table.rows if any(readings(row[k]) or row[k] == FORMULA for k in ages)] or table.rows[:1],
-    )
+    numeric = [row for row in table.rows if any(readings(row[k]) or row[k] == FORMULA for k in ages)]
+    table = replace(table, rows=numeric or table.rows[:1])
     if column is not None:
         table = table.where({table.title(0): column})
     table.require_unique([0] * len(table.rows), "there is more than one row of values", ages)
@@ -179,7 +172,7 @@ def series_of(
     column: Any,
     age_column: Any,
     where: Any,
-    usual: Callable[[str], bool],
+    usual: Callable[[str], object],
     max_age: float,
     census: bool = False,
 ) -> Series:
@@ -192,11 +185,9 @@ def series_of(
     if not ages:
         return _row_series(selected, column, max_age, census)
     if column is None:
-        filters = [table.find(name, "where") for name in where or {}]
-        numeric = selected.value_columns(ages + filters + upper_columns(selected, ages[0]))
-        chosen = table.only(
-            [k for k in numeric if usual(table.names[k])] or numeric, "has no one column of values", "column"
-        )
+        numeric = selected.value_columns(ages + upper_columns(selected, ages[0]), where)
+        named = [k for k in numeric if usual(table.names[k])]
+        chosen = table.only(named or numeric, "has no one column of values", "column")
     else:
         chosen = table.find(column, "column")
     age = max([k for k in ages if k < chosen], default=ages[0])  # tables side by side each have their own

@@ -65,7 +65,7 @@ def _log_chance(text: str, letters: str) -> float:
         if not token.isalpha():
             total += count * (-3.0 if token in _SIGNS else _IMPLAUSIBLE)
             continue
-        total -= count * 2.0 * token.isupper()
+        total -= 2.0 * count if token.isupper() else 0.0
         formed = _is_well_formed(token, latin)
         for letter in (letter for letter in token if not letter.isascii()):
             rank = max(letters.find(letter), letters.find(letter.lower()))
@@ -73,11 +73,6 @@ def _log_chance(text: str, letters: str) -> float:
             total += count * (usual if formed and rank >= 0 else _IMPLAUSIBLE)
     # A sign between two letters is a letter of another code page.
     return total + _IMPLAUSIBLE * len(re.findall(r"[^\W\d_][^\w\0-\x7f’–—\u00a0](?=[^\W\d_])", text))
-
-
-def _has(data: bytes, page: str, names: list[str]) -> bool:
-    text = data.decode(page, errors="replace").casefold()
-    return all(word in text for name in names for word in name.split()[-1:])
 
 
 def code_page(data: bytes, names: Iterable[object] = ()) -> str:
@@ -97,7 +92,8 @@ def code_page(data: bytes, names: Iterable[object] = ()) -> str:
     ranked = sorted(chances, key=lambda page: -chances[page])
     wanted = [unicodedata.normalize("NFC", str(name)).casefold() for name in names if not str(name).isascii()]
     for page in (*ranked, *_OTHERS) if wanted else ():
-        if _has(data, page, wanted):
+        text = data.decode(page, errors="replace").casefold()
+        if all(word in text for name in wanted for word in name.split()[-1:]):
             return page
     if chances[ranked[0]] > _POOR * sum(byte > 127 for byte in sample):
         return ranked[0]

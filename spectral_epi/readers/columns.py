@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from ..base.errors import ModelError, suggest
@@ -58,12 +59,8 @@ class Table:
         name = self.names[column]
         if self.names.count(name) == 1:
             return name
-        rivals = {
-            word
-            for k, other in enumerate(self.names)
-            if other == name and k != column
-            for word in _words(self.groups[k])
-        }
+        namesakes = [k for k, other in enumerate(self.names) if other == name and k != column]
+        rivals = _words(" ".join(self.groups[k] for k in namesakes))
         own = [word for word in re.findall(r"\w+", self.groups[column]) if word.casefold() not in rivals]
         return f"{' '.join(own)} {name}" if own else f"{name}#{self.names[: column + 1].count(name)}"
 
@@ -71,24 +68,17 @@ class Table:
         return [self.title(k) for k in (range(len(self.names)) if columns is None else columns) if self.names[k]]
 
     def matching(self, name: Any) -> list[int]:
-        wanted, every = " ".join(str(name).split()), range(len(self.names))
-        numbered = re.fullmatch(r"(.*)#(\d+)", wanted)
-        tests = [
-            lambda k: self.names[k] == wanted,  # lx and Lx differ
-            lambda k: fold(self.names[k]) == fold(wanted),
-            lambda k: (
-                numbered and self.names[k] == numbered[1] and self.names[: k + 1].count(numbered[1]) == int(numbered[2])
-            ),
-            lambda k: (
-                self.names[k]
-                and wanted.endswith(" " + self.names[k])
-                and set(_words(wanted.removesuffix(self.names[k]))) <= set(_words(self.groups[k]))
-            ),
-            lambda k: (
-                re.fullmatch(r"X\d.*", self.names[k]) and self.names[k][1:] == re.sub(r"\W", ".", wanted)
-            ),  # as R renames it
-        ]
-        return next((found for test in tests if (found := [k for k in every if test(k)])), [])
+        """The columns that the name fits, by the first of several ever looser readings under which any does."""
+        wanted, names = " ".join(str(name).split()), list(enumerate(self.names))
+        numbered = (f"{own}#{self.names[: k + 1].count(own)}" for k, own in names)
+        ending = [(k, wanted.removesuffix(own)) for k, own in names if own and wanted.endswith(" " + own)]
+        return (
+            [k for k, own in names if own == wanted]  # lx and Lx differ
+            or [k for k, own in names if fold(own) == fold(wanted)]
+            or [k for k, own in enumerate(numbered) if own == wanted]
+            or [k for k, group in ending if set(_words(group)) <= set(_words(self.groups[k]))]
+            or [k for k, own in names if re.match(r"X\d", own) and own[1:] == re.sub(r"\W", ".", wanted)]  # as R has it
+        )
 
     def only(self, columns: Sequence[int], fault: str, key: str) -> int:
         if len(columns) != 1:
@@ -112,8 +102,8 @@ class Table:
         """
         cells = [row[column] for row in self.rows]
         starts = [k for k, cell in enumerate(cells) if cell.lower() not in _DITTO]
-        sizes = {b - a for a, b in zip(starts, [*starts[1:], len(cells)], strict=True)} if starts else set()
-        repeats = any(b == a + 1 and cells[a] == cells[b] for a, b in zip(starts, starts[1:], strict=False))
+        sizes = {b - a for a, b in pairwise([*starts, len(cells)])}
+        repeats = any(b == a + 1 and cells[a] == cells[b] for a, b in pairwise(starts))
         above = self.rows[: min(starts, default=0)]  # may give units, or totals
         late = any(any(map(readings, row.cells)) and not any(map(is_summary, row.cells)) for row in above)
         if late or not starts or sizes == {1} or repeats or (evenly and (len(sizes) > 1 or len(starts) < 2)):
@@ -151,12 +141,8 @@ class Table:
         first: dict[object, Row] = {}
         for key, row in zip(keys, self.rows, strict=True):
             if (other := first.setdefault(key, row)) is not row:
-                repeats = sum(k == key for k in keys)
-                apart = [
-                    k
-                    for k, name in enumerate(self.names)
-                    if name and k not in data_columns and 1 < len(self.distinct(k)) <= repeats
-                ]
+                labelling = [k for k, name in enumerate(self.names) if name and k not in data_columns]
+                apart = [k for k in labelling if 1 < len(self.distinct(k)) <= keys.count(key)]
                 options = "; ".join(
                     f"{self.names[k]}: {suggest('', filter(None, self.distinct(k)), 70)}" for k in apart[:3]
                 )
@@ -165,8 +151,9 @@ class Table:
                     f"{self.grid.name}, rows {other.line} and {row.line}: {what}. {mend}", "where" if apart else None
                 )
 
-    def value_columns(self, taken: Sequence[int]) -> list[int]:
-        """The columns that could hold the values: those with numbers, other than years and codes."""
+    def value_columns(self, ages: Sequence[int], where: Any) -> list[int]:
+        """The columns that could hold the values: those with numbers, other than ages, filters, years and codes."""
+        taken = [*ages, *(self.find(name, "where") for name in where or {})]
         columns = [k for k, name in enumerate(self.names) if name and k not in taken and self.numeric(k)]
         return [k for k in columns if not is_key_name(self.names[k])]
 

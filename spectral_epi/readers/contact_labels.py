@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from .ages import parse_label
+from .ages import age_cells, is_band, parse_label
 from .columns import name_words
 from .grid import Grid, Row, fold, quoted
 from .numerals import readings
@@ -24,15 +24,15 @@ _UNKNOWN = re.compile(
 )
 
 
+def _role(name: str) -> str | None:
+    return next((role for role, words in _ROLES.items() if words.search(name_words(name))), None)
+
+
 def participants_by_names(down: str, across: str) -> str | None:
     """Where the participants are, by the names of the rows' ages and the columns'."""
-    roles = [
-        next((role for role, words in _ROLES.items() if words.search(name_words(name))), None)
-        for name in (down, across)
-    ]
-    if roles[0] == roles[1]:
+    if _role(down) == _role(across):
         return None
-    return "rows" if roles[0] == "participant" or roles[1] == "contact" else "columns"
+    return "rows" if _role(down) == "participant" or _role(across) == "contact" else "columns"
 
 
 def is_unknown(label: str) -> bool:
@@ -65,11 +65,8 @@ def without_prefix(head: Row) -> Row:
             re.sub(r"^(?=\.\d|\d+\.)", "X", cell.removeprefix(start)) if cell.startswith(start) else cell
             for cell in head.cells
         ]
-        if all(
-            parse_label(new) or re.fullmatch(r"V\d+", new)
-            for new, old in zip(cells, head.cells, strict=True)
-            if old in names
-        ):
+        renamed = [new for new, old in zip(cells, head.cells, strict=True) if old in names]
+        if all(parse_label(new) or re.fullmatch(r"V\d+", new) for new in renamed):
             return Row(head.line, cells)
     return head
 
@@ -77,14 +74,14 @@ def without_prefix(head: Row) -> Row:
 def without_unknown(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, ...]]:
     """Under a header of age bands, without the row and the column for an unknown age."""
     head, shift = rows[0], len(rows[-1].cells) - len(rows[0].cells)
-    if sum(bool(parse_label(cell)) and not readings(cell) for cell in head.cells) < 2 or shift not in (0, 1):
+    if sum(map(is_band, head.cells)) < 2 or shift not in (0, 1):
         return rows, ()
-    first = next(k for k, cell in enumerate(head.cells) if parse_label(cell))
+    first = age_cells(head.cells)[0]
     columns = [k + shift for k, cell in enumerate(head.cells) if is_unknown(cell) or (k > first and not cell)]
-    columns = [k for k in columns if not any(parse_label(row[k]) and not readings(row[k]) for row in rows[1:])]
+    columns = [k for k in columns if not any(is_band(row[k]) for row in rows[1:])]
     side = max((k for k in range(first + shift) if k not in columns), default=-1)
     body = [row for row in rows[1:] if side < 0 or not is_unknown(row[side])]
-    bands = [k + shift for k, cell in enumerate(head.cells) if parse_label(cell)]
+    bands = [k + shift for k in age_cells(head.cells)]
     sums = [sum_of(grid, [row[k] for k in bands]) for row in body]
     unknown = [k for k in columns if not np.allclose([sum_of(grid, [row[k]]) for row in body], sums, rtol=0.01)]
     lost, kept = sum_of(grid, [row[k] for row in body for k in unknown]), sum(sums)
@@ -96,7 +93,7 @@ def without_unknown(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, 
 
 def participants_by_header(head: Row, labels: Row) -> str | None:
     """From the corner of a matrix, as in "participant / contact", or from a prefix of its columns' labels."""
-    if sum(map(bool, map(parse_label, labels.cells))) < 2:
+    if len(age_cells(labels.cells)) < 2:
         return None
     down, slash, across = head[0].replace("/", "\\").partition("\\")
     if slash and not re.search(r"\bday\b", across.lower()):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import ModelError, suggest
-from .ages import Label, all_ages, bands_of, parse_label, require_label
+from .ages import Label, age_cells, all_ages, bands_of, is_band, parse_label, require_label
 from .by_age import as_total
 from .columns import Table, is_summary
 from .contact_labels import (
@@ -50,8 +50,7 @@ def _age_columns(table: Table) -> list[int]:
 def _long(table: Table, pair: list[int], column: Any, where: Any) -> ContactTable:
     grid, selected = table.grid, table.where(where)
     if column is None:
-        filters = [table.find(name, "where") for name in where or {}]
-        chosen = table.only(selected.value_columns(pair + filters), "has no one column of contacts", "column")
+        chosen = table.only(selected.value_columns(pair, where), "has no one column of contacts", "column")
     else:
         chosen = table.find(column, "column")
     if len({*pair, chosen}) < 3:
@@ -113,24 +112,20 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
     width = len(rows[-1].cells)
     corner = len(rows) > 1 and not readings(rows[0][0])
     short = len(rows) > 1 and len(rows[0].cells) == width - 1 and len(rows) == width  # R leaves out the corner
-    mirrored = corner and rows[0].cells[not short :] == [row[0] for row in rows[1:]]
+    mirrored = corner and rows[0].cells[0 if short else 1 :] == [row[0] for row in rows[1:]]
     mirrored = mirrored and bool(parse_label(rows[1][0]))
-    head = mirrored or _is_heading(
-        rows[0].cells[corner and not short and (len(rows) == width or not parse_label(rows[0][0])) :],
-        corner or short or len(rows) == width + 1,
-    )
-    body = rows[head:]
+    skips_corner = corner and not short and (len(rows) == width or not parse_label(rows[0][0]))
+    headings = rows[0].cells[1:] if skips_corner else rows[0].cells
+    head = mirrored or _is_heading(headings, corner or short or len(rows) == width + 1)
+    body = rows[1:] if head else rows
     if not body:
         raise ModelError(f"{grid.name} has no rows below its header. Give a table with data in it.")
     side = mirrored or _is_heading([row[0] for row in body], width == len(body) + 1)
     values = _square(grid, body, side)
     unlabelled = list(range(len(body))), None
     down = _labels([row[0] for row in body], [grid.place(row, 0) for row in body]) if side else unlabelled
-    across = (
-        _labels(rows[0].cells[-len(body) :], [grid.place(rows[0], k + side) for k in range(len(body))])
-        if head
-        else unlabelled
-    )
+    places = [grid.place(rows[0], k + side) for k in range(len(body))]
+    across = _labels(rows[0].cells[-len(body) :], places) if head else unlabelled
     if down[1] and across[1] and down[1] != across[1]:
         age = min(set(down[1]) ^ set(across[1]))
         side_with = "rows" if age in down[1] else "columns"
@@ -141,15 +136,12 @@ def _wide(grid: Grid, rows: list[Row]) -> ContactTable:
 
 def _labelled_part(rows: list[Row]) -> list[Row]:
     """Under a header of age bands, only the columns that it labels and the one that labels the rows."""
-    bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
+    bands = age_cells(rows[0].cells)
     others = [k for k in range(len(rows[0].cells)) if k not in bands]
     if len(bands) != len(rows) - 1 or len(bands) < 2 or len(rows[0].cells) != len(rows[1].cells):
         return rows
-    side = [
-        k
-        for k in others
-        if all(parse_label(row[k]) for row in rows[1:]) and not all(readings(row[k]) for row in rows[1:])
-    ]
+    labelled = [k for k in others if all(parse_label(row[k]) for row in rows[1:])]
+    side = [k for k in labelled if any(is_band(row[k]) for row in rows[1:])]
     return [Row(row.line, [row[k] for k in side[:1] + bands]) for row in rows] if side else rows
 
 
@@ -164,7 +156,7 @@ def _is_words(row: Row) -> bool:
 
 
 def _is_total(row: Row) -> bool:
-    return is_summary(row[0]) and not any(parse_label(cell) and not readings(cell) for cell in row.cells)
+    return is_summary(row[0]) and not any(map(is_band, row.cells))
 
 
 def _matrix_rows(grid: Grid) -> list[Row]:
@@ -201,18 +193,13 @@ def _without_total(grid: Grid, rows: list[Row]) -> tuple[list[Row], tuple[str, .
     label = parse_label(total[0])
     if not (all_ages([label, *bands]) == 0 if label else re.fullmatch(r"\D+", total[0])):
         return rows, ()
-    return [row for row in rows if row is not total], (as_total(grid.place(total)),) * (not is_summary(total[0]))
+    return [row for row in rows if row is not total], () if is_summary(total[0]) else (as_total(grid.place(total)),)
 
 
 def _one_of_stack(grid: Grid, rows: list[Row], where: Any) -> list[Row]:
     """The matrix that `where` selects, if several stand one above another under a header of age bands."""
-    bands = [k for k, cell in enumerate(rows[0].cells) if parse_label(cell)]
-    if (
-        len(bands) < 2
-        or len(rows) <= 2 * len(bands)
-        or len(rows[0].cells) != len(rows[1].cells)
-        or readings(rows[0][0])
-    ):
+    bands = age_cells(rows[0].cells)
+    if not 2 <= len(bands) < len(rows) / 2 or len(rows[0].cells) != len(rows[1].cells) or readings(rows[0][0]):
         return rows
     table = headed(replace(grid, rows=rows), 0, 1).where(where)
     labels = {parse_label(table.names[k]) for k in bands}

@@ -103,11 +103,8 @@ def _tidy(name: str, lines: list[tuple[int, list[Any]]], delimiter: str | None =
     first = min(next(k for k, cell in enumerate(row.cells) if cell) for row in wide)
     last = max(next(k for k in reversed(range(len(row.cells))) if row.cells[k]) for row in wide)
     rows = [Row(row.line, row.cells[first : last + 1]) for row in rows if any(row.cells[first : last + 1])]
-    return Grid(
-        name,
-        rows,
-        "." if delimiter is None else decimal_marks((cell for row in rows[:3000] for cell in row.cells), delimiter),
-    )
+    cells = (cell for row in rows[:3000] for cell in row.cells)
+    return Grid(name, rows, "." if delimiter is None else decimal_marks(cells, delimiter))
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -215,38 +212,30 @@ def _workbook(name: str, data: bytes, sheet: Any) -> Grid:
     if FORMULA in cells and not any(map(readings, cells)):
         raise ModelError(f"{grid.name}: {NOT_CALCULATED}")
     typed = [value.strip() for _, values in lines for value in values if isinstance(value, str)]
-    if decimal_marks(typed, "\t") == ".":
+    if decimal_marks(typed, "\t") != ",":
         return grid
     stored = [
         (line, [str(value).replace(".", ",") if isinstance(value, float) else value for value in values])
         for line, values in lines
     ]
-    return _tidy(grid.name, stored, ";") if decimal_marks(typed, "\t") == "," else grid
+    return _tidy(grid.name, stored, ";")
+
+
+def _has_labels(frame: Any) -> bool:
+    """Whether the index of a data frame says something, and does not only number the rows."""
+    if frame.index.name or frame.index.dtype.kind not in "iu":
+        return True
+    has_ages = any(isinstance(name, str) and re.match("age|x$", name, re.I) for name in frame.columns)
+    return type(frame.index).__name__ != "RangeIndex" and not has_ages
 
 
 def _frame(frame: Any) -> Grid:
     is_series = not hasattr(frame, "columns")
     frame = frame.to_frame(frame.name or "value") if is_series else frame
-    if (
-        is_series
-        or type(frame.index).__name__ != "RangeIndex"
-        and (
-            frame.index.dtype.kind not in "iu"
-            or frame.index.name
-            or not any(isinstance(name, str) and re.match("age|x$", name, re.I) for name in frame.columns)
-        )
-        or frame.index.name
-    ):
-        names = [name or ("age" if is_series else "") for name in frame.index.names]
-        head, body = (
-            [*names, *frame.columns],
-            [
-                [*(key if isinstance(key, tuple) else [key]), *values]
-                for key, values in zip(frame.index, frame.to_numpy(object).tolist(), strict=True)
-            ],
-        )
-    else:
-        head, body = list(frame.columns), frame.to_numpy(object).tolist()
+    head, body = list(frame.columns), frame.to_numpy(object).tolist()
+    if is_series or _has_labels(frame):
+        head = [name or ("age" if is_series else "") for name in frame.index.names] + head
+        body = [[*(key if isinstance(key, tuple) else [key]), *row] for key, row in zip(frame.index, body, strict=True)]
     head = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in head]
     unnamed = type(frame.columns).__name__ == "RangeIndex" and len(head) == len(frame.columns)
     return _array(body, "the data frame") if unnamed else _tidy("the data frame", list(enumerate([head, *body])))

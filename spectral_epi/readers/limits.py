@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ..base.errors import ModelError
 from .ages import Label, parse_label
@@ -34,8 +35,7 @@ def _starts_and_values(table: Table, age: int, column: int) -> list[tuple[float,
         for row in table.rows
         if (label := parse_label(row[age])) and (numbers := readings(row[column], table.grid.marks))
     }
-    ages = sorted(values)
-    return [(start, following, values[start]) for start, following in zip(ages, ages[1:], strict=False)]
+    return [(start, following, values[start]) for start, following in pairwise(sorted(values))]
 
 
 def _is_upper(table: Table, age: int, column: int, by_numbers: bool) -> bool:
@@ -70,21 +70,17 @@ def _with_uppers(table: Table, labels: list[Label], column: int) -> list[Label]:
 
 def _with_widths(table: Table, labels: list[Label], age: int, column: int) -> list[Label] | None:
     """None unless the column is named as a width, or its numbers lead from each age to the next."""
-    widths = {start: value for start, _, value in _starts_and_values(table, age, column)}
     steps = _starts_and_values(table, age, column)
+    widths = {width for _, _, width in steps}
     within = sum(start + width <= following + 1e-9 for start, following, width in steps)
     named = _is_named(table.names[column], _WIDTH) and table.numeric(column)
     meets = sum(math.isclose(start + width, following) for start, following, width in steps)
-    centred = sum(
-        math.isclose(start + (width + widths[following]) / 2, following)
-        for start, following, width in steps
-        if following in widths
-    )
+    centred = sum(math.isclose(a + (one + other) / 2, b) for (a, b, one), (_, _, other) in pairwise(steps))
     fits = meets > 1 and within == len(steps)
     named = named and 2 * max(within, centred) >= len(steps)  # a "length" may be that of a body
-    if not (named or (fits and 2 * meets >= len(steps) and set(widths.values()) != {1})):
+    if not (named or (fits and 2 * meets >= len(steps) and widths != {1})):
         return None
-    halves = any(label.lower % 1 == 0.5 for label in labels) and all(width % 1 == 0 for width in widths.values())
+    halves = any(label.lower % 1 == 0.5 for label in labels) and all(width % 1 == 0 for width in widths)
     middle = centred > meets or halves or re.search(r"mid|cent|mitte|milieu|medi", fold(table.names[age]))
     return [
         Label(max(label.lower - width / 2, 0), label.lower + width / 2, True)

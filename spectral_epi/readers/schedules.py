@@ -21,6 +21,7 @@ _KINDS = {
     "survivors": re.compile(r"l[_(]?x\)?|LX|(?i:.*survivors.*|number (of lives|surviving).*|lx - .*)"),
 }
 _OTHER_MEASURE = re.compile(r"(n?[dpaeT]|nL)[_(]?x(,n)?\)?( - .*)?")
+_FERTILITY = re.compile(r"(?i:asfr|fertility|fx)")
 _COUNTED = re.compile(r"(?i:pop(ulation)?|census|counts?|people|persons)")
 _PERSON_YEARS = re.compile(r"L[_(]?x(,n)?\)?")
 
@@ -33,7 +34,7 @@ def _read(
     sheet: Any,
     encoding: Any,
     max_age: Any,
-    usual: Callable[[str], bool],
+    usual: Callable[[str], object],
 ) -> Series:
     check_options(where, column=column, age_column=age_column, sheet=sheet)
     check_max_age(max_age)
@@ -161,16 +162,7 @@ def read_fertility(
     max_age: float = math.inf,
 ) -> AgeTable:
     """Fertility in the file's own unit. An open band at either end is as wide as its neighbour."""
-    series = _read(
-        source,
-        column,
-        age_column,
-        where,
-        sheet,
-        encoding,
-        max_age,
-        lambda name: name.lower() in ("asfr", "fertility", "fx"),
-    )
+    series = _read(source, column, age_column, where, sheet, encoding, max_age, _FERTILITY.fullmatch)
     check_complete(series)
     ages = list(series.bands.ages)
     if len(ages) > 2 and series.labels[0].exclusive and ages[0] == 0:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -137,20 +137,12 @@ def read_serology(
     grid = grid_of(source, sheet, encoding, names_in(where, age_column, positive, negative, tested))
     table, columns = table_by_age(with_plain_labels(grid), age_column, any_unit=True)
     age = table.only(columns[:1], "has no column of ages", "age_column")
-    hits = table.only(
-        columns_for(table, "positive", positive) or columns_for(table, "result", None),
-        "has no one column of positives",
-        "positive",
-    )
+    positives = columns_for(table, "positive", positive) or columns_for(table, "result", None)
+    hits = table.only(positives, "has no one column of positives", "positive")
     selected = table.where(where)
     if negative is None and tested is None and age != hits and lists_people(selected, hits):
         counts = counts_by_person(selected, age, hits)
     else:
         counts = counts_by_age(selected, age, hits, negative, tested)
-    unit, notes = _settle_unit(
-        replace(table, rows=[row for row in table.rows if label_and_units(row[age])]),
-        age,
-        age_unit,
-        age_column is not None,
-    )
+    unit, notes = _settle_unit(table, age, age_unit, age_column is not None)
     return _samples(counts, age, ages, unit, notes, age_column is not None)

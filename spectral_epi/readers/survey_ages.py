@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ..base.errors import ModelError
 from .ages import Label, parse_label
 from .columns import Table, name_words
 from .grid import fold
+from .header import HEADER_ROWS
 
 YEARS = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
 _UNITS = {
@@ -36,8 +38,8 @@ def unit_of(table: Table, age: int) -> str | None:
     """The unit shorter than a year that the header, the title or a column of units gives the ages."""
     if (unit := unit_named(table.names[age])) or re.search(_YEAR_WORD, name_words(table.names[age])):
         return unit
-    lines = {row.line for row in table.rows}
-    for row in (row for row in table.grid.rows[:60] + table.grid.rows[-5:] if row.line not in lines):
+    lines = {row.line for row in table.rows if label_and_units(row[age])}
+    for row in (row for row in table.grid.rows[:HEADER_ROWS] + table.grid.rows[-5:] if row.line not in lines):
         text = name_words(" ".join(row.cells))
         for unit, pattern in _UNITS.items():
             phrase = rf"\b(?:ages?|âges?|alter|edad(?:es)?) (?:\w+ ){{0,3}}?(?:in|en) (?:completed )?(?:{pattern})\b"
@@ -87,7 +89,7 @@ def spans(
     """
     lowers = [label.lower * unit for label, (unit, _) in zip(labels, units, strict=True)]
     order = sorted(range(len(labels)), key=lowers.__getitem__)
-    following = dict(zip(order, order[1:], strict=False))
+    following = dict(pairwise(order))
     closed = {k: label.upper for k, label in enumerate(labels) if label.upper not in (None, math.inf)}
     stated = {k: upper for k, upper in closed.items() if upper is not None and not labels[k].exclusive}
     votes = [round(lowers[following[k]] / units[k][1] - upper, 6) for k, upper in stated.items() if k in following]
@@ -99,9 +101,10 @@ def spans(
             uppers.append(lowers[following[k]])
         elif label.upper is None:
             single_year = (completed or bool(closed)) and not label.lower % 1
-            uppers.append(lowers[k] + single_year * units[k][1])
+            uppers.append(lowers[k] + units[k][1] if single_year else lowers[k])
         else:
-            uppers.append((label.upper + extra * (k in stated and not label.upper % 1)) * units[k][1])
+            whole = k in stated and not label.upper % 1
+            uppers.append((label.upper + extra if whole else label.upper) * units[k][1])
     for k, after in following.items():
         if uppers[k] > lowers[after] + 1e-9:
             raise ModelError(

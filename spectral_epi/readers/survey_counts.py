@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from ..base.errors import ModelError
@@ -51,11 +52,8 @@ def columns_for(table: Table, key: str, name: Any) -> list[int]:
     """A count that no column is plainly named for may have words for a number around its name, as num_positive has."""
     if name is not None:
         return [table.find(name, key)]
-    if (
-        (plain := _plainly_named(table, key))
-        or key not in _SERVES_AS_WELL
-        or _plainly_named(table, _SERVES_AS_WELL[key])
-    ):
+    plain = _plainly_named(table, key)
+    if plain or key not in _SERVES_AS_WELL or _plainly_named(table, _SERVES_AS_WELL[key]):
         return plain
     pattern = rf"(?:{_COUNTING} )*(?:{_NAMES[key]})(?: (?:n|counts?|total|samples|tests))?"
     return [k for k, own in enumerate(table.names) if "%" not in own and re.fullmatch(pattern, name_words(own))]
@@ -76,11 +74,8 @@ def _check_totals(table: Table, hits: int, misses: int, totals: int) -> None:
 def counts_by_age(table: Table, age: int, hits: int, negative: Any, tested: Any) -> Counts:
     grid = table.grid
     totals = [] if negative is not None and tested is None else columns_for(table, "tested", tested)
-    rest = table.only(
-        totals or columns_for(table, "negative", negative),
-        "has no one column of the number tested, or negative",
-        "tested",
-    )
+    others = totals or columns_for(table, "negative", negative)
+    rest = table.only(others, "has no one column of the number tested, or negative", "tested")
     if len({age, hits, rest}) < 3:
         raise ModelError(f"{grid.name}: the ages and the two counts need a column each. Name three.", "positive")
 
@@ -113,7 +108,7 @@ def _result(text: str) -> int | None:
 def _only_numbers_rows(table: Table, column: int) -> bool:
     """Whether a column such as `sample` or `n` has each row's number or code, and not a count."""
     values = [min(readings(row[column]), default=math.nan) for row in table.rows]
-    rising = all(a < b for a, b in zip(values, values[1:], strict=False))
+    rising = all(a < b for a, b in pairwise(values))
     return not table.numeric(column) or (len(values) > 9 and (rising or len(set(values)) == len(values) > 30))
 
 
@@ -150,8 +145,8 @@ def counts_by_person(table: Table, age: int, hits: int) -> Counts:
             )
     if not known:
         raise ModelError(f"{grid.name} has nobody with both an age and a result. Check the columns.", "positive")
-    notes = [f"{grid.name}: {len(rows) - len(known)} row(s) with no age or no clear result are left out."]
-    table = replace(table, rows=known, notes=(*table.notes, *notes * (len(known) < len(rows))))
+    note = f"{grid.name}: {len(rows) - len(known)} row(s) with no age or no clear result are left out."
+    table = replace(table, rows=known, notes=(*table.notes, note) if len(known) < len(rows) else table.notes)
     weights = [
         k for k in columns_for(table, "frequency", None) if k not in (age, hits) and not _only_numbers_rows(table, k)
     ]

@@ -12,7 +12,7 @@ from ..base.errors import ModelError, suggest
 from ..base.files import protect_input
 from .codepages import code_page
 
-_LARGEST = 300_000_000
+_LARGEST = 300_000_000  # bytes; as rows of text a file takes many times its size in memory
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -11,7 +11,7 @@ from itertools import zip_longest
 from .ages import OLDEST_AGE, Label, is_date
 from .columns import AGE_WORD, is_summary, name_words
 from .grid import Grid, Row, quoted
-from .header import first_wide_row
+from .header import HEADER_ROWS, first_wide_row
 from .numerals import readings
 from .survey_ages import label_and_units
 
@@ -19,7 +19,6 @@ _WITH_UNIT = re.compile(r"(\d{1,3}(?: ?[-–—~〜] ?\d{1,3})?\+?) ?([^\x00-@\s
 _ONE_NUMBER = re.compile(r"(?![<≤])(?=>|.*[^\W\d].*[^\W\d])\D*(\d{1,3})[^\d%]*")  # with two letters or more, or after >
 _ADULT = 15  # ages go at least this far; doses, waves and other small counts with a word do not
 _HEADING = 5  # the cells at the start of a row or column that may name it
-_HEADER_ROWS = 60  # in which ages that run across are looked for
 
 
 def _label(text: str) -> Label | None:
@@ -101,7 +100,7 @@ def with_plain_labels(grid: Grid) -> Grid:
     while rows and not any(map(readings, rows[-1].cells)):  # notes under the table
         rows.pop()
     columns = zip_longest(*(row.cells for row in rows), fillvalue="")
-    lines = [list(dict.fromkeys(line)) for line in (*columns, *(row.cells for row in rows[:_HEADER_ROWS]))]
+    lines = [list(dict.fromkeys(line)) for line in (*columns, *(row.cells for row in rows[:HEADER_ROWS]))]
     named = [line for line in lines if _is_headed_as_ages(line)]
     rewritten: dict[str, str] = {}
     for line in named or lines:
