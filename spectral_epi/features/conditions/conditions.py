@@ -10,7 +10,6 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, equilibrium_of
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.summary import Note, Part, counted, warning_notes
@@ -22,7 +21,7 @@ from spectral_epi.model.model import Model, require_model
 from . import common, mseir, seir, sir, transition
 from .forms import recognise
 from .hypotheses import AnalysedModel
-from .outcome import NOT_APPLICABLE, Condition, DoesNotApply, condition_part
+from .outcome import HOLDS, NOT_APPLICABLE, Condition, DoesNotApply, condition_part
 
 Test = Callable[[Condition, AnalysedModel], Iterator[Condition]]
 _THEOREMS: list[tuple[Test, str, str]] = [  # the function's name is the condition's key
@@ -77,7 +76,7 @@ class Conditions(Result):
             text = f"none of the papers' conditions applies, because {self.conditions[0].reason}"
             return [Note(self.model.name, text), *warning_notes(self.warnings)]
         tested = [condition for condition in self if condition.status != NOT_APPLICABLE]
-        holding = sum(condition.status == "holds" for condition in tested)
+        holding = sum(condition.status == HOLDS for condition in tested)
         finding = f"Of the papers' {counted(len(tested), 'condition')} for this model, "
         finding += f"{counted(holding, 'holds', 'hold')}."
         return [
@@ -115,7 +114,7 @@ def conditions(subject: Model | Analysis, *, tol: float | None = None, method: s
             form = recognise(equilibrium_of(analysis.disease_free).problem)
         except DoesNotApply as reason:
             unmet = tuple(replace(blank, reason=str(reason)) for _, blank in blanks)
-            return Conditions(model, None, FrozenDict(), unmet, analysis, (), True)
+            return Conditions(model, None, {}, unmet, analysis, (), True)
         known = AnalysedModel(form, analysis)
         found = tuple(condition for test, blank in blanks for condition in _examined(test, blank, known))
     conflicts = tuple(
@@ -125,6 +124,4 @@ def conditions(subject: Model | Analysis, *, tol: float | None = None, method: s
         if condition.contradicted
     )
     converged = analysis.converged and not conflicts
-    return Conditions(
-        model, form.name, FrozenDict(form.roles), found, analysis, analysis.warnings + conflicts, converged
-    )
+    return Conditions(model, form.name, form.roles, found, analysis, analysis.warnings + conflicts, converged)

@@ -6,6 +6,7 @@ logarithms.
 
 from __future__ import annotations
 
+import logging
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,8 @@ from spectral_epi.base.estimate import Estimate
 
 from .hypotheses import AnalysedModel
 from .sampling import ages_on, edges_of, far_edges
+
+_log = logging.getLogger(__name__)
 
 
 def _log_sum(logs: Array) -> float:
@@ -72,17 +75,15 @@ def total_exit(analysed: AnalysedModel) -> Estimate:
 
 def _log_bounds(analysed: AnalysedModel, force: Function, edges: Array) -> tuple[float, float, float]:
     """Lower and upper values of the logarithm of the integral, and their rounding error."""
-
-    def exit_rate(ages: Array) -> Array:
-        return analysed.form.leaving(analysed.form.stages[0], ages)
-
+    exit_rate = partial(analysed.form.leaving, analysed.form.stages[0])
     exits, infections = (approximate(rate, edges, tol=1e-13).integral() for rate in (exit_rate, force))
     head = _log_integral(force, lambda ages: exits(ages) - infections(ages), edges)
     gained, lost, tail = float(exits(edges[-1:])[0]), float(infections(edges[-1:])[0]), (-np.inf, -np.inf)
     if analysed.problem.host.unbounded:
         try:
             tail = _tail(force, exit_rate, far_edges(analysed.problem, 1e4, 4000), gained - lost)
-        except ModelError:  # a rate is not valid at ages that nobody reaches
+        except ModelError as error:
+            _log.info("The integral has no upper bound, as a rate is not valid at ages that nobody reaches: %s", error)
             tail = (-np.inf, np.inf)
     return np.logaddexp(head, tail[0]), np.logaddexp(head, tail[1]), 200 * EPS * (1 + gained + lost)
 
@@ -94,7 +95,7 @@ def escape_margin(analysed: AnalysedModel, state: State) -> Estimate:
     fine, rough = (partial(analysed.force, snapshot) for snapshot in (equilibrium.fine, equilibrium.rough))
     # A smooth kernel of several terms gives the force to a share of its peak, not of its value at each age.
     summed = any(force.kernel.rows(edges[:1])[0].shape[1] > 1 for force in problem.forces)
-    noise = 1e-13 * summed * fine(ages_on(edges)).max()
+    noise = 1e-13 * fine(ages_on(edges)).max() if summed else 0.0
 
     def rounded(ages: Array) -> Array:
         return (1 + equilibrium.rounding) * (rates := fine(ages)) + noise * (rates > 0)

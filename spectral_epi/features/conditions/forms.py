@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,8 +42,8 @@ class Form:
     def name(self) -> str:
         if self.transition:
             return "demographic transition"
-        letters = "M" * (self.maternal is not None) + ("SIR" if len(self.stages) == 1 else "SEIR")
-        return letters + " with vaccination" * self.vaccinated
+        letters = ("" if self.maternal is None else "M") + ("SIR" if len(self.stages) == 1 else "SEIR")
+        return f"{letters} with vaccination" if self.vaccinated else letters
 
     @property
     def roles(self) -> dict[str, str]:
@@ -105,17 +106,13 @@ def _transition(form: Form, births: dict[Pair, Array], ages: Array) -> Form:
     problem, both = form.problem, set(form.infection)
     if any(excess.unchecked(ages).any() for excess in problem.excess_mortality.values()):
         raise DoesNotApply("the compartments differ in mortality, and in the papers' models they do not")
-    if (
-        problem.width != 2
-        or len(form.flows) != 1
-        or set(births) != {(i, i) for i in both}
-        or set(problem.fertility) != both
-    ):
+    own_kind = set(births) == {(i, i) for i in both} and set(problem.fertility) == both
+    if problem.width != 2 or len(form.flows) != 1 or not own_kind:
         raise DoesNotApply(
             "the compartments have their own vital rates, which the papers allow only for two compartments, "
             "joined by infection alone, whose mothers each bear their own kind"
         )
-    return Form(problem, form.flows, form.susceptible, form.stages, transition=True)
+    return replace(form, transition=True)
 
 
 def _maternal(form: Form, births: dict[Pair, Array], ages: Array) -> int | None:
@@ -145,7 +142,7 @@ def recognise(problem: Problem) -> Form:
         raise DoesNotApply("infection is imported, and in the papers' models it is not")
     if compiled_of(problem.model).demography.observed:
         raise DoesNotApply("the host is held at an observed pyramid, and in the papers' models it is stable")
-    if not problem.host.ages:
+    if not problem.model.population.ages:
         raise DoesNotApply("its host has no ages, and those of the papers' models do")
     if problem.width > len(problem.model.compartments):
         raise DoesNotApply("a duration has several stages, and in the papers' models every flow has a rate")
@@ -161,10 +158,10 @@ def recognise(problem: Problem) -> Form:
         return _transition(form, births, ages)
     maternal = _maternal(form, births, ages)
     chain = [i for i in (maternal, form.susceptible, *form.stages) if i is not None]
-    for pair in sorted(flows - set(zip(chain, chain[1:], strict=False))):
+    for pair in sorted(flows - set(pairwise(chain))):
         if pair[1] in chain:
             raise DoesNotApply(f"the papers' models have no flow like {_arrow(problem, pair)}")
-    form = Form(problem, flows, form.susceptible, form.stages, maternal)
+    form = replace(form, maternal=maternal)
     if maternal is not None and form.vaccinated:
         raise DoesNotApply("none of the papers' models has both maternal antibodies and vaccination")
     return form

@@ -9,6 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of
+from spectral_epi.base.summary import counted
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import Snapshot
 from spectral_epi.model.model import compiled_of
@@ -18,7 +19,7 @@ from .forms import Form
 from .outcome import FAILS, HOLDS, UNDECIDED, Claim, DoesNotApply
 from .sampling import all_ages
 
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # the relative difference that evaluating one formula in two ways may leave
 
 
 def identity(left: Array, right: Array) -> tuple[str, float]:
@@ -89,7 +90,7 @@ class AnalysedModel:
     @cached_property
     def separable(self) -> tuple[str, float]:
         """Whether beta(a, b) is the product of its slices through its greatest value."""
-        for samples in (self.living_samples, self.samples)[: 1 + self.problem.host.unbounded]:
+        for samples in [self.living_samples, self.samples] if self.problem.host.unbounded else [self.living_samples]:
             samples = samples / (samples.max() or 1)
             i, j = np.unravel_index(samples.argmax(), samples.shape)
             if (found := identity(samples, np.outer(samples[:, j], samples[i])))[0] != HOLDS:
@@ -107,23 +108,18 @@ class AnalysedModel:
         return self.analysis.endemic
 
     @property
-    def invades(self) -> bool | None:
-        """None if the reproduction number is within its error of one."""
-        number = self.analysis.reproduction_number
-        return number.value > 1 if abs(number.value - 1) > number.error else None
-
-    @property
     def count(self) -> str:
-        count = len(self.analysis.endemic)
-        return f"{count} endemic state{'s' * (count != 1)} found"
+        return f"{counted(len(self.analysis.endemic), 'endemic state')} found"
 
     def uniqueness(self) -> Claim:
-        conclusion, allowed = {
-            True: ("there is exactly one endemic state, as the reproduction number is above 1", {1}),
-            False: ("there is no endemic state, as the reproduction number is below 1", {0}),
-            None: ("there is at most one endemic state", {0, 1}),
-        }[self.invades]
-        return Claim(conclusion, self.count, len(self.analysis.endemic) not in allowed)
+        number, found = self.analysis.reproduction_number, len(self.analysis.endemic)
+        if not abs(number.value - 1) > number.error:
+            return Claim("there is at most one endemic state", self.count, found > 1)
+        if number.value < 1:
+            return Claim("there is no endemic state, as the reproduction number is below 1", self.count, found > 0)
+        return Claim(
+            "there is exactly one endemic state, as the reproduction number is above 1", self.count, found != 1
+        )
 
 
 def stability(state: State, conclusion: str) -> Claim:

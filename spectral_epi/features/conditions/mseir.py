@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.frozen import FrozenDict
 
 from .hypotheses import AnalysedModel
 from .outcome import FAILS, HOLDS, Condition, DoesNotApply, settled
@@ -28,7 +27,7 @@ def proposition_6_2(blank: Condition, analysed: AnalysedModel) -> Iterator[Condi
     piece = np.searchsorted(breaks, analysed.ages) - 1
     a0 = breaks[piece[form.leaving(form.maternal, analysed.ages) > 0].max() + 1]
     a1 = breaks[piece[analysed.samples.any(axis=1)].min()]
-    values = FrozenDict({"a0, where waning ends": Estimate(a0, 0), "a1, where susceptibility begins": Estimate(a1, 0)})
+    values = {"a0, where waning ends": Estimate(a0, 0), "a1, where susceptibility begins": Estimate(a1, 0)}
     yield settled(
         replace(blank, values=values), HOLDS if a0 <= a1 else FAILS, analysed.uniqueness(), Estimate(a1 - a0, 0)
     )

@@ -9,7 +9,6 @@ from typing import Any
 
 from spectral_epi.base.documents import plain
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Note, Part, Section
 from spectral_epi.base.symbols import spelled_out
@@ -34,7 +33,7 @@ class Condition(Result):
     status: str = NOT_APPLICABLE  # or "holds", "fails" or "undecided"
     reason: str | None = None  # why it does not apply or is undecided, or how it was decided without a margin
     margin: Estimate | None = None  # positive where it holds
-    values: Mapping[str, Estimate] = field(default_factory=FrozenDict)  # what the margin is made of
+    values: Mapping[str, Estimate] = field(default_factory=dict)  # what the margin is made of
     proved: str | None = None  # what follows from it; None unless it holds
     computed: str | None = None  # what the numerical analysis found on the same question
     contradicted: bool = False  # whether that is the opposite of what is proved
@@ -93,7 +92,7 @@ def settled(
 def by_margin(
     blank: Condition, margin: Estimate, claim: Claim, values: Mapping[str, Estimate] | None = None
 ) -> Condition:
-    blank = replace(blank, values=FrozenDict(values or {}))
+    blank = replace(blank, values=values or {})
     if not abs(margin.value) > margin.error:
         return settled(blank, UNDECIDED, claim, margin, "the margin is within its error")
     return settled(blank, HOLDS if margin.value > 0 else FAILS, claim, margin)

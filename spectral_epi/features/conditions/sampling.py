@@ -15,13 +15,14 @@ from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node
 
 _INSIDE = 1e-13  # how far from an edge, relative to the last age, a one-sided value is taken
+_PIECES = 48  # the fewest into which the ages are cut
 
 
-def edges_of(problem: Problem, pieces: int = 48) -> Array:
+def edges_of(problem: Problem) -> Array:
     """Edges between which every rate is smooth and has no narrow feature."""
     end = problem.host.end
     edges = merge(problem.breaks, *(rate.smooth.edges for rate in problem.rates if rate.smooth), end=end)
-    return split(edges, np.ceil(np.diff(edges) * pieces / end))
+    return split(edges, np.ceil(np.diff(edges) * _PIECES / end))
 
 
 def ages_on(edges: Array, size: int = 4, ends: bool = True) -> Array:
@@ -61,16 +62,9 @@ def least(function: Callable[[Array, Array], Array], a: Array, b: Array) -> floa
     # Step towards the farther neighbour: the nearer may be just across a jump.
     gaps = [x[max(k - 1, 0) : k + 2] - x[k] for x, k in zip(grids, best, strict=True)]
     simplex = start + np.r_[np.zeros((1, 2)), np.diag([gap[np.abs(gap).argmax()] / 2 for gap in gaps])]
+    bounds = [(x[0], x[-1]) for x in grids]
+    options = {"initial_simplex": simplex, "xatol": 1e-3 * np.abs(simplex - start).max(), "fatol": 1e-13, "maxfev": 300}
     found = minimize(
-        lambda x: function(x[:1], x[1:])[0, 0],
-        start,
-        method="Nelder-Mead",
-        bounds=[(x[0], x[-1]) for x in grids],
-        options={
-            "initial_simplex": simplex,
-            "xatol": 1e-3 * np.abs(simplex - start).max(),
-            "fatol": 1e-13,
-            "maxfev": 300,
-        },
+        lambda x: function(x[:1], x[1:])[0, 0], start, method="Nelder-Mead", bounds=bounds, options=options
     )
     return float(min(values.min(), found.fun))

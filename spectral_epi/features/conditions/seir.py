@@ -23,18 +23,13 @@ def condition_5_15(blank: Condition, analysed: AnalysedModel) -> Iterator[Condit
     _require_hypotheses(analysed)
     for k, state in enumerate(analysed.require_endemic()):
         margin = escape_margin(analysed, state)
-        found = by_margin(
-            replace(blank, state=k), margin, stability(state, "the endemic state is locally asymptotically stable")
-        )
+        claim = stability(state, "the endemic state is locally asymptotically stable")
+        found = by_margin(replace(blank, state=k), margin, claim)
         if margin.value == -np.inf:
             found = replace(found, reason="the integral diverges: susceptibility does not fall as fast as exp(-∫η)")
         elif margin.error == np.inf:
-            status = FAILS if margin.value < 0 else found.status
-            found = replace(
-                found,
-                status=status,
-                reason="the margin is at most this; the integral has not settled at the greatest age examined",
-            )
+            reason = "the margin is at most this; the integral has not settled at the greatest age examined"
+            found = replace(found, status=FAILS if margin.value < 0 else found.status, reason=reason)
         yield found
 
 

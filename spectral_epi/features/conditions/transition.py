@@ -22,9 +22,9 @@ def _lotka_rate(analysed: AnalysedModel, compartment: int) -> Estimate:
     demography = replace(compiled_of(model).demography, fertility=compiled_of(model).fertility[compartment])
     try:
         host = host_of(demography, model.parameters, analysed.problem.effort)
-    except ModelError:
-        name = model.compartments[compartment]
-        raise DoesNotApply(f"it needs Assumption 1, and {name!r} has no stable age profile of its own") from None
+    except ModelError as error:
+        fault = f"{model.compartments[compartment]!r} has no stable age profile of its own ({error.problem})"
+        raise DoesNotApply(f"it needs Assumption 1, and {fault}") from error
     return Estimate(host.growth_rate, host.growth_error)
 
 

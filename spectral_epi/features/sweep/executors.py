@@ -17,8 +17,8 @@ from .local import receive, run_locally, usable_cores
 from .points import Point
 from .rows import failed_row
 
-_LONGEST_RUN = 8
-_LEAST_QUEUED = 256
+_LONGEST_RUN = 8  # points in one task: enough to gain from starting each at the last, and few to lose with a worker
+_LEAST_QUEUED = 256  # tasks kept submitted, so that a cluster that grows has work for its new workers
 Losses = list[tuple[Point, BaseException]]
 
 
@@ -78,7 +78,7 @@ def _outcomes(executor: Any, job: Job, path: list[Point], workers: int) -> Gener
     except Exception as error:
         raise _stopped(error) from error
     lost = yield from _gather(executor, work, list(short_runs(path, workers)), most)
-    # A point that kills its worker takes with it its run, and whatever else that worker held. Narrow the blame.
+    # A point that kills its worker takes with it its run, and whatever else that worker held. Run those singly.
     lost = yield from _gather(executor, work, [[point] for point, _ in lost], most)
     if len(lost) > 1:
         lost = yield from _gather(executor, work, [[point] for point, _ in lost], 1)
@@ -105,9 +105,8 @@ def run_on(executor: Any, job: Job, path: list[Point], workers: int | None) -> G
         mend = "Install the same code on every worker, write the rates as expressions, or leave out the executor."
         raise ModelError(f"the model cannot be sent to the workers ({error}). {mend}", "executor") from None
     except futures.BrokenExecutor as error:
-        if not isinstance(executor, futures.ProcessPoolExecutor) or not isinstance(
-            error.__cause__, futures.BrokenExecutor
-        ):
+        worker_died = isinstance(error.__cause__, futures.BrokenExecutor)
+        if not (worker_died and isinstance(executor, futures.ProcessPoolExecutor)):
             raise ModelError(
                 f"it stopped working with {len(left)} points to go ({error}). Check that it is running and that its "
                 "workers have spectral-epi, then run the sweep again: rows already in the output file are kept.",

@@ -21,7 +21,7 @@ from .points import Point
 from .rows import Row, failed_row, row_of
 
 Outcome = tuple[Point, Row]
-_CHECKED_AGES = 50
+_CHECKED_AGES = 50  # at which a worker's copy of each Python function must give the sender's values
 
 
 class Unsendable(Exception):

@@ -16,7 +16,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
-from spectral_epi.base.errors import ModelError
+from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.files import csv_text, escape_formulas, write_atomically
 
 from .fingerprint import changes
@@ -120,12 +120,10 @@ class Journal:
 
 
 def _resume(stream: BinaryIO, path: Path, layout: Layout, points: Sequence[Point]) -> Journal:
-    try:
+    with located(file=str(path)):
         _lock(stream, path)
         stream.seek(0)
         rows, length = _read(stream, layout)
-    except ModelError as error:
-        raise ModelError(error.problem, file=str(path)) from None
     stream.truncate(length)
     stream.seek(max(length - 1, 0))
     last = stream.read(1)

@@ -124,8 +124,8 @@ def _snake(points: list[Point], axes: list[int], backwards: bool) -> list[Point]
     return points[::-1] if backwards else points
 
 
-def neighbourly(points: Iterable[Point]) -> list[Point]:
-    """The distinct points, back and forth as a field is ploughed, along the parameter that has the most values."""
+def path_through(points: Iterable[Point]) -> list[Point]:
+    """The distinct points, in serpentine order: back and forth along the parameter that has the most values."""
     distinct = list(dict.fromkeys(points))
     if not distinct:
         return []

@@ -123,8 +123,8 @@ class Sweep(Result):
 
     def _title(self) -> str:
         title = f"{self.model.name}: {counted(len(self), 'point')} in {', '.join(self.names)}"
-        title += f", {self.resumed} resumed from the file" * bool(self.resumed)
-        return title + f"; interrupted with {len(self.pending)} to go" * self.interrupted
+        title += f", {self.resumed} resumed from the file" if self.resumed else ""
+        return f"{title}; interrupted with {len(self.pending)} to go" if self.interrupted else title
 
     def _overview(self) -> list[list[str]]:
         if not 0 < len(self) <= _SHOWN_ROWS:
@@ -136,7 +136,7 @@ class Sweep(Result):
             for point, row in zip(self.points, self.rows, strict=True)
         ]
 
-    def _notes(self) -> list[tuple[str, str]]:
+    def _notes(self) -> list[Note]:
         """The commonest messages, failures first, each with a point at which it arose."""
         places: dict[tuple[str, str], list[Point]] = {}
         for point, row in zip(self.points, self.rows, strict=True):
@@ -147,9 +147,10 @@ class Sweep(Result):
         notes = []
         for (kind, message), points in ranked[:_SHOWN_MESSAGES]:
             first = ", ".join(f"{name} = {value:.10g}" for name, value in zip(self.names, points[0], strict=True))
-            notes.append((f"{kind} at {first}" + f" and {len(points) - 1} more" * (len(points) > 1), message))
+            more = f" and {len(points) - 1} more" if len(points) > 1 else ""
+            notes.append(Note(f"{kind} at {first}{more}", message))
         if rest := sum(len(points) for _, points in ranked[_SHOWN_MESSAGES:]):
-            notes.append(("Other points with a message", f"{rest}. See the columns `status` and `message`."))
+            notes.append(Note("Other points with a message", f"{rest}. See the columns `status` and `message`."))
         return notes
 
     def _summary(self) -> list[Part]:
@@ -159,4 +160,4 @@ class Sweep(Result):
         ]
         finding = f"Of {counted(len(self), 'point')}, {listed(clauses)}." if clauses else "No point was finished."
         table = Section(self._title(), self._overview(), headings=True)
-        return [finding, table, *(Note(*note) for note in self._notes())]
+        return [finding, table, *self._notes()]

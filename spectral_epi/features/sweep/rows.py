@@ -16,16 +16,9 @@ from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.pools import infected_compartments
 
 Row = dict[str, Any]
-ESTIMATES = (
-    "r0",
-    "reproduction_number",
-    "growth_rate",
-    "disease_free_bound",
-    "spectral_bound",
-    "frequency",
-    "cycle_period",
-    "infected",
-)
+_OF_THE_MODEL = ("r0", "reproduction_number", "growth_rate", "disease_free_bound")
+_OF_A_STATE = ("spectral_bound", "frequency", "cycle_period", "infected")
+ESTIMATES = _OF_THE_MODEL + _OF_A_STATE
 IN_TIME = ("multiplier", "least_infected", "greatest_infected")  # further estimates, for a model with a period
 TEXTS = ("status", "regime", "states", "kind", "verdict", "message")
 COUNTS = ("endemic_states", "stable_states")
@@ -47,15 +40,18 @@ def outcome_columns(model: Model) -> list[str]:
     return ["outcome_" + printable(name).replace("\n", r"\n") for name in model.outcomes]
 
 
-def _sized(model: Model) -> bool:
-    """Whether the size of the population has a column: without ages, where the disease kills."""
-    return not model.population.ages and compiled_of(model).vital
+def _size_columns(model: Model) -> list[str]:
+    """The size of the population has a column without ages, where the disease kills."""
+    return ["population"] if not model.population.ages and compiled_of(model).vital else []
 
 
 def result_columns(model: Model) -> list[str]:
-    pairs = [name + suffix for name in ESTIMATES for suffix in ("", "_error")]
-    whole, state = pairs[:8], pairs[8:] + with_errors(*["population"] * _sized(model), *outcome_columns(model))
-    state += ["period", *with_errors(*IN_TIME)] * (model.period is not None)
+    whole, state = (
+        with_errors(*_OF_THE_MODEL),
+        with_errors(*_OF_A_STATE, *_size_columns(model), *outcome_columns(model)),
+    )
+    if model.period is not None:
+        state += ["period", *with_errors(*IN_TIME)]
     return ["status", "regime", *whole, *COUNTS, "states", "kind", "verdict", *state, *share_columns(model), "message"]
 
 
@@ -79,28 +75,21 @@ def _regime(analysis: Analysis) -> str:
     return stable[0] if len(stable) == 1 else "multistable" if stable else "no stable state"
 
 
-def _exponents(state: PeriodicState) -> dict[str, Estimate | None]:
-    """From the greatest multiplier, unless all are below the floor."""
-    if not state.multipliers:
+def _stability(state: State | PeriodicState) -> dict[str, Estimate | None]:
+    if not isinstance(state, PeriodicState):
+        dominant, cycle = state.spectrum.dominant, state.spectrum.cycle
+        frequency = Estimate(dominant.value.imag, dominant.error) if dominant else None
+        period = cycle.period if cycle else None
+        return {"spectral_bound": state.spectrum.bound, "frequency": frequency, "cycle_period": period}
+    if not state.multipliers:  # all are below the floor
         return {}
     z = state.multipliers[0]
     error = -np.log1p(-z.error / abs(z.value)) / state.period if z.error < abs(z.value) else np.inf
     return {
         "multiplier": Estimate(abs(z.value), z.error),
         "spectral_bound": Estimate(np.log(abs(z.value)) / state.period, error),
-        "frequency": Estimate(abs(np.angle(z.value)) / state.period, error * bool(z.value.imag)),
+        "frequency": Estimate(abs(np.angle(z.value)) / state.period, error if z.value.imag else 0.0),
     }
-
-
-def _stability(state: State | PeriodicState) -> dict[str, Estimate | None]:
-    if isinstance(state, PeriodicState):
-        return {"least_infected": state.least_infected, "greatest_infected": state.greatest_infected} | _exponents(
-            state
-        )
-    dominant, cycle = state.spectrum.dominant, state.spectrum.cycle
-    frequency = Estimate(dominant.value.imag, dominant.error) if dominant else None
-    period = cycle.period if cycle else None
-    return {"spectral_bound": state.spectrum.bound, "frequency": frequency, "cycle_period": period}
 
 
 def _described(analysis: Analysis) -> State | PeriodicState:
@@ -124,7 +113,7 @@ def row_of(analysis: Analysis) -> Row:
             sum(state.prevalence_error[name] for name in infected_compartments(model)),
         ),
     }
-    estimates |= {"population": state.population} if _sized(model) else {}
+    estimates |= {name: getattr(state, name) for name in _size_columns(model)}
     estimates |= zip(outcome_columns(model), state.outcomes.values(), strict=True)
     reasons = [f"The {each.kind} state is undecided, because {each.reason}." for each in analysis.states if each.reason]
     row: Row = {
@@ -137,7 +126,9 @@ def row_of(analysis: Analysis) -> Row:
         "verdict": state.verdict,
         "message": one_line(" ".join([*reasons, *analysis.warnings])) or None,
     }
-    row |= {"period": state.period} if isinstance(state, PeriodicState) else {}
+    if isinstance(state, PeriodicState):
+        row["period"] = state.period
+        estimates |= {"least_infected": state.least_infected, "greatest_infected": state.greatest_infected}
     for name, estimate in estimates.items():
         if estimate is not None:
             row |= {name: estimate.value, f"{name}_error": estimate.error}

@@ -20,7 +20,7 @@ from .fingerprint import fingerprint
 from .job import Job
 from .journal import Journal, Layout, open_journal
 from .local import run_locally
-from .points import Point, neighbourly, read_points
+from .points import Point, path_through, read_points
 from .result import Sweep
 from .rows import parameter_columns, result_columns
 
@@ -70,12 +70,10 @@ def sweep(
     layout = Layout(parameter_columns(model, names), result_columns(model), fingerprint(model, names, job.settings))
     with open_journal(None if output is None else require_writable(output, model), layout, asked) as journal:
         kept = {point for point, row in journal.rows.items() if row["status"] != "failed"}
-        if path := neighbourly(point for point in asked if point not in kept):
+        if path := path_through(point for point in asked if point not in kept):
             with suppress(KeyboardInterrupt):
                 _fill(journal, job, path, executor, workers, progress)
     done = tuple(point for point in asked if point in journal.rows)
-    rows = tuple(
-        FrozenDict(zip(layout.columns, layout.cells(point, journal.rows[point]), strict=True)) for point in done
-    )
+    rows = tuple(dict(zip(layout.columns, layout.cells(point, journal.rows[point]), strict=True)) for point in done)
     pending = tuple(point for point in asked if point not in journal.rows)
     return Sweep(model, names, done, rows, pending, sum(point in kept for point in asked), job.settings, layout)

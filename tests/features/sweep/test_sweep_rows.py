@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 
 import spectral_epi as epi
 from spectral_epi.cli import main
-from spectral_epi.features.sweep.points import neighbourly, read_points
+from spectral_epi.features.sweep.points import path_through, read_points
 from tests.features.sweep.helpers import Inline, read_rows, sir
 
 
@@ -116,9 +116,9 @@ def test_a_parameter_may_share_a_name_with_a_result():
 
 def test_the_path_steps_between_neighbours():
     points = list(itertools.product(range(4), range(6), range(3)))
-    path = neighbourly(points)
+    path = path_through(points)
     assert sorted(path) == points and set(np.abs(np.diff(path, axis=0)).sum(axis=1)) == {1}
-    scattered = neighbourly(map(tuple, np.random.default_rng(1).random((400, 2))))
+    scattered = path_through(map(tuple, np.random.default_rng(1).random((400, 2))))
     assert np.linalg.norm(np.diff(scattered, axis=0), axis=1).mean() < 0.07  # 0.52 in a random order
 
 
