@@ -59,8 +59,9 @@ def _null_vectors(matrix: Array, weights: Array) -> tuple[Array, Array]:
     nudge = 1e-14 * np.diag(np.abs(np.diag(matrix)) + weights)
     try:
         inverse = np.linalg.inv(matrix + nudge)
-    except np.linalg.LinAlgError:  # rounding can cancel so small a nudge exactly
-        inverse = np.linalg.inv(matrix - 3 * nudge)
+    except np.linalg.LinAlgError:  # it is singular to the last bit, as a nilpotent K that swamps the identity is
+        lefts, _, rights = np.linalg.svd(matrix)
+        return lefts[:, -1].conj(), rights[-1].conj()
     left = right = 1 + np.sin(np.arange(size)) / 3
     for _ in range(3):
         left, right = (left * weights) @ inverse, inverse @ (weights * right)
