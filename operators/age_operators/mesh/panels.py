@@ -71,6 +71,10 @@ class Mesh:
         return integrals / self.weights[:, None]
 
 
+def panels_in(edges: Array) -> str:
+    return "1 panel" if len(edges) == 2 else f"{len(edges) - 1} panels"
+
+
 def merge(*groups: Iterable[float] | Array, end: float) -> Array:
     """Edges on [0, end] through all the given ages. Of two that nearly coincide, the earlier group's is kept."""
     edges = np.array([0.0, end])

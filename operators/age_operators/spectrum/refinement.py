@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
-from ..mesh.panels import refine
+from ..convergence import Round, Stop, converge
+from ..failure import Cause, Failure
+from ..mesh.panels import panels_in, refine
 from ..structured.operator import StructuredOperator
 from .counting import Counter
 from .eigenpair import Mode, newton, panel_errors
@@ -84,26 +86,31 @@ class LoopRoot(Generic[LoopType]):
         return self.error <= self.loop.tolerance(self.value)
 
 
-def converge_root(loop: LoopType, z: complex, edges: Array | None = None) -> LoopRoot[LoopType]:
-    edges = loop.edges_for(z) if edges is None else edges
+def _round(loop: LoopType, z: complex, edges: Array, trust: float) -> Round[LoopRoot[LoopType]]:
+    """Half of the tolerance is left for the errors that no mesh reduces."""
+    tol, fine = loop.tolerance(z), loop.operator(edges, "fine")
+    pair = newton(fine, z, min(tol, 1e-9 * abs(z) + 1e-13 * trust) / 100, trust)
+    z, mode, size = pair.value, pair.mode, panels_in(edges)
+    if not np.isfinite(pair.error):
+        return Round(LoopRoot(z, np.inf, np.inf, loop, mode), np.inf, tol / 2, size, lambda: Failure(Cause.NOT_FINITE))
+    rough = loop.operator(edges, "rough")
+    maps = rough.maps(mode.z)
+    drift = mode.distance_in(rough.closing(rough.transfer_from(maps), mode.z))
+    errors = panel_errors(mode, maps) / abs(mode.slope)
+    error = float(drift + errors.sum() + pair.error)
+
+    def finer() -> Round[LoopRoot[LoopType]] | None:
+        more = refine(fine.mesh, loop.refinable(edges, errors), max(tol / 8, pair.error))
+        return _round(loop, z, more, trust) if len(more) > len(edges) else None
+
+    return Round(LoopRoot(z, error, drift, loop, mode), error, tol / 2, size, finer)
+
+
+def converge_root(loop: LoopType, z: complex) -> LoopRoot[LoopType]:
     trust = loop.trust(z)
-    for _ in range(9):
-        target = loop.tolerance(z)
-        fine = loop.operator(edges, "fine")
-        pair = newton(fine, z, min(target, 1e-9 * abs(z) + 1e-13 * trust) / 100, trust)
-        z, mode = pair.value, pair.mode
-        if not np.isfinite(pair.error):
-            return LoopRoot(z, np.inf, np.inf, loop, mode)
-        rough = loop.operator(edges, "rough")
-        maps = rough.maps(mode.z)
-        drift = mode.distance_in(rough.closing(rough.transfer_from(maps), mode.z))
-        errors = panel_errors(mode, maps) / abs(mode.slope)
-        error = float(drift + errors.sum() + pair.error)
-        if error <= target / 2:
-            break
-        finer = refine(fine.mesh, loop.refinable(edges, errors), max(target / 8, pair.error))
-        if len(finer) == len(edges):
-            break
-        edges = finer
-    value = loop.solved(fine, z, trust)
-    return LoopRoot(value, error + loop.data_error(mode) + abs(value - z), float(drift), loop, mode)
+    found = converge(f"the eigenvalue near {z:.4g}", _round(loop, z, loop.edges_for(z), trust))
+    if found.stop is Stop.FAILED:
+        return found.value
+    root = found.value
+    value = loop.solved(root.mode.operator, root.value, trust)
+    return replace(root, value=value, error=root.error + loop.data_error(root.mode) + abs(value - root.value))
