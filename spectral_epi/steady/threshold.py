@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from age_operators.arrays import EPS
-from age_operators.mesh.panels import Mesh, refine
+from age_operators.arrays import EPS, Array
+from age_operators.convergence import Round, converge
+from age_operators.mesh.panels import Mesh, panels_in, refine
 from age_operators.spectrum.eigenpair import panel_errors
 
 from ..base.errors import located
@@ -19,6 +20,9 @@ from ..equations.problem import Problem, bind, uncontrolled
 from ..equations.system import System
 from ..model.model import Model
 from .generations import Generations, controlled_scales, generations
+
+_SHARE_OF_TOL = 0.05  # the error of a calibration passes into every state and eigenvalue
+_CALIBRATED_LOOPS = 4  # a calibrated force may act in a loop other than the strongest
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,32 +43,40 @@ class Threshold:
         return self.fine.free.system.mesh
 
 
+def _errors_by_panel(fine: Generations, rough: Generations, loops: int) -> Array:
+    """The relative errors in the radii of the strongest `loops`, with the two degrees at the same scales."""
+    errors, alike = np.zeros(fine.free.system.mesh.panels), rough.operator.mixed_as(fine.operator)
+    for _, block in fine.blocks()[:loops]:
+        radius, mode = fine.mode(block)
+        if radius > 0:
+            counted = fine.free.system.layout.is_force(block.channels)
+            errors += panel_errors(mode, block.of(alike).maps()) / abs(radius * mode.left @ (mode.right * counted))
+    return errors
+
+
+def _round(
+    discretization: Discretization, targets: Sequence[float | None], edges: Array, guess: Array | None
+) -> Round[Threshold]:
+    fine = generations(discretization.system(edges, "fine"), targets, guess)
+    rough = generations(discretization.system(edges, "rough"), targets, fine.free.x)
+    scaled = replace(discretization, scales=fine.scales, rough_scales=rough.scales)
+    allowed, size = discretization.settings.tol * _SHARE_OF_TOL, panels_in(edges)
+    if not 0 < fine.radius < np.inf:
+        return Round(Threshold(scaled, Estimate(fine.radius, 0.0), fine, rough), 0.0, allowed, size, lambda: None)
+    errors = _errors_by_panel(fine, rough, _CALIBRATED_LOOPS if any(targets) else 1)
+    calibration = max(abs(a / b - 1) if b else 0.0 for a, b in zip(rough.scales, fine.scales, strict=True))
+    relative = abs(rough.radius / fine.radius - 1) + calibration + np.nan_to_num(errors).sum() / 4 + 400 * EPS
+    found = Threshold(scaled, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
+
+    def finer() -> Round[Threshold] | None:
+        more = refine(found.mesh, discretization.refinable(edges, errors), max(allowed, 1e-14))
+        return _round(discretization, targets, more, fine.free.x) if len(more) > len(edges) else None
+
+    return Round(found, relative, allowed, size, finer)
+
+
 def _converged(discretization: Discretization, targets: Sequence[float | None] = ()) -> Threshold:
-    edges, guess, tol = discretization.edges, None, discretization.settings.tol
-    for _ in range(10):
-        fine = generations(discretization.system(edges, "fine"), targets, guess)
-        guess = fine.free.x
-        rough = generations(discretization.system(edges, "rough"), targets, guess)
-        errors = np.zeros(len(edges) - 1)
-        scaled = replace(discretization, scales=fine.scales, rough_scales=rough.scales)
-        if not 0 < fine.radius < np.inf:
-            return Threshold(scaled, Estimate(fine.radius, 0.0), fine, rough)
-        # Compare the two degrees at the same scales, in every loop that a calibration or the radius may depend on.
-        alike = rough.operator.mixed_as(fine.operator)
-        blocks = fine.blocks()
-        for _, block in blocks[: 4 if any(targets) else 1]:
-            radius, mode = fine.mode(block)
-            if radius > 0:
-                other = block.of(alike)
-                counted = discretization.problem.layout.is_force(block.channels)
-                errors += panel_errors(mode, other.maps()) / abs(radius * mode.left @ (mode.right * counted))
-        calibration = max(abs(a / b - 1) if b else 0.0 for a, b in zip(rough.scales, fine.scales, strict=True))
-        relative = abs(rough.radius / fine.radius - 1) + calibration + np.nan_to_num(errors).sum() / 4 + 400 * EPS
-        finer = refine(fine.free.system.mesh, discretization.refinable(edges, errors), max(tol / 20, 1e-14))
-        if relative <= tol / 20 or len(finer) == len(edges):
-            break
-        edges = finer
-    return Threshold(scaled, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)
+    return converge("the reproduction number", _round(discretization, targets, discretization.edges, None)).value
 
 
 def _first_discretization(problem: Problem, settings: Settings) -> Discretization:
