@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.panels import split
+from age_operators.convergence import ROUNDS, Round, converge
+from age_operators.mesh.panels import panels_in, split
 from age_operators.spectrum.eigenpair import Mode, perron_mode
 
 from ..base.errors import ModelError
@@ -16,6 +17,9 @@ from ..equations.meshing import fastest_rate, graded_backwards
 from ..equations.system import Snapshot, System
 from .generations import generations
 from .threshold import Threshold
+
+_LEAST_TOL = 1e-11  # rounding in the last terms of the adjoint, which is divided by the weights
+_NARROWEST = 1e-6  # of the last age: a panel this narrow that is still rough holds a singular point
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,23 +62,18 @@ def with_pointwise_adjoint(threshold: Threshold) -> Threshold:
     )
 
 
+def _round(threshold: Threshold, edges: Array) -> Round[Perron]:
+    perron, discretization = perron_on(threshold, edges, "fine"), threshold.discretization
+    mesh, mode, tol = perron.system.mesh, perron.mode, max(discretization.settings.tol, _LEAST_TOL)
+    fields = mode.field * perron.system.profile[:, None], perron.free.field, mode.adjoint / mesh.weights[:, None]
+    tails = np.max([mesh.tails(field).max(axis=1) / np.abs(field).max() for field in fields], axis=0)
+    tails = discretization.refinable(edges, tails) * (mesh.widths > _NARROWEST * edges[-1])
+    return Round(perron, tails.max(), tol, panels_in(edges), lambda: _round(threshold, split(edges, 1 + (tails > tol))))
+
+
 def resolved_perron(threshold: Threshold) -> Perron:
-    threshold = with_pointwise_adjoint(threshold)
-    discretization = threshold.discretization
-    edges = graded_backwards(discretization.problem, threshold.mesh.edges, fastest_rate(discretization.problem))
-    for _ in range(8):
-        perron = perron_on(threshold, edges, "fine")
-        mesh = perron.system.mesh
-        fields = (
-            perron.mode.field * perron.system.profile[:, None],
-            perron.free.field,
-            perron.mode.adjoint / mesh.weights[:, None],
-        )
-        tails = np.max([mesh.tails(field).max(axis=1) / np.abs(field).max() for field in fields], axis=0)
-        rough = discretization.refinable(edges, tails) * (mesh.widths > 1e-6 * edges[-1]) > max(
-            discretization.settings.tol, 1e-11
-        )
-        if not rough.any():
-            break
-        edges = split(edges, 1 + rough)
-    return perron
+    problem = threshold.problem
+    first = _round(
+        with_pointwise_adjoint(threshold), graded_backwards(problem, threshold.mesh.edges, fastest_rate(problem))
+    )
+    return converge("the eigenfunctions of R", first, patience=ROUNDS).value
