@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import EPS
+from age_operators.convergence import Round, converge
 
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
 from ..equations.closed import is_closed
-from ..equations.discretization import Discretization, Settings, tolerance_for
+from ..equations.discretization import Settings, tolerance_for
+from ..equations.problem import Problem
 from ..model.model import Model, require_model, varies_in_time
 from ..steady.fixed import MeshChoice, generations_on, stability_on
 from ..steady.search.extinction import extinction
@@ -27,7 +29,8 @@ from .checks.cautions import cautions
 from .conversion import growth_rate_of, state_of, total_density_of
 from .result import Analysis, State
 
-_EFFORTS = 3
+_EFFORTS = 4  # each doubles the depth of a cut-off, and the last nears the range of floating point
+_ROUNDING = 1e-12  # a tolerance below this is missed through rounding, whatever the effort
 
 
 def _consistent(found: Stability, number: Estimate) -> Stability:
@@ -60,27 +63,23 @@ class Quantity(Enum):
         return self not in (Quantity.BOUND, Quantity.BOUND_NEAR_ESSENTIAL)
 
 
-def _misses(
-    r0: Estimate, number: Estimate, states: list[State], discretization: Discretization
-) -> Iterator[tuple[Quantity, str]]:
-    """What has not met the tolerance, and the kind of state that it belongs to."""
-    tol, rate = discretization.settings.tol, discretization.unit_rate
+def _errors(r0: Estimate, number: Estimate, states: list[State], rate: float) -> Iterator[tuple[Quantity, str, float]]:
+    """What must meet the tolerance, the kind of state that it belongs to, and its relative error."""
     for quantity, estimate in ((Quantity.R0, r0), (Quantity.REPRODUCTION_NUMBER, number)):
-        if estimate.error > tol * max(1, abs(estimate.value)):
-            yield quantity, ""
+        yield quantity, "", estimate.error / max(1, abs(estimate.value))
     for state in states:
         pools = (amount.error / max(1, amount.value) for amount in (*state.pools.values(), *state.outcomes.values()))
-        if max(*state.prevalence_error.values(), *pools, state.growth_rate.error / rate) > tol:
-            yield Quantity.STATE, state.kind
-        if state.invasion_number and state.invasion_number.error > tol * max(1, state.invasion_number.value):
-            yield Quantity.INVASION_NUMBER, state.kind
-        spectrum = state.spectrum
+        yield Quantity.STATE, state.kind, max(*state.prevalence_error.values(), *pools, state.growth_rate.error / rate)
+        if invasion := state.invasion_number:
+            yield Quantity.INVASION_NUMBER, state.kind, invasion.error / max(1, invasion.value)
+        spectrum, bound = state.spectrum, state.spectrum.bound
         listed = [*spectrum.eigenvalues, *filter(None, [spectrum.cycle])]
-        if not all(z.converged for z in listed):
-            yield Quantity.EIGENVALUE, state.kind
-        elif spectrum.bound.error > tol * max(rate, abs(spectrum.bound.value), *(abs(z.value) for z in listed)):
-            strip = spectrum.essential_edge and spectrum.bound.error < np.inf
-            yield Quantity.BOUND_NEAR_ESSENTIAL if strip else Quantity.BOUND, state.kind
+        if errors := [z.error / max(rate, abs(z.value)) for z in listed if not z.converged]:
+            yield Quantity.EIGENVALUE, state.kind, np.nan_to_num(errors, nan=np.inf).max()
+        else:
+            strip = spectrum.essential_edge and bound.error < np.inf
+            size = max(rate, abs(bound.value), *(abs(z.value) for z in listed))
+            yield Quantity.BOUND_NEAR_ESSENTIAL if strip else Quantity.BOUND, state.kind, bound.error / size
 
 
 def _numbers(
@@ -117,12 +116,25 @@ def _dying_out(threshold: Threshold) -> State | None:
     return replace(state_of(limit, found), kind="endemic", invasion_number=None, _stored=None)
 
 
-def _attempt(
+def _about_threshold(problem: Problem, number: Estimate) -> list[str]:
+    if number.value == np.inf:
+        pools = problem.model.pools
+        if is_closed(problem):
+            cause = "never ends, or sustains itself among the pools" if pools else "never ends"
+        else:
+            cause = f"sustains itself {'among the pools, or ' if pools else ''}from mother to child"
+        return [f"The infection {cause}, so the reproduction number is infinite."]
+    if abs(number.value - 1) <= number.error and not problem.imports:
+        return ["The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."]
+    return []
+
+
+def _round(
     model: Model, settings: Settings, choice: MeshChoice | None, effort: int, start: Analysis | None
-) -> tuple[Analysis, bool]:
-    """An analysis, and whether more effort could improve it."""
+) -> Round[Analysis]:
+    """More effort lengthens the cut-offs and refines the kernels, whose errors no mesh reduces."""
     basic, controlled = thresholds(model, settings, effort)
-    problem, found = controlled.problem, steady_states(controlled)
+    problem, rate, found = controlled.problem, controlled.discretization.unit_rate, steady_states(controlled)
     spectra = []
     for k, equilibrium in enumerate(found.equilibria):
         with progress_bar(f"eigenvalues of state {k + 1} of {len(found.equilibria)}"):
@@ -131,15 +143,15 @@ def _attempt(
     if not problem.imports:
         spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
-    missed = list(_misses(basic.number, controlled.number, states, controlled.discretization))
+    errors = list(_errors(basic.number, controlled.number, states, rate))
     # A longer cut-off of a stay narrows the strip beside the essential spectrum, which may then show an eigenvalue.
-    narrowing = bool(problem.stays) and effort < _EFFORTS - 1
-    improvable = problem.improvable and any(quantity.improvable or narrowing for quantity, _ in missed)
+    narrowing = bool(problem.stays) and effort < _EFFORTS - 2
+    worst = np.nanmax([0.0, *(error for quantity, _, error in errors if quantity.improvable or narrowing)])
     r0, number, scales = _numbers(basic, controlled, choice)
     if choice:
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]
         states = list(map(state_of, found.equilibria, spectra))
-        missed = list(_misses(r0, number, states, controlled.discretization))
+        errors = list(_errors(r0, number, states, rate))
     if not problem.imports:
         states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.convergence_warnings + found.omissions
@@ -152,28 +164,18 @@ def _attempt(
             "of the compartments tend to those shown, with nobody left who gives birth, and the verdict is on these "
             "shares. People then grow ever older, so its functions of age describe no real age distribution."
         )
-    if missed:
-        names = dict.fromkeys(quantity.value.format(kind) for quantity, kind in missed)
+    if missed := [quantity.value.format(kind) for quantity, kind, error in errors if error > settings.tol]:
         warnings.append(
-            f"The tolerance {settings.tol:g} was not reached for {', '.join(names)}. "
+            f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
             "Each value is shown with the error that was reached."
         )
-    if number.value == np.inf:
-        route = "among the pools, or from mother to child" if model.pools else "from mother to child"
-        cause = f"sustains itself {route}"
-        if is_closed(problem):
-            cause = "never ends" + ", or sustains itself among the pools" * bool(model.pools)
-        warnings.append(f"The infection {cause}, so the reproduction number is infinite.")
-    elif abs(number.value - 1) <= number.error and not problem.imports:
-        warnings.append(
-            "The reproduction number is within its error of 1. An endemic state of tiny prevalence may exist."
-        )
+    warnings += _about_threshold(problem, number)
     converged = counted and not (missed or found.convergence_warnings)
     free = disease_free_state(controlled) if problem.imports else found.equilibria[0]
     profile = total_density_of(free.fine)
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
     record = FrozenDict(asdict(settings) | chosen)
-    return Analysis(
+    analysis = Analysis(
         model,
         growth_rate_of(free) if problem.imports else states[0].growth_rate,
         r0,
@@ -186,7 +188,13 @@ def _attempt(
         converged,
         record,
         search_in_doubt=found.account.in_doubt,
-    ), improvable
+    )
+
+    def finer() -> Round[Analysis] | None:
+        improvable = problem.improvable and settings.tol >= _ROUNDING
+        return _round(model, settings, choice, effort + 1, start) if improvable else None
+
+    return Round(analysis, worst, settings.tol, f"effort {effort}", finer)
 
 
 def analyze(
@@ -210,7 +218,7 @@ def analyze(
     repeat in time and `modes` is how many Floquet multipliers to list.
     """
     require_model(model)
-    settings = Settings(tol := tolerance_for(model, tol), method, solver, modes)
+    settings = Settings(tolerance_for(model, tol), method, solver, modes)
     choice = None if panels is None and degree is None else MeshChoice(panels, degree, method)
     with computation("analyze", model.file):
         if model.period is not None and varies_in_time(model):
@@ -222,8 +230,6 @@ def analyze(
             from .periodic.analyze import periodic_analysis  # on first use, which keeps start-up short
 
             return periodic_analysis(model, settings)
-        for effort in range(_EFFORTS + 1):
-            analysis, improvable = _attempt(model, settings, choice, effort, start)
-            if not improvable or tol < 1e-12:
-                break
-    return analysis
+        return converge(
+            "the analysis", _round(model, settings, choice, 0, start), rounds=_EFFORTS, patience=_EFFORTS
+        ).value
