@@ -1,197 +1,28 @@
-"""The next-generation operator: its eigenfunctions, and the reproduction numbers that derive from it."""
+"""The next-generation operator of a model, with or without a period."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
-
-import numpy as np
-
-from age_operators.arrays import EPS, Array
-from age_operators.mesh.panels import grade, merge, split
-from age_operators.spectrum.eigenpair import generation_radius
-
-from ..base.errors import ModelError, suggest
-from ..base.estimate import Estimate, about
-from ..base.functions import AgeFunction, round_ages
 from ..base.progress import computation
-from ..base.result import Result, Table, by_columns
-from ..base.summary import Part, Section
-from ..equations.discretization import MAX_NODES, Settings
-from ..equations.meshing import fastest_rate, graded
-from ..equations.spaces.ageless_linear import among_infected, discounted_offspring
-from ..equations.system import AgelessSnapshot
-from ..model.model import Model, require_ages, require_model
-from ..model.rates import finite_number
-from ..steady.generations import Generations, generations
-from ..steady.perron import Perron, resolved_perron
-from ..steady.threshold import Threshold, thresholds
-from .arguments import interval
-
-
-def _flags(names: str | Sequence[str] | None, choices: Sequence[str], key: str) -> Array:
-    names = choices if names is None else [names] if isinstance(names, str) else names
-    for name in names:
-        if name not in choices:
-            raise ModelError(f"unknown name {name!r}. {suggest(name, choices)}", key)
-    return np.isin(choices, list(names))
-
-
-def _through_pools(found: Generations, z: float) -> Array:
-    """The forces that the infected pools come to exert for each force on them, discounted at the rate z."""
-    free, size = found.free, len(found.transfer)
-    if (pools := free.system.pools) is None:
-        return np.zeros((size, size))
-    infected = free.system.problem.infected_pools
-    shifted = z * np.eye(infected.sum()) - pools.rates(free.x)[0][np.ix_(infected, infected)]
-    if np.linalg.eigvals(shifted).real.min(initial=np.inf) <= 0:
-        return np.full((size, size), np.inf)
-    return pools.exerted[:, infected] @ np.linalg.solve(shifted, pools.slope(free.x, free.amounts)[infected, :size])
-
-
-def _pools_sustain(found: Generations) -> bool:
-    """Whether the infection persists among the pools with no host."""
-    return generation_radius(0 * found.transfer, _through_pools(found, 0.0)) == np.inf
-
-
-@dataclass(frozen=True, eq=False)
-class NextGeneration(Result):
-    """`number` is its spectral radius. Infection from mother to child counts as a transition, not as a new case."""
-
-    number: Estimate
-    _threshold: Threshold = field(repr=False)
-
-    def _summary(self) -> list[Part]:
-        finding = f"Early in an outbreak, a typical case causes {about(self.number, 1)} new cases."
-        return [finding, Section("", [("reproduction number", self.number)])]
-
-    @cached_property
-    def _perron(self) -> Perron:
-        return resolved_perron(self._threshold)
-
-    @cached_property
-    def _eigenfunctions(self) -> tuple[AgeFunction, AgeFunction]:
-        require_ages(self._threshold.problem.model, "an eigenfunction by age", "Use `number` and `type_number`.")
-        mode, system = self._perron.mode, self._perron.system
-        entering = mode.operator.sources(mode.right)
-        cases = entering.sum(axis=1) * system.profile
-        cases /= (cases * system.mesh.weights).sum()
-        mix = (
-            entering + 1e-12 * entering.sum(axis=(0, 2))[:, None] / entering[:, 0].size
-        )  # where nobody enters, the mean mix
-        worth = (self._perron.worth * mix).sum(axis=1) / mix.sum(axis=1)
-        return AgeFunction(system.mesh, cases), AgeFunction(
-            system.mesh, worth / (worth * cases * system.mesh.weights).sum()
-        )
-
-    @property
-    def right(self) -> AgeFunction:
-        """The ages of new cases in a generation of an outbreak: a density that integrates to one."""
-        return self._eigenfunctions[0]
-
-    @property
-    def left(self) -> AgeFunction:
-        """What a new case of each age adds to later generations; one for the average case."""
-        return self._eigenfunctions[1]
-
-    def _estimate(self, quantity: Callable[[Generations], float], edges: Array) -> Estimate:
-        discretization, guess = self._threshold.discretization, self._threshold.fine.free.x
-        for _ in range(5):
-            with computation("next generation"):
-                fine, rough = (
-                    quantity(generations(discretization.system(edges, level), guess=guess))
-                    for level in ("fine", "rough")
-                )
-            if fine == np.inf:
-                return Estimate(fine, 0.0)
-            error = abs(fine - rough) + 1e3 * EPS * fine
-            if (
-                error <= discretization.settings.tol * fine / 10
-                or 2 * len(edges) * discretization.settings.sizes["fine"] > MAX_NODES
-            ):
-                break
-            edges = split(edges, 2)
-        return Estimate(fine, error)
-
-    @cached_property
-    def with_vertical(self) -> Estimate:
-        """The reproduction number when infected newborns count as new cases too."""
-        return self._estimate(
-            lambda found: np.inf if _pools_sustain(found) else generation_radius(found.transfer, 0 * found.transfer),
-            self._threshold.mesh.edges,
-        )
-
-    def radius_at(self, z: float) -> Estimate:
-        """The spectral radius when cases are discounted at the rate z. It is one where z is the invasion rate."""
-        problem, z = self._threshold.problem, finite_number(z)
-
-        def radius(found: Generations) -> float:
-            with np.errstate(all="ignore"):
-                if isinstance(found.free, AgelessSnapshot):
-                    transfer = discounted_offspring(found.free, z)
-                else:
-                    transfer = replace((found.by_step or found).operator, direct=None).transfer(z)
-            horizontal, passed = problem.layout.is_force(np.arange(len(transfer))), _through_pools(found, z)
-            finite = np.isfinite(transfer + passed).all()
-            return generation_radius(transfer * horizontal, transfer * ~horizontal + passed) if finite else np.inf
-
-        return self._estimate(radius, graded(problem, self._threshold.mesh.edges, fastest_rate(problem) + abs(z)))
-
-    def type_number(
-        self, *, ages: Any = None, forces: Any = None, compartments: Any = None, vertical: bool = False
-    ) -> Estimate:
-        """Cases of one type that a case of that type causes, directly or through cases of other types.
-
-        The type is the infections at `ages` (lo, hi), by the named `forces`, into the named `compartments`; or, with
-        `vertical`, those from mother to child. It is infinite when the other types sustain the infection alone.
-        """
-        problem = self._threshold.problem
-        if vertical and (ages, forces, compartments) != (None, None, None):
-            raise ModelError("infections from mother to child are a type of their own. Give `vertical` alone.")
-        if ages is not None:
-            require_ages(problem.model, "a type by age", "Choose the type by `forces` or `compartments`.")
-        lo, hi = (0.0, np.inf) if ages is None else interval(ages, "ages", infinite=True)
-        by_force = np.repeat(
-            _flags(forces, list(problem.model.forces), "forces"), [f.kernel.rank for f in problem.forces]
-        )
-        infected = [name for name, flag in zip(problem.names, problem.infected, strict=True) if flag]
-        into = _flags(compartments, infected, "compartments")
-
-        def radius(found: Generations) -> float:
-            if _pools_sustain(found):
-                return np.inf
-            operator = found.operator
-            if vertical:
-                counted = found.transfer * ~problem.layout.is_force(np.arange(operator.rank))
-                return generation_radius(counted, found.transfer - counted)
-            within = (operator.mesh.midpoints > lo) & (operator.mesh.midpoints < hi)
-            channels = np.zeros(operator.rank, dtype=bool)
-            channels[problem.layout.forces] = by_force
-            if isinstance(found.free, AgelessSnapshot):
-                entered = np.isin(problem.names, np.array(infected)[into])
-                counted = replace(operator, inflow=among_infected(found.free, entered).inflow * channels).transfer()
-            else:
-                counted = operator.fed_only(within, into, channels).transfer()
-            return generation_radius(counted, found.transfer - counted)
-
-        limits = np.array([age for age in (lo, hi) if 0 < age < problem.host.end])
-        edges = merge(self._threshold.mesh.edges, limits, end=problem.host.end)
-        return self._estimate(radius, grade(edges, limits, np.array([10, 45]) / fastest_rate(problem)))
-
-    def _table(self) -> Table:
-        if not self._threshold.problem.host.ages:
-            return [["number", "number_error"], [self.number.value, self.number.error]]
-        ages = round_ages(self.right)
-        return by_columns(["age", "right", "left"], ages, self.right(ages), self.left(ages))
+from ..equations.discretization import Settings, tolerance_for
+from ..model.model import Model, require_model, varies_in_time
+from ..steady.threshold import thresholds
+from .generations import NextGeneration
 
 
 def next_generation(
-    model: Model, *, controls: bool = True, tol: float = 1e-9, method: str = "chebyshev"
+    model: Model, *, controls: bool = True, tol: float | None = None, method: str = "chebyshev"
 ) -> NextGeneration:
-    """The next-generation operator at the disease-free state. With `controls=False` its radius is R0."""
+    """The next-generation operator at the disease-free state. With `controls=False` its radius is R0.
+
+    `tol` is 1e-9 by default. For a model with a `period` it is 1e-7, the numbers are the periodic ones, and `method`
+    has no effect.
+    """
     require_model(model)
+    settings = Settings(tolerance_for(model, tol), method)
     with computation("next generation", model.file):
-        threshold = thresholds(model, Settings(tol, method))[bool(controls)]
+        if model.period is not None and varies_in_time(model):
+            from .periodic.generations import periodic_next_generation  # on first use, which keeps start-up short
+
+            return periodic_next_generation(model, bool(controls), settings.tol)
+        threshold = thresholds(model, settings)[bool(controls)]
     return NextGeneration(threshold.number, threshold)

@@ -109,9 +109,9 @@ class Invasion:
         mode[:, self._entries] = propagator.trajectory(vector)
         return Root(x + step, slope, remaining + 1e-13 * (unit + 1 / np.nan_to_num(slope, nan=1e-9)), mode)
 
-    def number(self, factors: Sequence[float], near: Root | None, tol: float) -> Root:
+    def number(self, near: Root | None, tol: float) -> Root:
         """Its value is minus the logarithm of R."""
-        return self.root(lambda operator, x: self.infecting(self.scaled(operator, factors), np.exp(x)), near, tol)
+        return self.root(lambda operator, x: self.infecting(operator, np.exp(x)), near, tol)
 
     def factor(self, k: int, near: Root | None, tol: float) -> Root:
         """Its value is the logarithm of the factor on force k that gives that force's `r0`."""

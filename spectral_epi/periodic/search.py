@@ -58,7 +58,7 @@ class Search:
             self.free = replace(
                 disease_free_cycle(closed.dynamics(self.edges, size), times, None, 1e-6), position=position
             )
-            root = Invasion(self.free).number([1.0] * len(calibrated.scales), None, 1e-6)
+            root = Invasion(self.free).number(None, 1e-6)
             grown = with_modes(self.free, [root])[-1]
             if (excess := meshes.roughness_in_time(grown).max(axis=1) / 0.03).max() < 2:
                 break

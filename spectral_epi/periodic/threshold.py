@@ -117,10 +117,11 @@ class PeriodicThreshold:
         return self.calibrated.problem
 
 
-def threshold_of(own: Calibrated, tol: float) -> PeriodicThreshold:
-    """With the scales as they are."""
-    ones = [1.0] * len(own.scales)
-    fine, rough = _converged(own, lambda at, near: (at.number(ones, near[0], tol / 300),), tol, lambda _: 1.0)
+def threshold_of(
+    own: Calibrated, tol: float, root: Callable[[Invasion, Root | None, float], Root] = Invasion.number
+) -> PeriodicThreshold:
+    """With the scales as they are. The value of the `root` is minus the logarithm of the number."""
+    fine, rough = _converged(own, lambda at, near: (root(at, near[0], tol / 300),), tol, lambda _: 1.0)
     number = float(np.exp(-fine.roots[0].value))
     error = number * error_of(fine.roots[0], rough.roots[0]) if 0 < number < np.inf else 0.0
     return PeriodicThreshold(own, Estimate(number, error), fine.free, rough.free)

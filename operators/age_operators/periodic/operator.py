@@ -173,9 +173,11 @@ class PeriodicOperator:
         """With each channel multiplied by a factor."""
         return replace(self, mixing=factors[:, None] * self.mixing, direct=factors[:, None] * self.direct)
 
-    def fed(self, factors: Array, receivers: Array) -> PeriodicOperator:
-        """With a factor on what each channel gives to the field's interior, and to the flagged channels."""
-        inputs = self.inputs * factors[self.input_index][:, None, None]
+    def fed(self, factors: Array, receivers: Array, where: Array | None = None) -> PeriodicOperator:
+        """With a factor on what each channel gives to the flagged channels, and to the field's interior or to the
+        part of it that `where` (panel, component) flags."""
+        on_field = factors[self.input_index][:, None, None]
+        inputs = self.inputs * (on_field if where is None else np.where(where[..., None, None], on_field, 1.0))
         return replace(self, inputs=inputs, direct=self.direct * np.where(receivers[:, None], factors, 1.0))
 
     def restricted(self, channels: Array, kept: Array) -> PeriodicOperator:
