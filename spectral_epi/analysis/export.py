@@ -10,13 +10,14 @@ from ..base.documents import FORMAT
 from ..base.files import PathLike, csv_text, require_writable
 from ..base.text import table
 from ..equations.backends import companion, export_format, export_matrices
-from ..equations.spaces.ageless import Ageless
+from ..equations.system import System
 from ..model.model import Model, require_autonomous
 from .analyze import analyze
 from .documents import eigenvalue_document
 from .generator import operator_of, unknowns
 from .result import equilibrium_of
 from .selection import chosen_state
+from .unknowns import unknowns_of
 
 _NODES = ".nodes.csv"
 
@@ -49,12 +50,9 @@ def export(
     chosen = chosen_state(analysis, state)
     generator = chosen.generator(panels=panels, degree=degree)
     matrices = generator.bordered() if bordered else (generator.to_sparse(),)
-    problem, operator = equilibrium_of(chosen).problem, operator_of(generator)
-    if problem.host.ages:
-        densities = problem.host.profile(generator.nodes[~np.isnan(generator.nodes)])
-    else:
-        ageless = Ageless(problem, operator.mesh, False)
-        densities = (ageless.profiles[:, ageless.followed] * ageless.inside[..., None]).ravel()
+    equilibrium, operator = equilibrium_of(chosen), operator_of(generator)
+    own = unknowns_of(System(equilibrium.problem, operator.mesh, equilibrium.problem.scales), equilibrium.implicit)
+    densities = own.density[:, np.isin(own.fields, own.components)].ravel()
     profile = ["stable_profile", *densities.tolist(), *[None] * len(operator.pools)]
     nodes = csv_text([*row, last] for row, last in zip(unknowns(generator), profile, strict=True))
     files = [str(name) for name in export_matrices(matrices, path, format, {_NODES: nodes})]

@@ -20,6 +20,7 @@ from ..equations.backends import export_matrices
 from ..steady.equilibrium import Equilibrium
 from ..steady.fixed import MeshChoice, resolving_edges, state_on
 from ..steady.spectrum.stability import Stability
+from .unknowns import unknowns_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +128,9 @@ def generator_of(
             equilibrium,
             MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
         )
-    hosts, pools = map(_numbered, (discretization.problem.names, discretization.problem.pool_names))
-    names = [*(hosts[i] for i in equilibrium.kept), *pools]
-    if ageless := snapshot.system.ageless:
-        places = (place for place in ageless.amounts if place not in equilibrium.implicit)
-        names += [hosts[ageless.owners[place]] + " (tail)" * int(place >= len(hosts)) for place in places]
+    own = unknowns_of(snapshot.system, equilibrium.implicit)
+    labels = _numbered([f"{name} (tail)" if tail else name for name, tail in zip(own.names, own.is_tail, strict=True)])
+    names = [labels[place] for place in (*own.components, *own.pools)]
     return Generator(tuple(names), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 
 

@@ -296,8 +296,6 @@ def test_it_is_saved_loaded_and_reported(immunity, tmp_path):
         lambda found: epi.sensitivity_by_age(found.model),
         lambda found: epi.host_spectrum(found.model),
         lambda found: epi.next_generation(found.model).right,
-        lambda found: epi.growth_bound(found.endemic[0]),
-        lambda found: epi.pseudospectrum(found.endemic[0]),
         lambda found: epi.plots.kernel(found),
         lambda found: epi.plots.force(found.endemic[0]),
         lambda found: epi.plots.eigenfunction(found.endemic[0].spectrum.dominant),

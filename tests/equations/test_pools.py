@@ -129,12 +129,6 @@ def test_the_commands_show_the_pools(tmp_path, capsys):
     assert main(["conditions", "malaria"]) == 0 and "has pools (U, L, V)" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("function", [epi.growth_bound, epi.condition_numbers, epi.pseudospectrum])
-def test_results_that_need_a_norm_refuse_pools(function, analysis):
-    with pytest.raises(epi.ModelError, match=r"pools \(U, V\)"):
-        function(analysis.endemic[0])
-
-
 def test_a_removal_from_a_compartment_is_excess_mortality():
     one, other = vector({"I ->": 0.2}), vector(vital={"I": epi.Vital(excess_mortality=0.2)})
     assert epi.next_generation(one).number == epi.next_generation(other).number != epi.next_generation(vector()).number

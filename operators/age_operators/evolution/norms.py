@@ -1,87 +1,104 @@
-"""Weighted norms of fields that converge with the mesh, and the norms of resolvents and projectors in them."""
+"""Weighted norms of states that converge with the mesh, and the norms of resolvents and projectors in them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import EPS, Array
 from ..structured.operator import StructuredOperator
 from ..structured.resolvent import Resolvent
+
+_MAX_LANCZOS = 80  # steps; the error that was reached is returned
+
+
+def _inverse(values: Array) -> Array:
+    """Zero for zero."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values != 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Fields on a mesh, with a measure in age.
+    """The states of an operator, with a measure on their entries and on any that they imply.
 
-    Each group of components in `zero_sums` implies one more: minus their sum. If there is a `ray`, the space is that
-    of the fields whose integral is zero, and other fields are projected on to it along the ray.
+    Entries with the same number among the `totals` have the integral zero. A state is brought to that by subtracting a
+    multiple of the `ray` from them. Where the ray is a single entry that the state lacks, that entry is implied.
     """
 
-    measure: Array  # (panel, node): the quadrature weights times a density, which may be zero
-    zero_sums: tuple[Array, ...] = ()
-    ray: Array | None = None
+    shape: tuple[int, ...]  # of a state
+    held: Array  # flags the entries that a state has
+    measure: Array  # may be zero
+    totals: Array  # -1 for an entry that is in none
+    ray: Array
 
-    def _total(self, field: Array) -> complex:
-        return (field.sum(axis=1) * self.measure).sum()
+    @cached_property
+    def _members(self) -> tuple[Any, Any]:
+        """The matrix (total, entry), and its transpose."""
+        from scipy.sparse import csr_array
 
-    def projected(self, field: Array) -> Array:
-        return field if self.ray is None else field - self.ray * (self._total(field) / self._total(self.ray))
+        entries = np.flatnonzero(self.totals >= 0)
+        shape = self.totals.max(initial=0) + 1, len(self.totals)
+        members = csr_array((np.ones(len(entries)), (self.totals[entries], entries)), shape=shape)
+        return members, members.T.tocsr()
 
-    def projected_transposed(self, field: Array) -> Array:
-        if self.ray is None:
-            return field
-        return field - self.measure[:, None] * ((self.ray * field).sum() / self._total(self.ray))
+    def _sums(self, values: Array) -> Array:
+        """For each entry, the sum over its total."""
+        return self._members[1] @ (self._members[0] @ values)
 
-    def completed(self, field: Array) -> Array:
-        """The field in the space, with any implied components last."""
-        field = self.projected(field)
-        return np.concatenate([field, *(-field[:, own].sum(axis=1, keepdims=True) for own in self.zero_sums)], axis=1)
+    @cached_property
+    def _unit_ray(self) -> Array:
+        return self.ray * _inverse(self._sums(self.measure * self.ray))
 
-    def completed_transposed(self, whole: Array) -> Array:
-        width = whole.shape[1] - len(self.zero_sums)
-        field = whole[:, :width].copy()
-        for k, own in enumerate(self.zero_sums):
-            field[:, own] -= whole[:, width + k, None]
-        return self.projected_transposed(field)
+    def _padded(self, state: Array) -> Array:
+        entries = np.zeros(len(self.held), dtype=state.dtype)
+        entries[self.held] = state.ravel()
+        return entries
 
-    def l1(self, field: Array) -> float:
-        return float((np.abs(self.completed(field)).sum(axis=1) * self.measure).sum())
+    def state(self, entries: Array) -> Array:
+        return entries[self.held].reshape(self.shape)
+
+    def completed(self, state: Array) -> Array:
+        """All the entries, with every total zero."""
+        entries = self._padded(state)
+        return entries - self._unit_ray * self._sums(self.measure * entries)
+
+    def completed_transposed(self, entries: Array) -> Array:
+        return self.state(entries - self.measure * self._sums(self._unit_ray * entries))
+
+    def l1(self, state: Array) -> float:
+        return float(np.abs(self.completed(state)) @ self.measure)
 
     @cached_property
     def _root(self) -> Array:
-        return np.sqrt(self.measure)[:, None]
+        return np.sqrt(self.measure)
 
     @cached_property
     def _inverse_root(self) -> Array:
-        return np.divide(1, self._root, out=np.zeros_like(self._root), where=self._root > 0)
+        return _inverse(self._root)
 
-    def _gram_power(self, field: Array, power: float) -> Array:
-        """With an implied component, the Gram matrix of its group is the identity plus a matrix of ones."""
-        field = field.copy()
-        for own in self.zero_sums:
-            field[:, own] += ((1 + len(own)) ** power - 1) * field[:, own].mean(axis=1, keepdims=True)
-        return field
+    @cached_property
+    def _normal(self) -> Array:
+        return self._root * _inverse(np.sqrt(self._sums(self.measure)))
 
-    def _without_total(self, vector: Array) -> Array:
-        if self.ray is None:
-            return vector
-        return vector - self._root * ((self._root * vector).sum() / (self.measure.sum() * vector.shape[1]))
+    def _without_totals(self, vector: Array) -> Array:
+        return vector - self._normal * self._sums(self._normal * vector)
 
-    def to_euclidean(self, field: Array) -> Array:
+    def to_euclidean(self, state: Array) -> Array:
         """Coordinates whose Euclidean length is the L2 norm."""
-        return self._root * self._gram_power(self.projected(field), 0.5)
+        return self._root * self.completed(state)
 
     def to_euclidean_transposed(self, vector: Array) -> Array:
-        return self.projected_transposed(self._root * self._gram_power(vector, 0.5))
+        return self.completed_transposed(self._root * vector)
 
     def from_euclidean(self, vector: Array) -> Array:
-        return self._inverse_root * self._gram_power(self._without_total(vector), -0.5)
+        """The nearest state."""
+        return self.state(self._inverse_root * self._without_totals(vector))
 
-    def from_euclidean_transposed(self, field: Array) -> Array:
-        return self._without_total(self._inverse_root * self._gram_power(field, -0.5))
+    def from_euclidean_transposed(self, state: Array) -> Array:
+        return self._without_totals(self._inverse_root * self._padded(state))
 
 
 def projector_norm(right: Array, left: Array, space: Space) -> float:
@@ -99,14 +116,16 @@ def resolvent_norm(operator: StructuredOperator, space: Space, z: complex, tol: 
         return np.inf, 0.0
     # The slow singular functions travel as exp(-i Im(z) a); the noise makes sure that no other is left out.
     wave = np.exp(-1j * z.imag * operator.mesh.nodes) * np.sqrt(operator.mesh.weights)
-    start = wave[:, None] * (1 + np.random.default_rng(0).standard_normal(operator.field_shape))
-    basis = [start.ravel() / np.linalg.norm(start)]
-    projected, values, scale, error = np.zeros((81, 81)), [0.0], 0.0, np.inf
-    for k in range(80):
-        image = space.to_euclidean(solver.solve(space.from_euclidean(basis[k].reshape(start.shape))))
+    waves = operator.pack(np.broadcast_to(wave[:, None], operator.field_shape), np.ones(operator.rank))
+    start = np.zeros(len(space.held), dtype=complex)
+    start[space.held] = waves.ravel() * (1 + np.random.default_rng(0).standard_normal(operator.size))
+    basis = [start / np.linalg.norm(start)]
+    projected, values, scale, error = np.zeros((_MAX_LANCZOS + 1,) * 2), [0.0], 0.0, np.inf
+    for k in range(_MAX_LANCZOS):
+        image = space.to_euclidean(solver.solve(space.from_euclidean(basis[k])))
         scale = scale or float(np.abs(image).max())  # the square of the norm could overflow
         back = solver.solve_transposed(space.to_euclidean_transposed(image.conj() / scale))
-        vector = space.from_euclidean_transposed(back).conj().ravel() / scale
+        vector = space.from_euclidean_transposed(back).conj() / scale
         if not np.isfinite(vector).all():
             return np.inf, np.inf
         projected[k, k] = np.vdot(basis[k], vector).real
@@ -117,7 +136,7 @@ def resolvent_norm(operator: StructuredOperator, space: Space, z: complex, tol: 
         values.append(float(ritz[-1]))
         # In a cluster of singular values the residual falls slowly, and the value itself as 1 / k**2.
         error = min(length * abs(vectors[-1, -1]), (k + 1) * (values[-1] - values[-2])) / (2 * values[-1])
-        if (error <= tol and k > 1) or not length:
+        if (error <= tol and k > 1) or length <= EPS * values[-1]:
             break
         basis.append(vector / length)
     return scale * np.sqrt(values[-1]), abs(float(error))

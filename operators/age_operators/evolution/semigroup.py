@@ -45,9 +45,9 @@ class PadeStep:
 
 
 def first_duration(operator: StructuredOperator, longest: float) -> float:
-    """A step that resolves the fastest local rate and the feedback; doubling it leads to `longest`."""
+    """A step that resolves the fastest local rate, the feedback and the pools; doubling it leads to `longest`."""
     loop_gain = np.abs(operator.observe(operator.feed(np.eye(operator.rank)))).sum(axis=0).max()
-    speed = operator.transport.row_sums.max() + loop_gain
+    speed = operator.transport.row_sums.max() + loop_gain + np.abs(operator.pool_matrix).sum(axis=1).max(initial=0.0)
     return longest / 2 ** np.clip(np.ceil(np.log2(longest * speed + 1e-300)), 2, 40)
 
 
@@ -144,7 +144,7 @@ def growth(
     It stops once the rate has settled to within `enough(rate)`. A faint part of the field that grows only a little
     faster would take ages to show, so what remains beside the settled part is then evolved on its own.
     """
-    run = _Run(operator, norm, 1 + np.random.default_rng(0).standard_normal(operator.field_shape), 0.0)
+    run = _Run(operator, norm, 1 + np.random.default_rng(0).standard_normal(operator.state_shape), 0.0)
     duration = first_duration(operator, longest)
     while duration < longest:
         run.advance(PadeStep(operator, duration, run.rate), _STEPS_OF_A_SIZE)

@@ -1,6 +1,7 @@
 """Condition numbers of eigenvalues, and pseudospectra.
 
 The norm is the root mean square, over the people of the host, of the change in every compartment's share of their age.
+The changes in any pools add their squares to it.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from age_operators.evolution.norms import projector_norm, resolvent_norm
 from age_operators.mesh.panels import limit_width, split
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.analysis.arguments import interval
-from spectral_epi.analysis.result import State, equilibrium_of, stability_of
+from spectral_epi.analysis.result import Eigenvalue, State, equilibrium_of, stability_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.base import limits
 from spectral_epi.base.errors import ModelError
@@ -27,7 +28,7 @@ from spectral_epi.steady.fixed import MeshChoice
 from spectral_epi.steady.spectrum.loops import Root, edges_on_all_ages
 
 from .nonnormality_result import ConditionNumber, ConditionNumbers, Pseudospectrum
-from .perturbations import RAREST, following_profile, galerkin, linearised, require_norm
+from .perturbations import RAREST, Linearised, following_profile, galerkin, linearised
 
 _CRUDER_RAREST = 1e3 * RAREST  # a comparison leaves out more of the oldest ages, to show whether they matter
 _MAX_POINTS = 400  # along one side of a grid
@@ -36,7 +37,7 @@ _MAX_RADIANS = 20_000  # of exp(-z a) over all ages
 _LANCZOS_TOL = 1e-3
 
 
-def _condition_number(root: Root, tol: float) -> Estimate:
+def _condition_number(root: Root, eigenvalue: Eigenvalue, tol: float) -> ConditionNumber:
     loop, z = root.loop, root.value
     problem = loop.equilibrium.problem
     edges = graded_backwards(problem, edges_on_all_ages(root), fastest_rate(problem) + max(z.real, 0))
@@ -44,16 +45,17 @@ def _condition_number(root: Root, tol: float) -> Estimate:
     for _ in range(4):
         numbers = []
         for size, rarest in ((20, RAREST), (16, _CRUDER_RAREST)):
-            operator, space = linearised(loop.equilibrium, galerkin(edges, size), loop.block, rarest)
-            pair = newton(operator, z, 1e-14 * abs(z), trust)
+            linear = linearised(loop.equilibrium, galerkin(edges, size), loop.block, rarest)
+            pair = newton(linear.operator, z, 1e-14 * abs(z), trust)
             with np.errstate(all="ignore"):
-                numbers.append(projector_norm(pair.mode.field, pair.mode.adjoint, space))
+                numbers.append(projector_norm(pair.mode.state, pair.mode.adjoint_state, linear.space))
         # The eigenvectors belong to the last point of the iteration, which need not be quite the eigenvalue.
         error = abs(numbers[0] - numbers[1]) + numbers[0] * (1e-9 + 10 * abs(pair.value - pair.mode.z) / trust)
-        if not tol * numbers[0] < error < previous / 2 or 4 * operator.size > limits.UNKNOWNS:
+        if not tol * numbers[0] < error < previous / 2 or 4 * linear.operator.size > limits.UNKNOWNS:
             break
         edges, previous = split(edges, 2), error
-    return Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
+    number = Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
+    return ConditionNumber(eigenvalue, number, linear.names, bool(number.error <= tol * number.value < np.inf))
 
 
 def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
@@ -65,7 +67,6 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
     require_state(state)
     Settings(tol)
     stability = stability_of(state)
-    require_norm(equilibrium_of(state).problem.model, "a condition number")
     if stability.chosen:
         raise ModelError(
             "this state belongs to one fixed mesh, but condition numbers are the model's own. "
@@ -76,22 +77,23 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
     if stability.cycle and state.spectrum.cycle and not state.spectrum.cycle.band:
         listed.setdefault(stability.cycle, state.spectrum.cycle)
     with computation("condition numbers"):
-        numbers = [_condition_number(root, tol) for root in listed]
-    return ConditionNumbers(
-        ConditionNumber(z, number, tuple(z.eigenfunction), bool(number.error <= tol * number.value < np.inf))
-        for z, number in zip(listed.values(), numbers, strict=True)
-    )
+        return ConditionNumbers(_condition_number(root, z, tol) for root, z in listed.items())
 
 
 def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
-    """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of ageing."""
-    host, edge = equilibrium_of(state).problem.host, state.spectrum.essential_edge
-    lifetime = min(host.end, 4 * host.mean_age)
+    """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of transport."""
+    problem, edge = equilibrium_of(state).problem, state.spectrum.essential_edge
+    host, stays = problem.host, problem.stays.values()
+    passages = [(host.end, host.mean_age)] if state.ages else [(stay.end, stay.mean) for stay in stays]
+    lifetime = max((min(end, 4 * mean) for end, mean in passages), default=1e-300)
     leftmost = -50 / lifetime
-    if edge:  # in this norm, half of the old ages' mortality no longer damps
+    # In this norm, half of the last rate of loss no longer damps. A further quarter keeps clear of the cut-off.
+    if edge and host.unbounded:
         ends = np.array([0.9, 1.0]) * host.cutoff
         mortality = -(np.diff(np.log(host.profile(ends))) / np.diff(ends))[0]
         leftmost = max(leftmost, edge.value + 0.75 * mortality)
+    elif edge and any(stay.is_cut_off for stay in stays):
+        leftmost = max(leftmost, edge.value / 4)
     listed = [z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z]
     seen = np.array([z for z in listed if leftmost < z.real < 40 / lifetime] + [complex(max(leftmost, 0))])
     margin = max(0.4 * np.ptp(seen.real), 2 / host.mean_age)
@@ -104,6 +106,8 @@ def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height
     problem = equilibrium.problem
     end = problem.host.end
     generator = equilibrium.generator(equilibrium.edges, "fine")
+    if not generator.width:
+        return equilibrium.edges
     growth = (np.maximum(-real[0] - generator.transport.slowest_decay, 0) * generator.mesh.weights).sum()
     if growth > _MAX_GROWTH or -real[0] * end > _MAX_RADIANS:
         raise ModelError(f"the resolvent overflows so far left. Start nearer to {-_MAX_GROWTH / end:.3g}.", "real")
@@ -130,7 +134,6 @@ def pseudospectrum(
     """
     require_state(state)
     equilibrium, window = equilibrium_of(state), _window(state)
-    require_norm(equilibrium.problem.model, "a pseudospectrum")
     real, imag = (
         interval(window[0] if real is None else real, "real"),
         interval(window[1] if imag is None else imag, "imag"),
@@ -150,11 +153,11 @@ def pseudospectrum(
     sample = np.ix_(rows, columns)
     with computation("pseudospectrum", total=grid.size + grid[sample].size, shown=progress, unit="points") as advance:
 
-        def distances(system: tuple[Any, Any], at: Array) -> Array:
+        def distances(linear: Linearised, at: Array) -> Array:
             found = np.empty((*at.shape, 2))
             for index in np.ndindex(at.shape):
                 with np.errstate(all="ignore"):
-                    norm, error = resolvent_norm(*system, complex(at[index]), _LANCZOS_TOL)
+                    norm, error = resolvent_norm(linear.operator, linear.space, complex(at[index]), _LANCZOS_TOL)
                 found[index] = 1 / norm, error
                 advance(1)
             return found.transpose(2, 0, 1)

@@ -1,34 +1,33 @@
-"""The space in which perturbations of a state are measured: every compartment, weighted by the people of each age."""
+"""The space in which perturbations of a state are measured: the people in every compartment, and the pools' amounts."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function
 from age_operators.evolution.norms import Space
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, split
 from age_operators.structured.blocks import Block
 from age_operators.structured.operator import StructuredOperator
-from spectral_epi.base.errors import ModelError
+from spectral_epi.analysis.unknowns import unknowns_of
 from spectral_epi.equations.problem import Problem
-from spectral_epi.model.model import Model, require_ages
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.fixed import state_on
 
 RAREST = 1e-14  # ages at which the stable profile is below this share of its peak are left out of the norm
+_STEEPEST = 2.5  # the logarithm of the factor by which the norm's weight may change across a panel
+_HALVINGS = 6  # of a panel, at most: the weight may fall to zero at its end
 
 
-def require_norm(model: Model, result: str) -> None:
-    mend = "`analyze` gives its eigenvalues, and `simulate` its course."
-    if model.pools:
-        raise ModelError(
-            f"{result} cannot be computed for a model with pools ({', '.join(model.pools)}), because no norm weighs "
-            f"their amounts against people. {mend}",
-            "pools",
-            model.file,
-        )
-    require_ages(model, f"{result}, which is measured in a norm over age,", mend)
+class Linearised(NamedTuple):
+    operator: StructuredOperator
+    space: Space
+    places: Array  # of each entry of the space (see `Unknowns`)
+    nodes: Array  # its age or time since entry; NaN for an amount
+    names: tuple[str, ...]  # of the compartments and pools that the space covers
 
 
 def galerkin(edges: Array, size: int) -> Mesh:
@@ -37,26 +36,36 @@ def galerkin(edges: Array, size: int) -> Mesh:
 
 
 def following_profile(problem: Problem, edges: Array) -> Array:
-    """Edges between which the stable profile, the weight of the norm, changes by a modest factor."""
-    for _ in range(6):
-        profile = problem.host.profile(galerkin(edges, 3).nodes)
-        steep = np.ptp(np.log(np.maximum(profile, RAREST * profile.max() / 10)), axis=1) > 2.5
-        edges = split(edges, 1 + steep)
+    """Edges between which the weights of the norm, the stable profile and survival in each stay, change modestly."""
+    weights: list[Function] = [problem.host.profile, *(stay.survival for stay in problem.stays.values())]
+    for weight in weights:
+        for _ in range(_HALVINGS):
+            values = weight(galerkin(edges, 3).nodes)
+            steep = np.ptp(np.log(np.maximum(values, RAREST * values.max() / 10)), axis=1) > _STEEPEST
+            edges = split(edges, 1 + steep)
     return edges
 
 
-def linearised(
-    equilibrium: Equilibrium, mesh: Mesh, block: Block | None = None, rarest: float = RAREST
-) -> tuple[StructuredOperator, Space]:
+def linearised(equilibrium: Equilibrium, mesh: Mesh, block: Block | None = None, rarest: float = RAREST) -> Linearised:
     """The generator, or one of its blocks, and the space that it acts on."""
-    problem, snapshot = equilibrium.problem, state_on(equilibrium, mesh)
-    operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
+    snapshot, implicit = state_on(equilibrium, mesh), equilibrium.implicit
+    operator, unknowns = snapshot.generator(implicit, equilibrium.deflation), unknowns_of(snapshot.system, implicit)
     block = block or Block(np.arange(operator.rank), np.arange(operator.width))
-    profile = snapshot.system.profile
-    scalable = len(problem.newborns) and not problem.conserved and operator.rank - 1 in block.channels
-    space = Space(
-        mesh.weights * profile * (profile > rarest * profile.max()),
-        zero_sums=tuple(equilibrium.implied_by(block.components).values()),
-        ray=snapshot.field[:, block.components] if scalable else None,
+    held = [*unknowns.components[block.components], *unknowns.pools[np.isin(operator.pools, block.channels)]]
+    implied = [place for place, group in implicit.items() if np.isin(group, held).sum() == len(group) - 1 > 0]
+    places, totals, density = unknowns.places, unknowns.totals, unknowns.density
+    covered, common = np.isin(places, held + implied), density > rarest * density.max(axis=(0, 2), keepdims=True)
+    measure = unknowns.entries(mesh.weights[:, None] * density * common, 1.0)
+    # A total is kept at zero by its implicit place or, if it has none, by a multiple of the state itself.
+    ray = np.isin(places, list(implicit))
+    ray = np.where(np.isin(totals, totals[ray]), ray, unknowns.entries(snapshot.field[:, unknowns.fields], 0.0))
+    # It binds a block only if the ray lies there, and not, say, a strain that the state lacks.
+    binds = np.bincount(totals + 1, measure * ray * np.where(covered, 1, -1))[totals + 1] > 0
+    operator, parts = block.of(operator), (np.isin(places, held), measure, np.where(binds, totals, -1), ray)
+    return Linearised(
+        operator,
+        Space(operator.state_shape, *(part[covered] for part in parts)),
+        places[covered],
+        unknowns.entries(mesh.nodes[:, None], np.nan)[covered],
+        tuple(dict.fromkeys(unknowns.names[place] for place in sorted(held + implied))),
     )
-    return block.of(operator), space

@@ -92,7 +92,7 @@ def growth(result: GrowthBound, ax: Any = None) -> Any:
     ax = axes(ax)
     ax.set(xlabel="time", ylabel="log10 of the perturbation's L1 norm")
     if not len(result.times):
-        ax.text(0.5, 0.5, "ageing alone sets the growth bound", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "no feedback sets the growth bound", ha="center", transform=ax.transAxes)
         return ax
     times, logs, bound = result.times, result.log_norms / np.log(10), result.spectral_bound.value
     ax.plot(times, logs, color=PALETTE[0], label=f"evolved in time: rate {about(result.rate)}")
@@ -114,7 +114,8 @@ def transient(result: Transient, ax: Any = None) -> Any:
     ax.plot([max(result.time, result.times[1])], [result.amplification.value], "o", color=PALETTE[1])
     ax.set(xscale="log", xlabel="time", ylabel="L1 norm relative to the start,\nwithout any exponential growth")
     ax.set_ylim(bottom=0)
-    ax.set_title(f"{' and '.join(map(label, result.compartments))} exchanged near age {result.age:.3g}", size="medium")
+    where = "" if result.age is None else f" near age {result.age:.3g}"
+    ax.set_title(f"{' and '.join(map(label, result.compartments))} exchanged{where}", size="medium")
     return ax
 
 

@@ -25,7 +25,7 @@ class Transient(Result):
     amplification: Estimate
     time: float  # of the peak
     compartments: tuple[str, str]
-    age: float
+    age: float | None  # None if the host has no ages
     times: Array
     norms: Array
 
@@ -36,7 +36,8 @@ class Transient(Result):
         return transient(self, ax)
 
     def __repr__(self) -> str:
-        moved = f"moving people near age {self.age:.3g} between {self.compartments[0]!r} and {self.compartments[1]!r}"
+        where = "" if self.age is None else f" near age {self.age:.3g}"
+        moved = f"moving people{where} between {self.compartments[0]!r} and {self.compartments[1]!r}"
         return f"{self.amplification} at time {self.time:.3g}, after {moved}"
 
 
