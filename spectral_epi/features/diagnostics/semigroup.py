@@ -197,8 +197,8 @@ def _transient(equilibrium: Equilibrium, rate: float, by_age: bool) -> Transient
     rough, curve = (run.norms(run.transfer(pair, age)[None], np.eye(1))[0][:, 0] for run in (coarse, fine))
     times, peak = np.array(fine.times[: len(curve)]), int(curve.argmax())
     # The two peaks could agree by chance, so the curves are compared beside the rough one too.
-    beside = slice(max(rough.argmax() - 2, 0), min(rough.argmax() + 3, len(rough)))
-    apart = np.abs(rough[beside] - np.interp(coarse.times[beside], times, curve)).max()
+    beside = np.abs(np.arange(len(rough)) - rough.argmax()) <= 2
+    apart = np.abs(rough - np.interp(coarse.times[: len(rough)], times, curve))[beside].max()
     between_steps = curve[peak] - curve[max(peak - 1, 0) : peak + 2].min() if peak else 0.0
     error = max(2 * abs(curve[peak] - rough.max()), apart) + between_steps / 4 + 1e-4 * curve[peak]
     names = problem.names[pair[0]], problem.names[pair[1]]
