@@ -33,6 +33,10 @@ def allowed_in_time(tol: float) -> float:
     return min(3 * tol**0.5, 0.03)
 
 
+def size_of(cycle: Cycle) -> str:
+    return f"{cycle.dynamics.panels} x {cycle.times.panels} cells in age and time"
+
+
 def _bounded(problem: Problem, edges: Array) -> Array:
     """On a wider panel, the discrete ageing would have modes of its own that fade as slowly as the population."""
     if not problem.host.ages:

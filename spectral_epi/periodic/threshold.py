@@ -8,11 +8,13 @@ at the periodic disease-free state, have a greatest multiplier of one.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from age_operators.arrays import Array
+from age_operators.convergence import ROUNDS, Round, converge
 from age_operators.failure import TooLarge
 from age_operators.mesh.panels import Mesh
 
@@ -32,6 +34,10 @@ from .dynamics import Dynamics
 from .family import Calibrated, Scales
 from .invasion import Invasion, Root, error_of, with_modes
 from .newton import corrected
+
+_MOST_PIECES = 300  # of the period, past which roughness alone adds no more
+_FIT_FOR_A_GUESS = 0.3  # the roughness in time above which a root is a worse guess than that of the time average
+_GAIN = 3  # by which a round reduces the roughness in time; the error goes as its square
 
 
 def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol: float) -> Cycle:
@@ -59,50 +65,80 @@ class _Level:
     def grown(self) -> list[Cycle]:
         return with_modes(self.free, self.roots)
 
+    @cached_property
+    def roughness_in_time(self) -> Array:
+        return np.max([meshes.roughness_in_time(cycle).max(axis=1) for cycle in self.grown], axis=0)
+
 
 Roots = Callable[[Invasion, Sequence[Root | None]], tuple[Root, ...]]
+_Levels = tuple[_Level, _Level, _Level | None]  # fine, rough, and the fine one of the round before
+
+
+@dataclass(frozen=True, eq=False)
+class _Scalars:
+    """Those that `roots` finds, each wanted to `tol` times the `unit` of its value."""
+
+    own: Calibrated
+    roots: Roots
+    tol: float
+    unit: Callable[[float], float]
+
+    def _level(self, edges: Array, times: Mesh, rough: bool, near: _Level | None) -> _Level:
+        size = meshes.size_for(self.tol) + (0 if rough else 2)
+        dynamics, times = self.own.dynamics(edges, size, rough), time_mesh(times.edges, size)
+        free = disease_free_cycle(dynamics, times, near.free if near else None, self.tol / 100)
+        guesses = near.roots if near else [None] * (len(self.own.problem.forces) + 1)
+        return _Level(free, self.roots(Invasion(free), guesses))
+
+    def _rough(self, edges: Array, times: Mesh, allowed: float, near: _Level | None) -> Round[_Level]:
+        rough = self._level(edges, times, True, near)
+        roughness = rough.roughness_in_time
+
+        def finer() -> Round[_Level] | None:
+            if times.panels >= _MOST_PIECES:
+                return None
+            guess = rough if roughness.max() < _FIT_FOR_A_GUESS else None
+            return self._rough(edges, meshes.finer_times(times, roughness / allowed), allowed, guess)
+
+        return Round(rough, roughness.max(), allowed, meshes.size_of(rough.free), finer)
+
+    def compared(self, edges: Array, times: Mesh, allowed: float, before: _Level | None) -> Round[_Levels]:
+        """`allowed` is the roughness in time, and `before` the fine level of the round before."""
+        first = self._rough(edges, times, allowed, before)
+        rough = converge("the periodic mode", first, patience=ROUNDS).value
+        times, excess = rough.free.times, rough.roughness_in_time / allowed
+        if excess.max() > 1 and times.panels < _MOST_PIECES:
+            raise TooLarge
+        fine = self._level(edges, times, False, rough)
+        pairs = [(a.value, b.value) for a, b in zip(fine.roots, rough.roots, strict=True) if a.value != b.value]
+        error = max((abs(a - b) / self.unit(a) for a, b in pairs), default=0.0)
+
+        def finer() -> Round[_Levels] | None:
+            if not np.isfinite(error):
+                return None
+            in_age = np.max([meshes.roughness_in_age(cycle) for cycle in fine.grown], axis=0)
+            more_edges = meshes.halved(rough.free.dynamics.edges, in_age)
+            more_times = meshes.finer_times(times, _GAIN * excess / max(excess.max(), 1e-6))
+            return self.compared(more_edges, more_times, allowed * min(excess.max(), 1.0) / _GAIN, fine)
+
+        return Round((fine, rough, before), error, self.tol / 2, meshes.size_of(fine.free), finer)
 
 
 def _converged(own: Calibrated, roots: Roots, tol: float, unit: Callable[[float], float]) -> tuple[_Level, _Level]:
     """Fine and rough levels that agree to `tol` times the `unit` of each value, if there is room."""
     problem, size = own.problem.without_imports if own.problem.imports else own.problem, meshes.size_for(tol)
-    own, edges = replace(own, problem=problem), meshes.data_edges(problem, size + 1, tol / 10)
     assert problem.schedule and problem.schedule.period
-    edges = through_jumps(problem, edges)
+    edges = through_jumps(problem, meshes.data_edges(problem, size + 1, tol / 10))
     times = meshes.first_times(problem, problem.schedule.period, size)
-
-    def level(times: Mesh, size: int, rough: bool, near: _Level | None) -> _Level:
-        dynamics = own.dynamics(edges, size, rough)
-        free = disease_free_cycle(dynamics, time_mesh(times.edges, size), near.free if near else None, tol / 100)
-        return _Level(free, roots(Invasion(free), near.roots if near else [None] * (len(problem.forces) + 1)))
-
-    found, near, allowed, previous = None, None, meshes.allowed_in_time(tol), np.inf
-    earlier: _Level | None = None
-    with suppress(TooLarge):
-        for _ in range(12):
-            rough = level(times, size, True, near)
-            excess = np.max([meshes.roughness_in_time(cycle).max(axis=1) for cycle in rough.grown], axis=0) / allowed
-            near = rough if excess.max() < 0.3 / allowed else None
-            if excess.max() > 1 and times.panels < 300:
-                times = meshes.finer_times(times, excess)
-                continue
-            earlier = found[0] if found else earlier
-            found = near, _ = level(times, size + 2, False, rough), rough
-            pairs = [(a.value, b.value) for a, b in zip(near.roots, rough.roots, strict=True) if a.value != b.value]
-            error = max((abs(a - b) / unit(a) for a, b in pairs), default=0.0)
-            if error < tol / 2 or error > 0.7 * previous or not np.isfinite(error):
-                break
-            edges = meshes.halved(
-                rough.free.dynamics.edges, np.max([*map(meshes.roughness_in_age, near.grown)], axis=0)
-            )
-            allowed *= min(excess.max(), 1.0) / 3
-            times, previous = meshes.finer_times(times, 3 * excess / max(excess.max(), 1e-6)), error
-    if found is None:
-        raise AccuracyError("The rates change too sharply, or the model is too large, to resolve a period.")
-    if earlier and has_jumps(problem):  # convergence is then slow and uneven, and two degrees may agree by chance
-        value = found[0].roots[0].value
-        return found[0], max(found[1], earlier, key=lambda other: abs(other.roots[0].value - value))
-    return found
+    scalars = _Scalars(replace(own, problem=problem), roots, tol, unit)
+    try:
+        first = scalars.compared(edges, times, meshes.allowed_in_time(tol), None)
+    except TooLarge:
+        raise AccuracyError("The rates change too sharply, or the model is too large, to resolve a period.") from None
+    fine, rough, before = converge("the periodic threshold", first, patience=1).value
+    if before and has_jumps(problem):  # convergence is then slow and uneven, and two degrees may agree by chance
+        return fine, max(rough, before, key=lambda other: abs(other.roots[0].value - fine.roots[0].value))
+    return fine, rough
 
 
 @dataclass(frozen=True, eq=False)
