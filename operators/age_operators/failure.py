@@ -18,6 +18,7 @@ class Cause(Enum):
     ITERATIONS = "the iterations ran out"
     INVALID = "the model is not valid there"
     INACCURATE = "a computation did not converge there"
+    TOO_LARGE = "the meshes would be too large"
     UNDERFLOW = "the infected are too few to represent"
     STRAYED = "the solution is far from its prediction"
     UNCLEAR = "the changes of stability cannot be told apart"

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.failure import TooLarge
+from age_operators.convergence import Round, converge, resolve
+from age_operators.failure import Cause, Failure, TooLarge
 from age_operators.mesh.panels import Mesh, merge
 
 from ..base.estimate import Estimate
@@ -21,7 +22,14 @@ from .measures import Measures, discrepancies, invasion_rates
 from .multipliers import Linearisation, Multipliers, floor_of, spectrum
 from .newton import Direction, Solved, corrected
 
-_ROUNDS, _LOOSER, _LOOSEST = 5, 1000, 1e-4
+_log = logging.getLogger(__name__)
+
+_ROUNDS = 6  # each solves at three resolutions, and costs more than all before it
+_LOOSER, _LOOSEST = 1000, 1e-4  # on large meshes, the multipliers have so many times the tolerance, up to the second
+_SLACK = 1.5  # a roughness in time within this factor of what is allowed is not worth another solve
+_NEGLIGIBLE = 0.4  # of the tolerance: the errors in age and in time meet it together if both are below this
+_MOST_PIECES = 400  # of the period, past which roughness alone adds no more
+_ROUGH_SHARE = 0.6  # the unknowns of the rough meshes, as a share of those of the fine
 # Unknowns in a period, past which meshes are not refined: for the solution, and for multipliers below the floor.
 _MOST, _MOST_FOR_MULTIPLIERS = 2_000_000, 300_000
 
@@ -82,16 +90,16 @@ class Refinement:
         a compartment, which makes each cell's matrix several times as wide."""
         return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.cyclic)
 
-    def solved(self, guess: Cycle, edges: Array, times: Mesh, more_ages: bool, more_times: bool) -> Solved | None:
+    def _solved(self, guess: Cycle, edges: Array, times: Mesh, more_ages: bool, more_times: bool) -> Solved | Failure:
         """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""
         size = self._size_in_age(guess) + 2 * more_ages
         dynamics = self.family.at(guess.position).dynamics(edges, size, not more_ages)
         times = time_mesh(
             times.edges * (guess.period / times.edges[-1]), meshes.size_in_time(self.tol) + 2 * more_times
         )
-        return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal) or None
+        return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal)
 
-    def first_meshes(self, guess: Cycle, modes: bool = True) -> tuple[Array, Mesh]:
+    def _first_meshes(self, guess: Cycle, modes: bool = True) -> tuple[Array, Mesh]:
         """A guess that has the rough degrees comes from a neighbour, and keeps what was learnt there."""
         problem, size, in_age = guess.problem, meshes.size_in_time(self.tol), self._size_in_age(guess)
         edges = meshes.oscillating_edges(guess, in_age, self.tol, modes)
@@ -103,30 +111,22 @@ class Refinement:
             times = time_mesh(np.linspace(0, guess.period, 5), size)
         return edges, meshes.resolving(guess, times, lambda cycle: _excess_in_time(Measures(cycle), self.tol))
 
-    def rough(self, guess: Cycle, edges: Array, times: Mesh) -> Solved | None:
-        """With the mesh in time refined until it fits."""
-        for _ in range(8):
-            if (solved := self.solved(guess, edges, times, False, False)) is None:
-                return None
-            guess, measures = solved.cycle, Measures(solved.cycle)
-            excess = _excess_in_time(measures, self.tol)
-            for invaded in with_modes(guess, measures.invasions)[1:]:
-                own = meshes.roughness_in_time(invaded)[:, guess.absent[0]].max(axis=1)
-                excess = np.maximum(excess, own / meshes.allowed_in_time(self.tol))
-            if excess.max() < 1.5 or guess.states.size > 0.6 * _MOST or guess.times.panels > 400:
-                break
-            edges, times = guess.dynamics.edges, meshes.finer_times(guess.times, excess)
-        return solved
+    def _rough(self, guess: Cycle, edges: Array, times: Mesh) -> Round[Solved] | Failure:
+        """Its error is the roughness in time, of the solution and of any strain's mode, over what is allowed."""
+        if isinstance(solved := self._solved(guess, edges, times, False, False), Failure):
+            return solved
+        cycle, measures = solved.cycle, Measures(solved.cycle)
+        excess = _excess_in_time(measures, self.tol)
+        for invaded in with_modes(cycle, measures.invasions)[1:]:
+            own = meshes.roughness_in_time(invaded)[:, cycle.absent[0]].max(axis=1)
+            excess = np.maximum(excess, own / meshes.allowed_in_time(self.tol))
 
-    def _round(
-        self, guess: Cycle, edges: Array, times: Mesh, known: Multipliers | None
-    ) -> tuple[Converged, Array | None] | None:
-        """Also the greatest mode on the rough meshes, unless the multipliers are `known`."""
-        if (rough := self.rough(guess, edges, times)) is None:
-            return None
-        if (fine := self.solved(rough.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, True)) is None:
-            return None
-        return self.compared(fine, rough, known)
+        def finer() -> Round[Solved] | Failure | None:
+            if cycle.states.size > _ROUGH_SHARE * _MOST or cycle.times.panels > _MOST_PIECES:
+                return None
+            return self._rough(cycle, cycle.dynamics.edges, meshes.finer_times(cycle.times, excess))
+
+        return Round(solved, excess.max(), _SLACK, meshes.size_of(cycle), finer)
 
     def compared(self, fine: Solved, rough: Solved, known: Multipliers | None = None) -> tuple[Converged, Array | None]:
         multipliers, mode = (known, None) if known else spectrum(fine, rough.cycle, self.modes, self.tol / 10)
@@ -134,11 +134,6 @@ class Refinement:
         means, extremes = discrepancies(*pair, self.family.weight)
         deciding = (np.abs(multipliers.values) > floor_of(fine.cycle)) & (known is None)
         return Converged(*pair, multipliers, float(max(means, extremes.max(), *_relative(multipliers)[deciding]))), mode
-
-    def _worst(self, found: Converged, known: Multipliers | None) -> float:
-        """With the multipliers below the floor, where they are cheap."""
-        cheap = known is None and found.cycle.states.size < _MOST_FOR_MULTIPLIERS
-        return max(found.error, _relative(found.resident).max(initial=0.0) * cheap)
 
     def _by_direction(self, found: Converged, known: Multipliers | None) -> tuple[Array, Array]:
         """The errors that are due to the mesh in age and to that in time, as told by a solution that is fine in age
@@ -149,19 +144,17 @@ class Refinement:
         whole = np.r_[means, of_modes, extremes]
         if not rough.cycle.dynamics.panels:
             return 0 * whole, whole
-        if (solved := self.solved(found.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, False)) is None:
+        solved = self._solved(found.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, False)
+        if isinstance(solved, Failure):
             return whole, whole
-        middle, in_time = Measures(solved.cycle), 0.0
+        middle, in_age, in_time = Measures(solved.cycle), 0.0, 0.0
         if of_modes > self.tol:
             others = Linearisation(solved.cycle).iterated(len(values), self.tol / 10).values
             in_time = (np.abs(values[:, None] - others).min(axis=1) / np.maximum(np.abs(values), 1)).max()
-        (age_means, age_extremes), (means, extremes) = (
-            discrepancies(middle, rough, weight),
-            discrepancies(found.fine, middle, weight),
-        )
-        return np.r_[age_means, abs(of_modes - in_time) * (of_modes > self.tol), age_extremes], np.r_[
-            means, in_time, extremes
-        ]
+            in_age = abs(of_modes - in_time)
+        age_means, age_extremes = discrepancies(middle, rough, weight)
+        means, extremes = discrepancies(found.fine, middle, weight)
+        return np.r_[age_means, in_age, age_extremes], np.r_[means, in_time, extremes]
 
     def _finer_times(self, found: Converged, mode: Array | None, errors: Array) -> Mesh:
         """Each error is shared among the pieces by their roughness."""
@@ -170,69 +163,81 @@ class Refinement:
             roughness if mode is None else np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
         )
         shares = np.vstack([roughness**2, of_mode**2, _errors_at_extremes(found.rough, self.tol).T + roughness**2 / 10])
-        excess = shares / (shares.max(axis=1, keepdims=True) + 1e-300) * (errors * (errors > 0.4 * self.tol))[:, None]
+        excess = (
+            shares
+            / (shares.max(axis=1, keepdims=True) + 1e-300)
+            * (errors * (errors > _NEGLIGIBLE * self.tol))[:, None]
+        )
         return meshes.finer_times(cycle.times, 5 * excess.max(axis=0) / self.tol)
 
     def _finer_edges(self, found: Converged, mode: Array | None, errors: Array, waves: Array | None) -> Array:
         """Those for the oscillations of cohorts at a stricter tolerance, if they are finer, and else by roughness."""
         cycle, excess = found.rough.cycle, errors / self.tol
         edges, causes = cycle.dynamics.edges, ((np.delete(excess, 1).max(), None), (excess[1], mode))
-        if waves is not None and len(waves) > 1.05 * len(edges) and excess.max() > 0.4:
+        if waves is not None and len(waves) > 1.05 * len(edges) and excess.max() > _NEGLIGIBLE:
             return waves
         finer = (
-            meshes.halved(edges, meshes.roughness_in_age(cycle, own), 10 * gain) for gain, own in causes if gain > 0.4
+            meshes.halved(edges, meshes.roughness_in_age(cycle, own), 10 * gain)
+            for gain, own in causes
+            if gain > _NEGLIGIBLE
         )
         return merge(edges, *finer, end=edges[-1])
 
-    def _refined(self, guess: Cycle, edges: Array, times: Mesh, known: Multipliers | None) -> Converged | None:
-        if (result := self._round(guess, edges, times, known)) is None:
-            return None
-        wanted, stalled = self.tol, False
-        with suppress(TooLarge):
-            for _ in range(_ROUNDS):
-                before, cycle = self._worst(result[0], known), result[0].cycle
-                if before <= self.tol or cycle.states.size > _MOST:
-                    break
-                in_age, in_time = self._by_direction(result[0], known)
-                wanted /= np.clip(10 * in_age.max() / self.tol, 1, 1000)
-                waves = (
-                    None
-                    if stalled
-                    else meshes.oscillating_edges(cycle, self._size_in_age(cycle), wanted, known is None)
-                )
-                finer = self._round(
-                    cycle, self._finer_edges(*result, in_age, waves), self._finer_times(*result, in_time), known
-                )
-                if finer is None:
-                    break
-                result, slow = finer, self._worst(finer[0], known) > 0.5 * before
-                if slow and (stalled or cycle.states.size > _MOST / 3):
-                    break
-                stalled |= slow
-        return result[0]
+    def _round(
+        self, guess: Cycle, edges: Array, times: Mesh, known: Multipliers | None, waves: float | None, before: float
+    ) -> Round[Converged] | Failure:
+        """`waves` is the tolerance to which the edges carry the oscillations of cohorts, until a stricter one has
+        failed to halve the error `before`. From then on it is None."""
+        if isinstance(rough := resolve("the mesh in time", self._rough(guess, edges, times)), Failure):
+            return rough
+        fine = self._solved(rough.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, True)
+        if isinstance(fine, Failure):
+            return fine
+        found, mode = self.compared(fine, rough, known)
+        cycle, error = found.cycle, found.error
+        if known is None and cycle.states.size < _MOST_FOR_MULTIPLIERS:  # those below the floor too
+            error = max(error, _relative(found.resident).max(initial=0.0))
 
-    def converged(self, guess: Cycle) -> Converged | None:
-        """None if the solution is lost. It raises TooLarge if there is no room for two resolutions of any accuracy.
+        def finer() -> Round[Converged] | Failure | None:
+            slow = error > before / 2
+            if cycle.states.size > (_MOST / 2 if slow else _MOST):
+                return None
+            in_age, in_time = self._by_direction(found, known)
+            stricter, carrying = None, None
+            if waves and not slow:
+                stricter = waves / np.clip(10 * in_age.max() / self.tol, 1, 1000)
+                carrying = meshes.oscillating_edges(cycle, self._size_in_age(cycle), stricter, known is None)
+            more = self._finer_edges(found, mode, in_age, carrying), self._finer_times(found, mode, in_time)
+            return self._round(cycle, *more, known, stricter, error)
+
+        return Round(found, error, self.tol, meshes.size_of(cycle), finer)
+
+    def _refined(self, guess: Cycle, edges: Array, times: Mesh, known: Multipliers | None) -> Converged | Failure:
+        if isinstance(first := self._round(guess, edges, times, known, self.tol, np.inf), Failure):
+            return first
+        return converge(f"the state of period {guess.period:.4g}", first, rounds=_ROUNDS).value
+
+    def converged(self, guess: Cycle) -> Converged | Failure:
+        """It raises TooLarge if there is no room for two resolutions of any accuracy.
 
         Where the meshes are large, the multipliers come from those of a looser tolerance, if that gives a verdict.
         """
-        (edges, times), loose = self.first_meshes(guess), None
+        edges, times = self._first_meshes(guess)
         unknowns = times.nodes.size * len(edges) * self._size_in_age(guess) * guess.dynamics.field_shape[1]
-        if unknowns > _MOST_FOR_MULTIPLIERS and self.tol < _LOOSEST and not self.strict:
-            loose = replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess)
-            if loose is None:
-                return None
-        known = loose.resident if loose and loose.resident.verdict[0] != "undecided" else None
-        if loose and known and loose.error <= self.tol:
+        if unknowns <= _MOST_FOR_MULTIPLIERS or self.tol >= _LOOSEST or self.strict:
+            return self._refined(guess, edges, times, None)
+        if isinstance(loose := replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess), Failure):
             return loose
-        if loose:
-            guess, (edges, times) = loose.cycle, self.first_meshes(loose.cycle, known is None)
+        known = None if loose.resident.verdict[0] == "undecided" else loose.resident
+        if known and loose.error <= self.tol:
+            return loose
         try:
-            return self._refined(guess, edges, times, known) or loose
+            found = self._refined(loose.cycle, *self._first_meshes(loose.cycle, known is None), known)
         except TooLarge:
-            if loose is None:
-                raise
-            return loose
+            found = Failure(Cause.TOO_LARGE)
+        if isinstance(found, Failure):
+            _log.info("the state keeps an error of %.2g: on finer meshes %s", loose.error, found)
+        return found or loose
 
 
 def _relative(multipliers: Multipliers) -> Array:

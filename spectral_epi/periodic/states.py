@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from age_operators.failure import TooLarge
+from age_operators.failure import Cause, Failure, TooLarge
 
 from ..base.errors import AccuracyError
 from ..base.progress import progress_bar
@@ -37,9 +37,9 @@ def disease_free_state(threshold: PeriodicThreshold, tol: float) -> Converged:
             return refinement.compared(Solved(threshold.free, tol / 100), Solved(threshold.rough_free, tol / 100))[0]
         found = refinement.converged(threshold.free)
     except TooLarge:
-        found = None
-    if found is None:
-        raise AccuracyError("The periodic disease-free state was lost when the meshes were refined.")
+        found = Failure(Cause.TOO_LARGE)
+    if isinstance(found, Failure):
+        raise AccuracyError(f"The periodic disease-free state was lost when the meshes were refined, as {found}.")
     return found
 
 
@@ -65,10 +65,12 @@ def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> Per
             with progress_bar(f"the state of period {guess.period:g}"):
                 state = Refinement(family, tol, modes).converged(guess)
         except TooLarge:
-            state = None
-        if state is None:
+            state = Failure(Cause.TOO_LARGE)
+        if isinstance(state, Failure):
             doubt = "It is close to a bifurcation, and may not exist." if marginal else "It is left out."
-            warnings.append(f"A state of period {guess.period:g} could not be confirmed on finer meshes. {doubt}")
+            warnings.append(
+                f"A state of period {guess.period:g} could not be confirmed on finer meshes, as {state}. {doubt}"
+            )
         elif shortest(state.cycle, 1e-4).multiple == guess.multiple and not any(
             other.cycle.multiple == guess.multiple and apart(other.cycle, state.cycle) < 1e-4 + 10 * state.error
             for other in found

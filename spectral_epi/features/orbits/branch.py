@@ -47,7 +47,7 @@ class Follower:
 
     def orbit(self, guess: Cycle, normal: Direction | None, within: float = np.inf) -> Converged | None:
         """None if there is no orbit `within` this distance of the guess."""
-        found = Refinement(self.family, self.tol, 1, normal).converged(guess)
+        found = Refinement(self.family, self.tol, 1, normal).converged(guess) or None
         near = found and distance(guess, found.cycle) <= within and found.cycle.amplitude > guess.amplitude / 2
         return found if near else None
 

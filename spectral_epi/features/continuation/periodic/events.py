@@ -72,7 +72,7 @@ def _located(ends: tuple[Converged, Converged], which: int, refinement: Refineme
     share -= np.clip(np.mean(values) / slope, -_SPAN, _SPAN)
     strict = replace(refinement, tol=tol, modes=wanted, normal=normal, strict=True)
     for _ in range(3):
-        if (found := strict.converged(coarse := solved(share))) is None or not len(found.multipliers.values):
+        if not (found := strict.converged(coarse := solved(share))) or not len(found.multipliers.values):
             raise AccuracyError("The state was lost on finer meshes.")
         state = found
         value, k = _test(state.multipliers.values, which, counts)
@@ -105,7 +105,7 @@ def events_between(
     ends = before.rough.cycle, after.rough.cycle
     guess = Tracker(refinement.family).between(*ends, 0.5) if depth < 7 else None
     middle = replace(refinement, normal=Direction.between(*ends)).converged(guess) if guess else None
-    if middle is None:
+    if not middle:
         yield failure
         return
     yield from events_between(before, middle, refinement, tol, depth + 1)

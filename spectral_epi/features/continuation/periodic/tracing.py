@@ -51,7 +51,7 @@ class Tracing:
 
     def state(self, guess: Cycle, normal: Direction | None = None) -> Converged | None:
         try:
-            found = self._refinement(guess, normal).converged(guess)
+            found = self._refinement(guess, normal).converged(guess) or None
             if found and not 0 <= found.cycle.position <= LENGTH:
                 return self.state(self.family.moved(found.cycle, float(np.clip(found.cycle.position, 0, LENGTH))))
         except (TooLarge, ModelError):
