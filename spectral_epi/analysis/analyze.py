@@ -16,7 +16,6 @@ from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
-from ..equations.closed import is_closed
 from ..equations.discretization import Settings, tolerance_for
 from ..equations.problem import Problem
 from ..model.model import Model, require_model, varies_in_time
@@ -119,7 +118,7 @@ def _dying_out(threshold: Threshold) -> State | None:
 def _about_threshold(problem: Problem, number: Estimate) -> list[str]:
     if number.value == np.inf:
         pools = problem.model.pools
-        if is_closed(problem):
+        if problem.host.closed:
             cause = "never ends, or sustains itself among the pools" if pools else "never ends"
         else:
             cause = f"sustains itself {'among the pools, or ' if pools else ''}from mother to child"

@@ -7,67 +7,42 @@ from typing import Any
 
 import numpy as np
 
-from age_operators.arrays import EPS
+from age_operators.arrays import EPS, Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 
 from ..base.estimate import Estimate
 from ..base.frozen import FrozenDict
 from ..base.functions import AgeFunction
-from ..equations.outcomes import incidence, named_flows, outcomes_at
-from ..equations.spaces.since_entry import SinceEntry
-from ..equations.system import AgelessSnapshot, Snapshot
+from ..equations.outcomes import named_flows, outcomes_at
+from ..equations.snapshot import Snapshot
 from ..model.model import in_years
 from ..steady.equilibrium import Equilibrium
 from ..steady.search.states import boundary_invasion_number, kind_of
 from ..steady.spectrum.epidemic_cycle import is_band
-from ..steady.spectrum.loops import AgelessLoop, Root, changes_in_shares, eigenfunction
+from ..steady.spectrum.loops import Root, perturbation
 from ..steady.spectrum.stability import Stability
 from ..steady.stored import store
 from .result import Eigenvalue, Spectrum, State
 
 
-def _bare(mesh: Mesh) -> Mesh:
-    """The mesh without the arrays that it has cached, which a result need not keep."""
-    return Mesh(mesh.edges, mesh.element)
+def _function(mesh: Mesh, values: Array) -> AgeFunction:
+    """Of values on the mesh, or of a constant. It keeps none of the mesh's cached arrays, and zero takes no memory."""
+    own = Mesh(mesh.edges, mesh.element) if np.ndim(values) else Mesh(mesh.edges[[0, -1]], element("galerkin", 2))
+    values = np.broadcast_to(values, own.nodes.shape)
+    return AgeFunction(own, values.copy() if values.any() else np.broadcast_to(values.dtype.type(0), values.shape))
 
 
-def _functions(mesh: Mesh, fields: Iterable[tuple[str, np.ndarray]]) -> FrozenDict:
-    """Functions of age by name. One that is zero takes no memory."""
-    return FrozenDict(
-        {
-            name: AgeFunction(
-                mesh, values.copy() if values.any() else np.broadcast_to(values.dtype.type(0), values.shape)
-            )
-            for name, values in fields
-        }
-    )
-
-
-def _constants(end: float, values: Iterable[tuple[str, complex]]) -> FrozenDict:
-    """What would be functions of age, in a host without ages."""
-    mesh = Mesh(np.array([0.0, end]), element("galerkin", 2))
-    return _functions(mesh, ((name, np.full(mesh.nodes.shape, value)) for name, value in values))
+def _functions(mesh: Mesh, named: Iterable[tuple[str, Array]]) -> FrozenDict:
+    return FrozenDict({name: _function(mesh, values) for name, values in named})
 
 
 def _eigenfunction(root: Root) -> FrozenDict:
-    problem = root.loop.equilibrium.problem
-    if isinstance(root.loop, AgelessLoop):
-        changes = problem.by_compartment(changes_in_shares(root.loop, root.mode))
-        changes /= changes[np.abs(changes).argmax()] or 1
-        return _constants(problem.span, zip(problem.model.compartments, changes, strict=True))
-    equilibrium, (mesh, field) = root.loop.equilibrium, eigenfunction(root)
-    with np.errstate(all="ignore"):
-        weighted = field * equilibrium.problem.host.profile(mesh.nodes)[:, None]
-        field = field / field.flat[np.abs(weighted).argmax()] if field.size else field
-    parts = {equilibrium.kept[i]: field[:, k] for k, i in enumerate(root.loop.block.components)}
-    for dropped, members in equilibrium.implied_by(root.loop.block.components).items():
-        parts[dropped] = -field[:, members].sum(axis=1)
-    summed: dict[str, np.ndarray] = {}
-    for i, name in enumerate(problem.names):
+    (mesh, parts), summed = perturbation(root), dict[str, Array]()
+    for i, name in enumerate(root.loop.equilibrium.problem.names):
         if i in parts:
             summed[name] = summed.get(name, 0) + parts[i]
-    return _functions(_bare(mesh), summed.items())
+    return _functions(mesh, summed.items())
 
 
 def eigenvalue_of(root: Root) -> Eigenvalue:
@@ -94,20 +69,8 @@ def spectrum_of(stability: Stability) -> Spectrum:
     )
 
 
-def _mean_age_at_infection(snapshot: Snapshot) -> float:
-    system = snapshot.system
-    if system.ageless:
-        return np.nan
-    flows = (snapshot.infection_rates() * snapshot.field).sum(axis=1)
-    incidence = flows * system.profile * system.mesh.weights
-    return float((incidence * system.mesh.nodes).sum() / incidence.sum()) if incidence.sum() > 0 else np.nan
-
-
 def total_density_of(snapshot: Snapshot) -> AgeFunction:
-    system = snapshot.system
-    if system.ageless:
-        return _constants(1.0, [("", 1.0)])[""]
-    return AgeFunction(_bare(system.mesh), snapshot.field.sum(axis=1) * system.profile / snapshot.total)
+    return _function(*snapshot.age_distribution)
 
 
 def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Estimate:
@@ -136,7 +99,9 @@ def population_of(equilibrium: Equilibrium, shown: Snapshot) -> Estimate | None:
     if problem.host.fertility and problem.model.population.pyramid is None:
         return None
     sizes = [
-        snapshot.system.host.births * snapshot.system.host.size * (1.0 if problem.conserved else snapshot.total)
+        snapshot.system.space.host.births
+        * snapshot.system.space.host.size
+        * (1.0 if problem.conserved else snapshot.total)
         for snapshot in _snapshots(equilibrium, shown)
     ]
     return Estimate(sizes[0], _errors(*sizes))
@@ -159,34 +124,20 @@ def outcomes_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> Froz
 
 def _functions_of(snapshot: Snapshot) -> tuple[FrozenDict, FrozenDict, FrozenDict, FrozenDict]:
     """The shares of each age, the densities, the forces and the incidences. Without ages, densities are in tau."""
-    system, problem, flows = snapshot.system, snapshot.system.problem, named_flows(snapshot.system.problem).items()
-    names, forces = problem.model.compartments, system.forces(snapshot.x)
-
-    def by_name(mesh: Mesh, field: np.ndarray) -> FrozenDict:
-        return _functions(mesh, zip(names, problem.by_compartment(field, 1).swapaxes(0, 1), strict=True))
-
-    if isinstance(snapshot, AgelessSnapshot):
-        since = SinceEntry(snapshot)
-        mesh = _bare(since.mesh)
-        return (
-            _constants(mesh.edges[-1], zip(names, problem.by_compartment(snapshot.prevalence), strict=True)),
-            by_name(mesh, since.densities),
-            _constants(mesh.edges[-1], ((name, force[-1, -1]) for name, force in forces.items())),
-            _functions(mesh, ((arrow, since.incidence(pairs)) for arrow, pairs in flows)),
-        )
-    mesh, field, living = _bare(system.mesh), snapshot.field / snapshot.total, snapshot.field.sum(axis=1, keepdims=True)
+    problem, (mesh, shares, densities, forces, incidence) = snapshot.system.problem, snapshot.profiles()
+    names = problem.model.compartments
     return (
-        by_name(mesh, snapshot.field / np.where(living != 0, living, 1)),
-        by_name(mesh, field * system.profile[:, None]),
+        _functions(mesh, zip(names, problem.by_compartment(shares, 0), strict=True)),
+        _functions(mesh, zip(names, problem.by_compartment(densities, 0), strict=True)),
         _functions(mesh, forces.items()),
-        _functions(mesh, ((arrow, incidence(system, pairs, forces, field)) for arrow, pairs in flows)),
+        _functions(mesh, ((arrow, incidence(pairs)) for arrow, pairs in named_flows(problem).items())),
     )
 
 
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     problem, shown = equilibrium.problem, stability.chosen or equilibrium.fine
     names, errors = problem.model.compartments, prevalence_errors(equilibrium, shown)
-    ages = [_mean_age_at_infection(snapshot) for snapshot in _snapshots(equilibrium, shown)]
+    ages = [snapshot.mean_age_at_infection for snapshot in _snapshots(equilibrium, shown)]
     profile, density, force, incidences = _functions_of(shown)
     return State(
         kind_of(equilibrium),

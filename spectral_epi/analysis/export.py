@@ -51,7 +51,7 @@ def export(
     generator = chosen.generator(panels=panels, degree=degree)
     matrices = generator.bordered() if bordered else (generator.to_sparse(),)
     equilibrium, operator = equilibrium_of(chosen), operator_of(generator)
-    own = unknowns_of(System(equilibrium.problem, operator.mesh, equilibrium.problem.scales), equilibrium.implicit)
+    own = unknowns_of(System.on(equilibrium.problem, operator.mesh, equilibrium.problem.scales), equilibrium.implicit)
     densities = own.density[:, np.isin(own.fields, own.components)].ravel()
     profile = ["stable_profile", *densities.tolist(), *[None] * len(operator.pools)]
     nodes = csv_text([*row, last] for row, last in zip(unknowns(generator), profile, strict=True))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +22,6 @@ from ..base.summary import Part, Section
 from ..equations.discretization import MAX_NODES
 from ..equations.meshing import fastest_rate, graded
 from ..equations.problem import Problem
-from ..equations.spaces.ageless_linear import among_infected, discounted_offspring
-from ..equations.system import AgelessSnapshot
 from ..model.model import require_ages
 from ..model.rates import finite_number
 from ..steady.generations import Generations, generations
@@ -43,13 +41,11 @@ def _flags(names: str | Sequence[str] | None, choices: Sequence[str], key: str) 
 def _through_pools(found: Generations, z: float) -> Array:
     """The forces that the infected pools come to exert for each force on them, discounted at the rate z."""
     free, size = found.free, len(found.transfer)
-    if (pools := free.system.pools) is None:
-        return np.zeros((size, size))
-    infected = free.system.problem.infected_pools
-    shifted = z * np.eye(infected.sum()) - pools.rates(free.x)[0][np.ix_(infected, infected)]
+    infected, by_x = len(free.x) + np.flatnonzero(free.system.problem.infected_pools), free.slopes[0]
+    shifted = z * np.eye(len(infected)) - by_x[np.ix_(infected, infected)]
     if np.linalg.eigvals(shifted).real.min(initial=np.inf) <= 0:
         return np.full((size, size), np.inf)
-    return pools.exerted[:, infected] @ np.linalg.solve(shifted, pools.slope(free.x, free.amounts)[infected, :size])
+    return by_x[:size, infected] @ np.linalg.solve(shifted, by_x[infected, :size])
 
 
 def _pools_sustain(found: Generations) -> bool:
@@ -94,7 +90,7 @@ class NextGeneration(Result):
         require_ages(self._threshold.problem.model, "an eigenfunction by age", "Use `number` and `type_number`.")
         mode, system = self._perron.mode, self._perron.system
         entering = mode.operator.sources(mode.right)
-        cases = entering.sum(axis=1) * system.profile
+        cases = entering.sum(axis=1) * system.space.profile
         cases /= (cases * system.mesh.weights).sum()
         mean = entering.mean(axis=(0, 2))[:, None]
         mix = entering + 1e-12 * mean  # which counts only where nobody enters
@@ -151,10 +147,7 @@ class NextGeneration(Result):
 
         def radius(found: Generations) -> float:
             with np.errstate(all="ignore"):
-                if isinstance(found.free, AgelessSnapshot):
-                    transfer = discounted_offspring(found.free, z)
-                else:
-                    transfer = replace((found.by_step or found).operator, direct=None).transfer(z)
+                transfer = found.free.offspring(z)
             horizontal, passed = problem.layout.is_force(np.arange(len(transfer))), _through_pools(found, z)
             finite = np.isfinite(transfer + passed).all()
             return generation_radius(transfer * horizontal, transfer * ~horizontal + passed) if finite else np.inf
@@ -195,11 +188,7 @@ class NextGeneration(Result):
                 return generation_radius(counted, found.transfer - counted)
             channels = np.zeros(operator.rank, dtype=bool)
             channels[problem.layout.forces] = kind.channels
-            if isinstance(found.free, AgelessSnapshot):
-                entered = np.isin(problem.names, np.array(problem.names)[problem.infected][kind.into])
-                counted = replace(operator, inflow=among_infected(found.free, entered).inflow * channels).transfer()
-            else:
-                counted = operator.fed_only(kind.within(operator.mesh), kind.into, channels).transfer()
+            counted = found.free.of_type(operator, kind.within(operator.mesh), kind.into, channels).transfer()
             return generation_radius(counted, found.transfer - counted)
 
         limits = kind.limits(problem) if kind else np.empty(0)

@@ -50,20 +50,15 @@ class Unknowns:
 def unknowns_of(system: System, implicit: Implicit) -> Unknowns:
     """A conserved group has a constant total at each age, or one in all. So has a host that sets its own growth rate,
     since a multiple of its state is the same state."""
-    problem, nodes = system.problem, system.mesh.nodes[:, None]
-    if ageless := system.ageless:
-        owners, fields, amounts = ageless.owners, ageless.followed, ageless.amounts
-        density, by_age = system.profiles[:, fields] * ageless.inside[..., None], False
-    else:
-        owners = fields = np.arange(problem.width)
-        amounts, density, by_age = fields[:0], system.profiles, problem.conserved
+    problem, space, nodes = system.problem, system.space, system.mesh.nodes[:, None]
+    owners, fields, density = space.owners, space.components, space.component_profiles
     names = [*(problem.names[i] for i in owners), *problem.pool_names]
     places, group_of = np.arange(len(names)), np.full(len(names), -1)
     for k, group in enumerate([owners] if system.shifts else problem.conserved_groups):
         group_of[np.flatnonzero(np.isin(owners, group))] = k
-    amounts = np.append(places[len(owners) :], amounts)
+    amounts = np.append(places[len(owners) :], space.amounts)
     totals = np.broadcast_to(group_of[fields, None], density.shape)
-    if by_age:
+    if space.age_panels and problem.conserved:
         totals = totals * nodes.size + np.arange(nodes.size).reshape(nodes.shape)
     is_tail = (places >= problem.width) & (places < len(owners))
     return Unknowns(names, is_tail, fields, amounts, density, np.append(totals, group_of[amounts]), implicit)

@@ -10,7 +10,6 @@ from age_operators.arrays import Array
 from age_operators.structured.graphs import reachability
 
 from ..base.errors import ModelError
-from .coefficients.ageless_host import AgelessHost
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -38,13 +37,9 @@ def _links(problem: Problem) -> tuple[Array, Array]:
     return always, ever
 
 
-def is_closed(problem: Problem) -> bool:
-    return isinstance(problem.host, AgelessHost) and problem.host.closed
-
-
 def burns_out(problem: Problem) -> bool:
     """Whether every source of infection must be empty in a steady state, or hold only people who infect no more."""
-    if not is_closed(problem):
+    if not problem.host.closed:
         return False
     always, ever = map(reachability, _links(problem))
     emptied = np.asarray((always & ~ever.T).any(axis=0))  # with no force, people go where nobody returns from
@@ -54,14 +49,14 @@ def burns_out(problem: Problem) -> bool:
 
 def has_final_compartments(problem: Problem) -> bool:
     """Whether a closed population has places that nobody returns from. Its state may then jump as a force vanishes."""
-    if not is_closed(problem):
+    if not problem.host.closed:
         return False
     reach = reachability(_links(problem)[1])
     return not np.array_equal(reach, reach.T)
 
 
 def check_closed(problem: Problem) -> None:
-    if not is_closed(problem):
+    if not problem.host.closed:
         return
     reached = reachability(_links(problem)[0])[:-1, :-1] @ (problem.fixed_inflow > 0)
     for origin, excess in problem.excess_mortality.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from age_operators.arrays import Array
 from age_operators.structured.transport import Rates
@@ -10,6 +10,8 @@ from age_operators.structured.transport import Rates
 from ..model.tree import evaluate
 from .coefficients.rates import AgeRate
 from .problem import Problem
+
+Pairs = Sequence[tuple[int, int | None]]  # flows (from, to); with no target, the excess mortality
 
 
 def _add_flow(rates: dict[tuple[int, int], Array], origin: int, target: int | None, rate: Array) -> None:

@@ -11,7 +11,7 @@ from age_operators.mesh.panels import Mesh, grade, merge, split
 from age_operators.mesh.piecewise import Piecewise
 
 from .coefficients.poles import check_poles
-from .flows import fixed_rates
+from .flows import unabsorbed
 from .problem import Problem
 
 
@@ -21,15 +21,11 @@ def fastest_rate(problem: Problem) -> float:
 
 
 def _fastest_rate(problem: Problem) -> float:
-    if not problem.host.ages:
-        rates = [-rate.min() for (i, j), rate in fixed_rates(problem, problem.probes).items() if i == j]
-        return float(max([*rates, *(1 / stay.mean for stay in problem.stays.values()), 1 / problem.host.mean_age]))
-    leaving = np.zeros((problem.width, len(problem.probes)))
-    for (origin, _), flow in problem.flows.items():
-        leaving[origin] += flow(problem.probes)
-    for origin, excess in problem.excess_mortality.items():
-        leaving[origin] += excess(problem.probes)
-    return float(max(leaving.max(), 100 / problem.host.mean_age))
+    leaving, ages = np.zeros((problem.width, len(problem.probes))), problem.probes
+    exits = [*problem.flows.items(), *(((origin, None), rate) for origin, rate in problem.excess_mortality.items())]
+    for (origin, target), rate in exits:
+        leaving[origin] += rate(ages) * unabsorbed(problem, origin, target, ages)
+    return float(max(leaving.max(), problem.host.brisk_rate))
 
 
 def _offsets(end: float, rate: float) -> Array:
@@ -39,7 +35,7 @@ def _offsets(end: float, rate: float) -> Array:
 
 def graded(problem: Problem, edges: Array, rate: float) -> Array:
     """Panels that grow geometrically after each jump, from the width of a layer that decays at `rate`."""
-    if not (problem.host.ages or problem.stays):
+    if not problem.host.has_densities:
         return edges
     return grade(edges, problem.jumps, _offsets(problem.host.end, rate))
 

@@ -1,8 +1,6 @@
-"""Incidence by age, and outcomes: weighted integrals of a flow, a compartment or a pulse."""
+"""Outcomes: weighted integrals of a flow, a compartment or a pulse."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -10,9 +8,9 @@ from age_operators.arrays import Array
 
 from ..model.programmes import arrow_of
 from .coefficients.pulses import Dose, by_age, edge_at, jump_of
-from .flows import flow_rate
 from .problem import Problem
-from .system import Snapshot, System
+from .snapshot import Snapshot
+from .system import System
 
 
 def named_flows(problem: Problem) -> dict[str, list[tuple[int, int | None]]]:
@@ -28,14 +26,6 @@ def named_flows(problem: Problem) -> dict[str, list[tuple[int, int | None]]]:
     return named
 
 
-def incidence(
-    system: System, pairs: Iterable[tuple[int, int | None]], forces: Mapping[str, Array], field: Array
-) -> Array:
-    """The density in age (panel, node) of these flows, where the stable host has size one."""
-    problem, ages = system.problem, system.mesh.nodes
-    return system.profile * sum(flow_rate(problem, pair, ages, forces) * field[..., pair[0], :] for pair in pairs)
-
-
 def met_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, tuple[Array, Array]]:
     """How many each dose moves in unit time and how many reach its age, where the stable host has size one."""
     mesh, problem = system.mesh, system.problem
@@ -44,7 +34,7 @@ def met_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, tuple[Ar
         k = edge_at(mesh, age)
         before = field[..., k - 1, :, :] @ mesh.element.trace if k else system.born(x)
         # Where the host's density has a step at that age, as a pyramid's may, those of that age and over count.
-        density = system.host.discounted(np.array([age]))[0] / system.host.size
+        density = system.space.host.discounted(np.array([age]))[0] / system.space.host.size
         moved |= {
             dose: (density * (row * before).sum(axis=-1), density * before.sum(axis=-1))
             for dose, row in jump_of(doses, problem.width)[1].items()
@@ -54,26 +44,22 @@ def met_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, tuple[Ar
 
 def outcome_values(system: System, x: Array, field: Array) -> Array:
     """Each outcome, per person and unit of time, on the last axis. x and the field may have a leading axis."""
-    problem, mesh = system.problem, system.mesh
+    problem, space = system.problem, system.space
     values = np.zeros((*field.shape[:-3], len(problem.outcomes)))
     if not problem.outcomes:
         return values
     forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
     moved = met_by_pulses(system, x, field)
     for k, (name, outcome) in enumerate(problem.outcomes.items()):
-        weight = problem.weights[name]
-        if system.ageless:
-            moving = sum(system.ageless.taking(problem, pair, forces, field) for pair in outcome.flows)
-            present = system.masses(field)[..., list(outcome.compartments)].sum(axis=-1)
-            values[..., k] = (moving + present) * weight(mesh.nodes)[..., 0, 0]
-            continue
-        density = incidence(system, outcome.flows, forces, field)
-        density = density + field[..., list(outcome.compartments), :].sum(axis=-2) * system.profile
-        values[..., k] = (density * weight(mesh.nodes) * mesh.weights).sum(axis=(-2, -1))
+        weight, present = problem.weights[name], list(outcome.compartments)
+        at_nodes = weight(system.mesh.nodes)
+        values[..., k] = space.taking(problem, forces, field, outcome.flows, at_nodes)
+        if present:
+            values[..., k] += space.masses(field * at_nodes[..., None, :])[..., present].sum(axis=-1)
         for dose, (number, _) in moved.items():
             if dose.pair in outcome.pulses:
                 values[..., k] += number * weight(np.array([dose.age]))[..., 0]
-    return values / system.masses(field).sum(axis=-1, keepdims=True)
+    return values / space.masses(field).sum(axis=-1, keepdims=True)
 
 
 def outcomes_at(snapshot: Snapshot) -> Array:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,11 +16,11 @@ from age_operators.mesh.panels import merge, split
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..base.progress import running
-from ..model.compiled import CompiledOutcome, PoolFlow, Term
+from ..model.compiled import CompiledForce, CompiledOutcome, PoolFlow, Term
 from ..model.model import Model, compiled_of, require_autonomous, without_controls
 from ..model.tree import TIME, differentiate
 from .closed import check_closed
-from .coefficients.ageless_host import AgelessHost, check_durations, without_ages, worded_for
+from .coefficients.ageless_host import check_durations, without_ages, worded_for
 from .coefficients.host import Host, host_of
 from .coefficients.kernels import factored_kernel
 from .coefficients.pulses import Dose, bind_pulses
@@ -53,19 +52,24 @@ class Transmission:
     channels: slice
     pool_sources: dict[int, AgeRate] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def to_values(self) -> Array:
         """From its channels to the force at the kernel's own ages."""
-        return self.kernel.row_matrix(self.kernel.ages)
+        return self.kernel.to_values
 
-    @cached_property
+    @property
+    def to_channels(self) -> Array:
+        return self.kernel.from_values
+
+    @property
     def banded(self) -> bool:
         """Whether each channel is the force on one band of ages."""
         return np.array_equal(self.to_values, np.eye(self.kernel.rank))
 
-    @cached_property
-    def to_channels(self) -> Array:
-        return np.linalg.inv(self.to_values)
+
+def _shared(derive: Callable[[Problem], Value]) -> cached_property[Value]:
+    """A cached property that the variants of a problem take from their `original`."""
+    return cached_property(lambda self: getattr(self.original, derive.__name__) if self.original else derive(self))
 
 
 def _summed(values: Array, owners: Array, axis: int) -> Array:
@@ -77,6 +81,9 @@ def _summed(values: Array, owners: Array, axis: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """It never changes. A variant differs from its `original` only in the strength of the forces, in whether imports
+    act, or in the times of its rates; none of these moves a breakpoint or a channel. Other changes go by `with_`."""
+
     model: Model
     host: Host
     forces: tuple[Transmission, ...]
@@ -91,11 +98,23 @@ class Problem:
     closed: bool = False  # whether `imported` is left out of the forces
     weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
     schedule: Schedule | None = None  # if the rates change with time
+    renewing: bool = False  # whether births follow the mothers even where a stable host would make them constant
+    original: Problem | None = None
+    identity: Hashable | None = None  # equal for problems from `bind` that differ only in the strength of their forces
 
-    @cached_property
-    def identity(self) -> Hashable | None:
-        """Set by `bind`, and equal for problems that differ only in the strength of their forces. Others have none."""
-        return None
+    def with_(self, **changes: Any) -> Problem:
+        """Another problem, which derives everything afresh."""
+        return replace(self, original=None, identity=None, **changes)
+
+    def variant(self, identity: Hashable | None = None, **changes: Any) -> Problem:
+        return replace(self, original=self.original or self, identity=identity, **changes)
+
+    def at_times(self, times: Array | float, kernels: bool = True) -> Problem:
+        """With a flat array of times, rates at ages (panel, node) and kernels gain a leading axis.
+
+        Times (panel, node) are one for each age. Without `kernels`, those stay as they are.
+        """
+        return self.variant(**self.schedule.fields_at(self, times, kernels)) if self.schedule else self
 
     def reused(self, key: Hashable, build: Callable[[], Value], size: Callable[[Value], float] = lambda _: 0) -> Value:
         """What `build` gives, which must not depend on the strength of the forces. See `reuse`."""
@@ -106,12 +125,12 @@ class Problem:
         """The number of compartments, with their hidden stages."""
         return len(self.infected)
 
-    @cached_property
+    @_shared
     def owners(self) -> Array:
         """The model's compartment that each of the `width` belongs to: itself, unless it is a hidden stage."""
         return np.array([*range(len(self.model.compartments)), *compiled_of(self.model).stage_of])
 
-    @cached_property
+    @_shared
     def pool_owners(self) -> Array:
         return np.array([*range(len(self.model.pools)), *compiled_of(self.model).pool_stage_of], dtype=int)
 
@@ -141,12 +160,7 @@ class Problem:
     @property
     def stays(self) -> Mapping[int, Stay]:
         """Of the compartments that are followed in tau."""
-        return self.host.stays if isinstance(self.host, AgelessHost) else {}
-
-    @property
-    def span(self) -> float:
-        """The longest time that matters."""
-        return self.host.end if self.host.ages else max(self.host.end, 1.5 * self.host.mean_age)
+        return self.host.stays
 
     @property
     def infected(self) -> Array:
@@ -161,10 +175,19 @@ class Problem:
     def outcomes(self) -> dict[str, CompiledOutcome]:
         return compiled_of(self.model).outcomes
 
+    @property
+    def infected_places(self) -> Array:
+        """A flag for each compartment and then each pool."""
+        return np.concatenate([self.infected, self.infected_pools])
+
     @cached_property
     def imports(self) -> dict[str, AgeRate]:
         """The imported rates that act. While there is one, no state is free of disease."""
-        return {name: rate for name, rate in self.imported.items() if not self.closed and not self._is_zero(rate)}
+        return {} if self.closed else {name: self.imported[name] for name in self._importing}
+
+    @_shared
+    def _importing(self) -> list[str]:
+        return [name for name, rate in self.imported.items() if not self._is_zero(rate)]
 
     def _is_zero(self, rate: AgeRate) -> bool:
         if self.schedule and TIME in rate.term.tree.names:
@@ -174,19 +197,26 @@ class Problem:
     @cached_property
     def without_imports(self) -> Problem:
         """The problem that has a disease-free state, and reproduction numbers."""
-        return replace(self, closed=True)
+        return self.variant(closed=True)
 
     @property
     def moves(self) -> list[tuple[int, int]]:
         """The pairs of compartments (from, to) that a flow or a pulse joins."""
         return [*self.flows, *(dose.pair for dose in self.pulses)]
 
+    def links(self, pairs: Iterable[tuple[int, int]] | None = None) -> Array:
+        """The matrix (to, from) of some pairs of compartments (from, to), or of all the `moves`."""
+        links = np.zeros((self.width, self.width), dtype=bool)
+        for origin, target in self.moves if pairs is None else pairs:
+            links[target, origin] = True
+        return links
+
     @property
     def conserved(self) -> bool:
         """Whether the epidemic leaves the host's age profile alone."""
         return not compiled_of(self.model).vital
 
-    @cached_property
+    @_shared
     def conserved_groups(self) -> list[Array]:
         return conserved_groups(self)
 
@@ -213,21 +243,27 @@ class Problem:
         """Where the zero of scaling is sent: far to the left of the host's own modes, which are then eigenvalues."""
         return 60 / self.host.mean_age
 
-    @cached_property
+    @_shared
+    def by_frequency(self) -> Array:
+        """Which of the forces' channels are divided by the total."""
+        return np.concatenate([np.full(force.kernel.rank, not force.density) for force in self.forces])
+
+    @_shared
     def minor_channels(self) -> Array:
         return np.concatenate([force.channels.start + force.kernel.minor for force in self.forces])
 
-    @cached_property
+    @_shared
     def newborns(self) -> Array:
         """The compartments whose shares of the births are unknowns."""
         entered = sorted({newborn for _, newborn in self.shares})
-        return np.array(entered if self.fertility and (len(entered) > 1 or not self.conserved) else [], dtype=int)
+        variable = self.renewing or len(entered) > 1 or not self.conserved
+        return np.array(entered if self.fertility and variable else [], dtype=int)
 
-    @cached_property
+    @_shared
     def layout(self) -> Layout:
-        return Layout(self.rank, len(self.newborns))
+        return Layout(self.rank, len(self.newborns), len(self.infected_pools))
 
-    @cached_property
+    @_shared
     def fixed_inflow(self) -> Array:
         """The newborns' shares, where they do not depend on the state."""
         inflow = np.zeros(self.width)
@@ -239,9 +275,9 @@ class Problem:
     @cached_property
     def driven(self) -> dict[tuple[int, int], AgeRate]:
         """The flows that a force drives."""
-        return {pair: flow for pair, flow in self.flows.items() if flow.term.tree.names & set(self.model.forces)}
+        return {pair: flow for pair, flow in self.flows.items() if flow.term.tree.names & self.model.forces.keys()}
 
-    @cached_property
+    @_shared
     def rates(self) -> list[AgeRate]:
         groups = [
             self.flows,
@@ -256,7 +292,7 @@ class Problem:
         surveys = self.schedule.surveys if self.schedule else ()
         return [*{rate.term: rate for rate in everything}.values(), *surveys]
 
-    @cached_property
+    @_shared
     def jumps(self) -> Array:
         """The ages after which the state has a boundary layer, birth among them."""
         rates = [*self.flows.values(), *self.excess_mortality.values(), *self.imported.values()]
@@ -265,24 +301,24 @@ class Problem:
             pulses, *(c.breaks for c in rates), *(force.kernel.edges for force in self.forces), end=self.host.end
         )[:-1]
 
-    @cached_property
+    @_shared
     def _own_breaks(self) -> Array:
         ends = [time for stay in self.stays.values() for time in (stay.end, stay.cutoff)]
         return merge(ends, self.jumps, *(rate.breaks for rate in self.rates), end=self.host.end)
 
-    @cached_property
+    @_shared
     def tail(self) -> Tail | None:
         """The ages, if there are such, at which no rate depends on age."""
         return tail_of(self, self._own_breaks)
 
-    @cached_property
+    @_shared
     def breaks(self) -> Array:
         """Every age at which some datum jumps or kinks, with the two ends."""
         if not self.host.unbounded:
             return self._own_breaks
         return merge(self._own_breaks, [self.host.cutoff, self.tail.age if self.tail else 0.0], end=self.host.end)
 
-    @cached_property
+    @_shared
     def probes(self) -> Array:
         """Ages spread over every piece, for checks and rough sizes."""
         edges = split(self.breaks, np.ceil(np.diff(self.breaks) * 64 / self.host.end))
@@ -352,26 +388,19 @@ def bind(model: Model, effort: int = 0) -> Problem:
     if compiled.python_calls or compiled.timed:  # a Python function may read variables that have changed
         return _bind(model, effort)
     identity = compiled, values_for(compiled.names_besides_strengths, model.parameters), effort
-    problem = copy(reused(identity, lambda: _with_derived(_bind(model, effort))))
+    original = reused(identity, lambda: _bind(model, effort))
     with located(file=model.file):
-        forces = tuple(map(copy, problem.forces))
-        for force, own in zip(forces, compiled.forces, strict=True):
-            vars(force).update(
-                scale=scalar(own.scale, model.parameters) if own.scale else 1.0,
-                r0=scalar(own.r0, model.parameters) if own.r0 else None,
-            )
-        vars(problem).update(model=model, forces=forces, identity=identity)
-        vars(problem).pop("without_imports", None)
+        pairs = zip(original.forces, compiled.forces, strict=True)
+        forces = tuple(replace(force, **_strength(given, model.parameters)) for force, given in pairs)
+        problem = original.variant(identity, model=model, forces=forces)
         if model.pools:
             check_pools(problem)
     return problem
 
 
-def _with_derived(problem: Problem) -> Problem:
-    """With the cached properties that every solve needs, so that its copies have them."""
-    _ = problem.layout, problem.imports, problem.fixed_inflow, problem.minor_channels, problem.driven, problem.probes
-    _ = problem.conserved_groups, [force.to_values for force in problem.forces]
-    return problem
+def _strength(force: CompiledForce, parameters: Mapping[str, float]) -> dict[str, Any]:
+    scale = scalar(force.scale, parameters) if force.scale else 1.0
+    return {"scale": scale, "r0": scalar(force.r0, parameters) if force.r0 else None}
 
 
 def _bind(model: Model, effort: int) -> Problem:
@@ -382,19 +411,17 @@ def _bind(model: Model, effort: int) -> Problem:
             host = host_of(compiled.demography, parameters, effort)
         else:
             host, compiled = without_ages(compiled, parameters, effort)
-        cut_off = host.unbounded or not host.ages
 
         def rates(terms: Mapping[Key, Term]) -> dict[Key, AgeRate]:
-            bound = {term: bind_rate(term, parameters, host.end, cut_off) for term in set(terms.values())}
+            bound = {term: bind_rate(term, parameters, host.end, host.open_ended) for term in set(terms.values())}
             return {key: bound[term] for key, term in terms.items()}
 
         forces, start = [], 0
         for force in compiled.forces:
             kernel = factored_kernel(force, parameters, host, effort)
-            scale = scalar(force.scale, parameters) if force.scale else 1.0
+            scale, r0 = _strength(force, parameters).values()
             if force.scale and TIME in force.scale.tree.names:  # it joins the kernel, so that scales are constant
                 kernel, scale = kernel.times(scale), 1.0
-            r0 = scalar(force.r0, parameters) if force.r0 else None
             channels = slice(start, start + kernel.rank)
             sources, pools = rates(force.sources), rates(force.pool_sources)
             forces.append(Transmission(force.name, sources, kernel, scale, r0, force.density, channels, pools))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -73,6 +72,18 @@ class Schedule:
         """The times, moved off the ends of an interval between jumps, so that rates are sampled from its own side."""
         slack = min(self._slack(begin, end), (end - begin) / 2)
         return np.clip(times, begin + slack, end - slack)
+
+    def fields_at(self, problem: Problem, times: Array | float, kernels: bool = True) -> dict[str, Any]:
+        """Those of a problem's fields that depend on time. See `Problem.at_times`."""
+        phases = np.asarray(times, dtype=float)
+        phases = phases % self.period if self.period else phases
+        age_axes = dict.fromkeys(problem.pool_flows.values(), 0) | {dose.rate: 1 for dose in problem.pulses}
+
+        def timed(rate: AgeRate) -> AgeRate:
+            value: Any = phases.reshape(-1, *(1,) * age_axes.get(rate, 2)) if phases.ndim == 1 else phases[()]
+            return replace(rate, values={**rate.values, TIME: value})
+
+        return _changed(problem, timed, [kernel.at(phases) if kernel and kernels else None for kernel in self.kernels])
 
     @cached_property
     def _pieces(self) -> Array:
@@ -184,9 +195,9 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
         undriven = any(t.key.startswith(("flows", "vital")) and not t.tree.names & model.forces.keys() for t in terms)
         idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
         schedule = Schedule(period, span, switches, rounds, kernels, tuple(surveys), signals, undriven, idle)
-        problem = replace(first, model=model, schedule=schedule, **changes)
-        check_pulses(sampled_at(problem, times).pulses, times, model.compartments)
-        return replace(problem, **_at(problem, np.asarray(float(begin))))
+        problem = first.with_(model=model, schedule=schedule, **changes)
+        check_pulses(problem.at_times(times, kernels=False).pulses, times, model.compartments)
+        return problem.with_(**schedule.fields_at(problem, begin))
 
 
 def _kernel_ages(kernel: Any, problem: Problem) -> Array:
@@ -196,39 +207,10 @@ def _kernel_ages(kernel: Any, problem: Problem) -> Array:
     return np.append(problem.probes, problem.host.end * 0.6 ** np.arange(8, 16))
 
 
-def _at(problem: Problem, times: Array, kernels: bool = True) -> dict[str, Any]:
-    schedule = problem.schedule
-    assert schedule is not None
-    times = times % schedule.period if schedule.period else times
-    axes = dict.fromkeys(problem.pool_flows.values(), 0) | {dose.rate: 1 for dose in problem.pulses}  # of their ages
-
-    def timed(rate: AgeRate) -> AgeRate:
-        value: Any = times.reshape(times.shape + (1,) * axes.get(rate, 2)) if times.ndim == 1 else times[()]
-        return replace(rate, values={**rate.values, TIME: value})
-
-    return _changed(problem, timed, [kernel.at(times) if kernel and kernels else None for kernel in schedule.kernels])
-
-
 def problem_at(problem: Problem, time: float) -> Problem:
     """The autonomous problem that has the rates of one time, and no campaigns. Its channels are the same."""
     if problem.schedule is None:
         return problem
     phase = time % problem.schedule.period if problem.schedule.period else time
     model = frozen_at(problem.model, phase)
-    return replace(problem, model=model, schedule=None, **_at(problem, np.asarray(float(time))))
-
-
-def sampled_at(problem: Problem, times: Array | float, kernels: bool = True) -> Problem:
-    """For sampling alone. With a flat array of times, rates at ages (panel, node) and kernels gain a leading axis.
-
-    Times (panel, node) are one for each age. Without `kernels`, those stay as they are.
-    """
-    if problem.schedule is None:
-        return problem
-    _ = problem.layout, problem.fixed_inflow, problem.tail, problem.conserved_groups  # cached here, not on each copy
-    sampled = copy(problem)
-    vars(sampled).update(_at(problem, np.asarray(times, dtype=float), kernels))
-    vars(sampled)["driven"] = {pair: sampled.flows[pair] for pair in problem.driven}
-    vars(sampled)["imports"] = {name: sampled.imported[name] for name in problem.imports}
-    vars(sampled).pop("without_imports", None)
-    return sampled
+    return problem.with_(model=model, schedule=None, **problem.schedule.fields_at(problem, time))

@@ -88,7 +88,7 @@ class Refinement:
     def _size_in_age(self, cycle: Cycle) -> int:
         """High degrees carry oscillations cheaply, unless a long table forces many narrow panels, or people return to
         a compartment, which makes each cell's matrix several times as wide."""
-        return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.cyclic)
+        return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.space.cyclic)
 
     def _solved(self, guess: Cycle, edges: Array, times: Mesh, more_ages: bool, more_times: bool) -> Solved | Failure:
         """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""

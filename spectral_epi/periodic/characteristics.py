@@ -23,7 +23,6 @@ from ..equations.coefficients.pulses import by_age, jump_of
 from ..equations.flows import driven_rates, fixed_rates
 from ..equations.meshing import first_edges
 from ..equations.problem import Problem
-from ..equations.schedule import sampled_at
 from ..model.tree import TIME
 from .cycle import Cycle
 
@@ -35,7 +34,7 @@ _MOST_PANELS = 40  # that are added for the jumps
 def _varies(problem: Problem) -> bool:
     """Whether anything but a campaign acts differently at different times, with no disease."""
     assert problem.schedule
-    sampled = sampled_at(problem, np.linspace(*problem.schedule.span, 97), kernels=False)
+    sampled = problem.at_times(np.linspace(*problem.schedule.span, 97), kernels=False)
     rates = [*sampled.flows.values(), *sampled.excess_mortality.values()]
     timed = any(TIME in rate.values and rate(problem.probes[None]).any() for rate in rates)
     return timed or any(TIME in dose.rate.values for dose in problem.pulses)
@@ -57,7 +56,7 @@ def followed(problem: Problem, newborns: Callable[[Array], Array], ages: Array, 
     while True:
         for k, (age, _) in enumerate(by_age(problem.pulses)):
             if len(now := live[(since < age) & (age <= reached[live])]):
-                doses = list(by_age(sampled_at(problem, births[now] + age, kernels=False).pulses))[k][1]
+                doses = list(by_age(problem.at_times(births[now] + age, kernels=False).pulses))[k][1]
                 values[now] = (jump_of(doses, problem.width)[0] @ values[now, :, None])[..., 0]
         if not len(live := np.flatnonzero(reached < ages)):
             return values
@@ -65,7 +64,7 @@ def followed(problem: Problem, newborns: Callable[[Array], Array], ages: Array, 
         end = np.min([stop, edges[edges.searchsorted(since, side="right")], ages[live], since + longest], axis=0)
         lengths = np.maximum(end - since, 0)[:, None]
         nodes = since[:, None] + lengths * unit.element.nodes
-        there = sampled_at(problem, births[live, None] + nodes, kernels=False)
+        there = problem.at_times(births[live, None] + nodes, kernels=False)
         rates = driven_rates(there, nodes, dict.fromkeys(problem.model.forces, 0 * nodes), fixed_rates(there, nodes))
         transport = Transport(unit, problem.width, {pair: (rate * lengths)[:, None] for pair, rate in rates.items()})
         values[live] = (
@@ -159,7 +158,7 @@ class Campaigned(Cycle):
 
     def residual(self) -> Array:
         dynamics, residual = self.dynamics, self.by_piece(super().residual())
-        newborns = partial(self._newborns, dynamics.channels(self.evolution, self.states))
+        newborns = partial(self._newborns, dynamics.channels(self.system, self.states))
         for piece, campaign in self._rounds.items():
             if self.reaches[campaign].end:
                 moved = self.reaches[campaign].moved(dynamics.system.mesh, newborns)

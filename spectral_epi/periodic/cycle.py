@@ -14,8 +14,8 @@ from age_operators.periodic.operator import PeriodicOperator
 from age_operators.periodic.propagator import Propagator
 
 from ..equations.coefficients.campaigns import Round
-from ..equations.evolution import Evolution
 from ..equations.problem import Problem
+from ..equations.system import System
 from .dynamics import Dynamics
 from .strains import Invader
 
@@ -215,13 +215,14 @@ class Cycle:
         return replace(self, times=Mesh(edges, self.times.element), states=np.tile(self.states, (count, 1)))
 
     @cached_property
-    def evolution(self) -> Evolution:
-        return self.dynamics.at_times(self.times.nodes.ravel())
+    def system(self) -> System:
+        """With the rates of its times."""
+        return self.dynamics.system.at_times(self.times.nodes.ravel())
 
     @cached_property
     def forces(self) -> Array:
         """(time, channel): the forces at their kernels' own ages."""
-        x = self.dynamics.channels(self.evolution, self.states)
+        x = self.dynamics.channels(self.system, self.states)
         return np.concatenate([x[:, force.channels] @ force.to_values.T for force in self.problem.forces], axis=1)
 
     @cached_property
@@ -243,12 +244,12 @@ class Cycle:
         return (self.times.element.derivative / self.times.widths[:, None, None] @ changes).reshape(self.states.shape)
 
     def residual(self) -> Array:
-        return self.dynamics.rate(self.evolution, self.states) - self.derivative
+        return self.dynamics.rate(self.system, self.states) - self.derivative
 
     def operator(self) -> PeriodicOperator:
         """The linearisation."""
         impulses = {campaign: self.dynamics.impulse(campaign) for campaign in set(self.campaigns.values())}
-        at_nodes = self.dynamics.jacobians(self.times.nodes.ravel(), self.states)
+        at_nodes = self.dynamics.jacobian(self.system, self.states)
         return PeriodicOperator.of(
             self.times, at_nodes, {k: impulses[campaign] for k, campaign in self.campaigns.items()}
         )

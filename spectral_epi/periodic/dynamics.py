@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,24 +15,17 @@ from age_operators.structured.graphs import reachability
 from age_operators.structured.operator import StructuredOperator
 
 from ..equations.coefficients.campaigns import Round
-from ..equations.evolution import Evolution
 from ..equations.problem import Problem
-from ..equations.system import Snapshot, System
+from ..equations.snapshot import Snapshot
+from ..equations.system import System
 from ..equations.totals import closed_groups
 from .strains import strains_of
-
-
-def _reach(problem: Problem) -> Array:
-    links = np.zeros((problem.width,) * 2, dtype=bool)
-    for origin, target in problem.moves:
-        links[target, origin] = True
-    return reachability(links)
 
 
 def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     """For each closed group, an uninfected compartment that its constant size determines, if possible one in which
     people end up. If a group has none, the host is taken as one."""
-    reach, allowed = _reach(problem), ~problem.infected
+    reach, allowed = reachability(problem.links()), ~problem.infected
     allowed[list(problem.stays)] = False
     merit = 4 * (reach <= reach.T).all(axis=0) + 2 * reach[:, problem.infected].any(axis=1)
     merit = np.where(allowed, merit + np.arange(problem.width) / problem.width, -1)
@@ -43,44 +36,30 @@ def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
 
 
 class Dynamics:
-    """A state is that of `Evolution`, flat, and without the `implicit` compartments. It may have a leading axis.
-
-    Where the population sets its own growth rate, a loss that rises with its size holds it near one. That leaves the
-    shares as they are, and moves the multiplier of scaling far inside the unit circle.
-    """
+    """A state is that of the system's `Space`, flat, and without the `implicit` compartments. It may have a leading
+    axis. A population that sets its own growth rate is held near size one (see `Growth`)."""
 
     def __init__(self, problem: Problem, scales: Sequence[float], edges: Array, size: int, rough: bool = False) -> None:
         self.problem, self.scales, self.size, self.rough, tail = problem, tuple(scales), size, rough, problem.tail
         self.edges = np.append(tail.lumped_edges(edges)[:-1], problem.host.end) if tail else edges
-        has_field = bool(problem.stays) if not problem.host.ages else not tail or tail.age > 0
+        has_field = problem.host.has_densities and not (tail and not tail.age)
         mesh = Mesh(tail.lumped_edges(edges) if tail else edges, element("galerkin", size if has_field else 2))
-        self.system = system = System(problem, mesh, scales, rough, lumped=bool(tail))
-        self._evolution, self.implicit, width = Evolution(system), _implicit(problem), problem.width
-        self._places = width + len(problem.infected_pools)  # the compartments, and then the pools
-        self._shape = self._evolution.pack(np.zeros(system.profiles.shape), np.zeros(self._places - width)).shape
-        owners = np.broadcast_to(self._evolution.spread(np.arange(float(self._places))), self._shape).ravel()
-        owners = np.rint(owners).astype(int)
+        self.system = System.on(problem, mesh, scales, rough, lumped=bool(tail)).with_(deflation=problem.deflation)
+        self.space, self.implicit, width = self.system.space, _implicit(problem), problem.width
+        self._implicit_places = {i: self.space.places_of(group) for i, (group, _) in self.implicit.items()}
+        self._places = len(problem.infected_places)
+        self._shape = self.space.pack(np.zeros(self.space.profiles.shape), np.zeros(self._places - width)).shape
+        owners = np.broadcast_to(self.space.spread(np.arange(self._places)), self._shape).ravel()
         self._kept = ~np.isin(owners, list(self.implicit))
-        self.owners, self.panels = owners[self._kept], (mesh.panels - bool(tail)) * has_field
-        followed = list(problem.stays) if system.ageless else [i for i in range(width) if i not in self.implicit]
-        self.field_shape = self.panels, len(followed), mesh.element.size
+        self.owners, self.panels = owners[self._kept], self.space.field_shape[0] if has_field else 0
+        self.field_shape = self.panels, len(self.space.owners_in(self._implicit_places)[0]), mesh.element.size
         self.field_size = int(np.prod(self.field_shape))
         self.strains = strains_of(problem)
         self.infected_places = self.strains.infected
         self.infected = self.infected_places[self.owners]
-        people = (system.profiles * mesh.weights[:, None])[: self.panels, followed]
-        people = people * system.ageless.inside[: self.panels, :, None] if system.ageless else people
-        units = np.eye(len(self.owners) - self.field_size, len(self.owners), self.field_size)
-        fields, amounts = self._unpacked(units)
         # What a unit in each entry adds to its compartment or pool.
-        self.people = np.append(people, system.masses(fields).sum(axis=1) + amounts.sum(axis=1))
+        self.people = self.space.people_in_state[self._kept]
         self.cases = self.people * (self.infected & (self.owners < width))
-
-    @cached_property
-    def cyclic(self) -> bool:
-        """Whether people who age can return to a compartment."""
-        reach = _reach(self.problem)
-        return bool(self.problem.host.ages and (reach & reach.T).sum() > len(reach))
 
     def scaled(self, scales: Sequence[float]) -> Dynamics:
         return Dynamics(self.problem, scales, self.edges, self.size, self.rough)
@@ -89,18 +68,18 @@ class Dynamics:
         """With nobody in the implicit compartments."""
         whole = np.zeros((*states.shape[:-1], len(self._kept)))
         whole[..., self._kept] = states
-        return self._evolution.unpack(whole.reshape(*states.shape[:-1], *self._shape))
+        return self.space.unpack(whole.reshape(*states.shape[:-1], *self._shape))
 
     def unpack(self, states: Array, total: float = 1.0) -> tuple[Array, Array]:
         """The fields of `System`, and the amounts in the pools. A change in a state has a `total` of zero."""
         fields, amounts = self._unpacked(states)
-        present = self.system.masses(fields)[..., None, :, None] if self.system.ageless else fields
+        present = self.space.cohort_sizes(fields)
         for i, (group, size) in self.implicit.items():
             fields[..., i, :] = total * size - present[..., group, :].sum(axis=-2)
         return fields, amounts
 
     def pack(self, fields: Array, amounts: Array) -> Array:
-        return self._evolution.pack(fields, amounts).reshape(*amounts.shape[:-1], -1)[..., self._kept]
+        return self.space.pack(fields, amounts).reshape(*amounts.shape[:-1], -1)[..., self._kept]
 
     def state_of(self, steady: Snapshot) -> Array:
         """A steady state on this mesh. Any shift of its growth rate sets its size."""
@@ -130,50 +109,29 @@ class Dynamics:
         """Of the growth rate from the host's."""
         return self.problem.deflation * np.log(self.total(states)) if self.system.shifts else 0 * states[..., 0]
 
-    def at_times(self, times: Array | float) -> Evolution:
-        return self._evolution.at_times(times)
+    def rate(self, system: System, states: Array) -> Array:
+        """The `system` is its own at some times."""
+        return system.rate(*self.unpack(states)).reshape(*states.shape[:-1], -1)[..., self._kept]
 
-    def rate(self, evolution: Evolution, states: Array) -> Array:
-        rate = evolution.rate(evolution.pack(*self.unpack(states))).reshape(*states.shape[:-1], -1)[..., self._kept]
-        if self.system.shifts:
-            rate -= self.shift(states)[..., None] * states * (self.owners < self.problem.width)
-        return rate
+    def channels(self, system: System, states: Array) -> Array:
+        return system.channels(*self.unpack(states))
 
-    def channels(self, evolution: Evolution, states: Array) -> Array:
-        x = evolution.channels(evolution.pack(*self.unpack(states)))
-        x[..., self.system.layout.shift] = self.shift(states)[..., None]
-        return x
-
-    def jacobians(self, times: Array, states: Array, whole: bool = False) -> Iterator[StructuredOperator]:
-        """Of `rate`. If `whole` they have the implicit compartments too, and no loss that follows the size."""
-        places_of = self.system.ageless.places_of if self.system.ageless else np.asarray
-        implicit = {} if whole else {i: places_of(group) for i, (group, _) in self.implicit.items()}
-        deflation = 0.0 if whole else self.problem.deflation
-        channels = self.channels(self.at_times(times), states)
-        for time, x, field, amounts in zip(times.tolist(), channels, *self.unpack(states), strict=True):
-            system = self.system.at_times(time)
-            operator = system.at(x, field, amounts).generator(implicit, deflation)
-            yield system.with_tail(operator) if system.lumped else operator
-
-    def parts(self, places: Array) -> tuple[Array, Array]:
-        """From flags for the places, those for the components of a `whole` Jacobian and for its pools."""
-        hosts, pools = np.split(places, [self.problem.width])
-        if ageless := self.system.ageless:
-            return hosts[ageless.followed], np.append(pools, hosts[ageless.owners[ageless.amounts]])
-        return hosts if self.panels else hosts[:0], np.append(pools, hosts) if self.system.lumped else pools
+    def jacobian(self, system: System, states: Array, whole: bool = False) -> StructuredOperator:
+        """Of `rate`. If `whole` it has the implicit compartments too, and no loss that follows the size."""
+        fields, amounts = self.unpack(states)
+        snapshot = system.at(system.channels(fields, amounts), fields, amounts)
+        operator = snapshot.generator({}, 0.0) if whole else snapshot.generator(self._implicit_places, system.deflation)
+        return self.space.on_states(operator)
 
     def own_parts(self, places: Array) -> tuple[Array, Array]:
-        """The same for a state, which lacks the implicit compartment."""
+        """From flags for the places, those for the components of a Jacobian and for its pools."""
         field, pools = np.split(places[self.owners], [self.field_size])
         return field.reshape(self.field_shape)[:1, :, 0].ravel(), pools
 
     def after(self, campaign: Round, states: Array, total: float = 1.0) -> Array:
         """The states (member, entry) after a campaign."""
-        (fields, amounts), nodes = self.unpack(states, total), self.system.mesh.nodes
-        if ageless := self.system.ageless:
-            matrix = campaign.matrix(nodes)[0, 0]
-            return self.pack(np.array([ageless.after(matrix, field) for field in fields]), amounts)
-        return self.pack(campaign.apply(fields, nodes), amounts)
+        fields, amounts = self.unpack(states, total)
+        return self.pack(self.space.jump(campaign.matrix(self.space.mesh.nodes), fields), amounts)
 
     def impulse(self, campaign: Round) -> Impulse:
         """The derivative of `after`."""

@@ -32,7 +32,7 @@ class Root:
 
 def whole_operator(cycle: Cycle) -> PeriodicOperator:
     """The linearisation on every compartment, without campaigns."""
-    return PeriodicOperator.of(cycle.times, cycle.dynamics.jacobians(cycle.times.nodes.ravel(), cycle.states, True), {})
+    return PeriodicOperator.of(cycle.times, cycle.dynamics.jacobian(cycle.system, cycle.states, whole=True), {})
 
 
 class Invasion:
@@ -42,7 +42,7 @@ class Invasion:
         self.free, dynamics, layout = free, free.dynamics, free.problem.layout
         self._places = places = dynamics.infected_places if places is None else places
         self._whole = whole = whole or whole_operator(free)
-        components, pools = dynamics.parts(places)
+        components, pools = dynamics.space.of_parts(places)
         channels = np.setdiff1d(np.arange(whole.rank), whole.pools[~pools])
         self._hosts = channels >= layout.size + len(free.problem.infected_pools)
         self._forces, self._entries = layout.is_force(channels), places[dynamics.owners]
@@ -60,7 +60,7 @@ class Invasion:
 
     def _mean_root(self, varied: Varied, unit: float, least: float) -> float:
         """That of the time average, or an infinity if there is none above `least` or at all."""
-        mean = PeriodicOperator.of(time_mesh(self.operator.times.edges[[0, -1]], 1), [self.operator.mean], {})
+        mean = PeriodicOperator.of(time_mesh(self.operator.times.edges[[0, -1]], 1), self.operator.mean, {})
 
         def excess(x: float) -> float:
             own = varied(mean, x).mean
@@ -139,7 +139,7 @@ class Invasion:
         """
         dynamics = self.free.dynamics
         places = self._places & dynamics.strains.transmitting
-        if dynamics.problem.host.ages and not dynamics.system.lumped and 0 < places.sum() < self._places.sum():
+        if dynamics.problem.host.ages and not dynamics.space.lumped and 0 < places.sum() < self._places.sum():
             return Invasion(self.free, places, self._whole).rate(near, tol, forces)  # the others just age away
         mean, period = self.operator.mean, self.free.period
         least = -1e9 / period

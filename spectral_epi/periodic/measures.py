@@ -97,8 +97,8 @@ class Measures:
         cycle, dynamics = self.cycle, self.cycle.dynamics
         if not cycle.problem.outcomes:
             return np.empty(0)
-        x = dynamics.channels(cycle.evolution, cycle.states)
-        return cycle.mean(outcome_values(cycle.evolution.system, x, dynamics.unpack(cycle.states)[0]))
+        x = dynamics.channels(cycle.system, cycle.states)
+        return cycle.mean(outcome_values(cycle.system, x, dynamics.unpack(cycle.states)[0]))
 
     @cached_property
     def invasions(self) -> list[Root]:
@@ -111,7 +111,7 @@ class Measures:
     @cached_property
     def growth_rate(self) -> float:
         dynamics = self.cycle.dynamics
-        return float(dynamics.system.host.growth_rate + self.cycle.mean(dynamics.shift(self.cycle.states)))
+        return float(dynamics.space.host.growth_rate + self.cycle.mean(dynamics.shift(self.cycle.states)))
 
 
 def errors_of(fine: Measures, rough: Measures, name: str) -> Array:

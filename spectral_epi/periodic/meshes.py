@@ -137,9 +137,9 @@ def natural_frequency(cycle: Cycle) -> float:
         return 0.0
     chosen = np.linspace(0, len(cycle.states) - 1, 9).astype(int)
     times, (fields, _) = cycle.times.nodes.ravel()[chosen], dynamics.unpack(cycle.states[chosen])
-    evolution = dynamics.at_times(times)
-    forces = evolution.system.forces(dynamics.channels(evolution, cycle.states[chosen]))
-    problem, people = evolution.system.problem, dynamics.system.profiles * dynamics.system.mesh.weights[:, None]
+    system = dynamics.system.at_times(times)
+    forces = system.forces(dynamics.channels(system, cycle.states[chosen]))
+    problem, people = system.problem, dynamics.space.people
     ages, incidence, squares = dynamics.system.mesh.nodes, np.zeros(len(times)), np.zeros(len(times))
     for (origin, target), flow in problem.driven.items():
         if infected[target] and not infected[origin]:
@@ -165,7 +165,7 @@ def _oscillations(cycle: Cycle) -> tuple[Array, Array]:
 def _memory(cycle: Cycle, ages: Array) -> Array:
     """The logarithm of what is left at these ages of a difference at birth that bears on infection."""
     dynamics, times = cycle.dynamics, cycle.times.nodes.ravel()
-    transport = next(dynamics.jacobians(times[:1], cycle.mean(cycle.states)[None])).transport
+    transport = dynamics.jacobian(dynamics.system.at_times(times[0]), cycle.mean(cycle.states)).transport
     infected = dynamics.infected[: dynamics.field_size].reshape(dynamics.field_shape)[0, :, 0]
     decay = transport.restricted(np.flatnonzero(reachability(transport.links)[infected].any(axis=0))).slowest_decay
     return -0.7 * np.interp(

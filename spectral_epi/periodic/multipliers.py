@@ -85,7 +85,7 @@ class Linearisation:
             size=len(dynamics.owners)
         )
         first = (np.abs(cycle.states[-1]) * noise + 1e-9 * cycle.entry_sizes)[self._entries]
-        most = int(min(40 + 1.5 * cycle.problem.span / cycle.period + 4 * wanted, 260))
+        most = int(min(40 + 1.5 * cycle.problem.host.span / cycle.period + 4 * wanted, 260))
         sizes = cycle.entry_sizes[self._entries]
         return self._nontrivial(greatest_multipliers(self.propagator, sizes, first, enough, (12, most)))
 

@@ -15,7 +15,7 @@ from age_operators.arrays import Array
 from age_operators.evolution.exponential import ExponentialStep
 from age_operators.mesh.panels import split
 
-from ..equations.evolution import Evolution
+from ..equations.system import System
 from .cycle import Cycle, switches, time_mesh
 
 LONGEST = 8  # multiple of the period that a simulation is recognised to repeat with
@@ -28,7 +28,7 @@ class Runs:
     reference: Cycle
     edges: Array  # of the steps
     _steps: list[ExponentialStep]
-    _evolutions: list[list[Evolution]]  # at the beginning, middle and end of each step
+    _systems: list[list[System]]  # at the beginning, middle and end of each step
 
     @classmethod
     def about(cls, reference: Cycle, linear: Array, count: int) -> Runs:
@@ -39,8 +39,8 @@ class Runs:
         lengths = [float(f"{length:.11e}") for length in np.diff(edges)]
         steps = {length: ExponentialStep(linear, length) for length in set(lengths)}
         stages = (schedule.inside(np.linspace(a, b, 3), a, b) for a, b in zip(edges, edges[1:], strict=False))
-        evolutions = [[reference.dynamics.at_times(time) for time in times.tolist()] for times in stages]
-        return cls(reference, edges, [steps[length] for length in lengths], evolutions)
+        systems = [[reference.dynamics.system.at_times(time) for time in times.tolist()] for times in stages]
+        return cls(reference, edges, [steps[length] for length in lengths], systems)
 
     def period(self, states: Array) -> Array:
         """The states (step, run, entry) at the end of each step of one period."""
@@ -48,13 +48,13 @@ class Runs:
         assert schedule is not None
         due = {int(np.abs(self.edges - time).argmin()): own for time, own in schedule.campaigns(0.0, self.edges[-1])}
 
-        def rate(stages: Sequence[Evolution], stage: int, own: Array) -> Array:
+        def rate(stages: Sequence[System], stage: int, own: Array) -> Array:
             return dynamics.rate(stages[stage], own)
 
         with np.errstate(all="ignore"):
-            for k, (step, evolutions) in enumerate(zip(self._steps, self._evolutions, strict=True)):
+            for k, (step, systems) in enumerate(zip(self._steps, self._systems, strict=True)):
                 states = dynamics.after(due[k], states) if k in due else states
-                states = step(partial(rate, evolutions), states)
+                states = step(partial(rate, systems), states)
                 found.append(states)
         return np.array(found)
 

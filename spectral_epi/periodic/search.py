@@ -181,7 +181,7 @@ class Search:
                 frozen = threshold_at_scales(problem, settings, scales, scales)
             steady = [own for own in steady_states(frozen).equilibria if kind_of(own) == "endemic"]
             dynamics, times = self.calibrated.dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
-            system = System(problem, dynamics.system.mesh, scales, lumped=dynamics.system.lumped)
+            system = System.on(problem, dynamics.system.mesh, scales, lumped=dynamics.space.lumped)
             states = (np.tile(dynamics.state_of(system.at(own.fine.x)), (times.nodes.size, 1)) for own in steady)
             guesses = [Cycle(dynamics, times, own, self.free.position) for own in states]
             kinds = Counter(guess.empty.tobytes() for guess in guesses)
@@ -216,8 +216,8 @@ class Search:
         dynamics, times = family.at(start).dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
         states = []
         for time in times.nodes.ravel()[:: times.element.size - 1].tolist():
-            system = System(
-                problem_at(problem, time), dynamics.system.mesh, dynamics.scales, lumped=dynamics.system.lumped
+            system = System.on(
+                problem_at(problem, time), dynamics.system.mesh, dynamics.scales, lumped=dynamics.space.lumped
             )
             if (x := under_forces(system, np.zeros(system.rank))) is not None:
                 states.append(dynamics.state_of(system.at(x)))

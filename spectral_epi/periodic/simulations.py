@@ -48,8 +48,10 @@ class Simulations:
     def _heavily_infected(self) -> list[Array]:
         """Steady states of the first rates under strong forces."""
         dynamics, problem = self.dynamics, self.dynamics.problem
-        system = System(problem_at(problem, 0.0), dynamics.system.mesh, dynamics.scales, lumped=dynamics.system.lumped)
-        fields = np.zeros(system.profiles.shape) + (problem.infected / problem.infected.sum())[:, None]
+        system = System.on(
+            problem_at(problem, 0.0), dynamics.system.mesh, dynamics.scales, lumped=dynamics.space.lumped
+        )
+        fields = np.zeros(system.space.profiles.shape) + (problem.infected / problem.infected.sum())[:, None]
         x, states = np.zeros(system.size), []
         for _ in range(2):
             x[system.layout.forces] = system.at(x, fields).image[system.layout.forces]

@@ -44,7 +44,7 @@ def disease_free_cycle(dynamics: Dynamics, times: Mesh, near: Cycle | None, tol:
     if near is None or not near.campaigns:
         system = dynamics.system
         frozen = problem_at(dynamics.problem, 0.0)
-        free = disease_free(System(frozen, system.mesh, dynamics.scales, dynamics.rough, lumped=system.lumped))
+        free = disease_free(System.on(frozen, system.mesh, dynamics.scales, dynamics.rough, lumped=system.space.lumped))
         state = dynamics.state_of(free) * ~dynamics.infected
         guess = Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)))
     else:

@@ -24,9 +24,9 @@ from ..equations.discretization import Discretization, Level
 from ..equations.flows import flow_slopes
 from ..equations.outcomes import outcomes_at
 from ..equations.problem import Problem, bind
-from ..equations.system import Snapshot
+from ..equations.snapshot import Snapshot
 from .equilibrium import Equilibrium
-from .generations import generations, invasion_operator, through_pools
+from .generations import generations, invasion_operator
 from .nearby import Neighbours
 from .newton import carry, solve_steady
 from .perron import Perron, perron_on
@@ -167,7 +167,7 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
     pairing = mode.left @ (mode.right * perron.counted)
     adjoint, field = np.zeros((2, *free.field.shape))
     adjoint[:, problem.infected], field[:, problem.infected] = mode.adjoint / pairing, mode.field
-    people = system.profile * weights / free.total
+    people = system.space.profile * weights / free.total
     if problem.infected[origin]:
         return (adjoint[:, target] - adjoint[:, origin]) * field[:, origin] / weights, np.zeros_like(weights)
     # The number depends on the disease-free state: through those who can be infected, the total, and the growth rate.
@@ -180,10 +180,12 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
     deflation = 1 / problem.host.mean_age
     if not implicit:
         left, right = mode.left, mode.right
-        if (passed := through_pools(free)) is not None:  # only the part that hosts exert is divided by the total
+        if (passed := free.through_pools()) is not None:  # only the part that hosts exert is divided by the total
             left, right = np.linalg.solve(np.eye(len(passed)) - passed.T, left), right - passed @ right
-        diluted = perron.radius * (left * right)[: system.rank] @ system.by_frequency[system.layout.forces] / pairing
-        gradient -= (diluted + deflation * bool(len(system.newborns)) * (adjoint * field).sum()) * people[:, None]
+        diluted = perron.radius * (left * right)[: system.rank] @ problem.by_frequency / pairing
+        gradient -= (diluted + deflation * bool(len(system.problem.newborns)) * (adjoint * field).sum()) * people[
+            :, None
+        ]
     else:
         gradient -= gradient[:, list(implicit)]
     kept = np.array([i for i in range(problem.width) if i not in implicit])

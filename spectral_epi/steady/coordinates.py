@@ -10,7 +10,8 @@ import numpy as np
 from age_operators.arrays import Array
 
 from ..equations.problem import Problem
-from ..equations.system import Snapshot, System
+from ..equations.snapshot import Snapshot
+from ..equations.system import System
 from .newton import carry, scales_of
 
 FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
@@ -29,7 +30,7 @@ def force_units(problem: Problem, bounds: Array) -> Array:
 def sustained(snapshot: Snapshot) -> Array:
     """The image of x, or zero if x infects nobody: what pools pass on then belongs to no endemic state."""
     system = snapshot.system
-    return snapshot.image * bool(not system.pools or snapshot.prevalence[system.problem.infected].any())
+    return snapshot.image * bool(not system.layout.amounts or snapshot.prevalence[system.problem.infected].any())
 
 
 def _floor(logs: Array) -> float:

@@ -9,13 +9,13 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.structured.operator import StructuredOperator
-from age_operators.structured.transport import Implicit
+from age_operators.structured.transport import Implicit, implied_by
 
 from ..base.errors import AccuracyError
 from ..equations.discretization import Discretization, Level
 from ..equations.outcomes import outcomes_at
 from ..equations.problem import Problem
-from ..equations.system import Snapshot
+from ..equations.snapshot import Snapshot
 from .newton import ROUNDING, scales_of, solve_steady
 
 
@@ -74,18 +74,18 @@ class Equilibrium:
     def implicit(self) -> Implicit:
         return self.fine.implicit()
 
+    @cached_property
+    def owners(self) -> tuple[Array, Array]:
+        """Of the generator's components and channels. See `Space.owners_in`."""
+        return self.fine.system.space.owners_in(self.implicit)
+
     @property
     def kept(self) -> list[int]:
         """The compartments of the generator's fields."""
-        if not self.problem.host.ages:
-            return list(self.problem.stays)
-        return [i for i in range(self.problem.width) if i not in self.implicit]
+        return list(self.owners[0].tolist())
 
     def implied_by(self, components: Array) -> Implicit:
-        """The implicit compartments that some of the generator's components determine, each with their positions."""
-        compartments = np.array(self.kept)[components]
-        members = {dropped: np.flatnonzero(np.isin(compartments, group)) for dropped, group in self.implicit.items()}
-        return {dropped: own for dropped, own in members.items() if 0 < len(own) == len(self.implicit[dropped]) - 1}
+        return implied_by(self.owners[0][components], self.implicit)
 
     @property
     def drifting(self) -> Array:

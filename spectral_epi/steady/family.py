@@ -11,7 +11,8 @@ from age_operators.arrays import Array
 
 from ..base.errors import AccuracyError, ModelError
 from ..equations.discretization import Discretization, Level
-from ..equations.system import Snapshot, System
+from ..equations.snapshot import Snapshot
+from ..equations.system import System
 from ..model.model import Model
 from .coordinates import LogCoordinates, force_units
 from .nearby import Neighbours

@@ -17,7 +17,8 @@ from ..base import limits
 from ..base.errors import AccuracyError, ModelError, located
 from ..equations.discretization import Discretization, Settings, whole_number
 from ..equations.problem import Problem, uncontrolled
-from ..equations.system import Snapshot, System
+from ..equations.snapshot import Snapshot
+from ..equations.system import System
 from ..model.mixing import choice
 from ..model.rates import increasing_ages
 from .equilibrium import Equilibrium
@@ -69,10 +70,10 @@ def generations_on(discretization: Discretization, mesh: Mesh) -> tuple[Generati
     problem = discretization.problem
     baseline = uncontrolled(problem)
     own = Mesh(merge(baseline.breaks, mesh.edges, end=baseline.host.end), mesh.element)
-    basic = generations(System(baseline, own, baseline.scales), [force.r0 for force in baseline.forces])
+    basic = generations(System.on(baseline, own, baseline.scales), [force.r0 for force in baseline.forces])
     if baseline is problem:
         return basic, basic
-    return basic, generations(System(problem, mesh, controlled_scales(problem, basic.scales)))
+    return basic, generations(System.on(problem, mesh, controlled_scales(problem, basic.scales)))
 
 
 def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
@@ -80,7 +81,7 @@ def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
     scales = (
         generations_on(discretization, mesh)[1].scales if discretization.problem.calibrated else discretization.scales
     )
-    snapshot = solve_steady(System(discretization.problem, mesh, scales), equilibrium.fine.x)
+    snapshot = solve_steady(System.on(discretization.problem, mesh, scales), equilibrium.fine.x)
     if (
         not snapshot
         or snapshot.prevalence[discretization.problem.infected].sum()

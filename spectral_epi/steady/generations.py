@@ -14,17 +14,11 @@ from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
 
 from ..base.errors import AccuracyError, ModelError
-from ..equations.closed import is_closed
 from ..equations.problem import Problem
-from ..equations.spaces.ageless import VANISHING
-from ..equations.system import Snapshot, System
+from ..equations.snapshot import Snapshot
+from ..equations.spaces.passage import VANISHING
+from ..equations.system import System
 from .newton import disease_free, solve_steady
-
-
-def through_pools(free: Snapshot) -> Array | None:
-    """The forces that the pools come to exert for each force on them, at the disease-free state."""
-    pools = free.system.pools
-    return pools.passed_on(free.x, free.amounts)[:, free.system.layout.reproduced] if pools else None
 
 
 def invasion_operator(free: Snapshot) -> StructuredOperator:
@@ -32,7 +26,7 @@ def invasion_operator(free: Snapshot) -> StructuredOperator:
 
     Passage through pools is summed over, as if it took no time, so a generation leads from host to host.
     """
-    operator, passed = free.among_infected(), through_pools(free)
+    operator, passed = free.among_infected(), free.through_pools()
     return operator if passed is None else operator.mixed(np.linalg.inv(np.eye(len(passed)) - passed))
 
 
@@ -42,7 +36,7 @@ def _radius(problem: Problem, transfer: Array, scales: Sequence[float], passed: 
     horizontal = problem.layout.is_force(np.arange(len(transfer)))
     others = transfer * ~horizontal if passed is None else transfer * ~horizontal + passed
     radius = generation_radius(transfer * rows[:, None] * horizontal, others * rows[:, None])
-    return np.inf if is_closed(problem) and radius > VANISHING**-0.5 else radius  # the infection never ends
+    return np.inf if problem.host.closed and radius > VANISHING**-0.5 else radius  # the infection never ends
 
 
 def _factor_with_pools(
@@ -82,7 +76,7 @@ def calibrated(
         alone = _radius(problem, transfer, np.eye(len(targets))[k].tolist())
         if not 0 < alone < np.inf:
             cause = (
-                f"the infection {'never ends' if is_closed(problem) else 'sustains itself from mother to child'}"
+                f"the infection {'never ends' if problem.host.closed else 'sustains itself from mother to child'}"
                 if alone
                 else "this force causes no second generation of cases"
             )
@@ -132,7 +126,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     free = disease_free(system) if guess is None else solve_steady(system, guess)
     if not free:
         raise AccuracyError(f"The disease-free state was lost when the mesh was refined, as {free}.")
-    operator, passed = free.among_infected(), through_pools(free)
+    operator, passed = free.among_infected(), free.through_pools()
     transfer = operator.transfer()
     factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales), passed)
     rows = system.problem.by_channel(factors, operator.rank)[:, None]

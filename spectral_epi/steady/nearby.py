@@ -45,7 +45,7 @@ class Neighbours:
 
     def _transfer(self, problem: Problem) -> Array:
         system = self._system(problem, problem.scales)
-        key = "generations", system.mesh.element, system.mesh.edges.tobytes(), system.rough, problem.scales
+        key = "generations", system.mesh.element, system.mesh.edges.tobytes(), system.space.rough, problem.scales
         return problem.reused(key, lambda: generations(system).transfer, lambda transfer: transfer.nbytes)
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:

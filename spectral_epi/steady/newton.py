@@ -11,7 +11,8 @@ from age_operators.structured.graphs import reachability
 
 from ..base.errors import AccuracyError
 from ..equations.problem import Problem
-from ..equations.system import Snapshot, System
+from ..equations.snapshot import Snapshot
+from ..equations.system import System
 
 ROUNDING = 200 * EPS  # of a residual, relative to its unknown
 
@@ -61,7 +62,7 @@ def solve_steady(system: System, x: Array, solved: bool = False) -> Snapshot | F
 def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
     """x with the shares of newborns and the growth rate that its forces give, if only `allowed` are born."""
     layout = system.layout
-    born = layout.indices[layout.births][allowed[system.newborns]]
+    born = layout.indices[layout.births][allowed[system.problem.newborns]]
     x, shift = np.where(layout.is_force(layout.indices), x, 0.0), 0.0
     if not len(born):
         return None
@@ -96,12 +97,12 @@ def under_forces(system: System, forces: Array) -> Array | None:
     """The unknowns of the population that settles under forces held fixed; None if it dies out."""
     x = np.zeros(system.size)
     x[system.layout.forces] = forces
-    return _births_among(system, x, np.ones(system.problem.width, dtype=bool)) if len(system.newborns) else x
+    return _births_among(system, x, np.ones(system.problem.width, dtype=bool)) if len(system.problem.newborns) else x
 
 
 def disease_free(system: System) -> Snapshot:
     x: Array | None = np.zeros(system.size)
-    if len(system.newborns):
+    if len(system.problem.newborns):
         x = _births_among(system, np.zeros(system.size), ~system.problem.infected)
     snapshot = None if x is None else solve_steady(system, x)
     if not snapshot:

@@ -39,7 +39,7 @@ class Perron:
     @property
     def worth(self) -> Array:
         """The adjoint per person: (panel, infected compartment, node)."""
-        people = self.system.profile * self.system.mesh.weights
+        people = self.system.space.profile * self.system.mesh.weights
         return self.mode.adjoint / np.where(people > 0, people, np.inf)[:, None]
 
 
@@ -65,7 +65,7 @@ def with_pointwise_adjoint(threshold: Threshold) -> Threshold:
 def _round(threshold: Threshold, edges: Array) -> Round[Perron]:
     perron, discretization = perron_on(threshold, edges, "fine"), threshold.discretization
     mesh, mode, tol = perron.system.mesh, perron.mode, max(discretization.settings.tol, _LEAST_TOL)
-    fields = mode.field * perron.system.profile[:, None], perron.free.field, mode.adjoint / mesh.weights[:, None]
+    fields = mode.field * perron.system.space.profile[:, None], perron.free.field, mode.adjoint / mesh.weights[:, None]
     tails = np.max([mesh.tails(field).max(axis=1) / np.abs(field).max() for field in fields], axis=0)
     tails = discretization.refinable(edges, tails) * (mesh.widths > _NARROWEST * edges[-1])
     return Round(perron, tails.max(), tol, panels_in(edges), lambda: _round(threshold, split(edges, 1 + (tails > tol))))

@@ -10,7 +10,7 @@ from age_operators.failure import Failure
 from age_operators.mesh.panels import panels_in, refine, split
 
 from ..equations.discretization import Discretization
-from ..equations.system import Snapshot
+from ..equations.snapshot import Snapshot
 from .equilibrium import Equilibrium, discrepancy
 from .newton import ROUNDING, scales_of, solve_steady
 
@@ -23,8 +23,7 @@ _LEAST_KEPT = 1e-4  # of the roughness, in one refinement, as it is only a rough
 def _roughness(snapshot: Snapshot) -> Array:
     """Each panel's error in the profiles, relative to their peaks. Ages that few reach count for less."""
     system = snapshot.system
-    times = system.ageless.means[: system.problem.width] if system.ageless else system.problem.host.mean_age
-    weight = np.minimum(1, 1e3 * system.profiles.max(axis=2) * times)
+    weight = np.minimum(1, 1e3 * system.space.profiles.max(axis=2) * system.space.durations)
     peaks = (np.abs(snapshot.field).max(axis=2) * weight).max(axis=0)
     return (system.mesh.tails(snapshot.field) * weight / (peaks + 1e-300)).max(axis=1)
 

@@ -21,13 +21,13 @@ from ..base.errors import ModelError
 from ..base.progress import computation
 from ..equations.discretization import Discretization
 from ..equations.problem import bind
-from ..equations.system import Snapshot
+from ..equations.snapshot import Snapshot
 from ..model.model import Model, compiled_of
 from .equilibrium import Equilibrium
 from .fixed import state_on
 from .newton import solve_steady
 from .spectrum.epidemic_cycle import Band
-from .spectrum.loops import Root, loop_of
+from .spectrum.loops import Loop, Root
 from .spectrum.stability import Stability
 
 _DROPPED: Any = None  # stands in a field that is rebuilt
@@ -93,7 +93,7 @@ def restore_equilibrium(stored: StoredState) -> Equilibrium:
 @lru_cache(maxsize=4)
 def restore_stability(stored: StoredState) -> Stability:
     equilibrium, whole = restore_equilibrium(stored), {}
-    loops = {block: loop_of(equilibrium, block) for block, _, _ in stored.modes.values()}
+    loops = {block: Loop(equilibrium, block) for block, _, _ in stored.modes.values()}
     with computation("eigenfunctions", stored.model.file), np.errstate(all="ignore"):
         chosen = state_on(equilibrium, stored.chosen) if stored.chosen else None
         for root, (block, edges, z) in stored.modes.items():

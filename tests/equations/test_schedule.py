@@ -9,7 +9,6 @@ import pytest
 import spectral_epi as epi
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
-from spectral_epi.equations.evolution import Evolution
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.problem import bind
 from spectral_epi.equations.schedule import bind_in_time, problem_at
@@ -54,6 +53,10 @@ PLACES = {
 }
 
 
+def rate_of(system, states):
+    return system.rate(*system.space.unpack(states))
+
+
 @pytest.mark.parametrize("steps", [False, True])
 @pytest.mark.parametrize("place", PLACES)
 def test_rates_at_several_times_are_those_of_the_model_at_each(place, steps):
@@ -63,13 +66,13 @@ def test_rates_at_several_times_are_those_of_the_model_at_each(place, steps):
     problem = bind_in_time(model(period=1, **PLACES[place](TERMS if steps else WAVE)))
     mesh = Mesh(first_edges(problem, 12, 1e-9), element("galerkin", 12))
     fields = np.random.default_rng(1).random((3, mesh.panels, 3, 12))
-    system = System(problem, mesh, problem.scales)
-    together = Evolution(system.at_times(times)).rate(fields)
+    system = System.on(problem, mesh, problem.scales)
+    together = rate_of(system.at_times(times), fields)
     for time, value, field, rate in zip(times, values, fields, together, strict=True):
         plain = bind(model(**PLACES[place](float(value))))
-        expected = Evolution(System(plain, mesh, plain.scales)).rate(field)
-        frozen = System(problem_at(problem, time), mesh, problem.scales)
-        for found in (rate, Evolution(system.at_times(time)).rate(field), Evolution(frozen).rate(field)):
+        expected = rate_of(System.on(plain, mesh, plain.scales), field)
+        frozen = system.with_(problem=problem_at(problem, time))
+        for found in (rate, rate_of(system.at_times(time), field), rate_of(frozen, field)):
             np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
 
 
@@ -81,10 +84,10 @@ def test_pools_follow_time():
 
     problem, mesh = bind_in_time(vector(WAVE, period=1)), Mesh(np.array([0.0, 50.0]), element("galerkin", 5))
     states = np.random.default_rng(2).random((2, 11))
-    rates = Evolution(System(problem, mesh, problem.scales).at_times(np.array([0.0, 0.5]))).rate(states)
+    rates = rate_of(System.on(problem, mesh, problem.scales).at_times(np.array([0.0, 0.5])), states)
     for value, state, rate in zip((1.5, 0.5), states, rates, strict=True):
         plain = bind(vector(value))
-        np.testing.assert_allclose(rate, Evolution(System(plain, mesh, plain.scales)).rate(state))
+        np.testing.assert_allclose(rate, rate_of(System.on(plain, mesh, plain.scales), state))
 
 
 def test_jumps_and_campaigns_repeat():

@@ -18,7 +18,8 @@ from age_operators.mesh.panels import Mesh, grade, split
 from age_operators.structured import reference, solve
 from spectral_epi.analysis.result import equilibrium_of, stability_of
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.system import Snapshot, System
+from spectral_epi.equations.snapshot import Snapshot
+from spectral_epi.equations.system import System
 from spectral_epi.steady.fixed import generations_on, root_on, state_on
 from spectral_epi.steady.generations import generations
 from spectral_epi.steady.newton import solve_steady
@@ -126,8 +127,8 @@ def whole_span(state: epi.State, family: str, size: int) -> tuple[Trial, Cost]:
         mesh = Mesh(np.array([0.0, problem.host.end]), _global_element(size))
     # The extreme points give zero pivots, and the C kernel exchanges no rows.
     with patch.object(solve, "implementation", reference):
-        scales = generations(System(problem, mesh, [1.0]), [force.r0 for force in problem.forces]).scales
-        snapshot = solve_steady(System(problem, mesh, scales), equilibrium.fine.x)
+        scales = generations(System.on(problem, mesh, [1.0]), [force.r0 for force in problem.forces]).scales
+        snapshot = solve_steady(System.on(problem, mesh, scales), equilibrium.fine.x)
         assert snapshot
         matrix = epi.Generator((), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
         spent, top = dense_qr(matrix)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -48,6 +49,15 @@ class Factored:
 
     def row_matrix(self, ages: Array) -> Array:
         return _expand(self.rows, ages, self.rank)
+
+    @cached_property
+    def to_values(self) -> Array:
+        """From the coefficients of the rows to the values at `ages`."""
+        return self.row_matrix(self.ages)
+
+    @cached_property
+    def from_values(self) -> Array:
+        return np.linalg.inv(self.to_values)
 
     def column_matrix(self, ages: Array) -> Array:
         return _expand(self.columns, ages, self.mixing.shape[-1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,21 +37,11 @@ class Impulse:
         return Impulse(field, self.pools[np.ix_(pools, pools)], gathered)
 
 
-def _stacked(arrays: list[Array]) -> Array:
-    """With a leading axis for time, of length one if they are all the same."""
-    same = all(other is arrays[0] or np.array_equal(other, arrays[0]) for other in arrays[1:])
-    return arrays[0][None] if same else np.array(arrays)
-
-
-def _with_every_slot(operator: StructuredOperator) -> StructuredOperator:
-    ins, outs, panels = np.eye(operator.rank), np.eye(operator.mixing.shape[1]), operator.mesh.panels
-    return replace(
-        operator,
-        inputs=operator.inputs @ ins[operator.input_index][:, None],
-        input_index=np.tile(np.arange(len(ins)), (panels, 1)),
-        outputs=np.einsum("ksin,kso->koin", operator.outputs, outs[operator.output_index]),
-        output_index=np.tile(np.arange(len(outs)), (panels, 1)),
-    )
+def _in_time(array: Array, axes: int) -> Array:
+    """With a leading axis before its own `axes`, of length one if it does not vary."""
+    if array.ndim == axes:
+        return array[None]
+    return array[:1].copy() if np.array_equal(array[-1], array[0]) and (array == array[0]).all() else array
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,33 +66,22 @@ class PeriodicOperator:
     impulses: Mapping[int, Impulse]  # by the piece that each begins
 
     @classmethod
-    def of(
-        cls, times: Mesh, at_nodes: Iterable[StructuredOperator], impulses: Mapping[int, Impulse]
-    ) -> PeriodicOperator:
-        operators: list[StructuredOperator] = []
-        for operator in at_nodes:
-            if operators and np.array_equal(operator.outputs, operators[-1].outputs):  # to save memory
-                operator = replace(operator, outputs=operators[-1].outputs)
-            operators.append(operator)
-        if len({(own.input_index.tobytes(), own.output_index.tobytes()) for own in operators}) > 1:
-            operators = list(map(_with_every_slot, operators))
-        first, transports = operators[0], [operator.transport for operator in operators]
-        pairs = sorted({pair for transport in transports for pair in transport.rates})
-        edges, same = {k for transport in transports for k in transport.jumps}, np.eye(first.width)
-        none = np.zeros((first.rank, first.rank))
+    def of(cls, times: Mesh, at_nodes: StructuredOperator, impulses: Mapping[int, Impulse]) -> PeriodicOperator:
+        """Those arrays of the operator that vary have a leading axis for the nodes in time."""
+        transport, none = at_nodes.transport, np.zeros((at_nodes.rank, at_nodes.rank))
         return cls(
             times,
-            first.mesh,
-            {pair: _stacked([transport.rate(*pair) for transport in transports]) for pair in pairs},
-            {k: _stacked([transport.jumps.get(k, same) for transport in transports]) for k in edges},
-            _stacked([operator.inputs for operator in operators]),
-            first.input_index,
-            _stacked([operator.outputs for operator in operators]),
-            first.output_index,
-            _stacked([operator.inflow for operator in operators]),
-            _stacked([operator.mixing for operator in operators]),
-            _stacked([none if operator.direct is None else operator.direct for operator in operators]),
-            first.pools,
+            transport.mesh,
+            {pair: _in_time(rate, 2) for pair, rate in sorted(transport.rates.items())},
+            {k: _in_time(jump, 2) for k, jump in transport.jumps.items()},
+            _in_time(at_nodes.inputs, 4),
+            at_nodes.input_index,
+            _in_time(at_nodes.outputs, 4),
+            at_nodes.output_index,
+            _in_time(at_nodes.inflow, 2),
+            _in_time(at_nodes.mixing, 2),
+            _in_time(none if at_nodes.direct is None else at_nodes.direct, 2),
+            at_nodes.pools,
             impulses,
         )
 

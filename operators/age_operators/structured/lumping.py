@@ -27,30 +27,31 @@ def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float)
     transport, mesh, rank, width = operator.transport, operator.mesh, operator.rank, operator.width
     assert max(transport.jumps, default=0) <= first
     masses, pools = masses / masses.sum(), rank + np.arange(width)
-    direct = np.zeros((rank + width, rank + width))
-    direct[pools, pools] = -rate
+    batch = operator.inputs.shape[:-4]
+    direct = np.zeros((*batch, rank + width, rank + width))
+    direct[..., pools, pools] = -rate
     for (i, j), values in transport.rates.items():
-        direct[rank + i, rank + j] += np.vdot(masses, values[first:])
-    fed = np.einsum("kins,kn->ksi", operator.inputs[first:], masses)
-    np.add.at(direct[rank:].T, operator.input_index[first:], fed)
-    seen = operator.outputs[first] @ mesh.weights[first] / masses[0].sum()
-    direct[:rank, rank:] = operator.mixing[:, operator.output_index[first]] @ seen
+        direct[..., rank + i, rank + j] += np.einsum("...kn,kn->...", values[..., first:, :], masses)
+    fed = np.einsum("...kins,kn->ks...i", operator.inputs[..., first:, :, :, :], masses)
+    np.add.at(np.moveaxis(direct[..., rank:, :], -1, 0), operator.input_index[first:], fed)
+    seen = operator.outputs[..., first, :, :, :] @ mesh.weights[first] / masses[0].sum()
+    direct[..., :rank, rank:] = operator.mixing[..., operator.output_index[first]] @ seen
     if not first:
-        direct[rank:, :rank] += rate * operator.inflow
+        direct[..., rank:, :rank] += rate * operator.inflow
         return operator.restricted(np.arange(rank), pools[:0]).extended(direct, pools)
     head = replace(
         operator,
         transport=Transport(
             Mesh(mesh.edges[: first + 1], mesh.element),
             width,
-            {pair: values[:first] for pair, values in transport.rates.items()},
+            {pair: values[..., :first, :] for pair, values in transport.rates.items()},
             {k: jump for k, jump in transport.jumps.items() if k < first},
         ),
-        inputs=operator.inputs[:first],
+        inputs=operator.inputs[..., :first, :, :, :],
         input_index=operator.input_index[:first],
-        outputs=operator.outputs[:first],
+        outputs=operator.outputs[..., :first, :, :, :],
         output_index=operator.output_index[:first],
     )
-    leaving, mixing = np.zeros((first, width, width)), np.zeros((rank + width, width))
-    leaving[-1], mixing[rank:] = np.eye(width), rate * transport.jumps.get(first, np.eye(width))
+    leaving, mixing = np.zeros((first, width, width)), np.zeros((*batch, rank + width, width))
+    leaving[-1], mixing[..., rank:, :] = np.eye(width), rate * transport.jumps.get(first, np.eye(width))
     return head.extended(direct, pools).with_outflows(leaving, mixing)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, concatenated
 from ..mesh.panels import Mesh
 from . import solve
 from .solve import TransportSolver
@@ -32,6 +32,9 @@ class StructuredOperator:
     Each panel lists only its live channels, in slots: `input_index` says which entry of y feeds a slot, and
     `output_index` which integral a slot adds to. Code outside this package uses the methods, not these arrays.
     Methods that are not transposed also take a batch of fields, or of channels (member, channel).
+
+    Arrays other than the indices may have a leading axis for time. Only the methods that build one operator from
+    another then apply, until `PeriodicOperator` takes it.
     """
 
     transport: Transport
@@ -63,7 +66,7 @@ class StructuredOperator:
 
     @property
     def rank(self) -> int:
-        return self.inflow.shape[1]
+        return self.inflow.shape[-1]
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -235,6 +238,14 @@ class StructuredOperator:
 
         return replace(self, mixing=mix(self.mixing), direct=None if self.direct is None else mix(self.direct))
 
+    def discounted(self, components: Array, pools: Array) -> StructuredOperator:
+        """With a further rate of loss from each component and each pool."""
+        direct = self.direct
+        if direct is not None and pools.any():
+            direct = direct.copy()
+            direct[..., self.pools, self.pools] -= pools
+        return replace(self, transport=self.transport.discounted(components), direct=direct)
+
     def mixed_as(self, other: StructuredOperator) -> StructuredOperator:
         """With its integrals combined as those of another discretisation are."""
         return replace(self, mixing=other.mixing)
@@ -246,13 +257,13 @@ class StructuredOperator:
 
     def extended(self, direct: Array, pools: Array) -> StructuredOperator:
         """With further channels, up to the size of `direct`, which is added to its own. So are the `pools`."""
-        more, direct = len(direct) - self.rank, direct.astype(float)
+        more, direct = direct.shape[-1] - self.rank, direct.astype(float)
         if self.direct is not None:
-            direct[: self.rank, : self.rank] += self.direct
+            direct[..., : self.rank, : self.rank] += self.direct
         return replace(
             self,
-            inflow=np.concatenate([self.inflow, np.zeros((self.width, more))], axis=1),
-            mixing=np.concatenate([self.mixing, np.zeros((more, self.mixing.shape[1]))]),
+            inflow=concatenated([self.inflow, np.zeros((self.width, more))], axis=-1),
+            mixing=concatenated([self.mixing, np.zeros((more, self.mixing.shape[-1]))], axis=-2),
             direct=direct,
             pools=np.concatenate([self.pools, pools]),
         )
@@ -260,13 +271,13 @@ class StructuredOperator:
     def with_integrals(self, densities: Array, mixing: Array, at_edges: bool = False) -> StructuredOperator:
         """With further integrals. `densities` is (panel, new, component, node), and `mixing` (channel, new)."""
         (panels, slots), count = self.output_index.shape, densities.shape[1]
-        index = np.tile(self.mixing.shape[1] + np.arange(count), (panels, 1))
+        index = np.tile(self.mixing.shape[-1] + np.arange(count), (panels, 1))
         flags = np.append(np.zeros(slots, dtype=bool) if self.at_edges is None else self.at_edges, [at_edges] * count)
         return replace(
             self,
-            outputs=np.concatenate([self.outputs, densities], axis=1),
+            outputs=concatenated([self.outputs, densities], axis=-3),
             output_index=np.concatenate([self.output_index, index], axis=1),
-            mixing=np.concatenate([self.mixing, mixing], axis=1),
+            mixing=concatenated([self.mixing, mixing], axis=-1),
             at_edges=flags if flags.any() else None,
         )
 
@@ -287,19 +298,19 @@ class StructuredOperator:
         """With only the given channels and components. Slots that are left idle are removed."""
         position = np.full(self.rank, -1)
         position[channels] = np.arange(len(channels))
-        index, mixing = position[self.input_index], self.mixing[channels]
-        fed, observed = index >= 0, np.asarray(mixing.any(axis=0))[self.output_index]
+        index, mixing = position[self.input_index], self.mixing[..., channels, :]
+        fed, observed = index >= 0, np.asarray(mixing.any(axis=tuple(range(mixing.ndim - 1))))[self.output_index]
         ins, outs = np.flatnonzero(fed.any(axis=0)), np.flatnonzero(observed.any(axis=0))
         pools = position[self.pools]
         return StructuredOperator(
             self.transport.restricted(kept),
-            self.inputs.take(ins, axis=3).take(kept, axis=1) * fed[:, None, None, ins],
+            self.inputs.take(ins, axis=-1).take(kept, axis=-3) * fed[:, None, None, ins],
             np.maximum(index[:, ins], 0),
-            self.outputs.take(outs, axis=1).take(kept, axis=2) * observed[:, outs, None, None],
+            self.outputs.take(outs, axis=-3).take(kept, axis=-2) * observed[:, outs, None, None],
             self.output_index[:, outs],
-            self.inflow[kept[:, None], channels],
+            self.inflow[..., kept[:, None], channels],
             mixing,
-            None if self.direct is None else self.direct[channels[:, None], channels],
+            None if self.direct is None else self.direct[..., channels[:, None], channels],
             pools[pools >= 0],
             None if self.at_edges is None else self.at_edges[outs],
         )
@@ -318,13 +329,13 @@ class StructuredOperator:
         """The part on fields whose components sum to zero in each group, with one of each left implicit."""
         kept, outputs = explicit(self.width, implicit), self.outputs.copy()
         for dropped, group in implicit.items():
-            outputs[:, :, group] -= self.outputs[:, :, dropped, None]
+            outputs[..., group, :] -= self.outputs[..., dropped, None, :]
         return replace(
             self,
             transport=self.transport.on_zero_sums(implicit),
-            inputs=self.inputs.take(kept, axis=1),
-            outputs=outputs.take(kept, axis=2),
-            inflow=self.inflow[kept],
+            inputs=self.inputs.take(kept, axis=-3),
+            outputs=outputs.take(kept, axis=-2),
+            inflow=self.inflow[..., kept, :],
         )
 
 

@@ -175,3 +175,9 @@ class Transport:
 def explicit(width: int, implicit: Implicit) -> Array:
     """The components that are not left implicit."""
     return np.delete(np.arange(width), list(implicit))
+
+
+def implied_by(components: Array, implicit: Implicit) -> Implicit:
+    """The implicit components that some others determine, each with their positions among those."""
+    members = {dropped: np.flatnonzero(np.isin(components, group)) for dropped, group in implicit.items()}
+    return {dropped: own for dropped, own in members.items() if 0 < len(own) == len(implicit[dropped]) - 1}

@@ -19,10 +19,9 @@ from spectral_epi.equations.coefficients.ageless_host import AgelessHost
 from spectral_epi.equations.coefficients.host import Host
 from spectral_epi.equations.coefficients.kernels import band_matrix
 from spectral_epi.equations.coefficients.rates import AgeRate
-from spectral_epi.equations.flows import fixed_rates
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.spaces.ageless import Ageless, Passage
+from spectral_epi.equations.spaces.ageless import AgelessSpace
 from spectral_epi.model.compiled import CompiledForce
 from spectral_epi.model.durations import Duration
 from spectral_epi.model.mixing import BandMatrix
@@ -151,16 +150,12 @@ def _mean_rates_in_tau(problem: Problem) -> dict[tuple[int, int | None], float]:
     ]
     if not pairs:
         return {}
-    ageless = Ageless(problem, Mesh(first_edges(problem, 12, 1e-6), element("galerkin", 12)), False)
-    none = dict.fromkeys(problem.model.forces, 0 * ageless.mesh.nodes)
-    passage = Passage(ageless, fixed_rates(problem, ageless.mesh.nodes))
-    contents = np.ones(len(ageless.owners))
-    for tail in range(problem.width, len(contents)):
-        leaving = -ageless.matrix(passage.rates)[tail, tail]
-        contents[tail] = passage.moves[tail, ageless.owners[tail]] / max(leaving, 1e-100)
-    field = passage.field(contents)
-    masses = (field * ageless.people).sum(axis=(0, 2))
-    return {pair: float(ageless.taking(problem, pair, none, field) / masses[pair[0]]) for pair in pairs}
+    space = AgelessSpace(problem, Mesh(first_edges(problem, 12, 1e-6), element("galerkin", 12)))
+    none, one = dict.fromkeys(problem.model.forces, 0 * space.mesh.nodes), np.ones((1, 1))
+    field = space.unforced.field(np.append(np.ones(problem.width), space.unforced.tails))
+    return {
+        pair: float(space.taking(problem, none, field, [pair], one) / space.masses(field)[pair[0]]) for pair in pairs
+    }
 
 
 def age_weights(problem: Problem) -> Array:

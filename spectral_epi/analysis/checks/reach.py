@@ -26,7 +26,7 @@ def reach_of(problem: Problem, course: Course) -> tuple[Reach, ...]:
         return ()
     mesh, found = Mesh(first_edges(problem, 16, 1e-8), element("chebyshev", 16)), []
     with suppress(AccuracyError):  # there may be no disease-free state, which an analysis explains
-        free = disease_free(System(problem.without_imports, mesh, problem.scales))
+        free = disease_free(System.on(problem.without_imports, mesh, problem.scales))
         living = free.field.sum(axis=1)
         for (origin, _), flow in flows.items():
             hazard = flow(mesh.nodes) * mesh.weights

@@ -39,11 +39,11 @@ def _account(found: PeriodicStates, threshold: PeriodicThreshold) -> Account:
 def _stable_profile(threshold: PeriodicThreshold) -> AgeFunction:
     problem, cycle = threshold.free.problem, threshold.free
     system = cycle.dynamics.system
-    mesh = Mesh(data_edges(problem, 12, 1e-11) if system.lumped else system.mesh.edges, system.mesh.element)
-    if system.ageless or system.lumped:  # in the tail, the host's own
+    mesh = Mesh(data_edges(problem, 12, 1e-11) if system.space.lumped else system.mesh.edges, system.mesh.element)
+    if system.space.age_panels < system.mesh.panels:  # beyond them, the host's own
         density = problem.host.profile(mesh.nodes)
     else:
-        density = cycle.mean(cycle.dynamics.unpack(cycle.states)[0].sum(axis=2)) * system.profile
+        density = cycle.mean(cycle.dynamics.unpack(cycle.states)[0].sum(axis=2)) * system.space.profile
     return AgeFunction(mesh, density / (density * mesh.weights).sum())
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from age_operators.mesh.panels import Mesh
 from ...base.estimate import Estimate
 from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
-from ...equations.outcomes import incidence, named_flows
+from ...equations.outcomes import named_flows
 from ...periodic.accuracy import Converged
 from ...periodic.cycle import Cycle
 from ...periodic.invasion import as_multiplier
@@ -51,29 +52,28 @@ def multipliers_of(found: Multipliers) -> tuple[Multiplier, ...]:
 
 def _by_age(cycle: Cycle) -> tuple[dict[str, Array], dict[str, Array], dict[str, Array], Array]:
     """Means over time (panel, node): the shares of each age, the forces, the incidences, and that of infection."""
-    dynamics, system, problem = cycle.dynamics, cycle.evolution.system, cycle.problem
-    fields, forces = dynamics.unpack(cycle.states)[0], system.forces(dynamics.channels(cycle.evolution, cycle.states))
+    dynamics, system, problem = cycle.dynamics, cycle.system, cycle.problem
+    fields, forces = dynamics.unpack(cycle.states)[0], system.forces(dynamics.channels(cycle.system, cycle.states))
     shares = problem.by_compartment(cycle.mean(fields / (fields.sum(axis=2, keepdims=True) + 1e-300)), 1)
     fields /= dynamics.total(cycle.states)[:, None, None, None]
-    flows = {
-        arrow: cycle.mean(incidence(system, pairs, forces, fields)) for arrow, pairs in named_flows(problem).items()
-    }
+    incidence = partial(system.space.incidence, system.problem, forces, fields)
+    flows = {arrow: cycle.mean(incidence(pairs)) for arrow, pairs in named_flows(problem).items()}
     infecting = [pair for pair in problem.flows if problem.infected[pair[1]] and not problem.infected[pair[0]]]
     return (
         dict(zip(problem.model.compartments, shares.swapaxes(0, 1), strict=True)),
         {name: cycle.mean(force) for name, force in forces.items()},
         flows,
-        cycle.mean(incidence(system, infecting, forces, fields)) * system.mesh.weights,
+        cycle.mean(incidence(infecting)) * system.mesh.weights,
     )
 
 
 def _in_age(found: Converged) -> tuple[Estimate | None, FrozenDict, FrozenDict, FrozenDict]:
     dynamics = found.cycle.dynamics
-    if dynamics.system.ageless or not dynamics.panels:
+    if not dynamics.space.age_panels:
         return None, FrozenDict(), FrozenDict(), FrozenDict()
     (*groups, cases), own = _by_age(found.cycle), dynamics.system.mesh
     mesh, age = Mesh(own.edges[: dynamics.panels + 1], own.element), None
-    if not (dynamics.system.lumped or found.cycle.disease_free) and cases.sum() > 0:
+    if not (dynamics.space.lumped or found.cycle.disease_free) and cases.sum() > 0:
         value = np.average(own.nodes, weights=cases)
         rough = np.average(found.rough.cycle.dynamics.system.mesh.nodes, weights=_by_age(found.rough.cycle)[-1])
         age = Estimate(value, abs(value - rough) + (3 * found.fine.remaining + 1e-12) * value)

@@ -40,7 +40,8 @@ def _of_type(kind: CaseType, at: Invasion, operator: PeriodicOperator, factor: f
     entered = np.zeros_like(dynamics.infected_places)
     entered[np.flatnonzero(problem.infected)] = kind.into
     components, pools = (
-        own[infected] for own, infected in zip(*map(dynamics.parts, (entered, dynamics.infected_places)), strict=True)
+        own[infected]
+        for own, infected in zip(*map(dynamics.space.of_parts, (entered, dynamics.infected_places)), strict=True)
     )
     # Other channels receive infections too: those who enter a stay, and the amounts, which any oldest ages are among.
     receivers = np.array(operator.inflow[:, components].any(axis=(0, 1)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -19,21 +19,36 @@ from ...model.durations import Duration, moments
 from ...model.tree import evaluate
 from .host import Host
 from .rates import scalar
-from .stays import Stay, stay_of
+from .stays import stay_of
 
 
 @dataclass(frozen=True, eq=False)
 class AgelessHost(Host):
-    """As a function of tau its profile is even: each compartment has its own, in `Ageless.profiles`."""
+    """As a function of tau its profile is even: each compartment has its own, in `Space.profiles`."""
 
     mortality: float = 0.0
-    stays: Mapping[int, Stay] = field(default_factory=dict)  # of the compartments that are followed in tau
     longest_stay: float = 1.0  # on average, of those that end without a force
     ages: ClassVar[bool] = False
 
     @property
     def closed(self) -> bool:
         return not self.mortality
+
+    @property
+    def has_densities(self) -> bool:
+        return bool(self.stays)
+
+    @property
+    def open_ended(self) -> bool:
+        return True
+
+    @property
+    def span(self) -> float:
+        return max(self.end, 1.5 * self.mean_age)
+
+    @property
+    def brisk_rate(self) -> float:
+        return max(1 / self.mean_age, *(1 / stay.mean for stay in self.stays.values()), 0.0)
 
     @cached_property
     def size(self) -> float:
@@ -63,7 +78,7 @@ def _leaving_rate(exits: Mapping[int | None, Term], parameters: Mapping[str, flo
 
 
 def without_ages(compiled: Compiled, parameters: Mapping[str, float], effort: int) -> tuple[AgelessHost, Compiled]:
-    """The host, and the model with each rate held past the end of its compartment's stay."""
+    """The host, and the model with each rate constant past the end of its compartment's stay."""
     demography, exits = compiled.demography, _exits(compiled)
     mortality = scalar(demography.mortality, parameters) if demography.mortality else 0.0
     births = scalar(demography.births, parameters) if demography.births else 1.0
@@ -95,17 +110,17 @@ def without_ages(compiled: Compiled, parameters: Mapping[str, float], effort: in
         longest_stay=longest,
     )
 
-    def held(origin: int, term: Term) -> Term:
-        return stays[origin].held(term) if origin in stays else term
+    def levelled(origin: int, term: Term) -> Term:
+        return stays[origin].levelled(term) if origin in stays else term
 
-    def all_held(terms: Mapping[int, Term]) -> dict[int, Term]:
-        return {origin: held(origin, term) for origin, term in terms.items()}
+    def all_levelled(terms: Mapping[int, Term]) -> dict[int, Term]:
+        return {origin: levelled(origin, term) for origin, term in terms.items()}
 
     return host, replace(
         compiled,
-        flows={pair: held(pair[0], term) for pair, term in compiled.flows.items()},
-        excess_mortality=all_held(compiled.excess_mortality),
-        forces=tuple(replace(force, sources=all_held(force.sources)) for force in compiled.forces),
+        flows={pair: levelled(pair[0], term) for pair, term in compiled.flows.items()},
+        excess_mortality=all_levelled(compiled.excess_mortality),
+        forces=tuple(replace(force, sources=all_levelled(force.sources)) for force in compiled.forces),
     )
 
 

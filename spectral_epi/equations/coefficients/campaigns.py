@@ -38,10 +38,6 @@ class Round:
             matrix[..., origin, origin] -= moved
         return np.maximum(matrix, 0)
 
-    def apply(self, field: Array, nodes: Array) -> Array:
-        """A field (..., panel, compartment, node) after the campaigns."""
-        return np.einsum("knij,...kjn->...kin", self.matrix(nodes), field)
-
 
 def _check(campaign: Round, problem: Problem, period: float | None) -> None:
     edges = merge(campaign.breaks, problem.probes, end=problem.host.end)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
 from ...base.errors import CENSUS, ModelError
 from ...model.compiled import Demography
 from .rates import AgeRate, Values, bind_rate, has_python, require_integrable, scaffold, scalar, values_for
+
+if TYPE_CHECKING:
+    from .stays import Stay
 
 PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
@@ -37,7 +40,33 @@ class Host:
     growth_rate: float = 0.0
     growth_error: float = 0.0
     survival_error: Function | None = None  # of log_survival, if it is more than rounding
+    stays: Mapping[int, Stay] = field(default_factory=dict)  # of the compartments that are followed in tau
     ages: ClassVar[bool] = True
+
+    @property
+    def closed(self) -> bool:
+        """Whether nobody is born."""
+        return False
+
+    @property
+    def has_densities(self) -> bool:
+        """Whether anybody is followed in age or in tau."""
+        return True
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether rates go on past the end of the mesh."""
+        return self.unbounded
+
+    @property
+    def span(self) -> float:
+        """The longest time that matters."""
+        return self.end
+
+    @property
+    def brisk_rate(self) -> float:
+        """The least that a mesh is graded for. Forces, which are not yet known then, may be about as fast."""
+        return 100 / self.mean_age
 
     @property
     def rates(self) -> list[AgeRate]:

@@ -111,13 +111,13 @@ class Stay:
             for own in self.distributions
         ]
 
-    def held(self, term: Term) -> Term:
+    def levelled(self, term: Term) -> Term:
         """The rate on a mesh that may go on past the end, where its formula need not be valid."""
-        return _held(term, self.end, self.beyond) if "a" in term.tree.names else term
+        return _levelled(term, self.end, self.beyond) if "a" in term.tree.names else term
 
 
 @lru_cache(maxsize=256)
-def _held(term: Term, end: float, beyond: float) -> Term:
+def _levelled(term: Term, end: float, beyond: float) -> Term:
     age, later = variable("a"), substituted(term.tree, "a", constant(beyond))
     within = substituted(term.tree, "a", Node("min", (age, constant(end)))) if has_python(term.tree) else term.tree
     return Term(term.key, Node("steps", (age, constant(0.0), constant(end), within, later), 2))

@@ -1,4 +1,4 @@
-"""The few numbers x that fix a steady state, and where each kind stands among them."""
+"""Where each kind of feedback stands in the vector of them all."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from age_operators.arrays import Array
 
 @dataclass(frozen=True)
 class Layout:
-    """The forces' channels come first. Where births depend on the state, the newborns' shares follow, and then the
-    shift of the state's growth rate from the host's. The channels of the linearisation have the same order.
+    """The forces' channels come first. Where births depend on the state, the newborns follow, and then the shift of
+    the state's growth rate from the host's. These make up x, the `size` unknowns of a steady state. The pools, which
+    follow from them there, come last. The channels of a linearisation begin in the same order.
     """
 
     rank: int  # how many channels the forces have
     newborns: int
+    amounts: int  # how many pools
 
     @property
     def forces(self) -> slice:
@@ -29,20 +31,25 @@ class Layout:
 
     @property
     def reproduced(self) -> slice:
-        """Those that a field gives back, and that reproduce themselves in a steady state: all but the shift."""
-        return slice(0, self.births.stop)
+        """Those that a field gives back, and that reproduce themselves in a steady state: all of x but the shift."""
+        return slice(0, self.rank + self.newborns)
 
     @property
     def shift(self) -> slice:
         """Empty if births are constant."""
-        return slice(self.births.stop, self.size)
+        return slice(self.rank + self.newborns, self.size)
+
+    @cached_property
+    def size(self) -> int:
+        return self.rank + self.newborns + bool(self.newborns)
 
     @property
-    def size(self) -> int:
-        return self.births.stop + bool(self.newborns)
+    def pools(self) -> slice:
+        return slice(self.size, self.size + self.amounts)
 
     @cached_property
     def indices(self) -> Array:
+        """Of x."""
         return np.arange(self.size)
 
     def is_force(self, channels: Array) -> Array:

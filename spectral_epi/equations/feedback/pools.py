@@ -3,19 +3,17 @@
     d amounts / dt = matrix(forces) amounts + inflow(forces).
 
 Given the forces they are linear, so in a steady state the amounts follow from x as the field does.
-With a leading axis on x, the methods give the same at several times at once.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, matvec
 from age_operators.structured.graphs import reachability
 
 from ...base.errors import ModelError
@@ -23,39 +21,46 @@ from ...model.model import compiled_of
 from ...model.pools import kernel_error, missing_ages
 from ...model.tree import evaluate
 from ..coefficients.rates import checked
+from .forces import Forces
+from .kind import Integrals, Kind
 
 if TYPE_CHECKING:
     from ..problem import Problem
+    from ..spaces.space import Space
 
 _NO_AGE = np.zeros(())
 
 
-class Pools:
-    """`scales` multiply the kernels."""
+class Pools(Kind):
+    @property
+    def channels(self) -> slice:
+        return self.problem.layout.pools
 
-    def __init__(self, problem: Problem, scales: Sequence[float]) -> None:
-        self.problem, self.count, layout = problem, len(problem.infected_pools), problem.layout
-        # The channels that a unit in each pool gives.
-        self.exerted = np.zeros((*problem.kernel_batch, layout.reproduced.stop, self.count))
-        self._values: dict[str, Array] = {}  # from x to each force that acts on a pool
-        acting = frozenset().union(*(flow.term.tree.names for flow in problem.pool_flows.values()))
-        for force, scale in zip(problem.forces, scales, strict=True):
-            kernel, age = force.kernel, problem.probes[:1]
-            for pool, weight in force.pool_sources.items():
-                unit = kernel.mixing @ kernel.column_matrix(age)[0]
-                self.exerted[..., force.channels, pool] = scale * weight(_NO_AGE) * unit
-            if force.name in acting:
-                self._values[force.name] = np.zeros(layout.size)
-                self._values[force.name][force.channels] = kernel.row_matrix(age)[0]
+    def observe(self, space: Space) -> list[Integrals]:
+        """None: hosts act on pools through the forces."""
+        return []
 
-    def forces(self, x: Array, least: float = -np.inf) -> dict[str, Array]:
-        """Those that act on a pool."""
-        imported = {name: rate(_NO_AGE) for name, rate in self.problem.imports.items()}
-        return {name: np.maximum(x @ row, least) + imported.get(name, 0.0) for name, row in self._values.items()}
+    @cached_property
+    def _values(self) -> dict[str, Array]:
+        """From the forces' channels to each force that acts on a pool."""
+        problem, values = self.problem, {}
+        for force in problem.forces:
+            if any(force.name in flow.term.tree.names for flow in problem.pool_flows.values()):
+                values[force.name] = np.zeros(problem.rank)
+                values[force.name][force.channels] = force.kernel.row_matrix(problem.probes[:1])[0]
+        return values
+
+    def _forces(self, x: Array, least: float = -np.inf) -> dict[str, Array]:
+        imported, own = (
+            {name: rate(_NO_AGE) for name, rate in self.problem.imports.items()},
+            x[..., : self.problem.rank],
+        )
+        return {name: np.maximum(own @ row, least) + imported.get(name, 0.0) for name, row in self._values.items()}
 
     def rates(self, x: Array, least: float = -np.inf) -> tuple[Array, Array]:
         """The matrix and the inflow, with no force below `least`."""
-        forces, rates = self.forces(x, least), np.zeros((*x.shape[:-1], self.count + 1, self.count + 1))
+        size = self.problem.layout.amounts + 1  # the last stands for entry and removal
+        forces, rates = self._forces(x, least), np.zeros((*x.shape[:-1], size, size))
         for (origin, target), flow in self.problem.pool_flows.items():
             rate, column = evaluate(flow.term.tree, {**flow.values, **forces}), -1 if origin is None else origin
             rates[..., -1 if target is None else target, column] += rate
@@ -69,56 +74,42 @@ class Pools:
         except np.linalg.LinAlgError:  # these forces close every way out
             return np.full(inflow.shape, np.nan)
 
-    def change(self, x: Array, amounts: Array) -> Array:
+    def close(self, x: Array, y: Array) -> Array:
         matrix, inflow = self.rates(x, 0.0)
-        return (matrix @ amounts[..., None])[..., 0] + inflow
+        return matvec(matrix, x[..., self.channels]) + inflow
 
-    def slope(self, x: Array, amounts: Array) -> Array:
-        """The derivative of `change` with respect to x."""
-        forces, slope = self.forces(x), np.zeros((self.count + 1, len(x)))
-        for (origin, target), flow in self.problem.pool_flows.items():
+    def slope(self, x: Array, y: Array) -> tuple[Array, float]:
+        problem, forces, amounts = self.problem, self._forces(x), x[..., self.channels]
+        by_x = np.zeros((*x.shape[:-1], problem.layout.amounts + 1, x.shape[-1]))
+        by_x[..., :-1, self.channels] = self.rates(x)[0]
+        for (origin, target), flow in problem.pool_flows.items():
             if flow.term.tree.names & forces.keys():
-                slopes = self.problem.driven_rate(flow, _NO_AGE, forces)[1]
-                moved = np.sum([slopes[name] * self._values[name] for name in slopes], axis=0)
-                moved = moved * (1.0 if origin is None else amounts[origin])
-                slope[-1 if target is None else target] += moved
-                slope[-1 if origin is None else origin] -= moved
-        return slope[:-1]
+                slopes = problem.driven_rate(flow, _NO_AGE, forces)[1]
+                moved = np.zeros((*x.shape[:-1], problem.rank))
+                for name, slope in slopes.items():
+                    moved += np.multiply.outer(slope, self._values[name])
+                moved *= 1.0 if origin is None else amounts[..., origin, None]
+                by_x[..., -1 if target is None else target, : problem.rank] += moved
+                by_x[..., -1 if origin is None else origin, : problem.rank] -= moved
+        return by_x[..., :-1, :], 0.0
 
-    def passed_on(self, x: Array, amounts: Array) -> Array:
-        """The derivative with respect to x of the channels that the steady amounts give."""
-        if not np.isfinite(amounts).all():
-            return np.full((len(self.exerted), len(x)), np.nan)
-        return self.exerted @ np.linalg.solve(-self.rates(x)[0], self.slope(x, amounts))
-
-    def coupling(self, x: Array, amounts: Array) -> Array:
-        """The direct links of the linearisation, in which the pools are channels that follow those of x."""
-        direct = np.zeros((len(x) + self.count,) * 2)
-        direct[: len(self.exerted), len(x) :] = self.exerted
-        direct[len(x) :] = np.concatenate([self.slope(x, amounts), self.rates(x)[0]], axis=1)
-        return direct
-
-    @cached_property
-    def _per_unit(self) -> Array:
-        """The forces, at the kernels' own ages, that a unit in each pool exerts."""
-        return np.concatenate([force.to_values @ self.exerted[force.channels] for force in self.problem.forces])
-
-    def greatest_forces(self, of_hosts: Array) -> Array:
+    def greatest_forces(self, forces: Forces, of_hosts: Array) -> Array:
         """A bound on the forces at the kernels' own ages, given one on the part that hosts exert.
 
         It takes the greatest amounts over a grid of the forces on the pools, and half as much again for its gaps.
         """
         problem, huge = self.problem, 1e9 * (1 + of_hosts.max())
+        per_unit = np.concatenate([force.to_values @ forces.of_pools[force.channels] for force in problem.forces])
         acting = [force for force in problem.forces if force.name in self._values]
         levels = np.r_[0, np.geomspace(1e-6, 1, 13)] if len(acting) < 3 else np.array([0, 0.03, 1])
         shares = np.array(list(product(levels, repeat=min(len(acting), 6))))
-        bounds = of_hosts + huge * self._per_unit.any(axis=1)
+        bounds = of_hosts + huge * per_unit.any(axis=1)
         for _ in range(200):  # pools may act on pools, so the bound is lowered step by step
             x = np.zeros((len(shares), problem.layout.size))
             for k, force in enumerate(acting):
                 x[:, force.channels] = np.outer(shares[:, k % 6], force.to_channels @ bounds[force.channels])
             amounts = np.nan_to_num(self.steady(x)).max(axis=0)
-            previous, bounds = bounds, of_hosts + np.abs(self._per_unit) @ amounts
+            previous, bounds = bounds, of_hosts + np.abs(per_unit) @ amounts
             if np.allclose(bounds, previous, rtol=1e-6, atol=0) or bounds.max() > 1e100:
                 break
         for force in acting:
@@ -171,6 +162,5 @@ def check_pools(problem: Problem) -> None:
             fed[0] if fed else "flows",
         )
     if any(force.pool_sources and force.r0 is None for force in problem.forces):
-        Pools(problem, [force.scale * (force.r0 is None) for force in problem.forces]).greatest_forces(
-            np.zeros(problem.rank)
-        )
+        fixed = Forces(problem, [force.scale if force.r0 is None else 0.0 for force in problem.forces])
+        Pools(problem).greatest_forces(fixed, np.zeros(problem.rank))

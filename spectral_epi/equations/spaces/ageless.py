@@ -1,4 +1,4 @@
-"""The equations of a host without chronological age, on one mesh in tau.
+"""The space of a host without chronological age, on one mesh in tau.
 
 A compartment that is followed in tau has the density v(tau) S(tau) / m, where S is survival from the exits that no
 force acts on, and m its integral. So hazards, which may be infinite, appear only as densities under integrals:
@@ -18,61 +18,48 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function, matvec
+from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
-from age_operators.structured.solve import TransportSolver
-from age_operators.structured.transport import Rates, Transport
+from age_operators.structured.operator import pack
+from age_operators.structured.transport import Implicit, Rates, Transport, explicit
 
 from ..coefficients.ageless_host import AgelessHost
-from ..flows import flow_rate, flow_slopes, unabsorbed
+from ..flows import Pairs, flow_slopes
+from .ageless_linear import AgelessSnapshot
+from .passage import Passage
+from .space import Space
 
 if TYPE_CHECKING:
-    from ..problem import Problem
+    from ..problem import Problem, Transmission
+    from ..system import System
 
 _PAST_THE_END = 1e3  # the decay there, times the end: it keeps exp(-z tau) from growing where it stands for nobody
-VANISHING = 1e-120  # a closed population is the limit of one that is renewed ever more slowly
+_DEFLATION = 40  # over the shortest mean stay: far to the left of the modes of any stay
 
 
-def balance(moves: Array, losses: Array, entries: Array) -> Array:
-    """The contents of places at which as many leave as arrive, by flows (to, from) and from and to the outside.
+class AgelessSpace(Space):
+    """Its components are the compartments that are followed in tau. The `rates` are those of `System.rates`."""
 
-    This elimination, of Grassmann, Taksar and Heyman, never subtracts, so the rarest contents keep their digits.
-    """
-    size = len(losses)
-    table = np.zeros((size + 1, size + entries.shape[1]))
-    table[:size, :size], table[size, :size], table[:size, size:] = moves, losses, entries
-    leaving = np.empty(size)
-    for k in range(size):
-        leaving[k] = table[k + 1 :, k].sum()
-        table[k + 1 :, k + 1 :] += table[k + 1 :, k, None] / leaving[k] * table[k, k + 1 :]
-    contents = table[:size, size:]
-    for k in range(size - 1, -1, -1):
-        contents[k] = (contents[k] + table[k, k + 1 : size] @ contents[k + 1 :]) / leaving[k]
-    return contents
-
-
-class Ageless:
-    """The `rates` that its methods take are those of `flows.driven_rates`."""
-
-    def __init__(self, problem: Problem, mesh: Mesh, rough: bool) -> None:
+    def __init__(self, problem: Problem, mesh: Mesh, rough: bool = False, spanning: bool = False) -> None:
+        super().__init__(problem, mesh, rough)
         host, width = problem.host, problem.width
         assert isinstance(host, AgelessHost)
-        self.problem, self.host, self.mesh = problem, host, mesh
-        self.followed = np.array(list(host.stays), dtype=int)
+        self.mortality, self.components = host.mortality, np.array(list(host.stays), dtype=int)
         tails = [i for i, stay in host.stays.items() if stay.has_tail]
-        self.owners = np.array([*range(width), *tails])  # the compartment of each place
+        self.owners = np.array([*range(width), *tails])
         self.amounts = np.array([place for place in range(len(self.owners)) if place not in host.stays], dtype=int)
-        self._amount_of = dict(zip(self.owners[self.amounts].tolist(), self.amounts.tolist(), strict=True))
+        self._amount_of = dict(zip(self.holders.tolist(), self.amounts.tolist(), strict=True))
         self.targets = sorted(
             {to for origin, to in problem.flows if origin in host.stays} | set(range(width, len(self.owners)))
         )
-        shape = mesh.panels, len(self.followed), mesh.element.size
+        self.field_shape = shape = mesh.panels, len(self.components), mesh.element.size
         self.inside = mesh.midpoints[:, None] < np.array([stay.end for stay in host.stays.values()])
-        self.profiles = np.full((mesh.panels, width, mesh.element.size), 1 / host.end)  # people for a unit of field
+        self.profiles = np.full((mesh.panels, width, mesh.element.size), 1 / host.end)
         self.means = np.ones(len(self.owners))
         # For a unit of v: the densities of arrivals at each target and last of deaths, and those at a panel's edge.
         self._densities = np.zeros((mesh.panels, len(self.targets) + 1, *shape[1:]))
-        self._at_ends = np.zeros((mesh.panels, len(self.targets) + 1, len(self.followed)))
+        self._at_ends = np.zeros((mesh.panels, len(self.targets) + 1, len(self.components)))
         self.jumps: dict[int, Array] = {}
         slots: dict[int | None, int] = {None: -1} | {target: k for k, target in enumerate(self.targets)}
         for k, (i, stay) in enumerate(host.stays.items()):
@@ -89,8 +76,22 @@ class Ageless:
             self._at_ends[..., k] /= mean * (leave + host.mortality * mean)
             if last < mesh.panels:
                 self.profiles[last:, i] = stay.has_tail / (host.end - stay.end)
-                self.jumps.setdefault(last, np.eye(len(self.followed)))[k, k] = 0
-        self.people = self.profiles * mesh.weights[:, None]
+                self.jumps.setdefault(last, np.eye(len(self.components)))[k, k] = 0
+        self.durations = self.means[:width]
+
+    @cached_property
+    def groups_without_amounts(self) -> list[Array]:
+        """The conserved groups in which no amount can be left implicit."""
+        return [group for group in self.problem.conserved_groups if self._amount_of.keys().isdisjoint(group.tolist())]
+
+    @cached_property
+    def deflation(self) -> float:  # type: ignore[override]
+        shortest = min((stay.mean for stay in self.host.stays.values()), default=0.0)
+        return _DEFLATION / shortest if self.groups_without_amounts else np.inf
+
+    @cached_property
+    def unforced(self) -> Passage:
+        return Passage(self, self.problem, self.fixed_rates)
 
     @property
     def at_ends(self) -> Array:
@@ -102,29 +103,67 @@ class Ageless:
         """Into each place."""
         return np.append(self.problem.fixed_inflow, np.zeros(len(self.owners) - self.problem.width))
 
-    def places_of(self, compartments: Array) -> Array:
-        return np.flatnonzero((self.owners[:, None] == compartments).any(axis=1))
-
     def amounts_among(self, places: Array) -> Array:
         return np.array([place for place in places.tolist() if place not in self.host.stays], dtype=int)
 
     def split(self, fields: Array) -> tuple[Array, Array]:
-        """v, and the amounts."""
-        return fields[..., self.followed, :] * self.inside[..., None], fields[..., -1, self.owners[self.amounts], -1]
+        return fields[..., self.components, :] * self.inside[..., None], fields[..., -1, self.holders, -1]
 
     def joined(self, v: Array, amounts: Array) -> Array:
-        """The inverse of `split`."""
         fields = np.zeros((*amounts.shape[:-1], *self.profiles.shape), dtype=amounts.dtype)
-        fields[..., self.owners[self.amounts], :] = amounts[..., None, :, None]
-        if len(self.followed):
-            fields[..., self.followed, :] = np.where(self.inside[..., None], v, fields[..., self.followed, :])
+        fields[..., self.holders, :] = amounts[..., None, :, None]
+        if len(self.components):
+            fields[..., self.components, :] = np.where(self.inside[..., None], v, fields[..., self.components, :])
         return fields
 
-    def after(self, matrix: Array, field: Array) -> Array:
-        """The field once a matrix (to, from) has moved people at one time, to compartments not followed in tau."""
-        stay = np.diag(matrix)
-        arrivals = (matrix - np.diag(stay)) @ (field * self.people).sum(axis=(0, 2))
-        return field * stay[:, None] + arrivals[:, None]
+    def owners_in(self, implicit: Implicit) -> tuple[Array, Array]:
+        """The places follow the pools as channels. That of a compartment which is followed in tau is v(0)."""
+        problem, places = self.problem, explicit(len(self.owners), implicit)
+        pools = problem.width + np.arange(problem.layout.amounts)
+        return self.components, np.concatenate([np.full(problem.rank, -1), pools, self.owners[places]])
+
+    def steady(self, system: System, x: Array, pools: Array) -> AgelessSnapshot:
+        passage = Passage(self, system.problem, system.rates(forces := system.forces(x)))
+        return AgelessSnapshot(system, x, passage.steady_field(), pools, forces, passage.transport, passage=passage)
+
+    def linearise(self, system: System, x: Array, field: Array, pools: Array) -> AgelessSnapshot:
+        passage = Passage(self, system.problem, system.rates(forces := system.forces(x)))
+        return AgelessSnapshot(system, x, field, pools, forces, passage.transport, passage=passage)
+
+    def rate(self, system: System, x: Array, forces: Mapping[str, Array], fields: Array, of_pools: Array) -> Array:
+        rates, (v, amounts) = system.rates(forces), self.split(fields)
+        arrivals = matvec(self.matrix(rates)[..., self.amounts], amounts) + self.mortality * self.births
+        if len(self.components):
+            arrivals[..., self.targets] += self.departures(self.densities(rates), v).sum(axis=-1)
+            v = self.transport(rates).apply(v, (arrivals * self.means)[..., self.components])
+        return pack(v, np.concatenate([of_pools, arrivals[..., self.amounts]], axis=-1))
+
+    def jump(self, matrix: Array, fields: Array) -> Array:
+        """The matrix is the same at all times since entry, and moves nobody to a compartment that is followed."""
+        staying = np.diag(matrix[0, 0])
+        arrivals = matvec(matrix[0, 0] - np.diag(staying), self.masses(fields))
+        return fields * staying[:, None] + arrivals[..., None, :, None]
+
+    def sampled(self, function: Function, pieces: Array) -> Array:
+        return function(self.mesh.nodes.ravel()).reshape(*self.mesh.nodes.shape, -1).swapaxes(1, 2)
+
+    def cohort_sizes(self, fields: Array) -> Array:
+        return self.masses(fields)[..., None, :, None]
+
+    def perturbation(
+        self, mesh: Mesh, field: Array, components: Array, amounts: Array, implicit: Implicit
+    ) -> tuple[Mesh, dict[int, Array]]:
+        """The change in each compartment's share."""
+        changes = amounts.copy()
+        if len(components):
+            own, followed = AgelessSpace(self.problem, mesh), self.components[components]
+            people = own.component_profiles[:, components] * mesh.weights[:, None]
+            changes[followed] += (field * people).sum(axis=(0, 2))
+        for dropped, places in implicit.items():
+            changes[self.owners[dropped]] -= changes[np.unique(self.owners[places])].sum()
+        shown = self.problem.by_compartment(changes)
+        changes /= shown[np.abs(shown).argmax()] or 1
+        return Mesh(np.array([0.0, self.host.span]), element("galerkin", 2)), dict(enumerate(changes))
 
     def transport(self, rates: Rates) -> Transport:
         """Of v."""
@@ -132,7 +171,7 @@ class Ageless:
             (k, k): np.where(self.inside[:, k, None], rates.get((i, i), 0 * self.mesh.nodes), -_PAST_THE_END / stay.end)
             for k, (i, stay) in enumerate(self.host.stays.items())
         }
-        return Transport(self.mesh, len(self.followed), losses, self.jumps)
+        return Transport(self.mesh, len(self.components), losses, self.jumps)
 
     def densities(self, rates: Rates) -> Array:
         """(panel, target, followed, node): of the arrivals for a unit of v."""
@@ -140,7 +179,7 @@ class Ageless:
         batch = np.broadcast_shapes((), *(rate.shape[:-2] for rate in own.values()))
         densities = np.tile(self._densities[:, :-1], (*batch, 1, 1, 1, 1))
         for (to, i), rate in own.items():
-            k = int(self.followed.searchsorted(i))
+            k = int(self.components.searchsorted(i))
             densities[..., self.targets.index(to), k, :] += rate * self.profiles[:, i] * self.inside[:, k, None]
         return densities
 
@@ -151,7 +190,7 @@ class Ageless:
         for (to, i), rate in rates.items():
             if (place := self._amount_of.get(i)) is not None:
                 matrix[..., place if to == i else to, place] = rate[..., -1, -1]
-        matrix[..., self.amounts, self.amounts] -= self.host.mortality
+        matrix[..., self.amounts, self.amounts] -= self.mortality
         return matrix
 
     def departures(self, densities: Array, v: Array) -> Array:
@@ -166,113 +205,48 @@ class Ageless:
         return within + (self._at_ends[:, slot] * (v @ self.mesh.element.trace)).sum(axis=-2)
 
     def taking(
-        self, problem: Problem, pair: tuple[int, int | None], forces: Mapping[str, Array], fields: Array
+        self, problem: Problem, forces: Mapping[str, Array], fields: Array, pairs: Pairs, weight: Array
     ) -> Array:
-        """How many take a flow in unit time."""
-        (i, target), times = pair, self.mesh.nodes
-        rate = flow_rate(problem, pair, times, forces) * unabsorbed(problem, i, target, times)
-        number = (rate * fields[..., i, :] * self.people[:, i]).sum(axis=(-2, -1))
-        if i not in self.host.stays:
-            return number
-        return number + self.ending(target, self.split(fields)[0])[..., self.followed.searchsorted(i)]
+        """The weight is the same at all times since entry."""
+        number = super().taking(problem, forces, fields, pairs, weight)
+        for origin, target in pairs:
+            if origin in self.host.stays:
+                ending = self.ending(target, self.split(fields)[0])
+                number = number + ending[..., self.components.searchsorted(origin)] * weight[..., 0, 0]
+        return number
 
-    def greatest_weight(self, i: int, weight: Array) -> float:
-        """Of a source, on average over its people in any steady state. Forces can only cut their stays short."""
-        if i not in self.host.stays:
-            return float(weight[-1, -1])
-        inside = self.inside[:, self.followed.searchsorted(i)]
-        means = np.cumsum((self.people[:, i] * weight)[inside]) / np.cumsum(self.people[inside, i])
-        stay = self.host.stays[i]
-        return float(max(means.max() if stay.driven else means[-1], weight[-1, -1] * stay.has_tail))
-
-    def change(self, rates: Rates, v: Array, amounts: Array) -> tuple[Array, Array]:
-        """The time derivatives of v and of the amounts."""
-        arrivals = (self.matrix(rates)[..., self.amounts] @ amounts[..., None])[..., 0]
-        arrivals = arrivals + self.host.mortality * self.births
-        if not len(self.followed):
-            return v, arrivals
-        arrivals[..., self.targets] += self.departures(self.densities(rates), v).sum(axis=-1)
-        entering = (arrivals * self.means)[..., self.followed]
-        return self.transport(rates).apply(v, entering), arrivals[..., self.amounts]
+    def greatest_force(self, system: System, force: Transmission, source: int) -> Array:
+        """It takes the mean weight over the source's people. Forces can only cut their stays short."""
+        kernel = np.abs(force.kernel(force.kernel.ages, self.mesh.nodes[0, :1]))[:, 0]
+        weight, stay = force.sources[source](self.mesh.nodes), self.host.stays.get(source)
+        if stay is None:
+            return kernel * weight[-1, -1]
+        inside = self.inside[:, self.components.searchsorted(source)]
+        means = np.cumsum((self.people[:, source] * weight)[inside]) / np.cumsum(self.people[inside, source])
+        return kernel * max(means.max() if stay.driven else means[-1], weight[-1, -1] * stay.has_tail)
 
     def slopes(self, problem: Problem, forces: Mapping[str, Array], field: Array) -> tuple[Array, Array]:
         """The derivatives with respect to each force: of dv/dt (panel, followed, node, force), and of the arrivals
         at each place, less what leaves it if it is an amount."""
-        names = list(forces)
-        inputs = np.zeros((self.mesh.panels, len(self.followed), self.mesh.element.size, len(names)))
-        arrivals = np.zeros((len(self.owners), len(names)))
+        names, batch = list(forces), field.shape[:-3]
+        inputs = np.zeros((*batch, *self.field_shape, len(names)))
+        arrivals = np.zeros((*batch, len(self.owners), len(names)))
         for (i, to), slopes in flow_slopes(problem, self.mesh.nodes, forces).items():
             for name, slope in slopes.items():
-                leaving, force = slope * field[:, i], names.index(name)
-                arrivals[to, force] += (leaving * self.people[:, i]).sum()
+                leaving, force = slope * field[..., i, :], names.index(name)
+                arrivals[..., to, force] += (leaving * self.people[:, i]).sum(axis=(-2, -1))
                 if i in self._amount_of:
-                    arrivals[self._amount_of[i], force] -= leaving[-1, -1]
+                    arrivals[..., self._amount_of[i], force] -= leaving[..., -1, -1]
                 if i in self.host.stays:
-                    k = int(self.followed.searchsorted(i))
-                    inputs[:, k, :, force] -= leaving * self.inside[:, k, None]
+                    k = int(self.components.searchsorted(i))
+                    inputs[..., k, :, force] -= leaving * self.inside[:, k, None]
         return inputs, arrivals
 
     def by_place(self, densities: Array, v: Array) -> Array:
         """(row, place): the integrals of densities (panel, row, compartment, node) over a unit of each place."""
         weighted = densities * self.mesh.weights[:, None, None]
         integrals = np.zeros((densities.shape[1], len(self.owners)))
-        integrals[:, self.followed] = (weighted[:, :, self.followed] * v[:, None]).sum(axis=(0, 3))
+        integrals[:, self.components] = (weighted[:, :, self.components] * v[:, None]).sum(axis=(0, 3))
         lumped = self.joined(0 * v, np.ones(len(self.amounts)))
-        integrals[:, self.amounts] = (weighted * lumped[:, None]).sum(axis=(0, 3))[:, self.owners[self.amounts]]
+        integrals[:, self.amounts] = (weighted * lumped[:, None]).sum(axis=(0, 3))[:, self.holders]
         return integrals
-
-
-class Passage:
-    """How people pass through the places under constant forces. A unit of a place is an amount of 1, or v(0) = 1."""
-
-    def __init__(self, ageless: Ageless, rates: Rates) -> None:
-        self.ageless, self.rates = ageless, rates
-        self.transport, self.densities = ageless.transport(rates), ageless.densities(rates)
-
-    @cached_property
-    def solver(self) -> TransportSolver:
-        return TransportSolver(self.transport)
-
-    @cached_property
-    def v(self) -> Array:
-        return self.solver.propagate(np.ones(len(self.ageless.followed)))
-
-    @cached_property
-    def moves(self) -> Array:
-        """(to, from): how many pass in unit time."""
-        ageless, moves = self.ageless, self.ageless.matrix(self.rates)
-        np.fill_diagonal(moves, 0)
-        moves[np.ix_(np.array(ageless.targets, dtype=int), ageless.followed)] = ageless.departures(
-            self.densities, self.v
-        )
-        return moves
-
-    @cached_property
-    def masses(self) -> Array:
-        ageless, masses = self.ageless, np.ones(len(self.ageless.owners))
-        masses[ageless.followed] = (ageless.people[:, ageless.followed] * self.v).sum(axis=(0, 2))
-        return masses
-
-    @cached_property
-    def deaths(self) -> Array:
-        """How many die of the disease in unit time."""
-        ageless, times = self.ageless, self.ageless.mesh.nodes
-        if not (excess := ageless.problem.excess_mortality):
-            return np.zeros(len(ageless.owners))
-        dying = np.zeros(ageless.profiles.shape)
-        for i, rate in excess.items():
-            dying[:, i] = rate(times) * unabsorbed(ageless.problem, i, None, times) * ageless.profiles[:, i]
-        deaths = ageless.by_place(dying[:, None], self.v)[0]
-        deaths[ageless.followed] += ageless.ending(None, self.v)
-        return deaths
-
-    def field(self, contents: Array) -> Array:
-        return self.ageless.joined(self.v * contents[self.ageless.followed, None], contents[self.ageless.amounts])
-
-    def steady_field(self) -> Array:
-        mortality = self.ageless.host.mortality or VANISHING
-        with np.errstate(all="ignore"):
-            contents = balance(
-                self.moves, self.deaths + mortality * self.masses, mortality * self.ageless.births[:, None]
-            )
-        return self.field(contents[:, 0] * (np.abs(contents[:, 0]) > VANISHING**0.5 * self.ageless.host.closed))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from age_operators.mesh.panels import Mesh, merge
 from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
 
-from ..flows import flow_rate, unabsorbed
-from ..system import AgelessSnapshot
+from ..flows import Pairs, flow_rate, unabsorbed
+
+if TYPE_CHECKING:
+    from .ageless_linear import AgelessSnapshot
 
 _LAST = 36.0  # the mesh ends where the slowest density has fallen by this power of e
 _SLIVER = 1e-7  # those who end a fixed duration are spread over this last share of it
@@ -27,14 +30,14 @@ class SinceEntry:
 
     @cached_property
     def _matrix(self) -> Array:
-        return self.snapshot.passage.ageless.matrix(self.snapshot.passage.rates)
+        return self.snapshot.space.matrix(self.snapshot.passage.rates)
 
     @cached_property
     def mesh(self) -> Mesh:
-        system, ageless = self.snapshot.system, self.snapshot.passage.ageless
+        system, space = self.snapshot.system, self.snapshot.space
         stays, groups = system.problem.stays, [system.mesh.edges]
-        for place in ageless.amounts.tolist():
-            owner, rate = ageless.owners[place], -self._matrix[place, place]
+        for place in space.amounts.tolist():
+            owner, rate = space.owners[place], -self._matrix[place, place]
             if rate > 0:
                 stages = np.count_nonzero(system.problem.owners == system.problem.owners[owner])
                 powers = np.arange(np.floor(np.log2(2 / rate)), np.log2((_LAST + 2 * stages) / rate) + 1)
@@ -45,24 +48,24 @@ class SinceEntry:
     @cached_property
     def densities(self) -> Array:
         """(panel, compartment, node)."""
-        system, ageless, mesh = self.snapshot.system, self.snapshot.passage.ageless, self.mesh
+        system, space, mesh = self.snapshot.system, self.snapshot.space, self.mesh
         problem, times, matrix = system.problem, mesh.nodes, self._matrix
-        v, amounts = ageless.split(self.snapshot.field / self.snapshot.total)
-        leaving = np.zeros(len(ageless.owners))
-        leaving[ageless.amounts] = -matrix.diagonal()[ageless.amounts] * amounts
+        v, amounts = space.split(self.snapshot.field / self.snapshot.total)
+        leaving = np.zeros(len(space.owners))
+        leaving[space.amounts] = -matrix.diagonal()[space.amounts] * amounts
         chains = np.argwhere(problem.owners[:, None] == problem.owners).tolist()
         rates = {(i, j): np.full(times.shape, matrix[i, j]) for i, j in chains}
         entering = leaving[: problem.width] * (problem.owners == np.arange(problem.width))
         densities = TransportSolver(Transport(mesh, problem.width, rates)).propagate(entering)
-        followed = system.mesh.interpolate(v, np.minimum(times, system.host.end).ravel())
+        followed = system.mesh.interpolate(v, np.minimum(times, problem.host.end).ravel())
         for k, (i, stay) in enumerate(problem.stays.items()):
-            densities[:, i] = followed[:, k].reshape(times.shape) * stay.survival(times) / ageless.means[i]
-            for tail in np.flatnonzero(ageless.owners == i)[1:]:
+            densities[:, i] = followed[:, k].reshape(times.shape) * stay.survival(times) / space.means[i]
+            for tail in np.flatnonzero(space.owners == i)[1:]:
                 decay = np.exp(matrix[tail, tail] * np.maximum(times - stay.end, 0))
                 densities[:, i] += leaving[tail] * decay * (times > stay.end)
         return densities
 
-    def incidence(self, pairs: list[tuple[int, int | None]]) -> Array:
+    def incidence(self, pairs: Pairs) -> Array:
         """Of these flows (from, to), by the time since entering the compartment that is left."""
         problem, mesh, total = self.snapshot.system.problem, self.mesh, np.zeros(self.mesh.nodes.shape)
         times, forces = mesh.nodes, {name: force[-1, -1] for name, force in self.snapshot.forces.items()}

@@ -11,7 +11,7 @@ from age_operators.arrays import Array
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of
 from spectral_epi.base.summary import counted
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.system import Snapshot
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.tree import Node, evaluate
 

@@ -35,7 +35,7 @@ class Augmented:
         snapshot, age = family.snapshot(point), family.discretization.problem.host.mean_age
         generator = snapshot.generator(snapshot.implicit(), family.discretization.problem.deflation)
         pair = newton(
-            snapshot.system.with_tail(generator),
+            snapshot.system.space.with_tail(generator),
             self.z,
             0.0,
             max(1 / age, 0.05 * abs(self.z)),

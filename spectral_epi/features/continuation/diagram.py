@@ -16,7 +16,7 @@ from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.outcomes import outcomes_at
-from spectral_epi.equations.system import Snapshot
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import LENGTH, Axis

@@ -16,7 +16,7 @@ from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.equations.discretization import Level
 from spectral_epi.equations.incidence import is_piecewise
-from spectral_epi.equations.system import Snapshot
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.newton import carry

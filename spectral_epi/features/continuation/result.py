@@ -15,7 +15,7 @@ from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
 from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
-from spectral_epi.equations.system import Snapshot
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model
 from spectral_epi.model.pools import infected_compartments
 from spectral_epi.model.programmes import named

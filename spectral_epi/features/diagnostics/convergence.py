@@ -20,7 +20,7 @@ from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.equations.discretization import whole_number
-from spectral_epi.equations.system import Snapshot
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.mixing import choice
 from spectral_epi.model.model import Model, compiled_of, require_autonomous, require_model
 from spectral_epi.steady.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on

@@ -40,8 +40,8 @@ def _pace(equilibrium: Equilibrium) -> float:
     for origin, target in problem.driven:
         if problem.infected[target] and not problem.infected[origin]:
             forces[:, origin] += flow_rate(problem, (origin, target), mesh.nodes, fine.forces)
-    infections = fine.system.masses(forces * fine.field).sum()
-    force = fine.system.masses(forces**2 * fine.field).sum() / infections if infections > 0 else 0.0
+    infections = fine.system.space.masses(forces * fine.field).sum()
+    force = fine.system.space.masses(forces**2 * fine.field).sum() / infections if infections > 0 else 0.0
     turnover = max([1 / problem.host.mean_age, *(fine.prevalence[i] / stay.mean for i, stay in problem.stays.items())])
     return max(np.sqrt(max(force, 0.0) * fastest_rate(problem)), _RADIANS_A_TURN * turnover)
 

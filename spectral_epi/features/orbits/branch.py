@@ -30,7 +30,7 @@ _FOR_CRITICALITY = 1e-5  # the loosest tolerance, as the smallest orbits have a 
 def force_amplitude(cycle: Cycle) -> float:
     """The standard deviation in time of the logarithm of the force."""
     problem = cycle.problem
-    x = cycle.dynamics.channels(cycle.evolution, cycle.states)[:, problem.layout.forces]
+    x = cycle.dynamics.channels(cycle.system, cycle.states)[:, problem.layout.forces]
     logs = np.log(np.maximum(x @ LogCoordinates(problem).to_positive.T, 1e-300))
     return float(np.sqrt(cycle.mean((logs - cycle.mean(logs)) ** 2).mean()))
 
@@ -67,7 +67,7 @@ class Follower:
             return Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)), position)
 
         cycle = steady(oscillating_edges(steady(data_edges(own.problem, _SIZE, 1e-6)), _SIZE, 1e-5, True))
-        operator = next(cycle.dynamics.jacobians(np.zeros(1), cycle.states[:1]))
+        operator = cycle.dynamics.jacobian(cycle.dynamics.system, cycle.states[0])
         resolvent, vector = Resolvent(operator, frequency * (1e-4 + 1j)), cycle.states[0] + 0j
         for _ in range(4):  # inverse iteration
             vector = resolvent.solve(vector.reshape(operator.state_shape)).ravel()

@@ -14,7 +14,6 @@ from spectral_epi.equations.coefficients.pulses import by_age, jump_of
 from spectral_epi.equations.flows import driven_rates, fixed_rates, flow_rate, with_imports
 from spectral_epi.equations.meshing import fastest_rate, first_edges, graded
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.schedule import sampled_at
 
 from .history import History, infected_channels
 from .initial import Start
@@ -56,7 +55,7 @@ def rates_at(history: History, pairs: list[tuple[int, int | None]], ages: Array,
     x = x * np.exp(depth[:, None] * infected_channels(history.problem))
     rates = np.zeros((len(times), len(ages), history.problem.width))
     for k, time in enumerate(history.within_steps(times).tolist()):
-        problem = sampled_at(history.problem, time, kernels=False)
+        problem = history.problem.at_times(time, kernels=False)
         forces = _forces(problem, ages, np.broadcast_to(x[k], (len(ages), x.shape[1])))
         for pair in pairs:
             rates[k, :, pair[0]] += flow_rate(problem, pair, ages, forces)
@@ -91,7 +90,7 @@ class _Cohorts:
         """Give them the pulses of the ages that they have reached since then."""
         for k, (age, _) in enumerate(by_age(self.problem.pulses)):
             if len(due := live[(since < age) & (age <= self.ages[live])]):
-                doses = list(by_age(sampled_at(self.problem, self.births[due] + age, kernels=False).pulses))[k][1]
+                doses = list(by_age(self.problem.at_times(self.births[due] + age, kernels=False).pulses))[k][1]
                 self._move(due, jump_of(doses, self.problem.width)[0])
 
     def _flow(self, live: Array, lengths: Array) -> None:
@@ -101,7 +100,7 @@ class _Cohorts:
         x, depth, _ = self.history.channels(times.ravel(), np.repeat(self.steps[live], _NODES + 2))
         x, depth = x.reshape(*points.shape, -1)[:, 1:-1], depth.reshape(points.shape)
         # The infected are carried relative to the run's own trend, which keeps their digits in a trough.
-        factor, problem = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST)), sampled_at(self.problem, times[:, 1:-1], False)
+        factor, problem = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST)), self.problem.at_times(times[:, 1:-1], False)
         forces = _forces(problem, ages, x * np.where(infected_channels(problem), factor[..., None], 1.0))
         local = driven_rates(problem, ages, forces, fixed_rates(problem, ages))
         scale, trend = (

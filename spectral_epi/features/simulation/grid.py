@@ -8,7 +8,6 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.bisection import Bisected
-from spectral_epi.equations.evolution import Evolution
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import System
 
@@ -21,22 +20,21 @@ class Grid:
 
     def __init__(self, problem: Problem, scales: Sequence[float], tree: Bisected) -> None:
         self.tree, self.mesh = tree, tree.mesh
-        self.system = System(problem, tree.mesh, scales, lumped=bool(problem.tail), spanning=problem.host.ages)
-        self.evolution = Evolution(self.system)
+        self.system = System.on(problem, tree.mesh, scales, lumped=bool(problem.tail), spanning=True)
+        self.space = self.system.space
         # An error within a very narrow panel only moves people a little in age, so it counts for less, by the
         # square of the width. A front then costs half as many steps for the same error in the totals.
         importance = np.ones((tree.mesh.panels, problem.width))
-        if problem.host.ages:
-            importance *= np.minimum(80 * tree.mesh.widths[:, None] / problem.host.mean_age, 1) ** 2
-        for i, stay in problem.stays.items():
-            importance[:, i] = np.minimum(30 * tree.mesh.widths / stay.mean, 1) ** 2
-        self._people = self.system.profiles * tree.mesh.weights[:, None]
+        for i in self.space.components.tolist():
+            narrow = problem.stays[i].mean / 30 if i in problem.stays else problem.host.mean_age / 80
+            importance[:, i] = np.minimum(tree.mesh.widths / narrow, 1) ** 2
+        self._people = self.space.people
         self._weights = self._people * importance[..., None]
         self._panel_weights = self._weights.sum(axis=2)
 
     def masses(self, states: Array, weighted: bool = False) -> Array:
         """Of the compartments, and then the pools. Errors are `weighted`."""
-        fields, amounts = self.evolution.unpack(states)
+        fields, amounts = self.space.unpack(states)
         people = fields * (self._weights if weighted else self._people)
         by_node = np.ones(len(self._people)) @ people.reshape(*people.shape[:-2], -1)
         return np.concatenate([by_node.reshape(*people.shape[:-3], *people.shape[-2:]).sum(axis=-1), amounts], axis=-1)
@@ -44,7 +42,7 @@ class Grid:
     def roughness(self, field: Array, bounds: Array) -> Array:
         """Each panel's error over its bound; zero where it cannot be halved."""
         errors = (self.mesh.tails(field) * self._panel_weights / bounds[: field.shape[-2]]).max(axis=-1)
-        errors[..., -1] *= not self.system.lumped
+        errors[..., -1] *= not self.space.lumped
         return errors / _ALLOWED * self.tree.divisible * (self._people.size < _MOST_UNKNOWNS)
 
     def changes(self, field: Array, bounds: Array) -> tuple[Array, Array]:

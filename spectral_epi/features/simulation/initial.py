@@ -17,10 +17,10 @@ from age_operators.mesh.piecewise import Unresolved, approximate
 from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.base.functions import AgeFunction
-from spectral_epi.equations.closed import is_closed
 from spectral_epi.equations.coefficients.rates import AgeRate, checked, declared_breaks, has_python, scaffold, scalar
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.system import Snapshot, System
+from spectral_epi.equations.snapshot import Snapshot
+from spectral_epi.equations.spaces.space import Space
 from spectral_epi.model.compiled import Term
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.rates import PythonCall, compile_number, compile_rate, describe
@@ -56,18 +56,15 @@ class Start:
     log_size: float = 0.0  # and every compartment by that of this
     computed: Computed | None = None  # to step from in place of `field`, which is then slow to evaluate
 
-    def on(self, system: System, pieces: Array) -> Array:
-        """The field on a system's mesh. It is smooth on the `pieces`, unless it was computed."""
-        nodes, computed = system.mesh.nodes, self.computed
-        if computed is None and system.ageless:
-            return self.field(nodes.ravel()).reshape(*nodes.shape, -1).swapaxes(1, 2)
-        if computed is None:
-            return system.mesh.projection(self.field, pieces)
-        field = system.mesh.projection(computed.field, np.r_[computed.pieces, pieces])
-        if system.lumped:
-            field[-1] = (field[-1] @ system.mesh.element.weights)[:, None]
+    def on(self, space: Space, pieces: Array) -> Array:
+        """The field on a mesh. It is smooth on the `pieces`, unless it was computed."""
+        if (computed := self.computed) is None:
+            return space.sampled(self.field, pieces)
+        field = space.mesh.projection(computed.field, np.r_[computed.pieces, pieces])
+        if space.lumped:
+            field[-1] = (field[-1] @ space.mesh.element.weights)[:, None]
             if computed.masses is not None:
-                field[-1] += (computed.masses - system.masses(field))[:, None] / system.people[-1].sum()
+                field[-1] += (computed.masses - space.masses(field))[:, None] / space.people[-1, 0].sum()
         return field
 
 
@@ -248,7 +245,7 @@ def _without_ages(problem: Problem, given: Mapping[str, Any]) -> Start:
     if not size > 0:
         raise ModelError("nobody is alive at the start. Give a positive number for some compartment.", "start")
     warning = f"The start has {size:.4g} people, but the model's births sustain {settled:.4g}."
-    unlike = not is_closed(problem) and not 0.1 < size / settled < 10
+    unlike = not problem.host.closed and not 0.1 < size / settled < 10
     edges = np.concatenate([np.empty(0), *(edges for _, edges in densities.values())])
     return Start(field, edges, "the given numbers", (warning,) * unlike)
 

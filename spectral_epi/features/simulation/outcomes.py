@@ -10,8 +10,6 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.equations.coefficients.pulses import by_age, jump_of
-from spectral_epi.equations.outcomes import incidence
-from spectral_epi.equations.schedule import sampled_at
 from spectral_epi.equations.system import System
 
 from .cohorts import cohorts, newborns
@@ -37,7 +35,7 @@ def log_outcomes(history: History, start: Start, times: Array) -> Array:
     if not counted:
         return logs
     given = np.zeros_like(logs)
-    for age, doses in by_age(sampled_at(problem, history.within_steps(times), kernels=False).pulses):
+    for age, doses in by_age(problem.at_times(history.within_steps(times), kernels=False).pulses):
         if counted.isdisjoint(dose.pair for dose in doses):
             continue
         people = _arriving(history, start, age, times) * problem.host.profile(np.array([age]))
@@ -53,14 +51,14 @@ def log_outcomes(history: History, start: Start, times: Array) -> Array:
 def outcome_bounds(system: System, x: Array, fields: Array) -> Array:
     """The most that each outcome would be in these states, if every age had its greatest weight.
 
-    It is zero for doses and without ages, where an outcome is as accurate however small it is.
+    It is zero for doses, which are as accurate however few they are.
     """
-    problem = system.problem
-    if system.ageless or not problem.outcomes:
-        return np.zeros(len(problem.outcomes))
-    forces, sizes, totals = system.forces(x), system.masses(fields), {}
+    problem, space = system.problem, system.space
+    if not problem.outcomes:
+        return np.zeros(0)
+    forces, sizes, totals = system.forces(x), space.masses(fields), {}
     for flows, compartments in {(own.flows, own.compartments) for own in problem.outcomes.values()}:
-        moving = (incidence(system, flows, forces, fields) * system.mesh.weights).sum(axis=(-2, -1))
+        moving = space.taking(problem, forces, fields, flows, np.ones((1, 1)))
         totals[flows, compartments] = ((moving + sizes[:, list(compartments)].sum(axis=1)) / sizes.sum(axis=1)).max()
     return np.array(
         [

@@ -27,8 +27,8 @@ class _Field:
     def __init__(self, cycle: Cycle) -> None:
         dynamics, self.cycle = cycle.dynamics, cycle
         (field, amounts), system = dynamics.unpack(cycle.ends(cycle.states)[-1]), dynamics.system
-        field = field / (system.masses(field).sum() if cycle.problem.fertility else 1.0)
-        self.last = Ending(0.0, system.mesh, field, amounts, system.masses(field), 0.0, 0.0, _TOL)
+        field = field / (system.space.masses(field).sum() if cycle.problem.fertility else 1.0)
+        self.last = Ending(0.0, system.mesh, field, amounts, system.space.masses(field), 0.0, 0.0, _TOL)
 
     def _on_mesh(self, ages: Array) -> Array:
         return self.last.mesh.interpolate(self.last.field, np.minimum(ages, self.last.mesh.edges[-1]))

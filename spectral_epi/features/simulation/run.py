@@ -12,7 +12,6 @@ from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.equations.evolution import renewing
 from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edges
 from spectral_epi.equations.outcomes import outcome_values
 from spectral_epi.equations.problem import Problem
@@ -44,7 +43,7 @@ class Run:
         self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float, crude: bool = False
     ) -> None:
         self._newton_tol = max((2e-3 if crude else 2e-4) * tol, 1e-14)
-        self.problem, self.scales, self.tol, self.end = renewing(problem), scales, tol, end
+        self.problem, self.scales, self.tol, self.end = problem.with_(renewing=True), scales, tol, end
         self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
@@ -53,7 +52,7 @@ class Run:
         self.fastest = fastest_rate(problem)
         self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(4 - np.log10(tol)), 7, 18))
-        self.infected = np.concatenate([problem.infected, problem.infected_pools])  # the compartments, then the pools
+        self.infected = problem.infected_places
         pieces = first_edges(problem, size, tol / 30)
         edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
         edges, pieces = (merge(own, start.edges, end=problem.host.end) for own in (edges, pieces))
@@ -61,7 +60,7 @@ class Run:
         edges = problem.tail.lumped_edges(edges) if problem.tail else edges
         self._use(Bisected(Mesh(edges, element("galerkin", size)), np.ones(len(edges) - 1, dtype=int), cuts))
         for _ in range(DEEPEST):
-            self.field = start.on(self.grid.system, pieces)
+            self.field = start.on(self.space, pieces)
             if oldest is not None:
                 self.field[-1] = oldest[:, None]
             roughness = self.grid.roughness(self.field, tol * self._sizes(self.state[None]))
@@ -71,11 +70,11 @@ class Run:
 
     def _use(self, tree: Bisected) -> None:
         self.grid = Grid(self.problem, self.scales, tree)
-        self.evolution = self.grid.evolution
+        self.system, self.space = self.grid.system, self.grid.space
 
     @property
     def state(self) -> Array:
-        return self.evolution.pack(self.field, self.amounts)
+        return self.space.pack(self.field, self.amounts)
 
     def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
         tree, self.field = self.grid.tree.changed(
@@ -99,20 +98,20 @@ class Run:
         sick = masses[infected].sum()
         if self.interval.importing or not 0 < sick < _RARE * masses.sum():
             return 0.0, np.inf
-        now = self.evolution.at_times(self.interval.inside(np.array(self.time)))
-        growth = float(self.grid.masses(now.rate(state))[0, infected].sum() / sick)
+        now = self.system.at_times(self.interval.inside(np.array(self.time)))
+        growth = float(self.grid.masses(now.rate(self.field[None], self.amounts[None]))[0, infected].sum() / sick)
         room = np.log(10 * _RARE * masses.sum() / sick) if growth > 0 else 300.0
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
     def _attempt(self, length: float, growth: float) -> RadauStep | None:
         discounts, state = growth * self.infected, self.state
-        factors = self.evolution.spread(np.exp(np.outer(scheme().times * length, discounts)))
-        stages = self.evolution.at_times(self.interval.inside(self.time + scheme().times * length))
+        factors = self.space.spread(np.exp(np.outer(scheme().times * length, discounts)))
+        stages = self.system.at_times(self.interval.inside(self.time + scheme().times * length))
 
         def rate(states: Array) -> Array:
             if not growth:
-                return stages.rate(states)
-            return stages.rate(states * factors) / factors - self.evolution.spread(discounts) * states
+                return stages.rate(*self.space.unpack(states))
+            return stages.rate(*self.space.unpack(states * factors)) / factors - self.space.spread(discounts) * states
 
         sizes, last = np.empty(0), np.inf
 
@@ -126,7 +125,7 @@ class Run:
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
-                jacobian = self.evolution.at_times(self.time + length / 2).jacobian(state, discounts)
+                jacobian = self.system.at_times(self.time + length / 2).jacobian(*self.space.unpack(state), discounts)
                 return radau_step(rate, jacobian, state, length, norm, self._newton_tol)
         except np.linalg.LinAlgError:
             return None
@@ -147,10 +146,7 @@ class Run:
             self._rescale(0.0)
         for matrix in matrices:
             cured = np.exp(self.depth * (~infected[:, None] & infected))
-            if self.grid.system.ageless:
-                self.field = self.grid.system.ageless.after(matrix[0, 0] * cured, self.field)
-            else:
-                self.field = np.einsum("knij,kjn->kin", matrix * cured, self.field)
+            self.field = self.space.jump(matrix * cured, self.field)
 
     def advance(self) -> None:
         """Take one step."""
@@ -167,7 +163,7 @@ class Run:
                 continue
             factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
             self.length = length * min(factor, 7.5 / step.iterations)
-            sizes, fields = self._sizes(step.fields), self.evolution.unpack(step.fields)[0]
+            sizes, fields = self._sizes(step.fields), self.space.unpack(step.fields)[0]
             roughness = self.grid.roughness(fields[[STAGES // 2, -1]], self.tol * sizes).max(axis=0)
             if roughness.max() > 3 and step.error < 30 * self.tol:
                 self._remesh(roughness > 0.3)
@@ -182,11 +178,12 @@ class Run:
         """The states come without their trend, and are returned with it."""
         rule, interval = scheme(), self.interval
         elapsed = (end - self.time) * np.r_[0.0, rule.times]
-        trend, during = np.exp(growth * elapsed)[:, None], self.evolution.at_times(interval.inside(self.time + elapsed))
-        masses, states = self.grid.masses(states), states * self.evolution.spread(trend**self.infected)
-        x, fields, vanishing = during.channels(states), during.unpack(states)[0], infected_outcomes(self.problem)
-        outcomes = outcome_values(during.system, x, fields) / trend**vanishing
-        bounds = outcome_bounds(during.system, x, fields) * np.exp(self.depth * vanishing)
+        trend, during = np.exp(growth * elapsed)[:, None], self.system.at_times(interval.inside(self.time + elapsed))
+        masses, states = self.grid.masses(states), states * self.space.spread(trend**self.infected)
+        (fields, amounts), vanishing = self.space.unpack(states), infected_outcomes(self.problem)
+        x = during.channels(fields, amounts)
+        outcomes = outcome_values(during, x, fields) / trend**vanishing
+        bounds = outcome_bounds(during, x, fields) * np.exp(self.depth * vanishing)
         self.outcome_bounds = np.maximum(self.outcome_bounds, bounds)
         channels = x / trend ** infected_channels(self.problem)
         masses, channels, outcomes = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
@@ -201,7 +198,7 @@ class Run:
         emptied = infected & (self.grid.masses(states[-1]) < 0)  # what is left there is rounding
         self.time, (self.field, self.amounts) = (
             end,
-            self.evolution.unpack(states[-1] * self.evolution.spread(1.0 - emptied)),
+            self.space.unpack(states[-1] * self.space.spread(1.0 - emptied)),
         )
         masses = self.grid.masses(self.state)
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
@@ -216,6 +213,6 @@ class Run:
             self._remesh(halved, pairs)
 
     def history(self) -> History:
-        state = self.grid.mesh, self.field.copy(), self.amounts.copy(), self.grid.system.masses(self.field)
+        state = self.grid.mesh, self.field.copy(), self.amounts.copy(), self.space.masses(self.field)
         ending = Ending(self.time, *state, self.depth, self.log_size, self.tol)
         return History(self.problem, tuple(self.records), ending)

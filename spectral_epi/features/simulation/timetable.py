@@ -7,7 +7,6 @@ import numpy as np
 from age_operators.arrays import Array
 from spectral_epi.equations.coefficients.campaigns import Round
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.schedule import sampled_at
 
 _LANDMARKS = 2  # that one step may cross
 
@@ -25,7 +24,7 @@ class Interval:
         if schedule and self.importing:
             edges = np.r_[begin, self._landmarks[:500], end]
             times = self.inside(np.linspace(edges[:-1], edges[1:], 12).ravel())
-            rates = sampled_at(problem, times, kernels=False).imports.values()
+            rates = problem.at_times(times, kernels=False).imports.values()
             self.importing = any(rate(problem.probes[None]).any() for rate in rates)
 
     def inside(self, times: Array) -> Array:

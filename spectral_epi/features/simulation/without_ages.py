@@ -10,10 +10,9 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
 from spectral_epi.base.errors import ModelError
-from spectral_epi.equations.flows import fixed_rates
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.problem import Problem
-from spectral_epi.equations.spaces.ageless import Ageless, Passage
+from spectral_epi.equations.spaces.ageless import AgelessSpace
 
 Field = Callable[[Array], Array]  # flat times -> (time, compartment)
 Density = tuple[Callable[[Array], Array], Array]  # in tau, with edges between which it is smooth
@@ -25,31 +24,18 @@ def _quadrature(*edges: Array, end: float) -> Mesh:
     return Mesh(merge(*edges, end=end), element("galerkin", 20))
 
 
-def _ageless(problem: Problem) -> Ageless:
-    return Ageless(problem, _quadrature(first_edges(problem, 16, 1e-12), end=problem.host.end), False)
-
-
-def _settled(ageless: Ageless) -> Array:
-    """The share of each compartment that is in its tail, after a steady inflow with no force acting."""
-    problem = ageless.problem
-    passage, shares = Passage(ageless, fixed_rates(problem, ageless.mesh.nodes)), np.zeros(problem.width)
-    leaving = -ageless.matrix(passage.rates).diagonal()
-    for tail, owner in enumerate(ageless.owners[problem.width :], problem.width):
-        shares[owner] = passage.moves[tail, owner] / (passage.moves[tail, owner] + leaving[tail] + 1e-300)
-    return shares
-
-
 def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density], tails: Array | None = None) -> Field:
     """Sizes are relative to the population without disease. Those given as `numbers` have settled times since entry.
 
     `tails` are further people, who have stayed so long that their rates no longer change.
     """
-    ageless = _ageless(problem)
-    late, numbers = numbers * _settled(ageless), numbers.copy()
+    space = AgelessSpace(problem, _quadrature(first_edges(problem, 16, 1e-12), end=problem.host.end))
+    late, numbers, owners = np.zeros(problem.width), numbers.copy(), space.owners[problem.width :]
+    late[owners] = numbers[owners] * space.unforced.tails / (1 + space.unforced.tails)
     numbers -= late
     late += 0.0 if tails is None else tails
     for i, (density, edges) in densities.items():
-        mesh = _quadrature(ageless.mesh.edges, edges, end=max(edges[-1], problem.host.end))
+        mesh = _quadrature(space.mesh.edges, edges, end=max(edges[-1], problem.host.end))
         masses = (density(mesh.nodes) * mesh.weights).sum(axis=1)
         if (stay := problem.stays.get(i)) is None:
             numbers[i] += masses.sum()
@@ -66,7 +52,7 @@ def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density
         values = np.tile(numbers, (len(times), 1))
         for i, stay in problem.stays.items():
             if i in densities:
-                values[:, i] += densities[i][0](times) * ageless.means[i] / np.maximum(stay.survival(times), 1e-200)
+                values[:, i] += densities[i][0](times) * space.means[i] / np.maximum(stay.survival(times), 1e-200)
             values[:, i] = np.where(times < stay.end, values[:, i], late[i] * stay.has_tail)
         return values
 
@@ -75,7 +61,7 @@ def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density
 
 def carried_on(old: Problem, mesh: Mesh, field: Array, problem: Problem) -> Field:
     """A field of one problem, in another whose stays may be others."""
-    ageless, size = Ageless(old, mesh, False), old.host.births * old.host.size
+    space, size = AgelessSpace(old, mesh), old.host.births * old.host.size
     field = field * size / (problem.host.births * problem.host.size)
     numbers, tails, densities = field[-1, :, -1].copy(), np.zeros(old.width), {}
     for i, stay in old.stays.items():
@@ -83,7 +69,7 @@ def carried_on(old: Problem, mesh: Mesh, field: Array, problem: Problem) -> Fiel
         def density(times: Array, i: int = i) -> Array:
             inside = np.minimum(times, old.stays[i].end * (1 - 1e-14)).ravel()
             v = mesh.interpolate(field[:, i], inside).reshape(times.shape)
-            return v * old.stays[i].survival(times) / ageless.means[i]
+            return v * old.stays[i].survival(times) / space.means[i]
 
         densities[i], numbers[i] = (density, mesh.edges), numbers[i] * stay.has_tail
         if (now := problem.stays.get(i)) and numbers[i]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import components
 
 from ...equations.system import System
 from ..generations import Generations
@@ -13,37 +12,12 @@ from ..generations import Generations
 
 def greatest_forces(system: System) -> Array:
     """A bound, at the kernels' own ages, on the forces of any steady state."""
-    problem, mesh = system.problem, system.mesh
-    links = np.zeros((problem.width, problem.width), dtype=bool)
-    for origin, target in problem.moves:
-        links[target, origin] = True
-    once = [group[0] for group in components(links) if len(group) == 1]
-    stay = 1 / np.maximum(
-        -np.array([np.max(system.fixed_rates.get((i, i), 0.0)) for i in range(problem.width)]), 1e-100
-    )
-    bounds = []
+    problem, feedback, bounds = system.problem, system.feedback, []
     for force, scale in zip(problem.forces, system.scales, strict=True):
-        ages = mesh.nodes.ravel()
-        kernel = (
-            np.abs(force.kernel(force.kernel.ages, ages))
-            * scale
-            * (problem.host.births * problem.host.size if force.density else 1)
-        )
-        bound = np.zeros(len(kernel))
-        for source, weight in force.sources.items():
-            if system.ageless:
-                bound += kernel[:, 0] * system.ageless.greatest_weight(source, weight(mesh.nodes))
-                continue
-            exerted = kernel * weight(ages)
-            if not problem.conserved and not force.density:
-                bound += exerted.max(axis=1)
-                continue
-            exerted *= system.profile.ravel()
-            everyone = exerted @ mesh.weights.ravel()
-            # Who passes through a compartment once at most spends no more than its longest mean stay there.
-            bound += np.minimum(everyone, exerted.max(axis=1) * stay[source]) if source in once else everyone
-        bounds.append(bound)
-    return system.pools.greatest_forces(np.concatenate(bounds)) if system.pools else np.concatenate(bounds)
+        bound = sum((system.space.greatest_force(system, force, i) for i in force.sources), np.zeros(force.kernel.rank))
+        bounds.append(bound * scale * (problem.host.births * problem.host.size if force.density else 1))
+    of_hosts = np.concatenate(bounds)
+    return feedback.pools.greatest_forces(feedback.forces, of_hosts) if feedback.pools else of_hosts
 
 
 def invading_directions(found: Generations) -> list[tuple[float, Array]]:

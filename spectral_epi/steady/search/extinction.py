@@ -17,7 +17,8 @@ from age_operators.structured.graphs import reachability
 from ...equations.discretization import Discretization, Level
 from ...equations.flows import driven_rates, fixed_rates
 from ...equations.problem import Problem
-from ...equations.system import Snapshot, System
+from ...equations.snapshot import Snapshot
+from ...equations.system import System
 from ..equilibrium import Equilibrium
 
 UNCERTAIN_DECAY = -8.0  # down to this `profile_decay`, a longer mesh may yet show a true state

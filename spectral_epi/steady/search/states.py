@@ -12,7 +12,7 @@ from age_operators.arrays import EPS, Array
 from ...base.errors import AccuracyError
 from ...base.estimate import Estimate
 from ...equations.closed import burns_out
-from ...equations.system import Snapshot
+from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
 from ..newton import boundary_guess, imported_guess, inherited_guess
 from ..refinement import converged_state
@@ -73,7 +73,7 @@ def boundary_invasion_number(equilibrium: Equilibrium) -> Estimate:
     if not len(births):
         return Estimate(0.0, 0.0)
     for snapshot in (equilibrium.fine, equilibrium.rough):
-        operator = snapshot.closed_loop(0.0).restricted(births, uninfected)
+        operator = snapshot.generator({}, 0.0).restricted(births, uninfected)
         radii.append(np.abs(np.linalg.eigvals(operator.transfer())).max())
     return Estimate(radii[0], abs(radii[0] - radii[1]) + 1e3 * EPS * radii[0])
 
@@ -87,16 +87,16 @@ def disease_free_state(threshold: Threshold) -> Equilibrium:
         equilibrium = converged_state(discretization, x, edges)
         if not equilibrium:
             raise AccuracyError(f"The disease-free state was lost when the mesh was refined, as {equilibrium}.")
-        return [replace(snapshot, solver=None) for snapshot in (equilibrium.fine, equilibrium.rough)]
+        return [snapshot.bare() for snapshot in (equilibrium.fine, equilibrium.rough)]
 
     key = "disease-free", settings.method, settings.tol, edges.tobytes(), x.tobytes()
     fine, rough = discretization.problem.reused(
-        key, solve, lambda pair: 6 * pair[0].field.nbytes + 5 * pair[0].system.outputs.nbytes
+        key, solve, lambda pair: 6 * pair[0].field.nbytes + 5 * pair[0].system.coupling.outputs.nbytes
     )
     return Equilibrium(
         discretization,
-        replace(fine, system=fine.system.rescaled(discretization.problem, discretization.scales)),
-        replace(rough, system=rough.system.rescaled(discretization.problem, discretization.rough_scales)),
+        replace(fine, system=fine.system.with_(problem=discretization.problem, scales=discretization.scales)),
+        replace(rough, system=rough.system.with_(problem=discretization.problem, scales=discretization.rough_scales)),
     )
 
 

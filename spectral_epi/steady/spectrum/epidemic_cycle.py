@@ -13,32 +13,16 @@ from age_operators.spectrum.resonance import BACKGROUNDS, Resonance, apparent_po
 from age_operators.structured.characteristic import Characteristic
 from age_operators.structured.operator import StructuredOperator
 
-from ...equations.spaces.ageless_linear import infections_slope
-from ...equations.system import AgelessSnapshot, Snapshot
+from ...equations.snapshot import Snapshot
 from .loops import Loop, Root
 
 
-def _forcing(loop: Loop, snapshot: Snapshot, operator: StructuredOperator, channels: Array) -> tuple[Array, Array]:
+def _forcing(snapshot: Snapshot, operator: StructuredOperator, channels: Array) -> tuple[Array, Array]:
     """A proportional rise in the forces, and the incidence that each channel brings, both with a largest entry of 1."""
-    problem = snapshot.system.problem
-    channels = np.append(channels, np.full(operator.rank - len(channels), problem.layout.size))  # those of a tail
-    forces = channels < problem.rank
-    drive = np.where(forces, snapshot.x[channels * forces], 0.0)
-    drive /= np.abs(drive).max() or 1
-    if isinstance(snapshot, AgelessSnapshot):
-        incidence = infections_slope(snapshot)[channels * forces] * forces
-        return drive, incidence / (np.abs(incidence).max() or 1)
-    infected = problem.infected[np.array(loop.equilibrium.kept)[loop.block.components]]
-    people = problem.host.profile(operator.mesh.nodes) * operator.mesh.weights
-    reached = infected if infected.any() else ~infected
-    incidence = np.zeros(operator.rank)
-    if operator.width:
-        incidence += operator.feed_transposed(people[:, None] * reached[:, None])
-    if loop.tail:
-        older = problem.host.profile(np.array(loop.tail.age)) / loop.tail.rate
-        incidence += older * reached @ operator.finite_transfer(1.0)[-len(reached) :]
-    incidence *= forces
-    return drive, incidence / (np.abs(incidence).max() or 1)
+    forces = np.flatnonzero(snapshot.system.layout.is_force(channels))
+    drive, incidence = np.zeros((2, operator.rank))
+    drive[forces], incidence[forces] = snapshot.x[channels[forces]], snapshot.infections_slope()[channels[forces]]
+    return drive / (np.abs(drive).max() or 1), incidence / (np.abs(incidence).max() or 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +43,7 @@ class Band(Root):
         operator = self.loop.operator_at(snapshot)
         channels = self.loop.block.channels
         channels = channels if snapshot.system.rank == self.loop.equilibrium.problem.rank else np.arange(operator.rank)
-        forcing = _forcing(self.loop, snapshot, operator, channels)
+        forcing = _forcing(snapshot, operator, channels)
         values = response(Characteristic(operator).matrices, *forcing, self.points)
         return apparent_pole(self.points, values, BACKGROUNDS[0] + alternative)
 
@@ -73,8 +57,8 @@ def resonance_of(loop: Loop) -> Resonance | None:
     equilibrium = loop.equilibrium
     if not equilibrium.fine.x[: equilibrium.problem.rank].any():
         return None
-    channels = loop.block.channels if loop.tail and not loop.tail.age else loop.counted_channels
-    drive, incidence = _forcing(loop, equilibrium.fine, loop.counter.base, channels)
+    channels = loop.block.channels if loop.is_matrix else loop.counted_channels
+    drive, incidence = _forcing(equilibrium.fine, loop.counter.base, channels)
     floor = loop.deflation_line if loop.sees_past_floor else loop.floor
     return resonance(loop.counter, drive, incidence, floor) if drive.any() and incidence.any() else None
 

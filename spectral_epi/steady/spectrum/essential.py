@@ -28,7 +28,7 @@ def _mortality(host: Host, given_as_survival: bool, ages: Array) -> Array:
 
 
 def edge_in_tau(equilibrium: Equilibrium, compartments: Iterable[int]) -> Estimate | None:
-    """Without ages: minus the slowest rate at which people who have stayed very long leave these compartments."""
+    """Minus the slowest rate at which people who have stayed very long leave these compartments."""
     problem, fine = equilibrium.problem, equilibrium.fine
     values = {**problem.model.parameters, **{name: float(force[-1, -1]) for name, force in fine.forces.items()}}
     with np.errstate(all="ignore"):
@@ -39,11 +39,17 @@ def edge_in_tau(equilibrium: Equilibrium, compartments: Iterable[int]) -> Estima
 
 
 def essential_edge(equilibrium: Equilibrium, among: Array | None = None) -> Estimate | None:
-    """For the generator, or its components `among`. None if there is none: ages end, or losses grow without bound."""
+    """For the generator, or its components `among`. None if it has no essential spectrum."""
+    compartments = equilibrium.owners[0] if among is None else equilibrium.owners[0][among]
+    return edge_in_age(equilibrium, among) or edge_in_tau(
+        equilibrium, equilibrium.problem.stays.keys() & set(compartments)
+    )
+
+
+def edge_in_age(equilibrium: Equilibrium, among: Array | None = None) -> Estimate | None:
+    """For the generator, or its components `among`. None if ages end, or losses grow without bound."""
     problem, x = equilibrium.problem, equilibrium.fine.x
     host = problem.host
-    if not host.ages:
-        return edge_in_tau(equilibrium, np.array(equilibrium.kept)[slice(None) if among is None else among].tolist())
     if not host.unbounded:
         return None
     survival = compiled_of(problem.model).demography.survival is not None

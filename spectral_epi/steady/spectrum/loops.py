@@ -17,15 +17,12 @@ from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver
 
 from ...base.estimate import Estimate
-from ...equations.closed import is_closed
 from ...equations.coefficients.stays import Stay
 from ...equations.coefficients.tail import Tail
 from ...equations.meshing import fastest_rate, graded
-from ...equations.spaces.ageless import Ageless
-from ...equations.spaces.ageless_linear import channel_owners, deflation_of
-from ...equations.system import Snapshot
+from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
-from .essential import edge_in_tau, essential_edge
+from .essential import edge_in_age, edge_in_tau
 
 _TAIL_PANELS = 150  # each carries two oscillations of an eigenfunction; later ones are damped
 
@@ -45,10 +42,20 @@ class Loop(FeedbackLoop):
     def tail(self) -> Tail | None:
         return self.equilibrium.problem.tail if self.exact and len(self.block.components) else None
 
+    @cached_property
+    def owners(self) -> Array:
+        """The compartment or pool of each of its channels, or -1."""
+        return self.equilibrium.owners[1][self.block.channels]
+
+    @property
+    def stays(self) -> dict[int, Stay]:
+        """Of its compartments that are followed in tau."""
+        return {i: stay for i, stay in self.equilibrium.problem.stays.items() if i in self.owners}
+
     @property
     def sees_past_floor(self) -> bool:
         """Whether its determinant holds within the essential spectrum too, as that of an exact tail does."""
-        return bool(self.tail) or not self.equilibrium.problem.host.ages
+        return bool(self.tail) or not self.equilibrium.problem.host.unbounded
 
     @cached_property
     def on_all_ages(self) -> Loop:
@@ -67,11 +74,14 @@ class Loop(FeedbackLoop):
         return self.operator_at(self.equilibrium.on(self.whole(edges), level))
 
     def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
-        """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept."""
+        """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept; and if
+        a stay has gained or lost its tail, the whole generator."""
+        if not np.array_equal(snapshot.system.space.owners, self.equilibrium.fine.system.space.owners):
+            return snapshot.generator(snapshot.implicit(), self.equilibrium.deflation)
         operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
         same = snapshot.system.rank == self.equilibrium.problem.rank
         operator = operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
-        return snapshot.system.with_tail(operator) if self.tail else operator
+        return snapshot.system.space.with_tail(operator) if self.tail else operator
 
     def edges_for(self, z: complex) -> Array:
         """The eigenfunction has layers of its own, and oscillates as exp(-i Im(z) a)."""
@@ -104,32 +114,67 @@ class Loop(FeedbackLoop):
     def positive(self) -> bool:
         """Whether it is an invasion of the disease-free state, so that its dominant eigenvalue is real."""
         problem = self.equilibrium.problem
-        infected = problem.infected[np.array(self.equilibrium.kept)[self.block.components]]
-        pools = self.block.channels[self.block.channels >= problem.layout.size] - problem.layout.size
-        invades = infected.all() and problem.infected_pools[pools].all()
-        return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
+        owners = np.append(self.equilibrium.owners[0][self.block.components], self.owners[self.owners >= 0])
+        return bool(
+            problem.infected_places[owners].all() and not self.equilibrium.fine.prevalence[problem.infected].any()
+        )
+
+    @property
+    def neutral(self) -> bool:
+        """Whether it is a compartment of a closed population that nobody leaves, and that acts on nobody. With more
+        or fewer people there, the state is as steady."""
+        problem = self.equilibrium.problem
+        if not problem.host.closed or len(self.owners) > 1 or not 0 <= self.owners[0] < problem.width:
+            return False
+        return not (self.counter.base.width or self.counter.base.pool_matrix.any())
+
+    @property
+    def smooth_from(self) -> float:
+        """The last time since entry at which something jumps, or ends other than by fading out."""
+        problem, stays = self.equilibrium.problem, self.stays.values()
+        if not stays:
+            return np.inf
+        fading = [time for stay in problem.stays.values() if stay.is_cut_off for time in (stay.cutoff, stay.end)]
+        last = max(stay.end for stay in stays)
+        sharp = problem.breaks[(problem.breaks <= last) & ~np.isin(problem.breaks, fading)].max()
+        return float(max([sharp, *(stay.end for stay in stays if not stay.is_cut_off)]))
 
     def build_counter(self) -> Counter:
-        edges = self._before_tail(self.equilibrium.discretization.edges)
-        return Counter(self.for_counting, edges, 1.5 * self.equilibrium.problem.host.mean_age if self.tail else 0.0)
+        """Where amounts stand for people, the mesh does not show how long they matter."""
+        problem, edges = self.equilibrium.problem, self._before_tail(self.equilibrium.discretization.edges)
+        span = problem.host.span if len(self.equilibrium.fine.system.space.holders) or self.stays else 0.0
+        return Counter(self.for_counting, edges, 1.5 * problem.host.mean_age if self.tail else span, self.smooth_from)
+
+    @cached_property
+    def cutoff_lines(self) -> list[float]:
+        """The floor of each of its stays in this state, where forces may leave still fewer to be cut off."""
+        fine, lines = self.equilibrium.fine, []
+        mesh, space = fine.system.mesh, fine.system.space
+        for i, stay in self.stays.items():
+            k, within = int(space.components.searchsorted(i)), mesh.midpoints < stay.cutoff
+            fall = -float((fine.transport.rates.get((k, k), 0.0) * mesh.weights)[within].sum())
+            shortened = float((fine.field[:, i] * space.people[:, i]).sum() / (fine.field[:, i].max() + 1e-300))
+            # The integrals that the remainder is compared with shrink too, as the mean stay and its square do.
+            lines.append(stay.floor - max(fall + 2 * np.log(np.clip(shortened, 1e-8, 1)), 0) / stay.cutoff)
+        return lines
 
     @property
     def deflation_line(self) -> float:
-        """To its left lies the zero of scaling, which was moved there."""
-        problem = self.equilibrium.problem
-        deflated = not problem.conserved and len(problem.newborns) and problem.layout.shift.start in self.block.channels
-        return -self.equilibrium.deflation / 2 if deflated else -np.inf
+        """To its left lie the modes of scaling or of a total, which were moved there, and those of a cut-off."""
+        system = self.equilibrium.fine.system
+        scales = system.shifts and system.layout.shift.start in self.block.channels
+        return max([-(self.equilibrium.deflation if scales else system.space.deflation) / 2, *self.cutoff_lines])
 
     @cached_property
     def floor(self) -> float:
         """The leftmost line on which a count means something."""
-        edge, discretization = essential_edge(self.equilibrium, self.block.components), self.equilibrium.discretization
-        if edge is None:
-            return self.deflation_line
-        if self.tail:
-            return max(self.deflation_line, self.beside(edge))
-        # Cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge.
-        return max(self.deflation_line, edge.value + edge.error + 6 / discretization.problem.host.cutoff)
+        if edge := edge_in_age(self.equilibrium, self.block.components):
+            # Cutting off the ages turns the essential spectrum into a chain of roots, within this of its edge.
+            chain = edge.value + edge.error + 6 / self.equilibrium.problem.host.cutoff
+            return max(self.deflation_line, self.beside(edge) if self.tail else chain)
+        # The tail of a stay that feeds nothing back is as good as another compartment, and does not limit the count.
+        edge = edge_in_tau(self.equilibrium, [i for i in self.stays if i in self.owners[self.counter.base.pools]])
+        return self.deflation_line if edge is None else max(self.deflation_line, self.beside(edge))
 
     def beside(self, edge: Estimate) -> float:
         """Just to the right of an exact tail's edge, on which the determinant may vanish."""
@@ -142,111 +187,25 @@ class Loop(FeedbackLoop):
         """Its channels, without the fine detail of smooth kernels."""
         return np.setdiff1d(self.block.channels, self.equilibrium.problem.minor_channels)
 
+    @property
+    def is_matrix(self) -> bool:
+        """Whether its operators have no field."""
+        return not len(self.block.components) or bool(self.tail and not self.tail.age)
+
     def for_counting(self, edges: Array) -> StructuredOperator:
-        if self.tail and not self.tail.age:  # a plain matrix, which may as well be accurate
+        if self.is_matrix:  # which may as well be accurate
             return self.operator(self.equilibrium.edges, "fine")
         snapshot = self.equilibrium.on(self.whole(edges), "search")
         operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
         operator = operator.without_integrals(self.equilibrium.problem.minor_channels)
         operator = operator.restricted(self.counted_channels, self.block.components)
-        return snapshot.system.with_tail(operator) if self.tail else operator
-
-
-@dataclass(frozen=True, eq=False)
-class AgelessLoop(Loop):
-    """Of a host without ages. Its components are the compartments followed in tau, and the others are channels."""
-
-    @property
-    def ageless(self) -> Ageless:
-        ageless = self.equilibrium.fine.system.ageless
-        assert ageless is not None
-        return ageless
-
-    @cached_property
-    def owners(self) -> Array:
-        """The compartment of each channel; -1 for the forces and the model's own pools."""
-        return channel_owners(self.ageless, self.equilibrium.implicit)[self.block.channels]
-
-    @property
-    def stays(self) -> dict[int, Stay]:
-        return {i: stay for i, stay in self.equilibrium.problem.stays.items() if i in self.owners}
-
-    @property
-    def positive(self) -> bool:
-        problem, channels = self.equilibrium.problem, self.block.channels
-        pools = channels[(channels >= problem.rank) & (self.owners < 0)] - problem.rank
-        invades = problem.infected[self.owners[self.owners >= 0]].all() and problem.infected_pools[pools].all()
-        return bool(invades and not self.equilibrium.fine.prevalence[problem.infected].any())
-
-    @property
-    def neutral(self) -> bool:
-        """Whether it is a compartment of a closed population that nobody leaves, and that acts on nobody. With more
-        or fewer people there, the state is as steady."""
-        if not is_closed(self.equilibrium.problem) or len(self.owners) > 1 or self.owners[0] < 0:
-            return False
-        return not (self.counter.base.width or self.counter.base.pool_matrix.any())
-
-    @property
-    def smooth_from(self) -> float:
-        """The last time since entry at which something jumps, or ends other than by fading out."""
-        problem, stays = self.equilibrium.problem, self.stays.values()
-        fading = [time for stay in problem.stays.values() if stay.is_cut_off for time in (stay.cutoff, stay.end)]
-        last = max((stay.end for stay in stays), default=0.0)
-        sharp = problem.breaks[(problem.breaks <= last) & ~np.isin(problem.breaks, fading)].max()
-        return float(max([sharp, *(stay.end for stay in stays if not stay.is_cut_off)]))
-
-    def build_counter(self) -> Counter:
-        equilibrium = self.equilibrium
-        return Counter(self.for_counting, equilibrium.discretization.edges, equilibrium.problem.span, self.smooth_from)
-
-    def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
-        """If a stay of the neighbouring state has gained or lost its tail, the whole generator is taken."""
-        assert snapshot.system.ageless is not None
-        if np.array_equal(snapshot.system.ageless.owners, self.ageless.owners):
-            return super().operator_at(snapshot)
-        return snapshot.generator(snapshot.implicit(), self.equilibrium.deflation)
-
-    def for_counting(self, edges: Array) -> StructuredOperator:
-        if not len(self.block.components):  # a plain matrix, which may as well be accurate
-            return self.operator(self.equilibrium.edges, "fine")
-        return super().for_counting(edges)
-
-    @cached_property
-    def cutoff_lines(self) -> list[float]:
-        """The floor of each of its stays in this state, where forces may leave still fewer to be cut off."""
-        fine, lines = self.equilibrium.fine, []
-        mesh = fine.system.mesh
-        for i, stay in self.stays.items():
-            k, within = int(self.ageless.followed.searchsorted(i)), mesh.midpoints < stay.cutoff
-            fall = -float((fine.transport.rates.get((k, k), 0.0) * mesh.weights)[within].sum())
-            shortened = float((fine.field[:, i] * self.ageless.people[:, i]).sum() / (fine.field[:, i].max() + 1e-300))
-            # The integrals that the remainder is compared with shrink too, as the mean stay and its square do.
-            lines.append(stay.floor - max(fall + 2 * np.log(np.clip(shortened, 1e-8, 1)), 0) / stay.cutoff)
-        return lines
-
-    @property
-    def deflation_line(self) -> float:
-        """To its left lie the total's own mode, if it was moved there, and the roots that a cut-off brings."""
-        return max([-deflation_of(self.ageless) / 2, *self.cutoff_lines])
-
-    @cached_property
-    def floor(self) -> float:
-        """A tail that feeds nothing back is as good as another compartment, and does not limit the count."""
-        amounts = self.owners[self.counter.base.pools]
-        edge = edge_in_tau(self.equilibrium, [i for i in self.stays if i in amounts])
-        return self.deflation_line if edge is None else max(self.deflation_line, self.beside(edge))
-
-
-def loop_of(equilibrium: Equilibrium, block: Block) -> Loop:
-    return (Loop if equilibrium.problem.host.ages else AgelessLoop)(equilibrium, block)
+        return snapshot.system.space.with_tail(operator) if self.tail else operator
 
 
 def loops_of(equilibrium: Equilibrium) -> list[Loop]:
     generator = equilibrium.generator(equilibrium.discretization.edges, "search")
-    loops = (loop_of(equilibrium, block) for block in feedback_blocks(generator))
-    return [
-        loop for loop in loops if len(loop.counted_channels) and not (isinstance(loop, AgelessLoop) and loop.neutral)
-    ]
+    loops = (Loop(equilibrium, block) for block in feedback_blocks(generator))
+    return [loop for loop in loops if len(loop.counted_channels) and not loop.neutral]
 
 
 Root = LoopRoot[Loop]
@@ -279,19 +238,15 @@ def eigenfunction(root: Root) -> tuple[Mesh, Array]:
         return operator.mesh, TransportSolver(operator.transport, mode.z).solve(operator.feed(mode.right[:count]))
 
 
-def changes_in_shares(loop: AgelessLoop, mode: Mode) -> Array:
-    """Of each compartment of a host without ages, in a mode. Outside the loop it is zero, unless it is implicit."""
-    equilibrium, operator = loop.equilibrium, mode.operator
-    changes = np.zeros(equilibrium.problem.width, dtype=mode.right.dtype)
-    if operator.width:
-        ageless, own = Ageless(equilibrium.problem, operator.mesh, False), loop.block.components
-        people = (ageless.people[:, ageless.followed] * ageless.inside[..., None])[:, own]
-        changes[ageless.followed[own]] = (mode.field * people).sum(axis=(0, 2))
-    amounts = operator.pools[loop.owners[operator.pools] >= 0]
-    np.add.at(changes, loop.owners[amounts], mode.right[amounts])
-    for dropped, places in equilibrium.implicit.items():
-        changes[loop.ageless.owners[dropped]] -= changes[np.unique(loop.ageless.owners[places])].sum()
-    return changes
+def perturbation(root: Root) -> tuple[Mesh, dict[int, Array]]:
+    """Its eigenfunction as results show it. See `Space.perturbation`."""
+    loop, mode, equilibrium = root.loop, root.mode, root.loop.equilibrium
+    amounts = np.zeros(len(equilibrium.problem.infected_places), dtype=mode.right.dtype)
+    if not loop.tail:
+        np.add.at(amounts, loop.owners[mode.operator.pools], mode.right[mode.operator.pools])
+    return equilibrium.fine.system.space.perturbation(
+        *eigenfunction(root), loop.block.components, amounts[: equilibrium.problem.width], equilibrium.implicit
+    )
 
 
 def characteristic(equilibrium: Equilibrium, z: complex) -> complex:

@@ -10,8 +10,8 @@ from age_operators.arrays import Array
 from age_operators.spectrum.loops import counted_roots, seeds_of, spectral_bound
 
 from ...base.estimate import Estimate
-from ...equations.closed import burns_out, is_closed
-from ...equations.system import Snapshot
+from ...equations.closed import burns_out
+from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
 from .epidemic_cycle import epidemic_cycle, resonance_of
 from .essential import essential_edge
@@ -70,14 +70,18 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
 
     A `survey` lists every unstable eigenvalue, and leaves out the epidemic cycle.
     """
-    loops, wanted, span = loops_of(equilibrium), equilibrium.discretization.settings.modes, equilibrium.problem.span
+    loops, wanted, span = (
+        loops_of(equilibrium),
+        equilibrium.discretization.settings.modes,
+        equilibrium.problem.host.span,
+    )
     ceiling = -0.5 / span if survey else np.inf
     seeded = survey and hints is not None and len(hints) > 0 and len(loops) == 1
     resonances = {} if seeded else {loop: found for loop in loops if (found := resonance_of(loop))}
     known = {loop: found.value for loop, found in resonances.items() if found.points is None}
     spectrum = counted_roots(seeds_of(loops, wanted, ceiling, known, hints), wanted, span, ceiling)
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
-    closed = is_closed(equilibrium.problem)
+    closed = equilibrium.problem.host.closed
     line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
     result = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
     lingering = (

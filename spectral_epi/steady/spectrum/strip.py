@@ -18,9 +18,8 @@ from age_operators.structured.operator import StructuredOperator
 
 from ...base.estimate import Estimate
 from ...equations.coefficients.distributions import Gamma
-from ...equations.spaces.ageless_linear import deflation_of
 from .essential import edge_in_tau
-from .loops import AgelessLoop, Loop
+from .loops import Loop
 
 _STEP = 0.6  # in the logarithm of a rate's excess over the last hazard; the error is about exp(-pi**2 / _STEP)
 _FASTEST = 1e4  # times the last hazard; those who would leave faster do so at once
@@ -67,7 +66,7 @@ class _GammaStay:
         return extended.restricted(np.arange(len(direct)), np.delete(np.arange(operator.width), k))
 
 
-def _gamma_stay(loop: AgelessLoop, k: int) -> _GammaStay | None:
+def _gamma_stay(loop: Loop, k: int) -> _GammaStay | None:
     (i, stay), operator = list(loop.stays.items())[k], loop.counter.base
     (gamma, *others), mesh = stay.distributions or [None], operator.mesh
     if not isinstance(gamma, Gamma) or others or stay.bounded or gamma.shape > _MOST_STAGES:
@@ -86,11 +85,11 @@ def _gamma_stay(loop: AgelessLoop, k: int) -> _GammaStay | None:
     return _GammaStay(gamma, -edge.value - gamma.last_hazard, present, leaving, driven)
 
 
-def _is_clear(loop: AgelessLoop, line: float, gap: float) -> bool:
+def _is_clear(loop: Loop, line: float, gap: float) -> bool:
     """Whether a count shows no eigenvalue to the right of a line that is `gap` from the edge."""
     slow = [k for k, floor in enumerate(loop.cutoff_lines) if floor > line]
     stays = {k: stay for k in reversed(slow) if (stay := _gamma_stay(loop, k))}
-    if len(stays) < len(slow) or line < -deflation_of(loop.ageless) / 2:
+    if len(stays) < len(slow) or line < -loop.equilibrium.fine.system.space.deflation / 2:
         return False
 
     def build(edges: Array) -> StructuredOperator:
@@ -105,7 +104,6 @@ def _is_clear(loop: AgelessLoop, line: float, gap: float) -> bool:
 
 def cleared_line(loops: Sequence[Loop], line: float, edge: Estimate | None) -> float:
     """No eigenvalue lies to the right of `line`. One just beside the edge is returned if that holds for it too."""
-    ageless = [loop for loop in loops if isinstance(loop, AgelessLoop)]
-    if edge is None or not ageless or (beside := ageless[0].beside(edge)) >= line:
+    if edge is None or not loops or not loops[0].equilibrium.problem.stays or (beside := loops[0].beside(edge)) >= line:
         return line
-    return beside if all(_is_clear(loop, beside, beside - edge.value) for loop in ageless) else line
+    return beside if all(_is_clear(loop, beside, beside - edge.value) for loop in loops) else line

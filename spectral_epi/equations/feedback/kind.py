@@ -1,0 +1,43 @@
+"""What every kind of feedback provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from age_operators.arrays import Array
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+    from ..spaces.space import Space
+
+# Weights (panel, slot, compartment, node), and the entry of y (panel, slot) to which each slot adds.
+Integrals = tuple[Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Kind(ABC):
+    """Some entries of x, the whole vector of feedbacks. y holds the integrals that all the kinds observe.
+
+    With a leading axis on x and y, the methods give the same at several times at once.
+    """
+
+    problem: Problem
+
+    @property
+    @abstractmethod
+    def channels(self) -> slice:
+        """Its entries of x."""
+
+    @abstractmethod
+    def observe(self, space: Space) -> list[Integrals]:
+        """The integrals of the field that it needs. They depend neither on time nor on the strength of a force."""
+
+    @abstractmethod
+    def close(self, x: Array, y: Array) -> Array:
+        """The values of its entries; or, for a kind that has inertia, their rates of change."""
+
+    @abstractmethod
+    def slope(self, x: Array, y: Array) -> tuple[Array | float, Array | float]:
+        """The derivatives of `close` with respect to x and to y."""
