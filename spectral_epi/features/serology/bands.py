@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh
 from spectral_epi.analysis.result import State
 from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.readers import Serology
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
-OfAge = Callable[[Array], Array]
-
-
-def sample_means(data: Serology, function: OfAge, density: OfAge, edges: Array) -> Array:
+def sample_means(data: Serology, function: Function, density: Function, edges: Array) -> Array:
     """The mean of `function` in each sample, whose ages follow `density`. Both are smooth between the `edges`."""
     means = np.array(function(np.minimum(data.ages, edges[-1])))
     if not (wide := data.lower < data.upper).any():
         return means
     lower, upper = data.lower[wide], np.minimum(data.upper[wide], edges[-1])
     cuts = np.unique(np.r_[lower, upper, edges[(edges > lower.min()) & (edges < upper.max())]])
-    middles, halves = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / 2
-    ages = np.clip(middles[:, None] + halves[:, None] * _NODES, 0, edges[-1]).ravel()
-    people = (np.maximum(density(ages), 1e-280).reshape(len(halves), -1) * _WEIGHTS * halves[:, None]).ravel()
+    mesh = Mesh(cuts, element("galerkin", 16))
+    ages = mesh.nodes.ravel()
+    people = np.maximum(density(ages), 1e-280) * mesh.weights.ravel()
     inside = (lower[:, None] < ages) & (ages < upper[:, None])
     means[wide] = inside @ (people * function(ages)) / (inside @ people)
     return means

@@ -16,7 +16,6 @@ from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.implied import course_of
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.problem import Problem, bind
@@ -32,9 +31,10 @@ from .predictions import require_quantity
 from .region import Region
 from .result import Fit, Interval
 
-_GAIN = 1e-9  # in the deviance
+_GAIN = 1e-9  # in the deviance, below which a step of the search is not worth taking
 _BETTER = 1e-2  # a fit that is better by this much is another optimum
-_RESTARTS = 4
+_RESTARTS = 4  # each gains at least that much; a fit that needs more is reported as not converged
+_MOVES = (0.7, 1.5, 3, 5, 8)  # in search of an endemic start, as logarithms of factors: from 2 to the end of the search
 
 
 def _samples(serology: Any, problem: Problem) -> Serology:
@@ -78,7 +78,7 @@ def _seropositive(given: Any, problem: Problem) -> tuple[dict[str, float], list[
             f"{', '.join(compartments[at_risk])} can all be infected, so all were counted as seronegative. "
             "If some of them have antibodies, name them all with --seropositive."
         )
-        return dict.fromkeys(compartments[~at_risk], 1.0), [warning] * int(at_risk.sum() > 1)
+        return dict.fromkeys(compartments[~at_risk], 1.0), [warning] if at_risk.sum() > 1 else []
     weights = dict.fromkeys(compartments, 0.0)
     for name in _names(given, "seropositive"):
         if name not in weights:
@@ -127,10 +127,9 @@ def _start(likelihood: Likelihood) -> Trial:
     point = np.array([free.coordinate(likelihood.model.parameters[free.name]) for free in likelihood.free])
     if (trial := likelihood.solve(point)).endemic:
         return trial
-    box = np.array([free.box for free in likelihood.free])
-    for size in (0.7, 1.5, 3, 5, 8):
+    for size in _MOVES:
         moves = size * np.r_[np.eye(len(point)), np.ones((1, len(point)))]
-        points = np.unique(np.clip(point + np.r_[moves, -moves], *box.T), axis=0)
+        points = np.unique(np.clip(point + np.r_[moves, -moves], *likelihood.box), axis=0)
         if found := [trial for trial in map(likelihood.attempt, points) if trial and trial.endemic]:
             return min(found, key=lambda trial: trial.deviance)
     raise ModelError(
@@ -258,9 +257,8 @@ def fit(
     data, (weights, warnings) = _samples(serology, problem), _seropositive(seropositive, problem)
     with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
-        likelihood = Likelihood(
-            model, free, data, np.array([weights.get(name, 0.0) for name in problem.names]), settings
-        )
+        seropositives = np.array([weights.get(name, 0.0) for name in problem.names])
+        likelihood = Likelihood(model, free, data, seropositives, settings)
         profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)
         warnings += _about_parameters(profiles, intervals)
     analysis = analyze(likelihood.model_at(profiles.best.point), tol=tol, method=method)
@@ -272,15 +270,16 @@ def fit(
     if not converged or abs(deviance - profiles.best.deviance) > _BETTER:
         converged = False
         warnings.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")
-    if lost := intervals and any(math.isnan(own.lower) or math.isnan(own.upper) for own in found):
-        warnings += ["An end of the interval of R0 was not found."] * (math.isnan(found[-1].upper - found[-1].lower))
+    lost = intervals and any(math.isnan(own.lower) or math.isnan(own.upper) for own in found)
+    if lost and math.isnan(found[-1].upper - found[-1].lower):
+        warnings.append("An end of the interval of R0 was not found.")
     warnings += [*_about_data(data, shares, deviance, freedom), *_about_states(analysis, states[chosen], deviances)]
     region = None
     if intervals:
         ends = [end for pair in profiles.ends for end in pair]
         region = Region(replace(likelihood, trials=[]), profiles.best, profiles.z, ends)
     result = Fit(
-        FrozenDict(zip(bounds, found[:-1], strict=True)),
+        dict(zip(bounds, found[:-1], strict=True)),
         found[-1],
         float(level),
         deviance,
@@ -293,7 +292,7 @@ def fit(
         states[chosen],
         (*data.notes, *warnings),
         converged and analysis.converged and not lost,
-        seropositive_weights=FrozenDict(weights),
+        seropositive_weights=weights,
         _region=region,
     )
     made = tuple(result.predict(quantity, changes) for quantity, changes in wanted)

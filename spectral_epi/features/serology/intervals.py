@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Cause, Failure
 from spectral_epi.model.model import compiled_of
 
 from .likelihood import Likelihood, Trial
-from .maximum import End, covariance, follow, minimise, plain_residuals, slopes
+from .maximum import End, Residuals, covariance, follow, minimise, plain_residuals, slopes
 from .result import Interval
 
 _GAIN = 3e-5  # in the deviance, which moves an end by about 1e-5 of the interval
@@ -47,9 +48,9 @@ class Profiles:
         for direction in directions.T[sizes < 1e-2]:
             yield [free.name for free, part in zip(self.likelihood.free, direction, strict=True) if abs(part) > 0.1]
 
-    def _guess(self, near: Trial, move: Array) -> Trial | None:
-        box = np.array([free.box for free in self.likelihood.free])
-        return self.likelihood.attempt(np.clip(near.point + move, *box.T), near)
+    def _refitted(self, start: Trial, gain: float, residuals: Residuals, held: int | None = None) -> Trial | Failure:
+        trial, converged = minimise(self.likelihood, start, gain, residuals, held)
+        return trial if converged else Failure(Cause.ITERATIONS)
 
     def _farthest(self, distance: Callable[[Trial], float]) -> tuple[float, Trial]:
         """Of all the fits tried so far that are within the level."""
@@ -63,20 +64,17 @@ class Profiles:
         if known and start[0] <= 1.001 * side * (known.trial.point[k] - centre):
             return known
 
-        def profile(distance: float, near: Trial) -> Trial | None:
+        def profile(distance: float, near: Trial) -> Trial | Failure:
             change, travelled = centre + side * distance - near.point[k], near.point - self.best.point
             direction = travelled / travelled[k] if abs(travelled[k]) > 1e-4 else column / column[k]
-            trial = self._guess(near, change * direction)
-            if trial is None or not trial.endemic:
-                trial = self._guess(near, change * (np.arange(len(column)) == k))
-            if trial is None:
-                return None
-            trial, converged = minimise(self.likelihood, trial, _GAIN, plain_residuals, k)
-            return trial if converged else None
+            trial = self.likelihood.attempt(near.point + change * direction, near)
+            if not (trial and trial.endemic):  # without disease the likelihood is flat, and shows no way back
+                trial = self.likelihood.attempt(near.point + change * (np.arange(len(column)) == k), near)
+            return self._refitted(trial, _GAIN, plain_residuals, k) if trial else trial
 
         limit = abs(self.likelihood.free[k].box[side > 0] - centre)
         end = follow(profile, start, self.best.deviance, self.z, min(self.z * math.sqrt(column[k]), 1.0), limit)
-        return self._unless_hemmed_in(end, lambda trial: trial.point[k])
+        return self._unless_limited(end, lambda trial: trial.point[k])
 
     @cached_property
     def ends(self) -> list[list[End]]:
@@ -91,7 +89,7 @@ class Profiles:
             values.append({"crossed": free.value(end.trial.point[k]), "limit": limit, "lost": math.nan}[end.kind])
         return Interval(free.value(self.best.point[k]), *values)
 
-    def _unless_hemmed_in(self, end: End, quantity: Callable[[Trial], float]) -> End:
+    def _unless_limited(self, end: End, quantity: Callable[[Trial], float]) -> End:
         """A profile has not truly crossed the level if it rose only because another parameter's search ended."""
         stopped = self.likelihood.at_end_of_search(end.trial)
         if end.kind != "crossed" or not stopped.any():
@@ -108,25 +106,27 @@ class Profiles:
         return end.trial.r0
 
     def _r0_end(self, side: int) -> float:
-        """A penalty pulls log R0 towards a target. Whatever R0 results, the fit is the best that has that R0."""
+        """A penalty pulls log R0 towards a target. Whatever R0 results, the fit is the best that has that R0.
+
+        `Region.extreme` takes a third of the solves, but stops short where the best fit lies on a bound.
+        """
         gradient, centre = self._slopes[-1], math.log(self.best.r0)
         spread = math.sqrt(gradient @ self._covariance @ gradient)
         weight, limit = 5 / np.clip(spread, 1e-4, 0.5), math.log(1e3)
 
-        def profile(distance: float, near: Trial) -> Trial | None:
+        def profile(distance: float, near: Trial) -> Trial | Failure:
             target = centre + side * distance
 
             def penalised(trial: Trial) -> Array:
                 return np.r_[trial.residuals, weight * (_log(trial.r0) - target)]
 
-            trial, converged = minimise(self.likelihood, near, _PENALISED_GAIN, penalised)
-            return trial if converged else None
+            return self._refitted(near, _PENALISED_GAIN, penalised)
 
         start = self._farthest(lambda trial: side * (_log(trial.r0) - centre))
         end = follow(profile, start, self.best.deviance, self.z, min(1.04 * self.z * spread, 1.0), limit)
         if end.kind == "limit" and abs(_log(end.trial.r0) - centre) > 0.9 * limit:
             return math.inf if side > 0 else 0.0
-        return self._r0_at(self._unless_hemmed_in(end, lambda trial: _log(trial.r0)), side)
+        return self._r0_at(self._unless_limited(end, lambda trial: _log(trial.r0)), side)
 
     def r0_interval(self) -> Interval:
         """The least and greatest R0 among the parameters that the data allow."""

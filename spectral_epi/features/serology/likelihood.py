@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Cause, Failure
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.equations.discretization import Settings
@@ -23,6 +25,8 @@ from spectral_epi.steady.search.states import infected_share, steady_states
 from spectral_epi.steady.threshold import Threshold, thresholds
 
 from .bands import sample_means
+
+_log = logging.getLogger(__name__)
 
 FLOOR = 1e-12  # shares are kept this far from 0 and 1, so that an impossible sample costs much but not everything
 _REACH = 1e3  # a parameter without a bound is searched up to this many times its starting value
@@ -58,7 +62,8 @@ def _last_valid(model: Model, name: str, limit: float) -> float:
             changed = model.with_parameters({name: value})
             for variant in {changed, without_controls(changed)}:
                 bind(variant)
-        except ModelError:
+        except ModelError as error:
+            _log.debug("The model is not valid at %s = %g: %s", name, value, error)
             return False
         return True
 
@@ -124,30 +129,26 @@ class Likelihood:
     def model_at(self, point: Array) -> Model:
         return self.model.with_parameters({own.name: own.value(u) for own, u in zip(self.free, point, strict=True)})
 
+    @cached_property
+    def box(self) -> Array:
+        """The lower limits of the coordinates, and then the upper."""
+        return np.array([free.box for free in self.free]).T
+
     def at_end_of_search(self, trial: Trial) -> Array:
         """A flag for each parameter."""
-        pairs = zip(self.free, trial.point, strict=True)
-        return np.array(
-            [(np.array(free.unbounded) & (np.abs(np.array(free.box) - u) < 1e-9)).any() for free, u in pairs]
-        )
+        unbounded = np.array([free.unbounded for free in self.free]).T
+        return np.asarray((unbounded & (np.abs(self.box - trial.point) < 1e-9)).any(axis=0))
 
-    def _seroprevalence(self, equilibrium: Equilibrium) -> AgeFunction:
-        field = equilibrium.fine.field
-        shares = self.seropositive @ field / (field.sum(axis=1) + 1e-300)
-        return AgeFunction(equilibrium.fine.system.mesh, shares)
-
-    def residuals(self, equilibrium: Equilibrium) -> Array:
-        mesh = equilibrium.fine.system.mesh
-        host, field = equilibrium.problem.host, equilibrium.fine.field
-
-        def share(ages: Array) -> Array:
-            values = mesh.interpolate(field, ages)
-            return values @ self.seropositive / (values.sum(axis=1) + 1e-300)
+    def _trial(self, point: Array, state: Equilibrium, r0: float, number: float) -> Trial:
+        mesh, living = state.fine.system.mesh, state.fine.field.sum(axis=1)
+        share = AgeFunction(mesh, self.seropositive @ state.fine.field / (living + 1e-300))
 
         def density(ages: Array) -> Array:
-            return mesh.interpolate(field, ages).sum(axis=1) * host.profile(ages)
+            return mesh.interpolate(living, ages) * state.problem.host.profile(ages)
 
-        return deviance_residuals(self.data, sample_means(self.data, share, density, mesh.edges))
+        residuals = deviance_residuals(self.data, sample_means(self.data, share, density, mesh.edges))
+        endemic = infected_share(state) > 0
+        return Trial(point, residuals, r0, number, endemic, state.discretization.problem, state.fine.x, share)
 
     def _continued(self, threshold: Threshold, near: Trial) -> Equilibrium | None:
         """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""
@@ -162,26 +163,17 @@ class Likelihood:
         """The state that continues `near`; failing that, of all that a search finds, the one that fits best."""
         basic, controlled = thresholds(self.model_at(point), self.settings)
         found = self._continued(controlled, near) if near and near.endemic else None
-        if found is None:
-            states = steady_states(controlled).equilibria
-            infected = [state for state in states if infected_share(state) > 0]
-            found = min(infected or states, key=lambda state: np.square(self.residuals(state)).sum())
-        numbers = basic.number.value, controlled.number.value
-        trial = Trial(
-            point,
-            self.residuals(found),
-            *numbers,
-            infected_share(found) > 0,
-            found.discretization.problem,
-            found.fine.x,
-            self._seroprevalence(found),
-        )
-        self.trials.append(trial)
-        return trial
+        states = [found] if found else steady_states(controlled).equilibria
+        trials = [self._trial(point, state, basic.number.value, controlled.number.value) for state in states]
+        self.trials.append(min(trials, key=lambda trial: (not trial.endemic, trial.deviance)))
+        return self.trials[-1]
 
-    def attempt(self, point: Array, near: Trial | None = None) -> Trial | None:
-        """None where the model is not valid, or cannot be solved."""
-        with suppress(ModelError, AccuracyError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            trial = self.solve(point, near)
-            return trial if math.isfinite(trial.deviance) else None
-        return None
+    def attempt(self, point: Array, near: Trial | None = None) -> Trial | Failure:
+        """As `solve` at the nearest point within the limits, but a failure is returned."""
+        try:
+            with np.errstate(all="ignore"):
+                trial = self.solve(np.clip(point, *self.box), near)
+        except (ModelError, AccuracyError, np.linalg.LinAlgError) as error:
+            _log.debug("A trial of the fit failed: %s", error)
+            return Failure(Cause.INVALID if isinstance(error, ModelError) else Cause.INACCURATE, error)
+        return trial if math.isfinite(trial.deviance) else Failure(Cause.NOT_FINITE)

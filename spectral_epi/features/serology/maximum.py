@@ -10,13 +10,14 @@ from typing import Literal
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Failure
 
 from .likelihood import Likelihood, Trial
 
 Residuals = Callable[[Trial], Array]
-Profile = Callable[[float, Trial], Trial | None]  # the best fit at a distance, found from one nearby
+Profile = Callable[[float, Trial], Trial | Failure]  # the best fit at a distance, found from one nearby
 NEAR = 1e-3  # how close to an end is close enough, in standard errors
-_NUDGE = 2e-6
+_NUDGE = 2e-6  # the step of differences: about the square root of the error in a state
 _LEAST_DAMPING = 1e-3  # a direction in which a factor e changes the deviance by less than this is flat
 
 
@@ -59,8 +60,8 @@ def minimise(
     moving, origin, latest = np.arange(len(trial.point)) != held, trial.point, trial
     if not moving.any():
         return trial, True
-    box = np.array([free.box for free in likelihood.free]).T
-    room, damping = (box - origin)[:, moving], math.sqrt(_LEAST_DAMPING) * np.eye(moving.sum())
+    box = likelihood.box[:, moving]
+    room, damping = box - origin[moving], math.sqrt(_LEAST_DAMPING) * np.eye(moving.sum())
 
     def padded(found: Trial) -> Array:
         return np.r_[residuals(found), np.zeros(len(damping))]
@@ -69,10 +70,8 @@ def minimise(
         nonlocal latest
         if move.any():
             point = origin.copy()
-            point[moving] = np.where(
-                move <= room[0], box[0, moving], np.where(move >= room[1], box[1, moving], origin[moving] + move)
-            )
-            if (found := likelihood.attempt(point, trial)) is None:
+            point[moving] = np.select([move <= room[0], move >= room[1]], list(box), origin[moving] + move)
+            if not (found := likelihood.attempt(point, trial)):
                 return np.inf + padded(trial)
             latest = found
         return padded(latest)
@@ -85,19 +84,10 @@ def minimise(
             raise _Finished
         return jacobian
 
+    stopping = {"ftol": None, "xtol": 1e-9, "gtol": None, "max_nfev": 300}
     try:
         # dogbox, unlike the other methods, can rest on a bound.
-        found = least_squares(
-            residuals_at,
-            np.zeros(len(damping)),
-            jacobian_at,
-            room,
-            "dogbox",
-            ftol=None,
-            xtol=1e-9,
-            gtol=None,
-            max_nfev=300,
-        )
+        found = least_squares(residuals_at, np.zeros(len(damping)), jacobian_at, room, "dogbox", **stopping)
     except _Finished:
         return trial, True
     return trial, found.status > 0  # the trust region closed: at a kink, or at the edge of where the model is valid
@@ -116,17 +106,14 @@ def follow(profile: Profile, start: tuple[float, Trial], least: float, z: float,
 
     The root of that rise is nearly linear in the distance from the best fit, so secants need few steps.
     """
-
-    def height_of(trial: Trial | None) -> float:
-        return math.sqrt(max(trial.deviance - least, 0)) if trial else math.inf
-
     (inner, within), outer, failures = start, math.inf, 0
     distance, last = min(max(step, 1.02 * inner), limit), (0.0, 0.0)
     for _ in range(50):
         if inner >= limit:
             return End("limit", within)
         trial = profile(distance, within)
-        height, failures = height_of(trial), failures + (trial is None)
+        height = math.sqrt(max(trial.deviance - least, 0)) if trial else math.inf
+        failures += not trial
         if trial and abs(height - z) < NEAR:
             return End("crossed", trial)
         if trial and height < z:

@@ -54,7 +54,8 @@ class Predictor:
     def _state(self, model: Model, best: bool) -> State:
         """The one that is stable; if none is, the one with infection."""
         analysis = analyze(model, tol=self.settings.tol, method=self.settings.method)
-        self.warn(*analysis.warnings * best)
+        if best:
+            self.warn(*analysis.warnings)
         states = [state for state in analysis.states if state.verdict == "stable"]
         states = states or [*analysis.endemic, *analysis.boundary] or [*analysis.states]
         if len(states) > 1:
@@ -82,9 +83,10 @@ class Predictor:
             name = quantity.removeprefix(_CRITICAL)
             start = model.with_parameters(self._critical)
             critical = critical_value(start, name, tol=self.settings.tol, method=self.settings.method)
-            if (found := critical.critical) is not None and best:
-                self._critical = {name: found.value}
-            self.warn(*critical.warnings * best, *critical.message.splitlines()[: best and found is None])
+            found = critical.critical
+            if best:
+                self._critical = {} if found is None else {name: found.value}
+                self.warn(*critical.warnings, *(critical.message.splitlines()[:1] if found is None else ()))
         try:
             return math.nan if found is None else float(found)
         except (TypeError, ValueError):
@@ -106,19 +108,23 @@ class Predictor:
         defined = [trial for trial in region.inside() if not math.isnan(quantity(trial))]
         if not defined:
             self.warn("It does not exist for any of the values tried that the data allow.")
-        lost = any(end.kind == "lost" for end in region.ends)
-        gaps = set[int]()
-        for side, word in ((-1, "lower"), (1, "upper")):
-            found, converged = None, True
-            for searched in (False, True) if defined and not lost else ():
+        lost, gaps = any(end.kind == "lost" for end in region.ends), set[int]()
+
+        def has_gap(side: int) -> bool:
+            """Whether it ceases to exist on this side, as far as the trials so far show."""
+            if not gaps:
                 missing = [trial for trial in region.inside() if math.isnan(quantity(trial))]
-                gaps = gaps or {region.side_of_gap(quantity, defined[0], trial) for trial in missing[:4]}
-                if side in gaps:
+                gaps.update(region.side_of_gap(quantity, defined[0], trial) for trial in missing[:4])
+            return side in gaps
+
+        for side, word in ((-1, "lower"), (1, "upper")):
+            found, converged = None, not lost
+            if defined and not lost:
+                found, converged = (None, True) if has_gap(side) else region.extreme(quantity, side)
+                if has_gap(side):  # the search may have met one
                     self.warn(f"It does not exist for some values that the data allow, so it has no {word} end.")
                     found, converged = None, True
-                elif not searched:
-                    found, converged = region.extreme(quantity, side)
-            if lost or not converged:
+            if not converged:
                 self.warn(f"The {word} end of its interval was not found.")
                 found, self.converged = None, False
             if found and region.likelihood.at_end_of_search(found).any() and quantity(found) != value:

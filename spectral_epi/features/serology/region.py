@@ -17,7 +17,7 @@ from .maximum import NEAR, End, covariance, slopes
 
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
 _BAND_AGES = 12  # the most at which a band is searched for
-_SAME_DIRECTION = math.cos(0.17)
+_SAME_DIRECTION = math.cos(0.17)  # the extremes of two ages within this angle differ by 1% of the band
 
 
 class _Stopped(Exception):
@@ -58,7 +58,7 @@ class Region:
         from scipy.optimize import minimize
 
         likelihood, least, near = self.likelihood, self.best.deviance, start
-        lower, upper = np.array([free.box for free in likelihood.free]).T
+        lower, upper = likelihood.box
 
         def measures(trial: Trial) -> Array:
             """What to minimise, the room that is left in the deviance, and the residuals."""
@@ -73,8 +73,8 @@ class Region:
         def trial_at(move: tuple[float, ...]) -> Trial | None:
             if len(likelihood.trials) > budget:
                 raise _Stopped
-            trial = likelihood.attempt(np.clip(start.point + axes @ move, lower, upper), near) if any(move) else start
-            return None if trial is None or math.isnan(quantity(trial)) else trial
+            trial = likelihood.attempt(start.point + axes @ move, near) if any(move) else start
+            return trial if trial and not math.isnan(quantity(trial)) else None
 
         def values(move: Array) -> Array:
             trial = trial_at(tuple(move))
@@ -156,7 +156,7 @@ class Region:
 
     def band(self, ages: Array) -> tuple[Array, Array]:
         """The envelope of the curves of the region, after a search for the highest and lowest at a few `ages`."""
-        tol = 4e-3 * (len(self.best.point) > 1)
+        tol = 4e-3 if len(self.best.point) > 1 else 0.0  # with one parameter the ends of its interval serve
         for age in self._unlike_ages(ages) if tol else ():
             for side in (-1, 1):
                 self.extreme(partial(_curve, age), side, tol, steps=6)

@@ -29,7 +29,7 @@ from .region import Region
 
 def _digits(usual: int) -> int:
     """The data, not the numerical error, limit a fitted number. The search for the best fit supports one more digit."""
-    return usual + shows_all_digits()
+    return usual + 1 if shows_all_digits() else usual
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Prediction(Interval):
     @property
     def label(self) -> str:
         changes = ", ".join(f"{name} = {value:g}" for name, value in self.at.items())
-        return self.quantity + f" at {changes}" * bool(changes)
+        return f"{self.quantity} at {changes}" if changes else self.quantity
 
     @property
     def interval(self) -> Interval:
@@ -187,13 +187,13 @@ class Fit(Result):
         data = self.serology
         title = f"{self.model.name}, fitted to {data.tested.sum():,.0f} people in {len(data.ages)} samples"
         ends = [end for interval in self.parameters.values() for end in (interval.lower, interval.upper)]
-        notes = (
-            [] if all(map(math.isnan, ends)) else [Note("Intervals", f"{100 * self.level:g}%, by profile likelihood.")]
-        )
         finding = f"Under this model, the serology gives R0 = {self.r0}"
         finding += f" and a mean age at infection of {about(age)}." if age else "."
-        finding += " The fit did not converge: see the warnings." * (not self.converged)
-        predicted = [(own.label, own.interval) for own in self.predictions]
+        finding += "" if self.converged else " The fit did not converge: see the warnings."
+        parts: list[Part] = [finding, Section(title, rows)]
+        if self.predictions:
+            parts.append(Section("Predictions", [(own.label, own.interval) for own in self.predictions]))
+        if not all(map(math.isnan, ends)):
+            parts.append(Note("Intervals", f"{100 * self.level:g}%, by profile likelihood."))
         warnings = [*self.warnings, *(f"{own.label}: {text}" for own in self.predictions for text in own.warnings)]
-        sections = [Section(title, rows), *[Section("Predictions", predicted)] * bool(predicted)]
-        return [finding, *sections, *notes, *warning_notes(warnings)]
+        return parts + warning_notes(warnings)

@@ -120,6 +120,16 @@ def test_a_critical_value_that_may_not_exist_has_no_upper_end(file, place):
     assert math.isnan(found.upper) and math.isnan(found.value) == (place < 200) and "no upper end" in repr(found)
 
 
+def test_a_gap_that_only_the_search_meets_leaves_no_end(file):
+    def peak(model):
+        distance = abs(model.parameters["beta"] - betas()[340])
+        return -(distance**2) if distance > 3 else None
+
+    found = fitted(file, "beta").predict(peak)
+    assert found.lower == pytest.approx(-((betas()[340] - betas()[0]) ** 2), rel=2e-3)
+    assert math.isnan(found.upper) and "no upper end" in repr(found)
+
+
 @pytest.mark.slow
 def test_two_parameters(file):
     found = fitted(file, "beta", "p")
