@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,9 @@ from spectral_epi.periodic.threshold import periodic_thresholds
 from spectral_epi.steady.critical import crossing, polished
 from spectral_epi.steady.threshold import thresholds
 
+_log = logging.getLogger(__name__)
+
+_FAILURES = 14  # on one side, by which the limit of a valid model is known to 1e-4 of a step
 _IMPORTED = "The reproduction number leaves out imported infection, which goes on causing cases when it is below 1."
 
 
@@ -53,7 +58,7 @@ class Critical(Result):
             f"The reproduction number is 1 at {self.parameter} = {about(self.critical)}. "
             f"Just {self.eradicates} this value it is less, and the infection cannot invade."
         )
-        title = f"Critical {self.parameter}: {self.critical}" + " (tolerance not reached)" * (not self.converged)
+        title = f"Critical {self.parameter}: {self.critical}" + ("" if self.converged else " (tolerance not reached)")
         return [finding, Section(title, rows), *warning_notes(self.warnings)]
 
 
@@ -87,6 +92,12 @@ def _trial_values(start: float, bounds: tuple[float, float] | None) -> list[list
     return [(start * factors).tolist(), [*(start / factors[:7]).tolist(), 0.0, *(-start * factors[:4]).tolist()]]
 
 
+def _between(valid: float, invalid: float) -> float:
+    """Where to look for the limit of a valid model. It is usually a whole number, as 1 is for a share."""
+    lo, hi = sorted((valid, invalid))
+    return next((x for x in (round(invalid), round(valid), 1.0) if lo < x < hi), (lo + hi) / 2)
+
+
 def _scan(number: Callable[[float], Estimate], start: float, directions: list[list[float]]) -> dict[float, float]:
     """Sample outwards until the number passes one. Where the model stops being valid, close in on the limit."""
     samples, reached = {start: number(start).value}, [start, start]
@@ -98,16 +109,10 @@ def _scan(number: Callable[[float], Estimate], start: float, directions: list[li
             value = queue.pop(0)
             try:
                 samples[value] = number(value).value
-            except (ModelError, AccuracyError):
+            except (ModelError, AccuracyError) as error:
+                _log.debug("There is no reproduction number at %g: %s", value, error)
                 failures[side] += 1
-                rounded = [
-                    x
-                    for x in (round(value), round(reached[side]), 1.0)
-                    if min(value, reached[side]) < x < max(value, reached[side])
-                ]
-                queue[:] = (
-                    [rounded[0] if rounded else (value + reached[side]) / 2, value] if failures[side] < 14 else []
-                )
+                queue[:] = [_between(reached[side], value), value] if failures[side] < _FAILURES else []
                 continue
             reached[side] = value
             if (samples[value] - 1) * (samples[start] - 1) <= 0:
@@ -131,11 +136,8 @@ def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
     numbers, span = np.array(list(samples.values())), f"from {min(samples):.4g} to {max(samples):.4g}"
     if np.isfinite(numbers).all() and np.ptp(numbers) <= 1e-5 * numbers.max():
         recalibrated = any(force.r0 is not None for force in model.forces.values()) and parameter not in model.controls
-        mend = (
-            f" The force is recalibrated to its r0 at every value; to prevent that, list {parameter} in `controls`."
-            * recalibrated
-        )
-        return f"The reproduction number does not depend on {parameter}.{mend}"
+        mend = f" The force is recalibrated to its r0 at every value; to prevent that, list {parameter} in `controls`."
+        return f"The reproduction number does not depend on {parameter}.{mend if recalibrated else ''}"
     if numbers.min() > 1 and 1 in samples and _is_coverage(model, parameter):
         return (
             f"Even full coverage is not enough: at {parameter} = 1 the reproduction number is {samples[1]:.5g}. "
@@ -190,11 +192,7 @@ def critical_value(
         if np.ptp(np.minimum(list(samples.values()), 1e300)) > 1e-5:
             _probe_extremum(rough_number, samples, np.sign(samples[start] - 1))
         values = sorted(samples)
-        pairs = [
-            (a, b)
-            for a, b in zip(values, values[1:], strict=False)
-            if (samples[a] - 1) * (samples[b] - 1) <= 0 and samples[a] != samples[b]
-        ]
+        pairs = [(a, b) for a, b in pairwise(values) if np.sign(samples[a] - 1) != np.sign(samples[b] - 1)]
         critical, side, message = None, None, _no_value(model, parameter, samples)
         if pairs:
             lo, hi = min(pairs, key=lambda pair: abs(pair[0] + pair[1] - 2 * start))
@@ -209,16 +207,8 @@ def critical_value(
     converged = critical is None or critical.error <= tol * max(1, abs(critical.value))
     message += "" if converged else f"\nThe tolerance {tol:g} was not reached."
     message += f"\nAt {parameter} = {model.parameters[parameter]:g} the reproduction number is {own}."
-    return Critical(
-        parameter,
-        critical,
-        side,
-        own,
-        (values[0], values[-1]),
-        message,
-        (*cautions(problem), *[_IMPORTED] * bool(problem.imports)),
-        converged,
-    )
+    warnings = cautions(problem) + ([_IMPORTED] if problem.imports else [])
+    return Critical(parameter, critical, side, own, (values[0], values[-1]), message, tuple(warnings), converged)
 
 
 def critical_population(model: Model, *, tol: float | None = None, method: str = "chebyshev") -> Estimate:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -21,22 +22,24 @@ from spectral_epi.periodic.newton import corrected
 from spectral_epi.periodic.threshold import invasion_rate, periodic_thresholds
 
 Sample = Callable[[float], tuple[Array, Array]]  # values at a parameter's value, and their errors
-_STENCILS = (np.array([0, 1, -1, 2, -2.0]), np.arange(5.0), -np.arange(5.0))
+_STENCILS = (np.array([0, 1, -1, 2, -2.0]), np.arange(5.0), -np.arange(5.0))  # one-sided at the limit of a parameter
+_STEPS = np.array([2e-3, 2e-4, 2e-5])  # relative; the shorter are for a parameter that is 0, whose scale is not known
 
 
 def _differenced(sample: Sample, value: float) -> tuple[Array, Array]:
     """To fourth order. The errors allow for a second-order rule's distance from it, and for the samples' own."""
-    for step in (abs(value) or 0.3) * np.array([2e-3, 2e-4, 2e-5]):
-        for offsets in _STENCILS:
-            try:
-                values, errors = map(np.array, zip(*(sample(value + step * k) for k in offsets.tolist()), strict=True))
-            except (ModelError, AccuracyError):
-                continue
-            full, fewer = (np.linalg.inv(np.vander(offsets[:n], increasing=True))[1] / step for n in (5, 3))
-            with np.errstate(invalid="ignore"):
-                changes = np.where(values == values[0], 0, values - values[0])
-            return full @ changes, np.abs(full @ changes - fewer @ changes[:3]) / 2 + np.abs(full) @ errors
-    raise AccuracyError("The state does not persist when the parameter changes, so it has no derivative.")
+    cause = None
+    for step, offsets in product((abs(value) or 0.3) * _STEPS, _STENCILS):
+        try:
+            values, errors = map(np.array, zip(*(sample(value + step * k) for k in offsets.tolist()), strict=True))
+        except (ModelError, AccuracyError) as error:
+            cause = error
+            continue
+        full, fewer = (np.linalg.inv(np.vander(offsets[:n], increasing=True))[1] / step for n in (5, 3))
+        with np.errstate(invalid="ignore"):
+            changes = np.where(values == values[0], 0, values - values[0])
+        return full @ changes, np.abs(full @ changes - fewer @ changes[:3]) / 2 + np.abs(full) @ errors
+    raise AccuracyError(f"The state does not persist when the parameter changes, so it has no derivative. {cause}")
 
 
 def _of_free(cycle: Cycle) -> Array:

@@ -17,7 +17,6 @@ from spectral_epi.base import limits
 from spectral_epi.base.documents import FORMAT, plain
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate, about
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
@@ -74,9 +73,8 @@ class Sensitivity(Result):
         return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
 
     def to_dict(self) -> dict[str, Any]:
-        return plain(
-            {"format": FORMAT, **vars(self), "eigenvalues": [slope and vars(slope) for slope in self.eigenvalues]}
-        )
+        eigenvalues = [slope and vars(slope) for slope in self.eigenvalues]
+        return plain({"format": FORMAT, **vars(self), "eigenvalues": eigenvalues})
 
     def _rows(self) -> list[tuple[str, Estimate]]:
         rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
@@ -87,11 +85,10 @@ class Sensitivity(Result):
                 continue
             name = f"{slope.kind}{length} {'multiplier' if length else 'eigenvalue'} "
             name += f"{slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
-            rows += (
-                [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)]
-                if slope.eigenvalue.imag
-                else [(name, slope.real)]
-            )
+            if slope.eigenvalue.imag:
+                rows += [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)]
+            else:
+                rows.append((name, slope.real))
         for kind, length, outcomes in zip(self.kinds, lengths, self.outcomes, strict=False):
             rows += [(f"{kind}{length} outcome {name}", slope) for name, slope in outcomes.items()]
         return rows
@@ -112,15 +109,15 @@ def _both_degrees(quantity: Callable[[Level], Quantity], value: float, kinked: b
     return Estimate(fine.real, error + abs(fine - rough)), Estimate(fine.imag, error + abs(fine - rough))
 
 
-def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) -> FrozenDict:
+def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) -> dict[str, Estimate]:
     if not state.outcomes:
-        return FrozenDict()
+        return {}
     values = {level: outcomes_in(equilibrium_of(state), parameter, level) for level in _LEVELS}
 
     def slope(k: int) -> Estimate:
         return _both_degrees(lambda level: lambda value: values[level](value)[k], value, kinked)[0]
 
-    return FrozenDict({name: slope(k) for k, name in enumerate(state.outcomes)})
+    return {name: slope(k) for k, name in enumerate(state.outcomes)}
 
 
 def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensitivity:
@@ -131,7 +128,7 @@ def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensi
         real, imag, *own = slopes.of_state(state, mode) if state.kind == "endemic" else (rate, rate, *free)
         listed = state.kind == "endemic" and mode < len(state.multipliers)
         multipliers.append(EigenvalueSlope(state.kind, state.multipliers[mode].value, real, imag) if listed else None)
-        outcomes.append(FrozenDict(zip(model.outcomes, own, strict=True)))
+        outcomes.append(dict(zip(model.outcomes, own, strict=True)))
     return Sensitivity(
         parameter,
         growth,
@@ -165,18 +162,15 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
         basic, controlled = thresholds(model, discretization.settings, discretization.problem.effort)
         free = disease_free_state(controlled) if first.problem.imports else first
         kinked = meets_breakpoint(first.problem, parameter)
-        growth = _both_degrees(lambda level: growth_rate_in(free, parameter, level), value, kinked)[0]
-        number = _both_degrees(lambda level: reproduction_number_in(controlled, parameter, level), value, kinked)[0]
+        growth = _both_degrees(partial(growth_rate_in, free, parameter), value, kinked)[0]
+        number = _both_degrees(partial(reproduction_number_in, controlled, parameter), value, kinked)[0]
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
-            r0 = _both_degrees(lambda level: reproduction_number_in(basic, parameter, level), value, kinked)[0]
+            r0 = _both_degrees(partial(reproduction_number_in, basic, parameter), value, kinked)[0]
         slopes: list[EigenvalueSlope | None] = []
         for state in analysis.states:
-            if not is_solved(state):
-                slopes.append(None)
-                continue
-            found = stability_of(state)
-            root = found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None)
+            found = stability_of(state) if is_solved(state) else None
+            root = found and (found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None))
             parts = root and _both_degrees(partial(eigenvalue_in, root, parameter), value, kinked)
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
         outcomes = tuple(_outcome_slopes(state, parameter, value, kinked) for state in analysis.states)
@@ -252,6 +246,5 @@ def sensitivity_by_age(
     panel = int(by_rate.min(axis=1).argmin())
     ages = np.linspace(mesh.edges[max(panel - 1, 0)], mesh.edges[min(panel + 2, mesh.panels)], 3001)
     dose = None if names[0] in model.infected else AgeFunction(mesh, by_dose)
-    return AgeSensitivity(
-        " -> ".join(names), curve, dose, error, float(ages[np.argmax(curve(ages) <= curve(ages).min() + error)])
-    )
+    best_age = float(ages[np.argmax(curve(ages) <= curve(ages).min() + error)])
+    return AgeSensitivity(" -> ".join(names), curve, dose, error, best_age)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
+from spectral_epi.features.control.periodic import _differenced
 from spectral_epi.periodic.threshold import periodic_thresholds
 
 MU = 0.1
@@ -105,3 +106,14 @@ def test_the_derivative_in_a_coverage_is_one_sided_at_its_limit():
     assert (
         abs(slope.value - 0.9 * (mean_susceptible(1 + 1e-6) - mean_susceptible(1 - 1e-6)) / 2e-6) < slope.error < 1e-4
     )
+
+
+def test_a_derivative_at_zero_takes_steps_as_short_as_the_model_allows():
+    def sample(value, limit=1e-4):
+        if not 0 <= value <= limit:
+            raise epi.ModelError("the share is out of range.")
+        return np.array([np.sin(3 * value)]), np.zeros(1)
+
+    assert _differenced(sample, 0.0)[0] == pytest.approx(3)
+    with pytest.raises(epi.AccuracyError, match="no derivative. the share is out of range"):
+        _differenced(lambda value: sample(value, 0), 0.0)

@@ -1,5 +1,7 @@
 """Behaviour at R0 = 1, and the quantities derived from the next-generation operator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -151,6 +153,22 @@ def test_a_coverage_is_searched_up_to_its_limit():
         births,
     )
     assert covers(epi.critical_value(model, "p").critical, 0.96)
+    leaky = replace(model, flows=model.flows | {"R -> I": "0.1 * f"})
+    assert epi.critical_value(leaky, "p").searched == (0, 1)
+
+
+def test_a_dip_below_one_between_the_values_tried_is_found():
+    model = models.sir(recovery=0.98, kernel="0.99 + (x - 3)**2", max_age=np.inf, mortality=0.02, parameters={"x": 1})
+    found = epi.critical_value(model, "x")
+    assert covers(found.critical, 2.9) and found.eradicates == "above"
+
+
+def test_a_number_that_changes_slowly_is_computed_more_finely():
+    options = {"recovery": 5, "kernel": "1 + exp(-a / 9 - b / 30)", "r0": 1.000001, "max_age": 70}
+    model = models.sir(**options, vaccination="1e-7 * x", parameters={"x": 1}, controls=["x"])
+    found = epi.critical_value(model, "x", tol=1e-4)
+    slope = epi.sensitivity(model.with_parameters(x=0), "x").reproduction_number
+    assert found.converged and found.critical.value == pytest.approx(-1e-6 / slope.value, rel=1e-3)
 
 
 def varied(**options):
