@@ -48,13 +48,10 @@ class Job:
             return failed_row(f"{type(error).__name__}: {error}"), None
 
     def run(self, points: Iterable[Point]) -> Iterator[Outcome]:
-        """Analyse points in turn, starting each from the last. If that start does not succeed, start afresh."""
+        """Analyse points in turn, taking the eigenvalues at each as guesses at those of the next."""
         start = None
         for point in points:
-            row, analysis = self._solve(point, start)
-            if analysis is None and start is not None:
-                row, analysis = self._solve(point, None)
-            start = analysis
+            row, start = self._solve(point, start)
             yield point, row
 
 

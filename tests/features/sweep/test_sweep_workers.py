@@ -85,6 +85,32 @@ def test_a_process_pool_is_left_open_and_its_breaking_is_survived(expected):
             assert list(epi.sweep(deadly(), GRID, executor=pool)["status"]) == ONE_DEATH
 
 
+def test_the_points_that_a_dying_worker_held_are_not_blamed():
+    class Dying(Inline):
+        """Its worker dies at gamma = 3, with all the tasks that it is given until the next result is fetched."""
+
+        dead = False
+
+        def submit(self, function, job, points):
+            self.dead |= (3,) in points
+            future = super().submit(function, job, points)
+            dead, fetch = self.dead, future.result
+
+            def result():
+                self.dead = False
+                if dead:
+                    raise RuntimeError("the worker died")
+                return fetch()
+
+            future.result = result
+            return future
+
+    executor = Dying()
+    result = epi.sweep(sir(), {"gamma": [1, 2, 3, 4, 5, 6]}, executor=executor, workers=1)
+    assert list(result["status"]) == ONE_DEATH[:6]
+    assert executor.runs.count([(1,)]) == 1 and executor.runs.count([(3,)]) == 2  # singly, and then alone
+
+
 def test_an_executor_that_is_shut_down_fails_no_point(tmp_path):
     with ThreadPoolExecutor(1) as threads:
         pass
