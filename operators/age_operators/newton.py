@@ -96,24 +96,6 @@ def turning(point: CurvePoint, new: CurvePoint) -> float:
     return float(np.arccos(np.clip(min(chord @ (end.tangent * point.metric) for end in (point, new)), -1, 1)))
 
 
-def advance(
-    equations: Equations, point: CurvePoint, length: float, tol: float, shortest: float = 0.0, regular: bool = False
-) -> tuple[CurvePoint, float, float] | None:
-    """One step of at most `length`: the new point, the length taken, and a length for the next step.
-
-    A `regular` curve has no branch points, so a step that changes its orientation has jumped to a neighbour.
-    """
-    for _ in range(14):
-        new = along(equations, point, length, tol) or None
-        if regular and new and new.orientation != point.orientation:
-            new = None
-        if new is not None and (angle := turning(point, new)) < GREATEST_TURN:
-            return new, length, length * min(2.0, GREATEST_TURN / 2 / (angle + 1e-9))
-        if (length := length / 2) < shortest:
-            break
-    return None
-
-
 def past_corner(equations: Equations, point: CurvePoint, length: float, tol: float) -> CurvePoint | Failure:
     """A point beyond a corner that lies within `length`, for continuous equations whose Jacobian jumps there.
 

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Cause, Failure
 from age_operators.mesh.panels import Mesh
 
-from ..base.errors import AccuracyError, ModelError
+from ..curves.curve import Curve, Limit, Trial
+from ..curves.follow import follow
+from ..curves.steps import StepControl
 from . import meshes
 from .cycle import Cycle, switches
 from .family import Family
 from .newton import Direction, corrected
 
-_SHORTEST = 3e-4
+MISS = 0.3  # how far a solution may be from its guess, as a share of the step
+CONTROL = StepControl(shortest=3e-4, most=120, aim=0.11 / MISS, order=2, finest=2e-3)
 _RARE = 1e-4  # of a strain, beside its level earlier on a branch
-_MISS = 0.3  # how far a solution may be from its guess, as a share of the step
+_ROUGHNESS = 0.03  # of a piece of the period, which is enough to stay on a branch
+_FIRST_STEP = 0.1  # along the axis, from a single solution
+_HALVINGS = 6  # of a chord, to get a guess at a given position
 
 
 def distance(one: Cycle, other: Cycle) -> float:
@@ -73,21 +80,21 @@ class Tracker:
     family: Family
     tol: float = 1e-4
     longest: float = 0.7  # of a step, which may be more where the troughs are deep
-    smooth: float = 0.03  # pieces of the period are joined while their roughness stays well below this
+    smooth: float = _ROUGHNESS  # pieces of the period are joined while their roughness stays well below this
 
-    def solved(self, guess: Cycle, normal: Direction | None = None, steps: int = 8) -> Cycle | None:
+    def solved(self, guess: Cycle, normal: Direction | None = None, steps: int = 8) -> Cycle | Failure:
         """With the mesh in time refined until it fits."""
         for _ in range(6):
-            if not (found := corrected(guess, self.tol, self.family, normal, steps=steps)):
-                return None
+            if isinstance(found := corrected(guess, self.tol, self.family, normal, steps=steps), Failure):
+                return found
             cycle = found.cycle
-            excess = meshes.roughness_in_time(cycle).max(axis=1) / 0.03
+            excess = meshes.roughness_in_time(cycle).max(axis=1) / _ROUGHNESS
             if excess.max() < 2 or cycle.times.panels > 400:
                 break
             guess = cycle.on(times=meshes.finer_times(cycle.times, excess))
         return cycle
 
-    def at(self, position: float, before: Cycle, after: Cycle, depth: int = 0) -> Cycle | None:
+    def at(self, position: float, before: Cycle, after: Cycle, halvings: int = _HALVINGS) -> Cycle | Failure:
         """The solution at a position between two of the branch."""
         share, apart = (position - before.position) / (after.position - before.position), distance(before, after)
         if after.forcing_period is None and min(before.amplitude, after.amplitude) < 1e-9:
@@ -95,67 +102,107 @@ class Tracker:
             share = np.sqrt(share) if before.amplitude < after.amplitude else 1 - np.sqrt(1 - share)
         guess = self.family.moved(combination(self.family, [before, after], [1 - share, share]), position)
         found, within = self.solved(guess), 0.4 * min(apart, np.inf if after.forcing_period else guess.amplitude)
-        if found and distance(guess, found) < within:
+        if found and distance(guess, found) >= within:
+            found = Failure(Cause.STRAYED)
+        if found or not halvings:
             return found
-        if depth == 6 or (middle := self.between(before, after, 0.5)) is None:
-            return None
+        if isinstance(middle := self.between(before, after, 0.5), Failure):
+            return middle
         ends = (before, middle) if (middle.position - position) * (before.position - position) <= 0 else (middle, after)
-        return self.at(position, *ends, depth + 1)
+        return self.at(position, *ends, halvings - 1)
 
-    def between(self, before: Cycle, after: Cycle, share: float, normal: Direction | None = None) -> Cycle | None:
+    def between(self, before: Cycle, after: Cycle, share: float, normal: Direction | None = None) -> Cycle | Failure:
         """In a plane across the chord from one to the other, by default at right angles."""
         guess = combination(self.family, [before, after], [1 - share, share])
         return self.solved(guess, normal or Direction.between(before, after), 12)
 
-    def _step(self, cycles: Sequence[Cycle], length: float) -> tuple[Cycle, float] | None:
-        """The next solution, which may be at an end of the range, and its distance from the guess over the step."""
-        last, (low, high), weights = cycles[-1], self.family.ends, _extrapolation(cycles, length)
-        position = float(np.dot(weights, [cycle.position for cycle in cycles]))
-        if not low <= position <= high:
-            edge = float(np.clip(position, low, high))
-            weights = _extrapolation(cycles, length * (edge - last.position) / (position - last.position))
-            mixed = [replace(cycle, position=last.position) for cycle in cycles]
-            guess = self.family.moved(combination(self.family, mixed, weights), edge)
-            found = self.solved(guess)
-        else:
-            guess = combination(self.family, cycles, weights)
-            guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / self.smooth))
-            found = self.solved(guess, Direction.between(last, guess))
-        if found is None or (miss := distance(guess, found) / max(length, distance(last, guess))) > _MISS:
-            return None
-        if not _leads_on(cycles[-2], last, found):
-            return None
-        if not low <= found.position <= high:
-            found = self.at(float(np.clip(found.position, low, high)), last, found, 5)
-        return (found, miss) if found else None
+    def steps(self, cycles: Sequence[Cycle]) -> Iterator[Cycle]:
+        """The rough solutions after the last of `cycles`, up to an end of the range or to where the branch is lost."""
+        start = Tip(tuple(cycles[-3:]))
+        return (tip.cycle for tip in follow(_RoughBranch(self), start, start.stride) if isinstance(tip, Tip))
 
-    def _closer(self, known: list[Cycle], length: float) -> list[Cycle]:
+
+@dataclass(frozen=True, eq=False)
+class Tip:
+    """The last solutions of a branch, which stand in for a tangent. A single one has a `heading` along the axis."""
+
+    cycles: tuple[Cycle, ...]
+    heading: float = 0.0
+
+    @property
+    def cycle(self) -> Cycle:
+        return self.cycles[-1]
+
+    @property
+    def stride(self) -> float:
+        """A length for the first step from here."""
+        return _FIRST_STEP if self.heading else 2 * distance(*self.cycles[-2:])
+
+
+Point = TypeVar("Point", bound=Tip)
+
+
+@dataclass(eq=False)
+class Branch(Curve[Point, Tip]):
+    tracker: Tracker
+    control: StepControl = CONTROL
+
+    def longest(self, here: Point) -> float:
+        (low, high), position = self.tracker.family.ends, here.cycle.position
+        if (position >= high and here.heading >= 0) or (position <= low and here.heading <= 0):
+            return 0.0
+        return self.tracker.longest * (1 + here.cycle.amplitude / 4)
+
+    def clipped(self, position: float) -> float:
+        return float(np.clip(position, *self.tracker.family.ends))
+
+    def normal(self, last: Cycle, new: Cycle) -> Direction | None:
+        """None at an end of the range, where the position is held."""
+        return None if new.position in self.tracker.family.ends else Direction.between(last, new)
+
+    def _closer(self, known: tuple[Cycle, ...], length: float) -> tuple[Cycle, ...]:
         """With a solution about `length` behind the last, as a long chord does not show the direction at its end."""
         chord = distance(*known[-2:])
-        behind = self.between(known[-2], known[-1], 1 - length / chord) if length < chord / 3 else None
-        return [behind, known[-1]] if behind and distance(behind, known[-1]) < chord else known
+        behind = self.tracker.between(known[-2], known[-1], 1 - length / chord) if length < chord / 3 else None
+        return (behind, known[-1]) if behind and distance(behind, known[-1]) < chord else known
 
-    def steps(self, cycles: list[Cycle], limit: Callable[[Cycle, Cycle], float] | None = None) -> Iterator[Cycle]:
-        """The solution after the last of `cycles`, up to an end of the range or to where the branch is lost.
+    def predict(self, here: Point, length: float) -> Tip:
+        family, last = self.tracker.family, here.cycle
+        if here.heading:
+            return Tip((last, family.moved(last, self.clipped(last.position + here.heading * length))))
+        known = self._closer(here.cycles, length)
+        weights = _extrapolation(known, length)
+        position = float(np.dot(weights, [cycle.position for cycle in known]))
+        if (edge := self.clipped(position)) != position:
+            weights = _extrapolation(known, length * (edge - last.position) / (position - last.position))
+            mixed = [replace(cycle, position=last.position) for cycle in known]
+            guess = family.moved(combination(family, mixed, weights), edge)
+        else:
+            guess = combination(family, known, weights)
+            guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / self.tracker.smooth))
+        return Tip((*known[-2:], guess))
 
-        The caller appends each, perhaps on better meshes, or else the step is halved. `limit` gives a bound on the
-        next step from the last two solutions.
-        """
-        length, (low, high) = 2 * distance(cycles[-2], cycles[-1]), self.family.ends
-        known = cycles[-3:]
-        while length > _SHORTEST and low < cycles[-1].position < high:
-            longest = self.longest * (1 + cycles[-1].amplitude / 4)
-            length, count = min(length, longest, limit(*cycles[-2:]) if limit else np.inf), len(cycles)
-            try:
-                found = self._step(known := self._closer(known, length), length) if length else None
-            except (ModelError, AccuracyError):
-                found = None
-            if found:
-                yield found[0]
-            if accepted := found and len(cycles) > count:
-                known = [*known[-2:], cycles[-1]]
-                length = min(max(length, distance(*cycles[-2:])), 2 * distance(*cycles[-2:]))
-            length *= float(np.clip(np.sqrt(0.11 / (found[1] + 1e-12)), 0.6, 2)) if found and accepted else 0.5
+    def correct(self, here: Point, guess: Tip, length: float) -> Trial[Tip] | Failure:
+        *known, predicted = guess.cycles
+        last = here.cycle
+        found = self.tracker.solved(predicted, None if here.heading else self.normal(last, predicted))
+        if isinstance(found, Failure):
+            return found
+        scale = 1.0 if here.heading else max(length, distance(last, predicted))  # a first guess has no slope at all
+        if (error := distance(predicted, found) / scale / MISS) <= 1:
+            if not here.heading and not _leads_on(known[0], last, found):
+                return Failure(Cause.STRAYED)
+            if (edge := self.clipped(found.position)) != found.position:
+                found = self.tracker.at(edge, last, found, halvings=1)
+        if isinstance(found, Failure):
+            return found
+        taken = distance(last, found)
+        return Trial(Tip((*known, found)), float(np.clip(length, taken, 2 * taken)), error)
+
+
+class _RoughBranch(Branch[Tip]):
+    def converge(self, here: Tip, trial: Trial[Tip]) -> Tip:
+        return trial.solution
 
 
 def lost_strains(first: Cycle, last: Cycle) -> Array:
@@ -163,11 +210,18 @@ def lost_strains(first: Cycle, last: Cycle) -> Array:
     return last.mean(last.by_strain) < _RARE * first.mean(first.cases_by_strain(last))
 
 
-def while_shrinking(before: Cycle, last: Cycle, amplitudes: tuple[float, float], least: float) -> float:
-    """A bound on the next step, so that an amplitude does not pass through zero. It is zero once that is near."""
-    shrinking = (amplitudes[0] - amplitudes[1]) / distance(before, last)
-    if shrinking <= 0:
-        return np.inf
-    if amplitudes[1] < 2 * least and shrinking > 0.5:
-        return 0.0
-    return float(max(amplitudes[1] - least, 0.5 * amplitudes[1]) / shrinking**0.25)
+def vanishing(name: str, amplitude: Callable[[Cycle], float], least: float) -> Limit[Tip]:
+    """The end at which an amplitude shrinks to zero. It is reached below twice the `least`."""
+
+    def room(path: Sequence[Tip]) -> float:
+        if path[-1].heading:
+            return np.inf
+        before, last = path[-1].cycles[-2:]
+        left = amplitude(last)
+        if (shrinking := (amplitude(before) - left) / distance(before, last)) <= 0:
+            return np.inf
+        if left < 2 * least and shrinking > 0.5:  # near its zero the amplitude is most of the length of a step
+            return 0.0
+        return float(max(left - least, 0.5 * left) / shrinking**0.25)
+
+    return Limit(name, room)

@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Failure
 from age_operators.periodic.floquet import Eigenvalues
 
+from ..curves.curve import Curve, Limit, Trial
+from ..curves.events import SignChange
+from ..curves.follow import follow
+from ..curves.steps import StepControl
 from . import meshes
 from .branch import Tracker, combination, distance
 from .cycle import Cycle
 from .multipliers import Linearisation
 from .newton import Direction, corrected
+
+_log = logging.getLogger(__name__)
 
 _FIRST, _GREATEST = 0.1, 8.0  # amplitudes of the logarithm of the number infected
 
@@ -33,32 +44,64 @@ def doubling_mode(linear: Linearisation, found: Eigenvalues, near: float) -> tup
     return cycle.repeated(2), np.concatenate([step, -step]) / cycle.spread(cycle.split(step)[1])
 
 
+@dataclass(frozen=True, eq=False)
+class _Damped:
+    before: Cycle
+    cycle: Cycle
+    damping: float  # in units of one over the period, as the other unknowns have no unit either
+
+
+@dataclass(eq=False)
+class _Damping(Curve[_Damped, _Damped]):
+    """The solutions that are held at ever greater amplitudes by damping their odd part."""
+
+    tracker: Tracker
+    twice: Cycle
+    control = StepControl(shortest=_FIRST / 5, most=40)
+
+    def longest(self, here: _Damped) -> float:
+        return 0.3 + 0.15 * here.cycle.amplitude
+
+    def predict(self, here: _Damped, length: float) -> _Damped:
+        share = length / distance(here.before, here.cycle)
+        guess = combination(self.tracker.family, [here.before, here.cycle], [-share, 1 + share])
+        return _Damped(here.cycle, guess, here.damping)
+
+    def correct(self, here: _Damped, guess: _Damped, length: float) -> Trial[_Damped] | Failure:
+        cycle = guess.cycle
+        odd = cycle.in_states((cycle.coordinates - cycle.on(delay=cycle.period / 2).coordinates) / 2)
+        found = corrected(cycle, 1e-2, None, Direction.between(here.cycle, cycle), steps=5, damped=odd / cycle.period)
+        if isinstance(found, Failure):
+            return found
+        allowed = 0.6 * length + 0.2  # which does not go to zero, as the damped change differs from step to step
+        return Trial(_Damped(here.cycle, found.cycle, found.damping), length, distance(cycle, found.cycle) / allowed)
+
+    def converge(self, here: _Damped, trial: Trial[_Damped]) -> _Damped:
+        cycle = trial.solution.cycle
+        times = meshes.finer_times(cycle.times, meshes.roughness_in_time(cycle).max(axis=1) / 0.1)
+        return _Damped(here.cycle, cycle.on(times=times), trial.solution.damping)
+
+    def undamped(self, before: _Damped, after: _Damped) -> Cycle | Failure:
+        share = before.damping / (before.damping - after.damping)
+        if before.cycle is self.twice:  # at first the damping goes with the square of the amplitude
+            share = np.sqrt(share)
+        return self.tracker.solved(combination(self.tracker.family, [before.cycle, after.cycle], [1 - share, share]))
+
+
 def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> Cycle | None:
-    """At the same parameters. It is held at ever greater amplitudes by damping its odd part, until none is needed."""
-    guess, length = twice.at(twice.coordinates + _FIRST * step), _FIRST
-    before, last, damping = twice, twice, 2 * np.log(-multiplier)
-    for _ in range(40):
-        odd = (guess.coordinates - guess.on(delay=guess.period / 2).coordinates) / 2
-        # The damping is in units of one over the period, as the other unknowns have no unit either.
-        damped = guess.in_states(odd) / guess.period
-        found = corrected(guess, 1e-2, None, Direction.between(last, guess), steps=5, damped=damped)
-        if not found or (miss := distance(guess, found.cycle)) > 0.6 * length + 0.2:  # the damped change differs
-            if last is twice or (length := length / 2) < 0.02:
-                return None
-        elif found.damping * damping <= 0:
-            share = damping / (damping - found.damping)
-            share = np.sqrt(share) if last is twice else share  # at first it goes with the square of the amplitude
-            return tracker.solved(combination(tracker.family, [last, found.cycle], [1 - share, share]))
-        elif odd_amplitude(found.cycle) > _GREATEST or (multiplier > -1 and found.damping < damping):
-            return None
-        else:
-            excess = meshes.roughness_in_time(found.cycle).max(axis=1) / 0.1
-            before, last, damping = (
-                last,
-                found.cycle.on(times=meshes.finer_times(found.cycle.times, excess)),
-                found.damping,
-            )
-            length = min(length * np.clip(0.4 * length / (miss + 1e-9), 1, 2), 0.3 + 0.15 * last.amplitude)
-        share = length / distance(before, last)
-        guess = combination(tracker.family, [before, last], [-share, 1 + share])
+    """At the same parameters, where no damping is needed; None if the damped solutions lead to no such state."""
+
+    def while_promising(path: Sequence[_Damped]) -> float:
+        """A stable cycle is left by a negative damping, which must weaken if there is to be an unstable doubled one."""
+        stiffens = multiplier > -1 and len(path) > 1 and path[-1].damping < path[-2].damping
+        return 0.0 if stiffens or odd_amplitude(path[-1].cycle) > _GREATEST else np.inf
+
+    curve = _Damping(tracker, twice)
+    start = _Damped(twice.at(twice.coordinates - _FIRST * step), twice, 2 * np.log(-multiplier))
+    test = SignChange[_Damped]("undamped", lambda point: point.damping, curve.undamped)
+    items = follow(curve, start, _FIRST, [test], [Limit("the damping does not vanish", while_promising)])
+    found = next(item for item in items if not isinstance(item, _Damped))
+    if isinstance(found, Cycle):
+        return found
+    _log.info("No state of period %g was reached: %s", twice.period, found)
     return None

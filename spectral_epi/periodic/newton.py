@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.failure import Cause, Failure
+from age_operators.failure import Cause, Failure, TooLarge
 from age_operators.newton import LONGEST_STEP
 from age_operators.periodic.floquet import PeriodicSolver
 
-from ..base.errors import AccuracyError, ModelError
+from ..base.errors import AccuracyError
+from ..curves.curve import attempt
 from .cycle import Cycle
 from .family import Family
 
@@ -135,15 +136,11 @@ def corrected(
     A Jacobian is kept while the steps are small. Given a `damped` change (time, entry), the position is fixed, and
     the multiple of that change which must be taken from the rate to stay in the plane is found in its place.
     """
-    try:
-        with np.errstate(all="ignore"):
-            return _iterated(guess, tol, family, normal, steps, damped)
-    except np.linalg.LinAlgError as error:
-        return Failure(Cause.SINGULAR, error)
-    except ModelError as error:
-        return Failure(Cause.INVALID, error)
-    except AccuracyError as error:
-        return Failure(Cause.INACCURATE, error)
+    with np.errstate(all="ignore"):
+        found = attempt(lambda: _iterated(guess, tol, family, normal, steps, damped))
+    if isinstance(found, Failure) and isinstance(found.error, TooLarge):
+        raise found.error  # the fault of the meshes and not of the guess, so it is for whoever chose them
+    return found
 
 
 def _iterated(

@@ -9,11 +9,11 @@ from numpy.polynomial import chebyshev
 
 from age_operators.arrays import Array
 
+from ..curves.axis import LENGTH, Axis
 from ..equations.discretization import Settings
 from ..equations.problem import Problem, bind
 from ..equations.schedule import bind_in_time
 from ..model.model import Model, without_controls
-from ..steady.family import LENGTH, Axis
 from ..steady.threshold import thresholds
 from .family import Calibrated, Family
 from .threshold import periodic_scales

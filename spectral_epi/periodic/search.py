@@ -95,7 +95,7 @@ class Search:
         return state
 
     def _solve(self, guess: Cycle) -> Found | None:
-        return self.add(self.tracker.solved(guess, steps=12))
+        return self.add(self.tracker.solved(guess, steps=12) or None)
 
     def _branch(self, resident: Cycle, strain: Invader) -> Iterator[Cycle]:
         """The states on the branch that a strain starts as it invades, with its forces multiplied by exp(position)."""
@@ -115,7 +115,7 @@ class Search:
         new = dynamics.strains.counted[strain.places].any(axis=0) & ~(resident.masses @ dynamics.strains.counted).any(0)
         cycles: list[Cycle] = []
         for _ in range(2):
-            if (found := tracker.solved(guess, Direction(guess, new * np.ones(guess.logs.shape)), 14)) is None:
+            if not (found := tracker.solved(guess, Direction(guess, new * np.ones(guess.logs.shape)), 14)):
                 self.findings.failures.append("The branch of periodic states could not be started at the threshold.")
                 return
             cycles.append(found)

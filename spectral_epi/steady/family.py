@@ -9,7 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 
-from ..base.errors import AccuracyError, ModelError
+from ..curves.axis import LENGTH, Axis
 from ..equations.discretization import Discretization, Level
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
@@ -19,34 +19,7 @@ from .nearby import Neighbours
 from .newton import carry
 from .search.branch_ends import greatest_forces
 
-LENGTH = 6.0  # of a parameter's range, in units of a factor e in the forces
-_NUDGE = 1e-6
-
-
-@dataclass(frozen=True)
-class Axis:
-    """A parameter's range, mapped to [0, LENGTH]; logarithmically if it is positive and wide."""
-
-    name: str
-    lo: float
-    hi: float
-
-    @property
-    def logarithmic(self) -> bool:
-        return 0 < 5 * self.lo < self.hi
-
-    def value(self, position: float) -> float:
-        share = position / LENGTH
-        if share in (0, 1):
-            return self.hi if share else self.lo
-        return float(
-            self.lo * (self.hi / self.lo) ** share if self.logarithmic else self.lo + share * (self.hi - self.lo)
-        )
-
-    def position(self, value: float) -> float:
-        if self.logarithmic:
-            return float(LENGTH * np.log(value / self.lo) / np.log(self.hi / self.lo))
-        return LENGTH * (value - self.lo) / (self.hi - self.lo)
+_NUDGE = 1e-6  # of a position, for a difference quotient
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,27 +69,21 @@ class Family:
         positions = [axis.position(problem.model.parameters[axis.name]) for axis in self.axes]
         return np.append(self.coords.point_of(carry(snapshot.x, problem, self.discretization.problem)), positions)
 
+    def point_from(self, other: Family, point: Array) -> Array:
+        """A point of another family, in this one's coordinates."""
+        x = carry(other.coords.unknowns(point), other.discretization.problem, self.discretization.problem)
+        return np.r_[self.coords.point_of(x), point[-len(self.axes) :]]
+
     def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
-        """A tangent of another family, in this one's coordinates."""
-        count = len(self.axes)
-        ends = [
-            carry(other.coords.unknowns(x), other.discretization.problem, self.discretization.problem)
-            for x in (point, point + 1e-4 * tangent)
-        ]
-        return np.r_[(self.coords.point_of(ends[1]) - self.coords.point_of(ends[0])) / 1e-4, tangent[-count:]]
+        direction = (self.point_from(other, point + 1e-4 * tangent) - self.point_from(other, point)) / 1e-4
+        return np.r_[direction[: -len(self.axes)], tangent[-len(self.axes) :]]
 
     def equations(self, point: Array) -> tuple[Array, Array]:
-        """Not finite where the model is not valid, which makes a corrector take a shorter step."""
         size = len(point) - len(self.axes)
-        try:
-            residual, jacobian = self.coords.equations(self.system(point), point[:size])
-            columns = []
-            for k in range(size, len(point)):
-                nudge = _NUDGE if point[k] < LENGTH / 2 else -_NUDGE
-                columns.append(
-                    (self.coords.residual(self.snapshot(point + nudge * (np.arange(len(point)) == k))) - residual)
-                    / nudge
-                )
-        except (ModelError, AccuracyError):
-            return np.full(size, np.nan), np.eye(size, len(point))
+        residual, jacobian = self.coords.equations(self.system(point), point[:size])
+        columns = []
+        for k in range(size, len(point)):
+            nudge = _NUDGE if point[k] < LENGTH / 2 else -_NUDGE
+            nudged = self.snapshot(point + nudge * (np.arange(len(point)) == k))
+            columns.append((self.coords.residual(nudged) - residual) / nudge)
         return residual, np.concatenate([jacobian, np.transpose(columns)], axis=1)

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.convergence import Round, converge
+from age_operators.failure import Failure
 from age_operators.mesh.panels import split
-from age_operators.newton import CurvePoint, advance, correct
+from age_operators.newton import CurvePoint, Equations, correct
 from age_operators.spectrum.eigenpair import newton
-from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.errors import AccuracyError
+from spectral_epi.curves.axis import LENGTH
+from spectral_epi.curves.curve import Limit, Stop
+from spectral_epi.curves.follow import follow
+from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.discretization import MAX_NODES
-from spectral_epi.steady.family import LENGTH, Family
+from spectral_epi.steady.family import Family
 from spectral_epi.steady.nearby import moved_edges
 from spectral_epi.steady.threshold import thresholds
 
-_NUDGE = 1e-5
+from .family_curve import FAINT, FIRST_STEP, FamilyCurve, FamilyPoint
+
+_NUDGE = 1e-5  # for the slope of the test, which is known to about 1e-10
+_DRIFT = 0.3  # an eigenvalue that has moved by more than this share of itself may be another one
+_NEAR_ZERO = 2e-3  # a curve ends this far from where its frequency vanishes; much nearer, the nudge would cross it
 
 
 @dataclass(eq=False)
@@ -40,7 +50,7 @@ class Augmented:
             0.0,
             max(1 / age, 0.05 * abs(self.z)),
         )
-        if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > 0.3 * abs(self.z):
+        if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > _DRIFT * abs(self.z):
             raise AccuracyError("The eigenvalue was lost.")
         self.z = pair.value
         return pair.value.real * age
@@ -48,105 +58,87 @@ class Augmented:
     def equations(self, point: Array) -> tuple[Array, Array]:
         """The test is differenced only within the surface of steady states, which has two dimensions."""
         residual, jacobian = self.family.equations(point)
-        if np.isfinite(residual).all():
-            on_surface = point - np.linalg.lstsq(jacobian, residual)[0]
-            directions = np.linalg.svd(jacobian)[2][-2:]
-            try:
-                value = self.test(on_surface)
-                slopes = (
-                    np.array([self.test(on_surface + _NUDGE * direction) - value for direction in directions]) / _NUDGE
-                )
-                return np.r_[residual, value], np.vstack([jacobian, slopes @ directions])
-            except (AccuracyError, ModelError):
-                pass
-        return np.full(len(point) - 1, np.nan), np.eye(len(point) - 1, len(point))
+        if not np.isfinite(residual).all():
+            raise AccuracyError("The steady-state equations are not finite.")
+        on_surface = point - np.linalg.lstsq(jacobian, residual)[0]
+        directions, value = np.linalg.svd(jacobian)[2][-2:], self.test(on_surface)
+        slopes = np.array([self.test(on_surface + _NUDGE * direction) - value for direction in directions]) / _NUDGE
+        return np.r_[residual, value], np.vstack([jacobian, slopes @ directions])
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
-    """A point of the curve, converged, with equations centred on it."""
+class Node(FamilyPoint):
+    """A converged point of the curve."""
 
-    system: Augmented
-    point: CurvePoint
     values: Array
     errors: Array
-    frequency: float
+    z: complex | None
+
+    @property
+    def frequency(self) -> float:
+        return abs(self.z.imag) if self.z else 0.0
 
 
-def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -> Node | None:
+def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -> Node | Failure:
     """Converge the point at two degrees, in the plane normal to `direction`."""
-    settings = old.discretization.settings
+    settings, ranges = old.discretization.settings, np.array([axis.hi - axis.lo for axis in old.axes])
     discretization = thresholds(old.model(x), settings, old.discretization.problem.effort)[1].discretization
-    edges = moved_edges(old.edges, old.discretization.problem, discretization.problem)
-    while True:
-        rough = Augmented(Family(discretization, old.axes, edges, "rough"), z)
-        fine = Augmented(replace(rough.family, level="fine", _systems={}), z)
-        normal = rough.family.direction_from(old, x, direction)
-        first = correct(rough.equations, rough.family.point_of(old.snapshot(x)), normal, rough.family.metric, 1e-8)
-        second = first and correct(fine.equations, first.x, normal, first.metric, 1e-8)
-        if not first or not second:
-            return None
-        values, cruder = (np.array(list(fine.family.values(point.x).values())) for point in (second, first))
-        errors = np.abs(values - cruder) + 1e-11 * np.array(
-            [abs(value) + (axis.hi - axis.lo) / 100 for value, axis in zip(values, old.axes, strict=True)]
+
+    def on(edges: Array) -> Round[Node] | Failure:
+        rough = Augmented(family := Family(discretization, old.axes, edges, "rough"), z)
+        fine = Augmented(Family(discretization, old.axes, edges, "fine"), z)
+        normal = family.direction_from(old, x, direction)
+        first = correct(rough.equations, family.point_from(old, x), normal, family.metric, 1e-8)
+        if isinstance(first, Failure):
+            return first
+        if isinstance(second := correct(fine.equations, first.x, normal, family.metric, 1e-8), Failure):
+            return second
+        fine.test(second.x)  # which leaves the eigenvalue of the point itself
+        values, cruder = (np.array(list(family.values(point.x).values())) for point in (second, first))
+        errors = np.abs(values - cruder) + 1e-11 * (np.abs(values) + ranges / 100)
+        room = 40 * len(edges) * settings.sizes["fine"] <= MAX_NODES
+        return Round(
+            Node(family, second, values, errors, fine.z),
+            (errors / np.maximum(np.abs(values), 1)).max(),
+            settings.tol,
+            f"{len(edges) - 1} panels",
+            lambda: on(split(edges, 2)) if room else None,
         )
-        if (errors <= settings.tol * np.maximum(np.abs(values), 1)).all() or 40 * len(edges) * settings.sizes[
-            "fine"
-        ] > MAX_NODES:
-            fine.test(second.x)
-            return Node(rough, second, values, errors, abs(fine.z.imag) if fine.z else 0.0)
-        edges = split(edges, 2)
+
+    start = on(moved_edges(old.edges, old.discretization.problem, discretization.problem))
+    return start if isinstance(start, Failure) else converge("A point of the curve", start).value
 
 
-def _next(node: Node, length: float) -> tuple[Node | None, float]:
-    family, x, tangent = node.system.family, node.point.x, node.point.tangent
-    z = None if node.system.z is None else 1j * node.frequency
-    room = (np.where(tangent[-2:] > 0, LENGTH, 0) - x[-2:]) / np.where(tangent[-2:], tangent[-2:], -1e-300)
-    if room.min() < 1.1 * length:  # land on the edge of the range
-        axis = len(x) - 2 + int(room.argmin())
-        last = converged_node(family, x + room.min() * tangent, np.sign(tangent[axis]) * np.eye(len(x))[axis], z)
-        if last:
-            return last, length
-        length = room.min() / 2
+class TwoParameterCurve(FamilyCurve[Node]):
+    axes = 2
+    control = StepControl(shortest=_NEAR_ZERO / 10, most=600)
 
-    def equations(point: Array) -> tuple[Array, Array]:
-        node.system.z = z
-        return node.system.equations(point)
+    def equations(self, here: Node) -> Equations:
+        return lambda x: Augmented(here.family, here.z).equations(x)
 
-    stepped = advance(equations, node.point, length, 1e-4)
-    if stepped is None or stepped[1] < 1e-3:
-        return None, length
-    return converged_node(family, stepped[0].x, stepped[0].tangent, node.system.z), min(stepped[2], LENGTH / 12)
+    def tolerance(self, here: Node, length: float) -> float:
+        return 1e-4
+
+    def longest(self, here: Node) -> float:
+        return min(super().longest(here), LENGTH / 12)
+
+    def converged(self, here: Node, point: CurvePoint) -> Node | Failure:
+        held = self.held(point)
+        return converged_node(here.family, point.x, point.tangent if held is None else held, here.z)
 
 
-def follow(start: Node) -> Iterator[Node | str]:
-    """The nodes after `start`, and last of all why the curve stops."""
-    node, length = start, 0.1
-    for number in range(600):
-        coords, x, tangent = node.system.family.coords, node.point.x, node.point.tangent
-        gap = start.point.x[-2:] - x[-2:]
-        if (((x[-2:] > LENGTH - 1e-6) & (tangent[-2:] > 0)) | ((x[-2:] < 1e-6) & (tangent[-2:] < 0))).any():
-            yield "range"
-            return
-        if (
-            number > 4
-            and np.linalg.norm(gap) < length * np.linalg.norm(tangent[-2:])
-            and gap @ tangent[-2:] > 0.9 * np.linalg.norm(gap) * np.linalg.norm(tangent[-2:])
-        ):
-            yield start
-            yield "closed"
-            return
-        if coords.amplitude(x) < 2e-3:
-            yield "disease-free"
-            return
-        if not coords.feasible(x):
-            yield "boundary"
-            return
-        following, length = _next(node, length)
-        if following is None:
-            slow = start.frequency and node.frequency * coords.problem.host.mean_age < 0.3
-            yield "zero frequency" if slow else "lost"
-            return
-        node = following
-        yield node
-    yield "lost"
+def _while_oscillating(path: Sequence[Node]) -> float:
+    """The square of the frequency passes through zero where the pair of eigenvalues meets on the real axis."""
+    if len(path) < 2 or (fall := path[-2].frequency ** 2 - path[-1].frequency ** 2) <= 0:
+        return np.inf
+    distance = path[-2].distance_to(path[-1]) * path[-1].frequency ** 2 / fall
+    return 0.0 if distance < _NEAR_ZERO else 1.5 * _DRIFT * distance  # the frequency falls by a little under _DRIFT
+
+
+def _while_endemic(path: Sequence[Node]) -> float:
+    return 0.0 if path[-1].family.coords.amplitude(path[-1].point.x) < FAINT else np.inf
+
+
+def trace(start: Node) -> Iterator[Node | Stop]:
+    limits = [Limit("disease-free", _while_endemic), Limit("zero frequency", _while_oscillating)]
+    return follow(TwoParameterCurve(), start, FIRST_STEP, limits=limits)

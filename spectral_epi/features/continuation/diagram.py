@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,22 +16,28 @@ from spectral_epi.analysis.conversion import growth_rate_of, outcomes_of, preval
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
+from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.curves.curve import Stop, attempt
+from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.outcomes import outcomes_at
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
-from spectral_epi.steady.family import LENGTH, Axis
 from spectral_epi.steady.search.states import kind_of
 from spectral_epi.steady.spectrum.stability import Stability, stability
 
-from .events import Event
+from .events import Event, bracketed
 from .periodic.diagram import periodic_diagram
 from .result import Bifurcation, Branch, BranchPoint, Diagram
 from .samples import Sample, sample_of
 from .starts import searches
-from .tracing import trace
+from .tracing import jumps_at_corner, trace
 from .trivial import GRID, Trivial
+
+_log = logging.getLogger(__name__)
+
+_JOINS = 0.2  # a branch that ends this near a threshold, on the axis, ends at it
 
 
 def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
@@ -129,42 +137,62 @@ class _Work:
                 points.append(_point(axis.name, state, found, 0 if found.verdict[0] == "stable" else None))
             self.tick(1)
 
-    def follow(self, start: Sample) -> None:
+    def _end(self, last: Sample, stop: Stop) -> Iterator[Event]:
+        """The threshold at which a branch meets a trivial one."""
         axis = self.trivial.axis
+        _log.info("The branch ends at %s: %s", axis.where(last.position), stop)
+        if stop.failed:
+            self.convergence_warnings.append(
+                f"An endemic branch could not be followed beyond {axis.where(last.position)}: {stop}."
+            )
+        gaps = {
+            event: abs(axis.position(event.value.value) - last.position)
+            for event in self.thresholds.get(stop.reason.value, [])
+        }
+        if gaps and min(gaps.values()) < _JOINS:
+            yield min(gaps, key=gaps.__getitem__)
+
+    def _onwards(self, last: Sample) -> Iterator[Sample | Event]:
+        axis, warn = self.trivial.axis, self.convergence_warnings.append
+        for item in trace(last):
+            match item:
+                case Stop():
+                    yield from self._end(last, item)
+                case Unresolved(crossing=Crossing() as crossing):
+                    _log.info("The %s point is only bracketed: %s", crossing.kind, item.failure)
+                    yield bracketed(crossing, item.before, item.after)
+                case Unresolved():
+                    warn(f"Eigenvalues near {axis.where(last.position)} could not be matched; one may cross.")
+                case Event():
+                    _log.info("A %s point at %s = %s", item.kind, axis.name, item.value)
+                    yield item
+                case Sample():
+                    if jumps_at_corner(last, item):
+                        warn(f"Eigenvalues jump across the axis at a kink near {axis.where(last.position)}.")
+                    yield (last := item)
+
+    def follow(self, state: Equilibrium, position: float) -> None:
+        """The branch through a state, in both directions unless it closes."""
+        where = self.trivial.axis.where(position)
+        _log.info("Following the endemic branch through %s", where)
+        if not (start := attempt(partial(sample_of, state, self.trivial.axis, None))):
+            self.convergence_warnings.append(f"An endemic branch could not be followed from {where}: {start}.")
+            return
         branch: list[Sample | Event] = [start]
         self.endemic.append(branch)
-        for backwards in (False, True):
-            for item in trace(start, backwards):
-                last = next(sample for sample in (branch if backwards else branch[::-1]) if isinstance(sample, Sample))
-                if not isinstance(item, str):
-                    branch.insert(0 if backwards else len(branch), item)
-                    self.tick(1)
-                elif item == "closed":
+        for first in (start, start.reversed()):
+            for item in self._onwards(first):
+                branch.insert(len(branch) if first is start else 0, item)
+                self.tick(1)
+                if item is first:
                     return
-                elif item == "lost":
-                    self.convergence_warnings.append(
-                        f"An endemic branch could not be followed beyond {axis.name} = {axis.value(last.position):.6g}."
-                    )
-                elif item[0].isupper():
-                    self.convergence_warnings.append(item)
-                elif ends := [
-                    event
-                    for event in self.thresholds.get(item, [])
-                    if abs(axis.position(event.value.value) - last.position) < 0.2
-                ]:
-                    branch.insert(
-                        0 if backwards else len(branch),
-                        min(ends, key=lambda event: abs(axis.position(event.value.value) - last.position)),
-                    )
 
     def endemic_branches(self) -> None:
         """Follow each state that a search finds and that is on no branch yet."""
         axis = self.trivial.axis
         cuts = [axis.position(event.value.value) for events in self.thresholds.values() for event in events]
         for position, found in searches(self.trivial, cuts):
-            self.convergence_warnings += [
-                f"At {axis.name} = {axis.value(position):.6g}: {text}" for text in found.convergence_warnings
-            ]
+            self.convergence_warnings += [f"At {axis.where(position)}: {text}" for text in found.convergence_warnings]
             for state in found.equilibria:
                 if kind_of(state) == "endemic" and not state.fine.x[state.problem.layout.forces].any():
                     if 0 < position < LENGTH:
@@ -175,8 +203,8 @@ class _Work:
                 new = kind_of(state) == "endemic" and not any(
                     _passes_through(branch, state, position) for branch in self.endemic
                 )
-                if new and (start := sample_of(state, axis, None)):
-                    self.follow(start)
+                if new:
+                    self.follow(state, position)
 
 
 def _bifurcations(work: _Work) -> list[Bifurcation]:

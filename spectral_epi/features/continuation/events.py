@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-
-import numpy as np
+from functools import partial
 
 from age_operators.arrays import EPS, Array
+from age_operators.convergence import Round, converge
 from age_operators.mesh.panels import merge, split
-from age_operators.newton import CurvePoint, along, bracketed_root, corner, correct
+from age_operators.newton import CurvePoint, along, corner, correct
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.equations.discretization import Level
+from spectral_epi.curves.curve import attempt, required
+from spectral_epi.curves.events import Crossing, zero_within
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Family
-from spectral_epi.steady.newton import carry
 from spectral_epi.steady.spectrum.loops import Root, edges_of
 from spectral_epi.steady.threshold import thresholds
 
 from .samples import Sample, solve_at
+
+_log = logging.getLogger(__name__)
 
 Test = Callable[[Family, CurvePoint], complex]  # its real part vanishes at the event
 Located = tuple[CurvePoint, complex, float, float]  # a point, the test there, and the errors in position and frequency
@@ -36,7 +38,6 @@ class Event:
     frequency: Estimate | None
     snapshot: Snapshot
     equilibrium: Equilibrium | None = None  # at a Hopf point; elsewhere the steady state is singular
-    bracketed: bool = False  # it could not be converged, and its error is the length of a step
 
 
 def eigenvalue_near(root: Root, snapshot: Snapshot, z: complex) -> complex:
@@ -59,20 +60,13 @@ def _tracker(root: Root) -> Test:
 
 
 def _on_curve(family: Family, start: CurvePoint, distance: float, tol: float = 1e-7) -> CurvePoint:
-    point = along(family.equations, start, distance, family.coords.tolerance(start.x, tol))
-    if not point:
-        raise AccuracyError("The branch was lost.")
-    return point
+    return required(along(family.equations, start, distance, family.coords.tolerance(start.x, tol)))
 
 
 def _moved(family: Family, old: Family, point: CurvePoint) -> CurvePoint:
     """A point of another family's branch, on this one's."""
-    x = carry(old.coords.unknowns(point.x), old.coords.problem, family.coords.problem)
-    guess, direction = np.r_[family.coords.point_of(x), point.x[-1]], family.direction_from(old, point.x, point.tangent)
-    moved = correct(family.equations, guess, direction, family.metric, 1e-8)
-    if not moved:
-        raise AccuracyError("The branch was lost.")
-    return moved
+    guess, direction = family.point_from(old, point.x), family.direction_from(old, point.x, point.tangent)
+    return required(correct(family.equations, guess, direction, family.metric, 1e-8))
 
 
 def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> Located:
@@ -101,52 +95,49 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, locate: Callable[[Fami
     """Locate the event at two degrees, on a mesh made for it; their difference is its error."""
     settings, axis = coarse.discretization.settings, coarse.axes[0]
     threshold = thresholds(coarse.model(point.x), settings, coarse.discretization.problem.effort)[1]
-    edges = merge(threshold.mesh.edges, edges, end=threshold.problem.host.end)
-    for _ in range(3):
-        found = {}
-        levels: tuple[Level, ...] = ("rough", "fine")
-        for level in levels:
-            family = Family(threshold.discretization, coarse.axes, edges, level)
-            found[level] = locate(family)
-        (fine, z, remaining, spin), (rough, rough_z, _, _) = found["fine"], found["rough"]
-        value = axis.value(fine.x[-1])
-        error = abs(
-            axis.value(fine.x[-1] + abs(fine.x[-1] - rough.x[-1]) + remaining + 1e-12) - value
-        ) + 1e3 * EPS * abs(value)
-        if error <= settings.tol * max(abs(value), 1e-3 * (axis.hi - axis.lo)):
-            break
-        edges = split(edges, 2)
+
+    def on(edges: Array) -> Round[tuple[Family, CurvePoint, Estimate, Estimate]]:
+        rough, rough_z, _, _ = locate(Family(threshold.discretization, coarse.axes, edges, "rough"))
+        fine, z, remaining, spin = locate(family := Family(threshold.discretization, coarse.axes, edges, "fine"))
+        value, shift = axis.value(fine.x[-1]), abs(fine.x[-1] - rough.x[-1]) + remaining + 1e-12
+        error = abs(axis.value(fine.x[-1] + shift) - value) + 1e3 * EPS * abs(value)
+        frequency = Estimate(abs(z.imag), abs(z.imag - rough_z.imag) + spin + 1e3 * EPS * abs(z))
+        allowed = settings.tol * max(abs(value), 1e-3 * (axis.hi - axis.lo))
+        found = family, fine, Estimate(value, error), frequency
+        return Round(found, error, allowed, f"{len(edges) - 1} panels", lambda: on(split(edges, 2)))
+
+    first = on(merge(threshold.mesh.edges, edges, end=threshold.problem.host.end))
+    family, fine, value, frequency = converge(f"The {kind} point", first, rounds=3).value
     if kind != "hopf":
-        return Event(kind, Estimate(value, error), None, family.snapshot(fine.x))
-    frequency = Estimate(abs(z.imag), abs(z.imag - rough_z.imag) + spin + 1e3 * EPS * abs(z))
-    return Event(kind, Estimate(value, error), frequency, family.snapshot(fine.x), solve_at(family, fine.x, settings))
+        return Event(kind, value, None, family.snapshot(fine.x))
+    return Event(kind, value, frequency, family.snapshot(fine.x), solve_at(family, fine.x, settings) or None)
+
+
+def _bracket(before: Sample, after: Sample) -> Estimate:
+    """The values that the parameter can take between two samples."""
+    axis, middle = before.family.axes[0], (before.position + after.position) / 2
+    reach = before.distance_to(after) * max(abs(sample.point.tangent[-1]) for sample in (before, after))
+    return Estimate(axis.value(middle), axis.value(middle + reach + 1e-4) - axis.value(middle))
+
+
+def bracketed(crossing: Crossing, before: Sample, after: Sample) -> Event:
+    """For a crossing that could not be located."""
+    first, last = crossing.ends
+    frequency = Estimate(abs(first.imag + last.imag) / 2, abs(first - last)) if crossing.kind == "hopf" else None
+    return Event(crossing.kind, _bracket(before, after), frequency, before.equilibrium.fine)
 
 
 def _locate(kind: str, before: Sample, after: Sample, test: Test, ends: tuple[complex, complex], edges: Array) -> Event:
-    family, length = before.family, before.distance_to(after)
-    middle, slope = (
-        (before.position + after.position) / 2,
-        max(abs(sample.point.tangent[-1]) for sample in (before, after)),
+    family, length, tol = before.family, before.distance_to(after), 1e-5 if kind == "fold" else 1e-3
+    share = zero_within(lambda share: test(family, _on_curve(family, before.point, share * length, tol)).real, ends)
+    near = _on_curve(family, before.point, share * length, 1e-4)
+    event = _polish(
+        kind, family, near, lambda finer: _secant(finer, _moved(finer, family, near), test, kind == "fold"), edges
     )
-    value = family.axes[0].value(middle)
-    reach = family.axes[0].value(middle + length * slope + 1e-4) - value
-    with suppress(AccuracyError):
-        distance = bracketed_root(
-            lambda s: test(family, _on_curve(family, before.point, s, 1e-5 if kind == "fold" else 1e-3)).real,
-            0.0,
-            length,
-            ends[0].real,
-            ends[1].real,
-            1e-4 * length,
-        )
-        near = _on_curve(family, before.point, distance, 1e-4)
-        event = _polish(
-            kind, family, near, lambda finer: _secant(finer, _moved(finer, family, near), test, kind == "fold"), edges
-        )
-        if abs(event.value.value - value) <= reach and event.value.error < reach / 100:
-            return event
-    frequency = Estimate(abs(ends[0].imag + ends[1].imag) / 2, abs(ends[0] - ends[1])) if kind == "hopf" else None
-    return Event(kind, Estimate(value, reach), frequency, before.equilibrium.fine, bracketed=True)
+    bracket = _bracket(before, after)
+    if not (abs(event.value.value - bracket.value) <= bracket.error and event.value.error < bracket.error / 100):
+        raise AccuracyError("On finer meshes the event is not within its step.")
+    return event
 
 
 def _corner(family: Family, before: Sample, after: Sample) -> Located:
@@ -162,16 +153,18 @@ def _corner(family: Family, before: Sample, after: Sample) -> Located:
 
 
 def fold_between(before: Sample, after: Sample) -> Event:
+    edges = before.equilibrium.edges
     if is_piecewise(before.equilibrium.problem):
-        with suppress(AccuracyError):
-            edges = before.equilibrium.edges
-            return _polish("fold", before.family, before.point, lambda finer: _corner(finer, before, after), edges)
+        at_corner = partial(_corner, before=before, after=after)
+        if event := attempt(partial(_polish, "fold", before.family, before.point, at_corner, edges)):
+            return event
+        _log.debug("The fold is taken to be smooth: %s", event)
     ends = complex(before.point.tangent[-1]), complex(after.point.tangent[-1])
-    return _locate("fold", before, after, lambda _, point: complex(point.tangent[-1]), ends, before.equilibrium.edges)
+    return _locate("fold", before, after, lambda _, point: complex(point.tangent[-1]), ends, edges)
 
 
-def crossing_between(before: Sample, after: Sample, root: Root, end: complex) -> Event:
+def crossing_between(before: Sample, after: Sample, root: Root, end: complex) -> Crossing:
     """`root` is the eigenvalue at `before`, and `end` what it has become at `after`."""
-    kind = "hopf" if root.value.imag else "transcritical"
+    kind, ends = "hopf" if root.value.imag else "transcritical", (root.value, end)
     start = replace(root, value=root.value + (end - root.value) * root.value.real / (root.value.real - end.real))
-    return _locate(kind, before, after, _tracker(start), (root.value, end), edges_of(root))
+    return Crossing(kind, ends, lambda: _locate(kind, before, after, _tracker(start), ends, edges_of(root)))

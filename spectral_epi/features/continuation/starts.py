@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spectral_epi.steady.family import LENGTH
+from spectral_epi.curves.axis import LENGTH
 from spectral_epi.steady.search.states import SteadyStates, steady_states
 
 from .trivial import GRID, Trivial

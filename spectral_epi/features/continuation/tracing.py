@@ -8,21 +8,52 @@ from dataclasses import replace
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.newton import GREATEST_TURN, CurvePoint, advance, past_corner, turning
+from age_operators.failure import Cause, Failure
+from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, past_corner, turning
 from age_operators.spectrum.roots import multiplicity
-from spectral_epi.base.errors import AccuracyError
+from spectral_epi.curves.axis import LENGTH
+from spectral_epi.curves.curve import Limit, Stop, Trial
+from spectral_epi.curves.events import Crossing, SignChange, Step, Unresolved
+from spectral_epi.curves.follow import follow
+from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.incidence import is_piecewise
-from spectral_epi.steady.family import LENGTH
 from spectral_epi.steady.spectrum.loops import Root
 from spectral_epi.steady.threshold import thresholds
 
 from .events import Event, crossing_between, fold_between
-from .samples import Sample, landing, sample_near
+from .family_curve import FAINT, FIRST_STEP, FamilyCurve
+from .samples import Sample, sample_near
 
 _WIDEST = LENGTH / 16  # step in the parameter
-_SHORTEST = 2e-4
-_STEPS = 1500
+_STEEP = 0.3  # a branch on which the parameter moves more slowly than this may be near a fold
 _CORNER = 1e-2  # a branch that cannot be followed this far has a corner, if a rate has a kink
+
+
+class _Branch(FamilyCurve[Sample]):
+    axes = 1
+    control = StepControl(shortest=2e-5, most=1500, finest=2e-4)
+
+    def equations(self, here: Sample) -> Equations:
+        return here.family.equations
+
+    def tolerance(self, here: Sample, length: float) -> float:
+        """The state is converged later, which is hard only near a fold or a kink."""
+        coords, point = here.family.coords, here.point
+        tol = coords.tolerance(point.x, min(length / 50, 3e-3) if abs(point.tangent[-1]) > _STEEP else 1e-4)
+        return min(tol, 1e-4) if is_piecewise(coords.problem) else tol
+
+    def longest(self, here: Sample) -> float:
+        return min(super().longest(here), _WIDEST / max(abs(here.point.tangent[-1]), _STEEP))
+
+    def correct(self, here: Sample, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
+        trial = super().correct(here, guess, length)
+        if (trial and trial.error <= 1) or length > _CORNER or not is_piecewise(here.family.coords.problem):
+            return trial
+        beyond = past_corner(here.family.equations, here.point, length, min(self.tolerance(here, length), 1e-6))
+        return Trial(beyond, 3 * length, 0.0) if beyond else trial
+
+    def converged(self, here: Sample, point: CurvePoint) -> Sample | Failure:
+        return sample_near(here, point)
 
 
 def _nearest(roots: Array, z: complex) -> int:
@@ -72,19 +103,6 @@ def _may_hide_crossing(earlier: Sample, before: Sample, after: Sample) -> bool:
     return False
 
 
-def _advance(here: Sample, length: float) -> tuple[CurvePoint, float, float] | None:
-    """A step along the branch, or around a corner. The state is converged later, which is hard only near a fold."""
-    family, point = here.family, here.point
-    tol = family.coords.tolerance(point.x, min(length / 50, 3e-3) if abs(point.tangent[-1]) > 0.3 else 1e-4)
-    if is_piecewise(family.coords.problem):
-        if stepped := advance(family.equations, point, length, min(tol, 1e-4), _CORNER / 2):
-            return stepped
-        reach = min(length, _CORNER)
-        if beyond := past_corner(family.equations, point, reach, min(tol, 1e-6)):
-            return beyond, reach, 10 * reach
-    return advance(family.equations, point, length, tol)
-
-
 def _turns_corner(before: Sample, after: Sample) -> bool:
     family, point = before.family, after.point
     if not is_piecewise(family.coords.problem):
@@ -94,12 +112,35 @@ def _turns_corner(before: Sample, after: Sample) -> bool:
     return turning(before.point, moved) > 1.2 * GREATEST_TURN
 
 
+def _folds(before: Sample, after: Sample) -> bool:
+    return bool(before.point.tangent[-1] * after.point.tangent[-1] < -(_FOLD.noise**2))
+
+
+def jumps_at_corner(before: Sample, after: Sample) -> bool:
+    """Whether eigenvalues cross the axis at a corner, besides the one of a fold."""
+    return _turns_corner(before, after) and abs(after.unstable - before.unstable) != _folds(before, after)
+
+
+def _eigenvalues(step: Step[Sample]) -> list[Crossing] | Failure:
+    """The real part of each is a test function. At a corner they jump, and cannot be matched."""
+    before, after, earlier = step.before, step.after, step.path[-2:-1]
+    if _turns_corner(before, after):
+        return []
+    folded, separable = _folds(before, after), step.curve.control.may_separate(step.length)
+    if (crossings := _crossings(before, after, folded)) is None:
+        explained = folded and abs(after.unstable - before.unstable) == 1
+        return [] if explained and not separable else Failure(Cause.UNCLEAR)
+    if separable and any(not _turns_corner(own, before) and _may_hide_crossing(own, before, after) for own in earlier):
+        return Failure(Cause.UNCLEAR)
+    return [crossing_between(before, after, root, end) for root, end in crossings if root.value.imag or not folded]
+
+
 def _vanishes(here: Sample) -> bool:
     """Whether the branch has as good as reached the disease-free one, which it can only where a loop has R = 1."""
     family, x = here.family, here.point.x
     amplitude = family.coords.amplitude(x)
     imports = family.coords.problem.imports and amplitude > 1e-30
-    if imports or amplitude > 2e-3 or here.point.tangent[x[family.coords.problem.layout.forces].argmax()] > -0.5:
+    if imports or amplitude > FAINT or here.point.tangent[x[family.coords.problem.layout.forces].argmax()] > -0.5:
         return False
     if amplitude < 1e-30 or min(here.position, LENGTH - here.position) < 1e-4:  # or where the forces are switched off
         return True
@@ -107,91 +148,9 @@ def _vanishes(here: Sample) -> bool:
     return any(abs(radius - 1) < 5e-3 for radius, _ in threshold.fine.blocks())
 
 
-def _step(here: Sample, length: float) -> tuple[Sample | str, float]:
-    """The next sample and a length for the step after it, or the reason why there is none."""
-    family, slope = here.family, here.point.tangent[-1]
-    length = min(length, _WIDEST / max(abs(slope), 0.3))
-    end = LENGTH if slope > 0 else 0.0
-    while length > _SHORTEST / 10:
-        if abs(slope) * length * 1.2 > abs(end - here.position) and abs(slope) > 1e-3:
-            guess = here.point.x + here.point.tangent * (end - here.position) / slope
-            point = landing(here, end, guess)
-            if (
-                point
-                and np.abs(point.x - guess).max() < 0.2
-                and family.coords.feasible(point.x)
-                and (last := sample_near(here, point))
-            ):
-                return last, length
-            length = min(length, abs((end - here.position) / slope)) / 2
-        stepped = _advance(here, length)
-        if stepped is None:
-            break
-        point, length, following = stepped
-        if not family.coords.feasible(point.x):
-            if length < 0.1:
-                return "boundary", length
-        elif 0 <= point.x[-1] <= LENGTH and (sample := sample_near(here, point)):
-            return sample, following
-        length *= 0.45
-    return "lost", length
+_FOLD = SignChange[Sample]("fold", lambda sample: sample.point.tangent[-1], fold_between, noise=1e-7)
+_DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path[-1]) else np.inf)
 
 
-def trace(start: Sample, backwards: bool = False) -> Iterator[Sample | Event | str]:
-    """The samples and events after `start`, in order, and warnings as text that begins with a capital letter.
-
-    The last item is why it stopped: "range", "disease-free", "boundary", "closed" or "lost".
-    """
-    start = replace(start, point=replace(start.point, tangent=-start.point.tangent)) if backwards else start
-    earlier, here, length = None, start, 0.1
-    for number in range(_STEPS):
-        x, tangent = here.point.x, here.point.tangent
-        if (here.position >= LENGTH - 1e-9 and tangent[-1] > 0) or (here.position <= 1e-9 and tangent[-1] < 0):
-            yield "range"
-            return
-        if _vanishes(here):
-            yield "disease-free"
-            return
-        try:
-            new, following = _step(here, length)
-        except AccuracyError:
-            new = "lost"
-        if isinstance(new, str):
-            yield new
-            return
-        gap = here.family.point_of(start.equilibrium.fine) - x
-        closes = (
-            number > 3
-            and 0 < here.distance_to(start) <= here.distance_to(new)
-            and np.sqrt(gap**2 @ here.point.metric) < 1.1 * here.distance_to(start)
-        )
-        new = start if closes else new
-        folded, axis = tangent[-1] * new.point.tangent[-1] < -1e-14, here.family.axes[0]
-        if not closes and _turns_corner(here, new):  # eigenvalues jump there, and cannot be matched
-            yield from [fold_between(here, new)] if folded else []
-            if abs(new.unstable - here.unstable) != folded:
-                yield f"Eigenvalues jump across the axis at a kink near {axis.name} = {axis.value(here.position):.6g}."
-            yield new
-            earlier, here, length = None, new, following
-            continue
-        crossings, taken = _crossings(here, new, folded), here.distance_to(new)
-        unclear = crossings is None or (earlier is not None and _may_hide_crossing(earlier, here, new))
-        changes = [(root, end) for root, end in crossings or [] if root.value.imag or not folded]
-        if taken > _SHORTEST and (unclear or (folded + len(changes) > 1 and taken > 20 * _SHORTEST)):
-            length = min(length, taken) / 2
-            continue
-        events = ([fold_between(here, new)] if folded else []) + [
-            crossing_between(here, new, *change) for change in changes
-        ]
-        if any(event.bracketed for event in events) and taken > 50 * _SHORTEST:
-            length = min(length, taken) / 3
-            continue
-        yield from events
-        if crossings is None and not (folded and abs(new.unstable - here.unstable) == 1):
-            yield f"Eigenvalues near {axis.name} = {axis.value(here.position):.6g} could not be matched; one may cross."
-        yield new
-        if closes:
-            yield "closed"
-            return
-        earlier, here, length = here, new, following
-    yield "lost"
+def trace(start: Sample) -> Iterator[Sample | Event | Unresolved[Sample] | Stop]:
+    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues], [_DISEASE_FREE])

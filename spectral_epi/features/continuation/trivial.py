@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.model.model import Model
 from spectral_epi.steady.critical import crossing
 from spectral_epi.steady.equilibrium import Equilibrium
-from spectral_epi.steady.family import LENGTH, Axis
 from spectral_epi.steady.newton import boundary_guess
 from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.search.states import boundary_invasion_number, disease_free_state

@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from age_operators.arrays import Array
+from age_operators.failure import Failure
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.progress import computation
+from spectral_epi.curves.axis import Axis
+from spectral_epi.curves.curve import End, Stop, attempt
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.model.model import require_effective
-from spectral_epi.steady.family import Axis, Family
+from spectral_epi.steady.family import Family
 from spectral_epi.steady.threshold import thresholds
 
-from .curve_equations import Augmented, converged_node, follow
+from .curve_equations import Augmented, Node, converged_node, trace
 from .result import Bifurcation, BifurcationCurve, solution_at
+
+_log = logging.getLogger(__name__)
+
+
+def _start(family: Family, x: Array, z: complex | None) -> Node | Failure:
+    """Heading for greater values of the second parameter."""
+    direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
+    return converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
 
 
 def bifurcation_curve(
@@ -48,19 +60,17 @@ def bifurcation_curve(
         x = family.point_of(snapshot)
         if z is None and is_piecewise(family.coords.problem) and abs(Augmented(family, z).test(x)) > 1e-3:
             raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
-        direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
-        start = converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
-        if start is None:
-            raise AccuracyError("The point is degenerate in these two parameters, so no curve can be followed from it.")
+        if not (start := attempt(lambda: _start(family, x, z))):
+            raise AccuracyError(
+                f"The point is degenerate in these two parameters, so no curve can be followed from it: {start}."
+            )
         nodes, ends = [start], ["interrupted", "interrupted"]
         try:
-            for side, first in (
-                (1, start),
-                (0, replace(start, point=replace(start.point, tangent=-start.point.tangent))),
-            ):
-                for item in ["closed"] if ends[1] == "closed" else follow(first):
-                    if isinstance(item, str):
-                        ends[side] = item
+            for side, first in ((1, start), (0, start.reversed())):
+                for item in [Stop(End.CLOSED)] if ends[1] == "closed" else trace(first):
+                    if isinstance(item, Stop):
+                        _log.info("The curve ends at %s: %s", nodes[-side].values, item)
+                        ends[side] = "lost" if item.failed else item.reason.value
                     else:
                         nodes.insert(side * len(nodes), item)
                         tick(1)

@@ -8,21 +8,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.periodic.cells import TooLarge
+from age_operators.failure import Cause, Failure
 from age_operators.structured.resolvent import Resolvent
-from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.curves.curve import End, Stop
+from spectral_epi.curves.follow import follow
 from spectral_epi.periodic.accuracy import Converged, Refinement
-from spectral_epi.periodic.branch import Tracker, distance, while_shrinking
+from spectral_epi.periodic.branch import CONTROL, MISS, Tracker, distance, vanishing
 from spectral_epi.periodic.cycle import Cycle, time_mesh
 from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.meshes import data_edges, oscillating_edges
 from spectral_epi.periodic.newton import Direction
 from spectral_epi.steady.coordinates import LogCoordinates
 from spectral_epi.steady.equilibrium import Equilibrium
-from spectral_epi.steady.family import LENGTH, Axis
 from spectral_epi.steady.newton import carry
 
-_FIRST_AMPLITUDE, _SIZE = 0.05, 8
+from ..continuation.periodic.branch import ROUGH, ConvergedBranch, StateTip
+
+_FIRST_AMPLITUDE = 0.05  # of the logarithm of the force: small enough for the normal form, as a rule
+_SIZE = 8  # nodes in a panel and in a quarter of the period, for a guess that is a sine
 _HALVINGS = 11  # down to an amplitude of 1e-4, below which a multiplier can seldom be told from 1
 _FOR_CRITICALITY = 1e-5  # the loosest tolerance, as the smallest orbits have a multiplier very near 1
 
@@ -35,8 +39,7 @@ def force_amplitude(cycle: Cycle) -> float:
     return float(np.sqrt(cycle.mean((logs - cycle.mean(logs)) ** 2).mean()))
 
 
-def _limit(before: Cycle, last: Cycle) -> float:
-    return while_shrinking(before, last, (before.amplitude, last.amplitude), _FIRST_AMPLITUDE)
+_HOPF = vanishing("hopf", lambda cycle: cycle.amplitude, _FIRST_AMPLITUDE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +48,17 @@ class Follower:
     axis: Axis
     tol: float
 
-    def orbit(self, guess: Cycle, normal: Direction | None, within: float = np.inf) -> Converged | None:
-        """None if there is no orbit `within` this distance of the guess."""
-        found = Refinement(self.family, self.tol, 1, normal).converged(guess) or None
-        near = found and distance(guess, found.cycle) <= within and found.cycle.amplitude > guess.amplitude / 2
-        return found if near else None
+    def orbit(self, guess: Cycle, normal: Direction | None) -> Converged | Failure:
+        """One of half the amplitude of the guess is on its way to the steady state, which solves the same equations."""
+        found = Refinement(self.family, self.tol, 1, normal).converged(guess)
+        return Failure(Cause.STRAYED) if found and found.cycle.amplitude <= guess.amplitude / 2 else found
 
-    def at(self, position: float, before: Cycle, after: Cycle) -> Converged | None:
+    def at(self, position: float, before: Cycle, after: Cycle) -> Converged | Failure:
         """The orbit at a given position, between two points of the branch."""
-        guess = Tracker(self.family, 1e-6).at(position, before, after)
-        return self.orbit(guess, None, 0.3 * guess.amplitude) if guess else None
+        if isinstance(guess := Tracker(self.family, 1e-6).at(position, before, after), Failure):
+            return guess
+        found = self.orbit(guess, None)
+        return Failure(Cause.STRAYED) if found and distance(guess, found.cycle) > MISS * guess.amplitude else found
 
     def origin(self, equilibrium: Equilibrium, value: float, frequency: float) -> tuple[Cycle, Array]:
         """The steady state as a cycle, and its critical mode as a change in the coordinates of unit amplitude."""
@@ -82,22 +86,22 @@ class Follower:
             if found := strict.orbit(origin.at(origin.coordinates + amplitude * mode), normal):
                 yield found
 
-    def onwards(self, cycles: list[Cycle]) -> Iterator[Converged | str]:
-        """The orbits after the given ones, and last of all why there are no more."""
-        cycles = list(cycles)
-        try:
-            for guess in Tracker(self.family, 1e-3, smooth=3 * self.tol).steps(cycles, _limit):
-                normal = Direction.between(cycles[-1], guess) if 0 < guess.position < LENGTH else None
-                try:
-                    found = self.orbit(guess, normal, 0.3 * distance(cycles[-1], guess) + 0.003)
-                    if found and not 0 <= found.cycle.position <= LENGTH:
-                        found = self.at(float(np.clip(found.cycle.position, 0, LENGTH)), cycles[-1], found.rough.cycle)
-                except (AccuracyError, ModelError):
-                    found = None
-                if found:
-                    yield found
-                    cycles.append(found.rough.cycle)
-        except TooLarge:
-            yield "resolution"
+    def onwards(self, origin: Cycle, first: list[Converged], steps: int) -> Iterator[Converged | Stop]:
+        """The branch from its `first` two orbits on, to at most `steps` in all, and then why there are no more."""
+        cycles = (origin, *(found.rough.cycle for found in first))
+        inside = [found for found in first if 0 <= found.cycle.position <= LENGTH]
+        yield from inside
+        if not first:
+            yield Stop(End.LOST)
+        elif first[-1] not in inside:
+            edge = float(np.clip(first[-1].cycle.position, 0, LENGTH))
+            if isinstance(last := self.at(edge, cycles[len(inside)], cycles[len(inside) + 1]), Failure):
+                yield Stop(End.LOST, last)
+            else:
+                yield last
+                yield Stop(End.RANGE)
         else:
-            yield "range" if not 0 < cycles[-1].position < LENGTH else "lost" if _limit(*cycles[-2:]) else "hopf"
+            tracker, start = Tracker(self.family, ROUGH, smooth=3 * self.tol), StateTip(cycles, state=first[-1])
+            curve = ConvergedBranch(tracker, replace(CONTROL, most=steps - len(inside)), solve=self.orbit)
+            for item in follow(curve, start, start.stride, limits=[_HOPF]):
+                yield item.state if isinstance(item, StateTip) else item

@@ -61,7 +61,7 @@ def orbit_diagram(
             most = min(2, steps) if repeats else steps
             branches.append(periodic_orbits(hopf, (lo, hi), tol=tol, steps=most, progress=progress))
             if not (interrupted := branches[-1].interrupted) and at is not None:
-                known = [orbit.period for orbit in chosen] * repeats
+                known = [orbit.period for orbit in chosen] if repeats else []
                 chosen += [
                     new
                     for new in branches[-1].at(at)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,17 +15,20 @@ from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
+from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.curves.curve import Stop
 from spectral_epi.equations.discretization import Settings, whole_number
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.periodic.accuracy import Converged
 from spectral_epi.periodic.cycle import Cycle
 from spectral_epi.periodic.parameter import family_along
-from spectral_epi.steady.family import LENGTH, Axis
 
 from ..continuation.result import Bifurcation, solution_at
 from .branch import Follower
 from .lyapunov import lyapunov_coefficient
 from .result import ENDS, Orbit, OrbitBranch
+
+_log = logging.getLogger(__name__)
 
 _SAMPLES = 512  # of an orbit's series
 
@@ -82,9 +86,9 @@ class _Lookup:
             for before, after in zip(self.cycles, self.cycles[1:], strict=False):
                 offsets = [round(cycle.position - position, 12) for cycle in (before, after)]
                 if offsets[0] and offsets[0] * offsets[1] <= 0:
-                    if (found := self.follower.at(position, before, after)) is None:
+                    if not (found := self.follower.at(position, before, after)):
                         raise AccuracyError(
-                            f"The orbit at {axis.name} = {value:g} is too close to a bifurcation to converge."
+                            f"The orbit at {axis.name} = {value:g} is too close to a bifurcation to converge: {found}."
                         )
                     orbits.append(_orbit(axis, found, self.tol, value))
         return tuple(orbits)
@@ -112,7 +116,7 @@ def periodic_orbits(
     a factor of two from the Hopf point). `tol` is relative, in the period and each least and greatest share. The
     result's `at(value)` gives the orbits at one value. Ctrl-C returns what has been found, with `interrupted` set.
     """
-    axis, end, lyapunov = _axis(hopf, bounds), "steps", None
+    axis, lyapunov, cause = _axis(hopf, bounds), None, None
     Settings(tol)
     whole_number(steps, "steps", 1, 10_000)
     equilibrium = solution_at(hopf)[1]
@@ -125,38 +129,36 @@ def periodic_orbits(
         follower = Follower(family_along(hopf.model, axis, reachable, equilibrium.problem.effort), axis, reachable)
         try:
             origin, mode = follower.origin(equilibrium, hopf.parameter.value, hopf.frequency.value)
-            lyapunov, branch = lyapunov_coefficient(follower.shrinking(origin, mode))
-            cycles = [origin, *(found.rough.cycle for found in branch)]
-            onwards = follower.onwards(cycles) if branch else iter(["lost"])
-            if branch and not 0 <= branch[-1].cycle.position <= LENGTH:
-                inside = [found for found in branch if 0 <= found.cycle.position <= LENGTH]
-                edge = float(np.clip(branch[-1].cycle.position, 0, LENGTH))
-                last = follower.at(edge, cycles[len(inside)], cycles[len(inside) + 1])
-                branch, onwards = inside, iter([last, "range"] if last else ["lost"])
-            while len(branch) < steps:
-                if isinstance(item := next(onwards), str):
-                    end = item
-                    break
-                branch.append(item)
-                tick(1)
+            lyapunov, first = lyapunov_coefficient(follower.shrinking(origin, mode))
+            cycles.append(origin)
+            for item in follower.onwards(origin, first, steps):
+                if isinstance(item, Stop):
+                    _log.info("The branch of orbits ends: %s", item)
+                    end, cause = item.reason.value, item.failure
+                else:
+                    _log.info("An orbit of period %.6g at %s", item.cycle.period, axis.where(item.cycle.position))
+                    branch.append(item)
+                    tick(1)
         except TooLarge:
             end = "resolution"
         except KeyboardInterrupt:
             end = "interrupted"
-    branch = branch[:steps]
+    if len(branch) > steps:
+        branch, end = branch[:steps], "steps"
     ends = {0.0: axis.lo, LENGTH: axis.hi}
     orbits = tuple(_orbit(axis, found, tol, ends.get(found.cycle.position)) for found in branch)
     decided = lyapunov is not None and abs(lyapunov.value) > 2 * lyapunov.error
-    failures = ["The first Lyapunov coefficient could not be told from zero."] * (not decided)
+    failures = [] if decided else ["The first Lyapunov coefficient could not be told from zero."]
     if end in ("resolution", "lost", "interrupted"):
-        remedy = " A looser tolerance reaches further, and simulate finds stable orbits of any shape." * (
-            end == "resolution"
-        )
-        failures.append(f"The branch goes on: it is shown only to {ENDS[end]}.{remedy}")
+        failures.append(f"The branch goes on: it is shown only to {ENDS[end]}.")
+    if end == "resolution":
+        failures[-1] += " A looser tolerance reaches further, and simulate finds stable orbits of any shape."
+    elif cause is not None:
+        failures[-1] += f" At the last attempt, {cause}."
     if missed := sum(not orbit.converged for orbit in orbits):
         failures.append(f"The tolerance {tol:g} was not reached for {missed} orbit(s). The errors shown were.")
     criticality = (
         "undecided" if not (lyapunov and decided) else "supercritical" if lyapunov.value < 0 else "subcritical"
     )
-    lookup = _Lookup(follower, [*cycles[:1], *(found.rough.cycle for found in branch)], tol)
+    lookup = _Lookup(follower, [*cycles, *(found.rough.cycle for found in branch)], tol)
     return OrbitBranch(hopf, criticality, lyapunov, orbits, end, tuple(failures), not failures, lookup)

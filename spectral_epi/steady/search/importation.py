@@ -10,21 +10,63 @@ imports, which are measured against the greatest forces.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.newton import CurvePoint, advance, correct
+from age_operators.failure import Cause, Failure
+from age_operators.newton import CurvePoint, Equations, correct
 
+from ...curves.arclength import Arclength
+from ...curves.curve import Limit, Trial
+from ...curves.follow import follow
+from ...curves.steps import StepControl
 from ...equations.system import System
 from ..coordinates import FLOOR
 from ..newton import under_forces
 
+_log = logging.getLogger(__name__)
+
 _WEAKEST = 1e-30  # imports; far below the square of the least invasion rate that rounding can tell from zero
 _IMPORTED = 1e-14  # a loop that still owes this share of its force to the weakest imports is absent without them
 _TOLERANCE = 0.02  # of a point, relative to a step of at most unit length
-_MOST_STEPS = 400  # a curve takes about twenty for each loop
+
+
+class _Curve(Arclength[CurvePoint]):
+    control = StepControl(shortest=1e-7, most=400)  # a curve takes about twenty steps for each loop
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+
+    def equations(self, here: CurvePoint) -> Equations:
+        return self._equations
+
+    def on_curve(self, here: CurvePoint) -> CurvePoint:
+        return here
+
+    def tolerance(self, here: CurvePoint, length: float) -> float:
+        return _TOLERANCE * min(length, 1.0)
+
+    def converge(self, here: CurvePoint, trial: Trial[CurvePoint]) -> CurvePoint | Failure:
+        """These curves have no branch points, so a step that changes the orientation has jumped to a neighbour."""
+        return trial.solution if trial.solution.orientation == here.orientation else Failure(Cause.STRAYED)
+
+
+def _below_strong(path: Sequence[CurvePoint]) -> float:
+    """A force follows both weak and strong imports, so a long step could pass over all that lies between."""
+    imports, rising = path[-1].x[-1], path[-1].tangent[-1] > 0
+    if imports > 0:
+        return 0.0
+    return max(1.0, -imports / 2) if rising else np.inf
+
+
+def _above_weakest(path: Sequence[CurvePoint]) -> float:
+    return 0.0 if path[-1].x[-1] < np.log(_WEAKEST) and path[-1].tangent[-1] < 0 else np.inf
+
+
+_STRONG, _NONE = Limit("strong imports", _below_strong), Limit("no imports", _above_weakest)
 
 
 class Importation:
@@ -69,24 +111,21 @@ class Importation:
         residual = np.append(np.log(produced / values), residual[self._system.layout.shift])
         return residual, np.c_[slopes, np.append(imports / produced, np.zeros(len(slopes) - count))]
 
-    def _start(self, x: Array, imports: float, heading: float) -> CurvePoint | None:
+    def _start(self, x: Array, imports: float, heading: float) -> CurvePoint | Failure:
         values = np.maximum(self._to_values @ x[self._channels], imports * self._imports + 1e-300)
         guess = np.r_[np.log(values), x[self._system.layout.shift] * self._time, np.log(imports)]
-        return correct(self._equations, guess, heading * np.eye(len(guess))[-1], self._metric, _TOLERANCE / 10) or None
+        return correct(self._equations, guess, heading * np.eye(len(guess))[-1], self._metric, _TOLERANCE / 10)
 
-    def _end(self, point: CurvePoint | None) -> Array | None:
+    def _end(self, start: CurvePoint | Failure) -> Array | None:
         """The state at the end of a curve; None if the curve is lost, or ends at strong imports."""
-        last, length = np.log(_WEAKEST), np.inf if point and point.tangent[-1] > 0 else 1.0
-        for _ in range(_MOST_STEPS):
-            if point is None or point.x[-1] > 0:
-                return None
-            if point.x[-1] < last and point.tangent[-1] < 0:
-                return self._without_imports(point.x)
-            # A force follows both weak and strong imports, so a long step could pass over all that lies between.
-            length = min(length, max(1.0, -point.x[-1] / 2)) if point.tangent[-1] > 0 else length
-            step = advance(self._equations, point, length, _TOLERANCE * min(length, 1.0), regular=True)
-            point, length = (step[0], step[2]) if step else (None, 0.0)
-        return None
+        if not start:
+            _log.info("A curve of importation could not be started: %s", start)
+            return None
+        length = np.inf if start.tangent[-1] > 0 else 1.0
+        *_, last, stop = start, *follow(_Curve(self._equations), start, length, limits=[_STRONG, _NONE])
+        if stop.failed:
+            _log.info("A curve of importation was lost: %s", stop)
+        return self._without_imports(last.x) if stop.reason is _NONE else None
 
     def _without_imports(self, point: Array) -> Array:
         values, imports = np.exp(point[: len(self._channels)]), np.exp(point[-1]) * self._imports

@@ -112,8 +112,8 @@ def test_a_second_strain_invades_an_endemic_state():
 def test_an_interruption_keeps_what_is_done(monkeypatch):
     whole = continuation.trace
 
-    def interrupted(start, backwards):
-        steps = whole(start, backwards)
+    def interrupted(start):
+        steps = whole(start)
         yield from (next(steps) for _ in range(3))
         raise KeyboardInterrupt
 

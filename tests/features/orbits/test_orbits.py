@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import spectral_epi as epi
-from spectral_epi.features.orbits.branch import Follower
 from validation.dynamics import LISTED_CYCLE, cycling_sir
 
 
@@ -122,10 +121,10 @@ def test_a_range_that_ends_beside_the_hopf_point(branch):
 
 @pytest.mark.slow
 def test_an_interruption_keeps_the_orbits_found(branch, monkeypatch):
-    def impatient(follower, cycles):
+    def impatient(*given, **named):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Follower, "onwards", impatient)
+    monkeypatch.setattr("spectral_epi.features.orbits.branch.follow", impatient)
     part = epi.periodic_orbits(branch.hopf)
     assert part.interrupted and not part.converged and len(part.orbits) == 2
 

@@ -14,6 +14,7 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import counted
+from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.equations.schedule import problem_at
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.accuracy import Converged
@@ -22,7 +23,6 @@ from spectral_epi.periodic.parameter import family_along
 from spectral_epi.periodic.search import Search
 from spectral_epi.periodic.states import disease_free_state
 from spectral_epi.periodic.threshold import PeriodicThreshold, threshold_of
-from spectral_epi.steady.family import LENGTH, Axis
 
 from .events import Event
 from .result import PeriodicBifurcation, PeriodicBranch, PeriodicDiagram, PeriodicPoint
@@ -122,8 +122,7 @@ def _endemic(work: Tracing) -> None:
         found: list[Cycle] = []
         for position in positions:
             findings = Search(work.family.at(position), position=position).run()
-            where = f"At {work.axis.name} = {work.axis.value(position):.6g}"
-            work.warnings += [f"{where}: {text}" for text in findings.failures]
+            work.warnings += [f"At {work.axis.where(position)}: {text}" for text in findings.failures]
             found += (state.cycle for state in findings.states)
         longer += (cycle for cycle in found if cycle.multiple > 1)
         for cycle in sorted(found, key=lambda cycle: -cycle.absent[1].sum()):
@@ -169,9 +168,8 @@ def periodic_diagram(model: Model, axis: Axis, tol: float, progress: bool) -> Pe
     ]
     if uncounted := sum(isinstance(item, Converged) and not item.multipliers.counted for item in items):
         notes.append(f"At {counted(uncounted, 'point')} the multipliers rest on an iteration and not on a count.")
-    branches = [PeriodicBranch("disease-free", tuple(free), 1)] * bool(free) + [
-        _branch(axis, own) for own in work.branches
-    ]
+    branches = [PeriodicBranch("disease-free", tuple(free), 1)] if free else []
+    branches += [_branch(axis, own) for own in work.branches]
     warnings = tuple(dict.fromkeys(notes + failures))
     return PeriodicDiagram(
         model, axis.name, (axis.lo, axis.hi), tuple(branches), tuple(points), warnings, not failures, interrupted

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from age_operators.periodic.cells import TooLarge
-from spectral_epi.base.errors import AccuracyError, ModelError
+from age_operators.failure import Failure
+from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.curves.curve import Limit, Stop, attempt
+from spectral_epi.curves.events import Crossing, Step, Unresolved
+from spectral_epi.curves.follow import follow
 from spectral_epi.periodic.accuracy import Converged, Refinement
-from spectral_epi.periodic.branch import Tracker, distance, lost_strains, while_shrinking
+from spectral_epi.periodic.branch import Tracker, distance, lost_strains, vanishing
 from spectral_epi.periodic.cycle import Cycle
 from spectral_epi.periodic.doubling import doubling_mode, odd_amplitude
 from spectral_epi.periodic.family import Family
@@ -18,17 +22,40 @@ from spectral_epi.periodic.findings import apart, shortest
 from spectral_epi.periodic.multipliers import Linearisation
 from spectral_epi.periodic.newton import Direction
 from spectral_epi.periodic.search import MOST_DOUBLED
-from spectral_epi.steady.family import LENGTH, Axis
 
-from .events import Event, events_between
+from .branch import ROUGH, ConvergedBranch, StateTip, on_step
+from .events import Event, multiplier_crossings
+
+_log = logging.getLogger(__name__)
 
 ALONG = 1e-4  # the tolerance of the states between the bifurcations
-_FIRST, _MOST_STEPS = 0.04, 120
+_FIRST = 0.04  # the amplitude of the part that alternates, in the first state of a doubled branch
+_WIDEST = LENGTH / 12  # step in the parameter
+_JOINS = 0.2  # a doubled branch that ends this near a period doubling, on the axis, ends at it
 Items = list[Converged | Event]
 
 
 def _states(branch: Items) -> list[Converged]:
     return [item for item in branch if isinstance(item, Converged)]
+
+
+def _while_strains_last(path: Sequence[StateTip]) -> float:
+    """The threshold at which one is lost need not be marked, as for a weaker strain without disease."""
+    last = path[-1].cycle
+    return 0.0 if last.logs.shape[1] > 1 and lost_strains(path[0].cycles[0], last).any() else np.inf
+
+
+_STRAIN_LOST = Limit("a strain is lost", _while_strains_last)
+_HALVES = vanishing("the period halves", lambda cycle: 0.0 if cycle.multiple % 2 else odd_amplitude(cycle), _FIRST)
+
+
+class _Branch(ConvergedBranch):
+    def longest(self, here: StateTip) -> float:
+        if here.heading:
+            return super().longest(here)
+        before, last = here.cycles[-2:]
+        speed = abs(last.position - before.position) / distance(before, last)
+        return min(super().longest(here), _WIDEST / (speed + 1e-9))
 
 
 @dataclass
@@ -49,22 +76,19 @@ class Tracing:
         """Of a large model, only the multipliers near the unit circle are computed."""
         return Refinement(self.family, max(ALONG, self.tol), int(len(cycle.dynamics.owners) < 1200), normal)
 
-    def state(self, guess: Cycle, normal: Direction | None = None) -> Converged | None:
-        try:
-            found = self._refinement(guess, normal).converged(guess) or None
-            if found and not 0 <= found.cycle.position <= LENGTH:
-                return self.state(self.family.moved(found.cycle, float(np.clip(found.cycle.position, 0, LENGTH))))
-        except (TooLarge, ModelError):
-            return None
+    def state(self, guess: Cycle, normal: Direction | None = None) -> Converged | Failure:
         self.tick(1)
-        return found
+        return attempt(lambda: self._refinement(guess, normal).converged(guess))
 
     def crossings(self) -> list[Event]:
         """The thresholds of invasion, of the disease-free state and of the endemic ones."""
         return list(dict.fromkeys([*self.thresholds, *self._events("transcritical")]))
 
-    def _threshold_at(self, before: Cycle, last: Cycle) -> Event | None:
+    def _threshold_at(self, tip: StateTip) -> Event | None:
         """The one that a branch is running into."""
+        if tip.heading:
+            return None
+        before, last = tip.cycles[-2:]
         falls = before.mean(before.logs_like(last)) - last.mean(last.logs)
         fall, events = falls.max(), self.crossings() if len(falls) > 1 else self.thresholds
         near = [event for event in events if abs(event.position - last.position) < min(0.1, 0.25 * fall)]
@@ -75,81 +99,47 @@ class Tracing:
         ]
         return closing[0] if closing else None
 
-    def _limit(self, before: Cycle, last: Cycle) -> float:
-        if self._threshold_at(before, last):
-            return 0.0
-        speed = abs(last.position - before.position) / distance(before, last)
-        halving = (
-            np.inf
-            if last.multiple % 2
-            else while_shrinking(before, last, (odd_amplitude(before), odd_amplitude(last)), _FIRST)
-        )
-        return min(0.5 / (speed + 1e-9), halving)
+    def _multipliers(self, step: Step[StateTip]) -> list[Crossing] | Failure:
+        return multiplier_crossings(step, self._refinement(step.after.state.cycle), self.tol)
 
-    def _between(self, before: Converged, after: Converged) -> Iterator[Converged | Event]:
-        for item in events_between(before, after, self._refinement(after.cycle), self.tol):
-            if isinstance(item, str):
-                low, high = sorted(self.axis.value(own.cycle.position) for own in (before, after))
-                self.warnings.append(
-                    f"A bifurcation between {self.axis.name} = {low:.6g} and {high:.6g} could not be located: {item}."
-                )
-            else:
-                yield item
-
-    def _end(self, before: Cycle, last: Cycle) -> Iterator[Event]:
+    def _end(self, tip: StateTip, stop: Stop) -> Iterator[Event]:
         """Where a branch that stops within the range meets another."""
-        if threshold := self._threshold_at(before, last):
-            yield threshold
-        elif not self._limit(before, last):
+        last, where = tip.cycle, self.axis.where(tip.cycle.position)
+        _log.info("The branch of period %g ends at %s: %s", last.period, where, stop)
+        if stop.failed:
+            self.warnings.append(f"The branch of period {last.period:g} could not be followed beyond {where}: {stop}.")
+        elif stop.reason is _HALVES:
             halves = [event for event in self._events("period-doubling") if 2 * event.coarse.multiple == last.multiple]
-            if near := [event for event in halves if abs(event.position - last.position) < 0.2]:
+            if near := [event for event in halves if abs(event.position - last.position) < _JOINS]:
                 self._joined.append(min(near, key=lambda event: apart(event.coarse, last)))
                 yield self._joined[-1]
             else:
                 self.parents.append(shortest(last, 8 * _FIRST))
-        else:
-            self.warnings.append(
-                f"The branch of period {last.period:g} could not be followed beyond "
-                f"{self.axis.name} = {self.axis.value(last.position):.6g}."
-            )
+        elif stop.reason.value == "threshold" and (threshold := self._threshold_at(tip)):
+            yield threshold
 
-    def _onwards(self, cycles: list[Cycle], last: Converged, start: Cycle | None) -> Iterator[Converged | Event | None]:
-        """The items after the `last` state. None means that the branch has come round to its `start`."""
-        for guess in Tracker(self.family, 1e-3, smooth=3 * ALONG).steps(cycles, self._limit):
-            normal = Direction.between(cycles[-1], guess) if 0 < guess.position < LENGTH else None
-            if (state := self.state(guess, normal)) is None or distance(guess, state.cycle) > 0.3 * distance(
-                cycles[-1], guess
-            ) + 0.003:
-                continue
-            yield from self._between(last, state)
-            yield (last := state)
-            cycles.append(state.rough.cycle)
-            if start and len(cycles) > 6 and self._passes(cycles[-2], cycles[-1], start):
-                yield None
-                return
-            if state.cycle.logs.shape[1] > 1 and lost_strains(cycles[0], cycles[-1]).any():
-                return  # at a threshold that is not marked, such as that of a weaker strain without disease
-            if len(cycles) > _MOST_STEPS:
-                break
-        if 0 < cycles[-1].position < LENGTH:
-            yield from self._end(*cycles[-2:])
-
-    def _passes(self, before: Cycle, after: Cycle, cycle: Cycle) -> bool:
-        """Whether a state is on the step between two others."""
-        if (before.position - cycle.position) * (after.position - cycle.position) > 0:
-            return False
-        if ends := [end for end in (before, after) if end.position == cycle.position]:
-            return apart(ends[0], cycle) < 0.01
-        if apart(before, cycle) > 2 * distance(before, after):
-            return False
-        there = Tracker(self.family).at(cycle.position, before, after)
-        return there is None or apart(there, cycle) < 0.02
+    def _onwards(self, last: StateTip) -> Iterator[Converged | Event]:
+        curve = _Branch(Tracker(self.family, ROUGH, smooth=3 * ALONG), solve=self.state)
+        threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
+        for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
+            match item:
+                case Stop():
+                    yield from self._end(last, item)
+                case Unresolved():
+                    low, high = sorted(self.axis.value(own.cycle.position) for own in (item.before, item.after))
+                    between = f"between {self.axis.name} = {low:.6g} and {high:.6g}"
+                    self.warnings.append(f"A bifurcation {between} could not be located: {item.failure}.")
+                case Event():
+                    _log.info("A %s point at %s", item.kind, self.axis.where(item.position))
+                    yield item
+                case StateTip():
+                    yield (last := item).state
 
     def _is_known(self, cycle: Cycle) -> bool:
         for branch in self.branches:
             own = [state.rough.cycle for state in _states(branch) if state.cycle.multiple == cycle.multiple]
             own = [other for other in own if np.array_equal(other.absent[1], cycle.absent[1])]
-            if any(self._passes(before, after, cycle) for before, after in zip(own, own[1:] or own, strict=False)):
+            if any(on_step(self.family, *ends, cycle) for ends in zip(own, own[1:] or own, strict=False)):
                 return True
             # Between its last state and the bifurcation at which it ends, it is not worth following again.
             for end, last in ((branch[0], own[:1]), (branch[-1], own[-1:])):
@@ -161,38 +151,22 @@ class Tracing:
                     return True
         return False
 
-    def _first_step(self, start: Cycle, sign: float) -> Converged | None:
-        for length in (0.1, 0.02, 0.003):
-            try:
-                guess = Tracker(self.family).solved(
-                    self.family.moved(start, float(np.clip(start.position + sign * length, 0, LENGTH)))
-                )
-            except (ModelError, AccuracyError):
-                continue
-            if guess and distance(start, guess) < 0.3 and (found := self.state(guess)):
-                return found
-        return None
-
     def follow(self, guess: Cycle) -> None:
         """The branch through a state, in both directions, unless it is known."""
-        start = self.state(guess)
-        if start is None or shortest(start.cycle, 1e-3).multiple < guess.multiple or self._is_known(start.rough.cycle):
+        where = self.axis.where(guess.position)
+        if not (start := self.state(guess)):
+            _log.info("The state of period %g at %s is not confirmed: %s", guess.period, where, start)
             return
+        if shortest(start.cycle, 1e-3).multiple < guess.multiple or self._is_known(start.rough.cycle):
+            return
+        _log.info("Following the branch of period %g through %s", guess.period, where)
         branch: Items = [start]
         self.branches.append(branch)
-        for sign in (1.0, -1.0):
-            if start.cycle.position == (LENGTH if sign > 0 else 0.0):
-                continue
-            if (second := self._first_step(start.rough.cycle, sign)) is None:
-                where = f"{self.axis.name} = {self.axis.value(guess.position):.6g}"
-                self.warnings.append(f"The branch of period {guess.period:g} could not be followed from {where}.")
-                continue
-            onwards = self._onwards([start.rough.cycle, second.rough.cycle], second, start.rough.cycle)
-            for items in (self._between(start, second), [second], onwards):
-                for item in items:
-                    if item is None:
-                        return
-                    branch.insert(len(branch) if sign > 0 else 0, item)
+        for heading in (1.0, -1.0):
+            for item in self._onwards(StateTip((start.rough.cycle,), heading, state=start)):
+                branch.insert(len(branch) if heading > 0 else 0, item)
+                if item is start:  # it has closed
+                    return
 
     def _events(self, kind: str) -> list[Event]:
         events = (item for branch in self.branches for item in branch if isinstance(item, Event))
@@ -203,26 +177,27 @@ class Tracing:
             for k, end in ((0, known[0]), (len(known), known[-1])):
                 if not isinstance(end, Converged) or end.cycle.multiple != 2 * event.coarse.multiple:
                     continue
-                if abs(end.cycle.position - event.position) < 0.2 and apart(end.cycle, event.coarse) < 3 * _FIRST:
+                if abs(end.cycle.position - event.position) < _JOINS and apart(end.cycle, event.coarse) < 3 * _FIRST:
                     known.insert(k, event)
                     return
         if event.coarse.multiple >= MOST_DOUBLED:
             return
         linear = Linearisation(event.coarse)
         twice, step = doubling_mode(linear, linear.iterated(len(event.state.multipliers.values), 1e-6), -1.0)
-        for amplitude in (_FIRST, _FIRST / 4):
-            guess, normal = twice.at(twice.coordinates + amplitude * step), Direction(twice, twice.split(step)[1])
-            if (near := Tracker(self.family).solved(guess, normal)) and (first := self.state(near, normal)):
-                break
-        else:
-            where = f"{self.axis.name} = {self.axis.value(event.position):.6g}"
-            self.warnings.append(f"The branch of period {twice.period:g} could not be started at {where}.")
+        where, normal = self.axis.where(event.position), Direction(twice, twice.split(step)[1])
+        _log.info("Following the branch of period %g from %s", twice.period, where)
+        near = Tracker(self.family).solved(twice.at(twice.coordinates + _FIRST * step), normal)
+        first = near and self.state(near, normal)
+        if first and (edge := float(np.clip(first.cycle.position, 0, LENGTH))) != first.cycle.position:
+            first = self.state(self.family.moved(first.cycle, edge))
+        if not first:
+            self.warnings.append(f"The branch of period {twice.period:g} could not be started at {where}: {first}.")
             return
         branch: Items = [event, first]
         self.branches.append(branch)
         cycle = first.rough.cycle  # the same state a period later is the point before the bifurcation
-        for item in self._onwards([cycle.on(delay=cycle.period / 2), twice, cycle], first, None):
-            branch += [item] if item else []
+        for item in self._onwards(StateTip((cycle.on(delay=cycle.period / 2), twice, cycle), state=first)):
+            branch.append(item)
 
     def switch(self) -> None:
         """To every doubled branch that has not been followed, and back from those that were found first."""
