@@ -254,7 +254,9 @@ class _Compiler:
         """A flow that is not between two compartments: one of a pool, or a removal from the host."""
         width = len(self.compartments)
         origin, target = (self.index(end, pools=True) - width if end else None for end in ends)
-        if origin == target or (origin, target) in self.pool_flows or (target is None and ends[0] in self.emptied):
+        removed = [name for name, vital in self.items("vital") if vital.excess_mortality is not None]
+        removed += [self.compartments[i] for i in self.removals]
+        if origin == target or (origin, target) in self.pool_flows or (target is None and ends[0] in removed):
             raise ModelError(_NOWHERE)
         if not any(end in self.compartments for end in ends):
             self.pool_flows[origin, target] = term
@@ -268,12 +270,6 @@ class _Compiler:
             )
         else:
             self.removals[origin + width] = term
-
-    @property
-    def emptied(self) -> list[str]:
-        """The compartments that have an excess mortality so far."""
-        given = [name for name, vital in self.items("vital") if vital.excess_mortality is not None]
-        return given + [self.compartments[i] for i in self.removals]
 
     def flows(self) -> dict[tuple[int, int], Term]:
         """Those between compartments. The others are kept in `pool_flows` and `removals`."""

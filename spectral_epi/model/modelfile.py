@@ -31,18 +31,7 @@ from .tree import evaluate, variable
 
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
-_OPTIONAL = (
-    "pools",
-    "parameters",
-    "controls",
-    "births",
-    "vital",
-    "functions",
-    "pulses",
-    "outcomes",
-    "period",
-    "campaigns",
-)
+_KEYS = ("format", *(key for key in keys_of(Model) if key not in ("name", "file", "checksums", "_compiled")))
 _SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
 _MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
 
@@ -186,7 +175,7 @@ def _parameters(table: Any) -> dict[str, Any]:
         parameters = dict(_entries(table))
         for name, value in parameters.items():
             with located(name):
-                if name in _REQUIRED + _OPTIONAL and isinstance(value, list | dict):
+                if name in _KEYS and isinstance(value, list | dict):
                     raise ModelError(f"this is not a parameter. {misplaced(name)}")
                 if isinstance(value, str):
                     parameters[name] = float(evaluate(compile_number(value, {}), {}))
@@ -204,7 +193,7 @@ def load(path: str | os.PathLike[str]) -> Model:
             raise ModelError(
                 f"this release reads format {FORMAT}, not {given['format']!r}. Write format = 1, or upgrade.", "format"
             )
-        check_keys(given, _REQUIRED + _OPTIONAL, _REQUIRED)
+        check_keys(given, _KEYS, _REQUIRED)
         del given["format"]
         given["parameters"] = _parameters(given.get("parameters", {}))
         loader = _Loader(path, given["parameters"])

@@ -176,16 +176,20 @@ class PythonCall:
             return np.full(count, np.nan)
 
 
+def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some functions that are written in C do not say
+        return []
+
+
 def _compile_call(spec: Any, names: Mapping[str, Node], ages: tuple[str, ...]) -> Node:
     function, breaks = (spec.function, tuple(spec.breaks)) if isinstance(spec, Function) else (spec, ())
     domain = (-np.inf, np.inf)
     if hasattr(function, "breakpoints") and hasattr(function, "funs"):
         breaks += tuple(function.breakpoints)
         domain = (float(function.breakpoints[0]), float(function.breakpoints[-1]))
-    try:
-        signature = dict(list(inspect.signature(function).parameters.items())[len(ages) :])
-    except (TypeError, ValueError):
-        signature = {}
+    signature = {argument.name: argument for argument in arguments_of(function)[len(ages) :]}
     parameters = tuple(name for name in signature if name in names and names[name].data == name)
     timed = "t" in signature and signature["t"].default is inspect.Parameter.empty and "t" in names.keys() - parameters
     call = PythonCall(function, len(ages), parameters, tuple(map(finite_number, breaks)), domain, timed)

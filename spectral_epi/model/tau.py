@@ -5,7 +5,6 @@ It is compiled to the variable `a`, so that every tool for a function of age ser
 
 from __future__ import annotations
 
-import inspect
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 from ..base.errors import ModelError, located
 from .mixing import BandMatrix
 from .parts import Population
-from .rates import Function, check_keys
+from .rates import Function, arguments_of, check_keys
 from .tree import Node, substituted, variable
 
 TAU = "<tau>"  # its name until the place where it stands has been checked; no user can write it
@@ -34,10 +33,7 @@ def in_tau(spec: Any, ages: bool) -> tuple[Any, bool]:
     function = spec.function if isinstance(spec, Function) else spec
     if ages or not callable(function):
         return spec, False
-    try:
-        return spec, next(iter(inspect.signature(function).parameters), "") not in ("a", "age")
-    except (TypeError, ValueError):
-        return spec, True
+    return spec, not any(first.name in ("a", "age") for first in arguments_of(function)[:1])
 
 
 def refused_ages(key: str, ages: bool) -> list[str]:

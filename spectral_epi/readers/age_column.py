@@ -13,7 +13,7 @@ from .grid import MISSING, Grid
 from .header import ages_down, first_wide_row, headed
 from .limits import upper_columns
 from .numerals import readings
-from .survey_ages import label_and_units, unit_named
+from .survey_ages import age_label, label_and_units, unit_named
 
 _GROUP = re.compile(r"\b(gro?u?p\w*|class\w*|klasse|cat\w*|band|bin|code|id|strat\w+|tranche|index|level)\b")
 _LOWER = re.compile(r"\b(from|start|begin|min|low\w*|lo|lb|von|ab|desde|début|inf\w*)\b")
@@ -25,10 +25,9 @@ def _could_be_ages(table: Table, column: int, strictly: bool) -> bool:
     texts = {text for text in texts if strictly or text.lower() not in MISSING}
     words = {text for text in texts if text.lower() not in MISSING and not re.search(r"\d", text)}
     texts -= words if len(words) == 1 < len(texts) - 1 else set()  # a total, in a language that is not known
-    labels = [found and found[0] for found in map(label_and_units, texts)]
-    return len(texts) > 1 and all(
-        label and (not strictly or label.lower < OLDEST_AGE and label.lower % 0.5 == 0) for label in labels
-    )
+    if not strictly:
+        return len(texts) > 1 and all(map(label_and_units, texts))
+    return len(texts) > 1 and all(label and label.lower % 0.5 == 0 for label in map(age_label, texts))
 
 
 def _are_codes(ages: set[float], first: tuple[int, ...] = (0, 1)) -> bool:
@@ -55,7 +54,7 @@ def _without_codes(table: Table, ages: list[int]) -> list[int]:
         return ages
     grouped = bool(_GROUP.search(name_words(table.names[ages[0]])))
     for k in (k for k in range(len(table.names)) if k != ages[0]):
-        labels = [found[0] for row in rows if (found := label_and_units(row[k])) and found[0].lower < OLDEST_AGE]
+        labels = [label for row in rows if (label := age_label(row[k]))]
         if len(labels) < len(rows) or len(set(labels)) < len(set(codes)) or labels == codes:
             continue
         of_ages = bool(re.search(rf"\b({AGE_WORD}|mid\w*)\b", name_words(table.names[k])))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from ..base.errors import ModelError
-from .ages import Label, parse_label
+from .ages import OLDEST_AGE, Label, parse_label
 from .columns import Table, name_words
 from .grid import fold
 from .header import HEADER_ROWS
@@ -68,6 +68,12 @@ def label_and_units(text: str) -> tuple[Label, str | None, str | None] | None:
     ):
         return Label(float(mixed[1]), float(mixed[3]), bool(mixed[2])), unit, "years"
     return (label, unit, unit) if (label := parse_label(stripped)) else None
+
+
+def age_label(text: str) -> Label | None:
+    """The label, in whatever unit, unless its number is too great for an age in years."""
+    found = label_and_units(text)
+    return found[0] if found and found[0].lower < OLDEST_AGE else None
 
 
 def whole_ages(table: Table, age: int, labels: Sequence[Label]) -> str | None:

@@ -13,17 +13,12 @@ from .columns import AGE_WORD, is_summary, name_words
 from .grid import Grid, Row, quoted
 from .header import HEADER_ROWS, first_wide_row
 from .numerals import readings
-from .survey_ages import label_and_units
+from .survey_ages import age_label, label_and_units
 
 _WITH_UNIT = re.compile(r"(\d{1,3}(?: ?[-–—~〜] ?\d{1,3})?\+?) ?([^\x00-@\s–—〜][^\d\s]*)")  # as in 5-9 anni
 _ONE_NUMBER = re.compile(r"(?![<≤])(?=>|.*[^\W\d].*[^\W\d])\D*(\d{1,3})[^\d%]*")  # with two letters or more, or after >
 _ADULT = 15  # ages go at least this far; doses, waves and other small counts with a word do not
 _HEADING = 5  # the cells at the start of a row or column that may name it
-
-
-def _label(text: str) -> Label | None:
-    found = label_and_units(text)
-    return found[0] if found and found[0].lower < OLDEST_AGE else None
 
 
 def _next_age(labels: list[Label]) -> tuple[float, float] | None:
@@ -48,7 +43,7 @@ def _without_unit(unknown: list[str]) -> dict[str, str]:
         for match in matches
         if not match[1].isdigit() or words[match[2]] > 1 or 0 < int(match[1]) < last
     }
-    return plain if len(set(plain.values())) == len(plain) > 1 and all(map(_label, plain.values())) else {}
+    return plain if len(set(plain.values())) == len(plain) > 1 and all(map(age_label, plain.values())) else {}
 
 
 def _open_band(unknown: list[str], last: float, following: float) -> dict[str, str]:
@@ -72,7 +67,7 @@ def _rewritten(texts: list[str]) -> dict[str, str]:
     if not unknown:
         return {}
     plain = _without_unit(unknown)
-    labels = [label for text in texts if (label := _label(plain.get(text, text)))]
+    labels = [label for text in texts if (label := age_label(plain.get(text, text)))]
     if not (top := _next_age(labels)) or (plain and not _ADULT <= top[1] < OLDEST_AGE):
         return {}
     if any(label.upper == math.inf and label.lower >= top[1] for label in labels):

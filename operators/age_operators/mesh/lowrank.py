@@ -1,7 +1,7 @@
 """Kernels in factored form: kernel(a, b) = rows(a) @ mixing @ columns(b).
 
-A factor is *local* when only a few of its functions are alive at any one age, as with contact bands.
-So each is sampled as values of the live functions together with their indices.
+A factor is *local* when only a few of its functions are nonzero at any one age, as with contact bands.
+So each is sampled as the values of those functions together with their indices.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ class Factored:
 
 def _expand(factor: Factor, ages: Array, size: int) -> Array:
     values, indices = factor(ages)
-    if values.shape[1] == size:  # every function is alive at every age
+    if values.shape[1] == size:  # every function is nonzero at every age
         return values
     matrix = np.zeros((len(ages), size))
     np.put_along_axis(matrix, indices, values, axis=1)
@@ -143,7 +143,7 @@ def independent_columns(matrix: Array) -> Span | None:
 
 
 def everywhere(functions: Callable[[Array], Array]) -> Factor:
-    """The factor of functions that are all alive at every age. They take flat ages to (function, age)."""
+    """The factor of functions that are all nonzero at every age. They take flat ages to (function, age)."""
 
     def factor(ages: Array) -> tuple[Array, Array]:
         values = functions(ages).T

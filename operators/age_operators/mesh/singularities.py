@@ -54,8 +54,8 @@ def poles_among(function: Function, ages: Array, end: float) -> Array:
     values = function(np.where(inside, near, end / np.pi))
     rises = -np.diff(values, axis=0)
     growing = (rises[:-1] > 0.9 * rises[1:]).all(axis=0) & (rises[-1] > 1e-9 * values[-1])
-    needle = (values[0] > 3e3 * values[2]) & (values[0] > 1e6 / end)
-    return ages[(growing & (values[0] > 1e-6 / end) | needle).any(axis=1)]
+    spike = (values[0] > 3e3 * values[2]) & (values[0] > 1e6 / end)
+    return ages[(growing & (values[0] > 1e-6 / end) | spike).any(axis=1)]
 
 
 def near_zeros(function: Function, edges: Array) -> Array:

@@ -25,7 +25,7 @@ from .implied import LONGEST_LIFE, Course, Life, human_span, life_of, mixing_of
 from .result import Mixing, ages_text
 from .units import ages_not_in_years, daily_transmission
 
-_FAR_FROM_RECIPROCAL = 0.3  # the share of contacts that the other side does not report, beyond a survey's usual noise
+_FAR_FROM_RECIPROCAL = 0.3  # a share of all contacts, which the other side does not report
 _INFLATED = 2.0  # the factor on a band's contacts above which reciprocity no longer corrects them, but invents them
 
 

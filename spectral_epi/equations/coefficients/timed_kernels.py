@@ -101,9 +101,8 @@ def timed_kernel(
     samples: tuple[Array, Array],
 ) -> TimedKernel | None:
     """None if it does not vary. `frozen` is the kernel at one time; `samples` are times and ages that show it."""
-    trees = force.kernel.trees if isinstance(force.kernel, BandMatrix) else [force.kernel]
     scale = force.scale.tree if force.scale and TIME in force.scale.tree.names else None
-    if not any(TIME in tree.names for tree in trees):
+    if not any(TIME in term.tree.names for term in force.kernel_terms):
         if scale is None:
             return None
         plain = factored_kernel(force, parameters, host, effort)

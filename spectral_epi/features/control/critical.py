@@ -31,6 +31,8 @@ from spectral_epi.steady.threshold import thresholds
 _log = logging.getLogger(__name__)
 
 _FAILURES = 14  # on one side, by which the limit of a valid model is known to 1e-4 of a step
+_HALVINGS = 10  # round an extremum, which find a dip that is a thousandth as wide as the gaps between samples
+_CONSTANT = 1e-5  # a reproduction number that varies less than this does not depend on the parameter
 _IMPORTED = "The reproduction number leaves out imported infection, which goes on causing cases when it is below 1."
 
 
@@ -122,7 +124,7 @@ def _scan(number: Callable[[float], Estimate], start: float, directions: list[li
 
 def _probe_extremum(number: Callable[[float], Estimate], samples: dict[float, float], sign: float) -> None:
     """The number may dip past one between samples: narrow in on the sample that comes nearest."""
-    for _ in range(10):
+    for _ in range(_HALVINGS):
         values = sorted(samples)
         best = int(np.argmin([sign * samples[value] for value in values]))
         if best in (0, len(values) - 1) or sign * (samples[values[best]] - 1) <= 0:
@@ -134,7 +136,7 @@ def _probe_extremum(number: Callable[[float], Estimate], samples: dict[float, fl
 
 def _no_value(model: Model, parameter: str, samples: dict[float, float]) -> str:
     numbers, span = np.array(list(samples.values())), f"from {min(samples):.4g} to {max(samples):.4g}"
-    if np.isfinite(numbers).all() and np.ptp(numbers) <= 1e-5 * numbers.max():
+    if np.isfinite(numbers).all() and np.ptp(numbers) <= _CONSTANT * numbers.max():
         recalibrated = any(force.r0 is not None for force in model.forces.values()) and parameter not in model.controls
         mend = f" The force is recalibrated to its r0 at every value; to prevent that, list {parameter} in `controls`."
         return f"The reproduction number does not depend on {parameter}.{mend if recalibrated else ''}"
@@ -189,7 +191,7 @@ def critical_value(
         own, problem = along.at(start, settings)
         start = float(np.clip(start, *bounds)) if bounds else start
         samples = _scan(rough_number, start, _trial_values(start, bounds))
-        if np.ptp(np.minimum(list(samples.values()), 1e300)) > 1e-5:
+        if np.ptp(np.minimum(list(samples.values()), 1e300)) > _CONSTANT:
             _probe_extremum(rough_number, samples, np.sign(samples[start] - 1))
         values = sorted(samples)
         pairs = [(a, b) for a, b in pairwise(values) if np.sign(samples[a] - 1) != np.sign(samples[b] - 1)]

@@ -14,7 +14,7 @@ from age_operators.failure import Cause, Failure
 from spectral_epi.model.model import compiled_of
 
 from .likelihood import Likelihood, Trial
-from .maximum import End, Residuals, covariance, follow, minimise, plain_residuals, slopes
+from .maximum import End, Residuals, covariance, minimise, plain_residuals, profile_end, slopes
 from .result import Interval
 
 _GAIN = 3e-5  # in the deviance, which moves an end by about 1e-5 of the interval
@@ -73,7 +73,7 @@ class Profiles:
             return self._refitted(trial, _GAIN, plain_residuals, k) if trial else trial
 
         limit = abs(self.likelihood.free[k].box[side > 0] - centre)
-        end = follow(profile, start, self.best.deviance, self.z, min(self.z * math.sqrt(column[k]), 1.0), limit)
+        end = profile_end(profile, start, self.best.deviance, self.z, min(self.z * math.sqrt(column[k]), 1.0), limit)
         return self._unless_limited(end, lambda trial: trial.point[k])
 
     @cached_property
@@ -108,7 +108,7 @@ class Profiles:
     def _r0_end(self, side: int) -> float:
         """A penalty pulls log R0 towards a target. Whatever R0 results, the fit is the best that has that R0.
 
-        `Region.extreme` takes a third of the solves, but stops short where the best fit lies on a bound.
+        `Region.extreme` takes a third of the solves, but can stall in a narrow curved valley (1.031 for 1.023).
         """
         gradient, centre = self._slopes[-1], math.log(self.best.r0)
         spread = math.sqrt(gradient @ self._covariance @ gradient)
@@ -123,7 +123,7 @@ class Profiles:
             return self._refitted(near, _PENALISED_GAIN, penalised)
 
         start = self._farthest(lambda trial: side * (_log(trial.r0) - centre))
-        end = follow(profile, start, self.best.deviance, self.z, min(1.04 * self.z * spread, 1.0), limit)
+        end = profile_end(profile, start, self.best.deviance, self.z, min(1.04 * self.z * spread, 1.0), limit)
         if end.kind == "limit" and abs(_log(end.trial.r0) - centre) > 0.9 * limit:
             return math.inf if side > 0 else 0.0
         return self._r0_at(self._unless_limited(end, lambda trial: _log(trial.r0)), side)

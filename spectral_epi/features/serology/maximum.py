@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Literal
 
 import numpy as np
@@ -16,13 +17,12 @@ from .likelihood import Likelihood, Trial
 
 Residuals = Callable[[Trial], Array]
 Profile = Callable[[float, Trial], Trial | Failure]  # the best fit at a distance, found from one nearby
+plain_residuals: Residuals = attrgetter("residuals")
 NEAR = 1e-3  # how close to an end is close enough, in standard errors
-_NUDGE = 2e-6  # the step of differences: about the square root of the error in a state
+_DIFFERENCE = 2e-6  # the step of differences: about the square root of the error in a state
+_PROFILE_STEPS = 50  # enough to reach the end of the search, and then to bisect a jump to 1e-8
+_FAILURES = 6  # bisection towards fits that fail finds no end, so it is soon given up
 _LEAST_DAMPING = 1e-3  # a direction in which a factor e changes the deviance by less than this is flat
-
-
-def plain_residuals(trial: Trial) -> Array:
-    return trial.residuals
 
 
 def slopes(likelihood: Likelihood, trial: Trial, residuals: Residuals, held: int | None = None) -> Array:
@@ -30,10 +30,10 @@ def slopes(likelihood: Likelihood, trial: Trial, residuals: Residuals, held: int
     here = residuals(trial)
     jacobian = np.zeros((len(here), len(trial.point)))
     for k, free in enumerate(likelihood.free):
-        for nudge in (_NUDGE, -_NUDGE) if k != held else ():
-            point = trial.point + nudge * (np.arange(len(trial.point)) == k)
+        for step in (_DIFFERENCE, -_DIFFERENCE) if k != held else ():
+            point = trial.point + step * (np.arange(len(trial.point)) == k)
             if free.box[0] <= point[k] <= free.box[1] and (moved := likelihood.attempt(point, trial)):
-                jacobian[:, k] = (residuals(moved) - here) / nudge
+                jacobian[:, k] = (residuals(moved) - here) / step
                 break
     return jacobian
 
@@ -43,8 +43,8 @@ def covariance(jacobian: Array) -> Array:
     return np.linalg.inv(jacobian.T @ jacobian + 0.25 * np.eye(jacobian.shape[1]))
 
 
-class _Finished(Exception):
-    pass
+class Stopped(Exception):
+    """Ends one of SciPy's searches from inside a function that it calls."""
 
 
 def minimise(
@@ -81,14 +81,14 @@ def minimise(
         trial = latest  # SciPy asks for it at each point that it accepts
         here, jacobian = padded(trial), np.r_[slopes(likelihood, trial, residuals, held)[:, moving], damping]
         if here @ here - 2 * lsq_linear(jacobian, -here, room - move, method="bvls").cost < gain:
-            raise _Finished
+            raise Stopped
         return jacobian
 
     stopping = {"ftol": None, "xtol": 1e-9, "gtol": None, "max_nfev": 300}
     try:
         # dogbox, unlike the other methods, can rest on a bound.
         found = least_squares(residuals_at, np.zeros(len(damping)), jacobian_at, room, "dogbox", **stopping)
-    except _Finished:
+    except Stopped:
         return trial, True
     return trial, found.status > 0  # the trust region closed: at a kink, or at the edge of where the model is valid
 
@@ -101,14 +101,14 @@ class End:
     trial: Trial
 
 
-def follow(profile: Profile, start: tuple[float, Trial], least: float, z: float, step: float, limit: float) -> End:
+def profile_end(profile: Profile, start: tuple[float, Trial], least: float, z: float, step: float, limit: float) -> End:
     """Walk out along `profile` from `start`, a distance and its fit, until the deviance is z² above `least`.
 
     The root of that rise is nearly linear in the distance from the best fit, so secants need few steps.
     """
     (inner, within), outer, failures = start, math.inf, 0
     distance, last = min(max(step, 1.02 * inner), limit), (0.0, 0.0)
-    for _ in range(50):
+    for _ in range(_PROFILE_STEPS):
         if inner >= limit:
             return End("limit", within)
         trial = profile(distance, within)
@@ -124,7 +124,7 @@ def follow(profile: Profile, start: tuple[float, Trial], least: float, z: float,
         secant, last = distance + (z - height) / rise if 0 < rise < math.inf else math.inf, (distance, height)
         if outer == math.inf:
             distance = min(secant, 3 * distance, distance + 1.5, limit)
-        elif outer - inner < 1e-8 * outer or failures > 6:
+        elif outer - inner < 1e-8 * outer or failures > _FAILURES:
             break
         else:
             distance = secant if inner < secant < outer else (inner + outer) / 2

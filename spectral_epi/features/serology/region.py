@@ -13,15 +13,11 @@ import numpy as np
 from age_operators.arrays import Array
 
 from .likelihood import Likelihood, Trial
-from .maximum import NEAR, End, covariance, slopes
+from .maximum import NEAR, End, Stopped, covariance, slopes
 
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
 _BAND_AGES = 12  # the most at which a band is searched for
-_SAME_DIRECTION = math.cos(0.17)  # the extremes of two ages within this angle differ by 1% of the band
-
-
-class _Stopped(Exception):
-    pass
+_SAME_DIRECTION = math.cos(0.17)  # the extremes of two ages within this angle differ by under 1% of the band
 
 
 def _curve(ages: Any, trial: Trial) -> Any:
@@ -37,9 +33,6 @@ class Region:
     z: float
     ends: Sequence[End]
 
-    def holds(self, trial: Trial, tol: float = 0.0) -> bool:
-        return trial.deviance - self.best.deviance <= (self.z * (1 + tol) + NEAR) ** 2
-
     def fresh(self) -> Region:
         """A copy for one search, whose trials are the best fit, the ends, and the points half way to them."""
         likelihood = replace(self.likelihood, trials=[self.best, *(end.trial for end in self.ends)])
@@ -48,9 +41,10 @@ class Region:
         return replace(self, likelihood=likelihood)
 
     def inside(self, tol: float = 0.0) -> list[Trial]:
-        return [trial for trial in self.likelihood.trials if self.holds(trial, tol)]
+        level = self.best.deviance + (self.z * (1 + tol) + NEAR) ** 2
+        return [trial for trial in self.likelihood.trials if trial.deviance <= level]
 
-    def _climb(self, quantity: Quantity, start: Trial, size: float, tol: float, steps: int) -> bool:
+    def _maximise(self, quantity: Quantity, start: Trial, size: float, tol: float, steps: int) -> bool:
         """Raise `quantity` within the region by sequential quadratic programming, to `tol` times its `size`.
 
         SciPy sees coordinates in which the region is about the unit ball, so its first step is Newton's.
@@ -72,7 +66,7 @@ class Region:
         @cache
         def trial_at(move: tuple[float, ...]) -> Trial | None:
             if len(likelihood.trials) > budget:
-                raise _Stopped
+                raise Stopped
             trial = likelihood.attempt(start.point + axes @ move, near) if any(move) else start
             return trial if trial and not math.isnan(quantity(trial)) else None
 
@@ -84,10 +78,10 @@ class Region:
         def gradients(move: tuple[float, ...]) -> Array:
             nonlocal near
             if (trial := trial_at(move)) is None:
-                raise _Stopped
+                raise Stopped
             near, rows = trial, first if trial is start else slopes(likelihood, trial, measures)
             if not np.isfinite(rows).all():
-                raise _Stopped
+                raise Stopped
             return rows[:2] @ axes
 
         room = {
@@ -104,7 +98,7 @@ class Region:
                 constraints=room,
                 options={"ftol": tol, "maxiter": steps},
             )
-        except _Stopped:
+        except Stopped:
             return False
         return bool(found.success)
 
@@ -123,7 +117,7 @@ class Region:
         values = np.array(list(map(signed, defined())))
         if not np.isfinite(values).all() or np.ptp(values) <= 1e-7 * np.abs(values).max():
             return max(defined(), key=signed), True
-        converged = self._climb(signed, max(defined(), key=signed), np.ptp(values) / 2, tol, steps)
+        converged = self._maximise(signed, max(defined(), key=signed), np.ptp(values) / 2, tol, steps)
         return max(defined(), key=signed), converged
 
     def side_of_gap(self, quantity: Quantity, known: Trial, missing: Trial) -> int:

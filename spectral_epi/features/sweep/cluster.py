@@ -49,7 +49,7 @@ class DaskExecutor(futures.Executor):
     def __init__(self, client: Any, options: dict[str, Any]) -> None:
         self.client, self._options, self._loop = client, options | {"pure": False}, client.loop.asyncio_loop
         self._last_worker_seen: float | None = None
-        self._deserted = asyncio.Event()
+        self._no_workers = asyncio.Event()
         self._watcher = asyncio.run_coroutine_threadsafe(self._watch(), self._loop)
 
     async def _watch(self) -> None:
@@ -58,20 +58,20 @@ class DaskExecutor(futures.Executor):
             if await self.client.nthreads() or adaptive:
                 self._last_worker_seen = time.monotonic()
             elif self._last_worker_seen and time.monotonic() - self._last_worker_seen > _RESTART_SECONDS:
-                return self._deserted.set()
+                return self._no_workers.set()
             await asyncio.sleep(_RESTART_SECONDS / 20)
 
     async def _result(self, future: Any) -> Any:
-        result, deserted = asyncio.ensure_future(future.result()), asyncio.ensure_future(self._deserted.wait())
+        result, no_workers = asyncio.ensure_future(future.result()), asyncio.ensure_future(self._no_workers.wait())
         try:
-            await asyncio.wait([result, deserted], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([result, no_workers], return_when=asyncio.FIRST_COMPLETED)
             if not result.done():
                 raise futures.BrokenExecutor(f"all its workers died, and none came back in {_RESTART_SECONDS:g} s")
             self._last_worker_seen = time.monotonic()
             return result.result()
         finally:
             result.cancel()
-            deserted.cancel()
+            no_workers.cancel()
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> futures.Future[Any]:
         future = self.client.submit(function, *arguments, **keywords, **self._options)

@@ -110,7 +110,7 @@ def matching(old: Iterable[Point], asked: Sequence[Point]) -> list[Point]:
     return [near if (near := tuple(map(_rounded_to, axes, point))) in wanted else point for point in old]
 
 
-def _snake(points: list[Point], axes: list[int], backwards: bool) -> list[Point]:
+def _serpentine(points: list[Point], axes: list[int], backwards: bool) -> list[Point]:
     axis, *inner = axes
     points = sorted(points, key=lambda point: point[axis])
     if inner and len(points) > 2:
@@ -118,7 +118,7 @@ def _snake(points: list[Point], axes: list[int], backwards: bool) -> list[Point]
         if 2 * len(slabs) > len(points):  # scattered, so cut slabs of equal size
             size = math.ceil(len(points) ** (1 - 1 / len(axes)))
             slabs = [points[k : k + size] for k in range(0, len(points), size)]
-        points = [point for k, slab in enumerate(slabs) for point in _snake(slab, inner, k % 2 == 1)]
+        points = [point for k, slab in enumerate(slabs) for point in _serpentine(slab, inner, k % 2 == 1)]
     elif inner:
         points = sorted(points, key=lambda point: [point[k] for k in axes])
     return points[::-1] if backwards else points
@@ -130,4 +130,4 @@ def path_through(points: Iterable[Point]) -> list[Point]:
     if not distinct:
         return []
     counts = [len(set(values)) for values in zip(*distinct, strict=True)]
-    return _snake(distinct, sorted(range(len(counts)), key=counts.__getitem__), False)
+    return _serpentine(distinct, sorted(range(len(counts)), key=counts.__getitem__), False)
