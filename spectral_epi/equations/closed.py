@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 
 from ..base.errors import ModelError
 
@@ -22,19 +22,15 @@ NO_RETURN = (
 
 def _links(problem: Problem) -> tuple[Array, Array]:
     """The flows (to, from) that act with no force, and those that may act. The last index stands for death."""
-    always, ever = np.zeros((2, problem.width + 1, problem.width + 1), dtype=bool)
-    for (origin, target), flow in problem.flows.items():
-        ever[target, origin] = (origin, target) in problem.driven or flow(problem.probes).any()
-        always[target, origin] = (origin, target) not in problem.driven and ever[target, origin]
-    for origin, excess in problem.excess_mortality.items():
-        ever[-1, origin] = always[-1, origin] = excess(problem.probes).any()
+    dying = [(origin, -1) for origin, excess in problem.excess_mortality.items() if excess(problem.probes).any()]
     # A tail that nobody leaves, and that infects nobody, is as good as death.
     for origin, stay in problem.stays.items():
         if stay.has_tail and not stay.driven and not stay.last_loss(problem.model.parameters)[0]:
             weights = [force.sources[origin] for force in problem.forces if origin in force.sources]
             if not any(weight(np.array(problem.host.end)) for weight in weights):
-                ever[-1, origin] = always[-1, origin] = True
-    return always, ever
+                dying.append((origin, -1))
+    ever = [*problem.acting, *dying]
+    return links_of(problem.width + 1, ever - problem.driven.keys()), links_of(problem.width + 1, ever)
 
 
 def burns_out(problem: Problem) -> bool:

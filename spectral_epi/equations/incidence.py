@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 
 from ..model.tree import Node, evaluate, switches
 from .coefficients.rates import AgeRate
@@ -71,24 +71,12 @@ def infects_once(problem: Problem) -> bool:
 
     The next-generation operator then only shrinks as the forces grow.
     """
-    if (
-        problem.pool_flows
-        or problem.imports
-        or not problem.conserved
-        or len(problem.newborns)
-        or not is_linear(problem)
-    ):
+    if problem.pool_flows or problem.imports or not problem.conserved or len(problem.newborns):
         return False
-    links = np.zeros((problem.width, problem.width), dtype=bool)
-    for (origin, target), flow in problem.flows.items():
-        links[target, origin] = (origin, target) in problem.driven or flow.smooth or flow(problem.probes).any()
-    for dose in problem.pulses:
-        links[dose.pair[::-1]] = True
-    after = np.asarray(reachability(links)[:, problem.infected].any(axis=1))
+    after = np.asarray(reachability(links_of(problem.width, problem.acting))[:, problem.infected].any(axis=1))
     sources = [source for force in problem.forces for source in force.sources]
-    return bool(after[sources].all()) and all(
-        problem.infected[target] and not after[origin] for origin, target in problem.driven
-    )
+    first = all(problem.infected[target] and not after[origin] for origin, target in problem.driven)
+    return first and bool(after[sources].all()) and is_linear(problem)
 
 
 def _sample_ages(problem: Problem, flow: AgeRate) -> Array:

@@ -144,7 +144,7 @@ def _first_edges(problem: Problem, size: int, tol: float) -> Array:
         rough = (errors > max(tol, 1e-13)) & (mesh.widths > 1e-11 * end)
         if not rough.any() or mesh.panels > 20_000:
             break
-        ends = [edges[1] / 8] * bool(rough[0]) + [end - mesh.widths[-1] / 8] * bool(rough[-1])  # poles sit at the ends
+        ends = np.array([edges[1] / 8, end - mesh.widths[-1] / 8])[rough[[0, -1]]]  # poles sit at the ends
         edges = merge(split(edges, 1 + rough), ends, end=end)
     return edges
 

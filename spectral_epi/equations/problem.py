@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -204,12 +204,11 @@ class Problem:
         """The pairs of compartments (from, to) that a flow or a pulse joins."""
         return [*self.flows, *(dose.pair for dose in self.pulses)]
 
-    def links(self, pairs: Iterable[tuple[int, int]] | None = None) -> Array:
-        """The matrix (to, from) of some pairs of compartments (from, to), or of all the `moves`."""
-        links = np.zeros((self.width, self.width), dtype=bool)
-        for origin, target in self.moves if pairs is None else pairs:
-            links[target, origin] = True
-        return links
+    @property
+    def acting(self) -> list[tuple[int, int]]:
+        """Those of the `moves` that a force drives, or that are not zero at every age."""
+        flows = [pair for pair, flow in self.flows.items() if pair in self.driven or not self._is_zero(flow)]
+        return [*flows, *(dose.pair for dose in self.pulses if dose.share.any())]
 
     @property
     def conserved(self) -> bool:

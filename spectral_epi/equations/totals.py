@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import components
+from age_operators.structured.graphs import components, links_of
 
 from ..model.tree import TIME, Node
 from .coefficients.rates import AgeRate
@@ -39,10 +39,8 @@ def _alike(rates: Rates, origins: Array, targets: Array) -> bool:
 
 
 def _connected(width: int, pairs: Iterable[tuple[int, int]]) -> list[Array]:
-    links = np.zeros((width, width), dtype=bool)
-    for pair in pairs:
-        links[pair] = links[pair[::-1]] = True
-    return components(links)
+    links = links_of(width, pairs)
+    return components(links | links.T)
 
 
 def _uneven_links(problem: Problem, groups: list[Array]) -> list[tuple[int, int]]:

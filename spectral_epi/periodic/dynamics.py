@@ -11,7 +11,7 @@ from age_operators.arrays import Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.periodic.operator import Impulse
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 from age_operators.structured.operator import StructuredOperator
 
 from ..equations.coefficients.campaigns import Round
@@ -25,7 +25,7 @@ from .strains import strains_of
 def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     """For each closed group, an uninfected compartment that its constant size determines, if possible one in which
     people end up. If a group has none, the host is taken as one."""
-    reach, allowed = reachability(problem.links()), ~problem.infected
+    reach, allowed = reachability(links_of(problem.width, problem.moves)), ~problem.infected
     allowed[list(problem.stays)] = False
     merit = 4 * (reach <= reach.T).all(axis=0) + 2 * reach[:, problem.infected].any(axis=1)
     merit = np.where(allowed, merit + np.arange(problem.width) / problem.width, -1)

@@ -147,7 +147,7 @@ class Invasion:
             least = -float((mean.transport.slowest_decay.min(axis=1) + _STEEPEST / mean.mesh.widths).min())
 
         def varied(operator: PeriodicOperator, x: float) -> PeriodicOperator:
-            return (operator if forces is None else self.scaled(operator, forces)).discounted(-x)
+            return (operator if forces is None else self.scaled(operator, forces)).shifted(-x)
 
         found = self.root(varied, near, tol, 1 / period, least)
         unknown = found.value == np.inf and varied(self.operator, 0.0).with_feedback().size

@@ -33,7 +33,7 @@ class Invader:
 
 class Strains:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.infected = problem, np.concatenate([problem.infected, problem.infected_pools])
+        self.problem, self.infected = problem, problem.infected_places
         self._imported = np.array([force.name in problem.imports for force in problem.forces])
         self._known: dict[tuple[AgeRate, frozenset[str]], bool] = {}
 

@@ -8,6 +8,7 @@ one Newton iteration from the known answer takes the quotient's place.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -34,6 +35,7 @@ from .spectrum.epidemic_cycle import Band
 from .spectrum.loops import Root, edges_of
 from .threshold import Threshold
 
+_log = logging.getLogger(__name__)
 Quantity = Callable[[float], complex]  # of the parameter's value
 _CENTRAL, _ONE_SIDED = np.array([0.25, -0.25, 0.65, -0.65, 1, -1]), np.array([0, 0.07, 0.25, 0.5, 0.75, 1, 0.93])
 
@@ -53,7 +55,8 @@ def meets_breakpoint(problem: Problem, name: str) -> bool:
     value = problem.model.parameters[name]
     try:
         moved = bind(problem.model.with_parameters({name: value * (1 + 1e-7)}), problem.effort)
-    except ModelError:
+    except ModelError as error:
+        _log.debug("%s cannot rise: %s", name, error)
         return False
     return len(moved.breaks) > len(problem.breaks)
 
@@ -72,13 +75,14 @@ def derivative(quantity: Quantity, value: float, kinked: bool = False) -> tuple[
 
 def _derivative(quantity: Quantity, value: float, stencils: Sequence[Array]) -> tuple[complex, float]:
     best: tuple[complex, float] | None = None
+    cause: Exception | None = None
     for step in (abs(value) or 0.3) * 0.01 * 0.15 ** np.arange(7):
         for offsets in stencils:
             try:
                 found = _slope(quantity, value, step * offsets)
                 break
-            except (ModelError, AccuracyError):
-                continue
+            except (ModelError, AccuracyError) as error:
+                cause = error
         else:
             continue
         if best and found[1] > best[1] / 2:
@@ -87,7 +91,7 @@ def _derivative(quantity: Quantity, value: float, stencils: Sequence[Array]) -> 
         if found[1] < 1e-11 * abs(found[0]):
             break
     if best is None:
-        raise AccuracyError("The state does not persist when the parameter changes, so it has no derivative.")
+        raise AccuracyError(f"The state does not persist when the parameter changes, so it has no derivative: {cause}")
     return best
 
 
@@ -183,9 +187,7 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
         if (passed := free.through_pools()) is not None:  # only the part that hosts exert is divided by the total
             left, right = np.linalg.solve(np.eye(len(passed)) - passed.T, left), right - passed @ right
         diluted = perron.radius * (left * right)[: system.rank] @ problem.by_frequency / pairing
-        gradient -= (diluted + deflation * bool(len(system.problem.newborns)) * (adjoint * field).sum()) * people[
-            :, None
-        ]
+        gradient -= (diluted + (deflation * (adjoint * field).sum() if system.shifts else 0)) * people[:, None]
     else:
         gradient -= gradient[:, list(implicit)]
     kept = np.array([i for i in range(problem.width) if i not in implicit])

@@ -162,5 +162,5 @@ def stability_on(equilibrium: Equilibrium, stability: Stability, choice: MeshCho
         cycle=_band_on(band, snapshot) if band else cycle and moved.get(cycle),
         chosen=snapshot,
         unmatched=unmatched,
-        warnings=stability.warnings + (warning,) * bool(unmatched),
+        warnings=(*stability.warnings, warning) if unmatched else stability.warnings,
     )

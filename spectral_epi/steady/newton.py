@@ -7,7 +7,7 @@ import numpy as np
 from age_operators.arrays import EPS, Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import bracketed_root
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 
 from ..base.errors import AccuracyError
 from ..equations.problem import Problem
@@ -113,14 +113,10 @@ def disease_free(system: System) -> Snapshot:
 def boundary_guess(system: System) -> Array | None:
     """A state with only infected compartments occupied, if some of them keep all their members and offspring."""
     problem = system.problem
-    links = np.zeros((problem.width, problem.width), dtype=bool)
-    for (origin, target), flow in problem.flows.items():
-        links[target, origin] = (origin, target) in problem.driven or flow(problem.probes).any()
-    for dose in problem.pulses:
-        links[dose.pair[::-1]] |= bool(dose.share)
-    for (mother, newborn), share in problem.shares.items():
-        links[newborn, mother] |= mother in problem.fertility and share(problem.probes).any()
-    closed = np.asarray(~reachability(links)[~problem.infected].any(axis=0))
+    born = [
+        pair for pair, share in problem.shares.items() if pair[0] in problem.fertility and share(problem.probes).any()
+    ]
+    closed = np.asarray(~reachability(links_of(problem.width, problem.acting + born))[~problem.infected].any(axis=0))
     x: Array | None = np.zeros(system.size)
     for _ in range(3):
         x = None if x is None or not closed.any() else _births_among(system, x, closed)

@@ -82,8 +82,11 @@ def test_generators_at_several_times_are_those_at_each(name):
     for k, (time, state) in enumerate(zip(times.nodes[0], states, strict=True)):
         alone = generator(time, state)
         pairs = [(getattr(together, key), getattr(alone, key)) for key in ("inputs", "outputs", "inflow", "mixing")]
-        pairs += [(together.direct, alone.direct), *((together.rates[key], own) for key, own in alone.rates.items())]
-        pairs += [(together.jumps[key], own) for key, own in alone.jumps.items()]
+        pairs += [
+            (together.direct, alone.direct),
+            *((together.transport.rates[key], own) for key, own in alone.transport.rates.items()),
+        ]
+        pairs += [(together.transport.jumps[key], own) for key, own in alone.transport.jumps.items()]
         for every, own in pairs:
             np.testing.assert_allclose(every[k % len(every)], own[0], rtol=1e-12, atol=1e-12)
 

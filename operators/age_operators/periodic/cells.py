@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..failure import TooLarge
-from ..structured.graphs import components
+from ..structured.graphs import components, links_of
 from .operator import PeriodicOperator
 
 MOST_BYTES = 9e8  # of the inverses and the maps together
@@ -43,11 +43,9 @@ class Cells:
     """
 
     def __init__(self, operator: PeriodicOperator, refinements: int) -> None:
-        self.operator, links = operator, np.zeros((operator.width,) * 2, dtype=bool)
-        for pair in operator.rates:
-            links[pair] = True
+        self.operator, links = operator, links_of(operator.width, operator.transport.rates).T
         self._groups = [group.tolist() for group in components(links)]
-        self._rates = {pair: operator.by_piece(rate).swapaxes(1, 2) for pair, rate in operator.rates.items()}
+        self._rates = {pair: operator.by_piece(rate).swapaxes(1, 2) for pair, rate in operator.transport.rates.items()}
         (pieces, q), (panels, p), width = operator.times.nodes.shape, operator.mesh.nodes.shape, operator.width
         self.ends, self.edges = slice(0, width * p), slice(width * p, width * (p + q))
         self.slots = slice(self.edges.stop, None)
@@ -87,7 +85,10 @@ class Cells:
 
     def _signature(self, panel: int, group: list[int]) -> tuple[object, ...]:
         """Panels and groups that have the same one, which ignores the last bits of each number, share an inverse."""
-        rates = {(group.index(i), group.index(j)): self.operator.rates[i, j][:, panel] for i, j in self._pairs(group)}
+        rates = {
+            (group.index(i), group.index(j)): self.operator.transport.rates[i, j][:, panel]
+            for i, j in self._pairs(group)
+        }
         rounded = ((np.ascontiguousarray(rate).view(np.int64) + 128 >> 8).tobytes() for rate in rates.values())
         return f"{self.operator.mesh.widths[panel]:.11e}", *rates, *rounded
 
@@ -111,8 +112,8 @@ class Cells:
             source[..., a, i * p + a] = (times.element.lift / times.widths[:, None])[:, None, :, None]
             source[:, :, t, :, self.edges.start + i * q + t] = lifts
         for k, panel in enumerate(range(mesh.panels)[chosen]):
-            if panel in operator.jumps:
-                for j, jump in enumerate(operator.by_piece(operator.jumps[panel]).transpose(3, 1, 2, 0)):
+            if panel in operator.transport.jumps:
+                for j, jump in enumerate(operator.by_piece(operator.transport.jumps[panel]).transpose(3, 1, 2, 0)):
                     sources[:, :, k][:, :, t, :, self.edges.start + j * q + t] = jump[..., None] * lifts[k]
         for slot, inputs in enumerate(operator.by_piece(operator.inputs[:, chosen]).transpose(5, 1, 3, 0, 2, 4)):
             sources[:, :, :, t, :, self.slots.start + slot * q + t] = inputs
@@ -123,7 +124,7 @@ class Cells:
         operator, times, mesh = self.operator, self.operator.times, self.operator.mesh
         shape = times.panels, mesh.panels, operator.width, -1
         inflows = inflows.reshape(shape).copy()
-        for k, jump in operator.jumps.items():
+        for k, jump in operator.transport.jumps.items():
             inflows[:, k] = np.einsum("ptij,pjt->pit", operator.by_piece(jump), inflows[:, k])
         lifts = times.element.lift / times.widths[:, None]
         sources = starts.reshape(shape)[..., None, :] * lifts[:, None, None, :, None]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,62 +45,38 @@ def _in_time(array: Array, axes: int) -> Array:
     return array[:1].copy() if np.array_equal(array[-1], array[0]) and (array == array[0]).all() else array
 
 
-@dataclass(frozen=True, eq=False)
-class PeriodicOperator:
-    """The arrays of `StructuredOperator` with a leading axis for time, which has length one if they do not vary.
+def _with_each(operator: StructuredOperator, change: Callable[[Array, int], Array]) -> dict[str, Any]:
+    """The fields of a `StructuredOperator`, with a change to each array, which is told the number of its own axes."""
+    transport, none = operator.transport, np.zeros((operator.rank, operator.rank))
+    rates = {pair: change(rate, 2) for pair, rate in sorted(transport.rates.items())}
+    return {
+        "transport": replace(transport, rates=rates, jumps={k: change(jump, 2) for k, jump in transport.jumps.items()}),
+        "direct": change(none if operator.direct is None else operator.direct, 2),
+        **{name: change(getattr(operator, name), 4) for name in ("inputs", "outputs")},
+        **{name: change(getattr(operator, name), 2) for name in ("inflow", "mixing")},
+        **{name: getattr(operator, name) for name in ("input_index", "output_index", "pools")},
+    }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PeriodicOperator(StructuredOperator):
+    """Its arrays have a leading axis for time, which has length one if they do not vary.
 
     Both meshes are of Galerkin elements. A state is flat: the field, and then the pools.
     """
 
-    times: Mesh  # its panels are called pieces
-    mesh: Mesh
-    rates: Mapping[tuple[int, int], Array]
-    jumps: Mapping[int, Array]
-    inputs: Array
-    input_index: Array
-    outputs: Array
-    output_index: Array
-    inflow: Array
-    mixing: Array
     direct: Array
-    pools: Array
+    times: Mesh  # its panels are called pieces
     impulses: Mapping[int, Impulse]  # by the piece that each begins
 
     @classmethod
     def of(cls, times: Mesh, at_nodes: StructuredOperator, impulses: Mapping[int, Impulse]) -> PeriodicOperator:
         """Those arrays of the operator that vary have a leading axis for the nodes in time."""
-        transport, none = at_nodes.transport, np.zeros((at_nodes.rank, at_nodes.rank))
-        return cls(
-            times,
-            transport.mesh,
-            {pair: _in_time(rate, 2) for pair, rate in sorted(transport.rates.items())},
-            {k: _in_time(jump, 2) for k, jump in transport.jumps.items()},
-            _in_time(at_nodes.inputs, 4),
-            at_nodes.input_index,
-            _in_time(at_nodes.outputs, 4),
-            at_nodes.output_index,
-            _in_time(at_nodes.inflow, 2),
-            _in_time(at_nodes.mixing, 2),
-            _in_time(none if at_nodes.direct is None else at_nodes.direct, 2),
-            at_nodes.pools,
-            impulses,
-        )
-
-    @property
-    def width(self) -> int:
-        return self.inflow.shape[1]
-
-    @property
-    def rank(self) -> int:
-        return self.inflow.shape[2]
+        return cls(**_with_each(at_nodes, _in_time), times=times, impulses=impulses)
 
     @property
     def field_size(self) -> int:
-        return self.mesh.nodes.size * self.width
-
-    @property
-    def size(self) -> int:
-        return self.field_size + len(self.pools)
+        return self.size - len(self.pools)
 
     @property
     def period(self) -> float:
@@ -112,24 +89,15 @@ class PeriodicOperator:
 
     def _collapsed(self, over_time: Callable[[Array], Array]) -> StructuredOperator:
         """With each impulse spread over the period."""
-        rates, direct = {pair: over_time(rate) for pair, rate in self.rates.items()}, over_time(self.direct).copy()
+        collapsed = StructuredOperator(**_with_each(self, lambda array, _: over_time(array)))
+        rates, direct = dict(collapsed.transport.rates), over_time(self.direct).copy()
         for impulse in self.impulses.values():
             change = over_time((impulse.field - np.eye(self.width))[None]) / self.period
             for i, j in np.argwhere(change.any(axis=(0, 1))).tolist():
                 rates[i, j] = rates.get((i, j), 0.0) + change[:, :, i, j]
             change = over_time((impulse.pools - np.eye(len(self.pools)))[None]) / self.period
             direct[np.ix_(self.pools, self.pools)] += change
-        return StructuredOperator(
-            Transport(self.mesh, self.width, rates, {k: over_time(jump) for k, jump in self.jumps.items()}),
-            over_time(self.inputs),
-            self.input_index,
-            over_time(self.outputs),
-            self.output_index,
-            over_time(self.inflow),
-            over_time(self.mixing),
-            direct,
-            self.pools,
-        )
+        return replace(collapsed, transport=replace(collapsed.transport, rates=rates), direct=direct)
 
     @cached_property
     def mean(self) -> StructuredOperator:
@@ -141,16 +109,10 @@ class PeriodicOperator:
         """An operator that has every link which this one has at any time."""
         return self._collapsed(lambda array: np.maximum(array.max(axis=0), -array.min(axis=0)))
 
-    def discounted(self, rate: float) -> PeriodicOperator:
+    def shifted(self, rate: float) -> PeriodicOperator:
         """A - rate."""
-        none, direct = np.zeros((1, *self.mesh.nodes.shape)), self.direct.copy()
-        direct[:, self.pools, self.pools] -= rate
-        lowered = {(i, i): self.rates.get((i, i), none) - rate for i in range(self.width)}
-        return replace(self, rates={**self.rates, **lowered}, direct=direct)
-
-    def mixed(self, factors: Array) -> PeriodicOperator:
-        """With each channel multiplied by a factor."""
-        return replace(self, mixing=factors[:, None] * self.mixing, direct=factors[:, None] * self.direct)
+        lowered = self.discounted(np.full(self.width, rate), np.full(len(self.pools), rate))
+        return self.of(self.times, lowered, self.impulses)
 
     def fed(self, factors: Array, receivers: Array, where: Array | None = None) -> PeriodicOperator:
         """With a factor on what each channel gives to the flagged channels, and to the field's interior or to the
@@ -159,36 +121,27 @@ class PeriodicOperator:
         inputs = self.inputs * (on_field if where is None else np.where(where[..., None, None], on_field, 1.0))
         return replace(self, inputs=inputs, direct=self.direct * np.where(receivers[:, None], factors, 1.0))
 
-    def restricted(self, channels: Array, kept: Array) -> PeriodicOperator:
-        """With only the given channels and components. Slots that are left idle are removed."""
-        place, position = {i: k for k, i in enumerate(kept.tolist())}, np.full(self.rank, -1)
-        position[channels] = np.arange(len(channels))
-        index, pools = position[self.input_index], np.flatnonzero(position[self.pools] >= 0)
-        pattern, mixing = self.pattern, self.mixing[:, channels]
-        fed = (index >= 0) & pattern.inputs[:, kept].any(axis=(1, 2))
-        seen = pattern.outputs[:, :, kept].any(axis=(2, 3)) & np.asarray(mixing.any(axis=(0, 1)))[self.output_index]
-        ins, outs = np.flatnonzero(fed.any(axis=0)), np.flatnonzero(seen.any(axis=0))
-        return PeriodicOperator(
-            self.times,
-            self.mesh,
-            {(place[i], place[j]): rate for (i, j), rate in self.rates.items() if i in place and j in place},
-            {k: jump[:, kept[:, None], kept] for k, jump in self.jumps.items()},
-            self.inputs.take(ins, axis=4).take(kept, axis=2) * fed[:, None, None, ins],
-            np.maximum(index[:, ins], 0),
-            self.outputs.take(outs, axis=2).take(kept, axis=3),
-            self.output_index[:, outs],
-            self.inflow[:, kept[:, None], channels],
-            mixing,
-            self.direct[:, channels[:, None], channels],
-            position[self.pools[pools]],
-            {piece: impulse.restricted(kept, pools) for piece, impulse in self.impulses.items()},
-        )
+    def restricted(self, channels: Array, kept: Array) -> Self:
+        pools = np.flatnonzero(np.isin(self.pools, channels))
+        impulses = {piece: impulse.restricted(kept, pools) for piece, impulse in self.impulses.items()}
+        return replace(super().restricted(channels, kept), impulses=impulses)
 
     def pruned(self) -> PeriodicOperator:
         """The same operator, without the channels and slots that carry nothing."""
         live = np.array(self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2)))
         live[self.pools] = True
-        return self.restricted(np.flatnonzero(live), np.arange(self.width))
+        own = self.restricted(np.flatnonzero(live), np.arange(self.width))
+        ins, outs = (
+            np.flatnonzero(own.inputs.any(axis=(0, 1, 2, 3))),
+            np.flatnonzero(own.outputs.any(axis=(0, 1, 3, 4))),
+        )
+        return replace(
+            own,
+            inputs=own.inputs.take(ins, axis=4),
+            input_index=own.input_index[:, ins],
+            outputs=own.outputs.take(outs, axis=2),
+            output_index=own.output_index[:, outs],
+        )
 
     def with_feedback(self) -> PeriodicOperator:
         """The part that lies on loops of feedback. What is left is pure ageing, which has no multipliers."""
@@ -204,7 +157,7 @@ class PeriodicOperator:
             return self
         mesh, slots, starts = self.mesh, np.concatenate([self.input_index, self.output_index], axis=1), [0]
         fixed = np.r_[True, (slots[1:] != slots[:-1]).any(axis=1)]
-        fixed[list(self.jumps)] = True
+        fixed[list(self.transport.jumps)] = True
         for rate in self.pattern.transport.rates.values():  # a panel does not span a large step in a rate
             left, right = rate[:-1] @ mesh.element.trace, rate[1:] @ (mesh.element.lift * mesh.element.weights)
             fixed[1:] |= np.abs(left - right) > 0.3 * np.maximum(np.abs(left), np.abs(right)) + 0.1 / mesh.edges[-1]
@@ -233,11 +186,11 @@ class PeriodicOperator:
             gathered = project(own.gathered / mesh.weights[:, None], 1, 3) * coarse.weights[:, None]
             return Impulse(coefficient(own.field, 0, 1), own.pools, gathered)
 
+        rates = {pair: coefficient(rate, 1, 2) for pair, rate in self.transport.rates.items()}
+        jumps = {int(owner[k]): jump for k, jump in self.transport.jumps.items()}
         return replace(
             self,
-            mesh=coarse,
-            rates={pair: coefficient(rate, 1, 2) for pair, rate in self.rates.items()},
-            jumps={int(owner[k]): jump for k, jump in self.jumps.items()},
+            transport=Transport(coarse, self.width, rates, jumps),
             inputs=project(self.inputs, 1, 3),
             input_index=self.input_index[starts],
             outputs=project(self.outputs, 1, 4),

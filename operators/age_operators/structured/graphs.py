@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from ..arrays import Array
+
+
+def links_of(size: int, pairs: Iterable[tuple[int, int]]) -> Array:
+    """From pairs (source, target)."""
+    links = np.zeros((size, size), dtype=bool)
+    for source, target in pairs:
+        links[target, source] = True
+    return links
 
 
 def reachability(links: Array) -> Array:

@@ -9,6 +9,7 @@ import dataclasses
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class StructuredOperator:
     Methods that are not transposed also take a batch of fields, or of channels (member, channel).
 
     Arrays other than the indices may have a leading axis for time. Only the methods that build one operator from
-    another then apply, until `PeriodicOperator` takes it.
+    another then apply: see `PeriodicOperator`.
     """
 
     transport: Transport
@@ -230,7 +231,7 @@ class StructuredOperator:
         """A batch of maps, composed within each run."""
         return solve.implementation.join(maps, self.width, starts)
 
-    def mixed(self, matrix: Array) -> StructuredOperator:
+    def mixed(self, matrix: Array) -> Self:
         """The operator whose channels are `matrix` @ these channels. A vector stands for a diagonal matrix."""
 
         def mix(rows: Array) -> Array:
@@ -238,7 +239,7 @@ class StructuredOperator:
 
         return replace(self, mixing=mix(self.mixing), direct=None if self.direct is None else mix(self.direct))
 
-    def discounted(self, components: Array, pools: Array) -> StructuredOperator:
+    def discounted(self, components: Array, pools: Array) -> Self:
         """With a further rate of loss from each component and each pool."""
         direct = self.direct
         if direct is not None and pools.any():
@@ -294,7 +295,7 @@ class StructuredOperator:
         mask = panels[:, None, None, None] * components[:, None, None] * channels[self.input_index][:, None, None]
         return replace(self, inputs=self.inputs * mask, inflow=0 * self.inflow, direct=None, pools=self.pools[:0])
 
-    def restricted(self, channels: Array, kept: Array) -> StructuredOperator:
+    def restricted(self, channels: Array, kept: Array) -> Self:
         """With only the given channels and components. Slots that are left idle are removed."""
         position = np.full(self.rank, -1)
         position[channels] = np.arange(len(channels))
@@ -302,17 +303,18 @@ class StructuredOperator:
         fed, observed = index >= 0, np.asarray(mixing.any(axis=tuple(range(mixing.ndim - 1))))[self.output_index]
         ins, outs = np.flatnonzero(fed.any(axis=0)), np.flatnonzero(observed.any(axis=0))
         pools = position[self.pools]
-        return StructuredOperator(
-            self.transport.restricted(kept),
-            self.inputs.take(ins, axis=-1).take(kept, axis=-3) * fed[:, None, None, ins],
-            np.maximum(index[:, ins], 0),
-            self.outputs.take(outs, axis=-3).take(kept, axis=-2) * observed[:, outs, None, None],
-            self.output_index[:, outs],
-            self.inflow[..., kept[:, None], channels],
-            mixing,
-            None if self.direct is None else self.direct[..., channels[:, None], channels],
-            pools[pools >= 0],
-            None if self.at_edges is None else self.at_edges[outs],
+        return replace(
+            self,
+            transport=self.transport.restricted(kept),
+            inputs=self.inputs.take(ins, axis=-1).take(kept, axis=-3) * fed[:, None, None, ins],
+            input_index=np.maximum(index[:, ins], 0),
+            outputs=self.outputs.take(outs, axis=-3).take(kept, axis=-2) * observed[:, outs, None, None],
+            output_index=self.output_index[:, outs],
+            inflow=self.inflow[..., kept[:, None], channels],
+            mixing=mixing,
+            direct=None if self.direct is None else self.direct[..., channels[:, None], channels],
+            pools=pools[pools >= 0],
+            at_edges=None if self.at_edges is None else self.at_edges[outs],
         )
 
     def transformed(self, forward: Array, backward: Array) -> StructuredOperator:

@@ -13,7 +13,7 @@ import numpy as np
 from age_operators.arrays import EPS, Array
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.equations.coefficients.ageless_host import AgelessHost
 from spectral_epi.equations.coefficients.host import Host
@@ -39,10 +39,7 @@ def human_span(problem: Problem) -> bool:
 
 def reachable(count: int, moves: Iterable[tuple[int, int]]) -> Array:
     """Among `count` places, reach[i, j] is true if a chain of `moves` (from, to), perhaps empty, leads from j to i."""
-    links = np.zeros((count, count), dtype=bool)
-    for origin, target in moves:
-        links[target, origin] = True
-    return reachability(links)
+    return reachability(links_of(count, moves))
 
 
 def without_infection(problem: Problem, parameters: Mapping[str, float]) -> dict[str, Any]:

@@ -76,7 +76,7 @@ class PeriodicNextGeneration(NextGeneration):
         return self._number(lambda at, operator, factor: _newborns(at, at.infecting(operator, factor), factor))
 
     def _radius_at(self, z: float) -> Estimate:
-        return self._number(lambda at, operator, factor: at.infecting(operator.discounted(z), factor))
+        return self._number(lambda at, operator, factor: at.infecting(operator.shifted(z), factor))
 
     def _through(self, ages: Array) -> Calibrated:
         """With edges at these ages, and any exact tail after them. The steps of an outcome's weight do just that."""

@@ -51,7 +51,7 @@ def _check(campaign: Round, problem: Problem, period: float | None) -> None:
                 name = problem.names[origin]
                 problem_ = f"the campaigns from {name} take a share {total.max():.6g} in all {place}. Lower them."
             else:
-                percent = f" For {own.max():g}%, write {own.max() / 100:g}." * bool(2 <= own.max() <= 100)
+                percent = f" For {own.max():g}%, write {own.max() / 100:g}." if 2 <= own.max() <= 100 else ""
                 problem_ = f"the share is {own.max():.6g} {place}. It must be from 0 to 1.{percent}"
             raise ModelError(problem_, share.term.key)
         if target in problem.stays:

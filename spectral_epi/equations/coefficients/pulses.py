@@ -55,7 +55,7 @@ def _check(doses: Sequence[Dose], names: Sequence[str]) -> None:
             given = ", ".join(f"{name} = {value:g}" for name, value in dose.rate.values.items())
             mend = f" If it is a percentage, write {share / 100:.10g}." if 1.5 < share <= 100 else ""
             raise ModelError(
-                f"the share at age {dose.age:g} is {share:.10g}{f', with {given}' * bool(given)}. "
+                f"the share at age {dose.age:g} is {share:.10g}{given and f', with {given}'}. "
                 f"It must be from 0 to 1.{mend}",
                 dose.rate.term.key,
             )

@@ -84,7 +84,7 @@ class AgeRate:
             given = ", ".join(
                 f"{name} = {value:g}" for name, value in self.values.items() if not np.ndim(value) and value
             )
-            raise ModelError(error.problem + f" It has {given}." * bool(given), error.key) from None
+            raise ModelError(f"{error.problem} It has {given}." if given else error.problem, error.key) from None
 
 
 def scaffold(end: float, unbounded: bool) -> Array:

@@ -6,6 +6,7 @@ remain join a tail, which is an ordinary differential equation. Or so few remain
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -26,6 +27,7 @@ from .rates import Values, bind_rate, cancellations, declared_breaks, has_python
 
 Exits = tuple[tuple[int | None, Term], ...]  # each with its target; None is death
 
+_log = logging.getLogger(__name__)
 _NEGLIGIBLE = 38.0  # a stay is cut off where what is left of every integral has fallen by this power of e
 _CRUDER = 0.87  # by this share of that power at the lower degree, which is always an earlier one of the times looked at
 _COUNTABLE = 9.0  # a count needs what is cut off to be smaller by this power of e
@@ -75,7 +77,8 @@ class Stay:
             for k, time in enumerate(times if not isinstance(term, Duration) else ()):
                 try:
                     rates[k] += evaluate(term.tree, {**values, "a": time})
-                except ModelError:  # a Python function need not work so late
+                except ModelError as error:  # a Python function need not work so late
+                    _log.debug("no rate at tau = %g: %s", time, error)
                     rates[k] = np.nan
         rates = np.append([np.inf, np.inf], rates[rates >= 0])
         grows = rates[-1] > min(1.2 * rates[-2], 1e90)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ from ...model.tree import TIME, Node, evaluate, is_stepwise
 if TYPE_CHECKING:
     from ..problem import Problem
 
+_log = logging.getLogger(__name__)
 _CONSTANT = 2e-15  # a rate that stays this close to its limit, relatively, has reached it
 _PAST = 1e-12  # how far past the last break, relatively, a rate is sampled
 _LATEST = 0.6  # of the cut-off; a tail that begins later holds too few to be worth having
@@ -94,7 +96,8 @@ def tail_of(problem: Problem, breaks: Array) -> Tail | None:
             smooth = max(_changes(problem, parameters, age), default=0.0)
             if smooth == np.inf or max(_changes(problem, nearby, age), default=0.0) > 1e3 * host.end:
                 return None
-    except ModelError:  # a Python function need not be defined so far out
+    except ModelError as error:  # a Python function need not be defined so far out
+        _log.debug("no exact tail: %s", error)
         return None
     if smooth > age * (1 + 2 * _PAST):  # a round number, which seldom moves with a parameter
         age = 2 ** (np.ceil(2 * np.log2(smooth)) / 2)

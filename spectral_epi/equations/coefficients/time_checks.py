@@ -72,7 +72,7 @@ def _place(term: Term, ages: Array, row: int, time: float) -> str:
     named = [
         f"{name} = {age[row]:.6g}" for name, age in (("a", ages), ("b", _partners(ages))) if name in term.tree.names
     ]
-    return f"at time {time:.6g}" + f" ({', '.join(named)})" * bool(named)
+    return f"at time {time:.6g} ({', '.join(named)})" if named else f"at time {time:.6g}"
 
 
 def _check_range(term: Term, values: Mapping[str, Any], ages: Array, times: Array) -> None:

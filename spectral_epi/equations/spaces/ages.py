@@ -17,7 +17,7 @@ import numpy as np
 
 from age_operators.arrays import Array, Function
 from age_operators.mesh.panels import Mesh
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 from age_operators.structured.lumping import lumped
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver, applied
@@ -43,7 +43,7 @@ class AgeSpace(Space):
     @cached_property
     def _returning(self) -> Array:
         """Flags the compartments that people can return to."""
-        reach = reachability(self.problem.links())
+        reach = reachability(links_of(self.problem.width, self.problem.moves))
         return (reach & reach.T).sum(axis=0) > 1
 
     @cached_property

@@ -16,7 +16,7 @@ from spectral_epi.equations.meshing import fastest_rate, first_edges, graded
 from spectral_epi.equations.problem import Problem
 
 from .history import History, infected_channels
-from .initial import Start
+from .start import Start
 
 _NODES = 9  # odd, so that a decay of any speed stays positive
 _DEEPEST = -150.0  # the infected act linearly long before their logarithm is this low

@@ -10,14 +10,12 @@ import numpy as np
 from age_operators.arrays import Array
 
 from .history import History
-from .initial import Start
 from .outcomes import log_outcomes
+from .start import Start
 
-_REACH = (
-    3  # steps on each side over which a difference is spread, since it passes through zero where the error need not
-)
-_SAMPLES = 8
-_SAFETY = 2
+_REACH = 3  # steps on each side that a difference is spread over: it passes through zero where the error need not
+_SAMPLES = 8  # in a step: enough to show the peak of its polynomial
+_SAFETY = 2  # on the distance between the runs, as they may err to the same side
 _LEAST_PEAK = 0.01  # of the whole, since the mesh resolves the whole and not each small part of it
 
 
@@ -44,10 +42,6 @@ class Comparison:
         runs = [(*run.logs(times), run.log_amounts(times)) for run in (self.fine, self.crude)]
         return [np.column_stack([shares, amounts, size]) for shares, size, amounts in runs]
 
-    @property
-    def _infected(self) -> Array:
-        return np.concatenate([self.fine.problem.infected, self.fine.problem.infected_pools])
-
     @cached_property
     def _gaps(self) -> tuple[Array, Array]:
         """The absolute and the relative difference on each step."""
@@ -59,7 +53,7 @@ class Comparison:
         absolute, relative = (gap[self.fine.step_of(times)] for gap in self._gaps)
         errors = np.where(relative[:, :-1] < 1, np.minimum(absolute, relative[:, :-1] * shares), absolute)
         # Two runs can err alike for a few steps, by up to a fair part of the finer one's tolerance.
-        alike = np.minimum(self.floor * np.where(self._infected, 50, 5), self.worst)
+        alike = np.minimum(self.floor * np.where(self.fine.problem.infected_places, 50, 5), self.worst)
         return errors + alike * shares, relative[:, -1] + self.floor
 
     @cached_property
@@ -100,7 +94,7 @@ class Comparison:
         peaks = np.exp(self._logs[0][:, :-1].max(axis=0))
         width = self.fine.problem.width
         wholes = np.where(np.arange(len(peaks)) < width, 1.0, peaks[width:].sum())
-        peaks = np.maximum(peaks, np.where(self._infected, 0.0, _LEAST_PEAK * wholes)) + 1e-300
+        peaks = np.maximum(peaks, np.where(self.fine.problem.infected_places, 0.0, _LEAST_PEAK * wholes)) + 1e-300
         return float(max((self._gaps[0] / peaks).max(), self._gaps[1][:, -1].max()))
 
 

@@ -14,7 +14,7 @@ from spectral_epi.equations.system import System
 
 from .cohorts import cohorts, newborns
 from .history import History, infected_channels
-from .initial import Start
+from .start import Start
 
 _JUST_BEFORE = 1 - 1e-12
 

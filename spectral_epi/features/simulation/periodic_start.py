@@ -14,9 +14,9 @@ from spectral_epi.periodic.cycle import Cycle
 
 from .cohorts import cohorts
 from .history import Ending, History
-from .initial import Start
 from .resuming import start_at
 from .run import Run
+from .start import Start
 
 _TOL = 1e-7  # of the run that gives the forces through one period
 

@@ -25,7 +25,7 @@ from spectral_epi.model.programmes import find_arrow
 
 from .cohorts import cohorts, rates_at
 from .history import Ending, History
-from .initial import Start
+from .start import Start
 
 _MOST_POINTS = 2_000_000
 

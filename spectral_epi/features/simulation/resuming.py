@@ -7,12 +7,11 @@ import numpy as np
 from age_operators.arrays import Array, Function
 from spectral_epi.base.errors import ModelError
 from spectral_epi.equations.problem import Problem
-from spectral_epi.model.model import compiled_of
 
 from .cohorts import cohorts
 from .history import Ending, History
-from .initial import Computed, Start, stable_density
-from .without_ages import carried_on
+from .initial import form_of
+from .start import Start
 
 
 def require_alike(old: Problem, new: Problem) -> None:
@@ -24,8 +23,8 @@ def require_alike(old: Problem, new: Problem) -> None:
         raise ModelError("the start's durations have other shapes. Keep those as they were.", "start")
     if old.host.ages != new.host.ages:
         raise ModelError("only one of the start and this model has ages. Make them the same.", "start")
-    ends = [np.inf if problem.host.unbounded else problem.host.end for problem in (old, new)]
-    if new.host.ages and not np.isclose(ends[0], ends[1]):
+    ends = [np.inf if problem.host.open_ended else problem.host.end for problem in (old, new)]
+    if not np.isclose(ends[0], ends[1]):
         raise ModelError(
             f"the start's ages end at {ends[0]:g}, but the model's at {ends[1]:g}. Give both the same max_age.",
             "start",
@@ -42,38 +41,8 @@ def start_at(problem: Problem, old: Problem, last: Ending, exact: Function, acco
     """From a state of the `old` problem. `exact` gives its field at any ages, where its mesh has only the means of a
     tail, and with no jump smeared."""
     require_alike(old, problem)
-    if not problem.host.ages:
-        field = carried_on(old, last.mesh, last.field, problem)
-        computed = Computed(field, last.mesh.edges, None)
-        ends = np.array([stay.end for stay in old.stays.values()])
-        return Start(field, ends, account, amounts=last.amounts, time=last.time, depth=last.depth, computed=computed)
-    log_size = last.log_size + (old.host.growth_rate - problem.host.growth_rate) * last.time
-    observed = compiled_of(problem.model).demography.observed  # it keeps its pyramid, and takes only the shares
-    size = 1.0 if problem.fertility or observed else np.exp(log_size)
-
-    def converted(ages: Array, values: Array) -> Array:
-        if observed:
-            return values / (values @ np.exp(last.depth * old.infected))[:, None]
-        before, now = stable_density(old, ages), stable_density(problem, ages)
-        return values * (size * before / np.maximum(now, 1e-100 * problem.host.births))[:, None]
-
-    def on_mesh(ages: Array) -> Array:
-        values = last.mesh.interpolate(last.field, np.minimum(ages, last.mesh.edges[-1]))
-        if old.tail and (problem.tail is None or problem.tail.age > old.tail.age * (1 + 1e-12)):
-            values[ages > old.tail.age] = exact(ages[ages > old.tail.age])  # these ages have come to matter
-        return converted(ages, values)
-
-    masses = last.masses * size * old.host.births * old.host.size / (problem.host.births * problem.host.size)
-    return Start(
-        lambda ages: converted(ages, exact(ages)),
-        old.breaks[:-1] if old.tail is None else old.breaks[old.breaks <= old.tail.age],
-        account,
-        amounts=last.amounts,
-        time=last.time,
-        depth=last.depth,
-        log_size=log_size if problem.fertility else 0.0,
-        computed=Computed(on_mesh, last.mesh.edges, None if observed else masses),
-    )
+    start: Start = form_of(problem).carried_on(problem, old, last, exact, account)
+    return start
 
 
 def resumed(problem: Problem, history: History, start: Start, last: Ending) -> Start:

@@ -18,8 +18,8 @@ from spectral_epi.equations.problem import Problem
 
 from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes
-from .initial import Start
 from .outcomes import outcome_bounds
+from .start import Start
 from .timetable import Interval, interval_edges
 
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend

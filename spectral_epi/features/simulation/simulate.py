@@ -23,12 +23,13 @@ from spectral_epi.steady.threshold import Threshold
 from .bands import with_bands
 from .calibration import prepared
 from .comparison import Comparison
-from .initial import Start, start_of
+from .initial import start_of
 from .outcomes import log_outcomes
 from .periodic_start import from_periodic_state
 from .result import Simulation, first_problem, last_states, numbers_within
 from .resuming import resumed
 from .run import Run
+from .start import Start
 from .troughs import deep_troughs
 
 _FINEST = 1e-13  # the least tolerance of one run
@@ -170,7 +171,7 @@ def simulate(
     notes = [*begin.warnings, *deep_troughs(found.fine, bool(earlier))]
     if seed != _SEED and not (isinstance(start, str) and start == "invasion"):
         notes.append(f'`seed` had no effect: it is for the start "invasion", and this run is from {begin.account}.')
-    failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] * bool(stopped)
+    failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] if stopped else []
     if found.worst > tol:
         failures.append(
             f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of {found.worst_part}. "

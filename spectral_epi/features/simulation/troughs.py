@@ -15,7 +15,7 @@ _NOBODY = np.log(1e-10)  # a smaller share of the world's people is less than on
 
 def _infections(problem: Problem) -> list[Array]:
     """The groups of infected compartments and pools that flows or forces join, such as strains. Pools come last."""
-    width, infected = problem.width, np.r_[problem.infected, problem.infected_pools]
+    width, infected = problem.width, problem.infected_places
     sources = {own.name: [*own.sources, *(width + i for i in own.pool_sources)] for own in problem.forces}
     flows = [(list(pair), rate) for pair, rate in problem.flows.items()]
     flows += [([width + i for i in pair if i is not None], rate) for pair, rate in problem.pool_flows.items()]
@@ -42,7 +42,7 @@ def deep_troughs(history: History, continued: bool) -> list[str]:
     for group in _infections(problem):
         hosts = group[group < problem.width]
         share, present = np.logaddexp.reduce(logs[:, hosts], axis=1), np.logaddexp.reduce(logs[:, group], axis=1)
-        above = np.r_[[-1] * continued, np.flatnonzero(present > _NOBODY)].astype(int)
+        above = np.r_[[-1] if continued else [], np.flatnonzero(present > _NOBODY)].astype(int)
         for gap in np.flatnonzero(np.diff(above) > 1) if len(hosts) else ():
             first, back = above[gap] + 1, above[gap + 1]
             low = first + int(share[first:back].argmin())

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
-from spectral_epi.base.errors import ModelError
+from spectral_epi.analysis.result import State
+from spectral_epi.base.errors import ModelError, located
+from spectral_epi.base.functions import AgeFunction
+from spectral_epi.equations.coefficients.rates import scalar
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.equations.spaces.ageless import AgelessSpace
+from spectral_epi.model.compiled import Term
+from spectral_epi.model.rates import compile_number
+from spectral_epi.model.tau import in_tau
+from spectral_epi.model.tree import variable
 
-Field = Callable[[Array], Array]  # flat times -> (time, compartment)
-Density = tuple[Callable[[Array], Array], Array]  # in tau, with edges between which it is smooth
+from .history import Ending
+from .start import Computed, Density, Start, density_of, over_stages, size_warnings
 
+EACH_AGE = ""
 _LOST = 1e-9  # of a compartment: so many may be past the end of its stay
 
 
@@ -24,7 +35,7 @@ def _quadrature(*edges: Array, end: float) -> Mesh:
     return Mesh(merge(*edges, end=end), element("galerkin", 20))
 
 
-def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density], tails: Array | None = None) -> Field:
+def _field(problem: Problem, numbers: Array, densities: Mapping[int, Density], tails: Array | None = None) -> Function:
     """Sizes are relative to the population without disease. Those given as `numbers` have settled times since entry.
 
     `tails` are further people, who have stayed so long that their rates no longer change.
@@ -59,7 +70,7 @@ def field_from(problem: Problem, numbers: Array, densities: Mapping[int, Density
     return field
 
 
-def carried_on(old: Problem, mesh: Mesh, field: Array, problem: Problem) -> Field:
+def _carried(old: Problem, mesh: Mesh, field: Array, problem: Problem) -> Function:
     """A field of one problem, in another whose stays may be others."""
     space, size = AgelessSpace(old, mesh), old.host.births * old.host.size
     field = field * size / (problem.host.births * problem.host.size)
@@ -80,4 +91,55 @@ def carried_on(old: Problem, mesh: Mesh, field: Array, problem: Problem) -> Fiel
                     "start",
                 )
             numbers[i], tails[i] = 0.0, numbers[i]
-    return field_from(problem, numbers, densities, tails)
+    return _field(problem, numbers, densities, tails)
+
+
+def seeds(free: Snapshot) -> Function:
+    """The field of the same people, shared equally among the infected compartments."""
+    problem = free.system.problem
+    return _field(problem, problem.infected / problem.infected.sum(), {})
+
+
+def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
+    names, size = problem.model.compartments, state.population.value if state.population else 1.0
+    if own and own.system.problem.names == problem.names != list(names):  # only it knows the hidden stages
+        field = _carried(own.system.problem, own.system.mesh, own.field, problem)
+    else:
+        by_tau = {name: f for name, f in state.density.items() if names.index(name) in problem.stays and f.integral()}
+        parts: dict[str, Any] = {**state.prevalence, **by_tau}
+        field = from_densities(problem, {name: size * part for name, part in parts.items()}).field
+    return Start(field, np.empty(0), f"the given {state.kind} state")
+
+
+def from_densities(problem: Problem, given: Mapping[str, Any]) -> Start:
+    """A number of people for each compartment, or a density for one that is followed in tau."""
+    model, settled = problem.model, problem.host.births * problem.host.size
+    numbers, densities = np.zeros(len(model.compartments)), {}
+    for name, spec in given.items():
+        i, key = model.compartments.index(name), f"start.{name}"
+        by_tau = isinstance(spec, str) and "tau" not in model.parameters and re.search(r"\btau\b", spec)
+        if not (by_tau or callable(spec) or isinstance(spec, Mapping)):
+            with located(key):
+                tree = compile_number(spec, {name: variable(name) for name in model.parameters})
+            numbers[i] = scalar(Term(key, tree), model.parameters)
+        elif i in problem.stays:
+            density, edges = density_of(problem, key, in_tau(spec, False)[0], {"tau": variable("a")})
+            end = edges[-1] if isinstance(spec, AgeFunction) else problem.host.end
+            densities[i] = lambda times, density=density: density(times) / settled, np.append(edges, end)
+        else:
+            raise ModelError("nothing in this compartment depends on tau. Give the number of people.", key)
+    field = _field(problem, over_stages(problem, numbers) / settled, densities)
+    size = numbers.sum()
+    for density, edges in densities.values():
+        mesh = Mesh(merge(edges, end=edges[-1]), element("galerkin", 40))
+        size += settled * (density(mesh.nodes) * mesh.weights).sum()
+    if not size > 0:
+        raise ModelError("nobody is alive at the start. Give a positive number for some compartment.", "start")
+    edges = np.concatenate([np.empty(0), *(edges for _, edges in densities.values())])
+    return Start(field, edges, "the given numbers", size_warnings(problem, size))
+
+
+def carried_on(problem: Problem, old: Problem, last: Ending, exact: Function, account: str) -> Start:
+    field, ends = _carried(old, last.mesh, last.field, problem), np.array([stay.end for stay in old.stays.values()])
+    computed = Computed(field, last.mesh.edges, None)
+    return Start(field, ends, account, amounts=last.amounts, time=last.time, depth=last.depth, computed=computed)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.structured.graphs import reachability
+from age_operators.structured.graphs import links_of, reachability
 
 from ...equations.discretization import Discretization, Level
 from ...equations.flows import driven_rates, fixed_rates
@@ -45,9 +45,7 @@ def profile_decay(problem: Problem, x: Array) -> float:
     if not may_die_out(problem) or problem.tail is None:
         return np.inf
     matrix = np.nan_to_num(tail_matrix(problem, x))
-    links = matrix != 0
-    for origin, target in problem.flows.keys() - problem.driven.keys():
-        links[target, origin] |= problem.flows[origin, target](problem.probes).any()
+    links = (matrix != 0) | links_of(problem.width, problem.acting - problem.driven.keys())
     occupied = reachability(links)[:, problem.newborns[x[problem.layout.births] > 1e-9]].any(axis=1)
     growth = np.linalg.eigvals(matrix[np.ix_(occupied, occupied)]).real.max(initial=-np.inf)
     return float((problem.tail.rate + x[problem.layout.shift].sum() - growth) * problem.host.cutoff)
@@ -57,9 +55,9 @@ def _childless(problem: Problem) -> Array:
     """The compartments of the tail from which nobody ever comes to give birth."""
     last = np.array(problem.host.cutoff)
     fertile = [i for i, fertility in problem.fertility.items() if fertility(last) > 0]
-    links = np.zeros((problem.width, problem.width), dtype=bool)
-    for (origin, target), flow in problem.flows.items():
-        links[target, origin] = (origin, target) in problem.driven or flow(last) > 0
+    links = links_of(
+        problem.width, (pair for pair, flow in problem.flows.items() if pair in problem.driven or flow(last) > 0)
+    )
     return np.flatnonzero(~reachability(links)[fertile].any(axis=0))
 
 

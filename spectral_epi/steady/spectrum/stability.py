@@ -70,21 +70,15 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
 
     A `survey` lists every unstable eigenvalue, and leaves out the epidemic cycle.
     """
-    loops, wanted, span = (
-        loops_of(equilibrium),
-        equilibrium.discretization.settings.modes,
-        equilibrium.problem.host.span,
-    )
+    problem, loops = equilibrium.problem, loops_of(equilibrium)
+    wanted, span, closed = equilibrium.discretization.settings.modes, problem.host.span, problem.host.closed
     ceiling = -0.5 / span if survey else np.inf
     seeded = survey and hints is not None and len(hints) > 0 and len(loops) == 1
     resonances = {} if seeded else {loop: found for loop in loops if (found := resonance_of(loop))}
     known = {loop: found.value for loop, found in resonances.items() if found.points is None}
     spectrum = counted_roots(seeds_of(loops, wanted, ceiling, known, hints), wanted, span, ceiling)
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
-    closed = equilibrium.problem.host.closed
     line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
     result = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
-    lingering = (
-        closed and result.verdict[0] == "stable" and (burns_out(equilibrium.problem) or bool(edge and not edge.value))
-    )
-    return replace(result, warnings=spectrum.warnings + (_LINGERING,) * lingering)
+    lingering = closed and (burns_out(problem) or (edge and not edge.value)) and result.verdict[0] == "stable"
+    return replace(result, warnings=(*spectrum.warnings, _LINGERING) if lingering else spectrum.warnings)
