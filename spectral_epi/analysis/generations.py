@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import EPS, Array
+from age_operators.convergence import Round, converge
 from age_operators.mesh.panels import Mesh, grade, merge, split
 from age_operators.spectrum.eigenpair import generation_radius
 
@@ -28,6 +29,8 @@ from ..steady.generations import Generations, generations
 from ..steady.perron import Perron, resolved_perron
 from ..steady.threshold import Threshold
 from .arguments import interval
+
+_ROUNDS = 5  # each halves every panel of a mesh that already resolves R
 
 
 def _flags(names: str | Sequence[str] | None, choices: Sequence[str], key: str) -> Array:
@@ -110,22 +113,20 @@ class NextGeneration(Result):
 
     def _estimate(self, quantity: Callable[[Generations], float], edges: Array) -> Estimate:
         discretization, guess = self._threshold.discretization, self._threshold.fine.free.x
-        for _ in range(5):
-            with computation("next generation"):
-                fine, rough = (
-                    quantity(generations(discretization.system(edges, level), guess=guess))
-                    for level in ("fine", "rough")
-                )
-            if fine == np.inf:
-                return Estimate(fine, 0.0)
-            error = abs(fine - rough) + 1e3 * EPS * fine
-            if (
-                error <= discretization.settings.tol * fine / 10
-                or 2 * len(edges) * discretization.settings.sizes["fine"] > MAX_NODES
-            ):
-                break
-            edges = split(edges, 2)
-        return Estimate(fine, error)
+        settings = discretization.settings
+
+        def on(edges: Array) -> Round[Estimate]:
+            systems = (discretization.system(edges, level) for level in ("fine", "rough"))
+            fine, rough = (quantity(generations(system, guess=guess)) for system in systems)
+            error = 0.0 if fine == np.inf else abs(fine - rough) + 1e3 * EPS * fine
+
+            def finer() -> Round[Estimate] | None:
+                return on(split(edges, 2)) if 2 * len(edges) * settings.sizes["fine"] <= MAX_NODES else None
+
+            return Round(Estimate(fine, error), error, settings.tol * fine / 10, f"{len(edges) - 1} panels", finer)
+
+        with computation("next generation"):
+            return converge("a reproduction number", on(edges), rounds=_ROUNDS, patience=_ROUNDS).value
 
     @cached_property
     def with_vertical(self) -> Estimate:

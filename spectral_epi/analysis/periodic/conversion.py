@@ -40,7 +40,7 @@ def extremes(found: Converged) -> tuple[FrozenDict, FrozenDict, Estimate, Estima
 
 def growth_rate(found: Converged) -> Estimate:
     host, shifts = found.cycle.problem.host, found.cycle.dynamics.system.shifts
-    rounding = shifts * (10 * found.fine.remaining + 1e-12) / host.mean_age
+    rounding = (10 * found.fine.remaining + 1e-12) / host.mean_age if shifts else 0.0
     return Estimate(
         found.fine.growth_rate, abs(found.fine.growth_rate - found.rough.growth_rate) + host.growth_error + rounding
     )
@@ -146,15 +146,15 @@ def free_verdict(verdict: str, reason: str, number: Estimate, rate: Estimate | N
 def with_invasion(free: PeriodicState, number: Estimate, rate: Estimate) -> PeriodicState:
     """The disease-free state, of which only the uninfected have been judged, with the infected too."""
     greatest = as_multiplier(rate, free.period)
-    value, own = greatest.value, Multiplier(complex(greatest.value), greatest.error)
+    own = [Multiplier(complex(greatest.value), greatest.error)] if greatest.value else []
     verdict, reason = free_verdict(free.verdict, free.reason, number, rate)
     return replace(
         free,
         verdict=verdict,
         reason=reason,
         basis="reproduction number" if free.basis == "count" or number.value > 1 else free.basis,
-        multipliers=tuple(sorted([own] * bool(value) + list(free.multipliers), key=lambda z: -abs(z.value))),
-        multiplier_floor=max(free.multiplier_floor, value),
+        multipliers=tuple(sorted([*own, *free.multipliers], key=lambda z: -abs(z.value))),
+        multiplier_floor=max(free.multiplier_floor, greatest.value),
         count=None,
         invasion_number=number,
     )

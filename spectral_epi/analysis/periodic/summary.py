@@ -31,10 +31,13 @@ def _swing(state: PeriodicState) -> str:
     return f"from {percent(state.least_infected)} to {percent(state.greatest_infected)} of the population infected"
 
 
+def _because(state: PeriodicState) -> str:
+    return f", because {state.reason}" if state.reason else ""
+
+
 def state_finding(state: PeriodicState) -> str:
-    because = f", because {state.reason}" * bool(state.reason)
-    finding = f"This {state.kind} state, of period {state.period:g}, is {_STABILITY[state.verdict]}{because}."
-    return finding + f" It has {_swing(state)}." * (state.kind == "endemic")
+    finding = f"This {state.kind} state, of period {state.period:g}, is {_STABILITY[state.verdict]}{_because(state)}."
+    return f"{finding} It has {_swing(state)}." if state.kind == "endemic" else finding
 
 
 def _without(state: PeriodicState) -> str:
@@ -44,18 +47,16 @@ def _without(state: PeriodicState) -> str:
 
 
 def state_title(state: PeriodicState) -> str:
-    return (
-        f"{state.kind.capitalize()} state of period {state.period:g}{_without(state)}: {state.verdict}"
-        + f", because {state.reason}" * bool(state.reason)
-    )
+    name = f"{state.kind.capitalize()} state of period {state.period:g}{_without(state)}"
+    return f"{name}: {state.verdict}{_because(state)}"
 
 
 def state_rows(state: PeriodicState) -> Rows:
     def swinging(name: str, mean: Estimate) -> str:
         least, greatest = state.least[name], state.greatest[name]
-        return str(mean) + f", from {least} to {greatest}" * (greatest - least > greatest.error + least.error)
+        return f"{mean}, from {least} to {greatest}" if greatest - least > greatest.error + least.error else str(mean)
 
-    rows = [("growth rate", str(state.growth_rate))] * bool(state.model.vital)
+    rows = [("growth rate", str(state.growth_rate))] if state.model.vital else []
     shares = ((name, Estimate(share, state.prevalence_error[name])) for name, share in state.prevalence.items())
     rows += [(f"mean share in {name}", swinging(name, share)) for name, share in shares if share.value]
     rows += [(f"mean amount in {name}", swinging(name, amount)) for name, amount in state.pools.items() if amount.value]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,10 +27,14 @@ from spectral_epi.steady.fixed import MeshChoice, generations_on, resolving_edge
 
 from .convergence_result import QUANTITIES, Convergence, Series, Trial
 
+_log = logging.getLogger(__name__)
+
 _LEVELS = 4  # of an automatic study in the width
 _ROUNDING = 1e-12  # relative errors below this say nothing about a method
 _STUDIED_DEGREES = (2, 4, 6, 8, 10, 12, 14, 16)
 _MAX_MESHES = 30  # in one series
+_NODES = 24  # in each automatic panel, on the coarsest mesh of a series
+_CHUNK = 50_000  # ages at a time, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +58,19 @@ class _Reference:
         exact, host = equilibrium.fine, equilibrium.problem.host
         common = Mesh(merge(mesh.edges, equilibrium.edges, end=host.end), element("galerkin", mesh.element.size + 3))
         ages, total = common.nodes.ravel(), 0.0
-        for part in np.array_split(np.arange(len(ages)), len(ages) // 50_000 + 1):
+        for part in np.array_split(np.arange(len(ages)), len(ages) // _CHUNK + 1):
             gap = mesh.interpolate(snapshot.field, ages[part]) - exact.system.mesh.interpolate(exact.field, ages[part])
             for i, stay in equilibrium.problem.stays.items():  # v counts by survival, and a tail in full
                 gap[:, i] *= np.where(ages[part] < stay.end, stay.survival(ages[part]) * host.end / stay.mean, 1.0)
             total += np.abs(gap).sum(axis=1) @ (host.profile(ages[part]) * common.weights.ravel()[part])
         return float(total / exact.total)
 
+    @np.errstate(all="ignore")
     def errors(self, mesh: Mesh) -> tuple[dict[str, float], complex | None]:
         """Not a number for whatever has no counterpart on the mesh."""
         equilibrium, stability = equilibrium_of(self.state), stability_of(self.state)
         errors, eigenvalue = dict.fromkeys(QUANTITIES, np.nan), None
-        with suppress(AccuracyError, ModelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        try:
             errors["r0"] = self.r0_error(mesh)
             snapshot = state_on(equilibrium, mesh)
             errors["prevalence"] = max(map(_relative, snapshot.prevalence, equilibrium.fine.prevalence))
@@ -75,6 +80,8 @@ class _Reference:
                 if moved.error - root.error - moved.drift <= 1e-3 * moved.drift + 1e-9 * abs(root.value):
                     eigenvalue = complex(moved.value.real, abs(moved.value.imag))
                     errors["eigenvalue"] = abs(eigenvalue - complex(root.value.real, abs(root.value.imag)))
+        except (AccuracyError, ModelError, np.linalg.LinAlgError) as error:
+            _log.info("%d panels of degree %d give no result: %s", mesh.panels, mesh.element.degree, error)
         return errors, eigenvalue
 
     def floors(self) -> dict[str, float]:
@@ -118,7 +125,7 @@ def _plan(
                 continue
             # The automatic panels are made for many nodes each, so low degrees start with them already cut.
             room = limits.UNKNOWNS // (4 * len(edges) * size * problem.width * 2 ** (_LEVELS - 1))
-            pieces = max(min(24 // size, room), 1) * 2 ** np.arange(_LEVELS)
+            pieces = max(min(_NODES // size, room), 1) * 2 ** np.arange(_LEVELS)
             cut = [split(edges, int(count)) for count in pieces]
             yield "width", method, [MeshChoice(own, degree, method).mesh(problem, edges) for own in cut]
     fewest = panels[0] if panels else None

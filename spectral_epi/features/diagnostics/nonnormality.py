@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, Function
+from age_operators.convergence import Round, converge
 from age_operators.evolution.norms import projector_norm, resolvent_norm
 from age_operators.mesh.panels import limit_width, split
 from age_operators.spectrum.eigenpair import newton
@@ -23,39 +24,49 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
 from spectral_epi.equations.discretization import Settings, whole_number
 from spectral_epi.equations.meshing import fastest_rate, graded_backwards
+from spectral_epi.equations.problem import Problem
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.fixed import MeshChoice
 from spectral_epi.steady.spectrum.loops import Root, edges_on_all_ages
 
 from .nonnormality_result import ConditionNumber, ConditionNumbers, Pseudospectrum
-from .perturbations import RAREST, Linearised, following_profile, galerkin, linearised
+from .perturbations import RAREST, Linearised, galerkin, linearised
 
 _CRUDER_RAREST = 1e3 * RAREST  # a comparison leaves out more of the oldest ages, to show whether they matter
 _MAX_POINTS = 400  # along one side of a grid
 _MAX_GROWTH = 250  # the logarithm of what ageing may amplify by
 _MAX_RADIANS = 20_000  # of exp(-z a) over all ages
-_LANCZOS_TOL = 1e-3
+_LANCZOS_TOL = 1e-3  # finer than a contour plot shows
+_SIZES = (20, 16)  # nodes a panel for a condition number and for its error, as for an eigenvalue
+_ROUNDS = 4  # each halves every panel of a mesh that already resolves the eigenvalue
+_STEEPEST = 2.5  # the logarithm of the factor by which the norm's weight may change across a panel
+_HALVINGS = 6  # of a panel, at most: the weight may fall to zero at its end
+_CHECKED = 5  # points along each side of a grid are found again on a finer mesh
 
 
 def _condition_number(root: Root, eigenvalue: Eigenvalue, tol: float) -> ConditionNumber:
     loop, z = root.loop, root.value
-    problem = loop.equilibrium.problem
-    edges = graded_backwards(problem, edges_on_all_ages(root), fastest_rate(problem) + max(z.real, 0))
-    edges, trust, previous = following_profile(problem, edges), loop.trust(z), np.inf
-    for _ in range(4):
+    problem, trust = loop.equilibrium.problem, loop.trust(z)
+
+    def on(edges: Array) -> Round[ConditionNumber]:
         numbers = []
-        for size, rarest in ((20, RAREST), (16, _CRUDER_RAREST)):
+        for size, rarest in zip(_SIZES, (RAREST, _CRUDER_RAREST), strict=True):
             linear = linearised(loop.equilibrium, galerkin(edges, size), loop.block, rarest)
             pair = newton(linear.operator, z, 1e-14 * abs(z), trust)
             with np.errstate(all="ignore"):
                 numbers.append(projector_norm(pair.mode.state, pair.mode.adjoint_state, linear.space))
         # The eigenvectors belong to the last point of the iteration, which need not be quite the eigenvalue.
         error = abs(numbers[0] - numbers[1]) + numbers[0] * (1e-9 + 10 * abs(pair.value - pair.mode.z) / trust)
-        if not tol * numbers[0] < error < previous / 2 or 4 * linear.operator.size > limits.UNKNOWNS:
-            break
-        edges, previous = split(edges, 2), error
-    number = Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
-    return ConditionNumber(eigenvalue, number, linear.names, bool(number.error <= tol * number.value < np.inf))
+        number = Estimate(numbers[0], error) if np.isfinite(error) else Estimate(np.inf, np.inf)
+        found = ConditionNumber(eigenvalue, number, linear.names, bool(number.error <= tol * number.value < np.inf))
+
+        def finer() -> Round[ConditionNumber] | None:
+            return on(split(edges, 2)) if 4 * linear.operator.size <= limits.UNKNOWNS else None
+
+        return Round(found, number.error, tol * number.value, f"{len(edges) - 1} panels", finer)
+
+    edges = graded_backwards(problem, edges_on_all_ages(root), fastest_rate(problem) + max(z.real, 0))
+    return converge("a condition number", on(edges), rounds=_ROUNDS, patience=1).value
 
 
 def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
@@ -80,6 +91,10 @@ def condition_numbers(state: State, *, tol: float = 1e-6) -> ConditionNumbers:
         return ConditionNumbers(_condition_number(root, z, tol) for root, z in listed.items())
 
 
+def _listed(state: State) -> list[Eigenvalue]:
+    return [z for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z]
+
+
 def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
     """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of transport."""
     problem, edge = equilibrium_of(state).problem, state.spectrum.essential_edge
@@ -94,11 +109,22 @@ def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
         leftmost = max(leftmost, edge.value + 0.75 * mortality)
     elif edge and any(stay.is_cut_off for stay in stays):
         leftmost = max(leftmost, edge.value / 4)
-    listed = [z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z]
-    seen = np.array([z for z in listed if leftmost < z.real < 40 / lifetime] + [complex(max(leftmost, 0))])
+    listed = [z.value for z in _listed(state) if leftmost < z.value.real < 40 / lifetime]
+    seen = np.array([*listed, complex(max(leftmost, 0))])
     margin = max(0.4 * np.ptp(seen.real), 2 / host.mean_age)
     left = max(seen.real.min() - margin, leftmost)
     return (left, seen.real.max() + margin), (0.0, max(1.3 * seen.imag.max(), 20 / host.mean_age))
+
+
+def _following_weights(problem: Problem, edges: Array) -> Array:
+    """Edges between which the weights of the norm, the stable profile and survival in each stay, change modestly."""
+    weights: list[Function] = [problem.host.profile, *(stay.survival for stay in problem.stays.values())]
+    for weight in weights:
+        for _ in range(_HALVINGS):
+            values = weight(galerkin(edges, 3).nodes)
+            steep = np.ptp(np.log(np.maximum(values, RAREST * values.max() / 10)), axis=1) > _STEEPEST
+            edges = split(edges, 1 + steep)
+    return edges
 
 
 def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height: float) -> Array:
@@ -113,7 +139,7 @@ def _resolving_edges(equilibrium: Equilibrium, real: tuple[float, float], height
         raise ModelError(f"the resolvent overflows so far left. Start nearer to {-_MAX_GROWTH / end:.3g}.", "real")
     if height * end > _MAX_RADIANS:
         raise ModelError(f"the oscillations are too fast to resolve above {_MAX_RADIANS / end:.4g}. End there.", "imag")
-    edges = following_profile(problem, equilibrium.edges)
+    edges = _following_weights(problem, equilibrium.edges)
     return limit_width(edges, 1 / max(height / 10, -real[0] / 3, 4 / end), np.diff(edges))
 
 
@@ -134,10 +160,8 @@ def pseudospectrum(
     """
     require_state(state)
     equilibrium, window = equilibrium_of(state), _window(state)
-    real, imag = (
-        interval(window[0] if real is None else real, "real"),
-        interval(window[1] if imag is None else imag, "imag"),
-    )
+    real = interval(window[0] if real is None else real, "real")
+    imag = interval(window[1] if imag is None else imag, "imag")
     counts = points if isinstance(points, tuple | list) and len(points) == 2 else (points, points)
     xs, ys = (
         np.linspace(low, high, whole_number(count, "points", 2, _MAX_POINTS))
@@ -149,7 +173,7 @@ def pseudospectrum(
     # The resolvent has the same norm at conjugate points.
     _, first, copy = np.unique(np.round(np.abs(ys) / np.ptp(ys), 12), return_index=True, return_inverse=True)
     grid = xs + 1j * np.abs(ys[first])[:, None]
-    rows, columns = (np.unique(np.linspace(0, count - 1, 5).round().astype(int)) for count in grid.shape)
+    rows, columns = (np.unique(np.linspace(0, count - 1, _CHECKED).round().astype(int)) for count in grid.shape)
     sample = np.ix_(rows, columns)
     with computation("pseudospectrum", total=grid.size + grid[sample].size, shown=progress, unit="points") as advance:
 
@@ -166,7 +190,5 @@ def pseudospectrum(
         finer = galerkin(edges, max(mesh.element.size, 11) + 4)
         check = distances(linearised(equilibrium, finer, rarest=_CRUDER_RAREST), grid[sample])[0]
     change = np.abs(values[sample] - check) / np.maximum(np.minimum(values[sample], check), 1e-300)
-    listed = tuple(
-        dict.fromkeys(z.value for z in (*state.spectrum.eigenvalues, state.spectrum.cycle) if z and not z.band)
-    )
+    listed = tuple(dict.fromkeys(z.value for z in _listed(state) if not z.band))
     return Pseudospectrum(xs, ys, values[copy], float(change.max() + 2 * iteration.max()), listed)

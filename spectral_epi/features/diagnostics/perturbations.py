@@ -6,20 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from age_operators.arrays import Array, Function
+from age_operators.arrays import Array
 from age_operators.evolution.norms import Space
 from age_operators.mesh.elements import element
-from age_operators.mesh.panels import Mesh, split
+from age_operators.mesh.panels import Mesh
 from age_operators.structured.blocks import Block
 from age_operators.structured.operator import StructuredOperator
 from spectral_epi.analysis.unknowns import unknowns_of
-from spectral_epi.equations.problem import Problem
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.fixed import state_on
 
 RAREST = 1e-14  # ages at which the stable profile is below this share of its peak are left out of the norm
-_STEEPEST = 2.5  # the logarithm of the factor by which the norm's weight may change across a panel
-_HALVINGS = 6  # of a panel, at most: the weight may fall to zero at its end
 
 
 class Linearised(NamedTuple):
@@ -33,17 +30,6 @@ class Linearised(NamedTuple):
 def galerkin(edges: Array, size: int) -> Mesh:
     """Norms use Galerkin elements, whose Gauss weights are their exact mass matrix and whose ageing never amplifies."""
     return Mesh(edges, element("galerkin", size))
-
-
-def following_profile(problem: Problem, edges: Array) -> Array:
-    """Edges between which the weights of the norm, the stable profile and survival in each stay, change modestly."""
-    weights: list[Function] = [problem.host.profile, *(stay.survival for stay in problem.stays.values())]
-    for weight in weights:
-        for _ in range(_HALVINGS):
-            values = weight(galerkin(edges, 3).nodes)
-            steep = np.ptp(np.log(np.maximum(values, RAREST * values.max() / 10)), axis=1) > _STEEPEST
-            edges = split(edges, 1 + steep)
-    return edges
 
 
 def linearised(equilibrium: Equilibrium, mesh: Mesh, block: Block | None = None, rarest: float = RAREST) -> Linearised:

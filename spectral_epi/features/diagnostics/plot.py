@@ -97,13 +97,7 @@ def growth(result: GrowthBound, ax: Any = None) -> Any:
     times, logs, bound = result.times, result.log_norms / np.log(10), result.spectral_bound.value
     ax.plot(times, logs, color=PALETTE[0], label=f"evolved in time: rate {about(result.rate)}")
     line = logs[-1] + bound * (times[[0, -1]] - times[-1]) / np.log(10)
-    ax.plot(
-        times[[0, -1]],
-        line,
-        "--",
-        color=PALETTE[1],
-        label=f"spectral bound: {about(result.spectral_bound)}",
-    )
+    ax.plot(times[[0, -1]], line, "--", color=PALETTE[1], label=f"spectral bound: {about(result.spectral_bound)}")
     legend(ax, below=True)
     return ax
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.convergence import ROUNDS, Round, converge
 from age_operators.evolution.semigroup import RADIANS, Growth, PadeStep, growth, lengthening_steps
 from age_operators.mesh.panels import limit_width, split
 from spectral_epi.analysis.result import State, equilibrium_of
@@ -17,12 +19,12 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.flows import flow_rate
-from spectral_epi.equations.meshing import fastest_rate, graded
+from spectral_epi.equations.meshing import fastest_rate
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.spectrum.essential import essential_edge
 from spectral_epi.steady.spectrum.loops import Loop, loops_of
 
-from .perturbations import Linearised, following_profile, galerkin, linearised
+from .perturbations import Linearised, galerkin, linearised
 from .semigroup_result import GrowthBound, Transient
 
 Tick = Callable[[float], object]  # advances a progress bar
@@ -30,6 +32,9 @@ Tick = Callable[[float], object]  # advances a progress bar
 _SIZES = (8, 11, 14, 17, 20)  # nodes a panel in successive runs
 _MAX_STEPS = 8000  # of one run
 _RADIANS_A_TURN = 30  # to resolve while people pass once through life or a stay: the first five harmonics of its delay
+_LEAD = 20  # a loop that is slower than another needs no more accuracy than the gap divided by this
+_FOLLOWED = 2.5  # mean ages, for which a transient is followed: about a lifetime
+_SPREAD = 1 / 15  # of the mean age: the standard deviation of the age group in a transient
 _PANEL_RADIANS = 9.0  # of that pace across a panel, which the fewest nodes still carry
 
 
@@ -46,16 +51,15 @@ def _pace(equilibrium: Equilibrium) -> float:
     return max(np.sqrt(max(force, 0.0) * fastest_rate(problem)), _RADIANS_A_TURN * turnover)
 
 
-def _edges(equilibrium: Equilibrium, rate: float) -> Array:
-    problem, edges = equilibrium.problem, equilibrium.edges
-    fastest = fastest_rate(problem)
-    return graded(problem, edges, fastest + rate) if rate > 0.3 * fastest else edges
+def _enough(tol: float, rival: float, rate: float) -> float:
+    """The accuracy that a loop's rate needs. It is less if the loop is clearly slower than its `rival`."""
+    return max(tol / 2, (rival - rate) / _LEAD)
 
 
 def _run(loop: Loop, level: int, rate: float, pace: float, tol: float, rival: float, tick: Tick) -> Growth:
     """One evolution of a loop, on a mesh made for the `rate` and `pace` known so far."""
     equilibrium, host = loop.equilibrium, loop.equilibrium.problem.host
-    edges = loop.counter.edges_for(rate, pace, _edges(equilibrium, rate), radians=_PANEL_RADIANS)
+    edges = loop.counter.edges_for(rate, pace, equilibrium.edges, radians=_PANEL_RADIANS)
     operator, space, *_ = linearised(equilibrium, galerkin(edges, _SIZES[level]), loop.block, rarest=0.0)
 
     def norm(state: Array) -> float:
@@ -65,18 +69,21 @@ def _run(loop: Loop, level: int, rate: float, pace: float, tol: float, rival: fl
     # Until the first cohorts have died out, the norm can decay at a steady rate that is not the final one.
     earliest = min(3 * host.end, 12 * host.mean_age)
     longest = RADIANS / pace / 1.15**level
-    return growth(operator, norm, longest, earliest, lambda now: max(tol / 2, (rival - now) / 20), _MAX_STEPS)
+    return growth(operator, norm, longest, earliest, partial(_enough, tol, rival), _MAX_STEPS)
 
 
-def _refined(loop: Loop, run: Growth, pace: float, tol: float, rival: float, tick: Tick) -> tuple[Estimate, Growth]:
-    """Finer meshes and shorter steps, until two runs agree or the loop is clearly slower than its `rival`."""
-    for level in range(1, len(_SIZES)):
-        pace = min(max(pace, 1.1 * run.frequency), 2 * pace)
-        earlier, run = run, _run(loop, level, run.rate, pace, tol, rival, tick)
-        change = abs(run.rate - earlier.rate)
-        if change <= max(tol / 2, (rival - run.rate) / 20) or (run.error > tol and change <= run.error + earlier.error):
-            break
-    return Estimate(run.rate, change + run.error + 1e-10 * (pace + abs(run.rate))), run
+def _refined(
+    loop: Loop, level: int, earlier: Growth, pace: float, tol: float, rival: float, tick: Tick
+) -> Round[tuple[Estimate, Growth]]:
+    """On a finer mesh and with shorter steps than the `earlier` run, which gives the error."""
+    pace = min(max(pace, 1.1 * earlier.frequency), 2 * pace)
+    run = _run(loop, level, earlier.rate, pace, tol, rival, tick)
+    change = abs(run.rate - earlier.rate)
+    unsettled = run.error + earlier.error if run.error > tol else 0.0  # which no finer mesh would reduce
+    rate = Estimate(run.rate, change + run.error + 1e-10 * (pace + abs(run.rate)))
+    finer = partial(_refined, loop, level + 1, run, pace, tol, rival, tick)
+    allowed = max(_enough(tol, rival, run.rate), unsettled)
+    return Round((rate, run), change, allowed, f"{_SIZES[level]} nodes a panel", finer)
 
 
 def _cohort_decay(equilibrium: Equilibrium) -> Estimate:
@@ -108,7 +115,8 @@ def _loop_rates(equilibrium: Equilibrium, tol: float, rival: float, tick: Tick) 
     pace, loops = _pace(equilibrium), [loop.on_all_ages for loop in loops_of(equilibrium)]
     surveys, found = [(loop, _run(loop, 0, 0.0, pace, tol, rival, tick)) for loop in loops], []
     for loop, survey in sorted(surveys, key=lambda pair: -pair[1].rate):
-        rate, run = _refined(loop, survey, pace, tol, rival, tick)
+        first = _refined(loop, 1, survey, pace, tol, rival, tick)
+        rate, run = converge("a rate of growth", first, rounds=len(_SIZES) - 1, patience=ROUNDS).value
         edge = essential_edge(equilibrium, loop.block.components)
         if edge and edge.value < rate.value < loop.floor:  # the cut-off can shift the rate this far
             rate = Estimate(rate.value, rate.error + rate.value - edge.value)
@@ -120,14 +128,14 @@ def _loop_rates(equilibrium: Equilibrium, tol: float, rival: float, tick: Tick) 
 class _Transients:
     """Evolutions of the whole generator on one mesh, discounted by `shift`, which share their factorisations."""
 
-    def __init__(self, linear: Linearised, longest: float, shift: float, end: float, spread: float) -> None:
-        self.linear, self.space, self.spread = linear, linear.space, spread
+    def __init__(self, linear: Linearised, longest: float, shift: float, mean_age: float) -> None:
+        self.linear, self.space, self.spread = linear, linear.space, _SPREAD * mean_age
         self.steps: list[PadeStep] = []
         self.times = [0.0]
         for step in lengthening_steps(linear.operator, longest, shift):
             self.steps.append(step)
             self.times.append(self.times[-1] + step.duration)
-            if self.times[-1] >= end or len(self.steps) >= _MAX_STEPS // 4:
+            if self.times[-1] >= _FOLLOWED * mean_age or len(self.steps) >= _MAX_STEPS // 4:
                 break
 
     def transfer(self, pair: tuple[int, int], age: float | None = None) -> Array:
@@ -167,13 +175,13 @@ class _Transients:
 def _transient(equilibrium: Equilibrium, rate: float, by_age: bool) -> Transient:
     """Find the transfer between two compartments, and then any age group, that is amplified most."""
     problem, pace, shift = equilibrium.problem, _pace(equilibrium), max(rate, 0.0)
-    host, spread = problem.host, problem.host.mean_age / 15
-    edges = following_profile(problem, _edges(equilibrium, shift))
+    host, spread = problem.host, _SPREAD * problem.host.mean_age
+    edges = equilibrium.edges
     edges = limit_width(edges, _PANEL_RADIANS / pace, np.diff(edges) * (edges[:-1] < 8 * host.mean_age))
     # A sudden inflow sends a jump along a stay. It rings at any degree, and only narrower panels show by how much.
     finer = split(edges, 2) if problem.stays else edges
     coarse, fine = (
-        _Transients(linearised(equilibrium, mesh), radians / pace, shift, 2.5 * host.mean_age, spread)
+        _Transients(linearised(equilibrium, mesh), radians / pace, shift, host.mean_age)
         for mesh, radians in ((galerkin(edges, 8), 2.0), (galerkin(finer, 11), 1.4))
     )
     # By linearity, transfers out of the first compartment of a group give all the others within it.

@@ -36,14 +36,30 @@ def test_condition_numbers_match_dense_eigenvectors(state):
         assert entry.drift < 1e-9
 
 
-def test_the_condition_number_of_an_invasion_has_a_closed_form():
+@pytest.mark.parametrize("kernel", [0.2, 200])
+def test_the_condition_number_of_an_invasion_has_a_closed_form(kernel):
     # The eigenfunction is 1 - exp(-k a) with k = z + gamma, and the adjoint one is its mirror image.
-    free = epi.analyze(epi.models.sir(recovery=0.05, kernel=0.2, max_age=30)).disease_free
+    # So a fast invasion needs a mesh that is graded towards the last age too.
+    free = epi.analyze(epi.models.sir(recovery=0.05, kernel=kernel, max_age=30)).disease_free
     entry, k = epi.condition_numbers(free)[0], free.spectrum.bound.value + 0.05
-    square = integrate.quad(lambda a: np.expm1(-k * a) ** 2, 0, 30)[0]
-    product = integrate.quad(lambda a: np.expm1(-k * a) * np.expm1(-k * (30 - a)), 0, 30)[0]
+    layers = [0.1, 29.9]
+    square = integrate.quad(lambda a: np.expm1(-k * a) ** 2, 0, 30, points=layers)[0]
+    product = integrate.quad(lambda a: np.expm1(-k * a) * np.expm1(-k * (30 - a)), 0, 30, points=layers)[0]
     assert abs(entry.number.value - square / product) <= entry.number.error < 1e-6
     assert entry.compartments == ("I",)
+
+
+@pytest.mark.parametrize(
+    ("population", "waning"),
+    [
+        (epi.Population(100, "1e-4 * exp(0.12 * a)"), 0),
+        (epi.Population(ages=False, mortality=0.02), {"duration": "weibull", "mean": 1, "shape": 8}),
+    ],
+)
+def test_the_mesh_follows_a_weight_that_falls_steeply(population, waning):
+    flows = {"S -> I": "f", "I -> R": 2, "R -> S": waning}
+    model = epi.Model(["S", "I", "R"], ["I"], population, {"f": epi.Force("I", 6)}, flows)
+    assert epi.pseudospectrum(epi.analyze(model).endemic[0], points=2).converged
 
 
 def test_the_pseudospectrum_matches_dense_singular_values(state):

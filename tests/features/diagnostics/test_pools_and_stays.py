@@ -148,6 +148,14 @@ def test_those_who_stay_long_can_set_the_growth_bound():
     assert found.rate.value == pytest.approx(-0.5) and found.agrees
 
 
+def test_cycles_that_a_short_stay_brings_are_found_in_a_long_life():
+    force = epi.Force({"I": "tau**2 * exp(-40 * tau)"}, 1, r0=1.5)
+    flows = {"S -> I": "f", "I -> S": {"duration": "fixed", "mean": 1}, "I ->": 0.001}  # the size has a slow mode
+    model = epi.Model(["S", "I"], ["I"], epi.Population(ages=False, mortality=0.01), {"f": force}, flows)
+    found = epi.growth_bound(epi.analyze(model).endemic[0], tol=1e-2)
+    assert found.rate.value > found.rate.error and found.agrees
+
+
 def test_a_pool_beside_ages():
     """I' = -(z + 1) I + 2 W and z W = 3 mean(I) - 4 W on [0, 5]. The adjoint of I is its mirror image."""
     forces = {"w": epi.Force("W", 2), "shed": epi.Force("I", 3)}
