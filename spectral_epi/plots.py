@@ -62,6 +62,6 @@ multipliers = _checked(periodic_plot.multipliers, "the states of a model with a 
 orbits = _checked(orbits_plot.orbits, "periodic_orbits(...)", OrbitBranch)
 profiles = _checked(age_plots.profiles, "analyze(model).states", State, PeriodicState)
 serology = _checked(serology_plot.serology, "fit(model, serology, ...)", Fit)
-spectrum = _checked(spectrum_plot.spectrum, "state.spectrum", Spectrum, State)
+spectrum = _checked(spectrum_plot.spectrum, "state.spectrum, or with a period plot the multipliers", Spectrum, State)
 stability_map = _checked(sweep_plot.stability_map, "sweep(...)", Sweep)
 time_series = _checked(time_plot.time_series, "simulate(...)", Simulation, Orbit, PeriodicState)

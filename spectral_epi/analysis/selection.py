@@ -5,6 +5,7 @@ from __future__ import annotations
 from numbers import Integral
 
 from ..base.errors import ModelError, require_type
+from .periodic.result import NO_GENERATOR, PeriodicState
 from .result import Analysis, State
 
 
@@ -21,5 +22,8 @@ def chosen_state(analysis: Analysis, state: int | str | None) -> State:
     raise ModelError(f"the model has no state {state!r}. Give a number or a kind from: {listed}.", "state")
 
 
-def require_state(state: object) -> None:
-    require_type(state, (State,), "Take one from analyze(model).states.", "state")
+def require_state(state: object, mend: str = "Take one from analyze(model).states.") -> None:
+    """A steady one."""
+    if isinstance(state, PeriodicState):
+        raise ModelError(NO_GENERATOR, "state")
+    require_type(state, (State,), mend, "state")

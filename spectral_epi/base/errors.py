@@ -22,6 +22,10 @@ class ModelError(ValueError):
         return ": ".join(part for part in (self.file, self.key, self.problem) if part)
 
 
+class MissingMember(ModelError, AttributeError):  # noqa: N818
+    """A member that this kind of result cannot have. `hasattr` is false for it."""
+
+
 class AccuracyError(ArithmeticError):
     """A computation did not converge, so there is no result to return."""
 

@@ -19,10 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> bool:
     from ..features.orbits.diagram import orbit_diagram
-    from ..model.model import require_autonomous
 
     model = load_model(arguments)
-    require_autonomous(model, "orbits")
     require_outputs(arguments, model)
     options = {name: getattr(arguments, name) for name in ("at", "tol", "steps")}
     return deliver(arguments, orbit_diagram(model, arguments.parameter, arguments.range, **options))

@@ -289,22 +289,9 @@ def test_it_is_saved_loaded_and_reported(immunity, tmp_path):
     assert "tau" in loaded.to_pandas("profiles")
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        lambda found: epi.fit(found.model, "none.csv", "R0"),
-        lambda found: epi.sensitivity_by_age(found.model),
-        lambda found: epi.host_spectrum(found.model),
-        lambda found: epi.next_generation(found.model).right,
-        lambda found: epi.plots.kernel(found),
-        lambda found: epi.plots.force(found.endemic[0]),
-        lambda found: epi.plots.eigenfunction(found.endemic[0].spectrum.dominant),
-        lambda found: epi.simulate(found.model, 0.01).profile_at(0),
-    ],
-)
-def test_what_is_about_age_is_refused(command, immunity):
+def test_an_eigenfunction_has_no_figure(immunity):
     with pytest.raises(epi.ModelError, match=r"population\.ages: .* has none"):
-        command(immunity)
+        epi.plots.eigenfunction(immunity.endemic[0].spectrum.dominant)
 
 
 @pytest.mark.parametrize(

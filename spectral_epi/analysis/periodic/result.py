@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import ModelError, located
+from ...base.errors import MissingMember, ModelError, located
 from ...base.estimate import Estimate, as_array, pair_text
 from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
@@ -22,6 +22,18 @@ from ..result import Analysis
 from ..tables import write_tables
 from ..time_plot import time_series
 from . import documents, summary, tables
+
+NO_GENERATOR = (
+    "the model has a period, so the linearisation at this state changes with time and has no eigenvalues. "
+    "Use the state's `multipliers`."
+)
+
+
+def _missing(reason: str) -> property:
+    def refuse(_: object) -> None:
+        raise MissingMember(reason, "state")
+
+    return property(refuse, doc=reason)
 
 
 @dataclass(frozen=True)
@@ -39,7 +51,7 @@ class Multiplier(Result):
 
     def __repr__(self) -> str:
         if abs(self.value) > summary.HUGE:
-            return "over a million" + " in modulus" * (self.value != abs(self.value))
+            return "over a million" if self.value == abs(self.value) else "over a million in modulus"
         return pair_text(self.value, self.error)
 
 
@@ -77,6 +89,9 @@ class PeriodicState(Result):
     _cycle: Cycle | None = field(default=None, repr=False)
     # At an endemic state, of each strain that it lacks, by the name of the strain's first force.
     invasion_rates: Mapping[str, Estimate] = field(default_factory=FrozenDict)
+
+    spectrum = generator = characteristic = _missing(NO_GENERATOR)
+    density = _missing("the model has a period, so its densities change with time. Use `profile`, or `plots.age_time`.")
 
     @property
     def in_years(self) -> bool:

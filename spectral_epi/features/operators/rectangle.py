@@ -14,7 +14,8 @@ from spectral_epi.analysis import tables
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.conversion import eigenvalue_of
 from spectral_epi.analysis.result import Eigenvalue, State, equilibrium_of
-from spectral_epi.base.errors import ModelError, require_type
+from spectral_epi.analysis.selection import require_state
+from spectral_epi.base.errors import ModelError
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table
 from spectral_epi.base.summary import Part, Section, counted
@@ -105,7 +106,8 @@ def _rectangle(
 
 def eigenvalues_in(state: State | AgeOperator, real: Any, imag: Any) -> Rectangle:
     """Every eigenvalue whose real part is in the range `real` and whose imaginary part is in the range `imag`."""
-    require_type(state, (State, AgeOperator), "Take one from analyze(model).states, or give an AgeOperator.", "state")
+    if not isinstance(state, AgeOperator):
+        require_state(state, "Take one from analyze(model).states, or give an AgeOperator.")
     ranges = interval(real, "real"), interval(imag, "imag")
     with computation("eigenvalues"):
         if isinstance(state, AgeOperator):

@@ -8,7 +8,7 @@ from typing import Any
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.equations.discretization import Settings, whole_number
-from spectral_epi.model.model import Model
+from spectral_epi.model.model import Model, require_autonomous, require_model
 from spectral_epi.model.rates import describe, is_number
 
 from ..continuation.diagram import continuation
@@ -44,6 +44,8 @@ def orbit_diagram(
 
     The orbits at the value `at` are given in full. `tol` and `steps` are as for `periodic_orbits`.
     """
+    require_model(model)
+    require_autonomous(model, "orbits")
     lo, hi = interval(bounds, "range")
     Settings(tol)
     whole_number(steps, "steps", 1, 10_000)
