@@ -7,6 +7,7 @@ from ..equations.discretization import Settings, tolerance_for
 from ..model.model import Model, require_model, varies_in_time
 from ..steady.threshold import thresholds
 from .generations import NextGeneration
+from .periodic.generations import periodic_next_generation
 
 
 def next_generation(
@@ -21,8 +22,6 @@ def next_generation(
     settings = Settings(tolerance_for(model, tol), method)
     with computation("next generation", model.file):
         if model.period is not None and varies_in_time(model):
-            from .periodic.generations import periodic_next_generation  # on first use, which keeps start-up short
-
             return periodic_next_generation(model, bool(controls), settings.tol)
         threshold = thresholds(model, settings)[bool(controls)]
     return NextGeneration(threshold.number, threshold)
