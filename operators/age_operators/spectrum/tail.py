@@ -2,10 +2,16 @@
 
 K(z) splits into K0, which does not oscillate along the line, and K1, which has a bound that does not either (see
 `Splitting`). Wherever rho(|(I - K0)^-1| |K1|) < 1, Rouche's theorem says that det(I - K) turns as det(I - K0) does,
-and a few samples are enough. K0 and the bound are rational in z, with poles at the eigenvalues of M(a), so they vary
-only over the distance to the nearest of those. The tail therefore begins above the frequencies of M, and the samples
-are spaced geometrically from there. With m pools the determinant grows like z**m, which turns by m pi on the arc that
-closes the contour.
+and a few samples are enough. Where components exchange people, the bound is also tried with their total as a
+component, which keeps the cancellation between them.
+
+The bound is checked at a few heights, and must hold between them too. K0 and the bound are rational in z, with poles
+at the eigenvalues of M(a), so they vary only over the distance to the nearest of those. An eigenvalue d + i w close to
+the line makes a narrow resonance at the height w. The tail therefore begins above the greatest w - |d - x| at any age,
+and the samples are spaced geometrically from there, so that each gap is shorter than the distance to any pole.
+Oscillations in the kernels or the births need no such care, as the bound contains their total variation.
+
+With m pools the determinant grows like z**m, which turns by m pi on the arc that closes the contour.
 """
 
 from __future__ import annotations
