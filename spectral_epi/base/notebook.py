@@ -23,4 +23,4 @@ def table_html(rows: Iterable[Sequence[object]], caption: str = "", headings: bo
     )
     body = re.sub(r"(?<=[ >])-?\d[\d.]*e-\d+", r'<span style="white-space:nowrap">\g<0></span>', body)
     title = f'<caption style="text-align:left;font-weight:bold;caption-side:top">{escape(printable(caption))}</caption>'
-    return f"<table>{title * bool(caption)}{body}</table>"
+    return f"<table>{title if caption else ''}{body}</table>"

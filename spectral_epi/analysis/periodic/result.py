@@ -17,7 +17,6 @@ from ...base.summary import Part, Section
 from ...model.mixing import choice
 from ...model.model import Model, in_years
 from ...periodic.cycle import Cycle
-from ..report.saving import save_periodic_analysis
 from ..result import Analysis
 from ..tables import write_tables
 from ..time_plot import time_series
@@ -135,10 +134,6 @@ class PeriodicAnalysis(Analysis):
 
     def to_dict(self) -> dict[str, Any]:
         return documents.analysis_document(self)
-
-    def save(self, path: Any) -> None:
-        """Write the whole result as versioned JSON, which `load_analysis` reads."""
-        save_periodic_analysis(self, path)
 
     def report(self, path: Any) -> None:
         """Write one self-contained HTML page."""

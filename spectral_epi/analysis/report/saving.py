@@ -1,7 +1,7 @@
-"""Save an analysis as JSON.
+"""Save an analysis as JSON: every public field of the result and of its parts, under the field's name.
 
-Every later release must open these files. So each field is named here, not taken from the classes; a new field must
-be optional on loading; and any other change needs a new FORMAT, with the reader of the old one kept.
+Every later release must open these files. `loading` names each field, and so states the format. A new field must be
+optional there, and any other change needs a new FORMAT, with the reader of the old one kept.
 """
 
 from __future__ import annotations
@@ -9,123 +9,64 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from age_operators.mesh.panels import Mesh
 
-from ...base.documents import plain
-from ...base.estimate import Estimate
 from ...base.files import PathLike, require_writable, write_atomically
 from ...base.functions import AgeFunction, samples_of
 from ...base.version import __version__
 from ...model.inline import inlined
 
 if TYPE_CHECKING:
-    from ..periodic.result import PeriodicAnalysis, PeriodicState
-    from ..result import Analysis, Eigenvalue, Spectrum, State
+    from ..result import Analysis
 
 FORMAT = 1
 CONTENT = "spectral-epi analysis"
+_FROM_MODEL = ("model", "ages", "in_years")  # fields that follow from the model, which is written once
 
 
-def _written(value: Any) -> Any:
-    """A number, an array, an estimate or a mapping of them."""
-    if isinstance(value, Estimate):
-        return _written({"value": value.value, "error": value.error})
+def _written(value: Any, meshes: dict[Mesh, int]) -> Any:
+    """In JSON's own types. Functions of age refer by number to `meshes`, which they add to."""
+    if isinstance(value, AgeFunction):
+        mesh, values = samples_of(value)
+        return {"mesh": meshes.setdefault(mesh, len(meshes)), "values": _written(values, meshes)}
+    if is_dataclass(value):
+        return _written(_fields(value), meshes)
     if isinstance(value, Mapping):
-        return {name: _written(item) for name, item in value.items()}
-    if value is None:
-        return None
+        return {name: _written(item, meshes) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_written(item, meshes) for item in value]
     if np.iscomplexobj(value):
-        return _written({"re": value.real, "im": value.imag})
-    if isinstance(value, np.ndarray):
-        return value.tolist() if np.isfinite(value).all() else list(map(_written, value))
-    return float(value) if math.isfinite(value) else str(float(value))
+        return _written({"re": value.real, "im": value.imag}, meshes)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if np.isfinite(value).all() else _written(value.tolist(), meshes)
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-class _Writer:
-    """Functions of age refer by number to a list of meshes."""
-
-    def __init__(self) -> None:
-        self.meshes: dict[Mesh, int] = {}
-
-    def function(self, function: AgeFunction) -> dict[str, Any]:
-        mesh, values = samples_of(function)
-        return {"mesh": self.meshes.setdefault(mesh, len(self.meshes)), "values": _written(values)}
-
-    def functions(self, functions: Mapping[str, AgeFunction]) -> dict[str, Any]:
-        return {name: self.function(function) for name, function in functions.items()}
-
-    def eigenvalue(self, z: Eigenvalue) -> dict[str, Any]:
-        numbers = _written({"re": z.value.real, "im": z.value.imag, "error": z.error, "drift": z.drift})
-        return numbers | {
-            "converged": bool(z.converged),
-            "band": z.band,
-            "eigenfunction": self.functions(z.eigenfunction),
-        }
-
-    def spectrum(self, spectrum: Spectrum) -> dict[str, Any]:
-        cycle, listed = spectrum.cycle, spectrum.eigenvalues
-        return {
-            **{key: _written(getattr(spectrum, key)) for key in ("right_of", "bound", "essential_edge")},
-            "roots": int(spectrum.roots),
-            "eigenvalues": list(map(self.eigenvalue, listed)),
-            "cycle": cycle and (listed.index(cycle) if cycle in listed else self.eigenvalue(cycle)),
-        }
-
-    def state(self, state: State) -> dict[str, Any]:
-        numbers = ("growth_rate", "prevalence", "prevalence_error", "mean_age_at_infection", "invasion_number")
-        return {
-            **{key: getattr(state, key) for key in ("kind", "verdict", "reason")},
-            **{key: _written(getattr(state, key)) for key in numbers},
-            "pools": _written(state.pools),
-            "population": _written(state.population),
-            "outcomes": _written(state.outcomes),
-            "spectrum": self.spectrum(state.spectrum),
-            **{key: self.functions(getattr(state, key)) for key in ("profile", "density", "force", "incidence")},
-        }
-
-    def periodic_state(self, state: PeriodicState) -> dict[str, Any]:
-        numbers = (
-            *("period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest", "least_infected"),
-            *("greatest_infected", "multiplier_floor", "pools", "outcomes", "population", "mean_age_at_infection"),
-            *("invasion_number", "invasion_rates", "time", "series"),
-        )
-        return {
-            **{key: plain(getattr(state, key)) for key in ("kind", "verdict", "reason", "basis", "count")},
-            **{key: _written(getattr(state, key)) for key in numbers},
-            "multipliers": [
-                _written({"re": z.value.real, "im": z.value.imag, "error": z.error}) for z in state.multipliers
-            ],
-            **{key: self.functions(getattr(state, key)) for key in ("profile", "force", "incidence")},
-        }
+def _fields(part: Any) -> dict[str, Any]:
+    names = [field.name for field in fields(part) if field.name[0] != "_" and field.name not in _FROM_MODEL]
+    table = {name: getattr(part, name) for name in names}
+    if isinstance(table.get("value"), complex):  # an eigenvalue or a multiplier
+        value = table.pop("value")
+        table |= {"re": value.real, "im": value.imag}
+    if table.get("cycle") in table.get("eigenvalues", ()):  # a spectrum, which then gives the cycle by its number
+        table["cycle"] = table["eigenvalues"].index(table["cycle"])
+    return table
 
 
-def _save(analysis: Analysis, path: PathLike, writer: _Writer, states: dict[str, Any]) -> None:
+def save_analysis(analysis: Analysis, path: PathLike) -> None:
     require_writable(path, analysis.model)
+    meshes: dict[Mesh, int] = {}
     document = {
         "format": FORMAT,
         "content": CONTENT,
         "version": __version__,
-        **{key: _written(getattr(analysis, key)) for key in ("growth_rate", "r0", "reproduction_number", "scales")},
-        **{key: plain(getattr(analysis, key)) for key in ("converged", "warnings", "search", "settings")},
-        "search_in_doubt": analysis.search_in_doubt,
         "model": inlined(analysis.model),
-        **states,
-        "stable_profile": writer.function(analysis.stable_profile),
-        "meshes": [{"edges": mesh.edges.tolist(), "nodes": mesh.element.nodes.tolist()} for mesh in writer.meshes],
+        **_written(analysis, meshes),
+        "meshes": [{"edges": mesh.edges.tolist(), "nodes": mesh.element.nodes.tolist()} for mesh in meshes],
     }
     write_atomically(path, json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n")
-
-
-def save_analysis(analysis: Analysis, path: PathLike) -> None:
-    writer = _Writer()
-    _save(analysis, path, writer, {"states": list(map(writer.state, analysis.states))})
-
-
-def save_periodic_analysis(analysis: PeriodicAnalysis, path: PathLike) -> None:
-    writer, own = _Writer(), _written({"period": analysis.period, "invasion_rate": analysis.invasion_rate})
-    own |= {"unsettled": int(analysis.unsettled), "states": list(map(writer.periodic_state, analysis.states))}
-    _save(analysis, path, writer, own)
