@@ -9,7 +9,6 @@ from typing import Any, ParamSpec
 
 from .analysis import age_plots, spectrum_plot, time_plot
 from .analysis.kernel_plot import kernel
-from .analysis.periodic import plot as periodic_plot
 from .analysis.periodic.result import PeriodicState
 from .analysis.result import Eigenvalue, Spectrum, State
 from .base.errors import require_type
@@ -58,7 +57,7 @@ age_time = _checked(age_time_plot.age_time, "simulate(...)", Simulation, Periodi
 diagram = _checked(continuation_plot.diagram, "continuation(...)", Diagram)
 eigenfunction = _checked(age_plots.eigenfunction, "state.spectrum.eigenvalues", Eigenvalue)
 force = _checked(age_plots.force, "analyze(model).states", State, PeriodicState)
-multipliers = _checked(periodic_plot.multipliers, "the states of a model with a period", PeriodicState)
+multipliers = _checked(spectrum_plot.multipliers, "the states of a model with a period", PeriodicState)
 orbits = _checked(orbits_plot.orbits, "periodic_orbits(...)", OrbitBranch)
 profiles = _checked(age_plots.profiles, "analyze(model).states", State, PeriodicState)
 serology = _checked(serology_plot.serology, "fit(model, serology, ...)", Fit)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.panels import split
 
-from ..base.errors import ModelError, suggest
+from ..base.errors import ModelError
 from ..base.estimate import supported
 from ..base.functions import AgeFunction
-from ..base.style import axes, label, legend, needs_log_scale, series, with_unit
+from ..base.style import axes, chosen, label, legend, needs_log_scale, series, with_unit
 from ..model.rates import is_number
+from .finding import is_periodic
 
 if TYPE_CHECKING:
     from .periodic.result import PeriodicState
@@ -42,18 +43,15 @@ def age_quantile(densities: Iterable[AgeFunction], share: float) -> float:
 
 def _last_age(state: State | PeriodicState) -> float:
     """The last age; or if most of the range is all but empty, as on unbounded ages, that which few exceed."""
-    if not hasattr(state, "density"):
+    if is_periodic(state):
         return float(next(iter(state.profile.values())).edges[-1])
     reached, end = age_quantile(state.density.values(), 0.999), next(iter(state.density.values())).edges[-1]
     return reached if reached < 0.7 * end else float(end)
 
 
-def _chosen(functions: Mapping[str, AgeFunction], names: str | Sequence[str] | None) -> list[tuple[int, str]]:
+def _numbered(functions: Mapping[str, AgeFunction], names: str | Sequence[str] | None) -> list[tuple[int, str]]:
     """Names with their places, so that a compartment has the same colour whichever others are drawn."""
-    names = list(functions) if names is None else [names] if isinstance(names, str) else list(names)
-    for name in names or [""]:
-        if name not in functions:
-            raise ModelError(f"there is no {name!r} to draw. {suggest(name, functions)}", "compartments")
+    names = chosen(functions if names is None else names, functions, "compartments")
     return [(list(functions).index(name), name) for name in names]
 
 
@@ -97,9 +95,9 @@ def _lines(
 ) -> Any:
     if not functions:
         raise ModelError("no rate depends on age, so this periodic state keeps no profile. Use `age_time`.")
-    chosen = _chosen(functions, names)
-    ages = _ages(functions[chosen[0][1]], _last_age(state) if last is None else last)
-    curves = {entry: functions[entry[1]](ages) for entry in chosen}
+    entries = _numbered(functions, names)
+    ages = _ages(functions[entries[0][1]], _last_age(state) if last is None else last)
+    curves = {entry: functions[entry[1]](ages) for entry in entries}
     ax = _draw(ages, curves, ax, log)
     ax.set_xlabel(with_unit("age", state.in_years))
     if last is None:
@@ -109,14 +107,14 @@ def _lines(
 
 def _since_entry(state: State, ax: Any, names: Any, last: float | None, log: bool | None) -> Any:
     """Stays may differ by orders of magnitude, so the scale of time is logarithmic."""
-    chosen = [entry for entry in _chosen(state.density, names) if state.density[entry[1]].integral() > 0]
-    if not chosen:
+    entries = [entry for entry in _numbered(state.density, names) if state.density[entry[1]].integral() > 0]
+    if not entries:
         raise ModelError("nobody enters or leaves these compartments in this state, so they have no density in tau.")
-    functions = [state.density[name] for _, name in chosen]
+    functions = [state.density[name] for _, name in entries]
     first = min(age_quantile([function], 0.5) for function in functions) / 30
     times = _ages(functions[0], max(age_quantile([f], 0.999) for f in functions) * 1.3 if last is None else last)
     times = times[times >= min(first, times[-1] / 30)]
-    curves = {entry: np.maximum(function(times), 1e-300) for entry, function in zip(chosen, functions, strict=True)}
+    curves = {entry: np.maximum(function(times), 1e-300) for entry, function in zip(entries, functions, strict=True)}
     ax = _draw(times, curves, ax, log)
     ax.set(xlim=(times[0], times[-1]), xscale="log")
     ax.set_xlabel(with_unit("time since entering the compartment", state.in_years))
@@ -142,10 +140,10 @@ def profiles(
 
     Without ages, each compartment's density in the time since entering it. Of a periodic state, the mean over time.
     """
-    if not hasattr(state, "density"):
+    if is_periodic(state):
         _require_ages(state.ages, "Use `time_series`.")
     elif not state.ages:
-        return _since_entry(cast("State", state), ax, compartments, max_age, log)
+        return _since_entry(state, ax, compartments, max_age, log)
     ax = _lines(state, state.profile, compartments, max_age, ax, log)
     ax.set_ylabel("share of those of each age")
     legend(ax)
@@ -182,9 +180,9 @@ def eigenfunction(
     """A mode's change in the shares of each age: real parts bold and imaginary parts thin, or its `amplitude`."""
     _require_ages(eigenvalue.ages, "The change in each share is one number, eigenfunction[name](0).")
     functions, z = eigenvalue.eigenfunction, eigenvalue.value
-    chosen, everything = _chosen(functions, compartments), list(functions.values())
+    entries, everything = _numbered(functions, compartments), list(functions.values())
     ages = _ages(everything[0], _last_visible(everything) if max_age is None else max_age)
-    curves = {entry: functions[entry[1]](ages) for entry in chosen}
+    curves = {entry: functions[entry[1]](ages) for entry in entries}
     if amplitude:
         ax = _draw(ages, {entry: np.abs(values) for entry, values in curves.items()}, ax, None)
     else:
@@ -201,8 +199,7 @@ def eigenfunction(
         _widen_childhood(ax, ages, map(np.abs, curves.values()))
     ax.set_ylabel(f"{'amplitude of' if amplitude else 'change in'} the share at each age\n(arbitrary scale)")
     real, imaginary = (supported(part, eigenvalue.error, 4) for part in (z.real, z.imag))
-    ax.set_title(
-        f"z = {real}" + f" + {imaginary}i" * bool(z.imag) + " per year" * eigenvalue.in_years, fontsize="medium"
-    )
+    title = f"z = {real} + {imaginary}i" if z.imag else f"z = {real}"
+    ax.set_title(f"{title} per year" if eigenvalue.in_years else title, fontsize="medium")
     legend(ax)
     return ax

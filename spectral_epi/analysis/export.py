@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.documents import FORMAT
+from ..base.documents import FORMAT, plain
 from ..base.files import PathLike, csv_text, require_writable
 from ..base.text import table
 from ..equations.backends import companion, export_format, export_matrices
 from ..equations.system import System
 from ..model.model import Model, require_autonomous
 from .analyze import analyze
-from .documents import eigenvalue_document
 from .generator import operator_of, unknowns
 from .result import equilibrium_of
 from .selection import chosen_state
@@ -66,7 +65,7 @@ def export(
         "nonzeros": int(matrices[0].nnz),
         "matrix_format": format,
         "files": files,
-        "dominant": dominant and eigenvalue_document(dominant),
+        "dominant": plain(dominant),
         "warnings": analysis.warnings,
     }
     rows = [

@@ -1,17 +1,46 @@
-"""What an analysis found, in plain sentences that claim no more than its verdicts."""
+"""What an analysis found, steady or periodic, in plain sentences that claim no more than its verdicts."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base.estimate import Estimate, about, percent
-from ..base.summary import listed
+from ..base.summary import counted, listed
 
 if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+    from .periodic.result import PeriodicAnalysis, PeriodicState
     from .result import Analysis, Spectrum, State
+
+HUGE_MULTIPLIER = 1e6  # a greater one is given in words, as only the rate of growth then means anything
+_STABILITY = {"stable": "stable", "unstable": "unstable", "undecided": "of undecided stability"}
+
+
+def is_periodic(state: State | PeriodicState) -> TypeIs[PeriodicState]:
+    return hasattr(state, "multipliers")
+
+
+def has_period(analysis: Analysis) -> TypeIs[PeriodicAnalysis]:
+    return analysis.model.period is not None
+
+
+def because(state: State | PeriodicState) -> str:
+    return f", because {state.reason.rstrip('.')}" if state.reason else ""
+
+
+def period_clause(state: PeriodicState) -> str:
+    """What tells periodic states apart: the period, and with several strains the compartments that are empty."""
+    empty = [name for name in state.model.infected if state.prevalence.get(name) == 0]
+    return f"of period {state.period:g}" + (f" without {listed(empty)}" if state.invasion_rates and empty else "")
+
+
+def infected_range(least: Estimate, greatest: Estimate) -> str:
+    return f"from {percent(least)} to {percent(greatest)} of the population infected"
 
 
 def spectrum_finding(spectrum: Spectrum) -> str:
@@ -23,56 +52,65 @@ def spectrum_finding(spectrum: Spectrum) -> str:
     return f"The rightmost mode that was found {trend}{swing}."
 
 
-def stability_clause(state: State) -> str:
+def _stability(state: State | PeriodicState) -> str:
     """What follows "The state is"."""
-    if state.verdict not in ("stable", "unstable"):
-        return "of undecided stability" + f", because {state.reason.rstrip('.')}" * bool(state.reason)
+    if is_periodic(state) or state.verdict == "undecided":
+        return _STABILITY[state.verdict] + because(state)
     unit = "years" if state.in_years else "units of time"
     if state.verdict == "stable":
         cycle = state.spectrum.cycle
         # A cycle that loses over 95% in one period shows no second wave.
         period = cycle and cycle.converged and -cycle.value.real < cycle.value.imag * 3 / (2 * np.pi) and cycle.period
-        return "stable: small disturbances die away" + (
-            f", in waves about {about(period)} {unit} apart" if period else ""
-        )
+        waves = f", in waves about {about(period)} {unit} apart" if period else ""
+        return f"stable: small disturbances die away{waves}"
     mode = state.spectrum.dominant
     period = mode and mode.converged and mode.value.real > mode.error and mode.period
-    return "unstable: small disturbances can grow" + (
-        f", in oscillations with a period of about {about(period)} {unit}" if period else ""
-    )
+    waves = f", in oscillations with a period of about {about(period)} {unit}" if period else ""
+    return f"unstable: small disturbances can grow{waves}"
 
 
-def _invasion(analysis: Analysis, free: State) -> str:
-    number = analysis.reproduction_number
+def state_finding(state: State | PeriodicState) -> str:
+    if not is_periodic(state):
+        return f"This {state.kind} state is {_stability(state)}."
+    swing = f" It has {infected_range(state.least_infected, state.greatest_infected)}."
+    finding = f"This {state.kind} state, of period {state.period:g}, is {_stability(state)}."
+    return finding + swing if state.kind == "endemic" else finding
+
+
+def _invasion(analysis: Analysis) -> str:
+    number, which = analysis.reproduction_number, "the periodic " if has_period(analysis) else ""
+    free = next((state for state in analysis.states if state.kind == "disease-free"), None)
+    if free is None:
+        return f"Infection is imported, so no state is free of it (without imports, {which}R = {about(number, 1)})."
     numbers = f"R0 = {about(analysis.r0, 1)}"
     if analysis.model.controls and abs(number - analysis.r0) > number.error + analysis.r0.error:
         numbers = f"R = {about(number, 1)} with the controls, and {numbers} without"
     if free.verdict == "stable":
-        return f"The infection cannot invade from a few cases ({numbers})."
+        return f"The infection cannot invade from a few cases ({which}{numbers})."
     if free.verdict == "unstable" and number.value - 1 > number.error:
-        return f"The infection can invade ({numbers})."
-    if free.verdict == "unstable":
-        return f"The disease-free state is unstable ({numbers})."
-    return f"The stability of the disease-free state is undecided ({numbers})."
+        return f"The infection can invade ({which}{numbers})."
+    return f"The disease-free state is {_STABILITY[free.verdict]} ({which}{numbers})."
 
 
-def _verdicts(states: tuple[State, ...]) -> str:
+def _extent(state: State | PeriodicState, infected: Iterable[str]) -> str:
+    if is_periodic(state):
+        return f"of period {state.period:g}, with {infected_range(state.least_infected, state.greatest_infected)}"
+    share, error = (sum(own.get(name, 0) for name in infected) for own in (state.prevalence, state.prevalence_error))
+    return f"with {percent(Estimate(share, error))} of the population infected"
+
+
+def _verdicts(states: tuple[State | PeriodicState, ...]) -> str:
+    if periodic := list(filter(is_periodic, states)):
+        return listed(f"one {period_clause(state)} is {_STABILITY[state.verdict]}" for state in periodic)
     return listed(f"{count} {verdict}" for verdict, count in Counter(state.verdict for state in states).items())
 
 
 def analysis_finding(analysis: Analysis) -> str:
-    sentences = [_invasion(analysis, state) for state in analysis.states if state.kind == "disease-free"]
-    if not sentences:
-        number = about(analysis.reproduction_number, 1)
-        sentences.append(f"Infection is imported, so no state is free of it (without imports, R = {number}).")
-    endemic = analysis.endemic
+    sentences, endemic = [_invasion(analysis)], analysis.endemic
     if len(endemic) == 1:
-        state, names = endemic[0], analysis.model.infected
-        infected = Estimate(
-            *(sum(shares.get(name, 0) for name in names) for shares in (state.prevalence, state.prevalence_error))
-        )
-        sentences.append(f"One endemic state was found, with {percent(infected)} of the population infected.")
-        sentences.append(f"It is {stability_clause(state)}.")
+        (state,) = endemic
+        sentences.append(f"One endemic state was found, {_extent(state, analysis.model.infected)}.")
+        sentences.append(f"It is {_stability(state)}.")
         if state.growth_rate < -state.growth_rate.error and analysis.growth_rate >= -analysis.growth_rate.error:
             sentences.append("In that state the population declines, which it would not without the infection.")
     elif endemic:
@@ -83,6 +121,8 @@ def analysis_finding(analysis: Analysis) -> str:
         sentences.append(f"Boundary states, in which everyone is infected: {_verdicts(analysis.boundary)}.")
     if sum(state.verdict == "stable" for state in analysis.states) > 1:
         sentences.append("More than one state is stable, so the outcome depends on the start.")
+    if has_period(analysis) and analysis.unsettled:
+        sentences.append(f"{counted(analysis.unsettled, 'simulation')} did not settle on a periodic state.")
     if not analysis.converged:
         sentences.append("The analysis did not converge in full: see the warnings.")
     return " ".join(sentences)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.errors import ModelError, suggest
-from ..base.style import axes, label, with_unit
+from ..base.style import axes, heat_map, label, with_unit
 from ..equations.discretization import Settings
 from ..equations.schedule import bind_in_time, problem_at
 from ..model.model import Model, in_years, require_ages, require_model
@@ -26,8 +26,6 @@ def kernel(
     Colours are logarithmic if `log`, and by default if a few high values would hide the rest. A kernel that
     varies is shown at `time`.
     """
-    from matplotlib.colors import LogNorm, Normalize
-
     model: Any = getattr(source, "model", source)
     require_model(model)
     if not is_number(time) or time < 0:
@@ -48,13 +46,10 @@ def kernel(
     edges = np.union1d(np.linspace(0, last, 201), own.kernel.edges[own.kernel.edges < last])
     middles = (edges[1:] + edges[:-1]) / 2
     values = scale * own.kernel(middles, middles)
-    top = values.max() if values.max() > 0 else 1.0
-    log = 0 < 30 * float(np.median(values)) < float(top) if log is None else log
-    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
+    log = 0 < 30 * float(np.median(values)) < float(values.max()) if log is None else log
+    unit = ("per infective " if own.density else "") + ("per year" if in_years(model) else "per unit of time")
     ax = axes(ax)
-    image = ax.pcolormesh(edges, edges, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)
-    unit = "per infective " * own.density + ("per year" if in_years(model) else "per unit of time")
-    ax.figure.colorbar(image, ax=ax, label=f"kernel of {label(own.name)} ({unit})")
+    heat_map(ax, edges, edges, values, log, f"kernel of {label(own.name)} ({unit})")
     ax.set(xlabel=with_unit("age of the infective", in_years(model)), aspect="equal")
     ax.set_ylabel(with_unit("age of the susceptible", in_years(model)))
     return ax

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..base.documents import document, members, plain
 from ..base.errors import ModelError, located
 from ..base.estimate import Estimate, as_array, pair_text
 from ..base.frozen import FrozenDict
@@ -20,15 +21,31 @@ from ..steady.spectrum.loops import characteristic
 from ..steady.spectrum.stability import Stability
 from ..steady.stored import StoredState, restore_equilibrium, restore_stability
 from . import age_plots, spectrum_plot, tables
-from .documents import analysis_document
-from .finding import spectrum_finding, stability_clause
+from .finding import spectrum_finding, state_finding
 from .generator import Generator, generator_of
 from .report.saving import save_analysis
 from .summary import analysis_summary, spectrum_rows, state_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Eigenvalue(Result):
+class ComplexEstimate(Result):
+    """A complex number, and the radius within which it is known."""
+
+    value: complex
+    error: float
+
+    def __complex__(self) -> complex:
+        return self.value
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return as_array(self.value, dtype)
+
+    def _document(self) -> dict[str, Any]:
+        return {"re": self.value.real, "im": self.value.imag, "error": self.error}
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenvalue(ComplexEstimate):
     """One of a conjugate pair. `drift` is its change between the two resolutions that gave its error.
 
     `eigenfunction` holds the compartments that take part in its loop of feedback, as shares of each age.
@@ -36,8 +53,6 @@ class Eigenvalue(Result):
     says how well that is defined, and its eigenfunction is the oscillation at that frequency.
     """
 
-    value: complex
-    error: float
     drift: float
     converged: bool
     eigenfunction: Mapping[str, AgeFunction]
@@ -60,20 +75,15 @@ class Eigenvalue(Result):
         rate = -self.value.real
         return Estimate(1 / rate, self.error / (rate * (rate - self.error))) if rate > self.error else None
 
-    def __complex__(self) -> complex:
-        return self.value
+    def _document(self) -> dict[str, Any]:
+        return super()._document() | members(self, "drift", "converged")
 
     def _table(self) -> Table:
         return tables.eigenvalues([self])
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return as_array(self.value, dtype)
-
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         remarks = "a band of modes" if self.band else "", "" if self.converged else "not converged"
         return pair_text(self.value, self.error, *remarks)
-
-    __repr__ = __str__
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +146,18 @@ class State(Result):
         """det(I - K(z)), whose zeros are the eigenvalues."""
         return characteristic(equilibrium_of(self), complex(z))
 
+    def _document(self) -> dict[str, Any]:
+        spectrum, cycle = self.spectrum, self.spectrum.cycle
+        return {
+            **members(self, "kind", "growth_rate", "prevalence", "prevalence_error", "pools", "population", "outcomes"),
+            **members(self, "mean_age_at_infection", "invasion_number", "verdict"),
+            "reason": self.reason or None,
+            "spectral_bound": spectrum.bound,
+            **members(spectrum, "essential_edge", "eigenvalues"),
+            "count": members(spectrum, "right_of", "roots"),
+            "cycle": cycle and plain(cycle) | members(cycle, "period", "damping_time", "band"),
+        }
+
     def _table(self) -> Table:
         return tables.profiles(self)
 
@@ -143,7 +165,7 @@ class State(Result):
         return age_plots.profiles(self, ax=ax)
 
     def _summary(self) -> list[Part]:
-        return [f"This {self.kind} state is {stability_clause(self)}.", Section("", state_rows(self))]
+        return [state_finding(self), Section("", state_rows(self))]
 
 
 def is_solved(state: State) -> bool:
@@ -197,22 +219,30 @@ class Analysis(Result):
     def boundary(self) -> tuple[State, ...]:
         return tuple(state for state in self.states if state.kind == "boundary")
 
+    def _document(self) -> dict[str, Any]:
+        numbers = members(self, "settings", "growth_rate", "r0", "reproduction_number", "scales")
+        return numbers | members(self, "converged", "warnings", "search", "states")
+
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi analyze --json` prints."""
-        return analysis_document(self)
+        return document(model=self.model.name, parameters=self.model.parameters, **self._document())
 
     def save(self, path: Any) -> None:
         """Write the whole result as versioned JSON, which `load_analysis` reads."""
         save_analysis(self, path)
 
     def to_csv(self, folder: Any) -> list[Any]:
-        """Write the states, eigenvalues and age profiles as CSV files, and return their paths."""
+        """Write each table of `to_pandas` as a CSV file, and return their paths."""
         return tables.write_tables(self, folder)
 
     def to_pandas(self, table: str = "states") -> Any:
-        """One of the tables of `to_csv` as a pandas DataFrame: "states", "eigenvalues", "profiles" or "summary"."""
+        """One table as a pandas DataFrame: "states", "eigenvalues", "profiles" or "summary".
+
+        With a period, "multipliers" and "cycles" take the place of "eigenvalues".
+        """
+        builders = tables.builders_for(self)
         with located("table"):
-            return data_frame(tables.TABLES[choice(table, tables.TABLES)](self))
+            return data_frame(builders[choice(table, builders)](self))
 
     def report(self, path: Any) -> None:
         """Write one self-contained HTML page."""

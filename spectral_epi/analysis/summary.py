@@ -1,84 +1,114 @@
-"""An analysis as the tables of a summary."""
+"""An analysis, steady or periodic, as the tables of a summary."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from ..base.estimate import Estimate
 from ..base.summary import Note, Part, Section, warning_notes
 from ..base.text import Rows
 from ..model.model import compiled_of
-from .finding import analysis_finding
+from .finding import analysis_finding, because, has_period, is_periodic, period_clause
 
 if TYPE_CHECKING:
+    from .periodic.result import Multiplier, PeriodicState
     from .result import Analysis, Spectrum, State
+
+
+def _present(*rows: tuple[str, object]) -> Rows:
+    """Those that have a value."""
+    return [(label, value) for label, value in rows if value is not None]
+
+
+def _under(label: str, values: Iterable[object]) -> Rows:
+    return [("" if k else label, value) for k, value in enumerate(values)]
 
 
 def spectrum_rows(spectrum: Spectrum) -> Rows:
     edge = spectrum.essential_edge.value - spectrum.essential_edge.error if spectrum.essential_edge else -math.inf
-    rows = [
-        ("" if k else "eigenvalues", str(z) + ", within the essential spectrum" * bool(z.value.real + z.error < edge))
-        for k, z in enumerate(spectrum.eigenvalues)
-    ]
+    within = ", within the essential spectrum"
+    rows = _under("eigenvalues", (f"{z}{within}" if z.value.real + z.error < edge else z for z in spectrum.eigenvalues))
     if math.isfinite(spectrum.right_of):
         rows.append(("count", f"{spectrum.roots} to the right of Re z = {spectrum.right_of:.4g}"))
     else:
         rows.append(("eigenvalues", "none: nothing feeds back"))
     if spectrum.essential_edge:
-        rows += [("essential spectrum", f"Re z <= {spectrum.essential_edge}"), ("spectral bound", str(spectrum.bound))]
+        rows += [("essential spectrum", f"Re z <= {spectrum.essential_edge}"), ("spectral bound", spectrum.bound)]
     if cycle := spectrum.cycle:
-        rows.append(("epidemic cycle", "the dominant eigenvalue" if cycle is spectrum.dominant else str(cycle)))
-        rows += [
-            (f"  {name}", str(time))
-            for name, time in (("period", cycle.period), ("damping time", cycle.damping_time))
-            if time
-        ]
+        rows.append(("epidemic cycle", "the dominant eigenvalue" if cycle is spectrum.dominant else cycle))
+        rows += _present(("  period", cycle.period), ("  damping time", cycle.damping_time))
     return rows
 
 
-def state_title(state: State) -> str:
-    return f"{state.kind.capitalize()} state: {state.verdict}" + (f", because {state.reason}" if state.reason else "")
+def multiplier_rows(multipliers: Sequence[Multiplier], floor: float, count: int | None, remark: str = "") -> Rows:
+    """A `remark` stands in place of the count."""
+    radius = f"{floor:.3g}" if floor < 0.999 else f"{floor:.12g}"
+    counted = f"{count} outside the circle of radius {radius}"
+    remark = remark or ("none: the verdict rests on an iteration alone" if count is None else counted)
+    return [*_under("multipliers", multipliers or [f"all below {radius}"]), ("count", remark)]
 
 
-def state_rows(state: State, with_growth: bool = True) -> Rows:
-    """`with_growth` is whether the disease may change the population."""
-    rows = [("growth rate", str(state.growth_rate))] * (with_growth and state.ages)
-    rows += [("population", str(state.population))] * (with_growth and state.population is not None)
-    rows += [
-        (f"share in {name}", str(Estimate(share, state.prevalence_error[name])))
-        for name, share in state.prevalence.items()
-        if share
-    ]
-    rows += [(f"amount in {name}", str(amount)) for name, amount in state.pools.items() if amount.value]
-    rows += [(f"outcome {name}", str(value)) for name, value in state.outcomes.items()]
-    if state.mean_age_at_infection:
-        rows.append(("mean age at infection", str(state.mean_age_at_infection)))
-    if state.invasion_number and with_growth:
-        rows.append(("invasion number", str(state.invasion_number)))
-    return rows + spectrum_rows(state.spectrum)
+def _floquet_rows(state: PeriodicState) -> Rows:
+    remark = ""
+    if state.basis == "reproduction number":
+        remark = "not needed for the infected, as R decides; the other multipliers were counted"
+    elif state.invasion_rates and state.basis == "count":
+        remark = "not needed for absent strains, as their rates decide; the others were counted"
+    rates = [(f"invasion rate of {name}", rate) for name, rate in state.invasion_rates.items()]
+    return [*rates, *multiplier_rows(state.multipliers, state.multiplier_floor, state.count, remark)]
+
+
+def _amount_row(state: State | PeriodicState, noun: str, name: str, amount: Estimate) -> tuple[str, object]:
+    if not is_periodic(state):
+        return f"{noun} in {name}", amount
+    least, greatest = state.least[name], state.greatest[name]
+    swings = greatest - least > greatest.error + least.error
+    return f"mean {noun} in {name}", f"{amount}, from {least} to {greatest}" if swings else amount
+
+
+def state_rows(state: State | PeriodicState, vital: bool = True) -> Rows:
+    """`vital` is whether the disease may change the population."""
+    rows = _present(("growth rate", state.growth_rate if state.ages else None), ("population", state.population))
+    rows = rows if vital else []
+    shares = {name: Estimate(share, state.prevalence_error[name]) for name, share in state.prevalence.items()}
+    for noun, amounts in (("share", shares), ("amount", state.pools)):
+        rows += [_amount_row(state, noun, name, amount) for name, amount in amounts.items() if amount.value]
+    rows += [(f"outcome {name}", value) for name, value in state.outcomes.items()]
+    rows += _present(("mean age at infection", state.mean_age_at_infection))
+    rows += _present(("invasion number", state.invasion_number if vital else None))
+    return rows + (_floquet_rows(state) if is_periodic(state) else spectrum_rows(state.spectrum))
+
+
+def state_name(state: State | PeriodicState) -> str:
+    return f"{state.kind} state {period_clause(state)}" if is_periodic(state) else f"{state.kind} state"
+
+
+def state_section(analysis: Analysis, state: State | PeriodicState) -> Section:
+    name, rows = state_name(state), state_rows(state, compiled_of(analysis.model).vital)
+    return Section(f"{name[0].upper()}{name[1:]}: {state.verdict}{because(state)}", rows)
 
 
 def analysis_rows(analysis: Analysis) -> Rows:
-    rows = [("growth rate", str(analysis.growth_rate))] * analysis.model.population.ages + [("R0", str(analysis.r0))]
-    if analysis.model.controls:
-        rows.append(("R with controls", str(analysis.reproduction_number)))
-    calibrated = [name for name, force in analysis.model.forces.items() if force.r0 is not None]
-    return rows + [(f"scale of {name}", str(analysis.scales[name])) for name in calibrated]
-
-
-def search_notes(analysis: Analysis) -> list[Note]:
-    return [Note("Search", analysis.search)] if analysis.search_in_doubt else []
+    model = analysis.model
+    rows = _present(
+        ("growth rate", analysis.growth_rate if model.population.ages else None),
+        ("R0", analysis.r0),
+        ("R with controls", analysis.reproduction_number if model.controls else None),
+    )
+    rows += [(f"scale of {name}", analysis.scales[name]) for name, own in model.forces.items() if own.r0 is not None]
+    if has_period(analysis):
+        return [("period of the rates", f"{analysis.period:g}"), *rows, ("invasion rate", analysis.invasion_rate)]
+    return rows
 
 
 def analysis_summary(analysis: Analysis) -> list[Part]:
-    vital = compiled_of(analysis.model).vital
-    states = [Section(state_title(state), state_rows(state, vital)) for state in analysis.states]
     return [
         analysis_finding(analysis),
         Section(analysis.model.name, analysis_rows(analysis)),
-        *states,
-        *search_notes(analysis),
+        *(state_section(analysis, state) for state in analysis.states),
+        Note("Search", analysis.search) if analysis.search_in_doubt else "",
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),
     ]

@@ -1,4 +1,4 @@
-"""An analysis as tables, and as CSV files."""
+"""An analysis, steady or periodic, as tables, and as CSV files."""
 
 from __future__ import annotations
 
@@ -9,41 +9,59 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base.documents import members
 from ..base.errors import ModelError
+from ..base.estimate import Estimate
 from ..base.files import PathLike, csv_text, require_writable, write_atomically
 from ..base.functions import round_ages
 from ..base.result import Table, by_columns, pairs, with_errors
+from .finding import has_period, is_periodic
 
 if TYPE_CHECKING:
+    from .periodic.result import PeriodicState
     from .result import Analysis, Eigenvalue, State
 
 _OWN_COLUMNS = 3  # the first headings of each file are the same for every model, and mark it as one of these
 
 
+def _prefixed(**groups: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}_{name}": value for prefix, group in groups.items() for name, value in group.items()}
+
+
 def _summary(analysis: Analysis) -> Table:
+    numbers = members(analysis, "growth_rate", "r0", "reproduction_number")
+    if has_period(analysis):
+        numbers |= members(analysis, "invasion_rate", "period")
+    numbers |= _prefixed(scale=analysis.scales, parameter=analysis.model.parameters)
+    numbers["converged"] = int(analysis.converged)
     rows: Table = [["quantity", "value", "error", "note"], ["model", None, None, analysis.model.name]]
-    rows += [[name, *pairs(getattr(analysis, name)), None] for name in ("growth_rate", "r0", "reproduction_number")]
-    rows += [[f"scale_{name}", *pairs(scale), None] for name, scale in analysis.scales.items()]
-    rows += [[f"parameter_{name}", value, None, None] for name, value in analysis.model.parameters.items()]
-    rows.append(["converged", int(analysis.converged), None, None])
+    rows += [[name, *(pairs(x) if isinstance(x, Estimate) else (x, None)), None] for name, x in numbers.items()]
     return rows + [["warning", None, None, warning] for warning in analysis.warnings]
 
 
-def _states(analysis: Analysis) -> Table:
-    names = analysis.model.compartments
-    numbers = with_errors("growth_rate", "spectral_bound", "mean_age_at_infection", "invasion_number")
-    shares = [heading for name in names for heading in (f"share_{name}", f"error_{name}")]
-    shares += with_errors(*(f"pool_{name}" for name in analysis.model.pools))
-    shares += with_errors(*(f"outcome_{name}" for name in analysis.model.outcomes))
-    shares += with_errors("population") * (sized := analysis.states[0].population is not None)
-    rows: Table = [["state", "kind", "verdict", "reason", *numbers, "right_of", "roots", *shares]]
-    for k, state in enumerate(analysis.states):
-        row = [k, state.kind, state.verdict, state.reason]
-        row += pairs(state.growth_rate, state.spectrum.bound, state.mean_age_at_infection, state.invasion_number)
-        row += [state.spectrum.right_of, state.spectrum.roots]
-        row += [table[name] for name in names for table in (state.prevalence, state.prevalence_error)]
-        rows.append([*row, *pairs(*state.pools.values(), *state.outcomes.values(), *[state.population] * sized)])
-    return rows
+def _shares(state: State | PeriodicState) -> dict[str, float]:
+    groups = {"share": state.prevalence, "error": state.prevalence_error}
+    return {f"{prefix}_{name}": group[name] for name in state.prevalence for prefix, group in groups.items()}
+
+
+def _state(state: State) -> Table:
+    numbers = {"growth_rate": state.growth_rate, "spectral_bound": state.spectrum.bound}
+    numbers |= members(state, "mean_age_at_infection", "invasion_number")
+    cells = members(state.spectrum, "right_of", "roots") | _shares(state)
+    amounts = _prefixed(pool=state.pools, outcome=state.outcomes)
+    if state.population is not None:
+        amounts["population"] = state.population
+    return [
+        ["verdict", "reason", *with_errors(*numbers), *cells, *with_errors(*amounts)],
+        [state.verdict, state.reason, *pairs(*numbers.values()), *cells.values(), *pairs(*amounts.values())],
+    ]
+
+
+def _periodic_state(state: PeriodicState) -> Table:
+    cells = members(state, "verdict", "reason", "basis", "period", "multiplier_floor", "count") | _shares(state)
+    numbers = members(state, "growth_rate", "mean_age_at_infection")
+    numbers |= _prefixed(least=state.least, greatest=state.greatest, pool=state.pools, outcome=state.outcomes)
+    return [[*cells, *with_errors(*numbers)], [*cells.values(), *pairs(*numbers.values())]]
 
 
 def eigenvalues(listed: Iterable[Eigenvalue], cycle: Eigenvalue | None = None) -> Table:
@@ -54,42 +72,54 @@ def eigenvalues(listed: Iterable[Eigenvalue], cycle: Eigenvalue | None = None) -
     return rows
 
 
-def _by_tau(state: State) -> Table:
+def _multipliers(state: PeriodicState) -> Table:
+    rows = [[z.value.real, z.value.imag, z.error, abs(z.value)] for z in state.multipliers]
+    return [["re", "im", "error", "modulus"], *rows]
+
+
+def through_period(state: PeriodicState) -> Table:
+    return by_columns(["time", *state.series], state.time, *state.series.values())
+
+
+def _sampled(variable: str, points: np.ndarray, functions: Mapping[str, Callable[[Any], Any]]) -> Table:
+    return by_columns([variable, *functions], points, *(function(points) for function in functions.values()))
+
+
+def _round_times(edges: np.ndarray) -> np.ndarray:
     """Stays may differ by orders of magnitude, so the times are round numbers that grow geometrically."""
-    edges = next(iter(state.density.values())).edges
     decades = 10.0 ** np.arange(np.floor(np.log10(max(edges[1], 1e-6 * edges[-1]))) - 2, np.log10(edges[-1]))
     times = np.array([float(f"{time:.2g}") for time in np.outer(decades, np.arange(1, 10, 0.2)).ravel()])
-    times = times[times <= edges[-1]]
-    headings = [f"density_{name}" for name in state.density] + [f"incidence_{arrow}" for arrow in state.incidence]
-    functions = (*state.density.values(), *state.incidence.values())
-    return by_columns(["tau", *headings], times, *(function(times) for function in functions))
+    return times[times <= edges[-1]]
 
 
-def profiles(state: State) -> Table:
+def profiles(state: State | PeriodicState) -> Table:
+    functions = _prefixed(share=state.profile, force=state.force, incidence=state.incidence)
+    if is_periodic(state):
+        return _sampled("age", round_ages(next(iter(functions.values()))) if functions else np.empty(0), functions)
+    densities = list(state.density.values())
     if not state.ages:
-        return _by_tau(state)
-    ages = round_ages(next(iter(state.density.values())))
-    headings = [f"share_{name}" for name in state.profile] + [f"force_{name}" for name in state.force]
-    headings += [f"incidence_{arrow}" for arrow in state.incidence]
-    density = sum(function(ages) for function in state.density.values())
-    columns = [
-        function(ages) for function in (*state.profile.values(), *state.force.values(), *state.incidence.values())
-    ]
-    return by_columns(["age", "density", *headings], ages, density, *columns)
+        functions = _prefixed(density=state.density, incidence=state.incidence)
+        return _sampled("tau", _round_times(densities[0].edges), functions)
+    total = {"density": lambda ages: sum(density(ages) for density in densities)}
+    return _sampled("age", round_ages(densities[0]), total | functions)
 
 
-def _by_state(build: Callable[[State], Table], analysis: Analysis) -> Table:
+def _by_state(build: Callable[[Any], Table], analysis: Analysis) -> Table:
     tables = list(map(build, analysis.states))
     rows = [[k, state.kind, *row] for k, state in enumerate(analysis.states) for row in tables[k][1:]]
     return [["state", "kind", *tables[0][0]], *rows]
 
 
-TABLES: dict[str, Callable[[Analysis], Table]] = {
-    "summary": _summary,
-    "states": _states,
-    "eigenvalues": partial(_by_state, lambda state: eigenvalues(state.spectrum.eigenvalues, state.spectrum.cycle)),
-    "profiles": partial(_by_state, profiles),
-}
+def builders_for(analysis: Analysis) -> dict[str, Callable[[Analysis], Table]]:
+    """What makes each of its tables, by name."""
+    own: dict[str, Callable[[Any], Table]] = {
+        "states": _state,
+        "eigenvalues": lambda state: eigenvalues(state.spectrum.eigenvalues, state.spectrum.cycle),
+    }
+    if has_period(analysis):
+        own = {"states": _periodic_state, "multipliers": _multipliers, "cycles": through_period}
+    own["profiles"] = profiles
+    return {"summary": _summary} | {name: partial(_by_state, build) for name, build in own.items()}
 
 
 def _require_own(path: Path, rows: Table) -> None:
@@ -103,9 +133,7 @@ def _require_own(path: Path, rows: Table) -> None:
                 )
 
 
-def write_tables(
-    analysis: Analysis, folder: PathLike, builders: Mapping[str, Callable[[Any], Table]] = TABLES
-) -> list[Path]:
+def write_tables(analysis: Analysis, folder: PathLike) -> list[Path]:
     """Write a CSV file for each table, and return their paths."""
     folder = Path(folder)
     try:
@@ -114,7 +142,7 @@ def write_tables(
         raise ModelError(
             f"this cannot be made a folder ({error.strerror}). Choose another name.", file=str(folder)
         ) from None
-    tables = {folder / f"{name}.csv": build(analysis) for name, build in builders.items()}
+    tables = {folder / f"{name}.csv": build(analysis) for name, build in builders_for(analysis).items()}
     for path, rows in tables.items():
         _require_own(require_writable(path, analysis.model), rows)
     return [write_atomically(path, csv_text(rows)) for path, rows in tables.items()]

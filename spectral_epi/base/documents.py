@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .estimate import Estimate
+from .result import Result
 
 FORMAT = 1
 
@@ -16,6 +17,8 @@ def plain(value: Any) -> Any:
     """`value` in JSON's own types. JSON has no infinity, so what is not finite becomes null."""
     if isinstance(value, Estimate):
         return {"value": plain(value.value), "error": plain(value.error)}
+    if isinstance(value, Result):
+        return plain(value._document())  # noqa: SLF001
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
@@ -27,5 +30,14 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def dumps(document: Any) -> str:
-    return json.dumps(plain(document), indent=1, allow_nan=False)
+def members(source: object, *names: str) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def document(**entries: Any) -> dict[str, Any]:
+    """A whole document, which begins with its format."""
+    return plain({"format": FORMAT, **entries})
+
+
+def dumps(value: Any) -> str:
+    return json.dumps(plain(value), indent=1, allow_nan=False)

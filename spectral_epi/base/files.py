@@ -10,7 +10,7 @@ import stat
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from .errors import ModelError
 
@@ -94,6 +94,24 @@ def write_atomically(path: PathLike, content: str | bytes, model: ReadFromFiles 
     finally:
         temporary.unlink(missing_ok=True)
     return path
+
+
+def require_figure_path(path: PathLike) -> str:
+    """The format that a figure's file name asks for."""
+    kind = require_writable(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise ModelError("a figure's name must end in .png, .svg or .pdf.", file=str(path))
+    return kind
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    """Write a figure atomically, and close it."""
+    import matplotlib.pyplot as plt
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=require_figure_path(path), dpi=150)
+    plt.close(figure)
+    write_atomically(path, buffer.getvalue())
 
 
 def escape_formulas(text: str) -> str:

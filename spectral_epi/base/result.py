@@ -108,6 +108,10 @@ class Result(Summarised):
     def __setstate__(self, state: tuple[dict[str, Any], bytes]) -> None:
         vars(self).update(frozen(state[0]) | pickle.loads(state[1]))
 
+    def _document(self) -> dict[str, Any]:
+        """What stands for it within a JSON document."""
+        return {name: value for name, value in vars(self).items() if name[0] != "_"}
+
     def _table(self) -> Table:
         return by_records([vars(self)])
 

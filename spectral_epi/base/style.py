@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterable
 from typing import Any
 
-from .errors import ModelError
-from .files import PathLike, require_writable, write_atomically
+import numpy as np
+
+from .errors import ModelError, suggest
 from .text import printable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness; grey replaces their
@@ -46,6 +46,31 @@ def legend(ax: Any, below: bool = False, **options: Any) -> None:
         ax.legend(list(entries.values()), list(entries), **style | place | options)
 
 
+def chosen(names: str | Iterable[str], choices: Iterable[str], key: str) -> list[str]:
+    """One name or several, of things to draw."""
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names or [""]:
+        if name not in choices:
+            raise ModelError(f"there is no {name!r} to draw. {suggest(name, choices)}", key)
+    return names
+
+
+def with_conjugates(values: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The real and imaginary parts of complex numbers and of their conjugates."""
+    both = np.array([w for z in map(complex, values) for w in dict.fromkeys([z, z.conjugate()])], dtype=complex)
+    return both.real, both.imag
+
+
+def heat_map(ax: Any, x: np.ndarray, y: np.ndarray, values: np.ndarray, log: bool, title: str) -> None:
+    """Values (y, x) that are not negative, in the cells with these edges. Logarithmic colours span 1 to 4 decades."""
+    from matplotlib.colors import LogNorm, Normalize
+
+    top = values.max() if values.max() > 0 else 1.0
+    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
+    image = ax.pcolormesh(x, y, np.maximum(values, top * 1e-12), norm=norm, cmap="viridis", rasterized=True)
+    ax.figure.colorbar(image, ax=ax, label=title)
+
+
 def needs_log_scale(curves: Iterable[Any]) -> bool:
     """Whether some curve would lie flat on zero beside the greatest."""
     peaks = [peak for curve in curves if (peak := abs(curve).max()) > 0]
@@ -61,21 +86,3 @@ def label(text: str) -> str:
 def with_unit(quantity: str, in_years: bool, unit: str = "years") -> str:
     """The label of an axis, which names a unit only if the model says that it is in years."""
     return f"{quantity} ({unit})" if in_years else quantity
-
-
-def require_figure_path(path: PathLike) -> str:
-    """The format that a figure's file name asks for."""
-    kind = require_writable(path).suffix.lower().lstrip(".")
-    if kind not in ("png", "svg", "pdf"):
-        raise ModelError("a figure's name must end in .png, .svg or .pdf.", file=str(path))
-    return kind
-
-
-def save_figure(figure: Any, path: PathLike) -> None:
-    """Write a figure atomically, and close it."""
-    import matplotlib.pyplot as plt
-
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=require_figure_path(path), dpi=150)
-    plt.close(figure)
-    write_atomically(path, buffer.getvalue())

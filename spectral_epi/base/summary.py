@@ -5,10 +5,9 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from html import escape
 
-from .notebook import table_html
-from .text import paragraph, printable, table
+from .notebook import table_html, text_html
+from .text import printable, table
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Note:
     text: str
 
 
-Part = str | Section | Note  # a str is a paragraph
+Part = str | Section | Note  # a str is a paragraph, and is left out if it is empty
 
 
 def warning_notes(warnings: Iterable[str]) -> list[Part]:
@@ -46,7 +45,7 @@ def listed(items: Iterable[str]) -> str:
 
 def _text(part: Part) -> str:
     if isinstance(part, Note):
-        return paragraph(part.label, part.text)
+        return textwrap.fill(printable(f"{part.label}: {part.text}"), 100, subsequent_indent="  ")
     if isinstance(part, Section):
         return "\n".join(filter(None, [printable(part.title), table(part.rows, "  " if part.title else "")]))
     return textwrap.fill(printable(part), 100, break_on_hyphens=False)
@@ -54,10 +53,10 @@ def _text(part: Part) -> str:
 
 def _html(part: Part) -> str:
     if isinstance(part, Note):
-        return f"<p><strong>{escape(printable(part.label))}:</strong> {escape(printable(part.text))}</p>"
+        return f"<p><strong>{text_html(part.label)}:</strong> {text_html(part.text)}</p>"
     if isinstance(part, Section) and part.rows:
         return table_html(part.rows, part.title, part.headings)
-    return f"<p>{escape(printable(part.title if isinstance(part, Section) else part))}</p>"
+    return f"<p>{text_html(part.title if isinstance(part, Section) else part)}</p>"
 
 
 class Summary(str):

@@ -1,11 +1,10 @@
-"""Tables and paragraphs of plain text."""
+"""Tables of plain text."""
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Iterable, Sequence
 
-Rows = list[tuple[str, str]]
+Rows = list[tuple[str, object]]  # labels, and values that are shown by `str`
 
 
 def printable(text: str) -> str:
@@ -18,7 +17,3 @@ def table(rows: Iterable[Sequence[object]], indent: str = "") -> str:
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join((indent + "  ".join(map(str.ljust, row, widths))).rstrip() for row in cells)
-
-
-def paragraph(label: str, text: str) -> str:
-    return textwrap.fill(printable(f"{label}: {text}"), 100, subsequent_indent="  ")

@@ -8,8 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import ModelError, is_closed_pipe, suggest
-from ..base.files import require_writable
-from ..base.style import require_figure_path, save_figure
+from ..base.files import require_figure_path, require_writable, save_figure
 
 if TYPE_CHECKING:
     from ..model.model import Model

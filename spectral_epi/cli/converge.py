@@ -2,7 +2,7 @@ from __future__ import annotations
 
 import argparse
 
-from ..base.style import require_figure_path, save_figure
+from ..base.files import require_figure_path, save_figure
 from .common import add_model_arguments, emit, load_model
 
 _METHODS = ("chebyshev", "galerkin")

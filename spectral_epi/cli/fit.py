@@ -6,8 +6,7 @@ import os
 from collections.abc import Sequence
 
 from ..base.errors import ModelError
-from ..base.files import require_writable
-from ..base.style import require_figure_path, save_figure
+from ..base.files import require_figure_path, require_writable, save_figure
 from .common import add_model_arguments, assignment, emit, load_model, number
 
 _COLUMNS = {

@@ -3,7 +3,7 @@ from __future__ import annotations
 import argparse
 
 from ..base.errors import ModelError
-from ..base.style import require_figure_path, save_figure
+from ..base.files import require_figure_path, save_figure
 from .common import add_model_arguments, assignment, deliver, load_model, require_outputs
 
 _MOST_TIMES = 1_000_000

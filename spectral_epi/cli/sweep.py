@@ -5,8 +5,7 @@ import sys
 from contextlib import nullcontext
 
 from ..base.errors import ModelError
-from ..base.files import require_writable
-from ..base.style import require_figure_path, save_figure
+from ..base.files import require_figure_path, require_writable, save_figure
 from .common import add_model_arguments, assignment, emit, load_model, number
 
 _FORMS = "Write LO:HI:COUNT, LO:HI:COUNT:log, or values with commas between them."

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, counted, warning_notes
@@ -70,7 +70,7 @@ class Check(Result):
         """The numbers, as labels and text."""
         host, observed = self.model.population, self.model.population.pyramid is not None
         closed = self.mean_age == math.inf
-        rows = [("ages", f"0 to {host.max_age:g}" if host.ages else "none")]
+        rows: Rows = [("ages", f"0 to {host.max_age:g}" if host.ages else "none")]
         if not (observed or closed):
             rows.append(("life expectancy", str(self.life_expectancy)))
         if host.ages:
@@ -108,22 +108,17 @@ class Check(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi check --json` prints."""
-        keys = ("life_expectancy", "net_reproduction", "growth_rate", "mean_age", "population_size")
-        return plain(
-            {
-                "format": FORMAT,
-                "model": self.model.name,
-                **{key: getattr(self.model, key) for key in ("compartments", "infected", "parameters", "checksums")},
-                "max_age": self.model.population.max_age,
-                **{key: getattr(self, key) for key in (*keys, "infectious_period", "latent_period", "warnings")},
-                "reach": [vars(reach) for reach in self.reach],
-                "mixing": {name: vars(mixing) for name, mixing in self.mixing.items()},
-            }
+        return document(
+            model=self.model.name,
+            **members(self.model, "compartments", "infected", "parameters", "checksums"),
+            max_age=self.model.population.max_age,
+            **members(self, "life_expectancy", "net_reproduction", "growth_rate", "mean_age", "population_size"),
+            **members(self, "infectious_period", "latent_period", "warnings", "reach", "mixing"),
         )
 
     def _summary(self) -> list[Part]:
         model = self.model
-        rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
+        rows: Rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
         if model.pools:
             rows.append(("pools", ", ".join(model.pools)))
         rows += self.rows() + [("" if k else "files read", name) for k, name in enumerate(model.checksums)]

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import MissingMember, ModelError, located
-from ...base.estimate import Estimate, as_array, pair_text
+from ...base.documents import members
+from ...base.errors import MissingMember, ModelError
+from ...base.estimate import Estimate, pair_text
 from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
-from ...base.result import Result, Table, by_columns, data_frame
+from ...base.result import Result, Table
 from ...base.summary import Part, Section
-from ...model.mixing import choice
-from ...model.model import Model, in_years
+from ...model.model import Model, compiled_of, in_years
 from ...periodic.cycle import Cycle
-from ..result import Analysis
-from ..tables import write_tables
+from .. import tables
+from ..finding import HUGE_MULTIPLIER, state_finding
+from ..result import Analysis, ComplexEstimate
+from ..summary import state_rows
 from ..time_plot import time_series
-from . import documents, summary, tables
 
 NO_GENERATOR = (
     "the model has a period, so the linearisation at this state changes with time and has no eigenvalues. "
@@ -36,20 +37,11 @@ def _missing(reason: str) -> property:
 
 
 @dataclass(frozen=True)
-class Multiplier(Result):
+class Multiplier(ComplexEstimate):
     """A Floquet multiplier; one of a conjugate pair."""
 
-    value: complex
-    error: float
-
-    def __complex__(self) -> complex:
-        return self.value
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return as_array(self.value, dtype)
-
     def __repr__(self) -> str:
-        if abs(self.value) > summary.HUGE:
+        if abs(self.value) > HUGE_MULTIPLIER:
             return "over a million" if self.value == abs(self.value) else "over a million in modulus"
         return pair_text(self.value, self.error)
 
@@ -110,11 +102,21 @@ class PeriodicState(Result):
         """The shares through one period."""
         return time_series(self, ax)
 
+    def _document(self) -> dict[str, Any]:
+        return {
+            **members(self, "kind", "period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest"),
+            **members(self, "pools", "population", "outcomes", "mean_age_at_infection", "invasion_number"),
+            **members(self, "invasion_rates", "verdict", "basis"),
+            "reason": self.reason or None,
+            "multipliers": self.multipliers,
+            "count": None if self.count is None else {"outside": self.multiplier_floor, "multipliers": self.count},
+        }
+
     def _table(self) -> Table:
-        return by_columns(["time", *self.series], self.time, *self.series.values())
+        return tables.through_period(self)
 
     def _summary(self) -> list[Part]:
-        return [summary.state_finding(self), Section("", summary.state_rows(self))]
+        return [state_finding(self), Section("", state_rows(self, compiled_of(self.model).vital))]
 
 
 def cycle_of(state: PeriodicState) -> Cycle:
@@ -132,23 +134,6 @@ class PeriodicAnalysis(Analysis):
     invasion_rate: Estimate  # at which a few cases grow, on average and relative to the population
     unsettled: int  # how many of the search's simulations came near no periodic state
 
-    def to_dict(self) -> dict[str, Any]:
-        return documents.analysis_document(self)
-
-    def report(self, path: Any) -> None:
-        """Write one self-contained HTML page."""
-        from ..report.page import write_periodic_report  # on first use, which keeps start-up short
-
-        write_periodic_report(self, path)
-
-    def to_csv(self, folder: Any) -> list[Any]:
-        """Write the states, their multipliers, cycles and mean age profiles as CSV files, and return their paths."""
-        return write_tables(self, folder, tables.TABLES)
-
-    def to_pandas(self, table: str = "states") -> Any:
-        """One of the tables of `to_csv`: "states", "multipliers", "cycles", "profiles" or "summary"."""
-        with located("table"):
-            return data_frame(tables.TABLES[choice(table, tables.TABLES)](self))
-
-    def _summary(self) -> list[Part]:
-        return summary.analysis_summary(self)
+    def _document(self) -> dict[str, Any]:
+        numbers = members(self, "settings", "period", "growth_rate", "r0", "reproduction_number", "invasion_rate")
+        return numbers | members(self, "scales", "converged", "warnings", "search", "unsettled", "states")

@@ -6,33 +6,29 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from html import escape
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from ...base.errors import ModelError
 from ...base.estimate import SUMMARY_DIGITS, digits_limited
 from ...base.files import PathLike, require_writable, write_atomically
-from ...base.notebook import table_html
+from ...base.notebook import table_html, text_html
 from ...base.progress import progress_bar
-from ...base.text import Rows, printable
 from ...base.version import __version__
 from ...model.inline import inlined
-from ...model.model import Model, compiled_of, in_years, varies_in_time
+from ...model.model import Model, in_years, varies_in_time
 from .. import age_plots
 from ..checks.check import check
-from ..finding import analysis_finding
+from ..finding import analysis_finding, is_periodic
 from ..kernel_plot import kernel
-from ..periodic import summary as periodic
-from ..periodic.plot import multipliers
-from ..spectrum_plot import spectrum
-from ..summary import analysis_rows, state_rows, state_title
+from ..spectrum_plot import multipliers, spectrum
+from ..summary import analysis_rows, state_name, state_section
 from ..time_plot import time_series
 
 if TYPE_CHECKING:
-    from ..periodic.result import PeriodicAnalysis, PeriodicState
+    from ..periodic.result import PeriodicState
     from ..result import Analysis, State
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -56,14 +52,6 @@ figcaption, .note { color: #555; font-size: .9rem }
 """
 
 
-def _text(text: str) -> str:
-    return escape(printable(text))
-
-
-def _table(rows: Rows, caption: str = "") -> str:
-    return table_html(rows, caption) if rows else ""
-
-
 def _figure(draw: Callable[..., Any], caption: str) -> str:
     """Drawn without pyplot and in the default style, so that a user's own figures and settings play no part."""
     from matplotlib import style
@@ -77,7 +65,8 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
         draw(ax=figure.subplots())
         figure.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-    return f'<figure><img src="{source}" alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
+    text = text_html(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
 def _modes(state: State, model: Model) -> Iterator[str]:
@@ -93,35 +82,36 @@ def _modes(state: State, model: Model) -> Iterator[str]:
         yield _figure(draw, "Eigenfunction of the mode that grows fastest.")
 
 
-def _state(state: State, model: Model) -> str:
-    figures = [_figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")]
+def _steady_figures(state: State, model: Model) -> Iterator[str]:
+    yield _figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")
     varied = state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1
     if varied and any(density.integral() for density in state.density.values()):
         caption = "Age profiles." if state.ages else "People by the time since they entered their compartment."
-        figures.append(_figure(partial(age_plots.profiles, state), caption))
+        yield _figure(partial(age_plots.profiles, state), caption)
     if state.kind != "disease-free" and state.ages:
-        figures.append(_figure(partial(age_plots.force, state), "Force of infection."))
-    if state.kind == "endemic" and state.ages:
-        figures += _modes(state, model)
-    rows = _table(state_rows(state, compiled_of(model).vital))
-    return f'<h2>{_text(state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
+        yield _figure(partial(age_plots.force, state), "Force of infection.")
+        if state.kind == "endemic":
+            yield from _modes(state, model)
 
 
-def _periodic_state(state: PeriodicState) -> str:
-    model, figures = state.model, []
+def _periodic_figures(state: PeriodicState, model: Model) -> Iterator[str]:
     well = [name for name in model.compartments if name not in model.infected]
     if state.kind == "endemic":
-        figures.append(_figure(partial(time_series, state), "The infected, through one period."))
+        yield _figure(partial(time_series, state), "The infected, through one period.")
     if moving := [name for name in well if state.greatest[name] - state.least[name] > 1e-9][:1]:
-        figures.append(_figure(partial(time_series, state, compartments=moving), f"{moving[0]}, through one period."))
+        yield _figure(partial(time_series, state, compartments=moving), f"{moving[0]}, through one period.")
     if state.multipliers:
-        figures.append(_figure(partial(multipliers, state), "Floquet multipliers, over the state's own period."))
+        yield _figure(partial(multipliers, state), "Floquet multipliers, over the state's own period.")
     if state.profile and (state.kind == "endemic" or sum(share > 1e-12 for share in state.prevalence.values()) > 1):
-        figures.append(_figure(partial(age_plots.profiles, state), "Age profiles, as means over time."))
+        yield _figure(partial(age_plots.profiles, state), "Age profiles, as means over time.")
     if state.force and state.kind == "endemic":
-        figures.append(_figure(partial(age_plots.force, state), "Force of infection, as a mean over time."))
-    rows = _table(periodic.state_rows(state))
-    return f'<h2>{_text(periodic.state_title(state))}</h2>{rows}<div class="figures">{"".join(figures)}</div>'
+        yield _figure(partial(age_plots.force, state), "Force of infection, as a mean over time.")
+
+
+def _state(analysis: Analysis, state: State | PeriodicState) -> str:
+    section, model = state_section(analysis, state), analysis.model
+    figures = _periodic_figures(state, model) if is_periodic(state) else _steady_figures(state, model)
+    return f'<h2>{text_html(section.title)}</h2>{table_html(section.rows)}<div class="figures">{"".join(figures)}</div>'
 
 
 def _brief(value: Any) -> str:
@@ -142,13 +132,8 @@ def _brief(value: Any) -> str:
 
 def _model_tables(analysis: Analysis) -> Iterator[str]:
     document = inlined(analysis.model)
-    yield _table(
-        [
-            (key, _brief(document[key]))
-            for key in ("compartments", "pools", "infected", "controls", "period")
-            if document.get(key)
-        ]
-    )
+    lists = ("compartments", "pools", "infected", "controls", "period")
+    yield table_html([(key, _brief(document[key])) for key in lists if document.get(key)])
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
     tables |= {key: document.get(key, {}) for key in ("pulses", "campaigns", "outcomes")}
     for name, force in document["forces"].items():
@@ -156,7 +141,7 @@ def _model_tables(analysis: Analysis) -> Iterator[str]:
         settings = {f"setting {key}": own for key, own in contacts.pop("settings", {}).items()}
         tables[f"force {name}"] = force | {f"contacts: {key}": item for key, item in (contacts | settings).items()}
     for title, table in tables.items():
-        yield _table([(key, _brief(item)) for key, item in table.items()], title[0].upper() + title[1:])
+        yield table_html([(key, _brief(item)) for key, item in table.items()], title[0].upper() + title[1:])
 
 
 def _inputs(analysis: Analysis) -> str:
@@ -169,59 +154,48 @@ def _inputs(analysis: Analysis) -> str:
             if analysis.model.population.ages
         ]
     except ModelError as error:  # a loaded model lacks its Python functions
-        return f'<p class="note">The kernels and what the inputs imply cannot be shown. {_text(str(error))}</p>'
-    return f'{_table(rows, "What the inputs imply")}<div class="figures">{"".join(figures)}</div>'
+        return f'<p class="note">The kernels and what the inputs imply cannot be shown. {text_html(str(error))}</p>'
+    return f'{table_html(rows, "What the inputs imply")}<div class="figures">{"".join(figures)}</div>'
 
 
 def _provenance(analysis: Analysis) -> str:
     versions = [("spectral-epi", __version__), ("Python", platform.python_version())]
     versions += [(name, version(name.lower())) for name in ("NumPy", "SciPy", "Matplotlib")]
     checksums = list(analysis.model.checksums.items()) or [("none", "the model was built in Python")]
-    settings = [(key, str(value)) for key, value in analysis.settings.items() if value is not None]
+    settings = [(key, value) for key, value in analysis.settings.items() if value is not None]
     return (
-        _table(settings, "Settings")
-        + _table(versions, "Versions that wrote this page")
-        + _table(checksums, "Input files (SHA-256)")
+        table_html(settings, "Settings")
+        + table_html(versions, "Versions that wrote this page")
+        + table_html(checksums, "Input files (SHA-256)")
     )
 
 
-def _write(analysis: Analysis, path: PathLike, finding: str, summary: Rows, sections: Iterable[str]) -> None:
+@progress_bar("report")
+@digits_limited(SUMMARY_DIGITS)
+def write_report(analysis: Analysis, path: PathLike) -> None:
     """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
     require_writable(path, analysis.model)
-    name = _text(analysis.model.name)
-    summary += [] if analysis.endemic else [("endemic state", "none was found")]
+    name = text_html(analysis.model.name)
+    summary = analysis_rows(analysis) + [(state_name(state), state.verdict) for state in analysis.states]
+    if not analysis.endemic:
+        summary.append(("endemic state", "none was found"))
     summary.append(("accuracy asked for", "reached" if analysis.converged else "not reached"))
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{name}: stability analysis</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
-        f'<p class="finding">{_text(finding)}</p>',
+        f'<p class="finding">{text_html(analysis_finding(analysis))}</p>',
         '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, not of '
         "uncertainty in the data, and is left out where it is less than the rounding. "
         f"Ages, times and rates are in {'years' if in_years(analysis.model) else 'the unit of the model'}.</p>",
-        *(f'<p class="warning"><b>Warning.</b> {_text(warning)}</p>' for warning in analysis.warnings),
-        f'<h2>Summary</h2>{_table(summary)}<p class="note">Search for endemic states: {_text(analysis.search)}</p>',
-        *sections,
+        *(f'<p class="warning"><b>Warning.</b> {text_html(warning)}</p>' for warning in analysis.warnings),
+        f"<h2>Summary</h2>{table_html(summary)}"
+        f'<p class="note">Search for endemic states: {text_html(analysis.search)}</p>',
+        *(_state(analysis, state) for state in analysis.states),
         "<h2>Model</h2>",
         *_model_tables(analysis),
         _inputs(analysis),
         f"<h2>Provenance</h2>{_provenance(analysis)}</body></html>\n",
     ]
     write_atomically(path, "\n".join(filter(None, parts)))
-
-
-@progress_bar("report")
-@digits_limited(SUMMARY_DIGITS)
-def write_report(analysis: Analysis, path: PathLike) -> None:
-    rows = analysis_rows(analysis) + [(f"{state.kind} state", state.verdict) for state in analysis.states]
-    sections = (_state(state, analysis.model) for state in analysis.states)
-    _write(analysis, path, analysis_finding(analysis), rows, sections)
-
-
-@progress_bar("report")
-@digits_limited(SUMMARY_DIGITS)
-def write_periodic_report(analysis: PeriodicAnalysis, path: PathLike) -> None:
-    rows = periodic.periodic_rows(analysis)
-    rows += [(f"{state.kind} state of period {state.period:g}", state.verdict) for state in analysis.states]
-    _write(analysis, path, periodic.analysis_finding(analysis), rows, map(_periodic_state, analysis.states))

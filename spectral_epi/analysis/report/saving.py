@@ -1,7 +1,7 @@
 """Save an analysis as JSON: every public field of the result and of its parts, under the field's name.
 
-Every later release must open these files. `loading` names each field, and so states the format. A new field must be
-optional there, and any other change needs a new FORMAT, with the reader of the old one kept.
+Every later release must open these files, so the names and types of the fields are the format. A new field needs an
+entry in `loading._ADDED_LATER`, and any other change a new FORMAT, with the reader of the old one kept.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from typing import Any
 
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, equilibrium_of
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
@@ -67,9 +67,7 @@ class Conditions(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi conditions --json` prints."""
-        head = {"format": FORMAT, "model": self.model.name, "form": self.form, "roles": self.roles}
-        body = {"conditions": [condition.to_dict() for condition in self]}
-        return plain(head | body | {"warnings": self.warnings, "converged": self.converged})
+        return document(model=self.model.name, **members(self, "form", "roles", "conditions", "warnings", "converged"))
 
     def _summary(self) -> list[Part]:
         if self.form is None:

@@ -11,7 +11,7 @@ from spectral_epi.base.style import VERDICT_COLOURS, axes, label, legend
 from .labels import label_curves
 
 if TYPE_CHECKING:
-    from .result import BifurcationCurve, Diagram
+    from .result import BifurcationCurve, Diagram, SpecialPoint
 
 _DASHES = {"stable": "-", "unstable": "--", "undecided": ":"}
 _MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "period-doubling": "v", "torus": "p"}
@@ -21,6 +21,11 @@ def _name(branch: Any) -> str:
     """Its period, and with several strains the first few compartments that it lacks."""
     period, absent = branch.points[len(branch.points) // 2].period, ", ".join(map(label, branch.absent[:3]))
     return f"period {period:g}" + (f", no {absent}" if absent else "")
+
+
+def mark_bifurcation(ax: Any, point: SpecialPoint, height: float) -> None:
+    marker, name = _MARKERS[point.kind], point.kind.replace("hopf", "Hopf")
+    ax.plot(point.parameter.value, height, marker, color="black", markerfacecolor="white", label=name, zorder=3)
 
 
 def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> Any:
@@ -35,30 +40,14 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
         if periodic and branch.kind == "endemic":
             named.append((_name(branch), np.column_stack([branch.parameter, heights])))
         for verdict, first, last in branch.stretches():
-            part = slice(first, last + 1)
-            ax.plot(
-                branch.parameter[part],
-                heights[part],
-                _DASHES[verdict],
-                color=VERDICT_COLOURS[verdict],
-                label=verdict,
-            )
+            part, colour = slice(first, last + 1), VERDICT_COLOURS[verdict]
+            ax.plot(branch.parameter[part], heights[part], _DASHES[verdict], color=colour, label=verdict)
     for point in result.points:
-        ax.plot(
-            point.parameter.value,
-            point.height if outcome is None else point.outcomes[outcome].value,
-            _MARKERS[point.kind],
-            color="black",
-            markerfacecolor="white",
-            label=point.kind.replace("hopf", "Hopf"),
-            zorder=3,
-        )
+        mark_bifurcation(ax, point, point.height if outcome is None else point.outcomes[outcome].value)
     if 0 < 30 * result.range[0] < result.range[1]:
         ax.set_xscale("log")
-    ax.set(
-        xlabel=label(result.name),
-        ylabel="greatest " * periodic + "share of the population infected" if outcome is None else label(outcome),
-    )
+    share = "greatest share of the population infected" if periodic else "share of the population infected"
+    ax.set(xlabel=label(result.name), ylabel=share if outcome is None else label(outcome))
     legend(ax)
     label_curves(ax, named)
     return ax

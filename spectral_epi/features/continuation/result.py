@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members, plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
@@ -25,13 +25,33 @@ from .plot import curve, diagram
 
 
 @dataclass(frozen=True, eq=False)
-class Bifurcation(Result):
-    kind: str  # "transcritical", "fold" or "hopf"
+class SpecialPoint(Result):
+    """What the bifurcations of steady and of periodic states share."""
+
+    kind: str
     name: str  # of the parameter
     parameter: Estimate
-    frequency: Estimate | None  # angular, at a Hopf point
+    frequency: Estimate | None
     prevalence: Mapping[str, float]
     model: Model  # at the point
+
+    @property
+    def infected(self) -> float:
+        return sum(self.prevalence[name] for name in infected_compartments(self.model))
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self)
+
+    def __repr__(self) -> str:
+        period = f", period {self.period:g}" if hasattr(self, "period") else ""
+        frequency = f", frequency {self.frequency}" if self.frequency else ""
+        return f"{self.kind} at {self.name} = {self.parameter}{period}{frequency}"
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation(SpecialPoint):
+    """Its `kind` is "transcritical", "fold" or "hopf". A Hopf point has an angular `frequency`."""
+
     _snapshot: Snapshot = field(repr=False)
     _equilibrium: Equilibrium | None = field(repr=False)
     outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
@@ -41,10 +61,6 @@ class Bifurcation(Result):
         """The amount in each."""
         amounts = self._snapshot.system.problem.by_pool(self._snapshot.amounts)
         return FrozenDict(zip(self.model.pools, amounts.tolist(), strict=True))
-
-    @property
-    def infected(self) -> float:
-        return sum(self.prevalence[name] for name in infected_compartments(self.model))
 
     @property
     def height(self) -> float:
@@ -64,17 +80,9 @@ class Bifurcation(Result):
             return f"The threshold for invasion is at {place}."
         return f"At {place}, two branches of steady states cross." if self.kind == "transcritical" else ""
 
-    def to_dict(self) -> dict[str, Any]:
-        frequency = {"frequency": self.frequency} if self.frequency else {}
-        amounts = {"prevalence": self.prevalence} | ({"pools": self.pools} if self.pools else {})
-        return plain(
-            {"kind": self.kind, "parameter": self.parameter, **frequency, **amounts, "outcomes": self.outcomes}
-        )
-
-    def __repr__(self) -> str:
-        return f"{self.kind} at {self.name} = {self.parameter}" + (
-            f", frequency {self.frequency}" if self.frequency else ""
-        )
+    def _document(self) -> dict[str, Any]:
+        own = members(self, "kind", "parameter", "frequency", "prevalence", "pools", "outcomes")
+        return {name: value for name, value in own.items() if value or name == "outcomes"}
 
 
 def solution_at(point: Bifurcation) -> tuple[Snapshot, Equilibrium | None]:
@@ -134,13 +142,8 @@ class Branch(Result):
         for verdict, group in groupby(point.verdict for point in self.points):
             end = start + len(list(group))
             if verdict != "undecided" or end - start > 1:
-                runs.append(
-                    (
-                        verdict,
-                        max(start - 1, 0),
-                        end if end < len(self.points) and self.points[end].verdict == "undecided" else end - 1,
-                    )
-                )
+                at_bifurcation = end < len(self.points) and self.points[end].verdict == "undecided"
+                runs.append((verdict, max(start - 1, 0), end if at_bifurcation else end - 1))
             start = end
         return runs
 
@@ -188,10 +191,8 @@ class Diagram(Result):
         write_atomically(path, csv_text(self._table()), self.model)
 
     def to_dict(self) -> dict[str, Any]:
-        branches = [branch.to_dict() for branch in self.branches]
-        own = {"format": FORMAT, "parameter": self.name, "range": self.range, "branches": branches}
-        rest = {"warnings": self.warnings, "converged": self.converged, "interrupted": self.interrupted}
-        return plain(own | {"points": [point.to_dict() for point in self.points]} | rest)
+        own = members(self, "range", "branches", "points", "warnings", "converged", "interrupted")
+        return document(parameter=self.name, **own)
 
     def plot(self, ax: Any = None, *, outcome: str | None = None) -> Any:
         return diagram(self, ax, outcome=outcome)
@@ -203,7 +204,7 @@ class Diagram(Result):
         return [
             " ".join([finding, *meanings]) if self.points else f"No bifurcation was found {span}.",
             *map(_stability_along, self.branches),
-            *[Section("Bifurcations", [[point] for point in self.points])] * bool(self.points),
+            Section("Bifurcations", [[point] for point in self.points]) if self.points else "",
             *warning_notes(self.warnings),
         ]
 
@@ -217,9 +218,8 @@ class BifurcationCurve(Result):
     values: np.ndarray  # (point, 2)
     errors: np.ndarray  # (point, 2)
     frequency: np.ndarray | None
-    ends: tuple[
-        str, str
-    ]  # why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted"
+    # Why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted".
+    ends: tuple[str, str]
 
     def _table(self) -> Table:
         columns = [table[:, k] for k in (0, 1) for table in (self.values, self.errors)]
@@ -233,7 +233,7 @@ class BifurcationCurve(Result):
         change = "oscillations change between dying away and growing"
         change = change if self.kind == "hopf" else "two steady states meet and vanish"
         rows: list[list[object]] = [["", *self.names, "why it ends"]]
-        for name, k in (("first", 0), ("last", -1))[: 2 * bool(len(self.values))]:
+        for name, k in (("first", 0), ("last", -1)) if len(self.values) else ():
             rows.append([name, *map(Estimate, self.values[k], self.errors[k]), self.ends[k]])
         title = f"{self.kind.capitalize()} curve of {counted(len(self.values), 'point')}"
         return [f"Across this curve in {listed(self.names)}, {change}.", Section(title, rows, headings=True)]

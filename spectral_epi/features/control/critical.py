@@ -13,7 +13,7 @@ import numpy as np
 
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.progress import computation
@@ -50,7 +50,7 @@ class Critical(Result):
     converged: bool
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"format": FORMAT, **vars(self)})
+        return document(**vars(self))
 
     def _summary(self) -> list[Part]:
         rows = [("reproduction number at the model's own value", self.reproduction_number)]

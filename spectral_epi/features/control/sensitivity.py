@@ -14,7 +14,7 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.periodic.result import PeriodicAnalysis
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base import limits
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.functions import AgeFunction, round_ages
@@ -73,8 +73,7 @@ class Sensitivity(Result):
         return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
 
     def to_dict(self) -> dict[str, Any]:
-        eigenvalues = [slope and vars(slope) for slope in self.eigenvalues]
-        return plain({"format": FORMAT, **vars(self), "eigenvalues": eigenvalues})
+        return document(**vars(self))
 
     def _rows(self) -> list[tuple[str, Estimate]]:
         rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
@@ -200,7 +199,7 @@ class AgeSensitivity(Result):
     def to_dict(self) -> dict[str, Any]:
         ages = np.linspace(0, self.by_rate.edges[-1], 201)
         curves = {"age": ages, "by_rate": self.by_rate(ages), "by_dose": self.by_dose and self.by_dose(ages)}
-        return plain({"format": FORMAT, **vars(self), **curves})
+        return document(**vars(self) | curves)
 
     def _summary(self) -> list[Part]:
         finding = f"A higher rate of {self.flow} lowers the reproduction number most at age {self.best_age:.4g}."

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Analysis, State
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.summary import Note, Part, Section, counted, warning_notes
@@ -81,9 +80,11 @@ class Series(Result):
 
     @property
     def name(self) -> str:
-        return f"{self.method}, " + (
-            f"{self.trials[0].panels} panels" if self.degree is None else f"degree {self.degree}"
-        )
+        fixed = f"{self.trials[0].panels} panels" if self.degree is None else f"degree {self.degree}"
+        return f"{self.method}, {fixed}"
+
+    def _document(self) -> dict[str, Any]:
+        return members(self, "varied", "method", "degree", "observed", "expected", "trials")
 
     def _table(self) -> Table:
         return _trials([self])
@@ -139,23 +140,15 @@ class Convergence(Result):
         return _trials(self.series)
 
     def to_dict(self) -> dict[str, Any]:
-        dominant = self.state.spectrum.dominant
         reference = {
             "r0": self.reference.r0,
             "state": self.state.kind,
             "prevalence": self.state.prevalence,
-            "eigenvalue": dominant and eigenvalue_document(dominant),
+            "eigenvalue": self.state.spectrum.dominant,
             "errors": self.series[0].floors,
         }
-        series = [
-            {name: getattr(one, name) for name in ("varied", "method", "degree", "observed", "expected")}
-            | {"trials": [vars(trial) for trial in one.trials]}
-            for one in self.series
-        ]
-        status = {"converged": self.converged, "warnings": self.reference.warnings}
-        return plain(
-            {"format": FORMAT, "model": self.reference.model.name, **status, "reference": reference, "series": series}
-        )
+        status = members(self.reference, "converged", "warnings")
+        return document(model=self.reference.model.name, **status, reference=reference, series=self.series)
 
     def plot(self, ax: Any = None, *, quantity: str = "eigenvalue", against: str = "width") -> Any:
         """One quantity's error against "width" or "degree"."""

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.analysis.documents import eigenvalue_document
 from spectral_epi.analysis.result import Eigenvalue
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members, plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.result import Result, Summarised, Table, by_columns, by_records, data_frame
 from spectral_epi.base.summary import Part, Section
@@ -35,6 +34,10 @@ class ConditionNumber(Result):
         """How far the eigenvalue moved between the two resolutions that gave its error."""
         return self.eigenvalue.drift
 
+    def _document(self) -> dict[str, Any]:
+        own = {"condition_number": self.number, "condition_converged": self.converged, "loop": self.compartments}
+        return plain(self.eigenvalue) | own
+
     def _table(self) -> Table:
         return _entries([self])
 
@@ -44,11 +47,7 @@ class ConditionNumber(Result):
 
 def _entries(entries: Iterable[ConditionNumber]) -> Table:
     return by_records(
-        {
-            "eigenvalue": entry.eigenvalue.value,
-            **{name: getattr(entry, name) for name in ("number", "drift", "converged")},
-        }
-        for entry in entries
+        {"eigenvalue": entry.eigenvalue.value, **members(entry, "number", "drift", "converged")} for entry in entries
     )
 
 
@@ -61,12 +60,7 @@ class ConditionNumbers(Summarised, tuple[ConditionNumber, ...]):
         return data_frame(_entries(self))
 
     def to_dict(self) -> dict[str, Any]:
-        entries = [
-            eigenvalue_document(entry.eigenvalue)
-            | {"condition_number": entry.number, "condition_converged": entry.converged, "loop": entry.compartments}
-            for entry in self
-        ]
-        return plain({"format": FORMAT, "norm": NORM, "eigenvalues": entries})
+        return document(norm=NORM, eigenvalues=list(self))
 
     def _summary(self) -> list[Part]:
         return _described(self)
@@ -75,19 +69,14 @@ class ConditionNumbers(Summarised, tuple[ConditionNumber, ...]):
 def _described(entries: Sequence[ConditionNumber]) -> list[Part]:
     if not entries:
         return ["There are no eigenvalues."]
-    rows = [
-        (
-            entry.eigenvalue,
-            f"{entry.number}{'' if entry.converged else ', not converged'}",
-            f"{entry.drift:.1e}",
-            ", ".join(entry.compartments),
-        )
-        for entry in entries
-    ]
+    rows: list[tuple[object, ...]] = [("eigenvalue", "condition number", "drift", "loop")]
+    for entry in entries:
+        number = entry.number if entry.converged else f"{entry.number}, not converged"
+        rows.append((entry.eigenvalue, number, f"{entry.drift:.1e}", ", ".join(entry.compartments)))
     greatest = about(max(entry.number for entry in entries))
     return [
         f"A small change to the linearised model moves these eigenvalues by up to {greatest} times its size.",
-        Section("", [("eigenvalue", "condition number", "drift", "loop"), *rows], headings=True),
+        Section("", rows, headings=True),
     ]
 
 
@@ -114,8 +103,7 @@ class Pseudospectrum(Result):
         return by_columns(["re", "im", "distance"], real.ravel(), imag.ravel(), self.distance.ravel())
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("real", "imag", "distance", "error", "converged", "eigenvalues")
-        return plain({"format": FORMAT, "norm": NORM, **{name: getattr(self, name) for name in names}})
+        return document(norm=NORM, **members(self, "real", "imag", "distance", "error", "converged", "eigenvalues"))
 
     def plot(self, ax: Any = None) -> Any:
         return pseudospectrum(self, ax)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spectral_epi.base.estimate import about
-from spectral_epi.base.style import PALETTE, axes, label, legend, with_unit
+from spectral_epi.base.style import PALETTE, axes, label, legend, with_conjugates, with_unit
 from spectral_epi.model.model import in_years
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ def convergence(study: Convergence, quantity: str, against: str, ax: Any = None)
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
     else:
         ax.set(xlabel="degree", xticks=[trial.degree for trial in shown[0].trials])
-    legend(ax, below=True, fontsize="x-small", ncols=1 + (len(shown) > 3))
+    legend(ax, below=True, fontsize="x-small", ncols=2 if len(shown) > 3 else 1)
     return ax
 
 
@@ -123,8 +123,8 @@ def pseudospectrum(result: Pseudospectrum, ax: Any = None) -> Any:
     filled = ax.contourf(result.real, result.imag, np.maximum(logs, least), levels, cmap="viridis")
     ax.contour(result.real, result.imag, logs, levels, colors="white", linewidths=0.4, linestyles="solid")
     ax.figure.colorbar(filled, ax=ax, label="log10 of 1 / resolvent norm")
-    values = np.array([w for z in result.eigenvalues for w in (z, z.conjugate())], dtype=complex)
-    ax.plot(values.real, values.imag, "o", color=PALETTE[1], markeredgecolor="white", label="listed eigenvalues")
+    real, imaginary = with_conjugates(result.eigenvalues)
+    ax.plot(real, imaginary, "o", color=PALETTE[1], markeredgecolor="white", label="listed eigenvalues")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(xlim=result.real[[0, -1]], ylim=result.imag[[0, -1]])
     ax.set(xlabel="Re z", ylabel="Im z")

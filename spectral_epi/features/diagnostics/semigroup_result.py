@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from age_operators.arrays import Array
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.summary import Part, Section
@@ -66,9 +66,9 @@ class GrowthBound(Result):
         return self.difference <= self.rate.error + self.spectral_bound.error
 
     def to_dict(self) -> dict[str, Any]:
-        transient = {name: getattr(self.transient, name) for name in ("amplification", "time", "compartments", "age")}
-        document = {name: getattr(self, name) for name in ("spectral_bound", "difference", "agrees", "converged")}
-        return plain({"format": FORMAT, "growth_bound": self.rate, **document, "transient": transient})
+        own = members(self, "spectral_bound", "difference", "agrees", "converged")
+        transient = members(self.transient, "amplification", "time", "compartments", "age")
+        return document(growth_bound=self.rate, **own, transient=transient)
 
     def plot(self, ax: Any = None) -> Any:
         return growth(self, ax)

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.periodic.documents import multiplier_documents
+from spectral_epi.analysis.finding import infected_range
 from spectral_epi.analysis.periodic.result import Multiplier
-from spectral_epi.analysis.periodic.summary import multiplier_rows
+from spectral_epi.analysis.summary import multiplier_rows
 from spectral_epi.analysis.time_plot import time_series
-from spectral_epi.base.documents import FORMAT, plain
-from spectral_epi.base.estimate import Estimate, about, percent
+from spectral_epi.base.documents import document, members, plain
+from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result, Table, by_columns, pairs, with_errors
 from spectral_epi.base.summary import Part, Section, warning_notes
+from spectral_epi.base.text import Rows
 from spectral_epi.model.model import Model
 
 from ..continuation.result import Bifurcation, Diagram
@@ -59,14 +60,12 @@ class Orbit(Result):
         return np.sum([self.prevalence[name] for name in self.model.infected if name in self.prevalence], axis=0)
 
     def _table(self) -> Table:
-        return by_columns(
-            ["time", *self.prevalence, *self.pools], self.time, *self.prevalence.values(), *self.pools.values()
-        )
+        series = {**self.prevalence, **self.pools}
+        return by_columns(["time", *series], self.time, *series.values())
 
     def to_dict(self, series: bool = True) -> dict[str, Any]:
-        left_out = ("name", "model") + ("time", "prevalence", "pools") * (not series)
-        found = multiplier_documents(self.multipliers)
-        return plain({key: value for key, value in vars(self).items() if key not in left_out} | {"multipliers": found})
+        left_out = ("name", "model") if series else ("name", "model", "time", "prevalence", "pools")
+        return plain({key: value for key, value in vars(self).items() if key not in left_out})
 
     def plot(self, ax: Any = None) -> Any:
         return time_series(self, ax)
@@ -98,9 +97,8 @@ class OrbitBranch(Result):
         return _orbits([self], self.hopf.name)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"hopf": self.hopf.to_dict(), "criticality": self.criticality, "lyapunov": self.lyapunov}
-        rest = {"end": self.end, "warnings": self.warnings, "converged": self.converged}
-        return plain(own | {"orbits": [orbit.to_dict(series=False) for orbit in self.orbits]} | rest)
+        own = members(self, "hopf", "criticality", "lyapunov", "orbits", "end", "warnings", "converged")
+        return plain(own | {"orbits": [orbit.to_dict(series=False) for orbit in self.orbits]})
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit."""
@@ -128,11 +126,11 @@ class OrbitDiagram(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi orbits --json` prints."""
-        document = {"format": FORMAT, "parameter": self.steady_states.name, "range": self.steady_states.range}
-        document["branches"] = [branch.to_dict() for branch in self.branches]
+        own = {"branches": [branch.to_dict() for branch in self.branches]}
         if self.at is not None:
-            document["at"] = [orbit.to_dict() for orbit in self.orbits]
-        return plain(document | {name: getattr(self, name) for name in ("warnings", "converged", "interrupted")})
+            own["at"] = [orbit.to_dict() for orbit in self.orbits]
+        status = members(self, "warnings", "converged", "interrupted")
+        return document(parameter=self.steady_states.name, range=self.steady_states.range, **own, **status)
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit of each branch."""
@@ -158,7 +156,7 @@ def _recurrence(orbit: Orbit) -> str:
     cycle = {"stable": "a stable cycle", "unstable": "an unstable cycle", "undecided": "a cycle of undecided stability"}
     return (
         f"At {orbit.name} = {orbit.parameter:.4g} there is {cycle[orbit.verdict]}, of period {about(orbit.period)}, "
-        f"with from {percent(orbit.least_infected)} to {percent(orbit.greatest_infected)} of the population infected."
+        f"with {infected_range(orbit.least_infected, orbit.greatest_infected)}."
     )
 
 
@@ -168,13 +166,13 @@ def _birth(branch: OrbitBranch) -> str:
 
 
 def _branch_parts(branch: OrbitBranch) -> list[Part]:
-    rows = [[branch.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict", "by"]]
+    rows: Table = [[branch.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict", "by"]]
     for orbit in branch.orbits:
-        largest = [Estimate(abs(z.value), z.error) for z in orbit.multipliers[:1]]
-        cells = [str(number) for number in (*_numbers(orbit), *largest)]
-        rows.append([*cells, *[f"< {orbit.multiplier_floor:.2f}"] * (not largest), orbit.verdict, orbit.basis])
+        *numbers, largest = _numbers(orbit)
+        rows.append([*numbers, largest or f"< {orbit.multiplier_floor:.2f}", orbit.verdict, orbit.basis])
     title = f"Hopf point at {branch.hopf.name} = {branch.hopf.parameter}: {branch.criticality}"
-    title += f", with first Lyapunov coefficient {branch.lyapunov}" * bool(branch.lyapunov)
+    if branch.lyapunov:
+        title += f", with first Lyapunov coefficient {branch.lyapunov}"
     return [
         Section(title, rows, headings=True),
         f"The branch ends {ENDS[branch.end]}.",
@@ -183,7 +181,9 @@ def _branch_parts(branch: OrbitBranch) -> list[Part]:
 
 
 def _orbit_section(orbit: Orbit) -> Section:
-    rows = [("period", str(orbit.period))] + [("growth rate", str(orbit.growth_rate))] * bool(orbit.model.vital)
+    rows: Rows = [("period", orbit.period)]
+    if orbit.model.vital:
+        rows.append(("growth rate", orbit.growth_rate))
     rows += [
         (f"{'amount' if name in orbit.pools else 'share'} in {name}", f"from {least} to {orbit.greatest[name]}")
         for name, least in orbit.least.items()
@@ -193,8 +193,9 @@ def _orbit_section(orbit: Orbit) -> Section:
     return Section(f"Orbit at {orbit.name} = {orbit.parameter}: {orbit.verdict}{flag}", rows)
 
 
-def _numbers(orbit: Orbit) -> tuple[Estimate, ...]:
-    return orbit.parameter, orbit.period, orbit.least_infected, orbit.greatest_infected
+def _numbers(orbit: Orbit) -> tuple[Estimate | None, ...]:
+    largest = next((Estimate(abs(z.value), z.error) for z in orbit.multipliers), None)
+    return orbit.parameter, orbit.period, orbit.least_infected, orbit.greatest_infected, largest
 
 
 def _orbits(branches: Iterable[OrbitBranch], name: str) -> Table:
@@ -202,6 +203,5 @@ def _orbits(branches: Iterable[OrbitBranch], name: str) -> Table:
     rows: Table = [["hopf", *with_errors(*names), "verdict", "basis"]]
     for branch in branches:
         for orbit in branch.orbits:
-            largest = next((Estimate(abs(z.value), z.error) for z in orbit.multipliers), None)
-            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit), largest), orbit.verdict, orbit.basis])
+            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit)), orbit.verdict, orbit.basis])
     return rows

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.result import Analysis, State
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import about, as_array, shows_all_digits
 from spectral_epi.base.functions import AgeFunction
@@ -49,13 +49,11 @@ class Interval(Result):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return as_array(self.value, dtype)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         width = (self.upper - self.lower) / abs(self.value) if self.value else 1.0
         digits = _digits(int(min(max(3 - math.log10(width), 4), 8)) if 0 < width < math.inf else 4)
         value, *ends = ("?" if math.isnan(x) else f"{x:.{digits}g}" for x in (self.value, self.lower, self.upper))
         return value if ends == ["?", "?"] else f"{value} ({' to '.join(ends)})"
-
-    __repr__ = __str__
 
 
 @dataclass(frozen=True)
@@ -76,10 +74,8 @@ class Prediction(Interval):
     def interval(self) -> Interval:
         return Interval(self.value, self.lower, self.upper)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return "\n".join([f"{self.label}: {self.interval}", *(f"Warning: {warning}" for warning in self.warnings)])
-
-    __repr__ = __str__
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,24 +143,13 @@ class Fit(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi fit --json` prints."""
-        data = self.serology
-        keys = ("level", "deviance", "degrees_of_freedom", "log_likelihood", "aic", "seropositive", "converged")
-        return plain(
-            {
-                "format": FORMAT,
-                "model": self.model.name,
-                "parameters": {name: vars(interval) for name, interval in self.parameters.items()},
-                "r0": vars(self.r0),
-                "predictions": [vars(prediction) for prediction in self.predictions],
-                **{key: getattr(self, key) for key in keys},
-                "seropositive_weights": self.seropositive_weights,
-                "warnings": self.warnings,
-                "state": {key: getattr(self.state, key) for key in ("kind", "verdict", "mean_age_at_infection")},
-                "serology": {
-                    **{key: getattr(data, key) for key in ("ages", "lower", "upper", "positive", "tested")},
-                    "fitted": expected_shares(data, self.state, self.seropositive_weights),
-                },
-            }
+        samples = members(self.serology, "ages", "lower", "upper", "positive", "tested")
+        return document(
+            model=self.model.name,
+            **members(self, "parameters", "r0", "predictions", "level", "deviance", "degrees_of_freedom"),
+            **members(self, "log_likelihood", "aic", "seropositive", "converged", "seropositive_weights", "warnings"),
+            state=members(self.state, "kind", "verdict", "mean_age_at_infection"),
+            serology=samples | {"fitted": expected_shares(self.serology, self.state, self.seropositive_weights)},
         )
 
     def plot(self, ax: Any = None) -> Any:

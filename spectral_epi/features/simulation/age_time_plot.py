@@ -9,7 +9,7 @@ import numpy as np
 from age_operators.arrays import Array
 from spectral_epi.analysis.periodic.result import PeriodicState
 from spectral_epi.base.errors import ModelError, suggest
-from spectral_epi.base.style import axes, label, with_unit
+from spectral_epi.base.style import axes, heat_map, label, with_unit
 from spectral_epi.model.model import in_years, require_ages
 from spectral_epi.model.rates import is_number
 
@@ -50,8 +50,6 @@ def age_time(
     `times` are the first and last to show. Colours are logarithmic if `log`, and by default if peaks dwarf the rest.
     A periodic state is shown for two periods.
     """
-    from matplotlib.colors import LogNorm, Normalize
-
     require_ages(simulation.model, "plots.age_time", "Use `time_series`.")
     run = simulation
     if isinstance(run, PeriodicState):
@@ -76,13 +74,8 @@ def age_time(
         values = run.incidence_at(of, *middles)
         title = f"{label(of) if of else 'new infections'} per person,\n"
         title += "year and year of age" if in_years(run.model) else "unit of time and unit of age"
-    top = values.max() or 1.0
-    log = of not in names and 0 < 10 * np.median(values.max(axis=1)) < top if log is None else log
-    norm = LogNorm(np.clip(values.min(), top * 1e-4, top / 10), top, clip=True) if log else Normalize(0, top)
+    log = of not in names and 0 < 10 * np.median(values.max(axis=1)) < values.max() if log is None else log
     ax = axes(ax)
-    image = ax.pcolormesh(
-        in_time, in_age, np.maximum(values.T, top * 1e-12), norm=norm, cmap="viridis", rasterized=True
-    )
-    ax.figure.colorbar(image, ax=ax, label=title)
+    heat_map(ax, in_time, in_age, values.T, log, title)
     ax.set(xlabel=with_unit("time", in_years(run.model)), ylabel=with_unit("age", in_years(run.model)))
     return ax

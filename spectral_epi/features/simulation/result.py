@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spectral_epi.analysis.time_plot import time_series
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document
 from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.estimate import Estimate, percent
 from spectral_epi.base.files import csv_text, write_atomically
@@ -133,8 +133,8 @@ class Simulation(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi simulate --json` prints."""
-        own = {name: value for name, value in vars(self).items() if name != "model" and not name.startswith("_")}
-        return plain({"format": FORMAT, "model": self.model.name, "parameters": self.model.parameters} | own)
+        own = self._document()
+        return document(model=own.pop("model").name, parameters=self.model.parameters, **own)
 
     def plot(self, ax: Any = None) -> Any:
         return time_series(self, ax)

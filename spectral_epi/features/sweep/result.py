@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.base.documents import FORMAT, plain
+from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.files import PathLike, require_writable, write_atomically
+from spectral_epi.base.files import PathLike, write_atomically
 from spectral_epi.base.result import Result, Table, by_columns
 from spectral_epi.base.summary import Note, Part, Section, counted, listed
 from spectral_epi.model.model import Model
@@ -83,7 +83,7 @@ class Sweep(Result):
     def to_csv(self, path: PathLike) -> None:
         """Write the rows, as `output` would have. This replaces the file."""
         content = self._layout.content(zip(self.points, map(dict, self.rows), strict=True))
-        write_atomically(require_writable(path, self.model), content)
+        write_atomically(path, content, self.model)
 
     def _table(self) -> Table:
         return by_columns(self.columns, *(self[column] for column in self.columns))
@@ -103,18 +103,13 @@ class Sweep(Result):
             | {"outcomes": {name: _estimate(row, column) for name, column in outcomes.items()}}
             for point, row in zip(self.points, self.rows, strict=True)
         ]
-        return plain(
-            {
-                "format": FORMAT,
-                "model": self.model.name,
-                "varied": self.names,
-                "parameters": {name: value for name, value in self.model.parameters.items() if name not in self.names},
-                "settings": self.settings,
-                "converged": self.converged,
-                "resumed": self.resumed,
-                "pending": len(self.pending),
-                "points": points,
-            }
+        return document(
+            model=model.name,
+            varied=self.names,
+            parameters={name: value for name, value in model.parameters.items() if name not in self.names},
+            **members(self, "settings", "converged", "resumed"),
+            pending=len(self.pending),
+            points=points,
         )
 
     def plot(self, ax: Any = None, *, parameters: Any = None) -> Any:

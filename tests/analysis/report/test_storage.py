@@ -11,6 +11,7 @@ import spectral_epi as epi
 from spectral_epi.readers import AgeTable
 
 FORMAT_1 = Path(__file__).with_name("format_1.json")  # written by release 0.1.0; never write it again
+PERIODIC_1 = FORMAT_1.with_name("format_1_periodic.json")  # likewise, by release 0.3.0
 
 
 def contents(value):
@@ -100,6 +101,35 @@ def test_a_file_of_format_1_opens():
     assert old.profile["S"]([3, 30]) == pytest.approx(new.profile["S"]([3, 30]), abs=1e-3)
     assert abs(old.spectrum.dominant.value - new.spectrum.dominant.value) <= old.spectrum.dominant.error + 1e-9
     assert set(old.spectrum.dominant.eigenfunction) == {"S", "I", "R"}
+
+
+def test_a_periodic_file_of_format_1_opens():
+    saved = epi.load_analysis(PERIODIC_1)  # SIS, with a mean transmission of 3 and a removal of 1.5
+    assert (saved.r0.value, saved.invasion_rate.value, saved.period) == pytest.approx((2, 1.5, 1))
+    assert [state.multipliers[0].value for state in saved.states] == pytest.approx(np.exp([1.5, -1.5]), rel=1e-5)
+    assert saved.endemic[0].series["I"].max() == pytest.approx(saved.endemic[0].greatest["I"].value, rel=1e-4)
+
+
+def test_a_periodic_finding_claims_no_more_than_its_verdict():
+    saved = epi.load_analysis(PERIODIC_1)
+    assert str(saved).startswith("The infection can invade (the periodic R0 = 2.00).")
+    undecided = replace(saved, states=(replace(saved.states[0], verdict="undecided"),))
+    assert str(undecided).startswith("The disease-free state is of undecided stability (the periodic R0 = 2.00).")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"kind":"endemic"', '"kind":"boundary"', "'boundary' is none of"),
+        ('"least":{"S"', '"least":{"X"', "'S' is missing"),
+        ('"time":[', '"time":[0,', "a series does not fit its times"),
+        ('"unsettled":0', '"unsettled":null', "a value of type int belongs"),
+    ],
+)
+def test_a_damaged_periodic_file_is_explained(old, new, words, tmp_path):
+    (tmp_path / "bad.json").write_text(PERIODIC_1.read_text().replace(old, new))
+    with pytest.raises(epi.ModelError, match=f"damaged .*{words}"):
+        epi.load_analysis(tmp_path / "bad.json")
 
 
 def test_functions_saved_on_other_nodes_are_converted(tmp_path):

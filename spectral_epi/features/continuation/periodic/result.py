@@ -6,33 +6,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from spectral_epi.analysis.periodic.documents import multiplier_documents
 from spectral_epi.analysis.periodic.result import Multiplier
-from spectral_epi.base.documents import plain
+from spectral_epi.base.documents import members, plain
 from spectral_epi.base.estimate import Estimate, about
-from spectral_epi.base.result import Result, Table, pairs, with_errors
+from spectral_epi.base.result import Table, pairs, with_errors
 from spectral_epi.base.summary import listed
-from spectral_epi.model.model import Model
 
-from ..result import Branch, BranchPoint, Diagram
+from ..result import Branch, BranchPoint, Diagram, SpecialPoint
 
 
 @dataclass(frozen=True, eq=False)
-class PeriodicBifurcation(Result):
-    kind: str  # "transcritical", "fold", "period-doubling" or "torus"
-    name: str  # of the parameter
-    parameter: Estimate
-    frequency: Estimate | None  # at a torus: the angle of the critical multiplier, over the period
-    prevalence: Mapping[str, float]  # means in time
-    model: Model  # at the point
+class PeriodicBifurcation(SpecialPoint):
+    """Its `kind` is "transcritical", "fold", "period-doubling" or "torus", and its shares are means in time.
+
+    A torus has a `frequency`: the angle of the critical multiplier, over the period.
+    """
+
     period: float  # of the state, before any doubling
     greatest_infected: Estimate
     pools: Mapping[str, float]
     outcomes: Mapping[str, Estimate]
-
-    @property
-    def infected(self) -> float:
-        return sum(self.prevalence.get(name, 0.0) for name in self.model.infected)
 
     @property
     def height(self) -> float:
@@ -45,23 +38,17 @@ class PeriodicBifurcation(Result):
             return f"The threshold for invasion is at {place}."
         if self.kind == "transcritical" and any(self.prevalence.get(name) == 0 for name in self.model.infected):
             return f"The threshold for a further strain to invade the cycle {state} is at {place}."
-        return (
-            f"At {place}, "
-            + {
-                "period-doubling": f"a cycle of period {2 * self.period:g} branches from that {state}.",
-                "fold": f"two cycles {state} meet and vanish.",
-                "torus": f"the cycle {state} gains or loses a modulation of another period.",
-                "transcritical": f"two branches of cycles {state} cross.",
-            }[self.kind]
-        )
+        changes = {
+            "period-doubling": f"a cycle of period {2 * self.period:g} branches from that {state}",
+            "fold": f"two cycles {state} meet and vanish",
+            "torus": f"the cycle {state} gains or loses a modulation of another period",
+            "transcritical": f"two branches of cycles {state} cross",
+        }
+        return f"At {place}, {changes[self.kind]}."
 
-    def to_dict(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         names = ("kind", "parameter", "period", "frequency", "prevalence", "greatest_infected", "pools", "outcomes")
-        return plain({name: getattr(self, name) for name in names if getattr(self, name) is not None})
-
-    def __repr__(self) -> str:
-        frequency = f", frequency {self.frequency}" if self.frequency else ""
-        return f"{self.kind} at {self.name} = {self.parameter}, period {self.period:g}{frequency}"
+        return {name: value for name, value in members(self, *names).items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +66,7 @@ class PeriodicPoint(BranchPoint):
         return self.greatest_infected.value
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"multipliers": multiplier_documents(self.multipliers)}
+        return vars(self) | {"multipliers": plain(self.multipliers)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +76,7 @@ class PeriodicBranch(Branch):
 
     @property
     def label(self) -> str:
-        periods = f" of {self.multiple} periods" * (self.multiple > 1)
+        periods = f" of {self.multiple} periods" if self.multiple > 1 else ""
         return f"{self.kind} branch{periods}" + (f" without {listed(self.absent)}" if self.absent else "")
 
     def to_dict(self) -> dict[str, Any]:
