@@ -65,7 +65,7 @@ class System:
             )
         kind = AgelessSpace if not problem.host.ages else LumpedSpace if lumped else AgeSpace
         space = kind(problem, mesh, rough, spanning)
-        return cls(problem, scales, space, Coupling(Feedback.of(problem, scales, rough, 0.0), space))
+        return cls(problem, scales, space, Coupling(Feedback(problem, scales), space))
 
     def with_(self, **changes: Any) -> System:
         return replace(self, **changes)
@@ -86,20 +86,20 @@ class System:
 
     @property
     def rank(self) -> int:
-        return self.problem.layout.rank
+        return self.layout.rank
 
     @property
     def size(self) -> int:
-        return self.problem.layout.size
+        return self.layout.size
 
-    @cached_property
+    @property
     def shifts(self) -> bool:
         """If the host is conserved, any shift is a slack that comes out zero, and keeps the equations square."""
         return bool(self.layout.newborns) and not self.problem.conserved
 
     @cached_property
     def feedback(self) -> Feedback:
-        return Feedback.of(self.problem, self.scales, self.space.rough, self.deflation if self.shifts else 0.0)
+        return Feedback(self.problem, self.scales, self.space.rough, self.deflation if self.shifts else 0.0)
 
     @cached_property
     def fixed_rates(self) -> Rates:

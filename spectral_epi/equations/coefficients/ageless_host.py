@@ -35,14 +35,6 @@ class AgelessHost(Host):
         return not self.mortality
 
     @property
-    def has_densities(self) -> bool:
-        return bool(self.stays)
-
-    @property
-    def open_ended(self) -> bool:
-        return True
-
-    @property
     def span(self) -> float:
         return max(self.end, 1.5 * self.mean_age)
 

@@ -51,12 +51,12 @@ class Host:
     @property
     def has_densities(self) -> bool:
         """Whether anybody is followed in age or in tau."""
-        return True
+        return self.ages or bool(self.stays)
 
     @property
     def open_ended(self) -> bool:
         """Whether rates go on past the end of the mesh."""
-        return self.unbounded
+        return self.unbounded or not self.ages
 
     @property
     def span(self) -> float:

@@ -18,10 +18,6 @@ if TYPE_CHECKING:
 class Births(Kind):
     """The newborns of each compartment in `Problem.newborns`, relative to all those of the stable host."""
 
-    @property
-    def channels(self) -> slice:
-        return self.problem.layout.births
-
     def observe(self, space: Space) -> list[Integrals]:
         problem, mesh, ages = self.problem, space.mesh, space.mesh.nodes
         assert problem.host.fertility is not None
@@ -43,7 +39,7 @@ class Births(Kind):
 
 @dataclass(frozen=True, eq=False)
 class Growth(Kind):
-    """The shift of the growth rate from the host's, where there are `Births`. It observes the total, last in y.
+    """The shift of the growth rate from the host's, where there are `Births`.
 
     Such a population may have any size. As a loss that rises with the total, the shift holds that near one. This
     leaves the shares as they are, and moves the eigenvalue zero that scaling gives to -`deflation`.
@@ -52,19 +48,13 @@ class Growth(Kind):
     deflation: float = 0.0
     steady_births: ClassVar[float] = 1.0  # any other would give the same steady state at another size
 
-    @property
-    def channels(self) -> slice:
-        return self.problem.layout.shift
-
-    def observe(self, space: Space) -> list[Integrals]:
-        return [(space.profiles[:, None], np.full((space.mesh.panels, 1), self.channels.start))]
-
     def close(self, x: Array, y: Array) -> Array:
-        total = y[..., self.channels]
-        return self.deflation * np.log(total) if self.deflation else np.zeros(total.shape)
+        return self.deflation * np.log(y[..., -1:]) if self.deflation else 0 * y[..., -1:]
 
     def slope(self, x: Array, y: Array) -> tuple[float, Array]:
-        return 0.0, self.deflation / y[..., self.channels, None] * (np.arange(y.shape[-1]) == self.channels.start)
+        by_y = np.zeros((*y.shape[:-1], 1, y.shape[-1]))
+        by_y[..., -1] = self.deflation / y[..., -1:]
+        return 0.0, by_y
 
     def normalisation(self, x: Array) -> tuple[float, Array]:
         """In a steady state the shift is free, and this equation fixes the size: its residual and its gradient."""

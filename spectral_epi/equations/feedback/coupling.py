@@ -21,7 +21,8 @@ class Coupling:
     def __init__(self, feedback: Feedback, space: Space) -> None:
         problem, layout, ages = space.problem, space.problem.layout, space.mesh.nodes
         panels, size = ages.shape
-        weights, indices = zip(*(part for kind in feedback.kinds for part in kind.observe(space)), strict=True)
+        total = space.profiles[:, None], np.full((panels, 1), layout.reproduced.stop)
+        weights, indices = zip(*(part for kind in feedback.kinds for part in kind.observe(space)), total, strict=True)
         self.outputs, self.output_index = np.concatenate(weights, axis=1), np.concatenate(indices, axis=1)
         self.identity = np.eye(self.output_index.max() + 1)  # on y
         self._weighted = self.outputs * space.mesh.weights[:, None, None]

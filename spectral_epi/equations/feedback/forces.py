@@ -22,10 +22,6 @@ class Forces(Kind):
     scales: Sequence[float]  # of the kernels
     rough: bool = False  # whether to use their cruder versions
 
-    @property
-    def channels(self) -> slice:
-        return self.problem.layout.forces
-
     @cached_property
     def mixing(self) -> Array:
         """From the integrals to the channels, before any division by the total."""
@@ -60,22 +56,18 @@ class Forces(Kind):
             integrals.append((weights, force.channels.start + index[size // 2 :: size]))
         return integrals
 
-    def _divisors(self, y: Array) -> Array:
-        return np.where(self.problem.by_frequency, y[..., -1:], 1.0)
-
-    def _of_hosts(self, y: Array) -> Array:
-        return matvec(self.mixing, y[..., self.channels]) / self._divisors(y)
+    def _per_person(self, y: Array) -> tuple[Array, Array]:
+        """What each channel is divided by, and the part of it that hosts exert."""
+        divisors = np.where(self.problem.by_frequency, y[..., -1:], 1.0)
+        return divisors, matvec(self.mixing, y[..., self.channels]) / divisors
 
     def close(self, x: Array, y: Array) -> Array:
-        layout, of_hosts = self.problem.layout, self._of_hosts(y)
+        layout, of_hosts = self.problem.layout, self._per_person(y)[1]
         return of_hosts + matvec(self.of_pools, x[..., layout.pools]) if layout.amounts else of_hosts
 
     def slope(self, x: Array, y: Array) -> tuple[Array | float, Array]:
-        layout = self.problem.layout
-        by_y = np.empty((*y.shape[:-1], layout.rank, y.shape[-1]))
-        by_y[..., self.channels] = self.mixing / self._divisors(y)[..., None]
-        by_y[..., layout.births] = 0
-        by_y[..., -1] = -self._of_hosts(y) * self.problem.by_frequency / y[..., -1:]
-        if not layout.amounts:
-            return 0.0, by_y
-        return self.of_pools @ np.eye(x.shape[-1])[layout.pools], by_y
+        layout, (divisors, of_hosts) = self.problem.layout, self._per_person(y)
+        by_y = np.zeros((*of_hosts.shape, y.shape[-1]))
+        by_y[..., self.channels] = self.mixing / divisors[..., None]
+        by_y[..., -1] = -of_hosts * self.problem.by_frequency / y[..., -1:]
+        return (self.of_pools @ np.eye(x.shape[-1])[layout.pools] if layout.amounts else 0.0), by_y

@@ -18,21 +18,18 @@ Integrals = tuple[Array, Array]
 
 @dataclass(frozen=True, eq=False)
 class Kind(ABC):
-    """Some entries of x, the whole vector of feedbacks. y holds the integrals that all the kinds observe.
+    """Some entries of x, the whole vector of feedbacks. y holds the integrals that all the kinds observe,
+    and last the total.
 
     With a leading axis on x and y, the methods give the same at several times at once.
     """
 
     problem: Problem
+    channels: slice  # its entries of x
 
-    @property
-    @abstractmethod
-    def channels(self) -> slice:
-        """Its entries of x."""
-
-    @abstractmethod
     def observe(self, space: Space) -> list[Integrals]:
-        """The integrals of the field that it needs. They depend neither on time nor on the strength of a force."""
+        """The integrals that it needs besides the total. They depend neither on time nor on a force's strength."""
+        return []
 
     @abstractmethod
     def close(self, x: Array, y: Array) -> Array:

@@ -22,23 +22,16 @@ from ...model.pools import kernel_error, missing_ages
 from ...model.tree import evaluate
 from ..coefficients.rates import checked
 from .forces import Forces
-from .kind import Integrals, Kind
+from .kind import Kind
 
 if TYPE_CHECKING:
     from ..problem import Problem
-    from ..spaces.space import Space
 
 _NO_AGE = np.zeros(())
 
 
 class Pools(Kind):
-    @property
-    def channels(self) -> slice:
-        return self.problem.layout.pools
-
-    def observe(self, space: Space) -> list[Integrals]:
-        """None: hosts act on pools through the forces."""
-        return []
+    """Hosts act on them through the forces."""
 
     @cached_property
     def _values(self) -> dict[str, Array]:
@@ -162,5 +155,7 @@ def check_pools(problem: Problem) -> None:
             fed[0] if fed else "flows",
         )
     if any(force.pool_sources and force.r0 is None for force in problem.forces):
-        fixed = Forces(problem, [force.scale if force.r0 is None else 0.0 for force in problem.forces])
-        Pools(problem).greatest_forces(fixed, np.zeros(problem.rank))
+        fixed = Forces(
+            problem, problem.layout.forces, [force.scale if force.r0 is None else 0.0 for force in problem.forces]
+        )
+        Pools(problem, problem.layout.pools).greatest_forces(fixed, np.zeros(problem.rank))
