@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base.estimate import Estimate, about, percent
 from ..base.summary import counted, listed
+from ..model.model import Model
+from ..model.pools import infected_share
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -92,10 +93,10 @@ def _invasion(analysis: Analysis) -> str:
     return f"The disease-free state is {_STABILITY[free.verdict]} ({which}{numbers})."
 
 
-def _extent(state: State | PeriodicState, infected: Iterable[str]) -> str:
+def _extent(state: State | PeriodicState, model: Model) -> str:
     if is_periodic(state):
         return f"of period {state.period:g}, with {infected_range(state.least_infected, state.greatest_infected)}"
-    share, error = (sum(own.get(name, 0) for name in infected) for own in (state.prevalence, state.prevalence_error))
+    share, error = (infected_share(model, own) for own in (state.prevalence, state.prevalence_error))
     return f"with {percent(Estimate(share, error))} of the population infected"
 
 
@@ -109,7 +110,7 @@ def analysis_finding(analysis: Analysis) -> str:
     sentences, endemic = [_invasion(analysis)], analysis.endemic
     if len(endemic) == 1:
         (state,) = endemic
-        sentences.append(f"One endemic state was found, {_extent(state, analysis.model.infected)}.")
+        sentences.append(f"One endemic state was found, {_extent(state, analysis.model)}.")
         sentences.append(f"It is {_stability(state)}.")
         if state.growth_rate < -state.growth_rate.error and analysis.growth_rate >= -analysis.growth_rate.error:
             sentences.append("In that state the population declines, which it would not without the infection.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..base.errors import ModelError
 from .compiled import CompiledForce, PoolFlow, Term
@@ -62,6 +62,6 @@ def check_kernel(force: CompiledForce, given: object, flows: Mapping[PoolFlow, T
                 raise kernel_error(force.name, age, reason)
 
 
-def infected_compartments(model: Model) -> list[str]:
-    """Those of the host: `model.infected` may list pools too."""
-    return [name for name in model.infected if name not in model.pools]
+def infected_share(model: Model, shares: Mapping[str, Any]) -> Any:
+    """The sum of numbers or arrays over the host's infected compartments: `model.infected` may list pools too."""
+    return sum(shares[name] for name in model.infected if name not in model.pools)

@@ -38,7 +38,8 @@ def combination(family: Family, cycles: Sequence[Cycle], weights: Sequence[float
     mixed = last.at(np.tensordot(weights, [cycle.on(last.dynamics, last.times).coordinates for cycle in cycles], 1))
     if last.forcing_period is None:
         mixed = mixed.stretched(float(np.exp(np.dot(weights, np.log([cycle.period for cycle in cycles])))))
-    return family.moved(mixed, float(np.dot(weights, [cycle.position for cycle in cycles])))
+    shift = np.dot(weights, [cycle.position - last.position for cycle in cycles])  # exactly zero if they are level
+    return family.moved(mixed, last.position + float(shift))
 
 
 def _extrapolation(cycles: Sequence[Cycle], length: float) -> list[float]:

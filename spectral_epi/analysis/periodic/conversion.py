@@ -11,7 +11,6 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh
 
 from ...base.estimate import Estimate
-from ...base.frozen import FrozenDict
 from ...base.functions import AgeFunction
 from ...equations.outcomes import named_flows
 from ...periodic.accuracy import Converged
@@ -30,20 +29,19 @@ def estimates(found: Converged, name: str) -> list[Estimate]:
     return list(map(Estimate, np.maximum(values, 0).tolist(), errors.tolist()))
 
 
-def extremes(found: Converged) -> tuple[FrozenDict, FrozenDict, Estimate, Estimate]:
+def extremes(found: Converged) -> tuple[dict[str, Estimate], dict[str, Estimate], Estimate, Estimate]:
     """The least and the greatest of each compartment and pool, and then of all the infected."""
     model, every = found.cycle.problem.model, estimates(found, "extremes")
     least, greatest = every[: len(every) // 2], every[len(every) // 2 :]
-    named = (FrozenDict(zip((*model.compartments, *model.pools), own, strict=False)) for own in (least, greatest))
+    named = (dict(zip((*model.compartments, *model.pools), own, strict=False)) for own in (least, greatest))
     return next(named), next(named), least[-1], greatest[-1]
 
 
 def growth_rate(found: Converged) -> Estimate:
     host, shifts = found.cycle.problem.host, found.cycle.dynamics.system.shifts
     rounding = (10 * found.fine.remaining + 1e-12) / host.mean_age if shifts else 0.0
-    return Estimate(
-        found.fine.growth_rate, abs(found.fine.growth_rate - found.rough.growth_rate) + host.growth_error + rounding
-    )
+    fine, rough = found.fine.growth_rate, found.rough.growth_rate
+    return Estimate(fine, abs(fine - rough) + host.growth_error + rounding)
 
 
 def multipliers_of(found: Multipliers) -> tuple[Multiplier, ...]:
@@ -67,21 +65,18 @@ def _by_age(cycle: Cycle) -> tuple[dict[str, Array], dict[str, Array], dict[str,
     )
 
 
-def _in_age(found: Converged) -> tuple[Estimate | None, FrozenDict, FrozenDict, FrozenDict]:
+def _in_age(found: Converged) -> tuple[Estimate | None, list[dict[str, AgeFunction]]]:
+    """The mean age at infection; and the shares of each age, the forces and the incidences."""
     dynamics = found.cycle.dynamics
     if not dynamics.space.age_panels:
-        return None, FrozenDict(), FrozenDict(), FrozenDict()
+        return None, [{}, {}, {}]
     (*groups, cases), own = _by_age(found.cycle), dynamics.system.mesh
     mesh, age = Mesh(own.edges[: dynamics.panels + 1], own.element), None
     if not (dynamics.space.lumped or found.cycle.disease_free) and cases.sum() > 0:
         value = np.average(own.nodes, weights=cases)
         rough = np.average(found.rough.cycle.dynamics.system.mesh.nodes, weights=_by_age(found.rough.cycle)[-1])
         age = Estimate(value, abs(value - rough) + (3 * found.fine.remaining + 1e-12) * value)
-    functions = [
-        FrozenDict({name: AgeFunction(mesh, values[: mesh.panels]) for name, values in group.items()})
-        for group in groups
-    ]
-    return age, functions[0], functions[1], functions[2]
+    return age, [{name: AgeFunction(mesh, values[: mesh.panels]) for name, values in group.items()} for group in groups]
 
 
 def _series(found: Converged) -> tuple[Array, Array]:
@@ -99,38 +94,32 @@ def state_of(found: Converged) -> PeriodicState:
     model, means, host, (times, series) = problem.model, estimates(found, "means"), problem.host, _series(found)
     shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
     has_size = not host.fertility or model.population.pyramid is not None
-    age, profile, force, incidences = _in_age(found)
-    least, greatest, least_infected, greatest_infected = extremes(found)
-    verdict, reason = multipliers.verdict
+    age, (profile, force, incidences) = _in_age(found)
     return PeriodicState(
         "disease-free" if cycle.disease_free else "endemic",
-        verdict,
-        reason,
+        *multipliers.verdict,
         "count" if multipliers.counted else "iteration",
         cycle.multiple * (cycle.forcing_period or 0.0),
         growth_rate(found),
-        FrozenDict({name: share.value for name, share in shares.items()}),
-        FrozenDict({name: share.error for name, share in shares.items()}),
-        least,
-        greatest,
-        least_infected,
-        greatest_infected,
+        {name: share.value for name, share in shares.items()},
+        {name: share.error for name, share in shares.items()},
+        *extremes(found),
         multipliers_of(multipliers),
         multipliers.radius,
         multipliers.outside if multipliers.counted and not found.invasion_rates else None,
-        FrozenDict(zip(model.pools, means[len(shares) :], strict=False)),
-        FrozenDict(zip(problem.outcomes, estimates(found, "outcomes"), strict=True)),
+        dict(zip(model.pools, means[len(shares) :], strict=False)),
+        dict(zip(problem.outcomes, estimates(found, "outcomes"), strict=True)),
         Estimate(host.births * host.size * size.value, host.births * host.size * size.error) if has_size else None,
         age,
         None,
         times,
-        FrozenDict(zip((*model.compartments, *model.pools), series.T, strict=False)),
+        dict(zip((*model.compartments, *model.pools), series.T, strict=False)),
         profile,
         force,
         incidences,
         model,
         cycle.bare(),
-        invasion_rates=FrozenDict(found.invasion_rates),
+        invasion_rates=found.invasion_rates,
     )
 
 

@@ -16,6 +16,7 @@ from ...base.functions import AgeFunction
 from ...base.result import Result, Table
 from ...base.summary import Part, Section
 from ...model.model import Model, compiled_of, in_years
+from ...model.pools import infected_share
 from ...periodic.cycle import Cycle
 from .. import tables
 from ..finding import HUGE_MULTIPLIER, state_finding
@@ -91,7 +92,7 @@ class PeriodicState(Result):
     @property
     def infected(self) -> np.ndarray:
         """The share of the population, at each `time`."""
-        return np.sum([self.series[name] for name in self.model.infected if name in self.prevalence], axis=0)
+        return infected_share(self.model, self.series)
 
     @property
     def ages(self) -> bool:

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 from ...base.errors import ModelError
 from ...base.estimate import SUMMARY_DIGITS, digits_limited
 from ...base.files import PathLike, require_writable, write_atomically
-from ...base.notebook import table_html, text_html
 from ...base.progress import progress_bar
+from ...base.summary import table_html, text_html
 from ...base.version import __version__
 from ...model.inline import inlined
 from ...model.model import Model, in_years, varies_in_time
@@ -125,9 +125,9 @@ def _brief(value: Any) -> str:
         if list(value) == ["python"]:
             return f"the Python function {value['python']}"
         return "; ".join(f"{key} = {_brief(item)}" for key, item in value.items() if (key, item) != ("scale", 1))
-    return (
-        f"{value:.12g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def _model_tables(analysis: Analysis) -> Iterator[str]:
@@ -154,20 +154,17 @@ def _inputs(analysis: Analysis) -> str:
             if analysis.model.population.ages
         ]
     except ModelError as error:  # a loaded model lacks its Python functions
-        return f'<p class="note">The kernels and what the inputs imply cannot be shown. {text_html(str(error))}</p>'
+        return f'<p class="note">The kernels and what the inputs imply cannot be shown. {text_html(error)}</p>'
     return f'{table_html(rows, "What the inputs imply")}<div class="figures">{"".join(figures)}</div>'
 
 
-def _provenance(analysis: Analysis) -> str:
+def _provenance(analysis: Analysis) -> Iterator[str]:
+    yield table_html([(key, value) for key, value in analysis.settings.items() if value is not None], "Settings")
     versions = [("spectral-epi", __version__), ("Python", platform.python_version())]
     versions += [(name, version(name.lower())) for name in ("NumPy", "SciPy", "Matplotlib")]
+    yield table_html(versions, "Versions that wrote this page")
     checksums = list(analysis.model.checksums.items()) or [("none", "the model was built in Python")]
-    settings = [(key, value) for key, value in analysis.settings.items() if value is not None]
-    return (
-        table_html(settings, "Settings")
-        + table_html(versions, "Versions that wrote this page")
-        + table_html(checksums, "Input files (SHA-256)")
-    )
+    yield table_html(checksums, "Input files (SHA-256)")
 
 
 @progress_bar("report")
@@ -196,6 +193,6 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         "<h2>Model</h2>",
         *_model_tables(analysis),
         _inputs(analysis),
-        f"<h2>Provenance</h2>{_provenance(analysis)}</body></html>\n",
+        f"<h2>Provenance</h2>{''.join(_provenance(analysis))}</body></html>\n",
     ]
     write_atomically(path, "\n".join(filter(None, parts)))

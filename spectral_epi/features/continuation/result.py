@@ -17,7 +17,7 @@ from spectral_epi.base.result import Result, Table, by_columns, by_records, pair
 from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model
-from spectral_epi.model.pools import infected_compartments
+from spectral_epi.model.pools import infected_share
 from spectral_epi.model.programmes import named
 from spectral_epi.steady.equilibrium import Equilibrium
 
@@ -37,15 +37,17 @@ class SpecialPoint(Result):
 
     @property
     def infected(self) -> float:
-        return sum(self.prevalence[name] for name in infected_compartments(self.model))
+        return infected_share(self.model, self.prevalence)
 
     def to_dict(self) -> dict[str, Any]:
         return plain(self)
 
+    def _place(self) -> str:
+        return f"{self.name} = {self.parameter}"
+
     def __repr__(self) -> str:
-        period = f", period {self.period:g}" if hasattr(self, "period") else ""
         frequency = f", frequency {self.frequency}" if self.frequency else ""
-        return f"{self.kind} at {self.name} = {self.parameter}{period}{frequency}"
+        return f"{self.kind} at {self._place()}{frequency}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,9 @@ import numpy as np
 
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import document, members
-from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.errors import ModelError
 from spectral_epi.base.result import Result, Table, by_records
+from spectral_epi.base.style import chosen
 from spectral_epi.base.summary import Note, Part, Section, counted, warning_notes
 
 from .plot import QUANTITIES, convergence, convergence_figure
@@ -152,12 +153,8 @@ class Convergence(Result):
 
     def plot(self, ax: Any = None, *, quantity: str = "eigenvalue", against: str = "width") -> Any:
         """One quantity's error against "width" or "degree"."""
-        for value, choices, key in (
-            (quantity, list(QUANTITIES), "quantity"),
-            (against, ["width", "degree"], "against"),
-        ):
-            if value not in choices:
-                raise ModelError(f"{value!r} cannot be drawn. {suggest(value, choices)}", key)
+        chosen([quantity], list(QUANTITIES), "quantity")
+        chosen([against], ["width", "degree"], "against")
         return convergence(self, quantity, against, ax)
 
     def figure(self) -> Any:

@@ -20,6 +20,7 @@ from spectral_epi.base.result import Result, Table, by_columns, pairs, with_erro
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.base.text import Rows
 from spectral_epi.model.model import Model
+from spectral_epi.model.pools import infected_share
 
 from ..continuation.result import Bifurcation, Diagram
 from .plot import orbits
@@ -57,7 +58,7 @@ class Orbit(Result):
 
     @property
     def infected(self) -> np.ndarray:
-        return np.sum([self.prevalence[name] for name in self.model.infected if name in self.prevalence], axis=0)
+        return infected_share(self.model, self.prevalence)
 
     def _table(self) -> Table:
         series = {**self.prevalence, **self.pools}
@@ -173,11 +174,8 @@ def _branch_parts(branch: OrbitBranch) -> list[Part]:
     title = f"Hopf point at {branch.hopf.name} = {branch.hopf.parameter}: {branch.criticality}"
     if branch.lyapunov:
         title += f", with first Lyapunov coefficient {branch.lyapunov}"
-    return [
-        Section(title, rows, headings=True),
-        f"The branch ends {ENDS[branch.end]}.",
-        *warning_notes(branch.warnings),
-    ]
+    ending = f"The branch ends {ENDS[branch.end]}."
+    return [Section(title, rows, headings=True), ending, *warning_notes(branch.warnings)]
 
 
 def _orbit_section(orbit: Orbit) -> Section:

@@ -20,7 +20,7 @@ from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.equations.outcomes import named_flows
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.model import Model, require_ages
-from spectral_epi.model.pools import infected_compartments
+from spectral_epi.model.pools import infected_share
 from spectral_epi.model.programmes import find_arrow
 
 from .cohorts import cohorts, rates_at
@@ -65,7 +65,7 @@ class Simulation(Result):
     @property
     def infected(self) -> np.ndarray:
         """The share in all the infected compartments."""
-        return np.sum([self.prevalence[name] for name in infected_compartments(self.model)], axis=0)
+        return infected_share(self.model, self.prevalence)
 
     def _by_name(self, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, Any]:
         rows = self._history.problem.by_compartment(values).T
@@ -146,7 +146,7 @@ class Simulation(Result):
         rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
         for name, values, errors in [*series, ("population", self.population, self.population_error)]:
             rows.append([name, *(Estimate(values[k], errors[k]) for k in (-1, values.argmin(), values.argmax()))])
-        errors = np.sum([self.prevalence_error[name] for name in infected_compartments(self.model)], axis=0)
+        errors = infected_share(self.model, self.prevalence_error)
         peak, (start, end) = int(self.infected.argmax()), self.time[[0, -1]]
         first, most, last = (percent(Estimate(self.infected[k], errors[k])) for k in (0, peak, -1))
         finding = f"The share infected goes from {first} at time {start:g} to {last} at time {end:g}."

@@ -13,7 +13,7 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import with_errors
 from spectral_epi.base.text import printable
 from spectral_epi.model.model import Model, compiled_of
-from spectral_epi.model.pools import infected_compartments
+from spectral_epi.model.pools import infected_share
 
 Row = dict[str, Any]
 _OF_THE_MODEL = ("r0", "reproduction_number", "growth_rate", "disease_free_bound")
@@ -108,10 +108,7 @@ def row_of(analysis: Analysis) -> Row:
         "reproduction_number": analysis.reproduction_number,
         "growth_rate": analysis.growth_rate,
         "disease_free_bound": free if first.kind == "disease-free" else None,
-        "infected": Estimate(
-            sum(state.prevalence[name] for name in infected_compartments(model)),
-            sum(state.prevalence_error[name] for name in infected_compartments(model)),
-        ),
+        "infected": Estimate(infected_share(model, state.prevalence), infected_share(model, state.prevalence_error)),
     }
     estimates |= {name: getattr(state, name) for name in _size_columns(model)}
     estimates |= zip(outcome_columns(model), state.outcomes.values(), strict=True)

@@ -46,6 +46,9 @@ class PeriodicBifurcation(SpecialPoint):
         }
         return f"At {place}, {changes[self.kind]}."
 
+    def _place(self) -> str:
+        return f"{super()._place()}, period {self.period:g}"
+
     def _document(self) -> dict[str, Any]:
         names = ("kind", "parameter", "period", "frequency", "prevalence", "greatest_infected", "pools", "outcomes")
         return {name: value for name, value in members(self, *names).items() if value is not None}
