@@ -17,7 +17,7 @@ from spectral_epi.base.summary import Part, Section
 
 from .plot import pseudospectrum
 
-NORM = "L2 of the shares of each age, weighted by the stable profile"
+NORM = "L2 of the shares, weighted by the stable profile or by survival in a stay, and of any pools"
 
 
 @dataclass(frozen=True, eq=False)

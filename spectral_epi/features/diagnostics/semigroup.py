@@ -34,6 +34,7 @@ _MAX_STEPS = 8000  # of one run
 _RADIANS_A_TURN = 30  # to resolve while people pass once through life or a stay: the first five harmonics of its delay
 _LEAD = 20  # a loop that is slower than another needs no more accuracy than the gap divided by this
 _FOLLOWED = 2.5  # mean ages, for which a transient is followed: about a lifetime
+_DISCOUNTED = 40  # or until this power of e is divided out: any longer, and only the error in that rate would show
 _SPREAD = 1 / 15  # of the mean age: the standard deviation of the age group in a transient
 _PANEL_RADIANS = 9.0  # of that pace across a panel, which the fewest nodes still carry
 
@@ -135,7 +136,8 @@ class _Transients:
         for step in lengthening_steps(linear.operator, longest, shift):
             self.steps.append(step)
             self.times.append(self.times[-1] + step.duration)
-            if self.times[-1] >= _FOLLOWED * mean_age or len(self.steps) >= _MAX_STEPS // 4:
+            time = self.times[-1]
+            if time >= _FOLLOWED * mean_age or time * shift >= _DISCOUNTED or len(self.steps) >= _MAX_STEPS // 4:
                 break
 
     def transfer(self, pair: tuple[int, int], age: float | None = None) -> Array:

@@ -156,6 +156,17 @@ def test_cycles_that_a_short_stay_brings_are_found_in_a_long_life():
     assert found.rate.value > found.rate.error and found.agrees
 
 
+def test_a_fast_invasion_of_a_long_lived_host_has_a_bounded_transient():
+    """Each case infects 2 a day for 7 days, so the cases grow at the rate 2 at most, which is that of the invasion."""
+    flows, population = (
+        {"S -> I": "f", "I -> R": {"duration": "fixed", "mean": 7}},
+        epi.Population(ages=False, mortality=4e-5),
+    )
+    model = epi.Model(["S", "I", "R"], ["I"], population, {"f": epi.Force("I", 2)}, flows)
+    amplification = epi.growth_bound(epi.analyze(model).disease_free, tol=1e-3).transient.amplification
+    assert abs(amplification - 1) <= amplification.error < 0.02
+
+
 def test_a_pool_beside_ages():
     """I' = -(z + 1) I + 2 W and z W = 3 mean(I) - 4 W on [0, 5]. The adjoint of I is its mirror image."""
     forces = {"w": epi.Force("W", 2), "shed": epi.Force("I", 3)}
