@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 import spectral_epi as epi
 from spectral_epi import Force, Model, Population, Steps, models
 from spectral_epi.equations.discretization import Settings
+from spectral_epi.steady.search.branch_ends import greatest_forces
 from spectral_epi.steady.search.endemic import endemic_states
 from spectral_epi.steady.search.states import steady_states
 from spectral_epi.steady.threshold import thresholds
@@ -170,7 +171,7 @@ def test_a_jump_across_the_balance_is_reported():
 def search(model, disease_free=True):
     threshold = thresholds(model, Settings())[1]
     system = threshold.discretization.system(threshold.discretization.edges, "search")
-    return endemic_states(system, threshold if disease_free else None)
+    return endemic_states(system, greatest_forces(system), threshold if disease_free else None)
 
 
 def test_uniqueness_is_claimed_only_where_a_theorem_gives_it():
@@ -237,5 +238,5 @@ def test_the_branch_of_each_loop_is_followed_although_their_thresholds_are_equal
     model = Model(list("SITJ"), list("IJ"), Population(np.inf, MU), forces, flows, births=births)
     threshold = thresholds(model, Settings())[1]
     system = threshold.discretization.system(threshold.discretization.edges, "search")
-    found = sorted(map(tuple, endemic_states(system, threshold, several_loops=True).states))
+    found = sorted(map(tuple, endemic_states(system, greatest_forces(system), threshold, several_loops=True).states))
     assert np.array(found) == pytest.approx((2 - MU) * np.array([[0, 1], [1, 0]]), abs=1e-4)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations, islice, product
 
 import numpy as np
 
@@ -18,11 +20,19 @@ from ...equations.closed import NO_RETURN, burns_out
 from ...equations.incidence import SPACING, infects_once
 from ...equations.system import System
 from ..coordinates import FLOOR
-from ..generations import Generations, generations
+from ..generations import generations
 from ..threshold import Threshold
 from .account import BELOW_THRESHOLD, NO_FOLD, NO_FORCE, NO_PROOF, ONE_NUMBER, SEPARABLE, Account
 from .branch_ends import invading_directions
-from .homotopy import Bifurcation, Homotopy
+from .branches import Bifurcation, Branches
+from .homotopy import DIVERGING, Homotopy
+
+_log = logging.getLogger(__name__)
+
+_CONTRACTING = 0.85  # power iterations that do this well all along the branch leave only one guess to try
+_POWER_ITERATIONS = 12  # under mixing of great contrast, a pattern needs more than three to come near its branch
+_STRENGTHS = (-1.0, -3.5, -6.5)  # logarithms of forces beside their bounds; a closed curve may pass one only
+_MOST_PAIRS = 200  # of states whose sums are tried, which is every pair of twenty
 
 
 @dataclass(frozen=True)
@@ -38,47 +48,50 @@ class Findings:
         return min(map(abs, self.folds), default=np.inf)
 
 
-def _from_threshold(homotopy: Homotopy, free: Array, direction: Array) -> None:
-    x, peak = free.copy(), (homotopy.coords.to_positive @ direction[homotopy.forces]).max()
-    x[: len(direction)] += direction * homotopy.incidence.linear_below / peak
-    if point := homotopy.through(homotopy.coords.point_of(x)):
-        homotopy.follow(point)
-    else:
-        homotopy.complete = False
+def _from_threshold(branches: Branches) -> None:
+    homotopy, bifurcation = branches.homotopy, branches.bifurcation
+    for direction in bifurcation.directions if bifurcation else ():
+        x, peak = bifurcation.free.copy(), (homotopy.coords.to_positive @ direction[homotopy.forces]).max()
+        x[: len(direction)] += direction * homotopy.incidence.linear_below / peak
+        if isinstance(point := homotopy.through(homotopy.coords.point_of(x)), Failure):
+            branches.lose(point)
+        else:
+            branches.follow(point)
 
 
-def _from_forces(homotopy: Homotopy, pattern: Array, strength: float) -> bool:
+def _from_forces(branches: Branches, pattern: Array, strength: float) -> bool:
     """Follow a curve on which the forces have a given strength. False if they infect, and yet none is found.
 
     Newton's method starts from the pattern, which is relative to the forces' bounds. Power iterations improve it.
     """
+    homotopy = branches.homotopy
     forces = np.exp(homotopy.ceiling) * pattern
     forces += FLOOR * forces.mean()
-    for attempt in range(13):
+    for iteration in range(_POWER_ITERATIONS + 1):
         forces *= np.exp(strength - homotopy.strength(np.log(forces)))
         guess = homotopy.from_forces(forces)
         if guess is None:
             return True
-        if attempt % 3 == 0 and (point := homotopy.through(guess)) and homotopy.coords.feasible(point.x):
-            homotopy.follow(point)
+        if iteration % 3 == 0 and (point := homotopy.through(guess)) and homotopy.coords.feasible(point.x):
+            branches.follow(point)
             return True
         exerted = homotopy.exerted(guess)
         if not exerted.max() > 0:
             return True
         forces, exerted = forces / forces.max(), np.maximum(exerted / exerted.max(), 1e-3 * FLOOR)
-        forces = np.sqrt(forces * exerted) if attempt else forces / 10 + exerted  # damped, as they may oscillate
+        forces = np.sqrt(forces * exerted) if iteration else forces / 10 + exerted  # damped, as they may oscillate
+    _log.debug("search: no branch was found with forces at %.3g of their bound", np.exp(strength))
     return False
 
 
-def _cover_all_strengths(homotopy: Homotopy) -> list[float]:
-    """At every strength of the forces some factor gives a state, so a curve is started wherever none has passed.
-
-    Returns the strengths at which that failed.
-    """
-    top, lowest = homotopy.ceiling.max(), np.log(max(homotopy.incidence.linear_below, homotopy.weakest))
+def _from_every_strength(branches: Branches) -> None:
+    """At every strength of the forces some factor gives a state, so a curve is started wherever none has passed."""
+    homotopy, top = branches.homotopy, branches.homotopy.ceiling.max()
+    lowest = np.log(max(homotopy.incidence.linear_below, homotopy.weakest))
     bends = homotopy.incidence.bends[:, None] + [-1.1 * SPACING, 1.1 * SPACING]
-    strengths = sorted([*np.arange(-0.05, lowest - top + 0.1, -2.0), *(bends.ravel() - top)], reverse=True)
-    return [s for s in strengths if not homotopy.reaches(s) and not _from_forces(homotopy, np.ones(homotopy.rank), s)]
+    for strength in sorted([*np.arange(-0.05, lowest - top + 0.1, -2.0), *(bends.ravel() - top)], reverse=True):
+        if not branches.reaches(strength) and not _from_forces(branches, np.ones(homotopy.rank), strength):
+            branches.gaps.append(strength)
 
 
 def _tilts(system: System) -> list[Array]:
@@ -96,91 +109,85 @@ def _groups(system: System, most: int) -> list[Array]:
     return [1.0 * np.isin(channels, group) for group in groups]
 
 
-def _patterns(system: System) -> list[Array]:
-    """Forces that are even, tilted, one at a time, and confined to a few bands of age."""
-    patterns = [np.ones(system.rank), *_tilts(system), *_groups(system, 1), *_groups(system, 6)]
-    return list({pattern.tobytes(): pattern for pattern in patterns}.values())
-
-
-def _from_guess(homotopy: Homotopy, guess: Array | None, steps: int, known: list[Array]) -> bool:
+def _from_guess(branches: Branches, forces: Array, steps: int, known: Sequence[Array] = ()) -> bool:
     """Newton's method for a state, with the `known` ones deflated. The curve through a new one is followed too."""
-    state = None if guess is None else newton(homotopy.at_one, guess, 1e-6, steps, known)
-    if (
-        state is None
-        or isinstance(state, Failure)
-        or state[homotopy.forces].max() < np.log(homotopy.incidence.linear_below / 50)
-    ):
+    homotopy = branches.homotopy
+    if (guess := homotopy.from_forces(forces)) is None:
         return False
-    if (new := homotopy.keep(state, 1e-4)) and (point := homotopy.through(state)):
-        homotopy.follow(point)
+    if isinstance(state := newton(homotopy.at_one, guess, 1e-6, steps, known), Failure):
+        _log.debug("search: a guess led to no state, as %s", state)
+        return False
+    if state[homotopy.forces].max() < np.log(homotopy.incidence.linear_below / 50):  # all but free of disease
+        return False
+    if (new := branches.found.keep(state, 1e-4)) and (point := homotopy.through(state)):
+        branches.follow(point)
     return new
 
 
-def _deflate(homotopy: Homotopy) -> None:
-    """Deflated Newton iterations from even and tilted forces."""
-    several = len(homotopy.system.scales) > 1
-    starts = [np.exp(homotopy.ceiling - 0.9), *(np.exp(homotopy.ceiling - 3.4) * t for t in _tilts(homotopy.system))]
-    for start in starts:
-        guess = homotopy.from_forces(start)
+def _deflated_guesses(homotopy: Homotopy) -> list[Array]:
+    """Strong even forces and weaker tilted ones. Mixing of great contrast has states on separate branches near them."""
+    return [np.exp(homotopy.ceiling - 0.9), *(np.exp(homotopy.ceiling - 3.4) * t for t in _tilts(homotopy.system))]
+
+
+def _by_deflation(branches: Branches) -> None:
+    steps = 12 if len(branches.homotopy.system.scales) > 1 else 5
+    for forces in _deflated_guesses(branches.homotopy):
         for _ in range(4):
-            if not _from_guess(homotopy, guess, 12 if several else 5, homotopy.states):
+            if not _from_guess(branches, forces, steps, branches.found.states):
                 break
 
 
-def _superpose(homotopy: Homotopy) -> None:
-    """Where parts of the population are weakly coupled, the sum of two states' forces is near a third state."""
-    channels, tried = homotopy.forces, set[tuple[int, int]]()
-    while pairs := [pair for pair in combinations(range(len(homotopy.states)), 2) if pair not in tried]:
-        for i, j in islice(pairs, 200):
-            tried.add((i, j))
-            one, other = homotopy.states[i][channels], homotopy.states[j][channels]
-            if min((one - other).max(), (other - one).max()) > 0.5:
-                _from_guess(homotopy, homotopy.from_forces(np.exp(np.maximum(one, other))), 5, [])
-        if len(tried) > 200:
-            break
+def _from_patterns(branches: Branches) -> None:
+    """Other curves may pass through every strength of the forces, with these confined to some ages or to one force."""
+    system = branches.homotopy.system
+    for pattern, strength in product([*_tilts(system), *_groups(system, 6)], _STRENGTHS):
+        _from_forces(branches, pattern, strength)
 
 
-def _from_bends(homotopy: Homotopy) -> None:
+def _from_bends(branches: Branches) -> None:
     """Start with some forces just above a bend of a rate and the others below, where a threshold puts states."""
-    groups, bends = _groups(homotopy.system, 4), homotopy.incidence.bends
+    groups, bends = _groups(branches.homotopy.system, 4), branches.homotopy.incidence.bends
     bends = bends[np.diff(bends, prepend=-np.inf) > 0.5][:3] if len(groups) > 1 else bends[:0]
     subsets = [part for size in range(len(groups)) for part in islice(combinations(groups, size + 1), 6)][:24]
-    for bend in bends:
-        for subset in subsets:
-            guess = homotopy.from_forces(np.exp(bend) * (0.4 + 0.75 * sum(subset)))
-            if not _from_guess(homotopy, guess, 6, []) and guess is not None and (point := homotopy.through(guess)):
-                homotopy.follow(point)
+    for bend, subset in product(bends, subsets):
+        _from_guess(branches, np.exp(bend) * (0.4 + 0.75 * sum(subset)), 6)
 
 
-def _search_widely(homotopy: Homotopy) -> None:
-    """Look for curves that pass through every strength of the forces in another pattern, and for closed ones."""
-    for pattern in _patterns(homotopy.system):
-        for strength in (-1.0, -3.5, -6.5):
-            _from_forces(homotopy, pattern, strength)
-    _from_bends(homotopy)
-    _superpose(homotopy)
+def _from_sums(branches: Branches) -> None:
+    """Where parts of the population are weakly coupled, the sum of two states' forces is near a third state."""
+    states, tried = branches.found.states, set[tuple[int, int]]()
+    while len(tried) <= _MOST_PAIRS and (pairs := sorted(set(combinations(range(len(states)), 2)) - tried)):
+        for pair in pairs[:_MOST_PAIRS]:
+            tried.add(pair)
+            one, other = (states[k][branches.forces] for k in pair)
+            if min((one - other).max(), (other - one).max()) > 0.5:  # each is the stronger somewhere
+                _from_guess(branches, np.exp(np.maximum(one, other)), 5)
+
+
+def _search(branches: Branches, *starts: Callable[[Branches], None]) -> None:
+    for start in starts:
+        known = len(branches.found.states)
+        start(branches)
+        _log.info("search%s: %d new", start.__name__.replace("_", " "), len(branches.found.states) - known)
 
 
 def _relative_error(number: Estimate) -> float:
     return number.error / number.value if 0 < number.value < np.inf else 1e-9
 
 
-def _homotopy(system: System, threshold: Threshold | None) -> tuple[Homotopy, Generations | None]:
-    """The homotopy, with the curves that leave the disease-free state followed."""
+def _branches(system: System, bounds: Array, threshold: Threshold | None) -> Branches:
     if threshold is None:
-        return Homotopy(system, 0.0, None), None
+        return Branches(Homotopy(system, bounds))
     found, number = generations(system, guess=threshold.fine.free.x), threshold.number
     if found.by_step and (exact := threshold.fine.by_step):  # the factor multiplies the forces on pools too
         found, number = found.by_step, Estimate(exact.radius, _relative_error(number) * exact.radius)
     if not 0 < number.value < np.inf:
-        return Homotopy(system, 0.0, None), None
+        return Branches(Homotopy(system, bounds))
     # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
     offset, invasions = np.log(number.value / found.radius), invading_directions(found)
     log_factors, directions = [-np.log(radius) - offset for radius, _ in invasions], [x for _, x in invasions]
-    homotopy = Homotopy(system, offset, Bifurcation(found.free.x, directions, log_factors, number.error / number.value))
-    for direction in directions:
-        _from_threshold(homotopy, found.free.x, direction)
-    return homotopy, found
+    bifurcation = Bifurcation(found.free.x, directions, log_factors, number.error / number.value)
+    return Branches(Homotopy(system, bounds, offset), bifurcation)
 
 
 def _theorem(system: System, threshold: Threshold | None) -> Account | None:
@@ -194,8 +201,29 @@ def _theorem(system: System, threshold: Threshold | None) -> Account | None:
     return None
 
 
-def endemic_states(system: System, threshold: Threshold | None, several_loops: bool = False) -> Findings:
-    """The states in which some force acts. `threshold` is None if no state is free of disease.
+def _search_further(branches: Branches, several_loops: bool) -> Account:
+    """Look for separate branches, as widely as those that were followed give reason to."""
+    homotopy, found, system = branches.homotopy, branches.found, branches.homotopy.system
+    if system.size == 1:
+        return ONE_NUMBER
+    unusual = not homotopy.incidence.linear or bool(branches.gaps)
+    if several_loops:  # importation reaches the weakest and the strongest state of a loop, but may pass by others
+        supports = Counter(homotopy.coords.absent(state, 1e-4).tobytes() for state in found.states)
+        unusual |= max(supports.values(), default=0) > 2
+    else:
+        unusual |= not branches.bifurcation or bool(found.folds) or homotopy.contraction > DIVERGING
+    if unusual:
+        _search(branches, _by_deflation, _from_patterns, _from_bends, _from_sums)
+    elif not several_loops:
+        simple = homotopy.contraction < _CONTRACTING and system.problem.conserved and len(system.scales) == 1
+        if simple and not _from_guess(branches, _deflated_guesses(homotopy)[-1], 5, found.states):
+            return NO_FOLD
+        _search(branches, _by_deflation)
+    return NO_PROOF
+
+
+def endemic_states(system: System, bounds: Array, threshold: Threshold | None, several_loops: bool = False) -> Findings:
+    """The states in which some force acts, up to its `bounds`. `threshold` is None if no state is free of disease.
 
     With `several_loops` of transmission, the states that combine them are left to the search of each face.
     """
@@ -207,42 +235,19 @@ def endemic_states(system: System, threshold: Threshold | None, several_loops: b
                 next(iter(system.problem.imports.values())).term.key,
             )
         return Findings([], Account(NO_RETURN), [], [], True)
-    homotopy, found = _homotopy(system, threshold)
-    if threshold and not any(flow.term.tree.names & homotopy.acting for flow in system.problem.driven.values()):
+    acting = {force.name for force in system.problem.forces if bounds[force.channels].any()}
+    if threshold and not any(flow.term.tree.names & acting for flow in system.problem.driven.values()):
         return Findings([], NO_FORCE, [], [], True)
-    gaps = _cover_all_strengths(homotopy)
-    theorem, scalar = _theorem(system, threshold), system.size == 1
-    # With linear incidence, random kernels of great contrast have shown separate branches only beside one that folds
-    # or on which power iterations contract by no better than 0.95.
-    unusual = not homotopy.incidence.linear or bool(gaps)
-    if several_loops:  # importation reaches the weakest and the strongest state of a loop, but may pass by others
-        supports = Counter(homotopy.coords.absent(state, 1e-4).tobytes() for state in homotopy.states)
-        unusual |= max(supports.values(), default=0) > 2
-    else:
-        unusual |= not found or bool(homotopy.folds) or homotopy.contraction > 2
-    simple = not unusual and homotopy.contraction < 0.85 and system.problem.conserved and len(system.scales) == 1
-    if not (theorem or scalar or simple) and (unusual or not several_loops):
-        _deflate(homotopy)
-        if unusual:
-            _search_widely(homotopy)
-    homotopy.complete &= all(map(homotopy.reaches, gaps))
-    if theorem:
-        account = theorem
-    elif scalar and homotopy.complete:
-        account = ONE_NUMBER
-    elif simple and homotopy.complete and not several_loops:
-        account = NO_FOLD
-    else:
-        account = NO_PROOF
-    convergence_warnings = []
-    if not homotopy.complete or (homotopy.jumps and not homotopy.piecewise):
-        convergence_warnings.append(
-            "A branch of endemic states could not be followed to its end, so some may be missing."
-        )
-    if homotopy.jumps and homotopy.piecewise:
-        convergence_warnings.append(
+    branches, theorem = _branches(system, bounds, threshold), _theorem(system, threshold)
+    _search(branches, _from_threshold, _from_every_strength)
+    account = theorem or _search_further(branches, several_loops)
+    homotopy, found, warnings = branches.homotopy, branches.found, []
+    if not found.complete or not all(map(branches.reaches, branches.gaps)) or (found.jumps and not homotopy.piecewise):
+        account = theorem or NO_PROOF
+        warnings.append("A branch of endemic states could not be followed to its end, so some may be missing.")
+    if found.jumps and homotopy.piecewise:
+        warnings.append(
             "A rate jumps as a force passes some value, and the force exerted jumps across that value. Solutions may "
             "stay at the jump, which is not listed as a state. Make the rate continuous in the force."
         )
-    states = [homotopy.coords.cleaned(state) for state in homotopy.states]
-    return Findings(states, account, convergence_warnings, homotopy.folds, bool(theorem))
+    return Findings(list(map(homotopy.coords.cleaned, found.states)), account, warnings, found.folds, bool(theorem))

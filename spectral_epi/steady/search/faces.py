@@ -36,12 +36,8 @@ class Faces:
     """`system` is on the mesh of a search, and `found` is the next generation of the same problem."""
 
     def __init__(self, system: System, found: Generations) -> None:
-        self._system, self.loops = system, _transmission_loops(found)
+        self._system, self.bounds, self.loops = system, greatest_forces(system), _transmission_loops(found)
         self._known: dict[bytes, Array] = {}
-
-    @cached_property
-    def bounds(self) -> Array:
-        return greatest_forces(self._system)
 
     @cached_property
     def _strong(self) -> Array:

@@ -128,7 +128,8 @@ class _Collection:
             if decay > UNCERTAIN_DECAY:
                 self.warnings.append(_DYING_OUT)
             return None
-        if not state or not infected_share(state) > 0 or state.fine.prevalence.min() < -1e-9 * expected:
+        if not state or not infected_share(state) > 0 or state.fine.prevalence.min() < (-1e-9 if expected else 0):
+            _log.info("search: a state was not confirmed, as %s", "its shares are not positive" if state else state)
             if expected:
                 self.warnings.append(_UNCONFIRMED)
             return None
@@ -151,6 +152,7 @@ class _Collection:
 
     def search(self, face: Array, faces: Faces) -> None:
         """Add the states that importation joins to strong imports, or to those known, within one face."""
+        _log.info("search by importation into %d of %d channels", face.sum(), len(face))
         known = within(self.states, face)
         numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in known)])
         if (np.abs(numbers - 1) < _NEAR).any():
@@ -171,18 +173,19 @@ class _Collection:
         """A sum of the indices that is not 1, if there is one."""
         sums = (index_sum(self.states, face) if self.states else 0 for face in self.searched)
         wrong = next((total for total in sums if total not in (1, None)), None)
-        _log.info("search: the sum of the indices shows %s", "no missing state" if wrong is None else "a missing state")
+        _log.info("search: the index check %s", "shows no gap" if wrong is None else f"fails, with a sum of {wrong}")
         return wrong
 
 
-def _along_branches(found: _Collection, several_loops: bool) -> Findings:
+def _along_branches(found: _Collection, faces: Faces) -> Findings:
     """Add the states on the branches that appear when all forces are scaled, and those in which no force need act."""
     threshold, discretization = found.threshold, found.discretization
     system, imports = discretization.system(discretization.edges, "search"), bool(threshold.problem.imports)
-    findings = endemic_states(system, None if imports else threshold, several_loops)
+    findings = endemic_states(system, faces.bounds, None if imports else threshold, faces.several)
     if findings.fold_distance < _NEAR:
+        _log.info("search: the model is near a fold, so it is searched again on the fine mesh")
         fine = discretization.system(threshold.mesh.edges, "fine")
-        findings = endemic_states(fine, None if imports else threshold, several_loops)
+        findings = endemic_states(fine, faces.bounds, None if imports else threshold, faces.several)
         if findings.fold_distance < 1e-9:
             found.warnings.append(_AT_A_FOLD)
     found.warnings += findings.convergence_warnings
@@ -199,7 +202,7 @@ def _along_branches(found: _Collection, several_loops: bool) -> Findings:
 def steady_states(threshold: Threshold) -> SteadyStates:
     found, discretization = _Collection(threshold), threshold.discretization
     faces = Faces(discretization.system(discretization.edges, "search"), threshold.fine)
-    findings, omissions, wrong_index = _along_branches(found, faces.several), [], None
+    findings, omissions, wrong_index = _along_branches(found, faces), [], None
     if not findings.exhaustive and (faces.several or found.wrong_index is not None):
         for face in [faces.whole] if faces.listed is None else faces.listed:
             found.search(face, faces)
