@@ -95,9 +95,11 @@ def state_of(found: Converged) -> PeriodicState:
     shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
     has_size = not host.fertility or model.population.pyramid is not None
     age, (profile, force, incidences) = _in_age(found)
+    verdict, reason = multipliers.verdict
     return PeriodicState(
         "disease-free" if cycle.disease_free else "endemic",
-        *multipliers.verdict,
+        verdict,
+        reason,
         "count" if multipliers.counted else "iteration",
         cycle.multiple * (cycle.forcing_period or 0.0),
         growth_rate(found),

@@ -50,7 +50,9 @@ class Findings:
 
 def _from_threshold(branches: Branches) -> None:
     homotopy, bifurcation = branches.homotopy, branches.bifurcation
-    for direction in bifurcation.directions if bifurcation else ():
+    if bifurcation is None:
+        return
+    for direction in bifurcation.directions:
         x, peak = bifurcation.free.copy(), (homotopy.coords.to_positive @ direction[homotopy.forces]).max()
         x[: len(direction)] += direction * homotopy.incidence.linear_below / peak
         if isinstance(point := homotopy.through(homotopy.coords.point_of(x)), Failure):
