@@ -41,8 +41,8 @@ class Arclength(Curve[Point, CurvePoint]):
                 rooms[k] = gap / abs(speed) if gap > _AT_END else 0.0
         return rooms
 
-    def held(self, point: CurvePoint) -> Array | None:
-        """For a point that has come to an end of an axis, the normal that keeps it there."""
+    def active_bound(self, point: CurvePoint) -> Array | None:
+        """The outward normal of the end of an axis, if the point has come to one."""
         rooms = self._rooms(point)
         return None if rooms.all() else np.sign(point.tangent) * (np.arange(len(rooms)) == rooms.argmin())
 
@@ -54,7 +54,7 @@ class Arclength(Curve[Point, CurvePoint]):
         return replace(point, x=point.x + length * point.tangent)
 
     def correct(self, here: Point, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
-        if (normal := self.held(guess)) is not None:
+        if (normal := self.active_bound(guess)) is not None:
             if isinstance(new := correct(self.equations(here), guess.x, normal, guess.metric, _LANDING_TOL), Failure):
                 return new
             x = np.where(normal, LENGTH * (normal > 0), new.x)  # exactly

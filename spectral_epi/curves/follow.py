@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from age_operators.failure import Cause, Failure
 
-from .curve import Curve, End, Limit, Point, Stop, attempt
+from .curve import Curve, End, Limit, Point, Stop, Trial, attempt
 from .events import Crossing, Step, Test, Unresolved
-from .steps import Decision
 
 _log = logging.getLogger(__name__)
 
@@ -42,26 +40,41 @@ def _events(step: Step[Point], tests: Sequence[Test[Point]]) -> list[Any] | Fail
     return events
 
 
-def _step(
-    curve: Curve[Point, Any], path: list[Point], length: float, tests: Sequence[Test[Point]]
-) -> tuple[Decision, list[Any]] | Stop:
-    """The decision on one attempt. If it holds, there are its events and then the new point."""
-    control, here = curve.control, path[-1]
-    trial = attempt(lambda: curve.correct(here, curve.predict(here, length), length))
-    if isinstance(trial, Failure):
-        return control.refuse(length, trial), []
-    decision, length = control.judge(trial.length, trial.error), min(length, trial.length)
-    if not decision.holds:
-        return replace(decision, length=min(decision.length, length / 2)), []
-    new = attempt(partial(curve.converge, here, trial))
-    if isinstance(new, Stop):
+def _completed(
+    curve: Curve[Point, Any], path: list[Point], trial: Trial[Any], length: float, tests: Sequence[Test[Point]]
+) -> list[Any] | Failure | Stop:
+    """The events of a trial step and then its new point, or why it does not hold."""
+    if not trial.error <= 1:
+        return Failure(Cause.STRAYED)
+    if isinstance(new := attempt(partial(curve.converge, path[-1], trial)), Failure | Stop):
         return new
-    if isinstance(new, Failure):
-        return control.refuse(length, new), []
-    if len(path) >= _FEWEST and curve.passes(here, new, path[0]):
+    if len(path) >= _FEWEST and curve.passes(path[-1], new, path[0]):
         new = path[0]
     events = _events(Step(curve, tuple(path), new, length), tests)
-    return (control.refuse(length, events), []) if isinstance(events, Failure) else (decision, [*events, new])
+    return events if isinstance(events, Failure) else [*events, new]
+
+
+def _step(
+    curve: Curve[Point, Any], path: list[Point], length: float, tests: Sequence[Test[Point]]
+) -> tuple[list[Any], float]:
+    """The events of one attempt and then its new point, and a length for the next.
+
+    If it does not hold there are none, or else a `Stop` if no shorter step can do better.
+    """
+    control, here = curve.control, path[-1]
+    outcome: list[Any] | Failure | Stop
+    if isinstance(trial := attempt(lambda: curve.correct(here, curve.predict(here, length), length)), Failure):
+        outcome = trial
+    else:
+        length = min(length, trial.length)
+        if isinstance(outcome := _completed(curve, path, trial, length, tests), list):
+            return outcome, control.next_length(trial.length, trial.error)
+    if isinstance(outcome, Stop):
+        return [outcome], 0.0
+    if outcome.cause is Cause.TOO_LARGE:
+        return [Stop(End.RESOLUTION, outcome)], 0.0
+    _log.debug("A step of %.3g after point %d does not hold: %s", length, len(path), outcome)
+    return [Stop(End.LOST, outcome)] if length / 2 < control.shortest else [], length / 2
 
 
 def follow(
@@ -76,27 +89,16 @@ def follow(
     `length` is that of the first step. An event is what a test has located, or else `Unresolved`.
     A closed curve ends with `start` itself.
     """
-    path, stop = [start], None
-    while stop is None:
+    path: list[Any] = [start]
+    while not isinstance(path[-1], Stop):
         rooms = {End.RANGE: curve.longest(path[-1])} | {limit: limit.room(path) for limit in limits}
         nearest, room = min(rooms.items(), key=lambda pair: pair[1])
-        if room <= 0 or len(path) > curve.control.most:
-            stop = Stop(nearest if room <= 0 else End.STEPS)
-            break
-        outcome = _step(curve, path, room if room < _STRETCH * length else length, tests)
-        if isinstance(outcome, Stop):
-            stop = outcome
-            break
-        (decision, items), length = outcome, outcome[0].length
-        if decision.failure is None:
-            yield from items
-            path.append(items[-1])
-            stop = Stop(End.CLOSED) if path[-1] is start else None
-        elif decision.failure.cause is Cause.TOO_LARGE:
-            stop = Stop(End.RESOLUTION, decision.failure)
-        elif length < curve.control.shortest:
-            stop = Stop(End.LOST, decision.failure)
+        if len(path) > 1 and path[-1] is start:
+            items = [Stop(End.CLOSED)]
+        elif room <= 0 or len(path) > curve.control.most:
+            items = [Stop(nearest if room <= 0 else End.STEPS)]
         else:
-            _log.debug("The step after point %d is cut to %.3g: %s", len(path), length, decision.failure)
-    _log.debug("The curve ends after %d points: %s", len(path), stop)
-    yield stop
+            items, length = _step(curve, path, room if room < _STRETCH * length else length, tests)
+        yield from items
+        path += items[-1:]
+    _log.debug("The curve ends after %d points: %s", len(path) - 1, path[-1])

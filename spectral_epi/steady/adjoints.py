@@ -129,10 +129,8 @@ def _pairing(left: Array, operator: StructuredOperator, right: Array) -> complex
 
 def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Quantity:
     edges = threshold.mesh.edges
-    mode, state = (
-        perron_on(threshold, edges, level).mode,
-        _state_at(threshold.discretization, threshold.fine.free.x, edges, level, name, closed=True),
-    )
+    mode = perron_on(threshold, edges, level).mode
+    state = _state_at(threshold.discretization, threshold.fine.free.x, edges, level, name, closed=True)
 
     def number(value: float) -> complex:
         free = state(value)

@@ -8,18 +8,21 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.newton import CurvePoint
 
 from ..curves.axis import LENGTH, Axis
 from ..equations.discretization import Discretization, Level
+from ..equations.problem import Problem
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
-from ..model.model import Model
 from .coordinates import LogCoordinates, force_units
 from .nearby import Neighbours
 from .newton import carry
 from .search.branch_ends import greatest_forces
+from .threshold import Threshold, thresholds
 
 _NUDGE = 1e-6  # of a position, for a difference quotient
+_KEPT = 6  # systems: those of one Newton step, with its difference quotients
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +35,14 @@ class Family:
     level: Level
     _systems: dict[bytes, System] = field(default_factory=dict)
 
+    @property
+    def problem(self) -> Problem:
+        return self.discretization.problem
+
     @cached_property
     def coords(self) -> LogCoordinates:
-        problem, system = self.discretization.problem, self.discretization.system(self.edges, "search")
-        return LogCoordinates(problem, force_units(problem, greatest_forces(system)))
+        system = self.discretization.system(self.edges, "search")
+        return LogCoordinates(self.problem, force_units(self.problem, greatest_forces(system)))
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -50,13 +57,15 @@ class Family:
             axis.name: axis.value(position) for axis, position in zip(self.axes, point[-len(self.axes) :], strict=True)
         }
 
-    def model(self, point: Array) -> Model:
-        return self.discretization.problem.model.with_parameters(self.values(point))
+    def threshold(self, point: Array) -> Threshold:
+        """Converged afresh, on a mesh made for the point's parameter values."""
+        model = self.problem.model.with_parameters(self.values(point))
+        return thresholds(model, self.discretization.settings, self.problem.effort)[1]
 
     def system(self, point: Array) -> System:
         key = point[-len(self.axes) :].tobytes()
         if key not in self._systems:
-            if len(self._systems) > 6:
+            if len(self._systems) > _KEPT:
                 self._systems.clear()
             self._systems[key] = self._neighbours.system(self.values(point))
         return self._systems[key]
@@ -67,16 +76,17 @@ class Family:
     def point_of(self, snapshot: Snapshot) -> Array:
         problem = snapshot.system.problem
         positions = [axis.position(problem.model.parameters[axis.name]) for axis in self.axes]
-        return np.append(self.coords.point_of(carry(snapshot.x, problem, self.discretization.problem)), positions)
+        return np.append(self.coords.point_of(carry(snapshot.x, problem, self.problem)), positions)
 
     def point_from(self, other: Family, point: Array) -> Array:
         """A point of another family, in this one's coordinates."""
-        x = carry(other.coords.unknowns(point), other.discretization.problem, self.discretization.problem)
+        x = carry(other.coords.unknowns(point), other.problem, self.problem)
         return np.r_[self.coords.point_of(x), point[-len(self.axes) :]]
 
-    def direction_from(self, other: Family, point: Array, tangent: Array) -> Array:
-        direction = (self.point_from(other, point + 1e-4 * tangent) - self.point_from(other, point)) / 1e-4
-        return np.r_[direction[: -len(self.axes)], tangent[-len(self.axes) :]]
+    def direction_from(self, other: Family, point: CurvePoint) -> Array:
+        """The tangent at a point of another family, in this one's coordinates."""
+        direction = (self.point_from(other, point.x + 1e-4 * point.tangent) - self.point_from(other, point.x)) / 1e-4
+        return np.r_[direction[: -len(self.axes)], point.tangent[-len(self.axes) :]]
 
     def equations(self, point: Array) -> tuple[Array, Array]:
         size = len(point) - len(self.axes)

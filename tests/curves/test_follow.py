@@ -135,9 +135,17 @@ def test_the_steps_run_out():
 
 def test_the_controller_aims_the_next_step_at_its_error():
     control = StepControl(shortest=1e-3, most=1, aim=0.25, order=2)
-    assert [control.judge(1.0, error).length for error in (0.0, 0.25, 1.0)] == [2.0, 1.0, 0.5]
-    for error in (1.01, np.nan):
-        assert not control.judge(1.0, error).holds and control.judge(1.0, error).failure.cause is Cause.STRAYED
+    assert [control.next_length(1.0, error) for error in (0.0, 0.25, 1.0)] == [2.0, 1.0, 0.5]
+
+
+@pytest.mark.parametrize("error", [1.01, np.nan])
+def test_a_step_beyond_the_error_allowed_never_holds(error):
+    class Astray(Plane):
+        def correct(self, here, guess, length):
+            return replace(super().correct(here, guess, length), error=error)
+
+    _, items, stop = Astray(line).run([0, 0])
+    assert not items and (stop.reason, stop.failure.cause) == (End.LOST, Cause.STRAYED)
 
 
 @pytest.mark.parametrize(

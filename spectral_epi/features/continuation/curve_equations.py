@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.discretization import MAX_NODES
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.nearby import moved_edges
-from spectral_epi.steady.threshold import thresholds
 
 from .family_curve import FAINT, FIRST_STEP, FamilyCurve, FamilyPoint
 
@@ -42,14 +41,9 @@ class Augmented:
         if self.z is None:
             eigenvalues = np.linalg.eigvals(family.coords.equations(family.system(point), point[:-2])[1])
             return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
-        snapshot, age = family.snapshot(point), family.discretization.problem.host.mean_age
-        generator = snapshot.generator(snapshot.implicit(), family.discretization.problem.deflation)
-        pair = newton(
-            snapshot.system.space.with_tail(generator),
-            self.z,
-            0.0,
-            max(1 / age, 0.05 * abs(self.z)),
-        )
+        snapshot, age = family.snapshot(point), family.problem.host.mean_age
+        generator = snapshot.generator(snapshot.implicit(), family.problem.deflation)
+        pair = newton(snapshot.system.space.with_tail(generator), self.z, 0.0, max(1 / age, 0.05 * abs(self.z)))
         if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > _DRIFT * abs(self.z):
             raise AccuracyError("The eigenvalue was lost.")
         self.z = pair.value
@@ -79,16 +73,16 @@ class Node(FamilyPoint):
         return abs(self.z.imag) if self.z else 0.0
 
 
-def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -> Node | Failure:
-    """Converge the point at two degrees, in the plane normal to `direction`."""
+def converged_node(old: Family, guess: CurvePoint, z: complex | None) -> Node | Failure:
+    """Converge the point at two degrees, in the plane normal to the tangent of the `guess`."""
     settings, ranges = old.discretization.settings, np.array([axis.hi - axis.lo for axis in old.axes])
-    discretization = thresholds(old.model(x), settings, old.discretization.problem.effort)[1].discretization
+    discretization = old.threshold(guess.x).discretization
 
     def on(edges: Array) -> Round[Node] | Failure:
         rough = Augmented(family := Family(discretization, old.axes, edges, "rough"), z)
         fine = Augmented(Family(discretization, old.axes, edges, "fine"), z)
-        normal = family.direction_from(old, x, direction)
-        first = correct(rough.equations, family.point_from(old, x), normal, family.metric, 1e-8)
+        normal = family.direction_from(old, guess)
+        first = correct(rough.equations, family.point_from(old, guess.x), normal, family.metric, 1e-8)
         if isinstance(first, Failure):
             return first
         if isinstance(second := correct(fine.equations, first.x, normal, family.metric, 1e-8), Failure):
@@ -105,7 +99,7 @@ def converged_node(old: Family, x: Array, direction: Array, z: complex | None) -
             lambda: on(split(edges, 2)) if room else None,
         )
 
-    start = on(moved_edges(old.edges, old.discretization.problem, discretization.problem))
+    start = on(moved_edges(old.edges, old.problem, discretization.problem))
     return start if isinstance(start, Failure) else converge("A point of the curve", start).value
 
 
@@ -123,8 +117,8 @@ class TwoParameterCurve(FamilyCurve[Node]):
         return min(super().longest(here), LENGTH / 12)
 
     def converged(self, here: Node, point: CurvePoint) -> Node | Failure:
-        held = self.held(point)
-        return converged_node(here.family, point.x, point.tangent if held is None else held, here.z)
+        bound = self.active_bound(point)
+        return converged_node(here.family, point if bound is None else replace(point, tangent=bound), here.z)
 
 
 def _while_oscillating(path: Sequence[Node]) -> float:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,22 +15,19 @@ from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.analysis.conversion import growth_rate_of, outcomes_of, prevalence_errors
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.curves.curve import Stop, attempt
 from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
-from spectral_epi.equations.outcomes import outcomes_at
-from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.search.states import kind_of
 from spectral_epi.steady.spectrum.stability import Stability, stability
 
-from .events import Event, bracketed
+from .events import bracketed
 from .periodic.diagram import periodic_diagram
-from .result import Bifurcation, Branch, BranchPoint, Diagram
+from .result import Bifurcation, Branch, BranchPoint, Diagram, amounts_of, bifurcation_at, shares_of, solution_at
 from .samples import Sample, sample_of
 from .starts import searches
 from .tracing import jumps_at_corner, trace
@@ -40,60 +38,31 @@ _log = logging.getLogger(__name__)
 _JOINS = 0.2  # a branch that ends this near a threshold, on the axis, ends at it
 
 
-def _shares(snapshot: Snapshot) -> tuple[FrozenDict, float]:
-    problem = snapshot.system.problem
-    shares = zip(problem.model.compartments, problem.by_compartment(snapshot.prevalence).tolist(), strict=True)
-    return FrozenDict(shares), float(snapshot.prevalence[problem.infected].sum())
-
-
-def _amounts(snapshot: Snapshot) -> FrozenDict:
-    problem = snapshot.system.problem
-    return FrozenDict(zip(problem.model.pools, problem.by_pool(snapshot.amounts).tolist(), strict=True))
-
-
 def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int | None) -> BranchPoint:
-    errors = equilibrium.problem.by_compartment(prevalence_errors(equilibrium))
-    (shares, infected), error = _shares(equilibrium.fine), float(errors.max())
-    value = equilibrium.problem.model.parameters[name]
+    problem, fine = equilibrium.problem, equilibrium.fine
     return BranchPoint(
-        value,
-        shares,
-        error,
-        infected,
+        problem.model.parameters[name],
+        shares_of(fine),
+        float(problem.by_compartment(prevalence_errors(equilibrium)).max()),
+        float(fine.prevalence[problem.infected].sum()),
         growth_rate_of(equilibrium),
         found.verdict[0],
         None if found.failure else unstable,
         found.bound,
         outcomes=outcomes_of(equilibrium),
-        pools=_amounts(equilibrium.fine),
+        pools=amounts_of(fine),
     )
 
 
-def _outcomes(event: Event) -> FrozenDict:
-    """Like the shares at a bifurcation, they have no estimate of their error."""
-    values = (Estimate(value, np.nan) for value in outcomes_at(event.snapshot))
-    return FrozenDict(zip(event.snapshot.system.problem.outcomes, values, strict=True))
-
-
-def _branch_point(name: str, item: Sample | Event) -> BranchPoint:
+def _branch_point(name: str, item: Sample | Bifurcation) -> BranchPoint:
     if isinstance(item, Sample):
         return _point(name, item.equilibrium, item.stability, item.unstable)
-    shares, infected = _shares(item.snapshot)
-    return BranchPoint(
-        item.value.value,
-        shares,
-        np.nan,
-        infected,
-        Estimate(item.snapshot.growth_rate, np.nan),
-        "undecided",
-        None,
-        None,
-        pools=_amounts(item.snapshot),
-        outcomes=_outcomes(item),
-    )
+    growth_rate = Estimate(solution_at(item)[0].growth_rate, np.nan)
+    state = item.prevalence, np.nan, item.infected, growth_rate
+    return BranchPoint(item.parameter.value, *state, "undecided", None, None, outcomes=item.outcomes, pools=item.pools)
 
 
-def _passes_through(branch: list[Sample | Event], equilibrium: Equilibrium, position: float) -> bool:
+def _passes_through(branch: list[Sample | Bifurcation], equilibrium: Equilibrium, position: float) -> bool:
     """Whether a state lies on a branch, judged by its distance from the chords between samples."""
     samples = [item for item in branch if isinstance(item, Sample)]
     for before, after in zip(samples, samples[1:] or samples, strict=False):
@@ -115,9 +84,9 @@ class _Work:
     trivial: Trivial
     tick: Callable[[float], object]
     flat: dict[str, list[BranchPoint]] = field(default_factory=dict)
-    thresholds: dict[str, list[Event]] = field(default_factory=dict)
-    endemic: list[list[Sample | Event]] = field(default_factory=list)
-    convergence_warnings: list[str] = field(default_factory=list)
+    thresholds: dict[str, list[Bifurcation]] = field(default_factory=dict)  # by the kind of their branch
+    endemic: list[list[Sample | Bifurcation]] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # warnings with which the diagram is not converged
 
     def trivial_branch(self, kind: str) -> None:
         axis, points = self.trivial.axis, list[BranchPoint]()
@@ -127,33 +96,31 @@ class _Work:
         self.flat[kind], self.thresholds[kind] = points, []
         for value in self.trivial.crossings(kind):
             if state := self.trivial.state(kind, value.value):
-                self.thresholds[kind].append(Event("transcritical", value, None, state.fine))
+                self.thresholds[kind].append(bifurcation_at(state.fine, "transcritical", axis.name, value))
                 points.append(_branch_point(axis.name, self.thresholds[kind][-1]))
-        cuts = [event.value.value for event in self.thresholds[kind]]
+        cuts = [event.parameter.value for event in self.thresholds[kind]]
         between = [self.trivial.state(kind, (a + b) / 2) for a, b in zip(cuts, cuts[1:], strict=False)]
         for state in filter(None, states + between):
-            if not np.isclose(state.discretization.problem.model.parameters[axis.name], cuts, rtol=1e-11, atol=0).any():
+            if not np.isclose(state.problem.model.parameters[axis.name], cuts, rtol=1e-11, atol=0).any():
                 found = stability(state)
                 points.append(_point(axis.name, state, found, 0 if found.verdict[0] == "stable" else None))
             self.tick(1)
 
-    def _end(self, last: Sample, stop: Stop) -> Iterator[Event]:
+    def _end(self, last: Sample, stop: Stop) -> Iterator[Bifurcation]:
         """The threshold at which a branch meets a trivial one."""
         axis = self.trivial.axis
         _log.info("The branch ends at %s: %s", axis.where(last.position), stop)
         if stop.failed:
-            self.convergence_warnings.append(
-                f"An endemic branch could not be followed beyond {axis.where(last.position)}: {stop}."
-            )
+            self.failures.append(f"An endemic branch could not be followed beyond {axis.where(last.position)}: {stop}.")
         gaps = {
-            event: abs(axis.position(event.value.value) - last.position)
+            event: abs(axis.position(event.parameter.value) - last.position)
             for event in self.thresholds.get(stop.reason.value, [])
         }
         if gaps and min(gaps.values()) < _JOINS:
             yield min(gaps, key=gaps.__getitem__)
 
-    def _onwards(self, last: Sample) -> Iterator[Sample | Event]:
-        axis, warn = self.trivial.axis, self.convergence_warnings.append
+    def _onwards(self, last: Sample) -> Iterator[Sample | Bifurcation]:
+        axis, warn = self.trivial.axis, self.failures.append
         for item in trace(last):
             match item:
                 case Stop():
@@ -163,8 +130,8 @@ class _Work:
                     yield bracketed(crossing, item.before, item.after)
                 case Unresolved():
                     warn(f"Eigenvalues near {axis.where(last.position)} could not be matched; one may cross.")
-                case Event():
-                    _log.info("A %s point at %s = %s", item.kind, axis.name, item.value)
+                case Bifurcation():
+                    _log.info("A %s point at %s = %s", item.kind, axis.name, item.parameter)
                     yield item
                 case Sample():
                     if jumps_at_corner(last, item):
@@ -175,10 +142,10 @@ class _Work:
         """The branch through a state, in both directions unless it closes."""
         where = self.trivial.axis.where(position)
         _log.info("Following the endemic branch through %s", where)
-        if not (start := attempt(partial(sample_of, state, self.trivial.axis, None))):
-            self.convergence_warnings.append(f"An endemic branch could not be followed from {where}: {start}.")
+        if not (start := attempt(partial(sample_of, state, self.trivial.axis))):
+            self.failures.append(f"An endemic branch could not be followed from {where}: {start}.")
             return
-        branch: list[Sample | Event] = [start]
+        branch: list[Sample | Bifurcation] = [start]
         self.endemic.append(branch)
         for first in (start, start.reversed()):
             for item in self._onwards(first):
@@ -190,48 +157,31 @@ class _Work:
     def endemic_branches(self) -> None:
         """Follow each state that a search finds and that is on no branch yet."""
         axis = self.trivial.axis
-        cuts = [axis.position(event.value.value) for events in self.thresholds.values() for event in events]
+        cuts = [axis.position(event.parameter.value) for events in self.thresholds.values() for event in events]
         for position, found in searches(self.trivial, cuts):
-            self.convergence_warnings += [f"At {axis.where(position)}: {text}" for text in found.convergence_warnings]
+            self.failures += [f"At {axis.where(position)}: {text}" for text in found.convergence_warnings]
             for state in found.equilibria:
-                if kind_of(state) == "endemic" and not state.fine.x[state.problem.layout.forces].any():
-                    if 0 < position < LENGTH:
-                        self.convergence_warnings.append(
-                            "A branch of endemic states on which no force acts is not followed."
-                        )
+                if kind_of(state) != "endemic":
                     continue
-                new = kind_of(state) == "endemic" and not any(
-                    _passes_through(branch, state, position) for branch in self.endemic
-                )
-                if new:
+                if not state.fine.x[state.problem.layout.forces].any():
+                    if 0 < position < LENGTH:
+                        self.failures.append("A branch of endemic states on which no force acts is not followed.")
+                elif not any(_passes_through(branch, state, position) for branch in self.endemic):
                     self.follow(state, position)
 
 
-def _bifurcations(work: _Work) -> list[Bifurcation]:
-    name, points = work.trivial.axis.name, list[Bifurcation]()
-    events = [event for group in work.thresholds.values() for event in group]
-    events += [item for branch in work.endemic for item in branch if isinstance(item, Event)]
-    for event in events:
-        model = work.trivial.model.with_parameters({name: event.value.value})
-        point = Bifurcation(
-            event.kind,
-            name,
-            event.value,
-            event.frequency,
-            _shares(event.snapshot)[0],
-            model,
-            event.snapshot,
-            event.equilibrium,
-            outcomes=_outcomes(event),
-        )
+def _distinct(points: Iterable[Bifurcation]) -> tuple[Bifurcation, ...]:
+    """Each once, though several branches may pass through it, and in order of the parameter."""
+    kept: list[Bifurcation] = []
+    for point in points:
         if not any(
             other.kind == point.kind
-            and abs(other.parameter.value - event.value.value) <= other.parameter.error + event.value.error
+            and abs(other.parameter.value - point.parameter.value) <= other.parameter.error + point.parameter.error
             and np.isclose(other.infected, point.infected, rtol=1e-3)
-            for other in points
+            for other in kept
         ):
-            points.append(point)
-    return sorted(points, key=lambda point: point.parameter.value)
+            kept.append(point)
+    return tuple(sorted(kept, key=lambda point: point.parameter.value))
 
 
 def continuation(
@@ -263,34 +213,23 @@ def continuation(
             work.endemic_branches()
         except KeyboardInterrupt:
             interrupted = True
-            work.convergence_warnings.append("Interrupted: this is only what had been found by then.")
+            work.failures.append("Interrupted: this is only what had been found by then.")
     branches = [
         Branch(kind, tuple(sorted(points, key=lambda point: point.parameter)))
         for kind, points in work.flat.items()
         if points
     ]
     branches += [Branch("endemic", tuple(_branch_point(parameter, item) for item in branch)) for branch in work.endemic]
-    points = _bifurcations(work)
-    convergence_warnings = work.convergence_warnings + [
+    items = list(chain(*work.thresholds.values(), *work.endemic))
+    points = _distinct(item for item in items if isinstance(item, Bifurcation))
+    failures = work.failures + [
         f"The tolerance was not reached for the {point}."
         for point in points
         if point.parameter.error > tol * max(1, abs(point.parameter.value))
     ]
-    uncounted = [
-        item for branch in work.endemic for item in branch if isinstance(item, Sample) and item.stability.failure
-    ]
-    if uncounted:
-        convergence_warnings.append(
-            f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: "
-            f"{uncounted[0].stability.failure}."
+    if uncounted := [item.stability.failure for item in items if isinstance(item, Sample) and item.stability.failure]:
+        failures.append(
+            f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: {uncounted[0]}."
         )
-    return Diagram(
-        model,
-        parameter,
-        (axis.lo, axis.hi),
-        tuple(branches),
-        tuple(points),
-        tuple(dict.fromkeys(warnings + convergence_warnings)),
-        not convergence_warnings,
-        interrupted,
-    )
+    notes = tuple(dict.fromkeys(warnings + failures))
+    return Diagram(model, parameter, (axis.lo, axis.hi), tuple(branches), points, notes, not failures, interrupted)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from age_operators.arrays import EPS, Array
@@ -17,12 +17,10 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.curve import attempt, required
 from spectral_epi.curves.events import Crossing, zero_within
 from spectral_epi.equations.incidence import is_piecewise
-from spectral_epi.equations.snapshot import Snapshot
-from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.spectrum.loops import Root, edges_of
-from spectral_epi.steady.threshold import thresholds
 
+from .result import Bifurcation, bifurcation_at
 from .samples import Sample, solve_at
 
 _log = logging.getLogger(__name__)
@@ -31,30 +29,17 @@ Test = Callable[[Family, CurvePoint], complex]  # its real part vanishes at the 
 Located = tuple[CurvePoint, complex, float, float]  # a point, the test there, and the errors in position and frequency
 
 
-@dataclass(frozen=True, eq=False)
-class Event:
-    kind: str
-    value: Estimate
-    frequency: Estimate | None
-    snapshot: Snapshot
-    equilibrium: Equilibrium | None = None  # at a Hopf point; elsewhere the steady state is singular
-
-
-def eigenvalue_near(root: Root, snapshot: Snapshot, z: complex) -> complex:
-    """The eigenvalue near z of a neighbouring state, in the same loop of feedback as `root`."""
-    pair = newton(root.loop.operator_at(snapshot), z, 0.0, max(root.loop.counter.step(0.0), 0.05 * abs(z)))
-    if not pair.error < 1e-6 * (abs(z) + root.loop.counter.step(0.0)):
-        raise AccuracyError("An eigenvalue was lost.")
-    return pair.value
-
-
-def _tracker(root: Root) -> Test:
-    last = root.value
+def _tracker(root: Root, z: complex) -> Test:
+    """The eigenvalue in the same loop of feedback as `root` that is nearest to the last one found, or at first to z."""
+    step = root.loop.counter.step(0.0)
 
     def test(family: Family, point: CurvePoint) -> complex:
-        nonlocal last
-        last = eigenvalue_near(root, family.snapshot(point.x), last)
-        return last
+        nonlocal z
+        pair = newton(root.loop.operator_at(family.snapshot(point.x)), z, 0.0, max(step, 0.05 * abs(z)))
+        if not pair.error < 1e-6 * (abs(z) + step):
+            raise AccuracyError("An eigenvalue was lost.")
+        z = pair.value
+        return z
 
     return test
 
@@ -65,7 +50,7 @@ def _on_curve(family: Family, start: CurvePoint, distance: float, tol: float = 1
 
 def _moved(family: Family, old: Family, point: CurvePoint) -> CurvePoint:
     """A point of another family's branch, on this one's."""
-    guess, direction = family.point_from(old, point.x), family.direction_from(old, point.x, point.tangent)
+    guess, direction = family.point_from(old, point.x), family.direction_from(old, point)
     return required(correct(family.equations, guess, direction, family.metric, 1e-8))
 
 
@@ -87,14 +72,16 @@ def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> Locate
             slope = (values[-1] - values[-2]) / step
     remaining = abs(values[-1].real / slope.real)
     if not fold:  # rounding in the eigenvalue, which matters most where it crosses slowly
-        remaining += 300 * EPS * (abs(values[-1]) + 1 / family.discretization.problem.host.mean_age) / abs(slope.real)
+        remaining += 300 * EPS * (abs(values[-1]) + 1 / family.problem.host.mean_age) / abs(slope.real)
     return points[-1], values[-1], remaining * abs(points[-1].tangent[-1]), remaining * abs(slope.imag)
 
 
-def _polish(kind: str, coarse: Family, point: CurvePoint, locate: Callable[[Family], Located], edges: Array) -> Event:
+def _polish(
+    kind: str, coarse: Family, point: CurvePoint, locate: Callable[[Family], Located], edges: Array
+) -> Bifurcation:
     """Locate the event at two degrees, on a mesh made for it; their difference is its error."""
     settings, axis = coarse.discretization.settings, coarse.axes[0]
-    threshold = thresholds(coarse.model(point.x), settings, coarse.discretization.problem.effort)[1]
+    threshold = coarse.threshold(point.x)
 
     def on(edges: Array) -> Round[tuple[Family, CurvePoint, Estimate, Estimate]]:
         rough, rough_z, _, _ = locate(Family(threshold.discretization, coarse.axes, edges, "rough"))
@@ -109,8 +96,8 @@ def _polish(kind: str, coarse: Family, point: CurvePoint, locate: Callable[[Fami
     first = on(merge(threshold.mesh.edges, edges, end=threshold.problem.host.end))
     family, fine, value, frequency = converge(f"The {kind} point", first, rounds=3).value
     if kind != "hopf":
-        return Event(kind, value, None, family.snapshot(fine.x))
-    return Event(kind, value, frequency, family.snapshot(fine.x), solve_at(family, fine.x, settings) or None)
+        return bifurcation_at(family.snapshot(fine.x), kind, axis.name, value)
+    return bifurcation_at(family.snapshot(fine.x), kind, axis.name, value, frequency, solve_at(family, fine.x) or None)
 
 
 def _bracket(before: Sample, after: Sample) -> Estimate:
@@ -120,22 +107,25 @@ def _bracket(before: Sample, after: Sample) -> Estimate:
     return Estimate(axis.value(middle), axis.value(middle + reach + 1e-4) - axis.value(middle))
 
 
-def bracketed(crossing: Crossing, before: Sample, after: Sample) -> Event:
+def bracketed(crossing: Crossing, before: Sample, after: Sample) -> Bifurcation:
     """For a crossing that could not be located."""
     first, last = crossing.ends
     frequency = Estimate(abs(first.imag + last.imag) / 2, abs(first - last)) if crossing.kind == "hopf" else None
-    return Event(crossing.kind, _bracket(before, after), frequency, before.equilibrium.fine)
+    name = before.family.axes[0].name
+    return bifurcation_at(before.equilibrium.fine, crossing.kind, name, _bracket(before, after), frequency)
 
 
-def _locate(kind: str, before: Sample, after: Sample, test: Test, ends: tuple[complex, complex], edges: Array) -> Event:
+def _locate(
+    kind: str, before: Sample, after: Sample, test: Test, ends: tuple[complex, complex], edges: Array
+) -> Bifurcation:
     family, length, tol = before.family, before.distance_to(after), 1e-5 if kind == "fold" else 1e-3
     share = zero_within(lambda share: test(family, _on_curve(family, before.point, share * length, tol)).real, ends)
     near = _on_curve(family, before.point, share * length, 1e-4)
     event = _polish(
         kind, family, near, lambda finer: _secant(finer, _moved(finer, family, near), test, kind == "fold"), edges
     )
-    bracket = _bracket(before, after)
-    if not (abs(event.value.value - bracket.value) <= bracket.error and event.value.error < bracket.error / 100):
+    found, bracket = event.parameter, _bracket(before, after)
+    if not (abs(found.value - bracket.value) <= bracket.error and found.error < bracket.error / 100):
         raise AccuracyError("On finer meshes the event is not within its step.")
     return event
 
@@ -152,7 +142,7 @@ def _corner(family: Family, before: Sample, after: Sample) -> Located:
     return replace(ends[0], x=found[0]), 0j, float(found[1][-1]), 0.0
 
 
-def fold_between(before: Sample, after: Sample) -> Event:
+def fold_between(before: Sample, after: Sample) -> Bifurcation:
     edges = before.equilibrium.edges
     if is_piecewise(before.equilibrium.problem):
         at_corner = partial(_corner, before=before, after=after)
@@ -166,5 +156,5 @@ def fold_between(before: Sample, after: Sample) -> Event:
 def crossing_between(before: Sample, after: Sample, root: Root, end: complex) -> Crossing:
     """`root` is the eigenvalue at `before`, and `end` what it has become at `after`."""
     kind, ends = "hopf" if root.value.imag else "transcritical", (root.value, end)
-    start = replace(root, value=root.value + (end - root.value) * root.value.real / (root.value.real - end.real))
-    return Crossing(kind, ends, lambda: _locate(kind, before, after, _tracker(start), ends, edges_of(root)))
+    guess = root.value + (end - root.value) * root.value.real / (root.value.real - end.real)
+    return Crossing(kind, ends, lambda: _locate(kind, before, after, _tracker(root, guess), ends, edges_of(root)))

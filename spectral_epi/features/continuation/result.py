@@ -15,6 +15,7 @@ from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
 from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
+from spectral_epi.equations.outcomes import outcomes_at
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model
 from spectral_epi.model.pools import infected_share
@@ -61,8 +62,7 @@ class Bifurcation(SpecialPoint):
     @property
     def pools(self) -> Mapping[str, float]:
         """The amount in each."""
-        amounts = self._snapshot.system.problem.by_pool(self._snapshot.amounts)
-        return FrozenDict(zip(self.model.pools, amounts.tolist(), strict=True))
+        return amounts_of(self._snapshot)
 
     @property
     def height(self) -> float:
@@ -72,19 +72,47 @@ class Bifurcation(SpecialPoint):
     @property
     def meaning(self) -> str:
         place = f"{self.name} = {about(self.parameter)}"
-        if self.kind == "hopf" and self.frequency:
+        if self.frequency is not None:
             period = 2 * np.pi / self.frequency.value
             period_text = about(Estimate(period, period * self.frequency.error / self.frequency.value))
             return f"At {place}, oscillations of period {period_text} change between dying away and growing."
         if self.kind == "fold":
             return f"At {place}, two steady states meet and vanish."
-        if self.kind == "transcritical" and self.infected < 1e-9:
+        if self.infected < 1e-9:
             return f"The threshold for invasion is at {place}."
-        return f"At {place}, two branches of steady states cross." if self.kind == "transcritical" else ""
+        return f"At {place}, two branches of steady states cross."
 
     def _document(self) -> dict[str, Any]:
         own = members(self, "kind", "parameter", "frequency", "prevalence", "pools", "outcomes")
         return {name: value for name, value in own.items() if value or name == "outcomes"}
+
+
+def shares_of(snapshot: Snapshot) -> FrozenDict:
+    problem = snapshot.system.problem
+    return FrozenDict(
+        zip(problem.model.compartments, problem.by_compartment(snapshot.prevalence).tolist(), strict=True)
+    )
+
+
+def amounts_of(snapshot: Snapshot) -> FrozenDict:
+    problem = snapshot.system.problem
+    return FrozenDict(zip(problem.model.pools, problem.by_pool(snapshot.amounts).tolist(), strict=True))
+
+
+def bifurcation_at(
+    snapshot: Snapshot,
+    kind: str,
+    name: str,
+    value: Estimate,
+    frequency: Estimate | None = None,
+    equilibrium: Equilibrium | None = None,
+) -> Bifurcation:
+    """Only a Hopf point has an `equilibrium`: elsewhere the state is singular. Its outcomes have no known error."""
+    model = snapshot.system.problem.model.with_parameters({name: value.value})
+    outcomes = {key: Estimate(x, np.nan) for key, x in zip(model.outcomes, outcomes_at(snapshot), strict=True)}
+    return Bifurcation(
+        kind, name, value, frequency, shares_of(snapshot), model, snapshot, equilibrium, outcomes=outcomes
+    )
 
 
 def solution_at(point: Bifurcation) -> tuple[Snapshot, Equilibrium | None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,11 @@ from age_operators.failure import Cause, Failure
 from age_operators.newton import CurvePoint
 from age_operators.spectrum.roots import multiplicity
 from spectral_epi.curves.axis import Axis
-from spectral_epi.equations.discretization import Settings
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.newton import carry
 from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.spectrum.stability import Stability, stability
-from spectral_epi.steady.threshold import thresholds
 
 from .family_curve import FamilyPoint
 
@@ -42,38 +40,32 @@ class Sample(FamilyPoint):
         return multiplicity(self.roots[self.roots.real > 0])
 
 
-def sample_of(
-    equilibrium: Equilibrium, axis: Axis, previous: tuple[Family, CurvePoint] | None, hints: Array | None = None
-) -> Sample | Failure:
-    """The tangent points the way that the `previous` one does, or else towards greater values of the parameter."""
+def sample_of(equilibrium: Equilibrium, axis: Axis, guess: Sample | None = None) -> Sample | Failure:
+    """The tangent points the way that the `guess` does, or else towards greater values of the parameter."""
     family = Family(equilibrium.discretization, (axis,), equilibrium.discretization.edges, "search")
     x = family.point_of(equilibrium.fine)
-    direction = (
-        np.eye(len(x))[-1]
-        if previous is None
-        else family.direction_from(previous[0], previous[1].x, previous[1].tangent)
-    )
+    direction = family.direction_from(guess.family, guess.point) if guess else np.eye(len(x))[-1]
     with np.errstate(all="ignore"):
         bordered = np.vstack([family.equations(x)[1], direction * family.metric])
     if not np.isfinite(bordered).all():
         return Failure(Cause.NOT_FINITE)
     tangent = np.linalg.lstsq(bordered, np.eye(len(x))[-1], rcond=1e-14)[0]
     point = CurvePoint(x, tangent / np.sqrt(tangent**2 @ family.metric), family.metric)
-    return Sample(family, point, equilibrium, stability(equilibrium, hints, survey=True))
+    return Sample(family, point, equilibrium, stability(equilibrium, guess.roots if guess else None, survey=True))
 
 
-def solve_at(family: Family, x: Array, settings: Settings) -> Equilibrium | Failure:
+def solve_at(family: Family, x: Array) -> Equilibrium | Failure:
     """The converged steady state at a point's parameter values."""
-    threshold = thresholds(family.model(x), settings, family.discretization.problem.effort)[1]
-    guess = carry(family.coords.cleaned(x[: -len(family.axes)]), family.discretization.problem, threshold.problem)
+    threshold = family.threshold(x)
+    guess = carry(family.coords.cleaned(x[: -len(family.axes)]), family.problem, threshold.problem)
     return converged_state(threshold.discretization, guess, threshold.mesh.edges)
 
 
 def sample_near(origin: Sample, point: CurvePoint) -> Sample | Failure:
     """The sample at a point of `origin`'s family."""
     family = origin.family
-    if isinstance(equilibrium := solve_at(family, point.x, family.discretization.settings), Failure):
+    if isinstance(equilibrium := solve_at(family, point.x), Failure):
         return equilibrium
     if np.abs(family.point_of(equilibrium.fine) - point.x).max() > _SAME:
         return Failure(Cause.STRAYED)
-    return sample_of(equilibrium, family.axes[0], (family, point), origin.roots)
+    return sample_of(equilibrium, family.axes[0], replace(origin, point=point))

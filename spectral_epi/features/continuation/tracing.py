@@ -18,10 +18,10 @@ from spectral_epi.curves.follow import follow
 from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.steady.spectrum.loops import Root
-from spectral_epi.steady.threshold import thresholds
 
-from .events import Event, crossing_between, fold_between
+from .events import crossing_between, fold_between
 from .family_curve import FAINT, FIRST_STEP, FamilyCurve
+from .result import Bifurcation
 from .samples import Sample, sample_near
 
 _WIDEST = LENGTH / 16  # step in the parameter
@@ -47,7 +47,7 @@ class _Branch(FamilyCurve[Sample]):
 
     def correct(self, here: Sample, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
         trial = super().correct(here, guess, length)
-        if (trial and trial.error <= 1) or length > _CORNER or not is_piecewise(here.family.coords.problem):
+        if (trial and trial.error <= 1) or length > _CORNER or not is_piecewise(here.family.problem):
             return trial
         beyond = past_corner(here.family.equations, here.point, length, min(self.tolerance(here, length), 1e-6))
         return Trial(beyond, 3 * length, 0.0) if beyond else trial
@@ -75,7 +75,7 @@ def _crossings(before: Sample, after: Sample, folded: bool) -> list[tuple[Root, 
                 return None
             j = _nearest(theirs, ours[k])
             moved = abs(theirs[j] - ours[k])
-            near = moved <= 0.04 * abs(ours[k]) + 2 / before.family.discretization.problem.host.end
+            near = moved <= 0.04 * abs(ours[k]) + 2 / before.family.problem.host.end
             if theirs[j].real > 0:  # unless it is plainly the same pair, one may have left as another came
                 if near or moved < ours[k].real or not (ours[k].imag or theirs[j].imag):
                     continue
@@ -105,9 +105,9 @@ def _may_hide_crossing(earlier: Sample, before: Sample, after: Sample) -> bool:
 
 def _turns_corner(before: Sample, after: Sample) -> bool:
     family, point = before.family, after.point
-    if not is_piecewise(family.coords.problem):
+    if not is_piecewise(family.problem):
         return False
-    tangent = family.direction_from(after.family, point.x, point.tangent)
+    tangent = family.direction_from(after.family, point)
     moved = replace(point, x=family.point_of(after.equilibrium.fine), tangent=tangent)
     return turning(before.point, moved) > 1.2 * GREATEST_TURN
 
@@ -139,18 +139,17 @@ def _vanishes(here: Sample) -> bool:
     """Whether the branch has as good as reached the disease-free one, which it can only where a loop has R = 1."""
     family, x = here.family, here.point.x
     amplitude = family.coords.amplitude(x)
-    imports = family.coords.problem.imports and amplitude > 1e-30
-    if imports or amplitude > FAINT or here.point.tangent[x[family.coords.problem.layout.forces].argmax()] > -0.5:
+    imports = family.problem.imports and amplitude > 1e-30
+    if imports or amplitude > FAINT or here.point.tangent[x[family.problem.layout.forces].argmax()] > -0.5:
         return False
     if amplitude < 1e-30 or min(here.position, LENGTH - here.position) < 1e-4:  # or where the forces are switched off
         return True
-    threshold = thresholds(family.model(x), family.discretization.settings, family.coords.problem.effort)[1]
-    return any(abs(radius - 1) < 5e-3 for radius, _ in threshold.fine.blocks())
+    return any(abs(radius - 1) < 5e-3 for radius, _ in family.threshold(x).fine.blocks())
 
 
 _FOLD = SignChange[Sample]("fold", lambda sample: sample.point.tangent[-1], fold_between, noise=1e-7)
 _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path[-1]) else np.inf)
 
 
-def trace(start: Sample) -> Iterator[Sample | Event | Unresolved[Sample] | Stop]:
+def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
     return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues], [_DISEASE_FREE])

@@ -10,6 +10,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Failure
+from age_operators.newton import CurvePoint
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.progress import computation
@@ -30,7 +31,7 @@ _log = logging.getLogger(__name__)
 def _start(family: Family, x: Array, z: complex | None) -> Node | Failure:
     """Heading for greater values of the second parameter."""
     direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
-    return converged_node(family, x, direction * (np.sign(direction[-1]) or 1), z)
+    return converged_node(family, CurvePoint(x, direction * (np.sign(direction[-1]) or 1), family.metric), z)
 
 
 def bifurcation_curve(
@@ -58,7 +59,7 @@ def bifurcation_curve(
             thresholds(point.model, Settings(tol, mesh.element.method))[1].discretization, axes, mesh.edges, "rough"
         )
         x = family.point_of(snapshot)
-        if z is None and is_piecewise(family.coords.problem) and abs(Augmented(family, z).test(x)) > 1e-3:
+        if z is None and is_piecewise(family.problem) and abs(Augmented(family, z).test(x)) > 1e-3:
             raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
         if not (start := attempt(lambda: _start(family, x, z))):
             raise AccuracyError(

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import fsolve
 
 import spectral_epi as epi
+from age_operators.newton import CurvePoint
 from spectral_epi.curves.axis import Axis
 from spectral_epi.curves.events import SignChange, Zero
 from spectral_epi.curves.follow import follow
@@ -41,7 +42,7 @@ def node_at(i, base, z):
     guess = np.zeros(discretization.problem.layout.size)
     guess[0], guess[discretization.problem.layout.births] = i, 1
     x = np.r_[family.coords.point_of(guess), [axis.position(model.parameters[axis.name]) for axis in AXES]]
-    return curve_equations.converged_node(family, x, np.eye(len(x))[-1], z)
+    return curve_equations.converged_node(family, CurvePoint(x, np.eye(len(x))[-1], family.metric), z)
 
 
 def test_a_curve_of_hopf_points_ends_where_its_frequency_vanishes():
