@@ -103,10 +103,8 @@ class _Cohorts:
         factor, problem = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST)), self.problem.at_times(times[:, 1:-1], False)
         forces = _forces(problem, ages, x * np.where(infected_channels(problem), factor[..., None], 1.0))
         local = driven_rates(problem, ages, forces, fixed_rates(problem, ages))
-        scale, trend = (
-            np.where(infected[:, None, None], factor, 1.0),
-            (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor,
-        )
+        scale = np.where(infected[:, None, None], factor, 1.0)
+        trend = (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor
         rates = {(i, j): rate * lengths[:, None] * scale[j] / scale[i] for (i, j), rate in local.items()}
         rates |= {(i, i): rates.get((i, i), 0.0) - trend for i in np.flatnonzero(infected).tolist()}
         transport = Transport(unit, problem.width, {pair: rate[:, None] for pair, rate in rates.items()})

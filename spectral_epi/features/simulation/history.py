@@ -78,29 +78,20 @@ class History:
         values *= np.abs(values) > 1e-14 * np.abs(columns[name][step, 0])  # what starts empty is exactly so
         return values, columns["depth"][step] + columns["growth"][step] * elapsed, columns["log_size"][step]
 
-    def logs(self, times: Array) -> tuple[Array, Array]:
-        """The logarithms of the shares (time, compartment), which never underflow, and of the host's relative size."""
-        masses, depth, log_size = self._at("masses", times)
+    def _logs(self, name: str, times: Array, vanishing: Array) -> tuple[Array, Array]:
+        values, depth, log_size = self._at(name, times)
         with np.errstate(divide="ignore"):
-            logs = np.log(np.maximum(masses[:, : self.problem.width], 0)) + depth[:, None] * self.problem.infected
-        total = np.logaddexp.reduce(logs, axis=1)
-        return logs - total[:, None], total + log_size
+            return np.log(np.maximum(values, 0)) + depth[:, None] * vanishing, log_size
 
-    def log_amounts(self, times: Array) -> Array:
-        """Of the pools (time, pool)."""
-        if not self.problem.pool_flows:
-            return np.empty((len(times), 0))
-        masses, depth, _ = self._at("masses", times)
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(masses[:, self.problem.width :], 0)) + depth[:, None] * self.problem.infected_pools
+    def logs(self, times: Array) -> tuple[Array, Array]:
+        """The logarithms, which never underflow, of the shares and then the pools, and of the host's relative size."""
+        logs, log_size = self._logs("masses", times, self.problem.infected_places)
+        total = np.logaddexp.reduce(logs[:, : self.problem.width], axis=1)
+        logs[:, : self.problem.width] -= total[:, None]
+        return logs, total + log_size
 
     def log_outcomes(self, times: Array) -> Array:
-        """(time, outcome)."""
-        if not self.problem.outcomes:
-            return np.empty((len(times), 0))
-        values, depth, _ = self._at("outcomes", times)
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(values, 0)) + depth[:, None] * infected_outcomes(self.problem)
+        return self._logs("outcomes", times, infected_outcomes(self.problem))[0]
 
     def channels(self, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
         """The forces and births (time, channel), and the logarithms of the two factors of `Record` that they lack."""
@@ -110,7 +101,7 @@ class History:
         """The times at which a compartment's share peaks or bottoms out."""
 
         def log_share(times: Array) -> Array:
-            stages = self.logs(times)[0][:, self.problem.owners == compartment]
+            stages = self.logs(times)[0][:, np.flatnonzero(self.problem.owners == compartment)]
             return np.maximum(np.logaddexp.reduce(stages, axis=1), -1e300)
 
         grid = self.samples(8)

@@ -25,7 +25,7 @@ from spectral_epi.steady.threshold import Threshold
 from . import by_age, without_ages
 from .start import Start, field_of
 
-NUDGE = 0.01  # of the infected at the endemic state
+_NUDGE = 0.01  # of the infected at the endemic state
 
 
 def form_of(problem: Problem) -> ModuleType:
@@ -133,7 +133,8 @@ def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
     if isinstance(start, Mapping):
         return _from_densities(threshold, start)
     if isinstance(start, str) and start in ("invasion", "endemic", "steady"):
-        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold, NUDGE * (start == "endemic"))
+        nudge = _NUDGE if start == "endemic" else 0.0
+        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold, nudge)
     raise ModelError(
         f'{describe(start)} is not a start. Give "invasion", "endemic", "steady", a State, a Simulation, or a dict of '
         "densities.",

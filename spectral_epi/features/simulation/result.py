@@ -74,7 +74,8 @@ class Simulation(Result):
     def prevalence_at(self, times: Any) -> dict[str, Any]:
         """The shares at any times within the run."""
         times = numbers_within(times, self.time[-1], "times", self._start.time)
-        return self._by_name(np.exp(self._history.logs(times.ravel())[0]), times.shape)
+        logs = self._history.logs(times.ravel())[0]
+        return self._by_name(np.exp(logs[:, : self._history.problem.width]), times.shape)
 
     def _cohorts(self, ages: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
         """Flat ages and times, the values (time, age, compartment), and the shape in which they were asked for."""

@@ -196,10 +196,8 @@ class Run:
     def _accept(self, states: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
         emptied = infected & (self.grid.masses(states[-1]) < 0)  # what is left there is rounding
-        self.time, (self.field, self.amounts) = (
-            end,
-            self.space.unpack(states[-1] * self.space.spread(1.0 - emptied)),
-        )
+        self.time = end
+        self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 - emptied))
         masses = self.grid.masses(self.state)
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
             self.field /= size

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from age_operators.convergence import ROUNDS, Round, converge
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.analysis.periodic.result import PeriodicState
 from spectral_epi.base.errors import AccuracyError, ModelError
-from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.problem import Problem
@@ -24,7 +24,6 @@ from .bands import with_bands
 from .calibration import prepared
 from .comparison import Comparison
 from .initial import start_of
-from .outcomes import log_outcomes
 from .periodic_start import from_periodic_state
 from .result import Simulation, first_problem, last_states, numbers_within
 from .resuming import resumed
@@ -32,35 +31,15 @@ from .run import Run
 from .start import Start
 from .troughs import deep_troughs
 
+Prepare = Callable[[int], tuple[Problem, Threshold]]  # for an effort
+
 _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
-_PER_STEP = 8
+_EFFORTS = 3  # on kernels whose rank is not low, each of which multiplies the channels
+_PER_STEP = 8  # times that are reported, unless others are asked for
 _INHERITED = "The earlier run's error is carried on, and may grow: give that run a smaller tol."
 _SEED = 1e-6
 _MOST_PERIODS = 100_000
-
-
-def _pairs(
-    prepare: Callable[[int], tuple[Problem, Threshold]], starts: tuple[Start, Start], first: float, end: float
-) -> Iterator[tuple[Run, Run]]:
-    """A crude run and a fine one, ten times as strict, with finer kernels where their rank is not low.
-
-    `prepare` takes the effort. The `starts` are those of the two runs. If they are the same, each fine run is the next
-    crude one.
-    """
-    problem, threshold = prepare(0)
-    projected = any(force.kernel.rough_mixing is not None for force in problem.forces)
-    crude, scales = None, threshold.discretization.scales
-    for effort, local in enumerate((first / 10.0 ** np.arange(1, 4 if projected else 11)).tolist(), 1):
-        if local < _FINEST / 2:
-            return
-        crude = crude or Run(problem, scales, starts[0], 10 * local, end, crude=True)
-        if projected:
-            problem, found = prepare(effort)
-            scales = found.discretization.scales
-        fine = Run(problem, scales, starts[1], local, end)
-        yield crude, fine
-        crude = fine if starts[0] is starts[1] else None
 
 
 def _first_tolerance(problem: Problem, start: Start, tol: float, given: bool) -> float:
@@ -72,39 +51,49 @@ def _first_tolerance(problem: Problem, start: Start, tol: float, given: bool) ->
     return float(np.clip(0.7 * tol * start.strictness, 1e-9, 1e-3))
 
 
-def _compared(fine: Run, crude: Run) -> Comparison:
-    return Comparison(
-        fine.history(), crude.history(), (fine.start, crude.start), fine.outcome_bounds, fine.tol / 100 + 1e-13
-    )
+def _side_by_side(fine: Run, crude: Run, label: str, progress: bool) -> Comparison:
+    """So that an interruption leaves the two at about the same time."""
+    with progress_bar(label, fine.end - fine.time, progress) as tick:
+        while fine.time < fine.end:
+            before = fine.time
+            fine.advance()
+            while crude.time < fine.time:
+                crude.advance()
+            tick(fine.time - before)
+    return Comparison(fine, crude)
 
 
-def _converge(pairs: Iterator[tuple[Run, Run]], tol: float, progress: bool) -> tuple[Comparison, str]:
-    """The last two runs, and what stopped them early, if anything did. The first two advance side by side."""
-    (crude, fine), best, errors = next(pairs), None, []
+def _converge(
+    prepare: Prepare, starts: tuple[Start, Start], first_tol: float, end: float, tol: float, progress: bool
+) -> tuple[Comparison, str]:
+    """The last two runs, and what stopped them early, if anything did. The crude run has the first start."""
+    projected = any(force.kernel.rough_mixing is not None for force in prepare(0)[0].forces)
+
+    def run(level: int, crude: bool = False) -> Run:
+        """Each level is ten times as strict, and has finer kernels where their rank is not low."""
+        problem, threshold = prepare(level if projected else 0)
+        start = starts[0] if crude else starts[1]
+        return Run(problem, threshold.discretization.scales, start, first_tol / 10**level, end, crude)
+
+    first, best = (run(1), run(0, crude=True)), None
+
+    def compared(level: int, fine: Run, crude: Run) -> Round[Comparison]:
+        nonlocal best
+        best = _side_by_side(fine, crude, "refine" if best else "simulate", progress)
+
+        def finer() -> Round[Comparison] | None:
+            if fine.tol / 10 < _FINEST / 2 or fine.work**2 > _BUDGET * crude.work:
+                return None
+            return compared(level + 1, run(level + 1), fine if starts[0] is starts[1] else run(level, crude=True))
+
+        return Round(best, best.worst, tol, f"{len(fine.records)} steps", finer)
+
     try:
-        while True:
-            with progress_bar("simulate" if best is None else "refine", fine.end - fine.time, progress) as tick:
-                while fine.time < fine.end:
-                    before = fine.time
-                    fine.advance()
-                    while crude.time < fine.time:
-                        crude.advance()
-                    tick(fine.time - before)
-            best = _compared(fine, crude)
-            errors.append(best.worst)
-            stalled = len(errors) > 2 and errors[-1] > errors[-3] / 2  # one refinement may gain nothing by chance
-            if (
-                best.worst <= tol
-                or stalled
-                or fine.work**2 > _BUDGET * crude.work
-                or (finer := next(pairs, None)) is None
-            ):
-                return best, ""
-            crude, fine = finer
+        return converge("the simulation", compared(1, *first), rounds=_EFFORTS if projected else ROUNDS).value, ""
     except (KeyboardInterrupt, AccuracyError) as error:
-        if best is None and not (fine.records and crude.records):
+        if best is None and not all(own.records for own in first):
             raise
-        return best or _compared(fine, crude), "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
+        return best or Comparison(*first), "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
 
 
 def _own_times(found: Comparison) -> np.ndarray:
@@ -114,6 +103,14 @@ def _own_times(found: Comparison) -> np.ndarray:
     turns = [history.turning_points(i) for i in set(history.problem.owners[history.problem.infected].tolist())]
     times = np.unique(np.concatenate([history.samples(_PER_STEP), *turns, after, [found.end]]))
     return times[np.r_[np.diff(times) > 1e-12 * times[1:], True]]
+
+
+def _by_name(problem: Problem, series: np.ndarray) -> list[dict[str, np.ndarray]]:
+    """Those of the compartments, of the pools and of the outcomes."""
+    model, (shares, amounts, outcomes) = problem.model, np.hsplit(series, [problem.width, len(problem.infected_places)])
+    parts = problem.by_compartment(shares), problem.by_pool(amounts), outcomes
+    names = model.compartments, model.pools, model.outcomes
+    return [dict(zip(own, part.T, strict=True)) for own, part in zip(names, parts, strict=True)]
 
 
 def simulate(
@@ -167,7 +164,7 @@ def simulate(
             periodic = isinstance(start, PeriodicState)
             cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
             first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping))
-        found, stopped = _converge(_pairs(prepare, (cruder, begin), first, end), tol, progress)
+        found, stopped = _converge(prepare, (cruder, begin), first, end, tol, progress)
     notes = [*begin.warnings, *deep_troughs(found.fine, bool(earlier))]
     if seed != _SEED and not (isinstance(start, str) and start == "invasion"):
         notes.append(f'`seed` had no effect: it is for the start "invasion", and this run is from {begin.account}.')
@@ -179,21 +176,17 @@ def simulate(
         )
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
-    host, (logs, log_size) = threshold.problem.host, found.fine.logs(times)
-    shares, amounts = np.exp(logs), np.exp(found.fine.log_amounts(times))
-    errors, relative = found.errors(times, np.column_stack([shares, amounts]))
-    errors, pool_errors = np.split(errors, [shares.shape[1]], axis=1)
-    shares, errors = map(problem.by_compartment, (shares, errors))
-    amounts, pool_errors = map(problem.by_pool, (amounts, pool_errors))
-    outcomes = np.exp(log_outcomes(found.fine, begin, times))
+    host, (values, errors, log_size, relative) = threshold.problem.host, found.at(times)
+    shares, amounts, outcomes = _by_name(problem, values)
+    share_errors, pool_errors, outcome_errors = _by_name(problem, errors)
     with np.errstate(over="ignore"):
         population = host.births * host.size * np.exp(log_size + host.growth_rate * times)
     return Simulation(
         model,
         begin.account,
         times,
-        FrozenDict(zip(model.compartments, shares.T, strict=True)),
-        FrozenDict(zip(model.compartments, errors.T, strict=True)),
+        shares,
+        share_errors,
         population,
         population * (relative + host.growth_error * times),
         found.worst,
@@ -204,8 +197,8 @@ def simulate(
         begin,
         _crude=found.crude.ending,
         _first=reference,
-        pools=FrozenDict(zip(model.pools, amounts.T, strict=True)),
-        pool_error=FrozenDict(zip(model.pools, pool_errors.T, strict=True)),
-        outcomes=FrozenDict(zip(model.outcomes, outcomes.T, strict=True)),
-        outcome_error=FrozenDict(zip(model.outcomes, found.outcome_errors(times, outcomes).T, strict=True)),
+        pools=amounts,
+        pool_error=pool_errors,
+        outcomes=outcomes,
+        outcome_error=outcome_errors,
     )

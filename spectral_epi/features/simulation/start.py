@@ -87,10 +87,8 @@ def density_of(problem: Problem, key: str, spec: Any, names: Mapping[str, Node])
         breaks = declared_breaks(tree, parameters, scaffold(host.end, host.unbounded))
     # `stable` has these kinks, but the field has not.
     kinks = host.deaths.breaks if host.deaths and has_python(tree) else np.empty(0)
-    given, known = (
-        AgeRate(Term(key, tree), parameters, breaks).unchecked,
-        merge(breaks, scaffold(host.end, host.unbounded), kinks, end=host.end),
-    )
+    given = AgeRate(Term(key, tree), parameters, breaks).unchecked
+    known = merge(breaks, scaffold(host.end, host.unbounded), kinks, end=host.end)
     # Densities are often made from computed ones, so a little noise about zero is let through.
     noise = 1e-8 * np.abs(np.nan_to_num(given(np.r_[problem.probes, (known[1:] + known[:-1]) / 2]))).max()
 

@@ -36,9 +36,9 @@ def _reintroduced(problem: Problem, begin: float, end: float) -> bool:
 def deep_troughs(history: History, continued: bool) -> list[str]:
     """A run that is `continued` may begin in a trough. Any other that begins so low was given a small seed."""
     problem, times, warnings = history.problem, history.samples(8), []
-    amounts = history.log_amounts(times)
+    logs = history.logs(times)[0]
     # A pool has a unit of its own, so it is measured against its greatest amount.
-    logs = np.column_stack([history.logs(times)[0], amounts - amounts.max(axis=0, initial=-1e300)])
+    logs[:, problem.width :] -= logs[:, problem.width :].max(axis=0, initial=-1e300)
     for group in _infections(problem):
         hosts = group[group < problem.width]
         share, present = np.logaddexp.reduce(logs[:, hosts], axis=1), np.logaddexp.reduce(logs[:, group], axis=1)
