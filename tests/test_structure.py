@@ -31,10 +31,9 @@ def test_own_modules_are_imported_at_the_top():
 
 
 def test_type_checkers_see_the_names_that_are_exported():
-    tree = ast.parse(Path(epi.__file__).read_text("utf-8"))
-    (block,) = (node for node in tree.body if isinstance(node, ast.If))
-    static = {alias.asname: node.module for node in block.body for alias in node.names}
-    assert sorted(static) == epi.__all__
+    _, *imports = ast.parse(Path(epi.__file__).with_suffix(".pyi").read_text("utf-8")).body
+    static = {alias.asname: node.module for node in imports for alias in node.names}
+    assert sorted(static) == sorted([*epi.__all__, "__version__"])
     for name, home in static.items():
         assert getattr(epi, name) is getattr(importlib.import_module(f"spectral_epi.{home}") if home else epi, name)
 

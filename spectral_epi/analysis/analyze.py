@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from age_operators.convergence import Round, converge
 
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
-from ..base.frozen import FrozenDict
 from ..base.progress import computation, progress_bar
 from ..equations.discretization import Settings, tolerance_for
 from ..equations.problem import Problem
@@ -25,7 +23,7 @@ from ..steady.search.states import disease_free_state, steady_states
 from ..steady.spectrum.stability import Stability, stability
 from ..steady.threshold import Threshold, thresholds
 from .checks.cautions import cautions
-from .conversion import growth_rate_of, state_of, total_density_of
+from .conversion import age_function, growth_rate_of, state_of
 from .result import Analysis, State
 
 _EFFORTS = 4  # each doubles the depth of a cut-off, and the last nears the range of floating point
@@ -43,47 +41,30 @@ def _consistent(found: Stability, number: Estimate) -> Stability:
     return found
 
 
-class Quantity(Enum):
-    """What may miss the tolerance, and its name in a warning."""
-
-    R0 = "R0"
-    REPRODUCTION_NUMBER = "the reproduction number"
-    STATE = "the {} state"
-    INVASION_NUMBER = "the invasion number of the {} state"
-    EIGENVALUE = "an eigenvalue of the {} state"
-    BOUND = "the spectral bound of the {} state"
-    BOUND_NEAR_ESSENTIAL = (
-        "the spectral bound of the {} state (the cut-off hides a strip beside the essential spectrum)"
-    )
-
-    @property
-    def improvable(self) -> bool:
-        """Whether more effort can reduce its error. That of a bound is the width of a strip that was not counted."""
-        return self not in (Quantity.BOUND, Quantity.BOUND_NEAR_ESSENTIAL)
-
-
-def _errors(r0: Estimate, number: Estimate, states: list[State], rate: float) -> Iterator[tuple[Quantity, str, float]]:
-    """What must meet the tolerance, the kind of state that it belongs to, and its relative error."""
-    for quantity, estimate in ((Quantity.R0, r0), (Quantity.REPRODUCTION_NUMBER, number)):
-        yield quantity, "", estimate.error / max(1, abs(estimate.value))
+def _errors(r0: Estimate, number: Estimate, states: list[State], rate: float) -> Iterator[tuple[str, float, bool]]:
+    """What must meet the tolerance: its name in a warning, its relative error, and whether more effort reduces that."""
+    yield "R0", r0.error / max(1, abs(r0.value)), True
+    yield "the reproduction number", number.error / max(1, abs(number.value)), True
     for state in states:
+        name = f"the {state.kind} state"
         pools = (amount.error / max(1, amount.value) for amount in (*state.pools.values(), *state.outcomes.values()))
-        yield Quantity.STATE, state.kind, max(*state.prevalence_error.values(), *pools, state.growth_rate.error / rate)
+        yield name, max(*state.prevalence_error.values(), *pools, state.growth_rate.error / rate), True
         if invasion := state.invasion_number:
-            yield Quantity.INVASION_NUMBER, state.kind, invasion.error / max(1, invasion.value)
+            yield f"the invasion number of {name}", invasion.error / max(1, invasion.value), True
         spectrum, bound = state.spectrum, state.spectrum.bound
         listed = [*spectrum.eigenvalues, *filter(None, [spectrum.cycle])]
         if errors := [z.error / max(rate, abs(z.value)) for z in listed if not z.converged]:
-            yield Quantity.EIGENVALUE, state.kind, np.nan_to_num(errors, nan=np.inf).max()
-        else:
-            strip = spectrum.essential_edge and bound.error < np.inf
+            yield f"an eigenvalue of {name}", np.nan_to_num(errors, nan=np.inf).max(), True
+        else:  # the error of a bound is the width of a strip that was not counted
+            if spectrum.essential_edge and bound.error < np.inf:
+                name += " (the cut-off hides a strip beside the essential spectrum)"
             size = max(rate, abs(bound.value), *(abs(z.value) for z in listed))
-            yield Quantity.BOUND_NEAR_ESSENTIAL if strip else Quantity.BOUND, state.kind, bound.error / size
+            yield f"the spectral bound of {name}", bound.error / size, False
 
 
 def _numbers(
     basic: Threshold, controlled: Threshold, choice: MeshChoice | None
-) -> tuple[Estimate, Estimate, FrozenDict]:
+) -> tuple[Estimate, Estimate, dict[str, Estimate]]:
     discretization = controlled.discretization
     numbers, scales = [basic.number, controlled.number], discretization.scales
     if choice:
@@ -98,7 +79,7 @@ def _numbers(
         force.name: Estimate(scale, 0.0 if force.r0 is None else abs(scale - true) + relative * true)
         for force, scale, true in zip(discretization.problem.forces, scales, discretization.scales, strict=True)
     }
-    return numbers[0], numbers[1], FrozenDict(estimates)
+    return numbers[0], numbers[1], estimates
 
 
 def _hints(start: Analysis | None, index: int, count: int) -> np.ndarray | None:
@@ -145,7 +126,7 @@ def _round(
     errors = list(_errors(basic.number, controlled.number, states, rate))
     # A longer cut-off of a stay narrows the strip beside the essential spectrum, which may then show an eigenvalue.
     narrowing = bool(problem.stays) and effort < _EFFORTS - 2
-    worst = np.nanmax([0.0, *(error for quantity, _, error in errors if quantity.improvable or narrowing)])
+    worst = np.nanmax([0.0, *(error for _, error, improvable in errors if improvable or narrowing)])
     r0, number, scales = _numbers(basic, controlled, choice)
     if choice:
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]
@@ -163,7 +144,7 @@ def _round(
             "of the compartments tend to those shown, with nobody left who gives birth, and the verdict is on these "
             "shares. People then grow ever older, so its functions of age describe no real age distribution."
         )
-    if missed := [quantity.value.format(kind) for quantity, kind, error in errors if error > settings.tol]:
+    if missed := [name for name, error, _ in errors if error > settings.tol]:
         warnings.append(
             f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
             "Each value is shown with the error that was reached."
@@ -171,21 +152,19 @@ def _round(
     warnings += _about_threshold(problem, number)
     converged = counted and not (missed or found.convergence_warnings)
     free = disease_free_state(controlled) if problem.imports else found.equilibria[0]
-    profile = total_density_of(free.fine)
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
-    record = FrozenDict(asdict(settings) | chosen)
     analysis = Analysis(
         model,
         growth_rate_of(free) if problem.imports else states[0].growth_rate,
         r0,
         number,
         scales,
-        profile,
+        age_function(*free.fine.age_distribution),
         tuple(states),
         found.account.text,
         tuple(warnings),
         converged,
-        record,
+        asdict(settings) | chosen,
         search_in_doubt=found.account.in_doubt,
     )
 

@@ -17,6 +17,7 @@ from ..base.arithmetic import checked_arithmetic
 from ..base.errors import ModelError
 from ..base.result import Result, Table, by_columns
 from ..equations.backends import export_matrices
+from ..equations.system import System
 from ..steady.equilibrium import Equilibrium
 from ..steady.fixed import MeshChoice, resolving_edges, state_on
 from ..steady.spectrum.stability import Stability
@@ -81,13 +82,13 @@ class Generator(Result):
     def _wrap(self, forward: Any, transposed: Any, dtype: type) -> Any:
         from scipy.sparse.linalg import LinearOperator
 
-        shape = self._operator.state_shape
+        def state(x: Any) -> Array:
+            return np.asarray(x, dtype=np.result_type(x, float)).reshape(self._operator.state_shape)
+
         return LinearOperator(
             self.shape,
-            matvec=lambda x: forward(np.asarray(x, dtype=np.result_type(x, float)).reshape(shape)).ravel(),
-            rmatvec=lambda x: (
-                transposed(np.asarray(x, dtype=np.result_type(x, float)).conj().reshape(shape)).conj().ravel()
-            ),
+            matvec=lambda x: forward(state(x)).ravel(),
+            rmatvec=lambda x: transposed(state(x).conj()).conj().ravel(),
             dtype=dtype,
         )
 
@@ -105,7 +106,8 @@ class Generator(Result):
         return export_matrices(self.bordered() if bordered else (self.to_sparse(),), path, format)
 
     def _table(self) -> Table:
-        return unknowns(self)
+        names = np.array(self.compartments)[self.component]
+        return by_columns(["index", "compartment", "age", "weight"], range(len(names)), names, self.nodes, self.weights)
 
     def __repr__(self) -> str:
         return f"<Generator on {', '.join(self.compartments)}: {self._operator.size} unknowns>"
@@ -124,10 +126,8 @@ def generator_of(
     if panels is None and degree is None and method is None:
         snapshot = stability.chosen or equilibrium.on(edges, "rough")
     else:
-        snapshot = state_on(
-            equilibrium,
-            MeshChoice(panels, degree, method or discretization.settings.method).mesh(discretization.problem, edges),
-        )
+        choice = MeshChoice(panels, degree, method or discretization.settings.method)
+        snapshot = state_on(equilibrium, choice.mesh(discretization.problem, edges))
     own = unknowns_of(snapshot.system, equilibrium.implicit)
     labels = _numbered([f"{name} (tail)" if tail else name for name, tail in zip(own.names, own.is_tail, strict=True)])
     names = [labels[place] for place in (*own.components, *own.pools)]
@@ -138,8 +138,10 @@ def operator_of(generator: Generator) -> StructuredOperator:
     return generator._operator  # noqa: SLF001
 
 
-def unknowns(generator: Generator) -> Table:
-    names = np.array(generator.compartments)[generator.component]
-    return by_columns(
-        ["index", "compartment", "age", "weight"], range(len(names)), names, generator.nodes, generator.weights
-    )
+def nodes_table(generator: Generator, equilibrium: Equilibrium) -> Table:
+    """Its unknowns, each with the density by which it was divided."""
+    problem, operator = equilibrium.problem, operator_of(generator)
+    own = unknowns_of(System.on(problem, operator.mesh, problem.scales), equilibrium.implicit)
+    densities = own.density[:, np.isin(own.fields, own.components)].ravel()
+    column = ["stable_profile", *densities.tolist(), *[None] * len(operator.pools)]
+    return [[*row, cell] for row, cell in zip(generator._table(), column, strict=True)]  # noqa: SLF001

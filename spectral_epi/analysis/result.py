@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..base.documents import document, members, plain
 from ..base.errors import ModelError, located
-from ..base.estimate import Estimate, as_array, pair_text
-from ..base.frozen import FrozenDict
+from ..base.estimate import Estimate, pair_text
 from ..base.functions import AgeFunction
 from ..base.result import Result, Table, data_frame
 from ..base.summary import Part, Section
@@ -38,7 +39,7 @@ class ComplexEstimate(Result):
         return self.value
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return as_array(self.value, dtype)
+        return np.array(self.value, dtype)
 
     def _document(self) -> dict[str, Any]:
         return {"re": self.value.real, "im": self.value.imag, "error": self.error}
@@ -129,10 +130,10 @@ class State(Result):
     spectrum: Spectrum
     invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
     _stored: StoredState | None = field(default=None, repr=False)
-    pools: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
-    outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)  # per person
+    pools: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)  # the amount in each
+    outcomes: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)  # per person
     # Of each flow "FROM -> TO": a density in age, per person of the whole population and unit of time.
-    incidence: Mapping[str, AgeFunction] = field(default_factory=FrozenDict, kw_only=True)
+    incidence: Mapping[str, AgeFunction] = field(default_factory=dict, kw_only=True)
     population: Estimate | None = field(default=None, kw_only=True)  # its size; None if births follow the mothers
     # Without ages, `density` and `incidence` are in tau, the time since entry, and `profile` and `force` are constant.
     ages: bool = field(default=True, kw_only=True)

@@ -14,6 +14,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 
+import numpy as np
+
 from .errors import AccuracyError
 from .estimate import Estimate
 
@@ -32,8 +34,6 @@ def _record(kind: str, flag: int) -> None:
 @contextmanager
 def checked_arithmetic() -> Iterator[None]:
     """Also a decorator. Within another, it keeps any `np.errstate` of its caller."""
-    import numpy as np  # the command's help is printed without it
-
     outermost, faults = _faults.get() is None, set[str]()
     token = _faults.set(faults)
     try:

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from decimal import ROUND_UP, Context, Decimal
 from typing import Any
 
+import numpy as np
+
 _ARITHMETIC = operator.add, operator.sub, operator.mul, operator.truediv, operator.floordiv, operator.mod, operator.pow
-
-
 SUMMARY_DIGITS, _OWN_DIGITS, ALL_DIGITS = 6, 12, 15
 _PLAIN_DECIMALS = 6  # an error that needs more is written with an exponent
 _limit: ContextVar[int | None] = ContextVar("digits", default=None)
@@ -138,13 +138,6 @@ def _on_value(operation: Callable[[Any, Any], Any], reflected: bool = False) -> 
     return method
 
 
-def as_array(value: complex, dtype: Any) -> Any:
-    """For `__array__`, by which NumPy's functions take an object as the number that it stands for."""
-    import numpy as np  # the command's help is printed without it
-
-    return np.array(value, dtype)
-
-
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A value, and an estimate that is meant to cover its error. Arithmetic and comparisons use the value alone."""
@@ -163,7 +156,7 @@ class Estimate:
         return int(self.value)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return as_array(self.value, dtype)
+        return np.array(self.value, dtype)
 
     def __hash__(self) -> int:
         return hash(self.value)

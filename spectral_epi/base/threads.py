@@ -9,10 +9,10 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
+
+import numpy  # noqa: F401  (its BLAS must be loaded first, to learn the usual count)
 
 _VARIABLE = "OPENBLAS_NUM_THREADS"
 
@@ -31,9 +31,7 @@ class _Limit:
         self.counts: dict[str, int] = {}  # of threads before the limit, by the library's path
         self.variable: str | None = None
 
-    def acquire(self) -> None:
-        import numpy  # noqa: F401  (its BLAS must be loaded first, to learn the usual count)
-
+    def __enter__(self) -> None:
         with self.lock:
             libraries = _libraries(len(sys.modules))
             if not self.calls:
@@ -44,7 +42,7 @@ class _Limit:
             for library in libraries:
                 library.set_num_threads(1)
 
-    def release(self) -> None:
+    def __exit__(self, *exception: object) -> None:
         with self.lock:
             self.calls -= 1
             if self.calls:
@@ -61,10 +59,5 @@ class _Limit:
 _limit = _Limit()
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    _limit.acquire()
-    try:
-        yield
-    finally:
-        _limit.release()
+def one_blas_thread() -> _Limit:
+    return _limit

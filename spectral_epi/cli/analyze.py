@@ -34,11 +34,10 @@ def run(arguments: argparse.Namespace) -> bool:
         if not is_first_process():
             return analysis.converged
     emit(arguments, analysis.to_dict(), analysis)
-    for path, write in (
-        (arguments.save, analysis.save),
-        (arguments.csv, analysis.to_csv),
-        (arguments.report, analysis.report),
-    ):
-        if path:
-            write(path)
+    if arguments.save:
+        analysis.save(arguments.save)
+    if arguments.csv:
+        analysis.to_csv(arguments.csv)
+    if arguments.report:
+        analysis.report(arguments.report)
     return analysis.converged

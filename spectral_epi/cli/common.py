@@ -68,7 +68,7 @@ def load_model(arguments: argparse.Namespace) -> Model:
     else:
         choices = [*example_names(), *(other for other in os.listdir() if other.endswith(".toml"))]
         raise ModelError(f"there is no such file or bundled example. {suggest(name, choices)}", file=name)
-    if getattr(arguments, "tol", 0) is None:  # its default depends on the model
+    if arguments.tol is None:  # its default depends on the model
         from ..equations.discretization import tolerance_for
 
         arguments.tol = tolerance_for(model, None)
@@ -81,7 +81,7 @@ def emit(arguments: argparse.Namespace, document: Any, text: Any) -> None:
     from ..base.documents import dumps
 
     if not arguments.json and hasattr(text, "summary"):
-        text = text.summary(all_digits=getattr(arguments, "all_digits", False))
+        text = text.summary(all_digits=arguments.all_digits)
     try:
         print(dumps(document) if arguments.json else text, flush=True)
     except OSError as error:

@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
+    from ..base.documents import document
     from ..base.estimate import ALL_DIGITS, SUMMARY_DIGITS, about, digits_limited
     from ..features.control.critical import critical_population, critical_value
 
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> bool:
         if size.value == float("inf"):
             finding = "The infection cannot invade a population of any size."
         with digits_limited(ALL_DIGITS if arguments.all_digits else SUMMARY_DIGITS):
-            emit(arguments, {"format": 1, "critical": size}, f"{finding}\n\nCritical population size: {size}")
+            emit(arguments, document(critical=size), f"{finding}\n\nCritical population size: {size}")
         return size.error <= arguments.tol * size.value
     result = critical_value(model, arguments.parameter, arguments.range, **options)
     emit(arguments, result.to_dict(), result)

@@ -16,18 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> bool:
+    from ..base.documents import document
     from ..model.catalogue import example_names, example_path
 
     if arguments.name is None:
-        summaries = {
-            name: example_path(name).read_text("utf-8").splitlines()[0].lstrip("# ") for name in example_names()
-        }
-        listed = [{"name": name, "summary": summary} for name, summary in summaries.items()]
-        emit(
-            arguments,
-            {"format": 1, "examples": listed},
-            table(summaries.items()) + "\n\nCopy one with: spectral-epi examples NAME",
-        )
+        rows = [(name, example_path(name).read_text("utf-8").splitlines()[0].lstrip("# ")) for name in example_names()]
+        listed = [{"name": name, "summary": summary} for name, summary in rows]
+        emit(arguments, document(examples=listed), table(rows) + "\n\nCopy one with: spectral-epi examples NAME")
         return True
     source, target = example_path(arguments.name), Path(arguments.destination)
     target = target / source.name if target.is_dir() else target
@@ -36,5 +31,5 @@ def run(arguments: argparse.Namespace) -> bool:
             "this file exists already. Remove it, or give another name after the example's.", file=str(target)
         )
     write_atomically(target, source.read_bytes())
-    emit(arguments, {"format": 1, "file": str(target)}, f"Wrote {target}")
+    emit(arguments, document(file=str(target)), f"Wrote {target}")
     return True

@@ -2,11 +2,10 @@ from __future__ import annotations
 
 import argparse
 import math
-import os
 from collections.abc import Sequence
 
 from ..base.errors import ModelError
-from ..base.files import require_figure_path, require_writable, save_figure
+from ..base.files import require_figure_path, save_figure
 from .common import add_model_arguments, assignment, emit, load_model, number
 
 _COLUMNS = {
@@ -103,9 +102,7 @@ def run(arguments: argparse.Namespace) -> bool:
     columns = {name: getattr(arguments, name) for name in (*_COLUMNS, "sheet", "encoding", "ages", "age_unit")}
     serology = read_serology(arguments.serology, where=where or None, **columns)
     if arguments.plot:
-        require_figure_path(require_writable(arguments.plot, model))
-        if os.path.realpath(arguments.plot) == os.path.realpath(arguments.serology):
-            raise ModelError("this is the file of serology. Choose another name for the figure.", file=arguments.plot)
+        require_figure_path(arguments.plot)
     options = {name: getattr(arguments, name) for name in ("level", "predict", "tol", "method")}
     options["seropositive"] = _seropositive(arguments.seropositive, model.compartments)
     options["at"] = [_changes(text) for text in arguments.at]

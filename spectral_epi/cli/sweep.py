@@ -3,9 +3,10 @@ from __future__ import annotations
 import argparse
 import sys
 from contextlib import nullcontext
+from pathlib import Path
 
 from ..base.errors import ModelError
-from ..base.files import require_figure_path, require_writable, save_figure
+from ..base.files import require_figure_path, save_figure
 from .common import add_model_arguments, assignment, emit, load_model, number
 
 _FORMS = "Write LO:HI:COUNT, LO:HI:COUNT:log, or values with commas between them."
@@ -70,10 +71,7 @@ def run(arguments: argparse.Namespace) -> bool:
             raise ModelError(f"{name!r} is both set and swept. Remove one.", "--set")
     if arguments.plot:
         require_figure_path(arguments.plot)
-        if (
-            arguments.output
-            and require_writable(arguments.output).resolve() == require_writable(arguments.plot).resolve()
-        ):
+        if arguments.output and Path(arguments.output).resolve() == Path(arguments.plot).resolve():
             raise ModelError("the map would replace the rows. Give it another name than the output.", "--plot")
     options = {name: getattr(arguments, name) for name in ("output", "workers", "tol", "method")}
     with nullcontext() if arguments.scheduler is None else dask_client(arguments.scheduler) as executor:

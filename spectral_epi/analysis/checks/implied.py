@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,7 +54,6 @@ class Life:
     fertile_age: float | None  # the mean of the fertility schedule, whatever the mortality
 
 
-@lru_cache(maxsize=32)
 def life_of(host: Host) -> Life:
     if isinstance(host, AgelessHost):
         return Life(Estimate(math.inf if host.closed else host.size, 0.0), 0.0, None, None)
@@ -82,11 +80,6 @@ def life_of(host: Host) -> Life:
     return Life(Estimate(fine[0], errors[0]), survivors, Estimate(fine[1], errors[1]), float(fine[3] / fine[2]))
 
 
-@lru_cache(maxsize=32)
-def _shares(host: Host, ages: tuple[float, ...]) -> Array:
-    return host.shares(np.array(ages))
-
-
 def _asymmetry(matrix: Array, shares: Array) -> float:
     """The share of all contacts that the other side does not report: 0 if reciprocal, and at most 1."""
     totals = matrix * shares[:, None]
@@ -100,7 +93,7 @@ def mixing_of(problem: Problem, force: CompiledForce, parameters: Mapping[str, f
     kept, dropped = tuple(ages.tolist()), tuple(force.kernel.ages[len(ages) :].tolist())
     if not force.kernel.contacts:
         return Mixing(kept, dropped, None, None, None)
-    shares = _shares(problem.host, kept)
+    shares = problem.host.shares(ages)
     daily = float(shares @ matrix.sum(axis=1)) / DAYS
     return Mixing(kept, dropped, daily, _asymmetry(matrix, shares), _asymmetry(matrix.T, shares))
 

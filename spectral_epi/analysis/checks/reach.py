@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
@@ -19,22 +19,27 @@ from spectral_epi.steady.newton import disease_free
 from .implied import Course, protective_flows
 from .result import Reach
 
+_log = logging.getLogger(__name__)
+
 
 def reach_of(problem: Problem, course: Course) -> tuple[Reach, ...]:
     flows = protective_flows(problem, course)
     if not (problem.model.population.ages and (flows or problem.pulses)):
         return ()
     mesh, found = Mesh(first_edges(problem, 16, 1e-8), element("chebyshev", 16)), []
-    with suppress(AccuracyError):  # there may be no disease-free state, which an analysis explains
+    try:
         free = disease_free(System.on(problem.without_imports, mesh, problem.scales))
-        living = free.field.sum(axis=1)
-        for (origin, _), flow in flows.items():
-            hazard = flow(mesh.nodes) * mesh.weights
-            moved = float((hazard * free.field[:, origin] / np.where(living > 0, living, 1)).sum())
-            found.append(Reach(flow.term.key, None, float(-np.expm1(-hazard.sum())), moved))
-        for dose, (number, alive) in met_by_pulses(free.system, free.x, free.field).items():
-            key = dose.rate.term.key.removesuffix(".shares")
-            found.append(Reach(key, dose.age, float(dose.share), float(number / alive) if alive else 0.0))
+    except AccuracyError as error:  # an analysis explains it
+        _log.info("Whom the programmes reach is not shown, as there is no disease-free state: %s", error)
+        return ()
+    living = free.field.sum(axis=1)
+    for (origin, _), flow in flows.items():
+        hazard = flow(mesh.nodes) * mesh.weights
+        moved = float((hazard * free.field[:, origin] / np.where(living > 0, living, 1)).sum())
+        found.append(Reach(flow.term.key, None, float(-np.expm1(-hazard.sum())), moved))
+    for dose, (number, alive) in met_by_pulses(free.system, free.x, free.field).items():
+        key = dose.rate.term.key.removesuffix(".shares")
+        found.append(Reach(key, dose.age, float(dose.share), float(number / alive) if alive else 0.0))
     return tuple(found)
 
 

@@ -96,14 +96,10 @@ class Check(Result):
                 rows.append(("  bands dropped", ages_text(mixing.dropped)))
             if contacts := self.model.forces[name].contacts:
                 distance = f"{mixing.asymmetry:.1%} ({mixing.asymmetry_if_transposed:.1%} if transposed)"
-                rows += [
-                    ("  participants", f"in the {contacts.participants}"),
-                    ("  mean contacts", f"{mixing.mean_contacts:.4g} per person per day"),
-                    (
-                        "  distance from reciprocity",
-                        distance + (", then made reciprocal" if contacts.reciprocal else ""),
-                    ),
-                ]
+                adjusted = ", then made reciprocal" if contacts.reciprocal else ""
+                rows.append(("  participants", f"in the {contacts.participants}"))
+                rows.append(("  mean contacts", f"{mixing.mean_contacts:.4g} per person per day"))
+                rows.append(("  distance from reciprocity", distance + adjusted))
         return rows + [reach.row() for reach in self.reach]
 
     def to_dict(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, equilibrium_of
 from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError, suggest
+from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.summary import Note, Part, counted, warning_notes
@@ -18,20 +19,33 @@ from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.problem import bind
 from spectral_epi.model.model import Model, require_model
 
-from . import common, mseir, seir, sir, transition
+from . import separable, sir, transition
 from .forms import recognise
-from .hypotheses import AnalysedModel
-from .outcome import HOLDS, NOT_APPLICABLE, Condition, DoesNotApply, condition_part
+from .hypotheses import AnalysedModel, stability
+from .outcome import HOLDS, NOT_APPLICABLE, Condition, DoesNotApply, by_margin, condition_part
+
+
+def threshold(blank: Condition, analysed: AnalysedModel) -> Iterator[Condition]:
+    analysed.form.require_epidemic()
+    number = analysed.analysis.reproduction_number
+    claim = stability(analysed.analysis.disease_free, "the disease-free state is globally stable")
+    claim = replace(claim, contradicted=claim.contradicted or bool(analysed.analysis.endemic))
+    yield by_margin(blank, Estimate(1 - number.value, number.error), claim, {"reproduction number": number})
+
 
 Test = Callable[[Condition, AnalysedModel], Iterator[Condition]]
 _THEOREMS: list[tuple[Test, str, str]] = [  # the function's name is the condition's key
-    (common.threshold, "Threshold", "the reproduction number is below 1"),
-    (common.proportionate_mixing, "Proportionate mixing", "β(a, b) = f(a) g(b)"),
+    (threshold, "Threshold", "the reproduction number is below 1"),
+    (separable.proportionate_mixing, "Proportionate mixing", "β(a, b) = f(a) g(b)"),
     (sir.assumption_4_9, "Assumption 4.9 (SIR)", "β(a, σ) N(σ) ≥ γ φ(a, σ) for all ages a and σ"),
     (sir.assumption_5_4, "Assumption 5.4 (SIR)", "y*(ω) < exp(-γω)"),
-    (mseir.proposition_6_2, "Proposition 6.2 (MSEIR)", "antibodies stop waning before anyone can be infected"),
-    (seir.condition_5_15, "Condition (5.15) (SEIR)", "λ* ∫ k1 exp(∫(η - λ* k1)) < 1"),
-    (seir.nu_equals_eta, "ν ≡ η (SEIR)", "the rates of vaccination and of becoming infectious are equal at every age"),
+    (separable.proposition_6_2, "Proposition 6.2 (MSEIR)", "antibodies stop waning before anyone can be infected"),
+    (separable.condition_5_15, "Condition (5.15) (SEIR)", "λ* ∫ k1 exp(∫(η - λ* k1)) < 1"),
+    (
+        separable.nu_equals_eta,
+        "ν ≡ η (SEIR)",
+        "the rates of vaccination and of becoming infectious are equal at every age",
+    ),
     (transition.proposition_6, "Proposition 6 (demographic transition)", "λ1 - λ2 > sup β, and ℝ2 > 1"),
 ]
 

@@ -57,6 +57,10 @@ class Form:
         pairs = [pair for pair in self.flows if pair[0] == compartment and pair != self.infection]
         return sum((self.problem.flows[pair].unchecked(ages) for pair in pairs), np.zeros(np.shape(ages)))
 
+    def require_epidemic(self) -> None:
+        if self.transition:
+            raise DoesNotApply("it is for a disease that leaves fertility alone")
+
     def require(self, *names: str) -> None:
         if self.name not in names:
             raise DoesNotApply(f"it is for the form {' or '.join(names)}, and this model's is {self.name}")

@@ -97,11 +97,6 @@ class AnalysedModel:
                 break
         return found
 
-    def require_separable(self) -> None:
-        if self.separable[0] != HOLDS:
-            finding = "is not" if self.separable[0] == FAILS else "could not be shown to be"
-            raise DoesNotApply(f"it needs proportionate mixing, and the kernel {finding} a product f(a) g(b)")
-
     def require_endemic(self) -> tuple[State, ...]:
         if not self.analysis.endemic:
             raise DoesNotApply("it is a condition on an endemic state, and none was found")

@@ -12,7 +12,7 @@ import numpy as np
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError
-from spectral_epi.base.estimate import about, as_array, shows_all_digits
+from spectral_epi.base.estimate import about, shows_all_digits
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_records
@@ -47,7 +47,7 @@ class Interval(Result):
         return self.value
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return as_array(self.value, dtype)
+        return np.array(self.value, dtype)
 
     def __repr__(self) -> str:
         width = (self.upper - self.lower) / abs(self.value) if self.value else 1.0
