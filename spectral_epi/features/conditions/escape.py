@@ -24,6 +24,8 @@ from .sampling import ages_on, edges_of, far_edges
 
 _log = logging.getLogger(__name__)
 
+_HALVINGS = 60  # after which a panel is narrower than the rounding of its ages
+
 
 def _log_sum(logs: Array) -> float:
     return float(np.logaddexp.reduce(logs, axis=None))
@@ -31,7 +33,7 @@ def _log_sum(logs: Array) -> float:
 
 def _log_integral(force: Function, exponent: Function, edges: Array) -> float:
     """Panels are halved until the exponent changes little on each that matters."""
-    for _ in range(60):
+    for _ in range(_HALVINGS):
         mesh = Mesh(edges, element("galerkin", 16))
         rates, powers, ends = force(mesh.nodes), exponent(mesh.nodes), exponent(edges)
         with np.errstate(divide="ignore"):

@@ -65,9 +65,8 @@ class Profiles:
             return known
 
         def profile(distance: float, near: Trial) -> Trial | Failure:
-            change, travelled = centre + side * distance - near.point[k], near.point - self.best.point
-            direction = travelled / travelled[k] if abs(travelled[k]) > 1e-4 else column / column[k]
-            trial = self.likelihood.attempt(near.point + change * direction, near)
+            change = centre + side * distance - near.point[k]
+            trial = self.likelihood.attempt(near.point + change * column / column[k], near)
             if not (trial and trial.endemic):  # without disease the likelihood is flat, and shows no way back
                 trial = self.likelihood.attempt(near.point + change * (np.arange(len(column)) == k), near)
             return self._refitted(trial, _GAIN, plain_residuals, k) if trial else trial
@@ -140,8 +139,7 @@ class Profiles:
         if not 0 < value < math.inf:
             return Interval(value, math.nan, math.nan)
         if len(places) > 1 and np.abs(self._slopes[-1]).max() > 1e-6:
-            lower, upper = map(self._r0_end, _SIDES)
-            return Interval(value, lower, upper)
+            return Interval(value, self._r0_end(-1), self._r0_end(1))
         # R0 follows from one parameter, or from none: its range is that over the ends and the points between them.
         ends = [end for k in places for end in self.ends[k]]
         level = self.best.deviance + self.z**2

@@ -30,6 +30,7 @@ _log = logging.getLogger(__name__)
 
 FLOOR = 1e-12  # shares are kept this far from 0 and 1, so that an impossible sample costs much but not everything
 _REACH = 1e3  # a parameter without a bound is searched up to this many times its starting value
+_HALVINGS = 32  # which find where a model ceases to be valid to 2e-10 of the range searched
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def _last_valid(model: Model, name: str, limit: float) -> float:
     if valid(limit):
         return limit
     good, bad = model.parameters[name], limit
-    for _ in range(32):
+    for _ in range(_HALVINGS):
         middle = (good + bad) / 2
         good, bad = (middle, bad) if valid(middle) else (good, middle)
     short = float(f"{good:.5g}")
@@ -151,11 +152,8 @@ class Likelihood:
         return Trial(point, residuals, r0, number, endemic, state.discretization.problem, state.fine.x, share)
 
     def _continued(self, threshold: Threshold, near: Trial) -> Equilibrium | None:
-        """Newton's method from a known state, whose forces grow about as the reproduction number less one does."""
-        problem, number = threshold.problem, threshold.number.value
-        x = carry(near.x, near.problem, problem).copy()
-        if not problem.imports and min(number, near.number) > 1 and max(number, near.number) < math.inf:
-            x[: problem.rank] *= (number - 1) / (near.number - 1)
+        """Newton's method from a known state."""
+        x = carry(near.x, near.problem, threshold.problem)
         found = converged_state(threshold.discretization, x, threshold.mesh.edges)
         return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None
 

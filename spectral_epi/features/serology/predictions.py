@@ -25,6 +25,7 @@ _OF_A_STATE: dict[str, Callable[[State], Estimate | None]] = {
     "mean_age_at_infection": lambda state: state.mean_age_at_infection,
 }
 _CRITICAL = "critical "
+_GAPS = 4  # the most points without a value that are traced to a side, since each takes a bisection
 
 
 def require_quantity(model: Model, quantity: Any) -> None:
@@ -46,7 +47,9 @@ class Predictor:
     settings: Settings
     warnings: dict[str, None] = field(default_factory=dict)
     converged: bool = True
-    _critical: dict[str, float] = field(default_factory=dict)  # at the best fit, where later searches start
+    _critical: dict[str, float] = field(
+        default_factory=dict
+    )  # at the best fit, from which later searches take half the time
 
     def warn(self, *texts: str) -> None:
         self.warnings |= dict.fromkeys(texts)
@@ -114,7 +117,7 @@ class Predictor:
             """Whether it ceases to exist on this side, as far as the trials so far show."""
             if not gaps:
                 missing = [trial for trial in region.inside() if math.isnan(quantity(trial))]
-                gaps.update(region.side_of_gap(quantity, defined[0], trial) for trial in missing[:4])
+                gaps.update(region.side_of_gap(quantity, defined[0], trial) for trial in missing[:_GAPS])
             return side in gaps
 
         for side, word in ((-1, "lower"), (1, "upper")):

@@ -17,6 +17,7 @@ from .maximum import NEAR, End, Stopped, covariance, slopes
 
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
 _BAND_AGES = 12  # the most at which a band is searched for
+_HALVINGS = 12  # towards a gap, which tell its side even if it begins within 1/4000 of the way
 _SAME_DIRECTION = math.cos(0.17)  # the extremes of two ages within this angle differ by under 1% of the band
 
 
@@ -123,7 +124,7 @@ class Region:
     def side_of_gap(self, quantity: Quantity, known: Trial, missing: Trial) -> int:
         """Whether `quantity` rises (1) or falls (-1) from a point where it exists towards one where it does not."""
         reached, far = known, missing.point
-        for step in range(12):
+        for step in range(_HALVINGS):
             middle = (reached.point + far) / 2
             if (trial := self.likelihood.attempt(middle, reached)) and not math.isnan(quantity(trial)):
                 reached = trial

@@ -107,6 +107,16 @@ def test_the_greatest_may_lie_inside_the_region(file):
     assert_range(fitted(file, "beta").predict("late", p=0.5, late=5), values)
 
 
+def test_a_peak_between_the_best_fit_and_an_end_is_found(file):
+    """At the best fit and at both ends the quantity rises towards the upper end, which is only a local maximum."""
+
+    def humped(beta):
+        place = (beta - betas()[0]) / np.ptp(betas())
+        return place + 3 * np.exp(-(((place - 0.2) / 0.08) ** 2))
+
+    assert_range(fitted(file, "beta").predict(lambda model: humped(model.parameters["beta"])), humped(betas()))
+
+
 def test_an_outcome_ends_at_zero_where_the_disease_may_be_eliminated(file):
     p = 1 - (GAMMA + MU) / betas()[150]
     assert_range(fitted(file, "beta").predict("late", p=p), [late_cases(beta, p, 11) for beta in betas()])
