@@ -95,7 +95,7 @@ class Problem:
     pool_flows: dict[PoolFlow, AgeRate] = field(default_factory=dict)
     pulses: tuple[Dose, ...] = ()
     imported: dict[str, AgeRate] = field(default_factory=dict)  # by force
-    closed: bool = False  # whether `imported` is left out of the forces
+    isolated: bool = False  # whether `imported` is left out of the forces
     weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
     schedule: Schedule | None = None  # if the rates change with time
     renewing: bool = False  # whether births follow the mothers even where a stable host would make them constant
@@ -183,7 +183,7 @@ class Problem:
     @cached_property
     def imports(self) -> dict[str, AgeRate]:
         """The imported rates that act. While there is one, no state is free of disease."""
-        return {} if self.closed else {name: self.imported[name] for name in self._importing}
+        return {} if self.isolated else {name: self.imported[name] for name in self._importing}
 
     @_shared
     def _importing(self) -> list[str]:
@@ -197,7 +197,7 @@ class Problem:
     @cached_property
     def without_imports(self) -> Problem:
         """The problem that has a disease-free state, and reproduction numbers."""
-        return self.variant(closed=True)
+        return self.variant(isolated=True)
 
     @property
     def moves(self) -> list[tuple[int, int]]:

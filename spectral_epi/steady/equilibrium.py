@@ -9,7 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.structured.operator import StructuredOperator
-from age_operators.structured.transport import Implicit, implied_by
+from age_operators.structured.transport import Implicit
 
 from ..base.errors import AccuracyError
 from ..equations.discretization import Discretization, Level
@@ -78,14 +78,6 @@ class Equilibrium:
     def owners(self) -> tuple[Array, Array]:
         """Of the generator's components and channels. See `Space.owners_in`."""
         return self.fine.system.space.owners_in(self.implicit)
-
-    @property
-    def kept(self) -> list[int]:
-        """The compartments of the generator's fields."""
-        return list(self.owners[0].tolist())
-
-    def implied_by(self, components: Array) -> Implicit:
-        return implied_by(self.owners[0][components], self.implicit)
 
     @property
     def drifting(self) -> Array:

@@ -117,24 +117,22 @@ def boundary_guess(system: System) -> Array | None:
         pair for pair, share in problem.shares.items() if pair[0] in problem.fertility and share(problem.probes).any()
     ]
     closed = np.asarray(~reachability(links_of(problem.width, problem.acting + born))[~problem.infected].any(axis=0))
-    x: Array | None = np.zeros(system.size)
-    for _ in range(3):
-        x = None if x is None or not closed.any() else _births_among(system, x, closed)
-        if x is not None:
-            x[system.layout.forces] = system.at(x).image[system.layout.forces]
+    if not closed.any():
+        return None
+    x = np.zeros(system.size)
+    for _ in range(3):  # births and forces follow from each other
+        if (settled := _births_among(system, x, closed)) is None:
+            return None
+        x = settled
+        x[system.layout.forces] = system.at(x).image[system.layout.forces]
     return x
 
 
-def inherited_guess(system: System) -> Array | None:
-    """A state in which no force acts, and the infection persists by passing from mother to child."""
-    x = under_forces(system, np.zeros(system.rank))
-    if x is None or not system.problem.infected @ system.boundary(x) > 0:
-        return None
-    return None if system.at(x).image[system.layout.forces].any() else x
+def first_generation(system: System) -> Array | None:
+    """The population that settles under no force but imports, with the forces that it then exerts.
 
-
-def imported_guess(system: System) -> Array | None:
-    """The first generation of cases that imports cause. It is near a state if they cause few more."""
+    It is near a state if imported cases cause few more, or if mothers alone sustain the infection.
+    """
     x = under_forces(system, np.zeros(system.rank))
     if x is not None:
         x[system.layout.forces] = system.at(x).image[system.layout.forces]

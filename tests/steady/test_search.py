@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.optimize import brentq
+from scipy.spatial.distance import pdist
 
 import spectral_epi as epi
 from spectral_epi import Force, Model, Population, Steps, models
@@ -230,6 +232,48 @@ def test_weakly_coupled_ages_have_all_the_states_of_their_closed_form(rate, seed
     found = endemic(Model(list("SI"), ["I"], Population(60), forces, {"S -> I": rate, "I -> S": 1}))
     expected = banded_sis_states(kernel, lambda f: eval(rate, FUNCTIONS | {"f": f}), rng)
     assert len(expected) > 2 and found[:, 1] == pytest.approx(expected, rel=1e-8)
+
+
+def banded_residual(kernel, flows, forces):
+    """The relative error in the forces of a steady state with equal bands that fill 60 years, by exponentials."""
+    shares, infected = np.array([1.0, 0, 0]), []
+    for force in forces:
+        matrix = np.zeros((4, 4))  # S, I, R, and the integral of I
+        matrix[3, 1] = 1
+        for arrow, rate in flows.items():
+            origin, target = map("SIR".index, arrow.split(" -> "))
+            matrix[[target, origin], origin] += np.array([1, -1]) * eval(str(rate), FUNCTIONS | {"f": force})
+        *shares, total = expm(matrix * 60 / len(forces)) @ np.append(shares, 0)
+        infected.append(total / 60)
+    return np.abs(np.array(kernel) @ infected / forces - 1).max()
+
+
+THRESHOLD = {"S -> I": "max(f - 0.4, 0)", "I -> S": 1}
+NEEDING_A_START = {
+    "_by_deflation": (
+        [[3.38, 0.04785, 0.04295], [0.03906, 3.221, 0.04595], [0.04553, 0.05019, 3.187]],
+        {"S -> I": "f", "I -> R": 2, "R -> I": "5.991 * f", "R -> S": 0.4329},
+    ),
+    "_from_patterns": (
+        [[16.9, 0.1716, 0.1341], [0.1597, 10.09, 0.1962], [0.3273, 0.1573, 11.7]],
+        {"S -> I": "4 * f**3 / (1 + f**3)", "I -> S": 1},
+    ),
+    "_from_bends": ([[22.32, 4.022, 2.66], [4.457, 8.398, 4.319], [2.72, 4.385, 17.88]], THRESHOLD),
+    "_from_sums": ([[22.79, 0.06465, 0.0642], [0.09182, 9.261, 0.0374], [0.02833, 0.04603, 22.37]], THRESHOLD),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", NEEDING_A_START)
+def test_each_further_start_finds_true_states_that_the_others_miss(start, monkeypatch):
+    kernel, flows = NEEDING_A_START[start]
+    compartments = list("SIR" if "I -> R" in flows else "SI")
+    model = Model(compartments, ["I"], Population(60), {"f": Force("I", Steps([0, 20, 40], kernel))}, flows)
+    states = search(model).states
+    assert max(banded_residual(kernel, flows, forces) for forces in states) < 1e-3
+    assert pdist(np.log(states)).min() > 1e-2
+    monkeypatch.setattr(f"spectral_epi.steady.search.endemic.{start}", lambda branches: None)
+    assert len(search(model).states) < len(states)
 
 
 def test_the_branch_of_each_loop_is_followed_although_their_thresholds_are_equal():

@@ -14,7 +14,7 @@ from ...base.estimate import Estimate
 from ...equations.closed import burns_out
 from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
-from ..newton import boundary_guess, imported_guess, inherited_guess
+from ..newton import boundary_guess, first_generation
 from ..refinement import converged_state
 from ..threshold import Threshold
 from .account import Account
@@ -189,13 +189,15 @@ def _along_branches(found: _Collection, faces: Faces) -> Findings:
         if findings.fold_distance < 1e-9:
             found.warnings.append(_AT_A_FOLD)
     found.warnings += findings.convergence_warnings
-    guesses = [*findings.states, boundary_guess(system)]
-    if threshold.number.value == np.inf and not findings.states:
-        guesses.append(inherited_guess(system))
-    for x in (guess for guess in guesses if guess is not None):
+    for x in findings.states:
         found.add(x)
-    if imports and (first := imported_guess(system)) is not None and (threshold.number.value < 1 or not found.states):
-        found.add(first, expected=False)  # the branches do not go down to the forces of very rare imports, nor to none
+    if (boundary := boundary_guess(system)) is not None:
+        found.add(boundary)
+    # The branches do not go down to the forces of very rare imports, nor to none.
+    number = threshold.number.value
+    weak = (number < 1 or not found.states) if imports else (number == np.inf and not findings.states)
+    if weak and (first := first_generation(system)) is not None:
+        found.add(first, expected=False)
     return findings
 
 

@@ -69,7 +69,7 @@ def edge_in_age(equilibrium: Equilibrium, among: Array | None = None) -> Estimat
         )
         late = late.on_zero_sums(equilibrium.implicit)
         among = np.arange(late.width) if among is None else among
-        late = late.restricted(among[~equilibrium.drifting[equilibrium.kept][among]])
+        late = late.restricted(among[~equilibrium.drifting[equilibrium.owners[0][among]]])
         loss = late.slowest_decay[0] + _mortality(host, survival, ages) + equilibrium.fine.growth_rate
     loss = loss[~np.isnan(loss)] if survival else np.nan_to_num(loss, nan=np.inf, posinf=np.inf)
     loss = loss[np.isfinite(loss)] if survival else loss
