@@ -13,6 +13,7 @@ from .failure import Cause, Failure
 Equations = Callable[[Array], tuple[Array, Array]]  # x -> residual, Jacobian
 GREATEST_TURN = 0.2  # radians between a step and the tangents at its ends
 LONGEST_STEP = 2.0  # of Newton's method: the unknowns are logarithms or shares, so a linear model holds no further
+_GRACE = 6  # further steps: if each is half the last, the method is about to converge
 _CORRECTIONS = 9  # a guess that needs more is better replaced by a nearer one
 
 
@@ -33,7 +34,7 @@ def newton(equations: Equations, x: Array, tol: float, steps: int = 30, known: S
     A few more than `steps` are taken if each is at most half the one before.
     """
     previous = np.inf
-    for number in range(steps + 6):
+    for number in range(steps + _GRACE):
         if isinstance(found := _step(equations, x), Failure):
             return found
         step = found[0]

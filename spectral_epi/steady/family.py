@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,6 @@ from .search.branch_ends import greatest_forces
 from .threshold import Threshold, thresholds
 
 _NUDGE = 1e-6  # of a position, for a difference quotient
-_KEPT = 6  # systems: those of one Newton step, with its difference quotients
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,6 @@ class Family:
     axes: tuple[Axis, ...]
     edges: Array
     level: Level
-    _systems: dict[bytes, System] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
@@ -63,12 +61,7 @@ class Family:
         return thresholds(model, self.discretization.settings, self.problem.effort)[1]
 
     def system(self, point: Array) -> System:
-        key = point[-len(self.axes) :].tobytes()
-        if key not in self._systems:
-            if len(self._systems) > _KEPT:
-                self._systems.clear()
-            self._systems[key] = self._neighbours.system(self.values(point))
-        return self._systems[key]
+        return self._neighbours.system(self.values(point))
 
     def snapshot(self, point: Array) -> Snapshot:
         return self.coords.snapshot(self.system(point), point[: -len(self.axes)])

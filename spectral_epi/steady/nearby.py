@@ -37,30 +37,23 @@ class Neighbours:
     _transfers: dict[tuple[float, ...], tuple[Problem, Array]] = field(default_factory=dict)
 
     def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
-        mesh = Mesh(
-            moved_edges(self.edges, self.discretization.problem, problem),
-            element(self.discretization.settings.method, self.discretization.settings.sizes[self.level]),
-        )
+        settings, edges = self.discretization.settings, moved_edges(self.edges, self.discretization.problem, problem)
+        mesh = Mesh(edges, element(settings.method, settings.sizes[self.level]))
         return system_on(problem, mesh, scales, self.level == "rough", self.edges is self.discretization.edges)
-
-    def _transfer(self, problem: Problem) -> Array:
-        system = self._system(problem, problem.scales)
-        key = "generations", system.mesh.element, system.mesh.edges.tobytes(), system.space.rough, problem.scales
-        return problem.reused(key, lambda: generations(system).transfer, lambda transfer: transfer.nbytes)
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:
         if not problem.calibrated:
             return problem.scales
         baseline = uncontrolled(problem)
+        targets = [force.r0 for force in baseline.forces]
         if problem.pool_flows:  # a scale then acts on what passes through the pools too
-            found = generations(self._system(baseline, baseline.scales), [force.r0 for force in baseline.forces])
+            found = generations(self._system(baseline, baseline.scales), targets)
             return controlled_scales(problem, found.scales)
         model = baseline.model
         key = tuple(value for name, value in model.parameters.items() if name in compiled_of(model).names_besides_r0)
         if key not in self._transfers:
-            self._transfers[key] = baseline, self._transfer(baseline)
-        factors = calibrated(*self._transfers[key], [force.r0 for force in baseline.forces])
-        return controlled_scales(problem, factors)
+            self._transfers[key] = baseline, generations(self._system(baseline, baseline.scales)).transfer
+        return controlled_scales(problem, calibrated(*self._transfers[key], targets))
 
     def system(self, values: Mapping[str, float]) -> System:
         problem = bind(self.discretization.problem.model.with_parameters(values), self.discretization.problem.effort)

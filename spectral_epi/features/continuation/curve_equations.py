@@ -110,9 +110,6 @@ class TwoParameterCurve(FamilyCurve[Node]):
     def equations(self, here: Node) -> Equations:
         return lambda x: Augmented(here.family, here.z).equations(x)
 
-    def tolerance(self, here: Node, length: float) -> float:
-        return 1e-4
-
     def longest(self, here: Node) -> float:
         return min(super().longest(here), LENGTH / 12)
 

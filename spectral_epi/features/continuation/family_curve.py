@@ -17,6 +17,7 @@ from spectral_epi.steady.family import Family
 
 FAINT = 2e-3  # a force, times the mean age, with which a state is as good as disease-free
 FIRST_STEP = 0.1  # a sixtieth of the range
+_ROUGH = 1e-4  # the tolerance of a point that is converged later
 _BOUNDARY = 0.1  # a curve ends within this length of a negative force or share of births
 
 
@@ -46,6 +47,9 @@ class FamilyCurve(Arclength[Point]):
 
     def on_curve(self, here: Point) -> CurvePoint:
         return here.point
+
+    def tolerance(self, here: Point, length: float) -> float:
+        return here.family.coords.tolerance(here.point.x, _ROUGH)
 
     def converge(self, here: Point, trial: Trial[CurvePoint]) -> Point | Failure | Stop:
         if not here.family.coords.feasible(trial.solution.x):

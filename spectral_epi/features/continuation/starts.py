@@ -11,6 +11,9 @@ from spectral_epi.steady.search.states import SteadyStates, steady_states
 
 from .trivial import GRID, Trivial
 
+_INSIDE = GRID[[2, 4, 8, 10]].tolist()  # with the ends and the middle, every other position of the grid
+_HALVINGS = 6  # round a near miss, which show a closed branch that is 1/800 of the range wide
+
 
 def _near_misses(found: dict[float, SteadyStates]) -> list[float]:
     """Positions beside each at which the model comes nearest to a fold, if it could reach one before the next.
@@ -41,9 +44,9 @@ def searches(trivial: Trivial, thresholds: Sequence[float]) -> Iterator[tuple[fl
     yield from at([*(cuts[1:] + cuts[:-1]) / 2, 0.0, LENGTH])
     if all(states.exhaustive for states in found.values()):
         return
-    yield from at(GRID[[2, 4, 8, 10]].tolist())
+    yield from at(_INSIDE)
     if any(states.fold_distance < np.inf for states in found.values()):
         apart = np.abs(GRID[:, None] - cuts).min(axis=1) > 1e-3  # on a threshold, a state is as good as disease-free
         yield from at(GRID[apart].tolist())
-        for _ in range(6):
+        for _ in range(_HALVINGS):
             yield from at(_near_misses(found))

@@ -25,7 +25,7 @@ from .result import Bifurcation
 from .samples import Sample, sample_near
 
 _WIDEST = LENGTH / 16  # step in the parameter
-_STEEP = 0.3  # a branch on which the parameter moves more slowly than this may be near a fold
+_SLOWEST = 0.3  # the parameter counts as moving at least this fast, which bounds the steps round a fold
 _CORNER = 1e-2  # a branch that cannot be followed this far has a corner, if a rate has a kink
 
 
@@ -36,14 +36,8 @@ class _Branch(FamilyCurve[Sample]):
     def equations(self, here: Sample) -> Equations:
         return here.family.equations
 
-    def tolerance(self, here: Sample, length: float) -> float:
-        """The state is converged later, which is hard only near a fold or a kink."""
-        coords, point = here.family.coords, here.point
-        tol = coords.tolerance(point.x, min(length / 50, 3e-3) if abs(point.tangent[-1]) > _STEEP else 1e-4)
-        return min(tol, 1e-4) if is_piecewise(coords.problem) else tol
-
     def longest(self, here: Sample) -> float:
-        return min(super().longest(here), _WIDEST / max(abs(here.point.tangent[-1]), _STEEP))
+        return min(super().longest(here), _WIDEST / max(abs(here.point.tangent[-1]), _SLOWEST))
 
     def correct(self, here: Sample, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
         trial = super().correct(here, guess, length)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
+from age_operators.arrays import Array
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.equations.discretization import Settings
@@ -19,6 +21,7 @@ from spectral_epi.steady.search.states import boundary_invasion_number, disease_
 from spectral_epi.steady.threshold import Threshold, thresholds
 
 GRID = np.linspace(0, LENGTH, 13)
+_HALVINGS = 8  # of the grid, which show two thresholds that are 1/3000 of the range apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,23 +53,24 @@ class Trivial:
 
     def crossings(self, kind: str) -> list[Estimate]:
         """Where the branch's invasion number passes one."""
-        return _crossings(lambda value: self.invasion_number(kind, value), self.axis)
+        axis, number = self.axis, partial(self.invasion_number, kind)
+        x, f = _sampled(lambda position: min(number(axis.value(position)).value, 1e100) - 1)
+        f[np.abs(f) < 1e-13] = 0
+        found = [crossing(number, axis.value(x[k]), axis.value(x[k + 1])) for k in np.flatnonzero(f[:-1] * f[1:] < 0)]
+        for k in np.flatnonzero(f == 0):
+            other = k + 1 if k + 1 < len(x) else k - 1
+            value, slope = axis.value(x[k]), abs(f[other] / (axis.value(x[other]) - axis.value(x[k])))
+            found += [Estimate(value, 10 * (number(value).error + 1e-13) / slope)] if slope else []
+        return sorted(found, key=float)
 
 
-def _crossings(number: Callable[[float], Estimate], axis: Axis) -> list[Estimate]:
-    samples = {position: min(number(axis.value(position)).value, 1e100) - 1 for position in GRID}
-    for _ in range(8):  # look closer wherever the curve bends enough to reach one between samples
+def _sampled(function: Callable[[float], float]) -> Array:
+    """Positions and values: on the grid, and closer wherever the function bends enough to vanish between them."""
+    samples = {position: function(position) for position in GRID}
+    for _ in range(_HALVINGS):
         x, f = np.array(sorted(samples.items())).T
         bends = np.abs(np.diff(np.diff(f) / np.diff(x))) / (x[2:] - x[:-2])
         reach = np.maximum(np.r_[0, bends], np.r_[bends, 0]) * np.diff(x) ** 2
-        for k in np.flatnonzero((f[:-1] * f[1:] > 0) & (np.minimum(np.abs(f[:-1]), np.abs(f[1:])) < reach / 2)):
-            middle = (x[k] + x[k + 1]) / 2
-            samples[middle] = min(number(axis.value(middle)).value, 1e100) - 1
-    x, f = np.array(sorted(samples.items())).T
-    f[np.abs(f) < 1e-13] = 0
-    found = [crossing(number, axis.value(x[k]), axis.value(x[k + 1])) for k in np.flatnonzero(f[:-1] * f[1:] < 0)]
-    for k in np.flatnonzero(f == 0) if f.any() else []:
-        other = k + 1 if k + 1 < len(x) else k - 1
-        value, slope = axis.value(x[k]), abs(f[other] / (axis.value(x[other]) - axis.value(x[k])))
-        found += [Estimate(value, 10 * (number(value).error + 1e-13) / slope)] if slope else []
-    return sorted(found, key=float)
+        close = (f[:-1] * f[1:] > 0) & (np.minimum(np.abs(f[:-1]), np.abs(f[1:])) < reach / 2)
+        samples |= {middle: function(middle) for middle in (x[:-1] + x[1:])[close] / 2}
+    return np.array(sorted(samples.items())).T

@@ -97,17 +97,17 @@ def _listed(state: State) -> list[Eigenvalue]:
 
 def _window(state: State) -> tuple[tuple[float, float], tuple[float, float]]:
     """A rectangle that holds the origin, and the listed eigenvalues whose real parts are on the scale of transport."""
-    problem, edge = equilibrium_of(state).problem, state.spectrum.essential_edge
-    host, stays = problem.host, problem.stays.values()
-    passages = [(host.end, host.mean_age)] if state.ages else [(stay.end, stay.mean) for stay in stays]
-    lifetime = max((min(end, 4 * mean) for end, mean in passages), default=1e-300)
+    space, edge = equilibrium_of(state).fine.system.space, state.spectrum.essential_edge
+    host, stays = space.host, space.problem.stays
+    passages = (min(stays.get(i, host).end, 4 * space.durations[i]) for i in space.components.tolist())
+    lifetime = max(passages, default=1e-300)
     leftmost = -50 / lifetime
     # In this norm, half of the last rate of loss no longer damps. A further quarter keeps clear of the cut-off.
     if edge and host.unbounded:
         ends = np.array([0.9, 1.0]) * host.cutoff
         mortality = -(np.diff(np.log(host.profile(ends))) / np.diff(ends))[0]
         leftmost = max(leftmost, edge.value + 0.75 * mortality)
-    elif edge and any(stay.is_cut_off for stay in stays):
+    elif edge and any(stay.is_cut_off for stay in stays.values()):
         leftmost = max(leftmost, edge.value / 4)
     listed = [z.value for z in _listed(state) if leftmost < z.value.real < 40 / lifetime]
     seen = np.array([*listed, complex(max(leftmost, 0))])

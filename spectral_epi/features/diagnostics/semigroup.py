@@ -174,7 +174,7 @@ class _Transients:
         return adjoint
 
 
-def _transient(equilibrium: Equilibrium, rate: float, by_age: bool) -> Transient:
+def _transient(equilibrium: Equilibrium, rate: float) -> Transient:
     """Find the transfer between two compartments, and then any age group, that is amplified most."""
     problem, pace, shift = equilibrium.problem, _pace(equilibrium), max(rate, 0.0)
     host, spread = problem.host, _SPREAD * problem.host.mean_age
@@ -202,7 +202,9 @@ def _transient(equilibrium: Equilibrium, rate: float, by_age: bool) -> Transient
 
     ages = np.arange(spread, min(host.end, 3 * host.mean_age), spread / 2)
     ages = ages[np.abs(ages - host.mean_age).argsort()]
-    centres = ages[host.profile(ages) > 1e-6 / host.end].tolist() if by_age else [None]
+    centres = (
+        ages[host.profile(ages) > 1e-6 / host.end].tolist() if equilibrium.fine.system.space.age_panels else [None]
+    )
     pair, age = max(product(pairs, centres), key=gain)
     rough, curve = (run.norms(run.transfer(pair, age)[None], np.eye(1))[0][:, 0] for run in (coarse, fine))
     times, peak = np.array(fine.times[: len(curve)]), int(curve.argmax())
@@ -232,7 +234,7 @@ def growth_bound(state: State, *, tol: float = 1e-5, progress: bool = True) -> G
         rates = [cohorts, *(rate for rate, _ in loops)]
         top = max(rate.value for rate in rates)
         error = max((rate.value + rate.error - top for rate in rates if rate.value > -np.inf), default=0.0)
-        transient = _transient(equilibrium, top, state.ages)
+        transient = _transient(equilibrium, top)
     run = next((run for rate, run in loops if rate.value == top), None)
     history = (run.times, run.log_norms) if run else (np.empty(0), np.empty(0))
     return GrowthBound(Estimate(top, error), state.spectrum.bound, transient, bool(error <= tol), *history)

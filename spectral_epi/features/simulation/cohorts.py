@@ -40,15 +40,6 @@ def newborns(problem: Problem, channels: Array) -> Array:
     return values
 
 
-def _moved(problem: Problem, matrices: Array, values: Array, depths: Array) -> Array:
-    """The cohorts after a pulse or campaign. Their infected lack the factor exp(depth), which is updated in place."""
-    infected = problem.infected
-    if (seeded := np.broadcast_to(matrices[..., infected[:, None] & ~infected].any(axis=-1), depths.shape)).any():
-        values = values * np.exp((depths * seeded)[:, None] * infected)
-        depths[seeded] = 0
-    return ((matrices * np.exp(depths[:, None, None] * (~infected[:, None] & infected))) @ values[..., None])[..., 0]
-
-
 def rates_at(history: History, pairs: list[tuple[int, int | None]], ages: Array, times: Array) -> Array:
     """The total rate (time, age, compartment) at which these flows leave each compartment."""
     x, depth, _ = history.channels(times)
@@ -82,9 +73,13 @@ class _Cohorts:
         self._pulse(np.flatnonzero(born), np.full(born.sum(), -1.0))
 
     def _move(self, which: Array, matrices: Array) -> None:
-        depths = self.depths[which]
-        self.values[which] = _moved(self.problem, matrices, self.values[which], depths)
-        self.depths[which] = depths
+        """By a pulse or a campaign. Their infected lack the factor exp(depth), unless it infects anybody."""
+        infected = self.problem.infected
+        seeded = which[np.broadcast_to(matrices[..., infected[:, None] & ~infected].any(axis=-1), which.shape)]
+        self.values[seeded] *= np.exp(self.depths[seeded, None] * infected)
+        self.depths[seeded] = 0
+        cured = np.exp(self.depths[which, None, None] * (~infected[:, None] & infected))
+        self.values[which] = ((matrices * cured) @ self.values[which, :, None])[..., 0]
 
     def _pulse(self, live: Array, since: Array) -> None:
         """Give them the pulses of the ages that they have reached since then."""

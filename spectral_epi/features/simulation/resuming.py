@@ -31,12 +31,6 @@ def require_alike(old: Problem, new: Problem) -> None:
         )
 
 
-def _exact(history: History, start: Start, ages: Array) -> Array:
-    last = history.ending
-    inside = np.minimum(ages, history.problem.host.end * (1 - 1e-14))
-    return cohorts(history, start, inside, np.full(len(ages), last.time), last.depth, last.log_size)
-
-
 def start_at(problem: Problem, old: Problem, last: Ending, exact: Function, account: str) -> Start:
     """From a state of the `old` problem. `exact` gives its field at any ages, where its mesh has only the means of a
     tail, and with no jump smeared."""
@@ -49,5 +43,9 @@ def resumed(problem: Problem, history: History, start: Start, last: Ending) -> S
     """`history` and `start` are the earlier run's, and `last` is its ending or that of the cruder run beside it."""
     fine, infected = history.ending, history.problem.infected
     factors = np.exp(np.minimum(fine.depth - last.depth, 700) * infected + fine.log_size - last.log_size)
-    account = f"the end of an earlier run, at time {fine.time:g}"
-    return start_at(problem, history.problem, last, lambda ages: _exact(history, start, ages) * factors, account)
+
+    def exact(ages: Array) -> Array:
+        inside = np.minimum(ages, history.problem.host.end * (1 - 1e-14))
+        return cohorts(history, start, inside, np.full(len(ages), fine.time), fine.depth, fine.log_size) * factors
+
+    return start_at(problem, history.problem, last, exact, f"the end of an earlier run, at time {fine.time:g}")

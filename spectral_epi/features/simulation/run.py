@@ -20,10 +20,12 @@ from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes
 from .outcomes import outcome_bounds
 from .start import Start
-from .timetable import Interval, interval_edges
+from .timetable import Interval
 
+_NEWTON = 2e-4  # times the tolerance: what Newton's method leaves adds up over thousands of steps
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
+_NO_PAIRS = np.empty(0, dtype=int)
 
 
 def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
@@ -36,18 +38,14 @@ def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
 
 
 class Run:
-    """From the start's time to `end`. `tol` bounds each step's error and each panel's, relative to the size of each
-    compartment. A `crude` run only measures another's error, and ends Newton's method sooner."""
+    """From the start's time to `end`. `tol` bounds the error of each step and panel, relative to each compartment."""
 
-    def __init__(
-        self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float, crude: bool = False
-    ) -> None:
-        self._newton_tol = max((2e-3 if crude else 2e-4) * tol, 1e-14)
+    def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float) -> None:
         self.problem, self.scales, self.tol, self.end = problem.with_(renewing=True), scales, tol, end
         self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
-        self._jumps = interval_edges(problem, start.time, end)
+        self._jumps = np.append(problem.schedule.jumps(start.time, end) if problem.schedule else [], end)
         self.interval = Interval(problem, start.time, start.time)  # the first step begins the next
         self.fastest = fastest_rate(problem)
         self.length = self._first_length = 0.3 / self.fastest
@@ -76,10 +74,8 @@ class Run:
     def state(self) -> Array:
         return self.space.pack(self.field, self.amounts)
 
-    def _remesh(self, halved: Array, pairs: Array | None = None) -> None:
-        tree, self.field = self.grid.tree.changed(
-            self.field, halved, np.empty(0, dtype=int) if pairs is None else pairs
-        )
+    def _remesh(self, halved: Array, pairs: Array = _NO_PAIRS) -> None:
+        tree, self.field = self.grid.tree.changed(self.field, halved, pairs)
         self._use(tree)
 
     def _sizes(self, states: Array) -> Array:
@@ -126,7 +122,7 @@ class Run:
         try:
             with np.errstate(all="ignore"):
                 jacobian = self.system.at_times(self.time + length / 2).jacobian(*self.space.unpack(state), discounts)
-                return radau_step(rate, jacobian, state, length, norm, self._newton_tol)
+                return radau_step(rate, jacobian, state, length, norm, max(_NEWTON * self.tol, 1e-14))
         except np.linalg.LinAlgError:
             return None
 

@@ -64,18 +64,17 @@ def _side_by_side(fine: Run, crude: Run, label: str, progress: bool) -> Comparis
 
 
 def _converge(
-    prepare: Prepare, starts: tuple[Start, Start], first_tol: float, end: float, tol: float, progress: bool
+    prepare: Prepare, begin: Start, cruder: Start, first_tol: float, end: float, tol: float, progress: bool
 ) -> tuple[Comparison, str]:
-    """The last two runs, and what stopped them early, if anything did. The crude run has the first start."""
+    """The last two runs, and what stopped them early, if anything did. The crude one starts at `cruder`."""
     projected = any(force.kernel.rough_mixing is not None for force in prepare(0)[0].forces)
 
-    def run(level: int, crude: bool = False) -> Run:
+    def run(level: int, start: Start) -> Run:
         """Each level is ten times as strict, and has finer kernels where their rank is not low."""
         problem, threshold = prepare(level if projected else 0)
-        start = starts[0] if crude else starts[1]
-        return Run(problem, threshold.discretization.scales, start, first_tol / 10**level, end, crude)
+        return Run(problem, threshold.discretization.scales, start, first_tol / 10**level, end)
 
-    first, best = (run(1), run(0, crude=True)), None
+    first, best = (run(1, begin), run(0, cruder)), None
 
     def compared(level: int, fine: Run, crude: Run) -> Round[Comparison]:
         nonlocal best
@@ -84,7 +83,7 @@ def _converge(
         def finer() -> Round[Comparison] | None:
             if fine.tol / 10 < _FINEST / 2 or fine.work**2 > _BUDGET * crude.work:
                 return None
-            return compared(level + 1, run(level + 1), fine if starts[0] is starts[1] else run(level, crude=True))
+            return compared(level + 1, run(level + 1, begin), fine if cruder is begin else run(level, cruder))
 
         return Round(best, best.worst, tol, f"{len(fine.records)} steps", finer)
 
@@ -164,7 +163,7 @@ def simulate(
             periodic = isinstance(start, PeriodicState)
             cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
             first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping))
-        found, stopped = _converge(prepare, (cruder, begin), first, end, tol, progress)
+        found, stopped = _converge(prepare, begin, cruder, first, end, tol, progress)
     notes = [*begin.warnings, *deep_troughs(found.fine, bool(earlier))]
     if seed != _SEED and not (isinstance(start, str) and start == "invasion"):
         notes.append(f'`seed` had no effect: it is for the start "invasion", and this run is from {begin.account}.')

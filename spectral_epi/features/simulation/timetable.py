@@ -37,7 +37,3 @@ class Interval:
             length = min(length, self._landmarks[k] - time)
         count = np.ceil(0.95 * (self.end - time) / length)
         return self.end if count <= 1 else time + (length if count > 3 else (self.end - time) / count)
-
-
-def interval_edges(problem: Problem, begin: float, end: float) -> Array:
-    return np.r_[begin, problem.schedule.jumps(begin, end) if problem.schedule else [], end]
