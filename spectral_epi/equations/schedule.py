@@ -17,10 +17,11 @@ from ..base.errors import ModelError, located
 from ..model.compiled import Term
 from ..model.model import Model, compiled_of, frozen_at
 from ..model.timing import timed_terms
-from ..model.tree import TIME, Node
+from ..model.tree import TIME
 from .coefficients.campaigns import Round, rounds_of
-from .coefficients.rates import AgeRate, bind_rate, has_python, scalar
-from .coefficients.time_checks import check_in_time, check_pulses, jumps_in_time, sample_in_time
+from .coefficients.pulses import check_sums
+from .coefficients.rates import AgeRate, bind_rate, has_python, scalar, scattered
+from .coefficients.time_checks import check_in_time, jumps_in_time, sample_in_time
 from .coefficients.timed_kernels import TimedKernel, timed_kernel
 from .problem import Problem, bind
 
@@ -83,7 +84,7 @@ class Schedule:
             value: Any = phases.reshape(-1, *(1,) * age_axes.get(rate, 2)) if phases.ndim == 1 else phases[()]
             return replace(rate, values={**rate.values, TIME: value})
 
-        return _changed(problem, timed, [kernel.at(phases) if kernel and kernels else None for kernel in self.kernels])
+        return _changed(problem, timed, [kernel(phases) if kernel and kernels else None for kernel in self.kernels])
 
     @cached_property
     def _pieces(self) -> Array:
@@ -144,7 +145,7 @@ def _sample_times(span: tuple[float, float], switches: Array, count: int) -> Arr
     """Spread so as to fall in step with no rhythm, with some close to each side of each jump."""
     edges = np.unique(np.r_[span, switches])
     between = edges[:-1, None] + np.diff(edges)[:, None] * np.array([1e-7, 0.381966, 1 - 1e-7])
-    return np.unique(np.append(between, span[0] + (span[1] - span[0]) * (np.arange(1, count) * 0.61803398875 % 1)))
+    return np.unique(np.append(between, span[0] + (span[1] - span[0]) * scattered(count - 1)))
 
 
 def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0, 1.0)) -> Problem:
@@ -163,9 +164,10 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
         terms = [term for term in timed_terms(compiled) if not term.key.startswith("campaigns")]
         values = {**dict.fromkeys(model.forces, 1 / host.end), **parameters}
         switches = jumps_in_time(terms, parameters, span, period)
-        if python := [term for term in terms if has_python(term.tree)]:
-            edges, ages = np.unique(np.r_[span, switches]), first.probes[::8]
-            found = (_survey(partial(_signal, term, values, ages), edges).singular_points(edges) for term in python)
+        signals = tuple(partial(_signal, term, values, first.probes[::8]) for term in terms)
+        if python := [signal for term, signal in zip(terms, signals, strict=True) if has_python(term.tree)]:
+            edges = np.unique(np.r_[span, switches])
+            found = (_survey(signal, edges).singular_points(edges) for signal in python)
             switches = np.unique(np.concatenate([switches, *found, span[:1]]))
         times = _sample_times(span, switches, _SAMPLES if period else 16 * _SAMPLES)
         check_in_time(terms, values, first.probes, times, period)
@@ -182,29 +184,22 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
             surveys.extend(other for other in own if other.smooth)
             return replace(rate, breaks=merge(rate.breaks, *(other.breaks for other in own), end=host.end)[1:-1])
 
+        ages = np.append(first.probes, host.end * 0.6 ** np.arange(8, 16))  # a kernel's jumps are the same at all times
         kernels = tuple(
-            timed_kernel(given, force.kernel, parameters, host, effort, (times, _kernel_ages(given.kernel, first)))
+            timed_kernel(given, force.kernel, parameters, host, effort, (times, ages))
             for given, force in zip(compiled.forces, first.forces, strict=True)
         )
-        changes = _changed(first, with_every_break, [kernel and kernel.factors for kernel in kernels])
+        changes = _changed(first, with_every_break, [kernel and kernel(np.array(span[0])) for kernel in kernels])
         ends = np.cumsum([0, *(force.kernel.rank for force in changes["forces"])]).tolist()
         changes["forces"] = tuple(replace(f, channels=slice(*ends[k : k + 2])) for k, f in enumerate(changes["forces"]))
         rounds = rounds_of(first, period)
         surveys += dict.fromkeys(share for campaign in rounds for _, _, share in campaign.moves)
-        signals = tuple(partial(_signal, term, values, first.probes[::8]) for term in terms)
         undriven = any(t.key.startswith(("flows", "vital")) and not t.tree.names & model.forces.keys() for t in terms)
         idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
         schedule = Schedule(period, span, switches, rounds, kernels, tuple(surveys), signals, undriven, idle)
         problem = first.with_(model=model, schedule=schedule, **changes)
-        check_pulses(problem.at_times(times, kernels=False).pulses, times, model.compartments)
+        check_sums(problem.at_times(times, kernels=False).pulses, problem.names, times)
         return problem.with_(**schedule.fields_at(problem, begin))
-
-
-def _kernel_ages(kernel: Any, problem: Problem) -> Array:
-    """Ages that show a kernel's shape at any time: its jumps are the same at all."""
-    if not isinstance(kernel, Node) or TIME not in kernel.names:
-        return problem.probes
-    return np.append(problem.probes, problem.host.end * 0.6 ** np.arange(8, 16))
 
 
 def problem_at(problem: Problem, time: float) -> Problem:

@@ -113,6 +113,12 @@ class Compiled:
         """Whether it names the time, or has a period or campaigns."""
         return TIME in self.names
 
+    @property
+    def exits(self) -> dict[PoolFlow, Term]:
+        """The flows out of the compartments, where the target of death is None."""
+        deaths = (((origin, None), term) for origin, term in self.excess_mortality.items())
+        return dict([*self.flows.items(), *deaths])
+
     @cached_property
     def names(self) -> frozenset[str]:
         """Every name that is used."""

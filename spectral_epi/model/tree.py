@@ -59,6 +59,10 @@ def variable(name: str) -> Node:
     return Node("name", data=name)
 
 
+def difference(one: Node, other: Node) -> Node:
+    return Node("+", (one, Node("negate", (other,))))
+
+
 def substituted(node: Node, name: str, other: Node) -> Node:
     """The expression with `other` in place of a variable."""
     if name not in node.names:
@@ -111,11 +115,9 @@ def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
     return _combine(node, [_evaluate(argument, values) for argument in node.arguments])
 
 
+@np.errstate(all="ignore")
 def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
-    if not node.arguments:
-        return _evaluate(node, values)
-    with np.errstate(all="ignore"):
-        return _evaluate(node, values)
+    return _evaluate(node, values)
 
 
 def _differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[Any, Any]:
@@ -143,12 +145,10 @@ def _differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[An
     return y, _SMOOTH[node.operator][1](x[0], y) * d[0]
 
 
+@np.errstate(all="ignore")
 def differentiate(node: Node, values: Mapping[str, Any], name: str) -> tuple[Any, Any]:
     """The value, and the derivative with respect to `name`."""
-    if not node.arguments:
-        return _differentiate(node, values, name)
-    with np.errstate(all="ignore"):
-        return _differentiate(node, values, name)
+    return _differentiate(node, values, name)
 
 
 def switches(node: Node) -> Iterator[tuple[Node, Node]]:

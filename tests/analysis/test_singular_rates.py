@@ -130,6 +130,26 @@ def test_the_share_of_a_band_that_few_reach_keeps_its_digits():
     assert shares[1] == pytest.approx(float(mp.erfc(30 * mp.sqrt(0.1))), rel=1e-11, abs=0)
 
 
+@pytest.mark.parametrize("power", [8, 3, 1.5])
+def test_unbounded_ages_reach_far_enough_for_survival_that_falls_like_a_power(power):
+    host = bind(sir(mortality=f"{power} / (0.001 + a)", max_age=np.inf)).host
+    assert host.size == pytest.approx(0.001 / (power - 1), rel=1e-5)
+
+
+def test_lives_may_be_far_shorter_than_the_unit_of_time():
+    assert_covered(r0(mortality=1e7, recovery=1e8, kernel=5e8, max_age=np.inf), 50 / 11)
+
+
+def test_a_life_table_in_python_is_surveyed_in_one_piece_a_row():
+    deaths = bind(sir(mortality=lambda a: 1e-4 * np.exp(0.09 * np.floor(a)))).host.deaths
+    assert deaths.smooth.edges == pytest.approx(np.arange(81))
+
+
+def test_a_growth_rate_far_above_the_reciprocal_of_the_last_age_keeps_its_digits():
+    host = bind(sir(mortality=0.01, fertility=20, max_age=100)).host
+    assert abs(host.growth_rate - 19.99) <= host.growth_error < 1e-11
+
+
 def test_a_huge_mortality_that_nobody_reaches_does_not_blur_the_early_ages():
     found = r0(mortality="5e-5 * exp(0.09 * a) + 0.1 / (1 + a)", max_age=600, recovery=0, incidence="density")
     exact = integral(lambda a: 3 * a * mp.exp(-5e-5 / 0.09 * mp.expm1(0.09 * a)) / (1 + a) ** 0.1, 160, cuts=[60, 100])

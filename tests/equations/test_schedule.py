@@ -134,6 +134,10 @@ def campaign(times, shares, arrow="S -> R"):
         ({"force": {"kernel": "1 + 1.000001 * sin(2 * pi * (t - 0.0123))"}}, r"kernel: it is -.* at time 0\.762"),
         ({"flows": {"S -> I": "foi * cos(2 * pi * t)"}}, "at time 0.[45]"),
         ({"pulses": {"S -> R": {"ages": [1], "shares": ["0.8 - 0.5 * cos(2 * pi * t)"]}}}, "from 0 to 1 at every"),
+        (
+            {"pulses": {"I -> R": epi.Pulse([1], [0.5]), "I -> S": epi.Pulse([1], ["0.4 - 0.3 * cos(2 * pi * t)"])}},
+            r"together move a share 1\.(2|199).* at time 0\.(5|49)",
+        ),
         ({"flows": {"S -> R": "between(a - t, 0, 5)"}}, "cannot move with time"),
         ({"population": epi.Population(60, mortality=WAVE)}, "population.mortality: this cannot depend on time"),
         ({"period": "t"}, "period: this cannot depend on time"),

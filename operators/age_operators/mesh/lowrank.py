@@ -43,7 +43,7 @@ class Factored:
     def rank(self) -> int:
         return self.mixing.shape[-2]
 
-    def times(self, factor: float) -> Factored:
+    def times(self, factor: float | Array) -> Factored:
         rough = None if self.rough_mixing is None else factor * self.rough_mixing
         return replace(self, mixing=factor * self.mixing, rough_mixing=rough)
 

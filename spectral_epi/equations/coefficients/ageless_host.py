@@ -19,7 +19,7 @@ from ...model.durations import Duration, moments
 from ...model.tree import evaluate
 from .host import Host
 from .rates import scalar
-from .stays import stay_of
+from .stays import Exits, levelled, stay_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,23 +55,14 @@ class AgelessHost(Host):
         return np.full(np.shape(ages), 1 / self.end)
 
 
-def _exits(compiled: Compiled) -> dict[int, dict[int | None, Term]]:
-    exits: dict[int, dict[int | None, Term]] = {i: {} for i in range(len(compiled.infected))}
-    for (origin, target), term in compiled.flows.items():
-        exits[origin][target] = term
-    for origin, term in compiled.excess_mortality.items():
-        exits[origin][None] = term
-    return exits
-
-
-def _leaving_rate(exits: Mapping[int | None, Term], parameters: Mapping[str, float]) -> float:
-    values = (evaluate(term.tree, {**dict.fromkeys(term.tree.names, 0.0), **parameters}) for term in exits.values())
+def _leaving_rate(exits: Exits, parameters: Mapping[str, float]) -> float:
+    values = (evaluate(term.tree, {**dict.fromkeys(term.tree.names, 0.0), **parameters}) for _, term in exits)
     return float(sum(values))
 
 
 def without_ages(compiled: Compiled, parameters: Mapping[str, float], effort: int) -> tuple[AgelessHost, Compiled]:
     """The host, and the model with each rate constant past the end of its compartment's stay."""
-    demography, exits = compiled.demography, _exits(compiled)
+    demography = compiled.demography
     mortality = scalar(demography.mortality, parameters) if demography.mortality else 0.0
     births = scalar(demography.births, parameters) if demography.births else 1.0
     if demography.births and not (births and mortality):
@@ -80,45 +71,35 @@ def without_ages(compiled: Compiled, parameters: Mapping[str, float], effort: in
             "mortality, or for a closed population leave out both.",
             "population.mortality" if births else "population.births",
         )
+    every = compiled.exits.items()
+    exits = [tuple((to, term) for (origin, to), term in every if origin == i) for i in range(len(compiled.infected))]
     stays = {}
     for i in compiled.by_tau:
         sources = tuple(force.sources[i] for force in compiled.forces if i in force.sources)
-        stays[i] = stay_of(tuple(exits[i].items()), sources, parameters, mortality, effort)
-    rates = [1 / stays[i].mean if i in stays else _leaving_rate(own, parameters) for i, own in exits.items()]
+        stays[i] = stay_of(exits[i], sources, parameters, mortality, effort)
+    rates = [1 / stays[i].mean if i in stays else _leaving_rate(own, parameters) for i, own in enumerate(exits)]
     longest = 1 / min((rate for rate in rates if 0 < rate < np.inf), default=1.0)
     end = max((stay.end * (1.25 if stay.has_tail else 1) for stay in stays.values()), default=longest)
     edges = np.unique(np.concatenate([[0, end], *(stay.breaks for stay in stays.values())]))
-    host = AgelessHost(
-        end,
-        end,
-        False,
-        None,
-        np.zeros_like,
-        None,
-        births,
-        edges,
-        mortality=mortality,
-        stays=stays,
-        longest_stay=longest,
-    )
+    host = AgelessHost(end, end, births, edges, mortality=mortality, stays=stays, longest_stay=longest)
 
-    def levelled(origin: int, term: Term) -> Term:
-        return stays[origin].levelled(term) if origin in stays else term
+    def on_mesh(origin: int, term: Term) -> Term:
+        return levelled(term, stays[origin].end, stays[origin].beyond) if "a" in term.tree.names else term
 
-    def all_levelled(terms: Mapping[int, Term]) -> dict[int, Term]:
-        return {origin: levelled(origin, term) for origin, term in terms.items()}
+    def all_on_mesh(terms: Mapping[int, Term]) -> dict[int, Term]:
+        return {origin: on_mesh(origin, term) for origin, term in terms.items()}
 
     return host, replace(
         compiled,
-        flows={pair: levelled(pair[0], term) for pair, term in compiled.flows.items()},
-        excess_mortality=all_levelled(compiled.excess_mortality),
-        forces=tuple(replace(force, sources=all_levelled(force.sources)) for force in compiled.forces),
+        flows={pair: on_mesh(pair[0], term) for pair, term in compiled.flows.items()},
+        excess_mortality=all_on_mesh(compiled.excess_mortality),
+        forces=tuple(replace(force, sources=all_on_mesh(force.sources)) for force in compiled.forces),
     )
 
 
 def check_durations(compiled: Compiled, parameters: Mapping[str, float]) -> None:
     """Those of hidden stages, so that a mean of zero is not reported as an infinite rate."""
-    for term in (*compiled.flows.values(), *compiled.excess_mortality.values(), *compiled.pool_flows.values()):
+    for term in compiled.terms:
         if isinstance(term, Duration) and term.mean.names <= set(parameters):
             moments(term, parameters)
 
@@ -131,10 +112,8 @@ def worded_for(compiled: Compiled) -> Iterator[None]:
     except ModelError as error:
         if compiled.demography.ages:
             raise
-        terms = [*compiled.flows.values(), *compiled.excess_mortality.values()]
-        terms += [term for force in compiled.forces for term in force.sources.values()]
         problem = error.problem
-        if not any(term.key == error.key and "a" in term.tree.names for term in terms):
+        if not any(term.key == error.key and "a" in term.tree.names for term in compiled.terms):
             problem = re.sub(r" at age [-+.\de]*\d", "", problem)
         problem = re.sub(r"\bage (?=\d)", "tau = ", problem).replace("a**", "tau**")
         problem = problem.replace("survives birth", "stays at all").replace(", or give survival instead", "")

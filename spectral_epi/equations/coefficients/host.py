@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -17,13 +17,15 @@ from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
 
 from ...base.errors import CENSUS, ModelError
 from ...model.compiled import Demography
-from .rates import AgeRate, Values, bind_rate, has_python, require_integrable, scaffold, scalar, values_for
+from .rates import AgeRate, Values, bind_rate, from_cache, require_integrable, scaffold, scalar
 
 if TYPE_CHECKING:
     from .stays import Stay
 
 PER_THOUSAND = "If mortality is per 1,000, scale it by 0.001."
 _NEGLIGIBLE = 33.0  # unbounded ages are cut off where the profile has fallen by this power of e
+_LONGEST_POWER = 21  # of four, as an age; a human life in seconds needs 19
+_PAST_THE_CUTOFF = (1.15, 2, 8, 64)  # last ages, in cut-offs: the first serves an exponential tail, the rest powers
 _ROUNDING = 200 * EPS  # a smaller error in survival is covered by what every result allows for rounding
 
 
@@ -31,12 +33,12 @@ _ROUNDING = 200 * EPS  # a smaller error in survival is covered by what every re
 class Host:
     end: float  # the last age of the mesh
     cutoff: float  # a cruder last age, to measure the effect of cutting off; `end` if ages are bounded
-    unbounded: bool
-    deaths: AgeRate | None  # mortality or survival, as given
-    log_survival: Function
-    fertility: AgeRate | None
     births: float
     edges: Array  # between which survival and fertility are smooth
+    unbounded: bool = False
+    deaths: AgeRate | None = None  # mortality or survival, as given
+    log_survival: Function = np.zeros_like
+    fertility: AgeRate | None = None
     growth_rate: float = 0.0
     growth_error: float = 0.0
     survival_error: Function | None = None  # of log_survival, if it is more than rounding
@@ -185,11 +187,7 @@ def from_mortality(deaths: AgeRate, edges: Array) -> tuple[Function, Function | 
     )
 
 
-def _logarithm(survival: AgeRate, ages: Array) -> Array:
-    return np.log(np.maximum(survival(ages), 1e-300))
-
-
-def _from_survival(deaths: AgeRate, edges: Array) -> Function:
+def _check_survival(deaths: AgeRate, edges: Array) -> None:
     pieces = merge(deaths.breaks, edges, end=edges[-1])
     ages = split(pieces, 64)[:-1]
     alive = deaths(ages)
@@ -202,7 +200,6 @@ def _from_survival(deaths: AgeRate, edges: Array) -> Function:
             f"survival rises at age {ages[rises[0]]:.6g}. It must not: is this a mortality rate? {CENSUS}",
             deaths.term.key,
         )
-    return partial(_logarithm, deaths)
 
 
 def _by_equal_falls(log_survival: Function, edges: Array) -> Array:
@@ -220,6 +217,7 @@ def _by_equal_falls(log_survival: Function, edges: Array) -> Array:
 def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float) -> Host | None:
     """The host that lives to `end`; None if it has fertility but no births by then."""
     unbounded = demography.max_age == np.inf
+    frame = scaffold(end, unbounded)
     deaths, fertility = (
         bind_rate(term, parameters, end, unbounded) if term else None
         for term in (demography.mortality or demography.survival, demography.fertility)
@@ -227,31 +225,29 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
     log_survival: Function = np.zeros_like
     survival_error = None
     if deaths and demography.mortality:
-        log_survival, survival_error = from_mortality(deaths, scaffold(end, unbounded))
-    elif deaths and demography.observed:
-        log_survival = partial(_logarithm, deaths)
+        log_survival, survival_error = from_mortality(deaths, frame)
     elif deaths:
-        log_survival = _from_survival(deaths, scaffold(end, unbounded))
+        if not demography.observed:
+            _check_survival(deaths, frame)
+        log_survival = lambda ages: np.log(np.maximum(deaths(ages), 1e-300))  # noqa: E731
     if fertility:
         require_integrable(fertility.smooth, fertility.term.key)
     rates = [rate for rate in (deaths, fertility) if rate]
-    edges = merge(
-        *(c.breaks for c in rates), *(c.smooth.edges for c in rates if c.smooth), scaffold(end, unbounded), end=end
-    )
+    edges = merge(*(c.breaks for c in rates), *(c.smooth.edges for c in rates if c.smooth), frame, end=end)
     if deaths and deaths.smooth:
         edges = approximate(lambda ages: np.exp(log_survival(ages)), edges, pieces=8).edges
     edges = _by_equal_falls(log_survival, edges)
     births = scalar(demography.births, parameters) if demography.births else 1.0
     if births == 0:
         raise ModelError("there are no births. Give a positive number.", "population.births")
-    host = Host(end, end, unbounded, deaths, log_survival, fertility, births, edges, survival_error=survival_error)
+    host = Host(end, end, births, edges, unbounded, deaths, log_survival, fertility, survival_error=survival_error)
     if fertility is None:
         return host
     if not host.integral(lambda ages: fertility(ages) * np.exp(log_survival(ages))) > 1e-200:
         return None
     if demography.observed:
         return host
-    host = replace(host, growth_rate=_lotka(host, 20)[0])
+    host = replace(host, growth_rate=_lotka(host, 20)[0])  # a rough rate, for which the quadrature is graded
     (rate, generation), (cruder, _) = _lotka(host, 20), _lotka(host, 14)
     error = abs(rate - cruder) + 100 * EPS * (abs(rate) + 1 / generation)
     if survival_error:
@@ -272,9 +268,6 @@ def _last_age(host: Host, depth: float) -> float | None:
     return None if last == len(ages) - 1 else float(f"{ages[last + 1]:.3g}")
 
 
-_LONGEST_POWER = 21  # of four, as an age; a human life in seconds needs 19
-
-
 def _cut_off(demography: Demography, parameters: Mapping[str, float], depth: float) -> Host | None:
     for end in 4.0 ** np.arange(_LONGEST_POWER):
         host = _on_ages(demography, parameters, end)
@@ -283,10 +276,8 @@ def _cut_off(demography: Demography, parameters: Mapping[str, float], depth: flo
         if host.log_survival(np.array([end]))[0] - host.growth_rate * end > 500:
             break
         if cutoff := _last_age(host, depth):
-            while cutoff < end / 100 and (host := _on_ages(demography, parameters, end := 2 * cutoff)):
-                cutoff = _last_age(host, depth) or end  # lives are so much shorter than 1 that the samples missed them
             # The ages between the two cut-offs stand for all later ones, so they must hold most of that tail.
-            for factor in (1.15, 2, 8, 64):
+            for factor in _PAST_THE_CUTOFF:
                 if (host := _on_ages(demography, parameters, factor * cutoff)) is None:
                     return None
                 ends = np.array([cutoff, host.end])
@@ -301,7 +292,8 @@ def _cut_off(demography: Demography, parameters: Mapping[str, float], depth: flo
     )
 
 
-def _host(demography: Demography, values: Values, effort: int) -> Host:
+@lru_cache(maxsize=32)
+def _host(values: Values, demography: Demography, effort: int) -> Host:
     if demography.max_age == np.inf:
         host = _cut_off(demography, dict(values), min(_NEGLIGIBLE * 2**effort, 500))
     else:
@@ -319,12 +311,7 @@ def _host(demography: Demography, values: Values, effort: int) -> Host:
     return host
 
 
-_cached_host = lru_cache(maxsize=32)(_host)
-
-
 def host_of(demography: Demography, parameters: Mapping[str, float], effort: int = 0) -> Host:
     """`effort` lengthens the cut-off of unbounded ages."""
     terms = (demography.mortality, demography.survival, demography.fertility, demography.births)
-    trees = [term.tree for term in terms if term]
-    build = _host if any(map(has_python, trees)) else _cached_host
-    return build(demography, values_for(frozenset().union(*(tree.names for tree in trees)), parameters), effort)
+    return from_cache(_host, [term.tree for term in terms if term], parameters, demography, effort)

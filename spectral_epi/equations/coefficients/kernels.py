@@ -25,19 +25,20 @@ from age_operators.mesh.singularities import around
 from ...base.errors import ModelError, located
 from ...model.compiled import CompiledForce, Term
 from ...model.mixing import BandMatrix
-from ...model.tree import Node, constant, evaluate, switches
+from ...model.tree import Node, difference, evaluate, switches
 from .host import PER_THOUSAND, Host
 from .rates import (
     Values,
     cancellations,
     checked,
     declared_breaks,
+    from_cache,
     has_python,
     require_integrable,
     scaffold,
     scalar,
+    scattered,
     survey,
-    values_for,
 )
 
 
@@ -79,14 +80,14 @@ def _from_bands(force: CompiledForce, parameters: Mapping[str, float], host: Hos
     return banded(ages, matrix, host.end)
 
 
-def _lines(pairs: Iterable[tuple[Node, Node]], values: Mapping[str, float], end: float) -> list[tuple[float, float]]:
-    """The straight lines b = slope * a + intercept on which the two expressions of a pair are equal."""
+def _lines(nodes: Iterable[Node], values: Mapping[str, float], end: float) -> list[tuple[float, float]]:
+    """The straight lines b = slope * a + intercept on which one of the expressions vanishes."""
     lines: set[tuple[float, float]] = set()
     a, b = end * np.array([0.11, 0.87, 0.43, 0.29, 0.71]), end * np.array([0.07, 0.31, 0.93, 0.59, 0.13])
     design = np.c_[a, b, np.ones(5)]
-    for one, other in pairs:
-        if {"a", "b"} <= one.names | other.names:
-            heights = evaluate(one, {**values, "a": a, "b": b}) - evaluate(other, {**values, "a": a, "b": b})
+    for node in nodes:
+        if {"a", "b"} <= node.names:
+            heights = evaluate(node, {**values, "a": a, "b": b})
             for side in (np.ones(5), np.sign(a - b)):  # the second finds the two lines of abs(a - b) = width
                 columns = design * np.c_[side, side, np.ones(5)]
                 p, q, c = fit = np.linalg.lstsq(columns, np.nan_to_num(heights))[0]
@@ -97,7 +98,7 @@ def _lines(pairs: Iterable[tuple[Node, Node]], values: Mapping[str, float], end:
 
 def _undeclared(kernel: Kernel, edges: Array, key: str) -> Array:
     """Ages at which a Python kernel jumps or kinks whatever the other age is."""
-    others = edges[-1] * (np.arange(1, 8) * 0.61803398875 % 1)
+    others = edges[-1] * scattered(7)
     found = []
     for mixture in (
         lambda x: kernel(x[..., None], others) @ (1 + others),
@@ -115,7 +116,7 @@ def _undeclared(kernel: Kernel, edges: Array, key: str) -> Array:
 def _slices(kernel: Kernel, tree: Node, edges: Array, suspects: Array, lines: Lines, key: str) -> list[Piecewise]:
     """The kernel along each age in turn, summed over a few values of the other."""
     end = edges[-1]
-    others = np.append(end * (np.arange(1, 4) * 0.61803398875 % 1), suspects[:20] + 1e-10 * end)
+    others = np.append(end * scattered(3), suspects[:20] + 1e-10 * end)
     along_a = lambda x: kernel(x[..., None], others).mean(axis=-1)  # noqa: E731
     along_b = lambda x: kernel(others, x[..., None]).mean(axis=-1)  # noqa: E731
     crossings = [(others - c) / slope for slope, c in lines if slope], [slope * others + c for slope, c in lines]
@@ -138,7 +139,8 @@ def _narrow(slices: list[Piecewise], widest: float) -> Array:
     return np.unique(np.concatenate(found))
 
 
-def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool, effort: int) -> Factored:
+@lru_cache(maxsize=32)
+def _from_tree(values: Values, tree: Node, key: str, end: float, unbounded: bool, effort: int) -> Factored:
     named = dict(values)
 
     def kernel(a: Array, b: Array) -> Array:
@@ -148,19 +150,14 @@ def _from_tree(tree: Node, key: str, values: Values, end: float, unbounded: bool
 
     if not tree.names & {"a", "b"}:
         return banded(np.zeros(1), kernel(np.zeros((1, 1)), np.zeros(1)), end)
-    return _factored(kernel, tree, key, named, scaffold(end, unbounded), effort)
-
-
-def _factored(kernel: Kernel, tree: Node, key: str, named: Mapping[str, float], frame: Array, effort: int) -> Factored:
-    end = frame[-1]
+    frame = scaffold(end, unbounded)
     with located(key):
         breaks = merge(*(declared_breaks(tree, named, frame, age) for age in "ab"), end=end)
+        suspects = np.unique(np.concatenate([cancellations(tree, named, frame, age) for age in "ab"]))
+        kinks = _lines((difference(*pair) for pair in switches(tree)), named, end)
+        ridges = _lines((node for node in tree.walk() if node.operator == "+"), named, end)
     if has_python(tree):
         breaks = merge(breaks, _undeclared(kernel, breaks, key), end=end)
-    with located(key):
-        suspects = np.unique(np.concatenate([cancellations(tree, named, frame, age) for age in "ab"]))
-        kinks = _lines(switches(tree), named, end)
-        ridges = _lines(((node, constant(0.0)) for node in tree.walk() if node.operator == "+"), named, end)
     lines = sorted({*kinks, *ridges}) or [(1.0, 0.0)]
     edges = merge(breaks, frame, end=end)
     slices = _slices(kernel, tree, edges, suspects, lines, key)
@@ -192,13 +189,9 @@ def _factored(kernel: Kernel, tree: Node, key: str, named: Mapping[str, float], 
         ) from None
 
 
-_cached_from_tree = lru_cache(maxsize=32)(_from_tree)
-
-
 def factored_kernel(force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int) -> Factored:
     """`effort` refines the projection of a kernel whose rank is not low."""
     if isinstance(force.kernel, BandMatrix):
         return _from_bands(force, parameters, host)
-    build = _from_tree if has_python(force.kernel) else _cached_from_tree
-    values = values_for(force.kernel.names, parameters)
-    return build(force.kernel, f"forces.{force.name}.kernel", values, host.end, host.unbounded, effort)
+    key = f"forces.{force.name}.kernel"
+    return from_cache(_from_tree, [force.kernel], parameters, force.kernel, key, host.end, host.unbounded, effort)

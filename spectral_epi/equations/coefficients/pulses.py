@@ -59,14 +59,20 @@ def _check(doses: Sequence[Dose], names: Sequence[str]) -> None:
                 f"It must be from 0 to 1.{mend}",
                 dose.rate.term.key,
             )
+    check_sums(doses, names)
+
+
+def check_sums(doses: Sequence[Dose], names: Sequence[str], times: Array | None = None) -> None:
+    """The `times` are those at which the doses are sampled, if they are."""
     for age, group in by_age(doses):
         for together in _rounds(group):
             for dose in together:
-                total = sum(float(other.share) for other in together if other.pair[0] == dose.pair[0])
-                if total > 1 + 1e-14:
+                total = np.asarray(sum(other.share for other in together if other.pair[0] == dose.pair[0]))
+                if total.max() > 1 + 1e-12:
+                    when = "" if times is None else f" at time {times[total.argmax()]:.6g}"
                     raise ModelError(
-                        f"the pulses from {names[dose.pair[0]]} at age {age:g} together move a share {total:.10g}. "
-                        "Each is a share of the same people, so make them sum to at most 1.",
+                        f"the pulses from {names[dose.pair[0]]} at age {age:g} together move a share {total.max():.10g}"
+                        f"{when}. Each is a share of the same people, so make them sum to at most 1.",
                         dose.rate.term.key,
                     )
 

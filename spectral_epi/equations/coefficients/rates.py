@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from inspect import unwrap
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,16 +18,31 @@ from age_operators.mesh.singularities import near_zeros, poles_among
 from ...base import limits
 from ...base.errors import ModelError, located
 from ...model.compiled import Term
-from ...model.tree import TIME, Node, evaluate, is_stepwise, switches
+from ...model.tree import TIME, Node, difference, evaluate, is_stepwise, switches
 
 _PYTHON_PROBES = 50_000  # closer than a day in a lifetime; where an expression can jump or spike is known
 
 Values = tuple[tuple[str, float], ...]
+Built = TypeVar("Built")
 
 
 def values_for(names: frozenset[str], parameters: Mapping[str, float]) -> Values:
     """The parameters that matter to something, in a form that can key a cache."""
     return tuple((name, value) for name, value in parameters.items() if name in names)
+
+
+def from_cache(
+    build: Callable[..., Built], trees: Sequence[Node], parameters: Mapping[str, float], *arguments: object
+) -> Built:
+    """`build`, which has an `lru_cache`, called with the `Values` that the trees name and then the `arguments`."""
+    if any(map(has_python, trees)):  # a Python function may read variables that have changed since it was last called
+        build = unwrap(build)
+    return build(values_for(frozenset().union(*(tree.names for tree in trees)), parameters), *arguments)
+
+
+def scattered(count: int) -> Array:
+    """Points of (0, 1) that are evenly spread, but in step with no rhythm: multiples of the golden ratio."""
+    return np.arange(1, count + 1) * 0.61803398875 % 1
 
 
 def checked(values: Array, key: str, ages: Array | None = None, what: str = "rate") -> Array:
@@ -74,9 +91,7 @@ class AgeRate:
 
     def __call__(self, ages: Array) -> Array:
         if self._constant is not None:
-            values = np.empty(np.shape(ages))
-            values.fill(self._constant)
-            return values
+            return np.full(np.shape(ages), self._constant)
         values = self.unchecked(ages)
         try:
             return checked(values, self.term.key, ages, "share" if self.term.key.startswith("births") else "rate")
@@ -92,8 +107,9 @@ def scaffold(end: float, unbounded: bool) -> Array:
     return end * np.array([0, 1 / 61, 1 / 15.7, 1 / 4.1, 1] if unbounded else [0.0, 1.0])
 
 
-def _gap(one: Node, other: Node, values: Mapping[str, float], age: str, ages: Array) -> Array:
-    return evaluate(one, {**values, age: ages}) - evaluate(other, {**values, age: ages})
+def along(node: Node, values: Mapping[str, float], age: str, ages: Array) -> Array:
+    """The expression where the variable named `age` has each of the `ages`."""
+    return np.broadcast_to(evaluate(node, {**values, age: ages}), ages.shape)
 
 
 def declared_breaks(
@@ -110,12 +126,8 @@ def declared_breaks(
             if one.operator == "name" and one.data == age and age not in other.names:
                 found.append(np.atleast_1d(evaluate(other, values)))
             else:
-                found.append(sign_changes(partial(_gap, one, other, values, age), edges, samples))
+                found.append(sign_changes(partial(along, difference(one, other), values, age), edges, samples))
     return merge(np.concatenate([edges[:1], *found]), end=edges[-1])[1:-1]
-
-
-def _part(node: Node, values: Mapping[str, float], age: str, ages: Array) -> Array:
-    return np.broadcast_to(evaluate(node, {**values, age: ages}), ages.shape)
 
 
 def cancellations(tree: Node, values: Mapping[str, float], edges: Array, age: str = "a") -> Array:
@@ -126,7 +138,7 @@ def cancellations(tree: Node, values: Mapping[str, float], edges: Array, age: st
         if node.operator in ("+", "log", "sin", "cos") and age in node.names and node.names <= {age, *values}
     )
     with np.errstate(all="ignore"):
-        found = [near_zeros(partial(_part, node, values, age), edges) for node in parts if not is_stepwise(node)]
+        found = [near_zeros(partial(along, node, values, age), edges) for node in parts if not is_stepwise(node)]
     ages = np.concatenate([edges[:0], *found])
     return ages[(ages > 1e-9 * edges[-1]) & (ages < (1 - 1e-9) * edges[-1])]
 
@@ -166,7 +178,8 @@ def has_python(tree: Node) -> bool:
     return any(node.operator == "call" for node in tree.walk())
 
 
-def _bind_rate(term: Term, values: Values, end: float, unbounded: bool) -> AgeRate:
+@lru_cache(maxsize=256)
+def _bind_rate(values: Values, term: Term, end: float, unbounded: bool) -> AgeRate:
     edges = scaffold(end, unbounded)
     named = dict.fromkeys(term.tree.names - {"a"}, 0.0) | dict(values)
     with located(term.key):
@@ -185,16 +198,11 @@ def _bind_rate(term: Term, values: Values, end: float, unbounded: bool) -> AgeRa
         suspects = cancellations(term.tree, driven.values, edges)
     probes = _PYTHON_PROBES if has_python(term.tree) else 1000
     smooth, points = survey(driven, merge(breaks, edges, end=end), probes, suspects, term.key)
-    if len(points):
+    if len(points):  # with these known, the survey needs no cluster of pieces round each
         breaks = merge(breaks, points, end=end)[1:-1]
         smooth = survey(driven, merge(breaks, edges, end=end), probes, suspects, term.key)[0]
     return AgeRate(term, named, breaks, smooth, tuple(points.tolist()) if has_python(term.tree) else ())
 
 
-_cached_rate = lru_cache(maxsize=256)(_bind_rate)
-
-
 def bind_rate(term: Term, parameters: Mapping[str, float], end: float, unbounded: bool) -> AgeRate:
-    # A Python function may read variables that have changed since it was last called.
-    build = _bind_rate if has_python(term.tree) else _cached_rate
-    return build(term, values_for(term.tree.names, parameters), end, unbounded)
+    return from_cache(_bind_rate, [term.tree], parameters, term, end, unbounded)

@@ -7,7 +7,7 @@ remain join a tail, which is an ordinary differential equation. Or so few remain
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -23,7 +23,7 @@ from ...model.durations import Duration, moments
 from ...model.tree import TIME, Node, constant, evaluate, substituted, variable
 from .distributions import Distribution, distribution_of
 from .host import from_mortality
-from .rates import Values, bind_rate, cancellations, declared_breaks, has_python, scaffold, values_for
+from .rates import Values, along, bind_rate, cancellations, declared_breaks, from_cache, has_python, scaffold
 
 Exits = tuple[tuple[int | None, Term], ...]  # each with its target; None is death
 
@@ -114,20 +114,13 @@ class Stay:
             for own in self.distributions
         ]
 
-    def levelled(self, term: Term) -> Term:
-        """The rate on a mesh that may go on past the end, where its formula need not be valid."""
-        return _levelled(term, self.end, self.beyond) if "a" in term.tree.names else term
 
-
-@lru_cache(maxsize=256)
-def _levelled(term: Term, end: float, beyond: float) -> Term:
+@lru_cache(maxsize=256)  # a term is bound once for each object, so the same arguments must give the same one
+def levelled(term: Term, end: float, beyond: float) -> Term:
+    """The rate on a mesh that may go on past the `end` of a stay, where its formula need not be valid."""
     age, later = variable("a"), substituted(term.tree, "a", constant(beyond))
     within = substituted(term.tree, "a", Node("min", (age, constant(end)))) if has_python(term.tree) else term.tree
     return Term(term.key, Node("steps", (age, constant(0.0), constant(end), within, later), 2))
-
-
-def _in_survival(term: Term, parameters: Mapping[str, float]) -> bool:
-    return term.tree.names <= {"a", *parameters}
 
 
 def _sampled(term: Term, parameters: Mapping[str, float], times: Array) -> Array:
@@ -164,16 +157,12 @@ def _remaining(
 
 def _pole(term: Term, parameters: Mapping[str, float]) -> float:
     """The first time at which a hazard becomes infinite, as that of a uniform duration does: nobody stays longer."""
-
-    def hazard(times: Array) -> Array:
-        with located(term.key), np.errstate(all="ignore"):
-            return np.broadcast_to(evaluate(term.tree, {**parameters, "a": times}), times.shape)
-
     if has_python(term.tree):  # it need not be defined so far out
         return np.inf
     times = np.geomspace(_FIRST, _LAST, 900)
     for _ in range(12):
-        values = hazard(times)
+        with located(term.key):
+            values = along(term.tree, parameters, "a", times)
         if not (k := int(np.argmin((values >= 0) & (values < np.inf)))):
             return np.inf
         before, last = values[k - 1], times[k]
@@ -204,13 +193,13 @@ def _settling_time(term: Term, parameters: Mapping[str, float], times: Array, de
 
 def _check_late(terms: list[Term], parameters: Mapping[str, float], times: Array, beyond: float) -> None:
     """The `times` are those at which people still stay. A tail has the rates of the time `beyond`."""
+    times = np.append(times, beyond)
     for term in terms:
-        with located(term.key), np.errstate(all="ignore"):
-            named = {**dict.fromkeys(term.tree.names, 0.0), **parameters, "a": np.append(times, beyond)}
-            values = np.broadcast_to(evaluate(term.tree, named), len(times) + 1)
+        with located(term.key):
+            values = along(term.tree, {**dict.fromkeys(term.tree.names, 0.0), **parameters}, "a", times)
         if values[-1] < 0:
             raise ModelError(
-                f"it is negative from about tau = {np.append(times, beyond)[np.argmax(values < 0)]:.2g} on, "
+                f"it is negative from about tau = {times[np.argmax(values < 0)]:.2g} on, "
                 "while people still stay. Bound it with max(..., 0).",
                 term.key,
             )
@@ -222,12 +211,13 @@ def _check_late(terms: list[Term], parameters: Mapping[str, float], times: Array
             )
 
 
-def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: float, effort: int) -> Stay:
+@lru_cache(maxsize=64)
+def _stay(values: Values, exits: Exits, sources: tuple[Term, ...], mortality: float, effort: int) -> Stay:
     parameters, depth = dict(values), min(_NEGLIGIBLE * 2**effort, 300)
     durations = {target: term for target, term in exits if isinstance(term, Duration)}
     fixed = {target: moments(term, parameters)[0] for target, term in durations.items() if term.kind == "fixed"}
     spread = {to: distribution_of(term, parameters) for to, term in durations.items() if to not in fixed}
-    rates = {to: term for to, term in exits if to not in durations and _in_survival(term, parameters)}
+    rates = {to: term for to, term in exits if to not in durations and term.tree.names <= {"a", *parameters}}
     poles = {target: _pole(term, parameters) for target, term in rates.items()}
     if (pole := min(poles.values(), default=np.inf)) < min(fixed.values(), default=_LAST) * (1 - 1e-12):
         fixed = {min(poles, key=poles.__getitem__): pole}
@@ -255,34 +245,27 @@ def _stay(exits: Exits, sources: tuple[Term, ...], values: Values, mortality: fl
         cutoff = float(times[after[1]])
     beyond = float(times[-1]) if has_tail else end / 2
     _check_late(terms, parameters, times if has_tail else times[times < end], beyond)
-    hazards: dict[int | None, Callable[[Array], Array]] = {target: own.hazard for target, own in spread.items()}
-    parts: list[Function] = [own.log_survival for own in spread.values()]
-    errors, breaks = list[Function](), [np.array([cutoff, end])]
-    for target, term in rates.items():
-        rate = hazards[target] = bind_rate(term, parameters, end, True)
-        part, error = from_mortality(rate, scaffold(end, True))
-        parts, errors, breaks = [*parts, part], errors + [error] if error else errors, [*breaks, rate.breaks]
+    bound = {target: bind_rate(term, parameters, end, True) for target, term in rates.items()}
+    survivals = [from_mortality(rate, scaffold(end, True)) for rate in bound.values()]
     last = tuple(first) if end == latest else ()
-    pieces = tuple(parts), tuple(errors), tuple(spread.values()), np.concatenate(breaks)
     floor = -np.inf if last else (_COUNTABLE + (-_CRUDER * depth if has_tail else remaining[after[1]])) / cutoff
-    absorbed = frozenset({*durations, *rates})
     return Stay(
-        end,
-        cutoff,
-        beyond,
-        bool(has_tail),
-        last,
-        mortality,
-        hazards,
-        *pieces,
-        absorbed,
-        exits,
-        bool(fixed),
-        float(floor),
+        end=end,
+        cutoff=cutoff,
+        beyond=beyond,
+        has_tail=bool(has_tail),
+        fixed_exit=last,
+        mortality=mortality,
+        hazards={**{target: own.hazard for target, own in spread.items()}, **bound},
+        parts=(*(own.log_survival for own in spread.values()), *(part for part, _ in survivals)),
+        errors=tuple(error for _, error in survivals if error),
+        distributions=tuple(spread.values()),
+        breaks=np.concatenate([[cutoff, end], *(rate.breaks for rate in bound.values())]),
+        absorbed=frozenset({*durations, *rates}),
+        exits=exits,
+        bounded=bool(fixed),
+        floor=float(floor),
     )
-
-
-_cached_stay = lru_cache(maxsize=64)(_stay)
 
 
 def stay_of(
@@ -290,6 +273,5 @@ def stay_of(
 ) -> Stay:
     """`effort` lengthens a cut-off."""
     trees = [tree for term in (*(term for _, term in exits), *sources) for tree in term.trees]
-    names = frozenset().union(*(tree.names for tree in trees)) - {TIME}
-    build = _stay if any(map(has_python, trees)) else _cached_stay
-    return build(exits, sources, values_for(names, parameters), mortality, effort)
+    constants = {name: value for name, value in parameters.items() if name != TIME}
+    return from_cache(_stay, trees, constants, exits, sources, mortality, effort)

@@ -14,8 +14,7 @@ from ...base.errors import ModelError, located
 from ...model.compiled import Term
 from ...model.timing import unstepped
 from ...model.tree import TIME, Node, evaluate, variable
-from .pulses import Dose, by_age
-from .rates import declared_breaks
+from .rates import declared_breaks, scattered
 
 
 def sample_in_time(term: Term, values: Mapping[str, Any], ages: Array, times: Array) -> Array:
@@ -27,20 +26,19 @@ def sample_in_time(term: Term, values: Mapping[str, Any], ages: Array, times: Ar
 
 
 def _partners(ages: Array) -> Array:
-    return ages[(np.arange(len(ages)) * 0.61803398875 % 1 * len(ages)).astype(int)]
+    return ages[(np.append(0, scattered(len(ages) - 1)) * len(ages)).astype(int)]
 
 
-def _step_times(term: Term, parameters: Mapping[str, float], period: float | None) -> None:
-    for node in term.tree.walk():
+def _check_steps(tree: Node, parameters: Mapping[str, float], period: float | None) -> None:
+    for node in tree.walk():
         if node.operator == "steps" and node.arguments[0].data == TIME:
             times = np.array([evaluate(limit, parameters) for limit in node.arguments[1 : node.data + 1]])
             if (np.diff(times) < 0).any() or times[0] < 0:
-                raise ModelError("the times must start at zero or above, and increase. Put them in order.", term.key)
+                raise ModelError("the times must start at zero or above, and increase. Put them in order.")
             if period and (late := times[times >= period]).size:
                 raise ModelError(
                     f"the step at time {late[0]:g} is not within the period, so the rate does not repeat. "
-                    f"Give the steps of one period, at times from 0 to less than {period:g}.",
-                    term.key,
+                    f"Give the steps of one period, at times from 0 to less than {period:g}."
                 )
 
 
@@ -52,20 +50,19 @@ def jumps_in_time(
     values = {name: value for name, value in parameters.items() if name != TIME}
     for term in terms:
         with located(term.key):
-            _step_times(Term("", term.tree), parameters, period)
+            _check_steps(term.tree, parameters, period)
             found.append(declared_breaks(term.tree, values, frame, TIME, 2048 if period else 100_000))
         if len(found[-1]) > 25 * limits.BREAKPOINTS:
             raise ModelError("it jumps too often in time. Simplify it, or give the `period`.", term.key)
     times = np.unique(np.concatenate(found))
-    kinked = len(times) or any(node.operator in _PIECEWISE for term in terms for node in _timed_nodes(term.tree))
+    kinked = len(times) or any(_is_piecewise(term.tree) for term in terms)
     return np.append(0.0, times) if period and kinked else times[times > span[0]]
 
 
-_PIECEWISE = ("steps", "between", "abs", "min", "max", "sqrt")
-
-
-def _timed_nodes(tree: Node) -> list[Node]:
-    return [node for node in tree.walk() if TIME in node.names]
+def _is_piecewise(tree: Node) -> bool:
+    """Whether it may jump or kink in time."""
+    operators = {node.operator for node in tree.walk() if TIME in node.names}
+    return bool(operators & {"steps", "between", "abs", "min", "max", "sqrt"})
 
 
 def _place(term: Term, ages: Array, row: int, time: float) -> str:
@@ -107,7 +104,7 @@ def _check_repeats(term: Term, values: Mapping[str, Any], ages: Array, times: Ar
     now = sample_in_time(term, values, ages, times)
     shifted = Term(term.key, unstepped(term.tree, Node("+", (variable(TIME), variable("shift of time")))))
     counts = {1.0, 2.0, 7.0, 100.0}
-    if any(node.operator in _PIECEWISE for node in _timed_nodes(term.tree)):  # any number in it may be a date
+    if _is_piecewise(term.tree):  # any number in it may be a date
         numbers = [abs(node.data) for node in term.tree.walk() if node.operator == "number"]
         dates = np.unique([*numbers, *(values[name] for name in term.tree.names & values.keys())]) / period
         dates = dates[(dates > 1) & (dates < 1e5)][:20]
@@ -124,20 +121,6 @@ def _check_repeats(term: Term, values: Mapping[str, Any], ages: Array, times: Ar
                 "Steps in time, { times = [...], values = [...] }, repeat by themselves.",
                 term.key,
             )
-
-
-def check_pulses(doses: Sequence[Dose], times: Array, names: Sequence[str]) -> None:
-    """The doses are sampled at the `times`."""
-    for age, group in by_age(doses):
-        for dose in group:
-            shares = {other.pair: other.share for other in reversed(group) if other.pair[0] == dose.pair[0]}
-            total = sum(shares.values(), np.zeros(len(times)))
-            if total.max() > 1 + 1e-12:
-                raise ModelError(
-                    f"the pulses from {names[dose.pair[0]]} at age {age:g} together move a share {total.max():.6g} "
-                    f"at time {times[total.argmax()]:.6g}. Make them sum to at most 1.",
-                    dose.rate.term.key,
-                )
 
 
 def check_in_time(

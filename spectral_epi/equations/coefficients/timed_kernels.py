@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,39 +18,27 @@ from ...model.mixing import BandMatrix
 from ...model.tree import TIME, Node, evaluate
 from .host import Host
 from .kernels import factored_kernel, per_capita
+from .rates import along
 
-
-@dataclass(frozen=True, eq=False)
-class TimedKernel:
-    """The kernel, times the force's scale if that varies."""
-
-    factors: Factored
-    mixings: Callable[[Array], tuple[Array, Array | None]]  # flat times -> its mixing and its rough one (time, ...)
-
-    def at(self, times: Array) -> Factored:
-        """With an array of times, the matrices have a leading axis."""
-        mixing, rough = self.mixings(times.ravel())
-        own = slice(None) if times.ndim else 0
-        return replace(self.factors, mixing=mixing[own], rough_mixing=None if rough is None else rough[own])
+TimedKernel = Callable[[Array], Factored]  # of one time, or of a flat array of them, which gives a leading axis
 
 
 def _in_time(tree: Node, parameters: Mapping[str, float], times: Array) -> Array:
-    values = evaluate(tree, {**parameters, TIME: times})
-    return np.maximum(values, np.zeros(len(times)))[:, None, None]
+    return np.maximum(along(tree, parameters, TIME, times), 0)[..., None, None]
 
 
 def _from_bands(bands: BandMatrix, factors: Factored, parameters: Mapping[str, float], host: Host) -> TimedKernel:
     count = factors.rank
     shares = (bands.reference or host.shares)(bands.ages[:count]) if bands.contacts else None
 
-    def mixings(times: Array) -> tuple[Array, None]:
+    def at(times: Array) -> Factored:
         weights = [_in_time(weight, parameters, times) for weight, _ in bands.terms]
-        total = sum(weight * matrix for weight, (_, matrix) in zip(weights, bands.terms, strict=True))
+        total = np.asarray(sum(weight * matrix for weight, (_, matrix) in zip(weights, bands.terms, strict=True)))
         for i, j, tree in bands.cells:
-            total[:, i, j] = (weights[0] * _in_time(tree, parameters, times))[:, 0, 0]  # type: ignore[index]
-        return per_capita(np.asarray(total)[:, :count, :count], shares, bands.reciprocal), None
+            total[..., i, j] = (weights[0] * _in_time(tree, parameters, times))[..., 0, 0]
+        return replace(factors, mixing=per_capita(total[..., :count, :count], shares, bands.reciprocal))
 
-    return TimedKernel(factors, mixings)
+    return at
 
 
 def _from_tree(
@@ -78,18 +66,17 @@ def _from_tree(
             "each a function of time multiplied by one of the ages.",
             key,
         )
-    stacks = [
-        found.in_basis(np.array(matrices)) if matrices[0] is not None else None
-        for matrices in ([kernel.mixing for kernel in common], [kernel.rough_mixing for kernel in common])
-    ]
+    stacks = {
+        name: found.in_basis(np.array([getattr(kernel, name) for kernel in common]))
+        for name in ("mixing", "rough_mixing")
+        if getattr(common[0], name) is not None
+    }
 
-    def mixings(times: Array) -> tuple[Array, Array | None]:
-        weights = found.coordinates(values(a, b, times))
-        mixing, rough = (None if stack is None else np.einsum("jt,jab->tab", weights, stack) for stack in stacks)
-        assert mixing is not None
-        return mixing, rough
+    def at(times: Array) -> Factored:
+        weights = found.coordinates(values(a, b, times.ravel())).reshape(-1, *times.shape)
+        return replace(common[0], **{name: np.einsum("j...,jab->...ab", weights, own) for name, own in stacks.items()})
 
-    return TimedKernel(common[0], mixings)
+    return at
 
 
 def timed_kernel(
@@ -100,23 +87,18 @@ def timed_kernel(
     effort: int,
     samples: tuple[Array, Array],
 ) -> TimedKernel | None:
-    """None if it does not vary. `frozen` is the kernel at one time; `samples` are times and ages that show it."""
+    """The kernel, times the force's scale if that varies; None if neither does.
+
+    `frozen` is the kernel at one time; `samples` are times and ages that show it.
+    """
     scale = force.scale.tree if force.scale and TIME in force.scale.tree.names else None
     if not any(TIME in term.tree.names for term in force.kernel_terms):
         if scale is None:
             return None
         plain = factored_kernel(force, parameters, host, effort)
-        matrices = plain.mixing[None], None if plain.rough_mixing is None else plain.rough_mixing[None]
-        kernel = TimedKernel(plain, lambda times: matrices)
-    elif isinstance(force.kernel, BandMatrix):
+        return lambda times: plain.times(_in_time(scale, parameters, times))
+    if isinstance(force.kernel, BandMatrix):
         kernel = _from_bands(force.kernel, frozen, parameters, host)
     else:
         kernel = _from_tree(force, parameters, host, effort, *samples)
-    if scale is None:
-        return kernel
-
-    def scaled(times: Array) -> tuple[Array, Array | None]:
-        (mixing, rough), factor = kernel.mixings(times), _in_time(scale, parameters, times)
-        return factor * mixing, None if rough is None else factor * rough
-
-    return TimedKernel(kernel.factors, scaled)
+    return kernel if scale is None else lambda times: kernel(times).times(_in_time(scale, parameters, times))

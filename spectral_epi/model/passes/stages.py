@@ -89,8 +89,7 @@ def _short_chain(durations: Mapping[int | None, Duration]) -> bool:
 
 def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled:
     """Without ages, a compartment that needs its time since entry is listed in `by_tau` and has no stages."""
-    flows: dict[PoolFlow, Term] = {**compiled.flows}  # type: ignore[dict-item]
-    flows |= {(origin, None): term for origin, term in compiled.excess_mortality.items()}
+    flows = compiled.exits
     of_hosts, of_pools, by_tau = _durations(flows), _durations(compiled.pool_flows), set[int]()
     if not compiled.demography.ages:
         terms = [(origin, term) for (origin, _), term in flows.items() if origin is not None]
