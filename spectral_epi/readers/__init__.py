@@ -6,14 +6,14 @@ Each reader is imported on first use, so that a model without data files starts 
 import importlib
 from typing import TYPE_CHECKING
 
-from .tables import AgeTable, ContactTable
-from .text import read_text
+from .tables import AgeTable as AgeTable, ContactTable as ContactTable
+from .text import read_text as read_text
 
 if TYPE_CHECKING:
-    from .contacts import read_contacts
-    from .pyramid import read_pyramid
-    from .schedules import read_fertility, read_mortality, read_rate
-    from .serology import Serology, read_serology
+    from .contacts import read_contacts as read_contacts
+    from .pyramid import read_pyramid as read_pyramid
+    from .schedules import read_fertility as read_fertility, read_mortality as read_mortality, read_rate as read_rate
+    from .serology import Serology as Serology, read_serology as read_serology
 else:
     _HOMES = {
         "contacts": ["read_contacts"],
@@ -21,26 +21,13 @@ else:
         "schedules": ["read_fertility", "read_mortality", "read_rate"],
         "serology": ["Serology", "read_serology"],
     }
+    _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+    __all__ = sorted(["AgeTable", "ContactTable", "read_text", *_HOME_OF])
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
-            if name in names:
-                return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOME_OF[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__
-
-
-__all__ = [
-    "AgeTable",
-    "ContactTable",
-    "Serology",
-    "read_contacts",
-    "read_fertility",
-    "read_mortality",
-    "read_pyramid",
-    "read_rate",
-    "read_serology",
-    "read_text",
-]

@@ -127,9 +127,12 @@ def _gap(place: str, start: float, stop: float) -> ModelError:
     )
 
 
-def check_even(ages: Sequence[float], places: Sequence[str]) -> None:
+def check_even(labels: Sequence[Label], places: Sequence[str]) -> None:
     """Vital rates come in even steps, after 0 and 1 if abridged, so one double step is a missing row wherever it is."""
-    start = 2 if list(ages[:3]) == [0, 1, 5] else 0
+    if any(label.upper is not None for label in labels[1:-1]):
+        return
+    ages = [label.lower for label in labels]
+    start = 2 if ages[:3] == [0, 1, 5] else 0
     steps = [b - a for a, b in pairwise(ages[start:])]
     if len(steps) > 3 and steps.count(step := min(steps)) == len(steps) - 1 and 2 * step in steps:
         k = start + steps.index(2 * step)

@@ -16,6 +16,7 @@ from .columns import Table, is_summary
 from .grid import EMPTY, FORMULA, MISSING, Grid, Row, fold, quoted
 from .limits import upper_columns, with_limits
 from .numerals import readings
+from .options import check_max_age
 
 _OPEN_CLASS = re.compile(r"y_open|open[- ]ended( age)?( class)?")
 _VERY_OLD = 90  # from this age a census may find nobody, and leave the count or the whole row out
@@ -23,6 +24,7 @@ _ROUNDED = 1e-3  # how far a total may be from the sum of its parts, which are o
 _OF_AGES = re.compile(r"\d|open|over|old|above|plus|more|rest|adult|elder|älter|más|\+")
 
 Cell = tuple[Row, int]  # a row, and a column of it
+NameTest = Callable[[str], object]
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def as_total(place: str) -> str:
     return f"{place} is taken as the total for all ages, and left out. If it is, remove it or label it Total."
 
 
-def data_rows(table: Table, age: int, column: int, parse: Callable[[str], object] = parse_label) -> Table:
+def data_rows(table: Table, age: int, column: int, parse: NameTest = parse_label) -> Table:
     """Without totals, and without the summary rows and notes under the table."""
 
     def is_data(row: Row) -> bool:
@@ -168,18 +170,13 @@ def _row_series(table: Table, column: Any, max_age: float, census: bool) -> Seri
 
 
 def series_of(
-    grid: Grid,
-    column: Any,
-    age_column: Any,
-    where: Any,
-    usual: Callable[[str], object],
-    max_age: float,
-    census: bool = False,
+    grid: Grid, column: Any, age_column: Any, where: Any, max_age: float, usual: NameTest, census: bool = False
 ) -> Series:
     """If no `column` is named, it is the only one with numbers, or else the only one with a `usual` name.
 
     The values of a `census` are counts of people.
     """
+    check_max_age(max_age)
     table, ages = table_by_age(grid, age_column)
     selected = table.where(where)
     if not ages:

@@ -26,18 +26,7 @@ _LANGUAGES = {  # the first of equally likely code pages is taken
     "cp852": _CENTRAL,
     "mac-roman": _WESTERN,
 }
-_OTHERS = (
-    "cp1257",
-    "cp850",
-    "iso8859-5",
-    "cp737",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-)
+_OTHERS = ("cp1257", "cp850", "iso8859-5", "cp737", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5")
 _SIGNS = "–—‘’“”„«»…°±×·§€£©®≥≤№\u00a0"
 _IMPLAUSIBLE = -9.0  # the logarithm of the chance of a character that the language does not use there
 _POOR = -5.0  # a mean below this is no language of those above

@@ -21,13 +21,12 @@ from .contact_labels import (
     without_prefix,
     without_unknown,
 )
-from .grid import MISSING, Grid, Row, grid_of, quoted
+from .grid import MISSING, Grid, Row, quoted
 from .header import first_wide_row, headed
 from .numerals import readings
-from .options import check_options, names_in
+from .options import open_grid
 from .printed import unwrapped
 from .tables import ContactTable
-from .wording import with_plain_labels
 
 _CONTACT = re.compile(r"contact(?!or|er)|cnt|target|alter|(?<![a-z])to(?![a-z])")
 
@@ -234,11 +233,7 @@ def read_contacts(
     encoding: str | None = None,
 ) -> ContactTable:
     """A square matrix. In a long table the first of the two `age_columns` gives its rows."""
-    check_options(where, column=column, sheet=sheet)
-    grid = with_plain_labels(grid_of(source, sheet, encoding, names_in(where, column), unwrapped))
-    plain = age_columns is None and column is None and not where
-    if grid.bare and plain and len(grid.rows[0].cells) >= min(len(grid.rows), 4):
-        return ContactTable(None, _square(grid, grid.rows, 0))
+    grid = open_grid(source, sheet, encoding, where, unwrapped, column=column)
     if grid.bare:
         return _read(grid, grid.rows, column, age_columns, where)
     (head, *body), units = _without_units(grid, _matrix_rows(grid))
@@ -251,6 +246,8 @@ def read_contacts(
 
 def _read(grid: Grid, rows: list[Row], column: Any, age_columns: Any, where: Any) -> ContactTable:
     plain = age_columns is None and column is None and not where
+    if grid.bare and plain and len(rows[0].cells) >= min(len(rows), 4):
+        return ContactTable(None, _square(grid, rows, 0))
     if age_columns is None and column is None and (chosen := _one_of_stack(grid, rows, where)) is not rows:
         return _wide(grid, chosen)
     rows = _labelled_part(rows)

@@ -1,13 +1,15 @@
-"""Options come straight from TOML, so their types are checked before a file is opened."""
+"""The options that all readers share. They come straight from TOML, so their types are checked."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
 from ..base.errors import ModelError
+from .grid import Grid, grid_of
+from .wording import with_plain_labels
 
 
 def _is_name(value: Any) -> bool:
@@ -29,9 +31,13 @@ def check_options(where: Any, **names: Any) -> None:
             )
 
 
-def names_in(where: Any, *names: Any) -> list[Any]:
-    """The texts that the options look for in a file."""
-    return [*names, *(where or {}), *(where or {}).values()]
+def open_grid(
+    source: Any, sheet: Any, encoding: Any, where: Any, prepare: Callable[[str], str] = str, **columns: Any
+) -> Grid:
+    """`columns` are the options that each name one. `prepare` rewrites the text of a file before it is split."""
+    check_options(where, **columns, sheet=sheet)
+    names = [*columns.values(), *(where or {}), *(where or {}).values()]
+    return with_plain_labels(grid_of(source, sheet, encoding, names, prepare))
 
 
 def check_max_age(max_age: Any) -> None:

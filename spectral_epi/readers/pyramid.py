@@ -11,11 +11,11 @@ from typing import Any
 
 from ..base.errors import ModelError
 from .age_column import table_by_age
+from .ages import check_even
 from .by_age import Series, series_of
 from .columns import Table
 from .grid import Grid, fold, grid_of
-from .options import check_max_age, check_options, check_scale
-from .schedules import check_complete
+from .options import check_options, check_scale
 from .tables import AgeTable
 from .wording import with_plain_labels
 
@@ -88,7 +88,7 @@ def _parts(
     if ages and columns == [None]:
         columns = [*_sexes(table.choices())] or columns
     parts = [
-        series_of(grid, name, age_column, dict(zip(choices, values, strict=True)), _is_count, max_age, census=True)
+        series_of(grid, name, age_column, dict(zip(choices, values, strict=True)), max_age, _is_count, census=True)
         for name, values in product(columns, product(*choices.values()))
     ]
     if len({part.places[0] for part in parts}) < len(parts):
@@ -122,7 +122,6 @@ def read_pyramid(
     """
     check_options(None if isinstance(where, Mapping) else where, age_column=age_column, sheet=sheet)
     check_scale(scale)
-    check_max_age(max_age)
     columns = _listed(column, "column")
     choices = {name: _listed(value, f"where.{name}") for name, value in (where or {}).items()}
     for name, values in product(columns, product(*choices.values())):
@@ -131,7 +130,7 @@ def read_pyramid(
     grids = [with_plain_labels(grid_of(own, sheet, encoding, names)) for own in _sources(source)]
     parts = [part for grid in grids for part in _parts(grid, columns, age_column, choices, max_age)]
     counts, first = _sum(parts), parts[0]
-    check_complete(first)
+    check_even(first.labels, first.places)
     if first.bands.ages[0] != 0:
         raise ModelError(f"{first.places[0]}: the counts start at age {first.bands.ages[0]:g}. They must start at 0.")
     return AgeTable(

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
 from typing import Any
 
 from ..base.errors import CENSUS, ModelError, suggest
 from .ages import check_even
 from .by_age import Series, series_of
-from .grid import grid_of
-from .options import check_max_age, check_options, check_scale, names_in
+from .options import check_options, check_scale, open_grid
 from .tables import AgeTable
-from .wording import with_plain_labels
 
 _KINDS = {
     "rate": re.compile(r"(?i:n?_?m[_(]?x(,n)?\)?|.*(death|mortality)[ _.]?rate.*|hazard)"),
@@ -24,22 +21,6 @@ _OTHER_MEASURE = re.compile(r"(n?[dpaeT]|nL)[_(]?x(,n)?\)?( - .*)?")
 _FERTILITY = re.compile(r"(?i:asfr|fertility|fx)")
 _COUNTED = re.compile(r"(?i:pop(ulation)?|census|counts?|people|persons)")
 _PERSON_YEARS = re.compile(r"L[_(]?x(,n)?\)?")
-
-
-def _read(
-    source: Any,
-    column: Any,
-    age_column: Any,
-    where: Any,
-    sheet: Any,
-    encoding: Any,
-    max_age: Any,
-    usual: Callable[[str], object],
-) -> Series:
-    check_options(where, column=column, age_column=age_column, sheet=sheet)
-    check_max_age(max_age)
-    grid = grid_of(source, sheet, encoding, names_in(where, column, age_column))
-    return series_of(with_plain_labels(grid), column, age_column, where, usual, max_age)
 
 
 def _closed_end(series: Series) -> float:
@@ -71,11 +52,6 @@ def _settle_kind(series: Series, kind: str | None, where: Any) -> str:
     raise ModelError(
         f'{series.places[0]}: {name!r} {fault}. Set "rate" for mx, "probability" for qx, or "survivors" for lx.', "kind"
     )
-
-
-def check_complete(series: Series) -> None:
-    if all(label.upper is None for label in series.labels[1:-1]):
-        check_even(series.bands.ages, series.places)
 
 
 def _from_probabilities(series: Series, values: list[float]) -> list[float]:
@@ -136,9 +112,10 @@ def read_mortality(
             f"{kind!r} is not a kind of life table. {suggest(_kind_of(str(kind)) or kind, _KINDS)}", "kind"
         )
     usual = [kind] if kind else _KINDS
-    series = _read(source, column, age_column, where, sheet, encoding, max_age, lambda name: _kind_of(name) in usual)
+    grid = open_grid(source, sheet, encoding, where, column=column, age_column=age_column)
+    series = series_of(grid, column, age_column, where, max_age, lambda name: _kind_of(name) in usual)
     kind = _settle_kind(series, kind, where)
-    check_complete(series)
+    check_even(series.labels, series.places)
     if series.bands.ages[0] != 0:
         raise ModelError(
             f"{series.places[0]}: the life table starts at age {series.bands.ages[0]:g}. It must start at 0."
@@ -162,8 +139,9 @@ def read_fertility(
     max_age: float = math.inf,
 ) -> AgeTable:
     """Fertility in the file's own unit. An open band at either end is as wide as its neighbour."""
-    series = _read(source, column, age_column, where, sheet, encoding, max_age, _FERTILITY.fullmatch)
-    check_complete(series)
+    grid = open_grid(source, sheet, encoding, where, column=column, age_column=age_column)
+    series = series_of(grid, column, age_column, where, max_age, _FERTILITY.fullmatch)
+    check_even(series.labels, series.places)
     ages = list(series.bands.ages)
     if len(ages) > 2 and series.labels[0].exclusive and ages[0] == 0:
         ages[0] = max(2 * ages[1] - ages[2], 0.0)
@@ -181,5 +159,6 @@ def read_rate(
     max_age: float = math.inf,
 ) -> AgeTable:
     """Any other rate by age. Its last band is open unless its label closes it."""
-    series = _read(source, column, age_column, where, sheet, encoding, max_age, lambda name: False)
+    grid = open_grid(source, sheet, encoding, where, column=column, age_column=age_column)
+    series = series_of(grid, column, age_column, where, max_age, lambda name: False)
     return AgeTable(tuple(series.bands.ages), tuple(series.values), series.bands.end or math.inf, series.notes)

@@ -16,12 +16,11 @@ from .age_column import refuse_codes, table_by_age
 from .ages import Label, all_ages, finest, require_label
 from .by_age import as_total
 from .columns import Table
-from .grid import fold, grid_of, quoted
+from .grid import fold, quoted
 from .limits import with_limits
-from .options import check_options, names_in
+from .options import open_grid
 from .survey_ages import YEARS, label_and_units, spans, unit_of, whole_ages
 from .survey_counts import Counts, columns_for, counts_by_age, counts_by_person, lists_people
-from .wording import with_plain_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,12 +129,11 @@ def read_serology(
 
     Whole `ages` are "exact" or "completed". Ages in an `age_unit` of "months", "weeks" or "days" become years.
     """
-    check_options(where, age_column=age_column, positive=positive, negative=negative, tested=tested, sheet=sheet)
     for key, value, choices in (("ages", ages, ["exact", "completed"]), ("age_unit", age_unit, list(YEARS))):
         if value is not None and value not in choices:
             raise ModelError(f"{quoted(str(value))} is not allowed. {suggest(value, choices)}", key)
-    grid = grid_of(source, sheet, encoding, names_in(where, age_column, positive, negative, tested))
-    table, columns = table_by_age(with_plain_labels(grid), age_column, any_unit=True)
+    names = {"age_column": age_column, "positive": positive, "negative": negative, "tested": tested}
+    table, columns = table_by_age(open_grid(source, sheet, encoding, where, **names), age_column, any_unit=True)
     age = table.only(columns[:1], "has no column of ages", "age_column")
     positives = columns_for(table, "positive", positive) or columns_for(table, "result", None)
     hits = table.only(positives, "has no one column of positives", "positive")

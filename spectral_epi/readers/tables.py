@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.frozen import frozen
 from ..base.result import by_columns, data_frame
 
 
@@ -36,9 +37,7 @@ class ContactTable:
     notes: tuple[str, ...] = ()  # on how it was read; they become warnings
 
     def __post_init__(self) -> None:
-        values = np.array(self.values, dtype=float)
-        values.flags.writeable = False
-        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "values", frozen(np.array(self.values, dtype=float)))
 
     def to_pandas(self) -> Any:
         """The matrix as a pandas DataFrame, labelled by the bands' lower limits, or else numbered from 0."""
