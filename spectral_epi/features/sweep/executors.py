@@ -19,7 +19,7 @@ from .rows import failed_row
 
 _LONGEST_RUN = 8  # points in one task: enough to gain from starting each at the last, and few to lose with a worker
 _LEAST_QUEUED = 256  # tasks kept submitted, so that a cluster that grows has work for its new workers
-Losses = list[tuple[Point, BaseException]]
+Losses = list[tuple[list[Point], BaseException]]
 
 
 def short_runs(path: list[Point], workers: int) -> Iterator[list[Point]]:
@@ -36,7 +36,7 @@ def _stopped(error: BaseException) -> futures.BrokenExecutor:
 
 
 def _gather(executor: Any, work: Job | bytes, runs: list[list[Point]], most: int) -> Generator[Outcome, None, Losses]:
-    """Yields outcomes, with at most `most` runs submitted at a time. Returns the points of the runs that were lost."""
+    """Yields outcomes, with at most `most` runs submitted at a time. Returns the runs that were lost."""
     waiting, running, finished = deque(runs), dict[Any, list[Point]](), queue.SimpleQueue[Any]()
     lost: Losses = []
     try:
@@ -58,7 +58,7 @@ def _gather(executor: Any, work: Job | bytes, runs: list[list[Point]], most: int
             except (futures.BrokenExecutor, futures.CancelledError, ImportError) as error:
                 raise _stopped(error) from error
             except Exception as error:
-                lost += [(point, error) for point in run]
+                lost.append((run, error))
             else:
                 yield from outcomes
     finally:
@@ -71,18 +71,14 @@ def _outcomes(executor: Any, job: Job, path: list[Point], workers: int) -> Gener
     work = job if isinstance(executor, futures.ThreadPoolExecutor) else pack(job)
     most = max(4 * workers, _LEAST_QUEUED)
     # An empty run first: if that is lost, the executor is at fault, and no point should be blamed.
-    try:
-        executor.submit(run_points, work, []).result()
-    except Unsendable:
-        raise
-    except Exception as error:
-        raise _stopped(error) from error
+    if lost := (yield from _gather(executor, work, [[]], 1)):
+        raise _stopped(lost[0][1])
     lost = yield from _gather(executor, work, list(short_runs(path, workers)), most)
     # A point that kills its worker takes with it its run, and whatever else that worker held. Run those singly.
-    lost = yield from _gather(executor, work, [[point] for point, _ in lost], most)
+    lost = yield from _gather(executor, work, [[point] for run, _ in lost for point in run], most)
     if len(lost) > 1:
-        lost = yield from _gather(executor, work, [[point] for point, _ in lost], 1)
-    for point, cause in lost:
+        lost = yield from _gather(executor, work, [run for run, _ in lost], 1)
+    for (point,), cause in lost:
         yield point, failed_row(f"its worker was lost ({type(cause).__name__}: {cause})")
 
 

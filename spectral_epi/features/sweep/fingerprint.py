@@ -18,7 +18,6 @@ import numpy as np
 
 from spectral_epi.base.version import __version__
 from spectral_epi.model.model import Model, compiled_of
-from spectral_epi.model.rates import PythonCall
 
 PARTS = ("the model or its data", "the values of the other parameters", "the settings or the version of spectral-epi")
 _TRIAL_VALUES = (0.0137, 0.61, 7.3, 113.0)  # of a swept parameter, whose value in the model is never used
@@ -64,32 +63,24 @@ def _parts(value: Any) -> list[Any]:
     return [type(value).__name__]
 
 
-class _Digest:
-    def __init__(self) -> None:
-        self.seen: dict[int, tuple[Any, bytes]] = {}  # keeps each value alive, so that its id is not used again
-        self.calls: list[PythonCall] = []
-
-    def __call__(self, value: Any) -> bytes:
-        if value is None or isinstance(value, str | bytes | numbers.Number):
-            return hashlib.sha256(repr(value).encode()).digest()
-        if id(value) not in self.seen:
-            self.seen[id(value)] = value, b"a cycle"
-            if isinstance(value, PythonCall):
-                self.calls.append(value)
-            if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-                content = repr((value.shape, value.dtype.str)).encode() + value.tobytes()
-            else:
-                content = b"".join(map(self, _parts(value)))
-            self.seen[id(value)] = value, hashlib.sha256(content).digest()
-        return self.seen[id(value)][1]
+def _digest(value: Any, seen: dict[int, tuple[Any, bytes]]) -> bytes:
+    """`seen` keeps each value alive beside its digest, so that its id is not used again."""
+    if value is None or isinstance(value, str | bytes | numbers.Number):
+        return hashlib.sha256(repr(value).encode()).digest()
+    if id(value) not in seen:
+        seen[id(value)] = value, b"a cycle"
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            content = repr((value.shape, value.dtype.str)).encode() + value.tobytes()
+        else:
+            content = b"".join(_digest(part, seen) for part in _parts(value))
+        seen[id(value)] = value, hashlib.sha256(content).digest()
+    return seen[id(value)][1]
 
 
 def function_samples(model: Model, count: int = 1000, swept: Sequence[str] = ()) -> np.ndarray:
     """The values of the model's Python functions at scattered ages. A zero parameter hides terms, so is nudged."""
-    digest = _Digest()
-    digest(compiled_of(model))
     samples = []
-    for call in digest.calls:
+    for call in dict.fromkeys(compiled_of(model).python_calls):
         for trial in _TRIAL_VALUES if set(swept) & set(call.parameters) else _TRIAL_VALUES[:1]:
             for zero in (0.0, 0.0137):
                 values = {name: trial if name in swept else value or zero for name, value in model.parameters.items()}
@@ -103,7 +94,7 @@ def fingerprint(model: Model, names: Sequence[str], settings: Mapping[str, Any])
     samples = np.round(mantissas, 11), exponents
     fixed = sorted((name, value) for name, value in model.parameters.items() if name not in names)
     parts = [(model.compartments, compiled_of(model), samples), fixed, (__version__, sorted(settings.items()))]
-    return "-".join(letter + _Digest()(part).hex()[:10] for letter, part in zip("mps", parts, strict=True))
+    return "-".join(letter + _digest(part, {}).hex()[:10] for letter, part in zip("mps", parts, strict=True))
 
 
 def changes(old: str, new: str) -> str:

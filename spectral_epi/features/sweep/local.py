@@ -65,6 +65,7 @@ class _Pool:
         self.stretches = [deque(path[k * len(path) // count : (k + 1) * len(path) // count]) for k in range(count)]
         self.processes: set[subprocess.Popen[bytes]] = set()
         self.outcomes = queue.SimpleQueue[Outcome | BaseException]()
+        self.threads = [threading.Thread(target=self.serve, args=(own,), daemon=True) for own in self.stretches]
 
     def take(self, own: deque[Point]) -> Point | None:
         with self.lock:
@@ -119,6 +120,8 @@ class _Pool:
             self.closed = True
             for process in self.processes:
                 process.kill()
+        for thread in filter(threading.Thread.is_alive, self.threads):
+            thread.join(5)
 
 
 def receive(inbox: queue.SimpleQueue[Any]) -> Any:
@@ -128,23 +131,6 @@ def receive(inbox: queue.SimpleQueue[Any]) -> Any:
             return inbox.get(timeout=0.5)
 
 
-def _in_processes(job: Job, path: list[Point], workers: int) -> Generator[Outcome, None, None]:
-    pool = _Pool(pack(job), path, min(workers, len(path)))
-    threads = [threading.Thread(target=pool.serve, args=(own,), daemon=True) for own in pool.stretches]
-    try:
-        for thread in threads:
-            thread.start()
-        for _ in path:
-            outcome = receive(pool.outcomes)
-            if isinstance(outcome, BaseException):
-                raise outcome
-            yield outcome
-    finally:
-        pool.close()
-        for thread in filter(threading.Thread.is_alive, threads):
-            thread.join(5)
-
-
 def run_locally(job: Job, path: list[Point], workers: int | None) -> Generator[Outcome, None, None]:
     """The outcome of each point as it finishes."""
     left, workers = dict.fromkeys(path), workers or usable_cores()
@@ -152,10 +138,15 @@ def run_locally(job: Job, path: list[Point], workers: int | None) -> Generator[O
         yield from job.run(path)
         return
     try:
-        with contextlib.closing(_in_processes(job, path, workers)) as outcomes:
-            for point, row in outcomes:
-                del left[point]
-                yield point, row
+        with contextlib.closing(_Pool(pack(job), path, min(workers, len(path)))) as pool:
+            for thread in pool.threads:
+                thread.start()
+            for _ in path:
+                outcome = receive(pool.outcomes)
+                if isinstance(outcome, BaseException):
+                    raise outcome
+                del left[outcome[0]]
+                yield outcome
     except Unsendable as error:
         warnings.warn(
             f"The model cannot be sent to worker processes ({error}), so the sweep runs in this one, on one core.",

@@ -113,14 +113,12 @@ def matching(old: Iterable[Point], asked: Sequence[Point]) -> list[Point]:
 def _serpentine(points: list[Point], axes: list[int], backwards: bool) -> list[Point]:
     axis, *inner = axes
     points = sorted(points, key=lambda point: point[axis])
-    if inner and len(points) > 2:
+    if inner and len(points) > 1:
         slabs = [list(slab) for _, slab in itertools.groupby(points, lambda point: point[axis])]
         if 2 * len(slabs) > len(points):  # scattered, so cut slabs of equal size
             size = math.ceil(len(points) ** (1 - 1 / len(axes)))
             slabs = [points[k : k + size] for k in range(0, len(points), size)]
         points = [point for k, slab in enumerate(slabs) for point in _serpentine(slab, inner, k % 2 == 1)]
-    elif inner:
-        points = sorted(points, key=lambda point: [point[k] for k in axes])
     return points[::-1] if backwards else points
 
 

@@ -18,22 +18,13 @@ from spectral_epi.model.rates import describe
 from .executors import run_on
 from .fingerprint import fingerprint
 from .job import Job
-from .journal import Journal, Layout, open_journal
+from .journal import Layout, open_journal
 from .local import run_locally
-from .points import Point, path_through, read_points
+from .points import path_through, read_points
 from .result import Sweep
 from .rows import parameter_columns, result_columns
 
 _MOST_WORKERS = 100_000
-
-
-def _fill(journal: Journal, job: Job, path: list[Point], executor: Any, workers: int | None, shown: bool) -> None:
-    outcomes = run_locally(job, path, workers) if executor is None else run_on(executor, job, path, workers)
-    # An executor's threads share this process's BLAS setting, so it is held for them all at once.
-    with one_blas_thread(), closing(outcomes), progress_bar("sweep", len(path), shown, "points") as advance:
-        for point, row in outcomes:
-            journal.add(point, row)
-            advance(1)
 
 
 def sweep(
@@ -71,8 +62,13 @@ def sweep(
     with open_journal(None if output is None else require_writable(output, model), layout, asked) as journal:
         kept = {point for point, row in journal.rows.items() if row["status"] != "failed"}
         if path := path_through(point for point in asked if point not in kept):
-            with suppress(KeyboardInterrupt):
-                _fill(journal, job, path, executor, workers, progress)
+            outcomes = run_locally(job, path, workers) if executor is None else run_on(executor, job, path, workers)
+            bar = progress_bar("sweep", len(path), progress, "points")
+            # An executor's threads share this process's BLAS setting, so it is held for them all at once.
+            with suppress(KeyboardInterrupt), one_blas_thread(), closing(outcomes), bar as advance:
+                for point, row in outcomes:
+                    journal.add(point, row)
+                    advance(1)
     done = tuple(point for point in asked if point in journal.rows)
     rows = tuple(dict(zip(layout.columns, layout.cells(point, journal.rows[point]), strict=True)) for point in done)
     pending = tuple(point for point in asked if point not in journal.rows)
