@@ -28,11 +28,8 @@ _IMMUNITY = {"vaccination": "S -> R", "waning": "R -> S"}
 
 def _build(name: str, flows: dict[str, Rate], options: dict[str, Any], births: dict[str, str] | None = None) -> Model:
     compartments = list(dict.fromkeys(name))
-    check_keys(
-        options,
-        [*_FORCE, *_POPULATION, *_MODEL, *(_IMMUNITY if "R" in name else ())],
-        ["max_age"] * ("ages" not in options),
-    )
+    allowed = [*_FORCE, *_POPULATION, *_MODEL, *(_IMMUNITY if "R" in name else ())]
+    check_keys(options, allowed, [] if "ages" in options else ["max_age"])
 
     def among(keys: list[str]) -> dict[str, Any]:
         return {key: options[key] for key in keys if key in options}
@@ -40,16 +37,8 @@ def _build(name: str, flows: dict[str, Rate], options: dict[str, Any], births: d
     flows |= {flow: options[key] for key, flow in _IMMUNITY.items() if key in options}
     infected = [compartment for compartment in compartments if compartment in "EI"]
     forces = {"foi": Force("I", **among(_FORCE))}
-    return Model(
-        compartments,
-        infected,
-        Population(**among(_POPULATION)),
-        forces,
-        flows,
-        births=births or {},
-        name=name,
-        **among(_MODEL),
-    )
+    population = Population(**among(_POPULATION))
+    return Model(compartments, infected, population, forces, flows, births=births or {}, name=name, **among(_MODEL))
 
 
 def sis(*, recovery: Rate, **options: Any) -> Model:

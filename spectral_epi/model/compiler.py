@@ -50,7 +50,7 @@ def _names(values: Any) -> list[str]:
     return names
 
 
-class _Compiler:
+class Compiler:
     def __init__(self, model: Model) -> None:
         self.model = model
         with located("compartments"):
@@ -330,7 +330,7 @@ class _Compiler:
 
 
 def compile_model(model: Model) -> Compiled:
-    compiler = _Compiler(model)
+    compiler = Compiler(model)
     flags, own = compiler.infected(), compiler.vital("fertility")
     infected, infected_pools = np.split(flags, [len(compiler.compartments)])
     excess = compiler.vital("excess_mortality")

@@ -44,8 +44,7 @@ class Model:
     def __post_init__(self) -> None:
         with located(file=self.file):
             object.__setattr__(self, "_compiled", compile_model(self))
-            if self._compiled.timed:
-                check_places(self._compiled)
+            check_places(self._compiled)
         for name in ("campaigns", "forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
         parameters = {key: float(value) for key, value in self.parameters.items()}

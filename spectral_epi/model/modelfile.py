@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -29,6 +30,7 @@ from .rates import (
 from .syntax import PATH_HINT, parse_toml
 from .tree import evaluate, variable
 
+_log = logging.getLogger(__name__)
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
 _KEYS = ("format", *(key for key in keys_of(Model) if key not in ("name", "file", "checksums", "_compiled")))
@@ -144,6 +146,7 @@ class _Loader:
             except ModelError as error:
                 if error.key != "where" or not {"file", "sheet"} & set(own):
                     raise
+                _log.debug("a setting takes only its own `where`: %s", error)
         return self.matrix(table)
 
     def contacts(self, table: Any) -> Contacts:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -14,21 +14,12 @@ from .parts import Outcome, Population, Pulse, Pyramid
 from .rates import as_list, as_part, check_keys, describe, finite_number, increasing_ages, is_number, one_for_each
 from .tree import Node, constant, variable
 
+if TYPE_CHECKING:
+    from .compiler import Compiler
+
 Value = TypeVar("Value")
 
 _VERY_OLD = 0.05  # the oldest share of a population, in which a small census may find an age empty by chance
-
-
-class Scope(Protocol):
-    """The names of a model that is being compiled."""
-
-    compartments: list[str]
-    ages: bool
-
-    def items(self, key: str) -> list[tuple[str, Any]]: ...
-    def index(self, name: Any) -> int: ...
-    def rate(self, key: str, spec: Any) -> Term: ...
-    def number(self, key: str, spec: Any) -> Term: ...
 
 
 def arrow_ends(arrow: Any) -> tuple[str, str]:
@@ -38,14 +29,14 @@ def arrow_ends(arrow: Any) -> tuple[str, str]:
     return ends[0].strip(), ends[1].strip()
 
 
-def compile_pulses(scope: Scope, infected: np.ndarray) -> tuple[CompiledPulse, ...]:
+def compile_pulses(compiler: Compiler, infected: np.ndarray) -> tuple[CompiledPulse, ...]:
     pulses: list[CompiledPulse] = []
-    for arrow, spec in scope.items("pulses"):
+    for arrow, spec in compiler.items("pulses"):
         key = f'pulses."{arrow}"'
         with located(key):
-            if not scope.ages:
+            if not compiler.ages:
                 raise ModelError("a pulse needs a population with ages. To vaccinate at birth, use [births].")
-            origin, target = map(scope.index, arrow_ends(arrow))
+            origin, target = map(compiler.index, arrow_ends(arrow))
             if origin == target or any(pulse.pair == (origin, target) for pulse in pulses):
                 raise ModelError("this pulse goes nowhere, or is given twice. Remove it, or list all ages in one.")
             if infected[target] and not infected[origin]:
@@ -61,17 +52,17 @@ def compile_pulses(scope: Scope, infected: np.ndarray) -> tuple[CompiledPulse, .
             with located("shares"):
                 shares = one_for_each(given.shares, "share", ages, "age")
         for age, share in zip(ages, shares, strict=True):
-            when = scope.number(f"{key}.ages", age)
-            pulses.append(CompiledPulse((origin, target), when, scope.rate(f"{key}.shares", share)))
+            when = compiler.number(f"{key}.ages", age)
+            pulses.append(CompiledPulse((origin, target), when, compiler.rate(f"{key}.shares", share)))
     return tuple(pulses)
 
 
-def compile_campaigns(scope: Scope) -> tuple[Campaign, ...]:
+def compile_campaigns(compiler: Compiler) -> tuple[Campaign, ...]:
     campaigns = []
-    for arrow, given in scope.items("campaigns"):
+    for arrow, given in compiler.items("campaigns"):
         key = f'campaigns."{arrow}"'
         with located(key):
-            origin, target = map(scope.index, arrow_ends(arrow))
+            origin, target = map(compiler.index, arrow_ends(arrow))
             if origin == target:
                 raise ModelError('a campaign is written "FROM -> TO", between two compartments.')
             check_keys(given, ("times", "shares"), ("times", "shares"))
@@ -81,9 +72,9 @@ def compile_campaigns(scope: Scope) -> tuple[Campaign, ...]:
                 shares = one_for_each(given["shares"], "share", times, "time")
         known: dict[str, Term] = {}  # a share that is written many times is sampled once
         for time, share in zip(times, shares, strict=True):
-            term = scope.rate(f"{key}.shares", share)
+            term = compiler.rate(f"{key}.shares", share)
             term = known.setdefault(share, term) if isinstance(share, str) else term
-            campaigns.append(Campaign(origin, target, scope.number(f"{key}.times", time), term))
+            campaigns.append(Campaign(origin, target, compiler.number(f"{key}.times", time), term))
     return tuple(campaigns)
 
 
@@ -113,12 +104,12 @@ def _each(given: Any, find: Callable[[Any], Value]) -> tuple[Value, ...]:
 
 
 def compile_outcomes(
-    scope: Scope, flows: Sequence[tuple[int, int | None]], pulses: tuple[CompiledPulse, ...]
+    compiler: Compiler, flows: Sequence[tuple[int, int | None]], pulses: tuple[CompiledPulse, ...]
 ) -> dict[str, CompiledOutcome]:
     outcomes = {}
-    flow_named = {arrow_of(pair, scope.compartments): pair for pair in flows}
-    pulse_named = {arrow_of(pulse.pair, scope.compartments): pulse.pair for pulse in pulses}
-    for name, spec in scope.items("outcomes"):
+    flow_named = {arrow_of(pair, compiler.compartments): pair for pair in flows}
+    pulse_named = {arrow_of(pulse.pair, compiler.compartments): pulse.pair for pulse in pulses}
+    for name, spec in compiler.items("outcomes"):
         with located(f"outcomes.{name}"):
             if not isinstance(name, str) or not name.strip():
                 raise ModelError("an outcome needs a name, such as cases.")
@@ -126,12 +117,12 @@ def compile_outcomes(
             kinds = [kind for kind in ("flow", "compartment", "pulse") if getattr(given, kind) is not None]
             if len(kinds) != 1:
                 raise ModelError('give one of flow, compartment and pulse, such as { flow = "S -> I" }.')
-        weight = scope.rate(f"outcomes.{name}.weight", given.weight)
+        weight = compiler.rate(f"outcomes.{name}.weight", given.weight)
         with located(f"outcomes.{name}.{kinds[0]}"):
             outcomes[name] = CompiledOutcome(
                 weight,
                 _each(given.flow, lambda arrow: find_arrow(arrow, flow_named, "flow")),
-                _each(given.compartment, scope.index),
+                _each(given.compartment, compiler.index),
                 _each(given.pulse, lambda arrow: find_arrow(arrow, pulse_named, "pulse")),
             )
     return outcomes
