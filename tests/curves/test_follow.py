@@ -158,3 +158,7 @@ def test_a_step_beyond_the_error_allowed_never_holds(error):
 )
 def test_newtons_method_says_why_it_failed(equations, cause):
     assert newton(equations, np.ones(1), 1e-9).cause is cause
+
+
+def test_newtons_method_is_not_cut_off_while_it_converges():
+    assert newton(lambda x: (x**2 - 2, np.diag(2 * x)), np.ones(1), 1e-12, steps=2) == pytest.approx(np.sqrt(2))
