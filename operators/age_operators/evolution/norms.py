@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -34,19 +33,12 @@ class Space:
     totals: Array  # -1 for an entry that is in none
     ray: Array
 
-    @cached_property
-    def _members(self) -> tuple[Any, Any]:
-        """The matrix (total, entry), and its transpose."""
-        from scipy.sparse import csr_array
-
-        entries = np.flatnonzero(self.totals >= 0)
-        shape = self.totals.max(initial=0) + 1, len(self.totals)
-        members = csr_array((np.ones(len(entries)), (self.totals[entries], entries)), shape=shape)
-        return members, members.T.tocsr()
-
     def _sums(self, values: Array) -> Array:
         """For each entry, the sum over its total."""
-        return self._members[1] @ (self._members[0] @ values)
+        sums = np.zeros(self.totals.max(initial=0) + 2, dtype=values.dtype)
+        np.add.at(sums, self.totals, values)
+        sums[-1] = 0  # of the entries that are in none
+        return sums[self.totals]
 
     @cached_property
     def _unit_ray(self) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import repeat
 from math import comb, perm
 
 import numpy as np
@@ -44,22 +45,18 @@ class PadeStep:
         return np.sum([(weight * solver.solve_transposed(field)).real for weight, solver in self._terms], axis=0)
 
 
-def first_duration(operator: StructuredOperator, longest: float) -> float:
-    """A step that resolves the fastest local rate, the feedback and the pools; doubling it leads to `longest`."""
+def _short_durations(operator: StructuredOperator, longest: float) -> Array:
+    """Steps that double up to half of `longest`. The first resolves the fastest local rate, feedback and pools."""
     loop_gain = np.abs(operator.observe(operator.feed(np.eye(operator.rank)))).sum(axis=0).max()
     speed = operator.transport.row_sums.max() + loop_gain + np.abs(operator.pool_matrix).sum(axis=1).max(initial=0.0)
-    return longest / 2 ** np.clip(np.ceil(np.log2(longest * speed + 1e-300)), 2, 40)
+    return longest / 2 ** np.arange(np.clip(np.ceil(np.log2(longest * speed + 1e-300)), 2, 40), 0, -1)
 
 
 def lengthening_steps(operator: StructuredOperator, longest: float, shift: float) -> Iterator[PadeStep]:
     """Steps without end, which start short and double in length up to `longest`."""
-    duration = first_duration(operator, longest)
-    while duration < longest:
-        yield from [PadeStep(operator, duration, shift)] * _STEPS_OF_A_SIZE
-        duration *= 2
-    step = PadeStep(operator, longest, shift)
-    while True:
-        yield step
+    for duration in _short_durations(operator, longest):
+        yield from repeat(PadeStep(operator, duration, shift), _STEPS_OF_A_SIZE)
+    yield from repeat(PadeStep(operator, longest, shift))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,10 +142,8 @@ def growth(
     faster would take ages to show, so what remains beside the settled part is then evolved on its own.
     """
     run = _Run(operator, norm, 1 + np.random.default_rng(0).standard_normal(operator.state_shape), 0.0)
-    duration = first_duration(operator, longest)
-    while duration < longest:
+    for duration in _short_durations(operator, longest):
         run.advance(PadeStep(operator, duration, run.rate), _STEPS_OF_A_SIZE)
-        duration *= 2
     best = run.settle(longest, earliest, enough, max_steps)
 
     def decided(rate: float) -> float:

@@ -42,14 +42,9 @@ def components(links: Array) -> list[Array]:
     They are read off the reachability, which is needed anyway. SciPy's `csgraph` does not order them, and importing
     it takes 0.1 s, which is longer than a whole analysis.
     """
-    return _components(links.tobytes(), len(links))
-
-
-@lru_cache(maxsize=64)
-def _components(links: bytes, size: int) -> list[Array]:
-    reach = _reachability(links, size)
-    if not size:
+    if not len(links):
         return []
+    reach = reachability(links)
     label = (reach & reach.T).argmax(axis=1)
     leaders = sorted(set(label.tolist()), key=lambda i: (int(reach[i].sum()), i))
     return [np.flatnonzero(label == leader) for leader in leaders]
