@@ -10,7 +10,8 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.spectrum.counting import COUNT_SIZE, Counter
 from age_operators.spectrum.eigenpair import newton
-from age_operators.spectrum.rightmost import real_roots, rightmost
+from age_operators.spectrum.guesses import real_roots
+from age_operators.spectrum.rightmost import rightmost
 from age_operators.structured import assembly
 from age_operators.structured.blocks import feedback_blocks
 from age_operators.structured.lumping import lumped

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -14,8 +15,9 @@ from ..structured.characteristic import Characteristic, cost
 from ..structured.delays import delays_of
 from ..structured.operator import StructuredOperator
 from .phase import Trace, trace
-from .tail import Tail, TailBound
-from .totals import with_group_totals
+from .tail import Tail, TailBound, with_group_totals
+
+_log = logging.getLogger(__name__)
 
 COUNT_SIZE = 10  # nodes a panel
 _RADIANS = 10.0  # ten nodes carry this much oscillation across a panel with an error below 1%
@@ -29,15 +31,26 @@ _MAX_WORK = 4e9  # samples times the cost of one; about a minute
 
 
 @dataclass(frozen=True, eq=False)
-class Count:
-    """`roots` is None when the count could not be made, and `failure` then says why."""
+class Scan:
+    """The determinant, sampled up a line from the real axis."""
 
     line: float
-    roots: int | None
+    height: float
     function: Characteristic
     path: Trace
     step: float  # the function cannot oscillate within this distance
-    failure: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Count(Scan):
+    roots: int  # to the right of the line
+
+
+@dataclass(frozen=True)
+class Uncounted:
+    line: float
+    reason: str
+    by_a_zero: bool = False  # that seems to lie on the line, so that another may serve
 
 
 def _bandwidths(edges: Array, smooth_from: float) -> Array:
@@ -77,12 +90,8 @@ class Counter:
         self.fastest_rate = self._delays.fastest
         self.line_at = cache(self._delays.line)
         self.amplification = self._delays.amplification
+        self._longest_delay = cache(self._delays.longest_delay)
         self._functions: dict[bytes, Characteristic] = {}
-        self._steps: dict[float, float] = {}
-
-    @cached_property
-    def _least_decay(self) -> Array:
-        return self.base.transport.slowest_decay.min(axis=1)
 
     @cached_property
     def _bound(self) -> TailBound:
@@ -92,7 +101,8 @@ class Counter:
     def _bound_on_totals(self) -> TailBound:
         return TailBound(with_group_totals(self.base))
 
-    def _tail(self, line: float, step: float) -> Tail | None:
+    def _tail(self, line: float) -> Tail | None:
+        step = self.step(line)
         tails = [self._bound.close(line, step, self.fastest_rate)]
         coupled = len(self.base.transport.pattern.groups) < self.base.width
         if coupled and (tails[0] is None or tails[0].start > _FEW_SAMPLES * step):
@@ -106,9 +116,7 @@ class Counter:
 
     def step(self, line: float) -> float:
         """A distance along the line over which the determinant cannot oscillate."""
-        if line not in self._steps:
-            self._steps[line] = _STEP_RADIANS / self._delays.longest_delay(line, _FAINT)
-        return self._steps[line]
+        return _STEP_RADIANS / self._longest_delay(line, _FAINT)
 
     def edges_for(
         self,
@@ -127,7 +135,7 @@ class Counter:
         if not self.base.width:
             return edges
         height += self.base.transport.frequency(line)
-        growth = -line - self._least_decay[self.base.mesh.panel_of(edges[:-1])]
+        growth = -line - self.base.transport.slowest_decay.min(axis=1)[self.base.mesh.panel_of(edges[:-1])]
         # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
         pieces = np.ceil((edges[1:] - edges[:-1]) * growth / 3)
         edges = split(edges, np.minimum(pieces, _MAX_PANELS)) if pieces.max() > 1 else edges
@@ -163,51 +171,39 @@ class Counter:
             self._functions = dict(list(self._functions.items())[-2:]) | {key: Characteristic(operator)}
         return self._functions[key]
 
-    def scan(
-        self,
-        line: float,
-        height: float | None = None,
-        failure: str = "only the start was sampled",
-        refined: bool = True,
-    ) -> Count:
-        """Follow the determinant up the line, by default only a short way. It counts nothing.
-
-        It is `refined` near zeros, or else only sampled at equal steps.
-        """
-        step = self.step(line)
-        height = 30 * step if height is None else height
+    def scan(self, line: float, height: float, refined: bool = True) -> Scan:
+        """Follow the determinant up the line. It is `refined` near zeros, or else only sampled at equal steps."""
         function = self.function(line, height)
         heights, steps = self._spacing(line, height)
         points = line + 1j * np.interp(np.linspace(0, steps[-1], int(steps[-1]) + 4), steps, heights)
-        return Count(
-            line,
-            None,
-            function,
-            trace(function.along(line, height, len(points)), points, (20 * len(points) + 500) * refined),
-            step,
-            failure,
-        )
+        _log.info("scanning Re z = %.6g up to the height %.3g, at %d points", line, height, len(points))
+        path = trace(function.along(line, height, len(points)), points, 20 * len(points) + 500 if refined else 0)
+        return Scan(line, height, function, path, self.step(line))
 
-    def count(self, line: float, share: float = 1.0) -> Count:
-        """The winding number, unless it needs more than a `share` of the allowed work."""
-        if not self.base.width:
-            return replace(self.scan(line, failure=""), roots=int((self.base.pool_eigenvalues.real > line).sum()))
-        step = self.step(line)
-        tail = self._tail(line, step)
+    def count(self, line: float, share: float = 1.0) -> Count | Uncounted:
+        """The winding number of a block that has a field, unless it needs more than a `share` of the allowed work."""
+        tail = self._tail(line)
         if tail is None:
-            return self.scan(line, failure="no bound closes the contour")
+            return Uncounted(line, "no bound closes the contour")
         samples, panels = self._spacing(line, tail.start)[1][-1], len(self.edges_for(line, tail.start)) - 1
         if panels > _MAX_PANELS or (samples > _FEW_SAMPLES and samples * cost(self.base, panels) > share * _MAX_WORK):
-            failure = f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count"
+            reason = f"eigenvalues may oscillate as fast as {tail.start:.3g}, too fast to count"
             if panels <= _MAX_PANELS and max(self.base.rank, 5 * self.base.width) > 100:
-                failure += f" with {self.base.rank} bands and {self.base.width} compartments (use fewer)"
-            return self.scan(line, failure=failure)
-        count = self.scan(line, tail.start)
-        if not count.path.resolved:
-            return replace(count, failure="the determinant could not be followed along the line")
-        if count.function.rightmost_pole >= line:
-            return replace(count, failure="the mesh has poles to the right of the line")
-        turns = -(count.path.turn + tail.total_turn(count.function.matrices(count.path.points[-1:])[0])) / np.pi
+                reason += f" with {self.base.rank} bands and {self.base.width} compartments (use fewer)"
+            return Uncounted(line, reason)
+        scan = self.scan(line, tail.start)
+        if not scan.path.resolved:
+            return Uncounted(line, "the determinant could not be followed along the line", by_a_zero=True)
+        if scan.function.rightmost_pole >= line:
+            return Uncounted(line, "the mesh has poles to the right of the line")
+        turns = -(scan.path.turn + tail.total_turn(scan.function.matrices(scan.path.points[-1:])[0])) / np.pi
         if abs(turns - round(turns)) > 0.1 or turns < -0.5:
-            return replace(count, failure="the winding number is not a whole number")
-        return replace(count, roots=round(turns), failure="")
+            return Uncounted(line, "the winding number is not a whole number")
+        return Count(**vars(scan), roots=round(turns))
+
+    def pool_roots(self, floor: float) -> Array:
+        """The roots to the right of `floor` of a block that has only pools. A multiple root is repeated."""
+        roots = self.base.pool_eigenvalues
+        roots = np.where(np.abs(roots.imag) > 1e-7 * np.abs(roots), roots, roots.real)
+        roots = roots[(roots.imag >= 0) & (roots.real > floor)]
+        return roots[np.argsort(-roots.real, kind="stable")]

@@ -7,18 +7,27 @@ from itertools import pairwise
 import numpy as np
 
 from ..arrays import Array
+from ..newton import bracketed_root
 from ..structured.characteristic import Characteristic
 from .counting import Counter
+from .roots import polish
 
 _SAMPLES = 24  # from the chains to the fastest rate, spaced geometrically
 _PENCIL_RATIO = 1.2  # K is close to linear while the distance from the chains changes by this factor
+_PERRON_ERROR = 0.003  # relative; well within the distance that the line of a count keeps from a root
+_SPREAD = 0.04  # of the distance from the chains: about the error of a guess from the pencil
 
 
-def real_guesses(counter: Counter, wanted: int, positive: bool, floor: float) -> Array:
-    """Up to about `wanted` guesses, to the right of `floor` and of the chains of roots, rightmost first."""
-    origin = counter.chain_line
-    nearest = max(0.2 / counter.span, floor - origin)
-    furthest = 4 * (counter.fastest_rate + abs(origin) + 1 / counter.span)
+def real_roots(counter: Counter, wanted: int, positive: bool = False, floor: float = -np.inf) -> Array:
+    """Up to about `wanted` seeds for `rightmost`, to the right of `floor` and of the chains of roots.
+
+    The dominant root of a `positive` block is real. A block that has only pools gives all its roots.
+    """
+    if not counter.base.width:
+        return counter.pool_roots(floor)
+    origin, scale = counter.chain_line, 1 / counter.span
+    nearest = max(0.2 * scale, floor - origin)
+    furthest = 4 * (counter.fastest_rate + abs(origin) + scale)
     if nearest >= furthest and not positive:
         return np.empty(0, dtype=complex)
     function = counter.function(origin, 0)
@@ -27,10 +36,14 @@ def real_guesses(counter: Counter, wanted: int, positive: bool, floor: float) ->
         if wanted == 1 or not len(guesses):
             return guesses
         furthest = _PENCIL_RATIO * (guesses[0].real - origin)
-    elif wanted == 1:
+    elif wanted == 1:  # the pencil would take the eigenvalues of a matrix at every sample, which many bands make dear
         return _last_sign_change(function, origin + np.geomspace(nearest, furthest, _SAMPLES))
     steps = int(np.log(furthest / nearest) / np.log(_PENCIL_RATIO)) + 2
-    return _pencil_roots(function, origin + np.geomspace(furthest, nearest, steps), wanted)
+    guesses = _pencil_roots(function, origin + np.geomspace(furthest, nearest, steps), wanted)
+    if len(guesses) < 2:
+        return guesses
+    # Several guesses may stand for one root, and would then stop the count of another block too far right.
+    return polish(function, guesses, _SPREAD * (np.abs(guesses - origin) + scale), origin - 3 * scale)
 
 
 def _perron_root(function: Characteristic, origin: float, nearest: float, furthest: float) -> Array:
@@ -46,22 +59,14 @@ def _perron_root(function: Characteristic, origin: float, nearest: float, furthe
         matrix[pools] /= np.maximum(matrix[pools, pools], np.exp(log_distance))[:, None]  # rates become gains
         return float(np.log(max(1 - np.linalg.eigvals(matrix).real.min(), 1e-300)))
 
-    ends = [np.log(nearest), np.log(furthest)]
-    values = [log_radius(end) for end in ends]
-    if not values[0] > 0:
+    left, right = np.log(nearest), np.log(furthest)
+    if not (at_left := log_radius(left)) > 0:
         return np.empty(0, dtype=complex)
-    while values[1] > 0 and ends[1] < np.log(1e12 * furthest):
-        ends, values = [ends[1], ends[1] + 2], [values[1], log_radius(ends[1] + 2)]
-    previous = np.inf
-    for _ in range(_SAMPLES):
-        new = ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])
-        if abs(new - previous) * np.exp(new) < 0.003 * (abs(origin + np.exp(new)) + nearest):
-            break  # well within the clearance of a line
-        value, previous = log_radius(new), new
-        side = int(value < 0)
-        values[1 - side] *= max(1 - value / values[side], 0.5)  # Anderson and Björck's cure for a stalled end
-        ends[side], values[side] = new, value
-    return np.array([origin + np.exp(new)], dtype=complex)
+    while (at_right := log_radius(right)) > 0 and right < np.log(1e12 * furthest):
+        left, at_left = right, at_right
+        right += 2
+    tol = _PERRON_ERROR * nearest / (abs(origin) + nearest)
+    return np.array([origin + np.exp(bracketed_root(log_radius, left, right, at_left, at_right, tol))], dtype=complex)
 
 
 def _last_sign_change(function: Characteristic, x: Array) -> Array:

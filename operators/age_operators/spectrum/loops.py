@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
 
 from ..arrays import Array
+from .guesses import real_roots
 from .refinement import FeedbackLoop, LoopRoot, LoopType, converge_root
-from .rightmost import Located, line_behind, real_roots, rightmost
+from .rightmost import Located, line_behind, rightmost
 from .roots import RESOLUTION, multiplicity, polish
 
+_NONE = np.empty(0, dtype=complex)
 _WELL_DEFINED = 1e-4  # the relative error of a root that may miss the tolerance, and yet is surely one
 
 
@@ -46,37 +47,24 @@ def _moved(loop: FeedbackLoop, hints: Array, known: Array) -> Array:
 
 
 def _sorted(*groups: Array) -> Array:
-    roots = np.concatenate([np.empty(0, dtype=complex), *groups])
+    roots = np.concatenate([_NONE, *groups])
     return roots[np.argsort(-roots.real)]
 
 
-def seeds_of(
-    loops: list[LoopType],
-    wanted: int,
-    ceiling: float = np.inf,
-    known: Mapping[LoopType, complex] | None = None,
-    hints: Array | None = None,
-) -> dict[LoopType, Array]:
-    """The roots that are `known`, and those that are cheap to find. `hints` are guesses that may be wrong.
-
-    Each loop is searched only where it could outdo those before it.
-    """
-    seeds: dict[LoopType, Array] = {}
-    for loop in sorted(loops, key=lambda loop: not loop.positive):
-        seeds[loop] = np.array([known[loop]] if known and loop in known else [], dtype=complex)
-        more = np.empty(0, dtype=complex)
-        if hints is not None and len(hints) and len(loops) == 1 and not loop.positive:
-            more = _moved(loop, hints, seeds[loop])
-            hints = hints if len(more) or hints.imag.all() else None  # a real root can outrun its hint
-        if hints is None or not len(hints) or len(loops) > 1 or loop.positive:
-            floor = line_behind(_sorted(*seeds.values()), wanted, loop.counter.span, ceiling)
-            more = real_roots(loop.counter, wanted, loop.positive, max(floor, loop.floor))
-        seeds[loop] = _sorted(seeds[loop], more)
-    return seeds
+def seeds_of(loop: FeedbackLoop, wanted: int, known: Array = _NONE, hints: Array = _NONE) -> Array:
+    """The roots that are `known`, and those that are cheap to find. `hints` are guesses that may be wrong."""
+    if len(hints) and not loop.positive:
+        moved = _moved(loop, hints, known)
+        if len(moved) or hints.imag.all():  # a real root can outrun its hint
+            return _sorted(known, moved)
+    return _sorted(known, real_roots(loop.counter, wanted, loop.positive, loop.floor))
 
 
 def _locate(seeds: dict[LoopType, Array], wanted: int, ceiling: float) -> dict[LoopType, Located]:
-    """The rightmost roots of each loop. The most promising goes first: the others need not be counted beyond it."""
+    """The rightmost roots of each loop. None is counted further left than the roots of the others make necessary.
+
+    The most promising goes first, so that its roots set that limit, and not its seeds, which may overshoot them.
+    """
 
     def promise(loop: LoopType) -> float:
         return max(seeds[loop].real.max(initial=-np.inf), loop.counter.chain_line)
@@ -139,9 +127,10 @@ def counted_roots(
         # Far to the left, rounding alone gives the determinant zeros, which no count has ruled out here.
         extra = [root for root in extra if root.converged or root.error < _WELL_DEFINED * abs(root.value)]
         roots += extra
-        warnings += [
-            f"eigenvalues could be counted only to the right of Re z = {line:.4g}. {len(extra)} found further left "
-            "are listed too, but there may be others between them and that line."
-        ] * bool(extra)
+        if extra:
+            warnings.append(
+                f"eigenvalues could be counted only to the right of Re z = {line:.4g}. {len(extra)} found further left "
+                "are listed too, but there may be others between them and that line."
+            )
     roots.sort(key=lambda root: -root.value.real)
     return CountedRoots(roots, float(line), counted, failure, tuple(warnings))

@@ -7,14 +7,16 @@ Distances along the real axis are in units of 1 / (the last age), over which the
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import Array, Function
-from .counting import Count, Counter
-from .guesses import real_guesses
+from ..arrays import Array
+from .counting import Count, Counter, Scan, Uncounted
 from .roots import Box, distinct, multiplicity, polish, remembered, seeds_along, zeros_in_box
+
+_log = logging.getLogger(__name__)
 
 # A line stays this far behind a root, so that the root's error on the mesh of the count cannot carry it across.
 _CLEARANCE, _RELATIVE_CLEARANCE = 0.31, 0.04
@@ -26,7 +28,8 @@ _SPARE_GUESSES = 3  # refined beyond the number needed, since some lead to the s
 _SCATTERED_GUESSES = 12  # heights from which to look for roots away from a line
 _SURPLUS = 30  # with more roots missing than this, beyond those wanted, a new count further right costs less
 _DEEPEST = 200  # amplification beyond which the determinant may overflow
-_MOST_COUNTS, _MOST_BOXES = 24, 12
+_MOST_COUNTS = 24  # lines tried in each direction; the search ends by itself long before
+_MOST_BOXES = 12  # each is four times as large as the last
 # Shares of the work allowed for one count: before there is a verdict, and for a line that would add to it.
 _TRIAL_WORK, _OPTIONAL_WORK = 0.025, 0.15
 
@@ -62,42 +65,6 @@ def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf)
         wanted += 1
 
 
-def _of_matrix(counter: Counter, floor: float) -> Array:
-    """The roots to the right of `floor` of a block that has only pools. A multiple root is repeated."""
-    roots = counter.base.pool_eigenvalues
-    roots = np.where(np.abs(roots.imag) > 1e-7 * np.abs(roots), roots, roots.real)
-    roots = roots[(roots.imag >= 0) & (roots.real > floor)]
-    return roots[np.argsort(-roots.real, kind="stable")]
-
-
-def real_roots(counter: Counter, wanted: int, positive: bool = False, floor: float = -np.inf) -> Array:
-    """Seeds for `rightmost`, on and near the real axis. The dominant root of a `positive` block is real."""
-    if not counter.base.width:
-        return _of_matrix(counter, floor)
-    guesses = real_guesses(counter, wanted, positive, floor)
-    if len(guesses) < 2:
-        return guesses
-    function, scale = counter.function(counter.chain_line, 0), 1 / counter.span
-    spacing = _RELATIVE_CLEARANCE * (np.abs(guesses - counter.chain_line) + scale)
-    return _with_more(function, guesses[:0], guesses, spacing, counter.chain_line - _VISIBLE * scale, scale)
-
-
-def _with_more(
-    function: Function, roots: Array, guesses: Array, spacing: Array | float, floor: float, scale: float
-) -> Array:
-    """The `roots` and those that the `guesses` lead to. Guesses that led to the same one try again without it."""
-    spacing = np.broadcast_to(spacing, guesses.shape)
-    while len(guesses):
-        before = len(roots)
-        roots = distinct(np.r_[roots, polish(function, guesses, spacing, floor, roots)], scale)
-        if len(roots) == before or len(roots) >= before + len(guesses):
-            break
-        nearest = np.abs(guesses[:, None] - roots).argmin(axis=1)
-        repeated = np.bincount(nearest)[nearest] > 1
-        guesses, spacing = guesses[repeated], spacing[repeated]
-    return roots
-
-
 def _deeper(amplification: float) -> float:
     """The amplification of the next line to try: roots show on a scan from a few units away."""
     return max(amplification + 4, 1.3 * amplification, 2.0)
@@ -119,25 +86,25 @@ class _Search:
         return self.roots[self.roots.real > line]
 
     def missing(self, count: Count) -> int:
-        assert count.roots is not None
         return count.roots - multiplicity(self.right_of(count.line))
 
-    def refine(self, scan: Count, chosen: Array) -> None:
+    def refine(self, scan: Scan, chosen: Array) -> None:
         """Move the `chosen` roots to the mesh of the scan, so that none is found there a second time."""
         moved = polish(scan.function, self.roots[chosen], scan.step, scan.line - _VISIBLE * scan.step)
         self.roots = distinct(np.r_[moved, self.roots[~chosen]], scan.step)
 
-    def add_along(self, scan: Count, most: int, leftmost: float) -> None:
+    def add_along(self, scan: Scan, most: int, leftmost: float) -> None:
         """Add the roots to the right of `leftmost` that the samples of the scan point to, from the rightmost on."""
         guesses, known = seeds_along(scan.path), self.roots
         new = np.abs(guesses[:, None] - known).min(axis=1, initial=np.inf) > scan.step / 3
         guesses = guesses[new & (guesses.real > leftmost)][: most + _SPARE_GUESSES]
-        self.roots = _with_more(scan.function, known, guesses, scan.step, scan.line - _VISIBLE * scan.step, scan.step)
+        found = polish(scan.function, guesses, scan.step, scan.line - _VISIBLE * scan.step, known)
+        self.roots = distinct(np.r_[known, found], scan.step)
 
-    def add_slow(self, scan: Count) -> None:
+    def add_slow(self, scan: Scan) -> None:
         """Add the roots that a short scan shows, on either side of its line."""
         near = np.abs(self.roots.real - scan.line) < _VISIBLE * scan.step
-        self.refine(scan, near & (self.roots.imag < scan.path.points[-1].imag + _VISIBLE * scan.step))
+        self.refine(scan, near & (self.roots.imag < scan.height + _VISIBLE * scan.step))
         self.add_along(scan, self.wanted, self.target - scan.step / 2)
 
     def explore(self, amplification: float) -> float:
@@ -157,7 +124,7 @@ class _Search:
 
     def add_away_from(self, count: Count) -> None:
         """Add roots too far from the line to show on it. The determinant is smooth there, so rough guesses do."""
-        top = max(count.path.points[-1].imag, 2 * _VISIBLE * count.step)
+        top = max(count.height, 2 * _VISIBLE * count.step)
         heights = np.geomspace(_VISIBLE * count.step, top, _SCATTERED_GUESSES)
         guesses = count.line + np.r_[heights * (0.2 + 1j), heights[::2] * (1 + 0.2j)]
         missing = self.missing(count) + 1
@@ -174,8 +141,8 @@ class _Search:
 
     def search_boxes(self, count: Count, right: float) -> None:
         """Find the missing roots by the argument principle, in growing boxes that end at `right`."""
-        function, line, size = remembered(count.function), count.line, _SCAN_STEPS * count.step
-        height = count.path.points[-1].imag
+        function, line, height = remembered(count.function), count.line, count.height
+        size = _SCAN_STEPS * count.step
         below = -0.0137 * min(count.step, height)  # so that real roots lie inside, and no halving meets the axis
         for _ in range(_MOST_BOXES):
             box = Box(line, min(line + size, right), below, min(size, 4 * height + size / 16))
@@ -184,14 +151,11 @@ class _Search:
                 return
             size *= 4
 
-    def account_for(self, count: Count, right: float) -> bool:
+    def account_for(self, count: Count, right: float) -> None:
         """Find the roots that the count promises, unless a line further right would do and cost less.
 
         All the roots beyond `right` are known.
         """
-        if count.roots is None:
-            self.add_slow(count)
-            return False
         leftmost = count.line - count.step / 2  # a root this far left on another mesh may lie to the right on this
         self.refine(count, self.roots.real > (count.line if self.missing(count) == 0 else leftmost))
         further = count.line + _LINE_RESOLUTION / self.counter.span
@@ -202,18 +166,27 @@ class _Search:
             self.add_away_from(count)
         if self.missing(count) > 0 and self.target <= further and not crowded:
             self.search_boxes(count, right)
-        return self.missing(count) == 0
 
-
-def _unconfirmed(count: Count, roots: Array) -> Located:
-    found = multiplicity(roots)
-    if count.roots is None:
-        return Located(count.line, roots, found, count.failure)
-    return Located(count.line, roots, count.roots, f"the count is {count.roots} but {found} eigenvalues were found")
+    def confirm(self, count: Count | Uncounted, right: float = np.inf) -> Located:
+        """What a count shows, once its roots have been looked for. Without one, the slow roots are still of use."""
+        line = count.line
+        if isinstance(count, Uncounted):
+            _log.info("no count to the right of Re z = %.6g: %s", line, count.reason)
+            self.add_slow(self.counter.scan(line, 1.5 * _SCAN_STEPS * self.counter.step(line)))
+            return Located(line, self.right_of(line), multiplicity(self.right_of(line)), count.reason)
+        self.account_for(count, right)
+        found = multiplicity(roots := self.right_of(line))
+        _log.info("to the right of Re z = %.6g, the count is %d and the search found %d", line, count.roots, found)
+        failure = "" if found == count.roots else f"the count is {count.roots} but {found} eigenvalues were found"
+        return Located(line, roots, count.roots, failure)
 
 
 def _first_count(search: _Search, line: float) -> tuple[Located, float]:
-    """A count that agrees, on `line` or to its right, and the rightmost line on which one was shown to fail."""
+    """A count that agrees, on `line` or to its right, and the rightmost line on which one was shown to fail.
+
+    After a failure the line moves behind any better roots that came to light. Or else it moves out of the chains, then
+    halfway to the imaginary axis, and last past the axis, where too many roots lie side by side to find them all.
+    """
     counter, failed = search.counter, -np.inf
     resolution = _LINE_RESOLUTION / counter.span
     safe = max(counter.chain_line, search.floor)  # few roots lie to the right of the chains
@@ -221,21 +194,23 @@ def _first_count(search: _Search, line: float) -> tuple[Located, float]:
     for _ in range(_MOST_COUNTS):
         trial = line < min(safe, last)
         count = counter.count(line, _TRIAL_WORK if trial else 1.0)
-        if search.account_for(count, np.inf):
-            return Located(line, search.right_of(line), count.roots or 0), failed
-        failed = failed if trial and count.roots is None else line
-        crowded = count.roots is not None and search.missing(count) > 2 * search.wanted
+        found = search.confirm(count)
+        if not found.failure:
+            break
+        failed = failed if trial and isinstance(count, Uncounted) else line
+        crowded = isinstance(count, Count) and search.missing(count) > 2 * search.wanted
+        blocked = isinstance(count, Uncounted) and count.by_a_zero
         if search.target > line + resolution / 2:
             line = search.target
         elif trial:
             line = min(safe, last)
-        elif line < last - resolution and (crowded or count.roots is None):
+        elif line < last - resolution and (crowded or isinstance(count, Uncounted)):
             line = min(line / 2, last)
-        elif (crowded or not count.path.resolved) and line < search.ceiling:
-            line = min(line + max(abs(line) / 2, count.step), search.ceiling)
+        elif (crowded or blocked) and line < search.ceiling:
+            line = min(line + max(abs(line) / 2, counter.step(line)), search.ceiling)
         else:
             break
-    return _unconfirmed(count, search.right_of(count.line)), failed
+    return found, failed
 
 
 def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.inf, ceiling: float = np.inf) -> Located:
@@ -245,7 +220,7 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
     its right it then moves left, and bisects once it has met a line on which the count fails.
     """
     if not counter.base.width:
-        roots = _of_matrix(counter, floor)
+        roots = counter.pool_roots(floor)
         return Located(floor, roots, multiplicity(roots))
     search = _Search(counter, seeds, wanted, floor, ceiling)
     resolution = _LINE_RESOLUTION / counter.span
@@ -266,10 +241,10 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         line = max(min(line, best.line - resolution / 5), floor)
         bisecting = line <= failed + resolution / 100
         line = (failed + best.line) / 2 if bisecting else line
-        count = counter.count(line, _TRIAL_WORK if bisecting else _OPTIONAL_WORK)
-        if search.account_for(count, best.line):
-            best = Located(line, search.right_of(line), count.roots or 0)
-        else:
+        found = search.confirm(counter.count(line, _TRIAL_WORK if bisecting else _OPTIONAL_WORK), best.line)
+        if found.failure:
             failed = line
+        else:
+            best = found
     left = search.roots[(search.roots.real <= best.line) & (search.roots.real > floor)]
     return replace(best, uncounted=left[: max(wanted - len(best.roots), 0)])

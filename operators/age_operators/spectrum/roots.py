@@ -12,6 +12,7 @@ from .phase import Trace, trace
 
 RESOLUTION = 1e-5  # zeros closer than this, relatively, are taken as one multiple zero
 _MOST_SAMPLES = 20_000  # on an edge of a box
+_CUT = 0.4817  # a box is halved off its middle, where symmetry puts zeros
 _SETTLED = RESOLUTION / 30  # a relative step after which Muller's method is well within the resolution
 
 
@@ -58,8 +59,6 @@ def polish(
     divisors = np.empty(0) if known is None else np.concatenate([known, known[known.imag != 0].conj()])
 
     def deflated(z: Array) -> Array:
-        if not len(divisors):
-            return log_function(z)
         with np.errstate(all="ignore"):
             return log_function(z) - np.log(z[:, None] - divisors).sum(axis=1)
 
@@ -86,8 +85,6 @@ def polish(
 
 def seeds_along(path: Trace) -> Array:
     """Where the samples of a trace suggest zeros, rightmost first."""
-    if len(path.points) < 3:
-        return np.empty(0, dtype=complex)
     triples = np.arange(len(path.points) - 2) + np.array([0, 2, 1])[:, None]
     step = muller_step(path.points[triples], path.logs[triples])
     distance = np.nan_to_num(np.abs(step), nan=np.inf)
@@ -107,11 +104,11 @@ class Box:
     def holds(self, z: Array) -> Array:
         return (z.real > self.left) & (z.real < self.right) & (z.imag > self.bottom) & (z.imag < self.top)
 
-    def halves(self, share: float) -> tuple[Box, Box]:
+    def halves(self) -> tuple[Box, Box]:
         if self.right - self.left > self.top - self.bottom:
-            cut = self.left + share * (self.right - self.left)
+            cut = self.left + _CUT * (self.right - self.left)
             return Box(self.left, cut, self.bottom, self.top), Box(cut, self.right, self.bottom, self.top)
-        cut = self.bottom + share * (self.top - self.bottom)
+        cut = self.bottom + _CUT * (self.top - self.bottom)
         return Box(self.left, self.right, self.bottom, cut), Box(self.left, self.right, cut, self.top)
 
 
@@ -185,22 +182,17 @@ def zeros_in_box(
         missing = number - len(inside(roots))
         if 0 < missing <= 2:
             centre = (total - inside(roots).sum()) / missing
-            for root in polish(
-                log_function, np.array([centre]), min(step_at(box.left), size / 4), box.left - step, roots
-            ):
-                if len(inside(np.array([root]))) and np.abs(roots - root).min(initial=np.inf) > RESOLUTION * (
-                    abs(root) + step
-                ):
+            spread = min(step_at(box.left), size / 4)
+            for root in polish(log_function, np.array([centre]), spread, box.left - step, roots):
+                new = np.abs(roots - root).min(initial=np.inf) > RESOLUTION * (abs(root) + step)
+                if new and len(inside(np.array([root]))):
                     roots = np.r_[roots, root]
             missing = number - len(inside(roots))
         if missing > 0 and size < 3 * RESOLUTION * (abs(total) / number + step):
             roots = np.r_[roots, np.repeat(distinct(np.array([total / number]), 10 * step), missing)]
         elif missing > 0:
-            for share in (0.4817, 0.5529):  # off the middle, where symmetry puts roots; the second if one is on the cut
-                halves = box.halves(share)
-                first = _winding(log_function, halves[0], step_at)
-                if first is not None:
-                    break
+            halves = box.halves()
+            first = _winding(log_function, halves[0], step_at)
             pending += [(halves[0], first), (halves[1], first and (number - first[0], total - first[1]))]
         elif missing < 0:
             complete = False

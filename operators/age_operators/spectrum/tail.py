@@ -49,7 +49,6 @@ class TailBound:
 
     def __init__(self, operator: StructuredOperator) -> None:
         self.operator, self._splitting = operator, Splitting(operator)
-        self._perron = np.ones(operator.rank)  # of the last bound, from which the next power iteration starts
 
     def _turn_beyond(self, z: complex, frozen: Array) -> float | None:
         """Of det(I - K0) from z on, if the part that passes through the ages is small from there."""
@@ -63,7 +62,7 @@ class TailBound:
         """I - K0 at each height, and an upper bound on rho(|(I - K0)^-1| |K1|), left crude if above `useless`."""
         frozen, remainder = self._splitting.at(x, heights)
         closure = np.abs(np.linalg.solve(frozen, self.operator.mixing))
-        test, ratio = np.tile(self._perron, (len(heights), 1)), np.full(len(heights), np.inf)
+        test, ratio = np.ones((len(heights), self.operator.rank)), np.full(len(heights), np.inf)
         for _ in range(_POWER_STEPS):
             image = (closure @ self._splitting.bound(remainder, test)[..., None])[..., 0]
             ratios = image / test  # by Collatz and Wielandt, the radius lies between the least and the greatest
@@ -73,8 +72,6 @@ class TailBound:
             test = image / (image.max(axis=1, keepdims=True) + 1e-300) + 1e-30
             if ((ratio < _SAFE) | (ratios.min(axis=1) > useless)).all():
                 break
-        marginal = test[np.abs(np.log(ratio / _SAFE + 1e-300)).argmin()]
-        self._perron = marginal if np.isfinite(marginal).all() else self._perron
         return frozen, ratio
 
     def close(self, x: float, lowest: float, fastest: float) -> Tail | None:
@@ -116,3 +113,17 @@ class TailBound:
                 return None
             if all(safe[height] for height in path.points.tolist()):
                 return Tail(origin.imag + heights[0], path.turn + beyond, frozen[heights[0]])
+
+
+def with_group_totals(operator: StructuredOperator) -> StructuredOperator:
+    """The same K(z), with the slowest component of each mutually coupled group replaced by the group's total.
+
+    A flow within a group leaves its total alone, and the total is what decays slowly. A bound that takes the modulus
+    of each component loses that cancellation, unless the total is itself a component.
+    """
+    forward = np.eye(operator.width)
+    transport = operator.transport
+    own_rates = np.array([(transport.rate(i, i) * operator.mesh.weights).sum() for i in range(operator.width)])
+    for group in transport.pattern.groups:
+        forward[group[own_rates[group].argmax()], group] = 1
+    return operator.transformed(forward, 2 * np.eye(operator.width) - forward)

@@ -61,7 +61,7 @@ class _Loop(FeedbackLoop):
         return self.counter.edges_for(z.real, abs(z.imag), split(self.whole.edges, np.minimum(pieces, 30)), radians)
 
     def refinable(self, edges: Array, errors: Array) -> Array:
-        return errors * (len(edges) * self.settings.sizes["fine"] < MAX_NODES)
+        return errors if len(edges) * self.settings.sizes["fine"] < MAX_NODES else np.zeros_like(errors)
 
 
 class AgeOperator:
@@ -110,9 +110,9 @@ class AgeOperator:
         """
         settings, whole = Settings(tol, method, solver, modes), self._whole
         with computation("spectrum"):
-            loops = operator_loops(self, settings)
             # Seeds for two modes at least: the cheaper search for one misses real roots that come in close pairs.
-            found = counted_roots(seeds_of(loops, max(modes, 2)), modes, whole.edges[-1])
+            seeds = {loop: seeds_of(loop, max(modes, 2)) for loop in operator_loops(self, settings)}
+            found = counted_roots(seeds, modes, whole.edges[-1])
             if found.failure:
                 raise AccuracyError(f"The spectrum is undecided, because {found.failure}.")
             eigenvalues = tuple(map(operator_eigenvalue, found.roots))

@@ -23,6 +23,7 @@ from spectral_epi.steady.spectrum.loops import loops_of
 
 from .operator import AgeOperator, operator_eigenvalue, operator_loops
 
+_PADDING = 0.0213  # of a sampling step: the search goes this far beyond the edges, on which a root may well lie
 _MAX_OSCILLATIONS = 1500  # of an eigenfunction over the ages at which it contributes
 
 
@@ -65,14 +66,9 @@ def _roots_of(
             f"modes oscillate too fast above {2.6 * _MAX_OSCILLATIONS * step:.4g}. Lower the top edge.",
             "imag",
         )
-    for share in (0.0213, 0.0537):  # search a little beyond the edges; further still if a root lies just there
-        pad = share * min(step, real[1] - real[0])
-        box = Box(real[0] - pad, real[1] + pad, heights[0] - pad, heights[1] + pad)
-        found, complete = zeros_in_box(
-            counter.function(box.left, box.top), box, step, np.empty(0, dtype=complex), budget=4000
-        )
-        if complete:
-            break
+    pad = _PADDING * min(step, real[1] - real[0])
+    box = Box(real[0] - pad, real[1] + pad, heights[0] - pad, heights[1] + pad)
+    found, complete = zeros_in_box(counter.function(box.left, box.top), box, step, np.empty(0, dtype=complex), 4000)
     found = found[found.real > floor]
     roots = [converge_root(loop, z) for z in found]
     return roots, complete and all(

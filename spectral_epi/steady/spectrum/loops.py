@@ -230,10 +230,8 @@ def eigenfunction(root: Root) -> tuple[Mesh, Array]:
     equilibrium, count = loop.equilibrium, mode.operator.rank - len(loop.block.components)
     edges = loop.on_all_ages.edges_for(mode.z)
     edges = merge(edges_of(root), edges[edges > loop.tail.age][:_TAIL_PANELS], end=edges[-1])
-    snapshot = equilibrium.on(edges, "fine")
-    operator = snapshot.generator(equilibrium.implicit, equilibrium.deflation)
     channels = loop.block.channels if count == len(loop.block.channels) else loop.counted_channels
-    operator = operator.restricted(channels, loop.block.components)
+    operator = equilibrium.generator(edges, "fine").restricted(channels, loop.block.components)
     with np.errstate(all="ignore"):
         return operator.mesh, TransportSolver(operator.transport, mode.z).solve(operator.feed(mode.right[:count]))
 

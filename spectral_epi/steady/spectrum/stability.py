@@ -73,10 +73,11 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     problem, loops = equilibrium.problem, loops_of(equilibrium)
     wanted, span, closed = equilibrium.discretization.settings.modes, problem.host.span, problem.host.closed
     ceiling = -0.5 / span if survey else np.inf
-    seeded = survey and hints is not None and len(hints) > 0 and len(loops) == 1
-    resonances = {} if seeded else {loop: found for loop in loops if (found := resonance_of(loop))}
-    known = {loop: found.value for loop, found in resonances.items() if found.points is None}
-    spectrum = counted_roots(seeds_of(loops, wanted, ceiling, known, hints), wanted, span, ceiling)
+    hints = hints if hints is not None and len(loops) == 1 else np.empty(0)  # they do not say whose they are
+    resonances = {} if survey and len(hints) else {loop: found for loop in loops if (found := resonance_of(loop))}
+    known = {loop: [found.value] for loop, found in resonances.items() if found.points is None}
+    seeds = {loop: seeds_of(loop, wanted, np.array(known.get(loop, [])), hints) for loop in loops}
+    spectrum = counted_roots(seeds, wanted, span, ceiling)
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
     line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
     result = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.spectrum.counting import Counter
+from age_operators.spectrum.counting import Count, Counter
 from age_operators.structured.operator import StructuredOperator
 
 from ...base.estimate import Estimate
@@ -99,7 +99,10 @@ def _is_clear(loop: Loop, line: float, gap: float) -> bool:
         return operator
 
     counter = Counter(build, loop.equilibrium.discretization.edges, loop.counter.span, loop.smooth_from, gap)
-    return counter.count(line, _WORK).roots == 0
+    if not counter.base.width:
+        return not len(counter.pool_roots(line))
+    count = counter.count(line, _WORK)
+    return isinstance(count, Count) and count.roots == 0
 
 
 def cleared_line(loops: Sequence[Loop], line: float, edge: Estimate | None) -> float:
