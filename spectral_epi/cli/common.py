@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import os
 import sys
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ from ..base.files import require_figure_path, require_writable, save_figure
 
 if TYPE_CHECKING:
     from ..model.model import Model
+
+_log = logging.getLogger(__name__)
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, tol: float | None = None, method: bool = True) -> None:
@@ -52,7 +55,8 @@ def number(text: str, flag: str) -> float:
 
     try:
         return float(evaluate(parse(text, {}), {}))
-    except ModelError:
+    except ModelError as error:
+        _log.debug("The value of %s was refused: %s", flag, error)
         raise ModelError(f"{text!r} is not a number. Write one such as 0.5, 1e-3 or 1/(7*days).", flag) from None
 
 
