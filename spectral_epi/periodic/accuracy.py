@@ -10,10 +10,11 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.convergence import Round, converge, resolve
-from age_operators.failure import Cause, Failure, TooLarge
+from age_operators.failure import Failure
 from age_operators.mesh.panels import Mesh, merge
 
 from ..base.estimate import Estimate
+from ..curves.curve import attempt
 from . import meshes
 from .cycle import Cycle, time_mesh
 from .family import Family
@@ -94,9 +95,8 @@ class Refinement:
         """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""
         size = self._size_in_age(guess) + 2 * more_ages
         dynamics = self.family.at(guess.position).dynamics(edges, size, not more_ages)
-        times = time_mesh(
-            times.edges * (guess.period / times.edges[-1]), meshes.size_in_time(self.tol) + 2 * more_times
-        )
+        stretched = times.edges * (guess.period / times.edges[-1])
+        times = time_mesh(stretched, meshes.size_in_time(self.tol) + 2 * more_times)
         return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal)
 
     def _first_meshes(self, guess: Cycle, modes: bool = True) -> tuple[Array, Mesh]:
@@ -106,7 +106,7 @@ class Refinement:
         if guess.dynamics.rough and guess.times.element.size == size and guess.dynamics.size == in_age:
             return max(guess.dynamics.edges, edges, key=len), guess.times
         if problem.schedule:
-            times = meshes.first_times(problem, guess.period, size)
+            times = meshes.first_times(problem, size, guess.multiple)
         else:
             times = time_mesh(np.linspace(0, guess.period, 5), size)
         return edges, meshes.resolving(guess, times, lambda cycle: _excess_in_time(Measures(cycle), self.tol))
@@ -159,15 +159,10 @@ class Refinement:
     def _finer_times(self, found: Converged, mode: Array | None, errors: Array) -> Mesh:
         """Each error is shared among the pieces by their roughness."""
         cycle, roughness = found.rough.cycle, meshes.roughness_in_time(found.rough.cycle).max(axis=1)
-        of_mode = (
-            roughness if mode is None else np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
-        )
+        of_mode = np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
         shares = np.vstack([roughness**2, of_mode**2, _errors_at_extremes(found.rough, self.tol).T + roughness**2 / 10])
-        excess = (
-            shares
-            / (shares.max(axis=1, keepdims=True) + 1e-300)
-            * (errors * (errors > _NEGLIGIBLE * self.tol))[:, None]
-        )
+        shares /= shares.max(axis=1, keepdims=True) + 1e-300
+        excess = shares * np.where(errors > _NEGLIGIBLE * self.tol, errors, 0.0)[:, None]
         return meshes.finer_times(cycle.times, 5 * excess.max(axis=0) / self.tol)
 
     def _finer_edges(self, found: Converged, mode: Array | None, errors: Array, waves: Array | None) -> Array:
@@ -231,10 +226,7 @@ class Refinement:
         known = None if loose.resident.verdict[0] == "undecided" else loose.resident
         if known and loose.error <= self.tol:
             return loose
-        try:
-            found = self._refined(loose.cycle, *self._first_meshes(loose.cycle, known is None), known)
-        except TooLarge:
-            found = Failure(Cause.TOO_LARGE)
+        found = attempt(lambda: self._refined(loose.cycle, *self._first_meshes(loose.cycle, known is None), known))
         if isinstance(found, Failure):
             _log.info("the state keeps an error of %.2g: on finer meshes %s", loose.error, found)
         return found or loose

@@ -10,26 +10,29 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
-from age_operators.mesh.panels import Mesh
 
 from ..curves.curve import Curve, Limit, Trial
 from ..curves.follow import follow
 from ..curves.steps import StepControl
 from . import meshes
-from .cycle import Cycle, switches
+from .cycle import Cycle
 from .family import Family
 from .newton import Direction, corrected
 
 MISS = 0.3  # how far a solution may be from its guess, as a share of the step
 CONTROL = StepControl(shortest=3e-4, most=120, aim=0.11 / MISS, order=2, finest=2e-3)
 _RARE = 1e-4  # of a strain, beside its level earlier on a branch
-_ROUGHNESS = 0.03  # of a piece of the period, which is enough to stay on a branch
+ROUGHNESS = 0.03  # of a piece of the period, which is enough to stay on a branch
 _FIRST_STEP = 0.1  # along the axis, from a single solution
 _HALVINGS = 6  # of a chord, to get a guess at a given position
 
 
 def distance(one: Cycle, other: Cycle) -> float:
     return Direction.between(one, other).length
+
+
+def spans(one: float, other: float, position: float) -> bool:
+    return min(one, other) <= position <= max(one, other)
 
 
 def combination(family: Family, cycles: Sequence[Cycle], weights: Sequence[float]) -> Cycle:
@@ -62,18 +65,6 @@ def _leads_on(before: Cycle, last: Cycle, found: Cycle) -> bool:
     return new.in_state > old.in_state or abs(new.position) > abs(old.position)
 
 
-def _joined(cycle: Cycle, excess: np.ndarray) -> Mesh:
-    """With pairs of pieces joined where both are much finer than they need be."""
-    times, fixed, kept = cycle.times, switches(cycle.problem, cycle.period), np.ones(cycle.times.panels + 1, dtype=bool)
-    longest = (cycle.forcing_period or cycle.period) / 4
-    for k in range(1, times.panels):
-        width = times.edges[k + 1] - times.edges[k - 1]
-        growth = (width / times.widths[k - 1 : k + 1]) ** (times.element.size - 1)
-        free = kept[k - 1] and width < 1.001 * longest and np.abs(fixed - times.edges[k]).min() > 1e-9 * longest
-        kept[k] = not (free and (excess[k - 1 : k + 1] * growth).max() < 0.2)
-    return Mesh(times.edges[kept], times.element)
-
-
 @dataclass(frozen=True, eq=False)
 class Tracker:
     """Solves roughly, to `tol` in Newton's method, on the mesh in age of the cycles that it is given."""
@@ -81,7 +72,6 @@ class Tracker:
     family: Family
     tol: float = 1e-4
     longest: float = 0.7  # of a step, which may be more where the troughs are deep
-    smooth: float = _ROUGHNESS  # pieces of the period are joined while their roughness stays well below this
 
     def solved(self, guess: Cycle, normal: Direction | None = None, steps: int = 8) -> Cycle | Failure:
         """With the mesh in time refined until it fits."""
@@ -89,7 +79,7 @@ class Tracker:
             if isinstance(found := corrected(guess, self.tol, self.family, normal, steps=steps), Failure):
                 return found
             cycle = found.cycle
-            excess = meshes.roughness_in_time(cycle).max(axis=1) / _ROUGHNESS
+            excess = meshes.roughness_in_time(cycle).max(axis=1) / ROUGHNESS
             if excess.max() < 2 or cycle.times.panels > 400:
                 break
             guess = cycle.on(times=meshes.finer_times(cycle.times, excess))
@@ -109,7 +99,7 @@ class Tracker:
             return found
         if isinstance(middle := self.between(before, after, 0.5), Failure):
             return middle
-        ends = (before, middle) if (middle.position - position) * (before.position - position) <= 0 else (middle, after)
+        ends = (before, middle) if spans(before.position, middle.position, position) else (middle, after)
         return self.at(position, *ends, halvings - 1)
 
     def between(self, before: Cycle, after: Cycle, share: float, normal: Direction | None = None) -> Cycle | Failure:
@@ -117,9 +107,8 @@ class Tracker:
         guess = combination(self.family, [before, after], [1 - share, share])
         return self.solved(guess, normal or Direction.between(before, after), 12)
 
-    def steps(self, cycles: Sequence[Cycle]) -> Iterator[Cycle]:
-        """The rough solutions after the last of `cycles`, up to an end of the range or to where the branch is lost."""
-        start = Tip(tuple(cycles[-3:]))
+    def steps(self, start: Tip) -> Iterator[Cycle]:
+        """The rough solutions after a tip, up to an end of the range or to where the branch is lost."""
         return (tip.cycle for tip in follow(_RoughBranch(self), start, start.stride) if isinstance(tip, Tip))
 
 
@@ -180,7 +169,6 @@ class Branch(Curve[Point, Tip]):
             guess = family.moved(combination(family, mixed, weights), edge)
         else:
             guess = combination(family, known, weights)
-            guess = guess.on(times=_joined(guess, meshes.roughness_in_time(guess).max(axis=1) / self.tracker.smooth))
         return Tip((*known[-2:], guess))
 
     def correct(self, here: Point, guess: Tip, length: float) -> Trial[Tip] | Failure:

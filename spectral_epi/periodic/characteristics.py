@@ -67,9 +67,8 @@ def followed(problem: Problem, newborns: Callable[[Array], Array], ages: Array, 
         there = problem.at_times(births[live, None] + nodes, kernels=False)
         rates = driven_rates(there, nodes, dict.fromkeys(problem.model.forces, 0 * nodes), fixed_rates(there, nodes))
         transport = Transport(unit, problem.width, {pair: (rate * lengths)[:, None] for pair, rate in rates.items()})
-        values[live] = (
-            TransportSolver(transport, np.zeros(len(live))).propagate(values[live])[:, 0] @ unit.element.trace
-        )
+        solver = TransportSolver(transport, np.zeros(len(live)))
+        values[live] = solver.propagate(values[live])[:, 0] @ unit.element.trace
         reached[live], stopped = np.maximum(end, since), live[end == stop]
         for k in due.keys() & set(nexts[stopped].tolist()):
             now = stopped[nexts[stopped] == k]
@@ -102,9 +101,8 @@ class _Reach:
         ages = [np.array([0.0, *(dose.age for dose in problem.pulses)]), *(flow.breaks for flow in flows)]
         ages += [other.breaks for other in schedule.rounds]
         dates = [*(other.time for other in schedule.rounds), *(schedule.switches if _varies(problem) else [])]
-        delays = (campaign.time - np.array(dates))[:, None] % period + period * np.arange(
-            min(self.end // period, _MOST_PERIODS) + 2
-        )
+        count = min(self.end // period, _MOST_PERIODS) + 2
+        delays = (campaign.time - np.array(dates))[:, None] % period + period * np.arange(count)
         self.period, self.jumps = period, np.unique(np.concatenate(ages))[:, None] + delays.ravel()
 
     def _difference(self, ages: Array) -> Array:
@@ -173,7 +171,7 @@ def _reaches(problem: Problem) -> dict[Round, _Reach]:
     # Where the uninfected differ in their vital rates, the population's growth would vary along a characteristic.
     well = np.flatnonzero(~problem.infected).tolist()
     own_rates = problem.excess_mortality.keys() & well or len({problem.fertility.get(i) for i in well}) > 1
-    if not problem.host.ages or own_rates or not any(len(campaign.breaks) for campaign in rounds):
+    if own_rates or not any(len(campaign.breaks) for campaign in rounds):
         return {}
     reaches = {campaign: _Reach(problem, campaign) for campaign in rounds}
     return reaches if 0 < max(own.end / own.period for own in reaches.values()) < _MOST_PERIODS else {}

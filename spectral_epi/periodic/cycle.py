@@ -38,6 +38,10 @@ class Cycle:
     states: Array  # (time, entry)
     position: float = 0.0  # on the axis of a parameter
 
+    @classmethod
+    def constant(cls, dynamics: Dynamics, times: Mesh, state: Array, position: float = 0.0) -> Cycle:
+        return cls(dynamics, times, np.tile(state, (times.nodes.size, 1)), position)
+
     @property
     def problem(self) -> Problem:
         return self.dynamics.problem
@@ -150,9 +154,8 @@ class Cycle:
         cases = np.abs(self.by_strain)[:, self.dynamics.strains.group]
         own = masses + 1e-3 * cases * (masses / cases).max(axis=0)
         sizes = np.where(self.dynamics.infected_places, own, greatest + floors)
-        return np.where(
-            sizes.max(axis=0) > 1e-300, sizes, np.where(self.dynamics.infected_places, self.cases[:, None], 1)
-        )
+        if_empty = np.where(self.dynamics.infected_places, self.cases[:, None], 1)
+        return np.where(sizes.max(axis=0) > 1e-300, sizes, if_empty)
 
     @cached_property
     def entry_sizes(self) -> Array:

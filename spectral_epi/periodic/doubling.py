@@ -16,7 +16,6 @@ from ..curves.curve import Curve, Limit, Trial
 from ..curves.events import SignChange
 from ..curves.follow import follow
 from ..curves.steps import StepControl
-from . import meshes
 from .branch import Tracker, combination, distance
 from .cycle import Cycle
 from .multipliers import Linearisation
@@ -24,6 +23,7 @@ from .newton import Direction, corrected
 
 _log = logging.getLogger(__name__)
 
+MOST_DOUBLED = 4  # multiple of the period; later doublings crowd together, and each costs twice as much
 _FIRST, _GREATEST = 0.1, 8.0  # amplitudes of the logarithm of the number infected
 
 
@@ -77,9 +77,7 @@ class _Damping(Curve[_Damped, _Damped]):
         return Trial(_Damped(here.cycle, found.cycle, found.damping), length, distance(cycle, found.cycle) / allowed)
 
     def converge(self, here: _Damped, trial: Trial[_Damped]) -> _Damped:
-        cycle = trial.solution.cycle
-        times = meshes.finer_times(cycle.times, meshes.roughness_in_time(cycle).max(axis=1) / 0.1)
-        return _Damped(here.cycle, cycle.on(times=times), trial.solution.damping)
+        return trial.solution
 
     def undamped(self, before: _Damped, after: _Damped) -> Cycle | Failure:
         share = before.damping / (before.damping - after.damping)
@@ -88,8 +86,9 @@ class _Damping(Curve[_Damped, _Damped]):
         return self.tracker.solved(combination(self.tracker.family, [before.cycle, after.cycle], [1 - share, share]))
 
 
-def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> Cycle | None:
+def doubled(tracker: Tracker, linear: Linearisation, found: Eigenvalues, multiplier: float) -> Cycle | None:
     """At the same parameters, where no damping is needed; None if the damped solutions lead to no such state."""
+    twice, step = doubling_mode(linear, found, multiplier)
 
     def while_promising(path: Sequence[_Damped]) -> float:
         """A stable cycle is left by a negative damping, which must weaken if there is to be an unstable doubled one."""
@@ -100,8 +99,8 @@ def doubled(tracker: Tracker, twice: Cycle, step: Array, multiplier: float) -> C
     start = _Damped(twice.at(twice.coordinates - _FIRST * step), twice, 2 * np.log(-multiplier))
     test = SignChange[_Damped]("undamped", lambda point: point.damping, curve.undamped)
     items = follow(curve, start, _FIRST, [test], [Limit("the damping does not vanish", while_promising)])
-    found = next(item for item in items if not isinstance(item, _Damped))
-    if isinstance(found, Cycle):
-        return found
-    _log.info("No state of period %g was reached: %s", twice.period, found)
+    end = next(item for item in items if not isinstance(item, _Damped))
+    if isinstance(end, Cycle):
+        return end
+    _log.info("No state of period %g was reached: %s", twice.period, end)
     return None

@@ -16,6 +16,7 @@ from age_operators.structured.operator import StructuredOperator
 
 from ..equations.coefficients.campaigns import Round
 from ..equations.problem import Problem
+from ..equations.schedule import problem_at
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
 from ..equations.totals import closed_groups
@@ -24,7 +25,10 @@ from .strains import strains_of
 
 def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     """For each closed group, an uninfected compartment that its constant size determines, if possible one in which
-    people end up. If a group has none, the host is taken as one."""
+    people end up. If a group has none, the host is taken as one.
+
+    Unlike `Snapshot.implicit` it must not depend on the state, as cycles are combined entry by entry.
+    """
     reach, allowed = reachability(links_of(problem.width, problem.moves)), ~problem.infected
     allowed[list(problem.stays)] = False
     merit = 4 * (reach <= reach.T).all(axis=0) + 2 * reach[:, problem.infected].any(axis=1)
@@ -61,8 +65,9 @@ class Dynamics:
         self.people = self.space.people_in_state[self._kept]
         self.cases = self.people * (self.infected & (self.owners < width))
 
-    def scaled(self, scales: Sequence[float]) -> Dynamics:
-        return Dynamics(self.problem, scales, self.edges, self.size, self.rough)
+    def frozen(self, time: float) -> System:
+        """With the rates of one time and no campaigns, so that it has steady states."""
+        return System.on(problem_at(self.problem, time), self.system.mesh, self.scales, self.rough, self.space.lumped)
 
     def _unpacked(self, states: Array) -> tuple[Array, Array]:
         """With nobody in the implicit compartments."""
@@ -138,9 +143,7 @@ class Dynamics:
         (panels, width, nodes), size = self.field_shape, self.field_size
         pools = len(self.owners) - size
         probes = np.zeros((width + pools, size + pools))
-        probes[:width, :size] = np.broadcast_to(np.eye(width)[:, None, :, None], (width, *self.field_shape)).reshape(
-            width, size
-        )
+        probes[:width, :size] = np.tile(np.eye(width).repeat(nodes, axis=1), panels)
         probes[width:, size:] = np.eye(pools)
         images = self.after(campaign, probes, 0.0)
         field = images[:width, :size].reshape(width, *self.field_shape).transpose(1, 3, 2, 0)
@@ -159,8 +162,6 @@ class Dynamics:
         fields, amounts = other._unpacked(states)  # noqa: SLF001
         ages = np.interp(mesh.nodes.ravel(), new, old) if len(old) == len(new) else mesh.nodes.ravel()
         theirs = other.system.mesh
-        ages = np.minimum(ages, theirs.edges[-1])
-        panel = theirs.panel_of(ages)
-        rows = theirs.element.interpolation((ages - theirs.edges[panel]) / theirs.widths[panel])
-        values = (fields.swapaxes(0, 1).reshape(theirs.panels, -1, rows.shape[1])[panel] @ rows[..., None])[..., 0]
+        series = fields.swapaxes(0, 1).reshape(theirs.panels, -1, theirs.element.size)
+        values = theirs.interpolate(series, np.minimum(ages, theirs.edges[-1]))
         return self.pack(values.reshape(*mesh.nodes.shape, len(states), -1).transpose(2, 0, 3, 1), amounts)

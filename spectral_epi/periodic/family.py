@@ -10,6 +10,7 @@ import numpy as np
 from age_operators.mesh.panels import Mesh, merge
 
 from ..equations.problem import Problem
+from ..steady.generations import controlled_scales
 from ..steady.nearby import moved_edges
 from .cycle import Cycle, switches
 from .dynamics import Dynamics
@@ -25,8 +26,20 @@ class Calibrated:
     scales: Scales
     rough_scales: Scales
 
+    @property
+    def without_imports(self) -> Calibrated:
+        return replace(self, problem=self.problem.without_imports) if self.problem.imports else self
+
+    def under_control(self, problem: Problem) -> Calibrated:
+        """The same problem with its controls in force, which do not change the calibration."""
+        return Calibrated(problem, *(controlled_scales(problem, own) for own in (self.scales, self.rough_scales)))
+
     def dynamics(self, edges: np.ndarray, size: int, rough: bool = False) -> Dynamics:
         return Dynamics(self.problem, self.rough_scales if rough else self.scales, edges, size, rough)
+
+    def carried(self, cycle: Cycle) -> Cycle:
+        """The same values on the same meshes, under these scales."""
+        return cycle.on(self.dynamics(cycle.dynamics.edges, cycle.dynamics.size, cycle.dynamics.rough))
 
 
 @dataclass(frozen=True, eq=False)

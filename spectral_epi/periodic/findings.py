@@ -28,11 +28,8 @@ def apart(one: Cycle, other: Cycle) -> float:
         for cycle in (one, other)
     ]
     pattern = float(np.sqrt(np.mean((patterns[0] - patterns[1]) ** 2))) if len(patterns[0]) == len(patterns[1]) else 0.0
-    period, times = (
-        one.forcing_period or 0.0,
-        np.linspace(0, 1, 32 * np.lcm(one.multiple, other.multiple), endpoint=False),
-    )
-    times = (times + times[1] / 2) * period * np.lcm(one.multiple, other.multiple)
+    multiple = np.lcm(one.multiple, other.multiple)
+    times = (np.arange(32 * multiple) + 0.5) / 32 * (one.forcing_period or 0.0)
     logs, others = one.sampled(one.logs, times), other.sampled(other.logs_like(one), times)
     gaps = (np.roll(others, 32 * k, axis=0) - logs for k in range(other.multiple))
     return pattern + min(float(np.sqrt(np.mean(gap**2, axis=0).sum())) for gap in gaps)

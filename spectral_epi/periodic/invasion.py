@@ -113,7 +113,7 @@ class Invasion:
         """Its value is minus the logarithm of R."""
         return self.root(lambda operator, x: self.infecting(operator, np.exp(x)), near, tol)
 
-    def factor(self, k: int, near: Root | None, tol: float) -> Root:
+    def factor(self, near: Root | None, tol: float, k: int) -> Root:
         """Its value is the logarithm of the factor on force k that gives that force's `r0`."""
         problem = self.free.problem
         targets, key = [force.r0 for force in problem.forces], f"forces.{problem.forces[k].name}.r0"
@@ -139,7 +139,7 @@ class Invasion:
         """
         dynamics = self.free.dynamics
         places = self._places & dynamics.strains.transmitting
-        if dynamics.problem.host.ages and not dynamics.space.lumped and 0 < places.sum() < self._places.sum():
+        if dynamics.space.age_panels == dynamics.system.mesh.panels and 0 < places.sum() < self._places.sum():
             return Invasion(self.free, places, self._whole).rate(near, tol, forces)  # the others just age away
         mean, period = self.operator.mean, self.free.period
         least = -1e9 / period

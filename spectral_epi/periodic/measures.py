@@ -134,11 +134,9 @@ def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple
     and that in each series' extremes."""
     cycle, problem = fine.cycle, fine.cycle.problem
     # A compartment that a campaign empties is held to a share of its mean. The infected are held in any trough.
-    infected = (
-        np.r_[problem.by_compartment(1.0 * problem.infected), problem.by_pool(1.0 * problem.infected_pools), 1] > 0
-    )
-    floors = np.where(infected, 1e-300, 0.1 * np.abs(fine.means) + 1e-6)
-    means = errors_of(fine, rough, "means") / (np.abs(fine.means) + floors * ~infected + 1e-300)
+    infected = np.r_[problem.by_compartment(1.0 * problem.infected), problem.by_pool(1.0 * problem.infected_pools), 1]
+    floors = np.where(infected > 0, 1e-300, 0.1 * np.abs(fine.means) + 1e-6)
+    means = errors_of(fine, rough, "means") / (np.abs(fine.means) + floors)
     outcomes = errors_of(fine, rough, "outcomes") / (np.abs(fine.outcomes) + 1e-12)
     scalars = np.log(cycle.period / rough.cycle.period), weight * (cycle.position - rough.cycle.position)
     extremes = errors_of(fine, rough, "extremes") / np.maximum(np.abs(fine.extremes), floors)

@@ -71,10 +71,12 @@ def search_edges(problem: Problem) -> Array:
     return _bounded(problem, split(edges, np.ceil(np.diff(edges) / np.maximum(host.mean_age / 11, edges[1:] / 3))))
 
 
-def first_times(problem: Problem, period: float, size: int) -> Mesh:
+def first_times(problem: Problem, size: int, multiple: int = 1) -> Mesh:
+    """For a `multiple` of the period of the rates."""
     assert problem.schedule and problem.schedule.period
-    edges, own = switches(problem, period), problem.schedule.period
-    if len(landmarks := problem.schedule.landmarks(0.0, period)) > 2 * period / own:
+    own, period = problem.schedule.period, multiple * problem.schedule.period
+    edges = switches(problem, period)
+    if len(landmarks := problem.schedule.landmarks(0.0, period)) > 2 * multiple:
         edges = merge(edges, landmarks[np.abs(landmarks[:, None] - edges).min(axis=1) > 1e-5 * own], end=period)
     return time_mesh(split(edges, np.ceil(np.diff(edges) * 4 / own - 1e-9)), size)
 
@@ -83,11 +85,8 @@ def roughness_in_time(cycle: Cycle, change: Array | None = None) -> Array:
     """(piece, place): the last terms of the polynomials of the sizes, or of a change in them, over the `sizes`."""
     values = cycle.masses if change is None else change @ cycle.dynamics.to_masses
     sizes = cycle.by_piece(cycle.sizes)
-    tails = (
-        cycle.times.tails(cycle.by_piece(values).swapaxes(1, 2))
-        / np.sqrt(sizes.min(axis=1))
-        / np.sqrt(sizes.max(axis=1))
-    )
+    typical = np.sqrt(sizes.min(axis=1)) * np.sqrt(sizes.max(axis=1))  # the product itself could underflow
+    tails = cycle.times.tails(cycle.by_piece(values).swapaxes(1, 2)) / typical
     if change is not None:
         return tails / np.abs(values / cycle.sizes).max()
     if not cycle.disease_free:  # the forces may be sharper than the number infected
@@ -116,18 +115,18 @@ def finer_times(times: Mesh, excess: Array) -> Mesh:
 
 def halved(edges: Array, errors: Array, gain: float = 10.0) -> Array:
     """With the panels halved whose errors are within a factor `gain` of the greatest; in a long mesh, half at most."""
-    marked = (
-        (errors > errors.max() / gain) & (errors >= np.quantile(errors, 0.5 * (len(errors) > 20))) & (errors > 1e-15)
-    )
+    marked = errors > max(errors.max() / gain, 1e-15)
+    if len(errors) > 20:
+        marked &= errors >= np.median(errors)
     return split(edges, 1 + (marked & (np.diff(edges) > 1e-9 * edges[1:])))
 
 
 def case_shares(cycle: Cycle) -> Array:
-    """For each panel: the mean share of the infected in a unit of age."""
+    """For each panel: the mean share of the infected in a unit of age, there or wherever later that is greatest."""
     dynamics, size = cycle.dynamics, cycle.dynamics.field_size
     shares, people = np.zeros(len(dynamics.edges) - 1), cycle.mean(cycle.coordinates[:, :size]) * dynamics.cases[:size]
     shares[: dynamics.panels] = np.abs(people.reshape(dynamics.field_shape).sum(axis=(1, 2)))
-    return shares / np.diff(dynamics.edges)
+    return np.maximum.accumulate((shares / np.diff(dynamics.edges))[::-1])[::-1]
 
 
 def natural_frequency(cycle: Cycle) -> float:
@@ -140,15 +139,13 @@ def natural_frequency(cycle: Cycle) -> float:
     system = dynamics.system.at_times(times)
     forces = system.forces(dynamics.channels(system, cycle.states[chosen]))
     problem, people = system.problem, dynamics.space.people
-    ages, incidence, squares = dynamics.system.mesh.nodes, np.zeros(len(times)), np.zeros(len(times))
+    ages, squares = dynamics.system.mesh.nodes, np.zeros(len(times))
     for (origin, target), flow in problem.driven.items():
         if infected[target] and not infected[origin]:
             rate = problem.driven_rate(flow, ages, forces)[0]
-            incidence += (rate * fields[:, :, origin] * people[:, origin]).sum(axis=(1, 2))
             squares += (rate**2 * fields[:, :, origin] * people[:, origin]).sum(axis=(1, 2))
-    return float(
-        np.sqrt(max(np.mean(squares / cycle.cases[chosen]) * cycle.mean(cycle.cases) / cycle.cases[chosen].mean(), 0))
-    )
+    square = np.mean(squares / cycle.cases[chosen]) * cycle.mean(cycle.cases) / cycle.cases[chosen].mean()
+    return float(np.sqrt(max(square, 0)))
 
 
 def _oscillations(cycle: Cycle) -> tuple[Array, Array]:
@@ -168,9 +165,8 @@ def _memory(cycle: Cycle, ages: Array) -> Array:
     transport = dynamics.jacobian(dynamics.system.at_times(times[0]), cycle.mean(cycle.states)).transport
     infected = dynamics.infected[: dynamics.field_size].reshape(dynamics.field_shape)[0, :, 0]
     decay = transport.restricted(np.flatnonzero(reachability(transport.links)[infected].any(axis=0))).slowest_decay
-    return -0.7 * np.interp(
-        ages, transport.mesh.edges, np.r_[0, np.cumsum((decay * transport.mesh.weights).sum(axis=1))]
-    )
+    faded = np.r_[0, np.cumsum((decay * transport.mesh.weights).sum(axis=1))]
+    return -0.7 * np.interp(ages, transport.mesh.edges, faded)
 
 
 def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array:
@@ -184,21 +180,19 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
         return edges
     frequencies, effects = _oscillations(cycle)
     effects[1:] *= 2 * frequencies[1:] / frequencies[1] if modes else 1
-    if not problem.host.ages:
+    if not dynamics.space.age_panels:
         frequency = max(frequencies[0], 2 * np.pi / cycle.period)
         return split(edges, np.ceil(np.diff(edges) * min(frequency / size, 12 / edges[-1])))
     if stepwise := not any(rate.smooth for rate in problem.rates) and not any(f.kernel.slices for f in problem.forces):
         edges = _bounded(problem, problem.breaks)
     arrivals = problem.breaks[problem.breaks.searchsorted(edges[1:] * (1 - 1e-12))] if stepwise else edges[1:]
-    mesh, shares = dynamics.system.mesh, case_shares(cycle)
-    logs = np.interp(arrivals * (1 - 1e-9), mesh.midpoints, np.log(np.maximum.accumulate(shares[::-1])[::-1] + 1e-100))
+    mesh, by_panel = dynamics.system.mesh, case_shares(cycle)
+    logs = np.interp(arrivals * (1 - 1e-9), mesh.midpoints, np.log(by_panel + 1e-100))
     before = np.minimum(mesh.edges.searchsorted(arrivals * (1 - 1e-9)), mesh.panels) - 1
-    shares = np.maximum(np.exp(logs), 0.7 * np.maximum.accumulate(shares[::-1])[::-1][before]) * (
-        edges[:-1] < dynamics.edges[dynamics.panels]
-    )
+    shares = np.maximum(np.exp(logs), 0.7 * by_panel[before]) * (edges[:-1] < dynamics.edges[dynamics.panels])
     if stepwise:  # cohorts differ by when they passed a breakpoint, and forget it
         departures = problem.breaks[problem.breaks.searchsorted(arrivals) - 1]
-        most = np.maximum.accumulate(case_shares(cycle)[::-1])[::-1][mesh.panel_of(departures)]
+        most = by_panel[mesh.panel_of(departures)]
         shares = np.minimum(shares, most * np.exp(np.diff(_memory(cycle, np.array([departures, arrivals])), axis=0)[0]))
     # A panel passes on an oscillation with an error of about (e frequency width / 4 size)^(2 size).
     allowed = 0.5 * tol / (effects[:, None] * shares + 1e-300)

@@ -71,19 +71,16 @@ class Linearisation:
 
     def iterated(self, wanted: int, tol: float) -> Eigenvalues:
         """Until the `wanted` greatest, and all above the floor, have converged."""
-        cycle, floor, dynamics = self.cycle, floor_of(self.cycle), self.cycle.dynamics
+        cycle, floor, owners = self.cycle, floor_of(self.cycle), self.cycle.dynamics.owners
 
         def enough(found: Eigenvalues) -> bool:
             own = self._nontrivial(found)
             count = max(wanted, int(np.count_nonzero(np.abs(own.values) > floor)))
-            return len(own.values) >= count and bool(
-                (own.errors <= tol * np.maximum(np.abs(own.values), 1))[:count].all()
-            )
+            converged = own.errors <= tol * np.maximum(np.abs(own.values), 1)
+            return len(own.values) >= count and bool(converged[:count].all())
 
         random = np.random.default_rng(0)
-        noise = random.normal(size=dynamics.owners.max() + 1)[dynamics.owners] + 0.01 * random.normal(
-            size=len(dynamics.owners)
-        )
+        noise = random.normal(size=owners.max() + 1)[owners] + 0.01 * random.normal(size=len(owners))
         first = (np.abs(cycle.states[-1]) * noise + 1e-9 * cycle.entry_sizes)[self._entries]
         most = int(min(40 + 1.5 * cycle.problem.host.span / cycle.period + 4 * wanted, 260))
         sizes = cycle.entry_sizes[self._entries]
@@ -92,9 +89,8 @@ class Linearisation:
     def mode(self, vector: Array) -> Array:
         """The change (time, entry) that begins as the real part of an eigenvector."""
         sizes, change = self.cycle.entry_sizes[self._entries], np.zeros(self.cycle.states.shape)
-        change[:, self._entries] = self.propagator.trajectory(
-            (vector / (vector / sizes)[np.abs(vector / sizes).argmax()]).real
-        )
+        peak = (vector / sizes)[np.abs(vector / sizes).argmax()]
+        change[:, self._entries] = self.propagator.trajectory((vector / peak).real)
         return change
 
     def _for_count(self) -> PeriodicOperator | None:
@@ -102,16 +98,15 @@ class Linearisation:
         if operator.size <= DENSE:
             return operator
         frequency = 1.5 * max(natural_frequency(cycle), 0.0 if cycle.forcing_period else 2 * np.pi / cycle.period)
-        widest = np.full(
-            operator.mesh.panels, min(7.5 / (frequency + 1e-300), (host.mean_age if host.ages else host.end) / 6)
-        )
-        if host.ages:
-            shares = np.maximum.accumulate(case_shares(cycle)[::-1])[::-1][: len(widest)]
-            widest = np.minimum(widest * np.cbrt((shares[0] + 1e-30) / (shares + 1e-30)), host.mean_age)
+        wave = 7.5 / (frequency + 1e-300)
+        if cycle.dynamics.space.age_panels:  # panels may be wider at ages with few cases
+            shares = case_shares(cycle)[: operator.mesh.panels] + 1e-30
+            widest = np.minimum(min(wave, host.mean_age / 6) * np.cbrt(shares[0] / shares), host.mean_age)
+        else:
+            widest = np.full(operator.mesh.panels, min(wave, host.end / 6))
         for factor in (1.0, 1.4, 2.0):
-            if (
-                coarse := operator.coarsened(factor * widest, min(_COUNT_SIZE, cycle.dynamics.size))
-            ).size <= _MOST_COUNTED:
+            coarse = operator.coarsened(factor * widest, min(_COUNT_SIZE, cycle.dynamics.size))
+            if coarse.size <= _MOST_COUNTED:
                 return coarse
         return None
 
@@ -188,8 +183,9 @@ def _agree(values: Array, counted: Array, radius: float) -> bool:
 def _radius(values: Array, errors: Array, listed: int, counted: Array, floor: float) -> float | None:
     """Of the smallest circle, within the unit one, that both meshes keep clear of and agree about."""
     moduli = np.append(np.abs(values), 0.0)
-    both = np.unique(np.r_[moduli[: listed + 1], np.abs(counted), [floor] * (not listed), 1.0])
-    both = both[(both >= max(moduli[listed], floor * (not listed))) & (both <= 1)]
+    least = moduli[listed] if listed else max(moduli[0], floor)
+    both = np.unique(np.r_[least, moduli[:listed], np.abs(counted), 1.0])
+    both = both[(both >= least) & (both <= 1)]
     misfit = _distances(values[:listed], counted)[moduli[:listed] < 1].max(initial=0.0)
     for low, high in zip(both, both[1:], strict=False):
         radius = float(low + high) / 2
@@ -213,7 +209,7 @@ def _confirmed(
     shared = (errors < _SHARED * moduli) & (moduli > 0.9 * moduli.max(initial=0.0))
     shown = np.arange(listed) if listed else np.flatnonzero(shared)[:wanted]
     lost = (np.abs(rough.values) > 1) & (_distances(rough.values, values) > _APART * np.abs(rough.values))
-    failure = "the two resolutions disagree about its multipliers" * bool(lost.any())
+    failure = "the two resolutions disagree about its multipliers" if lost.any() else ""
     if counted is not None:
         if (radius := _radius(values, errors, listed, counted, floor)) is not None:
             return Multipliers(values[shown], errors[shown], radius, True, failure)
@@ -228,11 +224,10 @@ def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multip
     """At least `modes` multipliers if they can be had, and the greatest mode on the rough meshes."""
     linear, floor = Linearisation(rough), floor_of(rough)
     counted = linear.counted()
-    if not (wanted := _wanted(rough, counted, modes * (not rough.disease_free))):
+    if not (wanted := _wanted(rough, counted, 0 if rough.disease_free else modes)):
         return Multipliers(np.empty(0, dtype=complex), np.empty(0), floor, True), None
     first = linear.iterated(wanted, tol)
     mode = linear.mode(first.vectors[:, 0]) if len(first.values) else None
     del linear  # to save memory
-    return _confirmed(
-        Linearisation(fine.cycle).iterated(wanted, tol), first, counted, wanted, floor, fine.remaining
-    ), mode
+    second = Linearisation(fine.cycle).iterated(wanted, tol)
+    return _confirmed(second, first, counted, wanted, floor, fine.remaining), mode

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -55,12 +55,6 @@ class Direction:
     def length(self) -> float:
         return float(np.hypot(self.in_state, self.position))
 
-    def balanced(self) -> Direction:
-        """The normal of a plane in which the position counts for no more than the state, as a sharp fold needs."""
-        return replace(
-            self, position=self.position * float(np.clip(self.in_state / (abs(self.position) + 1e-300), 0.01, 1)) ** 2
-        )
-
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
         times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
@@ -77,49 +71,34 @@ class Solved:
     damping: float = 0.0  # see `corrected`
 
 
-class _Linearised:
-    """The further unknowns are the logarithm of a period that no forcing sets, and the position or a damping."""
-
-    def __init__(
-        self,
-        cycle: Cycle,
-        guess: Cycle,
-        residual: Array,
-        family: Family | None,
-        normal: Direction | None,
-        damped: Array | None,
-    ) -> None:
-        columns, weights, direct = [], [], []
-        if cycle.forcing_period is None:
-            columns.append(cycle.derivative)
-            slope = guess.split(guess.in_coordinates(guess.derivative))[1]
-            weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
-            direct.append([0.0, 0.0])
-        if damped is not None:
-            columns.append(-damped)
-        elif family and normal:
-            nudge = _NUDGE if cycle.position < np.mean(family.ends) else -_NUDGE
-            nudged = family.moved(cycle, cycle.position + nudge)
-            if nudged.states.shape != residual.shape:
-                raise AccuracyError("Two breakpoints meet here.")
-            columns.append((nudged.residual() - residual) / nudge)
-        if normal:
-            normal = normal.balanced()
-            weights.append(normal.rows(cycle) / normal.length)
-            direct.append([normal.log_period / normal.length, normal.position / normal.length])
-        rows = np.reshape(weights, (len(columns), cycle.times.panels, residual.shape[1])).swapaxes(0, 1)
-        self.free = np.array([cycle.forcing_period is None, bool(normal)])
-        borders = np.reshape(columns, (len(columns), *residual.shape)), rows, np.reshape(direct, (-1, 2))[:, self.free]
-        operator = cycle.operator()
-        if (idle := cycle.absent[1]).any():  # they stay zero, and a huge multiplier of invasion would spoil the solves
-            operator = operator.mixed(cycle.problem.by_channel(1.0 - idle, operator.rank))
-        self.solver = PeriodicSolver(cycle.propagator(operator), cycle.entry_sizes, *borders)
-
-    def step(self, residual: Array, tol: float) -> tuple[Array, Array]:
-        change, found = self.solver.solve(residual, tol)
-        scalars = np.zeros(2)
-        scalars[self.free] = found
-        return change, scalars
+def _linearised(
+    cycle: Cycle, guess: Cycle, residual: Array, family: Family | None, normal: Direction | None, damped: Array | None
+) -> PeriodicSolver:
+    """Its scalars are the logarithm of a period that no forcing sets, and given a normal the position or a damping."""
+    columns, weights, direct = [], [], []
+    if cycle.forcing_period is None:
+        columns.append(cycle.derivative)
+        slope = guess.split(guess.in_coordinates(guess.derivative))[1]
+        weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
+        direct.append([0.0, 0.0])
+    if damped is not None:
+        columns.append(-damped)
+    elif family and normal:
+        nudge = _NUDGE if cycle.position < np.mean(family.ends) else -_NUDGE
+        nudged = family.moved(cycle, cycle.position + nudge)
+        if nudged.states.shape != residual.shape:
+            raise AccuracyError("Two breakpoints meet here.")
+        columns.append((nudged.residual() - residual) / nudge)
+    if normal:
+        weights.append(normal.rows(cycle) / normal.length)
+        direct.append([normal.log_period / normal.length, normal.position / normal.length])
+    rows = np.reshape(weights, (len(columns), cycle.times.panels, residual.shape[1])).swapaxes(0, 1)
+    corner = np.reshape(direct, (-1, 2))[:, [cycle.forcing_period is None, bool(normal)]]
+    operator = cycle.operator()
+    if (idle := cycle.absent[1]).any():  # they stay zero, and a huge multiplier of invasion would spoil the solves
+        operator = operator.mixed(cycle.problem.by_channel(1.0 - idle, operator.rank))
+    borders = np.reshape(columns, (len(columns), *residual.shape)), rows, corner
+    return PeriodicSolver(cycle.propagator(operator), cycle.entry_sizes, *borders)
 
 
 def corrected(
@@ -156,24 +135,26 @@ def _iterated(
         if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
             return Solved(cycle.bare(), 0.0)
         if fresh := linear is None:
-            linear = _Linearised(cycle, guess, residual, family, normal, damped)
-        change, scalars = linear.step(residual, accuracy)
-        damping, scalars[1] = (0.0, scalars[1]) if damped is None else (scalars[1], 0.0)
+            linear = _linearised(cycle, guess, residual, family, normal, damped)
+        change, scalars = linear.solve(residual, accuracy)
+        stretch = scalars[0] if cycle.forcing_period is None else 0.0
+        shift = scalars[-1] if normal and damped is None else 0.0
         empty = cycle.dynamics.infected & cycle.empty[cycle.dynamics.owners]
         change[:, empty] = 0
-        size, step = max(cycle.size_of(change), *np.abs(scalars)), cycle.in_coordinates(change)
+        size, step = max(cycle.size_of(change), abs(stretch), abs(shift)), cycle.in_coordinates(change)
         if not size < _WILD:
             return Failure(Cause.DIVERGED)
         length = min(1.0, LONGEST_STEP / size) if size else 1.0
-        shape, position = cycle.states.shape, cycle.position + length * scalars[1]
+        shape, position = cycle.states.shape, cycle.position + length * shift
         cycle = cycle.at(cycle.coordinates + length * step)
         cycle.states[:, empty] = 0  # of any rounding in the guess
-        cycle = cycle.stretched(cycle.period * np.exp(length * scalars[0])) if scalars[0] else cycle
+        cycle = cycle.stretched(cycle.period * np.exp(length * stretch)) if stretch else cycle
         cycle = family.moved(cycle, position) if family else cycle
         ratio = size / previous
         contraction = max(2 * ratio, 10 * accuracy) if number else 10 * (size + accuracy)
         remaining = size * min(contraction, 1.0)
         if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
+            damping = 0.0 if damped is None else scalars[-1]
             return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else Failure(Cause.UNDERFLOW)
         if cycle.states.shape != shape:
             raise AccuracyError("Two breakpoints meet here.")

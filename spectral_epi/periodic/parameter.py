@@ -10,13 +10,13 @@ from numpy.polynomial import chebyshev
 from age_operators.arrays import Array
 
 from ..curves.axis import LENGTH, Axis
-from ..equations.discretization import Settings
+from ..equations.discretization import Discretization, Settings
 from ..equations.problem import Problem, bind
 from ..equations.schedule import bind_in_time
 from ..model.model import Model, without_controls
 from ..steady.threshold import thresholds
 from .family import Calibrated, Family
-from .threshold import periodic_scales
+from .threshold import calibrated
 
 
 def _targets(problem: Problem) -> Array:
@@ -47,12 +47,14 @@ def family_along(model: Model, axis: Axis, tol: float, effort: int = 0) -> Famil
         """Of each calibrated scale over its `r0`."""
         problem = problem_at(position)
         if (key := without_controls(problem.model).parameters[axis.name]) not in calibrations:
+            own: Discretization | Calibrated
             if model.period is None:
                 own = thresholds(problem.model, Settings(max(tol / 100, 1e-12)), effort)[1].discretization
-                scales = own.scales, own.rough_scales
             else:
-                scales = periodic_scales(problem, tol)
-            calibrations[key] = np.log((np.array(scales) + 1e-300) / (_targets(problem) + 1e-300))
+                own = calibrated(problem, tol)
+            calibrations[key] = np.log(
+                (np.array([own.scales, own.rough_scales]) + 1e-300) / (_targets(problem) + 1e-300)
+            )
         return calibrations[key] * [force.r0 is not None for force in problem.forces]
 
     series = _interpolants(logs_at, tol) if problem_at(LENGTH / 2).calibrated else None

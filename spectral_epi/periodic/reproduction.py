@@ -7,16 +7,9 @@ from ..equations.discretization import Settings
 from ..equations.problem import Problem
 from ..equations.schedule import problem_at
 from ..model.model import Model, frozen_at, without_controls
-from ..steady.generations import controlled_scales
 from ..steady.threshold import thresholds
 from .family import Calibrated
-from .threshold import (
-    PeriodicThreshold,
-    bind_periodic,
-    periodic_scales,
-    periodic_thresholds,
-    threshold_of,
-)
+from .threshold import PeriodicThreshold, bind_periodic, calibrated, periodic_thresholds, threshold_of
 
 
 def scales_in_time(problem: Problem, settings: Settings) -> tuple[float, ...]:
@@ -24,7 +17,7 @@ def scales_in_time(problem: Problem, settings: Settings) -> tuple[float, ...]:
     if not problem.calibrated:
         return problem.scales
     if problem.model.period is not None:
-        return periodic_scales(problem, max(settings.tol, 1e-10))[0]
+        return calibrated(problem, max(settings.tol, 1e-10)).scales
     return thresholds(frozen_at(problem.model, 0.0), settings, problem.effort)[1].discretization.scales
 
 
@@ -33,16 +26,15 @@ class Reproduction:
 
     def __init__(self, model: Model, parameter: str) -> None:
         self.model, self.parameter = model, parameter
-        self._calibrations: dict[float, tuple[tuple[float, ...], ...]] = {}
+        self._calibrations: dict[float, Calibrated] = {}
 
     def periodic(self, value: float, tol: float) -> PeriodicThreshold:
         model = self.model.with_parameters({self.parameter: value})
         if self.parameter not in model.controls:
             return periodic_thresholds(model, tol)[1]
         if tol not in self._calibrations:
-            self._calibrations[tol] = periodic_scales(bind_periodic(without_controls(model)), tol)
-        problem = bind_periodic(model)
-        return threshold_of(Calibrated(problem, *(controlled_scales(problem, s) for s in self._calibrations[tol])), tol)
+            self._calibrations[tol] = calibrated(bind_periodic(without_controls(model)), tol)
+        return threshold_of(self._calibrations[tol].under_control(bind_periodic(model)), tol)
 
     def at(self, value: float, settings: Settings) -> tuple[Estimate, Problem]:
         """The number, and a problem that has the rates of one time."""

@@ -6,8 +6,9 @@ The steps are Krogstad's exponential Runge-Kutta method, with the mean linearisa
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,39 +22,31 @@ from .cycle import Cycle, switches, time_mesh
 LONGEST = 8  # multiple of the period that a simulation is recognised to repeat with
 
 
-@dataclass(frozen=True, eq=False)
 class Runs:
-    """`reference` is a solution of one period, whose meshes and linearisation they use."""
+    """With about `count` steps in a period. `reference` is a solution of one period, whose meshes they use."""
 
-    reference: Cycle
-    edges: Array  # of the steps
-    _steps: list[ExponentialStep]
-    _systems: list[list[System]]  # at the beginning, middle and end of each step
-
-    @classmethod
-    def about(cls, reference: Cycle, linear: Array, count: int) -> Runs:
-        """With about `count` steps in a period."""
+    def __init__(self, reference: Cycle, linear: Array, count: int) -> None:
         schedule, fixed = reference.problem.schedule, switches(reference.problem, reference.period)
         assert schedule is not None
-        edges = split(fixed, np.ceil(np.diff(fixed) * count / reference.period - 0.01))
+        self.reference = reference
+        self.edges = edges = split(fixed, np.ceil(np.diff(fixed) * count / reference.period - 0.01))  # of the steps
         lengths = [float(f"{length:.11e}") for length in np.diff(edges)]
         steps = {length: ExponentialStep(linear, length) for length in set(lengths)}
-        stages = (schedule.inside(np.linspace(a, b, 3), a, b) for a, b in zip(edges, edges[1:], strict=False))
-        systems = [[reference.dynamics.system.at_times(time) for time in times.tolist()] for times in stages]
-        return cls(reference, edges, [steps[length] for length in lengths], systems)
+        self._steps = [steps[length] for length in lengths]
+        stages = (schedule.inside(np.linspace(a, b, 3), a, b) for a, b in pairwise(edges))  # start, middle and end
+        self._systems = [[reference.dynamics.system.at_times(time) for time in times.tolist()] for times in stages]
+        self._due = {int(np.abs(edges - time).argmin()): own for time, own in schedule.campaigns(0.0, edges[-1])}
 
     def period(self, states: Array) -> Array:
         """The states (step, run, entry) at the end of each step of one period."""
-        dynamics, schedule, found = self.reference.dynamics, self.reference.problem.schedule, []
-        assert schedule is not None
-        due = {int(np.abs(self.edges - time).argmin()): own for time, own in schedule.campaigns(0.0, self.edges[-1])}
+        dynamics, found = self.reference.dynamics, []
 
         def rate(stages: Sequence[System], stage: int, own: Array) -> Array:
             return dynamics.rate(stages[stage], own)
 
         with np.errstate(all="ignore"):
             for k, (step, systems) in enumerate(zip(self._steps, self._systems, strict=True)):
-                states = dynamics.after(due[k], states) if k in due else states
+                states = dynamics.after(self._due[k], states) if k in self._due else states
                 states = step(partial(rate, systems), states)
                 found.append(states)
         return np.array(found)

@@ -9,12 +9,10 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -29,76 +27,66 @@ from ..steady.newton import under_forces
 from ..steady.search.states import kind_of, steady_states
 from ..steady.threshold import threshold_at_scales
 from . import meshes
-from .branch import Tracker, lost_strains
+from .branch import ROUGHNESS, Tip, Tracker, lost_strains
 from .cycle import Cycle
-from .doubling import doubled, doubling_mode
+from .doubling import MOST_DOUBLED, doubled
 from .family import Calibrated, Family
 from .findings import SAME, Findings, Found, apart, shortest
-from .invasion import Invasion, invasion_roots, with_modes
+from .invasion import Invasion, invasion_roots
 from .multipliers import Linearisation
 from .newton import Direction
 from .simulations import Simulations
 from .strains import Invader
-from .threshold import disease_free_cycle
+from .threshold import resolved_level
 
-MOST_DOUBLED = 4
+_log = logging.getLogger(__name__)
+
 MOST_STATES = 12  # past this many, states that a strain can invade are no longer looked for
 _HOPELESS = 7.0  # a strain that needs forces this many e-folds stronger to invade is not followed
+_NEAR_DOUBLING = -0.8  # of a multiplier: a subcritical doubling has states of twice the period before it reaches -1
 
 
 class Search:
     def __init__(self, calibrated: Calibrated, number: float | None = None, position: float = 0.0) -> None:
         """Given the true reproduction `number`, the forces are scaled so that the coarse meshes have it too."""
-        problem, self.findings = calibrated.problem, Findings()
-        assert problem.schedule and problem.schedule.period
-        self.edges, size = meshes.search_edges(problem), meshes.SEARCH_SIZE
-        closed = replace(calibrated, problem=problem.without_imports) if problem.imports else calibrated
-        times = meshes.first_times(problem, problem.schedule.period, size)
-        for _ in range(6):
-            self.free = replace(
-                disease_free_cycle(closed.dynamics(self.edges, size), times, None, 1e-6), position=position
-            )
-            root = Invasion(self.free).number(None, 1e-6)
-            grown = with_modes(self.free, [root])[-1]
-            if (excess := meshes.roughness_in_time(grown).max(axis=1) / 0.03).max() < 2:
-                break
-            times = meshes.finer_times(times, excess)
-        self.number = float(np.exp(-root.value))
+        problem, size, self.findings = calibrated.problem, meshes.SEARCH_SIZE, Findings()
+        self.edges, times = meshes.search_edges(problem), meshes.first_times(problem, size)
+        closed = calibrated.without_imports.dynamics(self.edges, size)
+        level = resolved_level(closed, times, [Invasion.number], 1e-4, 2 * ROUGHNESS)
+        self.free, self.number = replace(level.free, position=position), float(np.exp(-level.roots[0].value))
         self.power = 2.0 if problem.pool_flows else 1.0  # of a factor on the forces, in R
         self.calibrated = calibrated
         if number and 0 < self.number < np.inf and number < np.inf:
             self.calibrated, self.number = self._strengthened(np.log(number / self.number) / self.power), number
+        self.dynamics = self.calibrated.dynamics(self.edges, size)
         self.tracker, self._followed = Tracker(Family.of_one(self.calibrated)), set[Invader]()
 
     def _strengthened(self, position: float, forces: Array | bool = True) -> Calibrated:
         scales = tuple((np.array(self.calibrated.scales) * np.exp(position * forces)).tolist())
         return Calibrated(self.calibrated.problem, scales, scales)
 
-    def add(self, cycle: Cycle | None) -> Found | None:
-        """Returns the state, whether it is new or not."""
+    def add(self, cycle: Cycle | None) -> None:
         if cycle is None or cycle.masses.min() < -1e-4 or cycle.cases.max() < 1e-100:
-            return None
+            return
         cycle = shortest(cycle)
         for other in self.findings.states:
-            if other.cycle.multiple == cycle.multiple and apart(other.cycle, cycle) < SAME * min(
-                1, abs(other.greatest - 1) * 30 + 0.1
-            ):
-                return other
+            within = SAME * min(1, abs(other.greatest - 1) * 30 + 0.1)  # near a bifurcation, distinct states are close
+            if other.cycle.multiple == cycle.multiple and apart(other.cycle, cycle) < within:
+                return
         linear = Linearisation(cycle)
         found = linear.iterated(2, 1e-3)
         roots = sorted(zip(invasion_roots(cycle, 1e-6), cycle.invaders, strict=True), key=lambda pair: pair[0].value)
-        state = Found(cycle.bare(), float(abs(found.values[0])), [strain for root, strain in roots if root.value < 0])
-        self.findings.states.append(state)
-        for k in np.flatnonzero((found.values.real < -0.8) & (found.values.imag == 0))[: cycle.multiple < MOST_DOUBLED]:
-            multiplier = found.values[k].real
-            self.add(doubled(self.tracker, *doubling_mode(linear, found, multiplier), multiplier))
-        return state
+        invaders = [strain for root, strain in roots if root.value < 0]
+        self.findings.states.append(Found(cycle.bare(), float(abs(found.values[0])), invaders))
+        flips = found.values[(found.values.real < _NEAR_DOUBLING) & (found.values.imag == 0)].real
+        if len(flips) and cycle.multiple < MOST_DOUBLED:
+            self.add(doubled(self.tracker, linear, found, flips[0]))
 
-    def _solve(self, guess: Cycle) -> Found | None:
-        return self.add(self.tracker.solved(guess, steps=12) or None)
+    def _solve(self, guess: Cycle) -> None:
+        self.add(self.tracker.solved(guess, steps=12) or None)
 
-    def _branch(self, resident: Cycle, strain: Invader) -> Iterator[Cycle]:
-        """The states on the branch that a strain starts as it invades, with its forces multiplied by exp(position)."""
+    def _invade(self, resident: Cycle, strain: Invader) -> None:
+        """Add the states on the branch that a strain starts, with its forces multiplied by exp(position)."""
         problem, dynamics, at = self.calibrated.problem, resident.dynamics, Invasion(resident, strain.places)
         root = at.root(lambda operator, x: at.scaled(operator, np.exp(x) * strain.forces), None, 1e-8)
         if root.mode is None or root.value > _HOPELESS:
@@ -122,16 +110,16 @@ class Search:
             shapes, logs = found.split(found.coordinates)
             guess = found.at(np.column_stack([shapes, logs + new]))
         last = cycles[-1]
-        for cycle in islice(tracker.steps(cycles), 80):
+        for cycle in tracker.steps(Tip(tuple(cycles))):
             if cycle.position * last.position <= 0 and last.position:
                 if found := tracker.at(0.0, last, cycle):
-                    yield replace(found, position=self.free.position)
+                    self.add(replace(found, position=self.free.position))
                 else:
                     self.findings.failures.append("A periodic state on the branch from the threshold was lost.")
             past = cycle.position > max(start, 0.0) + 0.25 and cycle.position > last.position
             if past or lost_strains(cycles[0], cycle)[~new].any():
                 return
-            cycles.append(last := cycle)
+            last = cycle
         if last.position < 0 and not last.position <= family.ends[0]:
             self.findings.failures.append(
                 "The branch of periodic states from the threshold could not be followed to its end."
@@ -164,69 +152,54 @@ class Search:
             if len(states) >= MOST_STATES and not all(other.invaders for other in states):
                 self.findings.cut_short = True
                 return
-            for cycle in self._branch(state.cycle, strain):
-                self.add(cycle)
+            self._invade(state.cycle, strain)
 
     def _from_steady_states(self) -> None:
         """Those of the rates of one time, at the periodic R, unless a branch has led to the only one of its kind."""
-        problem, scales, settings = (
-            problem_at(self.calibrated.problem, 0.25 * self.free.period),
-            self.calibrated.scales,
-            Settings(1e-4),
-        )
-        with suppress(AccuracyError, ModelError):
+        scales, settings = self.calibrated.scales, Settings(1e-4)
+        problem = problem_at(self.calibrated.problem, 0.25 * self.free.period)  # where a cosine has its mean
+        frozen = threshold_at_scales(problem, settings, scales, scales)
+        if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
+            scales = self._strengthened(np.log(self.number / frozen.number.value) / self.power).scales
             frozen = threshold_at_scales(problem, settings, scales, scales)
-            if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
-                scales = self._strengthened(np.log(self.number / frozen.number.value) / self.power).scales
-                frozen = threshold_at_scales(problem, settings, scales, scales)
-            steady = [own for own in steady_states(frozen).equilibria if kind_of(own) == "endemic"]
-            dynamics, times = self.calibrated.dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
-            system = System.on(problem, dynamics.system.mesh, scales, lumped=dynamics.space.lumped)
-            states = (np.tile(dynamics.state_of(system.at(own.fine.x)), (times.nodes.size, 1)) for own in steady)
-            guesses = [Cycle(dynamics, times, own, self.free.position) for own in states]
-            kinds = Counter(guess.empty.tobytes() for guess in guesses)
-            known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
-            self.findings.cut_short |= len(guesses) > MOST_STATES
-            for guess in sorted(guesses, key=lambda guess: guess.empty.sum())[:MOST_STATES]:
-                if not kinds[guess.empty.tobytes()] == 1 == known[guess.empty.tobytes()]:
-                    self._solve(guess)
-
-    def run(self, simulate: bool = True) -> Findings:
-        problem = self.calibrated.problem
-        if problem.imports:
-            self._with_imports()
-        else:
-            free = self.free.on(self.free.dynamics.scaled(self.calibrated.scales))
-            for strain in free.invaders:
-                for cycle in self._branch(free, strain):
-                    self.add(cycle)
-        self._from_steady_states()
-        self._follow_invasions()
-        if simulate or (not self.findings.states and (problem.imports or self.number > 1)):
-            dynamics = self.calibrated.dynamics(self.edges, meshes.SEARCH_SIZE)
-            Simulations(dynamics, self.free, self.number, self.findings, self._solve).run()
-            self._follow_invasions()
-        return self.findings
+        steady = [own for own in steady_states(frozen).equilibria if kind_of(own) == "endemic"]
+        system = System.on(problem, self.dynamics.system.mesh, scales, lumped=self.dynamics.space.lumped)
+        states = (self.dynamics.state_of(system.at(own.fine.x)) for own in steady)
+        guesses = [Cycle.constant(self.dynamics, self.free.times, state, self.free.position) for state in states]
+        kinds = Counter(guess.empty.tobytes() for guess in guesses)
+        known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
+        self.findings.cut_short |= len(guesses) > MOST_STATES
+        for guess in sorted(guesses, key=lambda guess: guess.empty.sum())[:MOST_STATES]:
+            if not kinds[guess.empty.tobytes()] == 1 == known[guess.empty.tobytes()]:
+                self._solve(guess)
 
     def _with_imports(self) -> None:
         """The branch starts with forces so weak that imported cases cause few more."""
         start = min(-np.log(self.number + 1e-300) / self.power - 1.5, 0.0) if self.number < np.inf else -3.0
-        family = Family(self._strengthened, (start - 1, 0.0))
-        tracker, problem = Tracker(family, 1e-3, 1.5), self.calibrated.problem
-        dynamics, times = family.at(start).dynamics(self.edges, meshes.SEARCH_SIZE), self.free.times
-        states = []
-        for time in times.nodes.ravel()[:: times.element.size - 1].tolist():
-            system = System.on(
-                problem_at(problem, time), dynamics.system.mesh, dynamics.scales, lumped=dynamics.space.lumped
-            )
+        tracker, times = Tracker(Family(self._strengthened, (start - 1, 0.0)), 1e-3, 1.5), self.free.times
+        dynamics, states = tracker.family.at(start).dynamics(self.edges, meshes.SEARCH_SIZE), []
+        for system in map(dynamics.frozen, times.nodes.ravel()[:: times.element.size - 1].tolist()):
             if (x := under_forces(system, np.zeros(system.rank))) is not None:
                 states.append(dynamics.state_of(system.at(x)))
-        guess = Cycle(dynamics, times, np.tile(np.mean(states, axis=0), (times.nodes.size, 1)), start)
-        cycle = tracker.solved(guess, steps=40) if states and not guess.disease_free else None
-        if cycle and start < 0 and (second := tracker.solved(family.moved(cycle, min(start + 0.2, 0.0)))):
-            cycles = [cycle, second]
-            for cycle in islice(tracker.steps(cycles), 120):
-                cycles.append(cycle)
-            cycle = cycles[-1]
-        if cycle and cycle.position == 0:
-            self.add(replace(cycle, position=self.free.position))
+        if not states or (guess := Cycle.constant(dynamics, times, np.mean(states, axis=0), start)).disease_free:
+            return
+        if first := tracker.solved(guess, steps=40):
+            last = [first, *tracker.steps(Tip((first,), heading=1.0))][-1]
+            if last.position == 0:
+                self.add(replace(last, position=self.free.position))
+
+    def run(self) -> Findings:
+        if self.calibrated.problem.imports:
+            self._with_imports()
+        else:
+            free = self.free.on(self.dynamics)
+            for strain in free.invaders:
+                self._invade(free, strain)
+        try:
+            self._from_steady_states()
+        except (AccuracyError, ModelError) as error:
+            _log.info("The steady states of one time give no guesses: %s", error)
+        self._follow_invasions()
+        Simulations(self.dynamics, self.free, self.number, self.findings, self._solve).run()
+        self._follow_invasions()
+        return self.findings

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -12,8 +12,6 @@ import numpy as np
 from age_operators.arrays import Array
 
 from ..base.progress import progress_bar
-from ..equations.schedule import problem_at
-from ..equations.system import System
 from ..steady.newton import under_forces
 from . import meshes
 from .cycle import Cycle
@@ -24,7 +22,9 @@ from .runs import LONGEST, Runs, linear_part
 _STEPS, _PERIODS = 3600, 400  # the most of a simulation
 # A longer cycle may attract only a tenth of the starts. They are run together, so many cost little if states are small.
 _FEWEST_RUNS, _MOST_RUNS, _ENTRIES = 5, 64, 6000
+_LARGEST = 1500  # entries of a state, as the steps take exponentials of a dense matrix
 _NEAR = 0.15  # of a run to a stable state, as measured by `apart`
+_REPEATS = 0.25  # the greatest of its `gaps` at which a run is worth trying as a guess
 
 
 class _Run(NamedTuple):
@@ -43,14 +43,12 @@ class Simulations:
     free: Cycle  # the disease-free state
     number: float  # the reproduction number
     findings: Findings
-    solve: Callable[[Cycle], Found | None]  # adds the state near a guess to the findings
+    solve: Callable[[Cycle], None]  # adds the state near a guess to the findings
 
     def _heavily_infected(self) -> list[Array]:
         """Steady states of the first rates under strong forces."""
         dynamics, problem = self.dynamics, self.dynamics.problem
-        system = System.on(
-            problem_at(problem, 0.0), dynamics.system.mesh, dynamics.scales, lumped=dynamics.space.lumped
-        )
+        system = dynamics.frozen(0.0)
         fields = np.zeros(system.space.profiles.shape) + (problem.infected / problem.infected.sum())[:, None]
         x, states = np.zeros(system.size), []
         for _ in range(2):
@@ -83,7 +81,7 @@ class Simulations:
         """With steps so short that a period from each start comes out much the same with half as many again."""
         linear, cases, before = linear_part(reference), reference.dynamics.cases, None
         for count in (8 * 1.5 ** np.arange(11)).round().astype(int).tolist():
-            runs = Runs.about(reference, linear, count)
+            runs = Runs(reference, linear, count)
             if before and len(runs.edges) == len(before[0].edges):
                 continue
             with np.errstate(all="ignore"):
@@ -101,22 +99,20 @@ class Simulations:
 
     def _unsettled(self, runs: Runs, going: list[_Run], left: set[Found | None], tried: list[Cycle]) -> list[_Run]:
         """The runs that have not arrived, once the states that they nearly repeat have been solved for."""
-        fruitless, unsettled, last = set[int](), list[_Run](), self.findings.periods >= _length(runs)
+        fruitless, unsettled = set[int](), list[_Run]()
         for gaps, run in sorted(((runs.gaps(run.history), run) for run in going), key=lambda pair: pair[0].min()):
             if self._has_arrived(runs, run, left):
                 continue
             multiple = 1 + int((gaps < max(2 * gaps.min(), 0.05)).argmax())
-            if multiple not in fruitless and gaps.min() < (0.6 if last and not unsettled else 0.25):
+            if multiple not in fruitless and gaps.min() < _REPEATS:
                 guess, known = runs.cycle(run.history[-multiple:]), len(self.findings.states)
                 if not any(other.multiple == multiple and apart(other, guess) < 0.1 for other in tried):
                     tried.append(guess)
-                    times = meshes.first_times(guess.problem, guess.period, meshes.SEARCH_SIZE)
+                    times = meshes.first_times(guess.problem, meshes.SEARCH_SIZE, multiple)
                     times = meshes.resolving(guess, times, lambda z: meshes.roughness_in_time(z).max(axis=1) / 0.05)
-                    found = self.solve(guess.on(times=times))
+                    self.solve(guess.on(times=times))
                     if not any(new.greatest < 1 for new in self.findings.states[known:]):
                         fruitless.add(multiple)  # the later runs repeat less well, and are no better as guesses
-                    if found and found.greatest < 1 and apart(found.cycle, guess) < 0.5:
-                        continue
             unsettled.append(run)
         return unsettled
 
@@ -125,13 +121,12 @@ class Simulations:
         uninvadable = [found for found in findings.states if not found.invaders]
         centres = list({found.forces.tobytes(): found.cycle for found in reversed(uninvadable)}.values())
         states, besides = self._starts(centres)
-        if not len(states) or len(dynamics.owners) > 1500:
+        if not len(states) or len(dynamics.owners) > _LARGEST:
             return
         if centres and centres[-1].multiple == 1:
             reference = centres[-1]
         else:
-            reference = replace(self.free, dynamics=dynamics)
-            reference = replace(reference, states=np.tile(states[len(states) // 2], (len(reference.states), 1)))
+            reference = Cycle.constant(dynamics, self.free.times, states[len(states) // 2], self.free.position)
         if (runs := self._runs(reference, states)) is None:
             return
         findings.runs, tried, left = len(states), list[Cycle](), set(besides)

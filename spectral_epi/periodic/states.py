@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from age_operators.failure import Cause, Failure, TooLarge
+from age_operators.failure import Failure
 
 from ..base.errors import AccuracyError
 from ..base.progress import progress_bar
+from ..curves.curve import attempt
 from .accuracy import Converged, Refinement
 from .branch import Tracker
 from .characteristics import has_jumps
 from .cycle import Cycle
-from .doubling import doubled, doubling_mode
+from .doubling import MOST_DOUBLED, doubled
 from .family import Family
 from .findings import Findings, apart, shortest
 from .multipliers import Linearisation
 from .newton import Solved
-from .search import MOST_DOUBLED, Search
+from .search import Search
 from .threshold import PeriodicThreshold
+
+_MOST_TO_DOUBLE = 400_000  # unknowns in a period, past which a doubled state on the same meshes has no room
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +33,26 @@ class PeriodicStates:
 
 def disease_free_state(threshold: PeriodicThreshold, tol: float) -> Converged:
     """Without any imported infection."""
-    family = Family.of_one(replace(threshold.calibrated, problem=threshold.free.problem))
+    family = Family.of_one(threshold.calibrated.without_imports)
     refinement = Refinement(family, tol)
-    try:
-        if has_jumps(threshold.problem):  # the threshold's meshes follow them
-            return refinement.compared(Solved(threshold.free, tol / 100), Solved(threshold.rough_free, tol / 100))[0]
-        found = refinement.converged(threshold.free)
-    except TooLarge:
-        found = Failure(Cause.TOO_LARGE)
+    if has_jumps(threshold.problem):  # the threshold's meshes follow them
+        pair = Solved(threshold.free, tol / 100), Solved(threshold.rough_free, tol / 100)
+        found = attempt(lambda: refinement.compared(*pair)[0])
+    else:
+        found = attempt(lambda: refinement.converged(threshold.free))
     if isinstance(found, Failure):
         raise AccuracyError(f"The periodic disease-free state was lost when the meshes were refined, as {found}.")
     return found
 
 
-def _flip(state: Converged) -> float | None:
+def _doubled(state: Converged, family: Family) -> Cycle | None:
+    """A guess at the state of twice the period, if this one has a multiplier beyond -1."""
     values = state.multipliers.values
-    return next(iter(values[(values.imag == 0) & (values.real < -1)].real.tolist()), None)
-
-
-def _doubled(state: Converged, multiplier: float, family: Family) -> Cycle | None:
+    flips = values[(values.imag == 0) & (values.real < -1)].real
+    if not len(flips) or state.cycle.multiple >= MOST_DOUBLED or state.cycle.states.size >= _MOST_TO_DOUBLE:
+        return None
     linear = Linearisation(state.rough.cycle)
-    found = linear.iterated(len(state.multipliers.values), 1e-6)
-    return doubled(Tracker(family), *doubling_mode(linear, found, multiplier), multiplier)
+    return doubled(Tracker(family), linear, linear.iterated(len(values), 1e-6), flips[0])
 
 
 def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> PeriodicStates:
@@ -61,11 +62,8 @@ def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> Per
 
     def add(guess: Cycle, marginal: bool) -> None:
         """A state that is `marginal` on the coarse meshes may be just past the bifurcation at which it vanishes."""
-        try:
-            with progress_bar(f"the state of period {guess.period:g}"):
-                state = Refinement(family, tol, modes).converged(guess)
-        except TooLarge:
-            state = Failure(Cause.TOO_LARGE)
+        with progress_bar(f"the state of period {guess.period:g}"):
+            state = attempt(lambda: Refinement(family, tol, modes).converged(guess))
         if isinstance(state, Failure):
             doubt = "It is close to a bifurcation, and may not exist." if marginal else "It is left out."
             warnings.append(
@@ -80,14 +78,8 @@ def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> Per
     for own in findings.states:
         add(own.cycle, abs(own.greatest - 1) < 0.05)
     for state in found:  # it grows, as the coarse meshes can put a period doubling on the wrong side
-        multiple, multiplier = state.cycle.multiple, _flip(state)
-        lacking = multiple < MOST_DOUBLED and not any(other.cycle.multiple == 2 * multiple for other in found)
-        if (
-            multiplier
-            and lacking
-            and state.cycle.states.size < 400_000
-            and (guess := _doubled(state, multiplier, family))
-        ):
+        lacking = not any(other.cycle.multiple == 2 * state.cycle.multiple for other in found)
+        if lacking and (guess := _doubled(state, family)):
             add(guess, True)
     problem, number = threshold.problem, threshold.number
     if not found and (problem.imports or (number.value - 2 * number.error > 1 and problem.conserved)):

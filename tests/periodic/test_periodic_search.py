@@ -6,11 +6,12 @@ from itertools import product
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from scipy.integrate import solve_ivp
 
 import spectral_epi as epi
 from spectral_epi.periodic.invasion import Invasion, Root
 from spectral_epi.periodic.threshold import invasion_rate, periodic_thresholds
-from tests.forced_ode import Forced, seir
+from tests.forced_ode import Forced, ForcedSIR, seir
 
 RIVALS = Forced(
     "SIJR",
@@ -121,6 +122,61 @@ def test_a_branch_is_followed_round_the_bend_at_the_reinfection_threshold(rates)
     analysis = epi.analyze(model, tol=1e-4)
     assert analysis.converged and [state.verdict for state in analysis.endemic] == ["stable"]
     assert "Search" not in str(analysis)
+
+
+def a_year_later(rate, start):
+    return solve_ivp(rate, (0, 1), start, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+
+
+@pytest.fixture
+def no_simulations(monkeypatch):
+    """As for a model with many ages."""
+    monkeypatch.setattr("spectral_epi.periodic.simulations._LARGEST", 0)
+
+
+def test_cycles_that_no_branch_from_a_threshold_reaches_are_found_from_steady_states():
+    """Incidence goes with the square of the force, so a few cases never invade."""
+    force = epi.Force("I", 1, scale="1 + 0.1 * cos(2 * pi * t)")
+    flows = {"S -> I": "20 * foi**2", "I -> S": 3}
+    model = epi.Model(["S", "I"], ["I"], epi.Population(ages=False), {"foi": force}, flows, period=1)
+    analysis = epi.analyze(model)
+    assert [state.verdict for state in analysis.endemic] == ["unstable", "stable"]
+
+    def rate(t, i):
+        return 20 * ((1 + 0.1 * np.cos(2 * np.pi * t)) * i) ** 2 * (1 - i) - 3 * i
+
+    for state in analysis.endemic:
+        start = state.series["I"][:1]
+        assert a_year_later(rate, start) == pytest.approx(start, rel=1e-5)
+
+
+def test_a_sharp_cycle_with_imports_is_reached_from_weak_forces(no_simulations):
+    force = epi.Force("I", 250, scale="1 + 0.4 * cos(2 * pi * t)", imported=1e-7)
+    population, flows = epi.Population(ages=False, mortality=0.5), {"S -> I": "foi", "I -> R": 100}
+    (state,) = epi.analyze(epi.Model(list("SIR"), ["I"], population, {"foi": force}, flows, period=1), tol=1e-5).endemic
+
+    def rate(t, y):
+        s, i = y[0], np.exp(y[1])
+        incidence = (250 * (1 + 0.4 * np.cos(2 * np.pi * t)) * i + 1e-7) * s
+        return [0.5 * (1 - s) - incidence, incidence / i - 100.5]
+
+    start = [state.series["S"][0], np.log(state.series["I"][0])]
+    assert state.verdict == "stable" and a_year_later(rate, start) == pytest.approx(start, abs=1e-3)
+
+
+def test_just_past_a_doubling_the_two_year_cycle_is_found(no_simulations):
+    ode = seir(1250, 0.04545, 45.625, 73, 0.02)
+    states = epi.analyze(ode.model()).endemic
+    assert [(state.period, state.verdict) for state in states] == [(1, "unstable"), (2, "stable")]
+    assert states[1].multipliers[0].value == pytest.approx(ode.cycle(states[1])[1][0], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_branch_starts_where_the_mode_of_invasion_has_a_deep_trough(no_simulations):
+    ode = ForcedSIR(beta=130, amplitude=0.9, recovery=100, mortality=2)
+    yearly = epi.analyze(ode.model(ages=False), tol=1e-5).endemic[0]
+    assert (yearly.period, yearly.verdict) == (1, "unstable")
+    assert yearly.prevalence["I"] == pytest.approx(ode.cycle(yearly)[0], rel=1e-5)
 
 
 @pytest.mark.slow

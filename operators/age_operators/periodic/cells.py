@@ -58,9 +58,8 @@ class Cells:
             ]
         )
         entries = sum((len(group) * p * q) ** 2 for _, _, group in kinds.values()) + panels * shape[0] * shape[1]
-        self.bytes = 8 * pieces * entries
-        if self.bytes > MOST_BYTES:
-            raise TooLarge
+        if 8 * pieces * entries > MOST_BYTES:
+            raise TooLarge(f"over {MOST_BYTES / 1e6:.0f} MB")
         self._inverses = [inverted(self._matrix(k, own), refinements * (len(own) > 1)) for _, k, own in kinds.values()]
         self._columns, ends, edges, slots = shape[1], self.ends, self.edges, self.slots
         blocks = [

@@ -90,7 +90,7 @@ def _eigenvalues(matrix: Array) -> tuple[Array, Array, Array]:
 
 def every_multiplier(propagator: Propagator) -> Array:
     """Of the discrete problem, greatest first, with one of each conjugate pair."""
-    values = np.linalg.eigvals(propagator.monodromy) if propagator.operator.size else np.empty(0)
+    values = np.linalg.eigvals(propagator.monodromy)
     return _ordered(values, values, values[None], True).values
 
 
@@ -123,10 +123,8 @@ def greatest_multipliers(
         basis[k], noise = vector / (length + 1e-300), 1e-14 * np.abs(hessenberg[:k, :k]).max()
         if (last := k == steps or length <= noise) or k >= check:
             values, vectors, conditions = _eigenvalues(hessenberg[:k, :k])
-            found, check = (
-                _ordered(values, (length * np.abs(vectors[-1]) + noise) * conditions, vectors, False),
-                k * 1.12,
-            )
+            found = _ordered(values, (length * np.abs(vectors[-1]) + noise) * conditions, vectors, False)
+            check = k * 1.12
             if (done := enough(found)) or last:
                 break
     if not done and len(sizes) <= _MOST_DENSE:

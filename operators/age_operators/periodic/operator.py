@@ -131,10 +131,8 @@ class PeriodicOperator(StructuredOperator):
         live = np.array(self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2)))
         live[self.pools] = True
         own = self.restricted(np.flatnonzero(live), np.arange(self.width))
-        ins, outs = (
-            np.flatnonzero(own.inputs.any(axis=(0, 1, 2, 3))),
-            np.flatnonzero(own.outputs.any(axis=(0, 1, 3, 4))),
-        )
+        ins = np.flatnonzero(own.inputs.any(axis=(0, 1, 2, 3)))
+        outs = np.flatnonzero(own.outputs.any(axis=(0, 1, 3, 4)))
         return replace(
             own,
             inputs=own.inputs.take(ins, axis=4),

@@ -100,9 +100,8 @@ class Propagator:
             else:
                 inflows, known = start, np.zeros((operator.rank, times.element.size, columns))
             if len(operator.pools):
-                known[operator.pools] += self._lifts[piece] * start[size:, None] + (
-                    source.pools[piece] if source else 0
-                )
+                given = source.pools[piece] if source else 0
+                known[operator.pools] += self._lifts[piece] * start[size:, None] + given
             signal = (self._closures[piece] @ known.reshape(-1, columns)).reshape(known.shape)
             state = times.element.trace @ signal[operator.pools]
             if cells:

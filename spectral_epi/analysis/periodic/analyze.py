@@ -63,7 +63,8 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
     missed = [
         name for name, own in numbers.items() if own.error > settings.tol * max(floors.get(name, 1), abs(own.value))
     ]
-    missed += ["the disease-free state"] * (free.error > settings.tol and not problem.imports)
+    if free.error > settings.tol and not problem.imports:
+        missed.append("the disease-free state")
     missed += [f"the endemic state of period {own.cycle.period:g}" for own in found.endemic if own.error > settings.tol]
     warnings = cautions(problem_at(problem, 0.0)) + found.convergence_warnings
     if missed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,8 @@ from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.newton import carry
 
 from ..continuation.periodic.branch import ROUGH, ConvergedBranch, StateTip
+
+_log = logging.getLogger(__name__)
 
 _FIRST_AMPLITUDE = 0.05  # of the logarithm of the force: small enough for the normal form, as a rule
 _SIZE = 8  # nodes in a panel and in a quarter of the period, for a guess that is a sine
@@ -68,7 +71,7 @@ class Follower:
         def steady(edges: Array) -> Cycle:
             dynamics = own.dynamics(edges, _SIZE)
             state = dynamics.state_of(dynamics.system.at(carry(equilibrium.fine.x, equilibrium.problem, own.problem)))
-            return Cycle(dynamics, times, np.tile(state, (times.nodes.size, 1)), position)
+            return Cycle.constant(dynamics, times, state, position)
 
         cycle = steady(oscillating_edges(steady(data_edges(own.problem, _SIZE, 1e-6)), _SIZE, 1e-5, True))
         operator = cycle.dynamics.jacobian(cycle.dynamics.system, cycle.states[0])
@@ -85,6 +88,8 @@ class Follower:
         for amplitude in 2 * _FIRST_AMPLITUDE / 2.0 ** np.arange(_HALVINGS):
             if found := strict.orbit(origin.at(origin.coordinates + amplitude * mode), normal):
                 yield found
+            else:
+                _log.info("No orbit of amplitude %.2g was found: %s", amplitude, found)
 
     def onwards(self, origin: Cycle, first: list[Converged], steps: int) -> Iterator[Converged | Stop]:
         """The branch from its `first` two orbits on, to at most `steps` in all, and then why there are no more."""
@@ -101,7 +106,7 @@ class Follower:
                 yield last
                 yield Stop(End.RANGE)
         else:
-            tracker, start = Tracker(self.family, ROUGH, smooth=3 * self.tol), StateTip(cycles, state=first[-1])
+            tracker, start = Tracker(self.family, ROUGH), StateTip(cycles, state=first[-1])
             curve = ConvergedBranch(tracker, replace(CONTROL, most=steps - len(inside)), solve=self.orbit)
             for item in follow(curve, start, start.stride, limits=[_HOPF]):
                 yield item.state if isinstance(item, StateTip) else item

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from math import prod
 
 import numpy as np
 
@@ -40,12 +39,9 @@ def _sample(orbit: Converged) -> _Sample | None:
 
 def _at_zero(samples: Sequence[_Sample]) -> Estimate:
     """The polynomial in A**2 through the samples, with only the error that it inherits from them."""
-    value = error = 0.0
-    for sample in samples:
-        weight = prod(other.square / (other.square - sample.square) for other in samples if other is not sample)
-        value += weight * sample.bracket.value
-        error += abs(weight) * sample.bracket.error
-    return Estimate(value, error)
+    weights = np.linalg.inv(np.vander([sample.square for sample in samples]))[-1]
+    values, errors = np.transpose([(sample.bracket.value, sample.bracket.error) for sample in samples])
+    return Estimate(float(weights @ values), float(np.abs(weights) @ errors))
 
 
 def _extrapolated(samples: Sequence[_Sample]) -> tuple[float, float, float]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from age_operators.periodic.cells import TooLarge
+from age_operators.failure import TooLarge
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.periodic.conversion import extremes, growth_rate, multipliers_of
 from spectral_epi.base.errors import AccuracyError, ModelError
@@ -35,23 +36,14 @@ _SAMPLES = 512  # of an orbit's series
 
 def _orbit(axis: Axis, found: Converged, tol: float, value: float | None = None) -> Orbit:
     """`value` is the parameter's, if it was held fixed."""
-    cycle, rough, multipliers, noise = (
-        found.cycle,
-        found.rough.cycle,
-        found.multipliers,
-        3 * found.fine.remaining + 1e-11,
-    )
+    cycle, rough, multipliers = found.cycle, found.rough.cycle, found.multipliers
+    noise = 3 * found.fine.remaining + 1e-11
     own, model = axis.value(cycle.position), cycle.problem.model
     error = axis.value(cycle.position + abs(cycle.position - rough.position) + noise) - own
     parameter = Estimate(own, error) if value is None else Estimate(value, 0)
     times = np.linspace(0, cycle.period, _SAMPLES + 1)
-    series = dict(
-        zip(
-            (*model.compartments, *model.pools),
-            found.fine.at((found.fine.peak_time + times) % cycle.period).T,
-            strict=False,
-        )
-    )
+    from_peak = found.fine.at((found.fine.peak_time + times) % cycle.period)
+    series = dict(zip((*model.compartments, *model.pools), from_peak.T, strict=False))
     return Orbit(
         axis.name,
         parameter,
@@ -71,27 +63,22 @@ def _orbit(axis: Axis, found: Converged, tol: float, value: float | None = None)
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Lookup:
-    follower: Follower
-    cycles: list[Cycle]  # from the Hopf point on
-    tol: float
-
-    def __call__(self, value: Any) -> tuple[Orbit, ...]:
-        axis, orbits = self.follower.axis, []
-        if not is_number(value) or not np.isfinite(value):
-            raise ModelError(f"{describe(value)} is not a value of {axis.name}. Give a finite number.")
-        position = axis.position(value) if axis.lo <= value <= axis.hi else np.nan
-        with computation("orbits"):
-            for before, after in zip(self.cycles, self.cycles[1:], strict=False):
-                offsets = [round(cycle.position - position, 12) for cycle in (before, after)]
-                if offsets[0] and offsets[0] * offsets[1] <= 0:
-                    if not (found := self.follower.at(position, before, after)):
-                        raise AccuracyError(
-                            f"The orbit at {axis.name} = {value:g} is too close to a bifurcation to converge: {found}."
-                        )
-                    orbits.append(_orbit(axis, found, self.tol, value))
-        return tuple(orbits)
+def _orbits_at(follower: Follower, cycles: list[Cycle], tol: float, value: Any) -> tuple[Orbit, ...]:
+    """The `cycles` are those of a branch, from the Hopf point on."""
+    axis, orbits = follower.axis, []
+    if not is_number(value) or not np.isfinite(value):
+        raise ModelError(f"{describe(value)} is not a value of {axis.name}. Give a finite number.")
+    position = axis.position(value) if axis.lo <= value <= axis.hi else np.nan
+    with computation("orbits"):
+        for before, after in pairwise(cycles):
+            offsets = [round(cycle.position - position, 12) for cycle in (before, after)]
+            if offsets[0] and offsets[0] * offsets[1] <= 0:
+                if not (found := follower.at(position, before, after)):
+                    raise AccuracyError(
+                        f"The orbit at {axis.name} = {value:g} is too close to a bifurcation to converge: {found}."
+                    )
+                orbits.append(_orbit(axis, found, tol, value))
+    return tuple(orbits)
 
 
 def _axis(hopf: Any, bounds: Any) -> Axis:
@@ -147,8 +134,10 @@ def periodic_orbits(
         branch, end = branch[:steps], "steps"
     ends = {0.0: axis.lo, LENGTH: axis.hi}
     orbits = tuple(_orbit(axis, found, tol, ends.get(found.cycle.position)) for found in branch)
-    decided = lyapunov is not None and abs(lyapunov.value) > 2 * lyapunov.error
-    failures = [] if decided else ["The first Lyapunov coefficient could not be told from zero."]
+    if lyapunov is not None and abs(lyapunov.value) > 2 * lyapunov.error:
+        criticality, failures = "supercritical" if lyapunov.value < 0 else "subcritical", []
+    else:
+        criticality, failures = "undecided", ["The first Lyapunov coefficient could not be told from zero."]
     if end in ("resolution", "lost", "interrupted"):
         failures.append(f"The branch goes on: it is shown only to {ENDS[end]}.")
     if end == "resolution":
@@ -157,8 +146,5 @@ def periodic_orbits(
         failures[-1] += f" At the last attempt, {cause}."
     if missed := sum(not orbit.converged for orbit in orbits):
         failures.append(f"The tolerance {tol:g} was not reached for {missed} orbit(s). The errors shown were.")
-    criticality = (
-        "undecided" if not (lyapunov and decided) else "supercritical" if lyapunov.value < 0 else "subcritical"
-    )
-    lookup = _Lookup(follower, [*cycles, *(found.rough.cycle for found in branch)], tol)
+    lookup = partial(_orbits_at, follower, [*cycles, *(found.rough.cycle for found in branch)], tol)
     return OrbitBranch(hopf, criticality, lyapunov, orbits, end, tuple(failures), not failures, lookup)

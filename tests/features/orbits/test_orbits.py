@@ -60,8 +60,10 @@ def test_the_lyapunov_coefficient_of_mackey_and_glass():
     flows = {"S -> E": f"2 * foi / (1 + (1e9 * foi)**{n})", "E -> I": {"duration": "fixed", "mean": "d"}, "I -> S": 1}
     forces = {"foi": epi.Force("I", kernel=1)}
     model = epi.Model(["S", "E", "I"], ["E", "I"], epi.Population(ages=False), forces, flows, {"d": delay})
-    found = epi.periodic_orbits(hopf_of(model, "d", (0.8 * delay, 1.2 * delay)), steps=2).lyapunov
-    assert abs(found.value - exact) <= found.error < 1e-3 * abs(exact)
+    branch = epi.periodic_orbits(hopf_of(model, "d", (0.8 * delay, 1.2 * delay)), steps=2)
+    assert abs(branch.lyapunov.value - exact) <= branch.lyapunov.error < 1e-3 * abs(exact)
+    (tiny,) = branch.at(1.0003 * delay)  # far nearer to the Hopf point than the first orbit is
+    assert tiny.period.value == pytest.approx(2 * np.pi / frequency, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from age_operators.failure import Cause, Failure
 from spectral_epi.curves.curve import Trial
 from spectral_epi.periodic.accuracy import Converged
-from spectral_epi.periodic.branch import MISS, Branch, Tip, Tracker, distance
+from spectral_epi.periodic.branch import MISS, Branch, Tip, Tracker, distance, spans
 from spectral_epi.periodic.cycle import Cycle
 from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.findings import apart
@@ -46,7 +46,7 @@ class ConvergedBranch(Branch[StateTip]):
 
 def on_step(family: Family, before: Cycle, after: Cycle, cycle: Cycle) -> bool:
     """Whether a state is on the step between two others."""
-    if (before.position - cycle.position) * (after.position - cycle.position) > 0:
+    if not spans(before.position, after.position, cycle.position):
         return False
     if ends := [end for end in (before, after) if end.position == cycle.position]:
         return apart(ends[0], cycle) < 0.01

@@ -56,9 +56,8 @@ def _located(
     wanted = max(int(np.count_nonzero(np.abs(end.multipliers.values) > 1)) for end in ends)
     tracker, direction = Tracker(refinement.family, 1e-8), Direction.between(before, after)
     # At a fold the state alone says where on the branch it is.
-    normal = (
-        replace(direction, position=0.0) if which == 1 and direction.in_state > 1e-3 * direction.length else direction
-    )
+    by_state = which == 1 and direction.in_state > 1e-3 * direction.length
+    normal = replace(direction, position=0.0) if by_state else direction
 
     def solved(share: float) -> Cycle:
         return required(tracker.between(before, after, share, normal))

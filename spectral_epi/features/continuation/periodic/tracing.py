@@ -14,14 +14,13 @@ from spectral_epi.curves.curve import Limit, Stop, attempt
 from spectral_epi.curves.events import Crossing, Step, Unresolved
 from spectral_epi.curves.follow import follow
 from spectral_epi.periodic.accuracy import Converged, Refinement
-from spectral_epi.periodic.branch import Tracker, distance, lost_strains, vanishing
+from spectral_epi.periodic.branch import Tracker, distance, lost_strains, spans, vanishing
 from spectral_epi.periodic.cycle import Cycle
-from spectral_epi.periodic.doubling import doubling_mode, odd_amplitude
+from spectral_epi.periodic.doubling import MOST_DOUBLED, doubling_mode, odd_amplitude
 from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.findings import apart, shortest
 from spectral_epi.periodic.multipliers import Linearisation
 from spectral_epi.periodic.newton import Direction
-from spectral_epi.periodic.search import MOST_DOUBLED
 
 from .branch import ROUGH, ConvergedBranch, StateTip, on_step
 from .events import Event, multiplier_crossings
@@ -92,12 +91,10 @@ class Tracing:
         falls = before.mean(before.logs_like(last)) - last.mean(last.logs)
         fall, events = falls.max(), self.crossings() if len(falls) > 1 else self.thresholds
         near = [event for event in events if abs(event.position - last.position) < min(0.1, 0.25 * fall)]
-        closing = [
-            own
-            for own in near
-            if abs(own.position - last.position) < np.exp(-0.7 * fall) * abs(own.position - before.position)
-        ]
-        return closing[0] if closing else None
+        for event in near:
+            if abs(event.position - last.position) < np.exp(-0.7 * fall) * abs(event.position - before.position):
+                return event
+        return None
 
     def _multipliers(self, step: Step[StateTip]) -> list[Crossing] | Failure:
         return multiplier_crossings(step, self._refinement(step.after.state.cycle), self.tol)
@@ -119,7 +116,7 @@ class Tracing:
             yield threshold
 
     def _onwards(self, last: StateTip) -> Iterator[Converged | Event]:
-        curve = _Branch(Tracker(self.family, ROUGH, smooth=3 * ALONG), solve=self.state)
+        curve = _Branch(Tracker(self.family, ROUGH), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
         for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
             match item:
@@ -143,11 +140,7 @@ class Tracing:
                 return True
             # Between its last state and the bifurcation at which it ends, it is not worth following again.
             for end, last in ((branch[0], own[:1]), (branch[-1], own[-1:])):
-                if (
-                    isinstance(end, Event)
-                    and last
-                    and (end.position - cycle.position) * (last[0].position - cycle.position) <= 0
-                ):
+                if isinstance(end, Event) and last and spans(end.position, last[0].position, cycle.position):
                     return True
         return False
 
