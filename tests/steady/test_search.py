@@ -276,6 +276,21 @@ def test_each_further_start_finds_true_states_that_the_others_miss(start, monkey
     assert len(search(model).states) < len(states)
 
 
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        [[0.0421, 0.0217, 16800], [0.174, 1030, 0.075], [17.5, 0.171, 111]],
+        [[0.025, 0.642, 13400], [4.53, 1490, 3.36], [48.8, 1.24, 444]],
+    ],
+)
+def test_a_separate_branch_is_found_although_the_first_has_no_fold(kernel):
+    flows = {"S -> I": "f", "I -> R": 20}
+    model = Model(list("SIR"), ["I"], Population(60), {"f": Force("I", Steps([0, 20, 40], kernel))}, flows)
+    states = search(model).states
+    assert len(states) == 3 and pdist(np.log(states)).min() > 1e-2
+    assert max(banded_residual(kernel, flows, forces) for forces in states) < 1e-3
+
+
 def test_the_branch_of_each_loop_is_followed_although_their_thresholds_are_equal():
     forces, births = {"f": Force("I", 6), "g": Force("J", 6)}, {"default": {"S": 0.5, "T": 0.5}}
     flows = {"S -> I": "f", "T -> J": "g", "I -> S": 1, "J -> T": 1}
