@@ -29,7 +29,7 @@ from .result import Eigenvalue, Spectrum, State
 def age_function(mesh: Mesh, values: Array) -> AgeFunction:
     """Of values on the mesh, or of a constant. It keeps none of the mesh's cached arrays, and zero takes no memory."""
     own = Mesh(mesh.edges, mesh.element) if np.ndim(values) else Mesh(mesh.edges[[0, -1]], element("galerkin", 2))
-    values = np.broadcast_to(values, own.nodes.shape)
+    values = np.broadcast_to(values, (own.panels, own.element.size))
     return AgeFunction(own, values.copy() if values.any() else np.broadcast_to(values.dtype.type(0), values.shape))
 
 
@@ -72,7 +72,8 @@ def growth_rate_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> E
 
 def _with_error(quantity: Callable[[Snapshot], Any], equilibrium: Equilibrium, shown: Snapshot | None) -> tuple:
     """Its value on the mesh shown, and the error from that at the two degrees and with the state moved by rounding."""
-    fine, rough, displaced = map(quantity, (equilibrium.fine, equilibrium.rough, equilibrium.displaced))
+    fine, rough = quantity(equilibrium.fine), quantity(equilibrium.rough)
+    displaced = fine if equilibrium.displaced is equilibrium.fine else quantity(equilibrium.displaced)
     value = quantity(shown) if shown else fine
     return value, np.abs(value - fine) + np.abs(fine - rough) + np.abs(fine - displaced) + 4000 * EPS * np.abs(fine)
 

@@ -82,13 +82,12 @@ class Discretization:
     scales: tuple[float, ...]
     rough_scales: tuple[float, ...]  # calibrated at the rough degree, so that errors include that of the calibration
 
-    def system(self, edges: Array, level: Level, recurs: bool = False) -> System:
-        """`recurs` says that the edges, like the first, do not depend on the strength of the forces."""
+    def system(self, edges: Array, level: Level) -> System:
         # A count in tau leaves fast oscillations unresolved, and only Galerkin's integrals keep their cancellation.
         method = "galerkin" if level == "search" and self.problem.stays else self.settings.method
         mesh = Mesh(edges, element(method, self.settings.sizes[level]))
         scales = self.rough_scales if level == "rough" else self.scales
-        return system_on(self.problem, mesh, scales, level == "rough", recurs or edges is self.edges)
+        return system_on(self.problem, mesh, scales, level == "rough")
 
     @property
     def unit_rate(self) -> float:

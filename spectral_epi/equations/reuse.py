@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-_CAPACITY = 4_000_000  # bytes: enough for a model with a contact matrix of 16 bands
+_CAPACITY = 16_000_000  # bytes: enough for all the meshes of a model with a contact matrix of 16 bands
 _SMALL = 20_000  # the least that an entry is counted as
 
 _entries: OrderedDict[Hashable, tuple[Any, float]] = OrderedDict()

@@ -32,8 +32,6 @@ from .spaces.ageless import AgelessSpace
 from .spaces.ages import AgeSpace, LumpedSpace
 from .spaces.space import Space
 
-_SMALL = 30_000  # bytes of outputs, up to which any mesh is kept for reuse
-
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -152,15 +150,11 @@ class System:
         return self.space.on_states(operator.discounted(discounts[components], discounts[channels[operator.pools]]))
 
 
-def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool, recurs: bool) -> System:
-    """A `System`, whose rates are sampled only if they have not lately been on this mesh.
-
-    They are kept if the mesh `recurs` whatever the strength of the forces, or if they take little room.
-    """
+def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool) -> System:
+    """A `System`, whose rates are sampled only if they have not lately been on this mesh."""
 
     def size(system: System) -> float:
-        outputs, identity = system.coupling.outputs.nbytes, system.coupling.identity.nbytes
-        return 3 * outputs + identity if recurs or outputs < _SMALL else np.inf
+        return 3 * system.coupling.outputs.nbytes + system.coupling.identity.nbytes
 
     key = "system", mesh.element, mesh.edges.tobytes(), rough
     sampled = problem.reused(key, lambda: System.on(problem, mesh, scales, rough), size)

@@ -39,7 +39,7 @@ class Neighbours:
     def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
         settings, edges = self.discretization.settings, moved_edges(self.edges, self.discretization.problem, problem)
         mesh = Mesh(edges, element(settings.method, settings.sizes[self.level]))
-        return system_on(problem, mesh, scales, self.level == "rough", self.edges is self.discretization.edges)
+        return system_on(problem, mesh, scales, self.level == "rough")
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:
         if not problem.calibrated:

@@ -54,8 +54,7 @@ def _compared(discretization: Discretization, fine: Snapshot | Failure, tol: flo
     if isinstance(fine, Failure):
         return fine
     mesh, edges = fine.system.mesh, fine.system.mesh.edges
-    recurs = np.array_equal(edges, discretization.edges)
-    if isinstance(rough := solve_steady(discretization.system(edges, "rough", recurs), fine.x), Failure):
+    if isinstance(rough := solve_steady(discretization.system(edges, "rough"), fine.x), Failure):
         return rough
     error = discrepancy(fine, rough)
 

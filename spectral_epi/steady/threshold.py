@@ -107,8 +107,8 @@ def _basic(problem: Problem, settings: Settings) -> Threshold:
         lambda: _converged(replace(discretization, scales=(1.0,), rough_scales=(1.0,)), [force.r0 and 1.0]),
         lambda found: 30 * found.fine.free.field.nbytes,
     )
-    fine = _times(unit.fine, discretization.system(unit.mesh.edges, "fine", True), strength)
-    rough = _times(unit.rough, discretization.system(unit.mesh.edges, "rough", True), strength)
+    fine = _times(unit.fine, discretization.system(unit.mesh.edges, "fine"), strength)
+    rough = _times(unit.rough, discretization.system(unit.mesh.edges, "rough"), strength)
     number = Estimate(fine.radius, unit.number.error * strength)
     return Threshold(replace(discretization, scales=fine.scales, rough_scales=rough.scales), number, fine, rough)
 

@@ -51,13 +51,22 @@ def _sorted(*groups: Array) -> Array:
     return roots[np.argsort(-roots.real)]
 
 
-def seeds_of(loop: FeedbackLoop, wanted: int, known: Array = _NONE, hints: Array = _NONE) -> Array:
-    """The roots that are `known`, and those that are cheap to find. `hints` are guesses that may be wrong."""
-    if len(hints) and not loop.positive:
-        moved = _moved(loop, hints, known)
-        if len(moved) or hints.imag.all():  # a real root can outrun its hint
-            return _sorted(known, moved)
-    return _sorted(known, real_roots(loop.counter, wanted, loop.positive, loop.floor))
+def seeds_of(
+    known: dict[LoopType, Array], wanted: int, ceiling: float = np.inf, hints: Array = _NONE
+) -> dict[LoopType, Array]:
+    """The roots of each loop that are `known`, and those that are cheap to find and could be among the `wanted`.
+
+    `hints` are guesses that may be wrong.
+    """
+    seeds = dict(known)
+    for loop in sorted(known, key=lambda loop: not loop.positive):
+        hinted = len(hints) and not loop.positive
+        more = _moved(loop, hints, known[loop]) if hinted else _NONE
+        if not (hinted and (len(more) or hints.imag.all())):  # a real root can outrun its hint
+            floor = max(loop.floor, line_behind(_sorted(*seeds.values()), wanted, loop.counter.span, ceiling))
+            more = real_roots(loop.counter, wanted, loop.positive, floor)
+        seeds[loop] = _sorted(known[loop], more)
+    return seeds
 
 
 def _locate(seeds: dict[LoopType, Array], wanted: int, ceiling: float) -> dict[LoopType, Located]:

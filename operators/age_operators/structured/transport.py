@@ -174,7 +174,7 @@ class Transport:
 
 def explicit(width: int, implicit: Implicit) -> Array:
     """The components that are not left implicit."""
-    return np.delete(np.arange(width), list(implicit))
+    return np.array([i for i in range(width) if i not in implicit], dtype=int)
 
 
 def implied_by(components: Array, implicit: Implicit) -> Implicit:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class Life:
     fertile_age: float | None  # the mean of the fertility schedule, whatever the mortality
 
 
+@lru_cache(maxsize=8)  # the points of a sweep share their host
 def life_of(host: Host) -> Life:
     if isinstance(host, AgelessHost):
         return Life(Estimate(math.inf if host.closed else host.size, 0.0), 0.0, None, None)
