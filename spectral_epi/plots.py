@@ -1,7 +1,5 @@
 """Figures. Each function takes `ax=None` and returns the Matplotlib axes that it drew on. See docs/outputs.md."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from functools import wraps

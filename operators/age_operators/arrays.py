@@ -1,7 +1,5 @@
 """Type aliases, and operations on arrays of which some may have a leading axis for a batch."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Why an iteration gave no answer."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import Enum
 from typing import Literal

@@ -1,7 +1,5 @@
 """Checks on arguments that several analyses take."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The host's own spectrum: how its age profile returns to the stable one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ..base.errors import ModelError

@@ -1,7 +1,5 @@
 """The linearised generator as a matrix, for other solvers."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

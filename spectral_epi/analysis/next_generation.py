@@ -1,7 +1,5 @@
 """The next-generation operator of a model, with or without a period."""
 
-from __future__ import annotations
-
 from ..base.progress import computation
 from ..equations.discretization import Settings, tolerance_for
 from ..model.model import Model, require_model, varies_in_time

@@ -1,7 +1,5 @@
 """Pick one state of an analysis."""
 
-from __future__ import annotations
-
 from numbers import Integral
 
 from ..base.errors import ModelError, require_type

@@ -1,7 +1,5 @@
 """Shares against time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

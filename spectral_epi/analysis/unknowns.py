@@ -1,7 +1,5 @@
 """What the unknowns of a steady state's generator stand for."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

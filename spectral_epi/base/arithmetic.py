@@ -5,8 +5,6 @@ invalid operation is recorded here. It may be harmless, as in a trial step that 
 after one, a number that is not finite cannot be trusted. The tests set `VARIABLE`, which makes each fault a warning.
 """
 
-from __future__ import annotations
-
 import cmath
 import os
 import warnings

@@ -1,7 +1,5 @@
 """Results as the JSON documents of the command line."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Mapping

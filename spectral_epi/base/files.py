@@ -1,7 +1,5 @@
 """Write files so that no input is overwritten, a failure never leaves half of one, and text never becomes a formula."""
 
-from __future__ import annotations
-
 import csv
 import io
 import os

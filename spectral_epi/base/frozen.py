@@ -1,7 +1,5 @@
 """Containers that cannot be changed."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NoReturn
 

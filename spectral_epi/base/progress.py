@@ -4,8 +4,6 @@ A thread draws the line, so it shows even during a step that reports nothing. Ta
 anything is shown, and the outermost that counts its work gives the bar; until one does, the line names the innermost.
 """
 
-from __future__ import annotations
-
 import os
 import sys
 import threading

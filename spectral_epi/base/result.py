@@ -1,7 +1,5 @@
 """What every result shares: it cannot be changed, it can be pickled, and it has a table and a summary."""
 
-from __future__ import annotations
-
 import pickle
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields

@@ -1,7 +1,5 @@
 """What all figures share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A result's summary, laid out as text and as HTML: a finding in plain sentences, and then tables and notes."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Tables of plain text."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 Rows = list[tuple[str, object]]  # labels, and values that are shown by `str`

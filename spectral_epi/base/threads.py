@@ -4,8 +4,6 @@ The setting belongs to the process, so calls that overlap share one limit, and t
 SciPy has an OpenBLAS of its own, which may be loaded during a call. It then takes the limit from the environment.
 """
 
-from __future__ import annotations
-
 import os
 import sys
 import threading

@@ -1,7 +1,5 @@
 """The `spectral-epi` command. It imports only the command that is run, so that help comes at once."""
 
-from __future__ import annotations
-
 import argparse
 import codecs
 import importlib

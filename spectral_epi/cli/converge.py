@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import argparse
 
 from ..base.files import require_figure_path, save_figure

@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import argparse
 
 from ..base.files import csv_text, require_writable

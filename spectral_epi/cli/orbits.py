@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import argparse
 
 from .common import add_model_arguments, deliver, load_model, require_outputs

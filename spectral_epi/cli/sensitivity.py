@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import argparse
 
 from .common import add_model_arguments, emit, load_model

@@ -1,7 +1,5 @@
 """What `-v` and `-vv` show."""
 
-from __future__ import annotations
-
 import logging
 import sys
 import time

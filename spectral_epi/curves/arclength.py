@@ -1,7 +1,5 @@
 """Pseudo-arclength steps on a small dense system of n equations in n + 1 unknowns."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The range of a parameter, as a coordinate along a curve."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the follower asks of a curve, and the ways in which a curve ends."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum

@@ -1,7 +1,5 @@
 """Test functions, whose zeros are the events on a curve, and the location of those zeros within a step."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial

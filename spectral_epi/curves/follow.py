@@ -1,7 +1,5 @@
 """The one loop that steps along a curve."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator, Sequence
 from functools import partial

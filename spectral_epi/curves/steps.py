@@ -1,7 +1,5 @@
 """How long the steps along a curve are."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The optional SLEPc back end, and matrices written for other solvers."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import sys

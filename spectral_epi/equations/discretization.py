@@ -1,7 +1,5 @@
 """The three degrees at which a problem is solved, and the settings of a run."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

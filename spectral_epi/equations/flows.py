@@ -1,7 +1,5 @@
 """The matrix of flows between compartments, Q(a, forces) less excess mortality, at any ages."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 
 from age_operators.arrays import Array

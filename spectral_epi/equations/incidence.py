@@ -1,7 +1,5 @@
 """How the flows depend on the forces: what can be known about the steady states before any is solved for."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The first mesh of a problem: through its breakpoints, fine enough for its data, and graded after its jumps."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

@@ -1,7 +1,5 @@
 """Outcomes: weighted integrals of a flow, a compartment or a pulse."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

@@ -1,7 +1,5 @@
 """Keep what does not depend on the strength of the forces, so that a sweep or a continuation builds it once."""
 
-from __future__ import annotations
-
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable

@@ -1,7 +1,5 @@
 """A model whose rates change with time: when they jump, its campaigns, and its problem at any time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

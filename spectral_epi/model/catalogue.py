@@ -1,7 +1,5 @@
 """The bundled example models. Their data are synthetic."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from ..base.errors import ModelError, suggest

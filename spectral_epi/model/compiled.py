@@ -1,7 +1,5 @@
 """A model with its names checked and its rates compiled, at no particular parameter values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Flows that take a time with a given distribution."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

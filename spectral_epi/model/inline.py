@@ -1,7 +1,5 @@
 """A model as plain data with its tables written out, and back. The keys are those of a model file."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn

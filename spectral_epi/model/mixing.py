@@ -1,7 +1,5 @@
 """Check a force's kernel or contact matrix, and compile it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Parse arithmetic into a tree. Text from a model is never given to Python's own parser or to eval."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping

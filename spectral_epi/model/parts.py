@@ -1,7 +1,5 @@
 """The parts of a model that users write: its host, and its forces of infection."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """The ways to give a rate, and their translation into expression trees."""
 
-from __future__ import annotations
-
 import inspect
 import logging
 import numbers

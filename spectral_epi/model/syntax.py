@@ -1,7 +1,5 @@
 """Parse a model file's TOML, with a hint for each of the usual slips."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 import unicodedata

@@ -3,8 +3,6 @@
 It is compiled to the variable `a`, so that every tool for a function of age serves for it.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Where the time may stand in a model."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from ..base.errors import ModelError

@@ -4,8 +4,6 @@ Each leaves jumps that travel along the characteristics, and a mesh smears them.
 later campaign, the number reached converges only to first order. So that number is found along the characteristics.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial

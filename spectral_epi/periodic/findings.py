@@ -1,7 +1,5 @@
 """The states that a search has found on its coarse meshes, and how two are told apart."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np

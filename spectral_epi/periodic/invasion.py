@@ -1,7 +1,5 @@
 """A rare strain at a periodic state that lacks it: the value of a scalar at which its greatest multiplier is one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """What is reported of a periodic solution at one resolution: means over time, and extremes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Meshes in age and time for periodic solutions: the first ones, and where to refine them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """A model's problems as one of its parameters runs over a range."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The reproduction number of a model with or without a period, and the scales of its forces."""
 
-from __future__ import annotations
-
 from ..base.estimate import Estimate
 from ..equations.discretization import Settings
 from ..equations.problem import Problem

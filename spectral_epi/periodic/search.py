@@ -7,8 +7,6 @@
 5. Simulations are run until they repeat, and the states that they approach are solved for.
 """
 
-from __future__ import annotations
-
 import logging
 from collections import Counter
 from dataclasses import replace

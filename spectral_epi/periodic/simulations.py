@@ -1,7 +1,5 @@
 """Run simulations until they nearly repeat, and solve for the periodic states that they approach."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

@@ -1,7 +1,5 @@
 """All the periodic states of a forced model that the search finds, each converged."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from age_operators.failure import Failure

@@ -4,8 +4,6 @@ A strain is any loop of transmission that can go on without the others: its forc
 Places are the compartments and then the pools.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 

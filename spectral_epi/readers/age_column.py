@@ -1,7 +1,5 @@
 """Find a table's ages: in which column, or across its header."""
 
-from __future__ import annotations
-
 import re
 from itertools import pairwise
 from typing import Any

@@ -1,7 +1,5 @@
 """Age labels, and the bands that a list of them makes."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

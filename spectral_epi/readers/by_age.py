@@ -1,7 +1,5 @@
 """One series of values by age, whether the ages run down the rows or across the columns."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The code page of a text that is not Unicode."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

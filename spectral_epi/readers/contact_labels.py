@@ -1,7 +1,5 @@
 """What a contact table's labels say besides ages: who the participants are, and whose age is unknown."""
 
-from __future__ import annotations
-
 import os
 import re
 

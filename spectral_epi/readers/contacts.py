@@ -1,7 +1,5 @@
 """Contact matrices: bare, labelled or long."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from typing import Any

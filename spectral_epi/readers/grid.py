@@ -1,7 +1,5 @@
 """Any source of a table as rows of text: delimited files, workbooks, arrays and data frames."""
 
-from __future__ import annotations
-
 import csv
 import io
 import os

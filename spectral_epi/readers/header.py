@@ -1,7 +1,5 @@
 """Find the header of a table, below its titles."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

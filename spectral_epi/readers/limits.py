@@ -1,7 +1,5 @@
 """Columns that give the upper limit or the width of each age band."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Numbers as they are typed, with either decimal mark."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

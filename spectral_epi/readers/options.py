@@ -1,7 +1,5 @@
 """The options that all readers share. They come straight from TOML, so their types are checked."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real

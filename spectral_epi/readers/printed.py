@@ -1,7 +1,5 @@
 """A matrix as R or NumPy prints it, turned into plain rows."""
 
-from __future__ import annotations
-
 import re
 
 from .ages import parse_label

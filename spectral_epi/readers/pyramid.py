@@ -1,7 +1,5 @@
 """Observed counts of people by age."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """Mortality, fertility and other rates by age."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import Any

@@ -1,7 +1,5 @@
 """Counts of seropositive people by age, from a row for each age or for each person."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Hashable, Sequence

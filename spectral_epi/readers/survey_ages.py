@@ -1,7 +1,5 @@
 """The ages of a survey's samples: exact, or bands, which may have gaps between them."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence

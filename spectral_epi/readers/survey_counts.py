@@ -1,7 +1,5 @@
 """The numbers positive and tested in each row of a survey, which may stand for one person."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass, replace

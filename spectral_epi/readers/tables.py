@@ -1,7 +1,5 @@
 """What the readers of rates and of contact matrices return."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any

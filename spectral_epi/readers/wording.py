@@ -1,7 +1,5 @@
 """Age labels with words that the readers do not know. Their place among the other labels tells what they mean."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

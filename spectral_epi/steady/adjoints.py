@@ -6,8 +6,6 @@ any parameter, in Python functions too. If the parameter moves a breakpoint, the
 one Newton iteration from the known answer takes the quotient's place.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress

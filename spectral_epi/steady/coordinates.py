@@ -1,7 +1,5 @@
 """Coordinates for following endemic states."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Where a reproduction number passes one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 

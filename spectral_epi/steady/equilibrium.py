@@ -1,7 +1,5 @@
 """A steady state at two degrees, and its linearisation on any mesh."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Solve on a mesh that the user chose, starting from the converged answer."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

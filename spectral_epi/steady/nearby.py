@@ -1,7 +1,5 @@
 """Systems at parameter values near a solved one, on meshes that move with the breakpoints."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

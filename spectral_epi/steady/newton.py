@@ -1,7 +1,5 @@
 """Solve for one steady state on one mesh."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import EPS, Array

@@ -1,7 +1,5 @@
 """The eigenfunctions of the next-generation operator, on a mesh that resolves the left one as well as the right."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -4,8 +4,6 @@ Those objects hold sampled rates and factorisations for several meshes, which ta
 of the meshes and the eigenvalues give them back without any search.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any

@@ -1,7 +1,5 @@
 """Krogstad's exponential Runge-Kutta step, of order four, for many small states at once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from math import factorial
 

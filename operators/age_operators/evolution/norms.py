@@ -1,7 +1,5 @@
 """Weighted norms of states that converge with the mesh, and the norms of resolvents and projectors in them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

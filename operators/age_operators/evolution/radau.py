@@ -1,7 +1,5 @@
 """One step of Radau IIA collocation in time, for fields whose Jacobian is a structured operator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

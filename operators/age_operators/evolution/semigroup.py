@@ -1,7 +1,5 @@
 """Evolve du/dt = L u in time for a structured operator L, and measure how fast the norm grows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache

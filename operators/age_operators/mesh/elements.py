@@ -4,8 +4,6 @@ Both have the same form: at the nodes, u' = derivative @ u - lift * inflow, and 
 is trace @ u. Everything else in the package works from these few arrays.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 

@@ -1,7 +1,5 @@
 """Meshes of panels in age, and functions that live on them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property

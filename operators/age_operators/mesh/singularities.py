@@ -1,7 +1,5 @@
 """Poles of a function of age, and the ages near which an expression can have a narrow feature."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One set of row and column functions for several kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

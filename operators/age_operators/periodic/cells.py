@@ -1,7 +1,5 @@
 """Upwind Galerkin for d/dt + d/da - M(a, t) on cells, each of which is a piece of the period times a panel of ages."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

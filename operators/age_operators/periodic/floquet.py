@@ -1,7 +1,5 @@
 """Periodic solutions of a linear equation, and Floquet multipliers: the eigenvalues of its monodromy operator."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

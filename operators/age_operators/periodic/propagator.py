@@ -1,7 +1,5 @@
 """Solve du/dt = A(t) u + source through one period, a piece at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property

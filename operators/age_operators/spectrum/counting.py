@@ -1,7 +1,5 @@
 """Count the eigenvalues of an irreducible block to the right of a vertical line."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Converge a root of the characteristic determinant, with its eigenvectors and the error of each panel."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

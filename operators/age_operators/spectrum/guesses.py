@@ -1,7 +1,5 @@
 """First guesses at the roots on and near the real axis, from samples along it."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

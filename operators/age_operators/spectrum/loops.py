@@ -1,7 +1,5 @@
 """The rightmost eigenvalues of an operator: found and counted in each of its loops, and then converged."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Generic
 

@@ -1,7 +1,5 @@
 """Follow the argument of an analytic function along a segment, sampling more closely where a zero may be near."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

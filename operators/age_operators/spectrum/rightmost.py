@@ -5,8 +5,6 @@ The constants here steer only the cost: whatever they are, a result is returned 
 Distances along the real axis are in units of 1 / (the last age), over which the determinant changes by a factor e.
 """
 
-from __future__ import annotations
-
 import logging
 from dataclasses import dataclass, field, replace
 

@@ -3,8 +3,6 @@
 Every process of an MPI run makes the same call, and hands PETSc its own rows of the matrices.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress

@@ -14,8 +14,6 @@ Oscillations in the kernels or the births need no such care, as the bound contai
 With m pools the determinant grows like z**m, which turns by m pi on the arc that closes the contour.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The matrices of a structured operator. Unknowns are ordered by panel, then component, then node; pools come last."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

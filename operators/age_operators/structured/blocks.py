@@ -1,7 +1,5 @@
 """The irreducible blocks of a structured operator."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The characteristic determinant det(I - K(z)) at many points at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cache, cached_property, partial
 

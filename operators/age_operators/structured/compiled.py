@@ -1,7 +1,5 @@
 """The solve through the ages by the C kernel. `reference` has the same functions, and says what they do."""
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any
 

@@ -1,7 +1,5 @@
 """An operator given by functions of age, and its structured form on any mesh."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """The delays within an operator: how strongly an input at one age shows at a later one, on a line Re z = x."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

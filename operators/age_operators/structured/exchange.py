@@ -1,7 +1,5 @@
 """Sparse matrices in the file formats of other solvers. None of this needs PETSc."""
 
-from __future__ import annotations
-
 import io
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The local coupling with the age frozen: its resolvent (z - M(a))^-1 and its exponential, at every node."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Array

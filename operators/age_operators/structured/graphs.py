@@ -1,7 +1,5 @@
 """Small directed graphs, given as links[target, source], and the order in which coupled components are solved."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache

@@ -6,8 +6,6 @@ only the mean of u under that weight. The mean obeys an ordinary differential eq
     d mean / dt = M mean + m (u(A) - mean) + the mean of the inputs.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

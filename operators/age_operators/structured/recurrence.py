@@ -1,7 +1,5 @@
 """Linear recurrences without a loop over their steps."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Array

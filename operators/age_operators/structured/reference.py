@@ -3,8 +3,6 @@
 Every array here has a leading axis for the members of a batch.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The resolvent of a structured operator: two solves through the ages, and one small system."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Array

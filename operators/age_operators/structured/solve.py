@@ -1,7 +1,5 @@
 """The one solve through the ages: z - T, in time linear in the unknowns. All other solves are built on it."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

@@ -15,8 +15,6 @@ The finite part of K belongs to K0 as it is. An output that is a value at an edg
 field there.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Warnings about a model that need no solving. docs/checks.md lists them."""
 
-from __future__ import annotations
-
 from spectral_epi.equations.problem import Problem
 
 from .dates import misdated

@@ -1,7 +1,5 @@
 """Show what was read from a model and its data."""
 
-from __future__ import annotations
-
 import math
 
 from spectral_epi.base.arithmetic import checked_arithmetic

@@ -1,7 +1,5 @@
 """Warnings about when campaigns are held, and when rates change, in a model that has no period."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np

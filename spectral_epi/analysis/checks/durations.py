@@ -1,7 +1,5 @@
 """Warnings about the time spent in a compartment: a duration given as a rate, or a stay that never ends."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 

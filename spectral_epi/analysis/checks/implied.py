@@ -1,7 +1,5 @@
 """What a model's inputs imply, found without solving it: the numbers by which a mistake in them shows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

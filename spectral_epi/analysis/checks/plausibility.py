@@ -4,8 +4,6 @@ A model does not state its species or its unit of time. Limits that hold for peo
 the model's ages look like those of people in years.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np

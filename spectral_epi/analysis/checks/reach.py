@@ -1,7 +1,5 @@
 """The share of people whom each protective flow or pulse moves when there is no disease."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 

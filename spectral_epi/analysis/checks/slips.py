@@ -1,7 +1,5 @@
 """Warnings about flows, parameters and functions that cannot be doing what was meant."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass

@@ -1,7 +1,5 @@
 """Warnings about how a model's tables were read, and about what they leave out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Warnings about a model that mixes two units of time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from spectral_epi.equations.problem import Problem

@@ -1,7 +1,5 @@
 """The periodic R0, the invasion rate, and the periodic states with their multipliers."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 
 import numpy as np

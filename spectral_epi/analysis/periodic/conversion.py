@@ -1,7 +1,5 @@
 """Turn converged periodic solutions into results."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

@@ -1,7 +1,5 @@
 """What `analyze` returns for a model with a period."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Load a saved analysis, of this release or of any earlier one."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import is_dataclass

@@ -1,7 +1,5 @@
 """Campaigns: at one time, a share of each age moves between compartments."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import groupby
 

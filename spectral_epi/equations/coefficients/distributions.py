@@ -1,7 +1,5 @@
 """The distributions of the time that a flow takes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Each force's kernel in factored form."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Refuse infinite rates that no mesh can resolve: two degrees would agree on such a model, and both be wrong."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

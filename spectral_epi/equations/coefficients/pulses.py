@@ -1,7 +1,5 @@
 """Pulses: at an exact age, a share of one compartment moves to another. They are the jumps of the transport."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

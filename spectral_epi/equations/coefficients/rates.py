@@ -1,7 +1,5 @@
 """Compiled rates at given parameter values: checked functions of age that know where they jump."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial

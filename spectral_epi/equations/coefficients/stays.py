@@ -4,8 +4,6 @@ It ends in one of three ways. A fixed duration moves everyone on. Or the rates s
 remain join a tail, which is an ordinary differential equation. Or so few remain that the rest is cut off.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Where rates jump in time, and whether they are valid at every time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

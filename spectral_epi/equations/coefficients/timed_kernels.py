@@ -1,7 +1,5 @@
 """Kernels that change with time. Their row and column functions stay fixed, and only the matrix between them varies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 

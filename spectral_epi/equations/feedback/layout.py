@@ -1,7 +1,5 @@
 """Where each kind of feedback stands in the vector of them all."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

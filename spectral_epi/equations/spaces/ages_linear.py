@@ -1,7 +1,5 @@
 """A state of a host with ages, and the linearisations there."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """Which of the papers' sufficient conditions a model meets, and by what margin."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

@@ -4,8 +4,6 @@
 logarithms.
 """
 
-from __future__ import annotations
-
 import logging
 from functools import partial
 

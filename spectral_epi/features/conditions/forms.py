@@ -1,7 +1,5 @@
 """Recognise the papers' models by the flows and births that are not zero, whatever the compartments are called."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """A model of a known form with its analysis: the papers' transmission coefficient, and what was computed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

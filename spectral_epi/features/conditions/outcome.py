@@ -1,7 +1,5 @@
 """What is known of one sufficient condition for one model."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """The ages at which a condition on the rates is examined, and the search for its worst case."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

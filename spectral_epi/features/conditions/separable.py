@@ -3,8 +3,6 @@
 Proposition 6.2 is of Inaba (2007). Condition (5.15) and the case nu = eta are of the SEIR vaccination paper.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

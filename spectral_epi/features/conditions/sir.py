@@ -1,7 +1,5 @@
 """Assumptions 4.9 and 5.4 of Inaba (1989). Both proofs carry over to a recovery rate that depends on age."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

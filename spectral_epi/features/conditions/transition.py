@@ -1,7 +1,5 @@
 """Proposition 6 of Inaba's demographic transition."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

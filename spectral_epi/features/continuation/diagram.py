@@ -1,7 +1,5 @@
 """The bifurcation diagram in one parameter."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field

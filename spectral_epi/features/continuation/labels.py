@@ -1,7 +1,5 @@
 """Write the names of curves beside them, where they cover nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What `continuation` and `bifurcation_curve` return."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import groupby

@@ -1,7 +1,5 @@
 """A solved steady state on a branch, with every eigenvalue that is near the axis or beyond it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

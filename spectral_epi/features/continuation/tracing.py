@@ -1,7 +1,5 @@
 """Follow a branch of endemic states, in steps short enough that no change of stability slips between them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The branches that exist at every parameter value: disease-free, and with only the infected."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial

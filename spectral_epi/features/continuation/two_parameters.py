@@ -1,7 +1,5 @@
 """Fold and Hopf curves in two parameters."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping
 from typing import Any

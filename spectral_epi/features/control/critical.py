@@ -1,7 +1,5 @@
 """Critical values: where the reproduction number is one."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Derivatives with respect to a parameter, and with respect to a flow's rate at each age."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial

@@ -1,7 +1,5 @@
 """Errors on meshes of chosen width and degree, against the converged answer."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

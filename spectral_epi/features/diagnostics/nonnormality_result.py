@@ -1,7 +1,5 @@
 """What `condition_numbers` and `pseudospectrum` return."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any

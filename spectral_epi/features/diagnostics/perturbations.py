@@ -1,7 +1,5 @@
 """The space in which perturbations of a state are measured: the people in every compartment, and the pools' amounts."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Read a matrix of functions of age, in any of the forms that users give, as its separate entries."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

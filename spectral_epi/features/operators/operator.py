@@ -1,7 +1,5 @@
 """The spectrum and the matrices of a linear operator in age that is given by its coefficients."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

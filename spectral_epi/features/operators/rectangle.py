@@ -1,7 +1,5 @@
 """All the eigenvalues of a state or an operator in a rectangle."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

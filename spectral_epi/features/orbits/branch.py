@@ -1,7 +1,5 @@
 """Follow the orbits born at a Hopf point, each converged and with its multipliers."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The periodic orbits born at every Hopf point in a range of a parameter."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -4,8 +4,6 @@ An orbit of amplitude A has the Floquet exponent 2 A**2 (c + c1 A**2 + c2 A**4 +
 the bracket to A = 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Periodic orbits born at a Hopf point."""
 
-from __future__ import annotations
-
 import logging
 from functools import partial
 from itertools import pairwise

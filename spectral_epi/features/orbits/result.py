@@ -1,7 +1,5 @@
 """What `periodic_orbits` and `orbit_diagram` return."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any

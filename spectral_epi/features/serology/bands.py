@@ -1,7 +1,5 @@
 """The seroprevalence that a sample is expected to have: at its age, or on average over the people of its band."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

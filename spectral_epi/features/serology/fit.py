@@ -1,7 +1,5 @@
 """Fit parameters to seroprevalence by age."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The binomial likelihood of serology under a model's steady state, as a function of some of its parameters."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Sequence

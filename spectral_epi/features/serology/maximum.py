@@ -1,7 +1,5 @@
 """Maximise a likelihood within bounds, and find where its profiles fall to a given level."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Carry the uncertainty of a fit to an outcome, a critical value or a period, at other values of the parameters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """New infections by band of age, as outcomes of a model."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Starts for a host with ages, from densities in age."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import partial
 from typing import Any

@@ -4,8 +4,6 @@ A contact matrix is divided by the bands' shares of a reference population, and 
 model's own host, except in a continued run, which keeps the host of the first.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from spectral_epi.equations.discretization import Settings

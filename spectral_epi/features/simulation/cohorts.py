@@ -1,7 +1,5 @@
 """Age profiles. Each cohort is followed along its own characteristic, so no front is smeared or rings."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import EPS, Array

@@ -1,7 +1,5 @@
 """The error of a run, from its distance to a cruder one."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

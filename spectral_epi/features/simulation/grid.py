@@ -1,7 +1,5 @@
 """The mesh of a run: the equations on it, how errors are weighed, and where it should change."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What one run has recorded: on each step, polynomials in time for the compartments' sizes, forces and births."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

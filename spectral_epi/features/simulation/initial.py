@@ -1,7 +1,5 @@
 """Where a simulation starts, from what the user asked for."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
 from functools import partial

@@ -4,8 +4,6 @@ Doses depend on the density at one age, which jumps as the edge of a campaign's 
 jump, so they come from each cohort's own characteristic.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

@@ -1,7 +1,5 @@
 """The start of a run at a periodic state, at the model's time zero."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

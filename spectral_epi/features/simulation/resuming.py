@@ -1,7 +1,5 @@
 """The start of a run that goes on from an earlier one, perhaps with other parameters."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array, Function

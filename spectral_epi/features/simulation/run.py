@@ -1,7 +1,5 @@
 """One pass through time at one accuracy, with steps and a mesh that follow the solution."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The state from which a run begins, and the pieces from which one is made."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Where the steps of a run must end, and what happens there."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

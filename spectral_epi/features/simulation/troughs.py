@@ -1,7 +1,5 @@
 """A warning for an epidemic that returns from less than one infected person."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

@@ -1,7 +1,5 @@
 """Starts for a host without ages, from the people in each compartment and their times since entry."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

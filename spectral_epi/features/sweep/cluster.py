@@ -1,7 +1,5 @@
 """Connect to a Dask scheduler that the user has started, and run tasks on it."""
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import sys

@@ -1,7 +1,5 @@
 """Share out the points through any concurrent.futures executor, in short runs of neighbours."""
 
-from __future__ import annotations
-
 import queue
 import warnings
 from collections import deque

@@ -4,8 +4,6 @@ It digests the compiled model, which holds the numbers read from data files. A P
 the data and functions that it refers to, and by its values at many ages.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import hashlib

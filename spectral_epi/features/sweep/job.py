@@ -1,7 +1,5 @@
 """The work that is done at each point, in a form that can be sent to another process or machine."""
 
-from __future__ import annotations
-
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 Each row is one line and ends in the fingerprint, so a row that was cut short, or is another sweep's, is known as such.
 """
 
-from __future__ import annotations
-
 import csv
 import os
 import re

@@ -4,8 +4,6 @@ Each is a fresh interpreter that never imports the user's script, so no main gua
 It is handed one point at a time, so when it dies the point to blame is known, and only that one is lost.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 import os

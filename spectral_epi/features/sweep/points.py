@@ -1,7 +1,5 @@
 """The points of a sweep, from a grid or a table, and a path through them from neighbour to neighbour."""
 
-from __future__ import annotations
-
 import bisect
 import itertools
 import math

@@ -1,7 +1,5 @@
 """One row for each point: what an analysis found there, or why there is none."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

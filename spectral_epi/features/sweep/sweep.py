@@ -1,7 +1,5 @@
 """Analyse a model at many values of its parameters."""
 
-from __future__ import annotations
-
 import os
 from contextlib import closing, suppress
 from typing import Any

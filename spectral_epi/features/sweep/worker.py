@@ -1,7 +1,5 @@
 """The program of a local worker. It reads a job and then points on standard input, and answers on standard output."""
 
-from __future__ import annotations
-
 import os
 import pickle
 import queue

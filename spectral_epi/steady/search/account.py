@@ -1,7 +1,5 @@
 """What a result says of how its states were looked for."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 

@@ -1,7 +1,5 @@
 """Where branches of endemic states begin, at the disease-free state, and how far they can go."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

@@ -1,7 +1,5 @@
 """Follow the curves of the homotopy, each of them once, to where they can hold no more states."""
 
-from __future__ import annotations
-
 import logging
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The model's own states, which lie where a curve of the homotopy crosses the factor 1."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from age_operators.arrays import Array

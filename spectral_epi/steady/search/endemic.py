@@ -1,7 +1,5 @@
 """Find the endemic states, unstable ones included, by following the curves of a homotopy from many starts."""
 
-from __future__ import annotations
-
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence

@@ -5,8 +5,6 @@ distribution is stable: everyone ends up in the tail. The shares of the compartm
 vector of the tail's rates, under the forces that it exerts itself.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

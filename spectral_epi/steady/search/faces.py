@@ -3,8 +3,6 @@
 A face flags the forces' channels and the births that are not zero in it. Those outside it stay zero for ever.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

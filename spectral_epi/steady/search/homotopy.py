@@ -5,8 +5,6 @@ the last coordinate is zero. The forces determine the factor, which therefore ha
 bend of the curve, and with one unknown each point costs one solve.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -8,8 +8,6 @@ A point has the logarithms of the face's forces and births, any shift of the gro
 imports, which are measured against the greatest forces.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 

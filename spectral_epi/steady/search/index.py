@@ -4,8 +4,6 @@ Among the states that no absent loop of transmission can invade, the signs of de
 that are bounded and continuous, and no state at a bifurcation. It cannot show a missing pair of opposite signs.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The epidemic cycle: the oscillation in which incidence answers most to a small change of all the forces."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

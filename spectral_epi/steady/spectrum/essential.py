@@ -1,7 +1,5 @@
 """The edge of the essential spectrum on unbounded ages: minus the slowest rate of loss at great ages."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

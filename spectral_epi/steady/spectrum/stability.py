@@ -1,7 +1,5 @@
 """The rightmost eigenvalues of a steady state, the count that confirms them, and the verdict."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

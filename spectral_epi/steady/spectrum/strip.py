@@ -4,8 +4,6 @@ A gamma distribution is some whole stages and then a mixture of exponentials, no
 quadrature of that mixture turns the stay into pools, which hold right up to the edge, and well enough for a count.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

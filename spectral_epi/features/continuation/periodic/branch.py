@@ -1,7 +1,5 @@
 """A branch of periodic solutions on which each is converged, and has its multipliers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 

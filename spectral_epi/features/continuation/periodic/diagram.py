@@ -1,7 +1,5 @@
 """The periodic states along one parameter: the thresholds, the endemic branches, and their bifurcations."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from itertools import pairwise
 

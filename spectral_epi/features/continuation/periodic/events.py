@@ -1,7 +1,5 @@
 """Locate where a multiplier crosses the unit circle between two states of a branch."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

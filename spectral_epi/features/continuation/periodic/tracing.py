@@ -1,7 +1,5 @@
 """Follow the branches of periodic endemic states, and switch to the doubled one at each period doubling."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
