@@ -117,14 +117,15 @@ class StructuredOperator:
         return diagonal
 
     def closing(self, through_ages: Array, z: complex | Array) -> Array:
-        """I - K(z), from the part of K that passes through the ages.
+        """I - K(z), from the part of K that passes through the ages, which may be overwritten.
 
         Taking it from K itself would add 1 to the pools' rates and subtract it again, which loses the digits of small
         rates, and so makes results depend on the unit of time.
         """
         diagonal = self.diagonal(z)
-        matrix = -through_ages if self.direct is None else -through_ages - self.direct
+        matrix = through_ages if self.direct is None else through_ages + self.direct
         matrix = matrix.astype(np.result_type(matrix, diagonal), copy=False)
+        np.negative(matrix, out=matrix)
         np.einsum("...ii->...i", matrix)[...] += diagonal
         return matrix
 
