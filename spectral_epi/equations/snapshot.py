@@ -116,8 +116,8 @@ class Snapshot(ABC):
         return replace(self.system.at(self.x + step), last_jacobian=jacobian)
 
     def bare(self) -> Snapshot:
-        """Without the arrays that it can derive, for keeping."""
-        return replace(self)
+        """Without the arrays that it can derive, for keeping. Its Jacobian would not hold for other forces."""
+        return replace(self, last_jacobian=None)
 
     @abstractmethod
     def implicit(self, groups: Sequence[Array] | None = None) -> Implicit:

@@ -44,6 +44,20 @@ def test_results_do_not_depend_on_what_was_analysed_before():
     assert epi.analyze(model).to_dict() == epi.analyze(sir(r0="beta")).to_dict()
 
 
+@pytest.mark.parametrize(("before", "beta"), [(3, 0.5), (0.5, 3)])
+def test_a_reused_disease_free_state_has_the_index_of_its_own_forces(before, beta):
+    def deadly(beta):
+        population, forces = epi.Population(2, 0.1, fertility=0.6), {"foi": epi.Force("I", 1, scale="beta")}
+        flows, vital = {"S -> I": "foi", "I -> R": 1}, {"I": epi.Vital(excess_mortality=0.1)}
+        return epi.Model(["S", "I", "R"], ["I"], population, forces, flows, {"beta": beta}, vital=vital)
+
+    model = deadly(before)
+    epi.analyze(model, tol=1e-2)
+    analysis = epi.analyze(model.with_parameters(beta=beta), tol=1e-2)
+    assert analysis.converged and len(analysis.endemic) == (beta > 1)
+    assert analysis.to_dict() == epi.analyze(deadly(beta), tol=1e-2).to_dict()
+
+
 def test_what_is_kept_is_bounded():
     built = []
     for key in [*range(20), 19, 0]:

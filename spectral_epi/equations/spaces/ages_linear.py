@@ -54,7 +54,7 @@ class AgeSnapshot(Snapshot):
         return replace(self.system.at(self.x + step, self.field + change), last_jacobian=jacobian)
 
     def bare(self) -> Snapshot:
-        return replace(self, solver=None)
+        return replace(self, solver=None, last_jacobian=None)
 
     def implicit(self, groups: Sequence[Array] | None = None) -> Implicit:
         """It is taken where people end up, so that no slow mode is left to cancel in rounding."""
