@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -115,7 +115,7 @@ class Snapshot(ABC):
         """The steady snapshot a tiny step away, at least to first order."""
         return replace(self.system.at(self.x + step), last_jacobian=jacobian)
 
-    def bare(self) -> Snapshot:
+    def bare(self) -> Self:
         """Without the arrays that it can derive, for keeping. Its Jacobian would not hold for other forces."""
         return replace(self, last_jacobian=None)
 

@@ -1,5 +1,6 @@
 """The rightmost eigenvalues of an operator: found and counted in each of its loops, and then converged."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic
 
@@ -50,20 +51,25 @@ def _sorted(*groups: Array) -> Array:
 
 
 def seeds_of(
-    known: dict[LoopType, Array], wanted: int, ceiling: float = np.inf, hints: Array = _NONE
+    loops: Sequence[LoopType],
+    wanted: int,
+    ceiling: float = np.inf,
+    known: Mapping[LoopType, Array] | None = None,
+    hints: Array = _NONE,
 ) -> dict[LoopType, Array]:
     """The roots of each loop that are `known`, and those that are cheap to find and could be among the `wanted`.
 
     `hints` are guesses that may be wrong.
     """
-    seeds = dict(known)
-    for loop in sorted(known, key=lambda loop: not loop.positive):
-        hinted = len(hints) and not loop.positive
-        more = _moved(loop, hints, known[loop]) if hinted else _NONE
-        if not (hinted and (len(more) or hints.imag.all())):  # a real root can outrun its hint
-            floor = max(loop.floor, line_behind(_sorted(*seeds.values()), wanted, loop.counter.span, ceiling))
-            more = real_roots(loop.counter, wanted, loop.positive, floor)
-        seeds[loop] = _sorted(known[loop], more)
+    seeds = {**dict.fromkeys(loops, _NONE), **(known or {})}
+    for loop in sorted(loops, key=lambda loop: not loop.positive):
+        if len(hints) and not loop.positive:
+            moved = _moved(loop, hints, seeds[loop])
+            if len(moved) or hints.imag.all():  # a real root can outrun its hint
+                seeds[loop] = _sorted(seeds[loop], moved)
+                continue
+        floor = max(loop.floor, line_behind(_sorted(*seeds.values()), wanted, loop.counter.span, ceiling))
+        seeds[loop] = _sorted(seeds[loop], real_roots(loop.counter, wanted, loop.positive, floor))
     return seeds
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -53,8 +54,8 @@ class AgeSnapshot(Snapshot):
         change = self.solver.solve(self._open_loop.feed(np.append(step, 0 * self.amounts)))
         return replace(self.system.at(self.x + step, self.field + change), last_jacobian=jacobian)
 
-    def bare(self) -> Snapshot:
-        return replace(self, solver=None, last_jacobian=None)
+    def bare(self) -> Self:
+        return replace(super().bare(), solver=None)
 
     def implicit(self, groups: Sequence[Array] | None = None) -> Implicit:
         """It is taken where people end up, so that no slow mode is left to cancel in rounding."""

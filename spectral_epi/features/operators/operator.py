@@ -109,7 +109,7 @@ class AgeOperator:
         settings, whole = Settings(tol, method, solver, modes), self._whole
         with computation("spectrum"):
             # Seeds for two modes at least: the cheaper search for one misses real roots that come in close pairs.
-            seeds = seeds_of(dict.fromkeys(operator_loops(self, settings), np.empty(0, complex)), max(modes, 2))
+            seeds = seeds_of(operator_loops(self, settings), max(modes, 2))
             found = counted_roots(seeds, modes, whole.edges[-1])
             if found.failure:
                 raise AccuracyError(f"The spectrum is undecided, because {found.failure}.")

@@ -73,8 +73,8 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     ceiling = -0.5 / span if survey else np.inf
     hints = hints if hints is not None and len(loops) == 1 else np.empty(0)  # they do not say whose they are
     resonances = {} if survey and len(hints) else {loop: found for loop in loops if (found := resonance_of(loop))}
-    known = {loop: [found.value] for loop, found in resonances.items() if found.points is None}
-    seeds = seeds_of({loop: np.array(known.get(loop, []), complex) for loop in loops}, wanted, ceiling, hints)
+    known = {loop: np.array([found.value]) for loop, found in resonances.items() if found.points is None}
+    seeds = seeds_of(loops, wanted, ceiling, known, hints)
     spectrum = counted_roots(seeds, wanted, span, ceiling)
     cycle, edge = None if survey else epidemic_cycle(resonances, spectrum.roots), essential_edge(equilibrium)
     line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
