@@ -24,6 +24,8 @@ PACKAGE = Path(__file__).resolve().parents[1] / "operators" / "age_operators" / 
 _FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-strict-aliasing", "-Wall"]
 _BASELINE = {"baseline": ["-DLANES=2"]}
 _X86 = {"avx2": ["-DLANES=4", "-mavx2", "-mfma"], "avx512": ["-DLANES=8", "-mavx512f", "-mfma"]}
+# For each set of instructions: the source, the parts of a number (two if complex), and the end of the routines' name.
+_UNITS = [("routines.c", 1, "1"), ("routines.c", 2, "2"), ("periodic.c", 1, "periodic")]
 # On Windows GCC moves wide vectors to the stack as if it were aligned for them. This needs binutils 2.38 or later.
 _UNALIGNED_STACK = "-Wa,-muse-unaligned-vector-move"
 
@@ -70,13 +72,12 @@ def build(target: Path, python: Interpreter, flags: Sequence[str] = ()) -> None:
     system = [_UNALIGNED_STACK] * wide if python.windows else ["-fPIC", "-fvisibility=hidden"]
     compiler = [*_compiler(python), *_FLAGS, *system, *flags]
     with tempfile.TemporaryDirectory() as scratch:
-        routines = str(PACKAGE / "kernel" / "routines.c")
         objects, commands = [], []
         for name, options in (_BASELINE | _X86 if wide else _BASELINE).items():
-            for parts in (1, 2):
-                objects.append(f"{scratch}/{name}_{parts}.o")
-                variant = [*options, f"-DPARTS={parts}", f"-DNAME={name}_{parts}"]
-                commands.append([*compiler, *variant, "-c", routines, "-o", objects[-1]])
+            for source, parts, suffix in _UNITS:
+                objects.append(f"{scratch}/{name}_{suffix}.o")
+                variant = [*options, f"-DPARTS={parts}", f"-DNAME={name}_{suffix}"]
+                commands.append([*compiler, *variant, "-c", str(PACKAGE / "kernel" / source), "-o", objects[-1]])
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(partial(subprocess.run, check=True), commands))
         module = [*["-DWIDE_VECTORS"] * wide, str(PACKAGE / "kernel" / "module.c")]

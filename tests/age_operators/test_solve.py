@@ -26,18 +26,6 @@ def close(found, wanted):
     return found.shape == wanted.shape and np.abs(found - wanted).max() <= 1e-10 * (1 + np.abs(wanted).max())
 
 
-@pytest.fixture
-def kernel():
-    """Optional locally, required in CI."""
-    if solve.implementation is reference:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("the kernel is not compiled")
-    from age_operators.structured import _kernel
-
-    best = _kernel.instructions()
-    yield _kernel
-    _kernel.instructions(best)
-
-
 @pytest.mark.parametrize("by_numpy", [False, True])
 @pytest.mark.parametrize("seed", range(12))
 def test_the_resolvent_and_the_transfer_matrix_agree_with_dense_matrices(seed, by_numpy, monkeypatch):
@@ -110,9 +98,10 @@ def test_the_kernel_under_the_address_sanitiser(kernel, tmp_path):
     flags = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     target = copy / "structured" / "_kernel.abi3.so"
     subprocess.run([sys.executable, ROOT / "scripts" / "build_kernel.py", target, *flags], check=True)
+    tests = [__file__, str(Path(__file__).with_name("test_march.py"))]
     program = (
         f"import pytest, age_operators.structured._kernel as k; assert k.__file__ == {str(target)!r};"
-        f"raise SystemExit(pytest.main(['-qs', '-p', 'no:xdist', {__file__!r}, '-k', 'not sanitiser']))"
+        f"raise SystemExit(pytest.main(['-qs', '-p', 'no:xdist', *{tests!r}, '-k', 'not sanitiser']))"
     )
     environment = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONPATH": str(tmp_path)}
     run = subprocess.run([sys.executable, "-c", program], env=os.environ | environment, cwd=ROOT, capture_output=True)

@@ -79,6 +79,10 @@ class PeriodicOperator(StructuredOperator):
         return self.size - len(self.pools)
 
     @property
+    def integral_count(self) -> int:
+        return self.mixing.shape[2] if self.width else 0
+
+    @property
     def period(self) -> float:
         return float(self.times.edges[-1])
 

@@ -1,172 +1,72 @@
-"""Solve du/dt = A(t) u + source through one period, a piece at a time."""
+"""Solve du/dt = A(t) u + source through one period, a piece at a time.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+Within a piece the signal in the channels acts on the field, whose integrals give the signal. That small system is
+solved here, and the march through the cells is left to the kernel or to its reference.
+"""
+
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from .cells import Cells, inverted
+from . import reference
+from .cells import inverted
 from .operator import PeriodicOperator
 
+implementation: Any
+try:
+    from . import compiled as implementation
+except ImportError:  # installed without a C compiler
+    implementation = reference
 
-@dataclass(frozen=True, eq=False)
-class Source:
-    cells: Array  # on the cells, as one column
-    observed: Array  # what it adds to the results of their maps
-    pools: Array  # (piece, pool, time, 1)
 
-
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    start: Array  # after any impulse
-    inflows: Array
-    signal: Array  # (channel, time, column)
-    end: Array
+def _closures(operator: PeriodicOperator, responses: Array, refinements: int) -> Array:
+    """See `March`. Rows are padded to whole vectors."""
+    times, (pieces, q), rank, count = operator.times, operator.times.nodes.shape, operator.rank, operator.integral_count
+    mixing, t = operator.by_piece(operator.mixing[..., :count]), np.arange(q)
+    matrices = np.tile(np.eye(rank * q), (pieces, 1, 1)).reshape(pieces, rank, q, rank, q)
+    matrices[:, operator.pools, :, operator.pools] = times.element.derivative / times.widths[:, None, None]
+    matrices[:, :, t, :, t] -= operator.by_piece(operator.direct).swapaxes(0, 1)
+    if count:
+        fed = mixing @ responses.reshape(pieces, rank * q, count, q).transpose(0, 3, 2, 1)
+        matrices -= fed.swapaxes(1, 2).reshape(matrices.shape)
+    inverses = inverted(matrices.reshape(pieces, rank * q, rank * q), refinements).reshape(pieces, rank * q, rank, q)
+    closures = np.zeros((pieces, count + len(operator.pools), q, -(-rank * q // 8) * 8))
+    closures[:, count:, :, : rank * q] = inverses[:, :, operator.pools].transpose(0, 2, 3, 1)
+    if count:
+        closures[:, :count, :, : rank * q] = (inverses.transpose(0, 3, 1, 2) @ mixing).transpose(0, 3, 1, 2)
+    return closures.reshape(pieces, closures.shape[1] * q, closures.shape[3])
 
 
 class Propagator:
     """`depth` is the least ratio between the sizes of two parts of the state, at which both must keep their digits."""
 
     def __init__(self, operator: PeriodicOperator, depth: float = 1.0) -> None:
-        self.operator = operator = operator.pruned()
-        refinements, times, (pieces, q) = int(-np.log10(depth) / 12 + 0.6), operator.times, operator.times.nodes.shape
-        self._cells = Cells(operator, refinements) if operator.width else None
-        self._inflow, self._mixing = operator.by_piece(operator.inflow), operator.by_piece(operator.mixing)
-        self._scatter = np.eye(operator.mixing.shape[2])[:, operator.output_index.ravel()]
-        self._lifts = times.element.lift[:, None] / times.widths[:, None, None]
-        unit, t = np.eye(operator.rank * q).reshape(operator.rank, q, operator.rank * q), np.arange(q)
-        matrices = np.tile(unit, (pieces, 1, 1, 1))
-        square = matrices.reshape(pieces, operator.rank, q, operator.rank, q)
-        square[:, operator.pools, :, operator.pools] = times.element.derivative / times.widths[:, None, None]
-        square[:, :, t, :, t] -= operator.by_piece(operator.direct).swapaxes(0, 1)
-        for piece, maps in enumerate(self._cells.maps.integrals_from_slots if self._cells and operator.rank else ()):
-            slots, _, inflows = self._fed(piece, unit)
-            matrices[piece] -= self._channels(piece, maps @ slots, inflows)
-        self._closures = inverted(matrices.reshape(pieces, operator.rank * q, operator.rank * q), refinements)
+        self.operator, refinements = operator.pruned(), int(-np.log10(depth) / 12 + 0.6)
+        self._march = implementation.March(self.operator, refinements)
+        self._closures = _closures(self.operator, self._march.responses(), refinements)
 
-    def _inflows(self, piece: int, born: Array | float, outflows: Array) -> Array:
-        """Into each cell, given what would flow out of each if nothing flowed in."""
-        assert self._cells is not None
-        inflows, dot = np.empty(outflows.shape), np.dot
-        inflows[0], inflows[1:] = born, outflows[:-1]
-        rows = list(inflows)
-        for matrix, before, after in zip(self._cells.maps.outflow_from_inflow[piece], rows, rows[1:], strict=False):
-            after += dot(matrix, before)
-        return inflows
-
-    def _fed(self, piece: int, signal: Array) -> tuple[Array, Array, Array]:
-        """From a signal alone: what is in the cells' slots, what that leaves at their ends, and their inflows."""
-        assert self._cells is not None
-        cells, index, columns = self._cells, self.operator.input_index, signal.shape[-1]
-        slots = signal[index].reshape(len(index), index.shape[1] * signal.shape[1], columns)
-        born = (self._inflow[piece] @ signal.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, columns)
-        results = cells.maps.from_slots[piece] @ slots
-        return slots, results[:, cells.ends], self._inflows(piece, born, results[:, cells.edges])
-
-    def _channels(self, piece: int, integrals: Array, inflows: Array) -> Array:
-        """From the cells' parts of the integrals, to which those of their inflows are added."""
-        assert self._cells is not None
-        q, columns = self.operator.times.element.size, inflows.shape[-1]
-        integrals = integrals + self._cells.maps.integrals_from_inflow[piece] @ inflows
-        integrals = (self._scatter @ integrals.reshape(-1, q * columns)).reshape(-1, q, columns)
-        return (self._mixing[piece] @ integrals.swapaxes(0, 1)).swapaxes(0, 1)
-
-    def source(self, values: Array) -> Source:
+    def source(self, values: Array) -> object:
         """From its values (time, entry)."""
-        operator, cells = self.operator, self._cells
-        values = operator.by_piece(values)
-        pools = values[..., operator.field_size :].swapaxes(1, 2)[..., None]
-        if cells is None:
-            return Source(pools, pools, pools)
-        fields = values[..., : operator.field_size].reshape(*values.shape[:2], operator.mesh.panels, operator.width, -1)
-        fields = np.ascontiguousarray(fields.transpose(3, 0, 2, 1, 4))[..., None]
-        return Source(fields, cells.observed(cells.solve(fields.copy())), pools)
+        return self._march.source(values)
 
-    def _pieces(self, state: Array, source: Source | None) -> Iterator[_Piece]:
-        operator, cells, columns = self.operator, self._cells, state.shape[1]
-        size, times = operator.field_size, operator.times
-        for piece in range(times.panels):
-            start = operator.impulses[piece](state) if piece in operator.impulses else state
-            if cells:
-                results = cells.maps.from_start[piece] @ start[:size].reshape(operator.mesh.panels, -1, columns)
-                if source:
-                    results += source.observed[piece]
-                inflows = self._inflows(piece, 0.0, results[:, cells.edges])
-                known = self._channels(piece, results[:, cells.slots], inflows)
-            else:
-                inflows, known = start, np.zeros((operator.rank, times.element.size, columns))
-            if len(operator.pools):
-                given = source.pools[piece] if source else 0
-                known[operator.pools] += self._lifts[piece] * start[size:, None] + given
-            signal = (self._closures[piece] @ known.reshape(-1, columns)).reshape(known.shape)
-            state = times.element.trace @ signal[operator.pools]
-            if cells:
-                _, ends, more = self._fed(piece, signal)
-                inflows += more
-                ends = ends + results[:, cells.ends] + cells.maps.end_from_inflow[piece] @ inflows
-                state = np.concatenate([ends.reshape(size, columns), state])
-            yield _Piece(start, inflows, signal, state)
-
-    def advance(self, states: Array, source: Source | None = None, rows: Array | None = None) -> Array:
+    def advance(self, states: Array, source: object = None, rows: Array | None = None) -> Array:
         """States (entry, column) a period later. There follow the sums of `rows` (piece, row, entry) times the state
         at the end of each piece."""
-        sums = np.zeros((0 if rows is None else rows.shape[1], states.shape[1]))
-        for piece, found in enumerate(self._pieces(states, source)):
-            if rows is not None:
-                sums += rows[piece] @ found.end
-        return np.concatenate([found.end, sums])
+        if rows is None or not rows.size:
+            return self._march.ends(self._closures, states, source, False)[0]
+        ends = self._march.ends(self._closures, states, source, True)
+        return np.concatenate([ends[-1], (rows @ ends).sum(axis=0)])
 
-    def trajectory(self, state: Array, source: Source | None = None) -> Array:
+    def trajectory(self, state: Array, source: object = None) -> Array:
         """The solution (time, entry) from one state."""
-        operator, cells, pieces = self.operator, self._cells, list(self._pieces(state[:, None], source))
-        signals, count = np.array([piece.signal[..., 0] for piece in pieces]), operator.times.nodes.size
-        amounts = signals[:, operator.pools].swapaxes(1, 2).reshape(count, len(operator.pools))
-        if cells is None:
-            return amounts
-        starts = np.array([piece.start[: operator.field_size] for piece in pieces])
-        values = cells.sources(starts, np.array([piece.inflows for piece in pieces]), signals[:, operator.input_index])
-        fields = cells.solve(values + source.cells if source else values)[..., 0]
-        return np.concatenate([fields.transpose(1, 3, 2, 0, 4).reshape(count, -1), amounts], axis=1)
+        return self._march.trajectory(self._closures, state, source)
 
     @cached_property
     def monodromy(self) -> Array:
         return self.advance(np.eye(self.operator.size))
 
-    @cached_property
-    def _ageing(self) -> tuple[Array, Array, Array]:
-        """For each panel without feedback: its maps from the end of one piece to the end of the next and to the
-        outflow, and the inverse of one less its monodromy matrix."""
-        assert self._cells is not None
-        cells, operator = self._cells, self.operator
-        steps, outflows = (cells.maps.from_start[:, :, rows].copy() for rows in (cells.ends, cells.edges))
-        unit = product = np.eye(cells.ends.stop)
-        for piece, impulse in operator.impulses.items():
-            matrix = np.einsum("knij,nm->kinjm", impulse.field, np.eye(operator.mesh.element.size))
-            steps[piece] @= matrix.reshape(steps.shape[1:])
-            outflows[piece] @= matrix.reshape(steps.shape[1:])
-        for piece, step in enumerate(steps):
-            outflows[piece] @= product
-            product = step @ product
-        return steps, outflows, np.linalg.inv(unit - product)
-
     def without_feedback(self, state: Array) -> Array:
-        """(1 - M)^-1 state, where M is the monodromy operator of ageing alone. It is solved from the youngest panel."""
-        if (cells := self._cells) is None:
-            return state
-        (steps, free, closures), operator, solution = self._ageing, self.operator, state.copy()
-        inflow = np.zeros((len(steps), cells.edges.stop - cells.edges.start, 1))
-        for k, own in enumerate(solution[: operator.field_size].reshape(operator.mesh.panels, -1, 1)):
-            ends, inflow = cells.maps.end_from_inflow[:, k] @ inflow, cells.maps.outflow_from_inflow[:, k] @ inflow
-            for matrix, before, after in zip(steps[1:, k], ends, ends[1:], strict=False):
-                after += np.dot(matrix, before)
-            starts = ends[:-1].copy()
-            for piece, impulse in operator.impulses.items():
-                if piece:
-                    before = starts[piece - 1].reshape(operator.width, -1)
-                    before[:] = np.einsum("nij,jn->in", impulse.field[k], before)
-            own[:] = closures[k] @ (own + ends[-1])
-            inflow += free[:, k] @ own
-            inflow[1:] += cells.maps.from_start[1:, k, cells.edges] @ starts
-        return solution
+        """(1 - M)^-1 state, where M is the monodromy operator of ageing alone."""
+        return self._march.without_feedback(state)

@@ -1,69 +1,24 @@
 /* The Python module: it checks every array against the sizes given, chooses the vector instructions, and releases
- * the GIL. compiled.py is its only caller. The build sets Py_LIMITED_API, except for free-threaded Python. */
+ * the GIL. Its callers are named compiled.py. The build sets Py_LIMITED_API, except for free-threaded Python. */
 #include <Python.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "kernel.h"
+#include "periodic.h"
 
-#define MOST_ARRAYS 13
+#include "borrow.h"
 
 extern const Routines baseline_1, baseline_2, avx2_1, avx2_2, avx512_1, avx512_2;
+extern const PeriodicRoutines baseline_periodic, avx2_periodic, avx512_periodic;
 
 static struct {
     const char *name;
     const Routines *by_parts[2];
+    const PeriodicRoutines *periodic;
 } sets[3], *chosen;
 static int set_count;
 
-/* The arrays of one call, which stay borrowed until it ends. */
-typedef struct {
-    Py_buffer views[MOST_ARRAYS];
-    int count, failed;
-} Borrowed;
-
-static void give_back(Borrowed *b) {
-    while (b->count) PyBuffer_Release(&b->views[--b->count]);
-}
-
-/* The data of a contiguous array of `length` 8-byte items. */
-static void *borrow(Borrowed *b, PyObject *array, idx length, int writable) {
-    Py_buffer *view = &b->views[b->count];
-    if (b->failed || PyObject_GetBuffer(array, view, writable ? PyBUF_WRITABLE : PyBUF_SIMPLE) < 0) {
-        b->failed = 1;
-        return NULL;
-    }
-    b->count++;
-    if (length < 0 || view->len != 8 * length) {
-        PyErr_Format(PyExc_ValueError, "array %d has %zd bytes, not %lld", b->count, view->len, 8 * (long long)length);
-        b->failed = 1;
-    }
-    return view->buf;
-}
-
-static void require(Borrowed *b, int condition, const char *message) {
-    if (b->failed || condition) return;
-    PyErr_SetString(PyExc_ValueError, message);
-    b->failed = 1;
-}
-
-static const idx *borrow_indices(Borrowed *b, PyObject *array, idx length, idx least, idx beyond) {
-    const idx *indices = borrow(b, array, length, 0);
-    for (idx k = 0; !b->failed && k < length; k++)
-        require(b, least <= indices[k] && indices[k] < beyond, "an index is out of range");
-    return indices;
-}
-
-static PyObject *finish(Borrowed *b, int status) {
-    give_back(b);
-    return b->failed ? NULL : status ? PyErr_NoMemory() : Py_NewRef(Py_None);
-}
-
-#define RUN(borrowed, status, call) \
-    if (!(borrowed)->failed) {      \
-        Py_BEGIN_ALLOW_THREADS status = call; \
-        Py_END_ALLOW_THREADS        \
-    }
+#include "periodic_module.h"
 
 typedef struct {
     Shifted shifted;
@@ -290,21 +245,24 @@ static PyMethodDef methods[] = {
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = methods};
 
-static void offer(const char *name, const Routines *for_real, const Routines *for_complex) {
+static void offer(const char *name, const Routines *for_real, const Routines *for_complex,
+                  const PeriodicRoutines *periodic) {
     chosen = &sets[set_count++];
     chosen->name = name;
     chosen->by_parts[0] = for_real;
     chosen->by_parts[1] = for_complex;
+    chosen->periodic = periodic;
 }
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     set_count = 0;
-    offer("baseline", &baseline_1, &baseline_2);
+    offer("baseline", &baseline_1, &baseline_2, &baseline_periodic);
 #ifdef WIDE_VECTORS
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) offer("avx2", &avx2_1, &avx2_2);
-    if (__builtin_cpu_supports("avx512f")) offer("avx512", &avx512_1, &avx512_2);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) offer("avx2", &avx2_1, &avx2_2, &avx2_periodic);
+    if (__builtin_cpu_supports("avx512f")) offer("avx512", &avx512_1, &avx512_2, &avx512_periodic);
 #endif
     PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddFunctions(module, periodic_methods) < 0) Py_CLEAR(module);
 #ifdef Py_GIL_DISABLED
     if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED); /* calls share nothing that they write */
 #endif

@@ -1,0 +1,60 @@
+/* The compiled march through a period. periodic/reference.py states the same operations in NumPy.
+ *
+ * A cell is a piece of the period times a panel of ages. The panels of a run have one width and the same rates, so
+ * their cells share most of their maps. A state is the field (panel, component, node) and then the pools.
+ */
+#include "kernel.h"
+
+/* An array at each node in time. Its `stride` is zero if it does not vary. */
+typedef struct {
+    const double *values;
+    idx stride;
+} Timed;
+
+typedef struct {
+    idx size;
+    const double *derivative, *lift, *trace, *weights, *widths;
+} Axis;
+
+typedef struct {
+    idx pieces, panels, width, groups, runs, ins, outs, rank, integrals, pools, fixed;
+    Axis time, age;
+    /* In the Legendre basis the inverse of the derivative in age is tridiagonal. `to_modes` includes that inverse. */
+    const double *to_modes, *from_modes, *diagonals;
+    const idx *order, *starts;      /* the components, in groups that are solved together */
+    const idx *link;                /* (to, from): which of the rates, the `fixed` first, or -1 */
+    const double *rates, *varying;  /* (link, panel, node) and (link, time, panel, node) */
+    const idx *firsts;              /* (run + 1): its first panel */
+    const idx *uniform;             /* (run, group): whether the tridiagonal form serves */
+    Timed inputs, outputs, inflow;  /* (panel, component, node, slot), (panel, slot, component, node), (component, channel) */
+    const idx *input_index, *output_index, *pool_index;
+    const idx *jump_at, *impulse_at; /* (panel) and (piece): which acts at its beginning, or -1 */
+    const double *jumps;             /* (jump, time, to, from) */
+    const double *on_field, *on_pools, *gathered; /* of each impulse: see `Impulse` */
+
+    /* What `prepare` makes. */
+    idx *tables, *lowest, *highest; /* (component): the range of those that reach it */
+    idx *map_at, *factor_at;        /* (component + 1) and (run, group): offsets among the maps and the factors */
+    idx *run_of;                    /* (panel) */
+    idx block, results;             /* the lengths of a component's results (outflow, end), and of all with the integrals */
+    idx factor_size, cell_size;     /* of a piece, and of a cell's own maps */
+    double *factors, *shared, *own, *closures;
+} Cells;
+
+/* What a march is given besides its states. Each but the first may be null. */
+typedef struct {
+    const double *closures; /* (piece, integrals and pools at each time, channels at each time padded to eight) */
+    const double *observed; /* (piece, panel, results): what a source adds to each cell's results */
+    const double *source;   /* (time, entry) */
+    double *ends;           /* (piece, column, entry) */
+    double *trajectory;     /* (time, entry), of one column */
+} March;
+
+/* Each returns -1 if memory runs out. */
+typedef struct {
+    int (*prepare)(Cells *, double most_bytes);
+    int (*responses)(const Cells *, double *responses);
+    int (*observe)(const Cells *, const double *source, double *observed);
+    int (*advance)(const Cells *, const March *, idx columns, double *states);
+    int (*without_feedback)(Cells *, double *state);
+} PeriodicRoutines;
