@@ -17,6 +17,7 @@ from ..base.estimate import Estimate
 from ..curves.curve import attempt
 from . import meshes
 from .cycle import Cycle, time_mesh
+from .dynamics import Dynamics
 from .family import Family
 from .invasion import with_modes
 from .measures import Measures, discrepancies, invasion_rates
@@ -32,7 +33,7 @@ _NEGLIGIBLE = 0.4  # of the tolerance: the errors in age and in time meet it tog
 _MOST_PIECES = 400  # of the period, past which roughness alone adds no more
 _ROUGH_SHARE = 0.6  # the unknowns of the rough meshes, as a share of those of the fine
 # Unknowns in a period, past which meshes are not refined: for the solution, and for multipliers below the floor.
-_MOST, _MOST_FOR_MULTIPLIERS = 2_000_000, 300_000
+_MOST, _MOST_FOR_MULTIPLIERS = 4_000_000, 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,31 +92,50 @@ class Refinement:
         a compartment, which makes each cell's matrix several times as wide."""
         return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.space.cyclic)
 
-    def _solved(self, guess: Cycle, edges: Array, times: Mesh, more_ages: bool, more_times: bool) -> Solved | Failure:
+    def _dynamics(self, guess: Cycle, edges: Array, fine: bool) -> Dynamics:
+        return self.family.at(guess.position).dynamics(edges, self._size_in_age(guess) + 2 * fine, not fine)
+
+    def _solved(self, guess: Cycle, dynamics: Dynamics, times: Mesh, more_times: bool) -> Solved | Failure:
         """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""
-        size = self._size_in_age(guess) + 2 * more_ages
-        dynamics = self.family.at(guess.position).dynamics(edges, size, not more_ages)
         stretched = times.edges * (guess.period / times.edges[-1])
         times = time_mesh(stretched, meshes.size_in_time(self.tol) + 2 * more_times)
-        return corrected(guess.on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal)
+        return corrected(guess.bare().on(dynamics, times), max(self.tol / 30, 1e-12), self.family, self.normal)
 
-    def _first_meshes(self, guess: Cycle, modes: bool = True) -> tuple[Array, Mesh]:
+    def _from_neighbour(self, guess: Cycle) -> bool:
         """A guess that has the rough degrees comes from a neighbour, and keeps what was learnt there."""
-        problem, size, in_age = guess.problem, meshes.size_in_time(self.tol), self._size_in_age(guess)
-        edges = meshes.oscillating_edges(guess, in_age, self.tol, modes)
-        if guess.dynamics.rough and guess.times.element.size == size and guess.dynamics.size == in_age:
-            return max(guess.dynamics.edges, edges, key=len), guess.times
+        sizes = meshes.size_in_time(self.tol), self._size_in_age(guess)
+        return guess.dynamics.rough and (guess.times.element.size, guess.dynamics.size) == sizes
+
+    def _first_edges(self, guess: Cycle, modes: bool = True) -> Array:
+        edges = meshes.oscillating_edges(guess, self._size_in_age(guess), self.tol, modes)
+        return max(guess.dynamics.edges, edges, key=len) if self._from_neighbour(guess) else edges
+
+    def _excess(self, cycle: Cycle) -> Array:
+        return _excess_in_time(Measures(cycle), self.tol)
+
+    def _first_times(self, guess: Cycle, converged: bool = False) -> Mesh:
+        if self._from_neighbour(guess):
+            return guess.times
+        problem, size = guess.problem, meshes.size_in_time(self.tol)
         if problem.schedule:
             times = meshes.first_times(problem, size, guess.multiple)
         else:
             times = time_mesh(np.linspace(0, guess.period, 5), size)
-        return edges, meshes.resolving(guess, times, lambda cycle: _excess_in_time(Measures(cycle), self.tol))
+        return meshes.resolving(guess, times, self._excess, converged)
 
-    def _rough(self, guess: Cycle, edges: Array, times: Mesh) -> Round[Solved] | Failure:
+    def _tried_on(self, guess: Cycle, edges: Array, times: Mesh) -> Mesh:
+        """The mesh in age hardly bears on that in time, so a guess with far fewer ages is refined in time first."""
+        coarse = guess.dynamics
+        if 3 * len(coarse.edges) * coarse.size > len(edges) * self._size_in_age(guess) or not coarse.panels:
+            return times
+        found = resolve("the mesh in time", self._rough(guess, coarse, times))
+        return found.cycle.times if found else times
+
+    def _rough(self, guess: Cycle, dynamics: Dynamics, times: Mesh) -> Round[Solved] | Failure:
         """Its error is the roughness in time, of the solution and of any strain's mode, over what is allowed."""
-        if isinstance(solved := self._solved(guess, edges, times, False, False), Failure):
+        if isinstance(solved := self._solved(guess, dynamics, times, False), Failure):
             return solved
-        cycle, measures = solved.cycle, Measures(solved.cycle)
+        cycle, measures = solved.cycle.bare(), Measures(solved.cycle.bare())
         excess = _excess_in_time(measures, self.tol)
         for invaded in with_modes(cycle, measures.invasions)[1:]:
             own = meshes.roughness_in_time(invaded)[:, cycle.absent[0]].max(axis=1)
@@ -124,7 +144,7 @@ class Refinement:
         def finer() -> Round[Solved] | Failure | None:
             if cycle.states.size > _ROUGH_SHARE * _MOST or cycle.times.panels > _MOST_PIECES:
                 return None
-            return self._rough(cycle, cycle.dynamics.edges, meshes.finer_times(cycle.times, excess))
+            return self._rough(cycle.bare(), cycle.dynamics, meshes.finer_times(cycle.times, excess))
 
         return Round(solved, excess.max(), _SLACK, meshes.size_of(cycle), finer)
 
@@ -144,7 +164,7 @@ class Refinement:
         whole = np.r_[means, of_modes, extremes]
         if not rough.cycle.dynamics.panels:
             return 0 * whole, whole
-        solved = self._solved(found.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, False)
+        solved = self._solved(found.cycle, found.cycle.dynamics, rough.cycle.times, False)
         if isinstance(solved, Failure):
             return whole, whole
         middle, in_age, in_time = Measures(solved.cycle), 0.0, 0.0
@@ -162,6 +182,9 @@ class Refinement:
         of_mode = np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
         shares = np.vstack([roughness**2, of_mode**2, _errors_at_extremes(found.rough, self.tol).T + roughness**2 / 10])
         shares /= shares.max(axis=1, keepdims=True) + 1e-300
+        if cycle.dynamics.panels:
+            of_cohorts = meshes.roughness_of_cohorts(cycle) ** 2
+            shares = np.maximum(shares, of_cohorts / (of_cohorts.max() + 1e-300))
         excess = shares * np.where(errors > _NEGLIGIBLE * self.tol, errors, 0.0)[:, None]
         return meshes.finer_times(cycle.times, 5 * excess.max(axis=0) / self.tol)
 
@@ -183,9 +206,11 @@ class Refinement:
     ) -> Round[Converged] | Failure:
         """`waves` is the tolerance to which the edges carry the oscillations of cohorts, until a stricter one has
         failed to halve the error `before`. From then on it is None."""
-        if isinstance(rough := resolve("the mesh in time", self._rough(guess, edges, times)), Failure):
+        rough = resolve("the mesh in time", self._rough(guess, self._dynamics(guess, edges, False), times))
+        if isinstance(rough, Failure):
             return rough
-        fine = self._solved(rough.cycle, rough.cycle.dynamics.edges, rough.cycle.times, True, True)
+        start = rough.cycle.bare()
+        fine = self._solved(start, self._dynamics(start, start.dynamics.edges, True), start.times, True)
         if isinstance(fine, Failure):
             return fine
         found, mode = self.compared(fine, rough, known)
@@ -217,16 +242,18 @@ class Refinement:
 
         Where the meshes are large, the multipliers come from those of a looser tolerance, if that gives a verdict.
         """
-        edges, times = self._first_meshes(guess)
+        edges, times = self._first_edges(guess), self._first_times(guess)
         unknowns = times.nodes.size * len(edges) * self._size_in_age(guess) * guess.dynamics.field_shape[1]
         if unknowns <= _MOST_FOR_MULTIPLIERS or self.tol >= _LOOSEST or self.strict:
-            return self._refined(guess, edges, times, None)
+            return self._refined(guess, edges, self._tried_on(guess, edges, times), None)
         if isinstance(loose := replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess), Failure):
             return loose
         known = None if loose.resident.verdict[0] == "undecided" else loose.resident
         if known and loose.error <= self.tol:
             return loose
-        found = attempt(lambda: self._refined(loose.cycle, *self._first_meshes(loose.cycle, known is None), known))
+        guess = loose.cycle.bare()
+        times = self._first_times(guess, converged=True)
+        found = attempt(lambda: self._refined(guess, self._first_edges(guess, known is None), times, known))
         if isinstance(found, Failure):
             _log.info("the state keeps an error of %.2g: on finer meshes %s", loose.error, found)
         return found or loose

@@ -147,8 +147,10 @@ class Branch(Curve[Point, Tip]):
         return float(np.clip(position, *self.tracker.family.ends))
 
     def normal(self, last: Cycle, new: Cycle) -> Direction | None:
-        """None at an end of the range, where the position is held."""
-        return None if new.position in self.tracker.family.ends else Direction.between(last, new)
+        """None where the position is held: at an end of the range, and where the step is mostly along the axis."""
+        direction = Direction.between(last, new)
+        held = new.position in self.tracker.family.ends or abs(direction.position) > direction.in_state
+        return None if held else direction
 
     def _closer(self, known: tuple[Cycle, ...], length: float) -> tuple[Cycle, ...]:
         """With a solution about `length` behind the last, as a long chord does not show the direction at its end."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.periodic.operator import PeriodicOperator
 from age_operators.periodic.propagator import Propagator
+from age_operators.threads import by_rows
 
 from ..equations.coefficients.campaigns import Round
 from ..equations.problem import Problem
@@ -20,6 +22,7 @@ from .dynamics import Dynamics
 from .strains import Invader
 
 _ROUNDING = 1e-12  # a smaller share of a strain's cases does not show that a compartment is occupied
+_FEW = 1000  # values in a piece, which cost less to copy for each time than a loop over the pieces does
 
 
 def time_mesh(edges: Array, size: int) -> Mesh:
@@ -63,24 +66,33 @@ class Cycle:
         return values.reshape(*self.times.nodes.shape, *values.shape[1:])
 
     def mean(self, values: Array) -> Array:
-        return np.tensordot(self.times.weights.ravel() / self.period, values, 1)
+        return (self.times.weights.ravel() @ values.reshape(len(values), -1)).reshape(values.shape[1:]) / self.period
 
     def ends(self, values: Array) -> Array:
-        """At the end of each piece."""
-        return np.tensordot(self.times.element.trace, self.by_piece(values), (0, 1))
+        """Values (time, any) at the end of each piece."""
+        return self.times.element.trace @ self.by_piece(values)
+
+    def _has_nodes(self, times: Array) -> bool:
+        nodes = self.times.nodes.ravel()
+        return times.shape == nodes.shape and bool(np.abs(times - nodes).max() < 1e-15 * self.period)
 
     def sampled(self, values: Array, times: Array) -> Array:
         """Values (time, ...) at other times."""
         mesh, times = self.times, times % self.period
-        piece, matrix = mesh.panel_of(times), np.zeros((len(times), *mesh.nodes.shape))
-        matrix[np.arange(len(times)), piece] = mesh.element.interpolation(
-            (times - mesh.edges[piece]) / mesh.widths[piece]
-        )
-        return np.tensordot(matrix.reshape(len(times), -1), values, 1)
+        if self._has_nodes(times):
+            return values
+        piece, flat = mesh.panel_of(times), self.by_piece(values.reshape(len(values), -1))
+        rows = mesh.element.interpolation((times - mesh.edges[piece]) / mesh.widths[piece])
+        if flat[0].size < _FEW:
+            return (rows[:, None] @ flat[piece]).reshape(len(times), *values.shape[1:])
+        found = np.empty((len(times), flat.shape[2]))
+        for k in np.unique(piece).tolist():
+            found[piece == k] = rows[piece == k] @ flat[k]
+        return found.reshape(len(times), *values.shape[1:])
 
     @cached_property
     def disease_free(self) -> bool:
-        return not self.states[:, self.dynamics.infected].any()
+        return not (self.states[0, self.dynamics.infected].any() or self.states[:, self.dynamics.infected].any())
 
     @cached_property
     def cases(self) -> Array:
@@ -89,7 +101,7 @@ class Cycle:
 
     def cases_by_strain(self, like: Cycle) -> Array:
         """(time, strain), with the strains that another cycle's model has; one where a strain is absent."""
-        cases = self.states @ self.dynamics.to_masses @ like.dynamics.strains.counted
+        cases = self.masses @ like.dynamics.strains.counted
         return cases + ~cases.any(axis=0)
 
     @cached_property
@@ -165,11 +177,13 @@ class Cycle:
         return self.sizes[-1, dynamics.owners] / totals / np.sqrt(dynamics.people / totals + 1e-14)
 
     def size_of(self, change: Array) -> float:
-        return float((np.abs(change) @ self.dynamics.to_masses / self.sizes).max())
+        masses = by_rows(lambda rows: np.abs(change[rows]) @ self.dynamics.to_masses, *change.shape)
+        return float((masses / self.sizes).max())
 
     def _by_entry(self, values: Array, dynamics: Dynamics, others: float) -> Array:
         """From values (time, strain), those of the infected entries of a state of these dynamics."""
-        return np.where(dynamics.infected, values[:, self.dynamics.strains.group[dynamics.owners]], others)
+        groups = np.where(dynamics.infected, self.dynamics.strains.group[dynamics.owners], values.shape[1])
+        return np.column_stack([values, np.full(len(values), others)]).take(groups, axis=1)
 
     def split(self, coordinates: Array) -> list[Array]:
         """The part that has the shape of a state, and the logarithms."""
@@ -184,11 +198,24 @@ class Cycle:
         shapes, logs = self.split(coordinates)
         return replace(self, states=self.dynamics.normalised(shapes * self._by_entry(np.exp(logs), self.dynamics, 1.0)))
 
+    def in_logs(self, change: Array) -> Array:
+        """The change in `logs`, to first order. A strain with no cases has none."""
+        dynamics = self.dynamics
+        return change @ dynamics.to_cases / self.by_strain * (self.masses @ dynamics.strains.counted).any(axis=0)
+
+    def moved_by(self, change: Array, length: float) -> Cycle:
+        """By a multiple of a change, along a straight line in the `coordinates`."""
+        dynamics, relative = self.dynamics, length * self.in_logs(change)
+
+        def moved(rows: slice) -> Array:
+            states = self.states[rows] * self._by_entry(1 - relative[rows], dynamics, 1.0) + length * change[rows]
+            return dynamics.normalised(states * self._by_entry(np.exp(relative[rows]), dynamics, 1.0))
+
+        return replace(self, states=by_rows(moved, *change.shape))
+
     def in_coordinates(self, change: Array) -> Array:
         """The change in `coordinates`, to first order."""
-        dynamics = self.dynamics
-        relative = change @ dynamics.to_masses @ dynamics.strains.counted / self.by_strain
-        relative *= (self.masses @ dynamics.strains.counted).any(axis=0)  # a strain with no cases has no logarithm
+        dynamics, relative = self.dynamics, self.in_logs(change)
         shapes = change - self._by_entry(relative, dynamics, 0.0) * self.states
         return np.column_stack([shapes / self._by_entry(self.by_strain, dynamics, 1.0), relative])
 
@@ -204,13 +231,15 @@ class Cycle:
 
     def on(self, dynamics: Dynamics | None = None, times: Mesh | None = None, delay: float = 0.0) -> Cycle:
         """On other meshes, whose period and switches may have moved. Time zero is this one's `delay`."""
-        dynamics, times, coordinates = dynamics or self.dynamics, times or self.times, self.coordinates
-        if times is not self.times or delay:
+        dynamics, times = dynamics or self.dynamics, times or self.times
+        states, at = dynamics.carried(self.states, self.dynamics), self.times.nodes.ravel()
+        if times is not self.times:
             old, new = switches(self.problem, self.period), switches(dynamics.problem, times.edges[-1])
             old, new = (old, new) if len(old) == len(new) else (old[[0, -1]], new[[0, -1]])
-            coordinates = self.sampled(coordinates, np.interp(times.nodes.ravel(), new, old) + delay)
-        shapes, logs = self.split(coordinates)
-        states = dynamics.carried(shapes, self.dynamics) * self._by_entry(np.exp(logs), dynamics, 1.0)
+            at = np.interp(times.nodes.ravel(), new, old)
+        if not self._has_nodes(at := at + delay):
+            states = self.sampled(states / self._by_entry(self.by_strain, dynamics, 1.0), at)
+            states *= self._by_entry(np.exp(self.sampled(self.logs, at)), dynamics, 1.0)
         return Cycle(dynamics, times, dynamics.normalised(states), self.position)
 
     def repeated(self, count: int) -> Cycle:
@@ -222,11 +251,20 @@ class Cycle:
         """With the rates of its times."""
         return self.dynamics.system.at_times(self.times.nodes.ravel())
 
+    def at_nodes(self, function: Callable[[System, slice], Array]) -> Array:
+        """Values (time, ...), from a function of the system at the nodes of some pieces, and of their rows."""
+
+        def values(rows: slice) -> Array:
+            times = self.times.nodes.ravel()[rows]
+            return function(
+                self.system if len(times) == len(self.states) else self.dynamics.system.at_times(times), rows
+            )
+
+        return by_rows(values, len(self.states), self.states.shape[1], self.times.element.size)
+
     @cached_property
     def forces(self) -> Array:
-        """(time, channel): the forces at their kernels' own ages."""
-        x = self.dynamics.channels(self.system, self.states)
-        return np.concatenate([x[:, force.channels] @ force.to_values.T for force in self.problem.forces], axis=1)
+        return self.at_nodes(lambda system, rows: self.dynamics.forces(system, self.states[rows]))
 
     @cached_property
     def force(self) -> Array:
@@ -239,15 +277,32 @@ class Cycle:
         return {int(np.abs(self.times.edges[:-1] - time).argmin()): campaign for time, campaign in dated}
 
     @cached_property
-    def derivative(self) -> Array:
-        starts = np.roll(self.ends(self.states), 1, axis=0)
+    def starts(self) -> Array:
+        """The state from which each piece begins: the end of the one before, after any campaign."""
+        ends = self.ends(self.states)
+        starts = np.concatenate([ends[-1:], ends[:-1]])
         for piece, campaign in self.campaigns.items():
             starts[piece] = self.dynamics.after(campaign, starts[piece, None])[0]
-        changes = self.by_piece(self.states) - starts[:, None]
-        return (self.times.element.derivative / self.times.widths[:, None, None] @ changes).reshape(self.states.shape)
+        return starts
+
+    def slopes(self, values: Array, starts: Array, rows: slice = slice(None)) -> Array:
+        """Of values (time, any) that have these `starts`, in the rows of some pieces."""
+        size, (first, last, _) = self.times.element.size, rows.indices(len(values))
+        pieces = slice(first // size, last // size)
+        changes = self.by_piece(values)[pieces] - starts[pieces, None]
+        return (self.times.element.derivative / self.times.widths[pieces, None, None] @ changes).reshape(
+            last - first, -1
+        )
+
+    @property
+    def derivative(self) -> Array:
+        return self.slopes(self.states, self.starts)
 
     def residual(self) -> Array:
-        return self.dynamics.rate(self.system, self.states) - self.derivative
+        states, starts = self.states, self.starts
+        return self.at_nodes(
+            lambda system, rows: self.dynamics.rate(system, states[rows]) - self.slopes(states, starts, rows)
+        )
 
     def operator(self) -> PeriodicOperator:
         """The linearisation."""

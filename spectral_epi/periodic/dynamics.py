@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from age_operators.mesh.panels import Mesh
 from age_operators.periodic.operator import Impulse
 from age_operators.structured.graphs import links_of, reachability
 from age_operators.structured.operator import StructuredOperator
+from age_operators.threads import by_rows
 
 from ..equations.coefficients.campaigns import Round
 from ..equations.problem import Problem
@@ -23,6 +24,7 @@ from ..equations.totals import closed_groups
 from .strains import strains_of
 
 
+@lru_cache(maxsize=4)
 def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     """For each closed group, an uninfected compartment that its constant size determines, if possible one in which
     people end up. If a group has none, the host is taken as one.
@@ -39,6 +41,13 @@ def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     return {int(group[merit[group].argmax()]): (group, size) for group, size in groups}
 
 
+@lru_cache(maxsize=4)
+def _sampled(problem: Problem, edges: bytes, size: int, rough: bool) -> System:
+    """A branch in the strength of the forces has one problem, which need be sampled only once."""
+    mesh = Mesh(np.frombuffer(edges), element("galerkin", size))
+    return System.on(problem, mesh, problem.scales, rough, lumped=bool(problem.tail))
+
+
 class Dynamics:
     """A state is that of the system's `Space`, flat, and without the `implicit` compartments. It may have a leading
     axis. A population that sets its own growth rate is held near size one (see `Growth`)."""
@@ -47,14 +56,17 @@ class Dynamics:
         self.problem, self.scales, self.size, self.rough, tail = problem, tuple(scales), size, rough, problem.tail
         self.edges = np.append(tail.lumped_edges(edges)[:-1], problem.host.end) if tail else edges
         has_field = problem.host.has_densities and not (tail and not tail.age)
-        mesh = Mesh(tail.lumped_edges(edges) if tail else edges, element("galerkin", size if has_field else 2))
-        self.system = System.on(problem, mesh, scales, rough, lumped=bool(tail)).with_(deflation=problem.deflation)
+        edges = np.asarray(tail.lumped_edges(edges) if tail else edges, dtype=float)
+        system = _sampled(problem, edges.tobytes(), size if has_field else 2, rough)
+        self.system, mesh = system.with_(scales=scales, deflation=problem.deflation), system.mesh
         self.space, self.implicit, width = self.system.space, _implicit(problem), problem.width
         self._implicit_places = {i: self.space.places_of(group) for i, (group, _) in self.implicit.items()}
         self._places = len(problem.infected_places)
         self._shape = self.space.pack(np.zeros(self.space.profiles.shape), np.zeros(self._places - width)).shape
         owners = np.broadcast_to(self.space.spread(np.arange(self._places)), self._shape).ravel()
-        self._kept = ~np.isin(owners, list(self.implicit))
+        self._kept = np.flatnonzero((owners[:, None] != list(self.implicit)).all(axis=1))
+        self._sources = np.maximum(self._kept.searchsorted(np.arange(len(owners)), "right") - 1, 0)
+        self._left_out = np.flatnonzero(self._kept[self._sources] != np.arange(len(owners)))
         self.owners, self.panels = owners[self._kept], self.space.field_shape[0] if has_field else 0
         self.field_shape = self.panels, len(self.space.owners_in(self._implicit_places)[0]), mesh.element.size
         self.field_size = int(np.prod(self.field_shape))
@@ -71,8 +83,8 @@ class Dynamics:
 
     def _unpacked(self, states: Array) -> tuple[Array, Array]:
         """With nobody in the implicit compartments."""
-        whole = np.zeros((*states.shape[:-1], len(self._kept)))
-        whole[..., self._kept] = states
+        whole = states.take(self._sources, axis=-1)
+        whole[..., self._left_out] = 0
         return self.space.unpack(whole.reshape(*states.shape[:-1], *self._shape))
 
     def unpack(self, states: Array, total: float = 1.0) -> tuple[Array, Array]:
@@ -80,11 +92,12 @@ class Dynamics:
         fields, amounts = self._unpacked(states)
         present = self.space.cohort_sizes(fields)
         for i, (group, size) in self.implicit.items():
-            fields[..., i, :] = total * size - present[..., group, :].sum(axis=-2)
+            members = np.bincount(group, minlength=self.problem.width).astype(float)
+            fields[..., i, :] = total * size - members @ present
         return fields, amounts
 
     def pack(self, fields: Array, amounts: Array) -> Array:
-        return self.space.pack(fields, amounts).reshape(*amounts.shape[:-1], -1)[..., self._kept]
+        return self.space.pack(fields, amounts).reshape(*amounts.shape[:-1], -1).take(self._kept, axis=-1)
 
     def state_of(self, steady: Snapshot) -> Array:
         """A steady state on this mesh. Any shift of its growth rate sets its size."""
@@ -95,6 +108,11 @@ class Dynamics:
     def to_masses(self) -> Array:
         """(entry, place): the size of each compartment and then each pool, but for the implicit ones."""
         return self.people[:, None] * (self.owners[:, None] == np.arange(self._places))
+
+    @cached_property
+    def to_cases(self) -> Array:
+        """(entry, strain)."""
+        return self.to_masses @ self.strains.counted
 
     def masses(self, states: Array, total: float = 1.0) -> Array:
         masses = states @ self.to_masses
@@ -116,10 +134,22 @@ class Dynamics:
 
     def rate(self, system: System, states: Array) -> Array:
         """The `system` is its own at some times."""
-        return system.rate(*self.unpack(states)).reshape(*states.shape[:-1], -1)[..., self._kept]
+        return system.rate(*self.unpack(states)).reshape(*states.shape[:-1], -1).take(self._kept, axis=-1)
+
+    def rate_under(self, system: System, states: Array, x: Array) -> Array:
+        """Under any feedbacks, and not those that the states give."""
+        fields, amounts = self.unpack(states)
+        x, pools = np.concatenate([x, amounts], axis=-1), system.feedback.pools
+        of_pools = pools.close(x, system.coupling.observe(fields)) if pools else amounts
+        return system.space.rate(system, x, system.forces(x), fields, of_pools).reshape(len(states), -1)[:, self._kept]
 
     def channels(self, system: System, states: Array) -> Array:
         return system.channels(*self.unpack(states))
+
+    def forces(self, system: System, states: Array) -> Array:
+        """At their kernels' own ages."""
+        x = self.channels(system, states)
+        return np.concatenate([x[..., force.channels] @ force.to_values.T for force in self.problem.forces], axis=-1)
 
     def jacobian(self, system: System, states: Array, whole: bool = False) -> StructuredOperator:
         """Of `rate`. If `whole` it has the implicit compartments too, and no loss that follows the size."""
@@ -159,9 +189,20 @@ class Dynamics:
         old, new, mesh = other.problem.breaks, self.problem.breaks, self.system.mesh
         if other is self or (np.array_equal(self.edges, other.edges) and self.field_shape == other.field_shape):
             return states
-        fields, amounts = other._unpacked(states)  # noqa: SLF001
-        ages = np.interp(mesh.nodes.ravel(), new, old) if len(old) == len(new) else mesh.nodes.ravel()
+        ages = np.interp(mesh.nodes, new, old) if len(old) == len(new) else mesh.nodes
         theirs = other.system.mesh
-        series = fields.swapaxes(0, 1).reshape(theirs.panels, -1, theirs.element.size)
-        values = theirs.interpolate(series, np.minimum(ages, theirs.edges[-1]))
-        return self.pack(values.reshape(*mesh.nodes.shape, len(states), -1).transpose(2, 0, 3, 1), amounts)
+        panels = theirs.panel_of(ages := np.minimum(ages, theirs.edges[-1]))
+        rows = theirs.element.interpolation((ages - theirs.edges[panels]) / theirs.widths[panels])
+        # Each of its panels takes a product for each of their panels that it meets.
+        own, met = np.divmod(np.unique(np.arange(mesh.panels)[:, None] * theirs.panels + panels), theirs.panels)
+        matrices = (rows[own] * (panels[own] == met[:, None])[..., None]).swapaxes(1, 2)
+
+        def carried(some: slice) -> Array:
+            fields, amounts = other._unpacked(states[some])  # noqa: SLF001
+            values = fields.swapaxes(0, 1).take(met, axis=0).reshape(len(met), -1, theirs.element.size) @ matrices
+            values = (
+                np.add.reduceat(values, own.searchsorted(np.arange(mesh.panels))) if len(own) > mesh.panels else values
+            )
+            return self.pack(values.reshape(mesh.panels, len(fields), -1, mesh.element.size).swapaxes(0, 1), amounts)
+
+        return by_rows(carried, len(states), len(self.owners))

@@ -25,6 +25,7 @@ class Calibrated:
     problem: Problem
     scales: Scales
     rough_scales: Scales
+    _last: dict[object, Dynamics] = field(default_factory=dict, init=False)
 
     @property
     def without_imports(self) -> Calibrated:
@@ -35,7 +36,11 @@ class Calibrated:
         return Calibrated(problem, *(controlled_scales(problem, own) for own in (self.scales, self.rough_scales)))
 
     def dynamics(self, edges: np.ndarray, size: int, rough: bool = False) -> Dynamics:
-        return Dynamics(self.problem, self.rough_scales if rough else self.scales, edges, size, rough)
+        if (found := self._last.get(key := (edges.tobytes(), size, rough))) is None:
+            found = Dynamics(self.problem, self.rough_scales if rough else self.scales, edges, size, rough)
+            self._last.clear()
+            self._last[key] = found
+        return found
 
     def carried(self, cycle: Cycle) -> Cycle:
         """The same values on the same meshes, under these scales."""

@@ -9,28 +9,37 @@ from age_operators.arrays import Array
 from ..base.summary import counted
 from ..steady.search.account import Account
 from .cycle import Cycle, time_mesh
-from .runs import LONGEST
 from .strains import Invader
 
+LONGEST = 8  # multiple of the period that a simulation is recognised to repeat with
 STAGE = 20  # periods between two looks at a simulation
 SAME = 0.02  # in the logarithm of the number infected
 
 
-def apart(one: Cycle, other: Cycle) -> float:
-    """The root mean square difference in the logarithm of the number infected, at the best delay of whole periods.
+def unlikeness(forces: Array, others: Array) -> Array:
+    """Of two patterns of mean forces in age. The first may have a leading axis."""
+    one, other = (
+        np.log(np.abs(own) / (np.abs(own.sum(axis=-1))[..., None] + 1e-300) + 0.01) for own in (forces, others)
+    )
+    return np.sqrt(np.mean((one - other) ** 2, axis=-1)) if one.shape[-1] == len(other) else np.zeros(one.shape[:-1])
 
-    States with as many infected may differ in their ages, so that in the pattern of the forces is added.
-    """
-    patterns = [
-        np.log(np.abs(cycle.mean(cycle.forces)) / (np.abs(cycle.mean(cycle.force)) + 1e-300) + 0.01)
-        for cycle in (one, other)
-    ]
-    pattern = float(np.sqrt(np.mean((patterns[0] - patterns[1]) ** 2))) if len(patterns[0]) == len(patterns[1]) else 0.0
+
+def separation(logs: Array, others: Array, shares: Array, multiple: int) -> Array:
+    """The root mean square difference of logarithms (period, time, strain), at the best of some delays by whole
+    periods. The times have these `shares` of a period. The first may have a leading axis."""
+    delayed = others[(np.arange(len(others)) - np.arange(multiple)[:, None]) % len(others)]
+    squares = ((logs[..., None, :, :, :] - delayed) ** 2).sum(axis=-1) @ shares
+    return np.sqrt(squares.mean(axis=-1).min(axis=-1))
+
+
+def apart(one: Cycle, other: Cycle) -> float:
+    """The `separation` of the numbers infected. States with as many may differ in their ages, so the `unlikeness` of
+    the forces is added."""
     multiple = np.lcm(one.multiple, other.multiple)
     times = (np.arange(32 * multiple) + 0.5) / 32 * (one.forcing_period or 0.0)
-    logs, others = one.sampled(one.logs, times), other.sampled(other.logs_like(one), times)
-    gaps = (np.roll(others, 32 * k, axis=0) - logs for k in range(other.multiple))
-    return pattern + min(float(np.sqrt(np.mean(gap**2, axis=0).sum())) for gap in gaps)
+    logs, others = (own.sampled(own.logs_like(one), times).reshape(multiple, 32, -1) for own in (one, other))
+    gap = separation(logs, others, np.full(32, 1 / 32), other.multiple)
+    return float(gap + unlikeness(one.mean(one.forces), other.mean(other.forces)))
 
 
 def shortest(cycle: Cycle, within: float = SAME / 4) -> Cycle:

@@ -1,17 +1,42 @@
 """What is reported of a periodic solution at one resolution: means over time, and extremes."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from age_operators.arrays import Array
+from age_operators.arrays import Array, matvec
+from age_operators.mesh.elements import Element
 
 from ..base.estimate import Estimate
 from ..equations.outcomes import outcome_values
+from ..equations.system import System
 from .cycle import Cycle
 from .invasion import Root, error_of, invasion_roots
+
+_PLACES, _SPACING = np.linspace(-1, 1, 33, retstep=True)  # in a piece, at which extremes are first looked for
+_SIGNS = np.array([1.0, -1.0])[:, None, None]
+
+
+class _Rule(NamedTuple):
+    """For the Chebyshev series of a share in a piece, which has two more terms than a mass, as it is a ratio."""
+
+    from_end: Array  # from slopes at the nodes, the change from the end to each point, on a piece of unit width
+    to_coefficients: Array  # from the values at the points
+    samples: Array  # (degree, place)
+    derivatives: Array  # (degree, order from zero to two and degree)
+
+
+@cache
+def _rule(element: Element) -> _Rule:
+    unit = np.eye(element.size + 3)
+    points, degree = chebyshev.chebpts2(len(unit)), len(unit) - 1
+    from_end = chebyshev.chebval(points, chebyshev.chebint(element.to_coefficients, lbnd=1)).T / 2
+    derivative = np.vstack([chebyshev.chebder(unit), 0 * unit[0]]).T
+    values, samples = chebyshev.chebvander(points, degree), chebyshev.chebvander(_PLACES, degree).T
+    return _Rule(from_end, np.linalg.inv(values), samples, np.hstack([unit, derivative, derivative @ derivative]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,38 +61,41 @@ class Measures:
 
     @cached_property
     def _coefficients(self) -> Array:
-        """(piece, degree, place) of the masses: the integrals of their derivatives, which are continuous."""
-        cycle, dynamics, times = self.cycle, self.cycle.dynamics, self.cycle.times
-        slopes = dynamics.masses(cycle.derivative, 0.0)
-        series = chebyshev.chebint(times.element.to_coefficients @ cycle.by_piece(slopes), lbnd=1, axis=1)
-        series *= times.widths[:, None, None] / 2
-        series[:, 0] += cycle.ends(cycle.masses)
-        return series
-
-    def _within(self, pieces: Array, places: Array) -> Array:
-        """The series at places from -1 to 1 in the pieces."""
-        rows = chebyshev.chebvander(places, self.cycle.times.element.size)
-        return self._series((rows[..., None, :] @ self._coefficients[pieces])[..., 0, :])
+        """(piece, series, degree), from the integrals of the masses' derivatives, which are continuous."""
+        cycle, times = self.cycle, self.cycle.times
+        slopes, rule = (
+            cycle.by_piece(cycle.slopes(cycle.masses, cycle.dynamics.masses(cycle.starts))),
+            _rule(times.element),
+        )
+        masses = cycle.ends(cycle.masses)[:, None] + rule.from_end @ slopes * times.widths[:, None, None]
+        return self._series(masses).swapaxes(1, 2) @ rule.to_coefficients.T
 
     def at(self, times: Array) -> Array:
         """(time, series), for times from zero to the period. At a campaign it gives the values before it."""
-        mesh = self.cycle.times
+        mesh, coefficients = self.cycle.times, self._coefficients
         times = np.where(times <= 0, times + self.cycle.period, times)
         pieces = np.minimum(mesh.edges[1:].searchsorted(times * (1 - 1e-14)), mesh.panels - 1)
-        return np.maximum(self._within(pieces, 2 * (times - mesh.edges[pieces]) / mesh.widths[pieces] - 1), 0)
+        rows = chebyshev.chebvander(
+            2 * (times - mesh.edges[pieces]) / mesh.widths[pieces] - 1, coefficients.shape[2] - 1
+        )
+        return np.maximum(matvec(coefficients[pieces], rows), 0)
 
     @cached_property
     def _by_piece(self) -> tuple[Array, Array]:
-        """The extremes (least or greatest, piece, series) in each piece, and their places."""
-        count, series = self.cycle.times.panels, self.means.shape[0]
-        pieces, signs = np.arange(count)[:, None, None], np.array([1.0, -1.0])[:, None, None, None]
-        best, reach = np.zeros((2, count, series, 1)), 1.0
-        for _ in range(5):
-            places = np.clip(best + reach * np.linspace(-1, 1, 17), -1, 1)
-            values = np.einsum("epsks->epsk", self._within(np.broadcast_to(pieces, places.shape), places)) * signs
-            chosen, reach = values.argmin(axis=-1, keepdims=True), reach / 8
-            best = np.take_along_axis(places, chosen, axis=-1)
-        return (np.take_along_axis(values, chosen, axis=-1) * signs)[..., 0], best[..., 0]
+        """The extremes (least or greatest, piece, series) in each piece, and their places from -1 to 1."""
+        rule, signed = _rule(self.cycle.times.element), self._coefficients * _SIGNS[..., None]
+        series, degrees = (signed @ rule.derivatives).reshape(*signed.shape[:3], 3, -1), np.arange(signed.shape[3])
+        sampled = signed @ rule.samples
+        places = start = _PLACES[sampled.argmin(axis=-1)]
+        low, high = np.maximum(start - _SPACING, -1), np.minimum(start + _SPACING, 1)
+        for _ in range(4):  # Newton's method, about the best of the samples
+            best, (value, slope, bend) = (
+                places,
+                np.moveaxis(matvec(series, np.cos(np.arccos(places)[..., None] * degrees)), -1, 0),
+            )
+            places = np.minimum(np.maximum(places - slope / np.where(bend > 0, bend, np.inf), low), high)
+        better = value < (least := sampled.min(axis=-1))
+        return np.where(better, value, least) * _SIGNS, np.where(better, best, start)
 
     @cached_property
     def extremes(self) -> Array:
@@ -95,8 +123,12 @@ class Measures:
         cycle, dynamics = self.cycle, self.cycle.dynamics
         if not cycle.problem.outcomes:
             return np.empty(0)
-        x = dynamics.channels(cycle.system, cycle.states)
-        return cycle.mean(outcome_values(cycle.system, x, dynamics.unpack(cycle.states)[0]))
+
+        def values(system: System, rows: slice) -> Array:
+            fields, amounts = dynamics.unpack(cycle.states[rows])
+            return outcome_values(system, system.channels(fields, amounts), fields)
+
+        return cycle.mean(cycle.at_nodes(values))
 
     @cached_property
     def invasions(self) -> list[Root]:
@@ -104,7 +136,7 @@ class Measures:
 
     @cached_property
     def total(self) -> float:
-        return float(self.cycle.mean(self.cycle.dynamics.total(self.cycle.states)))
+        return float(self.cycle.mean(self.cycle.masses[:, : self.cycle.problem.width].sum(axis=1)))
 
     @cached_property
     def growth_rate(self) -> float:

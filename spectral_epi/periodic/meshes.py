@@ -94,6 +94,13 @@ def roughness_in_time(cycle: Cycle, change: Array | None = None) -> Array:
     return tails
 
 
+def roughness_of_cohorts(cycle: Cycle) -> Array:
+    """For each piece: the last terms in time at each age, among the uninfected. In the sizes they would cancel."""
+    dynamics = cycle.dynamics
+    tails = np.abs(cycle.times.element.to_coefficients[-2:] @ cycle.by_piece(cycle.states)).sum(axis=1)
+    return (tails @ dynamics.to_masses / cycle.sizes.max(axis=0) * ~dynamics.infected_places).max(axis=1)
+
+
 def roughness_in_age(cycle: Cycle, change: Array | None = None) -> Array:
     """For each panel: the last terms of its polynomials, as a share of the people in their compartments."""
     dynamics, shape = cycle.dynamics, cycle.dynamics.field_shape
@@ -122,7 +129,9 @@ def halved(edges: Array, errors: Array, gain: float = 10.0) -> Array:
 def case_shares(cycle: Cycle) -> Array:
     """For each panel: the mean share of the infected in a unit of age, there or wherever later that is greatest."""
     dynamics, size = cycle.dynamics, cycle.dynamics.field_size
-    shares, people = np.zeros(len(dynamics.edges) - 1), cycle.mean(cycle.coordinates[:, :size]) * dynamics.cases[:size]
+    shares, groups = np.zeros(len(dynamics.edges) - 1), dynamics.strains.group[dynamics.owners[:size]]
+    means = (cycle.times.weights.reshape(-1, 1) / cycle.period / cycle.by_strain).T @ cycle.states
+    people = means[groups, np.arange(size)] * dynamics.cases[:size]
     shares[: dynamics.panels] = np.abs(people.reshape(dynamics.field_shape).sum(axis=(1, 2)))
     return np.maximum.accumulate((shares / np.diff(dynamics.edges))[::-1])[::-1]
 
@@ -200,13 +209,14 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
     return graded(problem, edges, rate / 4.5) if stepwise else edges
 
 
-def resolving(guess: Cycle, times: Mesh, excess: Callable[[Cycle], Array]) -> Mesh:
-    """A mesh in time for the solution near a guess. It is not much finer than the guess's own, whose kinks mislead."""
+def resolving(guess: Cycle, times: Mesh, excess: Callable[[Cycle], Array], converged: bool = False) -> Mesh:
+    """A mesh in time for the solution near a guess. Unless that has `converged`, the mesh is not much finer than its
+    own, whose kinks mislead."""
     natural = natural_frequency(guess) * 2 / times.element.size
     times = Mesh(split(times.edges, np.minimum(np.ceil(times.widths * natural), 20)), times.element)
     for _ in range(6):
         own = guess.times.widths[guess.times.panel_of(times.midpoints)]
-        needed = np.where(times.widths > 1.4 * own, np.minimum(excess(guess.on(times=times)), 2), 0)
+        needed = np.where(converged | (times.widths > 1.4 * own), np.minimum(excess(guess.on(times=times)), 2), 0)
         if needed.max() <= 1:
             break
         times = finer_times(times, needed)

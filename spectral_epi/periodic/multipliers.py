@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from age_operators.arrays import Array
 from age_operators.periodic.floquet import DENSE, Eigenvalues, every_multiplier, greatest_multipliers
 from age_operators.periodic.operator import PeriodicOperator
 from age_operators.periodic.propagator import Propagator
+from age_operators.threads import side_by_side
 
 from ..base.estimate import Estimate
 from .cycle import Cycle
@@ -24,6 +25,7 @@ from .meshes import case_shares, natural_frequency
 from .newton import Solved
 
 _COUNT_SIZE, _MOST_COUNTED = 6, 1100  # nodes a panel, and entries of a state
+_SHARED_WORK = 5000  # unknowns in a period, from which the two resolutions are iterated side by side
 _APART = 0.06  # the most that a multiplier may differ on the count's mesh, relatively
 _SHARED = 1e-3  # the relative error of a value below the floor that is surely the model's, and not the mesh's
 
@@ -222,12 +224,11 @@ def _confirmed(
 
 def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multipliers, Array | None]:
     """At least `modes` multipliers if they can be had, and the greatest mode on the rough meshes."""
-    linear, floor = Linearisation(rough), floor_of(rough)
+    linear, floor = Linearisation(rough.bare()), floor_of(rough)
     counted = linear.counted()
     if not (wanted := _wanted(rough, counted, 0 if rough.disease_free else modes)):
         return Multipliers(np.empty(0, dtype=complex), np.empty(0), floor, True), None
-    first = linear.iterated(wanted, tol)
+    on_rough, on_fine = (partial(own.iterated, wanted, tol) for own in (linear, Linearisation(fine.cycle.bare())))
+    first, second = side_by_side(on_rough, on_fine, rough.states.size > _SHARED_WORK)
     mode = linear.mode(first.vectors[:, 0]) if len(first.values) else None
-    del linear  # to save memory
-    second = Linearisation(fine.cycle).iterated(wanted, tol)
     return _confirmed(second, first, counted, wanted, floor, fine.remaining), mode

@@ -78,7 +78,7 @@ def _linearised(
     columns, weights, direct = [], [], []
     if cycle.forcing_period is None:
         columns.append(cycle.derivative)
-        slope = guess.split(guess.in_coordinates(guess.derivative))[1]
+        slope = guess.in_logs(guess.derivative)
         weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
         direct.append([0.0, 0.0])
     if damped is not None:
@@ -141,18 +141,18 @@ def _iterated(
         shift = scalars[-1] if normal and damped is None else 0.0
         empty = cycle.dynamics.infected & cycle.empty[cycle.dynamics.owners]
         change[:, empty] = 0
-        size, step = max(cycle.size_of(change), abs(stretch), abs(shift)), cycle.in_coordinates(change)
-        if not size < _WILD:
+        if not (size := max(cycle.size_of(change), abs(stretch), abs(shift))) < _WILD:
             return Failure(Cause.DIVERGED)
-        length = min(1.0, LONGEST_STEP / size) if size else 1.0
+        length, ratio = min(1.0, LONGEST_STEP / size) if size else 1.0, size / previous
+        remaining = size * min(max(2 * ratio, 10 * accuracy) if number else 10 * (size + accuracy), 1.0)
+        if remaining < tol or size > _KEPT_STEP or ratio > _KEPT_RATIO:
+            linear = None
         shape, position = cycle.states.shape, cycle.position + length * shift
-        cycle = cycle.at(cycle.coordinates + length * step)
+        cycle = cycle.moved_by(change, length)
+        del change, residual
         cycle.states[:, empty] = 0  # of any rounding in the guess
         cycle = cycle.stretched(cycle.period * np.exp(length * stretch)) if stretch else cycle
         cycle = family.moved(cycle, position) if family else cycle
-        ratio = size / previous
-        contraction = max(2 * ratio, 10 * accuracy) if number else 10 * (size + accuracy)
-        remaining = size * min(contraction, 1.0)
         if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
             damping = 0.0 if damped is None else scalars[-1]
             return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else Failure(Cause.UNDERFLOW)
@@ -161,7 +161,5 @@ def _iterated(
         setbacks += fresh and ratio > 1
         if setbacks > steps // _PER_SETBACK:
             return Failure(Cause.DIVERGED)
-        if size > _KEPT_STEP or ratio > _KEPT_RATIO:
-            linear = None
         previous = size
     return Failure(Cause.ITERATIONS)

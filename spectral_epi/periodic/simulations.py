@@ -1,9 +1,7 @@
 """Run simulations until they nearly repeat, and solve for the periodic states that they approach."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from . import meshes
 from .cycle import Cycle
 from .dynamics import Dynamics
 from .findings import STAGE, Findings, Found, apart
-from .runs import LONGEST, Runs, linear_part
+from .runs import Runs, ever_finer
 
 _STEPS, _PERIODS = 3600, 400  # the most of a simulation
 # A longer cycle may attract only a tenth of the starts. They are run together, so many cost little if states are small.
@@ -23,11 +21,6 @@ _FEWEST_RUNS, _MOST_RUNS, _ENTRIES = 5, 64, 6000
 _LARGEST = 1500  # entries of a state, as the steps take exponentials of a dense matrix
 _NEAR = 0.15  # of a run to a stable state, as measured by `apart`
 _REPEATS = 0.25  # the greatest of its `gaps` at which a run is worth trying as a guess
-
-
-class _Run(NamedTuple):
-    history: Array  # its last states (period, step, entry)
-    beside: Found | None  # the unstable state that it started from
 
 
 def _length(runs: Runs) -> int:
@@ -42,6 +35,8 @@ class Simulations:
     number: float  # the reproduction number
     findings: Findings
     solve: Callable[[Cycle], None]  # adds the state near a guess to the findings
+    _left: set[Found | None] = field(default_factory=set)  # the states beside which runs started
+    _tried: list[Cycle] = field(default_factory=list)  # as guesses
 
     def _heavily_infected(self) -> list[Array]:
         """Steady states of the first rates under strong forces."""
@@ -56,14 +51,14 @@ class Simulations:
                 states.append(dynamics.state_of(system.at(own)))
         return [state for state in states if np.isfinite(state).all() and state @ dynamics.cases > 0]
 
-    def _starts(self, centres: list[Cycle]) -> tuple[Array, list[Found | None]]:
+    def _starts(self, centres: list[Cycle]) -> tuple[Array, Array]:
         """From each centre with more cases and with far fewer, and beside each unstable state, which is also given.
 
         The fewer there are, the later and greater is the next epidemic, so these starts cover its size and its season.
         """
         if not centres:
             starts = self._heavily_infected()
-            return np.array(starts), [None] * len(starts)
+            return np.array(starts), np.full(len(starts), None)
         infected, owners = self.dynamics.infected, self.dynamics.owners
         unstable = [found for found in self.findings.states if found.greatest > 1 and not found.invaders]
         # Strains are disturbed unequally, or two that are alike would stay in step.
@@ -73,45 +68,47 @@ class Simulations:
         for cycle in centres:
             factors = np.geomspace(min(0.25 / cycle.cases[-1], 7.0), 1e-8, max(count // len(centres), 2))
             starts += [cycle.states[-1] * np.where(infected, factor * uneven, 1.0) for factor in factors]
-        return np.array(starts), [*unstable, *[None] * (len(starts) - len(unstable))]
+        return np.array(starts), np.array([*unstable, *[None] * (len(starts) - len(unstable))])
 
     def _runs(self, reference: Cycle, starts: Array) -> Runs | None:
         """With steps so short that a period from each start comes out much the same with half as many again."""
-        linear, cases, before = linear_part(reference), reference.dynamics.cases, None
-        for count in (8 * 1.5 ** np.arange(11)).round().astype(int).tolist():
-            runs = Runs(reference, linear, count)
-            if before and len(runs.edges) == len(before[0].edges):
-                continue
+        before = np.full(len(starts), np.nan)
+        for runs in ever_finer(reference):
             with np.errstate(all="ignore"):
-                logs = np.log(runs.period(starts)[-1] @ cases)
-            if before and (np.abs(logs - before[1]) < 0.03 + 0.003 * np.abs(logs)).all():
-                return runs
-            before = runs, logs
+                logs = np.log(runs.period(starts)[-1] @ reference.dynamics.cases)
+                if (np.abs(logs - before) < 0.03 + 0.003 * np.abs(logs)).all():
+                    return runs
+            before = logs
         return None
 
-    def _has_arrived(self, runs: Runs, run: _Run, left: set[Found | None]) -> bool:
-        """Near a stable state, or near an unstable one that another run has `left`, which it would follow."""
-        ends = [found.cycle for found in self.findings.states if found.greatest < 1 or found in left - {run.beside}]
-        tail = cache(lambda periods: runs.cycle(run.history[-periods:]))
-        return any(apart(end, tail(end.multiple * (LONGEST // end.multiple))) < _NEAR for end in ends)
+    def _have_arrived(self, runs: Runs, history: Array, besides: Array, ends: list[Found]) -> Array:
+        """Flags those near a stable one of these states, or near an unstable one that another run has left, which
+        they would follow."""
+        arrived = np.zeros(len(history), dtype=bool)
+        for found in ends:
+            if found.greatest < 1 or found in self._left:
+                arrived |= (runs.apart(found.cycle, history) < _NEAR) & (besides != found)
+        return arrived
 
-    def _unsettled(self, runs: Runs, going: list[_Run], left: set[Found | None], tried: list[Cycle]) -> list[_Run]:
+    def _unsettled(self, runs: Runs, history: Array, besides: Array) -> list[int]:
         """The runs that have not arrived, once the states that they nearly repeat have been solved for."""
-        fruitless, unsettled = set[int](), list[_Run]()
-        for gaps, run in sorted(((runs.gaps(run.history), run) for run in going), key=lambda pair: pair[0].min()):
-            if self._has_arrived(runs, run, left):
+        fruitless, unsettled, states = set[int](), list[int](), self.findings.states
+        arrived, gaps = self._have_arrived(runs, history, besides, states), runs.gaps(history)
+        for run in gaps.min(axis=1).argsort(kind="stable").tolist():
+            if arrived[run]:
                 continue
-            multiple = 1 + int((gaps < max(2 * gaps.min(), 0.05)).argmax())
-            if multiple not in fruitless and gaps.min() < _REPEATS:
-                guess, known = runs.cycle(run.history[-multiple:]), len(self.findings.states)
-                if not any(other.multiple == multiple and apart(other, guess) < 0.1 for other in tried):
-                    tried.append(guess)
+            multiple = 1 + int((gaps[run] < max(2 * gaps[run].min(), 0.05)).argmax())
+            if multiple not in fruitless and gaps[run].min() < _REPEATS:
+                guess, known = runs.cycle(history[run, -multiple:]), len(states)
+                if not any(other.multiple == multiple and apart(other, guess) < 0.1 for other in self._tried):
+                    self._tried.append(guess)
                     times = meshes.first_times(guess.problem, meshes.SEARCH_SIZE, multiple)
                     times = meshes.resolving(guess, times, lambda z: meshes.roughness_in_time(z).max(axis=1) / 0.05)
                     self.solve(guess.on(times=times))
-                    if not any(new.greatest < 1 for new in self.findings.states[known:]):
+                    arrived |= self._have_arrived(runs, history, besides, states[known:])
+                    if not any(new.greatest < 1 for new in states[known:]):
                         fruitless.add(multiple)  # the later runs repeat less well, and are no better as guesses
-            unsettled.append(run)
+            unsettled += [] if arrived[run] else [run]
         return unsettled
 
     def run(self) -> None:
@@ -127,21 +124,23 @@ class Simulations:
             reference = Cycle.constant(dynamics, self.free.times, states[len(states) // 2], self.free.position)
         if (runs := self._runs(reference, states)) is None:
             return
-        findings.runs, tried, left = len(states), list[Cycle](), set(besides)
+        findings.runs = len(states)
+        self._left.update(besides)
         dies_out = self.number < 1 and not dynamics.problem.imports
         with progress_bar("simulations", _length(runs), unit="periods") as tick:
             while len(states) and findings.periods < _length(runs):
-                history = [runs.period(states)]
+                periods = [runs.period(states)]
                 for _ in range(STAGE - 1):
-                    history.append(runs.period(history[-1][-1]))
+                    periods.append(runs.period(periods[-1][-1]))
                 findings.periods += STAGE
                 tick(STAGE)
-                going = []
-                for own, beside in zip(np.array(history).transpose(2, 0, 1, 3), besides, strict=True):
-                    if not (np.isfinite(own).all() and runs.is_positive(own)):
-                        findings.unsettled += not (dies_out and np.abs(own[-1, :, dynamics.infected]).max() < 1e-20)
-                    elif not (dies_out and (own[-1] @ dynamics.cases).max() < 1e-11):
-                        going.append(_Run(own, beside))
-                going = self._unsettled(runs, going, left, tried)
-                states, besides = np.array([run.history[-1, -1] for run in going]), [run.beside for run in going]
+                history = np.array(periods).transpose(2, 0, 1, 3)
+                with np.errstate(all="ignore"):
+                    going = np.isfinite(history).all(axis=(1, 2, 3)) & runs.are_positive(history)
+                    gone = np.abs(history[:, -1][..., dynamics.infected]).max(axis=(1, 2)) < 1e-20
+                    findings.unsettled += int(np.count_nonzero(~going & ~(dies_out & gone)))
+                    going &= ~(dies_out & ((history[:, -1] @ dynamics.cases).max(axis=1) < 1e-11))
+                history, besides = history[going], besides[going]
+                unsettled = self._unsettled(runs, history, besides) if len(history) else []
+                states, besides = history[unsettled, -1, -1], besides[unsettled]
         findings.unsettled += len(states)

@@ -94,7 +94,11 @@ def _converged(
 
     def compared(edges: Array, times: Mesh, allowed: float, before: Level | None) -> Round[tuple[Level, Level]]:
         """`allowed` is the roughness in time, and `before` the fine level of the round before."""
-        rough = resolved_level(own.dynamics(edges, size, rough=True), times, scalars, tol, allowed, before)
+        near = before
+        if not before and len(edges) > 3 * len(coarse := meshes.search_edges(own.problem)):
+            near = resolved_level(own.dynamics(coarse, size), times, scalars, tol, allowed)  # to find the mesh in time
+            times, near = near.free.times, near if all(np.isfinite(root.value) for root in near.roots) else None
+        rough = resolved_level(own.dynamics(edges, size, rough=True), times, scalars, tol, allowed, near)
         times, excess = rough.free.times, rough.roughness_in_time / allowed
         if excess.max() > 1 and times.panels < _MOST_PIECES:
             raise TooLarge

@@ -1,6 +1,7 @@
 """The march through a period by the C kernel. `reference` has the same class, and says what its methods do."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,10 +11,12 @@ from ..failure import TooLarge
 from ..mesh.elements import Element
 from ..structured import _kernel  # type: ignore[attr-defined]
 from ..structured.graphs import pattern_of
+from ..threads import side_by_side
 from .cells import MOST_BYTES
 from .operator import PeriodicOperator
 
 _ROUNDING = 1e-12  # relative: rates and widths that differ by less are equal
+_SHARED = 100_000  # entries of the maps, from which two threads share the work
 Source = tuple[Array, Array]  # its values, and what it adds to the results of the cells
 
 
@@ -59,6 +62,13 @@ def _runs(operator: PeriodicOperator, groups: list[Array]) -> tuple[Array, Array
     return firsts, uniform[firsts[:-1]]
 
 
+def _storage(length: int) -> Array:
+    """NumPy's, as it asks the system for large pages."""
+    if 8 * length > MOST_BYTES:
+        raise TooLarge(f"over {MOST_BYTES / 1e6:.0f} MB")
+    return np.empty(length)
+
+
 def _numbered(places: dict[int, object], count: int) -> Array:
     numbers = np.full(count, -1, dtype=np.int64)
     numbers[list(places)] = np.arange(len(places))
@@ -91,27 +101,25 @@ class March:
             *([getattr(impulse, name) for impulse in impulses] for name in ("field", "pools", "gathered")),
         ]
         slots = operator.input_index.shape[1], operator.output_index.shape[1]
-        found = _kernel.cells(
+        self._handle, results, self._length = _kernel.cells(
             (*times.nodes.shape, panels, mesh.element.size, width, len(pattern.groups), len(firsts) - 1),
             (*slots, operator.rank, operator.integral_count, len(operator.pools)),
             (len(fixed), len(varying), len(jumps), len(impulses)),
             tuple(len(array) > 1 for array in timed),
             tuple(map(np.ascontiguousarray, arrays)),
-            MOST_BYTES,
+            _storage,
         )
-        if found is None:
-            raise TooLarge(f"over {MOST_BYTES / 1e6:.0f} MB")
-        self._handle, self._observed = found[0], (times.panels, panels, found[1])
+        self._observed, q = (times.panels, panels, results), times.element.size
+        self.responses = np.empty((times.panels, operator.rank, q, operator.integral_count, q))
+        self._by_pieces(partial(_kernel.make, self._handle, self.responses))
 
-    def responses(self) -> Array:
-        operator, (pieces, q) = self.operator, self.operator.times.nodes.shape
-        found = np.empty((pieces, operator.rank, q, operator.integral_count, q))
-        _kernel.responses(self._handle, found)
-        return found
+    def _by_pieces(self, work: Callable[[int, int], None]) -> None:
+        pieces = self.operator.times.panels
+        side_by_side(partial(work, 0, pieces // 2), partial(work, pieces // 2, pieces), self._length > _SHARED)
 
     def source(self, values: Array) -> Source:
         values, observed = np.ascontiguousarray(values, dtype=float), np.zeros(self._observed)
-        _kernel.observe(self._handle, values, observed)
+        self._by_pieces(partial(_kernel.observe, self._handle, values, observed))
         return values, observed
 
     def ends(self, closures: Array, states: Array, source: Source | None, every: bool) -> Array:
@@ -121,7 +129,7 @@ class March:
         return (states[None] if ends is None else ends).swapaxes(1, 2)
 
     def trajectory(self, closures: Array, state: Array, source: Source | None) -> Array:
-        found = np.empty((self.operator.times.nodes.size, len(state)))
+        found = source[0] if source else np.empty((self.operator.times.nodes.size, len(state)))
         _kernel.advance(self._handle, closures, 1, np.array(state, dtype=float), source or (None, None), None, found)
         return found
 

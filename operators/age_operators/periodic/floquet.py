@@ -38,7 +38,8 @@ class PeriodicSolver:
         return self.propagator.without_feedback(unknowns * self._sizes) / self._sizes
 
     def solve(self, source: Array, tol: float) -> tuple[Array, Array]:
-        """u (time, entry) and the scalars. They are not finite if GMRES comes nowhere near the relative `tol`."""
+        """u (time, entry), which may take the source's place, and the scalars. They are not finite if GMRES comes
+        nowhere near the relative `tol`."""
         propagator, given = self.propagator, self.propagator.source(source)
         right = propagator.advance(self._zero, given, self._rows)[:, 0] / self._sizes
         if not np.isfinite(right).all():
@@ -58,7 +59,9 @@ class PeriodicSolver:
             unknowns = self._preconditioned(found[0]) * (1.0 if left[-1] < 0.01 else np.nan)
         state, scalars = np.split(unknowns * self._sizes, [len(self._zero)])
         if len(scalars):
-            given = propagator.source(source + np.tensordot(scalars, self._columns, 1))
+            given = propagator.source(
+                source + (scalars @ self._columns.reshape(len(scalars), -1)).reshape(source.shape)
+            )
         return propagator.trajectory(state, given), scalars
 
 

@@ -45,6 +45,10 @@ def _in_time(array: Array, axes: int) -> Array:
     return array[:1].copy() if np.array_equal(array[-1], array[0]) and (array == array[0]).all() else array
 
 
+def _any(array: Array) -> bool:
+    return bool(array[0].any() or array.any())
+
+
 def _with_each(operator: StructuredOperator, change: Callable[[Array, int], Array]) -> dict[str, Any]:
     """The fields of a `StructuredOperator`, with a change to each array, which is told the number of its own axes."""
     transport, none = operator.transport, np.zeros((operator.rank, operator.rank))
@@ -134,16 +138,14 @@ class PeriodicOperator(StructuredOperator):
         """The same operator, without the channels and slots that carry nothing."""
         live = np.array(self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2)))
         live[self.pools] = True
-        own = self.restricted(np.flatnonzero(live), np.arange(self.width))
-        ins = np.flatnonzero(own.inputs.any(axis=(0, 1, 2, 3)))
-        outs = np.flatnonzero(own.outputs.any(axis=(0, 1, 3, 4)))
-        return replace(
-            own,
-            inputs=own.inputs.take(ins, axis=4),
-            input_index=own.input_index[:, ins],
-            outputs=own.outputs.take(outs, axis=2),
-            output_index=own.output_index[:, outs],
-        )
+        own = self if live.all() else self.restricted(np.flatnonzero(live), np.arange(self.width))
+        ins = [slot for slot in range(own.inputs.shape[4]) if _any(own.inputs[..., slot])]
+        seen = np.asarray(own.mixing.any(axis=(0, 1)))[own.output_index] & own.outputs.any(axis=(0, 3, 4))
+        if len(ins) < own.inputs.shape[4]:
+            own = replace(own, inputs=own.inputs.take(ins, axis=4), input_index=own.input_index[:, ins])
+        if len(outs := np.flatnonzero(seen.any(axis=0))) < seen.shape[1]:
+            own = replace(own, outputs=own.outputs.take(outs, axis=2), output_index=own.output_index[:, outs])
+        return own
 
     def with_feedback(self) -> PeriodicOperator:
         """The part that lies on loops of feedback. What is left is pure ageing, which has no multipliers."""

@@ -45,7 +45,7 @@ class Propagator:
     def __init__(self, operator: PeriodicOperator, depth: float = 1.0) -> None:
         self.operator, refinements = operator.pruned(), int(-np.log10(depth) / 12 + 0.6)
         self._march = implementation.March(self.operator, refinements)
-        self._closures = _closures(self.operator, self._march.responses(), refinements)
+        self._closures = _closures(self.operator, self._march.responses, refinements)
 
     def source(self, values: Array) -> object:
         """From its values (time, entry)."""
@@ -60,7 +60,7 @@ class Propagator:
         return np.concatenate([ends[-1], (rows @ ends).sum(axis=0)])
 
     def trajectory(self, state: Array, source: object = None) -> Array:
-        """The solution (time, entry) from one state."""
+        """The solution (time, entry) from one state. It may take the place of the source's values."""
         return self._march.trajectory(self._closures, state, source)
 
     @cached_property

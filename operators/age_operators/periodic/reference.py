@@ -28,8 +28,8 @@ class _Piece:
 
 
 class March:
-    """Its `closures` (piece, known, channel and time) give a piece's signal from what is known without it: the integrals,
-    and then the right sides of the pools' equations, at each time. They may have idle columns at the end."""
+    """The `closures` (piece, known, channel and time) give a piece's signal from what is known without it: the
+    integrals, and then the right sides of the pools' equations, at each time. They may end in idle columns."""
 
     def __init__(self, operator: PeriodicOperator, refinements: int) -> None:
         self.operator, times = operator, operator.times
@@ -38,6 +38,7 @@ class March:
         self._scatter = np.eye(operator.integral_count)[:, operator.output_index.ravel()] if self._cells else None
         self._lifts = times.element.lift[:, None] / times.widths[:, None, None]
 
+    @cached_property
     def responses(self) -> Array:
         """(piece, channel, time, integral, time): the integrals that follow from a unit signal within a piece."""
         operator, (pieces, q) = self.operator, self.operator.times.nodes.shape

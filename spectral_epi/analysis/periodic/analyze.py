@@ -16,8 +16,8 @@ from ...equations.discretization import Settings
 from ...equations.incidence import infects_once
 from ...equations.schedule import problem_at
 from ...model.model import Model
+from ...periodic.findings import LONGEST
 from ...periodic.meshes import data_edges
-from ...periodic.runs import LONGEST
 from ...periodic.states import PeriodicStates, disease_free_state, periodic_states
 from ...periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
 from ...steady.search.account import BELOW_THRESHOLD, Account

@@ -8,6 +8,7 @@
 
 #include "dense.h"
 
+#define MOST_KEPT 4000000 /* entries of the factors. Making them again costs less than making the maps. */
 #define SIZES const idx p = c->age.size, q = c->time.size, w = c->width
 
 static inline const double *at_time(Timed array, idx time) { return array.values + time * array.stride; }
@@ -20,14 +21,14 @@ static inline const double *rate_of(const Cells *c, idx to, idx from, idx time, 
     return rates + ((link < c->fixed ? link : (link - c->fixed) * times + time) * c->panels + panel) * c->age.size;
 }
 
-static inline double *factors_of(const Cells *c, idx piece, idx run, idx group) {
-    return c->factors + piece * c->factor_size + c->factor_at[run * c->groups + group];
-}
 static inline double *shared_map(const Cells *c, idx piece, idx run, idx i) {
     return c->shared + (piece * c->runs + run) * c->map_at[c->width] + c->map_at[i];
 }
-static inline double *own_map(const Cells *c, idx piece, idx panel) {
-    return c->own + (piece * c->panels + panel) * c->cell_size;
+static inline double *integral_map(const Cells *c, idx piece, idx panel) {
+    return c->to_integrals + (piece * c->panels + panel) * c->integral_size;
+}
+static inline double *slot_map(const Cells *c, idx piece, idx panel, idx slot) {
+    return c->from_slots + ((piece * c->panels + panel) * c->ins + slot) * c->time.size * c->results;
 }
 
 /* d/dt - M of a group at one age, as a block of a matrix on (member, age, time) that has `ages` ages. */
@@ -47,9 +48,9 @@ static void add_time_block(const Cells *c, idx piece, idx panel, idx group, idx 
 
 /* With rates that are uniform in age, the matrix is block tridiagonal in the Legendre basis, and the factors are the
  * inverses of d/dt - M and of each pivot. Otherwise they are the inverse of the whole. */
-static void factor(const Cells *c, idx piece, idx run, idx group) {
+static void factor(const Cells *c, idx piece, idx run, idx group, double *inverse) {
     const idx p = c->age.size, q = c->time.size, g = c->starts[group + 1] - c->starts[group], panel = c->firsts[run];
-    double *inverse = factors_of(c, piece, run, group), width = c->age.widths[panel];
+    double width = c->age.widths[panel];
     idx ages = c->uniform[run * c->groups + group] ? 1 : p, n = g * ages * q, row = padded(n);
     clear(inverse, n * row);
     for (idx a = 0; a < ages; a++) add_time_block(c, piece, panel, group, a, ages, inverse);
@@ -71,17 +72,26 @@ static void factor(const Cells *c, idx piece, idx run, idx group) {
     }
 }
 
-/* The columns on one cell, and room to solve for them. Components that are not `live` are zero. */
+/* The columns on one cell, its factors, and room to solve. Components that are not `live` are zero. */
 typedef struct {
     idx columns;
-    double *values, *work;
+    double *values, *work, *factors;
     char *live;
 } Columns;
 
-static Columns room_for(const Cells *c, idx most) {
-    idx count = c->width * c->age.size * c->time.size * padded(most);
-    double *values = allocate((3 * count + c->width) * sizeof(double));
-    return (Columns){0, values, values ? values + count : NULL, values ? (char *)(values + 3 * count) : NULL};
+static Columns room_for(const Cells *c, idx columns) {
+    idx line = c->time.size * padded(columns), count = c->width * c->age.size * line, whole = 3 * count + c->outs * line;
+    double *values = allocate((whole + c->spare_factors + c->width) * sizeof(double));
+    if (!values) return (Columns){0};
+    return (Columns){0, values, values + count, values + whole, (char *)(values + whole + c->spare_factors)};
+}
+
+/* Those of a run, which are made if it is the `first` time or they are not kept. */
+static void find_factors(const Cells *c, idx piece, idx run, Columns *u, int first) {
+    const idx *places = c->factor_at + run * c->groups;
+    if (!c->spare_factors) u->factors = c->factors + piece * c->factor_size + places[0];
+    for (idx group = 0; (first || c->spare_factors) && group < c->groups; group++)
+        factor(c, piece, run, group, u->factors + places[group] - places[0]);
 }
 
 static void begin(const Cells *c, Columns *u, idx columns) {
@@ -94,10 +104,11 @@ static inline double *entry(const Cells *c, const Columns *u, idx i, idx age, id
     return u->values + ((i * c->age.size + age) * c->time.size + time) * u->columns;
 }
 
-static void solve_group(const Cells *c, idx piece, idx run, idx group, Columns *u) {
+static void solve_group(const Cells *c, idx run, idx group, Columns *u) {
     const idx p = c->age.size, q = c->time.size, columns = u->columns, line = q * columns;
     const idx *members = c->order + c->starts[group], g = c->starts[group + 1] - c->starts[group];
-    const double *inverse = factors_of(c, piece, run, group), *below = c->diagonals, *above = below + 2 * p;
+    const idx *places = c->factor_at + run * c->groups;
+    const double *inverse = u->factors + places[group] - places[0], *below = c->diagonals, *above = below + 2 * p;
     double *work = u->work, *spare = work + g * p * line;
     if (!c->uniform[run * c->groups + group]) {
         idx n = g * p * q;
@@ -143,7 +154,7 @@ static void solve_cell(const Cells *c, idx piece, idx run, Columns *u) {
             }
         }
         for (idx m = first; m < last; m++) u->live[c->order[m]] = live;
-        if (live) solve_group(c, piece, run, group, u);
+        if (live) solve_group(c, run, group, u);
     }
 }
 
@@ -162,23 +173,23 @@ static void transposed(const Columns *u, const double *from, idx rows, idx first
         for (idx r = 0; r < rows; r++) to[k * to_row + r] = from[r * u->columns + first + k];
 }
 
-/* A panel's parts of the integrals (slot, time) of `count` columns from `first`, as rows. */
-static void integrate(const Cells *c, idx piece, idx panel, const Columns *u, idx first, idx count, double *to, idx to_row) {
+/* A panel's parts of the integrals (slot, time) of `count` columns from `first`, as rows of the work. */
+static const double *integrals(const Cells *c, idx piece, idx panel, Columns *u, idx first, idx count) {
     SIZES;
-    double *sums = u->work, *weights = sums + u->columns, width = c->age.widths[panel];
-    idx skipped = first / LANES * LANES, columns = first + count - skipped;
+    double *weights = u->work + c->outs * q * u->columns, width = c->age.widths[panel];
+    idx skipped = first / LANES * LANES, times = c->outputs.stride ? q : 1;
+    clear(u->work, c->outs * q * u->columns);
     for (idx slot = 0; slot < c->outs; slot++)
-        for (idx t = 0; t < q; t++) {
-            const double *output = at_time(c->outputs, piece * q + t) + (panel * c->outs + slot) * w * p;
-            clear(sums, padded(columns));
-            for (idx i = 0; i < w; i++) {
-                if (!u->live[i]) continue;
+        for (idx i = 0; i < w; i++)
+            for (idx t = 0; u->live[i] && t < times; t++) {
+                const double *output = at_time(c->outputs, piece * q + t) + ((panel * c->outs + slot) * w + i) * p;
                 int any = 0;
-                for (idx a = 0; a < p; a++) any |= (weights[a] = output[i * p + a] * c->age.weights[a] * width) != 0;
-                if (any) multiply(1, p, columns, weights, p, entry(c, u, i, 0, t) + skipped, q * u->columns, sums, 0, 1);
+                for (idx a = 0; a < p; a++) any |= (weights[a] = output[a] * c->age.weights[a] * width) != 0;
+                for (idx s = t; any && s <= t + q - times; s++)
+                    multiply(1, p, first + count - skipped, weights, p, entry(c, u, i, 0, s) + skipped, q * u->columns,
+                             u->work + (slot * q + s) * u->columns + skipped, 0, 1);
             }
-            for (idx k = 0; k < count; k++) to[k * to_row + slot * q + t] = sums[first - skipped + k];
-        }
+    return u->work;
 }
 
 /* The results of each of `count` columns, but for the integrals. */
@@ -189,10 +200,10 @@ static void store_traces(const Cells *c, Columns *u, idx count, double *results)
 
 static void make_maps(const Cells *c, idx piece, idx run, Columns *u) {
     SIZES;
-    idx first = c->firsts[run], last = c->firsts[run + 1], sums = c->results - w * c->block;
-    for (idx group = 0; group < c->groups; group++) factor(c, piece, run, group);
+    idx first = c->firsts[run], last = c->firsts[run + 1], sums = c->outs * q;
+    find_factors(c, piece, run, u, 1);
     clear(shared_map(c, piece, run, 0), c->map_at[w]);
-    clear(own_map(c, piece, first), (last - first) * c->cell_size);
+    clear(integral_map(c, piece, first), (last - first) * c->integral_size);
     for (idx j = 0; j < w; j++) { /* the columns are its start, and then its inflow */
         begin(c, u, p + q);
         u->live[j] = 1;
@@ -210,10 +221,15 @@ static void make_maps(const Cells *c, idx piece, idx run, Columns *u) {
             transposed(u, found, p + q, 0, p, map + place * p * c->block, c->block);
             transposed(u, found, p + q, p, q, map + (count * p + place * q) * c->block, c->block);
         }
-        for (idx k = first; k < last; k++) integrate(c, piece, k, u, 0, p + q, own_map(c, piece, k) + j * (p + q) * sums, sums);
+        for (idx k = first; k < last; k++) {
+            const double *found = integrals(c, piece, k, u, 0, p + q);
+            transposed(u, found, c->outs * q, 0, p, integral_map(c, piece, k) + j * p * sums, sums);
+            transposed(u, found, c->outs * q, p, q, integral_map(c, piece, k) + (w * p + j * q) * sums, sums);
+        }
     }
     for (idx k = first; k < last && c->ins; k++) {
-        double *map = own_map(c, piece, k) + w * (p + q) * sums;
+        double *map = slot_map(c, piece, k, 0);
+        clear(map, c->ins * q * c->results);
         begin(c, u, c->ins * q);
         for (idx t = 0; t < q; t++) {
             const double *input = at_time(c->inputs, piece * q + t) + k * w * p * c->ins;
@@ -223,7 +239,7 @@ static void make_maps(const Cells *c, idx piece, idx run, Columns *u) {
         }
         solve_cell(c, piece, run, u);
         store_traces(c, u, c->ins * q, map);
-        integrate(c, piece, k, u, 0, c->ins * q, map + w * c->block, c->results);
+        transposed(u, integrals(c, piece, k, u, 0, c->ins * q), c->outs * q, 0, c->ins * q, map + w * c->block, c->results);
     }
 }
 
@@ -235,21 +251,21 @@ static void find_ranges(Cells *c) {
                 idx j = c->order[other];
                 if (other < first && c->link[c->order[m] * c->width + j] < 0) continue;
                 low = least(low, other < first ? c->lowest[j] : j);
-                high = -least(-high, other < first ? -c->highest[j] : -j - 1);
+                high = most(high, other < first ? c->highest[j] : j + 1);
             }
         for (idx m = first; m < last; m++) c->lowest[c->order[m]] = low, c->highest[c->order[m]] = high;
     }
 }
 
-/* Returns 1 if the maps and factors would take more than `most_bytes`. */
-static int prepare(Cells *c, double most_bytes) {
+/* The length of the `storage` for the maps and factors, in which they are given their places if it is not null. */
+static idx lay_out(Cells *c, double *storage) {
     SIZES;
-    if (!(c->tables = calloc(3 * w + 1 + c->runs * c->groups + c->panels, sizeof(idx)))) return -1;
     c->lowest = c->tables, c->highest = c->lowest + w, c->map_at = c->highest + w;
     c->factor_at = c->map_at + w + 1, c->run_of = c->factor_at + c->runs * c->groups;
     find_ranges(c);
     c->block = padded(p + q), c->results = w * c->block + padded(c->outs * q);
-    c->cell_size = w * (p + q) * padded(c->outs * q) + c->ins * q * c->results;
+    c->integral_size = w * (p + q) * c->outs * q, c->factor_size = 0;
+    idx greatest = 0;
     for (idx i = 0; i < w; i++) c->map_at[i + 1] = c->map_at[i] + (c->highest[i] - c->lowest[i]) * (p + q) * c->block;
     for (idx run = 0; run < c->runs; run++) {
         for (idx k = c->firsts[run]; k < c->firsts[run + 1]; k++) c->run_of[k] = run;
@@ -258,16 +274,13 @@ static int prepare(Cells *c, double most_bytes) {
             c->factor_at[place] = c->factor_size;
             c->factor_size += c->uniform[place] ? (p + 1) * n * padded(n) : n * p * padded(n * p);
         }
+        greatest = most(greatest, c->factor_size - c->factor_at[run * c->groups]);
     }
-    idx factors = c->pieces * c->factor_size, shared = c->pieces * c->runs * c->map_at[w];
-    idx whole = factors + shared + c->pieces * c->panels * c->cell_size;
-    if (8.0 * whole > most_bytes) return 1;
-    Columns u = room_for(c, p + q + c->ins * q);
-    if (u.values && (c->factors = allocate(whole * sizeof(double)))) {
-        c->shared = c->factors + factors, c->own = c->shared + shared;
-        for (idx piece = 0; piece < c->pieces; piece++)
-            for (idx run = 0; run < c->runs; run++) make_maps(c, piece, run, &u);
+    c->spare_factors = c->pieces * c->factor_size > MOST_KEPT ? greatest : 0;
+    idx factors = c->spare_factors ? 0 : c->pieces * c->factor_size, shared = c->pieces * c->runs * c->map_at[w], cells = c->pieces * c->panels;
+    if (storage) {
+        c->factors = storage + (-(uintptr_t)storage & 63) / sizeof(double), c->shared = c->factors + factors;
+        c->from_slots = c->shared + shared, c->to_integrals = c->from_slots + cells * c->ins * q * c->results;
     }
-    release(u.values);
-    return c->factors ? 0 : -1;
+    return factors + shared + cells * (c->integral_size + c->ins * q * c->results) + 16; /* to align and to overrun */
 }

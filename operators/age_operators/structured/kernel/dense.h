@@ -5,8 +5,13 @@ typedef double unaligned __attribute__((vector_size(8 * LANES), aligned(8), may_
 
 static inline idx padded(idx count) { return vectors_for(count) * LANES; }
 static inline idx least(idx a, idx b) { return a < b ? a : b; }
+static inline idx most(idx a, idx b) { return a > b ? a : b; }
 static inline void clear(double *x, idx count) { memset(x, 0, count * sizeof(double)); }
 static inline void copy(double *to, const double *from, idx count) { memcpy(to, from, count * sizeof(double)); }
+
+static inline void prefetch(const double *x, idx count) {
+    for (idx k = 0; k < count; k += 8) __builtin_prefetch(x + k, 0, 2);
+}
 
 /* to += factor * from, over a whole number of vectors. */
 static inline void add_multiple(double *to, double factor, const double *from, idx count) {
@@ -21,6 +26,13 @@ static inline __attribute__((always_inline)) void tile(int rows, int vectors, id
     vec sums[3][6];
     UNROLLED (int r = 0; r < rows; r++)
         UNROLLED (int v = 0; v < vectors; v++) sums[r][v] = adds ? (vec)((unaligned *)(c + r * c_row))[v] : splat(0);
+    if (rows == 1) { /* two sums of alternate terms, so that neither waits for the other */
+        UNROLLED (int v = 0; v < vectors; v++) sums[1][v] = splat(0);
+        for (; depth > 1; depth -= 2, a += 2, b += 2 * b_row)
+            UNROLLED (int v = 0; v < vectors; v++)
+                UNROLLED (int k = 0; k < 2; k++) sums[k][v] += a[k] * ((const unaligned *)(b + k * b_row))[v];
+        UNROLLED (int v = 0; v < vectors; v++) sums[0][v] += sums[1][v];
+    }
     for (idx k = 0; k < depth; k++, a++, b += b_row)
         UNROLLED (int v = 0; v < vectors; v++)
             UNROLLED (int r = 0; r < rows; r++) sums[r][v] += a[r * a_row] * ((const unaligned *)b)[v];
@@ -32,8 +44,8 @@ static inline __attribute__((always_inline)) void tile(int rows, int vectors, id
 static void multiply(idx rows, idx depth, idx columns, const double *a, idx a_row, const double *b, idx b_row, double *c,
                      idx c_row, int adds) {
     for (idx left = vectors_for(columns), vectors; left; left -= vectors, b += vectors * LANES, c += vectors * LANES) {
-        idx most = rows == 1 ? 6 : 4;
-        vectors = left <= most ? left : left < 2 * most ? (left + 1) / 2 : most;
+        idx widest = rows == 1 ? 6 : 4;
+        vectors = left <= widest ? left : left < 2 * widest ? (left + 1) / 2 : widest;
         for (idx r = 0; r < rows; r += 3) switch (8 * least(rows - r, 3) + vectors) {
 #define SHAPE(R, V) \
     case 8 * R + V: tile(R, V, depth, a + r * a_row, a_row, b, b_row, c + r * c_row, c_row, adds); break;

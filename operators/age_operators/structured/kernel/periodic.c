@@ -2,6 +2,7 @@
 #include <math.h>
 
 #include "cells.h"
+#include "quadratic.h"
 
 #define TOGETHER 12 /* columns */
 
@@ -40,35 +41,34 @@ static void transport(const Cells *c, idx piece, idx panel, const double *start,
             for (idx i = 0; i < w; i++)
                 for (idx j = 0; j < w; j++) inflow[i * q + t] += *jump++ * s->spare[j * q + t];
     }
+    idx empty = w; /* the first components, into which nothing flows */
+    for (idx k = 0, place; k < s->columns; k++, empty = place / q)
+        for (place = 0; place < empty * q && !s->inflow[k * w * q + place];) place++;
     for (idx i = 0; i < w; i++) {
         const double *map = shared_map(c, piece, c->run_of[panel], i);
         double *results = s->results + i * c->block;
         idx low = c->lowest[i], count = c->highest[i] - low;
         if (start) multiply(s->columns, count * p, wanted, start + low * p, stride, map, c->block, results, c->results, 1);
-        multiply(s->columns, count * q, wanted, s->inflow + low * q, w * q, map + count * p * c->block, c->block, results,
-                 c->results, 1);
+        idx skipped = most(empty - low, 0);
+        if (count > skipped)
+            multiply(s->columns, (count - skipped) * q, wanted, s->inflow + (low + skipped) * q, w * q,
+                     map + (count * p + skipped * q) * c->block, c->block, results, c->results, 1);
     }
 }
 
 /* Adds a cell's parts to the integrals: those of its start, if there is one, its inflow, and what its results hold. */
 static void gather(const Cells *c, idx piece, idx panel, const double *start, idx stride, Passing *s) {
     SIZES;
-    const double *map = own_map(c, piece, panel);
+    const double *map = integral_map(c, piece, panel);
     double *sums = s->results + w * c->block;
-    idx row = c->results - w * c->block, known = (c->integrals + c->pools) * q;
-    for (idx j = 0; j < w; j++, map += (p + q) * row) {
-        if (start) multiply(s->columns, p, row, start + j * p, stride, map, row, sums, c->results, 1);
-        multiply(s->columns, q, row, s->inflow + j * q, w * q, map + p * row, row, sums, c->results, 1);
-    }
+    idx row = c->outs * q, known = (c->integrals + c->pools) * q;
+    if (start) multiply(s->columns, w * p, row, start, stride, map, row, sums, c->results, 1);
+    multiply(s->columns, w * q, row, s->inflow, w * q, map + w * p * row, row, sums, c->results, 1);
     for (idx k = 0; k < s->columns; k++)
         for (idx slot = 0; slot < c->outs; slot++) {
             double *integral = s->integrals + k * known + c->output_index[panel * c->outs + slot] * q;
             for (idx t = 0; t < q; t++) integral[t] += sums[k * c->results + slot * q + t];
         }
-}
-
-static inline const double *slot_map(const Cells *c, idx piece, idx panel, idx slot) {
-    return own_map(c, piece, panel) + c->cell_size - (c->ins - slot) * c->time.size * c->results;
 }
 
 /* The outflow becomes the next panel's inflow, and the end is stored or added if there is a place for it. */
@@ -83,42 +83,50 @@ static void hand_on(const Cells *c, Passing *s, double *end, idx stride, int add
         }
 }
 
-/* (piece, channel, time, integral and time): the integrals that follow from a unit signal within a piece. */
-static int responses(const Cells *c, double *found) {
+/* (channel, time, integral and time): the integrals that follow from a unit signal within a piece. */
+static void respond(const Cells *c, idx piece, double *found, Passing s) {
     const idx q = c->time.size, w = c->width, known = (c->integrals + c->pools) * q;
-    Passing s = room_to_pass(c, q);
-    if (!s.results) return -1;
-    for (idx piece = 0; piece < c->pieces; piece++)
-        for (idx channel = 0; channel < c->rank; channel++) {
-            double greatest = 0, size = 0;
-            clear(s.inflow, q * w * q);
-            clear(s.integrals, q * known);
-            for (idx t = 0; t < q; t++)
-                for (idx i = 0; i < w; i++)
-                    size += fabs(s.inflow[(t * w + i) * q + t] = at_time(c->inflow, piece * q + t)[i * c->rank + channel]);
-            for (idx panel = 0; panel < c->panels; panel++) {
-                int fed = 0;
-                for (idx slot = 0; slot < c->ins; slot++) fed |= c->input_index[panel * c->ins + slot] == channel;
-                if (!fed && size <= 1e-30 * greatest) continue; /* in so short a time nothing gets this far */
-                clear(s.results, q * c->results);
-                for (idx slot = 0; slot < c->ins; slot++)
-                    if (c->input_index[panel * c->ins + slot] == channel)
-                        add_multiple(s.results, 1, slot_map(c, piece, panel, slot), q * c->results);
-                transport(c, piece, panel, NULL, 0, q, &s);
-                gather(c, piece, panel, NULL, 0, &s);
-                hand_on(c, &s, NULL, 0, 0);
-                greatest = size > greatest ? size : greatest, size = 0;
-                for (idx k = 0; k < q * w * q; k++) size += fabs(s.inflow[k]);
-            }
-            for (idx t = 0; t < q; t++, found += c->integrals * q) copy(found, s.integrals + t * known, c->integrals * q);
+    for (idx channel = 0; channel < c->rank; channel++) {
+        double greatest = 0, size = 0;
+        clear(s.inflow, q * w * q);
+        clear(s.integrals, q * known);
+        for (idx t = 0; t < q; t++)
+            for (idx i = 0; i < w; i++)
+                size += fabs(s.inflow[(t * w + i) * q + t] = at_time(c->inflow, piece * q + t)[i * c->rank + channel]);
+        for (idx panel = 0; panel < c->panels; panel++) {
+            int fed = 0;
+            for (idx slot = 0; slot < c->ins; slot++) fed |= c->input_index[panel * c->ins + slot] == channel;
+            if (!fed && size <= 1e-30 * greatest) continue; /* in so short a time nothing gets this far */
+            clear(s.results, q * c->results);
+            for (idx slot = 0; slot < c->ins; slot++)
+                if (c->input_index[panel * c->ins + slot] == channel)
+                    add_multiple(s.results, 1, slot_map(c, piece, panel, slot), q * c->results);
+            transport(c, piece, panel, NULL, 0, q, &s);
+            gather(c, piece, panel, NULL, 0, &s);
+            hand_on(c, &s, NULL, 0, 0);
+            greatest = size > greatest ? size : greatest, size = 0;
+            for (idx k = 0; k < q * w * q; k++) size += fabs(s.inflow[k]);
         }
-    release(s.results);
-    return 0;
+        for (idx t = 0; t < q; t++, found += c->integrals * q) copy(found, s.integrals + t * known, c->integrals * q);
+    }
+}
+
+static int make(const Cells *c, idx first, idx last, double *responses) {
+    const idx q = c->time.size;
+    Passing s = room_to_pass(c, q);
+    Columns u = room_for(c, c->age.size + q + c->ins * q);
+    for (idx piece = first; s.results && u.values && piece < last; piece++) {
+        for (idx run = 0; run < c->runs; run++) make_maps(c, piece, run, &u);
+        respond(c, piece, responses + piece * c->rank * c->integrals * q * q, s);
+    }
+    release(s.results), release(u.values);
+    return s.results && u.values ? 0 : -1;
 }
 
 /* A source (time, entry) on some panels of a run, which become the columns. */
 static void load(const Cells *c, idx piece, idx first, idx count, const double *source, Columns *u) {
     SIZES;
+    if (first == c->firsts[c->run_of[first]]) find_factors(c, piece, c->run_of[first], u, 0);
     begin(c, u, count);
     memset(u->live, 1, w);
     for (idx t = 0; source && t < q; t++) {
@@ -130,17 +138,18 @@ static void load(const Cells *c, idx piece, idx first, idx count, const double *
 
 static inline idx together_from(const Cells *c, idx panel) { return least(TOGETHER, c->firsts[c->run_of[panel] + 1] - panel); }
 
-static int observe(const Cells *c, const double *source, double *observed) {
+static int observe(const Cells *c, idx from, idx to, const double *source, double *observed) {
     Columns u = room_for(c, TOGETHER);
     if (!u.values) return -1;
-    for (idx piece = 0; piece < c->pieces; piece++)
+    for (idx piece = from; piece < to; piece++)
         for (idx first = 0, count; first < c->panels; first += count) {
             double *results = observed + (piece * c->panels + first) * c->results;
             load(c, piece, first, count = together_from(c, first), source, &u);
             solve_cell(c, piece, c->run_of[first], &u);
             store_traces(c, &u, count, results);
             for (idx k = 0; k < count; k++)
-                integrate(c, piece, first + k, &u, k, 1, results + k * c->results + c->width * c->block, 0);
+                transposed(&u, integrals(c, piece, first + k, &u, k, 1), c->outs * c->time.size, k, 1,
+                           results + k * c->results + c->width * c->block, 0);
         }
     release(u.values);
     return 0;
@@ -209,7 +218,9 @@ static void cross_piece(const Cells *c, const March *m, idx piece, double *state
         for (idx k = 0; k < n; k++)
             if (m->observed) copy(s->results + k * c->results, m->observed + (piece * c->panels + panel) * c->results, c->results);
             else clear(s->results + k * c->results, c->results);
+        prefetch(integral_map(c, piece, panel + 1), c->integral_size);
         transport(c, piece, panel, own, size, p + q, s);
+        prefetch(slot_map(c, piece, panel, 0), c->ins * q * c->results);
         if (inflows) copy(inflows + panel * w * q, s->inflow, w * q);
         gather(c, piece, panel, own, size, s);
         hand_on(c, s, own, size, 0);
@@ -248,9 +259,9 @@ static void cross_piece(const Cells *c, const March *m, idx piece, double *state
 static int advance(const Cells *c, const March *m, idx columns, double *states) {
     idx size = state_size(c);
     Passing s = room_to_pass(c, least(columns, TOGETHER));
-    Columns u = room_for(c, m->trajectory ? TOGETHER : 0);
+    Columns u = m->trajectory ? room_for(c, TOGETHER) : (Columns){0};
     double *start = allocate((size + c->panels * c->width * c->time.size) * sizeof(double));
-    int status = s.results && u.values && start ? 0 : -1;
+    int status = s.results && (u.values || !m->trajectory) && start ? 0 : -1;
     for (idx piece = 0; !status && piece < c->pieces; piece++) {
         for (idx k = 0; c->impulse_at[piece] >= 0 && k < columns; k++) impulse(c, piece, states + k * size, s.spare);
         if (m->trajectory) copy(start, states, size);
@@ -310,4 +321,4 @@ static int without_feedback(Cells *c, double *state) {
     return status;
 }
 
-const PeriodicRoutines NAME = {prepare, responses, observe, advance, without_feedback};
+const PeriodicRoutines NAME = {lay_out, make, observe, advance, without_feedback, runge_kutta};

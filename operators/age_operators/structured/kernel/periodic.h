@@ -32,13 +32,14 @@ typedef struct {
     const double *jumps;             /* (jump, time, to, from) */
     const double *on_field, *on_pools, *gathered; /* of each impulse: see `Impulse` */
 
-    /* What `prepare` makes. */
+    /* What `lay_out` finds. */
     idx *tables, *lowest, *highest; /* (component): the range of those that reach it */
     idx *map_at, *factor_at;        /* (component + 1) and (run, group): offsets among the maps and the factors */
     idx *run_of;                    /* (panel) */
     idx block, results;             /* the lengths of a component's results (outflow, end), and of all with the integrals */
-    idx factor_size, cell_size;     /* of a piece, and of a cell's own maps */
-    double *factors, *shared, *own, *closures;
+    idx factor_size, integral_size; /* of a piece's factors, and of a cell's map to the integrals */
+    idx spare_factors;              /* the room for one run's factors, if they are not kept */
+    double *factors, *shared, *to_integrals, *from_slots, *closures;
 } Cells;
 
 /* What a march is given besides its states. Each but the first may be null. */
@@ -50,11 +51,26 @@ typedef struct {
     double *trajectory;     /* (time, entry), of one column */
 } March;
 
-/* Each returns -1 if memory runs out. */
 typedef struct {
-    int (*prepare)(Cells *, double most_bytes);
-    int (*responses)(const Cells *, double *responses);
-    int (*observe)(const Cells *, const double *source, double *observed);
+    idx count;
+    const idx *places; /* (term, 3): in the result, and in each of its two factors */
+    const double *coefficients;
+} Terms;
+
+/* See periodic/quadratic.py. */
+typedef struct {
+    idx size, observed, features, channels;
+    Terms observation, products;
+    const double *mixing; /* (time, channel, feature) */
+} Quadratic;
+
+/* Those that return an int give -1 if memory runs out. Some take a range of pieces, which threads may share. */
+typedef struct {
+    idx (*lay_out)(Cells *, double *storage);
+    int (*make)(const Cells *, idx first, idx last, double *responses);
+    int (*observe)(const Cells *, idx first, idx last, const double *source, double *observed);
     int (*advance)(const Cells *, const March *, idx columns, double *states);
     int (*without_feedback)(Cells *, double *state);
+    int (*runge_kutta)(const Quadratic *, idx steps, idx substeps, const double *lengths, idx runs, const double *states,
+                       double *found);
 } PeriodicRoutines;

@@ -1,4 +1,8 @@
-/* The module's functions for periodic/compiled.py. */
+/* The module's functions for periodic/compiled.py and periodic/quadratic.py. */
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 typedef struct {
     Cells cells;
     Borrowed arrays;
@@ -7,7 +11,6 @@ typedef struct {
 
 static void discard_cells(CellsHandle *h) {
     give_back(&h->arrays);
-    release(h->cells.factors);
     release(h->cells.closures);
     free(h->cells.tables);
     free(h);
@@ -29,13 +32,12 @@ static void require_rising(Borrowed *b, const idx *values, idx count, idx last) 
 
 static PyObject *cells(PyObject *self, PyObject *args) {
     long long pieces, q, panels, p, w, groups, runs, ins, outs, rank, integrals, pools, fixed, varying, jumps, impulses;
-    int timed[3], status = 0;
-    double most_bytes;
-    PyObject *arrays;
+    int timed[3];
+    PyObject *arrays, *allocator;
     Py_ssize_t place = 0;
-    if (!PyArg_ParseTuple(args, "(LLLLLLL)(LLLLL)(LLLL)(ppp)O!d", &pieces, &q, &panels, &p, &w, &groups, &runs, &ins, &outs,
+    if (!PyArg_ParseTuple(args, "(LLLLLLL)(LLLLL)(LLLL)(ppp)O!O", &pieces, &q, &panels, &p, &w, &groups, &runs, &ins, &outs,
                           &rank, &integrals, &pools, &fixed, &varying, &jumps, &impulses, timed, timed + 1, timed + 2,
-                          &PyTuple_Type, &arrays, &most_bytes))
+                          &PyTuple_Type, &arrays, &allocator))
         return NULL;
     CellsHandle *h = calloc(1, sizeof(CellsHandle));
     if (!h) return PyErr_NoMemory();
@@ -73,11 +75,17 @@ static PyObject *cells(PyObject *self, PyObject *args) {
     c->on_field = REALS(impulses * field * w);
     c->on_pools = REALS(impulses * pools * pools);
     c->gathered = REALS(impulses * pools * field);
-    RUN(b, status, h->routines->prepare(c, most_bytes));
-    PyObject *capsule = b->failed || status ? NULL : PyCapsule_New(h, "cells", destroy_cells);
-    if (capsule) return Py_BuildValue("NL", capsule, (long long)c->results);
-    discard_cells(h);
-    return status > 0 ? Py_NewRef(Py_None) : status ? PyErr_NoMemory() : NULL;
+    if (!b->failed && !(c->tables = calloc(3 * w + 1 + runs * groups + panels, sizeof(idx)))) b->failed = !PyErr_NoMemory();
+    long long length = b->failed ? 0 : h->routines->lay_out(c, NULL);
+#ifdef __GLIBC__
+    if (length > 1 << 22) malloc_trim(0); /* what coarser meshes have freed would otherwise add to the peak */
+#endif
+    PyObject *storage = b->failed ? NULL : PyObject_CallFunction(allocator, "L", length);
+    if ((b->failed = !storage) == 0) h->routines->lay_out(c, borrow(b, storage, length, 1));
+    Py_XDECREF(storage);
+    PyObject *capsule = b->failed ? NULL : PyCapsule_New(h, "cells", destroy_cells);
+    if (!capsule) discard_cells(h);
+    return capsule ? Py_BuildValue("NLL", capsule, (long long)c->results, length) : NULL;
 }
 
 static int handle_of(PyObject *capsule, CellsHandle **h) { return (*h = PyCapsule_GetPointer(capsule, "cells")) != NULL; }
@@ -88,28 +96,32 @@ static void *if_given(Borrowed *b, PyObject *array, idx length, int writable) {
 
 static idx entries_of(const Cells *c) { return c->panels * c->width * c->age.size + c->pools; }
 
-static PyObject *responses(PyObject *self, PyObject *args) {
+static PyObject *make(PyObject *self, PyObject *args) {
     CellsHandle *h;
+    long long first, last;
     PyObject *array;
     int status = 0;
-    if (!PyArg_ParseTuple(args, "O&O", handle_of, &h, &array)) return NULL;
+    if (!PyArg_ParseTuple(args, "O&OLL", handle_of, &h, &array, &first, &last)) return NULL;
     const Cells *c = &h->cells;
     Borrowed b = {.count = 0};
     double *found = borrow(&b, array, c->pieces * c->rank * c->integrals * c->time.size * c->time.size, 1);
-    RUN(&b, status, h->routines->responses(c, found));
+    require(&b, 0 <= first && last <= c->pieces, "an index is out of range");
+    RUN(&b, status, h->routines->make(c, first, last, found));
     return finish(&b, status);
 }
 
 static PyObject *observe(PyObject *self, PyObject *args) {
     CellsHandle *h;
+    long long first, last;
     PyObject *a[2];
     int status = 0;
-    if (!PyArg_ParseTuple(args, "O&OO", handle_of, &h, a, a + 1)) return NULL;
+    if (!PyArg_ParseTuple(args, "O&OOLL", handle_of, &h, a, a + 1, &first, &last)) return NULL;
     const Cells *c = &h->cells;
     Borrowed b = {.count = 0};
     const double *source = borrow(&b, a[0], c->pieces * c->time.size * entries_of(c), 0);
     double *observed = borrow(&b, a[1], c->pieces * c->panels * c->results, 1);
-    RUN(&b, status, h->routines->observe(c, source, observed));
+    require(&b, 0 <= first && last <= c->pieces, "an index is out of range");
+    RUN(&b, status, h->routines->observe(c, first, last, source, observed));
     return finish(&b, status);
 }
 
@@ -145,11 +157,40 @@ static PyObject *without_feedback(PyObject *self, PyObject *args) {
     return finish(&b, status);
 }
 
+static Terms borrow_terms(Borrowed *b, idx count, PyObject **arrays, idx results, idx left, idx right) {
+    Terms terms = {count, borrow(b, arrays[0], 3 * count, 0), borrow(b, arrays[1], count, 0)};
+    const idx beyond[] = {results, left, right};
+    for (idx k = 0; !b->failed && k < 3 * count; k++)
+        require(b, 0 <= terms.places[k] && terms.places[k] < beyond[k % 3], "an index is out of range");
+    return terms;
+}
+
+static PyObject *runge_kutta(PyObject *self, PyObject *args) {
+    long long n, observed, features, channels, terms[2], steps, substeps, runs;
+    PyObject *a[8];
+    int status = 0;
+    if (!PyArg_ParseTuple(args, "(LLLL)(LOO)(LOO)OLLOLOO", &n, &observed, &features, &channels, terms, a, a + 1, terms + 1,
+                          a + 2, a + 3, a + 4, &steps, &substeps, a + 5, &runs, a + 6, a + 7))
+        return NULL;
+    Borrowed b = {.count = 0};
+    Quadratic f = {n, observed, features, channels};
+    require(&b, n > 0 && observed > 0 && channels > 0 && substeps > 0 && runs > 0, "a size is not positive");
+    require(&b, features == observed || features == 2 * observed, "the features do not match what is observed");
+    f.observation = borrow_terms(&b, terms[0], a, observed, 1, n + 1);
+    f.products = borrow_terms(&b, terms[1], a + 2, n, channels, n + 1);
+    f.mixing = borrow(&b, a[4], steps * (2 * substeps + 1) * channels * features, 0);
+    const double *lengths = borrow(&b, a[5], steps, 0), *states = borrow(&b, a[6], runs * n, 0);
+    double *found = borrow(&b, a[7], steps * runs * n, 1);
+    RUN(&b, status, chosen->periodic->runge_kutta(&f, steps, substeps, lengths, runs, states, found));
+    return finish(&b, status);
+}
+
 static PyMethodDef periodic_methods[] = {
-    {"cells", cells, METH_VARARGS, "A handle on the cells' maps and the length of their results, or None if too large."},
-    {"responses", responses, METH_VARARGS, "The integrals that follow from each unit signal within a piece."},
+    {"cells", cells, METH_VARARGS, "A handle on the cells, the length of one's results, and that of their storage."},
+    {"make", make, METH_VARARGS, "Make the maps of some pieces, and the integrals that follow from each unit signal."},
     {"observe", observe, METH_VARARGS, "What a source adds to the results of each cell."},
     {"advance", advance, METH_VARARGS, "March states through a period, in place."},
     {"without_feedback", without_feedback, METH_VARARGS, "Solve in place with one less the monodromy of ageing alone."},
+    {"runge_kutta", runge_kutta, METH_VARARGS, "Steps of a quadratic system, for many runs."},
     {NULL, NULL, 0, NULL},
 };

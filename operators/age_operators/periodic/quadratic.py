@@ -1,0 +1,46 @@
+"""A system whose rate is a sum of products of a channel and an entry of the state, which the kernel can step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+
+kernel: Any
+try:
+    from ..structured import _kernel as kernel  # type: ignore[attr-defined,no-redef]
+except ImportError:  # installed without a C compiler
+    kernel = None
+
+Terms = tuple[int, Array, Array]  # their number, their places (term, 3) and their coefficients
+
+
+def terms_of(array: Array) -> Terms:
+    """From an array (entry, channel, result). Terms that follow each other add to different results."""
+    places = np.argwhere(array)
+    return len(places), np.ascontiguousarray(places[:, ::-1]), array[*places.T]
+
+
+def features_of(observed: Array, ratios: bool) -> Array:
+    """With `ratios`, there follow each but the last over the last, and then the logarithm of that."""
+    total = observed[..., -1:]
+    return np.concatenate([observed, observed[..., :-1] / total, np.log(total)], axis=-1) if ratios else observed
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The terms take the state with a one after it. The channels are a `mixing` of features of the observed."""
+
+    observation: Terms
+    observed: int
+    mixing: Array  # (step, stage, channel, feature), where the stages of a step are the ends and middles of its parts
+    products: Terms
+
+    def steps(self, lengths: Array, first: int, last: int, states: Array) -> Array:
+        """The states (step, run, entry) from one edge of the steps to another, by the classical Runge-Kutta method."""
+        mixing, lengths, found = self.mixing[first:last], lengths[first:last], np.empty((last - first, *states.shape))
+        (_, stages, channels, features), (runs, size) = mixing.shape, states.shape
+        system = (size, self.observed, features, channels), self.observation, self.products, mixing
+        kernel.runge_kutta(*system, len(lengths), stages // 2, lengths, runs, np.ascontiguousarray(states), found)
+        return found
