@@ -97,15 +97,14 @@ class Tracker:
             found = Failure(Cause.STRAYED)
         if found or not halvings:
             return found
-        if isinstance(middle := self.between(before, after, 0.5), Failure):
+        if isinstance(middle := self.between(before, after, 0.5, Direction.between(before, after)), Failure):
             return middle
         ends = (before, middle) if spans(before.position, middle.position, position) else (middle, after)
         return self.at(position, *ends, halvings - 1)
 
-    def between(self, before: Cycle, after: Cycle, share: float, normal: Direction | None = None) -> Cycle | Failure:
-        """In a plane across the chord from one to the other, by default at right angles."""
-        guess = combination(self.family, [before, after], [1 - share, share])
-        return self.solved(guess, normal or Direction.between(before, after), 12)
+    def between(self, before: Cycle, after: Cycle, share: float, normal: Direction | None) -> Cycle | Failure:
+        """From a point on the chord between two: in the plane with this normal, or else at its position."""
+        return self.solved(combination(self.family, [before, after], [1 - share, share]), normal, 12)
 
     def steps(self, start: Tip) -> Iterator[Cycle]:
         """The rough solutions after a tip, up to an end of the range or to where the branch is lost."""
@@ -147,15 +146,13 @@ class Branch(Curve[Point, Tip]):
         return float(np.clip(position, *self.tracker.family.ends))
 
     def normal(self, last: Cycle, new: Cycle) -> Direction | None:
-        """None where the position is held: at an end of the range, and where the step is mostly along the axis."""
-        direction = Direction.between(last, new)
-        held = new.position in self.tracker.family.ends or abs(direction.position) > direction.in_state
-        return None if held else direction
+        """None at an end of the range, where the position is held."""
+        return None if new.position in self.tracker.family.ends else Direction.between(last, new).unless_along_axis
 
     def _closer(self, known: tuple[Cycle, ...], length: float) -> tuple[Cycle, ...]:
         """With a solution about `length` behind the last, as a long chord does not show the direction at its end."""
-        chord = distance(*known[-2:])
-        behind = self.tracker.between(known[-2], known[-1], 1 - length / chord) if length < chord / 3 else None
+        chord = (normal := Direction.between(*known[-2:])).length
+        behind = self.tracker.between(known[-2], known[-1], 1 - length / chord, normal) if length < chord / 3 else None
         return (behind, known[-1]) if behind and distance(behind, known[-1]) < chord else known
 
     def predict(self, here: Point, length: float) -> Tip:

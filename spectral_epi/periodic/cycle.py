@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,13 +22,14 @@ from .dynamics import Dynamics
 from .strains import Invader
 
 _ROUNDING = 1e-12  # a smaller share of a strain's cases does not show that a compartment is occupied
-_FEW = 1000  # values in a piece, which cost less to copy for each time than a loop over the pieces does
+_FEW = 1000  # values, which cost next to nothing to copy or to keep
 
 
 def time_mesh(edges: Array, size: int) -> Mesh:
     return Mesh(edges, element("galerkin", size))
 
 
+@lru_cache(maxsize=8)
 def switches(problem: Problem, period: float) -> Array:
     """The times at which a mesh must have an edge."""
     return np.r_[0.0, problem.schedule.jumps(0.0, period) if problem.schedule else [], period]
@@ -249,7 +250,7 @@ class Cycle:
     @cached_property
     def system(self) -> System:
         """With the rates of its times."""
-        return self.dynamics.system.at_times(self.times.nodes.ravel())
+        return self.dynamics.at_times(self.times.nodes.ravel())
 
     def at_nodes(self, function: Callable[[System, slice], Array]) -> Array:
         """Values (time, ...), from a function of the system at the nodes of some pieces, and of their rows."""
@@ -316,5 +317,5 @@ class Cycle:
         return Propagator(operator or self.operator(), min(float(np.abs(self.by_strain).min()) + 1e-300, 1.0))
 
     def bare(self) -> Cycle:
-        """Without the arrays that it has cached."""
-        return replace(self)
+        """Without the arrays that it has cached, unless they are small."""
+        return self if self.states.size < _FEW else replace(self)

@@ -24,6 +24,11 @@ from ..equations.totals import closed_groups
 from .strains import strains_of
 
 
+def has_field(problem: Problem) -> bool:
+    """Without one, its states obey an ordinary differential equation."""
+    return problem.host.has_densities and not (problem.tail and not problem.tail.age)
+
+
 @lru_cache(maxsize=4)
 def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     """For each closed group, an uninfected compartment that its constant size determines, if possible one in which
@@ -41,11 +46,31 @@ def _implicit(problem: Problem) -> dict[int, tuple[Array, float]]:
     return {int(group[merit[group].argmax()]): (group, size) for group, size in groups}
 
 
+class _Entries:
+    """Those of a flat state on one mesh, among all that the space has."""
+
+    def __init__(self, problem: Problem, edges: bytes, size: int, rough: bool) -> None:
+        mesh = Mesh(np.frombuffer(edges), element("galerkin", size))
+        self.system = System.on(problem, mesh, problem.scales, rough, lumped=bool(problem.tail))
+        space, implicit, places = self.system.space, _implicit(problem), len(problem.infected_places)
+        self.implicit_places = {i: space.places_of(group) for i, (group, _) in implicit.items()}
+        self.width = len(space.owners_in(self.implicit_places)[0])
+        self.shape = space.pack(np.zeros(space.profiles.shape), np.zeros(places - problem.width)).shape
+        owners = np.broadcast_to(space.spread(np.arange(places)), self.shape).ravel()
+        flags = np.asarray((owners[:, None] != list(implicit)).all(axis=1))
+        self.kept, self.left_out = np.flatnonzero(flags), np.flatnonzero(~flags)
+        self.sources = np.maximum(np.cumsum(flags) - 1, 0)  # of each in the space, among those that are kept
+        self.owners, self.people = owners[self.kept], space.people_in_state[self.kept]
+        self.to_masses = self.people[:, None] * (self.owners[:, None] == np.arange(places))
+
+
+# A branch in the strength of the forces has one problem, which need be sampled only once in age and in time.
+_entries_of = lru_cache(maxsize=4)(_Entries)
+
+
 @lru_cache(maxsize=4)
-def _sampled(problem: Problem, edges: bytes, size: int, rough: bool) -> System:
-    """A branch in the strength of the forces has one problem, which need be sampled only once."""
-    mesh = Mesh(np.frombuffer(edges), element("galerkin", size))
-    return System.on(problem, mesh, problem.scales, rough, lumped=bool(problem.tail))
+def _at_times(problem: Problem, times: bytes) -> Problem:
+    return problem.at_times(np.frombuffer(times))
 
 
 class Dynamics:
@@ -54,28 +79,21 @@ class Dynamics:
 
     def __init__(self, problem: Problem, scales: Sequence[float], edges: Array, size: int, rough: bool = False) -> None:
         self.problem, self.scales, self.size, self.rough, tail = problem, tuple(scales), size, rough, problem.tail
-        self.edges = np.append(tail.lumped_edges(edges)[:-1], problem.host.end) if tail else edges
-        has_field = problem.host.has_densities and not (tail and not tail.age)
-        edges = np.asarray(tail.lumped_edges(edges) if tail else edges, dtype=float)
-        system = _sampled(problem, edges.tobytes(), size if has_field else 2, rough)
-        self.system, mesh = system.with_(scales=scales, deflation=problem.deflation), system.mesh
-        self.space, self.implicit, width = self.system.space, _implicit(problem), problem.width
-        self._implicit_places = {i: self.space.places_of(group) for i, (group, _) in self.implicit.items()}
-        self._places = len(problem.infected_places)
-        self._shape = self.space.pack(np.zeros(self.space.profiles.shape), np.zeros(self._places - width)).shape
-        owners = np.broadcast_to(self.space.spread(np.arange(self._places)), self._shape).ravel()
-        self._kept = np.flatnonzero((owners[:, None] != list(self.implicit)).all(axis=1))
-        self._sources = np.maximum(self._kept.searchsorted(np.arange(len(owners)), "right") - 1, 0)
-        self._left_out = np.flatnonzero(self._kept[self._sources] != np.arange(len(owners)))
-        self.owners, self.panels = owners[self._kept], self.space.field_shape[0] if has_field else 0
-        self.field_shape = self.panels, len(self.space.owners_in(self._implicit_places)[0]), mesh.element.size
-        self.field_size = int(np.prod(self.field_shape))
-        self.strains = strains_of(problem)
+        edges, nodes = tail.lumped_edges(edges) if tail else edges, size if has_field(problem) else 2
+        self.edges = np.append(edges[:-1], problem.host.end) if tail else edges
+        self._entries = entries = _entries_of(problem, np.asarray(edges, dtype=float).tobytes(), nodes, rough)
+        self.system = entries.system.with_(scales=scales, deflation=problem.deflation)
+        self.space, self.implicit, self.strains = self.system.space, _implicit(problem), strains_of(problem)
+        self.owners, self.panels = entries.owners, self.space.field_shape[0] if has_field(problem) else 0
+        self.field_shape, self.field_size = (self.panels, entries.width, nodes), self.panels * entries.width * nodes
         self.infected_places = self.strains.infected
         self.infected = self.infected_places[self.owners]
-        # What a unit in each entry adds to its compartment or pool.
-        self.people = self.space.people_in_state[self._kept]
-        self.cases = self.people * (self.infected & (self.owners < width))
+        # What a unit in each entry adds to its compartment or pool, and the same as a matrix (entry, place).
+        self.people, self.to_masses = entries.people, entries.to_masses
+        self.cases = self.people * (self.infected & (self.owners < problem.width))
+
+    def at_times(self, times: Array) -> System:
+        return self.system.with_(problem=_at_times(self.problem, times.tobytes())) if self.problem.schedule else self.system
 
     def frozen(self, time: float) -> System:
         """With the rates of one time and no campaigns, so that it has steady states."""
@@ -83,9 +101,9 @@ class Dynamics:
 
     def _unpacked(self, states: Array) -> tuple[Array, Array]:
         """With nobody in the implicit compartments."""
-        whole = states.take(self._sources, axis=-1)
-        whole[..., self._left_out] = 0
-        return self.space.unpack(whole.reshape(*states.shape[:-1], *self._shape))
+        whole = states.take(self._entries.sources, axis=-1)
+        whole[..., self._entries.left_out] = 0
+        return self.space.unpack(whole.reshape(*states.shape[:-1], *self._entries.shape))
 
     def unpack(self, states: Array, total: float = 1.0) -> tuple[Array, Array]:
         """The fields of `System`, and the amounts in the pools. A change in a state has a `total` of zero."""
@@ -97,17 +115,12 @@ class Dynamics:
         return fields, amounts
 
     def pack(self, fields: Array, amounts: Array) -> Array:
-        return self.space.pack(fields, amounts).reshape(*amounts.shape[:-1], -1).take(self._kept, axis=-1)
+        return self.space.pack(fields, amounts).reshape(*amounts.shape[:-1], -1).take(self._entries.kept, axis=-1)
 
     def state_of(self, steady: Snapshot) -> Array:
         """A steady state on this mesh. Any shift of its growth rate sets its size."""
         shift = steady.x[self.system.layout.shift].sum() / self.problem.deflation
         return self.pack(steady.field * (np.exp(shift) / steady.total if self.system.shifts else 1.0), steady.amounts)
-
-    @cached_property
-    def to_masses(self) -> Array:
-        """(entry, place): the size of each compartment and then each pool, but for the implicit ones."""
-        return self.people[:, None] * (self.owners[:, None] == np.arange(self._places))
 
     @cached_property
     def to_cases(self) -> Array:
@@ -134,14 +147,14 @@ class Dynamics:
 
     def rate(self, system: System, states: Array) -> Array:
         """The `system` is its own at some times."""
-        return system.rate(*self.unpack(states)).reshape(*states.shape[:-1], -1).take(self._kept, axis=-1)
+        return system.rate(*self.unpack(states)).reshape(*states.shape[:-1], -1).take(self._entries.kept, axis=-1)
 
     def rate_under(self, system: System, states: Array, x: Array) -> Array:
         """Under any feedbacks, and not those that the states give."""
         fields, amounts = self.unpack(states)
         x, pools = np.concatenate([x, amounts], axis=-1), system.feedback.pools
         of_pools = pools.close(x, system.coupling.observe(fields)) if pools else amounts
-        return system.space.rate(system, x, system.forces(x), fields, of_pools).reshape(len(states), -1)[:, self._kept]
+        return system.space.rate(system, x, system.forces(x), fields, of_pools).reshape(len(states), -1)[:, self._entries.kept]
 
     def channels(self, system: System, states: Array) -> Array:
         return system.channels(*self.unpack(states))
@@ -155,7 +168,7 @@ class Dynamics:
         """Of `rate`. If `whole` it has the implicit compartments too, and no loss that follows the size."""
         fields, amounts = self.unpack(states)
         snapshot = system.at(system.channels(fields, amounts), fields, amounts)
-        operator = snapshot.generator({}, 0.0) if whole else snapshot.generator(self._implicit_places, system.deflation)
+        operator = snapshot.generator({}, 0.0) if whole else snapshot.generator(self._entries.implicit_places, system.deflation)
         return self.space.on_states(operator)
 
     def own_parts(self, places: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from age_operators.structured.graphs import reachability
 from ..equations.meshing import fastest_rate, first_edges, graded
 from ..equations.problem import Problem
 from .cycle import Cycle, switches, time_mesh
+from .dynamics import has_field
 
 SEARCH_SIZE = 5  # nodes in age and in time, of the meshes on which states are looked for
 _MOST_PANELS = 110  # that are added to resolve oscillations
@@ -46,8 +47,15 @@ def data_edges(problem: Problem, size: int, tol: float) -> Array:
     return _bounded(problem, first_edges(problem, size, tol))
 
 
+def cycle_edges(problem: Problem, size: int, tol: float) -> Array:
+    """Those for the data, unless all the ages are lumped."""
+    return data_edges(problem, size, tol) if has_field(problem) or not problem.tail else problem.breaks[[0, -1]]
+
+
 def search_edges(problem: Problem) -> Array:
     """A coarse mesh. It leaves out the thinnest layers, and most steps of a long table that no flow depends on."""
+    if not has_field(problem):
+        return cycle_edges(problem, SEARCH_SIZE + 1, 1e-3)
     edges, host = first_edges(problem, SEARCH_SIZE + 1, 1e-3), problem.host
     if not host.ages:
         return split(edges, np.ceil(np.diff(edges) * 4 / host.end)) if problem.stays else edges
@@ -182,7 +190,7 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
     The harmonics of `modes` fall off more slowly, as those of a derivative do.
     """
     problem, dynamics = cycle.problem, cycle.dynamics
-    edges, rate = data_edges(problem, size + 1, tol / 10), fastest_rate(problem)
+    edges = cycle_edges(problem, size + 1, tol / 10)
     if not dynamics.panels or cycle.disease_free:
         return edges
     frequencies, effects = _oscillations(cycle)
@@ -206,7 +214,7 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
     widths = 4 / math.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
     counts = np.where(allowed < 1, np.diff(edges) / widths, 1).max(axis=0)
     edges = split(edges, np.ceil(counts * min(1.0, _MOST_PANELS / (counts - 1 + 1e-9).sum()) - 0.1))
-    return graded(problem, edges, rate / 4.5) if stepwise else edges
+    return graded(problem, edges, fastest_rate(problem) / 4.5) if stepwise else edges
 
 
 def resolving(guess: Cycle, times: Mesh, excess: Callable[[Cycle], Array], converged: bool = False) -> Mesh:

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.periodic.floquet import DENSE, Eigenvalues, every_multiplier, greatest_multipliers
+from age_operators.periodic.floquet import DENSE, Eigenvalues, dense_multipliers, every_multiplier, greatest_multipliers
 from age_operators.periodic.operator import PeriodicOperator
 from age_operators.periodic.propagator import Propagator
 from age_operators.threads import side_by_side
@@ -55,6 +55,7 @@ class Linearisation:
     def __init__(self, cycle: Cycle) -> None:
         self.cycle, self.operator, absent = cycle, cycle.operator(), cycle.absent[0]
         self._entries = ~absent[cycle.dynamics.owners]
+        self._sizes = cycle.entry_sizes[self._entries]
         if absent.any():
             components, pools = cycle.dynamics.own_parts(absent)
             channels = np.setdiff1d(np.arange(self.operator.rank), self.operator.pools[pools])
@@ -71,8 +72,14 @@ class Linearisation:
         vectors = found.vectors[:, kept[kept < found.vectors.shape[1]]]
         return replace(found, values=values, errors=found.errors[kept], vectors=vectors)
 
+    @cached_property
+    def _all(self) -> Eigenvalues:
+        return self._nontrivial(dense_multipliers(self.propagator, self._sizes))
+
     def iterated(self, wanted: int, tol: float) -> Eigenvalues:
         """Until the `wanted` greatest, and all above the floor, have converged."""
+        if self.operator.size <= DENSE:
+            return self._all
         cycle, floor, owners = self.cycle, floor_of(self.cycle), self.cycle.dynamics.owners
 
         def enough(found: Eigenvalues) -> bool:
@@ -85,12 +92,11 @@ class Linearisation:
         noise = random.normal(size=owners.max() + 1)[owners] + 0.01 * random.normal(size=len(owners))
         first = (np.abs(cycle.states[-1]) * noise + 1e-9 * cycle.entry_sizes)[self._entries]
         most = int(min(40 + 1.5 * cycle.problem.host.span / cycle.period + 4 * wanted, 260))
-        sizes = cycle.entry_sizes[self._entries]
-        return self._nontrivial(greatest_multipliers(self.propagator, sizes, first, enough, (12, most)))
+        return self._nontrivial(greatest_multipliers(self.propagator, self._sizes, first, enough, (12, most)))
 
     def mode(self, vector: Array) -> Array:
         """The change (time, entry) that begins as the real part of an eigenvector."""
-        sizes, change = self.cycle.entry_sizes[self._entries], np.zeros(self.cycle.states.shape)
+        sizes, change = self._sizes, np.zeros(self.cycle.states.shape)
         peak = (vector / sizes)[np.abs(vector / sizes).argmax()]
         change[:, self._entries] = self.propagator.trajectory((vector / peak).real)
         return change
@@ -119,6 +125,8 @@ class Linearisation:
         if not operator.size:
             return np.empty(0, dtype=complex)
         same = operator.size == self.operator.size and operator.mesh is self.operator.mesh
+        if same and operator.size <= DENSE:
+            return self._all.values
         values = every_multiplier(self.propagator if same else self.cycle.propagator(operator))
         return values if self.cycle.forcing_period else _without_one(values)[0]
 

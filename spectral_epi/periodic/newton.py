@@ -55,6 +55,11 @@ class Direction:
     def length(self) -> float:
         return float(np.hypot(self.in_state, self.position))
 
+    @property
+    def unless_along_axis(self) -> Direction | None:
+        """Far from a fold the position can be held, which saves binding the model at each iteration."""
+        return None if 3 * abs(self.position) > self.in_state else self
+
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
         times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period

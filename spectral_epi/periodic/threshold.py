@@ -119,7 +119,7 @@ def _converged(
             other = max(rough, before, key=lambda level: abs(level.roots[0].value - fine.roots[0].value))
         return Round((fine, other), error, tol / 2, meshes.size_of(fine.free), finer)
 
-    edges = through_jumps(own.problem, meshes.data_edges(own.problem, size + 1, tol / 10))
+    edges = through_jumps(own.problem, meshes.cycle_edges(own.problem, size + 1, tol / 10))
     try:
         first = compared(edges, meshes.first_times(own.problem, size), meshes.allowed_in_time(tol), None)
     except TooLarge:

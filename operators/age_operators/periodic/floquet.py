@@ -12,6 +12,16 @@ DENSE = 240  # entries of a state, up to which the monodromy operator is formed 
 _MOST_DENSE = 700  # up to which it is formed if Arnoldi's method fails
 
 
+def _dense_solver(matrix: Array) -> Callable[[Array], Array]:
+    """By least squares if it is nearly singular, as where a closed population has a family of disease-free states."""
+    from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
+
+    factors, pivots, singular = dgetrf(matrix)
+    if singular or not np.isfinite(norm := np.abs(matrix).sum(axis=0).max()) or dgecon(factors, norm)[0] < 1e-11:
+        return lambda right: np.linalg.lstsq(matrix, right, rcond=1e-14)[0]
+    return lambda right: dgetrs(factors, pivots, right)[0]
+
+
 class PeriodicSolver:
     """Finds u and scalars c with du/dt = A u + source + c @ columns, u periodic, and rows @ u + corner @ c = 0.
 
@@ -24,9 +34,7 @@ class PeriodicSolver:
         responses = [propagator.advance(self._zero, propagator.source(column), rows) for column in columns]
         self._responses = np.reshape(responses, (count, len(self._sizes))).T
         self._responses[len(sizes) :] += corner
-        self._matrix = None
-        if len(sizes) <= DENSE:
-            self._matrix = self._apply(np.eye(len(self._sizes)))
+        self._dense = _dense_solver(self._apply(np.eye(len(self._sizes)))) if len(sizes) <= DENSE else None
 
     def _apply(self, unknowns: Array) -> Array:
         states, scalars = np.split(unknowns * self._sizes[:, None], [len(self._zero)])
@@ -44,8 +52,8 @@ class PeriodicSolver:
         right = propagator.advance(self._zero, given, self._rows)[:, 0] / self._sizes
         if not np.isfinite(right).all():
             unknowns = right
-        elif self._matrix is not None:  # least squares, as a closed population has a family of disease-free states
-            unknowns = np.linalg.lstsq(self._matrix, right, rcond=1e-14)[0]
+        elif self._dense:
+            unknowns = self._dense(right)
         else:
             from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -95,7 +103,8 @@ def every_multiplier(propagator: Propagator) -> Array:
     return _ordered(values, values, values[None], True).values
 
 
-def _dense(propagator: Propagator, sizes: Array) -> Eigenvalues:
+def dense_multipliers(propagator: Propagator, sizes: Array) -> Eigenvalues:
+    """All of them, with their errors and vectors."""
     from scipy.linalg import matrix_balance
 
     matrix = propagator.monodromy * sizes / sizes[:, None]
@@ -111,7 +120,7 @@ def greatest_multipliers(
 ) -> Eigenvalues:
     """By Arnoldi's method from the state `first`, until they are `enough`, within the least and most `periods`."""
     if len(sizes) <= min(DENSE, 20 * periods[0]):
-        return _dense(propagator, sizes)
+        return dense_multipliers(propagator, sizes)
     steps = min(periods[1], len(sizes))
     basis, hessenberg, check = np.empty((steps + 1, len(sizes))), np.zeros((steps + 1, steps)), float(periods[0])
     basis[0] = first / sizes / np.linalg.norm(first / sizes)
@@ -129,5 +138,5 @@ def greatest_multipliers(
             if (done := enough(found)) or last:
                 break
     if not done and len(sizes) <= _MOST_DENSE:
-        return _dense(propagator, sizes)
+        return dense_multipliers(propagator, sizes)
     return Eigenvalues(found.values, found.errors, basis[:k].T @ found.vectors[:, :40] * sizes[:, None], False)

@@ -17,9 +17,9 @@ Terms = tuple[int, Array, Array]  # their number, their places (term, 3) and the
 
 
 def terms_of(array: Array) -> Terms:
-    """From an array (entry, channel, result). Terms that follow each other add to different results."""
-    places = np.argwhere(array)
-    return len(places), np.ascontiguousarray(places[:, ::-1]), array[*places.T]
+    """From an array (entry, channel, result). Those of one result and channel follow each other."""
+    places = np.ascontiguousarray(np.argwhere(array.T))
+    return len(places), places, array.T[*places.T]
 
 
 def features_of(observed: Array, ratios: bool) -> Array:

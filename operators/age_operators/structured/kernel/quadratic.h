@@ -1,55 +1,63 @@
-/* Classical Runge-Kutta steps of a quadratic system, for many runs at once. Values are (place, run). */
+/* Classical Runge-Kutta steps of a quadratic system, for RUNS runs at once. Values are (place, run). */
+#define VECTORS 4
+#define RUNS (VECTORS * LANES)
 
-/* result[row] += coefficient * left[place] * right[place], where no `left` stands for one. */
-static void add_terms(const Terms *terms, const double *left, const double *right, double *result, idx runs) {
-    for (idx k = 0; k < terms->count; k++) {
-        const idx *places = terms->places + 3 * k;
-        const vec *one = left ? (const vec *)(left + places[1] * runs) : NULL, *other = (const vec *)(right + places[2] * runs);
-        vec *sum = (vec *)(result + places[0] * runs), coefficient = splat(terms->coefficients[k]);
-        if (one) for (idx v = 0; v < runs / LANES; v++) sum[v] += coefficient * one[v] * other[v];
-        else for (idx v = 0; v < runs / LANES; v++) sum[v] += coefficient * other[v];
+/* result[place] += coefficient * left[place] * right[place], where no `left` stands for one. */
+static void add_terms(const Terms *terms, const vec *left, const vec *right, vec *result) {
+    const idx *places = terms->places, *end = places + 3 * terms->count;
+    const double *coefficient = terms->coefficients;
+    while (places < end) {
+        vec sums[VECTORS] = {{0}};
+        idx to = places[0], factor = places[1];
+        for (; places < end && places[0] == to && places[1] == factor; places += 3, coefficient++)
+            UNROLLED (int v = 0; v < VECTORS; v++) sums[v] += *coefficient * right[places[2] * VECTORS + v];
+        UNROLLED (int v = 0; v < VECTORS; v++) result[to * VECTORS + v] += sums[v] * (left ? left[factor * VECTORS + v] : splat(1));
     }
 }
 
-static void quadratic_rate(const Quadratic *f, idx time, const double *states, double *rate, double *work, idx runs) {
+static void quadratic_rate(const Quadratic *f, idx time, const double *states, double *rate, double *work) {
     idx observed = f->observed, features = f->features;
-    double *channels = work + features * runs, *total = work + (observed - 1) * runs;
-    clear(work, observed * runs);
-    add_terms(&f->observation, NULL, states, work, runs);
-    if (features > observed)
-        for (idx run = 0; run < runs; run++) {
-            for (idx k = 0; k < observed - 1; k++) total[(k + 1) * runs + run] = work[k * runs + run] / total[run];
-            total[observed * runs + run] = log(total[run]);
+    double *channels = work + features * RUNS, *total = work + (observed - 1) * RUNS;
+    clear(work, observed * RUNS);
+    add_terms(&f->observation, NULL, (const vec *)states, (vec *)work);
+    for (idx run = 0; features > observed && run < RUNS; run++) {
+        for (idx k = 0; k < observed - 1; k++) total[(k + 1) * RUNS + run] = work[k * RUNS + run] / total[run];
+        total[observed * RUNS + run] = log(total[run]);
+    }
+    multiply(f->channels, features, RUNS, f->mixing + time * f->channels * features, features, work, RUNS, channels, RUNS, 0);
+    clear(rate, (f->size + 1) * RUNS);
+    add_terms(&f->products, (const vec *)channels, (const vec *)states, (vec *)rate);
+}
+
+static void classical_step(const Quadratic *f, idx time, double length, double *states, double *work) {
+    const double to_stage[] = {0.5, 0.5, 1, 0}, to_end[] = {1 / 6.0, 1 / 3.0, 1 / 3.0, 1 / 6.0};
+    idx count = (f->size + 1) * VECTORS;
+    vec *start = (vec *)work, *stage = start + count, *rate = stage + count, *end = (vec *)states;
+    copy(work, states, count * LANES);
+    for (int s = 0; s < 4; s++) {
+        quadratic_rate(f, time + (s + 1) / 2, (double *)(s ? stage : start), (double *)rate, (double *)(rate + count));
+        for (idx k = 0; k < count; k++) {
+            end[k] += to_end[s] * length * rate[k];
+            stage[k] = start[k] + to_stage[s] * length * rate[k];
         }
-    multiply(f->channels, features, runs, f->mixing + time * f->channels * features, features, work, runs, channels, runs, 0);
-    clear(rate, (f->size + 1) * runs);
-    add_terms(&f->products, channels, states, rate, runs);
+    }
 }
 
 /* From `states` (run, entry), with the state after every `substeps` in `found` (step, run, entry). */
-static int runge_kutta(const Quadratic *f, idx steps, idx substeps, const double *lengths, idx count, const double *states,
+static int runge_kutta(const Quadratic *f, idx steps, idx substeps, const double *lengths, idx runs, const double *states,
                        double *found) {
-    const double to_stage[] = {0.5, 0.5, 1}, to_end[] = {1 / 6.0, 1 / 3.0, 1 / 3.0, 1 / 6.0};
-    idx runs = padded(count), n = f->size, length = (n + 1) * runs;
-    double *now = allocate((4 * length + (f->features + f->channels) * runs) * sizeof(double));
-    if (!now) return -1;
-    double *next = now + length, *stage = next + length, *rate = stage + length;
-    for (idx k = 0; k <= n; k++)
-        for (idx run = 0; run < runs; run++) next[k * runs + run] = k < n ? states[least(run, count - 1) * n + k] : 1;
-    for (idx step = 0; step < steps; step++) {
-        for (idx part = 0; part < substeps; part++) {
-            copy(now, next, length);
-            for (int s = 0; s < 4; s++) {
-                quadratic_rate(f, step * (2 * substeps + 1) + 2 * part + (s + 1) / 2, s ? stage : now, rate, rate + length, runs);
-                add_multiple(next, to_end[s] * lengths[step] / substeps, rate, length);
-                if (s == 3) break;
-                copy(stage, now, length);
-                add_multiple(stage, to_stage[s] * lengths[step] / substeps, rate, length);
-            }
+    idx n = f->size;
+    double *now = allocate((4 * (n + 1) + f->features + f->channels) * RUNS * sizeof(double));
+    for (idx first = 0; now && first < runs; first += RUNS) {
+        for (idx k = 0; k <= n; k++)
+            for (idx run = 0; run < RUNS; run++) now[k * RUNS + run] = k < n ? states[least(first + run, runs - 1) * n + k] : 1;
+        for (idx step = 0; step < steps; step++) {
+            for (idx part = 0; part < substeps; part++)
+                classical_step(f, step * (2 * substeps + 1) + 2 * part, lengths[step] / substeps, now, now + (n + 1) * RUNS);
+            for (idx run = first; run < least(first + RUNS, runs); run++)
+                for (idx k = 0; k < n; k++) found[(step * runs + run) * n + k] = now[k * RUNS + run - first];
         }
-        for (idx run = 0; run < count; run++)
-            for (idx k = 0; k < n; k++) *found++ = next[k * runs + run];
     }
     release(now);
-    return 0;
+    return now ? 0 : -1;
 }

@@ -55,7 +55,7 @@ def _located(
     tracker, direction = Tracker(refinement.family, 1e-8), Direction.between(before, after)
     # At a fold the state alone says where on the branch it is.
     by_state = which == 1 and direction.in_state > 1e-3 * direction.length
-    normal = replace(direction, position=0.0) if by_state else direction
+    normal = replace(direction, position=0.0) if by_state else direction if which == 1 else direction.unless_along_axis
 
     def solved(share: float) -> Cycle:
         return required(tracker.between(before, after, share, normal))
