@@ -16,8 +16,9 @@ from age_operators.mesh.panels import Mesh, merge
 from ..base.estimate import Estimate
 from ..curves.curve import attempt
 from . import meshes
+from .characteristics import through_jumps
 from .cycle import Cycle, time_mesh
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Use
 from .family import Family
 from .invasion import with_modes
 from .measures import Measures, discrepancies, invasion_rates
@@ -92,8 +93,8 @@ class Refinement:
         a compartment, which makes each cell's matrix several times as wide."""
         return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.space.cyclic)
 
-    def _dynamics(self, guess: Cycle, edges: Array, fine: bool) -> Dynamics:
-        return self.family.at(guess.position).dynamics(edges, self._size_in_age(guess) + 2 * fine, not fine)
+    def _dynamics(self, guess: Cycle, edges: Array, use: Use) -> Dynamics:
+        return self.family.at(guess.position).dynamics(edges, self._size_in_age(guess) + 2 * (use == "fine"), use)
 
     def _solved(self, guess: Cycle, dynamics: Dynamics, times: Mesh, more_times: bool) -> Solved | Failure:
         """The rough meshes have neither more nodes in age nor in time, and the fine ones have both."""
@@ -108,6 +109,7 @@ class Refinement:
 
     def _first_edges(self, guess: Cycle, modes: bool = True) -> Array:
         edges = meshes.oscillating_edges(guess, self._size_in_age(guess), self.tol, modes)
+        edges = through_jumps(guess.problem, edges)
         return max(guess.dynamics.edges, edges, key=len) if self._from_neighbour(guess) else edges
 
     def _excess(self, cycle: Cycle) -> Array:
@@ -206,11 +208,11 @@ class Refinement:
     ) -> Round[Converged] | Failure:
         """`waves` is the tolerance to which the edges carry the oscillations of cohorts, until a stricter one has
         failed to halve the error `before`. From then on it is None."""
-        rough = resolve("the mesh in time", self._rough(guess, self._dynamics(guess, edges, False), times))
+        rough = resolve("the mesh in time", self._rough(guess, self._dynamics(guess, edges, "rough"), times))
         if isinstance(rough, Failure):
             return rough
         start = rough.cycle.bare()
-        fine = self._solved(start, self._dynamics(start, start.dynamics.edges, True), start.times, True)
+        fine = self._solved(start, self._dynamics(start, start.dynamics.edges, "fine"), start.times, True)
         if isinstance(fine, Failure):
             return fine
         found, mode = self.compared(fine, rough, known)
@@ -220,7 +222,7 @@ class Refinement:
 
         def finer() -> Round[Converged] | Failure | None:
             slow = error > before / 2
-            if cycle.states.size > (_MOST / 2 if slow else _MOST):
+            if cycle.states.size > _MOST / (4 if slow or cycle.dynamics.follows_jumps else 1):  # little is gained
                 return None
             in_age, in_time = self._by_direction(found, known)
             stricter, carrying = None, None

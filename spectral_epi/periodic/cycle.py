@@ -18,6 +18,7 @@ from age_operators.threads import by_rows
 from ..equations.coefficients.campaigns import Round
 from ..equations.problem import Problem
 from ..equations.system import System
+from .characteristics import corrections
 from .dynamics import Dynamics
 from .strains import Invader
 
@@ -284,6 +285,8 @@ class Cycle:
         starts = np.concatenate([ends[-1:], ends[:-1]])
         for piece, campaign in self.campaigns.items():
             starts[piece] = self.dynamics.after(campaign, starts[piece, None])[0]
+        for piece, correction in corrections(self, ends) if self.dynamics.follows_jumps else ():
+            starts[piece] += correction
         return starts
 
     def slopes(self, values: Array, starts: Array, rows: slice = slice(None)) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +22,10 @@ from ..equations.schedule import problem_at
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
 from ..equations.totals import closed_groups
+from .characteristics import has_jumps
 from .strains import strains_of
+
+Use = Literal["search", "rough", "fine"]  # of a mesh. Errors are the differences between the last two.
 
 
 def has_field(problem: Problem) -> bool:
@@ -77,7 +81,8 @@ class Dynamics:
     """A state is that of the system's `Space`, flat, and without the `implicit` compartments. It may have a leading
     axis. A population that sets its own growth rate is held near size one (see `Growth`)."""
 
-    def __init__(self, problem: Problem, scales: Sequence[float], edges: Array, size: int, rough: bool = False) -> None:
+    def __init__(self, problem: Problem, scales: Sequence[float], edges: Array, size: int, use: Use) -> None:
+        self.use, self.follows_jumps, rough = use, use != "search" and has_jumps(problem), use == "rough"
         self.problem, self.scales, self.size, self.rough, tail = problem, tuple(scales), size, rough, problem.tail
         edges, nodes = tail.lumped_edges(edges) if tail else edges, size if has_field(problem) else 2
         self.edges = np.append(edges[:-1], problem.host.end) if tail else edges
@@ -93,7 +98,11 @@ class Dynamics:
         self.cases = self.people * (self.infected & (self.owners < problem.width))
 
     def at_times(self, times: Array) -> System:
-        return self.system.with_(problem=_at_times(self.problem, times.tobytes())) if self.problem.schedule else self.system
+        return (
+            self.system.with_(problem=_at_times(self.problem, times.tobytes()))
+            if self.problem.schedule
+            else self.system
+        )
 
     def frozen(self, time: float) -> System:
         """With the rates of one time and no campaigns, so that it has steady states."""
@@ -154,7 +163,9 @@ class Dynamics:
         fields, amounts = self.unpack(states)
         x, pools = np.concatenate([x, amounts], axis=-1), system.feedback.pools
         of_pools = pools.close(x, system.coupling.observe(fields)) if pools else amounts
-        return system.space.rate(system, x, system.forces(x), fields, of_pools).reshape(len(states), -1)[:, self._entries.kept]
+        return system.space.rate(system, x, system.forces(x), fields, of_pools).reshape(len(states), -1)[
+            :, self._entries.kept
+        ]
 
     def channels(self, system: System, states: Array) -> Array:
         return system.channels(*self.unpack(states))
@@ -168,7 +179,11 @@ class Dynamics:
         """Of `rate`. If `whole` it has the implicit compartments too, and no loss that follows the size."""
         fields, amounts = self.unpack(states)
         snapshot = system.at(system.channels(fields, amounts), fields, amounts)
-        operator = snapshot.generator({}, 0.0) if whole else snapshot.generator(self._entries.implicit_places, system.deflation)
+        operator = (
+            snapshot.generator({}, 0.0)
+            if whole
+            else snapshot.generator(self._entries.implicit_places, system.deflation)
+        )
         return self.space.on_states(operator)
 
     def own_parts(self, places: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from ..equations.problem import Problem
 from ..steady.generations import controlled_scales
 from ..steady.nearby import moved_edges
 from .cycle import Cycle, switches
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Use
 
 Scales = tuple[float, ...]
 
@@ -35,16 +35,16 @@ class Calibrated:
         """The same problem with its controls in force, which do not change the calibration."""
         return Calibrated(problem, *(controlled_scales(problem, own) for own in (self.scales, self.rough_scales)))
 
-    def dynamics(self, edges: np.ndarray, size: int, rough: bool = False) -> Dynamics:
-        if (found := self._last.get(key := (edges.tobytes(), size, rough))) is None:
-            found = Dynamics(self.problem, self.rough_scales if rough else self.scales, edges, size, rough)
+    def dynamics(self, edges: np.ndarray, size: int, use: Use) -> Dynamics:
+        if (found := self._last.get(key := (edges.tobytes(), size, use))) is None:
+            found = Dynamics(self.problem, self.rough_scales if use == "rough" else self.scales, edges, size, use)
             self._last.clear()
             self._last[key] = found
         return found
 
     def carried(self, cycle: Cycle) -> Cycle:
         """The same values on the same meshes, under these scales."""
-        return cycle.on(self.dynamics(cycle.dynamics.edges, cycle.dynamics.size, cycle.dynamics.rough))
+        return cycle.on(self.dynamics(cycle.dynamics.edges, cycle.dynamics.size, cycle.dynamics.use))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Family:
             return cycle
         own, old, times = self.at(position), cycle.problem, cycle.times
         edges = moved_edges(cycle.dynamics.edges, old, own.problem)
-        dynamics = own.dynamics(edges, cycle.dynamics.size, cycle.dynamics.rough)
+        dynamics = own.dynamics(edges, cycle.dynamics.size, cycle.dynamics.use)
         if own.problem.schedule and own.problem is not old:
             period = cycle.multiple * (own.problem.schedule.period or 0.0)
             before, after = switches(old, cycle.period), switches(own.problem, period)

@@ -11,6 +11,7 @@ from age_operators.structured.graphs import reachability
 
 from ..equations.meshing import fastest_rate, first_edges, graded
 from ..equations.problem import Problem
+from .characteristics import crossings
 from .cycle import Cycle, switches, time_mesh
 from .dynamics import has_field
 
@@ -84,6 +85,8 @@ def first_times(problem: Problem, size: int, multiple: int = 1) -> Mesh:
     edges = switches(problem, period)
     if len(landmarks := problem.schedule.landmarks(0.0, period)) > 2 * multiple:
         edges = merge(edges, landmarks[np.abs(landmarks[:, None] - edges).min(axis=1) > 1e-5 * own], end=period)
+    if size > SEARCH_SIZE:
+        edges = merge(edges, np.add.outer(own * np.arange(multiple), crossings(problem)).ravel(), end=period)
     return time_mesh(split(edges, np.ceil(np.diff(edges) * 4 / own - 1e-9)), size)
 
 

@@ -49,14 +49,14 @@ class Search:
         """Given the true reproduction `number`, the forces are scaled so that the coarse meshes have it too."""
         problem, size, self.findings = calibrated.problem, meshes.SEARCH_SIZE, Findings()
         self.edges, times = meshes.search_edges(problem), meshes.first_times(problem, size)
-        closed = calibrated.without_imports.dynamics(self.edges, size)
+        closed = calibrated.without_imports.dynamics(self.edges, size, "search")
         level = resolved_level(closed, times, [Invasion.number], 1e-4, 2 * ROUGHNESS)
         self.free, self.number = replace(level.free, position=position), float(np.exp(-level.roots[0].value))
         self.power = 2.0 if problem.pool_flows else 1.0  # of a factor on the forces, in R
         self.calibrated = calibrated
         if number and 0 < self.number < np.inf and number < np.inf:
             self.calibrated, self.number = self._strengthened(np.log(number / self.number) / self.power), number
-        self.dynamics = self.calibrated.dynamics(self.edges, size)
+        self.dynamics = self.calibrated.dynamics(self.edges, size, "search")
         self.tracker, self._followed = Tracker(Family.of_one(self.calibrated)), set[Invader]()
 
     def _strengthened(self, position: float, forces: Array | bool = True) -> Calibrated:
@@ -175,7 +175,7 @@ class Search:
         """The branch starts with forces so weak that imported cases cause few more."""
         start = min(-np.log(self.number + 1e-300) / self.power - 1.5, 0.0) if self.number < np.inf else -3.0
         tracker, times = Tracker(Family(self._strengthened, (start - 1, 0.0)), 1e-3, 1.5), self.free.times
-        dynamics, states = tracker.family.at(start).dynamics(self.edges, meshes.SEARCH_SIZE), []
+        dynamics, states = tracker.family.at(start).dynamics(self.edges, meshes.SEARCH_SIZE, "search"), []
         for system in map(dynamics.frozen, times.nodes.ravel()[:: times.element.size - 1].tolist()):
             if (x := under_forces(system, np.zeros(system.rank))) is not None:
                 states.append(dynamics.state_of(system.at(x)))

@@ -26,7 +26,7 @@ from ..equations.schedule import bind_in_time
 from ..model.model import Model, require_autonomous, without_controls
 from ..steady.newton import disease_free
 from . import meshes
-from .characteristics import has_jumps, through_jumps, with_exact_campaigns
+from .characteristics import has_jumps, through_jumps
 from .cycle import Cycle, time_mesh
 from .dynamics import Dynamics
 from .family import Calibrated
@@ -59,9 +59,9 @@ def _level(dynamics: Dynamics, times: Mesh, scalars: Sequence[Scalar], tol: floa
     else:
         state = dynamics.state_of(disease_free(dynamics.frozen(0.0)))
         guess = Cycle.constant(dynamics, times, state * ~dynamics.infected)
-    if not (solved := corrected(with_exact_campaigns(guess), tol / 100, steps=24)):
+    if not (solved := corrected(guess, tol / 100, steps=24)):
         raise AccuracyError(f"No periodic disease-free state was found: {solved}.")
-    at = Invasion(Cycle(dynamics, times, solved.cycle.states))
+    at = Invasion(solved.cycle)
     guesses = near.roots if near else [None] * len(scalars)
     return Level(at.free, tuple(scalar(at, root, tol / 300) for scalar, root in zip(scalars, guesses, strict=True)))
 
@@ -96,13 +96,15 @@ def _converged(
         """`allowed` is the roughness in time, and `before` the fine level of the round before."""
         near = before
         if not before and len(edges) > 3 * len(coarse := meshes.search_edges(own.problem)):
-            near = resolved_level(own.dynamics(coarse, size), times, scalars, tol, allowed)  # to find the mesh in time
+            near = resolved_level(
+                own.dynamics(coarse, size, "search"), times, scalars, tol, allowed
+            )  # to find the mesh in time
             times, near = near.free.times, near if all(np.isfinite(root.value) for root in near.roots) else None
-        rough = resolved_level(own.dynamics(edges, size, rough=True), times, scalars, tol, allowed, near)
+        rough = resolved_level(own.dynamics(edges, size, "rough"), times, scalars, tol, allowed, near)
         times, excess = rough.free.times, rough.roughness_in_time / allowed
         if excess.max() > 1 and times.panels < _MOST_PIECES:
             raise TooLarge
-        fine = _level(own.dynamics(edges, size + 2), times, scalars, tol, rough)
+        fine = _level(own.dynamics(edges, size + 2, "fine"), times, scalars, tol, rough)
         pairs = [(a.value, b.value) for a, b in zip(fine.roots, rough.roots, strict=True) if a.value != b.value]
         error = max((abs(a - b) / unit(a) for a, b in pairs), default=0.0)
 

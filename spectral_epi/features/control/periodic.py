@@ -84,7 +84,7 @@ class Slopes:
         cycle, own = replace(cycle_of(state), position=self.value), self._family.at(self.value)
         near = state.multipliers[mode].value if mode < len(state.multipliers) else None
         edges, size, times = cycle.dynamics.edges, cycle.dynamics.size, cycle.times
-        fine = cycle.on(own.dynamics(edges, size))
-        rough = cycle.on(own.dynamics(edges, size - 2, rough=True), time_mesh(times.edges, times.element.size - 2))
+        fine = cycle.on(own.dynamics(edges, size, "fine"))
+        rough = cycle.on(own.dynamics(edges, size - 2, "rough"), time_mesh(times.edges, times.element.size - 2))
         (slopes, errors), (others, _) = (self._of_cycle(guess, mode, near) for guess in (fine, rough))
         return list(map(Estimate, slopes, errors + np.abs(slopes - others)))

@@ -67,7 +67,7 @@ class Follower:
         own = self.family.at(position)
 
         def steady(edges: Array) -> Cycle:
-            dynamics = own.dynamics(edges, _SIZE)
+            dynamics = own.dynamics(edges, _SIZE, "search")
             state = dynamics.state_of(dynamics.system.at(carry(equilibrium.fine.x, equilibrium.problem, own.problem)))
             return Cycle.constant(dynamics, times, state, position)
 
