@@ -21,6 +21,7 @@ from age_operators.threads import side_by_side
 from ..base.estimate import Estimate
 from .cycle import Cycle
 from .invasion import as_multiplier
+from .measures import difference_factor
 from .meshes import case_shares, natural_frequency
 from .newton import Solved
 
@@ -206,11 +207,10 @@ def _radius(values: Array, errors: Array, listed: int, counted: Array, floor: fl
 
 
 def _confirmed(
-    fine: Eigenvalues, rough: Eigenvalues, counted: Array | None, wanted: int, floor: float, noise: float
+    fine: Eigenvalues, rough: Eigenvalues, counted: Array | None, wanted: int, floor: float, solved: Solved
 ) -> Multipliers:
-    """`noise` is the relative error that Newton's method may have left."""
-    values, moduli = fine.values, np.abs(fine.values)
-    errors = _distances(values, rough.values) + fine.errors + 10 * noise * np.maximum(moduli, 1)
+    values, moduli, factor = fine.values, np.abs(fine.values), difference_factor(solved.cycle)
+    errors = factor * _distances(values, rough.values) + fine.errors + 10 * solved.remaining * np.maximum(moduli, 1)
     listed = int(np.count_nonzero(moduli > floor))
     # Below the floor, a value that the resolutions do not share belongs to the mesh and not to the model.
     while listed < min(wanted, len(values)) and errors[listed] < min(0.1 * moduli[listed], 1 - moduli[listed]):
@@ -239,4 +239,4 @@ def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multip
     on_rough, on_fine = (partial(own.iterated, wanted, tol) for own in (linear, Linearisation(fine.cycle.bare())))
     first, second = side_by_side(on_rough, on_fine, rough.states.size > _SHARED_WORK)
     mode = linear.mode(first.vectors[:, 0]) if len(first.values) else None
-    return _confirmed(second, first, counted, wanted, floor, fine.remaining), mode
+    return _confirmed(second, first, counted, wanted, floor, fine), mode

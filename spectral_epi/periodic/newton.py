@@ -58,7 +58,7 @@ class Direction:
     @property
     def unless_along_axis(self) -> Direction | None:
         """Far from a fold the position can be held, which saves binding the model at each iteration."""
-        return None if 3 * abs(self.position) > self.in_state else self
+        return None if abs(self.position) > self.in_state else self
 
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""

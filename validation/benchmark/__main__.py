@@ -25,6 +25,7 @@ from spectral_epi.steady.threshold import thresholds
 
 from . import baselines
 from .measuring import command_cost, cost, program, seconds
+from .seasons import periodic_jobs
 
 Row = tuple[str, str, str]  # work, cost, remark
 
@@ -133,6 +134,7 @@ def main() -> None:
         rows += stages(model)
         rows += sizes(model)
     rows += many_points(model)
+    rows += periodic_jobs(arguments.cases.parent / "acceptance")
     print(table(rows))
 
 

@@ -9,6 +9,9 @@ import time
 import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,12 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def timed(work: Callable[[], Value], repeats: int = 1) -> tuple[str, Value]:
+    """The least time of some runs, and the result."""
+    results: list[Value] = []
+    return f"{seconds(lambda: results.append(work()), repeats):.3g} s", results[-1]
 
 
 def cost(work: Callable[[], object], repeats: int = 5) -> Cost:
