@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -44,7 +45,8 @@ def infected_by_yearly_classes(model: epi.Model, scale: float, years: int, steps
 
     It is handed the calibrated `scale`, and starts near the steady state.
     """
-    problem, ages = bind_periodic(model), np.arange(round(model.population.max_age)) + 0.5
+    problem = bind_periodic(model)
+    ages = np.arange(0.5, problem.host.end)
     people = problem.host.profile(ages) / problem.host.profile(ages).sum()
     at = (problem.at_times((k + 0.5) / steps).forces[0] for k in range(steps))
     kernels = [scale * force.kernel(ages, ages) * people for force in at]
@@ -69,6 +71,7 @@ def _digits(value: complex, exact: complex) -> str:
 
 
 def periodic_jobs(acceptance: Path) -> Iterator[tuple[str, str, str]]:
+    analysis: Any
     ode = epi.load(acceptance / "seasons" / "seir_forced.toml")
     spent, analysis = timed(lambda: epi.analyze(ode), 5)
     yield "forced SEIR: analysis", spent, ""
