@@ -72,6 +72,10 @@ def _errors_at_extremes(measures: Measures, tol: float) -> Array:
     return roughness * decay * measures.holds_extreme(max(30 * tol, 1e-4))
 
 
+def _shares(errors: Array) -> Array:
+    return errors / (errors.max(axis=-1, keepdims=True) + 1e-300)
+
+
 def _excess_in_time(measures: Measures, tol: float) -> Array:
     """How far each piece's roughness is above what is allowed."""
     anywhere = meshes.roughness_in_time(measures.cycle).max(axis=1) / meshes.allowed_in_time(tol)
@@ -182,11 +186,11 @@ class Refinement:
         """Each error is shared among the pieces by their roughness."""
         cycle, roughness = found.rough.cycle, meshes.roughness_in_time(found.rough.cycle).max(axis=1)
         of_mode = np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
-        shares = np.vstack([roughness**2, of_mode**2, _errors_at_extremes(found.rough, self.tol).T + roughness**2 / 10])
-        shares /= shares.max(axis=1, keepdims=True) + 1e-300
+        local = _errors_at_extremes(found.rough, self.tol).T
+        shares = _shares(np.vstack([roughness**2, of_mode**2, local + roughness**2 / 10]))
         if cycle.dynamics.panels:
-            of_cohorts = meshes.roughness_of_cohorts(cycle) ** 2
-            shares = np.maximum(shares, of_cohorts / (of_cohorts.max() + 1e-300))
+            of_cohorts = meshes.roughness_of_cohorts(cycle).T
+            shares = np.maximum(shares, (_shares(of_cohorts**2) * (of_cohorts > self.tol)).max(axis=0))
         excess = shares * np.where(errors > _NEGLIGIBLE * self.tol, errors, 0.0)[:, None]
         return meshes.finer_times(cycle.times, 5 * excess.max(axis=0) / self.tol)
 

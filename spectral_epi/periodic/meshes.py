@@ -106,10 +106,9 @@ def roughness_in_time(cycle: Cycle, change: Array | None = None) -> Array:
 
 
 def roughness_of_cohorts(cycle: Cycle) -> Array:
-    """For each piece: the last terms in time at each age, among the uninfected. In the sizes they would cancel."""
-    dynamics = cycle.dynamics
+    """(piece, place): the last terms in time at each age, which would cancel in the sizes."""
     tails = np.abs(cycle.times.element.to_coefficients[-2:] @ cycle.by_piece(cycle.states)).sum(axis=1)
-    return (tails @ dynamics.to_masses / cycle.sizes.max(axis=0) * ~dynamics.infected_places).max(axis=1)
+    return tails @ cycle.dynamics.to_masses / cycle.by_piece(cycle.sizes).mean(axis=1)
 
 
 def roughness_in_age(cycle: Cycle, change: Array | None = None) -> Array:

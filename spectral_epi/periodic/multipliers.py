@@ -42,10 +42,16 @@ def weights(values: Array) -> Array:
 
 
 def _without_one(values: Array) -> tuple[Array, Array]:
-    """The multipliers less the 1 of a shift in time, and their places. At a fold it may be one of a pair."""
-    k, values = int(np.abs(values - 1).argmin()), values.copy()
-    kept = np.delete(np.arange(len(values)), [] if values[k].imag else [k])
-    values[k] = 2 * values[k].real - 1
+    """The multipliers less the 1 of a shift in time, and their places.
+
+    At a fold it is double, and errors split it into a conjugate or a real pair, of which only the product is accurate.
+    """
+    nearest, values = np.abs(values - 1).argsort(kind="stable")[:2].tolist(), values.copy()
+    kept = np.delete(np.arange(len(values)), [] if values[k := nearest[0]].imag else [k])
+    if values[k].imag:
+        values[k] = abs(values[k]) ** 2
+    elif not values[nearest[-1]].imag and abs(values[nearest[-1]] - 1) < 0.1:
+        values[nearest[-1]] *= values[k]
     kept = kept[np.argsort(-np.abs(values[kept]), kind="stable")]
     return values[kept], kept
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.structured.resolvent import Resolvent
 from spectral_epi.curves.axis import LENGTH, Axis
-from spectral_epi.curves.curve import End, Stop
+from spectral_epi.curves.curve import End, Limit, Stop, attempt
+from spectral_epi.curves.events import Unresolved
 from spectral_epi.curves.follow import follow
 from spectral_epi.periodic.accuracy import Converged, Refinement
-from spectral_epi.periodic.branch import CONTROL, MISS, Tracker, distance, vanishing
+from spectral_epi.periodic.branch import CONTROL, MISS, Tip, Tracker, distance, vanishing
 from spectral_epi.periodic.cycle import Cycle, time_mesh
+from spectral_epi.periodic.doubling import odd_amplitude
 from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.meshes import data_edges, oscillating_edges
 from spectral_epi.periodic.newton import Direction
@@ -22,7 +25,8 @@ from spectral_epi.steady.coordinates import LogCoordinates
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.newton import carry
 
-from ..continuation.periodic.branch import ROUGH, ConvergedBranch, StateTip
+from ..continuation.periodic.branch import ROUGH, ConvergedBranch, SampledBranch, StateTip
+from ..continuation.periodic.events import FIRST_ODD, Event, doubled_start, multiplier_crossings
 
 _log = logging.getLogger(__name__)
 
@@ -41,6 +45,8 @@ def force_amplitude(cycle: Cycle) -> float:
 
 
 _HOPF = vanishing("hopf", lambda cycle: cycle.amplitude, _FIRST_AMPLITUDE)
+_HALVES = vanishing("halves", odd_amplitude, FIRST_ODD)
+Item = Converged | Event | Unresolved[StateTip] | Stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,7 @@ class Follower:
             else:
                 _log.info("No orbit of amplitude %.2g was found: %s", amplitude, found)
 
-    def onwards(self, origin: Cycle, first: list[Converged], steps: int) -> Iterator[Converged | Stop]:
+    def onwards(self, origin: Cycle, first: list[Converged], steps: int) -> Iterator[Item]:
         """The branch from its `first` two orbits on, to at most `steps` in all, and then why there are no more."""
         cycles = (origin, *(found.rough.cycle for found in first))
         inside = [found for found in first if 0 <= found.cycle.position <= LENGTH]
@@ -104,7 +110,18 @@ class Follower:
                 yield last
                 yield Stop(End.RANGE)
         else:
-            tracker, start = Tracker(self.family, ROUGH), StateTip(cycles, state=first[-1])
-            curve = ConvergedBranch(tracker, replace(CONTROL, most=steps - len(inside)), solve=self.orbit)
-            for item in follow(curve, start, start.stride, limits=[_HOPF]):
-                yield item.state if isinstance(item, StateTip) else item
+            yield from self._followed(StateTip(cycles, state=first[-1]), steps - len(inside), ConvergedBranch, _HOPF)
+
+    def doubled(self, event: Event, steps: int) -> Iterator[Item]:
+        """The branch from a period doubling."""
+        if isinstance(start := attempt(lambda: doubled_start(event, self.family, self.orbit)), Failure):
+            yield Stop(End.RESOLUTION if start.cause is Cause.TOO_LARGE else End.LOST, start)
+            return
+        yield start.state
+        yield from self._followed(start, steps - 1, SampledBranch, _HALVES)
+
+    def _followed(self, start: StateTip, steps: int, kind: type[ConvergedBranch], limit: Limit[Tip]) -> Iterator[Item]:
+        curve = kind(Tracker(self.family, ROUGH), replace(CONTROL, most=steps), solve=self.orbit)
+        test = partial(multiplier_crossings, refinement=Refinement(self.family, self.tol), tol=self.tol)
+        for item in follow(curve, start, start.stride, [test], [limit]):
+            yield item.state if isinstance(item, StateTip) else item

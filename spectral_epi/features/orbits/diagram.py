@@ -12,7 +12,7 @@ from spectral_epi.model.rates import describe, is_number
 from ..continuation.diagram import continuation
 from ..continuation.result import Bifurcation
 from .periodic_orbits import periodic_orbits
-from .result import Orbit, OrbitBranch, OrbitDiagram
+from .result import Orbit, OrbitBranch, OrbitDiagram, with_doubled
 
 
 def _reaches(branch: OrbitBranch, hopf: Bifurcation) -> bool:
@@ -64,14 +64,15 @@ def orbit_diagram(
                 known = [orbit.period for orbit in chosen] if repeats else []
                 chosen += [
                     new
-                    for new in branches[-1].at(at)
+                    for own in with_doubled(branches[-1:])
+                    for new in own.at(at)
                     if all(abs(new.period.value - old.value) > new.period.error + old.error for old in known)
                 ]
         except AccuracyError as error:
             failures.append(f"At the {hopf}: {error}")
         except KeyboardInterrupt:
             interrupted = True
-    flags = [diagram.converged, *(branch.converged for branch in branches), *(orbit.converged for orbit in chosen)]
+    flags = [diagram.converged, *(own.converged for own in with_doubled(branches)), *(own.converged for own in chosen)]
     converged = all(flags) and not (failures or interrupted)
     return OrbitDiagram(
         diagram, tuple(branches), at, tuple(chosen), (*diagram.warnings, *failures), converged, interrupted

@@ -26,6 +26,7 @@ from .plot import orbits
 ENDS = {
     "range": "at the end of the range",
     "hopf": "where it shrinks into another Hopf point",
+    "halves": "where its period halves",
     "steps": "after the number of steps allowed",
     "resolution": "where the orbits become too sharp to resolve",
     "lost": "where it could not be followed",
@@ -74,6 +75,26 @@ class Orbit(Result):
 
 
 @dataclass(frozen=True, eq=False)
+class OrbitBifurcation(Result):
+    kind: str  # "fold", "period-doubling", "torus", or "transcritical" where a strain invades the orbit
+    name: str  # of the parameter
+    parameter: Estimate
+    period: Estimate
+    least_infected: float  # of the nearest orbit that was solved for
+    greatest_infected: float
+    model: Model  # at that value
+
+    def _document(self) -> dict[str, Any]:
+        return members(self, "kind", "parameter", "period")
+
+    def _table(self) -> Table:
+        return [["kind", *with_errors(self.name, "period")], [self.kind, *pairs(self.parameter, self.period)]]
+
+    def _summary(self) -> list[Part]:
+        return [_change(self)]
+
+
+@dataclass(frozen=True, eq=False)
 class OrbitBranch(Result):
     hopf: Bifurcation
     criticality: str  # "supercritical", "subcritical" or "undecided"
@@ -83,10 +104,13 @@ class OrbitBranch(Result):
     warnings: tuple[str, ...]
     converged: bool
     _at: Callable[[float], tuple[Orbit, ...]] = field(repr=False)
+    points: tuple[OrbitBifurcation, ...] = ()  # in order along the branch
+    origin: OrbitBifurcation | None = None  # the period doubling at which it begins, if not at the Hopf point
+    doubled: tuple["OrbitBranch", ...] = ()  # the branches of twice and of four times its period
 
     @property
     def interrupted(self) -> bool:
-        return self.end == "interrupted"
+        return any(branch.end == "interrupted" for branch in with_doubled([self]))
 
     def at(self, value: float) -> tuple[Orbit, ...]:
         """The branch's orbits at one value of the parameter, in order along it: more than one if it folds."""
@@ -96,8 +120,12 @@ class OrbitBranch(Result):
         return _orbits([self], self.hopf.name)
 
     def to_dict(self) -> dict[str, Any]:
+        return plain(self)
+
+    def _document(self) -> dict[str, Any]:
         own = members(self, "hopf", "criticality", "lyapunov", "orbits", "end", "warnings", "converged")
-        return plain(own | {"orbits": [orbit.to_dict(series=False) for orbit in self.orbits]})
+        own |= members(self, "points", "origin", "doubled")
+        return own | {"orbits": [orbit.to_dict(series=False) for orbit in self.orbits]}
 
     def to_csv(self, path: Any) -> None:
         """One row for each orbit."""
@@ -107,7 +135,13 @@ class OrbitBranch(Result):
         return orbits(self, ax)
 
     def _summary(self) -> list[Part]:
-        return [_birth(self), *_branch_parts(self)]
+        branches = with_doubled([self])
+        changes = (_change(point) for branch in branches for point in branch.points)
+        return [" ".join([_birth(self), *changes]), *(part for branch in branches for part in _branch_parts(branch))]
+
+
+def with_doubled(branches: Iterable[OrbitBranch]) -> list[OrbitBranch]:
+    return [own for branch in branches for own in (branch, *branch.doubled)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +154,18 @@ class OrbitDiagram(Result):
     converged: bool
     interrupted: bool
 
+    @property
+    def points(self) -> tuple[OrbitBifurcation, ...]:
+        """The bifurcations of all the orbits, by the value of the parameter."""
+        every = (point for branch in with_doubled(self.branches) for point in branch.points)
+        return tuple(sorted(every, key=lambda point: point.parameter.value))
+
     def _table(self) -> Table:
         return _orbits(self.branches, self.steady_states.name)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi orbits --json` prints."""
-        own = {"branches": [branch.to_dict() for branch in self.branches]}
+        own = members(self, "branches", "points")
         if self.at is not None:
             own["at"] = [orbit.to_dict() for orbit in self.orbits]
         status = members(self, "warnings", "converged", "interrupted")
@@ -142,12 +182,12 @@ class OrbitDiagram(Result):
         return ax
 
     def _summary(self) -> list[Part]:
-        finding = [*map(_birth, self.branches), *map(_recurrence, self.orbits)]
+        finding = [*map(_birth, self.branches), *map(_change, self.points), *map(_recurrence, self.orbits)]
         if not any(point.kind == "hopf" for point in self.steady_states.points):
             finding.append("No Hopf point was found in this range.")
         if self.at is not None and not self.orbits:
             finding.append(f"No orbit was found at {self.at:g}.")
-        branches = [part for branch in self.branches for part in _branch_parts(branch)]
+        branches = [part for branch in with_doubled(self.branches) for part in _branch_parts(branch)]
         return [" ".join(finding), *branches, *map(_orbit_section, self.orbits), *warning_notes(self.warnings)]
 
 
@@ -159,7 +199,19 @@ def _recurrence(orbit: Orbit) -> str:
     )
 
 
+def _change(point: OrbitBifurcation) -> str:
+    change = {
+        "fold": "two cycles meet in a fold",
+        "period-doubling": "a cycle doubles its period",
+        "torus": "a torus branches from a cycle",
+        "transcritical": "another branch crosses a cycle's",
+    }
+    return f"At {point.name} = {about(point.parameter)}, {change[point.kind]}."
+
+
 def _birth(branch: OrbitBranch) -> str:
+    if branch.origin:
+        return _change(branch.origin)
     finding = f"Recurrent epidemics branch off at {branch.hopf.name} = {about(branch.hopf.parameter)}."
     return finding + f" The first such cycle is {branch.orbits[0].verdict}." if branch.orbits else finding
 
@@ -172,8 +224,12 @@ def _branch_parts(branch: OrbitBranch) -> list[Part]:
     title = f"Hopf point at {branch.hopf.name} = {branch.hopf.parameter}: {branch.criticality}"
     if branch.lyapunov:
         title += f", with first Lyapunov coefficient {branch.lyapunov}"
+    if branch.origin:
+        title = f"Orbits of twice the period, from {branch.hopf.name} = {branch.origin.parameter}"
+    points: Rows = [(own.kind, f"{own.name} = {own.parameter}, with period {own.period}") for own in branch.points]
+    located = [Section("Bifurcations of these orbits", points)] if points else []
     ending = f"The branch ends {ENDS[branch.end]}."
-    return [Section(title, rows, headings=True), ending, *warning_notes(branch.warnings)]
+    return [Section(title, rows, headings=True), *located, ending, *warning_notes(branch.warnings)]
 
 
 def _orbit_section(orbit: Orbit) -> Section:
@@ -196,8 +252,9 @@ def _numbers(orbit: Orbit) -> tuple[Estimate | None, ...]:
 
 def _orbits(branches: Iterable[OrbitBranch], name: str) -> Table:
     names = (name, "period", "least_infected", "greatest_infected", "largest_multiplier")
-    rows: Table = [["hopf", *with_errors(*names), "verdict", "basis"]]
-    for branch in branches:
+    rows: Table = [["hopf", *with_errors(*names), "verdict", "basis", "doubled_at"]]
+    for branch in with_doubled(branches):
+        origin = branch.origin.parameter.value if branch.origin else None
         for orbit in branch.orbits:
-            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit)), orbit.verdict, orbit.basis])
+            rows.append([branch.hopf.parameter.value, *pairs(*_numbers(orbit)), orbit.verdict, orbit.basis, origin])
     return rows

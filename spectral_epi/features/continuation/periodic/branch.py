@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from age_operators.failure import Cause, Failure
+from spectral_epi.curves.axis import LENGTH
 from spectral_epi.curves.curve import Trial
 from spectral_epi.periodic.accuracy import Converged
 from spectral_epi.periodic.branch import MISS, Branch, Tip, Tracker, distance, spans
@@ -13,6 +14,8 @@ from spectral_epi.periodic.findings import apart
 from spectral_epi.periodic.newton import Direction
 
 ROUGH = 1e-3  # the tolerance of a solution that is only a guess at the converged one
+_WIDEST = LENGTH / 12  # step in the parameter
+Solve = Callable[[Cycle, Direction | None], Converged | Failure]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,7 @@ class StateTip(Tip):
 class ConvergedBranch(Branch[StateTip]):
     """`solve` converges a guess in the plane with a normal, or else at its position."""
 
-    solve: Callable[[Cycle, Direction | None], Converged | Failure] = field(kw_only=True)
+    solve: Solve = field(kw_only=True)
 
     def converge(self, here: StateTip, trial: Trial[Tip]) -> StateTip | Failure:
         *known, guess = trial.solution.cycles
@@ -40,6 +43,17 @@ class ConvergedBranch(Branch[StateTip]):
     def passes(self, before: StateTip, after: StateTip, point: StateTip) -> bool:
         """A branch that starts at a bifurcation, and so needs no heading, cannot close without ending there."""
         return bool(point.heading) and on_step(self.tracker.family, before.cycle, after.cycle, point.cycle)
+
+
+class SampledBranch(ConvergedBranch):
+    """Its steps in the parameter are short enough to draw it."""
+
+    def longest(self, here: StateTip) -> float:
+        if here.heading:
+            return super().longest(here)
+        before, last = here.cycles[-2:]
+        speed = abs(last.position - before.position) / distance(before, last)
+        return min(super().longest(here), _WIDEST / (speed + 1e-9))
 
 
 def on_step(family: Family, before: Cycle, after: Cycle, cycle: Cycle) -> bool:

@@ -13,13 +13,16 @@ from spectral_epi.curves.events import Crossing, Step, zero_within
 from spectral_epi.periodic.accuracy import Converged, Refinement
 from spectral_epi.periodic.branch import Tracker
 from spectral_epi.periodic.cycle import Cycle
+from spectral_epi.periodic.doubling import doubling_mode
+from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.invasion import as_multiplier, invasion_roots
 from spectral_epi.periodic.multipliers import Linearisation
 from spectral_epi.periodic.newton import Direction
 
-from .branch import StateTip
+from .branch import Solve, StateTip
 
 _KINDS = ("period-doubling", "fold", "torus")  # in the order of `_outside`
+FIRST_ODD = 0.04  # the amplitude of the part that alternates, in the first state of a doubled branch
 _SPAN = 2e-3  # of a difference along the branch, as a share of the step
 
 
@@ -30,6 +33,7 @@ class Event:
     error: float
     state: Converged
     coarse: Cycle  # the state on the meshes of the branch
+    period: Estimate | None = None  # which only an orbit needs
 
 
 def _outside(values: Array) -> Array:
@@ -83,8 +87,16 @@ def _located(
     kind = _KINDS[which]
     if kind == "fold" and not (turns or abs(speed) < 0.02 * direction.length):
         kind = "transcritical"
-    error = abs(state.multipliers.errors[k] * speed / slope) + drift + linear
-    return Event(kind, state.cycle.position + step * speed, float(error), state, coarse)
+    unsure, lengthening = abs(state.multipliers.errors[k] / slope), (above.period - below.period) / (2 * _SPAN)
+    period, noise = state.cycle.period, 3 * state.fine.remaining + 1e-11
+    of_period = (
+        abs(lengthening) * (unsure + 0.003 * abs(step)) + abs(period - state.rough.cycle.period) + noise * period
+    )
+    error, estimate = (
+        float(unsure * abs(speed) + drift + linear),
+        Estimate(period + step * lengthening, float(of_period)),
+    )
+    return Event(kind, state.cycle.position + step * speed, error, state, coarse, estimate)
 
 
 def multiplier_crossings(step: Step[StateTip], refinement: Refinement, tol: float) -> list[Crossing] | Failure:
@@ -99,3 +111,20 @@ def multiplier_crossings(step: Step[StateTip], refinement: Refinement, tol: floa
     which = int(np.abs(change).argmax())
     values = _test(before.multipliers.values, which, counts)[0], _test(after.multipliers.values, which, counts)[0]
     return [Crossing(_KINDS[which], values, lambda: _located((before, after), values, which, refinement, tol))]
+
+
+def doubled_start(event: Event, family: Family, solve: Solve) -> StateTip | Failure:
+    """The first state of the branch of twice the period."""
+    linear = Linearisation(event.coarse)
+    twice, step = doubling_mode(linear, linear.iterated(len(event.state.multipliers.values), 1e-6), -1.0)
+    normal = Direction(twice, twice.split(step)[1])
+    step = step * (FIRST_ODD if twice.forcing_period else min(FIRST_ODD, twice.amplitude / 10))
+    if isinstance(near := Tracker(family).solved(twice.at(twice.coordinates + step), normal), Failure):
+        return near
+    first = solve(near, normal)
+    if first and (edge := float(np.clip(first.cycle.position, *family.ends))) != first.cycle.position:
+        first = solve(family.moved(first.cycle, edge), None)
+    if isinstance(first, Failure):
+        return first
+    cycle = first.rough.cycle  # the same state half its period later is the point before the bifurcation
+    return StateTip((cycle.on(delay=cycle.period / 2), twice, cycle), state=first)

@@ -7,27 +7,24 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from age_operators.failure import Failure
-from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.curves.axis import Axis
 from spectral_epi.curves.curve import Limit, Stop, attempt
 from spectral_epi.curves.events import Crossing, Step, Unresolved
 from spectral_epi.curves.follow import follow
 from spectral_epi.periodic.accuracy import Converged, Refinement
-from spectral_epi.periodic.branch import Tracker, distance, lost_strains, spans, vanishing
+from spectral_epi.periodic.branch import Tracker, lost_strains, spans, vanishing
 from spectral_epi.periodic.cycle import Cycle
-from spectral_epi.periodic.doubling import MOST_DOUBLED, doubling_mode, odd_amplitude
+from spectral_epi.periodic.doubling import MOST_DOUBLED, odd_amplitude
 from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.findings import apart, shortest
-from spectral_epi.periodic.multipliers import Linearisation
 from spectral_epi.periodic.newton import Direction
 
-from .branch import ROUGH, ConvergedBranch, StateTip, on_step
-from .events import Event, multiplier_crossings
+from .branch import ROUGH, SampledBranch, StateTip, on_step
+from .events import FIRST_ODD, Event, doubled_start, multiplier_crossings
 
 _log = logging.getLogger(__name__)
 
 ALONG = 1e-4  # the tolerance of the states between the bifurcations
-_FIRST = 0.04  # the amplitude of the part that alternates, in the first state of a doubled branch
-_WIDEST = LENGTH / 12  # step in the parameter
 _JOINS = 0.2  # a doubled branch that ends this near a period doubling, on the axis, ends at it
 Items = list[Converged | Event]
 
@@ -43,16 +40,7 @@ def _while_strains_last(path: Sequence[StateTip]) -> float:
 
 
 _STRAIN_LOST = Limit("a strain is lost", _while_strains_last)
-_HALVES = vanishing("the period halves", lambda cycle: 0.0 if cycle.multiple % 2 else odd_amplitude(cycle), _FIRST)
-
-
-class _Branch(ConvergedBranch):
-    def longest(self, here: StateTip) -> float:
-        if here.heading:
-            return super().longest(here)
-        before, last = here.cycles[-2:]
-        speed = abs(last.position - before.position) / distance(before, last)
-        return min(super().longest(here), _WIDEST / (speed + 1e-9))
+_HALVES = vanishing("the period halves", lambda cycle: 0.0 if cycle.multiple % 2 else odd_amplitude(cycle), FIRST_ODD)
 
 
 @dataclass
@@ -109,12 +97,12 @@ class Tracing:
                 self._joined.append(min(near, key=lambda event: apart(event.coarse, last)))
                 yield self._joined[-1]
             else:
-                self.parents.append(shortest(last, 8 * _FIRST))
+                self.parents.append(shortest(last, 8 * FIRST_ODD))
         elif stop.reason.value == "threshold" and (threshold := self._threshold_at(tip)):
             yield threshold
 
     def _onwards(self, last: StateTip) -> Iterator[Converged | Event]:
-        curve = _Branch(Tracker(self.family, ROUGH), solve=self.state)
+        curve = SampledBranch(Tracker(self.family, ROUGH), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
         for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
             match item:
@@ -168,26 +156,19 @@ class Tracing:
             for k, end in ((0, known[0]), (len(known), known[-1])):
                 if not isinstance(end, Converged) or end.cycle.multiple != 2 * event.coarse.multiple:
                     continue
-                if abs(end.cycle.position - event.position) < _JOINS and apart(end.cycle, event.coarse) < 3 * _FIRST:
+                if abs(end.cycle.position - event.position) < _JOINS and apart(end.cycle, event.coarse) < 3 * FIRST_ODD:
                     known.insert(k, event)
                     return
         if event.coarse.multiple >= MOST_DOUBLED:
             return
-        linear = Linearisation(event.coarse)
-        twice, step = doubling_mode(linear, linear.iterated(len(event.state.multipliers.values), 1e-6), -1.0)
-        where, normal = self.axis.where(event.position), Direction(twice, twice.split(step)[1])
-        _log.info("Following the branch of period %g from %s", twice.period, where)
-        near = Tracker(self.family).solved(twice.at(twice.coordinates + _FIRST * step), normal)
-        first = near and self.state(near, normal)
-        if first and (edge := float(np.clip(first.cycle.position, 0, LENGTH))) != first.cycle.position:
-            first = self.state(self.family.moved(first.cycle, edge))
-        if not first:
-            self.warnings.append(f"The branch of period {twice.period:g} could not be started at {where}: {first}.")
+        where, period = self.axis.where(event.position), 2 * event.coarse.period
+        _log.info("Following the branch of period %g from %s", period, where)
+        if isinstance(first := doubled_start(event, self.family, self.state), Failure):
+            self.warnings.append(f"The branch of period {period:g} could not be started at {where}: {first}.")
             return
-        branch: Items = [event, first]
+        branch: Items = [event, first.state]
         self.branches.append(branch)
-        cycle = first.rough.cycle  # the same state a period later is the point before the bifurcation
-        for item in self._onwards(StateTip((cycle.on(delay=cycle.period / 2), twice, cycle), state=first)):
+        for item in self._onwards(first):
             branch.append(item)
 
     def switch(self) -> None:
