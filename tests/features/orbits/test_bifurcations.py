@@ -27,7 +27,9 @@ def multipliers(rate, start, period):
 
     def after(first, period):
         columns = (first[:, None] + 1e-30j * np.eye(size)).ravel()
-        run = solve_ivp(lambda t, y: np.ravel(rate(*y.reshape(size, -1))), (0, period), columns, "DOP853", rtol=1e-11)
+        run = solve_ivp(
+            lambda t, y: np.ravel(rate(*y.reshape(size, -1))), (0, period), columns, "DOP853", rtol=1e-11, atol=1e-14
+        )
         end = run.y[:, -1].reshape(size, size)
         return end[:, 0].real, end.imag * 1e30
 
