@@ -25,7 +25,7 @@ _FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-strict-aliasing", "-W
 _BASELINE = {"baseline": ["-DLANES=2"]}
 _X86 = {"avx2": ["-DLANES=4", "-mavx2", "-mfma"], "avx512": ["-DLANES=8", "-mavx512f", "-mfma"]}
 # For each set of instructions: the source, the parts of a number (two if complex), and the end of the routines' name.
-_UNITS = [("routines.c", 1, "1"), ("routines.c", 2, "2"), ("periodic.c", 1, "periodic")]
+_UNITS = [("routines.c", 1, "1"), ("routines.c", 2, "2"), ("periodic.c", 1, "periodic"), ("stages.c", 2, "stages")]
 # On Windows GCC moves wide vectors to the stack as if it were aligned for them. This needs binutils 2.38 or later.
 _UNALIGNED_STACK = "-Wa,-muse-unaligned-vector-move"
 

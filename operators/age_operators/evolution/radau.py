@@ -3,13 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from ..arrays import Array
+from ..structured import reference, solve
 from ..structured.operator import StructuredOperator
-from ..structured.resolvent import Resolvent
+from . import stages
+from .stages import Modes, Norms
+
+if solve.implementation is not reference:
+    from . import compiled
 
 STAGES = 7
 _ITERATIONS = 14
@@ -20,8 +26,9 @@ class Scheme:
     times: Array  # of the stages, in (0, 1]
     derivative: Array  # at the stages, of the polynomial that is zero at time zero
     shifts: Array  # its eigenvalues: the real one, then one of each conjugate pair
-    to_modes: Array  # the real parts of the modes, and then their imaginary parts
-    from_modes: Array
+    of_rates: Array  # these three are as in `Modes`, for a step of length one
+    of_changes: Array
+    to_stages: Array
     to_coefficients: Array  # values at time zero and the stages -> Chebyshev coefficients
 
 
@@ -36,8 +43,13 @@ def scheme() -> Scheme:
     kept = np.argsort(values.imag)[STAGES // 2 :]
     weights = np.where(values[kept].imag > 0, 2, 1)
     to_modes, from_modes = np.linalg.inv(vectors)[kept], vectors[:, kept] * weights
-    parts = np.vstack([to_modes.real, to_modes.imag]), np.hstack([from_modes.real, -from_modes.imag])
-    return Scheme(times, derivative, values[kept], *parts, to_coefficients)
+    of_rates, to_stages = np.vstack([to_modes.real, to_modes.imag]), np.hstack([from_modes.real, -from_modes.imag])
+    # The error is the last term in time, less the part that belongs to modes much faster than the step. The solve
+    # with the real shift damps that as the step itself does, and has room for it in its imaginary part.
+    of_changes, spare = -of_rates @ derivative, len(kept)
+    of_rates[spare], of_changes[spare], to_stages[:, spare] = 0, to_coefficients[-1, 1:] * values[kept[0]].real, 0
+    to_stages = np.vstack([to_stages, np.eye(2 * spare)[spare]])
+    return Scheme(times, derivative, values[kept], of_rates.T, of_changes.T, to_stages.T.copy(), to_coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,42 +59,38 @@ class RadauStep:
     iterations: int
 
 
+def _corrector(jacobian: StructuredOperator, length: float, norms: Norms) -> Any:
+    rule = scheme()
+    of_stages = np.concatenate([rule.of_rates, rule.of_changes / length])
+    kind = compiled if jacobian.width and solve.implementation is not reference else stages
+    return kind.Corrector(jacobian, Modes(rule.shifts / length, of_stages, rule.to_stages), norms)
+
+
 def radau_step(
     rate: Callable[[Array], Array],
     jacobian: StructuredOperator,
-    start: Array,
+    states: Array,
     length: float,
-    norm: Callable[[Array, Array], float],
+    norms: Norms,
+    sizes: Callable[[Array], Array],
     tol: float,
 ) -> RadauStep | None:
-    """None if Newton's method does not reach `tol`.
+    """From `states`, which has the start and a guess at each stage. None if Newton's method does not reach `tol`.
 
-    `rate` takes the fields at all the stages together, and norm(change, fields) measures a change in such fields.
+    `rate` takes all the stages together. Changes are measured by their `norms`, over the `sizes` of the states.
     """
-    rule, modes = scheme(), STAGES // 2 + 1
-    solve = Resolvent(jacobian, rule.shifts / length).solve
-    # The error is the last term in time, less the part that belongs to modes much faster than the step. The solve
-    # with the real shift damps that as the step itself does, and has room for it in its imaginary part.
-    of_changes = -rule.to_modes @ rule.derivative / length
-    of_changes[modes] = rule.to_coefficients[-1, 1:] * rule.shifts[0].real / length
-    mixing = np.hstack([rule.to_modes, of_changes])
-    mixing[modes, :STAGES] = 0
-    known, source = np.zeros((2 * STAGES, start.size)), np.empty((modes, start.size), dtype=complex)
-    rates, changes = known[:STAGES], known[STAGES:]
-    fields, previous = np.repeat(start[None], STAGES + 1, axis=0), np.inf
+    correct, states, previous = _corrector(jacobian, length, norms).correct, states.copy(), np.inf
     for iteration in range(1, _ITERATIONS + 1):
-        rates[:] = rate(fields[1:]).reshape(rates.shape)
-        source.real, source.imag = (mixing @ known).reshape(2, modes, -1)
-        solved = solve(source.reshape(modes, *start.shape)).reshape(modes, -1)
-        update = rule.from_modes @ np.concatenate([solved.real, solved.imag])
-        changes += update
-        np.add(start, changes.reshape(STAGES, *start.shape), out=fields[1:])
-        if iteration == 1:  # it is the whole change, and tells nothing of convergence
+        changes = correct(rate(states[1:]), states)
+        if iteration == 1:  # it may be the whole change, and then tells nothing of convergence
             continue
-        size = norm(update.reshape(STAGES, *start.shape), fields)
+        if not previous < 0.02:  # after that the sizes have settled
+            scales = sizes(states)[:, None]
+        changes /= scales
+        size = float(changes[:, :-1].max())
         ratio = size / previous
         if size < tol or (iteration > 2 and size * ratio < tol * (1 - ratio)) or (size < 1e-11 and ratio > 0.5):
-            return RadauStep(fields, norm(solved[0].imag.reshape(1, *start.shape), fields), iteration)
+            return RadauStep(states, float(changes[:, -1].max()), iteration)
         if not np.isfinite(size) or (iteration > 3 and size * min(ratio, 1) ** (_ITERATIONS + 2 - iteration) > tol):
             return None
         previous = size

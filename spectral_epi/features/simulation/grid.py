@@ -1,10 +1,12 @@
 """The mesh of a run: the equations on it, how errors are weighed, and where it should change."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.evolution.stages import Norms
 from age_operators.mesh.bisection import Bisected
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import System
@@ -26,14 +28,17 @@ class Grid:
         for i in self.space.components.tolist():
             narrow = problem.stays[i].mean / 30 if i in problem.stays else problem.host.mean_age / 80
             importance[:, i] = np.minimum(tree.mesh.widths / narrow, 1) ** 2
-        self._people = self.space.people
-        self._weights = self._people * importance[..., None]
-        self._panel_weights = self._weights.sum(axis=2)
+        self._people, space = self.space.people, self.space
+        self._panel_weights = self._people.sum(axis=2) * importance
+        weights, shape, count = space.people_in_state, space.field_shape, problem.width + problem.layout.amounts
+        weights[: math.prod(shape)].reshape(shape)[:] *= importance[: shape[0], space.components, None]
+        parts = np.broadcast_to(space.spread(np.arange(count)), shape if math.prod(shape) == len(weights) else len(weights))
+        self.norms = Norms(weights, parts.ravel(), count)  # of errors, by compartment and then pool
 
-    def masses(self, states: Array, weighted: bool = False) -> Array:
-        """Of the compartments, and then the pools. Errors are `weighted`."""
+    def masses(self, states: Array) -> Array:
+        """Of the compartments, and then the pools."""
         fields, amounts = self.space.unpack(states)
-        people = fields * (self._weights if weighted else self._people)
+        people = fields * self._people
         by_node = np.ones(len(self._people)) @ people.reshape(*people.shape[:-2], -1)
         return np.concatenate([by_node.reshape(*people.shape[:-3], *people.shape[-2:]).sum(axis=-1), amounts], axis=-1)
 

@@ -107,20 +107,15 @@ class Run:
                 return stages.rate(*self.space.unpack(states))
             return stages.rate(*self.space.unpack(states * factors)) / factors - self.space.spread(discounts) * states
 
-        sizes, last = np.empty(0), np.inf
+        def sizes(states: Array) -> Array:
+            return self._sizes(states[::STAGES])
 
-        def norm(change: Array, states: Array) -> float:
-            nonlocal sizes, last
-            if not last < 0.02:  # after that the sizes have settled
-                sizes = self._sizes(states[::STAGES])
-            last = float((self.grid.masses(np.abs(change), weighted=True) / sizes).max())
-            return last
-
+        guess = np.repeat(state[None], STAGES + 1, axis=0)
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
                 jacobian = self.system.at_times(self.time + length / 2).jacobian(*self.space.unpack(state), discounts)
-                return radau_step(rate, jacobian, state, length, norm, max(_NEWTON * self.tol, 1e-14))
+                return radau_step(rate, jacobian, guess, length, self.grid.norms, sizes, max(_NEWTON * self.tol, 1e-14))
         except np.linalg.LinAlgError:
             return None
 

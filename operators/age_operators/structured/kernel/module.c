@@ -5,16 +5,19 @@
 #include <string.h>
 
 #include "periodic.h"
+#include "stages.h"
 
 #include "borrow.h"
 
 extern const Routines baseline_1, baseline_2, avx2_1, avx2_2, avx512_1, avx512_2;
 extern const PeriodicRoutines baseline_periodic, avx2_periodic, avx512_periodic;
+extern const StageRoutines baseline_stages, avx2_stages, avx512_stages;
 
 static struct {
     const char *name;
     const Routines *by_parts[2];
     const PeriodicRoutines *periodic;
+    const StageRoutines *stages;
 } sets[3], *chosen;
 static int set_count;
 
@@ -26,6 +29,8 @@ typedef struct {
     const Routines *routines;
     idx parts;
 } Handle;
+
+#include "stages_module.h"
 
 static void discard(Handle *h) {
     give_back(&h->arrays);
@@ -239,6 +244,8 @@ static PyMethodDef methods[] = {
     {"transfer", transfer, METH_VARARGS, "The transposed transfer matrices, from the maps."},
     {"integrals", integrals, METH_VARARGS, "The integrals of the response to each channel, without forming maps."},
     {"apply", apply, METH_VARARGS, "T u, for real fields and with no jumps."},
+    {"stages", stages, METH_VARARGS, "A handle on the factors for the stages of a step in time."},
+    {"correct", correct, METH_VARARGS, "One iteration of Newton's method on those stages."},
     {"instructions", instructions, METH_VARARGS, "The set in use, after choosing the one named if the CPU has it."},
     {NULL, NULL, 0, NULL},
 };
@@ -246,20 +253,22 @@ static PyMethodDef methods[] = {
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = methods};
 
 static void offer(const char *name, const Routines *for_real, const Routines *for_complex,
-                  const PeriodicRoutines *periodic) {
+                  const PeriodicRoutines *periodic, const StageRoutines *for_stages) {
     chosen = &sets[set_count++];
     chosen->name = name;
     chosen->by_parts[0] = for_real;
     chosen->by_parts[1] = for_complex;
     chosen->periodic = periodic;
+    chosen->stages = for_stages;
 }
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     set_count = 0;
-    offer("baseline", &baseline_1, &baseline_2, &baseline_periodic);
+    offer("baseline", &baseline_1, &baseline_2, &baseline_periodic, &baseline_stages);
 #ifdef WIDE_VECTORS
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) offer("avx2", &avx2_1, &avx2_2, &avx2_periodic);
-    if (__builtin_cpu_supports("avx512f")) offer("avx512", &avx512_1, &avx512_2, &avx512_periodic);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        offer("avx2", &avx2_1, &avx2_2, &avx2_periodic, &avx2_stages);
+    if (__builtin_cpu_supports("avx512f")) offer("avx512", &avx512_1, &avx512_2, &avx512_periodic, &avx512_stages);
 #endif
     PyObject *module = PyModule_Create(&definition);
     if (module && PyModule_AddFunctions(module, periodic_methods) < 0) Py_CLEAR(module);

@@ -1,0 +1,72 @@
+/* The module's functions for evolution/compiled.py. */
+typedef struct {
+    Stages stages;
+    Borrowed arrays;
+    PyObject *shifted; /* the capsule of its transport */
+    const StageRoutines *routines;
+} StagesHandle;
+
+static void discard_stages(StagesHandle *h) {
+    give_back(&h->arrays);
+    release(h->stages.memory);
+    Py_DECREF(h->shifted);
+    free(h);
+}
+
+static void destroy_stages(PyObject *capsule) { discard_stages(PyCapsule_GetPointer(capsule, "stages")); }
+
+static PyObject *stages(PyObject *self, PyObject *args) {
+    long long ins, outs, rank, integrals, pools;
+    int status = 0;
+    PyObject *shifted, *a[7];
+    Handle *transport;
+    if (!PyArg_ParseTuple(args, "O(LOO)(LOO)(LO)(LO)(LO)", &shifted, &ins, a, a + 1, &outs, a + 2, a + 3, &rank, a + 4,
+                          &pools, a + 5, &integrals, a + 6) ||
+        !(transport = PyCapsule_GetPointer(shifted, NULL)))
+        return NULL;
+    StagesHandle *h = calloc(1, sizeof(StagesHandle));
+    if (!h) return PyErr_NoMemory();
+    const Shifted *t = &transport->shifted;
+    Borrowed *b = &h->arrays;
+    Stages *s = &h->stages;
+    h->shifted = Py_NewRef(shifted);
+    h->routines = chosen->stages;
+    *s = (Stages){t, ins, outs, rank, integrals, pools};
+    require(b, transport->parts == 2 && t->shift_members == MODES && t->rate_members == 1 && t->jump_members == 1,
+            "the modes must have a complex shift each, and share their rates");
+    s->inputs = borrow(b, a[0], t->panels * t->width * t->size * ins, 0);
+    s->input_index = borrow_indices(b, a[1], t->panels * ins, 0, rank);
+    s->outputs = borrow(b, a[2], t->panels * outs * t->width * t->size, 0);
+    s->output_index = borrow_indices(b, a[3], t->panels * outs, 0, integrals);
+    s->inflow = borrow(b, a[4], t->width * rank, 0);
+    s->pool_index = borrow_indices(b, a[5], pools, 0, rank);
+    double *result = borrow(b, a[6], 2 * MODES * integrals * rank, 1);
+    RUN(b, status, h->routines->factor(s, result));
+    PyObject *capsule = b->failed ? NULL : status ? PyErr_NoMemory() : PyCapsule_New(h, "stages", destroy_stages);
+    if (!capsule) discard_stages(h);
+    return capsule;
+}
+
+static PyObject *correct(PyObject *self, PyObject *args) {
+    long long parts;
+    int status = 0;
+    PyObject *capsule, *a[8];
+    StagesHandle *h;
+    if (!PyArg_ParseTuple(args, "(OOOOOOL)OOO", &capsule, a, a + 1, a + 2, a + 3, a + 4, &parts, a + 5, a + 6, a + 7) ||
+        !(h = PyCapsule_GetPointer(capsule, "stages")))
+        return NULL;
+    const Stages *s = &h->stages;
+    idx size = s->shifted->panels * s->shifted->width * s->shifted->size + s->pools;
+    Borrowed b = {.count = 0};
+    Correction c = {.part_count = parts};
+    c.to_modes = borrow(&b, a[0], 2 * STAGES * 2 * MODES, 0);
+    c.from_modes = borrow(&b, a[1], 2 * MODES * 2 * MODES, 0);
+    c.closure = borrow(&b, a[2], (s->integrals + s->pools) * s->rank * 2 * MODES, 0);
+    c.weights = borrow(&b, a[3], size, 0);
+    c.parts = borrow_indices(&b, a[4], size, 0, parts);
+    c.rates = borrow(&b, a[5], STAGES * size, 0);
+    c.states = borrow(&b, a[6], (STAGES + 1) * size, 1);
+    c.norms = borrow(&b, a[7], parts * 2 * MODES, 1);
+    RUN(&b, status, h->routines->correct(s, &c));
+    return finish(&b, status);
+}
