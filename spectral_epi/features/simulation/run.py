@@ -14,6 +14,7 @@ from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edg
 from spectral_epi.equations.outcomes import outcome_values
 from spectral_epi.equations.problem import Problem
 
+from .fronts import campaign_correction
 from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes
 from .outcomes import outcome_bounds
@@ -133,9 +134,10 @@ class Run:
         matrices = [campaign.matrix(self.grid.mesh.nodes) for campaign in interval.campaigns]
         if interval.importing or any(matrix[..., infected[:, None] & ~infected].any() for matrix in matrices):
             self._rescale(0.0)
-        for matrix in matrices:
+        for k, matrix in enumerate(matrices):
+            correction = 0.0 if k else campaign_correction(self.history(), self.start, interval.campaigns[0])
             cured = np.exp(self.depth * (~infected[:, None] & infected))
-            self.field = self.space.jump(matrix * cured, self.field)
+            self.field = self.space.jump(matrix * cured, self.field) + correction
 
     def advance(self) -> None:
         """Take one step."""
