@@ -21,11 +21,12 @@ class Corrector:
     def __init__(self, jacobian: StructuredOperator, modes: Modes, norms: Norms) -> None:
         shifts, mixing, pools = modes.shifts, jacobian.mixing, jacobian.pools
         integrals = np.empty((len(shifts), mixing.shape[1], jacobian.rank), dtype=complex)
+        acting = mixing.any(axis=1) | (jacobian.direct is not None)
         handle = _kernel.stages(
             compiled.Factors(jacobian.transport, shifts, len(shifts), keep=False)._handle,
             (jacobian.inputs.shape[-1], _reals(jacobian.inputs), _indices(jacobian.input_index)),
             (jacobian.outputs.shape[1], _reals(jacobian.outputs), _indices(jacobian.output_index)),
-            (jacobian.rank, _reals(jacobian.inflow)),
+            (jacobian.rank, _reals(jacobian.inflow), _indices(acting)),
             (len(pools), _indices(pools)),
             (mixing.shape[1], integrals),
         )

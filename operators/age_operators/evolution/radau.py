@@ -1,9 +1,10 @@
 """One step of Radau IIA collocation in time, for fields whose Jacobian is a structured operator."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -59,6 +60,47 @@ class RadauStep:
     iterations: int
 
 
+class LengthControl:
+    """Chooses the lengths of steps. Where the best length is falling, it is expected to fall again (Gustafsson)."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self._best = tol, 0.0
+
+    def after(self, step: RadauStep, length: float) -> float:
+        """The length to try next, whether or not this step met the tolerance."""
+        best, trend = 0.8 * length * (self._tol / (step.error + 1e-300)) ** (1 / STAGES), 1.0
+        if step.error <= self._tol:
+            trend, self._best = max(best / max(self._best, best), 0.6), best
+        return min(max(trend * best, 0.2 * length), length * min(3.0, 7.5 / step.iterations))
+
+
+class Past(NamedTuple):
+    """The last step."""
+
+    length: float
+    terms: Array  # see `terms_of`
+    sizes: Array  # of each term
+
+
+def _combined(matrix: Array, states: Array) -> Array:
+    return (matrix @ states.reshape(len(states), -1)).reshape(len(matrix), *states.shape[1:])
+
+
+def terms_of(states: Array) -> Array:
+    """The Chebyshev coefficients in time of a step's states, after the constant."""
+    return _combined(scheme().to_coefficients[1:], states)
+
+
+def predicted(start: Array, length: float, past: Past | None) -> Array:
+    """The start and a guess at the stages. Terms grow outside their step, so the series ends before its smallest."""
+    if past is None:
+        return np.repeat(start[None], STAGES + 1, axis=0)
+    angles = np.arccosh(1 + 2 * length / past.length * np.append(0, scheme().times))
+    changes = np.cosh(angles[:, None] * np.arange(1, STAGES + 1)) - 1
+    changes[:, (changes[STAGES // 2] * past.sizes).argmin() :] = 0
+    return start + _combined(changes, past.terms)
+
+
 def _corrector(jacobian: StructuredOperator, length: float, norms: Norms) -> Any:
     rule = scheme()
     of_stages = np.concatenate([rule.of_rates, rule.of_changes / length])
@@ -75,11 +117,11 @@ def radau_step(
     sizes: Callable[[Array], Array],
     tol: float,
 ) -> RadauStep | None:
-    """From `states`, which has the start and a guess at each stage. None if Newton's method does not reach `tol`.
+    """`states` has the start and a guess at each stage, and is corrected in place. None if `tol` is not reached.
 
     `rate` takes all the stages together. Changes are measured by their `norms`, over the `sizes` of the states.
     """
-    correct, states, previous = _corrector(jacobian, length, norms).correct, states.copy(), np.inf
+    correct, previous = _corrector(jacobian, length, norms).correct, np.inf
     for iteration in range(1, _ITERATIONS + 1):
         changes = correct(rate(states[1:]), states)
         if iteration == 1:  # it may be the whole change, and then tells nothing of convergence
@@ -91,7 +133,7 @@ def radau_step(
         ratio = size / previous
         if size < tol or (iteration > 2 and size * ratio < tol * (1 - ratio)) or (size < 1e-11 and ratio > 0.5):
             return RadauStep(states, float(changes[:, -1].max()), iteration)
-        if not np.isfinite(size) or (iteration > 3 and size * min(ratio, 1) ** (_ITERATIONS + 2 - iteration) > tol):
+        if not math.isfinite(size) or (iteration > 3 and size * min(ratio, 1) ** (_ITERATIONS + 2 - iteration) > tol):
             return None
         previous = size
     return None

@@ -90,11 +90,12 @@ class _Cohorts:
         unit, infected = self.unit, self.problem.infected
         points = self.ages[live, None] + lengths[:, None] * np.r_[0.0, unit.element.nodes, 1.0]
         times, ages = self.births[live, None] + points, points[:, 1:-1]
-        x, depth, _ = self.history.channels(times.ravel(), np.repeat(self.steps[live], _NODES + 2))
-        x, depth = x.reshape(*points.shape, -1)[:, 1:-1], depth.reshape(points.shape)
+        x, depth, _ = self.history.channels(times, self.steps[live])
         # The infected are carried relative to the run's own trend, which keeps their digits in a trough.
         factor, problem = np.exp(np.maximum(depth[:, 1:-1], _DEEPEST)), self.problem.at_times(times[:, 1:-1], False)
-        forces = _forces(problem, ages, x * np.where(infected_channels(problem), factor[..., None], 1.0))
+        if depth.any():
+            x[:, 1:-1] *= np.where(infected_channels(problem), factor[..., None], 1.0)
+        forces = _forces(problem, ages, x[:, 1:-1])
         local = driven_rates(problem, ages, forces, fixed_rates(problem, ages))
         scale = np.where(infected[:, None, None], factor, 1.0)
         trend = (depth[:, -1] - depth[:, 0])[:, None] + 0 * factor

@@ -8,10 +8,12 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.evolution.stages import Norms
 from age_operators.mesh.bisection import Bisected
+from age_operators.structured.sums import weighted_sums
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import System
 
 _MOST_UNKNOWNS = 150_000
+_ROUGH, _TOO_ROUGH = 0.03, 0.15  # a new mesh halves the panels that are above the first, once any is above the second
 _ALLOWED = 5.0  # times the bound on a size: sizes are integrals, and far more accurate than the field at each age
 
 
@@ -29,18 +31,24 @@ class Grid:
             narrow = problem.stays[i].mean / 30 if i in problem.stays else problem.host.mean_age / 80
             importance[:, i] = np.minimum(tree.mesh.widths / narrow, 1) ** 2
         self._people, space = self.space.people, self.space
+        self._owners = np.tile(np.arange(problem.width), tree.mesh.panels)
         self._panel_weights = self._people.sum(axis=2) * importance
         weights, shape, count = space.people_in_state, space.field_shape, problem.width + problem.layout.amounts
         weights[: math.prod(shape)].reshape(shape)[:] *= importance[: shape[0], space.components, None]
-        parts = np.broadcast_to(space.spread(np.arange(count)), shape if math.prod(shape) == len(weights) else len(weights))
+        parts = np.broadcast_to(
+            space.spread(np.arange(count)), shape if math.prod(shape) == len(weights) else len(weights)
+        )
         self.norms = Norms(weights, parts.ravel(), count)  # of errors, by compartment and then pool
 
     def masses(self, states: Array) -> Array:
         """Of the compartments, and then the pools."""
         fields, amounts = self.space.unpack(states)
-        people = fields * self._people
-        by_node = np.ones(len(self._people)) @ people.reshape(*people.shape[:-2], -1)
-        return np.concatenate([by_node.reshape(*people.shape[:-3], *people.shape[-2:]).sum(axis=-1), amounts], axis=-1)
+        panels, width, size = self._people.shape
+        rows = fields.reshape(-1, panels * width, size)
+        masses = weighted_sums(self._people.reshape(-1, 1, size), self._owners, rows, width).reshape(
+            *fields.shape[:-3], width
+        )
+        return np.concatenate([masses, amounts], axis=-1) if amounts.size else masses
 
     def roughness(self, field: Array, bounds: Array) -> Array:
         """Each panel's error over its bound; zero where it cannot be halved."""
@@ -48,17 +56,20 @@ class Grid:
         errors[..., -1] *= not self.space.lumped
         return errors / _ALLOWED * self.tree.divisible * (self._people.size < _MOST_UNKNOWNS)
 
-    def changes(self, field: Array, bounds: Array) -> tuple[Array, Array]:
-        """The panels to halve, which are rough or about to meet a front, and the pairs that it has left behind."""
+    def changes(self, field: Array, bounds: Array) -> tuple[Array, Array] | None:
+        """The panels to halve, which are rough or about to meet a front, and the pairs that it has left behind.
+
+        A new mesh costs about as much as a step. So it waits until it is needed, and is then made to last.
+        """
         roughness, widths, pairs = self.roughness(field, bounds), self.mesh.widths, self.tree.pairs()
-        ahead = np.concatenate([[0.0], np.where(roughness > 0.03, widths, 0)[:-1]])
-        halved = (roughness > 0.3) | (
-            (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > 1e-3)
-        )
-        pairs = pairs[(np.maximum(roughness[pairs], roughness[pairs + 1]) < 0.01) & (ahead[pairs] == 0)]
-        if len(pairs):
+        rougher = np.maximum(roughness[pairs], roughness[pairs + 1])
+        pairs, needed = pairs[rougher < _ROUGH / 30], roughness.max() > _TOO_ROUGH
+        if not needed and 10 * len(pairs) <= len(widths):
+            return None
+        ahead = np.concatenate([[0.0], np.where(roughness > _ROUGH / 10, widths, 0)[:-1]])
+        meeting = (ahead > 0) & (widths > 2.5 * ahead) & (self.tree.places > 1) & (roughness > _ROUGH / 300)
+        if len(pairs := pairs[ahead[pairs] == 0]):
             weights = np.maximum(self._panel_weights[pairs], self._panel_weights[pairs + 1])
-            pairs = pairs[
-                (self.tree.loss(field, pairs) * weights / bounds[: field.shape[1]]).max(axis=1) < 0.01 * _ALLOWED
-            ]
-        return halved, pairs
+            losses = (self.tree.loss(field, pairs) * weights / bounds[: field.shape[1]]).max(axis=1)
+            pairs = pairs[losses < _ROUGH / 30 * _ALLOWED]
+        return ((roughness > _ROUGH) | meeting, pairs) if needed or 10 * len(pairs) > len(widths) else None

@@ -69,10 +69,11 @@ class History:
 
     def _at(self, name: str, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
         columns, step = self._columns, self.step_of(times) if step is None else step
-        elapsed = times - self.times[step]
+        step = step.reshape(-1, *(1,) * (times.ndim - 1))
+        elapsed, terms = times - self.times[step], columns[name][step.ravel()]
         lengths = self.times[step + 1] - self.times[step]
-        basis = chebyshev.chebvander(2 * elapsed / np.where(lengths, lengths, 1) - 1, columns[name].shape[1] - 1)
-        values = np.einsum("td,tdi->ti", basis, columns[name][step])
+        basis = chebyshev.chebvander(2 * elapsed / np.where(lengths, lengths, 1) - 1, terms.shape[1] - 1)
+        values = basis @ terms if times.ndim > 1 else np.einsum("td,tdi->ti", basis, terms)
         values *= np.abs(values) > 1e-14 * np.abs(columns[name][step, 0])  # what starts empty is exactly so
         return values, columns["depth"][step] + columns["growth"][step] * elapsed, columns["log_size"][step]
 
@@ -92,7 +93,9 @@ class History:
         return self._logs("outcomes", times, infected_outcomes(self.problem))[0]
 
     def channels(self, times: Array, step: Array | None = None) -> tuple[Array, Array, Array]:
-        """The forces and births (time, channel), and the logarithms of the two factors of `Record` that they lack."""
+        """The forces and births (time, channel), and the logarithms of the two factors of `Record` that they lack.
+
+        With a `step` for each, the times may be rows."""
         return self._at("channels", times, step)
 
     def turning_points(self, compartment: int) -> Array:

@@ -1,11 +1,21 @@
 """One pass through time at one accuracy, with steps and a mesh that follow the solution."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.evolution.radau import STAGES, RadauStep, radau_step, scheme
+from age_operators.evolution.radau import (
+    STAGES,
+    LengthControl,
+    Past,
+    RadauStep,
+    predicted,
+    radau_step,
+    scheme,
+    terms_of,
+)
 from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
@@ -21,10 +31,19 @@ from .outcomes import outcome_bounds
 from .start import Start
 from .timetable import Interval
 
-_NEWTON = 2e-4  # times the tolerance: what Newton's method leaves adds up over thousands of steps
+_NEWTON_IN_ALL = 0.3  # times the tolerance: what Newton's method leaves adds up, so steps share this by their lengths
+_NEWTON = 2e-4, 5e-3  # the least and the most for one step
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
 _NO_PAIRS = np.empty(0, dtype=int)
+
+
+def _floors(problem: Problem) -> tuple[Array, Array]:
+    """Matrices on the masses. The first adds to each that is not infected a hundredth of all the people, or of all the
+    pools. The second gives to each that is infected a thousandth of all infected people."""
+    infected, people = problem.infected_places, np.arange(len(problem.infected_places)) < problem.width
+    alike = ~infected[:, None] & (people[:, None] == people)
+    return np.eye(len(people)) + 1e-2 * alike, 1e-3 * (infected[:, None] & infected & people)
 
 
 def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
@@ -42,6 +61,8 @@ class Run:
     def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float) -> None:
         self.problem, self.scales, self.tol, self.end = problem.with_(renewing=True), scales, tol, end
         self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
+        self._past: Past | None = None
+        self._control = LengthControl(tol)
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
         self._jumps = np.append(problem.schedule.jumps(start.time, end) if problem.schedule else [], end)
@@ -49,7 +70,7 @@ class Run:
         self.fastest = fastest_rate(problem)
         self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(4 - np.log10(tol)), 7, 18))
-        self.infected = problem.infected_places
+        self.infected, self._floors = problem.infected_places, _floors(problem)
         pieces = first_edges(problem, size, tol / 30)
         edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
         edges, pieces = (merge(own, start.edges, end=problem.host.end) for own in (edges, pieces))
@@ -74,17 +95,20 @@ class Run:
         return self.space.pack(self.field, self.amounts)
 
     def _remesh(self, halved: Array, pairs: Array = _NO_PAIRS) -> None:
-        tree, self.field = self.grid.tree.changed(self.field, halved, pairs)
+        terms, amounts = self.space.unpack(self._past.terms if self._past else self.state[None][:0])
+        tree, changed = self.grid.tree.changed(np.concatenate([self.field, *terms], axis=1), halved, pairs)
+        fields = changed.reshape(len(changed), 1 + len(terms), *self.field.shape[1:]).swapaxes(0, 1).copy()
         self._use(tree)
+        self.field, self._past = (
+            fields[0],
+            self._past and self._past._replace(terms=self.space.pack(fields[1:], amounts)),
+        )
 
     def _sizes(self, states: Array) -> Array:
         """What each compartment's errors are measured against. A trough of any depth sets the next peak's time."""
-        masses, infected = self.grid.masses(np.abs(states)).max(axis=0), self.infected
-        width = self.problem.width
-        sick, totals = masses[:width][infected[:width]].sum(), np.full(len(masses), masses[:width].sum())
-        totals[width:] = masses[width:].sum()
-        filling = 1e-3 * sick * np.exp((self.interval.begin - self.time) * self.fastest)  # some may start empty
-        return masses + np.where(infected, filling, 1e-2 * totals) + 1e-250
+        masses, (of_all, of_sick) = self.grid.masses(np.abs(states)).max(axis=0), self._floors
+        filling = math.exp((self.interval.begin - self.time) * self.fastest)  # some may start empty
+        return of_all @ masses + filling * (of_sick @ masses) + 1e-250
 
     def _trend(self) -> tuple[float, float]:
         """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
@@ -99,8 +123,8 @@ class Run:
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
     def _attempt(self, length: float, growth: float) -> RadauStep | None:
-        discounts, state = growth * self.infected, self.state
-        factors = self.space.spread(np.exp(np.outer(scheme().times * length, discounts)))
+        discounts = growth * self.infected
+        factors = self.space.spread(np.exp(np.outer(scheme().times * length, discounts))) if growth else 1.0
         stages = self.system.at_times(self.interval.inside(self.time + scheme().times * length))
 
         def rate(states: Array) -> Array:
@@ -111,12 +135,14 @@ class Run:
         def sizes(states: Array) -> Array:
             return self._sizes(states[::STAGES])
 
-        guess = np.repeat(state[None], STAGES + 1, axis=0)
+        guess = predicted(self.state, length, self._past)
+        newton = min(max(_NEWTON_IN_ALL * length / (self.end - self.start.time), _NEWTON[0]), _NEWTON[1]) * self.tol
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
-                jacobian = self.system.at_times(self.time + length / 2).jacobian(*self.space.unpack(state), discounts)
-                return radau_step(rate, jacobian, guess, length, self.grid.norms, sizes, max(_NEWTON * self.tol, 1e-14))
+                middle = self.space.unpack(np.maximum(guess[(STAGES + 1) // 2], 0))
+                jacobian = self.system.at_times(self.time + length / 2).jacobian(*middle, discounts)
+                return radau_step(rate, jacobian, guess, length, self.grid.norms, sizes, max(newton, 1e-14))
         except np.linalg.LinAlgError:
             return None
 
@@ -129,6 +155,7 @@ class Run:
     def _begin_interval(self) -> None:
         interval = Interval(self.problem, self.time, float(self._jumps[self._jumps.searchsorted(self.time, "right")]))
         infected, self.interval, self.length = self.problem.infected, interval, self._first_length
+        self._past, self._control = None, LengthControl(self.tol)
         if interval.campaigns and not self.records:
             self._record(np.repeat(self.state[None], STAGES + 1, axis=0), self.time, 0.0)
         matrices = [campaign.matrix(self.grid.mesh.nodes) for campaign in interval.campaigns]
@@ -152,8 +179,7 @@ class Run:
             if step is None:
                 self.length = length / 2
                 continue
-            factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
-            self.length = length * min(factor, 7.5 / step.iterations)
+            self.length = self._control.after(step, length)
             sizes, fields = self._sizes(step.fields), self.space.unpack(step.fields)[0]
             roughness = self.grid.roughness(fields[[STAGES // 2, -1]], self.tol * sizes).max(axis=0)
             if roughness.max() > 3 and step.error < 30 * self.tol:
@@ -170,7 +196,10 @@ class Run:
         rule, interval = scheme(), self.interval
         elapsed = (end - self.time) * np.r_[0.0, rule.times]
         trend, during = np.exp(growth * elapsed)[:, None], self.system.at_times(interval.inside(self.time + elapsed))
-        masses, states = self.grid.masses(states), states * self.space.spread(trend**self.infected)
+        masses, states = (
+            self.grid.masses(states),
+            states * self.space.spread(trend**self.infected) if growth else states,
+        )
         (fields, amounts), vanishing = self.space.unpack(states), infected_outcomes(self.problem)
         x = during.channels(fields, amounts)
         outcomes = outcome_values(during, x, fields) / trend**vanishing
@@ -187,7 +216,7 @@ class Run:
     def _accept(self, states: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
         emptied = infected & (self.grid.masses(states[-1]) < 0)  # what is left there is rounding
-        self.time = end
+        length, self.time, scale = end - self.time, end, (self.depth, self.log_size)
         self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 - emptied))
         masses = self.grid.masses(self.state)
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
@@ -197,9 +226,12 @@ class Run:
         if not self.interval.importing and (sick := masses[infected].sum()):
             self._rescale(min(self.depth + np.log(sick / _LINEAR), 0.0))
         sizes = self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth)
-        halved, pairs = self.grid.changes(self.field, self.tol * sizes)
-        if halved.any() or 10 * len(pairs) > len(halved):  # a new mesh is not worth a few panels
-            self._remesh(halved, pairs)
+        self._past = None
+        if not growth and scale == (self.depth, self.log_size):
+            terms = terms_of(states)
+            self._past = Past(length, terms, (self.grid.masses(np.abs(terms)) / sizes).max(axis=1))
+        if changes := self.grid.changes(self.field, self.tol * sizes):
+            self._remesh(*changes)
 
     def history(self) -> History:
         state = self.grid.mesh, self.field.copy(), self.amounts.copy(), self.space.masses(self.field)

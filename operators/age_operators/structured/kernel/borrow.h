@@ -34,8 +34,9 @@ static void require(Borrowed *b, int condition, const char *message) {
 
 static const idx *borrow_indices(Borrowed *b, PyObject *array, idx length, idx least, idx beyond) {
     const idx *indices = borrow(b, array, length, 0);
-    for (idx k = 0; !b->failed && k < length; k++)
-        require(b, least <= indices[k] && indices[k] < beyond, "an index is out of range");
+    int within = 1;
+    for (idx k = 0, count = b->failed ? 0 : length; k < count; k++) within &= (least <= indices[k]) & (indices[k] < beyond);
+    require(b, within, "an index is out of range");
     return indices;
 }
 

@@ -246,6 +246,7 @@ static PyMethodDef methods[] = {
     {"apply", apply, METH_VARARGS, "T u, for real fields and with no jumps."},
     {"stages", stages, METH_VARARGS, "A handle on the factors for the stages of a step in time."},
     {"correct", correct, METH_VARARGS, "One iteration of Newton's method on those stages."},
+    {"sums", sums, METH_VARARGS, "Weighted sums over the rows of real fields, gathered by an index."},
     {"instructions", instructions, METH_VARARGS, "The set in use, after choosing the one named if the CPU has it."},
     {NULL, NULL, 0, NULL},
 };

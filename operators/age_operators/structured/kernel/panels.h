@@ -6,6 +6,8 @@
  */
 #include "lanes.h"
 
+typedef double unaligned __attribute__((vector_size(sizeof(vec)), aligned(8), may_alias));
+
 typedef struct {
     vec *h;
     vec *rates;  /* (link, node), times h */
@@ -68,6 +70,16 @@ static inline void forward(idx n, idx count, const num *restrict lu, num *restri
 /* Counts and simulations do most of the work, with 8 to 10 nodes. For those the loops are unrolled whole. */
 #define UNROLLED _Pragma("GCC unroll 10")
 #define INLINED static inline __attribute__((always_inline))
+
+/* Calls a routine that takes the nodes of a panel first, so that it is compiled for each of the usual numbers. */
+#define FOR_SIZE(routine, ...)                \
+    switch (t->size) {                        \
+    case 7: routine(7, __VA_ARGS__); break;   \
+    case 8: routine(8, __VA_ARGS__); break;   \
+    case 9: routine(9, __VA_ARGS__); break;   \
+    case 10: routine(10, __VA_ARGS__); break; \
+    default: routine(t->size, __VA_ARGS__);   \
+    }
 
 INLINED void factor_unrolled(const idx n, num *a) {
     UNROLLED for (idx k = 0; k < n; k++) {

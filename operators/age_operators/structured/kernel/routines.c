@@ -312,35 +312,55 @@ static int transfer(const Maps *m, const double *maps, const idx *input_index, c
     return 0;
 }
 
+/* to += factors * values, for the nodes of one panel. */
+INLINED void add_products(const idx n, double *restrict to, const double *factors, const double *values) {
+    idx r = 0;
+    UNROLLED for (; r + LANES <= n; r += LANES)
+        *(unaligned *)(to + r) += *(const unaligned *)(factors + r) * *(const unaligned *)(values + r);
+    UNROLLED for (; r < n; r++) to[r] += factors[r] * values[r];
+}
+
+/* `columns` is the matrix from the nodes and the inflow to minus the derivative and the outflow, in whole vectors. */
+INLINED void apply_columns(const idx n, const Shifted *t, const vec *restrict columns, double *restrict entering,
+                           const double *field, const double *boundary, double *restrict image) {
+    const idx w = t->width, v = vectors_for(n + 1), rows = t->rate_members * t->panels;
+    for (idx member = 0; member < t->members; member++) {
+        memcpy(entering, boundary + member * w, w * sizeof(double));
+        for (idx panel = 0; panel < t->panels; panel++, field += w * n, image += w * n) {
+            double scale = 1 / t->widths[panel];
+            for (idx i = 0; i < w; i++) {
+                double inflow = entering[i];
+                UNROLLED for (idx k = 0; k < v; k++) {
+                    vec sum = columns[k] * field[i * n];
+                    UNROLLED for (idx c = 1; c < n; c++) sum += columns[c * v + k] * field[i * n + c];
+                    sum += columns[n * v + k] * inflow;
+                    if (k + 1 < v) {
+                        *(unaligned *)(image + i * n + k * LANES) = sum * scale;
+                        continue;
+                    }
+                    UNROLLED for (idx lane = 0; lane < n % LANES; lane++) image[i * n + k * LANES + lane] = sum[lane] * scale;
+                    entering[i] = sum[n % LANES];
+                }
+            }
+            const double *rates = t->rates + ((t->rate_members > 1 ? member * t->panels : 0) + panel) * n;
+            for (idx link = 0; link < t->links; link++, rates += rows * n)
+                add_products(n, image + t->link[2 * link] * n, rates, field + t->link[2 * link + 1] * n);
+        }
+    }
+}
+
 /* T u for real fields, with no jumps. Here the nodes lie along the lanes, and `link` lists the pairs (to, from). */
 static int apply(const Shifted *t, const double *field, const double *boundary, double *image) {
-    idx n = t->size, w = t->width, v = vectors_for(n + 1), rows = t->rate_members * t->panels;
-    vec *columns = allocate(((n + 1) * v + v) * sizeof(vec) + w * sizeof(double));
+    idx n = t->size, v = vectors_for(n + 1);
+    vec *columns = allocate((n + 1) * v * sizeof(vec) + t->width * sizeof(double));
     if (!columns) return -1;
-    vec *sum = columns + (n + 1) * v;
-    double *entering = (double *)(sum + v), *values = (double *)sum;
     memset(columns, 0, (n + 1) * v * sizeof(vec));
-    for (idx c = 0; c < n; c++) { /* the last row gives the outflow, and the last column takes the inflow */
+    for (idx c = 0; c < n; c++) {
         for (idx r = 0; r < n; r++) ((double *)(columns + c * v))[r] = -t->derivative[r * n + c];
         ((double *)(columns + c * v))[n] = t->trace[c];
         ((double *)(columns + n * v))[c] = t->lift[c];
     }
-    for (idx job = 0; job < t->members * t->panels; job++, field += w * n, image += w * n) {
-        double scale = 1 / t->widths[job % t->panels];
-        if (job % t->panels == 0) memcpy(entering, boundary + job / t->panels * w, w * sizeof(double));
-        for (idx i = 0; i < w; i++) {
-            for (idx k = 0; k < v; k++) {
-                vec own = columns[n * v + k] * entering[i];
-                for (idx c = 0; c < n; c++) own += columns[c * v + k] * field[i * n + c];
-                sum[k] = own;
-            }
-            for (idx r = 0; r < n; r++) image[i * n + r] = values[r] * scale;
-            entering[i] = values[n];
-        }
-        const double *rates = t->rates + job % rows * n;
-        for (idx link = 0; link < t->links; link++, rates += rows * n)
-            for (idx r = 0; r < n; r++) image[t->link[2 * link] * n + r] += rates[r] * field[t->link[2 * link + 1] * n + r];
-    }
+    FOR_SIZE(apply_columns, t, columns, (double *)(columns + (n + 1) * v), field, boundary, image)
     release(columns);
     return 0;
 }

@@ -96,16 +96,6 @@ static int any(const double *values, idx count, idx stride) {
     return 0;
 }
 
-/* The routines below take the nodes of a panel as `n`, and are compiled whole for the usual numbers of them. */
-#define FOR_SIZE(routine, ...)                    \
-    switch (t->size) {                            \
-    case 7: routine(7, __VA_ARGS__); break;       \
-    case 8: routine(8, __VA_ARGS__); break;       \
-    case 9: routine(9, __VA_ARGS__); break;       \
-    case 10: routine(10, __VA_ARGS__); break;     \
-    default: routine(t->size, __VA_ARGS__);       \
-    }
-
 /* Solve on one panel. u (position, node) comes with the sources, times h, and `live` flags those that are not zero.
  * `carried` comes with the inflows, and leaves with the outflows. */
 INLINED void cross(const idx n, const Shifted *t, const Work *k, idx panel, num *restrict u, num *restrict carried) {
@@ -155,51 +145,54 @@ static void enter(const Shifted *t, idx panel, num *carried, num *scratch) {
 }
 
 /* One output slot's integral of u over a panel. */
-static inline num observed(const Stages *s, const Work *k, idx panel, idx slot, const num *u) {
+INLINED num observed(const idx n, const Stages *s, const Work *k, idx panel, idx slot, const num *u) {
     const Shifted *t = s->shifted;
-    idx w = t->width, n = t->size, row = (panel * s->outs + slot) * w;
+    idx w = t->width, row = (panel * s->outs + slot) * w;
     num total = {0};
     for (idx i = 0; i < w; i++) {
         if (!(k->seen[row + i] & k->live[i])) continue;
         const double *output = s->outputs + (row + t->order[i]) * n;
         num sum = {0};
-        for (idx r = 0; r < n; r++) sum = add_scaled(sum, u[i * n + r], splat(output[r] * t->weights[r]));
+        UNROLLED for (idx r = 0; r < n; r++) sum = add_scaled(sum, u[i * n + r], splat(output[r] * t->weights[r]));
         total = add(total, sum);
     }
     return scaled(total, splat(t->widths[panel]));
 }
 
 /* Add to u the source that a value in one input slot gives. */
-static inline void feed(const Stages *s, const Work *k, idx panel, idx slot, num value, num *u) {
+INLINED void feed(const idx n, const Stages *s, const Work *k, idx panel, idx slot, num value, num *u) {
     const Shifted *t = s->shifted;
-    idx w = t->width, n = t->size;
+    idx w = t->width;
     value = scaled(value, splat(t->widths[panel]));
     for (idx i = 0; i < w; i++) {
         if (!k->fed[(panel * s->ins + slot) * w + i]) continue;
         const double *input = s->inputs + (panel * w + t->order[i]) * n * s->ins + slot;
-        for (idx r = 0; r < n; r++) u[i * n + r] = add_scaled(u[i * n + r], value, splat(input[r * s->ins]));
+        UNROLLED for (idx r = 0; r < n; r++) u[i * n + r] = add_scaled(u[i * n + r], value, splat(input[r * s->ins]));
         k->live[i] = 1;
     }
 }
 
-static inline int is_zero(num x) { return !memcmp(&x, &(num){0}, sizeof(num)); }
+static inline int is_zero(num x) {
+    typeof(x.re != 0) set = (x.re != 0) | (x.im != 0);
+    return !(set[0] | set[1] | set[2] | set[3]);
+}
 
 /* A panel's map (column, row), from its inflows and input slots to its outflows and output slots. `rows` lists the
  * rows of each column that are not zero, and ends with -1. */
-static void map_panel(const Stages *s, const Work *k, idx panel, num *map, idx *rows) {
+INLINED void map_panel(const idx n, const Stages *s, const Work *k, idx panel, num *map, idx *rows) {
     const Shifted *t = s->shifted;
     idx w = t->width, height = w + s->outs;
     for (idx column = 0; column < w + s->ins; column++, map += height) {
         idx *row = rows + column * (height + 1);
-        memset(k->u, 0, w * t->size * sizeof(num));
+        memset(k->u, 0, w * n * sizeof(num));
         memset(k->live, 0, w);
         memset(map, 0, w * sizeof(num));
         if (column < w)
             map[column] = real(splat(k->live[column] = 1));
         else
-            feed(s, k, panel, column - w, real(splat(1)), k->u);
+            feed(n, s, k, panel, column - w, real(splat(1)), k->u);
         cross_panel(t, k, panel, k->u, map);
-        for (idx slot = 0; slot < s->outs; slot++) map[w + slot] = observed(s, k, panel, slot, k->u);
+        for (idx slot = 0; slot < s->outs; slot++) map[w + slot] = observed(n, s, k, panel, slot, k->u);
         for (idx i = 0; i < height; i++)
             if (i >= w || k->live[i]) *row++ = i;
         *row = -1;
@@ -224,11 +217,12 @@ static int factor(Stages *s, double *integrals) {
     for (idx panel = 0; panel < t->panels; panel++) {
         for (idx i = 0; i < w; i++) {
             for (idx slot = 0; slot < s->ins; slot++)
-                k.fed[(panel * s->ins + slot) * w + i] = any(s->inputs + (panel * w + t->order[i]) * n * s->ins + slot, n, s->ins);
+                k.fed[(panel * s->ins + slot) * w + i] = s->acting[s->input_index[panel * s->ins + slot]] &&
+                                                         any(s->inputs + (panel * w + t->order[i]) * n * s->ins + slot, n, s->ins);
             for (idx row = panel * s->outs; row < (panel + 1) * s->outs; row++)
                 k.seen[row * w + i] = any(s->outputs + (row * w + t->order[i]) * n, n, 1);
         }
-        map_panel(s, &k, panel, map, rows);
+        FOR_SIZE(map_panel, s, &k, panel, map, rows)
         for (idx channel = 0; channel < s->rank; channel++) {
             num *state = states + channel * w;
             int reached = 0;
@@ -253,8 +247,6 @@ static int factor(Stages *s, double *integrals) {
     release(states);
     return 0;
 }
-
-typedef double unaligned __attribute__((vector_size(sizeof(vec)), aligned(8), may_alias));
 
 static inline num loaded(const double *from) { return (num){((const unaligned *)from)[0], ((const unaligned *)from)[1]}; }
 
@@ -286,12 +278,12 @@ INLINED void update(const Correction *c, idx size, idx entry, num modes) {
 }
 
 /* The first pass solves with no feedback, and its integrals give the channels. The second adds their response. */
-static int correct(const Stages *stages, const Correction *correction) {
+INLINED void correct_nodes(const idx n, const Stages *stages, const Correction *correction) {
     const Stages copy = *stages, *s = &copy; /* which no store can change */
     const Correction own = *correction, *c = &own;
     const Shifted *t = s->shifted;
     Work k = work_in(s, s->memory);
-    idx w = t->width, n = t->size, length = t->panels * w * n, size = length + s->pools;
+    idx w = t->width, length = t->panels * w * n, size = length + s->pools;
     memset(k.carried, 0, (2 * w + s->integrals + s->pools + s->rank) * sizeof(num));
     memset(k.live, 1, w);
     memset(c->norms, 0, c->part_count * sizeof(num));
@@ -304,7 +296,7 @@ static int correct(const Stages *stages, const Correction *correction) {
         cross_panel(t, &k, panel, u, k.carried);
         for (idx slot = 0; slot < s->outs; slot++) {
             num *sum = k.integrals + s->output_index[panel * s->outs + slot];
-            *sum = add(*sum, observed(s, &k, panel, slot, u));
+            *sum = add(*sum, observed(n, s, &k, panel, slot, u));
         }
     }
     for (idx pool = 0; pool < s->pools; pool++) k.integrals[s->integrals + pool] = residual(c, size, length + pool);
@@ -321,14 +313,46 @@ static int correct(const Stages *stages, const Correction *correction) {
         const num *free = k.field + panel * w * n;
         memset(k.u, 0, w * n * sizeof(num));
         for (idx slot = 0; slot < s->ins; slot++)
-            feed(s, &k, panel, slot, k.channels[s->input_index[panel * s->ins + slot]], k.u);
+            feed(n, s, &k, panel, slot, k.channels[s->input_index[panel * s->ins + slot]], k.u);
         enter(t, panel, k.carried, k.carried + w);
         cross_panel(t, &k, panel, k.u, k.carried);
         for (idx i = 0; i < w; i++)
             for (idx r = 0; r < n; r++)
                 update(c, size, (panel * w + t->order[i]) * n + r, add(free[i * n + r], k.u[i * n + r]));
     }
+}
+
+static int correct(const Stages *s, const Correction *c) {
+    const Shifted *t = s->shifted;
+    FOR_SIZE(correct_nodes, s, c)
     return 0;
 }
 
-const StageRoutines NAME = {factor, correct};
+/* Four members at a time share the loads of the weights, and their sums do not wait for one another. */
+static int sums(idx members, idx rows, idx slots, idx length, idx count, const double *weights, const idx *index,
+                const double *values, double *result) {
+    enum { TOGETHER = 4 };
+    memset(result, 0, members * count * sizeof(double));
+    for (idx first = 0; first < members; first += TOGETHER)
+        for (idx row = 0; row < rows; row++) {
+            const double *own[TOGETHER];
+            UNROLLED for (int m = 0; m < TOGETHER; m++)
+                own[m] = values + ((first + m < members ? first + m : first) * rows + row) * length;
+            for (idx place = row * slots; place < (row + 1) * slots; place++) {
+                const double *weight = weights + place * length;
+                vec wide[TOGETHER] = {0}, total = {0};
+                idx r = 0;
+                for (; r + LANES <= length; r += LANES)
+                    UNROLLED for (int m = 0; m < TOGETHER; m++)
+                        wide[m] += *(const unaligned *)(weight + r) * *(const unaligned *)(own[m] + r);
+                for (; r < length; r++) total += weight[r] * (vec){own[0][r], own[1][r], own[2][r], own[3][r]};
+                UNROLLED for (int m = 0; m < TOGETHER; m++)
+                    if (first + m < members)
+                        result[(first + m) * count + index[place]] +=
+                            (wide[m][0] + wide[m][1]) + (wide[m][2] + wide[m][3]) + total[m];
+            }
+        }
+    return 0;
+}
+
+const StageRoutines NAME = {factor, correct, sums};

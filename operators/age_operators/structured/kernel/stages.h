@@ -14,6 +14,7 @@ typedef struct {
     const double *outputs; /* (panel, slot, component, node), without weights */
     const double *inflow;  /* (component, channel) */
     const idx *input_index, *output_index, *pool_index;
+    const idx *acting; /* (channel): zero if nothing feeds it, so that its inputs may be left out */
     void *memory; /* the factors, and room to work */
 } Stages;
 
@@ -34,6 +35,9 @@ typedef struct {
     /* Also gives the integrals of the response to each channel (mode, integral, channel). -1 if memory runs out. */
     int (*factor)(Stages *, double *integrals);
     int (*correct)(const Stages *, const Correction *);
+    /* sums[member, index[row, slot]] += weights[row, slot] . values[member, row], which are `length` long. */
+    int (*sums)(idx members, idx rows, idx slots, idx length, idx count, const double *weights, const idx *index,
+                const double *values, double *sums);
 } StageRoutines;
 
 #endif

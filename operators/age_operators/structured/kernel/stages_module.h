@@ -18,10 +18,10 @@ static void destroy_stages(PyObject *capsule) { discard_stages(PyCapsule_GetPoin
 static PyObject *stages(PyObject *self, PyObject *args) {
     long long ins, outs, rank, integrals, pools;
     int status = 0;
-    PyObject *shifted, *a[7];
+    PyObject *shifted, *a[8];
     Handle *transport;
-    if (!PyArg_ParseTuple(args, "O(LOO)(LOO)(LO)(LO)(LO)", &shifted, &ins, a, a + 1, &outs, a + 2, a + 3, &rank, a + 4,
-                          &pools, a + 5, &integrals, a + 6) ||
+    if (!PyArg_ParseTuple(args, "O(LOO)(LOO)(LOO)(LO)(LO)", &shifted, &ins, a, a + 1, &outs, a + 2, a + 3, &rank, a + 4,
+                          a + 7, &pools, a + 5, &integrals, a + 6) ||
         !(transport = PyCapsule_GetPointer(shifted, NULL)))
         return NULL;
     StagesHandle *h = calloc(1, sizeof(StagesHandle));
@@ -39,6 +39,7 @@ static PyObject *stages(PyObject *self, PyObject *args) {
     s->outputs = borrow(b, a[2], t->panels * outs * t->width * t->size, 0);
     s->output_index = borrow_indices(b, a[3], t->panels * outs, 0, integrals);
     s->inflow = borrow(b, a[4], t->width * rank, 0);
+    s->acting = borrow_indices(b, a[7], rank, 0, 2);
     s->pool_index = borrow_indices(b, a[5], pools, 0, rank);
     double *result = borrow(b, a[6], 2 * MODES * integrals * rank, 1);
     RUN(b, status, h->routines->factor(s, result));
@@ -68,5 +69,19 @@ static PyObject *correct(PyObject *self, PyObject *args) {
     c.states = borrow(&b, a[6], (STAGES + 1) * size, 1);
     c.norms = borrow(&b, a[7], parts * 2 * MODES, 1);
     RUN(&b, status, h->routines->correct(s, &c));
+    return finish(&b, status);
+}
+
+static PyObject *sums(PyObject *self, PyObject *args) {
+    long long members, rows, slots, length, count;
+    int status = 0;
+    PyObject *a[4];
+    if (!PyArg_ParseTuple(args, "(LLL)OO(LL)OO", &rows, &slots, &length, a, a + 1, &members, &count, a + 2, a + 3)) return NULL;
+    Borrowed b = {.count = 0};
+    const double *weights = borrow(&b, a[0], rows * slots * length, 0);
+    const idx *index = borrow_indices(&b, a[1], rows * slots, 0, count);
+    const double *values = borrow(&b, a[2], members * rows * length, 0);
+    double *result = borrow(&b, a[3], members * count, 1);
+    RUN(&b, status, chosen->stages->sums(members, rows, slots, length, count, weights, index, values, result));
     return finish(&b, status);
 }
