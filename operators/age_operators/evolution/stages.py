@@ -10,7 +10,7 @@ from ..structured.resolvent import Resolvent
 
 
 class Modes(NamedTuple):
-    """The stages' equations come apart into one for each shift. The modes' real parts go before their imaginary ones."""
+    """The stages' equations come apart into one for each shift. All real parts go before the imaginary ones."""
 
     shifts: Array
     of_stages: Array  # (the stages' rates and then their changes from the start, part of a mode): the residual
@@ -22,7 +22,7 @@ class Norms(NamedTuple):
 
     weights: Array
     parts: Array
-    count: int  # type: ignore[assignment]
+    number: int  # of parts
 
 
 class Corrector:

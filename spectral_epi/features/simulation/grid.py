@@ -13,7 +13,7 @@ from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.system import System
 
 _MOST_UNKNOWNS = 150_000
-_ROUGH, _TOO_ROUGH = 0.03, 0.15  # a new mesh halves the panels that are above the first, once any is above the second
+_ROUGH, _TOO_ROUGH = 0.05, 0.25  # a new mesh halves the panels that are above the first, once any is above the second
 _ALLOWED = 5.0  # times the bound on a size: sizes are integrals, and far more accurate than the field at each age
 
 
@@ -33,6 +33,8 @@ class Grid:
         self._people, space = self.space.people, self.space
         self._owners = np.tile(np.arange(problem.width), tree.mesh.panels)
         self._panel_weights = self._people.sum(axis=2) * importance
+        self._counted = tree.divisible * (self._people.size < _MOST_UNKNOWNS) / _ALLOWED
+        self._counted[-1] *= not space.lumped
         weights, shape, count = space.people_in_state, space.field_shape, problem.width + problem.layout.amounts
         weights[: math.prod(shape)].reshape(shape)[:] *= importance[: shape[0], space.components, None]
         parts = np.broadcast_to(
@@ -52,9 +54,9 @@ class Grid:
 
     def roughness(self, field: Array, bounds: Array) -> Array:
         """Each panel's error over its bound; zero where it cannot be halved."""
-        errors = (self.mesh.tails(field) * self._panel_weights / bounds[: field.shape[-2]]).max(axis=-1)
-        errors[..., -1] *= not self.space.lumped
-        return errors / _ALLOWED * self.tree.divisible * (self._people.size < _MOST_UNKNOWNS)
+        last = np.abs(self.mesh.element.to_coefficients[-2:] @ field.reshape(-1, field.shape[-1]).T)
+        errors = (last[0] + last[1]).reshape(field.shape[:-1]) * (self._panel_weights / bounds[: field.shape[-2]])
+        return errors.swapaxes(-1, -2).copy().max(axis=-2) * self._counted
 
     def changes(self, field: Array, bounds: Array) -> tuple[Array, Array] | None:
         """The panels to halve, which are rough or about to meet a front, and the pairs that it has left behind.

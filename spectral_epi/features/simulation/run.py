@@ -31,8 +31,7 @@ from .outcomes import outcome_bounds
 from .start import Start
 from .timetable import Interval
 
-_NEWTON_IN_ALL = 0.3  # times the tolerance: what Newton's method leaves adds up, so steps share this by their lengths
-_NEWTON = 2e-4, 5e-3  # the least and the most for one step
+_NEWTON = 2e-4, 2e-2  # what Newton's method leaves adds up, so a step has its share of the tolerance, within these
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
 _NO_PAIRS = np.empty(0, dtype=int)
@@ -112,10 +111,8 @@ class Run:
 
     def _trend(self) -> tuple[float, float]:
         """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
-        infected, state = self.infected, self.state[None]
-        masses = self.grid.masses(state)[0]
-        sick = masses[infected].sum()
-        if self.interval.importing or not 0 < sick < _RARE * masses.sum():
+        infected, masses = self.infected, self.grid.masses(self.state)
+        if self.interval.importing or not 0 < (sick := masses @ infected) < _RARE * masses.sum():
             return 0.0, np.inf
         now = self.system.at_times(self.interval.inside(np.array(self.time)))
         growth = float(self.grid.masses(now.rate(self.field[None], self.amounts[None]))[0, infected].sum() / sick)
@@ -136,7 +133,7 @@ class Run:
             return self._sizes(states[::STAGES])
 
         guess = predicted(self.state, length, self._past)
-        newton = min(max(_NEWTON_IN_ALL * length / (self.end - self.start.time), _NEWTON[0]), _NEWTON[1]) * self.tol
+        newton = min(max(length / (self.end - self.start.time), _NEWTON[0]), _NEWTON[1]) * self.tol
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
@@ -187,7 +184,7 @@ class Run:
             elif step.error <= self.tol:
                 if self.time == self.interval.begin:  # what follows one jump is much like what follows the next
                     self._first_length = max(self.length, self._first_length * (end == self.interval.end))
-                self._accept(step.fields, end, growth)
+                self._accept(step.fields, sizes, end, growth)
                 return
         raise AccuracyError(f"No step could be taken at time {self.time:.6g}.")
 
@@ -213,19 +210,20 @@ class Run:
         )
         return states
 
-    def _accept(self, states: Array, end: float, growth: float) -> None:
+    def _accept(self, states: Array, sizes: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
-        emptied = infected & (self.grid.masses(states[-1]) < 0)  # what is left there is rounding
+        masses = self.grid.masses(states[-1])
+        kept = ~infected | (masses >= 0)  # what is left in the others is rounding
         length, self.time, scale = end - self.time, end, (self.depth, self.log_size)
-        self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 - emptied))
-        masses = self.grid.masses(self.state)
+        self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 * kept))
+        masses *= kept
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
             self.field /= size
             self.log_size += np.log(size)
             masses[:width] /= size
-        if not self.interval.importing and (sick := masses[infected].sum()):
+        if not self.interval.importing and (sick := masses[infected].sum()) and (self.depth or sick < _LINEAR):
             self._rescale(min(self.depth + np.log(sick / _LINEAR), 0.0))
-        sizes = self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth)
+        sizes = self._sizes(self.state[None]) + 1e-2 * sizes * (not growth and not self.depth)
         self._past = None
         if not growth and scale == (self.depth, self.log_size):
             terms = terms_of(states)

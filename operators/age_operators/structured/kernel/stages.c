@@ -13,27 +13,30 @@ typedef struct {
     num *field, *u; /* (panel, position, node), and the same for one panel */
     num *carried;   /* (position), twice */
     num *integrals, *channels;
+    num *closure; /* the factors of the characteristic matrix */
     char *batches;
     idx *like;  /* (panel, group): the panel whose factors it uses */
     char *fed;  /* (panel, slot, position): whether the input is not zero */
     char *seen; /* and the same for the outputs */
     char *live; /* (position) */
-    size_t bytes;
+    size_t bytes, batch_bytes;
 } Work;
 
 static Work work_in(const Stages *s, char *memory) {
     const Shifted *t = s->shifted;
     idx w = t->width, n = t->size;
-    size_t numbers = (t->panels + 1) * w * n + 2 * w + s->integrals + s->pools + s->rank;
+    size_t numbers = (t->panels + 1) * w * n + 2 * w + s->integrals + s->rank + s->rank * s->rank;
     size_t factors = t->panels * batch_bytes(t), tables = t->panels * t->groups * sizeof(idx);
     Work k = {.bytes = numbers * sizeof(num) + factors + tables + (t->panels * (s->ins + s->outs) + 1) * w};
+    k.batch_bytes = batch_bytes(t);
     if (!memory) return k;
     k.field = (num *)memory;
     k.u = k.field + t->panels * w * n;
     k.carried = k.u + w * n;
     k.integrals = k.carried + 2 * w;
-    k.channels = k.integrals + s->integrals + s->pools;
-    k.batches = (char *)(k.channels + s->rank);
+    k.channels = k.integrals + s->integrals;
+    k.closure = k.channels + s->rank;
+    k.batches = (char *)(k.closure + s->rank * s->rank);
     k.like = (idx *)(k.batches + factors);
     k.fed = k.batches + factors + tables;
     k.seen = k.fed + t->panels * s->ins * w;
@@ -66,7 +69,7 @@ static int same_equations(const Shifted *t, idx first, idx last, idx one, idx ot
 static void factor_panels(const Shifted *t, const Work *k) {
     enum { RECENT = 64 }; /* factors that are searched for equal ones */
     idx n = t->size, recent[RECENT];
-    size_t bytes = batch_bytes(t);
+    size_t bytes = k->batch_bytes;
     num shift;
     for (idx mode = 0; mode < MODES; mode++) put(&shift, mode, t->shifts + mode * PARTS);
     for (idx panel = 0; panel < t->panels; panel++) {
@@ -98,9 +101,10 @@ static int any(const double *values, idx count, idx stride) {
 
 /* Solve on one panel. u (position, node) comes with the sources, times h, and `live` flags those that are not zero.
  * `carried` comes with the inflows, and leaves with the outflows. */
-INLINED void cross(const idx n, const Shifted *t, const Work *k, idx panel, num *restrict u, num *restrict carried) {
+INLINED void cross(const idx n, const Shifted *restrict t, const Work *restrict k, idx panel, num *restrict u,
+                   num *restrict carried) {
     idx w = t->width;
-    size_t bytes = batch_bytes(t);
+    size_t bytes = k->batch_bytes;
     for (idx g = 0; g < t->groups; g++) {
         idx first = t->starts[g], last = t->starts[g + 1];
         Batch b = batch_of(t, k, bytes, panel, g);
@@ -122,7 +126,9 @@ INLINED void cross(const idx n, const Shifted *t, const Work *k, idx panel, num 
         else
             solve_group(t, &b, first, last, u, 0);
         for (idx i = first; i < last; i++) {
-            carried[i] = contracted(n, u + i * n, t->trace);
+            num sums[2] = {0}; /* two, so that neither waits long for itself */
+            UNROLLED for (idx r = n - 1; r >= 0; r--) sums[r % 2] = add_scaled(sums[r % 2], u[i * n + r], splat(t->trace[r]));
+            carried[i] = add(sums[0], sums[1]);
             k->live[i] = 1;
         }
     }
@@ -199,8 +205,28 @@ INLINED void map_panel(const idx n, const Stages *s, const Work *k, idx panel, n
     }
 }
 
+/* Factor I - K from the integrals (channel, integral) of the responses. No pivots are chosen, so channels that are
+ * smaller by hundreds of digits keep their own. A pivot near zero only makes Newton's method fail, and the step shorter. */
+static void factor_closure(const Stages *s, const Work *k, const num *sums) {
+    idx rank = s->rank;
+    memset(k->closure, 0, rank * rank * sizeof(num));
+    for (idx i = 0; i < rank; i++) k->closure[i * (rank + 1)] = real(splat(1));
+    for (idx pool = 0; pool < s->pools; pool++)
+        for (idx mode = 0; mode < MODES; mode++)
+            put(k->closure + s->pool_index[pool] * (rank + 1), mode, s->shifted->shifts + mode * PARTS);
+    for (idx j = 0; j < rank; j++)
+        for (idx i = 0; i < rank; i++) {
+            num sum = k->closure[j * rank + i];
+            if (s->direct) sum.re -= s->direct[i * rank + j];
+            for (idx y = 0; y < s->integrals; y++)
+                sum = add_scaled(sum, sums[j * s->integrals + y], splat(-s->mixing[i * s->integrals + y]));
+            k->closure[j * rank + i] = sum;
+        }
+    factor_block(rank, k->closure);
+}
+
 /* Each channel's response is carried through the maps of the panels in turn. */
-static int factor(Stages *s, double *integrals) {
+static int factor(Stages *s) {
     const Shifted *t = s->shifted;
     idx w = t->width, n = t->size, height = w + s->outs, columns = w + s->ins;
     size_t numbers = s->rank * (w + s->integrals) + (columns + 1) * height;
@@ -215,13 +241,13 @@ static int factor(Stages *s, double *integrals) {
     for (idx channel = 0; channel < s->rank; channel++)
         for (idx i = 0; i < w; i++) states[channel * w + i] = real(splat(s->inflow[t->order[i] * s->rank + channel]));
     for (idx panel = 0; panel < t->panels; panel++) {
-        for (idx i = 0; i < w; i++) {
-            for (idx slot = 0; slot < s->ins; slot++)
-                k.fed[(panel * s->ins + slot) * w + i] = s->acting[s->input_index[panel * s->ins + slot]] &&
-                                                         any(s->inputs + (panel * w + t->order[i]) * n * s->ins + slot, n, s->ins);
-            for (idx row = panel * s->outs; row < (panel + 1) * s->outs; row++)
-                k.seen[row * w + i] = any(s->outputs + (row * w + t->order[i]) * n, n, 1);
+        for (idx slot = 0, row = panel * s->ins; slot < s->ins; slot++, row++) {
+            int acts = s->direct || any(s->mixing + s->input_index[row] * s->integrals, s->integrals, 1);
+            for (idx i = 0; i < w; i++)
+                k.fed[row * w + i] = acts && any(s->inputs + (panel * w + t->order[i]) * n * s->ins + slot, n, s->ins);
         }
+        for (idx row = panel * s->outs; row < (panel + 1) * s->outs; row++)
+            for (idx i = 0; i < w; i++) k.seen[row * w + i] = any(s->outputs + (row * w + t->order[i]) * n, n, 1);
         FOR_SIZE(map_panel, s, &k, panel, map, rows)
         for (idx channel = 0; channel < s->rank; channel++) {
             num *state = states + channel * w;
@@ -237,13 +263,12 @@ static int factor(Stages *s, double *integrals) {
             if (!reached) continue;
             memcpy(state, image, w * sizeof(num));
             for (idx slot = 0; slot < s->outs; slot++) {
-                num *sum = sums + s->output_index[panel * s->outs + slot] * s->rank + channel;
+                num *sum = sums + channel * s->integrals + s->output_index[panel * s->outs + slot];
                 *sum = add(*sum, image[w + slot]);
             }
         }
     }
-    for (idx mode = 0; mode < MODES; mode++)
-        for (idx e = 0; e < s->integrals * s->rank; e++, integrals += PARTS) take(integrals, sums + e, mode);
+    factor_closure(s, &k, sums);
     release(states);
     return 0;
 }
@@ -284,7 +309,7 @@ INLINED void correct_nodes(const idx n, const Stages *stages, const Correction *
     const Shifted *t = s->shifted;
     Work k = work_in(s, s->memory);
     idx w = t->width, length = t->panels * w * n, size = length + s->pools;
-    memset(k.carried, 0, (2 * w + s->integrals + s->pools + s->rank) * sizeof(num));
+    memset(k.carried, 0, (2 * w + s->integrals + s->rank) * sizeof(num));
     memset(k.live, 1, w);
     memset(c->norms, 0, c->part_count * sizeof(num));
     for (idx panel = 0; panel < t->panels; panel++) {
@@ -299,10 +324,11 @@ INLINED void correct_nodes(const idx n, const Stages *stages, const Correction *
             *sum = add(*sum, observed(n, s, &k, panel, slot, u));
         }
     }
-    for (idx pool = 0; pool < s->pools; pool++) k.integrals[s->integrals + pool] = residual(c, size, length + pool);
-    for (idx j = 0; j < s->integrals + s->pools; j++)
+    for (idx pool = 0; pool < s->pools; pool++) k.channels[s->pool_index[pool]] = residual(c, size, length + pool);
+    for (idx y = 0; y < s->integrals; y++)
         for (idx i = 0; i < s->rank; i++)
-            k.channels[i] = add(k.channels[i], product(loaded(c->closure + (j * s->rank + i) * 2 * MODES), k.integrals[j]));
+            k.channels[i] = add_scaled(k.channels[i], k.integrals[y], splat(s->mixing[i * s->integrals + y]));
+    solve_block(s->rank, k.closure, k.channels);
     for (idx pool = 0; pool < s->pools; pool++) update(c, size, length + pool, k.channels[s->pool_index[pool]]);
     for (idx i = 0; i < w; i++) {
         k.carried[i] = (num){0};

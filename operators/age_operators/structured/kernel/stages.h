@@ -13,8 +13,9 @@ typedef struct {
     const double *inputs;  /* (panel, component, node, slot) */
     const double *outputs; /* (panel, slot, component, node), without weights */
     const double *inflow;  /* (component, channel) */
+    const double *mixing;  /* (channel, integral) */
+    const double *direct;  /* (channel, channel), or null */
     const idx *input_index, *output_index, *pool_index;
-    const idx *acting; /* (channel): zero if nothing feeds it, so that its inputs may be left out */
     void *memory; /* the factors, and room to work */
 } Stages;
 
@@ -22,7 +23,6 @@ typedef struct {
 typedef struct {
     const double *to_modes;   /* (rate and then change of each stage, real and then imaginary part of each mode) */
     const double *from_modes; /* (part of a mode, row) */
-    const double *closure;    /* (integral and then pool, channel, part of a mode): the channels that each gives */
     const double *rates;      /* (stage, entry) */
     const double *weights;    /* (entry), in the norms */
     const idx *parts;         /* (entry): which norm it counts in */
@@ -32,8 +32,7 @@ typedef struct {
 } Correction;
 
 typedef struct {
-    /* Also gives the integrals of the response to each channel (mode, integral, channel). -1 if memory runs out. */
-    int (*factor)(Stages *, double *integrals);
+    int (*factor)(Stages *); /* -1 if memory runs out */
     int (*correct)(const Stages *, const Correction *);
     /* sums[member, index[row, slot]] += weights[row, slot] . values[member, row], which are `length` long. */
     int (*sums)(idx members, idx rows, idx slots, idx length, idx count, const double *weights, const idx *index,

@@ -20,8 +20,8 @@ static PyObject *stages(PyObject *self, PyObject *args) {
     int status = 0;
     PyObject *shifted, *a[8];
     Handle *transport;
-    if (!PyArg_ParseTuple(args, "O(LOO)(LOO)(LOO)(LO)(LO)", &shifted, &ins, a, a + 1, &outs, a + 2, a + 3, &rank, a + 4,
-                          a + 7, &pools, a + 5, &integrals, a + 6) ||
+    if (!PyArg_ParseTuple(args, "O(LOO)(LOO)O(LO)(LL)OO", &shifted, &ins, a, a + 1, &outs, a + 2, a + 3, a + 4, &pools,
+                          a + 5, &rank, &integrals, a + 6, a + 7) ||
         !(transport = PyCapsule_GetPointer(shifted, NULL)))
         return NULL;
     StagesHandle *h = calloc(1, sizeof(StagesHandle));
@@ -39,10 +39,10 @@ static PyObject *stages(PyObject *self, PyObject *args) {
     s->outputs = borrow(b, a[2], t->panels * outs * t->width * t->size, 0);
     s->output_index = borrow_indices(b, a[3], t->panels * outs, 0, integrals);
     s->inflow = borrow(b, a[4], t->width * rank, 0);
-    s->acting = borrow_indices(b, a[7], rank, 0, 2);
     s->pool_index = borrow_indices(b, a[5], pools, 0, rank);
-    double *result = borrow(b, a[6], 2 * MODES * integrals * rank, 1);
-    RUN(b, status, h->routines->factor(s, result));
+    s->mixing = borrow(b, a[6], rank * integrals, 0);
+    s->direct = a[7] == Py_None ? NULL : borrow(b, a[7], rank * rank, 0);
+    RUN(b, status, h->routines->factor(s));
     PyObject *capsule = b->failed ? NULL : status ? PyErr_NoMemory() : PyCapsule_New(h, "stages", destroy_stages);
     if (!capsule) discard_stages(h);
     return capsule;
@@ -51,9 +51,9 @@ static PyObject *stages(PyObject *self, PyObject *args) {
 static PyObject *correct(PyObject *self, PyObject *args) {
     long long parts;
     int status = 0;
-    PyObject *capsule, *a[8];
+    PyObject *capsule, *a[7];
     StagesHandle *h;
-    if (!PyArg_ParseTuple(args, "(OOOOOOL)OOO", &capsule, a, a + 1, a + 2, a + 3, a + 4, &parts, a + 5, a + 6, a + 7) ||
+    if (!PyArg_ParseTuple(args, "(OOOOOL)OOO", &capsule, a, a + 1, a + 2, a + 3, &parts, a + 4, a + 5, a + 6) ||
         !(h = PyCapsule_GetPointer(capsule, "stages")))
         return NULL;
     const Stages *s = &h->stages;
@@ -62,12 +62,11 @@ static PyObject *correct(PyObject *self, PyObject *args) {
     Correction c = {.part_count = parts};
     c.to_modes = borrow(&b, a[0], 2 * STAGES * 2 * MODES, 0);
     c.from_modes = borrow(&b, a[1], 2 * MODES * 2 * MODES, 0);
-    c.closure = borrow(&b, a[2], (s->integrals + s->pools) * s->rank * 2 * MODES, 0);
-    c.weights = borrow(&b, a[3], size, 0);
-    c.parts = borrow_indices(&b, a[4], size, 0, parts);
-    c.rates = borrow(&b, a[5], STAGES * size, 0);
-    c.states = borrow(&b, a[6], (STAGES + 1) * size, 1);
-    c.norms = borrow(&b, a[7], parts * 2 * MODES, 1);
+    c.weights = borrow(&b, a[2], size, 0);
+    c.parts = borrow_indices(&b, a[3], size, 0, parts);
+    c.rates = borrow(&b, a[4], STAGES * size, 0);
+    c.states = borrow(&b, a[5], (STAGES + 1) * size, 1);
+    c.norms = borrow(&b, a[6], parts * 2 * MODES, 1);
     RUN(&b, status, h->routines->correct(s, &c));
     return finish(&b, status);
 }
