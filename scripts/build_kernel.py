@@ -21,7 +21,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "operators" / "age_operators" / "structured"
 
-_FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-strict-aliasing", "-Wall"]
+_FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-strict-aliasing", "-Wall", "-Wno-psabi"]
 _BASELINE = {"baseline": ["-DLANES=2"]}
 _X86 = {"avx2": ["-DLANES=4", "-mavx2", "-mfma"], "avx512": ["-DLANES=8", "-mavx512f", "-mfma"]}
 # For each set of instructions: the source, the parts of a number (two if complex), and the end of the routines' name.

@@ -5,7 +5,8 @@ import pytest
 from scipy.linalg import eigvals, expm
 from scipy.special import lambertw
 
-from age_operators.evolution.radau import radau_step
+from age_operators.evolution.radau import predicted, radau_step
+from age_operators.evolution.stages import Norms
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.spectrum.counting import COUNT_SIZE, Counter
@@ -100,5 +101,6 @@ def test_lumping_constant_rates_gives_their_differential_equation(seed, age):
 def test_a_radau_step_carries_the_pools():
     operator = delay_equation(np.linspace(0, 1, 3), -0.3, -1.0)
     start = np.ones(operator.state_shape)
-    step = radau_step(operator.apply, operator, start, 0.01, lambda change, _: np.abs(change).max(), 1e-13)
+    norms = Norms(start, np.arange(start.size), start.size)
+    step = radau_step(operator.apply, operator, predicted(start, 0.01, None), 0.01, norms, lambda _: start, 1e-13)
     assert step.fields[-1] == pytest.approx(expm(0.01 * assembly.to_dense(operator)) @ start, abs=1e-11)

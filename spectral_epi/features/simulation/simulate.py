@@ -44,10 +44,10 @@ _MOST_PERIODS = 100_000
 
 def _first_tolerance(problem: Problem, start: Start, tol: float, given: bool) -> float:
     """`given` is whether the start is a user's densities."""
+    # The error is taken as twice the distance between the runs, which is often near half of the cruder one's tolerance.
     # A jump in age doubles the steps for each digit of a run's tolerance, yet leaves far less error than that.
     if (given and len(start.edges)) or (problem.schedule and problem.schedule.rounds):
         return 0.7 * float(np.clip(100 * tol, 1e-5, 1e-3))
-    # The error is taken as twice the distance between the runs, which is often near half of the cruder one's tolerance.
     return float(np.clip(0.7 * tol * start.strictness, 1e-9, 1e-3))
 
 

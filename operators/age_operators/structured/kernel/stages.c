@@ -1,8 +1,7 @@
 /* The modes of a step lie in the lanes, so a solve is one pass through the panels. It is compiled once for each set of
  * vector instructions, under the name NAME. */
 #undef LANES
-#define LANES 4
-#pragma GCC diagnostic ignored "-Wpsabi" /* narrower instructions take a vector in halves; none leaves this file */
+#define LANES 4 /* narrower instructions take a vector in halves */
 #pragma GCC diagnostic ignored "-Wunused-function"
 #include "panels.h"
 #include "stages.h"
