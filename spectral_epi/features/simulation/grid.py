@@ -1,6 +1,5 @@
 """The mesh of a run: the equations on it, how errors are weighed, and where it should change."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,11 +9,21 @@ from age_operators.evolution.stages import Norms
 from age_operators.mesh.bisection import Bisected
 from age_operators.structured.sums import weighted_sums
 from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.spaces.space import Space
 from spectral_epi.equations.system import System
 
 _MOST_UNKNOWNS = 150_000
 _ROUGH, _TOO_ROUGH = 0.05, 0.25  # a new mesh halves the panels that are above the first, once any is above the second
 _ALLOWED = 5.0  # times the bound on a size: sizes are integrals, and far more accurate than the field at each age
+
+
+def _norms(space: Space, importance: Array) -> Norms:
+    """Of the errors in a state, for each compartment and then each pool."""
+    weights, count = space.people_in_state, space.problem.width + space.problem.layout.amounts
+    (panels, _, size), (components, amounts) = space.field_shape, space.of_parts(np.arange(count))
+    of_field = importance[:panels, components].repeat(size)
+    weights[: len(of_field)] *= of_field
+    return Norms(weights, np.concatenate([np.tile(components.repeat(size), panels), amounts]), count)
 
 
 class Grid:
@@ -35,12 +44,7 @@ class Grid:
         self._panel_weights = self._people.sum(axis=2) * importance
         self._counted = tree.divisible * (self._people.size < _MOST_UNKNOWNS) / _ALLOWED
         self._counted[-1] *= not space.lumped
-        weights, shape, count = space.people_in_state, space.field_shape, problem.width + problem.layout.amounts
-        weights[: math.prod(shape)].reshape(shape)[:] *= importance[: shape[0], space.components, None]
-        parts = np.broadcast_to(
-            space.spread(np.arange(count)), shape if math.prod(shape) == len(weights) else len(weights)
-        )
-        self.norms = Norms(weights, parts.ravel(), count)  # of errors, by compartment and then pool
+        self.norms = _norms(space, importance)
 
     def masses(self, states: Array) -> Array:
         """Of the compartments, and then the pools."""
