@@ -12,15 +12,18 @@
 
 typedef int64_t idx;
 
-/* Memory that is aligned for any vector. */
-#ifdef _WIN32
-#include <malloc.h>
-static inline void *allocate(size_t bytes) { return _aligned_malloc(bytes + 1, 64); }
-static inline void release(void *memory) { _aligned_free(memory); }
-#else
-static inline void *allocate(size_t bytes) { return aligned_alloc(64, (bytes / 64 + 1) * 64); }
-static inline void release(void *memory) { free(memory); }
-#endif
+/* Memory that is aligned for any vector, with its offset in the byte before it. glibc's aligned_alloc cannot fit a
+ * request into a freed block of the same size, so that a block for each step in time would add up to gigabytes. */
+static inline void *allocate(size_t bytes) {
+    unsigned char *memory = malloc(bytes + 65);
+    if (!memory) return NULL;
+    size_t offset = 64 - (uintptr_t)memory % 64;
+    memory[offset - 1] = offset;
+    return memory + offset;
+}
+static inline void release(void *memory) {
+    if (memory) free((unsigned char *)memory - ((unsigned char *)memory)[-1]);
+}
 
 /* z - T for each member. The tables number the components by their position in `order`. */
 typedef struct {
