@@ -31,6 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bands", nargs="+", type=float, metavar="AGE", help="report new infections in bands with these lower limits"
     )
+    parser.add_argument("--people", type=float, metavar="N", help="scale the start to so many people")
+    parser.add_argument(
+        "--discount",
+        type=float,
+        default=0.0,
+        metavar="RATE",
+        help="discount the cumulative outcomes, as at 0.03 a year",
+    )
     parser.add_argument("--age-plot", metavar="FILE.png", help="draw new infections by age and time")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the shares against time (PNG, SVG or PDF)")
     parser.add_argument("--csv", metavar="FILE.csv", help="write the series as a table")
@@ -54,7 +62,15 @@ def run(arguments: argparse.Namespace) -> bool:
         times = np.r_[every * np.arange(np.ceil(years / every - 1e-9)), years]
     start = dict(assignment(text, "--density") for text in arguments.density or []) or arguments.start or "invasion"
     result = simulate(
-        model, years, start=start, tol=arguments.tol, times=times, bands=arguments.bands, seed=arguments.seed
+        model,
+        years,
+        start=start,
+        tol=arguments.tol,
+        times=times,
+        bands=arguments.bands,
+        seed=arguments.seed,
+        people=arguments.people,
+        discount=arguments.discount,
     )
     converged = deliver(arguments, result)
     if arguments.age_plot:

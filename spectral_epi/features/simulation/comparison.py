@@ -4,6 +4,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 
+from .cumulative import running_totals
 from .history import History
 from .outcomes import log_outcomes
 from .run import Run
@@ -26,6 +27,7 @@ class Comparison:
 
     def __init__(self, fine: Run, crude: Run) -> None:
         self.fine, self.crude, self._start = fine.history(), crude.history(), fine.start
+        self._crude_start = crude.start
         self.end = min(fine.time, crude.time)
         self._floor = fine.tol / 100 + 1e-13  # a relative error that is assumed even where the two agree
         times = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
@@ -48,6 +50,18 @@ class Comparison:
         sensitive = np.r_[self.fine.problem.infected_places, np.ones(len(self.fine.problem.outcomes))]
         alike = np.minimum(self._floor * np.where(sensitive, 50, 5), self.worst)
         return values, errors + alike * values, logs[:, -1], self._relative[steps, -1] + self._floor
+
+    def cumulative(self, discount: float) -> tuple[Array, Array]:
+        """Each outcome over the whole run, for each person at its start, and its error."""
+        begin, problem = self.fine.times[0], self.fine.problem
+        if not problem.outcomes or self.end == begin:
+            return np.zeros(len(problem.outcomes)), np.zeros(len(problem.outcomes))
+        times = np.unique(np.minimum(self.fine.times[self.fine.times > begin], self.end))
+        fine = running_totals(self.fine, self._start, discount, times)
+        crude = running_totals(self.crude, self._crude_start, discount, times)
+        alike = 50 * self._floor + problem.host.growth_error * (self.end - begin)
+        with np.errstate(invalid="ignore"):  # the greatest distance on the way, since the last may be small by chance
+            return fine[-1], _SAFETY * np.abs(fine - crude).max(axis=0) + alike * fine[-1]
 
 
 def _least_peaks(run: Run, peaks: Array) -> Array:

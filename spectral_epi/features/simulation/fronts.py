@@ -17,7 +17,7 @@ from .history import History
 from .start import Start
 
 
-def _fronts(history: History, start: Start) -> Array:
+def fronts_of(history: History, start: Start) -> Array:
     """The ages at which the last field may jump, besides those of the pulses."""
     problem, now = history.problem, history.ending.time
     entries = np.array([0.0, *(dose.age for dose in problem.pulses)])
@@ -27,8 +27,9 @@ def _fronts(history: History, start: Start) -> Array:
     timed = [dose.age for dose in problem.pulses if TIME in dose.rate.term.tree.names]
     if any(TIME in rate.term.tree.names for rate in (*problem.shares.values(), *problem.fertility.values())):
         timed.append(0.0)
-    assert problem.schedule
-    return np.concatenate([*fronts, np.add.outer(timed, now - problem.schedule.jumps(start.time, now)).ravel()])
+    if problem.schedule:
+        fronts.append(np.add.outer(timed, now - problem.schedule.jumps(start.time, now)).ravel())
+    return np.concatenate(fronts)
 
 
 def campaign_correction(history: History, start: Start, campaign: Round) -> Array | float:
@@ -47,7 +48,7 @@ def campaign_correction(history: History, start: Start, campaign: Round) -> Arra
     cutting *= np.exp(last.depth * (~problem.infected[:, None] & problem.infected))
     needed = cutting.any(axis=(1, 2, 3))
 
-    pieces = Mesh(merge(mesh.edges, _fronts(history, start), end=mesh.edges[-1]), mesh.element)
+    pieces = Mesh(merge(mesh.edges, fronts_of(history, start), end=mesh.edges[-1]), mesh.element)
     panels = mesh.panel_of(pieces.midpoints)
     ages, weights, panels = pieces.nodes[needed[panels]], pieces.weights[needed[panels]], panels[needed[panels]]
     exact = cohorts(history, start, ages.ravel(), np.full(ages.size, last.time), last.depth, last.log_size)

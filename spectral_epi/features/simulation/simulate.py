@@ -25,7 +25,7 @@ from .calibration import prepared
 from .comparison import Comparison
 from .initial import start_of
 from .periodic_start import from_periodic_state
-from .result import Simulation, first_problem, last_states, numbers_within
+from .result import Simulation, first_problem, last_states, numbers_within, unit_of
 from .resuming import resumed
 from .run import Run
 from .start import Start
@@ -39,6 +39,7 @@ _EFFORTS = 3  # on kernels whose rank is not low, each of which multiplies the c
 _PER_STEP = 8  # times that are reported, unless others are asked for
 _INHERITED = "The earlier run's error is carried on, and may grow: give that run a smaller tol."
 _SEED = 1e-6
+_MOST_DISCOUNT = 700.0  # times the length of a run: its end then counts for less than the smallest float
 _MOST_PERIODS = 100_000
 
 
@@ -112,6 +113,16 @@ def _by_name(problem: Problem, series: np.ndarray) -> list[dict[str, np.ndarray]
     return [dict(zip(own, part.T, strict=True)) for own, part in zip(names, parts, strict=True)]
 
 
+def _require_free_size(problem: Problem) -> None:
+    for force in problem.forces:
+        if force.density and force.r0 is None:
+            raise ModelError(
+                f"the force {force.name!r} acts by mass action, so another number of people would be another epidemic. "
+                "Set the size by `births` or by the start's densities, or give the force an `r0`.",
+                "people",
+            )
+
+
 def simulate(
     model: Model,
     years: float,
@@ -121,6 +132,8 @@ def simulate(
     times: Any = None,
     bands: Any = None,
     seed: float = _SEED,
+    people: float | None = None,
+    discount: float = 0.0,
     progress: bool = True,
 ) -> Simulation:
     """The shares of the compartments and the size of the population over `years`, with their errors.
@@ -133,6 +146,9 @@ def simulate(
     `tol` is relative to the peak of each compartment and outcome. `times` are where to report; by default they follow
     the steps, and include every peak and trough of the infected. `bands` are the lower limits of bands of age, and add
     the new infections in each to the outcomes. Ctrl-C returns what has been done, with `interrupted` set.
+
+    `people` is the size of the population at the start, and sets the unit of every number of people. The `cumulative`
+    outcomes are discounted to the start at the continuous rate `discount`.
     """
     require_model(model)
     Settings(tol)
@@ -141,6 +157,11 @@ def simulate(
         raise ModelError(f"{describe(years)} is not a length of time. Give a positive number, such as 100.", "years")
     if not is_number(seed) or not 1e-200 <= seed <= 1:
         raise ModelError(f"{describe(seed)} is not a share. Give a number above 0 and at most 1, such as 1e-6.", "seed")
+    if people is not None and not (is_number(people) and 1e-100 < people < 1e100):
+        raise ModelError(f"{describe(people)} is not a number of people. Give a positive one, such as 1e6.", "people")
+    if not is_number(discount) or not 0 <= discount * years <= _MOST_DISCOUNT:
+        limit = f"from 0 to {_MOST_DISCOUNT / years:.3g}, such as {min(0.03, 3 / years):.2g}"
+        raise ModelError(f"{describe(discount)} is not a rate of discount for this run. Give one {limit}.", "discount")
     earlier = last_states(start) if isinstance(start, Simulation) else None
     now = earlier[0].ending.time if earlier else 0.0
     end = now + float(years)
@@ -156,6 +177,8 @@ def simulate(
     prepare = cache(lambda effort: prepared(model, settings, effort, (now, end), reference))
     with computation("simulate", model.file, shown=progress):
         problem, threshold = prepare(0)
+        if people is not None:
+            _require_free_size(problem)
         if earlier:  # each of the two runs goes on from its own end, so that the errors go on too
             cruder, begin = (resumed(problem, *earlier[:2], last) for last in (earlier[2], earlier[0].ending))
             first = max(earlier[2].tol, min(tol, 1e-3))
@@ -179,7 +202,13 @@ def simulate(
     shares, amounts, outcomes = _by_name(problem, values)
     share_errors, pool_errors, outcome_errors = _by_name(problem, errors)
     with np.errstate(over="ignore"):
-        population = host.births * host.size * np.exp(log_size + host.growth_rate * times)
+        at_start = np.exp(found.fine.logs(np.array([now]))[1][0] + host.growth_rate * now) * host.births * host.size
+        unit = people / at_start if people else unit_of(start) if earlier else 1.0
+        population = unit * host.births * host.size * np.exp(log_size + host.growth_rate * times)
+        totals, total_errors = (
+            dict(zip(model.outcomes, (unit * at_start * own).tolist(), strict=True))
+            for own in found.cumulative(discount)
+        )
     return Simulation(
         model,
         begin.account,
@@ -200,4 +229,8 @@ def simulate(
         pool_error=pool_errors,
         outcomes=outcomes,
         outcome_error=outcome_errors,
+        cumulative=totals,
+        cumulative_error=total_errors,
+        discount=float(discount),
+        _unit=float(unit),
     )
