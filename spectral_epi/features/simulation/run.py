@@ -1,11 +1,21 @@
 """One pass through time at one accuracy, with steps and a mesh that follow the solution."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.evolution.radau import STAGES, RadauStep, radau_step, scheme
+from age_operators.evolution.radau import (
+    STAGES,
+    LengthControl,
+    Past,
+    RadauStep,
+    predicted,
+    radau_step,
+    scheme,
+    terms_of,
+)
 from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
@@ -14,16 +24,25 @@ from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edg
 from spectral_epi.equations.outcomes import outcome_values
 from spectral_epi.equations.problem import Problem
 
+from .fronts import campaign_correction
 from .grid import Grid
 from .history import Ending, History, Record, infected_channels, infected_outcomes
 from .outcomes import outcome_bounds
 from .start import Start
 from .timetable import Interval
 
-_NEWTON = 2e-4  # times the tolerance: what Newton's method leaves adds up over thousands of steps
+_NEWTON = 2e-4, 2e-2  # what Newton's method leaves adds up, so a step has its share of the tolerance, within these
 _RARE = 1e-12  # below this share the infected are followed relative to their own exponential trend
 _LINEAR = 1e-60  # below this they act on nothing, so they can be rescaled to keep them from underflow
 _NO_PAIRS = np.empty(0, dtype=int)
+
+
+def _floors(problem: Problem) -> tuple[Array, Array]:
+    """Matrices on the masses. The first adds to each that is not infected a hundredth of all the people, or of all the
+    pools. The second gives to each that is infected a thousandth of all infected people."""
+    infected, people = problem.infected_places, np.arange(len(problem.infected_places)) < problem.width
+    alike = ~infected[:, None] & (people[:, None] == people)
+    return np.eye(len(people)) + 1e-2 * alike, 1e-3 * (infected[:, None] & infected & people)
 
 
 def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
@@ -41,6 +60,8 @@ class Run:
     def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float) -> None:
         self.problem, self.scales, self.tol, self.end = problem.with_(renewing=True), scales, tol, end
         self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
+        self._past: Past | None = None
+        self._control = LengthControl(tol)
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
         self._jumps = np.append(problem.schedule.jumps(start.time, end) if problem.schedule else [], end)
@@ -48,7 +69,7 @@ class Run:
         self.fastest = fastest_rate(problem)
         self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(4 - np.log10(tol)), 7, 18))
-        self.infected = problem.infected_places
+        self.infected, self._floors = problem.infected_places, _floors(problem)
         pieces = first_edges(problem, size, tol / 30)
         edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
         edges, pieces = (merge(own, start.edges, end=problem.host.end) for own in (edges, pieces))
@@ -73,24 +94,25 @@ class Run:
         return self.space.pack(self.field, self.amounts)
 
     def _remesh(self, halved: Array, pairs: Array = _NO_PAIRS) -> None:
-        tree, self.field = self.grid.tree.changed(self.field, halved, pairs)
+        terms, amounts = self.space.unpack(self._past.terms if self._past else self.state[None][:0])
+        tree, changed = self.grid.tree.changed(np.concatenate([self.field, *terms], axis=1), halved, pairs)
+        fields = changed.reshape(len(changed), 1 + len(terms), *self.field.shape[1:]).swapaxes(0, 1).copy()
         self._use(tree)
+        self.field, self._past = (
+            fields[0],
+            self._past and self._past._replace(terms=self.space.pack(fields[1:], amounts)),
+        )
 
     def _sizes(self, states: Array) -> Array:
         """What each compartment's errors are measured against. A trough of any depth sets the next peak's time."""
-        masses, infected = self.grid.masses(np.abs(states)).max(axis=0), self.infected
-        width = self.problem.width
-        sick, totals = masses[:width][infected[:width]].sum(), np.full(len(masses), masses[:width].sum())
-        totals[width:] = masses[width:].sum()
-        filling = 1e-3 * sick * np.exp((self.interval.begin - self.time) * self.fastest)  # some may start empty
-        return masses + np.where(infected, filling, 1e-2 * totals) + 1e-250
+        masses, (of_all, of_sick) = self.grid.masses(np.abs(states)).max(axis=0), self._floors
+        filling = math.exp((self.interval.begin - self.time) * self.fastest)  # some may start empty
+        return of_all @ masses + filling * (of_sick @ masses) + 1e-250
 
     def _trend(self) -> tuple[float, float]:
         """The growth rate of the infected while they are rare, and the longest step over which it may be used."""
-        infected, state = self.infected, self.state[None]
-        masses = self.grid.masses(state)[0]
-        sick = masses[infected].sum()
-        if self.interval.importing or not 0 < sick < _RARE * masses.sum():
+        infected, masses = self.infected, self.grid.masses(self.state)
+        if self.interval.importing or not 0 < (sick := masses @ infected) < _RARE * masses.sum():
             return 0.0, np.inf
         now = self.system.at_times(self.interval.inside(np.array(self.time)))
         growth = float(self.grid.masses(now.rate(self.field[None], self.amounts[None]))[0, infected].sum() / sick)
@@ -98,8 +120,8 @@ class Run:
         return growth, (min(room, 80.0) if growth > 0 and self.depth else room) / (abs(growth) + 1e-30)
 
     def _attempt(self, length: float, growth: float) -> RadauStep | None:
-        discounts, state = growth * self.infected, self.state
-        factors = self.space.spread(np.exp(np.outer(scheme().times * length, discounts)))
+        discounts = growth * self.infected
+        factors = self.space.spread(np.exp(np.outer(scheme().times * length, discounts))) if growth else 1.0
         stages = self.system.at_times(self.interval.inside(self.time + scheme().times * length))
 
         def rate(states: Array) -> Array:
@@ -107,20 +129,17 @@ class Run:
                 return stages.rate(*self.space.unpack(states))
             return stages.rate(*self.space.unpack(states * factors)) / factors - self.space.spread(discounts) * states
 
-        sizes, last = np.empty(0), np.inf
+        def sizes(states: Array) -> Array:
+            return self._sizes(states[::STAGES])
 
-        def norm(change: Array, states: Array) -> float:
-            nonlocal sizes, last
-            if not last < 0.02:  # after that the sizes have settled
-                sizes = self._sizes(states[::STAGES])
-            last = float((self.grid.masses(np.abs(change), weighted=True) / sizes).max())
-            return last
-
+        guess = predicted(self.state, length, self._past)
+        newton = min(max(length / (self.end - self.start.time), _NEWTON[0]), _NEWTON[1]) * self.tol
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
-                jacobian = self.system.at_times(self.time + length / 2).jacobian(*self.space.unpack(state), discounts)
-                return radau_step(rate, jacobian, state, length, norm, max(_NEWTON * self.tol, 1e-14))
+                middle = self.space.unpack(np.maximum(guess[(STAGES + 1) // 2], 0))
+                jacobian = self.system.at_times(self.time + length / 2).jacobian(*middle, discounts)
+                return radau_step(rate, jacobian, guess, length, self.grid.norms, sizes, max(newton, 1e-14))
         except np.linalg.LinAlgError:
             return None
 
@@ -133,14 +152,16 @@ class Run:
     def _begin_interval(self) -> None:
         interval = Interval(self.problem, self.time, float(self._jumps[self._jumps.searchsorted(self.time, "right")]))
         infected, self.interval, self.length = self.problem.infected, interval, self._first_length
+        self._past, self._control = None, LengthControl(self.tol)
         if interval.campaigns and not self.records:
             self._record(np.repeat(self.state[None], STAGES + 1, axis=0), self.time, 0.0)
         matrices = [campaign.matrix(self.grid.mesh.nodes) for campaign in interval.campaigns]
         if interval.importing or any(matrix[..., infected[:, None] & ~infected].any() for matrix in matrices):
             self._rescale(0.0)
-        for matrix in matrices:
+        for k, matrix in enumerate(matrices):
+            correction = 0.0 if k else campaign_correction(self.history(), self.start, interval.campaigns[0])
             cured = np.exp(self.depth * (~infected[:, None] & infected))
-            self.field = self.space.jump(matrix * cured, self.field)
+            self.field = self.space.jump(matrix * cured, self.field) + correction
 
     def advance(self) -> None:
         """Take one step."""
@@ -155,8 +176,7 @@ class Run:
             if step is None:
                 self.length = length / 2
                 continue
-            factor = np.clip(0.8 * (self.tol / (step.error + 1e-300)) ** (1 / STAGES), 0.2, 3.0)
-            self.length = length * min(factor, 7.5 / step.iterations)
+            self.length = self._control.after(step, length)
             sizes, fields = self._sizes(step.fields), self.space.unpack(step.fields)[0]
             roughness = self.grid.roughness(fields[[STAGES // 2, -1]], self.tol * sizes).max(axis=0)
             if roughness.max() > 3 and step.error < 30 * self.tol:
@@ -164,7 +184,7 @@ class Run:
             elif step.error <= self.tol:
                 if self.time == self.interval.begin:  # what follows one jump is much like what follows the next
                     self._first_length = max(self.length, self._first_length * (end == self.interval.end))
-                self._accept(step.fields, end, growth)
+                self._accept(step.fields, sizes, end, growth)
                 return
         raise AccuracyError(f"No step could be taken at time {self.time:.6g}.")
 
@@ -173,7 +193,10 @@ class Run:
         rule, interval = scheme(), self.interval
         elapsed = (end - self.time) * np.r_[0.0, rule.times]
         trend, during = np.exp(growth * elapsed)[:, None], self.system.at_times(interval.inside(self.time + elapsed))
-        masses, states = self.grid.masses(states), states * self.space.spread(trend**self.infected)
+        masses, states = (
+            self.grid.masses(states),
+            states * self.space.spread(trend**self.infected) if growth else states,
+        )
         (fields, amounts), vanishing = self.space.unpack(states), infected_outcomes(self.problem)
         x = during.channels(fields, amounts)
         outcomes = outcome_values(during, x, fields) / trend**vanishing
@@ -187,22 +210,26 @@ class Run:
         )
         return states
 
-    def _accept(self, states: Array, end: float, growth: float) -> None:
+    def _accept(self, states: Array, sizes: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
-        emptied = infected & (self.grid.masses(states[-1]) < 0)  # what is left there is rounding
-        self.time = end
-        self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 - emptied))
-        masses = self.grid.masses(self.state)
+        masses = self.grid.masses(states[-1])
+        kept = ~infected | (masses >= 0)  # what is left in the others is rounding
+        length, self.time, scale = end - self.time, end, (self.depth, self.log_size)
+        self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 * kept))
+        masses *= kept
         if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
             self.field /= size
             self.log_size += np.log(size)
             masses[:width] /= size
-        if not self.interval.importing and (sick := masses[infected].sum()):
+        if not self.interval.importing and (sick := masses[infected].sum()) and (self.depth or sick < _LINEAR):
             self._rescale(min(self.depth + np.log(sick / _LINEAR), 0.0))
-        sizes = self._sizes(self.state[None]) + 1e-2 * self._sizes(states[:1]) * (not growth and not self.depth)
-        halved, pairs = self.grid.changes(self.field, self.tol * sizes)
-        if halved.any() or 10 * len(pairs) > len(halved):  # a new mesh is not worth a few panels
-            self._remesh(halved, pairs)
+        sizes = self._sizes(self.state[None]) + 1e-2 * sizes * (not growth and not self.depth)
+        self._past = None
+        if not growth and scale == (self.depth, self.log_size):
+            terms = terms_of(states)
+            self._past = Past(length, terms, (self.grid.masses(np.abs(terms)) / sizes).max(axis=1))
+        if changes := self.grid.changes(self.field, self.tol * sizes):
+            self._remesh(*changes)
 
     def history(self) -> History:
         state = self.grid.mesh, self.field.copy(), self.amounts.copy(), self.space.masses(self.field)
