@@ -17,6 +17,7 @@ from ..arrays import Array, concatenated
 from ..mesh.panels import Mesh
 from . import solve
 from .solve import TransportSolver
+from .sums import weighted_sums
 from .transport import Implicit, Transport, explicit
 
 _FACTORING, _PER_MAP = 3.3, 1.2  # a factorisation, and each column of a map with its composition, in solves; measured
@@ -363,6 +364,12 @@ def unpack(state: Array, field_shape: tuple[int, int, int], pools: int) -> tuple
 def integrate(weighted_outputs: Array, index: Array, mixing: Array, field: Array) -> Array:
     """mixing @ the integrals of one field, or (member, channel) for a batch."""
     panels, slots, width, size = weighted_outputs.shape
+    if field.ndim == 4 and field.dtype == weighted_outputs.dtype == float:
+        rows, values = (
+            weighted_outputs.reshape(panels, slots, width * size),
+            field.reshape(len(field), panels, width * size),
+        )
+        return weighted_sums(rows, index, values, mixing.shape[1]) @ mixing.T
     columns = field.reshape(math.prod(field.shape[:-3]), panels, width * size).transpose(1, 2, 0)
     parts = weighted_outputs.reshape(panels, slots, width * size) @ columns
     return (mixing[:, index.ravel()] @ parts.reshape(index.size, columns.shape[2])).T.reshape(

@@ -100,9 +100,18 @@ class Host:
         spanning = breaks.searchsorted(mesh.edges[1:] * (1 - 1e-12)) > breaks.searchsorted(
             mesh.edges[:-1] * (1 + 1e-12), side="right"
         )
-        if spanning.any():
-            values[spanning] = mesh.projection(self.discounted, self.edges)[spanning, 0]
+        keys = {k: (mesh.element.size, *mesh.edges[k : k + 2].tolist()) for k in np.flatnonzero(spanning).tolist()}
+        if any(key not in self._projections for key in keys.values()):
+            projected = mesh.projection(self.discounted, self.edges)[:, 0]
+            self._projections.update({key: projected[k].copy() for k, key in keys.items()})
+        for k, key in keys.items():
+            values[k] = self._projections[key]
         return values
+
+    @cached_property
+    def _projections(self) -> dict[tuple[float, ...], Array]:
+        """By nodes and edges. A mesh that follows a solution keeps most of its panels from one step to the next."""
+        return {}
 
     def integral(self, function: Function) -> float:
         mesh = self.quadrature()

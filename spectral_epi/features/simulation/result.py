@@ -59,6 +59,10 @@ class Simulation(Result):
     pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
     outcomes: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # per person
     outcome_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
+    cumulative: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)  # people, over the whole run
+    cumulative_error: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)
+    discount: float = field(default=0.0, kw_only=True)  # the rate at which those are discounted to its start
+    _unit: float = field(default=1.0, repr=False, kw_only=True)  # the people that one of the model's stands for
 
     @property
     def infected(self) -> np.ndarray:
@@ -95,7 +99,7 @@ class Simulation(Result):
         """
         ages, times, values, shape = self._cohorts(ages, time)
         host = self._history.problem.host
-        stable = host.births * host.discounted(ages) * np.exp(host.growth_rate * times)[:, None]
+        stable = self._unit * host.births * host.discounted(ages) * np.exp(host.growth_rate * times)[:, None]
         return self._by_name((values * stable[..., None]).reshape(-1, values.shape[-1]), shape)
 
     def profile_at(self, ages: Any, time: Any = None) -> dict[str, Any]:
@@ -152,11 +156,19 @@ class Simulation(Result):
         if 0 < peak < len(self.time) - 1:
             finding += f" The greatest at the times reported is {most}, at time {self.time[peak]:.3g}."
         title = f"{self.model.name}, from {self.start}"
-        return [finding, Section(title, rows, headings=True), *warning_notes(self.warnings)]
+        parts: list[Part] = [finding, Section(title, rows, headings=True)]
+        if totals := [(name, Estimate(total, self.cumulative_error[name])) for name, total in self.cumulative.items()]:
+            discounted = f", discounted at the rate {self.discount:g}" if self.discount else ""
+            parts.append(Section(f"Outcomes over the whole run, in people{discounted}", totals))
+        return [*parts, *warning_notes(self.warnings)]
 
 
 def history_of(run: Simulation) -> History:
     return run._history  # noqa: SLF001
+
+
+def unit_of(run: Simulation) -> float:
+    return run._unit  # noqa: SLF001
 
 
 def first_problem(run: Simulation) -> Problem:
