@@ -1,7 +1,7 @@
 import argparse
 import sys
 
-from .common import add_model_arguments, deliver, load_model, require_outputs
+from .common import add_model_arguments, deliver, load_model, number, require_outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -9,6 +9,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--parameter", required=True, metavar="NAME", help="the parameter to vary")
     parser.add_argument(
         "--range", required=True, nargs=2, type=float, metavar=("LO", "HI"), help="its least and greatest values"
+    )
+    parser.add_argument(
+        "--second",
+        nargs=3,
+        metavar=("NAME", "LO", "HI"),
+        help="follow the bifurcations in this parameter too; --plot and --csv then give the curves",
     )
     parser.add_argument("--plot", metavar="FILE.png", help="draw the diagram (PNG, SVG or PDF)")
     parser.add_argument("--outcome", metavar="NAME", help="draw this outcome, and not the share infected")
@@ -25,5 +31,7 @@ def run(arguments: argparse.Namespace) -> bool:
         named(model.outcomes, arguments.outcome)
         if not arguments.plot:
             print("spectral-epi: --outcome has no effect without --plot. --json has every outcome.", file=sys.stderr)
-    diagram = continuation(model, arguments.parameter, arguments.range, tol=arguments.tol, method=arguments.method)
+    second = arguments.second and (arguments.second[0], [number(text, "--second") for text in arguments.second[1:]])
+    options = {"second": second, "tol": arguments.tol, "method": arguments.method}
+    diagram = continuation(model, arguments.parameter, arguments.range, **options)
     return deliver(arguments, diagram, outcome=arguments.outcome)

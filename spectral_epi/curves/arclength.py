@@ -2,18 +2,47 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Failure
-from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, correct, turning
+from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, correct, past_corner, turning
 
 from .axis import LENGTH
 from .curve import Curve, Point, Trial
 
 _AT_END = 1e-9  # a position this near an end of its axis is on it
 _LANDING_TOL, _LANDING_MISS = 1e-6, 0.2  # the last step may be too short to have an angle, so its miss is judged
+_CORNER = 1e-2  # a curve that cannot be followed this far has a corner, if it can have one
+_SAG = 0.12  # the furthest that a curve is from the middle of a step's chord, as a share of its length
+
+
+class Placed:
+    """For a dataclass that holds a point of a curve, in coordinates that may be its own."""
+
+    point: CurvePoint
+
+    def gap_to(self, other: Any) -> Array:
+        return other.point.x - self.point.x
+
+    def distance_to(self, other: Any) -> float:
+        """Along this point's tangent."""
+        return float(self.gap_to(other) @ (self.point.tangent * self.point.metric))
+
+    def reversed(self) -> Self:
+        return replace(self, point=replace(self.point, tangent=-self.point.tangent))  # type: ignore[type-var]
+
+    def lies_between(self, before: Self, after: Self) -> bool:
+        return near_chord(before.gap_to(self), before.gap_to(after), before.point.metric)
+
+
+def near_chord(offset: Array, chord: Array, metric: Array) -> bool:
+    """Whether a point is on a step of a curve. Both vectors are from the start of the step."""
+    length = chord**2 @ metric
+    share = np.clip(offset @ (chord * metric) / (length + 1e-300), 0, 1)
+    return bool((offset - share * chord) ** 2 @ metric < _SAG**2 * length * 4 * share * (1 - share) + 1e-10)
 
 
 class Arclength(Curve[Point, CurvePoint]):
@@ -51,7 +80,18 @@ class Arclength(Curve[Point, CurvePoint]):
         point = self.on_curve(here)
         return replace(point, x=point.x + length * point.tangent)
 
+    def has_corners(self, here: Point) -> bool:
+        """Whether the Jacobian of the equations may jump."""
+        return False
+
     def correct(self, here: Point, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
+        trial = self._smoothly(here, guess, length)
+        if (trial and trial.error <= 1) or length > _CORNER or not self.has_corners(here):
+            return trial
+        beyond = past_corner(self.equations(here), self.on_curve(here), length, min(self.tolerance(here, length), 1e-6))
+        return Trial(beyond, 3 * length, 0.0) if beyond else trial
+
+    def _smoothly(self, here: Point, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
         if (normal := self.active_bound(guess)) is not None:
             if isinstance(new := correct(self.equations(here), guess.x, normal, guess.metric, _LANDING_TOL), Failure):
                 return new

@@ -1,10 +1,14 @@
 """The range of a parameter, as a coordinate along a curve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from age_operators.arrays import Array
+
 LENGTH = 6.0  # of a parameter's range, in units of a factor e in the other unknowns
+_ROUNDING = 1e-14  # of the range
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class Axis:
 
     def value(self, position: float) -> float:
         share = position / LENGTH
-        if share in (0, 1):
-            return self.hi if share else self.lo
+        if min(abs(share), abs(share - 1)) < _ROUNDING:  # the model may not be valid beyond an end
+            return self.hi if share > 0.5 else self.lo
         return float(
             self.lo * (self.hi / self.lo) ** share if self.logarithmic else self.lo + share * (self.hi - self.lo)
         )
@@ -34,3 +38,15 @@ class Axis:
 
     def where(self, position: float) -> str:
         return f"{self.name} = {self.value(position):.6g}"
+
+
+def values_at(axes: Sequence[Axis], point: Array) -> Array:
+    """Of the parameters, whose positions are the last of the point's unknowns."""
+    return np.array([axis.value(position) for axis, position in zip(axes, point[-len(axes) :], strict=True)])
+
+
+def inwards(directions: Array, positions: Array) -> Array:
+    """Each direction or its opposite, whichever leads away from the nearest end of an axis."""
+    k = np.abs(positions - LENGTH / 2).argmax()
+    outwards = directions[:, k - len(positions)] * (positions[k] - LENGTH / 2) > 0
+    return np.where(outwards[:, None], -directions, directions)

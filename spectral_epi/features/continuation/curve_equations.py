@@ -1,8 +1,8 @@
-"""Follow a fold or a Hopf point in two parameters: the steady-state equations and one more."""
+"""A fold, a Hopf point or an invasion in two parameters: the steady-state equations and one more."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,126 +10,151 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.convergence import Round, converge
 from age_operators.failure import Failure
-from age_operators.mesh.panels import split
-from age_operators.newton import CurvePoint, Equations, correct
+from age_operators.mesh.panels import merge, panels_in, split
+from age_operators.newton import CurvePoint, correct
 from age_operators.spectrum.eigenpair import newton
+from age_operators.structured.operator import StructuredOperator
 from spectral_epi.base.errors import AccuracyError
-from spectral_epi.curves.axis import LENGTH
-from spectral_epi.curves.curve import Limit, Stop
-from spectral_epi.curves.follow import follow
-from spectral_epi.curves.steps import StepControl
+from spectral_epi.base.estimate import Estimate
+from spectral_epi.curves.axis import LENGTH, inwards, values_at
 from spectral_epi.equations.discretization import MAX_NODES
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.nearby import moved_edges
+from spectral_epi.steady.newton import carry
 
-from .family_curve import FAINT, FIRST_STEP, FamilyCurve, FamilyPoint
+from .family_curve import FamilyPoint
+from .samples import Sample
 
-_NUDGE = 1e-5  # for the slope of the test, which is known to about 1e-10
-_DRIFT = 0.3  # an eigenvalue that has moved by more than this share of itself may be another one
-_NEAR_ZERO = 2e-3  # a curve ends this far from where its frequency vanishes; much nearer, the nudge would cross it
+NUDGE = 1e-5  # for the slope of the condition, which is known to about 1e-10
+DRIFT = 0.3  # an eigenvalue that has moved by more than this share of itself may be another one
+OFF_CURVE = 1e-3  # a point at which the condition is greater is of another nature
+_ABSENT = 0.1  # a force whose coordinate is this near to that of zero is zero
 
 
-@dataclass(eq=False)
+def _nearest_zero(matrix: Array) -> float:
+    eigenvalues = np.linalg.eigvals(matrix)
+    return float(eigenvalues[np.abs(eigenvalues).argmin()].real) if len(matrix) else np.inf
+
+
+@dataclass(frozen=True, eq=False)
 class Augmented:
-    """`z` is the eigenvalue on the axis, updated as it is followed; None for a fold."""
+    """`kind` is "fold", "hopf" or "transcritical". At a Hopf point, `z` is near the eigenvalue on the axis."""
 
     family: Family
-    z: complex | None
+    kind: str
+    z: complex = 0j
 
-    def test(self, point: Array) -> float:
-        family = self.family
-        if self.z is None:
-            eigenvalues = np.linalg.eigvals(family.coords.equations(family.system(point), point[:-2])[1])
-            return float(eigenvalues[np.abs(eigenvalues).argmin()].real)
-        snapshot, age = family.snapshot(point), family.problem.host.mean_age
-        generator = snapshot.generator(snapshot.implicit(), family.problem.deflation)
-        pair = newton(snapshot.system.space.with_tail(generator), self.z, 0.0, max(1 / age, 0.05 * abs(self.z)))
-        if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > _DRIFT * abs(self.z):
+    def _absent(self, point: Array) -> Array:
+        return self.family.coords.absent(point, _ABSENT) & (self.kind == "transcritical")
+
+    def snapshot(self, point: Array) -> Snapshot:
+        """With whatever is absent exactly zero."""
+        family, system = self.family, self.family.system(point)
+        x = family.coords.cleaned(family.coords.without(point[:-2], self._absent(point)))
+        return system.at(carry(x, family.problem, system.problem))
+
+    def generator(self, point: Array) -> StructuredOperator:
+        snapshot = self.snapshot(point)
+        return snapshot.system.space.with_tail(snapshot.generator(snapshot.implicit(), self.family.problem.deflation))
+
+    def at(self, point: Array) -> Augmented:
+        """With the eigenvalue of that point."""
+        if self.kind != "hopf":
+            return self
+        trust = max(1 / self.family.problem.host.mean_age, 0.05 * abs(self.z))
+        pair = newton(self.generator(point), self.z, 0.0, trust)
+        if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > DRIFT * abs(self.z):
             raise AccuracyError("The eigenvalue was lost.")
-        self.z = pair.value
-        return pair.value.real * age
+        return replace(self, z=pair.value)
 
-    def equations(self, point: Array) -> tuple[Array, Array]:
-        """The test is differenced only within the surface of steady states, which has two dimensions."""
+    def condition(self, point: Array) -> tuple[float, Augmented]:
+        """The function that vanishes on the curve, and these equations `at` the point."""
+        family = self.family
+        if self.kind == "hopf":
+            return (there := self.at(point)).z.real * family.problem.host.mean_age, there
+        if self.kind == "fold":
+            return _nearest_zero(family.coords.equations(family.system(point), point[:-2])[1]), self
+        snapshot = self.snapshot(point)
+        invaders = np.flatnonzero(snapshot.x[snapshot.system.layout.reproduced] == 0)
+        return _nearest_zero(snapshot.equations()[1][np.ix_(invaders, invaders)]), self
+
+    def surface(self, point: Array) -> tuple[Array, Array]:
+        """The steady-state equations. Those of an invader are singular at its threshold, so it is held at zero."""
         residual, jacobian = self.family.equations(point)
         if not np.isfinite(residual).all():
             raise AccuracyError("The steady-state equations are not finite.")
-        on_surface = point - np.linalg.lstsq(jacobian, residual)[0]
-        directions, value = np.linalg.svd(jacobian)[2][-2:], self.test(on_surface)
-        slopes = np.array([self.test(on_surface + _NUDGE * direction) - value for direction in directions]) / _NUDGE
-        return np.r_[residual, value], np.vstack([jacobian, slopes @ directions])
+        absent = self._absent(point)
+        forces, rows = np.exp(point[: len(absent)]), np.flatnonzero(absent)
+        residual[rows] = (point - self.family.coords.without(point, absent))[rows]
+        jacobian[rows] = np.eye(len(point))[rows]
+        jacobian[rows, : len(absent)] -= forces / forces.sum()
+        return residual, jacobian
+
+    def equations(self, point: Array) -> tuple[Array, Array]:
+        """The condition is differenced only within the surface of steady states, which has two dimensions."""
+        residual, jacobian = self.surface(point)
+        free = np.r_[np.ones(len(point) - 2), np.abs(point[-2:] - LENGTH / 2) < LENGTH / 2 - NUDGE]
+        on_surface = point - np.linalg.lstsq(jacobian * free, residual)[0] * free
+        directions, (value, there) = inwards(np.linalg.svd(jacobian)[2][-2:], point[-2:]), self.condition(on_surface)
+        slopes = np.array([there.condition(on_surface + NUDGE * step)[0] - value for step in directions]) / NUDGE
+        gradient = slopes @ directions
+        return np.r_[residual, value + gradient @ (point - on_surface)], np.vstack([jacobian, gradient])
 
 
 @dataclass(frozen=True, eq=False)
 class Node(FamilyPoint):
-    """A converged point of the curve."""
+    """A converged point of the curve. Its family has the rough degree."""
 
     values: Array
     errors: Array
-    z: complex | None
+    rough: Augmented
+    fine: Augmented
+    lyapunov: Estimate | None = None
+    others: Sample | None = None  # at a Hopf point: the counted eigenvalues, without the pair on the axis
 
     @property
     def frequency(self) -> float:
-        return abs(self.z.imag) if self.z else 0.0
+        return abs(self.fine.z.imag)
+
+    @property
+    def has_invader(self) -> bool:
+        """Whether something that is absent has the invasion number one."""
+        return abs(replace(self.fine, kind="transcritical").condition(self.point.x)[0]) < OFF_CURVE
 
 
-def converged_node(old: Family, guess: CurvePoint, z: complex | None) -> Node | Failure:
-    """Converge the point at two degrees, in the plane normal to the tangent of the `guess`."""
-    settings, ranges = old.discretization.settings, np.array([axis.hi - axis.lo for axis in old.axes])
-    discretization = old.threshold(guess.x).discretization
+Slide = Callable[[Augmented, CurvePoint], tuple[CurvePoint, Array]]  # along the curve; with the parameters' errors
+
+
+def converged_node(
+    old: Augmented, guess: CurvePoint, slide: Slide | None = None, more_edges: Iterable[float] = ()
+) -> Node | Failure:
+    """Converge the point at two degrees, in the plane normal to the tangent of the `guess`, or where it slides to."""
+    axes, settings = old.family.axes, old.family.discretization.settings
+    discretization, ranges = old.family.threshold(guess.x).discretization, np.array([own.hi - own.lo for own in axes])
 
     def on(edges: Array) -> Round[Node] | Failure:
-        rough = Augmented(family := Family(discretization, old.axes, edges, "rough"), z)
-        fine = Augmented(Family(discretization, old.axes, edges, "fine"), z)
-        normal = family.direction_from(old, guess)
-        first = correct(rough.equations, family.point_from(old, guess.x), normal, family.metric, 1e-8)
-        if isinstance(first, Failure):
-            return first
-        if isinstance(second := correct(fine.equations, first.x, normal, family.metric, 1e-8), Failure):
-            return second
-        fine.test(second.x)  # which leaves the eigenvalue of the point itself
-        values, cruder = (np.array(list(family.values(point.x).values())) for point in (second, first))
-        errors = np.abs(values - cruder) + 1e-11 * (np.abs(values) + ranges / 100)
+        family = Family(discretization, axes, edges, "rough")
+        x, normal, near = family.point_from(old.family, guess.x), family.direction_from(old.family, guess), old
+        found = []
+        for own in (family, Family(discretization, axes, edges, "fine")):
+            near = replace(near, family=own)
+            if isinstance(point := correct(near.equations, x, normal, family.metric, 1e-8), Failure):
+                return point
+            point, doubt = slide(near.at(point.x), point) if slide else (point, np.zeros(2))
+            x, near = point.x, near.at(point.x)
+            found.append((near, values_at(axes, x)))
+        (rough, cruder), (fine, values) = found
+        errors, sizes = np.abs(values - cruder) + 1e-11 * (np.abs(values) + ranges / 100), np.maximum(np.abs(values), 1)
         room = 40 * len(edges) * settings.sizes["fine"] <= MAX_NODES
         return Round(
-            Node(family, second, values, errors, fine.z),
-            (errors / np.maximum(np.abs(values), 1)).max(),
-            settings.tol,
-            f"{len(edges) - 1} panels",
+            Node(family, point, values, errors + doubt, rough, fine),
+            (errors / sizes).max(),
+            max(settings.tol, 2 * (doubt / sizes).max()),
+            panels_in(edges),
             lambda: on(split(edges, 2)) if room else None,
         )
 
-    start = on(moved_edges(old.edges, old.problem, discretization.problem))
+    edges = merge(old.family.edges, more_edges, end=old.family.edges[-1])
+    start = on(moved_edges(edges, old.family.problem, discretization.problem))
     return start if isinstance(start, Failure) else converge("A point of the curve", start).value
-
-
-class TwoParameterCurve(FamilyCurve[Node]):
-    axes = 2
-    control = StepControl(shortest=_NEAR_ZERO / 10, most=600)
-
-    def equations(self, here: Node) -> Equations:
-        return lambda x: Augmented(here.family, here.z).equations(x)
-
-    def longest(self, here: Node) -> float:
-        return min(super().longest(here), LENGTH / 12)
-
-    def converged(self, here: Node, point: CurvePoint) -> Node | Failure:
-        bound = self.active_bound(point)
-        return converged_node(here.family, point if bound is None else replace(point, tangent=bound), here.z)
-
-
-def _while_oscillating(path: Sequence[Node]) -> float:
-    """The square of the frequency passes through zero where the pair of eigenvalues meets on the real axis."""
-    if len(path) < 2 or (fall := path[-2].frequency ** 2 - path[-1].frequency ** 2) <= 0:
-        return np.inf
-    distance = path[-2].distance_to(path[-1]) * path[-1].frequency ** 2 / fall
-    return 0.0 if distance < _NEAR_ZERO else 1.5 * _DRIFT * distance  # the frequency falls by a little under _DRIFT
-
-
-def _while_endemic(path: Sequence[Node]) -> float:
-    return 0.0 if path[-1].family.coords.amplitude(path[-1].point.x) < FAINT else np.inf
-
-
-def trace(start: Node) -> Iterator[Node | Stop]:
-    limits = [Limit("disease-free", _while_endemic), Limit("zero frequency", _while_oscillating)]
-    return follow(TwoParameterCurve(), start, FIRST_STEP, limits=limits)

@@ -12,12 +12,15 @@ import numpy as np
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.analysis.conversion import growth_rate_of, outcomes_of, prevalence_errors
+from spectral_epi.base.errors import ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
+from spectral_epi.curves.arclength import near_chord
 from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.curves.curve import Stop, attempt
 from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
+from spectral_epi.equations.problem import bind
 from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.search.states import kind_of
@@ -25,6 +28,7 @@ from spectral_epi.steady.spectrum.stability import Stability, stability
 
 from .events import bracketed
 from .periodic.diagram import periodic_diagram
+from .plane import plane
 from .result import Bifurcation, Branch, BranchPoint, Diagram, amounts_of, bifurcation_at, shares_of, solution_at
 from .samples import Sample, sample_of
 from .starts import searches
@@ -68,9 +72,7 @@ def _passes_through(branch: list[Sample | Bifurcation], equilibrium: Equilibrium
             chord, offset = (
                 before.family.point_of(state.fine) - before.point.x for state in (after.equilibrium, equilibrium)
             )
-            length = chord**2 @ before.point.metric
-            share = np.clip(offset @ (chord * before.point.metric) / (length + 1e-300), 0, 1)
-            if (offset - share * chord) ** 2 @ before.point.metric < 0.12**2 * length * 4 * share * (1 - share) + 1e-10:
+            if near_chord(offset, chord, before.point.metric):
                 return True
     return False
 
@@ -182,26 +184,8 @@ def _distinct(points: Iterable[Bifurcation]) -> tuple[Bifurcation, ...]:
     return tuple(sorted(kept, key=lambda point: point.parameter.value))
 
 
-def continuation(
-    model: Model,
-    parameter: str,
-    bounds: Any,
-    *,
-    tol: float | None = None,
-    method: str = "chebyshev",
-    progress: bool = True,
-) -> Diagram:
-    """Every branch of steady states as `parameter` runs over `bounds` (lo, hi), with its stability and bifurcations.
-
-    For a model with a `period` the branches are of periodic states, and period doublings and tori are located too.
-    `tol` is 1e-9 by default, or 1e-7 with a period. Ctrl-C returns what has been found, with `interrupted` set.
-    """
-    require_model(model)
-    require_effective(model, parameter)
-    axis, interrupted = Axis(parameter, *interval(bounds, "range")), False
-    settings = Settings(tol := tolerance_for(model, tol), method)
-    if model.period is not None and varies_in_time(model):
-        return periodic_diagram(model, axis, tol, progress)
+def _steady_diagram(model: Model, axis: Axis, settings: Settings, progress: bool) -> Diagram:
+    parameter, tol, interrupted = axis.name, settings.tol, False
     with computation("continue", model.file, shown=progress, unit="points") as tick:
         work = _Work(Trivial(model, axis, settings), tick)
         warnings = cautions(work.trivial.threshold(axis.value(LENGTH)).discretization.problem)
@@ -231,3 +215,45 @@ def continuation(
         )
     notes = tuple(dict.fromkeys(warnings + failures))
     return Diagram(model, parameter, (axis.lo, axis.hi), tuple(branches), points, notes, not failures, interrupted)
+
+
+def _second_axis(model: Model, first: Axis, second: Any) -> Axis:
+    if not (isinstance(second, tuple | list) and len(second) == 2 and isinstance(second[0], str)):
+        raise ModelError('give a name and a range, such as ("gamma", (2, 10)).', "second")
+    if second[0] == first.name:
+        raise ModelError(f"{first.name!r} is the first parameter. Give another.", "second")
+    require_effective(model, second[0])
+    axis = Axis(second[0], *interval(second[1], "second"))
+    for value in (axis.lo, axis.hi):
+        bind(model.with_parameters({axis.name: value}))
+    return axis
+
+
+def continuation(
+    model: Model,
+    parameter: str,
+    bounds: Any,
+    *,
+    second: tuple[str, Any] | None = None,
+    tol: float | None = None,
+    method: str = "chebyshev",
+    progress: bool = True,
+) -> Diagram:
+    """Every branch of steady states as `parameter` runs over `bounds` (lo, hi), with its stability and bifurcations.
+
+    With `second`, a name and its (lo, hi), the bifurcations are followed through the box of the two parameters, and the
+    result also has `curves`, `codim2` and `regions`.
+    For a model with a `period` the branches are of periodic states, and period doublings and tori are located too.
+    `tol` is 1e-9 by default, or 1e-7 with a period. Ctrl-C returns what has been found, with `interrupted` set.
+    """
+    require_model(model)
+    require_effective(model, parameter)
+    axis, settings = Axis(parameter, *interval(bounds, "range")), Settings(tolerance_for(model, tol), method)
+    if model.period is not None and varies_in_time(model):
+        if second is not None:
+            raise ModelError("the cycles of a model with a period are followed in one parameter. Use sweep.", "second")
+        return periodic_diagram(model, axis, settings.tol, progress)
+    if second is None:
+        return _steady_diagram(model, axis, settings, progress)
+    axes, along = (axis, _second_axis(model, axis, second)), partial(_steady_diagram, settings=settings, progress=False)
+    return plane(_steady_diagram(model, axis, settings, progress), axes, settings, along, progress)

@@ -7,19 +7,24 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from age_operators.arrays import EPS, Array
 from age_operators.convergence import Round, converge
-from age_operators.mesh.panels import merge, split
+from age_operators.failure import Failure
+from age_operators.mesh.panels import merge, panels_in, split
 from age_operators.newton import CurvePoint, along, corner, correct
 from age_operators.spectrum.eigenpair import newton
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.curves.axis import LENGTH
 from spectral_epi.curves.curve import attempt, required
 from spectral_epi.curves.events import Crossing, zero_within
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.spectrum.loops import Root, edges_of
 
+from .normal_form import between_degrees, first_lyapunov
 from .result import Bifurcation, bifurcation_at
 from .samples import Sample, solve_at
 
@@ -28,8 +33,10 @@ _log = logging.getLogger(__name__)
 Test = Callable[[Family, CurvePoint], complex]  # its real part vanishes at the event
 Located = tuple[CurvePoint, complex, float, float]  # a point, the test there, and the errors in position and frequency
 
+_LYAPUNOV_TOL = 1e-7  # relative; its differences leave little more
 
-def _tracker(root: Root, z: complex) -> Test:
+
+def tracker(root: Root, z: complex) -> Test:
     """The eigenvalue in the same loop of feedback as `root` that is nearest to the last one found, or at first to z."""
     step = root.loop.counter.step(0.0)
 
@@ -76,6 +83,26 @@ def _secant(family: Family, start: CurvePoint, test: Test, fold: bool) -> Locate
     return points[-1], values[-1], remaining * abs(points[-1].tangent[-1]), remaining * abs(slope.imag)
 
 
+def _lyapunov(family: Family, x: Array, value: Estimate, z: complex) -> Estimate:
+    """The second harmonic may need a finer mesh than the Hopf point. That point's own error is included."""
+    axis, tol = family.axes[0], max(family.discretization.settings.tol, _LYAPUNOV_TOL)
+
+    def at(own: Family, x: Array) -> Estimate:
+        return first_lyapunov(
+            own.snapshot(required(correct(own.equations, x, np.eye(len(x))[-1], own.metric, 1e-8)).x), z
+        )
+
+    def on(edges: Array) -> Round[tuple[Family, Estimate]]:
+        fine = at(own := replace(family, edges=edges), x)
+        found = between_degrees(fine, at(replace(own, level="rough"), x))
+        allowed = max(tol * abs(fine), 3 * fine.error)
+        return Round((own, found), found.error, allowed, panels_in(edges), lambda: on(split(edges, 2)))
+
+    own, found = converge("The first Lyapunov coefficient", on(family.edges), rounds=3).value
+    shift = (axis.position(value + value.error) - axis.position(value.value)) * (1 if x[-1] < LENGTH / 2 else -1)
+    return between_degrees(found, at(own, x + shift * np.eye(len(x))[-1])) if abs(shift) > 1e-13 else found
+
+
 def _polish(
     kind: str, coarse: Family, point: CurvePoint, locate: Callable[[Family], Located], edges: Array
 ) -> Bifurcation:
@@ -97,7 +124,10 @@ def _polish(
     family, fine, value, frequency = converge(f"The {kind} point", first, rounds=3).value
     if kind != "hopf":
         return bifurcation_at(family.snapshot(fine.x), kind, axis.name, value)
-    return bifurcation_at(family.snapshot(fine.x), kind, axis.name, value, frequency, solve_at(family, fine.x) or None)
+    equilibrium = solve_at(family, fine.x) or None
+    point = bifurcation_at(family.snapshot(fine.x), kind, axis.name, value, frequency, equilibrium)
+    lyapunov = attempt(partial(_lyapunov, family, fine.x, value, 1j * frequency.value))
+    return replace(point, lyapunov=None if isinstance(lyapunov, Failure) else lyapunov)
 
 
 def _bracket(before: Sample, after: Sample) -> Estimate:
@@ -157,4 +187,4 @@ def crossing_between(before: Sample, after: Sample, root: Root, end: complex) ->
     """`root` is the eigenvalue at `before`, and `end` what it has become at `after`."""
     kind, ends = "hopf" if root.value.imag else "transcritical", (root.value, end)
     guess = root.value + (end - root.value) * root.value.real / (root.value.real - end.real)
-    return Crossing(kind, ends, lambda: _locate(kind, before, after, _tracker(root, guess), ends, edges_of(root)))
+    return Crossing(kind, ends, lambda: _locate(kind, before, after, tracker(root, guess), ends, edges_of(root)))

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Self, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import CurvePoint
-from spectral_epi.curves.arclength import Arclength
+from spectral_epi.curves.arclength import Arclength, Placed
 from spectral_epi.curves.curve import End, Stop, Trial
 from spectral_epi.steady.family import Family
 
@@ -22,19 +22,12 @@ _BOUNDARY = 0.1  # a curve ends within this length of a negative force or share 
 
 
 @dataclass(frozen=True, eq=False)
-class FamilyPoint:
+class FamilyPoint(Placed):
     family: Family  # centred here
     point: CurvePoint
 
     def gap_to(self, other: FamilyPoint) -> Array:
         return self.family.point_from(other.family, other.point.x) - self.point.x
-
-    def distance_to(self, other: FamilyPoint) -> float:
-        """Along this point's tangent."""
-        return float(self.gap_to(other) @ (self.point.tangent * self.point.metric))
-
-    def reversed(self) -> Self:
-        return replace(self, point=replace(self.point, tangent=-self.point.tangent))
 
 
 Point = TypeVar("Point", bound=FamilyPoint)

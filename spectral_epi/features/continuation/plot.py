@@ -11,7 +11,7 @@ from spectral_epi.base.style import VERDICT_COLOURS, axes, label, legend
 from .labels import label_curves
 
 if TYPE_CHECKING:
-    from .result import BifurcationCurve, Diagram, SpecialPoint
+    from .result import Diagram, SpecialPoint
 
 _DASHES = {"stable": "-", "unstable": "--", "undecided": ":"}
 _MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "period-doubling": "v", "torus": "p"}
@@ -50,25 +50,4 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
     ax.set(xlabel=label(result.name), ylabel=share if outcome is None else label(outcome))
     legend(ax)
     label_curves(ax, named)
-    return ax
-
-
-def curve(result: BifurcationCurve, ax: Any = None) -> Any:
-    """A curve of folds or Hopf points in the plane of two parameters. Over a stability map, it keeps the map's axes."""
-    from matplotlib.patheffects import withStroke
-
-    ax, names = axes(ax), [label(name) for name in result.names]
-    order = slice(None, None, -1 if [ax.get_ylabel(), ax.get_xlabel()] == names else 1)
-    ax.plot(
-        *result.values.T[order],
-        "-" if result.kind == "hopf" else "--",
-        color="black",
-        path_effects=[withStroke(linewidth=3.2, foreground="white")],
-        label=f"{result.kind.replace('hopf', 'Hopf')} curve",
-        scalex=not ax.collections,
-        scaley=not ax.collections,
-        zorder=5,
-    )
-    ax.set(xlabel=names[order][0], ylabel=names[order][1])
-    legend(ax)
     return ax

@@ -11,8 +11,8 @@ from spectral_epi.base.documents import document, members, plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
-from spectral_epi.base.result import Result, Table, by_columns, by_records, pairs, with_errors
-from spectral_epi.base.summary import Note, Part, Section, counted, listed, warning_notes
+from spectral_epi.base.result import Result, Table, by_records, pairs, with_errors
+from spectral_epi.base.summary import Note, Part, Section, counted, warning_notes
 from spectral_epi.equations.outcomes import outcomes_at
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model
@@ -20,7 +20,13 @@ from spectral_epi.model.pools import infected_share
 from spectral_epi.model.programmes import named
 from spectral_epi.steady.equilibrium import Equilibrium
 
-from .plot import curve, diagram
+from .normal_form import NORMALISATION, criticality
+from .plot import diagram
+
+_BORN = {
+    "supercritical": " Small cycles lie on the side where they grow.",
+    "subcritical": " Small unstable cycles lie on the side where they die away.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +57,21 @@ class SpecialPoint(Result):
 
 @dataclass(frozen=True, eq=False)
 class Bifurcation(SpecialPoint):
-    """Its `kind` is "transcritical", "fold" or "hopf". A Hopf point has an angular `frequency`."""
+    """Its `kind` is "transcritical", "fold" or "hopf". A Hopf point has an angular `frequency`.
+
+    It also has the first Lyapunov coefficient, `lyapunov`: c in dA/dt = c A**3, where A is the standard deviation in
+    time of the logarithm of the force.
+    """
 
     _snapshot: Snapshot = field(repr=False)
     _equilibrium: Equilibrium | None = field(repr=False)
     outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
+    lyapunov: Estimate | None = field(default=None, kw_only=True)
+
+    @property
+    def criticality(self) -> str | None:
+        """Of a Hopf point: "supercritical", "subcritical", or "undecided" if `lyapunov` cannot be told from zero."""
+        return criticality(self.lyapunov) if self.kind == "hopf" else None
 
     @property
     def pools(self) -> Mapping[str, float]:
@@ -73,7 +89,8 @@ class Bifurcation(SpecialPoint):
         if self.frequency is not None:
             period = 2 * np.pi / self.frequency.value
             period_text = about(Estimate(period, period * self.frequency.error / self.frequency.value))
-            return f"At {place}, oscillations of period {period_text} change between dying away and growing."
+            change = f"At {place}, oscillations of period {period_text} change between dying away and growing."
+            return change + _BORN.get(self.criticality or "", "")
         if self.kind == "fold":
             return f"At {place}, two steady states meet and vanish."
         if self.infected < 1e-9:
@@ -82,7 +99,14 @@ class Bifurcation(SpecialPoint):
 
     def _document(self) -> dict[str, Any]:
         own = members(self, "kind", "parameter", "frequency", "prevalence", "pools", "outcomes")
-        return {name: value for name, value in own.items() if value or name == "outcomes"}
+        own = {name: value for name, value in own.items() if value or name == "outcomes"}
+        if self.kind == "hopf":
+            own |= members(self, "criticality", "lyapunov") | {"normalisation": NORMALISATION}
+        return own
+
+    def __repr__(self) -> str:
+        lyapunov = "" if self.lyapunov is None else f" (first Lyapunov coefficient {self.lyapunov})"
+        return super().__repr__() + (f", {self.criticality}{lyapunov}" if self.criticality else "")
 
 
 def shares_of(snapshot: Snapshot) -> FrozenDict:
@@ -235,33 +259,3 @@ class Diagram(Result):
             Section("Bifurcations", [[point] for point in self.points]) if self.points else "",
             *warning_notes(self.warnings),
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class BifurcationCurve(Result):
-    """A fold or Hopf point followed in two parameters. Row k of `values` is within errors[k] of the curve."""
-
-    kind: str
-    names: tuple[str, str]
-    values: np.ndarray  # (point, 2)
-    errors: np.ndarray  # (point, 2)
-    frequency: np.ndarray | None
-    # Why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted".
-    ends: tuple[str, str]
-
-    def _table(self) -> Table:
-        columns = [table[:, k] for k in (0, 1) for table in (self.values, self.errors)]
-        frequency = np.full(len(self.values), np.nan) if self.frequency is None else self.frequency
-        return by_columns([*with_errors(*self.names), "frequency"], *columns, frequency)
-
-    def plot(self, ax: Any = None) -> Any:
-        return curve(self, ax)
-
-    def _summary(self) -> list[Part]:
-        change = "oscillations change between dying away and growing"
-        change = change if self.kind == "hopf" else "two steady states meet and vanish"
-        rows: list[list[object]] = [["", *self.names, "why it ends"]]
-        for name, k in (("first", 0), ("last", -1)) if len(self.values) else ():
-            rows.append([name, *map(Estimate, self.values[k], self.errors[k]), self.ends[k]])
-        title = f"{self.kind.capitalize()} curve of {counted(len(self.values), 'point')}"
-        return [f"Across this curve in {listed(self.names)}, {change}.", Section(title, rows, headings=True)]

@@ -7,10 +7,10 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
-from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, past_corner, turning
+from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, turning
 from age_operators.spectrum.roots import multiplicity
 from spectral_epi.curves.axis import LENGTH
-from spectral_epi.curves.curve import Limit, Stop, Trial
+from spectral_epi.curves.curve import Limit, Stop
 from spectral_epi.curves.events import Crossing, SignChange, Step, Unresolved
 from spectral_epi.curves.follow import follow
 from spectral_epi.curves.steps import StepControl
@@ -24,7 +24,6 @@ from .samples import Sample, sample_near
 
 _WIDEST = LENGTH / 16  # step in the parameter
 _SLOWEST = 0.3  # the parameter counts as moving at least this fast, which bounds the steps round a fold
-_CORNER = 1e-2  # a branch that cannot be followed this far has a corner, if a rate has a kink
 
 
 class _Branch(FamilyCurve[Sample]):
@@ -37,12 +36,8 @@ class _Branch(FamilyCurve[Sample]):
     def longest(self, here: Sample) -> float:
         return min(super().longest(here), _WIDEST / max(abs(here.point.tangent[-1]), _SLOWEST))
 
-    def correct(self, here: Sample, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
-        trial = super().correct(here, guess, length)
-        if (trial and trial.error <= 1) or length > _CORNER or not is_piecewise(here.family.problem):
-            return trial
-        beyond = past_corner(here.family.equations, here.point, length, min(self.tolerance(here, length), 1e-6))
-        return Trial(beyond, 3 * length, 0.0) if beyond else trial
+    def has_corners(self, here: Sample) -> bool:
+        return is_piecewise(here.family.problem)
 
     def converged(self, here: Sample, point: CurvePoint) -> Sample | Failure:
         return sample_near(here, point)
@@ -52,7 +47,7 @@ def _nearest(roots: Array, z: complex) -> int:
     return int(np.abs(roots - z).argmin())
 
 
-def _crossings(before: Sample, after: Sample, folded: bool) -> list[tuple[Root, complex]] | None:
+def matched_crossings(before: Sample, after: Sample, folded: bool) -> list[tuple[Root, complex]] | None:
     """The eigenvalues that change sides; None unless they are plain to match and explain the change in the count.
 
     A fold between the samples accounts for one real eigenvalue, which need not be matched.
@@ -119,7 +114,7 @@ def _eigenvalues(step: Step[Sample]) -> list[Crossing] | Failure:
     if _turns_corner(before, after):
         return []
     folded, separable = _folds(before, after), step.curve.control.may_separate(step.length)
-    if (crossings := _crossings(before, after, folded)) is None:
+    if (crossings := matched_crossings(before, after, folded)) is None:
         explained = folded and abs(after.unstable - before.unstable) == 1
         return [] if explained and not separable else Failure(Cause.UNCLEAR)
     if separable and any(not _turns_corner(own, before) and _may_hide_crossing(own, before, after) for own in earlier):

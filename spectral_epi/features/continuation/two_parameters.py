@@ -1,45 +1,200 @@
-"""Fold and Hopf curves in two parameters."""
+"""Start a curve of bifurcations in two parameters, and follow it both ways."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Failure
-from age_operators.newton import CurvePoint
+from age_operators.newton import CurvePoint, correct
 from spectral_epi.analysis.arguments import interval
 from spectral_epi.base.errors import AccuracyError, ModelError
+from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
-from spectral_epi.curves.axis import Axis
-from spectral_epi.curves.curve import End, Stop, attempt
+from spectral_epi.curves.axis import LENGTH, Axis, values_at
+from spectral_epi.curves.curve import End, Stop, attempt, required
+from spectral_epi.curves.events import Unresolved, Zero
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.model.model import require_effective
 from spectral_epi.steady.family import Family
+from spectral_epi.steady.spectrum.stability import stability
 from spectral_epi.steady.threshold import thresholds
 
-from .curve_equations import Augmented, Node, converged_node, trace
-from .result import Bifurcation, BifurcationCurve, solution_at
+from .codimension_two import NEAR_ZERO, examined, trace
+from .curve_equations import DRIFT, OFF_CURVE, Augmented, Node, converged_node
+from .family_curve import FAINT
+from .normal_form import branch_direction
+from .plane_result import BifurcationCurve, CodimensionTwoPoint
+from .result import Bifurcation, solution_at
+from .samples import solve_at
+from .threshold_curve import ThresholdCurve, ThresholdNode, trace_threshold
 
 _log = logging.getLogger(__name__)
 
+AnyNode = Node | ThresholdNode
 
-def _start(family: Family, x: Array, z: complex | None) -> Node | Failure:
-    """Heading for greater values of the second parameter."""
-    direction = np.linalg.svd(Augmented(family, z).equations(x)[1])[2][-1]
-    return converged_node(family, CurvePoint(x, direction * (np.sign(direction[-1]) or 1), family.metric), z)
+_DRAWN = np.arange(8)[:, None] / 8  # the shares of a step at which a curve is drawn
+
+
+def _start(equations: Augmented, x: Array, normal: Array | None = None) -> Node | Failure:
+    """Heading for greater values of the second parameter. It is sought in a plane through x."""
+    direction = np.linalg.svd(equations.equations(x)[1])[2][-1] if normal is None else normal
+    guess = CurvePoint(x, direction * (np.sign(direction[-1]) or 1), equations.family.metric)
+    return examined(converged_node(equations, guess))
+
+
+def start_at(point: Bifurcation, axes: tuple[Axis, ...], tol: float) -> AnyNode | Failure:
+    snapshot = solution_at(point)[0]
+    mesh, infected = snapshot.system.mesh, snapshot.system.problem.infected
+    settings = Settings(tol, mesh.element.method)
+    if not (snapshot.prevalence[infected].any() and snapshot.prevalence[~infected].any()):
+        branch = "boundary" if snapshot.prevalence[infected].any() else "disease-free"
+        positions = np.array([axis.position(point.model.parameters[axis.name]) for axis in axes])
+        return attempt(lambda: ThresholdCurve(point.model, axes, settings, branch).start(positions))
+    family = Family(thresholds(point.model, settings)[1].discretization, axes, mesh.edges, "rough")
+    equations, x = Augmented(family, point.kind, 1j * float(point.frequency or 0.0)), family.point_of(snapshot)
+    if point.kind == "fold" and is_piecewise(family.problem) and abs(equations.condition(x)[0]) > OFF_CURVE:
+        raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
+    if point.kind == "transcritical" and abs(equations.condition(x)[0]) > OFF_CURVE:
+        raise ModelError("nothing invades at this crossing of branches, so it cannot be followed.", "point")
+    return attempt(lambda: _start(equations, x))
+
+
+def fold_beside(node: AnyNode) -> Node | Failure:
+    """Near the start of a backward bifurcation, or near the end of a Hopf curve at zero frequency."""
+    if isinstance(node, Node):
+        return _start(Augmented(node.family, "fold"), node.point.x)
+    threshold = node.threshold
+    family = Family(threshold.discretization, node.curve.box, threshold.mesh.edges, "rough")
+    free = threshold.discretization.system(threshold.mesh.edges, "fine").at(threshold.fine.free.x)
+    x = free.x + 3 * FAINT * branch_direction(free)[1]
+    return _start(Augmented(family, "fold"), np.r_[family.coords.point_of(x), node.point.x])
+
+
+def hopf_beside(node: Node) -> Node | Failure:
+    """Near a Bogdanov-Takens point. On one side of the fold, its double eigenvalue has become a complex pair."""
+    surface, point, found = node.rough.surface, node.point, []
+    across = np.linalg.svd(np.vstack([surface(point.x)[1], point.tangent]))[2][-1]
+
+    def line(x: Array) -> tuple[Array, Array]:
+        residual, jacobian = surface(x)
+        return np.r_[residual, point.tangent @ (x - point.x)], np.vstack([jacobian, point.tangent])
+
+    for length in (5 * NEAR_ZERO, -5 * NEAR_ZERO):
+        x = required(correct(line, point.x + length * across, across, point.metric, 1e-8)).x
+        equilibrium = required(solve_at(node.family, x))
+        found += [(root.value, x) for root in stability(equilibrium, survey=True).roots if root.value.imag]
+    if not found:
+        raise AccuracyError("No pair of complex eigenvalues was found beside it.")
+    z, x = min(found, key=lambda pair: abs(pair[0]))
+    return _start(Augmented(node.family, "hopf", z), x, across)
+
+
+def kind_of_node(node: AnyNode) -> tuple[str, str]:
+    """Of its curve, and of the states on it."""
+    return (node.fine.kind, "endemic") if isinstance(node, Node) else ("transcritical", node.curve.branch)
+
+
+@dataclass(eq=False)
+class Track:
+    """What is known of one curve, kept outside the loops so that an interruption loses nothing."""
+
+    axes: tuple[Axis, ...]
+    nodes: list[Any]
+    ends: list[str] = field(default_factory=lambda: ["interrupted", "interrupted"])
+    special: dict[Any, str] = field(default_factory=dict)  # the kinds of those nodes that have codimension two
+    failures: list[str] = field(default_factory=list)
+
+    def where(self, node: AnyNode) -> str:
+        return ", ".join(axis.where(position) for axis, position in zip(self.axes, node.point.x[-2:], strict=True))
+
+    def _add(self, side: int, node: AnyNode) -> None:
+        """With its tangent along the list."""
+        self.nodes.insert(side * len(self.nodes), node if side else node.reversed())
+
+    def follow(self, tick: Callable[[float], object]) -> None:
+        start, kind = self.nodes[0], kind_of_node(self.nodes[0])[0]
+        onwards: Any = trace if isinstance(start, Node) else trace_threshold
+        for side, first in ((1, start), (0, start.reversed())):
+            for item in [Stop(End.CLOSED)] if self.ends[1] == "closed" else onwards(first):
+                match item:
+                    case Stop():
+                        _log.info("The %s curve ends at %s: %s", kind, place := self.where(self.nodes[-side]), item)
+                        self.ends[side] = "lost" if item.failed else item.reason.value
+                        if item.failed:
+                            self.failures.append(f"A {kind} curve could not be followed beyond {place}: {item}.")
+                    case Unresolved():
+                        what = item.crossing.kind if item.crossing else "double-hopf"
+                        self.failures.append(f"A {what} point near {self.where(item.before)} may be missing: {item}.")
+                    case Zero():
+                        _log.info("A %s point at %s", item.kind, self.where(item.point))
+                        self._add(side, item.point)
+                        self.special[self.nodes[-side]] = item.kind
+                    case _:
+                        self._add(side, item)
+                        tick(1)
+        if uncounted := [node for node in self.nodes if node.lyapunov is not None and not node.others]:
+            self.failures.append(
+                f"The count failed at {len(uncounted)} point(s) of a Hopf curve, as at {self.where(uncounted[0])}, so "
+                "a double-hopf point may be missing."
+            )
+
+    def contains(self, node: AnyNode) -> bool:
+        return kind_of_node(node) == kind_of_node(self.nodes[0]) and any(
+            node.lies_between(before, after) and abs(node.frequency - before.frequency) <= DRIFT * before.frequency
+            for before, after in zip(self.nodes, self.nodes[1:] or self.nodes, strict=False)
+        )
+
+    def _outline(self) -> Array:
+        """Cubics through the nodes, with their tangents. A step round a corner is straight."""
+        pieces, s = [], _DRAWN
+        for before, after in pairwise(self.nodes):
+            length, start = before.distance_to(after), before.point.x[-2:]
+            chord = after.point.x[-2:] - start
+            bends = np.array([length * node.point.tangent[-2:] - chord for node in (before, after)])
+            bends *= np.abs(bends).max() < length / 2
+            pieces.append(start + s * chord + s * (1 - s) * ((1 - s) * bends[0] - s * bends[1]))
+        positions = np.clip(np.vstack([*pieces, self.nodes[-1].point.x[-2:]]), 0, LENGTH)
+        return np.array([values_at(self.axes, x) for x in positions])
+
+    def result(self) -> BifurcationCurve:
+        nodes, (kind, branch), names = self.nodes, kind_of_node(self.nodes[0]), (self.axes[0].name, self.axes[1].name)
+        curve = BifurcationCurve(
+            kind,
+            names,
+            np.array([node.values for node in nodes]),
+            np.array([node.errors for node in nodes]),
+            np.array([node.frequency for node in nodes]) if kind == "hopf" else None,
+            (self.ends[0], self.ends[1]),
+            branch=branch,
+            codim2=tuple(
+                CodimensionTwoPoint(self.special[node], names, *map(Estimate, node.values, node.errors))
+                for node in nodes
+                if node in self.special
+            ),
+            warnings=tuple(self.failures),
+            _outline=self._outline(),
+        )
+        if kind == "hopf":
+            return replace(curve, lyapunov=tuple(node.lyapunov for node in nodes))
+        if branch == "disease-free":
+            return replace(curve, direction=tuple(None if node in self.special else node.direction for node in nodes))
+        return curve
 
 
 def bifurcation_curve(
     point: Bifurcation, bounds: Mapping[str, Any], *, tol: float = 1e-9, progress: bool = True
 ) -> BifurcationCurve:
-    """Follow a fold or Hopf `point` of a diagram in the two parameters of `bounds`, each a name: (lo, hi)."""
-    if not isinstance(point, Bifurcation) or point.kind == "transcritical":
+    """Follow a threshold, fold or Hopf `point` in the two parameters of `bounds`, each a name: (lo, hi)."""
+    if not isinstance(point, Bifurcation):
         raise ModelError(
-            "expected a fold or Hopf point of steady states from continuation(...).points. For thresholds, use "
-            "critical_value, and for a model with a period, sweep.",
+            "expected a threshold, fold or Hopf point of steady states from continuation(...).points. For a model "
+            "with a period, use sweep.",
             "point",
         )
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
@@ -50,31 +205,14 @@ def bifurcation_curve(
             raise ModelError(
                 f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}"
             )
-    snapshot = solution_at(point)[0]
-    mesh, z = snapshot.system.mesh, None if point.frequency is None else 1j * point.frequency.value
     with computation("curve", point.model.file, shown=progress, unit="points") as tick:
-        family = Family(
-            thresholds(point.model, Settings(tol, mesh.element.method))[1].discretization, axes, mesh.edges, "rough"
-        )
-        x = family.point_of(snapshot)
-        if z is None and is_piecewise(family.problem) and abs(Augmented(family, z).test(x)) > 1e-3:
-            raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
-        if not (start := attempt(lambda: _start(family, x, z))):
+        if not (start := start_at(point, axes, tol)):
             raise AccuracyError(
                 f"The point is degenerate in these two parameters, so no curve can be followed from it: {start}."
             )
-        nodes, ends = [start], ["interrupted", "interrupted"]
+        track = Track(axes, [start])
         try:
-            for side, first in ((1, start), (0, start.reversed())):
-                for item in [Stop(End.CLOSED)] if ends[1] == "closed" else trace(first):
-                    if isinstance(item, Stop):
-                        _log.info("The curve ends at %s: %s", nodes[-side].values, item)
-                        ends[side] = "lost" if item.failed else item.reason.value
-                    else:
-                        nodes.insert(side * len(nodes), item)
-                        tick(1)
+            track.follow(tick)
         except KeyboardInterrupt:
-            pass
-    frequency = None if z is None else np.array([node.frequency for node in nodes])
-    values, errors = np.array([node.values for node in nodes]), np.array([node.errors for node in nodes])
-    return BifurcationCurve(point.kind, (axes[0].name, axes[1].name), values, errors, frequency, (ends[0], ends[1]))
+            _log.info("The curve was interrupted")
+        return track.result()
