@@ -45,7 +45,7 @@ class PadeStep:
 
 def _short_durations(operator: StructuredOperator, longest: float) -> Array:
     """Steps that double up to half of `longest`. The first resolves the fastest local rate, feedback and pools."""
-    loop_gain = np.abs(operator.observe(operator.feed(np.eye(operator.rank)))).sum(axis=0).max()
+    loop_gain = np.abs(operator.observe(operator.feed(np.eye(operator.rank)))).sum(axis=0).max(initial=0.0)
     speed = operator.transport.row_sums.max() + loop_gain + np.abs(operator.pool_matrix).sum(axis=1).max(initial=0.0)
     return longest / 2 ** np.arange(np.clip(np.ceil(np.log2(longest * speed + 1e-300)), 2, 40), 0, -1)
 

@@ -3,12 +3,15 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from age_operators.arrays import Array
 from age_operators.mesh.elements import METHODS, element, size_for_degree
 from age_operators.mesh.panels import Mesh, merge, split
+from age_operators.spectrum.eigenpair import Mode, newton
+from age_operators.spectrum.refinement import LoopRoot
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, stability_of
 from spectral_epi.analysis.selection import chosen_state
@@ -17,13 +20,14 @@ from spectral_epi.base.arithmetic import checked_arithmetic
 from spectral_epi.base.errors import AccuracyError, ModelError, located
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation, progress_bar
-from spectral_epi.equations.discretization import whole_number
+from spectral_epi.equations.discretization import Settings, whole_number
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.mixing import choice
 from spectral_epi.model.model import Model, compiled_of, require_autonomous, require_model
 from spectral_epi.steady.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
 
-from .convergence_result import QUANTITIES, Convergence, Series, Trial
+from ..operators.operator import AgeOperator, OperatorLoop, operator_spectrum
+from .convergence_result import QUANTITIES, Convergence, OperatorConvergence, Series, Trial
 
 _log = logging.getLogger(__name__)
 
@@ -35,10 +39,24 @@ _NODES = 24  # in each automatic panel, on the coarsest mesh of a series
 _CHUNK = 50_000  # ages at a time, which bounds the memory
 
 
+class _Layout(NamedTuple):
+    breaks: Array
+    edges: Array  # the automatic ones
+    width: int  # of the field
+    unknowns: int  # that are reported for each node
+
+
 @dataclass(frozen=True, eq=False)
 class _Reference:
     analysis: Analysis
     state: State
+
+    @property
+    def layout(self) -> _Layout:
+        equilibrium = equilibrium_of(self.state)
+        problem, edges = equilibrium.problem, resolving_edges(equilibrium, stability_of(self.state))
+        edges = merge(edges, equilibrium.edges, end=problem.host.end)
+        return _Layout(problem.breaks, edges, problem.width, len(compiled_of(problem.model).infected))
 
     def r0_error(self, mesh: Mesh) -> float:
         """Where R0 is given and the scale is calibrated, the error shows in that scale instead."""
@@ -94,6 +112,41 @@ class _Reference:
         }
 
 
+@dataclass(frozen=True, eq=False)
+class _OperatorReference:
+    root: LoopRoot[OperatorLoop]
+
+    @property
+    def layout(self) -> _Layout:
+        whole = self.root.loop.whole
+        return _Layout(whole.breaks, self.root.mode.operator.mesh.edges, whole.width, whole.width)
+
+    def _profile_error(self, mode: Mode) -> float:
+        """With the eigenfunctions scaled to give the same feedbacks."""
+        exact, mesh = self.root.mode, mode.operator.mesh
+        if not exact.field.size:
+            return np.nan
+        edges = merge(mesh.edges, exact.operator.mesh.edges, end=mesh.edges[-1])
+        common = Mesh(edges, element("galerkin", mesh.element.size + 3))
+        true, found = (own.operator.mesh.interpolate(own.field, common.nodes.ravel()) for own in (exact, mode))
+        gap = true - found * np.vdot(exact.right, exact.right) / np.vdot(exact.right, mode.right)
+        return float(np.divide(*(np.abs(own).sum(axis=1) @ common.weights.ravel() for own in (gap, true))))
+
+    @np.errstate(all="ignore")
+    def errors(self, mesh: Mesh) -> tuple[dict[str, float], complex | None]:
+        loop, z = self.root.loop, self.root.value
+        pair = newton(loop.block.of(loop.whole.on(mesh)), z, 1e-14 * abs(z), loop.trust(z))
+        if not pair.error <= 1e-3 * abs(pair.value - z) + 1e-9 * (abs(z) + loop.trust(z)):
+            return dict.fromkeys(("profile", "eigenvalue"), np.nan), None
+        errors = {"profile": self._profile_error(pair.mode), "eigenvalue": abs(pair.value - z)}
+        return errors, complex(pair.value.real, abs(pair.value.imag))
+
+    def floors(self) -> dict[str, float]:
+        root = self.root
+        rough = self.errors(root.loop.mesh(root.mode.operator.mesh.edges, "rough"))[0]["profile"]
+        return {"profile": _ROUNDING + np.nan_to_num(rough), "eigenvalue": _ROUNDING * abs(root.value) + root.error}
+
+
 def _relative(value: float, true: float) -> float:
     return 0.0 if value == true else float(abs(value - true) / (abs(true) or 1.0))
 
@@ -108,35 +161,66 @@ def _listed(values: Any, key: str, check: Callable[[Any], Any]) -> list[Any]:
 
 
 def _plan(
-    state: State, methods: list[str], degrees: list[int], panels: list[int] | None
+    layout: _Layout, methods: list[str], degrees: list[int], panels: list[int] | None
 ) -> Iterator[tuple[str, str, list[Mesh]]]:
     """Each series: what it varies, its method, and its meshes."""
-    equilibrium, stability = equilibrium_of(state), stability_of(state)
-    problem = equilibrium.problem
-    edges = merge(resolving_edges(equilibrium, stability), equilibrium.edges, end=problem.host.end)
+    breaks, edges, width, _ = layout
+
+    def mesh(panels: Any, degree: int, method: str) -> Mesh:
+        return MeshChoice(panels, degree, method).through(breaks, edges, width)
+
     for method in methods:
         for degree in degrees:
             if not (size := size_for_degree(method, degree)):
                 continue
             if panels:
-                yield "width", method, [MeshChoice(count, degree, method).mesh(problem, edges) for count in panels]
+                yield "width", method, [mesh(count, degree, method) for count in panels]
                 continue
             # The automatic panels are made for many nodes each, so low degrees start with them already cut.
-            room = limits.UNKNOWNS // (4 * len(edges) * size * problem.width * 2 ** (_LEVELS - 1))
+            room = limits.UNKNOWNS // (4 * len(edges) * size * width * 2 ** (_LEVELS - 1))
             pieces = max(min(_NODES // size, room), 1) * 2 ** np.arange(_LEVELS)
             cut = [split(edges, int(count)) for count in pieces]
-            yield "width", method, [MeshChoice(own, degree, method).mesh(problem, edges) for own in cut]
+            yield "width", method, [mesh(own, degree, method) for own in cut]
     fewest = panels[0] if panels else None
     # A number of panels that was meant for a low degree may leave no room for the high ones.
-    most = limits.UNKNOWNS / (((fewest or 0) + len(problem.breaks)) * problem.width) - 1
+    most = limits.UNKNOWNS / (((fewest or 0) + len(breaks)) * width) - 1
     if studied := [degree for degree in _STUDIED_DEGREES if degree <= most]:
         for method in methods:
-            yield "degree", method, [MeshChoice(fewest, degree, method).mesh(problem, edges) for degree in studied]
+            yield "degree", method, [mesh(fewest, degree, method) for degree in studied]
+
+
+def _series(
+    reference: _Reference | _OperatorReference, methods: list[str], degrees: list[int], panels: Any, progress: bool
+) -> tuple[Series, ...]:
+    layout = reference.layout
+    plan, floors, series = list(_plan(layout, methods, degrees, panels)), FrozenDict(reference.floors()), []
+    work = sum(mesh.nodes.size for *_, meshes in plan for mesh in meshes)
+    with computation("meshes", total=float(work), shown=progress) as advance:
+        for varied, method, meshes in plan:
+            trials = []
+            for mesh in meshes:
+                errors, eigenvalue = reference.errors(mesh)
+                width, unknowns = float(mesh.widths.max()), mesh.nodes.size * layout.unknowns
+                trials.append(Trial(mesh.element.degree, mesh.panels, width, unknowns, FrozenDict(errors), eigenvalue))
+                advance(mesh.nodes.size)
+            series.append(Series(varied, method, tuple(trials), floors))
+    return tuple(series)
+
+
+def _require_mesh(model: Model) -> None:
+    require_model(model)
+    require_autonomous(model, "convergence")
+    if not (model.population.ages or compiled_of(model).by_tau):
+        raise ModelError(
+            "the model has no ages and nothing depends on tau, so it has no mesh to refine. Use `analyze`.",
+            "population.ages",
+            model.file,
+        )
 
 
 @checked_arithmetic()
 def convergence(
-    model: Model,
+    model: Model | AgeOperator,
     *,
     state: int | str | None = None,
     methods: Sequence[str] = ("chebyshev", "galerkin"),
@@ -150,15 +234,10 @@ def convergence(
     The width is studied at each of `degrees`, by halving the automatic panels, or on each number of equal `panels`.
     The degree is studied on the automatic panels, or on the fewest of those given. `state` is a number from 0 or a
     kind, by default the first endemic state if there is one. `tol` is the accuracy of the reference.
+    For an operator, the errors are those in its dominant eigenvalue and eigenfunction.
     """
-    require_model(model)
-    require_autonomous(model, "convergence")
-    if not (model.population.ages or compiled_of(model).by_tau):
-        raise ModelError(
-            "the model has no ages and nothing depends on tau, so it has no mesh to refine. Use `analyze`.",
-            "population.ages",
-            model.file,
-        )
+    if not isinstance(model, AgeOperator):
+        _require_mesh(model)
     with located("methods"):
         chosen = _listed(methods, "", lambda method: choice(method, METHODS))
     least = int("galerkin" not in chosen)
@@ -168,18 +247,15 @@ def convergence(
     counts = (
         None if panels is None else _listed(panels, "panels", lambda n: whole_number(n, "panels", 1, limits.UNKNOWNS))
     )
+    if isinstance(model, AgeOperator):
+        if state is not None:
+            raise ModelError("an operator has no states. Leave it out.", "state")
+        spectrum, roots = operator_spectrum(model, Settings(tol))
+        if not roots:
+            raise ModelError("the operator has no eigenvalue, so there is no error to measure.")
+        series = _series(_OperatorReference(roots[0]), chosen, orders, counts, progress)
+        return OperatorConvergence(spectrum, None, series)
     with progress_bar("reference", shown=progress):
         analysis = analyze(model, tol=tol)
     reference = _Reference(analysis, chosen_state(analysis, state))
-    plan, floors, series = list(_plan(reference.state, chosen, orders, counts)), FrozenDict(reference.floors()), []
-    work = sum(mesh.nodes.size for *_, meshes in plan for mesh in meshes)
-    with computation("meshes", total=float(work), shown=progress) as advance:
-        for varied, method, meshes in plan:
-            trials = []
-            for mesh in meshes:
-                errors, eigenvalue = reference.errors(mesh)
-                width, unknowns = float(mesh.widths.max()), mesh.nodes.size * len(compiled_of(model).infected)
-                trials.append(Trial(mesh.element.degree, mesh.panels, width, unknowns, FrozenDict(errors), eigenvalue))
-                advance(mesh.nodes.size)
-            series.append(Series(varied, method, tuple(trials), floors))
-    return Convergence(analysis, reference.state, tuple(series))
+    return Convergence(analysis, reference.state, _series(reference, chosen, orders, counts, progress))

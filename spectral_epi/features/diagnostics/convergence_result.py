@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from spectral_epi.analysis.result import Analysis, State
+from spectral_epi.analysis.result import Analysis, Spectrum, State
 from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.result import Result, Table, by_records
 from spectral_epi.base.style import chosen
 from spectral_epi.base.summary import Note, Part, Section, counted, warning_notes
+from spectral_epi.model.model import in_years
 
 from .plot import QUANTITIES, convergence, convergence_figure
 
@@ -68,7 +69,7 @@ class Series(Result):
     @property
     def observed(self) -> dict[str, float | None]:
         """The order in the width between the two finest meshes that can tell, or the digits gained by a degree."""
-        return {quantity: self._observed(quantity) for quantity in QUANTITIES}
+        return {quantity: self._observed(quantity) for quantity in self.floors}
 
     @property
     def expected(self) -> dict[str, int] | None:
@@ -76,8 +77,8 @@ class Series(Result):
         if self.degree is None:
             return None
         if self.method == "chebyshev":
-            return dict.fromkeys(QUANTITIES, self.degree)
-        return dict.fromkeys(QUANTITIES, 2 * self.degree + 1) | {"profile": self.degree + 1}
+            return dict.fromkeys(self.floors, self.degree)
+        return dict.fromkeys(self.floors, 2 * self.degree + 1) | {"profile": self.degree + 1}
 
     @property
     def name(self) -> str:
@@ -98,7 +99,7 @@ def _errors_section(series: Series) -> Section:
     def cells(values: Mapping[str, Any], layout: str) -> list[str]:
         return ["-" if value is None or math.isnan(value) else format(value, layout) for value in values.values()]
 
-    rows: list[list[object]] = [["degree", "panels", "width", "unknowns", *QUANTITIES]]
+    rows: list[list[object]] = [["degree", "panels", "width", "unknowns", *series.floors]]
     rows += [
         [trial.degree, trial.panels, f"{trial.width:.3g}", trial.unknowns, *cells(trial.errors, ".2e")]
         for trial in series.trials
@@ -124,6 +125,14 @@ class Convergence(Result):
     def converged(self) -> bool:
         """Whether the reference reached the accuracy asked for."""
         return self.reference.converged
+
+    @property
+    def title(self) -> str:
+        return f"{self.reference.model.name}, {self.state.kind} state"
+
+    @property
+    def in_years(self) -> bool:
+        return in_years(self.reference.model)
 
     def _one(self, method: str, degree: int | None) -> Series:
         for series in self.series:
@@ -153,7 +162,7 @@ class Convergence(Result):
 
     def plot(self, ax: Any = None, *, quantity: str = "eigenvalue", against: str = "width") -> Any:
         """One quantity's error against "width" or "degree"."""
-        chosen([quantity], list(QUANTITIES), "quantity")
+        chosen([quantity], list(self.series[0].floors), "quantity")
         chosen([against], ["width", "degree"], "against")
         return convergence(self, quantity, against, ax)
 
@@ -168,9 +177,35 @@ class Convergence(Result):
         rows = [("R0", self.reference.r0), ("dominant eigenvalue", self.state.spectrum.dominant or "none")]
         return [
             f"{finding}{max(errors):.1e} down to {min(errors):.1e}." if errors else "",
-            Section(f"{self.reference.model.name}, {self.state.kind} state", rows),
-            *map(_errors_section, self.series),
-            Note("Columns", "; ".join(f"{name}: {text}" for name, text in QUANTITIES.items()) + "."),
-            Note("A dash", "no counterpart on that mesh, or errors too near the reference's own to tell."),
+            Section(self.title, rows),
+            *self._tables(),
             *warning_notes(self.reference.warnings),
         ]
+
+    def _tables(self) -> list[Part]:
+        return [
+            *map(_errors_section, self.series),
+            Note("Columns", "; ".join(f"{name}: {QUANTITIES[name]}" for name in self.series[0].floors) + "."),
+            Note("A dash", "no counterpart on that mesh, or errors too near the reference's own to tell."),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorConvergence(Convergence):
+    """The `profile` is the dominant eigenfunction, and its error is relative."""
+
+    reference: Spectrum  # type: ignore[assignment]
+    state: None  # type: ignore[assignment]
+    title, in_years = "The operator", False
+
+    @property
+    def converged(self) -> bool:
+        return self.reference.eigenvalues[0].converged
+
+    def to_dict(self) -> dict[str, Any]:
+        reference = {"eigenvalue": self.reference.dominant, "errors": self.series[0].floors}
+        return document(converged=self.converged, reference=reference, series=self.series)
+
+    def _summary(self) -> list[Part]:
+        meshes = counted(sum(len(one.trials) for one in self.series), "mesh", "meshes")
+        return [f"The dominant eigenvalue, {self.reference.dominant}, was sought on {meshes}.", *self._tables()]

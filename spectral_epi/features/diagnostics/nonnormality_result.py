@@ -26,6 +26,7 @@ class ConditionNumber(Result):
     number: Estimate
     compartments: tuple[str, ...]
     converged: bool
+    norm: str = NORM
 
     @property
     def drift(self) -> float:
@@ -58,7 +59,7 @@ class ConditionNumbers(Summarised, tuple[ConditionNumber, ...]):
         return data_frame(_entries(self))
 
     def to_dict(self) -> dict[str, Any]:
-        return document(norm=NORM, eigenvalues=list(self))
+        return document(norm=self[0].norm if self else NORM, eigenvalues=list(self))
 
     def _summary(self) -> list[Part]:
         return _described(self)
@@ -90,6 +91,7 @@ class Pseudospectrum(Result):
     distance: Array
     error: float
     eigenvalues: tuple[complex, ...]  # those that the state lists
+    norm: str = NORM
 
     @property
     def converged(self) -> bool:
@@ -101,7 +103,7 @@ class Pseudospectrum(Result):
         return by_columns(["re", "im", "distance"], real.ravel(), imag.ravel(), self.distance.ravel())
 
     def to_dict(self) -> dict[str, Any]:
-        return document(norm=NORM, **members(self, "real", "imag", "distance", "error", "converged", "eigenvalues"))
+        return document(**members(self, "norm", "real", "imag", "distance", "error", "converged", "eigenvalues"))
 
     def plot(self, ax: Any = None) -> Any:
         return pseudospectrum(self, ax)
@@ -111,7 +113,7 @@ class Pseudospectrum(Result):
         least, most = (about(Estimate(x, x * self.error)) for x in (self.distance.min(), self.distance.max()))
         rows = [
             ("pseudospectrum", f"{len(self.real)} x {len(self.imag)} points in {window}"),
-            ("norm", NORM),
+            ("norm", self.norm),
             ("1 / resolvent norm", f"from {least} to {most}"),
             ("relative error", f"{self.error:.1e}{'' if self.converged else ', not converged'}"),
         ]

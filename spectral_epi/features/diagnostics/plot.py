@@ -8,7 +8,6 @@ import numpy as np
 
 from spectral_epi.base.estimate import about
 from spectral_epi.base.style import PALETTE, axes, label, legend, with_conjugates, with_unit
-from spectral_epi.model.model import in_years
 
 if TYPE_CHECKING:
     from .convergence_result import Convergence, Series
@@ -53,7 +52,7 @@ def _draw_slope(ax: Any, series: Series, quantity: str) -> None:
 def convergence(study: Convergence, quantity: str, against: str, ax: Any = None) -> Any:
     from matplotlib.ticker import LogLocator
 
-    ax, model = axes(ax), study.reference.model
+    ax = axes(ax)
     shown = [series for series in study.series if series.varied == against]
     if not any(np.isfinite(trial.errors[quantity]) for series in shown for trial in series.trials):
         ax.text(0.5, 0.5, f"no {QUANTITIES[quantity]} to show", ha="center", transform=ax.transAxes)
@@ -67,9 +66,9 @@ def convergence(study: Convergence, quantity: str, against: str, ax: Any = None)
     floor = max(shown[0].floors[quantity], 1e-16)
     ax.axhline(floor, color="0.6", linewidth=0.8, linestyle=":", label="error of the reference")
     name = QUANTITIES[quantity]
-    ax.set(yscale="log", ylabel=with_unit(name, in_years(model), "per year") if quantity == "eigenvalue" else name)
+    ax.set(yscale="log", ylabel=with_unit(name, study.in_years, "per year") if quantity == "eigenvalue" else name)
     if against == "width":
-        ax.set(xscale="log", xlabel=with_unit("widest panel", in_years(model)))
+        ax.set(xscale="log", xlabel=with_unit("widest panel", study.in_years))
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
     else:
         ax.set(xlabel="degree", xticks=[trial.degree for trial in shown[0].trials])
@@ -80,11 +79,12 @@ def convergence(study: Convergence, quantity: str, against: str, ax: Any = None)
 def convergence_figure(study: Convergence) -> Any:
     import matplotlib.pyplot as plt
 
-    figure, grid = plt.subplots(2, len(QUANTITIES), figsize=(17, 9), layout="constrained")
+    quantities = study.series[0].floors
+    figure, grid = plt.subplots(2, len(quantities), figsize=(4.25 * len(quantities), 9), layout="constrained")
     for row, against in zip(grid, ("width", "degree"), strict=True):
-        for ax, quantity in zip(row, QUANTITIES, strict=True):
+        for ax, quantity in zip(row, quantities, strict=True):
             convergence(study, quantity, against, ax)
-    figure.suptitle(f"{label(study.reference.model.name)}, {study.state.kind} state")
+    figure.suptitle(label(study.title))
     return figure
 
 
@@ -109,7 +109,8 @@ def transient(result: Transient, ax: Any = None) -> Any:
     ax.set(xscale="log", xlabel="time", ylabel="L1 norm relative to the start,\nwithout any exponential growth")
     ax.set_ylim(bottom=0)
     where = "" if result.age is None else f" near age {result.age:.3g}"
-    ax.set_title(f"{' and '.join(map(label, result.compartments))} exchanged{where}", size="medium")
+    change = "exchanged" if len(result.compartments) > 1 else "changed"
+    ax.set_title(f"{' and '.join(map(label, result.compartments))} {change}{where}", size="medium")
     return ax
 
 

@@ -15,6 +15,7 @@ from .plot import growth, transient
 @dataclass(frozen=True, eq=False)
 class Transient(Result):
     """The most amplified perturbation found: people near `age` are moved between the two `compartments`.
+    For an operator there is one, which is perturbed alone.
 
     `norms` is its L1 norm at `times`, relative to the start; at an unstable state, exp(growth bound * t) is divided
     out. Its peak, `amplification`, is a lower bound for that of the semigroup's own norm.
@@ -22,7 +23,7 @@ class Transient(Result):
 
     amplification: Estimate
     time: float  # of the peak
-    compartments: tuple[str, str]
+    compartments: tuple[str, ...]
     age: float | None  # None if the host has no ages
     times: Array
     norms: Array
@@ -35,7 +36,8 @@ class Transient(Result):
 
     def __repr__(self) -> str:
         where = "" if self.age is None else f" near age {self.age:.3g}"
-        moved = f"moving people{where} between {self.compartments[0]!r} and {self.compartments[1]!r}"
+        names = " and ".join(map(repr, self.compartments))
+        moved = f"moving people{where} between {names}" if len(self.compartments) > 1 else f"changing {names}{where}"
         return f"{self.amplification} at time {self.time:.3g}, after {moved}"
 
 

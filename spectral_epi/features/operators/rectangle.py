@@ -50,7 +50,7 @@ def _roots_of(
     counter, floor = loop.counter, loop.floor
     if real[0] < floor:
         raise ModelError(
-            f"eigenvalues of this state can be counted only to the right of {floor:.4g}. Move the left edge there.",
+            f"eigenvalues can be counted only to the right of {floor:.4g}. Move the left edge there.",
             "real",
         )
     step = counter.step(real[0])
