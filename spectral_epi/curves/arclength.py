@@ -34,6 +34,11 @@ class Placed:
     def reversed(self) -> Self:
         return replace(self, point=replace(self.point, tangent=-self.point.tangent))  # type: ignore[type-var]
 
+    def towards(self, other: Any, share: float, equations: Equations, tol: float) -> CurvePoint | Failure:
+        """The point of the curve at a share of the chord, which unlike the tangent stays within the ranges."""
+        chord = self.gap_to(other)
+        return correct(equations, self.point.x + share * chord, chord, self.point.metric, tol)
+
     def lies_between(self, before: Self, after: Self) -> bool:
         return near_chord(before.gap_to(self), before.gap_to(after), before.point.metric)
 

@@ -25,7 +25,8 @@ from spectral_epi.steady.spectrum.stability import stability
 
 from .curve_equations import DRIFT, NUDGE, Augmented, Node, converged_node
 from .events import tracker
-from .family_curve import FAINT, FIRST_STEP, FamilyCurve
+from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
+from .invasions import exact_snapshot, singularity
 from .normal_form import between_degrees, first_lyapunov, sign_of
 from .samples import Sample, solve_at
 from .tracing import matched_crossings
@@ -66,7 +67,7 @@ def _crossing(
         return []
 
     def at(share: float) -> CurvePoint:
-        return required(along(before.rough.equations, before.point, share * before.distance_to(step.after), 1e-4))
+        return required(before.towards(step.after, share, before.rough.equations, 1e-4))
 
     def locate() -> Zero[Node]:
         near = at(zero_within(lambda share: function(before.rough, at(share)).value, values))
@@ -109,11 +110,11 @@ def _determinant_slope(equations: Augmented, point: CurvePoint) -> Estimate:
 def _singularity(equations: Augmented, point: CurvePoint) -> Estimate:
     """It changes sign when a real eigenvalue does."""
     jacobian = equations.family.coords.equations(equations.family.system(point.x), point.x[:-2])[1]
-    return Estimate(np.linalg.slogdet(-jacobian)[0] * np.abs(np.linalg.eigvals(jacobian)).min(), _ROUNDING)
+    return Estimate(singularity(jacobian), _ROUNDING)
 
 
 def _lyapunov(equations: Augmented, point: CurvePoint) -> Estimate:
-    return first_lyapunov(equations.snapshot(point.x), equations.z)
+    return first_lyapunov(exact_snapshot(equations.family, point.x), equations.z)
 
 
 def _second_pair(step: Step[Node], root: Root, end: complex) -> list[Crossing]:
@@ -191,7 +192,7 @@ def _while_endemic(path: Sequence[Node]) -> float:
     return 0.0 if earlier and last < min(FAINT, *earlier) else np.inf
 
 
-_LIMITS = [Limit("disease-free", _while_endemic), Limit("zero frequency", _while_oscillating)]
+_LIMITS = [Limit("disease-free", _while_endemic), Limit("zero frequency", _while_oscillating), STRAIN_LOST]
 _TESTS: dict[str, list[Test[Node]]] = {
     "fold": [_cusp, _ZeroOf("bogdanov-takens", _determinant_slope)],
     "hopf": [_on_hopf_curve],

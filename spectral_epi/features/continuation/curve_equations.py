@@ -18,44 +18,28 @@ from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.axis import LENGTH, inwards, values_at
 from spectral_epi.equations.discretization import MAX_NODES
-from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.nearby import moved_edges
-from spectral_epi.steady.newton import carry
 
 from .family_curve import FamilyPoint
+from .invasions import exact_snapshot, invasion_test, singularity
 from .samples import Sample
 
 NUDGE = 1e-5  # for the slope of the condition, which is known to about 1e-10
 DRIFT = 0.3  # an eigenvalue that has moved by more than this share of itself may be another one
 OFF_CURVE = 1e-3  # a point at which the condition is greater is of another nature
-_ABSENT = 0.1  # a force whose coordinate is this near to that of zero is zero
-
-
-def _nearest_zero(matrix: Array) -> float:
-    eigenvalues = np.linalg.eigvals(matrix)
-    return float(eigenvalues[np.abs(eigenvalues).argmin()].real) if len(matrix) else np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Augmented:
-    """`kind` is "fold", "hopf" or "transcritical". At a Hopf point, `z` is near the eigenvalue on the axis."""
+    """`kind` is "fold", "hopf" or "transcritical", whose family is of `Residents`. `z` is near a Hopf point's pair."""
 
     family: Family
     kind: str
     z: complex = 0j
 
-    def _absent(self, point: Array) -> Array:
-        return self.family.coords.absent(point, _ABSENT) & (self.kind == "transcritical")
-
-    def snapshot(self, point: Array) -> Snapshot:
-        """With whatever is absent exactly zero."""
-        family, system = self.family, self.family.system(point)
-        x = family.coords.cleaned(family.coords.without(point[:-2], self._absent(point)))
-        return system.at(carry(x, family.problem, system.problem))
-
     def generator(self, point: Array) -> StructuredOperator:
-        snapshot = self.snapshot(point)
+        snapshot = exact_snapshot(self.family, point)
         return snapshot.system.space.with_tail(snapshot.generator(snapshot.implicit(), self.family.problem.deflation))
 
     def at(self, point: Array) -> Augmented:
@@ -74,26 +58,14 @@ class Augmented:
         if self.kind == "hopf":
             return (there := self.at(point)).z.real * family.problem.host.mean_age, there
         if self.kind == "fold":
-            return _nearest_zero(family.coords.equations(family.system(point), point[:-2])[1]), self
-        snapshot = self.snapshot(point)
-        invaders = np.flatnonzero(snapshot.x[snapshot.system.layout.reproduced] == 0)
-        return _nearest_zero(snapshot.equations()[1][np.ix_(invaders, invaders)]), self
-
-    def surface(self, point: Array) -> tuple[Array, Array]:
-        """The steady-state equations. Those of an invader are singular at its threshold, so it is held at zero."""
-        residual, jacobian = self.family.equations(point)
-        if not np.isfinite(residual).all():
-            raise AccuracyError("The steady-state equations are not finite.")
-        absent = self._absent(point)
-        forces, rows = np.exp(point[: len(absent)]), np.flatnonzero(absent)
-        residual[rows] = (point - self.family.coords.without(point, absent))[rows]
-        jacobian[rows] = np.eye(len(point))[rows]
-        jacobian[rows, : len(absent)] -= forces / forces.sum()
-        return residual, jacobian
+            return singularity(family.coords.equations(family.system(point), point[:-2])[1]), self
+        return invasion_test(exact_snapshot(family, point)), self
 
     def equations(self, point: Array) -> tuple[Array, Array]:
         """The condition is differenced only within the surface of steady states, which has two dimensions."""
-        residual, jacobian = self.surface(point)
+        residual, jacobian = self.family.equations(point)
+        if not np.isfinite(residual).all():
+            raise AccuracyError("The steady-state equations are not finite.")
         free = np.r_[np.ones(len(point) - 2), np.abs(point[-2:] - LENGTH / 2) < LENGTH / 2 - NUDGE]
         on_surface = point - np.linalg.lstsq(jacobian * free, residual)[0] * free
         directions, (value, there) = inwards(np.linalg.svd(jacobian)[2][-2:], point[-2:]), self.condition(on_surface)
@@ -120,7 +92,7 @@ class Node(FamilyPoint):
     @property
     def has_invader(self) -> bool:
         """Whether something that is absent has the invasion number one."""
-        return abs(replace(self.fine, kind="transcritical").condition(self.point.x)[0]) < OFF_CURVE
+        return abs(invasion_test(exact_snapshot(self.family, self.point.x))) < OFF_CURVE
 
 
 Slide = Callable[[Augmented, CurvePoint], tuple[CurvePoint, Array]]  # along the curve; with the parameters' errors
@@ -134,10 +106,10 @@ def converged_node(
     discretization, ranges = old.family.threshold(guess.x).discretization, np.array([own.hi - own.lo for own in axes])
 
     def on(edges: Array) -> Round[Node] | Failure:
-        family = Family(discretization, axes, edges, "rough")
+        family = replace(old.family, discretization=discretization, edges=edges, level="rough")
         x, normal, near = family.point_from(old.family, guess.x), family.direction_from(old.family, guess), old
         found = []
-        for own in (family, Family(discretization, axes, edges, "fine")):
+        for own in (family, replace(family, level="fine")):
             near = replace(near, family=own)
             if isinstance(point := correct(near.equations, x, normal, family.metric, 1e-8), Failure):
                 return point

@@ -24,6 +24,7 @@ from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.spectrum.loops import Root, edges_of
 
+from .invasions import exact_snapshot, invasion_test, residents
 from .normal_form import between_degrees, first_lyapunov
 from .result import Bifurcation, bifurcation_at
 from .samples import Sample, solve_at
@@ -111,8 +112,10 @@ def _polish(
     threshold = coarse.threshold(point.x)
 
     def on(edges: Array) -> Round[tuple[Family, CurvePoint, Estimate, Estimate]]:
-        rough, rough_z, _, _ = locate(Family(threshold.discretization, coarse.axes, edges, "rough"))
-        fine, z, remaining, spin = locate(family := Family(threshold.discretization, coarse.axes, edges, "fine"))
+        rough, rough_z, _, _ = locate(
+            family := replace(coarse, discretization=threshold.discretization, edges=edges, level="rough")
+        )
+        fine, z, remaining, spin = locate(family := replace(family, level="fine"))
         value, shift = axis.value(fine.x[-1]), abs(fine.x[-1] - rough.x[-1]) + remaining + 1e-12
         error = abs(axis.value(fine.x[-1] + shift) - value) + 1e3 * EPS * abs(value)
         frequency = Estimate(abs(z.imag), abs(z.imag - rough_z.imag) + spin + 1e3 * EPS * abs(z))
@@ -123,7 +126,7 @@ def _polish(
     first = on(merge(threshold.mesh.edges, edges, end=threshold.problem.host.end))
     family, fine, value, frequency = converge(f"The {kind} point", first, rounds=3).value
     if kind != "hopf":
-        return bifurcation_at(family.snapshot(fine.x), kind, axis.name, value)
+        return bifurcation_at(exact_snapshot(family, fine.x), kind, axis.name, value)
     equilibrium = solve_at(family, fine.x) or None
     point = bifurcation_at(family.snapshot(fine.x), kind, axis.name, value, frequency, equilibrium)
     lyapunov = attempt(partial(_lyapunov, family, fine.x, value, 1j * frequency.value))
@@ -181,6 +184,14 @@ def fold_between(before: Sample, after: Sample) -> Bifurcation:
         _log.debug("The fold is taken to be smooth: %s", event)
     ends = complex(before.point.tangent[-1]), complex(after.point.tangent[-1])
     return _locate("fold", before, after, lambda _, point: complex(point.tangent[-1]), ends, edges)
+
+
+def invasion_between(before: Sample, after: Sample) -> Bifurcation:
+    def test(family: Family, point: CurvePoint) -> complex:
+        return complex(invasion_test(exact_snapshot(family, point.x)))
+
+    ends, start = (complex(before.invasion), complex(after.invasion)), replace(before, family=residents(before.family))
+    return _locate("transcritical", start, after, test, ends, before.equilibrium.edges)
 
 
 def crossing_between(before: Sample, after: Sample, root: Root, end: complex) -> Crossing:

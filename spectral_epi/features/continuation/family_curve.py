@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -12,11 +13,14 @@ from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import CurvePoint
 from spectral_epi.curves.arclength import Arclength, Placed
-from spectral_epi.curves.curve import End, Stop, Trial
+from spectral_epi.curves.curve import End, Limit, Stop, Trial
 from spectral_epi.steady.family import Family
+
+from .invasions import invasion_test
 
 FAINT = 2e-3  # a force, times the mean age, with which a state is as good as disease-free
 FIRST_STEP = 0.1  # a sixtieth of the range
+_TRACE = 1e-4  # of the greatest force: a strain that exerts less is as good as absent
 _ROUGH = 1e-4  # the tolerance of a point that is converged later
 _BOUNDARY = 0.1  # a curve ends within this length of a negative force or share of births
 
@@ -30,6 +34,16 @@ class FamilyPoint(Placed):
         return self.family.point_from(other.family, other.point.x) - self.point.x
 
 
+def _while_all_present(path: Sequence[FamilyPoint]) -> float:
+    """No room is left once the curve has as good as reached the states that lack a strain, which can just invade."""
+    family, point = path[-1].family, path[-1].point
+    logs, speeds = (own[family.problem.layout.forces] for own in (point.x, point.tangent))
+    faint = (logs < logs.max() + np.log(_TRACE)) & ~family.coords.absent(point.x, 1e-3)
+    falling = faint.any() and speeds[faint].min() < -0.5 and np.abs(point.tangent[-len(family.axes) :]).max() < FAINT
+    return 0.0 if falling and abs(invasion_test(family.snapshot(point.x), _TRACE)) < FAINT else np.inf
+
+
+STRAIN_LOST = Limit("strain lost", _while_all_present)
 Point = TypeVar("Point", bound=FamilyPoint)
 
 

@@ -68,7 +68,7 @@ class BifurcationCurve(Result):
     values: np.ndarray  # (point, 2)
     errors: np.ndarray  # (point, 2)
     frequency: np.ndarray | None
-    # Why it stops: "range", "closed", "zero frequency", "disease-free", "boundary", "lost", "interrupted".
+    # Why it stops: "range", "closed", "zero frequency", "disease-free", "strain lost", "boundary", "lost", "interrupted".
     ends: tuple[str, str]
     branch: str = field(default="endemic", kw_only=True)  # the kind of state that bifurcates
     # At each point that does not have codimension two: the first Lyapunov coefficient of a Hopf point, and on the

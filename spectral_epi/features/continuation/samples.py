@@ -1,6 +1,7 @@
 """A solved steady state on a branch, with every eigenvalue that is near the axis or beyond it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.spectrum.stability import Stability, stability
 
 from .family_curve import FamilyPoint
+from .invasions import invasion_test
 
 _SAME = 0.02  # a state further than this from its point, on a finer mesh, is that of another branch
 
@@ -32,6 +34,10 @@ class Sample(FamilyPoint):
     @property
     def roots(self) -> Array:
         return np.array([root.value for root in self.stability.roots], dtype=complex)
+
+    @cached_property
+    def invasion(self) -> float:
+        return invasion_test(self.equilibrium.fine)
 
     @property
     def unstable(self) -> int:

@@ -15,7 +15,7 @@ from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, correct, 
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.arclength import Arclength, Placed
 from spectral_epi.curves.axis import LENGTH, Axis, values_at
-from spectral_epi.curves.curve import Trial
+from spectral_epi.curves.curve import Trial, required
 from spectral_epi.curves.events import Crossing, Step, Zero, zero_within
 from spectral_epi.curves.follow import follow
 from spectral_epi.curves.steps import StepControl
@@ -27,6 +27,7 @@ from .family_curve import FIRST_STEP
 from .normal_form import between_degrees, branch_direction, sign_of
 from .trivial import Trivial
 
+_TOL = 1e-7  # of a step of Newton's method, which leaves far less
 _NUDGE = 1e-5  # for the slope of the invasion number
 
 
@@ -74,7 +75,7 @@ class ThresholdCurve(Arclength[ThresholdNode]):
         return here.point
 
     def tolerance(self, here: ThresholdNode, length: float) -> float:
-        return 1e-7
+        return _TOL
 
     def has_corners(self, here: ThresholdNode) -> bool:
         return True  # where another loop of transmission becomes the strongest
@@ -103,13 +104,18 @@ class ThresholdCurve(Arclength[ThresholdNode]):
     def start(self, x: Array) -> ThresholdNode | Failure:
         """Heading for greater values of the second parameter."""
         tangent = np.linalg.svd(self.residual(x)[1])[2][-1]
-        point = correct(self.residual, x, tangent * (np.sign(tangent[-1]) or 1), np.ones(2), 1e-7)
+        point = correct(self.residual, x, tangent * (np.sign(tangent[-1]) or 1), np.ones(2), _TOL)
         return point if isinstance(point, Failure) else self.node(point)
 
 
 def _turning_point(step: Step[ThresholdNode], ends: tuple[float, float]) -> Zero[ThresholdNode]:
-    share = zero_within(lambda share: float(step.point_at(share).direction or 0.0), ends, 1e-10)
-    node, beside = step.point_at(share), step.point_at(share + (1e-3 if share < 0.5 else -1e-3))
+    curve = step.before.curve
+
+    def at(share: float) -> ThresholdNode:
+        return curve.node(required(step.before.towards(step.after, share, curve.residual, _TOL)))
+
+    share = zero_within(lambda share: float(at(share).direction or 0.0), ends, 1e-10)
+    node, beside = at(share), at(share + (1e-3 if share < 0.5 else -1e-3))
     assert node.direction is not None and beside.direction is not None
     reach = 2 * (abs(node.direction) + node.direction.error) / abs(beside.direction - node.direction)
     return Zero("backward", replace(node, errors=node.errors + reach * np.abs(beside.values - node.values)))

@@ -17,8 +17,8 @@ from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.steady.spectrum.loops import Root
 
-from .events import crossing_between, fold_between
-from .family_curve import FAINT, FIRST_STEP, FamilyCurve
+from .events import crossing_between, fold_between, invasion_between
+from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
 from .result import Bifurcation
 from .samples import Sample, sample_near
 
@@ -50,7 +50,7 @@ def _nearest(roots: Array, z: complex) -> int:
 def matched_crossings(before: Sample, after: Sample, folded: bool) -> list[tuple[Root, complex]] | None:
     """The eigenvalues that change sides; None unless they are plain to match and explain the change in the count.
 
-    A fold between the samples accounts for one real eigenvalue, which need not be matched.
+    A fold or an invasion between the samples accounts for one real eigenvalue, which need not be matched.
     """
     old, new = before.roots, after.roots
     real = np.count_nonzero((new.real > 0) & (new.imag == 0)) - np.count_nonzero((old.real > 0) & (old.imag == 0))
@@ -113,7 +113,7 @@ def _eigenvalues(step: Step[Sample]) -> list[Crossing] | Failure:
     before, after, earlier = step.before, step.after, step.path[-2:-1]
     if _turns_corner(before, after):
         return []
-    folded, separable = _folds(before, after), step.curve.control.may_separate(step.length)
+    folded, separable = _folds(before, after) or bool(_INVASION(step)), step.curve.control.may_separate(step.length)
     if (crossings := matched_crossings(before, after, folded)) is None:
         explained = folded and abs(after.unstable - before.unstable) == 1
         return [] if explained and not separable else Failure(Cause.UNCLEAR)
@@ -134,9 +134,10 @@ def _vanishes(here: Sample) -> bool:
     return any(abs(radius - 1) < 5e-3 for radius, _ in family.threshold(x).fine.blocks())
 
 
+_INVASION = SignChange[Sample]("transcritical", lambda sample: sample.invasion, invasion_between, noise=1e-9)
 _FOLD = SignChange[Sample]("fold", lambda sample: sample.point.tangent[-1], fold_between, noise=1e-7)
 _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path[-1]) else np.inf)
 
 
 def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
-    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues], [_DISEASE_FREE])
+    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], [_DISEASE_FREE, STRAIN_LOST])

@@ -28,6 +28,7 @@ from spectral_epi.steady.threshold import thresholds
 from .codimension_two import NEAR_ZERO, examined, trace
 from .curve_equations import DRIFT, OFF_CURVE, Augmented, Node, converged_node
 from .family_curve import FAINT
+from .invasions import residents
 from .normal_form import branch_direction
 from .plane_result import BifurcationCurve, CodimensionTwoPoint
 from .result import Bifurcation, solution_at
@@ -57,6 +58,7 @@ def start_at(point: Bifurcation, axes: tuple[Axis, ...], tol: float) -> AnyNode 
         positions = np.array([axis.position(point.model.parameters[axis.name]) for axis in axes])
         return attempt(lambda: ThresholdCurve(point.model, axes, settings, branch).start(positions))
     family = Family(thresholds(point.model, settings)[1].discretization, axes, mesh.edges, "rough")
+    family = residents(family) if point.kind == "transcritical" else family
     equations, x = Augmented(family, point.kind, 1j * float(point.frequency or 0.0)), family.point_of(snapshot)
     if point.kind == "fold" and is_piecewise(family.problem) and abs(equations.condition(x)[0]) > OFF_CURVE:
         raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
@@ -78,7 +80,7 @@ def fold_beside(node: AnyNode) -> Node | Failure:
 
 def hopf_beside(node: Node) -> Node | Failure:
     """Near a Bogdanov-Takens point. On one side of the fold, its double eigenvalue has become a complex pair."""
-    surface, point, found = node.rough.surface, node.point, []
+    surface, point, found = node.family.equations, node.point, []
     across = np.linalg.svd(np.vstack([surface(point.x)[1], point.tangent]))[2][-1]
 
     def line(x: Array) -> tuple[Array, Array]:
