@@ -12,7 +12,6 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import CurvePoint, Equations, along
-from age_operators.structured.blocks import feedback_blocks
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.axis import LENGTH, values_at
@@ -26,8 +25,8 @@ from spectral_epi.steady.spectrum.stability import stability
 from .curve_equations import DRIFT, NUDGE, Augmented, Node, converged_node
 from .events import tracker
 from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
-from .invasions import exact_snapshot, singularity
-from .normal_form import between_degrees, first_lyapunov, sign_of
+from .invasions import exact_snapshot, invasion_test, singularity
+from .normal_form import between_degrees, changes_sign, determinant_slope, first_lyapunov
 from .samples import Sample, solve_at
 from .tracing import matched_crossings
 
@@ -36,7 +35,6 @@ Function = Callable[[Augmented, CurvePoint], Estimate]  # on the curve; its erro
 NEAR_ZERO = 2e-3  # a curve ends this far from where its frequency vanishes; much nearer, the nudge would cross it
 _SECANT = 1e-4  # the length over which the slope of a test function is taken
 _ROUNDING = 1e-11  # in a length along the curve
-_COMPLEX_STEP = 1e-8  # over the mean age
 
 
 def _slide(function: Function, equations: Augmented, start: CurvePoint) -> tuple[CurvePoint, Array]:
@@ -61,9 +59,8 @@ def _slide(function: Function, equations: Augmented, start: CurvePoint) -> tuple
 def _crossing(
     kind: str, step: Step[Node], function: Function, ends: Sequence[Estimate], edges: Iterable[float] = ()
 ) -> list[Crossing]:
-    """If the function has changed sign, and not within its noise."""
     before, values = step.before, (ends[0].value, ends[1].value)
-    if not values[0] * values[1] < 0 or not any(map(sign_of, ends)):
+    if not changes_sign(*ends):
         return []
 
     def at(share: float) -> CurvePoint:
@@ -98,13 +95,8 @@ def _cusp(step: Step[Node]) -> list[Crossing]:
     return _ZeroOf("cusp", speed)(step)
 
 
-def _determinant_slope(equations: Augmented, point: CurvePoint) -> Estimate:
-    """Of the characteristic determinant at zero, in the loop that has the fold. It vanishes at a double root."""
-    generator, rate = equations.generator(point.x), 1 / equations.family.problem.host.mean_age
-    loops = [block.of(generator) for block in feedback_blocks(generator)]
-    loop = min(loops, key=lambda loop: np.abs(np.linalg.eigvals(loop.characteristic(0.0))).min())
-    signs, logs = np.linalg.slogdet([loop.characteristic(1j * rate * height) for height in (_COMPLEX_STEP, 1.0)])
-    return Estimate(signs[0].imag * np.exp(logs[0] - logs[1]) / _COMPLEX_STEP, 0.0)
+def _double_zero(equations: Augmented, point: CurvePoint) -> Estimate:
+    return Estimate(determinant_slope(exact_snapshot(equations.family, point.x)), 0.0)
 
 
 def _singularity(equations: Augmented, point: CurvePoint) -> Estimate:
@@ -127,16 +119,25 @@ def _second_pair(step: Step[Node], root: Root, end: complex) -> list[Crossing]:
     return _crossing("double-hopf", step, real_part, [Estimate(z.real, 0.0) for z in (root.value, end)], edges_of(root))
 
 
-def _on_hopf_curve(step: Step[Node]) -> list[Crossing] | Failure:
-    """The Lyapunov coefficient has a pole where a real eigenvalue is zero, so that point is given a short step."""
+def _bautin(step: Step[Node], real_crossing: bool) -> list[Crossing] | Failure:
+    """On a fold the Lyapunov coefficient changes sign through a pole. If it then keeps its sign, it has a zero too."""
     before, after = step.before, step.after
-    if zero := _ZeroOf("zero-hopf", _singularity)(step):
-        return Failure(Cause.UNCLEAR) if step.curve.control.may_isolate(step.length) else zero
     assert before.lyapunov is not None and after.lyapunov is not None
-    found = _crossing("bautin", step, _lyapunov, [before.lyapunov, after.lyapunov])
+    if real_crossing:
+        first, last = (invasion_test(exact_snapshot(node.family, node.point.x)) for node in (before, after))
+        if first * last > 0:
+            return [] if before.lyapunov * after.lyapunov < 0 else Failure(Cause.UNCLEAR)
+    return _crossing("bautin", step, _lyapunov, [before.lyapunov, after.lyapunov])
+
+
+def _on_hopf_curve(step: Step[Node]) -> list[Crossing] | Failure:
+    before, after, zero = step.before, step.after, _ZeroOf("zero-hopf", _singularity)(step)
+    if isinstance(bautin := _bautin(step, bool(zero)), Failure):
+        return bautin
+    found = zero + bautin
     if not (before.others and after.others):
         return found
-    if (matched := matched_crossings(before.others, after.others, False)) is None:
+    if (matched := matched_crossings(before.others, after.others, bool(zero))) is None:
         return Failure(Cause.UNCLEAR)
     return found + [own for root, end in matched if root.value.imag for own in _second_pair(step, root, end)]
 
@@ -192,9 +193,13 @@ def _while_endemic(path: Sequence[Node]) -> float:
     return 0.0 if earlier and last < min(FAINT, *earlier) else np.inf
 
 
-_LIMITS = [Limit("disease-free", _while_endemic), Limit("zero frequency", _while_oscillating), STRAIN_LOST]
+_LIMITS: list[Limit[Node]] = [
+    Limit("disease-free", _while_endemic),
+    Limit("zero frequency", _while_oscillating),
+    STRAIN_LOST,
+]
 _TESTS: dict[str, list[Test[Node]]] = {
-    "fold": [_cusp, _ZeroOf("bogdanov-takens", _determinant_slope)],
+    "fold": [_cusp, _ZeroOf("bogdanov-takens", _double_zero)],
     "hopf": [_on_hopf_curve],
     "transcritical": [],
 }

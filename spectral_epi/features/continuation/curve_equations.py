@@ -13,7 +13,6 @@ from age_operators.failure import Failure
 from age_operators.mesh.panels import merge, panels_in, split
 from age_operators.newton import CurvePoint, correct
 from age_operators.spectrum.eigenpair import newton
-from age_operators.structured.operator import StructuredOperator
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.axis import LENGTH, inwards, values_at
@@ -23,11 +22,11 @@ from spectral_epi.steady.nearby import moved_edges
 
 from .family_curve import FamilyPoint
 from .invasions import exact_snapshot, invasion_test, singularity
+from .normal_form import generator_of
 from .samples import Sample
 
 NUDGE = 1e-5  # for the slope of the condition, which is known to about 1e-10
 DRIFT = 0.3  # an eigenvalue that has moved by more than this share of itself may be another one
-OFF_CURVE = 1e-3  # a point at which the condition is greater is of another nature
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +37,12 @@ class Augmented:
     kind: str
     z: complex = 0j
 
-    def generator(self, point: Array) -> StructuredOperator:
-        snapshot = exact_snapshot(self.family, point)
-        return snapshot.system.space.with_tail(snapshot.generator(snapshot.implicit(), self.family.problem.deflation))
-
     def at(self, point: Array) -> Augmented:
         """With the eigenvalue of that point."""
         if self.kind != "hopf":
             return self
         trust = max(1 / self.family.problem.host.mean_age, 0.05 * abs(self.z))
-        pair = newton(self.generator(point), self.z, 0.0, trust)
+        pair = newton(generator_of(exact_snapshot(self.family, point)), self.z, 0.0, trust)
         if not pair.error < 1e-7 * abs(self.z) or abs(pair.value - self.z) > DRIFT * abs(self.z):
             raise AccuracyError("The eigenvalue was lost.")
         return replace(self, z=pair.value)
@@ -89,11 +84,6 @@ class Node(FamilyPoint):
     def frequency(self) -> float:
         return abs(self.fine.z.imag)
 
-    @property
-    def has_invader(self) -> bool:
-        """Whether something that is absent has the invasion number one."""
-        return abs(invasion_test(exact_snapshot(self.family, self.point.x))) < OFF_CURVE
-
 
 Slide = Callable[[Augmented, CurvePoint], tuple[CurvePoint, Array]]  # along the curve; with the parameters' errors
 
@@ -111,9 +101,9 @@ def converged_node(
         found = []
         for own in (family, replace(family, level="fine")):
             near = replace(near, family=own)
-            if isinstance(point := correct(near.equations, x, normal, family.metric, 1e-8), Failure):
-                return point
-            point, doubt = slide(near.at(point.x), point) if slide else (point, np.zeros(2))
+            if isinstance(solved := correct(near.equations, x, normal, family.metric, 1e-8), Failure):
+                return solved
+            point, doubt = slide(near.at(solved.x), solved) if slide else (solved, np.zeros(2))
             x, near = point.x, near.at(point.x)
             found.append((near, values_at(axes, x)))
         (rough, cruder), (fine, values) = found

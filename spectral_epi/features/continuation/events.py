@@ -128,9 +128,9 @@ def _polish(
     if kind != "hopf":
         return bifurcation_at(exact_snapshot(family, fine.x), kind, axis.name, value)
     equilibrium = solve_at(family, fine.x) or None
-    point = bifurcation_at(family.snapshot(fine.x), kind, axis.name, value, frequency, equilibrium)
+    hopf = bifurcation_at(family.snapshot(fine.x), kind, axis.name, value, frequency, equilibrium)
     lyapunov = attempt(partial(_lyapunov, family, fine.x, value, 1j * frequency.value))
-    return replace(point, lyapunov=None if isinstance(lyapunov, Failure) else lyapunov)
+    return replace(hopf, lyapunov=None if isinstance(lyapunov, Failure) else lyapunov)
 
 
 def _bracket(before: Sample, after: Sample) -> Estimate:

@@ -6,6 +6,8 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.spectrum.eigenpair import mode_at, newton
+from age_operators.structured.blocks import feedback_blocks
+from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.resolvent import Resolvent
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.equations.snapshot import Snapshot
@@ -17,12 +19,18 @@ NORMALISATION = "dA/dt = lyapunov * A**3, where A is the standard deviation in t
 _LADDER = 3.0 ** -np.arange(12)  # the steps of an extrapolation, relative to the longest
 _POINTS = 5  # of them in one polynomial
 _LARGEST = 0.3  # relative change in a force
+_COMPLEX_STEP = 1e-8  # over the mean age
 _PHASES = np.exp(2j * np.pi * np.arange(6) / 6)  # the fewest with which the errors have only even powers
 
 
 def sign_of(number: Estimate | None) -> int:
     """Zero unless it stands clear of its error."""
     return int(np.sign(number.value)) if number is not None and abs(number.value) > 2 * number.error else 0
+
+
+def changes_sign(first: Estimate, last: Estimate) -> bool:
+    """And by much more than their errors."""
+    return first * last < 0 and abs(first - last) > 4 * (first.error + last.error)
 
 
 def criticality(lyapunov: Estimate | None) -> str:
@@ -91,6 +99,19 @@ def first_lyapunov(steady: Snapshot, z: complex) -> Estimate:
     error += float(abs(cubic)) * doubt / np.abs([mean, second]).max()
     variance = 2 * np.mean((scale * swings) ** 2)
     return Estimate(cubic.real / variance, error / variance)
+
+
+def generator_of(steady: Snapshot) -> StructuredOperator:
+    return steady.system.space.with_tail(steady.generator(steady.implicit(), steady.system.problem.deflation))
+
+
+def determinant_slope(steady: Snapshot) -> float:
+    """Of the characteristic determinant at zero, in the loop that is nearest to a fold. A double root makes it zero."""
+    generator, rate = generator_of(steady), 1 / steady.system.problem.host.mean_age
+    loops = [block.of(generator) for block in feedback_blocks(generator)]
+    loop = min(loops, key=lambda loop: np.abs(np.linalg.eigvals(loop.characteristic(0.0))).min())
+    signs, logs = np.linalg.slogdet([loop.characteristic(1j * rate * height) for height in (_COMPLEX_STEP, 1.0)])
+    return float(signs[0].imag * np.exp(logs[0] - logs[1]) / _COMPLEX_STEP)
 
 
 def between_degrees(fine: Estimate, rough: Estimate) -> Estimate:

@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from age_operators.failure import Failure
+from spectral_epi.base.errors import ModelError
 from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import listed
 from spectral_epi.curves.axis import LENGTH, Axis, values_at
@@ -23,7 +24,7 @@ from .curve_equations import Node
 from .plane_result import PlaneDiagram, plane_diagram
 from .regions import Partition, Pixel, Stable, partition, position_of
 from .result import Diagram, shares_of
-from .two_parameters import AnyNode, Track, fold_beside, hopf_beside, start_at
+from .two_parameters import AnyNode, Track, hopf_beside, real_crossing_beside, start_at
 
 _log = logging.getLogger(__name__)
 
@@ -65,7 +66,8 @@ class _Work:
     def _follow(self, start: Callable[[], AnyNode | Failure], origin: str) -> None:
         """A curve that is not known yet, and then those that branch from it."""
         if isinstance(node := attempt(start), Failure):
-            self.failures.append(f"No curve could be followed from {origin}: {node}.")
+            cause = node.error.problem if isinstance(node.error, ModelError) else f"{node}."
+            self.failures.append(f"No curve could be followed from {origin}: {cause}")
             return
         outside = np.abs(node.point.x[-2:] - LENGTH / 2).max() > LENGTH / 2 + 1e-9
         if outside or any(track.contains(node) for track in self.tracks):
@@ -75,11 +77,11 @@ class _Work:
         for own, kind in track.special.items():
             if kind == "bogdanov-takens" and isinstance(own, Node):
                 self._follow(partial(hopf_beside, own), f"the {kind} point at {track.where(own)}")
-            elif kind in ("backward", "zero-hopf") and not (isinstance(own, Node) and own.has_invader):
-                self._follow(partial(fold_beside, own), f"the {kind} point at {track.where(own)}")
+            elif kind in ("backward", "zero-hopf"):
+                self._follow(partial(real_crossing_beside, own), f"the {kind} point at {track.where(own)}")
         for own, end in zip((track.nodes[0], track.nodes[-1]), track.ends, strict=True):
             if end == "zero frequency":
-                self._follow(partial(fold_beside, own), f"the end of a Hopf curve at {track.where(own)}")
+                self._follow(partial(real_crossing_beside, own), f"the end of a Hopf curve at {track.where(own)}")
 
     def follow_from(self, diagram: Diagram) -> None:
         if diagram.interrupted:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _CURVES = {  # a name, a colour and a width, which tells them apart in grey
     "transcritical": ("threshold", "black", 1.0),
+    "invasion": ("invasion of another state", "#7B3294", 1.2),
     "fold": ("fold", PALETTE[0], 1.5),
     "hopf": ("Hopf", PALETTE[1], 2.1),
 }
@@ -31,6 +32,7 @@ _POINTS = {  # the usual abbreviation, a name and a marker
     "double-hopf": ("HH", "double Hopf", "p"),
     "zero-hopf": ("ZH", "zero-Hopf", "v"),
 }
+_VISIBLE = 0.005  # of the box
 _SHADES = {"disease-free": "#F3F3EC", "endemic": "#CFE5F3", "none": "#F8D3B0", "undecided": "white"}
 _MORE_SHADES = ("#A9D8C2", "#D5B3D0", "#F1E596", "#9DB8DA", "#C9B99E", "#BFBFBF")
 
@@ -79,11 +81,13 @@ def plane(result: PlaneDiagram, numbers: Array | None, ax: Any = None) -> Any:
         (ax := axes()).figure.set_size_inches(7.6, 4.6)
     box = Axis(result.name, *result.range), Axis(result.second, *result.second_range)
     for own in sorted(result.curves, key=lambda own: list(_CURVES).index(own.kind)):
-        name, colour, width = _CURVES[own.kind]
-        name = "invasion" if own.kind == "transcritical" and own.branch != "disease-free" else name
+        invasion = own.kind == "transcritical" and own.branch != "disease-free"
+        name, colour, width = _CURVES["invasion" if invasion else own.kind]
         for word, points in _stretches(own):
             style = {"color": colour, "linewidth": width, "linestyle": _DASHES.get(word or "", "-")}
-            ax.plot(*points.T, label=f"{name}, {word}" if word else name, zorder=5 - width, **style)
+            shows = (np.ptp(points, axis=0) > _VISIBLE * np.ptp([result.range, result.second_range], axis=1)).any()
+            text = f"{name}, {word}" if word else name
+            ax.plot(*points.T, label=text if shows or word != "undecided" else None, zorder=5 - width, **style)
     labels = _mark(ax, result.codim2)
     if numbers is not None:
         _shade(ax, result, box, numbers)

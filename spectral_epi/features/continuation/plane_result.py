@@ -68,7 +68,8 @@ class BifurcationCurve(Result):
     values: np.ndarray  # (point, 2)
     errors: np.ndarray  # (point, 2)
     frequency: np.ndarray | None
-    # Why it stops: "range", "closed", "zero frequency", "disease-free", "strain lost", "boundary", "lost", "interrupted".
+    # Why it stops: "range", "closed", "zero frequency", "disease-free", "strain lost", "boundary", "lost" or
+    # "interrupted".
     ends: tuple[str, str]
     branch: str = field(default="endemic", kw_only=True)  # the kind of state that bifurcates
     # At each point that does not have codimension two: the first Lyapunov coefficient of a Hopf point, and on the
@@ -238,7 +239,7 @@ def plane_diagram(
             cause = "differs from place to place, so a curve is missing" if findings else "could not be decided"
             place = f"{axes[0].name} = {values[0]:.4g}, {axes[1].name} = {values[1]:.4g}"
             failures.append(f"What is stable in the region round {place} {cause}.")
-    status = {
+    status: dict[str, Any] = {
         "warnings": tuple(dict.fromkeys([*diagram.warnings, *failures])),
         "converged": diagram.converged and not failures,
         "interrupted": interrupted,

@@ -24,7 +24,7 @@ from spectral_epi.model.model import Model
 from spectral_epi.steady.threshold import Threshold
 
 from .family_curve import FIRST_STEP
-from .normal_form import between_degrees, branch_direction, sign_of
+from .normal_form import between_degrees, branch_direction, changes_sign
 from .trivial import Trivial
 
 _TOL = 1e-7  # of a step of Newton's method, which leaves far less
@@ -126,7 +126,7 @@ def _backward(step: Step[ThresholdNode]) -> list[Crossing]:
     first, last = step.before.direction, step.after.direction
     if first is None or last is None or turning(step.before.point, step.after.point) > GREATEST_TURN:
         return []
-    if not first.value * last.value < 0 or not (sign_of(first) or sign_of(last)):
+    if not changes_sign(first, last):
         return []
     return [Crossing("backward", ends := (first.value, last.value), partial(_turning_point, step, ends))]
 

@@ -19,6 +19,7 @@ from spectral_epi.steady.spectrum.loops import Root
 
 from .events import crossing_between, fold_between, invasion_between
 from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
+from .normal_form import determinant_slope
 from .result import Bifurcation
 from .samples import Sample, sample_near
 
@@ -103,6 +104,11 @@ def _folds(before: Sample, after: Sample) -> bool:
     return bool(before.point.tangent[-1] * after.point.tangent[-1] < -(_FOLD.noise**2))
 
 
+def _passes_double_zero(before: Sample, after: Sample) -> bool:
+    """Beside a fold a pair may cross, meet, and send one eigenvalue back. The count then shows only the fold."""
+    return determinant_slope(before.equilibrium.fine) * determinant_slope(after.equilibrium.fine) < 0
+
+
 def jumps_at_corner(before: Sample, after: Sample) -> bool:
     """Whether eigenvalues cross the axis at a corner, besides the one of a fold."""
     return _turns_corner(before, after) and abs(after.unstable - before.unstable) != _folds(before, after)
@@ -114,6 +120,8 @@ def _eigenvalues(step: Step[Sample]) -> list[Crossing] | Failure:
     if _turns_corner(before, after):
         return []
     folded, separable = _folds(before, after) or bool(_INVASION(step)), step.curve.control.may_separate(step.length)
+    if separable and _folds(before, after) and _passes_double_zero(before, after):
+        return Failure(Cause.UNCLEAR)
     if (crossings := matched_crossings(before, after, folded)) is None:
         explained = folded and abs(after.unstable - before.unstable) == 1
         return [] if explained and not separable else Failure(Cause.UNCLEAR)

@@ -26,9 +26,9 @@ from spectral_epi.steady.spectrum.stability import stability
 from spectral_epi.steady.threshold import thresholds
 
 from .codimension_two import NEAR_ZERO, examined, trace
-from .curve_equations import DRIFT, OFF_CURVE, Augmented, Node, converged_node
+from .curve_equations import DRIFT, Augmented, Node, converged_node
 from .family_curve import FAINT
-from .invasions import residents
+from .invasions import exact_snapshot, invasion_test, residents
 from .normal_form import branch_direction
 from .plane_result import BifurcationCurve, CodimensionTwoPoint
 from .result import Bifurcation, solution_at
@@ -39,6 +39,7 @@ _log = logging.getLogger(__name__)
 
 AnyNode = Node | ThresholdNode
 
+_OFF_CURVE = 1e-3  # a point at which the condition is greater is of another nature
 _DRAWN = np.arange(8)[:, None] / 8  # the shares of a step at which a curve is drawn
 
 
@@ -60,17 +61,19 @@ def start_at(point: Bifurcation, axes: tuple[Axis, ...], tol: float) -> AnyNode 
     family = Family(thresholds(point.model, settings)[1].discretization, axes, mesh.edges, "rough")
     family = residents(family) if point.kind == "transcritical" else family
     equations, x = Augmented(family, point.kind, 1j * float(point.frequency or 0.0)), family.point_of(snapshot)
-    if point.kind == "fold" and is_piecewise(family.problem) and abs(equations.condition(x)[0]) > OFF_CURVE:
+    if point.kind == "fold" and is_piecewise(family.problem) and abs(equations.condition(x)[0]) > _OFF_CURVE:
         raise ModelError("this fold lies on a kink of a rate, and only smooth folds can be followed.", "point")
-    if point.kind == "transcritical" and abs(equations.condition(x)[0]) > OFF_CURVE:
+    if point.kind == "transcritical" and abs(equations.condition(x)[0]) > _OFF_CURVE:
         raise ModelError("nothing invades at this crossing of branches, so it cannot be followed.", "point")
     return attempt(lambda: _start(equations, x))
 
 
-def fold_beside(node: AnyNode) -> Node | Failure:
-    """Near the start of a backward bifurcation, or near the end of a Hopf curve at zero frequency."""
+def real_crossing_beside(node: AnyNode) -> Node | Failure:
+    """The fold or the invasion near the start of a backward bifurcation, or where a Hopf curve has a zero root."""
     if isinstance(node, Node):
-        return _start(Augmented(node.family, "fold"), node.point.x)
+        invaded = abs(invasion_test(exact_snapshot(node.family, node.point.x))) < _OFF_CURVE
+        equations = Augmented(residents(node.family), "transcritical") if invaded else Augmented(node.family, "fold")
+        return _start(equations, node.point.x)
     threshold = node.threshold
     family = Family(threshold.discretization, node.curve.box, threshold.mesh.edges, "rough")
     free = threshold.discretization.system(threshold.mesh.edges, "fine").at(threshold.fine.free.x)
@@ -131,8 +134,8 @@ class Track:
                         if item.failed:
                             self.failures.append(f"A {kind} curve could not be followed beyond {place}: {item}.")
                     case Unresolved():
-                        what = item.crossing.kind if item.crossing else "double-hopf"
-                        self.failures.append(f"A {what} point near {self.where(item.before)} may be missing: {item}.")
+                        what = f"{item.crossing.kind} point" if item.crossing else "point of codimension two"
+                        self.failures.append(f"A {what} near {self.where(item.before)} may be missing: {item}.")
                     case Zero():
                         _log.info("A %s point at %s", item.kind, self.where(item.point))
                         self._add(side, item.point)

@@ -84,7 +84,7 @@ def _entries_of(given: Any, key: str, end: float, arguments: int) -> tuple[Shape
         if support[0] > 0 or support[-1] < end:
             raise ModelError(f"its domain is {list(map(float, support))}. It must cover the ages 0 to {end:g}.", key)
         matrix = _Matrix(given, key, [span * (np.arange(1, 8) * step % 1) for step in (0.618, 0.414)[:arguments]])
-        _check_size(shape := (*matrix.shape, 1, 1)[:2], key)
+        _check_size(shape := (matrix.shape[0], matrix.shape[1]) if matrix.shape else (1, 1), key)
         entries: Entries = {(i, j): partial(matrix.entry, (i, j)[: len(matrix.shape)]) for i, j in np.ndindex(shape)}
         return shape, entries, list(getattr(given, "breakpoints", []))
     if not isinstance(given, list | tuple) and not np.ndim(given):
@@ -109,7 +109,7 @@ def _sizes(shapes: dict[str, Shape]) -> dict[str, int]:
     """Of u and of x. The first matrix that shows one of them sets it."""
     sizes: dict[str, int] = {}
     for key, shape in shapes.items():
-        rows, columns = _SHAPES[key]
+        rows, columns = tuple(_SHAPES[key])
         if rows == columns and shape[0] != shape[1]:
             raise ModelError("it is not a square matrix. Give as many rows as each has entries.", key)
         if shape != (wanted := (sizes.setdefault(rows, shape[0]), sizes.setdefault(columns, shape[1]))):
@@ -135,5 +135,5 @@ def coefficients_of(given: dict[str, Any], end: float) -> tuple[Coefficients, li
         for entry, constant in entries[key].items():
             array[entry] = constant()
     speed = entries["speed"].get((0, 0), partial(_constant, 0.0)) if "speed" in read else None
-    coefficients = Coefficients(*(entries[key] for key in "MKBC"), **arrays, speed=speed)  # type: ignore[misc]
+    coefficients = Coefficients(entries["M"], entries["K"], entries["B"], entries["C"], speed=speed, **arrays)
     return coefficients, [point for _, _, points in read.values() for point in points]

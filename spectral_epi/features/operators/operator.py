@@ -181,7 +181,7 @@ def operator_spectrum(operator: AgeOperator, settings: Settings) -> tuple[Spectr
         if found.failure:
             raise AccuracyError(f"The spectrum is undecided, because {found.failure}.")
         eigenvalues = tuple(map(operator_eigenvalue, found.roots))
-    line, edge = max(found.line, whole.floor), whole.tail and Estimate(whole.tail.edge, whole.tail.edge_error)
+    line, edge = max(found.line, whole.floor), Estimate(whole.tail.edge, whole.tail.edge_error) if whole.tail else None
     bound = Estimate(*spectral_bound(found.roots, line))
     if edge and not found.roots:  # a root could lie between the edge and the line
         bound = Estimate(edge.value, max(edge.error, line - edge.value))

@@ -90,7 +90,7 @@ def test_the_assembled_matrix_has_the_eigenvalue(method):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"max_age": np.inf}, "max_age"),
+        ({"max_age": np.nan}, "max_age"),
         ({"M": [[1, 2]]}, "M: it is not a square"),
         ({"M": np.eye(2), "B": 1}, "sizes of the matrices differ"),
         ({"K": lambda a: a}, "function of two ages"),
