@@ -15,7 +15,8 @@ from spectral_epi.curves.axis import LENGTH, Axis
 from .labels import label_curves
 
 if TYPE_CHECKING:
-    from .plane_result import BifurcationCurve, CodimensionTwoPoint, PlaneDiagram
+    from .curve_result import BifurcationCurve, CodimensionTwoPoint
+    from .plane_result import PlaneDiagram
 
 _CURVES = {  # a name, a colour and a width, which tells them apart in grey
     "transcritical": ("threshold", "black", 1.0),

@@ -1,4 +1,4 @@
-"""What `continuation` and `bifurcation_curve` return."""
+"""What `continuation` returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,6 +20,7 @@ from spectral_epi.model.pools import infected_share
 from spectral_epi.model.programmes import named
 from spectral_epi.steady.equilibrium import Equilibrium
 
+from .curve_result import BifurcationCurve as BifurcationCurve  # where earlier pickles look for it
 from .normal_form import NORMALISATION, criticality
 from .plot import diagram
 

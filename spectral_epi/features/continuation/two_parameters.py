@@ -27,10 +27,10 @@ from spectral_epi.steady.threshold import thresholds
 
 from .codimension_two import NEAR_ZERO, examined, trace
 from .curve_equations import DRIFT, Augmented, Node, converged_node
+from .curve_result import BifurcationCurve, CodimensionTwoPoint
 from .family_curve import FAINT
 from .invasions import exact_snapshot, invasion_test, residents
 from .normal_form import branch_direction
-from .plane_result import BifurcationCurve, CodimensionTwoPoint
 from .result import Bifurcation, solution_at
 from .samples import solve_at
 from .threshold_curve import ThresholdCurve, ThresholdNode, trace_threshold
