@@ -72,7 +72,9 @@ def first_lyapunov(steady: Snapshot, z: complex) -> Estimate:
     With w on a circle, the harmonics 0 and 2 of the rate of change give h0 and h2, and then the first gives c.
     """
     system, problem = steady.system, steady.system.problem
-    dynamics = Dynamics(problem, system.scales, system.mesh.edges, system.mesh.element.size, system.space.rough)
+    dynamics = Dynamics(
+        problem, system.scales, system.mesh.edges, system.mesh.element.size, "rough" if system.space.rough else "fine"
+    )
     state = _state(dynamics, steady)
     operator = dynamics.jacobian(dynamics.system, state)
     z = newton(operator, z, 0.0, 0.05 * abs(z)).value
