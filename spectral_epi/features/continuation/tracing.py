@@ -7,24 +7,24 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
-from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, past_corner, turning
+from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, turning
 from age_operators.spectrum.roots import multiplicity
 from spectral_epi.curves.axis import LENGTH
-from spectral_epi.curves.curve import Limit, Stop, Trial
+from spectral_epi.curves.curve import Limit, Stop
 from spectral_epi.curves.events import Crossing, SignChange, Step, Unresolved
 from spectral_epi.curves.follow import follow
 from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.steady.spectrum.loops import Root
 
-from .events import crossing_between, fold_between
-from .family_curve import FAINT, FIRST_STEP, FamilyCurve
+from .events import crossing_between, fold_between, invasion_between
+from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
+from .normal_form import determinant_slope
 from .result import Bifurcation
 from .samples import Sample, sample_near
 
 _WIDEST = LENGTH / 16  # step in the parameter
 _SLOWEST = 0.3  # the parameter counts as moving at least this fast, which bounds the steps round a fold
-_CORNER = 1e-2  # a branch that cannot be followed this far has a corner, if a rate has a kink
 
 
 class _Branch(FamilyCurve[Sample]):
@@ -37,12 +37,8 @@ class _Branch(FamilyCurve[Sample]):
     def longest(self, here: Sample) -> float:
         return min(super().longest(here), _WIDEST / max(abs(here.point.tangent[-1]), _SLOWEST))
 
-    def correct(self, here: Sample, guess: CurvePoint, length: float) -> Trial[CurvePoint] | Failure:
-        trial = super().correct(here, guess, length)
-        if (trial and trial.error <= 1) or length > _CORNER or not is_piecewise(here.family.problem):
-            return trial
-        beyond = past_corner(here.family.equations, here.point, length, min(self.tolerance(here, length), 1e-6))
-        return Trial(beyond, 3 * length, 0.0) if beyond else trial
+    def has_corners(self, here: Sample) -> bool:
+        return is_piecewise(here.family.problem)
 
     def converged(self, here: Sample, point: CurvePoint) -> Sample | Failure:
         return sample_near(here, point)
@@ -52,10 +48,10 @@ def _nearest(roots: Array, z: complex) -> int:
     return int(np.abs(roots - z).argmin())
 
 
-def _crossings(before: Sample, after: Sample, folded: bool) -> list[tuple[Root, complex]] | None:
+def matched_crossings(before: Sample, after: Sample, folded: bool) -> list[tuple[Root, complex]] | None:
     """The eigenvalues that change sides; None unless they are plain to match and explain the change in the count.
 
-    A fold between the samples accounts for one real eigenvalue, which need not be matched.
+    A fold or an invasion between the samples accounts for one real eigenvalue, which need not be matched.
     """
     old, new = before.roots, after.roots
     real = np.count_nonzero((new.real > 0) & (new.imag == 0)) - np.count_nonzero((old.real > 0) & (old.imag == 0))
@@ -108,6 +104,11 @@ def _folds(before: Sample, after: Sample) -> bool:
     return bool(before.point.tangent[-1] * after.point.tangent[-1] < -(_FOLD.noise**2))
 
 
+def _passes_double_zero(before: Sample, after: Sample) -> bool:
+    """Beside a fold a pair may cross, meet, and send one eigenvalue back. The count then shows only the fold."""
+    return determinant_slope(before.equilibrium.fine) * determinant_slope(after.equilibrium.fine) < 0
+
+
 def jumps_at_corner(before: Sample, after: Sample) -> bool:
     """Whether eigenvalues cross the axis at a corner, besides the one of a fold."""
     return _turns_corner(before, after) and abs(after.unstable - before.unstable) != _folds(before, after)
@@ -118,8 +119,10 @@ def _eigenvalues(step: Step[Sample]) -> list[Crossing] | Failure:
     before, after, earlier = step.before, step.after, step.path[-2:-1]
     if _turns_corner(before, after):
         return []
-    folded, separable = _folds(before, after), step.curve.control.may_separate(step.length)
-    if (crossings := _crossings(before, after, folded)) is None:
+    folded, separable = _folds(before, after) or bool(_INVASION(step)), step.curve.control.may_separate(step.length)
+    if separable and _folds(before, after) and _passes_double_zero(before, after):
+        return Failure(Cause.UNCLEAR)
+    if (crossings := matched_crossings(before, after, folded)) is None:
         explained = folded and abs(after.unstable - before.unstable) == 1
         return [] if explained and not separable else Failure(Cause.UNCLEAR)
     if separable and any(not _turns_corner(own, before) and _may_hide_crossing(own, before, after) for own in earlier):
@@ -139,9 +142,10 @@ def _vanishes(here: Sample) -> bool:
     return any(abs(radius - 1) < 5e-3 for radius, _ in family.threshold(x).fine.blocks())
 
 
+_INVASION = SignChange[Sample]("transcritical", lambda sample: sample.invasion, invasion_between, noise=1e-9)
 _FOLD = SignChange[Sample]("fold", lambda sample: sample.point.tangent[-1], fold_between, noise=1e-7)
 _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path[-1]) else np.inf)
 
 
 def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
-    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues], [_DISEASE_FREE])
+    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], [_DISEASE_FREE, STRAIN_LOST])
