@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from operator import itemgetter
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -24,7 +25,7 @@ def reused(key: Hashable, build: Callable[[], Value], size: Callable[[Value], fl
     if (own := max(size(value), _SMALL)) < _CAPACITY / 3:
         with _lock:
             _entries[key] = value, own
-            total = sum(bytes_ for _, bytes_ in _entries.values())
+            total = sum(map(itemgetter(1), _entries.values()))
             while total > _CAPACITY:
                 total -= _entries.popitem(last=False)[1][1]
     return value
