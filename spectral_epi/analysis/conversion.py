@@ -51,6 +51,7 @@ def eigenvalue_of(root: Root) -> Eigenvalue:
         bool(root.converged),
         _functions(mesh, summed.items()),
         is_band(root),
+        multiplicity=root.multiplicity,
         ages=problem.host.ages,
         in_years=in_years(problem.model),
     )

@@ -48,6 +48,7 @@ class Eigenvalue(ComplexEstimate):
     """One of a conjugate pair. `drift` is its change between the two resolutions that gave its error.
 
     `eigenfunction` holds the compartments that take part in its loop of feedback, as shares of each age.
+    Eigenvalues that are closer than the tolerance are one with a `multiplicity`, and it has one of their eigenfunctions.
     An epidemic cycle may be a `band` of many eigenvalues. Its value then describes the decay of their sum, its error
     says how well that is defined, and its eigenfunction is the oscillation at that frequency.
     """
@@ -56,6 +57,7 @@ class Eigenvalue(ComplexEstimate):
     converged: bool
     eigenfunction: Mapping[str, AgeFunction]
     band: bool = False
+    multiplicity: int = field(default=1, kw_only=True)
     ages: bool = field(default=True, kw_only=True)  # without them, the eigenfunction is a constant for each compartment
     in_years: bool = field(default=False, kw_only=True)  # whether the model says that this is its unit of time
 
@@ -75,14 +77,15 @@ class Eigenvalue(ComplexEstimate):
         return Estimate(1 / rate, self.error / (rate * (rate - self.error))) if rate > self.error else None
 
     def _document(self) -> dict[str, Any]:
-        return super()._document() | members(self, "drift", "converged")
+        return super()._document() | members(self, "drift", "converged", "multiplicity")
 
     def _table(self) -> Table:
         return tables.eigenvalues([self])
 
     def __repr__(self) -> str:
         remarks = "a band of modes" if self.band else "", "" if self.converged else "not converged"
-        return pair_text(self.value, self.error, *remarks)
+        times = f"multiplicity {self.multiplicity}" if self.multiplicity > 1 else ""
+        return pair_text(self.value, self.error, times, *remarks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ class Spectrum(Result):
 
     eigenvalues: tuple[Eigenvalue, ...]  # rightmost first, one of each conjugate pair
     right_of: float
-    roots: int  # counts both of a pair
+    roots: int  # counts both of a pair, and a multiple one as often as its multiplicity
     bound: Estimate
     essential_edge: Estimate | None  # on unbounded ages, everything to the left of this is spectrum
     cycle: Eigenvalue | None  # the epidemic cycle, which need not be the rightmost mode

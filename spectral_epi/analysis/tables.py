@@ -65,10 +65,10 @@ def _periodic_state(state: PeriodicState) -> Table:
 
 
 def eigenvalues(listed: Iterable[Eigenvalue], cycle: Eigenvalue | None = None) -> Table:
-    rows: Table = [["re", "im", "error", "converged", "cycle", *with_errors("period", "damping_time")]]
+    rows: Table = [["re", "im", "error", "converged", "cycle", *with_errors("period", "damping_time"), "multiplicity"]]
     for z in dict.fromkeys(filter(None, [*listed, cycle])):
         row = [z.value.real, z.value.imag, z.error, int(z.converged), int(z is cycle)]
-        rows.append([*row, *pairs(z.period, z.damping_time)])
+        rows.append([*row, *pairs(z.period, z.damping_time), z.multiplicity])
     return rows
 
 

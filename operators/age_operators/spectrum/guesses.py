@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Array
 from ..newton import bracketed_root
 from ..structured.characteristic import Characteristic
+from .clusters import finder
 from .counting import Counter
-from .roots import polish
 
 _SAMPLES = 24  # from the chains to the fastest rate, spaced geometrically
 _PENCIL_RATIO = 1.2  # K is close to linear while the distance from the chains changes by this factor
@@ -41,7 +41,7 @@ def real_roots(counter: Counter, wanted: int, positive: bool = False, floor: flo
     if len(guesses) < 2:
         return guesses
     # Several guesses may stand for one root, and would then stop the count of another block too far right.
-    return polish(function, guesses, _SPREAD * (np.abs(guesses - origin) + scale), origin - 3 * scale)
+    return finder(function)(guesses, _SPREAD * (np.abs(guesses - origin) + scale), origin - 3 * scale, guesses[:0])
 
 
 def _perron_root(function: Characteristic, origin: float, nearest: float, furthest: float) -> Array:

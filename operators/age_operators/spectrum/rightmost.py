@@ -11,8 +11,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array
+from .clusters import finder, has_clusters
 from .counting import Count, Counter, Scan, Uncounted
-from .roots import Box, distinct, multiplicity, polish, remembered, seeds_along, zeros_in_box
+from .roots import Box, among, distinct, joined, multiplicity, polish, remembered, seeds_along, zeros_in_box
 
 _log = logging.getLogger(__name__)
 
@@ -49,8 +50,9 @@ class Located:
 def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf) -> float:
     """A line to the left of the `wanted` rightmost `roots` and of `ceiling`, which passes close to no root.
 
-    `roots` are sorted, rightmost first. If there are too few, the line is at minus infinity.
+    `roots` are sorted, rightmost first. A multiple one counts once. If there are too few, the line is at minus infinity.
     """
+    roots = distinct(roots, 1 / span)
     if len(roots) < wanted:
         return -np.inf
     wanted = max(wanted, int(np.count_nonzero(roots.real > ceiling - _CLEARANCE / 3 / span)))
@@ -69,7 +71,7 @@ def _deeper(amplification: float) -> float:
 
 
 class _Search:
-    """The roots known so far, and the means of adding to them."""
+    """The roots known so far, each as often as its multiplicity, and the means of adding to them."""
 
     def __init__(self, counter: Counter, seeds: Array, wanted: int, floor: float, ceiling: float) -> None:
         self.counter, self.wanted, self.floor, self.ceiling = counter, wanted, floor, ceiling
@@ -80,6 +82,10 @@ class _Search:
         """The line whose count would end the search: the floor, while too few roots are known."""
         return max(self.floor, line_behind(self.roots, self.wanted, self.counter.span, self.ceiling))
 
+    def lacking(self, roots: Array) -> int:
+        """How many more than these are wanted."""
+        return max(self.wanted - len(distinct(roots, 1 / self.counter.span)), 0)
+
     def right_of(self, line: float) -> Array:
         return self.roots[self.roots.real > line]
 
@@ -88,16 +94,15 @@ class _Search:
 
     def refine(self, scan: Scan, chosen: Array) -> None:
         """Move the `chosen` roots to the mesh of the scan, so that none is found there a second time."""
-        moved = polish(scan.function, self.roots[chosen], scan.step, scan.line - _VISIBLE * scan.step)
-        self.roots = distinct(np.r_[moved, self.roots[~chosen]], scan.step)
+        seeds, floor = distinct(self.roots[chosen], scan.step), scan.line - _VISIBLE * scan.step
+        self.roots = finder(scan.function)(seeds, scan.step, floor, self.roots[~chosen])
 
     def add_along(self, scan: Scan, most: int, leftmost: float) -> None:
         """Add the roots to the right of `leftmost` that the samples of the scan point to, from the rightmost on."""
         guesses, known = seeds_along(scan.path), self.roots
         new = np.abs(guesses[:, None] - known).min(axis=1, initial=np.inf) > scan.step / 3
         guesses = guesses[new & (guesses.real > leftmost)][: most + _SPARE_GUESSES]
-        found = polish(scan.function, guesses, scan.step, scan.line - _VISIBLE * scan.step, known)
-        self.roots = distinct(np.r_[known, found], scan.step)
+        self.roots = finder(scan.function)(guesses, scan.step, scan.line - _VISIBLE * scan.step, known)
 
     def add_slow(self, scan: Scan) -> None:
         """Add the roots that a short scan shows, on either side of its line."""
@@ -125,7 +130,10 @@ class _Search:
         top = max(count.height, 2 * _VISIBLE * count.step)
         heights = np.geomspace(_VISIBLE * count.step, top, _SCATTERED_GUESSES)
         guesses = count.line + np.r_[heights * (0.2 + 1j), heights[::2] * (1 + 0.2j)]
-        missing = self.missing(count) + 1
+        spread, missing = 0.2 * np.abs(guesses - count.line), self.missing(count) + 1
+        if has_clusters(count.function):
+            self.roots = finder(count.function)(guesses, spread, count.line, self.roots)
+            return
         while 0 < self.missing(count) < missing:
             missing, known = self.missing(count), self.right_of(count.line + count.step)
             poles = 2 * count.line - np.r_[known, known[known.imag != 0].conj()]
@@ -134,8 +142,8 @@ class _Search:
                 """Each root is divided out against its mirror image in the line, which leaves no trend far away."""
                 return count.function(z) + np.log(z[:, None] - poles).sum(axis=1)
 
-            found = polish(function, guesses, 0.2 * np.abs(guesses - count.line), count.line, known)
-            self.roots = distinct(np.r_[self.roots, found], count.step)
+            found = polish(function, guesses, spread, count.line, known)
+            self.roots = joined(self.roots, found, count.step)
 
     def search_boxes(self, count: Count, right: float) -> None:
         """Find the missing roots by the argument principle, in growing boxes that end at `right`."""
@@ -144,7 +152,7 @@ class _Search:
         below = -0.0137 * min(count.step, height)  # so that real roots lie inside, and no halving meets the axis
         for _ in range(_MOST_BOXES):
             box = Box(line, min(line + size, right), below, min(size, 4 * height + size / 16))
-            self.roots, _ = zeros_in_box(function, box, self.counter.step, self.roots)
+            self.roots, _ = zeros_in_box(function, box, self.counter.step, self.roots, find=finder(count.function))
             if self.missing(count) <= 0 or (box.right == right and size > 4 * height):
                 return
             size *= 4
@@ -227,12 +235,12 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         line = search.explore(_deeper(0.0))
     best, failed = _first_count(search, max(min(line, ceiling), floor))
     for _ in range(_MOST_COUNTS):
-        if best.failure or len(best.roots) >= wanted or best.line <= floor:
+        if best.failure or not search.lacking(best.roots) or best.line <= floor:
             return best
         amplification = counter.amplification(best.line)
         if amplification >= _DEEPEST - 1 or best.line - failed < resolution:
             break
-        if len(search.roots) >= wanted or failed > -np.inf:
+        if not search.lacking(search.roots) or failed > -np.inf:
             line = search.target
         else:
             line = search.explore(_deeper(amplification))
@@ -245,4 +253,5 @@ def rightmost(counter: Counter, seeds: Array, wanted: int, floor: float = -np.in
         else:
             best = found
     left = search.roots[(search.roots.real <= best.line) & (search.roots.real > floor)]
-    return replace(best, uncounted=left[: max(wanted - len(best.roots), 0)])
+    listed = distinct(left, 1 / counter.span)[: search.lacking(best.roots)]
+    return replace(best, uncounted=left[among(left, listed, 1 / counter.span)])

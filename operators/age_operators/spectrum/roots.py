@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,9 @@ RESOLUTION = 1e-5  # zeros closer than this, relatively, are taken as one multip
 _MOST_SAMPLES = 20_000  # on an edge of a box
 _CUT = 0.4817  # a box is halved off its middle, where symmetry puts zeros
 _SETTLED = RESOLUTION / 30  # a relative step after which Muller's method is well within the resolution
+
+# From seeds, their spread, a floor and the known roots (see `polish`), those roots and the new ones, rightmost first.
+Finder = Callable[[Array, Array | float, float, Array], Array]
 
 
 def multiplicity(roots: Array) -> int:
@@ -32,15 +36,30 @@ def muller_step(z: Array, logs: Array) -> Array:
         return -2 * f[2] / np.where(np.abs(slope + root) >= np.abs(slope - root), slope + root, slope - root)
 
 
+def folded(roots: Array, scale: float) -> Array:
+    """With those that are within the resolution of the real axis put on it."""
+    return np.where(np.abs(roots.imag) > RESOLUTION * (np.abs(roots) + scale), roots, roots.real + 0j)
+
+
 def distinct(roots: Array, scale: float) -> Array:
     """Fold into the upper half-plane, drop repeats, and sort with the rightmost first."""
     kept: list[complex] = []
-    for root in roots:
-        near = RESOLUTION * (abs(root) + scale)
-        root = complex(root.real, abs(root.imag) if abs(root.imag) > near else 0.0)
+    for root in folded(roots, scale).tolist():
+        near, root = RESOLUTION * (abs(root) + scale), complex(root.real, abs(root.imag))
         if all(abs(root - other) > near for other in kept):
             kept.append(root)
     return np.array(sorted(kept, key=lambda root: -root.real), dtype=complex)
+
+
+def among(roots: Array, others: Array, scale: float) -> Array:
+    """A flag for each root that is one of the others."""
+    return np.abs(roots[:, None] - others).min(axis=1, initial=np.inf) <= RESOLUTION * (np.abs(roots) + scale)
+
+
+def joined(known: Array, found: Array, scale: float) -> Array:
+    """The `known` roots, with their repeats, and those `found` that are new; the rightmost first."""
+    roots = np.r_[known, found[~among(found, known, scale)]]
+    return roots[np.argsort(-roots.real, kind="stable")]
 
 
 def polish(
@@ -81,6 +100,11 @@ def polish(
         z, logs = np.concatenate([z[1:, going], new[None]]), np.concatenate([logs[1:, going], deflated(new)[None]])
         seeds, spread = seeds[going], spread[going]
     return distinct(np.array(found), scale)
+
+
+def extended(log_function: Function, seeds: Array, spread: Array | float, floor: float, known: Array) -> Array:
+    """The `Finder` of simple zeros."""
+    return joined(known, polish(log_function, seeds, spread, floor, known), np.min(spread, initial=np.inf))
 
 
 def seeds_along(path: Trace) -> Array:
@@ -155,14 +179,21 @@ def _winding(log_function: Function, box: Box, step_at: Callable[[float], float]
 
 
 def zeros_in_box(
-    log_function: Function, box: Box, spacing: float | Callable[[float], float], known: Array, budget: int = 300
+    log_function: Function,
+    box: Box,
+    spacing: float | Callable[[float], float],
+    known: Array,
+    budget: int = 300,
+    find: Finder | None = None,
 ) -> tuple[Array, bool]:
     """The `known` zeros and those in `box`, by subdivision, and whether the argument principle confirms them all.
 
     A multiple zero is repeated. `spacing` is a sampling distance over which the function cannot oscillate, or
-    gives one for the region to the right of any real part.
+    gives one for the region to the right of any real part. `find` is tried at the mean of the zeros that a box lacks,
+    and may add some outside it.
     """
     roots, complete, log_function = known, True, remembered(log_function)
+    find = find or partial(extended, log_function)
     step_at = spacing if callable(spacing) else lambda _: spacing
     step = step_at(box.left)
     pending = [(box, _winding(log_function, box, step_at))]
@@ -180,13 +211,10 @@ def zeros_in_box(
             return both[box.holds(both)]
 
         missing = number - len(inside(roots))
-        if 0 < missing <= 2:
+        if missing > 0:
             centre = (total - inside(roots).sum()) / missing
-            spread = min(step_at(box.left), size / 4)
-            for root in polish(log_function, np.array([centre]), spread, box.left - step, roots):
-                new = np.abs(roots - root).min(initial=np.inf) > RESOLUTION * (abs(root) + step)
-                if new and len(inside(np.array([root]))):
-                    roots = np.r_[roots, root]
+            more = find(np.array([centre]), min(step_at(box.left), size / 4), box.left - step, roots)
+            roots = more if len(inside(more)) > len(inside(roots)) else roots
             missing = number - len(inside(roots))
         if missing > 0 and size < 3 * RESOLUTION * (abs(total) / number + step):
             roots = np.r_[roots, np.repeat(distinct(np.array([total / number]), 10 * step), missing)]

@@ -27,6 +27,7 @@ from .saving import CONTENT, FORMAT
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are written as text
 # What a field holds in a file that was written before the field existed.
 _ADDED_LATER = {"band": False, "pools": {}, "outcomes": {}, "incidence": {}, "population": None, "invasion_rates": {}}
+_ADDED_LATER |= {"multiplicity": 1}
 
 
 def _typed(value: Any, kind: type) -> Any:

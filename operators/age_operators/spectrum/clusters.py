@@ -1,0 +1,123 @@
+"""Roots that lie close together or coincide, as groups that are alike give them.
+
+With n such groups the determinant is a product of n like factors. Iterations on it then crawl, and cannot tell a
+multiple root from a simple one. The matrix I - K(z) has neither fault: its inverse has a simple pole at a multiple root,
+and the rank of the residue is the multiplicity.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..structured.characteristic import Characteristic
+from ..structured.operator import StructuredOperator
+from .roots import Finder, extended, folded
+
+_NODES = 16  # on a circle; a root that is d radii from its centre weighs d**-16
+_FAINTEST = 1e-11  # of the largest sample: a lighter root is left out, and disturbs the others by as little
+RADIUS = 1 / 3  # of the distance over which the matrix varies, so that a disc feels one or two roots of each group
+_RIM = 0.7, 1.2  # radii between which a disc ends, wherever no root is near
+_BATCH = 2_000_000  # entries of the matrices that are held at once
+
+
+def groups_in(operator: StructuredOperator) -> int:
+    """The number of different sets of components that its channels feed, which bounds the multiplicity of a root."""
+    supports = operator.inputs.any(axis=(0, 2)), operator.inflow != 0
+    return max(len({column.tobytes() for column in support.T if column.any()}) for support in supports)
+
+
+def _probes(rank: int, count: int) -> Array:
+    """Orthonormal columns in general position."""
+    return np.linalg.qr(np.random.default_rng(0).standard_normal((rank, min(count, rank))))[0]
+
+
+def roots_around(function: Characteristic, centre: complex, radius: float) -> Array:
+    """The roots in and near a disc, each as often as its multiplicity; none if the matrix cannot be inverted there.
+
+    This is Beyn's method: the moments of the inverse round the circle form two Hankel matrices, whose pencil has the
+    poles as its eigenvalues. Those within the disc are accurate, and those outside are good guesses.
+    """
+    rank, circle = function.operator.rank, np.exp(2j * np.pi * (np.arange(_NODES) + 0.5) / _NODES)
+    probes = _probes(rank, 2 * groups_in(function.operator) + len(function.operator.pools) + 4)
+    batches = np.array_split(centre + radius * circle, min(_NODES * rank**2 // _BATCH + 1, _NODES))
+    try:
+        samples = np.concatenate([np.linalg.solve(function.matrices(z), probes) for z in batches])
+        moments = np.tensordot(circle ** np.arange(1, 5)[:, None] / _NODES, samples, 1)
+        hankel, shifted = (np.block([list(moments[k : k + 2]), list(moments[k + 1 : k + 3])]) for k in (0, 1))
+        left, weights, right = np.linalg.svd(hankel, full_matrices=False)
+        kept = weights > _FAINTEST * np.linalg.norm(samples, axis=(1, 2)).max()
+        return centre + radius * np.linalg.eigvals(
+            left[:, kept].conj().T @ shifted @ right[kept].conj().T / weights[kept]
+        )
+    except np.linalg.LinAlgError:
+        return np.empty(0, dtype=complex)
+
+
+def nearest_root(function: Characteristic, z: complex, spread: float, floor: float) -> complex | None:
+    """Roughly, the root that is reached from z by taking the matrix as linear between the last two points."""
+    before, previous = z + 0.05 * spread, function.matrices(np.array([z + 0.05 * spread]))[0]
+    basis = _probes(function.operator.rank, 4)
+    for _ in range(12):
+        matrix = function.matrices(np.array([z]))[0]
+        try:
+            pencil = np.linalg.solve(matrix, matrix - previous)
+            for _ in range(6):
+                basis = np.linalg.qr(pencil @ basis)[0]
+            values = np.linalg.eigvals(basis.conj().T @ pencil @ basis)
+        except np.linalg.LinAlgError:  # z is a root to the last bit, or the matrix overflows
+            return z if np.isfinite(matrix).all() else None
+        with np.errstate(all="ignore"):
+            step = (before - z) / values[np.abs(values).argmax()]
+            limit = 2 * max(abs(z - before), spread)
+            before, previous, z = z, matrix, complex(z + step * min(1, limit / abs(step)))
+        if abs(step) < RADIUS * spread / 4 and z.real > floor:
+            return complex(z.real, abs(z.imag))
+        if not z.real > floor:
+            break
+    return None
+
+
+def _with_disc(function: Characteristic, centre: complex, radius: float, known: Array) -> tuple[Array, float, Array]:
+    """The `known` roots with those of a disc in place of their own, how far it reaches, and guesses beyond that."""
+    found = folded(roots_around(function, centre, radius), radius)
+    found = found[found.imag >= 0]
+    distances = np.sort(np.clip(np.abs(np.r_[found, known] - centre) / radius, *_RIM))
+    distances = np.r_[_RIM[0], distances, _RIM[1]]
+    widest = np.diff(distances).argmax()
+    reach = radius * distances[widest : widest + 2].mean()
+    inside = np.abs(found - centre) < reach
+    beyond = found[~inside & (np.abs(found - centre) < 2 * radius)]
+    return np.r_[known[np.abs(known - centre) >= reach], found[inside]], reach, beyond
+
+
+def _clusters(function: Characteristic, seeds: Array, spread: Array | float, floor: float, known: Array) -> Array:
+    """A `Finder` that takes a whole disc round each root. A cloud of roots is followed to its right end."""
+    pending = sorted(zip(seeds.tolist(), np.broadcast_to(spread, seeds.shape).tolist(), strict=True), key=_real_part)
+    discs: list[tuple[complex, float]] = []
+
+    def covered(z: complex) -> bool:
+        return any(abs(z - centre) < reach for centre, reach in discs)
+
+    while pending:
+        seed, size = pending.pop()
+        z = None if covered(seed) else nearest_root(function, seed, size, floor)
+        if z is not None and not covered(z):
+            known, reach, beyond = _with_disc(function, z, RADIUS * size, known)
+            discs.append((z, reach))
+            further = [(guess, size) for guess in beyond.tolist() if guess.real > z.real]
+            pending += sorted(further, key=_real_part)[-1:]
+    return known[np.argsort(-known.real, kind="stable")]
+
+
+def _real_part(pair: tuple[complex, float]) -> float:
+    return pair[0].real
+
+
+def has_clusters(function: Characteristic) -> bool:
+    return groups_in(function.operator) > 1
+
+
+def finder(function: Characteristic) -> Finder:
+    """On the matrix if it may have clusters of roots, and otherwise on the determinant, which is cheaper."""
+    return partial(_clusters if has_clusters(function) else extended, function)
