@@ -48,7 +48,7 @@ class Eigenvalue(ComplexEstimate):
     """One of a conjugate pair. `drift` is its change between the two resolutions that gave its error.
 
     `eigenfunction` holds the compartments that take part in its loop of feedback, as shares of each age.
-    Eigenvalues that are closer than the tolerance are one with a `multiplicity`, and it has one of their eigenfunctions.
+    Those that are closer than the tolerance are one with a `multiplicity`, and with one of their eigenfunctions.
     An epidemic cycle may be a `band` of many eigenvalues. Its value then describes the decay of their sum, its error
     says how well that is defined, and its eigenfunction is the oscillation at that frequency.
     """

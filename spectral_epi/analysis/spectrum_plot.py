@@ -56,6 +56,9 @@ def spectrum(spectrum: Spectrum | State, ax: Any = None) -> Any:
     left, right = min(marks) - 0.15 * span, max(marks) + 0.15 * span
     _mark(ax, [z for z in spectrum.eigenvalues if z.converged], np.real, "axis")
     _points(ax, [z for z in spectrum.eigenvalues if not z.converged], "not converged", "x", "k")
+    for z in spectrum.eigenvalues:
+        if z.multiplicity > 1:
+            ax.annotate(f"×{z.multiplicity}", (z.value.real, z.value.imag), (4, 4), textcoords="offset points")
     if spectrum.cycle:
         _mark_cycle(ax, spectrum.cycle)
     region = f"counted region: {counted(spectrum.roots, 'eigenvalue')}"

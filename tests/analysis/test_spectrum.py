@@ -50,20 +50,21 @@ def test_a_rectangle_holds_what_dense_qr_finds_there(state):
     assert max(np.abs(dense - z.value).min() for z in found.eigenvalues) < 1e-6
 
 
+def _without_iterations(monkeypatch):
+    monkeypatch.setattr(rightmost, "polish", lambda *_: np.empty(0, dtype=complex))
+    monkeypatch.setattr(rightmost, "finder", lambda _: lambda seeds, spread, floor, known: known)
+
+
 def test_a_count_that_disagrees_gives_no_verdict(monkeypatch):
-    for name in ("polish", "zeros_in_box"):
-        lose = {
-            "polish": lambda *_, **__: np.empty(0, dtype=complex),
-            "zeros_in_box": lambda _, __, ___, known: (known, False),
-        }
-        monkeypatch.setattr(rightmost, name, lose[name])
+    _without_iterations(monkeypatch)
+    monkeypatch.setattr(rightmost, "zeros_in_box", lambda _, __, ___, known, find: (known, False))
     analysis = epi.analyze(epi.example("sir_cycles"))
     assert not analysis.converged
     assert [state.verdict for state in analysis.states] == ["undecided"] * 2 and "count" in analysis.endemic[0].reason
 
 
 def test_the_box_search_finds_what_the_seeds_miss(monkeypatch, state):
-    monkeypatch.setattr(rightmost, "polish", lambda *_, **__: np.empty(0, dtype=complex))
+    _without_iterations(monkeypatch)
     again = epi.analyze(epi.example("sir_cycles")).endemic[0]
     assert again.verdict == "unstable" and again.spectrum.dominant.value == pytest.approx(
         state.spectrum.dominant.value, abs=1e-10
@@ -146,7 +147,7 @@ def test_the_bound_that_closes_the_contour_holds(name, line):
     assert (radius <= 1.05 * bound + 1e-6).all() and (radius / bound).max() > 0.02
 
 
-def test_a_double_root_within_one_loop_keeps_its_verdict_and_is_flagged():
+def test_a_double_root_within_one_loop_is_listed_once():
     groups = range(3)
     forces = {f"f{k}": epi.Force({f"I{j}": 1 if j == k else 1e-4 for j in groups}, 300) for k in groups}
     flows = {f"S{k} -> I{k}": f"f{k}" for k in groups} | {f"I{k} -> R": 20 for k in groups}
@@ -154,10 +155,10 @@ def test_a_double_root_within_one_loop_keeps_its_verdict_and_is_flagged():
     births = {"default": {f"S{k}": "1 / 3" for k in groups}}
     model = epi.Model([*names, "R"], names[3:], epi.Population(70), forces, flows, births=births)
     free = epi.analyze(model, modes=3).disease_free
-    single, *double = free.spectrum.eigenvalues[:3]
+    single, double = free.spectrum.eigenvalues[:2]
     exact = [(beta + np.sqrt(beta**2 - 4 * beta / 70)) / 2 - 20 for beta in (100.02, 99.99)]
     assert free.verdict == "unstable" and single.converged and abs(single.value - exact[0]) <= single.error
-    assert all(abs(z.value - exact[1]) <= z.error and not z.converged for z in double)
+    assert double.converged and double.multiplicity == 2 and abs(double.value - exact[1]) <= double.error
 
 
 def test_two_real_roots_in_the_first_step_of_a_contour_are_both_counted():

@@ -1,8 +1,8 @@
 """Roots that lie close together or coincide, as groups that are alike give them.
 
 With n such groups the determinant is a product of n like factors. Iterations on it then crawl, and cannot tell a
-multiple root from a simple one. The matrix I - K(z) has neither fault: its inverse has a simple pole at a multiple root,
-and the rank of the residue is the multiplicity.
+multiple root from a simple one. The matrix I - K(z) has neither fault: its inverse has a simple pole at a multiple
+root, and the rank of the residue is the multiplicity.
 """
 
 from functools import partial
@@ -22,9 +22,15 @@ _BATCH = 2_000_000  # entries of the matrices that are held at once
 
 
 def groups_in(operator: StructuredOperator) -> int:
-    """The number of different sets of components that its channels feed, which bounds the multiplicity of a root."""
-    supports = operator.inputs.any(axis=(0, 2)), operator.inflow != 0
-    return max(len({column.tobytes() for column in support.T if column.any()}) for support in supports)
+    """In how many different ways its components are fed at any one age, which bounds the multiplicity of a root.
+
+    Components that the channels feed alike receive two unrelated inputs in the same ratio.
+    """
+    inputs = np.random.default_rng(0).uniform(1, 2, (2, operator.rank))
+    middle = operator.sources(inputs)[..., operator.mesh.element.size // 2]
+    one, other = np.concatenate([middle, (inputs @ operator.inflow.T)[:, None]], axis=1)
+    ratios = np.sort(np.divide(one, other, out=np.full(one.shape, np.nan), where=np.abs(other) > 1e-200))
+    return 1 + int((np.diff(ratios) > 1e-8 * np.abs(ratios[:, 1:])).sum(axis=1).max())
 
 
 def _probes(rank: int, count: int) -> Array:

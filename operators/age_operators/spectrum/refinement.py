@@ -91,6 +91,11 @@ class LoopRoot(Generic[LoopType]):
     multiplicity: int = field(default=1, kw_only=True)
 
     @property
+    def count(self) -> int:
+        """What it adds to a count, with its conjugate."""
+        return self.multiplicity * (2 if self.value.imag else 1)
+
+    @property
     def converged(self) -> bool:
         return self.error <= self.loop.tolerance(self.value)
 

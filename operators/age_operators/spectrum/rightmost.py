@@ -50,7 +50,7 @@ class Located:
 def line_behind(roots: Array, wanted: int, span: float, ceiling: float = np.inf) -> float:
     """A line to the left of the `wanted` rightmost `roots` and of `ceiling`, which passes close to no root.
 
-    `roots` are sorted, rightmost first. A multiple one counts once. If there are too few, the line is at minus infinity.
+    `roots` are sorted, rightmost first. Repeats count once. If there are too few, the line is at minus infinity.
     """
     roots = distinct(roots, 1 / span)
     if len(roots) < wanted:

@@ -18,7 +18,7 @@ from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
-from spectral_epi.base.summary import Part, Section
+from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.equations.discretization import Level, Settings, whole_number
 from spectral_epi.model.model import Model, require_ages, require_autonomous, require_continuous, require_model
 from spectral_epi.steady.adjoints import (
@@ -31,13 +31,18 @@ from spectral_epi.steady.adjoints import (
     outcomes_in,
     reproduction_number_in,
 )
+from spectral_epi.steady.newton import carry
 from spectral_epi.steady.perron import Perron, perron_on, resolved_perron, with_pointwise_adjoint
+from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.search.states import disease_free_state
+from spectral_epi.steady.spectrum.loops import Root
+from spectral_epi.steady.spectrum.stability import stability
 from spectral_epi.steady.threshold import thresholds
 
 from .periodic import Slopes
 
 _LEVELS: tuple[Level, ...] = ("fine", "rough")
+_NUDGE = 1e-4  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +71,7 @@ class Sensitivity(Result):
     # With a period: that of each state, and the derivative of the invasion rate. The eigenvalues are then multipliers.
     periods: tuple[float, ...] = field(default=(), kw_only=True)
     invasion_rate: Estimate | None = field(default=None, kw_only=True)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     def _table(self) -> Table:
         return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
@@ -98,7 +104,11 @@ class Sensitivity(Result):
                 f"A small rise in {self.parameter} {'raises' if slope > 0 else 'lowers'} the reproduction number, "
                 f"by {about(Estimate(abs(slope), slope.error))} for each unit."
             )
-        return [finding, Section(f"Derivative with respect to {self.parameter}", self._rows())]
+        return [
+            finding,
+            Section(f"Derivative with respect to {self.parameter}", self._rows()),
+            *warning_notes(self.warnings),
+        ]
 
 
 def _both_degrees(quantity: Callable[[Level], Quantity], value: float, kinked: bool) -> tuple[Estimate, Estimate]:
@@ -115,6 +125,20 @@ def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) ->
         return _both_degrees(lambda level: lambda value: values[level](value)[k], value, kinked)[0]
 
     return {name: slope(k) for k, name in enumerate(state.outcomes)}
+
+
+def _splits(root: Root, parameter: str) -> bool:
+    """Whether a small change in the parameter parts a multiple eigenvalue, which then has no single derivative."""
+    if root.multiplicity == 1:
+        return False
+    own = root.loop.equilibrium
+    value, settings = own.problem.model.parameters[parameter], own.discretization.settings
+    model = own.problem.model.with_parameters({parameter: value * (1 - _NUDGE) or _NUDGE})
+    nearby = thresholds(model, settings, own.problem.effort)[1]
+    state = converged_state(nearby.discretization, carry(own.fine.x, own.problem, nearby.problem), nearby.mesh.edges)
+    roots = stability(state).roots if state else []
+    nearest = min(roots, key=lambda other: abs(other.value - root.value), default=None)
+    return nearest is None or nearest.multiplicity != root.multiplicity
 
 
 def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensitivity:
@@ -164,15 +188,23 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
             r0 = _both_degrees(partial(reproduction_number_in, basic, parameter), value, kinked)[0]
-        slopes: list[EigenvalueSlope | None] = []
+        slopes, warnings = list[EigenvalueSlope | None](), []
         for state in analysis.states:
             found = stability_of(state) if is_solved(state) else None
             root = found and (found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None))
+            if root and _splits(root, parameter):
+                warnings.append(
+                    f"At the {state.kind} state the eigenvalue has multiplicity {root.multiplicity}, and a change in "
+                    f"{parameter} splits it, so it has no derivative."
+                )
+                root = None
             parts = root and _both_degrees(partial(eigenvalue_in, root, parameter), value, kinked)
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
         outcomes = tuple(_outcome_slopes(state, parameter, value, kinked) for state in analysis.states)
     kinds = tuple(state.kind for state in analysis.states)
-    return Sensitivity(parameter, growth, r0, number, tuple(slopes), kinds=kinds, outcomes=outcomes)
+    return Sensitivity(
+        parameter, growth, r0, number, tuple(slopes), kinds=kinds, outcomes=outcomes, warnings=tuple(warnings)
+    )
 
 
 @dataclass(frozen=True, eq=False)
