@@ -41,6 +41,7 @@ from .model.parts import (
     Population as Population,
     Pulse as Pulse,
     Pyramid as Pyramid,
+    Stratum as Stratum,
     Vital as Vital,
 )
 from .model.rates import Function as Function, Steps as Steps

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from age_operators.arrays import Array
 from age_operators.structured.transport import Rates
 
-from ..model.tree import evaluate
 from .coefficients.rates import AgeRate
 from .problem import Problem
 
@@ -35,6 +34,12 @@ def fixed_rates(problem: Problem, ages: Array, sample: Callable[[AgeRate, Array]
     return rates
 
 
+def forces_at(problem: Problem, ages: Array, x: Array) -> dict[str, Array]:
+    """Those that the channels x stand for at flat ages, by the labels of their copies."""
+    rows = ((force, force.kernel.row_matrix(ages)) for force in problem.forces)
+    return {label: matrix @ x[own] for force, matrix in rows for label, own in force.copies.items()}
+
+
 def with_imports(problem: Problem, ages: Array, forces: dict[str, Array]) -> dict[str, Array]:
     """The whole forces, from the part that the population exerts."""
     return forces | {name: forces[name] + rate(ages) for name, rate in problem.imports.items()}
@@ -43,14 +48,14 @@ def with_imports(problem: Problem, ages: Array, forces: dict[str, Array]) -> dic
 def flow_rate(problem: Problem, pair: tuple[int, int | None], ages: Array, forces: Mapping[str, Array]) -> Array:
     """Of one flow (from, to). With no target it is the excess mortality."""
     flow = problem.excess_mortality[pair[0]] if pair[1] is None else problem.flows[pair[0], pair[1]]
-    return evaluate(flow.term.tree, {**flow.values, "a": ages, **forces})
+    return flow.under(ages, forces)
 
 
 def driven_rates(problem: Problem, ages: Array, forces: Mapping[str, Array], fixed: Rates) -> Rates:
     """The whole matrix, from its `fixed` part."""
     rates = dict(fixed)
     for pair, flow in problem.driven.items():
-        _add_flow(rates, *pair, evaluate(flow.term.tree, {**flow.values, "a": ages, **forces}))
+        _add_flow(rates, *pair, flow.under(ages, forces))
     return rates
 
 

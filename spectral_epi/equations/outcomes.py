@@ -1,9 +1,12 @@
 """Outcomes: weighted integrals of a flow, a compartment or a pulse."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from age_operators.arrays import Array
 
+from ..model.compiled import CompiledOutcome
 from ..model.programmes import arrow_of
 from .coefficients.pulses import Dose, by_age, edge_at, jump_of
 from .problem import Problem
@@ -40,24 +43,38 @@ def met_by_pulses(system: System, x: Array, field: Array) -> dict[Dose, tuple[Ar
     return moved
 
 
-def outcome_values(system: System, x: Array, field: Array) -> Array:
-    """Each outcome, per person and unit of time, on the last axis. x and the field may have a leading axis."""
+def _numbers(system: System, x: Array, field: Array, outcomes: Sequence[Sequence[CompiledOutcome]]) -> Array:
+    """Each sum of outcomes in unit time, where the stable host has size one."""
     problem, space = system.problem, system.space
-    values = np.zeros((*field.shape[:-3], len(problem.outcomes)))
-    if not problem.outcomes:
+    values = np.zeros((*field.shape[:-3], len(outcomes)))
+    if not outcomes:
         return values
     forces = {name: np.maximum(force, 0) for name, force in system.forces(x).items()}
     moved = met_by_pulses(system, x, field)
-    for k, (name, outcome) in enumerate(problem.outcomes.items()):
-        weight, present = problem.weights[name], list(outcome.compartments)
+    for k, outcome in ((k, part) for k, parts in enumerate(outcomes) for part in parts):
+        weight, present = problem.weights[outcome.weight], list(outcome.compartments)
         at_nodes = weight(system.mesh.nodes)
-        values[..., k] = space.taking(problem, forces, field, outcome.flows, at_nodes)
+        values[..., k] += space.taking(problem, forces, field, outcome.flows, at_nodes)
         if present:
             values[..., k] += space.masses(field * at_nodes[..., None, :])[..., present].sum(axis=-1)
         for dose, (number, _) in moved.items():
             if dose.pair in outcome.pulses:
                 values[..., k] += number * weight(np.array([dose.age]))[..., 0]
-    return values / space.masses(field).sum(axis=-1, keepdims=True)
+    return values
+
+
+def outcome_values(system: System, x: Array, field: Array) -> Array:
+    """Each outcome, per person and unit of time, on the last axis. x and the field may have a leading axis."""
+    values = _numbers(system, x, field, [outcome.parts for outcome in system.problem.outcomes.values()])
+    return values / system.space.masses(field).sum(axis=-1, keepdims=True) if values.size else values
+
+
+def outcomes_by_cell(system: System, x: Array, field: Array) -> Array:
+    """The parts (..., cell, outcome) of `outcome_values`: they are per person of the whole host."""
+    problem, people = system.problem, system.space.masses(field).sum(axis=-1)[..., None, None]
+    parts = [[part] for outcome in problem.outcomes.values() for part in outcome.by_cell or [outcome]]
+    shape = *field.shape[:-3], len(problem.outcomes), problem.cell_of[-1] + 1
+    return _numbers(system, x, field, parts).reshape(shape).swapaxes(-1, -2) / people
 
 
 def outcomes_at(snapshot: Snapshot) -> Array:

@@ -16,13 +16,14 @@ from age_operators.mesh.panels import merge, split
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..base.progress import running
-from ..model.compiled import CompiledForce, CompiledOutcome, PoolFlow, Term
+from ..model.compiled import CompiledForce, CompiledOutcome, PoolFlow, Strata, Term
 from ..model.model import Model, compiled_of, require_autonomous, without_controls
 from ..model.tree import TIME, differentiate
 from .closed import check_closed
 from .coefficients.ageless_host import check_durations, without_ages, worded_for
 from .coefficients.host import Host, host_of
-from .coefficients.kernels import factored_kernel
+from .coefficients.kernels import copies_kernels
+from .coefficients.levels import LevelMixing, check_levels, level_mixing
 from .coefficients.pulses import Dose, bind_pulses
 from .coefficients.rates import AgeRate, bind_rate, checked, scalar, values_for
 from .coefficients.stays import Stay
@@ -41,30 +42,59 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True, eq=False)
 class Transmission:
-    """One force. Its channels are the coefficients of the kernel's row functions."""
+    """One force. Its channels are the coefficients of the kernel's row functions, for each of its copies in turn.
+
+    Without strata there is one copy, whose label is the force's name.
+    """
 
     name: str
     sources: dict[int, AgeRate]
-    kernel: Factored
+    kernels: tuple[Factored, ...]  # of the copies, which share the row and column functions
     scale: float  # 1 if it is to be calibrated
     r0: float | None
     density: bool
     channels: slice
-    pool_sources: dict[int, AgeRate] = field(default_factory=dict)
+    pool_sources: dict[int, AgeRate]
+    labels: tuple[str, ...]  # of the copies
+    copy_of: Array  # for each place, the copy that acts on it, and whose integrals count its people
+    mixing: LevelMixing | None  # if it has several
+
+    @property
+    def kernel(self) -> Factored:
+        """That of the first copy."""
+        return self.kernels[0]
+
+    @property
+    def rank(self) -> int:
+        return len(self.kernels) * self.kernel.rank
+
+    @cached_property
+    def copies(self) -> dict[str, slice]:
+        """Their channels, by label."""
+        starts = range(self.channels.start, self.channels.stop, rank := self.kernel.rank)
+        return {label: slice(start, start + rank) for label, start in zip(self.labels, starts, strict=True)}
+
+    @property
+    def ages(self) -> Array:
+        """The kernel's own, for each channel."""
+        return np.tile(self.kernel.ages, len(self.kernels))
+
+    def for_each_copy(self, matrix: Array) -> Array:
+        return np.kron(np.eye(len(self.kernels)), matrix) if self.mixing else matrix
 
     @property
     def to_values(self) -> Array:
         """From its channels to the force at the kernel's own ages."""
-        return self.kernel.to_values
+        return self.for_each_copy(self.kernel.to_values)
 
     @property
     def to_channels(self) -> Array:
-        return self.kernel.from_values
+        return self.for_each_copy(self.kernel.from_values)
 
     @property
     def banded(self) -> bool:
         """Whether each channel is the force on one band of ages."""
-        return np.array_equal(self.to_values, np.eye(self.kernel.rank))
+        return np.array_equal(self.kernel.to_values, np.eye(self.kernel.rank))
 
 
 def _shared(derive: Callable[[Problem], Value]) -> cached_property[Value]:
@@ -94,9 +124,9 @@ class Problem:
     effort: int
     pool_flows: dict[PoolFlow, AgeRate] = field(default_factory=dict)
     pulses: tuple[Dose, ...] = ()
-    imported: dict[str, AgeRate] = field(default_factory=dict)  # by force
+    imported: dict[str, AgeRate] = field(default_factory=dict)  # by the label of a force's copy
     isolated: bool = False  # whether `imported` is left out of the forces
-    weights: dict[str, AgeRate] = field(default_factory=dict)  # by outcome
+    weights: dict[Any, AgeRate] = field(default_factory=dict)  # by an outcome's name, and by the term of any weight
     schedule: Schedule | None = None  # if the rates change with time
     renewing: bool = False  # whether births follow the mothers even where a stable host would make them constant
     original: Problem | None = None
@@ -122,17 +152,31 @@ class Problem:
 
     @property
     def width(self) -> int:
-        """The number of compartments, with their hidden stages."""
+        """The number of compartments, with their hidden stages, in all cells."""
         return len(self.infected)
 
     @_shared
     def owners(self) -> Array:
-        """The model's compartment that each of the `width` belongs to: itself, unless it is a hidden stage."""
+        """The model's compartment that each of the `width` belongs to: itself, if it is one of the first."""
         return np.array([*range(len(self.model.compartments)), *compiled_of(self.model).stage_of])
 
     @_shared
     def pool_owners(self) -> Array:
         return np.array([*range(len(self.model.pools)), *compiled_of(self.model).pool_stage_of], dtype=int)
+
+    @property
+    def strata(self) -> Strata | None:
+        return compiled_of(self.model).strata
+
+    @_shared
+    def cell_of(self) -> Array:
+        """Of each of the `width`. Without strata there is one cell."""
+        return self.strata.cell_of if self.strata else np.zeros(self.width, dtype=int)
+
+    @_shared
+    def sizes_conserved(self) -> bool:
+        """Whether each cell is made of `conserved_groups`."""
+        return self.conserved and not any(np.ptp(self.cell_of[group]) for group in self.conserved_groups)
 
     @property
     def names(self) -> list[str]:
@@ -144,7 +188,7 @@ class Problem:
         return [self.model.pools[i] for i in self.pool_owners]
 
     def by_compartment(self, values: Array, axis: int = -1) -> Array:
-        """With the hidden stages added to their compartments, as results show them."""
+        """With the hidden stages and the cells added to their compartments, as results show them."""
         return _summed(values, self.owners, axis)
 
     def by_channel(self, factors: Sequence[float] | Array, rank: int) -> Array:
@@ -245,22 +289,25 @@ class Problem:
     @_shared
     def by_frequency(self) -> Array:
         """Which of the forces' channels are divided by the total."""
-        return np.concatenate([np.full(force.kernel.rank, not force.density) for force in self.forces])
+        return np.concatenate([np.full(force.rank, not force.density) for force in self.forces])
 
     @_shared
     def minor_channels(self) -> Array:
-        return np.concatenate([force.channels.start + force.kernel.minor for force in self.forces])
+        return np.concatenate(
+            [own.start + force.kernel.minor for force in self.forces for own in force.copies.values()]
+        )
 
     @_shared
     def newborns(self) -> Array:
         """The compartments whose shares of the births are unknowns."""
         entered = sorted({newborn for _, newborn in self.shares})
-        variable = self.renewing or len(entered) > 1 or not self.conserved
+        variable = self.renewing or len(set(self.owners[entered])) > 1 or not self.conserved
         return np.array(entered if self.fertility and variable else [], dtype=int)
 
     @_shared
     def layout(self) -> Layout:
-        return Layout(self.rank, len(self.newborns), len(self.infected_pools))
+        cells = self.strata.count if self.strata and any(force.mixing for force in self.forces) else 0
+        return Layout(self.rank, len(self.newborns), len(self.infected_pools), cells)
 
     @_shared
     def fixed_inflow(self) -> Array:
@@ -330,16 +377,19 @@ class Problem:
         return cut_off or any(force.kernel.rough_mixing is not None for force in self.forces)
 
     def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
-        """A flow's rate under the given forces, and its derivative with respect to each that it names."""
-        values = {**flow.values, "a": ages, **forces}
-        pairs = {name: differentiate(flow.term.tree, values, name) for name in forces if name in flow.term.tree.names}
+        """A flow's rate under the given forces, and its derivative with respect to each that acts on it."""
+        values, labels = {**flow.values, "a": ages, **flow.term.under(forces)}, flow.term.labels(forces)
+        pairs = {label: differentiate(flow.term.tree, values, name) for name, label in labels.items()}
         return next(iter(pairs.values()))[0], {name: slope for name, (_, slope) in pairs.items()}
 
 
 def _check_shares(problem: Problem) -> None:
     names, ages = problem.names, problem.probes
-    for mother in range(problem.width):
-        shares = {newborn: share(ages) for (parent, newborn), share in problem.shares.items() if parent == mother}
+    sampled, born = {share: share(ages) for share in set(problem.shares.values())}, dict[int, dict[int, Array]]()
+    for (mother, newborn), share in problem.shares.items():
+        if not problem.cell_of[mother]:  # the others bear the same
+            born.setdefault(mother, {})[newborn] = sampled[share]
+    for mother, shares in born.items():
         key = f"births.{names[mother] if names[mother] in problem.model.births else 'default'}"
         total = np.sum(list(shares.values()), axis=0)
         if np.abs(total - 1).max() > 1e-9:
@@ -406,6 +456,8 @@ def _bind(model: Model, effort: int) -> Problem:
     compiled, parameters = compiled_of(model), model.parameters
     with located(file=model.file), worded_for(compiled):
         check_durations(compiled, parameters)
+        if strata := compiled.strata:
+            check_levels(strata, parameters)
         if compiled.demography.ages:
             host = host_of(compiled.demography, parameters, effort)
         else:
@@ -417,13 +469,19 @@ def _bind(model: Model, effort: int) -> Problem:
 
         forces, start = [], 0
         for force in compiled.forces:
-            kernel = factored_kernel(force, parameters, host, effort)
+            kernels, by_level = copies_kernels(force, parameters, host, effort), force.by_level
             scale, r0 = _strength(force, parameters).values()
-            if force.scale and TIME in force.scale.tree.names:  # it joins the kernel, so that scales are constant
-                kernel, scale = kernel.times(scale), 1.0
-            channels = slice(start, start + kernel.rank)
+            if force.scale and TIME in force.scale.tree.names:  # it is in the gains
+                scale = 1.0
+            channels = slice(start, start + len(kernels) * kernels[0].rank)
             sources, pools = rates(force.sources), rates(force.pool_sources)
-            forces.append(Transmission(force.name, sources, kernel, scale, r0, force.density, channels, pools))
+            copy_of, mixing = np.zeros(len(compiled.infected), dtype=int), None
+            if strata and by_level:
+                copy_of, mixing = by_level.of_cell[strata.cell_of], level_mixing(by_level, strata, parameters)
+            copies = tuple(copy.label for copy in force.copies), copy_of, mixing
+            forces.append(
+                Transmission(force.name, sources, kernels, scale, r0, force.density, channels, pools, *copies)
+            )
             start = channels.stop
         if start > limits.CHANNELS:
             raise ModelError(
@@ -436,6 +494,8 @@ def _bind(model: Model, effort: int) -> Problem:
             rates(compiled.excess_mortality),
         )
         names = [*model.compartments, *(model.compartments[i] for i in compiled.stage_of)]
+        weights: dict[Any, Term] = {name: outcome.weight for name, outcome in compiled.outcomes.items()}
+        weights |= {part.weight: part.weight for outcome in compiled.outcomes.values() for part in outcome.parts}
         problem = Problem(
             model,
             host,
@@ -444,8 +504,8 @@ def _bind(model: Model, effort: int) -> Problem:
             effort,
             pool_flows=rates(compiled.pool_flows),
             pulses=bind_pulses(compiled.pulses, parameters, host, names),
-            imported=rates({force.name: force.imported for force in compiled.forces if force.imported}),
-            weights=rates({name: outcome.weight for name, outcome in compiled.outcomes.items()}),
+            imported=rates({own.label: own.imported for f in compiled.forces for own in f.copies if own.imported}),
+            weights=rates(weights),
         )
         if len(problem.breaks) > limits.BREAKPOINTS:
             raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")

@@ -20,7 +20,7 @@ from .coefficients.campaigns import Round, rounds_of
 from .coefficients.pulses import check_sums
 from .coefficients.rates import AgeRate, bind_rate, has_python, scalar, scattered
 from .coefficients.time_checks import check_in_time, jumps_in_time, sample_in_time
-from .coefficients.timed_kernels import TimedKernel, timed_kernel
+from .coefficients.timed_kernels import TimedKernels, timed_kernels
 from .problem import Problem, bind
 
 _SAMPLES = 256  # of a period, at which rates are checked; a span without a period has more
@@ -35,7 +35,7 @@ class Schedule:
     span: tuple[float, float]  # over which the rates are known to be valid: one period, if there is one
     switches: Array  # the jumps and kinks of rates in the span
     rounds: tuple[Round, ...]  # the campaigns, in the order of their times
-    kernels: tuple[TimedKernel | None, ...]  # for each force
+    kernels: tuple[TimedKernels | None, ...]  # for each force
     surveys: tuple[AgeRate, ...]  # rates at several times, and the campaigns' shares: a mesh must resolve them all
     signals: tuple[Callable[[Array], Array], ...]  # each rate that varies, as a function of time alone
     varying_fixed_rates: bool  # whether any flow that no force drives is among them
@@ -122,7 +122,7 @@ def _each_rate(part: Any, change: Callable[[AgeRate], AgeRate]) -> Any:
 def _changed(problem: Problem, change: Callable[[AgeRate], AgeRate], kernels: list[Any]) -> dict[str, Any]:
     """The fields of a problem that may depend on time."""
     forces = [
-        force if kernel is None else replace(force, kernel=kernel)
+        force if kernel is None else replace(force, kernels=kernel)
         for force, kernel in zip(problem.forces, kernels, strict=True)
     ]
     names = ("flows", "excess_mortality", "pool_flows", "imported", "pulses")
@@ -183,16 +183,15 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
             return replace(rate, breaks=merge(rate.breaks, *(other.breaks for other in own), end=host.end)[1:-1])
 
         ages = np.append(first.probes, host.end * 0.6 ** np.arange(8, 16))  # a kernel's jumps are the same at all times
-        kernels = tuple(
-            timed_kernel(given, force.kernel, parameters, host, effort, (times, ages))
-            for given, force in zip(compiled.forces, first.forces, strict=True)
-        )
+        kernels = tuple(timed_kernels(given, parameters, host, effort, (times, ages)) for given in compiled.forces)
         changes = _changed(first, with_every_break, [kernel and kernel(np.array(span[0])) for kernel in kernels])
-        ends = np.cumsum([0, *(force.kernel.rank for force in changes["forces"])]).tolist()
+        ends = np.cumsum([0, *(force.rank for force in changes["forces"])]).tolist()
         changes["forces"] = tuple(replace(f, channels=slice(*ends[k : k + 2])) for k, f in enumerate(changes["forces"]))
         rounds = rounds_of(first, period)
         surveys += dict.fromkeys(share for campaign in rounds for _, _, share in campaign.moves)
-        undriven = any(t.key.startswith(("flows", "vital")) and not t.tree.names & model.forces.keys() for t in terms)
+        undriven = any(
+            t.key.startswith(("flows", "vital", "strata")) and not t.tree.names & model.forces.keys() for t in terms
+        )
         idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
         schedule = Schedule(period, span, switches, rounds, kernels, tuple(surveys), signals, undriven, idle)
         problem = first.with_(model=model, schedule=schedule, **changes)

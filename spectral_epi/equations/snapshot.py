@@ -136,7 +136,7 @@ class Snapshot(ABC):
         (by_x, by_y), growth = self.slopes, replace(self.system.feedback.growth, deflation=deflation)
         by_y = by_y.copy()
         if self.system.problem.conserved:
-            by_y[..., -1] = 0
+            by_y[..., self.system.layout.sizes.start if self.system.problem.sizes_conserved else -1 :] = 0
         elif self.system.shifts:
             by_y[..., growth.channels, :] = growth.slope(self.x, self.observed)[1]
         return by_x, by_y

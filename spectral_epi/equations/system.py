@@ -112,8 +112,17 @@ class System:
         return jumps_on(self.mesh, self.problem.pulses, self.problem.width) if varying else self.space.pulses
 
     def forces(self, x: Array) -> dict[str, Array]:
-        """At the nodes."""
+        """At the nodes, by the labels of their copies."""
         return with_imports(self.problem, self.mesh.nodes, self.coupling.forces(x))
+
+    def mean_forces(self, forces: Mapping[str, Array], fields: Array) -> dict[str, Array]:
+        """By name: of the copies of each, the mean over the people of each age."""
+        means, sizes = {}, self.space.cohort_sizes(fields)
+        for force in self.problem.forces:
+            people = [sizes[..., force.copy_of == k, :].sum(axis=-2) + 1e-300 for k in range(len(force.labels))]
+            weighted = (own * forces[label] for own, label in zip(people, force.labels, strict=True))
+            means[force.name] = np.asarray(sum(weighted) / sum(people)) if force.mixing else forces[force.name]
+        return means
 
     def rates(self, forces: Mapping[str, Array]) -> Rates:
         """The matrix of flows under these forces."""

@@ -10,11 +10,12 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
-from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Term
+from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Strata, Term
 from .durations import compile_duration, is_duration
 from .mixing import choice, compile_kernel
 from .parser import NOT_HERE, RESERVED
 from .parts import Force, Population, Vital
+from .passes.levels import with_levels
 from .passes.stages import with_stages
 from .pools import check_kernel, crossing, require_ageless
 from .programmes import (
@@ -26,6 +27,7 @@ from .programmes import (
     refuse_census,
 )
 from .rates import PERIOD, as_list, compile_number, compile_rate, describe, finite_number, is_number
+from .strata import compile_mixing, compile_strata, flattened, levels_of, strata_of_parameters, values_of
 from .tau import TAU, check_mixing, check_population, in_tau, refused_ages, resolved
 from .timing import may_vary
 from .tree import TIME, Node, constant, substituted, variable
@@ -65,14 +67,19 @@ class Compiler:
         self.scalars: dict[str, Node] = {}
         self.functions: dict[str, Node] = {}
         self.taken: dict[str, str] = {}
-        for name, value in self.items("parameters"):
+        self.levels, given = levels_of(self.items("strata")), dict(self.items("parameters"))
+        with located("parameters"):
+            self.parameters = flattened(given)
+        self.by_level = strata_of_parameters(self.parameters, self.levels)
+        for name, value in self.parameters.items():
             with located(f"parameters.{name}"):
                 finite_number(value)
-            self.scalars[self.claim("parameters", name)] = variable(name)
+            self.scalars[name if "." in str(name) else self.claim("parameters", name)] = variable(name)
+        self.scalars |= {self.claim("parameters", name): variable(name) for name in self.by_level}
         self.ages = getattr(model.population, "ages", True)
         if not isinstance(self.ages, bool):
             raise ModelError("expected true or false. The oldest age goes in max_age.", "population.ages")
-        defined = [name for key in ("parameters", "functions", "forces") for name, _ in self.items(key)]
+        defined = [*self.scalars, *(name for key in ("functions", "forces") for name, _ in self.items(key))]
         if "tau" not in defined:
             self.functions["tau"] = variable(TAU)
         self.scalars[TIME] = variable(TIME)
@@ -122,7 +129,7 @@ class Compiler:
 
     def rate(self, key: str, spec: Any, forces: Mapping[str, Node] | None = None) -> Term:
         with located(key):
-            for word in re.findall(r"\w+", spec) if isinstance(spec, str) else ():
+            for word in re.findall(r"(?<![.\w])\w+", spec) if isinstance(spec, str) else ():
                 if word in self.taken or word in RESERVED or not word.isidentifier():
                     continue
                 if word in self.compartments:
@@ -171,13 +178,14 @@ class Compiler:
         given = self.model.controls
         with located("controls"):
             if isinstance(given, Mapping):
-                pairs = list(given.items())
+                pairs = list(flattened(given).items())
             else:
                 pairs = [(name, 0.0) for name in (as_list(given, 1000) if given != () and given != [] else ())]
             for name, _ in pairs:
-                if not isinstance(name, str) or name not in self.model.parameters:
-                    raise ModelError(f"{name!r} is not a parameter. {suggest(name, self.model.parameters)}")
-            return {name: finite_number(value) for name, value in pairs}
+                if not isinstance(name, str) or not values_of(name, self.parameters):
+                    mend = suggest(name, [*self.by_level, *self.parameters])
+                    raise ModelError(f"{name!r} is not a parameter. {mend}")
+            return {own: finite_number(value) for name, value in pairs for own in values_of(name, self.parameters)}
 
     def demography(self, own_fertility: Term | None) -> Demography:
         host = self.model.population
@@ -217,7 +225,7 @@ class Compiler:
             if not isinstance(force, Force):
                 raise ModelError("expected Force(source=..., kernel=...).")
             both = force.r0 is not None and force.scale is not None
-            if both and TIME not in self.number("scale", force.scale).tree.names:
+            if both and not self.number("scale", force.scale).tree.names & {TIME, *self.by_level}:
                 raise ModelError("give scale or r0, not both.")
             with located("incidence"):
                 density = choice(force.incidence, ("frequency", "density")) == "density"
@@ -374,4 +382,12 @@ def compile_model(model: Model) -> Compiled:
         pulses=pulses,
         outcomes=compile_outcomes(compiler, [*flows, *((origin, None) for origin in excess)], pulses),
     )
-    return with_stages(compiled, model.parameters)
+    mixing = {
+        name: compile_mixing(compiler, f"forces.{name}.mixing", {} if own.mixing is None else own.mixing)
+        for name, own in given
+    }
+    compiled = with_stages(compiled, compiler.parameters)
+    if not compiler.levels:
+        return compiled
+    strata = Strata(compile_strata(compiler), len(compiled.infected))
+    return with_levels(compiled, strata, compiler.by_level, mixing, compiler.compartments)

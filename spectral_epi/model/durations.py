@@ -52,7 +52,7 @@ def compile_duration(
 
 def positive(tree: Node, parameters: Mapping[str, float], key: str) -> float:
     if not tree.names <= set(parameters):
-        raise ModelError("here this must be a number, or an expression in the parameters.", key)
+        raise ModelError("here this must be a number, or an expression in the parameters, alike in all levels.", key)
     value = float(evaluate(tree, parameters))
     if not 1e-12 < value < 1e12:
         raise ModelError(f"the value is {value:.6g}. It must be positive and finite.", key)

@@ -8,9 +8,10 @@ import numpy as np
 
 from .mixing import PER_YEAR, BandMatrix
 from .model import Model, compiled_of
-from .parts import Contacts, Force, Outcome, Population, Pulse, Pyramid, Vital
+from .parts import Contacts, Force, Outcome, Population, Pulse, Pyramid, Stratum, Vital
 from .programmes import pyramid_bands
-from .rates import Function, Steps, TableSteps, is_number, steps_of_table
+from .rates import Function, Steps, TableSteps, as_part, is_number, steps_of_table
+from .strata import is_table
 
 
 class _NotSavedError(Exception):
@@ -43,6 +44,8 @@ def _plain(value: Any) -> Any:
         return value
     if is_number(value):
         return "inf" if value == np.inf else float(value)
+    if hasattr(value, "columns"):
+        return _plain(value.to_dict("index"))
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, TableSteps):
@@ -80,9 +83,15 @@ def _contacts(contacts: Contacts, bands: BandMatrix) -> dict[str, Any]:
 
 
 def _force(force: Force, kernel: Any) -> dict[str, Any]:
-    keys = ("source", "incidence", "kernel", "scale", "r0", "imported")
+    keys = ("source", "incidence", "kernel", "scale", "r0", "imported", "mixing")
     table = {key: _plain(value) for key in keys if (value := getattr(force, key)) is not None}
     return table | ({"contacts": _contacts(force.contacts, kernel)} if force.contacts else {})
+
+
+def _stratum(spec: Any) -> dict[str, Any]:
+    given = as_part(Stratum, spec)
+    levels = dict(given.levels.items()) if is_table(given.levels) else given.levels  # type: ignore[union-attr]
+    return _plain({"levels": levels, "moves": given.moves})
 
 
 def inlined(model: Model) -> dict[str, Any]:
@@ -95,6 +104,7 @@ def inlined(model: Model) -> dict[str, Any]:
         "checksums": dict(model.checksums),
         **{key: _plain(getattr(model, key)) for key in keys},
         **{key: _plain(value) for key in optional if (value := getattr(model, key))},
+        **({"strata": {name: _stratum(spec) for name, spec in model.strata.items()}} if model.strata else {}),
         "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
     }
 
@@ -138,6 +148,9 @@ def from_inlined(document: dict[str, Any]) -> Model:
         str(document["file"]) if document["file"] else None,
         {name: str(digest) for name, digest in document["checksums"].items()},
         pools=document.get("pools", ()),
+        strata={
+            name: Stratum(table["levels"], _rates(table["moves"])) for name, table in document.get("strata", {}).items()
+        },
         period=document.get("period"),
         campaigns={
             arrow: table | {"shares": list(map(_rate, table["shares"]))}

@@ -54,7 +54,9 @@ def choice(value: Any, options: Mapping[str, Any] | tuple[str, ...], why: str = 
     return value
 
 
-def _matrix(values: Any, names: Mapping[str, Node] | None = None) -> tuple[np.ndarray, list[tuple[int, int, Node]]]:
+def square_matrix(
+    values: Any, names: Mapping[str, Node] | None = None
+) -> tuple[np.ndarray, list[tuple[int, int, Node]]]:
     rows = [as_list(row, limits.BANDS) for row in as_list(values, limits.BANDS)]
     matrix, cells = np.zeros((len(rows), len(rows))), []
     for i, row in enumerate(rows):
@@ -113,7 +115,7 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
                 raise ModelError("expected a pair: (weight, matrix).")
             values, labels, read = _labelled(setting[1])
             tables += read
-            matrix = _matrix(values)[0]
+            matrix = square_matrix(values)[0]
             terms.append(
                 (compile_number(setting[0], scalars), per_year * (matrix if participants == "rows" else matrix.T))
             )
@@ -153,7 +155,7 @@ def compile_kernel(
         if age and flat:
             return substituted(compile_rate(steps, scalars, {}, ()), "a", variable(age))
         with located("values"):
-            matrix, cells = _matrix(steps.values, scalars)
+            matrix, cells = square_matrix(steps.values, scalars)
         with located("ages"):
             ages = _band_ages(steps.ages, len(matrix))
         weight = constant(1.0) if steps.scale is None else compile_number(steps.scale, scalars)

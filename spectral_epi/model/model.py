@@ -11,8 +11,9 @@ from ..base.errors import ModelError, located, require_type, suggest
 from ..base.frozen import FrozenDict
 from .compiled import Compiled
 from .compiler import compile_model
-from .parts import Force, Outcome, Population, Pulse, Vital
+from .parts import Force, Outcome, Population, Pulse, Stratum, Vital
 from .rates import Rate, finite_number
+from .strata import flattened, values_of
 from .timing import check_places, timed_terms
 from .tree import TIME
 
@@ -26,7 +27,7 @@ class Model:
     population: Population
     forces: Mapping[str, Force]
     flows: Mapping[str, Rate]
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # a table by level is kept as `coverage.f` and so on
     controls: Sequence[str] | Mapping[str, float] = ()
     births: Mapping[str, str | Mapping[str, Rate]] = field(default_factory=dict)
     vital: Mapping[str, Vital] = field(default_factory=dict)
@@ -39,16 +40,21 @@ class Model:
     outcomes: Mapping[str, Outcome | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
     period: float | str | None = field(default=None, kw_only=True)  # with which the rates and campaigns repeat
     campaigns: Mapping[str, Mapping[str, Sequence[Rate]]] = field(default_factory=dict, kw_only=True)
+    strata: Mapping[str, Stratum | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
     _compiled: Compiled = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with located(file=self.file):
             object.__setattr__(self, "_compiled", compile_model(self))
             check_places(self._compiled)
-        for name in ("campaigns", "forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"):
+        tables = "campaigns", "forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"
+        for name in (*tables, "strata"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
-        parameters = {key: float(value) for key, value in self.parameters.items()}
+        parameters = {key: float(value) for key, value in flattened(self.parameters).items()}
         object.__setattr__(self, "parameters", FrozenDict(parameters))
+        if self.strata:
+            controls = self._compiled.controls
+            object.__setattr__(self, "controls", controls if isinstance(self.controls, Mapping) else list(controls))
         for name in ("compartments", "infected", "controls", "pools"):
             value = getattr(self, name)
             object.__setattr__(self, name, FrozenDict(value) if isinstance(value, Mapping) else tuple(value))
@@ -64,13 +70,14 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}; parameters {dict(self.parameters)}>"
 
-    def with_parameters(self, values: Mapping[str, float] | None = None, /, **keywords: float) -> Model:
-        """A copy with some parameters changed."""
+    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **keywords: Any) -> Model:
+        """A copy with some parameters changed. One that is by level takes a number for all, or a table of some."""
         changed = dict(self.parameters)
-        for name, value in {**(values or {}), **keywords}.items():
-            require_parameter(self, name)
-            with located(f"parameters.{name}", self.file):
-                changed[name] = finite_number(value)
+        for name, value in flattened({**(values or {}), **keywords}).items():
+            for own in values_of(name, self.parameters) or [name]:
+                require_parameter(self, own)
+                with located(f"parameters.{name}", self.file):
+                    changed[own] = finite_number(value)
         if any(changed[name] != self.parameters[name] for name in self._compiled.shapes):
             return replace(self, parameters=changed)
         return recompiled(self, self._compiled, changed)
@@ -129,6 +136,13 @@ def require_model(model: object) -> None:
 def require_parameter(model: Model, name: str) -> float:
     """The value of a parameter that must exist."""
     if name not in model.parameters:
+        if levels := values_of(name, model.parameters):
+            raise ModelError(
+                f"{name!r} has a value for each level. Name one, as in {levels[0]}; or, to vary them together, "
+                "multiply it by another parameter.",
+                "parameters",
+                model.file,
+            )
         raise ModelError(f"there is no parameter {name!r}. {suggest(name, model.parameters)}", "parameters", model.file)
     return model.parameters[name]
 

@@ -15,7 +15,7 @@ from ..base.arithmetic import checked_arithmetic
 from ..base.errors import CENSUS, ModelError, located
 from ..readers import read_text
 from .model import Model
-from .parts import Contacts, Force, Population, Vital
+from .parts import Contacts, Force, Population, Stratum, Vital
 from .rates import (
     Steps,
     TableSteps,
@@ -27,8 +27,9 @@ from .rates import (
     misplaced,
     steps_of_table,
 )
+from .strata import flattened
 from .syntax import PATH_HINT, parse_toml
-from .tree import evaluate, variable
+from .tree import Node, evaluate, variable
 
 _log = logging.getLogger(__name__)
 FORMAT = 1
@@ -36,6 +37,7 @@ _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flow
 _KEYS = ("format", *(key for key in keys_of(Model) if key not in ("name", "file", "checksums", "_compiled")))
 _SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
 _MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
+_LEVEL_SELECTORS = ("level_column", "where", "sheet", "encoding")
 
 
 def _entries(value: Any) -> list[tuple[str, Any]]:
@@ -60,10 +62,10 @@ def _checksum(path: Path) -> str:
 
 
 class _Loader:
-    def __init__(self, file: Path, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, file: Path) -> None:
         self.folder, self.checksums = file.parent, {file.name: _checksum(file)}
         self.max_age = math.inf  # values in tables may be missing from this age on
-        self.names = {name: variable(name) for name in parameters}
+        self.names: dict[str, Node] = {}  # the parameters
 
     def path(self, table: Mapping[str, Any]) -> Path:
         name = table["file"]
@@ -75,6 +77,37 @@ class _Loader:
         if os.path.isfile(path) and os.access(path, os.R_OK):
             self.checksums[name] = _checksum(path)
         return path
+
+    def by_level(self, spec: Any, reader: str, *keys: str) -> Any:
+        """What the named reader of levels gives, if `spec` points to a file."""
+        if not (isinstance(spec, Mapping) and isinstance(spec.get("file"), str)):
+            return spec
+        from ..readers import levels
+
+        options = dict(check_keys(spec, ("file", *keys, *_LEVEL_SELECTORS)))
+        del options["file"]
+        return getattr(levels, reader)(self.path(spec), **options)
+
+    def parameters(self, table: Any) -> dict[str, Any]:
+        """Arithmetic on numbers, such as "11 * days", is worked out here."""
+        for name, value in _entries(table):
+            if name in _KEYS and (isinstance(value, list) or (isinstance(value, dict) and name == "controls")):
+                raise ModelError(f"this is not a parameter. {misplaced(name)}", name)
+        parameters = flattened(_each("", table, lambda spec: self.by_level(spec, "read_by_level", "column")))
+        self.names = {own: variable(own) for name in parameters for own in (name, name.partition(".")[0])}
+        return _each("", parameters, _worked_out)
+
+    def stratum(self, table: Any) -> Stratum:
+        """A column of a file gives the levels' sizes, in any unit."""
+        given = check_keys(table, keys_of(Stratum), ["levels"])["levels"]
+        with located("levels"):
+            sized = isinstance(given, Mapping) and "column" in given
+            levels = self.by_level(given, "read_by_level" if sized else "read_level_names", "column")
+            if sized and levels is not given:
+                total = math.fsum(levels.values()) or 1.0
+                levels = {level: size / total for level, size in levels.items()}
+        with located("moves"):
+            return Stratum(levels, self.rates(table.get("moves", {})))
 
     def hazard(self, table: Mapping[str, Any], options: dict[str, Any], default_kind: str | None) -> Steps:
         kind, scale = table.get("kind", default_kind), table.get("scale", 1.0)
@@ -169,20 +202,13 @@ class _Loader:
         if "contacts" in given:
             with located("contacts"):
                 given["contacts"] = self.contacts(given["contacts"])
+        if isinstance(given.get("mixing"), Mapping):
+            given["mixing"] = _each("mixing", given["mixing"], lambda spec: self.by_level(spec, "read_level_matrix"))
         return Force(**given)
 
 
-def _parameters(table: Any) -> dict[str, Any]:
-    """Arithmetic on numbers, such as "11 * days", is worked out here."""
-    with located("parameters"):
-        parameters = dict(_entries(table))
-        for name, value in parameters.items():
-            with located(name):
-                if name in _KEYS and isinstance(value, list | dict):
-                    raise ModelError(f"this is not a parameter. {misplaced(name)}")
-                if isinstance(value, str):
-                    parameters[name] = float(evaluate(compile_number(value, {}), {}))
-    return parameters
+def _worked_out(value: Any) -> Any:
+    return float(evaluate(compile_number(value, {}), {})) if isinstance(value, str) else value
 
 
 @checked_arithmetic()
@@ -198,11 +224,13 @@ def load(path: str | os.PathLike[str]) -> Model:
             )
         check_keys(given, _KEYS, _REQUIRED)
         del given["format"]
-        given["parameters"] = _parameters(given.get("parameters", {}))
-        loader = _Loader(path, given["parameters"])
+        loader = _Loader(path)
+        with located("parameters"):
+            given["parameters"] = loader.parameters(given.get("parameters", {}))
         for key, read in (("population", loader.population), ("flows", loader.rates), ("functions", loader.rates)):
             with located(key):
                 given[key] = read(given.get(key, {}))
-        for key, read_entry in (("forces", loader.force), ("outcomes", loader.rates), ("vital", loader.vital)):
+        tables = {"strata": loader.stratum, "forces": loader.force, "outcomes": loader.rates, "vital": loader.vital}
+        for key, read_entry in tables.items():
             given[key] = _each(key, given.get(key, {}), read_entry)
         return Model(**given, name=path.stem, file=str(path), checksums=loader.checksums)

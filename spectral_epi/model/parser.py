@@ -12,7 +12,10 @@ DAYS = 365.25  # in a year
 CONSTANTS = {"pi": math.pi, "days": 1 / DAYS}
 RESERVED = frozenset({"a", "b", *CONSTANTS, *ARITIES})
 NOT_HERE = "not here"  # among the names, an expression in the variables that will be refused, which no hint offers
-_TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|[-+*/(),])|(\S))")
+_TOKEN = re.compile(
+    r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*(?:\.\w+)?)|(\*\*|[-+*/(),])|(\S))"
+)
+_NAME = re.compile(r"[\w.]+")
 _GRAMMAR = "An expression has numbers, names, + - * / **, brackets, and the functions " + ", ".join(ARITIES) + "."
 
 
@@ -97,7 +100,7 @@ class _Parser:
             return constant(CONSTANTS[word])
         if word not in self.names:
             refused = self.names[NOT_HERE].names if NOT_HERE in self.names else frozenset()
-            known = [name for name, node in self.names.items() if name.isidentifier() and not node.names & refused]
+            known = [name for name, node in self.names.items() if _NAME.fullmatch(name) and not node.names & refused]
             if word in ("a", "b"):
                 raise self.fail(
                     f"the age {word!r} cannot be used", f"Names allowed here: {', '.join(known) or 'none'}."

@@ -63,6 +63,15 @@ class Force:
     r0: float | str | None = None
     incidence: str = "frequency"
     imported: Rate | None = None  # a rate that is added to the force, from outside
+    mixing: Mapping[str, Any] | None = field(default=None, kw_only=True)  # by stratum: a matrix, or {"within": share}
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Its `levels` are a list of names, or a table of their shares of the births. `moves` are rates by "FROM -> TO"."""
+
+    levels: Sequence[str] | Mapping[str, float | str]
+    moves: Mapping[str, Rate] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

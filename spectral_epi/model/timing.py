@@ -6,7 +6,7 @@ from ..base.errors import ModelError
 from .compiled import Compiled, Term
 from .tree import TIME, Node
 
-_PLACES = "flows, kernels, scales, the weights of settings, the shares of pulses and campaigns, and `imported`"
+_PLACES = "flows, moves, kernels, scales, the weights of settings, the shares of pulses and campaigns, and `imported`"
 
 
 def may_vary(key: str) -> bool:
@@ -15,7 +15,11 @@ def may_vary(key: str) -> bool:
         return rest.partition(".")[2].split(".")[0] in ("kernel", "contacts", "scale", "imported")
     if table in ("pulses", "campaigns"):
         return "shares" in rest.rpartition('"')[2]
-    return table == "flows" or (table == "vital" and rest.endswith("excess_mortality"))
+    return (
+        table == "flows"
+        or (table == "strata" and '.moves."' in rest)
+        or (table == "vital" and rest.endswith("excess_mortality"))
+    )
 
 
 def timed_terms(compiled: Compiled) -> list[Term]:

@@ -144,7 +144,7 @@ def carry(x: Array, old: Problem, new: Problem) -> Array:
     parts = [
         x[was.channels]
         if was.kernel is now.kernel
-        else now.to_channels @ (was.kernel.row_matrix(now.kernel.ages) @ x[was.channels])
+        else now.to_channels @ (was.for_each_copy(was.kernel.row_matrix(now.kernel.ages)) @ x[was.channels])
         for was, now in zip(old.forces, new.forces, strict=True)
     ]
     return np.concatenate([*parts, x[old.rank :]])

@@ -19,6 +19,7 @@ from age_operators.mesh.lowrank import (
 from age_operators.mesh.panels import merge
 from age_operators.mesh.piecewise import Piecewise, Unresolved, approximate
 from age_operators.mesh.singularities import around
+from age_operators.mesh.spanning import common_factors
 
 from ...base.errors import ModelError, located
 from ...model.compiled import CompiledForce, Term
@@ -193,3 +194,27 @@ def factored_kernel(force: CompiledForce, parameters: Mapping[str, float], host:
         return _from_bands(force, parameters, host)
     key = f"forces.{force.name}.kernel"
     return from_cache(_from_tree, [force.kernel], parameters, force.kernel, key, host.end, host.unbounded, effort)
+
+
+def plain_kernels(force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int) -> list[Factored]:
+    """Of each copy, without its gain. They have the same row and column functions."""
+    given = list(dict.fromkeys(copy.kernel for copy in force.copies))
+    kernels = [factored_kernel(force.with_kernel(kernel), parameters, host, effort) for kernel in given]
+    if len(given) > 1 and isinstance(given[0], Node) and given[0].names & {"a", "b"}:
+        edges = merge(*(kernel.edges for kernel in kernels), end=host.end)
+        if not (common := common_factors(kernels, edges, host.end * np.append(scattered(40), 0.6 ** np.arange(8, 16)))):
+            raise ModelError(
+                "its shape in age differs between the levels in too many ways. Give it as steps; or let a level's "
+                "parameters multiply it, and move what depends on one age into the flow or the source's weight.",
+                f"forces.{force.name}.kernel",
+            )
+        kernels = common
+    found = dict(zip(given, kernels, strict=True))
+    return [found[copy.kernel] for copy in force.copies]
+
+
+def copies_kernels(
+    force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int
+) -> tuple[Factored, ...]:
+    pairs = zip(force.copies, plain_kernels(force, parameters, host, effort), strict=True)
+    return tuple(kernel.times(scalar(copy.gain, parameters)) if copy.gain else kernel for copy, kernel in pairs)

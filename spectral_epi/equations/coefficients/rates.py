@@ -79,6 +79,10 @@ class AgeRate:
         shape = np.broadcast_shapes(np.shape(values), np.shape(ages)) if TIME in self.values else np.shape(ages)
         return np.broadcast_to(values, shape)
 
+    def under(self, ages: Array, forces: Mapping[str, Array]) -> Array:
+        """With the forces as given, by name or by the labels of their copies."""
+        return evaluate(self.term.tree, {**self.values, "a": ages, **self.term.under(forces)})
+
     @cached_property
     def _constant(self) -> float | None:
         """Its value, if that is valid and the same at every age and time."""

@@ -74,7 +74,7 @@ class Stay:
         for _, term in self.exits:
             for k, time in enumerate(times if not isinstance(term, Duration) else ()):
                 try:
-                    rates[k] += evaluate(term.tree, {**values, "a": time})
+                    rates[k] += evaluate(term.tree, {**values, **term.under(values), "a": time})
                 except ModelError as error:  # a Python function need not work so late
                     _log.debug("no rate at tau = %g: %s", time, error)
                     rates[k] = np.nan
@@ -118,7 +118,7 @@ def levelled(term: Term, end: float, beyond: float) -> Term:
     """The rate on a mesh that may go on past the `end` of a stay, where its formula need not be valid."""
     age, later = variable("a"), substituted(term.tree, "a", constant(beyond))
     within = substituted(term.tree, "a", Node("min", (age, constant(end)))) if has_python(term.tree) else term.tree
-    return Term(term.key, Node("steps", (age, constant(0.0), constant(end), within, later), 2))
+    return Term(term.key, Node("steps", (age, constant(0.0), constant(end), within, later), 2), copies=term.copies)
 
 
 def _sampled(term: Term, parameters: Mapping[str, float], times: Array) -> Array:

@@ -71,15 +71,16 @@ def _changes(problem: Problem, parameters: Mapping[str, float], last_break: floa
         values = np.broadcast_to(evaluate(tree, {**parameters, **forces, "a": ages[:, None]}), (len(ages), 3))
         change = _last_change(values, ages, 1 / host.mean_age)
         yield change if rate.smooth or change > host.end else 0.0  # the steps are among the breaks
-    for given, force in zip(compiled.forces, problem.forces, strict=True):
+    pairs = zip(compiled.forces, problem.forces, strict=True)
+    for kernel, force in {copy.kernel: force for given, force in pairs for copy in given.copies}.items():
         if force.kernel.rough_mixing is not None:
             yield np.inf
-        elif isinstance(given.kernel, Node) and given.kernel.names & {"a", "b"}:
-            if TIME in given.kernel.names - parameters.keys():
-                yield 0.0 if is_stepwise(given.kernel) else np.inf
+        elif isinstance(kernel, Node) and kernel.names & {"a", "b"}:
+            if TIME in kernel.names - parameters.keys():
+                yield 0.0 if is_stepwise(kernel) else np.inf
                 continue
             ages = _sample_ages(problem, last_break, list(force.kernel.slices))
-            values = evaluate(given.kernel, {**parameters, "a": ages[:, None], "b": ages})
+            values = evaluate(kernel, {**parameters, "a": ages[:, None], "b": ages})
             values = np.broadcast_to(values, (len(ages), len(ages)))
             yield from (_last_change(rows, ages, np.inf) for rows in (values, values.T))
 

@@ -15,10 +15,11 @@ from ...model.compiled import CompiledForce
 from ...model.mixing import BandMatrix
 from ...model.tree import TIME, Node, evaluate
 from .host import Host
-from .kernels import factored_kernel, per_capita
+from .kernels import factored_kernel, per_capita, plain_kernels
 from .rates import along
 
 TimedKernel = Callable[[Array], Factored]  # of one time, or of a flat array of them, which gives a leading axis
+TimedKernels = Callable[[Array], tuple[Factored, ...]]
 
 
 def _in_time(tree: Node, parameters: Mapping[str, float], times: Array) -> Array:
@@ -77,26 +78,33 @@ def _from_tree(
     return at
 
 
-def timed_kernel(
-    force: CompiledForce,
-    frozen: Factored,
-    parameters: Mapping[str, float],
-    host: Host,
-    effort: int,
-    samples: tuple[Array, Array],
-) -> TimedKernel | None:
-    """The kernel, times the force's scale if that varies; None if neither does.
+def timed_kernels(
+    force: CompiledForce, parameters: Mapping[str, float], host: Host, effort: int, samples: tuple[Array, Array]
+) -> TimedKernels | None:
+    """Those of the force's copies, each times its gain; None if nothing varies. `samples` are times and ages."""
+    varies = any(TIME in term.tree.names for term in force.with_kernel(force.copies[0].kernel).kernel_terms)
+    if not varies and not any(copy.gain and TIME in copy.gain.tree.names for copy in force.copies):
+        return None
+    frozen = plain_kernels(force, parameters, host, effort)
 
-    `frozen` is the kernel at one time; `samples` are times and ages that show it.
-    """
-    scale = force.scale.tree if force.scale and TIME in force.scale.tree.names else None
-    if not any(TIME in term.tree.names for term in force.kernel_terms):
-        if scale is None:
-            return None
-        plain = factored_kernel(force, parameters, host, effort)
-        return lambda times: plain.times(_in_time(scale, parameters, times))
-    if isinstance(force.kernel, BandMatrix):
-        kernel = _from_bands(force.kernel, frozen, parameters, host)
-    else:
-        kernel = _from_tree(force, parameters, host, effort, *samples)
-    return kernel if scale is None else lambda times: kernel(times).times(_in_time(scale, parameters, times))
+    def timed(given: Node | BandMatrix, factors: Factored) -> TimedKernel:
+        own = force.with_kernel(given)
+        if not varies:
+            return lambda _: factors
+        if isinstance(own.kernel, BandMatrix):
+            return _from_bands(own.kernel, factors, parameters, host)
+        return _from_tree(own, parameters, host, effort, *samples)
+
+    distinct = dict(zip((copy.kernel for copy in force.copies), frozen, strict=True))
+    functions = {given: timed(given, factors) for given, factors in distinct.items()}
+
+    def at(times: Array) -> tuple[Factored, ...]:
+        kernels = {given: function(times) for given, function in functions.items()}
+        return tuple(
+            kernels[copy.kernel].times(_in_time(copy.gain.tree, parameters, times))
+            if copy.gain
+            else kernels[copy.kernel]
+            for copy in force.copies
+        )
+
+    return at

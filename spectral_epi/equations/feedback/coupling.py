@@ -21,8 +21,10 @@ class Coupling:
     def __init__(self, feedback: Feedback, space: Space) -> None:
         problem, layout, ages = space.problem, space.problem.layout, space.mesh.nodes
         panels, size = ages.shape
-        total = space.profiles[:, None], np.full((panels, 1), layout.reproduced.stop)
-        weights, indices = zip(*(part for kind in feedback.kinds for part in kind.observe(space)), total, strict=True)
+        members = np.vstack([np.arange(layout.cells)[:, None] == problem.cell_of, np.ones(problem.width)])
+        counted = np.tile(np.arange(layout.sizes.start, layout.sizes.stop + 1), (panels, 1))
+        sizes = space.profiles[:, None] * members[..., None], counted  # of the cells, and the total
+        weights, indices = zip(*(part for kind in feedback.kinds for part in kind.observe(space)), sizes, strict=True)
         self.outputs, self.output_index = np.concatenate(weights, axis=1), np.concatenate(indices, axis=1)
         self.identity = np.eye(self.output_index.max() + 1)  # on y
         self._weighted = self.outputs * space.mesh.weights[:, None, None]
@@ -30,8 +32,9 @@ class Coupling:
         self._row_index: dict[str, Array] = {}
         for force in problem.forces:
             rows, index = force.kernel.rows(ages.ravel())
-            self.rows[force.name] = rows.reshape(panels, size, -1)
-            self._row_index[force.name] = force.channels.start + index[size // 2 :: size]
+            for label, channels in force.copies.items():
+                self.rows[label] = rows.reshape(panels, size, -1)
+                self._row_index[label] = channels.start + index[size // 2 :: size]
         shift = np.tile(layout.indices[layout.shift], (panels, 1))
         self.input_index = np.concatenate([*self._row_index.values(), shift], axis=1)
         self.newborns = np.zeros((problem.width, layout.pools.stop))  # from the whole vector

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from age_operators.arrays import Array, matvec
+from age_operators.arrays import Array, concatenated, matvec
 
 from .kind import Integrals, Kind
 
 if TYPE_CHECKING:
+    from ..problem import Transmission
     from ..spaces.space import Space
 
 
@@ -23,15 +24,14 @@ class Forces(Kind):
     rough: bool = False  # whether to use their cruder versions
 
     @cached_property
-    def mixing(self) -> Array:
-        """From the integrals to the channels, before any division by the total."""
+    def matrices(self) -> list[Array]:
+        """For each force (..., copy, band, band): from integrals to channels, before any division by the total."""
         problem, host = self.problem, self.problem.host.rough if self.rough else self.problem.host
-        mixing = np.zeros((*problem.kernel_batch, problem.rank, problem.rank))
+        found = []
         for force, scale in zip(problem.forces, self.scales, strict=True):
-            kernel, people = force.kernel, host.births * host.size if force.density else 1
-            matrix = kernel.rough_mixing if self.rough and kernel.rough_mixing is not None else kernel.mixing
-            mixing[..., force.channels, force.channels] = matrix * scale * people
-        return mixing
+            own = [k.rough_mixing if self.rough and k.rough_mixing is not None else k.mixing for k in force.kernels]
+            found.append(np.stack(own, axis=-3) * scale * (host.births * host.size if force.density else 1))
+        return found
 
     @cached_property
     def of_pools(self) -> Array:
@@ -40,7 +40,8 @@ class Forces(Kind):
         exerted = np.zeros((*problem.kernel_batch, problem.rank, problem.layout.amounts))
         for force, scale in zip(problem.forces, self.scales, strict=True):
             for pool, weight in force.pool_sources.items():
-                unit = force.kernel.mixing @ force.kernel.column_matrix(problem.probes[:1])[0]
+                column = force.kernel.column_matrix(problem.probes[:1])[0]
+                unit = np.concatenate([kernel.mixing @ column for kernel in force.kernels], axis=-1)
                 exerted[..., force.channels, pool] = scale * weight(np.zeros(())) * unit
         return exerted
 
@@ -50,24 +51,44 @@ class Forces(Kind):
         for force in self.problem.forces:
             columns, index = force.kernel.columns(ages.ravel())
             columns = columns.reshape(panels, size, -1).swapaxes(1, 2)
-            weights = np.zeros((panels, columns.shape[1], self.problem.width, size))
+            weights = np.zeros((len(force.kernels), panels, columns.shape[1], self.problem.width, size))
             for source, weight in force.sources.items():
-                weights[:, :, source] = columns * (space.profiles[:, source] * weight(ages))[:, None]
-            integrals.append((weights, force.channels.start + index[size // 2 :: size]))
+                own = weights[force.copy_of[source]]
+                own[:, :, source] = columns * (space.profiles[:, source] * weight(ages))[:, None]
+            integrals += zip(
+                weights, (own.start + index[size // 2 :: size] for own in force.copies.values()), strict=True
+            )
         return integrals
 
-    def _per_person(self, y: Array) -> tuple[Array, Array]:
-        """What each channel is divided by, and the part of it that hosts exert."""
-        divisors = np.where(self.problem.by_frequency, y[..., -1:], 1.0)
-        return divisors, matvec(self.mixing, y[..., self.channels]) / divisors
+    def _cases(self, force: Transmission, y: Array) -> Array:
+        """Its integrals (..., copy, band)."""
+        return y[..., force.channels].reshape(*y.shape[:-1], len(force.kernels), -1)
+
+    def _of_hosts(self, force: Transmission, matrices: Array, y: Array) -> Array:
+        cases = self._cases(force, y)
+        met = force.mixing.factors(y[..., self.problem.layout.sizes]) @ cases if force.mixing else cases
+        exerted = matvec(matrices, met)
+        return exerted.reshape(*exerted.shape[:-2], -1) / (1.0 if force.density else y[..., -1:])
 
     def close(self, x: Array, y: Array) -> Array:
-        layout, of_hosts = self.problem.layout, self._per_person(y)[1]
+        layout, pairs = self.problem.layout, zip(self.problem.forces, self.matrices, strict=True)
+        of_hosts = concatenated([self._of_hosts(force, matrices, y) for force, matrices in pairs], axis=-1)
         return of_hosts + matvec(self.of_pools, x[..., layout.pools]) if layout.amounts else of_hosts
 
     def slope(self, x: Array, y: Array) -> tuple[Array | float, Array]:
-        layout, (divisors, of_hosts) = self.problem.layout, self._per_person(y)
-        by_y = np.zeros((*of_hosts.shape, y.shape[-1]))
-        by_y[..., self.channels] = self.mixing / divisors[..., None]
-        by_y[..., -1] = -of_hosts * self.problem.by_frequency / y[..., -1:]
+        problem, layout = self.problem, self.problem.layout
+        by_y = np.zeros((*max(y.shape[:-1], problem.kernel_batch), problem.rank, y.shape[-1]))
+        for force, matrices in zip(problem.forces, self.matrices, strict=True):
+            rows = by_y[..., force.channels, :]
+            if not force.density:
+                rows[..., -1] = -self._of_hosts(force, matrices, y) / y[..., -1:]
+                matrices = matrices / y[..., -1, None, None, None]
+            if force.mixing:
+                sizes = y[..., layout.sizes]
+                by_cases = force.mixing.factors(sizes)[..., :, None, :, None] * matrices[..., None, :]
+                by_sizes = matrices @ force.mixing.slope(sizes, self._cases(force, y))
+                rows[..., force.channels] = by_cases.reshape(*by_cases.shape[:-4], force.rank, -1)
+                rows[..., layout.sizes] = by_sizes.reshape(*by_sizes.shape[:-3], force.rank, -1)
+            else:
+                rows[..., force.channels] = matrices[..., 0, :, :]
         return (self.of_pools @ np.eye(x.shape[-1])[layout.pools] if layout.amounts else 0.0), by_y

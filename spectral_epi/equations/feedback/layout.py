@@ -11,8 +11,9 @@ class Layout:
     follow from them there, come last. The channels of a linearisation begin in the same order.
     """
 
-    def __init__(self, rank: int, newborns: int, amounts: int) -> None:
-        """The numbers of the forces' channels, of the compartments whose births vary, and of the pools."""
+    def __init__(self, rank: int, newborns: int, amounts: int, cells: int = 0) -> None:
+        """The numbers of the forces' channels, of the compartments whose births vary, of the pools, and of the
+        cells of the strata if a force needs their sizes."""
         self.rank, self.newborns, self.amounts = rank, newborns, amounts
         self.size = rank + newborns + 1 if newborns else rank
         self.indices = np.arange(self.size)
@@ -20,6 +21,10 @@ class Layout:
         self.reproduced = slice(0, self.births.stop)  # what a field gives back, and so reproduces in a steady state
         self.shift = slice(self.births.stop, self.size)  # empty if births are constant
         self.pools = slice(self.size, self.size + amounts)
+        self.cells = cells
+        self.sizes = slice(
+            self.births.stop, self.births.stop + cells
+        )  # of the cells, among the integrals; the total follows
 
     def is_force(self, channels: Array) -> Array:
         return channels < self.rank

@@ -215,9 +215,9 @@ class AgelessSpace(Space):
                 number = number + ending[..., self.components.searchsorted(origin)] * weight[..., 0, 0]
         return number
 
-    def greatest_force(self, system: System, force: Transmission, source: int) -> Array:
+    def greatest_force(self, system: System, force: Transmission, source: int, kernel: Array) -> Array:
         """It takes the mean weight over the source's people. Forces can only cut their stays short."""
-        kernel = np.abs(force.kernel(force.kernel.ages, self.mesh.nodes[0, :1]))[:, 0]
+        kernel = kernel[:, 0]
         weight, stay = force.sources[source](self.mesh.nodes), self.host.stays.get(source)
         if stay is None:
             return kernel * weight[-1, -1]

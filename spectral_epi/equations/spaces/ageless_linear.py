@@ -1,4 +1,4 @@
-"""A state of a host without ages, and the linearisations there. Each force has one channel."""
+"""A state of a host without ages, and the linearisations there. Each copy of a force has one channel."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ class AgelessSnapshot(Snapshot):
         """Passage between compartments is summed over. If `into` flags some, only the infections into those count."""
         problem, coupling, passage, space = self.system.problem, self.system.coupling, self.passage, self.space
         infected = problem.infected[space.owners]
-        infectious = space.by_place(coupling.outputs[:, :-1], passage.v).any(axis=0)
+        infectious = space.by_place(coupling.outputs[:, : problem.rank], passage.v).any(axis=0)
         live = infected & reachability((passage.moves > 0) & infected[:, None])[infectious].any(axis=0)
         losses = passage.moves[~live].sum(axis=0) + passage.deaths + (space.mortality or VANISHING) * passage.masses
         contents = np.zeros((len(live), problem.rank))
@@ -173,5 +173,6 @@ class AgelessSnapshot(Snapshot):
 
     def profiles(self) -> Profiles:
         """The densities and incidences are in tau, and the others are constants."""
-        since, forces = SinceEntry(self), {name: force[-1, -1] for name, force in self.forces.items()}
+        since, means = SinceEntry(self), self.system.mean_forces(self.forces, self.field)
+        forces = {name: force[-1, -1] for name, force in means.items()}
         return Profiles(since.mesh, self.prevalence, since.densities.swapaxes(0, 1), forces, since.incidence)

@@ -87,10 +87,10 @@ class AgeSpace(Space):
     def cohort_sizes(self, fields: Array) -> Array:
         return fields
 
-    def greatest_force(self, system: System, force: Transmission, source: int) -> Array:
-        ages = self.mesh.nodes.ravel()
-        exerted = np.abs(force.kernel(force.kernel.ages, ages)) * force.sources[source](ages)
-        if not self.problem.conserved and not force.density:
+    def greatest_force(self, system: System, force: Transmission, source: int, kernel: Array) -> Array:
+        exerted, strata = kernel * force.sources[source](self.mesh.nodes.ravel()), self.problem.strata
+        moving = strata and any(stratum.moves for stratum in strata.strata)  # a cell then has its own age profile
+        if moving or (not self.problem.conserved and (strata or not force.density)):
             return exerted.max(axis=1)
         exerted *= self.profile.ravel()
         everyone = exerted @ self.mesh.weights.ravel()

@@ -110,4 +110,4 @@ class AgeSnapshot(Snapshot):
         space, field, living = self.system.space, self.field.swapaxes(0, 1), self.field.sum(axis=1)
         shares, densities = field / np.where(living != 0, living, 1), field / self.total * space.profile
         incidence = partial(space.incidence, self.system.problem, self.forces, self.field / self.total)
-        return Profiles(space.mesh, shares, densities, self.forces, incidence)
+        return Profiles(space.mesh, shares, densities, self.system.mean_forces(self.forces, self.field), incidence)

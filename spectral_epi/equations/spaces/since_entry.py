@@ -33,13 +33,18 @@ class SinceEntry:
         return self.snapshot.space.matrix(self.snapshot.passage.rates)
 
     @cached_property
+    def _chains(self) -> Array:
+        """Flags the pairs of places that are in one compartment. A move between cells keeps the time since entry."""
+        return self.snapshot.system.problem.owners[:, None] == self.snapshot.system.problem.owners
+
+    @cached_property
     def mesh(self) -> Mesh:
         system, space = self.snapshot.system, self.snapshot.space
         stays, groups = system.problem.stays, [system.mesh.edges]
         for place in space.amounts.tolist():
             owner, rate = space.owners[place], -self._matrix[place, place]
             if rate > 0:
-                stages = np.count_nonzero(system.problem.owners == system.problem.owners[owner])
+                stages = np.count_nonzero(self._chains[owner])
                 powers = np.arange(np.floor(np.log2(2 / rate)), np.log2((_LAST + 2 * stages) / rate) + 1)
                 groups.append((stays[owner].end if owner in stays else 0.0) + 2**powers)
         groups += [np.array([stay.end * (1 - _SLIVER)]) for stay in stays.values() if stay.fixed_exit]
@@ -53,9 +58,13 @@ class SinceEntry:
         v, amounts = space.split(self.snapshot.field / self.snapshot.total)
         leaving = np.zeros(len(space.owners))
         leaving[space.amounts] = -matrix.diagonal()[space.amounts] * amounts
-        chains = np.argwhere(problem.owners[:, None] == problem.owners).tolist()
+        within = matrix[: problem.width, : problem.width] * self._chains
+        chains, moved = np.argwhere(within).tolist(), within * (problem.cell_of[:, None] != problem.cell_of)
         rates = {(i, j): np.full(times.shape, matrix[i, j]) for i, j in chains}
-        entering = leaving[: problem.width] * (problem.owners == np.arange(problem.width))
+        contents, places = np.zeros(len(space.owners)), np.arange(problem.width)
+        contents[space.amounts] = amounts
+        first = problem.owners == places - problem.cell_of.searchsorted(problem.cell_of)  # of its stages
+        entering = np.maximum(leaving[places] - moved @ contents[places], 0) * first
         densities = TransportSolver(Transport(mesh, problem.width, rates)).propagate(entering)
         followed = system.mesh.interpolate(v, np.minimum(times, problem.host.end).ravel())
         for k, (i, stay) in enumerate(problem.stays.items()):

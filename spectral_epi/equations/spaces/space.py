@@ -151,8 +151,11 @@ class Space(ABC):
         """Of each compartment, among those whose total no flow changes. It broadcasts with the fields."""
 
     @abstractmethod
-    def greatest_force(self, system: System, force: Transmission, source: int) -> Array:
-        """A bound, at the kernel's own ages, on what a source exerts in any steady state, for a scale of one."""
+    def greatest_force(self, system: System, force: Transmission, source: int, kernel: Array) -> Array:
+        """A bound on what a source exerts in any steady state, for each person in its cell.
+
+        `kernel` (age, node of the mesh) bounds the modulus of the force's own.
+        """
 
     @abstractmethod
     def perturbation(

@@ -96,16 +96,17 @@ def _from_every_strength(branches: Branches) -> None:
 
 def _tilts(system: System) -> list[Array]:
     """Patterns of forces that are strong in the young, and strong in the old."""
-    ages = np.concatenate([force.kernel.ages for force in system.problem.forces])
+    ages = np.concatenate([force.ages for force in system.problem.forces])
     tilt = np.tanh(ages / system.problem.host.mean_age - 1)
     return [np.exp(-3 * tilt), np.exp(3 * tilt)] if np.ptp(tilt) else []
 
 
 def _groups(system: System, most: int) -> list[Array]:
-    """The channels of each force, marked by ones, in up to `most` parts by age if its kernel has bands."""
+    """The channels of each force, marked by ones, in up to `most` parts: by level, and by any bands of age."""
     channels, groups = np.arange(system.rank), []
     for force in system.problem.forces:
-        groups += np.array_split(channels[force.channels], min(force.kernel.rank, most) if force.banded else 1)
+        parts = channels[force.channels].reshape(force.rank if force.banded else len(force.labels), -1)
+        groups += np.array_split(parts, min(len(parts), most))
     return [1.0 * np.isin(channels, group) for group in groups]
 
 
@@ -196,7 +197,8 @@ def _theorem(system: System, threshold: Threshold | None) -> Account | None:
         return None
     if threshold.number.value + threshold.number.error < 1:
         return BELOW_THRESHOLD
-    if len(system.scales) == 1 and np.linalg.matrix_rank(system.problem.forces[0].kernel.mixing) == 1:
+    force, *others = system.problem.forces
+    if not (others or force.mixing) and np.linalg.matrix_rank(force.kernel.mixing) == 1:
         return SEPARABLE
     return None
 

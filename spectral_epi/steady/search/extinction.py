@@ -13,7 +13,7 @@ from age_operators.arrays import Array
 from age_operators.structured.graphs import links_of, reachability
 
 from ...equations.discretization import Discretization, Level
-from ...equations.flows import driven_rates, fixed_rates
+from ...equations.flows import driven_rates, fixed_rates, forces_at
 from ...equations.problem import Problem
 from ...equations.snapshot import Snapshot
 from ...equations.system import System
@@ -25,7 +25,7 @@ UNCERTAIN_DECAY = -8.0  # down to this `profile_decay`, a longer mesh may yet sh
 def tail_matrix(problem: Problem, x: Array) -> Array:
     """The flows in the tail, under the forces of x."""
     age, matrix = np.array([problem.host.cutoff]), np.zeros((problem.width, problem.width))
-    forces = {force.name: force.kernel.row_matrix(age) @ x[force.channels] for force in problem.forces}
+    forces = forces_at(problem, age, x)
     for pair, rate in driven_rates(problem, age, forces, fixed_rates(problem, age)).items():
         matrix[pair] = np.ravel(rate)[0]
     return matrix

@@ -18,14 +18,16 @@ MOST_FACES = 128  # every combination of seven loops; each face costs a curve, a
 
 
 def _transmission_loops(found: Generations) -> list[Array]:
-    """Sets of channels that are present or absent together: each force, or its parts if its bands do not all mix."""
+    """Sets of channels that are present or absent together: each force, or its parts if they do not all mix."""
     problem, loops = found.free.system.problem, []
     labels = np.full(problem.layout.size, -1)
-    if any(force.banded and force.kernel.rank > 1 for force in problem.forces):
+    if any(force.mixing or (force.banded and force.kernel.rank > 1) for force in problem.forces):
         for number, (_, block) in enumerate((found.by_step or found).blocks()):
             labels[block.channels] = number
     for force in problem.forces:
-        channels, own = problem.layout.indices[force.channels], labels[force.channels] * force.banded
+        channels, own = problem.layout.indices[force.channels], labels[force.channels]
+        if not force.banded:
+            own = own.reshape(len(force.labels), -1).max(axis=1).repeat(force.kernel.rank)
         loops += [channels[own == label] for label in np.unique(own)]
     return loops
 
@@ -49,7 +51,8 @@ class Faces:
             x = under_forces(system, self._strong * acting)
             produced = np.zeros(system.layout.reproduced.stop, dtype=bool) if x is None else system.at(x).image != 0
             for force in (force for force in system.problem.forces if not force.banded):
-                produced[force.channels] = produced[force.channels].any()
+                for channels in force.copies.values():
+                    produced[channels] = produced[channels].any()
             self._known[key] = produced
         return self._known[key]
 

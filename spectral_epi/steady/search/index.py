@@ -22,8 +22,8 @@ def absent_channels(state: Equilibrium) -> Array:
     """Flags the forces' channels and the births that are zero."""
     sizes = np.abs(state.fine.x[state.problem.layout.reproduced])
     absent = sizes == 0
-    for force in state.problem.forces:
-        absent[force.channels] = sizes[force.channels] <= _ABSENT * sizes[force.channels].max()
+    for channels in (own for force in state.problem.forces for own in force.copies.values()):
+        absent[channels] = sizes[channels] <= _ABSENT * sizes[channels].max()
     return absent
 
 

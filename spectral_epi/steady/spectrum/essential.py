@@ -12,7 +12,7 @@ from age_operators.structured.transport import Transport
 from ...base.estimate import Estimate
 from ...equations.coefficients.host import Host
 from ...equations.coefficients.rates import AgeRate
-from ...equations.flows import driven_rates, fixed_rates
+from ...equations.flows import driven_rates, fixed_rates, forces_at
 from ...model.model import compiled_of
 from ..equilibrium import Equilibrium, discrepancy
 
@@ -53,10 +53,7 @@ def edge_in_age(equilibrium: Equilibrium, among: Array | None = None) -> Estimat
     survival = compiled_of(problem.model).demography.survival is not None
     ages = host.end * np.array([0.5, 1.0, 2.0, 4.0, 8.0] if survival else [0.5, 1.0, 1e3, 1e6, 1e9])
     with np.errstate(all="ignore"):
-        forces = {
-            force.name: force.kernel.row_matrix(np.minimum(ages, 8 * host.end)) @ x[force.channels]
-            for force in problem.forces
-        }
+        forces = forces_at(problem, np.minimum(ages, 8 * host.end), x)
         rates = driven_rates(problem, ages, forces, fixed_rates(problem, ages, AgeRate.unchecked))
         rates = {(i, j): np.nan_to_num(rate, nan=-np.inf if i == j else np.inf) for (i, j), rate in rates.items()}
         # Only its rates are used, so any mesh with a node for each age will do.
