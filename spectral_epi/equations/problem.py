@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 
+_FEWEST_PARTS = 3  # two cost less together than apart
+
 
 @dataclass(frozen=True, eq=False)
 class Transmission:
@@ -172,6 +174,22 @@ class Problem:
     def cell_of(self) -> Array:
         """Of each of the `width`. Without strata there is one cell."""
         return self.strata.cell_of if self.strata else np.zeros(self.width, dtype=int)
+
+    @_shared
+    def part_of(self) -> Array:
+        """For each of the `width`, its level in the largest stratum that nobody moves in. See `ParallelOperator`."""
+        strata = self.strata.strata if self.strata and self.host.ages else ()
+        sizes = [0 if stratum.moves else len(stratum.levels) for stratum in strata]
+        if not self.strata or max(sizes, default=0) < _FEWEST_PARTS:
+            return 0 * self.cell_of
+        return self.strata.cells[self.cell_of, sizes.index(max(sizes))]
+
+    def by_part(self, groups: Array) -> tuple[Array, Array]:
+        """Given a group for each of the `width`: those (part, slot) of each part, and the slot of each one's group."""
+        if not self.part_of.any():
+            return np.arange(groups.max() + 1)[None], groups
+        own = np.array([np.unique(groups[self.part_of == k]) for k in range(self.part_of.max() + 1)])
+        return own, (own[self.part_of] == groups[:, None]).argmax(axis=1)
 
     @_shared
     def sizes_conserved(self) -> bool:

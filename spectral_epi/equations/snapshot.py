@@ -77,6 +77,9 @@ class Snapshot(ABC):
     def observed_slope(self) -> Array:
         """The derivative with respect to x of what is observed of the steady field."""
 
+    def _closed_slope(self, by_y: Array) -> Array:
+        return by_y @ self.observed_slope
+
     def _with_steady_pools(self, slope: Array) -> Array:
         """From a derivative of the closure with the pools held fixed, that of the image as they settle."""
         layout, by_x = self.system.layout, self.slopes[0]
@@ -88,7 +91,7 @@ class Snapshot(ABC):
     @cached_property
     def image_slope(self) -> Array:
         (by_x, by_y), layout = self.slopes, self.system.layout
-        slope = by_y @ self.observed_slope
+        slope = self._closed_slope(by_y)
         return self._with_steady_pools(slope + by_x[:, : layout.size]) if layout.amounts else slope[layout.reproduced]
 
     def through_pools(self) -> Array | None:

@@ -163,7 +163,7 @@ def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool
     """A `System`, whose rates are sampled only if they have not lately been on this mesh."""
 
     def size(system: System) -> float:
-        return 3 * system.coupling.outputs.nbytes + system.coupling.identity.nbytes
+        return 3 * system.coupling.outputs.nbytes
 
     key = "system", mesh.element, mesh.edges.tobytes(), rough
     sampled = problem.reused(key, lambda: System.on(problem, mesh, scales, rough), size)

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.mesh.lowrank import Factored
 
 from ..equations.problem import Problem
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
-from .newton import carry, scales_of
+from .newton import carry, same_channels, scales_of
 
 FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
 _GREATEST = 1e6  # of a force in its unit, times the mean age
@@ -45,16 +46,32 @@ class LogCoordinates:
 
     @cached_property
     def to_positive(self) -> Array:
-        rank = self.problem.rank
-        values = np.zeros((rank, rank))
-        for force in self.problem.forces:
-            values[force.channels, force.channels] = force.to_values
-        values /= self.force_units
-        return values + FLOOR * values.mean(axis=0)
+        return self._positive(np.eye(self.problem.rank))
 
     @cached_property
     def from_positive(self) -> Array:
-        return np.linalg.inv(self.to_positive)
+        return self._by_positive(np.eye(self.problem.rank))
+
+    @cached_property
+    def _unbanded(self) -> list[tuple[slice, Factored]]:
+        forces = (force for force in self.problem.forces if not force.banded)
+        return [(channels, force.kernel) for force in forces for channels in force.copies.values()]
+
+    def _positive(self, columns: Array) -> Array:
+        """`to_positive` @ columns, which is block diagonal but for the floor."""
+        values = columns / np.reshape(self.force_units, (-1, 1))
+        for channels, kernel in self._unbanded:
+            values[channels] = kernel.to_values @ values[channels]
+        values += FLOOR * values.mean(axis=0)
+        return values
+
+    def _by_positive(self, rows: Array) -> Array:
+        """rows @ `from_positive`."""
+        rows = rows * self.force_units
+        for channels, kernel in self._unbanded:
+            rows[:, channels] = rows[:, channels] @ kernel.from_values
+        rows -= FLOOR / (1 + FLOOR) * rows.mean(axis=1, keepdims=True)
+        return rows
 
     @cached_property
     def units(self) -> Array:
@@ -102,15 +119,19 @@ class LogCoordinates:
         """
         rank, own = self.problem.rank, system.rank
         snapshot = self.snapshot(system, point)
-        residual, jacobian = self.residual(snapshot), snapshot.equations()[1]
+        residual, slope = self.residual(snapshot), snapshot.image_slope[:own]
         residual[:rank] += log_factor
-        back = self.to_positive @ carry(np.eye(own), system.problem, self.problem)
-        jacobian = np.concatenate(
-            [back @ snapshot.image_slope[:own] / (back @ snapshot.image[:own])[:, None], jacobian[own:]]
-        )
-        forward = carry(self.from_positive, self.problem, system.problem) * np.exp(point[:rank])
-        jacobian = np.concatenate([jacobian[:, :own] @ forward, jacobian[:, own:] * self.units], axis=1)
-        jacobian[:rank, :rank] -= np.eye(rank)
+        jacobian = self._positive(carry(slope, system.problem, self.problem))
+        jacobian /= (self.to_positive @ carry(snapshot.image[:own], system.problem, self.problem))[:, None]
+        if system.layout.newborns:
+            jacobian = np.concatenate([jacobian, snapshot.equations()[1][own:]])
+        by_forces = jacobian[:, :own]
+        if not same_channels(self.problem, system.problem):
+            by_forces = by_forces @ carry(np.eye(rank), self.problem, system.problem)
+        by_forces = self._by_positive(by_forces)
+        by_forces *= np.exp(point[:rank])
+        jacobian = np.hstack([by_forces, jacobian[:, own:] * self.units]) if len(self.units) else by_forces
+        jacobian[range(rank), range(rank)] -= 1
         return residual, jacobian
 
     @cached_property

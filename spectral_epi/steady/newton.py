@@ -137,9 +137,13 @@ def first_generation(system: System) -> Array | None:
     return x
 
 
+def same_channels(old: Problem, new: Problem) -> bool:
+    return old is new or (old.identity is not None and old.identity == new.identity)
+
+
 def carry(x: Array, old: Problem, new: Problem) -> Array:
     """The unknowns of one problem in the channels of another with the same structure."""
-    if old is new or (old.identity is not None and old.identity == new.identity):
+    if same_channels(old, new):
         return x
     parts = [
         x[was.channels]

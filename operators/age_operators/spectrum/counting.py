@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -175,7 +175,11 @@ class Counter:
         heights, steps = self._spacing(line, height)
         points = line + 1j * np.interp(np.linspace(0, steps[-1], int(steps[-1]) + 4), steps, heights)
         _log.info("scanning Re z = %.6g up to the height %.3g, at %d points", line, height, len(points))
-        path = trace(function.along(line, height, len(points)), points, 20 * len(points) + 500 if refined else 0)
+        path = trace(
+            partial(function, transfers=function.along(line, height, len(points))),
+            points,
+            20 * len(points) + 500 if refined else 0,
+        )
         return Scan(line, height, function, path, self.step(line))
 
     def count(self, line: float, share: float = 1.0) -> Count | Uncounted:
@@ -194,8 +198,8 @@ class Counter:
             return Uncounted(line, "the determinant could not be followed along the line", by_a_zero=True)
         if scan.function.rightmost_pole >= line:
             return Uncounted(line, "the mesh has poles to the right of the line")
-        turns = -(scan.path.turn + tail.total_turn(scan.function.matrices(scan.path.points[-1:])[0])) / np.pi
-        if abs(turns - round(turns)) > 0.1 or turns < -0.5:
+        turns = -(scan.path.turn + tail.total_turn(next(scan.function.batches(scan.path.points[-1:])))) / np.pi
+        if not abs(turns - np.round(turns)) <= 0.1 or turns < -0.5:
             return Uncounted(line, "the winding number is not a whole number")
         return Count(**vars(scan), roots=round(turns))
 

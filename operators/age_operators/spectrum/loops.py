@@ -1,16 +1,17 @@
 """The rightmost eigenvalues of an operator: found and counted in each of its loops, and then converged."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Generic
 
 import numpy as np
 
 from ..arrays import Array
+from .clusters import finder
 from .guesses import real_roots
-from .refinement import FeedbackLoop, LoopRoot, LoopType, converge_root
+from .refinement import FeedbackLoop, LoopRoot, LoopType, converge_roots, listed_once
 from .rightmost import Located, line_behind, rightmost
-from .roots import RESOLUTION, multiplicity, polish
+from .roots import among, distinct, multiplicity
 
 _NONE = np.empty(0, dtype=complex)
 _WELL_DEFINED = 1e-4  # the relative error of a root that may miss the tolerance, and yet is surely one
@@ -42,7 +43,7 @@ def _moved(loop: FeedbackLoop, hints: Array, known: Array) -> Array:
         return hints
     line = float(hints.real.min())
     step = loop.counter.step(line)
-    return polish(loop.counter.function(line, 1.2 * hints.imag.max()), hints, step, line - 3 * step)
+    return finder(loop.counter.function(line, 1.2 * hints.imag.max()))(hints, step, line - 3 * step, _NONE)
 
 
 def _sorted(*groups: Array) -> Array:
@@ -93,20 +94,9 @@ def _locate(seeds: dict[LoopType, Array], wanted: int, ceiling: float) -> dict[L
     return located
 
 
-def _converge_all(rough: list[tuple[complex, LoopType]]) -> list[LoopRoot[LoopType]]:
-    """Roots that the count saw apart may converge to one. They are then known only to the size of their cluster."""
-    roots, widened = [converge_root(loop, z) for z, loop in rough], []
-    for (z, loop), root in zip(rough, roots, strict=True):
-        size = RESOLUTION * (abs(z) + loop.counter.step(z.real))
-        cluster = [
-            w
-            for (w, _), other in zip(rough, roots, strict=True)
-            if other.loop is loop and abs(other.value - root.value) < size / 10
-        ]
-        spread = 10 * size + 2 * max((abs(w - root.value) for w in cluster), default=0.0)
-        merged = len(cluster) > 1 and loop.counter.base.width  # those of a matrix each began at their own value
-        widened.append(replace(root, error=root.error + spread) if merged else root)
-    return widened
+def _converge_all(rough: list[tuple[complex, LoopType]]) -> list[tuple[complex, LoopRoot[LoopType]]]:
+    guesses = {loop: np.array([z for z, own in rough if own is loop]) for _, loop in rough}
+    return [pair for loop, own in guesses.items() for pair in converge_roots(loop, own)]
 
 
 def _stayed(root: LoopRoot[LoopType], z: complex) -> bool:
@@ -129,14 +119,17 @@ def counted_roots(
     counted = multiplicity(np.array([z for z, _ in rough])) + sum(
         found.counted - multiplicity(found.roots) for found in located.values()
     )
-    roots = _converge_all(rough)
-    for (z, _), root in zip(rough, roots, strict=True):
+    roots = []
+    for z, root in _converge_all(rough):
+        roots.append(root)
         if not (root.value.real - root.error > line and _stayed(root, z)):
             failure = failure or f"the eigenvalue near {z:.4g} moved too far on a finer mesh, so the count may not hold"
     warnings = []
     if not failure and ceiling == np.inf and any(len(found.uncounted) for found in located.values()):
-        beyond = known[len(rough) : wanted]
-        extra = [root for (z, _), root in zip(beyond, _converge_all(beyond), strict=True) if _stayed(root, z)]
+        values = np.array([z for z, _ in known])
+        listed = among(values, distinct(values, 1 / span)[:wanted], 1 / span)
+        beyond = [known[k] for k in np.flatnonzero(listed) if k >= len(rough)]
+        extra = listed_once([root for z, root in _converge_all(beyond) if _stayed(root, z)])
         # Far to the left, rounding alone gives the determinant zeros, which no count has ruled out here.
         extra = [root for root in extra if root.converged or root.error < _WELL_DEFINED * abs(root.value)]
         roots += extra
@@ -145,5 +138,4 @@ def counted_roots(
                 f"eigenvalues could be counted only to the right of Re z = {line:.4g}. {len(extra)} found further left "
                 "are listed too, but there may be others between them and that line."
             )
-    roots.sort(key=lambda root: -root.value.real)
-    return CountedRoots(roots, float(line), counted, failure, tuple(warnings))
+    return CountedRoots(listed_once(roots), float(line), counted, failure, tuple(warnings))

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
+from ..structured.characteristic import Characteristic
 from .counting import Counter
 from .roots import muller_step, polish
 
@@ -37,10 +38,10 @@ class Resonance:
     points: Array | None = None
 
 
-def response(characteristic: Callable[[Array], Array], drive: Array, output: Array, z: Array) -> Array:
+def response(characteristic: Characteristic, drive: Array, output: Array, z: Array) -> Array:
     with np.errstate(all="ignore"):
         try:
-            return np.linalg.solve(characteristic(z), drive[:, None])[..., 0] @ output
+            return characteristic.solve(z, drive[:, None])[..., 0] @ output
         except np.linalg.LinAlgError:  # far to the left, K is so large that the identity is lost in rounding
             return np.full(len(z), np.nan + 0j)
 
@@ -64,7 +65,7 @@ def resonance(counter: Counter, drive: Array, output: Array, floor: float = -np.
         return None
 
     def gain(line: float, height: float) -> Callable[[Array], Array]:
-        return partial(response, counter.function(line, height).matrices, drive, output)
+        return partial(response, counter.function(line, height), drive, output)
 
     def pole_near(z: complex, line: float, spacing: float, leftmost: float, reach: float) -> complex | None:
         function = gain(line, 1.2 * z.imag)

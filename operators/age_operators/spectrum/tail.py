@@ -14,14 +14,16 @@ Oscillations in the kernels or the births need no such care, as the bound contai
 With m pools the determinant grows like z**m, which turns by m pi on the arc that closes the contour.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from ..structured.characteristic import log_determinant
+from ..structured.eigenvalues import argument_near_identity
+from ..structured.matrices import Matrices
 from ..structured.operator import StructuredOperator
-from ..structured.splitting import Splitting
+from ..structured.splitting import Remainder, Splitting
 from .phase import trace
 
 _SAFE = 0.5  # the theorem needs 1; the rest covers the gaps between samples
@@ -35,34 +37,45 @@ _CHEAP_SCAN = 24  # samples of the line below the tail, which cost less than low
 class Tail:
     start: float  # the height from which the bound holds
     turn: float  # of det(I - K0), from there to infinity and round the arc to the real axis
-    frozen: Array  # I - K0 at the start
+    frozen: Matrices  # I - K0 at the start
 
-    def total_turn(self, characteristic: Array) -> float:
+    def total_turn(self, characteristic: Matrices) -> float:
         """The turn of det(I - K) from the start to infinity, given I - K at the start."""
-        return self.turn - float(np.angle(np.linalg.eigvals(np.linalg.solve(self.frozen, characteristic))).sum())
+        principal = (characteristic.log_determinant() - self.frozen.log_determinant())[0].imag
+        argument = argument_near_identity(self.frozen.solve(characteristic.array)[0], principal)
+        return np.nan if argument is None else self.turn - argument
 
 
 class TailBound:
     """The bound for one operator."""
 
     def __init__(self, operator: StructuredOperator) -> None:
-        self.operator, self._splitting = operator, Splitting(operator)
+        self.operator, self._parts = operator, operator.parts
+        self._splittings = [Splitting(part.operator) for part in self._parts]
 
-    def _turn_beyond(self, z: complex, frozen: Array) -> float | None:
+    def _turn_beyond(self, z: complex, frozen: Matrices) -> float | None:
         """Of det(I - K0) from z on, if the part that passes through the ages is small from there."""
-        operator = self.operator
-        ratios = np.linalg.eigvals(np.linalg.solve(operator.closing(0 * frozen, z), frozen))
-        if not np.abs(ratios - 1).max() < _SAFE:
-            return None
-        return -float(np.angle(ratios).sum() + np.angle(z - operator.pool_eigenvalues).sum())
+        operator, ratio, principal = self.operator, frozen.array[0], frozen.log_determinant()[0].imag
+        if operator.direct is not None:
+            finite = operator.closing(0 * ratio, z)
+            ratio, principal = np.linalg.solve(finite, ratio), principal - np.angle(np.linalg.slogdet(finite)[0])
+        argument = argument_near_identity(ratio, principal, _SAFE)
+        return None if argument is None else -argument - float(np.angle(z - operator.pool_eigenvalues).sum())
 
-    def sample(self, x: float, heights: Array, useless: float = np.inf) -> tuple[Array, Array]:
+    def _bound(self, remainders: Sequence[Remainder], channels: Array) -> Array:
+        integrals = np.zeros((len(channels), self.operator.mixing.shape[1]))
+        for part, splitting, remainder in zip(self._parts, self._splittings, remainders, strict=True):
+            integrals[:, part.integrals] += splitting.bound(remainder, channels[:, part.channels])
+        return integrals
+
+    def sample(self, x: float, heights: Array, useless: float = np.inf) -> tuple[Matrices, Array]:
         """I - K0 at each height, and an upper bound on rho(|(I - K0)^-1| |K1|), left crude if above `useless`."""
-        frozen, remainder = self._splitting.at(x, heights)
-        closure = np.abs(np.linalg.solve(frozen, self.operator.mixing))
+        transfers, remainders = zip(*(splitting.at(x, heights) for splitting in self._splittings), strict=True)
+        frozen = self.operator.closed(transfers, x + 1j * heights)
+        closure = frozen.closure(self.operator.mixing)
         test, ratio = np.ones((len(heights), self.operator.rank)), np.full(len(heights), np.inf)
         for _ in range(_POWER_STEPS):
-            image = (closure @ self._splitting.bound(remainder, test)[..., None])[..., 0]
+            image = closure(self._bound(remainders, test))
             ratios = image / test  # by Collatz and Wielandt, the radius lies between the least and the greatest
             ratio = np.fmin(ratio, ratios.max(axis=1))
             if self.operator.at_edges is not None:  # such links do not fade, and a cycle of them stalls the iteration
@@ -74,16 +87,19 @@ class TailBound:
 
     def close(self, x: float, lowest: float, fastest: float) -> Tail | None:
         """The tail of the line Re z = x, begun about as low as the bound allows. `lowest` is a step of the scan."""
-        frozen: dict[float, Array] = {}
+        frozen: dict[float, Matrices] = {}
+        logs: dict[float, complex] = {}
         safe: dict[float, bool] = {}
         origin = complex(x, self.operator.transport.frequency(x))  # heights are measured from here
 
         def log_function(heights: Array) -> Array:
             with np.errstate(all="ignore"):
                 matrices, ratios = self.sample(x, origin.imag + heights, _SAFE)
-            frozen.update(zip(heights.tolist(), matrices, strict=True))
+                own = matrices.log_determinant()
+            frozen.update((height, matrices[k : k + 1]) for k, height in enumerate(heights.tolist()))
+            logs.update(zip(heights.tolist(), own.tolist(), strict=True))
             safe.update(zip(heights.tolist(), (ratios < _SAFE).tolist(), strict=True))
-            return log_determinant(matrices)
+            return own
 
         # Above twice the local rates every term of the bound falls steadily.
         top = max(2 * (fastest + abs(x)), 4 * lowest)
@@ -105,8 +121,7 @@ class TailBound:
             if heights[0] > max(1.25 * unsafe, 4 * _CHEAP_SCAN * lowest) and unsafe >= bottom:
                 log_function(np.geomspace(unsafe, heights[0], 4)[1:-1])
                 continue
-            logs = log_determinant(np.array([frozen[height] for height in heights]))
-            path = trace(log_function, heights, 300, logs)
+            path = trace(log_function, heights, 300, np.array([logs[height] for height in heights]))
             if not path.resolved:
                 return None
             if all(safe[height] for height in path.points.tolist()):

@@ -22,6 +22,7 @@ def _matrix(shape: tuple[int, int], *entries: tuple[Any, Any, Any]) -> Any:
 
 def factors(operator: StructuredOperator) -> tuple[Any, Any, Any]:
     """T, B and the integrals, as sparse matrices: without `direct` the operator is T + B @ mixing @ integrals."""
+    operator = operator.whole()
     element, size = operator.mesh.element, operator.size - len(operator.pools)
     index = np.arange(size).reshape(operator.field_shape)
     scale = 1 / operator.mesh.widths[:, None, None, None]

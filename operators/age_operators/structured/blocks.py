@@ -20,8 +20,9 @@ class Block:
         return operator.restricted(self.channels, self.components)
 
 
-def feedback_blocks(operator: StructuredOperator) -> list[Block]:
-    """The irreducible blocks. Their eigenvalues are the operator's; what lies outside them is pure ageing."""
+def _paths(operator: StructuredOperator) -> tuple[Array, Array, Array]:
+    """Of one part, flags: the components (channel, component) that a channel reaches, those (integral, component)
+    that reach an integral, and the channels (integral, channel) that reach it in time to be seen."""
     panels, width = operator.mesh.panels, operator.width
     enters = np.full((operator.rank, width), panels)  # the first panel at which a channel feeds a component
     panel, component, slot = np.nonzero(operator.inputs.any(axis=2))
@@ -30,16 +31,23 @@ def feedback_blocks(operator: StructuredOperator) -> list[Block]:
     leaves = np.full((operator.mixing.shape[1], width), -1)  # the last panel at which an integral sees one
     panel, slot, component = np.nonzero(operator.outputs.any(axis=3))
     np.maximum.at(leaves, (operator.output_index[panel, slot], component), panel)
-    observed = np.where((operator.mixing != 0)[:, :, None], leaves, -1).max(axis=1, initial=-1)
     reach = reachability(operator.transport.links)
     arrives = np.where(reach, enters[:, None, :], panels).min(axis=2, initial=panels)
-    links = (observed[:, None, :] >= arrives[None, :, :]).any(axis=2)
+    return arrives < panels, (leaves >= 0) @ reach, (leaves[:, None] >= arrives).any(axis=2)
+
+
+def feedback_blocks(operator: StructuredOperator) -> list[Block]:
+    """The irreducible blocks. Their eigenvalues are the operator's; what lies outside them is pure ageing."""
+    taken, links = operator.mixing != 0, np.zeros((operator.rank, operator.rank), dtype=bool)
+    fed, seen = np.zeros((operator.rank, operator.width), bool), np.zeros((taken.shape[1], operator.width), bool)
+    for part, own, channels, integrals in operator.parts:
+        fed[channels[:, None], own], seen[integrals[:, None], own], passing = _paths(part)
+        links[:, channels] |= taken[:, integrals].astype(np.float32) @ passing.astype(np.float32) > 0
     if operator.direct is not None:
         links |= operator.direct != 0
         links[operator.pools, operator.pools] = True
-    blocks = []
-    for channels in components(links):
-        if links[np.ix_(channels, channels)].any():
-            fed, seen = (arrives[channels] < panels).any(axis=0), (observed[channels] >= 0).any(axis=0)
-            blocks.append(Block(channels, np.flatnonzero(fed & reach[seen].any(axis=0))))
-    return blocks
+    return [
+        Block(channels, np.flatnonzero(fed[channels].any(axis=0) & seen[taken[channels].any(axis=0)].any(axis=0)))
+        for channels in components(links)
+        if links[channels[0], channels].any()
+    ]

@@ -1,14 +1,19 @@
 """The characteristic determinant det(I - K(z)) at many points at once."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
 
 from ..arrays import Array, Function
 from ..mesh.elements import Element
+from .matrices import Matrices
 from .operator import StructuredOperator
 from .reference import panel_matrices
+
+Transfer = Callable[..., Array]  # `through_ages` at an array of points, and optionally with another mixing
 
 _BATCH = 200_000  # complex numbers in a working array
 _REUSE = 8  # points at least that share one pass over the coefficients of interpolated maps
@@ -19,8 +24,9 @@ _STEADY = 10.0  # rates that vary by less than this over a panel's width keep it
 
 def cost(operator: StructuredOperator, panels: int) -> int:
     """Of one point z in a long count, if the operator had so many panels. A unit takes about 15 ns."""
-    columns, rows = (operator.width + index.shape[1] for index in (operator.input_index, operator.output_index))
-    return panels * columns * (2 * operator.width + rows) + 4 * operator.rank**2
+    parts = [(part.operator, *_map_shape(part.operator)) for part in operator.parts]
+    entries = operator.rank**2 if operator.is_dense else sum(part.rank**2 for part, _, _ in parts)
+    return sum(panels * columns * (2 * part.width + rows) for part, rows, columns in parts) + 4 * entries
 
 
 @cache
@@ -37,8 +43,7 @@ class Characteristic:
     """Call it with an array of points to get log det(I - K(z))."""
 
     def __init__(self, operator: StructuredOperator) -> None:
-        self.operator = operator
-        self._shape = operator.width + operator.output_index.shape[1], operator.width + operator.input_index.shape[1]
+        self.operator, self._parts = operator, operator.parts
 
     @cached_property
     def rightmost_pole(self) -> float:
@@ -55,73 +60,104 @@ class Characteristic:
                 pole = max(pole, -float(np.linalg.eigvals(panel_matrices(panel, group)).real.min()))
         return pole
 
-    def _batches(self, z: Array, panels: int, least: int = 1) -> list[Array]:
-        size = max(_BATCH // (panels * self._shape[0] * self._shape[1] + self.operator.rank**2), least)
-        return [z[start : start + size] for start in range(0, len(z), size)]
-
-    def _matrices(self, z: Array) -> Iterator[Array]:
-        by_channels = self.operator.by_channels(min(len(z), _REUSE))
-        parts = np.split(z, range(32, len(z), 32)) if by_channels else self._batches(z, self.operator.mesh.panels)
-        return map(self.operator.characteristic, parts)
+    def batches(self, z: Array, transfers: Sequence[Function] | None = None) -> Iterator[Matrices]:
+        """I - K, for some of the points at a time. `transfers` stand in for `through_ages` of the parts."""
+        operator = self.operator
+        entries = sum(len(part.integrals) * len(part.channels) for part in self._parts)
+        entries = max(operator.rank**2 if operator.is_dense else entries, 1)
+        size = max(_BATCH // entries, min(_REUSE, 10 * _BATCH // entries), 1)
+        transfers = transfers or [partial(_through_ages, part.operator) for part in self._parts]
+        for own in _split(z, size):
+            with np.errstate(all="ignore"):
+                matrices = operator.closed([transfer(own) for transfer in transfers], own)
+            yield matrices
 
     def matrices(self, z: Array) -> Array:
         """I - K(z)."""
+        return np.concatenate([matrices.array for matrices in self.batches(z)])
+
+    def solve(self, z: Array, columns: Array) -> Array:
+        """(I - K(z))^-1 columns, as (point, channel, column)."""
         with np.errstate(all="ignore"):
-            return np.concatenate(list(self._matrices(z)))
+            return np.concatenate([matrices.solve(columns) for matrices in self.batches(z)])
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Array, transfers: Sequence[Function] | None = None) -> Array:
         with np.errstate(all="ignore"):
-            return np.concatenate([log_determinant(matrices) for matrices in self._matrices(z)])
+            return np.concatenate([matrices.log_determinant() for matrices in self.batches(z, transfers)])
 
-    def _worth_interpolating(self, samples: int, size: int, runs: int) -> bool:
-        operator = self.operator
-        if samples < 3 * size or not operator.width:
-            return False
-        solves = operator.mesh.panels * operator.transport.pattern.blocks / operator.width
-        interpolating = operator.work(size)[0] * solves + _PER_RUN * samples * runs * operator.width
-        return interpolating < operator.work(samples)[1] * solves
-
-    def along(self, line: float, height: float, samples: int) -> Function:
-        """The same function on Re z = line, up to `height`, and faster if it is to be called at many `samples`.
-
-        A run of panels that is a few years long varies slowly with z, although their product over a lifetime does
-        not. So the runs' maps are computed at a few Chebyshev points and interpolated, if their coefficients decay.
-        """
-        operator = self.operator
-        starts = operator.runs(24 / height)
-        # The Chebyshev coefficients of exp(i radians x) are Bessel functions, which are small from this degree on.
-        radians = min(np.add.reduceat(operator.mesh.widths, starts).max() * height / 2, 20)
-        least = int(radians + 3.5 * radians ** (1 / 3)) + 9
-        for size in (least, least + 16):
-            if not self._worth_interpolating(samples, size, len(starts)):
-                break
-            x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
-            values, done = np.empty((size, len(starts), *self._shape), dtype=complex), 0
-            to_coefficients = _chebyshev(x, size).T * np.append(1, np.full(size - 1, 2))[:, None] / size
-            peaks, tails = np.empty((2, *values.shape[1:]))
-            with np.errstate(all="ignore"):
-                for part in self._batches(line + 0.5j * height * (1 + x), operator.mesh.panels):
-                    values[done : (done := done + len(part))] = operator.joined(operator.maps(part), starts)
-                for runs in np.array_split(np.arange(len(starts)), min(values.size // _BATCH + 1, len(starts))):
-                    own = values[:, runs[0] : runs[-1] + 1]
-                    own[:] = (to_coefficients @ own.reshape(size, -1).view(float)).view(complex).reshape(own.shape)
-                    peaks[runs], tails[runs] = np.abs(own).max(axis=0), np.abs(own[-3:]).max(axis=0)
-            if (tails <= _INTERPOLATED * peaks + 1e-12 * peaks.max(axis=0)).all():
-                return partial(self._interpolated, height, starts, values.reshape(size, -1).view(float))
-        return self
-
-    def _interpolated(self, height: float, starts: Array, coefficients: Array, z: Array) -> Array:
-        logs = []
-        for part in self._batches(z, len(starts), least=_REUSE):
-            maps = _chebyshev(2 * part.imag / height - 1, len(coefficients)) @ coefficients
-            with np.errstate(all="ignore"):
-                maps = maps.view(complex).reshape(len(part), len(starts), *self._shape)
-                logs.append(log_determinant(self.operator.closing(self.operator.transfer_from(maps, starts), part)))
-        return np.concatenate(logs)
+    def along(self, line: float, height: float, samples: int) -> list[Transfer]:
+        """`through_ages` of each part on Re z = line, up to `height`, made faster for so many `samples`."""
+        return [_along(part.operator, line, height, samples) for part in self._parts]
 
 
-def log_determinant(matrices: Array) -> Array:
-    """Of a stack, with the principal argument."""
-    with np.errstate(all="ignore"):
-        sign, size = np.linalg.slogdet(matrices)
-        return np.maximum(size, -1e4) + 1j * np.angle(sign + 0j)
+def _split(z: Array, size: int) -> list[Array]:
+    return [z[start : start + size] for start in range(0, len(z), size)]
+
+
+def _map_shape(operator: StructuredOperator) -> tuple[int, int]:
+    return operator.width + operator.output_index.shape[1], operator.width + operator.input_index.shape[1]
+
+
+def _for_maps(operator: StructuredOperator, z: Array, panels: int, least: int = 1) -> list[Array]:
+    return _split(z, max(_BATCH // max(panels * math.prod(_map_shape(operator)), 1), least))
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+
+
+def _through_ages(operator: StructuredOperator, z: Array, mixing: Array | None = None) -> Array:
+    own = operator if mixing is None else replace(operator, mixing=mixing)
+    batches = _split(z, 32) if own.by_channels(min(len(z), _REUSE)) else _for_maps(own, z, own.mesh.panels)
+    return _joined([own.through_ages(batch) for batch in batches])
+
+
+def _worth_interpolating(operator: StructuredOperator, samples: int, size: int, runs: int) -> bool:
+    if samples < 3 * size or not operator.width:
+        return False
+    solves = operator.mesh.panels * operator.transport.pattern.blocks / operator.width
+    interpolating = operator.work(size)[0] * solves + _PER_RUN * samples * runs * operator.width
+    return interpolating < operator.work(samples)[1] * solves
+
+
+def _along(operator: StructuredOperator, line: float, height: float, samples: int) -> Transfer:
+    """A run of panels that is a few years long varies slowly with z, although their product over a lifetime does
+    not. So the runs' maps are computed at a few Chebyshev points and interpolated, if their coefficients decay."""
+    starts = operator.runs(24 / height)
+    # The Chebyshev coefficients of exp(i radians x) are Bessel functions, which are small from this degree on.
+    radians = min(np.add.reduceat(operator.mesh.widths, starts).max() * height / 2, 20)
+    least = int(radians + 3.5 * radians ** (1 / 3)) + 9
+    for size in (least, least + 16):
+        if not _worth_interpolating(operator, samples, size, len(starts)):
+            break
+        x = np.cos(np.pi * (np.arange(size) + 0.5) / size)
+        values, done = np.empty((size, len(starts), *_map_shape(operator)), dtype=complex), 0
+        to_coefficients = _chebyshev(x, size).T * np.append(1, np.full(size - 1, 2))[:, None] / size
+        peaks, tails = np.empty((2, *values.shape[1:]))
+        with np.errstate(all="ignore"):
+            for batch in _for_maps(operator, line + 0.5j * height * (1 + x), operator.mesh.panels):
+                values[done : (done := done + len(batch))] = operator.joined(operator.maps(batch), starts)
+            for runs in np.array_split(np.arange(len(starts)), min(values.size // _BATCH + 1, len(starts))):
+                own = values[:, runs[0] : runs[-1] + 1]
+                own[:] = (to_coefficients @ own.reshape(size, -1).view(float)).view(complex).reshape(own.shape)
+                peaks[runs], tails[runs] = np.abs(own).max(axis=0), np.abs(own[-3:]).max(axis=0)
+        if (tails <= _INTERPOLATED * peaks + 1e-12 * peaks.max(axis=0)).all():
+            return partial(_interpolated, operator, height, starts, values.reshape(size, -1).view(float))
+    return partial(_through_ages, operator)
+
+
+def _interpolated(
+    operator: StructuredOperator,
+    height: float,
+    starts: Array,
+    coefficients: Array,
+    z: Array,
+    mixing: Array | None = None,
+) -> Array:
+    own, transfers = operator if mixing is None else replace(operator, mixing=mixing), []
+    for batch in _for_maps(own, z, len(starts), least=_REUSE):
+        maps = _chebyshev(2 * batch.imag / height - 1, len(coefficients)) @ coefficients
+        transfers.append(
+            own.transfer_from(maps.view(complex).reshape(len(batch), len(starts), *_map_shape(own)), starts)
+        )
+    return _joined(transfers)

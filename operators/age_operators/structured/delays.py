@@ -60,10 +60,10 @@ def delays_of(operator: StructuredOperator, span: float = 0.0) -> Delays:
     """`span` is the time for which pools remember an input, if that is longer than the mesh."""
     mesh = operator.mesh
     ages = mesh.nodes.ravel()
-    inputs = _log_envelope(np.abs(operator.inputs).max(axis=1, initial=0).reshape(len(ages), -1), mesh.weights.ravel())
-    outputs = _log_envelope(
-        np.abs(operator.outputs).max(axis=2, initial=0).swapaxes(1, 2).reshape(len(ages), -1), mesh.weights.ravel()
-    )
+    parts = [part.operator for part in operator.parts]
+    fed = np.concatenate([np.abs(part.inputs).max(axis=1, initial=0) for part in parts], axis=2)
+    seen = np.concatenate([np.abs(part.outputs).max(axis=2, initial=0) for part in parts], axis=1).swapaxes(1, 2)
+    inputs, outputs = (_log_envelope(sizes.reshape(len(ages), -1), mesh.weights.ravel()) for sizes in (fed, seen))
     if operator.inflow.any():
         inputs[0] = 0.0
     decay = operator.transport.slowest_decay.ravel()

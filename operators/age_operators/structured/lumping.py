@@ -22,6 +22,7 @@ def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float)
     `masses` (panel, node) is the weight times the quadrature weights on those panels, and `rate` is m.
     If `first` is zero no component is left, and the mesh is kept for its span alone.
     """
+    operator = operator.whole()
     transport, mesh, rank, width = operator.transport, operator.mesh, operator.rank, operator.width
     assert max(transport.jumps, default=0) <= first
     masses, pools = masses / masses.sum(), rank + np.arange(width)

@@ -7,19 +7,31 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..arrays import Array, concatenated
 from ..mesh.panels import Mesh
 from . import solve
+from .matrices import Dense, Matrices
+from .recurrence import products, scan
 from .solve import TransportSolver
 from .transport import Implicit, Transport, explicit
 
 _FACTORING, _PER_MAP = 3.3, 1.2  # a factorisation, and each column of a map with its composition, in solves; measured
+
+
+class Part(NamedTuple):
+    """Components that pass through the ages apart from all others, with the channels and integrals that they have."""
+
+    operator: StructuredOperator
+    components: Array
+    channels: Array
+    integrals: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +84,28 @@ class StructuredOperator:
     @property
     def state_shape(self) -> tuple[int, ...]:
         return (self.size,) if len(self.pools) else self.field_shape
+
+    @property
+    def parts(self) -> list[Part]:
+        """See `ParallelOperator`, which has several."""
+        return [Part(self, *map(np.arange, (self.width, self.rank, self.mixing.shape[-1])))]
+
+    def whole(self) -> StructuredOperator:
+        """As one part."""
+        return self
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether `closed` gives dense matrices."""
+        return True
+
+    def gathered(self, transfers: Sequence[Array], z: complex | Array) -> Array:
+        """`through_ages`, from that of each of the `parts`."""
+        return transfers[0]
+
+    def closed(self, transfers: Sequence[Array], z: Array) -> Matrices:
+        """I - K at several points, from `through_ages` of each of the `parts`, which may be overwritten."""
+        return Dense(self.closing(transfers[0], z))
 
     def pack(self, field: Array, channels: Array) -> Array:
         """The state of a field and the pools among `channels`: a flat vector, or with no pools the field itself."""
@@ -186,12 +220,12 @@ class StructuredOperator:
 
     def transfer(self, z: complex | Array | TransportSolver = 0.0) -> Array:
         """K(z) = C (z - T)^-1 B, plus its finite part."""
-        through_ages = self._through_ages(z)
-        return through_ages if self.direct is None else through_ages + self.finite_transfer(_point(z))
+        through_ages = self.through_ages(z)
+        return through_ages if self.direct is None else through_ages + self.finite_transfer(point_of(z))
 
     def characteristic(self, z: complex | Array | TransportSolver = 0.0) -> Array:
         """The characteristic matrix I - K(z)."""
-        return self.closing(self._through_ages(z), _point(z))
+        return self.closing(self.through_ages(z), point_of(z))
 
     def work(self, points: int) -> tuple[float, float]:
         """The solves for each component and panel that K takes at so many points: from the maps, and by following
@@ -204,7 +238,8 @@ class StructuredOperator:
         by_maps, by_channels = self.work(points)
         return by_channels < by_maps
 
-    def _through_ages(self, z: complex | Array | TransportSolver) -> Array:
+    def through_ages(self, z: complex | Array | TransportSolver) -> Array:
+        """C (z - T)^-1 B."""
         if isinstance(z, np.ndarray) and z.ndim and self.by_channels(len(z)):
             return self._transfer_by_channels(z)
         return self.transfer_from(self.maps(z))
@@ -222,6 +257,19 @@ class StructuredOperator:
         batch = maps if maps.ndim > 3 else maps[None]
         transfer = solve.implementation.transfer(batch, *indices, self.inflow, self.mixing)
         return transfer if maps.ndim > 3 else transfer[0]
+
+    def changes_by_panel(self, left: Array, right: Array, field: Array, maps: Array, others: Array) -> Array:
+        """Of left @ K @ right, to first order, as each panel's map is replaced. `field` is the response to `right`."""
+        width = self.width
+        if not width:
+            return np.zeros(self.mesh.panels)
+        entering = np.concatenate([[self.inflow @ right], field[:-1] @ self.mesh.element.trace])
+        inputs = np.concatenate([entering, right[self.input_index]], axis=1)
+        outputs = (left @ self.mixing)[self.output_index]
+        sources = maps[:, width:, :width].swapaxes(1, 2) @ outputs[:, :, None]
+        values = scan(products(maps[::-1, :width, :width].swapaxes(1, 2)), sources[::-1])[::-1, :, 0]
+        worth = np.concatenate([np.concatenate([values[1:], np.zeros((1, width))]), outputs], axis=1)
+        return np.einsum("ki,kij,kj->k", worth, others - maps, inputs)
 
     def runs(self, longest: float) -> Array:
         """The first panel of each run: panels that share their channels, and together are not much over `longest`."""
@@ -291,9 +339,14 @@ class StructuredOperator:
         densities = weights[..., None] * (self.mesh.element.trace / self.mesh.weights)[:, None, None]
         return self.with_integrals(densities, mixing, at_edges=True)
 
+    def _by_component(self, flags: Array) -> Array:
+        """From flags in the shape of an index, those (panel, component, slot), or what broadcasts to them."""
+        return flags[:, None]
+
     def fed_only(self, panels: Array, components: Array, channels: Array) -> StructuredOperator:
         """With only the sources that the flagged channels give to the flagged panels and components, and no inflow."""
-        mask = panels[:, None, None, None] * components[:, None, None] * channels[self.input_index][:, None, None]
+        fed = self._by_component(channels[self.input_index])[:, :, None]
+        mask = panels[:, None, None, None] * components[:, None, None] * fed
         return replace(self, inputs=self.inputs * mask, inflow=0 * self.inflow, direct=None, pools=self.pools[:0])
 
     def restricted(self, channels: Array, kept: Array) -> Self:
@@ -302,15 +355,18 @@ class StructuredOperator:
         position[channels] = np.arange(len(channels))
         index, mixing = position[self.input_index], self.mixing[..., channels, :]
         fed, observed = index >= 0, np.asarray(mixing.any(axis=tuple(range(mixing.ndim - 1))))[self.output_index]
-        ins, outs = np.flatnonzero(fed.any(axis=0)), np.flatnonzero(observed.any(axis=0))
+        ins, outs = (np.flatnonzero(flags.any(axis=tuple(range(flags.ndim - 1)))) for flags in (fed, observed))
+        fed, observed = self._by_component(fed[..., ins]), self._by_component(observed[..., outs])
+        if fed.shape[1] == self.width:
+            fed, observed = fed[:, kept], observed[:, kept]
         pools = position[self.pools]
         return replace(
             self,
             transport=self.transport.restricted(kept),
-            inputs=self.inputs.take(ins, axis=-1).take(kept, axis=-3) * fed[:, None, None, ins],
-            input_index=np.maximum(index[:, ins], 0),
-            outputs=self.outputs.take(outs, axis=-3).take(kept, axis=-2) * observed[:, outs, None, None],
-            output_index=self.output_index[:, outs],
+            inputs=self.inputs.take(ins, axis=-1).take(kept, axis=-3) * fed[:, :, None],
+            input_index=np.maximum(index[..., ins], 0),
+            outputs=self.outputs.take(outs, axis=-3).take(kept, axis=-2) * observed.swapaxes(1, 2)[..., None],
+            output_index=self.output_index[..., outs],
             inflow=self.inflow[..., kept[:, None], channels],
             mixing=mixing,
             direct=None if self.direct is None else self.direct[..., channels[:, None], channels],
@@ -342,7 +398,7 @@ class StructuredOperator:
         )
 
 
-def _point(z: complex | Array | TransportSolver) -> complex | Array:
+def point_of(z: complex | Array | TransportSolver) -> complex | Array:
     return z.z if isinstance(z, TransportSolver) else z
 
 

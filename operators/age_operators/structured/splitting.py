@@ -68,6 +68,8 @@ class Remainder:
 
 
 class Splitting:
+    """Of an operator that has one part."""
+
     def __init__(self, operator: StructuredOperator) -> None:
         self.operator, transport, mesh = operator, operator.transport, operator.mesh
         width, size, self._cells = operator.width, mesh.element.size, mesh.weights.ravel()
@@ -121,10 +123,10 @@ class Splitting:
         integrals = np.zeros(len(z) * count * rank, dtype=complex)
         np.add.at(integrals, (rows + operator.input_index[:, None]).ravel(), within.ravel())
         np.add.at(integrals, (rows[0] + np.arange(rank)).ravel(), born.ravel())
-        return operator.closing((operator.mixing @ integrals.view(float).reshape(len(z), count, -1)).view(complex), z)
+        return (operator.mixing @ integrals.view(float).reshape(len(z), count, -1)).view(complex)
 
     def at(self, x: float, heights: Array) -> tuple[Array, Remainder]:
-        """I - K0 at each height on the line, and what `bound` needs."""
+        """The part of K0 that passes through the ages, at each height on the line, and what `bound` needs."""
         z, ins, outs = x + 1j * heights, self._ins, self._outs
         resolvent = LocalResolvent(self.operator.transport, z)
         u, w = resolvent.solve(outs.sources, transposed=True), resolvent.solve(ins.sources)

@@ -51,13 +51,13 @@ class Forces(Kind):
         for force in self.problem.forces:
             columns, index = force.kernel.columns(ages.ravel())
             columns = columns.reshape(panels, size, -1).swapaxes(1, 2)
-            weights = np.zeros((len(force.kernels), panels, columns.shape[1], self.problem.width, size))
+            copies, slot_of = self.problem.by_part(force.copy_of)
+            weights = np.zeros((copies.shape[1], panels, columns.shape[1], self.problem.width, size))
             for source, weight in force.sources.items():
-                own = weights[force.copy_of[source]]
+                own = weights[slot_of[source]]
                 own[:, :, source] = columns * (space.profiles[:, source] * weight(ages))[:, None]
-            integrals += zip(
-                weights, (own.start + index[size // 2 :: size] for own in force.copies.values()), strict=True
-            )
+            starts = force.channels.start + force.kernel.rank * copies.T[..., None, None]
+            integrals += zip(weights, starts + index[size // 2 :: size], strict=True)
         return integrals
 
     def _cases(self, force: Transmission, y: Array) -> Array:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ..spaces.space import Space
 
 # Weights (panel, slot, compartment, node), and the entry of y (panel, slot) to which each slot adds.
+# Where that differs between the parts of the problem, it is (part, panel, slot).
 Integrals = tuple[Array, Array]
 
 

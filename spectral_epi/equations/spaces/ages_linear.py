@@ -24,17 +24,15 @@ class AgeSnapshot(Snapshot):
 
     def _inputs(self) -> Array:
         """The derivative of the field's rate of change with respect to x, in the slots of the coupling."""
-        system, field, start = self.system, self.field, 0
-        inputs = np.zeros((*field.shape, system.coupling.input_index.shape[1]))
-        slopes = flow_slopes(system.problem, system.mesh.nodes, self.forces)
-        for name, rows in system.coupling.rows.items():
-            slots = slice(start, start := start + rows.shape[-1])
-            for (origin, target), slope in slopes.items():
-                if name in slope:
-                    moved = (slope[name] * field[..., origin, :])[..., None] * rows
-                    inputs[..., target, :, slots] += moved
-                    inputs[..., origin, :, slots] -= moved
-        inputs[..., start:] = -field[..., None]  # the shift
+        system, field, coupling = self.system, self.field, self.system.coupling
+        inputs = np.zeros((*field.shape, coupling.input_index.shape[-1]))
+        for (origin, target), slopes in flow_slopes(system.problem, system.mesh.nodes, self.forces).items():
+            for label, slope in slopes.items():
+                moved = (slope * field[..., origin, :])[..., None] * coupling.rows[label]
+                inputs[..., target, :, coupling.slots[label]] += moved
+                inputs[..., origin, :, coupling.slots[label]] -= moved
+        if system.layout.newborns:
+            inputs[..., -1] = -field  # the shift
         return inputs
 
     @cached_property
@@ -42,12 +40,14 @@ class AgeSnapshot(Snapshot):
         """Its transfer matrix at zero is the derivative of y with respect to the feedbacks."""
         coupling, pulses = self.system.coupling, self.system.pulses
         inflow = pulses[0] @ coupling.newborns if 0 in pulses else coupling.newborns
-        ends = self._inputs(), coupling.input_index, coupling.outputs, coupling.output_index
-        return StructuredOperator(self.transport, *ends, inflow, coupling.identity)
+        return coupling.operator(self.transport, self._inputs(), inflow, coupling.identity)
 
     @cached_property
     def observed_slope(self) -> Array:
         return self._open_loop.transfer(self.solver or 0.0)[:, : len(self.x)]
+
+    def _closed_slope(self, by_y: Array) -> Array:
+        return replace(self._open_loop, mixing=by_y).through_ages(self.solver or 0.0)[:, : len(self.x)]
 
     def moved(self, step: Array, jacobian: Array) -> Snapshot:
         assert self.solver is not None

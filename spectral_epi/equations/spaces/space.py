@@ -185,5 +185,5 @@ class Space(ABC):
         return operator
 
     def on_states(self, operator: StructuredOperator) -> StructuredOperator:
-        """A snapshot's linearisation as one that acts on states."""
-        return self.with_tail(operator) if self.lumped else operator
+        """A snapshot's linearisation as one that acts on states, in one part."""
+        return self.with_tail(operator) if self.lumped else operator.whole()

@@ -12,6 +12,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import CurvePoint, correct
+from age_operators.structured.eigenvalues import LARGE
 
 from ...equations.incidence import incidence_of, is_piecewise
 from ...equations.system import System
@@ -111,5 +112,11 @@ def _contraction(jacobian: Array, logs: Array) -> float:
     rank, weights = len(logs), np.exp(logs - logs.max())
     others = np.linalg.lstsq(jacobian[rank:, rank:], jacobian[rank:, :rank])[0]
     slopes = jacobian[:rank, :rank] + np.eye(rank) - jacobian[:rank, rank:] @ others
-    power = np.linalg.matrix_power(np.clip(slopes - weights @ slopes / weights.sum(), -1e3, 1e3), 32)
+    slopes = np.clip(slopes - weights @ slopes / weights.sum(), -1e3, 1e3)
+    if rank <= LARGE:
+        power = np.linalg.matrix_power(slopes, 32)
+    else:  # a row's sum of moduli is at most sqrt(rank) times its length, which a few columns of random signs show
+        power = np.random.default_rng(0).choice([-1.0, 1.0], (rank, 4)) * np.sqrt(rank) / 4
+        for _ in range(32):
+            power = slopes @ power
     return float(np.abs(power).sum(axis=1).max() ** (1 / 32))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.structured.eigenvalues import outermost
 
 from ...equations.closed import has_final_compartments
 from ..equilibrium import Equilibrium
@@ -27,15 +28,20 @@ def absent_channels(state: Equilibrium) -> Array:
     return absent
 
 
-def invasion_numbers(state: Equilibrium, face: Array) -> Array:
-    """The moduli of the eigenvalues of the next generation of what is absent, within a face."""
+def _invasion(state: Equilibrium, face: Array) -> Array:
+    """The next generation of what is absent, within a face."""
     absent = np.flatnonzero(absent_channels(state) & face)
     block = np.nan_to_num(state.jacobian[np.ix_(absent, absent)]) if len(absent) else np.empty((0, 0))
-    return np.abs(1 + np.linalg.eigvals(block))
+    return block + np.eye(len(block))
+
+
+def invasion_numbers(state: Equilibrium, face: Array) -> Array:
+    """The moduli of its eigenvalues."""
+    return np.abs(np.linalg.eigvals(_invasion(state, face)))
 
 
 def is_uninvadable(state: Equilibrium, face: Array) -> bool:
-    return bool((invasion_numbers(state, face) < 1).all())
+    return outermost(_invasion(state, face)) < 1
 
 
 def within(states: Sequence[Equilibrium], face: Array) -> list[Equilibrium]:
@@ -49,10 +55,11 @@ def index_sum(states: Sequence[Equilibrium], face: Array) -> int | None:
         return None
     unknowns = np.append(np.flatnonzero(face), problem.layout.indices[problem.layout.shift])
     for state in within(states, face):
-        if invasion_numbers(state, face).max(initial=0) < 1 + _SINGULAR:
+        if outermost(_invasion(state, face)) < 1 + _SINGULAR:
             jacobian = state.jacobian[np.ix_(unknowns, unknowns)]
-            if not np.isfinite(jacobian).all() or np.abs(eigenvalues := np.linalg.eigvals(jacobian)).min() < _SINGULAR:
+            sign = np.linalg.slogdet(-jacobian)[0] if np.isfinite(jacobian).all() else 0
+            if not sign or outermost(np.linalg.inv(jacobian), tol=1e-2) > 1 / _SINGULAR:
                 return None
             # The Jacobian is K(0) - I. The shift of the growth rate, and the births' sum that fixes it, keep its sign.
-            total += round(np.prod(-eigenvalues / np.abs(eigenvalues)).real)
+            total += round(sign)
     return total

@@ -42,7 +42,7 @@ class Band(Root):
         channels = self.loop.block.channels
         channels = channels if snapshot.system.rank == self.loop.equilibrium.problem.rank else np.arange(operator.rank)
         forcing = _forcing(snapshot, operator, channels)
-        values = response(Characteristic(operator).matrices, *forcing, self.points)
+        values = response(Characteristic(operator), *forcing, self.points)
         return apparent_pole(self.points, values, BACKGROUNDS[0] + alternative)
 
 
