@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..structured.characteristic import Characteristic, cost
 from ..structured.delays import delays_of
 from ..structured.operator import StructuredOperator
 from .phase import Trace, trace
+from .projection import along
 from .tail import Tail, TailBound, with_group_totals
 
 _log = logging.getLogger(__name__)
@@ -175,11 +176,7 @@ class Counter:
         heights, steps = self._spacing(line, height)
         points = line + 1j * np.interp(np.linspace(0, steps[-1], int(steps[-1]) + 4), steps, heights)
         _log.info("scanning Re z = %.6g up to the height %.3g, at %d points", line, height, len(points))
-        path = trace(
-            partial(function, transfers=function.along(line, height, len(points))),
-            points,
-            20 * len(points) + 500 if refined else 0,
-        )
+        path = trace(along(function, points), points, 20 * len(points) + 500 if refined else 0)
         return Scan(line, height, function, path, self.step(line))
 
     def count(self, line: float, share: float = 1.0) -> Count | Uncounted:

@@ -89,6 +89,13 @@ class Characteristic:
         """`through_ages` of each part on Re z = line, up to `height`, made faster for so many `samples`."""
         return [_along(part.operator, line, height, samples) for part in self._parts]
 
+    def combined(self, rows: Array, transfers: Sequence[Transfer]) -> Function:
+        """The function rows @ `through_ages`, which for a few rows costs less than the whole."""
+        mixed = self.operator.mixed(rows)
+        if self._parts[0].operator is self.operator:
+            return partial(transfers[0], mixing=mixed.mixing)
+        return lambda z: mixed.gathered([transfer(z) for transfer in transfers], z)
+
 
 def _split(z: Array, size: int) -> list[Array]:
     return [z[start : start + size] for start in range(0, len(z), size)]
