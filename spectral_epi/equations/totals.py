@@ -5,7 +5,7 @@ They are read from the rates as written, not from their values, so they are the 
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -29,13 +29,18 @@ def _formula(node: Node) -> Hashable:
     return node.operator, id(data) if node.operator == "call" else data, *map(_formula, node.arguments)
 
 
-def _alike(rates: Rates, origins: Array, targets: Array) -> bool:
-    """Whether every one of the origins sends the same to the targets, taken together."""
-    sent: dict[int, Counter[Hashable]] = {origin: Counter() for origin in origins.tolist()}
+def _sent(rates: Rates, group_of: Mapping[int, int]) -> dict[tuple[int, int], Counter[Hashable]]:
+    """The formulas by which each compartment sends people to each group."""
+    formulas = {rate: _formula(rate.term.tree) for rate in set(rates.values())}
+    sent: dict[tuple[int, int], Counter[Hashable]] = defaultdict(Counter)
     for (origin, target), rate in rates.items():
-        if origin in sent and target in targets:
-            sent[origin][_formula(rate.term.tree)] += 1
-    return all(formulas == sent[origins[0]] for formulas in sent.values())
+        sent[origin, group_of[target]][formulas[rate]] += 1
+    return sent
+
+
+def _alike(sent: Mapping[tuple[int, int], Counter[Hashable]], origins: Array, group: int) -> bool:
+    """Whether every one of the origins sends the same to the group."""
+    return all(sent[origin, group] == sent[origins[0], group] for origin in origins.tolist())
 
 
 def _connected(width: int, pairs: Iterable[tuple[int, int]]) -> list[Array]:
@@ -45,14 +50,15 @@ def _connected(width: int, pairs: Iterable[tuple[int, int]]) -> list[Array]:
 
 def _uneven_links(problem: Problem, groups: list[Array]) -> list[tuple[int, int]]:
     """Pairs of compartments whose groups must be joined, as what passes between them depends on who is infected."""
-    group_of = {i: group for group in groups for i in group.tolist()}
+    group_of = {i: k for k, group in enumerate(groups) for i in group.tolist()}
+    moving, born = _sent(problem.flows, group_of), _sent(problem.shares if len(problem.newborns) else {}, group_of)
     links = [
         (origin, target)
         for origin, target in problem.flows
-        if group_of[origin] is not group_of[target] and not _alike(problem.flows, group_of[origin], group_of[target])
+        if group_of[origin] != group_of[target] and not _alike(moving, groups[group_of[origin]], group_of[target])
     ]
     mothers = np.arange(problem.width)
-    inherited = [group[0] for group in groups if len(problem.newborns) and not _alike(problem.shares, mothers, group)]
+    inherited = [group[0] for k, group in enumerate(groups) if len(problem.newborns) and not _alike(born, mothers, k)]
     return links + [(inherited[0], other) for other in inherited[1:]]
 
 
@@ -68,7 +74,8 @@ def conserved_groups(problem: Problem) -> list[Array]:
     joined = [*problem.driven, *(dose.pair for dose in problem.pulses)] if bounded else problem.moves
     while links := _uneven_links(problem, groups := _connected(problem.width, joined)):
         joined += links
-    exposed = [group for group in groups if any(origin in group for origin, _ in problem.driven)]
+    origins = {origin for origin, _ in problem.driven}
+    exposed = [group for group in groups if not origins.isdisjoint(group.tolist())]
     if len(exposed) == 1:  # the others then only feed it, as those with maternal antibodies do, or stand apart
         return _connected(problem.width, [*joined, *problem.moves])
     return groups

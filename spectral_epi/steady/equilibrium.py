@@ -101,7 +101,7 @@ class Equilibrium:
                 )
             if len(self._snapshots) >= 4:
                 del self._snapshots[next(iter(self._snapshots))]
-            self._snapshots[key] = snapshot
+            self._snapshots[key] = snapshot.bare()
         return self._snapshots[key]
 
     def generator(self, edges: Array, level: Level) -> StructuredOperator:

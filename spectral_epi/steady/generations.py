@@ -127,7 +127,7 @@ def generations(system: System, targets: Sequence[float | None] = (), guess: Arr
     if not free:
         raise AccuracyError(f"The disease-free state was lost when the mesh was refined, as {free}.")
     operator, passed = free.among_infected(), free.through_pools()
-    transfer = operator.transfer()
+    transfer, free = operator.transfer(), free.bare()
     factors = calibrated(system.problem, transfer, targets or [None] * len(system.scales), passed)
     rows = system.problem.by_channel(factors, operator.rank)[:, None]
     scales = tuple(scale * factor for scale, factor in zip(system.scales, factors, strict=True))

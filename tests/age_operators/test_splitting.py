@@ -55,6 +55,6 @@ def test_the_bound_covers_what_the_frozen_part_leaves_and_is_not_far_above_it(se
     splitting = Splitting(operator)
     frozen, remainder = splitting.at(x, heights)
     bound = np.stack([splitting.bound(remainder, np.tile(unit, (len(heights), 1))) for unit in np.eye(3)], axis=-1)
-    left = np.abs(operator.characteristic(x + 1j * heights) - frozen)
+    left = np.abs(operator.characteristic(x + 1j * heights) - operator.closing(frozen, x + 1j * heights))
     assert (left <= 1.0001 * bound + 1e-12).all()
     assert (left / (bound + 1e-12)).max() > 0.3

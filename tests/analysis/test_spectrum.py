@@ -141,7 +141,8 @@ def test_the_bound_that_closes_the_contour_holds(name, line):
     """Against the transfer matrix itself, on a mesh that resolves every height tried."""
     counter = loops_of(equilibrium_of(epi.analyze(epi.example(name)).endemic[0]))[0].counter
     heights = np.geomspace(0.5, 30, 150)
-    frozen, bound = TailBound(counter.base).sample(line, heights)
+    matrices, bound = TailBound(counter.base).sample(line, heights)
+    frozen = matrices.array
     relative = np.linalg.solve(frozen, counter.function(line, 60).matrices(line + 1j * heights) - frozen)
     radius = np.abs(np.linalg.eigvals(relative)).max(axis=1)
     assert (radius <= 1.05 * bound + 1e-6).all() and (radius / bound).max() > 0.02

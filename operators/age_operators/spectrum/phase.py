@@ -1,4 +1,8 @@
-"""Follow the argument of an analytic function along a segment, sampling more closely where a zero may be near."""
+"""Follow the argument of an analytic function along a segment, sampling more closely where a zero may be near.
+
+A function may be given as the logarithms (point, factor) of its factors. Each is then followed alone, which takes
+fewer samples than their product would, and loses no turn of it.
+"""
 
 from dataclasses import dataclass
 
@@ -32,10 +36,15 @@ def _increments(logs: Array) -> Array:
 
 
 def _undersampled(points: Array, logs: Array) -> Array:
-    steps, increments, bends = np.abs(points[1:] - points[:-1]), _increments(logs), np.zeros(len(points))
+    logs = logs.reshape(len(points), -1)
+    steps, increments, bends = np.abs(points[1:] - points[:-1])[:, None], _increments(logs), np.zeros(logs.shape)
     slopes = increments / steps
     bends[1:-1] = np.abs(slopes[1:] - slopes[:-1])
-    return (np.abs(increments.imag) > _TURN) | (np.maximum(bends[:-1], bends[1:]) * steps > _BEND)
+    return ((np.abs(increments.imag) > _TURN) | (np.maximum(bends[:-1], bends[1:]) * steps > _BEND)).any(axis=1)
+
+
+def _of_product(logs: Array) -> Array:
+    return logs.sum(axis=1) if logs.ndim > 1 else logs
 
 
 def trace(log_function: Function, points: Array, budget: int, logs: Array | None = None) -> Trace:
@@ -46,7 +55,7 @@ def trace(log_function: Function, points: Array, budget: int, logs: Array | None
         places = [1, len(points) - 1]
         beside = points[[0, -1]] + (points[[1, -2]] - points[[0, -1]]) * _END_STEP
         points = np.insert(points, places, beside)
-        logs = None if logs is None else np.insert(logs, places, log_function(beside))
+        logs = None if logs is None else np.insert(logs, places, log_function(beside), axis=0)
     logs = log_function(points) if logs is None else logs
     largest = np.abs(points).max()
     while np.isfinite(logs).all():
@@ -54,7 +63,8 @@ def trace(log_function: Function, points: Array, budget: int, logs: Array | None
         budget -= len(coarse)
         smallest = 1e-11 * np.abs(points[coarse]) + 1e-15 * largest
         if not len(coarse) or budget < 0 or (np.abs(points[coarse + 1] - points[coarse]) < smallest).any():
-            return Trace(points, logs[0] + np.concatenate([[0], _increments(logs).cumsum()]), not len(coarse))
+            changes = np.concatenate([[0], _of_product(_increments(logs)).cumsum()])
+            return Trace(points, logs[0].sum() + changes, not len(coarse))
         middles = (points[coarse] + points[coarse + 1]) / 2
-        points, logs = np.insert(points, coarse + 1, middles), np.insert(logs, coarse + 1, log_function(middles))
-    return Trace(points, np.nan_to_num(logs, posinf=0, neginf=0), False)
+        points, logs = np.insert(points, coarse + 1, middles), np.insert(logs, coarse + 1, log_function(middles), 0)
+    return Trace(points, _of_product(np.nan_to_num(logs, posinf=0, neginf=0)), False)

@@ -93,7 +93,7 @@ def _projected(function: Characteristic, transfers: Sequence[Transfer], points: 
     errors = np.lib.stride_tricks.sliding_window_view(np.pad(errors.real, 1), 4).max(axis=1)
     rows = function.combined(basis.T / scales, transfers)
     return _Projection(
-        partial(function, transfers=transfers), rows, directions * scales[:, None], heights, traces, errors
+        partial(function.log_factors, transfers=transfers), rows, directions * scales[:, None], heights, traces, errors
     )
 
 
@@ -102,4 +102,4 @@ def along(function: Characteristic, points: Array) -> Function:
     operator, transfers = function.operator, function.along(points[0].real, points[-1].imag, len(points))
     large = operator.is_dense and operator.rank >= _LEAST_RANK and len(points) >= _LEAST_SAMPLES
     projected = _projected(function, transfers, points) if large and operator.direct is None else None
-    return projected or partial(function, transfers=transfers)
+    return projected or partial(function.log_factors, transfers=transfers)

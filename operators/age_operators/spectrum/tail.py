@@ -9,6 +9,7 @@ The bound is checked at a few heights, and must hold between them too. K0 and th
 at the eigenvalues of M(a), so they vary only over the distance to the nearest of those. An eigenvalue d + i w close to
 the line makes a narrow resonance at the height w. The tail therefore begins above the greatest w - |d - x| at any age,
 and the samples are spaced geometrically from there, so that each gap is shorter than the distance to any pole.
+On a line that is well to the right of them all, the lowest samples need not crowd.
 Oscillations in the kernels or the births need no such care, as the bound contains their total variation.
 
 With m pools the determinant grows like z**m, which turns by m pi on the arc that closes the contour.
@@ -88,23 +89,30 @@ class TailBound:
     def close(self, x: float, lowest: float, fastest: float) -> Tail | None:
         """The tail of the line Re z = x, begun about as low as the bound allows. `lowest` is a step of the scan."""
         frozen: dict[float, Matrices] = {}
-        logs: dict[float, complex] = {}
+        logs: dict[float, Array] = {}
         safe: dict[float, bool] = {}
         origin = complex(x, self.operator.transport.frequency(x))  # heights are measured from here
+        clearance = min(x, x + self.operator.transport.slowest_decay.min())  # of the line from every pole
+        offset = clearance / 2 if clearance > lowest and self.operator.direct is None else 0.0
 
         def log_function(heights: Array) -> Array:
             with np.errstate(all="ignore"):
                 matrices, ratios = self.sample(x, origin.imag + heights, _SAFE)
-                own = matrices.log_determinant()
+                own = matrices.log_factors()
             frozen.update((height, matrices[k : k + 1]) for k, height in enumerate(heights.tolist()))
-            logs.update(zip(heights.tolist(), own.tolist(), strict=True))
+            logs.update(zip(heights.tolist(), own, strict=True))
             safe.update(zip(heights.tolist(), (ratios < _SAFE).tolist(), strict=True))
             return own
+
+        def descent(start: float, first: int, count: int) -> Array:
+            heights = (start + offset) / _RATIO ** np.arange(first, first + count) - offset
+            heights = np.maximum(heights, min(_CHEAP_SCAN / 4 * lowest, start / _RATIO) if offset else 0.0)
+            return np.unique(heights if first else np.append(start, heights[1:]))[::-1]
 
         # Above twice the local rates every term of the bound falls steadily.
         top = max(2 * (fastest + abs(x)), 4 * lowest)
         for attempt in range(40):
-            log_function(top / _RATIO ** np.arange(1 if attempt else _AT_ONCE))
+            log_function(descent(top, 0, 1 if attempt else _AT_ONCE))
             if safe[top] and (beyond := self._turn_beyond(origin + 1j * top, frozen[top])) is not None:
                 break
             top *= 3
@@ -112,7 +120,7 @@ class TailBound:
             return None
         bottom = top if attempt else min(safe)
         while all(ok for height, ok in safe.items() if bottom <= height <= top) and bottom > _CHEAP_SCAN * lowest:
-            heights = bottom / _RATIO ** np.arange(1, _AT_ONCE + 1)
+            heights = descent(bottom, 1, _AT_ONCE)
             log_function(heights)
             bottom = heights[-1]
         while True:

@@ -81,9 +81,13 @@ class Characteristic:
         with np.errstate(all="ignore"):
             return np.concatenate([matrices.solve(columns) for matrices in self.batches(z)])
 
-    def __call__(self, z: Array, transfers: Sequence[Function] | None = None) -> Array:
+    def __call__(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.concatenate([matrices.log_determinant() for matrices in self.batches(z, transfers)])
+            return np.concatenate([matrices.log_determinant() for matrices in self.batches(z)])
+
+    def log_factors(self, z: Array, transfers: Sequence[Function]) -> Array:
+        with np.errstate(all="ignore"):
+            return np.concatenate([matrices.log_factors() for matrices in self.batches(z, transfers)])
 
     def along(self, line: float, height: float, samples: int) -> list[Transfer]:
         """`through_ages` of each part on Re z = line, up to `height`, made faster for so many `samples`."""

@@ -10,12 +10,28 @@ import numpy as np
 
 from ..arrays import Array, Function, matvec
 
+_WORTH_SCIPY = 500  # rows, from which a few inverses take longer than importing an LU factorisation does
+
 
 def log_determinant(matrices: Array) -> Array:
     """Of a stack, with the principal argument."""
     with np.errstate(all="ignore"):
         sign, size = np.linalg.slogdet(matrices)
         return np.maximum(size, -1e4) + 1j * np.angle(sign + 0j)
+
+
+def solvers(matrix: Array) -> tuple[Function, Function]:
+    """For a matrix and for its transpose, from one factorisation."""
+    if len(matrix) < _WORTH_SCIPY:
+        inverse = np.linalg.inv(matrix)
+        return inverse.__matmul__, inverse.T.__matmul__
+    from scipy.linalg import get_lapack_funcs, lu_solve
+
+    *factors, singular = get_lapack_funcs("getrf", (matrix,))(matrix)
+    if singular:
+        raise np.linalg.LinAlgError("Singular matrix")
+    solve = partial(lu_solve, factors, check_finite=False)
+    return solve, partial(solve, trans=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +46,22 @@ class Dense:
     def log_determinant(self) -> Array:
         return log_determinant(self.array)
 
+    def log_factors(self) -> Array:
+        """Of the determinant: (point, factor) if it has several."""
+        return self.log_determinant()
+
     def times(self, columns: Array) -> Array:
         return self.array @ columns
 
+    @cached_property
+    def _solvers(self) -> list[Function]:
+        return [solvers(matrix)[0] for matrix in self.array]
+
     def solve(self, columns: Array) -> Array:
-        return np.linalg.solve(self.array, columns)
+        if self.array.shape[-1] < _WORTH_SCIPY:
+            return np.linalg.solve(self.array, columns)
+        each = np.broadcast_to(columns, (len(self.array), *columns.shape[-2:]))
+        return np.array([solve(own) for solve, own in zip(self._solvers, each, strict=True)])
 
     def closure(self, mixing: Array) -> Function:
         """From moduli (point, integral), a bound on those of matrix^-1 mixing times such integrals."""
@@ -56,10 +83,12 @@ class BlockMixing:
     def closed(self, transfers: Sequence[Array]) -> Coupled:
         """I - K, from each block's (point, k, channel) transfer from its channels to its integrals."""
         blocks, size, count = self.own.shape
-        right = np.zeros((len(transfers[0]), blocks, count, size), dtype=np.result_type(*transfers))
+        right = np.zeros((len(transfers[0]), count, blocks, size), dtype=np.result_type(*transfers))
         for k, transfer in enumerate(transfers):
-            right[:, k, :, : transfer.shape[-1]] = transfer
-        return Coupled(self, np.eye(size) - self.own @ right, right.swapaxes(1, 2).reshape(len(right), count, -1))
+            right[:, :, k, : transfer.shape[-1]] = transfer
+        diagonal = (-self.own @ right.swapaxes(1, 2).view(float)).view(right.dtype)
+        np.einsum("...ii->...i", diagonal)[...] += 1
+        return Coupled(self, diagonal, right.reshape(len(right), count, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +134,16 @@ class Coupled:
         np.einsum("zbibj->zbij", whole.reshape(-1, count, size, count, size))[...] += self.blocks
         return whole if np.array_equal(places, np.arange(count * size)) else whole[:, places[:, None], places]
 
-    def log_determinant(self) -> Array:
+    def log_factors(self) -> Array:
         try:
             responses = self._flat(np.linalg.solve(self.blocks, self.left))
-        except np.linalg.LinAlgError:  # a block is singular to the last bit, which the whole need not be
+        except np.linalg.LinAlgError:  # a block is singular to the last bit
+            return np.full((len(self.blocks), len(self.left) + 1), np.nan + 0j)
+        return np.column_stack([log_determinant(self.blocks), log_determinant(self._capacitance(responses))])
+
+    def log_determinant(self) -> Array:
+        if not np.isfinite(logs := self.log_factors().sum(axis=1)).all():
             return log_determinant(self.array)
-        logs = log_determinant(self.blocks).sum(axis=-1) + log_determinant(self._capacitance(responses))
         return logs.real + 1j * np.angle(np.exp(1j * logs.imag))
 
     def times(self, columns: Array) -> Array:

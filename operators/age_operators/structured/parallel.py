@@ -34,6 +34,11 @@ def integrate_parts(weighted_outputs: Array, index: Array, count: int, field: Ar
     return summed(np.einsum("ksin,...kin->...iks", weighted_outputs, field), index, count)
 
 
+def _run(index: Array) -> Array | slice:
+    """Increasing indices, as a slice if they are one, which saves a copy."""
+    return slice(index[0], index[-1] + 1) if index[-1] - index[0] < len(index) else index
+
+
 def _apart(index: Array, part_of: Array) -> tuple[Array, Array, Array]:
     """With a slot for each part in place of those that differ: its number, its components, and the index."""
     slots, owners = [], []
@@ -108,7 +113,7 @@ class ParallelOperator(StructuredOperator):
         shape = *np.shape(z), self.rank, len(self.mixing)
         transposed = np.zeros(shape, dtype=np.result_type(float, *transfers))
         for part, transfer in zip(self.parts, transfers, strict=True):
-            transposed[..., part.channels, :] += transfer.swapaxes(-1, -2) @ self.mixing[:, part.integrals].T
+            transposed[..., _run(part.channels), :] += transfer.swapaxes(-1, -2) @ self.mixing[:, part.integrals].T
         return transposed.swapaxes(-1, -2)
 
     def closed(self, transfers: Sequence[Array], z: Array) -> Matrices:

@@ -25,12 +25,14 @@ class Forces(Kind):
 
     @cached_property
     def matrices(self) -> list[Array]:
-        """For each force (..., copy, band, band): from integrals to channels, before any division by the total."""
+        """For each force, from integrals to channels before any division by the total: (..., copy, band, band), with
+        no axis for the copies unless it mixes levels."""
         problem, host = self.problem, self.problem.host.rough if self.rough else self.problem.host
         found = []
         for force, scale in zip(problem.forces, self.scales, strict=True):
             own = [k.rough_mixing if self.rough and k.rough_mixing is not None else k.mixing for k in force.kernels]
-            found.append(np.stack(own, axis=-3) * scale * (host.births * host.size if force.density else 1))
+            people = host.births * host.size if force.density else 1
+            found.append((np.stack(own, axis=-3) if force.mixing else own[0]) * scale * people)
         return found
 
     @cached_property
@@ -65,14 +67,17 @@ class Forces(Kind):
         return y[..., force.channels].reshape(*y.shape[:-1], len(force.kernels), -1)
 
     def _of_hosts(self, force: Transmission, matrices: Array, y: Array) -> Array:
-        cases = self._cases(force, y)
-        met = force.mixing.factors(y[..., self.problem.layout.sizes]) @ cases if force.mixing else cases
-        exerted = matvec(matrices, met)
-        return exerted.reshape(*exerted.shape[:-2], -1) / (1.0 if force.density else y[..., -1:])
+        if force.mixing:
+            met = force.mixing.factors(y[..., self.problem.layout.sizes]) @ self._cases(force, y)
+            exerted = (exerted := matvec(matrices, met)).reshape(*exerted.shape[:-2], force.rank)
+        else:
+            exerted = matvec(matrices, y[..., force.channels])
+        return exerted if force.density else exerted / y[..., -1:]
 
     def close(self, x: Array, y: Array) -> Array:
         layout, pairs = self.problem.layout, zip(self.problem.forces, self.matrices, strict=True)
-        of_hosts = concatenated([self._of_hosts(force, matrices, y) for force, matrices in pairs], axis=-1)
+        each = [self._of_hosts(force, matrices, y) for force, matrices in pairs]
+        of_hosts = concatenated(each, axis=-1) if len(each) > 1 else each[0]
         return of_hosts + matvec(self.of_pools, x[..., layout.pools]) if layout.amounts else of_hosts
 
     def slope(self, x: Array, y: Array) -> tuple[Array | float, Array]:
@@ -82,13 +87,14 @@ class Forces(Kind):
             rows = by_y[..., force.channels, :]
             if not force.density:
                 rows[..., -1] = -self._of_hosts(force, matrices, y) / y[..., -1:]
-                matrices = matrices / y[..., -1, None, None, None]
+                matrices = matrices / (y[..., -1, None, None, None] if force.mixing else y[..., -1, None, None])
             if force.mixing:
                 sizes = y[..., layout.sizes]
-                by_cases = force.mixing.factors(sizes)[..., :, None, :, None] * matrices[..., None, :]
+                copies, bands = matrices.shape[-3:-1]
+                by_cases = rows[..., force.channels].reshape(*rows.shape[:-2], copies, bands, copies, bands)  # a view
+                np.multiply(force.mixing.factors(sizes)[..., :, None, :, None], matrices[..., None, :], out=by_cases)
                 by_sizes = matrices @ force.mixing.slope(sizes, self._cases(force, y))
-                rows[..., force.channels] = by_cases.reshape(*by_cases.shape[:-4], force.rank, -1)
                 rows[..., layout.sizes] = by_sizes.reshape(*by_sizes.shape[:-3], force.rank, -1)
             else:
-                rows[..., force.channels] = matrices[..., 0, :, :]
+                rows[..., force.channels] = matrices
         return (self.of_pools @ np.eye(x.shape[-1])[layout.pools] if layout.amounts else 0.0), by_y

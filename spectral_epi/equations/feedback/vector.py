@@ -43,6 +43,8 @@ class Feedback:
 
     def slope(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The derivatives of every kind's `close` with respect to x and to y."""
+        if len(self.kinds) == 1:
+            return np.broadcast_to(0.0, (*x.shape, x.shape[-1])), self.forces.slope(x, y)[1]
         by_x, by_y = np.zeros((*x.shape, x.shape[-1])), np.zeros((*x.shape, y.shape[-1]))
         for kind in self.kinds:
             by_x[..., kind.channels, :], by_y[..., kind.channels, :] = kind.slope(x, y)
