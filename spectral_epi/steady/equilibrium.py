@@ -23,6 +23,7 @@ class Equilibrium:
     fine: Snapshot
     rough: Snapshot
     _snapshots: dict[tuple[Level, bytes], Snapshot] = field(default_factory=dict, repr=False)
+    _generators: dict[Snapshot, StructuredOperator] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def problem(self) -> Problem:
@@ -105,7 +106,16 @@ class Equilibrium:
         return self._snapshots[key]
 
     def generator(self, edges: Array, level: Level) -> StructuredOperator:
-        return self.on(edges, level).generator(self.implicit, self.deflation)
+        return self.generator_at(self.on(edges, level))
+
+    def generator_at(self, snapshot: Snapshot) -> StructuredOperator:
+        """Without ages it is kept for this state itself, where every amount may be a loop that asks for it."""
+        if snapshot in self._generators:
+            return self._generators[snapshot]
+        generator = snapshot.generator(self.implicit, self.deflation)
+        if not self.problem.host.ages and snapshot in (self.fine, self.rough):
+            self._generators[snapshot] = generator
+        return generator
 
 
 def discrepancy(fine: Snapshot, rough: Snapshot) -> float:

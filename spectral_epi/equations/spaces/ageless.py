@@ -244,9 +244,8 @@ class AgelessSpace(Space):
 
     def by_place(self, densities: Array, v: Array) -> Array:
         """(row, place): the integrals of densities (panel, row, compartment, node) over a unit of each place."""
-        weighted = densities * self.mesh.weights[:, None, None]
-        integrals = np.zeros((densities.shape[1], len(self.owners)))
-        integrals[:, self.components] = (weighted[:, :, self.components] * v[:, None]).sum(axis=(0, 3))
+        integrals, weights = np.zeros((densities.shape[1], len(self.owners))), self.mesh.weights[:, None]
+        integrals[:, self.components] = np.einsum("krin,kin->ri", densities[:, :, self.components], v * weights)
         lumped = self.joined(0 * v, np.ones(len(self.amounts)))
-        integrals[:, self.amounts] = (weighted * lumped[:, None]).sum(axis=(0, 3))[:, self.holders]
+        integrals[:, self.amounts] = np.einsum("krin,kin->ri", densities, lumped * weights)[:, self.holders]
         return integrals

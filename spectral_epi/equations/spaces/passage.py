@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .ageless import AgelessSpace
 
 VANISHING = 1e-120  # a closed population is the limit of one that is renewed ever more slowly
+_SPARSE = 40  # places, beyond which it pays to pass over those that a place sends nobody to
 
 
 def balance(moves: Array, losses: Array, entries: Array) -> Array:
@@ -31,7 +32,8 @@ def balance(moves: Array, losses: Array, entries: Array) -> Array:
     leaving = np.empty(size)
     for k in range(size):
         leaving[k] = table[k + 1 :, k].sum()
-        table[k + 1 :, k + 1 :] += table[k + 1 :, k, None] / leaving[k] * table[k, k + 1 :]
+        rows = k + 1 + np.flatnonzero(table[k + 1 :, k]) if size > _SPARSE else slice(k + 1, None)
+        table[rows, k + 1 :] += table[rows, k, None] / leaving[k] * table[k, k + 1 :]
     contents = table[:size, size:]
     for k in range(size - 1, -1, -1):
         contents[k] = (contents[k] + table[k, k + 1 : size] @ contents[k + 1 :]) / leaving[k]

@@ -78,7 +78,7 @@ class Loop(FeedbackLoop):
         a stay has gained or lost its tail, the whole generator."""
         if not np.array_equal(snapshot.system.space.owners, self.equilibrium.fine.system.space.owners):
             return snapshot.generator(snapshot.implicit(), self.equilibrium.deflation)
-        operator = snapshot.generator(self.equilibrium.implicit, self.equilibrium.deflation)
+        operator = self.equilibrium.generator_at(snapshot)
         same = snapshot.system.rank == self.equilibrium.problem.rank
         operator = operator.restricted(self.block.channels if same else np.arange(operator.rank), self.block.components)
         return snapshot.system.space.with_tail(operator) if self.tail else operator
