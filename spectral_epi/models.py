@@ -2,11 +2,11 @@
 
 Every constructor takes the same keywords after its own rates:
 
-    kernel or contacts, scale or r0, incidence, imported     as for Force
+    kernel or contacts, scale or r0, incidence, imported, mixing     as for Force
     max_age, mortality or survival, fertility or births, pyramid     as for Population
     vaccination     a rate from S to R
     waning          a rate from R to S
-    parameters, controls, functions, vital, pulses, outcomes     as for Model
+    parameters, controls, functions, vital, pulses, outcomes, strata     as for Model
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ __all__ = ["mseir", "seir", "sir", "sis"]
 
 _FORCE = [field.name for field in fields(Force) if field.name != "source"]
 _POPULATION = [field.name for field in fields(Population)]
-_MODEL = ["parameters", "controls", "functions", "vital", "pulses", "outcomes"]
+_MODEL = ["parameters", "controls", "functions", "vital", "pulses", "outcomes", "strata"]
 _IMMUNITY = {"vaccination": "S -> R", "waning": "R -> S"}
 
 

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec
 
 from .analysis import age_plots, spectrum_plot, time_plot
 from .analysis.kernel_plot import kernel
+from .analysis.levels import plot as levels_plot
 from .analysis.periodic.result import PeriodicState
 from .analysis.result import Eigenvalue, Spectrum, State
 from .base.errors import require_type
@@ -27,6 +28,7 @@ __all__ = [
     "eigenfunction",
     "force",
     "kernel",
+    "levels",
     "multipliers",
     "orbits",
     "profiles",
@@ -55,6 +57,7 @@ age_time = _checked(age_time_plot.age_time, "simulate(...)", Simulation, Periodi
 diagram = _checked(continuation_plot.diagram, "continuation(...)", Diagram)
 eigenfunction = _checked(age_plots.eigenfunction, "state.spectrum.eigenvalues", Eigenvalue)
 force = _checked(age_plots.force, "analyze(model).states", State, PeriodicState)
+levels = _checked(levels_plot.levels, "analyze(model).states", State, PeriodicState)
 multipliers = _checked(spectrum_plot.multipliers, "the states of a model with a period", PeriodicState)
 orbits = _checked(orbits_plot.orbits, "periodic_orbits(...)", OrbitBranch)
 profiles = _checked(age_plots.profiles, "analyze(model).states", State, PeriodicState)

@@ -24,6 +24,7 @@ from ..steady.spectrum.stability import Stability, stability
 from ..steady.threshold import Threshold, thresholds
 from .checks.cautions import cautions
 from .conversion import age_function, growth_rate_of, state_of
+from .levels.numbers import level_numbers
 from .result import Analysis, State
 
 _EFFORTS = 4  # each doubles the depth of a cut-off, and the last nears the range of floating point
@@ -153,6 +154,7 @@ def _round(
     converged = counted and not (missed or found.convergence_warnings)
     free = disease_free_state(controlled) if problem.imports else found.equilibria[0]
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
+    own_numbers, type_numbers = level_numbers(controlled)
     analysis = Analysis(
         model,
         growth_rate_of(free) if problem.imports else states[0].growth_rate,
@@ -166,6 +168,8 @@ def _round(
         converged,
         asdict(settings) | chosen,
         search_in_doubt=found.account.in_doubt,
+        own_numbers=own_numbers,
+        type_numbers=type_numbers,
     )
 
     def finer() -> Round[Analysis] | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from operator import attrgetter
 from typing import Any
 
@@ -14,7 +14,8 @@ from age_operators.mesh.panels import Mesh
 
 from ..base.estimate import Estimate
 from ..base.functions import AgeFunction
-from ..equations.outcomes import named_flows, outcomes_at
+from ..equations.outcomes import named_flows, outcomes_at, outcomes_by_cell
+from ..equations.problem import Problem
 from ..equations.snapshot import Snapshot
 from ..model.model import in_years
 from ..steady.equilibrium import Equilibrium
@@ -23,6 +24,8 @@ from ..steady.spectrum.epidemic_cycle import is_band
 from ..steady.spectrum.loops import Root, perturbation
 from ..steady.spectrum.stability import Stability
 from ..steady.stored import store
+from .levels.result import SteadyLevel, numbers_of
+from .levels.sums import by_level, forces_within, membership, per_person, places_in, shares_within, strata_of
 from .result import Eigenvalue, Spectrum, State
 
 
@@ -37,21 +40,28 @@ def _functions(mesh: Mesh, named: Iterable[tuple[str, Array]]) -> dict[str, AgeF
     return {name: age_function(mesh, values) for name, values in named}
 
 
+def _summed(problem: Problem, mesh: Mesh, parts: Mapping[int, Array], places: Iterable[int]) -> dict[str, AgeFunction]:
+    """The parts of an eigenfunction at some places, by compartment."""
+    summed: dict[int, Array] = {}
+    for i in filter(parts.__contains__, places):
+        summed[problem.owners[i]] = summed.get(problem.owners[i], 0) + parts[i]
+    return _functions(mesh, ((problem.model.compartments[i], summed[i]) for i in sorted(summed)))
+
+
 def eigenvalue_of(root: Root) -> Eigenvalue:
     problem = root.loop.equilibrium.problem
-    mesh, parts = perturbation(root)
-    summed: dict[str, Array] = {}  # over the stages of each compartment
-    for i, name in enumerate(problem.names):
-        if i in parts:
-            summed[name] = summed.get(name, 0) + parts[i]
+    (mesh, parts), strata = perturbation(root), strata_of(problem.model)
+    levels = {level: _summed(problem, mesh, parts, np.flatnonzero(places_in(problem, level))) for level in strata}
     return Eigenvalue(
         complex(root.value.real, abs(root.value.imag)),
         root.error,
         root.drift,
         bool(root.converged),
-        _functions(mesh, summed.items()),
+        _summed(problem, mesh, parts, range(problem.width)),
         is_band(root),
         multiplicity=root.multiplicity,
+        levels=levels,
+        strata=strata,
         ages=problem.host.ages,
         in_years=in_years(problem.model),
     )
@@ -94,6 +104,34 @@ def _population(snapshot: Snapshot) -> float:
     return host.births * host.size * (1.0 if snapshot.system.problem.conserved else snapshot.total)
 
 
+def _level_numbers(snapshot: Snapshot) -> Array:
+    """For each level: its share, its compartments' shares of it, and its outcomes per person."""
+    problem = snapshot.system.problem
+    people = by_level(problem, snapshot.prevalence)
+    share = people.sum(axis=1, keepdims=True)
+    outcomes = membership(problem) @ outcomes_by_cell(snapshot.system, snapshot.x, snapshot.field)
+    return np.hstack([share, per_person(np.hstack([people, outcomes]), share)])
+
+
+def levels_of(equilibrium: Equilibrium, shown: Snapshot) -> dict[str, SteadyLevel]:
+    problem, levels = equilibrium.problem, {}
+    if not problem.strata:
+        return {}
+    names, (values, errors) = problem.model.compartments, _with_error(_level_numbers, equilibrium, shown)
+    mesh, shares, densities = shown.profiles()[:3]
+    shares, densities = shares_within(problem, shares), by_level(problem, densities)
+    for k, (level, stratum) in enumerate(strata_of(problem.model).items()):
+        forces = forces_within(shown.system, shown.forces, shown.field, level)
+        levels[level] = SteadyLevel(
+            stratum,
+            **numbers_of(problem.model, values[k], errors[k]),
+            profile=_functions(mesh, zip(names, shares[k], strict=True)),
+            force=_functions(mesh, ((name, x if problem.host.ages else x[-1, -1]) for name, x in forces.items())),
+            density=_functions(mesh, zip(names, densities[k] / (values[k, 0] or 1), strict=True)),
+        )
+    return levels
+
+
 def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     problem, shown, kind = equilibrium.problem, stability.chosen or equilibrium.fine, kind_of(equilibrium)
 
@@ -121,6 +159,8 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         outcomes=outcomes_of(equilibrium, shown),
         incidence=_functions(mesh, ((arrow, incidence(pairs)) for arrow, pairs in named_flows(problem).items())),
         population=Estimate(*_with_error(_population, equilibrium, shown)) if has_size else None,
+        levels=levels_of(equilibrium, shown),
+        infected_compartments=tuple(problem.model.infected),
         ages=problem.host.ages,
         in_years=in_years(problem.model),
     )

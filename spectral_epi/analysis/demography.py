@@ -9,7 +9,8 @@ from ..base.result import Result, Table
 from ..base.summary import Part, Section
 from ..equations.discretization import Settings
 from ..model.model import Model, require_ages, require_model
-from ..model.parts import Force, Vital
+from ..model.parts import Force, Stratum, Vital
+from ..model.rates import as_part
 from ..steady.search.states import disease_free_state
 from ..steady.spectrum.stability import stability
 from ..steady.threshold import thresholds
@@ -52,7 +53,7 @@ def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: st
                 "population",
             )
         # A homogeneous system with a disease that nobody catches has exactly the host's modes.
-        force = "_".join(["unused", *model.parameters, *model.functions])
+        force = "_".join(["unused", *(name.partition(".")[0] for name in model.parameters), *model.functions])
         healthy = Model(
             ["host", "ill"],
             ["ill"],
@@ -62,6 +63,7 @@ def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: st
             model.parameters,
             vital={"ill": Vital(fertility=0.0)},
             functions=model.functions,
+            strata={name: Stratum(as_part(Stratum, own).levels) for name, own in model.strata.items()},
         )
         state = disease_free_state(thresholds(healthy, Settings(tol, method, modes=modes))[1])
         growth = growth_rate_of(state)

@@ -29,6 +29,7 @@ from ..steady.generations import Generations, generations
 from ..steady.perron import Perron, resolved_perron
 from ..steady.threshold import Threshold
 from .arguments import interval
+from .levels.sums import places_among
 
 _ROUNDS = 5  # each halves every panel of a mesh that already resolves R
 
@@ -156,24 +157,29 @@ class NextGeneration(Result):
         return self._estimate(radius, graded(problem, self._threshold.mesh.edges, fastest_rate(problem) + abs(z)))
 
     def type_number(
-        self, *, ages: Any = None, forces: Any = None, compartments: Any = None, vertical: bool = False
+        self,
+        *,
+        ages: Any = None,
+        forces: Any = None,
+        compartments: Any = None,
+        levels: Any = None,
+        vertical: bool = False,
     ) -> Estimate:
         """Cases of one type that a case of that type causes, directly or through cases of other types.
 
-        The type is the infections at `ages` (lo, hi), by the named `forces`, into the named `compartments`; or, with
-        `vertical`, those from mother to child. It is infinite when the other types sustain the infection alone.
+        The type is the infections at `ages` (lo, hi), by the named `forces`, into the named `compartments`, of people
+        in the named `levels`; or, with `vertical`, those from mother to child. It is infinite when the other types
+        sustain the infection alone. Of levels in several strata, a person must be in one from each.
         """
         problem = self._threshold.problem
-        if vertical and (ages, forces, compartments) != (None, None, None):
+        if vertical and any(own is not None for own in (ages, forces, compartments, levels)):
             raise ModelError("infections from mother to child are a type of their own. Give `vertical` alone.")
         if ages is not None:
             require_ages(problem.model, "a type by age", "Choose the type by `forces` or `compartments`.")
         lo, hi = (0.0, np.inf) if ages is None else interval(ages, "ages", infinite=True)
-        by_force = np.repeat(
-            _flags(forces, list(problem.model.forces), "forces"), [f.kernel.rank for f in problem.forces]
-        )
+        by_force = np.repeat(_flags(forces, list(problem.model.forces), "forces"), [f.rank for f in problem.forces])
         infected = [name for name, flag in zip(problem.names, problem.infected, strict=True) if flag]
-        into = _flags(compartments, infected, "compartments")
+        into = _flags(compartments, infected, "compartments") & places_among(problem, levels)[problem.infected]
         return self._type_number(None if vertical else CaseType(lo, hi, by_force, into))
 
     def _type_number(self, kind: CaseType | None) -> Estimate:

@@ -127,7 +127,7 @@ def generator_of(
         choice = MeshChoice(panels, degree, method or discretization.settings.method)
         snapshot = state_on(equilibrium, choice.mesh(discretization.problem, edges))
     own = unknowns_of(snapshot.system, equilibrium.implicit)
-    labels = _numbered([f"{name} (tail)" if tail else name for name, tail in zip(own.names, own.is_tail, strict=True)])
+    labels = _numbered([f"{name} (tail)" if tail else name for name, tail in zip(own.labels, own.is_tail, strict=True)])
     names = [labels[place] for place in (*own.components, *own.pools)]
     return Generator(tuple(names), snapshot.generator(equilibrium.implicit, equilibrium.deflation))
 

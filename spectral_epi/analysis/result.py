@@ -22,6 +22,8 @@ from ..steady.stored import StoredState, restore_equilibrium, restore_stability
 from . import age_plots, spectrum_plot, tables
 from .finding import spectrum_finding, state_finding
 from .generator import Generator, generator_of
+from .levels.result import SteadyLevel
+from .levels.summary import state_levels
 from .report.saving import save_analysis
 from .summary import analysis_summary, spectrum_rows, state_rows
 
@@ -58,6 +60,9 @@ class Eigenvalue(ComplexEstimate):
     eigenfunction: Mapping[str, AgeFunction]
     band: bool = False
     multiplicity: int = field(default=1, kw_only=True)
+    # With strata: the part of the eigenfunction in each level. Those of a stratum add up to it, and may cancel.
+    levels: Mapping[str, Mapping[str, AgeFunction]] = field(default_factory=dict, kw_only=True)
+    strata: Mapping[str, str] = field(default_factory=dict, kw_only=True)  # of the levels
     ages: bool = field(default=True, kw_only=True)  # without them, the eigenfunction is a constant for each compartment
     in_years: bool = field(default=False, kw_only=True)  # whether the model says that this is its unit of time
 
@@ -136,6 +141,8 @@ class State(Result):
     # Of each flow "FROM -> TO": a density in age, per person of the whole population and unit of time.
     incidence: Mapping[str, AgeFunction] = field(default_factory=dict, kw_only=True)
     population: Estimate | None = field(default=None, kw_only=True)  # its size; None if births follow the mothers
+    levels: Mapping[str, SteadyLevel] = field(default_factory=dict, kw_only=True)  # of every stratum
+    infected_compartments: tuple[str, ...] = field(default=(), kw_only=True)
     # Without ages, `density` and `incidence` are in tau, the time since entry, and `profile` and `force` are constant.
     ages: bool = field(default=True, kw_only=True)
     in_years: bool = field(default=False, kw_only=True)  # whether the model says that this is its unit of time
@@ -158,6 +165,7 @@ class State(Result):
             **members(spectrum, "essential_edge", "eigenvalues"),
             "count": members(spectrum, "right_of", "roots"),
             "cycle": cycle and plain(cycle) | members(cycle, "period", "damping_time", "band"),
+            "levels": self.levels,
         }
 
     def _table(self) -> Table:
@@ -167,7 +175,11 @@ class State(Result):
         return age_plots.profiles(self, ax=ax)
 
     def _summary(self) -> list[Part]:
-        return [state_finding(self), Section("", state_rows(self))]
+        return [
+            state_finding(self),
+            Section("", state_rows(self)),
+            *state_levels(self.levels, self.infected_compartments),
+        ]
 
 
 def is_solved(state: State) -> bool:
@@ -206,6 +218,9 @@ class Analysis(Result):
     converged: bool  # whether the accuracy asked for was reached
     settings: Mapping[str, Any]
     search_in_doubt: bool = field(default=False, kw_only=True)  # whether `search` says that a state may be missing
+    # By level, with the controls in force: the reproduction number if only its people were infected, and its type number.
+    own_numbers: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)
+    type_numbers: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)
 
     @property
     def disease_free(self) -> State:
@@ -223,7 +238,7 @@ class Analysis(Result):
 
     def _document(self) -> dict[str, Any]:
         numbers = members(self, "settings", "growth_rate", "r0", "reproduction_number", "scales")
-        return numbers | members(self, "converged", "warnings", "search", "states")
+        return numbers | members(self, "own_numbers", "type_numbers", "converged", "warnings", "search", "states")
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi analyze --json` prints."""
@@ -240,7 +255,8 @@ class Analysis(Result):
     def to_pandas(self, table: str = "states") -> Any:
         """One table as a pandas DataFrame: "states", "eigenvalues", "profiles" or "summary".
 
-        With a period, "multipliers" and "cycles" take the place of "eigenvalues".
+        With a period, "multipliers" and "cycles" take the place of "eigenvalues". With strata there are also "levels"
+        and "level_profiles", and with a period "level_cycles".
         """
         builders = tables.builders_for(self)
         with located("table"):

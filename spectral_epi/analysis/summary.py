@@ -11,6 +11,7 @@ from ..base.summary import Note, Part, Section, warning_notes
 from ..base.text import Rows
 from ..model.model import compiled_of
 from .finding import analysis_finding, because, has_period, is_periodic, period_clause
+from .levels.summary import number_finding, number_tables, state_levels
 
 if TYPE_CHECKING:
     from .periodic.result import Multiplier, PeriodicState
@@ -106,8 +107,14 @@ def analysis_rows(analysis: Analysis) -> Rows:
 def analysis_summary(analysis: Analysis) -> list[Part]:
     return [
         analysis_finding(analysis),
+        *number_finding(analysis),
         Section(analysis.model.name, analysis_rows(analysis)),
-        *(state_section(analysis, state) for state in analysis.states),
+        *number_tables(analysis),
+        *(
+            section
+            for state in analysis.states
+            for section in (state_section(analysis, state), *state_levels(state.levels, state.infected_compartments))
+        ),
         Note("Search", analysis.search) if analysis.search_in_doubt else "",
         Note("Errors", "each is shown beside its number, unless it is less than the rounding."),
         *warning_notes(analysis.warnings),

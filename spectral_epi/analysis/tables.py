@@ -18,6 +18,7 @@ from ..base.result import Table, by_columns, pairs, with_errors
 from .finding import has_period, is_periodic
 
 if TYPE_CHECKING:
+    from .levels.result import Level
     from .periodic.result import PeriodicState
     from .result import Analysis, Eigenvalue, State
 
@@ -33,13 +34,14 @@ def _summary(analysis: Analysis) -> Table:
     if has_period(analysis):
         numbers |= members(analysis, "invasion_rate", "period")
     numbers |= _prefixed(scale=analysis.scales, parameter=analysis.model.parameters)
+    numbers |= _prefixed(own_number=analysis.own_numbers, type_number=analysis.type_numbers)
     numbers["converged"] = int(analysis.converged)
     rows: Table = [["quantity", "value", "error", "note"], ["model", None, None, analysis.model.name]]
     rows += [[name, *(pairs(x) if isinstance(x, Estimate) else (x, None)), None] for name, x in numbers.items()]
     return rows + [["warning", None, None, warning] for warning in analysis.warnings]
 
 
-def _shares(state: State | PeriodicState) -> dict[str, float]:
+def _shares(state: State | PeriodicState | Level) -> dict[str, float]:
     groups = {"share": state.prevalence, "error": state.prevalence_error}
     return {f"{prefix}_{name}": group[name] for name in state.prevalence for prefix, group in groups.items()}
 
@@ -92,16 +94,33 @@ def _round_times(edges: np.ndarray) -> np.ndarray:
     return times[times <= edges[-1]]
 
 
-def profiles(state: State | PeriodicState) -> Table:
-    functions = _prefixed(share=state.profile, force=state.force, incidence=state.incidence)
+def profiles(state: State | PeriodicState, level: Any = None) -> Table:
+    """Of the whole host, or of one of the state's `levels`."""
+    part, incidence = level or state, {} if level else state.incidence
+    functions = _prefixed(share=part.profile, force=part.force, incidence=incidence)
     if is_periodic(state):
         return _sampled("age", round_ages(next(iter(functions.values()))) if functions else np.empty(0), functions)
-    densities = list(state.density.values())
+    densities = list(part.density.values())
     if not state.ages:
-        functions = _prefixed(density=state.density, incidence=state.incidence)
+        functions = _prefixed(density=part.density, incidence=incidence)
         return _sampled("tau", _round_times(densities[0].edges), functions)
     total = {"density": lambda ages: sum(density(ages) for density in densities)}
     return _sampled("age", round_ages(densities[0]), total | functions)
+
+
+def _level(_: State | PeriodicState, level: Level) -> Table:
+    cells, outcomes = members(level, "share", "share_error") | _shares(level), _prefixed(outcome=level.outcomes)
+    return [[*cells, *with_errors(*outcomes)], [*cells.values(), *pairs(*outcomes.values())]]
+
+
+def _level_cycle(state: PeriodicState, level: Any) -> Table:
+    return by_columns(["time", *level.series], state.time, *level.series.values())
+
+
+def _by_level(build: Callable[[Any, Any], Table], state: State | PeriodicState) -> Table:
+    tables = {(level.stratum, name): build(state, level) for name, level in state.levels.items()}
+    rows = [[*names, *row] for names, table in tables.items() for row in table[1:]]
+    return [["stratum", "level", *next(iter(tables.values()))[0]], *rows]
 
 
 def _by_state(build: Callable[[Any], Table], analysis: Analysis) -> Table:
@@ -119,6 +138,10 @@ def builders_for(analysis: Analysis) -> dict[str, Callable[[Analysis], Table]]:
     if has_period(analysis):
         own = {"states": _periodic_state, "multipliers": _multipliers, "cycles": through_period}
     own["profiles"] = profiles
+    if analysis.model.strata:
+        by_level: dict[str, Callable[[Any, Any], Table]] = {"levels": _level, "level_profiles": profiles}
+        by_level |= {"level_cycles": _level_cycle} if has_period(analysis) else {}
+        own |= {name: partial(_by_level, build) for name, build in by_level.items()}
     return {"summary": _summary} | {name: partial(_by_state, build) for name, build in own.items()}
 
 

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..base.style import chosen, label, legend, needs_log_scale, series, with_unit
+from ..base.errors import ModelError
+from ..base.style import axes, chosen, label, legend, needs_log_scale, series, with_unit
 from ..model.model import in_years
+from .levels.plot import draw_levels, levels_by
+from .levels.sums import require_level, strata_of
 
 
 def _panel(
@@ -26,23 +29,53 @@ def _panel(
         ax.set(yscale="log", ylim=(max(values[values > 0].min() / 2, depth * min(peaks)), 2 * max(peaks)))
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set_ylabel("share of the population")
     ax.margins(x=0)
     legend(ax)
 
 
+def _shares(run: Any) -> Mapping[str, np.ndarray]:
+    """Of a result or of one of its levels."""
+    return getattr(run, "series", None) or run.prevalence
+
+
+def _by_level(run: Any, ax: Any, levels: Sequence[str], names: Sequence[str], log: bool | None) -> Any:
+    curves = {level: np.sum([_shares(run.levels[level])[name] for name in names], axis=0) for level in levels}
+    draw_levels(ax := axes(ax), run.time, curves)
+    peaks = [curve.max() for curve in curves.values() if curve.max() > 0]
+    if peaks and (needs_log_scale(curves.values()) if log is None else log):
+        least = min(curve[curve > 0].min(initial=np.inf) for curve in curves.values())
+        ax.set(yscale="log", ylim=(max(least / 2, 1e-9 * min(peaks)), 2 * max(peaks)))
+    ax.set(xlabel=with_unit("time", in_years(run.model)), ylabel=f"share of the level in {label(' + '.join(names))}")
+    ax.margins(x=0)
+    legend(ax, title=label(run.levels[levels[0]].stratum))
+    return ax
+
+
 def time_series(
-    simulation: Any, ax: Any = None, *, compartments: str | Sequence[str] | None = None, log: bool | None = None
+    simulation: Any,
+    ax: Any = None,
+    *,
+    compartments: str | Sequence[str] | None = None,
+    log: bool | None = None,
+    level: str | None = None,
+    by: str | None = None,
 ) -> Any:
     """The shares in the infected compartments, or in those named, through a simulation, an orbit or a periodic state.
 
     A new figure has the other compartments and any pools in panels above, unless some are named.
     The scale is logarithmic if `log`, and by default if a compartment or the later epidemics would lie flat on zero.
+    With strata, `level` keeps to one level, and `by` draws the sum of the compartments for each level of a stratum.
     """
     model, time, cycle = simulation.model, simulation.time, getattr(simulation, "series", None)
-    shares = {name: (cycle or simulation.prevalence)[name] for name in model.compartments}
+    if (level, by) != (None, None) and not hasattr(simulation, "levels"):
+        raise ModelError("an orbit keeps no levels. Simulate at its parameters to see them.", "by" if by else "level")
+    part = simulation if level is None else simulation.levels[require_level(level, simulation.levels)]
+    shares = {name: _shares(part)[name] for name in model.compartments}
     infected = [name for name in shares if name in model.infected]
     names = chosen(compartments or infected or shares, shares, "compartments")
+    if by is not None:
+        return _by_level(simulation, ax, levels_by(by, strata_of(model), level), names, log)
+    whole = "the population" if level is None else f"the level {label(level)}"
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -56,7 +89,8 @@ def time_series(
             above[0].set_ylabel("amount in the pool")
         if others:
             _panel(above[-1], time, shares, others, log, 1e-2)
+            above[-1].set_ylabel(f"share of {whole}")
         figure.align_ylabels()
     _panel(ax, time, shares, names, log, 1e-9)
-    ax.set_xlabel(with_unit("time", in_years(model)))
+    ax.set(xlabel=with_unit("time", in_years(model)), ylabel=f"share of {whole}")
     return ax

@@ -19,6 +19,7 @@ class Unknowns:
     """
 
     names: list[str]  # of each place, as the model has them
+    labels: list[str]  # the same with their levels, as in I.f.high
     is_tail: Array
     fields: Array  # the places that are fields
     amounts: Array  # and those that are amounts
@@ -50,7 +51,9 @@ def unknowns_of(system: System, implicit: Implicit) -> Unknowns:
     since a multiple of its state is the same state."""
     problem, space, nodes = system.problem, system.space, system.mesh.nodes[:, None]
     owners, fields, density = space.owners, space.components, space.component_profiles
-    names = [*(problem.names[i] for i in owners), *problem.pool_names]
+    names = [*(problem.model.compartments[i] for i in problem.owners[owners]), *problem.pool_names]
+    levels = [problem.strata.levels_of(problem.cell_of[i]) if problem.strata else [] for i in owners]
+    labels = [".".join([name, *own]) for name, own in zip(names, levels, strict=False)] + problem.pool_names
     places, group_of = np.arange(len(names)), np.full(len(names), -1)
     for k, group in enumerate([owners] if system.shifts else problem.conserved_groups):
         group_of[np.flatnonzero(np.isin(owners, group))] = k
@@ -59,4 +62,4 @@ def unknowns_of(system: System, implicit: Implicit) -> Unknowns:
     if space.age_panels and problem.conserved:
         totals = totals * nodes.size + np.arange(nodes.size).reshape(nodes.shape)
     is_tail = (places >= problem.width) & (places < len(owners))
-    return Unknowns(names, is_tail, fields, amounts, density, np.append(totals, group_of[amounts]), implicit)
+    return Unknowns(names, labels, is_tail, fields, amounts, density, np.append(totals, group_of[amounts]), implicit)

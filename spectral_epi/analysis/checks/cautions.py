@@ -35,4 +35,4 @@ def cautions(problem: Problem, verdicts: bool = True, run: tuple[float, float] |
             "The host does not grow. The verdicts hold for a host at its stable age profile; that they carry over to "
             "other age profiles (the stability principle) is proved only for a growing host."
         )
-    return found
+    return list(dict.fromkeys(found))

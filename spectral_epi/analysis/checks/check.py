@@ -11,7 +11,8 @@ from spectral_epi.model.model import Model, compiled_of, frozen_at, require_mode
 
 from .cautions import cautions
 from .implied import LONGEST_LIFE, course_of, life_of, mixing_of
-from .reach import reach_of
+from .levels import level_sizes, unbalanced
+from .reach import reach_of, without_disease
 from .result import Check
 
 
@@ -28,6 +29,7 @@ def check(model: Model) -> Check:
             bind_in_time(model, span=(0.0, problem.host.mean_age))
             notes.append("The model changes with time. These numbers are for its rates at t = 0, without campaigns.")
         host, course = problem.host, course_of(problem)
+        free = without_disease(problem, course)
         life, observed = life_of(host), compiled_of(model).demography.observed
         mixing = {
             force.name: mixing_of(problem, force, problem.model.parameters) for force in compiled_of(model).forces
@@ -42,7 +44,8 @@ def check(model: Model) -> Check:
             course.infectious_period,
             course.latent_period,
             mixing,
-            (*notes, *cautions(problem)),
+            (*notes, *cautions(problem), *(unbalanced(free, course) if free else ())),
             life.expectancy.value < LONGEST_LIFE or (not host.ages and course.infectious_period < 0.2),
-            reach=reach_of(problem, course),
+            reach=reach_of(free, course) if free else (),
+            levels=level_sizes(free) if free else {},
         )

@@ -123,7 +123,10 @@ def protective_flows(problem: Problem, course: Course) -> dict[tuple[int, int], 
     return {
         (origin, target): flow
         for (origin, target), flow in problem.flows.items()
-        if course.risk[target] < course.risk[origin] and not problem.infected[target] and course.rates[origin, target]
+        if course.risk[target] < course.risk[origin]
+        and not problem.infected[target]
+        and course.rates[origin, target]
+        and problem.cell_of[origin] == problem.cell_of[target]
     }
 
 

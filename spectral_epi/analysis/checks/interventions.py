@@ -39,7 +39,8 @@ def _protections(problem: Problem, course: Course) -> Iterator[tuple[str, Node]]
     for mother in map(int, risk.nonzero()[0]):
         shares = {newborn: share for (parent, newborn), share in problem.shares.items() if parent == mother}
         for newborn, share in shares.items():
-            safer = risk[newborn] < max(risk[list(shares)]) and not infected[newborn]
+            siblings = [other for other in shares if problem.cell_of[other] == problem.cell_of[newborn]]
+            safer = risk[newborn] < max(risk[siblings]) and not infected[newborn]
             if safer and (not risk[newborn] or _parameters(model, share.term.tree)) and share(problem.probes).any():
                 yield share.term.key, share.term.tree
 
@@ -64,7 +65,8 @@ def _populated(problem: Problem, values: Mapping[str, float]) -> Array:
         for pair, rate in [*problem.flows.items(), *problem.shares.items(), *pulses]
         if not rate.term.tree.names <= set(known) or np.any(evaluate(rate.term.tree, known))
     }
-    born = [k for k in range(problem.width) if all((mother, k) in moves for mother in range(problem.width))]
+    mothers = {mother for mother, _ in problem.shares}
+    born = [k for k in range(problem.width) if all((mother, k) in moves for mother in mothers)]
     return np.asarray(reachable(problem.width, moves)[:, born or [0]].any(axis=1))
 
 

@@ -108,6 +108,7 @@ def _waning(problem: Problem, life: Life, course: Course) -> Iterator[str]:
     for (origin, target), rate in course.rates.items():
         flow = problem.flows[origin, target]
         wanes = course.risk[target] > course.risk[origin] == 0 and not problem.infected[origin] and not len(flow.breaks)
+        wanes = wanes and problem.cell_of[origin] == problem.cell_of[target]
         if wanes and 0 < rate < 1 / 150 and _human_life(problem, life) and not _divides_by_days(flow.term.tree):
             yield (
                 f"Protection lasts {1 / rate:.4g} years ({flow.term.key}). Were days taken for years? "

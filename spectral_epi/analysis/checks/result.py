@@ -13,6 +13,11 @@ from spectral_epi.base.text import Rows
 from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.parser import DAYS
 
+from ..levels.summary import grouped
+from ..levels.sums import strata_of
+
+_MOST_LEVELS = 6  # that are listed
+
 
 @dataclass(frozen=True)
 class Mixing(Result):
@@ -33,10 +38,32 @@ class Reach(Result):
     age: float | None  # None for a flow
     share: float  # of those in the compartment that it leaves, if nothing else moved them
     cohort: float  # of all who were born together; each move counts, so it may exceed 1 if protection wanes
+    levels: tuple[str, ...] = field(default=(), kw_only=True)  # in which it moves that share, unless it does in all
+
+    @property
+    def label(self) -> str:
+        return self.key + ("" if self.age is None else f" at age {self.age:g}")
 
     def row(self) -> tuple[str, str]:
-        label = self.key + ("" if self.age is None else f" at age {self.age:g}")
+        label = self.label + (f", in {_abridged(self.levels)}" if self.levels else "")
         return label, f"reaches {self.share:.1%} of its compartment, and {self.cohort:.1%} of a birth cohort"
+
+
+def _abridged(items: Sequence[str], most: int = 4) -> str:
+    return (
+        ", ".join(items) if len(items) <= most else f"{', '.join(items[: most - 1])} and {len(items) - most + 1} more"
+    )
+
+
+def _reach_rows(reach: Sequence[Reach]) -> Rows:
+    """One that differs among many levels gets a single row."""
+    rows: Rows = []
+    for label in dict.fromkeys(own.label for own in reach):
+        parts = [own for own in reach if own.label == label]
+        shares, cohort = [own.share for own in parts], sum(own.cohort for own in parts)
+        text = f"reaches {min(shares):.1%} to {max(shares):.1%} by level, and {cohort:.1%} of a birth cohort"
+        rows += [(label, text)] if len(parts) > _MOST_LEVELS and parts[0].levels else [own.row() for own in parts]
+    return rows
 
 
 def ages_text(ages: Sequence[float]) -> str:
@@ -58,6 +85,19 @@ class Check(Result):
     warnings: tuple[str, ...]
     _in_years: bool
     reach: tuple[Reach, ...] = field(default=(), kw_only=True)
+    levels: Mapping[str, float] = field(default_factory=dict, kw_only=True)  # shares of the people, without disease
+
+    def _level_rows(self) -> Rows:
+        rows: Rows = []
+        for stratum, levels in grouped(strata_of(self.model)).items() if self.levels else ():
+            sizes = {level: f"{100 * self.levels[level]:.3g}%" for level in levels}
+            least, most = (pick(levels, key=self.levels.__getitem__) for pick in (min, max))
+            text = ", ".join(f"{level} {size}" for level, size in sizes.items())
+            if len(levels) > _MOST_LEVELS:
+                span = f"from {sizes[least]} ({least}) to {sizes[most]} ({most})"
+                text = f"{len(levels)} levels, {f'each {sizes[most]}' if sizes[least] == sizes[most] else span}"
+            rows.append((f"stratum {stratum}", text))
+        return rows
 
     def _period(self, time: float) -> str:
         if time == math.inf:
@@ -74,7 +114,7 @@ class Check(Result):
         if host.ages:
             rows.append(("mean age", f"{self.mean_age:.4g}"))
         if not host.ages:
-            by_tau = [self.model.compartments[i] for i in compiled_of(self.model).by_tau]
+            by_tau = [name for i, name in enumerate(self.model.compartments) if i in compiled_of(self.model).by_tau]
             rows.append(("population size", f"{self.population_size:,.7g}" + (" (closed)" if closed else "")))
             rows.append(("followed in tau", ", ".join(by_tau) or "none: these are ordinary differential equations"))
         elif observed:
@@ -84,6 +124,7 @@ class Check(Result):
             rows += [("net reproduction", str(self.net_reproduction)), ("growth rate", str(self.growth_rate))]
         else:
             rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
+        rows += self._level_rows()
         if self.latent_period > 0:
             rows.append(("latent period", self._period(self.latent_period)))
         rows.append(("infectious period", self._period(self.infectious_period)))
@@ -98,7 +139,7 @@ class Check(Result):
                 rows.append(("  participants", f"in the {contacts.participants}"))
                 rows.append(("  mean contacts", f"{mixing.mean_contacts:.4g} per person per day"))
                 rows.append(("  distance from reciprocity", distance + adjusted))
-        return rows + [reach.row() for reach in self.reach]
+        return rows + _reach_rows(self.reach)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `spectral-epi check --json` prints."""
@@ -107,7 +148,7 @@ class Check(Result):
             **members(self.model, "compartments", "infected", "parameters", "checksums"),
             max_age=self.model.population.max_age,
             **members(self, "life_expectancy", "net_reproduction", "growth_rate", "mean_age", "population_size"),
-            **members(self, "infectious_period", "latent_period", "warnings", "reach", "mixing"),
+            **members(self, "infectious_period", "latent_period", "warnings", "reach", "mixing", "levels"),
         )
 
     def _summary(self) -> list[Part]:

@@ -62,7 +62,7 @@ def _unreachable(problem: Problem) -> list[str]:
     campaigns = [(campaign.origin, campaign.target) for campaign in compiled_of(problem.model).campaigns]
     born = [newborn for mother, newborn in problem.shares if mother != newborn] or [0]
     reach = reachable(problem.width, [*problem.moves, *problem.shares, *campaigns])[:, born]
-    return [name for i, name in enumerate(problem.model.compartments) if not reach[i].any()]
+    return [name for i, name in enumerate(problem.model.compartments) if not reach[problem.owners == i].any()]
 
 
 def _words(part: Any) -> Iterator[str]:
@@ -81,7 +81,7 @@ def _words(part: Any) -> Iterator[str]:
 def unused_functions(model: Model) -> list[str]:
     if not model.functions:
         return []
-    parts = ("population", "forces", "flows", "births", "vital", "pulses", "outcomes", "campaigns")
+    parts = ("population", "forces", "flows", "births", "vital", "pulses", "outcomes", "campaigns", "strata")
     used = set(_words([getattr(model, part) for part in parts]))
     return [
         f"functions.{name}: no rate uses it, so it has no effect. Name it in a flow, a kernel or a weight."

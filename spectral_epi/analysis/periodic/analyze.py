@@ -23,6 +23,7 @@ from ...periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thr
 from ...steady.search.account import BELOW_THRESHOLD, Account
 from ..checks.cautions import cautions
 from .conversion import growth_rate, state_of, with_invasion
+from .generations import periodic_level_numbers
 from .result import PeriodicAnalysis
 
 
@@ -90,6 +91,8 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
         )
     }
     account = _account(found, controlled)
+    with progress_bar("the levels' reproduction numbers"):
+        own_numbers, type_numbers = periodic_level_numbers(controlled, tol)
     return PeriodicAnalysis(
         model,
         growth_rate(free),
@@ -106,4 +109,6 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
         rate,
         unsettled,
         search_in_doubt=account.in_doubt,
+        own_numbers=own_numbers,
+        type_numbers=type_numbers,
     )

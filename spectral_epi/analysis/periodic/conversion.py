@@ -1,5 +1,6 @@
 """Turn converged periodic solutions into results."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,12 +11,14 @@ from age_operators.mesh.panels import Mesh
 
 from ...base.estimate import Estimate
 from ...base.functions import AgeFunction
-from ...equations.outcomes import named_flows
+from ...equations.outcomes import named_flows, outcomes_by_cell
 from ...periodic.accuracy import Converged
 from ...periodic.cycle import Cycle
 from ...periodic.invasion import as_multiplier
-from ...periodic.measures import errors_of
+from ...periodic.measures import Measures, errors_of
 from ...periodic.multipliers import Multipliers
+from ..levels.result import PeriodicLevel, numbers_of
+from ..levels.sums import by_level, forces_within, membership, per_person, shares_within, strata_of
 from .result import Multiplier, PeriodicState
 
 _SAMPLES = 200  # of a series, in each of the model's periods
@@ -57,7 +60,7 @@ def _by_age(cycle: Cycle) -> tuple[dict[str, Array], dict[str, Array], dict[str,
     infecting = [pair for pair in problem.flows if problem.infected[pair[1]] and not problem.infected[pair[0]]]
     return (
         dict(zip(problem.model.compartments, shares.swapaxes(0, 1), strict=True)),
-        {name: cycle.mean(force) for name, force in forces.items()},
+        {name: cycle.mean(force) for name, force in system.mean_forces(forces, fields).items()},
         flows,
         cycle.mean(incidence(infecting)) * system.mesh.weights,
     )
@@ -77,19 +80,72 @@ def _in_age(found: Converged) -> tuple[Estimate | None, list[dict[str, AgeFuncti
     return age, [{name: AgeFunction(mesh, values[: mesh.panels]) for name, values in group.items()} for group in groups]
 
 
-def _series(found: Converged) -> tuple[Array, Array]:
+def _times(found: Converged) -> tuple[Array, Array]:
+    """Those of a series, and the same with the second of each campaign's just after it."""
     cycle = found.cycle
     jumps, even = cycle.times.edges[list(cycle.campaigns)], np.linspace(0, cycle.period, _SAMPLES * cycle.multiple + 1)
     times = np.unique(
         np.r_[even[np.abs(even[:, None] - cycle.times.edges).min(axis=1) > 1e-9 * cycle.period], cycle.times.edges]
     )
     order = np.argsort(np.r_[times, jumps], kind="stable")
-    return np.r_[times, jumps][order], found.fine.at(np.r_[times, jumps + 1e-12 * cycle.period][order])
+    return np.r_[times, jumps][order], np.r_[times, jumps + 1e-12 * cycle.period][order]
+
+
+class _ByPlace(Measures):
+    """Its series are the shares of the places."""
+
+    def _series(self, masses: Array) -> Array:
+        hosts = masses[..., : self.cycle.problem.width]
+        return hosts / hosts.sum(axis=-1, keepdims=True) * self._occupied
+
+
+def _level_means(cycle: Cycle) -> Array:
+    """For each level: its share, its compartments' shares of it, and its outcomes per person."""
+    problem, dynamics = cycle.problem, cycle.dynamics
+    people = by_level(problem, _ByPlace(cycle)._series(cycle.masses).T).transpose(2, 0, 1)  # noqa: SLF001
+    share, x = people.sum(axis=-1, keepdims=True), dynamics.channels(cycle.system, cycle.states)
+    outcomes = membership(problem) @ outcomes_by_cell(cycle.system, x, dynamics.unpack(cycle.states)[0])
+    return cycle.mean(np.concatenate([share, per_person(np.concatenate([people, outcomes], axis=-1), share)], axis=-1))
+
+
+def _levels_by_age(cycle: Cycle) -> Iterator[tuple[dict[str, AgeFunction], ...]]:
+    """For each level, the means of its shares of each age and of its forces."""
+    dynamics, system, problem = cycle.dynamics, cycle.system, cycle.problem
+    fields, forces = dynamics.unpack(cycle.states)[0], system.forces(dynamics.channels(system, cycle.states))
+    mesh = Mesh(system.mesh.edges[: dynamics.panels + 1], system.mesh.element)
+    for level, shares in zip(strata_of(problem.model), shares_within(problem, np.moveaxis(fields, 2, 0)), strict=True):
+        groups = (
+            dict(zip(problem.model.compartments, shares, strict=True)),
+            forces_within(system, forces, fields, level),
+        )
+        yield tuple(
+            {name: AgeFunction(mesh, cycle.mean(x)[: mesh.panels]) for name, x in own.items()} for own in groups
+        )
+
+
+def _levels(found: Converged, times: Array) -> dict[str, PeriodicLevel]:
+    cycle, problem = found.cycle, found.cycle.problem
+    if not problem.strata:
+        return {}
+    names, strata, values = problem.model.compartments, strata_of(problem.model), np.maximum(_level_means(cycle), 0)
+    errors = np.abs(values - _level_means(found.rough.cycle)) + (3 * found.fine.remaining + 1e-12) * values
+    series = shares_within(problem, _ByPlace(cycle).at(times).T)
+    by_age = _levels_by_age(cycle) if cycle.dynamics.space.age_panels else [({}, {})] * len(strata)
+    return {
+        level: PeriodicLevel(
+            strata[level],
+            **numbers_of(problem.model, own, error),
+            profile=profile,
+            force=force,
+            series=dict(zip(names, shares, strict=True)),
+        )
+        for level, own, error, (profile, force), shares in zip(strata, values, errors, by_age, series, strict=True)
+    }
 
 
 def state_of(found: Converged) -> PeriodicState:
     cycle, multipliers, problem = found.cycle, found.multipliers, found.cycle.problem
-    model, means, host, (times, series) = problem.model, estimates(found, "means"), problem.host, _series(found)
+    model, means, host, (times, sampled) = problem.model, estimates(found, "means"), problem.host, _times(found)
     shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
     has_size = not host.fertility or model.population.pyramid is not None
     age, (profile, force, incidences) = _in_age(found)
@@ -113,13 +169,14 @@ def state_of(found: Converged) -> PeriodicState:
         age,
         None,
         times,
-        dict(zip((*model.compartments, *model.pools), series.T, strict=False)),
+        dict(zip((*model.compartments, *model.pools), found.fine.at(sampled).T, strict=False)),
         profile,
         force,
         incidences,
         model,
         cycle.bare(),
         invasion_rates=found.invasion_rates,
+        levels=_levels(found, sampled),
     )
 
 

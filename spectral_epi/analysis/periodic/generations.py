@@ -25,6 +25,10 @@ from ...periodic.family import Calibrated
 from ...periodic.invasion import Invasion, Root
 from ...periodic.threshold import PeriodicThreshold, bind_periodic, periodic_thresholds, threshold_of
 from ..generations import CaseType, NextGeneration
+from ..levels.numbers import Numbers, with_type_numbers
+from ..levels.sums import places_in, strata_of
+
+_LEVELS_TOL = 1e-5  # each level's numbers cost several times what R0 does, and decide no verdict
 
 Multiplied = Callable[[Invasion, PeriodicOperator, float], PeriodicOperator]  # with a factor on some infections
 
@@ -78,6 +82,12 @@ class PeriodicNextGeneration(NextGeneration):
     def _radius_at(self, z: float) -> Estimate:
         return self._number(lambda at, operator, factor: at.infecting(operator.shifted(z), factor))
 
+    def _within(self, level: str) -> Estimate:
+        """The reproduction number if nobody outside the level were infected."""
+        problem = self._threshold.problem
+        others = CaseType(0.0, np.inf, np.ones(problem.rank, dtype=bool), ~places_in(problem, level)[problem.infected])
+        return self._number(lambda at, operator, factor: at.infecting(_of_type(others, at, operator, 0.0), factor))
+
     def _through(self, ages: Array) -> Calibrated:
         """With edges at these ages, and any exact tail after them. The steps of an outcome's weight do just that."""
         own = self._threshold.calibrated
@@ -105,6 +115,14 @@ class PeriodicNextGeneration(NextGeneration):
 
     def _table(self) -> Table:
         return by_records([{"number": self.number}])
+
+
+def periodic_level_numbers(threshold: PeriodicThreshold, tol: float) -> tuple[Numbers, Numbers]:
+    """As `level_numbers` gives them without a period."""
+    problem, generation = threshold.problem, PeriodicNextGeneration(threshold.number, threshold, max(tol, _LEVELS_TOL))
+    strata = strata_of(problem.model) if threshold.number.value < np.inf else {}
+    own = {level: generation._within(level) for level in strata}  # noqa: SLF001
+    return with_type_numbers(own, strata, lambda level: generation.type_number(levels=level))
 
 
 def periodic_next_generation(model: Model, controls: bool, tol: float) -> PeriodicNextGeneration:

@@ -18,6 +18,8 @@ from ...model.pools import infected_share
 from ...periodic.cycle import Cycle
 from .. import tables
 from ..finding import HUGE_MULTIPLIER, state_finding
+from ..levels.result import PeriodicLevel
+from ..levels.summary import state_levels
 from ..result import Analysis, ComplexEstimate
 from ..summary import state_rows
 from ..time_plot import time_series
@@ -79,6 +81,7 @@ class PeriodicState(Result):
     _cycle: Cycle | None = field(default=None, repr=False)
     # At an endemic state, of each strain that it lacks, by the name of the strain's first force.
     invasion_rates: Mapping[str, Estimate] = field(default_factory=FrozenDict)
+    levels: Mapping[str, PeriodicLevel] = field(default_factory=FrozenDict, kw_only=True)  # of every stratum
 
     spectrum = generator = characteristic = _missing(NO_GENERATOR)
     density = _missing("the model has a period, so its densities change with time. Use `profile`, or `plots.age_time`.")
@@ -91,6 +94,10 @@ class PeriodicState(Result):
     def infected(self) -> np.ndarray:
         """The share of the population, at each `time`."""
         return infected_share(self.model, self.series)
+
+    @property
+    def infected_compartments(self) -> tuple[str, ...]:
+        return tuple(self.model.infected)
 
     @property
     def ages(self) -> bool:
@@ -109,13 +116,15 @@ class PeriodicState(Result):
             "reason": self.reason or None,
             "multipliers": self.multipliers,
             "count": None if self.count is None else {"outside": self.multiplier_floor, "multipliers": self.count},
+            "levels": self.levels,
         }
 
     def _table(self) -> Table:
         return tables.through_period(self)
 
     def _summary(self) -> list[Part]:
-        return [state_finding(self), Section("", state_rows(self, compiled_of(self.model).vital))]
+        rows = state_rows(self, compiled_of(self.model).vital)
+        return [state_finding(self), Section("", rows), *state_levels(self.levels, self.infected_compartments)]
 
 
 def cycle_of(state: PeriodicState) -> Cycle:
@@ -135,4 +144,5 @@ class PeriodicAnalysis(Analysis):
 
     def _document(self) -> dict[str, Any]:
         numbers = members(self, "settings", "period", "growth_rate", "r0", "reproduction_number", "invasion_rate")
-        return numbers | members(self, "scales", "converged", "warnings", "search", "unsettled", "states")
+        numbers |= members(self, "scales", "own_numbers", "type_numbers")
+        return numbers | members(self, "converged", "warnings", "search", "unsettled", "states")

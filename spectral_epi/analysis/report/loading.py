@@ -20,6 +20,8 @@ from ...base.functions import AgeFunction
 from ...base.version import __version__
 from ...model.inline import from_inlined
 from ...model.model import in_years
+from ..levels.result import PeriodicLevel
+from ..levels.sums import strata_of
 from ..periodic.result import PeriodicAnalysis
 from ..result import Analysis
 from .saving import CONTENT, FORMAT
@@ -27,7 +29,7 @@ from .saving import CONTENT, FORMAT
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are written as text
 # What a field holds in a file that was written before the field existed.
 _ADDED_LATER = {"band": False, "pools": {}, "outcomes": {}, "incidence": {}, "population": None, "invasion_rates": {}}
-_ADDED_LATER |= {"multiplicity": 1}
+_ADDED_LATER |= {"multiplicity": 1, "levels": {}, "own_numbers": {}, "type_numbers": {}}
 
 
 def _typed(value: Any, kind: type) -> Any:
@@ -78,6 +80,7 @@ class _Reader:
         self.model = model = from_inlined(document["model"])
         self.meshes = dict(enumerate(map(_mesh, document["meshes"])))
         self.from_model = {"model": model, "ages": model.population.ages, "in_years": in_years(model)}
+        self.from_model |= {"strata": strata_of(model), "infected_compartments": tuple(model.infected)}
         self.choices = {"kind": ["disease-free", "endemic"], "verdict": ["stable", "unstable", "undecided"]}
         self.keys: dict[str, Iterable[str]] = {  # that these mappings must have
             **dict.fromkeys(["prevalence", "prevalence_error"], model.compartments),
@@ -85,6 +88,7 @@ class _Reader:
             "pools": model.pools,
             "outcomes": model.outcomes,
             "scales": model.forces,
+            "levels": strata_of(model),
         }
         if model.period is None:
             self.choices["kind"].append("boundary")
@@ -124,8 +128,9 @@ class _Reader:
             elif name == "cycle" and type(table[name]) is int:  # its place among the listed eigenvalues
                 own[name] = own["eigenvalues"][table[name]]
             else:
-                own[name] = self.read(declared, table[name], name)
-        if any(values.shape != own["time"].shape for values in own.get("series", {}).values()):
+                own[name] = self.read(declared, table[name], "" if (kind, name) == (PeriodicLevel, "series") else name)
+        series = [own.get("series", {}), *(level.series for level in own["levels"].values())] if "time" in own else []
+        if any(values.shape != own["time"].shape for group in series for values in group.values()):
             raise ValueError("a series does not fit its times")
         return kind(**own)
 

@@ -15,7 +15,7 @@ from ...base.errors import ModelError
 from ...base.estimate import SUMMARY_DIGITS, digits_limited
 from ...base.files import PathLike, require_writable, write_atomically
 from ...base.progress import progress_bar
-from ...base.summary import table_html, text_html
+from ...base.summary import Section, table_html, text_html
 from ...base.version import __version__
 from ...model.inline import inlined
 from ...model.model import Model, in_years, varies_in_time
@@ -23,6 +23,8 @@ from .. import age_plots
 from ..checks.check import check
 from ..finding import analysis_finding, is_periodic
 from ..kernel_plot import kernel
+from ..levels import plot as levels_plot
+from ..levels.summary import number_finding, number_tables, state_levels
 from ..spectrum_plot import multipliers, spectrum
 from ..summary import analysis_rows, state_name, state_section
 from ..time_plot import time_series
@@ -43,6 +45,9 @@ caption { padding: .3rem 0 }
 th, td { padding: .2rem .8rem .2rem 0; border-top: 1px solid #e2e2e2; vertical-align: top }
 th { font-weight: 400; color: #555; width: 34%; white-space: pre-wrap }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.2rem }
+.levels { overflow-x: auto }
+.levels table { table-layout: auto; overflow-wrap: normal }
+.levels th { width: auto }
 .finding { font-size: 1.15rem }
 figure { margin: 0; break-inside: avoid }
 img { width: 100%; height: auto }
@@ -108,10 +113,27 @@ def _periodic_figures(state: PeriodicState, model: Model) -> Iterator[str]:
         yield _figure(partial(age_plots.force, state), "Force of infection, as a mean over time.")
 
 
+def _level_figures(state: State | PeriodicState, model: Model) -> Iterator[str]:
+    if state.kind == "disease-free" or not state.levels:
+        return
+    yield _figure(partial(levels_plot.levels, state), "The infected, by level.")
+    for stratum in model.strata:
+        if is_periodic(state):
+            yield _figure(partial(time_series, state, by=stratum), f"The infected by {stratum}, through one period.")
+        if state.ages and state.profile:
+            yield _figure(partial(age_plots.profiles, state, by=stratum), f"The infected, by age and {stratum}.")
+
+
+def _level_tables(sections: list[Section]) -> str:
+    return "".join(f'<div class="levels">{table_html(own.rows, own.title, headings=True)}</div>' for own in sections)
+
+
 def _state(analysis: Analysis, state: State | PeriodicState) -> str:
     section, model = state_section(analysis, state), analysis.model
     figures = _periodic_figures(state, model) if is_periodic(state) else _steady_figures(state, model)
-    return f'<h2>{text_html(section.title)}</h2>{table_html(section.rows)}<div class="figures">{"".join(figures)}</div>'
+    tables = table_html(section.rows) + _level_tables(state_levels(state.levels, model.infected, whole=True))
+    drawn = "".join([*figures, *_level_figures(state, model)])
+    return f'<h2>{text_html(section.title)}</h2>{tables}<div class="figures">{drawn}</div>'
 
 
 def _brief(value: Any) -> str:
@@ -136,6 +158,7 @@ def _model_tables(analysis: Analysis) -> Iterator[str]:
     yield table_html([(key, _brief(document[key])) for key in lists if document.get(key)])
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
     tables |= {key: document.get(key, {}) for key in ("pulses", "campaigns", "outcomes")}
+    tables |= {f"stratum {name}": stratum for name, stratum in document.get("strata", {}).items()}
     for name, force in document["forces"].items():
         contacts = force.pop("contacts", {})
         settings = {f"setting {key}": own for key, own in contacts.pop("settings", {}).items()}
@@ -189,6 +212,8 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         *(f'<p class="warning"><b>Warning.</b> {text_html(warning)}</p>' for warning in analysis.warnings),
         f"<h2>Summary</h2>{table_html(summary)}"
         f'<p class="note">Search for endemic states: {text_html(analysis.search)}</p>',
+        *(f"<p>{text_html(finding)}</p>" for finding in number_finding(analysis)),
+        _level_tables(number_tables(analysis, whole=True)),
         *(_state(analysis, state) for state in analysis.states),
         "<h2>Model</h2>",
         *_model_tables(analysis),

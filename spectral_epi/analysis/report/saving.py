@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 CONTENT = "spectral-epi analysis"
-_FROM_MODEL = ("model", "ages", "in_years")  # fields that follow from the model, which is written once
+_FROM_MODEL = ("model", "ages", "in_years", "strata", "infected_compartments")  # the model is written only once
 
 
 def _written(value: Any, meshes: dict[Mesh, int]) -> Any:

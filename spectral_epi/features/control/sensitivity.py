@@ -9,6 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.levels.sums import places_among
 from spectral_epi.analysis.periodic.result import PeriodicAnalysis
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base import limits
@@ -240,18 +241,24 @@ class AgeSensitivity(Result):
         return [finding, Section("", [("age", "derivative"), *rows], headings=True)]
 
 
-def _of_all_stages(perron: Perron, origin: int, target: int) -> tuple[Array, Array]:
-    """A dose takes people from each hidden stage in proportion."""
-    stages = np.flatnonzero(perron.system.problem.owners == origin)
-    by_rate, by_dose = np.stack([flow_gradient(perron, stage, target) for stage in stages.tolist()], axis=2)
+def _of_all_places(perron: Perron, origin: int, target: int, levels: Any) -> tuple[Array, Array]:
+    """A dose takes people from each hidden stage and each level in proportion. They keep their levels."""
+    problem = perron.system.problem
+    stages = np.flatnonzero((problem.owners == origin) & places_among(problem, levels))
+    targets = [problem.strata.place(target, problem.cell_of[i]) if problem.strata else target for i in stages]
+    pairs = zip(stages.tolist(), targets, strict=True)
+    by_rate, by_dose = np.stack([flow_gradient(perron, *pair) for pair in pairs], axis=2)
     people = np.maximum(perron.free.field[:, stages], 0) + 1e-300
     return by_rate.sum(axis=1), (by_dose * (people / people.sum(axis=1, keepdims=True))).sum(axis=1)
 
 
 def sensitivity_by_age(
-    model: Model, flow: str = "S -> R", *, tol: float = 1e-9, method: str = "chebyshev"
+    model: Model, flow: str = "S -> R", *, levels: Any = None, tol: float = 1e-9, method: str = "chebyshev"
 ) -> AgeSensitivity:
-    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new."""
+    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new.
+
+    With strata it acts in all levels, or in the named `levels`.
+    """
     require_model(model)
     require_ages(model, "sensitivity by age", "Give the flow a parameter, and use `sensitivity`.")
     names = [name.strip() for name in str(flow).split("->")]
@@ -269,7 +276,7 @@ def sensitivity_by_age(
         threshold = thresholds(model, Settings(tol, method))[1]
         fine = resolved_perron(threshold)
         mesh, rough = fine.system.mesh, perron_on(with_pointwise_adjoint(threshold), fine.system.mesh.edges, "rough")
-        (by_rate, by_dose), (cruder, _) = (_of_all_stages(perron, origin, target) for perron in (fine, rough))
+        (by_rate, by_dose), (cruder, _) = (_of_all_places(perron, origin, target, levels) for perron in (fine, rough))
     curve = AgeFunction(mesh, by_rate)
     error = float(np.abs(curve(rough.system.mesh.nodes) - cruder).max() + 1e-13 * np.abs(by_rate).max())
     panel = int(by_rate.min(axis=1).argmin())

@@ -42,11 +42,12 @@ def age_time(
     times: Any = None,
     max_age: float | None = None,
     log: bool | None = None,
+    level: str | None = None,
 ) -> Any:
     """New infections by age and time. `of` may name another flow, or a compartment for its share of each age.
 
     `times` are the first and last to show. Colours are logarithmic if `log`, and by default if peaks dwarf the rest.
-    A periodic state is shown for two periods.
+    A periodic state is shown for two periods. With strata, `level` keeps to the people of one level.
     """
     require_ages(simulation.model, "plots.age_time", "Use `time_series`.")
     run = simulation
@@ -67,13 +68,15 @@ def age_time(
     in_time, in_age = _cells(begin, end, oldest, int(np.clip(2 * steps, *_COLUMNS)))
     middles = (in_age[1:] + in_age[:-1]) / 2, (in_time[1:] + in_time[:-1]) / 2
     if of in names:
-        values, title = run.profile_at(*middles)[str(of)], f"share of each age in {label(str(of))}"
+        values, title = run.profile_at(*middles, level=level)[str(of)], f"share of each age in {label(str(of))}"
     else:
-        values = run.incidence_at(of, *middles)
+        values = run.incidence_at(of, *middles, level=level)
         title = f"{label(of) if of else 'new infections'} per person,\n"
         title += "year and year of age" if in_years(run.model) else "unit of time and unit of age"
     log = of not in names and 0 < 10 * np.median(values.max(axis=1)) < values.max() if log is None else log
     ax = axes(ax)
     heat_map(ax, in_time, in_age, values.T, log, title)
     ax.set(xlabel=with_unit("time", in_years(run.model)), ylabel=with_unit("age", in_years(run.model)))
+    if level:
+        ax.set_title(label(level), fontsize="medium")
     return ax

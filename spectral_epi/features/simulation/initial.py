@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.analysis.levels.sums import strata_of
 from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
 from spectral_epi.equations.coefficients.rates import scalar
@@ -21,6 +22,7 @@ from spectral_epi.steady.search.states import disease_free_state, kind_of, stead
 from spectral_epi.steady.threshold import Threshold
 
 from . import by_age, without_ages
+from .levels import in_proportion
 from .start import Start, field_of
 
 _NUDGE = 0.01  # of the infected at the endemic state
@@ -37,7 +39,7 @@ def _frozen_note(problem: Problem) -> str:
 
 def _invasion(threshold: Threshold, seed: float) -> Start:
     free, form = disease_free_state(threshold).fine, form_of(threshold.problem)
-    cases = form.seeds(free)
+    cases = in_proportion(form.seeds(free), free)
     account = f"the disease-free state{_frozen_note(threshold.problem)}, with a share {seed:g}{form.EACH_AGE} infected"
     return Start(
         lambda ages: (1 - seed) * field_of(free, ages) + seed * cases(ages), np.empty(0), account, amounts=free.amounts
@@ -110,19 +112,42 @@ def _from_state(threshold: Threshold, state: State) -> Start:
     if state.ages != problem.host.ages:
         raise ModelError("only one of the state and the model has ages. Use a state of this model.", "start")
     own = equilibrium_of(state).fine if is_solved(state) else None
-    start = _on_pyramid(problem, form_of(problem).from_state(problem, state, own))
+    levels = list(state.levels)
+    alike = own and own.system.problem.names == problem.names and levels == list(strata_of(problem.model))
+    if levels and not alike:
+        raise ModelError(
+            "a state with strata starts only a model with the same levels and compartments, and not once it has been "
+            "loaded from a file. Run analyze on this model, or give densities.",
+            "start",
+        )
+    start = form_of(problem).from_state(problem, state, own)
+    if not levels:
+        start = dataclasses.replace(start, field=in_proportion(start.field, threshold.fine.free))
+    start = _on_pyramid(problem, start)
     if own and own.system.problem.pool_names == problem.pool_names:  # it knows their stages
         return dataclasses.replace(start, amounts=own.amounts)
     return _with_amounts(threshold, start, {name: amount.value for name, amount in state.pools.items()})
 
 
 def _from_densities(threshold: Threshold, given: Mapping[str, Any]) -> Start:
+    """A name such as I.f is of the people in one level. They are added to any that I gives."""
     problem, names = threshold.problem, threshold.problem.model.compartments
-    hosts = {name: spec for name, spec in given.items() if name not in problem.model.pools}
-    for name in hosts:
-        if name not in names:
+    by_level: dict[str | None, dict[str, Any]] = {}
+    for key, spec in given.items():
+        name, _, level = str(key).partition(".") if problem.strata and key not in names else (key, "", "")
+        if name in names:
+            by_level.setdefault(level or None, {})[name] = spec
+        elif key not in problem.model.pools:
             raise ModelError(f"unknown compartment {name!r}. {suggest(name, names)}", "start")
-    return _with_amounts(threshold, _on_pyramid(problem, form_of(problem).from_densities(problem, hosts)), given)
+    peopled = {
+        level: own for level, own in by_level.items() if any(str(spec) not in ("0", "0.0") for spec in own.values())
+    }
+    parts = {level: form_of(problem).from_densities(problem, own) for level, own in (peopled or {None: {}}).items()}
+    fields = [in_proportion(part.field, threshold.fine.free, level) for level, part in parts.items()]
+    first, edges = next(iter(parts.values())), np.concatenate([part.edges for part in parts.values()])
+    warnings = first.warnings if len(parts) == 1 else ()
+    start = Start(lambda ages: np.sum([field(ages) for field in fields], axis=0), edges, first.account, warnings)
+    return _with_amounts(threshold, _on_pyramid(problem, start), given)
 
 
 def start_of(threshold: Threshold, start: Any, seed: float) -> Start:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.levels.summary import level_table
+from spectral_epi.analysis.levels.sums import per_person, places_in
 from spectral_epi.analysis.time_plot import time_series
 from spectral_epi.base.documents import document
 from spectral_epi.base.errors import ModelError, located
@@ -23,6 +25,7 @@ from spectral_epi.model.programmes import find_arrow
 
 from .cohorts import cohorts, rates_at
 from .history import Ending, History
+from .levels import SimulatedLevel
 from .start import Start
 
 _MOST_POINTS = 2_000_000
@@ -59,6 +62,7 @@ class Simulation(Result):
     pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
     outcomes: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # per person
     outcome_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
+    levels: Mapping[str, SimulatedLevel] = field(default_factory=FrozenDict, kw_only=True)  # of every stratum
 
     @property
     def infected(self) -> np.ndarray:
@@ -69,16 +73,23 @@ class Simulation(Result):
         rows = self._history.problem.by_compartment(values).T
         return {name: row.reshape(shape)[()] for name, row in zip(self.model.compartments, rows, strict=True)}
 
-    def prevalence_at(self, times: Any) -> dict[str, Any]:
-        """The shares at any times within the run."""
+    def prevalence_at(self, times: Any, *, level: str | None = None) -> dict[str, Any]:
+        """The shares at any times within the run: of everyone, or of the people in one `level`."""
         times = numbers_within(times, self.time[-1], "times", self._start.time)
-        logs = self._history.logs(times.ravel())[0]
-        return self._by_name(np.exp(logs[:, : self._history.problem.width]), times.shape)
+        return self._by_name(per_person(*self._people(times.ravel(), level)), times.shape)
 
-    def _cohorts(self, ages: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
+    def _people(self, times: np.ndarray, level: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """The shares (time, place) of the whole population that are in a level, and their sum."""
+        problem = self._history.problem
+        shares = np.exp(self._history.logs(times)[0][:, : problem.width]) * places_in(problem, level)
+        return shares, np.ones((1, 1)) if level is None else shares.sum(axis=1, keepdims=True)
+
+    def _cohorts(
+        self, ages: Any, time: Any, level: str | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
         """Flat ages and times, the values (time, age, compartment), and the shape in which they were asked for."""
         require_ages(self.model, "a profile by age", "Use `prevalence_at`, and [outcomes] for the incidence in time.")
-        end = self._history.problem.host.end
+        end, places = self._history.problem.host.end, places_in(self._history.problem, level)
         ages = numbers_within(ages, end, "ages")
         times = numbers_within(self.time[-1] if time is None else time, self.time[-1], "time", self._start.time)
         if ages.size * times.size > _MOST_POINTS:
@@ -86,28 +97,28 @@ class Simulation(Result):
         shape, inside, times = times.shape + ages.shape, np.minimum(ages.ravel(), end * (1 - 1e-14)), times.ravel()
         with computation("age profiles"):
             values = cohorts(self._history, self._start, np.tile(inside, len(times)), times.repeat(len(inside)))
-        return inside, times, values.reshape(len(times), len(inside), values.shape[1]), shape
+        return inside, times, values.reshape(len(times), len(inside), values.shape[1]) * places, shape
 
-    def density_at(self, ages: Any, time: Any = None) -> dict[str, Any]:
+    def density_at(self, ages: Any, time: Any = None, *, level: str | None = None) -> dict[str, Any]:
         """People per year of age in each compartment, at the end unless `time` is given.
 
         With several times, arrays are (time, age). Ask for all the ages and times at once.
         """
-        ages, times, values, shape = self._cohorts(ages, time)
+        ages, times, values, shape = self._cohorts(ages, time, level)
         host = self._history.problem.host
         stable = host.births * host.discounted(ages) * np.exp(host.growth_rate * times)[:, None]
         return self._by_name((values * stable[..., None]).reshape(-1, values.shape[-1]), shape)
 
-    def profile_at(self, ages: Any, time: Any = None) -> dict[str, Any]:
+    def profile_at(self, ages: Any, time: Any = None, *, level: str | None = None) -> dict[str, Any]:
         """Each compartment's share of the people of each age; zero where there is nobody."""
-        _, _, values, shape = self._cohorts(ages, time)
+        _, _, values, shape = self._cohorts(ages, time, level)
         living = values.sum(axis=-1, keepdims=True)
         return self._by_name((values / np.where(living > 0, living, 1)).reshape(-1, values.shape[-1]), shape)
 
-    def incidence_at(self, flow: str | None, ages: Any, time: Any = None) -> Any:
+    def incidence_at(self, flow: str | None, ages: Any, time: Any = None, *, level: str | None = None) -> Any:
         """The density in age of a flow "FROM -> TO", per person of the whole population and unit of time.
 
-        With None for the flow, that of all new infections.
+        With None for the flow, that of all new infections. In a `level`, it is per person of that level.
         """
         history, problem = self._history, self._history.problem
         if flow is None:
@@ -115,8 +126,9 @@ class Simulation(Result):
         else:
             with located("flow"):
                 pairs = find_arrow(flow, named_flows(problem), "flow")
-        ages, times, values, shape = self._cohorts(ages, time)
+        ages, times, values, shape = self._cohorts(ages, time, level)
         people = problem.host.profile(ages) * np.exp(-history.logs(times)[1])[:, None]
+        people = per_person(people, self._people(times, level)[1])
         return (people * (values * rates_at(history, pairs, ages, times)).sum(axis=-1)).reshape(shape)[()]
 
     def _table(self) -> Table:
@@ -124,7 +136,12 @@ class Simulation(Result):
         columns = [*self.prevalence.values(), *self.pools.values(), *self.outcomes.values(), self.population]
         columns += [*self.prevalence_error.values(), *self.pool_error.values(), *self.outcome_error.values()]
         columns.append(self.population_error)
-        return by_columns(["time", *names, *(f"{name}_error" for name in names)], self.time, *columns)
+        rows = by_columns(["time", *names, *(f"{name}_error" for name in names)], self.time, *columns)
+        for name, level in self.levels.items():
+            headings, *cells = level._table()  # noqa: SLF001
+            for row, more in zip(rows, [[f"{heading}.{name}" for heading in headings], *cells], strict=True):
+                row += more
+        return rows
 
     def to_csv(self, path: Any) -> None:
         """One row for each time."""
@@ -137,6 +154,20 @@ class Simulation(Result):
 
     def plot(self, ax: Any = None) -> Any:
         return time_series(self, ax)
+
+    def _level_tables(self) -> list[Section]:
+        strata = {name: level.stratum for name, level in self.levels.items()}
+
+        def cells(name: str) -> list[Estimate]:
+            level = self.levels[name]
+            sick, errors = (infected_share(self.model, own) for own in (level.prevalence, level.prevalence_error))
+            outcomes = (Estimate(values[-1], level.outcome_error[key][-1]) for key, values in level.outcomes.items())
+            infected = (Estimate(sick[k], errors[k]) for k in (sick.argmax(), -1))
+            return [*infected, Estimate(level.share[-1], level.share_error[-1]), *outcomes]
+
+        headings = ["greatest infected", "infected", "share of all", *self.outcomes]
+        title = f"By level, among its own people: the greatest, and at time {self.time[-1]:g}"
+        return [level_table(title, headings, strata, cells, lambda name: cells(name)[0].value)] if strata else []
 
     def _summary(self) -> list[Part]:
         series = [(f"share in {name}", self.prevalence[name], self.prevalence_error[name]) for name in self.prevalence]
@@ -152,7 +183,7 @@ class Simulation(Result):
         if 0 < peak < len(self.time) - 1:
             finding += f" The greatest at the times reported is {most}, at time {self.time[peak]:.3g}."
         title = f"{self.model.name}, from {self.start}"
-        return [finding, Section(title, rows, headings=True), *warning_notes(self.warnings)]
+        return [finding, Section(title, rows, headings=True), *self._level_tables(), *warning_notes(self.warnings)]
 
 
 def history_of(run: Simulation) -> History:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.levels.sums import strata_of
 from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.estimate import Estimate
@@ -18,7 +19,7 @@ from spectral_epi.model.model import Model
 from .journal import Layout
 from .plot import stability_map
 from .points import Point
-from .rows import COUNTS, ESTIMATES, IN_TIME, TEXTS, outcome_columns, share_columns
+from .rows import COUNTS, ESTIMATES, IN_TIME, TEXTS, level_columns, outcome_columns, share_columns
 
 _SHOWN_ROWS, _SHOWN_MESSAGES = 20, 3
 _FINDINGS = {
@@ -37,6 +38,14 @@ def _stable(regime: str) -> str:
 
 def _estimate(row: Mapping[str, Any], name: str) -> Estimate | None:
     return None if row[name] is None else Estimate(row[name], row[f"{name}_error"])
+
+
+def _level(model: Model, row: Mapping[str, Any], level: str) -> dict[str, Any]:
+    share, *cells = (row[column] for column in level_columns(model, level))
+    values, errors = (cells[len(model.compartments) + k :: 2] for k in (0, 1))
+    outcomes = (None if value is None else Estimate(value, error) for value, error in zip(values, errors, strict=True))
+    prevalence = dict(zip(model.compartments, cells, strict=False))
+    return {"share": share, "prevalence": prevalence, "outcomes": dict(zip(model.outcomes, outcomes, strict=True))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +108,7 @@ class Sweep(Result):
             | {"prevalence": {name: row[columns[name]] for name in model.compartments}}
             | ({"pools": {name: row[columns[name]] for name in model.pools}} if model.pools else {})
             | {"outcomes": {name: _estimate(row, column) for name, column in outcomes.items()}}
+            | ({"levels": {level: _level(model, row, level) for level in strata_of(model)}} if model.strata else {})
             for point, row in zip(self.points, self.rows, strict=True)
         ]
         return document(

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.levels.sums import strata_of
 from spectral_epi.analysis.periodic.result import PeriodicAnalysis, PeriodicState
 from spectral_epi.analysis.result import Analysis, State
 from spectral_epi.base.estimate import Estimate
-from spectral_epi.base.result import with_errors
+from spectral_epi.base.result import pairs, with_errors
 from spectral_epi.base.text import printable
 from spectral_epi.model.model import Model, compiled_of
 from spectral_epi.model.pools import infected_share
@@ -38,6 +39,12 @@ def outcome_columns(model: Model) -> list[str]:
     return ["outcome_" + printable(name).replace("\n", r"\n") for name in model.outcomes]
 
 
+def level_columns(model: Model, level: str) -> list[str]:
+    """Its share, the shares of its compartments, and each of its outcomes with its error."""
+    names = ["share", *share_columns(model)[: len(model.compartments)], *with_errors(*outcome_columns(model))]
+    return [f"{name}.{one_line(level)}" for name in names]
+
+
 def _size_columns(model: Model) -> list[str]:
     """The size of the population has a column without ages, where the disease kills."""
     return ["population"] if not model.population.ages and compiled_of(model).vital else []
@@ -50,7 +57,8 @@ def result_columns(model: Model) -> list[str]:
     )
     if model.period is not None:
         state += ["period", *with_errors(*IN_TIME)]
-    return ["status", "regime", *whole, *COUNTS, "states", "kind", "verdict", *state, *share_columns(model), "message"]
+    state += [*share_columns(model), *(name for level in strata_of(model) for name in level_columns(model, level))]
+    return ["status", "regime", *whole, *COUNTS, "states", "kind", "verdict", *state, "message"]
 
 
 def parameter_columns(model: Model, names: Sequence[str]) -> list[str]:
@@ -127,6 +135,9 @@ def row_of(analysis: Analysis) -> Row:
     for name, estimate in estimates.items():
         if estimate is not None:
             row |= {name: estimate.value, f"{name}_error": estimate.error}
+    for name, level in state.levels.items():
+        cells = [level.share, *level.prevalence.values(), *pairs(*level.outcomes.values())]
+        row |= zip(level_columns(model, name), cells, strict=True)
     shares = [float(state.prevalence[name]) for name in model.compartments]
     shares += [float(state.pools[name].value) for name in model.pools]
     return row | dict(zip(share_columns(model), shares, strict=True))

@@ -1,0 +1,1 @@
+"""Results by the levels of strata."""
