@@ -25,7 +25,16 @@ from ..steady.spectrum.loops import Root, perturbation
 from ..steady.spectrum.stability import Stability
 from ..steady.stored import store
 from .levels.result import SteadyLevel, numbers_of
-from .levels.sums import by_level, forces_within, membership, per_person, places_in, shares_within, strata_of
+from .levels.sums import (
+    by_level,
+    forces_within,
+    infected_compartments,
+    membership,
+    per_person,
+    places_in,
+    shares_within,
+    strata_of,
+)
 from .result import Eigenvalue, Spectrum, State
 
 
@@ -160,7 +169,7 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         incidence=_functions(mesh, ((arrow, incidence(pairs)) for arrow, pairs in named_flows(problem).items())),
         population=Estimate(*_with_error(_population, equilibrium, shown)) if has_size else None,
         levels=levels_of(equilibrium, shown),
-        infected_compartments=tuple(problem.model.infected),
+        infected_compartments=infected_compartments(problem.model),
         ages=problem.host.ages,
         in_years=in_years(problem.model),
     )

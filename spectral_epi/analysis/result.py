@@ -218,7 +218,7 @@ class Analysis(Result):
     converged: bool  # whether the accuracy asked for was reached
     settings: Mapping[str, Any]
     search_in_doubt: bool = field(default=False, kw_only=True)  # whether `search` says that a state may be missing
-    # By level, with the controls in force: the reproduction number if only its people were infected, and its type number.
+    # By level, with the controls in force: R if only its people were infected, and its type reproduction number.
     own_numbers: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)
     type_numbers: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)
 

@@ -29,6 +29,9 @@ def _mark(ax: Any, numbers: Sequence[Any], growth: Callable[[complex], float], n
         (0, f"within its error of the {neutral}", "s", "k"),
     ):
         _points(ax, [z for z, own in zip(numbers, signs, strict=True) if own == sign], name, marker, colour)
+    for z in numbers:
+        if z.multiplicity > 1:
+            ax.annotate(f"×{z.multiplicity}", (z.value.real, z.value.imag), (4, 4), textcoords="offset points")
 
 
 def _points(ax: Any, numbers: Sequence[Any], name: str, marker: str, colour: str, size: int = 5, **style: Any) -> None:
@@ -56,9 +59,6 @@ def spectrum(spectrum: Spectrum | State, ax: Any = None) -> Any:
     left, right = min(marks) - 0.15 * span, max(marks) + 0.15 * span
     _mark(ax, [z for z in spectrum.eigenvalues if z.converged], np.real, "axis")
     _points(ax, [z for z in spectrum.eigenvalues if not z.converged], "not converged", "x", "k")
-    for z in spectrum.eigenvalues:
-        if z.multiplicity > 1:
-            ax.annotate(f"×{z.multiplicity}", (z.value.real, z.value.imag), (4, 4), textcoords="offset points")
     if spectrum.cycle:
         _mark_cycle(ax, spectrum.cycle)
     region = f"counted region: {counted(spectrum.roots, 'eigenvalue')}"

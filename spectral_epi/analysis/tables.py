@@ -75,8 +75,8 @@ def eigenvalues(listed: Iterable[Eigenvalue], cycle: Eigenvalue | None = None) -
 
 
 def _multipliers(state: PeriodicState) -> Table:
-    rows = [[z.value.real, z.value.imag, z.error, abs(z.value)] for z in state.multipliers]
-    return [["re", "im", "error", "modulus"], *rows]
+    rows = [[z.value.real, z.value.imag, z.error, abs(z.value), z.multiplicity] for z in state.multipliers]
+    return [["re", "im", "error", "modulus", "multiplicity"], *rows]
 
 
 def through_period(state: PeriodicState) -> Table:

@@ -1,5 +1,6 @@
 import argparse
 
+from ..base.errors import ModelError
 from .common import add_model_arguments, emit, load_model
 
 
@@ -10,6 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     what.add_argument(
         "--by-age", metavar='"FROM -> TO"', help="differentiate R with respect to this flow's rate at each age"
     )
+    parser.add_argument("--levels", nargs="+", metavar="LEVEL", help="with --by-age, the flow acts only in these")
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -19,9 +21,11 @@ def run(arguments: argparse.Namespace) -> bool:
 
     model, options = load_model(arguments), {"tol": arguments.tol, "method": arguments.method}
     if arguments.by_age is not None:
-        curve = sensitivity_by_age(model, arguments.by_age, **options)
+        curve = sensitivity_by_age(model, arguments.by_age, levels=arguments.levels, **options)
         emit(arguments, curve.to_dict(), curve)
         return True
+    if arguments.levels:
+        raise ModelError("this is for --by-age. To name one level of a parameter, write coverage.f.", "--levels")
     require_parameter(model, arguments.parameter)
     if model.period is None:
         require_autonomous(model, "sensitivity")

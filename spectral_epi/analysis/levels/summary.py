@@ -30,7 +30,7 @@ def level_table(
     rank: Callable[[str], float],
     whole: bool = False,
 ) -> Section:
-    """A long stratum is in the order of `rank`, and is cut short unless the table is `whole` or all digits are shown."""
+    """A long stratum is in the order of `rank`, and is cut short unless it is `whole` or all digits are shown."""
     rows: list[list[object]] = [["level", *headings]]
     for stratum, levels in grouped(strata).items():
         long = len(levels) > _MOST_ROWS

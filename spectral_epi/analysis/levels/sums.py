@@ -19,6 +19,11 @@ def strata_of(model: Model) -> dict[str, str]:
     return {level: stratum.name for stratum in strata.strata for level in stratum.levels} if strata else {}
 
 
+def infected_compartments(model: Model) -> tuple[str, ...]:
+    """Without the pools, which have no level."""
+    return tuple(name for name in model.compartments if name in model.infected)
+
+
 def require_level(level: Any, levels: Mapping[str, Any], key: str = "level") -> str:
     if not isinstance(level, str) or level not in levels:
         mend = suggest(str(level), levels) if levels else "The model has no strata."

@@ -16,7 +16,7 @@ from ...periodic.accuracy import Converged
 from ...periodic.cycle import Cycle
 from ...periodic.invasion import as_multiplier
 from ...periodic.measures import Measures, errors_of
-from ...periodic.multipliers import Multipliers
+from ...periodic.multipliers import Multipliers, repeats, weights
 from ..levels.result import PeriodicLevel, numbers_of
 from ..levels.sums import by_level, forces_within, membership, per_person, shares_within, strata_of
 from .result import Multiplier, PeriodicState
@@ -46,7 +46,16 @@ def growth_rate(found: Converged) -> Estimate:
 
 
 def multipliers_of(found: Multipliers) -> tuple[Multiplier, ...]:
-    return tuple(map(Multiplier, found.values.tolist(), found.errors.tolist()))
+    """A multiple one is listed once. Rounding may have made a conjugate pair of two that are real."""
+    values, listed = found.values, []
+    same = repeats(values)
+    for k, z in enumerate(values.tolist()):
+        if same[k].argmax() == k:
+            real = bool(repeats(np.array([z, z.real])).all())
+            value, count = complex(z.real) if real else z, weights(values[same[k]]).sum() if real else same[k].sum()
+            error = (found.errors + np.abs(values - value))[same[k]].max()
+            listed.append(Multiplier(value, float(error), int(count)))
+    return tuple(listed)
 
 
 def _by_age(cycle: Cycle) -> tuple[dict[str, Array], dict[str, Array], dict[str, Array], Array]:

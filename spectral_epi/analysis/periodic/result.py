@@ -20,6 +20,7 @@ from .. import tables
 from ..finding import HUGE_MULTIPLIER, state_finding
 from ..levels.result import PeriodicLevel
 from ..levels.summary import state_levels
+from ..levels.sums import infected_compartments
 from ..result import Analysis, ComplexEstimate
 from ..summary import state_rows
 from ..time_plot import time_series
@@ -41,10 +42,15 @@ def _missing(reason: str) -> property:
 class Multiplier(ComplexEstimate):
     """A Floquet multiplier; one of a conjugate pair."""
 
+    multiplicity: int = 1
+
+    def _document(self) -> dict[str, Any]:
+        return super()._document() | members(self, "multiplicity")
+
     def __repr__(self) -> str:
         if abs(self.value) > HUGE_MULTIPLIER:
             return "over a million" if self.value == abs(self.value) else "over a million in modulus"
-        return pair_text(self.value, self.error)
+        return pair_text(self.value, self.error, f"multiplicity {self.multiplicity}" if self.multiplicity > 1 else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +103,7 @@ class PeriodicState(Result):
 
     @property
     def infected_compartments(self) -> tuple[str, ...]:
-        return tuple(self.model.infected)
+        return infected_compartments(self.model)
 
     @property
     def ages(self) -> bool:

@@ -21,7 +21,7 @@ from ...base.version import __version__
 from ...model.inline import from_inlined
 from ...model.model import in_years
 from ..levels.result import PeriodicLevel
-from ..levels.sums import strata_of
+from ..levels.sums import infected_compartments, strata_of
 from ..periodic.result import PeriodicAnalysis
 from ..result import Analysis
 from .saving import CONTENT, FORMAT
@@ -80,7 +80,7 @@ class _Reader:
         self.model = model = from_inlined(document["model"])
         self.meshes = dict(enumerate(map(_mesh, document["meshes"])))
         self.from_model = {"model": model, "ages": model.population.ages, "in_years": in_years(model)}
-        self.from_model |= {"strata": strata_of(model), "infected_compartments": tuple(model.infected)}
+        self.from_model |= {"strata": strata_of(model), "infected_compartments": infected_compartments(model)}
         self.choices = {"kind": ["disease-free", "endemic"], "verdict": ["stable", "unstable", "undecided"]}
         self.keys: dict[str, Iterable[str]] = {  # that these mappings must have
             **dict.fromkeys(["prevalence", "prevalence_error"], model.compartments),

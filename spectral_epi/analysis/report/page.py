@@ -131,7 +131,9 @@ def _level_tables(sections: list[Section]) -> str:
 def _state(analysis: Analysis, state: State | PeriodicState) -> str:
     section, model = state_section(analysis, state), analysis.model
     figures = _periodic_figures(state, model) if is_periodic(state) else _steady_figures(state, model)
-    tables = table_html(section.rows) + _level_tables(state_levels(state.levels, model.infected, whole=True))
+    tables = table_html(section.rows) + _level_tables(
+        state_levels(state.levels, state.infected_compartments, whole=True)
+    )
     drawn = "".join([*figures, *_level_figures(state, model)])
     return f'<h2>{text_html(section.title)}</h2>{tables}<div class="figures">{drawn}</div>'
 
