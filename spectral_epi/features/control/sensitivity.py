@@ -145,10 +145,16 @@ def _splits(root: Root, parameter: str) -> bool:
 def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensitivity:
     model, states = analysis.model, analysis.states
     slopes, multipliers, outcomes = Slopes(model, parameter, analysis.settings["tol"]), [], []
-    r0, number, rate, growth, *free = slopes.without_disease()
+    (r0, number, rate, growth, *free), warnings = slopes.without_disease(), []
     for state in states:
         real, imag, *own = slopes.of_state(state, mode) if state.kind == "endemic" else (rate, rate, *free)
         listed = state.kind == "endemic" and mode < len(state.multipliers)
+        if listed and any(z.multiplicity > 1 for z in state.multipliers[: mode + 1]):
+            listed = False
+            warnings.append(
+                f"The state of period {state.period:g} has a multiple multiplier, which {parameter} may split. "
+                "No derivative is given for it, or for those after it."
+            )
         multipliers.append(EigenvalueSlope(state.kind, state.multipliers[mode].value, real, imag) if listed else None)
         outcomes.append(dict(zip(model.outcomes, own, strict=True)))
     return Sensitivity(
@@ -161,6 +167,7 @@ def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensi
         outcomes=tuple(outcomes),
         periods=tuple(state.period for state in states),
         invasion_rate=rate,
+        warnings=tuple(warnings),
     )
 
 
