@@ -40,6 +40,7 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 _FEWEST_PARTS = 3  # two cost less together than apart
+_MOST_PROPORTIONATE = 3200  # channels, where levels mix in proportion, and K is never dense in a count
 
 
 @dataclass(frozen=True, eq=False)
@@ -403,10 +404,10 @@ class Problem:
 
 def _check_shares(problem: Problem) -> None:
     names, ages = problem.names, problem.probes
-    sampled, born = {share: share(ages) for share in set(problem.shares.values())}, dict[int, dict[int, Array]]()
-    for (mother, newborn), share in problem.shares.items():
+    sampled, born = {rate: rate(ages) for rate in set(problem.shares.values())}, dict[int, dict[int, Array]]()
+    for (mother, newborn), rate in problem.shares.items():
         if not problem.cell_of[mother]:  # the others bear the same
-            born.setdefault(mother, {})[newborn] = sampled[share]
+            born.setdefault(mother, {})[newborn] = sampled[rate]
     for mother, shares in born.items():
         key = f"births.{names[mother] if names[mother] in problem.model.births else 'default'}"
         total = np.sum(list(shares.values()), axis=0)
@@ -446,6 +447,14 @@ def _check_infections(problem: Problem) -> None:
         raise ModelError(
             'no force drives a flow into an infected compartment. Add one, such as "S -> I" = "foi".', "flows"
         )
+
+
+def _check_channels(forces: Sequence[CompiledForce], count: int) -> None:
+    copies = [force.by_level for force in forces if force.by_level]
+    proportionate = copies and all(mixing.matrix is None for own in copies for mixing in own.mixing)
+    if count > (most := _MOST_PROPORTIONATE if proportionate else limits.CHANNELS):
+        where = ", counted in each level" if copies else ""
+        raise ModelError(f"the kernels have {count} bands in all{where}; the limit is {most}. Merge some.", "forces")
 
 
 def bind(model: Model, effort: int = 0) -> Problem:
@@ -501,10 +510,7 @@ def _bind(model: Model, effort: int) -> Problem:
                 Transmission(force.name, sources, kernels, scale, r0, force.density, channels, pools, *copies)
             )
             start = channels.stop
-        if start > limits.CHANNELS:
-            raise ModelError(
-                f"the kernels have {start} bands in all; the limit is {limits.CHANNELS}. Merge some.", "forces"
-            )
+        _check_channels(compiled.forces, start)
         bound = (
             rates(compiled.flows),
             rates(compiled.shares),

@@ -90,7 +90,7 @@ def _force(force: Force, kernel: Any) -> dict[str, Any]:
 
 def _stratum(spec: Any) -> dict[str, Any]:
     given = as_part(Stratum, spec)
-    levels = dict(given.levels.items()) if is_table(given.levels) else given.levels  # type: ignore[union-attr]
+    levels = dict(given.levels.items()) if is_table(given.levels) else given.levels
     return _plain({"levels": levels, "moves": given.moves})
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 from ..base.errors import ModelError, located, suggest
 from .compiled import CompiledStratum, Mixing, Term
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 MOST_CELLS = 200  # combinations of levels
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: Any) -> TypeGuard[Mapping[str, Any]]:
     """A mapping, or a pandas Series."""
     return hasattr(value, "items") and not hasattr(value, "columns")
 

@@ -45,7 +45,7 @@ def _left_out(balanced: Array, basis: Array) -> tuple[complex, float]:
     """The trace of H22, and a bound on the norm of E, which is infinite unless H22 is small."""
     rows, columns = basis.T @ balanced, balanced @ basis
     kept = rows @ basis
-    whole, first, h12, h21 = (np.vdot(part, part).real for part in (balanced, kept, rows, columns))
+    whole, first, h12, h21 = (float(np.vdot(part, part).real) for part in (balanced, kept, rows, columns))
     h12, h21, h22 = np.sqrt(np.abs([h12 - first, h21 - first, whole - h12 - h21 + first]))
     bound = np.linalg.norm(rows @ columns - kept @ kept) + h12 * h21 * h22 / (1 - h22)
     return np.trace(balanced) - np.trace(kept), bound if h22 < 2 * _SMALL else np.inf
@@ -53,7 +53,7 @@ def _left_out(balanced: Array, basis: Array) -> tuple[complex, float]:
 
 @dataclass(frozen=True, eq=False)
 class _Projection:
-    whole: Function  # log det(I - K)
+    whole: Function  # the logarithms of the factors of det(I - K)
     rows: Function  # of the first block, in the original columns
     columns: Array  # from those to its own
     heights: Array
@@ -72,7 +72,7 @@ class _Projection:
                 safe.append(np.zeros(len(batch), dtype=bool))
         found, doubtful = np.concatenate(logs) - np.interp(z.imag, self.heights, self.traces), ~np.concatenate(safe)
         if doubtful.any():
-            found[doubtful] = self.whole(z[doubtful])
+            found[doubtful] = self.whole(z[doubtful]).reshape(doubtful.sum(), -1).sum(axis=1)
         return found
 
 
@@ -86,7 +86,7 @@ def _projected(function: Characteristic, transfers: Sequence[Transfer], points: 
     if not np.isfinite(samples := transfer(heights[np.arange(1, 4) * len(heights) // 4])).all():
         return None
     scales, basis = _basis(samples)
-    if 2 * basis.shape[1] > operator.rank:
+    if 4 * basis.shape[1] > operator.rank:
         return None
     balance, directions = scales / scales[:, None], basis.astype(complex)
     traces, errors = np.array([_left_out(transfer(h)[0] * balance, directions) for h in heights[:, None]]).T

@@ -39,16 +39,20 @@ class Dense:
     """Columns are (row, column) for all the matrices, or (point, row, column) for each its own."""
 
     array: Array
+    blocks: tuple[Array, ...] = ()  # the rows of any diagonal blocks that hold most of it
 
     def __getitem__(self, points: slice) -> Dense:
-        return Dense(self.array[points])
+        return replace(self, array=self.array[points])
 
     def log_determinant(self) -> Array:
         return log_determinant(self.array)
 
     def log_factors(self) -> Array:
         """Of the determinant: (point, factor) if it has several."""
-        return self.log_determinant()
+        if not self.blocks:
+            return self.log_determinant()
+        own = [log_determinant(self.array[:, rows[:, None], rows]) for rows in self.blocks]
+        return np.column_stack([*own, self.log_determinant() - sum(own)])
 
     def times(self, columns: Array) -> Array:
         return self.array @ columns

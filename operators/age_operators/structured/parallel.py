@@ -8,7 +8,7 @@ block diagonal less a term of low rank.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,11 +41,11 @@ def _run(index: Array) -> Array | slice:
 
 def _apart(index: Array, part_of: Array) -> tuple[Array, Array, Array]:
     """With a slot for each part in place of those that differ: its number, its components, and the index."""
-    slots, owners = [], []
+    slots, owners = list[int](), list[int]()
     for slot, shared in enumerate((index == index[0]).all(axis=(0, 1)).tolist()):
         owners += [-1] if shared else range(len(index))
         slots += [slot] * (len(owners) - len(slots))
-    numbers, parts = np.array(slots, dtype=int), np.array(owners, dtype=int)
+    numbers, parts = np.array(slots, dtype=np.intp), np.array(owners, dtype=np.intp)
     return numbers, (parts[:, None] == part_of) | (parts[:, None] < 0), index[parts, :, numbers].T
 
 
@@ -61,11 +61,9 @@ class ParallelOperator(StructuredOperator):
     def whole(self) -> StructuredOperator:
         ins, fed, input_index = _apart(self.input_index, self.part_of)
         outs, seen, output_index = _apart(self.output_index, self.part_of)
-        return StructuredOperator(
-            **{field.name: getattr(self, field.name) for field in fields(StructuredOperator)}
-            | {"inputs": self.inputs.take(ins, axis=-1) * fed.T[:, None], "input_index": input_index}
-            | {"outputs": self.outputs.take(outs, axis=-3) * seen[..., None], "output_index": output_index}
-        )
+        inputs, outputs = self.inputs.take(ins, axis=-1) * fed.T[:, None], self.outputs.take(outs, -3) * seen[..., None]
+        closure = self.inflow, self.mixing, self.direct, self.pools
+        return StructuredOperator(self.transport, inputs, input_index, outputs, output_index, *closure)
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -74,7 +72,7 @@ class ParallelOperator(StructuredOperator):
         for k, transport in enumerate(self.transport.split(self.part_of)):
             own, ins, outs = np.flatnonzero(self.part_of == k), self.input_index[k], self.output_index[k]
             sources, inflow = self.inputs.take(own, axis=1), self.inflow[own]
-            fed = inflow.any(axis=0)
+            fed = np.array(inflow.any(axis=0))
             fed[ins[sources.reshape(len(ins), len(own) * self.mesh.element.size, ins.shape[1]).any(axis=1)]] = True
             if len(channels := np.flatnonzero(fed)):
                 integrals = np.flatnonzero(np.bincount(outs.ravel()))
@@ -105,6 +103,12 @@ class ParallelOperator(StructuredOperator):
         places = np.concatenate([k * size + np.arange(len(part.channels)) for k, part in enumerate(parts)])
         return BlockMixing(places[channels.argsort()], integrals, common, own)
 
+    @cached_property
+    def _own_channels(self) -> tuple[Array, ...]:
+        """Those that feed one part alone, for each part that has any."""
+        fed = np.bincount(np.concatenate([self.pools[:0], *(part.channels for part in self.parts)]))
+        return tuple(filter(len, (part.channels[fed[part.channels] == 1] for part in self.parts)))
+
     @property
     def is_dense(self) -> bool:
         return self._coupling is None
@@ -118,7 +122,7 @@ class ParallelOperator(StructuredOperator):
 
     def closed(self, transfers: Sequence[Array], z: Array) -> Matrices:
         if self._coupling is None:
-            return Dense(self.closing(self.gathered(transfers, z), z))
+            return Dense(self.closing(self.gathered(transfers, z), z), self._own_channels)
         return self._coupling.closed(transfers)
 
     def maps(self, z: complex | Array | TransportSolver = 0.0) -> Any:

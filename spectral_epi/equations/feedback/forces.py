@@ -48,7 +48,7 @@ class Forces(Kind):
         return exerted
 
     def observe(self, space: Space) -> list[Integrals]:
-        ages, integrals = space.mesh.nodes, []
+        ages, integrals = space.mesh.nodes, list[Integrals]()
         panels, size = ages.shape
         for force in self.problem.forces:
             columns, index = force.kernel.columns(ages.ravel())

@@ -190,7 +190,7 @@ class _Writer:
 
         parts = tuple(map(in_cell, range(self.strata.count)))
         whole = (sum((getattr(part, kind) for part in parts), ()) for kind in ("flows", "compartments", "pulses"))
-        return CompiledOutcome(parts[0].weight, *whole, by_cell=parts)  # type: ignore[arg-type, misc]
+        return CompiledOutcome(parts[0].weight, *whole, by_cell=parts)  # type: ignore[misc]
 
 
 def _refuse_moves_in_tau(compiled: Compiled, strata: Strata, names: list[str]) -> None:

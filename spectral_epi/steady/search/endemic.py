@@ -53,10 +53,13 @@ def _from_threshold(branches: Branches) -> None:
     for direction in bifurcation.directions:
         x, peak = bifurcation.free.copy(), (homotopy.coords.to_positive @ direction[homotopy.forces]).max()
         x[: len(direction)] += direction * homotopy.incidence.linear_below / peak
-        if isinstance(point := homotopy.through(homotopy.coords.point_of(x)), Failure):
-            branches.lose(point)
-        else:
+        if not isinstance(point := homotopy.through(guess := homotopy.coords.point_of(x)), Failure):
             branches.follow(point)
+        elif len(bifurcation.directions) == 1:
+            # Among groups that hardly meet, the curve bends while still weak. It is then followed down from above.
+            branches.gaps.append(homotopy.strength(guess))
+        else:
+            branches.lose(point)
 
 
 def _from_forces(branches: Branches, pattern: Array, strength: float) -> bool:
