@@ -56,13 +56,14 @@ def _unbalanced(problem: Problem, force: Transmission, copies: Copies, course: C
     and so may that of the kernel between levels that never meet their own, as the sexes."""
     assert force.mixing and problem.strata
     kernels, risks, sources = _factors(problem, force, course, sizes)
+    ones = np.ones(len(kernels))
     meetings = (force.mixing.members @ sizes)[:, None] * force.mixing.matrix(sizes)
     for k in copies.strata:
         stratum = problem.strata.strata[k]
         levels = 1.0 * (np.array([problem.strata.members[own] for own in stratum.levels]) @ force.mixing.members.T > 0)
         apart = not np.diag(levels @ meetings @ levels.T).any()
-        readings = product([kernels, 1.0] if apart else [kernels], [1.0, risks], [1.0, sources])
-        found = [_worst(np.reshape(own * risk, (-1, 1)) * meetings * source, levels) for own, risk, source in readings]
+        readings = product([kernels, ones] if apart else [kernels], [ones, risks], [ones, sources])
+        found = [_worst((own * risk)[:, None] * meetings * source, levels) for own, risk, source in readings]
         if min(found)[0] > _UNBALANCED:
             excess, i, j = found[0]
             one, other = stratum.levels[i], stratum.levels[j]

@@ -53,8 +53,8 @@ def _type_number(found: Generations, level: str) -> float:
     counted = _into(found, level)
     if found.radius >= 1:
         return generation_radius(counted, found.transfer - counted)
-    live = counted.any(axis=0)  # the others die out, as all do together
-    offspring = np.linalg.solve(np.eye(len(live)) - found.transfer + counted, counted[:, live])[live]
+    live = np.flatnonzero(counted.any(axis=0))  # the others die out, as all do together
+    offspring = np.linalg.solve(np.eye(len(counted)) - found.transfer + counted, counted[:, live])[live]
     return generation_radius(offspring, 0 * offspring)
 
 

@@ -54,7 +54,7 @@ def levels(state: State | PeriodicState, ax: Any = None, *, compartments: Any = 
     names = chosen(compartments or state.infected_compartments, state.prevalence, "compartments")
     shares = {name: sum(level.prevalence[own] for own in names) for name, level in state.levels.items()}
     groups = grouped(strata) if by is None else {by: levels_by(by, strata)}
-    ax, start, ticks = axes(ax), 0.0, {}
+    ax, start, ticks = axes(ax), 0.0, dict[float, str]()
     for number, (stratum, own) in enumerate(groups.items()):
         own = sorted(own, key=shares.__getitem__, reverse=True) if len(own) > _MOST_LABELS else own
         places = start + np.arange(len(own)) * (height := min(1, _MOST_LABELS / len(own)))
