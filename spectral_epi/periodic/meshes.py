@@ -11,7 +11,9 @@ from age_operators.structured.graphs import reachability
 
 from ..equations.meshing import fastest_rate, first_edges, graded
 from ..equations.problem import Problem
+from .characteristics import crossings
 from .cycle import Cycle, switches, time_mesh
+from .dynamics import has_field
 
 SEARCH_SIZE = 5  # nodes in age and in time, of the meshes on which states are looked for
 _MOST_PANELS = 110  # that are added to resolve oscillations
@@ -46,8 +48,15 @@ def data_edges(problem: Problem, size: int, tol: float) -> Array:
     return _bounded(problem, first_edges(problem, size, tol))
 
 
+def cycle_edges(problem: Problem, size: int, tol: float) -> Array:
+    """Those for the data, unless all the ages are lumped."""
+    return data_edges(problem, size, tol) if has_field(problem) or not problem.tail else problem.breaks[[0, -1]]
+
+
 def search_edges(problem: Problem) -> Array:
     """A coarse mesh. It leaves out the thinnest layers, and most steps of a long table that no flow depends on."""
+    if not has_field(problem):
+        return cycle_edges(problem, SEARCH_SIZE + 1, 1e-3)
     edges, host = first_edges(problem, SEARCH_SIZE + 1, 1e-3), problem.host
     if not host.ages:
         return split(edges, np.ceil(np.diff(edges) * 4 / host.end)) if problem.stays else edges
@@ -76,6 +85,8 @@ def first_times(problem: Problem, size: int, multiple: int = 1) -> Mesh:
     edges = switches(problem, period)
     if len(landmarks := problem.schedule.landmarks(0.0, period)) > 2 * multiple:
         edges = merge(edges, landmarks[np.abs(landmarks[:, None] - edges).min(axis=1) > 1e-5 * own], end=period)
+    if size > SEARCH_SIZE:
+        edges = merge(edges, np.add.outer(own * np.arange(multiple), crossings(problem)).ravel(), end=period)
     return time_mesh(split(edges, np.ceil(np.diff(edges) * 4 / own - 1e-9)), size)
 
 
@@ -92,6 +103,13 @@ def roughness_in_time(cycle: Cycle, change: Array | None = None) -> Array:
         own = cycle.times.tails(cycle.by_piece(cycle.force)) / cycle.by_piece(np.abs(cycle.force + floor)).mean(axis=1)
         tails = np.maximum(tails, own[:, None] * cycle.dynamics.infected_places)
     return tails
+
+
+def roughness_of_cohorts(cycle: Cycle) -> Array:
+    """For each piece: the last terms in time at each age, among the uninfected. In the sizes they would cancel."""
+    dynamics = cycle.dynamics
+    tails = np.abs(cycle.times.element.to_coefficients[-2:] @ cycle.by_piece(cycle.states)).sum(axis=1)
+    return (tails @ dynamics.to_masses / cycle.sizes.max(axis=0) * ~dynamics.infected_places).max(axis=1)
 
 
 def roughness_in_age(cycle: Cycle, change: Array | None = None) -> Array:
@@ -122,7 +140,9 @@ def halved(edges: Array, errors: Array, gain: float = 10.0) -> Array:
 def case_shares(cycle: Cycle) -> Array:
     """For each panel: the mean share of the infected in a unit of age, there or wherever later that is greatest."""
     dynamics, size = cycle.dynamics, cycle.dynamics.field_size
-    shares, people = np.zeros(len(dynamics.edges) - 1), cycle.mean(cycle.coordinates[:, :size]) * dynamics.cases[:size]
+    shares, groups = np.zeros(len(dynamics.edges) - 1), dynamics.strains.group[dynamics.owners[:size]]
+    means = (cycle.times.weights.reshape(-1, 1) / cycle.period / cycle.by_strain).T @ cycle.states
+    people = means[groups, np.arange(size)] * dynamics.cases[:size]
     shares[: dynamics.panels] = np.abs(people.reshape(dynamics.field_shape).sum(axis=(1, 2)))
     return np.maximum.accumulate((shares / np.diff(dynamics.edges))[::-1])[::-1]
 
@@ -173,7 +193,7 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
     The harmonics of `modes` fall off more slowly, as those of a derivative do.
     """
     problem, dynamics = cycle.problem, cycle.dynamics
-    edges, rate = data_edges(problem, size + 1, tol / 10), fastest_rate(problem)
+    edges = cycle_edges(problem, size + 1, tol / 10)
     if not dynamics.panels or cycle.disease_free:
         return edges
     frequencies, effects = _oscillations(cycle)
@@ -197,16 +217,17 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
     widths = 4 / math.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
     counts = np.where(allowed < 1, np.diff(edges) / widths, 1).max(axis=0)
     edges = split(edges, np.ceil(counts * min(1.0, _MOST_PANELS / (counts - 1 + 1e-9).sum()) - 0.1))
-    return graded(problem, edges, rate / 4.5) if stepwise else edges
+    return graded(problem, edges, fastest_rate(problem) / 4.5) if stepwise else edges
 
 
-def resolving(guess: Cycle, times: Mesh, excess: Callable[[Cycle], Array]) -> Mesh:
-    """A mesh in time for the solution near a guess. It is not much finer than the guess's own, whose kinks mislead."""
+def resolving(guess: Cycle, times: Mesh, excess: Callable[[Cycle], Array], converged: bool = False) -> Mesh:
+    """A mesh in time for the solution near a guess. Unless that has `converged`, the mesh is not much finer than its
+    own, whose kinks mislead."""
     natural = natural_frequency(guess) * 2 / times.element.size
     times = Mesh(split(times.edges, np.minimum(np.ceil(times.widths * natural), 20)), times.element)
     for _ in range(6):
         own = guess.times.widths[guess.times.panel_of(times.midpoints)]
-        needed = np.where(times.widths > 1.4 * own, np.minimum(excess(guess.on(times=times)), 2), 0)
+        needed = np.where(converged | (times.widths > 1.4 * own), np.minimum(excess(guess.on(times=times)), 2), 0)
         if needed.max() <= 1:
             break
         times = finer_times(times, needed)
