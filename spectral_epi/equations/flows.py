@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+
 from age_operators.arrays import Array
 from age_operators.structured.transport import Rates
 
@@ -38,6 +40,16 @@ def forces_at(problem: Problem, ages: Array, x: Array) -> dict[str, Array]:
     """Those that the channels x stand for at flat ages, by the labels of their copies."""
     rows = ((force, force.kernel.row_matrix(ages)) for force in problem.forces)
     return {label: matrix @ x[own] for force, matrix in rows for label, own in force.copies.items()}
+
+
+def forces_along(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
+    """The same at any ages, where each has its own channels (..., channel)."""
+    forces, flat = {}, channels.reshape(ages.size, -1)
+    for force in problem.forces:
+        rows, index = force.kernel.rows(ages.ravel())
+        for label, own in force.copies.items():
+            forces[label] = (rows * np.take_along_axis(flat, own.start + index, axis=1)).sum(axis=1).reshape(ages.shape)
+    return forces
 
 
 def with_imports(problem: Problem, ages: Array, forces: dict[str, Array]) -> dict[str, Array]:

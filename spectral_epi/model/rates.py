@@ -166,9 +166,10 @@ class PythonCall:
         low, high = max(self.domain[0], 0), min(self.domain[1], max_age or np.inf, 200)
         spread = np.arange(1, count + 1) * _LOW_DISCREPANCY % 1
         times = [np.arange(count) % 17 * 0.618] if self.timed else []
+        values = {name.partition(".")[0]: value for name, value in parameters.items()}  # one level stands for all
         try:
             with np.errstate(all="ignore"):
-                return self(*(low + (high - low) * spread[: self.ages]), *map(parameters.get, self.parameters), *times)
+                return self(*(low + (high - low) * spread[: self.ages]), *map(values.get, self.parameters), *times)
         except ModelError as error:
             _log.debug("A function has no samples by which to recognise it: %s", error)
             return np.full(count, np.nan)

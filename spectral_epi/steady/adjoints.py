@@ -183,6 +183,11 @@ def flow_gradient(perron: Perron, origin: int, target: int) -> tuple[Array, Arra
         if (passed := free.through_pools()) is not None:  # only the part that hosts exert is divided by the total
             left, right = np.linalg.solve(np.eye(len(passed)) - passed.T, left), right - passed @ right
         diluted = perron.radius * (left * right)[: system.rank] @ problem.by_frequency / pairing
+        if system.layout.cells:  # each level is diluted by its own people
+            y = free.observed.copy()
+            y[system.layout.forces] = system.coupling.observe(field)[system.layout.forces]
+            by_sizes = left[: system.rank] @ system.feedback.forces.slope(free.x, y)[1][:, system.layout.sizes]
+            gradient += (by_sizes * free.total / pairing)[problem.cell_of, None] * people[:, None]
         gradient -= (diluted + (deflation * (adjoint * field).sum() if system.shifts else 0)) * people[:, None]
     else:
         gradient -= gradient[:, list(implicit)]

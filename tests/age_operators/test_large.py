@@ -90,7 +90,7 @@ def test_the_factors_of_a_product_are_followed_where_it_turns_too_fast():
     assert path.resolved and path.turn == pytest.approx(400) and len(path.points) < 20
 
 
-@pytest.mark.parametrize("kind", ["positive", "cyclic", "nearly diagonal", "rank one", "zero"])
+@pytest.mark.parametrize("kind", ["positive", "cyclic", "nearly diagonal", "rank one", "zero", "one way"])
 def test_the_outermost_eigenvalue_of_a_large_matrix(kind):
     rng = np.random.default_rng(0)
     random = rng.random((150, 150))
@@ -100,6 +100,7 @@ def test_the_outermost_eigenvalue_of_a_large_matrix(kind):
         "nearly diagonal": np.diag(np.linspace(0.9, 1, 150)) + 1e-5 * random,
         "rank one": np.outer(*random[:2]),
         "zero": 0 * random,
+        "one way": np.tril(random) + 3 * np.eye(150, k=-1),
     }[kind]
     values = np.linalg.eigvals(matrix)
     assert outermost(matrix) == pytest.approx(np.abs(values).max(), rel=1e-13)

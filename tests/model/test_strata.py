@@ -190,3 +190,15 @@ def test_a_pool_has_no_level(load):
         load(*pool, '"W ->" = "beta"\n"I -> S"')
     with pytest.raises(epi.ModelError, match=r"mixing: this force acts on a pool"):
         load(*pool, '"-> W" = "foi"\n"W ->" = 1\n"I -> S"', '"beta"', "1")
+
+
+def test_the_sensitivity_by_age_follows_the_size_of_each_level(load):
+    """Those who are moved to V die sooner, which shrinks the levels unequally."""
+    model = load(
+        *('["S", "I"]', '["S", "I", "V"]', "ages = false", "max_age = 8"),
+        *('"I -> S" = 1.5', '"I -> S" = 1.5\n"S -> V" = "0.1 + more"\n"V ->" = "beta / 5"'),
+        *("[parameters]", "[parameters]\nmore = 0"),
+    )
+    up, down = (epi.analyze(model.with_parameters(more=step)).reproduction_number.value for step in (1e-5, -1e-5))
+    found = epi.sensitivity_by_age(model, "S -> V")
+    assert found.by_rate.integral() == pytest.approx((up - down) / 2e-5, rel=1e-6)

@@ -8,6 +8,7 @@ from ..arrays import Array
 
 LARGE = 64  # rows, beyond which an iteration costs less than the QR algorithm
 _MOST_STEPS = 150
+_WELL_CONDITIONED = 30.0  # a more sensitive eigenvalue is left to the QR algorithm, which balances the matrix first
 
 
 def outermost(matrix: Array, measure: Callable[[Array], Array] = np.abs, tol: float = 1e-15) -> float:
@@ -31,6 +32,8 @@ def outermost(matrix: Array, measure: Callable[[Array], Array] = np.abs, tol: fl
                 values, vectors = np.linalg.eig(hessenberg[:k, :k])
                 best = measure(values).argmax()
                 if length * abs(vectors[-1, best]) <= tol * np.abs(values).max():
+                    if not np.linalg.norm(np.linalg.pinv(vectors, rcond=0)[best]) < _WELL_CONDITIONED:
+                        break
                     return float(measure(values)[best])
                 if k % 12:
                     break

@@ -170,7 +170,8 @@ class Coupled:
         within, passed, responses = map(np.abs, (within + responses @ passed, passed, responses))
 
         def bound(moduli: Array) -> Array:
-            shared = passed @ (parts := moduli[:, integrals, None])
+            parts = (moduli[:, integrals] / np.bincount(integrals.ravel())[integrals])[..., None]  # some are in all
+            shared = passed @ parts
             image = within @ parts + responses @ np.maximum(shared.sum(axis=1, keepdims=True) - shared, 0)
             return image.reshape(points, -1)[:, self.mixing.places]
 
