@@ -94,5 +94,6 @@ class Discretization:
 
     def refinable(self, edges: Array, errors: Array) -> Array:
         """The panels' errors, without those that are due to the cut-off or that there is no room left to reduce."""
-        room = len(edges) * self.settings.sizes["fine"] < min(MAX_NODES, limits.UNKNOWNS / 6 / self.problem.width)
+        most = min(MAX_NODES, self.problem.most_unknowns / 6 / self.problem.width)
+        room = len(edges) * self.settings.sizes["fine"] < most
         return np.where((edges[:-1] < self.problem.host.cutoff) & room, errors, 0.0)

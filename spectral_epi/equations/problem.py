@@ -185,6 +185,11 @@ class Problem:
             return 0 * self.cell_of
         return self.strata.cells[self.cell_of, sizes.index(max(sizes))]
 
+    @_shared
+    def most_unknowns(self) -> int:
+        """Of a mesh. Parts are solved apart, so only their memory limits them."""
+        return limits.UNKNOWNS * min(int(self.part_of.max()) + 1, 4)
+
     def by_part(self, groups: Array) -> tuple[Array, Array]:
         """Given a group for each of the `width`: those (part, slot) of each part, and the slot of each one's group."""
         if not self.part_of.any():

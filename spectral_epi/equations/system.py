@@ -18,7 +18,6 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.transport import Rates
 
-from ..base import limits
 from ..base.errors import ModelError
 from ..model.tree import TIME
 from .coefficients.pulses import jumps_on
@@ -57,9 +56,9 @@ class System:
         spanning: bool = False,
     ) -> System:
         """See `Space` and `LumpedSpace` for the flags."""
-        if mesh.nodes.size * problem.width > limits.UNKNOWNS:
+        if mesh.nodes.size * problem.width > problem.most_unknowns:
             raise ModelError(
-                f"the mesh has more than {limits.UNKNOWNS:,} unknowns. Use fewer panels or a lower degree."
+                f"the mesh has more than {problem.most_unknowns:,} unknowns. Use fewer panels or a lower degree."
             )
         kind = AgelessSpace if not problem.host.ages else LumpedSpace if lumped else AgeSpace
         space = kind(problem, mesh, rough, spanning)

@@ -82,11 +82,9 @@ class _Loader:
         """What the named reader of levels gives, if `spec` points to a file."""
         if not (isinstance(spec, Mapping) and isinstance(spec.get("file"), str)):
             return spec
-        from ..readers import levels
-
         options = dict(check_keys(spec, ("file", *keys, *_LEVEL_SELECTORS)))
         del options["file"]
-        return getattr(levels, reader)(self.path(spec), **options)
+        return getattr(readers, reader)(self.path(spec), **options)
 
     def parameters(self, table: Any) -> dict[str, Any]:
         """Arithmetic on numbers, such as "11 * days", is worked out here."""

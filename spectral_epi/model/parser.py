@@ -101,6 +101,8 @@ class _Parser:
         if word not in self.names:
             refused = self.names[NOT_HERE].names if NOT_HERE in self.names else frozenset()
             known = [name for name, node in self.names.items() if _NAME.fullmatch(name) and not node.names & refused]
+            if (name := word.partition(".")[0]) in self.names and not any(own.startswith(f"{name}.") for own in known):
+                raise self.fail("unexpected '.'", f"{name} has no values by level.")
             if word in ("a", "b"):
                 raise self.fail(
                     f"the age {word!r} cannot be used", f"Names allowed here: {', '.join(known) or 'none'}."

@@ -11,12 +11,18 @@ from .text import read_text as read_text
 
 if TYPE_CHECKING:
     from .contacts import read_contacts as read_contacts
+    from .levels import (
+        read_by_level as read_by_level,
+        read_level_matrix as read_level_matrix,
+        read_level_names as read_level_names,
+    )
     from .pyramid import read_pyramid as read_pyramid
     from .schedules import read_fertility as read_fertility, read_mortality as read_mortality, read_rate as read_rate
     from .serology import Serology as Serology, read_serology as read_serology
 else:
     _HOMES = {
         "contacts": ["read_contacts"],
+        "levels": ["read_by_level", "read_level_matrix", "read_level_names"],
         "pyramid": ["read_pyramid"],
         "schedules": ["read_fertility", "read_mortality", "read_rate"],
         "serology": ["Serology", "read_serology"],

@@ -29,6 +29,7 @@ def _table(source: Any, level_column: Any, where: Any, sheet: Any, encoding: Any
 def read_level_names(
     source: Any, level_column: Any = None, where: Any = None, sheet: Any = None, encoding: Any = None
 ) -> list[str]:
+    """The names of the levels, from the first column or the `level_column`."""
     table, levels = _table(source, level_column, where, sheet, encoding)
     return [row[levels] for row in table.rows]
 
@@ -41,6 +42,7 @@ def read_by_level(
     sheet: Any = None,
     encoding: Any = None,
 ) -> dict[str, float]:
+    """A value for each level, from the named `column` or the only one that has numbers."""
     table, levels = _table(source, level_column, where, sheet, encoding, column=column)
     if column is None:
         values = table.only(table.value_columns([levels], where), "does not have just one column of numbers", "column")

@@ -151,7 +151,7 @@ CASES = [
     (THREE | TWO, {"place": "within", "sex": "matrix"}, "moves"),
     (THREE | TWO, {"place": "within", "sex": "within"}, "ageless moves pools"),
     (TWO, {"sex": "matrix"}, "ageless tau"),
-    (THREE, {"place": "matrix"}, "ageless seasons campaigns imports"),
+    pytest.param(THREE, {"place": "matrix"}, "ageless seasons campaigns imports", marks=pytest.mark.slow),
     pytest.param(THREE, {"place": "within"}, "seasons pulses", marks=pytest.mark.slow),
 ]
 

@@ -45,7 +45,11 @@ class Transport:
 
     @cached_property
     def pattern(self) -> Pattern:
-        jumped = {(i, j) for jump in self.jumps.values() for i, j in np.argwhere(jump)[:, -2:].tolist()}
+        jumped = {
+            pair
+            for jump in self.jumps.values()
+            for pair in zip(*(k.tolist() for k in jump.nonzero()[-2:]), strict=True)
+        }
         return pattern_of(self.width, tuple(self.rates), frozenset(jumped))
 
     @property
