@@ -129,13 +129,13 @@ def levels_of(equilibrium: Equilibrium, shown: Snapshot) -> dict[str, SteadyLeve
     names, (values, errors) = problem.model.compartments, _with_error(_level_numbers, equilibrium, shown)
     mesh, shares, densities = shown.profiles()[:3]
     shares, densities = shares_within(problem, shares), by_level(problem, densities)
+    forces = list(forces_within(shown.system, shown.forces, shown.field))
     for k, (level, stratum) in enumerate(strata_of(problem.model).items()):
-        forces = forces_within(shown.system, shown.forces, shown.field, level)
         levels[level] = SteadyLevel(
             stratum,
             **numbers_of(problem.model, values[k], errors[k]),
             profile=_functions(mesh, zip(names, shares[k], strict=True)),
-            force=_functions(mesh, ((name, x if problem.host.ages else x[-1, -1]) for name, x in forces.items())),
+            force=_functions(mesh, ((name, x if problem.host.ages else x[-1, -1]) for name, x in forces[k].items())),
             density=_functions(mesh, zip(names, densities[k] / (values[k, 0] or 1), strict=True)),
         )
     return levels

@@ -106,6 +106,7 @@ def test_a_multiple_eigenvalue_has_a_derivative_only_if_the_groups_stay_alike(fo
     assert apart.eigenvalues == (None, None) and "splits" in apart.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_multiple_eigenvalue_crosses_once():
     two, diagram = (epi.continuation(cycling(n), "strength", (0.8, 0.9), progress=False) for n in (2, 4))
     (point,) = diagram.points

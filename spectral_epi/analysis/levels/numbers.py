@@ -6,6 +6,7 @@ import numpy as np
 
 from age_operators.arrays import EPS, Array
 from age_operators.spectrum.eigenpair import generation_radius
+from age_operators.structured.eigenvalues import outermost
 
 from ...base.estimate import Estimate
 from ...steady.generations import Generations
@@ -51,10 +52,10 @@ def _within(found: Generations, level: str) -> float:
 
 def _type_number(found: Generations, level: str) -> float:
     counted = _into(found, level)
-    if found.radius >= 1:
-        return generation_radius(counted, found.transfer - counted)
-    live = np.flatnonzero(counted.any(axis=0))  # the others die out, as all do together
-    offspring = np.linalg.solve(np.eye(len(counted)) - found.transfer + counted, counted[:, live])[live]
+    others, live = found.transfer - counted, np.flatnonzero(counted.any(axis=0))
+    if found.radius >= 1 and outermost(others, np.real) >= 1 - 1e-12:
+        return np.inf
+    offspring = np.linalg.solve(np.eye(len(others)) - others, counted[:, live])[live]
     return generation_radius(offspring, 0 * offspring)
 
 

@@ -61,7 +61,7 @@ def levels(state: State | PeriodicState, ax: Any = None, *, compartments: Any = 
         colour = PALETTE[number % len(PALETTE)]
         ax.barh(places, [shares[name] for name in own], 0.8 * height, color=colour, label=label(stratum))
         labelled = np.linspace(0, len(own) - 1, min(len(own), _MOST_LABELS - 4 * (height < 1))).round().astype(int)
-        ticks |= {places[k]: label(own[k]) for k in labelled}
+        ticks |= {float(places[k]): label(own[k]) for k in labelled}
         start = places[-1] + 1.5
     ax.axvline(sum(state.prevalence[name] for name in names), color="k", linestyle="--", linewidth=1, label="everyone")
     ax.set_yticks(list(ticks), list(ticks.values()))

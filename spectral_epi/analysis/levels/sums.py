@@ -1,6 +1,6 @@
 """From values by place, those of each level of each stratum."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,12 @@ def shares_within(problem: Problem, values: Array) -> Array:
     return per_person(sums, sums.sum(axis=1, keepdims=True))
 
 
-def forces_within(system: System, forces: Mapping[str, Array], fields: Array, level: str) -> dict[str, Array]:
-    """The mean of each force over the level's people of each age."""
-    places = places_in(system.problem, level)[:, None]
-    return system.mean_forces(forces, (np.maximum(fields, 0) + 1e-200) * places)
+def forces_within(system: System, forces: Mapping[str, Array], fields: Array) -> Iterator[dict[str, Array]]:
+    """For each level, the mean of each force over its people of each age."""
+    problem, sizes = system.problem, np.maximum(system.space.cohort_sizes(fields), 0) + 1e-200
+    for level in strata_of(problem.model):
+        places, means = np.flatnonzero(places_in(problem, level)), {}
+        for force in problem.forces:
+            weighted = sum(sizes[..., i, :] * forces[force.labels[force.copy_of[i]]] for i in places)
+            means[force.name] = weighted / sizes[..., places, :].sum(axis=-2)
+        yield means

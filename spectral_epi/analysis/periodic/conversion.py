@@ -122,11 +122,9 @@ def _levels_by_age(cycle: Cycle) -> Iterator[tuple[dict[str, AgeFunction], ...]]
     dynamics, system, problem = cycle.dynamics, cycle.system, cycle.problem
     fields, forces = dynamics.unpack(cycle.states)[0], system.forces(dynamics.channels(system, cycle.states))
     mesh = Mesh(system.mesh.edges[: dynamics.panels + 1], system.mesh.element)
-    for level, shares in zip(strata_of(problem.model), shares_within(problem, np.moveaxis(fields, 2, 0)), strict=True):
-        groups = (
-            dict(zip(problem.model.compartments, shares, strict=True)),
-            forces_within(system, forces, fields, level),
-        )
+    levels = zip(shares_within(problem, np.moveaxis(fields, 2, 0)), forces_within(system, forces, fields), strict=True)
+    for shares, means in levels:
+        groups = dict(zip(problem.model.compartments, shares, strict=True)), means
         yield tuple(
             {name: AgeFunction(mesh, cycle.mean(x)[: mesh.panels]) for name, x in own.items()} for own in groups
         )
