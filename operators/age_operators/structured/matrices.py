@@ -39,16 +39,20 @@ class Dense:
     """Columns are (row, column) for all the matrices, or (point, row, column) for each its own."""
 
     array: Array
+    blocks: tuple[Array, ...] = ()  # the rows of any diagonal blocks that hold most of it
 
     def __getitem__(self, points: slice) -> Dense:
-        return Dense(self.array[points])
+        return replace(self, array=self.array[points])
 
     def log_determinant(self) -> Array:
         return log_determinant(self.array)
 
     def log_factors(self) -> Array:
         """Of the determinant: (point, factor) if it has several."""
-        return self.log_determinant()
+        if not self.blocks:
+            return self.log_determinant()
+        own = [log_determinant(self.array[:, rows[:, None], rows]) for rows in self.blocks]
+        return np.column_stack([*own, self.log_determinant() - sum(own)])
 
     def times(self, columns: Array) -> Array:
         return self.array @ columns
@@ -166,7 +170,8 @@ class Coupled:
         within, passed, responses = map(np.abs, (within + responses @ passed, passed, responses))
 
         def bound(moduli: Array) -> Array:
-            shared = passed @ (parts := moduli[:, integrals, None])
+            parts = (moduli[:, integrals] / np.bincount(integrals.ravel())[integrals])[..., None]  # some are in all
+            shared = passed @ parts
             image = within @ parts + responses @ np.maximum(shared.sum(axis=1, keepdims=True) - shared, 0)
             return image.reshape(points, -1)[:, self.mixing.places]
 
