@@ -29,6 +29,9 @@ def _mark(ax: Any, numbers: Sequence[Any], growth: Callable[[complex], float], n
         (0, f"within its error of the {neutral}", "s", "k"),
     ):
         _points(ax, [z for z, own in zip(numbers, signs, strict=True) if own == sign], name, marker, colour)
+    for z in numbers:
+        if z.multiplicity > 1:
+            ax.annotate(f"×{z.multiplicity}", (z.value.real, z.value.imag), (4, 4), textcoords="offset points")
 
 
 def _points(ax: Any, numbers: Sequence[Any], name: str, marker: str, colour: str, size: int = 5, **style: Any) -> None:

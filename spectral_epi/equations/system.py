@@ -18,7 +18,6 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.transport import Rates
 
-from ..base import limits
 from ..base.errors import ModelError
 from ..model.tree import TIME
 from .coefficients.pulses import jumps_on
@@ -57,9 +56,9 @@ class System:
         spanning: bool = False,
     ) -> System:
         """See `Space` and `LumpedSpace` for the flags."""
-        if mesh.nodes.size * problem.width > limits.UNKNOWNS:
+        if mesh.nodes.size * problem.width > problem.most_unknowns:
             raise ModelError(
-                f"the mesh has more than {limits.UNKNOWNS:,} unknowns. Use fewer panels or a lower degree."
+                f"the mesh has more than {problem.most_unknowns:,} unknowns. Use fewer panels or a lower degree."
             )
         kind = AgelessSpace if not problem.host.ages else LumpedSpace if lumped else AgeSpace
         space = kind(problem, mesh, rough, spanning)
@@ -112,8 +111,17 @@ class System:
         return jumps_on(self.mesh, self.problem.pulses, self.problem.width) if varying else self.space.pulses
 
     def forces(self, x: Array) -> dict[str, Array]:
-        """At the nodes."""
+        """At the nodes, by the labels of their copies."""
         return with_imports(self.problem, self.mesh.nodes, self.coupling.forces(x))
+
+    def mean_forces(self, forces: Mapping[str, Array], fields: Array) -> dict[str, Array]:
+        """By name: of the copies of each, the mean over the people of each age."""
+        means, sizes = {}, self.space.cohort_sizes(fields)
+        for force in self.problem.forces:
+            people = [sizes[..., force.copy_of == k, :].sum(axis=-2) + 1e-300 for k in range(len(force.labels))]
+            weighted = (own * forces[label] for own, label in zip(people, force.labels, strict=True))
+            means[force.name] = np.asarray(sum(weighted) / sum(people)) if force.mixing else forces[force.name]
+        return means
 
     def rates(self, forces: Mapping[str, Array]) -> Rates:
         """The matrix of flows under these forces."""
@@ -154,7 +162,7 @@ def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool
     """A `System`, whose rates are sampled only if they have not lately been on this mesh."""
 
     def size(system: System) -> float:
-        return 3 * system.coupling.outputs.nbytes + system.coupling.identity.nbytes
+        return 3 * system.coupling.outputs.nbytes
 
     key = "system", mesh.element, mesh.edges.tobytes(), rough
     sampled = problem.reused(key, lambda: System.on(problem, mesh, scales, rough), size)

@@ -137,14 +137,18 @@ def first_generation(system: System) -> Array | None:
     return x
 
 
+def same_channels(old: Problem, new: Problem) -> bool:
+    return old is new or (old.identity is not None and old.identity == new.identity)
+
+
 def carry(x: Array, old: Problem, new: Problem) -> Array:
     """The unknowns of one problem in the channels of another with the same structure."""
-    if old is new or (old.identity is not None and old.identity == new.identity):
+    if same_channels(old, new):
         return x
     parts = [
         x[was.channels]
         if was.kernel is now.kernel
-        else now.to_channels @ (was.kernel.row_matrix(now.kernel.ages) @ x[was.channels])
+        else now.to_channels @ (was.for_each_copy(was.kernel.row_matrix(now.kernel.ages)) @ x[was.channels])
         for was, now in zip(old.forces, new.forces, strict=True)
     ]
     return np.concatenate([*parts, x[old.rank :]])

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from age_operators.arrays import Array, matvec
+from age_operators.arrays import Array, concatenated, matvec
 
 from .kind import Integrals, Kind
 
 if TYPE_CHECKING:
+    from ..problem import Transmission
     from ..spaces.space import Space
 
 
@@ -23,15 +24,16 @@ class Forces(Kind):
     rough: bool = False  # whether to use their cruder versions
 
     @cached_property
-    def mixing(self) -> Array:
-        """From the integrals to the channels, before any division by the total."""
+    def matrices(self) -> list[Array]:
+        """For each force, from integrals to channels before any division by the total: (..., copy, band, band), with
+        no axis for the copies unless it mixes levels."""
         problem, host = self.problem, self.problem.host.rough if self.rough else self.problem.host
-        mixing = np.zeros((*problem.kernel_batch, problem.rank, problem.rank))
+        found = []
         for force, scale in zip(problem.forces, self.scales, strict=True):
-            kernel, people = force.kernel, host.births * host.size if force.density else 1
-            matrix = kernel.rough_mixing if self.rough and kernel.rough_mixing is not None else kernel.mixing
-            mixing[..., force.channels, force.channels] = matrix * scale * people
-        return mixing
+            own = [k.rough_mixing if self.rough and k.rough_mixing is not None else k.mixing for k in force.kernels]
+            people = host.births * host.size if force.density else 1
+            found.append((np.stack(own, axis=-3) if force.mixing else own[0]) * scale * people)
+        return found
 
     @cached_property
     def of_pools(self) -> Array:
@@ -40,34 +42,59 @@ class Forces(Kind):
         exerted = np.zeros((*problem.kernel_batch, problem.rank, problem.layout.amounts))
         for force, scale in zip(problem.forces, self.scales, strict=True):
             for pool, weight in force.pool_sources.items():
-                unit = force.kernel.mixing @ force.kernel.column_matrix(problem.probes[:1])[0]
+                column = force.kernel.column_matrix(problem.probes[:1])[0]
+                unit = np.concatenate([kernel.mixing @ column for kernel in force.kernels], axis=-1)
                 exerted[..., force.channels, pool] = scale * weight(np.zeros(())) * unit
         return exerted
 
     def observe(self, space: Space) -> list[Integrals]:
-        ages, integrals = space.mesh.nodes, []
+        ages, integrals = space.mesh.nodes, list[Integrals]()
         panels, size = ages.shape
         for force in self.problem.forces:
             columns, index = force.kernel.columns(ages.ravel())
             columns = columns.reshape(panels, size, -1).swapaxes(1, 2)
-            weights = np.zeros((panels, columns.shape[1], self.problem.width, size))
+            copies, slot_of = self.problem.by_part(force.copy_of)
+            weights = np.zeros((copies.shape[1], panels, columns.shape[1], self.problem.width, size))
             for source, weight in force.sources.items():
-                weights[:, :, source] = columns * (space.profiles[:, source] * weight(ages))[:, None]
-            integrals.append((weights, force.channels.start + index[size // 2 :: size]))
+                own = weights[slot_of[source]]
+                own[:, :, source] = columns * (space.profiles[:, source] * weight(ages))[:, None]
+            starts = force.channels.start + force.kernel.rank * copies.T[..., None, None]
+            integrals += zip(weights, starts + index[size // 2 :: size], strict=True)
         return integrals
 
-    def _per_person(self, y: Array) -> tuple[Array, Array]:
-        """What each channel is divided by, and the part of it that hosts exert."""
-        divisors = np.where(self.problem.by_frequency, y[..., -1:], 1.0)
-        return divisors, matvec(self.mixing, y[..., self.channels]) / divisors
+    def _cases(self, force: Transmission, y: Array) -> Array:
+        """Its integrals (..., copy, band)."""
+        return y[..., force.channels].reshape(*y.shape[:-1], len(force.kernels), -1)
+
+    def _of_hosts(self, force: Transmission, matrices: Array, y: Array) -> Array:
+        if force.mixing:
+            met = force.mixing.factors(y[..., self.problem.layout.sizes]) @ self._cases(force, y)
+            exerted = (exerted := matvec(matrices, met)).reshape(*exerted.shape[:-2], force.rank)
+        else:
+            exerted = matvec(matrices, y[..., force.channels])
+        return exerted if force.density else exerted / y[..., -1:]
 
     def close(self, x: Array, y: Array) -> Array:
-        layout, of_hosts = self.problem.layout, self._per_person(y)[1]
+        layout, pairs = self.problem.layout, zip(self.problem.forces, self.matrices, strict=True)
+        each = [self._of_hosts(force, matrices, y) for force, matrices in pairs]
+        of_hosts = concatenated(each, axis=-1) if len(each) > 1 else each[0]
         return of_hosts + matvec(self.of_pools, x[..., layout.pools]) if layout.amounts else of_hosts
 
     def slope(self, x: Array, y: Array) -> tuple[Array | float, Array]:
-        layout, (divisors, of_hosts) = self.problem.layout, self._per_person(y)
-        by_y = np.zeros((*of_hosts.shape, y.shape[-1]))
-        by_y[..., self.channels] = self.mixing / divisors[..., None]
-        by_y[..., -1] = -of_hosts * self.problem.by_frequency / y[..., -1:]
+        problem, layout = self.problem, self.problem.layout
+        by_y = np.zeros((*max(y.shape[:-1], problem.kernel_batch), problem.rank, y.shape[-1]))
+        for force, matrices in zip(problem.forces, self.matrices, strict=True):
+            rows = by_y[..., force.channels, :]
+            if not force.density:
+                rows[..., -1] = -self._of_hosts(force, matrices, y) / y[..., -1:]
+                matrices = matrices / (y[..., -1, None, None, None] if force.mixing else y[..., -1, None, None])
+            if force.mixing:
+                sizes = y[..., layout.sizes]
+                copies, bands = matrices.shape[-3:-1]
+                by_cases = rows[..., force.channels].reshape(*rows.shape[:-2], copies, bands, copies, bands)  # a view
+                np.multiply(force.mixing.factors(sizes)[..., :, None, :, None], matrices[..., None, :], out=by_cases)
+                by_sizes = matrices @ force.mixing.slope(sizes, self._cases(force, y))
+                rows[..., layout.sizes] = by_sizes.reshape(*by_sizes.shape[:-3], force.rank, -1)
+            else:
+                rows[..., force.channels] = matrices
         return (self.of_pools @ np.eye(x.shape[-1])[layout.pools] if layout.amounts else 0.0), by_y

@@ -215,9 +215,9 @@ class AgelessSpace(Space):
                 number = number + ending[..., self.components.searchsorted(origin)] * weight[..., 0, 0]
         return number
 
-    def greatest_force(self, system: System, force: Transmission, source: int) -> Array:
+    def greatest_force(self, system: System, force: Transmission, source: int, kernel: Array) -> Array:
         """It takes the mean weight over the source's people. Forces can only cut their stays short."""
-        kernel = np.abs(force.kernel(force.kernel.ages, self.mesh.nodes[0, :1]))[:, 0]
+        kernel = kernel[:, 0]
         weight, stay = force.sources[source](self.mesh.nodes), self.host.stays.get(source)
         if stay is None:
             return kernel * weight[-1, -1]
@@ -244,9 +244,8 @@ class AgelessSpace(Space):
 
     def by_place(self, densities: Array, v: Array) -> Array:
         """(row, place): the integrals of densities (panel, row, compartment, node) over a unit of each place."""
-        weighted = densities * self.mesh.weights[:, None, None]
-        integrals = np.zeros((densities.shape[1], len(self.owners)))
-        integrals[:, self.components] = (weighted[:, :, self.components] * v[:, None]).sum(axis=(0, 3))
+        integrals, weights = np.zeros((densities.shape[1], len(self.owners))), self.mesh.weights[:, None]
+        integrals[:, self.components] = np.einsum("krin,kin->ri", densities[:, :, self.components], v * weights)
         lumped = self.joined(0 * v, np.ones(len(self.amounts)))
-        integrals[:, self.amounts] = (weighted * lumped[:, None]).sum(axis=(0, 3))[:, self.holders]
+        integrals[:, self.amounts] = np.einsum("krin,kin->ri", densities, lumped * weights)[:, self.holders]
         return integrals

@@ -9,6 +9,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.analyze import analyze
+from spectral_epi.analysis.levels.sums import places_among
 from spectral_epi.analysis.periodic.result import PeriodicAnalysis
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base import limits
@@ -18,7 +19,7 @@ from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.functions import AgeFunction, round_ages
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
-from spectral_epi.base.summary import Part, Section
+from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.equations.discretization import Level, Settings, whole_number
 from spectral_epi.model.model import Model, require_ages, require_autonomous, require_continuous, require_model
 from spectral_epi.steady.adjoints import (
@@ -31,13 +32,18 @@ from spectral_epi.steady.adjoints import (
     outcomes_in,
     reproduction_number_in,
 )
+from spectral_epi.steady.newton import carry
 from spectral_epi.steady.perron import Perron, perron_on, resolved_perron, with_pointwise_adjoint
+from spectral_epi.steady.refinement import converged_state
 from spectral_epi.steady.search.states import disease_free_state
+from spectral_epi.steady.spectrum.loops import Root
+from spectral_epi.steady.spectrum.stability import stability
 from spectral_epi.steady.threshold import thresholds
 
 from .periodic import Slopes
 
 _LEVELS: tuple[Level, ...] = ("fine", "rough")
+_NUDGE = 1e-4  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,7 @@ class Sensitivity(Result):
     # With a period: that of each state, and the derivative of the invasion rate. The eigenvalues are then multipliers.
     periods: tuple[float, ...] = field(default=(), kw_only=True)
     invasion_rate: Estimate | None = field(default=None, kw_only=True)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     def _table(self) -> Table:
         return by_records({"quantity": name, "derivative": number} for name, number in self._rows())
@@ -98,7 +105,11 @@ class Sensitivity(Result):
                 f"A small rise in {self.parameter} {'raises' if slope > 0 else 'lowers'} the reproduction number, "
                 f"by {about(Estimate(abs(slope), slope.error))} for each unit."
             )
-        return [finding, Section(f"Derivative with respect to {self.parameter}", self._rows())]
+        return [
+            finding,
+            Section(f"Derivative with respect to {self.parameter}", self._rows()),
+            *warning_notes(self.warnings),
+        ]
 
 
 def _both_degrees(quantity: Callable[[Level], Quantity], value: float, kinked: bool) -> tuple[Estimate, Estimate]:
@@ -117,13 +128,33 @@ def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) ->
     return {name: slope(k) for k, name in enumerate(state.outcomes)}
 
 
+def _splits(root: Root, parameter: str) -> bool:
+    """Whether a small change in the parameter parts a multiple eigenvalue, which then has no single derivative."""
+    if root.multiplicity == 1:
+        return False
+    own = root.loop.equilibrium
+    value, settings = own.problem.model.parameters[parameter], own.discretization.settings
+    model = own.problem.model.with_parameters({parameter: value * (1 - _NUDGE) or _NUDGE})
+    nearby = thresholds(model, settings, own.problem.effort)[1]
+    state = converged_state(nearby.discretization, carry(own.fine.x, own.problem, nearby.problem), nearby.mesh.edges)
+    roots = stability(state).roots if state else []
+    nearest = min(roots, key=lambda other: abs(other.value - root.value), default=None)
+    return nearest is None or nearest.multiplicity != root.multiplicity
+
+
 def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensitivity:
     model, states = analysis.model, analysis.states
     slopes, multipliers, outcomes = Slopes(model, parameter, analysis.settings["tol"]), [], []
-    r0, number, rate, growth, *free = slopes.without_disease()
+    (r0, number, rate, growth, *free), warnings = slopes.without_disease(), []
     for state in states:
         real, imag, *own = slopes.of_state(state, mode) if state.kind == "endemic" else (rate, rate, *free)
         listed = state.kind == "endemic" and mode < len(state.multipliers)
+        if listed and any(z.multiplicity > 1 for z in state.multipliers[: mode + 1]):
+            listed = False
+            warnings.append(
+                f"The state of period {state.period:g} has a multiple multiplier, which {parameter} may split. "
+                "No derivative is given for it, or for those after it."
+            )
         multipliers.append(EigenvalueSlope(state.kind, state.multipliers[mode].value, real, imag) if listed else None)
         outcomes.append(dict(zip(model.outcomes, own, strict=True)))
     return Sensitivity(
@@ -136,6 +167,7 @@ def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensi
         outcomes=tuple(outcomes),
         periods=tuple(state.period for state in states),
         invasion_rate=rate,
+        warnings=tuple(warnings),
     )
 
 
@@ -164,15 +196,23 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
         if parameter not in model.controls and basic is not controlled:
             r0 = _both_degrees(partial(reproduction_number_in, basic, parameter), value, kinked)[0]
-        slopes: list[EigenvalueSlope | None] = []
+        slopes, warnings = list[EigenvalueSlope | None](), []
         for state in analysis.states:
             found = stability_of(state) if is_solved(state) else None
             root = found and (found.cycle if mode == "cycle" else next(iter(found.roots[int(mode) :]), None))
+            if root and _splits(root, parameter):
+                warnings.append(
+                    f"At the {state.kind} state the eigenvalue has multiplicity {root.multiplicity}, and a change in "
+                    f"{parameter} splits it, so it has no derivative."
+                )
+                root = None
             parts = root and _both_degrees(partial(eigenvalue_in, root, parameter), value, kinked)
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
         outcomes = tuple(_outcome_slopes(state, parameter, value, kinked) for state in analysis.states)
     kinds = tuple(state.kind for state in analysis.states)
-    return Sensitivity(parameter, growth, r0, number, tuple(slopes), kinds=kinds, outcomes=outcomes)
+    return Sensitivity(
+        parameter, growth, r0, number, tuple(slopes), kinds=kinds, outcomes=outcomes, warnings=tuple(warnings)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,18 +248,24 @@ class AgeSensitivity(Result):
         return [finding, Section("", [("age", "derivative"), *rows], headings=True)]
 
 
-def _of_all_stages(perron: Perron, origin: int, target: int) -> tuple[Array, Array]:
-    """A dose takes people from each hidden stage in proportion."""
-    stages = np.flatnonzero(perron.system.problem.owners == origin)
-    by_rate, by_dose = np.stack([flow_gradient(perron, stage, target) for stage in stages.tolist()], axis=2)
+def _of_all_places(perron: Perron, origin: int, target: int, levels: Any) -> tuple[Array, Array]:
+    """A dose takes people from each hidden stage and each level in proportion. They keep their levels."""
+    problem = perron.system.problem
+    stages = np.flatnonzero((problem.owners == origin) & places_among(problem, levels))
+    targets = [problem.strata.place(target, problem.cell_of[i]) if problem.strata else target for i in stages]
+    pairs = zip(stages.tolist(), targets, strict=True)
+    by_rate, by_dose = np.stack([flow_gradient(perron, *pair) for pair in pairs], axis=2)
     people = np.maximum(perron.free.field[:, stages], 0) + 1e-300
     return by_rate.sum(axis=1), (by_dose * (people / people.sum(axis=1, keepdims=True))).sum(axis=1)
 
 
 def sensitivity_by_age(
-    model: Model, flow: str = "S -> R", *, tol: float = 1e-9, method: str = "chebyshev"
+    model: Model, flow: str = "S -> R", *, levels: Any = None, tol: float = 1e-9, method: str = "chebyshev"
 ) -> AgeSensitivity:
-    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new."""
+    """Where vaccination, or any other `flow` "FROM -> TO", lowers the reproduction number most. It may be new.
+
+    With strata it acts in all levels, or in the named `levels`.
+    """
     require_model(model)
     require_ages(model, "sensitivity by age", "Give the flow a parameter, and use `sensitivity`.")
     names = [name.strip() for name in str(flow).split("->")]
@@ -237,7 +283,7 @@ def sensitivity_by_age(
         threshold = thresholds(model, Settings(tol, method))[1]
         fine = resolved_perron(threshold)
         mesh, rough = fine.system.mesh, perron_on(with_pointwise_adjoint(threshold), fine.system.mesh.edges, "rough")
-        (by_rate, by_dose), (cruder, _) = (_of_all_stages(perron, origin, target) for perron in (fine, rough))
+        (by_rate, by_dose), (cruder, _) = (_of_all_places(perron, origin, target, levels) for perron in (fine, rough))
     curve = AgeFunction(mesh, by_rate)
     error = float(np.abs(curve(rough.system.mesh.nodes) - cruder).max() + 1e-13 * np.abs(by_rate).max())
     panel = int(by_rate.min(axis=1).argmin())
