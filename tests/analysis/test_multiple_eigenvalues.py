@@ -127,3 +127,9 @@ def test_a_multiple_multiplier_is_listed_once():
     (two, _), (four, count) = multipliers(2), multipliers(4)
     assert [z.multiplicity for z in four] == [1, 3] and count == 8
     assert np.array(four) == pytest.approx(np.array(two), abs=1e-6)
+
+
+def test_groups_that_are_nearly_alike_and_hardly_meet_converge():
+    model = districts([20, 20.06], 1 - 1e-6, recovery=3, waning=0.3, ages=False, mortality=0.05, max_age=None)
+    found = epi.analyze(model)
+    assert found.converged and found.endemic[0].levels["d0"].prevalence["S"] == pytest.approx(3.05 / 20, rel=1e-6)
