@@ -11,7 +11,7 @@ from tests.conftest import SHARED
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("command_on_path")]
 
-FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files", "verdicts", "slips"]
+FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files", "verdicts", "slips", "strata"]
 
 
 def checks():
@@ -32,9 +32,10 @@ def test_the_reference_values_hold(shared, folder, check):
     assert list(faults(check, shared / "acceptance" / folder)) == []
 
 
-def test_the_calls_that_no_command_reaches_hold(shared, tmp_path, monkeypatch):
+@pytest.mark.parametrize("folder", ["verdicts", "operators"])
+def test_the_calls_that_no_command_reaches_hold(shared, folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    require_success(shared / "acceptance" / "verdicts" / "calls.py")
+    require_success(shared / "acceptance" / folder / "calls.py")
 
 
 def test_released_files_and_programs_still_work(shared):

@@ -22,7 +22,7 @@ from age_operators.structured.transport import Transport
 
 from ..equations.coefficients.campaigns import Round
 from ..equations.coefficients.pulses import by_age, jump_of
-from ..equations.flows import driven_rates, fixed_rates, with_imports
+from ..equations.flows import driven_rates, fixed_rates, forces_along, with_imports
 from ..equations.meshing import first_edges
 from ..equations.problem import Problem
 
@@ -32,15 +32,6 @@ if TYPE_CHECKING:
 _NODES, _TOL = 9, 1e-10  # of a cohort's steps
 _MOST_PERIODS = 150  # within the ages reached; beyond that the jumps are too many to follow
 _MOST_PANELS = 40  # that are added for the jumps
-
-
-def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
-    forces = {}
-    for force in problem.forces:
-        rows, index = force.kernel.rows(ages.ravel())
-        own = np.take_along_axis(channels.reshape(ages.size, -1), force.channels.start + index, axis=1)
-        forces[force.name] = (rows * own).sum(axis=1).reshape(ages.shape)
-    return with_imports(problem, ages, forces)
 
 
 def followed(cycle: Cycle, x: Array, ages: Array, piece: int) -> Array:
@@ -65,7 +56,8 @@ def followed(cycle: Cycle, x: Array, ages: Array, piece: int) -> Array:
         nodes = since[:, None] + lengths * unit.element.nodes
         times = births[live, None] + nodes
         there, own = problem.at_times(times, kernels=False), cycle.sampled(x, times.ravel())
-        rates = driven_rates(there, nodes, _forces(there, nodes, own), fixed_rates(there, nodes))
+        forces = with_imports(there, nodes, forces_along(there, nodes, own))
+        rates = driven_rates(there, nodes, forces, fixed_rates(there, nodes))
         if system.shifts:
             shift = own[:, system.layout.shift].reshape(nodes.shape)
             rates = {**rates, **{(i, i): rates.get((i, i), 0.0) - shift for i in range(problem.width)}}

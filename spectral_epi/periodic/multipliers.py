@@ -28,6 +28,7 @@ from .newton import Solved
 _COUNT_SIZE, _MOST_COUNTED = 6, 1100  # nodes a panel, and entries of a state
 _SHARED_WORK = 5000  # unknowns in a period, from which the two resolutions are iterated side by side
 _APART = 0.06  # the most that a multiplier may differ on the count's mesh, relatively
+_SAME = 1e-8  # multipliers that are closer, relatively, are one multiple multiplier
 _SHARED = 1e-3  # the relative error of a value below the floor that is surely the model's, and not the mesh's
 
 
@@ -212,15 +213,34 @@ def _radius(values: Array, errors: Array, listed: int, counted: Array, floor: fl
     return None
 
 
+def repeats(values: Array) -> Array:
+    """Flags (value, value) those that coincide, as the multipliers of groups that are alike do."""
+    return np.abs(values[:, None] - values) <= _SAME * np.abs(values)
+
+
+def _with_repeats(found: Eigenvalues, counted: Array | None) -> tuple[Array, Array]:
+    """Its values and errors. Arnoldi's method finds a multiple one once, but the count has it as often as it is."""
+    values = found.values
+    if found.complete or counted is None or not len(counted) or not len(values):
+        return values, found.errors
+    same, distances = repeats(values), np.abs(values[:, None] - counted)
+    nearest, first = distances.argmin(axis=1), same.argmax(axis=1) == np.arange(len(values))
+    mutual = same[np.arange(len(values)), distances.argmin(axis=0)[nearest]] & (distances.min(axis=1) < _APART)
+    copies = 1 + np.maximum(repeats(counted).sum(axis=1)[nearest] - same.sum(axis=1), 0) * (first & mutual)
+    return values.repeat(copies), found.errors.repeat(copies)
+
+
 def _confirmed(
     fine: Eigenvalues, rough: Eigenvalues, counted: Array | None, wanted: int, floor: float, solved: Solved
 ) -> Multipliers:
-    values, moduli, factor = fine.values, np.abs(fine.values), difference_factor(solved.cycle)
-    errors = factor * _distances(values, rough.values) + fine.errors + 10 * solved.remaining * np.maximum(moduli, 1)
+    values, iteration = _with_repeats(fine, counted)
+    moduli, factor = np.abs(values), difference_factor(solved.cycle)
+    errors = factor * _distances(values, rough.values) + iteration + 10 * solved.remaining * np.maximum(moduli, 1)
     listed = int(np.count_nonzero(moduli > floor))
     # Below the floor, a value that the resolutions do not share belongs to the mesh and not to the model.
     while listed < min(wanted, len(values)) and errors[listed] < min(0.1 * moduli[listed], 1 - moduli[listed]):
         listed += 1
+    listed += int(repeats(values)[listed - 1, listed:].sum()) if listed else 0
     # In a crowd, the iteration may leave greater values unconverged. Show the greatest that both resolutions have.
     shared = (errors < _SHARED * moduli) & (moduli > 0.9 * moduli.max(initial=0.0))
     shown = np.arange(listed) if listed else np.flatnonzero(shared)[:wanted]
@@ -231,7 +251,7 @@ def _confirmed(
             return Multipliers(values[shown], errors[shown], radius, True, failure)
         if (np.abs(counted) > 1).any() and not (moduli[:listed] > 1).any():
             failure = "the count finds a multiplier outside the unit circle that the iteration does not"
-    if not fine.complete and not (moduli + fine.errors < 1)[listed:][:1].all():
+    if not fine.complete and not (moduli + iteration < 1)[listed:][:1].all():
         failure = failure or "the iteration for its multipliers did not converge"
     return Multipliers(values[shown], errors[shown], floor, False, failure)
 

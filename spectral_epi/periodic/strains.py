@@ -32,7 +32,7 @@ class Invader:
 class Strains:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.infected = problem, problem.infected_places
-        self._imported = np.array([force.name in problem.imports for force in problem.forces])
+        self._imported = np.array([not problem.imports.keys().isdisjoint(force.labels) for force in problem.forces])
         self._known: dict[tuple[AgeRate, frozenset[str]], bool] = {}
 
     @cached_property
@@ -64,7 +64,7 @@ class Strains:
         sources = np.zeros((len(problem.forces), len(self.infected)), dtype=bool)
         for k, force in enumerate(problem.forces):
             varies = bool(problem.schedule and problem.schedule.kernels[k])
-            if force.scale and force.r0 != 0 and (varies or force.kernel.mixing.any()):
+            if force.scale and force.r0 != 0 and (varies or any(kernel.mixing.any() for kernel in force.kernels)):
                 for place, weight in force.sources.items():
                     sources[k, place] = self._acts(weight)
                 for pool, weight in force.pool_sources.items():

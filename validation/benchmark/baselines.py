@@ -109,7 +109,7 @@ def _across_bands(problem: Problem) -> Problem:
     forces = []
     for force in problem.forces:
         rows, columns = everywhere(force.kernel.row_matrix), everywhere(force.kernel.column_matrix)
-        forces.append(replace(force, kernel=replace(force.kernel, rows=rows, columns=columns)))
+        forces.append(replace(force, kernels=(replace(force.kernel, rows=rows, columns=columns),)))
     return replace(problem, forces=tuple(forces))
 
 

@@ -5,20 +5,20 @@ multiple root from a simple one. The matrix I - K(z) has neither fault: its inve
 root, and the rank of the residue is the multiplicity.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ..arrays import Array
 from ..structured.characteristic import Characteristic
 from ..structured.operator import StructuredOperator
+from .phase import Trace
 from .roots import Finder, extended, folded
 
 _NODES = 16  # on a circle; a root that is d radii from its centre weighs d**-16
 _FAINTEST = 1e-11  # of the largest sample: a lighter root is left out, and disturbs the others by as little
 RADIUS = 1 / 3  # of the distance over which the matrix varies, so that a disc feels one or two roots of each group
 _RIM = 0.7, 1.2  # radii between which a disc ends, wherever no root is near
-_BATCH = 2_000_000  # entries of the matrices that are held at once
 
 
 def groups_in(operator: StructuredOperator) -> int:
@@ -33,6 +33,7 @@ def groups_in(operator: StructuredOperator) -> int:
     return 1 + int((np.diff(ratios) > 1e-8 * np.abs(ratios[:, 1:])).sum(axis=1).max())
 
 
+@lru_cache(maxsize=4)
 def _probes(rank: int, count: int) -> Array:
     """Orthonormal columns in general position."""
     return np.linalg.qr(np.random.default_rng(0).standard_normal((rank, min(count, rank))))[0]
@@ -46,9 +47,10 @@ def roots_around(function: Characteristic, centre: complex, radius: float) -> Ar
     """
     rank, circle = function.operator.rank, np.exp(2j * np.pi * (np.arange(_NODES) + 0.5) / _NODES)
     probes = _probes(rank, 2 * groups_in(function.operator) + len(function.operator.pools) + 4)
-    batches = np.array_split(centre + radius * circle, min(_NODES * rank**2 // _BATCH + 1, _NODES))
     try:
-        samples = np.concatenate([np.linalg.solve(function.matrices(z), probes) for z in batches])
+        samples = function.solve(centre + radius * circle, probes)
+        if rank > 2 * probes.shape[1]:
+            samples = _probes(rank, 2 * probes.shape[1])[:, ::-1].T @ samples
         moments = np.tensordot(circle ** np.arange(1, 5)[:, None] / _NODES, samples, 1)
         hankel, shifted = (np.block([list(moments[k : k + 2]), list(moments[k + 1 : k + 3])]) for k in (0, 1))
         left, weights, right = np.linalg.svd(hankel, full_matrices=False)
@@ -62,17 +64,18 @@ def roots_around(function: Characteristic, centre: complex, radius: float) -> Ar
 
 def nearest_root(function: Characteristic, z: complex, spread: float, floor: float) -> complex | None:
     """Roughly, the root that is reached from z by taking the matrix as linear between the last two points."""
-    before, previous = z + 0.05 * spread, function.matrices(np.array([z + 0.05 * spread]))[0]
+    before, previous = z + 0.05 * spread, next(function.batches(np.array([z + 0.05 * spread])))
     basis = _probes(function.operator.rank, 4)
     for _ in range(12):
-        matrix = function.matrices(np.array([z]))[0]
+        matrix = next(function.batches(np.array([z])))
         try:
-            pencil = np.linalg.solve(matrix, matrix - previous)
-            for _ in range(6):
-                basis = np.linalg.qr(pencil @ basis)[0]
-            values = np.linalg.eigvals(basis.conj().T @ pencil @ basis)
+            image = basis
+            for _ in range(7):
+                basis = np.linalg.qr(image)[0]
+                image = basis - matrix.solve(previous.times(basis))[0]
+            values = np.linalg.eigvals(basis.conj().T @ image)
         except np.linalg.LinAlgError:  # z is a root to the last bit, or the matrix overflows
-            return z if np.isfinite(matrix).all() else None
+            return z if np.isfinite(matrix.array).all() else None
         with np.errstate(all="ignore"):
             step = (before - z) / values[np.abs(values).argmax()]
             limit = 2 * max(abs(z - before), spread)
@@ -118,6 +121,17 @@ def _clusters(function: Characteristic, seeds: Array, spread: Array | float, flo
 
 def _real_part(pair: tuple[complex, float]) -> float:
     return pair[0].real
+
+
+def dips_along(path: Trace) -> Array:
+    """The samples at which the modulus dips, the sharpest first. Zeros nearby make it convex, however many they are,
+    whereas the argument of a product of many factors is lost between samples."""
+    steps = np.abs(np.diff(path.points))
+    # The path begins on the real axis, about which the modulus is even.
+    slopes = np.diff(path.logs.real) / steps
+    bends = np.diff(slopes, prepend=-slopes[0]) / (steps + np.r_[steps[0], steps[:-1]])
+    peaks = np.flatnonzero((bends > 0) & (bends >= np.r_[0, bends[:-1]]) & (bends >= np.r_[bends[1:], 0]))
+    return path.points[peaks[np.argsort(-bends[peaks])]]
 
 
 def has_clusters(function: Characteristic) -> bool:

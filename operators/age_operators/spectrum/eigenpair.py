@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPS, Array
+from ..structured.eigenvalues import outermost
+from ..structured.matrices import solvers
 from ..structured.operator import StructuredOperator
-from ..structured.recurrence import products, scan
 from ..structured.solve import TransportSolver
 
 
@@ -56,13 +57,13 @@ def _null_vectors(matrix: Array, weights: Array) -> tuple[Array, Array]:
         return np.ones(1, dtype=matrix.dtype), np.ones(1, dtype=matrix.dtype)
     nudge = 1e-14 * np.diag(np.abs(np.diag(matrix)) + weights)
     try:
-        inverse = np.linalg.inv(matrix + nudge)
+        solve, solve_transposed = solvers(matrix + nudge)
     except np.linalg.LinAlgError:  # it is singular to the last bit, as a nilpotent K that swamps the identity is
         lefts, _, rights = np.linalg.svd(matrix)
         return lefts[:, -1].conj(), rights[-1].conj()
     left = right = 1 + np.sin(np.arange(size)) / 3
     for _ in range(3):
-        left, right = (left * weights) @ inverse, inverse @ (weights * right)
+        left, right = solve_transposed(left * weights), solve(weights * right)
         left, right = left / np.linalg.norm(left), right / np.linalg.norm(right)
     return left, right
 
@@ -109,7 +110,7 @@ def generation_radius(counted: Array, passed: Array) -> float:
         if np.linalg.eigvals(passed[np.ix_(live, live)]).real.max() >= 1 - 1e-12:
             return np.inf
         counted = np.linalg.solve(np.eye(len(passed)) - passed, counted)
-    return float(np.abs(np.linalg.eigvals(counted) if len(counted) > 1 else counted).max(initial=0.0))
+    return outermost(counted) if len(counted) > 1 else float(np.abs(counted).max(initial=0.0))
 
 
 def newton(operator: StructuredOperator, z: complex, tol: float, trust: float) -> Eigenpair:
@@ -138,13 +139,4 @@ def newton(operator: StructuredOperator, z: complex, tol: float, trust: float) -
 
 def panel_errors(mode: Mode, other_maps: Array) -> Array:
     """How much each panel adds to left @ K @ right when its map is replaced by that of another discretisation."""
-    operator, maps, width = mode.operator, mode.maps, mode.operator.width
-    if not width:
-        return np.zeros(operator.mesh.panels)
-    entering = np.concatenate([[operator.inflow @ mode.right], mode.field[:-1] @ operator.mesh.element.trace])
-    inputs = np.concatenate([entering, mode.right[operator.input_index]], axis=1)
-    outputs = (mode.left @ operator.mixing)[operator.output_index]
-    sources = maps[:, width:, :width].swapaxes(1, 2) @ outputs[:, :, None]
-    values = scan(products(maps[::-1, :width, :width].swapaxes(1, 2)), sources[::-1])[::-1, :, 0]
-    worth = np.concatenate([np.concatenate([values[1:], np.zeros((1, width))]), outputs], axis=1)
-    return np.abs(np.einsum("ki,kij,kj->k", worth, other_maps - maps, inputs))
+    return np.abs(mode.operator.changes_by_panel(mode.left, mode.right, mode.field, mode.maps, other_maps))

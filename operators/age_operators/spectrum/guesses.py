@@ -7,12 +7,14 @@ import numpy as np
 from ..arrays import Array
 from ..newton import bracketed_root
 from ..structured.characteristic import Characteristic
-from .clusters import finder
+from ..structured.eigenvalues import outermost
+from .clusters import finder, has_clusters
 from .counting import Counter
 
 _SAMPLES = 24  # from the chains to the fastest rate, spaced geometrically
 _PENCIL_RATIO = 1.2  # K is close to linear while the distance from the chains changes by this factor
 _PERRON_ERROR = 0.003  # relative; well within the distance that the line of a count keeps from a root
+_NEIGHBOURS = 0.15  # relative: a disc of this spread holds the roots that a line behind the first could pass
 _SPREAD = 0.04  # of the distance from the chains: about the error of a guess from the pencil
 
 
@@ -29,17 +31,25 @@ def real_roots(counter: Counter, wanted: int, positive: bool = False, floor: flo
     if nearest >= furthest and not positive:
         return np.empty(0, dtype=complex)
     function = counter.function(origin, 0)
+
+    def with_neighbours(guesses: Array) -> Array:
+        """Where roots come in clusters, a line must pass between the first and the next."""
+        if not (len(guesses) and has_clusters(function)):
+            return guesses
+        spread = np.minimum(_NEIGHBOURS * (np.abs(guesses) + scale), np.abs(guesses - origin) + scale)
+        return finder(function)(guesses, spread, origin - 3 * scale, guesses[:0])
+
     if positive:
         guesses = _perron_root(function, origin, nearest, max(furthest, 2 * nearest))
         if wanted == 1 or not len(guesses):
-            return guesses
+            return with_neighbours(guesses)
         furthest = _PENCIL_RATIO * (guesses[0].real - origin)
     elif wanted == 1:  # the pencil would take the eigenvalues of a matrix at every sample, which many bands make dear
-        return _last_sign_change(function, origin + np.geomspace(nearest, furthest, _SAMPLES))
+        return with_neighbours(_last_sign_change(function, origin + np.geomspace(nearest, furthest, _SAMPLES)))
     steps = int(np.log(furthest / nearest) / np.log(_PENCIL_RATIO)) + 2
     guesses = _pencil_roots(function, origin + np.geomspace(furthest, nearest, steps), wanted)
     if len(guesses) < 2:
-        return guesses
+        return with_neighbours(guesses)
     # Several guesses may stand for one root, and would then stop the count of another block too far right.
     return finder(function)(guesses, _SPREAD * (np.abs(guesses - origin) + scale), origin - 3 * scale, guesses[:0])
 
@@ -55,7 +65,7 @@ def _perron_root(function: Characteristic, origin: float, nearest: float, furthe
         x = origin + np.exp(log_distance)
         matrix = np.nan_to_num(function.matrices(np.array([x]))[0].real)
         matrix[pools] /= np.maximum(matrix[pools, pools], np.exp(log_distance))[:, None]  # rates become gains
-        return float(np.log(max(1 - np.linalg.eigvals(matrix).real.min(), 1e-300)))
+        return float(np.log(max(outermost(np.eye(len(matrix)) - matrix, np.real, 1e-8), 1e-300)))
 
     left, right = np.log(nearest), np.log(furthest)
     if not (at_left := log_radius(left)) > 0:

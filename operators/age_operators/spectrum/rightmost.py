@@ -6,12 +6,13 @@ Distances along the real axis are in units of 1 / (the last age), over which the
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Array
-from .clusters import finder, has_clusters
+from .clusters import dips_along, finder, has_clusters
 from .counting import Count, Counter, Scan, Uncounted
 from .roots import Box, among, distinct, joined, multiplicity, polish, remembered, seeds_along, zeros_in_box
 
@@ -104,11 +105,20 @@ class _Search:
         guesses = guesses[new & (guesses.real > leftmost)][: most + _SPARE_GUESSES]
         self.roots = finder(scan.function)(guesses, scan.step, scan.line - _VISIBLE * scan.step, known)
 
+    def add_clusters(self, scan: Scan, most: int, leftmost: Callable[[], float]) -> None:
+        """The same where roots come in clusters, which are dear. Each that is found may move `leftmost`."""
+        for guess in dips_along(scan.path)[: most + _SPARE_GUESSES]:
+            if (floor := max(leftmost(), scan.line - _VISIBLE * scan.step)) < np.inf:
+                self.roots = finder(scan.function)(np.array([guess]), scan.step, floor, self.roots)
+
     def add_slow(self, scan: Scan) -> None:
         """Add the roots that a short scan shows, on either side of its line."""
         near = np.abs(self.roots.real - scan.line) < _VISIBLE * scan.step
         self.refine(scan, near & (self.roots.imag < scan.height + _VISIBLE * scan.step))
-        self.add_along(scan, self.wanted, self.target - scan.step / 2)
+        if has_clusters(scan.function):
+            self.add_clusters(scan, self.wanted, lambda: self.target - scan.step / 4)
+        else:
+            self.add_along(scan, self.wanted, self.target - scan.step / 2)
 
     def explore(self, amplification: float) -> float:
         """Look for slow roots by short scans further and further left. Returns the line on which to count."""
@@ -163,10 +173,15 @@ class _Search:
         All the roots beyond `right` are known.
         """
         leftmost = count.line - count.step / 2  # a root this far left on another mesh may lie to the right on this
+        if self.missing(count) == 0 and has_clusters(count.function):  # they are known from discs, and are no guesses
+            return
         self.refine(count, self.roots.real > (count.line if self.missing(count) == 0 else leftmost))
         further = count.line + _LINE_RESOLUTION / self.counter.span
         crowded = self.missing(count) > 2 * self.wanted + _SURPLUS and further < min(right, self.ceiling)
-        if self.missing(count) > 0:
+        if self.missing(count) > 0 and has_clusters(count.function):
+            most = self.wanted if crowded else self.missing(count)
+            self.add_clusters(count, most, lambda: leftmost if self.missing(count) > 0 else np.inf)
+        if self.missing(count) > 0 and not (has_clusters(count.function) and self.target > further):
             self.add_along(count, self.wanted if crowded else self.missing(count), leftmost)
         if self.missing(count) > 0 and self.target <= further:
             self.add_away_from(count)

@@ -198,4 +198,5 @@ def crossing_between(before: Sample, after: Sample, root: Root, end: complex) ->
     """`root` is the eigenvalue at `before`, and `end` what it has become at `after`."""
     kind, ends = "hopf" if root.value.imag else "transcritical", (root.value, end)
     guess = root.value + (end - root.value) * root.value.real / (root.value.real - end.real)
-    return Crossing(kind, ends, lambda: _locate(kind, before, after, tracker(root, guess), ends, edges_of(root)))
+    locate = partial(_locate, kind, before, after, tracker(root, guess), ends, edges_of(root))
+    return Crossing(kind, ends, lambda: replace(locate(), multiplicity=root.multiplicity))

@@ -68,11 +68,15 @@ class Bifurcation(SpecialPoint):
     _equilibrium: Equilibrium | None = field(repr=False)
     outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
     lyapunov: Estimate | None = field(default=None, kw_only=True)
+    multiplicity: int = field(default=1, kw_only=True)  # of the eigenvalue that crosses
 
     @property
     def criticality(self) -> str | None:
         """Of a Hopf point: "supercritical", "subcritical", or "undecided" if `lyapunov` cannot be told from zero."""
         return criticality(self.lyapunov) if self.kind == "hopf" else None
+
+    def _place(self) -> str:
+        return super()._place() + (f", multiplicity {self.multiplicity}" if self.multiplicity > 1 else "")
 
     @property
     def pools(self) -> Mapping[str, float]:
@@ -99,7 +103,7 @@ class Bifurcation(SpecialPoint):
         return f"At {place}, two branches of steady states cross."
 
     def _document(self) -> dict[str, Any]:
-        own = members(self, "kind", "parameter", "frequency", "prevalence", "pools", "outcomes")
+        own = members(self, "kind", "parameter", "frequency", "prevalence", "pools", "outcomes", "multiplicity")
         own = {name: value for name, value in own.items() if value or name == "outcomes"}
         if self.kind == "hopf":
             own |= members(self, "criticality", "lyapunov") | {"normalisation": NORMALISATION}

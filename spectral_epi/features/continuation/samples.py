@@ -8,7 +8,6 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import CurvePoint
-from age_operators.spectrum.roots import multiplicity
 from spectral_epi.curves.axis import Axis
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Family
@@ -41,7 +40,7 @@ class Sample(FamilyPoint):
 
     @property
     def unstable(self) -> int:
-        return multiplicity(self.roots[self.roots.real > 0])
+        return sum(root.count for root in self.stability.roots if root.value.real > 0)
 
 
 def sample_of(equilibrium: Equilibrium, axis: Axis, guess: Sample | None = None) -> Sample | Failure:

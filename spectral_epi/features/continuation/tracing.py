@@ -8,7 +8,6 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, turning
-from age_operators.spectrum.roots import multiplicity
 from spectral_epi.curves.axis import LENGTH
 from spectral_epi.curves.curve import Limit, Stop
 from spectral_epi.curves.events import Crossing, SignChange, Step, Unresolved
@@ -71,7 +70,9 @@ def matched_crossings(before: Sample, after: Sample, folded: bool) -> list[tuple
             rivals = np.abs(np.r_[np.delete(theirs, j), np.delete(ours, k)] - ours[k])
             if not near or bool(ours[k].imag) != bool(theirs[j].imag) or (rivals < 2 * moved).any():
                 return None
-            pairs[(k, j) if forward else (j, k)] = (-1 if forward else 1) * multiplicity(ours[[k]])
+            pairs[(k, j) if forward else (j, k)] = (
+                -before.stability.roots[k].count if forward else after.stability.roots[k].count
+            )
     if sum(pairs.values()) + at_fold != after.unstable - before.unstable:
         return None
     return [(before.stability.roots[k], new[j]) for k, j in pairs]

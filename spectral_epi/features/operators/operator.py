@@ -209,7 +209,7 @@ def operator_eigenvalue(root: LoopRoot[OperatorLoop]) -> Eigenvalue:
     values /= values.flat[np.abs(values).argmax()]
     functions = FrozenDict({name: AgeFunction(mesh, own) for name, own in zip(loop.names, values, strict=True)})
     value = complex(root.value.real, abs(root.value.imag))
-    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions)
+    return Eigenvalue(value, root.error, root.drift, bool(root.converged), functions, multiplicity=root.multiplicity)
 
 
 def _names(components: Any, width: int, amounts: int) -> tuple[str, ...]:

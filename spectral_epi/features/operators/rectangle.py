@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from age_operators.spectrum.refinement import LoopRoot, LoopType, converge_root
+from age_operators.spectrum.clusters import finder
+from age_operators.spectrum.refinement import LoopRoot, LoopType, converge_roots, listed_once
 from age_operators.spectrum.roots import Box, zeros_in_box
 from spectral_epi.analysis import tables
 from spectral_epi.analysis.arguments import interval
@@ -66,12 +67,11 @@ def _roots_of(
         )
     pad = _PADDING * min(step, real[1] - real[0])
     box = Box(real[0] - pad, real[1] + pad, heights[0] - pad, heights[1] + pad)
-    found, complete = zeros_in_box(counter.function(box.left, box.top), box, step, np.empty(0, dtype=complex), 4000)
-    found = found[found.real > floor]
-    roots = [converge_root(loop, z) for z in found]
-    return roots, complete and all(
-        abs(root.value - z) < 0.1 * step + 0.01 * abs(z) for root, z in zip(roots, found, strict=True)
-    )
+    function = counter.function(box.left, box.top)
+    found, complete = zeros_in_box(function, box, step, np.empty(0, dtype=complex), 4000, finder(function))
+    roots = converge_roots(loop, found[box.holds(found) & (found.real > floor)])
+    stayed = all(abs(root.value - z) < 0.1 * step + 0.01 * abs(z) for z, root in roots)
+    return [root for _, root in roots], complete and stayed
 
 
 def _rectangle(
@@ -86,14 +86,12 @@ def _rectangle(
     def copies(z: complex) -> int:
         return sum(real[0] <= w.real <= real[1] and imag[0] <= w.imag <= imag[1] for w in {z, z.conjugate()})
 
-    roots = sorted(
-        (root for some, _ in found for root in some if copies(root.value)), key=lambda root: -root.value.real
-    )
+    roots = listed_once([root for some, _ in found for root in some if copies(root.value)])
     return Rectangle(
         real,
         imag,
         tuple(map(result_of, roots)),
-        int(sum(copies(root.value) for root in roots)),
+        int(sum(copies(root.value) * root.multiplicity for root in roots)),
         all(done for _, done in found),
     )
 

@@ -90,6 +90,11 @@ def _axis(hopf: Any, bounds: Any) -> Axis:
         raise ModelError(
             f'expected a Hopf point, but got {given}. Take one of kind "hopf" from continuation(...).points.'
         )
+    if hopf.multiplicity > 1:
+        raise AccuracyError(
+            f"{hopf.multiplicity} pairs of eigenvalues cross at once at {hopf.name} = {hopf.parameter.value:.8g}, so "
+            "orbits of many patterns are born there. Make the groups differ a little, or use simulate."
+        )
     value = hopf.parameter.value
     lo, hi = sorted([value / 2, 2 * value] if value else [-1, 1]) if bounds is None else interval(bounds, "range")
     if not lo < value < hi:

@@ -26,8 +26,9 @@ def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
     forces = {}
     for force in problem.forces:
         rows, index = force.kernel.rows(ages.ravel())
-        own = np.take_along_axis(channels.reshape(ages.size, -1), force.channels.start + index, axis=1)
-        forces[force.name] = np.maximum((rows * own).sum(axis=1), 0).reshape(ages.shape)
+        for label, copy in force.copies.items():
+            own = np.take_along_axis(channels.reshape(ages.size, -1), copy.start + index, axis=1)
+            forces[label] = np.maximum((rows * own).sum(axis=1), 0).reshape(ages.shape)
     return with_imports(problem, ages, forces)
 
 

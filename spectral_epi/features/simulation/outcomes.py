@@ -38,9 +38,9 @@ def log_outcomes(history: History, start: Start, times: Array) -> Array:
             continue
         people = _arriving(history, start, age, times) * problem.host.profile(np.array([age]))
         for dose, row in jump_of(doses, problem.width)[1].items():
-            for k, (name, outcome) in enumerate(problem.outcomes.items()):
-                if dose.pair in outcome.pulses:
-                    given[:, k] += (row * people).sum(axis=-1) * problem.weights[name](np.array([age]))
+            for k, outcome in enumerate(problem.outcomes.values()):
+                for part in (part for part in outcome.parts if dose.pair in part.pulses):
+                    given[:, k] += (row * people).sum(axis=-1) * problem.weights[part.weight](np.array([age]))
     with np.errstate(divide="ignore"):
         per_person = np.log(given) - history.logs(times)[1][:, None]
     return np.where([bool(outcome.pulses) for outcome in problem.outcomes.values()], per_person, logs)
@@ -60,7 +60,8 @@ def outcome_bounds(system: System, x: Array, fields: Array) -> Array:
         totals[flows, compartments] = ((moving + sizes[:, list(compartments)].sum(axis=1)) / sizes.sum(axis=1)).max()
     return np.array(
         [
-            totals[own.flows, own.compartments] * problem.weights[name](problem.probes).max()
-            for name, own in problem.outcomes.items()
+            totals[own.flows, own.compartments]
+            * max(problem.weights[part.weight](problem.probes).max() for part in own.parts)
+            for own in problem.outcomes.values()
         ]
     )

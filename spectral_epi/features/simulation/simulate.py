@@ -24,6 +24,7 @@ from .bands import with_bands
 from .calibration import prepared
 from .comparison import Comparison
 from .initial import start_of
+from .levels import levels_of, with_level_outcomes
 from .periodic_start import from_periodic_state
 from .result import Simulation, first_problem, last_states, numbers_within, unit_of
 from .resuming import resumed
@@ -108,7 +109,7 @@ def _own_times(found: Comparison) -> np.ndarray:
 def _by_name(problem: Problem, series: np.ndarray) -> list[dict[str, np.ndarray]]:
     """Those of the compartments, of the pools and of the outcomes."""
     model, (shares, amounts, outcomes) = problem.model, np.hsplit(series, [problem.width, len(problem.infected_places)])
-    parts = problem.by_compartment(shares), problem.by_pool(amounts), outcomes
+    parts = problem.by_compartment(shares), problem.by_pool(amounts), outcomes[:, : len(model.outcomes)]
     names = model.compartments, model.pools, model.outcomes
     return [dict(zip(own, part.T, strict=True)) for own, part in zip(names, parts, strict=True)]
 
@@ -174,7 +175,8 @@ def simulate(
             raise ModelError("give a list of times that increase.", "times")
     settings = Settings(float(np.clip(tol / 100, 1e-12, 1e-8)))
     reference = first_problem(start) if earlier else None
-    prepare = cache(lambda effort: prepared(model, settings, effort, (now, end), reference))
+    recorded = with_level_outcomes(model)
+    prepare = cache(lambda effort: prepared(recorded, settings, effort, (now, end), reference))
     with computation("simulate", model.file, shown=progress):
         problem, threshold = prepare(0)
         if people is not None:
@@ -206,7 +208,7 @@ def simulate(
         unit = people / at_start if people else unit_of(start) if earlier else 1.0
         population = unit * host.births * host.size * np.exp(log_size + host.growth_rate * times)
         totals, total_errors = (
-            dict(zip(model.outcomes, (unit * at_start * own).tolist(), strict=True))
+            dict(zip(model.outcomes, (unit * at_start * own).tolist(), strict=False))
             for own in found.cumulative(discount)
         )
     return Simulation(
@@ -233,4 +235,5 @@ def simulate(
         cumulative_error=total_errors,
         discount=float(discount),
         _unit=float(unit),
+        levels=levels_of(problem, values, errors),
     )

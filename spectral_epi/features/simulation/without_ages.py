@@ -112,7 +112,7 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
 def from_densities(problem: Problem, given: Mapping[str, Any]) -> Start:
     """A number of people for each compartment, or a density for one that is followed in tau."""
     model, settled = problem.model, problem.host.births * problem.host.size
-    numbers, densities = np.zeros(len(model.compartments)), {}
+    numbers, densities, cells = np.zeros(len(model.compartments)), {}, problem.cell_of[-1] + 1
     for name, spec in given.items():
         i, key = model.compartments.index(name), f"start.{name}"
         by_tau = isinstance(spec, str) and "tau" not in model.parameters and re.search(r"\btau\b", spec)
@@ -123,7 +123,11 @@ def from_densities(problem: Problem, given: Mapping[str, Any]) -> Start:
         elif i in problem.stays:
             density, edges = density_of(problem, key, in_tau(spec, False)[0], {"tau": variable("a")})
             end = edges[-1] if isinstance(spec, AgeFunction) else problem.host.end
-            densities[i] = lambda times, density=density: density(times) / settled, np.append(edges, end)
+            for place in np.flatnonzero(problem.owners == i).tolist():
+                densities[place] = (
+                    lambda times, density=density: density(times) / (settled * cells),
+                    np.append(edges, end),
+                )
         else:
             raise ModelError("nothing in this compartment depends on tau. Give the number of people.", key)
     field = _field(problem, over_stages(problem, numbers) / settled, densities)
