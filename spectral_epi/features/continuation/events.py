@@ -199,4 +199,6 @@ def crossing_between(before: Sample, after: Sample, root: Root, end: complex) ->
     kind, ends = "hopf" if root.value.imag else "transcritical", (root.value, end)
     guess = root.value + (end - root.value) * root.value.real / (root.value.real - end.real)
     locate = partial(_locate, kind, before, after, tracker(root, guess), ends, edges_of(root))
-    return Crossing(kind, ends, lambda: replace(locate(), multiplicity=root.multiplicity))
+    if root.multiplicity > 1:  # which has no single normal form
+        return Crossing(kind, ends, lambda: replace(locate(), multiplicity=root.multiplicity, lyapunov=None))
+    return Crossing(kind, ends, locate)
