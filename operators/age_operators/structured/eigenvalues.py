@@ -11,6 +11,14 @@ _MOST_STEPS = 150
 _WELL_CONDITIONED = 30.0  # a more sensitive eigenvalue is left to the QR algorithm, which balances the matrix first
 
 
+def _condition(vectors: Array, k: int) -> float:
+    """Of the eigenvalue of column k, among eigenvectors of length one."""
+    try:
+        return float(np.linalg.norm(np.linalg.solve(vectors.T, np.eye(len(vectors))[k])))
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
 def outermost(matrix: Array, measure: Callable[[Array], Array] = np.abs, tol: float = 1e-15) -> float:
     """The greatest modulus, or real part, of the eigenvalues of a matrix. `tol` is that of a relative residual.
 
@@ -30,9 +38,9 @@ def outermost(matrix: Array, measure: Callable[[Array], Array] = np.abs, tol: fl
             hessenberg[k, k - 1] = length = np.linalg.norm(image)
             if not k % 12 or length <= 1e-15 * np.abs(hessenberg).max():
                 values, vectors = np.linalg.eig(hessenberg[:k, :k])
-                best = measure(values).argmax()
+                best = int(measure(values).argmax())
                 if length * abs(vectors[-1, best]) <= tol * np.abs(values).max():
-                    if not np.linalg.norm(np.linalg.pinv(vectors, rcond=0)[best]) < _WELL_CONDITIONED:
+                    if not _condition(vectors, best) < _WELL_CONDITIONED:
                         break
                     return float(measure(values)[best])
                 if k % 12:

@@ -68,18 +68,22 @@ class ParallelOperator(StructuredOperator):
     @cached_property
     def parts(self) -> list[Part]:
         """Those that are fed. Each has its own integrals, in order, in place of channels made from them."""
-        found = []
-        for k, transport in enumerate(self.transport.split(self.part_of)):
-            own, ins, outs = np.flatnonzero(self.part_of == k), self.input_index[k], self.output_index[k]
-            sources, inflow = self.inputs.take(own, axis=1), self.inflow[own]
-            fed = np.array(inflow.any(axis=0))
-            fed[ins[sources.reshape(len(ins), len(own) * self.mesh.element.size, ins.shape[1]).any(axis=1)]] = True
-            if len(channels := np.flatnonzero(fed)):
-                integrals = np.flatnonzero(np.bincount(outs.ravel()))
-                inputs = sources, np.minimum(channels.searchsorted(ins), len(channels) - 1)
-                outputs = self.outputs.take(own, axis=2), integrals.searchsorted(outs)
-                closure = inflow[:, channels], np.eye(len(integrals))
-                found.append(Part(StructuredOperator(transport, *inputs, *outputs, *closure), own, channels, integrals))
+        found, count = [], len(self.input_index)
+        numbers, fed = np.arange(count)[:, None, None], np.zeros((count, self.rank), dtype=bool)
+        panel, component, slot = np.nonzero(np.einsum("kins->kis", np.abs(self.inputs)))
+        fed[self.part_of[component], self.input_index[self.part_of[component], panel, slot]] = True
+        component, channel = np.nonzero(self.inflow)
+        fed[self.part_of[component], channel] = True
+        seen = np.zeros((count, self.mixing.shape[1]), dtype=bool)
+        seen[numbers, self.output_index] = True
+        ins = np.maximum(fed.cumsum(axis=1)[numbers, self.input_index] - 1, 0)
+        outs = seen.cumsum(axis=1)[numbers, self.output_index] - 1
+        for k, (own, transport) in enumerate(self.transport.split(self.part_of)):
+            (channels,), (integrals,) = fed[k].nonzero(), seen[k].nonzero()
+            if len(channels):
+                ends = self.inputs.take(own, axis=1), ins[k], self.outputs.take(own, axis=2), outs[k]
+                closure = self.inflow[own[:, None], channels], np.eye(len(integrals))
+                found.append(Part(StructuredOperator(transport, *ends, *closure), own, channels, integrals))
         return found
 
     @cached_property

@@ -155,17 +155,15 @@ class Transport:
             self.mesh, len(kept), rates, {k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()}
         )
 
-    def split(self, part_of: Array) -> list[Transport]:
-        """Into parts, numbered from zero, between which nothing passes."""
-        members = [np.flatnonzero(part_of == k) for k in range(part_of.max() + 1)]
+    def split(self, part_of: Array) -> list[tuple[Array, Transport]]:
+        """Into parts, numbered from zero, between which nothing passes: the components of each, and its own."""
+        members = [(part_of == k).nonzero()[0] for k in range(part_of.max() + 1)]
         place, part = {i: k for own in members for k, i in enumerate(own.tolist())}, part_of.tolist()
         rates: list[dict[tuple[int, int], Array]] = [{} for _ in members]
         for (i, j), rate in self.rates.items():
             rates[part[i]][place[i], place[j]] = rate
-        return [
-            Transport(self.mesh, len(kept), own, {k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()})
-            for kept, own in zip(members, rates, strict=True)
-        ]
+        jumps = [{k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()} for kept in members]
+        return [(kept, Transport(self.mesh, len(kept), rates[k], jumps[k])) for k, kept in enumerate(members)]
 
     def transformed(self, forward: Array, backward: Array) -> Transport:
         """In other components, forward @ u, from which `backward` recovers u."""
