@@ -48,7 +48,8 @@ def roots_around(function: Characteristic, centre: complex, radius: float) -> Ar
     rank, circle = function.operator.rank, np.exp(2j * np.pi * (np.arange(_NODES) + 0.5) / _NODES)
     probes = _probes(rank, 2 * groups_in(function.operator) + len(function.operator.pools) + 4)
     try:
-        samples = function.solve(centre + radius * circle, probes)
+        samples = function.solve(centre + radius * circle[: _NODES if centre.imag else _NODES // 2], probes)
+        samples = samples if centre.imag else np.concatenate([samples, samples[::-1].conj()])
         if rank > 2 * probes.shape[1]:
             samples = _probes(rank, 2 * probes.shape[1])[:, ::-1].T @ samples
         moments = np.tensordot(circle ** np.arange(1, 5)[:, None] / _NODES, samples, 1)
