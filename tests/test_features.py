@@ -39,6 +39,7 @@ MODELS = {
         forces={"g": epi.Force("J", 0.5, imported=0.01)},
         infected="IJ",
         pulses={"S -> R": epi.Pulse([1], [0.1])},
+        strata={"place": {"levels": {"town": 0.7, "country": 0.3}}},
     ),
     "Period": sir(forces={"f": epi.Force("I", 1, scale="beta / 3 * (1 + cos(pi * t / 2) / 10)")}, period=4),
     "Other time": sir(campaigns={"S -> R": {"times": [0], "shares": [0.01]}}, flows={"R -> S": "exp(-t)"}),

@@ -100,6 +100,18 @@ def sizes(model: epi.Model) -> Iterator[Row]:
         yield f"shifted solve, {generator.shape[0]:,} unknowns", f"{spent:.3g} s", ""
 
 
+def levels(acceptance: Path) -> Iterator[Row]:
+    """Districts that differ in their coverage, each with 16 bands of age."""
+    model = epi.load(acceptance / "speed" / "districts_10.toml")
+    for count in (2, 5, 10, 20, 50):
+        names = [f"d{k}" for k in range(count)]
+        coverage = dict(zip(names, np.linspace(0.5, 0.85, count).tolist(), strict=True))
+        own = replace(
+            model, strata={"district": epi.Stratum(names)}, parameters={"coverage": coverage}, controls=["coverage"]
+        )
+        yield f"{count} districts", f"{seconds(_afresh(own), 2):.3g} s", ""
+
+
 def many_points(model: epi.Model) -> Iterator[Row]:
     yield "eight modes", f"{seconds(_afresh(model, modes=8), 3):.3g} s", ""
     diagrams = []
@@ -133,6 +145,7 @@ def main() -> None:
     with one_blas_thread():
         rows += stages(model)
         rows += sizes(model)
+        rows += levels(arguments.cases.parent / "acceptance")
     rows += many_points(model)
     rows += periodic_jobs(arguments.cases.parent / "acceptance")
     print(table(rows))
