@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from .meshes import case_shares, natural_frequency
 from .newton import Solved
 
 _COUNT_SIZE, _MOST_COUNTED = 6, 1100  # nodes a panel, and entries of a state
-_SHARED_WORK = 5000  # unknowns in a period, from which the two resolutions are iterated side by side
+_SHARED_WORK = 8000  # unknowns in a period, from which the two resolutions are iterated side by side
+_WHOLE = 240  # entries of a state, up to which the count is on its own mesh
 _APART = 0.06  # the most that a multiplier may differ on the count's mesh, relatively
 _SAME = 1e-8  # multipliers that are closer, relatively, are one multiple multiplier
 _SHARED = 1e-3  # the relative error of a value below the floor that is surely the model's, and not the mesh's
@@ -55,6 +56,11 @@ def _without_one(values: Array) -> tuple[Array, Array]:
         values[nearest[-1]] *= values[k]
     kept = kept[np.argsort(-np.abs(values[kept]), kind="stable")]
     return values[kept], kept
+
+
+def _converged(found: Eigenvalues, count: int, tol: float) -> bool:
+    converged = found.errors <= tol * np.maximum(np.abs(found.values), 1)
+    return len(found.values) >= count and bool(converged[:count].all())
 
 
 class Linearisation:
@@ -92,9 +98,7 @@ class Linearisation:
 
         def enough(found: Eigenvalues) -> bool:
             own = self._nontrivial(found)
-            count = max(wanted, int(np.count_nonzero(np.abs(own.values) > floor)))
-            converged = own.errors <= tol * np.maximum(np.abs(own.values), 1)
-            return len(own.values) >= count and bool(converged[:count].all())
+            return _converged(own, max(wanted, int(np.count_nonzero(np.abs(own.values) > floor))), tol)
 
         random = np.random.default_rng(0)
         noise = random.normal(size=owners.max() + 1)[owners] + 0.01 * random.normal(size=len(owners))
@@ -111,7 +115,7 @@ class Linearisation:
 
     def _for_count(self) -> PeriodicOperator | None:
         cycle, operator, host = self.cycle, self.operator.with_feedback(), self.cycle.problem.host
-        if operator.size <= DENSE:
+        if operator.size <= _WHOLE:
             return operator
         frequency = 1.5 * max(natural_frequency(cycle), 0.0 if cycle.forcing_period else 2 * np.pi / cycle.period)
         wave = 7.5 / (frequency + 1e-300)
@@ -258,11 +262,21 @@ def _confirmed(
 
 def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multipliers, Array | None]:
     """At least `modes` multipliers if they can be had, and the greatest mode on the rough meshes."""
-    linear, floor = Linearisation(rough.bare()), floor_of(rough)
-    counted = linear.counted()
-    if not (wanted := _wanted(rough, counted, 0 if rough.disease_free else modes)):
+    on_rough, on_fine, floor = Linearisation(rough.bare()), Linearisation(fine.cycle.bare()), floor_of(rough)
+    modes = 0 if rough.disease_free else modes
+
+    def counted_and_iterated() -> tuple[Array | None, int, Eigenvalues | None]:
+        wanted = _wanted(rough, counted := on_rough.counted(), modes)
+        return counted, wanted, on_rough.iterated(wanted, tol) if wanted else None
+
+    def early() -> Eigenvalues | None:
+        return on_fine.iterated(modes, tol) if modes else None
+
+    found, second = side_by_side(counted_and_iterated, early, rough.states.size > _SHARED_WORK)
+    counted, wanted, first = found
+    if first is None:
         return Multipliers(np.empty(0, dtype=complex), np.empty(0), floor, True), None
-    on_rough, on_fine = (partial(own.iterated, wanted, tol) for own in (linear, Linearisation(fine.cycle.bare())))
-    first, second = side_by_side(on_rough, on_fine, rough.states.size > _SHARED_WORK)
-    mode = linear.mode(first.vectors[:, 0]) if len(first.values) else None
+    if second is None or (wanted > modes and not _converged(second, wanted, tol)):
+        second = on_fine.iterated(wanted, tol)
+    mode = on_rough.mode(first.vectors[:, 0]) if len(first.values) else None
     return _confirmed(second, first, counted, wanted, floor, fine), mode

@@ -16,7 +16,7 @@ from .cells import MOST_BYTES
 from .operator import PeriodicOperator
 
 _ROUNDING = 1e-12  # relative: rates and widths that differ by less are equal
-_SHARED = 100_000  # entries of the maps, from which two threads share the work
+_SHARED = 1_000_000  # entries of the maps, from which two threads share the work
 Source = tuple[Array, Array]  # its values, and what it adds to the results of the cells
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from .propagator import Propagator
 
-DENSE = 240  # entries of a state, up to which the monodromy operator is formed as a matrix
+DENSE = 100  # entries of a state, up to which the monodromy matrix costs less than an iteration
 _MOST_DENSE = 700  # up to which it is formed if Arnoldi's method fails
 
 
@@ -134,7 +134,7 @@ def greatest_multipliers(
         if (last := k == steps or length <= noise) or k >= check:
             values, vectors, conditions = _eigenvalues(hessenberg[:k, :k])
             found = _ordered(values, (length * np.abs(vectors[-1]) + noise) * conditions, vectors, False)
-            check = k * 1.12
+            check = k * 1.2
             if (done := enough(found)) or last:
                 break
     if not done and len(sizes) <= _MOST_DENSE:
