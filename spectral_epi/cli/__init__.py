@@ -24,7 +24,8 @@ COMMANDS = {
     "orbits": "periodic orbits born at Hopf points",
     "simulate": "the nonlinear system in time",
     "sweep": "analyses over a grid of parameters, into a CSV file",
-    "fit": "fit parameters to seroprevalence by age",
+    "fit": "fit parameters to seroprevalence by age, and to counts by age and time",
+    "compare": "cases averted and doses given, in scenarios beside a baseline",
     "converge": "errors against mesh width and degree",
     "export": "write a state's generator as Matrix Market or PETSc binary",
 }
@@ -50,7 +51,11 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
                 "-v", "--verbose", action="count", default=0, help="tell each step on standard error; -vv tells more"
             )
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(words)
+    arguments, others = parser.parse_known_args(words)
+    if others and arguments.command == "fit" and arguments.serology is None and not others[0].startswith("-"):
+        arguments.serology = others.pop(0)  # argparse looks for an optional file only before the first flag
+    if others:
+        parser.error(f"unrecognized arguments: {' '.join(others)}")
     if arguments.version:
         from age_operators.structured.solve import description
 

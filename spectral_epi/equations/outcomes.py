@@ -1,4 +1,4 @@
-"""Outcomes: weighted integrals of a flow, a compartment or a pulse."""
+"""Outcomes: weighted integrals of a flow, a compartment, a pulse or a campaign."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from age_operators.arrays import Array
 
 from ..model.compiled import CompiledOutcome
 from ..model.programmes import arrow_of
+from .coefficients.campaigns import Round
 from .coefficients.pulses import Dose, by_age, edge_at, jump_of
 from .problem import Problem
 from .snapshot import Snapshot
@@ -75,6 +76,19 @@ def outcomes_by_cell(system: System, x: Array, field: Array) -> Array:
     parts = [[part] for outcome in problem.outcomes.values() for part in outcome.by_cell or [outcome]]
     shape = *field.shape[:-3], len(problem.outcomes), problem.cell_of[-1] + 1
     return _numbers(system, x, field, parts).reshape(shape).swapaxes(-1, -2) / people
+
+
+def campaign_doses(system: System, campaign: Round, field: Array) -> Array:
+    """What a campaign adds to the outcomes (cell, outcome) if it meets this field. The stable host has size one."""
+    problem, ages = system.problem, system.mesh.nodes
+    doses = np.zeros((problem.cell_of[-1] + 1, len(problem.outcomes)))
+    for k, outcome in enumerate(problem.outcomes.values()):
+        for part in outcome.parts:
+            for origin, target, share in campaign.moves:
+                if (origin, target) in part.campaigns:
+                    counted = share(ages) * problem.weights[part.weight](ages)
+                    doses[problem.cell_of[origin], k] += system.space.masses(field * counted[:, None])[origin]
+    return doses
 
 
 def outcomes_at(snapshot: Snapshot) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -109,23 +110,62 @@ def compile_outcomes(
     outcomes = {}
     flow_named = {arrow_of(pair, compiler.compartments): pair for pair in flows}
     pulse_named = {arrow_of(pulse.pair, compiler.compartments): pulse.pair for pulse in pulses}
+    campaign_pairs = [tuple(map(compiler.index, arrow_ends(arrow))) for arrow, _ in compiler.items("campaigns")]
+    campaign_named: dict[str, Any] = {arrow_of((i, j), compiler.compartments): (i, j) for i, j in campaign_pairs}
     for name, spec in compiler.items("outcomes"):
         with located(f"outcomes.{name}"):
             if not isinstance(name, str) or not name.strip():
                 raise ModelError("an outcome needs a name, such as cases.")
             given = as_part(Outcome, spec)
             kinds = [kind for kind in ("flow", "compartment", "pulse") if getattr(given, kind) is not None]
-            if len(kinds) != 1:
-                raise ModelError('give one of flow, compartment and pulse, such as { flow = "S -> I" }.')
+            if len(kinds) > 1 or (not kinds if given.campaign is None else kinds == ["compartment"]):
+                raise ModelError(
+                    'give one of flow, compartment and pulse, such as { flow = "S -> I" }; or a campaign, by itself '
+                    "or beside a flow or a pulse."
+                )
         weight = compiler.rate(f"outcomes.{name}.weight", given.weight)
-        with located(f"outcomes.{name}.{kinds[0]}"):
+        with located(f"outcomes.{name}.campaign"):
+            campaigns = _each(given.campaign, lambda arrow: find_arrow(arrow, campaign_named, "campaign"))
+        with located(".".join(["outcomes", name, *kinds])):
             outcomes[name] = CompiledOutcome(
                 weight,
                 _each(given.flow, lambda arrow: find_arrow(arrow, flow_named, "flow")),
                 _each(given.compartment, compiler.index),
                 _each(given.pulse, lambda arrow: find_arrow(arrow, pulse_named, "pulse")),
+                campaigns,
             )
     return outcomes
+
+
+def counts_people(model: Any) -> bool:
+    """Whether a model says how many people there are, by a pyramid or by its births."""
+    host = model.population
+    return host.pyramid is not None or (host.fertility is None and host.births not in (None, 1))
+
+
+def require_people(people: Any) -> None:
+    if people is not None and not (is_number(people) and 1e-100 < people < 1e100):
+        raise ModelError(f"{describe(people)} is not a number of people. Give a positive one, such as 1e6.", "people")
+
+
+def with_band_outcomes(
+    model: Value, names: Sequence[str], bands: Sequence[tuple[float, float]]
+) -> tuple[Value, dict[str, list[str]]]:
+    """The model with the part of each named outcome in each band of age as a further one, and the names of those."""
+    whole: Any = model
+    functions, outcomes, parts = dict(whole.functions), dict(whole.outcomes), dict[str, list[str]]()
+    for k, name in enumerate(names):
+        given, weight = as_part(Outcome, outcomes[name]), f"_weight_of_outcome_{k}"
+        functions[weight] = given.weight
+        for lower, upper in bands:
+            inside = f"between(a, {lower!r}, {upper!r})" if upper < np.inf else f"(1 - between(a, -1, {lower!r}))"
+            parts.setdefault(name, []).append(f"{name}, ages {band_name(lower, upper)}")
+            outcomes[parts[name][-1]] = replace(given, weight=f"{weight} * {inside}")
+    return replace(whole, functions=functions, outcomes=outcomes), parts
+
+
+def band_name(lower: float, upper: float) -> str:
+    return f"{lower:.10g} to {upper:.10g}" if upper < np.inf else f"{lower:.10g} and over"
 
 
 def counted_bands(spec: Any, max_age: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,1 @@
-"""The likelihood of serology, its maximum and its profiles."""
+"""The likelihood of serology and of counts, its maximum and its profiles."""

@@ -1,14 +1,10 @@
 """The seroprevalence that a sample is expected to have: at its age, or on average over the people of its band."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from age_operators.arrays import Array, Function
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
-from spectral_epi.analysis.result import State
-from spectral_epi.base.functions import AgeFunction, samples_of
 from spectral_epi.readers import Serology
 
 
@@ -25,17 +21,3 @@ def sample_means(data: Serology, function: Function, density: Function, edges: A
     inside = (lower[:, None] < ages) & (ages < upper[:, None])
     means[wide] = inside @ (people * function(ages)) / (inside @ people)
     return means
-
-
-def seroprevalence_of(state: State, weights: Mapping[str, float]) -> AgeFunction:
-    """`weights` are the shares of the compartments that test positive."""
-    meshes, values = zip(*(samples_of(state.profile[name]) for name in weights), strict=True)
-    return AgeFunction(meshes[0], np.tensordot(list(weights.values()), values, axes=1))
-
-
-def expected_shares(data: Serology, state: State, weights: Mapping[str, float]) -> Array:
-    def density(ages: Array) -> Array:
-        return np.sum([part(ages) for part in state.density.values()], axis=0)
-
-    share = seroprevalence_of(state, weights)
-    return sample_means(data, share, density, share.edges)

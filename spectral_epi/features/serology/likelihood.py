@@ -1,4 +1,4 @@
-"""The binomial likelihood of serology under a model's steady state, as a function of some of its parameters."""
+"""The likelihood of serology and counts under a model's steady or periodic state, as a function of some parameters."""
 
 import logging
 import math
@@ -13,16 +13,14 @@ from age_operators.failure import Cause, Failure
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.equations.discretization import Settings
-from spectral_epi.equations.problem import Problem, bind
-from spectral_epi.model.model import Model, without_controls
+from spectral_epi.equations.problem import bind
+from spectral_epi.model.model import Model, frozen_at, without_controls
 from spectral_epi.readers import Serology
-from spectral_epi.steady.equilibrium import Equilibrium
-from spectral_epi.steady.newton import carry
-from spectral_epi.steady.refinement import converged_state
-from spectral_epi.steady.search.states import infected_share, steady_states
-from spectral_epi.steady.threshold import Threshold, thresholds
 
 from .bands import sample_means
+from .counts import Surveillance
+from .hosts import at_rest
+from .states import Numbers, Solution, periodic_solutions, steady_solutions
 
 _log = logging.getLogger(__name__)
 
@@ -60,7 +58,7 @@ def _last_valid(model: Model, name: str, limit: float) -> float:
         try:
             changed = model.with_parameters({name: value})
             for variant in {changed, without_controls(changed)}:
-                bind(variant)
+                bind(frozen_at(variant, 0.0))
         except ModelError as error:
             _log.debug("The model is not valid at %s = %g: %s", name, value, error)
             return False
@@ -99,34 +97,52 @@ def deviance_residuals(data: Serology, shares: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Expected:
+    """What a state gives for the data. The parts for data that were not given are empty."""
+
+    seroprevalence: AgeFunction | None  # the share that tests positive
+    shares: Array  # its mean in each sample
+    means: Array  # of the counts
+    size: float  # of their negative binomial distribution; infinite if it is Poisson's
+
+
+@dataclass(frozen=True, eq=False)
 class Trial:
-    """The steady state at one point of the coordinates. It is the disease-free one if there is no other."""
+    """The state at one point of the coordinates. It is the disease-free one if there is no other."""
 
     point: Array
     residuals: Array
-    r0: float
-    number: float  # the reproduction number with controls
+    numbers: Numbers
     endemic: bool
-    problem: Problem
-    x: Array
-    seroprevalence: AgeFunction
+    solution: Solution
+    expected: Expected
 
     @property
     def deviance(self) -> float:
         return float(self.residuals @ self.residuals)
+
+    @cached_property
+    def r0(self) -> float:
+        return self.numbers()[0]
 
 
 @dataclass(eq=False)
 class Likelihood:
     model: Model
     free: Sequence[Free]
-    data: Serology
-    seropositive: Array  # the share of each compartment that tests positive
+    data: Serology | None
+    seropositive: Array  # the share of each compartment that has antibodies
     settings: Settings
     trials: list[Trial] = field(default_factory=list)
+    counts: Surveillance | None = None
+    test: tuple[float | str, float | str] = (1.0, 1.0)  # its sensitivity and specificity, or the parameters that are
+    given: Model | None = None  # the user's, which `model` may add ages and outcomes to
+
+    def values_at(self, point: Array) -> dict[str, float]:
+        return {own.name: own.value(u) for own, u in zip(self.free, point, strict=True)}
 
     def model_at(self, point: Array) -> Model:
-        return self.model.with_parameters({own.name: own.value(u) for own, u in zip(self.free, point, strict=True)})
+        return (self.given or self.model).with_parameters(self.values_at(point))
 
     @cached_property
     def box(self) -> Array:
@@ -138,30 +154,40 @@ class Likelihood:
         unbounded = np.array([free.unbounded for free in self.free]).T
         return np.asarray((unbounded & (np.abs(self.box - trial.point) < 1e-9)).any(axis=0))
 
-    def _trial(self, point: Array, state: Equilibrium, r0: float, number: float) -> Trial:
-        mesh, living = state.fine.system.mesh, state.fine.field.sum(axis=1)
-        share = AgeFunction(mesh, self.seropositive @ state.fine.field / (living + 1e-300))
+    def _serology(self, data: Serology, state: Solution) -> tuple[AgeFunction, Array]:
+        parameters, mesh, living = state.problem.model.parameters, state.mesh, state.field.sum(axis=1)
+        sensitivity, specificity = (parameters[own] if isinstance(own, str) else own for own in self.test)
+        positive = sensitivity * self.seropositive + (1 - specificity) * (1 - self.seropositive)
+        share = AgeFunction(mesh, positive @ state.field / (living + 1e-300))
 
         def density(ages: Array) -> Array:
             return mesh.interpolate(living, ages) * state.problem.host.profile(ages)
 
-        residuals = deviance_residuals(self.data, sample_means(self.data, share, density, mesh.edges))
-        endemic = infected_share(state) > 0
-        return Trial(point, residuals, r0, number, endemic, state.discretization.problem, state.fine.x, share)
+        return share, sample_means(data, share, density, mesh.edges)
 
-    def _continued(self, threshold: Threshold, near: Trial) -> Equilibrium | None:
-        """Newton's method from a known state."""
-        x = carry(near.x, near.problem, threshold.problem)
-        found = converged_state(threshold.discretization, x, threshold.mesh.edges)
-        return found if found and infected_share(found) > 1e-14 and found.fine.prevalence.min() > -1e-12 else None
+    def _trial(self, point: Array, state: Solution, numbers: Numbers) -> Trial:
+        curve, shares, means, size, residuals = None, np.empty(0), np.empty(0), math.inf, np.empty(0)
+        if self.data:
+            curve, shares = self._serology(self.data, state)
+            residuals = deviance_residuals(self.data, shares)
+        if self.counts:
+            more, size = self.counts.residuals(means := self.counts.means(state.totals))
+            residuals = np.r_[residuals, more]
+        return Trial(point, residuals, numbers, state.infected > 0, state, Expected(curve, shares, means, size))
+
+    def candidates(self, point: Array, near: Trial | None = None) -> list[Trial]:
+        """The state that continues `near`, or all that a search finds."""
+        model, near = self.model.with_parameters(self.values_at(point)), near if near and near.endemic else None
+        if model.period is None:
+            states, numbers = steady_solutions(at_rest(model), self.settings, near.solution if near else None)
+        else:
+            states, numbers = periodic_solutions(model, point, (near.solution, near.point) if near else None)
+        return [self._trial(point, state, numbers) for state in states]
 
     def solve(self, point: Array, near: Trial | None = None) -> Trial:
-        """The state that continues `near`; failing that, of all that a search finds, the one that fits best."""
-        basic, controlled = thresholds(self.model_at(point), self.settings)
-        found = self._continued(controlled, near) if near and near.endemic else None
-        states = [found] if found else steady_states(controlled).equilibria
-        trials = [self._trial(point, state, basic.number.value, controlled.number.value) for state in states]
-        self.trials.append(min(trials, key=lambda trial: (not trial.endemic, trial.deviance)))
+        """The candidate that fits best."""
+        trials = self.candidates(point, near)
+        self.trials.append(min(trials, key=lambda own: (not own.endemic, not own.solution.stable, own.deviance)))
         return self.trials[-1]
 
     def attempt(self, point: Array, near: Trial | None = None) -> Trial | Failure:

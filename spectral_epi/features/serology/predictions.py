@@ -1,7 +1,7 @@
 """Carry the uncertainty of a fit to an outcome, a critical value or a period, at other values of the parameters."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +13,10 @@ from spectral_epi.equations.discretization import Settings
 from spectral_epi.features.control.critical import critical_value
 from spectral_epi.model.model import Model, require_effective
 from spectral_epi.model.rates import describe
+from spectral_epi.periodic.threshold import periodic_thresholds
 from spectral_epi.steady.threshold import thresholds
 
+from .hosts import acting_later, at_rest
 from .likelihood import Trial
 from .region import Region
 
@@ -26,7 +28,11 @@ _CRITICAL = "critical "
 _GAPS = 4  # the most points without a value that are traced to a side, since each takes a bisection
 
 
-def require_quantity(model: Model, quantity: Any) -> None:
+def require_quantity(model: Model, quantity: Any, changed: Iterable[str] = ()) -> None:
+    if isinstance(quantity, str) and (later := acting_later(model) & {*changed, quantity.removeprefix(_CRITICAL)}):
+        raise ModelError(
+            f"{min(later)!r} acts at some time, and a prediction is of a steady state. Use `compare`.", "predict"
+        )
     names = [*model.outcomes, *_OF_A_STATE, "reproduction_number"]
     if callable(quantity) or (isinstance(quantity, str) and quantity in names):
         return
@@ -54,7 +60,7 @@ class Predictor:
 
     def _state(self, model: Model, best: bool) -> State:
         """The one that is stable; if none is, the one with infection."""
-        analysis = analyze(model, tol=self.settings.tol, method=self.settings.method)
+        analysis = analyze(at_rest(model), tol=self.settings.tol, method=self.settings.method)
         if best:
             self.warn(*analysis.warnings)
         states = [state for state in analysis.states if state.verdict == "stable"]
@@ -79,10 +85,11 @@ class Predictor:
         elif quantity in _OF_A_STATE:
             found = _OF_A_STATE[quantity](self._state(model, best))
         elif quantity == "reproduction_number":
-            found = thresholds(model, self.settings)[1].number
+            tol, steady = self.settings.tol, model.period is None
+            found = (thresholds(at_rest(model), self.settings) if steady else periodic_thresholds(model, tol))[1].number
         else:
             name = quantity.removeprefix(_CRITICAL)
-            start = model.with_parameters(self._critical)
+            start = at_rest(model.with_parameters(self._critical))
             critical = critical_value(start, name, tol=self.settings.tol, method=self.settings.method)
             found = critical.critical
             if best:

@@ -13,16 +13,18 @@ import numpy as np
 from age_operators.arrays import Array
 
 from .likelihood import Likelihood, Trial
-from .maximum import NEAR, End, Stopped, covariance, slopes
+from .maximum import NEAR, End, Stopped, covariance, plain_residuals, slopes
 
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
-_BAND_AGES = 12  # the most at which a band is searched for
+_DIRECTIONS = 12  # the most in which the extremes of many quantities are searched for
 _HALVINGS = 12  # towards a gap, which tell its side even if it begins within 1/4000 of the way
-_SAME_DIRECTION = math.cos(0.17)  # the extremes of two ages within this angle differ by under 1% of the band
+_SAME_DIRECTION = math.cos(0.17)  # the extremes of two quantities within this angle differ by under 1% of the band
 
 
 def _curve(ages: Any, trial: Trial) -> Any:
-    return trial.seroprevalence(np.minimum(ages, trial.seroprevalence.edges[-1]))  # unbounded ages have a cut-off
+    curve = trial.expected.seroprevalence
+    assert curve is not None
+    return curve(np.minimum(ages, curve.edges[-1]))  # unbounded ages have a cut-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,20 +136,46 @@ class Region:
                 break
         return 1 if quantity(reached) > quantity(known) else -1
 
-    def _unlike_ages(self, ages: Array) -> list[float]:
-        """A few ages, such that at any other the curve answers to the parameters much as at one of them."""
-        count = len(self.best.residuals)
-        rows = slopes(self.likelihood, self.best, lambda trial: np.r_[trial.residuals, _curve(ages, trial)])
-        directions = rows[count:] @ np.linalg.cholesky(covariance(rows[:count]))
-        sizes = np.linalg.norm(directions, axis=1)
+    def _unlike(self, gradients: Array, jacobian: Array, known: Array | None = None) -> list[int]:
+        """A few of some quantities, such that any other answers to the parameters much as one of these does, or as
+        one whose gradient is `known`. The `jacobian` is that of the residuals."""
+        axes = np.linalg.cholesky(covariance(jacobian))
+        sizes = np.linalg.norm(directions := gradients @ axes, axis=1)
         likeness = np.where(sizes > 1e-3 * sizes.max(), -1.0, 1.0)
-        chosen: list[float] = []
+        chosen: list[int] = []
         directions /= np.maximum(sizes, 1e-300)[:, None]
-        while len(chosen) < _BAND_AGES and likeness.min() < _SAME_DIRECTION:
-            k = int(likeness.argmin()) if chosen else int(sizes.argmax())
-            chosen.append(float(ages[k]))
+        for row in () if known is None else known @ axes:
+            likeness = np.maximum(likeness, np.abs(directions @ row) / np.linalg.norm(row))
+        while len(chosen) < _DIRECTIONS and likeness.min() < _SAME_DIRECTION:
+            chosen.append(k := int(likeness.argmin()) if chosen or known is not None else int(sizes.argmax()))
             likeness = np.maximum(likeness, np.abs(directions @ directions[k]))
         return chosen
+
+    def _unlike_ages(self, ages: Array) -> list[float]:
+        count = len(self.best.residuals)
+        rows = slopes(self.likelihood, self.best, lambda trial: np.r_[trial.residuals, _curve(ages, trial)])
+        return ages[self._unlike(rows[count:], rows[:count])].tolist()
+
+    def ranges(self, figures: Callable[[Array], Array], centre: Array) -> tuple[Array, Array]:
+        """The least and the greatest of many figures that are dear to compute, from few points of the region.
+
+        `centre` has them at the best fit. Their gradients come from the ends of the profiles, and they are computed
+        again where the region ends in each direction that those have. NaN stays so.
+        """
+        points = np.array([end.trial.point for end in self.ends])
+        values = np.array(list(map(figures, points)))
+        found, spread = [centre, *values], np.ptp([centre, *values], axis=0)
+        varies = spread > 1e-6 * np.abs(centre)
+        if (varies & ((centre < values.min(axis=0)) | (centre > values.max(axis=0)))).any():  # a peak lies inside
+            found += [figures((self.best.point + point) / 2) for point in points]
+        if len(self.best.point) > 1 and varies.any():
+            changes = (values[1::2] - values[::2])[:, varies] / spread[varies]
+            gradients = np.linalg.lstsq(points[1::2] - points[::2], changes)[0].T
+            jacobian = slopes(self.likelihood, self.best, plain_residuals)
+            for gradient in gradients[self._unlike(gradients, jacobian, np.eye(len(self.best.point)))]:
+                along = partial(lambda row, trial: float(row @ (trial.point - self.best.point)), gradient)
+                found += [figures(self.extreme(along, side, 4e-3, steps=12)[0].point) for side in (-1, 1)]
+        return np.min(found, axis=0), np.max(found, axis=0)
 
     def band(self, ages: Array) -> tuple[Array, Array]:
         """The envelope of the curves of the region, after a search for the highest and lowest at a few `ages`."""

@@ -46,6 +46,18 @@ def log_outcomes(history: History, start: Start, times: Array) -> Array:
     return np.where([bool(outcome.pulses) for outcome in problem.outcomes.values()], per_person, logs)
 
 
+def campaign_totals(history: History, rate: float, times: Array) -> Array:
+    """What the campaigns before each time add to the outcomes (time, outcome), for a host that began at size one.
+
+    Each counts with the exponential of `rate` times its delay.
+    """
+    begin, totals = history.times[0], np.zeros((len(times), len(history.problem.outcomes)))
+    for record in (record for record in history.records if np.any(record.doses)):
+        factor = np.exp(rate * (record.begin - begin) - history.logs(history.times[:1])[1][0])
+        totals[times > record.begin] += factor * record.doses
+    return totals
+
+
 def outcome_bounds(system: System, x: Array, fields: Array) -> Array:
     """The most that each outcome would be in these states, if every age had its greatest weight.
 

@@ -16,14 +16,16 @@ from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns
+from spectral_epi.base.style import axes, label, legend, series as line_style, with_unit
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.equations.outcomes import named_flows
 from spectral_epi.equations.problem import Problem
-from spectral_epi.model.model import Model, require_ages
+from spectral_epi.model.model import Model, compiled_of, in_years, require_ages
 from spectral_epi.model.pools import infected_share
-from spectral_epi.model.programmes import find_arrow
+from spectral_epi.model.programmes import counts_people, find_arrow, named
 
 from .cohorts import cohorts, rates_at
+from .cumulative import running_totals
 from .history import Ending, History
 from .levels import SimulatedLevel
 from .start import Start
@@ -65,6 +67,7 @@ class Simulation(Result):
     cumulative: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)  # people, over the whole run
     cumulative_error: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)
     discount: float = field(default=0.0, kw_only=True)  # the rate at which those are discounted to its start
+    _totals: Any = field(default=None, repr=False, kw_only=True)  # those two, with each level's parts as well
     _unit: float = field(default=1.0, repr=False, kw_only=True)  # the people that one of the model's stands for
     levels: Mapping[str, SimulatedLevel] = field(default_factory=FrozenDict, kw_only=True)  # of every stratum
 
@@ -156,8 +159,9 @@ class Simulation(Result):
         own = self._document()
         return document(model=own.pop("model").name, parameters=self.model.parameters, **own)
 
-    def plot(self, ax: Any = None) -> Any:
-        return time_series(self, ax)
+    def plot(self, ax: Any = None, *, outcome: str | None = None) -> Any:
+        """The shares in time, or an `outcome`."""
+        return time_series(self, ax) if outcome is None else plot_outcome({"": self}, outcome, ax)
 
     def _level_tables(self) -> list[Section]:
         strata = {name: level.stratum for name, level in self.levels.items()}
@@ -176,7 +180,10 @@ class Simulation(Result):
     def _summary(self) -> list[Part]:
         series = [(f"share in {name}", self.prevalence[name], self.prevalence_error[name]) for name in self.prevalence]
         series += [(f"amount in {name}", amounts, self.pool_error[name]) for name, amounts in self.pools.items()]
-        series += [(f"outcome {name}", values, self.outcome_error[name]) for name, values in self.outcomes.items()]
+        people, unit = (self.population, ", in people") if is_in_people(self) else (1.0, "")
+        for name, values in self.outcomes.items():
+            errors = people * (self.outcome_error[name] + bool(unit) * values * self.population_error / self.population)
+            series.append((f"outcome {name}{unit}", people * values, errors))
         rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
         for name, values, errors in [*series, ("population", self.population, self.population_error)]:
             rows.append([name, *(Estimate(values[k], errors[k]) for k in (-1, values.argmin(), values.argmax()))])
@@ -200,6 +207,41 @@ def history_of(run: Simulation) -> History:
 
 def unit_of(run: Simulation) -> float:
     return run._unit  # noqa: SLF001
+
+
+def is_in_people(run: Simulation) -> bool:
+    """Whether the size of its population was given, and is not just a unit."""
+    return unit_of(run) != 1 or counts_people(run.model)
+
+
+def total_of(run: Simulation, outcome: str, level: str | None = None) -> Estimate:
+    """A cumulative outcome, of everyone or of one level."""
+    name = outcome if level is None else f"{outcome} -> level {level}"
+    return Estimate(*(own[name] for own in run._totals))  # noqa: SLF001
+
+
+def plot_outcome(runs: Mapping[str, Simulation], outcome: str, ax: Any = None) -> Any:
+    """A line for each run. A campaign takes no time, so an outcome that counts one is drawn as a running total."""
+    first = next(iter(runs.values()))
+    named(first.outcomes, outcome)
+    own, ax, in_people = compiled_of(first.model).outcomes[outcome], axes(ax), is_in_people(first)
+    for k, (name, run) in enumerate(runs.items()):
+        values = run.outcomes[outcome] * (run.population if in_people else 1.0)
+        if own.campaigns:
+            history, start, later = history_of(run), run._start, run.time > run._start.time  # noqa: SLF001
+            host, values = history.problem.host, np.zeros(len(run.time))
+            values[later] = running_totals(history, start, 0.0, run.time[later])[:, list(run.outcomes).index(outcome)]
+            size = np.exp(history.logs(history.times[:1])[1][0] + host.growth_rate * start.time)
+            values *= unit_of(run) * host.births * host.size * size if in_people else 1.0
+        ax.plot(run.time, values, label=label(name) or None, **line_style(k))
+    per_time = " a year" if in_years(first.model) else " in unit time"
+    unit = (" so far" if own.campaigns else "" if own.compartments else per_time) + (
+        "" if in_people else ", per person"
+    )
+    ax.set(xlabel=with_unit("time", in_years(first.model)), ylabel=label(outcome) + unit, ylim=(0, None))
+    ax.margins(x=0)
+    legend(ax, below=True)
+    return ax
 
 
 def first_problem(run: Simulation) -> Problem:

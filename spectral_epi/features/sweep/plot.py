@@ -1,4 +1,4 @@
-"""Stability maps."""
+"""Stability maps, and maps of an outcome."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ import numpy as np
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.style import axes, label, legend, with_unit
 from spectral_epi.model.model import in_years
+from spectral_epi.model.programmes import named
+
+from .rows import outcome_columns
 
 if TYPE_CHECKING:
     from .result import Sweep
@@ -97,6 +100,36 @@ def _bounds(ax: Any, places: np.ndarray, regimes: np.ndarray) -> None:
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(small, 1e-6 * sizes.max()))))
 
 
+def _name_axes(ax: Any, result: Sweep, chosen: list[int], values: list[np.ndarray]) -> None:
+    for k, own, name in zip(chosen, values, "xy", strict=False):
+        ax.set(**{f"{name}label": label(result.names[k]), f"{name}scale": "log" if _is_logarithmic(own) else "linear"})
+
+
+def outcome_map(result: Sweep, outcome: str, ax: Any = None, parameters: Sequence[str] | str | None = None) -> Any:
+    """An outcome of each row's state: against one parameter, or in colour over two."""
+    column = named(dict(zip(result.model.outcomes, outcome_columns(result.model), strict=True)), outcome)
+    asked = np.array([*result.points, *result.pending])
+    chosen = _chosen(result, asked, parameters)
+    ax, places, heights = axes(ax), asked[: len(result), chosen], np.array(result[column], dtype=float)
+    values, title = [np.unique(asked[:, k]) for k in chosen], f"{label(outcome)}, per person"
+    _name_axes(ax, result, chosen, values)
+    if len(chosen) == 1:
+        _markers(ax, np.column_stack([places, heights]), _regimes(result))
+        ax.set_ylabel(title)
+        legend(ax, below=True)
+    elif min(map(len, values)) > 1 and len(values[0]) * len(values[1]) == len(asked):
+        cells = np.full((len(values[1]), len(values[0])), np.nan)
+        cells[values[1].searchsorted(places[:, 1]), values[0].searchsorted(places[:, 0])] = heights
+        ax.figure.colorbar(ax.pcolormesh(*map(_edges, values), cells, rasterized=True), ax=ax, label=title)
+    else:
+        ax.figure.colorbar(ax.scatter(*places.T, c=heights, **_OUTLINE), ax=ax, label=title)
+    return ax
+
+
+def _regimes(result: Sweep) -> np.ndarray:
+    return np.where(np.isin(result["regime"], list(_STYLES)), result["regime"], "longer")
+
+
 def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | str | None = None) -> Any:
     """Which states are stable at each point: as cells for a grid, and as markers for scattered points.
 
@@ -104,11 +137,9 @@ def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | 
     """
     asked = np.array([*result.points, *result.pending])
     chosen = _chosen(result, asked, parameters)
-    ax, regimes, places = axes(ax), result["regime"], asked[: len(result), chosen]
-    regimes = np.where(np.isin(regimes, list(_STYLES)), regimes, "longer")
+    ax, regimes, places = axes(ax), _regimes(result), asked[: len(result), chosen]
     values = [np.unique(asked[:, k]) for k in chosen]
-    for k, own, name in zip(chosen, values, "xy", strict=False):
-        ax.set(**{f"{name}label": label(result.names[k]), f"{name}scale": "log" if _is_logarithmic(own) else "linear"})
+    _name_axes(ax, result, chosen, values)
     if len(chosen) == 1:
         places = np.column_stack([places, result["spectral_bound"]])
         _bounds(ax, places, regimes)

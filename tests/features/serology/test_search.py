@@ -28,7 +28,7 @@ def likelihood(residuals, **limits):
         def solve(self, point, near=None):
             found = residuals(*point, near)
             values = np.array([9.0, 9.0] if found is None else found)
-            self.trials.append(Trial(point, values, 2.0, 2.0, found is not None, None, None, None))
+            self.trials.append(Trial(point, values, lambda: (2.0, 2.0), found is not None, None, None))
             return self.trials[-1]
 
     model = epi.models.sir(recovery=1, kernel=1, r0=2, max_age=70, parameters=dict.fromkeys(limits, 0.0))
