@@ -134,7 +134,8 @@ def fitted(arguments: argparse.Namespace, model: Model, **options: Any) -> Fit:
     conditions = [assignment(text, "--where") for text in arguments.where]
     if len(set(conditions)) > len(where := dict(conditions)):
         raise ModelError("a column is given two values, but can have only one. Remove the other.", "--where")
-    layout = {name: getattr(arguments, name) for name in ("age_column", "sheet", "encoding")} | {"where": where or None}
+    layout = {name: getattr(arguments, name) for name in ("age_column", "sheet", "encoding")}
+    layout["where"] = where or None
     columns = {name: getattr(arguments, name) for name in ("positive", "negative", "tested", "ages", "age_unit")}
     serology = None
     if arguments.serology is not None:

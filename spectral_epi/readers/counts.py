@@ -20,6 +20,7 @@ from .survey_ages import YEARS, label_and_units, spans
 from .wording import with_plain_labels
 
 _COUNT_NAME = re.compile(r"\b(cases?|counts?|notifications?|reports?|reported|deaths|admissions|number|n)\b")
+_LABEL = re.compile(r"(\w+[- /])?<?\d\S*( \S+){0,2}")  # of a row that has no count, as against a note
 _NO_COUNT = re.compile(r"\b(rates?|per|incidence|percent\w*|population|cum\w*)\b")
 
 
@@ -131,7 +132,8 @@ def read_counts(
             "counts",
         )
     totals = [row for row in table.rows if row.filled > 1 and any(is_summary(row[k]) for k in labelling)]
-    table = replace(table, rows=[row for row in table.rows if row.filled > 1 and row not in totals])
+    rows_with_data = (row for row in table.rows if row.filled > 1 or any(_LABEL.fullmatch(row[k]) for k in labelling))
+    table = replace(table, rows=[row for row in rows_with_data if row not in totals])
     if not table.rows:
         raise ModelError(f"{grid.name} has no counts by age or by time. Give some besides the total.", "counts")
     for k in labelling:

@@ -146,10 +146,11 @@ def _recalibrated(model: Model, scenarios: Mapping[str, Changes]) -> Iterator[st
 def _intervals(region: Region, plan: _Plan, at: Changes, centre: Array) -> tuple[Array, list[str], bool]:
     """The lower and the upper ends of the figures, warnings, and whether they were found."""
     unknown, warnings, converged = np.full((2, len(centre)), math.nan), [], True
+    brief = replace(plan, options={**plan.options, "times": [plan.options["years"]]})
 
     def figures(point: Array) -> Array:
         nonlocal converged
-        runs, found, _ = plan.run(region.likelihood.model_at(point).with_parameters(at))
+        runs, found, _ = brief.run(region.likelihood.model_at(point).with_parameters(at))
         converged &= all(run.converged for run in runs.values())
         return np.array([own.value for own in found.values()])
 

@@ -18,7 +18,8 @@ from .maximum import NEAR, End, Stopped, covariance, plain_residuals, slopes
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
 _DIRECTIONS = 12  # the most in which the extremes of many quantities are searched for
 _HALVINGS = 12  # towards a gap, which tell its side even if it begins within 1/4000 of the way
-_SAME_DIRECTION = math.cos(0.17)  # the extremes of two quantities within this angle differ by under 1% of the band
+# Quantities whose gradients are within such an angle share their extremes, and lose angle² / 4 of their range at an end.
+_BAND_ANGLE, _FIGURE_ANGLE = 0.17, 0.1
 
 
 def _curve(ages: Any, trial: Trial) -> Any:
@@ -136,25 +137,23 @@ class Region:
                 break
         return 1 if quantity(reached) > quantity(known) else -1
 
-    def _unlike(self, gradients: Array, jacobian: Array, known: Array | None = None) -> list[int]:
-        """A few of some quantities, such that any other answers to the parameters much as one of these does, or as
-        one whose gradient is `known`. The `jacobian` is that of the residuals."""
+    def _unlike(self, gradients: Array, jacobian: Array, angle: float) -> list[int]:
+        """A few of some quantities, such that any other answers to the parameters as one of these does, to within an
+        `angle`. The `jacobian` is that of the residuals."""
         axes = np.linalg.cholesky(covariance(jacobian))
         sizes = np.linalg.norm(directions := gradients @ axes, axis=1)
         likeness = np.where(sizes > 1e-3 * sizes.max(), -1.0, 1.0)
         chosen: list[int] = []
         directions /= np.maximum(sizes, 1e-300)[:, None]
-        for row in () if known is None else known @ axes:
-            likeness = np.maximum(likeness, np.abs(directions @ row) / np.linalg.norm(row))
-        while len(chosen) < _DIRECTIONS and likeness.min() < _SAME_DIRECTION:
-            chosen.append(k := int(likeness.argmin()) if chosen or known is not None else int(sizes.argmax()))
+        while len(chosen) < _DIRECTIONS and likeness.min() < math.cos(angle):
+            chosen.append(k := int(likeness.argmin()) if chosen else int(sizes.argmax()))
             likeness = np.maximum(likeness, np.abs(directions @ directions[k]))
         return chosen
 
     def _unlike_ages(self, ages: Array) -> list[float]:
         count = len(self.best.residuals)
         rows = slopes(self.likelihood, self.best, lambda trial: np.r_[trial.residuals, _curve(ages, trial)])
-        return ages[self._unlike(rows[count:], rows[:count])].tolist()
+        return ages[self._unlike(rows[count:], rows[:count], _BAND_ANGLE)].tolist()
 
     def ranges(self, figures: Callable[[Array], Array], centre: Array) -> tuple[Array, Array]:
         """The least and the greatest of many figures that are dear to compute, from few points of the region.
@@ -162,17 +161,26 @@ class Region:
         `centre` has them at the best fit. Their gradients come from the ends of the profiles, and they are computed
         again where the region ends in each direction that those have. NaN stays so.
         """
+        from scipy.interpolate import CubicSpline
+
         points = np.array([end.trial.point for end in self.ends])
         values = np.array(list(map(figures, points)))
         found, spread = [centre, *values], np.ptp([centre, *values], axis=0)
         varies = spread > 1e-6 * np.abs(centre)
-        if (varies & ((centre < values.min(axis=0)) | (centre > values.max(axis=0)))).any():  # a peak lies inside
-            found += [figures((self.best.point + point) / 2) for point in points]
+        for k, (low, high) in enumerate(zip(values[::2], values[1::2], strict=True)):
+            if (peaked := varies & ((centre - low) * (centre - high) > 0)).any():  # between the ends of this profile
+                line = points[2 * k], *((self.best.point + points[2 * k : 2 * k + 2]) / 2), points[2 * k + 1]
+                found += (halves := [figures(line[1]), figures(line[2])])
+                places, kept = np.unique([*(point[k] for point in line), self.best.point[k]], return_index=True)
+                samples = np.nan_to_num([low, *halves, high, centre])[kept]
+                curve = CubicSpline(places, samples)(np.linspace(places[0], places[-1], 41))
+                curve = np.where(samples.min(axis=0) >= 0, np.maximum(curve, 0), curve)
+                found += list(np.where(peaked, curve, centre))
         if len(self.best.point) > 1 and varies.any():
             changes = (values[1::2] - values[::2])[:, varies] / spread[varies]
             gradients = np.linalg.lstsq(points[1::2] - points[::2], changes)[0].T
             jacobian = slopes(self.likelihood, self.best, plain_residuals)
-            for gradient in gradients[self._unlike(gradients, jacobian, np.eye(len(self.best.point)))]:
+            for gradient in gradients[self._unlike(gradients, jacobian, _FIGURE_ANGLE)]:
                 along = partial(lambda row, trial: float(row @ (trial.point - self.best.point)), gradient)
                 found += [figures(self.extreme(along, side, 4e-3, steps=12)[0].point) for side in (-1, 1)]
         return np.min(found, axis=0), np.max(found, axis=0)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.failure import Failure
 from age_operators.mesh.panels import Mesh, merge
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.equations.discretization import Settings
@@ -101,7 +102,7 @@ def _continued(model: Model, point: Array, near: Solution, last: Array) -> Solut
     found = corrected(family.moved(replace(near.cycle, position=np.nan), 0.0), _NEWTON, steps=24)
     if found and np.abs(point - meshed_at).max() > _SAME_MESHES and np.abs(point - last).max() > _NUDGE:
         meshed_at, refined = point, Refinement(family, CYCLE_TOL).converged(found.cycle)
-        found = corrected(refined.cycle, _NEWTON) if refined else refined
+        found = refined if isinstance(refined, Failure) else corrected(refined.cycle, _NEWTON)
     if not found or found.cycle.cases.max() < 1e-14:
         raise AccuracyError("The periodic state was lost in this step.")
     return _periodic(found.cycle, meshed_at, near.delay * found.cycle.period / near.cycle.period)

@@ -25,9 +25,9 @@ from spectral_epi.model.pools import infected_share
 from spectral_epi.model.programmes import counts_people, find_arrow, named
 
 from .cohorts import cohorts, rates_at
-from .cumulative import running_totals
 from .history import Ending, History
 from .levels import SimulatedLevel
+from .outcomes import campaign_totals
 from .start import Start
 
 _MOST_POINTS = 2_000_000
@@ -228,11 +228,14 @@ def plot_outcome(runs: Mapping[str, Simulation], outcome: str, ax: Any = None) -
     for k, (name, run) in enumerate(runs.items()):
         values = run.outcomes[outcome] * (run.population if in_people else 1.0)
         if own.campaigns:
-            history, start, later = history_of(run), run._start, run.time > run._start.time  # noqa: SLF001
-            host, values = history.problem.host, np.zeros(len(run.time))
-            values[later] = running_totals(history, start, 0.0, run.time[later])[:, list(run.outcomes).index(outcome)]
-            size = np.exp(history.logs(history.times[:1])[1][0] + host.growth_rate * start.time)
-            values *= unit_of(run) * host.births * host.size * size if in_people else 1.0
+            history, start = history_of(run), run._start.time  # noqa: SLF001
+            host = history.problem.host
+            size = np.exp(history.logs(history.times[:1])[1][0] + host.growth_rate * start)
+            size *= unit_of(run) * host.births * host.size
+            rates = run.outcomes[outcome] * run.population / size
+            values = np.cumsum(np.r_[0.0, (rates[1:] + rates[:-1]) / 2 * np.diff(run.time)])
+            values += campaign_totals(history, host.growth_rate, run.time)[:, list(run.outcomes).index(outcome)]
+            values *= size if in_people else 1.0
         ax.plot(run.time, values, label=label(name) or None, **line_style(k))
     per_time = " a year" if in_years(first.model) else " in unit time"
     unit = (" so far" if own.campaigns else "" if own.compartments else per_time) + (
