@@ -33,7 +33,6 @@ from .maximum import minimise
 from .predictions import require_quantity
 from .region import Region
 from .result import Fit, FittedCounts, Interval
-from .states import CYCLE_TOL
 
 _GAIN = 1e-9  # in the deviance, below which a step of the search is not worth taking
 _BETTER = 1e-2  # a fit that is better by this much is another optimum
@@ -345,7 +344,8 @@ def fit(
     if not is_number(level) or not 0.01 <= level < 1 - 1e-9:
         raise ModelError(f"{describe(level)} is not a confidence level. Give a share, such as 0.95.", "level")
     Settings(tol, method)
-    settings = Settings(float(np.clip(tol, 1e-11, 1e-8)), method)  # differences of the likelihood need this much
+    # Differences of the likelihood need so much of a steady state. A cycle keeps its meshes for them, and its error.
+    settings = Settings(float(np.clip(tol, *((1e-11, 1e-8) if model.period is None else (1e-6, 1e-4)))), method)
     if counts is None and (outcome, people, distribution) != (None, None, "poisson"):
         raise ModelError("outcome, people and distribution describe counts. Give those with --counts.", "counts")
     if serology is None and (seropositive, sensitivity, specificity) != (None, 1, 1):
@@ -358,9 +358,10 @@ def fit(
     problem, weights, warnings, counted = bind(frozen_at(observed, 0.0)), dict[str, float](), list[str](), None
     if data:
         data, (weights, warnings) = _samples(data, problem), _seropositive(seropositive, problem)
-        observed = observed if model.period is None else _resolving(observed, data, problem.host.cutoff)
     if counts:
         observed, counted = surveillance(observed, problem, counts, outcome, people, distribution)
+    if data and model.period is not None:
+        observed = _resolving(observed, data, problem.host.cutoff)
     with computation("fit", model.file):
         free = [free_parameter(model, name, own) for name, own in bounds.items()]
         seropositives = np.array([weights.get(name, 0.0) for name in problem.names])
@@ -370,7 +371,7 @@ def fit(
         best, expected = profiles.best, profiles.best.expected
         deviances = [trial.deviance for trial in likelihood.candidates(best.point) if trial.endemic == best.endemic]
     fitted = likelihood.model_at(best.point)
-    analysis = analyze(at_rest(fitted), tol=tol if model.period is None else max(tol, CYCLE_TOL), method=method)
+    analysis = analyze(at_rest(fitted), tol=tol if model.period is None else settings.tol, method=method)
     if not converged or not np.isclose(deviances, best.deviance, rtol=1e-4, atol=_BETTER).any():
         converged = False
         warnings.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")

@@ -181,7 +181,9 @@ class Likelihood:
         if model.period is None:
             states, numbers = steady_solutions(at_rest(model), self.settings, near.solution if near else None)
         else:
-            states, numbers = periodic_solutions(model, point, (near.solution, near.point) if near else None)
+            states, numbers = periodic_solutions(
+                model, self.settings.tol, point, (near.solution, near.point) if near else None
+            )
         return [self._trial(point, state, numbers) for state in states]
 
     def solve(self, point: Array, near: Trial | None = None) -> Trial:

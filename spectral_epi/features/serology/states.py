@@ -28,8 +28,7 @@ from spectral_epi.steady.threshold import thresholds
 
 from .counts import Totals
 
-CYCLE_TOL = 1e-6  # of the meshes of a periodic state, whose error hardly changes between nearby trials
-_NEWTON = 1e-11  # on those meshes, as differences of the likelihood need
+_NEWTON = 1e-11  # on the meshes of a cycle, as differences of the likelihood need
 _SAME_MESHES = 0.1  # the change in any coordinate up to which they serve
 _NUDGE = 1e-4  # a smaller move is for a difference, and must not change them
 
@@ -96,12 +95,12 @@ def _periodic(cycle: Cycle, meshed_at: Array | None, delay: float, stable: bool 
     return Solution(*parts, None, cycle.bare(), meshed_at, delay, stable)
 
 
-def _continued(model: Model, point: Array, near: Solution, last: Array) -> Solution:
+def _continued(model: Model, tol: float, point: Array, near: Solution, last: Array) -> Solution:
     assert near.cycle and near.meshed_at is not None
-    family, meshed_at = Family.of_one(calibrated(bind_periodic(model), CYCLE_TOL)), near.meshed_at
+    family, meshed_at = Family.of_one(calibrated(bind_periodic(model), tol)), near.meshed_at
     found = corrected(family.moved(replace(near.cycle, position=np.nan), 0.0), _NEWTON, steps=24)
     if found and np.abs(point - meshed_at).max() > _SAME_MESHES and np.abs(point - last).max() > _NUDGE:
-        meshed_at, refined = point, Refinement(family, CYCLE_TOL).converged(found.cycle)
+        meshed_at, refined = point, Refinement(family, tol).converged(found.cycle)
         found = refined if isinstance(refined, Failure) else corrected(refined.cycle, _NEWTON)
     if not found or found.cycle.cases.max() < 1e-14:
         raise AccuracyError("The periodic state was lost in this step.")
@@ -109,19 +108,19 @@ def _continued(model: Model, point: Array, near: Solution, last: Array) -> Solut
 
 
 def periodic_solutions(
-    model: Model, point: Array, near: tuple[Solution, Array] | None
+    model: Model, tol: float, point: Array, near: tuple[Solution, Array] | None
 ) -> tuple[list[Solution], Numbers]:
     """The state that continues one `near`, given with its point. Without one, all that a search finds, and a cycle of
     several periods once from each of them."""
 
     def numbers() -> tuple[float, float]:
-        basic, controlled = periodic_thresholds(model, CYCLE_TOL)
+        basic, controlled = periodic_thresholds(model, tol)
         return basic.number.value, controlled.number.value
 
     if near:
-        return [_continued(model, point, *near)], numbers
-    solutions, threshold = [], periodic_thresholds(model, CYCLE_TOL)[1]
-    for state in periodic_states(threshold, CYCLE_TOL, 1).endemic or [disease_free_state(threshold, CYCLE_TOL)]:
+        return [_continued(model, tol, point, *near)], numbers
+    solutions, threshold = [], periodic_thresholds(model, tol)[1]
+    for state in periodic_states(threshold, tol, 1).endemic or [disease_free_state(threshold, tol)]:
         cycle = found.cycle if (found := corrected(state.cycle, _NEWTON)) else state.cycle
         delays = np.linspace(0, cycle.period, cycle.multiple, endpoint=False).tolist()
         solutions += [_periodic(cycle, point, delay, state.multipliers.verdict[0] == "stable") for delay in delays]
