@@ -46,6 +46,8 @@ def run(arguments: argparse.Namespace) -> bool:
     options["at"] = changes_in(arguments.at, "--at") if arguments.at else {}
     for changes in (*scenarios.values(), options["at"]):  # before the work of a fit
         model.with_parameters(changes)
+    if arguments.outcome is not None and arguments.counts is None:
+        raise ModelError("this names the outcome of --counts, and all are compared. Leave it out.", "--outcome")
     fit = None
     if arguments.parameter or arguments.serology or arguments.counts:
         fit = fitted(arguments, model, people=arguments.people if arguments.counts else None)

@@ -156,7 +156,10 @@ def with_band_outcomes(
     functions, outcomes, parts = dict(whole.functions), dict(whole.outcomes), dict[str, list[str]]()
     for k, name in enumerate(names):
         given, weight = as_part(Outcome, outcomes[name]), f"_weight_of_outcome_{k}"
-        functions[weight] = given.weight
+        if isinstance(given.weight, str):  # which may name functions, as a function may not
+            weight = f"({given.weight})"
+        else:
+            functions[weight] = given.weight
         for lower, upper in bands:
             inside = f"between(a, {lower!r}, {upper!r})" if upper < np.inf else f"(1 - between(a, -1, {lower!r}))"
             parts.setdefault(name, []).append(f"{name}, ages {band_name(lower, upper)}")

@@ -22,6 +22,7 @@ from spectral_epi.model.model import Model, compiled_of, frozen_at, require_ages
 from spectral_epi.model.programmes import band_name, with_band_outcomes
 from spectral_epi.model.rates import describe, increasing_ages
 from spectral_epi.model.strata import flattened, values_of
+from spectral_epi.periodic.threshold import periodic_thresholds
 from spectral_epi.steady.threshold import thresholds
 
 from .result import BASELINE, Figure, Key, Scenarios
@@ -133,12 +134,14 @@ def _recalibrated(model: Model, scenarios: Mapping[str, Changes]) -> Iterator[st
     changed = {name: value for own in scenarios.values() for name, value in own.items()}
 
     def scales(own: Model) -> tuple[float, ...]:
+        if own.period is not None:
+            return periodic_thresholds(own, 1e-6)[0].calibrated.scales
         return thresholds(frozen_at(own, 0.0), Settings(1e-7))[0].discretization.scales
 
     for name in sorted(changed.keys() - targets - compiled.controls.keys()) if compiled.targets else ():
         if not np.allclose(scales(model), scales(model.with_parameters({name: changed[name]})), rtol=1e-5, atol=0):
             yield (
-                f"Changing {name} also rescales transmission, since a force keeps its `r0`. That hides its effect: "
+                f"Changing {name} also rescales transmission, since a force keeps its `r0`. That may hide its effect: "
                 "if it is an intervention, name it in `controls`."
             )
 

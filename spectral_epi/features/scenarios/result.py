@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from spectral_epi.base.documents import document, members
-from spectral_epi.base.estimate import SUMMARY_DIGITS, Estimate, about, digits_limited
+from spectral_epi.base.estimate import SUMMARY_DIGITS, Estimate, about, digits_limited, shows_all_digits
 from spectral_epi.base.files import PathLike, csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.result import Result, Table
@@ -51,7 +51,9 @@ class Figure(Result):
         if math.isnan(self.value):
             return "none"
         if (own := self.interval) is None or math.isnan(own.lower):
-            return str(Estimate(self.value, self.error))
+            if not 1e5 <= abs(self.value) < 1e15 or shows_all_digits():
+                return str(Estimate(self.value, self.error))
+            return f"{self.value:,.0f}" + (f" ± {math.ceil(self.error + 0.5):,}" if self.error >= 0.5 else "")
         value, lower, upper = (_rounded(x, self.error) for x in (own.value, own.lower, own.upper))
         return value if lower == upper else f"{value} ({lower} to {upper})"
 
@@ -182,8 +184,9 @@ class Scenarios(Result):
             if (figure := scenario.averted.get(outcome or "")) is None:
                 continue
             sign, other = math.copysign(1, figure.value), "the baseline" if self.against == BASELINE else self.against
-            number = about(Estimate(abs(figure.value), figure.error))
-            if own := figure.interval:
+            number = about(Estimate(size := abs(figure.value), figure.error))
+            number = _rounded(size, 0.0) if size >= 1e3 and figure.error < 1e-3 * size else number
+            if (own := figure.interval) and not math.isnan(own.lower):
                 ends = sorted([sign * own.lower, sign * own.upper])
                 number = str(Figure(abs(own.value), figure.error, Interval(abs(own.value), *ends)))
             change = f"{'averts' if sign > 0 else 'adds'} {number}" if abs(figure.value) > figure.error else "averts no"

@@ -221,7 +221,10 @@ def _about_parameters(profiles: Profiles, intervals: bool) -> Iterator[str]:
                 yield f"The data set no {word} limit on {free.name}: its interval reaches {edge}."
 
 
-def _about_states(analysis: Analysis, state: State, deviances: list[float]) -> Iterator[str]:
+def _about_states(analysis: Analysis, state: State, rivals: list[Trial]) -> Iterator[str]:
+    # A cycle of several periods counts once, from the one that fits best, and only if it is stable.
+    worst_first = sorted(rivals, key=lambda own: -own.deviance)
+    deviances = sorted({own.solution.infected: own.deviance for own in worst_first if own.solution.stable}.values())
     if state.kind == "disease-free":
         yield "The best fit has no endemic state, so the data say only that transmission is below the threshold."
     elif len(deviances) > 1:
@@ -369,10 +372,10 @@ def fit(
         profiles, found, converged = _optimum(likelihood, NormalDist().inv_cdf((1 + level) / 2), intervals)
         warnings += _about_parameters(profiles, intervals)
         best, expected = profiles.best, profiles.best.expected
-        deviances = [trial.deviance for trial in likelihood.candidates(best.point) if trial.endemic == best.endemic]
+        rivals = [trial for trial in likelihood.candidates(best.point) if trial.endemic == best.endemic]
     fitted = likelihood.model_at(best.point)
     analysis = analyze(at_rest(fitted), tol=tol if model.period is None else settings.tol, method=method)
-    if not converged or not np.isclose(deviances, best.deviance, rtol=1e-4, atol=_BETTER).any():
+    if not converged or not np.isclose([own.deviance for own in rivals], best.deviance, rtol=1e-4, atol=_BETTER).any():
         converged = False
         warnings.insert(0, "The search for the best fit did not converge. Try other starting values, or give bounds.")
     lost = intervals and any(math.isnan(own.lower) or math.isnan(own.upper) for own in found)
@@ -392,7 +395,7 @@ def fit(
             own, counted.outcome, counted.people, distribution, size, expected.means, residuals
         )
     state = _fitted_state(analysis, best)
-    warnings += _about_states(analysis, state, deviances)
+    warnings += _about_states(analysis, state, rivals)
     region = None
     if intervals:
         ends = [end for pair in profiles.ends for end in pair]

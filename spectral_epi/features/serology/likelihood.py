@@ -137,6 +137,7 @@ class Likelihood:
     counts: Surveillance | None = None
     test: tuple[float | str, float | str] = (1.0, 1.0)  # its sensitivity and specificity, or the parameters that are
     given: Model | None = None  # the user's, which `model` may add ages and outcomes to
+    _searched: dict[bytes, list[Trial]] = field(default_factory=dict, init=False)  # by point
 
     def values_at(self, point: Array) -> dict[str, float]:
         return {own.name: own.value(u) for own, u in zip(self.free, point, strict=True)}
@@ -178,13 +179,18 @@ class Likelihood:
     def candidates(self, point: Array, near: Trial | None = None) -> list[Trial]:
         """The state that continues `near`, or all that a search finds."""
         model, near = self.model.with_parameters(self.values_at(point)), near if near and near.endemic else None
+        if not near and point.tobytes() in self._searched:
+            return self._searched[point.tobytes()]
         if model.period is None:
             states, numbers = steady_solutions(at_rest(model), self.settings, near.solution if near else None)
         else:
             states, numbers = periodic_solutions(
                 model, self.settings.tol, point, (near.solution, near.point) if near else None
             )
-        return [self._trial(point, state, numbers) for state in states]
+        trials = [self._trial(point, state, numbers) for state in states]
+        if not near:
+            self._searched = {point.tobytes(): trials}
+        return trials
 
     def solve(self, point: Array, near: Trial | None = None) -> Trial:
         """The candidate that fits best."""

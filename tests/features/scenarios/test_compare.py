@@ -94,6 +94,17 @@ def test_doses_by_age_and_level_with_hidden_stages():
     assert sum(band.averted["cases"].value for band in own.bands.values()) == pytest.approx(own.averted["cases"].value)
 
 
+def test_bands_split_weights_of_every_form():
+    steps = epi.Steps([0, 1], [0, 2])
+    weights = {"named": "1 * harm + 0", "steps": steps, "function": epi.Function(lambda a: 2.0 * (a >= 1), breaks=[1])}
+    outcomes = {name: epi.Outcome("S -> I", weight=weight) for name, weight in weights.items()}
+    model = replace(MODEL, functions={"harm": steps}, outcomes=outcomes)
+    young = epi.compare(model, {"both": BOTH}, 0.1, people=PEOPLE, bands=[0, 2]).baseline.bands["0 to 2"]
+    decay = MU * 8 / (GAMMA + MU)
+    expected = 0.1 * PEOPLE * 2 * MU * (1 - MU / decay) * (np.exp(-decay) - np.exp(-2 * decay))
+    assert all(covers(young.cumulative[name], expected) for name in weights)
+
+
 def test_doses_of_a_campaign_that_repeats_without_ages():
     population, outcomes = epi.Population(ages=False, mortality=MU), {"doses": epi.Outcome(campaign="S -> R")}
     model = replace(MODEL, population=population, pulses={}, controls=[], outcomes=outcomes, period=2)

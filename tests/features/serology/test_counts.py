@@ -146,6 +146,14 @@ def test_seasonal_counts_from_an_ode_solver():
 
 
 @pytest.mark.slow
+def test_a_period_that_changes_nothing_leaves_the_closed_form():
+    data = Serology(AGES, 1e3 * (1 - np.exp(-force(200) * AGES)), [1e3] * 3)
+    options = {"counts": by_age(means(200)), "people": PEOPLE, "intervals": False, "tol": 1e-4}
+    fit = epi.fit(replace(MODEL, period=1).with_parameters(beta=195), data, "beta", **options)
+    assert fit.parameters["beta"].value == pytest.approx(200, rel=1e-4) and fit.state.period == 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", ["poisson", "negative-binomial"])
 def test_intervals_cover_as_often_as_they_claim(distribution):
     """Intervals of 70% that were half or twice as wide would cover in 40% or 96% of the trials."""
