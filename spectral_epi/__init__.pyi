@@ -28,6 +28,7 @@ from .features.operators.operator import AgeOperator as AgeOperator
 from .features.operators.rectangle import eigenvalues_in as eigenvalues_in
 from .features.orbits.diagram import orbit_diagram as orbit_diagram
 from .features.orbits.periodic_orbits import periodic_orbits as periodic_orbits
+from .features.scenarios.compare import compare as compare
 from .features.serology.fit import fit as fit
 from .features.simulation.simulate import simulate as simulate
 from .features.sweep.sweep import sweep as sweep

@@ -28,6 +28,7 @@ SLOW = {
     "orbits",
     "outputs",
     "programmes",
+    "scenarios",
     "seasons",
     "serology",
     "simulation",

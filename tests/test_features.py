@@ -71,6 +71,10 @@ def by_mass_action(model):
     return replace(model, forces=forces, population=replace(model.population, fertility=None))
 
 
+def with_cases(model):
+    return replace(model, outcomes={"cases": epi.Outcome("S -> I")})
+
+
 SEROLOGY = pd.DataFrame({"age": [0.5, 1.5], "positive": [25, 60], "tested": [100, 100]})
 # The calls of each row, by the first name in it.
 CALLS = {
@@ -93,7 +97,8 @@ CALLS = {
     "critical_population": [lambda model: epi.critical_population(by_mass_action(model), tol=TOL)],
     "sensitivity": [lambda model: epi.sensitivity(analysis(model), "beta")],
     "sensitivity_by_age": [lambda model: epi.sensitivity_by_age(model, tol=TOL)],
-    "fit": [lambda model: epi.fit(model, SEROLOGY, "beta", intervals=False, tol=1e-4)],
+    "fit": [lambda model: epi.fit(model.with_parameters(beta=8), SEROLOGY, "beta", intervals=False, tol=1e-4)],
+    "compare": [lambda model: epi.compare(with_cases(model), {"less": {"beta": 2}}, 0.01, tol=TOL).scenarios["less"]],
     "sweep": [lambda model: epi.sweep(model, {"beta": [0.5]}, workers=1, tol=TOL).converged or None],
     "continuation": [lambda model: epi.continuation(model, "beta", (0.1, 0.101), tol=TOL).branches[0]],
     "orbit_diagram": [lambda model: epi.orbit_diagram(model, "beta", (0.1, 0.101), tol=TOL)],

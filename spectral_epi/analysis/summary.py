@@ -10,6 +10,7 @@ from ..base.estimate import Estimate
 from ..base.summary import Note, Part, Section, warning_notes
 from ..base.text import Rows
 from ..model.model import compiled_of
+from ..model.programmes import counts_people
 from .finding import analysis_finding, because, has_period, is_periodic, period_clause
 from .levels.summary import number_finding, number_tables, state_levels
 
@@ -69,14 +70,16 @@ def _amount_row(state: State | PeriodicState, noun: str, name: str, amount: Esti
     return f"mean {noun} in {name}", f"{amount}, from {least} to {greatest}" if swings else amount
 
 
-def state_rows(state: State | PeriodicState, vital: bool = True) -> Rows:
-    """`vital` is whether the disease may change the population."""
+def state_rows(state: State | PeriodicState, vital: bool = True, people: float | None = None) -> Rows:
+    """`vital` is whether the disease may change the population, and `people` its size if that is known."""
     rows = _present(("growth rate", state.growth_rate if state.ages else None), ("population", state.population))
     rows = rows if vital else []
     shares = {name: Estimate(share, state.prevalence_error[name]) for name, share in state.prevalence.items()}
     for noun, amounts in (("share", shares), ("amount", state.pools)):
         rows += [_amount_row(state, noun, name, amount) for name, amount in amounts.items() if amount.value]
-    rows += [(f"outcome {name}", value) for name, value in state.outcomes.items()]
+    for name, value in state.outcomes.items():
+        number = people and value.value and Estimate(people * value.value, people * value.error)
+        rows.append((f"outcome {name}", f"{number} in all, or {value} per person" if number else value))
     rows += _present(("mean age at infection", state.mean_age_at_infection))
     rows += _present(("invasion number", state.invasion_number if vital else None))
     return rows + (_floquet_rows(state) if is_periodic(state) else spectrum_rows(state.spectrum))
@@ -87,7 +90,8 @@ def state_name(state: State | PeriodicState) -> str:
 
 
 def state_section(analysis: Analysis, state: State | PeriodicState) -> Section:
-    name, rows = state_name(state), state_rows(state, compiled_of(analysis.model).vital)
+    people = state.population.value if state.population and counts_people(analysis.model) else None
+    name, rows = state_name(state), state_rows(state, compiled_of(analysis.model).vital, people)
     return Section(f"{name[0].upper()}{name[1:]}: {state.verdict}{because(state)}", rows)
 
 

@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--age-plot", metavar="FILE.png", help="draw new infections by age and time")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the shares against time (PNG, SVG or PDF)")
+    parser.add_argument("--outcome", metavar="NAME", help="draw this outcome in place of the shares")
     parser.add_argument("--csv", metavar="FILE.csv", help="write the series as a table")
 
 
@@ -50,9 +51,12 @@ def run(arguments: argparse.Namespace) -> bool:
     from ..features.simulation.age_time_plot import age_time
     from ..features.simulation.simulate import simulate
     from ..model.model import require_ages
+    from ..model.programmes import named
 
     model, years, every, times = load_model(arguments), arguments.years, arguments.every, None
     require_outputs(arguments, model)
+    if arguments.outcome is not None and not arguments.bands:
+        named(model.outcomes, arguments.outcome)
     if arguments.age_plot:
         require_ages(model, "--age-plot", "Use --plot.")
         require_figure_path(arguments.age_plot)
@@ -72,7 +76,7 @@ def run(arguments: argparse.Namespace) -> bool:
         people=arguments.people,
         discount=arguments.discount,
     )
-    converged = deliver(arguments, result)
+    converged = deliver(arguments, result, outcome=arguments.outcome)
     if arguments.age_plot:
         save_figure(age_time(result).figure, arguments.age_plot)
     return converged

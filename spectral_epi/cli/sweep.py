@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     points.add_argument("--table", metavar="FILE.csv", help="a table with a column for each parameter to vary")
     parser.add_argument("--output", "--csv", "-o", metavar="FILE.csv", help="write rows as they finish, or resume")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the stability map (PNG, SVG or PDF)")
+    parser.add_argument("--outcome", metavar="NAME", help="draw this outcome in place of the stability map")
     place = parser.add_mutually_exclusive_group()
     place.add_argument("--workers", type=int, metavar="N", help="how many local processes (default: one a core)")
     place.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask scheduler at this address")
@@ -60,6 +61,7 @@ def run(arguments: argparse.Namespace) -> bool:
     from ..features.sweep.cluster import dask_client
     from ..features.sweep.points import read_points
     from ..features.sweep.sweep import sweep
+    from ..model.programmes import named
 
     model = load_model(arguments)
     points = _grid(arguments.grid) if arguments.grid else arguments.table
@@ -67,6 +69,8 @@ def run(arguments: argparse.Namespace) -> bool:
     for name, _ in (assignment(text, "--set") for text in arguments.set):
         if name in varied:
             raise ModelError(f"{name!r} is both set and swept. Remove one.", "--set")
+    if arguments.outcome is not None:
+        named(model.outcomes, arguments.outcome)
     if arguments.plot:
         require_figure_path(arguments.plot)
         if arguments.output and Path(arguments.output).resolve() == Path(arguments.plot).resolve():
@@ -76,7 +80,7 @@ def run(arguments: argparse.Namespace) -> bool:
         result = sweep(model, points, executor=executor, **options)
     emit(arguments, result.to_dict(), result)
     if arguments.plot:
-        save_figure(result.plot().figure, arguments.plot)
+        save_figure(result.plot(outcome=arguments.outcome).figure, arguments.plot)
     if result.interrupted:
         if arguments.output:
             print("spectral-epi: the finished rows are saved. Run the same command to resume.", file=sys.stderr)

@@ -187,6 +187,7 @@ class CompiledOutcome:
     flows: tuple[tuple[int, int | None], ...] = ()
     compartments: tuple[int, ...] = ()
     pulses: tuple[tuple[int, int], ...] = ()
+    campaigns: tuple[tuple[int, int], ...] = ()
     by_cell: tuple[CompiledOutcome, ...] = ()  # with strata it is their sum, and `weight` is that of the first
 
     @property

@@ -86,10 +86,11 @@ class Pulse:
 class Outcome:
     """The integral over age of `weight` times one of a `flow`, a `compartment` and a `pulse`, per person.
 
-    Each may be a list to sum.
+    Each may be a list to sum. The people that a `campaign` moves count by themselves, or beside a flow or a pulse.
     """
 
     flow: str | Sequence[str] | None = None
     compartment: str | Sequence[str] | None = None
     pulse: str | Sequence[str] | None = None
     weight: Rate = 1.0
+    campaign: str | Sequence[str] | None = field(default=None, kw_only=True)

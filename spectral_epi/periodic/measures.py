@@ -11,7 +11,7 @@ from age_operators.arrays import Array, matvec
 from age_operators.mesh.elements import Element
 
 from ..base.estimate import Estimate
-from ..equations.outcomes import outcome_values
+from ..equations.outcomes import campaign_doses, outcome_values
 from ..equations.system import System
 from .cycle import Cycle
 from .invasion import Root, error_of, invasion_roots
@@ -37,6 +37,18 @@ def _rule(element: Element) -> _Rule:
     derivative = np.vstack([chebyshev.chebder(unit), 0 * unit[0]]).T
     values, samples = chebyshev.chebvander(points, degree), chebyshev.chebvander(_PLACES, degree).T
     return _Rule(from_end, np.linalg.inv(values), samples, np.hstack([unit, derivative, derivative @ derivative]))
+
+
+def mean_doses(cycle: Cycle, groups: Array | None = None) -> Array:
+    """What the campaigns add to the mean outcomes (group, outcome), per person of each group (group, cell) of cells."""
+    system, cells = cycle.dynamics.system, cycle.problem.cell_of
+    groups = np.ones((1, cells[-1] + 1)) if groups is None else groups
+    doses = np.zeros((len(groups), len(cycle.problem.outcomes)))
+    for piece, campaign in cycle.campaigns.items():
+        field = cycle.dynamics.unpack(cycle.ends(cycle.states)[piece - 1])[0]
+        people = groups[:, cells] @ system.space.masses(field)
+        doses += groups @ campaign_doses(system, campaign, field) / (people[:, None] + 1e-300)
+    return doses / cycle.period
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +140,7 @@ class Measures:
             fields, amounts = dynamics.unpack(cycle.states[rows])
             return outcome_values(system, system.channels(fields, amounts), fields)
 
-        return cycle.mean(cycle.at_nodes(values))
+        return cycle.mean(cycle.at_nodes(values)) + mean_doses(cycle).sum(axis=0)
 
     @cached_property
     def invasions(self) -> list[Root]:

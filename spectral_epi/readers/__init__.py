@@ -1,4 +1,4 @@
-"""Read contact matrices, life tables, fertility, censuses and serology as they are published. See docs/data.md.
+"""Read contact matrices, life tables, fertility, censuses, serology and counts as they are published. See docs/data.md.
 
 Each reader is imported on first use, so that a model without data files starts sooner.
 """
@@ -11,6 +11,7 @@ from .text import read_text as read_text
 
 if TYPE_CHECKING:
     from .contacts import read_contacts as read_contacts
+    from .counts import Counts as Counts, read_counts as read_counts
     from .levels import (
         read_by_level as read_by_level,
         read_level_matrix as read_level_matrix,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 else:
     _HOMES = {
         "contacts": ["read_contacts"],
+        "counts": ["Counts", "read_counts"],
         "levels": ["read_by_level", "read_level_matrix", "read_level_names"],
         "pyramid": ["read_pyramid"],
         "schedules": ["read_fertility", "read_mortality", "read_rate"],

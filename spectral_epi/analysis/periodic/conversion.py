@@ -15,7 +15,7 @@ from ...equations.outcomes import named_flows, outcomes_by_cell
 from ...periodic.accuracy import Converged
 from ...periodic.cycle import Cycle
 from ...periodic.invasion import as_multiplier
-from ...periodic.measures import Measures, errors_of
+from ...periodic.measures import Measures, errors_of, mean_doses
 from ...periodic.multipliers import Multipliers, repeats, weights
 from ..levels.result import PeriodicLevel, numbers_of
 from ..levels.sums import by_level, forces_within, membership, per_person, shares_within, strata_of
@@ -114,6 +114,7 @@ def _level_means(cycle: Cycle) -> Array:
     people = by_level(problem, _ByPlace(cycle)._series(cycle.masses).T).transpose(2, 0, 1)  # noqa: SLF001
     share, x = people.sum(axis=-1, keepdims=True), dynamics.channels(cycle.system, cycle.states)
     outcomes = membership(problem) @ outcomes_by_cell(cycle.system, x, dynamics.unpack(cycle.states)[0])
+    outcomes = outcomes + mean_doses(cycle, membership(problem)) * share
     return cycle.mean(np.concatenate([share, per_person(np.concatenate([people, outcomes], axis=-1), share)], axis=-1))
 
 

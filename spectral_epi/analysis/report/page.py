@@ -6,7 +6,7 @@ import base64
 import io
 import platform
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -57,7 +57,7 @@ figcaption, .note { color: #555; font-size: .9rem }
 """
 
 
-def _figure(draw: Callable[..., Any], caption: str) -> str:
+def figure_html(draw: Callable[..., Any], caption: str) -> str:
     """Drawn without pyplot and in the default style, so that a user's own figures and settings play no part."""
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -81,20 +81,20 @@ def _modes(state: State, model: Model) -> Iterator[str]:
         infected = [density for name, density in state.density.items() if name in model.infected]
         last = age_plots.age_quantile(infected or state.density.values(), 0.99)
         draw = partial(age_plots.eigenfunction, cycle, amplitude=True, max_age=last)
-        yield _figure(draw, "Eigenfunction of the epidemic cycle, over the ages of 99% of the infected.")
+        yield figure_html(draw, "Eigenfunction of the epidemic cycle, over the ages of 99% of the infected.")
     if dominant and dominant.value.real > dominant.error and not (cycle and cycle.value == dominant.value):
         draw = partial(age_plots.eigenfunction, dominant, amplitude=bool(dominant.value.imag))
-        yield _figure(draw, "Eigenfunction of the mode that grows fastest.")
+        yield figure_html(draw, "Eigenfunction of the mode that grows fastest.")
 
 
 def _steady_figures(state: State, model: Model) -> Iterator[str]:
-    yield _figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")
+    yield figure_html(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")
     varied = state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1
     if varied and any(density.integral() for density in state.density.values()):
         caption = "Age profiles." if state.ages else "People by the time since they entered their compartment."
-        yield _figure(partial(age_plots.profiles, state), caption)
+        yield figure_html(partial(age_plots.profiles, state), caption)
     if state.kind != "disease-free" and state.ages:
-        yield _figure(partial(age_plots.force, state), "Force of infection.")
+        yield figure_html(partial(age_plots.force, state), "Force of infection.")
         if state.kind == "endemic":
             yield from _modes(state, model)
 
@@ -102,26 +102,28 @@ def _steady_figures(state: State, model: Model) -> Iterator[str]:
 def _periodic_figures(state: PeriodicState, model: Model) -> Iterator[str]:
     well = [name for name in model.compartments if name not in model.infected]
     if state.kind == "endemic":
-        yield _figure(partial(time_series, state), "The infected, through one period.")
+        yield figure_html(partial(time_series, state), "The infected, through one period.")
     if moving := [name for name in well if state.greatest[name] - state.least[name] > 1e-9][:1]:
-        yield _figure(partial(time_series, state, compartments=moving), f"{moving[0]}, through one period.")
+        yield figure_html(partial(time_series, state, compartments=moving), f"{moving[0]}, through one period.")
     if state.multipliers:
-        yield _figure(partial(multipliers, state), "Floquet multipliers, over the state's own period.")
+        yield figure_html(partial(multipliers, state), "Floquet multipliers, over the state's own period.")
     if state.profile and (state.kind == "endemic" or sum(share > 1e-12 for share in state.prevalence.values()) > 1):
-        yield _figure(partial(age_plots.profiles, state), "Age profiles, as means over time.")
+        yield figure_html(partial(age_plots.profiles, state), "Age profiles, as means over time.")
     if state.force and state.kind == "endemic":
-        yield _figure(partial(age_plots.force, state), "Force of infection, as a mean over time.")
+        yield figure_html(partial(age_plots.force, state), "Force of infection, as a mean over time.")
 
 
 def _level_figures(state: State | PeriodicState, model: Model) -> Iterator[str]:
     if state.kind == "disease-free" or not state.levels:
         return
-    yield _figure(partial(levels_plot.levels, state), "The infected, by level.")
+    yield figure_html(partial(levels_plot.levels, state), "The infected, by level.")
     for stratum in model.strata:
         if is_periodic(state):
-            yield _figure(partial(time_series, state, by=stratum), f"The infected by {stratum}, through one period.")
+            yield figure_html(
+                partial(time_series, state, by=stratum), f"The infected by {stratum}, through one period."
+            )
         if state.ages and state.profile:
-            yield _figure(partial(age_plots.profiles, state, by=stratum), f"The infected, by age and {stratum}.")
+            yield figure_html(partial(age_plots.profiles, state, by=stratum), f"The infected, by age and {stratum}.")
 
 
 def _level_tables(sections: list[Section]) -> str:
@@ -154,8 +156,8 @@ def _brief(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def _model_tables(analysis: Analysis) -> Iterator[str]:
-    document = inlined(analysis.model)
+def model_tables(model: Model) -> Iterator[str]:
+    document = inlined(model)
     lists = ("compartments", "pools", "infected", "controls", "period")
     yield table_html([(key, _brief(document[key])) for key in lists if document.get(key)])
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
@@ -174,7 +176,7 @@ def _inputs(analysis: Analysis) -> str:
     try:
         rows = check(analysis.model).rows()
         figures = [
-            _figure(partial(kernel, analysis, force=name), f"Kernel of {name}{when}, with its scale.")
+            figure_html(partial(kernel, analysis, force=name), f"Kernel of {name}{when}, with its scale.")
             for name in analysis.model.forces
             if analysis.model.population.ages
         ]
@@ -183,13 +185,23 @@ def _inputs(analysis: Analysis) -> str:
     return f'{table_html(rows, "What the inputs imply")}<div class="figures">{"".join(figures)}</div>'
 
 
-def _provenance(analysis: Analysis) -> Iterator[str]:
-    yield table_html([(key, value) for key, value in analysis.settings.items() if value is not None], "Settings")
+def provenance(model: Model, settings: Mapping[str, Any]) -> Iterator[str]:
+    yield table_html([(key, value) for key, value in settings.items() if value is not None], "Settings")
     versions = [("spectral-epi", __version__), ("Python", platform.python_version())]
     versions += [(name, version(name.lower())) for name in ("NumPy", "SciPy", "Matplotlib")]
     yield table_html(versions, "Versions that wrote this page")
-    checksums = list(analysis.model.checksums.items()) or [("none", "the model was built in Python")]
+    checksums = list(model.checksums.items()) or [("none", "the model was built in Python")]
     yield table_html(checksums, "Input files (SHA-256)")
+
+
+def page_head(model: Model, subject: str) -> list[str]:
+    name = text_html(model.name)
+    return [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{name}: {subject}</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
+    ]
 
 
 @progress_bar("report")
@@ -197,16 +209,12 @@ def _provenance(analysis: Analysis) -> Iterator[str]:
 def write_report(analysis: Analysis, path: PathLike) -> None:
     """Write the model, results, figures, warnings, versions and the checksums of the inputs as one HTML file."""
     require_writable(path, analysis.model)
-    name = text_html(analysis.model.name)
     summary = analysis_rows(analysis) + [(state_name(state), state.verdict) for state in analysis.states]
     if not analysis.endemic:
         summary.append(("endemic state", "none was found"))
     summary.append(("accuracy asked for", "reached" if analysis.converged else "not reached"))
     parts = [
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>{name}: stability analysis</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
+        *page_head(analysis.model, "stability analysis"),
         f'<p class="finding">{text_html(analysis_finding(analysis))}</p>',
         '<p class="note">Stability analysis in continuous age. Each ± is an estimate of the numerical error, not of '
         "uncertainty in the data, and is left out where it is less than the rounding. "
@@ -218,8 +226,8 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         _level_tables(number_tables(analysis, whole=True)),
         *(_state(analysis, state) for state in analysis.states),
         "<h2>Model</h2>",
-        *_model_tables(analysis),
+        *model_tables(analysis.model),
         _inputs(analysis),
-        f"<h2>Provenance</h2>{''.join(_provenance(analysis))}</body></html>\n",
+        f"<h2>Provenance</h2>{''.join(provenance(analysis.model, analysis.settings))}</body></html>\n",
     ]
     write_atomically(path, "\n".join(filter(None, parts)))

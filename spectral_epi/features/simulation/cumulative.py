@@ -8,7 +8,7 @@ from age_operators.mesh.panels import Mesh, merge, split
 
 from .fronts import fronts_of
 from .history import History
-from .outcomes import log_outcomes
+from .outcomes import campaign_totals, log_outcomes
 from .start import Start
 
 _NODES = 8  # of Gauss's rule, which is exact for a step's outcome times its population
@@ -36,4 +36,5 @@ def running_totals(history: History, start: Start, discount: float, times: Array
     with np.errstate(over="ignore"):
         values = np.exp(logs - history.logs(history.times[:1])[1]).reshape(*mesh.nodes.shape, -1)
         totals = np.cumsum((values * mesh.weights[..., None]).sum(axis=1), axis=0)
-    return totals[np.maximum(mesh.midpoints.searchsorted(times - begin) - 1, 0)]
+    totals = totals[np.maximum(mesh.midpoints.searchsorted(times - begin) - 1, 0)]
+    return totals + campaign_totals(history, rate, times)

@@ -25,6 +25,7 @@ class Record:
     growth: float
     log_size: float  # every size and birth rate is to be multiplied by its exponential
     campaigns: tuple[Round, ...] = ()  # held at its beginning
+    doses: Array | float = 0.0  # what they add to each outcome, where the stable host has size one
 
 
 @dataclass(frozen=True, eq=False)

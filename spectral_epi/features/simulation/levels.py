@@ -62,7 +62,8 @@ def with_level_outcomes(model: Model) -> Model:
 
     def part(outcome: CompiledOutcome, cells: Array) -> CompiledOutcome:
         parts = tuple(outcome.by_cell[cell] for cell in np.flatnonzero(cells))
-        whole: Any = (sum((getattr(own, kind) for own in parts), ()) for kind in ("flows", "compartments", "pulses"))
+        kinds = "flows", "compartments", "pulses", "campaigns"
+        whole: Any = (sum((getattr(own, kind) for own in parts), ()) for kind in kinds)
         return replace(CompiledOutcome(parts[0].weight, *whole), by_cell=parts)
 
     parts = {

@@ -21,7 +21,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
 from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edges
-from spectral_epi.equations.outcomes import outcome_values
+from spectral_epi.equations.outcomes import campaign_doses, outcome_values
 from spectral_epi.equations.problem import Problem
 
 from .fronts import campaign_correction
@@ -61,6 +61,7 @@ class Run:
         self.problem, self.scales, self.tol, self.end = problem.with_(renewing=True), scales, tol, end
         self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
         self._past: Past | None = None
+        self._doses: Array | float = 0.0
         self._control = LengthControl(tol)
         self.records: list[Record] = []
         self.time, self.depth, self.log_size, self.work = start.time, start.depth, start.log_size, 0.0
@@ -158,7 +159,10 @@ class Run:
         matrices = [campaign.matrix(self.grid.mesh.nodes) for campaign in interval.campaigns]
         if interval.importing or any(matrix[..., infected[:, None] & ~infected].any() for matrix in matrices):
             self._rescale(0.0)
+        self._doses = 0.0
         for k, matrix in enumerate(matrices):
+            people = self.field * np.exp(self.depth * infected + self.log_size)[:, None]
+            self._doses += campaign_doses(self.system, interval.campaigns[k], people).sum(axis=0)
             correction = 0.0 if k else campaign_correction(self.history(), self.start, interval.campaigns[0])
             cured = np.exp(self.depth * (~infected[:, None] & infected))
             self.field = self.space.jump(matrix * cured, self.field) + correction
@@ -204,9 +208,9 @@ class Run:
         self.outcome_bounds = np.maximum(self.outcome_bounds, bounds)
         channels = x / trend ** infected_channels(self.problem)
         masses, channels, outcomes = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
-        campaigns = interval.campaigns if self.time == interval.begin < end else ()
+        campaigns, doses = (interval.campaigns, self._doses) if self.time == interval.begin < end else ((), 0.0)
         self.records.append(
-            Record(self.time, end, masses, channels, outcomes, self.depth, growth, self.log_size, campaigns)
+            Record(self.time, end, masses, channels, outcomes, self.depth, growth, self.log_size, campaigns, doses)
         )
         return states
 

@@ -208,7 +208,7 @@ def simulate(
         unit = people / at_start if people else unit_of(start) if earlier else 1.0
         population = unit * host.births * host.size * np.exp(log_size + host.growth_rate * times)
         totals, total_errors = (
-            dict(zip(model.outcomes, (unit * at_start * own).tolist(), strict=False))
+            dict(zip(problem.outcomes, (unit * at_start * own).tolist(), strict=True))
             for own in found.cumulative(discount)
         )
     return Simulation(
@@ -231,8 +231,9 @@ def simulate(
         pool_error=pool_errors,
         outcomes=outcomes,
         outcome_error=outcome_errors,
-        cumulative=totals,
-        cumulative_error=total_errors,
+        cumulative={name: totals[name] for name in model.outcomes},
+        cumulative_error={name: total_errors[name] for name in model.outcomes},
+        _totals=(totals, total_errors),
         discount=float(discount),
         _unit=float(unit),
         levels=levels_of(problem, values, errors),

@@ -17,7 +17,7 @@ from spectral_epi.base.summary import Note, Part, Section, counted, listed
 from spectral_epi.model.model import Model
 
 from .journal import Layout
-from .plot import stability_map
+from .plot import outcome_map, stability_map
 from .points import Point
 from .rows import COUNTS, ESTIMATES, IN_TIME, TEXTS, level_columns, outcome_columns, share_columns
 
@@ -120,8 +120,10 @@ class Sweep(Result):
             points=points,
         )
 
-    def plot(self, ax: Any = None, *, parameters: Any = None) -> Any:
-        """The stability map. `parameters` names the one or two on its axes."""
+    def plot(self, ax: Any = None, *, parameters: Any = None, outcome: str | None = None) -> Any:
+        """The stability map, or an `outcome`. `parameters` names the one or two on its axes."""
+        if outcome is not None:
+            return outcome_map(self, outcome, ax, parameters)
         return stability_map(self, ax, parameters=parameters)
 
     def _title(self) -> str:

@@ -186,10 +186,12 @@ class _Writer:
                 tuple((place(i), None if to is None else place(to)) for i, to in outcome.flows),
                 tuple(map(place, outcome.compartments)),
                 tuple((place(i), place(to)) for i, to in outcome.pulses),
+                tuple((place(i), place(to)) for i, to in outcome.campaigns),
             )
 
         parts = tuple(map(in_cell, range(self.strata.count)))
-        whole = (sum((getattr(part, kind) for part in parts), ()) for kind in ("flows", "compartments", "pulses"))
+        kinds = "flows", "compartments", "pulses", "campaigns"
+        whole = (sum((getattr(part, kind) for part in parts), ()) for kind in kinds)
         return CompiledOutcome(parts[0].weight, *whole, by_cell=parts)  # type: ignore[misc]
 
 

@@ -117,6 +117,7 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled
             flows=tuple((stage, to) for i, to in outcome.flows for stage in stages(i) if (stage, to) in staged),
             compartments=tuple(stage for i in outcome.compartments for stage in stages(i)),
             pulses=tuple((stage, to) for i, to in outcome.pulses for stage in stages(i)),
+            campaigns=tuple((stage, to) for i, to in outcome.campaigns for stage in stages(i)),
         )
 
     return replace(
