@@ -1,13 +1,13 @@
 """A model's problems as one of its parameters runs over a range."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from age_operators.arrays import Array
 
-from ..curves.axis import LENGTH, Axis
+from ..curves.axis import LENGTH, Axis, values_at
 from ..equations.discretization import Discretization, Settings
 from ..equations.problem import Problem, bind
 from ..equations.schedule import bind_in_time
@@ -67,3 +67,13 @@ def family_along(model: Model, axis: Axis, tol: float, effort: int = 0) -> Famil
         return Calibrated(problem, *(tuple(own.tolist()) for own in scales))
 
     return Family(bound, (0.0, LENGTH), min((axis.hi - axis.lo) / max(abs(axis.lo), abs(axis.hi)), 1.0))
+
+
+def calibration_in(model: Model, axes: Sequence[Axis], tol: float) -> Callable[[Array], Calibrated]:
+    """The problem of a model with a period, at the positions of several parameters."""
+
+    def bound(positions: Array) -> Calibrated:
+        values = dict(zip((axis.name for axis in axes), values_at(axes, positions).tolist(), strict=True))
+        return calibrated(bind_in_time(model.with_parameters(values), 0), tol)
+
+    return bound

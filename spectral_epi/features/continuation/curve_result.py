@@ -21,8 +21,10 @@ from .normal_form import criticality, sign_of
 
 _ACROSS = {
     "transcritical": "an invasion begins to succeed",
-    "fold": "two steady states meet and vanish",
+    "fold": "two states meet and vanish",
     "hopf": "oscillations change between dying away and growing",
+    "period-doubling": "a cycle of twice the period branches off",
+    "torus": "a cycle gains or loses a modulation of another period",
 }
 _AT = {
     "backward": "the bifurcation at the threshold turns backward",
@@ -64,10 +66,11 @@ class BifurcationCurve(Result):
     values: np.ndarray  # (point, 2)
     errors: np.ndarray  # (point, 2)
     frequency: np.ndarray | None
-    # Why it stops: "range", "closed", "zero frequency", "disease-free", "strain lost", "boundary", "lost" or
-    # "interrupted".
+    # Why it stops: "range", "closed", "zero frequency", "disease-free", "strain lost", "period halves",
+    # "resonance", "boundary", "lost" or "interrupted".
     ends: tuple[str, str]
     branch: str = field(default="endemic", kw_only=True)  # the kind of state that bifurcates
+    multiple: int | None = field(default=None, kw_only=True)  # for an endemic cycle: its period over the model's
     # At each point that does not have codimension two: the first Lyapunov coefficient of a Hopf point, and on the
     # threshold of the disease-free state a number that is positive where the bifurcation is backward.
     lyapunov: tuple[Estimate | None, ...] | None = field(default=None, kw_only=True)
@@ -93,7 +96,7 @@ class BifurcationCurve(Result):
         return np.array([[axis.position(x) for axis, x in zip(axes, row, strict=True)] for row in self.outline])
 
     def _document(self) -> dict[str, Any]:
-        names = "kind", "branch", "values", "errors", "frequency", "lyapunov", "criticality", "ends"
+        names = "kind", "branch", "multiple", "values", "errors", "frequency", "lyapunov", "criticality", "ends"
         return members(self, *names)
 
     def _table(self) -> Table:

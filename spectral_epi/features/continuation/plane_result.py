@@ -12,6 +12,7 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.result import Result, Table, pairs, with_errors
 from spectral_epi.base.summary import Part, Section, counted, listed, warning_notes
 from spectral_epi.curves.axis import Axis, values_at
+from spectral_epi.model.model import varies_in_time
 
 from . import plane_plot
 from .curve_result import BifurcationCurve, CodimensionTwoPoint, points_section
@@ -23,7 +24,7 @@ _LEAST_TOL = 1e-6  # that is asked of a point of codimension two, whose test fun
 
 @dataclass(frozen=True, eq=False)
 class Region(Result):
-    """A part of the box that no curve crosses, with the values at its innermost point."""
+    """A part of the box that no curve crosses, with the values at a point well inside it."""
 
     parameter: float
     second: float
@@ -34,7 +35,8 @@ class Region(Result):
     def label(self) -> str:
         if not self.stable:
             return "undecided" if self.stable is None else "none"
-        return listed([f"{count} {name}" if count > 1 else name for name, count in Counter(self.stable).items()])
+        several = {name: f"different {name}".replace("-cycle", "-cycles") for name in self.stable if "-cycle" in name}
+        return listed([f"{n} {several.get(name, name)}" if n > 1 else name for name, n in Counter(self.stable).items()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +50,14 @@ class PlaneDiagram(Diagram):
     regions: tuple[Region, ...]
     _numbers: np.ndarray | None = field(repr=False)  # see `Partition`
 
+    @property
+    def periodic(self) -> bool:
+        """Whether its states are the cycles of a model with a period."""
+        return self.model.period is not None and varies_in_time(self.model)
+
     def _table(self) -> Table:
         names = [*with_errors(self.name, self.second), "frequency", *with_errors("lyapunov")]
-        rows: Table = [["curve", "kind", "branch", *names, "criticality", "codim2"]]
+        rows: Table = [["curve", "kind", "branch", *names, "criticality", "codim2", "multiple"]]
         for number, curve in enumerate(self.curves):
             special, words = (
                 {(own.parameter.value, own.second.value): own.kind for own in curve.codim2},
@@ -60,7 +67,9 @@ class PlaneDiagram(Diagram):
                 place = pairs(*map(Estimate, values, errors))
                 frequency = None if curve.frequency is None else float(curve.frequency[k])
                 own = [frequency, *pairs(curve.lyapunov[k] if curve.lyapunov else None), words[k]]
-                rows.append([number, curve.kind, curve.branch, *place, *own, special.get(tuple(values))])
+                rows.append(
+                    [number, curve.kind, curve.branch, *place, *own, special.get(tuple(values)), curve.multiple]
+                )
         return rows
 
     def to_dict(self) -> dict[str, Any]:
@@ -76,16 +85,25 @@ class PlaneDiagram(Diagram):
             for name, (lo, hi) in ((self.name, self.range), (self.second, self.second_range))
         )
         found = counted(len(self.curves), "curve"), counted(len(self.codim2), "point")
+        rest = ". A k-cycle repeats after k periods" if self.periodic else f" and {found[1]} of codimension two"
         meanings = [point.meaning for point in self.codim2] if len(self.codim2) <= 4 else []
         curves: list[list[object]] = [["kind", f"from ({self.name}, {self.second})", "ends by", "to", "ends by"]]
         for curve in self.curves:
             first, last = (f"{row[0]:.6g}, {row[1]:.6g}" for row in curve.values[[0, -1]])
-            curves.append([curve.kind, first, curve.ends[0], last, curve.ends[1]])
+            curves.append(
+                [
+                    curve.kind + (f", {curve.multiple}-cycle" if curve.multiple else ""),
+                    first,
+                    curve.ends[0],
+                    last,
+                    curve.ends[1],
+                ]
+            )
         regions: list[list[object]] = [[f"round ({self.name}, {self.second})", "stable states"]]
         regions += [[f"{region.parameter:.4g}, {region.second:.4g}", region.label] for region in self.regions]
         own = f"Bifurcations at {self.second} = {self.model.parameters[self.second]:g}"
         return [
-            " ".join([f"For {box}, the diagram has {found[0]} and {found[1]} of codimension two.", *meanings]),
+            " ".join([f"For {box}, the diagram has {found[0]}{rest}.", *meanings]),
             Section("Curves", curves, headings=True) if self.curves else "",
             points_section(self.codim2),
             Section("Regions", regions, headings=True) if self.regions else "",

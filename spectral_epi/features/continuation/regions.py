@@ -1,6 +1,6 @@
 """The regions into which curves divide a box, and what is stable in each. It knows nothing of the kinds of curve."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -54,19 +54,23 @@ class Partition:
         return {stable: pixel for pixel, stable in reversed(self.samples[region].items()) if stable is not None}
 
 
-def partition(paths: Sequence[Array], stable_at: Callable[[Pixel], Stable | None]) -> Partition:
-    """The `paths` are in positions. Each region is sampled at its innermost point, and at those of a lattice."""
+def partition(
+    paths: Sequence[Array], stable_at: Callable[[Pixel], Stable | None], known: Collection[Pixel]
+) -> Partition:
+    """The `paths` are in positions. Each region is sampled on a lattice, at the pixels whose states are `known`, and at
+    its innermost point unless one of those is half as far in."""
     from scipy import ndimage
 
     free = ~_barriers(paths)
     clearance = ndimage.distance_transform_edt(np.pad(free, 1))[1:-1, 1:-1]
     numbers = ndimage.label(free)[0]
     wide = np.unique(numbers[clearance > _CLEAR])
-    samples = []
+    samples, given = [], [*((i, j) for i, j in product(_LATTICE.tolist(), repeat=2)), *known]
     for number in wide:
-        first, second = np.unravel_index((clearance * (numbers == number)).argmax(), numbers.shape)
-        lattice = [(i, j) for i, j in product(_LATTICE.tolist(), repeat=2) if numbers[i, j] == number]
-        pixels = [(int(first), int(second)), *(pixel for pixel in lattice if clearance[pixel] > _CLEAR)]
-        samples.append({pixel: stable_at(pixel) for pixel in pixels})
+        depth = clearance * (numbers == number)
+        pixels = [pixel for pixel in given if depth[pixel] > _CLEAR]
+        if not any(depth[pixel] > depth.max() / 2 for pixel in pixels):
+            pixels.append(divmod(int(depth.argmax()), PIXELS))
+        samples.append({pixel: stable_at(pixel) for pixel in sorted(pixels, key=lambda pixel: -depth[pixel])})
     nearest = ndimage.distance_transform_edt(~np.isin(numbers, wide), return_distances=False, return_indices=True)
     return Partition(wide.searchsorted(numbers[tuple(nearest)]).astype(np.int16), samples)

@@ -37,8 +37,8 @@ class ThresholdNode(Placed):
     point: CurvePoint
     values: Array
     errors: Array
-    threshold: Threshold
-    direction: Estimate | None  # see `branch_direction`; only where the disease-free state is invaded
+    threshold: Threshold | None = None
+    direction: Estimate | None = None  # see `branch_direction`; only where the disease-free state is invaded
     frequency = 0.0
     lyapunov = None
 
@@ -51,6 +51,7 @@ class ThresholdCurve(Arclength[ThresholdNode]):
     box: tuple[Axis, ...]
     settings: Settings
     branch: str
+    kind = "transcritical"
     axes = 2
     control = StepControl(shortest=2e-4, most=600, finest=1e-3)
 
@@ -58,14 +59,14 @@ class ThresholdCurve(Arclength[ThresholdNode]):
         first, second = values_at(self.box, x)
         return Trivial(self.model.with_parameters({self.box[1].name: second}), self.box[0], self.settings), first
 
-    def _number(self, x: Array) -> float:
+    def number(self, x: Array) -> Estimate:
         line, value = self._line(x)
-        return line.invasion_number(self.branch, value).value
+        return line.invasion_number(self.branch, value)
 
     def residual(self, x: Array) -> tuple[Array, Array]:
-        number, nudges = self._number(x), np.where(x < LENGTH / 2, _NUDGE, -_NUDGE)
+        number, nudges = self.number(x).value, np.where(x < LENGTH / 2, _NUDGE, -_NUDGE)
         return np.array([number - 1]), np.array(
-            [[self._number(x + step) - number for step in np.diag(nudges)]]
+            [[self.number(x + step).value - number for step in np.diag(nudges)]]
         ) / nudges
 
     def equations(self, here: ThresholdNode) -> Equations:
@@ -86,17 +87,21 @@ class ThresholdCurve(Arclength[ThresholdNode]):
     def passes(self, before: ThresholdNode, after: ThresholdNode, point: ThresholdNode) -> bool:
         return point.lies_between(before, after)
 
-    def node(self, point: CurvePoint) -> ThresholdNode:
-        (line, value), gradient = self._line(point.x), self.residual(point.x)[1][0]
-        number, threshold = line.invasion_number(self.branch, value), line.threshold(value)
-        shift = (number.error + abs(number - 1)) * np.abs(gradient) / (gradient @ gradient) + 1e-13
-        values, direction = values_at(self.box, point.x), None
+    def with_direction(self, node: ThresholdNode) -> ThresholdNode:
+        line, value = self._line(node.point.x)
+        threshold, direction = line.threshold(value), None
         if self.branch == "disease-free":
             systems = (threshold.discretization.system(threshold.mesh.edges, level) for level in ("fine", "rough"))
             pairs = zip(systems, (threshold.fine, threshold.rough), strict=True)
             direction = between_degrees(*(branch_direction(system.at(own.free.x))[0] for system, own in pairs))
+        return replace(node, threshold=threshold, direction=direction)
+
+    def node(self, point: CurvePoint) -> ThresholdNode:
+        number, gradient = self.number(point.x), self.residual(point.x)[1][0]
+        shift = (number.error + abs(number - 1)) * np.abs(gradient) / (gradient @ gradient) + 1e-13
+        values = values_at(self.box, point.x)
         errors = np.abs(values_at(self.box, point.x + shift) - values)
-        return ThresholdNode(self, point, values, errors, threshold, direction)
+        return self.with_direction(ThresholdNode(self, point, values, errors))
 
     def converge(self, here: ThresholdNode, trial: Trial[CurvePoint]) -> ThresholdNode | Failure:
         return self.node(trial.solution) if self.in_range(trial.solution) else Failure(Cause.STRAYED)

@@ -18,7 +18,7 @@ from spectral_epi.base.progress import computation
 from spectral_epi.curves.axis import LENGTH, Axis, values_at
 from spectral_epi.curves.curve import End, Stop, attempt, required
 from spectral_epi.curves.events import Unresolved, Zero
-from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.model.model import require_effective
 from spectral_epi.steady.family import Family
@@ -31,13 +31,15 @@ from .curve_result import BifurcationCurve, CodimensionTwoPoint
 from .family_curve import FAINT
 from .invasions import exact_snapshot, invasion_test, residents
 from .normal_form import branch_direction
+from .periodic.plane_curve import CycleCurve, CycleNode, PeriodicThresholdCurve, trace_cycles
+from .periodic.result import PeriodicBifurcation, cycle_at
 from .result import Bifurcation, solution_at
 from .samples import solve_at
 from .threshold_curve import ThresholdCurve, ThresholdNode, trace_threshold
 
 _log = logging.getLogger(__name__)
 
-AnyNode = Node | ThresholdNode
+AnyNode = Node | ThresholdNode | CycleNode
 
 _OFF_CURVE = 1e-3  # a point at which the condition is greater is of another nature
 _DRAWN = np.arange(8)[:, None] / 8  # the shares of a step at which a curve is drawn
@@ -50,13 +52,19 @@ def _start(equations: Augmented, x: Array, normal: Array | None = None) -> Node 
     return examined(converged_node(equations, guess))
 
 
-def start_at(point: Bifurcation, axes: tuple[Axis, ...], tol: float) -> AnyNode | Failure:
+def start_at(point: Bifurcation | PeriodicBifurcation, axes: tuple[Axis, ...], tol: float) -> AnyNode | Failure:
+    positions = np.array([axis.position(point.model.parameters[axis.name]) for axis in axes])
+    if isinstance(point, PeriodicBifurcation):
+        if (cycle := cycle_at(point)).disease_free:
+            threshold = PeriodicThresholdCurve(point.model, axes, Settings(tol), "disease-free")
+            return attempt(lambda: threshold.start(positions))
+        curve = CycleCurve(point.model, axes, tol, point.kind)
+        return attempt(lambda: curve.start(cycle, positions, int(point.name == axes[1].name)))
     snapshot = solution_at(point)[0]
     mesh, infected = snapshot.system.mesh, snapshot.system.problem.infected
     settings = Settings(tol, mesh.element.method)
     if not (snapshot.prevalence[infected].any() and snapshot.prevalence[~infected].any()):
         branch = "boundary" if snapshot.prevalence[infected].any() else "disease-free"
-        positions = np.array([axis.position(point.model.parameters[axis.name]) for axis in axes])
         return attempt(lambda: ThresholdCurve(point.model, axes, settings, branch).start(positions))
     family = Family(thresholds(point.model, settings)[1].discretization, axes, mesh.edges, "rough")
     family = residents(family) if point.kind == "transcritical" else family
@@ -74,6 +82,7 @@ def real_crossing_beside(node: AnyNode) -> Node | Failure:
         invaded = abs(invasion_test(exact_snapshot(node.family, node.point.x))) < _OFF_CURVE
         equations = Augmented(residents(node.family), "transcritical") if invaded else Augmented(node.family, "fold")
         return _start(equations, node.point.x)
+    assert isinstance(node, ThresholdNode) and node.threshold
     threshold = node.threshold
     family = Family(threshold.discretization, node.curve.box, threshold.mesh.edges, "rough")
     free = threshold.discretization.system(threshold.mesh.edges, "fine").at(threshold.fine.free.x)
@@ -100,9 +109,11 @@ def hopf_beside(node: Node) -> Node | Failure:
     return _start(Augmented(node.family, "hopf", z), x, across)
 
 
-def kind_of_node(node: AnyNode) -> tuple[str, str]:
-    """Of its curve, and of the states on it."""
-    return (node.fine.kind, "endemic") if isinstance(node, Node) else ("transcritical", node.curve.branch)
+def kind_of_node(node: AnyNode) -> tuple[str, str, int | None]:
+    """Of its curve, and of the states on it, with the multiple of the period if they are endemic cycles."""
+    if isinstance(node, Node):
+        return node.fine.kind, "endemic", None
+    return node.curve.kind, node.curve.branch, node.chart.cycle.multiple if isinstance(node, CycleNode) else None
 
 
 @dataclass(eq=False)
@@ -124,7 +135,7 @@ class Track:
 
     def follow(self, tick: Callable[[float], object]) -> None:
         start, kind = self.nodes[0], kind_of_node(self.nodes[0])[0]
-        onwards: Any = trace if isinstance(start, Node) else trace_threshold
+        onwards: Any = {Node: trace, ThresholdNode: trace_threshold, CycleNode: trace_cycles}[type(start)]
         for side, first in ((1, start), (0, start.reversed())):
             for item in [Stop(End.CLOSED)] if self.ends[1] == "closed" else onwards(first):
                 match item:
@@ -168,15 +179,17 @@ class Track:
         return np.array([values_at(self.axes, x) for x in positions])
 
     def result(self) -> BifurcationCurve:
-        nodes, (kind, branch), names = self.nodes, kind_of_node(self.nodes[0]), (self.axes[0].name, self.axes[1].name)
+        nodes, names = self.nodes, (self.axes[0].name, self.axes[1].name)
+        kind, branch, multiple = kind_of_node(nodes[0])
         curve = BifurcationCurve(
             kind,
             names,
             np.array([node.values for node in nodes]),
             np.array([node.errors for node in nodes]),
-            np.array([node.frequency for node in nodes]) if kind == "hopf" else None,
+            np.array([node.frequency for node in nodes]) if kind in ("hopf", "torus") else None,
             (self.ends[0], self.ends[1]),
             branch=branch,
+            multiple=multiple,
             codim2=tuple(
                 CodimensionTwoPoint(self.special[node], names, *map(Estimate, node.values, node.errors))
                 for node in nodes
@@ -193,15 +206,18 @@ class Track:
 
 
 def bifurcation_curve(
-    point: Bifurcation, bounds: Mapping[str, Any], *, tol: float = 1e-9, progress: bool = True
+    point: Bifurcation | PeriodicBifurcation,
+    bounds: Mapping[str, Any],
+    *,
+    tol: float | None = None,
+    progress: bool = True,
 ) -> BifurcationCurve:
-    """Follow a threshold, fold or Hopf `point` in the two parameters of `bounds`, each a name: (lo, hi)."""
-    if not isinstance(point, Bifurcation):
-        raise ModelError(
-            "expected a threshold, fold or Hopf point of steady states from continuation(...).points. For a model "
-            "with a period, use sweep.",
-            "point",
-        )
+    """Follow a `point` of a continuation in the two parameters of `bounds`, each a name: (lo, hi).
+
+    `tol` is 1e-9 by default, or 1e-7 with a period.
+    """
+    if not isinstance(point, Bifurcation | PeriodicBifurcation):
+        raise ModelError("expected one of continuation(...).points, such as a threshold, fold or Hopf point.", "point")
     if not isinstance(bounds, Mapping) or len(bounds) != 2:
         raise ModelError('give two parameters with their ranges, such as {"R0": (1, 20), "gamma": (2, 10)}.', "bounds")
     axes = tuple(Axis(name, *interval(ends, f"bounds.{name}")) for name, ends in bounds.items())
@@ -211,7 +227,7 @@ def bifurcation_curve(
                 f"the point has {axis.name} = {value:.6g}. Give a range that includes it.", f"bounds.{axis.name}"
             )
     with computation("curve", point.model.file, shown=progress, unit="points") as tick:
-        if not (start := start_at(point, axes, tol)):
+        if not (start := start_at(point, axes, tolerance_for(point.model, tol))):
             raise AccuracyError(
                 f"The point is degenerate in these two parameters, so no curve can be followed from it: {start}."
             )

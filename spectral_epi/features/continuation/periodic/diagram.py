@@ -13,6 +13,7 @@ from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import counted
 from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.schedule import problem_at
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.accuracy import Converged
@@ -54,7 +55,7 @@ def _point(axis: Axis, item: Converged | Event) -> PeriodicPoint:
     )
 
 
-def _bifurcation(model: Model, axis: Axis, event: Event) -> PeriodicBifurcation:
+def bifurcation_of(model: Model, axis: Axis, event: Event) -> PeriodicBifurcation:
     point, frequency = _point(axis, event), None
     if event.kind == "torus":
         z = min((z for z in point.multipliers if z.value.imag), key=lambda z: abs(abs(z.value) - 1))
@@ -70,10 +71,11 @@ def _bifurcation(model: Model, axis: Axis, event: Event) -> PeriodicBifurcation:
         point.greatest_infected,
         point.pools,
         point.outcomes,
+        event.coarse.bare(),
     )
 
 
-def _disease_free(work: Tracing, points: list[PeriodicPoint]) -> None:
+def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
     """Its points, and the thresholds between them."""
     family, loose = work.family, max(ALONG, work.tol)
 
@@ -144,21 +146,21 @@ def _branch(axis: Axis, items: Items) -> PeriodicBranch:
     return PeriodicBranch("endemic", points, multiple, tuple(empty) if cycle.invaders else ())
 
 
-def periodic_diagram(model: Model, axis: Axis, tol: float, progress: bool) -> PeriodicDiagram:
-    free, interrupted = list[PeriodicPoint](), False
+def periodic_diagram(model: Model, axis: Axis, settings: Settings, progress: bool) -> PeriodicDiagram:
+    free, interrupted, tol = list[PeriodicPoint](), False, settings.tol
     with computation("continue", model.file, shown=progress, unit="points") as tick:
         work = Tracing(family_along(model, axis, max(tol, 1e-10)), axis, max(tol, 1e-10), tick)
         notes = cautions(problem_at(work.family.at(LENGTH).problem, 0.0))
         work.family.at(0.0)  # so that a range on which the model is not valid is refused at once
         try:
-            _disease_free(work, free)
+            disease_free_branch(work, free)
             _endemic(work)
         except KeyboardInterrupt:
             interrupted = True
             work.warnings.append("Interrupted: this is only what had been found by then.")
     items = [item for branch in work.branches for item in branch]
     events = dict.fromkeys([*work.thresholds, *(item for item in items if isinstance(item, Event))])
-    points = sorted((_bifurcation(model, axis, event) for event in events), key=lambda point: point.parameter.value)
+    points = sorted((bifurcation_of(model, axis, event) for event in events), key=lambda point: point.parameter.value)
     failures = work.warnings + [
         f"The tolerance was not reached for the {point}."
         for point in points

@@ -42,12 +42,18 @@ def _outside(values: Array) -> Array:
     return np.array([(real < -1).sum(), (real > 1).sum(), (np.abs(values[values.imag != 0]) > 1).sum()])
 
 
-def _test(values: Array, which: int, before: Array) -> tuple[float, int]:
+def from_circle(values: Array, which: int, before: Array) -> tuple[float, int]:
     """A signed distance from the circle, which is negative while the count is as `before`, and whose it is."""
     distances = (np.abs(values + 1), np.abs(values - 1), np.abs(np.abs(values) - 1) + (values.imag == 0))[which]
     change = _outside(values)[which] - before[which]
     k = int(np.append(distances, 1.0).argmin())
     return float(np.append(distances, 1.0)[k]) * (1 if change % 2 else -1), k
+
+
+def rough_multipliers(cycle: Cycle, wanted: int) -> Array:
+    """On its own meshes, with the greatest of each strain that it lacks."""
+    of_absent = [as_multiplier(Estimate(-root.value, 0.0), cycle.period).value for root in invasion_roots(cycle)]
+    return np.append(Linearisation(cycle).iterated(wanted, 1e-8).values, of_absent)
 
 
 def _located(
@@ -65,8 +71,7 @@ def _located(
         return required(tracker.between(before, after, share, normal))
 
     def test(cycle: Cycle) -> float:
-        of_absent = [as_multiplier(Estimate(-root.value, 0.0), cycle.period).value for root in invasion_roots(cycle)]
-        return _test(np.append(Linearisation(cycle).iterated(wanted, 1e-8).values, of_absent), which, counts)[0]
+        return from_circle(rough_multipliers(cycle, wanted), which, counts)[0]
 
     share = zero_within(lambda share: test(solved(share)), at_ends)
     below, above = solved(share - _SPAN), solved(share + _SPAN)
@@ -76,7 +81,7 @@ def _located(
     strict = replace(refinement, tol=tol, modes=wanted, normal=normal, strict=True)
     for _ in range(3):
         state = required(strict.converged(coarse := solved(share)))
-        value, k = _test(state.multipliers.values, which, counts)
+        value, k = from_circle(state.multipliers.values, which, counts)
         if abs(value) > 0.02:  # as it is if there are none
             raise AccuracyError("No multiplier is on the unit circle.")
         step, share = -value / slope, share - value / slope
@@ -109,7 +114,10 @@ def multiplier_crossings(step: Step[StateTip], refinement: Refinement, tol: floa
     if np.abs(change).sum() != 1:
         return Failure(Cause.UNCLEAR)
     which = int(np.abs(change).argmax())
-    values = _test(before.multipliers.values, which, counts)[0], _test(after.multipliers.values, which, counts)[0]
+    values = (
+        from_circle(before.multipliers.values, which, counts)[0],
+        from_circle(after.multipliers.values, which, counts)[0],
+    )
     return [Crossing(_KINDS[which], values, lambda: _located((before, after), values, which, refinement, tol))]
 
 

@@ -1,7 +1,7 @@
 """What `continuation` returns for a model with a period."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from spectral_epi.analysis.periodic.result import Multiplier
@@ -9,6 +9,7 @@ from spectral_epi.base.documents import members, plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.result import Table, pairs, with_errors
 from spectral_epi.base.summary import listed
+from spectral_epi.periodic.cycle import Cycle
 
 from ..result import Branch, BranchPoint, Diagram, SpecialPoint
 
@@ -24,6 +25,7 @@ class PeriodicBifurcation(SpecialPoint):
     greatest_infected: Estimate
     pools: Mapping[str, float]
     outcomes: Mapping[str, Estimate]
+    _cycle: Cycle = field(repr=False)  # from which a curve starts
 
     @property
     def height(self) -> float:
@@ -50,6 +52,10 @@ class PeriodicBifurcation(SpecialPoint):
     def _document(self) -> dict[str, Any]:
         names = ("kind", "parameter", "period", "frequency", "prevalence", "greatest_infected", "pools", "outcomes")
         return {name: value for name, value in members(self, *names).items() if value is not None}
+
+
+def cycle_at(point: PeriodicBifurcation) -> Cycle:
+    return point._cycle
 
 
 @dataclass(frozen=True, eq=False)

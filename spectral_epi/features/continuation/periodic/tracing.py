@@ -101,7 +101,7 @@ class Tracing:
         elif stop.reason.value == "threshold" and (threshold := self._threshold_at(tip)):
             yield threshold
 
-    def _onwards(self, last: StateTip) -> Iterator[Converged | Event]:
+    def onwards(self, last: StateTip) -> Iterator[Converged | Event]:
         curve = SampledBranch(Tracker(self.family, ROUGH), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
         for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
@@ -142,7 +142,7 @@ class Tracing:
         branch: Items = [start]
         self.branches.append(branch)
         for heading in (1.0, -1.0):
-            for item in self._onwards(StateTip((start.rough.cycle,), heading, state=start)):
+            for item in self.onwards(StateTip((start.rough.cycle,), heading, state=start)):
                 branch.insert(len(branch) if heading > 0 else 0, item)
                 if item is start:  # it has closed
                     return
@@ -168,7 +168,7 @@ class Tracing:
             return
         branch: Items = [event, first.state]
         self.branches.append(branch)
-        for item in self._onwards(first):
+        for item in self.onwards(first):
             branch.append(item)
 
     def switch(self) -> None:
