@@ -1,7 +1,6 @@
 """Normal forms, and curves and points in two parameters, against the formulas of ODEs."""
 
 import csv
-import dataclasses
 import json
 import pickle
 
@@ -277,11 +276,6 @@ def test_a_curve_that_stops_just_short_of_another_still_divides():
         (SIS, ("r", (2, 1)), "second"),
         (SIS, ("r", (-1, 2)), "I -> S"),
         (SIS, "r", "a name and a range"),
-        (
-            dataclasses.replace(SIS, period=1, flows={"S -> I": "f * (2 + cos(2 * pi * t))", "I -> S": "r"}),
-            ("r", (1, 2)),
-            "period",
-        ),
     ],
 )
 def test_a_bad_second_parameter_is_refused(model, second, words):

@@ -55,7 +55,7 @@ class PeriodicBifurcation(SpecialPoint):
 
 
 def cycle_at(point: PeriodicBifurcation) -> Cycle:
-    return point._cycle
+    return point._cycle  # noqa: SLF001
 
 
 @dataclass(frozen=True, eq=False)
