@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from age_operators.arrays import Array
 from age_operators.failure import Failure
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.progress import computation
@@ -26,12 +27,13 @@ from spectral_epi.steady.spectrum.stability import stability
 from spectral_epi.steady.threshold import thresholds
 
 from .curve_equations import Node
+from .periodic.plane_curve import across
 from .periodic.result import PeriodicBifurcation, PeriodicDiagram
-from .periodic.stable import carried, nearest_bifurcations, stable_cycles
+from .periodic.stable import carried, nearest_bifurcations, past_doubling, stable_cycles
 from .plane_result import PlaneDiagram, plane_diagram
 from .regions import Partition, Pixel, Stable, partition, position_of
 from .result import Bifurcation, Diagram, shares_of
-from .two_parameters import AnyNode, Track, hopf_beside, real_crossing_beside, start_at
+from .two_parameters import AnyNode, Track, hopf_beside, kind_of_node, real_crossing_beside, start_at
 
 _log = logging.getLogger(__name__)
 
@@ -73,6 +75,9 @@ class _Work:
             return
         self.tracks.append(track := Track(self.axes, [node]))
         track.follow(self.tick)
+        self.branch_from(track)
+
+    def branch_from(self, track: Track) -> None:
         for own, kind in track.special.items():
             if kind == "bogdanov-takens" and isinstance(own, Node):
                 self._follow(partial(hopf_beside, own), f"the {kind} point at {track.where(own)}")
@@ -108,13 +113,13 @@ class _Work:
         """A curve passes between samples that differ, and so crosses a line through one. Whether that shows it."""
         return any(self.search(k, position_of(pixel)[1 - k]) for k in (0, 1) for pixel in findings.values())
 
-    def model_at(self, pixel: Pixel) -> Model:
-        values = values_at(self.axes, position_of(pixel))
+    def model_at(self, positions: Array) -> Model:
+        values = values_at(self.axes, positions)
         return self.model.with_parameters({axis.name: value for axis, value in zip(self.axes, values, strict=True)})
 
     def stable_states(self, pixel: Pixel) -> list[tuple[str, Any]] | None:
         settings = Settings(max(self.settings.tol, _FOR_VERDICTS), self.settings.method)
-        found = steady_states(thresholds(self.model_at(pixel), settings)[1])
+        found = steady_states(thresholds(self.model_at(position_of(pixel)), settings)[1])
         verdicts = {state: stability(state).verdict[0] for state in found.equilibria}
         if found.convergence_warnings or "undecided" in verdicts.values():
             return None
@@ -139,7 +144,15 @@ class _CycleWork(_Work):
     """A whole diagram of cycles is dear, so only the branches are followed in which the samples differ."""
 
     def stable_states(self, pixel: Pixel) -> list[tuple[str, Any]] | None:
-        return stable_cycles(self.model_at(pixel))
+        return stable_cycles(self.model_at(position_of(pixel)))
+
+    def branch_from(self, track: Track) -> None:
+        """Beside a subcritical doubling lies a fold, and the strip between them is often too thin to be sampled."""
+        kind, _, multiple = kind_of_node(track.nodes[0])
+        if kind == "period-doubling" and 2 * (multiple or 1) <= MOST_DOUBLED:
+            for node in (track.nodes[0], track.nodes[-1]):
+                model, axis = self.model_at(node.point.x), self.axes[across(node.point)]
+                self.follow_from(attempt(partial(past_doubling, model, axis, node.chart.cycle)) or [])
 
     def _supply(self, cycle: Cycle, pixel: Pixel, other: Pixel) -> bool:
         """Whether a cycle of one sample leads to a stable one that the search has missed at another."""
@@ -156,7 +169,7 @@ class _CycleWork(_Work):
         if not self._is_new(cycle, varied):
             return False
         _log.info("Following a cycle of period %g along %s", cycle.period, self.axes[varied].name)
-        points = attempt(partial(nearest_bifurcations, self.model_at(pixel), self.axes[varied], cycle))
+        points = attempt(partial(nearest_bifurcations, self.model_at(position_of(pixel)), self.axes[varied], cycle))
         return self.follow_from(points or [])
 
     def explain(self, findings: Mapping[Stable, Pixel]) -> bool:

@@ -9,7 +9,7 @@ from scipy.optimize import fsolve
 
 import spectral_epi as epi
 from spectral_epi.curves.axis import Axis
-from spectral_epi.features.continuation.periodic.stable import carried, stable_cycles
+from spectral_epi.features.continuation.periodic.stable import carried, nearest_bifurcations, stable_cycles
 from tests.forced_ode import ForcedSIR
 
 BOX = {"amplitude": (0, 0.12), "beta": (115, 150)}
@@ -62,17 +62,20 @@ def test_the_fold_of_two_year_cycles_bounds_the_region_with_two_attractors(box):
     assert {"PD1", "F2"} <= {text.get_text() for text in box.plot().texts}
 
 
-def test_a_cycle_is_carried_to_another_sample_only_if_it_is_stable_there():
+def test_a_cycle_of_a_sample_is_followed_as_far_as_it_is_stable():
     axes, model = [Axis(name, *ends) for name, ends in BOX.items()], sir(amplitude=0.1, beta=125)
     ((name, cycle),) = stable_cycles(model)
     start = np.array([axis.position(model.parameters[axis.name]) for axis in axes])
     assert name == "2-cycle" and [own for own, _ in carried(model, axes, cycle, start, start + 0.5)] == [name]
     assert not carried(model, axes, cycle, start, start * [0.01, 1])
+    (point,) = nearest_bifurcations(model, axes[0], cycle)
+    assert point.kind == "period-doubling" and point.period == 1
+    assert abs(point.parameter - by_shooting(point.parameter.value, 125, 1, -1)) < point.parameter.error < 1e-4
 
 
 def test_the_periodic_threshold_is_that_of_the_mean_rates_without_latency():
     model = sir("gamma", beta=3, gamma=3)
     (point,) = epi.continuation(model, "beta", (2.8, 3.3)).points
-    curve = epi.bifurcation_curve(point, {"beta": (3, 3.2), "gamma": (2, 4)})
+    curve = epi.bifurcation_curve(point, {"beta": (2.8, 3.3), "gamma": (2, 4)})
     assert curve.ends == ("range", "range") and curve.multiple is None
     assert (np.abs(curve.values @ [1, -1] - 0.1) <= curve.errors.sum(axis=1)).all() and curve.errors.max() < 1e-6

@@ -36,13 +36,19 @@ from spectral_epi.periodic.threshold import periodic_thresholds
 
 from ..family_curve import FIRST_STEP
 from ..threshold_curve import ThresholdCurve, ThresholdNode
-from .events import FIRST_ODD, from_circle, rough_multipliers
+from .events import from_circle, rough_multipliers
 from .tracing import ALONG
 
 _LOOSER = 1000  # the points of a curve have so many times the tolerance, up to that of the states of a branch
 _NUDGE = 1e-4  # for the slopes of equations that are solved to about 1e-8
 _SAME = 0.01  # a point this near another is not the start of a new curve
+_NEAR_END = 0.04  # a curve stops this far from where its equations are singular
 _WHICH = {"period-doubling": 0, "fold": 1, "transcritical": 1, "torus": 2}  # as `from_circle` takes it
+
+
+def across(point: CurvePoint) -> int:
+    """The axis that best crosses the curve, or on an edge of the box the one along it."""
+    return int((np.abs(point.tangent[-2:]) + np.isin(point.x[-2:], (0, LENGTH))).argmin())
 
 
 class PeriodicThresholdCurve(ThresholdCurve):
@@ -214,8 +220,7 @@ class CycleCurve(Arclength[CycleNode]):
         if not self.in_range(point := trial.solution):
             return Failure(Cause.STRAYED)
         cycle = here.chart.solved(point.x, here.chart.linear[2])[1]
-        free = int((np.abs(point.tangent[-2:]) + np.isin(point.x[-2:], (0, LENGTH))).argmin())
-        node = self.node(replace(here.chart, cycle=cycle, x=point.x), free)
+        node = self.node(replace(here.chart, cycle=cycle, x=point.x), across(point))
         return node.reversed() if node.distance_to(here) > 0 else node
 
     def start(self, cycle: Cycle, positions: Array, free: int) -> CycleNode:
@@ -224,12 +229,13 @@ class CycleCurve(Arclength[CycleNode]):
 
 
 def _vanishing(name: str, amplitude: Callable[[CycleNode], float]) -> Limit[CycleNode]:
-    """An end that is approached by at most half of what seems to be left of the way."""
+    """The end at which a quantity passes through zero. A step covers at most half of the way there."""
 
     def room(path: Sequence[CycleNode]) -> float:
         if len(path) < 2 or (fall := amplitude(path[-2]) - (left := amplitude(path[-1]))) <= 0:
             return np.inf
-        return 0.0 if left < 2 * FIRST_ODD else 0.5 * path[-2].distance_to(path[-1]) * left / fall
+        distance = path[-2].distance_to(path[-1]) * left / fall
+        return 0.0 if distance < _NEAR_END else distance / 2
 
     return Limit(name, room)
 
@@ -241,5 +247,5 @@ def trace_cycles(start: CycleNode) -> Iterator[Any]:
     if kind == "fold" and not first.multiple % 2:
         limits.append(_vanishing("period halves", lambda node: odd_amplitude(node.chart.cycle)))
     if kind == "torus":
-        limits.append(_vanishing("resonance", lambda node: abs(node.critical.imag)))
+        limits.append(_vanishing("resonance", lambda node: node.critical.imag**2))
     return follow(start.curve, start, FIRST_STEP, (), limits)

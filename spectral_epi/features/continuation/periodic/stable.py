@@ -9,6 +9,7 @@ from age_operators.arrays import Array
 from spectral_epi.analysis.periodic.conversion import estimates, free_verdict
 from spectral_epi.base.summary import listed
 from spectral_epi.curves.axis import Axis
+from spectral_epi.curves.curve import required
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.accuracy import Converged, Refinement
 from spectral_epi.periodic.branch import Tip, Tracker
@@ -22,7 +23,7 @@ from spectral_epi.periodic.threshold import periodic_thresholds
 
 from .branch import ROUGH, StateTip
 from .diagram import bifurcation_of, disease_free_branch
-from .events import Event
+from .events import Event, doubled_start
 from .result import PeriodicBifurcation
 from .tracing import ALONG, Tracing
 
@@ -65,16 +66,33 @@ def carried(model: Model, axes: Sequence[Axis], cycle: Cycle, start: Array, end:
     return [(_name(state), state.rough.cycle)] if is_whole and _verdict(state) == "stable" else []
 
 
+def _line(model: Model, axis: Axis, cycle: Cycle) -> tuple[Tracing, Cycle]:
+    """With the cycle of the model at its place on the axis."""
+    work = Tracing(family_along(model, axis, ALONG), axis, ALONG, lambda _: None)
+    return work, work.family.moved(replace(cycle, position=np.nan), axis.position(model.parameters[axis.name]))
+
+
+def _first_event(work: Tracing, tip: StateTip) -> list[Event]:
+    return next(([item] for item in work.onwards(tip) if isinstance(item, Event)), [])
+
+
 def nearest_bifurcations(model: Model, axis: Axis, cycle: Cycle) -> list[PeriodicBifurcation]:
     """The thresholds on an axis, and the first point each way on the branch of a cycle of the model."""
-    work = Tracing(family_along(model, axis, ALONG), axis, ALONG, lambda _: None)
+    work, cycle = _line(model, axis, cycle)
     disease_free_branch(work, [])
-    events, position = list(work.thresholds), axis.position(model.parameters[axis.name])
-    if not cycle.disease_free:
-        work.parents.append(work.family.moved(replace(cycle, position=np.nan), position))
+    events, work.parents = list(work.thresholds), [] if cycle.disease_free else [cycle]
     for guess in work.parents:  # it grows where a branch ends on that of half its period
         if start := work.state(guess):
             for heading in (1.0, -1.0):
-                items = work.onwards(StateTip((start.rough.cycle,), heading, state=start))
-                events += next(([item] for item in items if isinstance(item, Event)), [])
+                events += _first_event(work, StateTip((start.rough.cycle,), heading, state=start))
+    return [bifurcation_of(model, axis, event) for event in events]
+
+
+def past_doubling(model: Model, axis: Axis, cycle: Cycle) -> list[PeriodicBifurcation]:
+    """If the doubling of a cycle of the model is subcritical, the first point on the doubled branch."""
+    work, cycle = _line(model, axis, cycle)
+    state = required(work.state(cycle))
+    doubling = Event("period-doubling", cycle.position, 0.0, state, state.rough.cycle)
+    first = required(doubled_start(doubling, work.family, work.state))
+    events = _first_event(work, first) if first.state.multipliers.unstable else []
     return [bifurcation_of(model, axis, event) for event in events]
