@@ -10,6 +10,7 @@ from scipy.optimize import fsolve
 import spectral_epi as epi
 from spectral_epi.curves.axis import Axis
 from spectral_epi.features.continuation.periodic.stable import carried, nearest_bifurcations, stable_cycles
+from spectral_epi.features.continuation.two_parameters import Track, start_at
 from tests.forced_ode import ForcedSIR
 
 BOX = {"amplitude": (0, 0.12), "beta": (115, 150)}
@@ -79,3 +80,15 @@ def test_the_periodic_threshold_is_that_of_the_mean_rates_without_latency():
     curve = epi.bifurcation_curve(point, {"beta": (2.8, 3.3), "gamma": (2, 4)})
     assert curve.ends == ("range", "range") and curve.multiple is None
     assert (np.abs(curve.values @ [1, -1] - 0.1) <= curve.errors.sum(axis=1)).all() and curve.errors.max() < 1e-6
+
+
+@pytest.mark.slow
+def test_invasions_of_two_strains_are_different_curves_however_near():
+    """Rivals with one rate of recovery coexist only in a thin strip, which superinfection opens."""
+    scale, host = "1 + 0.1 * cos(2 * pi * t)", epi.Population(ages=False, mortality=0.5)
+    forces = {"f": epi.Force("I", "first", scale=scale), "g": epi.Force("J", "second", scale=scale)}
+    flows = {"S -> I": "f", "S -> J": "g", "I -> R": 10, "J -> R": 10, "I -> J": "0.2 * g"}
+    model = epi.Model(["S", "I", "J", "R"], ["I", "J"], host, forces, flows, {"first": 30, "second": 25}, period=1)
+    axes = Axis("second", 22, 38), Axis("first", 26, 34)
+    one, other = (start_at(own, axes, 1e-7) for own in epi.continuation(model, "second", (22, 38), tol=1e-4).points)
+    assert Track(axes, [one]).contains(one) and not Track(axes, [one]).contains(other)

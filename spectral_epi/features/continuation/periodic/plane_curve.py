@@ -42,7 +42,7 @@ from .tracing import ALONG
 _LOOSER = 1000  # the points of a curve have so many times the tolerance, up to that of the states of a branch
 _NUDGE = 1e-4  # for the slopes of equations that are solved to about 1e-8
 _SAME = 0.01  # a point this near another is not the start of a new curve
-_NEAR_END = 0.04  # a curve stops this far from where its equations are singular
+_NEAR_END = 0.08  # a curve stops this far from where its equations are singular
 _WHICH = {"period-doubling": 0, "fold": 1, "transcritical": 1, "torus": 2}  # as `from_circle` takes it
 
 
@@ -132,6 +132,8 @@ class CycleNode(Placed):
         return gap
 
     def lies_between(self, before: CycleNode, after: CycleNode) -> bool:
+        if not np.array_equal(self.chart.cycle.absent[1], before.chart.cycle.absent[1]):
+            return False
         nearest = min(np.linalg.norm(self.gap_to(end)) for end in (before, after))
         return bool(nearest < _SAME) or super().lies_between(before, after)
 
