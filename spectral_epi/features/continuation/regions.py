@@ -55,7 +55,7 @@ class Partition:
 
 
 def partition(
-    paths: Sequence[Array], stable_at: Callable[[Pixel], Stable | None], known: Collection[Pixel]
+    paths: Sequence[Array], stable_at: Callable[[Pixel], Stable | None], known: Collection[Pixel] = ()
 ) -> Partition:
     """The `paths` are in positions. Each region is sampled on a lattice, at the pixels whose states are `known`, and at
     its innermost point unless one of those is half as far in."""

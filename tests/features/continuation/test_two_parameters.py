@@ -257,7 +257,7 @@ def test_an_interruption_keeps_the_curves(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(plane, "_stable_at", interrupt)
+    monkeypatch.setattr(plane._Work, "stable_states", interrupt)
     found = epi.continuation(SIS.with_parameters(r=2), "beta", (1, 3), second=("r", (2, 2.1)))
     assert found.interrupted and len(found.curves) == 1 and not found.regions and len(found.plot().lines) == 1
 
