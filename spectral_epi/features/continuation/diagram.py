@@ -21,6 +21,7 @@ from spectral_epi.curves.curve import Stop, attempt
 from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.problem import bind
+from spectral_epi.equations.schedule import bind_in_time
 from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.search.states import kind_of
@@ -225,7 +226,7 @@ def _second_axis(model: Model, first: Axis, second: Any) -> Axis:
     require_effective(model, second[0])
     axis = Axis(second[0], *interval(second[1], "second"))
     for value in (axis.lo, axis.hi):
-        bind(model.with_parameters({axis.name: value}))
+        (bind if model.period is None else bind_in_time)(model.with_parameters({axis.name: value}))
     return axis
 
 
@@ -249,11 +250,8 @@ def continuation(
     require_model(model)
     require_effective(model, parameter)
     axis, settings = Axis(parameter, *interval(bounds, "range")), Settings(tolerance_for(model, tol), method)
-    if model.period is not None and varies_in_time(model):
-        if second is not None:
-            raise ModelError("the cycles of a model with a period are followed in one parameter. Use sweep.", "second")
-        return periodic_diagram(model, axis, settings.tol, progress)
+    along = periodic_diagram if model.period is not None and varies_in_time(model) else _steady_diagram
     if second is None:
-        return _steady_diagram(model, axis, settings, progress)
-    axes, along = (axis, _second_axis(model, axis, second)), partial(_steady_diagram, settings=settings, progress=False)
-    return plane(_steady_diagram(model, axis, settings, progress), axes, settings, along, progress)
+        return along(model, axis, settings, progress)
+    axes = axis, _second_axis(model, axis, second)
+    return plane(along(model, axis, settings, progress), axes, settings, along, progress)
