@@ -42,6 +42,7 @@ from .model.parts import (
     Pulse as Pulse,
     Pyramid as Pyramid,
     Stratum as Stratum,
+    Total as Total,
     Vital as Vital,
 )
 from .model.rates import Function as Function, Steps as Steps

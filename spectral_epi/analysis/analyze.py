@@ -48,7 +48,10 @@ def _errors(r0: Estimate, number: Estimate, states: list[State], rate: float) ->
     yield "the reproduction number", number.error / max(1, abs(number.value)), True
     for state in states:
         name = f"the {state.kind} state"
-        pools = (amount.error / max(1, amount.value) for amount in (*state.pools.values(), *state.outcomes.values()))
+        pools = (
+            amount.error / max(1, amount.value)
+            for amount in (*state.pools.values(), *state.outcomes.values(), *state.totals.values())
+        )
         yield name, max(*state.prevalence_error.values(), *pools, state.growth_rate.error / rate), True
         if invasion := state.invasion_number:
             yield f"the invasion number of {name}", invasion.error / max(1, invasion.value), True
@@ -79,6 +82,7 @@ def _numbers(
     estimates = {
         force.name: Estimate(scale, 0.0 if force.r0 is None else abs(scale - true) + relative * true)
         for force, scale, true in zip(discretization.problem.forces, scales, discretization.scales, strict=True)
+        if force.name in discretization.problem.model.forces
     }
     return numbers[0], numbers[1], estimates
 
@@ -121,7 +125,8 @@ def _round(
         with progress_bar(f"eigenvalues of state {k + 1} of {len(found.equilibria)}"):
             spectra.append(stability(equilibrium, _hints(start, k, len(found.equilibria))))
     counted = not any(spectrum.failure for spectrum in spectra)
-    if not problem.imports:
+    invadable = bool(model.infected) and not controlled.fine.free.extinct  # whether there is a reproduction number
+    if invadable and not problem.imports:
         spectra[0] = _consistent(spectra[0], controlled.number)
     states = list(map(state_of, found.equilibria, spectra))
     errors = list(_errors(basic.number, controlled.number, states, rate))
@@ -133,7 +138,9 @@ def _round(
         spectra = [stability_on(*pair, choice) for pair in zip(found.equilibria, spectra, strict=True)]
         states = list(map(state_of, found.equilibria, spectra))
         errors = list(_errors(r0, number, states, rate))
-    if not problem.imports:
+    if not invadable:
+        r0 = number = Estimate(np.nan, np.nan)
+    elif not problem.imports:
         states[0] = replace(states[0], invasion_number=number)
     warnings = cautions(problem) + found.convergence_warnings + found.omissions
     for state, spectrum in zip(states, spectra, strict=True):
@@ -154,7 +161,7 @@ def _round(
     converged = counted and not (missed or found.convergence_warnings)
     free = disease_free_state(controlled) if problem.imports else found.equilibria[0]
     chosen = {"panels": np.asarray(choice.panels).tolist(), "degree": choice.degree} if choice else {}
-    own_numbers, type_numbers = level_numbers(controlled)
+    own_numbers, type_numbers = level_numbers(controlled) if invadable else ({}, {})
     analysis = Analysis(
         model,
         growth_rate_of(free) if problem.imports else states[0].growth_rate,

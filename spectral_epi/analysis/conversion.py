@@ -103,14 +103,9 @@ def prevalence_errors(equilibrium: Equilibrium, shown: Snapshot | None = None) -
 
 
 def outcomes_of(equilibrium: Equilibrium, shown: Snapshot | None = None) -> dict[str, Estimate]:
-    if not (names := equilibrium.problem.outcomes):
-        return {}
+    if not (names := equilibrium.problem.outcomes) or equilibrium.fine.extinct:
+        return dict.fromkeys(names, Estimate(0.0, 0.0))
     return dict(zip(names, map(Estimate, *_with_error(outcomes_at, equilibrium, shown)), strict=True))
-
-
-def _population(snapshot: Snapshot) -> float:
-    host = snapshot.system.space.host
-    return host.births * host.size * (1.0 if snapshot.system.problem.conserved else snapshot.total)
 
 
 def _level_numbers(snapshot: Snapshot) -> Array:
@@ -118,6 +113,8 @@ def _level_numbers(snapshot: Snapshot) -> Array:
     problem = snapshot.system.problem
     people = by_level(problem, snapshot.prevalence)
     share = people.sum(axis=1, keepdims=True)
+    if snapshot.extinct:
+        return np.zeros((len(share), 1 + people.shape[1] + len(problem.outcomes)))
     outcomes = membership(problem) @ outcomes_by_cell(snapshot.system, snapshot.x, snapshot.field)
     return np.hstack([share, per_person(np.hstack([people, outcomes]), share)])
 
@@ -150,7 +147,7 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
     mesh, shares, densities, forces, incidence = shown.profiles()
     age = Estimate(*_with_error(attrgetter("mean_age_at_infection"), equilibrium, shown))
     amounts, errors = map(problem.by_pool, _with_error(attrgetter("amounts"), equilibrium, shown))
-    has_size = not problem.host.fertility or problem.model.population.pyramid is not None
+    totals = map(Estimate, *_with_error(attrgetter("totals"), equilibrium, shown))
     return State(
         kind,
         *stability.verdict,
@@ -163,11 +160,12 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         None if np.isnan(age.value) else age,
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind == "boundary" else None,
-        store(equilibrium, stability),
+        None if problem.empty_pools else store(equilibrium, stability),
+        totals=dict(zip(problem.totals, totals, strict=True)),
         pools=dict(zip(problem.model.pools, map(Estimate, amounts, errors), strict=True)),
         outcomes=outcomes_of(equilibrium, shown),
         incidence=_functions(mesh, ((arrow, incidence(pairs)) for arrow, pairs in named_flows(problem).items())),
-        population=Estimate(*_with_error(_population, equilibrium, shown)) if has_size else None,
+        population=Estimate(*_with_error(attrgetter("population"), equilibrium, shown)) if problem.has_size else None,
         levels=levels_of(equilibrium, shown),
         infected_compartments=infected_compartments(problem.model),
         ages=problem.host.ages,

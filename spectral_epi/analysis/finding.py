@@ -34,6 +34,13 @@ def because(state: State | PeriodicState) -> str:
     return f", because {state.reason.rstrip('.')}" if state.reason else ""
 
 
+def kind_text(state: State | PeriodicState) -> str:
+    """A population that has no disease is not called free of it."""
+    if state.kind != "disease-free" or (state.model.infected if is_periodic(state) else state.infected_compartments):
+        return state.kind
+    return "periodic" if is_periodic(state) else "steady"
+
+
 def period_clause(state: PeriodicState) -> str:
     """What tells periodic states apart: the period, and with several strains the compartments that are empty."""
     empty = [name for name in state.model.infected if state.prevalence.get(name) == 0]
@@ -72,9 +79,9 @@ def _stability(state: State | PeriodicState) -> str:
 
 def state_finding(state: State | PeriodicState) -> str:
     if not is_periodic(state):
-        return f"This {state.kind} state is {_stability(state)}."
+        return f"This {kind_text(state)} state is {_stability(state)}."
     swing = f" It has {infected_range(state.least_infected, state.greatest_infected)}."
-    finding = f"This {state.kind} state, of period {state.period:g}, is {_stability(state)}."
+    finding = f"This {kind_text(state)} state, of period {state.period:g}, is {_stability(state)}."
     return finding + swing if state.kind == "endemic" else finding
 
 
@@ -106,8 +113,22 @@ def _verdicts(states: tuple[State | PeriodicState, ...]) -> str:
     return listed(f"{count} {verdict}" for verdict, count in Counter(state.verdict for state in states).items())
 
 
+def _populations(analysis: Analysis) -> list[str]:
+    """On the states without disease, but for one that a reproduction number speaks of."""
+    invadable, sentences = not np.isnan(analysis.r0.value), []
+    for state in analysis.states[invadable:]:
+        if state.kind == "extinct" and (state.verdict != "unstable" or not invadable):
+            fate = {"stable": "dies out", "unstable": "can grow"}.get(state.verdict, "has an undecided fate")
+            sentences.append(f"A very small population {fate}.")
+        elif state.kind == "disease-free" and not (state.pools and invadable and not state.totals):
+            size = f"of {about(state.population)}" if state.population else "with a stable age profile"
+            sentences.append(f"A {'healthy ' * bool(analysis.model.infected)}population {size} is {_stability(state)}.")
+    return sentences
+
+
 def analysis_finding(analysis: Analysis) -> str:
-    sentences, endemic = [_invasion(analysis)], analysis.endemic
+    sentences, endemic = [] if np.isnan(analysis.r0.value) else [_invasion(analysis)], analysis.endemic
+    sentences += _populations(analysis)
     if len(endemic) == 1:
         (state,) = endemic
         sentences.append(f"One endemic state was found, {_extent(state, analysis.model)}.")
@@ -116,7 +137,7 @@ def analysis_finding(analysis: Analysis) -> str:
             sentences.append("In that state the population declines, which it would not without the infection.")
     elif endemic:
         sentences.append(f"There are at least {len(endemic)} endemic states: {_verdicts(endemic)}.")
-    else:
+    elif analysis.model.infected:
         sentences.append("No endemic state was found.")
     if analysis.boundary:
         sentences.append(f"Boundary states, in which everyone is infected: {_verdicts(analysis.boundary)}.")

@@ -123,7 +123,7 @@ class Spectrum(Result):
 class State(Result):
     """A steady state, or with `[vital]` an exponential solution."""
 
-    kind: str  # "disease-free", "endemic" or "boundary"
+    kind: str  # "disease-free", "endemic", "boundary" or "extinct"
     verdict: str  # "stable", "unstable" or "undecided"
     reason: str  # why, if undecided
     growth_rate: Estimate
@@ -137,10 +137,11 @@ class State(Result):
     invasion_number: Estimate | None = None  # of the infected at the disease-free state, of the others at a boundary
     _stored: StoredState | None = field(default=None, repr=False)
     pools: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)  # the amount in each
+    totals: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)
     outcomes: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)  # per person
     # Of each flow "FROM -> TO": a density in age, per person of the whole population and unit of time.
     incidence: Mapping[str, AgeFunction] = field(default_factory=dict, kw_only=True)
-    population: Estimate | None = field(default=None, kw_only=True)  # its size; None if births follow the mothers
+    population: Estimate | None = field(default=None, kw_only=True)  # its size; None if any size would do
     levels: Mapping[str, SteadyLevel] = field(default_factory=dict, kw_only=True)  # of every stratum
     infected_compartments: tuple[str, ...] = field(default=(), kw_only=True)
     # Without ages, `density` and `incidence` are in tau, the time since entry, and `profile` and `force` are constant.
@@ -159,7 +160,7 @@ class State(Result):
         spectrum, cycle = self.spectrum, self.spectrum.cycle
         return {
             **members(self, "kind", "growth_rate", "prevalence", "prevalence_error", "pools", "population", "outcomes"),
-            **members(self, "mean_age_at_infection", "invasion_number", "verdict"),
+            **members(self, "totals", "mean_age_at_infection", "invasion_number", "verdict"),
             "reason": self.reason or None,
             "spectral_bound": spectrum.bound,
             **members(spectrum, "essential_edge", "eigenvalues"),
@@ -191,7 +192,7 @@ def _stored(state: State) -> StoredState:
     if (stored := state._stored) is None:  # noqa: SLF001
         raise ModelError(
             "this state was loaded from a file. Run analyze on its model to compute more from it. "
-            "(Nothing more follows from the limit of a population that dies out.)"
+            "(Nothing more follows from the limit of a population that dies out, or a state without its vectors.)"
         )
     return stored
 
@@ -212,7 +213,7 @@ class Analysis(Result):
     reproduction_number: Estimate  # with the controls in force
     scales: Mapping[str, Estimate]  # of each force, as given or as calibrated
     stable_profile: AgeFunction
-    states: tuple[State, ...]  # any disease-free one, then endemic from the least infected, then boundary
+    states: tuple[State, ...]  # any disease-free one, then endemic from the least infected, then boundary, then extinct
     search: str  # how the endemic states were looked for
     warnings: tuple[str, ...]
     converged: bool  # whether the accuracy asked for was reached
@@ -225,6 +226,8 @@ class Analysis(Result):
     @property
     def disease_free(self) -> State:
         if self.states[0].kind != "disease-free":
+            if np.isnan(self.r0.value):
+                raise ModelError("the population has no steady size without disease. See `states`.", "population")
             raise ModelError("infection is imported, so no state is free of disease. See `states`.", "forces")
         return self.states[0]
 

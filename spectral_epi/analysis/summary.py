@@ -10,7 +10,7 @@ from ..base.estimate import Estimate
 from ..base.summary import Note, Part, Section, warning_notes
 from ..base.text import Rows
 from ..model.model import compiled_of
-from .finding import analysis_finding, because, has_period, is_periodic, period_clause
+from .finding import analysis_finding, because, has_period, is_periodic, kind_text, period_clause
 from .levels.summary import number_finding, number_tables, state_levels
 
 if TYPE_CHECKING:
@@ -71,8 +71,10 @@ def _amount_row(state: State | PeriodicState, noun: str, name: str, amount: Esti
 
 def state_rows(state: State | PeriodicState, vital: bool = True) -> Rows:
     """`vital` is whether the disease may change the population."""
-    rows = _present(("growth rate", state.growth_rate if state.ages else None), ("population", state.population))
+    grows = state.population is None or (state.ages and not state.totals)
+    rows = _present(("growth rate", state.growth_rate if grows else None), ("population", state.population))
     rows = rows if vital else []
+    rows += [(f"total {name}", total) for name, total in state.totals.items()]
     shares = {name: Estimate(share, state.prevalence_error[name]) for name, share in state.prevalence.items()}
     for noun, amounts in (("share", shares), ("amount", state.pools)):
         rows += [_amount_row(state, noun, name, amount) for name, amount in amounts.items() if amount.value]
@@ -83,7 +85,7 @@ def state_rows(state: State | PeriodicState, vital: bool = True) -> Rows:
 
 
 def state_name(state: State | PeriodicState) -> str:
-    return f"{state.kind} state {period_clause(state)}" if is_periodic(state) else f"{state.kind} state"
+    return f"{kind_text(state)} state {period_clause(state)}" if is_periodic(state) else f"{kind_text(state)} state"
 
 
 def state_section(analysis: Analysis, state: State | PeriodicState) -> Section:
@@ -93,14 +95,20 @@ def state_section(analysis: Analysis, state: State | PeriodicState) -> Section:
 
 def analysis_rows(analysis: Analysis) -> Rows:
     model = analysis.model
+    compiled, invadable = compiled_of(model), not math.isnan(analysis.r0.value)
+    grows = (model.population.ages or bool(compiled.fertility)) and not compiled.density_dependent
     rows = _present(
-        ("growth rate", analysis.growth_rate if model.population.ages else None),
-        ("R0", analysis.r0),
-        ("R with controls", analysis.reproduction_number if model.controls else None),
+        ("growth rate", analysis.growth_rate if grows else None),
+        ("R0", analysis.r0 if invadable else None),
+        ("R with controls", analysis.reproduction_number if model.controls and invadable else None),
     )
     rows += [(f"scale of {name}", analysis.scales[name]) for name, own in model.forces.items() if own.r0 is not None]
     if has_period(analysis):
-        return [("period of the rates", f"{analysis.period:g}"), *rows, ("invasion rate", analysis.invasion_rate)]
+        return [
+            ("period of the rates", f"{analysis.period:g}"),
+            *rows,
+            *_present(("invasion rate", analysis.invasion_rate if invadable else None)),
+        ]
     return rows
 
 

@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=EXPRESSION",
         help="start a compartment at this density in the age a, such as S=0.9*stable (repeatable)",
     )
+    parser.add_argument("--pyramid", metavar="FILE", help="start with the people of a census, at the start's shares")
+    parser.add_argument(
+        "--pyramid-column", action="append", metavar="NAME", help="its column of counts (repeatable, to sum them)"
+    )
+    parser.add_argument("--pyramid-where", action="append", metavar="COLUMN=VALUE", help="select its rows (repeatable)")
     parser.add_argument("--seed", type=float, default=1e-6, help="the share infected at an invasion (default 1e-6)")
     parser.add_argument(
         "--every", type=float, metavar="DT", help="report at equal intervals, not at the solver's steps"
@@ -42,6 +47,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--age-plot", metavar="FILE.png", help="draw new infections by age and time")
     parser.add_argument("--plot", metavar="FILE.png", help="draw the shares against time (PNG, SVG or PDF)")
     parser.add_argument("--csv", metavar="FILE.csv", help="write the series as a table")
+
+
+def _pyramid(arguments: argparse.Namespace) -> object:
+    from .. import readers
+
+    where = dict(assignment(text, "--pyramid-where") for text in arguments.pyramid_where or [])
+    if arguments.pyramid is None:
+        if where or arguments.pyramid_column:
+            raise ModelError("a column or rows were selected, but no file. Give one.", "--pyramid")
+        return None
+    return readers.read_pyramid(arguments.pyramid, column=arguments.pyramid_column, where=where or None)
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -69,6 +85,7 @@ def run(arguments: argparse.Namespace) -> bool:
         times=times,
         bands=arguments.bands,
         seed=arguments.seed,
+        pyramid=_pyramid(arguments),
         people=arguments.people,
         discount=arguments.discount,
     )

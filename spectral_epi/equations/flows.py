@@ -7,7 +7,9 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.transport import Rates
 
+from ..model.tree import differentiate
 from .coefficients.rates import AgeRate
+from .feedback.totals import totals_of
 from .problem import Problem
 
 Pairs = Sequence[tuple[int, int | None]]  # flows (from, to); with no target, the excess mortality
@@ -27,19 +29,22 @@ def unabsorbed(problem: Problem, origin: int, target: int | None, times: Array) 
 
 
 def fixed_rates(problem: Problem, ages: Array, sample: Callable[[AgeRate, Array], Array] = AgeRate.__call__) -> Rates:
-    """The part that no force acts on."""
+    """The part that no force or total acts on."""
     rates: dict[tuple[int, int], Array] = {}
     exits: list[tuple[int, int | None, AgeRate]] = [(i, None, rate) for i, rate in problem.excess_mortality.items()]
     for origin, target, flow in [*((*p, flow) for p, flow in problem.flows.items() if p not in problem.driven), *exits]:
+        if (origin, target) in problem.crowded:
+            continue
         rate = sample(flow, ages)
         _add_flow(rates, origin, target, rate * unabsorbed(problem, origin, target, ages) if problem.stays else rate)
     return rates
 
 
 def forces_at(problem: Problem, ages: Array, x: Array) -> dict[str, Array]:
-    """Those that the channels x stand for at flat ages, by the labels of their copies."""
+    """Those that the channels x stand for at flat ages, by the labels of their copies; and the totals."""
     rows = ((force, force.kernel.row_matrix(ages)) for force in problem.forces)
-    return {label: matrix @ x[own] for force, matrix in rows for label, own in force.copies.items()}
+    forces = {label: matrix @ x[own] for force, matrix in rows for label, own in force.copies.items()}
+    return forces | totals_of(problem, x)
 
 
 def forces_along(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
@@ -49,7 +54,7 @@ def forces_along(problem: Problem, ages: Array, channels: Array) -> dict[str, Ar
         rows, index = force.kernel.rows(ages.ravel())
         for label, own in force.copies.items():
             forces[label] = (rows * np.take_along_axis(flat, own.start + index, axis=1)).sum(axis=1).reshape(ages.shape)
-    return forces
+    return forces | totals_of(problem, flat.reshape(*ages.shape, -1))
 
 
 def with_imports(problem: Problem, ages: Array, forces: dict[str, Array]) -> dict[str, Array]:
@@ -68,7 +73,39 @@ def driven_rates(problem: Problem, ages: Array, forces: Mapping[str, Array], fix
     rates = dict(fixed)
     for pair, flow in problem.driven.items():
         _add_flow(rates, *pair, flow.under(ages, forces))
+    for ends, flow in problem.crowded.items():
+        _add_flow(rates, *ends, flow.under(ages, forces) + 0 * ages)
+    if problem.mortality:
+        extra = problem.mortality.under(ages, forces) - problem.host.death_rate(ages)
+        for i in range(problem.width):
+            _add_flow(rates, i, None, extra)
     return rates
+
+
+def negative_rate(problem: Problem, ages: Array, forces: Mapping[str, Array]) -> tuple[str, str] | None:
+    """The key of a rate that the totals among these forces make negative, and a clause that says so."""
+    groups = problem.flows, problem.excess_mortality, problem.fertility
+    rates = [problem.mortality, *(force.crowding for force in problem.forces)]
+    for rate in dict.fromkeys(filter(None, [*rates, *(rate for group in groups for rate in group.values())])):
+        if names := sorted(rate.term.tree.names & problem.totals.keys()):
+            values = rate.under(ages, forces)
+            if not values.min() >= -1e-9 * max(values.max(), 1 / problem.host.mean_age):
+                totals = " and ".join(f"{name} = {forces[name].item():.6g}" for name in names)
+                return rate.term.key, f"is {values.min():.6g} at {totals}. It must not be negative: use max(0, ...)."
+    return None
+
+
+def crowding_slopes(problem: Problem, ages: Array, forces: Mapping[str, Array]) -> list[Rates]:
+    """The derivative of the whole matrix with respect to each total."""
+    exits: list[tuple[Pairs, AgeRate]] = [([pair], flow) for pair, flow in (problem.driven | problem.crowded).items()]
+    exits += [([(i, None) for i in range(problem.width)], problem.mortality)] if problem.mortality else []
+    slopes: dict[str, dict[tuple[int, int], Array]] = {name: {} for name in problem.totals}
+    for pairs, flow in exits:
+        for name in flow.term.tree.names & slopes.keys():
+            slope = differentiate(flow.term.tree, {**flow.values, "a": ages, **flow.term.under(forces)}, name)[1]
+            for pair in pairs:
+                _add_flow(slopes[name], *pair, slope + 0 * ages)
+    return list(slopes.values())
 
 
 def flow_slopes(problem: Problem, ages: Array, forces: Mapping[str, Array]) -> dict[tuple[int, int], dict[str, Array]]:

@@ -69,7 +69,7 @@ def infects_once(problem: Problem) -> bool:
 
     The next-generation operator then only shrinks as the forces grow.
     """
-    if problem.pool_flows or problem.imports or not problem.conserved or len(problem.newborns):
+    if problem.pool_flows or problem.totals or problem.imports or not problem.conserved or len(problem.newborns):
         return False
     after = np.asarray(reachability(links_of(problem.width, problem.acting))[:, problem.infected].any(axis=1))
     sources = [source for force in problem.forces for source in force.sources]

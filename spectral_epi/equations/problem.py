@@ -17,7 +17,9 @@ from ..base import limits
 from ..base.errors import ModelError, located
 from ..base.progress import running
 from ..model.compiled import CompiledForce, CompiledOutcome, PoolFlow, Strata, Term
+from ..model.mixing import BandMatrix
 from ..model.model import Model, compiled_of, require_autonomous, without_controls
+from ..model.totals import separated
 from ..model.tree import TIME, differentiate
 from .closed import check_closed
 from .coefficients.ageless_host import check_durations, without_ages, worded_for
@@ -25,7 +27,8 @@ from .coefficients.host import Host, host_of
 from .coefficients.kernels import copies_kernels
 from .coefficients.levels import LevelMixing, check_levels, level_mixing
 from .coefficients.pulses import Dose, bind_pulses
-from .coefficients.rates import AgeRate, bind_rate, checked, scalar, values_for
+from .coefficients.rates import AgeRate, bind_rate, checked, declared_breaks, scaffold, scalar, values_for
+from .coefficients.reference import reference
 from .coefficients.stays import Stay
 from .coefficients.tail import Tail, tail_of
 from .feedback.layout import Layout
@@ -61,6 +64,8 @@ class Transmission:
     labels: tuple[str, ...]  # of the copies
     copy_of: Array  # for each place, the copy that acts on it, and whose integrals count its people
     mixing: LevelMixing | None  # if it has several
+    crowding: AgeRate | None = None  # a factor that depends on the totals
+    band_shares: Array | None = None  # by which its contacts were divided, if the current ones are to replace them
 
     @property
     def kernel(self) -> Factored:
@@ -132,6 +137,12 @@ class Problem:
     weights: dict[Any, AgeRate] = field(default_factory=dict)  # by an outcome's name, and by the term of any weight
     schedule: Schedule | None = None  # if the rates change with time
     renewing: bool = False  # whether births follow the mothers even where a stable host would make them constant
+    totals: dict[str, dict[int, AgeRate]] = field(default_factory=dict)  # the weight of each place
+    mortality: AgeRate | None = None  # if it depends on a total or the time, and so differs from the host's
+    # If a fertility does, or the size matters, each is a sum of gains times shapes in age. These are by (fertility, number of the product).
+    gains: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
+    shapes: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
+    empty_pools: bool = False  # whether nonlinear pools settle from nothing, and not from plenty
     original: Problem | None = None
     identity: Hashable | None = None  # equal for problems from `bind` that differ only in the strength of their forces
 
@@ -275,7 +286,11 @@ class Problem:
     @property
     def acting(self) -> list[tuple[int, int]]:
         """Those of the `moves` that a force drives, or that are not zero at every age."""
-        flows = [pair for pair, flow in self.flows.items() if pair in self.driven or not self._is_zero(flow)]
+        flows = [
+            pair
+            for pair, flow in self.flows.items()
+            if pair in self.driven or pair in self.crowded or not self._is_zero(flow)
+        ]
         return [*flows, *(dose.pair for dose in self.pulses if dose.share.any())]
 
     @property
@@ -331,7 +346,42 @@ class Problem:
     @_shared
     def layout(self) -> Layout:
         cells = self.strata.count if self.strata and any(force.mixing for force in self.forces) else 0
-        return Layout(self.rank, len(self.newborns), len(self.infected_pools), cells)
+        bands = sum(force.rank for force in self.forces if force.band_shares is not None)
+        counts = len(self.totals), len(self.gains) * len(self.newborns), bands
+        return Layout(self.rank, len(self.newborns), len(self.infected_pools), cells, *counts)
+
+    @property
+    def density_dependent(self) -> bool:
+        """Whether the shift in x is the logarithm of the birth rate. See `Growth`."""
+        return compiled_of(self.model).density_dependent
+
+    @property
+    def has_size(self) -> bool:
+        """Whether its states have a number of people."""
+        return not self.host.fertility or self.density_dependent or compiled_of(self.model).demography.observed
+
+    @_shared
+    def total_units(self) -> Array:
+        """A typical size of each total in x, where they are for one birth in unit time."""
+        host, units = self.host, []
+        for weights in self.totals.values():
+            means = [host.integral(lambda a, w=w: w(a) * host.profile(a)) for w in set(weights.values())]  # type: ignore[misc]
+            units.append(host.size * (max(means) or 1.0))
+        return np.array(units)
+
+    @_shared
+    def nonlinear_pools(self) -> bool:
+        names = set(self.model.pools) - {*self.model.parameters, *self.model.forces, *self.totals, "a"}
+        return any(flow.term.tree.names & names for flow in self.pool_flows.values())
+
+    @cached_property
+    def crowded(self) -> dict[tuple[int, int | None], AgeRate]:
+        """The flows (from, to) that depend on a total and on no force. With no target it is the excess mortality."""
+        if not self.totals:
+            return {}
+        exits: dict[tuple[int, int | None], AgeRate] = {(i, None): rate for i, rate in self.excess_mortality.items()}
+        exits |= {pair: flow for pair, flow in self.flows.items() if pair not in self.driven}
+        return {pair: rate for pair, rate in exits.items() if rate.term.tree.names & self.totals.keys()}
 
     @_shared
     def fixed_inflow(self) -> Array:
@@ -356,9 +406,11 @@ class Problem:
             self.excess_mortality,
             self.imported,
             self.weights,
+            *self.totals.values(),
             *(force.sources for force in self.forces),
         ]
         everything = self.host.rates + [rate for group in groups for rate in group.values()]  # type: ignore[attr-defined]
+        everything += [self.mortality] if self.mortality else []
         surveys = self.schedule.surveys if self.schedule else ()
         return [*{rate.term: rate for rate in everything}.values(), *surveys]
 
@@ -374,7 +426,9 @@ class Problem:
     @_shared
     def _own_breaks(self) -> Array:
         ends = [time for stay in self.stays.values() for time in (stay.end, stay.cutoff)]
-        return merge(ends, self.jumps, *(rate.breaks for rate in self.rates), end=self.host.end)
+        return merge(
+            ends, self.jumps, *(rate.breaks for rate in (*self.rates, *self.shapes.values())), end=self.host.end
+        )
 
     @_shared
     def tail(self) -> Tail | None:
@@ -403,7 +457,11 @@ class Problem:
     def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
         """A flow's rate under the given forces, and its derivative with respect to each that acts on it."""
         values, labels = {**flow.values, "a": ages, **flow.term.under(forces)}, flow.term.labels(forces)
-        pairs = {label: differentiate(flow.term.tree, values, name) for name, label in labels.items()}
+        pairs = {
+            label: differentiate(flow.term.tree, values, name)
+            for name, label in labels.items()
+            if name not in self.totals
+        }
         return next(iter(pairs.values()))[0], {name: slope for name, (_, slope) in pairs.items()}
 
 
@@ -448,7 +506,8 @@ def _check_infections(problem: Problem) -> None:
                     ages,
                     "slope in the force",
                 )
-    if not any(problem.infected[target] and not problem.infected[origin] for origin, target in problem.driven):
+    infecting = (problem.infected[target] and not problem.infected[origin] for origin, target in problem.driven)
+    if problem.model.infected and not any(infecting):
         raise ModelError(
             'no force drives a flow into an infected compartment. Add one, such as "S -> I" = "foi".', "flows"
         )
@@ -490,14 +549,24 @@ def _bind(model: Model, effort: int) -> Problem:
         check_durations(compiled, parameters)
         if strata := compiled.strata:
             check_levels(strata, parameters)
-        if compiled.demography.ages:
-            host = host_of(compiled.demography, parameters, effort)
+        mortality, (demography, typical) = compiled.demography.mortality, reference(compiled, parameters)
+        parameters = {**parameters, **typical}
+        if demography.ages:
+            host = host_of(demography, parameters, effort)
         else:
-            host, compiled = without_ages(compiled, parameters, effort)
+            host, compiled = without_ages(replace(compiled, demography=demography), parameters, effort)
 
         def rates(terms: Mapping[Key, Term]) -> dict[Key, AgeRate]:
             bound = {term: bind_rate(term, parameters, host.end, host.open_ended) for term in set(terms.values())}
             return {key: bound[term] for key, term in terms.items()}
+
+        def unchecked(term: Term) -> AgeRate:
+            """A factor of a rate, which need not be positive."""
+            return AgeRate(term, dict(values_for(term.tree.names, parameters)), np.empty(0))
+
+        def shape_of(term: Term) -> AgeRate:
+            breaks = declared_breaks(term.tree, parameters, scaffold(host.end, host.open_ended))
+            return replace(unchecked(term), breaks=breaks)
 
         forces, start = [], 0
         for force in compiled.forces:
@@ -511,8 +580,14 @@ def _bind(model: Model, effort: int) -> Problem:
             if strata and by_level:
                 copy_of, mixing = by_level.of_cell[strata.cell_of], level_mixing(by_level, strata, parameters)
             copies = tuple(copy.label for copy in force.copies), copy_of, mixing
+            crowding, bands = force.crowding and unchecked(force.crowding), force.kernel
+            shares = None
+            if isinstance(bands, BandMatrix) and bands.current:
+                shares = (bands.reference or host.shares)(bands.ages[: kernels[0].rank])
             forces.append(
-                Transmission(force.name, sources, kernels, scale, r0, force.density, channels, pools, *copies)
+                Transmission(
+                    force.name, sources, kernels, scale, r0, force.density, channels, pools, *copies, crowding, shares
+                )
             )
             start = channels.stop
         _check_channels(compiled.forces, start)
@@ -525,6 +600,12 @@ def _bind(model: Model, effort: int) -> Problem:
         names = [*model.compartments, *(model.compartments[i] for i in compiled.stage_of)]
         weights: dict[Any, Term] = {name: outcome.weight for name, outcome in compiled.outcomes.items()}
         weights |= {part.weight: part.weight for outcome in compiled.outcomes.values() for part in outcome.parts}
+        fertilities = dict.fromkeys(compiled.fertility.values())
+        products = {
+            (term, k): pair
+            for term in (fertilities if compiled.density_dependent or any(map(compiled.varies, fertilities)) else ())
+            for k, pair in enumerate(separated(term, compiled.totals.keys()))
+        }
         problem = Problem(
             model,
             host,
@@ -535,6 +616,10 @@ def _bind(model: Model, effort: int) -> Problem:
             pulses=bind_pulses(compiled.pulses, parameters, host, names),
             imported=rates({own.label: own.imported for f in compiled.forces for own in f.copies if own.imported}),
             weights=rates(weights),
+            totals={name: rates(own) for name, own in compiled.totals.items()},
+            mortality=rates({0: mortality})[0] if mortality and compiled.varies(mortality) else None,
+            gains={key: unchecked(Term(key[0].key, gain)) for key, (gain, _) in products.items()},
+            shapes={key: shape_of(Term(key[0].key, shape)) for key, (_, shape) in products.items()},
         )
         if len(problem.breaks) > limits.BREAKPOINTS:
             raise ModelError(f"the rates have more than {limits.BREAKPOINTS} jumps in all. Use wider bands.")

@@ -19,6 +19,7 @@ from ..model.tree import TIME
 from .coefficients.campaigns import Round, rounds_of
 from .coefficients.pulses import check_sums
 from .coefficients.rates import AgeRate, bind_rate, has_python, scalar, scattered
+from .coefficients.reference import averaged, reference
 from .coefficients.time_checks import check_in_time, jumps_in_time, sample_in_time
 from .coefficients.timed_kernels import TimedKernels, timed_kernels
 from .problem import Problem, bind
@@ -76,7 +77,8 @@ class Schedule:
         """Those of a problem's fields that depend on time. See `Problem.at_times`."""
         phases = np.asarray(times, dtype=float)
         phases = phases % self.period if self.period else phases
-        age_axes = dict.fromkeys(problem.pool_flows.values(), 0) | {dose.rate: 1 for dose in problem.pulses}
+        age_axes = dict.fromkeys([*problem.pool_flows.values(), *problem.gains.values()], 0)
+        age_axes |= {dose.rate: 1 for dose in problem.pulses}
 
         def timed(rate: AgeRate) -> AgeRate:
             value: Any = phases.reshape(-1, *(1,) * age_axes.get(rate, 2)) if phases.ndim == 1 else phases[()]
@@ -114,6 +116,8 @@ def _each_rate(part: Any, change: Callable[[AgeRate], AgeRate]) -> Any:
     """A part of a problem, with each rate that depends on time changed."""
     if isinstance(part, AgeRate):
         return change(part) if TIME in part.term.tree.names else part
+    if part is None:
+        return None
     if isinstance(part, dict):
         return {key: _each_rate(rate, change) for key, rate in part.items()}
     return tuple(replace(dose, rate=change(dose.rate)) if TIME in dose.rate.values else dose for dose in part)
@@ -125,7 +129,7 @@ def _changed(problem: Problem, change: Callable[[AgeRate], AgeRate], kernels: li
         force if kernel is None else replace(force, kernels=kernel)
         for force, kernel in zip(problem.forces, kernels, strict=True)
     ]
-    names = ("flows", "excess_mortality", "pool_flows", "imported", "pulses")
+    names = ("flows", "excess_mortality", "pool_flows", "imported", "pulses", "mortality", "gains", "fertility")
     return {"forces": tuple(forces), **{name: _each_rate(getattr(problem, name), change) for name in names}}
 
 
@@ -159,8 +163,14 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
         span = (0.0, period) if period else span
         first = bind(frozen_at(model, span[0]), effort)
         host, parameters = first.host, first.model.parameters
+        typical = reference(compiled, parameters)[1]
         terms = [term for term in timed_terms(compiled) if not term.key.startswith("campaigns")]
-        values = {**dict.fromkeys(model.forces, 1 / host.end), **parameters}
+        values = {
+            **dict.fromkeys(model.pools, 0.0),
+            **dict.fromkeys(model.forces, 1 / host.end),
+            **parameters,
+            **typical,
+        }
         switches = jumps_in_time(terms, parameters, span, period)
         signals = tuple(partial(_signal, term, values, first.probes[::8]) for term in terms)
         if python := [signal for term, signal in zip(terms, signals, strict=True) if has_python(term.tree)]:
@@ -176,7 +186,7 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
 
         def with_every_break(rate: AgeRate) -> AgeRate:
             own = [
-                bind_rate(rate.term, {**parameters, TIME: time}, host.end, host.unbounded)
+                bind_rate(rate.term, {**parameters, **typical, TIME: time}, host.end, host.unbounded)
                 for time in (surveyed if "a" in rate.term.tree.names else ())
             ]
             surveys.extend(other for other in own if other.smooth)
@@ -200,9 +210,18 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
 
 
 def problem_at(problem: Problem, time: float) -> Problem:
-    """The autonomous problem that has the rates of one time, and no campaigns. Its channels are the same."""
+    """The autonomous problem that has the rates of one time, and no campaigns. Its channels are the same.
+
+    With a period, fertility and mortality are their means."""
     if problem.schedule is None:
         return problem
     phase = time % problem.schedule.period if problem.schedule.period else time
     model = frozen_at(problem.model, phase)
-    return problem.with_(model=model, schedule=None, **problem.schedule.fields_at(problem, time))
+    fields = problem.schedule.fields_at(problem, time)
+    if period := problem.schedule.period:  # a season's births and deaths need not sustain any state
+
+        def mean(rate: AgeRate) -> AgeRate:
+            return replace(rate, term=averaged(rate.term, period))
+
+        fields |= {name: _each_rate(fields[name], mean) for name in ("mortality", "gains")}
+    return problem.with_(model=model, schedule=None, **fields)

@@ -15,7 +15,8 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.transport import Implicit, Transport
 
-from .flows import Pairs
+from .feedback.totals import birth_rate, totals_of
+from .flows import Pairs, crowding_slopes
 
 if TYPE_CHECKING:
     from .system import System
@@ -50,7 +51,12 @@ class Snapshot(ABC):
 
     @property
     def total(self) -> float:
-        return float(self.observed[-1])
+        """Of the field; one if nobody is there, so that it can be divided by."""
+        return float(self.observed[-1]) or 1.0
+
+    @property
+    def extinct(self) -> bool:
+        return self.system.problem.density_dependent and not self.observed[-1]
 
     @property
     def growth_rate(self) -> float:
@@ -60,12 +66,38 @@ class Snapshot(ABC):
     @cached_property
     def prevalence(self) -> Array:
         masses = self.system.space.masses(self.field)
-        return masses / masses.sum()
+        return masses / (masses.sum() or 1.0)
+
+    @property
+    def totals(self) -> Array:
+        return np.array([*totals_of(self.system.problem, self.x).values()])
+
+    @property
+    def population(self) -> float:
+        """The number of people, if the problem has a size."""
+        problem, host = self.system.problem, self.system.space.host
+        return float(birth_rate(problem, self.x)) * host.size * (1.0 if problem.conserved else self.observed[-1])
+
+    def slopes_in_size(self) -> Array:
+        """The derivatives (panel, compartment, node, channel) of the field's rate of change with respect to the
+        totals in x, and then any shift."""
+        system, field, (problem, layout) = self.system, self.field, (self.system.problem, self.system.layout)
+        slopes = np.zeros((*field.shape, layout.size - layout.totals.start))
+        if problem.totals:
+            births = birth_rate(problem, self.x[..., None, None, :])
+            for k, rates in enumerate(crowding_slopes(problem, system.mesh.nodes, self.forces)):
+                for (target, origin), slope in rates.items():
+                    slopes[..., target, :, k] += slope * births * field[..., origin, :]
+        if problem.density_dependent:
+            slopes[..., -1] = (slopes[..., :-1] * self.x[..., None, None, None, layout.totals]).sum(axis=-1)
+        elif layout.newborns:
+            slopes[..., -1] = -field
+        return slopes
 
     @cached_property
     def image(self) -> Array:
         """The forces that the state exerts, and the births that it gives."""
-        return self.system.feedback.given(self.observed, self.amounts)[self.system.layout.reproduced]
+        return self.system.feedback.given(self.observed, self.amounts, self.x)[self.system.layout.reproduced]
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
@@ -92,7 +124,9 @@ class Snapshot(ABC):
     def image_slope(self) -> Array:
         (by_x, by_y), layout = self.slopes, self.system.layout
         slope = self._closed_slope(by_y)
-        return self._with_steady_pools(slope + by_x[:, : layout.size]) if layout.amounts else slope[layout.reproduced]
+        if layout.amounts or self.system.problem.density_dependent:
+            slope = slope + by_x[:, : layout.size]
+        return self._with_steady_pools(slope) if layout.amounts else slope[layout.reproduced]
 
     def through_pools(self) -> Array | None:
         """The part of `image_slope` that passes through pools and through no host. None if there are no pools."""

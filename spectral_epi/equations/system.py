@@ -23,6 +23,7 @@ from ..model.tree import TIME
 from .coefficients.pulses import jumps_on
 from .feedback.coupling import Coupling
 from .feedback.layout import Layout
+from .feedback.totals import totals_of
 from .feedback.vector import Feedback
 from .flows import driven_rates, fixed_rates, with_imports
 from .problem import Problem
@@ -92,7 +93,7 @@ class System:
     @property
     def shifts(self) -> bool:
         """If the host is conserved, any shift is a slack that comes out zero, and keeps the equations square."""
-        return bool(self.layout.newborns) and not self.problem.conserved
+        return bool(self.layout.newborns) and not (self.problem.conserved or self.problem.density_dependent)
 
     @cached_property
     def feedback(self) -> Feedback:
@@ -111,21 +112,25 @@ class System:
         return jumps_on(self.mesh, self.problem.pulses, self.problem.width) if varying else self.space.pulses
 
     def forces(self, x: Array) -> dict[str, Array]:
-        """At the nodes, by the labels of their copies."""
-        return with_imports(self.problem, self.mesh.nodes, self.coupling.forces(x))
+        """At the nodes, by the labels of their copies; and the totals, by name."""
+        forces = with_imports(self.problem, self.mesh.nodes, self.coupling.forces(x))
+        return forces | totals_of(self.problem, x[..., None, None, :]) if self.problem.totals else forces
 
     def mean_forces(self, forces: Mapping[str, Array], fields: Array) -> dict[str, Array]:
         """By name: of the copies of each, the mean over the people of each age."""
         means, sizes = {}, self.space.cohort_sizes(fields)
-        for force in self.problem.forces:
+        for force in self.problem.forces if self.problem.model.forces else ():
             people = [sizes[..., force.copy_of == k, :].sum(axis=-2) + 1e-300 for k in range(len(force.labels))]
             weighted = (own * forces[label] for own, label in zip(people, force.labels, strict=True))
             means[force.name] = np.asarray(sum(weighted) / sum(people)) if force.mixing else forces[force.name]
         return means
 
-    def rates(self, forces: Mapping[str, Array]) -> Rates:
-        """The matrix of flows under these forces."""
-        return driven_rates(self.problem, self.mesh.nodes, forces, self.fixed_rates)
+    def rates(self, forces: Mapping[str, Array], x: Array | None = None) -> Rates:
+        """The matrix of flows under these forces, less any shift of the growth rate in x."""
+        rates = driven_rates(self.problem, self.mesh.nodes, forces, self.fixed_rates)
+        if x is None or not self.shifts or not (shift := x[..., self.layout.shift, None]).any():
+            return rates
+        return {**rates, **{(i, i): rates.get((i, i), 0 * self.mesh.nodes) - shift for i in range(self.problem.width)}}
 
     def born(self, x: Array) -> Array:
         return x @ self.coupling.newborns[:, : x.shape[-1]].T + self.problem.fixed_inflow

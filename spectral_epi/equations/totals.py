@@ -71,7 +71,8 @@ def conserved_groups(problem: Problem) -> list[Array]:
     if not problem.conserved:
         return []
     bounded = problem.host.ages and not problem.host.unbounded
-    joined = [*problem.driven, *(dose.pair for dose in problem.pulses)] if bounded else problem.moves
+    crowded = [pair for pair in problem.flows if pair in problem.crowded]
+    joined = [*problem.driven, *crowded, *(dose.pair for dose in problem.pulses)] if bounded else problem.moves
     while links := _uneven_links(problem, groups := _connected(problem.width, joined)):
         joined += links
     origins = {origin for origin, _ in problem.driven}

@@ -131,6 +131,7 @@ class CompiledForce:
     pool_sources: dict[int, Term] = field(default_factory=dict)
     imported: Term | None = None
     by_level: Copies | None = None
+    crowding: Term | None = None  # a factor of the kernel that depends on totals, and is not in `kernel`
 
     @cached_property
     def copies(self) -> tuple[Copy, ...]:
@@ -236,6 +237,18 @@ class Compiled:
     period: Term | None = None
     campaigns: tuple[Campaign, ...] = ()
     strata: Strata | None = None
+    totals: dict[str, dict[int, Term]] = field(default_factory=dict)  # the weight of each place
+
+    def varies(self, term: Term) -> bool:
+        """Whether it depends on a total or on the time."""
+        return TIME in term.tree.names or not term.tree.names.isdisjoint(self.totals)
+
+    @cached_property
+    def density_dependent(self) -> bool:
+        """Whether births follow the mothers, and yet the population's size matters. States then have a size, and no
+        growth rate."""
+        absolute = self.totals or any(force.density for force in self.forces)
+        return bool(absolute and self.fertility and not self.demography.observed)
 
     @property
     def timed(self) -> bool:
@@ -295,10 +308,17 @@ class Compiled:
             *(term for pulse in self.pulses for term in (pulse.age, pulse.share)),
             *(part.weight for outcome in self.outcomes.values() for part in outcome.parts),
             self.period,
+            *(weight for weights in self.totals.values() for weight in weights.values()),
             *(term for campaign in self.campaigns for term in (campaign.time, campaign.share)),
         ]
         for force in self.forces:
-            terms += [force.scale, force.imported, *force.sources.values(), *force.pool_sources.values()]
+            terms += [
+                force.scale,
+                force.imported,
+                force.crowding,
+                *force.sources.values(),
+                *force.pool_sources.values(),
+            ]
         if self.strata:
             terms = [*dict.fromkeys([*terms, *(term for force in self.forces for term in force.level_terms)])]
         return [term for term in terms if term]

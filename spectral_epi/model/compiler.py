@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Strata, Ter
 from .durations import compile_duration, is_duration
 from .mixing import choice, compile_kernel
 from .parser import NOT_HERE, RESERVED
-from .parts import Force, Population, Vital
+from .parts import Force, Population, Total, Vital
 from .passes.levels import with_levels
 from .passes.stages import with_stages
 from .pools import check_kernel, crossing, require_ageless
@@ -26,16 +27,21 @@ from .programmes import (
     observed_demography,
     refuse_census,
 )
-from .rates import PERIOD, as_list, compile_number, compile_rate, describe, finite_number, is_number
+from .rates import PERIOD, as_list, as_part, compile_number, compile_rate, describe, finite_number, is_number
 from .strata import compile_mixing, compile_strata, flattened, levels_of, strata_of_parameters, values_of
 from .tau import TAU, check_mixing, check_population, in_tau, refused_ages, resolved
 from .timing import may_vary
+from .totals import with_crowding
 from .tree import TIME, Node, constant, substituted, variable
 
 if TYPE_CHECKING:
     from .model import Model
 
 _NOWHERE = "this flow goes nowhere, or is given twice. Remove it, or add the rates in one flow."
+
+
+# A population without a disease has the same equations, with one force that nobody exerts or feels.
+_NO_FORCE = CompiledForce("no force", {}, constant(0.0), None, None, False)
 
 
 def _optional(compile_term: Callable[[str, Any], Term], key: str, spec: Any) -> Term | None:
@@ -79,7 +85,7 @@ class Compiler:
         self.ages = getattr(model.population, "ages", True)
         if not isinstance(self.ages, bool):
             raise ModelError("expected true or false. The oldest age goes in max_age.", "population.ages")
-        defined = [*self.scalars, *(name for key in ("functions", "forces") for name, _ in self.items(key))]
+        defined = [*self.scalars, *(name for key in ("functions", "forces", "totals") for name, _ in self.items(key))]
         if "tau" not in defined:
             self.functions["tau"] = variable(TAU)
         self.scalars[TIME] = variable(TIME)
@@ -88,6 +94,7 @@ class Compiler:
         self.period = _optional(self.number, "period", model.period)
         if self.period:
             self.scalars[PERIOD] = self.period.tree
+        self.functions |= {self.claim("totals", name): variable(name) for name, _ in self.items("totals")}
         self.functions |= {
             self.claim("functions", name): self.rate(f"functions.{name}", rate).tree
             for name, rate in self.items("functions")
@@ -99,7 +106,7 @@ class Compiler:
         return list(table.items())
 
     def claim(self, table: str, name: str) -> str:
-        """Reserve the name of an entry of `parameters`, `functions` or `forces` for use in expressions."""
+        """Reserve the name of an entry of `parameters`, `functions`, `totals` or `forces` for use in expressions."""
         if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
             mend = "Use letters, digits and _, starting with a letter."
             raise ModelError(f"this name cannot be used in an expression. {mend}", f"{table}.{name}")
@@ -130,7 +137,7 @@ class Compiler:
     def rate(self, key: str, spec: Any, forces: Mapping[str, Node] | None = None) -> Term:
         with located(key):
             for word in re.findall(r"(?<![.\w])\w+", spec) if isinstance(spec, str) else ():
-                if word in self.taken or word in RESERVED or not word.isidentifier():
+                if word in self.taken or word in RESERVED or word in (forces or ()) or not word.isidentifier():
                     continue
                 if word in self.compartments:
                     mend = "Rates are per person in the compartment that is left, so leave it out."
@@ -165,6 +172,8 @@ class Compiler:
         """A flag for each compartment, and then for each pool."""
         with located("infected"):
             flags = np.zeros(len(self.compartments + self.pools), dtype=bool)
+            if isinstance(self.model.infected, list | tuple) and not (self.model.infected or self.model.forces):
+                return flags
             flags[[self.index(name, pools=True) for name in _names(self.model.infected)]] = True
             if not flags[: len(self.compartments)].any():
                 raise ModelError("only pools are listed. Add the compartments of the infected hosts.")
@@ -192,7 +201,7 @@ class Compiler:
         if not isinstance(host, Population):
             raise ModelError("expected Population(max_age=...).", "population")
         if not self.ages:
-            check_population(host, self.model.vital)
+            check_population(replace(host, fertility=None), {})
         elif host.max_age is None:
             raise ModelError("this key is required. Add it, or set ages = false.", "population.max_age")
         elif not is_number(host.max_age) or not (1e-9 < host.max_age < 1e12 or host.max_age == np.inf):
@@ -219,7 +228,7 @@ class Compiler:
             self.ages,
         )
 
-    def force(self, name: str, force: Force, infected: np.ndarray, stationary: bool) -> CompiledForce:
+    def force(self, name: str, force: Force, infected: np.ndarray) -> CompiledForce:
         key = f"forces.{name}"
         with located(key):
             if not isinstance(force, Force):
@@ -229,16 +238,14 @@ class Compiler:
                 raise ModelError("give scale or r0, not both.")
             with located("incidence"):
                 density = choice(force.incidence, ("frequency", "density")) == "density"
-                if density and not stationary:
-                    raise ModelError(
-                        'mass action needs a stationary host. Use "frequency", or replace fertility by births.'
-                    )
         sources = self.weights(f"{key}.source", force.source, pools=True)
         # With a pool at one end, a force has one age. `check_kernel` sees to it that there is such a pool.
         age = "a" if max(sources, default=0) >= len(self.compartments) else "b" if self.pools else None
         with located(key):
             kernel = compile_kernel(force, self.scope(f"{key}.kernel"), self.functions, age)
         check_mixing(kernel, key, self.ages)
+        if density and getattr(kernel, "current", False):
+            raise ModelError('with denominator = "current" contacts do not grow with density. Remove one.', key)
         for i in sources:
             if not infected[i]:
                 raise ModelError(
@@ -288,7 +295,11 @@ class Compiler:
             with located(key):
                 ends = arrow_ends(arrow)
             if not all(ends) or any(end in self.pools for end in ends):
-                term = self.flow(key, rate, forces)
+                free = set(self.pools) - {*self.taken, *RESERVED, *self.scalars, "a"}
+                amounts = (
+                    {} if any(end in self.compartments for end in ends) else {name: variable(name) for name in free}
+                )
+                term = self.flow(key, rate, forces | amounts)
                 with located(key):
                     self.outside_flow(ends, term)
                 if not any(end in self.compartments for end in ends):
@@ -311,9 +322,6 @@ class Compiler:
                 if mother != "default" and self.index(mother) >= 0 and not has_fertility:
                     raise ModelError(
                         "births that depend on the mother need population.fertility. Add it, or use only `default`."
-                        if self.ages
-                        else "without ages the births are constant, and have no mother. Use only `default`, or give "
-                        "the model ages, with max_age = inf and a constant fertility."
                     )
         rules = {
             name: self.weights(f"births.{name}", rule)
@@ -324,6 +332,13 @@ class Compiler:
             for mother, name in enumerate(self.compartments)
             for newborn, share in rules.get(name, rules["default"]).items()
         }
+
+    def total(self, name: str, spec: Any) -> dict[int, Term]:
+        with located(f"totals.{name}"):
+            weight, key = as_part(Total, spec).weight, f"totals.{name}.weight"
+        if isinstance(weight, Mapping) and not {"ages", "times"} & weight.keys():
+            return self.weights(key, weight)
+        return dict.fromkeys(range(len(self.compartments)), self.rate(key, weight))
 
     def vital(self, key: str) -> dict[int, Term]:
         terms = {}
@@ -347,10 +362,10 @@ def compile_model(model: Model) -> Compiled:
     shared = demography.fertility if model.population.fertility is not None else None
     fertility = {i: term for i in range(len(infected)) if (term := own.get(i, shared))}
     given = compiler.items("forces")
-    if not 0 < len(given) <= limits.FORCES:
+    if not flags.any() <= len(given) <= limits.FORCES:
         raise ModelError(f"there are {len(given)} forces of infection. Give from 1 to {limits.FORCES}.", "forces")
     forces = tuple(
-        compiler.force(compiler.claim("forces", name), force, flags, demography.observed or not fertility)
+        with_crowding(compiler.force(compiler.claim("forces", name), force, flags), model.totals.keys())
         for name, force in given
     )
     shares = compiler.shares(bool(fertility))
@@ -369,7 +384,7 @@ def compile_model(model: Model) -> Compiled:
         infected,
         controls,
         demography,
-        forces,
+        forces or (_NO_FORCE,),
         flows,
         shares,
         fertility,
@@ -382,11 +397,17 @@ def compile_model(model: Model) -> Compiled:
         pulses=pulses,
         outcomes=compile_outcomes(compiler, [*flows, *((origin, None) for origin in excess)], pulses),
     )
-    mixing = {
+    mixing = {_NO_FORCE.name: ()} | {
         name: compile_mixing(compiler, f"forces.{name}.mixing", {} if own.mixing is None else own.mixing)
         for name, own in given
     }
     compiled = with_stages(compiled, compiler.parameters)
+    owners = [*range(len(infected)), *compiled.stage_of]
+    totals = {name: compiler.total(name, spec) for name, spec in compiler.items("totals")}
+    totals = {name: {i: own[owner] for i, owner in enumerate(owners) if owner in own} for name, own in totals.items()}
+    compiled = replace(compiled, totals=totals)
+    changing = any(compiled.varies(term) for term in (demography.mortality, demography.fertility) if term)
+    compiled = replace(compiled, vital=compiled.vital or changing or compiled.density_dependent)
     if not compiler.levels:
         return compiled
     strata = Strata(compile_strata(compiler), len(compiled.infected))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .mixing import PER_YEAR, BandMatrix
 from .model import Model, compiled_of
-from .parts import Contacts, Force, Outcome, Population, Pulse, Pyramid, Stratum, Vital
+from .parts import Contacts, Force, Outcome, Population, Pulse, Pyramid, Stratum, Total, Vital
 from .programmes import pyramid_bands
 from .rates import Function, Steps, TableSteps, as_part, is_number, steps_of_table
 from .strata import is_table
@@ -52,7 +52,7 @@ def _plain(value: Any) -> Any:
         return _plain(Steps(value.ages, value.values, value.scale))
     if isinstance(value, Population) and value.pyramid is not None:
         value = replace(value, pyramid=Pyramid(*pyramid_bands(value.pyramid, value.max_age or np.inf)))
-    if isinstance(value, Steps | Population | Vital | Pulse | Outcome | Pyramid):
+    if isinstance(value, Steps | Population | Vital | Pulse | Outcome | Pyramid | Total):
         return {name: _plain(item) for name, item in vars(value).items() if item is not None and item is not True}
     if hasattr(value, "ages") and hasattr(value, "end"):
         return _plain(steps_of_table(value))
@@ -76,6 +76,7 @@ def _contacts(contacts: Contacts, bands: BandMatrix) -> dict[str, Any]:
     matrices = [_as_given(matrix, contacts) for _, matrix in bands.terms]
     common = {key: getattr(contacts, key) for key in ("participants", "per", "reciprocal")}
     common["ages"] = bands.ages.tolist()
+    common |= {"denominator": "current"} if bands.current else {}
     if not contacts.settings:
         return common | {"values": matrices[0]}
     pairs = zip(contacts.settings.items(), matrices, strict=True)
@@ -97,7 +98,7 @@ def _stratum(spec: Any) -> dict[str, Any]:
 def inlined(model: Model) -> dict[str, Any]:
     """The model in JSON's own types. A Python function becomes {"python": its name}."""
     keys = ("compartments", "infected", "parameters", "controls", "population", "births", "vital", "functions", "flows")
-    optional = ("pools", "pulses", "outcomes", "period", "campaigns")
+    optional = ("pools", "pulses", "outcomes", "period", "campaigns", "totals")
     return {
         "name": str(model.name),
         "file": model.file and str(model.file),
@@ -105,7 +106,11 @@ def inlined(model: Model) -> dict[str, Any]:
         **{key: _plain(getattr(model, key)) for key in keys},
         **{key: _plain(value) for key in optional if (value := getattr(model, key))},
         **({"strata": {name: _stratum(spec) for name, spec in model.strata.items()}} if model.strata else {}),
-        "forces": {force.name: _force(model.forces[force.name], force.kernel) for force in compiled_of(model).forces},
+        "forces": {
+            force.name: _force(model.forces[force.name], force.kernel)
+            for force in compiled_of(model).forces
+            if model.forces
+        },
     }
 
 
@@ -115,6 +120,11 @@ def _rate(spec: Any) -> Any:
 
 def _rates(table: Any) -> Any:
     return table if isinstance(table, str) else {name: _rate(spec) for name, spec in table.items()}
+
+
+def _total(table: dict[str, Any]) -> Total:
+    weight = _rate(table.get("weight", 1.0))
+    return Total(_rates(weight) if isinstance(weight, dict) else weight)
 
 
 def _force_from(table: dict[str, Any]) -> Force:
@@ -160,5 +170,6 @@ def from_inlined(document: dict[str, Any]) -> Model:
             arrow: Pulse(table["ages"], list(map(_rate, table["shares"])))
             for arrow, table in document.get("pulses", {}).items()
         },
+        totals={name: _total(table) for name, table in document.get("totals", {}).items()},
         outcomes={name: _rates(table) for name, table in document.get("outcomes", {}).items()},
     )

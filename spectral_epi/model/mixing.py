@@ -40,6 +40,7 @@ class BandMatrix:
     cells: tuple[tuple[int, int, Node], ...] = ()  # entries of the only term that are expressions
     tables: tuple[ContactTable, ...] = ()  # those that a reader gave
     reference: Callable[[np.ndarray], np.ndarray] | None = None  # gives those shares, if they are not the host's own
+    current: bool = False  # whether the shares of each moment take their place
 
     @property
     def trees(self) -> list[Node]:
@@ -134,7 +135,9 @@ def _compile_contacts(contacts: Contacts, scalars: Mapping[str, Node]) -> BandMa
                     )
     if ages is None:
         raise ModelError("the matrix has no age labels. Give the lower limits of its bands, or { step = 5 }.", "ages")
-    return BandMatrix(ages, tuple(terms), True, contacts.reciprocal, tables=tuple(tables))
+    with located("denominator"):
+        current = choice(contacts.denominator, ("reference", "current")) == "current"
+    return BandMatrix(ages, tuple(terms), True, contacts.reciprocal, tables=tuple(tables), current=current)
 
 
 def compile_kernel(

@@ -11,10 +11,11 @@ from ..base.errors import ModelError, located, require_type, suggest
 from ..base.frozen import FrozenDict
 from .compiled import Compiled
 from .compiler import compile_model
-from .parts import Force, Outcome, Population, Pulse, Stratum, Vital
+from .parts import Force, Outcome, Population, Pulse, Stratum, Total, Vital
 from .rates import Rate, finite_number
 from .strata import flattened, values_of
 from .timing import check_places, timed_terms
+from .totals import check_totals
 from .tree import TIME
 
 
@@ -25,8 +26,8 @@ class Model:
     compartments: Sequence[str]
     infected: Sequence[str]
     population: Population
-    forces: Mapping[str, Force]
-    flows: Mapping[str, Rate]
+    forces: Mapping[str, Force] = field(default_factory=dict)
+    flows: Mapping[str, Rate] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)  # a table by level is kept as `coverage.f` and so on
     controls: Sequence[str] | Mapping[str, float] = ()
     births: Mapping[str, str | Mapping[str, Rate]] = field(default_factory=dict)
@@ -41,14 +42,16 @@ class Model:
     period: float | str | None = field(default=None, kw_only=True)  # with which the rates and campaigns repeat
     campaigns: Mapping[str, Mapping[str, Sequence[Rate]]] = field(default_factory=dict, kw_only=True)
     strata: Mapping[str, Stratum | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
+    totals: Mapping[str, Total | Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
     _compiled: Compiled = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         with located(file=self.file):
             object.__setattr__(self, "_compiled", compile_model(self))
             check_places(self._compiled)
+            check_totals(self._compiled)
         tables = "campaigns", "forces", "flows", "births", "vital", "functions", "checksums", "pulses", "outcomes"
-        for name in (*tables, "strata"):
+        for name in (*tables, "strata", "totals"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
         parameters = {key: float(value) for key, value in flattened(self.parameters).items()}
         object.__setattr__(self, "parameters", FrozenDict(parameters))
@@ -127,6 +130,11 @@ def require_ages(model: Model, result: str, mend: str) -> None:
         raise ModelError(
             f"{result} needs a host with ages, and this one has none. {mend}", "population.ages", model.file
         )
+
+
+def require_disease(model: Model, command: str) -> None:
+    if not model.infected:
+        raise ModelError(f"`{command}` needs a disease, and this model has none. Add one.", "infected", model.file)
 
 
 def require_model(model: object) -> None:

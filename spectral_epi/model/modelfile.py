@@ -22,6 +22,7 @@ from .rates import (
     check_keys,
     compile_number,
     describe,
+    finite_number,
     is_number,
     keys_of,
     misplaced,
@@ -34,10 +35,17 @@ from .tree import Node, evaluate, variable
 _log = logging.getLogger(__name__)
 FORMAT = 1
 _REQUIRED = ("format", "compartments", "infected", "population", "forces", "flows")
-_KEYS = ("format", *(key for key in keys_of(Model) if key not in ("name", "file", "checksums", "_compiled")))
+_KEYS = (
+    "format",
+    "start_year",
+    *(key for key in keys_of(Model) if key not in ("name", "file", "checksums", "_compiled")),
+)
 _SELECTORS = ("column", "age_column", "where", "sheet", "encoding")
 _MATRIX_SELECTORS = ("column", "age_columns", "where", "sheet", "encoding")
 _LEVEL_SELECTORS = ("level_column", "where", "sheet", "encoding")
+
+
+_NO_START = "years of the calendar need the year of time zero. Write start_year = 2020, say, above the first [heading]."
 
 
 def _entries(value: Any) -> list[tuple[str, Any]]:
@@ -56,6 +64,21 @@ def _each(key: str, table: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
     return found
 
 
+def _dated(spec: Any, start: float | None, key: str = "") -> Any:
+    """With the `years` of steps and campaigns as times from the start."""
+    if isinstance(spec, list):
+        return [_dated(own, start, key) for own in spec]
+    if not isinstance(spec, dict):
+        return spec
+    table = {name: _dated(own, start, f"{key}.{name}".lstrip(".")) for name, own in spec.items()}
+    if not (isinstance(table.get("years"), list) and table.keys() & {"values", "shares"}) or "times" in table:
+        return table
+    if start is None:
+        raise ModelError(_NO_START, f"{key}.years")
+    times = [year - start if is_number(year) else f"({year}) - {start!r}" for year in table.pop("years")]
+    return table | {"times": times}
+
+
 def _checksum(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -66,6 +89,7 @@ class _Loader:
         self.folder, self.checksums = file.parent, {file.name: _checksum(file)}
         self.max_age = math.inf  # values in tables may be missing from this age on
         self.names: dict[str, Node] = {}  # the parameters
+        self.start_year: float | None = None
 
     def path(self, table: Mapping[str, Any]) -> Path:
         name = table["file"]
@@ -117,10 +141,36 @@ class _Loader:
         hazards = readers.read_mortality(self.path(table), kind=kind, scale=factor, **options)
         return steps_of_table(hazards, scale if tree.names else 1.0, last_holds=True)
 
+    def by_year(self, spec: Mapping[str, Any], role: str) -> dict[str, Any]:
+        """A table by age and year, from the start on. Each year's rates hold at its middle."""
+        from ..readers.years import read_years  # on first use, as the readers are
+
+        if (start := self.start_year) is None:
+            raise ModelError(_NO_START, "years")
+        table = dict(check_keys(spec, ("file", *_SELECTORS, "scale", "kind", "years"), ["file"]))
+        if (years := table.pop("years")) == "columns" and "column" in table:
+            raise ModelError('with years = "columns" every year is read. Remove one of the two.', "column")
+        middles = read_years(self.path(table), years, *map(table.get, ("sheet", "encoding", "where")))
+        first, last = min(middles.values()), max(middles.values())
+        if not first - 5 <= start <= last + 5:
+            raise ModelError(
+                f"the table runs from about {first:.0f} to {last:.0f}, but start_year is {start:g}.", "years"
+            )
+        begin = max((middle for middle in middles.values() if middle <= start), default=first)
+        kept = {label: middle - start for label, middle in middles.items() if middle >= begin}
+
+        def selector(label: str) -> dict[str, Any]:
+            return {"column": label} if years == "columns" else {"where": {**table.get("where", {}), years: label}}
+
+        values = [self.rate("", table | selector(label), role) for label in kept]
+        return {"times": list(kept.values()), "values": values, "linear": True}
+
     def rate(self, key: str, spec: Any, role: str = "rate") -> Any:
         if not isinstance(spec, Mapping) or not ({"file", *_SELECTORS} & set(spec)):
             return spec
         with located(key):
+            if "years" in spec and role not in ("pyramid", "survival"):
+                return self.by_year(spec, role)
             deaths = role in ("mortality", "survival")
             check_keys(spec, ("file", *_SELECTORS, "scale", *(["kind"] if deaths else [])), ["file"])
             options = {name: spec[name] for name in _SELECTORS if name in spec}
@@ -181,7 +231,10 @@ class _Loader:
         return self.matrix(table)
 
     def contacts(self, table: Any) -> Contacts:
-        source, own = ("file", "values", *_MATRIX_SELECTORS), ("ages", "participants", "per", "reciprocal")
+        source, own = (
+            ("file", "values", *_MATRIX_SELECTORS),
+            ("ages", "participants", "per", "reciprocal", "denominator"),
+        )
         check_keys(table, (*source, *own, "settings"))
         if isinstance(table.get("values"), str):
             raise ModelError("expected a matrix. A file's name goes under `file`.", "values")
@@ -220,15 +273,19 @@ def load(path: str | os.PathLike[str]) -> Model:
             raise ModelError(
                 f"this release reads format {FORMAT}, not {given['format']!r}. Write format = 1, or upgrade.", "format"
             )
-        check_keys(given, _KEYS, _REQUIRED)
+        check_keys(given, _KEYS, _REQUIRED[:-2] if given.get("infected") == [] else _REQUIRED)
         del given["format"]
         loader = _Loader(path)
+        if "start_year" in given:
+            with located("start_year"):
+                loader.start_year = finite_number(given.pop("start_year"))
+        given = _dated(given, loader.start_year)
         with located("parameters"):
             given["parameters"] = loader.parameters(given.get("parameters", {}))
         for key, read in (("population", loader.population), ("flows", loader.rates), ("functions", loader.rates)):
             with located(key):
                 given[key] = read(given.get(key, {}))
         tables = {"strata": loader.stratum, "forces": loader.force, "outcomes": loader.rates, "vital": loader.vital}
-        for key, read_entry in tables.items():
+        for key, read_entry in (*tables.items(), ("totals", loader.rates)):
             given[key] = _each(key, given.get(key, {}), read_entry)
         return Model(**given, name=path.stem, file=str(path), checksums=loader.checksums)

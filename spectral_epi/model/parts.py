@@ -50,6 +50,7 @@ class Contacts:
     per: str | None = None
     reciprocal: bool = False
     settings: Mapping[str, tuple[float | str, Any]] | None = None
+    denominator: str = field(default="reference", kw_only=True)  # or "current": the people in each band at the time
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,13 @@ class Stratum:
 
     levels: Sequence[str] | Mapping[str, float | str]
     moves: Mapping[str, Rate] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """The number of people, each with a `weight` by age. That may be a table by compartment."""
+
+    weight: Rate = 1.0
 
 
 @dataclass(frozen=True, eq=False)

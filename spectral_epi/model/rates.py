@@ -5,6 +5,7 @@ import logging
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
 from .parser import parse
-from .tree import TIME, Node, constant, variable
+from .tree import TIME, Node, constant, difference, variable
 
 Part = TypeVar("Part")
 _log = logging.getLogger(__name__)
@@ -70,7 +71,7 @@ def describe(value: object) -> str:
 
 def misplaced(key: str) -> str:
     """Where a key belongs, if it is one that TOML lets slip under a later heading."""
-    if key in ("format", "compartments", "infected", "controls", "period"):
+    if key in ("format", "compartments", "infected", "controls", "period", "start_year"):
         return "Move it above the first [heading] of the file."
     return "Move it under [forces.NAME], above the contacts." if key in ("r0", "source", "incidence") else ""
 
@@ -217,16 +218,42 @@ def is_time_steps(spec: Any) -> bool:
     return isinstance(spec, Mapping) and "times" in spec
 
 
+def _interpolated(starts: list[Node], values: list[Node]) -> Node:
+    """Linear between the times, and constant outside them."""
+    time, zero, one, terms = variable(TIME), constant(0.0), constant(1.0), []
+    ramps = [Node("/", (difference(time, a), difference(b, a))) for a, b in pairwise(starts)]
+    for k, value in enumerate(values):
+        rising = (starts[k - 1], ramps[k - 1]) if k else (constant(-1e300), one)
+        falling = (
+            [(starts[k], difference(one, ramps[k])), (starts[k + 1], zero)] if k < len(ramps) else [(starts[k], one)]
+        )
+        limits_, heights = zip(rising, *falling, strict=True)
+        terms.append(Node("*", (Node("steps", (time, *limits_, *heights), len(heights)), value)))
+    return Node("+", tuple(terms))
+
+
 def _compile_time_steps(spec: Mapping[str, Any], names: Mapping[str, Node]) -> Node:
     """Before the first time the rate is zero or, with a period, still has the last value of the period before."""
-    check_keys(spec, ("times", "values"), ("times", "values"))
+    check_keys(spec, ("times", "values", "linear"), ("times", "values"))
     with located("times"):
         times = as_list(spec["times"], limits.STEPS)
         starts = [compile_number(time, names) for time in times]
         if any(start.names & {"a", "b", TIME} for start in starts):
             raise ModelError("a time must be a number, or an expression in the parameters.")
     with located("values"):
-        values = [compile_number(value, names) for value in one_for_each(spec["values"], "value", times, "time")]
+        values = [
+            _compile_steps(as_part(Steps, value, ("ages", "values")), names, names)
+            if "a" in names and isinstance(value, Steps | Mapping) and not is_time_steps(value)
+            else compile_number(value, names)
+            for value in one_for_each(spec["values"], "value", times, "time")
+        ]
+    if (linear := spec.get("linear", False)) is not False:
+        rising = all(map(is_number, times)) and all(a < b for a, b in pairwise(times))
+        if linear is not True or PERIOD in names or not rising:
+            raise ModelError(
+                "it must be true or false, and needs times that are rising numbers, and no period.", "linear"
+            )
+        return _interpolated(starts, values)
     if PERIOD in names:
         starts, values = [constant(0.0), *starts], [values[-1], *values]
     return Node("steps", (variable(TIME), *starts, *values), len(starts))

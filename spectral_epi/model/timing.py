@@ -6,7 +6,10 @@ from ..base.errors import ModelError
 from .compiled import Compiled, Term
 from .tree import TIME, Node
 
-_PLACES = "flows, moves, kernels, scales, the weights of settings, the shares of pulses and campaigns, and `imported`"
+_PLACES = (
+    "fertility, mortality, flows, moves, kernels, scales, the weights of settings, the shares of pulses and campaigns, "
+    "and `imported`"
+)
 
 
 def may_vary(key: str) -> bool:
@@ -16,9 +19,9 @@ def may_vary(key: str) -> bool:
     if table in ("pulses", "campaigns"):
         return "shares" in rest.rpartition('"')[2]
     return (
-        table == "flows"
+        table in ("flows", "vital")
+        or key in ("population.fertility", "population.mortality")
         or (table == "strata" and '.moves."' in rest)
-        or (table == "vital" and rest.endswith("excess_mortality"))
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations
@@ -61,6 +61,19 @@ def variable(name: str) -> Node:
 
 def difference(one: Node, other: Node) -> Node:
     return Node("+", (one, Node("negate", (other,))))
+
+
+def product_of(factors: Iterable[Node]) -> Node:
+    first, *others = [*factors] or [constant(1.0)]
+    return reduce(lambda one, other: Node("*", (one, other)), others, first)
+
+
+def factors_of(tree: Node) -> list[Node]:
+    if tree.operator == "*":
+        return [factor for argument in tree.arguments for factor in factors_of(argument)]
+    if tree.operator == "/":
+        return [*factors_of(tree.arguments[0]), Node("/", (constant(1.0), tree.arguments[1]))]
+    return [tree]
 
 
 def substituted(node: Node, name: str, other: Node) -> Node:

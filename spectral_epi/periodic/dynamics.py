@@ -17,6 +17,7 @@ from age_operators.structured.operator import StructuredOperator
 from age_operators.threads import by_rows
 
 from ..equations.coefficients.campaigns import Round
+from ..equations.feedback.totals import birth_rate
 from ..equations.problem import Problem
 from ..equations.schedule import problem_at
 from ..equations.snapshot import Snapshot
@@ -128,6 +129,10 @@ class Dynamics:
 
     def state_of(self, steady: Snapshot) -> Array:
         """A steady state on this mesh. Any shift of its growth rate sets its size."""
+        if self.problem.density_dependent:
+            return self.pack(
+                steady.field * birth_rate(self.problem, steady.x) / self.problem.host.births, steady.amounts
+            )
         shift = steady.x[self.system.layout.shift].sum() / self.problem.deflation
         return self.pack(steady.field * (np.exp(shift) / steady.total if self.system.shifts else 1.0), steady.amounts)
 

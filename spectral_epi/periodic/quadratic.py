@@ -96,6 +96,12 @@ class QuadraticForm:
             [*dynamics.problem.flows.values(), *dynamics.problem.pool_flows.values()],
             dynamics.problem.model.forces,
         )
+        if (
+            dynamics.problem.totals
+            or dynamics.problem.nonlinear_pools
+            or dynamics.system.layout.bands.stop > dynamics.system.layout.totals.stop
+        ):
+            return None
         if not kernel or self._units.size * (dynamics.system.size + 1) > _MOST_READ:
             return None
         if not all(_is_affine(flow.term.tree, forces.keys()) for flow in flows):

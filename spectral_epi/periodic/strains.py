@@ -32,6 +32,8 @@ class Invader:
 class Strains:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.infected = problem, problem.infected_places
+        if not (problem.model.infected or problem.schedule):  # orbits are measured by the infected, so all stand in
+            self.infected = np.arange(len(self.infected)) < problem.width
         self._imported = np.array([not problem.imports.keys().isdisjoint(force.labels) for force in problem.forces])
         self._known: dict[tuple[AgeRate, frozenset[str]], bool] = {}
 

@@ -12,6 +12,7 @@ from ..equations.problem import Problem
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
 from .newton import carry, same_channels, scales_of
+from .sizes import RANGE
 
 FLOOR = 1e-6  # a force this far below the mean is as good as zero when lengths are measured
 _GREATEST = 1e6  # of a force in its unit, times the mean age
@@ -123,7 +124,7 @@ class LogCoordinates:
         residual[:rank] += log_factor
         jacobian = self._positive(carry(slope, system.problem, self.problem))
         jacobian /= (self.to_positive @ carry(snapshot.image[:own], system.problem, self.problem))[:, None]
-        if system.layout.newborns:
+        if system.size > own:
             jacobian = np.concatenate([jacobian, snapshot.equations()[1][own:]])
         by_forces = jacobian[:, :own]
         if not same_channels(self.problem, system.problem):
@@ -158,8 +159,10 @@ class LogCoordinates:
         return point[self.problem.layout.births]
 
     def feasible(self, point: Array) -> bool:
-        """Whether no force and no share of births is negative."""
-        positive = np.exp(point[self.problem.layout.forces])
+        """Whether no force and no share of births is negative, and the population has not as good as died out."""
+        positive, problem = np.exp(point[self.problem.layout.forces]), self.problem
+        if problem.density_dependent and abs(point[problem.layout.shift.start] - np.log(problem.host.births)) > RANGE:
+            return False
         return bool(positive.min() > 0.9 * FLOOR * positive.mean() and self.shares(point).min(initial=0) > -1e-7)
 
     def cleaned(self, point: Array) -> Array:
@@ -170,3 +173,27 @@ class LogCoordinates:
         x[layout.forces] *= sizes > 1e-13 * strongest
         x[layout.births] *= np.abs(self.shares(point)) > 1e-9 * min(1, strongest * self.problem.host.mean_age)
         return x
+
+
+class HealthyCoordinates(LogCoordinates):
+    """For states without disease. The forces are zero, and their coordinates are held at zero too."""
+
+    def point_of(self, x: Array) -> Array:
+        return np.concatenate([np.zeros(self.problem.rank), x[self.problem.rank :] / self.units])
+
+    def unknowns(self, point: Array) -> Array:
+        x = super().unknowns(point)
+        x[self.problem.layout.forces] = 0
+        x[self.problem.layout.births] *= ~self.problem.infected[self.problem.newborns]
+        return x
+
+    def residual(self, snapshot: Snapshot) -> Array:
+        return np.concatenate([np.zeros(self.problem.rank), snapshot.residual[snapshot.system.rank :]])
+
+    def equations(self, system: System, point: Array, log_factor: float = 0.0) -> tuple[Array, Array]:
+        snapshot, rank, layout = self.snapshot(system, point), self.problem.rank, self.problem.layout
+        residual, jacobian = self.residual(snapshot), np.eye(layout.size)
+        jacobian[rank:, rank:] = snapshot.equations()[1][system.rank :, system.rank :] * self.units
+        held = layout.indices[layout.births][self.problem.infected[self.problem.newborns]]
+        jacobian[:, held] = np.eye(layout.size)[:, held]
+        return residual, jacobian

@@ -121,6 +121,11 @@ class Equilibrium:
 def discrepancy(fine: Snapshot, rough: Snapshot) -> float:
     forces = fine.system.layout.forces
     shares = np.abs(fine.prevalence - rough.prevalence) / (np.abs(fine.prevalence) + 1e-300)
+    if fine.extinct:
+        return 0.0
+    if fine.system.problem.totals or fine.system.problem.density_dependent:
+        sizes, others = (np.append(own.totals, own.population) for own in (fine, rough))
+        shares = np.append(shares, np.abs(sizes - others) / (sizes + 1e-300))
     if fine.system.problem.outcomes:
         outcomes = outcomes_at(fine)
         shares = np.append(shares, np.abs(outcomes - outcomes_at(rough)) / (np.abs(outcomes) + 1e-12))

@@ -15,7 +15,7 @@ from ..equations.discretization import Discretization, Level
 from ..equations.problem import Problem
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
-from .coordinates import LogCoordinates, force_units
+from .coordinates import HealthyCoordinates, LogCoordinates, force_units
 from .nearby import Neighbours
 from .newton import carry
 from .search.branch_ends import greatest_forces
@@ -32,6 +32,7 @@ class Family:
     axes: tuple[Axis, ...]
     edges: Array
     level: Level
+    healthy: bool = False  # whether its states are free of disease
 
     @property
     def problem(self) -> Problem:
@@ -39,6 +40,8 @@ class Family:
 
     @cached_property
     def coords(self) -> LogCoordinates:
+        if self.healthy:
+            return HealthyCoordinates(self.problem)
         system = self.discretization.system(self.edges, "search")
         return LogCoordinates(self.problem, force_units(self.problem, greatest_forces(system)))
 

@@ -11,6 +11,7 @@ from ..base.errors import AccuracyError
 from ..equations.problem import Problem
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
+from .sizes import Sizes, extinct
 
 ROUNDING = 200 * EPS  # of a residual, relative to its unknown
 
@@ -19,7 +20,8 @@ def scales_of(problem: Problem, x: Array) -> Array:
     """A natural size for each unknown."""
     scales = np.ones(len(x))
     scales[problem.layout.forces] = np.abs(x[problem.layout.forces]).max() or 1.0
-    scales[problem.layout.shift] = 1 / problem.host.mean_age
+    scales[problem.layout.shift] = 1.0 if problem.density_dependent else 1 / problem.host.mean_age
+    scales[problem.layout.totals] = problem.total_units
     return scales
 
 
@@ -28,6 +30,8 @@ def solve_steady(system: System, x: Array, solved: bool = False) -> Snapshot | F
 
     If x was `solved` on another mesh, and holds to rounding on this one too, no Jacobian is formed.
     """
+    if system.problem.density_dependent and not x[system.layout.births].any():
+        return system.at(x)  # nobody lives
     free = x != 0
     free[system.layout.shift] = True
     previous = np.inf
@@ -42,6 +46,7 @@ def solve_steady(system: System, x: Array, solved: bool = False) -> Snapshot | F
             return Failure(Cause.NOT_FINITE)
         scales = scales_of(system.problem, x)
         rows = np.where(system.layout.is_force(system.layout.indices), scales, 1.0)
+        rows[system.layout.totals] = scales[system.layout.totals]
         step = np.zeros(len(x))
         # Least squares, because births can leave a family of steady states, any of which will do.
         scaled = (jacobian * scales / rows[:, None])[np.ix_(free, free)]
@@ -58,8 +63,10 @@ def solve_steady(system: System, x: Array, solved: bool = False) -> Snapshot | F
 
 
 def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
-    """x with the shares of newborns and the growth rate that its forces give, if only `allowed` are born."""
+    """x with the shares of newborns and the growth rate or size that its forces give, if only `allowed` are born."""
     layout = system.layout
+    if system.problem.density_dependent or layout.totals.stop > layout.totals.start:
+        return Sizes(system, x[layout.forces], allowed).greatest()
     born = layout.indices[layout.births][allowed[system.problem.newborns]]
     x, shift = np.where(layout.is_force(layout.indices), x, 0.0), 0.0
     if not len(born):
@@ -67,7 +74,9 @@ def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
 
     def offspring(shift: float) -> Array:
         x[layout.shift] = shift
-        return np.maximum(system.at(x.copy()).observed_slope[np.ix_(born, born)], 0)
+        there = system.at(x.copy())
+        slope = there.slopes[1] @ there.observed_slope if system.problem.gains else there.observed_slope
+        return np.maximum(slope[np.ix_(born, born)], 0)
 
     def excess(shift: float) -> float:
         return float(np.log(np.abs(np.linalg.eigvals(offspring(shift))).max() + 1e-300))
@@ -95,13 +104,16 @@ def under_forces(system: System, forces: Array) -> Array | None:
     """The unknowns of the population that settles under forces held fixed; None if it dies out."""
     x = np.zeros(system.size)
     x[system.layout.forces] = forces
-    return _births_among(system, x, np.ones(system.problem.width, dtype=bool)) if len(system.problem.newborns) else x
+    return _births_among(system, x, np.ones(system.problem.width, dtype=bool)) if system.size > system.rank else x
 
 
 def disease_free(system: System) -> Snapshot:
+    """The greatest, where the size matters; and the empty state if there is no other."""
     x: Array | None = np.zeros(system.size)
-    if len(system.problem.newborns):
+    if system.size > system.rank:
         x = _births_among(system, np.zeros(system.size), ~system.problem.infected)
+    if x is None and system.problem.density_dependent:
+        x = extinct(system)
     snapshot = None if x is None else solve_steady(system, x)
     if not snapshot:
         raise AccuracyError("No disease-free state was found. Uninfected mothers must have births.")
@@ -115,7 +127,7 @@ def boundary_guess(system: System) -> Array | None:
         pair for pair, share in problem.shares.items() if pair[0] in problem.fertility and share(problem.probes).any()
     ]
     closed = np.asarray(~reachability(links_of(problem.width, problem.acting + born))[~problem.infected].any(axis=0))
-    if not closed.any():
+    if not closed.any() or (problem.totals and not len(problem.newborns)):
         return None
     x = np.zeros(system.size)
     for _ in range(3):  # births and forces follow from each other

@@ -100,7 +100,13 @@ def _basic(problem: Problem, settings: Settings) -> Threshold:
     """R0 is proportional to a single force, so it is then found once, for a force of unit strength."""
     discretization, force = _first_discretization(problem, settings), problem.forces[0]
     strength = force.scale if force.r0 is None else force.r0
-    if len(problem.forces) > 1 or problem.pool_flows or problem.identity is None or not 1e-100 < strength < 1e100:
+    if (
+        len(problem.forces) > 1
+        or problem.pool_flows
+        or not problem.model.forces
+        or problem.identity is None
+        or not 1e-100 < strength < 1e100
+    ):
         return _converged(discretization, [force.r0 for force in problem.forces])
     unit = problem.reused(
         ("threshold", settings.method, settings.tol),

@@ -29,10 +29,14 @@ def check(model: Model) -> Check:
             bind_in_time(model, span=(0.0, problem.host.mean_age))
             notes.append("The model changes with time. These numbers are for its rates at t = 0, without campaigns.")
         host, course = problem.host, course_of(problem)
+        if problem.totals:
+            notes.append("Some rates depend on totals. These numbers are rough, for a population near its steady size.")
         free = without_disease(problem, course)
         life, observed = life_of(host), compiled_of(model).demography.observed
         mixing = {
-            force.name: mixing_of(problem, force, problem.model.parameters) for force in compiled_of(model).forces
+            force.name: mixing_of(problem, force, problem.model.parameters)
+            for force in compiled_of(model).forces
+            if model.forces
         }
         return Check(
             model,
@@ -40,7 +44,7 @@ def check(model: Model) -> Check:
             None if observed else life.net_reproduction,
             Estimate(host.growth_rate, host.growth_error),
             host.mean_age if host.ages else life.expectancy.value,
-            None if host.fertility and not observed else host.births * host.size,
+            host.births * host.size if problem.has_size else None,
             course.infectious_period,
             course.latent_period,
             mixing,

@@ -122,7 +122,7 @@ def _cancelled_factors(problem: Problem) -> Iterator[str]:
 
 
 def _weights(model: Model, calibrated: bool) -> Iterator[str]:
-    for force in compiled_of(model).forces:
+    for force in compiled_of(model).forces if model.forces else ():
         contacts = model.forces[force.name].contacts
         if not (contacts and contacts.settings and isinstance(force.kernel, BandMatrix)):
             continue

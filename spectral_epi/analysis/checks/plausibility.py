@@ -61,7 +61,7 @@ def _life_expectancy(problem: Problem, life: Life) -> Iterator[str]:
 
 
 def _net_reproduction(problem: Problem, life: Life) -> Iterator[str]:
-    if not (life.net_reproduction and life.fertile_age and _human_life(problem, life)):
+    if problem.density_dependent or not (life.net_reproduction and life.fertile_age and _human_life(problem, life)):
         return
     if not (12 <= life.fertile_age <= 76 or problem.host.unbounded):
         return
@@ -209,7 +209,7 @@ def implausible(problem: Problem, course: Course) -> list[str]:
     stays += [text for key, text in inverted.items() if not any(key in other for other in stays)]
     stays += [text for text in _waning(problem, life, course) if not any(key in text for key in inverted)]
     found = [*demography, *stays, *lifelong_infections(problem, course), *daily_transmission(problem, course)]
-    for force in compiled_of(problem.model).forces:
+    for force in compiled_of(problem.model).forces if problem.model.forces else ():
         if isinstance(force.kernel, BandMatrix):
             # An intervention may well leave few contacts, so the matrix is judged as it is without one.
             mixing = mixing_of(problem, force, without_controls(problem.model).parameters)

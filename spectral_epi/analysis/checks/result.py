@@ -115,7 +115,8 @@ class Check(Result):
             rows.append(("mean age", f"{self.mean_age:.4g}"))
         if not host.ages:
             by_tau = [name for i, name in enumerate(self.model.compartments) if i in compiled_of(self.model).by_tau]
-            rows.append(("population size", f"{self.population_size:,.7g}" + (" (closed)" if closed else "")))
+            size = self.population_size and f"{self.population_size:,.7g}" + (" (closed)" if closed else "")
+            rows.append(("population size", size) if size else ("growth rate", str(self.growth_rate)))
             rows.append(("followed in tau", ", ".join(by_tau) or "none: these are ordinary differential equations"))
         elif observed:
             rows.append(("growth rate", "0 (the pyramid is held fixed)"))
@@ -127,7 +128,8 @@ class Check(Result):
         rows += self._level_rows()
         if self.latent_period > 0:
             rows.append(("latent period", self._period(self.latent_period)))
-        rows.append(("infectious period", self._period(self.infectious_period)))
+        if self.model.infected:
+            rows.append(("infectious period", self._period(self.infectious_period)))
         for name, mixing in self.mixing.items() if host.ages else ():
             bands = mixing.bands and f"{len(mixing.bands)} band(s), from the ages {ages_text(mixing.bands)}"
             rows.append((f"force {name}", bands or "a kernel without bands"))
@@ -153,7 +155,9 @@ class Check(Result):
 
     def _summary(self) -> list[Part]:
         model = self.model
-        rows: Rows = [("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected)})")]
+        rows: Rows = [
+            ("compartments", f"{', '.join(model.compartments)} (infected: {', '.join(model.infected) or 'none'})")
+        ]
         if model.pools:
             rows.append(("pools", ", ".join(model.pools)))
         rows += self.rows() + [("" if k else "files read", name) for k, name in enumerate(model.checksums)]

@@ -64,7 +64,7 @@ def _joined(problem: Problem) -> Iterator[str]:
 
 
 def _contact_tables(model: Model) -> Iterator[str]:
-    for force in compiled_of(model).forces:
+    for force in compiled_of(model).forces if model.forces else ():
         key, contacts = f"forces.{force.name}.contacts", model.forces[force.name].contacts
         for table in force.kernel.tables if contacts and isinstance(force.kernel, BandMatrix) else ():
             yield from (f"{key}: {note}" for note in table.notes)

@@ -11,6 +11,7 @@ from age_operators.mesh.panels import Mesh
 
 from ...base.estimate import Estimate
 from ...base.functions import AgeFunction
+from ...equations.feedback.totals import totals_of
 from ...equations.outcomes import named_flows, outcomes_by_cell
 from ...periodic.accuracy import Converged
 from ...periodic.cycle import Cycle
@@ -150,11 +151,23 @@ def _levels(found: Converged, times: Array) -> dict[str, PeriodicLevel]:
     }
 
 
+def _totals(found: Converged) -> dict[str, Estimate]:
+    """Their means over time."""
+
+    def means(cycle: Cycle) -> list[float]:
+        totals = totals_of(cycle.problem, cycle.dynamics.channels(cycle.system, cycle.states))
+        return [float(cycle.mean(total)) for total in totals.values()]
+
+    if not (names := found.cycle.problem.totals):
+        return {}
+    pairs = zip(names, means(found.cycle), means(found.rough.cycle), strict=True)
+    return {name: Estimate(x, abs(x - rough) + (3 * found.fine.remaining + 1e-12) * x) for name, x, rough in pairs}
+
+
 def state_of(found: Converged) -> PeriodicState:
     cycle, multipliers, problem = found.cycle, found.multipliers, found.cycle.problem
     model, means, host, (times, sampled) = problem.model, estimates(found, "means"), problem.host, _times(found)
     shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
-    has_size = not host.fertility or model.population.pyramid is not None
     age, (profile, force, incidences) = _in_age(found)
     verdict, reason = multipliers.verdict
     return PeriodicState(
@@ -172,7 +185,9 @@ def state_of(found: Converged) -> PeriodicState:
         multipliers.outside if multipliers.counted and not found.invasion_rates else None,
         dict(zip(model.pools, means[len(shares) :], strict=False)),
         dict(zip(problem.outcomes, estimates(found, "outcomes"), strict=True)),
-        Estimate(host.births * host.size * size.value, host.births * host.size * size.error) if has_size else None,
+        Estimate(host.births * host.size * size.value, host.births * host.size * size.error)
+        if problem.has_size
+        else None,
         age,
         None,
         times,
@@ -184,6 +199,7 @@ def state_of(found: Converged) -> PeriodicState:
         cycle.bare(),
         invasion_rates=found.invasion_rates,
         levels=_levels(found, sampled),
+        totals=_totals(found),
     )
 
 

@@ -74,7 +74,7 @@ class PeriodicState(Result):
     count: int | None  # how many there are of greater modulus, with both of a pair; None if they were not counted
     pools: Mapping[str, Estimate]
     outcomes: Mapping[str, Estimate]
-    population: Estimate | None  # its size; None if births follow the mothers
+    population: Estimate | None  # its size; None if any size would do
     mean_age_at_infection: Estimate | None
     invasion_number: Estimate | None  # at the disease-free state
     time: np.ndarray  # one period, from the model's time zero; a campaign's time is there twice
@@ -88,6 +88,7 @@ class PeriodicState(Result):
     # At an endemic state, of each strain that it lacks, by the name of the strain's first force.
     invasion_rates: Mapping[str, Estimate] = field(default_factory=FrozenDict)
     levels: Mapping[str, PeriodicLevel] = field(default_factory=FrozenDict, kw_only=True)  # of every stratum
+    totals: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
 
     spectrum = generator = characteristic = _missing(NO_GENERATOR)
     density = _missing("the model has a period, so its densities change with time. Use `profile`, or `plots.age_time`.")
@@ -117,7 +118,7 @@ class PeriodicState(Result):
     def _document(self) -> dict[str, Any]:
         return {
             **members(self, "kind", "period", "growth_rate", "prevalence", "prevalence_error", "least", "greatest"),
-            **members(self, "pools", "population", "outcomes", "mean_age_at_infection", "invasion_number"),
+            **members(self, "pools", "population", "totals", "outcomes", "mean_age_at_infection", "invasion_number"),
             **members(self, "invasion_rates", "verdict", "basis"),
             "reason": self.reason or None,
             "multipliers": self.multipliers,

@@ -29,7 +29,7 @@ from .saving import CONTENT, FORMAT
 _NOT_FINITE = ("inf", "-inf", "nan")  # JSON has no such numbers, so they are written as text
 # What a field holds in a file that was written before the field existed.
 _ADDED_LATER = {"band": False, "pools": {}, "outcomes": {}, "incidence": {}, "population": None, "invasion_rates": {}}
-_ADDED_LATER |= {"multiplicity": 1, "levels": {}, "own_numbers": {}, "type_numbers": {}}
+_ADDED_LATER |= {"multiplicity": 1, "levels": {}, "totals": {}, "own_numbers": {}, "type_numbers": {}}
 
 
 def _typed(value: Any, kind: type) -> Any:
@@ -81,7 +81,7 @@ class _Reader:
         self.meshes = dict(enumerate(map(_mesh, document["meshes"])))
         self.from_model = {"model": model, "ages": model.population.ages, "in_years": in_years(model)}
         self.from_model |= {"strata": strata_of(model), "infected_compartments": infected_compartments(model)}
-        self.choices = {"kind": ["disease-free", "endemic"], "verdict": ["stable", "unstable", "undecided"]}
+        self.choices = {"kind": ["disease-free", "endemic", "extinct"], "verdict": ["stable", "unstable", "undecided"]}
         self.keys: dict[str, Iterable[str]] = {  # that these mappings must have
             **dict.fromkeys(["prevalence", "prevalence_error"], model.compartments),
             **dict.fromkeys(["least", "greatest", "series"], (*model.compartments, *model.pools)),

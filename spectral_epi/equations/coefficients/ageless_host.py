@@ -18,7 +18,7 @@ from ...model.compiled import Compiled, Term
 from ...model.durations import Duration, moments
 from ...model.tree import evaluate
 from .host import Host
-from .rates import scalar
+from .rates import bind_rate, scalar
 from .stays import Exits, levelled, stay_of
 
 
@@ -26,7 +26,7 @@ from .stays import Exits, levelled, stay_of
 class AgelessHost(Host):
     """As a function of tau its profile is even: each compartment has its own, in `Space.profiles`."""
 
-    mortality: float = 0.0
+    mortality: float = 0.0  # with fertility it includes the growth rate, by which newborns dilute the others
     longest_stay: float = 1.0  # on average, of those that end without a force
     ages: ClassVar[bool] = False
 
@@ -51,6 +51,9 @@ class AgelessHost(Host):
         """The slowest time scale."""
         return self.longest_stay if self.closed else 1 / self.mortality
 
+    def death_rate(self, ages: Array) -> Array:
+        return np.full(np.shape(ages), self.mortality - self.growth_rate)
+
     def profile(self, ages: Array) -> Array:
         return np.full(np.shape(ages), 1 / self.end)
 
@@ -71,6 +74,11 @@ def without_ages(compiled: Compiled, parameters: Mapping[str, float], effort: in
             "mortality, or for a closed population leave out both.",
             "population.mortality" if births else "population.births",
         )
+    growth = 0.0
+    if demography.fertility and not demography.births:
+        if not (fertility := scalar(demography.fertility, parameters)):
+            raise ModelError("nobody gives birth. Give a positive fertility.", demography.fertility.key)
+        growth, mortality = fertility - mortality, fertility
     every = compiled.exits.items()
     exits = [tuple((to, term) for (origin, to), term in every if origin == i) for i in range(len(compiled.infected))]
     stays = {}
@@ -82,6 +90,8 @@ def without_ages(compiled: Compiled, parameters: Mapping[str, float], effort: in
     end = max((stay.end * (1.25 if stay.has_tail else 1) for stay in stays.values()), default=longest)
     edges = np.unique(np.concatenate([[0, end], *(stay.breaks for stay in stays.values())]))
     host = AgelessHost(end, end, births, edges, mortality=mortality, stays=stays, longest_stay=longest)
+    if demography.fertility:
+        host = replace(host, fertility=bind_rate(demography.fertility, parameters, end, True), growth_rate=growth)
 
     def on_mesh(origin: int, term: Term) -> Term:
         return levelled(term, stays[origin].end, stays[origin].beyond) if "a" in term.tree.names else term

@@ -89,6 +89,11 @@ class Host:
             element("galerkin", size),
         )
 
+    def death_rate(self, ages: Array) -> Array:
+        """If it was given as mortality."""
+        assert self.deaths is not None
+        return self.deaths.unchecked(ages)
+
     def discounted(self, ages: Array) -> Array:
         """exp(-r a) times survival: the stable profile for one birth a year."""
         return np.exp(self.log_survival(ages) - self.growth_rate * ages)
@@ -254,7 +259,7 @@ def _on_ages(demography: Demography, parameters: Mapping[str, float], end: float
         return host
     if not host.integral(lambda ages: fertility(ages) * np.exp(log_survival(ages))) > 1e-200:
         return None
-    if demography.observed:
+    if demography.observed or demography.births:  # the second is the `reference` of a density-dependent host
         return host
     host = replace(host, growth_rate=_lotka(host, 20)[0])  # a rough rate, for which the quadrature is graded
     (rate, generation), (cruder, _) = _lotka(host, 20), _lotka(host, 14)

@@ -15,6 +15,7 @@ from age_operators.mesh.piecewise import Piecewise
 from ...base.errors import ModelError
 from ...model.model import compiled_of
 from ...model.tree import TIME, Node, evaluate, is_stepwise
+from .reference import reference
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -90,6 +91,8 @@ def tail_of(problem: Problem, breaks: Array) -> Tail | None:
     host, parameters = problem.host, problem.model.parameters
     if not host.unbounded:
         return None
+    if problem.totals:
+        parameters = {**parameters, **reference(compiled_of(problem.model), parameters)[1]}
     age = float(breaks[breaks < host.end].max(initial=0.0))
     nearby = {name: 1.001 * value or 1e-3 for name, value in parameters.items()}
     try:

@@ -63,7 +63,7 @@ class Coupling:
                 slots = slice(start, start := start + index.shape[1])
                 self.slots |= {force.labels[copy]: slots for copy in copies.tolist()}
                 fed.append(force.channels.start + force.kernel.rank * copies[:, None, None] + index)
-        self.input_index = joined([*fed, np.tile(layout.indices[layout.shift], (panels, 1))])
+        self.input_index = joined([*fed, np.tile(layout.indices[layout.totals.start :], (panels, 1))])
         self.newborns = np.zeros((problem.width, layout.pools.stop))  # from the whole vector
         self.newborns[problem.newborns, layout.indices[layout.births]] = 1
 

@@ -2,7 +2,8 @@
 
     d amounts / dt = matrix(forces) amounts + inflow(forces).
 
-Given the forces they are linear, so in a steady state the amounts follow from x as the field does.
+In a steady state the amounts follow from x as the field does. If the rates name no pool, the equations are linear.
+Otherwise the steady amounts are those on which large ones settle.
 """
 
 from __future__ import annotations
@@ -19,15 +20,18 @@ from age_operators.structured.graphs import reachability
 from ...base.errors import ModelError
 from ...model.model import compiled_of
 from ...model.pools import kernel_error, missing_ages
-from ...model.tree import evaluate
+from ...model.tree import differentiate, evaluate
 from ..coefficients.rates import checked
 from .forces import Forces
 from .kind import Kind
+from .totals import totals_of, totals_slope
 
 if TYPE_CHECKING:
     from ..problem import Problem
 
 _NO_AGE = np.zeros(())
+_PLENTY = 1e12  # an amount from which crowded pools fall to their greatest steady state
+_STEPS = 300
 
 
 class Pools(Kind):
@@ -48,7 +52,40 @@ class Pools(Kind):
             {name: rate(_NO_AGE) for name, rate in self.problem.imports.items()},
             x[..., : self.problem.rank],
         )
-        return {name: np.maximum(own @ row, least) + imported.get(name, 0.0) for name, row in self._values.items()}
+        forces = {name: np.maximum(own @ row, least) + imported.get(name, 0.0) for name, row in self._values.items()}
+        return forces | totals_of(self.problem, x) | self._amounts(x)
+
+    def _amounts(self, x: Array) -> dict[str, Array]:
+        """By the names that the rates have for them."""
+        problem = self.problem
+        if not problem.nonlinear_pools:
+            return {}
+        amounts = np.moveaxis(problem.by_pool(x[..., self.channels]), -1, 0)
+        taken = {*problem.model.parameters, *problem.model.forces, *problem.totals}
+        return {name: own for name, own in zip(problem.model.pools, amounts, strict=True) if name not in taken}
+
+    def _settled(self, x: Array) -> Array:
+        """The greatest steady amounts. Each pool in turn is brought towards the balance of what enters and leaves,
+        which keeps it positive, until Newton's method can take over. NaN if they do not settle."""
+        whole = np.concatenate([x, np.full(self.problem.layout.amounts, 0.0 if self.problem.empty_pools else _PLENTY)])
+        amounts, near = whole[self.channels], False
+        for _ in range(_STEPS):
+            matrix, inflow = self.rates(whole)
+            if near:
+                step = np.linalg.lstsq(self.slope(whole, x)[0][:, self.channels], matrix @ amounts + inflow)[0]
+                amounts -= step * (amounts != 0)
+                if np.abs(step).max() <= 1e-9 * np.abs(amounts).max():
+                    return amounts * (np.abs(amounts).max() > 1 / _PLENTY**2)
+                continue
+            balanced = np.linalg.lstsq(-matrix, np.maximum(inflow, 0))[0]
+            balanced *= reachability(matrix != 0) @ (inflow > 0)
+            new = np.where(amounts > 0, np.sqrt(np.abs(balanced * amounts)), balanced)
+            near, amounts[:] = np.allclose(new, amounts, rtol=0.03, atol=0), new
+            if amounts.max() < 1 / _PLENTY:
+                return 0 * amounts
+            if not amounts.max() < _PLENTY**3:
+                break
+        return np.full(len(amounts), np.nan)
 
     def rates(self, x: Array, least: float = -np.inf) -> tuple[Array, Array]:
         """The matrix and the inflow, with no force below `least`."""
@@ -61,6 +98,8 @@ class Pools(Kind):
         return rates[..., :-1, :-1], rates[..., :-1, -1]
 
     def steady(self, x: Array) -> Array:
+        if self.problem.nonlinear_pools:
+            return np.apply_along_axis(self._settled, -1, x)
         matrix, inflow = self.rates(x)
         try:
             return np.linalg.solve(-matrix, inflow[..., None])[..., 0] + 0.0
@@ -76,14 +115,25 @@ class Pools(Kind):
         by_x = np.zeros((*x.shape[:-1], problem.layout.amounts + 1, x.shape[-1]))
         by_x[..., :-1, self.channels] = self.rates(x)[0]
         for (origin, target), flow in problem.pool_flows.items():
-            if flow.term.tree.names & forces.keys():
+            ends = -1 if target is None else target, -1 if origin is None else origin
+            for name in flow.term.tree.names & forces.keys() - self._values.keys():  # totals and pools
+                if name in problem.totals:
+                    gradient = totals_slope(problem, x, name)
+                else:
+                    gradient = np.zeros(x.shape[-1])
+                    gradient[self.channels] = problem.pool_owners == problem.model.pools.index(name)
+                slope = differentiate(flow.term.tree, {**flow.values, **forces}, name)[1]
+                moved = np.asarray(slope * (1.0 if origin is None else amounts[..., origin]))[..., None] * gradient
+                by_x[..., ends[0], :] += moved
+                by_x[..., ends[1], :] -= moved
+            if flow.term.tree.names & self._values.keys():
                 slopes = problem.driven_rate(flow, _NO_AGE, forces)[1]
                 moved = np.zeros((*x.shape[:-1], problem.rank))
-                for name, slope in slopes.items():
-                    moved += np.multiply.outer(slope, self._values[name])
+                for name in slopes.keys() & self._values.keys():
+                    moved += np.multiply.outer(slopes[name], self._values[name])
                 moved *= 1.0 if origin is None else amounts[..., origin, None]
-                by_x[..., -1 if target is None else target, : problem.rank] += moved
-                by_x[..., -1 if origin is None else origin, : problem.rank] -= moved
+                by_x[..., ends[0], : problem.rank] += moved
+                by_x[..., ends[1], : problem.rank] -= moved
         return by_x[..., :-1, :], 0.0
 
     def greatest_forces(self, forces: Forces, of_hosts: Array) -> Array:
@@ -99,6 +149,8 @@ class Pools(Kind):
         bounds = of_hosts + huge * per_unit.any(axis=1)
         for _ in range(200):  # pools may act on pools, so the bound is lowered step by step
             x = np.zeros((len(shares), problem.layout.size))
+            x[:, problem.layout.totals] = problem.total_units
+            x[:, problem.layout.shift] = np.log(problem.host.births) * problem.density_dependent
             for k, force in enumerate(acting):
                 x[:, force.channels] = np.outer(shares[:, k % 6], force.to_channels @ bounds[force.channels])
             amounts = np.nan_to_num(self.steady(x)).max(axis=0)
@@ -131,9 +183,11 @@ def check_pools(problem: Problem) -> None:
     """There must be one disease-free amount in each pool, which is zero if the pool is infected."""
     names, infected, none = problem.pool_names, problem.infected_pools, dict.fromkeys(problem.model.forces, _NO_AGE)
     _check_kernels(problem)
+    healthy = {name: np.array(float(not sick)) for name, sick in zip(names, infected, strict=True)}
     links = np.zeros((len(names) + 2,) * 2, dtype=bool)  # the last two stand for entry and removal
     for (origin, target), flow in problem.pool_flows.items():
-        links[-1 if target is None else target, -2 if origin is None else origin] = rate = flow(_NO_AGE) > 0
+        rate = flow(_NO_AGE) > 0 or (problem.nonlinear_pools and flow.under(_NO_AGE, healthy) > 0)
+        links[-1 if target is None else target, -2 if origin is None else origin] = rate
         if target is None or not infected[target] or (origin is not None and infected[origin]):
             continue
         if rate:
@@ -154,6 +208,13 @@ def check_pools(problem: Problem) -> None:
             f'Add a removal, such as "{names[pool]} ->" = 1' + ("." if fed else ", and an inflow to match."),
             fed[0] if fed else "flows",
         )
+    if problem.nonlinear_pools and not problem.totals:
+        if np.isnan(Pools(problem, problem.layout.pools).steady(np.zeros(problem.layout.size))).any():
+            raise ModelError(
+                "nothing limits the growth of the pools, or they have no steady amounts. Let a removal rise with an "
+                f'amount, as in "{names[0]} ->" = "1 + {names[0]} / 100".',
+                "flows",
+            )
     if any(force.pool_sources and force.r0 is None for force in problem.forces):
         fixed = Forces(
             problem, problem.layout.forces, [force.scale if force.r0 is None else 0.0 for force in problem.forces]

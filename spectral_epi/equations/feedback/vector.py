@@ -14,10 +14,11 @@ import numpy as np
 
 from age_operators.arrays import Array
 
-from .births import Births, Growth
+from .births import Births, ChangingBirths, Growth
 from .forces import Forces
 from .kind import Kind
 from .pools import Pools
+from .totals import Totals
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -29,14 +30,19 @@ class Feedback:
         self.forces = Forces(problem, layout.forces, scales, rough)
         self.growth = Growth(problem, layout.shift, deflation)
         self.pools = Pools(problem, layout.pools) if layout.amounts else None
-        births = [Births(problem, layout.births), self.growth] if layout.newborns else []
-        self.instant: list[Kind] = [self.forces, *births]  # the kinds without mass
+        births = [(ChangingBirths if problem.gains else Births)(problem, layout.births)] if layout.newborns else []
+        totals = [Totals(problem, layout.totals)] if problem.totals else []
+        self.instant: list[Kind] = [self.forces, *births, *totals, *([self.growth] if births else [])]  # without mass
         self.kinds = [*self.instant, self.pools] if self.pools else self.instant
 
-    def given(self, y: Array, amounts: Array) -> Array:
-        """The whole vector, from the integrals and the amounts in the pools."""
+    def given(self, y: Array, amounts: Array, steady: Array | None = None) -> Array:
+        """The whole vector, from the integrals and the amounts in the pools. If the field is that of a `steady` x, a
+        density-dependent host takes its size from that."""
         x = np.zeros((*y.shape[:-1], self.layout.pools.stop))
         x[..., self.layout.pools] = amounts
+        if self.growth.problem.density_dependent:
+            shift = self.layout.shift
+            x[..., shift] = np.log(self.growth.problem.host.births) if steady is None else steady[..., shift]
         for kind in self.instant:
             x[..., kind.channels] = kind.close(x, y)
         return x

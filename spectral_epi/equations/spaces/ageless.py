@@ -103,6 +103,10 @@ class AgelessSpace(Space):
         """Into each place."""
         return np.append(self.problem.fixed_inflow, np.zeros(len(self.owners) - self.problem.width))
 
+    def born(self, system: System, x: Array) -> Array:
+        """Where they follow the mothers there are no tails, so the places are the compartments."""
+        return system.born(x) if system.layout.newborns else self.births
+
     def amounts_among(self, places: Array) -> Array:
         return np.array([place for place in places.tolist() if place not in self.host.stays], dtype=int)
 
@@ -120,19 +124,20 @@ class AgelessSpace(Space):
         """The places follow the pools as channels. That of a compartment which is followed in tau is v(0)."""
         problem, places = self.problem, explicit(len(self.owners), implicit)
         pools = problem.width + np.arange(problem.layout.amounts)
-        return self.components, np.concatenate([np.full(problem.rank, -1), pools, self.owners[places]])
+        return self.components, np.concatenate([np.full(problem.layout.size, -1), pools, self.owners[places]])
 
     def steady(self, system: System, x: Array, pools: Array) -> AgelessSnapshot:
-        passage = Passage(self, system.problem, system.rates(forces := system.forces(x)))
-        return AgelessSnapshot(system, x, passage.steady_field(), pools, forces, passage.transport, passage=passage)
+        passage = Passage(self, system.problem, system.rates(forces := system.forces(x), x))
+        field = passage.steady_field(self.born(system, x))
+        return AgelessSnapshot(system, x, field, pools, forces, passage.transport, passage=passage)
 
     def linearise(self, system: System, x: Array, field: Array, pools: Array) -> AgelessSnapshot:
-        passage = Passage(self, system.problem, system.rates(forces := system.forces(x)))
+        passage = Passage(self, system.problem, system.rates(forces := system.forces(x), x))
         return AgelessSnapshot(system, x, field, pools, forces, passage.transport, passage=passage)
 
     def rate(self, system: System, x: Array, forces: Mapping[str, Array], fields: Array, of_pools: Array) -> Array:
-        rates, (v, amounts) = system.rates(forces), self.split(fields)
-        arrivals = matvec(self.matrix(rates)[..., self.amounts], amounts) + self.mortality * self.births
+        rates, (v, amounts) = system.rates(forces, x), self.split(fields)
+        arrivals = matvec(self.matrix(rates)[..., self.amounts], amounts) + self.mortality * self.born(system, x)
         if len(self.components):
             arrivals[..., self.targets] += self.departures(self.densities(rates), v).sum(axis=-1)
             v = self.transport(rates).apply(v, (arrivals * self.means)[..., self.components])
@@ -228,7 +233,7 @@ class AgelessSpace(Space):
     def slopes(self, problem: Problem, forces: Mapping[str, Array], field: Array) -> tuple[Array, Array]:
         """The derivatives with respect to each force: of dv/dt (panel, followed, node, force), and of the arrivals
         at each place, less what leaves it if it is an amount."""
-        names, batch = list(forces), field.shape[:-3]
+        names, batch = [name for name in forces if name not in problem.totals], field.shape[:-3]
         inputs = np.zeros((*batch, *self.field_shape, len(names)))
         arrivals = np.zeros((*batch, len(self.owners), len(names)))
         for (i, to), slopes in flow_slopes(problem, self.mesh.nodes, forces).items():

@@ -32,13 +32,29 @@ class AgelessSnapshot(Snapshot):
         return self.passage.space
 
     def _flow_slopes(self) -> tuple[Array, Array]:
-        return self.space.slopes(self.system.problem, self.forces, self.field)
+        """As `AgelessSpace.slopes`, with respect to all of x."""
+        layout, space = self.system.layout, self.space
+        inputs, arrivals = space.slopes(self.system.problem, self.forces, self.field)
+        if layout.size == layout.rank:
+            return inputs, arrivals
+        born = space.mortality * self.system.coupling.newborns[:, layout.births]
+        arrivals = concatenated([arrivals, born, self.slopes_in_size()[..., -1, :, -1, :]], axis=-1)
+        return np.zeros((*inputs.shape[:-1], layout.size)), arrivals
+
+    def _observed_by_place(self, v: Array) -> Array:
+        """(integral, place): y for a unit of each place."""
+        coupling, observed = (
+            self.system.coupling,
+            np.zeros((len(self.system.coupling.identity), len(self.space.owners))),
+        )
+        observed[coupling.output_index[0]] = self.space.by_place(coupling.outputs, v)
+        return observed
 
     @cached_property
     def observed_slope(self) -> Array:
         problem, coupling, passage, space = self.system.problem, self.system.coupling, self.passage, self.space
         inputs, arrivals = self._flow_slopes()
-        observed, masses = np.zeros((len(self.observed), problem.rank)), np.zeros((problem.width, problem.rank))
+        observed, masses = np.zeros((len(self.observed), len(self.x))), np.zeros((problem.width, len(self.x)))
         for force in np.flatnonzero(inputs.any(axis=(0, 1, 2))):
             v = passage.solver.solve(inputs[..., force])
             arrivals[space.targets, force] += space.departures(passage.densities, v).sum(axis=1)
@@ -47,7 +63,9 @@ class AgelessSnapshot(Snapshot):
         leaving = passage.moves.sum(axis=0) + passage.deaths + space.mortality * passage.masses
         leaving[space.components] = 1 / space.means[space.components]
         matrix, shares = np.diag(leaving) - passage.moves, self.prevalence
-        for group in problem.conserved_groups:  # its total takes the place of one balance, which the others imply
+        for group in (
+            () if problem.layout.newborns else problem.conserved_groups
+        ):  # its total takes the place of one balance, which the others imply
             place, members = group[shares[group].argmax()], space.places_of(group)
             matrix[place], arrivals[place] = 0, -masses[group].sum(axis=0)
             matrix[place, members] = passage.masses[members]
@@ -58,12 +76,15 @@ class AgelessSnapshot(Snapshot):
             contents = units[:, None] * np.linalg.solve(matrix * units / sizes, arrivals / sizes)
         except np.linalg.LinAlgError:  # a closed population in which people can come to rest in several places
             return np.full(observed.shape, np.nan)
-        return observed + space.by_place(coupling.outputs, passage.v) @ contents
+        return observed + self._observed_by_place(passage.v) @ contents
 
     def implicit(self, groups: Sequence[Array] | None = None) -> Implicit:
         """In each group that has amounts it is a large one, and if possible neither infected nor a tail."""
         space, problem = self.space, self.system.problem
-        infected, tails = problem.infected[space.owners] & ~self.x.any(), np.arange(len(space.owners)) >= problem.width
+        infected, tails = (
+            problem.infected[space.owners] & ~self.x[: problem.rank].any(),
+            np.arange(len(space.owners)) >= problem.width,
+        )
         merit, implicit = self.prevalence[space.owners] - 4 * infected - 2 * tails, {}
         for places in map(space.places_of, problem.conserved_groups if groups is None else groups):
             if len(amounts := space.amounts_among(places)):
@@ -77,8 +98,8 @@ class AgelessSnapshot(Snapshot):
         places, size = first + np.arange(len(space.owners)), first + len(space.owners)
         direct, mixing = np.zeros((*batch, size, size)), np.zeros((*batch, size, observed + len(space.targets)))
         direct[..., :first, :first], mixing[..., :first, :observed] = by_x, by_y
-        direct[..., :first, first:] = by_y @ space.by_place(coupling.outputs, np.zeros(space.field_shape))
-        direct[..., first:, layout.forces], direct[..., first:, first:] = arrivals, space.matrix(passage.rates)
+        direct[..., :first, first:] = by_y @ self._observed_by_place(np.zeros(space.field_shape))
+        direct[..., first:, : layout.size], direct[..., first:, first:] = arrivals, space.matrix(passage.rates)
         mixing[..., places[space.targets], observed:] = np.eye(len(space.targets))
         direct[..., first:, :] *= space.means[:, None]
         mixing[..., first:, :] *= space.means[:, None]
@@ -88,7 +109,7 @@ class AgelessSnapshot(Snapshot):
             inputs,
             coupling.input_index,
             concatenated([outputs, passage.densities], axis=-3),
-            np.tile(np.arange(mixing.shape[-1]), (space.mesh.panels, 1)),
+            np.tile(np.r_[coupling.output_index[0], observed : mixing.shape[-1]], (space.mesh.panels, 1)),
             np.eye(size)[places[space.components]],
             mixing,
             direct,
@@ -120,11 +141,15 @@ class AgelessSnapshot(Snapshot):
     def among_infected(self, into: Array | None = None) -> StructuredOperator:
         """Passage between compartments is summed over. If `into` flags some, only the infections into those count."""
         problem, coupling, passage, space = self.system.problem, self.system.coupling, self.passage, self.space
-        infected = problem.infected[space.owners]
-        infectious = space.by_place(coupling.outputs[:, : problem.rank], passage.v).any(axis=0)
+        infected, layout = problem.infected[space.owners], problem.layout
+        by_y = (
+            self._slopes(0.0)[1] if layout.newborns else self.slopes[1] * layout.is_force(np.arange(len(self.observed)))
+        )
+        counted = coupling.output_index[0] < (layout.terms.stop if layout.newborns else layout.rank)
+        infectious = space.by_place(coupling.outputs, passage.v)[counted].any(axis=0)
         live = infected & reachability((passage.moves > 0) & infected[:, None])[infectious].any(axis=0)
         losses = passage.moves[~live].sum(axis=0) + passage.deaths + (space.mortality or VANISHING) * passage.masses
-        contents = np.zeros((len(live), problem.rank))
+        contents = np.zeros((len(live), layout.size))
         with np.errstate(all="ignore"):
             entries = self._flow_slopes()[1][live]
             entries = entries if into is None else entries * into[space.owners[live], None]
@@ -144,12 +169,12 @@ class AgelessSnapshot(Snapshot):
             coupling.outputs,
             coupling.output_index,
             contents[: problem.width],
-            self.slopes[1] * problem.layout.is_force(np.arange(len(self.observed))),
+            by_y,
         )
-        return operator.restricted(problem.layout.indices, np.flatnonzero(problem.infected))
+        return operator.restricted(layout.indices[layout.reproduced], np.flatnonzero(problem.infected))
 
     def offspring(self, z: float) -> Array:
-        problem, space, rank = self.system.problem, self.space, self.system.rank
+        problem, space, rank = self.system.problem, self.space, self.system.layout.reproduced.stop
         places = problem.layout.pools.stop + np.flatnonzero(problem.infected[space.owners])
         infected = np.flatnonzero(problem.infected[space.components])
         matrix = self.linearisation(*self.slopes).restricted(np.r_[:rank, places], infected).characteristic(z)
@@ -165,7 +190,7 @@ class AgelessSnapshot(Snapshot):
         return replace(operator, inflow=self.among_infected(entered).inflow * channels)
 
     def infections_slope(self) -> Array:
-        return self.system.problem.infected[self.space.owners] @ self._flow_slopes()[1]
+        return self.system.problem.infected[self.space.owners] @ self._flow_slopes()[1][:, : self.system.rank]
 
     @property
     def age_distribution(self) -> tuple[Mesh, Array]:

@@ -61,9 +61,7 @@ class AgeSpace(Space):
         return explicit(width, implicit), np.append(np.full(layout.size, -1), width + np.arange(layout.amounts))
 
     def _transport(self, system: System, x: Array, forces: Mapping[str, Array]) -> Transport:
-        rates, width = dict(system.rates(forces)), self.problem.width
-        if system.shifts and (shift := x[..., system.layout.shift, None]).any():
-            rates |= {(i, i): rates.get((i, i), 0 * self.profile) - shift for i in range(width)}
+        rates, width = system.rates(forces, x), self.problem.width
         return Transport(self.mesh, width, rates, {k: jump for k, jump in system.pulses.items() if k})
 
     def steady(self, system: System, x: Array, pools: Array) -> AgeSnapshot:
@@ -90,11 +88,11 @@ class AgeSpace(Space):
     def greatest_force(self, system: System, force: Transmission, source: int, kernel: Array) -> Array:
         exerted, strata = kernel * force.sources[source](self.mesh.nodes.ravel()), self.problem.strata
         moving = strata and any(stratum.moves for stratum in strata.strata)  # a cell then has its own age profile
-        if moving or (not self.problem.conserved and (strata or not force.density)):
+        if moving or (not self.problem.conserved and (strata or not force.density or self.problem.totals)):
             return exerted.max(axis=1)
         exerted *= self.profile.ravel()
         everyone = exerted @ self.mesh.weights.ravel()
-        if self._returning[source]:
+        if self._returning[source] or self.problem.totals:
             return everyone
         # Who passes through a compartment once at most spends no more than its longest mean stay there.
         leaving = max(-np.max(system.fixed_rates.get((source, source), 0.0)), 1e-100)

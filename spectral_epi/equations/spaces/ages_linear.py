@@ -31,8 +31,8 @@ class AgeSnapshot(Snapshot):
                 moved = (slope * field[..., origin, :])[..., None] * coupling.rows[label]
                 inputs[..., target, :, coupling.slots[label]] += moved
                 inputs[..., origin, :, coupling.slots[label]] -= moved
-        if system.layout.newborns:
-            inputs[..., -1] = -field  # the shift
+        if count := len(system.problem.totals) + bool(system.layout.newborns):
+            inputs[..., -count:] = self.slopes_in_size()
         return inputs
 
     @cached_property

@@ -71,8 +71,10 @@ class Passage:
 
     @cached_property
     def deaths(self) -> Array:
-        """How many die of the disease in unit time."""
+        """How many die in unit time, besides those of the host's mortality."""
         space, times = self.space, self.space.mesh.nodes
+        if self.problem.totals or self.problem.mortality or self.problem.fertility:  # all places are amounts
+            return -space.matrix(self.rates).sum(axis=0) - space.mortality
         if not (excess := self.problem.excess_mortality):
             return np.zeros(len(space.owners))
         dying = np.zeros(space.profiles.shape)
@@ -91,10 +93,8 @@ class Passage:
     def field(self, contents: Array) -> Array:
         return self.space.joined(self.v * contents[self.space.components, None], contents[self.space.amounts])
 
-    def steady_field(self) -> Array:
-        mortality = self.space.mortality or VANISHING
+    def steady_field(self, births: Array | None = None) -> Array:
+        mortality, births = self.space.mortality or VANISHING, self.space.births if births is None else births
         with np.errstate(all="ignore"):
-            contents = balance(
-                self.moves, self.deaths + mortality * self.masses, mortality * self.space.births[:, None]
-            )
+            contents = balance(self.moves, self.deaths + mortality * self.masses, mortality * births[:, None])
         return self.field(contents[:, 0] * (np.abs(contents[:, 0]) > VANISHING**0.5 * self.space.host.closed))

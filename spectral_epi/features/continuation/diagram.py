@@ -64,6 +64,10 @@ def _branch_point(name: str, item: Sample | Bifurcation) -> BranchPoint:
     return BranchPoint(item.parameter.value, *state, "undecided", None, None, outcomes=item.outcomes, pools=item.pools)
 
 
+def _a_branch(state: Equilibrium) -> str:
+    return "An endemic branch" if kind_of(state) == "endemic" else "A branch without disease"
+
+
 def _passes_through(branch: list[Sample | Bifurcation], equilibrium: Equilibrium, position: float) -> bool:
     """Whether a state lies on a branch, judged by its distance from the chords between samples."""
     samples = [item for item in branch if isinstance(item, Sample)]
@@ -85,7 +89,7 @@ class _Work:
     tick: Callable[[float], object]
     flat: dict[str, list[BranchPoint]] = field(default_factory=dict)
     thresholds: dict[str, list[Bifurcation]] = field(default_factory=dict)  # by the kind of their branch
-    endemic: list[list[Sample | Bifurcation]] = field(default_factory=list)
+    traced: dict[str, list[list[Sample | Bifurcation]]] = field(default_factory=dict)  # by their kind
     failures: list[str] = field(default_factory=list)  # warnings with which the diagram is not converged
 
     def trivial_branch(self, kind: str) -> None:
@@ -98,6 +102,9 @@ class _Work:
             if state := self.trivial.state(kind, value.value):
                 self.thresholds[kind].append(bifurcation_at(state.fine, "transcritical", axis.name, value))
                 points.append(_branch_point(axis.name, self.thresholds[kind][-1]))
+        if kind == "disease-free" and self.trivial.model.totals:  # it may fold or oscillate, and so is traced
+            del self.flat[kind]
+            return
         cuts = [event.parameter.value for event in self.thresholds[kind]]
         between = [self.trivial.state(kind, (a + b) / 2) for a, b in zip(cuts, cuts[1:], strict=False)]
         for state in filter(None, states + between):
@@ -111,7 +118,9 @@ class _Work:
         axis = self.trivial.axis
         _log.info("The branch ends at %s: %s", axis.where(last.position), stop)
         if stop.failed:
-            self.failures.append(f"An endemic branch could not be followed beyond {axis.where(last.position)}: {stop}.")
+            self.failures.append(
+                f"{_a_branch(last.equilibrium)} could not be followed beyond {axis.where(last.position)}: {stop}."
+            )
         gaps = {
             event: abs(axis.position(event.parameter.value) - last.position)
             for event in self.thresholds.get(stop.reason.value, [])
@@ -141,12 +150,12 @@ class _Work:
     def follow(self, state: Equilibrium, position: float) -> None:
         """The branch through a state, in both directions unless it closes."""
         where = self.trivial.axis.where(position)
-        _log.info("Following the endemic branch through %s", where)
+        _log.info("Following the %s branch through %s", kind_of(state), where)
         if not (start := attempt(partial(sample_of, state, self.trivial.axis))):
-            self.failures.append(f"An endemic branch could not be followed from {where}: {start}.")
+            self.failures.append(f"{_a_branch(state)} could not be followed from {where}: {start}.")
             return
         branch: list[Sample | Bifurcation] = [start]
-        self.endemic.append(branch)
+        self.traced.setdefault(kind_of(state), []).append(branch)
         for first in (start, start.reversed()):
             for item in self._onwards(first):
                 branch.insert(len(branch) if first is start else 0, item)
@@ -154,19 +163,20 @@ class _Work:
                 if item is first:
                     return
 
-    def endemic_branches(self) -> None:
+    def traced_branches(self) -> None:
         """Follow each state that a search finds and that is on no branch yet."""
         axis = self.trivial.axis
         cuts = [axis.position(event.parameter.value) for events in self.thresholds.values() for event in events]
         for position, found in searches(self.trivial, cuts):
             self.failures += [f"At {axis.where(position)}: {text}" for text in found.convergence_warnings]
             for state in found.equilibria:
-                if kind_of(state) != "endemic":
+                kind, problem = kind_of(state), state.problem
+                if kind != "endemic" and not (kind == "disease-free" and problem.totals and not problem.empty_pools):
                     continue
-                if not state.fine.x[state.problem.layout.forces].any():
+                if kind == "endemic" and not state.fine.x[state.problem.layout.forces].any():
                     if 0 < position < LENGTH:
                         self.failures.append("A branch of endemic states on which no force acts is not followed.")
-                elif not any(_passes_through(branch, state, position) for branch in self.endemic):
+                elif not any(_passes_through(branch, state, position) for branch in self.traced.get(kind, [])):
                     self.follow(state, position)
 
 
@@ -192,7 +202,8 @@ def _steady_diagram(model: Model, axis: Axis, settings: Settings, progress: bool
         try:
             work.trivial_branch("disease-free")
             work.trivial_branch("boundary")
-            work.endemic_branches()
+            work.trivial_branch("extinct")
+            work.traced_branches()
         except KeyboardInterrupt:
             interrupted = True
             work.failures.append("Interrupted: this is only what had been found by then.")
@@ -201,8 +212,9 @@ def _steady_diagram(model: Model, axis: Axis, settings: Settings, progress: bool
         for kind, points in work.flat.items()
         if points
     ]
-    branches += [Branch("endemic", tuple(_branch_point(parameter, item) for item in branch)) for branch in work.endemic]
-    items = list(chain(*work.thresholds.values(), *work.endemic))
+    traced = [(kind, branch) for kind in sorted(work.traced) for branch in work.traced[kind]]
+    branches += [Branch(kind, tuple(_branch_point(parameter, item) for item in branch)) for kind, branch in traced]
+    items = list(chain(*work.thresholds.values(), *(branch for _, branch in traced)))
     points = _distinct(item for item in items if isinstance(item, Bifurcation))
     failures = work.failures + [
         f"The tolerance was not reached for the {point}."

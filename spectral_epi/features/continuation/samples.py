@@ -13,6 +13,7 @@ from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.family import Family
 from spectral_epi.steady.newton import carry
 from spectral_epi.steady.refinement import converged_state
+from spectral_epi.steady.search.states import kind_of
 from spectral_epi.steady.spectrum.stability import Stability, stability
 
 from .family_curve import FamilyPoint
@@ -45,7 +46,8 @@ class Sample(FamilyPoint):
 
 def sample_of(equilibrium: Equilibrium, axis: Axis, guess: Sample | None = None) -> Sample | Failure:
     """The tangent points the way that the `guess` does, or else towards greater values of the parameter."""
-    family = Family(equilibrium.discretization, (axis,), equilibrium.discretization.edges, "search")
+    healthy = kind_of(equilibrium) == "disease-free"
+    family = Family(equilibrium.discretization, (axis,), equilibrium.discretization.edges, "search", healthy)
     x = family.point_of(equilibrium.fine)
     direction = family.direction_from(guess.family, guess.point) if guess else np.eye(len(x))[-1]
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Follow a branch of endemic states, in steps short enough that no change of stability slips between them."""
+"""Follow a branch of steady states, in steps short enough that no change of stability slips between them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -149,4 +149,6 @@ _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path
 
 
 def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
+    if start.family.healthy:  # its thresholds are located by the reproduction number
+        return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues])
     return follow(_Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], [_DISEASE_FREE, STRAIN_LOST])

@@ -1,4 +1,4 @@
-"""The branches that exist at every parameter value: disease-free, and with only the infected."""
+"""The branches that exist at every parameter value: disease-free, with only the infected, and extinct."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ from spectral_epi.steady.critical import crossing
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.newton import boundary_guess
 from spectral_epi.steady.refinement import converged_state
+from spectral_epi.steady.search.populations import extinct_state, net_reproduction
 from spectral_epi.steady.search.states import boundary_invasion_number, disease_free_state
 from spectral_epi.steady.threshold import Threshold, thresholds
 
@@ -38,14 +39,18 @@ class Trivial:
 
     def state(self, kind: str, value: float) -> Equilibrium | None:
         threshold = self.threshold(value)
+        if kind == "extinct":
+            return extinct_state(threshold) if threshold.problem.density_dependent else None
         if kind == "disease-free":
-            return None if threshold.problem.imports else disease_free_state(threshold)
+            return None if threshold.problem.imports or threshold.fine.free.extinct else disease_free_state(threshold)
         guess = boundary_guess(threshold.discretization.system(threshold.discretization.edges, "search"))
         return None if guess is None else converged_state(threshold.discretization, guess, threshold.mesh.edges) or None
 
     def invasion_number(self, kind: str, value: float) -> Estimate:
         if kind == "disease-free":
             return self.threshold(value).number
+        if kind == "extinct":
+            return net_reproduction(self.threshold(value))
         state = self.state(kind, value)
         return boundary_invasion_number(state) if state else Estimate(np.nan, np.nan)
 
@@ -55,6 +60,8 @@ class Trivial:
         x, f = _sampled(lambda position: min(number(axis.value(position)).value, 1e100) - 1)
         f[np.abs(f) < 1e-13] = 0
         found = [crossing(number, axis.value(x[k]), axis.value(x[k + 1])) for k in np.flatnonzero(f[:-1] * f[1:] < 0)]
+        if self.threshold(axis.lo).problem.density_dependent:  # the number jumps where the population vanishes
+            found = [own for own in found if abs(number(own.value).value - 1) < 1e-6]
         for k in np.flatnonzero(f == 0):
             other = k + 1 if k + 1 < len(x) else k - 1
             value, slope = axis.value(x[k]), abs(f[other] / (axis.value(x[other]) - axis.value(x[k])))

@@ -48,10 +48,13 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
         if own is None:
             density = sum(function(inside) for function in state.density.values())
             density = np.where(density > 1e-12 / problem.host.mean_age, density, 0)
-            if state.population and not problem.fertility:
+            if state.population and (problem.density_dependent or not problem.fertility):
                 density *= state.population.value / (problem.host.births * problem.host.size)
         else:
             density = field_of(own, ages).sum(axis=1) * own.system.problem.host.profile(inside)
+            if problem.density_dependent and state.population:
+                theirs = own.system.problem.host
+                density *= theirs.births * theirs.size / (problem.host.births * problem.host.size)
         return np.maximum(shares, 0) * (density * (ages <= end) / (problem.host.profile(ages) + 1e-300))[:, None]
 
     edges = own.system.problem.breaks if own else next(iter(state.density.values())).edges
@@ -90,7 +93,8 @@ def from_densities(problem: Problem, densities: Mapping[str, Any]) -> Start:
 def carried_on(problem: Problem, old: Problem, last: Ending, exact: Function, account: str) -> Start:
     log_size = last.log_size + (old.host.growth_rate - problem.host.growth_rate) * last.time
     observed = compiled_of(problem.model).demography.observed  # it keeps its pyramid, and takes only the shares
-    size = 1.0 if problem.fertility or observed else np.exp(log_size)
+    homogeneous = bool(problem.fertility) and not problem.density_dependent
+    size = 1.0 if homogeneous or observed else np.exp(log_size)
 
     def converted(ages: Array, values: Array) -> Array:
         if observed:
@@ -112,6 +116,6 @@ def carried_on(problem: Problem, old: Problem, last: Ending, exact: Function, ac
         amounts=last.amounts,
         time=last.time,
         depth=last.depth,
-        log_size=log_size if problem.fertility else 0.0,
+        log_size=log_size if homogeneous else 0.0,
         computed=Computed(on_mesh, last.mesh.edges, None if observed else masses),
     )

@@ -9,6 +9,7 @@ from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
 from spectral_epi.base.progress import progress_bar
 from spectral_epi.equations.coefficients.pulses import by_age, jump_of
+from spectral_epi.equations.feedback.totals import totals_of
 from spectral_epi.equations.flows import driven_rates, fixed_rates, flow_rate, with_imports
 from spectral_epi.equations.meshing import fastest_rate, first_edges, graded
 from spectral_epi.equations.problem import Problem
@@ -29,7 +30,7 @@ def _forces(problem: Problem, ages: Array, channels: Array) -> dict[str, Array]:
         for label, copy in force.copies.items():
             own = np.take_along_axis(channels.reshape(ages.size, -1), copy.start + index, axis=1)
             forces[label] = np.maximum((rows * own).sum(axis=1), 0).reshape(ages.shape)
-    return with_imports(problem, ages, forces)
+    return with_imports(problem, ages, forces) | totals_of(problem, channels.reshape(*ages.shape, -1))
 
 
 def newborns(problem: Problem, channels: Array) -> Array:

@@ -124,8 +124,11 @@ class History:
 
 
 def infected_channels(problem: Problem) -> Array:
-    """Which of the forces, births and shift vanish with the infected."""
-    return np.r_[np.ones(problem.rank), problem.infected[problem.newborns], np.zeros(min(len(problem.newborns), 1))]
+    """Which of the feedbacks vanish with the infected."""
+    totals = [problem.infected[list(weights)].all() for weights in problem.totals.values()]
+    return np.r_[
+        np.ones(problem.rank), problem.infected[problem.newborns], totals, np.zeros(min(len(problem.newborns), 1))
+    ]
 
 
 def infected_outcomes(problem: Problem) -> Array:

@@ -37,8 +37,26 @@ def _frozen_note(problem: Problem) -> str:
     return " of the rates at t = 0" if compiled_of(problem.model).timed else ""
 
 
+def _require_living(threshold: Threshold) -> None:
+    if threshold.fine.free.extinct:
+        raise ModelError(
+            "the population has no steady size to start from. Give its densities, or its numbers.", "start"
+        )
+
+
+def _population(threshold: Threshold, factor: float) -> Start:
+    """Of a model without a disease."""
+    _require_living(threshold)
+    free = disease_free_state(threshold).fine
+    account = f"the steady state{_frozen_note(threshold.problem)}" + ("" if factor == 1 else ", with 1% more people")
+    return Start(lambda ages: factor * field_of(free, ages), np.empty(0), account, amounts=free.amounts)
+
+
 def _invasion(threshold: Threshold, seed: float) -> Start:
     free, form = disease_free_state(threshold).fine, form_of(threshold.problem)
+    if not threshold.problem.model.infected:
+        return _population(threshold, 1 + _NUDGE)
+    _require_living(threshold)
     cases = in_proportion(form.seeds(free), free)
     account = f"the disease-free state{_frozen_note(threshold.problem)}, with a share {seed:g}{form.EACH_AGE} infected"
     return Start(
@@ -47,6 +65,8 @@ def _invasion(threshold: Threshold, seed: float) -> Start:
 
 
 def _endemic(threshold: Threshold, nudge: float) -> Start:
+    if not threshold.problem.model.infected:
+        return _population(threshold, 1 + nudge)
     problem, found = threshold.problem, steady_states(threshold)
     states = [state.fine for state in found.equilibria if kind_of(state) == "endemic"]
     if not states:

@@ -20,6 +20,7 @@ from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
+from spectral_epi.equations.flows import negative_rate
 from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edges
 from spectral_epi.equations.outcomes import outcome_values
 from spectral_epi.equations.problem import Problem
@@ -199,6 +200,11 @@ class Run:
         )
         (fields, amounts), vanishing = self.space.unpack(states), infected_outcomes(self.problem)
         x = during.channels(fields, amounts)
+        if self.problem.totals:
+            now = self.problem.at_times(float(interval.inside(np.array(end))), kernels=False)
+            forces = {name: np.maximum(own, 0) for name, own in self.system.with_(problem=now).forces(x[-1]).items()}
+            if fault := negative_rate(now, self.grid.mesh.nodes, forces):
+                raise AccuracyError(f"By time {end:.6g}, {fault[0]} {fault[1]}")
         outcomes = outcome_values(during, x, fields) / trend**vanishing
         bounds = outcome_bounds(during, x, fields) * np.exp(self.depth * vanishing)
         self.outcome_bounds = np.maximum(self.outcome_bounds, bounds)
@@ -217,7 +223,11 @@ class Run:
         length, self.time, scale = end - self.time, end, (self.depth, self.log_size)
         self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 * kept))
         masses *= kept
-        if self.problem.fertility and not 0.1 < (size := masses[:width].sum()) < 10:  # the system is homogeneous
+        if (
+            self.problem.fertility
+            and not self.problem.density_dependent
+            and not 0.1 < (size := masses[:width].sum()) < 10
+        ):  # the system is homogeneous
             self.field /= size
             self.log_size += np.log(size)
             masses[:width] /= size

@@ -22,6 +22,7 @@ from spectral_epi.steady.threshold import Threshold
 
 from .bands import with_bands
 from .calibration import prepared
+from .census import on_census
 from .comparison import Comparison
 from .initial import start_of
 from .levels import levels_of, with_level_outcomes
@@ -115,6 +116,8 @@ def _by_name(problem: Problem, series: np.ndarray) -> list[dict[str, np.ndarray]
 
 
 def _require_free_size(problem: Problem) -> None:
+    if problem.totals or problem.density_dependent:
+        raise ModelError("the size of this population acts on its rates. Set it by the start's densities.", "people")
     for force in problem.forces:
         if force.density and force.r0 is None:
             raise ModelError(
@@ -133,6 +136,7 @@ def simulate(
     times: Any = None,
     bands: Any = None,
     seed: float = _SEED,
+    pyramid: Any = None,
     people: float | None = None,
     discount: float = 0.0,
     progress: bool = True,
@@ -142,7 +146,8 @@ def simulate(
     `start` is "invasion" (a share `seed` of each age is infected), "steady" (the endemic state), "endemic" (1% off
     it), a State or PeriodicState, or a dict of densities by compartment, in people per year of age, and of amounts by
     pool. Without ages, the dict has numbers of people, or densities in tau. These begin at time 0. It may also be a
-    Simulation, which is continued from its end, on its clock.
+    Simulation, which is continued from its end, on its clock. With a `pyramid`, as `Population` takes one, the start
+    has its number of people at each age, and `start` gives only their shares.
 
     `tol` is relative to the peak of each compartment and outcome. `times` are where to report; by default they follow
     the steps, and include every peak and trough of the infected. `bands` are the lower limits of bands of age, and add
@@ -164,6 +169,8 @@ def simulate(
         limit = f"from 0 to {_MOST_DISCOUNT / years:.3g}, such as {min(0.03, 3 / years):.2g}"
         raise ModelError(f"{describe(discount)} is not a rate of discount for this run. Give one {limit}.", "discount")
     earlier = last_states(start) if isinstance(start, Simulation) else None
+    if earlier and pyramid is not None:
+        raise ModelError("a continued run keeps its people. Leave this out.", "pyramid")
     now = earlier[0].ending.time if earlier else 0.0
     end = now + float(years)
     if end - now < 1e-9 * now or years > _MOST_PERIODS * (period_of(model) or np.inf):
@@ -187,7 +194,9 @@ def simulate(
         else:
             periodic = isinstance(start, PeriodicState)
             cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
-            first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping))
+            if pyramid is not None:
+                cruder = begin = on_census(problem, begin, pyramid)
+            first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping) or pyramid is not None)
         found, stopped = _converge(prepare, begin, cruder, first, end, tol, progress)
     notes = [*begin.warnings, *deep_troughs(found.fine, bool(earlier))]
     if seed != _SEED and not (isinstance(start, str) and start == "invasion"):

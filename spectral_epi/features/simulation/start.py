@@ -13,6 +13,7 @@ from age_operators.mesh.piecewise import Unresolved, approximate
 from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.equations.coefficients.rates import AgeRate, checked, declared_breaks, has_python, scaffold
+from spectral_epi.equations.feedback.totals import birth_rate
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.equations.spaces.space import Space
@@ -63,8 +64,11 @@ def stable_density(problem: Problem, ages: Array) -> Array:
 
 
 def field_of(snapshot: Snapshot, ages: Array) -> Array:
-    """Where births follow the mothers any size will do, and otherwise the state has its own."""
-    mesh, size = snapshot.system.mesh, snapshot.total if snapshot.system.problem.fertility else 1.0
+    """At its own size, if it has one."""
+    problem, mesh = snapshot.system.problem, snapshot.system.mesh
+    size = snapshot.total if problem.fertility else 1.0
+    if problem.density_dependent:
+        size = problem.host.births / float(birth_rate(problem, snapshot.x))
     return np.maximum(mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1])), 0) / size
 
 

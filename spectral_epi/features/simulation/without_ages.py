@@ -142,6 +142,10 @@ def from_densities(problem: Problem, given: Mapping[str, Any]) -> Start:
 
 
 def carried_on(problem: Problem, old: Problem, last: Ending, exact: Function, account: str) -> Start:
-    field, ends = _carried(old, last.mesh, last.field, problem), np.array([stay.end for stay in old.stays.values()])
+    size = np.exp(last.log_size + (old.host.growth_rate - problem.host.growth_rate) * last.time)
+    field, ends = (
+        _carried(old, last.mesh, last.field * size, problem),
+        np.array([stay.end for stay in old.stays.values()]),
+    )
     computed = Computed(field, last.mesh.edges, None)
     return Start(field, ends, account, amounts=last.amounts, time=last.time, depth=last.depth, computed=computed)

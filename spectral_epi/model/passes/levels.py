@@ -16,23 +16,10 @@ from ...base.errors import ModelError
 from ..compiled import Compiled, CompiledForce, CompiledOutcome, Copies, Copy, Mixing, Strata, Term
 from ..durations import Duration
 from ..mixing import BandMatrix
-from ..tree import TIME, Node, constant, substituted, variable
+from ..tree import TIME, Node, factors_of, product_of, substituted, variable
 
 Value = TypeVar("Value")
 Kernel = Node | BandMatrix
-
-
-def _product(factors: Iterable[Node]) -> Node:
-    first, *others = [*factors] or [constant(1.0)]
-    return reduce(lambda one, other: Node("*", (one, other)), others, first)
-
-
-def _factors(tree: Node) -> list[Node]:
-    if tree.operator == "*":
-        return [factor for argument in tree.arguments for factor in _factors(argument)]
-    if tree.operator == "/":
-        return [*_factors(tree.arguments[0]), Node("/", (constant(1.0), tree.arguments[1]))]
-    return [tree]
 
 
 class _Writer:
@@ -99,23 +86,24 @@ class _Writer:
         """The kernel, without the factors by level that do not depend on age; and those, with a scale that varies."""
         kernel, gains = force.kernel, list[Node]()
         if isinstance(kernel, Node):
-            factors = _factors(kernel)
+            factors = factors_of(kernel)
             gains = [factor for factor in factors if self.names([factor]) and not factor.names & {"a", "b"}]
-            kernel = _product(factor for factor in factors if factor not in gains) if gains else kernel
+            kernel = product_of(factor for factor in factors if factor not in gains) if gains else kernel
             if self.names([kernel]) and TIME in kernel.names and kernel.names & {"a", "b"}:
                 raise ModelError(
                     "its shape in age differs by level, and it changes with time. Move the time into `scale`.",
                     f"forces.{force.name}.kernel",
                 )
         if force.scale and (self.names(force.scale.trees) or TIME in force.scale.tree.names):
-            return kernel, Term(force.scale.key, _product([force.scale.tree, *gains]))
-        return kernel, Term(f"forces.{force.name}.kernel", _product(gains)) if gains else None
+            return kernel, Term(force.scale.key, product_of([force.scale.tree, *gains]))
+        return kernel, Term(f"forces.{force.name}.kernel", product_of(gains)) if gains else None
 
     def force(self, force: CompiledForce, mixing: tuple[Mixing, ...], on_pools: bool) -> CompiledForce:
         """It has a copy for each combination of the levels that it tells apart."""
         key, strata = f"forces.{force.name}", self.strata
         varying = [term for term in (*force.kernel_terms, force.scale, force.imported) if term]
         self.refuse([force.r0], "one R0 calibrates the force in all levels")
+        self.refuse([force.crowding], "the factor that has a total is the same in all levels")
         self.refuse(force.pool_sources.values(), "a pool has no level")
         self.refuse(varying if on_pools else (), "this force acts on a pool, which has no level")
         if mixing and (on_pools or not force.sources):
@@ -128,6 +116,12 @@ class _Writer:
         force = replace(force, sources=self.by_place(force.sources))
         if not among:
             return force
+        if isinstance(force.kernel, BandMatrix) and force.kernel.current:
+            raise ModelError(
+                'denominator = "current" needs a force that is the same in all levels. Remove it, or the mixing and '
+                "the parameters by level.",
+                f"{key}.contacts",
+            )
         _, firsts, of_cell = np.unique(strata.cells[:, among], axis=0, return_index=True, return_inverse=True)
         (kernel, gain), imported = self._split(force), force.imported
         copies = tuple(
@@ -154,6 +148,7 @@ class _Writer:
             for (origin, target), given in compiled.flows.items():
                 term, felt = self.term(given, cell), tuple(pair for pair in labels if pair[0] in given.tree.names)
                 if felt:
+                    felt += tuple((name, name) for name in compiled.totals if name in given.tree.names)
                     term = self._written.setdefault((term, felt), replace(term, copies=felt))  # type: ignore[assignment]
                 flows[strata.place(origin, cell), strata.place(target, cell)] = term
         for k, stratum in enumerate(strata.strata):
@@ -170,7 +165,7 @@ class _Writer:
         for cell, levels in enumerate(strata.cells.tolist()):
             born = [stratum.shares[level].tree for stratum, level in zip(strata.strata, levels, strict=True)]
             terms = {
-                given: Term(given.key, _product([self.term(given, cell).tree, *born]))
+                given: Term(given.key, product_of([self.term(given, cell).tree, *born]))
                 for given in set(compiled.shares.values())
             }
             for (mother, newborn), given in compiled.shares.items():
@@ -232,6 +227,7 @@ def with_levels(
         shares=writer.shares(compiled),
         fertility=writer.by_place(compiled.fertility),
         excess_mortality=writer.by_place(compiled.excess_mortality),
+        totals={name: writer.by_place(weights) for name, weights in compiled.totals.items()},
         by_tau=tuple(place(i, cell) for cell in cells for i in compiled.by_tau),
         stage_of=tuple(owners[len(names) :]),
         pulses=tuple(

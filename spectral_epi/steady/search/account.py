@@ -12,6 +12,9 @@ _INFECTS_ONCE = "Forces act in proportion on people who were never infected"
 BELOW_THRESHOLD = Account(f"{_INFECTS_ONCE}, and R < 1, so there is no endemic state.")
 SEPARABLE = Account(f"{_INFECTS_ONCE}, and mixing is separable, so there is at most one endemic state.")
 NO_FORCE = Account("No force can act on the host, so there is no endemic state.")
+NO_DISEASE = Account(
+    "The sizes at which a generation replaces itself were sought from far below the typical one to far above."
+)
 ONE_NUMBER = Account("The force is one number, and was sampled from near zero to the greatest that it can be.")
 NO_FOLD = Account("The states were followed from weak forces to the strongest, with no fold and no sign of others.")
 NO_PROOF = Account(

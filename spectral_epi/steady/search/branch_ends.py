@@ -6,8 +6,25 @@ import numpy as np
 
 from age_operators.arrays import Array
 
+from ...equations.problem import Problem, Transmission
 from ...equations.system import System
 from ..generations import Generations
+
+_GREATEST_SIZE = 30.0  # of a population with the disease, beside the reference host
+
+
+def _room(problem: Problem, force: Transmission) -> float:
+    """The most by which a size other than the reference host's strengthens a force."""
+    sizes = np.geomspace(1e-4, _GREATEST_SIZE, 40)
+    factors = sizes if force.density else np.ones(1)
+    if rate := force.crowding:
+        totals = {name: rate.values[name] * sizes for name in rate.term.tree.names & problem.totals.keys()}
+        others = {
+            name: own + (not own.any()) * sizes * problem.host.births * problem.host.size
+            for name, own in totals.items()
+        }
+        factors = factors * np.nan_to_num(rate.under(np.zeros(()), others), posinf=0.0)
+    return float(factors.max())
 
 
 def greatest_forces(system: System) -> Array:
@@ -23,6 +40,8 @@ def greatest_forces(system: System) -> Array:
         if force.mixing:
             shares = {kernel: (own / (envelope + 1e-300)).max(axis=1) for kernel, own in kernels.items()}
             bound = (force.mixing.row_sums[:, None] * [shares[kernel] for kernel in force.kernels] * bound).ravel()
+        if problem.totals or problem.density_dependent:
+            bound = bound * _room(problem, force)
         bounds.append(bound * scale * (problem.host.births * problem.host.size if force.density else 1))
     of_hosts = np.concatenate(bounds)
     return feedback.pools.greatest_forces(feedback.forces, of_hosts) if feedback.pools else of_hosts

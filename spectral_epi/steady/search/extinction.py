@@ -32,7 +32,8 @@ def tail_matrix(problem: Problem, x: Array) -> Array:
 
 
 def may_die_out(problem: Problem) -> bool:
-    return not problem.conserved and len(problem.newborns) > 0 and problem.tail is not None
+    free = not (problem.conserved or problem.density_dependent)
+    return free and len(problem.newborns) > 0 and problem.tail is not None
 
 
 def profile_decay(problem: Problem, x: Array) -> float:

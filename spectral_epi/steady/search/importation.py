@@ -84,8 +84,9 @@ class Importation:
             imports[loop] = (bounds[loop] + FLOOR * bounds[loop].mean()) * (0.6 + 0.3 * np.sin(number))
         self._to_values, self._imports = to_values[np.ix_(face, face)], imports[face]
         self._from_values, self._time = np.linalg.inv(self._to_values), system.problem.host.mean_age
+        self._time = 1.0 if system.problem.density_dependent else self._time
         # If the host is conserved, the shift is only a slack, and no part of a state or of a length.
-        self._effective = (self._unknowns < len(face)) | system.shifts
+        self._effective = (self._unknowns < len(face)) | system.shifts | system.problem.density_dependent
         self._metric = np.append(self._effective / len(self._unknowns), 1.0)
 
     def _state(self, values: Array, point: Array) -> Array:

@@ -51,7 +51,7 @@ def within(states: Sequence[Equilibrium], face: Array) -> list[Equilibrium]:
 def index_sum(states: Sequence[Equilibrium], face: Array) -> int | None:
     """Over those of the states that lie in a face, which is a model of its own. None if the theorem does not apply."""
     problem, total = states[0].problem, 0
-    if may_die_out(problem) or has_final_compartments(problem):
+    if problem.density_dependent or problem.nonlinear_pools or may_die_out(problem) or has_final_compartments(problem):
         return None
     unknowns = np.append(np.flatnonzero(face), problem.layout.indices[problem.layout.shift])
     for state in within(states, face):

@@ -9,20 +9,23 @@ import numpy as np
 
 from age_operators.arrays import EPS, Array
 
-from ...base.errors import AccuracyError
+from ...base.errors import AccuracyError, ModelError
 from ...base.estimate import Estimate
 from ...equations.closed import burns_out
+from ...equations.flows import negative_rate
 from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
 from ..newton import boundary_guess, first_generation
 from ..refinement import converged_state
+from ..sizes import held_by_disease
 from ..threshold import Threshold
-from .account import Account
+from .account import NO_DISEASE, NO_PROOF, Account
 from .endemic import Findings, endemic_states
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .faces import MOST_FACES, Faces
 from .importation import Importation
 from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable, within
+from .populations import healthy_sizes, other_free_states
 
 _log = logging.getLogger(__name__)
 
@@ -37,6 +40,14 @@ _INDEX_FAILS = (
     "A steady state is missing: the indices of the states that no absent infection can invade sum to {}, and must sum "
     "to 1. The missing state may be a stable one; `simulate` can show it."
 )
+_UNLIMITED = (
+    "Nothing limits the growth of the population without disease, so it has no steady size. Let a total lower its "
+    "fertility or raise its mortality."
+)
+_DRIVEN_EXTINCT = (
+    "The disease can invade, and no endemic state was found, so it may drive its host extinct. The verdict on the "
+    "extinct state is for a few healthy newcomers. `simulate` can show the outcome."
+)
 _TOO_MANY = (
     f"The strains or groups can be present in more than {MOST_FACES} combinations, too many to list. The search was "
     "for the states that no absent infection can invade, and for each infection alone. The states that are left out "
@@ -46,7 +57,9 @@ _TOO_MANY = (
 
 @dataclass(frozen=True, eq=False)
 class SteadyStates:
-    equilibria: list[Equilibrium]  # disease-free first, unless infection is imported, then by the share infected
+    equilibria: list[
+        Equilibrium
+    ]  # disease-free first, unless infection is imported, by the share infected, then extinct
     account: Account
     convergence_warnings: list[str]  # each makes the result unconverged
     omissions: list[str]  # what was left out on purpose
@@ -60,6 +73,8 @@ def infected_share(equilibrium: Equilibrium) -> float:
 
 def kind_of(equilibrium: Equilibrium) -> str:
     infected, prevalence = equilibrium.problem.infected, equilibrium.fine.prevalence
+    if equilibrium.fine.extinct:
+        return "extinct"
     return (
         "disease-free" if not prevalence[infected].any() else "endemic" if prevalence[~infected].any() else "boundary"
     )
@@ -201,8 +216,28 @@ def _along_branches(found: _Collection, faces: Faces) -> Findings:
     return findings
 
 
+def _checked(states: list[Equilibrium]) -> list[Equilibrium]:
+    for fine in (state.fine for state in states if state.problem.totals and not state.fine.extinct):
+        if fault := negative_rate(fine.system.problem, fine.system.mesh.nodes, fine.forces):
+            raise ModelError(f"in a steady state it {fault[1]}", fault[0], fine.system.problem.model.file)
+    return states
+
+
+def _without_search(found: _Collection) -> SteadyStates:
+    """Where there is no disease, or no population for it to invade."""
+    threshold, model = found.threshold, found.threshold.problem.model
+    unlimited = threshold.fine.free.extinct and healthy_sizes(threshold).unlimited
+    if unlimited and model.infected and (guess := held_by_disease(threshold.fine.free.system)) is not None:
+        found.add(guess, expected=False)
+    states = sorted([*found.states, *other_free_states(threshold)], key=lambda state: state.fine.extinct)
+    account = NO_PROOF if model.infected else NO_DISEASE
+    return SteadyStates(_checked(states), account, found.warnings, [_UNLIMITED] * unlimited, np.inf, False)
+
+
 def steady_states(threshold: Threshold) -> SteadyStates:
     found, discretization = _Collection(threshold), threshold.discretization
+    if threshold.fine.free.extinct or not threshold.problem.model.infected:
+        return _without_search(found)
     faces = Faces(discretization.system(discretization.edges, "search"), threshold.fine)
     findings, omissions, wrong_index = _along_branches(found, faces), [], None
     if not findings.exhaustive and (faces.several or found.wrong_index is not None):
@@ -216,10 +251,13 @@ def steady_states(threshold: Threshold) -> SteadyStates:
     invades = 1 + 2 * threshold.number.error < threshold.number.value
     if not found.infected and invades and threshold.problem.conserved and not burns_out(threshold.problem):
         found.warnings.append("The disease can invade, but no endemic state was found.")
+    elif not found.infected and invades and threshold.problem.density_dependent:
+        omissions.append(_DRIVEN_EXTINCT)
     elif wrong_index is not None:
         found.warnings.append(_INDEX_FAILS.format(wrong_index))
+    states = [*found.states, *other_free_states(threshold)]
     return SteadyStates(
-        sorted(found.states, key=infected_share),
+        _checked(sorted(states, key=lambda state: (state.fine.extinct, infected_share(state)))),
         findings.account,
         list(dict.fromkeys(found.warnings)),
         omissions,

@@ -18,7 +18,8 @@ from ..equilibrium import Equilibrium, discrepancy
 
 
 def _mortality(host: Host, given_as_survival: bool, ages: Array) -> Array:
-    assert host.deaths is not None
+    if host.deaths is None:
+        return 0 * ages
     if not given_as_survival:
         return host.deaths.unchecked(ages)
     with np.errstate(all="ignore"):
