@@ -2,8 +2,8 @@
 
 from ..base.progress import computation
 from ..equations.discretization import Settings, tolerance_for
-from ..model.model import Model, require_model, varies_in_time
-from ..steady.threshold import thresholds
+from ..model.model import Model, require_disease, require_model, varies_in_time
+from ..steady.threshold import require_population, thresholds
 from .generations import NextGeneration
 from .periodic.generations import periodic_next_generation
 
@@ -17,9 +17,11 @@ def next_generation(
     has no effect.
     """
     require_model(model)
+    require_disease(model, "next_generation")
     settings = Settings(tolerance_for(model, tol), method)
     with computation("next generation", model.file):
         if model.period is not None and varies_in_time(model):
             return periodic_next_generation(model, bool(controls), settings.tol)
         threshold = thresholds(model, settings)[bool(controls)]
+    require_population(threshold)
     return NextGeneration(threshold.number, threshold)

@@ -139,7 +139,7 @@ class Problem:
     renewing: bool = False  # whether births follow the mothers even where a stable host would make them constant
     totals: dict[str, dict[int, AgeRate]] = field(default_factory=dict)  # the weight of each place
     mortality: AgeRate | None = None  # if it depends on a total or the time, and so differs from the host's
-    # If a fertility does, or the size matters, each is a sum of gains times shapes in age. These are by (fertility, number of the product).
+    # If a fertility does, or the size matters, each is a sum of gains times shapes in age, by (term, number).
     gains: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
     shapes: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
     empty_pools: bool = False  # whether nonlinear pools settle from nothing, and not from plenty

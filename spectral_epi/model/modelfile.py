@@ -143,14 +143,12 @@ class _Loader:
 
     def by_year(self, spec: Mapping[str, Any], role: str) -> dict[str, Any]:
         """A table by age and year, from the start on. Each year's rates hold at its middle."""
-        from ..readers.years import read_years  # on first use, as the readers are
-
         if (start := self.start_year) is None:
             raise ModelError(_NO_START, "years")
         table = dict(check_keys(spec, ("file", *_SELECTORS, "scale", "kind", "years"), ["file"]))
         if (years := table.pop("years")) == "columns" and "column" in table:
             raise ModelError('with years = "columns" every year is read. Remove one of the two.', "column")
-        middles = read_years(self.path(table), years, *map(table.get, ("sheet", "encoding", "where")))
+        middles = readers.read_years(self.path(table), years, *map(table.get, ("sheet", "encoding", "where")))
         first, last = min(middles.values()), max(middles.values())
         if not first - 5 <= start <= last + 5:
             raise ModelError(

@@ -218,12 +218,13 @@ def is_time_steps(spec: Any) -> bool:
     return isinstance(spec, Mapping) and "times" in spec
 
 
-def _interpolated(starts: list[Node], values: list[Node]) -> Node:
+def _interpolated(times: list[float], values: list[Node]) -> Node:
     """Linear between the times, and constant outside them."""
     time, zero, one, terms = variable(TIME), constant(0.0), constant(1.0), []
-    ramps = [Node("/", (difference(time, a), difference(b, a))) for a, b in pairwise(starts)]
+    ramps = [Node("/", (difference(time, constant(a)), constant(b - a))) for a, b in pairwise(times)]
+    starts = [constant(max(own, 0.0)) for own in times]
     for k, value in enumerate(values):
-        rising = (starts[k - 1], ramps[k - 1]) if k else (constant(-1e300), one)
+        rising = (starts[k - 1], ramps[k - 1]) if k else (zero, one)
         falling = (
             [(starts[k], difference(one, ramps[k])), (starts[k + 1], zero)] if k < len(ramps) else [(starts[k], one)]
         )
@@ -253,7 +254,7 @@ def _compile_time_steps(spec: Mapping[str, Any], names: Mapping[str, Node]) -> N
             raise ModelError(
                 "it must be true or false, and needs times that are rising numbers, and no period.", "linear"
             )
-        return _interpolated(starts, values)
+        return _interpolated(times, values)
     if PERIOD in names:
         starts, values = [constant(0.0), *starts], [values[-1], *values]
     return Node("steps", (variable(TIME), *starts, *values), len(starts))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .pyramid import read_pyramid as read_pyramid
     from .schedules import read_fertility as read_fertility, read_mortality as read_mortality, read_rate as read_rate
     from .serology import Serology as Serology, read_serology as read_serology
+    from .years import read_years as read_years
 else:
     _HOMES = {
         "contacts": ["read_contacts"],
@@ -26,6 +27,7 @@ else:
         "pyramid": ["read_pyramid"],
         "schedules": ["read_fertility", "read_mortality", "read_rate"],
         "serology": ["Serology", "read_serology"],
+        "years": ["read_years"],
     }
     _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
     __all__ = sorted(["AgeTable", "ContactTable", "read_text", *_HOME_OF])

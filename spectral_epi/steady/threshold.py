@@ -12,7 +12,7 @@ from age_operators.convergence import Round, converge
 from age_operators.mesh.panels import Mesh, panels_in, refine
 from age_operators.spectrum.eigenpair import panel_errors
 
-from ..base.errors import located
+from ..base.errors import ModelError, located
 from ..base.estimate import Estimate
 from ..equations.discretization import Discretization, Settings
 from ..equations.meshing import first_edges
@@ -41,6 +41,15 @@ class Threshold:
     @property
     def mesh(self) -> Mesh:
         return self.fine.free.system.mesh
+
+
+def require_population(threshold: Threshold) -> None:
+    if threshold.fine.free.extinct:
+        raise ModelError(
+            "without disease the population has no steady size, so there is no reproduction number. Analyse it.",
+            "population",
+            threshold.problem.model.file,
+        )
 
 
 def _errors_by_panel(fine: Generations, rough: Generations, loops: int) -> Array:

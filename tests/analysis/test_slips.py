@@ -167,11 +167,11 @@ def test_a_model_file_sums_two_censuses(tmp_path):
 @pytest.mark.parametrize(
     ("build", "offered"),
     [
-        (lambda rate: model(population=epi.Population(80, fertility=rate)), {"a"}),
+        (lambda rate: model(population=epi.Population(80, fertility=rate)), {"a", "t"}),
         (lambda rate: model(SIR | {"I -> R": rate}), {"a", "t", "foi"}),
         (lambda rate: model(kernel=rate), {"a", "b", "t"}),
         (lambda rate: model(SIR | {"I -> R": rate}, population=epi.Population(ages=False)), {"tau", "t", "foi"}),
-        (lambda rate: model(population=epi.Population(mortality=rate, ages=False)), set()),
+        (lambda rate: model(population=epi.Population(mortality=rate, ages=False)), {"t"}),
     ],
 )
 def test_a_hint_offers_only_the_names_that_may_stand_there(build, offered):

@@ -139,7 +139,7 @@ def campaign(times, shares, arrow="S -> R"):
             r"together move a share 1\.(2|199).* at time 0\.(5|49)",
         ),
         ({"flows": {"S -> R": "between(a - t, 0, 5)"}}, "cannot move with time"),
-        ({"population": epi.Population(60, mortality=WAVE)}, "population.mortality: this cannot depend on time"),
+        ({"population": epi.Population(60, births=WAVE)}, "population.births: this cannot depend on time"),
         ({"period": "t"}, "period: this cannot depend on time"),
         ({"period": 0}, "not a period"),
         (campaign([0.5], [80]), "write 0.8"),

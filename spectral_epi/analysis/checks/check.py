@@ -41,7 +41,7 @@ def check(model: Model) -> Check:
         return Check(
             model,
             Estimate(math.nan, math.nan) if observed else life.expectancy,
-            None if observed else life.net_reproduction,
+            None if observed or problem.density_dependent else life.net_reproduction,
             Estimate(host.growth_rate, host.growth_error),
             host.mean_age if host.ages else life.expectancy.value,
             host.births * host.size if problem.has_size else None,

@@ -36,7 +36,8 @@ def _out_of_reach(problem: Problem, end: float | None) -> Iterator[str]:
             unreached = "" if end is None else f", and this run ends at {end:g}"
             yield (
                 f"{key}: the time {years[0]:g} looks like a year of the calendar, but time starts at 0{unreached}. "
-                f"Count from the start: if that is in {int(years[0]) - 1}, write {years[0] - int(years[0]) + 1:.6g}."
+                f"Count from the start: if that is in {int(years[0]) - 1}, write {years[0] - int(years[0]) + 1:.6g}. "
+                "Or give the model file a start_year, and write `years` in place of `times`."
             )
         elif end is not None and late == times:
             yield (

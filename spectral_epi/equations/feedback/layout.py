@@ -7,8 +7,8 @@ from age_operators.arrays import Array
 
 class Layout:
     """The forces' channels come first. Where births depend on the state, the newborns follow. Then come any
-    totals, and with newborns the shift (see `Growth`). These make up x, the `size` unknowns of a steady state. The pools, which
-    follow from them there, come last. The channels of a linearisation begin in the same order.
+    totals, and with newborns the shift (see `Growth`). These make up x, the `size` unknowns of a steady state. The
+    pools, which follow from them there, come last. The channels of a linearisation begin in the same order.
     """
 
     def __init__(

@@ -208,15 +208,15 @@ def check_pools(problem: Problem) -> None:
             f'Add a removal, such as "{names[pool]} ->" = 1' + ("." if fed else ", and an inflow to match."),
             fed[0] if fed else "flows",
         )
-    if problem.nonlinear_pools and not problem.totals:
-        if np.isnan(Pools(problem, problem.layout.pools).steady(np.zeros(problem.layout.size))).any():
-            raise ModelError(
-                "nothing limits the growth of the pools, or they have no steady amounts. Let a removal rise with an "
-                f'amount, as in "{names[0]} ->" = "1 + {names[0]} / 100".',
-                "flows",
-            )
+    pools, alone = Pools(problem, problem.layout.pools), problem.nonlinear_pools and not problem.totals
+    if alone and np.isnan(pools.steady(np.zeros(problem.layout.size))).any():
+        raise ModelError(
+            "nothing limits the growth of the pools, or they have no steady amounts. Let a removal rise with an "
+            f'amount, as in "{names[0]} ->" = "1 + {names[0]} / 100".',
+            "flows",
+        )
     if any(force.pool_sources and force.r0 is None for force in problem.forces):
         fixed = Forces(
             problem, problem.layout.forces, [force.scale if force.r0 is None else 0.0 for force in problem.forces]
         )
-        Pools(problem, problem.layout.pools).greatest_forces(fixed, np.zeros(problem.rank))
+        pools.greatest_forces(fixed, np.zeros(problem.rank))

@@ -39,7 +39,7 @@ class AgelessSnapshot(Snapshot):
             return inputs, arrivals
         born = space.mortality * self.system.coupling.newborns[:, layout.births]
         arrivals = concatenated([arrivals, born, self.slopes_in_size()[..., -1, :, -1, :]], axis=-1)
-        return np.zeros((*inputs.shape[:-1], layout.size)), arrivals
+        return np.zeros((*inputs.shape[:-1], self.system.coupling.input_index.shape[-1])), arrivals
 
     def _observed_by_place(self, v: Array) -> Array:
         """(integral, place): y for a unit of each place."""

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,15 @@ def _branch_point(name: str, item: Sample | Bifurcation) -> BranchPoint:
 
 def _a_branch(state: Equilibrium) -> str:
     return "An endemic branch" if kind_of(state) == "endemic" else "A branch without disease"
+
+
+def _insert(threshold: Bifurcation, branch: list[Sample | Bifurcation], position: float) -> None:
+    """Between the samples of a branch without disease at which that changes sides, if there are such."""
+    for k, (before, after) in enumerate(pairwise(branch)):
+        if isinstance(before, Sample) and isinstance(after, Sample) and before.invasion * after.invasion < 0:  # noqa: SIM102
+            if (before.position - position) * (after.position - position) <= 0:
+                branch.insert(k + 1, threshold)
+                return
 
 
 def _passes_through(branch: list[Sample | Bifurcation], equilibrium: Equilibrium, position: float) -> bool:
@@ -178,6 +187,9 @@ class _Work:
                         self.failures.append("A branch of endemic states on which no force acts is not followed.")
                 elif not any(_passes_through(branch, state, position) for branch in self.traced.get(kind, [])):
                     self.follow(state, position)
+        for branch in self.traced.get("disease-free", []):
+            for event in self.thresholds.get("disease-free", []):
+                _insert(event, branch, axis.position(event.parameter.value))
 
 
 def _distinct(points: Iterable[Bifurcation]) -> tuple[Bifurcation, ...]:

@@ -19,7 +19,7 @@ from spectral_epi.base.result import Result
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.schedule import period_of
-from spectral_epi.model.model import Model, compiled_of, require_effective, require_model
+from spectral_epi.model.model import Model, compiled_of, require_disease, require_effective, require_model
 from spectral_epi.model.tree import TIME, evaluate
 from spectral_epi.periodic.reproduction import Reproduction
 from spectral_epi.periodic.threshold import periodic_thresholds
@@ -157,6 +157,7 @@ def critical_value(
     periodic one, and `tol` is 1e-7 by default in place of 1e-9.
     """
     require_model(model)
+    require_disease(model, "control")
     tol = tolerance_for(model, tol)
     start, settings = require_effective(model, parameter), Settings(tol, method)
     if bounds is not None:
@@ -217,7 +218,13 @@ def critical_population(model: Model, *, tol: float | None = None, method: str =
     With a period it is the mean size.
     """
     require_model(model)
+    require_disease(model, "critical_population")
     with computation("critical population", model.file):
+        if model.totals or compiled_of(model).density_dependent:
+            raise ModelError(
+                "this population sets its own size. Find the critical value of a parameter, such as its carrying capacity.",
+                "population",
+            )
         for name, force in model.forces.items():
             if force.incidence != "density":
                 raise ModelError(

@@ -21,7 +21,15 @@ from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table, by_columns, by_records
 from spectral_epi.base.summary import Part, Section, warning_notes
 from spectral_epi.equations.discretization import Level, Settings, whole_number
-from spectral_epi.model.model import Model, require_ages, require_autonomous, require_continuous, require_model
+from spectral_epi.model.model import (
+    Model,
+    compiled_of,
+    require_ages,
+    require_autonomous,
+    require_continuous,
+    require_disease,
+    require_model,
+)
 from spectral_epi.steady.adjoints import (
     Quantity,
     derivative,
@@ -82,6 +90,7 @@ class Sensitivity(Result):
 
     def _rows(self) -> list[tuple[str, Estimate]]:
         rows = [("growth rate", self.growth_rate), ("R0", self.r0), ("reproduction number", self.reproduction_number)]
+        rows = rows[:1] if np.isnan(self.reproduction_number.value) else rows
         rows += [("invasion rate", self.invasion_rate)] if self.invasion_rate else []
         lengths = [f" (period {period:g})" for period in self.periods] or [""] * len(self.eigenvalues)
         for slope, length in zip(self.eigenvalues, lengths, strict=True):
@@ -106,7 +115,7 @@ class Sensitivity(Result):
                 f"by {about(Estimate(abs(slope), slope.error))} for each unit."
             )
         return [
-            finding,
+            "" if np.isnan(slope.value) else finding,
             Section(f"Derivative with respect to {self.parameter}", self._rows()),
             *warning_notes(self.warnings),
         ]
@@ -118,7 +127,7 @@ def _both_degrees(quantity: Callable[[Level], Quantity], value: float, kinked: b
 
 
 def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) -> dict[str, Estimate]:
-    if not state.outcomes:
+    if not state.outcomes or state.kind == "extinct" or not is_solved(state):
         return {}
     values = {level: outcomes_in(equilibrium_of(state), parameter, level) for level in _LEVELS}
 
@@ -192,9 +201,11 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
         free = disease_free_state(controlled) if first.problem.imports else first
         kinked = meets_breakpoint(first.problem, parameter)
         growth = _both_degrees(partial(growth_rate_in, free, parameter), value, kinked)[0]
-        number = _both_degrees(partial(reproduction_number_in, controlled, parameter), value, kinked)[0]
+        number, invadable = Estimate(np.nan, np.nan), not np.isnan(analysis.r0.value)
+        if invadable:
+            number = _both_degrees(partial(reproduction_number_in, controlled, parameter), value, kinked)[0]
         r0 = Estimate(0.0, 0.0) if parameter in model.controls else number
-        if parameter not in model.controls and basic is not controlled:
+        if invadable and parameter not in model.controls and basic is not controlled:
             r0 = _both_degrees(partial(reproduction_number_in, basic, parameter), value, kinked)[0]
         slopes, warnings = list[EigenvalueSlope | None](), []
         for state in analysis.states:
@@ -267,6 +278,11 @@ def sensitivity_by_age(
     With strata it acts in all levels, or in the named `levels`.
     """
     require_model(model)
+    require_disease(model, "sensitivity_by_age")
+    if model.totals or compiled_of(model).density_dependent:
+        raise ModelError(
+            "sensitivity by age cannot take a population whose size acts on it. Use `sensitivity`.", "totals"
+        )
     require_ages(model, "sensitivity by age", "Give the flow a parameter, and use `sensitivity`.")
     names = [name.strip() for name in str(flow).split("->")]
     for name in names:

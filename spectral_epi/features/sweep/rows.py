@@ -46,14 +46,19 @@ def level_columns(model: Model, level: str) -> list[str]:
 
 
 def _size_columns(model: Model) -> list[str]:
-    """The size of the population has a column without ages, where the disease kills."""
-    return ["population"] if not model.population.ages and compiled_of(model).vital else []
+    """The size of the population has a column where it limits itself, or has no ages and the disease kills."""
+    compiled = compiled_of(model)
+    return ["population"] if compiled.density_dependent or (not model.population.ages and compiled.vital) else []
+
+
+def _total_columns(model: Model) -> list[str]:
+    return [f"total_{name}" for name in model.totals]
 
 
 def result_columns(model: Model) -> list[str]:
     whole, state = (
         with_errors(*_OF_THE_MODEL),
-        with_errors(*_OF_A_STATE, *_size_columns(model), *outcome_columns(model)),
+        with_errors(*_OF_A_STATE, *_size_columns(model), *_total_columns(model), *outcome_columns(model)),
     )
     if model.period is not None:
         state += ["period", *with_errors(*IN_TIME)]
@@ -101,7 +106,7 @@ def _stability(state: State | PeriodicState) -> dict[str, Estimate | None]:
 def _described(analysis: Analysis) -> State | PeriodicState:
     """The last stable state. If none is stable, the one nearest to it, endemic if there is one."""
     if stable := [state for state in analysis.states if state.verdict == "stable"]:
-        return stable[-1]
+        return ([state for state in stable if state.kind != "extinct"] or stable)[-1]
     bounds = [(_stability(state).get("spectral_bound"), state) for state in analysis.endemic or analysis.states]
     return min(bounds, key=lambda pair: np.inf if pair[0] is None else pair[0].value)[1]
 
@@ -117,6 +122,7 @@ def row_of(analysis: Analysis) -> Row:
         "infected": Estimate(infected_share(model, state.prevalence), infected_share(model, state.prevalence_error)),
     }
     estimates |= {name: getattr(state, name) for name in _size_columns(model)}
+    estimates |= zip(_total_columns(model), state.totals.values(), strict=True)
     estimates |= zip(outcome_columns(model), state.outcomes.values(), strict=True)
     reasons = [f"The {each.kind} state is undecided, because {each.reason}." for each in analysis.states if each.reason]
     row: Row = {
