@@ -45,6 +45,8 @@ def host_spectrum(model: Model, *, modes: int = 3, tol: float = 1e-9, method: st
     require_model(model)
     require_ages(model, "the host's spectrum", "Its size settles at the rate of its mortality.")
     with computation("host spectrum", model.file):
+        if model.totals:
+            raise ModelError("this population sets its own size, and `analyze` gives its modes. Use that.", "totals")
         if model.population.pyramid is not None:
             raise ModelError("a pyramid is held fixed, so it has no modes. Give a life table.", "population.pyramid")
         if model.population.fertility is None:

@@ -22,6 +22,13 @@ def _add_flow(rates: dict[tuple[int, int], Array], origin: int, target: int | No
     rates[origin, origin] = rates[origin, origin] - rate if (origin, origin) in rates else -rate
 
 
+def _add_deaths(rates: dict[tuple[int, int], Array], problem: Problem, ages: Array, mortality: Array) -> None:
+    """The field is relative to the host, so it feels only the difference from the host's own."""
+    extra = mortality - problem.host.death_rate(ages)
+    for i in range(problem.width):
+        _add_flow(rates, i, None, extra)
+
+
 def unabsorbed(problem: Problem, origin: int, target: int | None, times: Array) -> Array | bool:
     """Where a flow acts as a rate. In a compartment that is followed in tau, it may be part of the survival instead."""
     stay = problem.stays.get(origin)
@@ -37,6 +44,8 @@ def fixed_rates(problem: Problem, ages: Array, sample: Callable[[AgeRate, Array]
             continue
         rate = sample(flow, ages)
         _add_flow(rates, origin, target, rate * unabsorbed(problem, origin, target, ages) if problem.stays else rate)
+    if problem.mortality and not problem.totals:
+        _add_deaths(rates, problem, ages, problem.mortality.unchecked(ages))
     return rates
 
 
@@ -75,10 +84,8 @@ def driven_rates(problem: Problem, ages: Array, forces: Mapping[str, Array], fix
         _add_flow(rates, *pair, flow.under(ages, forces))
     for ends, flow in problem.crowded.items():
         _add_flow(rates, *ends, flow.under(ages, forces) + 0 * ages)
-    if problem.mortality:
-        extra = problem.mortality.under(ages, forces) - problem.host.death_rate(ages)
-        for i in range(problem.width):
-            _add_flow(rates, i, None, extra)
+    if problem.mortality and problem.totals:
+        _add_deaths(rates, problem, ages, problem.mortality.under(ages, forces))
     return rates
 
 

@@ -200,7 +200,8 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
         rounds = rounds_of(first, period)
         surveys += dict.fromkeys(share for campaign in rounds for _, _, share in campaign.moves)
         undriven = any(
-            t.key.startswith(("flows", "vital", "strata")) and not t.tree.names & model.forces.keys() for t in terms
+            t.key.startswith(("flows", "vital", "strata", "population")) and not t.tree.names & model.forces.keys()
+            for t in terms
         )
         idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
         schedule = Schedule(period, span, switches, rounds, kernels, tuple(surveys), signals, undriven, idle)

@@ -13,7 +13,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
 from .parser import parse
-from .tree import TIME, Node, constant, difference, variable
+from .tree import TIME, Node, constant, variable
 
 Part = TypeVar("Part")
 _log = logging.getLogger(__name__)
@@ -220,17 +220,8 @@ def is_time_steps(spec: Any) -> bool:
 
 def _interpolated(times: list[float], values: list[Node]) -> Node:
     """Linear between the times, and constant outside them."""
-    time, zero, one, terms = variable(TIME), constant(0.0), constant(1.0), []
-    ramps = [Node("/", (difference(time, constant(a)), constant(b - a))) for a, b in pairwise(times)]
-    starts = [constant(max(own, 0.0)) for own in times]
-    for k, value in enumerate(values):
-        rising = (starts[k - 1], ramps[k - 1]) if k else (zero, one)
-        falling = (
-            [(starts[k], difference(one, ramps[k])), (starts[k + 1], zero)] if k < len(ramps) else [(starts[k], one)]
-        )
-        limits_, heights = zip(rising, *falling, strict=True)
-        terms.append(Node("*", (Node("steps", (time, *limits_, *heights), len(heights)), value)))
-    return Node("+", tuple(terms))
+    hats = (Node("knots", (variable(TIME),), (tuple(times), tuple(row))) for row in np.eye(len(times)).tolist())
+    return Node("+", tuple(Node("*", pair) for pair in zip(hats, values, strict=True)))
 
 
 def _compile_time_steps(spec: Mapping[str, Any], names: Mapping[str, Node]) -> Node:

@@ -33,6 +33,7 @@ class Node:
     number: its value.  name: the name.  call: a Python function of the arguments' values.
     steps: how many steps; the arguments are the age, the steps' ages and their values.
     table: (ages, values), which is steps with only numbers in it; the argument is the age.
+    knots: (times, values), between which it is linear; the argument is the time.
     """
 
     operator: str
@@ -113,6 +114,8 @@ def _combine(node: Node, x: list[Any]) -> Any:
             return np.where((x[1] <= x[0]) & (x[0] < x[2]), 1.0, 0.0)
         case "table":
             return np.append(0.0, node.data[1])[np.searchsorted(node.data[0], x[0], side="right")]
+        case "knots":
+            return np.interp(x[0], *node.data)
         case "steps":
             return _choose(x[0], x[1 : node.data + 1], x[node.data + 1 :])
         case "call":
@@ -125,6 +128,9 @@ def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
         return node.data
     if node.operator == "name":
         return np.asarray(values[node.data], dtype=float)
+    if node.operator == "*" and node.arguments[0].operator == "knots":  # of many years' tables, few count at one time
+        weight = _evaluate(node.arguments[0], values)
+        return weight * _evaluate(node.arguments[1], values) if weight.any() else np.float64(0.0)
     return _combine(node, [_evaluate(argument, values) for argument in node.arguments])
 
 

@@ -16,6 +16,7 @@ from age_operators.structured.graphs import links_of, reachability
 from age_operators.structured.operator import StructuredOperator
 from age_operators.threads import by_rows
 
+from ..base.errors import AccuracyError
 from ..equations.coefficients.campaigns import Round
 from ..equations.feedback.totals import birth_rate
 from ..equations.problem import Problem
@@ -129,6 +130,11 @@ class Dynamics:
 
     def state_of(self, steady: Snapshot) -> Array:
         """A steady state on this mesh. Any shift of its growth rate sets its size."""
+        if steady.extinct:
+            raise AccuracyError(
+                "At its mean rates the population has no steady size without disease: it dies out, or nothing limits "
+                "its growth. Simulate it from given numbers."
+            )
         if self.problem.density_dependent:
             return self.pack(
                 steady.field * birth_rate(self.problem, steady.x) / self.problem.host.births, steady.amounts

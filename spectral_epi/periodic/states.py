@@ -7,15 +7,18 @@ from age_operators.failure import Failure
 from ..base.errors import AccuracyError
 from ..base.progress import progress_bar
 from ..curves.curve import attempt
+from ..equations.problem import Problem
+from ..steady.newton import disease_free
+from . import meshes
 from .accuracy import Converged, Refinement
 from .branch import Tracker
 from .characteristics import has_jumps
 from .cycle import Cycle
 from .doubling import MOST_DOUBLED, doubled
-from .family import Family
+from .family import Calibrated, Family
 from .findings import Findings, apart, shortest
 from .multipliers import Linearisation
-from .newton import Solved
+from .newton import Solved, corrected
 from .search import Search
 from .threshold import PeriodicThreshold
 
@@ -40,6 +43,21 @@ def disease_free_state(threshold: PeriodicThreshold, tol: float) -> Converged:
         found = attempt(lambda: refinement.converged(threshold.free))
     if isinstance(found, Failure):
         raise AccuracyError(f"The periodic disease-free state was lost when the meshes were refined, as {found}.")
+    return found
+
+
+def population_state(problem: Problem, tol: float, modes: int) -> Converged:
+    """Of a model without a disease: the state near the greatest steady one of its mean rates."""
+    own, size = Calibrated(problem, problem.scales, problem.scales), meshes.SEARCH_SIZE
+    dynamics = own.dynamics(meshes.search_edges(problem), size, "search")
+    guess = Cycle.constant(
+        dynamics, meshes.first_times(problem, size), dynamics.state_of(disease_free(dynamics.frozen(0.0)))
+    )
+    if isinstance(solved := corrected(guess, 1e-6, steps=24), Failure):
+        raise AccuracyError(f"No periodic state was found, as {solved}.")
+    found = attempt(lambda: Refinement(Family.of_one(own), tol, modes).converged(solved.cycle))
+    if isinstance(found, Failure):
+        raise AccuracyError(f"The periodic state was lost when the meshes were refined, as {found}.")
     return found
 
 

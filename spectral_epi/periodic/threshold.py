@@ -20,10 +20,11 @@ from age_operators.mesh.panels import Mesh
 
 from ..base.errors import AccuracyError, located
 from ..base.estimate import Estimate
+from ..base.progress import running
 from ..equations.discretization import PERIODIC_TOL
 from ..equations.problem import Problem
 from ..equations.schedule import bind_in_time
-from ..model.model import Model, require_autonomous, without_controls
+from ..model.model import Model, require_autonomous, require_disease, without_controls
 from ..steady.newton import disease_free
 from . import meshes
 from .characteristics import has_jumps, through_jumps
@@ -173,6 +174,7 @@ def periodic_thresholds(
     model: Model, tol: float = PERIODIC_TOL, effort: int = 0
 ) -> tuple[PeriodicThreshold, PeriodicThreshold]:
     """R0, which fixes the scales of calibrated forces, and the reproduction number with the controls in force."""
+    require_disease(model, running() or "this")
     with located(file=model.file):
         baseline = without_controls(model)
         basic = _basic(bind_periodic(baseline, effort), tol)

@@ -16,10 +16,11 @@ from ...equations.discretization import Settings
 from ...equations.incidence import infects_once
 from ...equations.schedule import problem_at
 from ...model.model import Model
+from ...periodic.cycle import Cycle
 from ...periodic.findings import LONGEST
 from ...periodic.meshes import data_edges
-from ...periodic.states import PeriodicStates, disease_free_state, periodic_states
-from ...periodic.threshold import PeriodicThreshold, invasion_rate, periodic_thresholds
+from ...periodic.states import PeriodicStates, disease_free_state, periodic_states, population_state
+from ...periodic.threshold import PeriodicThreshold, bind_periodic, invasion_rate, periodic_thresholds
 from ...steady.search.account import BELOW_THRESHOLD, Account
 from ..checks.cautions import cautions
 from .conversion import growth_rate, state_of, with_invasion
@@ -35,9 +36,8 @@ def _account(found: PeriodicStates, threshold: PeriodicThreshold) -> Account:
     return found.findings.account(one_attracts and not found.convergence_warnings)
 
 
-def _stable_profile(threshold: PeriodicThreshold) -> AgeFunction:
-    problem, cycle = threshold.free.problem, threshold.free
-    system = cycle.dynamics.system
+def _stable_profile(cycle: Cycle) -> AgeFunction:
+    problem, system = cycle.problem, cycle.dynamics.system
     mesh = Mesh(data_edges(problem, 12, 1e-11) if system.space.lumped else system.mesh.edges, system.mesh.element)
     if system.space.age_panels < system.mesh.panels:  # beyond them, the host's own
         density = problem.host.profile(mesh.nodes)
@@ -46,8 +46,32 @@ def _stable_profile(threshold: PeriodicThreshold) -> AgeFunction:
     return AgeFunction(mesh, density / (density * mesh.weights).sum())
 
 
+def _without_disease(model: Model, settings: Settings, tol: float) -> PeriodicAnalysis:
+    found, none = population_state(problem := bind_periodic(model), tol, settings.modes), Estimate(np.nan, np.nan)
+    missed = [f"The tolerance {settings.tol:g} was not reached."] if found.error > settings.tol else []
+    return PeriodicAnalysis(
+        model,
+        growth_rate(found),
+        none,
+        none,
+        FrozenDict(),
+        _stable_profile(found.cycle),
+        (state_of(found),),
+        "Only the state that continues the greatest steady one of the mean rates was sought.",
+        (*cautions(problem_at(problem, 0.0)), *missed),
+        not missed,
+        FrozenDict(asdict(settings) | {"method": "galerkin"}),
+        found.cycle.period,
+        none,
+        0,
+        search_in_doubt=True,
+    )
+
+
 def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
     tol = max(settings.tol, 1e-11)
+    if not model.infected:
+        return _without_disease(model, settings, tol)
     with progress_bar("the periodic R0"):
         basic, controlled = periodic_thresholds(model, tol)
         rate, number, problem = invasion_rate(controlled, tol), controlled.number, controlled.problem
@@ -99,7 +123,7 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
         basic.number,
         number,
         FrozenDict(scales),
-        _stable_profile(controlled),
+        _stable_profile(controlled.free),
         tuple(states),
         account.text,
         tuple(warnings),

@@ -39,7 +39,8 @@ class LevelMixing:
         total, reciprocals = sizes.sum(-1)[..., None, None, None], self._reciprocals(sizes)
         diluted = (cases[..., None, :, :] * reciprocals[..., None] ** 2)[..., None] * self.pooled[:, :, None]
         lost = (self.weights @ diluted.reshape(*diluted.shape[:-2], -1)).sum(axis=-3).reshape(*cases.shape, -1)
-        return (self.factors(sizes) @ cases)[..., None] / total - lost * total
+        slope = (self.factors(sizes) @ cases)[..., None] / total - lost * total
+        return slope * (np.abs(slope) > 1e-13 * np.abs(lost) * total)  # the two cancel where all mix in proportion
 
     def matrix(self, sizes: Array) -> Array:
         """The weights (copy, copy) with which each meets the prevalence among the people of each."""

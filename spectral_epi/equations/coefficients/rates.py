@@ -122,6 +122,8 @@ def declared_breaks(
     for node in tree.walk():
         if age != TIME and age in node.names and node.operator in ("table", "call"):
             found.append(np.array(node.data[0] if node.operator == "table" else node.data.breaks))
+        if age == TIME and node.operator == "knots":
+            found.append(np.array(node.data[0]))
     for one, other in switches(tree):
         names = one.names | other.names
         if age in names and names <= {age, *values}:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -57,20 +59,30 @@ class ChangingBirths(Kind):
     def _integrals(self, y: Array) -> Array:
         return y[..., self.problem.layout.terms].reshape(*y.shape[:-1], len(self.problem.gains), -1)
 
+    def _gains(self, totals: Mapping[str, Array]) -> Array:
+        """(..., shape)."""
+        gains = [evaluate(gain.term.tree, {**gain.values, **totals}) for gain in self.problem.gains.values()]
+        return np.stack(np.broadcast_arrays(*gains), axis=-1)
+
+    @cached_property
+    def _fixed_gains(self) -> Array:
+        return self._gains({})
+
+    def _gains_at(self, x: Array, y: Array) -> Array:
+        return self._gains(totals_of(self.problem, x, y)) if self.problem.totals else self._fixed_gains
+
     def close(self, x: Array, y: Array) -> Array:
-        totals, integrals = totals_of(self.problem, x, y), self._integrals(y)
-        gains = (evaluate(gain.term.tree, {**gain.values, **totals}) for gain in self.problem.gains.values())
-        return np.asarray(sum(np.asarray(gain)[..., None] * integrals[..., k, :] for k, gain in enumerate(gains)))
+        return (self._gains_at(x, y)[..., None] * self._integrals(y)).sum(axis=-2)
 
     def slope(self, x: Array, y: Array) -> tuple[Array, Array]:
-        layout, integrals = self.problem.layout, self._integrals(y)
+        problem, layout, integrals = self.problem, self.problem.layout, self._integrals(y)
         by_x, by_y = (np.zeros((*y.shape[:-1], layout.newborns, own.shape[-1])) for own in (x, y))
-        rows = np.arange(layout.newborns)
-        for k, rate in enumerate(self.problem.gains.values()):
-            gain, in_x, in_y = with_slopes(self.problem, rate, x, y)
-            by_y[..., rows, layout.terms.start + k * layout.newborns + rows] = gain[..., None]
-            by_x += integrals[..., k, :, None] * in_x[..., None, :]
-            by_y += integrals[..., k, :, None] * in_y[..., None, :]
+        by_y[..., layout.terms] = np.kron(self._gains_at(x, y)[..., None, :], np.eye(layout.newborns))
+        for k, gain in enumerate(problem.gains.values()):
+            if gain.term.tree.names & problem.totals.keys():
+                _, in_x, in_y = with_slopes(problem, gain, x, y)
+                by_x += integrals[..., k, :, None] * in_x[..., None, :]
+                by_y += integrals[..., k, :, None] * in_y[..., None, :]
         return by_x, by_y
 
 

@@ -21,7 +21,7 @@ from spectral_epi.curves.curve import Stop, attempt
 from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.problem import bind
-from spectral_epi.model.model import Model, require_effective, require_model, varies_in_time
+from spectral_epi.model.model import Model, require_disease, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.search.states import kind_of
 from spectral_epi.steady.spectrum.stability import Stability, stability
@@ -274,6 +274,7 @@ def continuation(
     require_effective(model, parameter)
     axis, settings = Axis(parameter, *interval(bounds, "range")), Settings(tolerance_for(model, tol), method)
     if model.period is not None and varies_in_time(model):
+        require_disease(model, "continue")
         if second is not None:
             raise ModelError("the cycles of a model with a period are followed in one parameter. Use sweep.", "second")
         return periodic_diagram(model, axis, settings.tol, progress)

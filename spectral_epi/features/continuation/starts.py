@@ -12,7 +12,7 @@ from spectral_epi.steady.search.states import SteadyStates, steady_states
 from .trivial import GRID, Trivial
 
 _INSIDE = GRID[[2, 4, 8, 10]].tolist()  # with the ends and the middle, every other position of the grid
-_BESIDE = LENGTH / 200  # a threshold
+_BESIDE = LENGTH / 200  # a threshold, as a branch may soon end where the disease kills off its host
 _HALVINGS = 6  # round a near miss, which show a closed branch that is 1/800 of the range wide
 
 
@@ -43,9 +43,7 @@ def searches(trivial: Trivial, thresholds: Sequence[float]) -> Iterator[tuple[fl
 
     cuts = np.sort([0.0, LENGTH, *thresholds])
     yield from at([*(cuts[1:] + cuts[:-1]) / 2, 0.0, LENGTH])
-    if trivial.threshold(
-        trivial.axis.lo
-    ).problem.density_dependent:  # a branch may soon end, as the disease kills off its host
+    if trivial.threshold(trivial.axis.lo).problem.density_dependent:
         yield from at([own for cut in thresholds for own in (cut - _BESIDE, cut + _BESIDE) if 0 < own < LENGTH])
     if all(states.exhaustive for states in found.values()):
         return

@@ -222,7 +222,7 @@ def critical_population(model: Model, *, tol: float | None = None, method: str =
     with computation("critical population", model.file):
         if model.totals or compiled_of(model).density_dependent:
             raise ModelError(
-                "this population sets its own size. Find the critical value of a parameter, such as its carrying capacity.",
+                "this population sets its own size. Find the critical value of its carrying capacity.",
                 "population",
             )
         for name, force in model.forces.items():

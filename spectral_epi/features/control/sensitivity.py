@@ -192,6 +192,7 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     analysis = subject if isinstance(subject, Analysis) else analyze(subject, modes=min(modes, limits.MODES))
     model, value = analysis.model, require_continuous(analysis.model, parameter)
     if isinstance(analysis, PeriodicAnalysis):
+        require_disease(model, "sensitivity")
         with computation("sensitivity", model.file):
             return _with_period(analysis, parameter, whole_number(mode, "mode", 0, 10_000))
     first = equilibrium_of(analysis.states[0])
@@ -280,9 +281,7 @@ def sensitivity_by_age(
     require_model(model)
     require_disease(model, "sensitivity_by_age")
     if model.totals or compiled_of(model).density_dependent:
-        raise ModelError(
-            "sensitivity by age cannot take a population whose size acts on it. Use `sensitivity`.", "totals"
-        )
+        raise ModelError("sensitivity by age cannot take density dependence. Use `sensitivity`.", "totals")
     require_ages(model, "sensitivity by age", "Give the flow a parameter, and use `sensitivity`.")
     names = [name.strip() for name in str(flow).split("->")]
     for name in names:
