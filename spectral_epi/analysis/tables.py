@@ -50,7 +50,7 @@ def _state(state: State) -> Table:
     numbers = {"growth_rate": state.growth_rate, "spectral_bound": state.spectrum.bound}
     numbers |= members(state, "mean_age_at_infection", "invasion_number")
     cells = members(state.spectrum, "right_of", "roots") | _shares(state)
-    amounts = _prefixed(pool=state.pools, outcome=state.outcomes)
+    amounts = _prefixed(pool=state.pools, outcome=state.outcomes, total=state.totals)
     if state.population is not None:
         amounts["population"] = state.population
     return [
@@ -63,6 +63,7 @@ def _periodic_state(state: PeriodicState) -> Table:
     cells = members(state, "verdict", "reason", "basis", "period", "multiplier_floor", "count") | _shares(state)
     numbers = members(state, "growth_rate", "mean_age_at_infection")
     numbers |= _prefixed(least=state.least, greatest=state.greatest, pool=state.pools, outcome=state.outcomes)
+    numbers |= _prefixed(total=state.totals)
     return [[*cells, *with_errors(*numbers)], [*cells.values(), *pairs(*numbers.values())]]
 
 

@@ -72,11 +72,16 @@ def _births_among(system: System, x: Array, allowed: Array) -> Array | None:
     if not len(born):
         return None
 
+    @np.errstate(all="ignore")
     def offspring(shift: float) -> Array:
         x[layout.shift] = shift
         there = system.at(x.copy())
-        slope = there.slopes[1] @ there.observed_slope if system.problem.gains else there.observed_slope
-        return np.maximum(slope[np.ix_(born, born)], 0)
+        slope = (system.feedback.births.slope(x, there.observed)[1] @ there.observed_slope)[
+            np.ix_(born - layout.rank, born)
+        ]
+        if not system.problem.host.ages and not (slope >= -1e-12).all():  # the shift is past a rate of decay
+            return np.full(slope.shape, 1e100)
+        return np.maximum(slope, 0)
 
     def excess(shift: float) -> float:
         return float(np.log(np.abs(np.linalg.eigvals(offspring(shift))).max() + 1e-300))

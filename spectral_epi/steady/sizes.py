@@ -21,6 +21,7 @@ _STEP = 0.5  # of that logarithm near the reference; further off, the steps leng
 _LOGS = _STEP * 6 * np.sinh(np.linspace(-1, 1, 31) * np.arcsinh(RANGE / _STEP / 6))
 _SETTLED = 1e-9
 _ITERATIONS = 40
+_GREATEST_SURPLUS = 1e6
 _GOLDEN = 0.381966
 
 
@@ -33,7 +34,9 @@ def extinct(system: System) -> Array:
 class Sizes:
     """Only the flagged compartments are born. A size is given by its logarithm, relative to the reference host."""
 
-    def __init__(self, system: System, forces: Array, allowed: Array) -> None:
+    def __init__(self, system: System, forces: Array, allowed: Array, slack: float = 1e-2) -> None:
+        """`slack` is the error that a surplus may have, as a share of itself."""
+        self.slack = slack
         self.system, problem, layout = system, system.problem, system.layout
         self._x = x = np.zeros(system.size)
         x[layout.forces], x[layout.totals] = forces, problem.total_units
@@ -50,13 +53,26 @@ class Sizes:
             x[layout.totals] *= np.exp(log) / measure
         return measure / np.exp(log)
 
+    def _unit(self, x: Array, log: float) -> Array:
+        """Of the totals in x, in which their mean is one."""
+        problem = self.system.problem
+        return problem.total_units * problem.host.births * np.exp(log) / birth_rate(problem, x)
+
+    def _settling(self, x: Array, log: float) -> Array:
+        """The shares of the newborns, and the ratios of the totals."""
+        layout = self.system.layout
+        return np.concatenate([x[layout.births], x[layout.totals] / self._unit(x, log)])
+
     @np.errstate(all="ignore")
     def _at(self, log: float) -> tuple[float, Array]:
         """By how much a generation exceeds the one before, and the unknowns."""
         system, layout, x = self.system, self.system.layout, self._x.copy()
         self._resized(x, log)
+        relaxation, before = 1.0, None
         for _ in range(_ITERATIONS):
             snapshot, new = system.at(x), x.copy()
+            if not 0 <= snapshot.observed[-1] < np.inf:  # a negative mortality, under which numbers only grow
+                return _GREATEST_SURPLUS, x
             new[layout.totals] = snapshot.observed[layout.totals]
             ratio = self._resized(new, log)
             if layout.newborns:
@@ -65,21 +81,24 @@ class Sizes:
                     new[layout.births] = np.maximum(born, 0) / np.maximum(born, 0).sum()
             if not np.isfinite(new).all() or not np.isfinite(ratio):
                 return np.nan, x
-            old, now = (
-                np.r_[own[layout.births], own[layout.totals] * birth_rate(system.problem, own)] for own in (x, new)
-            )
-            if np.allclose(old, now, rtol=_SETTLED, atol=0):
+            old, now = self._settling(x, log), self._settling(new, log)
+            if np.allclose(old, now, rtol=max(_SETTLED, self.slack * min(abs(ratio - 1), 1)), atol=0):
                 break
-            x = new
+            # Aitken's relaxation, as a total that cuts itself down makes the plain iteration oscillate.
+            if before is not None and (change := now - old - before).any():
+                relaxation = min(max(-relaxation * (before @ change) / (change @ change), 0.02), 1.0)
+            before, x = now - old, new.copy()
+            shares, totals = np.split(old + relaxation * before, [layout.newborns])
+            x[layout.births], x[layout.totals] = shares, totals * self._unit(x, log)
         if ratio > 0 and (new[layout.totals] >= 0).all():
             self._x = new
-        return float(min(ratio, 1e6) - 1), new
+        return float(min(ratio - 1, _GREATEST_SURPLUS)), new
 
     def surplus(self, log: float) -> float:
         return self.at(log)[0]
 
     def _root(self, low: float, high: float) -> Array:
-        return self.at(bracketed_root(self.surplus, low, high, self.surplus(low), self.surplus(high), 1e-9))[1]
+        return self.at(bracketed_root(self.surplus, low, high, self.surplus(low), self.surplus(high), 1e-7))[1]
 
     def _turn(self, low: float, middle: float, high: float) -> float:
         """Where the surplus comes nearest to the other sign, by golden sections, or somewhere that it has it."""

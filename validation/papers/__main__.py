@@ -11,7 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from .comparison import TOLERANCE, Row
 
-PAPERS = ["sir_stability", "sir_threshold", "mseir", "seir_vaccination", "demographic_transition", "renewal_equations"]
+PAPERS = [
+    "sir_stability",
+    "sir_threshold",
+    "mseir",
+    "seir_vaccination",
+    "demographic_transition",
+    "renewal_equations",
+    "gurtin_maccamy",
+]
 
 
 def rows_of(paper: str, quick: bool) -> Iterator[Row]:

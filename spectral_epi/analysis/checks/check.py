@@ -44,7 +44,7 @@ def check(model: Model) -> Check:
             None if observed or problem.density_dependent else life.net_reproduction,
             Estimate(host.growth_rate, host.growth_error),
             host.mean_age if host.ages else life.expectancy.value,
-            host.births * host.size if problem.has_size else None,
+            host.births * host.size if problem.has_size and not problem.density_dependent else None,
             course.infectious_period,
             course.latent_period,
             mixing,

@@ -113,7 +113,9 @@ class Check(Result):
             rows.append(("life expectancy", str(self.life_expectancy)))
         if host.ages:
             rows.append(("mean age", f"{self.mean_age:.4g}"))
-        if not host.ages:
+        if compiled_of(self.model).density_dependent:
+            rows.append(("population size", "set by its own rates: see `analyze`"))
+        elif not host.ages:
             by_tau = [name for i, name in enumerate(self.model.compartments) if i in compiled_of(self.model).by_tau]
             size = self.population_size and f"{self.population_size:,.7g}" + (" (closed)" if closed else "")
             rows.append(("population size", size) if size else ("growth rate", str(self.growth_rate)))

@@ -89,6 +89,8 @@ def _modes(state: State, model: Model) -> Iterator[str]:
 
 def _steady_figures(state: State, model: Model) -> Iterator[str]:
     yield _figure(partial(spectrum, state), "Spectrum. The shaded region holds no eigenvalue but those marked.")
+    if state.kind == "extinct":
+        return
     varied = state.kind != "disease-free" or sum(map(bool, state.prevalence.values())) > 1
     if varied and any(density.integral() for density in state.density.values()):
         caption = "Age profiles." if state.ages else "People by the time since they entered their compartment."
@@ -114,7 +116,7 @@ def _periodic_figures(state: PeriodicState, model: Model) -> Iterator[str]:
 
 
 def _level_figures(state: State | PeriodicState, model: Model) -> Iterator[str]:
-    if state.kind == "disease-free" or not state.levels:
+    if state.kind in ("disease-free", "extinct") or not state.levels:
         return
     yield _figure(partial(levels_plot.levels, state), "The infected, by level.")
     for stratum in model.strata:
@@ -159,7 +161,7 @@ def _model_tables(analysis: Analysis) -> Iterator[str]:
     lists = ("compartments", "pools", "infected", "controls", "period")
     yield table_html([(key, _brief(document[key])) for key in lists if document.get(key)])
     tables = {key: document[key] for key in ("parameters", "functions", "flows", "population", "births", "vital")}
-    tables |= {key: document.get(key, {}) for key in ("pulses", "campaigns", "outcomes")}
+    tables |= {key: document.get(key, {}) for key in ("totals", "pulses", "campaigns", "outcomes")}
     tables |= {f"stratum {name}": stratum for name, stratum in document.get("strata", {}).items()}
     for name, force in document["forces"].items():
         contacts = force.pop("contacts", {})
@@ -199,9 +201,10 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
     require_writable(path, analysis.model)
     name = text_html(analysis.model.name)
     summary = analysis_rows(analysis) + [(state_name(state), state.verdict) for state in analysis.states]
-    if not analysis.endemic:
+    if analysis.model.infected and not analysis.endemic:
         summary.append(("endemic state", "none was found"))
     summary.append(("accuracy asked for", "reached" if analysis.converged else "not reached"))
+    sought = "endemic states" if analysis.model.infected else "states"
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -212,8 +215,7 @@ def write_report(analysis: Analysis, path: PathLike) -> None:
         "uncertainty in the data, and is left out where it is less than the rounding. "
         f"Ages, times and rates are in {'years' if in_years(analysis.model) else 'the unit of the model'}.</p>",
         *(f'<p class="warning"><b>Warning.</b> {text_html(warning)}</p>' for warning in analysis.warnings),
-        f"<h2>Summary</h2>{table_html(summary)}"
-        f'<p class="note">Search for endemic states: {text_html(analysis.search)}</p>',
+        f'<h2>Summary</h2>{table_html(summary)}<p class="note">Search for {sought}: {text_html(analysis.search)}</p>',
         *(f"<p>{text_html(finding)}</p>" for finding in number_finding(analysis)),
         _level_tables(number_tables(analysis, whole=True)),
         *(_state(analysis, state) for state in analysis.states),

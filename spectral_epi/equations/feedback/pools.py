@@ -71,8 +71,11 @@ class Pools(Kind):
         amounts, near = whole[self.channels], False
         for _ in range(_STEPS):
             matrix, inflow = self.rates(whole)
+            slope = self.slope(whole, x)[0][:, self.channels] if near else matrix
+            if not np.isfinite(slope.sum() + inflow.sum()):
+                break
             if near:
-                step = np.linalg.lstsq(self.slope(whole, x)[0][:, self.channels], matrix @ amounts + inflow)[0]
+                step = np.linalg.lstsq(slope, matrix @ amounts + inflow)[0]
                 amounts -= step * (amounts != 0)
                 if np.abs(step).max() <= 1e-9 * np.abs(amounts).max():
                     return amounts * (np.abs(amounts).max() > 1 / _PLENTY**2)

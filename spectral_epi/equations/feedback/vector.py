@@ -30,7 +30,8 @@ class Feedback:
         self.forces = Forces(problem, layout.forces, scales, rough)
         self.growth = Growth(problem, layout.shift, deflation)
         self.pools = Pools(problem, layout.pools) if layout.amounts else None
-        births = [(ChangingBirths if problem.gains else Births)(problem, layout.births)] if layout.newborns else []
+        self.births = (ChangingBirths if problem.gains else Births)(problem, layout.births)
+        births = [self.births] if layout.newborns else []
         totals = [Totals(problem, layout.totals)] if problem.totals else []
         self.instant: list[Kind] = [self.forces, *births, *totals, *([self.growth] if births else [])]  # without mass
         self.kinds = [*self.instant, self.pools] if self.pools else self.instant

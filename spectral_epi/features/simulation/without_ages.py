@@ -13,6 +13,7 @@ from spectral_epi.analysis.result import State
 from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.functions import AgeFunction
 from spectral_epi.equations.coefficients.rates import scalar
+from spectral_epi.equations.feedback.totals import birth_rate
 from spectral_epi.equations.meshing import first_edges
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.snapshot import Snapshot
@@ -101,7 +102,9 @@ def seeds(free: Snapshot) -> Function:
 def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
     names, size = problem.model.compartments, state.population.value if state.population else 1.0
     if own and own.system.problem.names == problem.names != list(names):  # only it knows the hidden stages
-        field = _carried(own.system.problem, own.system.mesh, own.field, problem)
+        theirs = own.system.problem
+        factor = birth_rate(theirs, own.x) / theirs.host.births
+        field = _carried(own.system.problem, own.system.mesh, own.field * factor, problem)
     else:
         by_tau = {name: f for name, f in state.density.items() if names.index(name) in problem.stays and f.integral()}
         parts: dict[str, Any] = {**state.prevalence, **by_tau}

@@ -24,7 +24,9 @@ def healthy_sizes(threshold: Threshold) -> Sizes:
 def net_reproduction(threshold: Threshold) -> Estimate:
     """Of a healthy population so small that it feels no total."""
     systems = (found.free.system for found in (threshold.fine, threshold.rough))
-    fine, rough = (1 + Sizes(own, np.zeros(own.rank), ~own.problem.infected).surplus(-4 * RANGE) for own in systems)
+    fine, rough = (
+        1 + Sizes(own, np.zeros(own.rank), ~own.problem.infected, 0.0).surplus(-4 * RANGE) for own in systems
+    )
     return Estimate(fine, abs(fine - rough) + ROUNDING * fine)
 
 
