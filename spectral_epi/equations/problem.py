@@ -580,7 +580,7 @@ def _bind(model: Model, effort: int) -> Problem:
             if strata and by_level:
                 copy_of, mixing = by_level.of_cell[strata.cell_of], level_mixing(by_level, strata, parameters)
             copies = tuple(copy.label for copy in force.copies), copy_of, mixing
-            crowding, bands = force.crowding and unchecked(force.crowding), force.kernel
+            crowding, bands = unchecked(force.crowding) if force.crowding else None, force.kernel
             shares = None
             if isinstance(bands, BandMatrix) and bands.current:
                 shares = (bands.reference or host.shares)(bands.ages[: kernels[0].rank])

@@ -33,7 +33,7 @@ def spectrum_at(rate, state):
 
 
 def everywhere(seed, ages=False, **keys):
-    """Totals in every place that may have one, infected newborns and a reservoir; with its equations in (S, I, R, W)."""
+    """Totals in every place, infected newborns and a reservoir; with its equations in (S, I, R, W)."""
     c = np.random.default_rng(seed).uniform(0.8, 1.25, 5).tolist()
     host = {"max_age": np.inf} if ages else {"ages": False}
     model = epi.Model(

@@ -59,7 +59,7 @@ def _typical(compiled: Compiled, host: Demography, parameters: Mapping[str, floa
     def surplus(size: float) -> float:
         alive = survival(totals(size))
         if host.fertility:
-            return float(min(sampled(host.fertility, totals(size)) @ alive, 1e6) - 1)
+            return min(float(sampled(host.fertility, totals(size)) @ alive), 1e6) - 1
         return float(min((scalar(host.births, parameters) if host.births else 1.0) * alive.sum() / size, 1e6) - 1)
 
     if not (host.ages or host.mortality):
