@@ -27,6 +27,7 @@ SLOW = {
     "numerical-analysis",
     "orbits",
     "outputs",
+    "populations",
     "programmes",
     "seasons",
     "serology",

@@ -8,9 +8,12 @@ from age_operators.mesh.lowrank import Factored
 from age_operators.mesh.panels import Mesh, grade, merge, split
 from age_operators.mesh.piecewise import Piecewise
 
+from ..model.tree import TIME
 from .coefficients.poles import check_poles
 from .flows import unabsorbed
 from .problem import Problem
+
+_MOST_FOR_COHORTS = 200  # panels that resolve a wave of seasonal births
 
 
 def fastest_rate(problem: Problem) -> float:
@@ -105,6 +108,17 @@ def _towards_pole(smooth: Piecewise, size: int, tol: float) -> Array:
     return np.array(ages)
 
 
+def _for_seasonal_cohorts(problem: Problem, edges: Array, size: int, tol: float) -> Array:
+    """Births or deaths in season leave a wave in age that never fades. A panel passes it on with an error of about
+    (e frequency width / 4 size)^(2 size)."""
+    period, rates = problem.schedule and problem.schedule.period, [problem.mortality, *problem.gains.values()]
+    if not (period and problem.host.ages and any(rate and TIME in rate.term.tree.names for rate in rates)):
+        return edges
+    last = problem.tail.age if problem.tail else problem.host.cutoff
+    widest = max(2 * size * period / (np.pi * np.e) * tol ** (0.5 / size), last / _MOST_FOR_COHORTS)
+    return split(edges, np.where(edges[:-1] < last, np.ceil(np.diff(edges) / widest), 1))
+
+
 def first_edges(problem: Problem, size: int, tol: float) -> Array:
     """Edges on which `size` nodes a panel resolve the data to `tol` in the mean."""
     return problem.reused(("first edges", size, tol), lambda: _first_edges(problem, size, tol)).copy()
@@ -144,7 +158,7 @@ def _first_edges(problem: Problem, size: int, tol: float) -> Array:
             break
         ends = np.array([edges[1] / 8, end - mesh.widths[-1] / 8])[rough[[0, -1]]]  # poles sit at the ends
         edges = merge(split(edges, 1 + rough), ends, end=end)
-    return edges
+    return _for_seasonal_cohorts(problem, edges, size, tol)
 
 
 def fewest_edges(problem: Problem, edges: Array, size: int, tol: float) -> tuple[Array, Array]:

@@ -139,7 +139,7 @@ def row_of(analysis: Analysis) -> Row:
         row["period"] = state.period
         estimates |= {"least_infected": state.least_infected, "greatest_infected": state.greatest_infected}
     for name, estimate in estimates.items():
-        if estimate is not None:
+        if estimate is not None and not (name in ("r0", "reproduction_number") and np.isnan(estimate.value)):
             row |= {name: estimate.value, f"{name}_error": estimate.error}
     for name, level in state.levels.items():
         cells = [level.share, *level.prevalence.values(), *pairs(*level.outcomes.values())]
