@@ -62,6 +62,7 @@ def time_series(
 ) -> Any:
     """The shares in the infected compartments, or in those named, through a simulation, an orbit or a periodic state.
 
+    A simulation without a disease shows its population.
     A new figure has the other compartments and any pools in panels above, unless some are named.
     The scale is logarithmic if `log`, and by default if a compartment or the later epidemics would lie flat on zero.
     With strata, `level` keeps to one level, and `by` draws the sum of the compartments for each level of a stratum.
@@ -75,6 +76,10 @@ def time_series(
     names = chosen(compartments or infected or shares, shares, "compartments")
     if by is not None:
         return _by_level(simulation, ax, levels_by(by, strata_of(model), level), names, log)
+    if not (model.infected or compartments or level) and cycle is None:  # a simulation of a population alone
+        _panel(ax := axes(ax), time, {"population": simulation.population}, ["population"], log, 1e-9)
+        ax.set(xlabel=with_unit("time", in_years(model)), ylabel="population")
+        return ax
     whole = "the population" if level is None else f"the level {label(level)}"
     if ax is None:
         import matplotlib.pyplot as plt

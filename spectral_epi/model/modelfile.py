@@ -131,14 +131,14 @@ class _Loader:
         with located("moves"):
             return Stratum(levels, self.rates(table.get("moves", {})))
 
-    def hazard(self, table: Mapping[str, Any], options: dict[str, Any], default_kind: str | None) -> Steps:
+    def hazard(self, table: Mapping[str, Any], options: dict[str, Any], default_kind: str | None, grid: Any) -> Steps:
         kind, scale = table.get("kind", default_kind), table.get("scale", 1.0)
         with located("scale"):
             tree = compile_number(scale, self.names)
             if tree.names and kind != "rate":
                 raise ModelError('a scale with parameters in it needs kind = "rate". Otherwise give a number.')
         factor = 1.0 if tree.names else float(evaluate(tree, {}))
-        hazards = readers.read_mortality(self.path(table), kind=kind, scale=factor, **options)
+        hazards = readers.read_mortality(grid or self.path(table), kind=kind, scale=factor, **options)
         return steps_of_table(hazards, scale if tree.names else 1.0, last_holds=True)
 
     def by_year(self, spec: Mapping[str, Any], role: str) -> dict[str, Any]:
@@ -148,7 +148,7 @@ class _Loader:
         table = dict(check_keys(spec, ("file", *_SELECTORS, "scale", "kind", "years"), ["file"]))
         if (years := table.pop("years")) == "columns" and "column" in table:
             raise ModelError('with years = "columns" every year is read. Remove one of the two.', "column")
-        middles = readers.read_years(self.path(table), years, *map(table.get, ("sheet", "encoding", "where")))
+        grid, middles = readers.read_years(self.path(table), years, *map(table.get, ("sheet", "encoding", "where")))
         first, last = min(middles.values()), max(middles.values())
         if not first - 5 <= start <= last + 5:
             raise ModelError(
@@ -160,10 +160,11 @@ class _Loader:
         def selector(label: str) -> dict[str, Any]:
             return {"column": label} if years == "columns" else {"where": {**table.get("where", {}), years: label}}
 
-        values = [self.rate("", table | selector(label), role) for label in kept]
+        values = [self.rate("", table | selector(label), role, grid) for label in kept]
         return {"times": list(kept.values()), "values": values, "linear": True}
 
-    def rate(self, key: str, spec: Any, role: str = "rate") -> Any:
+    def rate(self, key: str, spec: Any, role: str = "rate", grid: Any = None) -> Any:
+        """A `grid` is its file, already read."""
         if not isinstance(spec, Mapping) or not ({"file", *_SELECTORS} & set(spec)):
             return spec
         with located(key):
@@ -176,14 +177,14 @@ class _Loader:
             if deaths and isinstance(spec.get("column"), list):
                 raise ModelError(f"a life table has one column. {CENSUS}", "column")
             if deaths:
-                return self.hazard(spec, options, "survivors" if role == "survival" else None)
+                return self.hazard(spec, options, "survivors" if role == "survival" else None, grid)
             if role == "pyramid":
                 with located("scale"):
                     scale = float(evaluate(compile_number(spec.get("scale", 1.0), {}), {}))
                 files = spec["file"] if isinstance(spec["file"], list) and spec["file"] else [spec["file"]]
                 return readers.read_pyramid([self.path({"file": file}) for file in files], scale=scale, **options)
             reader = readers.read_fertility if role == "fertility" else readers.read_rate
-            return steps_of_table(reader(self.path(spec), **options), spec.get("scale", 1.0))
+            return steps_of_table(reader(grid or self.path(spec), **options), spec.get("scale", 1.0))
 
     def rates(self, table: Any, by_role: bool = False) -> dict[str, Any]:
         """With `by_role`, each key says what its file holds, as `mortality` does."""

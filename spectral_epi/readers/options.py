@@ -34,6 +34,8 @@ def open_grid(
 ) -> Grid:
     """`columns` are the options that each name one. `prepare` rewrites the text of a file before it is split."""
     check_options(where, **columns, sheet=sheet)
+    if isinstance(source, Grid):  # read once, for all its years
+        return source
     names = [*columns.values(), *(where or {}), *(where or {}).values()]
     return with_plain_labels(grid_of(source, sheet, encoding, names, prepare))
 

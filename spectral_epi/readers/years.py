@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from ..base.errors import ModelError
-from .grid import fold
+from .grid import Grid, fold
 from .options import open_grid
 
 _PERIOD = re.compile(r"([12]\d{3})(?:\s*[-–/]\s*([12]\d{3}))?")
@@ -19,14 +19,16 @@ def _middles(labels: list[str]) -> dict[str, float]:
     return dict(sorted(middles.items(), key=lambda pair: pair[1]))
 
 
-def read_years(source: Any, years: Any, sheet: Any = None, encoding: Any = None, where: Any = None) -> dict[str, float]:
-    """The label of each year or period, in order, with the time of its middle.
+def read_years(
+    source: Any, years: Any, sheet: Any = None, encoding: Any = None, where: Any = None
+) -> tuple[Grid, dict[str, float]]:
+    """The table, as a source for the other readers; and the label of each year or period, with the time of its middle.
 
     `years` is "columns" if they are the headings, and otherwise the name of the column that has them.
     """
     if not isinstance(years, str):
         raise ModelError('expected "columns", or the name of the column that has the years.', "years")
-    rows = open_grid(source, sheet, encoding, where).rows
+    rows = (grid := open_grid(source, sheet, encoding, where)).rows
     for k, row in enumerate(rows[:_HEADER_ROWS]):
         labels = row.cells if years == "columns" else []
         if years != "columns" and fold(years) in (headings := list(map(fold, row.cells))):
@@ -34,6 +36,6 @@ def read_years(source: Any, years: Any, sheet: Any = None, encoding: Any = None,
             tests = [(j, fold(wanted[name])) for j, name in enumerate(headings) if name in wanted]
             labels = [own[column] for own in rows[k + 1 :] if all(fold(own[j]) == value for j, value in tests)]
         if len(found := _middles(labels)) > 1:
-            return found
+            return grid, found
     place = "no row of headings has" if years == "columns" else f"no column {years!r} has"
     raise ModelError(f'{place} several years, such as 2015 or 2015-2020. Give "columns", or a column\'s name.', "years")

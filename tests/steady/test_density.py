@@ -235,3 +235,13 @@ def test_what_needs_a_disease_says_so():
             call(allee())
     with pytest.raises(epi.ModelError, match="size of this population"):
         epi.simulate(allee(), 1, people=10)
+
+
+@pytest.mark.slow
+def test_a_branch_ends_where_the_population_can_just_persist():
+    host = epi.Population(ages=False, fertility="eggs", mortality="0.5 + N / 100")
+    diagram = epi.continuation(
+        epi.Model(["S"], [], host, parameters={"eggs": 1}, totals=N), "eggs", (0.2, 1), progress=False
+    )
+    assert diagram.converged
+    assert [point.parameter.value for point in diagram.points] == pytest.approx([0.5])

@@ -62,7 +62,10 @@ class ChangingBirths(Kind):
     def _gains(self, totals: Mapping[str, Array]) -> Array:
         """(..., shape)."""
         gains = [evaluate(gain.term.tree, {**gain.values, **totals}) for gain in self.problem.gains.values()]
-        return np.stack(np.broadcast_arrays(*gains), axis=-1)
+        stacked = np.empty((*max(gain.shape for gain in gains), len(gains)))
+        for k, gain in enumerate(gains):
+            stacked[..., k] = gain
+        return stacked
 
     @cached_property
     def _fixed_gains(self) -> Array:

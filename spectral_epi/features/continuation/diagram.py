@@ -134,7 +134,10 @@ class _Work:
             event: abs(axis.position(event.parameter.value) - last.position)
             for event in self.thresholds.get(stop.reason.value, [])
         }
-        if gaps and min(gaps.values()) < _JOINS:
+        joins = (
+            stop.reason.value != "extinct" or last.family.healthy
+        )  # a disease may kill off a host that could persist
+        if joins and gaps and min(gaps.values()) < _JOINS:
             yield min(gaps, key=gaps.__getitem__)
 
     def _onwards(self, last: Sample) -> Iterator[Sample | Bifurcation]:
@@ -281,4 +284,11 @@ def continuation(
     if second is None:
         return _steady_diagram(model, axis, settings, progress)
     axes, along = (axis, _second_axis(model, axis, second)), partial(_steady_diagram, settings=settings, progress=False)
-    return plane(_steady_diagram(model, axis, settings, progress), axes, settings, along, progress)
+    first = _steady_diagram(model, axis, settings, progress)
+    healthy = (point for point in first.points if model.totals and not point.infected)
+    if not model.infected or any(point.kind != "transcritical" or solution_at(point)[0].extinct for point in healthy):
+        raise ModelError(
+            "bifurcations of the population itself, without disease, are followed in one parameter. Use sweep.",
+            "second",
+        )
+    return plane(first, axes, settings, along, progress)

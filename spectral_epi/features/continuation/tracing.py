@@ -1,6 +1,6 @@
 """Follow a branch of steady states, in steps short enough that no change of stability slips between them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -143,6 +143,17 @@ def _vanishes(here: Sample) -> bool:
     return any(abs(radius - 1) < 5e-3 for radius, _ in family.threshold(x).fine.blocks())
 
 
+def _dies_out(path: Sequence[Sample]) -> float:
+    """No room is left once the logarithm of the population falls while the parameter has as good as stopped."""
+    problem, shift = path[-1].family.problem, path[-1].family.problem.layout.shift
+    if not problem.density_dependent or len(path) < 2:
+        return np.inf
+    before, last = path[-2].point, path[-1].point
+    stopped = max(abs(before.tangent[-1]), abs(last.tangent[-1])) < FAINT
+    return 0.0 if stopped and before.x[shift.start] - last.x[shift.start] > 0.1 else np.inf
+
+
+_EXTINCT = Limit[Sample]("extinct", _dies_out)
 _INVASION = SignChange[Sample]("transcritical", lambda sample: sample.invasion, invasion_between, noise=1e-9)
 _FOLD = SignChange[Sample]("fold", lambda sample: sample.point.tangent[-1], fold_between, noise=1e-7)
 _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path[-1]) else np.inf)
@@ -150,5 +161,7 @@ _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path
 
 def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
     if start.family.healthy:  # its thresholds are located by the reproduction number
-        return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues])
-    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], [_DISEASE_FREE, STRAIN_LOST])
+        return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues], [_EXTINCT])
+    return follow(
+        _Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], [_DISEASE_FREE, STRAIN_LOST, _EXTINCT]
+    )
