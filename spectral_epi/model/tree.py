@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations
@@ -33,6 +33,7 @@ class Node:
     number: its value.  name: the name.  call: a Python function of the arguments' values.
     steps: how many steps; the arguments are the age, the steps' ages and their values.
     table: (ages, values), which is steps with only numbers in it; the argument is the age.
+    knots: (times, values), between which it is linear; the argument is the time.
     """
 
     operator: str
@@ -61,6 +62,19 @@ def variable(name: str) -> Node:
 
 def difference(one: Node, other: Node) -> Node:
     return Node("+", (one, Node("negate", (other,))))
+
+
+def product_of(factors: Iterable[Node]) -> Node:
+    first, *others = [*factors] or [constant(1.0)]
+    return reduce(lambda one, other: Node("*", (one, other)), others, first)
+
+
+def factors_of(tree: Node) -> list[Node]:
+    if tree.operator == "*":
+        return [factor for argument in tree.arguments for factor in factors_of(argument)]
+    if tree.operator == "/":
+        return [*factors_of(tree.arguments[0]), Node("/", (constant(1.0), tree.arguments[1]))]
+    return [tree]
 
 
 def substituted(node: Node, name: str, other: Node) -> Node:
@@ -100,6 +114,8 @@ def _combine(node: Node, x: list[Any]) -> Any:
             return np.where((x[1] <= x[0]) & (x[0] < x[2]), 1.0, 0.0)
         case "table":
             return np.append(0.0, node.data[1])[np.searchsorted(node.data[0], x[0], side="right")]
+        case "knots":
+            return np.interp(x[0], *node.data)
         case "steps":
             return _choose(x[0], x[1 : node.data + 1], x[node.data + 1 :])
         case "call":
@@ -112,6 +128,9 @@ def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
         return node.data
     if node.operator == "name":
         return np.asarray(values[node.data], dtype=float)
+    if node.operator == "*" and node.arguments[0].operator == "knots":  # of many years' tables, few count at one time
+        weight = _evaluate(node.arguments[0], values)
+        return weight * _evaluate(node.arguments[1], values) if weight.any() else np.float64(0.0)
     return _combine(node, [_evaluate(argument, values) for argument in node.arguments])
 
 

@@ -12,7 +12,7 @@ from age_operators.convergence import Round, converge
 from age_operators.mesh.panels import Mesh, panels_in, refine
 from age_operators.spectrum.eigenpair import panel_errors
 
-from ..base.errors import located
+from ..base.errors import ModelError, located
 from ..base.estimate import Estimate
 from ..equations.discretization import Discretization, Settings
 from ..equations.meshing import first_edges
@@ -41,6 +41,15 @@ class Threshold:
     @property
     def mesh(self) -> Mesh:
         return self.fine.free.system.mesh
+
+
+def require_population(threshold: Threshold) -> None:
+    if threshold.fine.free.extinct:
+        raise ModelError(
+            "without disease the population has no steady size, so there is no reproduction number. Analyse it.",
+            "population",
+            threshold.problem.model.file,
+        )
 
 
 def _errors_by_panel(fine: Generations, rough: Generations, loops: int) -> Array:
@@ -100,7 +109,13 @@ def _basic(problem: Problem, settings: Settings) -> Threshold:
     """R0 is proportional to a single force, so it is then found once, for a force of unit strength."""
     discretization, force = _first_discretization(problem, settings), problem.forces[0]
     strength = force.scale if force.r0 is None else force.r0
-    if len(problem.forces) > 1 or problem.pool_flows or problem.identity is None or not 1e-100 < strength < 1e100:
+    if (
+        len(problem.forces) > 1
+        or problem.pool_flows
+        or not problem.model.forces
+        or problem.identity is None
+        or not 1e-100 < strength < 1e100
+    ):
         return _converged(discretization, [force.r0 for force in problem.forces])
     unit = problem.reused(
         ("threshold", settings.method, settings.tol),
