@@ -61,7 +61,11 @@ def _by_series(cycle: Cycle, roughness: Array) -> Array:
     problem = cycle.problem
     hosts, pools = np.split(roughness, [problem.width], axis=1)
     return np.column_stack(
-        [problem.by_compartment(hosts), problem.by_pool(pools), hosts[:, problem.infected].max(axis=1)]
+        [
+            problem.by_compartment(hosts),
+            problem.by_pool(pools),
+            hosts[:, problem.infected | (not problem.model.infected)].max(axis=1),
+        ]
     )
 
 

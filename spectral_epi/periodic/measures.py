@@ -53,7 +53,10 @@ def mean_doses(cycle: Cycle, groups: Array | None = None) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """Its series are the share of each compartment, the amount in each pool, and last the share that is infected."""
+    """Its series are the share of each compartment, the amount in each pool, and last the share that is infected.
+
+    On the orbits of a population without a disease, the last is its size.
+    """
 
     cycle: Cycle
     remaining: float = 0.0  # of Newton's method
@@ -69,6 +72,8 @@ class Measures:
         hosts, pools = np.split(masses, [problem.width], axis=-1)
         shares = hosts / hosts.sum(axis=-1, keepdims=True) * self._occupied
         infected = shares[..., problem.infected].sum(axis=-1, keepdims=True)
+        if not (problem.model.infected or problem.schedule):
+            infected = hosts.sum(axis=-1, keepdims=True) * problem.host.births * problem.host.size
         return np.concatenate([problem.by_compartment(shares), problem.by_pool(pools), infected], axis=-1)
 
     @cached_property

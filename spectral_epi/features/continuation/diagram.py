@@ -54,15 +54,29 @@ def _point(name: str, equilibrium: Equilibrium, found: Stability, unstable: int 
         found.bound,
         outcomes=outcomes_of(equilibrium),
         pools=amounts_of(fine),
+        population=fine.population if problem.has_size else None,
     )
 
 
 def _branch_point(name: str, item: Sample | Bifurcation) -> BranchPoint:
     if isinstance(item, Sample):
         return _point(name, item.equilibrium, item.stability, item.unstable)
-    growth_rate = Estimate(solution_at(item)[0].growth_rate, np.nan)
+    snapshot = solution_at(item)[0]
+    growth_rate, population = (
+        Estimate(snapshot.growth_rate, np.nan),
+        snapshot.population if snapshot.system.problem.has_size else None,
+    )
     state = item.prevalence, np.nan, item.infected, growth_rate
-    return BranchPoint(item.parameter.value, *state, "undecided", None, None, outcomes=item.outcomes, pools=item.pools)
+    return BranchPoint(
+        item.parameter.value,
+        *state,
+        "undecided",
+        None,
+        None,
+        outcomes=item.outcomes,
+        pools=item.pools,
+        population=population,
+    )
 
 
 def _a_branch(state: Equilibrium) -> str:

@@ -80,6 +80,8 @@ def first_lyapunov(steady: Snapshot, z: complex) -> Estimate:
     z = newton(operator, z, 0.0, 0.05 * abs(z)).value
     mode, to_positive = mode_at(operator, z), LogCoordinates(problem).to_positive
     swings = np.abs(to_positive @ mode.right[: problem.rank] / (to_positive @ steady.x[: problem.rank]))
+    if not steady.x[: problem.rank].any():  # without disease, the population stands for the force
+        swings = np.abs([mode.state.ravel() @ dynamics.people / (state @ dynamics.people)])
     scale = _LARGEST / (2 * swings.max())
     right, left = scale * mode.state.ravel(), mode.adjoint_state.ravel() / (scale * mode.slope)
 

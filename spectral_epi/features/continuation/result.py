@@ -86,7 +86,7 @@ class Bifurcation(SpecialPoint):
     @property
     def height(self) -> float:
         """In a plot."""
-        return self.infected
+        return self.infected if self.model.infected else self._snapshot.population
 
     @property
     def meaning(self) -> str:
@@ -98,6 +98,8 @@ class Bifurcation(SpecialPoint):
             return change + _BORN.get(self.criticality or "", "")
         if self.kind == "fold":
             return f"At {place}, two steady states meet and vanish."
+        if self._snapshot.extinct:
+            return f"The threshold for the population to persist is at {place}."
         if self.infected < 1e-9:
             return f"The threshold for invasion is at {place}."
         return f"At {place}, two branches of steady states cross."
@@ -136,7 +138,8 @@ def bifurcation_at(
 ) -> Bifurcation:
     """Only a Hopf point has an `equilibrium`: elsewhere the state is singular. Its outcomes have no known error."""
     model = snapshot.system.problem.model.with_parameters({name: value.value})
-    outcomes = {key: Estimate(x, np.nan) for key, x in zip(model.outcomes, outcomes_at(snapshot), strict=True)}
+    values = np.zeros(len(model.outcomes)) if snapshot.extinct else outcomes_at(snapshot)
+    outcomes = {key: Estimate(x, np.nan) for key, x in zip(model.outcomes, values, strict=True)}
     return Bifurcation(
         kind, name, value, frequency, shares_of(snapshot), model, snapshot, equilibrium, outcomes=outcomes
     )
@@ -159,6 +162,7 @@ class BranchPoint(Result):
     spectral_bound: Estimate | None
     outcomes: Mapping[str, Estimate] = field(default_factory=FrozenDict, kw_only=True)
     pools: Mapping[str, float] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
+    population: float | None = field(default=None, kw_only=True)  # its size, if it has one
 
     @property
     def height(self) -> float:
@@ -171,7 +175,7 @@ class BranchPoint(Result):
 
 @dataclass(frozen=True, eq=False)
 class Branch(Result):
-    kind: str  # "disease-free", "endemic" or "boundary"
+    kind: str  # "disease-free", "endemic", "boundary" or "extinct"
     points: tuple[BranchPoint, ...]  # in order along the branch
 
     @property

@@ -23,7 +23,7 @@ from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.equations.discretization import Settings, whole_number
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.mixing import choice
-from spectral_epi.model.model import Model, compiled_of, require_autonomous, require_model
+from spectral_epi.model.model import Model, compiled_of, require_autonomous, require_disease, require_model
 from spectral_epi.steady.fixed import MeshChoice, generations_on, resolving_edges, root_on, state_on
 
 from ..operators.operator import AgeOperator, OperatorLoop, operator_spectrum
@@ -209,6 +209,7 @@ def _series(
 
 def _require_mesh(model: Model) -> None:
     require_model(model)
+    require_disease(model, "converge")
     require_autonomous(model, "convergence")
     if not (model.population.ages or compiled_of(model).by_tau):
         raise ModelError(

@@ -24,7 +24,7 @@ def _reaches(branch: OrbitBranch, hopf: Bifurcation) -> bool:
     return (
         abs(last.parameter.value - hopf.parameter.value) < 5 * stride
         and abs(last.period.value * hopf.frequency.value / math.tau - 1) < 0.02
-        and last.least_infected.value < hopf.infected < last.greatest_infected.value
+        and last.least_infected.value < hopf.height < last.greatest_infected.value
     )
 
 

@@ -90,6 +90,8 @@ def _axis(hopf: Any, bounds: Any) -> Axis:
         raise ModelError(
             f'expected a Hopf point, but got {given}. Take one of kind "hopf" from continuation(...).points.'
         )
+    if hopf.model.infected and not hopf.infected:
+        raise AccuracyError("These are cycles of the population without its disease. Follow them with infected = [].")
     if hopf.multiplicity > 1:
         raise AccuracyError(
             f"{hopf.multiplicity} pairs of eigenvalues cross at once at {hopf.name} = {hopf.parameter.value:.8g}, so "

@@ -41,7 +41,7 @@ class Orbit(Result):
     period: Estimate
     least: Mapping[str, Estimate]  # of each compartment's share, and of the amount in each pool
     greatest: Mapping[str, Estimate]
-    least_infected: Estimate  # of the share in all the infected compartments
+    least_infected: Estimate  # of the share in all the infected compartments; without a disease, of the population
     greatest_infected: Estimate
     growth_rate: Estimate  # of the population, over a period
     multipliers: tuple[Multiplier, ...]  # greatest first, without the trivial 1
@@ -193,9 +193,11 @@ class OrbitDiagram(Result):
 
 def _recurrence(orbit: Orbit) -> str:
     cycle = {"stable": "a stable cycle", "unstable": "an unstable cycle", "undecided": "a cycle of undecided stability"}
+    least, greatest = orbit.least_infected, orbit.greatest_infected
+    sizes = f"a population from {about(least)} to {about(greatest)}"
     return (
         f"At {orbit.name} = {orbit.parameter:.4g} there is {cycle[orbit.verdict]}, of period {about(orbit.period)}, "
-        f"with {infected_range(orbit.least_infected, orbit.greatest_infected)}."
+        f"with {infected_range(least, greatest) if orbit.model.infected else sizes}."
     )
 
 
@@ -212,12 +214,14 @@ def _change(point: OrbitBifurcation) -> str:
 def _birth(branch: OrbitBranch) -> str:
     if branch.origin:
         return _change(branch.origin)
-    finding = f"Recurrent epidemics branch off at {branch.hopf.name} = {about(branch.hopf.parameter)}."
+    cycles = "Recurrent epidemics" if branch.hopf.model.infected else "Population cycles"
+    finding = f"{cycles} branch off at {branch.hopf.name} = {about(branch.hopf.parameter)}."
     return finding + f" The first such cycle is {branch.orbits[0].verdict}." if branch.orbits else finding
 
 
 def _branch_parts(branch: OrbitBranch) -> list[Part]:
-    rows: Table = [[branch.hopf.name, "period", "least infected", "greatest infected", "|multiplier|", "verdict", "by"]]
+    what = "infected" if branch.hopf.model.infected else "population"
+    rows: Table = [[branch.hopf.name, "period", f"least {what}", f"greatest {what}", "|multiplier|", "verdict", "by"]]
     for orbit in branch.orbits:
         *numbers, largest = _numbers(orbit)
         rows.append([*numbers, largest or f"< {orbit.multiplier_floor:.2f}", orbit.verdict, orbit.basis])

@@ -11,7 +11,7 @@ from spectral_epi.analysis.levels.sums import per_person, places_in
 from spectral_epi.analysis.time_plot import time_series
 from spectral_epi.base.documents import document
 from spectral_epi.base.errors import ModelError, located
-from spectral_epi.base.estimate import Estimate, percent
+from spectral_epi.base.estimate import Estimate, about, percent
 from spectral_epi.base.files import csv_text, write_atomically
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
@@ -193,6 +193,9 @@ class Simulation(Result):
         finding = f"The share infected goes from {first} at time {start:g} to {last} at time {end:g}."
         if 0 < peak < len(self.time) - 1:
             finding += f" The greatest at the times reported is {most}, at time {self.time[peak]:.3g}."
+        if not self.model.infected:
+            first, last = (about(Estimate(self.population[k], self.population_error[k])) for k in (0, -1))
+            finding = f"The population goes from {first} at time {start:g} to {last} at time {end:g}."
         title = f"{self.model.name}, from {self.start}"
         parts: list[Part] = [finding, Section(title, rows, headings=True)]
         if totals := [(name, Estimate(total, self.cumulative_error[name])) for name, total in self.cumulative.items()]:

@@ -22,6 +22,7 @@ _STYLES = {
     "disease-free": ("disease-free state stable", "#E6F1F8", "o"),
     "endemic": ("endemic state stable", "#7DB8DE", "s"),
     "boundary": ("boundary state stable", "#2E9E7E", "v"),
+    "extinct": ("the population dies out", "#8A7F72", "<"),
     "period 1": ("stable with the model's period", "#7DB8DE", "s"),
     "period 2": ("stable with twice the period", "#2E9E7E", "v"),
     "longer": ("stable with a longer period", "#8C6BB1", "p"),
