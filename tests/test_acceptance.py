@@ -11,7 +11,8 @@ from tests.conftest import SHARED
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("command_on_path")]
 
-FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files", "verdicts", "slips", "strata"]
+FOLDERS = ["trust", "programmes", "pools", "tails", "seasons", "files", "verdicts", "slips", "strata", "density"]
+FOLDERS += ["bifurcations", "decisions"]
 
 
 def checks():

@@ -93,7 +93,7 @@ def surveillance(
     outcome = next(iter(model.outcomes)) if outcome is None else outcome
     if named(compiled_of(model).outcomes, outcome).campaigns:
         raise ModelError("the doses of a campaign cannot be fitted. Name an outcome without one.", "outcome")
-    if people is None and not counts_people(model):
+    if people is None and (problem.density_dependent or not counts_people(model)):
         raise ModelError("counts need the size of the population. Give it, as in --people 5e6.", "people")
     require_people(people)
     if not data.counts.any():
