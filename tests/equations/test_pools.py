@@ -145,7 +145,7 @@ def test_a_removal_from_a_compartment_is_excess_mortality():
         (lambda: vector({"X ->": 1}), "unknown compartment 'X'"),
         (lambda: vector({"I ->": "bites"}), "deaths cannot depend on a force"),
         (lambda: vector({"U ->": "a"}), 'flows."U ->".*no age'),
-        (lambda: vector({"I -> R": "3 * U"}), "the pool 'U' cannot be used in a rate"),
+        (lambda: vector({"I ->": "3 * U"}), "the pool 'U' cannot be used in a rate"),
         (lambda: vector({"-> V": 1}), 'flows."-> V".*no state is free'),
         (lambda: vector({"U ->": -1}), 'flows."U ->".*not negative'),
         (lambda: vector({"U ->": None}), "'U'.*grows without limit"),

@@ -29,8 +29,6 @@ def check(model: Model) -> Check:
             bind_in_time(model, span=(0.0, problem.host.mean_age))
             notes.append("The model changes with time. These numbers are for its rates at t = 0, without campaigns.")
         host, course = problem.host, course_of(problem)
-        if problem.totals:
-            notes.append("Some rates depend on totals. These numbers are rough, for a population near its steady size.")
         free = without_disease(problem, course)
         life, observed = life_of(host), compiled_of(model).demography.observed
         mixing = {

@@ -127,6 +127,8 @@ class Check(Result):
             rows += [("net reproduction", str(self.net_reproduction)), ("growth rate", str(self.growth_rate))]
         else:
             rows += [("growth rate", "0 (stationary)"), ("population size", f"{self.population_size:,.7g}")]
+        if totals := ", ".join(self.model.totals):
+            rows.append(("totals", f"{totals} (these numbers take them as roughly steady)"))
         rows += self._level_rows()
         if self.latent_period > 0:
             rows.append(("latent period", self._period(self.latent_period)))
