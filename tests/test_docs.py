@@ -29,6 +29,7 @@ SLOW = {
     "outputs",
     "populations",
     "programmes",
+    "scenarios",
     "seasons",
     "serology",
     "simulation",

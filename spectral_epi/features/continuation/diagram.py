@@ -21,6 +21,7 @@ from spectral_epi.curves.curve import Stop, attempt
 from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.problem import bind
+from spectral_epi.equations.schedule import bind_in_time
 from spectral_epi.model.model import Model, require_disease, require_effective, require_model, varies_in_time
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.search.states import kind_of
@@ -252,7 +253,7 @@ def _second_axis(model: Model, first: Axis, second: Any) -> Axis:
     require_effective(model, second[0])
     axis = Axis(second[0], *interval(second[1], "second"))
     for value in (axis.lo, axis.hi):
-        bind(model.with_parameters({axis.name: value}))
+        (bind if model.period is None else bind_in_time)(model.with_parameters({axis.name: value}))
     return axis
 
 
@@ -276,16 +277,14 @@ def continuation(
     require_model(model)
     require_effective(model, parameter)
     axis, settings = Axis(parameter, *interval(bounds, "range")), Settings(tolerance_for(model, tol), method)
-    if model.period is not None and varies_in_time(model):
+    along = periodic_diagram if model.period is not None and varies_in_time(model) else _steady_diagram
+    if along is periodic_diagram:
         require_disease(model, "continue")
-        if second is not None:
-            raise ModelError("the cycles of a model with a period are followed in one parameter. Use sweep.", "second")
-        return periodic_diagram(model, axis, settings.tol, progress)
     if second is None:
-        return _steady_diagram(model, axis, settings, progress)
-    axes, along = (axis, _second_axis(model, axis, second)), partial(_steady_diagram, settings=settings, progress=False)
-    first = _steady_diagram(model, axis, settings, progress)
-    healthy = (point for point in first.points if model.totals and not point.infected)
+        return along(model, axis, settings, progress)
+    axes, first = (axis, _second_axis(model, axis, second)), along(model, axis, settings, progress)
+    steady = first.points if model.totals and along is _steady_diagram else ()
+    healthy = (point for point in steady if not point.infected)
     if not model.infected or any(point.kind != "transcritical" or solution_at(point)[0].extinct for point in healthy):
         raise ModelError(
             "bifurcations of the population itself, without disease, are followed in one parameter. Use sweep.",

@@ -1,7 +1,6 @@
 """Normal forms, and curves and points in two parameters, against the formulas of ODEs."""
 
 import csv
-import dataclasses
 import json
 import pickle
 
@@ -258,7 +257,7 @@ def test_an_interruption_keeps_the_curves(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(plane, "_stable_at", interrupt)
+    monkeypatch.setattr(plane._Work, "stable_states", interrupt)
     found = epi.continuation(SIS.with_parameters(r=2), "beta", (1, 3), second=("r", (2, 2.1)))
     assert found.interrupted and len(found.curves) == 1 and not found.regions and len(found.plot().lines) == 1
 
@@ -277,11 +276,6 @@ def test_a_curve_that_stops_just_short_of_another_still_divides():
         (SIS, ("r", (2, 1)), "second"),
         (SIS, ("r", (-1, 2)), "I -> S"),
         (SIS, "r", "a name and a range"),
-        (
-            dataclasses.replace(SIS, period=1, flows={"S -> I": "f * (2 + cos(2 * pi * t))", "I -> S": "r"}),
-            ("r", (1, 2)),
-            "period",
-        ),
     ],
 )
 def test_a_bad_second_parameter_is_refused(model, second, words):
