@@ -1,6 +1,7 @@
-"""The time since entering a compartment, `tau`, which takes the place of age in a model without ages.
+"""The time since entering a compartment, `tau`, and where it may stand.
 
-It is compiled to the variable `a`, so that every tool for a function of age serves for it.
+Without ages it is compiled to the variable `a`, so that every tool for a function of age serves for it. With them it
+stays until `passes/clocks.py` writes it out.
 """
 
 import re
@@ -13,14 +14,10 @@ from .parts import Population
 from .rates import Function, arguments_of, check_keys
 from .tree import Node, substituted, variable
 
-TAU = "<tau>"  # its name until the place where it stands has been checked; no user can write it
+TAU = "<tau>"  # its name in trees, which no user can write
 
 _PLACES = re.compile(r'flows\.".*"|vital\..*\.excess_mortality|forces\.\w+\.source\..*')
 _NO_AGES = "the model has ages = false, so nothing depends on age"
-_HAS_AGES = (
-    "tau, the time since entering a compartment, needs ages = false under [population]: a model cannot have both "
-    'ages. With ages, use stages, as in { duration = "gamma", mean = 0.1, shape = 3 }. Or define tau as a parameter.'
-)
 
 
 def in_tau(spec: Any, ages: bool) -> tuple[Any, bool]:
@@ -34,29 +31,30 @@ def in_tau(spec: Any, ages: bool) -> tuple[Any, bool]:
     return spec, not any(first.name in ("a", "age") for first in arguments_of(function)[:1])
 
 
+def _may_stand(key: str, ages: bool) -> bool:
+    """With ages, a duration's mean may name the age at entry, a - tau."""
+    return bool(_PLACES.fullmatch(key.removesuffix(".mean") if ages else key))
+
+
 def refused_ages(key: str, ages: bool) -> list[str]:
     """The variables that `resolved` refuses under a key."""
-    if ages:
-        return [TAU]
-    return ["a", "b"] if _PLACES.fullmatch(key) or key.startswith("functions.") else ["a", "b", TAU]
+    return ([] if ages else ["a", "b"]) + ([] if _may_stand(key, ages) or key.startswith("functions.") else [TAU])
 
 
 def resolved(tree: Node, key: str, ages: bool) -> Node:
-    """The tree with `a` for tau, if both stand only where they may."""
+    """The tree, without ages with `a` for tau, if both stand only where they may."""
     if not ages and tree.names & {"a", "b"}:
         mend = "Use tau, the time since entering the compartment; steps are { tau = [0, 1], values = [2, 3] }."
         raise ModelError(f"{_NO_AGES}. {mend if _PLACES.fullmatch(key) else 'Leave the age out.'}", key)
-    if TAU not in tree.names or (key.startswith("functions.") and not ages):
+    if TAU not in tree.names or key.startswith("functions."):
         return tree
-    if ages:
-        raise ModelError(_HAS_AGES, key)
-    if not _PLACES.fullmatch(key):
+    if not _may_stand(key, ages):
         raise ModelError(
             "this cannot depend on tau. It may stand in the rate of a flow out of a compartment, and in a "
             'compartment\'s weight as a source: source = { I = "exp(-tau)" }.',
             key,
         )
-    return substituted(tree, TAU, variable("a"))
+    return tree if ages else substituted(tree, TAU, variable("a"))
 
 
 def check_mixing(kernel: Node | BandMatrix, key: str, ages: bool) -> None:

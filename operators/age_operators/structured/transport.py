@@ -16,6 +16,8 @@ from .graphs import Pattern, pattern_of
 Rates = Mapping[tuple[int, int], Array]  # the entries (to, from) of a sparse matrix that varies with age
 Implicit = Mapping[int, Array]  # components that are left out, each with the whole group that sums to zero
 
+_DAMPED = 0.1  # an eigenvalue whose distance from a line is this share of its height makes no narrow resonance on it
+
 
 @dataclass(frozen=True, eq=False)
 class Transport:
@@ -90,11 +92,21 @@ class Transport:
     def frequency(self, line: float) -> float:
         """The height on Re z = line up to which M resonates.
 
-        A point that lies d above it is at least d / sqrt(2) from every eigenvalue of M. With real eigenvalues, or
-        with complex ones that are further from the line than from the real axis, it is zero.
+        A point that lies d above it is at least d / sqrt(2) from every eigenvalue of M, other than those that are well
+        damped (see `damping`). With real eigenvalues it is zero.
         """
+        heights, gaps = self._oscillations(line)
+        return float((heights - gaps)[gaps < _DAMPED * heights].max(initial=0.0))
+
+    def damping(self, line: float) -> float:
+        """A point of the line is at least this share of its height from every eigenvalue that `frequency` leaves out."""
+        heights, gaps = self._oscillations(line)
+        return float((gaps / np.hypot(heights, gaps))[gaps >= _DAMPED * heights].min(initial=1.0))
+
+    def _oscillations(self, line: float) -> tuple[Array, Array]:
+        """Of the complex eigenvalues of M: their heights, and their distances from the line."""
         eigenvalues = self.local_eigenvalues[self.local_eigenvalues.imag > 0]
-        return float((eigenvalues.imag - np.abs(eigenvalues.real - line)).max(initial=0.0))
+        return eigenvalues.imag, np.abs(eigenvalues.real - line)
 
     @cached_property
     def row_sums(self) -> Array:

@@ -17,9 +17,9 @@ from age_operators.mesh.piecewise import Piecewise, approximate
 
 from ...base.errors import ModelError, located
 from ...model.compiled import Term
+from ...model.distributions import Distribution, distribution_of
 from ...model.durations import Duration, moments
 from ...model.tree import TIME, Node, constant, evaluate, substituted, variable
-from .distributions import Distribution, distribution_of
 from .host import from_mortality
 from .rates import Values, along, bind_rate, cancellations, declared_breaks, from_cache, has_python, scaffold
 

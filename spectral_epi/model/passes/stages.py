@@ -18,6 +18,7 @@ from ...base.errors import ModelError
 from ..compiled import Compiled, CompiledOutcome, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..tree import Node, constant
+from .clocks import needing_clocks, with_clock
 
 Value = TypeVar("Value")
 
@@ -25,16 +26,15 @@ _WORTH_STAGES = 12  # without ages, a longer chain costs more than following the
 _SUGGESTED = 40  # the greatest shape that is proposed in place of another distribution
 
 
-def _whole_shape(duration: Duration, parameters: Mapping[str, float], place: str) -> int:
+def _whole_shape(duration: Duration, parameters: Mapping[str, float]) -> int:
     shape = gamma_shape(duration, parameters)
     if duration.kind == "gamma" and shape == round(shape):
         return round(shape)
     nearest = max(round(min(shape, _SUGGESTED)), 1)
-    otherwise = "" if "pool" in place else " With ages = false, any duration is allowed."
     raise ModelError(
-        f"{place}, a duration must be a gamma of whole shape. The nearest is "
+        "in a pool, a duration must be a gamma of whole shape. The nearest is "
         f'{{ duration = "gamma", shape = {nearest} }} with the same mean; its standard deviation is '
-        f"{nearest**-0.5:.0%} of the mean, against {shape**-0.5:.0%} here.{otherwise}",
+        f"{nearest**-0.5:.0%} of the mean, against {shape**-0.5:.0%} here.",
         duration.key,
     )
 
@@ -87,8 +87,11 @@ def _short_chain(durations: Mapping[int | None, Duration]) -> bool:
     return all(shape == round(shape) for shape in shapes) and math.prod(shapes) <= _WORTH_STAGES
 
 
-def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled:
-    """Without ages, a compartment that needs its time since entry is listed in `by_tau` and has no stages."""
+def with_stages(compiled: Compiled, parameters: Mapping[str, float], effort: int = 0) -> Compiled:
+    """Without ages, a compartment that needs its time since entry is listed in `by_tau` and has no stages.
+
+    With ages it has those of a clock, at the resolution of this `effort`.
+    """
     flows = compiled.exits
     of_hosts, of_pools, by_tau = _durations(flows), _durations(compiled.pool_flows), set[int]()
     if not compiled.demography.ages:
@@ -98,13 +101,25 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled
         by_tau |= {origin for origin, own in of_hosts.items() if not _short_chain(own)}
         of_hosts = {origin: own for origin, own in of_hosts.items() if origin not in by_tau}
         compiled = replace(compiled, by_tau=tuple(sorted(by_tau)))
-    if not (of_hosts or of_pools):
+    clocked = needing_clocks(compiled, parameters) if compiled.demography.ages else set()
+    of_hosts = {origin: own for origin, own in of_hosts.items() if origin not in clocked}
+    for (origin, target), term in compiled.flows.items():
+        if origin == target and origin not in clocked:
+            raise ModelError("this flow goes nowhere, as nothing here depends on tau. Remove it.", term.key)
+    if not (of_hosts or of_pools or clocked):
         return compiled
     host_shapes, pool_shapes = (
-        {origin: {to: _whole_shape(term, parameters, place) for to, term in own.items()} for origin, own in of.items()}
-        for of, place in ((of_hosts, "in a model with ages"), (of_pools, "in a pool"))
+        {origin: {to: _whole_shape(term, parameters) for to, term in own.items()} for origin, own in of.items()}
+        for of in (of_hosts, of_pools)
     )
     staged, owners = _chains(flows, len(compiled.infected), host_shapes)
+    staged = {pair: term for pair, term in staged.items() if pair[0] not in clocked}
+    sources, clocks = [_to_all(force.sources, owners) for force in compiled.forces], []
+    for origin in sorted(clocked):
+        clock, leaving, weights = with_clock(compiled, origin, len(owners), parameters, effort)
+        staged, sources = staged | leaving, [whole | own for whole, own in zip(sources, weights, strict=True)]
+        owners += [origin] * (len(clock.places) - 1)
+        clocks.append(clock)
     pool_flows, pool_owners = _chains(compiled.pool_flows, len(compiled.infected_pools), pool_shapes)
     spreads = [term.spread for of in (of_hosts, of_pools) for own in of.values() for term in own.values()]
 
@@ -128,10 +143,8 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled
         infected=compiled.infected[owners],
         infected_pools=compiled.infected_pools[np.array(pool_owners, dtype=int)],
         forces=tuple(
-            replace(
-                force, sources=_to_all(force.sources, owners), pool_sources=_to_all(force.pool_sources, pool_owners)
-            )
-            for force in compiled.forces
+            replace(force, sources=own, pool_sources=_to_all(force.pool_sources, pool_owners))
+            for force, own in zip(compiled.forces, sources, strict=True)
         ),
         flows={(origin, to): term for (origin, to), term in staged.items() if origin is not None and to is not None},
         excess_mortality={origin: term for (origin, to), term in staged.items() if origin is not None and to is None},
@@ -145,5 +158,6 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float]) -> Compiled
         fertility=_to_all(compiled.fertility, owners),
         stage_of=tuple(owners[len(compiled.infected) :]),
         pool_stage_of=tuple(pool_owners[len(compiled.infected_pools) :]),
+        clocks=tuple(clocks),
         shapes=frozenset().union(*(spread.names for spread in spreads)),
     )

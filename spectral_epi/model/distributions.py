@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from age_operators.arrays import Array
 
-from ...model.durations import Duration, moments
+from .durations import Duration, moments
+from .tree import constant
 
 
 @dataclass(frozen=True)
 class Gamma:
-    mean: float
+    mean: Any  # a number, or an array that broadcasts with the times
     shape: float
 
     @property
@@ -33,7 +35,7 @@ class Gamma:
 
 @dataclass(frozen=True)
 class Weibull:
-    mean: float
+    mean: Any
     shape: float
 
     @property
@@ -50,13 +52,13 @@ class Weibull:
 
 @dataclass(frozen=True)
 class Lognormal:
-    mean: float
+    mean: Any
     sd: float
     last_hazard = 0.0
 
     @property
-    def _sigma(self) -> float:
-        return math.sqrt(math.log1p((self.sd / self.mean) ** 2))
+    def _sigma(self) -> Any:
+        return np.sqrt(np.log1p((self.sd / self.mean) ** 2))
 
     def _standardised(self, times: Array) -> Array:
         return np.log(np.maximum(times / self.mean, 1e-300)) / self._sigma + self._sigma / 2
@@ -75,7 +77,9 @@ Distribution = Gamma | Weibull | Lognormal
 _KINDS: dict[str, type[Distribution]] = {"gamma": Gamma, "weibull": Weibull, "lognormal": Lognormal}
 
 
-def distribution_of(duration: Duration, parameters: Mapping[str, float]) -> Distribution:
-    """Of a duration that is not fixed. An exponential one is always a gamma."""
-    mean, spread = moments(duration, parameters)
-    return (Gamma if (duration.kind, spread) == ("weibull", 1) else _KINDS[duration.kind])(mean, spread)
+def distribution_of(duration: Duration, parameters: Mapping[str, float], means: Array | None = None) -> Distribution:
+    """Of a duration that is not fixed, with its own mean or the `means`. An exponential one is always a gamma."""
+    typical = duration if means is None else replace(duration, mean=constant(float(np.median(means))))
+    mean, spread = moments(typical, parameters)
+    kind = Gamma if (duration.kind, spread) == ("weibull", 1) else _KINDS[duration.kind]
+    return kind(mean if means is None else means, spread)

@@ -1,0 +1,89 @@
+"""What the equations need to know of the compartments that have clocks. See `model/clocks.py`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+
+from age_operators.arrays import Array
+
+from ..base.errors import ModelError
+from ..model.model import compiled_of
+from ..model.passes.clocks import roughened, stages_at
+from .coefficients.rates import AgeRate
+from .problem import Problem
+
+Key = TypeVar("Key")
+
+
+def _rough(rates: Mapping[Key, AgeRate]) -> dict[Key, AgeRate]:
+    return {
+        key: replace(rate, term=replace(rate.term, tree=roughened(rate.term.tree))) if rate.term.signed else rate
+        for key, rate in rates.items()
+    }
+
+
+@lru_cache(maxsize=4)
+def _with_rough_clocks(problem: Problem) -> Problem:
+    return problem.variant(
+        flows=_rough(problem.flows),
+        excess_mortality=_rough(problem.excess_mortality),
+        forces=tuple(replace(force, sources=_rough(force.sources)) for force in problem.forces),
+    )
+
+
+def at_level(problem: Problem, rough: bool) -> Problem:
+    """The rough degree in age goes with the rough resolution in tau, so that every error covers both."""
+    return _with_rough_clocks(problem) if rough and compiled_of(problem.model).clocks else problem
+
+
+def signed_places(problem: Problem, count: int) -> Array:
+    """Flags those of the clocks, among the compartments and any further places up to `count`."""
+    return np.isin(np.arange(count), [place for places in problem.clock_places for place in places])
+
+
+def not_negative(problem: Problem, values: Array) -> Array:
+    """Values (..., compartment), with zero for any number of people that is negative."""
+    return np.where(signed_places(problem, problem.width), values, np.maximum(values, 0))
+
+
+def _settings(problem: Problem) -> list[tuple]:
+    """All that the meaning of the clocks' places depends on."""
+    parameters = problem.model.parameters
+    return [
+        (own.places, *(stages.line.matrix().tobytes() for stages in stages_at(own.clock, parameters)), own.compartment)
+        for own in compiled_of(problem.model).clocks
+    ]
+
+
+def require_same_clocks(old: Problem | None, new: Problem) -> None:
+    """For a start from another problem, or with None from a state that was loaded."""
+    if (_settings(old) if old else []) != _settings(new):
+        raise ModelError(
+            "with ages, the times since entry carry over only to a model with the same durations and rates in tau, "
+            "and not from a state that was loaded from a file. Keep those as they were, or give densities.",
+            "start",
+        )
+
+
+def refuse_clocks(problem: Problem, what: str) -> None:
+    if clocks := compiled_of(problem.model).clocks:
+        raise ModelError(
+            f"{what} cannot be computed where both age and the time since entry matter, as they do here. Simulate the "
+            "model, or give this stay as a gamma of whole shape, with no tau.",
+            clocks[0].clock.terms[0].key,
+        )
+
+
+def on_steady_stays(problem: Problem, leaving: Mapping[tuple[int, int | None], float]) -> Array:
+    """The share of each place in its clock under a steady inflow and the given rates (from, to); elsewhere one."""
+    matrix, shares = np.zeros((problem.width + 1, problem.width)), np.ones(problem.width)
+    for (origin, target), rate in leaving.items():
+        matrix[-1 if target is None else target, origin] += rate
+        matrix[origin, origin] -= rate
+    for places in problem.clock_places:
+        within = matrix[np.ix_(places, places)] - 1e-6 / problem.host.mean_age * np.eye(len(places))
+        shares[places] = (amounts := np.linalg.inv(within)[:, 0]) / amounts.sum()
+    return shares

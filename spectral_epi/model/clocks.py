@@ -1,0 +1,332 @@
+"""The time since entry in a host with ages, as a few hidden stages whose rates have either sign.
+
+The density in a compartment is S w, where S is survival from the exits that no force acts on. Then w is the inflow,
+delayed, and the stages are its `DelayLine`. The number of people and every flux are integrals of w, so they are linear
+in the stages. One last place holds the difference between that number and the sum of the stages. So the places add up
+to the compartment, people enter at the first, and an exit that does not depend on tau acts alike on all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from age_operators.arrays import Array
+from age_operators.mesh.elements import element
+from age_operators.mesh.panels import Mesh, merge, split
+from age_operators.mesh.piecewise import sign_changes
+from age_operators.structured.delay_line import DelayLine, hankel_basis, legendre_basis
+
+from ..base.errors import ModelError, located
+from .compiled import Term
+from .distributions import distribution_of
+from .durations import Duration, moments
+from .tau import TAU
+from .tree import Node, difference, evaluate, switches
+
+Target = int | None  # None is death
+
+# At each effort: the polynomials between two jumps in tau, the singular value at which the basis after the last jump
+# ends, and the most functions that it has.
+RESOLUTIONS = ((11, 1e-12, 32), (16, 1e-13, 44), (24, 1e-13, 56))
+_AGES = 32  # Chebyshev points, for coefficients that depend on age
+_FADED = 1e-15  # of an integral, where the mesh in tau ends
+_GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which otherwise would not
+# The last place is brought to its value at this many times the mean rate of leaving. Where there are polynomials it
+# is slower than their modes, which oscillate: searches begin at the slowest mode, and would have to resolve that.
+_RELAXATION = {False: 8.0, True: 1.5}
+_STRENGTHS = (0.3, 1.0, 3.0, 10.0, 30.0)  # of an exit that a force drives, over a mean stay; the basis serves them all
+_MOST_PANELS = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """What depends on tau in one compartment. The terms name only tau, the age and parameters."""
+
+    hazards: tuple[tuple[Target, Term], ...]  # exits that survival accounts for, durations among them
+    factors: tuple[Term, ...]  # of exits that are multiplied by something else, such as a force
+    weights: tuple[Term, ...]  # as a source
+    max_age: float
+    effort: int
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return [*(term for _, term in self.hazards), *self.factors, *self.weights]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Its parameters."""
+        return tuple(sorted({name for term in self.terms for tree in term.trees for name in tree.names} - {"a", TAU}))
+
+    @cached_property
+    def by_age(self) -> bool:
+        return any("a" in term.tree.names for term in self.terms)
+
+    @cached_property
+    def main(self) -> Target:
+        """The exit whose flux is found as the balance of the others, as that of a duration may have no density."""
+        return max(self.hazards, key=lambda pair: isinstance(pair[1], Duration) + _is_fixed(pair[1]))[0]
+
+    def at(self, values: tuple[float, ...]) -> Stages:
+        """With these values of its `names`."""
+        return _stages(self, values)
+
+
+def _is_fixed(term: Term) -> bool:
+    return isinstance(term, Duration) and term.kind == "fixed"
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """A clock at its parameter values. Arrays have a leading axis for the `ages`."""
+
+    clock: Clock
+    parameters: Mapping[str, float]
+    _tables: dict[tuple[int, bool], dict[Any, Array]] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def ages(self) -> Array:
+        return self.clock.max_age * (1 + chebyshev.chebpts1(_AGES)) / 2 if self.clock.by_age else np.zeros(1)
+
+    def _sampled(self, tree: Node, ages: Array, times: Array) -> Array:
+        """Nobody entered before birth, so the formula is followed there only if it has values."""
+        shape = np.broadcast_shapes(ages.shape, times.shape)
+        values = np.broadcast_to(evaluate(tree, {**self.parameters, "a": ages, TAU: times}), shape)
+        if (unborn := (ages < times) & ~np.isfinite(values)).any() and "a" in tree.names:
+            return np.where(unborn, evaluate(tree, {**self.parameters, "a": times, TAU: times}), values)
+        return values
+
+    @cached_property
+    def fixed(self) -> float:
+        """The length of its fixed duration."""
+        terms = [term for _, term in self.clock.hazards if isinstance(term, Duration) and _is_fixed(term)]
+        return moments(terms[0], self.parameters)[0] if terms else np.inf
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The ends of the pieces that have polynomials, with zero."""
+        edges, found = np.append(0, 4.0 ** np.arange(-12, 13)), [np.array([self.fixed])]
+        for term in self.clock.terms:
+            found += [
+                np.array(node.data[0]) for node in term.tree.walk() if node.operator == "table" and TAU in node.names
+            ]
+            for gap in (difference(*pair) for pair in switches(term.tree)):
+                if TAU in gap.names:
+                    found.append(sign_changes(partial(self._sampled, gap, np.zeros(())), edges, 64))
+        times = merge(*found, end=min(self.fixed, 1e12))
+        return times if self.fixed < np.inf else times[:-1]
+
+    @cached_property
+    def growth(self) -> float:
+        return 0.0 if self.fixed < np.inf else _GROWTH / self.clock.max_age
+
+    def _hazard(self, term: Term, mesh: Mesh, ages: Array) -> tuple[Array, Array]:
+        """It, and its integral since entry."""
+        times, now = mesh.nodes, ages[:, None, None]
+        if isinstance(term, Duration):
+            if _is_fixed(term):
+                return 0 * times, 0 * times
+            means = self._sampled(term.mean, now - times, np.zeros(())) if "a" in term.mean.names else None
+            own = distribution_of(term, self.parameters, means)
+            return own.hazard(times), -own.log_survival(times)
+        rates = self._sampled(term.tree, now, times)
+        if "a" not in term.tree.names:
+            return rates, _accumulated(mesh, np.clip(np.nan_to_num(rates), -1e100, 1e100))
+        along = self._sampled(term.tree, (now - times)[..., None, None] + times, times)
+        along = _accumulated(mesh, np.clip(np.nan_to_num(along), -1e100, 1e100))
+        return rates, np.einsum("aknkn->akn", along)
+
+    def data(self, mesh: Mesh, ages: Array) -> tuple[Array, dict[Any, Array]]:
+        """Survival (age, panel, node), with the factor that makes it fade; and the hazard to each target, the factors
+        and the weights, by target or term."""
+        lost = np.zeros((len(ages), *mesh.nodes.shape))
+        rates: dict[Any, Array] = {}
+        own: dict[Term, Array] = {}
+        for target, term in self.clock.hazards:
+            with located(term.key):
+                own[term], integral = self._hazard(term, mesh, ages)
+            rates[target], lost = rates.get(target, 0) + own[term], lost + integral
+        for term in (*self.clock.factors, *self.clock.weights):
+            with located(term.key):
+                rates[term] = own[term] = self._sampled(term.tree, ages[:, None, None], mesh.nodes)
+        gone = np.maximum.accumulate(lost.reshape(len(ages), -1) > 60, axis=1).reshape(lost.shape)
+        living = ~gone & (mesh.nodes <= (ages[:, None, None] if self.clock.by_age else self.clock.max_age))
+        for term, values in own.items():
+            if (bad := living & ~((values >= 0) & (values < 1e100))).any():
+                raise ModelError(
+                    f"its part in tau is {np.broadcast_to(values, bad.shape)[bad][0]:.3g} at about tau = "
+                    f"{np.broadcast_to(mesh.nodes, bad.shape)[bad][0]:.2g}, while people still stay. It must be finite "
+                    'and not negative. Bound it with max(..., 0), or end the stay with duration = "fixed".',
+                    term.key,
+                )
+        fading = self.growth * np.maximum(mesh.nodes - self.jumps[-1], 0)
+        survival = np.exp(-np.maximum(lost, 0) - fading) * ~gone
+        return survival, {key: np.where(survival > 0, np.nan_to_num(rate), 0.0) for key, rate in rates.items()}
+
+    def _integrands(self, mesh: Mesh, ages: Array) -> Array:
+        """(function, panel, node): all that w is integrated against, in units of the greatest integral of each kind."""
+        survival, rates = self.data(mesh, ages)
+        if self.clock.hazards:
+            del rates[self.clock.main]
+        stays, mean = [survival], (survival * mesh.weights).sum(axis=(1, 2)).max()
+        for term in self.clock.factors:
+            exposure = _accumulated(mesh, rates[term]) / (
+                (rates[term] * survival * mesh.weights).sum() / len(ages) or 1
+            )
+            stays += [survival * np.exp(-np.maximum(strength * exposure, 0)) for strength in _STRENGTHS]
+        kinds = [np.concatenate([stay * rate for stay in stays]) for rate in (1 / mean, *rates.values())]
+        return np.concatenate([kind / ((np.abs(kind) * mesh.weights).sum(axis=(1, 2)).max() or 1) for kind in kinds])
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """It resolves the integrands, and serves only to integrate them."""
+        ages, last, end = self.ages[:: _AGES // 4 - 1], self.jumps[-1], self.fixed
+        if end == np.inf:
+            survey = Mesh(
+                merge(self.jumps, last + 4.0 ** np.arange(-9, 14), end=last + 4.0**14), element("galerkin", 6)
+            )
+            parts = (np.abs(self._integrands(survey, ages)) * survey.weights).max(axis=0).ravel()
+            needed = np.flatnonzero(np.cumsum(parts[::-1])[::-1] > _FADED)[-1] + 1
+            if needed == len(parts):
+                raise ModelError(
+                    "people may stay in this compartment for ever, or nearly, so with ages its time since entry needs "
+                    "a finite population.max_age. Give one, or a faster way out.",
+                    self.clock.terms[0].key,
+                )
+            end = max(survey.nodes.ravel()[needed], 1.01 * last)
+        later = [] if end == last else last + (end - last) * 4.0 ** np.arange(-6, 0)
+        edges, rule = merge(self.jumps, later, end=end), element("galerkin", max(16, self._resolution[0]))
+        while True:
+            mesh = Mesh(edges, rule)
+            rough = mesh.tails(self._integrands(mesh, ages)).max(axis=0) * mesh.widths > 1e-13
+            if not rough.any() or mesh.panels > _MOST_PANELS:
+                return mesh
+            edges = merge(split(edges, 1 + rough), [edges[1] / 4] if rough[0] else [], end=end)
+
+    @property
+    def _resolution(self) -> tuple[int, float, int]:
+        return RESOLUTIONS[self.clock.effort]
+
+    @cached_property
+    def line(self) -> DelayLine:
+        (degree, tol, most), mesh, jumps = self._resolution, self.mesh, self.jumps
+        bases = [legendre_basis(mesh, start, end, degree) for start, end in zip(jumps, jumps[1:], strict=False)]
+        kept = [np.arange(degree) < degree - 2 - degree // 12] * len(bases)
+        growth = np.zeros(degree * len(bases))
+        if self.fixed == np.inf:
+            data = self._integrands(mesh, self.ages)
+            basis, rough = hankel_basis(mesh, jumps[-1], data / np.sqrt(len(self.ages)), tol, most)
+            bases, kept = [*bases, basis], [*kept, np.arange(len(basis)) < rough]
+            growth = np.append(growth, np.full(len(basis), self.growth))
+        return DelayLine(mesh, np.concatenate(bases), np.concatenate(kept), growth)
+
+    @property
+    def size(self) -> int:
+        return len(self.line.basis)
+
+    @property
+    def dense(self) -> bool:
+        """Whether the rough equations have a matrix of their own, which is not tridiagonal."""
+        return len(self.jumps) > 1
+
+    @cached_property
+    def _samples(self) -> tuple[Array, dict[Any, Array]]:
+        return self.data(self.mesh, self.ages)
+
+    @cached_property
+    def mean(self) -> float:
+        """Roughly, the time of a stay."""
+        return float((self._samples[0] * self.mesh.weights).sum() / len(self.ages))
+
+    def _series(self, values: Array, rough: bool) -> Array:
+        """Chebyshev's, from values at the ages."""
+        if not self.clock.by_age:
+            return values
+        series = np.tensordot(np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(_AGES), _AGES - 1)), values, 1)
+        sizes = np.abs(series).reshape(_AGES, -1).max(axis=1)
+        count = np.flatnonzero(sizes >= 1e-14 * sizes.max())[-1] + 1
+        return series * (np.arange(_AGES) < min(count, _AGES - 4 * rough)).reshape(-1, *[1] * (series.ndim - 1))
+
+    def table(self, size: int, rough: bool) -> dict[Any, Array]:
+        """For `size` stages, of which some may be idle, and the last place: series in age of the rates and weights.
+
+        Under None are the rates (to, from) among the places; under ("exit", target) those of the hazards; under a
+        weight's term its values; and for a factor, under its term the rates among the places, and under
+        ("exit", term) those of leaving.
+        """
+        if (size, rough) not in self._tables:
+            self._tables[size, rough] = self._table(size, rough)
+        return self._tables[size, rough]
+
+    def _table(self, size: int, rough: bool) -> dict[Any, Array]:
+        (survival, rates), line, clock, own = self._samples, self.line, self.clock, self.size
+        relaxation = _RELAXATION[self.dense] / self.mean
+
+        def row(data: Array) -> Array:
+            return np.pad(self._series(line.integrals(survival * data, rough), rough), ((0, 0), (0, size + 1 - own)))
+
+        def among(matrix: Array, leaving: Array) -> Array:
+            """The last place takes whatever makes the people balance."""
+            whole = np.zeros((len(self.ages), size + 1, size + 1))
+            whole[: len(matrix), :own, :own] = matrix
+            whole[:, -1] = -whole.sum(axis=1) - leaving
+            return whole
+
+        table: dict[Any, Array] = {term: row(rates[term]) for term in clock.weights}
+        for term in clock.factors:
+            table["exit", term] = row(rates[term])
+            table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
+        matrix, people = line.matrix(rough and self.dense), row(np.ones(()))
+        people[:, 0] = np.arange(len(people)) == 0  # whoever enters counts once, so nothing disturbs the last place
+        leaving = np.zeros(people.shape)
+        if clock.hazards:
+            leaving -= relaxation * people
+            leaving[0] += relaxation
+            leaving[:, :own] -= people[:, :own] @ matrix
+            if clock.by_age:
+                leaving[:-1] -= chebyshev.chebder(people, scl=2 / clock.max_age)
+            others = {("exit", target): row(rates[target]) for target, _ in clock.hazards if target != clock.main}
+            table |= {**others, ("exit", clock.main): leaving - sum(others.values())}
+        table[None] = among(matrix[None], leaving)
+        table[None][0, -1, own:-1] += relaxation * (not clock.hazards)
+        return table
+
+
+def _accumulated(mesh: Mesh, values: Array) -> Array:
+    """The integral from zero of values (..., panel, node)."""
+    totals = (values * mesh.weights).sum(axis=-1, keepdims=True)
+    before = np.concatenate([0 * totals[..., :1, :], totals[..., :-1, :].cumsum(axis=-2)], axis=-2)
+    return before + values @ np.linalg.inv(mesh.element.derivative).T * mesh.widths[:, None]
+
+
+@lru_cache(maxsize=32)
+def _stages(clock: Clock, values: tuple[float, ...]) -> Stages:
+    return Stages(clock, dict(zip(clock.names, values, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """One entry of `Stages.table`, as a function of the clock's parameters and then, if it matters, of age."""
+
+    clock: Clock
+    size: int
+    key: Any
+    index: tuple[int, ...]
+    rough: bool = False
+
+    def __call__(self, *arguments: Array) -> Array:
+        clock = self.clock
+        stages = clock.at(tuple(map(float, arguments[: len(clock.names)])))
+        if stages.size > self.size:
+            raise ModelError("at these values it needs more stages. Build the model with them.", clock.terms[0].key)
+        series = stages.table(self.size, self.rough)[self.key][:, *self.index]
+        if not clock.by_age:
+            return series[0]
+        return chebyshev.chebval(
+            2 * arguments[-1] / clock.max_age - 1, series[: series.nonzero()[0].max(initial=0) + 1]
+        )
