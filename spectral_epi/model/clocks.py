@@ -40,7 +40,9 @@ _GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which other
 # The last place is brought to its value at this many times the mean rate of leaving. Where there are polynomials it
 # is slower than their modes, which oscillate: searches begin at the slowest mode, and would have to resolve that.
 _RELAXATION = {False: 8.0, True: 1.5}
-_STRENGTHS = (0.3, 1.0, 3.0, 10.0, 30.0)  # of an exit that a force drives, over a mean stay; the basis serves them all
+# The basis serves an exit that a force drives at each of these sizes, over a mean stay; and one that is multiplied by
+# a function of age at these shares of its greatest value.
+_STRENGTHS, _SHARES = np.array([0.3, 1, 3, 10, 30]), np.array([0.1, 0.3, 0.6, 1])
 _MOST_PANELS = 80
 
 
@@ -50,6 +52,7 @@ class Clock:
 
     hazards: tuple[tuple[Target, Term], ...]  # exits that survival accounts for, durations among them
     factors: tuple[Term, ...]  # of exits that are multiplied by something else, such as a force
+    multiples: tuple[float, ...]  # the greatest value of that, for each factor; zero if it is not known
     weights: tuple[Term, ...]  # as a source
     max_age: float
     effort: int
@@ -136,9 +139,9 @@ class Stages:
             return own.hazard(times), -own.log_survival(times)
         rates = self._sampled(term.tree, now, times)
         if "a" not in term.tree.names:
-            return rates, _accumulated(mesh, np.clip(np.nan_to_num(rates), -1e100, 1e100))
+            return rates, accumulated(mesh, np.clip(np.nan_to_num(rates), -1e100, 1e100))
         along = self._sampled(term.tree, (now - times)[..., None, None] + times, times)
-        along = _accumulated(mesh, np.clip(np.nan_to_num(along), -1e100, 1e100))
+        along = accumulated(mesh, np.clip(np.nan_to_num(along), -1e100, 1e100))
         return rates, np.einsum("aknkn->akn", along)
 
     def data(self, mesh: Mesh, ages: Array) -> tuple[Array, dict[Any, Array]]:
@@ -174,11 +177,10 @@ class Stages:
         if self.clock.hazards:
             del rates[self.clock.main]
         stays, mean = [survival], (survival * mesh.weights).sum(axis=(1, 2)).max()
-        for term in self.clock.factors:
-            exposure = _accumulated(mesh, rates[term]) / (
-                (rates[term] * survival * mesh.weights).sum() / len(ages) or 1
-            )
-            stays += [survival * np.exp(-np.maximum(strength * exposure, 0)) for strength in _STRENGTHS]
+        for term, greatest in zip(self.clock.factors, self.clock.multiples, strict=True):
+            exposure, whole = accumulated(mesh, rates[term]), (rates[term] * survival * mesh.weights).sum() / len(ages)
+            multiples = greatest * _SHARES if greatest else _STRENGTHS / (whole or 1)
+            stays += [survival * np.exp(-np.maximum(multiple * exposure, 0)) for multiple in multiples]
         kinds = [np.concatenate([stay * rate for stay in stays]) for rate in (1 / mean, *rates.values())]
         return np.concatenate([kind / ((np.abs(kind) * mesh.weights).sum(axis=(1, 2)).max() or 1) for kind in kinds])
 
@@ -297,7 +299,7 @@ class Stages:
         return table
 
 
-def _accumulated(mesh: Mesh, values: Array) -> Array:
+def accumulated(mesh: Mesh, values: Array) -> Array:
     """The integral from zero of values (..., panel, node)."""
     totals = (values * mesh.weights).sum(axis=-1, keepdims=True)
     before = np.concatenate([0 * totals[..., :1, :], totals[..., :-1, :].cumsum(axis=-2)], axis=-2)

@@ -99,7 +99,7 @@ class Transport:
         return float((heights - gaps)[gaps < _DAMPED * heights].max(initial=0.0))
 
     def damping(self, line: float) -> float:
-        """A point of the line is at least this share of its height from every eigenvalue that `frequency` leaves out."""
+        """A point of the line is this share of its height, or more, from each eigenvalue that `frequency` omits."""
         heights, gaps = self._oscillations(line)
         return float((gaps / np.hypot(heights, gaps))[gaps >= _DAMPED * heights].min(initial=1.0))
 

@@ -8,15 +8,21 @@ from functools import lru_cache, reduce
 from itertools import product
 from typing import Any
 
+import numpy as np
+
+from age_operators.arrays import Array
+
 from ...base import limits
 from ...base.errors import ModelError
 from ..clocks import Clock, Coefficient, Stages, Target
 from ..compiled import Compiled, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..tau import TAU
-from ..tree import Node, constant, substituted, switches, variable
+from ..tree import Node, constant, evaluate, substituted, switches, variable
 
 Product = tuple[Node | None, Node | None]  # a factor without tau, and one with it; None is one
+
+_TAME = 4.0  # how many times its greatest value a hazard may reach at negative ages
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,7 @@ class Clocked:
     places: tuple[int, ...]  # in the first cell, if there are strata
     dense: bool
     exits: dict[Target, Term]  # as the user wrote them
+    restarts: tuple[Node, ...]  # the rate at which each place sets the clock back, if any flow does
 
     def serves(self, parameters: Mapping[str, float]) -> bool:
         """Whether it has room for the stages that these values need."""
@@ -60,10 +67,10 @@ def _times(one: Node | None, other: Node | None) -> Node | None:
 
 
 def _is_smooth(tree: Node, parameters: set[str]) -> bool:
-    """Whether it names only tau, the age and parameters, and has no jump or kink that moves with age."""
+    """Whether it names only tau and the `parameters`, among which may be the age, and has no jump or kink that moves with age."""
     tables = [node for node in tree.walk() if node.operator == "table"]
     switching = [*tables, *(node for pair in switches(tree) for node in pair)]
-    return tree.names <= {"a", TAU, *parameters} and not any("a" in node.names for node in switching)
+    return tree.names <= {TAU, *parameters} and not any("a" in node.names for node in switching)
 
 
 def _products(tree: Node, parameters: set[str], key: str) -> list[Product]:
@@ -88,10 +95,38 @@ def _products(tree: Node, parameters: set[str], key: str) -> list[Product]:
     return [(_times(a, c), _times(b, d)) for (a, b), (c, d) in product(first, second)]
 
 
+def _by_factors(term: Term, parameters: set[str]) -> list[Product]:
+    """With the age in factors of its own, if it can be."""
+    try:
+        return _products(term.tree, parameters, term.key)
+    except ModelError:
+        return _products(term.tree, parameters | {"a"}, term.key)
+
+
+def _over_ages(tree: Node, parameters: Mapping[str, float], ages: Array) -> Array:
+    """(age, tau), with any one level's value of a parameter by level."""
+    values = {name.split(".")[0]: x for name, x in parameters.items()} | {**parameters, "a": ages[:, None]}
+    times = abs(ages[-1]) * np.geomspace(1e-4, 1, 9)
+    return np.broadcast_to(evaluate(tree, {**values, TAU: times}), (len(ages), len(times)))
+
+
+def _exit_products(term: Term, parameters: Mapping[str, float], names: set[str], ages: Array) -> list[Product]:
+    """Survival is smooth only if its hazard is as tame before birth as after. If not, the age is better a factor."""
+    products = []
+    for outer, inner in _products(term.tree, names | {"a"}, term.key):
+        if inner and "a" in inner.names:
+            before, after = (_over_ages(inner, parameters, own) for own in (-ages, ages))
+            if outer or not ((before >= 0) & (before <= _TAME * after.max(axis=0))).all():
+                products += [(_times(outer, age), rest) for age, rest in _by_factors(Term(term.key, inner), names)]
+                continue
+        products.append((outer, inner))
+    return products
+
+
 def _checked_duration(term: Duration, parameters: set[str]) -> Duration:
     """Its mean is that at entry."""
     mean = substituted(term.mean, TAU, constant(0.0))
-    if not _is_smooth(mean, parameters) or (term.kind == "fixed" and "a" in mean.names):
+    if not _is_smooth(mean, parameters | {"a"}) or (term.kind == "fixed" and "a" in mean.names):
         allowed = "parameters" if term.kind == "fixed" else "parameters, and smoothly on the age at entry"
         raise ModelError(
             f"the mean of this {term.kind} duration may depend only on {allowed}. That of a gamma of whole shape may "
@@ -112,6 +147,7 @@ def with_clock(
     """The flows out of its places, which go on from number `first`, and their weights in each force."""
     names = {name.split(".")[0] for name in parameters} | set(parameters)
     exits = {target: term for (source, target), term in compiled.exits.items() if source == origin}
+    ages = np.linspace(0, min(compiled.demography.max_age, 1e6), 201)
     hazards: list[tuple[Target, Term]] = []
     driven: list[tuple[Target, Node, Term]] = []
     even: list[tuple[Target, Node]] = []
@@ -119,7 +155,7 @@ def with_clock(
         if isinstance(term, Duration):
             hazards.append((target, _checked_duration(term, names)))
             continue
-        for outer, inner in _products(term.tree, names, term.key):
+        for outer, inner in _exit_products(term, parameters, names, ages):
             if inner is None:
                 even.append((target, outer or constant(1.0)))
             elif outer is None:
@@ -130,13 +166,19 @@ def with_clock(
         raise ModelError("only the shorter of two fixed durations would ever end. Remove the other.", fixed[1].key)
     given = [force.sources.get(origin) for force in compiled.forces]
     weights = [
-        [(outer, inner and Term(term.key, inner)) for outer, inner in _products(term.tree, names, term.key)]
-        if term
-        else []
+        [(outer, inner and Term(term.key, inner)) for outer, inner in _by_factors(term, names)] if term else []
         for term in given
     ]
     in_tau = tuple(inner for own in weights for _, inner in own if inner)
-    clock = Clock(tuple(hazards), tuple(inner for _, _, inner in driven), in_tau, compiled.demography.max_age, effort)
+    multiples = tuple(
+        float(np.nan_to_num(_over_ages(outer, parameters, ages).max(), posinf=0))
+        if outer.names <= {"a", *names}
+        else 0.0
+        for _, outer, _ in driven
+    )
+    clock = Clock(
+        tuple(hazards), tuple(inner for _, _, inner in driven), multiples, in_tau, compiled.demography.max_age, effort
+    )
     key = clock.terms[0].key
     if clock.by_age and clock.max_age == float("inf"):
         key = next(term.key for term in clock.terms if "a" in term.tree.names)
@@ -154,12 +196,15 @@ def with_clock(
         return Node("stage", arguments, Coefficient(clock, size, part, index))
 
     trees: dict[PoolFlow, list[Node]] = {}
+    restarts = []
     for k, place in enumerate(places):
         leaving = [*even, *((target, entry(("exit", target), k)) for target in dict(hazards))]
+        leaving += [(to, Node("*", (outer, entry(("exit", inner), k)))) for to, outer, inner in driven if k < size]
+        if origin in exits:
+            restarts.append(_sum(key, [constant(0.0), *(tree for to, tree in leaving if to == origin)]).tree)
         if k < size:
             leaving += [(to, entry(None, i, k)) for i, to in enumerate(places) if dense or abs(i - k) < 2 or i == size]
-            for target, outer, inner in driven:
-                leaving.append((target, Node("*", (outer, entry(("exit", inner), k)))))
+            for _, outer, inner in driven:
                 leaving += [(to, Node("*", (outer, entry(inner, i, k)))) for i, to in enumerate(places)]
         for target, tree in leaving:
             if target != place:
@@ -175,7 +220,7 @@ def with_clock(
         else {}
         for term, own in zip(given, weights, strict=True)
     ]
-    return Clocked(origin, clock, places, dense, exits), flows, sources
+    return Clocked(origin, clock, places, dense, exits, tuple(restarts)), flows, sources
 
 
 @lru_cache(maxsize=4096)
