@@ -71,8 +71,8 @@ def require_same_clocks(old: Problem | None, new: Problem) -> None:
 def refuse_clocks(problem: Problem, what: str) -> None:
     if clocks := compiled_of(problem.model).clocks:
         raise ModelError(
-            f"{what} cannot be computed where both age and the time since entry matter, as they do here. Simulate the "
-            "model, or give this stay as a gamma of whole shape, with no tau.",
+            f"{what} cannot be computed where both age and the time since entry matter, as they do here. Give this "
+            "stay as a gamma of whole shape, with no tau.",
             clocks[0].clock.terms[0].key,
         )
 

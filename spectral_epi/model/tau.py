@@ -31,6 +31,15 @@ def in_tau(spec: Any, ages: bool) -> tuple[Any, bool]:
     return spec, not any(first.name in ("a", "age") for first in arguments_of(function)[:1])
 
 
+def along_tau(tree: Node, ages: bool) -> Node:
+    """A rate that `in_tau` gave as if by age, in tau again. With ages, the values of its steps keep their age."""
+    if not ages:
+        return substituted(tree, "a", variable(TAU))
+    if tree.operator == "*":
+        return Node("*", (tree.arguments[0], along_tau(tree.arguments[1], ages)))
+    return Node(tree.operator, (variable(TAU), *tree.arguments[1:]), tree.data)
+
+
 def _may_stand(key: str, ages: bool) -> bool:
     """With ages, a duration's mean may name the age at entry, a - tau."""
     return bool(_PLACES.fullmatch(key.removesuffix(".mean") if ages else key))

@@ -12,8 +12,8 @@ import numpy as np
 
 from age_operators.arrays import Array
 
-from ...base import limits
 from ...base.errors import ModelError
+from ...base.limits import STAGES
 from ..clocks import Clock, Coefficient, Stages, Target
 from ..compiled import Compiled, PoolFlow, Term
 from ..durations import Duration, gamma_shape
@@ -67,8 +67,8 @@ def _times(one: Node | None, other: Node | None) -> Node | None:
 
 
 def _is_smooth(tree: Node, parameters: set[str]) -> bool:
-    """Whether it names only tau and the `parameters`, among which may be the age, and has no jump or kink that moves with age."""
-    tables = [node for node in tree.walk() if node.operator == "table"]
+    """Whether it names only tau and the `parameters`, which may include the age, and cannot jump or kink in age."""
+    tables = [node for node in tree.walk() if node.operator in ("table", "call")]
     switching = [*tables, *(node for pair in switches(tree) for node in pair)]
     return tree.names <= {TAU, *parameters} and not any("a" in node.names for node in switching)
 
@@ -81,6 +81,10 @@ def _products(tree: Node, parameters: set[str], key: str) -> list[Product]:
         return [(None, tree)]
     if tree.operator == "/" and (TAU not in (below := tree.arguments[1]).names or _is_smooth(below, parameters)):
         return _products(Node("*", (tree.arguments[0], Node("**", (below, constant(-1.0))))), parameters, key)
+    if tree.operator == "steps" and _is_smooth(Node("+", limits := tree.arguments[: tree.data + 1]), parameters):
+        values = tree.arguments[tree.data + 1 :]
+        flags = (Node("steps", (*limits, *map(constant, row)), tree.data) for row in np.eye(len(values)))
+        return _products(Node("+", tuple(Node("*", pair) for pair in zip(values, flags, strict=True))), parameters, key)
     if tree.operator not in ("+", "*", "negate"):
         raise ModelError(
             "with ages, tau may share a function or a power only with parameters and with an age in which that is "
@@ -148,6 +152,9 @@ def with_clock(
     names = {name.split(".")[0] for name in parameters} | set(parameters)
     exits = {target: term for (source, target), term in compiled.exits.items() if source == origin}
     ages = np.linspace(0, min(compiled.demography.max_age, 1e6), 201)
+    for outcome in compiled.outcomes.values():
+        if (origin, origin) in outcome.flows:
+            raise ModelError("an outcome cannot count a flow that only sets the clock back.", exits[origin].key)
     hazards: list[tuple[Target, Term]] = []
     driven: list[tuple[Target, Node, Term]] = []
     even: list[tuple[Target, Node]] = []
@@ -185,8 +192,8 @@ def with_clock(
         raise ModelError("a rate that depends on both age and tau needs a finite population.max_age. Give one.", key)
     every = list(stages_at(clock, parameters))
     size, dense = max(own.size for own in every), any(own.dense for own in every)
-    if first + size > limits.STAGES:
-        raise ModelError(f"the times since entry need more than {limits.STAGES} stages in all. Use fewer jumps.", key)
+    if first + size > STAGES:
+        raise ModelError(f"the times since entry need more than {STAGES} stages in all. Use fewer jumps.", key)
     places, arguments = (
         (origin, *range(first, first + size)),
         tuple(map(variable, (*clock.names, *"a"[: clock.by_age]))),
