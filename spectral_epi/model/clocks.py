@@ -160,7 +160,7 @@ class Stages:
         gone = np.maximum.accumulate(lost.reshape(len(ages), -1) > 60, axis=1).reshape(lost.shape)
         living = ~gone & (mesh.nodes <= (ages[:, None, None] if self.clock.by_age else self.clock.max_age))
         for term, values in own.items():
-            if (bad := living & ~((values >= 0) & (values < 1e100))).any():
+            if (bad := living & ~(((values >= 0) | (term in rates)) & (np.abs(values) < 1e100))).any():
                 raise ModelError(
                     f"its part in tau is {np.broadcast_to(values, bad.shape)[bad][0]:.3g} at about tau = "
                     f"{np.broadcast_to(mesh.nodes, bad.shape)[bad][0]:.2g}, while people still stay. It must be finite "

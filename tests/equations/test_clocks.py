@@ -154,11 +154,20 @@ def test_protection_that_fades_under_a_force():
     assert density.cohorts[1.0](7.0) == pytest.approx(protected(7.0), rel=1e-9)
 
 
-def test_the_error_covers_a_front_that_meets_a_jump_of_the_data():
-    model = vaccinated({"V -> S": fixed(10)})
-    model = replace(model, forces={"foi": epi.Force(source="I", kernel="30 * between(a, 0, 12)")})
-    number, exact = r0_of(model), 3 * (12 - 5) / END
-    assert 1e-9 < abs(number.value - exact) < number.error < 0.03 * exact
+@pytest.mark.parametrize(("stay", "at_risk"), [(10, 7), (100, 6.5)])
+def test_a_cohort_leaves_a_fixed_stay_exactly(stay, at_risk):
+    forces = {"foi": epi.Force(source="I", kernel="30 * between(a, 0, 12)")}
+    outcomes = {"given": {"pulse": "S -> V"}, "ended": {"flow": "V -> S"}}
+    found = epi.analyze(replace(vaccinated({"V -> S": fixed(stay)}), forces=forces, outcomes=outcomes))
+    assert covers(found.reproduction_number, 3 * at_risk / END)
+    assert found.disease_free.outcomes["given"].value == pytest.approx(0.5 / END)
+    assert found.disease_free.outcomes["ended"].value == pytest.approx(0.5 / END * (stay < END))
+    assert found.disease_free.since_entry("V").cohorts[1.0](3.0) == pytest.approx(0.5 / END)
+
+
+def test_newborns_leave_a_fixed_stay_exactly():
+    model = sir({"I -> R": 10, "M -> S": fixed(0.5)}, compartments="MSIR")
+    assert covers(r0_of(model), 3 * (END - 0.6) / END)
 
 
 @pytest.mark.parametrize("age", [3.0, 30.0])
@@ -204,7 +213,7 @@ def test_a_simulation_of_a_hazard_equals_that_of_its_stages():
     )
     for name in "SIRV":
         assert hazard.prevalence[name] == pytest.approx(stages.prevalence[name], rel=1e-5)
-    assert hazard.profile_at(2)["V"](5.0) == pytest.approx(stages.profile_at(2)["V"](5.0), rel=1e-5)
+    assert hazard.profile_at(5.0, 2)["V"] == pytest.approx(stages.profile_at(5.0, 2)["V"], rel=1e-5)
 
 
 def test_a_simulation_stays_at_a_state_and_refuses_other_durations():
@@ -226,6 +235,7 @@ def test_norms_are_refused():
         ({"I -> R": "exp(-foi * tau)"}, {}, "factors of their own"),
         ({"I -> R": "1 + between(a - tau, 5, 10)"}, {}, "factors of their own"),
         ({"I -> R": "1 - tau"}, {}, "not negative"),
+        ({"I -> R": "foi * exp(-tau) - 1"}, {}, "not negative"),
         ({"I -> R": fixed("1 + a")}, {}, "only on parameters"),
         ({"I -> R": fixed(1), "I -> S": fixed(2)}, {}, "two fixed durations"),
         ({"I -> R": 1, "I -> I": 1}, {}, "goes nowhere"),

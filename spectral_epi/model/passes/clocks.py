@@ -10,19 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from age_operators.arrays import Array
-
 from ...base.errors import ModelError
 from ...base.limits import STAGES
 from ..clocks import Clock, Coefficient, Stages, Target
-from ..compiled import Compiled, PoolFlow, Term
+from ..compiled import Compiled, CompiledOutcome, CompiledPulse, PoolFlow, Term
 from ..durations import Duration, gamma_shape
+from ..products import by_factors, exit_products, is_smooth, multiplied, over_ages
 from ..tau import TAU
-from ..tree import Node, constant, evaluate, substituted, switches, variable
-
-Product = tuple[Node | None, Node | None]  # a factor without tau, and one with it; None is one
-
-_TAME = 4.0  # how many times its greatest value a hazard may reach at negative ages
+from ..tree import Node, constant, evaluate, substituted, variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +30,22 @@ class Clocked:
     dense: bool
     exits: dict[Target, Term]  # as the user wrote them
     restarts: tuple[Node, ...]  # the rate at which each place sets the clock back, if any flow does
+
+    weights: tuple[Term, ...]  # as a source, as the user wrote them
+    cohorts: dict[Term | None, int]  # further places, for those who enter at one age (None is birth): see `_cohorts`
+
+    def check(self, parameters: Mapping[str, float]) -> None:
+        """Of the whole rates, since their parts may have either sign. A force is tried at zero and at one."""
+        values = {name.split(".")[0]: x for name, x in parameters.items()} | dict(parameters)
+        mean = min(own.mean for own in stages_at(self.clock, parameters))
+        times, end = mean * np.geomspace(1e-3, 1, 40), min(self.clock.max_age, 1e3 * mean)
+        ages = times + np.linspace(0, 1, 60, endpoint=False)[:, None] * np.maximum(end - times, 0)
+        for term in (*self.exits.values(), *self.weights):
+            if not isinstance(term, Duration):
+                trials = dict.fromkeys(term.tree.names, np.arange(2.0)[:, None, None])
+                rates = evaluate(term.tree, {**trials, **values, "a": ages, TAU: times})
+                if rates.min() < -1e-12 * rates.max():
+                    raise ModelError(f"it falls to {rates.min():.6g}. It must be finite and not negative.", term.key)
 
     def serves(self, parameters: Mapping[str, float]) -> bool:
         """Whether it has room for the stages that these values need."""
@@ -62,75 +73,10 @@ def needing_clocks(compiled: Compiled, parameters: Mapping[str, float]) -> set[i
     return found | {origin for origin, term in durations if not _is_erlang(term, parameters)}
 
 
-def _times(one: Node | None, other: Node | None) -> Node | None:
-    return Node("*", (one, other)) if one and other else one or other
-
-
-def _is_smooth(tree: Node, parameters: set[str]) -> bool:
-    """Whether it names only tau and the `parameters`, which may include the age, and cannot jump or kink in age."""
-    tables = [node for node in tree.walk() if node.operator in ("table", "call")]
-    switching = [*tables, *(node for pair in switches(tree) for node in pair)]
-    return tree.names <= {TAU, *parameters} and not any("a" in node.names for node in switching)
-
-
-def _products(tree: Node, parameters: set[str], key: str) -> list[Product]:
-    """The expression as a sum of them."""
-    if TAU not in tree.names:
-        return [(tree, None)]
-    if _is_smooth(tree, parameters):
-        return [(None, tree)]
-    if tree.operator == "/" and (TAU not in (below := tree.arguments[1]).names or _is_smooth(below, parameters)):
-        return _products(Node("*", (tree.arguments[0], Node("**", (below, constant(-1.0))))), parameters, key)
-    if tree.operator == "steps" and _is_smooth(Node("+", limits := tree.arguments[: tree.data + 1]), parameters):
-        values = tree.arguments[tree.data + 1 :]
-        flags = (Node("steps", (*limits, *map(constant, row)), tree.data) for row in np.eye(len(values)))
-        return _products(Node("+", tuple(Node("*", pair) for pair in zip(values, flags, strict=True))), parameters, key)
-    if tree.operator not in ("+", "*", "negate"):
-        raise ModelError(
-            "with ages, tau may share a function or a power only with parameters and with an age in which that is "
-            "smooth. Keep forces, the time and jumps in age in factors of their own, as in "
-            '"foi * between(a, 15, 50) * exp(-tau)".',
-            key,
-        )
-    parts = [_products(argument, parameters, key) for argument in tree.arguments]
-    if tree.operator == "+":
-        return [pair for part in parts for pair in part]
-    first, second = parts if tree.operator == "*" else ([(constant(-1.0), None)], *parts)
-    return [(_times(a, c), _times(b, d)) for (a, b), (c, d) in product(first, second)]
-
-
-def _by_factors(term: Term, parameters: set[str]) -> list[Product]:
-    """With the age in factors of its own, if it can be."""
-    try:
-        return _products(term.tree, parameters, term.key)
-    except ModelError:
-        return _products(term.tree, parameters | {"a"}, term.key)
-
-
-def _over_ages(tree: Node, parameters: Mapping[str, float], ages: Array) -> Array:
-    """(age, tau), with any one level's value of a parameter by level."""
-    values = {name.split(".")[0]: x for name, x in parameters.items()} | {**parameters, "a": ages[:, None]}
-    times = abs(ages[-1]) * np.geomspace(1e-4, 1, 9)
-    return np.broadcast_to(evaluate(tree, {**values, TAU: times}), (len(ages), len(times)))
-
-
-def _exit_products(term: Term, parameters: Mapping[str, float], names: set[str], ages: Array) -> list[Product]:
-    """Survival is smooth only if its hazard is as tame before birth as after. If not, the age is better a factor."""
-    products = []
-    for outer, inner in _products(term.tree, names | {"a"}, term.key):
-        if inner and "a" in inner.names:
-            before, after = (_over_ages(inner, parameters, own) for own in (-ages, ages))
-            if outer or not ((before >= 0) & (before <= _TAME * after.max(axis=0))).all():
-                products += [(_times(outer, age), rest) for age, rest in _by_factors(Term(term.key, inner), names)]
-                continue
-        products.append((outer, inner))
-    return products
-
-
 def _checked_duration(term: Duration, parameters: set[str]) -> Duration:
     """Its mean is that at entry."""
     mean = substituted(term.mean, TAU, constant(0.0))
-    if not _is_smooth(mean, parameters | {"a"}) or (term.kind == "fixed" and "a" in mean.names):
+    if not is_smooth(mean, parameters | {"a"}) or (term.kind == "fixed" and "a" in mean.names):
         allowed = "parameters" if term.kind == "fixed" else "parameters, and smoothly on the age at entry"
         raise ModelError(
             f"the mean of this {term.kind} duration may depend only on {allowed}. That of a gamma of whole shape may "
@@ -138,6 +84,19 @@ def _checked_duration(term: Duration, parameters: set[str]) -> Duration:
             f"{term.key}.mean",
         )
     return replace(term, mean=mean, tree=Node("/", (constant(1.0), mean)))
+
+
+def _cohorts(compiled: Compiled, clock: Clock, origin: int) -> list[Term | None]:
+    """The ages at which people enter a fixed stay all at once. They leave all at once, which no stages can do.
+
+    So if nothing else depends on tau, each such cohort has a place of its own, which a pulse empties.
+    """
+    (target, term), *others = clock.hazards or [(None, None)]
+    plain = not (others or clock.factors or clock.weights or (origin, origin) in compiled.flows)
+    if not (plain and isinstance(term, Duration) and term.kind == "fixed" and target is not None):
+        return []
+    born: list[Term | None] = [None] if any(newborn == origin for _, newborn in compiled.shares) else []
+    return born + [pulse.age for pulse in compiled.pulses if pulse.pair[1] == origin]
 
 
 def _sum(key: str, trees: list[Node]) -> Term:
@@ -162,7 +121,7 @@ def with_clock(
         if isinstance(term, Duration):
             hazards.append((target, _checked_duration(term, names)))
             continue
-        for outer, inner in _exit_products(term, parameters, names, ages):
+        for outer, inner in exit_products(term, parameters, names, ages):
             if inner is None:
                 even.append((target, outer or constant(1.0)))
             elif outer is None:
@@ -173,12 +132,12 @@ def with_clock(
         raise ModelError("only the shorter of two fixed durations would ever end. Remove the other.", fixed[1].key)
     given = [force.sources.get(origin) for force in compiled.forces]
     weights = [
-        [(outer, inner and Term(term.key, inner)) for outer, inner in _by_factors(term, names)] if term else []
+        [(outer, inner and Term(term.key, inner)) for outer, inner in by_factors(term, names)] if term else []
         for term in given
     ]
     in_tau = tuple(inner for own in weights for _, inner in own if inner)
     multiples = tuple(
-        float(np.nan_to_num(_over_ages(outer, parameters, ages).max(), posinf=0))
+        float(np.nan_to_num(over_ages(outer, parameters, ages).max(), posinf=0))
         if outer.names <= {"a", *names}
         else 0.0
         for _, outer, _ in driven
@@ -202,7 +161,10 @@ def with_clock(
     def entry(part: Any, *index: int) -> Node:
         return Node("stage", arguments, Coefficient(clock, size, part, index))
 
+    cohorts = {age: first + size + k for k, age in enumerate(_cohorts(compiled, clock, origin))}
     trees: dict[PoolFlow, list[Node]] = {}
+    for place, (target, tree) in product(cohorts.values(), even):
+        trees.setdefault((place, target), []).append(tree)
     restarts = []
     for k, place in enumerate(places):
         leaving = [*even, *((target, entry(("exit", target), k)) for target in dict(hazards))]
@@ -220,14 +182,51 @@ def with_clock(
     flows = {pair: _sum(keys.get(pair[1], key), own) for pair, own in trees.items()}
     sources = [
         {
-            place: _sum(term.key, [_times(outer, inner and entry(inner, k)) or constant(1.0) for outer, inner in own])
-            for k, place in enumerate(places)
+            place: _sum(
+                term.key, [multiplied(outer, inner and entry(inner, k)) or constant(1.0) for outer, inner in own]
+            )
+            for k, place in enumerate((*places, *cohorts.values()))
         }
         if term
         else {}
         for term, own in zip(given, weights, strict=True)
     ]
-    return Clocked(origin, clock, places, dense, exits, tuple(restarts)), flows, sources
+    clocked = Clocked(origin, clock, places, dense, exits, tuple(restarts), tuple(filter(None, given)), cohorts)
+    clocked.check(parameters)
+    return clocked, flows, sources
+
+
+def with_cohorts(compiled: Compiled, clocked: Clocked) -> Compiled:
+    """With births and pulses led into the places of its `cohorts`, and the pulses that end their stays."""
+    if not (cohorts := clocked.cohorts):
+        return compiled
+    origin, ((target, stay),) = clocked.compartment, clocked.clock.hazards
+    assert isinstance(stay, Duration) and target is not None
+    endings = [
+        CompiledPulse(
+            (place, target),
+            Term(stay.key, Node("+", (age.tree, stay.mean)) if age else stay.mean),
+            Term(stay.key, constant(1.0)),
+            ends_stay=True,
+        )
+        for age, place in cohorts.items()
+    ]
+    led = [
+        replace(p, pair=(p.pair[0], cohorts[p.age])) if p.age in cohorts and p.pair[1] == origin else p
+        for p in compiled.pulses
+    ]
+
+    def counted(outcome: CompiledOutcome) -> CompiledOutcome:
+        pulses = [new.pair for old, new in zip(compiled.pulses, led, strict=True) if old.pair in outcome.pulses]
+        pulses += [own.pair for own in endings if (origin, target) in outcome.flows]
+        return replace(outcome, pulses=tuple(dict.fromkeys(pulses)))
+
+    return replace(
+        compiled,
+        pulses=(*led, *endings),
+        shares={(i, cohorts[None] if j == origin else j): share for (i, j), share in compiled.shares.items()},
+        outcomes={name: counted(outcome) for name, outcome in compiled.outcomes.items()},
+    )
 
 
 @lru_cache(maxsize=4096)

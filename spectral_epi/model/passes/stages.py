@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from itertools import product
 from typing import TypeVar
 
@@ -18,7 +19,7 @@ from ...base.errors import ModelError
 from ..compiled import Compiled, CompiledOutcome, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..tree import Node, constant
-from .clocks import needing_clocks, with_clock
+from .clocks import needing_clocks, with_clock, with_cohorts
 
 Value = TypeVar("Value")
 
@@ -118,7 +119,7 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float], effort: int
     for origin in sorted(clocked):
         clock, leaving, weights = with_clock(compiled, origin, len(owners), parameters, effort)
         staged, sources = staged | leaving, [whole | own for whole, own in zip(sources, weights, strict=True)]
-        owners += [origin] * (len(clock.places) - 1)
+        owners += [origin] * (len(clock.places) + len(clock.cohorts) - 1)
         clocks.append(clock)
     pool_flows, pool_owners = _chains(compiled.pool_flows, len(compiled.infected_pools), pool_shapes)
     spreads = [term.spread for of in (of_hosts, of_pools) for own in of.values() for term in own.values()]
@@ -135,7 +136,7 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float], effort: int
             campaigns=tuple((stage, to) for i, to in outcome.campaigns for stage in stages(i)),
         )
 
-    return replace(
+    written = replace(
         compiled,
         pulses=tuple(replace(p, pair=(stage, p.pair[1])) for p in compiled.pulses for stage in stages(p.pair[0])),
         campaigns=tuple(replace(c, origin=stage) for c in compiled.campaigns for stage in stages(c.origin)),
@@ -161,3 +162,4 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float], effort: int
         clocks=tuple(clocks),
         shapes=frozenset().union(*(spread.names for spread in spreads)),
     )
+    return reduce(with_cohorts, clocks, written)
