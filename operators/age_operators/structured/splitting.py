@@ -15,14 +15,19 @@ The finite part of K belongs to K0 as it is. An output that is a value at an edg
 field there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array
 from .frozen import LocalResolvent, Vectors, cell_exponentials
 from .operator import StructuredOperator
-from .recurrence import products, scan
+from .recurrence import BlockScan, products, scan
+
+_ROTATING = 4  # pairs of components that feed each other with opposite signs, from which on a `BlockScan` pays
+_MOST_ENTRIES = 2e7  # of its matrices, about
 
 
 class _Side:
@@ -51,7 +56,7 @@ class _Propagators:
     """The moduli of those of one line."""
 
     cells: Array  # across each cell
-    products: list[Array]  # of those, with the jump before each cell
+    carry: Callable[[Array], Array]  # sources through those, with the jump before each cell
     newborn: Array  # (cell, component, channel that flows in): the inflow keeps its signs as it is carried along
 
 
@@ -86,6 +91,9 @@ class Splitting:
         self._singular = mesh.edges[1] < 1e-13 * mesh.edges[-1]
         self._decay = transport.slowest_decay.ravel()
         self._steps, self._step_of = cell_exponentials(transport)
+        last = {pair: rate.item(-1) for pair, rate in transport.rates.items()}
+        rotating = sum(rate > 0 > last.get((j, i), 0.0) for (i, j), rate in last.items())
+        self._in_blocks = rotating >= _ROTATING and 2 * mesh.nodes.size ** (4 / 3) * width**2 < _MOST_ENTRIES
         self._line: tuple[float, _Propagators] | None = None
 
     def _propagators(self, x: float) -> _Propagators:
@@ -98,7 +106,8 @@ class Splitting:
                 steps[cell] = steps[cell] @ jump
             levels = products(steps)
             newborn = np.abs(scan(levels, first)) if first.size else first
-            self._line = x, _Propagators(cells, [np.abs(level, out=level) for level in levels], newborn)
+            carry = BlockScan(steps) if self._in_blocks else partial(scan, [np.abs(own, out=own) for own in levels])
+            self._line = x, _Propagators(cells, carry, newborn)
         return self._line[1]
 
     def _across_jumps(self, values: Array, cuts: Array, transposed: bool) -> Array:
@@ -154,7 +163,7 @@ class Splitting:
         slots = channels[:, ins.index]
         sources = np.einsum("izsn,zsn->izn", terms.rise, slots)
         sources[..., ins.cuts + 1] += (terms.w_fall * slots[..., ins.cuts]).sum(axis=2)
-        carried = scan(propagators.products, propagators.cells @ np.ascontiguousarray(sources.transpose(2, 0, 1)))
+        carried = propagators.carry(propagators.cells @ np.ascontiguousarray(sources.transpose(2, 0, 1)))
         if len(self._entering):
             cells, width, _ = carried.shape
             born = propagators.newborn.reshape(cells * width, -1) @ channels[:, self._entering].T
