@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def refuse_clocks(problem: Problem, what: str) -> None:
         )
 
 
-def on_steady_stays(problem: Problem, leaving: Mapping[tuple[int, int | None], float]) -> Array:
+def on_steady_stays(problem: Problem, leaving: Mapping[tuple[int, int | None], Any]) -> Array:
     """The share of each place in its clock under a steady inflow and the given rates (from, to); elsewhere one."""
     matrix, shares = np.zeros((problem.width + 1, problem.width)), np.ones(problem.width)
     for (origin, target), rate in leaving.items():

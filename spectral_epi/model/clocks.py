@@ -118,6 +118,7 @@ class Stages:
             found += [
                 np.array(node.data[0]) for node in term.tree.walk() if node.operator == "table" and TAU in node.names
             ]
+            found += [np.array(node.data.breaks) for node in term.tree.walk() if node.operator == "call"]
             for gap in (difference(*pair) for pair in switches(term.tree)):
                 if TAU in gap.names:
                     found.append(sign_changes(partial(self._sampled, gap, np.zeros(())), edges, 64))
@@ -326,7 +327,7 @@ class Coefficient:
         stages = clock.at(tuple(map(float, arguments[: len(clock.names)])))
         if stages.size > self.size:
             raise ModelError("at these values it needs more stages. Build the model with them.", clock.terms[0].key)
-        series = stages.table(self.size, self.rough)[self.key][:, *self.index]
+        series = stages.table(self.size, self.rough)[self.key].T[self.index[::-1]]
         if not clock.by_age:
             return series[0]
         return chebyshev.chebval(

@@ -21,14 +21,18 @@ _NO_AGES = "the model has ages = false, so nothing depends on age"
 
 
 def in_tau(spec: Any, ages: bool) -> tuple[Any, bool]:
-    """A rate as if it were given by age, and whether that age is tau: so it is for steps in tau, and Python code."""
+    """A rate as if it were given by age, and whether that age is tau: so it is for steps in tau, and Python code.
+
+    With ages, a Python function is of tau only if its first argument has that name.
+    """
     if isinstance(spec, Mapping) and "tau" in spec:
         steps = dict(check_keys(spec, ("tau", "values", "scale"), ("tau", "values")))
         return {"ages": steps.pop("tau"), **steps}, True
     function = spec.function if isinstance(spec, Function) else spec
-    if ages or not callable(function):
+    if not callable(function):
         return spec, False
-    return spec, not any(first.name in ("a", "age") for first in arguments_of(function)[:1])
+    first = [argument.name for argument in arguments_of(function)[:1]]
+    return spec, first == ["tau"] if ages else first not in (["a"], ["age"])
 
 
 def along_tau(tree: Node, ages: bool) -> Node:

@@ -84,6 +84,7 @@ def test_the_error_of_singular_functions_follows_their_tolerance():
         (gamma(0.2, 1.5), stats.gamma(1.5, scale=0.2 / 1.5).sf),
         ({"duration": "weibull", "mean": np.sqrt(np.pi) / 8, "shape": 2}, lambda tau: np.exp(-16 * tau**2)),
         ({"duration": "lognormal", "mean": 1, "sd": 0.5}, stats.lognorm(np.log(1.25) ** 0.5, scale=1.25**-0.5).sf),
+        (lambda tau: 8 * tau, lambda tau: np.exp(-4 * tau**2)),
         ({"tau": [0, 0.3], "values": [1, 6]}, lambda tau: np.exp(-tau - 5 * max(tau - 0.3, 0))),
     ],
 )
@@ -252,3 +253,9 @@ def test_norms_are_refused():
 def test_what_cannot_be_followed_is_refused_with_its_key(flows, more, message):
     with pytest.raises(epi.ModelError, match=f"I -> .*{message}"):
         sir(flows, **more)
+
+
+def test_a_pool_still_needs_a_whole_shape():
+    malaria = epi.example("malaria")
+    with pytest.raises(epi.ModelError, match=r"in a pool.*shape = 3"):
+        replace(malaria, flows={**malaria.flows, "V ->": gamma(0.03, 2.6)})

@@ -173,8 +173,8 @@ def with_clock(
             restarts.append(_sum(key, [constant(0.0), *(tree for to, tree in leaving if to == origin)]).tree)
         if k < size:
             leaving += [(to, entry(None, i, k)) for i, to in enumerate(places) if dense or abs(i - k) < 2 or i == size]
-            for _, outer, inner in driven:
-                leaving += [(to, Node("*", (outer, entry(inner, i, k)))) for i, to in enumerate(places)]
+            for _, scale, factor in driven:
+                leaving += [(to, Node("*", (scale, entry(factor, i, k)))) for i, to in enumerate(places)]
         for target, tree in leaving:
             if target != place:
                 trees.setdefault((place, target), []).append(tree)
@@ -183,7 +183,8 @@ def with_clock(
     sources = [
         {
             place: _sum(
-                term.key, [multiplied(outer, inner and entry(inner, k)) or constant(1.0) for outer, inner in own]
+                term.key,
+                [multiplied(outer, entry(inner, k) if inner else None) or constant(1.0) for outer, inner in own],
             )
             for k, place in enumerate((*places, *cohorts.values()))
         }
