@@ -87,3 +87,10 @@ def on_steady_stays(problem: Problem, leaving: Mapping[tuple[int, int | None], A
         within = matrix[np.ix_(places, places)] - 1e-6 / problem.host.mean_age * np.eye(len(places))
         shares[places] = (amounts := np.linalg.inv(within)[:, 0]) / amounts.sum()
     return shares
+
+
+def clock_floors(problem: Problem, places: Array) -> list[float]:
+    """The `Stages.floor` of each clock that has one of these places."""
+    owners = problem.owners[places]
+    clocks = [own.clock for own in compiled_of(problem.model).clocks if own.compartment in owners]
+    return [stages.floor for clock in clocks for stages in stages_at(clock, problem.model.parameters)]

@@ -44,6 +44,9 @@ _RELAXATION = {False: 8.0, True: 1.5}
 # a function of age at these shares of its greatest value.
 _STRENGTHS, _SHARES = np.array([0.3, 1, 3, 10, 30]), np.array([0.1, 0.3, 0.6, 1])
 _MOST_PANELS = 80
+_HIGHEST = 1e7  # times its mean: an integrand that rises so high towards tau = 0 has a pole there
+_MAGNIFIED = 18.0  # the power of e by which exp(-z tau) may magnify what the basis leaves out, over a lifetime
+_SHORT_OF_MODE = 0.8  # of the slowest rate of the stages, beyond which their modes are their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +109,10 @@ class Stages:
 
     @cached_property
     def fixed(self) -> float:
-        """The length of its fixed duration."""
+        """The length of its fixed duration, if anybody lives to end it."""
         terms = [term for _, term in self.clock.hazards if isinstance(term, Duration) and _is_fixed(term)]
-        return moments(terms[0], self.parameters)[0] if terms else np.inf
+        length = moments(terms[0], self.parameters)[0] if terms else np.inf
+        return length if length < self.clock.max_age else np.inf
 
     @cached_property
     def jumps(self) -> Array:
@@ -191,10 +195,11 @@ class Stages:
         ages, last, end = self.ages[:: _AGES // 4 - 1], self.jumps[-1], self.fixed
         if end == np.inf:
             survey = Mesh(
-                merge(self.jumps, last + 4.0 ** np.arange(-9, 14), end=last + 4.0**14), element("galerkin", 6)
+                merge(self.jumps, last + 4.0 ** np.arange(-9 if last else -23, 14), end=last + 4.0**14),
+                element("galerkin", 6),
             )
             parts = (np.abs(self._integrands(survey, ages)) * survey.weights).max(axis=0).ravel()
-            needed = np.flatnonzero(np.cumsum(parts[::-1])[::-1] > _FADED)[-1] + 1
+            needed = np.flatnonzero(np.cumsum(parts[::-1])[::-1] > _FADED).max(initial=0) + 1
             if needed == len(parts):
                 raise ModelError(
                     "people may stay in this compartment for ever, or nearly, so with ages its time since entry needs "
@@ -206,7 +211,15 @@ class Stages:
         edges, rule = merge(self.jumps, later, end=end), element("galerkin", max(16, self._resolution[0]))
         while True:
             mesh = Mesh(edges, rule)
-            rough = mesh.tails(self._integrands(mesh, ages)).max(axis=0) * mesh.widths > 1e-13
+            integrands = self._integrands(mesh, ages)
+            if (peaks := np.abs(integrands[:, 0]).max()) * end > _HIGHEST and peaks > 2 * np.abs(integrands[:, 1:]).max(
+                initial=0
+            ):
+                raise ModelError(
+                    "with ages, a weight or a competing hazard must be finite at tau = 0. Bound it with min().",
+                    (self.clock.weights or self.clock.terms)[0].key,
+                )
+            rough = mesh.tails(integrands).max(axis=0) * mesh.widths > 1e-13
             if not rough.any() or mesh.panels > _MOST_PANELS:
                 return mesh
             edges = merge(split(edges, 1 + rough), [edges[1] / 4] if rough[0] else [], end=end)
@@ -236,6 +249,14 @@ class Stages:
     def dense(self) -> bool:
         """Whether the rough equations have a matrix of their own, which is not tridiagonal."""
         return len(self.jumps) > 1
+
+    @cached_property
+    def floor(self) -> float:
+        """To its left, roots may belong to the stages: a few modes stand for a tail that has none."""
+        if self.fixed < np.inf or self.line.kept.all():
+            return -np.inf
+        slowest = np.linalg.eigvals(self.line.matrix()).real.max()
+        return float(min(_SHORT_OF_MODE * slowest, -_MAGNIFIED / self.clock.max_age))
 
     @cached_property
     def _samples(self) -> tuple[Array, dict[Any, Array]]:

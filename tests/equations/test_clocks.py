@@ -189,6 +189,21 @@ def test_the_density_as_a_table_and_a_plot():
         tuberculosis().since_entry("I")
 
 
+def test_the_modes_of_the_stages_are_not_listed_as_eigenvalues():
+    (free,) = epi.analyze(sir({"I -> R": {"duration": "lognormal", "mean": 0.25, "sd": 0.15}}, kernel=2)).states
+    assert free.verdict == "stable"
+    assert not free.spectrum.eigenvalues
+
+
+def test_a_fixed_stay_longer_than_life_never_ends():
+    assert covers(r0_of(sir({"I -> R": fixed(100)})), BETA * END / 2)
+
+
+def test_steps_in_tau_may_hold_a_force():
+    model = vaccinated({"V -> I": {"tau": [0, 20], "values": [0, "foi"]}})
+    assert r0_of(model).value == pytest.approx(3 * (END - 10 - 0.1) / END, rel=1e-3)
+
+
 def test_a_restart_lengthens_a_fixed_stay():
     model = sir({"I -> R": fixed(0.1), "I -> I": 5}, max_age=np.inf)
     assert covers(r0_of(model), BETA / (5.02 / -np.expm1(-0.502) - 5))
@@ -237,6 +252,7 @@ def test_norms_are_refused():
         ({"I -> R": "1 + between(a - tau, 5, 10)"}, {}, "factors of their own"),
         ({"I -> R": "1 - tau"}, {}, "not negative"),
         ({"I -> R": "foi * exp(-tau) - 1"}, {}, "not negative"),
+        ({"I -> R": fixed(1), "I -> S": "tau**-0.5"}, {}, "finite at tau = 0"),
         ({"I -> R": fixed("1 + a")}, {}, "only on parameters"),
         ({"I -> R": fixed(1), "I -> S": fixed(2)}, {}, "two fixed durations"),
         ({"I -> R": 1, "I -> I": 1}, {}, "goes nowhere"),
