@@ -275,3 +275,20 @@ def test_a_pool_still_needs_a_whole_shape():
     malaria = epi.example("malaria")
     with pytest.raises(epi.ModelError, match=r"in a pool.*shape = 3"):
         replace(malaria, flows={**malaria.flows, "V ->": gamma(0.03, 2.6)})
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_erlang_hazard_equals_its_stages_among_other_features(seed):
+    rate, deaths, share, move = np.random.default_rng(seed).uniform([4, 0.05, 0.1, 0.01], [9, 0.3, 0.6, 0.1]).tolist()
+    more = {
+        "pulses": {"I -> S": {"ages": [3], "shares": [share]}},
+        "strata": {"risk": {"levels": ["low", "high"], "moves": {"low -> high": move}}},
+        "outcomes": {"recoveries": {"flow": "I -> R", "weight": "a"}},
+    }
+    stages, hazard = (
+        epi.analyze(sir({"I -> R": flow, "I ->": deaths}, kernel="20 * (1 + exp(-a / 10))", **more)).endemic[0]
+        for flow in (gamma(2 / rate, 2), f"{rate}**2 * tau / (1 + {rate} * tau)")
+    )
+    assert dict(hazard.prevalence) == pytest.approx(dict(stages.prevalence), rel=1e-9)
+    assert hazard.outcomes["recoveries"].value == pytest.approx(stages.outcomes["recoveries"].value, rel=1e-9)
+    assert hazard.spectrum.dominant.value == pytest.approx(stages.spectrum.dominant.value, rel=1e-8)

@@ -27,7 +27,7 @@ from .operator import StructuredOperator
 from .recurrence import BlockScan, products, scan
 
 _ROTATING = 4  # pairs of components that feed each other with opposite signs, from which on a `BlockScan` pays
-_MOST_ENTRIES = 2e7  # of its matrices, about
+_MOST_ENTRIES = 1.2e7  # of its matrices, about
 
 
 class _Side:
