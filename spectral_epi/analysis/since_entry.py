@@ -44,7 +44,9 @@ class _Stay:
     @cached_property
     def places(self) -> Array:
         strata = self.snapshot.system.problem.strata
-        return np.array(self.clocked.places) + (strata.place(0, self.cell) if strata else 0)
+        return np.array([*self.clocked.places, *self.clocked.cohorts.values()]) + (
+            strata.place(0, self.cell) if strata else 0
+        )
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -77,9 +79,9 @@ class _Stay:
     def entering(self) -> dict[float, float]:
         """By exact age: those born into the compartment, and those whom a pulse brings."""
         system, x, host = self.snapshot.system, self.snapshot.x, self.snapshot.system.space.host
-        found = {0.0: float(system.born(x)[self.places[0]] * (1 - self._moved_at(0.0)))}
+        found = {0.0: float(system.born(x)[self.places].sum() * (1 - self._moved_at(0.0)))}
         for dose, (number, _) in met_by_pulses(system, x, self.snapshot.field).items():
-            if dose.pair[1] == self.places[0]:
+            if dose.pair[1] in self.places:
                 share = float(number * host.size / host.discounted(np.array([dose.age]))[0])
                 found[dose.age] = found.get(dose.age, 0.0) + share
         return {age: share for age, share in found.items() if share}

@@ -43,7 +43,8 @@ def _products(tree: Node, parameters: set[str], key: str) -> list[Product]:
     if tree.operator == "steps" and is_smooth(Node("+", limits := tree.arguments[: tree.data + 1]), parameters):
         values = tree.arguments[tree.data + 1 :]
         flags = (Node("steps", (*limits, *map(constant, row)), tree.data) for row in np.eye(len(values)))
-        return _products(Node("+", tuple(Node("*", pair) for pair in zip(values, flags, strict=True))), parameters, key)
+        pairs = [pair for pair in zip(values, flags, strict=True) if pair[0].names or evaluate(pair[0], {})]
+        return _products(Node("+", tuple(Node("*", pair) for pair in pairs)), parameters, key)
     if tree.operator not in ("+", "*", "negate"):
         raise ModelError(
             "with ages, tau may share a function or a power only with parameters and with an age in which that is "
@@ -58,7 +59,8 @@ def _products(tree: Node, parameters: set[str], key: str) -> list[Product]:
         )
         return [pair for term in terms for pair in _products(term, parameters, key)]
     parts = [_products(argument, parameters, key) for argument in tree.arguments]
-    first, second = parts if tree.operator == "*" else ([(constant(-1.0), None)], *parts)
+    minus: list[Product] = [(constant(-1.0), None)]
+    first, second = parts if tree.operator == "*" else [minus, *parts]
     return [(multiplied(a, c), multiplied(b, d)) for (a, b), (c, d) in product(first, second)]
 
 
