@@ -16,7 +16,7 @@ from ..base.estimate import Estimate
 from ..base.progress import computation, progress_bar
 from ..equations.discretization import Settings, tolerance_for
 from ..equations.problem import Problem
-from ..model.model import Model, require_model, varies_in_time
+from ..model.model import Model, compiled_of, require_model, varies_in_time
 from ..steady.fixed import MeshChoice, generations_on, stability_on
 from ..steady.search.extinction import extinction
 from ..steady.search.states import disease_free_state, steady_states
@@ -156,6 +156,11 @@ def _round(
         warnings.append(
             f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
             "Each value is shown with the error that was reached."
+        )
+    if missed and any(own.dense for own in compiled_of(model).clocks):
+        warnings.append(
+            "Where a fixed duration or a step in tau ends near a jump in age, results converge slowly and unevenly. "
+            "An error above the tolerance may then be too small by a factor of ten or more."
         )
     warnings += _about_threshold(problem, number)
     converged = counted and not (missed or found.convergence_warnings)

@@ -25,6 +25,7 @@ from .generator import Generator, generator_of
 from .levels.result import SteadyLevel
 from .levels.summary import state_levels
 from .report.saving import save_analysis
+from .since_entry import SinceEntryDensity, density_of
 from .summary import analysis_summary, spectrum_rows, state_rows
 
 
@@ -151,6 +152,10 @@ class State(Result):
     def generator(self, *, panels: Any = None, degree: int | None = None, method: str | None = None) -> Generator:
         """A + F'[v*], by default on the mesh that resolves the dominant eigenvalue. `panels` is a number, or edges."""
         return generator_of(equilibrium_of(self), stability_of(self), panels, degree, method)
+
+    def since_entry(self, name: str, *, level: str | None = None) -> SinceEntryDensity:
+        """The density in age and tau of a compartment that depends on tau, in the whole host or in one level."""
+        return density_of(equilibrium_of(self).fine, name, level)
 
     def characteristic(self, z: complex) -> complex:
         """det(I - K(z)), whose zeros are the eigenvalues."""

@@ -87,6 +87,11 @@ class Discretization:
         scales = self.rough_scales if level == "rough" else self.scales
         return system_on(self.problem, mesh, scales, level == "rough")
 
+    def rough_in_age(self, edges: Array) -> System:
+        """The rough degree with the fine clocks. Their errors cancel from panel to panel, and no split reduces them."""
+        mesh = Mesh(edges, element(self.settings.method, self.settings.sizes["rough"]))
+        return system_on(self.problem, mesh, self.scales, False)
+
     @property
     def unit_rate(self) -> float:
         """Rates below this are held to an absolute tolerance: one a year for people, and alike in other units."""

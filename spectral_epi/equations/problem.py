@@ -16,9 +16,10 @@ from age_operators.mesh.panels import merge, split
 from ..base import limits
 from ..base.errors import ModelError, located
 from ..base.progress import running
+from ..model.clocks import RESOLUTIONS
 from ..model.compiled import CompiledForce, CompiledOutcome, PoolFlow, Strata, Term
 from ..model.mixing import BandMatrix
-from ..model.model import Model, compiled_of, require_autonomous, without_controls
+from ..model.model import Model, compiled_of, require_autonomous, with_finer_clocks, without_controls
 from ..model.totals import separated
 from ..model.tree import TIME, differentiate
 from .closed import check_closed
@@ -225,6 +226,24 @@ class Problem:
     def by_compartment(self, values: Array, axis: int = -1) -> Array:
         """With the hidden stages and the cells added to their compartments, as results show them."""
         return _summed(values, self.owners, axis)
+
+    @_shared
+    def clock_places(self) -> list[Array]:
+        """Of each clock in each cell. Their values have either sign, and only their sum is a number of people."""
+        width = self.strata.width if self.strata else self.width
+        clocks = compiled_of(self.model).clocks
+        return [
+            first + np.array([*own.places, *own.cohorts.values()])
+            for first in range(0, self.width, width)
+            for own in clocks
+        ]
+
+    def gathered(self, values: Array) -> Array:
+        """With the sum over the places of each clock in its first, and zero in the others."""
+        values = values.copy() if self.clock_places else values
+        for places in self.clock_places:
+            values[..., places[0]], values[..., places[1:]] = values[..., places].sum(axis=-1), 0
+        return values
 
     def by_channel(self, factors: Sequence[float] | Array, rank: int) -> Array:
         """From a factor for each force, that for each channel of a linearisation. It is one for the other channels."""
@@ -452,7 +471,8 @@ class Problem:
     def improvable(self) -> bool:
         """Whether more effort would reduce an error that no mesh can."""
         cut_off = self.host.unbounded or any(stay.is_cut_off for stay in self.stays.values())
-        return cut_off or any(force.kernel.rough_mixing is not None for force in self.forces)
+        coarse = any(own.clock.effort < len(RESOLUTIONS) - 1 for own in compiled_of(self.model).clocks)
+        return cut_off or coarse or any(force.kernel.rough_mixing is not None for force in self.forces)
 
     def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
         """A flow's rate under the given forces, and its derivative with respect to each that acts on it."""
@@ -501,7 +521,7 @@ def _check_infections(problem: Problem) -> None:
             for slope in problem.driven_rate(flow, ages, none)[1].values():
                 infects = problem.infected[target] and not problem.infected[origin]
                 checked(
-                    np.broadcast_to(slope if infects else np.abs(slope), ages.shape),
+                    np.broadcast_to(slope if infects and not flow.term.signed else np.abs(slope), ages.shape),
                     flow.term.key,
                     ages,
                     "slope in the force",
@@ -524,6 +544,7 @@ def _check_channels(forces: Sequence[CompiledForce], count: int) -> None:
 def bind(model: Model, effort: int = 0) -> Problem:
     """`effort` lengthens the cut-off of unbounded ages, and refines kernels whose rank is not low."""
     require_autonomous(model, running())
+    model = with_finer_clocks(model, effort) if effort and compiled_of(model).clocks else model
     compiled = compiled_of(model)
     if compiled.python_calls or compiled.timed:  # a Python function may read variables that have changed
         return _bind(model, effort)

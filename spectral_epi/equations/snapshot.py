@@ -65,7 +65,7 @@ class Snapshot(ABC):
 
     @cached_property
     def prevalence(self) -> Array:
-        masses = self.system.space.masses(self.field)
+        masses = self.system.problem.gathered(self.system.space.masses(self.field))
         return masses / (masses.sum() or 1.0)
 
     @property

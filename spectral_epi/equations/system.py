@@ -20,6 +20,7 @@ from age_operators.structured.transport import Rates
 
 from ..base.errors import ModelError
 from ..model.tree import TIME
+from .clocks import at_level
 from .coefficients.pulses import jumps_on
 from .feedback.coupling import Coupling
 from .feedback.layout import Layout
@@ -61,6 +62,7 @@ class System:
             raise ModelError(
                 f"the mesh has more than {problem.most_unknowns:,} unknowns. Use fewer panels or a lower degree."
             )
+        problem = at_level(problem, rough)
         kind = AgelessSpace if not problem.host.ages else LumpedSpace if lumped else AgeSpace
         space = kind(problem, mesh, rough, spanning)
         return cls(problem, scales, space, Coupling(Feedback(problem, scales), space))
@@ -171,4 +173,4 @@ def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool
 
     key = "system", mesh.element, mesh.edges.tobytes(), rough
     sampled = problem.reused(key, lambda: System.on(problem, mesh, scales, rough), size)
-    return sampled.with_(problem=problem, scales=scales)
+    return sampled.with_(problem=at_level(problem, rough), scales=scales)

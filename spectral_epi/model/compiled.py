@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from .mixing import BandMatrix
 from .parser import names_days
 from .rates import PythonCall
 from .tree import TIME, Node
+
+if TYPE_CHECKING:
+    from .passes.clocks import Clocked
 
 Value = TypeVar("Value")
 PoolFlow = tuple[int | None, int | None]  # (from, to), where None is the outside
@@ -26,6 +29,7 @@ class Term:
     key: str
     tree: Node
     copies: tuple[tuple[str, str], ...] = field(default=(), kw_only=True)  # with strata: (force, label of its copy)
+    signed: bool = field(default=False, kw_only=True)  # it belongs to the stages of a clock, and may be negative
 
     @property
     def trees(self) -> list[Node]:
@@ -178,6 +182,7 @@ class CompiledPulse:
     pair: tuple[int, int]  # (from, to)
     age: Term
     share: Term
+    ends_stay: bool = False  # it stands for the end of a fixed duration, which may lie past the last age
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,6 +244,7 @@ class Compiled:
     campaigns: tuple[Campaign, ...] = ()
     strata: Strata | None = None
     totals: dict[str, dict[int, Term]] = field(default_factory=dict)  # the weight of each place
+    clocks: tuple[Clocked, ...] = ()  # with ages, the compartments that depend on tau
 
     def varies(self, term: Term) -> bool:
         """Whether it depends on a total or on the time."""
@@ -310,6 +316,7 @@ class Compiled:
             *(part.weight for outcome in self.outcomes.values() for part in outcome.parts),
             self.period,
             *(weight for weights in self.totals.values() for weight in weights.values()),
+            *(term for own in self.clocks for term in own.clock.terms),
             *(term for campaign in self.campaigns for term in (campaign.time, campaign.share)),
         ]
         for force in self.forces:

@@ -29,10 +29,10 @@ from .programmes import (
 )
 from .rates import PERIOD, as_list, as_part, compile_number, compile_rate, describe, finite_number, is_number
 from .strata import compile_mixing, compile_strata, flattened, levels_of, strata_of_parameters, values_of
-from .tau import TAU, check_mixing, check_population, in_tau, refused_ages, resolved
+from .tau import TAU, along_tau, check_mixing, check_population, in_tau, refused_ages, resolved
 from .timing import may_vary
 from .totals import with_crowding
-from .tree import TIME, Node, constant, substituted, variable
+from .tree import TIME, Node, constant, variable
 
 if TYPE_CHECKING:
     from .model import Model
@@ -147,7 +147,7 @@ class Compiler:
                     raise ModelError(f"the pool {word!r} cannot be used in a rate. {mend}")
             spec, by_tau = in_tau(spec, self.ages)
             tree = compile_rate(spec, self.scope(key), {**self.functions, **(forces or {})})
-        return Term(key, resolved(substituted(tree, "a", variable(TAU)) if by_tau else tree, key, self.ages))
+        return Term(key, resolved(along_tau(tree, self.ages) if by_tau else tree, key, self.ages))
 
     def flow(self, key: str, spec: Any, forces: Mapping[str, Node]) -> Term:
         if is_duration(spec):
@@ -307,7 +307,7 @@ class Compiler:
                 continue
             with located(key):
                 pair = self.index(ends[0]), self.index(ends[1])
-                if pair[0] == pair[1] or pair in flows:
+                if (pair[0] == pair[1] and not self.ages) or pair in flows:
                     raise ModelError(_NOWHERE)
             flows[pair] = self.flow(key, rate, forces)
         for name in forces:
@@ -352,7 +352,7 @@ class Compiler:
         return terms
 
 
-def compile_model(model: Model) -> Compiled:
+def compile_model(model: Model, effort: int = 0) -> Compiled:
     compiler = Compiler(model)
     flags, own = compiler.infected(), compiler.vital("fertility")
     infected, infected_pools = np.split(flags, [len(compiler.compartments)])
@@ -401,7 +401,7 @@ def compile_model(model: Model) -> Compiled:
         name: compile_mixing(compiler, f"forces.{name}.mixing", {} if own.mixing is None else own.mixing)
         for name, own in given
     }
-    compiled = with_stages(compiled, compiler.parameters)
+    compiled = with_stages(compiled, compiler.parameters, effort)
     owners = [*range(len(infected)), *compiled.stage_of]
     totals = {name: compiler.total(name, spec) for name, spec in compiler.items("totals")}
     totals = {name: {i: own[owner] for i, owner in enumerate(owners) if owner in own} for name, own in totals.items()}

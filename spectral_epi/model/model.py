@@ -5,10 +5,12 @@ from __future__ import annotations
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 from ..base.errors import ModelError, located, require_type, suggest
 from ..base.frozen import FrozenDict
+from .clocks import RESOLUTIONS
 from .compiled import Compiled
 from .compiler import compile_model
 from .parts import Force, Outcome, Population, Pulse, Stratum, Total, Vital
@@ -83,6 +85,11 @@ class Model:
                     changed[own] = finite_number(value)
         if any(changed[name] != self.parameters[name] for name in self._compiled.shapes):
             return replace(self, parameters=changed)
+        with located(file=self.file):
+            if not all(own.serves(changed) for own in self._compiled.clocks):
+                return _compiled_again(self, changed, self._compiled.clocks[0].clock.effort)
+            for clock in self._compiled.clocks:
+                clock.check(changed)
         return recompiled(self, self._compiled, changed)
 
 
@@ -95,6 +102,21 @@ def recompiled(model: Model, compiled: Compiled, parameters: Mapping[str, float]
     changed = object.__new__(type(model))
     vars(changed).update(vars(model), _compiled=compiled, parameters=FrozenDict(parameters))
     return changed
+
+
+def _compiled_again(model: Model, parameters: Mapping[str, float], effort: int) -> Model:
+    given = recompiled(model, compiled_of(model), {name: x for name, x in parameters.items() if name != TIME})
+    return recompiled(model, compile_model(given, effort), parameters)
+
+
+@lru_cache(maxsize=8)
+def with_finer_clocks(model: Model, effort: int) -> Model:
+    """With the stages for its times since entry at the resolution of this effort, unless they are finer already."""
+    effort = min(effort, len(RESOLUTIONS) - 1)
+    if all(own.clock.effort >= effort for own in compiled_of(model).clocks):
+        return model
+    with located(file=model.file):
+        return _compiled_again(model, model.parameters, effort)
 
 
 def frozen_at(model: Model, time: float) -> Model:

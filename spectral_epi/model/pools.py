@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..base.errors import ModelError
 from .compiled import CompiledForce, PoolFlow, Term
 from .rates import Steps, is_time_steps
+from .tau import TAU
 from .tree import Node
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def require_ageless(term: Term) -> Term:
-    if "a" in term.tree.names:
+    if term.tree.names & {"a", TAU}:
         raise ModelError(
             "a pool has no age, so this cannot depend on `a` or `tau`. Put the age in a force's kernel.", term.key
         )

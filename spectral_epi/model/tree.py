@@ -31,6 +31,7 @@ class Node:
     """`operator` is an arithmetic one, a function, or one of these, with `data` as shown:
 
     number: its value.  name: the name.  call: a Python function of the arguments' values.
+    stage: the same, for a coefficient of a clock's stages, which gives the same value whenever it is called.
     steps: how many steps; the arguments are the age, the steps' ages and their values.
     table: (ages, values), which is steps with only numbers in it; the argument is the age.
     knots: (times, values), between which it is linear; the argument is the time.
@@ -118,7 +119,7 @@ def _combine(node: Node, x: list[Any]) -> Any:
             return np.interp(x[0], *node.data)
         case "steps":
             return _choose(x[0], x[1 : node.data + 1], x[node.data + 1 :])
-        case "call":
+        case "call" | "stage":
             return node.data(*x)
     return _SMOOTH[node.operator][0](x[0])
 

@@ -68,11 +68,13 @@ def _round(
 ) -> Round[Threshold]:
     fine = generations(discretization.system(edges, "fine"), targets, guess)
     rough = generations(discretization.system(edges, "rough"), targets, fine.free.x)
+    clocks = discretization.problem.clock_places
     scaled = replace(discretization, scales=fine.scales, rough_scales=rough.scales)
     allowed, size = discretization.settings.tol * _SHARE_OF_TOL, panels_in(edges)
     if not 0 < fine.radius < np.inf:
         return Round(Threshold(scaled, Estimate(fine.radius, 0.0), fine, rough), 0.0, allowed, size, lambda: None)
-    errors = _errors_by_panel(fine, rough, _CALIBRATED_LOOPS if any(targets) else 1)
+    in_age = generations(discretization.rough_in_age(edges), targets, fine.free.x) if clocks else rough
+    errors = _errors_by_panel(fine, in_age, _CALIBRATED_LOOPS if any(targets) else 1)
     calibration = max(abs(a / b - 1) if b else 0.0 for a, b in zip(rough.scales, fine.scales, strict=True))
     relative = abs(rough.radius / fine.radius - 1) + calibration + np.nan_to_num(errors).sum() / 4 + 400 * EPS
     found = Threshold(scaled, Estimate(fine.radius, float(relative * fine.radius)), fine, rough)

@@ -168,7 +168,7 @@ def test_a_model_file_sums_two_censuses(tmp_path):
     ("build", "offered"),
     [
         (lambda rate: model(population=epi.Population(80, fertility=rate)), {"a", "t"}),
-        (lambda rate: model(SIR | {"I -> R": rate}), {"a", "t", "foi"}),
+        (lambda rate: model(SIR | {"I -> R": rate}), {"a", "t", "tau", "foi"}),
         (lambda rate: model(kernel=rate), {"a", "b", "t"}),
         (lambda rate: model(SIR | {"I -> R": rate}, population=epi.Population(ages=False)), {"tau", "t", "foi"}),
         (lambda rate: model(population=epi.Population(mortality=rate, ages=False)), {"t"}),

@@ -299,9 +299,6 @@ def test_an_eigenfunction_has_no_figure(immunity):
     [
         (lambda: model({"I -> R": "12 + a"}), 'flows."I -> R": .*nothing depends on age'),
         (lambda: model({"I -> R": 12}, kernel="24 * tau"), "forces.foi.kernel: .*cannot depend on tau"),
-        (lambda: model({"I -> R": "tau"}, max_age=70), 'flows."I -> R": tau.*needs ages = false'),
-        (lambda: staged(70, 2.6), 'flows."I -> R": .*shape = 3'),
-        (lambda: model({"I -> R": stay("weibull", 1, shape=3)}, max_age=70), "shape = 8"),
         (lambda: model({"I -> R": stay("fixed", 0)}), 'flows."I -> R".mean: .*positive'),
         (lambda: model({"I -> R": stay("fixed", 1), "I -> S": stay("fixed", 1)}), "end at once"),
         (lambda: model({"I -> R": "12 - 100 * tau"}), "negative from about tau = 0.1"),

@@ -9,6 +9,7 @@ The bound is checked at a few heights, and must hold between them too. K0 and th
 at the eigenvalues of M(a), so they vary only over the distance to the nearest of those. An eigenvalue d + i w close to
 the line makes a narrow resonance at the height w. The tail therefore begins above the greatest w - |d - x| at any age,
 and the samples are spaced geometrically from there, so that each gap is shorter than the distance to any pole.
+A pole that is well damped does not raise that start, and brings the samples closer together instead.
 On a line that is well to the right of them all, the lowest samples need not crowd.
 Oscillations in the kernels or the births need no such care, as the bound contains their total variation.
 
@@ -93,6 +94,7 @@ class TailBound:
         safe: dict[float, bool] = {}
         origin = complex(x, self.operator.transport.frequency(x))  # heights are measured from here
         clearance = min(x, x + self.operator.transport.slowest_decay.min())  # of the line from every pole
+        ratio = min(_RATIO, 1 + self.operator.transport.damping(x))
         offset = clearance / 2 if clearance > lowest and self.operator.direct is None else 0.0
 
         def log_function(heights: Array) -> Array:
@@ -105,8 +107,8 @@ class TailBound:
             return own
 
         def descent(start: float, first: int, count: int) -> Array:
-            heights = (start + offset) / _RATIO ** np.arange(first, first + count) - offset
-            heights = np.maximum(heights, min(_CHEAP_SCAN / 4 * lowest, start / _RATIO) if offset else 0.0)
+            heights = (start + offset) / ratio ** np.arange(first, first + count) - offset
+            heights = np.maximum(heights, min(_CHEAP_SCAN / 4 * lowest, start / ratio) if offset else 0.0)
             return np.unique(heights if first else np.append(start, heights[1:]))[::-1]
 
         # Above twice the local rates every term of the bound falls steadily.

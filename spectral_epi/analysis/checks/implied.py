@@ -13,6 +13,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh
 from age_operators.structured.graphs import links_of, reachability
 from spectral_epi.base.estimate import Estimate
+from spectral_epi.equations.clocks import on_steady_stays
 from spectral_epi.equations.coefficients.ageless_host import AgelessHost
 from spectral_epi.equations.coefficients.host import Host
 from spectral_epi.equations.coefficients.kernels import band_matrix
@@ -162,18 +163,27 @@ def course_of(problem: Problem) -> Course:
     ages, weights, infected, width = problem.probes, age_weights(problem), problem.infected, problem.width
     in_tau = _mean_rates_in_tau(problem)
     rates = {pair: in_tau.get(pair, float(flow(ages) @ weights)) for pair, flow in problem.flows.items()}
+    deaths = {(i, None): in_tau.get((i, None), rate(ages) @ weights) for i, rate in problem.excess_mortality.items()}
+    # A clock counts as its first place, with the mean rates of all.
+    shares, first = on_steady_stays(problem, dict([*rates.items(), *deaths.items()])), np.arange(width)
+    for places in problem.clock_places:
+        first[places] = places[0]
+    own, rates = rates, dict.fromkeys(rates, 0.0)
+    for (origin, target), rate in own.items():
+        if first[origin] != first[target] and (pair := (int(first[origin]), target)) in rates:
+            rates[pair] += rate * shares[origin]
     risk, entering, none = np.zeros(width), np.zeros(width), dict.fromkeys(problem.model.forces, np.zeros(1))
     for (origin, target), flow in problem.driven.items():
         if infected[target] and not infected[origin]:
             slope = float((sum(problem.driven_rate(flow, ages, none)[1].values()) * weights).sum())
-            risk[origin] += slope
-            entering[target] += slope
+            risk[first[origin]] += slope * shares[origin]
+            entering[target] += slope * shares[origin]
     moves, leaving = np.zeros((width, width)), np.zeros(width)
     for (origin, target), rate in rates.items():
         leaving[origin] += rate
         moves[target, origin] = rate * (infected[origin] and infected[target])
-    for origin, excess in problem.excess_mortality.items():
-        leaving[origin] += in_tau.get((origin, None), excess(ages) @ weights)
+    for (origin, _), dying in deaths.items():
+        leaving[first[origin]] += dying * shares[origin]
     infectious = np.isin(np.arange(width), [source for force in problem.forces for source in force.sources])
     # A move out of the infectious compartments that can lead back into them ends the first episode.
     remissions = (moves > 0) & np.outer(~infectious, infectious) & reachability(moves > 0).T

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from age_operators.arrays import Array
+from spectral_epi.equations.clocks import signed_places
 from spectral_epi.equations.coefficients.kernels import band_matrix
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.compiled import CompiledForce
@@ -89,7 +90,11 @@ def _periods(problem: Problem, life: Life, course: Course, inverted: Mapping[str
             continue
         flow = problem.flows[max(exits, key=course.rates.__getitem__)].term
         # A distribution is chosen with care, and without ages a chronic disease that kills is the usual subject.
-        meant = isinstance(flow, Duration) or (not problem.host.ages and (problem.stays or not problem.conserved))
+        meant = (
+            signed_places(problem, problem.width)[times.argmax()]
+            or isinstance(flow, Duration)
+            or (not problem.host.ages and (problem.stays or not problem.conserved))
+        )
         meant = meant or (course.relapses and name == "latent")  # an infection that relapses can lie dormant for life
         if times.sum() > 1.5 and not (meant or _divides_by_days(flow.tree)):
             long.append(f"The {name} period is {times.sum():.3g} years ({flow.key}).")

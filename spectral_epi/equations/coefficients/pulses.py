@@ -89,7 +89,7 @@ def bind_pulses(
     doses: list[Dose] = []
     for age, k in sorted((float(evaluate(pulse.age.tree, parameters)), k) for k, pulse in enumerate(pulses)):
         pulse, last = pulses[k], np.inf if host.unbounded else host.end
-        if not 0 <= age < last * (1 - _SAME_AGE):
+        if not (0 <= age < last * (1 - _SAME_AGE) or pulse.ends_stay):
             raise ModelError(
                 f"the age is {age:g}, but ages run from 0 to {last:g}. Give one before the last, in the same unit.",
                 pulse.age.key,

@@ -89,12 +89,14 @@ class AgeRate:
         if "a" in self.term.tree.names or TIME in self.values or has_python(self.term.tree):
             return None
         value = self.unchecked(np.zeros(())).item()
-        return value if 0 <= value < np.inf else None
+        return value if self.term.signed or 0 <= value < np.inf else None
 
     def __call__(self, ages: Array) -> Array:
         if self._constant is not None:
             return np.full(np.shape(ages), self._constant)
         values = self.unchecked(ages)
+        if self.term.signed and np.isfinite(values).all():
+            return values
         try:
             return checked(values, self.term.key, ages, "share" if self.term.key.startswith("births") else "rate")
         except ModelError as error:

@@ -291,13 +291,14 @@ def continuation(
     require_model(model)
     require_effective(model, parameter)
     axis, settings = Axis(parameter, *interval(bounds, "range")), Settings(tolerance_for(model, tol), method)
-    if periodic := model.period is not None and varies_in_time(model):
+    along = periodic_diagram if model.period is not None and varies_in_time(model) else _steady_diagram
+    if along is periodic_diagram:
         require_disease(model, "continue")
-    along = periodic_diagram if periodic else _steady_diagram
     if second is None:
         return along(model, axis, settings, progress)
     axes, first = (axis, _second_axis(model, axis, second)), along(model, axis, settings, progress)
-    healthy = (point for point in first.points if model.totals and not periodic and not point.infected)
+    steady = first.points if model.totals and along is _steady_diagram else ()
+    healthy = (point for point in steady if not point.infected)
     if not model.infected or any(point.kind != "transcritical" or solution_at(point)[0].extinct for point in healthy):
         raise ModelError(
             "bifurcations of the population itself, without disease, are followed in one parameter. Use sweep.",

@@ -1,6 +1,6 @@
 """The space in which perturbations of a state are measured: the people in every compartment, and the pools' amounts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured.blocks import Block
 from age_operators.structured.continuous import ContinuousOperator
 from age_operators.structured.operator import StructuredOperator
+from spectral_epi.analysis.result import equilibrium_of
 from spectral_epi.analysis.selection import require_state
 from spectral_epi.analysis.unknowns import unknowns_of
 from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.clocks import refuse_clocks
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.fixed import state_on
 
@@ -31,9 +33,10 @@ class Linearised(NamedTuple):
     names: tuple[str, ...]  # of the compartments and pools that the space covers
 
 
-def require_state_or_operator(given: object) -> None:
+def require_state_or_operator(given: Any) -> None:
     if not isinstance(given, AgeOperator):
         require_state(given, "Take one from analyze(model).states, or give an AgeOperator.")
+        refuse_clocks(equilibrium_of(given).problem, "the norm of a disturbance")
     elif (tail := whole_of(given).tail) and tail.feeds_all_ages:
         raise ModelError(
             "it does not fade in its first age, so u has no finite norm. Multiply u by a weight that fades.", "K"

@@ -18,7 +18,7 @@ from .maximum import NEAR, End, Stopped, covariance, plain_residuals, slopes
 Quantity = Callable[[Trial], float]  # NaN where it does not exist
 _DIRECTIONS = 12  # the most in which the extremes of many quantities are searched for
 _HALVINGS = 12  # towards a gap, which tell its side even if it begins within 1/4000 of the way
-# Quantities whose gradients are within such an angle share their extremes, and lose angle² / 4 of their range at an end.
+# Quantities whose gradients are within such an angle share their extremes, and lose angle² / 4 of their range.
 _BAND_ANGLE, _FIGURE_ANGLE = 0.17, 0.1
 
 

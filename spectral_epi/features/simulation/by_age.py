@@ -10,6 +10,7 @@ from age_operators.arrays import Array, Function
 from age_operators.mesh.panels import merge
 from spectral_epi.analysis.result import State
 from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.clocks import not_negative, require_same_clocks
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import compiled_of
@@ -24,12 +25,14 @@ EACH_AGE = " of each age"
 
 def seeds(free: Snapshot) -> Function:
     """The field of the same people, shared equally among the infected compartments."""
-    infected = free.system.problem.infected
+    problem = free.system.problem
+    infected = problem.infected & (problem.gathered(np.ones(problem.width)) > 0)
     return lambda ages: field_of(free, ages).sum(axis=1, keepdims=True) * infected / infected.sum()
 
 
 def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
     names = problem.model.compartments
+    require_same_clocks(own.system.problem if own else None, problem)
     end = next(iter(state.density.values())).edges[-1]
     if not problem.host.unbounded and not np.isclose(end, problem.host.end):
         raise ModelError(
@@ -55,7 +58,9 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
             if problem.density_dependent and state.population:
                 theirs = own.system.problem.host
                 density *= theirs.births * theirs.size / (problem.host.births * problem.host.size)
-        return np.maximum(shares, 0) * (density * (ages <= end) / (problem.host.profile(ages) + 1e-300))[:, None]
+        return (
+            not_negative(problem, shares) * (density * (ages <= end) / (problem.host.profile(ages) + 1e-300))[:, None]
+        )
 
     edges = own.system.problem.breaks if own else next(iter(state.density.values())).edges
     return Start(field, edges, f"the given {state.kind} state")

@@ -8,6 +8,7 @@ from age_operators.mesh.panels import Mesh
 from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
 from spectral_epi.base.progress import progress_bar
+from spectral_epi.equations.clocks import not_negative
 from spectral_epi.equations.coefficients.pulses import by_age, jump_of
 from spectral_epi.equations.feedback.totals import totals_of
 from spectral_epi.equations.flows import driven_rates, fixed_rates, flow_rate, with_imports
@@ -106,7 +107,7 @@ class _Cohorts:
         transport = Transport(unit, problem.width, {pair: rate[:, None] for pair, rate in rates.items()})
         entering = self.values[live] * np.exp(np.minimum(self.depths[live] - depth[:, 0], 700)[:, None] * infected)
         leaving = TransportSolver(transport, np.zeros(len(live))).propagate(entering)[:, 0] @ unit.element.trace
-        self.values[live], self.depths[live] = np.maximum(leaving, 0), depth[:, -1]
+        self.values[live], self.depths[live] = not_negative(self.problem, leaving), depth[:, -1]
 
     def advance(self, live: Array, goals: Array) -> Array:
         """Take them towards these ages, as far as the rates are smooth. Returns which have arrived."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from age_operators.arrays import Array, Function
 from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.clocks import require_same_clocks
 from spectral_epi.equations.problem import Problem
 
 from .cohorts import cohorts
@@ -17,6 +18,7 @@ def require_alike(old: Problem, new: Problem) -> None:
         was, now = (list(getattr(problem.model, kind)) for problem in (old, new))
         if (set(was) != set(now)) if kind == "infected" else (was != now):
             raise ModelError(f"the start's `{kind}` are {was}, but this model's {now}. Make them the same.", "start")
+    require_same_clocks(old, new)
     if (old.width, len(old.infected_pools)) != (new.width, len(new.infected_pools)):
         raise ModelError("the start's durations have other shapes. Keep those as they were.", "start")
     if old.host.ages != new.host.ages:

@@ -20,6 +20,7 @@ from age_operators.mesh.bisection import DEEPEST, Bisected
 from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from spectral_epi.base.errors import AccuracyError
+from spectral_epi.equations.clocks import signed_places
 from spectral_epi.equations.flows import negative_rate
 from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edges
 from spectral_epi.equations.outcomes import campaign_doses, outcome_values
@@ -43,7 +44,10 @@ def _floors(problem: Problem) -> tuple[Array, Array]:
     pools. The second gives to each that is infected a thousandth of all infected people."""
     infected, people = problem.infected_places, np.arange(len(problem.infected_places)) < problem.width
     alike = ~infected[:, None] & (people[:, None] == people)
-    return np.eye(len(people)) + 1e-2 * alike, 1e-3 * (infected[:, None] & infected & people)
+    own = np.eye(len(people))
+    for places in problem.clock_places:  # each is measured against all
+        own[np.ix_(places, places)] = 1
+    return own + 1e-2 * alike, 1e-3 * (infected[:, None] & infected & people)
 
 
 def _mean_in_tail(problem: Problem, start: Start, edges: Array) -> Array | None:
@@ -72,6 +76,7 @@ class Run:
         self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(4 - np.log10(tol)), 7, 18))
         self.infected, self._floors = problem.infected_places, _floors(problem)
+        self._signed = signed_places(problem, len(self.infected))
         pieces = first_edges(problem, size, tol / 30)
         edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
         edges, pieces = (merge(own, start.edges, end=problem.host.end) for own in (edges, pieces))
@@ -90,6 +95,7 @@ class Run:
     def _use(self, tree: Bisected) -> None:
         self.grid = Grid(self.problem, self.scales, tree)
         self.system, self.space = self.grid.system, self.grid.space
+        self._least = self.space.spread(np.where(self._signed, -np.inf, 0.0)) if self._signed.any() else 0.0
 
     @property
     def state(self) -> Array:
@@ -139,7 +145,7 @@ class Run:
         self.work += self.field.size + 3000
         try:
             with np.errstate(all="ignore"):
-                middle = self.space.unpack(np.maximum(guess[(STAGES + 1) // 2], 0))
+                middle = self.space.unpack(np.maximum(guess[(STAGES + 1) // 2], self._least))
                 jacobian = self.system.at_times(self.time + length / 2).jacobian(*middle, discounts)
                 return radau_step(rate, jacobian, guess, length, self.grid.norms, sizes, max(newton, 1e-14))
         except np.linalg.LinAlgError:
@@ -213,6 +219,7 @@ class Run:
         bounds = outcome_bounds(during, x, fields) * np.exp(self.depth * vanishing)
         self.outcome_bounds = np.maximum(self.outcome_bounds, bounds)
         channels = x / trend ** infected_channels(self.problem)
+        masses = self.problem.gathered(masses)
         masses, channels, outcomes = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
         campaigns, doses = (interval.campaigns, self._doses) if self.time == interval.begin < end else ((), 0.0)
         self.records.append(
@@ -223,7 +230,7 @@ class Run:
     def _accept(self, states: Array, sizes: Array, end: float, growth: float) -> None:
         infected, width, states = self.infected, self.problem.width, self._record(states, end, growth)
         masses = self.grid.masses(states[-1])
-        kept = ~infected | (masses >= 0)  # what is left in the others is rounding
+        kept = ~infected | (masses >= 0) | self._signed  # what is left in the others is rounding
         length, self.time, scale = end - self.time, end, (self.depth, self.log_size)
         self.field, self.amounts = self.space.unpack(states[-1] * self.space.spread(1.0 * kept))
         masses *= kept

@@ -11,12 +11,14 @@ import numpy as np
 from age_operators.convergence import ROUNDS, Round, converge
 from spectral_epi.analysis.checks.cautions import cautions
 from spectral_epi.analysis.periodic.result import PeriodicState
+from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.progress import computation, progress_bar
+from spectral_epi.equations.clocks import at_level
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.schedule import period_of
-from spectral_epi.model.model import Model, require_model
+from spectral_epi.model.model import Model, compiled_of, require_model, with_finer_clocks
 from spectral_epi.model.rates import describe, is_number
 from spectral_epi.steady.threshold import Threshold
 
@@ -72,12 +74,12 @@ def _converge(
     """The last two runs, and what stopped them early, if anything did. The crude one starts at `cruder`."""
     projected = any(force.kernel.rough_mixing is not None for force in prepare(0)[0].forces)
 
-    def run(level: int, start: Start) -> Run:
+    def run(level: int, start: Start, rough: bool = False) -> Run:
         """Each level is ten times as strict, and has finer kernels where their rank is not low."""
         problem, threshold = prepare(level if projected else 0)
-        return Run(problem, threshold.discretization.scales, start, first_tol / 10**level, end)
+        return Run(at_level(problem, rough), threshold.discretization.scales, start, first_tol / 10**level, end)
 
-    first, best = (run(1, begin), run(0, cruder)), None
+    first, best = (run(1, begin), run(0, cruder, True)), None
 
     def compared(level: int, fine: Run, crude: Run) -> Round[Comparison]:
         nonlocal best
@@ -86,7 +88,8 @@ def _converge(
         def finer() -> Round[Comparison] | None:
             if fine.tol / 10 < _FINEST / 2 or fine.work**2 > _BUDGET * crude.work:
                 return None
-            return compared(level + 1, run(level + 1, begin), fine if cruder is begin else run(level, cruder))
+            serves = cruder is begin and not fine.problem.clock_places
+            return compared(level + 1, run(level + 1, begin), fine if serves else run(level, cruder, True))
 
         return Round(best, best.worst, tol, f"{len(fine.records)} steps", finer)
 
@@ -183,6 +186,8 @@ def simulate(
     settings = Settings(float(np.clip(tol / 100, 1e-12, 1e-8)))
     reference = first_problem(start) if earlier else None
     recorded = with_level_outcomes(model)
+    if isinstance(start, State) and is_solved(start) and compiled_of(model).clocks:  # in the stages of that state
+        recorded = with_finer_clocks(recorded, equilibrium_of(start).problem.effort)
     prepare = cache(lambda effort: prepared(recorded, settings, effort, (now, end), reference))
     with computation("simulate", model.file, shown=progress):
         problem, threshold = prepare(0)

@@ -12,6 +12,7 @@ from age_operators.mesh.panels import merge
 from age_operators.mesh.piecewise import Unresolved, approximate
 from spectral_epi.base.errors import ModelError, located
 from spectral_epi.base.functions import AgeFunction
+from spectral_epi.equations.clocks import not_negative
 from spectral_epi.equations.coefficients.rates import AgeRate, checked, declared_breaks, has_python, scaffold
 from spectral_epi.equations.feedback.totals import birth_rate
 from spectral_epi.equations.problem import Problem
@@ -69,12 +70,16 @@ def field_of(snapshot: Snapshot, ages: Array) -> Array:
     size = snapshot.total if problem.fertility else 1.0
     if problem.density_dependent:
         size = problem.host.births / float(birth_rate(problem, snapshot.x))
-    return np.maximum(mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1])), 0) / size
+    return not_negative(problem, mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1]))) / size
 
 
 def over_stages(problem: Problem, values: Array) -> Array:
-    """From values (..., compartment), with each compartment shared equally among its hidden stages."""
-    return (values / np.bincount(problem.owners))[..., problem.owners]
+    """From values (..., compartment), with each compartment shared equally among its hidden stages.
+
+    Those in a compartment that has a clock have just entered it.
+    """
+    used = problem.gathered(np.ones(problem.width)) > 0
+    return (values / np.bincount(problem.owners, used))[..., problem.owners] * used
 
 
 def density_of(problem: Problem, key: str, spec: Any, names: Mapping[str, Node]) -> Density:

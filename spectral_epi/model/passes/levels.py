@@ -214,6 +214,9 @@ def with_levels(
         [host.mortality, host.survival, host.fertility, host.births],
         "[population] is the same in all levels, and differences go in [vital.NAME]",
     )
+    if any(stratum.moves for stratum in strata.strata):
+        timed = (term for own in compiled.clocks for term in own.clock.terms)
+        writer.refuse(timed, "people who move carry their time since entry, so what depends on it is alike in all")
     writer.refuse([compiled.period], "the period is the same in all levels")
     writer.refuse(compiled.pool_flows.values(), "a pool has no level")
     writer.refuse((share for stratum in strata.strata for share in stratum.shares), "this is the share of one level")

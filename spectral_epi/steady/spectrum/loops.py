@@ -17,11 +17,13 @@ from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver
 
 from ...base.estimate import Estimate
+from ...equations.clocks import clock_floors
 from ...equations.coefficients.stays import Stay
 from ...equations.coefficients.tail import Tail
 from ...equations.meshing import fastest_rate, graded
 from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
+from ..newton import solve_steady
 from .essential import edge_in_age, edge_in_tau
 
 _TAIL_PANELS = 150  # each carries two oscillations of an eigenfunction; later ones are damped
@@ -71,7 +73,11 @@ class Loop(FeedbackLoop):
         return np.concatenate([edges, own[own > edges[-1] * (1 + 1e-12)]]) if self.tail else edges
 
     def operator(self, edges: Array, level: Level) -> StructuredOperator:
-        return self.operator_at(self.equilibrium.on(self.whole(edges), level))
+        equilibrium, edges = self.equilibrium, self.whole(edges)
+        if level == "rough" and equilibrium.problem.clock_places:  # `data_error` has their part
+            system, x = equilibrium.discretization.rough_in_age(edges), equilibrium.fine.x
+            return self.operator_at((solve_steady(system, x, True) or system.at(x)).bare())
+        return self.operator_at(equilibrium.on(edges, level))
 
     def operator_at(self, snapshot: Snapshot) -> StructuredOperator:
         """The same loop of a neighbouring state. If its kernels have another rank, all their channels are kept; and if
@@ -100,9 +106,10 @@ class Loop(FeedbackLoop):
         return discretization.settings.tol * max(abs(z), discretization.unit_rate)
 
     def data_error(self, mode: Mode) -> float:
-        """Rounding in the state, which is magnified near a bifurcation."""
-        displaced = self.equilibrium.displaced_on(self.whole(mode.operator.mesh.edges))
-        return mode.distance_in(self.operator_at(displaced).characteristic(mode.z)) if displaced else 0.0
+        """Rounding in the state, which is magnified near a bifurcation; and the resolution of the clocks."""
+        equilibrium, edges = self.equilibrium, self.whole(mode.operator.mesh.edges)
+        others = equilibrium.displaced_on(edges), equilibrium.problem.clock_places and equilibrium.on(edges, "rough")
+        return sum((mode.distance_in(self.operator_at(own).characteristic(mode.z)) for own in others if own), 0.0)
 
     def refinable(self, edges: Array, errors: Array) -> Array:
         return self.equilibrium.discretization.refinable(edges, errors)
@@ -156,7 +163,7 @@ class Loop(FeedbackLoop):
             shortened = float((fine.field[:, i] * space.people[:, i]).sum() / (fine.field[:, i].max() + 1e-300))
             # The integrals that the remainder is compared with shrink too, as the mean stay and its square do.
             lines.append(stay.floor - max(fall + 2 * np.log(np.clip(shortened, 1e-8, 1)), 0) / stay.cutoff)
-        return lines
+        return lines + clock_floors(fine.system.problem, self.equilibrium.owners[0][self.block.components])
 
     @property
     def deflation_line(self) -> float:

@@ -15,7 +15,7 @@ from age_operators.spectrum.counting import Count, Counter
 from age_operators.structured.operator import StructuredOperator
 
 from ...base.estimate import Estimate
-from ...equations.coefficients.distributions import Gamma
+from ...model.distributions import Gamma
 from .essential import edge_in_tau
 from .loops import Loop
 
