@@ -27,6 +27,7 @@ MODELS = {
     "Unbounded ages": sir(epi.Population(np.inf, 0.5, fertility=0.6)),
     "No ages": sir(NO_AGES),
     "`tau`": sir(NO_AGES, {"R -> S": {"duration": "fixed", "mean": 1}}),
+    "Ages and `tau`": sir(flows={"I -> R": "4 * tau / (1 + 2 * tau)"}),
     "Pools": sir(
         flows={"S -> I": "f + w", "-> W": "shed", "W ->": 2},
         forces={"w": epi.Force("W", 0.5), "shed": epi.Force("I", 1)},
@@ -34,6 +35,7 @@ MODELS = {
         pools=["W"],
     ),
     "`[vital]`": sir(vital={"I": epi.Vital(excess_mortality=0.1)}),
+    "Totals": sir(epi.Population(2, "0.1 + 0.1 * N", fertility=0.8), totals={"N": {}}),
     "Other parts": sir(
         flows={"S -> J": "g", "J -> R": {"duration": "gamma", "mean": 1, "shape": 2}},
         forces={"g": epi.Force("J", 0.5, imported=0.01)},
@@ -45,6 +47,7 @@ MODELS = {
     "Other time": sir(campaigns={"S -> R": {"times": [0], "shares": [0.01]}}, flows={"R -> S": "exp(-t)"}),
 }
 REASONS = {"No ages": "population.ages: ", "`tau`": "population.ages: ", "Period": "a period", "Other time": "time t"}
+REASONS |= {"Ages and `tau`": "time since entry", "Totals": "its own size|density dependence"}
 
 
 @cache
@@ -58,7 +61,7 @@ def simulation(model):
 
 
 def state(model):
-    return analysis(model).states[-1]
+    return [own for own in analysis(model).states if own.kind != "extinct"][-1]
 
 
 def saved(model):
@@ -149,3 +152,8 @@ def test_what_a_periodic_state_lacks_is_still_no_attribute(name):
     assert not hasattr(state(MODELS["Period"]), name) and hasattr(state(MODELS["Ages"]), name)
     with pytest.raises(epi.ModelError, match="a period"):
         getattr(state(MODELS["Period"]), name)
+
+
+def test_the_extinct_state_has_no_figure_by_age():
+    with pytest.raises(epi.ModelError, match="extinct"):
+        epi.plots.profiles(analysis(MODELS["Totals"]).states[-1])

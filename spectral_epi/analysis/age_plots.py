@@ -47,6 +47,8 @@ def age_quantile(densities: Iterable[AgeFunction], share: float) -> float:
 
 def _last_age(state: State | PeriodicState) -> float:
     """The last age; or if most of the range is all but empty, as on unbounded ages, that which few exceed."""
+    if state.kind == "extinct":
+        raise ModelError("the extinct state has nobody to draw. Take another of the states.")
     if is_periodic(state):
         return float(next(iter(state.profile.values())).edges[-1])
     reached, end = age_quantile(state.density.values(), 0.999), next(iter(state.density.values())).edges[-1]
