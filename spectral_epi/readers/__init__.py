@@ -32,7 +32,7 @@ else:
         "years": ["read_years"],
     }
     _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-    __all__ = sorted(["AgeTable", "ContactTable", "read_text", *_HOME_OF])
+    __all__ = sorted(["AgeTable", "ContactTable", "read_text", *_HOME_OF.keys() - {"read_years"}])  # it is internal
 
     def __getattr__(name: str) -> object:
         if name not in _HOME_OF:

@@ -292,3 +292,16 @@ def test_an_erlang_hazard_equals_its_stages_among_other_features(seed):
     assert dict(hazard.prevalence) == pytest.approx(dict(stages.prevalence), rel=1e-9)
     assert hazard.outcomes["recoveries"].value == pytest.approx(stages.outcomes["recoveries"].value, rel=1e-9)
     assert hazard.spectrum.dominant.value == pytest.approx(stages.spectrum.dominant.value, rel=1e-8)
+
+
+def test_a_hazard_equals_its_stages_in_a_population_that_sets_its_own_size():
+    def endemic(recovery):
+        host = epi.Population(10, "0.1 + 0.001 * N", fertility="0.6 * between(a, 1, 8)")
+        forces, vital = {"foi": epi.Force("I", 0.05, incidence="density")}, {"I": epi.Vital(excess_mortality=0.5)}
+        flows = {"S -> I": "foi", "I -> R": recovery}
+        (state,) = epi.analyze(
+            epi.Model(list("SIR"), ["I"], host, forces, flows, vital=vital, totals={"N": {}})
+        ).endemic
+        return state.prevalence["I"], state.totals["N"].value, state.spectrum.dominant.value
+
+    assert endemic("16 * tau / (1 + 4 * tau)") == pytest.approx(endemic(gamma(0.5, 2)), rel=1e-8)

@@ -140,6 +140,8 @@ def _maternal(form: Form, births: dict[Pair, Array], ages: Array) -> int | None:
 def recognise(problem: Problem) -> Form:
     if problem.strata:
         raise DoesNotApply("it has strata, and the papers' models have one kind of people")
+    if problem.totals or problem.density_dependent:
+        raise DoesNotApply("the size of its population acts on the rates, and in the papers' models it does not")
     if any(dose.share for dose in problem.pulses):
         raise DoesNotApply("the papers' models have no pulses at exact ages")
     if problem.imports:

@@ -201,12 +201,8 @@ def compare(
     changes = _scenarios(model, scenarios)
     if not isinstance(against, str) or against not in changes:
         raise ModelError(f"there is no scenario {against!r}. {suggest(against, changes)}", "against")
-    if (
-        fit
-        and fit.counts
-        and people is None
-        and not any(force.incidence == "density" for force in model.forces.values())
-    ):
+    size_matters = model.totals or any(force.incidence == "density" for force in model.forces.values())
+    if fit and fit.counts and people is None and not size_matters:
         people = fit.counts.people
     options = {"years": years, "people": people, "discount": discount, "tol": tol, "progress": progress}
     plan = _Plan(changes, against, _bands(model, bands), start, options)

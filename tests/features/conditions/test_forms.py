@@ -55,6 +55,7 @@ def test_forms(model, form):
     ("model", "cause"),
     [
         (sir(waning=1e-9), '"R -> S"'),
+        (with_flows(sir(), {"I -> R": "2 + 0.1 * N"}, totals={"N": {}}), "size of its population"),
         (epi.models.sis(**SIR), '"I -> S"'),
         (with_flows(sir(), {"R -> I": "0.1 * foi"}), "2 flows"),
         (with_flows(sir(), {"S -> I": "foi / (1 + foi)"}), "not a multiple"),
