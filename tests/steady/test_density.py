@@ -245,3 +245,10 @@ def test_a_branch_ends_where_the_population_can_just_persist():
     )
     assert diagram.converged
     assert [point.parameter.value for point in diagram.points] == pytest.approx([0.5])
+
+
+def test_a_seasonal_population_is_not_said_to_have_one_state_where_extinction_is_stable_too():
+    host = epi.Population(ages=False, mortality="0.5 + 0.01 * N", fertility="2 * N / (10 + N) * (1 + cos(2 * pi * t))")
+    forces, flows = {"foi": epi.Force("I", 0.001, incidence="density")}, {"S -> I": "foi", "I -> S": 1}
+    analysis = epi.analyze(epi.Model(["S", "I"], ["I"], host, forces, flows, totals={"N": {}}, period=1), tol=1e-3)
+    assert analysis.search_in_doubt and "or extinction" in " ".join(str(analysis).split())

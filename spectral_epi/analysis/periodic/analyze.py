@@ -27,6 +27,11 @@ from .conversion import growth_rate, state_of, with_invasion
 from .generations import periodic_level_numbers
 from .result import PeriodicAnalysis
 
+_ONE_SIZE = (
+    "Only the greatest population without disease was looked for. A smaller one, or extinction, may be stable too: "
+    "simulate from few people to see."
+)
+
 
 def _account(found: PeriodicStates, threshold: PeriodicThreshold) -> Account:
     number = threshold.number
@@ -115,6 +120,8 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
         )
     }
     account = _account(found, controlled)
+    if problem.density_dependent:
+        account = Account(f"{account.text} {_ONE_SIZE}".strip(), in_doubt=True)
     with progress_bar("the levels' reproduction numbers"):
         own_numbers, type_numbers = periodic_level_numbers(controlled, tol)
     return PeriodicAnalysis(
