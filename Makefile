@@ -20,10 +20,11 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
 
+# With a cache, mypy can pass code that it refuses on a fresh machine.
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --cache-dir=/dev/null
 	PYTHONPATH=. $(BIN)/lint-imports
 	PYTHONPATH=.:operators $(BIN)/python scripts/import_circles.py spectral_epi age_operators
 

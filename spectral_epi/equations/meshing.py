@@ -1,5 +1,7 @@
 """The first mesh of a problem: through its breakpoints, fine enough for its data, and graded after its jumps."""
 
+import math
+
 import numpy as np
 
 from age_operators.arrays import Array
@@ -115,7 +117,7 @@ def _for_seasonal_cohorts(problem: Problem, edges: Array, size: int, tol: float)
     if not (period and problem.host.ages and any(rate and TIME in rate.term.tree.names for rate in rates)):
         return edges
     last = problem.tail.age if problem.tail else problem.host.cutoff
-    widest = max(2 * size * period / (np.pi * np.e) * tol ** (0.5 / size), last / _MOST_FOR_COHORTS)
+    widest = max(2 * size * period / (math.pi * math.e) * tol ** (0.5 / size), last / _MOST_FOR_COHORTS)
     return split(edges, np.where(edges[:-1] < last, np.ceil(np.diff(edges) / widest), 1))
 
 
