@@ -160,7 +160,7 @@ def state_of(equilibrium: Equilibrium, stability: Stability) -> State:
         None if np.isnan(age.value) else age,
         spectrum_of(stability),
         boundary_invasion_number(equilibrium) if kind == "boundary" else None,
-        None if problem.empty_pools else store(equilibrium, stability),
+        None if problem.pools_near else store(equilibrium, stability),
         totals=dict(zip(problem.totals, totals, strict=True)),
         pools=dict(zip(problem.model.pools, map(Estimate, amounts, errors), strict=True)),
         outcomes=outcomes_of(equilibrium, shown),

@@ -143,7 +143,7 @@ class Problem:
     # If a fertility does, or the size matters, each is a sum of gains times shapes in age, by (term, number).
     gains: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
     shapes: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
-    empty_pools: bool = False  # whether nonlinear pools settle from nothing, and not from plenty
+    pools_near: tuple[float, ...] = ()  # steady amounts of nonlinear pools, if others than the greatest are meant
     original: Problem | None = None
     identity: Hashable | None = None  # equal for problems from `bind` that differ only in the strength of their forces
 

@@ -4,8 +4,9 @@ At each size, the shares of the newborns and the ratios of the totals settle by 
 in the size: that a generation replaces itself or, with constant births, that it gives those totals.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _SETTLED = 1e-9
 _ITERATIONS = 40
 _GREATEST_SURPLUS = 1e6
 _GOLDEN = 0.381966
+HOPELESS = -0.9  # a surplus
+State = TypeVar("State")
 
 
 def extinct(system: System) -> Array:
@@ -31,8 +34,62 @@ def extinct(system: System) -> Array:
     return x
 
 
-class Sizes:
-    """Only the flagged compartments are born. A size is given by its logarithm, relative to the reference host."""
+class Scan(Generic[State]):
+    """The zeros of a surplus. A size is given by its logarithm, relative to the reference host."""
+
+    at: Callable[[float], tuple[float, State]]  # by how much a generation exceeds the one before, and the state
+
+    def surplus(self, log: float) -> float:
+        return self.at(log)[0]
+
+    def _root(self, low: float, high: float) -> State:
+        return self.at(bracketed_root(self.surplus, low, high, self.surplus(low), self.surplus(high), 1e-7))[1]
+
+    def _turn(self, low: float, middle: float, high: float) -> float:
+        """Where the surplus comes nearest to the other sign, by golden sections, or somewhere that it has it."""
+        sign = np.sign(self.surplus(middle))
+        while high - low > 1e-6 and sign * self.surplus(middle) > 0:
+            upper = high - middle > middle - low
+            trial = middle + _GOLDEN * ((high if upper else low) - middle)
+            if sign * self.surplus(trial) < sign * self.surplus(middle):
+                low, middle, high = (middle, trial, high) if upper else (low, trial, middle)
+            else:
+                low, high = (low, trial) if upper else (trial, high)
+        return middle
+
+    @property
+    def _top(self) -> int:
+        """Sizes past one that hardly anybody survives are not tried."""
+        top = len(_LOGS) // 2 + 2
+        while top < len(_LOGS) - 1 and self.surplus(_LOGS[top]) > HOPELESS:
+            top += 1
+        return top
+
+    def every(self) -> Iterator[State]:
+        """The steady populations, the greatest first."""
+        logs = _LOGS[self._top :: -1].tolist()
+        for k in range(1, len(logs)):
+            above, here = self.surplus(logs[k - 1]), self.surplus(logs[k])
+            if above * here < 0 or (here == 0 and above):
+                yield self._root(logs[k], logs[k - 1])
+            elif k > 1 and above * (further := self.surplus(logs[k - 2])) > 0:
+                nearest, rise = abs(above) < min(abs(here), abs(further)), max(abs(here), abs(further)) - abs(above)
+                if nearest and abs(above) < 4 * rise:  # a pair may lie between the samples
+                    turn = self._turn(logs[k], logs[k - 1], logs[k - 2])
+                    if self.surplus(turn) * above < 0:
+                        yield from (self._root(turn, logs[k - 2]), self._root(logs[k], turn))
+
+    def greatest(self) -> State | None:
+        return next(self.every(), None)
+
+    @property
+    def unlimited(self) -> bool:
+        """Whether a great population grows for ever."""
+        return self.surplus(_LOGS[self._top]) > 0
+
+
+class Sizes(Scan[Array]):
+    """Only the flagged compartments are born."""
 
     def __init__(self, system: System, forces: Array, allowed: Array, slack: float = 1e-2) -> None:
         """`slack` is the error that a surplus may have, as a share of itself."""
@@ -65,7 +122,6 @@ class Sizes:
 
     @np.errstate(all="ignore")
     def _at(self, log: float) -> tuple[float, Array]:
-        """By how much a generation exceeds the one before, and the unknowns."""
         system, layout, x = self.system, self.system.layout, self._x.copy()
         self._resized(x, log)
         relaxation, before = 1.0, None
@@ -94,52 +150,11 @@ class Sizes:
             self._x = new
         return float(min(ratio - 1, _GREATEST_SURPLUS)), new
 
-    def surplus(self, log: float) -> float:
-        return self.at(log)[0]
-
-    def _root(self, low: float, high: float) -> Array:
-        return self.at(bracketed_root(self.surplus, low, high, self.surplus(low), self.surplus(high), 1e-7))[1]
-
-    def _turn(self, low: float, middle: float, high: float) -> float:
-        """Where the surplus comes nearest to the other sign, by golden sections, or somewhere that it has it."""
-        sign = np.sign(self.surplus(middle))
-        while high - low > 1e-6 and sign * self.surplus(middle) > 0:
-            upper = high - middle > middle - low
-            trial = middle + _GOLDEN * ((high if upper else low) - middle)
-            if sign * self.surplus(trial) < sign * self.surplus(middle):
-                low, middle, high = (middle, trial, high) if upper else (low, trial, middle)
-            else:
-                low, high = (low, trial) if upper else (trial, high)
-        return middle
-
     def every(self) -> Iterator[Array]:
-        """The steady populations, the greatest first. Sizes past one that hardly anybody survives are not tried."""
         problem, layout = self.system.problem, self.system.layout
         if not problem.density_dependent and not (x := self.at(0.0)[1])[layout.totals].any():
-            yield x  # they count only people who are absent
-            return
-        top = len(_LOGS) // 2 + 2
-        while top < len(_LOGS) - 1 and self.surplus(_LOGS[top]) > -0.9:
-            top += 1
-        logs = _LOGS[top::-1].tolist()
-        for k in range(1, len(logs)):
-            above, here = self.surplus(logs[k - 1]), self.surplus(logs[k])
-            if above * here < 0 or (here == 0 and above):
-                yield self._root(logs[k], logs[k - 1])
-            elif k > 1 and above * (further := self.surplus(logs[k - 2])) > 0:
-                nearest, rise = abs(above) < min(abs(here), abs(further)), max(abs(here), abs(further)) - abs(above)
-                if nearest and abs(above) < 4 * rise:  # a pair may lie between the samples
-                    turn = self._turn(logs[k], logs[k - 1], logs[k - 2])
-                    if self.surplus(turn) * above < 0:
-                        yield from (self._root(turn, logs[k - 2]), self._root(logs[k], turn))
-
-    def greatest(self) -> Array | None:
-        return next(self.every(), None)
-
-    @property
-    def unlimited(self) -> bool:
-        """Whether the population grows at every great size."""
-        return all(self.surplus(log) > 0 for log in _LOGS[len(_LOGS) // 2 + 2 :].tolist()[::-1])
+            return iter([x])  # they count only people who are absent
+        return super().every()
 
 
 def held_by_disease(system: System) -> Array | None:

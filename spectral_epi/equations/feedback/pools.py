@@ -3,13 +3,13 @@
     d amounts / dt = matrix(forces) amounts + inflow(forces).
 
 In a steady state the amounts follow from x as the field does. If the rates name no pool, the equations are linear.
-Otherwise the steady amounts are those on which large ones settle.
+Otherwise the steady amounts are those on which large ones settle, or those beside the problem's `pools_near`.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import product
+from itertools import combinations, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,7 +31,12 @@ if TYPE_CHECKING:
 
 _NO_AGE = np.zeros(())
 _PLENTY = 1e12  # an amount from which crowded pools fall to their greatest steady state
-_STEPS = 300
+_STEPS, _NEWTON_STEPS = 300, 40
+_TRACE = 1e-9  # of the greatest amount: as good as none
+
+
+def _alike(one: Array, other: Array) -> bool:
+    return np.allclose(one, other, rtol=1e-6, atol=_TRACE * max(one.max(), other.max()))
 
 
 class Pools(Kind):
@@ -64,31 +69,76 @@ class Pools(Kind):
         taken = {*problem.model.parameters, *problem.model.forces, *problem.totals}
         return {name: own for name, own in zip(problem.model.pools, amounts, strict=True) if name not in taken}
 
-    def _settled(self, x: Array) -> Array:
-        """The greatest steady amounts. Each pool in turn is brought towards the balance of what enters and leaves,
-        which keeps it positive, until Newton's method can take over. NaN if they do not settle."""
-        whole = np.concatenate([x, np.full(self.problem.layout.amounts, 0.0 if self.problem.empty_pools else _PLENTY)])
-        amounts, near = whole[self.channels], False
-        for _ in range(_STEPS):
+    def _settled(self, x: Array, start: Array, near: bool = False) -> Array:
+        """The steady amounts that some lead to. Each pool is brought towards the balance of what enters and leaves,
+        which keeps it positive, until they are `near` enough for Newton's method. NaN if they do not settle."""
+        whole = np.concatenate([x, start + np.zeros(self.problem.layout.amounts)])
+        amounts = whole[self.channels]
+        for _ in range(_NEWTON_STEPS if near else _STEPS):
             matrix, inflow = self.rates(whole)
             slope = self.slope(whole, x)[0][:, self.channels] if near else matrix
             if not np.isfinite(slope.sum() + inflow.sum()):
                 break
+            filled = reachability(matrix != 0) @ (inflow > 0)
             if near:
                 step = np.linalg.lstsq(slope, matrix @ amounts + inflow)[0]
-                amounts -= step * (amounts != 0)
-                if np.abs(step).max() <= 1e-9 * np.abs(amounts).max():
-                    return amounts * (np.abs(amounts).max() > 1 / _PLENTY**2)
+                amounts[:] = (amounts - step) * filled
+                if np.abs(step).max() <= _TRACE * np.abs(amounts).max() or np.abs(amounts).max() < _PLENTY**-2:
+                    return amounts * (np.abs(amounts).max() > _PLENTY**-2) + 0.0
                 continue
-            balanced = np.linalg.lstsq(-matrix, np.maximum(inflow, 0))[0]
-            balanced *= reachability(matrix != 0) @ (inflow > 0)
+            balanced = np.linalg.lstsq(-matrix, np.maximum(inflow, 0))[0] * filled
             new = np.where(amounts > 0, np.sqrt(np.abs(balanced * amounts)), balanced)
-            near, amounts[:] = np.allclose(new, amounts, rtol=0.03, atol=0), new
+            near, amounts[:] = np.allclose(new, amounts, rtol=0.03, atol=new.max() / _PLENTY**2), new
             if amounts.max() < 1 / _PLENTY:
                 return 0 * amounts
+            if near:
+                return self._settled(x, amounts, near)
             if not amounts.max() < _PLENTY**3:
                 break
         return np.full(len(amounts), np.nan)
+
+    def _faces(self) -> list[Array]:
+        """Flags the sets of pools that can be filled while the rest are empty, such as the stages of one species."""
+        problem = self.problem
+        links = np.zeros((problem.layout.amounts,) * 2, dtype=bool)
+        for (origin, target), flow in problem.pool_flows.items():
+            if target is not None:
+                named = np.isin(problem.pool_names, list(flow.term.tree.names))
+                links[target, named if origin is None else origin] = True
+        healthy = ~problem.infected_pools
+        loops = np.unique(reachability(links & healthy & healthy[:, None]).T[healthy], axis=0)
+        return [healthy, *loops, *(healthy & ~loop for loop in loops)]
+
+    def _between(self, x: Array, one: Array, other: Array) -> Array:
+        """The steady amounts that part the basins of two others, by bisection on the line that joins them."""
+        low, high = np.log(_TRACE), -np.log(_TRACE)
+        while high - low > _TRACE:
+            odds = np.exp(middle := (low + high) / 2)
+            found = self._settled(x, (one + odds * other) / (1 + odds))
+            if not (_alike(found, one) or _alike(found, other)):
+                return found
+            low, high = (middle, high) if _alike(found, one) else (low, middle)
+        return one
+
+    def every(self, x: Array) -> list[Array]:
+        """The steady amounts under no force, the greatest first: those that much or little in each face settles on,
+        and those between each two stable ones, as with an Allee effect."""
+        found = [self.steady(x)]
+
+        def keep(amounts: Array) -> None:
+            amounts = amounts * (np.abs(amounts) > _TRACE**2 * found[0].max())
+            if (amounts >= 0).all() and not any(_alike(amounts, other) for other in found):
+                found.append(amounts)
+
+        def is_stable(amounts: Array) -> bool:
+            return bool(np.linalg.eigvals(self.slope(np.r_[x, amounts], x)[0][:, self.channels]).real.max() < 0)
+
+        with np.errstate(all="ignore"):
+            for face, amount in product(np.unique(self._faces(), axis=0), (_PLENTY, _TRACE * found[0].max())):
+                keep(self._settled(x, amount * face))
+            for one, other in combinations(list(filter(is_stable, found)), 2):
+                keep(self._between(x, one, other))
+        return found
 
     def rates(self, x: Array, least: float = -np.inf) -> tuple[Array, Array]:
         """The matrix and the inflow, with no force below `least`."""
@@ -102,7 +152,8 @@ class Pools(Kind):
 
     def steady(self, x: Array) -> Array:
         if self.problem.nonlinear_pools:
-            return np.apply_along_axis(self._settled, -1, x)
+            near = self.problem.pools_near
+            return np.apply_along_axis(self._settled, -1, x, np.array(near or _PLENTY), bool(near))
         matrix, inflow = self.rates(x)
         try:
             return np.linalg.solve(-matrix, inflow[..., None])[..., 0] + 0.0

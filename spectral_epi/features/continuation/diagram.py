@@ -198,7 +198,7 @@ class _Work:
             self.failures += [f"At {axis.where(position)}: {text}" for text in found.convergence_warnings]
             for state in found.equilibria:
                 kind, problem = kind_of(state), state.problem
-                if kind != "endemic" and not (kind == "disease-free" and problem.totals and not problem.empty_pools):
+                if kind != "endemic" and not (kind == "disease-free" and problem.totals and not problem.pools_near):
                     continue
                 if kind == "endemic" and not state.fine.x[state.problem.layout.forces].any():
                     if 0 < position < LENGTH:

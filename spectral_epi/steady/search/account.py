@@ -22,3 +22,15 @@ NO_PROOF = Account(
     "have been missed.",
     in_doubt=True,
 )
+UNLIMITED = (
+    "Nothing limits the growth of a large population without disease. Let a total lower its fertility or raise its "
+    "mortality."
+)
+DRIVEN_EXTINCT = (
+    "The disease can drive its host extinct: a small population that carries it dies out, although a healthy one "
+    "grows. The verdict on the extinct state is for a few healthy newcomers."
+)
+MAY_DRIVE_EXTINCT = (
+    "The disease can invade, and no endemic state was found, so it may drive its host extinct. The verdict on the "
+    "extinct state is for a few healthy newcomers. `simulate` can show the outcome."
+)

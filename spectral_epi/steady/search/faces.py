@@ -12,6 +12,7 @@ from age_operators.arrays import Array
 from ...equations.system import System
 from ..generations import Generations
 from ..newton import under_forces
+from ..sizes import Sizes
 from .branch_ends import greatest_forces
 
 MOST_FACES = 128  # every combination of seven loops; each face costs a curve, and each state a spectrum
@@ -40,7 +41,7 @@ class Faces:
         self._known: dict[bytes, Array] = {}
 
     @cached_property
-    def _strong(self) -> Array:
+    def strong(self) -> Array:
         """Forces in every channel that can be exerted."""
         return np.concatenate([f.to_channels @ self.bounds[f.channels] for f in self._system.problem.forces]) / 2
 
@@ -48,7 +49,10 @@ class Faces:
         """What is produced when only the flagged forces act."""
         system, acting = self._system, acting[self._system.layout.forces]
         if (key := acting.tobytes()) not in self._known:
-            x = under_forces(system, self._strong * acting)
+            if system.problem.density_dependent:  # strong forces may leave it no steady size
+                x: Array | None = Sizes(system, self.strong * acting, np.ones(system.problem.width, bool)).at(0.0)[1]
+            else:
+                x = under_forces(system, self.strong * acting)
             produced = np.zeros(system.layout.reproduced.stop, dtype=bool) if x is None else system.at(x).image != 0
             for force in (force for force in system.problem.forces if not force.banded):
                 for channels in force.copies.values():

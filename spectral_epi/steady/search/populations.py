@@ -6,14 +6,21 @@ import numpy as np
 
 from age_operators.arrays import Array
 
-from ...base.errors import AccuracyError
 from ...base.estimate import Estimate
-from ...equations.discretization import Discretization
+from ...curves.curve import required
+from ...equations.problem import Problem
+from ...equations.system import System
 from ..equilibrium import Equilibrium
-from ..newton import ROUNDING, disease_free
+from ..generations import generations
+from ..newton import ROUNDING
 from ..refinement import converged_state
 from ..sizes import RANGE, Sizes, extinct
 from ..threshold import Threshold
+from .branches import Branches
+from .homotopy import Homotopy
+
+_GENERATIONS = 40
+_WEAK = 1e-2  # of the forces that imported cases exert
 
 
 def healthy_sizes(threshold: Threshold) -> Sizes:
@@ -30,27 +37,47 @@ def net_reproduction(threshold: Threshold) -> Estimate:
     return Estimate(fine, abs(fine - rough) + ROUNDING * fine)
 
 
-def _converged(discretization: Discretization, x: Array, edges: Array) -> Equilibrium:
-    if not (state := converged_state(discretization, x, edges)):
-        raise AccuracyError(f"A state without disease was lost when the mesh was refined, as {state}.")
-    return state
-
-
 def extinct_state(threshold: Threshold) -> Equilibrium:
-    return _converged(threshold.discretization, extinct(threshold.fine.free.system), threshold.mesh.edges)
+    x = extinct(threshold.fine.free.system)
+    return required(converged_state(threshold.discretization, x, threshold.mesh.edges))
 
 
-def other_free_states(threshold: Threshold) -> list[Equilibrium]:
-    """Besides the greatest, at which the reproduction number is taken."""
-    problem, discretization, free, found = threshold.problem, threshold.discretization, threshold.fine.free, []
-    if problem.totals and not (problem.imports or free.extinct):
-        smaller = list(healthy_sizes(threshold).every())[1:]
-        found += [_converged(discretization, x, threshold.mesh.edges) for x in smaller]
-    if problem.nonlinear_pools and not problem.imports:
-        bare = replace(discretization, problem=problem.variant(empty_pools=True))
-        snapshot = disease_free(bare.system(threshold.mesh.edges, "fine"))
-        if np.isfinite(snapshot.amounts).all() and not np.allclose(snapshot.amounts, free.amounts, rtol=1e-6, atol=0):
-            found.append(_converged(bare, snapshot.x, threshold.mesh.edges))
-    if problem.density_dependent and not (free.extinct and not problem.imports):
-        found.append(extinct_state(threshold))
-    return found
+def _threshold_at(threshold: Threshold, problem: Problem, x: Array | None) -> Threshold:
+    """At another state without disease, on the same mesh and with the same scales of the forces."""
+    own = replace(threshold.discretization, problem=problem)
+    fine, rough = (generations(own.system(threshold.mesh.edges, level), guess=x) for level in ("fine", "rough"))
+    error = abs(fine.radius - rough.radius) + ROUNDING * fine.radius if fine.radius < np.inf else 0.0
+    return Threshold(own, Estimate(fine.radius, error), fine, rough)
+
+
+def with_other_pools(threshold: Threshold) -> list[Threshold]:
+    """One for each of the steady amounts that the pools have besides the greatest."""
+    problem, free = threshold.problem, threshold.fine.free
+    if not (problem.nonlinear_pools and (pools := free.system.feedback.pools)):
+        return []
+    others = (problem.variant(pools_near=tuple(amounts.tolist())) for amounts in pools.every(free.x)[1:])
+    return [_threshold_at(threshold, other, None) for other in others]
+
+
+def at_smaller_sizes(threshold: Threshold, sizes: Sizes) -> list[Threshold]:
+    return [_threshold_at(threshold, threshold.problem, x) for x in list(sizes.every())[1:]]
+
+
+def under_imports(system: System, bounds: Array, free: Array) -> list[Array]:
+    """The states on the branch that begins at one without disease, where the forces are too weak to add to imports."""
+    branches = Branches(homotopy := Homotopy(system, bounds))
+    x = np.r_[_WEAK * system.at(free).image[: system.rank], free[system.rank :]]
+    if point := homotopy.through(homotopy.coords.point_of(x)):
+        branches.follow(point)
+    return list(map(homotopy.coords.cleaned, branches.found.states))
+
+
+def surplus_when_few(system: System, forces: Array) -> float:
+    """Of a population so small that it feels no total, once an infection that began with these forces has settled."""
+    everyone, least = np.ones(system.problem.width, dtype=bool), ROUNDING * np.abs(forces).max()
+    for _ in range(_GENERATIONS):
+        surplus, x = Sizes(system, forces, everyone, 0.0).at(-4 * RANGE)
+        before, forces = forces, system.at(x).image[system.layout.forces]
+        if not np.abs(forces - before).max() > 1e-3 * np.abs(forces).max() > least:
+            break
+    return surplus

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,18 +15,26 @@ from ...base.estimate import Estimate
 from ...equations.closed import burns_out
 from ...equations.flows import negative_rate
 from ...equations.snapshot import Snapshot
+from ...equations.system import System
 from ..equilibrium import Equilibrium
 from ..newton import boundary_guess, first_generation
 from ..refinement import converged_state
 from ..sizes import held_by_disease
 from ..threshold import Threshold
-from .account import NO_DISEASE, NO_PROOF, Account
+from .account import DRIVEN_EXTINCT, MAY_DRIVE_EXTINCT, NO_DISEASE, NO_PROOF, UNLIMITED, Account
 from .endemic import Findings, endemic_states
 from .extinction import UNCERTAIN_DECAY, profile_decay
 from .faces import MOST_FACES, Faces
 from .importation import Importation
 from .index import absent_channels, index_sum, invasion_numbers, is_uninvadable, within
-from .populations import healthy_sizes, other_free_states
+from .populations import (
+    at_smaller_sizes,
+    extinct_state,
+    healthy_sizes,
+    surplus_when_few,
+    under_imports,
+    with_other_pools,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -39,14 +48,6 @@ _UNCONFIRMED = "The search found a steady state that could not be confirmed on a
 _INDEX_FAILS = (
     "A steady state is missing: the indices of the states that no absent infection can invade sum to {}, and must sum "
     "to 1. The missing state may be a stable one; `simulate` can show it."
-)
-_UNLIMITED = (
-    "Nothing limits the growth of the population without disease, so it has no steady size. Let a total lower its "
-    "fertility or raise its mortality."
-)
-_DRIVEN_EXTINCT = (
-    "The disease can invade, and no endemic state was found, so it may drive its host extinct. The verdict on the "
-    "extinct state is for a few healthy newcomers. `simulate` can show the outcome."
 )
 _TOO_MANY = (
     f"The strains or groups can be present in more than {MOST_FACES} combinations, too many to list. The search was "
@@ -120,21 +121,30 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
     return bool(
         np.allclose(one.fine.prevalence, other.fine.prevalence, rtol=1e-8, atol=0)
         and np.allclose(one.fine.x, other.fine.x, rtol=0, atol=1e-7 * size)
+        and np.allclose(one.fine.amounts, other.fine.amounts, rtol=1e-3, atol=0)
     )
 
 
 class _Collection:
-    """The states that have been confirmed on the fine mesh, the disease-free one among them."""
+    """The states that have been confirmed on the fine mesh, the disease-free ones among them. Their pools continue
+    one of the steady amounts."""
 
     def __init__(self, threshold: Threshold) -> None:
         self.threshold, self.discretization = threshold, threshold.discretization
-        self.states = [] if threshold.problem.imports else [disease_free_state(threshold)]
-        self.searched = [np.ones(threshold.problem.layout.reproduced.stop, dtype=bool)]  # faces, the whole first
-        self.warnings: list[str] = []
+        problem, self.thresholds, self.unlimited = threshold.problem, [threshold], False  # one for each healthy size
+        if problem.totals or problem.density_dependent:
+            self.thresholds += at_smaller_sizes(threshold, sizes := healthy_sizes(threshold))
+            self.unlimited = problem.density_dependent and sizes.unlimited
+        living = (own for own in self.thresholds if not (problem.imports or own.fine.free.extinct))
+        self.states, self.warnings = list(map(disease_free_state, living)), list[str]()
 
-    @property
-    def infected(self) -> list[Equilibrium]:
-        return [state for state in self.states if infected_share(state) > 0]
+    @cached_property
+    def system(self) -> System:
+        return self.discretization.system(self.discretization.edges, "search")
+
+    @cached_property
+    def faces(self) -> Faces:
+        return Faces(self.system, self.threshold.fine)
 
     def add(self, x: Array, expected: bool = True) -> Equilibrium | None:
         """The state near x, which may be known already. If it is `expected` and there is none, that is a warning."""
@@ -165,37 +175,56 @@ class _Collection:
             return self.states[0]
         return self.add(x)
 
-    def search(self, face: Array, faces: Faces) -> None:
+    def search(self, face: Array) -> None:
         """Add the states that importation joins to strong imports, or to those known, within one face."""
         _log.info("search by importation into %d of %d channels", face.sum(), len(face))
         known = within(self.states, face)
         numbers = np.concatenate([np.empty(0), *(invasion_numbers(state, face) for state in known)])
-        if (np.abs(numbers - 1) < _NEAR).any():
-            system = self.discretization.system(self.threshold.mesh.edges, "fine")
-        else:
-            system = self.discretization.system(self.discretization.edges, "search")
-        curves = Importation(system, faces.bounds, faces.loops, face)
+        near = (np.abs(numbers - 1) < _NEAR).any()
+        system = self.discretization.system(self.threshold.mesh.edges, "fine") if near else self.system
+        curves = Importation(system, self.faces.bounds, self.faces.loops, face)
         ends = [state for state in known if is_uninvadable(state, face)]
         reached = {self._end_of_curve(curves.from_strong_imports(), ends)}
         for state in ends:
             if state not in reached:
                 x = curves.from_state(state.fine.x, state.jacobian, absent_channels(state))
                 reached.add(self._end_of_curve(x, ends))
-        self.searched.append(face)
-
-    @property
-    def wrong_index(self) -> int | None:
-        """A sum of the indices that is not 1, if there is one."""
-        sums = (index_sum(self.states, face) if self.states else 0 for face in self.searched)
-        wrong = next((total for total in sums if total not in (1, None)), None)
-        _log.info("search: the index check %s", "shows no gap" if wrong is None else f"fails, with a sum of {wrong}")
-        return wrong
 
 
-def _along_branches(found: _Collection, faces: Faces) -> Findings:
+def _all_of(parts: list[_Collection]) -> list[Equilibrium]:
+    """Near a fold of the pools, two parts may have the same state."""
+    states = list(parts[0].states)
+    for part in parts[1:]:
+        states += [state for state in part.states if not any(_same(state, other) for other in states)]
+    return states
+
+
+def _extinct_index(found: _Collection, face: Array) -> int | None:
+    """One if a very small population dies out with whatever infection of the face it can carry, and else zero. None
+    if that depends on how many are infected at first, or if the size has no bound."""
+    problem = found.threshold.problem
+    if found.unlimited or not problem.density_dependent:
+        return None if found.unlimited else 0
+    forces = found.faces.strong * face[problem.layout.forces] if problem.model.infected else np.zeros(problem.rank)
+    strong, weak = (surplus_when_few(found.system, factor * forces) for factor in (1.0, _NEAR))
+    return int(strong < 0) if strong * weak > 0 else None
+
+
+def _wrong_index(parts: list[_Collection], faces: dict[bytes, int | None]) -> int | None:
+    """A sum of the indices that is not 1, if there is one. Each face comes with the index of its extinct state."""
+    states, wrong = _all_of(parts), None
+    for face, extinct in faces.items():
+        total = index_sum(states, np.frombuffer(face, dtype=bool)) if states else 0
+        if wrong is None and total is not None and extinct is not None and total + extinct != 1:
+            wrong = total + extinct
+    _log.info("search: the index check %s", "shows no gap" if wrong is None else f"fails, with a sum of {wrong}")
+    return wrong
+
+
+def _along_branches(found: _Collection, threshold: Threshold) -> Findings:
     """Add the states on the branches that appear when all forces are scaled, and those in which no force need act."""
-    threshold, discretization = found.threshold, found.discretization
-    system, imports = discretization.system(discretization.edges, "search"), bool(threshold.problem.imports)
+    discretization, system, faces = found.discretization, found.system, found.faces
+    imports = bool(threshold.problem.imports)
     findings = endemic_states(system, faces.bounds, None if imports else threshold, faces.several)
     if findings.fold_distance < _NEAR:
         _log.info("search: the model is near a fold, so it is searched again on the fine mesh")
@@ -213,6 +242,9 @@ def _along_branches(found: _Collection, faces: Faces) -> Findings:
     weak = (number < 1 or not found.states) if imports else (number == np.inf and not findings.states)
     if weak and (first := first_generation(system)) is not None:
         found.add(first, expected=False)
+    if imports and threshold is not found.threshold:
+        for x in under_imports(system, faces.bounds, threshold.fine.free.x):
+            found.add(x)
     return findings
 
 
@@ -223,44 +255,43 @@ def _checked(states: list[Equilibrium]) -> list[Equilibrium]:
     return states
 
 
-def _without_search(found: _Collection) -> SteadyStates:
-    """Where there is no disease, or no population for it to invade."""
-    threshold, model = found.threshold, found.threshold.problem.model
-    unlimited = threshold.fine.free.extinct and healthy_sizes(threshold).unlimited
-    if unlimited and model.infected and (guess := held_by_disease(threshold.fine.free.system)) is not None:
-        found.add(guess, expected=False)
-    states = sorted([*found.states, *other_free_states(threshold)], key=lambda state: state.fine.extinct)
-    account = NO_PROOF if model.infected else NO_DISEASE
-    return SteadyStates(_checked(states), account, found.warnings, [_UNLIMITED] * unlimited, np.inf, False)
-
-
 def steady_states(threshold: Threshold) -> SteadyStates:
-    found, discretization = _Collection(threshold), threshold.discretization
-    if threshold.fine.free.extinct or not threshold.problem.model.infected:
-        return _without_search(found)
-    faces = Faces(discretization.system(discretization.edges, "search"), threshold.fine)
-    findings, omissions, wrong_index = _along_branches(found, faces), [], None
-    if not findings.exhaustive and (faces.several or found.wrong_index is not None):
-        for face in [faces.whole] if faces.listed is None else faces.listed:
-            found.search(face, faces)
-        if faces.listed is None:
-            omissions.append(_TOO_MANY)
-        wrong_index = found.wrong_index
-    if not found.states:
+    parts = [_Collection(own) for own in (threshold, *with_other_pools(threshold))]
+    found, problem, number = parts[0], threshold.problem, threshold.number
+    searched = [part for part in parts if problem.model.infected and not part.threshold.fine.free.extinct]
+    findings = [_along_branches(part, own) for part in searched for own in part.thresholds]
+    if found.unlimited and problem.model.infected and (guess := held_by_disease(found.system)) is not None:
+        found.add(guess, expected=False)
+    exhaustive, omissions = bool(findings) and all(own.exhaustive for own in findings), [UNLIMITED] * found.unlimited
+    whole = np.ones(problem.layout.reproduced.stop, dtype=bool)
+    checked = {whole.tobytes(): (dies := _extinct_index(found, whole))}  # faces, with the index of the extinct state
+    wrong_index = None if exhaustive else _wrong_index(parts, checked)
+    if searched and not exhaustive and (found.faces.several or wrong_index is not None):
+        for part in searched:
+            for face in [part.faces.whole] if part.faces.listed is None else part.faces.listed:
+                part.search(face)
+                checked |= {face.tobytes(): _extinct_index(found, face)} if part is found else {}
+        omissions += [_TOO_MANY] * (found.faces.listed is None)
+        wrong_index = _wrong_index(parts, checked)
+    states, warnings = _all_of(parts), [text for part in parts for text in part.warnings]
+    if not (states or problem.density_dependent):
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
-    invades = 1 + 2 * threshold.number.error < threshold.number.value
-    if not found.infected and invades and threshold.problem.conserved and not burns_out(threshold.problem):
-        found.warnings.append("The disease can invade, but no endemic state was found.")
-    elif not found.infected and invades and threshold.problem.density_dependent:
-        omissions.append(_DRIVEN_EXTINCT)
+    unsettled = 1 + 2 * number.error < number.value and not any(map(infected_share, found.states))
+    if unsettled and problem.conserved and not (burns_out(problem) or len(parts) > 1):
+        warnings.append("The disease can invade, but no endemic state was found.")
     elif wrong_index is not None:
-        found.warnings.append(_INDEX_FAILS.format(wrong_index))
-    states = [*found.states, *other_free_states(threshold)]
+        warnings.append(_INDEX_FAILS.format(wrong_index))
+    if dies and searched and surplus_when_few(found.system.without_imports(), np.zeros(problem.rank)) > 0:
+        omissions.append(DRIVEN_EXTINCT)
+    elif unsettled and problem.density_dependent and not found.unlimited:
+        omissions.append(MAY_DRIVE_EXTINCT)
+    states += [extinct_state(threshold)] if problem.density_dependent else []
+    accounts = [own.account for own in findings] or [NO_PROOF if problem.model.infected else NO_DISEASE]
     return SteadyStates(
         _checked(sorted(states, key=lambda state: (state.fine.extinct, infected_share(state)))),
-        findings.account,
-        list(dict.fromkeys(found.warnings)),
+        max(accounts, key=lambda account: account.in_doubt),
+        list(dict.fromkeys(warnings)),
         omissions,
-        findings.fold_distance,
-        findings.exhaustive,
+        min((own.fold_distance for own in findings), default=np.inf),
+        exhaustive,
     )
