@@ -113,6 +113,21 @@ def _verdicts(states: tuple[State | PeriodicState, ...]) -> str:
     return listed(f"{count} {verdict}" for verdict, count in Counter(state.verdict for state in states).items())
 
 
+def _healthy(state: State | PeriodicState, analysis: Analysis) -> str:
+    """What tells a state without disease from the others."""
+    size = f"of {about(state.population)}" if state.population else "with a stable age profile"
+    size = f"of mean size {about(state.population)}" if state.population and is_periodic(state) else size
+    cycle = f", in a cycle of period {state.period:g}," if is_periodic(state) else ""
+    noun = f"A {'healthy ' * bool(analysis.model.infected)}population"
+    first = analysis.states[0].pools
+    changed = [name for name, own in state.pools.items() if abs(own - first[name]) > 1e-3 * abs(first[name])]
+    if not changed:
+        return f"{noun} {size}{cycle}"
+    amounts = f"with {about(state.pools[changed[-1]])} in {changed[-1]}"
+    amounts = amounts if state.pools[changed[-1]].value else f"without {listed(changed)}"
+    return f"{noun} {size} {amounts}{cycle}" if state.totals else f"{noun} {amounts}{cycle}"
+
+
 def _populations(analysis: Analysis) -> list[str]:
     """On the states without disease, but for one that a reproduction number speaks of."""
     invadable, sentences = not np.isnan(analysis.r0.value), []
@@ -120,9 +135,8 @@ def _populations(analysis: Analysis) -> list[str]:
         if state.kind == "extinct" and (state.verdict != "unstable" or not invadable):
             fate = {"stable": "dies out", "unstable": "can grow"}.get(state.verdict, "has an undecided fate")
             sentences.append(f"A very small population {fate}.")
-        elif state.kind == "disease-free" and not (state.pools and invadable and not state.totals):
-            size = f"of {about(state.population)}" if state.population else "with a stable age profile"
-            sentences.append(f"A {'healthy ' * bool(analysis.model.infected)}population {size} is {_stability(state)}.")
+        elif state.kind == "disease-free":
+            sentences.append(f"{_healthy(state, analysis)} is {_stability(state)}.")
     return sentences
 
 
@@ -143,6 +157,10 @@ def analysis_finding(analysis: Analysis) -> str:
         sentences.append(f"Boundary states, in which everyone is infected: {_verdicts(analysis.boundary)}.")
     if sum(state.verdict == "stable" for state in analysis.states) > 1:
         sentences.append("More than one state is stable, so the outcome depends on the start.")
+    elif endemic and [state.kind for state in analysis.states if state.verdict != "unstable"] == ["extinct"]:
+        sentences.append(
+            "Only the extinct state is stable, so the disease either oscillates or drives its host extinct."
+        )
     if has_period(analysis) and analysis.unsettled:
         sentences.append(f"{counted(analysis.unsettled, 'simulation')} did not settle on a periodic state.")
     if not analysis.converged:

@@ -56,6 +56,8 @@ def _floquet_rows(state: PeriodicState) -> Rows:
     remark = ""
     if state.basis == "reproduction number":
         remark = "not needed for the infected, as R decides; the other multipliers were counted"
+    elif state.basis == "positivity":
+        remark = "not needed, as a few newcomers stay positive, and so grow by the greatest multiplier"
     elif state.invasion_rates and state.basis == "count":
         remark = "not needed for absent strains, as their rates decide; the others were counted"
     rates = [(f"invasion rate of {name}", rate) for name, rate in state.invasion_rates.items()]

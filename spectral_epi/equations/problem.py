@@ -144,6 +144,8 @@ class Problem:
     gains: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
     shapes: dict[tuple[Term, int], AgeRate] = field(default_factory=dict)
     pools_near: tuple[float, ...] = ()  # steady amounts of nonlinear pools, if others than the greatest are meant
+    population: int = 0  # with a period: which of the cycles without disease is meant, from the greatest
+    healthy: bool = False  # whether the cycles that are followed are those without disease
     original: Problem | None = None
     identity: Hashable | None = None  # equal for problems from `bind` that differ only in the strength of their forces
 
@@ -392,6 +394,16 @@ class Problem:
     def nonlinear_pools(self) -> bool:
         names = set(self.model.pools) - {*self.model.parameters, *self.model.forces, *self.totals, "a"}
         return any(flow.term.tree.names & names for flow in self.pool_flows.values())
+
+    @property
+    def limits_itself(self) -> bool:
+        """Whether the host or the pools may have several states without disease, or none."""
+        return bool(self.totals or self.density_dependent or self.nonlinear_pools)
+
+    @property
+    def by_size(self) -> bool:
+        """Whether its cycles are measured by the number of people, in place of the number infected."""
+        return self.healthy or not (self.model.infected or self.schedule)
 
     @cached_property
     def crowded(self) -> dict[tuple[int, int | None], AgeRate]:

@@ -25,10 +25,24 @@ from .result import Multiplier, PeriodicState
 _SAMPLES = 200  # of a series, in each of the model's periods
 
 
+def is_extinct(cycle: Cycle) -> bool:
+    return not cycle.masses[:, : cycle.problem.width].any()
+
+
+def kind_of_cycle(cycle: Cycle) -> str:
+    healthy = cycle.disease_free or cycle.problem.by_size
+    return "extinct" if is_extinct(cycle) else "disease-free" if healthy else "endemic"
+
+
 def estimates(found: Converged, name: str) -> list[Estimate]:
     """Of a member of `Measures`, flat."""
     values, errors = np.ravel(getattr(found.fine, name)), np.ravel(errors_of(found.fine, found.rough, name))
     return list(map(Estimate, np.maximum(values, 0).tolist(), errors.tolist()))
+
+
+def outcomes_in(found: Converged) -> list[Estimate]:
+    none = [Estimate(0.0, 0.0)] * len(found.cycle.problem.outcomes)
+    return none if is_extinct(found.cycle) else estimates(found, "outcomes")
 
 
 def extremes(found: Converged) -> tuple[dict[str, Estimate], dict[str, Estimate], Estimate, Estimate]:
@@ -64,7 +78,7 @@ def _by_age(cycle: Cycle) -> tuple[dict[str, Array], dict[str, Array], dict[str,
     dynamics, system, problem = cycle.dynamics, cycle.system, cycle.problem
     fields, forces = dynamics.unpack(cycle.states)[0], system.forces(dynamics.channels(cycle.system, cycle.states))
     shares = problem.by_compartment(cycle.mean(fields / (fields.sum(axis=2, keepdims=True) + 1e-300)), 1)
-    fields /= dynamics.total(cycle.states)[:, None, None, None]
+    fields /= dynamics.total(cycle.states)[:, None, None, None] + 1e-300
     incidence = partial(system.space.incidence, system.problem, forces, fields)
     flows = {arrow: cycle.mean(incidence(pairs)) for arrow, pairs in named_flows(problem).items()}
     infecting = [pair for pair in problem.flows if problem.infected[pair[1]] and not problem.infected[pair[0]]]
@@ -83,7 +97,7 @@ def _in_age(found: Converged) -> tuple[Estimate | None, list[dict[str, AgeFuncti
         return None, [{}, {}, {}]
     (*groups, cases), own = _by_age(found.cycle), dynamics.system.mesh
     mesh, age = Mesh(own.edges[: dynamics.panels + 1], own.element), None
-    if not (dynamics.space.lumped or found.cycle.disease_free) and cases.sum() > 0:
+    if not (dynamics.space.lumped or kind_of_cycle(found.cycle) != "endemic") and cases.sum() > 0:
         value = np.average(own.nodes, weights=cases)
         rough = np.average(found.rough.cycle.dynamics.system.mesh.nodes, weights=_by_age(found.rough.cycle)[-1])
         age = Estimate(value, abs(value - rough) + (3 * found.fine.remaining + 1e-12) * value)
@@ -106,7 +120,7 @@ class _ByPlace(Measures):
 
     def _series(self, masses: Array) -> Array:
         hosts = masses[..., : self.cycle.problem.width]
-        return hosts / hosts.sum(axis=-1, keepdims=True) * self._occupied
+        return hosts / (hosts.sum(axis=-1, keepdims=True) + 1e-300) * self._occupied
 
 
 def _level_means(cycle: Cycle) -> Array:
@@ -114,6 +128,8 @@ def _level_means(cycle: Cycle) -> Array:
     problem, dynamics = cycle.problem, cycle.dynamics
     people = by_level(problem, _ByPlace(cycle)._series(cycle.masses).T).transpose(2, 0, 1)  # noqa: SLF001
     share, x = people.sum(axis=-1, keepdims=True), dynamics.channels(cycle.system, cycle.states)
+    if is_extinct(cycle):
+        return np.zeros((people.shape[1], 1 + people.shape[2] + len(problem.outcomes)))
     outcomes = membership(problem) @ outcomes_by_cell(cycle.system, x, dynamics.unpack(cycle.states)[0])
     outcomes = outcomes + mean_doses(cycle, membership(problem)) * share
     return cycle.mean(np.concatenate([share, per_person(np.concatenate([people, outcomes], axis=-1), share)], axis=-1))
@@ -170,22 +186,24 @@ def state_of(found: Converged) -> PeriodicState:
     model, means, host, (times, sampled) = problem.model, estimates(found, "means"), problem.host, _times(found)
     shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
     age, (profile, force, incidences) = _in_age(found)
-    verdict, reason = multipliers.verdict
+    (verdict, reason), kind, (least, greatest, *infected) = multipliers.verdict, kind_of_cycle(cycle), extremes(found)
     return PeriodicState(
-        "disease-free" if cycle.disease_free else "endemic",
+        kind,
         verdict,
         reason,
-        "count" if multipliers.counted else "iteration",
+        "count" if multipliers.counted else "positivity" if kind == "extinct" else "iteration",
         cycle.multiple * (cycle.forcing_period or 0.0),
         growth_rate(found),
         {name: share.value for name, share in shares.items()},
         {name: share.error for name, share in shares.items()},
-        *extremes(found),
+        least,
+        greatest,
+        *([Estimate(0.0, 0.0)] * 2 if problem.by_size else infected),
         multipliers_of(multipliers),
         multipliers.radius,
         multipliers.outside if multipliers.counted and not found.invasion_rates else None,
         dict(zip(model.pools, means[len(shares) :], strict=False)),
-        dict(zip(problem.outcomes, estimates(found, "outcomes"), strict=True)),
+        dict(zip(problem.outcomes, outcomes_in(found), strict=True)),
         Estimate(host.births * host.size * size.value, host.births * host.size * size.error)
         if problem.has_size
         else None,

@@ -57,10 +57,12 @@ class Multiplier(ComplexEstimate):
 class PeriodicState(Result):
     """A solution that repeats after a whole number of the model's periods. What is not an extreme is a mean in time."""
 
-    kind: str  # "disease-free" or "endemic"
+    kind: str  # "disease-free", "endemic" or "extinct"
     verdict: str  # "stable", "unstable" or "undecided"
     reason: str  # why, if undecided
-    basis: str  # of the verdict: "count", "iteration", or at the disease-free state "reproduction number"
+    basis: (
+        str  # of the verdict: "count", "iteration", "reproduction number" if disease-free, or "positivity" if extinct
+    )
     period: float
     growth_rate: Estimate
     prevalence: Mapping[str, float]  # shares of the whole population

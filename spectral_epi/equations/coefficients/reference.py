@@ -65,8 +65,8 @@ def _typical(compiled: Compiled, host: Demography, parameters: Mapping[str, floa
     if not (host.ages or host.mortality):
         return 1.0, totals(1.0)
     values = np.array([surplus(size) for size in _SIZES])
-    if len(falls := np.flatnonzero((values[:-1] > 0) & (values[1:] <= 0))):
-        k = falls[-1]
+    if len(changes := np.flatnonzero(np.diff(values > 0))):
+        k = max(changes, key=lambda own: (values[own] > 0, own))  # an Allee threshold, if nothing limits growth
         size = bracketed_root(surplus, _SIZES[k], _SIZES[k + 1], values[k], values[k + 1], 1e-12 * _SIZES[k])
     elif values.max() > max(values[0], values[-1]) + 1e-3:
         size = float(_SIZES[values.argmax()])

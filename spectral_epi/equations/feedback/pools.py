@@ -97,8 +97,9 @@ class Pools(Kind):
                 break
         return np.full(len(amounts), np.nan)
 
-    def _faces(self) -> list[Array]:
-        """Flags the sets of pools that can be filled while the rest are empty, such as the stages of one species."""
+    @property
+    def loops(self) -> list[Array]:
+        """Flags the greatest sets of uninfected pools that one of them fills, such as the stages of one species."""
         problem = self.problem
         links = np.zeros((problem.layout.amounts,) * 2, dtype=bool)
         for (origin, target), flow in problem.pool_flows.items():
@@ -107,7 +108,7 @@ class Pools(Kind):
                 links[target, named if origin is None else origin] = True
         healthy = ~problem.infected_pools
         loops = np.unique(reachability(links & healthy & healthy[:, None]).T[healthy], axis=0)
-        return [healthy, *loops, *(healthy & ~loop for loop in loops)]
+        return [loop for loop in loops if (loop <= loops).all(axis=1).sum() == 1]
 
     def _between(self, x: Array, one: Array, other: Array) -> Array:
         """The steady amounts that part the basins of two others, by bisection on the line that joins them."""
@@ -121,9 +122,10 @@ class Pools(Kind):
         return one
 
     def every(self, x: Array) -> list[Array]:
-        """The steady amounts under no force, the greatest first: those that much or little in each face settles on,
+        """The steady amounts under no force, the greatest first: those that much or little of some loops leads to,
         and those between each two stable ones, as with an Allee effect."""
-        found = [self.steady(x)]
+        found, healthy = [self.steady(x)], ~self.problem.infected_pools
+        faces = np.unique([healthy, *(own for loop in self.loops for own in (loop, healthy & ~loop))], axis=0)
 
         def keep(amounts: Array) -> None:
             amounts = amounts * (np.abs(amounts) > _TRACE**2 * found[0].max())
@@ -134,7 +136,7 @@ class Pools(Kind):
             return bool(np.linalg.eigvals(self.slope(np.r_[x, amounts], x)[0][:, self.channels]).real.max() < 0)
 
         with np.errstate(all="ignore"):
-            for face, amount in product(np.unique(self._faces(), axis=0), (_PLENTY, _TRACE * found[0].max())):
+            for face, amount in product(faces, (_PLENTY, _TRACE * found[0].max())):
                 keep(self._settled(x, amount * face))
             for one, other in combinations(list(filter(is_stable, found)), 2):
                 keep(self._between(x, one, other))
