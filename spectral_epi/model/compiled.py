@@ -245,6 +245,7 @@ class Compiled:
     strata: Strata | None = None
     totals: dict[str, dict[int, Term]] = field(default_factory=dict)  # the weight of each place
     clocks: tuple[Clocked, ...] = ()  # with ages, the compartments that depend on tau
+    reference_at: tuple[tuple[str, float], ...] = ()  # values of parameters at which the reference host is held
 
     def varies(self, term: Term) -> bool:
         """Whether it depends on a total or on the time."""

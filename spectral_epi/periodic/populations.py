@@ -231,6 +231,10 @@ def populations_of(problem: Problem) -> Populations:
     return _of_original((problem.original or problem).without_imports)
 
 
+def has_healthy_cycle(problem: Problem) -> bool:
+    return not problem.density_dependent or populations_of(problem).at(0) is not None
+
+
 def is_dying_out(states: Array, dynamics: Dynamics) -> Array:
     """Flags those in which a density-dependent host is as good as extinct, beside the reference host."""
     return (np.abs(dynamics.total(states)) < _FEW) & dynamics.problem.density_dependent

@@ -1,6 +1,6 @@
 """All the periodic states of a forced model that the search finds, each converged."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,7 +30,7 @@ from .invasion import Invasion, Root, error_of
 from .measures import Measures
 from .multipliers import Linearisation, Multipliers, floor_of
 from .newton import Solved
-from .populations import EXTINCT, empty_vectors, populations_of
+from .populations import EXTINCT, empty_vectors, has_healthy_cycle, populations_of
 from .search import Search
 from .threshold import PeriodicThreshold, threshold_of
 
@@ -47,6 +47,10 @@ class PeriodicStates:
 def of_population(calibrated: Calibrated, **changes: Any) -> Calibrated:
     """With a variant of its problem, such as another `population`."""
     return replace(calibrated, problem=calibrated.problem.variant(**changes))
+
+
+def healthy_family(family: Family) -> Family:
+    return Family(lambda position: of_population(family.at(position), healthy=True), family.ends, family.weight)
 
 
 def extinction_threshold(calibrated: Calibrated, tol: float) -> PeriodicThreshold:
@@ -176,26 +180,30 @@ def _doubled(state: Converged, family: Family) -> Cycle | None:
     return doubled(Tracker(family), linear, linear.iterated(len(values), 1e-6), flips[0])
 
 
+def _others(calibrated: Calibrated) -> list[Calibrated]:
+    """For the states without disease besides the greatest, with the same scales of the forces."""
+    cycles = populations_of(calibrated.problem).every if calibrated.problem.limits_itself else []
+    return [_without_empty_vectors(of_population(calibrated, population=k), own) for k, own in enumerate(cycles) if k]
+
+
 def other_thresholds(threshold: PeriodicThreshold, tol: float) -> list[PeriodicThreshold]:
-    """At the states without disease besides the greatest, with the same scales of the forces."""
-    cycles = populations_of(threshold.problem).every if threshold.problem.limits_itself else []
-    variants = (
-        _without_empty_vectors(of_population(threshold.calibrated, population=k), cycle)
-        for k, cycle in enumerate(cycles)
-        if k
-    )
-    return [threshold_of(own, tol) for own in variants]
+    return [threshold_of(own, tol) for own in _others(threshold.calibrated)]
 
 
-def periodic_states(
-    threshold: PeriodicThreshold, tol: float, modes: int, others: Sequence[PeriodicThreshold] = ()
-) -> PeriodicStates:
+def findings_at(calibrated: Calibrated, position: float = 0.0, number: float | None = None) -> Findings:
+    """Of the searches from every state without disease. `number` is the reproduction number at the greatest."""
+    if not has_healthy_cycle(calibrated.problem):
+        return Findings()
+    findings = Search(calibrated, number, position).run()
+    for more in (_FromAnother(other, position=position).run() for other in _others(calibrated)):
+        findings.states += [replace(own, cycle=calibrated.carried(own.cycle)) for own in more.states]
+        findings.failures += more.failures
+    return findings
+
+
+def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> PeriodicStates:
     with progress_bar("search for periodic states"):
-        findings = Search(threshold.calibrated, threshold.number.value).run()
-        for other in others:
-            more = _FromAnother(other.calibrated, other.number.value).run()
-            findings.states += more.states
-            findings.failures += more.failures
+        findings = findings_at(threshold.calibrated, number=threshold.number.value)
     family, found, warnings = Family.of_one(threshold.calibrated), list[Converged](), list(findings.failures)
 
     def add(guess: Cycle, marginal: bool) -> None:

@@ -116,9 +116,10 @@ def growth_rate_in(free: Equilibrium, name: str, level: Level) -> Quantity:
 
 
 def outcomes_in(equilibrium: Equilibrium, name: str, level: Level) -> Callable[[float], Array]:
+    """And then the totals."""
     closed = not equilibrium.fine.prevalence[equilibrium.problem.infected].any()
     state = _state_at(equilibrium.discretization, equilibrium.fine.x, equilibrium.edges, level, name, closed)
-    return cache(lambda value: outcomes_at(state(value)))
+    return cache(lambda value: np.r_[outcomes_at(own := state(value)), own.totals])
 
 
 def _pairing(left: Array, operator: StructuredOperator, right: Array) -> complex:

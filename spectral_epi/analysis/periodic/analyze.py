@@ -23,7 +23,7 @@ from ...periodic.cycle import Cycle
 from ...periodic.family import Calibrated
 from ...periodic.findings import LONGEST
 from ...periodic.meshes import data_edges
-from ...periodic.populations import populations_of
+from ...periodic.populations import has_healthy_cycle, populations_of
 from ...periodic.states import (
     PeriodicStates,
     disease_free_state,
@@ -131,7 +131,7 @@ def _with_disease(model: Model, found: _Found) -> tuple[Converged, dict[str, Any
         basic, controlled = periodic_thresholds(model, tol)
         rate, number, problem = invasion_rate(controlled, tol), controlled.number, controlled.problem
         free, others = disease_free_state(controlled, tol), other_thresholds(controlled, tol)
-    endemic = periodic_states(controlled, tol, found.settings.modes, others)
+    endemic = periodic_states(controlled, tol, found.settings.modes)
     if problem.imports and not (endemic.endemic or problem.density_dependent):
         raise AccuracyError("Infection is imported, so there must be a state with infection, but none was found.")
     found.check("R0", basic.number)
@@ -179,11 +179,11 @@ def _without_invasion(calibrated: Calibrated, found: _Found) -> tuple[Converged 
     for state in states:
         found.add(state)
         found.add_longer(calibrated, state)
+    outside = (z.value for state in found.states for z in state.multipliers if abs(z.value) > 1)
+    cycling = any(z != abs(z) for z in outside)
     numbers = dict.fromkeys(["r0", "reproduction_number", "invasion_rate"], _NONE)
     scales = FrozenDict({own.name: Estimate(own.scale, 0.0) for own in problem.forces if problem.model.forces})
-    account = (
-        NO_PROOF if problem.model.infected else Account(_SIZES, any(own.multipliers.unstable > 1 for own in states))
-    )
+    account = NO_PROOF if problem.model.infected else Account(_SIZES, cycling)
     search = {"search": account.text, "search_in_doubt": account.in_doubt, "unsettled": 0}
     return next(iter(states), None), numbers | search | {"scales": scales}
 
@@ -192,7 +192,7 @@ def periodic_analysis(model: Model, settings: Settings) -> PeriodicAnalysis:
     found, problem = _Found(settings, tol := max(settings.tol, 1e-11)), bind_periodic(model)
     own = Calibrated(problem, problem.scales, problem.scales)
     free: Converged | None
-    if model.infected and not (problem.density_dependent and populations_of(problem).at(0) is None):
+    if model.infected and has_healthy_cycle(problem):
         free, fields = _with_disease(model, found)
         own = Calibrated(problem, *[tuple(scale.value for scale in fields["scales"].values())] * 2)
     else:

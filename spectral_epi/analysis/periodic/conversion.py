@@ -53,6 +53,21 @@ def extremes(found: Converged) -> tuple[dict[str, Estimate], dict[str, Estimate]
     return next(named), next(named), least[-1], greatest[-1]
 
 
+def infected_extremes(found: Converged) -> tuple[Estimate, Estimate]:
+    return (Estimate(0.0, 0.0),) * 2 if found.cycle.problem.by_size else extremes(found)[2:]
+
+
+def mean_size(cycle: Cycle) -> float:
+    return cycle.problem.host.births * cycle.problem.host.size * Measures(cycle).total
+
+
+def population_of(found: Converged) -> Estimate | None:
+    """Its mean size; None if any size would do."""
+    problem, size = found.cycle.problem, estimates(found, "total")[0]
+    people = problem.host.births * problem.host.size
+    return Estimate(people * size.value, people * size.error) if problem.has_size else None
+
+
 def growth_rate(found: Converged) -> Estimate:
     host, shifts = found.cycle.problem.host, found.cycle.dynamics.system.shifts
     rounding = (10 * found.fine.remaining + 1e-12) / host.mean_age if shifts else 0.0
@@ -168,25 +183,24 @@ def _levels(found: Converged, times: Array) -> dict[str, PeriodicLevel]:
     }
 
 
+def mean_totals(cycle: Cycle) -> list[float]:
+    totals = totals_of(cycle.problem, cycle.dynamics.channels(cycle.system, cycle.states))
+    return [float(cycle.mean(total)) for total in totals.values()]
+
+
 def _totals(found: Converged) -> dict[str, Estimate]:
-    """Their means over time."""
-
-    def means(cycle: Cycle) -> list[float]:
-        totals = totals_of(cycle.problem, cycle.dynamics.channels(cycle.system, cycle.states))
-        return [float(cycle.mean(total)) for total in totals.values()]
-
     if not (names := found.cycle.problem.totals):
         return {}
-    pairs = zip(names, means(found.cycle), means(found.rough.cycle), strict=True)
+    pairs = zip(names, mean_totals(found.cycle), mean_totals(found.rough.cycle), strict=True)
     return {name: Estimate(x, abs(x - rough) + (3 * found.fine.remaining + 1e-12) * x) for name, x, rough in pairs}
 
 
 def state_of(found: Converged) -> PeriodicState:
     cycle, multipliers, problem = found.cycle, found.multipliers, found.cycle.problem
-    model, means, host, (times, sampled) = problem.model, estimates(found, "means"), problem.host, _times(found)
-    shares, size = dict(zip(model.compartments, means, strict=False)), estimates(found, "total")[0]
+    model, means, (times, sampled) = problem.model, estimates(found, "means"), _times(found)
+    shares = dict(zip(model.compartments, means, strict=False))
     age, (profile, force, incidences) = _in_age(found)
-    (verdict, reason), kind, (least, greatest, *infected) = multipliers.verdict, kind_of_cycle(cycle), extremes(found)
+    (verdict, reason), kind = multipliers.verdict, kind_of_cycle(cycle)
     return PeriodicState(
         kind,
         verdict,
@@ -196,17 +210,14 @@ def state_of(found: Converged) -> PeriodicState:
         growth_rate(found),
         {name: share.value for name, share in shares.items()},
         {name: share.error for name, share in shares.items()},
-        least,
-        greatest,
-        *([Estimate(0.0, 0.0)] * 2 if problem.by_size else infected),
+        *extremes(found)[:2],
+        *infected_extremes(found),
         multipliers_of(multipliers),
         multipliers.radius,
         multipliers.outside if multipliers.counted and not found.invasion_rates else None,
         dict(zip(model.pools, means[len(shares) :], strict=False)),
         dict(zip(problem.outcomes, outcomes_in(found), strict=True)),
-        Estimate(host.births * host.size * size.value, host.births * host.size * size.error)
-        if problem.has_size
-        else None,
+        population_of(found),
         age,
         None,
         times,

@@ -4,7 +4,7 @@ It only scales the unknowns: the equations have the difference between its rates
 accurate, but it keeps the field near one if it is near a steady state.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,6 +14,7 @@ from age_operators.arrays import Array
 from age_operators.newton import bracketed_root
 
 from ...model.compiled import Compiled, Demography, Term
+from ...model.model import Model, compiled_of, recompiled
 from ...model.tree import TIME, Node, constant, evaluate, substituted
 from .rates import Values, from_cache, scalar
 
@@ -99,4 +100,18 @@ def reference(compiled: Compiled, parameters: Mapping[str, float]) -> tuple[Demo
     if not (compiled.totals or compiled.density_dependent or any(map(compiled.varies, terms))):
         return host, {}
     terms += [weight for weights in compiled.totals.values() for weight in weights.values()]
+    parameters = {**parameters, **dict(compiled.reference_at)}
     return from_cache(_reference, [term.tree for term in (*terms, compiled.period) if term], parameters, compiled)
+
+
+def with_held_reference(model: Model, name: str, values: Sequence[float]) -> Model:
+    """With one reference host for all values of a parameter: the greatest at these. Cycles are measured against it, and
+    so would not seem to shrink if it shrank with them."""
+    compiled = compiled_of(model)
+
+    def size(value: float) -> float:
+        return sum(reference(compiled, {**model.parameters, name: value})[1].values())
+
+    if not (compiled.density_dependent and compiled.totals):
+        return model
+    return recompiled(model, replace(compiled, reference_at=((name, max(values, key=size)),)), model.parameters)

@@ -28,7 +28,7 @@ from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
 from .invasions import exact_snapshot, invasion_test, singularity
 from .normal_form import between_degrees, changes_sign, determinant_slope, first_lyapunov
 from .samples import Sample, solve_at
-from .tracing import matched_crossings
+from .tracing import dies_out, matched_crossings
 
 Function = Callable[[Augmented, CurvePoint], Estimate]  # on the curve; its error leaves out that of the mesh
 
@@ -190,10 +190,11 @@ def _while_oscillating(path: Sequence[Node]) -> float:
 
 def _while_endemic(path: Sequence[Node]) -> float:
     *earlier, last = (node.family.coords.amplitude(node.point.x) for node in path[-2:])
-    return 0.0 if earlier and last < min(FAINT, *earlier) else np.inf
+    return 0.0 if earlier and not path[-1].family.healthy and last < min(FAINT, *earlier) else np.inf
 
 
 _LIMITS: list[Limit[Node]] = [
+    Limit("extinct", dies_out),
     Limit("disease-free", _while_endemic),
     Limit("zero frequency", _while_oscillating),
     STRAIN_LOST,

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,14 @@ from spectral_epi.curves.events import Crossing, Unresolved
 from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.problem import bind
 from spectral_epi.equations.schedule import bind_in_time
-from spectral_epi.model.model import Model, require_disease, require_effective, require_model, varies_in_time
+from spectral_epi.model.model import (
+    Model,
+    compiled_of,
+    require_disease,
+    require_effective,
+    require_model,
+    varies_in_time,
+)
 from spectral_epi.steady.equilibrium import Equilibrium
 from spectral_epi.steady.search.states import kind_of
 from spectral_epi.steady.spectrum.stability import Stability, stability
@@ -35,9 +42,12 @@ from .samples import Sample, sample_of
 from .starts import searches
 from .tracing import jumps_at_corner, trace
 from .trivial import GRID, Trivial
+from .two_parameters import is_of_population
 
 _log = logging.getLogger(__name__)
 
+_OTHER_POOLS = "The pools have other steady amounts. Only the greatest are followed; `sweep` shows all."
+_SAME = 1e-6  # on the axis
 _JOINS = 0.2  # a branch that ends this near a threshold, on the axis, ends at it
 
 
@@ -83,15 +93,6 @@ def _a_branch(state: Equilibrium) -> str:
     return "An endemic branch" if kind_of(state) == "endemic" else "A branch without disease"
 
 
-def _insert(threshold: Bifurcation, branch: list[Sample | Bifurcation], position: float) -> None:
-    """Between the samples of a branch without disease at which that changes sides, if there are such."""
-    for k, (before, after) in enumerate(pairwise(branch)):
-        if isinstance(before, Sample) and isinstance(after, Sample) and before.invasion * after.invasion < 0:  # noqa: SIM102
-            if (before.position - position) * (after.position - position) <= 0:
-                branch.insert(k + 1, threshold)
-                return
-
-
 def _passes_through(branch: list[Sample | Bifurcation], equilibrium: Equilibrium, position: float) -> bool:
     """Whether a state lies on a branch, judged by its distance from the chords between samples."""
     samples = [item for item in branch if isinstance(item, Sample)]
@@ -115,6 +116,7 @@ class _Work:
     thresholds: dict[str, list[Bifurcation]] = field(default_factory=dict)  # by the kind of their branch
     traced: dict[str, list[list[Sample | Bifurcation]]] = field(default_factory=dict)  # by their kind
     failures: list[str] = field(default_factory=list)  # warnings with which the diagram is not converged
+    notes: list[str] = field(default_factory=list)
 
     def trivial_branch(self, kind: str) -> None:
         axis, points = self.trivial.axis, list[BranchPoint]()
@@ -155,6 +157,15 @@ class _Work:
         if joins and gaps and min(gaps.values()) < _JOINS:
             yield min(gaps, key=gaps.__getitem__)
 
+    def _as_threshold(self, point: Bifurcation) -> Bifurcation:
+        """Those of the greatest size are known already, from the reproduction number."""
+        known, position = self.thresholds.setdefault("disease-free", []), self.trivial.axis.position
+        for other in known:
+            if abs(position(other.parameter.value) - position(point.parameter.value)) < _SAME:
+                return other
+        known.append(point)
+        return point
+
     def _onwards(self, last: Sample) -> Iterator[Sample | Bifurcation]:
         axis, warn = self.trivial.axis, self.failures.append
         for item in trace(last):
@@ -168,7 +179,7 @@ class _Work:
                     warn(f"Eigenvalues near {axis.where(last.position)} could not be matched; one may cross.")
                 case Bifurcation():
                     _log.info("A %s point at %s = %s", item.kind, axis.name, item.parameter)
-                    yield item
+                    yield self._as_threshold(item) if last.family.healthy and item.kind == "transcritical" else item
                 case Sample():
                     if jumps_at_corner(last, item):
                         warn(f"Eigenvalues jump across the axis at a kink near {axis.where(last.position)}.")
@@ -198,16 +209,15 @@ class _Work:
             self.failures += [f"At {axis.where(position)}: {text}" for text in found.convergence_warnings]
             for state in found.equilibria:
                 kind, problem = kind_of(state), state.problem
-                if kind != "endemic" and not (kind == "disease-free" and problem.totals and not problem.pools_near):
+                if problem.pools_near and (kind == "endemic" or state.fine.amounts.any()):
+                    self.notes.append(_OTHER_POOLS)
+                if problem.pools_near or not (kind == "endemic" or (kind == "disease-free" and problem.totals)):
                     continue
                 if kind == "endemic" and not state.fine.x[state.problem.layout.forces].any():
                     if 0 < position < LENGTH:
                         self.failures.append("A branch of endemic states on which no force acts is not followed.")
                 elif not any(_passes_through(branch, state, position) for branch in self.traced.get(kind, [])):
                     self.follow(state, position)
-        for branch in self.traced.get("disease-free", []):
-            for event in self.thresholds.get("disease-free", []):
-                _insert(event, branch, axis.position(event.parameter.value))
 
 
 def _distinct(points: Iterable[Bifurcation]) -> tuple[Bifurcation, ...]:
@@ -255,7 +265,7 @@ def _steady_diagram(model: Model, axis: Axis, settings: Settings, progress: bool
         failures.append(
             f"The count failed at {len(uncounted)} point(s), so a bifurcation may be missing: {uncounted[0]}."
         )
-    notes = tuple(dict.fromkeys(warnings + failures))
+    notes = tuple(dict.fromkeys(warnings + work.notes + failures))
     return Diagram(model, parameter, (axis.lo, axis.hi), tuple(branches), points, notes, not failures, interrupted)
 
 
@@ -292,16 +302,13 @@ def continuation(
     require_effective(model, parameter)
     axis, settings = Axis(parameter, *interval(bounds, "range")), Settings(tolerance_for(model, tol), method)
     along = periodic_diagram if model.period is not None and varies_in_time(model) else _steady_diagram
-    if along is periodic_diagram:
+    if along is periodic_diagram and not compiled_of(model).density_dependent:
         require_disease(model, "continue")
     if second is None:
         return along(model, axis, settings, progress)
     axes, first = (axis, _second_axis(model, axis, second)), along(model, axis, settings, progress)
-    steady = first.points if model.totals and along is _steady_diagram else ()
-    healthy = (point for point in steady if not point.infected)
-    if not model.infected or any(point.kind != "transcritical" or solution_at(point)[0].extinct for point in healthy):
+    if along is periodic_diagram and (not model.infected or any(map(is_of_population, first.points))):
         raise ModelError(
-            "bifurcations of the population itself, without disease, are followed in one parameter. Use sweep.",
-            "second",
+            "with a period, bifurcations of the population itself are followed in one parameter. Use sweep.", "second"
         )
     return plane(first, axes, settings, along, progress)

@@ -45,5 +45,5 @@ class Residents(Family):
         return residual, jacobian
 
 
-def residents(family: Family) -> Residents:
-    return Residents(family.discretization, family.axes, family.edges, family.level)
+def residents(family: Family) -> Family:
+    return family if family.healthy else Residents(family.discretization, family.axes, family.edges, family.level)

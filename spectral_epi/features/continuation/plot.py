@@ -39,7 +39,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
         if branch.kind == "extinct" and result.model.infected:  # it would lie on the disease-free branch
             continue
         heights = [point.height for point in branch.points] if outcome is None else branch.outcome(outcome)
-        if outcome is None and not (result.model.infected or periodic):
+        if outcome is None and not result.model.infected:
             heights = np.array([point.population for point in branch.points], dtype=float)
         if periodic and branch.kind == "endemic":
             named.append((_name(branch), np.column_stack([branch.parameter, heights])))
@@ -51,7 +51,7 @@ def diagram(result: Diagram, ax: Any = None, *, outcome: str | None = None) -> A
     if 0 < 30 * result.range[0] < result.range[1]:
         ax.set_xscale("log")
     share = "greatest share of the population infected" if periodic else "share of the population infected"
-    share = share if result.model.infected else "population"
+    share = share if result.model.infected else "mean population" if periodic else "population"
     ax.set(xlabel=label(result.name), ylabel=share if outcome is None else label(outcome))
     legend(ax)
     label_curves(ax, named)

@@ -9,15 +9,17 @@ from age_operators.arrays import Array
 from age_operators.failure import Cause, Failure
 from age_operators.newton import GREATEST_TURN, CurvePoint, Equations, turning
 from spectral_epi.curves.axis import LENGTH
-from spectral_epi.curves.curve import Limit, Stop
+from spectral_epi.curves.curve import Limit, Stop, attempt
 from spectral_epi.curves.events import Crossing, SignChange, Step, Unresolved
 from spectral_epi.curves.follow import follow
 from spectral_epi.curves.steps import StepControl
 from spectral_epi.equations.incidence import is_piecewise
+from spectral_epi.steady.coordinates import HealthyCoordinates
+from spectral_epi.steady.generations import generations
 from spectral_epi.steady.spectrum.loops import Root
 
 from .events import crossing_between, fold_between, invasion_between
-from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve
+from .family_curve import FAINT, FIRST_STEP, STRAIN_LOST, FamilyCurve, FamilyPoint
 from .normal_form import determinant_slope
 from .result import Bifurcation
 from .samples import Sample, sample_near
@@ -140,28 +142,29 @@ def _vanishes(here: Sample) -> bool:
         return False
     if amplitude < 1e-30 or min(here.position, LENGTH - here.position) < 1e-4:  # or where the forces are switched off
         return True
-    return any(abs(radius - 1) < 5e-3 for radius, _ in family.threshold(x).fine.blocks())
+    found, own = family.threshold(x).fine, here.equilibrium.fine
+    if family.problem.totals:  # it may be meeting another size than the greatest
+        healthy = HealthyCoordinates(own.system.problem)
+        found = attempt(lambda: generations(own.system, guess=healthy.unknowns(healthy.point_of(own.x)))) or found
+    return any(abs(radius - 1) < 5e-3 for radius, _ in found.blocks())
 
 
-def _dies_out(path: Sequence[Sample]) -> float:
+def dies_out(path: Sequence[FamilyPoint]) -> float:
     """No room is left once the logarithm of the population falls while the parameter has as good as stopped."""
     problem, shift = path[-1].family.problem, path[-1].family.problem.layout.shift
     if not problem.density_dependent or len(path) < 2:
         return np.inf
     before, last = path[-2].point, path[-1].point
-    stopped = max(abs(before.tangent[-1]), abs(last.tangent[-1])) < FAINT
+    stopped = np.abs([own.tangent[-len(path[-1].family.axes) :] for own in (before, last)]).max() < FAINT
     return 0.0 if stopped and before.x[shift.start] - last.x[shift.start] > 0.1 else np.inf
 
 
-_EXTINCT = Limit[Sample]("extinct", _dies_out)
+_EXTINCT = Limit[Sample]("extinct", dies_out)
 _INVASION = SignChange[Sample]("transcritical", lambda sample: sample.invasion, invasion_between, noise=1e-9)
 _FOLD = SignChange[Sample]("fold", lambda sample: sample.point.tangent[-1], fold_between, noise=1e-7)
 _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path[-1]) else np.inf)
 
 
 def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
-    if start.family.healthy:  # its thresholds are located by the reproduction number
-        return follow(_Branch(), start, FIRST_STEP, [_FOLD, _eigenvalues], [_EXTINCT])
-    return follow(
-        _Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], [_DISEASE_FREE, STRAIN_LOST, _EXTINCT]
-    )
+    limits = [_EXTINCT] if start.family.healthy else [_DISEASE_FREE, STRAIN_LOST, _EXTINCT]
+    return follow(_Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], limits)

@@ -60,7 +60,7 @@ class Trivial:
         x, f = _sampled(lambda position: min(number(axis.value(position)).value, 1e100) - 1)
         f[np.abs(f) < 1e-13] = 0
         found = [crossing(number, axis.value(x[k]), axis.value(x[k + 1])) for k in np.flatnonzero(f[:-1] * f[1:] < 0)]
-        if self.threshold(axis.lo).problem.density_dependent:  # the number jumps where the population vanishes
+        if self.threshold(axis.lo).problem.limits_itself:  # the number jumps where a population vanishes
             found = [own for own in found if abs(number(own.value).value - 1) < 1e-6]
         for k in np.flatnonzero(f == 0):
             other = k + 1 if k + 1 < len(x) else k - 1

@@ -12,6 +12,7 @@ from age_operators.arrays import Array
 from age_operators.failure import Failure
 from age_operators.newton import CurvePoint, correct
 from spectral_epi.analysis.arguments import interval
+from spectral_epi.analysis.periodic.conversion import is_extinct
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.progress import computation
@@ -22,8 +23,9 @@ from spectral_epi.equations.discretization import Settings, tolerance_for
 from spectral_epi.equations.incidence import is_piecewise
 from spectral_epi.model.model import require_effective
 from spectral_epi.steady.family import Family
+from spectral_epi.steady.search.populations import healthy_sizes
 from spectral_epi.steady.spectrum.stability import stability
-from spectral_epi.steady.threshold import thresholds
+from spectral_epi.steady.threshold import Threshold, thresholds
 
 from .codimension_two import NEAR_ZERO, examined, trace
 from .curve_equations import DRIFT, Augmented, Node, converged_node
@@ -52,9 +54,20 @@ def _start(equations: Augmented, x: Array, normal: Array | None = None) -> Node 
     return examined(converged_node(equations, guess))
 
 
+def _has_other_sizes(threshold: Threshold) -> bool:
+    return bool(threshold.problem.totals) and len(list(healthy_sizes(threshold).every())) > 1
+
+
+def is_of_population(point: Bifurcation | PeriodicBifurcation) -> bool:
+    """Whether it lies on a traced cycle without disease, or on the extinct one."""
+    return isinstance(point, PeriodicBifurcation) and (cycle_at(point).problem.by_size or is_extinct(cycle_at(point)))
+
+
 def start_at(point: Bifurcation | PeriodicBifurcation, axes: tuple[Axis, ...], tol: float) -> AnyNode | Failure:
     positions = np.array([axis.position(point.model.parameters[axis.name]) for axis in axes])
     if isinstance(point, PeriodicBifurcation):
+        if is_of_population(point):
+            raise ModelError("with a period, bifurcations of the population itself have no curves. Use sweep.", "point")
         if (cycle := cycle_at(point)).disease_free:
             threshold = PeriodicThresholdCurve(point.model, axes, Settings(tol), "disease-free")
             return attempt(lambda: threshold.start(positions))
@@ -63,10 +76,14 @@ def start_at(point: Bifurcation | PeriodicBifurcation, axes: tuple[Axis, ...], t
     snapshot = solution_at(point)[0]
     mesh, infected = snapshot.system.mesh, snapshot.system.problem.infected
     settings = Settings(tol, mesh.element.method)
-    if not (snapshot.prevalence[infected].any() and snapshot.prevalence[~infected].any()):
-        branch = "boundary" if snapshot.prevalence[infected].any() else "disease-free"
+    sick, well = snapshot.prevalence[infected].any(), snapshot.prevalence[~infected].any()
+    threshold = thresholds(point.model, settings)[1]
+    # Among several sizes a reproduction number ends at a fold, so the state itself is followed.
+    healthy = well and not sick and (point.kind != "transcritical" or _has_other_sizes(threshold))
+    if not (healthy or (sick and well)):
+        branch = "boundary" if sick else "disease-free" if well else "extinct"
         return attempt(lambda: ThresholdCurve(point.model, axes, settings, branch).start(positions))
-    family = Family(thresholds(point.model, settings)[1].discretization, axes, mesh.edges, "rough")
+    family = Family(threshold.discretization, axes, mesh.edges, "rough", bool(healthy))
     family = residents(family) if point.kind == "transcritical" else family
     equations, x = Augmented(family, point.kind, 1j * float(point.frequency or 0.0)), family.point_of(snapshot)
     if point.kind == "fold" and is_piecewise(family.problem) and abs(equations.condition(x)[0]) > _OFF_CURVE:
@@ -112,7 +129,7 @@ def hopf_beside(node: Node) -> Node | Failure:
 def kind_of_node(node: AnyNode) -> tuple[str, str, int | None]:
     """Of its curve, and of the states on it, with the multiple of the period if they are endemic cycles."""
     if isinstance(node, Node):
-        return node.fine.kind, "endemic", None
+        return node.fine.kind, "disease-free" if node.family.healthy else "endemic", None
     return node.curve.kind, node.curve.branch, node.chart.cycle.multiple if isinstance(node, CycleNode) else None
 
 
@@ -200,7 +217,7 @@ class Track:
         )
         if kind == "hopf":
             return replace(curve, lyapunov=tuple(node.lyapunov for node in nodes))
-        if branch == "disease-free":
+        if branch == "disease-free" and not isinstance(nodes[0], Node):
             return replace(curve, direction=tuple(None if node in self.special else node.direction for node in nodes))
         return curve
 

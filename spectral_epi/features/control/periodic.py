@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 
 from age_operators.arrays import Array
-from spectral_epi.analysis.periodic.result import PeriodicState, cycle_of
+from spectral_epi.analysis.periodic.conversion import mean_totals
+from spectral_epi.analysis.periodic.result import PeriodicAnalysis, PeriodicState, cycle_of
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.cycle import Cycle, time_mesh
-from spectral_epi.periodic.family import Family
+from spectral_epi.periodic.family import Calibrated, Family
 from spectral_epi.periodic.measures import Measures
 from spectral_epi.periodic.multipliers import Linearisation
-from spectral_epi.periodic.newton import corrected
-from spectral_epi.periodic.threshold import invasion_rate, periodic_thresholds
+from spectral_epi.periodic.newton import Solved, corrected
+from spectral_epi.periodic.states import extinction_threshold, healthy_family
+from spectral_epi.periodic.threshold import bind_periodic, invasion_rate, periodic_thresholds
 
 Sample = Callable[[float], tuple[Array, Array]]  # values at a parameter's value, and their errors
 _STENCILS = (np.array([0, 1, -1, 2, -2.0]), np.arange(5.0), -np.arange(5.0))  # one-sided at the limit of a parameter
@@ -42,16 +44,29 @@ def _differenced(sample: Sample, value: float) -> tuple[Array, Array]:
     raise AccuracyError(f"The state does not persist when the parameter changes, so it has no derivative. {cause}")
 
 
+def _means(cycle: Cycle) -> Array:
+    """Of the outcomes and then the totals."""
+    return np.r_[Measures(cycle).outcomes, mean_totals(cycle)]
+
+
 def _of_free(cycle: Cycle) -> Array:
-    measures = Measures(cycle)
-    return np.r_[measures.growth_rate, measures.outcomes]
+    return np.r_[Measures(cycle).growth_rate, _means(cycle)]
 
 
 class Slopes:
-    def __init__(self, model: Model, parameter: str, tol: float) -> None:
-        self.value, self.tol = model.parameters[parameter], max(min(tol / 10, 1e-6), 1e-11)
-        self._thresholds = cache(lambda value: periodic_thresholds(model.with_parameters({parameter: value}), self.tol))
-        self._family = Family(lambda value: self._thresholds(value)[1].calibrated, (self.value, self.value))
+    def __init__(self, analysis: PeriodicAnalysis, parameter: str) -> None:
+        self._model, self._parameter, self._invadable = analysis.model, parameter, not np.isnan(analysis.r0.value)
+        self.value, self.tol = self._model.parameters[parameter], max(min(analysis.settings["tol"] / 10, 1e-6), 1e-11)
+        self._thresholds = cache(lambda value: periodic_thresholds(self._at(value), self.tol))
+        self._family, self._first = Family(self._calibrated, (self.value, self.value)), analysis.states[0]
+
+    def _at(self, value: float) -> Model:
+        return self._model.with_parameters({self._parameter: value})
+
+    def _calibrated(self, value: float) -> Calibrated:
+        if self._invadable:
+            return self._thresholds(value)[1].calibrated
+        return Calibrated(problem := bind_periodic(self._at(value)), problem.scales, problem.scales)
 
     def _of_thresholds(self, value: float) -> tuple[Array, Array]:
         basic, controlled = self._thresholds(value)
@@ -62,29 +77,48 @@ class Slopes:
         return np.r_[[number.value for number in numbers], own], np.r_[[number.error for number in numbers], errors]
 
     def without_disease(self) -> list[Estimate]:
-        """Of R0, the reproduction number, the invasion rate, the growth rate and each outcome."""
-        return list(map(Estimate, *_differenced(self._of_thresholds, self.value)))
+        """Of R0, the reproduction number, the invasion rate, the growth rate and each outcome and total."""
+        if self._invadable:
+            return list(map(Estimate, *_differenced(self._of_thresholds, self.value)))
+        grows = self._first.population is None
+        growth = self._of_cycles(self._first, lambda solved: (_of_free(solved.cycle)[:1], np.zeros(1))) if grows else []
+        return [*[Estimate(np.nan, np.nan)] * 3, *(growth or [Estimate(0.0, 0.0)])]
 
-    def _of_cycle(self, guess: Cycle, mode: int, near: complex | None) -> tuple[Array, Array]:
+    def of_extinct(self) -> Estimate:
+        """Of its greatest multiplier."""
+
         def sample(value: float) -> tuple[Array, Array]:
-            if not (solved := corrected(self._family.moved(guess, value), 1e-11)):
+            number = extinction_threshold(self._family.at(value), self.tol).number
+            return np.array([number.value]), np.array([number.error])
+
+        return next(map(Estimate, *_differenced(sample, self.value)))
+
+    def _of_cycles(self, state: PeriodicState, values: Callable[[Solved], tuple[Array, Array]]) -> list[Estimate]:
+        """Of any values and their errors."""
+        cycle = replace(cycle_of(state), position=self.value)
+        family = healthy_family(self._family) if cycle.problem.by_size else self._family
+        edges, size, times, own = cycle.dynamics.edges, cycle.dynamics.size, cycle.times, family.at(self.value)
+
+        def sample(guess: Cycle, value: float) -> tuple[Array, Array]:
+            if not (solved := corrected(family.moved(guess, value), 1e-11)):
                 raise AccuracyError(f"The state was lost: {solved}.")
-            outcomes, z, error = Measures(solved.cycle).outcomes, 0j, 0.0
-            if near is not None:
-                found = Linearisation(solved.cycle).iterated(mode + 2, 1e-9)
-                k = int(np.abs(found.values - near).argmin())
-                z, error = complex(found.values[k]), float(found.errors[k])
-            values = np.r_[z.real, z.imag, outcomes]
-            return values, np.r_[error, error, 0 * outcomes] + 3 * solved.remaining * np.abs(values)
+            found, errors = values(solved)
+            return found, errors + 3 * solved.remaining * np.abs(found)
 
-        return _differenced(sample, self.value)
-
-    def of_state(self, state: PeriodicState, mode: int) -> list[Estimate]:
-        """Of the real and imaginary parts of a multiplier, which are zero if it is not listed, and of each outcome."""
-        cycle, own = replace(cycle_of(state), position=self.value), self._family.at(self.value)
-        near = state.multipliers[mode].value if mode < len(state.multipliers) else None
-        edges, size, times = cycle.dynamics.edges, cycle.dynamics.size, cycle.times
         fine = cycle.on(own.dynamics(edges, size, "fine"))
         rough = cycle.on(own.dynamics(edges, size - 2, "rough"), time_mesh(times.edges, times.element.size - 2))
-        (slopes, errors), (others, _) = (self._of_cycle(guess, mode, near) for guess in (fine, rough))
+        (slopes, errors), (others, _) = (_differenced(partial(sample, guess), self.value) for guess in (fine, rough))
         return list(map(Estimate, slopes, errors + np.abs(slopes - others)))
+
+    def of_state(self, state: PeriodicState, mode: int | None) -> list[Estimate]:
+        """Of the real and imaginary parts of a multiplier, which are zero for None, and of each outcome and total."""
+
+        def values(solved: Solved) -> tuple[Array, Array]:
+            means, z, error = _means(solved.cycle), 0j, 0.0
+            if mode is not None:
+                found = Linearisation(solved.cycle).iterated(mode + 2, 1e-9)
+                k = int(np.abs(found.values - state.multipliers[mode].value).argmin())
+                z, error = complex(found.values[k]), float(found.errors[k])
+            return np.r_[z.real, z.imag, means], np.r_[error, error, 0 * means]
+
+        return self._of_cycles(state, values)

@@ -1,6 +1,6 @@
 """Derivatives with respect to a parameter, and with respect to a flow's rate at each age."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from age_operators.arrays import Array
 from spectral_epi.analysis.analyze import analyze
 from spectral_epi.analysis.levels.sums import places_among
-from spectral_epi.analysis.periodic.result import PeriodicAnalysis
+from spectral_epi.analysis.periodic.result import PeriodicAnalysis, PeriodicState
 from spectral_epi.analysis.result import Analysis, State, equilibrium_of, is_solved, stability_of
 from spectral_epi.base import limits
 from spectral_epi.base.documents import document
@@ -77,6 +77,7 @@ class Sensitivity(Result):
     eigenvalues: tuple[EigenvalueSlope | None, ...]
     kinds: tuple[str, ...] = field(default=(), kw_only=True)  # of the states
     outcomes: tuple[Mapping[str, Estimate], ...] = field(default=(), kw_only=True)  # for each state
+    totals: tuple[Mapping[str, Estimate], ...] = field(default=(), kw_only=True)  # the same; with a period, of means
     # With a period: that of each state, and the derivative of the invasion rate. The eigenvalues are then multipliers.
     periods: tuple[float, ...] = field(default=(), kw_only=True)
     invasion_rate: Estimate | None = field(default=None, kw_only=True)
@@ -93,18 +94,33 @@ class Sensitivity(Result):
         rows = rows[:1] if np.isnan(self.reproduction_number.value) else rows
         rows += [("invasion rate", self.invasion_rate)] if self.invasion_rate else []
         lengths = [f" (period {period:g})" for period in self.periods] or [""] * len(self.eigenvalues)
-        for slope, length in zip(self.eigenvalues, lengths, strict=True):
+        names = [f"{kind}{length}" for kind, length in zip(self._kinds(), lengths, strict=False)]
+        for slope, state in zip(self.eigenvalues, names, strict=False):
             if slope is None:
                 continue
-            name = f"{slope.kind}{length} {'multiplier' if length else 'eigenvalue'} "
+            name = f"{state} {'multiplier' if self.periods else 'eigenvalue'} "
             name += f"{slope.eigenvalue if slope.eigenvalue.imag else slope.eigenvalue.real:.4g}"
             if slope.eigenvalue.imag:
                 rows += [(f"{name}, real part", slope.real), (f"{name}, imaginary part", slope.imag)]
             else:
                 rows.append((name, slope.real))
-        for kind, length, outcomes in zip(self.kinds, lengths, self.outcomes, strict=False):
-            rows += [(f"{kind}{length} outcome {name}", slope) for name, slope in outcomes.items()]
+        for noun, groups in (("outcome", self.outcomes), ("total", self.totals)):
+            for state, group in zip(names, groups, strict=False):
+                rows += [(f"{state} {noun} {name}", slope) for name, slope in group.items()]
         return rows
+
+    def _kinds(self) -> list[str]:
+        """Without a reproduction number, no state is called free of disease. Several of one kind are numbered."""
+        kinds = self.kinds or [slope.kind if slope else "" for slope in self.eigenvalues]
+        alone = np.isnan(self.reproduction_number.value)
+        numbers = (
+            f" {kinds[: k + 1].count(kind)}" * (kinds.count(kind) > 1 and any(self.totals))
+            for k, kind in enumerate(kinds)
+        )
+        return [
+            ("living" if alone and kind == "disease-free" else kind) + own
+            for kind, own in zip(kinds, numbers, strict=True)
+        ]
 
     def _summary(self) -> list[Part]:
         slope = self.reproduction_number
@@ -126,15 +142,21 @@ def _both_degrees(quantity: Callable[[Level], Quantity], value: float, kinked: b
     return Estimate(fine.real, error + abs(fine - rough)), Estimate(fine.imag, error + abs(fine - rough))
 
 
-def _outcome_slopes(state: State, parameter: str, value: float, kinked: bool) -> dict[str, Estimate]:
-    if not state.outcomes or state.kind == "extinct" or not is_solved(state):
-        return {}
+def _slopes_of(state: State, parameter: str, value: float, kinked: bool) -> list[dict[str, Estimate]]:
+    """Of its outcomes, and of its totals."""
+    if not (state.outcomes or state.totals) or state.kind == "extinct" or not is_solved(state):
+        return [{}, {}]
     values = {level: outcomes_in(equilibrium_of(state), parameter, level) for level in _LEVELS}
 
     def slope(k: int) -> Estimate:
         return _both_degrees(lambda level: lambda value: values[level](value)[k], value, kinked)[0]
 
-    return {name: slope(k) for k, name in enumerate(state.outcomes)}
+    return _named(state, list(map(slope, range(len(state.outcomes) + len(state.totals)))))
+
+
+def _named(state: State | PeriodicState, slopes: Sequence[Estimate]) -> list[dict[str, Estimate]]:
+    count = len(state.outcomes)
+    return [dict(zip(state.outcomes, slopes, strict=False)), dict(zip(state.totals, slopes[count:], strict=False))]
 
 
 def _splits(root: Root, parameter: str) -> bool:
@@ -153,11 +175,17 @@ def _splits(root: Root, parameter: str) -> bool:
 
 def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensitivity:
     model, states = analysis.model, analysis.states
-    slopes, multipliers, outcomes = Slopes(model, parameter, analysis.settings["tol"]), [], []
+    slopes, multipliers, named = Slopes(analysis, parameter), [], []
     (r0, number, rate, growth, *free), warnings = slopes.without_disease(), []
     for state in states:
-        real, imag, *own = slopes.of_state(state, mode) if state.kind == "endemic" else (rate, rate, *free)
-        listed = state.kind == "endemic" and mode < len(state.multipliers)
+        own_modes = state.kind != "disease-free" or not model.infected  # the invasion rate speaks for the others
+        listed = own_modes and mode < len(state.multipliers)
+        if state.kind == "extinct":
+            real, imag, *own = slopes.of_extinct(), Estimate(0.0, 0.0)
+        elif state is states[0] and state.invasion_number is not None:
+            real, imag, *own = rate, rate, *free
+        else:
+            real, imag, *own = slopes.of_state(state, mode if listed else None)
         if listed and any(z.multiplicity > 1 for z in state.multipliers[: mode + 1]):
             listed = False
             warnings.append(
@@ -165,7 +193,7 @@ def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensi
                 "No derivative is given for it, or for those after it."
             )
         multipliers.append(EigenvalueSlope(state.kind, state.multipliers[mode].value, real, imag) if listed else None)
-        outcomes.append(dict(zip(model.outcomes, own, strict=True)))
+        named.append(_named(state, own))
     return Sensitivity(
         parameter,
         growth,
@@ -173,15 +201,16 @@ def _with_period(analysis: PeriodicAnalysis, parameter: str, mode: int) -> Sensi
         number,
         tuple(multipliers),
         kinds=tuple(state.kind for state in states),
-        outcomes=tuple(outcomes),
+        outcomes=tuple(own[0] for own in named),
+        totals=tuple(own[1] for own in named),
         periods=tuple(state.period for state in states),
-        invasion_rate=rate,
+        invasion_rate=None if np.isnan(rate.value) else rate,
         warnings=tuple(warnings),
     )
 
 
 def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 0) -> Sensitivity:
-    """Derivatives of the growth rate, the reproduction numbers, and each state's outcomes and one eigenvalue.
+    """Derivatives of the growth rate, the reproduction numbers, and each state's outcomes, totals and one eigenvalue.
 
     `mode` is the eigenvalue's place in each state's list, or "cycle". Calibrated forces are calibrated again.
     With a period it is the place of a multiplier.
@@ -192,7 +221,6 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
     analysis = subject if isinstance(subject, Analysis) else analyze(subject, modes=min(modes, limits.MODES))
     model, value = analysis.model, require_continuous(analysis.model, parameter)
     if isinstance(analysis, PeriodicAnalysis):
-        require_disease(model, "sensitivity")
         with computation("sensitivity", model.file):
             return _with_period(analysis, parameter, whole_number(mode, "mode", 0, 10_000))
     first = equilibrium_of(analysis.states[0])
@@ -220,10 +248,18 @@ def sensitivity(subject: Model | Analysis, parameter: str, *, mode: int | str = 
                 root = None
             parts = root and _both_degrees(partial(eigenvalue_in, root, parameter), value, kinked)
             slopes.append(EigenvalueSlope(state.kind, complex(root.value), *parts) if root and parts else None)
-        outcomes = tuple(_outcome_slopes(state, parameter, value, kinked) for state in analysis.states)
+        outcomes, totals = zip(*(_slopes_of(state, parameter, value, kinked) for state in analysis.states), strict=True)
     kinds = tuple(state.kind for state in analysis.states)
     return Sensitivity(
-        parameter, growth, r0, number, tuple(slopes), kinds=kinds, outcomes=outcomes, warnings=tuple(warnings)
+        parameter,
+        growth,
+        r0,
+        number,
+        tuple(slopes),
+        kinds=kinds,
+        outcomes=outcomes,
+        totals=totals,
+        warnings=tuple(warnings),
     )
 
 

@@ -39,7 +39,7 @@ _FOR_CRITICALITY = 1e-5  # the loosest tolerance, as the smallest orbits have a 
 def force_amplitude(cycle: Cycle) -> float:
     """The standard deviation in time of the logarithm of the force or, without a disease, of the population."""
     problem = cycle.problem
-    if not problem.model.infected:
+    if problem.by_size:
         return cycle.amplitude
     x = cycle.dynamics.channels(cycle.system, cycle.states)[:, problem.layout.forces]
     logs = np.log(np.maximum(x @ LogCoordinates(problem).to_positive.T, 1e-300))

@@ -10,7 +10,7 @@ from spectral_epi.model.model import Model, require_autonomous, require_model
 from spectral_epi.model.rates import describe, is_number
 
 from ..continuation.diagram import continuation
-from ..continuation.result import Bifurcation
+from ..continuation.result import Bifurcation, solution_at
 from .periodic_orbits import periodic_orbits
 from .result import Orbit, OrbitBranch, OrbitDiagram, with_doubled
 
@@ -20,11 +20,12 @@ def _reaches(branch: OrbitBranch, hopf: Bifurcation) -> bool:
     if branch.end != "hopf" or hopf.frequency is None:
         return False
     before, last = branch.orbits[-2:]
+    least, greatest = last.population or (last.least_infected, last.greatest_infected)
     stride = abs(last.parameter.value - before.parameter.value)
     return (
         abs(last.parameter.value - hopf.parameter.value) < 5 * stride
         and abs(last.period.value * hopf.frequency.value / math.tau - 1) < 0.02
-        and last.least_infected.value < hopf.height < last.greatest_infected.value
+        and least < (hopf.infected or solution_at(hopf)[0].population) < greatest
     )
 
 

@@ -11,7 +11,13 @@ import numpy as np
 
 from age_operators.failure import Failure, TooLarge
 from spectral_epi.analysis.arguments import interval
-from spectral_epi.analysis.periodic.conversion import extremes, growth_rate, multipliers_of
+from spectral_epi.analysis.periodic.conversion import (
+    extremes,
+    growth_rate,
+    infected_extremes,
+    kind_of_cycle,
+    multipliers_of,
+)
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
@@ -25,6 +31,7 @@ from spectral_epi.periodic.accuracy import Converged
 from spectral_epi.periodic.cycle import Cycle
 from spectral_epi.periodic.doubling import MOST_DOUBLED
 from spectral_epi.periodic.parameter import family_along
+from spectral_epi.periodic.states import healthy_family
 
 from ..continuation.periodic.events import Event
 from ..continuation.result import Bifurcation, solution_at
@@ -47,11 +54,15 @@ def _orbit(axis: Axis, found: Converged, tol: float, value: float | None = None)
     times = np.linspace(0, cycle.period, _SAMPLES + 1)
     from_peak = found.fine.at((found.fine.peak_time + times) % cycle.period)
     series = dict(zip((*model.compartments, *model.pools), from_peak.T, strict=False))
+    least, greatest, *sizes = extremes(found)
+    size = sizes[0], sizes[1]
     return Orbit(
         axis.name,
         parameter,
         Estimate(cycle.period, abs(cycle.period - rough.period) + noise * cycle.period),
-        *extremes(found),
+        least,
+        greatest,
+        *(infected_extremes(found) if model.infected else size),
         growth_rate(found),
         multipliers_of(multipliers),
         multipliers.radius,
@@ -63,6 +74,8 @@ def _orbit(axis: Axis, found: Converged, tol: float, value: float | None = None)
         basis="count" if multipliers.counted else "iteration",
         count=multipliers.outside if multipliers.counted else None,
         pools=FrozenDict({name: series[name] for name in model.pools}),
+        kind=kind_of_cycle(cycle),
+        population=size if cycle.problem.by_size else None,
     )
 
 
@@ -90,8 +103,6 @@ def _axis(hopf: Any, bounds: Any) -> Axis:
         raise ModelError(
             f'expected a Hopf point, but got {given}. Take one of kind "hopf" from continuation(...).points.'
         )
-    if hopf.model.infected and not hopf.infected:
-        raise AccuracyError("These are cycles of the population without its disease. Follow them with infected = [].")
     if hopf.multiplicity > 1:
         raise AccuracyError(
             f"{hopf.multiplicity} pairs of eigenvalues cross at once at {hopf.name} = {hopf.parameter.value:.8g}, so "
@@ -111,7 +122,8 @@ def _point(axis: Axis, event: Event) -> OrbitBifurcation:
         Estimate(value, axis.value(event.position + event.error) - value),
         event.state.cycle.problem.model,
     )
-    least, greatest = event.state.fine.extremes[:, -1].tolist()
+    uninfected = model.infected and event.state.cycle.problem.by_size
+    least, greatest = (event.state.fine.extremes[:, -1] * (not uninfected)).tolist()
     return OrbitBifurcation(
         event.kind, axis.name, parameter, event.period, least, greatest, model.with_parameters({axis.name: value})
     )
@@ -214,7 +226,8 @@ def periodic_orbits(
         raise AccuracyError("This Hopf point was only bracketed, so no orbit can be started from it.")
     with computation("orbits", hopf.model.file, shown=progress, unit="orbits") as tick:
         reachable = max(tol, 1e-10)
-        follower = Follower(family_along(hopf.model, axis, reachable, equilibrium.problem.effort), axis, reachable)
+        family = family_along(hopf.model, axis, reachable, equilibrium.problem.effort)
+        follower = Follower(family if hopf.infected else healthy_family(family), axis, reachable)
         branches = [_Tracing(follower)]
         try:
             origin, mode = follower.origin(equilibrium, hopf.parameter.value, hopf.frequency.value)

@@ -54,6 +54,8 @@ class Orbit(Result):
     basis: str = field(default="iteration", kw_only=True)  # of the verdict: "count" or "iteration"
     count: int | None = field(default=None, kw_only=True)  # of the multipliers above the floor, with both of a pair
     pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
+    kind: str = field(default="endemic", kw_only=True)  # or "disease-free"
+    population: tuple[Estimate, Estimate] | None = field(default=None, kw_only=True)  # then its least and greatest
 
     @property
     def infected(self) -> np.ndarray:
@@ -191,17 +193,23 @@ class OrbitDiagram(Result):
         return [" ".join(finding), *branches, *map(_orbit_section, self.orbits), *warning_notes(self.warnings)]
 
 
+def _range(orbit: Orbit) -> tuple[Estimate, Estimate]:
+    return orbit.population or (orbit.least_infected, orbit.greatest_infected)
+
+
 def _recurrence(orbit: Orbit) -> str:
     cycle = {"stable": "a stable cycle", "unstable": "an unstable cycle", "undecided": "a cycle of undecided stability"}
-    least, greatest = orbit.least_infected, orbit.greatest_infected
+    least, greatest = _range(orbit)
     sizes = f"a population from {about(least)} to {about(greatest)}"
     return (
         f"At {orbit.name} = {orbit.parameter:.4g} there is {cycle[orbit.verdict]}, of period {about(orbit.period)}, "
-        f"with {infected_range(least, greatest) if orbit.model.infected else sizes}."
+        f"with {infected_range(least, greatest) if orbit.population is None else sizes}."
     )
 
 
 def _change(point: OrbitBifurcation) -> str:
+    if point.kind == "transcritical" and point.model.infected and not point.greatest_infected:
+        return f"The threshold for the infection to invade a cycle is at {point.name} = {about(point.parameter)}."
     change = {
         "fold": "two cycles meet in a fold",
         "period-doubling": "a cycle doubles its period",
@@ -214,17 +222,26 @@ def _change(point: OrbitBifurcation) -> str:
 def _birth(branch: OrbitBranch) -> str:
     if branch.origin:
         return _change(branch.origin)
-    cycles = "Recurrent epidemics" if branch.hopf.model.infected else "Population cycles"
+    cycles = "Recurrent epidemics" if branch.hopf.infected else "Population cycles"
     finding = f"{cycles} branch off at {branch.hopf.name} = {about(branch.hopf.parameter)}."
     return finding + f" The first such cycle is {branch.orbits[0].verdict}." if branch.orbits else finding
 
 
 def _branch_parts(branch: OrbitBranch) -> list[Part]:
-    what = "infected" if branch.hopf.model.infected else "population"
+    what = "infected" if branch.hopf.infected else "population"
     rows: Table = [[branch.hopf.name, "period", f"least {what}", f"greatest {what}", "|multiplier|", "verdict", "by"]]
     for orbit in branch.orbits:
-        *numbers, largest = _numbers(orbit)
-        rows.append([*numbers, largest or f"< {orbit.multiplier_floor:.2f}", orbit.verdict, orbit.basis])
+        largest = _numbers(orbit)[-1]
+        rows.append(
+            [
+                orbit.parameter,
+                orbit.period,
+                *_range(orbit),
+                largest or f"< {orbit.multiplier_floor:.2f}",
+                orbit.verdict,
+                orbit.basis,
+            ]
+        )
     title = f"Hopf point at {branch.hopf.name} = {branch.hopf.parameter}: {branch.criticality}"
     if branch.lyapunov:
         title += f", with first Lyapunov coefficient {branch.lyapunov}"
