@@ -1,5 +1,6 @@
 """Meshes of panels in age, and functions that live on them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -71,6 +72,11 @@ class Mesh:
 
 def panels_in(edges: Array) -> str:
     return "1 panel" if len(edges) == 2 else f"{len(edges) - 1} panels"
+
+
+def rounded_up(rate: float) -> float:
+    """To a power of the fourth root of two. Meshes that are made for nearby rates are then the same, and are reused."""
+    return 2 ** (math.ceil(4 * math.log2(rate)) / 4) if 0 < rate < math.inf else rate
 
 
 def merge(*groups: Iterable[float] | Array, end: float) -> Array:

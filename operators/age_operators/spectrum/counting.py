@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..mesh.panels import limit_width, split
+from ..mesh.panels import limit_width, rounded_up, split
 from ..structured.characteristic import Characteristic, cost
 from ..structured.delays import delays_of
 from ..structured.operator import StructuredOperator
@@ -133,7 +133,7 @@ class Counter:
         edges = self._edges if edges is None else edges
         if not self.base.width:
             return edges
-        height += self.base.transport.frequency(line)
+        height = rounded_up(height + self.base.transport.frequency(line))
         growth = -line - self.base.transport.slowest_decay.min(axis=1)[self.base.mesh.panel_of(edges[:-1])]
         # Growth must be resolved even where nothing contributes, or the panels' own poles cross the line.
         pieces = np.ceil((edges[1:] - edges[:-1]) * growth / 3)

@@ -23,7 +23,7 @@ from ..threshold import Threshold
 from .account import BELOW_THRESHOLD, NO_FOLD, NO_FORCE, NO_PROOF, ONE_NUMBER, SEPARABLE, Account
 from .branch_ends import invading_directions
 from .branches import Bifurcation, Branches
-from .homotopy import DIVERGING, Homotopy
+from .homotopy import DIVERGING, Homotopy, at_standard_strength
 
 _log = logging.getLogger(__name__)
 
@@ -179,19 +179,29 @@ def _relative_error(number: Estimate) -> float:
     return number.error / number.value if 0 < number.value < np.inf else 1e-9
 
 
+def _invasions(system: System, guess: Array) -> tuple[Array, float, list[tuple[float, Array]]]:
+    """The disease-free state, its reproduction number and its `invading_directions`. The factor of the homotopy
+    multiplies the forces on pools too, so each force begins a generation."""
+    found = generations(system, guess=guess)
+    found = found.by_step or found
+    return found.free.x, found.radius, invading_directions(found) if 0 < found.radius < np.inf else []
+
+
 def _branches(system: System, bounds: Array, threshold: Threshold | None) -> Branches:
     if threshold is None:
         return Branches(Homotopy(system, bounds))
-    found, number = generations(system, guess=threshold.fine.free.x), threshold.number
-    if found.by_step and (exact := threshold.fine.by_step):  # the factor multiplies the forces on pools too
-        found, number = found.by_step, Estimate(exact.radius, _relative_error(number) * exact.radius)
+    number, guess = threshold.number, threshold.fine.free.x
+    if exact := threshold.fine.by_step:
+        number = Estimate(exact.radius, _relative_error(number) * exact.radius)
     if not 0 < number.value < np.inf:
         return Branches(Homotopy(system, bounds))
+    standard, factor = at_standard_strength(system)
+    key = "invasions", system.mesh.element, system.mesh.edges.tobytes(), standard.scales, guess.tobytes()
+    free, radius, invasions = system.problem.reused(key, lambda: _invasions(standard, guess))
     # Aim for the true reproduction number, not this mesh's: near 1 the difference decides what exists.
-    offset, invasions = np.log(number.value / found.radius), invading_directions(found)
-    log_factors, directions = [-np.log(radius) - offset for radius, _ in invasions], [x for _, x in invasions]
-    bifurcation = Bifurcation(found.free.x, directions, log_factors, number.error / number.value)
-    return Branches(Homotopy(system, bounds, offset), bifurcation)
+    log_factors = [-np.log(number.value * own / radius) for own, _ in invasions]
+    bifurcation = Bifurcation(free, [x for _, x in invasions], log_factors, number.error / number.value)
+    return Branches(Homotopy(system, bounds, np.log(number.value / (radius * factor))), bifurcation)
 
 
 def _theorem(system: System, threshold: Threshold | None) -> Account | None:

@@ -3,6 +3,9 @@
 A point is its logarithmic coordinates followed by the logarithm of the factor, so the model's own states are where
 the last coordinate is zero. The forces determine the factor, which therefore has no weight in lengths: a fold is no
 bend of the curve, and with one unknown each point costs one solve.
+
+Models that differ by a factor on all their forces have the same curves. So points are solved for at a standard
+strength, and the first of them are kept for the next such model, as in a sweep of R0.
 """
 
 from dataclasses import replace
@@ -23,6 +26,14 @@ from .extinction import UNCERTAIN_DECAY, may_die_out, profile_decay
 _WEAKEST = 1e-9  # force times the mean age; a curve is followed further only while its factor is heading for 1
 _ACCURACY = 0.07  # of Newton's last step to a point, as a share of the step along the curve; its error is the square
 DIVERGING = 2.0  # a `contraction` beyond which it no longer matters how great it is
+_KEPT = 32  # points, which is about twice as many as the curve from the disease-free state takes
+
+
+def at_standard_strength(system: System) -> tuple[System, float]:
+    """With a power of 16 as its greatest scale; and the factor on its forces that gives the system again."""
+    greatest = max(system.scales) or 1.0
+    standard = 16.0 ** round(np.log2(greatest) / 4)
+    return system.with_(scales=tuple(scale / greatest * standard for scale in system.scales)), greatest / standard
 
 
 class Homotopy:
@@ -38,15 +49,41 @@ class Homotopy:
         self.weakest = _WEAKEST * min(1 / system.problem.host.mean_age, strongest)
         self.incidence = incidence_of(system.problem, self.weakest, strongest, units)
         self.piecewise = is_piecewise(system.problem)
-        self._jacobian = np.empty(0)  # the last
+        self._standard, factor = at_standard_strength(system)
+        self._to_standard, self._solved = np.log(factor) + offset, 0
+        self._key = "curve", system.mesh.element, system.mesh.edges.tobytes(), self._standard.scales, units.tobytes()
         self.contraction = 0.0  # the worst, at the points so far, of power iterations on the pattern of the forces
 
     def at_one(self, point: Array) -> tuple[Array, Array]:
         return self.coords.equations(self.system, point, self.offset)
 
+    def _equations(self, system: System, offset: float, point: Array) -> tuple[Array, Array]:
+        residual, jacobian = self.coords.equations(system, point[:-1], point[-1] + offset)
+        return residual, np.column_stack([jacobian, np.arange(len(residual)) < self.rank])
+
     def equations(self, point: Array) -> tuple[Array, Array]:
-        residual, self._jacobian = self.coords.equations(self.system, point[:-1], point[-1] + self.offset)
-        return residual, np.column_stack([self._jacobian, np.arange(len(residual)) < self.rank])
+        return self._equations(self.system, self.offset, point)
+
+    def _corrected(self, guess: Array, direction: Array, tol: float) -> CurvePoint | Failure:
+        """The equations are linear in the logarithm of the factor, so it needs no guess."""
+        guess, measured = np.append(guess[:-1], 0.0), self.rank > 1 and self.contraction < DIVERGING
+
+        def solve() -> tuple[CurvePoint | Failure, float]:
+            last = [np.empty(0)] * 2
+
+            def equations(point: Array) -> tuple[Array, Array]:
+                last[:] = found = self._equations(self._standard, 0.0, point)
+                return found
+
+            if isinstance(point := correct(equations, guess, direction, self.metric, tol), Failure):
+                return Failure(point.cause), 0.0  # without a traceback to keep
+            return point, _contraction(last[1][:, :-1], point.x[self.forces]) if measured else 0.0
+
+        self._solved += 1
+        key = self._key, guess.tobytes(), direction.tobytes(), tol, measured
+        point, contraction = self.system.problem.reused(key, solve) if self._solved <= _KEPT else solve()
+        self.contraction = max(self.contraction, contraction)
+        return point and replace(point, x=np.append(point.x[:-1], point.x[-1] - self._to_standard))
 
     def feasible(self, point: Array) -> bool:
         return self.coords.feasible(point) and self._has_profile(point)
@@ -65,11 +102,9 @@ class Homotopy:
     def correct(self, guess: Array, direction: Array, length: float) -> CurvePoint | Failure:
         """The point of a curve, accurate enough for a step of the given length, and more so if its factor is near 1."""
         tol = min(_ACCURACY * length, 1e-4 if self.piecewise else 1)  # a short Newton step across a kink proves nothing
-        point = correct(self.equations, guess, direction, self.metric, self.coords.tolerance(guess, tol))
+        point = self._corrected(guess, direction, self.coords.tolerance(guess, tol))
         if point and point.correction > (tol := 0.2 * np.sqrt(abs(point.x[-1]) + 1e-14)):
-            point = correct(self.equations, point.x, direction, self.metric, tol / 10)
-        if point and self.rank > 1 and self.contraction < DIVERGING:
-            self.contraction = max(self.contraction, _contraction(self._jacobian, point.x[self.forces]))
+            point = self._corrected(point.x, direction, tol / 10)
         # A strain that is absent must be exactly so: where it could invade, any error in its force is magnified.
         if point and (absent := self.coords.absent(guess)).any():
             absent &= self.coords.absent(point.x, point.correction)

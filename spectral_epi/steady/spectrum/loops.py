@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from age_operators.arrays import Array
-from age_operators.mesh.panels import Mesh, merge
+from age_operators.mesh.panels import Mesh, merge, rounded_up
 from age_operators.spectrum.counting import Counter
 from age_operators.spectrum.eigenpair import Mode
 from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
@@ -96,7 +96,7 @@ class Loop(FeedbackLoop):
         if not self.counter.base.width:
             return edges
         if z.real > 0.3 * rate:
-            edges = graded(problem, edges, rate + z.real)
+            edges = graded(problem, edges, rounded_up(rate + z.real))
         return self.counter.edges_for(
             z.real, abs(z.imag), self._before_tail(edges), 0.7 * settings.sizes["fine"], settings.tol / 10
         )
