@@ -161,8 +161,11 @@ class System:
     def jacobian(self, field: Array, amounts: Array, discounts: Array) -> StructuredOperator:
         """The derivative of `rate`, less a rate of discount for each compartment and then each pool."""
         snapshot = self.at(self.channels(field, amounts), field, amounts)
-        operator, (components, channels) = snapshot.linearisation(*snapshot.slopes), self.space.owners_in({})
-        return self.space.on_states(operator.discounted(discounts[components], discounts[channels[operator.pools]]))
+        operator = snapshot.linearisation(*snapshot.slopes)
+        if discounts.any():
+            components, channels = self.space.owners_in({})
+            operator = operator.discounted(discounts[components], discounts[channels[operator.pools]])
+        return self.space.on_states(operator)
 
 
 def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool) -> System:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,10 @@ class Scheme:
     of_changes: Array
     to_stages: Array
     to_coefficients: Array  # values at time zero and the stages -> Chebyshev coefficients
+
+    @cached_property
+    def with_start(self) -> Array:
+        return np.append(0.0, self.times)
 
 
 @cache
@@ -95,7 +99,7 @@ def predicted(start: Array, length: float, past: Past | None) -> Array:
     """The start and a guess at the stages. Terms grow outside their step, so the series ends before its smallest."""
     if past is None:
         return np.repeat(start[None], STAGES + 1, axis=0)
-    angles = np.arccosh(1 + 2 * length / past.length * np.append(0, scheme().times))
+    angles = np.arccosh(1 + 2 * length / past.length * scheme().with_start)
     changes = np.cosh(angles[:, None] * np.arange(1, STAGES + 1)) - 1
     changes[:, (changes[STAGES // 2] * past.sizes).argmin() :] = 0
     return start + _combined(changes, past.terms)

@@ -38,12 +38,13 @@ def _rates(transport: Transport, members: int) -> Array:
 
 def apply(transport: Transport, fields: Array, boundary: Array) -> Array:
     mesh, members, entering = transport.mesh, len(fields), np.empty((len(fields), transport.width))
-    entering[:], image, varying = boundary, np.empty(fields.shape), members if transport.batch else 1
+    entering[:], image, rates = boundary, np.empty(fields.shape), transport.rates
+    links = [number for pair, rate in rates.items() for number in (*pair, rate.size > mesh.nodes.size)]
     _kernel.apply(
-        (transport.width, len(transport.rates), np.array(list(transport.rates), dtype=np.int64)),
+        (transport.width, len(rates), np.array(links, dtype=np.int64)),
         _element(mesh.element),
         (mesh.panels, _reals(mesh.widths)),
-        (varying, _rates(transport, varying)),
+        np.concatenate([np.empty(0), *rates.values()], axis=None),
         members,
         _reals(fields),
         entering,

@@ -11,6 +11,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.structured.operator import StructuredOperator, integrate
 from age_operators.structured.parallel import ParallelOperator, integrate_parts
+from age_operators.structured.sums import weighted_sums
 from age_operators.structured.transport import Transport
 
 from .kind import Integrals
@@ -50,6 +51,7 @@ class Coupling:
         self.outputs, self.output_index = np.concatenate(weights, axis=1), joined(indices)
         self.identity = _identity(int(self.output_index.max()) + 1)  # on y
         self._weighted = self.outputs * space.mesh.weights[:, None, None]
+        self._rows = self._weighted.reshape(*self._weighted.shape[:2], -1)
         self.rows: dict[str, Array] = {}  # of each copy's kernel (panel, node, slot)
         self.slots: dict[str, slice] = {}  # of each copy, among the inputs
         self._row_index: dict[str, Array] = {}
@@ -71,7 +73,10 @@ class Coupling:
         """y."""
         if self.output_index.ndim > 2:
             return integrate_parts(self._weighted, self.output_index[self._part_of], len(self.identity), field)
-        return integrate(self._weighted, self.output_index, self.identity, field)
+        if field.dtype != float or field.ndim > 4:
+            return integrate(self._weighted, self.output_index, self.identity, field)
+        y = weighted_sums(self._rows, self.output_index, field.reshape(-1, *self._rows.shape[::2]), len(self.identity))
+        return y if field.ndim == 4 else y[0]
 
     def operator(self, transport: Transport, inputs: Array, inflow: Array, mixing: Array) -> StructuredOperator:
         arrays = transport, inputs, self.input_index, self.outputs, self.output_index, inflow, mixing
@@ -83,6 +88,8 @@ class Coupling:
 
     def forces(self, x: Array) -> dict[str, Array]:
         """Those that the population exerts, at the nodes."""
-        return {
-            name: np.einsum("kns,...ks->...kn", rows, x[..., self._row_index[name]]) for name, rows in self.rows.items()
-        }
+        forces = {}
+        for name, rows in self.rows.items():
+            slots = x.take(self._row_index[name], axis=-1)
+            forces[name] = rows[..., 0] * slots if rows.shape[-1] == 1 else np.einsum("kns,...ks->...kn", rows, slots)
+        return forces

@@ -76,6 +76,7 @@ class Run:
         self.length = self._first_length = 0.3 / self.fastest
         size = int(np.clip(round(4 - np.log10(tol)), 7, 18))
         self.infected, self._floors = problem.infected_places, _floors(problem)
+        self._infected_channels, self._infected_outcomes = infected_channels(self.problem), infected_outcomes(problem)
         self._signed = signed_places(problem, len(self.infected))
         pieces = first_edges(problem, size, tol / 30)
         edges, cuts = fewest_edges(problem, pieces, size, tol / 30)
@@ -202,13 +203,13 @@ class Run:
     def _record(self, states: Array, end: float, growth: float) -> Array:
         """The states come without their trend, and are returned with it."""
         rule, interval = scheme(), self.interval
-        elapsed = (end - self.time) * np.r_[0.0, rule.times]
+        elapsed = (end - self.time) * rule.with_start
         trend, during = np.exp(growth * elapsed)[:, None], self.system.at_times(interval.inside(self.time + elapsed))
         masses, states = (
             self.grid.masses(states),
             states * self.space.spread(trend**self.infected) if growth else states,
         )
-        (fields, amounts), vanishing = self.space.unpack(states), infected_outcomes(self.problem)
+        (fields, amounts), vanishing = self.space.unpack(states), self._infected_outcomes
         x = during.channels(fields, amounts)
         if self.problem.totals:
             now = self.problem.at_times(float(interval.inside(np.array(end))), kernels=False)
@@ -218,7 +219,7 @@ class Run:
         outcomes = outcome_values(during, x, fields) / trend**vanishing
         bounds = outcome_bounds(during, x, fields) * np.exp(self.depth * vanishing)
         self.outcome_bounds = np.maximum(self.outcome_bounds, bounds)
-        channels = x / trend ** infected_channels(self.problem)
+        channels = x / trend**self._infected_channels
         masses = self.problem.gathered(masses)
         masses, channels, outcomes = (rule.to_coefficients @ values for values in (masses, channels, outcomes))
         campaigns, doses = (interval.campaigns, self._doses) if self.time == interval.begin < end else ((), 0.0)

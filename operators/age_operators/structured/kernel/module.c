@@ -205,22 +205,25 @@ static PyObject *integrals(PyObject *self, PyObject *args) {
 }
 
 static PyObject *apply(PyObject *self, PyObject *args) {
-    long long members, rate_members, panels, size, w, links;
+    long long members, panels, size, w, links, rows = 0;
     int status = 0;
     PyObject *a[10];
-    if (!PyArg_ParseTuple(args, "(LLO)(LOOOO)(LO)(LO)LOOO", &w, &links, a, &size, a + 1, a + 2, a + 3, a + 4, &panels,
-                          a + 5, &rate_members, a + 6, &members, a + 7, a + 8, a + 9))
+    if (!PyArg_ParseTuple(args, "(LLO)(LOOOO)(LO)OLOOO", &w, &links, a, &size, a + 1, a + 2, a + 3, a + 4, &panels, a + 5,
+                          a + 6, &members, a + 7, a + 8, a + 9))
         return NULL;
     Borrowed b = {.count = 0};
-    Shifted t = {.members = members, .panels = panels, .width = w, .size = size, .links = links,
-                 .rate_members = rate_members};
-    require(&b, members > 0 && panels > 0 && size > 0 && w > 0 && rate_members > 0, "a size is not positive");
-    t.link = borrow_indices(&b, a[0], 2 * links, 0, w);
+    Shifted t = {.members = members, .panels = panels, .width = w, .size = size, .links = links};
+    require(&b, members > 0 && panels > 0 && size > 0 && w > 0, "a size is not positive");
+    t.link = borrow_indices(&b, a[0], 3 * links, 0, w + 1);
+    for (const idx *link = t.link; !b.failed && link < t.link + 3 * links; link += 3) {
+        require(&b, link[0] < w && link[1] < w && link[2] < 2, "an index is out of range");
+        rows += link[2] ? members * panels : panels;
+    }
     t.derivative = borrow(&b, a[1], size * size, 0);
     t.lift = borrow(&b, a[2], size, 0);
     t.trace = borrow(&b, a[3], size, 0);
     t.widths = borrow(&b, a[5], panels, 0);
-    t.rates = borrow(&b, a[6], links * rate_members * panels * size, 0);
+    t.rates = borrow(&b, a[6], rows * size, 0);
     const double *field = borrow(&b, a[7], members * panels * w * size, 0);
     const double *boundary = borrow(&b, a[8], members * w, 0);
     double *image = borrow(&b, a[9], members * panels * w * size, 1);

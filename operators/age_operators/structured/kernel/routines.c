@@ -323,7 +323,7 @@ INLINED void add_products(const idx n, double *restrict to, const double *factor
 /* `columns` is the matrix from the nodes and the inflow to minus the derivative and the outflow, in whole vectors. */
 INLINED void apply_columns(const idx n, const Shifted *t, const vec *restrict columns, double *restrict entering,
                            const double *field, const double *boundary, double *restrict image) {
-    const idx w = t->width, v = vectors_for(n + 1), rows = t->rate_members * t->panels;
+    const idx w = t->width, v = vectors_for(n + 1);
     for (idx member = 0; member < t->members; member++) {
         memcpy(entering, boundary + member * w, w * sizeof(double));
         for (idx panel = 0; panel < t->panels; panel++, field += w * n, image += w * n) {
@@ -342,14 +342,17 @@ INLINED void apply_columns(const idx n, const Shifted *t, const vec *restrict co
                     entering[i] = sum[n % LANES];
                 }
             }
-            const double *rates = t->rates + ((t->rate_members > 1 ? member * t->panels : 0) + panel) * n;
-            for (idx link = 0; link < t->links; link++, rates += rows * n)
-                add_products(n, image + t->link[2 * link] * n, rates, field + t->link[2 * link + 1] * n);
+            const double *rates = t->rates + panel * n;
+            for (const idx *link = t->link; link < t->link + 3 * t->links; link += 3) {
+                add_products(n, image + link[0] * n, rates + link[2] * member * t->panels * n, field + link[1] * n);
+                rates += (link[2] ? t->members : 1) * t->panels * n;
+            }
         }
     }
 }
 
-/* T u for real fields, with no jumps. Here the nodes lie along the lanes, and `link` lists the pairs (to, from). */
+/* T u for real fields, with no jumps. Here the nodes lie along the lanes, and `link` has for each of the rates in turn
+ * its target, its origin, and whether it has an axis for the members. */
 static int apply(const Shifted *t, const double *field, const double *boundary, double *image) {
     idx n = t->size, v = vectors_for(n + 1);
     vec *columns = allocate((n + 1) * v * sizeof(vec) + t->width * sizeof(double));
