@@ -19,6 +19,8 @@ _NODES = 16  # on a circle; a root that is d radii from its centre weighs d**-16
 _FAINTEST = 1e-11  # of the largest sample: a lighter root is left out, and disturbs the others by as little
 RADIUS = 1 / 3  # of the distance over which the matrix varies, so that a disc feels one or two roots of each group
 _RIM = 0.7, 1.2  # radii between which a disc ends, wherever no root is near
+_MISFIT = 1e-3  # in radii; a root that a disc resolves has a far smaller one, and a spurious root a far greater
+_HALVINGS = 4  # of a disc; each makes the roots outside it lighter by 2**16
 
 
 def groups_in(operator: StructuredOperator) -> int:
@@ -39,11 +41,13 @@ def _probes(rank: int, count: int) -> Array:
     return np.linalg.qr(np.random.default_rng(0).standard_normal((rank, min(count, rank))))[0]
 
 
-def roots_around(function: Characteristic, centre: complex, radius: float) -> Array:
-    """The roots in and near a disc, each as often as its multiplicity; none if the matrix cannot be inverted there.
+def roots_around(function: Characteristic, centre: complex, radius: float) -> Array | None:
+    """The roots in and near a disc, each as often as its multiplicity; None if the disc does not resolve them.
 
     This is Beyn's method: the moments of the inverse round the circle form two Hankel matrices, whose pencil has the
-    poles as its eigenvalues. Those within the disc are accurate, and those outside are good guesses.
+    poles as its eigenvalues. Those within the disc are accurate, and those outside are good guesses. If the roots
+    outnumber the pencil's rows, or one is on the edge of being too light, it has others too. Those fail to predict the
+    next moment.
     """
     rank, circle = function.operator.rank, np.exp(2j * np.pi * (np.arange(_NODES) + 0.5) / _NODES)
     probes = _probes(rank, 2 * groups_in(function.operator) + len(function.operator.pools) + 4)
@@ -52,15 +56,17 @@ def roots_around(function: Characteristic, centre: complex, radius: float) -> Ar
         samples = samples if centre.imag else np.concatenate([samples, samples[::-1].conj()])
         if rank > 2 * probes.shape[1]:
             samples = _probes(rank, 2 * probes.shape[1])[:, ::-1].T @ samples
-        moments = np.tensordot(circle ** np.arange(1, 5)[:, None] / _NODES, samples, 1)
-        hankel, shifted = (np.block([list(moments[k : k + 2]), list(moments[k + 1 : k + 3])]) for k in (0, 1))
-        left, weights, right = np.linalg.svd(hankel, full_matrices=False)
+        moments = np.tensordot(circle ** np.arange(1, 6)[:, None] / _NODES, samples, 1)
+        rows = [np.hstack(list(moments[k : k + 2])) for k in range(4)]
+        left, weights, right = np.linalg.svd(np.vstack(rows[:2]), full_matrices=False)
         kept = weights > _FAINTEST * np.linalg.norm(samples, axis=(1, 2)).max()
-        return centre + radius * np.linalg.eigvals(
-            left[:, kept].conj().T @ shifted @ right[kept].conj().T / weights[kept]
-        )
+        basis = right[kept].conj().T / weights[kept]
+        roots, vectors = np.linalg.eig(left[:, kept].conj().T @ np.vstack(rows[1:3]) @ basis)
     except np.linalg.LinAlgError:
-        return np.empty(0, dtype=complex)
+        return None
+    vectors = basis @ vectors
+    misfits = np.linalg.norm(rows[3] @ vectors - rows[2] @ vectors * roots, axis=0)
+    return None if (misfits[np.abs(roots) < _RIM[1]] > _MISFIT).any() else centre + radius * roots
 
 
 def nearest_root(function: Characteristic, z: complex, spread: float, floor: float) -> complex | None:
@@ -90,7 +96,13 @@ def nearest_root(function: Characteristic, z: complex, spread: float, floor: flo
 
 def _with_disc(function: Characteristic, centre: complex, radius: float, known: Array) -> tuple[Array, float, Array]:
     """The `known` roots with those of a disc in place of their own, how far it reaches, and guesses beyond that."""
-    found = folded(roots_around(function, centre, radius), radius)
+    for _ in range(_HALVINGS + 1):
+        if (found := roots_around(function, centre, radius)) is not None:
+            break
+        radius /= 2
+    else:
+        return known, 0.0, known[:0]
+    found = folded(found, radius)
     found = found[found.imag >= 0]
     distances = np.sort(np.clip(np.abs(np.r_[found, known] - centre) / radius, *_RIM))
     distances = np.r_[_RIM[0], distances, _RIM[1]]

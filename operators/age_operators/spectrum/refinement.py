@@ -120,7 +120,8 @@ def _members(operator: StructuredOperator, guesses: Array, step: float, near: fl
     if operator.width:
         centre = complex(guesses.mean())
         radius = max(RADIUS * step, 1.3 * np.abs(guesses - centre).max())
-        found = roots_around(Characteristic(operator), centre, radius)
+        if (found := roots_around(Characteristic(operator), centre, radius)) is None:
+            return guesses
     else:
         found = operator.pool_eigenvalues
     found = np.where(np.abs(found.imag) > near, found, found.real + 0j)
