@@ -13,7 +13,8 @@ from .coefficients import Coefficients, Entry, Refused
 _LOWEST, _HIGHEST = -12, (30, 18, 12, 9, 7, 5)  # powers of two; a formula may overflow long after it has settled
 _PER_OCTAVE, _FOR_KERNELS = 256, 8
 _CONSTANT = 2e-15  # of its peak: a coefficient that stays this close to its limit has reached it
-_MOSTLY, _SETTLING = 0.1, 1e-3  # the same, for the end of its main features, and for its last octave
+_MOSTLY, _SETTLING = 0.1, 1e-3  # the same of its range, for the end of its main features, and for its last octave
+_LEAST_RANGE = 1e-9  # of its peak, so that rounding is not taken for a feature
 _FALLING = 0.9  # in an octave, for what tends to zero
 _LATEST, _SLOW = 1e4, 100  # times the age of the main features: the latest to settle, and where the others are frozen
 _MEND = "Give it a limit, or give a finite max_age."
@@ -61,10 +62,11 @@ def _course(key: str, ages: Array, values: Array) -> tuple[float, float, bool]:
     first, second, last = (part.max() for part in np.split(sizes[-3 * octave :], 3))
     if last - second > max(_FALLING * (second - first), 1e-9 * last) and last - second > _SETTLING * last:
         raise Refused(key, f"it grows without bound at great ages. {_MEND}")
-    if gaps[-octave:].max() > _SETTLING * sizes.max():
+    span = max(gaps.max(), _LEAST_RANGE * sizes.max())
+    if gaps[-octave:].max() > _SETTLING * span:
         raise Refused(key, f"it has no limit at great ages. {_MEND}")
     mostly, wholly = (
-        float(np.r_[0.0, ages[1:][gaps[:-1] > share * sizes.max()]].max()) for share in (_MOSTLY, _CONSTANT)
+        float(np.r_[0.0, ages[1:][gaps[:-1] > gap]].max()) for gap in (_MOSTLY * span, _CONSTANT * sizes.max())
     )
     lasts = sizes[-1] > max(_CONSTANT * sizes.max(), _FALLING * sizes[-1 - octave])
     return mostly, wholly if wholly < ages[-1] / 4 else np.inf, bool(lasts)
@@ -87,11 +89,11 @@ def great_ages(given: Coefficients, last_break: float) -> GreatAges:
     if given.speed and ("speed", (0, 0)) not in lasting:
         raise Refused("speed", "it tends to zero. Give one that stays positive, or give a finite max_age.")
     edges = np.linalg.eigvals(late).real.max(axis=1)
-    features = max([last_break, *(mostly for mostly, _, _ in courses.values())])
+    features = max([last_break, *(mostly for mostly, _, _ in courses.values())]) or 1 / (abs(edges[0]) or 1.0)
     settled = max([last_break, *(wholly for _, wholly, _ in courses.values())])
     settled = settled if settled <= _LATEST * features else _SLOW * features
     error = abs(edges[0] - edges[1]) + 1e-14 * np.abs(late).max()
-    found = GreatAges(settled, features or 1 / (abs(edges[0]) or 1.0), lasting, float(edges[0]), float(error))
+    found = GreatAges(settled, features, lasting, float(edges[0]), float(error))
     if found.feeds_all_ages and found.sees_all_ages:
         raise Refused("K", "it feeds all ages, and the integrals over them do not converge. Make it fade in a.")
     return found

@@ -185,3 +185,42 @@ def test_the_orders_of_convergence():
     assert study.to_dict()["converged"] and "order" in str(study) and len(study.figure().axes) == 4
     with pytest.raises(epi.ModelError, match="no eigenvalue"):
         epi.convergence(epi.AgeOperator(1))
+
+
+@pytest.mark.parametrize("bump", [5e-2, 1e-4, 1e-7, 1e-11])
+def test_a_slight_change_of_a_coefficient_on_unbounded_ages_is_followed(bump):
+    """With B = 2 + bump exp(-a / 5) and M = -1, 1 = 2 / (z + 1) + bump / (z + 1.2)."""
+    z = epi.AgeOperator(np.inf, M=-1, B=lambda a: 2 + bump * np.exp(-a / 5)).spectrum().dominant
+    exact = np.roots([1, 0.2 - 2 - bump, -0.4]).max() - 1
+    assert z.converged and abs(z.value - exact) <= z.error
+
+
+@pytest.mark.parametrize(
+    ("delay", "now", "delayed"),
+    [
+        (  # a disc has a root that is on the edge of being too light
+            2.1678131889815684,
+            [
+                [-1.35925538, -4.12384498, -1.58675768],
+                [3.21393054, -0.1390478, -1.71002192],
+                [-1.15224104, -0.22149103, -0.21309234],
+            ],
+            [[-0.35397371, -0.76909444, 0], [0, 0, 0], [1.18935306, -1.46374365, 0]],
+        ),
+        (  # a disc has more roots than its pencil has rows
+            2.005,
+            [[-0.2005, -1.2, -2.232], [-2.0895, -1.743, 3.7247], [1.9441, -2.0524, 0.8774]],
+            [[0, -2.7019, -1.0096], [0, 0.9511, 2.3273], [-0.3258, 0, 0]],
+        ),
+    ],
+)
+def test_a_contour_integral_gives_no_spurious_root(delay, now, delayed):
+    """Against Chebyshev collocation of the delay equation's generator."""
+    x = np.cos(np.pi * np.arange(41) / 40)
+    signs = np.r_[2, np.ones(39), 2] * (-1) ** np.arange(41)
+    derivative = np.outer(signs, 1 / signs) / (x[:, None] - x + np.eye(41))
+    matrix = np.kron((derivative - np.diag(derivative.sum(axis=1))) * 2 / delay, np.eye(3))
+    matrix[:3] = np.hstack([now, np.zeros((3, 117)), delayed])
+    exact = max(np.linalg.eigvals(matrix), key=lambda z: z.real)
+    z = epi.AgeOperator(delay, A=now, D=delayed, E=np.eye(3)).spectrum().dominant
+    assert z.value == pytest.approx(complex(exact.real, abs(exact.imag)), abs=1e-10)
