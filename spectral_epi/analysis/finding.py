@@ -34,6 +34,11 @@ def because(state: State | PeriodicState) -> str:
     return f", because {state.reason.rstrip('.')}" if state.reason else ""
 
 
+def healthy_text(model: Model) -> str:
+    """As `kind_text` names a state without disease."""
+    return "disease-free" if model.infected else "steady" if model.period is None else "periodic"
+
+
 def kind_text(state: State | PeriodicState) -> str:
     """A population that has no disease is not called free of it."""
     if state.kind != "disease-free" or (state.model.infected if is_periodic(state) else state.infected_compartments):

@@ -67,6 +67,8 @@ def time_series(
     The scale is logarithmic if `log`, and by default if a compartment or the later epidemics would lie flat on zero.
     With strata, `level` keeps to one level, and `by` draws the sum of the compartments for each level of a stratum.
     """
+    if getattr(simulation, "kind", None) == "extinct":
+        raise ModelError("the extinct state has nobody to draw. Take another of the states.")
     model, time, cycle = simulation.model, simulation.time, getattr(simulation, "series", None)
     if (level, by) != (None, None) and not hasattr(simulation, "levels"):
         raise ModelError("an orbit keeps no levels. Simulate at its parameters to see them.", "by" if by else "level")
@@ -76,7 +78,7 @@ def time_series(
     names = chosen(compartments or infected or shares, shares, "compartments")
     if by is not None:
         return _by_level(simulation, ax, levels_by(by, strata_of(model), level), names, log)
-    if not (model.infected or compartments or level) and cycle is None:  # a simulation of a population alone
+    if not (model.infected or compartments or level) and cycle is None and hasattr(simulation, "levels"):  # a run
         _panel(ax := axes(ax), time, {"population": simulation.population}, ["population"], log, 1e-9)
         ax.set(xlabel=with_unit("time", in_years(model)), ylabel="population")
         return ax

@@ -68,10 +68,10 @@ def extinction_threshold(calibrated: Calibrated, tol: float) -> PeriodicThreshol
 
 def extinct_state(threshold: PeriodicThreshold, tol: float) -> Converged:
     """The newcomers stay positive, so their factor is the greatest multiplier."""
-    number, pair = threshold.number, (Measures(own, tol / 100) for own in (threshold.free, threshold.rough_free))
+    number, fine, rough = threshold.number, Measures(threshold.free, tol / 100), Measures(threshold.rough_free)
     values, errors = (np.array([own][: bool(number.value)]) for own in (complex(number.value), number.error))
     radius = number.value or floor_of(threshold.free)
-    return Converged(*pair, Multipliers(values, errors, radius, False), number.error / max(number.value, 1))
+    return Converged(fine, rough, Multipliers(values, errors, radius, False), number.error / max(number.value, 1))
 
 
 def _without_empty_vectors(calibrated: Calibrated, cycle: Cycle) -> Calibrated:
@@ -87,7 +87,8 @@ def _vector_rate(
     calibrated: Calibrated, state: Converged, places: Array, tol: float, parts: int = 1
 ) -> Round[Estimate]:
     """At which a vector invades, with each piece of the period cut into `parts`."""
-    cycles = (calibrated.carried(own.cycle) for own in (state.fine, state.rough))
+    breeding = of_population(calibrated, pool_flows=(calibrated.problem.original or calibrated.problem).pool_flows)
+    cycles = (breeding.carried(own.cycle) for own in (state.fine, state.rough))
     cycles = (own.on(times=time_mesh(split(own.times.edges, parts), own.times.element.size)) for own in cycles)
     fine, rough = (Invasion(own, places).rate(None, tol / 100) for own in cycles)
     rate, finer = (
@@ -114,14 +115,7 @@ def disease_free_state(threshold: PeriodicThreshold, tol: float) -> Converged:
         pair = Solved(threshold.free, tol / 100), Solved(threshold.rough_free, tol / 100)
         found = attempt(lambda: Refinement(Family.of_one(own), tol).compared(*pair)[0])
     else:
-        found = _refined(
-            replace(own, problem=(own.problem.original or own.problem).without_imports)
-            if empty_vectors(threshold.free)
-            else own,
-            threshold.free,
-            tol,
-            1,
-        )
+        found = _refined(own, threshold.free, tol, 1)
     if isinstance(found, Failure):
         raise AccuracyError(f"The periodic disease-free state was lost when the meshes were refined, as {found}.")
     return found

@@ -1,6 +1,8 @@
 """Births that vary through the period leave waves, which never fade. They pass every age at every phase, so both
 meshes must carry them throughout, although they cancel in the sums by which a mesh is judged."""
 
+import math
+
 import numpy as np
 
 from age_operators.arrays import Array
@@ -24,7 +26,7 @@ def _carrying(problem: Problem, edges: Array, weights: Array, size: int, tol: fl
     # A wave cancels in an integral but for its ends, and comes back as births in the ratio of its amplitude.
     allowed = tol / (np.outer(amplitudes**2 / frequencies, weights) + 1e-300)
     # A panel passes it on with an error of about (e frequency width / 4 size)^(2 size).
-    widths = 4 / np.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
+    widths = 4 / math.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
     counts = np.where(allowed < 1, np.diff(edges) / widths, 1).max(axis=0)
     return split(edges, np.ceil(counts * min(1.0, most / (counts - 1 + 1e-9).sum())))
 

@@ -155,7 +155,7 @@ def test_a_disease_that_drives_its_host_extinct_is_named():
     assert epi.analyze(logistic()).endemic[0].population.value == pytest.approx(100 * (0.5 - 2 * infected))
     analysis = epi.analyze(logistic().with_parameters(beta=5))
     assert not analysis.endemic
-    assert "drive its host extinct" in " ".join(analysis.warnings)
+    assert "can drive its host extinct" in " ".join(analysis.warnings)
 
 
 def test_mass_action_can_hold_a_population_that_nothing_else_limits():
@@ -190,7 +190,7 @@ def test_totals_act_with_constant_births(host):
 
 def test_seasonal_births_give_the_mean_size_of_the_logistic_equation():
     host = epi.Population(ages=False, fertility={"times": [0.25, 0.5], "values": [6, 0]}, mortality="0.5 + N / 100")
-    (state,) = epi.analyze(epi.Model(["S"], [], host, totals=N, period=1)).states
+    state, _ = epi.analyze(epi.Model(["S"], [], host, totals=N, period=1)).states
     assert state.totals["N"].value == pytest.approx(100, rel=1e-6)
     assert state.multipliers[0].value == pytest.approx(np.exp(-1), rel=1e-6)
 
@@ -247,8 +247,99 @@ def test_a_branch_ends_where_the_population_can_just_persist():
     assert [point.parameter.value for point in diagram.points] == pytest.approx([0.5])
 
 
-def test_a_seasonal_population_is_not_said_to_have_one_state_where_extinction_is_stable_too():
-    host = epi.Population(ages=False, mortality="0.5 + 0.01 * N", fertility="2 * N / (10 + N) * (1 + cos(2 * pi * t))")
-    forces, flows = {"foi": epi.Force("I", 0.001, incidence="density")}, {"S -> I": "foi", "I -> S": 1}
-    analysis = epi.analyze(epi.Model(["S", "I"], ["I"], host, forces, flows, totals={"N": {}}, period=1), tol=1e-3)
-    assert analysis.search_in_doubt and "or extinction" in " ".join(str(analysis).split())
+def harmless(**keys):
+    host = epi.Population(ages=False, fertility="2 * N / (20 + N)", mortality="0.3 + 0.002 * N")
+    return logistic(host, **{"flows": {"S -> I": "foi", "I -> S": 1}} | keys)
+
+
+def test_each_size_has_an_endemic_state_if_the_disease_does_not_kill():
+    sizes, analysis = sorted(np.roots([0.002, -1.66, 6]), reverse=True), epi.analyze(harmless())
+    assert [state.population.value for state in analysis.endemic] == pytest.approx(sizes)
+    assert [state.prevalence["S"] for state in analysis.endemic] == pytest.approx((1.3 + 0.002 * np.array(sizes)) / 3.2)
+    assert analysis.converged
+    imported = epi.analyze(harmless(forces={"foi": epi.Force("I", "beta", imported=0.01)}))
+    assert [state.population.value for state in imported.endemic] == pytest.approx(sizes)
+
+
+def test_rabies_in_foxes_has_one_endemic_state_and_spares_a_few_foxes():
+    forces, flows = {"foi": epi.Force("I", 79.69, incidence="density")}, {"S -> E": "foi", "E -> I": 13}
+    host, vital = (
+        epi.Population(ages=False, fertility=1, mortality="0.5 + N / 4"),
+        {"E": epi.Vital(0), "I": epi.Vital(0, 73)},
+    )
+    analysis = epi.analyze(epi.Model(["S", "E", "I"], ["E", "I"], host, forces, flows, vital=vital, totals=N))
+    assert analysis.r0.value == pytest.approx(2 * 79.69 * 13 / (14 * 74))
+    assert len(analysis.endemic) == 1 and not analysis.warnings
+
+
+def test_the_index_shows_a_size_that_was_missed(monkeypatch):
+    monkeypatch.setattr("spectral_epi.steady.search.states.at_smaller_sizes", lambda *_: [])
+    for model in (allee(), harmless()):
+        analysis = epi.analyze(model)
+        assert not analysis.converged and "A steady state is missing" in " ".join(analysis.warnings)
+
+
+def test_an_allee_threshold_is_found_where_nothing_limits_growth():
+    host = epi.Population(ages=False, fertility="2 * N / (20 + N)", mortality=0.3)
+    analysis = epi.analyze(epi.Model(["S"], [], host, totals=N))
+    assert [state.population.value for state in analysis.states] == pytest.approx([6 / 1.7, 0])
+    assert "Nothing limits" in " ".join(analysis.warnings)
+
+
+def test_a_vector_with_an_allee_effect_has_three_sizes_and_two_endemic_states():
+    flows = {"S -> I": "bites", "I -> S": 1.9, "U -> V": "blood", "-> U": "2 * (U + V)**2 / (20 + U + V)"}
+    flows |= dict.fromkeys(["U ->", "V ->"], "0.3 + 0.002 * (U + V)")
+    forces, host = {"bites": epi.Force("V", 0.2), "blood": epi.Force("I", 2)}, epi.Population(ages=False, mortality=0.1)
+    analysis = epi.analyze(epi.Model(["S", "I"], ["I", "V"], host, forces, flows, pools=["U", "V"]))
+    sizes = np.sort(np.roots([0.002, -1.66, 6]))
+    assert sorted(state.pools["U"].value for state in analysis.states[:3]) == pytest.approx([0, *sizes])
+    shares = (0.4 * sizes - 2 * (0.3 + 0.002 * sizes)) / (0.4 * sizes + 4)
+    assert [state.prevalence["I"] for state in analysis.endemic] == pytest.approx(shares)
+    assert [state.verdict for state in analysis.endemic] == ["unstable", "stable"]
+    assert analysis.converged
+
+
+def test_totals_have_derivatives():
+    slopes = epi.sensitivity(allee(), "eggs")
+    sizes = np.sort(np.roots([0.002, -1.66, 6]))[::-1]
+    assert [own["N"].value for own in slopes.totals[:2]] == pytest.approx(sizes / (0.004 * sizes - 1.66))
+
+
+@pytest.mark.slow
+def test_an_endemic_branch_ends_at_the_threshold_of_the_lower_size():
+    diagram = epi.continuation(harmless(), "beta", (1, 4), tol=1e-6, progress=False)
+    thresholds = 1.3 + 0.002 * np.sort(np.roots([0.002, -1.66, 6]))
+    assert [point.parameter.value for point in diagram.points] == pytest.approx(thresholds)
+    assert diagram.converged
+
+
+@pytest.mark.slow
+def test_the_fold_of_the_sizes_is_followed_in_two_parameters():
+    host = epi.Population(ages=False, fertility="eggs * N / (half + N)", mortality="0.3 + 0.002 * N")
+    model = epi.Model(["S"], [], host, parameters={"eggs": 1, "half": 20}, totals=N)
+    (fold,) = epi.continuation(model, "eggs", (0.5, 0.6), tol=1e-6, progress=False).points
+    eggs, half = epi.bifurcation_curve(fold, {"eggs": (0.5, 0.6), "half": (18, 22)}, progress=False).values.T
+    assert eggs == pytest.approx((0.3**0.5 + (0.002 * half) ** 0.5) ** 2)
+    assert np.ptp(half) == pytest.approx(4)
+
+
+@pytest.mark.slow
+def test_the_cycles_of_a_host_are_followed_beside_a_disease():
+    host = epi.Population(np.inf, mortality=2, fertility="eggs * mature * exp(-adults)")
+    keys = {
+        "parameters": {"eggs": 120},
+        "functions": {"mature": epi.Steps([1], [1])},
+        "totals": {"adults": epi.Total("mature"), **N},
+    }
+    forces, flows = {"foi": epi.Force("I", 0.24, incidence="density")}, {"S -> I": "foi", "I -> S": 3}
+    diagram = epi.orbit_diagram(
+        epi.Model(["S", "I"], ["I"], host, forces, flows, **keys), "eggs", (150, 210), at=200, progress=False
+    )
+    (orbit,) = diagram.orbits
+    (own,) = epi.orbit_diagram(epi.Model(["S"], [], host, **keys), "eggs", (150, 210), at=200, progress=False).orbits
+    assert (orbit.kind, orbit.greatest_infected.value) == ("disease-free", 0)
+    assert [size.value for size in orbit.population] == pytest.approx(
+        [own.least_infected.value, own.greatest_infected.value], 1e-4
+    )
+    rate = max(np.log(abs(z.value)) for z in orbit.multipliers) / orbit.period.value
+    assert 0.24 * orbit.population[0].value - 5 < rate < 0.24 * orbit.population[1].value - 5

@@ -7,6 +7,7 @@ accurate, but it keeps the field near one if it is near a steady state.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -38,34 +39,41 @@ def _typical(compiled: Compiled, host: Demography, parameters: Mapping[str, floa
     If there is none, they are those of the population that comes nearest to replacing itself, or of size one.
     """
     bounded = host.max_age < np.inf
-    edges = np.linspace(0, host.max_age, _AGES) if bounded else np.r_[0, np.geomspace(1e-6, 1e9, 3 * _AGES)]
+    edges = (
+        np.linspace(0, host.max_age, _AGES)
+        if bounded
+        else np.r_[0, np.geomspace(1e-6, 1e9, (3 if host.ages else 1) * _AGES)]
+    )
     ages, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
 
     def sampled(term: Term | None, totals: Mapping[str, float]) -> Array:
-        return 0 * ages + (np.nan_to_num(evaluate(term.tree, {**parameters, **totals, "a": ages})) if term else 0.0)
+        return np.nan_to_num(evaluate(term.tree, {**parameters, **totals, "a": ages}) if term else 0.0)
 
     def survival(totals: Mapping[str, float]) -> Array:
         hazards = np.clip(sampled(host.mortality, totals), 0, 1e100) * widths
-        return widths * (sampled(host.survival, {}) if host.survival else np.exp(hazards / 2 - np.cumsum(hazards)))
+        return widths * (
+            sampled(host.survival, {}) if host.survival else np.exp(hazards / 2 - np.cumsum(hazards, axis=-1))
+        )
 
     alive, shares = survival(dict.fromkeys(compiled.totals, 1.0 if host.mortality else 0.0)), {}
     alive = max(alive, survival(dict.fromkeys(compiled.totals, 0.0)), key=lambda own: own.sum() * (own[-1] < 1e-3))
     for name, weights in compiled.totals.items():
-        healthy = [sampled(weight, {}) @ alive for i, weight in weights.items() if not compiled.infected[i]]
+        healthy = [(sampled(weight, {}) * alive).sum() for i, weight in weights.items() if not compiled.infected[i]]
         shares[name] = float(max(healthy, default=0.0) / (alive.sum() + 1e-300))
 
-    def totals(size: float) -> dict[str, float]:
+    def totals(size: Any) -> dict[str, Any]:
         return {name: size * share for name, share in shares.items()}
 
-    def surplus(size: float) -> float:
-        alive = survival(totals(size))
-        if host.fertility:
-            return min(float(sampled(host.fertility, totals(size)) @ alive), 1e6) - 1
-        return float(min((scalar(host.births, parameters) if host.births else 1.0) * alive.sum() / size, 1e6) - 1)
+    def surplus(size: Any) -> Any:
+        alive = survival(own := totals(np.expand_dims(size, -1)))
+        births = (
+            sampled(host.fertility, own) if host.fertility else scalar(host.births, parameters) if host.births else 1
+        )
+        return np.minimum((births * alive).sum(axis=-1) / (1.0 if host.fertility else size), 1e6) - 1 + 0 * size
 
     if not (host.ages or host.mortality):
         return 1.0, totals(1.0)
-    values = np.array([surplus(size) for size in _SIZES])
+    values = surplus(_SIZES)
     if len(changes := np.flatnonzero(np.diff(values > 0))):
         k = max(changes, key=lambda own: (values[own] > 0, own))  # an Allee threshold, if nothing limits growth
         size = bracketed_root(surplus, _SIZES[k], _SIZES[k + 1], values[k], values[k + 1], 1e-12 * _SIZES[k])

@@ -271,7 +271,7 @@ def check_pools(problem: Problem) -> None:
             f'amount, as in "{names[0]} ->" = "1 + {names[0]} / 100".',
             "flows",
         )
-    if any(force.pool_sources and force.r0 is None for force in problem.forces):
+    if not problem.nonlinear_pools and any(force.pool_sources and force.r0 is None for force in problem.forces):
         fixed = Forces(
             problem, problem.layout.forces, [force.scale if force.r0 is None else 0.0 for force in problem.forces]
         )

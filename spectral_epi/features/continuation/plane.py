@@ -11,6 +11,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.failure import Failure
+from spectral_epi.analysis.finding import healthy_text
 from spectral_epi.base.errors import ModelError
 from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import listed
@@ -45,7 +46,11 @@ _FOR_VERDICTS = 1e-6  # the tolerance of the states at which the regions are sam
 def _name(state: Equilibrium) -> str:
     kind, shares = kind_of(state), shares_of(state.fine)
     absent = [name for name in state.problem.model.infected if shares.get(name) == 0]
-    return f"{kind} without {listed(absent)}" if absent and kind == "endemic" else kind
+    return (
+        f"{kind} without {listed(absent)}"
+        if absent and kind == "endemic"
+        else kind.replace("disease-free", healthy_text(state.problem.model))
+    )
 
 
 @dataclass

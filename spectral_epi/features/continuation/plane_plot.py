@@ -106,6 +106,7 @@ def plane(result: PlaneDiagram, numbers: Array | None, ax: Any = None) -> Any:
     ):
         invasion = own.kind == "transcritical" and own.branch != "disease-free"
         name, colour, width = _CURVES["invasion" if invasion else own.kind]
+        name = "the population just persists" if own.branch == "extinct" else name
         if own.multiple:
             name = f"{_OF_CYCLES[own.kind]}k: {name}, k-cycle"
             if own.multiple <= MOST_DOUBLED:

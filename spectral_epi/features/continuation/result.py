@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.finding import healthy_text
 from spectral_epi.base.documents import document, members, plain
 from spectral_epi.base.estimate import Estimate, about
 from spectral_epi.base.files import csv_text, write_atomically
@@ -215,13 +216,13 @@ class Branch(Result):
         return [_stability_along(self)]
 
 
-def _stability_along(branch: Branch, disease: bool = True) -> Note:
+def _stability_along(branch: Branch, healthy: str = "disease-free") -> Note:
     joined = [(verdict, list(runs)) for verdict, runs in groupby(branch.stretches(), key=lambda run: run[0])]
     parts = [
         f"{verdict} from {branch.parameter[runs[0][1]]:.6g} to {branch.parameter[runs[-1][2]]:.6g}"
         for verdict, runs in joined
     ]
-    return Note(branch.label if disease else branch.label.replace("disease-free", "living"), "; ".join(parts))
+    return Note(branch.label.replace("disease-free", healthy), "; ".join(parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,7 +265,7 @@ class Diagram(Result):
         meanings = [point.meaning for point in self.points] if len(self.points) <= 4 else []
         return [
             " ".join([finding, *meanings]) if self.points else f"No bifurcation was found {span}.",
-            *(_stability_along(branch, bool(self.model.infected)) for branch in self.branches),
+            *(_stability_along(branch, healthy_text(self.model)) for branch in self.branches),
             Section("Bifurcations", [[point] for point in self.points]) if self.points else "",
             *warning_notes(self.warnings),
         ]

@@ -166,5 +166,5 @@ _DISEASE_FREE = Limit[Sample]("disease-free", lambda path: 0.0 if _vanishes(path
 
 
 def trace(start: Sample) -> Iterator[Sample | Bifurcation | Unresolved[Sample] | Stop]:
-    limits = [_EXTINCT] if start.family.healthy else [_DISEASE_FREE, STRAIN_LOST, _EXTINCT]
+    limits: list[Limit[Sample]] = [_EXTINCT] if start.family.healthy else [_DISEASE_FREE, STRAIN_LOST, _EXTINCT]
     return follow(_Branch(), start, FIRST_STEP, [_FOLD, _INVASION, _eigenvalues], limits)

@@ -69,8 +69,8 @@ def start_at(point: Bifurcation | PeriodicBifurcation, axes: tuple[Axis, ...], t
         if is_of_population(point):
             raise ModelError("with a period, bifurcations of the population itself have no curves. Use sweep.", "point")
         if (cycle := cycle_at(point)).disease_free:
-            threshold = PeriodicThresholdCurve(point.model, axes, Settings(tol), "disease-free")
-            return attempt(lambda: threshold.start(positions))
+            own = PeriodicThresholdCurve(point.model, axes, Settings(tol), "disease-free")
+            return attempt(lambda: own.start(positions))
         curve = CycleCurve(point.model, axes, tol, point.kind)
         return attempt(lambda: curve.start(cycle, positions, int(point.name == axes[1].name)))
     snapshot = solution_at(point)[0]

@@ -118,7 +118,7 @@ class Sensitivity(Result):
             for k, kind in enumerate(kinds)
         )
         return [
-            ("living" if alone and kind == "disease-free" else kind) + own
+            (("periodic" if self.periods else "steady") if alone and kind == "disease-free" else kind) + own
             for kind, own in zip(kinds, numbers, strict=True)
         ]
 

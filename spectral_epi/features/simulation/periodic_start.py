@@ -7,6 +7,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from spectral_epi.analysis.periodic.result import PeriodicState, cycle_of
+from spectral_epi.base.errors import ModelError
 from spectral_epi.equations.problem import Problem
 from spectral_epi.periodic.cycle import Cycle
 
@@ -25,7 +26,8 @@ class _Field:
     def __init__(self, cycle: Cycle) -> None:
         dynamics, self.cycle = cycle.dynamics, cycle
         (field, amounts), system = dynamics.unpack(cycle.ends(cycle.states)[-1]), dynamics.system
-        field = field / (system.space.masses(field).sum() if cycle.problem.fertility else 1.0)
+        any_size = cycle.problem.fertility and not cycle.problem.density_dependent
+        field = field / (system.space.masses(field).sum() if any_size else 1.0)
         self.last = Ending(0.0, system.mesh, field, amounts, system.space.masses(field), 0.0, 0.0, _TOL)
 
     def _on_mesh(self, ages: Array) -> Array:
@@ -66,6 +68,8 @@ class _Field:
 
 
 def from_periodic_state(problem: Problem, state: PeriodicState) -> Start:
+    if state.kind == "extinct":
+        raise ModelError("the extinct state has nobody to follow. Give the numbers to start from.", "start")
     field = _Field(cycle_of(state))
     account = f"the given {state.kind} state of period {state.period:g}"
     return start_at(problem, field.cycle.problem, field.last, field, account)

@@ -78,6 +78,6 @@ def surplus_when_few(system: System, forces: Array) -> float:
     for _ in range(_GENERATIONS):
         surplus, x = Sizes(system, forces, everyone, 0.0).at(-4 * RANGE)
         before, forces = forces, system.at(x).image[system.layout.forces]
-        if not np.abs(forces - before).max() > 1e-3 * np.abs(forces).max() > least:
+        if not (np.abs(before).max() > least and np.abs(forces - before).max() > 1e-3 * np.abs(forces).max()):
             break
     return surplus
