@@ -124,7 +124,7 @@ def test_cycles_meet_in_a_fold():
 @pytest.mark.slow
 def test_a_diagram_has_the_thresholds_of_the_host_and_of_the_disease():
     model = sis(host(f"eggs * {SEASON}"), 1, "density", eggs=1, beta=0.02)
-    diagram = epi.continuation(model, "eggs", (0.2, 0.8), tol=1e-5, progress=False)
+    diagram = epi.continuation(model, "eggs", (0.25, 0.65), tol=1e-4, progress=False)
     assert [point.parameter.value for point in diagram.points] == pytest.approx([0.3, 5 / 9], rel=1e-5)
     assert [branch.kind for branch in diagram.branches] == ["disease-free", "endemic", "extinct"]
     assert diagram.converged

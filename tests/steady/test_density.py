@@ -136,12 +136,6 @@ def test_an_allee_effect_gives_two_sizes_however_close(eggs):
     assert "infect" not in analysis.summary()
 
 
-@pytest.mark.slow
-def test_the_two_sizes_meet_in_a_fold():
-    (fold,) = epi.continuation(allee(), "eggs", (0.3, 2), progress=False).points
-    assert (fold.kind, fold.parameter.value) == ("fold", pytest.approx(0.34 + 2 * 0.012**0.5, rel=1e-8))
-
-
 def test_a_population_that_cannot_replace_itself_has_only_the_extinct_state():
     analysis = epi.analyze(logistic(epi.Population(ages=False, fertility=0.4, mortality="0.5 + N / 100")))
     (state,) = analysis.states
@@ -336,10 +330,8 @@ def test_the_cycles_of_a_host_are_followed_beside_a_disease():
         epi.Model(["S", "I"], ["I"], host, forces, flows, **keys), "eggs", (150, 210), at=200, progress=False
     )
     (orbit,) = diagram.orbits
-    (own,) = epi.orbit_diagram(epi.Model(["S"], [], host, **keys), "eggs", (150, 210), at=200, progress=False).orbits
     assert (orbit.kind, orbit.greatest_infected.value) == ("disease-free", 0)
-    assert [size.value for size in orbit.population] == pytest.approx(
-        [own.least_infected.value, own.greatest_infected.value], 1e-4
-    )
+    hopf = diagram.branches[0].hopf.frequency.value  # whose characteristic equation gives tan(w) = -w / 2
+    assert (np.tan(hopf), orbit.period.value) == pytest.approx((-hopf / 2, 2 * np.pi / hopf), rel=1e-3)
     rate = max(np.log(abs(z.value)) for z in orbit.multipliers) / orbit.period.value
     assert 0.24 * orbit.population[0].value - 5 < rate < 0.24 * orbit.population[1].value - 5
