@@ -20,7 +20,7 @@ _NAMES = {  # the first that fits a column's name is its role
     "to": r"(date |time )?(to|end|until)( date| time)?",
     "week": r"(iso |epi )?(year ?)?(iso ?|epi ?)?(week|wk)( no| number| of year)?",
     "month": r"(year ?)?month",
-    "year": r"(iso ?)?year",
+    "year": r"(iso ?|epi ?)?year",
     "date": r"(\w+ )*(date|day)( \w+)*|week (end|start|begin|commenc)\w*|period|time",
 }
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -122,6 +122,8 @@ def _dated(table: Table, roles: dict[str, int], notes: list[str]) -> list[Span]:
     column, text = roles[role], table.rows[0][roles[role]]
     if _is_day(text, True) or _is_day(text, False):
         return _from_days(table, column, notes)
+    if role == "week" and "epi" in name_words(table.names[column]):
+        notes.append(f"{table.grid.name}: the weeks were taken as ISO weeks. If they begin on Sundays, give dates.")
     if role in ("week", "month") and "year" in roles and not re.search(r"\d{4}", text):
         read, year = _week if role == "week" else _month, roles["year"]
         return _each(table, column, lambda row: read(row[year], row[column].lstrip("Ww")), f"a {role} of its year")

@@ -60,6 +60,11 @@ def test_spans_of_time(read, text, options, expected):
     assert days(read(text, **options)) == expected
 
 
+def test_epidemiological_weeks_are_read_as_iso_weeks_with_a_note(read):
+    counts = read("epi_year,epi_week,confirmed|2020,1,3|2020,2,4")
+    assert days(counts) == [[-2, 5], [5, 12]] and "Sundays" in counts.notes[0]
+
+
 def test_ages_down_or_across(read):
     long = read("year,age group,cases|2019,<1,1|2019,1-4,2|2019,5+,3|2019,All ages,6|2020,<1,4|2020,1-4,5|2020,5+,6")
     wide = read("year,<1,1-4,5+,Total|2019,1,2,3,6|2020,4,5,6,15")
