@@ -3,6 +3,7 @@ import pytest
 
 import spectral_epi as epi
 from spectral_epi.equations import reuse
+from spectral_epi.steady.search import homotopy
 
 
 def sir(**force):
@@ -56,6 +57,24 @@ def test_a_reused_disease_free_state_has_the_index_of_its_own_forces(before, bet
     analysis = epi.analyze(model.with_parameters(beta=beta), tol=1e-2)
     assert analysis.converged and len(analysis.endemic) == (beta > 1)
     assert analysis.to_dict() == epi.analyze(deadly(beta), tol=1e-2).to_dict()
+
+
+@pytest.mark.parametrize("beta", [1.1, 1.24, 1.3])
+def test_the_curve_of_states_serves_other_strengths_and_changes_no_result(beta, monkeypatch):
+    def folding(beta):
+        flows = {"S -> I": "foi * (1 + 8 * foi)", "I -> S": 1.4}
+        forces = {"foi": epi.Force("I", 1, scale="beta")}
+        return epi.Model(["S", "I"], ["I"], epi.Population(ages=False, mortality=0.1), forces, flows, {"beta": beta})
+
+    solved, correct = [], homotopy.correct
+    monkeypatch.setattr(homotopy, "correct", lambda *arguments: solved.append(1) or correct(*arguments))
+    epi.analyze(model := folding(1.2))
+    first = len(solved)
+    analysis = epi.analyze(model.with_parameters(beta=beta))
+    assert len(solved) - first < first / 2
+    assert analysis.to_dict() == epi.analyze(folding(beta)).to_dict()
+    shares = np.sort(np.roots([-8 * beta**2, 8 * beta**2 - beta, beta - 1.5]))  # beta (1 + 8 beta I) (1 - I) = 1.5
+    assert [state.prevalence["I"] for state in analysis.endemic] == pytest.approx(shares, rel=1e-10)
 
 
 def test_what_is_kept_is_bounded():
