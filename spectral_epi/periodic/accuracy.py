@@ -64,7 +64,7 @@ def _by_series(cycle: Cycle, roughness: Array) -> Array:
         [
             problem.by_compartment(hosts),
             problem.by_pool(pools),
-            hosts[:, problem.infected | (not problem.model.infected)].max(axis=1),
+            hosts[:, problem.infected | problem.healthy | (not problem.model.infected)].max(axis=1),
         ]
     )
 

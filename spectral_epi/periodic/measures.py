@@ -55,7 +55,7 @@ def mean_doses(cycle: Cycle, groups: Array | None = None) -> Array:
 class Measures:
     """Its series are the share of each compartment, the amount in each pool, and last the share that is infected.
 
-    On the orbits of a population without a disease, the last is its size.
+    Where the problem is `by_size`, the last is the number of people.
     """
 
     cycle: Cycle
@@ -70,9 +70,9 @@ class Measures:
     def _series(self, masses: Array) -> Array:
         problem = self.cycle.problem
         hosts, pools = np.split(masses, [problem.width], axis=-1)
-        shares = hosts / hosts.sum(axis=-1, keepdims=True) * self._occupied
+        shares = hosts / (hosts.sum(axis=-1, keepdims=True) + 1e-300) * self._occupied
         infected = shares[..., problem.infected].sum(axis=-1, keepdims=True)
-        if not (problem.model.infected or problem.schedule):
+        if problem.by_size:
             infected = hosts.sum(axis=-1, keepdims=True) * problem.host.births * problem.host.size
         return np.concatenate([problem.by_compartment(shares), problem.by_pool(pools), infected], axis=-1)
 
@@ -182,8 +182,8 @@ def invasion_rates(fine: Measures, rough: Measures) -> dict[str, Estimate]:
 
 
 def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple[float, Array]:
-    """Relative errors: the greatest in the means, the invasion rates, the period and the position times its `weight`,
-    and that in each series' extremes."""
+    """Relative errors: the greatest in the means, the size, the invasion rates, the period and the position times its
+    `weight`, and that in each series' extremes."""
     cycle, problem = fine.cycle, fine.cycle.problem
     # A compartment that a campaign empties is held to a share of its mean. The infected are held in any trough.
     infected = np.r_[problem.by_compartment(1.0 * problem.infected), problem.by_pool(1.0 * problem.infected_pools), 1]
@@ -191,7 +191,8 @@ def discrepancies(fine: Measures, rough: Measures, weight: float = 1.0) -> tuple
     means = errors_of(fine, rough, "means") / (np.abs(fine.means) + floors)
     outcomes = errors_of(fine, rough, "outcomes") / (np.abs(fine.outcomes) + 1e-12)
     scalars = np.log(cycle.period / rough.cycle.period), weight * (cycle.position - rough.cycle.position)
+    size = abs(fine.total - rough.total) / (fine.total + 1e-300) * problem.limits_itself
     extremes = errors_of(fine, rough, "extremes") / np.maximum(np.abs(fine.extremes), floors)
     finite = (rate for rate in invasion_rates(fine, rough).values() if np.isfinite(rate.value))
     rates = [rate.error / max(abs(rate.value), 1 / cycle.period) for rate in finite]
-    return float(np.abs(np.r_[means, outcomes, rates, scalars]).max()), extremes.max(axis=0)
+    return float(np.abs(np.r_[means, outcomes, rates, scalars, size]).max()), extremes.max(axis=0)

@@ -14,6 +14,7 @@ from ..equations.problem import Problem
 from .characteristics import crossings
 from .cycle import Cycle, switches, time_mesh
 from .dynamics import has_field
+from .waves import ages_for_births, times_for_births
 
 SEARCH_SIZE = 5  # nodes in age and in time, of the meshes on which states are looked for
 _MOST_PANELS = 110  # that are added to resolve oscillations
@@ -49,8 +50,10 @@ def data_edges(problem: Problem, size: int, tol: float) -> Array:
 
 
 def cycle_edges(problem: Problem, size: int, tol: float) -> Array:
-    """Those for the data, unless all the ages are lumped."""
-    return data_edges(problem, size, tol) if has_field(problem) or not problem.tail else problem.breaks[[0, -1]]
+    """Those for the data and the waves of births, unless all the ages are lumped."""
+    if has_field(problem):
+        return ages_for_births(problem, data_edges(problem, size, tol), size - 1, tol)
+    return problem.breaks[[0, -1]] if problem.tail else data_edges(problem, size, tol)
 
 
 def search_edges(problem: Problem) -> Array:
@@ -87,6 +90,7 @@ def first_times(problem: Problem, size: int, multiple: int = 1) -> Mesh:
         edges = merge(edges, landmarks[np.abs(landmarks[:, None] - edges).min(axis=1) > 1e-5 * own], end=period)
     if size > SEARCH_SIZE:
         edges = merge(edges, np.add.outer(own * np.arange(multiple), crossings(problem)).ravel(), end=period)
+        edges = times_for_births(problem, edges, size, 0.1 ** (size + 2), multiple) if has_field(problem) else edges
     return time_mesh(split(edges, np.ceil(np.diff(edges) * 4 / own - 1e-9)), size)
 
 
@@ -201,7 +205,7 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
         frequency = max(frequencies[0], 2 * np.pi / cycle.period)
         return split(edges, np.ceil(np.diff(edges) * min(frequency / size, 12 / edges[-1])))
     if stepwise := not any(rate.smooth for rate in problem.rates) and not any(f.kernel.slices for f in problem.forces):
-        edges = _bounded(problem, problem.breaks)
+        edges = ages_for_births(problem, _bounded(problem, problem.breaks), size, tol / 10)
     arrivals = problem.breaks[problem.breaks.searchsorted(edges[1:] * (1 - 1e-12))] if stepwise else edges[1:]
     mesh, by_panel = dynamics.system.mesh, case_shares(cycle)
     logs = np.interp(arrivals * (1 - 1e-9), mesh.midpoints, np.log(by_panel + 1e-100))

@@ -33,6 +33,7 @@ from .findings import SAME, Findings, Found, apart, shortest
 from .invasion import Invasion, invasion_roots
 from .multipliers import Linearisation
 from .newton import Direction
+from .populations import is_dying_out
 from .simulations import Simulations
 from .strains import Invader
 from .threshold import resolved_level
@@ -96,6 +97,8 @@ class Search:
         family = Family(partial(self._strengthened, forces=strain.forces), (min(start, 0.0) - 6, max(start, 0.0) + 0.7))
         tracker = Tracker(family, 1e-3, 1.5)
         share = 1e-2 * min(abs(start) + 1e-9, 1.0) * min(1.0, 1 / (fastest_rate(problem) * problem.host.mean_age))
+        if problem.density_dependent:  # so few that the host keeps its size
+            share *= dynamics.total(resident.states).min() / 10
         mode = root.mode * share / (cases[: problem.width].sum() or cases.sum())
         guess = family.moved(replace(resident, states=resident.states + mode, position=np.nan), start)
         new = dynamics.strains.counted[strain.places].any(axis=0) & ~(resident.masses @ dynamics.strains.counted).any(0)
@@ -117,6 +120,10 @@ class Search:
             past = cycle.position > max(start, 0.0) + 0.25 and cycle.position > last.position
             if past or lost_strains(cycles[0], cycle)[~new].any():
                 return
+            if problem.limits_itself and (
+                cycle.cases.max() < cycles[0].cases.min() or is_dying_out(cycle.states, dynamics).all()
+            ):
+                return  # it meets another state without disease, or the extinct one
             last = cycle
         if last.position < 0 and not last.position <= family.ends[0]:
             self.findings.failures.append(

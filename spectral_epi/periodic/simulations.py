@@ -13,6 +13,7 @@ from . import meshes
 from .cycle import Cycle
 from .dynamics import Dynamics
 from .findings import STAGE, Findings, Found, apart
+from .populations import is_dying_out
 from .runs import Runs, ever_finer
 
 _STEPS, _PERIODS = 3600, 400  # the most of a simulation
@@ -138,7 +139,9 @@ class Simulations:
                 with np.errstate(all="ignore"):
                     going = np.isfinite(history).all(axis=(1, 2, 3)) & runs.are_positive(history)
                     gone = np.abs(history[:, -1][..., dynamics.infected]).max(axis=(1, 2)) < 1e-20
-                    findings.unsettled += int(np.count_nonzero(~going & ~(dies_out & gone)))
+                    extinct = is_dying_out(history[:, :, -1], dynamics).any(axis=1)
+                    findings.unsettled += int(np.count_nonzero(~going & ~(dies_out & gone) & ~extinct))
+                    going &= ~extinct
                     going &= ~(dies_out & ((history[:, -1] @ dynamics.cases).max(axis=1) < 1e-11))
                 history, besides = history[going], besides[going]
                 unsettled = self._unsettled(runs, history, besides) if len(history) else []

@@ -32,8 +32,8 @@ class Invader:
 class Strains:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.infected = problem, problem.infected_places
-        if not (problem.model.infected or problem.schedule):  # orbits are measured by the infected, so all stand in
-            self.infected = np.arange(len(self.infected)) < problem.width
+        if problem.by_size:  # cycles are measured by the infected, so all stand in, and a disease is an absent strain
+            self.infected = self.infected | (np.arange(len(self.infected)) < problem.width)
         self._imported = np.array([not problem.imports.keys().isdisjoint(force.labels) for force in problem.forces])
         self._known: dict[tuple[AgeRate, frozenset[str]], bool] = {}
 
@@ -52,7 +52,8 @@ class Strains:
         if (key := (rate, active & names)) not in self._known:
             strengths = _STRENGTHS[:, None, None] / problem.host.mean_age
             forces = {name: strengths * (name in active) for name in problem.model.forces}
-            values = {**rate.values, **forces, "a": problem.probes}
+            pools = dict.fromkeys(set(problem.model.pools) - set(problem.model.parameters), 1.0)  # in their own rates
+            values = {**rate.values, **pools, **forces, "a": problem.probes}
             if TIME in names:
                 values[TIME] = self._times[:, None]
             narrow = bool(rate.smooth and rate.smooth.coefficients.any()) and not names & forces.keys()

@@ -25,7 +25,6 @@ from ..equations.discretization import PERIODIC_TOL
 from ..equations.problem import Problem
 from ..equations.schedule import bind_in_time
 from ..model.model import Model, require_autonomous, require_disease, without_controls
-from ..steady.newton import disease_free
 from . import meshes
 from .characteristics import has_jumps, through_jumps
 from .cycle import Cycle, time_mesh
@@ -33,6 +32,7 @@ from .dynamics import Dynamics
 from .family import Calibrated
 from .invasion import Invasion, Root, error_of, with_modes
 from .newton import corrected
+from .populations import healthy_guess
 
 _MOST_PIECES = 300  # of the period, past which roughness alone adds no more
 _FIT_FOR_A_GUESS = 0.3  # the roughness in time above which a root is a worse guess than that of the time average
@@ -55,11 +55,7 @@ class Level:
 def _level(dynamics: Dynamics, times: Mesh, scalars: Sequence[Scalar], tol: float, near: Level | None) -> Level:
     """The disease-free state and the scalars there, solved so well that the meshes alone decide if they meet `tol`."""
     times = time_mesh(times.edges, dynamics.size)
-    if near and near.free.campaigns:
-        guess = near.free.on(dynamics, times)
-    else:
-        state = dynamics.state_of(disease_free(dynamics.frozen(0.0)))
-        guess = Cycle.constant(dynamics, times, state * ~dynamics.infected)
+    guess = near.free.on(dynamics, times) if near and near.free.campaigns else healthy_guess(dynamics, times)
     if not (solved := corrected(guess, tol / 100, steps=24)):
         raise AccuracyError(f"No periodic disease-free state was found: {solved}.")
     at = Invasion(solved.cycle)

@@ -93,7 +93,7 @@ class Forces(Kind):
             exerted = (exerted := matvec(matrices, met)).reshape(*exerted.shape[:-2], force.rank)
         else:
             exerted = matvec(matrices, y[..., force.channels])
-        return exerted if force.density else exerted / y[..., -1:]
+        return exerted if force.density else exerted / (y[..., -1:] + 1e-300)  # the host may be extinct
 
     def _size(self, force: Transmission, x: Array) -> Array | float:
         """The factor on mass action for a field that stands for more births than the host's."""

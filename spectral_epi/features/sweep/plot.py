@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spectral_epi.analysis.finding import healthy_text
 from spectral_epi.base.errors import ModelError, suggest
 from spectral_epi.base.style import axes, label, legend, with_unit
 from spectral_epi.model.model import in_years
@@ -152,6 +153,8 @@ def stability_map(result: Sweep, ax: Any = None, *, parameters: Sequence[str] | 
     if (inaccurate := result["status"] == "inaccurate").any():
         ring = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7, "clip_on": False, "zorder": 4}
         ax.scatter(*places[inaccurate].T, np.clip(16000 / len(places), 8, 80), label="inaccurate", **ring)
+    for artist in ax.get_legend_handles_labels()[0]:
+        artist.set_label(artist.get_label().replace("disease-free", healthy_text(result.model)))
     ax.autoscale_view()
     legend(ax)
     return ax

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spectral_epi.analysis.finding import healthy_text
 from spectral_epi.analysis.levels.sums import strata_of
 from spectral_epi.base.documents import document, members
 from spectral_epi.base.errors import ModelError, suggest
@@ -131,13 +132,22 @@ class Sweep(Result):
         title += f", {self.resumed} resumed from the file" if self.resumed else ""
         return f"{title}; interrupted with {len(self.pending)} to go" if self.interrupted else title
 
+    def _named(self, regime: str) -> str:
+        return regime.replace("disease-free", healthy_text(self.model))
+
     def _overview(self) -> list[list[str]]:
         if not 0 < len(self) <= _SHOWN_ROWS:
             counts = Counter(row["regime"] for row in self.rows).most_common()
-            return [["regime", "points"], *([regime, str(count)] for regime, count in counts)]
-        numbers = ("reproduction_number", "infected", "spectral_bound", *outcome_columns(self.model)[:2])
+            return [["regime", "points"], *([self._named(regime), str(count)] for regime, count in counts)]
+        sizes = ["population"] * ("population" in self.rows[0])
+        first = ["reproduction_number", "infected"] if self.model.infected else sizes
+        numbers = (*first, "spectral_bound", *outcome_columns(self.model)[:2])
         return [[*self.names, "regime", *(name.replace("_", " ") for name in numbers)]] + [
-            [*(f"{value:.10g}" for value in point), row["regime"], *(str(_estimate(row, n) or "") for n in numbers)]
+            [
+                *(f"{value:.10g}" for value in point),
+                self._named(row["regime"]),
+                *(str(_estimate(row, n) or "") for n in numbers),
+            ]
             for point, row in zip(self.points, self.rows, strict=True)
         ]
 
@@ -160,7 +170,7 @@ class Sweep(Result):
 
     def _summary(self) -> list[Part]:
         clauses = [
-            f"{_FINDINGS.get(regime) or _stable(regime)} at {count:,}"
+            f"{_FINDINGS.get(regime) or _stable(self._named(regime))} at {count:,}"
             for regime, count in Counter(row["regime"] for row in self.rows).most_common()
         ]
         finding = f"Of {counted(len(self), 'point')}, {listed(clauses)}." if clauses else "No point was finished."

@@ -52,7 +52,12 @@ def _from_threshold(branches: Branches) -> None:
         return
     for direction in bifurcation.directions:
         x, peak = bifurcation.free.copy(), (homotopy.coords.to_positive @ direction[homotopy.forces]).max()
-        x[: len(direction)] += direction * homotopy.incidence.linear_below / peak
+        step, rank = homotopy.incidence.linear_below / peak, homotopy.rank
+        if homotopy.system.problem.totals:  # at a size far from the reference host's, lives may be far longer
+            step /= max(
+                1.0, 50 * step * np.abs(direction[rank:] / homotopy.coords.units[: len(direction) - rank]).max()
+            )
+        x[: len(direction)] += step * direction
         if not isinstance(point := homotopy.through(guess := homotopy.coords.point_of(x)), Failure):
             branches.follow(point)
         elif len(bifurcation.directions) == 1:

@@ -7,28 +7,41 @@ import numpy as np
 
 from age_operators.newton import bracketed_root
 from spectral_epi.analysis.checks.cautions import cautions
-from spectral_epi.analysis.periodic.conversion import estimates, extremes, free_verdict, growth_rate, multipliers_of
+from spectral_epi.analysis.periodic.conversion import (
+    estimates,
+    free_verdict,
+    growth_rate,
+    infected_extremes,
+    is_extinct,
+    kind_of_cycle,
+    multipliers_of,
+    outcomes_in,
+    population_of,
+)
 from spectral_epi.base.estimate import Estimate
 from spectral_epi.base.frozen import FrozenDict
 from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import counted
 from spectral_epi.curves.axis import LENGTH, Axis
+from spectral_epi.equations.coefficients.reference import with_held_reference
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.schedule import problem_at
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.accuracy import Converged
 from spectral_epi.periodic.cycle import Cycle
 from spectral_epi.periodic.parameter import family_along
-from spectral_epi.periodic.search import Search
-from spectral_epi.periodic.states import disease_free_state
+from spectral_epi.periodic.populations import has_healthy_cycle
+from spectral_epi.periodic.states import disease_free_state, findings_at
 from spectral_epi.periodic.threshold import PeriodicThreshold, threshold_of
 
 from .events import Event
+from .populations import GRID, follow_populations, placed, sizes_along
 from .result import PeriodicBifurcation, PeriodicBranch, PeriodicDiagram, PeriodicPoint
 from .tracing import ALONG, Items, Tracing
 
+_BESIDE = LENGTH / 200
 _NARROWEST = 1e-3  # thresholds that are closer on the axis are one, as where one strain replaces another
-_GRID = np.linspace(0, LENGTH, 9).tolist()
+_OTHER_POOLS = "The pools have other cycles without disease. Only the greatest is followed; `sweep` shows all."
 
 
 def _point(axis: Axis, item: Converged | Event) -> PeriodicPoint:
@@ -41,16 +54,17 @@ def _point(axis: Axis, item: Converged | Event) -> PeriodicPoint:
         axis.value(position),
         FrozenDict(zip(model.compartments, (mean.value for mean in means), strict=False)),
         max(mean.error for mean in means[:count]),
-        means[-1].value,
+        means[-1].value * (not state.cycle.problem.by_size),
         growth_rate(state),
         "undecided" if at_event else found.verdict[0],
         found.unstable if found.counted and not at_event else None,
         bounds[0] if bounds and not state.cycle.disease_free else None,
         period,
-        *extremes(state)[2:],
+        *infected_extremes(state),
         multipliers,
         "count" if found.counted else "iteration",
-        outcomes=FrozenDict(zip(model.outcomes, estimates(state, "outcomes"), strict=True)),
+        outcomes=FrozenDict(zip(model.outcomes, outcomes_in(state), strict=True)),
+        population=None if (size := population_of(state)) is None else size.value,
         pools=FrozenDict(zip(model.pools, (mean.value for mean in means[count:]), strict=False)),
     )
 
@@ -86,12 +100,11 @@ def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
         return threshold_of(family.at(position), tol)
 
     def state_at(threshold: PeriodicThreshold, position: float) -> Converged:
-        state = disease_free_state(threshold, loose)
-        return replace(state, fine=replace(state.fine, cycle=replace(state.cycle, position=position)))
+        return placed(disease_free_state(threshold, loose), position)
 
     last = None
-    for position in _GRID:
-        if family.at(position).problem.imports:
+    for position in GRID:
+        if not has_healthy_cycle(problem := family.at(position).problem) or problem.imports:
             last = None
             continue
         here = excess(threshold := at(position, loose))
@@ -101,14 +114,28 @@ def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
             own, nudge = at(root, work.tol), 1e-3 if root < LENGTH / 2 else -1e-3
             slope = (excess(at(root + nudge, work.tol)) - excess(own)) / nudge or slope
             state, error = state_at(own, root), (own.number.error + abs(excess(own))) / abs(slope)
-            work.thresholds.append(Event("transcritical", root, error, state, state.cycle))
-            points.append(_point(work.axis, work.thresholds[-1]))
+            if abs(excess(own)) < ALONG:  # or else it jumps, where a vector vanishes
+                work.thresholds.append(Event("transcritical", root, error, state, state.cycle))
+                points.append(_point(work.axis, work.thresholds[-1]))
         point, last = _point(work.axis, state_at(threshold, position)), (position, here)
         verdict = free_verdict(point.verdict, "", threshold.number)[0]
         points.append(
             replace(point, verdict=verdict, unstable=0 if verdict == "stable" else None, basis="reproduction number")
         )
         work.tick(1)
+
+
+def _without_disease(work: Tracing, points: list[PeriodicPoint], notes: list[str]) -> list[Items]:
+    """One cycle that is always there, and stable by itself, is only sampled. Any others are traced, and returned."""
+    problem, sizes = work.family.at(0.0).problem, sizes_along(work)
+    notes += [_OTHER_POOLS] * (problem.nonlinear_pools and max(sizes) > 2)
+    if not problem.density_dependent or (problem.model.infected and (problem.nonlinear_pools or set(sizes) == {1})):
+        disease_free_branch(work, points)
+    if not problem.density_dependent:
+        return []
+    if living := not points or any(abs(z.value) > 1 for point in points for z in point.multipliers):
+        del points[:], work.thresholds[:]
+    return follow_populations(work, living)
 
 
 def _endemic(work: Tracing) -> None:
@@ -118,10 +145,13 @@ def _endemic(work: Tracing) -> None:
     """
     searched, longer = list[float](), list[Cycle]()
     positions = [LENGTH / 2, LENGTH, 0.0]
+    if work.family.at(0.0).problem.density_dependent:  # a branch may soon end where the disease kills off its host
+        beside = (event.position + side * _BESIDE for event in work.thresholds for side in (-1, 1))
+        positions += [position for position in beside if 0 < position < LENGTH]
     while positions:
         found: list[Cycle] = []
         for position in positions:
-            findings = Search(work.family.at(position), position=position).run()
+            findings = findings_at(work.family.at(position), position)
             work.warnings += [f"At {work.axis.where(position)}: {text}" for text in findings.failures]
             found += (state.cycle for state in findings.states)
         longer += (cycle for cycle in found if cycle.multiple > 1)
@@ -142,23 +172,25 @@ def _branch(axis: Axis, items: Items) -> PeriodicBranch:
     states = [item for item in items if isinstance(item, Converged)]
     points, cycle = tuple(_point(axis, item) for item in items), states[len(states) // 2].cycle
     empty = (name for name in cycle.problem.model.infected if all(own.prevalence.get(name) == 0 for own in points))
-    multiple = max(state.cycle.multiple for state in states)
-    return PeriodicBranch("endemic", points, multiple, tuple(empty) if cycle.invaders else ())
+    multiple, kind = max(state.cycle.multiple for state in states), kind_of_cycle(cycle)
+    return PeriodicBranch(kind, points, multiple, tuple(empty) if cycle.invaders and kind == "endemic" else ())
 
 
 def periodic_diagram(model: Model, axis: Axis, settings: Settings, progress: bool) -> PeriodicDiagram:
-    free, interrupted, tol = list[PeriodicPoint](), False, settings.tol
+    free, healthy, interrupted, tol = list[PeriodicPoint](), list[Items](), False, settings.tol
     with computation("continue", model.file, shown=progress, unit="points") as tick:
-        work = Tracing(family_along(model, axis, max(tol, 1e-10)), axis, max(tol, 1e-10), tick)
+        held = with_held_reference(model, axis.name, [axis.value(position) for position in GRID[::4]])
+        work = Tracing(family_along(held, axis, max(tol, 1e-10)), axis, max(tol, 1e-10), tick)
         notes = cautions(problem_at(work.family.at(LENGTH).problem, 0.0))
         work.family.at(0.0)  # so that a range on which the model is not valid is refused at once
         try:
-            disease_free_branch(work, free)
-            _endemic(work)
+            healthy = _without_disease(work, free, notes)
+            if model.infected:
+                _endemic(work)
         except KeyboardInterrupt:
             interrupted = True
             work.warnings.append("Interrupted: this is only what had been found by then.")
-    items = [item for branch in work.branches for item in branch]
+    items = [item for branch in (*healthy, *work.branches) for item in branch]
     events = dict.fromkeys([*work.thresholds, *(item for item in items if isinstance(item, Event))])
     points = sorted((bifurcation_of(model, axis, event) for event in events), key=lambda point: point.parameter.value)
     failures = work.warnings + [
@@ -166,10 +198,12 @@ def periodic_diagram(model: Model, axis: Axis, settings: Settings, progress: boo
         for point in points
         if point.parameter.error > tol * max(1, abs(point.parameter.value))
     ]
-    if uncounted := sum(isinstance(item, Converged) and not item.multipliers.counted for item in items):
+    if uncounted := sum(
+        isinstance(item, Converged) and not (item.multipliers.counted or is_extinct(item.cycle)) for item in items
+    ):
         notes.append(f"At {counted(uncounted, 'point')} the multipliers rest on an iteration and not on a count.")
     branches = [PeriodicBranch("disease-free", tuple(free), 1)] if free else []
-    branches += [_branch(axis, own) for own in work.branches]
+    branches += [_branch(axis, own) for own in (*healthy[:-1], *work.branches, *healthy[-1:])]
     warnings = tuple(dict.fromkeys(notes + failures))
     return PeriodicDiagram(
         model, axis.name, (axis.lo, axis.hi), tuple(branches), tuple(points), warnings, not failures, interrupted

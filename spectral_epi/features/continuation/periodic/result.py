@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from spectral_epi.analysis.periodic.conversion import is_extinct, mean_size
 from spectral_epi.analysis.periodic.result import Multiplier
 from spectral_epi.base.documents import members, plain
 from spectral_epi.base.estimate import Estimate, about
@@ -29,11 +30,13 @@ class PeriodicBifurcation(SpecialPoint):
 
     @property
     def height(self) -> float:
-        return self.greatest_infected.value
+        return self.greatest_infected.value if self.model.infected else mean_size(self._cycle)
 
     @property
     def meaning(self) -> str:
         place, state = f"{self.name} = {about(self.parameter)}", f"of period {self.period:g}"
+        if is_extinct(self._cycle):
+            return f"The threshold for the population to persist is at {place}."
         if self.kind == "transcritical" and not self.infected:
             return f"The threshold for invasion is at {place}."
         if self.kind == "transcritical" and any(self.prevalence.get(name) == 0 for name in self.model.infected):

@@ -18,6 +18,7 @@ from spectral_epi.periodic.doubling import MOST_DOUBLED, odd_amplitude
 from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.findings import apart, shortest
 from spectral_epi.periodic.newton import Direction
+from spectral_epi.periodic.populations import is_dying_out
 
 from .branch import ROUGH, SampledBranch, StateTip, on_step
 from .events import FIRST_ODD, Event, doubled_start, multiplier_crossings
@@ -40,6 +41,9 @@ def _while_strains_last(path: Sequence[StateTip]) -> float:
 
 
 _STRAIN_LOST = Limit("a strain is lost", _while_strains_last)
+_EXTINCT = Limit[StateTip](
+    "extinct", lambda path: 0.0 if is_dying_out(path[-1].cycle.states, path[-1].cycle.dynamics).all() else np.inf
+)
 _HALVES = vanishing("the period halves", lambda cycle: 0.0 if cycle.multiple % 2 else odd_amplitude(cycle), FIRST_ODD)
 
 
@@ -104,7 +108,7 @@ class Tracing:
     def onwards(self, last: StateTip) -> Iterator[Converged | Event]:
         curve = SampledBranch(Tracker(self.family, ROUGH), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
-        for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
+        for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES, _EXTINCT]):
             match item:
                 case Stop():
                     yield from self._end(last, item)
