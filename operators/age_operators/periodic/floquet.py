@@ -1,6 +1,7 @@
 """Periodic solutions of a linear equation, and Floquet multipliers: the eigenvalues of its monodromy operator."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +11,24 @@ from .propagator import Propagator
 
 DENSE = 100  # entries of a state, up to which the monodromy matrix costs less than an iteration
 _MOST_DENSE = 700  # up to which it is formed if Arnoldi's method fails
+_MOST_STEPS = 150  # of GMRES, in one solve
 
 
-def _dense_solver(matrix: Array) -> Callable[[Array], Array]:
-    """By least squares if it is nearly singular, as where a closed population has a family of disease-free states."""
-    from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
+def _inverse(matrix: Array) -> Array:
+    """That of least squares if it is nearly singular, as where a closed population has a family of disease-free
+    states."""
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(matrix)
+        if np.abs(matrix).sum(axis=0).max() * np.abs(inverse).sum(axis=0).max() < 1e11:
+            return inverse
+    return np.linalg.pinv(matrix, 1e-14)
 
-    factors, pivots, singular = dgetrf(matrix)
-    if singular or not np.isfinite(norm := np.abs(matrix).sum(axis=0).max()) or dgecon(factors, norm)[0] < 1e-11:
-        return lambda right: np.linalg.lstsq(matrix, right, rcond=1e-14)[0]
-    return lambda right: dgetrs(factors, pivots, right)[0]
+
+def _orthogonalised(vector: Array, basis: Array) -> Array:
+    """Takes from a vector its parts along some orthonormal rows, and gives their sizes."""
+    vector -= (parts := basis @ vector) @ basis
+    vector -= (left := basis @ vector) @ basis
+    return parts + left
 
 
 class PeriodicSolver:
@@ -34,16 +43,32 @@ class PeriodicSolver:
         responses = [propagator.advance(self._zero, propagator.source(column), rows) for column in columns]
         self._responses = np.reshape(responses, (count, len(self._sizes))).T
         self._responses[len(sizes) :] += corner
-        self._dense = _dense_solver(self._apply(np.eye(len(self._sizes)))) if len(sizes) <= DENSE else None
+        self._dense = _inverse(self._apply(np.eye(len(self._sizes)))) if len(sizes) <= DENSE else None
+        self._directions = self._images = np.empty((0, len(self._sizes)))  # of GMRES; the images are orthonormal
 
     def _apply(self, unknowns: Array) -> Array:
-        states, scalars = np.split(unknowns * self._sizes[:, None], [len(self._zero)])
-        image = self.propagator.advance(states, None, self._rows) + self._responses @ scalars
+        states = (whole := unknowns * self._sizes[:, None])[: len(self._zero)]
+        image = self.propagator.advance(states, None, self._rows) + self._responses @ whole[len(states) :]
         image[: len(states)] -= states
         return -image / self._sizes[:, None]
 
-    def _preconditioned(self, unknowns: Array) -> Array:
-        return self.propagator.without_feedback(unknowns * self._sizes) / self._sizes
+    def _iterated(self, right: Array, tol: float) -> Array:
+        """GMRES in the form of Walker and Zhou. It begins with the directions of the earlier solves, as they hold the
+        few modes that the preconditioner leaves."""
+        size = np.linalg.norm(right)
+        left = last = right - (self._images @ right) @ self._images
+        for _ in range(_MOST_STEPS):
+            if not np.linalg.norm(left) > tol * size:
+                break
+            direction = self.propagator.without_feedback(last * self._sizes) / self._sizes
+            whole = np.linalg.norm(image := self._apply(direction[:, None])[:, 0])
+            direction -= _orthogonalised(image, self._images) @ self._directions
+            if not (length := np.linalg.norm(image)) > 1e-14 * whole:
+                break
+            self._directions = np.vstack([self._directions, direction / length])
+            self._images = np.vstack([self._images, last := image / length])
+            left = left - (last @ left) * last
+        return (self._images @ right) @ self._directions * (1.0 if np.linalg.norm(left) <= 0.01 * size else np.nan)
 
     def solve(self, source: Array, tol: float) -> tuple[Array, Array]:
         """u (time, entry), which may take the source's place, and the scalars. They are not finite if GMRES comes
@@ -52,20 +77,9 @@ class PeriodicSolver:
         right = propagator.advance(self._zero, given, self._rows)[:, 0] / self._sizes
         if not np.isfinite(right).all():
             unknowns = right
-        elif self._dense:
-            unknowns = self._dense(right)
         else:
-            from scipy.sparse.linalg import LinearOperator, gmres
-
-            def apply(vector: Array) -> Array:
-                return self._apply(self._preconditioned(vector)[:, None])[:, 0]
-
-            operator, left = LinearOperator((len(right),) * 2, apply, dtype=float), [0.0]
-            found = gmres(
-                operator, right, rtol=tol, restart=150, maxiter=1, callback=left.append, callback_type="pr_norm"
-            )
-            unknowns = self._preconditioned(found[0]) * (1.0 if left[-1] < 0.01 else np.nan)
-        state, scalars = np.split(unknowns * self._sizes, [len(self._zero)])
+            unknowns = self._iterated(right, tol) if self._dense is None else self._dense @ right
+        state, scalars = (whole := unknowns * self._sizes)[: len(self._zero)], whole[len(self._zero) :]
         if len(scalars):
             given = propagator.source(
                 source + (scalars @ self._columns.reshape(len(scalars), -1)).reshape(source.shape)
@@ -90,11 +104,22 @@ def _ordered(values: Array, errors: Array, vectors: Array, complete: bool) -> Ei
 
 
 def _eigenvalues(matrix: Array) -> tuple[Array, Array, Array]:
-    """With their vectors of unit length, and their condition numbers."""
-    from scipy.linalg import eig
+    """With their vectors of unit length, and their condition numbers up to 1e8. Those are the lengths of the rows of
+    the inverse of the vectors, which is regularised so that a defective eigenvalue does not spoil the others."""
+    values, vectors = np.linalg.eig(matrix)
+    triangle = np.linalg.qr(np.concatenate([vectors, 1e-8 * np.eye(len(values))]), "r")
+    return values, vectors, np.linalg.norm(np.linalg.inv(triangle), axis=1)
 
-    values, left, right = eig(matrix, left=True)
-    return values, right, 1 / (np.abs((left.conj() * right).sum(axis=0)) + 1e-8)
+
+def _balancing(matrix: Array) -> Array:
+    """Scales for the entries of a state, under which each row of the matrix is about as large as its column."""
+    sizes, scales = np.abs(matrix) + (1e-30 * np.abs(matrix).max() + 1e-300), np.ones(len(matrix))
+    for _ in range(100):
+        ratios = (sizes @ scales / scales) / (1 / scales @ sizes * scales)
+        if np.abs(np.log(ratios)).max() < 1:
+            break
+        scales *= ratios**0.25
+    return scales
 
 
 def every_multiplier(propagator: Propagator) -> Array:
@@ -105,12 +130,10 @@ def every_multiplier(propagator: Propagator) -> Array:
 
 def dense_multipliers(propagator: Propagator, sizes: Array) -> Eigenvalues:
     """All of them, with their errors and vectors."""
-    from scipy.linalg import matrix_balance
-
     matrix = propagator.monodromy * sizes / sizes[:, None]
     if np.isfinite(matrix).all() and not propagator.operator.width:  # rounding keeps the digits of each entry
-        matrix, (scales, _) = matrix_balance(matrix + 1e-30 * np.abs(matrix).max(), permute=False, separate=True)
-        sizes = sizes * scales
+        scales = _balancing(matrix)
+        matrix, sizes = matrix * scales / scales[:, None], sizes * scales
     values, vectors, conditions = _eigenvalues(matrix)
     return _ordered(values, 1e-14 * conditions * np.abs(matrix).max(), vectors * sizes[:, None], True)
 
@@ -126,9 +149,7 @@ def greatest_multipliers(
     basis[0] = first / sizes / np.linalg.norm(first / sizes)
     for k in range(1, steps + 1):
         vector = propagator.advance((basis[k - 1] * sizes)[:, None])[:, 0] / sizes
-        for _ in range(2):
-            hessenberg[:k, k - 1] += (part := basis[:k] @ vector)
-            vector -= part @ basis[:k]
+        hessenberg[:k, k - 1] = _orthogonalised(vector, basis[:k])
         hessenberg[k, k - 1] = length = np.linalg.norm(vector)
         basis[k], noise = vector / (length + 1e-300), 1e-14 * np.abs(hessenberg[:k, :k]).max()
         if (last := k == steps or length <= noise) or k >= check:
