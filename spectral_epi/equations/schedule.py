@@ -50,6 +50,8 @@ class Schedule:
         return 64 * EPS * max(abs(begin), abs(end), self.period or 0.0)
 
     def _within(self, times: Array, begin: float, end: float) -> Array:
+        if not len(times):
+            return times
         times, slack = np.unique(self._offsets(begin, end)[:, None] + times), 4 * self._slack(begin, end)
         times = times[(times > begin + slack) & (times < end - slack)]
         return times[np.diff(times, prepend=-np.inf) > slack]
@@ -145,15 +147,36 @@ def period_of(model: Model) -> float | None:
 
 def _sample_times(span: tuple[float, float], switches: Array, count: int) -> Array:
     """Spread so as to fall in step with no rhythm, with some close to each side of each jump."""
-    edges = np.unique(np.r_[span, switches])
+    edges = np.unique(np.concatenate([span, switches]))
     between = edges[:-1, None] + np.diff(edges)[:, None] * np.array([1e-7, 0.381966, 1 - 1e-7])
     return np.unique(np.append(between, span[0] + (span[1] - span[0]) * scattered(count - 1)))
 
 
-def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0, 1.0)) -> Problem:
+def _with_strengths(like: Problem, model: Model) -> Problem | None:
+    """A variant of a problem with the model's strengths of the forces, if they are all that differs."""
+    compiled, parameters = compiled_of(model), model.parameters
+    if compiled is not compiled_of(like.model) or compiled.python_calls or model.pools:
+        return None
+    if any(like.model.parameters.get(name) != parameters.get(name) for name in compiled.names_besides_strengths):
+        return None
+    forces = (
+        replace(
+            force,
+            scale=scalar(given.scale, parameters) if given.scale and TIME not in given.scale.tree.names else 1.0,
+            r0=scalar(given.r0, parameters) if given.r0 else None,
+        )
+        for force, given in zip(like.forces, compiled.forces, strict=True)
+    )
+    return like.variant(model=model, forces=tuple(forces))
+
+
+def bind_in_time(
+    model: Model, effort: int = 0, span: tuple[float, float] = (0.0, 1.0), like: Problem | None = None
+) -> Problem:
     """The problem with its `schedule`, valid over the `span` or, if it has a period, always.
 
-    Left as it is, it has the rates of the span's beginning. A model without time has no schedule.
+    Left as it is, it has the rates of the span's beginning. A model without time has no schedule. If it differs from
+    the problem `like`, of the same effort and span, only in the strength of the forces, it is a variant of that.
     """
     compiled = compiled_of(model)
     if not compiled.timed:
@@ -161,8 +184,9 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
     with located(file=model.file):
         period, begin = period_of(model), span[0]
         span = (0.0, period) if period else span
-        first = bind(frozen_at(model, span[0]), effort)
-        host, parameters = first.host, first.model.parameters
+        frozen, like = frozen_at(model, span[0]), like and _with_strengths(like, model)
+        first = like or bind(frozen, effort)
+        host, parameters = first.host, frozen.parameters
         typical = reference(compiled, parameters)[1]
         terms = [term for term in timed_terms(compiled) if not term.key.startswith("campaigns")]
         values = {
@@ -179,6 +203,12 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
             switches = np.unique(np.concatenate([switches, *found, span[:1]]))
         times = _sample_times(span, switches, _SAMPLES if period else 16 * _SAMPLES)
         check_in_time(terms, values, first.probes, times, period)
+        ages = np.append(first.probes, host.end * 0.6 ** np.arange(8, 16))  # a kernel's jumps are the same at all times
+        kernels = tuple(timed_kernels(given, parameters, host, effort, (times, ages)) for given in compiled.forces)
+        idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
+        if like and like.schedule:
+            schedule = replace(like.schedule, switches=switches, kernels=kernels, signals=signals, idle=idle)
+            return like.variant(schedule=schedule, **schedule.fields_at(like, begin))
 
         # The shape in age may differ from time to time.
         surveyed = _sample_times(span, switches[:50], _SURVEYS)[1::2].tolist()
@@ -192,8 +222,6 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
             surveys.extend(other for other in own if other.smooth)
             return replace(rate, breaks=merge(rate.breaks, *(other.breaks for other in own), end=host.end)[1:-1])
 
-        ages = np.append(first.probes, host.end * 0.6 ** np.arange(8, 16))  # a kernel's jumps are the same at all times
-        kernels = tuple(timed_kernels(given, parameters, host, effort, (times, ages)) for given in compiled.forces)
         changes = _changed(first, with_every_break, [kernel and kernel(np.array(span[0])) for kernel in kernels])
         ends = np.cumsum([0, *(force.rank for force in changes["forces"])]).tolist()
         changes["forces"] = tuple(replace(f, channels=slice(*ends[k : k + 2])) for k, f in enumerate(changes["forces"]))
@@ -203,7 +231,6 @@ def bind_in_time(model: Model, effort: int = 0, span: tuple[float, float] = (0.0
             t.key.startswith(("flows", "vital", "strata", "population")) and not t.tree.names & model.forces.keys()
             for t in terms
         )
-        idle = frozenset(t for t in terms if not sample_in_time(t, values, first.probes, times).any())
         schedule = Schedule(period, span, switches, rounds, kernels, tuple(surveys), signals, undriven, idle)
         problem = first.with_(model=model, schedule=schedule, **changes)
         check_sums(problem.at_times(times, kernels=False).pulses, problem.names, times)

@@ -24,6 +24,8 @@ CONTROL = StepControl(shortest=3e-4, most=120, aim=0.11 / MISS, order=2, finest=
 _RARE = 1e-4  # of a strain, beside its level earlier on a branch
 ROUGHNESS = 0.03  # of a piece of the period, which is enough to stay on a branch
 _FIRST_STEP = 0.1  # along the axis, from a single solution
+_AHEAD = np.geomspace(1e-3, 1.2, 150)  # points to choose a prediction from, as shares of the furthest
+_RESONANCE = 0.7  # about the width of one, along a branch
 _HALVINGS = 6  # of a chord, to get a guess at a given position
 
 
@@ -38,7 +40,10 @@ def spans(one: float, other: float, position: float) -> bool:
 def combination(family: Family, cycles: Sequence[Cycle], weights: Sequence[float]) -> Cycle:
     """Of their coordinates, periods and positions, on the meshes of the last."""
     last = cycles[-1]
-    mixed = last.at(np.tensordot(weights, [cycle.on(last.dynamics, last.times).coordinates for cycle in cycles], 1))
+    parts = zip(weights, cycles, strict=True)
+    mixed = last.at(
+        np.asarray(sum(weight * cycle.on(last.dynamics, last.times).coordinates for weight, cycle in parts))
+    )
     if last.forcing_period is None:
         mixed = mixed.stretched(float(np.exp(np.dot(weights, np.log([cycle.period for cycle in cycles])))))
     shift = np.dot(weights, [cycle.position - last.position for cycle in cycles])  # exactly zero if they are level
@@ -106,9 +111,9 @@ class Tracker:
         """From a point on the chord between two: in the plane with this normal, or else at its position."""
         return self.solved(combination(self.family, [before, after], [1 - share, share]), normal, 12)
 
-    def steps(self, start: Tip) -> Iterator[Cycle]:
+    def steps(self, start: Tip, kind: type[_RoughBranch] | None = None) -> Iterator[Cycle]:
         """The rough solutions after a tip, up to an end of the range or to where the branch is lost."""
-        return (tip.cycle for tip in follow(_RoughBranch(self), start, start.stride) if isinstance(tip, Tip))
+        return (tip.cycle for tip in follow((kind or _RoughBranch)(self), start, start.stride) if isinstance(tip, Tip))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +148,7 @@ class Branch(Curve[Point, Tip]):
         return self.tracker.longest * (1 + here.cycle.amplitude / 4)
 
     def clipped(self, position: float) -> float:
-        return float(np.clip(position, *self.tracker.family.ends))
+        return float(min(max(position, self.tracker.family.ends[0]), self.tracker.family.ends[1]))
 
     def normal(self, last: Cycle, new: Cycle) -> Direction | None:
         """None at an end of the range, where the position is held."""
@@ -191,6 +196,40 @@ class Branch(Curve[Point, Tip]):
 class _RoughBranch(Branch[Tip]):
     def converge(self, here: Tip, trial: Trial[Tip]) -> Tip:
         return trial.solution
+
+
+class InvasionBranch(_RoughBranch):
+    """Its position is the logarithm of a factor on some forces.
+
+    Without ages, the share susceptible and the mean number infected are about linear in one over that factor, while
+    their logarithms turn a corner beside the threshold. So it is in these that the branch is extrapolated.
+    """
+
+    def predict(self, here: Tip, length: float) -> Tip:
+        if (last := here.cycle).dynamics.panels:
+            return super().predict(here, length)
+        family, known = self.tracker.family, self._closer(here.cycles, length)
+        coordinates = np.array([cycle.on(last.dynamics, last.times).coordinates for cycle in known])
+        logs, shares = coordinates[..., len(last.dynamics.owners) :], last.times.weights.ravel() / last.period
+        logs -= (means := shares @ logs)[:, None]
+        levels = np.exp(np.column_stack([means - means[-1], [last.position - cycle.position for cycle in known]]))
+        swings = (logs * np.sqrt(shares)[:, None]).reshape(len(known), -1)
+        along = np.append(0, np.linalg.norm(np.diff(np.hstack([levels, swings]), axis=0), axis=1).cumsum())
+        weights = np.vander(_AHEAD * np.expm1(length), len(known)) @ np.linalg.inv(np.vander(along - along[-1]))
+        changes = np.log(np.maximum(weights @ levels, 1e-300))
+        within = np.linalg.norm(np.hstack([changes, weights @ swings - swings[-1]]), axis=1) <= length
+        positions = last.position - changes[:, -1]
+        k = int(np.append(within[1:] & (positions[:-1] < family.ends[1]), False).argmin())
+        logs += means[-1] + changes[k, :-1]
+        guess = last.at(np.tensordot(weights[k], coordinates, 1))
+        return Tip((*known[-2:], family.moved(guess, self.clipped(positions[k]))))
+
+    def correct(self, here: Tip, guess: Tip, length: float) -> Trial[Tip] | Failure:
+        """Its long steps may miss by no more than short ones, or one could pass over the folds of a resonance."""
+        trial = super().correct(here, guess, length)
+        if isinstance(trial, Failure) or here.cycle.dynamics.panels:
+            return trial
+        return replace(trial, error=trial.error * max(length / _RESONANCE, 1.0))
 
 
 def lost_strains(first: Cycle, last: Cycle) -> Array:

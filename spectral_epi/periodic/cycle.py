@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -30,10 +30,14 @@ def time_mesh(edges: Array, size: int) -> Mesh:
     return Mesh(edges, element("galerkin", size))
 
 
+def _same(one: Mesh, other: Mesh) -> bool:
+    return one.element is other.element and one.edges.tobytes() == other.edges.tobytes()
+
+
 @lru_cache(maxsize=8)
 def switches(problem: Problem, period: float) -> Array:
     """The times at which a mesh must have an edge."""
-    return np.r_[0.0, problem.schedule.jumps(0.0, period) if problem.schedule else [], period]
+    return np.concatenate([[0.0], problem.schedule.jumps(0.0, period) if problem.schedule else [], [period]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,7 @@ class Cycle:
     times: Mesh
     states: Array  # (time, entry)
     position: float = 0.0  # on the axis of a parameter
+    remaining: float = field(default=np.inf, init=False)  # the error that Newton's method left; no copy inherits it
 
     @classmethod
     def constant(cls, dynamics: Dynamics, times: Mesh, state: Array, position: float = 0.0) -> Cycle:
@@ -51,7 +56,7 @@ class Cycle:
     def problem(self) -> Problem:
         return self.dynamics.problem
 
-    @property
+    @cached_property
     def period(self) -> float:
         return float(self.times.edges[-1])
 
@@ -104,13 +109,15 @@ class Cycle:
     def cases_by_strain(self, like: Cycle) -> Array:
         """(time, strain), with the strains that another cycle's model has; one where a strain is absent."""
         cases = self.masses @ like.dynamics.strains.counted
-        return cases + ~cases.any(axis=0)
+        return cases if cases[0].all() else cases + ~cases.any(axis=0)
 
     @cached_property
     def by_strain(self) -> Array:
         return self.cases_by_strain(self)
 
     def logs_like(self, other: Cycle) -> Array:
+        if other is not self and other.dynamics.strains.counted.tobytes() == self.dynamics.strains.counted.tobytes():
+            return self.logs
         with np.errstate(all="ignore"):
             return np.log(self.cases_by_strain(other))
 
@@ -118,6 +125,10 @@ class Cycle:
     def logs(self) -> Array:
         """(time, strain): of the number infected."""
         return self.logs_like(self)
+
+    @cached_property
+    def mean_masses(self) -> Array:
+        return self.mean(self.masses)
 
     def spread(self, logs: Array) -> float:
         """The root mean square in time of values (time, strain)."""
@@ -164,10 +175,13 @@ class Cycle:
         """(time, place): what errors are measured against. The infected keep their digits in a trough."""
         masses, width = np.abs(self.masses), self.problem.width
         greatest = masses.max(axis=0)
-        floors = np.r_[np.full(width, 1e-3 * greatest[:width].sum()), np.full(len(greatest) - width, 1e-300)]
+        greatest[:width] += 1e-3 * greatest[:width].sum()
+        greatest[width:] += 1e-300
         cases = np.abs(self.by_strain)[:, self.dynamics.strains.group]
         own = masses + 1e-3 * cases * (masses / cases).max(axis=0)
-        sizes = np.where(self.dynamics.infected_places, own, greatest + floors)
+        sizes = np.where(self.dynamics.infected_places, own, greatest)
+        if sizes[0].min() > 1e-300:
+            return sizes
         if_empty = np.where(self.dynamics.infected_places, self.cases[:, None], 1)
         return np.where(sizes.max(axis=0) > 1e-300, sizes, if_empty)
 
@@ -184,12 +198,14 @@ class Cycle:
 
     def _by_entry(self, values: Array, dynamics: Dynamics, others: float) -> Array:
         """From values (time, strain), those of the infected entries of a state of these dynamics."""
+        if values.shape[1] == 1:
+            return np.where(dynamics.infected, values, others)
         groups = np.where(dynamics.infected, self.dynamics.strains.group[dynamics.owners], values.shape[1])
         return np.column_stack([values, np.full(len(values), others)]).take(groups, axis=1)
 
     def split(self, coordinates: Array) -> list[Array]:
         """The part that has the shape of a state, and the logarithms."""
-        return np.split(coordinates, [len(self.dynamics.owners)], axis=1)
+        return [coordinates[:, : len(self.dynamics.owners)], coordinates[:, len(self.dynamics.owners) :]]
 
     @cached_property
     def coordinates(self) -> Array:
@@ -234,12 +250,15 @@ class Cycle:
     def on(self, dynamics: Dynamics | None = None, times: Mesh | None = None, delay: float = 0.0) -> Cycle:
         """On other meshes, whose period and switches may have moved. Time zero is this one's `delay`."""
         dynamics, times = dynamics or self.dynamics, times or self.times
+        times = self.times if _same(times, self.times) else times
+        if dynamics is self.dynamics and times is self.times and not delay:
+            return self
         states, at = dynamics.carried(self.states, self.dynamics), self.times.nodes.ravel()
         if times is not self.times:
             old, new = switches(self.problem, self.period), switches(dynamics.problem, times.edges[-1])
             old, new = (old, new) if len(old) == len(new) else (old[[0, -1]], new[[0, -1]])
             at = np.interp(times.nodes.ravel(), new, old)
-        if not self._has_nodes(at := at + delay):
+        if (delay or times is not self.times) and not self._has_nodes(at := at + delay):
             states = self.sampled(states / self._by_entry(self.by_strain, dynamics, 1.0), at)
             states *= self._by_entry(np.exp(self.sampled(self.logs, at)), dynamics, 1.0)
         return Cycle(dynamics, times, dynamics.normalised(states), self.position)
@@ -319,6 +338,8 @@ class Cycle:
     def propagator(self, operator: PeriodicOperator | None = None) -> Propagator:
         return Propagator(operator or self.operator(), min(float(np.abs(self.by_strain).min()) + 1e-300, 1.0))
 
-    def bare(self) -> Cycle:
+    def bare(self, remaining: float | None = None) -> Cycle:
         """Without the arrays that it has cached, unless they are small."""
-        return self if self.states.size < _FEW else replace(self)
+        own = self if self.states.size < _FEW else replace(self)
+        object.__setattr__(own, "remaining", self.remaining if remaining is None else remaining)
+        return own

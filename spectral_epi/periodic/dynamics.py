@@ -17,6 +17,7 @@ from age_operators.structured.operator import StructuredOperator
 from age_operators.threads import by_rows
 
 from ..base.errors import AccuracyError
+from ..equations.clocks import at_level
 from ..equations.coefficients.campaigns import Round
 from ..equations.feedback.totals import birth_rate
 from ..equations.problem import Problem
@@ -70,7 +71,7 @@ class _Entries:
         self.to_masses = self.people[:, None] * (self.owners[:, None] == np.arange(places))
 
 
-# A branch in the strength of the forces has one problem, which need be sampled only once in age and in time.
+# Problems that differ in the strength of the forces need be sampled only once in age.
 _entries_of = lru_cache(maxsize=4)(_Entries)
 
 
@@ -88,9 +89,10 @@ class Dynamics:
         self.problem, self.scales, self.size, self.rough, tail = problem, tuple(scales), size, rough, problem.tail
         edges, nodes = tail.lumped_edges(edges) if tail else edges, size if has_field(problem) else 2
         self.edges = np.append(edges[:-1], problem.host.end) if tail else edges
-        self._entries = entries = _entries_of(problem, np.asarray(edges, dtype=float).tobytes(), nodes, rough)
-        self.system = entries.system.with_(scales=scales, deflation=problem.deflation)
-        self.space, self.implicit, self.strains = self.system.space, _implicit(problem), strains_of(problem)
+        original = problem.original or problem
+        self._entries = entries = _entries_of(original, np.asarray(edges, dtype=float).tobytes(), nodes, rough)
+        self.system = entries.system.with_(problem=at_level(problem, rough), scales=scales, deflation=problem.deflation)
+        self.space, self.implicit, self.strains = self.system.space, _implicit(original), strains_of(problem)
         self.owners, self.panels = entries.owners, self.space.field_shape[0] if has_field(problem) else 0
         self.field_shape, self.field_size = (self.panels, entries.width, nodes), self.panels * entries.width * nodes
         self.infected_places = self.strains.infected

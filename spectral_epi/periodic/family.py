@@ -77,10 +77,10 @@ class Family:
         if own.problem.schedule and own.problem is not old:
             period = cycle.multiple * (own.problem.schedule.period or 0.0)
             before, after = switches(old, cycle.period), switches(own.problem, period)
-            if len(before) == len(after):
-                times = Mesh(np.interp(times.edges, before, after), times.element)
-            else:
+            if len(before) != len(after):
                 times = Mesh(merge(after, times.edges * period / cycle.period, end=period), times.element)
+            elif (before != after).any():
+                times = Mesh(np.interp(times.edges, before, after), times.element)
         if times.panels == cycle.times.panels and dynamics.field_shape == cycle.dynamics.field_shape:
             return Cycle(dynamics, times, cycle.states, position)
         return replace(cycle.on(dynamics, times), position=position)

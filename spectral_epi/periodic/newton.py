@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,19 +43,21 @@ class Direction:
 
     @classmethod
     def between(cls, before: Cycle, after: Cycle) -> Direction:
-        logs = before.sampled(before.logs_like(after), after.times.nodes.ravel() * before.period / after.period)
+        logs = before.logs_like(after)
+        if before.times is not after.times:
+            logs = before.sampled(logs, after.times.nodes.ravel() * before.period / after.period)
         stretch = 0.0 if after.forcing_period else float(np.log(after.period / before.period))
-        others = (after.mean(after.masses) - before.mean(before.masses)) * _of_others(after)
+        others = (after.mean_masses - before.mean_masses) * _of_others(after)
         return cls(after, after.logs - logs, stretch, after.position - before.position, others)
 
-    @property
+    @cached_property
     def in_state(self) -> float:
         """Its length without the position."""
-        return float(np.sqrt(self.cycle.spread(self.logs) ** 2 + self.log_period**2 + np.sum(self.others**2)))
+        return math.hypot(self.cycle.spread(self.logs), self.log_period, *np.ravel(self.others).tolist())
 
     @property
     def length(self) -> float:
-        return float(np.hypot(self.in_state, self.position))
+        return math.hypot(self.in_state, self.position)
 
     @property
     def unless_along_axis(self) -> Direction | None:
@@ -63,10 +67,13 @@ class Direction:
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
         times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
-        logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period)
+        if other.times is self.cycle.times:
+            logs = other.ends(self.logs)
+        else:
+            logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period)
         by_place = logs / np.exp(other.ends(other.logs_like(self.cycle))) @ self.cycle.dynamics.strains.counted.T
         rows = (by_place + self.others * _of_others(other)) @ other.dynamics.to_masses.T
-        return rows * ((widths + np.roll(widths, -1)) / 2)[:, None]
+        return rows * ((widths + np.concatenate([widths[1:], widths[:1]])) / 2)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +127,8 @@ def corrected(
     A Jacobian is kept while the steps are small. Given a `damped` change (time, entry), the position is fixed, and
     the multiple of that change which must be taken from the rate to stay in the plane is found in its place.
     """
+    if guess.remaining < tol and damped is None:
+        return Solved(guess, guess.remaining)
     with np.errstate(all="ignore"):
         found = attempt(lambda: _iterated(guess, tol, family, normal, steps, damped))
     if isinstance(found, Failure) and isinstance(found.error, TooLarge):
@@ -159,8 +168,11 @@ def _iterated(
         cycle = cycle.stretched(cycle.period * np.exp(length * stretch)) if stretch else cycle
         cycle = family.moved(cycle, position) if family else cycle
         if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
-            damping = 0.0 if damped is None else scalars[-1]
-            return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else Failure(Cause.UNDERFLOW)
+            if not (cycle.by_strain > 0).all():
+                return Failure(Cause.UNDERFLOW)
+            if damped is not None:
+                return Solved(cycle.bare(), remaining, scalars[-1])
+            return Solved(cycle.bare(remaining), remaining)
         if cycle.states.shape != shape:
             raise AccuracyError("Two breakpoints meet here.")
         setbacks += fresh and ratio > 1

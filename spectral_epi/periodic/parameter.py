@@ -37,13 +37,15 @@ def family_along(model: Model, axis: Axis, tol: float, effort: int = 0) -> Famil
     """Calibrating a force at every step would cost more than the step, so its scale is interpolated."""
     calibrations: dict[float, Array] = {}
 
-    def problem_at(position: float) -> Problem:
+    def problem_at(position: float, like: Problem | None) -> Problem:
         own = model.with_parameters({axis.name: axis.value(position)})
-        return bind(own, effort) if model.period is None else bind_in_time(own, effort)
+        return bind(own, effort) if model.period is None else bind_in_time(own, effort, like=like)
+
+    middle = problem_at(LENGTH / 2, None)
 
     def logs_at(position: float) -> Array:
         """Of each calibrated scale over its `r0`."""
-        problem = problem_at(position)
+        problem = problem_at(position, middle)
         if (key := without_controls(problem.model).parameters[axis.name]) not in calibrations:
             own: Discretization | Calibrated
             if model.period is None:
@@ -55,10 +57,10 @@ def family_along(model: Model, axis: Axis, tol: float, effort: int = 0) -> Famil
             )
         return calibrations[key] * [force.r0 is not None for force in problem.forces]
 
-    series = _interpolants(logs_at, tol) if problem_at(LENGTH / 2).calibrated else None
+    series = _interpolants(logs_at, tol) if middle.calibrated else None
 
     def bound(position: float) -> Calibrated:
-        problem = problem_at(position)
+        problem = problem_at(position, middle)
         if series is None:
             return Calibrated(problem, problem.scales, problem.scales)
         named, x = [force.r0 is not None for force in problem.forces], 2 * position / LENGTH - 1

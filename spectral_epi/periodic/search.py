@@ -2,7 +2,7 @@
 
 1. A strain's forces are multiplied by a factor, and the branch that leaves the disease-free state is followed past 1.
 2. Where the rates of one time have other steady states, the periodic states near them are solved for.
-3. From a state with a multiplier near or beyond -1, the state of twice its period is solved for.
+3. From a state with a multiplier near or beyond -1, the state of twice its period is solved for; and the reverse.
 4. A strain that can invade a state is followed from it as in 1.
 5. Simulations are run until they repeat, and the states that they approach are solved for.
 """
@@ -25,7 +25,7 @@ from ..steady.newton import under_forces
 from ..steady.search.states import kind_of, steady_states
 from ..steady.threshold import threshold_at_scales
 from . import meshes
-from .branch import ROUGHNESS, Tip, Tracker, lost_strains
+from .branch import ROUGHNESS, InvasionBranch, Tip, Tracker, lost_strains
 from .cycle import Cycle
 from .doubling import MOST_DOUBLED, doubled
 from .family import Calibrated, Family
@@ -41,6 +41,7 @@ _log = logging.getLogger(__name__)
 
 MOST_STATES = 12  # past this many, states that a strain can invade are no longer looked for
 _HOPELESS = 7.0  # a strain that needs forces this many e-folds stronger to invade is not followed
+_JUST_DOUBLED = 0.5  # the greatest difference between the halves of such a state, in the logarithm of the cases
 _NEAR_DOUBLING = -0.8  # of a multiplier: a subcritical doubling has states of twice the period before it reaches -1
 
 
@@ -79,6 +80,9 @@ class Search:
         flips = found.values[(found.values.real < _NEAR_DOUBLING) & (found.values.imag == 0)].real
         if len(flips) and cycle.multiple < MOST_DOUBLED:
             self.add(doubled(self.tracker, linear, found, flips[0]))
+        half = cycle if cycle.multiple % 2 else shortest(cycle, _JUST_DOUBLED)
+        if not any(other.cycle.multiple == half.multiple for other in self.findings.states):
+            self._solve(half)
 
     def _solve(self, guess: Cycle) -> None:
         self.add(self.tracker.solved(guess, steps=12) or None)
@@ -93,7 +97,7 @@ class Search:
         if cases[dynamics.strains.sources[strain.own].any(axis=0)].sum() < 1e-6 * cases.sum():
             return  # the mode is that of a stronger strain into which this one mutates
         # Positions count for more than their logarithms, as the number infected goes with the distance from the start.
-        family = Family(partial(self._strengthened, forces=strain.forces), (min(start, 0.0) - 6, max(start, 0.0) + 0.7))
+        family = Family(partial(self._strengthened, forces=strain.forces), (min(start, 0.0) - 6, max(start, 0.0) + 0.3))
         tracker = Tracker(family, 1e-3, 1.5)
         share = 1e-2 * min(abs(start) + 1e-9, 1.0) * min(1.0, 1 / (fastest_rate(problem) * problem.host.mean_age))
         mode = root.mode * share / (cases[: problem.width].sum() or cases.sum())
@@ -108,7 +112,7 @@ class Search:
             shapes, logs = found.split(found.coordinates)
             guess = found.at(np.column_stack([shapes, logs + new]))
         last = cycles[-1]
-        for cycle in tracker.steps(Tip(tuple(cycles))):
+        for cycle in tracker.steps(Tip(tuple(cycles)), InvasionBranch):
             if cycle.position * last.position <= 0 and last.position:
                 if found := tracker.at(0.0, last, cycle):
                     self.add(replace(found, position=self.free.position))

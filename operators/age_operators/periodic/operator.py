@@ -42,7 +42,7 @@ def _in_time(array: Array, axes: int) -> Array:
     """With a leading axis before its own `axes`, of length one if it does not vary."""
     if array.ndim == axes:
         return array[None]
-    return array[:1].copy() if np.array_equal(array[-1], array[0]) and (array == array[0]).all() else array
+    return array[:1].copy() if array[-1].tobytes() == array[0].tobytes() and (array == array[0]).all() else array
 
 
 def _any(array: Array) -> bool:
@@ -92,8 +92,8 @@ class PeriodicOperator(StructuredOperator):
 
     def by_piece(self, array: Array) -> Array:
         """With its leading axis as (piece, node)."""
-        shape = self.times.nodes.shape
-        return np.broadcast_to(array, (shape[0] * shape[1], *array.shape[1:])).reshape(*shape, *array.shape[1:])
+        shape = (*self.times.nodes.shape, *array.shape[1:])
+        return array.reshape(shape) if len(array) > 1 else np.broadcast_to(array, shape)
 
     def _collapsed(self, over_time: Callable[[Array], Array]) -> StructuredOperator:
         """With each impulse spread over the period."""
@@ -139,6 +139,8 @@ class PeriodicOperator(StructuredOperator):
         live = np.array(self.mixing.any(axis=(0, 2)) | self.direct.any(axis=(0, 2)))
         live[self.pools] = True
         own = self if live.all() else self.restricted(np.flatnonzero(live), np.arange(self.width))
+        if not own.width:
+            return own
         ins = [slot for slot in range(own.inputs.shape[4]) if _any(own.inputs[..., slot])]
         seen = np.asarray(own.mixing.any(axis=(0, 1)))[own.output_index] & own.outputs.any(axis=(0, 3, 4))
         if len(ins) < own.inputs.shape[4]:
@@ -149,7 +151,8 @@ class PeriodicOperator(StructuredOperator):
 
     def with_feedback(self) -> PeriodicOperator:
         """The part that lies on loops of feedback. What is left is pure ageing, which has no multipliers."""
-        if any(impulse.gathered.any() for impulse in self.impulses.values()):  # which the pattern does not show
+        # Pools are not pure ageing, and the pattern does not show what an impulse gives them.
+        if not self.width or any(impulse.gathered.any() for impulse in self.impulses.values()):
             return self
         blocks, none = feedback_blocks(self.pattern), np.empty(0, dtype=int)
         channels = np.unique(np.concatenate([none, *(block.channels for block in blocks)]))

@@ -24,11 +24,13 @@ except ImportError:  # installed without a C compiler
 def _closures(operator: PeriodicOperator, responses: Array, refinements: int) -> Array:
     """See `March`. Rows are padded to whole vectors."""
     times, (pieces, q), rank, count = operator.times, operator.times.nodes.shape, operator.rank, operator.integral_count
-    mixing, t = operator.by_piece(operator.mixing[..., :count]), np.arange(q)
-    matrices = np.tile(np.eye(rank * q), (pieces, 1, 1)).reshape(pieces, rank, q, rank, q)
-    matrices[:, operator.pools, :, operator.pools] = times.element.derivative / times.widths[:, None, None]
+    t, pools = np.arange(q), operator.pools
+    matrices = np.empty((pieces, rank, q, rank, q))
+    matrices[:] = np.eye(rank * q).reshape(rank, q, rank, q)
+    matrices[:, pools, :, pools] = times.element.derivative / times.widths[:, None, None]
     matrices[:, :, t, :, t] -= operator.by_piece(operator.direct).swapaxes(0, 1)
     if count:
+        mixing = operator.by_piece(operator.mixing)
         fed = mixing @ responses.reshape(pieces, rank * q, count, q).transpose(0, 3, 2, 1)
         matrices -= fed.swapaxes(1, 2).reshape(matrices.shape)
     inverses = inverted(matrices.reshape(pieces, rank * q, rank * q), refinements).reshape(pieces, rank * q, rank, q)

@@ -16,6 +16,14 @@ from .operator import StructuredOperator
 from .transport import Transport
 
 
+def _of_channels(mesh: Mesh, direct: Array, pools: Array) -> StructuredOperator:
+    """With no field."""
+    (panels, nodes), rank, slots = mesh.nodes.shape, direct.shape[-1], np.zeros((mesh.panels, 0), dtype=int)
+    ins, outs = (np.zeros((panels, 0, nodes, 0)), slots), (np.zeros((panels, 0, 0, nodes)), slots)
+    field = Transport(mesh, 0, {}, {}), *ins, *outs, np.zeros((0, rank)), np.zeros((rank, 0))
+    return StructuredOperator(*field, direct, pools)
+
+
 def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float) -> StructuredOperator:
     """With one more pool for each component: its mean over the panels from `first` on, which stand for all later ages.
 
@@ -28,16 +36,18 @@ def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float)
     masses, pools = masses / masses.sum(), rank + np.arange(width)
     batch = operator.inputs.shape[:-4]
     direct = np.zeros((*batch, rank + width, rank + width))
-    direct[..., pools, pools] = -rate
+    direct[..., rank:, rank:] = -rate * np.eye(width)
     for (i, j), values in transport.rates.items():
-        direct[..., rank + i, rank + j] += np.einsum("...kn,kn->...", values[..., first:, :], masses)
-    fed = np.einsum("...kins,kn->ks...i", operator.inputs[..., first:, :, :, :], masses)
-    np.add.at(np.moveaxis(direct[..., rank:, :], -1, 0), operator.input_index[first:], fed)
+        direct[..., rank + i, rank + j] += values[..., first:, :].reshape(*values.shape[:-2], -1) @ masses.ravel()
+    fed = (masses[:, None, None] @ operator.inputs[..., first:, :, :, :])[..., 0, :]
+    direct[..., rank:, :rank] = (fed @ (operator.input_index[first:, :, None] == np.arange(rank))).sum(axis=-3)
     seen = operator.outputs[..., first, :, :, :] @ mesh.weights[first] / masses[0].sum()
-    direct[..., :rank, rank:] = operator.mixing[..., operator.output_index[first]] @ seen
+    direct[..., :rank, rank:] = operator.mixing.take(operator.output_index[first], axis=-1) @ seen
     if not first:
         direct[..., rank:, :rank] += rate * operator.inflow
-        return operator.restricted(np.arange(rank), pools[:0]).extended(direct, pools)
+        if operator.direct is not None:
+            direct[..., :rank, :rank] = operator.direct
+        return _of_channels(mesh, direct, np.concatenate([operator.pools, pools]))
     head = replace(
         operator,
         transport=Transport(

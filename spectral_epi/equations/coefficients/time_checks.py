@@ -18,8 +18,9 @@ from .rates import declared_breaks, scattered
 def sample_in_time(term: Term, values: Mapping[str, Any], ages: Array, times: Array) -> Array:
     """Its values (age, time). A kernel is taken at pairs of the ages, and what names no age has one row."""
     a = ages[:, None] if term.tree.names & {"a", "b"} else np.zeros((1, 1))
+    b = _partners(a) if "b" in term.tree.names else a
     with located(term.key):
-        found = evaluate(term.tree, {**values, "a": a, "b": _partners(a), TIME: times})
+        found = evaluate(term.tree, {**values, "a": a, "b": b, TIME: times})
     return np.broadcast_to(found, (len(a), len(times)))
 
 
@@ -107,10 +108,10 @@ def _check_repeats(term: Term, values: Mapping[str, Any], ages: Array, times: Ar
         dates = np.unique([*numbers, *(values[name] for name in term.tree.names & values.keys())]) / period
         dates = dates[(dates > 1) & (dates < 1e5)][:20]
         counts.update(np.floor(dates).tolist(), np.ceil(dates).tolist())
-    for count in sorted(counts):
-        later = sample_in_time(shifted, {**values, "shift of time": count * period}, ages, times)
-        differs = ~(np.abs(later - now) <= 1e-9 * count * np.abs(now).max())
-        if differs.any():
+    shifts = np.array(sorted(counts)).repeat(len(times))
+    every = sample_in_time(shifted, {**values, "shift of time": shifts * period}, ages, np.tile(times, len(counts)))
+    for count, later in zip(sorted(counts), every.reshape(len(now), -1, len(times)).swapaxes(0, 1), strict=True):
+        if not np.abs(later - now).max() <= 1e-9 * count * np.abs(now).max():
             row, k = np.unravel_index(np.nan_to_num(np.abs(later - now), nan=np.inf).argmax(), now.shape)
             raise ModelError(
                 f"it does not repeat with the period {period:g}: it is {now[row, k]:.9g} "

@@ -14,6 +14,7 @@ from spectral_epi.base.progress import computation
 from spectral_epi.base.summary import counted
 from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.schedule import problem_at
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.accuracy import Converged
@@ -89,6 +90,8 @@ def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
         state = disease_free_state(threshold, loose)
         return replace(state, fine=replace(state.fine, cycle=replace(state.cycle, position=position)))
 
+    alike: dict[Problem, PeriodicPoint] = {}  # the state does not depend on the strength of the forces
+
     last = None
     for position in _GRID:
         if family.at(position).problem.imports:
@@ -103,7 +106,9 @@ def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
             state, error = state_at(own, root), (own.number.error + abs(excess(own))) / abs(slope)
             work.thresholds.append(Event("transcritical", root, error, state, state.cycle))
             points.append(_point(work.axis, work.thresholds[-1]))
-        point, last = _point(work.axis, state_at(threshold, position)), (position, here)
+        if (original := threshold.problem.original or threshold.problem) not in alike:
+            alike[original] = _point(work.axis, state_at(threshold, position))
+        point, last = replace(alike[original], parameter=work.axis.value(position)), (position, here)
         verdict = free_verdict(point.verdict, "", threshold.number)[0]
         points.append(
             replace(point, verdict=verdict, unstable=0 if verdict == "stable" else None, basis="reproduction number")

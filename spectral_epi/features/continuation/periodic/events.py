@@ -11,7 +11,7 @@ from spectral_epi.base.estimate import Estimate
 from spectral_epi.curves.curve import required
 from spectral_epi.curves.events import Crossing, Step, zero_within
 from spectral_epi.periodic.accuracy import Converged, Refinement
-from spectral_epi.periodic.branch import Tracker
+from spectral_epi.periodic.branch import Tracker, combination
 from spectral_epi.periodic.cycle import Cycle
 from spectral_epi.periodic.doubling import doubling_mode
 from spectral_epi.periodic.family import Family
@@ -67,8 +67,15 @@ def _located(
     by_state = which == 1 and direction.in_state > 1e-3 * direction.length
     normal = replace(direction, position=0.0) if by_state else direction if which == 1 else direction.unless_along_axis
 
+    known: dict[float, Cycle] = {}
+
     def solved(share: float) -> Cycle:
-        return required(tracker.between(before, after, share, normal))
+        """From the nearest solution, moved along the chord."""
+        nearest = min(known, key=lambda other: abs(other - share), default=1.0)
+        weights = [nearest - share, share - nearest, 1.0]
+        guess = combination(tracker.family, [before, after, known.get(nearest, after)], weights)
+        known[share] = required(tracker.solved(guess, normal, 12))
+        return known[share]
 
     def test(cycle: Cycle) -> float:
         return from_circle(rough_multipliers(cycle, wanted), which, counts)[0]

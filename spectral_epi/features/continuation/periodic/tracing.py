@@ -19,7 +19,7 @@ from spectral_epi.periodic.family import Family
 from spectral_epi.periodic.findings import apart, shortest
 from spectral_epi.periodic.newton import Direction
 
-from .branch import ROUGH, SampledBranch, StateTip, on_step
+from .branch import SampledBranch, StateTip, on_step
 from .events import FIRST_ODD, Event, doubled_start, multiplier_crossings
 
 _log = logging.getLogger(__name__)
@@ -102,7 +102,7 @@ class Tracing:
             yield threshold
 
     def onwards(self, last: StateTip) -> Iterator[Converged | Event]:
-        curve = SampledBranch(Tracker(self.family, ROUGH), solve=self.state)
+        curve = SampledBranch(Tracker(self.family, ALONG / 30), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
         for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
             match item:
