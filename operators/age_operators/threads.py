@@ -35,15 +35,17 @@ def side_by_side(one: Callable[[], One], other: Callable[[], Other], worthwhile:
         _spare.release()
 
 
-def by_rows(rows: Callable[[slice], Array], count: int, length: int, together: int = 1) -> Array:
+def by_rows(
+    rows: Callable[[slice], Array], count: int, length: int, together: int = 1, out: Array | None = None
+) -> Array:
     """An array of `count` rows, from work on others of this `length`. It is made a few rows at a time, in multiples
-    of `together`, so that what is needed on the way stays in the cache."""
+    of `together`, so that what is needed on the way stays in the cache. It may be made in `out`."""
     step = together * max(_CACHED // (together * length), 1)
     if count <= 2 * step:
         return rows(slice(0, count))
     first = rows(slice(0, step))
-    whole, starts = np.empty((count, *first.shape[1:]), dtype=first.dtype), range(step, count, step)
-    whole[:step] = first
+    whole = np.empty((count, *first.shape[1:]), dtype=first.dtype) if out is None else out
+    whole[:step], starts = first, range(step, count, step)
 
     def fill(starts: range) -> None:
         for start in starts:

@@ -77,6 +77,12 @@ def infects_once(problem: Problem) -> bool:
     return first and bool(after[sources].all()) and is_linear(problem)
 
 
+def is_separable(problem: Problem) -> bool:
+    """Whether one number gives the whole force. If it also `infects_once`, there is at most one endemic state."""
+    force, *others = problem.forces
+    return not (others or force.mixing) and bool(np.linalg.matrix_rank(force.kernel.mixing) == 1)
+
+
 def _sample_ages(problem: Problem, flow: AgeRate) -> Array:
     if "a" not in flow.term.tree.names:
         return problem.probes[:1]

@@ -50,7 +50,7 @@ class Cycle:
 
     @classmethod
     def constant(cls, dynamics: Dynamics, times: Mesh, state: Array, position: float = 0.0) -> Cycle:
-        return cls(dynamics, times, np.tile(state, (times.nodes.size, 1)), position)
+        return cls(dynamics, times, np.broadcast_to(state, (times.nodes.size, len(state))), position)
 
     @property
     def problem(self) -> Problem:
@@ -222,14 +222,14 @@ class Cycle:
         return change @ dynamics.to_cases / self.by_strain * (self.masses @ dynamics.strains.counted).any(axis=0)
 
     def moved_by(self, change: Array, length: float) -> Cycle:
-        """By a multiple of a change, along a straight line in the `coordinates`."""
+        """By a multiple of a change, along a straight line in the `coordinates`. It may take the change's place."""
         dynamics, relative = self.dynamics, length * self.in_logs(change)
 
         def moved(rows: slice) -> Array:
             states = self.states[rows] * self._by_entry(1 - relative[rows], dynamics, 1.0) + length * change[rows]
             return dynamics.normalised(states * self._by_entry(np.exp(relative[rows]), dynamics, 1.0))
 
-        return replace(self, states=by_rows(moved, *change.shape))
+        return replace(self, states=by_rows(moved, *change.shape, out=change))
 
     def in_coordinates(self, change: Array) -> Array:
         """The change in `coordinates`, to first order."""
@@ -272,7 +272,7 @@ class Cycle:
         """With the rates of its times."""
         return self.dynamics.at_times(self.times.nodes.ravel())
 
-    def at_nodes(self, function: Callable[[System, slice], Array]) -> Array:
+    def at_nodes(self, function: Callable[[System, slice], Array], out: Array | None = None) -> Array:
         """Values (time, ...), from a function of the system at the nodes of some pieces, and of their rows."""
 
         def values(rows: slice) -> Array:
@@ -281,7 +281,7 @@ class Cycle:
                 self.system if len(times) == len(self.states) else self.dynamics.system.at_times(times), rows
             )
 
-        return by_rows(values, len(self.states), self.states.shape[1], self.times.element.size)
+        return by_rows(values, len(self.states), self.states.shape[1], self.times.element.size, out)
 
     @cached_property
     def forces(self) -> Array:
@@ -321,10 +321,10 @@ class Cycle:
     def derivative(self) -> Array:
         return self.slopes(self.states, self.starts)
 
-    def residual(self) -> Array:
+    def residual(self, out: Array | None = None) -> Array:
         states, starts = self.states, self.starts
         return self.at_nodes(
-            lambda system, rows: self.dynamics.rate(system, states[rows]) - self.slopes(states, starts, rows)
+            lambda system, rows: self.dynamics.rate(system, states[rows]) - self.slopes(states, starts, rows), out
         )
 
     def operator(self) -> PeriodicOperator:

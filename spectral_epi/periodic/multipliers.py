@@ -272,6 +272,8 @@ def spectrum(fine: Solved, rough: Cycle, modes: int, tol: float) -> tuple[Multip
     def early() -> Eigenvalues | None:
         return on_fine.iterated(modes, tol) if modes else None
 
+    if modes:
+        _ = on_fine.propagator  # its memory would not be given back if the second thread took it
     found, second = side_by_side(counted_and_iterated, early, rough.states.size > _SHARED_WORK)
     counted, wanted, first = found
     if first is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -84,14 +84,21 @@ class Solved:
 
 
 def _linearised(
-    cycle: Cycle, guess: Cycle, residual: Array, family: Family | None, normal: Direction | None, damped: Array | None
+    cycle: Cycle,
+    phase: Direction | None,
+    residual: Array,
+    family: Family | None,
+    normal: Direction | None,
+    damped: Array | None,
 ) -> PeriodicSolver:
-    """Its scalars are the logarithm of a period that no forcing sets, and given a normal the position or a damping."""
+    """Its scalars are the logarithm of a period that no forcing sets, and given a normal the position or a damping.
+
+    The first keeps the change normal to the `phase`, which is that of a shift in time.
+    """
     columns, weights, direct = [], [], []
-    if cycle.forcing_period is None:
+    if phase:
         columns.append(cycle.derivative)
-        slope = guess.in_logs(guess.derivative)
-        weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
+        weights.append(phase.rows(cycle))
         direct.append([0.0, 0.0])
     if damped is not None:
         columns.append(-damped)
@@ -129,27 +136,34 @@ def corrected(
     """
     if guess.remaining < tol and damped is None:
         return Solved(guess, guess.remaining)
+    guesses = [guess]
+    del guess  # so that a large one is freed
     with np.errstate(all="ignore"):
-        found = attempt(lambda: _iterated(guess, tol, family, normal, steps, damped))
+        found = attempt(lambda: _iterated(guesses.pop(), tol, family, normal, steps, damped))
     if isinstance(found, Failure) and isinstance(found.error, TooLarge):
         raise found.error  # the fault of the meshes and not of the guess, so it is for whoever chose them
     return found
 
 
 def _iterated(
-    guess: Cycle, tol: float, family: Family | None, normal: Direction | None, steps: int, damped: Array | None
+    cycle: Cycle, tol: float, family: Family | None, normal: Direction | None, steps: int, damped: Array | None
 ) -> Solved | Failure:
-    cycle, linear, previous, setbacks = guess, None, np.inf, 0
+    linear, previous, setbacks, phase, spare = None, np.inf, 0, None, None
+    if cycle.forcing_period is None:
+        slope = cycle.in_logs(cycle.derivative)
+        phase = Direction(cycle, slope / np.abs(slope).max())
     accuracy = 1e-3 if tol > 1e-6 else 1e-5  # of the linear solves
+    if recycles := not cycle.disease_free:  # two arrays of its own then take turns as the state and the residual
+        cycle = replace(cycle, states=cycle.states.copy())
     for number in range(steps):
         if not (cycle.by_strain > _RAREST).all():
             return Failure(Cause.UNDERFLOW)
-        if not np.isfinite(residual := cycle.residual()).all():
+        if not np.isfinite(residual := cycle.residual(spare)).all():
             return Failure(Cause.NOT_FINITE)
         if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
-            return Solved(cycle.bare(), 0.0)
+            return Solved(cycle.bare(0.0), 0.0)
         if fresh := linear is None:
-            linear = _linearised(cycle, guess, residual, family, normal, damped)
+            linear = _linearised(cycle, phase, residual, family, normal, damped)
         change, scalars = linear.solve(residual, accuracy)
         stretch = scalars[0] if cycle.forcing_period is None else 0.0
         shift = scalars[-1] if normal and damped is None else 0.0
@@ -162,8 +176,7 @@ def _iterated(
         if remaining < tol or size > _KEPT_STEP or ratio > _KEPT_RATIO:
             linear = None
         shape, position = cycle.states.shape, cycle.position + length * shift
-        cycle = cycle.moved_by(change, length)
-        del change, residual
+        cycle, spare = cycle.moved_by(change, length), cycle.states if recycles else None
         cycle.states[:, empty] = 0  # of any rounding in the guess
         cycle = cycle.stretched(cycle.period * np.exp(length * stretch)) if stretch else cycle
         cycle = family.moved(cycle, position) if family else cycle

@@ -18,6 +18,7 @@ from age_operators.arrays import Array
 
 from ..base.errors import AccuracyError, ModelError
 from ..equations.discretization import Settings
+from ..equations.incidence import infects_once, is_separable
 from ..equations.meshing import fastest_rate
 from ..equations.schedule import problem_at
 from ..equations.system import System
@@ -160,6 +161,9 @@ class Search:
         """Those of the rates of one time, at the periodic R, unless a branch has led to the only one of its kind."""
         scales, settings = self.calibrated.scales, Settings(1e-4)
         problem = problem_at(self.calibrated.problem, 0.25 * self.free.period)  # where a cosine has its mean
+        known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
+        if known.total() == 1 and is_separable(problem) and infects_once(problem):
+            return
         frozen = threshold_at_scales(problem, settings, scales, scales)
         if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
             scales = self._strengthened(np.log(self.number / frozen.number.value) / self.power).scales
@@ -169,7 +173,6 @@ class Search:
         states = (self.dynamics.state_of(system.at(own.fine.x)) for own in steady)
         guesses = [Cycle.constant(self.dynamics, self.free.times, state, self.free.position) for state in states]
         kinds = Counter(guess.empty.tobytes() for guess in guesses)
-        known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
         self.findings.cut_short |= len(guesses) > MOST_STATES
         for guess in sorted(guesses, key=lambda guess: guess.empty.sum())[:MOST_STATES]:
             if not kinds[guess.empty.tobytes()] == 1 == known[guess.empty.tobytes()]:

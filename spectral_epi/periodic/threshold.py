@@ -55,7 +55,7 @@ class Level:
 def _level(dynamics: Dynamics, times: Mesh, scalars: Sequence[Scalar], tol: float, near: Level | None) -> Level:
     """The disease-free state and the scalars there, solved so well that the meshes alone decide if they meet `tol`."""
     times = time_mesh(times.edges, dynamics.size)
-    if near and near.free.campaigns:
+    if near and (near.free.campaigns or not dynamics.panels):
         guess = near.free.on(dynamics, times)
     else:
         state = dynamics.state_of(disease_free(dynamics.frozen(0.0)))

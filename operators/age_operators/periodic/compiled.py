@@ -78,8 +78,9 @@ def _numbered(places: dict[int, object], count: int) -> Array:
 class March:
     def __init__(self, operator: PeriodicOperator, refinements: int) -> None:
         """The kernel chooses no pivots, and so needs no `refinements`."""
-        self.operator, transport, times, mesh = operator, operator.transport, operator.times, operator.mesh
+        self._times, transport, times, mesh = operator.times, operator.transport, operator.times, operator.mesh
         width, panels = operator.width, mesh.panels if operator.width else 0
+        self._width, self._size = width, operator.size  # the kernel has its own copy of the rates
         fixed = {pair: rate for pair, rate in transport.rates.items() if len(rate) == 1}
         varying = {pair: rate for pair, rate in transport.rates.items() if len(rate) > 1}
         pattern, impulses = pattern_of(width, (*fixed, *varying), frozenset()), operator.impulses.values()
@@ -94,7 +95,8 @@ class March:
             mesh.widths[:panels],
             _modes(mesh.element),
             *(pattern.order, pattern.starts, pattern.entry[places][:, places]),
-            *(list(fixed.values()), list(varying.values()), firsts, uniform, *timed),
+            *([rate.take(firsts[:-1], axis=1) for rate in rates.values()] for rates in (fixed, varying)),
+            *(firsts, uniform, *timed),
             *(operator.input_index[:panels], operator.output_index[:panels], operator.pools),
             *(_numbered(dict(jumps), panels), [operator.by_piece(jump) for jump in jumps.values()]),
             _numbered(dict(operator.impulses), times.panels),
@@ -114,7 +116,7 @@ class March:
         self._by_pieces(partial(_kernel.make, self._handle, self.responses))
 
     def _by_pieces(self, work: Callable[[int, int], None]) -> None:
-        pieces = self.operator.times.panels
+        pieces = self._times.panels
         side_by_side(partial(work, 0, pieces // 2), partial(work, pieces // 2, pieces), self._length > _SHARED)
 
     def source(self, values: Array) -> Source:
@@ -129,12 +131,12 @@ class March:
         return (states[None] if ends is None else ends).swapaxes(1, 2)
 
     def trajectory(self, closures: Array, state: Array, source: Source | None) -> Array:
-        found = source[0] if source else np.empty((self.operator.times.nodes.size, len(state)))
+        found = source[0] if source else np.empty((self._times.nodes.size, len(state)))
         _kernel.advance(self._handle, closures, 1, np.array(state, dtype=float), source or (None, None), None, found)
         return found
 
     def without_feedback(self, state: Array) -> Array:
         state = np.array(state, dtype=float)
-        if self.operator.width:
-            _kernel.without_feedback(self._handle, state[: self.operator.size])
+        if self._width:
+            _kernel.without_feedback(self._handle, state[: self._size])
         return state

@@ -103,12 +103,11 @@ def _ordered(values: Array, errors: Array, vectors: Array, complete: bool) -> Ei
     return Eigenvalues(values[order].astype(complex), errors[order], vectors[:, order], complete)
 
 
-def _eigenvalues(matrix: Array) -> tuple[Array, Array, Array]:
-    """With their vectors of unit length, and their condition numbers up to 1e8. Those are the lengths of the rows of
-    the inverse of the vectors, which is regularised so that a defective eigenvalue does not spoil the others."""
-    values, vectors = np.linalg.eig(matrix)
-    triangle = np.linalg.qr(np.concatenate([vectors, 1e-8 * np.eye(len(values))]), "r")
-    return values, vectors, np.linalg.norm(np.linalg.inv(triangle), axis=1)
+def _conditions(vectors: Array) -> Array:
+    """Of the eigenvalues that have these unit vectors, up to 1e8. They are the lengths of the rows of the inverse,
+    which is regularised so that a defective eigenvalue does not spoil the others."""
+    triangle = np.linalg.qr(np.concatenate([vectors, 1e-8 * np.eye(len(vectors))]), "r")
+    return np.linalg.norm(np.linalg.inv(triangle), axis=1)
 
 
 def _balancing(matrix: Array) -> Array:
@@ -131,11 +130,11 @@ def every_multiplier(propagator: Propagator) -> Array:
 def dense_multipliers(propagator: Propagator, sizes: Array) -> Eigenvalues:
     """All of them, with their errors and vectors."""
     matrix = propagator.monodromy * sizes / sizes[:, None]
-    if np.isfinite(matrix).all() and not propagator.operator.width:  # rounding keeps the digits of each entry
+    if np.isfinite(matrix).all() and not propagator.width:  # rounding keeps the digits of each entry
         scales = _balancing(matrix)
         matrix, sizes = matrix * scales / scales[:, None], sizes * scales
-    values, vectors, conditions = _eigenvalues(matrix)
-    return _ordered(values, 1e-14 * conditions * np.abs(matrix).max(), vectors * sizes[:, None], True)
+    values, vectors = np.linalg.eig(matrix)
+    return _ordered(values, 1e-14 * _conditions(vectors) * np.abs(matrix).max(), vectors * sizes[:, None], True)
 
 
 def greatest_multipliers(
@@ -153,11 +152,12 @@ def greatest_multipliers(
         hessenberg[k, k - 1] = length = np.linalg.norm(vector)
         basis[k], noise = vector / (length + 1e-300), 1e-14 * np.abs(hessenberg[:k, :k]).max()
         if (last := k == steps or length <= noise) or k >= check:
-            values, vectors, conditions = _eigenvalues(hessenberg[:k, :k])
-            found = _ordered(values, (length * np.abs(vectors[-1]) + noise) * conditions, vectors, False)
-            check = k * 1.2
-            if (done := enough(found)) or last:
-                break
+            values, vectors = np.linalg.eig(hessenberg[:k, :k])
+            residuals, check = length * np.abs(vectors[-1]) + noise, k * 1.2
+            if last or enough(_ordered(values, residuals, vectors, False)):
+                found = _ordered(values, residuals * _conditions(vectors), vectors, False)
+                if (done := enough(found)) or last:
+                    break
     if not done and len(sizes) <= _MOST_DENSE:
         return dense_multipliers(propagator, sizes)
     return Eigenvalues(found.values, found.errors, basis[:k].T @ found.vectors[:, :40] * sizes[:, None], False)

@@ -45,9 +45,9 @@ class Propagator:
     """`depth` is the least ratio between the sizes of two parts of the state, at which both must keep their digits."""
 
     def __init__(self, operator: PeriodicOperator, depth: float = 1.0) -> None:
-        self.operator, refinements = operator.pruned(), int(-np.log10(depth) / 12 + 0.6)
-        self._march = implementation.March(self.operator, refinements)
-        self._closures = _closures(self.operator, self._march.responses, refinements)
+        operator, refinements = operator.pruned(), int(-np.log10(depth) / 12 + 0.6)
+        self.width, self._size, self._march = operator.width, operator.size, implementation.March(operator, refinements)
+        self._closures = _closures(operator, self._march.responses, refinements)
 
     def source(self, values: Array) -> object:
         """From its values (time, entry)."""
@@ -67,7 +67,7 @@ class Propagator:
 
     @cached_property
     def monodromy(self) -> Array:
-        return self.advance(np.eye(self.operator.size))
+        return self.advance(np.eye(self._size))
 
     def without_feedback(self, state: Array) -> Array:
         """(1 - M)^-1 state, where M is the monodromy operator of ageing alone."""

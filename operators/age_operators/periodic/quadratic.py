@@ -1,11 +1,13 @@
 """A system whose rate is a sum of products of a channel and an entry of the state, which the kernel can step."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..threads import side_by_side
 
 kernel: Any
 try:
@@ -13,6 +15,8 @@ try:
 except ImportError:  # installed without a C compiler
     kernel = None
 
+_TOGETHER = 16  # runs, which the kernel steps at the cost of one
+_SHARED = 100_000  # terms times stages, from which two threads share the runs
 Terms = tuple[int, Array, Array]  # their number, their places (term, 3) and their coefficients
 
 
@@ -39,8 +43,16 @@ class Quadratic:
 
     def steps(self, lengths: Array, first: int, last: int, states: Array) -> Array:
         """The states (step, run, entry) from one edge of the steps to another, by the classical Runge-Kutta method."""
-        mixing, lengths, found = self.mixing[first:last], lengths[first:last], np.empty((last - first, *states.shape))
+        mixing, lengths = self.mixing[first:last], lengths[first:last]
         (_, stages, channels, features), (runs, size) = mixing.shape, states.shape
         system = (size, self.observed, features, channels), self.observation, self.products, mixing
-        kernel.runge_kutta(*system, len(lengths), stages // 2, lengths, runs, np.ascontiguousarray(states), found)
-        return found
+
+        def stepped(some: Array) -> Array:
+            found = np.empty((len(lengths), *some.shape))
+            kernel.runge_kutta(*system, len(lengths), stages // 2, lengths, len(some), some.copy(), found)
+            return found
+
+        if runs <= _TOGETHER or self.products[0] * len(lengths) * stages < _SHARED:
+            return stepped(states)
+        half = _TOGETHER * ((runs - 1) // (2 * _TOGETHER) + 1)
+        return np.hstack(side_by_side(partial(stepped, states[:half]), partial(stepped, states[half:])))

@@ -13,12 +13,12 @@
 
 static inline const double *at_time(Timed array, idx time) { return array.values + time * array.stride; }
 
-/* At the nodes of a panel; null if it is zero. */
-static inline const double *rate_of(const Cells *c, idx to, idx from, idx time, idx panel) {
+/* At the nodes of a run's panels; null if it is zero. */
+static inline const double *rate_of(const Cells *c, idx to, idx from, idx time, idx run) {
     idx link = c->link[to * c->width + from], times = c->pieces * c->time.size;
     if (link < 0) return NULL;
     const double *rates = link < c->fixed ? c->rates : c->varying;
-    return rates + ((link < c->fixed ? link : (link - c->fixed) * times + time) * c->panels + panel) * c->age.size;
+    return rates + ((link < c->fixed ? link : (link - c->fixed) * times + time) * c->runs + run) * c->age.size;
 }
 
 static inline double *shared_map(const Cells *c, idx piece, idx run, idx i) {
@@ -32,7 +32,7 @@ static inline double *slot_map(const Cells *c, idx piece, idx panel, idx slot) {
 }
 
 /* d/dt - M of a group at one age, as a block of a matrix on (member, age, time) that has `ages` ages. */
-static void add_time_block(const Cells *c, idx piece, idx panel, idx group, idx age, idx ages, double *matrix) {
+static void add_time_block(const Cells *c, idx piece, idx run, idx group, idx age, idx ages, double *matrix) {
     const idx q = c->time.size, *members = c->order + c->starts[group], g = c->starts[group + 1] - c->starts[group];
     idx row = padded(g * ages * q);
     for (idx i = 0; i < g; i++)
@@ -40,7 +40,7 @@ static void add_time_block(const Cells *c, idx piece, idx panel, idx group, idx 
             double *entries = matrix + ((i * ages + age) * q + t) * row + age * q;
             for (idx s = 0; s < q; s++) entries[i * ages * q + s] += c->time.derivative[t * q + s] / c->time.widths[piece];
             for (idx j = 0; j < g; j++) {
-                const double *rate = rate_of(c, members[i], members[j], piece * q + t, panel);
+                const double *rate = rate_of(c, members[i], members[j], piece * q + t, run);
                 if (rate) entries[j * ages * q + t] -= rate[age];
             }
         }
@@ -49,11 +49,11 @@ static void add_time_block(const Cells *c, idx piece, idx panel, idx group, idx 
 /* With rates that are uniform in age, the matrix is block tridiagonal in the Legendre basis, and the factors are the
  * inverses of d/dt - M and of each pivot. Otherwise they are the inverse of the whole. */
 static void factor(const Cells *c, idx piece, idx run, idx group, double *inverse) {
-    const idx p = c->age.size, q = c->time.size, g = c->starts[group + 1] - c->starts[group], panel = c->firsts[run];
-    double width = c->age.widths[panel];
+    const idx p = c->age.size, q = c->time.size, g = c->starts[group + 1] - c->starts[group];
+    double width = c->age.widths[c->firsts[run]];
     idx ages = c->uniform[run * c->groups + group] ? 1 : p, n = g * ages * q, row = padded(n);
     clear(inverse, n * row);
-    for (idx a = 0; a < ages; a++) add_time_block(c, piece, panel, group, a, ages, inverse);
+    for (idx a = 0; a < ages; a++) add_time_block(c, piece, run, group, a, ages, inverse);
     if (!c->uniform[run * c->groups + group]) {
         for (idx r = 0; r < n; r++)
             for (idx a = r / q % p, b = 0; b < p; b++) inverse[r * row + r + (b - a) * q] += c->age.derivative[a * p + b] / width;
@@ -148,7 +148,7 @@ static void solve_cell(const Cells *c, idx piece, idx run, Columns *u) {
                 if (!u->live[j] || c->link[i * w + j] < 0) continue;
                 live = 1;
                 for (idx t = 0; t < q; t++) {
-                    const double *rate = rate_of(c, i, j, piece * q + t, c->firsts[run]);
+                    const double *rate = rate_of(c, i, j, piece * q + t, run);
                     for (idx a = 0; a < p; a++) add_multiple(entry(c, u, i, a, t), rate[a], entry(c, u, j, a, t), u->columns);
                 }
             }

@@ -23,7 +23,7 @@ typedef struct {
     const double *to_modes, *from_modes, *diagonals;
     const idx *order, *starts;      /* the components, in groups that are solved together */
     const idx *link;                /* (to, from): which of the rates, the `fixed` first, or -1 */
-    const double *rates, *varying;  /* (link, panel, node) and (link, time, panel, node) */
+    const double *rates, *varying;  /* (link, run, node) and (link, time, run, node) */
     const idx *firsts;              /* (run + 1): its first panel */
     const idx *uniform;             /* (run, group): whether the tridiagonal form serves */
     Timed inputs, outputs, inflow;  /* (panel, component, node, slot), (panel, slot, component, node), (component, channel) */

@@ -59,8 +59,8 @@ static PyObject *cells(PyObject *self, PyObject *args) {
     c->order = INDICES(w, 0, w);
     require_rising(b, c->starts = INDICES(groups + 1, 0, w + 1), groups, w);
     c->link = INDICES(w * w, -1, fixed + varying);
-    c->rates = REALS(fixed * panels * p);
-    c->varying = REALS(varying * times * panels * p);
+    c->rates = REALS(fixed * runs * p);
+    c->varying = REALS(varying * times * runs * p);
     require_rising(b, c->firsts = INDICES(runs + 1, 0, panels + 1), runs, panels);
     c->uniform = INDICES(runs * groups, 0, 2);
     Timed *in_time[] = {&c->inputs, &c->outputs, &c->inflow};
