@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from age_operators.mesh.panels import merge
 from age_operators.mesh.piecewise import Unresolved, approximate_checked
 
 from ..base.errors import ModelError, located
-from ..model.compiled import Term
+from ..model.compiled import Compiled, Term
+from ..model.mixing import BandMatrix
 from ..model.model import Model, compiled_of, frozen_at
 from ..model.timing import timed_terms
 from ..model.tree import TIME
@@ -152,12 +153,23 @@ def _sample_times(span: tuple[float, float], switches: Array, count: int) -> Arr
     return np.unique(np.append(between, span[0] + (span[1] - span[0]) * scattered(count - 1)))
 
 
+@lru_cache(maxsize=4)
+def _names_besides_strengths(compiled: Compiled) -> frozenset[str]:
+    """The entries of a matrix on bands count as strengths too, if it is sampled afresh at each time."""
+    if compiled.strata:
+        return compiled.names_besides_strengths
+    matrices = [term for own in compiled.forces if isinstance(own.kernel, BandMatrix) for term in own.kernel_terms]
+    timed = {term.key for term in matrices if TIME in term.tree.names}
+    others = (tree.names for term in compiled.terms if term.key not in timed for tree in term.trees)
+    return compiled.names_besides_strengths & frozenset().union(*others)
+
+
 def _with_strengths(like: Problem, model: Model) -> Problem | None:
     """A variant of a problem with the model's strengths of the forces, if they are all that differs."""
     compiled, parameters = compiled_of(model), model.parameters
     if compiled is not compiled_of(like.model) or compiled.python_calls or model.pools:
         return None
-    if any(like.model.parameters.get(name) != parameters.get(name) for name in compiled.names_besides_strengths):
+    if any(like.model.parameters.get(name) != parameters.get(name) for name in _names_besides_strengths(compiled)):
         return None
     forces = (
         replace(

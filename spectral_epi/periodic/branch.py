@@ -201,12 +201,16 @@ class _RoughBranch(Branch[Tip]):
 class InvasionBranch(_RoughBranch):
     """Its position is the logarithm of a factor on some forces.
 
-    Without ages, the share susceptible and the mean number infected are about linear in one over that factor, while
-    their logarithms turn a corner beside the threshold. So it is in these that the branch is extrapolated.
+    Without ages or deep troughs, the share susceptible and the mean number infected are about linear in one over that
+    factor, while their logarithms turn a corner beside the threshold. So the branch is extrapolated in these.
     """
 
+    @staticmethod
+    def _is_straight(cycle: Cycle) -> bool:
+        return not cycle.dynamics.panels and cycle.amplitude < 1
+
     def predict(self, here: Tip, length: float) -> Tip:
-        if (last := here.cycle).dynamics.panels:
+        if not self._is_straight(last := here.cycle):
             return super().predict(here, length)
         family, known = self.tracker.family, self._closer(here.cycles, length)
         coordinates = np.array([cycle.on(last.dynamics, last.times).coordinates for cycle in known])
@@ -227,7 +231,7 @@ class InvasionBranch(_RoughBranch):
     def correct(self, here: Tip, guess: Tip, length: float) -> Trial[Tip] | Failure:
         """Its long steps may miss by no more than short ones, or one could pass over the folds of a resonance."""
         trial = super().correct(here, guess, length)
-        if isinstance(trial, Failure) or here.cycle.dynamics.panels:
+        if isinstance(trial, Failure) or not self._is_straight(here.cycle):
             return trial
         return replace(trial, error=trial.error * max(length / _RESONANCE, 1.0))
 

@@ -11,6 +11,7 @@ from .propagator import Propagator
 
 DENSE = 100  # entries of a state, up to which the monodromy matrix costs less than an iteration
 _MOST_DENSE = 700  # up to which it is formed if Arnoldi's method fails
+_DEAR = 2000  # from which a march costs far more than a test of convergence
 _MOST_STEPS = 150  # of GMRES, in one solve
 
 
@@ -153,7 +154,7 @@ def greatest_multipliers(
         basis[k], noise = vector / (length + 1e-300), 1e-14 * np.abs(hessenberg[:k, :k]).max()
         if (last := k == steps or length <= noise) or k >= check:
             values, vectors = np.linalg.eig(hessenberg[:k, :k])
-            residuals, check = length * np.abs(vectors[-1]) + noise, k * 1.2
+            residuals, check = length * np.abs(vectors[-1]) + noise, k * (1.2 if len(sizes) < _DEAR else 1.06)
             if last or enough(_ordered(values, residuals, vectors, False)):
                 found = _ordered(values, residuals * _conditions(vectors), vectors, False)
                 if (done := enough(found)) or last:

@@ -133,6 +133,8 @@ class Tracing:
     def follow(self, guess: Cycle) -> None:
         """The branch through a state, in both directions, unless it is known."""
         where = self.axis.where(guess.position)
+        if self._is_known(guess):
+            return
         if not (start := self.state(guess)):
             _log.info("The state of period %g at %s is not confirmed: %s", guess.period, where, start)
             return
