@@ -64,6 +64,14 @@ class Runs:
         gaps = (np.abs(logs[:, -LONGEST:] - logs[:, -LONGEST - k : -k]) for k in range(1, LONGEST + 1))
         return np.column_stack([gap.max(axis=(1, 2, 3), initial=0.0) for gap in gaps])
 
+    def closest_return(self, history: Array, multiple: int) -> tuple[float, Array]:
+        """The least gap with which any run ever repeats after so many periods and no fewer, and those periods."""
+        logs = self._logs(history)
+        gaps = [np.abs(logs[:, k:] - logs[:, :-k]).max(axis=(2, 3))[:, multiple - k :] for k in range(1, multiple + 1)]
+        own = np.where(np.min(gaps[:-1], axis=0) > 4 * gaps[-1] + 1, gaps[-1], np.inf)
+        run, first = np.unravel_index(own.argmin(), own.shape)
+        return float(own[run, first]), history[run, first + 1 : first + 1 + multiple]
+
     def apart(self, cycle: Cycle, history: Array) -> Array:
         """How far the end of each run is from a state, as `findings.apart` measures it."""
         dynamics, shares = self.reference.dynamics, np.diff(self.edges) / self.edges[-1]

@@ -193,7 +193,8 @@ class Search:
             if last.position == 0:
                 self.add(replace(last, position=self.free.position))
 
-    def run(self) -> Findings:
+    def run(self, saddles: bool = False) -> Findings:
+        """With `saddles`, the unstable cycles that simulations pass are solved for too."""
         if self.calibrated.problem.imports:
             self._with_imports()
         else:
@@ -205,6 +206,6 @@ class Search:
         except (AccuracyError, ModelError) as error:
             _log.info("The steady states of one time give no guesses: %s", error)
         self._follow_invasions()
-        Simulations(self.dynamics, self.free, self.number, self.findings, self._solve).run()
+        Simulations(self.dynamics, self.free, self.number, self.findings, self._solve, saddles).run()
         self._follow_invasions()
         return self.findings

@@ -11,6 +11,7 @@ from ..base.progress import progress_bar
 from ..steady.newton import under_forces
 from . import meshes
 from .cycle import Cycle
+from .doubling import MOST_DOUBLED
 from .dynamics import Dynamics
 from .findings import STAGE, Findings, Found, apart
 from .runs import Runs, ever_finer
@@ -35,6 +36,7 @@ class Simulations:
     number: float  # the reproduction number
     findings: Findings
     solve: Callable[[Cycle], None]  # adds the state near a guess to the findings
+    saddles: bool = False  # whether to solve for the unstable cycles that runs pass, too
     _left: set[Found | None] = field(default_factory=set)  # the states beside which runs started
     _tried: list[Cycle] = field(default_factory=list)  # as guesses
 
@@ -90,6 +92,25 @@ class Simulations:
                 arrived |= (runs.apart(found.cycle, history) < _NEAR) & (besides != found)
         return arrived
 
+    def _tries(self, guess: Cycle) -> bool:
+        """Solves from a guess, unless one like it has been tried."""
+        if any(other.multiple == guess.multiple and apart(other, guess) < 0.1 for other in self._tried):
+            return False
+        self._tried.append(guess)
+        times = meshes.first_times(guess.problem, meshes.SEARCH_SIZE, guess.multiple)
+        times = meshes.resolving(guess, times, lambda z: meshes.roughness_in_time(z).max(axis=1) / 0.05)
+        self.solve(guess.on(times=times))
+        return True
+
+    def _passed(self, runs: Runs, history: Array) -> None:
+        """Solve for the unstable cycles that runs pass on their way. One that is born in a fold may be stable in a
+        narrow range of a parameter, but it goes on far beyond that."""
+        for multiple in range(3, MOST_DOUBLED + 1):
+            if not any(found.cycle.multiple == multiple for found in self.findings.states):
+                gap, periods = runs.closest_return(history, multiple)
+                if gap < 2 * _REPEATS:
+                    self._tries(runs.cycle(periods))
+
     def _unsettled(self, runs: Runs, history: Array, besides: Array) -> list[int]:
         """The runs that have not arrived, once the states that they nearly repeat have been solved for."""
         fruitless, unsettled, states = set[int](), list[int](), self.findings.states
@@ -99,12 +120,8 @@ class Simulations:
                 continue
             multiple = 1 + int((gaps[run] < max(2 * gaps[run].min(), 0.05)).argmax())
             if multiple not in fruitless and gaps[run].min() < _REPEATS:
-                guess, known = runs.cycle(history[run, -multiple:]), len(states)
-                if not any(other.multiple == multiple and apart(other, guess) < 0.1 for other in self._tried):
-                    self._tried.append(guess)
-                    times = meshes.first_times(guess.problem, meshes.SEARCH_SIZE, multiple)
-                    times = meshes.resolving(guess, times, lambda z: meshes.roughness_in_time(z).max(axis=1) / 0.05)
-                    self.solve(guess.on(times=times))
+                known = len(states)
+                if self._tries(runs.cycle(history[run, -multiple:])):
                     arrived |= self._have_arrived(runs, history, besides, states[known:])
                     if not any(new.greatest < 1 for new in states[known:]):
                         fruitless.add(multiple)  # the later runs repeat less well, and are no better as guesses
@@ -126,7 +143,7 @@ class Simulations:
             return
         findings.runs = len(states)
         self._left.update(besides)
-        dies_out = self.number < 1 and not dynamics.problem.imports
+        dies_out, early = self.number < 1 and not dynamics.problem.imports, np.empty(0)
         with progress_bar("simulations", _length(runs), unit="periods") as tick:
             while len(states) and findings.periods < _length(runs):
                 periods = [runs.period(states)]
@@ -142,5 +159,8 @@ class Simulations:
                     going &= ~(dies_out & ((history[:, -1] @ dynamics.cases).max(axis=1) < 1e-11))
                 history, besides = history[going], besides[going]
                 unsettled = self._unsettled(runs, history, besides) if len(history) else []
+                early = history if findings.periods == STAGE else early
                 states, besides = history[unsettled, -1, -1], besides[unsettled]
         findings.unsettled += len(states)
+        if self.saddles and len(early):
+            self._passed(runs, early)

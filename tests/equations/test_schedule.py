@@ -166,3 +166,18 @@ def test_bad_input_is_refused(keys, message):
 def test_commands_refuse_time_without_a_period_by_name(name, call):
     with pytest.raises(epi.ModelError, match=re.escape(f"`{name}` cannot") + ".*Simulate it or.*give its `period`"):
         call(model(flows={"R -> S": "k * t"}, parameters={"k": 1}))
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_a_problem_bound_like_another_has_the_rates_of_its_own_parameters(place):
+    first = model(period=1, parameters={"swing": 0.5}, **PLACES[place]("(1 + swing * cos(2 * pi * t))"))
+    like, other = bind_in_time(first), first.with_parameters(swing=0.2)
+    problems = bind_in_time(other, like=like), bind_in_time(other)
+    assert (problems[0].original is like) == (place in ("scale", "cell", "setting"))
+    mesh = Mesh(first_edges(like, 6, 1e-4), element("galerkin", 6))
+    fields, times = np.random.default_rng(1).random((2, mesh.panels, 3, 6)), np.array([0.05, 0.37])
+    found, expected = (rate_of(System.on(own, mesh, own.scales).at_times(times), fields) for own in problems)
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+    if problems[0].original:
+        with pytest.raises(epi.ModelError, match="not negative"):
+            bind_in_time(first.with_parameters(swing=3), like=like)

@@ -228,3 +228,22 @@ def test_continuation_finds_where_one_strain_invades_the_others_cycle():
     for text, line in product(ax.texts, ax.lines):
         path = line.get_transform().transform_path(line.get_path())
         assert not path.intersects_bbox(Text.get_window_extent(text), filled=False)
+
+
+@pytest.mark.slow
+def test_a_cycle_that_has_just_doubled_leads_back_to_the_one_it_came_from():
+    ode = seir(1250, 0.12, 45.625, 73, 0.02)
+    states = {(state.period, state.verdict): state for state in epi.analyze(ode.model()).endemic}
+    assert (6, "stable") in states
+    assert_agrees(ode, states[3, "unstable"])
+
+
+@pytest.mark.slow
+def test_a_diagram_has_a_cycle_that_is_stable_at_none_of_the_values_searched():
+    """The three-year cycle is stable from 0.074 to 0.120, and the searches are at 0, 0.15 and 0.3."""
+    force = epi.Force("I", 1250, scale="1 + amplitude * cos(2 * pi * t)")
+    flows, host = {"S -> E": "foi", "E -> I": 45.625, "I -> R": 73}, epi.Population(np.inf, 0.02)
+    model = epi.Model(list("SEIR"), ["E", "I"], host, {"foi": force}, flows, {"amplitude": 0}, period=1)
+    points = [point for point in epi.continuation(model, "amplitude", (0, 0.3)).points if point.period == 3]
+    assert [point.kind for point in points] == ["fold", "period-doubling"]
+    assert [point.parameter.value for point in points] == pytest.approx([0.0742326, 0.119671], rel=1e-5)

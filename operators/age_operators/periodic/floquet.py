@@ -54,8 +54,9 @@ class PeriodicSolver:
         return -image / self._sizes[:, None]
 
     def _iterated(self, right: Array, tol: float) -> Array:
-        """GMRES in the form of Walker and Zhou. It begins with the directions of the earlier solves, as they hold the
-        few modes that the preconditioner leaves."""
+        """GMRES, beginning with the directions of the earlier solves, as they hold the few modes that the
+        preconditioner leaves. A new one comes from the residual, or from the last image if that did not reduce it:
+        either alone would give directions that are nearly dependent."""
         size = np.linalg.norm(right)
         left = last = right - (self._images @ right) @ self._images
         for _ in range(_MOST_STEPS):
@@ -67,8 +68,9 @@ class PeriodicSolver:
             if not (length := np.linalg.norm(image)) > 1e-14 * whole:
                 break
             self._directions = np.vstack([self._directions, direction / length])
-            self._images = np.vstack([self._images, last := image / length])
-            left = left - (last @ left) * last
+            self._images = np.vstack([self._images, image := image / length])
+            left = left - (part := image @ left) * image
+            last = left if abs(part) > np.linalg.norm(left) / 2 else image
         return (self._images @ right) @ self._directions * (1.0 if np.linalg.norm(left) <= 0.01 * size else np.nan)
 
     def solve(self, source: Array, tol: float) -> tuple[Array, Array]:
@@ -104,11 +106,10 @@ def _ordered(values: Array, errors: Array, vectors: Array, complete: bool) -> Ei
     return Eigenvalues(values[order].astype(complex), errors[order], vectors[:, order], complete)
 
 
-def _conditions(vectors: Array) -> Array:
-    """Of the eigenvalues that have these unit vectors, up to 1e8. They are the lengths of the rows of the inverse,
-    which is regularised so that a defective eigenvalue does not spoil the others."""
-    triangle = np.linalg.qr(np.concatenate([vectors, 1e-8 * np.eye(len(vectors))]), "r")
-    return np.linalg.norm(np.linalg.inv(triangle), axis=1)
+def _conditions(matrix: Array, vectors: Array) -> Array:
+    """Of the eigenvalues that have these unit vectors, up to 1e8. Each is orthogonal to the left vectors of the other
+    eigenvalues, so its own need not be picked out."""
+    return 1 / (np.abs(np.linalg.eig(matrix.T)[1].T @ vectors).max(axis=0) + 1e-8)
 
 
 def _balancing(matrix: Array) -> Array:
@@ -135,7 +136,7 @@ def dense_multipliers(propagator: Propagator, sizes: Array) -> Eigenvalues:
         scales = _balancing(matrix)
         matrix, sizes = matrix * scales / scales[:, None], sizes * scales
     values, vectors = np.linalg.eig(matrix)
-    return _ordered(values, 1e-14 * _conditions(vectors) * np.abs(matrix).max(), vectors * sizes[:, None], True)
+    return _ordered(values, 1e-14 * _conditions(matrix, vectors) * np.abs(matrix).max(), vectors * sizes[:, None], True)
 
 
 def greatest_multipliers(
@@ -156,7 +157,7 @@ def greatest_multipliers(
             values, vectors = np.linalg.eig(hessenberg[:k, :k])
             residuals, check = length * np.abs(vectors[-1]) + noise, k * (1.2 if len(sizes) < _DEAR else 1.06)
             if last or enough(_ordered(values, residuals, vectors, False)):
-                found = _ordered(values, residuals * _conditions(vectors), vectors, False)
+                found = _ordered(values, residuals * _conditions(hessenberg[:k, :k], vectors), vectors, False)
                 if (done := enough(found)) or last:
                     break
     if not done and len(sizes) <= _MOST_DENSE:

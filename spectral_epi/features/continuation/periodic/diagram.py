@@ -126,7 +126,7 @@ def _endemic(work: Tracing) -> None:
     while positions:
         found: list[Cycle] = []
         for position in positions:
-            findings = Search(work.family.at(position), position=position).run()
+            findings = Search(work.family.at(position), position=position).run(saddles=True)
             work.warnings += [f"At {work.axis.where(position)}: {text}" for text in findings.failures]
             found += (state.cycle for state in findings.states)
         longer += (cycle for cycle in found if cycle.multiple > 1)

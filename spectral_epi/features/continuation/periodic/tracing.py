@@ -102,6 +102,7 @@ class Tracing:
             yield threshold
 
     def onwards(self, last: StateTip) -> Iterator[Converged | Event]:
+        # At the tolerance of `Refinement`, the solution of a step serves as the rough one.
         curve = SampledBranch(Tracker(self.family, ALONG / 30), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
         for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES]):
