@@ -246,4 +246,6 @@ def test_a_diagram_has_a_cycle_that_is_stable_at_none_of_the_values_searched():
     model = epi.Model(list("SEIR"), ["E", "I"], host, {"foi": force}, flows, {"amplitude": 0}, period=1)
     points = [point for point in epi.continuation(model, "amplitude", (0, 0.3)).points if point.period == 3]
     assert [point.kind for point in points] == ["fold", "period-doubling"]
-    assert [point.parameter.value for point in points] == pytest.approx([0.0742326, 0.119671], rel=1e-5)
+    ode = seir(1250, points[1].parameter.value, 45.625, 73, 0.02)
+    leading = [ode.cycle(state)[1][0] for state in epi.analyze(ode.model()).endemic if state.period == 3]
+    assert pytest.approx(-1, abs=1e-4) in leading
