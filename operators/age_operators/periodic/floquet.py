@@ -147,12 +147,12 @@ def greatest_multipliers(
         return dense_multipliers(propagator, sizes)
     steps = min(periods[1], len(sizes))
     basis, hessenberg, check = np.empty((steps + 1, len(sizes))), np.zeros((steps + 1, steps)), float(periods[0])
-    basis[0] = first / sizes / np.linalg.norm(first / sizes)
+    basis[0], noise = first / sizes / np.linalg.norm(first / sizes), 0.0
     for k in range(1, steps + 1):
         vector = propagator.advance((basis[k - 1] * sizes)[:, None])[:, 0] / sizes
         hessenberg[:k, k - 1] = _orthogonalised(vector, basis[:k])
-        hessenberg[k, k - 1] = length = np.linalg.norm(vector)
-        basis[k], noise = vector / (length + 1e-300), 1e-14 * np.abs(hessenberg[:k, :k]).max()
+        hessenberg[k, k - 1] = length = (vector @ vector) ** 0.5
+        basis[k], noise = vector / (length + 1e-300), max(noise, 1e-14 * np.abs(hessenberg[:k, k - 1]).max())
         if (last := k == steps or length <= noise) or k >= check:
             values, vectors = np.linalg.eig(hessenberg[:k, :k])
             residuals, check = length * np.abs(vectors[-1]) + noise, k * (1.2 if len(sizes) < _DEAR else 1.06)

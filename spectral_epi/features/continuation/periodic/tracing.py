@@ -145,7 +145,8 @@ class Tracing:
         branch: Items = [start]
         self.branches.append(branch)
         for heading in (1.0, -1.0):
-            for item in self.onwards(StateTip((start.rough.cycle,), heading, state=start)):
+            behind = [state.rough.cycle for state in _states(branch)[3:1:-1]]  # the short first step is left out
+            for item in self.onwards(StateTip((*behind, start.rough.cycle), 0.0 if behind else heading, state=start)):
                 branch.insert(len(branch) if heading > 0 else 0, item)
                 if item is start:  # it has closed
                     return
