@@ -229,7 +229,7 @@ class Cycle:
             states = self.states[rows] * self._by_entry(1 - relative[rows], dynamics, 1.0) + length * change[rows]
             return dynamics.normalised(states * self._by_entry(np.exp(relative[rows]), dynamics, 1.0))
 
-        return replace(self, states=by_rows(moved, *change.shape, out=change))
+        return replace(self, states=by_rows(moved, len(change), change.shape[1], out=change))
 
     def in_coordinates(self, change: Array) -> Array:
         """The change in `coordinates`, to first order."""
