@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,19 +43,21 @@ class Direction:
 
     @classmethod
     def between(cls, before: Cycle, after: Cycle) -> Direction:
-        logs = before.sampled(before.logs_like(after), after.times.nodes.ravel() * before.period / after.period)
+        logs = before.logs_like(after)
+        if before.times is not after.times:
+            logs = before.sampled(logs, after.times.nodes.ravel() * before.period / after.period)
         stretch = 0.0 if after.forcing_period else float(np.log(after.period / before.period))
-        others = (after.mean(after.masses) - before.mean(before.masses)) * _of_others(after)
+        others = (after.mean_masses - before.mean_masses) * _of_others(after)
         return cls(after, after.logs - logs, stretch, after.position - before.position, others)
 
-    @property
+    @cached_property
     def in_state(self) -> float:
         """Its length without the position."""
-        return float(np.sqrt(self.cycle.spread(self.logs) ** 2 + self.log_period**2 + np.sum(self.others**2)))
+        return math.hypot(self.cycle.spread(self.logs), self.log_period, *np.ravel(self.others).tolist())
 
     @property
     def length(self) -> float:
-        return float(np.hypot(self.in_state, self.position))
+        return math.hypot(self.in_state, self.position)
 
     @property
     def unless_along_axis(self) -> Direction | None:
@@ -63,10 +67,13 @@ class Direction:
     def rows(self, other: Cycle) -> Array:
         """(piece, entry): its inner product with a change in the other, from that at the end of each piece."""
         times, widths = other.times.edges[1:] / other.period, other.times.widths / other.period
-        logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period)
+        if other.times is self.cycle.times:
+            logs = other.ends(self.logs)
+        else:
+            logs = self.cycle.sampled(self.logs, times * (1 - 1e-12) * self.cycle.period)
         by_place = logs / np.exp(other.ends(other.logs_like(self.cycle))) @ self.cycle.dynamics.strains.counted.T
         rows = (by_place + self.others * _of_others(other)) @ other.dynamics.to_masses.T
-        return rows * ((widths + np.roll(widths, -1)) / 2)[:, None]
+        return rows * ((widths + np.concatenate([widths[1:], widths[:1]])) / 2)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +84,21 @@ class Solved:
 
 
 def _linearised(
-    cycle: Cycle, guess: Cycle, residual: Array, family: Family | None, normal: Direction | None, damped: Array | None
+    cycle: Cycle,
+    phase: Direction | None,
+    residual: Array,
+    family: Family | None,
+    normal: Direction | None,
+    damped: Array | None,
 ) -> PeriodicSolver:
-    """Its scalars are the logarithm of a period that no forcing sets, and given a normal the position or a damping."""
+    """Its scalars are the logarithm of a period that no forcing sets, and given a normal the position or a damping.
+
+    The first keeps the change normal to the `phase`, which is that of a shift in time.
+    """
     columns, weights, direct = [], [], []
-    if cycle.forcing_period is None:
+    if phase:
         columns.append(cycle.derivative)
-        slope = guess.in_logs(guess.derivative)
-        weights.append(Direction(guess, slope / np.abs(slope).max()).rows(cycle))
+        weights.append(phase.rows(cycle))
         direct.append([0.0, 0.0])
     if damped is not None:
         columns.append(-damped)
@@ -120,27 +134,36 @@ def corrected(
     A Jacobian is kept while the steps are small. Given a `damped` change (time, entry), the position is fixed, and
     the multiple of that change which must be taken from the rate to stay in the plane is found in its place.
     """
+    if guess.remaining < tol and damped is None:
+        return Solved(guess, guess.remaining)
+    guesses = [guess]
+    del guess  # so that a large one is freed
     with np.errstate(all="ignore"):
-        found = attempt(lambda: _iterated(guess, tol, family, normal, steps, damped))
+        found = attempt(lambda: _iterated(guesses.pop(), tol, family, normal, steps, damped))
     if isinstance(found, Failure) and isinstance(found.error, TooLarge):
         raise found.error  # the fault of the meshes and not of the guess, so it is for whoever chose them
     return found
 
 
 def _iterated(
-    guess: Cycle, tol: float, family: Family | None, normal: Direction | None, steps: int, damped: Array | None
+    cycle: Cycle, tol: float, family: Family | None, normal: Direction | None, steps: int, damped: Array | None
 ) -> Solved | Failure:
-    cycle, linear, previous, setbacks = guess, None, np.inf, 0
+    linear, previous, setbacks, phase, spare = None, np.inf, 0, None, None
+    if cycle.forcing_period is None:
+        slope = cycle.in_logs(cycle.derivative)
+        phase = Direction(cycle, slope / np.abs(slope).max())
     accuracy = 1e-3 if tol > 1e-6 else 1e-5  # of the linear solves
+    if recycles := not cycle.disease_free:  # two arrays of its own then take turns as the state and the residual
+        cycle = replace(cycle, states=cycle.states.copy())
     for number in range(steps):
         if not (cycle.by_strain > _RAREST).all():
             return Failure(Cause.UNDERFLOW)
-        if not np.isfinite(residual := cycle.residual()).all():
+        if not np.isfinite(residual := cycle.residual(spare)).all():
             return Failure(Cause.NOT_FINITE)
         if cycle.disease_free and cycle.size_of(residual) * cycle.period < 1e-14 * cycle.times.nodes.size:
-            return Solved(cycle.bare(), 0.0)
+            return Solved(cycle.bare(0.0), 0.0)
         if fresh := linear is None:
-            linear = _linearised(cycle, guess, residual, family, normal, damped)
+            linear = _linearised(cycle, phase, residual, family, normal, damped)
         change, scalars = linear.solve(residual, accuracy)
         stretch = scalars[0] if cycle.forcing_period is None else 0.0
         shift = scalars[-1] if normal and damped is None else 0.0
@@ -153,14 +176,16 @@ def _iterated(
         if remaining < tol or size > _KEPT_STEP or ratio > _KEPT_RATIO:
             linear = None
         shape, position = cycle.states.shape, cycle.position + length * shift
-        cycle = cycle.moved_by(change, length)
-        del change, residual
+        cycle, spare = cycle.moved_by(change, length), cycle.states if recycles else None
         cycle.states[:, empty] = 0  # of any rounding in the guess
         cycle = cycle.stretched(cycle.period * np.exp(length * stretch)) if stretch else cycle
         cycle = family.moved(cycle, position) if family else cycle
         if remaining < tol or (ratio > 0.5 and size < 1e-8 and fresh):  # the second: rounding has the last word
-            damping = 0.0 if damped is None else scalars[-1]
-            return Solved(cycle.bare(), remaining, damping) if (cycle.by_strain > 0).all() else Failure(Cause.UNDERFLOW)
+            if not (cycle.by_strain > 0).all():
+                return Failure(Cause.UNDERFLOW)
+            if damped is not None:
+                return Solved(cycle.bare(), remaining, scalars[-1])
+            return Solved(cycle.bare(remaining), remaining)
         if cycle.states.shape != shape:
             raise AccuracyError("Two breakpoints meet here.")
         setbacks += fresh and ratio > 1

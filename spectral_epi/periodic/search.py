@@ -2,7 +2,7 @@
 
 1. A strain's forces are multiplied by a factor, and the branch that leaves the disease-free state is followed past 1.
 2. Where the rates of one time have other steady states, the periodic states near them are solved for.
-3. From a state with a multiplier near or beyond -1, the state of twice its period is solved for.
+3. From a state with a multiplier near or beyond -1, the state of twice its period is solved for; and the reverse.
 4. A strain that can invade a state is followed from it as in 1.
 5. Simulations are run until they repeat, and the states that they approach are solved for.
 """
@@ -18,6 +18,7 @@ from age_operators.arrays import Array
 
 from ..base.errors import AccuracyError, ModelError
 from ..equations.discretization import Settings
+from ..equations.incidence import infects_once, is_separable
 from ..equations.meshing import fastest_rate
 from ..equations.schedule import problem_at
 from ..equations.system import System
@@ -25,7 +26,7 @@ from ..steady.newton import under_forces
 from ..steady.search.states import kind_of, steady_states
 from ..steady.threshold import threshold_at_scales
 from . import meshes
-from .branch import ROUGHNESS, Tip, Tracker, lost_strains
+from .branch import ROUGHNESS, InvasionBranch, Tip, Tracker, lost_strains
 from .cycle import Cycle
 from .doubling import MOST_DOUBLED, doubled
 from .family import Calibrated, Family
@@ -42,6 +43,7 @@ _log = logging.getLogger(__name__)
 
 MOST_STATES = 12  # past this many, states that a strain can invade are no longer looked for
 _HOPELESS = 7.0  # a strain that needs forces this many e-folds stronger to invade is not followed
+_JUST_DOUBLED = 0.5  # the greatest difference between the halves of such a state, in the logarithm of the cases
 _NEAR_DOUBLING = -0.8  # of a multiplier: a subcritical doubling has states of twice the period before it reaches -1
 
 
@@ -80,6 +82,9 @@ class Search:
         flips = found.values[(found.values.real < _NEAR_DOUBLING) & (found.values.imag == 0)].real
         if len(flips) and cycle.multiple < MOST_DOUBLED:
             self.add(doubled(self.tracker, linear, found, flips[0]))
+        half = cycle if cycle.multiple % 2 else shortest(cycle, _JUST_DOUBLED)
+        if not any(other.cycle.multiple == half.multiple for other in self.findings.states):
+            self._solve(half)
 
     def _solve(self, guess: Cycle) -> None:
         self.add(self.tracker.solved(guess, steps=12) or None)
@@ -94,7 +99,7 @@ class Search:
         if cases[dynamics.strains.sources[strain.own].any(axis=0)].sum() < 1e-6 * cases.sum():
             return  # the mode is that of a stronger strain into which this one mutates
         # Positions count for more than their logarithms, as the number infected goes with the distance from the start.
-        family = Family(partial(self._strengthened, forces=strain.forces), (min(start, 0.0) - 6, max(start, 0.0) + 0.7))
+        family = Family(partial(self._strengthened, forces=strain.forces), (min(start, 0.0) - 6, max(start, 0.0) + 0.3))
         tracker = Tracker(family, 1e-3, 1.5)
         share = 1e-2 * min(abs(start) + 1e-9, 1.0) * min(1.0, 1 / (fastest_rate(problem) * problem.host.mean_age))
         if problem.density_dependent:  # so few that the host keeps its size
@@ -111,7 +116,7 @@ class Search:
             shapes, logs = found.split(found.coordinates)
             guess = found.at(np.column_stack([shapes, logs + new]))
         last = cycles[-1]
-        for cycle in tracker.steps(Tip(tuple(cycles))):
+        for cycle in tracker.steps(Tip(tuple(cycles)), InvasionBranch):
             if cycle.position * last.position <= 0 and last.position:
                 if found := tracker.at(0.0, last, cycle):
                     self.add(replace(found, position=self.free.position))
@@ -163,6 +168,9 @@ class Search:
         """Those of the rates of one time, at the periodic R, unless a branch has led to the only one of its kind."""
         scales, settings = self.calibrated.scales, Settings(1e-4)
         problem = problem_at(self.calibrated.problem, 0.25 * self.free.period)  # where a cosine has its mean
+        known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
+        if known.total() == 1 and is_separable(problem) and infects_once(problem):
+            return
         frozen = threshold_at_scales(problem, settings, scales, scales)
         if 0 < frozen.number.value < np.inf and 0 < self.number < np.inf and not self.free.campaigns:
             scales = self._strengthened(np.log(self.number / frozen.number.value) / self.power).scales
@@ -172,7 +180,6 @@ class Search:
         states = (self.dynamics.state_of(system.at(own.fine.x)) for own in steady)
         guesses = [Cycle.constant(self.dynamics, self.free.times, state, self.free.position) for state in states]
         kinds = Counter(guess.empty.tobytes() for guess in guesses)
-        known = Counter(own.cycle.empty.tobytes() for own in self.findings.states if own.cycle.multiple == 1)
         self.findings.cut_short |= len(guesses) > MOST_STATES
         for guess in sorted(guesses, key=lambda guess: guess.empty.sum())[:MOST_STATES]:
             if not kinds[guess.empty.tobytes()] == 1 == known[guess.empty.tobytes()]:
@@ -193,7 +200,8 @@ class Search:
             if last.position == 0:
                 self.add(replace(last, position=self.free.position))
 
-    def run(self) -> Findings:
+    def run(self, saddles: bool = False) -> Findings:
+        """With `saddles`, the unstable cycles that simulations pass are solved for too."""
         if self.calibrated.problem.imports:
             self._with_imports()
         else:
@@ -205,6 +213,6 @@ class Search:
         except (AccuracyError, ModelError) as error:
             _log.info("The steady states of one time give no guesses: %s", error)
         self._follow_invasions()
-        Simulations(self.dynamics, self.free, self.number, self.findings, self._solve).run()
+        Simulations(self.dynamics, self.free, self.number, self.findings, self._solve, saddles).run()
         self._follow_invasions()
         return self.findings

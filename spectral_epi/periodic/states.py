@@ -156,7 +156,7 @@ def held_cycles(calibrated: Calibrated, tol: float, modes: int) -> Iterator[Conv
 class _FromAnother(Search):
     """Only the branches that leave another state without disease. The first search has run the simulations."""
 
-    def run(self) -> Findings:
+    def run(self, saddles: bool = False) -> Findings:
         if self.calibrated.problem.imports:
             self._with_imports()
         for strain in [] if self.calibrated.problem.imports else (free := self.free.on(self.dynamics)).invaders:
@@ -184,11 +184,13 @@ def other_thresholds(threshold: PeriodicThreshold, tol: float) -> list[PeriodicT
     return [threshold_of(own, tol) for own in _others(threshold.calibrated)]
 
 
-def findings_at(calibrated: Calibrated, position: float = 0.0, number: float | None = None) -> Findings:
+def findings_at(
+    calibrated: Calibrated, position: float = 0.0, number: float | None = None, saddles: bool = False
+) -> Findings:
     """Of the searches from every state without disease. `number` is the reproduction number at the greatest."""
     if not has_healthy_cycle(calibrated.problem):
         return Findings()
-    findings = Search(calibrated, number, position).run()
+    findings = Search(calibrated, number, position).run(saddles)
     for more in (_FromAnother(other, position=position).run() for other in _others(calibrated)):
         findings.states += [replace(own, cycle=calibrated.carried(own.cycle)) for own in more.states]
         findings.failures += more.failures

@@ -55,7 +55,10 @@ class Level:
 def _level(dynamics: Dynamics, times: Mesh, scalars: Sequence[Scalar], tol: float, near: Level | None) -> Level:
     """The disease-free state and the scalars there, solved so well that the meshes alone decide if they meet `tol`."""
     times = time_mesh(times.edges, dynamics.size)
-    guess = near.free.on(dynamics, times) if near and near.free.campaigns else healthy_guess(dynamics, times)
+    if near and (near.free.campaigns or not dynamics.panels):
+        guess = near.free.on(dynamics, times)
+    else:
+        guess = healthy_guess(dynamics, times)
     if not (solved := corrected(guess, tol / 100, steps=24)):
         raise AccuracyError(f"No periodic disease-free state was found: {solved}.")
     at = Invasion(solved.cycle)

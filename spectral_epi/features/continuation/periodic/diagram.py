@@ -25,6 +25,7 @@ from spectral_epi.base.summary import counted
 from spectral_epi.curves.axis import LENGTH, Axis
 from spectral_epi.equations.coefficients.reference import with_held_reference
 from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.schedule import problem_at
 from spectral_epi.model.model import Model
 from spectral_epi.periodic.accuracy import Converged
@@ -102,6 +103,8 @@ def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
     def state_at(threshold: PeriodicThreshold, position: float) -> Converged:
         return placed(disease_free_state(threshold, loose), position)
 
+    alike: dict[Problem, PeriodicPoint] = {}  # the state does not depend on the strength of the forces
+
     last = None
     for position in GRID:
         if not has_healthy_cycle(problem := family.at(position).problem) or problem.imports:
@@ -117,7 +120,9 @@ def disease_free_branch(work: Tracing, points: list[PeriodicPoint]) -> None:
             if abs(excess(own)) < ALONG:  # or else it jumps, where a vector vanishes
                 work.thresholds.append(Event("transcritical", root, error, state, state.cycle))
                 points.append(_point(work.axis, work.thresholds[-1]))
-        point, last = _point(work.axis, state_at(threshold, position)), (position, here)
+        if (original := threshold.problem.original or threshold.problem) not in alike:
+            alike[original] = _point(work.axis, state_at(threshold, position))
+        point, last = replace(alike[original], parameter=work.axis.value(position)), (position, here)
         verdict = free_verdict(point.verdict, "", threshold.number)[0]
         points.append(
             replace(point, verdict=verdict, unstable=0 if verdict == "stable" else None, basis="reproduction number")
@@ -151,7 +156,7 @@ def _endemic(work: Tracing) -> None:
     while positions:
         found: list[Cycle] = []
         for position in positions:
-            findings = findings_at(work.family.at(position), position)
+            findings = findings_at(work.family.at(position), position, saddles=True)
             work.warnings += [f"At {work.axis.where(position)}: {text}" for text in findings.failures]
             found += (state.cycle for state in findings.states)
         longer += (cycle for cycle in found if cycle.multiple > 1)

@@ -20,7 +20,7 @@ from spectral_epi.periodic.findings import apart, shortest
 from spectral_epi.periodic.newton import Direction
 from spectral_epi.periodic.populations import is_dying_out
 
-from .branch import ROUGH, SampledBranch, StateTip, on_step
+from .branch import SampledBranch, StateTip, on_step
 from .events import FIRST_ODD, Event, doubled_start, multiplier_crossings
 
 _log = logging.getLogger(__name__)
@@ -106,7 +106,8 @@ class Tracing:
             yield threshold
 
     def onwards(self, last: StateTip) -> Iterator[Converged | Event]:
-        curve = SampledBranch(Tracker(self.family, ROUGH), solve=self.state)
+        # At the tolerance of `Refinement`, the solution of a step serves as the rough one.
+        curve = SampledBranch(Tracker(self.family, ALONG / 30), solve=self.state)
         threshold = Limit[StateTip]("threshold", lambda path: 0.0 if self._threshold_at(path[-1]) else np.inf)
         for item in follow(curve, last, last.stride, [self._multipliers], [_STRAIN_LOST, threshold, _HALVES, _EXTINCT]):
             match item:
@@ -137,6 +138,8 @@ class Tracing:
     def follow(self, guess: Cycle) -> None:
         """The branch through a state, in both directions, unless it is known."""
         where = self.axis.where(guess.position)
+        if self._is_known(guess):
+            return
         if not (start := self.state(guess)):
             _log.info("The state of period %g at %s is not confirmed: %s", guess.period, where, start)
             return
@@ -146,7 +149,8 @@ class Tracing:
         branch: Items = [start]
         self.branches.append(branch)
         for heading in (1.0, -1.0):
-            for item in self.onwards(StateTip((start.rough.cycle,), heading, state=start)):
+            behind = [state.rough.cycle for state in _states(branch)[3:1:-1]]  # the short first step is left out
+            for item in self.onwards(StateTip((*behind, start.rough.cycle), 0.0 if behind else heading, state=start)):
                 branch.insert(len(branch) if heading > 0 else 0, item)
                 if item is start:  # it has closed
                     return
