@@ -215,7 +215,7 @@ def periodic_states(threshold: PeriodicThreshold, tol: float, modes: int) -> Per
         ):
             found.append(state)
 
-    for own in findings.states:
+    for own in sorted(findings.states, key=lambda own: -own.cycle.multiple):  # the largest while most memory is free
         add(own.cycle, abs(own.greatest - 1) < 0.05)
     for state in found:  # it grows, as the coarse meshes can put a period doubling on the wrong side
         lacking = not any(other.cycle.multiple == 2 * state.cycle.multiple for other in found)

@@ -15,6 +15,7 @@ from .singularities import Pole, around, pole_at_zero
 _SIZE = 20  # Chebyshev points on each piece
 _CUT = 0.4985  # off centre, so that a jump at a round age does not hide on an edge
 _RATIO = 1.6  # of the ends of a piece on which a power of the age is resolved
+_MANY = 1000  # ages for each piece
 MAX_PIECES = 4000  # a function that needs more is taken for noise
 
 
@@ -45,6 +46,11 @@ class Piecewise:
     def __call__(self, ages: Array) -> Array:
         piece = self.piece(ages)
         x = 2 * (ages - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece]) - 1
+        if np.size(x) > _MANY * len(self.coefficients):  # a piece at a time, and no copy of a series for each age
+            for k, series in enumerate(self.coefficients):
+                own = piece == k
+                x[own] = chebyshev.chebval(np.clip(x[own], -1, 1), series)
+            return x
         return chebyshev.chebval(np.clip(x, -1, 1), self.coefficients.T[:, piece], tensor=False)
 
     def integral(self) -> Piecewise:

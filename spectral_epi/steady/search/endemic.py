@@ -15,7 +15,7 @@ from age_operators.newton import newton
 from ...base.errors import ModelError
 from ...base.estimate import Estimate
 from ...equations.closed import NO_RETURN, burns_out
-from ...equations.incidence import SPACING, infects_once
+from ...equations.incidence import SPACING, infects_once, is_separable
 from ...equations.system import System
 from ..coordinates import FLOOR
 from ..generations import generations
@@ -215,10 +215,7 @@ def _theorem(system: System, threshold: Threshold | None) -> Account | None:
         return None
     if threshold.number.value + threshold.number.error < 1:
         return BELOW_THRESHOLD
-    force, *others = system.problem.forces
-    if not (others or force.mixing) and np.linalg.matrix_rank(force.kernel.mixing) == 1:
-        return SEPARABLE
-    return None
+    return SEPARABLE if is_separable(system.problem) else None
 
 
 def _search_further(branches: Branches, several_loops: bool) -> Account:
