@@ -16,7 +16,7 @@ from age_operators.mesh.panels import Mesh, merge
 from ..base.estimate import Estimate
 from ..curves.curve import attempt
 from . import meshes
-from .characteristics import through_jumps
+from .characteristics import MOST_FOR_MULTIPLIERS, crossings, has_jumps
 from .cycle import Cycle, time_mesh
 from .dynamics import Dynamics, Use
 from .family import Family
@@ -30,11 +30,12 @@ _log = logging.getLogger(__name__)
 _ROUNDS = 6  # each solves at three resolutions, and costs more than all before it
 _LOOSER, _LOOSEST = 1000, 1e-4  # on large meshes, the multipliers have so many times the tolerance, up to the second
 _SLACK = 1.5  # a roughness in time within this factor of what is allowed is not worth another solve
+_SLOWER_IN_LAYERS = 10  # extremes under campaigns lie at layers, where the terms fall more slowly than the first do
 _NEGLIGIBLE = 0.4  # of the tolerance: the errors in age and in time meet it together if both are below this
 _MOST_PIECES = 400  # of the period, past which roughness alone adds no more
 _ROUGH_SHARE = 0.6  # the unknowns of the rough meshes, as a share of those of the fine
-# Unknowns in a period, past which meshes are not refined: for the solution, and for multipliers below the floor.
-_MOST, _MOST_FOR_MULTIPLIERS = 4_000_000, 300_000
+_MOST = 4_000_000  # unknowns in a period, past which meshes are not refined
+_PENDING = Multipliers(np.empty(0), np.empty(0), 1.0, False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,7 @@ def _errors_at_extremes(measures: Measures, tol: float) -> Array:
     """(piece, series): about the first term that is left out of a polynomial that holds an extreme."""
     roughness = _by_series(measures.cycle, meshes.roughness_in_time(measures.cycle))
     decay = np.minimum(roughness.max(axis=1, keepdims=True), 1) ** (2 / (measures.cycle.times.element.size - 2))
+    decay *= _SLOWER_IN_LAYERS if has_jumps(measures.cycle.problem) else 1
     return roughness * decay * measures.holds_extreme(max(30 * tol, 1e-4))
 
 
@@ -98,8 +100,10 @@ class Refinement:
 
     def _size_in_age(self, cycle: Cycle) -> int:
         """High degrees carry oscillations cheaply, unless a long table forces many narrow panels, or people return to
-        a compartment, which makes each cell's matrix several times as wide."""
-        return meshes.size_for(self.tol) + 3 * (len(cycle.problem.breaks) < 60 and not cycle.dynamics.space.cyclic)
+        a compartment, which makes each cell's matrix several times as wide. Followed cohorts carry their own."""
+        problem = cycle.problem
+        cheap = len(problem.breaks) < 60 and not cycle.dynamics.space.cyclic
+        return meshes.size_for(self.tol) + 3 * (cheap and not has_jumps(problem))
 
     def _dynamics(self, guess: Cycle, edges: Array, use: Use) -> Dynamics:
         return self.family.at(guess.position).dynamics(edges, self._size_in_age(guess) + 2 * (use == "fine"), use)
@@ -117,26 +121,28 @@ class Refinement:
 
     def _first_edges(self, guess: Cycle, modes: bool = True) -> Array:
         edges = meshes.oscillating_edges(guess, self._size_in_age(guess), self.tol, modes)
-        edges = through_jumps(guess.problem, edges)
         return max(guess.dynamics.edges, edges, key=len) if self._from_neighbour(guess) else edges
 
     def _excess(self, cycle: Cycle) -> Array:
         return _excess_in_time(Measures(cycle), self.tol)
 
     def _first_times(self, guess: Cycle, converged: bool = False) -> Mesh:
-        if self._from_neighbour(guess):
-            return guess.times
         problem, size = guess.problem, meshes.size_in_time(self.tol)
+        misses = np.abs(crossings(problem, guess.multiple)[:, None] - guess.times.edges).min(axis=1)
+        if self._from_neighbour(guess) and (misses < 1e-9 * guess.period).all():
+            return guess.times
         if problem.schedule:
-            times = meshes.first_times(problem, size, guess.multiple)
+            times = meshes.first_times(problem, size, guess.multiple, followed=True)
         else:
             times = time_mesh(np.linspace(0, guess.period, 5), size)
         return meshes.resolving(guess, times, self._excess, converged)
 
     def _tried_on(self, guess: Cycle, edges: Array, times: Mesh) -> Mesh:
-        """The mesh in age hardly bears on that in time, so a guess with far fewer ages is refined in time first."""
+        """The mesh in age hardly bears on that in time, so a guess with far fewer ages, or whose cohorts are not
+        followed, is refined in time first."""
         coarse = guess.dynamics
-        if 3 * len(coarse.edges) * coarse.size > len(edges) * self._size_in_age(guess) or not coarse.panels:
+        cheap = 3 * len(coarse.edges) * coarse.size <= len(edges) * self._size_in_age(guess)
+        if not coarse.panels or not (cheap or (has_jumps(guess.problem) and not coarse.follows_jumps)):
             return times
         found = resolve("the mesh in time", self._rough(guess, coarse, times))
         return found.cycle.times if found else times
@@ -192,7 +198,7 @@ class Refinement:
         of_mode = np.maximum(roughness, meshes.roughness_in_time(cycle, mode).max(axis=1))
         local = _errors_at_extremes(found.rough, self.tol).T
         shares = _shares(np.vstack([roughness**2, of_mode**2, local + roughness**2 / 10]))
-        if cycle.dynamics.panels:
+        if cycle.dynamics.panels and not cycle.dynamics.follows_jumps:
             of_cohorts = meshes.roughness_of_cohorts(cycle).T
             shares = np.maximum(shares, (_shares(of_cohorts**2) * (of_cohorts > self.tol)).max(axis=0))
         excess = shares * np.where(errors > _NEGLIGIBLE * self.tol, errors, 0.0)[:, None]
@@ -223,14 +229,17 @@ class Refinement:
         fine = self._solved(start, self._dynamics(start, start.dynamics.edges, "fine"), start.times, True)
         if isinstance(fine, Failure):
             return fine
-        found, mode = self.compared(fine, rough, known)
+        dear = known is None and fine.cycle.dynamics.follows_jumps  # then the multipliers wait for the solution
+        found, mode = self.compared(fine, rough, _PENDING if dear else known)
+        if dear and found.error <= self.tol:
+            found, mode = self.compared(fine, rough)
         cycle, error = found.cycle, found.error
-        if known is None and cycle.states.size < _MOST_FOR_MULTIPLIERS:  # those below the floor too
+        if known is None and cycle.states.size < MOST_FOR_MULTIPLIERS:  # those below the floor too
             error = max(error, _relative(found.resident).max(initial=0.0))
 
         def finer() -> Round[Converged] | Failure | None:
             slow = error > before / 2
-            if cycle.states.size > _MOST / (4 if slow or cycle.dynamics.follows_jumps else 1):  # little is gained
+            if cycle.states.size > _MOST / (4 if slow else 1):  # little is gained
                 return None
             in_age, in_time = self._by_direction(found, known)
             stricter, carrying = None, None
@@ -245,16 +254,21 @@ class Refinement:
     def _refined(self, guess: Cycle, edges: Array, times: Mesh, known: Multipliers | None) -> Converged | Failure:
         if isinstance(first := self._round(guess, edges, times, known, self.tol, np.inf), Failure):
             return first
-        return converge(f"the state of period {guess.period:.4g}", first, rounds=_ROUNDS).value
+        found = converge(f"the state of period {guess.period:.4g}", first, rounds=_ROUNDS).value
+        if found.resident is _PENDING:
+            fine, rough = (Solved(own.cycle, own.remaining) for own in (found.fine, found.rough))
+            return self.compared(fine, rough)[0]
+        return found
 
     def converged(self, guess: Cycle) -> Converged | Failure:
         """It raises TooLarge if there is no room for two resolutions of any accuracy.
 
         Where the meshes are large, the multipliers come from those of a looser tolerance, if that gives a verdict.
+        Under campaigns they are corrected along cohorts instead.
         """
         edges, times = self._first_edges(guess), self._first_times(guess)
         unknowns = times.nodes.size * len(edges) * self._size_in_age(guess) * guess.dynamics.field_shape[1]
-        if unknowns <= _MOST_FOR_MULTIPLIERS or self.tol >= _LOOSEST or self.strict:
+        if unknowns <= MOST_FOR_MULTIPLIERS or self.tol >= _LOOSEST or self.strict or has_jumps(guess.problem):
             return self._refined(guess, edges, self._tried_on(guess, edges, times), None)
         if isinstance(loose := replace(self, tol=min(_LOOSER * self.tol, _LOOSEST)).converged(guess), Failure):
             return loose

@@ -161,15 +161,10 @@ class Measures:
         return float(dynamics.space.host.growth_rate + self.cycle.mean(dynamics.shift(self.cycle.states)))
 
 
-def difference_factor(cycle: Cycle) -> float:
-    """From the difference of two resolutions to an error. Beside jumps, a higher degree is only a little better."""
-    return 4.0 if cycle.dynamics.follows_jumps else 1.0
-
-
 def errors_of(fine: Measures, rough: Measures, name: str) -> Array:
     """Of one of their members."""
     value, other = np.asarray(getattr(fine, name)), getattr(rough, name)
-    return difference_factor(fine.cycle) * np.abs(value - other) + (3 * fine.remaining + 1e-12) * np.abs(value)
+    return np.abs(value - other) + (3 * fine.remaining + 1e-12) * np.abs(value)
 
 
 def invasion_rates(fine: Measures, rough: Measures) -> dict[str, Estimate]:

@@ -11,11 +11,12 @@ from age_operators.structured.graphs import reachability
 
 from ..equations.meshing import fastest_rate, first_edges, graded
 from ..equations.problem import Problem
-from .characteristics import crossings
+from .characteristics import crossings, has_jumps
 from .cycle import Cycle, switches, time_mesh
 from .dynamics import has_field
 
 SEARCH_SIZE = 5  # nodes in age and in time, of the meshes on which states are looked for
+_FOR_JACOBIAN = 1e-3  # the tolerance for harmonics, where cohorts are followed and the mesh only linearises
 _MOST_PANELS = 110  # that are added to resolve oscillations
 
 
@@ -78,16 +79,18 @@ def search_edges(problem: Problem) -> Array:
     return _bounded(problem, split(edges, np.ceil(np.diff(edges) / np.maximum(host.mean_age / 11, edges[1:] / 3))))
 
 
-def first_times(problem: Problem, size: int, multiple: int = 1) -> Mesh:
-    """For a `multiple` of the period of the rates."""
+def first_times(problem: Problem, size: int, multiple: int = 1, followed: bool = False) -> Mesh:
+    """For a `multiple` of the period of the rates, and a solution whose cohorts may be `followed` through jumps."""
     assert problem.schedule and problem.schedule.period
     own, period = problem.schedule.period, multiple * problem.schedule.period
     edges = switches(problem, period)
     if len(landmarks := problem.schedule.landmarks(0.0, period)) > 2 * multiple:
         edges = merge(edges, landmarks[np.abs(landmarks[:, None] - edges).min(axis=1) > 1e-5 * own], end=period)
-    if size > SEARCH_SIZE:
-        edges = merge(edges, np.add.outer(own * np.arange(multiple), crossings(problem)).ravel(), end=period)
-    return time_mesh(split(edges, np.ceil(np.diff(edges) * 4 / own - 1e-9)), size)
+    count = 4.0  # in a period, at least
+    if followed and has_jumps(problem):  # the Jacobian is poor on a piece that is much longer than a layer
+        edges = merge(edges, crossings(problem, multiple), end=period)
+        count = np.clip(own * fastest_rate(problem) / (2 * size), count, 4 * count)
+    return time_mesh(split(edges, np.ceil(np.diff(edges) * count / own - 1e-9)), size)
 
 
 def roughness_in_time(cycle: Cycle, change: Array | None = None) -> Array:
@@ -117,7 +120,9 @@ def roughness_in_age(cycle: Cycle, change: Array | None = None) -> Array:
     values = (cycle.states if change is None else change) / cycle.sizes[:, dynamics.owners]
     errors, size = np.zeros(len(dynamics.edges) - 1), dynamics.field_size
     if size:
-        tails = cycle.mean(dynamics.system.mesh.tails(values[:, :size].reshape(-1, *shape)))
+        fields, mesh = values[:, :size].reshape(-1, *shape), dynamics.system.mesh
+        # Jumps that are followed make no error, and they leave the mean over time smooth.
+        tails = mesh.tails(cycle.mean(fields)) if dynamics.follows_jumps else cycle.mean(mesh.tails(fields))
         errors[: shape[0]] = (tails * dynamics.people[:size].reshape(shape).sum(axis=2)).max(axis=1)
     return errors if change is None else errors / (np.abs(values) @ dynamics.to_masses).max()
 
@@ -213,6 +218,8 @@ def oscillating_edges(cycle: Cycle, size: int, tol: float, modes: bool) -> Array
         shares = np.minimum(shares, most * np.exp(np.diff(_memory(cycle, np.array([departures, arrivals])), axis=0)[0]))
     # A panel passes on an oscillation with an error of about (e frequency width / 4 size)^(2 size).
     allowed = 0.5 * tol / (effects[:, None] * shares + 1e-300)
+    if has_jumps(problem):  # the cohorts carry the harmonics, but the count still needs the epidemic cycle
+        allowed[1:] *= max(_FOR_JACOBIAN / tol, 1)
     widths = 4 / math.e * size / frequencies[:, None] * np.minimum(allowed, 1) ** (1 / (2 * size))
     counts = np.where(allowed < 1, np.diff(edges) / widths, 1).max(axis=0)
     edges = split(edges, np.ceil(counts * min(1.0, _MOST_PANELS / (counts - 1 + 1e-9).sum()) - 0.1))
