@@ -18,7 +18,7 @@ from age_operators.threads import by_rows
 from ..equations.coefficients.campaigns import Round
 from ..equations.problem import Problem
 from ..equations.system import System
-from .characteristics import corrections
+from .characteristics import defect
 from .dynamics import Dynamics
 from .strains import Invader
 
@@ -304,8 +304,6 @@ class Cycle:
         starts = np.concatenate([ends[-1:], ends[:-1]])
         for piece, campaign in self.campaigns.items():
             starts[piece] = self.dynamics.after(campaign, starts[piece, None])[0]
-        for piece, correction in corrections(self, ends) if self.dynamics.follows_jumps else ():
-            starts[piece] += correction
         return starts
 
     def slopes(self, values: Array, starts: Array, rows: slice = slice(None)) -> Array:
@@ -323,9 +321,10 @@ class Cycle:
 
     def residual(self, out: Array | None = None) -> Array:
         states, starts = self.states, self.starts
-        return self.at_nodes(
+        residual = self.at_nodes(
             lambda system, rows: self.dynamics.rate(system, states[rows]) - self.slopes(states, starts, rows), out
         )
+        return residual - defect(self) if self.dynamics.follows_jumps else residual
 
     def operator(self) -> PeriodicOperator:
         """The linearisation."""

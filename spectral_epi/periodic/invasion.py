@@ -13,6 +13,7 @@ from age_operators.periodic.propagator import Propagator
 
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
+from .characteristics import followed_root
 from .cycle import Cycle, time_mesh
 
 _STEEPEST = 3.0  # the growth in age, as an exponent, that one panel can carry
@@ -105,7 +106,8 @@ class Invasion:
             last, x = (x, value), x + step if low <= x + step <= high else (low + high) / 2
         mode = np.zeros(self.free.states.shape)
         mode[:, self._entries] = propagator.trajectory(vector)
-        return Root(x + step, slope, remaining + 1e-13 * (unit + 1 / np.nan_to_num(slope, nan=1e-9)), mode)
+        found = Root(x + step, slope, remaining + 1e-13 * (unit + 1 / np.nan_to_num(slope, nan=1e-9)), mode)
+        return followed_root(self, self._entries, varied, found, 10 * tol * unit)
 
     def number(self, near: Root | None, tol: float) -> Root:
         """Its value is minus the logarithm of R."""

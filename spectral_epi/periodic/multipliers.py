@@ -19,9 +19,9 @@ from age_operators.periodic.propagator import Propagator
 from age_operators.threads import side_by_side
 
 from ..base.estimate import Estimate
+from .characteristics import followed_multipliers
 from .cycle import Cycle
 from .invasion import as_multiplier
-from .measures import difference_factor
 from .meshes import case_shares, natural_frequency
 from .newton import Solved
 
@@ -92,6 +92,12 @@ class Linearisation:
 
     def iterated(self, wanted: int, tol: float) -> Eigenvalues:
         """Until the `wanted` greatest, and all above the floor, have converged."""
+        found, cycle = self._of_mesh(wanted, tol), self.cycle
+        if not cycle.dynamics.follows_jumps:
+            return found
+        return followed_multipliers(self, self._entries, found, wanted, floor_of(cycle), tol)
+
+    def _of_mesh(self, wanted: int, tol: float) -> Eigenvalues:
         if self.operator.size <= DENSE:
             return self._all
         cycle, floor, owners = self.cycle, floor_of(self.cycle), self.cycle.dynamics.owners
@@ -238,8 +244,8 @@ def _confirmed(
     fine: Eigenvalues, rough: Eigenvalues, counted: Array | None, wanted: int, floor: float, solved: Solved
 ) -> Multipliers:
     values, iteration = _with_repeats(fine, counted)
-    moduli, factor = np.abs(values), difference_factor(solved.cycle)
-    errors = factor * _distances(values, rough.values) + iteration + 10 * solved.remaining * np.maximum(moduli, 1)
+    moduli = np.abs(values)
+    errors = _distances(values, rough.values) + iteration + 10 * solved.remaining * np.maximum(moduli, 1)
     listed = int(np.count_nonzero(moduli > floor))
     # Below the floor, a value that the resolutions do not share belongs to the mesh and not to the model.
     while listed < min(wanted, len(values)) and errors[listed] < min(0.1 * moduli[listed], 1 - moduli[listed]):

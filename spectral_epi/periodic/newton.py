@@ -22,6 +22,7 @@ _NUDGE = 1e-6  # of the position, for a difference quotient
 _RAREST = 1e-280  # share infected; its products with rates and weights must not underflow
 _WILD = 1e4  # a step this long gives no direction worth damping
 _KEPT_STEP, _KEPT_RATIO = 0.05, 0.15  # a Jacobian serves again after a step this short, that shrank this fast
+_BESIDE_JUMPS = 0.2  # of a step, what may remain where the residual follows cohorts and the Jacobian does not
 _PER_SETBACK = 8  # of the steps allowed, one in so many may be longer than the one before
 
 
@@ -173,6 +174,8 @@ def _iterated(
             return Failure(Cause.DIVERGED)
         length, ratio = min(1.0, LONGEST_STEP / size) if size else 1.0, size / previous
         remaining = size * min(max(2 * ratio, 10 * accuracy) if number else 10 * (size + accuracy), 1.0)
+        if cycle.dynamics.follows_jumps and not cycle.disease_free:
+            remaining = max(remaining, _BESIDE_JUMPS * size)
         if remaining < tol or size > _KEPT_STEP or ratio > _KEPT_RATIO:
             linear = None
         shape, position = cycle.states.shape, cycle.position + length * shift

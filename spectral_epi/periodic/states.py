@@ -21,7 +21,6 @@ from ..steady.sizes import held_by_disease
 from . import meshes
 from .accuracy import Converged, Refinement
 from .branch import Tracker
-from .characteristics import has_jumps
 from .cycle import Cycle, time_mesh
 from .doubling import MOST_DOUBLED, doubled
 from .family import Calibrated, Family
@@ -29,7 +28,6 @@ from .findings import Findings, apart, shortest
 from .invasion import Invasion, Root, error_of
 from .measures import Measures
 from .multipliers import Linearisation, Multipliers, floor_of
-from .newton import Solved
 from .populations import EXTINCT, empty_vectors, has_healthy_cycle, populations_of
 from .search import Search
 from .threshold import PeriodicThreshold, threshold_of
@@ -110,12 +108,7 @@ def _refined(calibrated: Calibrated, guess: Cycle, tol: float, modes: int) -> Co
 
 def disease_free_state(threshold: PeriodicThreshold, tol: float) -> Converged:
     """Without any imported infection."""
-    own = threshold.calibrated.without_imports
-    if has_jumps(threshold.problem):  # the threshold's meshes follow them
-        pair = Solved(threshold.free, tol / 100), Solved(threshold.rough_free, tol / 100)
-        found = attempt(lambda: Refinement(Family.of_one(own), tol).compared(*pair)[0])
-    else:
-        found = _refined(own, threshold.free, tol, 1)
+    found = _refined(threshold.calibrated.without_imports, threshold.free, tol, 1)
     if isinstance(found, Failure):
         raise AccuracyError(f"The periodic disease-free state was lost when the meshes were refined, as {found}.")
     return found

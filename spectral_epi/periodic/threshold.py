@@ -26,7 +26,7 @@ from ..equations.problem import Problem
 from ..equations.schedule import bind_in_time
 from ..model.model import Model, require_autonomous, require_disease, without_controls
 from . import meshes
-from .characteristics import has_jumps, through_jumps
+from .characteristics import has_jumps
 from .cycle import Cycle, time_mesh
 from .dynamics import Dynamics
 from .family import Calibrated
@@ -95,7 +95,7 @@ def _converged(
     def compared(edges: Array, times: Mesh, allowed: float, before: Level | None) -> Round[tuple[Level, Level]]:
         """`allowed` is the roughness in time, and `before` the fine level of the round before."""
         near = before
-        if not before and len(edges) > 3 * len(coarse := meshes.search_edges(own.problem)):
+        if not before and (len(edges) > 3 * len(coarse := meshes.search_edges(own.problem)) or has_jumps(own.problem)):
             near = resolved_level(
                 own.dynamics(coarse, size, "search"), times, scalars, tol, allowed
             )  # to find the mesh in time
@@ -116,14 +116,11 @@ def _converged(
             more_times = meshes.finer_times(times, _GAIN * excess / max(excess.max(), 1e-6))
             return compared(more_edges, more_times, allowed * min(excess.max(), 1.0) / _GAIN, fine)
 
-        other = rough
-        if before and has_jumps(own.problem):  # convergence is slow and uneven, and two degrees may agree by chance
-            other = max(rough, before, key=lambda level: abs(level.roots[0].value - fine.roots[0].value))
-        return Round((fine, other), error, tol / 2, meshes.size_of(fine.free), finer)
+        return Round((fine, rough), error, tol / 2, meshes.size_of(fine.free), finer)
 
-    edges = through_jumps(own.problem, meshes.cycle_edges(own.problem, size + 1, tol / 10))
+    edges = meshes.cycle_edges(own.problem, size + 1, tol / 10)
     try:
-        first = compared(edges, meshes.first_times(own.problem, size), meshes.allowed_in_time(tol), None)
+        first = compared(edges, meshes.first_times(own.problem, size, 1, True), meshes.allowed_in_time(tol), None)
     except TooLarge:
         raise AccuracyError("The rates change too sharply, or the model is too large, to resolve a period.") from None
     return converge("the periodic threshold", first, patience=1).value
