@@ -14,15 +14,17 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh, merge
+from age_operators.structured.lags import accumulated
 
 from ..base.errors import ModelError, suggest
 from ..base.result import data_frame
 from ..base.style import axes, label, with_unit
 from ..equations.discretization import whole_number
 from ..equations.flows import flow_rate, forces_at, with_imports
+from ..equations.lags import cell_parameters, missed_flux
 from ..equations.outcomes import met_by_pulses
 from ..equations.snapshot import Snapshot
-from ..model.clocks import Stages, accumulated
+from ..model.clocks import Stages
 from ..model.distributions import distribution_of
 from ..model.durations import Duration
 from ..model.model import compiled_of, in_years
@@ -50,10 +52,7 @@ class _Stay:
 
     @cached_property
     def parameters(self) -> dict[str, float]:
-        """With those by level as this cell has them."""
-        problem = self.snapshot.system.problem
-        levels, given = problem.strata.levels_of(self.cell) if problem.strata else [], problem.model.parameters
-        return {**given, **{name.split(".")[0]: x for name, x in given.items() if name.partition(".")[2] in levels}}
+        return cell_parameters(self.snapshot.system.problem, self.cell)
 
     @property
     def stages(self) -> Stages:
@@ -72,8 +71,9 @@ class _Stay:
         snapshot, problem, ages = self.snapshot, self.snapshot.system.problem, self.snapshot.system.mesh.nodes
         pairs = [pair for pair in problem.flows if pair[1] == self.places[0] and pair[0] not in self.places]
         rates = [(pair[0], flow_rate(problem, pair, ages, snapshot.forces)) for pair in pairs]
+        missed = missed_flux(snapshot.system, snapshot.x, [*pairs, (self.places[0], self.places[0])])
         rates += zip(self.places, self._sampled(list(self.clocked.restarts), ages, ages), strict=False)
-        return sum((rate * snapshot.field[:, origin] for origin, rate in rates), 0 * ages)
+        return sum((rate * snapshot.field[:, origin] for origin, rate in rates), 0 * ages + missed)
 
     @cached_property
     def entering(self) -> dict[float, float]:

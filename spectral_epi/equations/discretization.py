@@ -6,7 +6,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.elements import METHODS, element
-from age_operators.mesh.panels import Mesh
+from age_operators.mesh.panels import Mesh, merge
 from age_operators.spectrum.counting import COUNT_SIZE
 from age_operators.spectrum.refinement import Level as Level
 from age_operators.structured.operator import StructuredOperator
@@ -17,6 +17,7 @@ from ..model.mixing import choice
 from ..model.model import Model
 from ..model.rates import is_number
 from .backends import require_slepc, slepc_eigenvalue
+from .lags import fronts
 from .problem import Problem
 from .system import System, system_on
 
@@ -85,12 +86,17 @@ class Discretization:
         method = "galerkin" if level == "search" and self.problem.stays else self.settings.method
         mesh = Mesh(edges, element(method, self.settings.sizes[level]))
         scales = self.rough_scales if level == "rough" else self.scales
-        return system_on(self.problem, mesh, scales, level == "rough")
+        return system_on(self.problem, mesh, scales, level == "rough", level != "search")
 
     def rough_in_age(self, edges: Array) -> System:
         """The rough degree with the fine clocks. Their errors cancel from panel to panel, and no split reduces them."""
         mesh = Mesh(edges, element(self.settings.method, self.settings.sizes["rough"]))
-        return system_on(self.problem, mesh, self.scales, False)
+        return system_on(self.problem, mesh, self.scales, False, True)
+
+    @property
+    def exact_edges(self) -> Array:
+        """The first mesh for other levels than the search's, which have sharp fronts."""
+        return merge(self.edges, fronts(self.problem), end=self.edges[-1])
 
     @property
     def unit_rate(self) -> float:

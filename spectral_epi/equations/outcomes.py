@@ -10,6 +10,7 @@ from ..model.compiled import CompiledOutcome
 from ..model.programmes import arrow_of
 from .coefficients.campaigns import Round
 from .coefficients.pulses import Dose, by_age, edge_at, jump_of
+from .lags import missed_flux
 from .problem import Problem
 from .snapshot import Snapshot
 from .system import System
@@ -56,6 +57,8 @@ def _numbers(system: System, x: Array, field: Array, outcomes: Sequence[Sequence
         weight, present = problem.weights[outcome.weight], list(outcome.compartments)
         at_nodes = weight(system.mesh.nodes)
         values[..., k] += space.taking(problem, forces, field, outcome.flows, at_nodes)
+        if system.exact:
+            values[..., k] += (missed_flux(system, x, outcome.flows) * at_nodes * space.people[:, 0]).sum()
         if present:
             values[..., k] += space.masses(field * at_nodes[..., None, :])[..., present].sum(axis=-1)
         for dose, (number, _) in moved.items():

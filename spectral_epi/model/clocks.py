@@ -21,6 +21,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from age_operators.mesh.piecewise import sign_changes
 from age_operators.structured.delay_line import DelayLine, hankel_basis, legendre_basis
+from age_operators.structured.lags import accumulated
 
 from ..base.errors import ModelError, located
 from .compiled import Term
@@ -239,7 +240,7 @@ class Stages:
             basis, rough = hankel_basis(mesh, jumps[-1], data / np.sqrt(len(self.ages)), tol, most)
             bases, kept = [*bases, basis], [*kept, np.arange(len(basis)) < rough]
             growth = np.append(growth, np.full(len(basis), self.growth))
-        return DelayLine(mesh, np.concatenate(bases), np.concatenate(kept), growth)
+        return DelayLine(mesh, np.concatenate(bases), np.concatenate(kept), growth, jumps)
 
     @property
     def size(self) -> int:
@@ -276,6 +277,17 @@ class Stages:
         count = np.flatnonzero(sizes >= 1e-14 * sizes.max())[-1] + 1
         return series * (np.arange(_AGES) < min(count, _AGES - 4 * rough)).reshape(-1, *[1] * (series.ndim - 1))
 
+    def _people(self, rough: bool) -> Array:
+        """The series of the row that gives their number from the stages."""
+        people = self._series(self.line.integrals(self._samples[0], rough), rough)
+        people[:, 0] = np.arange(len(people)) == 0  # whoever enters counts once, so nothing disturbs the last place
+        return people
+
+    def people(self, ages: Array, rough: bool) -> Array:
+        """That row (..., stage) at some ages."""
+        series = self._people(rough)
+        return chebyshev.chebvander(2 * ages / self.clock.max_age - 1, len(series) - 1) @ series
+
     def table(self, size: int, rough: bool) -> dict[Any, Array]:
         """For `size` stages, of which some may be idle, and the last place: series in age of the rates and weights.
 
@@ -305,8 +317,7 @@ class Stages:
         for term in clock.factors:
             table["exit", term] = row(rates[term])
             table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
-        matrix, people = line.matrix(rough and self.dense), row(np.ones(()))
-        people[:, 0] = np.arange(len(people)) == 0  # whoever enters counts once, so nothing disturbs the last place
+        matrix, people = line.matrix(rough and self.dense), np.pad(self._people(rough), ((0, 0), (0, size + 1 - own)))
         leaving = np.zeros(people.shape)
         if clock.hazards:
             leaving -= relaxation * people
@@ -319,13 +330,6 @@ class Stages:
         table[None] = among(matrix[None], leaving)
         table[None][0, -1, own:-1] += relaxation * (not clock.hazards)
         return table
-
-
-def accumulated(mesh: Mesh, values: Array) -> Array:
-    """The integral from zero of values (..., panel, node)."""
-    totals = (values * mesh.weights).sum(axis=-1, keepdims=True)
-    before = np.concatenate([0 * totals[..., :1, :], totals[..., :-1, :].cumsum(axis=-2)], axis=-2)
-    return before + values @ np.linalg.inv(mesh.element.derivative).T * mesh.widths[:, None]
 
 
 @lru_cache(maxsize=32)

@@ -7,8 +7,10 @@ data and all their shifts, which is all that an integral of w against the data c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -56,6 +58,20 @@ def hankel_basis(mesh: Mesh, start: float, data: Array, tol: float, most: int) -
 
 
 @dataclass(frozen=True, eq=False)
+class Piece:
+    """The polynomials between two jumps. Its rows act on their moments."""
+
+    length: float
+    moments: Array  # (polynomial, x)
+    matrix: Array  # among the moments
+    uniform: Array  # the x of the first polynomial, which is constant
+    exit: Array  # the source in x, for a unit that passes the end
+    inflow: Array  # the row that tells what enters from what passes the end
+    loss: Array  # the row that tells the first polynomial from what enters
+    apart: Array  # the projection that removes what enters and what passes the end
+
+
+@dataclass(frozen=True, eq=False)
 class DelayLine:
     """x' = matrix @ x + j e_1, where `matrix` is tridiagonal. The rough equations have the same unknowns, but in them
     the last functions of the basis act on nothing."""
@@ -64,6 +80,7 @@ class DelayLine:
     basis: Array  # (function, panel, node)
     kept: Array  # flags the functions of the rough basis
     growth: Array  # for each function, a rate that is added to its own
+    jumps: Array = field(default_factory=lambda: np.zeros(1))  # the ends of the intervals that have polynomials
 
     @cached_property
     def _galerkin(self) -> tuple[Array, Array]:
@@ -101,6 +118,25 @@ class DelayLine:
     def matrix(self, rough: bool = False) -> Array:
         matrix = self._in_x(self._galerkin[0] + np.diag(self.growth), rough)
         return matrix if rough else np.tril(np.triu(matrix, -1), 1)
+
+    @cached_property
+    def _pieces(self) -> dict[bool, list[Piece]]:
+        return {rough: list(self._pieces_at(rough)) for rough in (False, True)}
+
+    def _pieces_at(self, rough: bool) -> Iterator[Piece]:
+        (forward, back), mesh = self._coordinates, self.mesh
+        starts, ends = self.basis @ (mesh.element.lift * mesh.element.weights), self.basis @ mesh.element.trace
+        for first, last in pairwise(mesh.midpoints.searchsorted(self.jumps).tolist()):
+            own = np.flatnonzero(self.basis[:, first].any(axis=1) & (self.kept | (not rough)))
+            passing = (starts[:, last] if last < mesh.panels else 0) - ends[:, last - 1]
+            both = np.c_[starts[own, first], ends[own, last - 1]]
+            inverse, loss = np.linalg.pinv(both), np.linalg.pinv(np.c_[np.eye(len(own))[0], both[:, 0]])[0]
+            length, matrix = mesh.edges[last] - mesh.edges[first], self._galerkin[0][np.ix_(own, own)]
+            apart = np.eye(len(own)) - both @ inverse
+            yield Piece(length, back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart)
+
+    def pieces(self, rough: bool = False) -> list[Piece]:
+        return self._pieces[rough]
 
     def integrals(self, data: Array, rough: bool = False) -> Array:
         """The rows (..., x) that give the integrals of w against data (..., panel, node)."""

@@ -1,0 +1,171 @@
+"""Where a clock has polynomials, steady states and eigenvalues follow its inflow exactly. See `Lag`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from age_operators.arrays import Array
+from age_operators.mesh.panels import merge
+from age_operators.structured.graphs import links_of, reachability
+from age_operators.structured.lags import Lag, accumulated
+from age_operators.structured.solve import TransportSolver
+from age_operators.structured.transport import Transport
+
+from ..model.clocks import Stages
+from ..model.model import compiled_of
+from .flows import Pairs
+from .problem import Problem
+
+if TYPE_CHECKING:
+    from .system import System
+
+_RETURNS = 4  # of a front to one compartment. Each makes it smoother, and later ones are left to the refinement.
+_MOST_FRONTS = 400
+_FEW = 1e-8  # of the greatest density: where fewer are present, a source is not taken as their loss
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """A clock that has polynomials, in one cell."""
+
+    stages: Stages
+    places: Array  # its stages, and the last place
+    target: int | None  # of the exit that takes the balance
+
+
+def cell_parameters(problem: Problem, cell: int) -> dict[str, float]:
+    """With those by level as this cell has them."""
+    levels, given = problem.strata.levels_of(cell) if problem.strata else [], problem.model.parameters
+    return {**given, **{name.split(".")[0]: x for name, x in given.items() if name.partition(".")[2] in levels}}
+
+
+def _lines(problem: Problem) -> list[_Line]:
+    """Those whose stages somebody enters."""
+    lines, pairs = [], [*problem.moves, *((-1, newborn) for _, newborn in problem.shares)]
+    for own in (own for own in compiled_of(problem.model).clocks if own.dense):
+        for cell in range(problem.cell_of[-1] + 1):
+            parameters, first = cell_parameters(problem, cell), problem.strata.place(0, cell) if problem.strata else 0
+            stages, places = (
+                own.clock.at(tuple(parameters[name] for name in own.clock.names)),
+                first + np.array(own.places),
+            )
+            if stages.dense and any(to == places[0] and origin not in places for origin, to in pairs):
+                target = own.clock.main if own.clock.hazards else own.places[-1]
+                kept = np.append(places[: stages.size], places[-1])
+                lines.append(_Line(stages, kept, None if target is None else first + target))
+    return lines
+
+
+def fronts(problem: Problem) -> Array:
+    """The ages at which the jumps of an inflow come out of a fixed stay, or reach a step in tau."""
+    if not (lines := _lines(problem)):
+        return np.empty(0)
+    links, firsts = links_of(problem.width, problem.moves), [line.places[0] for line in lines]
+    beside = links.copy()
+    beside[:, np.concatenate([line.places for line in lines])] = False
+    onward, following = reachability(beside), []
+    for line in lines:
+        reached = np.setdiff1d(np.flatnonzero(links[:, line.places].any(axis=1)), line.places)
+        restarts = [lines.index(line)] if line.target == line.places[0] else []
+        following.append([*np.flatnonzero(onward[np.ix_(firsts, reached)].any(axis=1)).tolist(), *restarts])
+    found, entering = problem.jumps[:0], dict.fromkeys(range(len(lines)), problem.jumps)
+    for passes in range(_RETURNS * len({problem.owners[first] for first in firsts})):
+        leaving = {k: (ages[:, None] + lines[k].stages.jumps[1:]).ravel() for k, ages in entering.items()}
+        more = merge(found, *leaving.values(), end=problem.host.end)[1:-1]
+        if passes and len(more) > _MOST_FRONTS:
+            break
+        found, entering = more, {}
+        for k, ages in leaving.items():
+            entering |= {later: np.union1d(entering.get(later, ages), ages) for later in following[k]}
+    return found
+
+
+def breaks_and_fronts(problem: Problem) -> Array:
+    return merge(problem.breaks, ages, end=problem.host.end) if len(ages := fronts(problem)) else problem.breaks
+
+
+def _lags(line: _Line, transport: Transport, rough: bool, field: Array | None) -> Iterator[Lag]:
+    """Inflows and losses are read off the transport, so that they have all that acts on the compartment."""
+    mesh, stages, shape = transport.mesh, line.places[:-1], transport.field_shape
+    position = {place: k for k, place in enumerate(stages.tolist())}
+    rates = [(position[i], j, rate) for (i, j), rate in transport.rates.items() if i in position]
+    people = line.stages.people(mesh.nodes, rough)
+    for piece in line.stages.line.pieces(rough):
+        inflow, loss, uniform = piece.inflow @ piece.moments, piece.loss @ piece.moments, piece.uniform
+        entry, lost = np.zeros(shape), np.full(mesh.nodes.shape, piece.loss @ piece.matrix[:, 0])
+        for i, j, rate in rates:
+            entry[:, j] += inflow[i] * rate
+            if j in position:
+                lost -= loss[i] * uniform[position[j]] * rate
+        entry[:, stages] += inflow[:, None] * lost[:, None] - (piece.inflow @ piece.matrix @ piece.moments)[:, None]
+        pulsed, removed = np.zeros(shape[:2]), np.zeros(mesh.panels)
+        for k, jump in transport.jumps.items():
+            left, pulsed[k] = loss @ jump[np.ix_(stages, stages)] @ uniform, inflow @ jump[stages]
+            pulsed[k, stages] -= left * inflow
+            removed[k] = -np.log(max(left, 1e-17))
+        exit_, fed, gained = np.zeros(shape), np.zeros(shape), people @ piece.exit
+        exit_[:, stages], exit_[:, line.places[-1]] = piece.exit[:, None], gained - piece.exit.sum()
+        fed[:, stages], by_loss = inflow[:, None], None
+        if line.target is not None:
+            exit_[:, line.target] -= gained
+        if field is not None:
+            present = piece.moments @ field[:, stages]
+            own, by_loss = piece.apart @ present, np.zeros(shape)
+            sizes = (own**2).sum(axis=1, keepdims=True)
+            by_loss[:, stages] = -piece.moments.T @ own / (sizes + _FEW**2 * sizes.max() + 1e-300)
+            fed += by_loss * (piece.inflow @ present)[:, None]
+        depth = accumulated(mesh, lost) + removed.cumsum()[:, None]
+        yield Lag(mesh, piece.length, len(piece.moments), depth, exit_, entry, pulsed, fed, by_loss)
+
+
+def _is_driven(system: System, line: _Line) -> bool:
+    """Whether feedbacks take people out of it."""
+    problem = system.problem
+    sized = system.shifts or problem.totals or problem.density_dependent
+    return bool(sized) or any(origin == line.places[0] for origin, _ in problem.driven)
+
+
+def with_lags(system: System, x: Array, transport: Transport) -> Transport:
+    """For the steady field under the feedbacks x, and for the linearisations there."""
+    if not system.exact or transport.batch or not (lines := _lines(system.problem)):
+        return transport
+    rough = system.space.rough
+    plain = replace(transport, lags=tuple(lag for line in lines for lag in _lags(line, transport, rough, None)))
+    if not any(_is_driven(system, line) for line in lines):
+        return plain
+    marching, born = TransportSolver(plain).marching, plain.lifted(system.boundary(x))
+    assert marching
+    inflows, remainders = marching.flows(born)
+    field = marching.field(born, remainders)
+    lags = [lag for line in lines for lag in _lags(line, transport, rough, field if _is_driven(system, line) else None)]
+    return replace(transport, lags=tuple(replace(lag, steady=inflows[:, p]) for p, lag in enumerate(lags)))
+
+
+def missed_flux(system: System, x: Array, pairs: Pairs) -> Array | float:
+    """What the steady flux through these flows has beside their rates: (panel, node), as a share of each age."""
+    lines = _lines(system.problem) if system.exact else []
+    counted = [(line.places[0], line.target) in pairs for line in lines]
+    if not any(counted):
+        return 0.0
+    transport, flux, rough = system.at(x).transport, np.zeros(system.mesh.nodes.shape), system.space.rough
+    marching = TransportSolver(transport).marching
+    assert marching
+    remainders = iter(marching.flows(transport.lifted(system.boundary(x)))[1].swapaxes(0, 1))
+    for line, own in zip(lines, counted, strict=True):
+        for piece in line.stages.line.pieces(rough):
+            flux -= own * next(remainders) * (line.stages.people(system.mesh.nodes, rough) @ piece.exit)
+    return flux
+
+
+def steady_incidence(
+    system: System, x: Array, forces: Mapping[str, Array], field: Array, total: float, pairs: Pairs
+) -> Array:
+    """The density of those who take these flows, per person."""
+    space = system.space
+    return (
+        space.incidence(system.problem, forces, field, pairs) + missed_flux(system, x, pairs) * space.profile
+    ) / total
