@@ -18,25 +18,35 @@ from .problem import Problem
 Key = TypeVar("Key")
 
 
-def _rough(rates: Mapping[Key, AgeRate]) -> dict[Key, AgeRate]:
+def _rough(rates: Mapping[Key, AgeRate], fewer: bool) -> dict[Key, AgeRate]:
     return {
-        key: replace(rate, term=replace(rate.term, tree=roughened(rate.term.tree))) if rate.term.signed else rate
+        key: replace(rate, term=replace(rate.term, tree=roughened(rate.term.tree, fewer))) if rate.term.signed else rate
         for key, rate in rates.items()
     }
 
 
 @lru_cache(maxsize=4)
-def _with_rough_clocks(problem: Problem) -> Problem:
+def _with_rough_clocks(problem: Problem, fewer: bool) -> Problem:
     return problem.variant(
-        flows=_rough(problem.flows),
-        excess_mortality=_rough(problem.excess_mortality),
-        forces=tuple(replace(force, sources=_rough(force.sources)) for force in problem.forces),
+        flows=_rough(problem.flows, fewer),
+        excess_mortality=_rough(problem.excess_mortality, fewer),
+        forces=tuple(replace(force, sources=_rough(force.sources, fewer)) for force in problem.forces),
     )
 
 
-def at_level(problem: Problem, rough: bool) -> Problem:
+def lags_suffice(problem: Problem) -> bool:
+    """Whether `Lag`s make the polynomials in tau exact. They take losses as alike for all, and gains as entries."""
+    clocks = [own.clock for own in compiled_of(problem.model).clocks if own.dense]
+    if clocks and problem.strata and any(stratum.moves for stratum in problem.strata.strata):
+        return False
+    return all(stages.even for clock in clocks for stages in stages_at(clock, problem.model.parameters))
+
+
+def at_level(problem: Problem, rough: bool, exact: bool = False) -> Problem:
     """The rough degree in age goes with the rough resolution in tau, so that every error covers both."""
-    return _with_rough_clocks(problem) if rough and compiled_of(problem.model).clocks else problem
+    if not (rough and compiled_of(problem.model).clocks):
+        return problem
+    return _with_rough_clocks(problem, not (exact and lags_suffice(problem)))
 
 
 def signed_places(problem: Problem, count: int) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.panels import merge
+from age_operators.structured.delay_line import Piece
 from age_operators.structured.graphs import links_of, reachability
 from age_operators.structured.lags import Lag, accumulated
 from age_operators.structured.solve import TransportSolver
@@ -17,6 +18,7 @@ from age_operators.structured.transport import Transport
 
 from ..model.clocks import Stages
 from ..model.model import compiled_of
+from .clocks import lags_suffice
 from .flows import Pairs
 from .problem import Problem
 
@@ -29,7 +31,7 @@ _FEW = 1e-8  # of the greatest density: where fewer are present, a source is not
 
 
 @dataclass(frozen=True, eq=False)
-class _Line:
+class Line:
     """A clock that has polynomials, in one cell."""
 
     stages: Stages
@@ -43,7 +45,7 @@ def cell_parameters(problem: Problem, cell: int) -> dict[str, float]:
     return {**given, **{name.split(".")[0]: x for name, x in given.items() if name.partition(".")[2] in levels}}
 
 
-def _lines(problem: Problem) -> list[_Line]:
+def polynomial_lines(problem: Problem) -> list[Line]:
     """Those whose stages somebody enters."""
     lines, pairs = [], [*problem.moves, *((-1, newborn) for _, newborn in problem.shares)]
     for own in (own for own in compiled_of(problem.model).clocks if own.dense):
@@ -56,13 +58,13 @@ def _lines(problem: Problem) -> list[_Line]:
             if stages.dense and any(to == places[0] and origin not in places for origin, to in pairs):
                 target = own.clock.main if own.clock.hazards else own.places[-1]
                 kept = np.append(places[: stages.size], places[-1])
-                lines.append(_Line(stages, kept, None if target is None else first + target))
+                lines.append(Line(stages, kept, None if target is None else first + target))
     return lines
 
 
 def fronts(problem: Problem) -> Array:
     """The ages at which the jumps of an inflow come out of a fixed stay, or reach a step in tau."""
-    if not (lines := _lines(problem)):
+    if not (lines := polynomial_lines(problem)):
         return np.empty(0)
     links, firsts = links_of(problem.width, problem.moves), [line.places[0] for line in lines]
     beside = links.copy()
@@ -88,13 +90,17 @@ def breaks_and_fronts(problem: Problem) -> Array:
     return merge(problem.breaks, ages, end=problem.host.end) if len(ages := fronts(problem)) else problem.breaks
 
 
-def _lags(line: _Line, transport: Transport, rough: bool, field: Array | None) -> Iterator[Lag]:
+def _pieces(system: System, line: Line) -> list[Piece]:
+    return line.stages.line.pieces(system.space.rough and not lags_suffice(system.problem))
+
+
+def _lags(system: System, line: Line, transport: Transport, field: Array | None) -> Iterator[Lag]:
     """Inflows and losses are read off the transport, so that they have all that acts on the compartment."""
     mesh, stages, shape = transport.mesh, line.places[:-1], transport.field_shape
     position = {place: k for k, place in enumerate(stages.tolist())}
     rates = [(position[i], j, rate) for (i, j), rate in transport.rates.items() if i in position]
-    people = line.stages.people(mesh.nodes, rough)
-    for piece in line.stages.line.pieces(rough):
+    people = line.stages.people(mesh.nodes, system.space.rough)
+    for piece in _pieces(system, line):
         inflow, loss, uniform = piece.inflow @ piece.moments, piece.loss @ piece.moments, piece.uniform
         entry, lost = np.zeros(shape), np.full(mesh.nodes.shape, piece.loss @ piece.matrix[:, 0])
         for i, j, rate in rates:
@@ -122,7 +128,7 @@ def _lags(line: _Line, transport: Transport, rough: bool, field: Array | None) -
         yield Lag(mesh, piece.length, len(piece.moments), depth, exit_, entry, pulsed, fed, by_loss)
 
 
-def _is_driven(system: System, line: _Line) -> bool:
+def _is_driven(system: System, line: Line) -> bool:
     """Whether feedbacks take people out of it."""
     problem = system.problem
     sized = system.shifts or problem.totals or problem.density_dependent
@@ -131,23 +137,24 @@ def _is_driven(system: System, line: _Line) -> bool:
 
 def with_lags(system: System, x: Array, transport: Transport) -> Transport:
     """For the steady field under the feedbacks x, and for the linearisations there."""
-    if not system.exact or transport.batch or not (lines := _lines(system.problem)):
+    if not system.exact or transport.batch or not (lines := polynomial_lines(system.problem)):
         return transport
-    rough = system.space.rough
-    plain = replace(transport, lags=tuple(lag for line in lines for lag in _lags(line, transport, rough, None)))
+    plain = replace(transport, lags=tuple(lag for line in lines for lag in _lags(system, line, transport, None)))
     if not any(_is_driven(system, line) for line in lines):
         return plain
     marching, born = TransportSolver(plain).marching, plain.lifted(system.boundary(x))
     assert marching
     inflows, remainders = marching.flows(born)
     field = marching.field(born, remainders)
-    lags = [lag for line in lines for lag in _lags(line, transport, rough, field if _is_driven(system, line) else None)]
+    lags = [
+        lag for line in lines for lag in _lags(system, line, transport, field if _is_driven(system, line) else None)
+    ]
     return replace(transport, lags=tuple(replace(lag, steady=inflows[:, p]) for p, lag in enumerate(lags)))
 
 
 def missed_flux(system: System, x: Array, pairs: Pairs) -> Array | float:
     """What the steady flux through these flows has beside their rates: (panel, node), as a share of each age."""
-    lines = _lines(system.problem) if system.exact else []
+    lines = polynomial_lines(system.problem) if system.exact else []
     counted = [(line.places[0], line.target) in pairs for line in lines]
     if not any(counted):
         return 0.0
@@ -156,7 +163,7 @@ def missed_flux(system: System, x: Array, pairs: Pairs) -> Array | float:
     assert marching
     remainders = iter(marching.flows(transport.lifted(system.boundary(x)))[1].swapaxes(0, 1))
     for line, own in zip(lines, counted, strict=True):
-        for piece in line.stages.line.pieces(rough):
+        for piece in _pieces(system, line):
             flux -= own * next(remainders) * (line.stages.people(system.mesh.nodes, rough) @ piece.exit)
     return flux
 

@@ -13,9 +13,11 @@ from age_operators.mesh.piecewise import Piecewise
 from ..model.tree import TIME
 from .coefficients.poles import check_poles
 from .flows import unabsorbed
+from .lags import polynomial_lines
 from .problem import Problem
 
 _MOST_FOR_COHORTS = 200  # panels that resolve a wave of seasonal births
+_PER_STAY = 3.0  # the rate that stands for a fixed stay, over its length
 
 
 def fastest_rate(problem: Problem) -> float:
@@ -28,6 +30,8 @@ def _fastest_rate(problem: Problem) -> float:
     exits = [*problem.flows.items(), *(((origin, None), rate) for origin, rate in problem.excess_mortality.items())]
     for (origin, target), rate in exits:
         leaving[origin] += rate(ages) * unabsorbed(problem, origin, target, ages)
+    for line in polynomial_lines(problem):  # the modes of the polynomials leave no layer that matters
+        leaving[line.places] = np.minimum(leaving[line.places], _PER_STAY / np.diff(line.stages.jumps).min())
     return float(max(leaving.max(), problem.host.brisk_rate))
 
 

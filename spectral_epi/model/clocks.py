@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ class Stages:
 
     clock: Clock
     parameters: Mapping[str, float]
-    _tables: dict[tuple[int, bool], dict[Any, Array]] = field(default_factory=dict, repr=False)
+    _tables: dict[tuple[int, bool, bool], dict[Any, Array]] = field(default_factory=dict, repr=False)
 
     @cached_property
     def ages(self) -> Array:
@@ -288,18 +289,27 @@ class Stages:
         series = self._people(rough)
         return chebyshev.chebvander(2 * ages / self.clock.max_age - 1, len(series) - 1) @ series
 
-    def table(self, size: int, rough: bool) -> dict[Any, Array]:
+    @cached_property
+    def even(self) -> bool:
+        """Whether each of the factors is constant between two jumps."""
+        rates, edges = self._samples[1], self.mesh.midpoints.searchsorted(self.jumps).tolist()
+        pieces = [rates[term][:, first:last] for term in self.clock.factors for first, last in pairwise(edges)]
+        return not any(np.ptp(own, axis=(1, 2)).any() for own in pieces)
+
+    def table(self, size: int, rough: bool, fewer: bool) -> dict[Any, Array]:
         """For `size` stages, of which some may be idle, and the last place: series in age of the rates and weights.
 
         Under None are the rates (to, from) among the places; under ("exit", target) those of the hazards; under a
         weight's term its values; and for a factor, under its term the rates among the places, and under
         ("exit", term) those of leaving.
-        """
-        if (size, rough) not in self._tables:
-            self._tables[size, rough] = self._table(size, rough)
-        return self._tables[size, rough]
 
-    def _table(self, size: int, rough: bool) -> dict[Any, Array]:
+        A `rough` table integrates with fewer functions. With `fewer`, only these carry w between two jumps too.
+        """
+        if (size, rough, fewer) not in self._tables:
+            self._tables[size, rough, fewer] = self._table(size, rough, fewer)
+        return self._tables[size, rough, fewer]
+
+    def _table(self, size: int, rough: bool, fewer: bool) -> dict[Any, Array]:
         (survival, rates), line, clock, own = self._samples, self.line, self.clock, self.size
         relaxation = _RELAXATION[self.dense] / self.mean
 
@@ -317,7 +327,7 @@ class Stages:
         for term in clock.factors:
             table["exit", term] = row(rates[term])
             table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
-        matrix, people = line.matrix(rough and self.dense), np.pad(self._people(rough), ((0, 0), (0, size + 1 - own)))
+        matrix, people = line.matrix(fewer and self.dense), np.pad(self._people(rough), ((0, 0), (0, size + 1 - own)))
         leaving = np.zeros(people.shape)
         if clock.hazards:
             leaving -= relaxation * people
@@ -346,13 +356,14 @@ class Coefficient:
     key: Any
     index: tuple[int, ...]
     rough: bool = False
+    fewer: bool = False
 
     def __call__(self, *arguments: Array) -> Array:
         clock = self.clock
         stages = clock.at(tuple(map(float, arguments[: len(clock.names)])))
         if stages.size > self.size:
             raise ModelError("at these values it needs more stages. Build the model with them.", clock.terms[0].key)
-        series = stages.table(self.size, self.rough)[self.key].T[self.index[::-1]]
+        series = stages.table(self.size, self.rough, self.fewer)[self.key].T[self.index[::-1]]
         if not clock.by_age:
             return series[0]
         return chebyshev.chebval(

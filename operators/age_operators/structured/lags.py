@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -129,11 +129,10 @@ class Lag:
     lost: Array | None = None  # and the loss
     steady: Array | None = None  # j, at the nodes
 
-    @cached_property
+    @property
     def windows(self) -> _Windows:
         return _windows(self.mesh.edges.tobytes(), self.mesh.element, self.length, self.terms)
 
-    @cached_property
     def _weights(self) -> tuple[Array, Array, Array, Array]:
         """In r at z = 0: of j at the Gauss points and at the exits, and of its impulses within and as they arrive."""
         own, depth = self.windows, self.depth
@@ -150,7 +149,7 @@ class Lag:
 
     def of_inflow(self, z: complex, order: int = 0) -> list[Array]:
         """The `blocks` that give r from j; or their derivative in z."""
-        own, (within, exits, edges, arriving) = self.windows, self._weights
+        own, (within, exits, edges, arriving) = self.windows, self._weights()
         impulse, smooth = _parts(self.mesh.element)
         entries = own.summed(within * _delay(z, own.times, order))
         entries[own.leaving] += own.exit_rows * (exits * _delay(z, self.length, order))[:, None]
@@ -158,11 +157,10 @@ class Lag:
         impulses[own.arriving] += arriving * _delay(z, self.length, order)
         return own.blocks(entries @ smooth + np.outer(impulses * self.mesh.widths[own.panel], impulse))
 
-    @cached_property
     def _exposed(self) -> Array:
         """At each Gauss point, the part of the steady r that is owed to those who had entered by then."""
         assert self.steady is not None
-        own, (within, exits, edges, arriving) = self.windows, self._weights
+        own, (within, exits, edges, arriving) = self.windows, self._weights()
         impulse, smooth = _parts(self.mesh.element)
         inflow, impulses = self.steady @ smooth.T, (self.steady @ impulse * self.mesh.widths)[own.panel]
         parts, at_start, at_exit = within * own.sampled(inflow), edges * impulses, np.zeros(self.depth.size)
@@ -175,7 +173,7 @@ class Lag:
 
     def of_loss(self, z: complex, order: int = 0) -> list[Array]:
         own = self.windows
-        weights = -self._exposed * (own.spans[:, None] * own.rule.weights)
+        weights = -self._exposed() * (own.spans[:, None] * own.rule.weights)
         return own.blocks(own.summed(weights * _delay(z, own.times, order)))
 
     def _with_rows(self, change: Mapping[str, Array | None]) -> Lag:

@@ -231,8 +231,8 @@ def with_cohorts(compiled: Compiled, clocked: Clocked) -> Compiled:
 
 
 @lru_cache(maxsize=4096)
-def roughened(tree: Node) -> Node:
-    """With the coefficients of the clocks' rough equations."""
+def roughened(tree: Node, fewer: bool) -> Node:
+    """With the coefficients of the clocks' rough equations. See `Stages.table`."""
     if tree.operator == "stage":
-        return replace(tree, data=replace(tree.data, rough=True))
-    return replace(tree, arguments=tuple(map(roughened, tree.arguments))) if tree.arguments else tree
+        return replace(tree, data=replace(tree.data, rough=True, fewer=fewer))
+    return replace(tree, arguments=tuple(roughened(own, fewer) for own in tree.arguments)) if tree.arguments else tree
