@@ -34,12 +34,18 @@ def _with_rough_clocks(problem: Problem, fewer: bool) -> Problem:
     )
 
 
-def lags_suffice(problem: Problem) -> bool:
+def lags_are_exact(problem: Problem) -> bool:
     """Whether `Lag`s make the polynomials in tau exact. They take losses as alike for all, and gains as entries."""
     clocks = [own.clock for own in compiled_of(problem.model).clocks if own.dense]
     if clocks and problem.strata and any(stratum.moves for stratum in problem.strata.strata):
         return False
     return all(stages.even for clock in clocks for stages in stages_at(clock, problem.model.parameters))
+
+
+def lags_suffice(problem: Problem) -> bool:
+    """Whether the rough equations can keep all the polynomials. The pools of an exact tail have no lags."""
+    clocks = compiled_of(problem.model).clocks
+    return not clocks[0].clock.resolution.comparable or (not problem.tail and lags_are_exact(problem))
 
 
 def at_level(problem: Problem, rough: bool, exact: bool = False) -> Problem:

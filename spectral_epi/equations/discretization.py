@@ -81,12 +81,12 @@ class Discretization:
     scales: tuple[float, ...]
     rough_scales: tuple[float, ...]  # calibrated at the rough degree, so that errors include that of the calibration
 
-    def system(self, edges: Array, level: Level) -> System:
+    def system(self, edges: Array, level: Level, exact: bool = False) -> System:
         # A count in tau leaves fast oscillations unresolved, and only Galerkin's integrals keep their cancellation.
         method = "galerkin" if level == "search" and self.problem.stays else self.settings.method
         mesh = Mesh(edges, element(method, self.settings.sizes[level]))
         scales = self.rough_scales if level == "rough" else self.scales
-        return system_on(self.problem, mesh, scales, level == "rough", level != "search")
+        return system_on(self.problem, mesh, scales, level == "rough", exact or level != "search")
 
     def rough_in_age(self, edges: Array) -> System:
         """The rough degree with the fine clocks. Their errors cancel from panel to panel, and no split reduces them."""

@@ -25,6 +25,7 @@ from age_operators.structured.delay_line import DelayLine, hankel_basis, legendr
 from age_operators.structured.lags import accumulated
 
 from ..base.errors import ModelError, located
+from ..base.limits import STAGES
 from .compiled import Term
 from .distributions import distribution_of
 from .durations import Duration, moments
@@ -51,6 +52,20 @@ _MAGNIFIED = 18.0  # the power of e by which exp(-z tau) may magnify what the ba
 _SHORT_OF_MODE = 0.8  # of the slowest rate of the stages, beyond which their modes are their own
 
 
+@dataclass(frozen=True)
+class Resolution:
+    """In tau."""
+
+    effort: int = 0
+    frequency: float = 0.0  # up to which the polynomials must pass an oscillation
+    comparable: bool = True  # whether there are rough equations with fewer polynomials, whose matrix is dense
+
+
+def _radians(degree: Any) -> Any:
+    """Across an interval, up to which so many polynomials pass an oscillation with an error below about 1e-3."""
+    return 2 * degree - 3.2 * degree ** (1 / 3)
+
+
 @dataclass(frozen=True, eq=False)
 class Clock:
     """What depends on tau in one compartment. The terms name only tau, the age and parameters."""
@@ -60,7 +75,7 @@ class Clock:
     multiples: tuple[float, ...]  # the greatest value of that, for each factor; zero if it is not known
     weights: tuple[Term, ...]  # as a source
     max_age: float
-    effort: int
+    resolution: Resolution
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -210,7 +225,7 @@ class Stages:
                 )
             end = max(survey.nodes.ravel()[needed], 1.01 * last)
         later = [] if end == last else last + (end - last) * 4.0 ** np.arange(-6, 0)
-        edges, rule = merge(self.jumps, later, end=end), element("galerkin", max(16, self._resolution[0]))
+        edges, rule = merge(self.jumps, later, end=end), element("galerkin", max([16, *self.degrees]))
         while True:
             mesh = Mesh(edges, rule)
             integrands = self._integrands(mesh, ages)
@@ -226,16 +241,34 @@ class Stages:
                 return mesh
             edges = merge(split(edges, 1 + rough), [edges[1] / 4] if rough[0] else [], end=end)
 
+    @cached_property
+    def degrees(self) -> list[int]:
+        """How many polynomials there are between each two jumps."""
+        resolution, choices = self.clock.resolution, np.arange(1, STAGES + 1)
+        needed = 1 + _radians(choices).searchsorted(resolution.frequency * np.diff(self.jumps))
+        if needed.sum() > STAGES:
+            raise ModelError(f"an oscillation this fast needs more than {STAGES} stages.", self.clock.terms[0].key)
+        return np.maximum(needed, RESOLUTIONS[resolution.effort][0]).tolist()
+
     @property
-    def _resolution(self) -> tuple[int, float, int]:
-        return RESOLUTIONS[self.clock.effort]
+    def frequency(self) -> float:
+        """Up to which they pass an oscillation."""
+        return float((_radians(np.array(self.degrees)) / np.diff(self.jumps)).min(initial=np.inf))
+
+    def missing_for(self, size: float) -> float:
+        """The frequency that they must pass to follow exp(z t) to rounding, for a z of this size; zero if they do."""
+        lengths = np.diff(self.jumps)
+        needed = size * lengths + 7 * (size * lengths) ** (1 / 3) + 4
+        return float((needed / lengths)[needed > _radians(np.array(self.degrees))].max(initial=0.0))
 
     @cached_property
     def line(self) -> DelayLine:
-        (degree, tol, most), mesh, jumps = self._resolution, self.mesh, self.jumps
-        bases = [legendre_basis(mesh, start, end, degree) for start, end in zip(jumps, jumps[1:], strict=False)]
-        kept = [np.arange(degree) < degree - 2 - degree // 12] * len(bases)
-        growth = np.zeros(degree * len(bases))
+        (_, tol, most), mesh, jumps = RESOLUTIONS[self.clock.resolution.effort], self.mesh, self.jumps
+        bases = [
+            legendre_basis(mesh, *ends, degree) for ends, degree in zip(pairwise(jumps), self.degrees, strict=True)
+        ]
+        kept = [np.arange(degree) < degree - 2 - degree // 12 for degree in self.degrees]
+        growth = np.zeros(sum(self.degrees))
         if self.fixed == np.inf:
             data = self._integrands(mesh, self.ages)
             basis, rough = hankel_basis(mesh, jumps[-1], data / np.sqrt(len(self.ages)), tol, most)
@@ -257,8 +290,8 @@ class Stages:
         """To its left, roots may belong to the stages: a few modes stand for a tail that has none."""
         if self.fixed < np.inf or self.line.kept.all():
             return -np.inf
-        slowest = np.linalg.eigvals(self.line.matrix()).real.max()
-        return float(min(_SHORT_OF_MODE * slowest, -_MAGNIFIED / self.clock.max_age))
+        slowest, life = np.linalg.eigvals(self.line.matrix()).real.max(), self.clock.max_age
+        return float(min(_SHORT_OF_MODE * slowest - _MAGNIFIED / 2 / life, -_MAGNIFIED / life))
 
     @cached_property
     def _samples(self) -> tuple[Array, dict[Any, Array]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import ModelError, located, suggest
+from .clocks import Resolution
 from .compiled import Compiled, CompiledForce, Demography, PoolFlow, Strata, Term
 from .durations import compile_duration, is_duration
 from .mixing import choice, compile_kernel
@@ -352,7 +353,7 @@ class Compiler:
         return terms
 
 
-def compile_model(model: Model, effort: int = 0) -> Compiled:
+def compile_model(model: Model, resolution: Resolution = Resolution()) -> Compiled:
     compiler = Compiler(model)
     flags, own = compiler.infected(), compiler.vital("fertility")
     infected, infected_pools = np.split(flags, [len(compiler.compartments)])
@@ -401,7 +402,7 @@ def compile_model(model: Model, effort: int = 0) -> Compiled:
         name: compile_mixing(compiler, f"forces.{name}.mixing", {} if own.mixing is None else own.mixing)
         for name, own in given
     }
-    compiled = with_stages(compiled, compiler.parameters, effort)
+    compiled = with_stages(compiled, compiler.parameters, resolution)
     owners = [*range(len(infected)), *compiled.stage_of]
     totals = {name: compiler.total(name, spec) for name, spec in compiler.items("totals")}
     totals = {name: {i: own[owner] for i, owner in enumerate(owners) if owner in own} for name, own in totals.items()}

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..base.errors import ModelError, located, require_type, suggest
 from ..base.frozen import FrozenDict
-from .clocks import RESOLUTIONS
+from .clocks import RESOLUTIONS, Resolution
 from .compiled import Compiled
 from .compiler import compile_model
 from .parts import Force, Outcome, Population, Pulse, Stratum, Total, Vital
@@ -87,7 +87,7 @@ class Model:
             return replace(self, parameters=changed)
         with located(file=self.file):
             if not all(own.serves(changed) for own in self._compiled.clocks):
-                return _compiled_again(self, changed, self._compiled.clocks[0].clock.effort)
+                return _compiled_again(self, changed, self._compiled.clocks[0].clock.resolution)
             for clock in self._compiled.clocks:
                 clock.check(changed)
         return recompiled(self, self._compiled, changed)
@@ -104,19 +104,22 @@ def recompiled(model: Model, compiled: Compiled, parameters: Mapping[str, float]
     return changed
 
 
-def _compiled_again(model: Model, parameters: Mapping[str, float], effort: int) -> Model:
+def _compiled_again(model: Model, parameters: Mapping[str, float], resolution: Resolution) -> Model:
     given = recompiled(model, compiled_of(model), {name: x for name, x in parameters.items() if name != TIME})
-    return recompiled(model, compile_model(given, effort), parameters)
+    return recompiled(model, compile_model(given, resolution), parameters)
 
 
 @lru_cache(maxsize=8)
-def with_finer_clocks(model: Model, effort: int) -> Model:
-    """With the stages for its times since entry at the resolution of this effort, unless they are finer already."""
-    effort = min(effort, len(RESOLUTIONS) - 1)
-    if all(own.clock.effort >= effort for own in compiled_of(model).clocks):
+def with_finer_clocks(model: Model, effort: int, frequency: float = 0.0, comparable: bool = True) -> Model:
+    """With the stages for its times since entry at this `Resolution`, unless they are finer already."""
+    if not (clocks := compiled_of(model).clocks):
+        return model
+    old = clocks[0].clock.resolution
+    new = Resolution(max(min(effort, len(RESOLUTIONS) - 1), old.effort), max(frequency, old.frequency), old.comparable)
+    if new == old:
         return model
     with located(file=model.file):
-        return _compiled_again(model, model.parameters, effort)
+        return _compiled_again(model, model.parameters, replace(new, comparable=comparable and old.comparable))
 
 
 def frozen_at(model: Model, time: float) -> Model:

@@ -147,6 +147,14 @@ class Lag:
         arrived = (own.arrival[1] * depth[own.arrival[0]]).sum(axis=1) - at_edges[own.panel[own.arriving]]
         return within, exits, edges, own.impulses * left(arrived)
 
+    def symbol(self, z: complex) -> complex:
+        """r / j, if j is constant and there is no loss."""
+        from scipy.special import ive
+
+        half, orders = z * self.length / 2, np.arange(self.terms)
+        moments = np.sqrt(np.pi / 2 / half) * ive(orders + 0.5, half) * np.exp(abs(half.real) - half)
+        return complex(np.exp(-2 * half) - moments @ ((2 * orders + 1) * (-1) ** orders))
+
     def of_inflow(self, z: complex, order: int = 0) -> list[Array]:
         """The `blocks` that give r from j; or their derivative in z."""
         own, (within, exits, edges, arriving) = self.windows, self._weights()

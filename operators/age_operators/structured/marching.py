@@ -50,7 +50,8 @@ class _Steps:
     def forward(self, entering: Array, given: Array, losses: Array) -> tuple[Array, Array]:
         """What enters each map (panel, value and r, column), and j.
 
-        `given` is what the sources add to each panel's outflow and j, and `losses` are theirs (panel, lag, node, column).
+        `given` is what the sources add to each panel's outflow and j, and `losses` (panel, lag, node, column)
+        are those that they cause.
         """
         (panels, count, size), width, columns = self.shape, self.width, given.shape[-1]
         ins = np.zeros(given.shape, dtype=np.result_type(given, self.maps))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.errors import ModelError
 from ...base.limits import STAGES
-from ..clocks import Clock, Coefficient, Stages, Target
+from ..clocks import Clock, Coefficient, Resolution, Stages, Target
 from ..compiled import Compiled, CompiledOutcome, CompiledPulse, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..products import by_factors, exit_products, is_smooth, multiplied, over_ages
@@ -105,7 +105,7 @@ def _sum(key: str, trees: list[Node]) -> Term:
 
 
 def with_clock(
-    compiled: Compiled, origin: int, first: int, parameters: Mapping[str, float], effort: int
+    compiled: Compiled, origin: int, first: int, parameters: Mapping[str, float], resolution: Resolution
 ) -> tuple[Clocked, dict[PoolFlow, Term], list[dict[int, Term]]]:
     """The flows out of its places, which go on from number `first`, and their weights in each force."""
     names = {name.split(".")[0] for name in parameters} | set(parameters)
@@ -143,7 +143,12 @@ def with_clock(
         for _, outer, _ in driven
     )
     clock = Clock(
-        tuple(hazards), tuple(inner for _, _, inner in driven), multiples, in_tau, compiled.demography.max_age, effort
+        tuple(hazards),
+        tuple(inner for _, _, inner in driven),
+        multiples,
+        in_tau,
+        compiled.demography.max_age,
+        resolution,
     )
     key = clock.terms[0].key
     if clock.by_age and clock.max_age == float("inf"):
@@ -165,14 +170,14 @@ def with_clock(
     trees: dict[PoolFlow, list[Node]] = {}
     for place, (target, tree) in product(cohorts.values(), even):
         trees.setdefault((place, target), []).append(tree)
-    restarts = []
+    restarts, whole = [], dense and resolution.comparable
     for k, place in enumerate(places):
         leaving = [*even, *((target, entry(("exit", target), k)) for target in dict(hazards))]
         leaving += [(to, Node("*", (outer, entry(("exit", inner), k)))) for to, outer, inner in driven if k < size]
         if origin in exits:
             restarts.append(_sum(key, [constant(0.0), *(tree for to, tree in leaving if to == origin)]).tree)
         if k < size:
-            leaving += [(to, entry(None, i, k)) for i, to in enumerate(places) if dense or abs(i - k) < 2 or i == size]
+            leaving += [(to, entry(None, i, k)) for i, to in enumerate(places) if whole or abs(i - k) < 2 or i == size]
             for _, scale, factor in driven:
                 leaving += [(to, Node("*", (scale, entry(factor, i, k)))) for i, to in enumerate(places)]
         for target, tree in leaving:

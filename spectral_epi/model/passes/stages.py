@@ -16,6 +16,7 @@ import numpy as np
 
 from ...base import limits
 from ...base.errors import ModelError
+from ..clocks import Resolution
 from ..compiled import Compiled, CompiledOutcome, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..tree import Node, constant
@@ -88,10 +89,10 @@ def _short_chain(durations: Mapping[int | None, Duration]) -> bool:
     return all(shape == round(shape) for shape in shapes) and math.prod(shapes) <= _WORTH_STAGES
 
 
-def with_stages(compiled: Compiled, parameters: Mapping[str, float], effort: int = 0) -> Compiled:
+def with_stages(compiled: Compiled, parameters: Mapping[str, float], resolution: Resolution) -> Compiled:
     """Without ages, a compartment that needs its time since entry is listed in `by_tau` and has no stages.
 
-    With ages it has those of a clock, at the resolution of this `effort`.
+    With ages it has those of a clock, at this `resolution`.
     """
     flows = compiled.exits
     of_hosts, of_pools, by_tau = _durations(flows), _durations(compiled.pool_flows), set[int]()
@@ -117,7 +118,7 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float], effort: int
     staged = {pair: term for pair, term in staged.items() if pair[0] not in clocked}
     sources, clocks = [_to_all(force.sources, owners) for force in compiled.forces], []
     for origin in sorted(clocked):
-        clock, leaving, weights = with_clock(compiled, origin, len(owners), parameters, effort)
+        clock, leaving, weights = with_clock(compiled, origin, len(owners), parameters, resolution)
         staged, sources = staged | leaving, [whole | own for whole, own in zip(sources, weights, strict=True)]
         owners += [origin] * (len(clock.places) + len(clock.cohorts) - 1)
         clocks.append(clock)

@@ -7,13 +7,15 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.spectrum.loops import counted_roots, seeds_of, spectral_bound
 
+from ...base.errors import ModelError
 from ...base.estimate import Estimate
 from ...equations.closed import burns_out
 from ...equations.snapshot import Snapshot
 from ..equilibrium import Equilibrium
 from .epidemic_cycle import epidemic_cycle, resonance_of
 from .essential import essential_edge
-from .loops import Root, loops_of
+from .fixed_stays import finer_loops, in_own_stages, missing_frequency
+from .loops import Loop, Root, loops_of
 from .strip import cleared_line
 
 _LINGERING = (
@@ -35,6 +37,10 @@ class Stability:
     warnings: tuple[str, ...] = ()
     closed: bool = False  # in a closed population, those who may stay for ever put an edge at zero, and do no harm
     conflict: str = ""  # why the eigenvalues, though counted, settle nothing
+
+    @property
+    def listed(self) -> list[Root]:
+        return [*self.roots, *filter(None, [self.cycle])]
 
     @property
     def bound(self) -> Estimate:
@@ -68,7 +74,27 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
 
     A `survey` lists every unstable eigenvalue, and leaves out the epidemic cycle.
     """
-    problem, loops = equilibrium.problem, loops_of(equilibrium)
+    loops = own = loops_of(equilibrium)
+    found, heights, frequency = *_stability(equilibrium, loops, hints, survey), 0.0
+    while (needed := missing_frequency(own, found.line, heights, found.listed)) > frequency:
+        try:
+            loops = finer_loops(own, frequency := needed)
+        except ModelError:
+            reason = f"eigenvalues may oscillate as fast as {needed:.3g}, too fast to count with so long a fixed stay"
+            found = replace(found, failure=reason)
+            break
+        found, heights = _stability(equilibrium, loops, hints, survey)
+    if loops is own:
+        return found
+    roots = {root: in_own_stages(root, own) for root in found.listed}
+    return replace(found, roots=[roots[root] for root in found.roots], cycle=found.cycle and roots[found.cycle])
+
+
+def _stability(
+    equilibrium: Equilibrium, loops: list[Loop], hints: Array | None, survey: bool
+) -> tuple[Stability, Array]:
+    """With the frequencies at which the loops resonate."""
+    problem = equilibrium.problem
     wanted, span, closed = equilibrium.discretization.settings.modes, problem.host.span, problem.host.closed
     ceiling = -0.5 / span if survey else np.inf
     hints = hints if hints is not None and len(loops) == 1 else np.empty(0)  # they do not say whose they are
@@ -80,4 +106,5 @@ def stability(equilibrium: Equilibrium, hints: Array | None = None, *, survey: b
     line = spectrum.line if spectrum.roots or spectrum.failure or survey else cleared_line(loops, spectrum.line, edge)
     result = Stability(spectrum.roots, line, spectrum.counted, edge, cycle, spectrum.failure, closed=closed)
     lingering = closed and (burns_out(problem) or (edge and not edge.value)) and result.verdict[0] == "stable"
-    return replace(result, warnings=(*spectrum.warnings, _LINGERING) if lingering else spectrum.warnings)
+    heights = np.array([found.value.imag for found in resonances.values()])
+    return replace(result, warnings=(*spectrum.warnings, _LINGERING) if lingering else spectrum.warnings), heights
