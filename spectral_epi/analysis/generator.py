@@ -126,6 +126,8 @@ def generator_of(
     else:
         choice = MeshChoice(panels, degree, method or discretization.settings.method)
         snapshot = state_on(equilibrium, choice.mesh(discretization.problem, edges))
+    if snapshot.transport.lags:  # a matrix has only the stages
+        snapshot = snapshot.system.with_(exact=False).at(snapshot.x)
     own = unknowns_of(snapshot.system, equilibrium.implicit)
     labels = _numbered([f"{name} (tail)" if tail else name for name, tail in zip(own.labels, own.is_tail, strict=True)])
     names = [labels[place] for place in (*own.components, *own.pools)]

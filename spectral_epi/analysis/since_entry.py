@@ -19,9 +19,10 @@ from age_operators.structured.lags import accumulated
 from ..base.errors import ModelError, suggest
 from ..base.result import data_frame
 from ..base.style import axes, label, with_unit
+from ..equations.clocks import cell_parameters
 from ..equations.discretization import whole_number
 from ..equations.flows import flow_rate, forces_at, with_imports
-from ..equations.lags import cell_parameters, missed_flux
+from ..equations.lags import missed_flux
 from ..equations.outcomes import met_by_pulses
 from ..equations.snapshot import Snapshot
 from ..model.clocks import Stages
@@ -46,7 +47,7 @@ class _Stay:
     @cached_property
     def places(self) -> Array:
         strata = self.snapshot.system.problem.strata
-        return np.array([*self.clocked.places, *self.clocked.cohorts.values()]) + (
+        return np.array([*self.clocked.places, *self.clocked.cohorts.places]) + (
             strata.place(0, self.cell) if strata else 0
         )
 
@@ -102,7 +103,8 @@ class _Stay:
             if isinstance(term, Duration) and term.kind != "fixed":
                 mean = evaluate(term.mean, {**self.parameters, "a": entry})
                 logs += distribution_of(term, self.parameters, mean).log_survival(times)
-        shares = np.exp(np.minimum(logs, 700)) * (times < self.stages.fixed)
+        last = self.stages.fronts(np.array([entry]))[-1, 0] - entry if self.stages.fixed < np.inf else np.inf
+        shares = np.exp(np.minimum(logs, 700)) * (times < last)
         for age in {dose.age for dose in system.problem.pulses if dose.age > entry}:
             shares *= np.where(entry + times >= age, 1 - self._moved_at(age), 1.0)
         return shares

@@ -1,8 +1,10 @@
 """What the equations need to know of the compartments that have clocks. See `model/clocks.py`."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +14,7 @@ from age_operators.arrays import Array
 from ..base.errors import ModelError
 from ..model.model import compiled_of
 from ..model.passes.clocks import roughened, stages_at
-from .coefficients.rates import AgeRate
+from .coefficients.rates import AgeRate, scalar
 from .problem import Problem
 
 Key = TypeVar("Key")
@@ -55,6 +57,12 @@ def at_level(problem: Problem, rough: bool, exact: bool = False) -> Problem:
     return _with_rough_clocks(problem, not (exact and lags_suffice(problem)))
 
 
+def cell_parameters(problem: Problem, cell: int) -> dict[str, float]:
+    """With those by level as this cell has them."""
+    levels, given = problem.strata.levels_of(cell) if problem.strata else [], problem.model.parameters
+    return {**given, **{name.split(".")[0]: x for name, x in given.items() if name.partition(".")[2] in levels}}
+
+
 def signed_places(problem: Problem, count: int) -> Array:
     """Flags those of the clocks, among the compartments and any further places up to `count`."""
     return np.isin(np.arange(count), [place for places in problem.clock_places for place in places])
@@ -69,7 +77,11 @@ def _settings(problem: Problem) -> list[tuple]:
     """All that the meaning of the clocks' places depends on."""
     parameters = problem.model.parameters
     return [
-        (own.places, *(stages.line.matrix().tobytes() for stages in stages_at(own.clock, parameters)), own.compartment)
+        (
+            own.places,
+            *((stages.line.matrix().tobytes(), *stages.passages) for stages in stages_at(own.clock, parameters)),
+            own.compartment,
+        )
         for own in compiled_of(problem.model).clocks
     ]
 
@@ -82,6 +94,29 @@ def require_same_clocks(old: Problem | None, new: Problem) -> None:
             "and not from a state that was loaded from a file. Keep those as they were, or give densities.",
             "start",
         )
+
+
+def _labels(problem: Problem) -> list[tuple]:
+    """Of the places: the cell and compartment of each, and its number there or the time of its campaign."""
+    dated, seen, labels = {}, Counter[tuple](), []
+    for clocked, cell in product(compiled_of(problem.model).clocks, range(problem.cell_of[-1] + 1)):
+        first, parameters = problem.strata.place(0, cell) if problem.strata else 0, cell_parameters(problem, cell)
+        for term, places in clocked.cohorts.by_time.items():
+            dated |= {first + place: (scalar(term, parameters),) for place in places}
+    for place, pair in enumerate(zip(problem.cell_of.tolist(), problem.names, strict=True)):
+        seen[key := (*pair, *dated.get(place, ()))] += 1
+        labels.append((*key, seen[key]))
+    return labels
+
+
+def carried_places(old: Problem, new: Problem, campaigns: bool = True) -> Array | None:
+    """The matrix (old, new) that takes values to the same places. None if the two differ in more than the cohorts of
+    `campaigns` that only the new one has; or, without that flag, that either has."""
+    was, now = _labels(old), _labels(new)
+    lost, gained = set(was) - set(now), set(now) - set(was)
+    if (campaigns and lost) or any(len(label) == 3 for label in lost | gained):
+        return None
+    return np.array([[one == other for other in now] for one in was], dtype=float)
 
 
 def refuse_clocks(problem: Problem, what: str) -> None:

@@ -18,7 +18,7 @@ from age_operators.structured.transport import Transport
 
 from ..model.clocks import Stages
 from ..model.model import compiled_of
-from .clocks import lags_suffice
+from .clocks import cell_parameters, lags_suffice
 from .flows import Pairs
 from .problem import Problem
 
@@ -37,12 +37,6 @@ class Line:
     stages: Stages
     places: Array  # its stages, and the last place
     target: int | None  # of the exit that takes the balance
-
-
-def cell_parameters(problem: Problem, cell: int) -> dict[str, float]:
-    """With those by level as this cell has them."""
-    levels, given = problem.strata.levels_of(cell) if problem.strata else [], problem.model.parameters
-    return {**given, **{name.split(".")[0]: x for name, x in given.items() if name.partition(".")[2] in levels}}
 
 
 def polynomial_lines(problem: Problem) -> list[Line]:
@@ -76,7 +70,7 @@ def fronts(problem: Problem) -> Array:
         following.append([*np.flatnonzero(onward[np.ix_(firsts, reached)].any(axis=1)).tolist(), *restarts])
     found, entering = problem.jumps[:0], dict.fromkeys(range(len(lines)), problem.jumps)
     for passes in range(_RETURNS * len({problem.owners[first] for first in firsts})):
-        leaving = {k: (ages[:, None] + lines[k].stages.jumps[1:]).ravel() for k, ages in entering.items()}
+        leaving = {k: lines[k].stages.fronts(ages).ravel() for k, ages in entering.items()}
         more = merge(found, *leaving.values(), end=problem.host.end)[1:-1]
         if passes and len(more) > _MOST_FRONTS:
             break
@@ -100,14 +94,17 @@ def _lags(system: System, line: Line, transport: Transport, field: Array | None)
     position = {place: k for k, place in enumerate(stages.tolist())}
     rates = [(position[i], j, rate) for (i, j), rate in transport.rates.items() if i in position]
     people = line.stages.people(mesh.nodes, system.space.rough)
-    for piece in _pieces(system, line):
+    for piece, passage in zip(_pieces(system, line), line.stages.passages, strict=True):
+        speed = passage.speed(mesh.nodes)
         inflow, loss, uniform = piece.inflow @ piece.moments, piece.loss @ piece.moments, piece.uniform
-        entry, lost = np.zeros(shape), np.full(mesh.nodes.shape, piece.loss @ piece.matrix[:, 0])
+        entry, lost = np.zeros(shape), piece.loss @ piece.matrix[:, 0] * speed
         for i, j, rate in rates:
             entry[:, j] += inflow[i] * rate
             if j in position:
                 lost -= loss[i] * uniform[position[j]] * rate
-        entry[:, stages] += inflow[:, None] * lost[:, None] - (piece.inflow @ piece.matrix @ piece.moments)[:, None]
+        entry[:, stages] += (
+            inflow[:, None] * lost[:, None] - (piece.inflow @ piece.matrix @ piece.moments)[:, None] * speed[:, None]
+        )
         pulsed, removed = np.zeros(shape[:2]), np.zeros(mesh.panels)
         for k, jump in transport.jumps.items():
             left, pulsed[k] = loss @ jump[np.ix_(stages, stages)] @ uniform, inflow @ jump[stages]
@@ -125,7 +122,7 @@ def _lags(system: System, line: Line, transport: Transport, field: Array | None)
             by_loss[:, stages] = -piece.moments.T @ own / (sizes + _FEW**2 * sizes.max() + 1e-300)
             fed += by_loss * (piece.inflow @ present)[:, None]
         depth = accumulated(mesh, lost) + removed.cumsum()[:, None]
-        yield Lag(mesh, piece.length, len(piece.moments), depth, exit_, entry, pulsed, fed, by_loss)
+        yield Lag(mesh, passage, len(piece.moments), depth, exit_, entry, pulsed, fed, by_loss)
 
 
 def _is_driven(system: System, line: Line) -> bool:

@@ -23,6 +23,7 @@ from age_operators.mesh.panels import Mesh, merge, split
 from age_operators.mesh.piecewise import sign_changes
 from age_operators.structured.delay_line import DelayLine, hankel_basis, legendre_basis
 from age_operators.structured.lags import accumulated
+from age_operators.structured.passage import Passage, passage_for
 
 from ..base.errors import ModelError, located
 from ..base.limits import STAGES
@@ -38,6 +39,7 @@ Target = int | None  # None is death
 # ends, and the most functions that it has.
 RESOLUTIONS = ((11, 1e-12, 32), (16, 1e-13, 44), (24, 1e-13, 56))
 _AGES = 32  # Chebyshev points, for coefficients that depend on age
+_RESOLVED = 1e-12  # the last terms of a series in age
 _FADED = 1e-15  # of an integral, where the mesh in tau ends
 _GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which otherwise would not
 # The last place is brought to its value at this many times the mean rate of leaving. Where there are polynomials it
@@ -91,6 +93,16 @@ class Clock:
         return any("a" in term.tree.names for term in self.terms)
 
     @cached_property
+    def by_entry(self) -> Duration | None:
+        """Its duration, if that depends on the age at entry and is all that depends on tau."""
+        return term if len(self.terms) == 1 and isinstance(term := self.terms[0], Duration) and self.by_age else None
+
+    @cached_property
+    def gated(self) -> bool:
+        """Whether the age at entry sets how people are shared among the stages. See `Stages._chain`."""
+        return self.by_entry is not None and not _is_fixed(self.by_entry)
+
+    @cached_property
     def main(self) -> Target:
         """The exit whose flux is found as the balance of the others, as that of a duration may have no density."""
         return max(self.hazards, key=lambda pair: isinstance(pair[1], Duration) + _is_fixed(pair[1]))[0]
@@ -114,7 +126,60 @@ class Stages:
 
     @cached_property
     def ages(self) -> Array:
-        return self.clock.max_age * (1 + chebyshev.chebpts1(_AGES)) / 2 if self.clock.by_age else np.zeros(1)
+        """As many as resolve the dependence on the age at entry."""
+        if (term := self.clock.by_entry) is None:
+            return self._chebyshev_ages(_AGES) if self.clock.by_age else np.zeros(1)
+        if _is_fixed(term):
+            return self._chebyshev_ages(max([0, *(len(own.series) for own in self.passages)]) + 6)
+        for count in _AGES * np.array([1, 2, 4]):
+            means = self._means(ages := self._chebyshev_ages(count))
+            times = np.geomspace(means.min() / 3, 3 * means.max(), 8)
+            survival = np.exp(distribution_of(term, self.parameters, means[:, None]).log_survival(times))
+            if np.abs(_chebyshev_series(survival)[-8:]).max() < _RESOLVED:
+                break
+        return ages
+
+    def _chebyshev_ages(self, count: int) -> Array:
+        return self.clock.max_age * (1 + chebyshev.chebpts1(count)) / 2
+
+    def _means(self, entries: Array) -> Array:
+        assert (term := self.clock.by_entry)
+        means = self._sampled(term.mean, entries, np.zeros(()))
+        if (bad := ~((means > 1e-12) & (means < 1e12))).any():
+            where = f"for entry at age {entries[bad].flat[0]:.4g}"
+            raise ModelError(f"it is {means[bad].flat[0]:.6g} {where}. It must be positive.", f"{term.key}.mean")
+        return means
+
+    @cached_property
+    def _varying(self) -> Passage | None:
+        """Of a fixed duration that depends on the age at entry, if anybody lives to end it."""
+        if (term := self.clock.by_entry) is None or not _is_fixed(term):
+            return None
+        exits = (ages := np.linspace(0, end := self.clock.max_age, 2000)) + self._means(ages)
+        if exits.min() >= end:
+            return None
+        if (np.diff(np.minimum(exits, end)) < 0).any() or (found := passage_for(self._means, end)) is None:
+            raise ModelError(
+                "this changes too fast with the age at entry: who enters later must leave later, and the length must "
+                "change little within one stay. Give each range of ages at entry a compartment of its own.",
+                f"{term.key}.mean",
+            )
+        return found
+
+    @cached_property
+    def passages(self) -> list[Passage]:
+        """From each of the `jumps` to the next."""
+        return [self._varying] if self._varying else list(map(Passage, np.diff(self.jumps).tolist()))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The longest time that each takes."""
+        ages = np.linspace(0, min(self.clock.max_age, 1e9), 50)
+        return np.array([own.time(ages, 1).max() for own in self.passages])
+
+    def fronts(self, entries: Array) -> Array:
+        """The ages (jump, entry) at which those who enter at these reach each jump."""
+        return entries + np.cumsum([own.time(entries, 1) for own in self.passages], axis=0)
 
     def _sampled(self, tree: Node, ages: Array, times: Array) -> Array:
         """Nobody entered before birth, so the formula is followed there only if it has values."""
@@ -126,7 +191,9 @@ class Stages:
 
     @cached_property
     def fixed(self) -> float:
-        """The length of its fixed duration, if anybody lives to end it."""
+        """The length of its fixed duration, if anybody lives to end it. Its mean length, if that varies."""
+        if self.clock.by_entry:
+            return self._varying.length if self._varying else np.inf
         terms = [term for _, term in self.clock.hazards if isinstance(term, Duration) and _is_fixed(term)]
         length = moments(terms[0], self.parameters)[0] if terms else np.inf
         return length if length < self.clock.max_age else np.inf
@@ -157,6 +224,7 @@ class Stages:
             if _is_fixed(term):
                 return 0 * times, 0 * times
             means = self._sampled(term.mean, now - times, np.zeros(())) if "a" in term.mean.names else None
+            means = self._means(now) if self.clock.gated else means
             own = distribution_of(term, self.parameters, means)
             return own.hazard(times), -own.log_survival(times)
         rates = self._sampled(term.tree, now, times)
@@ -180,7 +248,9 @@ class Stages:
             with located(term.key):
                 rates[term] = own[term] = self._sampled(term.tree, ages[:, None, None], mesh.nodes)
         gone = np.maximum.accumulate(lost.reshape(len(ages), -1) > 60, axis=1).reshape(lost.shape)
-        living = ~gone & (mesh.nodes <= (ages[:, None, None] if self.clock.by_age else self.clock.max_age))
+        living = ~gone & (
+            mesh.nodes <= (ages[:, None, None] if self.clock.by_age and not self.clock.gated else self.clock.max_age)
+        )
         for term, values in own.items():
             if (bad := living & ~(((values >= 0) | (term in rates)) & (np.abs(values) < 1e100))).any():
                 raise ModelError(
@@ -209,7 +279,7 @@ class Stages:
     @cached_property
     def mesh(self) -> Mesh:
         """It resolves the integrands, and serves only to integrate them."""
-        ages, last, end = self.ages[:: _AGES // 4 - 1], self.jumps[-1], self.fixed
+        ages, last, end = self.ages[:: max(len(self.ages) // 4 - 1, 1)], self.jumps[-1], self.fixed
         if end == np.inf:
             survey = Mesh(
                 merge(self.jumps, last + 4.0 ** np.arange(-9 if last else -23, 14), end=last + 4.0**14),
@@ -245,7 +315,7 @@ class Stages:
     def degrees(self) -> list[int]:
         """How many polynomials there are between each two jumps."""
         resolution, choices = self.clock.resolution, np.arange(1, STAGES + 1)
-        needed = 1 + _radians(choices).searchsorted(resolution.frequency * np.diff(self.jumps))
+        needed = 1 + _radians(choices).searchsorted(resolution.frequency * self.lengths)
         if needed.sum() > STAGES:
             raise ModelError(f"an oscillation this fast needs more than {STAGES} stages.", self.clock.terms[0].key)
         return np.maximum(needed, RESOLUTIONS[resolution.effort][0]).tolist()
@@ -253,11 +323,11 @@ class Stages:
     @property
     def frequency(self) -> float:
         """Up to which they pass an oscillation."""
-        return float((_radians(np.array(self.degrees)) / np.diff(self.jumps)).min(initial=np.inf))
+        return float((_radians(np.array(self.degrees)) / self.lengths).min(initial=np.inf))
 
     def missing_for(self, size: float) -> float:
         """The frequency that they must pass to follow exp(z t) to rounding, for a z of this size; zero if they do."""
-        lengths = np.diff(self.jumps)
+        lengths = self.lengths
         needed = size * lengths + 7 * (size * lengths) ** (1 / 3) + 4
         return float((needed / lengths)[needed > _radians(np.array(self.degrees))].max(initial=0.0))
 
@@ -278,7 +348,7 @@ class Stages:
 
     @property
     def size(self) -> int:
-        return len(self.line.basis)
+        return len(self.line.basis) + self.clock.gated
 
     @property
     def dense(self) -> bool:
@@ -306,10 +376,10 @@ class Stages:
         """Chebyshev's, from values at the ages."""
         if not self.clock.by_age:
             return values
-        series = np.tensordot(np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(_AGES), _AGES - 1)), values, 1)
-        sizes = np.abs(series).reshape(_AGES, -1).max(axis=1)
+        series, terms = _chebyshev_series(values), len(values)
+        sizes = np.abs(series).reshape(terms, -1).max(axis=1)
         count = np.flatnonzero(sizes >= 1e-14 * sizes.max())[-1] + 1
-        return series * (np.arange(_AGES) < min(count, _AGES - 4 * rough)).reshape(-1, *[1] * (series.ndim - 1))
+        return series * (np.arange(terms) < min(count, terms - 4 * rough)).reshape(-1, *[1] * (series.ndim - 1))
 
     def _people(self, rough: bool) -> Array:
         """The series of the row that gives their number from the stages."""
@@ -342,6 +412,23 @@ class Stages:
             self._tables[size, rough, fewer] = self._table(size, rough, fewer)
         return self._tables[size, rough, fewer]
 
+    def _chain(self, rough: bool, fewer: bool) -> tuple[Array, Array]:
+        """The series of the rates among the stages, and of the row that gives the number of people.
+
+        If survival is c(e) exp(A tau) e_1 for entry at the age e, it is also e_1 exp(A^T tau) c(e). So a `gated` clock
+        has x' = A^T x + c(a) j, which needs no survival for entry before birth. All enter at one place y, with
+        y' = j - rate y, and the others hold x - c y.
+        """
+        matrix, people = self.line.matrix(fewer and self.dense), self._people(rough)
+        if self._varying:
+            return np.multiply.outer(self._varying.series, matrix), people
+        if not self.clock.gated:
+            return matrix[None], people
+        chain, rate = np.zeros((len(people), self.size, self.size)), _RELAXATION[False] / self.mean
+        chain[0, 0, 0], chain[0, 1:, 1:], chain[:, 1:, 0] = -rate, matrix.T, people @ matrix + rate * people
+        chain[:-1, 1:, 0] -= chebyshev.chebder(people, scl=2 / self.clock.max_age)
+        return chain, np.outer(np.arange(len(people)) == 0, np.arange(self.size) < 2).astype(float)
+
     def _table(self, size: int, rough: bool, fewer: bool) -> dict[Any, Array]:
         (survival, rates), line, clock, own = self._samples, self.line, self.clock, self.size
         relaxation = _RELAXATION[self.dense] / self.mean
@@ -360,19 +447,27 @@ class Stages:
         for term in clock.factors:
             table["exit", term] = row(rates[term])
             table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
-        matrix, people = line.matrix(fewer and self.dense), np.pad(self._people(rough), ((0, 0), (0, size + 1 - own)))
+        matrix, people = self._chain(rough, fewer)
+        people = np.pad(people, ((0, 0), (0, size + 1 - own)))
         leaving = np.zeros(people.shape)
         if clock.hazards:
             leaving -= relaxation * people
             leaving[0] += relaxation
-            leaving[:, :own] -= people[:, :own] @ matrix
+            leaving[:, :own] -= people[:, :own] @ matrix[0]
+            leaving[1 : len(matrix), :own] -= people[0, :own] @ matrix[1:]  # only one of the two depends on age
             if clock.by_age:
                 leaving[:-1] -= chebyshev.chebder(people, scl=2 / clock.max_age)
             others = {("exit", target): row(rates[target]) for target, _ in clock.hazards if target != clock.main}
             table |= {**others, ("exit", clock.main): leaving - sum(others.values())}
-        table[None] = among(matrix[None], leaving)
+        table[None] = among(matrix, leaving)
         table[None][0, -1, own:-1] += relaxation * (not clock.hazards)
         return table
+
+
+def _chebyshev_series(values: Array) -> Array:
+    return np.tensordot(
+        np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1)), values, 1
+    )
 
 
 @lru_cache(maxsize=32)

@@ -61,7 +61,6 @@ def hankel_basis(mesh: Mesh, start: float, data: Array, tol: float, most: int) -
 class Piece:
     """The polynomials between two jumps. Its rows act on their moments."""
 
-    length: float
     moments: Array  # (polynomial, x)
     matrix: Array  # among the moments
     uniform: Array  # the x of the first polynomial, which is constant
@@ -131,9 +130,8 @@ class DelayLine:
             passing = (starts[:, last] if last < mesh.panels else 0) - ends[:, last - 1]
             both = np.c_[starts[own, first], ends[own, last - 1]]
             inverse, loss = np.linalg.pinv(both), np.linalg.pinv(np.c_[np.eye(len(own))[0], both[:, 0]])[0]
-            length, matrix = mesh.edges[last] - mesh.edges[first], self._galerkin[0][np.ix_(own, own)]
-            apart = np.eye(len(own)) - both @ inverse
-            yield Piece(length, back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart)
+            matrix, apart = self._galerkin[0][np.ix_(own, own)], np.eye(len(own)) - both @ inverse
+            yield Piece(back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart)
 
     def pieces(self, rough: bool = False) -> list[Piece]:
         return self._pieces[rough]

@@ -1,8 +1,8 @@
 """What makes the polynomials of a `DelayLine` exact: the part of w at the end of their interval that they miss.
 
 Galerkin's equations for the moments of w hold exactly, but for one term: they take the outflow from w's projection.
-The remainder, r = w(end) - (projection of w)(end), is a Volterra integral of the inflow j over the last `length` of
-age. With r as a source the moments are the true ones, and a jump of the inflow comes out as a jump, one length later.
+The remainder, r = w(end) - (projection of w)(end), is a Volterra integral of the inflow j over the ages of entry.
+ With r as a source the moments are the true ones, and a jump of the inflow comes out as a jump, one length later.
 
 An inflow may hold an impulse at the left edge of a panel, from a pulse or from birth. At the nodes that is the
 element's `lift`, and its size shows in the highest coefficient.
@@ -20,6 +20,7 @@ from numpy.polynomial import legendre
 from ..arrays import Array
 from ..mesh.elements import Element, element
 from ..mesh.panels import Mesh
+from .passage import Passage
 
 _SAME_AGE = 1e-12  # relative; a front that is so close to an edge is on it
 
@@ -45,39 +46,53 @@ def resampling(old: Element, new: Element) -> Array:
 
 
 class _Windows:
-    """The last `length` of age before each node, cut at the edges into segments, with Gauss points on each.
+    """The ages of entry of those who are there at each node, cut at the edges into segments, with Gauss points on each.
 
     Segments are in the order (panel, node, earlier panel). Those of panel k lie in the panels from `first[k]` to k.
     """
 
-    def __init__(self, mesh: Mesh, length: float, terms: int) -> None:
+    def __init__(self, mesh: Mesh, passage: Passage, terms: int) -> None:
         edges, ages, size = mesh.edges, mesh.nodes.ravel(), mesh.element.size
         self.mesh, self.rule = mesh, element("galerkin", (size + terms) // 2 + 3)
-        self.exit_panel = edges.searchsorted(ages * (1 - _SAME_AGE) - length) - 1
+        lengths, speeds = passage.time(ages, -1), passage.speed(ages)
+        self.exit_panel = edges.searchsorted(ages * (1 - _SAME_AGE) - lengths) - 1
         self.first = np.maximum(self.exit_panel[::size], 0)
         counts = (np.arange(mesh.panels) + 1 - self.first).repeat(size)
         self.node, self.starts = np.arange(len(ages)).repeat(counts), counts.cumsum() - counts
         self.panel = np.arange(len(self.node)) - self.starts[self.node] + self.first[self.node // size]
         self.since_edge = ages[self.node] - edges[self.panel]
         self.holds_edge = self.panel > self.exit_panel[self.node]
+        length = lengths[self.node]
         least = np.clip(ages[self.node] - edges[self.panel + 1], 0, length)
         self.most = np.minimum(self.since_edge, length)
         self.spans = self.most - least
         self.times = self.most[:, None] - self.spans[:, None] * self.rule.nodes
-        series = (2 * np.arange(terms) + 1) / length  # the projection at the end is the integral of w against this
-        self.kernel, self.at_edge = (legendre.legval(2 * t / length - 1, series) for t in (self.times, self.most))
+        self.weights = self.spans[:, None] * self.rule.weights
         whole = self.holds_edge & (self.panel < self.node // size)
         self._cut = np.flatnonzero(~whole & (self.spans > 0))
         within = (self.since_edge[self._cut, None] - self.times[self._cut]) / mesh.widths[self.panel[self._cut], None]
         self._rows = mesh.element.interpolation(np.clip(within, 0, 1))
         self._whole_rows = mesh.element.interpolation(self.rule.nodes)
+        # The projection at the end is the integral of w against this series, in the distance that has been covered.
+        series, covered = (2 * np.arange(terms) + 1) / passage.length, (self.times, self.most)
+        if len(passage.series) > 1:
+            parts = self.sampled(speeds.reshape(-1, size)) * self.weights
+            whole_way = np.add.reduceat(parts.sum(axis=1), self.starts)[self.node]
+            at_start = whole_way - self.before(parts.sum(axis=1))
+            covered = at_start[:, None] - self.within(parts), at_start
+        self.kernel, self.at_edge = (
+            (legendre.legval(2 * own / passage.length - 1, series).T * speeds[self.node]).T for own in covered
+        )
         self.leaving = np.flatnonzero(self.panel == self.exit_panel[self.node])  # the segments that hold an exit
-        at_exit = (self.since_edge[self.leaving] - length) / mesh.widths[self.panel[self.leaving]]
+        self.stayed, leaving = length[self.leaving], self.node[self.leaving]
+        self.crowding = speeds[leaving] / passage.speed(np.maximum(ages[leaving] - self.stayed, 0))
+        at_exit = (self.since_edge[self.leaving] - self.stayed) / mesh.widths[self.panel[self.leaving]]
         self.exit_rows = mesh.element.interpolation(np.clip(at_exit, 0, 1))
         # Where the impulse at each edge comes out, as a density at the nodes.
-        later = edges[self.panel] + length
+        later = (edges + (times := passage.time(edges, 1)))[self.panel]
         there = mesh.panel_of(later * (1 + _SAME_AGE))
         self.arriving = np.flatnonzero((there == self.node // size) & (later * (1 + _SAME_AGE) < edges[-1]))
+        self.waited = times[self.panel[self.arriving]]
         own, node = there[self.arriving], self.node[self.arriving] % size
         offsets = np.maximum(later[self.arriving] - edges[own], 0)
         spread = mesh.element.interpolation(offsets / mesh.widths[own])[np.arange(len(own)), node]
@@ -99,6 +114,17 @@ class _Windows:
         found[self._cut] = (self._rows.swapaxes(1, 2) @ parts).view(kind)[..., 0]
         return found
 
+    def before(self, totals: Array) -> Array:
+        """For each segment, the sum of the totals of the earlier ones of its node."""
+        steps = totals.copy()
+        steps[self.starts[1:] - 1] -= np.add.reduceat(totals, self.starts)[:-1]  # so that no large sum is rounded
+        sums = steps.cumsum() - steps
+        return sums - sums[self.starts][self.node]
+
+    def within(self, parts: Array) -> Array:
+        """From the terms (segment, point) of Gauss's rule, the integral up to each point."""
+        return (parts / self.rule.weights) @ np.linalg.inv(self.rule.derivative).T
+
     def blocks(self, entries: Array) -> list[Array]:
         """For each panel, the matrix from the nodes of its earlier panels to its own."""
         size = self.mesh.element.size
@@ -106,8 +132,8 @@ class _Windows:
 
 
 @lru_cache(maxsize=4)
-def _windows(edges: bytes, rule: Element, length: float, terms: int) -> _Windows:
-    return _Windows(Mesh(np.frombuffer(edges), rule), length, terms)
+def _windows(edges: bytes, rule: Element, passage: Passage, terms: int) -> _Windows:
+    return _Windows(Mesh(np.frombuffer(edges), rule), passage, terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +145,7 @@ class Lag:
     """
 
     mesh: Mesh
-    length: float
+    passage: Passage
     terms: int  # polynomials
     depth: Array  # (panel, node): minus the logarithm of the share that is left of those who were there at age zero
     exit: Array  # the source that a unit of r gives
@@ -131,7 +157,7 @@ class Lag:
 
     @property
     def windows(self) -> _Windows:
-        return _windows(self.mesh.edges.tobytes(), self.mesh.element, self.length, self.terms)
+        return _windows(self.mesh.edges.tobytes(), self.mesh.element, self.passage, self.terms)
 
     def _weights(self) -> tuple[Array, Array, Array, Array]:
         """In r at z = 0: of j at the Gauss points and at the exits, and of its impulses within and as they arrive."""
@@ -141,8 +167,8 @@ class Lag:
         def left(loss: Array) -> Array:
             return np.exp(-np.maximum(loss, -100))  # an empty segment may have any value
 
-        within = -own.kernel * (own.spans[:, None] * own.rule.weights) * left(now[:, None] - own.sampled(depth))
-        exits = left(now[own.leaving] - (own.exit_rows * depth[own.panel[own.leaving]]).sum(axis=1))
+        within = -own.kernel * own.weights * left(now[:, None] - own.sampled(depth))
+        exits = own.crowding * left(now[own.leaving] - (own.exit_rows * depth[own.panel[own.leaving]]).sum(axis=1))
         edges = -own.at_edge * own.holds_edge * left(now - at_edges[own.panel])
         arrived = (own.arrival[1] * depth[own.arrival[0]]).sum(axis=1) - at_edges[own.panel[own.arriving]]
         return within, exits, edges, own.impulses * left(arrived)
@@ -151,7 +177,7 @@ class Lag:
         """r / j, if j is constant and there is no loss."""
         from scipy.special import ive
 
-        half, orders = z * self.length / 2, np.arange(self.terms)
+        half, orders = z * self.passage.length / 2, np.arange(self.terms)
         moments = np.sqrt(np.pi / 2 / half) * ive(orders + 0.5, half) * np.exp(abs(half.real) - half)
         return complex(np.exp(-2 * half) - moments @ ((2 * orders + 1) * (-1) ** orders))
 
@@ -160,9 +186,9 @@ class Lag:
         own, (within, exits, edges, arriving) = self.windows, self._weights()
         impulse, smooth = _parts(self.mesh.element)
         entries = own.summed(within * _delay(z, own.times, order))
-        entries[own.leaving] += own.exit_rows * (exits * _delay(z, self.length, order))[:, None]
+        entries[own.leaving] += own.exit_rows * (exits * _delay(z, own.stayed, order))[:, None]
         impulses = edges * _delay(z, own.most, order)
-        impulses[own.arriving] += arriving * _delay(z, self.length, order)
+        impulses[own.arriving] += arriving * _delay(z, own.waited, order)
         return own.blocks(entries @ smooth + np.outer(impulses * self.mesh.widths[own.panel], impulse))
 
     def _exposed(self) -> Array:
@@ -174,15 +200,11 @@ class Lag:
         parts, at_start, at_exit = within * own.sampled(inflow), edges * impulses, np.zeros(self.depth.size)
         at_exit[own.node[own.leaving]] = exits * (own.exit_rows * inflow[own.panel[own.leaving]]).sum(axis=1)
         np.add.at(at_exit, own.node[own.arriving], arriving * impulses[own.arriving])
-        totals = parts.sum(axis=1) + at_start
-        before = totals.cumsum() - totals
-        before += at_start + (at_exit - before[own.starts])[own.node]
-        return before[:, None] + (parts / own.rule.weights) @ np.linalg.inv(own.rule.derivative).T
+        return (own.before(parts.sum(axis=1) + at_start) + at_start + at_exit[own.node])[:, None] + own.within(parts)
 
     def of_loss(self, z: complex, order: int = 0) -> list[Array]:
         own = self.windows
-        weights = -self._exposed() * (own.spans[:, None] * own.rule.weights)
-        return own.blocks(own.summed(weights * _delay(z, own.times, order)))
+        return own.blocks(own.summed(-self._exposed() * own.weights * _delay(z, own.times, order)))
 
     def _with_rows(self, change: Mapping[str, Array | None]) -> Lag:
         return replace(self, **change)  # type: ignore[arg-type]
@@ -215,6 +237,6 @@ def lags_among(lags: tuple[Lag, ...], kept: Array) -> tuple[Lag, ...]:
     return tuple(lag.restricted(kept) for lag in lags if lag.fed[:, kept].any())
 
 
-def _delay(z: complex, times: Array | float, order: int) -> Array:
+def _delay(z: complex, times: Array, order: int) -> Array:
     factor = np.exp(-z * times) if z else np.ones(np.shape(times))
     return -times * factor if order else factor

@@ -10,7 +10,7 @@ from age_operators.arrays import Array, Function
 from age_operators.mesh.panels import merge
 from spectral_epi.analysis.result import State
 from spectral_epi.base.errors import ModelError
-from spectral_epi.equations.clocks import not_negative, require_same_clocks
+from spectral_epi.equations.clocks import carried_places, not_negative, require_same_clocks
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import compiled_of
@@ -40,12 +40,14 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
             "start",
         )
 
+    places = own and carried_places(own.system.problem, problem, campaigns=False)
+
     def field(ages: Array) -> Array:
         inside = np.minimum(ages, end)
         shares = np.array([state.profile[name](inside) if name in state.density else 0 * ages for name in names]).T
         shares = over_stages(problem, shares)
-        if own is not None and own.system.problem.names == problem.names:  # it knows the stages
-            shares = field_of(own, ages)
+        if own is not None and places is not None:  # it knows the stages
+            shares = field_of(own, ages) @ places
             shares /= shares.sum(axis=1, keepdims=True) + 1e-300
         # The product of the factors keeps its relative accuracy at ages that few reach; a fitted density does not.
         if own is None:
@@ -101,9 +103,12 @@ def carried_on(problem: Problem, old: Problem, last: Ending, exact: Function, ac
     homogeneous = bool(problem.fertility) and not problem.density_dependent
     size = 1.0 if homogeneous or observed else np.exp(log_size)
 
+    places = carried_places(old, problem)
+
     def converted(ages: Array, values: Array) -> Array:
+        values = values @ places
         if observed:
-            return values / (values @ np.exp(last.depth * old.infected))[:, None]
+            return values / (values @ np.exp(last.depth * problem.infected))[:, None]
         before, now = stable_density(old, ages), stable_density(problem, ages)
         return values * (size * before / np.maximum(now, 1e-100 * problem.host.births))[:, None]
 
@@ -113,7 +118,7 @@ def carried_on(problem: Problem, old: Problem, last: Ending, exact: Function, ac
             values[ages > old.tail.age] = exact(ages[ages > old.tail.age])  # these ages have come to matter
         return converted(ages, values)
 
-    masses = last.masses * size * old.host.births * old.host.size / (problem.host.births * problem.host.size)
+    masses = last.masses @ places * size * old.host.births * old.host.size / (problem.host.births * problem.host.size)
     return Start(
         lambda ages: converted(ages, exact(ages)),
         old.breaks[:-1] if old.tail is None else old.breaks[old.breaks <= old.tail.age],

@@ -12,6 +12,7 @@ from age_operators.arrays import Array
 from spectral_epi.analysis.levels.sums import strata_of
 from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import ModelError, located, suggest
+from spectral_epi.equations.clocks import carried_places
 from spectral_epi.equations.coefficients.rates import scalar
 from spectral_epi.equations.problem import Problem
 from spectral_epi.model.compiled import Term
@@ -133,7 +134,8 @@ def _from_state(threshold: Threshold, state: State) -> Start:
         raise ModelError("only one of the state and the model has ages. Use a state of this model.", "start")
     own = equilibrium_of(state).fine if is_solved(state) else None
     levels = list(state.levels)
-    alike = own and own.system.problem.names == problem.names and levels == list(strata_of(problem.model))
+    alike = own and carried_places(own.system.problem, problem, campaigns=False) is not None
+    alike = alike and levels == list(strata_of(problem.model))
     if levels and not alike:
         raise ModelError(
             "a state with strata starts only a model with the same levels and compartments, and not once it has been "

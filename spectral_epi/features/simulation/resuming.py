@@ -4,7 +4,7 @@ import numpy as np
 
 from age_operators.arrays import Array, Function
 from spectral_epi.base.errors import ModelError
-from spectral_epi.equations.clocks import require_same_clocks
+from spectral_epi.equations.clocks import carried_places, require_same_clocks
 from spectral_epi.equations.problem import Problem
 
 from .cohorts import cohorts
@@ -19,7 +19,9 @@ def require_alike(old: Problem, new: Problem) -> None:
         if (set(was) != set(now)) if kind == "infected" else (was != now):
             raise ModelError(f"the start's `{kind}` are {was}, but this model's {now}. Make them the same.", "start")
     require_same_clocks(old, new)
-    if (old.width, len(old.infected_pools)) != (new.width, len(new.infected_pools)):
+    if carried_places(old, new) is None and carried_places(old, new, campaigns=False) is not None:
+        raise ModelError("the start's campaigns led into a fixed stay. Keep their times in this model.", "start")
+    if carried_places(old, new) is None or len(old.infected_pools) != len(new.infected_pools):
         raise ModelError("the start's durations have other shapes. Keep those as they were.", "start")
     if old.host.ages != new.host.ages:
         raise ModelError("only one of the start and this model has ages. Make them the same.", "start")

@@ -13,11 +13,12 @@ import numpy as np
 from ...base.errors import ModelError
 from ...base.limits import STAGES
 from ..clocks import Clock, Coefficient, Resolution, Stages, Target
-from ..compiled import Compiled, CompiledOutcome, CompiledPulse, PoolFlow, Term
+from ..compiled import Compiled, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..products import by_factors, exit_products, is_smooth, multiplied, over_ages
 from ..tau import TAU
 from ..tree import Node, constant, evaluate, substituted, variable
+from .cohorts import Cohorts, cohorts_of, flows_of, periods_of, rates_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Clocked:
     restarts: tuple[Node, ...]  # the rate at which each place sets the clock back, if any flow does
 
     weights: tuple[Term, ...]  # as a source, as the user wrote them
-    cohorts: dict[Term | None, int]  # further places, for those who enter at one age (None is birth): see `_cohorts`
+    cohorts: Cohorts
+    period: Term | None
 
     def check(self, parameters: Mapping[str, float]) -> None:
         """Of the whole rates, since their parts may have either sign. A force is tried at zero and at one."""
@@ -48,7 +50,11 @@ class Clocked:
                     raise ModelError(f"it falls to {rates.min():.6g}. It must be finite and not negative.", term.key)
 
     def serves(self, parameters: Mapping[str, float]) -> bool:
-        """Whether it has room for the stages that these values need."""
+        """Whether it has room for the stages and the cohorts that these values need."""
+        if (end := self.cohorts.end) and any(
+            len(own) != periods_of(end[1], self.period, parameters) for own in self.cohorts.by_time.values()
+        ):
+            return False
         return all(own.size < len(self.places) and own.dense <= self.dense for own in stages_at(self.clock, parameters))
 
 
@@ -76,27 +82,14 @@ def needing_clocks(compiled: Compiled, parameters: Mapping[str, float]) -> set[i
 def _checked_duration(term: Duration, parameters: set[str]) -> Duration:
     """Its mean is that at entry."""
     mean = substituted(term.mean, TAU, constant(0.0))
-    if not is_smooth(mean, parameters | {"a"}) or (term.kind == "fixed" and "a" in mean.names):
-        allowed = "parameters" if term.kind == "fixed" else "parameters, and smoothly on the age at entry"
+    if not is_smooth(mean, parameters | {"a"}):
         raise ModelError(
-            f"the mean of this {term.kind} duration may depend only on {allowed}. That of a gamma of whole shape may "
-            "depend in any way on the age `a` and the time.",
+            f"the mean of this {term.kind} duration may depend only on parameters, and smoothly on the age at entry. "
+            "For steps, give each range of ages at entry a compartment of its own. The mean of a gamma of whole shape "
+            "may depend in any way on the age `a` and the time.",
             f"{term.key}.mean",
         )
     return replace(term, mean=mean, tree=Node("/", (constant(1.0), mean)))
-
-
-def _cohorts(compiled: Compiled, clock: Clock, origin: int) -> list[Term | None]:
-    """The ages at which people enter a fixed stay all at once. They leave all at once, which no stages can do.
-
-    So if nothing else depends on tau, each such cohort has a place of its own, which a pulse empties.
-    """
-    (target, term), *others = clock.hazards or [(None, None)]
-    plain = not (others or clock.factors or clock.weights or (origin, origin) in compiled.flows)
-    if not (plain and isinstance(term, Duration) and term.kind == "fixed" and target is not None):
-        return []
-    born: list[Term | None] = [None] if any(newborn == origin for _, newborn in compiled.shares) else []
-    return born + [pulse.age for pulse in compiled.pulses if pulse.pair[1] == origin]
 
 
 def _sum(key: str, trees: list[Node]) -> Term:
@@ -154,6 +147,12 @@ def with_clock(
     if clock.by_age and clock.max_age == float("inf"):
         key = next(term.key for term in clock.terms if "a" in term.tree.names)
         raise ModelError("a rate that depends on both age and tau needs a finite population.max_age. Give one.", key)
+    if fixed and "a" in fixed[0].tree.names and not clock.by_entry:
+        raise ModelError(
+            "where a fixed duration depends on the age at entry, nothing else in its compartment may depend on tau. "
+            "Give it a constant mean, or another distribution.",
+            fixed[0].key,
+        )
     every = list(stages_at(clock, parameters))
     size, dense = max(own.size for own in every), any(own.dense for own in every)
     if first + size > STAGES:
@@ -166,10 +165,9 @@ def with_clock(
     def entry(part: Any, *index: int) -> Node:
         return Node("stage", arguments, Coefficient(clock, size, part, index))
 
-    cohorts = {age: first + size + k for k, age in enumerate(_cohorts(compiled, clock, origin))}
-    trees: dict[PoolFlow, list[Node]] = {}
-    for place, (target, tree) in product(cohorts.values(), even):
-        trees.setdefault((place, target), []).append(tree)
+    jumps = dense or bool(fixed)
+    cohorts = cohorts_of(compiled, clock, origin, first + size, parameters) if jumps else Cohorts({}, {}, None)
+    trees: dict[PoolFlow, list[Node]] = {pair: [rate] for pair, rate in flows_of(cohorts, exits).items()}
     restarts, whole = [], dense and resolution.comparable
     for k, place in enumerate(places):
         leaving = [*even, *((target, entry(("exit", target), k)) for target in dict(hazards))]
@@ -177,7 +175,8 @@ def with_clock(
         if origin in exits:
             restarts.append(_sum(key, [constant(0.0), *(tree for to, tree in leaving if to == origin)]).tree)
         if k < size:
-            leaving += [(to, entry(None, i, k)) for i, to in enumerate(places) if whole or abs(i - k) < 2 or i == size]
+            to_all = whole or (clock.gated and not k)
+            leaving += [(to, entry(None, i, k)) for i, to in enumerate(places) if to_all or abs(i - k) < 2 or i == size]
             for _, scale, factor in driven:
                 leaving += [(to, Node("*", (scale, entry(factor, i, k)))) for i, to in enumerate(places)]
         for target, tree in leaving:
@@ -191,48 +190,18 @@ def with_clock(
                 term.key,
                 [multiplied(outer, entry(inner, k) if inner else None) or constant(1.0) for outer, inner in own],
             )
-            for k, place in enumerate((*places, *cohorts.values()))
+            for k, place in enumerate(places)
         }
+        | {place: Term(term.key, rate) for place, rate in rates_of(cohorts, term).items()}
         if term
         else {}
         for term, own in zip(given, weights, strict=True)
     ]
-    clocked = Clocked(origin, clock, places, dense, exits, tuple(restarts), tuple(filter(None, given)), cohorts)
+    clocked = Clocked(
+        origin, clock, places, dense, exits, tuple(restarts), tuple(filter(None, given)), cohorts, compiled.period
+    )
     clocked.check(parameters)
     return clocked, flows, sources
-
-
-def with_cohorts(compiled: Compiled, clocked: Clocked) -> Compiled:
-    """With births and pulses led into the places of its `cohorts`, and the pulses that end their stays."""
-    if not (cohorts := clocked.cohorts):
-        return compiled
-    origin, ((target, stay),) = clocked.compartment, clocked.clock.hazards
-    assert isinstance(stay, Duration) and target is not None
-    endings = [
-        CompiledPulse(
-            (place, target),
-            Term(stay.key, Node("+", (age.tree, stay.mean)) if age else stay.mean),
-            Term(stay.key, constant(1.0)),
-            ends_stay=True,
-        )
-        for age, place in cohorts.items()
-    ]
-    led = [
-        replace(p, pair=(p.pair[0], cohorts[p.age])) if p.age in cohorts and p.pair[1] == origin else p
-        for p in compiled.pulses
-    ]
-
-    def counted(outcome: CompiledOutcome) -> CompiledOutcome:
-        pulses = [new.pair for old, new in zip(compiled.pulses, led, strict=True) if old.pair in outcome.pulses]
-        pulses += [own.pair for own in endings if (origin, target) in outcome.flows]
-        return replace(outcome, pulses=tuple(dict.fromkeys(pulses)))
-
-    return replace(
-        compiled,
-        pulses=(*led, *endings),
-        shares={(i, cohorts[None] if j == origin else j): share for (i, j), share in compiled.shares.items()},
-        outcomes={name: counted(outcome) for name, outcome in compiled.outcomes.items()},
-    )
 
 
 @lru_cache(maxsize=4096)

@@ -20,7 +20,8 @@ from ..clocks import Resolution
 from ..compiled import Compiled, CompiledOutcome, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..tree import Node, constant
-from .clocks import needing_clocks, with_clock, with_cohorts
+from .clocks import needing_clocks, with_clock
+from .cohorts import with_cohorts
 
 Value = TypeVar("Value")
 
@@ -120,7 +121,7 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float], resolution:
     for origin in sorted(clocked):
         clock, leaving, weights = with_clock(compiled, origin, len(owners), parameters, resolution)
         staged, sources = staged | leaving, [whole | own for whole, own in zip(sources, weights, strict=True)]
-        owners += [origin] * (len(clock.places) + len(clock.cohorts) - 1)
+        owners += [origin] * (len(clock.places) + len(clock.cohorts.places) - 1)
         clocks.append(clock)
     pool_flows, pool_owners = _chains(compiled.pool_flows, len(compiled.infected_pools), pool_shapes)
     spreads = [term.spread for of in (of_hosts, of_pools) for own in of.values() for term in own.values()]
@@ -163,4 +164,4 @@ def with_stages(compiled: Compiled, parameters: Mapping[str, float], resolution:
         clocks=tuple(clocks),
         shapes=frozenset().union(*(spread.names for spread in spreads)),
     )
-    return reduce(with_cohorts, clocks, written)
+    return reduce(lambda model, own: with_cohorts(model, own.compartment, own.cohorts), clocks, written)
