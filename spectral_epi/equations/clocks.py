@@ -12,6 +12,7 @@ import numpy as np
 from age_operators.arrays import Array
 
 from ..base.errors import ModelError
+from ..model.clocks import Level
 from ..model.model import compiled_of
 from ..model.passes.clocks import roughened, stages_at
 from .coefficients.rates import AgeRate, scalar
@@ -20,19 +21,19 @@ from .problem import Problem
 Key = TypeVar("Key")
 
 
-def _rough(rates: Mapping[Key, AgeRate], fewer: bool) -> dict[Key, AgeRate]:
+def _rough(rates: Mapping[Key, AgeRate], level: Level) -> dict[Key, AgeRate]:
     return {
-        key: replace(rate, term=replace(rate.term, tree=roughened(rate.term.tree, fewer))) if rate.term.signed else rate
+        key: replace(rate, term=replace(rate.term, tree=roughened(rate.term.tree, level))) if rate.term.signed else rate
         for key, rate in rates.items()
     }
 
 
 @lru_cache(maxsize=4)
-def _with_rough_clocks(problem: Problem, fewer: bool) -> Problem:
+def _with_rough_clocks(problem: Problem, level: Level) -> Problem:
     return problem.variant(
-        flows=_rough(problem.flows, fewer),
-        excess_mortality=_rough(problem.excess_mortality, fewer),
-        forces=tuple(replace(force, sources=_rough(force.sources, fewer)) for force in problem.forces),
+        flows=_rough(problem.flows, level),
+        excess_mortality=_rough(problem.excess_mortality, level),
+        forces=tuple(replace(force, sources=_rough(force.sources, level)) for force in problem.forces),
     )
 
 
@@ -44,17 +45,16 @@ def lags_are_exact(problem: Problem) -> bool:
     return all(stages.even for clock in clocks for stages in stages_at(clock, problem.model.parameters))
 
 
-def lags_suffice(problem: Problem) -> bool:
-    """Whether the rough equations can keep all the polynomials. The pools of an exact tail have no lags."""
-    clocks = compiled_of(problem.model).clocks
-    return not clocks[0].clock.resolution.comparable or (not problem.tail and lags_are_exact(problem))
+def steady_level(problem: Problem) -> Level:
+    """Of the rough equations of a steady state. The pools of an exact tail have no lags."""
+    return "exact" if not problem.tail and lags_are_exact(problem) else "fewer"
 
 
-def at_level(problem: Problem, rough: bool, exact: bool = False) -> Problem:
+def at_level(problem: Problem, rough: bool, steady: bool = False) -> Problem:
     """The rough degree in age goes with the rough resolution in tau, so that every error covers both."""
     if not (rough and compiled_of(problem.model).clocks):
         return problem
-    return _with_rough_clocks(problem, not (exact and lags_suffice(problem)))
+    return _with_rough_clocks(problem, steady_level(problem) if steady else "shared")
 
 
 def cell_parameters(problem: Problem, cell: int) -> dict[str, float]:

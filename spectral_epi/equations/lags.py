@@ -10,7 +10,6 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.panels import merge
-from age_operators.structured.delay_line import Piece
 from age_operators.structured.graphs import links_of, reachability
 from age_operators.structured.lags import Lag, accumulated
 from age_operators.structured.solve import TransportSolver
@@ -18,7 +17,7 @@ from age_operators.structured.transport import Transport
 
 from ..model.clocks import Stages
 from ..model.model import compiled_of
-from .clocks import cell_parameters, lags_suffice
+from .clocks import cell_parameters, steady_level
 from .flows import Pairs
 from .problem import Problem
 
@@ -39,7 +38,7 @@ class Line:
     target: int | None  # of the exit that takes the balance
 
 
-def polynomial_lines(problem: Problem) -> list[Line]:
+def polynomial_lines(problem: Problem, rough: bool = False) -> list[Line]:
     """Those whose stages somebody enters."""
     lines, pairs = [], [*problem.moves, *((-1, newborn) for _, newborn in problem.shares)]
     for own in (own for own in compiled_of(problem.model).clocks if own.dense):
@@ -51,6 +50,7 @@ def polynomial_lines(problem: Problem) -> list[Line]:
             )
             if stages.dense and any(to == places[0] and origin not in places for origin, to in pairs):
                 target = own.clock.main if own.clock.hazards else own.places[-1]
+                stages = stages.at_level(steady_level(problem)) if rough else stages
                 kept = np.append(places[: stages.size], places[-1])
                 lines.append(Line(stages, kept, None if target is None else first + target))
     return lines
@@ -84,8 +84,8 @@ def breaks_and_fronts(problem: Problem) -> Array:
     return merge(problem.breaks, ages, end=problem.host.end) if len(ages := fronts(problem)) else problem.breaks
 
 
-def _pieces(system: System, line: Line) -> list[Piece]:
-    return line.stages.line.pieces(system.space.rough and not lags_suffice(system.problem))
+def _lines(system: System) -> list[Line]:
+    return polynomial_lines(system.problem, system.space.rough) if system.exact else []
 
 
 def _lags(system: System, line: Line, transport: Transport, field: Array | None) -> Iterator[Lag]:
@@ -94,7 +94,7 @@ def _lags(system: System, line: Line, transport: Transport, field: Array | None)
     position = {place: k for k, place in enumerate(stages.tolist())}
     rates = [(position[i], j, rate) for (i, j), rate in transport.rates.items() if i in position]
     people = line.stages.people(mesh.nodes, system.space.rough)
-    for piece, passage in zip(_pieces(system, line), line.stages.passages, strict=True):
+    for piece, passage in zip(line.stages.line.pieces, line.stages.passages, strict=True):
         speed = passage.speed(mesh.nodes)
         inflow, loss, uniform = piece.inflow @ piece.moments, piece.loss @ piece.moments, piece.uniform
         entry, lost = np.zeros(shape), piece.loss @ piece.matrix[:, 0] * speed
@@ -134,7 +134,7 @@ def _is_driven(system: System, line: Line) -> bool:
 
 def with_lags(system: System, x: Array, transport: Transport) -> Transport:
     """For the steady field under the feedbacks x, and for the linearisations there."""
-    if not system.exact or transport.batch or not (lines := polynomial_lines(system.problem)):
+    if transport.batch or not (lines := _lines(system)):
         return transport
     plain = replace(transport, lags=tuple(lag for line in lines for lag in _lags(system, line, transport, None)))
     if not any(_is_driven(system, line) for line in lines):
@@ -151,7 +151,7 @@ def with_lags(system: System, x: Array, transport: Transport) -> Transport:
 
 def missed_flux(system: System, x: Array, pairs: Pairs) -> Array | float:
     """What the steady flux through these flows has beside their rates: (panel, node), as a share of each age."""
-    lines = polynomial_lines(system.problem) if system.exact else []
+    lines = _lines(system)
     counted = [(line.places[0], line.target) in pairs for line in lines]
     if not any(counted):
         return 0.0
@@ -160,7 +160,7 @@ def missed_flux(system: System, x: Array, pairs: Pairs) -> Array | float:
     assert marching
     remainders = iter(marching.flows(transport.lifted(system.boundary(x)))[1].swapaxes(0, 1))
     for line, own in zip(lines, counted, strict=True):
-        for piece in _pieces(system, line):
+        for piece in line.stages.line.pieces:
             flux -= own * next(remainders) * (line.stages.people(system.mesh.nodes, rough) @ piece.exit)
     return flux
 

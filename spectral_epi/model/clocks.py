@@ -9,10 +9,10 @@ to the compartment, people enter at the first, and an exit that does not depend 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -34,6 +34,9 @@ from .tau import TAU
 from .tree import Node, difference, evaluate, switches
 
 Target = int | None  # None is death
+# The rough equations of steps in time have the "shared" unknowns of the fine ones, so that both start alike. Those of
+# steady states have their own: with "fewer" polynomials, or with all where `Lag`s make them "exact".
+Level = Literal["fine", "shared", "fewer", "exact"]
 
 # At each effort: the polynomials between two jumps in tau, the singular value at which the basis after the last jump
 # ends, and the most functions that it has.
@@ -42,6 +45,7 @@ _AGES = 32  # Chebyshev points, for coefficients that depend on age
 _RESOLVED = 1e-12  # the last terms of a series in age
 _FADED = 1e-15  # of an integral, where the mesh in tau ends
 _GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which otherwise would not
+_RAISED = 8.0  # the power of e by which each effort magnifies the data where they have faded
 # The last place is brought to its value at this many times the mean rate of leaving. Where there are polynomials it
 # is slower than their modes, which oscillate: searches begin at the slowest mode, and would have to resolve that.
 _RELAXATION = {False: 8.0, True: 1.5}
@@ -60,7 +64,7 @@ class Resolution:
 
     effort: int = 0
     frequency: float = 0.0  # up to which the polynomials must pass an oscillation
-    comparable: bool = True  # whether there are rough equations with fewer polynomials, whose matrix is dense
+    comparable: bool = True  # whether there are "shared" rough equations, whose matrix is dense
 
 
 def _radians(degree: Any) -> Any:
@@ -122,7 +126,8 @@ class Stages:
 
     clock: Clock
     parameters: Mapping[str, float]
-    _tables: dict[tuple[int, bool, bool], dict[Any, Array]] = field(default_factory=dict, repr=False)
+    _tables: dict[tuple[int, Level], dict[Any, Array]] = field(default_factory=dict, repr=False)
+    _coarser: dict[Level, Stages] = field(default_factory=dict, repr=False)
 
     @cached_property
     def ages(self) -> Array:
@@ -215,7 +220,26 @@ class Stages:
 
     @cached_property
     def growth(self) -> float:
-        return 0.0 if self.fixed < np.inf else _GROWTH / self.clock.max_age
+        """The data are multiplied by exp(-growth tau). With more effort their tail counts for more, as it does in an
+        eigenvalue that decays."""
+        if self.fixed < np.inf:
+            return 0.0
+        if not self.clock.resolution.effort:
+            return _GROWTH / self.clock.max_age
+        first, last = self._first, self.jumps[-1]
+        faded = first.mesh.edges[-1] - last
+        survey = Mesh(
+            merge(first.mesh.edges, last + faded * 1.2 ** np.arange(40), end=last + 1e4 * faded), first.mesh.element
+        )
+        gone = survey.nodes[first.data(survey, self.ages[[0, -1]])[0].any(axis=0)].max() - last
+        return first.growth - min(
+            _RAISED * self.clock.resolution.effort / faded, max(3 * _RAISED / gone, first.growth / 2)
+        )
+
+    @cached_property
+    def _first(self) -> Stages:
+        """At the first effort."""
+        return Stages(replace(self.clock, resolution=Resolution()), self.parameters)
 
     def _hazard(self, term: Term, mesh: Mesh, ages: Array) -> tuple[Array, Array]:
         """It, and its integral since entry."""
@@ -326,9 +350,9 @@ class Stages:
         return float((_radians(np.array(self.degrees)) / self.lengths).min(initial=np.inf))
 
     def missing_for(self, size: float) -> float:
-        """The frequency that they must pass to follow exp(z t) to rounding, for a z of this size; zero if they do."""
+        """The frequency at which even the rough ones follow exp(z t) to rounding, for |z| = size; zero if they do."""
         lengths = self.lengths
-        needed = size * lengths + 7 * (size * lengths) ** (1 / 3) + 4
+        needed = 1.15 * size * lengths + 8 * (size * lengths) ** (1 / 3) + 4
         return float((needed / lengths)[needed > _radians(np.array(self.degrees))].max(initial=0.0))
 
     @cached_property
@@ -345,6 +369,16 @@ class Stages:
             bases, kept = [*bases, basis], [*kept, np.arange(len(basis)) < rough]
             growth = np.append(growth, np.full(len(basis), self.growth))
         return DelayLine(mesh, np.concatenate(bases), np.concatenate(kept), growth, jumps)
+
+    def at_level(self, level: Level) -> Stages:
+        """Those whose `line` the equations of this level follow."""
+        if level in ("fine", "shared"):
+            return self
+        if level not in self._coarser:
+            own = self._coarser[level] = Stages(self.clock, self.parameters)
+            known = {name: value for name, value in vars(self).items() if name not in ("_tables", "_coarser")}
+            vars(own).update(known, mesh=self.mesh, line=self.line.coarser(level == "fewer"))
+        return self._coarser[level]
 
     @property
     def size(self) -> int:
@@ -370,6 +404,8 @@ class Stages:
     @cached_property
     def mean(self) -> float:
         """Roughly, the time of a stay."""
+        if self.growth < 0:
+            return self._first.mean
         return float((self._samples[0] * self.mesh.weights).sum() / len(self.ages))
 
     def _series(self, values: Array, rough: bool) -> Array:
@@ -399,27 +435,25 @@ class Stages:
         pieces = [rates[term][:, first:last] for term in self.clock.factors for first, last in pairwise(edges)]
         return not any(np.ptp(own, axis=(1, 2)).any() for own in pieces)
 
-    def table(self, size: int, rough: bool, fewer: bool) -> dict[Any, Array]:
+    def table(self, size: int, level: Level) -> dict[Any, Array]:
         """For `size` stages, of which some may be idle, and the last place: series in age of the rates and weights.
 
         Under None are the rates (to, from) among the places; under ("exit", target) those of the hazards; under a
         weight's term its values; and for a factor, under its term the rates among the places, and under
         ("exit", term) those of leaving.
-
-        A `rough` table integrates with fewer functions. With `fewer`, only these carry w between two jumps too.
         """
-        if (size, rough, fewer) not in self._tables:
-            self._tables[size, rough, fewer] = self._table(size, rough, fewer)
-        return self._tables[size, rough, fewer]
+        if (size, level) not in self._tables:
+            self._tables[size, level] = Stages._table(self.at_level(level), size, level != "fine", level == "shared")
+        return self._tables[size, level]
 
-    def _chain(self, rough: bool, fewer: bool) -> tuple[Array, Array]:
+    def _chain(self, rough: bool, shared: bool) -> tuple[Array, Array]:
         """The series of the rates among the stages, and of the row that gives the number of people.
 
         If survival is c(e) exp(A tau) e_1 for entry at the age e, it is also e_1 exp(A^T tau) c(e). So a `gated` clock
         has x' = A^T x + c(a) j, which needs no survival for entry before birth. All enter at one place y, with
         y' = j - rate y, and the others hold x - c y.
         """
-        matrix, people = self.line.matrix(fewer and self.dense), self._people(rough)
+        matrix, people = self.line.matrix(shared and self.dense), self._people(rough)
         if self._varying:
             return np.multiply.outer(self._varying.series, matrix), people
         if not self.clock.gated:
@@ -429,7 +463,7 @@ class Stages:
         chain[:-1, 1:, 0] -= chebyshev.chebder(people, scl=2 / self.clock.max_age)
         return chain, np.outer(np.arange(len(people)) == 0, np.arange(self.size) < 2).astype(float)
 
-    def _table(self, size: int, rough: bool, fewer: bool) -> dict[Any, Array]:
+    def _table(self, size: int, rough: bool, shared: bool) -> dict[Any, Array]:
         (survival, rates), line, clock, own = self._samples, self.line, self.clock, self.size
         relaxation = _RELAXATION[self.dense] / self.mean
 
@@ -447,7 +481,7 @@ class Stages:
         for term in clock.factors:
             table["exit", term] = row(rates[term])
             table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
-        matrix, people = self._chain(rough, fewer)
+        matrix, people = self._chain(rough, shared)
         people = np.pad(people, ((0, 0), (0, size + 1 - own)))
         leaving = np.zeros(people.shape)
         if clock.hazards:
@@ -483,15 +517,14 @@ class Coefficient:
     size: int
     key: Any
     index: tuple[int, ...]
-    rough: bool = False
-    fewer: bool = False
+    level: Level = "fine"
 
     def __call__(self, *arguments: Array) -> Array:
         clock = self.clock
         stages = clock.at(tuple(map(float, arguments[: len(clock.names)])))
         if stages.size > self.size:
             raise ModelError("at these values it needs more stages. Build the model with them.", clock.terms[0].key)
-        series = stages.table(self.size, self.rough, self.fewer)[self.key].T[self.index[::-1]]
+        series = stages.table(self.size, self.level)[self.key].T[self.index[::-1]]
         if not clock.by_age:
             return series[0]
         return chebyshev.chebval(

@@ -353,7 +353,7 @@ class Compiler:
         return terms
 
 
-def compile_model(model: Model, resolution: Resolution = Resolution()) -> Compiled:
+def compile_model(model: Model, resolution: Resolution | None = None) -> Compiled:
     compiler = Compiler(model)
     flags, own = compiler.infected(), compiler.vital("fertility")
     infected, infected_pools = np.split(flags, [len(compiler.compartments)])
@@ -402,7 +402,7 @@ def compile_model(model: Model, resolution: Resolution = Resolution()) -> Compil
         name: compile_mixing(compiler, f"forces.{name}.mixing", {} if own.mixing is None else own.mixing)
         for name, own in given
     }
-    compiled = with_stages(compiled, compiler.parameters, resolution)
+    compiled = with_stages(compiled, compiler.parameters, resolution or Resolution())
     owners = [*range(len(infected)), *compiled.stage_of]
     totals = {name: compiler.total(name, spec) for name, spec in compiler.items("totals")}
     totals = {name: {i: own[owner] for i, owner in enumerate(owners) if owner in own} for name, own in totals.items()}

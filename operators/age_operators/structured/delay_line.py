@@ -7,7 +7,6 @@ data and all their shifts, which is all that an integral of w against the data c
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -118,23 +117,23 @@ class DelayLine:
         matrix = self._in_x(self._galerkin[0] + np.diag(self.growth), rough)
         return matrix if rough else np.tril(np.triu(matrix, -1), 1)
 
-    @cached_property
-    def _pieces(self) -> dict[bool, list[Piece]]:
-        return {rough: list(self._pieces_at(rough)) for rough in (False, True)}
+    def coarser(self, fewer: bool) -> DelayLine:
+        """With only the rough basis, in unknowns of its own. Unless there are to be `fewer`, the polynomials stay."""
+        own = self.kept | (not fewer) & self.basis[:, self.mesh.midpoints < self.jumps[-1]].any(axis=(1, 2))
+        return DelayLine(self.mesh, self.basis[own], self.kept[own], self.growth[own], self.jumps)
 
-    def _pieces_at(self, rough: bool) -> Iterator[Piece]:
-        (forward, back), mesh = self._coordinates, self.mesh
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        (forward, back), mesh, found = self._coordinates, self.mesh, []
         starts, ends = self.basis @ (mesh.element.lift * mesh.element.weights), self.basis @ mesh.element.trace
         for first, last in pairwise(mesh.midpoints.searchsorted(self.jumps).tolist()):
-            own = np.flatnonzero(self.basis[:, first].any(axis=1) & (self.kept | (not rough)))
+            own = np.flatnonzero(self.basis[:, first].any(axis=1))
             passing = (starts[:, last] if last < mesh.panels else 0) - ends[:, last - 1]
             both = np.c_[starts[own, first], ends[own, last - 1]]
             inverse, loss = np.linalg.pinv(both), np.linalg.pinv(np.c_[np.eye(len(own))[0], both[:, 0]])[0]
             matrix, apart = self._galerkin[0][np.ix_(own, own)], np.eye(len(own)) - both @ inverse
-            yield Piece(back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart)
-
-    def pieces(self, rough: bool = False) -> list[Piece]:
-        return self._pieces[rough]
+            found.append(Piece(back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart))
+        return found
 
     def integrals(self, data: Array, rough: bool = False) -> Array:
         """The rows (..., x) that give the integrals of w against data (..., panel, node)."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 
 from ..arrays import Array
 from ..mesh.elements import Element, element
@@ -71,7 +71,7 @@ class _Windows:
         whole = self.holds_edge & (self.panel < self.node // size)
         self._cut = np.flatnonzero(~whole & (self.spans > 0))
         within = (self.since_edge[self._cut, None] - self.times[self._cut]) / mesh.widths[self.panel[self._cut], None]
-        self._rows = mesh.element.interpolation(np.clip(within, 0, 1))
+        self._points = 2 * np.clip(within, 0, 1) - 1
         self._whole_rows = mesh.element.interpolation(self.rule.nodes)
         # The projection at the end is the integral of w against this series, in the distance that has been covered.
         series, covered = (2 * np.arange(terms) + 1) / passage.length, (self.times, self.most)
@@ -104,14 +104,18 @@ class _Windows:
     def sampled(self, values: Array) -> Array:
         """From values (panel, node), those (segment, point)."""
         found = (values @ self._whole_rows.T)[self.panel]
-        found[self._cut] = (self._rows @ values[self.panel[self._cut], :, None])[..., 0]
+        series = (values @ self.mesh.element.to_coefficients.T)[self.panel[self._cut]]
+        found[self._cut] = chebyshev.chebval(self._points, series.T[..., None], tensor=False)
         return found
 
     def summed(self, weights: Array) -> Array:
         """The transpose: from weights (segment, point), those (segment, node of its panel)."""
-        found, kind = weights @ self._whole_rows, weights.dtype
-        parts = weights[self._cut, :, None].view(float)  # real and imaginary parts as two columns
-        found[self._cut] = (self._rows.swapaxes(1, 2) @ parts).view(kind)[..., 0]
+        found, own, twice = weights @ self._whole_rows, weights[self._cut], 2 * self._points
+        moments, before, now = [], self._points, np.ones(twice.shape)
+        for _ in range(self.mesh.element.size):  # Chebyshev's recurrence, which needs no table
+            moments.append(np.einsum("sp,sp->s", own, now))
+            before, now = now, twice * now - before
+        found[self._cut] = np.transpose(moments) @ self.mesh.element.to_coefficients
         return found
 
     def before(self, totals: Array) -> Array:

@@ -26,7 +26,7 @@ class Passage:
         return chebyshev.chebval(2 * ages / self.end - 1, self.series)
 
     def time(self, ages: Array, direction: int) -> Array:
-        """That it takes from each of these ages, or with `direction` -1 up to each. Beyond the ages the speed is level."""
+        """From each of these ages, or with `direction` -1 up to each. Beyond the ages the speed is level."""
         times = np.full(ages.shape, self.length)
         if len(self.series) == 1:
             return times / self.series[0]

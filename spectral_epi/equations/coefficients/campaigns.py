@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from functools import reduce
+from itertools import groupby, product
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import merge
 
 from ...base.errors import ModelError
+from ...model.compiled import Term
 from ...model.durations import moments
 from ...model.model import compiled_of
-from ...model.tree import TIME
+from ...model.tree import TIME, constant, difference
 from ..clocks import cell_parameters
 from ..problem import Problem
 from .rates import AgeRate, bind_rate, scalar
@@ -27,11 +29,10 @@ class Round:
     time: float
     width: int
     moves: tuple[tuple[int, int, AgeRate], ...]  # from, to, share
-    endings: tuple[tuple[int, int], ...] = ()  # from, to: all who are left of a cohort in a fixed stay move on
 
     @property
     def breaks(self) -> Array:
-        return np.concatenate([np.empty(0), *(share.breaks for _, _, share in self.moves)])
+        return np.concatenate([share.breaks for _, _, share in self.moves])
 
     def matrix(self, ages: Array) -> Array:
         """From the densities before to those after (..., to, from), at each of the ages."""
@@ -40,9 +41,6 @@ class Round:
             moved = share(ages)
             matrix[..., target, origin] += moved
             matrix[..., origin, origin] -= moved
-        for origin, target in self.endings:
-            matrix[..., target, origin] += matrix[..., origin, origin]
-            matrix[..., origin, origin] = 0
         return np.maximum(matrix, 0)
 
 
@@ -76,19 +74,18 @@ def _check(campaign: Round, problem: Problem, period: float | None) -> None:
             )
 
 
-def _endings(problem: Problem, period: float | None) -> Iterator[tuple[float, tuple[int, int]]]:
+def _endings(problem: Problem, period: float | None) -> Iterator[tuple[float, int, int]]:
     """When those whom a campaign brought leave a fixed stay, and when they make room for those of the next period."""
     for clocked, cell in product(compiled_of(problem.model).clocks, range(problem.cell_of[-1] + 1)):
         parameters, first = cell_parameters(problem, cell), problem.strata.place(0, cell) if problem.strata else 0
         for term, places in clocked.cohorts.by_time.items():
             assert clocked.cohorts.end
             (target, stay), time = clocked.cohorts.end, scalar(term, parameters)
-            yield from ((time, (first + place, first + place + 1)) for place in places[:-1])
+            yield from ((time, first + place, first + place + 1) for place in places[:-1])
             last = time + moments(stay, parameters)[0]
-            yield (
-                (last + _SAME_TIME * period) % period - _SAME_TIME * period if period else last,
-                (first + places[-1], first + target),
-            )
+            if period:
+                last = max(last - period * np.floor(last / period + _SAME_TIME), 0.0)
+            yield last, first + places[-1], first + target
 
 
 def rounds_of(problem: Problem, period: float | None) -> tuple[Round, ...]:
@@ -102,14 +99,13 @@ def rounds_of(problem: Problem, period: float | None) -> tuple[Round, ...]:
             )
         share = bind_rate(campaign.share, {**parameters, TIME: time}, host.end, host.unbounded)
         dated.append((time, (campaign.origin, campaign.target, share)))
-    endings: dict[float, list[tuple[int, int]]] = {time: [] for time, _ in dated}
-    for time, pair in _endings(problem, period):
-        same = (own for own in endings if abs(own - time) <= _SAME_TIME * (period or time))
-        endings.setdefault(next(same, max(time, 0.0)), []).append(pair)
-    rounds = tuple(
-        Round(time, problem.width, tuple(move for own, move in dated if own == time), tuple(endings[time]))
-        for time in sorted(endings)
-    )
+    for due, origin, target in _endings(problem, period):
+        time = next((own for own, _ in dated if abs(own - due) <= _SAME_TIME * (period or due)), due)
+        taken = (share.term.tree for own, (source, _, share) in dated if (own, source) == (time, origin))
+        rest = Term("campaigns", reduce(difference, taken, constant(1.0)))
+        dated.append((time, (origin, target, bind_rate(rest, {**parameters, TIME: time}, host.end, host.unbounded))))
+    groups = groupby(sorted(dated, key=lambda pair: pair[0]), lambda pair: pair[0])
+    rounds = tuple(Round(time, problem.width, tuple(move for _, move in group)) for time, group in groups)
     for round_ in rounds:
         _check(round_, problem, period)
     return rounds

@@ -19,6 +19,7 @@ from ...model.compiled import Term
 from ...model.tree import TIME, Node, difference, evaluate, is_stepwise, switches
 
 _PYTHON_PROBES = 50_000  # closer than a day in a lifetime; where an expression can jump or spike is known
+_STAGES_RATE = 30.0  # over a lifetime
 
 Values = tuple[tuple[str, float], ...]
 Built = TypeVar("Built")
@@ -203,10 +204,12 @@ def _bind_rate(values: Values, term: Term, end: float, unbounded: bool) -> AgeRa
     with located(term.key):
         suspects = cancellations(term.tree, driven.values, edges)
     probes = _PYTHON_PROBES if has_python(term.tree) else 1000
-    smooth, points = survey(driven, merge(breaks, edges, end=end), probes, suspects, term.key)
+    # A rate among a clock's stages may be tiny beside the others, and is resolved only as well as they are.
+    shape = (lambda ages: driven(ages) + _STAGES_RATE / end) if term.signed else driven
+    smooth, points = survey(shape, merge(breaks, edges, end=end), probes, suspects, term.key)
     if len(points):  # with these known, the survey needs no cluster of pieces round each
         breaks = merge(breaks, points, end=end)[1:-1]
-        smooth = survey(driven, merge(breaks, edges, end=end), probes, suspects, term.key)[0]
+        smooth = survey(shape, merge(breaks, edges, end=end), probes, suspects, term.key)[0]
     return AgeRate(term, named, breaks, smooth, tuple(points.tolist()) if has_python(term.tree) else ())
 
 

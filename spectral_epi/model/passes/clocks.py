@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.errors import ModelError
 from ...base.limits import STAGES
-from ..clocks import Clock, Coefficient, Resolution, Stages, Target
+from ..clocks import Clock, Coefficient, Level, Resolution, Stages, Target
 from ..compiled import Compiled, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..products import by_factors, exit_products, is_smooth, multiplied, over_ages
@@ -205,8 +205,8 @@ def with_clock(
 
 
 @lru_cache(maxsize=4096)
-def roughened(tree: Node, fewer: bool) -> Node:
-    """With the coefficients of the clocks' rough equations. See `Stages.table`."""
+def roughened(tree: Node, level: Level) -> Node:
+    """With the coefficients of the clocks' rough equations."""
     if tree.operator == "stage":
-        return replace(tree, data=replace(tree.data, rough=True, fewer=fewer))
-    return replace(tree, arguments=tuple(roughened(own, fewer) for own in tree.arguments)) if tree.arguments else tree
+        return replace(tree, data=replace(tree.data, level=level))
+    return replace(tree, arguments=tuple(roughened(own, level) for own in tree.arguments)) if tree.arguments else tree

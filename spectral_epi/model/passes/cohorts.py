@@ -51,7 +51,7 @@ def cohorts_of(compiled: Compiled, clock: Clock, origin: int, first: int, parame
     born: list[Term | None] = [None] if any(newborn == origin for _, newborn in compiled.shares) else []
     ages = dict.fromkeys(born + [pulse.age for pulse in compiled.pulses if pulse.pair[1] == origin])
     end = next(((to, own) for to, own in durations if to is not None), None)
-    counted = end and any((origin, end[0]) in outcome.flows for outcome in compiled.outcomes.values())
+    counted = end and any((origin, end[0]) in (*own.flows, *own.campaigns) for own in compiled.outcomes.values())
     count = periods_of(end[1], compiled.period, parameters) if end and len(clock.terms) == 1 and not counted else 0
     times = dict.fromkeys(own.time for own in compiled.campaigns if own.target == origin and count)
     later = first + len(ages)

@@ -17,7 +17,6 @@ from age_operators.spectrum.eigenpair import mode_at
 from age_operators.structured.lags import Lag
 from age_operators.structured.operator import StructuredOperator
 
-from ...equations.clocks import lags_are_exact
 from ...equations.lags import Line, polynomial_lines
 from ...equations.problem import bind
 from ...model.model import with_finer_clocks
@@ -93,25 +92,22 @@ def _for_count(loop: Loop, line: float, resonances: Array) -> float:
     return max([0.0, *(own * min(_RATIO, (ratio / _SAFE) ** 0.5) for own, ratio in ratios.items() if ratio > _SAFE)])
 
 
-def _for_value(root: Root, compared: bool) -> float:
-    """The pools of an exact tail have no lags. If no rough polynomials are `compared`, their error must be nil."""
-    lines, size = _lines_in(root.loop) if root.loop.tail and not (compared and root.converged) else [], abs(root.value)
+def _for_value(root: Root) -> float:
+    """The pools of an exact tail have no lags."""
+    lines, size = _lines_in(root.loop) if root.loop.tail and not root.converged else [], abs(root.value)
     return max((own.stages.missing_for(size) for own in lines), default=0.0)
 
 
 def missing_frequency(loops: list[Loop], line: float, resonances: Array, roots: list[Root]) -> float:
     """Up to which the polynomials must pass oscillations for the roots and the count on this line; zero if they do."""
-    return max(
-        [0.0, *(_for_count(loop, line, resonances) for loop in loops), *(_for_value(z, z.loop in loops) for z in roots)]
-    )
+    return max([0.0, *(_for_count(loop, line, resonances) for loop in loops), *map(_for_value, roots)])
 
 
 def finer_loops(loops: list[Loop], frequency: float) -> list[Loop]:
     """With counts that hold up to this frequency. Raises ModelError if that takes too many stages."""
     equilibrium = loops[0].equilibrium
     problem, discretization = equilibrium.problem, equilibrium.discretization
-    comparable = bool(problem.tail) and not lags_are_exact(problem)
-    finer = bind(with_finer_clocks(problem.model, problem.effort, frequency, comparable), problem.effort)
+    finer = bind(with_finer_clocks(problem.model, problem.effort, frequency, comparable=False), problem.effort)
     discretization = replace(discretization, problem=finer.without_imports if problem.isolated else finer)
     if problem.tail:
         levels = zip(("fine", "rough"), (equilibrium.fine, equilibrium.rough), strict=True)
