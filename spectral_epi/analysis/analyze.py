@@ -14,9 +14,11 @@ from age_operators.convergence import Round, converge
 from ..base.errors import ModelError
 from ..base.estimate import Estimate
 from ..base.progress import computation, progress_bar
+from ..equations.clocks import lags_are_exact
 from ..equations.discretization import Settings, tolerance_for
+from ..equations.lags import for_period
 from ..equations.problem import Problem
-from ..model.model import Model, compiled_of, require_model, varies_in_time
+from ..model.model import Model, require_model, varies_in_time
 from ..steady.fixed import MeshChoice, generations_on, stability_on
 from ..steady.search.extinction import extinction
 from ..steady.search.states import disease_free_state, steady_states
@@ -157,10 +159,10 @@ def _round(
             f"The tolerance {settings.tol:g} was not reached for {', '.join(dict.fromkeys(missed))}. "
             "Each value is shown with the error that was reached."
         )
-    if missed and any(own.dense for own in compiled_of(model).clocks):
+    if missed and not lags_are_exact(problem):
         warnings.append(
-            "Where a fixed duration or a step in tau ends near a jump in age, results converge slowly and unevenly. "
-            "An error above the tolerance may then be too small by a factor of ten or more."
+            "A fixed duration or a step in tau converges slowly beside jumps in age if people move between levels, or "
+            "if a force or a function of age multiplies a rate that changes smoothly in tau."
         )
     warnings += _about_threshold(problem, number)
     converged = counted and not (missed or found.convergence_warnings)
@@ -223,7 +225,7 @@ def analyze(
                 )
             from .periodic.analyze import periodic_analysis  # on first use, which keeps start-up short
 
-            return periodic_analysis(model, settings)
+            return periodic_analysis(for_period(model), settings)
         return converge(
             "the analysis", _round(model, settings, choice, 0, start), rounds=_EFFORTS, patience=_EFFORTS
         ).value

@@ -47,7 +47,7 @@ def lags_are_exact(problem: Problem) -> bool:
 
 def steady_level(problem: Problem) -> Level:
     """Of the rough equations of a steady state. The pools of an exact tail have no lags."""
-    return "exact" if not problem.tail and lags_are_exact(problem) else "fewer"
+    return "half" if not lags_are_exact(problem) else "fewer" if problem.tail else "exact"
 
 
 def at_level(problem: Problem, rough: bool, steady: bool = False) -> Problem:

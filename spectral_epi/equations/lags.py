@@ -15,17 +15,21 @@ from age_operators.structured.lags import Lag, accumulated
 from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Transport
 
+from ..base.errors import ModelError
 from ..model.clocks import Stages
-from ..model.model import compiled_of
-from .clocks import cell_parameters, steady_level
+from ..model.model import Model, compiled_of, frozen_at, with_finer_clocks
+from .clocks import cell_parameters, lags_are_exact, steady_level
 from .flows import Pairs
-from .problem import Problem
+from .problem import Problem, bind
+from .schedule import period_of
 
 if TYPE_CHECKING:
     from .system import System
 
 _RETURNS = 4  # of a front to one compartment. Each makes it smoother, and later ones are left to the refinement.
 _MOST_FRONTS = 400
+_DOUBTED = 30.0  # times the part of r that may be wrong
+_HARMONICS, _MOST_PERIODS = 1.5, 5  # that the polynomials pass, and the longest stay for which they can
 _FEW = 1e-8  # of the greatest density: where fewer are present, a source is not taken as their loss
 
 
@@ -84,6 +88,24 @@ def breaks_and_fronts(problem: Problem) -> Array:
     return merge(problem.breaks, ages, end=problem.host.end) if len(ages := fronts(problem)) else problem.breaks
 
 
+def for_period(model: Model) -> Model:
+    """With polynomials that pass its seasons, where a fixed stay returns them to the infection. Cycles have no lags."""
+    period, frozen = period_of(model), frozen_at(model, 0.0)
+    if not period or not any(own.dense for own in compiled_of(model).clocks):
+        return model
+    problem, frequency = bind(frozen), _HARMONICS * 2 * np.pi / period
+    reach = reachability(links_of(problem.width, problem.moves))
+    lines = [own for own in polynomial_lines(problem) if reach[own.places[0], problem.infected].any()]
+    lines = [own for own in lines if reach[problem.infected, own.places[0]].any() and own.stages.frequency < frequency]
+    if long := [own for own in lines if own.stages.lengths.sum() > _MOST_PERIODS * period]:
+        raise ModelError(
+            f"a fixed stay or a step in tau that lasts over {_MOST_PERIODS} periods, and lies on the way from one "
+            'infection to the next, cannot be followed through the seasons. Give it as { duration = "gamma", ... }.',
+            long[0].stages.clock.terms[0].key,
+        )
+    return with_finer_clocks(model, 0, frequency) if lines else model
+
+
 def _lines(system: System) -> list[Line]:
     return polynomial_lines(system.problem, system.space.rough) if system.exact else []
 
@@ -93,7 +115,7 @@ def _lags(system: System, line: Line, transport: Transport, field: Array | None)
     mesh, stages, shape = transport.mesh, line.places[:-1], transport.field_shape
     position = {place: k for k, place in enumerate(stages.tolist())}
     rates = [(position[i], j, rate) for (i, j), rate in transport.rates.items() if i in position]
-    people = line.stages.people(mesh.nodes, system.space.rough)
+    people, share = line.stages.people(mesh.nodes, system.space.rough), _trusted(system, transport)
     for piece, passage in zip(line.stages.line.pieces, line.stages.passages, strict=True):
         speed = passage.speed(mesh.nodes)
         inflow, loss, uniform = piece.inflow @ piece.moments, piece.loss @ piece.moments, piece.uniform
@@ -122,7 +144,22 @@ def _lags(system: System, line: Line, transport: Transport, field: Array | None)
             by_loss[:, stages] = -piece.moments.T @ own / (sizes + _FEW**2 * sizes.max() + 1e-300)
             fed += by_loss * (piece.inflow @ present)[:, None]
         depth = accumulated(mesh, lost) + removed.cumsum()[:, None]
-        yield Lag(mesh, passage, len(piece.moments), depth, exit_, entry, pulsed, fed, by_loss)
+        yield Lag(mesh, passage, len(piece.moments), depth, share * exit_, entry, pulsed, fed, by_loss)
+
+
+def _trusted(system: System, transport: Transport) -> float:
+    """The share of r that acts. Where lags are not exact, the rough equations leave out many times the part that may be
+    wrong, so that they cannot agree with the fine ones by chance."""
+    if not system.space.rough or lags_are_exact(system.problem):
+        return 1.0
+    uneven = 0.0
+    for line in _lines(system):
+        order = {place: k for k, place in enumerate(line.places[:-1].tolist())}
+        rates = (
+            rate for (i, j), rate in transport.rates.items() if order.get(i) and abs(order[i] - order.get(j, -2)) > 1
+        )
+        uneven = max([uneven, *(np.abs(rate).max() * line.stages.lengths.sum() for rate in rates)])
+    return max(1 - _DOUBTED * uneven, 0.0)
 
 
 def _is_driven(system: System, line: Line) -> bool:

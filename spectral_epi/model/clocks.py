@@ -35,8 +35,9 @@ from .tree import Node, difference, evaluate, switches
 
 Target = int | None  # None is death
 # The rough equations of steps in time have the "shared" unknowns of the fine ones, so that both start alike. Those of
-# steady states have their own: with "fewer" polynomials, or with all where `Lag`s make them "exact".
-Level = Literal["fine", "shared", "fewer", "exact"]
+# steady states have their own: with all the polynomials where `Lag`s make them "exact", with "fewer" where they converge
+# fast, and with "half" where a front may make the error fall only as a power.
+Level = Literal["fine", "shared", "exact", "fewer", "half"]
 
 # At each effort: the polynomials between two jumps in tau, the singular value at which the basis after the last jump
 # ends, and the most functions that it has.
@@ -375,9 +376,11 @@ class Stages:
         if level in ("fine", "shared"):
             return self
         if level not in self._coarser:
+            orders = np.concatenate([[], *(np.arange(degree) / degree for degree in self.degrees)])
+            flags = {"exact": orders < 1, "fewer": self.line.kept[: len(orders)], "half": orders < 0.5}
             own = self._coarser[level] = Stages(self.clock, self.parameters)
             known = {name: value for name, value in vars(self).items() if name not in ("_tables", "_coarser")}
-            vars(own).update(known, mesh=self.mesh, line=self.line.coarser(level == "fewer"))
+            vars(own).update(known, mesh=self.mesh, line=self.line.coarser(flags[level]))
         return self._coarser[level]
 
     @property

@@ -117,9 +117,9 @@ class DelayLine:
         matrix = self._in_x(self._galerkin[0] + np.diag(self.growth), rough)
         return matrix if rough else np.tril(np.triu(matrix, -1), 1)
 
-    def coarser(self, fewer: bool) -> DelayLine:
-        """With only the rough basis, in unknowns of its own. Unless there are to be `fewer`, the polynomials stay."""
-        own = self.kept | (not fewer) & self.basis[:, self.mesh.midpoints < self.jumps[-1]].any(axis=(1, 2))
+    def coarser(self, polynomials: Array) -> DelayLine:
+        """In unknowns of its own, with the flagged polynomials and the rough ones of the later functions."""
+        own = np.append(polynomials, self.kept[len(polynomials) :])
         return DelayLine(self.mesh, self.basis[own], self.kept[own], self.growth[own], self.jumps)
 
     @cached_property

@@ -16,6 +16,7 @@ from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.progress import computation, progress_bar
 from spectral_epi.equations.clocks import at_level
 from spectral_epi.equations.discretization import Settings
+from spectral_epi.equations.lags import polynomial_lines
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.schedule import period_of
 from spectral_epi.model.model import Model, compiled_of, require_model, with_finer_clocks
@@ -212,6 +213,11 @@ def simulate(
             f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of {found.worst_part}. "
             + (_INHERITED if earlier else "The errors show from when; a shorter run or a smoother start is easier.")
         )
+        if slowest := max((2 * np.pi / own.stages.frequency for own in polynomial_lines(problem)), default=0.0):
+            failures.append(
+                f"In a simulation, a fixed stay or a step in tau smooths what enters it within a time of about "
+                f"{slowest:.2g}. If anything changes faster than that, the error may be several times too small."
+            )
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
     host, (values, errors, log_size, relative) = threshold.problem.host, found.at(times)
