@@ -42,8 +42,8 @@ class Line:
     target: int | None  # of the exit that takes the balance
 
 
-def polynomial_lines(problem: Problem, rough: bool = False) -> list[Line]:
-    """Those whose stages somebody enters."""
+def polynomial_lines(problem: Problem, rough: bool = False, idle: bool = False) -> list[Line]:
+    """Those whose stages a flow, a pulse or a birth enters; and with `idle` the others too."""
     lines, pairs = [], [*problem.moves, *((-1, newborn) for _, newborn in problem.shares)]
     for own in (own for own in compiled_of(problem.model).clocks if own.dense):
         for cell in range(problem.cell_of[-1] + 1):
@@ -52,7 +52,7 @@ def polynomial_lines(problem: Problem, rough: bool = False) -> list[Line]:
                 own.clock.at(tuple(parameters[name] for name in own.clock.names)),
                 first + np.array(own.places),
             )
-            if stages.dense and any(to == places[0] and origin not in places for origin, to in pairs):
+            if stages.dense and (idle or any(to == places[0] and origin not in places for origin, to in pairs)):
                 target = own.clock.main if own.clock.hazards else own.places[-1]
                 stages = stages.at_level(steady_level(problem)) if rough else stages
                 kept = np.append(places[: stages.size], places[-1])

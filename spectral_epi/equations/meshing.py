@@ -30,7 +30,7 @@ def _fastest_rate(problem: Problem) -> float:
     exits = [*problem.flows.items(), *(((origin, None), rate) for origin, rate in problem.excess_mortality.items())]
     for (origin, target), rate in exits:
         leaving[origin] += rate(ages) * unabsorbed(problem, origin, target, ages)
-    for line in polynomial_lines(problem):  # the modes of the polynomials leave no layer that matters
+    for line in polynomial_lines(problem, idle=True):  # the modes of the polynomials leave no layer that matters
         leaving[line.places] = np.minimum(leaving[line.places], _PER_STAY / line.stages.lengths.min())
     return float(max(leaving.max(), problem.host.brisk_rate))
 

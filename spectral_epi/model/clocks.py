@@ -35,8 +35,8 @@ from .tree import Node, difference, evaluate, switches
 
 Target = int | None  # None is death
 # The rough equations of steps in time have the "shared" unknowns of the fine ones, so that both start alike. Those of
-# steady states have their own: with all the polynomials where `Lag`s make them "exact", with "fewer" where they converge
-# fast, and with "half" where a front may make the error fall only as a power.
+# steady states have their own: with all the polynomials where `Lag`s make them "exact", with "fewer" where they
+# converge fast, and with "half" where a front may make the error fall only as a power.
 Level = Literal["fine", "shared", "exact", "fewer", "half"]
 
 # At each effort: the polynomials between two jumps in tau, the singular value at which the basis after the last jump

@@ -14,7 +14,6 @@ from age_operators.structured.characteristic import Characteristic
 from ..base import limits
 from ..base.errors import AccuracyError, ModelError, located
 from ..equations.discretization import Discretization, Settings, whole_number
-from ..equations.lags import breaks_and_fronts
 from ..equations.problem import Problem, uncontrolled
 from ..equations.snapshot import Snapshot
 from ..equations.system import System
@@ -48,7 +47,7 @@ class MeshChoice:
             whole_number(self.panels, "panels", 1, limits.UNKNOWNS)
 
     def mesh(self, problem: Problem, automatic: np.ndarray) -> Mesh:
-        return self.through(breaks_and_fronts(problem), automatic, problem.width)
+        return self.through(problem.breaks, automatic, problem.width)
 
     def through(self, breaks: np.ndarray, automatic: np.ndarray, width: int) -> Mesh:
         """For a field of `width` components, whose `breaks` include both ends."""
@@ -68,11 +67,11 @@ def generations_on(discretization: Discretization, mesh: Mesh) -> tuple[Generati
     """R0 and the reproduction number of the discrete model, which is calibrated on its own mesh."""
     problem = discretization.problem
     baseline = uncontrolled(problem)
-    own = Mesh(merge(breaks_and_fronts(baseline), mesh.edges, end=baseline.host.end), mesh.element)
-    basic = generations(System.on(baseline, own, baseline.scales, exact=True), [force.r0 for force in baseline.forces])
+    own = Mesh(merge(baseline.breaks, mesh.edges, end=baseline.host.end), mesh.element)
+    basic = generations(System.on(baseline, own, baseline.scales), [force.r0 for force in baseline.forces])
     if baseline is problem:
         return basic, basic
-    return basic, generations(System.on(problem, mesh, controlled_scales(problem, basic.scales), exact=True))
+    return basic, generations(System.on(problem, mesh, controlled_scales(problem, basic.scales)))
 
 
 def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
@@ -80,7 +79,7 @@ def state_on(equilibrium: Equilibrium, mesh: Mesh) -> Snapshot:
     scales = (
         generations_on(discretization, mesh)[1].scales if discretization.problem.calibrated else discretization.scales
     )
-    snapshot = solve_steady(System.on(discretization.problem, mesh, scales, exact=True), equilibrium.fine.x)
+    snapshot = solve_steady(System.on(discretization.problem, mesh, scales), equilibrium.fine.x)
     if (
         not snapshot
         or snapshot.prevalence[discretization.problem.infected].sum()

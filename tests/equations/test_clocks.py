@@ -103,6 +103,10 @@ def test_r0_is_covered_by_its_error(stay, survival):
             {"duration": "weibull", "mean": "2 - (a - tau) / 100", "shape": 2},
             lambda entry, tau: np.pi / 4 * (tau / (2 - entry / 100)) ** 2,
         ),
+        (
+            {"duration": "weibull", "mean": "2 + 4 * exp(-(a - tau) / 4)", "shape": 2},
+            lambda entry, tau: np.pi / 4 * (tau / (2 + 4 * np.exp(-entry / 4))) ** 2,
+        ),
     ],
 )
 def test_a_stay_that_depends_on_age_too(stay, lost):
@@ -253,7 +257,10 @@ def test_norms_are_refused():
         ({"I -> R": "1 - tau"}, {}, "not negative"),
         ({"I -> R": "foi * exp(-tau) - 1"}, {}, "not negative"),
         ({"I -> R": fixed(1), "I -> S": "tau**-0.5"}, {}, "finite at tau = 0"),
-        ({"I -> R": fixed("1 + a")}, {}, "only on parameters"),
+        ({"I -> R": fixed("1 + between(a, 5, 10)")}, {}, "compartment of its own"),
+        ({"I -> R": fixed("1 + 9 * exp(-a)")}, {}, "must leave later"),
+        ({"I -> R": fixed("1 - a / 10")}, {}, "must be positive"),
+        ({"I -> R": fixed("1 + a / 10"), "I -> S": "tau"}, {}, "nothing else"),
         ({"I -> R": fixed(1), "I -> S": fixed(2)}, {}, "two fixed durations"),
         ({"I -> R": 1, "I -> I": 1}, {}, "goes nowhere"),
         ({"I -> R": "tau * (1 + a)"}, {"max_age": np.inf}, "finite population.max_age"),

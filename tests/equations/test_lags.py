@@ -4,13 +4,19 @@ In the reference every jump and every stay is a whole number of cells, so a dela
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pytest
 from numpy.polynomial import legendre
-from scipy.optimize import fsolve, newton
+from scipy.integrate import quad
+from scipy.optimize import brentq, fsolve, newton
 
 import spectral_epi as epi
+from age_operators.spectrum.eigenpair import mode_at
+from age_operators.structured.balancing import balanced
+from spectral_epi.analysis.result import equilibrium_of
+from spectral_epi.steady.spectrum.loops import loops_of
 
 CELL, NODES = 0.25, 12
 _x, _w = legendre.leggauss(NODES)
@@ -19,7 +25,7 @@ WITHIN, WEIGHTS = CELL / 2 * _antiderivatives @ np.linalg.inv(legendre.legvander
 S, E, I, R = range(4)  # noqa: E741
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     """S -> E -> I -> R -> S, where R lasts a fixed time, and so does E if it has a `latency`."""
 
@@ -159,9 +165,10 @@ def drawn(seed):
     )
 
 
-def compared(case, tol=None):
+@cache
+def compared(case):
     """The analysis, and by name each number's distance from the reference with its error."""
-    found, none = epi.analyze(case.model(), tol=tol), np.zeros(len(case.bands))
+    found, none = epi.analyze(case.model()), np.zeros(len(case.bands))
     number, (state,) = found.reproduction_number, found.endemic
     pairs = {"R": (number.value - np.abs(np.linalg.eigvals(case.transfer(none, 1e-300))).max(), number.error)}
     forces = case.steady_forces(state.force["foi"](np.array(case.bands) + 1.0))
@@ -173,7 +180,7 @@ def compared(case, tol=None):
         pairs["waning"] = state.outcomes["waning"].value - waning, state.outcomes["waning"].error
     for own, x in ((found.disease_free, none), (state, forces)):
         z = own.spectrum.dominant
-        if z.value.real * case.end > -8:  # further left, exp(-z a) magnifies the reference's rounding
+        if -8 / case.end < z.value.real < 20:  # beyond, exp(-z a) magnifies its rounding, or is too steep for it
             root = newton(case.determinant(x), z.value, x1=z.value + 1e-6, tol=1e-12)
             pairs[own.kind] = z.value - root, z.error
     return found, pairs
@@ -186,5 +193,161 @@ def check(case):
         assert abs(distance) <= error + 1e-12, name
 
 
+BESIDE_AN_EDGE = replace(drawn(0), immunity=4.75, latency=0, leak=0.2, vaccination=0.3, pulse=0)
+
+
 def test_a_front_beside_the_edge_of_a_band():
-    check(replace(drawn(0), immunity=4.75, latency=0, leak=0, vaccination=0.3, pulse=0))
+    check(BESIDE_AN_EDGE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 7])
+def test_errors_cover_on_a_family(seed):
+    check(drawn(seed))
+
+
+def test_the_adjoint_gives_the_slope_of_the_characteristic_matrix():
+    equilibrium = equilibrium_of(compared(BESIDE_AN_EDGE)[0].endemic[0])
+    operator, z, step = loops_of(equilibrium)[0].operator(equilibrium.edges, "rough"), 0.1 + 4j, 1e-5
+    mode, change = mode_at(operator, z), operator.characteristic(z + step) - operator.characteristic(z - step)
+    assert mode.slope == pytest.approx(mode.left @ change @ mode.right / (2 * step), rel=1e-7)
+
+
+def test_balanced_coordinates_leave_the_transfer_matrix_alone():
+    operator = loops_of(equilibrium_of(compared(BESIDE_AN_EDGE)[0].endemic[0]))[0].counter.base
+    assert balanced(operator).transport.rates.keys() > operator.transport.rates.keys()
+    assert balanced(operator).transfer(1j) == pytest.approx(operator.transfer(1j), abs=1e-8)
+
+
+def sirs(flows, kernel, end=20.0, compartments="SIR", **more):
+    population = epi.Population(end, 0.02 if end == np.inf else None)
+    flows = {"S -> I": "foi", **flows}
+    return epi.Model(list(compartments), ["I"], population, {"foi": epi.Force("I", kernel)}, flows, **more)
+
+
+def fixed(mean):
+    return {"duration": "fixed", "mean": mean}
+
+
+def integral(function, *points):
+    pieces = zip(points, points[1:], strict=False)
+    return sum(quad(function, *piece, epsabs=1e-14, epsrel=1e-13)[0] for piece in pieces)
+
+
+def covers(estimate, exact):
+    return abs(estimate.value - exact) <= estimate.error + 1e-13 and estimate.error < 1e-9 * max(abs(exact), 1)
+
+
+@pytest.mark.slow
+def test_long_immunity_is_unstable_at_a_frequency_that_eleven_polynomials_damp():
+    beta, gamma, mu, stay = 150, 26, 0.02, 10
+    (state,) = epi.analyze(sirs({"I -> R": gamma, "R -> S": fixed(stay)}, beta, np.inf)).endemic
+    force = mu * (beta - gamma - mu) / (mu + gamma * -np.expm1(-mu * stay))
+
+    def characteristic(z):
+        return z * (z + mu + force) + force * (gamma + mu - gamma * np.exp(-(z + mu) * stay))
+
+    def slope(z):
+        return 2 * z + mu + force + force * gamma * stay * np.exp(-(z + mu) * stay)
+
+    roots = 0.05 + 1j * np.arange(0.5, 9, 0.05)
+    with np.errstate(all="ignore"):
+        for _ in range(60):
+            roots = roots - characteristic(roots) / slope(roots)
+        roots = roots[(np.abs(characteristic(roots)) < 1e-10) & (roots.imag >= 0)]
+    assert state.verdict == "unstable"
+    assert covers(state.spectrum.dominant, roots[roots.real.argmax()])
+
+
+@pytest.mark.slow
+def test_a_count_among_bands_finds_the_roots_that_eleven_polynomials_damp():
+    contacts = 100 * (np.ones((3, 3)) + np.eye(3))
+    case = Case((0, 5, 10), contacts, (0.01, 0.01, 0.02), 30, immunity=9.75, recovery=26)
+    found = compared(case)[0].endemic[0]
+    determinant = case.determinant(case.steady_forces(found.force["foi"](np.array(case.bands) + 1.0)))
+    dominant = found.spectrum.dominant.value
+    assert dominant.imag * case.immunity > 15
+    for neighbour in dominant + 2j * np.pi / case.immunity * np.array([-1, 1]):
+        assert newton(determinant, neighbour, x1=neighbour + 0.01, tol=1e-6).real < dominant.real
+    check(case)
+
+
+def test_a_fixed_stay_by_the_age_at_entry():
+    def length(entry):
+        return 2 + 3 * np.exp(-entry / 8)
+
+    model = sirs({"I -> R": fixed("2 + 3 * exp(-(a - tau) / 8)")}, "between(a, 1, 12) * between(b, 5, 13)")
+    first, last = (brentq(lambda entry, age=age: entry + length(entry) - age, -2, 13, xtol=1e-14) for age in (5, 13))
+    exact = integral(lambda entry: min(entry + length(entry), 13) - max(entry, 5), max(first, 1), 5, last, 12) / 20
+    assert covers(epi.next_generation(model).number, exact)
+
+
+def test_those_who_enter_a_varying_stay_at_one_age_leave_at_its_end():
+    flows = {"I -> R": 10, "S -> V": "between(a, 2, 3)", "V -> S": fixed("3 + (a - tau) / 2")}
+    free = epi.analyze(sirs(flows, 5, compartments="SIRV", pulses={"S -> V": {"ages": [1], "shares": [0.5]}})).states[0]
+    exact = (0.5 * 3.5 + integral(lambda entry: 0.5 * np.exp(2 - entry) * (3 + entry / 2), 2, 3)) / 20
+    assert free.prevalence["V"] == pytest.approx(exact, abs=1e-11)
+    assert free.since_entry("V")(np.array([6.7, 6.8]), np.array([4.2, 4.3])) == pytest.approx([np.exp(-0.5) / 40, 0])
+
+
+@pytest.mark.parametrize("waning", [None, {"duration": "weibull", "mean": np.sqrt(np.pi) * 4, "shape": 2}])
+def test_a_pulse_meets_a_step_in_tau_beside_a_band(waning):
+    """Without waning the cohort has a place of its own, and with it is an impulse in the inflow of the stages."""
+    flows = {"I -> R": 10, "V -> I": {"tau": [0, 3.9], "values": [0, "foi"]}} | ({"V -> R": waning} if waning else {})
+    model = sirs(flows, "30 * between(a, 0, 5)", compartments="SIRV", pulses={"S -> V": {"ages": [1], "shares": [0.5]}})
+
+    def cases(age):
+        return 3 * -np.expm1(-10 * (20 - age)) / 20
+
+    exposed = integral(lambda age: cases(age) * (np.exp(-((age - 1) ** 2) / 64) if waning else 1), 4.9, 5)
+    assert covers(epi.next_generation(model).number, integral(cases, 0, 1) + (integral(cases, 1, 5) + exposed) / 2)
+
+
+def test_the_error_covers_where_people_move_between_levels():
+    """Levels that are alike change nothing in all, but here the lags are not exact."""
+    flows = {"I -> R": 6, "V -> S": fixed(4), "S -> V": "between(a, 1, 2)"}
+    model = sirs(flows, "14 * (1 + between(a, 5, 15))", compartments="SIRV")
+    strata = {"risk": {"levels": ["low", "high"], "moves": {"low -> high": 0.1}}}
+    exact, found = (epi.next_generation(own).number for own in (model, replace(model, strata=strata)))
+    assert 1e-9 < abs(found.value - exact.value) < found.error / 3
+
+
+def campaigns(*times):
+    return {"S -> V": {"times": list(times), "shares": [0.5] * len(times)}}
+
+
+def test_a_campaign_leaves_a_fixed_stay_exactly():
+    model = sirs({"I -> R": 10, "V -> S": fixed(2.5)}, 5, compartments="SIRV")
+    free = epi.analyze(model).disease_free
+    run = epi.simulate(replace(model, campaigns=campaigns(0.5, 2)), 4, start=free, times=[2.9, 3.1])
+    second = (0.5 * (1.5 - 0.9) + 0.5 * 0.9 + 0.25 * (18.5 - 0.9)) / 20
+    assert run.converged
+    assert run.prevalence["V"] == pytest.approx([0.5 * (20 - 2.4) / 20 + second, second - 0.25 * 0.2 / 20], abs=1e-4)
+    later = epi.simulate(replace(model, campaigns=campaigns(0.5, 2, 4.8)), 1, start=run, times=[4.6, 5])
+    assert later.prevalence["V"] == pytest.approx([0, 0.5 * 19.8 / 20], abs=1e-4)
+    with pytest.raises(epi.ModelError, match="Keep their times"):
+        epi.simulate(model, 1, start=run)
+
+
+@pytest.mark.slow
+def test_campaigns_of_several_periods_share_a_fixed_stay():
+    model = sirs({"I -> R": 10, "V -> S": fixed(1.5)}, 5, 2.0, "SIRV", period=1, campaigns=campaigns(0.25))
+    # Of those who meet their first and their second campaign, a half and a quarter are vaccinated.
+    run = epi.simulate(model, 2, start={"S": "stable"}, times=[1.5, 2], tol=1e-3)
+    years = np.array([[1.75, 0.75], [1, 0.25]])
+    assert run.prevalence["V"] == pytest.approx(years @ [0.5, 0.25] / 2, abs=1e-3)
+
+
+def test_seasons_are_refused_through_a_stay_of_many_periods():
+    model = sirs({"I -> R": 26, "R -> S": fixed(10)}, "100 * (1 + 0.1 * cos(2 * pi * t))", period=1)
+    with pytest.raises(epi.ModelError, match="R -> S.*over 5 periods"):
+        epi.analyze(model)
+
+
+@pytest.mark.slow
+def test_immunity_of_a_weibull_time_has_its_dominant_eigenvalue_counted():
+    waning = {"duration": "weibull", "mean": 10, "shape": 2}
+    found = epi.analyze(sirs({"I -> R": 17, "R -> S": waning}, "120 * (1 + between(a, 5, 15))", 80.0))
+    assert found.converged
+    assert not found.warnings
+    assert found.endemic[0].spectrum.dominant.value.real < -0.2

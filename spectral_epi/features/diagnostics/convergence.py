@@ -104,12 +104,17 @@ class _Reference:
         """The errors of the reference itself."""
         r0, state, dominant = self.analysis.r0, self.state, self.state.spectrum.dominant
         shares = [state.prevalence_error[name] / share for name, share in state.prevalence.items() if share]
-        return {
+        floors = {
             "r0": _ROUNDING + (r0.error / r0.value if 0 < r0.value < np.inf else 0.0),
             "prevalence": _ROUNDING + max(shares),
             "profile": _ROUNDING + self.profile_error(equilibrium_of(state).rough),
             "eigenvalue": _ROUNDING * abs(dominant.value) + dominant.error if dominant else 0.0,
         }
+        if (equilibrium := equilibrium_of(state)).problem.clock_places:  # no mesh in age reduces that of the stages
+            own = self.errors(equilibrium.rough.system.mesh)[0]
+            floors["profile"] = _ROUNDING
+            floors = {name: floor + 3 * float(np.nan_to_num(own[name])) for name, floor in floors.items()}
+        return floors
 
 
 @dataclass(frozen=True, eq=False)

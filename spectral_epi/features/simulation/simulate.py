@@ -213,9 +213,11 @@ def simulate(
             f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of {found.worst_part}. "
             + (_INHERITED if earlier else "The errors show from when; a shorter run or a smoother start is easier.")
         )
-        if slowest := max((2 * np.pi / own.stages.frequency for own in polynomial_lines(problem)), default=0.0):
+        if slowest := max(
+            (2 * np.pi / own.stages.frequency for own in polynomial_lines(problem, idle=True)), default=0.0
+        ):
             failures.append(
-                f"In a simulation, a fixed stay or a step in tau smooths what enters it within a time of about "
+                f"In a simulation, a fixed stay or a step in tau smooths a changing inflow over a time of about "
                 f"{slowest:.2g}. If anything changes faster than that, the error may be several times too small."
             )
     times = _own_times(found) if times is None else times
