@@ -18,6 +18,7 @@ from age_operators.structured.transport import Transport
 from ..base.errors import ModelError
 from ..model.clocks import Stages
 from ..model.model import Model, compiled_of, frozen_at, with_finer_clocks
+from ..model.stage_rates import people_at
 from .clocks import cell_parameters, lags_are_exact, steady_level
 from .flows import Pairs
 from .problem import Problem, bind
@@ -115,7 +116,7 @@ def _lags(system: System, line: Line, transport: Transport, field: Array | None)
     mesh, stages, shape = transport.mesh, line.places[:-1], transport.field_shape
     position = {place: k for k, place in enumerate(stages.tolist())}
     rates = [(position[i], j, rate) for (i, j), rate in transport.rates.items() if i in position]
-    people, share = line.stages.people(mesh.nodes, system.space.rough), _trusted(system, transport)
+    people, share = people_at(line.stages, mesh.nodes, system.space.rough), _trusted(system, transport)
     for piece, passage in zip(line.stages.line.pieces, line.stages.passages, strict=True):
         speed = passage.speed(mesh.nodes)
         inflow, loss, uniform = piece.inflow @ piece.moments, piece.loss @ piece.moments, piece.uniform
@@ -198,7 +199,7 @@ def missed_flux(system: System, x: Array, pairs: Pairs) -> Array | float:
     remainders = iter(marching.flows(transport.lifted(system.boundary(x)))[1].swapaxes(0, 1))
     for line, own in zip(lines, counted, strict=True):
         for piece in line.stages.line.pieces:
-            flux -= own * next(remainders) * (line.stages.people(system.mesh.nodes, rough) @ piece.exit)
+            flux -= own * next(remainders) * (people_at(line.stages, system.mesh.nodes, rough) @ piece.exit)
     return flux
 
 

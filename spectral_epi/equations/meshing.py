@@ -17,7 +17,7 @@ from .lags import polynomial_lines
 from .problem import Problem
 
 _MOST_FOR_COHORTS = 200  # panels that resolve a wave of seasonal births
-_PER_STAY = 3.0  # the rate that stands for a fixed stay, over its length
+_PER_STAY = 0.5  # the rate that stands for a fixed stay, over its length
 
 
 def fastest_rate(problem: Problem) -> float:

@@ -1,9 +1,7 @@
 """The time since entry in a host with ages, as a few hidden stages whose rates have either sign.
 
 The density in a compartment is S w, where S is survival from the exits that no force acts on. Then w is the inflow,
-delayed, and the stages are its `DelayLine`. The number of people and every flux are integrals of w, so they are linear
-in the stages. One last place holds the difference between that number and the sum of the stages. So the places add up
-to the compartment, people enter at the first, and an exit that does not depend on tau acts alike on all.
+delayed, and the stages are its `DelayLine`. `stage_rates` has the rates among them.
 """
 
 from __future__ import annotations
@@ -47,9 +45,6 @@ _RESOLVED = 1e-12  # the last terms of a series in age
 _FADED = 1e-15  # of an integral, where the mesh in tau ends
 _GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which otherwise would not
 _RAISED = 8.0  # the power of e by which each effort magnifies the data where they have faded
-# The last place is brought to its value at this many times the mean rate of leaving. Where there are polynomials it
-# is slower than their modes, which oscillate: searches begin at the slowest mode, and would have to resolve that.
-_RELAXATION = {False: 8.0, True: 1.5}
 # The basis serves an exit that a force drives at each of these sizes, over a mean stay; and one that is multiplied by
 # a function of age at these shares of its greatest value.
 _STRENGTHS, _SHARES = np.array([0.3, 1, 3, 10, 30]), np.array([0.1, 0.3, 0.6, 1])
@@ -104,7 +99,7 @@ class Clock:
 
     @cached_property
     def gated(self) -> bool:
-        """Whether the age at entry sets how people are shared among the stages. See `Stages._chain`."""
+        """Whether the age at entry sets how people are shared among the stages. See `stage_rates`."""
         return self.by_entry is not None and not _is_fixed(self.by_entry)
 
     @cached_property
@@ -127,7 +122,6 @@ class Stages:
 
     clock: Clock
     parameters: Mapping[str, float]
-    _tables: dict[tuple[int, Level], dict[Any, Array]] = field(default_factory=dict, repr=False)
     _coarser: dict[Level, Stages] = field(default_factory=dict, repr=False)
 
     @cached_property
@@ -141,7 +135,7 @@ class Stages:
             means = self._means(ages := self._chebyshev_ages(count))
             times = np.geomspace(means.min() / 3, 3 * means.max(), 8)
             survival = np.exp(distribution_of(term, self.parameters, means[:, None]).log_survival(times))
-            if np.abs(_chebyshev_series(survival)[-8:]).max() < _RESOLVED:
+            if np.abs(chebyshev_series(survival)[-8:]).max() < _RESOLVED:
                 break
         return ages
 
@@ -157,7 +151,7 @@ class Stages:
         return means
 
     @cached_property
-    def _varying(self) -> Passage | None:
+    def varying(self) -> Passage | None:
         """Of a fixed duration that depends on the age at entry, if anybody lives to end it."""
         if (term := self.clock.by_entry) is None or not _is_fixed(term):
             return None
@@ -175,7 +169,7 @@ class Stages:
     @cached_property
     def passages(self) -> list[Passage]:
         """From each of the `jumps` to the next."""
-        return [self._varying] if self._varying else list(map(Passage, np.diff(self.jumps).tolist()))
+        return [self.varying] if self.varying else list(map(Passage, np.diff(self.jumps).tolist()))
 
     @cached_property
     def lengths(self) -> Array:
@@ -199,7 +193,7 @@ class Stages:
     def fixed(self) -> float:
         """The length of its fixed duration, if anybody lives to end it. Its mean length, if that varies."""
         if self.clock.by_entry:
-            return self._varying.length if self._varying else np.inf
+            return self.varying.length if self.varying else np.inf
         terms = [term for _, term in self.clock.hazards if isinstance(term, Duration) and _is_fixed(term)]
         length = moments(terms[0], self.parameters)[0] if terms else np.inf
         return length if length < self.clock.max_age else np.inf
@@ -379,7 +373,7 @@ class Stages:
             orders = np.concatenate([[], *(np.arange(degree) / degree for degree in self.degrees)])
             flags = {"exact": orders < 1, "fewer": self.line.kept[: len(orders)], "half": orders < 0.5}
             own = self._coarser[level] = Stages(self.clock, self.parameters)
-            known = {name: value for name, value in vars(self).items() if name not in ("_tables", "_coarser")}
+            known = {name: value for name, value in vars(self).items() if name != "_coarser"}
             vars(own).update(known, mesh=self.mesh, line=self.line.coarser(flags[level]))
         return self._coarser[level]
 
@@ -401,107 +395,25 @@ class Stages:
         return float(min(_SHORT_OF_MODE * slowest - _MAGNIFIED / 2 / life, -_MAGNIFIED / life))
 
     @cached_property
-    def _samples(self) -> tuple[Array, dict[Any, Array]]:
+    def samples(self) -> tuple[Array, dict[Any, Array]]:
         return self.data(self.mesh, self.ages)
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether each of the factors is constant between two jumps."""
+        rates, edges = self.samples[1], self.mesh.midpoints.searchsorted(self.jumps).tolist()
+        pieces = [rates[term][:, first:last] for term in self.clock.factors for first, last in pairwise(edges)]
+        return not any(np.ptp(own, axis=(1, 2)).any() for own in pieces)
 
     @cached_property
     def mean(self) -> float:
         """Roughly, the time of a stay."""
         if self.growth < 0:
             return self._first.mean
-        return float((self._samples[0] * self.mesh.weights).sum() / len(self.ages))
-
-    def _series(self, values: Array, rough: bool) -> Array:
-        """Chebyshev's, from values at the ages."""
-        if not self.clock.by_age:
-            return values
-        series, terms = _chebyshev_series(values), len(values)
-        sizes = np.abs(series).reshape(terms, -1).max(axis=1)
-        count = np.flatnonzero(sizes >= 1e-14 * sizes.max())[-1] + 1
-        return series * (np.arange(terms) < min(count, terms - 4 * rough)).reshape(-1, *[1] * (series.ndim - 1))
-
-    def _people(self, rough: bool) -> Array:
-        """The series of the row that gives their number from the stages."""
-        people = self._series(self.line.integrals(self._samples[0], rough), rough)
-        people[:, 0] = np.arange(len(people)) == 0  # whoever enters counts once, so nothing disturbs the last place
-        return people
-
-    def people(self, ages: Array, rough: bool) -> Array:
-        """That row (..., stage) at some ages."""
-        series = self._people(rough)
-        return chebyshev.chebvander(2 * ages / self.clock.max_age - 1, len(series) - 1) @ series
-
-    @cached_property
-    def even(self) -> bool:
-        """Whether each of the factors is constant between two jumps."""
-        rates, edges = self._samples[1], self.mesh.midpoints.searchsorted(self.jumps).tolist()
-        pieces = [rates[term][:, first:last] for term in self.clock.factors for first, last in pairwise(edges)]
-        return not any(np.ptp(own, axis=(1, 2)).any() for own in pieces)
-
-    def table(self, size: int, level: Level) -> dict[Any, Array]:
-        """For `size` stages, of which some may be idle, and the last place: series in age of the rates and weights.
-
-        Under None are the rates (to, from) among the places; under ("exit", target) those of the hazards; under a
-        weight's term its values; and for a factor, under its term the rates among the places, and under
-        ("exit", term) those of leaving.
-        """
-        if (size, level) not in self._tables:
-            self._tables[size, level] = Stages._table(self.at_level(level), size, level != "fine", level == "shared")
-        return self._tables[size, level]
-
-    def _chain(self, rough: bool, shared: bool) -> tuple[Array, Array]:
-        """The series of the rates among the stages, and of the row that gives the number of people.
-
-        If survival is c(e) exp(A tau) e_1 for entry at the age e, it is also e_1 exp(A^T tau) c(e). So a `gated` clock
-        has x' = A^T x + c(a) j, which needs no survival for entry before birth. All enter at one place y, with
-        y' = j - rate y, and the others hold x - c y.
-        """
-        matrix, people = self.line.matrix(shared and self.dense), self._people(rough)
-        if self._varying:
-            return np.multiply.outer(self._varying.series, matrix), people
-        if not self.clock.gated:
-            return matrix[None], people
-        chain, rate = np.zeros((len(people), self.size, self.size)), _RELAXATION[False] / self.mean
-        chain[0, 0, 0], chain[0, 1:, 1:], chain[:, 1:, 0] = -rate, matrix.T, people @ matrix + rate * people
-        chain[:-1, 1:, 0] -= chebyshev.chebder(people, scl=2 / self.clock.max_age)
-        return chain, np.outer(np.arange(len(people)) == 0, np.arange(self.size) < 2).astype(float)
-
-    def _table(self, size: int, rough: bool, shared: bool) -> dict[Any, Array]:
-        (survival, rates), line, clock, own = self._samples, self.line, self.clock, self.size
-        relaxation = _RELAXATION[self.dense] / self.mean
-
-        def row(data: Array) -> Array:
-            return np.pad(self._series(line.integrals(survival * data, rough), rough), ((0, 0), (0, size + 1 - own)))
-
-        def among(matrix: Array, leaving: Array) -> Array:
-            """The last place takes whatever makes the people balance."""
-            whole = np.zeros((len(self.ages), size + 1, size + 1))
-            whole[: len(matrix), :own, :own] = matrix
-            whole[:, -1] = -whole.sum(axis=1) - leaving
-            return whole
-
-        table: dict[Any, Array] = {term: row(rates[term]) for term in clock.weights}
-        for term in clock.factors:
-            table["exit", term] = row(rates[term])
-            table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
-        matrix, people = self._chain(rough, shared)
-        people = np.pad(people, ((0, 0), (0, size + 1 - own)))
-        leaving = np.zeros(people.shape)
-        if clock.hazards:
-            leaving -= relaxation * people
-            leaving[0] += relaxation
-            leaving[:, :own] -= people[:, :own] @ matrix[0]
-            leaving[1 : len(matrix), :own] -= people[0, :own] @ matrix[1:]  # only one of the two depends on age
-            if clock.by_age:
-                leaving[:-1] -= chebyshev.chebder(people, scl=2 / clock.max_age)
-            others = {("exit", target): row(rates[target]) for target, _ in clock.hazards if target != clock.main}
-            table |= {**others, ("exit", clock.main): leaving - sum(others.values())}
-        table[None] = among(matrix, leaving)
-        table[None][0, -1, own:-1] += relaxation * (not clock.hazards)
-        return table
+        return float((self.samples[0] * self.mesh.weights).sum() / len(self.ages))
 
 
-def _chebyshev_series(values: Array) -> Array:
+def chebyshev_series(values: Array) -> Array:
     return np.tensordot(
         np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1)), values, 1
     )
@@ -510,26 +422,3 @@ def _chebyshev_series(values: Array) -> Array:
 @lru_cache(maxsize=32)
 def _stages(clock: Clock, values: tuple[float, ...]) -> Stages:
     return Stages(clock, dict(zip(clock.names, values, strict=True)))
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficient:
-    """One entry of `Stages.table`, as a function of the clock's parameters and then, if it matters, of age."""
-
-    clock: Clock
-    size: int
-    key: Any
-    index: tuple[int, ...]
-    level: Level = "fine"
-
-    def __call__(self, *arguments: Array) -> Array:
-        clock = self.clock
-        stages = clock.at(tuple(map(float, arguments[: len(clock.names)])))
-        if stages.size > self.size:
-            raise ModelError("at these values it needs more stages. Build the model with them.", clock.terms[0].key)
-        series = stages.table(self.size, self.level)[self.key].T[self.index[::-1]]
-        if not clock.by_age:
-            return series[0]
-        return chebyshev.chebval(
-            2 * arguments[-1] / clock.max_age - 1, series[: series.nonzero()[0].max(initial=0) + 1]
-        )

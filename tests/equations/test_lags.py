@@ -272,6 +272,17 @@ def test_a_count_among_bands_finds_the_roots_that_eleven_polynomials_damp():
     check(case)
 
 
+@pytest.mark.slow
+def test_a_rectangle_has_the_roots_of_the_exact_stay():
+    (state,) = compared(BESIDE_AN_EDGE)[0].endemic
+    found = epi.eigenvalues_in(state, (-0.7, 0.2), (4, 4.5))
+    determinant = BESIDE_AN_EDGE.determinant(state.force["foi"](np.array(BESIDE_AN_EDGE.bands) + 1.0))
+    assert found.complete
+    assert found.eigenvalues
+    for z in found.eigenvalues:
+        assert z.value == pytest.approx(newton(determinant, z.value, x1=z.value + 1e-4, tol=1e-8), abs=1e-7)
+
+
 def test_a_fixed_stay_by_the_age_at_entry():
     def length(entry):
         return 2 + 3 * np.exp(-entry / 8)

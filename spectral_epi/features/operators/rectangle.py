@@ -18,6 +18,7 @@ from spectral_epi.base.errors import ModelError
 from spectral_epi.base.progress import computation
 from spectral_epi.base.result import Result, Table
 from spectral_epi.base.summary import Part, Section, counted
+from spectral_epi.steady.spectrum.fixed_stays import in_own_stages, loops_up_to
 from spectral_epi.steady.spectrum.loops import loops_of
 
 from .operator import AgeOperator, operator_eigenvalue, operator_loops
@@ -104,4 +105,6 @@ def eigenvalues_in(state: State | AgeOperator, real: Any, imag: Any) -> Rectangl
     with computation("eigenvalues"):
         if isinstance(state, AgeOperator):
             return _rectangle(operator_loops(state), operator_eigenvalue, *ranges)
-        return _rectangle(loops_of(equilibrium_of(state)), eigenvalue_of, *ranges)
+        loops = loops_of(equilibrium_of(state))
+        finer = loops_up_to(loops, float(np.hypot(*np.abs(ranges).max(axis=1))))
+        return _rectangle(finer, lambda root: eigenvalue_of(in_own_stages(root, loops)), *ranges)

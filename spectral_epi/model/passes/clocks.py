@@ -12,10 +12,11 @@ import numpy as np
 
 from ...base.errors import ModelError
 from ...base.limits import STAGES
-from ..clocks import Clock, Coefficient, Level, Resolution, Stages, Target
+from ..clocks import Clock, Level, Resolution, Stages, Target
 from ..compiled import Compiled, PoolFlow, Term
 from ..durations import Duration, gamma_shape
 from ..products import by_factors, exit_products, is_smooth, multiplied, over_ages
+from ..stage_rates import Coefficient
 from ..tau import TAU
 from ..tree import Node, constant, evaluate, substituted, variable
 from .cohorts import Cohorts, cohorts_of, flows_of, periods_of, rates_of

@@ -123,12 +123,20 @@ def finer_loops(loops: list[Loop], frequency: float) -> list[Loop]:
     ]
 
 
+def loops_up_to(loops: list[Loop], size: float) -> list[Loop]:
+    """Whose counts hold for every z up to this size."""
+    needed = max((own.stages.missing_for(size) for loop in loops for own in _lines_in(loop)), default=0.0)
+    return finer_loops(loops, needed) if needed else loops
+
+
 def _same(loop: Loop, others: list[Loop]) -> Loop:
     return next(own for own in others if np.array_equal(own.block.channels, loop.block.channels))
 
 
 def in_own_stages(root: Root, loops: list[Loop]) -> Root:
     """A root of the `finer_loops`, with the loop and the mode of the state's own stages."""
+    if root.loop in loops:
+        return root
     loop, mode = _same(root.loop, loops), root.mode
     if root.loop.tail or is_band(root):
         mode = mode_at(loop.operator(mode.operator.mesh.edges, "fine"), mode.z)
