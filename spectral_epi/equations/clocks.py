@@ -98,7 +98,7 @@ def require_same_clocks(old: Problem | None, new: Problem) -> None:
 
 def _labels(problem: Problem) -> list[tuple]:
     """Of the places: the cell and compartment of each, and its number there or the time of its campaign."""
-    dated, seen, labels = {}, Counter[tuple](), []
+    dated, seen, labels = dict[int, tuple[float]](), Counter[tuple](), []
     for clocked, cell in product(compiled_of(problem.model).clocks, range(problem.cell_of[-1] + 1)):
         first, parameters = problem.strata.place(0, cell) if problem.strata else 0, cell_parameters(problem, cell)
         for term, places in clocked.cohorts.by_time.items():
