@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _RETURNS = 4  # of a front to one compartment. Each makes it smoother, and later ones are left to the refinement.
 _MOST_FRONTS = 400
 _DOUBTED = 30.0  # times the part of r that may be wrong
-_HARMONICS, _MOST_PERIODS = 1.5, 5  # that the polynomials pass, and the longest stay for which they can
+_MOST_PERIODS = 5  # of a stay whose polynomials are made to pass the seasons
 _FEW = 1e-8  # of the greatest density: where fewer are present, a source is not taken as their loss
 
 
@@ -94,17 +94,17 @@ def for_period(model: Model) -> Model:
     period, frozen = period_of(model), frozen_at(model, 0.0)
     if not period or not any(own.dense for own in compiled_of(model).clocks):
         return model
-    problem, frequency = bind(frozen), _HARMONICS * 2 * np.pi / period
+    problem = bind(frozen)
     reach = reachability(links_of(problem.width, problem.moves))
     lines = [own for own in polynomial_lines(problem) if reach[own.places[0], problem.infected].any()]
-    lines = [own for own in lines if reach[problem.infected, own.places[0]].any() and own.stages.frequency < frequency]
+    lines = [own for own in lines if reach[problem.infected, own.places[0]].any()]
     if long := [own for own in lines if own.stages.lengths.sum() > _MOST_PERIODS * period]:
         raise ModelError(
             f"a fixed stay or a step in tau that lasts over {_MOST_PERIODS} periods, and lies on the way from one "
             'infection to the next, cannot be followed through the seasons. Give it as { duration = "gamma", ... }.',
             long[0].stages.clock.terms[0].key,
         )
-    return with_finer_clocks(model, 0, frequency) if lines else model
+    return with_finer_clocks(model, 0, max([0.0, *(own.stages.missing_for(2 * np.pi / period) for own in lines)]))
 
 
 def _lines(system: System) -> list[Line]:

@@ -349,6 +349,14 @@ def test_campaigns_of_several_periods_share_a_fixed_stay():
     assert run.prevalence["V"] == pytest.approx(years @ [0.5, 0.25] / 2, abs=1e-3)
 
 
+def test_faint_seasons_leave_the_state_of_a_fixed_stay_nearly_alone():
+    """Some of its stages are negative, which is no reason to reject a cycle."""
+    model = sirs({"I -> R": 12, "R -> S": fixed(2)}, "13 * (1 + 0.001 * cos(2 * pi * t))", np.inf, period=1)
+    found, share = epi.analyze(model), (1 - 12.02 / 13) / (1 + 12 * -np.expm1(-0.04) / 0.02)
+    assert found.converged
+    assert found.endemic[0].prevalence["I"] == pytest.approx(share, rel=1e-5)
+
+
 def test_seasons_are_refused_through_a_stay_of_many_periods():
     model = sirs({"I -> R": 26, "R -> S": fixed(10)}, "100 * (1 + 0.1 * cos(2 * pi * t))", period=1)
     with pytest.raises(epi.ModelError, match="R -> S.*over 5 periods"):

@@ -218,7 +218,7 @@ def simulate(
         ):
             failures.append(
                 f"In a simulation, a fixed stay or a step in tau smooths a changing inflow over a time of about "
-                f"{slowest:.2g}. If anything changes faster than that, the error may be several times too small."
+                f"{slowest:.2g}. If anything changes faster than that, the error may be far too small."
             )
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
