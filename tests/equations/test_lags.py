@@ -201,7 +201,7 @@ def test_a_front_beside_the_edge_of_a_band():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [2, 7])
+@pytest.mark.parametrize("seed", [6, 7])
 def test_errors_cover_on_a_family(seed):
     check(drawn(seed))
 
