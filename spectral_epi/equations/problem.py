@@ -233,7 +233,7 @@ class Problem:
         width = self.strata.width if self.strata else self.width
         clocks = compiled_of(self.model).clocks
         return [
-            first + np.array([*own.places, *own.cohorts.values()])
+            first + np.array([*own.places, *own.cohorts.places])
             for first in range(0, self.width, width)
             for own in clocks
         ]
@@ -471,7 +471,7 @@ class Problem:
     def improvable(self) -> bool:
         """Whether more effort would reduce an error that no mesh can."""
         cut_off = self.host.unbounded or any(stay.is_cut_off for stay in self.stays.values())
-        coarse = any(own.clock.effort < len(RESOLUTIONS) - 1 for own in compiled_of(self.model).clocks)
+        coarse = any(own.clock.resolution.effort < len(RESOLUTIONS) - 1 for own in compiled_of(self.model).clocks)
         return cut_off or coarse or any(force.kernel.rough_mixing is not None for force in self.forces)
 
     def driven_rate(self, flow: AgeRate, ages: Array, forces: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:

@@ -46,6 +46,7 @@ class System:
     space: Space
     coupling: Coupling
     deflation: float = 0.0  # see `Growth`
+    exact: bool = False  # whether its steady states follow fixed stays exactly: see `with_lags`
 
     @classmethod
     def on(
@@ -56,16 +57,17 @@ class System:
         rough: bool = False,
         lumped: bool = False,
         spanning: bool = False,
+        exact: bool = False,
     ) -> System:
         """See `Space` and `LumpedSpace` for the flags."""
         if mesh.nodes.size * problem.width > problem.most_unknowns:
             raise ModelError(
                 f"the mesh has more than {problem.most_unknowns:,} unknowns. Use fewer panels or a lower degree."
             )
-        problem = at_level(problem, rough)
+        problem = at_level(problem, rough, exact)
         kind = AgelessSpace if not problem.host.ages else LumpedSpace if lumped else AgeSpace
         space = kind(problem, mesh, rough, spanning)
-        return cls(problem, scales, space, Coupling(Feedback(problem, scales), space))
+        return cls(problem, scales, space, Coupling(Feedback(problem, scales), space), exact=exact)
 
     def with_(self, **changes: Any) -> System:
         return replace(self, **changes)
@@ -168,12 +170,12 @@ class System:
         return self.space.on_states(operator)
 
 
-def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool) -> System:
+def system_on(problem: Problem, mesh: Mesh, scales: Sequence[float], rough: bool, exact: bool) -> System:
     """A `System`, whose rates are sampled only if they have not lately been on this mesh."""
 
     def size(system: System) -> float:
         return 3 * system.coupling.outputs.nbytes
 
-    key = "system", mesh.element, mesh.edges.tobytes(), rough
-    sampled = problem.reused(key, lambda: System.on(problem, mesh, scales, rough), size)
-    return sampled.with_(problem=at_level(problem, rough), scales=scales)
+    key = "system", mesh.element, mesh.edges.tobytes(), rough, exact
+    sampled = problem.reused(key, lambda: System.on(problem, mesh, scales, rough, exact=exact), size)
+    return sampled.with_(problem=at_level(problem, rough, exact), scales=scales)

@@ -64,7 +64,7 @@ class Search:
         return Calibrated(self.calibrated.problem, scales, scales)
 
     def add(self, cycle: Cycle | None) -> None:
-        if cycle is None or cycle.masses.min() < -1e-4 or cycle.cases.max() < 1e-100:
+        if cycle is None or cycle.problem.gathered(cycle.masses).min() < -1e-4 or cycle.cases.max() < 1e-100:
             return
         cycle = shortest(cycle)
         for other in self.findings.states:

@@ -132,7 +132,7 @@ def reproduction_number_in(threshold: Threshold, name: str, level: Level) -> Qua
 
     def number(value: float) -> complex:
         free = state(value)
-        if not np.array_equal(free.system.mesh.edges, edges):
+        if free.transport.lags or not np.array_equal(free.system.mesh.edges, edges):
             return generations(free.system, guess=free.x).radius
         operator = invasion_operator(free)
         horizontal = free.system.layout.is_force(np.arange(operator.rank))
@@ -153,7 +153,8 @@ def eigenvalue_in(root: Root, name: str, level: Level) -> Quantity:
     def eigenvalue(value: float) -> complex:
         snapshot = state(value)
         operator = root.loop.operator_at(snapshot)
-        if operator.size != own.size or (own.width and not np.array_equal(operator.mesh.edges, own.mesh.edges)):
+        moved = operator.size != own.size or (own.width and not np.array_equal(operator.mesh.edges, own.mesh.edges))
+        if moved or operator.transport.lags or (level == "rough" and equilibrium.problem.clock_places):
             return newton(operator, root.value, 0.0, root.loop.trust(root.value)).value
         return _pairing(mode.adjoint_state, operator, mode.state) / mode.slope
 

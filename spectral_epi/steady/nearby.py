@@ -10,6 +10,7 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge
 
 from ..equations.discretization import Discretization, Level
+from ..equations.lags import breaks_and_fronts
 from ..equations.meshing import fastest_rate, graded
 from ..equations.problem import Problem, bind, uncontrolled
 from ..equations.system import System, system_on
@@ -17,12 +18,13 @@ from ..model.model import compiled_of
 from .generations import calibrated, controlled_scales, generations
 
 
-def moved_edges(edges: Array, old: Problem, new: Problem) -> Array:
-    if np.array_equal(old.breaks, new.breaks):
+def moved_edges(edges: Array, old: Problem, new: Problem, exact: bool = True) -> Array:
+    before, after = (breaks_and_fronts(own) if exact else own.breaks for own in (old, new))
+    if np.array_equal(before, after):
         return edges
-    if len(old.breaks) == len(new.breaks):
-        return np.interp(edges, old.breaks, new.breaks)
-    return graded(new, merge(new.breaks, edges, end=new.host.end), fastest_rate(new))
+    if len(before) == len(after):
+        return np.interp(edges, before, after)
+    return graded(new, merge(after, edges, end=new.host.end), fastest_rate(new))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,10 @@ class Neighbours:
     _transfers: dict[tuple[float, ...], tuple[Problem, Array]] = field(default_factory=dict)
 
     def _system(self, problem: Problem, scales: tuple[float, ...]) -> System:
-        settings, edges = self.discretization.settings, moved_edges(self.edges, self.discretization.problem, problem)
+        settings, exact = self.discretization.settings, self.level != "search"
+        edges = moved_edges(self.edges, self.discretization.problem, problem, exact)
         mesh = Mesh(edges, element(settings.method, settings.sizes[self.level]))
-        return system_on(problem, mesh, scales, self.level == "rough")
+        return system_on(problem, mesh, scales, self.level == "rough", exact)
 
     def _scales(self, problem: Problem) -> tuple[float, ...]:
         if not problem.calibrated:

@@ -87,7 +87,7 @@ def _round(
 
 
 def _converged(discretization: Discretization, targets: Sequence[float | None] = ()) -> Threshold:
-    return converge("the reproduction number", _round(discretization, targets, discretization.edges, None)).value
+    return converge("the reproduction number", _round(discretization, targets, discretization.exact_edges, None)).value
 
 
 def _first_discretization(problem: Problem, settings: Settings) -> Discretization:

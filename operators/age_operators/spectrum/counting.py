@@ -1,5 +1,7 @@
 """Count the eigenvalues of an irreducible block to the right of a vertical line."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..mesh.panels import limit_width, rounded_up, split
+from ..structured.balancing import balanced, signed_groups
 from ..structured.characteristic import Characteristic, cost
 from ..structured.delays import delays_of
 from ..structured.operator import StructuredOperator
@@ -90,6 +93,9 @@ class Counter:
         self.line_at = cache(self._delays.line)
         self.amplification = self._delays.amplification
         self._longest_delay = cache(self._delays.longest_delay)
+        # Another whose bound closes its counts, and the height from which its function is near enough for that.
+        self.closed_by: tuple[Counter, float] | None = None
+        self.highest = 0.0  # the greatest height to which a count has gone
         self._functions: dict[bytes, Characteristic] = {}
 
     @cached_property
@@ -100,12 +106,20 @@ class Counter:
     def _bound_on_totals(self) -> TailBound:
         return TailBound(with_group_totals(self.base))
 
-    def _tail(self, line: float) -> Tail | None:
+    @cached_property
+    def _balanced_bound(self) -> TailBound | None:
+        return TailBound(balanced(self.base)) if signed_groups(self.base.transport) else None
+
+    def _tail(self, line: float, least: float = 0.0) -> Tail | None:
+        if self.closed_by:
+            return Counter._tail(self.closed_by[0], line, self.closed_by[1])
         step = self.step(line)
-        tails = [self._bound.close(line, step, self.fastest_rate)]
+        tails = [self._bound.close(line, step, self.fastest_rate, least)]
         coupled = len(self.base.transport.pattern.groups) < self.base.width
         if coupled and (tails[0] is None or tails[0].start > _FEW_SAMPLES * step):
-            tails.append(self._bound_on_totals.close(line, step, self.fastest_rate))
+            tails.append(self._bound_on_totals.close(line, step, self.fastest_rate, least))
+        if all(own is None or own.start > 2 * _FEW_SAMPLES * step for own in tails) and self._balanced_bound:
+            tails.append(self._balanced_bound.close(line, step, self.fastest_rate, least))
         return min(filter(None, tails), key=lambda tail: tail.start, default=None)
 
     @property
@@ -190,7 +204,7 @@ class Counter:
             if panels <= _MAX_PANELS and max(self.base.rank, 5 * self.base.width) > 100:
                 reason += f" with {self.base.rank} bands and {self.base.width} compartments (use fewer)"
             return Uncounted(line, reason)
-        scan = self.scan(line, tail.start)
+        scan, self.highest = self.scan(line, tail.start), max(self.highest, tail.start)
         if not scan.path.resolved:
             return Uncounted(line, "the determinant could not be followed along the line", by_a_zero=True)
         if scan.function.rightmost_pole >= line:

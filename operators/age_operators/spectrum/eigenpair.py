@@ -24,11 +24,12 @@ class Mode:
     adjoint: Array  # (z - T)^-T C^T left
     maps: Array
     rounding: float  # in left @ K @ right
+    by_lags: complex = 0j  # their part of the `slope`
 
     @property
     def slope(self) -> complex:
         """Minus the derivative of left @ K(z) @ right."""
-        return complex((self.adjoint_state * self.state).sum())
+        return complex((self.adjoint_state * self.state).sum()) + self.by_lags
 
     def distance_in(self, matrix: Array) -> float:
         """How far the root moves, to first order, if I - K(z) is replaced by this matrix."""
@@ -81,7 +82,8 @@ def _mode(
     if operator.direct is not None:
         spread += np.abs(left) @ np.abs(operator.direct) @ np.abs(right)
     residual, rounding = complex(left @ matrix @ right), 100 * EPS * float(spread)
-    return Mode(operator, z, residual, left, right, field, adjoint, maps, rounding)
+    by_lags = solver.marching.excess_slope(source, weight, field) if solver.marching and z else 0j
+    return Mode(operator, z, residual, left, right, field, adjoint, maps, rounding, by_lags)
 
 
 def mode_at(operator: StructuredOperator, z: complex) -> Mode:

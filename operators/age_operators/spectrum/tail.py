@@ -87,8 +87,11 @@ class TailBound:
                 break
         return frozen, ratio
 
-    def close(self, x: float, lowest: float, fastest: float) -> Tail | None:
-        """The tail of the line Re z = x, begun about as low as the bound allows. `lowest` is a step of the scan."""
+    def close(self, x: float, lowest: float, fastest: float, least: float = 0.0) -> Tail | None:
+        """The tail of the line Re z = x, begun about as low as the bound allows, but not below the `least` height.
+
+        `lowest` is a step of the scan.
+        """
         frozen: dict[float, Matrices] = {}
         logs: dict[float, Array] = {}
         safe: dict[float, bool] = {}
@@ -112,7 +115,7 @@ class TailBound:
             return np.unique(heights if first else np.append(start, heights[1:]))[::-1]
 
         # Above twice the local rates every term of the bound falls steadily.
-        top = max(2 * (fastest + abs(x)), 4 * lowest)
+        top = max(2 * (fastest + abs(x)), 4 * lowest, 2 * least)
         for attempt in range(40):
             log_function(descent(top, 0, 1 if attempt else _AT_ONCE))
             if safe[top] and (beyond := self._turn_beyond(origin + 1j * top, frozen[top])) is not None:
@@ -126,7 +129,9 @@ class TailBound:
             log_function(heights)
             bottom = heights[-1]
         while True:
-            unsafe = max((height for height, ok in safe.items() if not ok and height < top), default=0.0)
+            unsafe = max(
+                [least - origin.imag, 0.0, *(height for height, ok in safe.items() if not ok and height < top)]
+            )
             heights = np.array(sorted(height for height in safe if max(unsafe, 0.99 * bottom) < height <= top))
             if heights[0] > max(1.25 * unsafe, 4 * _CHEAP_SCAN * lowest) and unsafe >= bottom:
                 log_function(np.geomspace(unsafe, heights[0], 4)[1:-1])

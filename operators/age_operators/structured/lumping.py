@@ -38,13 +38,15 @@ def lumped(operator: StructuredOperator, first: int, masses: Array, rate: float)
     if not first:
         direct[..., rank:, :rank] += rate * operator.inflow
         return operator.restricted(np.arange(rank), pools[:0]).extended(direct, pools)
+    early = Mesh(mesh.edges[: first + 1], mesh.element)
     head = replace(
         operator,
         transport=Transport(
-            Mesh(mesh.edges[: first + 1], mesh.element),
+            early,
             width,
             {pair: values[..., :first, :] for pair, values in transport.rates.items()},
             {k: jump for k, jump in transport.jumps.items() if k < first},
+            tuple(lag.before(early) for lag in transport.lags),
         ),
         inputs=operator.inputs[..., :first, :, :, :],
         input_index=operator.input_index[:first],

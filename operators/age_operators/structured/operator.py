@@ -17,6 +17,7 @@ import numpy as np
 from ..arrays import Array, concatenated
 from ..mesh.panels import Mesh
 from . import solve
+from .marching import LaggedMaps
 from .matrices import Dense, Matrices
 from .recurrence import products, scan
 from .solve import TransportSolver
@@ -241,6 +242,8 @@ class StructuredOperator:
 
     def through_ages(self, z: complex | Array | TransportSolver) -> Array:
         """C (z - T)^-1 B."""
+        if isinstance(z, np.ndarray) and z.ndim and self.transport.lags:
+            return np.array([self.through_ages(point) for point in z.tolist()])
         if isinstance(z, np.ndarray) and z.ndim and self.by_channels(len(z)):
             return self._transfer_by_channels(z)
         return self.transfer_from(self.maps(z))
@@ -252,6 +255,8 @@ class StructuredOperator:
 
     def transfer_from(self, maps: Array, starts: Array | slice = slice(None)) -> Array:
         """C (z - T)^-1 B from the panels' maps, or from those of runs of panels that begin at `starts`."""
+        if isinstance(maps, LaggedMaps):
+            return self.mixing @ maps.integrals(self.input_index, self.output_index, self.inflow, self.mixing.shape[1])
         if not self.width:
             return np.zeros((*maps.shape[:-3], self.rank, self.rank))
         indices = self.input_index[starts], self.output_index[starts]
@@ -264,6 +269,9 @@ class StructuredOperator:
         width = self.width
         if not width:
             return np.zeros(self.mesh.panels)
+        if isinstance(maps, LaggedMaps) and isinstance(others, LaggedMaps):
+            slots = right[self.input_index], (left @ self.mixing)[self.output_index]
+            return maps.changes(others, self.inflow @ right, *slots)
         entering = np.concatenate([[self.inflow @ right], field[:-1] @ self.mesh.element.trace])
         inputs = np.concatenate([entering, right[self.input_index]], axis=1)
         outputs = (left @ self.mixing)[self.output_index]

@@ -1,12 +1,14 @@
 """The one solve through the ages: z - T, in time linear in the unknowns. All other solves are built on it."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from . import reference
+from .marching import Marching
 from .transport import Transport
 
 implementation: Any
@@ -59,6 +61,10 @@ class TransportSolver:
         self.batch = shifts.shape or transport.batch
         self.is_complex = shifts.dtype.kind == "c" and bool(shifts.imag.any())
         shifts = shifts.astype(complex) if self.is_complex else shifts.real.astype(float)
+        self.marching = None
+        if transport.lags:
+            self.marching = Marching(TransportSolver(replace(transport, lags=()), z, keep), transport.lags)
+            return
         factors = implementation.Factors if transport.width else _NoFactors
         self._factors: Any = factors(transport, shifts.ravel(), (*self.batch, 1)[0], keep)
 
@@ -66,6 +72,8 @@ class TransportSolver:
         return TransportSolver, (self.transport, self.z, self._keep)
 
     def solve(self, source: Array, transposed: bool = False) -> Array:
+        if self.marching:
+            return self.marching.solve(source, transposed)
         if source.dtype.kind == "c" and not self.is_complex:
             return self.solve(source.real, transposed) + 1j * self.solve(source.imag, transposed)
         if not self.batch:
@@ -84,6 +92,8 @@ class TransportSolver:
         panels, width, size = self.transport.field_shape
         inputs = np.empty((panels, width, size, 0)) if inputs is None else inputs
         outputs = np.empty((panels, 0, width, size)) if outputs is None else outputs
+        if self.marching:
+            return self.marching.maps(inputs, outputs)  # type: ignore[return-value]
         maps = self._factors.maps(inputs if inputs.ndim > 4 else inputs[None], outputs)
         for k, jump in self.transport.jumps.items():
             maps[:, k, :, :width] = maps[:, k, :, :width] @ jump

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..mesh.panels import Mesh
 from .graphs import Pattern, pattern_of
+from .lags import Lag, lags_among
 
 Rates = Mapping[tuple[int, int], Array]  # the entries (to, from) of a sparse matrix that varies with age
 Implicit = Mapping[int, Array]  # components that are left out, each with the whole group that sums to zero
@@ -31,6 +32,7 @@ class Transport:
     width: int  # the number of components
     rates: Rates
     jumps: Mapping[int, Array] = field(default_factory=dict)  # (to, from)
+    lags: tuple[Lag, ...] = ()  # only a `TransportSolver` follows them
 
     def __post_init__(self) -> None:
         live = {pair: rate for pair, rate in self.rates.items() if rate.item(-1) or rate.any()}
@@ -163,9 +165,8 @@ class Transport:
     def restricted(self, kept: Array) -> Transport:
         place = {i: k for k, i in enumerate(kept.tolist())}
         rates = {(place[i], place[j]): rate for (i, j), rate in self.rates.items() if i in place and j in place}
-        return Transport(
-            self.mesh, len(kept), rates, {k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()}
-        )
+        jumps = {k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()}
+        return Transport(self.mesh, len(kept), rates, jumps, lags_among(self.lags, kept))
 
     def split(self, part_of: Array) -> list[tuple[Array, Transport]]:
         """Into parts, numbered from zero, between which nothing passes: the components of each, and its own."""
@@ -175,7 +176,8 @@ class Transport:
         for (i, j), rate in self.rates.items():
             rates[part[i]][place[i], place[j]] = rate
         jumps = [{k: jump[..., kept[:, None], kept] for k, jump in self.jumps.items()} for kept in members]
-        return [(kept, Transport(self.mesh, len(kept), rates[k], jumps[k])) for k, kept in enumerate(members)]
+        lags = [lags_among(self.lags, kept) for kept in members]
+        return [(kept, Transport(self.mesh, len(kept), rates[k], jumps[k], lags[k])) for k, kept in enumerate(members)]
 
     def transformed(self, forward: Array, backward: Array) -> Transport:
         """In other components, forward @ u, from which `backward` recovers u."""
@@ -195,7 +197,8 @@ class Transport:
                 rates |= {(i, j): rates[i, j] - rate if (i, j) in rates else -rate for j in implicit[origin].tolist()}
         for jump, (dropped, group) in product(jumps.values(), implicit.items()):
             jump[..., group] -= jump[..., [dropped]]
-        return Transport(self.mesh, self.width, rates, jumps).restricted(explicit(self.width, implicit))
+        lags = tuple(lag.on_zero_sums(implicit) for lag in self.lags)
+        return Transport(self.mesh, self.width, rates, jumps, lags).restricted(explicit(self.width, implicit))
 
 
 def explicit(width: int, implicit: Implicit) -> Array:

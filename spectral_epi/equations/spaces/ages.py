@@ -23,6 +23,7 @@ from age_operators.structured.operator import StructuredOperator
 from age_operators.structured.solve import TransportSolver, applied
 from age_operators.structured.transport import Implicit, Transport, explicit, implied_by
 
+from ..lags import with_lags
 from .ages_linear import AgeSnapshot
 from .space import Space
 
@@ -66,12 +67,12 @@ class AgeSpace(Space):
 
     def steady(self, system: System, x: Array, pools: Array) -> AgeSnapshot:
         forces = system.forces(x)
-        solver = TransportSolver(transport := self._transport(system, x, forces))
+        solver = TransportSolver(transport := with_lags(system, x, self._transport(system, x, forces)))
         return AgeSnapshot(system, x, solver.propagate(system.boundary(x)), pools, forces, transport, solver=solver)
 
     def linearise(self, system: System, x: Array, field: Array, pools: Array) -> AgeSnapshot:
         forces = system.forces(x)
-        return AgeSnapshot(system, x, field, pools, forces, self._transport(system, x, forces))
+        return AgeSnapshot(system, x, field, pools, forces, with_lags(system, x, self._transport(system, x, forces)))
 
     def rate(self, system: System, x: Array, forces: Mapping[str, Array], fields: Array, of_pools: Array) -> Array:
         return self.pack(applied(self._transport(system, x, forces), fields, system.boundary(x)), of_pools)

@@ -15,6 +15,7 @@ from age_operators.structured.solve import TransportSolver
 from age_operators.structured.transport import Implicit
 
 from ..flows import flow_slopes
+from ..lags import steady_incidence
 from ..snapshot import Profiles, Snapshot
 
 
@@ -109,5 +110,5 @@ class AgeSnapshot(Snapshot):
     def profiles(self) -> Profiles:
         space, field, living = self.system.space, self.field.swapaxes(0, 1), self.field.sum(axis=1)
         shares, densities = field / np.where(living != 0, living, 1), field / self.total * space.profile
-        incidence = partial(space.incidence, self.system.problem, self.forces, self.field / self.total)
+        incidence = partial(steady_incidence, self.system, self.x, self.forces, self.field, self.total)
         return Profiles(space.mesh, shares, densities, self.system.mean_forces(self.forces, self.field), incidence)

@@ -59,6 +59,8 @@ def _state(dynamics: Dynamics, steady: Snapshot) -> Array:
     """A last panel that stands for an exact tail holds the mean over those ages."""
     system, field = steady.system, dynamics.system.at(steady.x).field.copy()
     if tail := system.problem.tail:
+        if system.problem.clock_places:  # in the stages of the dynamics
+            steady = type(system).on(system.problem, system.mesh, system.scales, system.space.rough).at(steady.x)
         people = system.space.people * (system.mesh.midpoints > tail.age)[:, None, None]
         field[-1] = ((steady.field * people).sum(axis=(0, 2)) / people.sum(axis=(0, 2)))[:, None]
     return dynamics.state_of(dynamics.system.at(steady.x, field))

@@ -10,7 +10,7 @@ import numpy as np
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh, merge, rounded_up
 from age_operators.spectrum.counting import Counter
-from age_operators.spectrum.eigenpair import Mode
+from age_operators.spectrum.eigenpair import Mode, newton
 from age_operators.spectrum.refinement import FeedbackLoop, Level, LoopRoot
 from age_operators.structured.blocks import Block, feedback_blocks
 from age_operators.structured.operator import StructuredOperator
@@ -108,8 +108,15 @@ class Loop(FeedbackLoop):
     def data_error(self, mode: Mode) -> float:
         """Rounding in the state, which is magnified near a bifurcation; and the resolution of the clocks."""
         equilibrium, edges = self.equilibrium, self.whole(mode.operator.mesh.edges)
-        others = equilibrium.displaced_on(edges), equilibrium.problem.clock_places and equilibrium.on(edges, "rough")
-        return sum((mode.distance_in(self.operator_at(own).characteristic(mode.z)) for own in others if own), 0.0)
+        displaced = equilibrium.displaced_on(edges)
+        error = mode.distance_in(self.operator_at(displaced).characteristic(mode.z)) if displaced else 0.0
+        if not equilibrium.problem.clock_places:
+            return error
+        rough = self.operator_at(equilibrium.on(edges, "rough"))
+        if self.tail:  # its pools are stages, and the rough ones have another meaning
+            one, other = (newton(own, mode.z, 0.0, self.trust(mode.z)).value for own in (mode.operator, rough))
+            return error + abs(one - other)
+        return error + mode.distance_in(rough.characteristic(mode.z))
 
     def refinable(self, edges: Array, errors: Array) -> Array:
         return self.equilibrium.discretization.refinable(edges, errors)
