@@ -14,15 +14,18 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.mesh.panels import Mesh, merge
+from age_operators.structured.lags import accumulated
 
 from ..base.errors import ModelError, suggest
 from ..base.result import data_frame
 from ..base.style import axes, label, with_unit
+from ..equations.clocks import cell_parameters
 from ..equations.discretization import whole_number
 from ..equations.flows import flow_rate, forces_at, with_imports
+from ..equations.lags import missed_flux
 from ..equations.outcomes import met_by_pulses
 from ..equations.snapshot import Snapshot
-from ..model.clocks import Stages, accumulated
+from ..model.clocks import Stages
 from ..model.distributions import distribution_of
 from ..model.durations import Duration
 from ..model.model import compiled_of, in_years
@@ -44,16 +47,13 @@ class _Stay:
     @cached_property
     def places(self) -> Array:
         strata = self.snapshot.system.problem.strata
-        return np.array([*self.clocked.places, *self.clocked.cohorts.values()]) + (
+        return np.array([*self.clocked.places, *self.clocked.cohorts.places]) + (
             strata.place(0, self.cell) if strata else 0
         )
 
     @cached_property
     def parameters(self) -> dict[str, float]:
-        """With those by level as this cell has them."""
-        problem = self.snapshot.system.problem
-        levels, given = problem.strata.levels_of(self.cell) if problem.strata else [], problem.model.parameters
-        return {**given, **{name.split(".")[0]: x for name, x in given.items() if name.partition(".")[2] in levels}}
+        return cell_parameters(self.snapshot.system.problem, self.cell)
 
     @property
     def stages(self) -> Stages:
@@ -72,8 +72,9 @@ class _Stay:
         snapshot, problem, ages = self.snapshot, self.snapshot.system.problem, self.snapshot.system.mesh.nodes
         pairs = [pair for pair in problem.flows if pair[1] == self.places[0] and pair[0] not in self.places]
         rates = [(pair[0], flow_rate(problem, pair, ages, snapshot.forces)) for pair in pairs]
+        missed = missed_flux(snapshot.system, snapshot.x, [*pairs, (self.places[0], self.places[0])])
         rates += zip(self.places, self._sampled(list(self.clocked.restarts), ages, ages), strict=False)
-        return sum((rate * snapshot.field[:, origin] for origin, rate in rates), 0 * ages)
+        return sum((rate * snapshot.field[:, origin] for origin, rate in rates), 0 * ages + missed)
 
     @cached_property
     def entering(self) -> dict[float, float]:
@@ -102,7 +103,8 @@ class _Stay:
             if isinstance(term, Duration) and term.kind != "fixed":
                 mean = evaluate(term.mean, {**self.parameters, "a": entry})
                 logs += distribution_of(term, self.parameters, mean).log_survival(times)
-        shares = np.exp(np.minimum(logs, 700)) * (times < self.stages.fixed)
+        last = self.stages.fronts(np.array([entry]))[-1, 0] - entry if self.stages.fixed < np.inf else np.inf
+        shares = np.exp(np.minimum(logs, 700)) * (times < last)
         for age in {dose.age for dose in system.problem.pulses if dose.age > entry}:
             shares *= np.where(entry + times >= age, 1 - self._moved_at(age), 1.0)
         return shares

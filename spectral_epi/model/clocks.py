@@ -1,17 +1,16 @@
 """The time since entry in a host with ages, as a few hidden stages whose rates have either sign.
 
 The density in a compartment is S w, where S is survival from the exits that no force acts on. Then w is the inflow,
-delayed, and the stages are its `DelayLine`. The number of people and every flux are integrals of w, so they are linear
-in the stages. One last place holds the difference between that number and the sum of the stages. So the places add up
-to the compartment, people enter at the first, and an exit that does not depend on tau acts alike on all.
+delayed, and the stages are its `DelayLine`. `stage_rates` has the rates among them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, Literal
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,8 +20,11 @@ from age_operators.mesh.elements import element
 from age_operators.mesh.panels import Mesh, merge, split
 from age_operators.mesh.piecewise import sign_changes
 from age_operators.structured.delay_line import DelayLine, hankel_basis, legendre_basis
+from age_operators.structured.lags import accumulated
+from age_operators.structured.passage import Passage, passage_for
 
 from ..base.errors import ModelError, located
+from ..base.limits import STAGES
 from .compiled import Term
 from .distributions import distribution_of
 from .durations import Duration, moments
@@ -30,16 +32,19 @@ from .tau import TAU
 from .tree import Node, difference, evaluate, switches
 
 Target = int | None  # None is death
+# The rough equations of steps in time have the "shared" unknowns of the fine ones, so that both start alike. Those of
+# steady states have their own: with all the polynomials where `Lag`s make them "exact", with "fewer" where they
+# converge fast, and with "half" where a front may make the error fall only as a power.
+Level = Literal["fine", "shared", "exact", "fewer", "half"]
 
 # At each effort: the polynomials between two jumps in tau, the singular value at which the basis after the last jump
 # ends, and the most functions that it has.
 RESOLUTIONS = ((11, 1e-12, 32), (16, 1e-13, 44), (24, 1e-13, 56))
 _AGES = 32  # Chebyshev points, for coefficients that depend on age
+_RESOLVED = 1e-12  # the last terms of a series in age
 _FADED = 1e-15  # of an integral, where the mesh in tau ends
 _GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which otherwise would not
-# The last place is brought to its value at this many times the mean rate of leaving. Where there are polynomials it
-# is slower than their modes, which oscillate: searches begin at the slowest mode, and would have to resolve that.
-_RELAXATION = {False: 8.0, True: 1.5}
+_RAISED = 8.0  # the power of e by which each effort magnifies the data where they have faded
 # The basis serves an exit that a force drives at each of these sizes, over a mean stay; and one that is multiplied by
 # a function of age at these shares of its greatest value.
 _STRENGTHS, _SHARES = np.array([0.3, 1, 3, 10, 30]), np.array([0.1, 0.3, 0.6, 1])
@@ -47,6 +52,20 @@ _MOST_PANELS = 80
 _HIGHEST = 1e7  # times its mean: an integrand that rises so high towards tau = 0 has a pole there
 _MAGNIFIED = 18.0  # the power of e by which exp(-z tau) may magnify what the basis leaves out, over a lifetime
 _SHORT_OF_MODE = 0.8  # of the slowest rate of the stages, beyond which their modes are their own
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """In tau."""
+
+    effort: int = 0
+    frequency: float = 0.0  # up to which the polynomials must pass an oscillation
+    comparable: bool = True  # whether there are "shared" rough equations, whose matrix is dense
+
+
+def _radians(degree: Any) -> Any:
+    """Across an interval, up to which so many polynomials pass an oscillation with an error below about 1e-3."""
+    return 2 * degree - 3.2 * degree ** (1 / 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +77,7 @@ class Clock:
     multiples: tuple[float, ...]  # the greatest value of that, for each factor; zero if it is not known
     weights: tuple[Term, ...]  # as a source
     max_age: float
-    effort: int
+    resolution: Resolution
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -72,6 +91,16 @@ class Clock:
     @cached_property
     def by_age(self) -> bool:
         return any("a" in term.tree.names for term in self.terms)
+
+    @cached_property
+    def by_entry(self) -> Duration | None:
+        """Its duration, if that depends on the age at entry and is all that depends on tau."""
+        return term if len(self.terms) == 1 and isinstance(term := self.terms[0], Duration) and self.by_age else None
+
+    @cached_property
+    def gated(self) -> bool:
+        """Whether the age at entry sets how people are shared among the stages. See `stage_rates`."""
+        return self.by_entry is not None and not _is_fixed(self.by_entry)
 
     @cached_property
     def main(self) -> Target:
@@ -93,11 +122,64 @@ class Stages:
 
     clock: Clock
     parameters: Mapping[str, float]
-    _tables: dict[tuple[int, bool], dict[Any, Array]] = field(default_factory=dict, repr=False)
+    _coarser: dict[Level, Stages] = field(default_factory=dict, repr=False)
 
     @cached_property
     def ages(self) -> Array:
-        return self.clock.max_age * (1 + chebyshev.chebpts1(_AGES)) / 2 if self.clock.by_age else np.zeros(1)
+        """As many as resolve the dependence on the age at entry."""
+        if (term := self.clock.by_entry) is None:
+            return self._chebyshev_ages(_AGES) if self.clock.by_age else np.zeros(1)
+        if _is_fixed(term):
+            return self._chebyshev_ages(max([0, *(len(own.series) for own in self.passages)]) + 6)
+        for count in _AGES * np.array([1, 2, 4]):
+            means = self._means(ages := self._chebyshev_ages(count))
+            times = np.geomspace(means.min() / 3, 3 * means.max(), 8)
+            survival = np.exp(distribution_of(term, self.parameters, means[:, None]).log_survival(times))
+            if np.abs(chebyshev_series(survival)[-8:]).max() < _RESOLVED:
+                break
+        return ages
+
+    def _chebyshev_ages(self, count: int) -> Array:
+        return self.clock.max_age * (1 + chebyshev.chebpts1(count)) / 2
+
+    def _means(self, entries: Array) -> Array:
+        assert (term := self.clock.by_entry)
+        means = self._sampled(term.mean, entries, np.zeros(()))
+        if (bad := ~((means > 1e-12) & (means < 1e12))).any():
+            where = f"for entry at age {entries[bad].flat[0]:.4g}"
+            raise ModelError(f"it is {means[bad].flat[0]:.6g} {where}. It must be positive.", f"{term.key}.mean")
+        return means
+
+    @cached_property
+    def varying(self) -> Passage | None:
+        """Of a fixed duration that depends on the age at entry, if anybody lives to end it."""
+        if (term := self.clock.by_entry) is None or not _is_fixed(term):
+            return None
+        exits = (ages := np.linspace(0, end := self.clock.max_age, 2000)) + self._means(ages)
+        if exits.min() >= end:
+            return None
+        if (np.diff(np.minimum(exits, end)) < 0).any() or (found := passage_for(self._means, end)) is None:
+            raise ModelError(
+                "this changes too fast with the age at entry: who enters later must leave later, and the length must "
+                "change little within one stay. Give each range of ages at entry a compartment of its own.",
+                f"{term.key}.mean",
+            )
+        return found
+
+    @cached_property
+    def passages(self) -> list[Passage]:
+        """From each of the `jumps` to the next."""
+        return [self.varying] if self.varying else list(map(Passage, np.diff(self.jumps).tolist()))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The longest time that each takes."""
+        ages = np.linspace(0, min(self.clock.max_age, 1e9), 50)
+        return np.array([own.time(ages, 1).max() for own in self.passages])
+
+    def fronts(self, entries: Array) -> Array:
+        """The ages (jump, entry) at which those who enter at these reach each jump."""
+        return entries + np.cumsum([own.time(entries, 1) for own in self.passages], axis=0)
 
     def _sampled(self, tree: Node, ages: Array, times: Array) -> Array:
         """Nobody entered before birth, so the formula is followed there only if it has values."""
@@ -109,7 +191,9 @@ class Stages:
 
     @cached_property
     def fixed(self) -> float:
-        """The length of its fixed duration, if anybody lives to end it."""
+        """The length of its fixed duration, if anybody lives to end it. Its mean length, if that varies."""
+        if self.clock.by_entry:
+            return self.varying.length if self.varying else np.inf
         terms = [term for _, term in self.clock.hazards if isinstance(term, Duration) and _is_fixed(term)]
         length = moments(terms[0], self.parameters)[0] if terms else np.inf
         return length if length < self.clock.max_age else np.inf
@@ -131,7 +215,26 @@ class Stages:
 
     @cached_property
     def growth(self) -> float:
-        return 0.0 if self.fixed < np.inf else _GROWTH / self.clock.max_age
+        """The data are multiplied by exp(-growth tau). With more effort their tail counts for more, as it does in an
+        eigenvalue that decays."""
+        if self.fixed < np.inf:
+            return 0.0
+        if not self.clock.resolution.effort:
+            return _GROWTH / self.clock.max_age
+        first, last = self._first, self.jumps[-1]
+        faded = first.mesh.edges[-1] - last
+        survey = Mesh(
+            merge(first.mesh.edges, last + faded * 1.2 ** np.arange(40), end=last + 1e4 * faded), first.mesh.element
+        )
+        gone = survey.nodes[first.data(survey, self.ages[[0, -1]])[0].any(axis=0)].max() - last
+        return first.growth - min(
+            _RAISED * self.clock.resolution.effort / faded, max(3 * _RAISED / gone, first.growth / 2)
+        )
+
+    @cached_property
+    def _first(self) -> Stages:
+        """At the first effort."""
+        return Stages(replace(self.clock, resolution=Resolution()), self.parameters)
 
     def _hazard(self, term: Term, mesh: Mesh, ages: Array) -> tuple[Array, Array]:
         """It, and its integral since entry."""
@@ -140,6 +243,7 @@ class Stages:
             if _is_fixed(term):
                 return 0 * times, 0 * times
             means = self._sampled(term.mean, now - times, np.zeros(())) if "a" in term.mean.names else None
+            means = self._means(now) if self.clock.gated else means
             own = distribution_of(term, self.parameters, means)
             return own.hazard(times), -own.log_survival(times)
         rates = self._sampled(term.tree, now, times)
@@ -163,7 +267,9 @@ class Stages:
             with located(term.key):
                 rates[term] = own[term] = self._sampled(term.tree, ages[:, None, None], mesh.nodes)
         gone = np.maximum.accumulate(lost.reshape(len(ages), -1) > 60, axis=1).reshape(lost.shape)
-        living = ~gone & (mesh.nodes <= (ages[:, None, None] if self.clock.by_age else self.clock.max_age))
+        living = ~gone & (
+            mesh.nodes <= (ages[:, None, None] if self.clock.by_age and not self.clock.gated else self.clock.max_age)
+        )
         for term, values in own.items():
             if (bad := living & ~(((values >= 0) | (term in rates)) & (np.abs(values) < 1e100))).any():
                 raise ModelError(
@@ -192,7 +298,7 @@ class Stages:
     @cached_property
     def mesh(self) -> Mesh:
         """It resolves the integrands, and serves only to integrate them."""
-        ages, last, end = self.ages[:: _AGES // 4 - 1], self.jumps[-1], self.fixed
+        ages, last, end = self.ages[:: max(len(self.ages) // 4 - 1, 1)], self.jumps[-1], self.fixed
         if end == np.inf:
             survey = Mesh(
                 merge(self.jumps, last + 4.0 ** np.arange(-9 if last else -23, 14), end=last + 4.0**14),
@@ -208,7 +314,7 @@ class Stages:
                 )
             end = max(survey.nodes.ravel()[needed], 1.01 * last)
         later = [] if end == last else last + (end - last) * 4.0 ** np.arange(-6, 0)
-        edges, rule = merge(self.jumps, later, end=end), element("galerkin", max(16, self._resolution[0]))
+        edges, rule = merge(self.jumps, later, end=end), element("galerkin", max([16, *self.degrees]))
         while True:
             mesh = Mesh(edges, rule)
             integrands = self._integrands(mesh, ages)
@@ -224,26 +330,56 @@ class Stages:
                 return mesh
             edges = merge(split(edges, 1 + rough), [edges[1] / 4] if rough[0] else [], end=end)
 
+    @cached_property
+    def degrees(self) -> list[int]:
+        """How many polynomials there are between each two jumps."""
+        resolution, choices = self.clock.resolution, np.arange(1, STAGES + 1)
+        needed = 1 + _radians(choices).searchsorted(resolution.frequency * self.lengths)
+        if needed.sum() > STAGES:
+            raise ModelError(f"an oscillation this fast needs more than {STAGES} stages.", self.clock.terms[0].key)
+        return np.maximum(needed, RESOLUTIONS[resolution.effort][0]).tolist()
+
     @property
-    def _resolution(self) -> tuple[int, float, int]:
-        return RESOLUTIONS[self.clock.effort]
+    def frequency(self) -> float:
+        """Up to which they pass an oscillation."""
+        return float((_radians(np.array(self.degrees)) / self.lengths).min(initial=np.inf))
+
+    def missing_for(self, size: float) -> float:
+        """The frequency at which even the rough ones follow exp(z t) to rounding, for |z| = size; zero if they do."""
+        lengths = self.lengths
+        needed = 1.15 * size * lengths + 8 * (size * lengths) ** (1 / 3) + 4
+        return float((needed / lengths)[needed > _radians(np.array(self.degrees))].max(initial=0.0))
 
     @cached_property
     def line(self) -> DelayLine:
-        (degree, tol, most), mesh, jumps = self._resolution, self.mesh, self.jumps
-        bases = [legendre_basis(mesh, start, end, degree) for start, end in zip(jumps, jumps[1:], strict=False)]
-        kept = [np.arange(degree) < degree - 2 - degree // 12] * len(bases)
-        growth = np.zeros(degree * len(bases))
+        (_, tol, most), mesh, jumps = RESOLUTIONS[self.clock.resolution.effort], self.mesh, self.jumps
+        bases = [
+            legendre_basis(mesh, *ends, degree) for ends, degree in zip(pairwise(jumps), self.degrees, strict=True)
+        ]
+        kept = [np.arange(degree) < degree - 2 - degree // 12 for degree in self.degrees]
+        growth = np.zeros(sum(self.degrees))
         if self.fixed == np.inf:
             data = self._integrands(mesh, self.ages)
             basis, rough = hankel_basis(mesh, jumps[-1], data / np.sqrt(len(self.ages)), tol, most)
             bases, kept = [*bases, basis], [*kept, np.arange(len(basis)) < rough]
             growth = np.append(growth, np.full(len(basis), self.growth))
-        return DelayLine(mesh, np.concatenate(bases), np.concatenate(kept), growth)
+        return DelayLine(mesh, np.concatenate(bases), np.concatenate(kept), growth, jumps)
+
+    def at_level(self, level: Level) -> Stages:
+        """Those whose `line` the equations of this level follow."""
+        if level in ("fine", "shared"):
+            return self
+        if level not in self._coarser:
+            orders = np.concatenate([[], *(np.arange(degree) / degree for degree in self.degrees)])
+            flags = {"exact": orders < 1, "fewer": self.line.kept[: len(orders)], "half": orders < 0.5}
+            own = self._coarser[level] = Stages(self.clock, self.parameters)
+            known = {name: value for name, value in vars(self).items() if name != "_coarser"}
+            vars(own).update(known, mesh=self.mesh, line=self.line.coarser(flags[level]))
+        return self._coarser[level]
 
     @property
     def size(self) -> int:
-        return len(self.line.basis)
+        return len(self.line.basis) + self.clock.gated
 
     @property
     def dense(self) -> bool:
@@ -255,102 +391,34 @@ class Stages:
         """To its left, roots may belong to the stages: a few modes stand for a tail that has none."""
         if self.fixed < np.inf or self.line.kept.all():
             return -np.inf
-        slowest = np.linalg.eigvals(self.line.matrix()).real.max()
-        return float(min(_SHORT_OF_MODE * slowest, -_MAGNIFIED / self.clock.max_age))
+        slowest, life = np.linalg.eigvals(self.line.matrix()).real.max(), self.clock.max_age
+        return float(min(_SHORT_OF_MODE * slowest - _MAGNIFIED / 2 / life, -_MAGNIFIED / life))
 
     @cached_property
-    def _samples(self) -> tuple[Array, dict[Any, Array]]:
+    def samples(self) -> tuple[Array, dict[Any, Array]]:
         return self.data(self.mesh, self.ages)
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether each of the factors is constant between two jumps."""
+        rates, edges = self.samples[1], self.mesh.midpoints.searchsorted(self.jumps).tolist()
+        pieces = [rates[term][:, first:last] for term in self.clock.factors for first, last in pairwise(edges)]
+        return not any(np.ptp(own, axis=(1, 2)).any() for own in pieces)
 
     @cached_property
     def mean(self) -> float:
         """Roughly, the time of a stay."""
-        return float((self._samples[0] * self.mesh.weights).sum() / len(self.ages))
-
-    def _series(self, values: Array, rough: bool) -> Array:
-        """Chebyshev's, from values at the ages."""
-        if not self.clock.by_age:
-            return values
-        series = np.tensordot(np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(_AGES), _AGES - 1)), values, 1)
-        sizes = np.abs(series).reshape(_AGES, -1).max(axis=1)
-        count = np.flatnonzero(sizes >= 1e-14 * sizes.max())[-1] + 1
-        return series * (np.arange(_AGES) < min(count, _AGES - 4 * rough)).reshape(-1, *[1] * (series.ndim - 1))
-
-    def table(self, size: int, rough: bool) -> dict[Any, Array]:
-        """For `size` stages, of which some may be idle, and the last place: series in age of the rates and weights.
-
-        Under None are the rates (to, from) among the places; under ("exit", target) those of the hazards; under a
-        weight's term its values; and for a factor, under its term the rates among the places, and under
-        ("exit", term) those of leaving.
-        """
-        if (size, rough) not in self._tables:
-            self._tables[size, rough] = self._table(size, rough)
-        return self._tables[size, rough]
-
-    def _table(self, size: int, rough: bool) -> dict[Any, Array]:
-        (survival, rates), line, clock, own = self._samples, self.line, self.clock, self.size
-        relaxation = _RELAXATION[self.dense] / self.mean
-
-        def row(data: Array) -> Array:
-            return np.pad(self._series(line.integrals(survival * data, rough), rough), ((0, 0), (0, size + 1 - own)))
-
-        def among(matrix: Array, leaving: Array) -> Array:
-            """The last place takes whatever makes the people balance."""
-            whole = np.zeros((len(self.ages), size + 1, size + 1))
-            whole[: len(matrix), :own, :own] = matrix
-            whole[:, -1] = -whole.sum(axis=1) - leaving
-            return whole
-
-        table: dict[Any, Array] = {term: row(rates[term]) for term in clock.weights}
-        for term in clock.factors:
-            table["exit", term] = row(rates[term])
-            table[term] = among(-self._series(line.product(rates[term], rough), rough), table["exit", term])
-        matrix, people = line.matrix(rough and self.dense), row(np.ones(()))
-        people[:, 0] = np.arange(len(people)) == 0  # whoever enters counts once, so nothing disturbs the last place
-        leaving = np.zeros(people.shape)
-        if clock.hazards:
-            leaving -= relaxation * people
-            leaving[0] += relaxation
-            leaving[:, :own] -= people[:, :own] @ matrix
-            if clock.by_age:
-                leaving[:-1] -= chebyshev.chebder(people, scl=2 / clock.max_age)
-            others = {("exit", target): row(rates[target]) for target, _ in clock.hazards if target != clock.main}
-            table |= {**others, ("exit", clock.main): leaving - sum(others.values())}
-        table[None] = among(matrix[None], leaving)
-        table[None][0, -1, own:-1] += relaxation * (not clock.hazards)
-        return table
+        if self.growth < 0:
+            return self._first.mean
+        return float((self.samples[0] * self.mesh.weights).sum() / len(self.ages))
 
 
-def accumulated(mesh: Mesh, values: Array) -> Array:
-    """The integral from zero of values (..., panel, node)."""
-    totals = (values * mesh.weights).sum(axis=-1, keepdims=True)
-    before = np.concatenate([0 * totals[..., :1, :], totals[..., :-1, :].cumsum(axis=-2)], axis=-2)
-    return before + values @ np.linalg.inv(mesh.element.derivative).T * mesh.widths[:, None]
+def chebyshev_series(values: Array) -> Array:
+    return np.tensordot(
+        np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(len(values)), len(values) - 1)), values, 1
+    )
 
 
 @lru_cache(maxsize=32)
 def _stages(clock: Clock, values: tuple[float, ...]) -> Stages:
     return Stages(clock, dict(zip(clock.names, values, strict=True)))
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficient:
-    """One entry of `Stages.table`, as a function of the clock's parameters and then, if it matters, of age."""
-
-    clock: Clock
-    size: int
-    key: Any
-    index: tuple[int, ...]
-    rough: bool = False
-
-    def __call__(self, *arguments: Array) -> Array:
-        clock = self.clock
-        stages = clock.at(tuple(map(float, arguments[: len(clock.names)])))
-        if stages.size > self.size:
-            raise ModelError("at these values it needs more stages. Build the model with them.", clock.terms[0].key)
-        series = stages.table(self.size, self.rough)[self.key].T[self.index[::-1]]
-        if not clock.by_age:
-            return series[0]
-        return chebyshev.chebval(
-            2 * arguments[-1] / clock.max_age - 1, series[: series.nonzero()[0].max(initial=0) + 1]
-        )

@@ -7,8 +7,9 @@ data and all their shifts, which is all that an integral of w against the data c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -56,6 +57,19 @@ def hankel_basis(mesh: Mesh, start: float, data: Array, tol: float, most: int) -
 
 
 @dataclass(frozen=True, eq=False)
+class Piece:
+    """The polynomials between two jumps. Its rows act on their moments."""
+
+    moments: Array  # (polynomial, x)
+    matrix: Array  # among the moments
+    uniform: Array  # the x of the first polynomial, which is constant
+    exit: Array  # the source in x, for a unit that passes the end
+    inflow: Array  # the row that tells what enters from what passes the end
+    loss: Array  # the row that tells the first polynomial from what enters
+    apart: Array  # the projection that removes what enters and what passes the end
+
+
+@dataclass(frozen=True, eq=False)
 class DelayLine:
     """x' = matrix @ x + j e_1, where `matrix` is tridiagonal. The rough equations have the same unknowns, but in them
     the last functions of the basis act on nothing."""
@@ -64,6 +78,7 @@ class DelayLine:
     basis: Array  # (function, panel, node)
     kept: Array  # flags the functions of the rough basis
     growth: Array  # for each function, a rate that is added to its own
+    jumps: Array = field(default_factory=lambda: np.zeros(1))  # the ends of the intervals that have polynomials
 
     @cached_property
     def _galerkin(self) -> tuple[Array, Array]:
@@ -101,6 +116,24 @@ class DelayLine:
     def matrix(self, rough: bool = False) -> Array:
         matrix = self._in_x(self._galerkin[0] + np.diag(self.growth), rough)
         return matrix if rough else np.tril(np.triu(matrix, -1), 1)
+
+    def coarser(self, polynomials: Array) -> DelayLine:
+        """In unknowns of its own, with the flagged polynomials and the rough ones of the later functions."""
+        own = np.append(polynomials, self.kept[len(polynomials) :])
+        return DelayLine(self.mesh, self.basis[own], self.kept[own], self.growth[own], self.jumps)
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        (forward, back), mesh, found = self._coordinates, self.mesh, []
+        starts, ends = self.basis @ (mesh.element.lift * mesh.element.weights), self.basis @ mesh.element.trace
+        for first, last in pairwise(mesh.midpoints.searchsorted(self.jumps).tolist()):
+            own = np.flatnonzero(self.basis[:, first].any(axis=1))
+            passing = (starts[:, last] if last < mesh.panels else 0) - ends[:, last - 1]
+            both = np.c_[starts[own, first], ends[own, last - 1]]
+            inverse, loss = np.linalg.pinv(both), np.linalg.pinv(np.c_[np.eye(len(own))[0], both[:, 0]])[0]
+            matrix, apart = self._galerkin[0][np.ix_(own, own)], np.eye(len(own)) - both @ inverse
+            found.append(Piece(back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart))
+        return found
 
     def integrals(self, data: Array, rough: bool = False) -> Array:
         """The rows (..., x) that give the integrals of w against data (..., panel, node)."""

@@ -1,7 +1,9 @@
 """Campaigns: at one time, a share of each age moves between compartments."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
+from functools import reduce
+from itertools import groupby, product
 
 import numpy as np
 
@@ -9,10 +11,15 @@ from age_operators.arrays import Array
 from age_operators.mesh.panels import merge
 
 from ...base.errors import ModelError
+from ...model.compiled import Term
+from ...model.durations import moments
 from ...model.model import compiled_of
-from ...model.tree import TIME
+from ...model.tree import TIME, constant, difference
+from ..clocks import cell_parameters
 from ..problem import Problem
 from .rates import AgeRate, bind_rate, scalar
+
+_SAME_TIME = 1e-9  # relative; a stay that ends so near a campaign ends with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,20 @@ def _check(campaign: Round, problem: Problem, period: float | None) -> None:
             )
 
 
+def _endings(problem: Problem, period: float | None) -> Iterator[tuple[float, int, int]]:
+    """When those whom a campaign brought leave a fixed stay, and when they make room for those of the next period."""
+    for clocked, cell in product(compiled_of(problem.model).clocks, range(problem.cell_of[-1] + 1)):
+        parameters, first = cell_parameters(problem, cell), problem.strata.place(0, cell) if problem.strata else 0
+        for term, places in clocked.cohorts.by_time.items():
+            assert clocked.cohorts.end
+            (target, stay), time = clocked.cohorts.end, scalar(term, parameters)
+            yield from ((time, first + place, first + place + 1) for place in places[:-1])
+            last = time + moments(stay, parameters)[0]
+            if period:
+                last = max(last - period * np.floor(last / period + _SAME_TIME), 0.0)
+            yield last, first + places[-1], first + target
+
+
 def rounds_of(problem: Problem, period: float | None) -> tuple[Round, ...]:
     parameters, host, dated = problem.model.parameters, problem.host, []
     for campaign in compiled_of(problem.model).campaigns:
@@ -78,6 +99,11 @@ def rounds_of(problem: Problem, period: float | None) -> tuple[Round, ...]:
             )
         share = bind_rate(campaign.share, {**parameters, TIME: time}, host.end, host.unbounded)
         dated.append((time, (campaign.origin, campaign.target, share)))
+    for due, origin, target in _endings(problem, period):
+        time = next((own for own, _ in dated if abs(own - due) <= _SAME_TIME * (period or due)), due)
+        taken = (share.term.tree for own, (source, _, share) in dated if (own, source) == (time, origin))
+        rest = Term("campaigns", reduce(difference, taken, constant(1.0)))
+        dated.append((time, (origin, target, bind_rate(rest, {**parameters, TIME: time}, host.end, host.unbounded))))
     groups = groupby(sorted(dated, key=lambda pair: pair[0]), lambda pair: pair[0])
     rounds = tuple(Round(time, problem.width, tuple(move for _, move in group)) for time, group in groups)
     for round_ in rounds:
