@@ -64,6 +64,13 @@ def _extrapolation(cycles: Sequence[Cycle], length: float) -> list[float]:
     return np.linalg.inv(np.vander(along - along[-1] - length))[-1].tolist()
 
 
+def _in_phase(orbit: Cycle, other: Cycle) -> Cycle:
+    """Shifted in time to lie nearest the other. A shift is a solution too, so a prediction would carry on any drift,
+    until the steps went only round the orbit."""
+    slope, change = orbit.in_logs(orbit.derivative), Direction.between(other, orbit).logs
+    return orbit.on(delay=-float(orbit.mean(change * slope).sum() / orbit.mean(slope**2).sum()))
+
+
 def _leads_on(before: Cycle, last: Cycle, found: Cycle) -> bool:
     """Whether a step goes away from the solution before. At a fold the position comes back, but the state does not."""
     old, new = Direction.between(last, before), Direction.between(found, before)
@@ -173,7 +180,7 @@ class Branch(Curve[Point, Tip]):
             guess = family.moved(combination(family, mixed, weights), edge)
         else:
             guess = combination(family, known, weights)
-        return Tip((*known[-2:], guess))
+        return Tip((*known[-2:], guess if last.forcing_period else _in_phase(guess, last)))
 
     def correct(self, here: Point, guess: Tip, length: float) -> Trial[Tip] | Failure:
         *known, predicted = guess.cycles

@@ -112,3 +112,20 @@ def test_mackey_and_glass_s_cycle_doubles_twice():
     top = heights[(times > 100) & (heights > 1.2)]
     odd = np.abs(np.diff(top, 2))  # at the point itself it fades as the root of the time, and not exponentially
     assert 0.6 < odd[-1] / odd[0] < 1
+
+
+def test_a_branch_between_two_hopf_points_is_followed_once():
+    """Its orbits change their shape so much that a prediction drifts in phase, unless it is brought back."""
+    flows = {
+        "S -> E": "foi * (1 + 1.11 * foi**2 / (0.00519 + foi**2))",
+        "E -> I": 6.27,
+        "I -> R": "1.32 * (1 + 0.248 / (1 + 11.7 * foi))",
+        "S -> V": 0.082,
+        "V -> E": "0.587 * foi",
+    }
+    host, forces = epi.Population(ages=False, mortality=0.0493), {"foi": epi.Force("I", 1, scale="beta")}
+    model = epi.Model(list("SVEIR"), ["E", "I"], host, forces, flows, {"beta": 1})
+    diagram = epi.orbit_diagram(model, "beta", (0.46087, 11.5218))
+    branch, last = diagram.branches[0], diagram.steady_states.points[-1]
+    assert branch.end == "hopf" and [point.kind for point in diagram.points] == ["fold", "fold"]
+    assert branch.orbits[-1].period.value == pytest.approx(2 * np.pi / last.frequency.value, rel=0.01)
