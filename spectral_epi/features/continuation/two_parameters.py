@@ -108,21 +108,31 @@ def real_crossing_beside(node: AnyNode) -> Node | Failure:
 
 
 def hopf_beside(node: Node) -> Node | Failure:
-    """Near a Bogdanov-Takens point. On one side of the fold, its double eigenvalue has become a complex pair."""
-    surface, point, found = node.family.equations, node.point, []
+    """Near a Bogdanov-Takens point. On one side of the fold, its double eigenvalue has become a complex pair.
+
+    The pair's real part grows as the distance, and its frequency as the root of that. So near enough, it lies close
+    to the axis.
+    """
+    surface, point = node.family.equations, node.point
     across = np.linalg.svd(np.vstack([surface(point.x)[1], point.tangent]))[2][-1]
 
     def line(x: Array) -> tuple[Array, Array]:
         residual, jacobian = surface(x)
         return np.r_[residual, point.tangent @ (x - point.x)], np.vstack([jacobian, point.tangent])
 
-    for length in (5 * NEAR_ZERO, -5 * NEAR_ZERO):
-        x = required(correct(line, point.x + length * across, across, point.metric, 1e-8)).x
-        equilibrium = required(solve_at(node.family, x))
-        found += [(root.value, x) for root in stability(equilibrium, survey=True).roots if root.value.imag]
-    if not found:
-        raise AccuracyError("No pair of complex eigenvalues was found beside it.")
-    z, x = min(found, key=lambda pair: abs(pair[0]))
+    def pair_at(*lengths: float) -> tuple[complex, Array, float]:
+        found = []
+        for length in lengths:
+            x = required(correct(line, point.x + length * across, across, point.metric, 1e-8)).x
+            roots = stability(required(solve_at(node.family, x)), survey=True).roots
+            found += [(root.value, x, length) for root in roots if root.value.imag]
+        if not found:
+            raise AccuracyError("No pair of complex eigenvalues was found beside it.")
+        return min(found, key=lambda own: abs(own[0]))
+
+    z, x, length = pair_at(5 * NEAR_ZERO, -5 * NEAR_ZERO)
+    if (tilt := abs(z.real / z.imag)) > DRIFT / 2:
+        z, x, _ = pair_at(length * (DRIFT / 2 / tilt) ** 2)
     return _start(Augmented(node.family, "hopf", z), x, across)
 
 
@@ -179,7 +189,8 @@ class Track:
 
     def contains(self, node: AnyNode) -> bool:
         return kind_of_node(node) == kind_of_node(self.nodes[0]) and any(
-            node.lies_between(before, after) and abs(node.frequency - before.frequency) <= DRIFT * before.frequency
+            node.lies_between(before, after)
+            and any(abs(node.frequency - end.frequency) <= DRIFT * end.frequency for end in (before, after))
             for before, after in zip(self.nodes, self.nodes[1:] or self.nodes, strict=False)
         )
 

@@ -281,3 +281,41 @@ def test_a_curve_that_stops_just_short_of_another_still_divides():
 def test_a_bad_second_parameter_is_refused(model, second, words):
     with pytest.raises(epi.ModelError, match=words):
         epi.continuation(model, "beta", (1, 3), second=second)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mortality", "flows", "betas"),
+    [
+        (  # beside the point, the pair is far from the axis for its frequency
+            0.0449,
+            {
+                "S -> E": "foi * (1 + 6.91 * foi**2 / (0.00577 + foi**2))",
+                "E -> I": 7.58,
+                "I -> R": "nu * 0.943",
+                "S -> V": 0.0692,
+                "V -> E": "0.122 * foi",
+                "R -> E": "0.262 * foi",
+            },
+            (0.42513, 10.628),
+        ),
+        (  # the frequency rises by a third within a step
+            0.0133,
+            {
+                "S -> E": "foi * (1 + 9.32 * foi**2 / (0.000307 + foi**2))",
+                "E -> I": 0.256,
+                "I -> R": "nu * 1.28",
+                "S -> V": 0.227,
+                "V -> E": "0.2 * foi",
+                "V -> S": 0.757,
+            },
+            (0.332676, 8.31689),
+        ),
+    ],
+)
+def test_one_hopf_curve_leaves_a_bogdanov_takens_point(mortality, flows, betas):
+    host, forces = epi.Population(ages=False, mortality=mortality), {"foi": epi.Force("I", 1, scale="beta")}
+    model = epi.Model(list("SVEIR"), ["E", "I"], host, forces, flows, {"beta": 1, "nu": 1})
+    box = epi.continuation(model, "beta", betas, second=("nu", (0.3, 3)))
+    assert box.converged and [point.kind for point in box.codim2].count("bogdanov-takens") == 1
+    assert sum("zero frequency" in curve.ends for curve in box.curves) == 1
