@@ -1,7 +1,7 @@
 """What the equations need to know of the compartments that have clocks. See `model/clocks.py`."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
@@ -12,9 +12,9 @@ import numpy as np
 from age_operators.arrays import Array
 
 from ..base.errors import ModelError
-from ..model.clocks import Level
-from ..model.model import compiled_of
-from ..model.passes.clocks import roughened, stages_at
+from ..model.clocks import Level, Resolution
+from ..model.model import Model, compiled_of
+from ..model.passes.clocks import Clocked, roughened, stages_at
 from .coefficients.rates import AgeRate, scalar
 from .problem import Problem
 
@@ -73,16 +73,16 @@ def not_negative(problem: Problem, values: Array) -> Array:
     return np.where(signed_places(problem, problem.width), values, np.maximum(values, 0))
 
 
+def resolution_of(model: Model) -> Resolution:
+    return next((own.clock.resolution for own in compiled_of(model).clocks), Resolution())
+
+
 def _settings(problem: Problem) -> list[tuple]:
-    """All that the meaning of the clocks' places depends on."""
-    parameters = problem.model.parameters
+    """All that the meaning of the clocks' places depends on, besides their resolution."""
     return [
-        (
-            own.places,
-            *((stages.line.matrix().tobytes(), *stages.passages) for stages in stages_at(own.clock, parameters)),
-            own.compartment,
-        )
+        (own.compartment, stages.first.line.matrix().tobytes(), *stages.first.passages)
         for own in compiled_of(problem.model).clocks
+        for stages in stages_at(own.clock, problem.model.parameters)
     ]
 
 
@@ -96,27 +96,54 @@ def require_same_clocks(old: Problem | None, new: Problem) -> None:
         )
 
 
-def _labels(problem: Problem) -> list[tuple]:
-    """Of the places: the cell and compartment of each, and its number there or the time of its campaign."""
-    dated, seen, labels = dict[int, tuple[float]](), Counter[tuple](), []
+def _clocks_by_cell(problem: Problem) -> Iterator[tuple[Clocked, int, dict[str, float]]]:
+    """With the first place and the parameters of the cell."""
     for clocked, cell in product(compiled_of(problem.model).clocks, range(problem.cell_of[-1] + 1)):
-        first, parameters = problem.strata.place(0, cell) if problem.strata else 0, cell_parameters(problem, cell)
+        yield clocked, problem.strata.place(0, cell) if problem.strata else 0, cell_parameters(problem, cell)
+
+
+def _labels(problem: Problem) -> list[tuple]:
+    """Of the places: the cell and compartment of each, and its number there or the time of its campaign. The stages
+    of a clock share one label."""
+    dated, seen, labels, stages = dict[int, tuple[float]](), Counter[tuple](), [], set[int]()
+    for clocked, first, parameters in _clocks_by_cell(problem):
+        stages |= {first + place for place in clocked.places}
         for term, places in clocked.cohorts.by_time.items():
             dated |= {first + place: (scalar(term, parameters),) for place in places}
     for place, pair in enumerate(zip(problem.cell_of.tolist(), problem.names, strict=True)):
-        seen[key := (*pair, *dated.get(place, ()))] += 1
-        labels.append((*key, seen[key]))
+        seen[key := (*pair, *dated.get(place, ()))] += place not in stages
+        labels.append((*key, 0 if place in stages else seen[key]))
     return labels
 
 
-def carried_places(old: Problem, new: Problem, campaigns: bool = True) -> Array | None:
-    """The matrix (old, new) that takes values to the same places. None if the two differ in more than the cohorts of
-    `campaigns` that only the new one has; or, without that flag, that either has."""
+def _among_stages(old: Problem, new: Problem, rough: bool) -> Iterator[tuple[Array, Array, Array]]:
+    """The places of each clock in both, and the matrix between them. The last place keeps the number of people."""
+    for (was, start, before), (now, first, after) in zip(_clocks_by_cell(old), _clocks_by_cell(new), strict=False):
+        one, other = (
+            own.clock.at(tuple(values[name] for name in own.clock.names))
+            for own, values in ((was, before), (now, after))
+        )
+        matrix = np.zeros((len(was.places), len(now.places)))
+        if (rough or was.clock.resolution != now.clock.resolution) and not (one.clock.gated or other.clock.gated):
+            matrix[: one.size, : other.size] = other.line.projection(one.line, rough).T
+        else:
+            np.fill_diagonal(matrix[:-1, :-1], 1)
+        matrix[:, -1] = 1 - matrix.sum(axis=1)
+        yield start + np.array(was.places), first + np.array(now.places), matrix
+
+
+def carried_places(old: Problem, new: Problem, campaigns: bool = True, rough: bool = False) -> Array | None:
+    """The matrix (old, new) that takes values to the same places, or only their `rough` part in tau. None if the two
+    differ in more than their polynomials and the cohorts of `campaigns` that only the new one has; or, without that
+    flag, that either has."""
     was, now = _labels(old), _labels(new)
     lost, gained = set(was) - set(now), set(now) - set(was)
     if (campaigns and lost) or any(len(label) == 3 for label in lost | gained):
         return None
-    return np.array([[one == other for other in now] for one in was], dtype=float)
+    carried = np.array([[one == other for other in now] for one in was], dtype=float)
+    for origins, targets, matrix in _among_stages(old, new, rough):
+        carried[np.ix_(origins, targets)] = matrix
+    return carried
 
 
 def refuse_clocks(problem: Problem, what: str) -> None:

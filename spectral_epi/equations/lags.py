@@ -89,15 +89,20 @@ def breaks_and_fronts(problem: Problem) -> Array:
     return merge(problem.breaks, ages, end=problem.host.end) if len(ages := fronts(problem)) else problem.breaks
 
 
+def returning_lines(problem: Problem) -> list[Line]:
+    """Those that lie on the way from one infection to the next."""
+    if not (lines := polynomial_lines(problem)):
+        return []
+    reach, infected = reachability(links_of(problem.width, problem.moves)), problem.infected
+    return [own for own in lines if reach[own.places[0], infected].any() and reach[infected, own.places[0]].any()]
+
+
 def for_period(model: Model) -> Model:
     """With polynomials that pass its seasons, where a fixed stay returns them to the infection. Cycles have no lags."""
     period, frozen = period_of(model), frozen_at(model, 0.0)
     if not period or not any(own.dense for own in compiled_of(model).clocks):
         return model
-    problem = bind(frozen)
-    reach = reachability(links_of(problem.width, problem.moves))
-    lines = [own for own in polynomial_lines(problem) if reach[own.places[0], problem.infected].any()]
-    lines = [own for own in lines if reach[problem.infected, own.places[0]].any()]
+    lines = returning_lines(bind(frozen))
     if long := [own for own in lines if own.stages.lengths.sum() > _MOST_PERIODS * period]:
         raise ModelError(
             f"a fixed stay or a step in tau that lasts over {_MOST_PERIODS} periods, and lies on the way from one "

@@ -221,7 +221,7 @@ class Stages:
             return 0.0
         if not self.clock.resolution.effort:
             return _GROWTH / self.clock.max_age
-        first, last = self._first, self.jumps[-1]
+        first, last = self.first, self.jumps[-1]
         faded = first.mesh.edges[-1] - last
         survey = Mesh(
             merge(first.mesh.edges, last + faded * 1.2 ** np.arange(40), end=last + 1e4 * faded), first.mesh.element
@@ -232,8 +232,10 @@ class Stages:
         )
 
     @cached_property
-    def _first(self) -> Stages:
-        """At the first effort."""
+    def first(self) -> Stages:
+        """At the first resolution."""
+        if self.clock.resolution == Resolution():
+            return self
         return Stages(replace(self.clock, resolution=Resolution()), self.parameters)
 
     def _hazard(self, term: Term, mesh: Mesh, ages: Array) -> tuple[Array, Array]:
@@ -409,7 +411,7 @@ class Stages:
     def mean(self) -> float:
         """Roughly, the time of a stay."""
         if self.growth < 0:
-            return self._first.mean
+            return self.first.mean
         return float((self.samples[0] * self.mesh.weights).sum() / len(self.ages))
 
 

@@ -71,6 +71,8 @@ def _table(stages: Stages, size: int, level: Level) -> dict[Any, Array]:
     weight's term its values; and for a factor, under its term the rates among the places, and under
     ("exit", term) those of leaving.
     """
+    if level == "shared" and stages.dense and not stages.clock.resolution.comparable:
+        level = "fine"
     stages, rough, shared = stages.at_level(level), level != "fine", level == "shared"
     (survival, rates), line, clock, own = stages.samples, stages.line, stages.clock, stages.size
     relaxation = _RELAXATION[stages.dense] / stages.mean

@@ -135,6 +135,14 @@ class DelayLine:
             found.append(Piece(back[own], matrix, forward[:, own[0]], forward @ passing, inverse[0], loss, apart))
         return found
 
+    def projection(self, other: DelayLine, rough: bool = False) -> Array:
+        """The matrix that takes the x of another line with the same jumps, or its rough part, to that of this one."""
+        nodes, end = self.mesh.nodes.ravel(), other.mesh.edges[-1]
+        values = other.mesh.interpolate(other.basis.swapaxes(0, 1), np.minimum(nodes, end)).T * (nodes < end)
+        values *= np.exp((self.growth[-1] - other.growth[-1]) * np.clip(nodes - self.jumps[-1], 0, end))
+        moments = self._moments(values.reshape(-1, *self.mesh.nodes.shape)).T * (other.kept | (not rough))
+        return self._coordinates[0] @ moments @ other._coordinates[1]
+
     def integrals(self, data: Array, rough: bool = False) -> Array:
         """The rows (..., x) that give the integrals of w against data (..., panel, node)."""
         return (self._moments(data) * (self.kept | (not rough))) @ self._coordinates[1]

@@ -1,6 +1,7 @@
 """Starts for a host with ages, from densities in age."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,14 +9,16 @@ import numpy as np
 
 from age_operators.arrays import Array, Function
 from age_operators.mesh.panels import merge
-from spectral_epi.analysis.result import State
+from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.base.errors import ModelError
-from spectral_epi.equations.clocks import carried_places, not_negative, require_same_clocks
-from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.clocks import carried_places, not_negative, require_same_clocks, resolution_of
+from spectral_epi.equations.problem import Problem, bind
 from spectral_epi.equations.snapshot import Snapshot
-from spectral_epi.model.model import compiled_of
+from spectral_epi.model.clocks import Resolution
+from spectral_epi.model.model import compiled_of, with_finer_clocks
 from spectral_epi.model.rates import PythonCall
 from spectral_epi.model.tree import Node, variable
+from spectral_epi.steady.equilibrium import Equilibrium
 
 from .history import Ending
 from .start import Computed, Start, density_of, field_of, over_stages, size_warnings, stable_density
@@ -30,6 +33,14 @@ def seeds(free: Snapshot) -> Function:
     return lambda ages: field_of(free, ages).sum(axis=1, keepdims=True) * infected / infected.sum()
 
 
+def _in_finer_stages(equilibrium: Equilibrium, wanted: Resolution) -> Snapshot:
+    """The same state, whose feedbacks give all its moments in tau."""
+    problem = equilibrium.problem
+    finer = bind(with_finer_clocks(problem.model, wanted.effort, wanted.frequency, wanted.comparable), problem.effort)
+    discretization = replace(equilibrium.discretization, problem=finer.without_imports if problem.isolated else finer)
+    return discretization.system(equilibrium.edges, "fine").at(equilibrium.fine.x)
+
+
 def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
     names = problem.model.compartments
     require_same_clocks(own.system.problem if own else None, problem)
@@ -40,6 +51,8 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
             "start",
         )
 
+    if own and (wanted := resolution_of(problem.model)) != resolution_of(own.system.problem.model):
+        own = _in_finer_stages(equilibrium_of(state), wanted)
     places = own and carried_places(own.system.problem, problem, campaigns=False)
 
     def field(ages: Array) -> Array:

@@ -22,17 +22,27 @@ def _logs(history: History, start: Start, times: Array) -> Array:
     return np.column_stack([places, log_outcomes(history, start, times), size])
 
 
+def _in_use(history: History, logs: Array) -> Array:
+    """Flags the series that two runs share. A clock has all its people in its first place, however many follow."""
+    flags = np.ones(logs.shape[1], dtype=bool)
+    for places in history.problem.clock_places:
+        flags[places[1:]] = False
+    return flags
+
+
 class Comparison:
     """`worst` is the greatest error relative to the peak of a series, and `worst_part` says in words of which."""
 
     def __init__(self, fine: Run, crude: Run) -> None:
-        self.fine, self.crude, self._start = fine.history(), crude.history(), fine.start
+        self.fine, self.crude, self.start = fine.history(), crude.history(), fine.start
         self._crude_start = crude.start
         self.end = min(fine.time, crude.time)
         self._floor = fine.tol / 100 + 1e-13  # a relative error that is assumed even where the two agree
         times = np.minimum(self.fine.samples(_SAMPLES)[1:], self.end)
         logs = _logs(self.fine, fine.start, times)
-        self._absolute, self._relative = _differences(logs, _logs(self.crude, crude.start, times))
+        others, cruder = np.full(logs.shape, -np.inf), _logs(self.crude, crude.start, times)
+        others[:, _in_use(self.fine, logs)] = cruder[:, _in_use(self.crude, cruder)]
+        self._absolute, self._relative = _differences(logs, others)
         peaks = np.exp(logs[:, :-1].max(axis=0))
         errors = self._absolute[:, :-1].max(axis=0) / (np.maximum(peaks, _least_peaks(fine, peaks)) + 1e-300)
         errors = np.append(errors, self._relative[:, -1].max())
@@ -43,7 +53,7 @@ class Comparison:
 
     def at(self, times: Array) -> tuple[Array, Array, Array, Array]:
         """All but the last series and their errors; and the logarithm of the host's size and its error."""
-        logs, steps = _logs(self.fine, self._start, times), self.fine.step_of(times)
+        logs, steps = _logs(self.fine, self.start, times), self.fine.step_of(times)
         values, absolute, relative = np.exp(logs[:, :-1]), self._absolute[steps, :-1], self._relative[steps, :-1]
         errors = np.where(relative < 1, np.minimum(absolute, relative * values), absolute)
         # Two runs can err alike for a few steps, by up to a fair part of the finer one's tolerance.
@@ -57,7 +67,7 @@ class Comparison:
         if not problem.outcomes or self.end == begin:
             return np.zeros(len(problem.outcomes)), np.zeros(len(problem.outcomes))
         times = np.unique(np.minimum(self.fine.times[self.fine.times > begin], self.end))
-        fine = running_totals(self.fine, self._start, discount, times)
+        fine = running_totals(self.fine, self.start, discount, times)
         crude = running_totals(self.crude, self._crude_start, discount, times)
         alike = 50 * self._floor + problem.host.growth_error * (self.end - begin)
         with np.errstate(invalid="ignore"):  # the greatest distance on the way, since the last may be small by chance

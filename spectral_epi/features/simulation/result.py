@@ -25,7 +25,7 @@ from spectral_epi.model.pools import infected_share
 from spectral_epi.model.programmes import counts_people, find_arrow, named
 
 from .cohorts import cohorts, rates_at
-from .history import Ending, History
+from .history import History
 from .levels import SimulatedLevel
 from .outcomes import campaign_totals
 from .start import Start
@@ -58,7 +58,8 @@ class Simulation(Result):
     interrupted: bool
     _history: History = field(repr=False)
     _start: Start = field(repr=False)
-    _crude: Ending | None = field(default=None, repr=False, kw_only=True)  # of the run that gave the errors
+    _crude: History | None = field(default=None, repr=False, kw_only=True)  # the end of the run that gave the errors
+    _bounded_until: float = field(default=np.inf, repr=False, kw_only=True)  # see `polynomials.damped`
     _first: Problem | None = field(default=None, repr=False, kw_only=True)  # of the first run, if this continues it
     pools: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)  # the amount in each
     pool_error: Mapping[str, np.ndarray] = field(default_factory=FrozenDict, kw_only=True)
@@ -255,12 +256,13 @@ def first_problem(run: Simulation) -> Problem:
     return run._first or history_of(run).problem  # noqa: SLF001
 
 
-def last_states(run: Simulation) -> tuple[History, Start, Ending]:
-    """What another run needs to go on from this one: its record, its start, and the cruder run's last state."""
+def last_states(run: Simulation) -> tuple[History, Start, History, float]:
+    """What another run needs to go on from this one: its record, its start, the cruder run's end, and the time up
+    to which errors are bounded."""
     history, start, crude = run._history, run._start, run._crude  # noqa: SLF001
-    if crude is None or crude.time != history.ending.time:
+    if crude is None or crude.ending.time != history.ending.time:
         raise ModelError(
             f"that run stopped early, so it cannot be continued. Run it again to time {run.time[-1]:.6g} or less.",
             "start",
         )
-    return history, start, crude
+    return history, start, crude, run._bounded_until  # noqa: SLF001

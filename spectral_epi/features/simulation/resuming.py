@@ -1,10 +1,12 @@
 """The start of a run that goes on from an earlier one, perhaps with other parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from age_operators.arrays import Array, Function
 from spectral_epi.base.errors import ModelError
-from spectral_epi.equations.clocks import carried_places, require_same_clocks
+from spectral_epi.equations.clocks import carried_places, require_same_clocks, resolution_of
 from spectral_epi.equations.problem import Problem
 
 from .cohorts import cohorts
@@ -41,13 +43,19 @@ def start_at(problem: Problem, old: Problem, last: Ending, exact: Function, acco
     return start
 
 
-def resumed(problem: Problem, history: History, start: Start, last: Ending) -> Start:
-    """`history` and `start` are the earlier run's, and `last` is its ending or that of the cruder run beside it."""
-    fine, infected = history.ending, history.problem.infected
+def resumed(problem: Problem, history: History, start: Start, own: History) -> Start:
+    """From the end of `own`: the earlier run, which has this `history` and `start`, or the cruder one beside it."""
+    fine, infected, old, last = history.ending, history.problem.infected, own.problem, own.ending
+    if own is not history and (was := resolution_of(old.model)).comparable and was != resolution_of(problem.model):
+        # Its last polynomials acted on nothing. Among more they would, and hide the earlier run's error.
+        kept = carried_places(old, old, rough=True)
+        last = replace(last, field=np.einsum("kin,ij->kjn", last.field, kept), masses=last.masses @ kept)
+    places = carried_places(history.problem, old)
     factors = np.exp(np.minimum(fine.depth - last.depth, 700) * infected + fine.log_size - last.log_size)
 
     def exact(ages: Array) -> Array:
         inside = np.minimum(ages, history.problem.host.end * (1 - 1e-14))
-        return cohorts(history, start, inside, np.full(len(ages), fine.time), fine.depth, fine.log_size) * factors
+        values = cohorts(history, start, inside, np.full(len(ages), fine.time), fine.depth, fine.log_size)
+        return (values * factors) @ places
 
-    return start_at(problem, history.problem, last, exact, f"the end of an earlier run, at time {fine.time:g}")
+    return start_at(problem, old, last, exact, f"the end of an earlier run, at time {fine.time:g}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -10,13 +11,12 @@ import numpy as np
 
 from age_operators.convergence import ROUNDS, Round, converge
 from spectral_epi.analysis.checks.cautions import cautions
-from spectral_epi.analysis.periodic.result import PeriodicState
+from spectral_epi.analysis.periodic.result import PeriodicState, cycle_of
 from spectral_epi.analysis.result import State, equilibrium_of, is_solved
 from spectral_epi.base.errors import AccuracyError, ModelError
 from spectral_epi.base.progress import computation, progress_bar
-from spectral_epi.equations.clocks import at_level
+from spectral_epi.equations.clocks import at_level, resolution_of
 from spectral_epi.equations.discretization import Settings
-from spectral_epi.equations.lags import polynomial_lines
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.schedule import period_of
 from spectral_epi.model.model import Model, compiled_of, require_model, with_finer_clocks
@@ -30,19 +30,28 @@ from .comparison import Comparison
 from .initial import start_of
 from .levels import levels_of, with_level_outcomes
 from .periodic_start import from_periodic_state
+from .polynomials import damped, enlarged, passed_frequency
 from .result import Simulation, first_problem, last_states, numbers_within, unit_of
 from .resuming import resumed
 from .run import Run
 from .start import Start
 from .troughs import deep_troughs
 
-Prepare = Callable[[int], tuple[Problem, Threshold]]  # for an effort
+Prepare = Callable[[Model, int], tuple[Problem, Threshold]]  # for an effort
+Begin = Callable[[Model, int, bool], Start]  # the same, and whether the run is the crude one
 
 _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
 _EFFORTS = 3  # on kernels whose rank is not low, each of which multiplies the channels
 _PER_STEP = 8  # times that are reported, unless others are asked for
 _INHERITED = "The earlier run's error is carried on, and may grow: give that run a smaller tol."
+_DAMPED = (
+    "The errors are unbounded after time {:.4g}: the infected change too fast for the stages that stand for a fixed "
+    "stay or a step in tau, which damp what the stay returns. Give the stay as a gamma, start nearer to a steady "
+    "state, or use ages = false."
+)
+_NEAR = 10.0  # times the tolerance: an error that the steps may cause, whatever the polynomials do
+_FALL = 3.0  # the least factor by which stricter steps lower an error that they cause
 _SEED = 1e-6
 _MOST_DISCOUNT = 700.0  # times the length of a run: its end then counts for less than the smallest float
 _MOST_PERIODS = 100_000
@@ -69,37 +78,72 @@ def _side_by_side(fine: Run, crude: Run, label: str, progress: bool) -> Comparis
     return Comparison(fine, crude)
 
 
-def _converge(
-    prepare: Prepare, begin: Start, cruder: Start, first_tol: float, end: float, tol: float, progress: bool
-) -> tuple[Comparison, str]:
-    """The last two runs, and what stopped them early, if anything did. The crude one starts at `cruder`."""
-    projected = any(force.kernel.rough_mixing is not None for force in prepare(0)[0].forces)
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    comparison: Comparison
+    bounded_until: float  # see `polynomials.damped`
 
-    def run(level: int, start: Start, rough: bool = False) -> Run:
+    @property
+    def error(self) -> float:
+        return self.comparison.worst if self.comparison.end <= self.bounded_until else np.inf
+
+
+def _converge(
+    prepare: Prepare,
+    begin: Begin,
+    models: tuple[Model, Model],
+    first_tol: float,
+    end: float,
+    tol: float,
+    progress: bool,
+) -> tuple[_Pair, str]:
+    """The last two runs, and what stopped them early, if anything did. The `models` are the crude and the fine one."""
+    projected = any(force.kernel.rough_mixing is not None for force in prepare(models[1], 0)[0].forces)
+
+    def run(level: int, model: Model, rough: bool = False) -> Run:
         """Each level is ten times as strict, and has finer kernels where their rank is not low."""
-        problem, threshold = prepare(level if projected else 0)
+        problem, threshold = prepare(model, effort := level if projected else 0)
+        start = begin(model, effort if problem.clock_places else 0, rough)
         return Run(at_level(problem, rough), threshold.discretization.scales, start, first_tol / 10**level, end)
 
-    first, best = (run(1, begin), run(0, cruder, True)), None
+    first, best = (run(1, models[1]), run(0, models[0], True)), None
 
-    def compared(level: int, fine: Run, crude: Run) -> Round[Comparison]:
+    def compared(level: int, models: tuple[Model, Model], fine: Run, crude: Run, before: float) -> Round[_Pair]:
+        """`before` is the error of the round before."""
         nonlocal best
-        best = _side_by_side(fine, crude, "refine" if best else "simulate", progress)
+        found = _side_by_side(fine, crude, "refine" if best else "simulate", progress)
+        needed, until = damped(found.fine, prepare(models[0], 0)[1].problem)
+        best = _Pair(found, until)
 
-        def finer() -> Round[Comparison] | None:
+        def finer() -> Round[_Pair] | None:
             if fine.tol / 10 < _FINEST / 2 or fine.work**2 > _BUDGET * crude.work:
                 return None
-            serves = cruder is begin and not fine.problem.clock_places
-            return compared(level + 1, run(level + 1, begin), fine if serves else run(level, cruder, True))
+            passed = passed_frequency(prepare(models[1], 0)[1].problem)
+            if passed < np.inf and (needed or models[0] is not models[1] or found.worst > before / _FALL):
+                if larger := enlarged(models[1], max(needed, passed)):
+                    own = level + (not needed and found.worst < _NEAR * tol)
+                    return compared(own, larger, run(own, larger[1]), run(own - 1, larger[0], True), found.worst)
+                if until < end or found.worst > before / _FALL:
+                    return None
+            serves = not fine.problem.clock_places and begin(models[1], 0, True) is fine.start
+            cruder = fine if serves else run(level, models[0], True)
+            return compared(level + 1, models, run(level + 1, models[1]), cruder, found.worst)
 
-        return Round(best, best.worst, tol, f"{len(fine.records)} steps", finer)
+        return Round(best, best.error, tol, f"{len(fine.records)} steps and {fine.problem.width} stages", finer)
 
     try:
-        return converge("the simulation", compared(1, *first), rounds=_EFFORTS if projected else ROUNDS).value, ""
+        rounds = _EFFORTS if projected else ROUNDS
+        return converge("the simulation", compared(1, models, *first, np.inf), rounds=rounds).value, ""
     except (KeyboardInterrupt, AccuracyError) as error:
         if best is None and not all(own.records for own in first):
             raise
-        return best or Comparison(*first), "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
+        best = best or _Pair(Comparison(*first), damped(first[0].history(), prepare(models[0], 0)[1].problem)[1])
+        return best, "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
+
+
+def _in_stages_of(problem: Problem, model: Model) -> Model:
+    own = resolution_of(problem.model)
+    return with_finer_clocks(model, own.effort, own.frequency, own.comparable)
 
 
 def _own_times(found: Comparison) -> np.ndarray:
@@ -187,42 +231,52 @@ def simulate(
     settings = Settings(float(np.clip(tol / 100, 1e-12, 1e-8)))
     reference = first_problem(start) if earlier else None
     recorded = with_level_outcomes(model)
-    if isinstance(start, State) and is_solved(start) and compiled_of(model).clocks:  # in the stages of that state
-        recorded = with_finer_clocks(recorded, equilibrium_of(start).problem.effort)
-    prepare = cache(lambda effort: prepared(recorded, settings, effort, (now, end), reference))
+    models = recorded, recorded
+    if earlier:
+        models = _in_stages_of(earlier[2].problem, recorded), _in_stages_of(earlier[0].problem, recorded)
+        models = models if resolution_of(models[0]) != resolution_of(models[1]) else (models[1], models[1])
+    elif isinstance(start, PeriodicState) and start.kind != "extinct" and compiled_of(model).clocks:
+        models = (_in_stages_of(cycle_of(start).problem, recorded),) * 2
+    elif isinstance(start, State) and is_solved(start):
+        models = (_in_stages_of(equilibrium_of(start).problem, recorded),) * 2
+    prepare = cache(lambda own, effort: prepared(own, settings, effort, (now, end), reference))
+
+    @cache
+    def start_for(own: Model, effort: int, crude: bool) -> Start:
+        problem, threshold = prepare(own, effort)
+        if earlier:  # each of the two runs goes on from its own end, so that the errors go on too
+            return resumed(problem, *earlier[:2], earlier[2] if crude else earlier[0])
+        if crude:
+            return start_for(own, effort, False)
+        periodic = isinstance(start, PeriodicState)
+        made = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
+        return made if pyramid is None else on_census(problem, made, pyramid)
+
     with computation("simulate", model.file, shown=progress):
-        problem, threshold = prepare(0)
+        problem, threshold = prepare(models[1], 0)
         if people is not None:
             _require_free_size(problem)
-        if earlier:  # each of the two runs goes on from its own end, so that the errors go on too
-            cruder, begin = (resumed(problem, *earlier[:2], last) for last in (earlier[2], earlier[0].ending))
-            first = max(earlier[2].tol, min(tol, 1e-3))
-        else:
-            periodic = isinstance(start, PeriodicState)
-            cruder = begin = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
-            if pyramid is not None:
-                cruder = begin = on_census(problem, begin, pyramid)
-            first = _first_tolerance(problem, begin, tol, isinstance(start, Mapping) or pyramid is not None)
-        found, stopped = _converge(prepare, begin, cruder, first, end, tol, progress)
+        begin, given = start_for(models[1], 0, False), isinstance(start, Mapping) or pyramid is not None
+        first = max(earlier[2].ending.tol, min(tol, 1e-3)) if earlier else _first_tolerance(problem, begin, tol, given)
+        pair, stopped = _converge(prepare, start_for, models, first, end, tol, progress)
+    pair = replace(pair, bounded_until=min(pair.bounded_until, earlier[3] if earlier else np.inf))
+    found, problem, begin = pair.comparison, pair.comparison.fine.problem, pair.comparison.start
     notes = [*begin.warnings, *deep_troughs(found.fine, bool(earlier))]
     if seed != _SEED and not (isinstance(start, str) and start == "invasion"):
         notes.append(f'`seed` had no effect: it is for the start "invasion", and this run is from {begin.account}.')
     failures = [f"{stopped} This is what had been done, up to time {found.end:.6g}."] if stopped else []
-    if found.worst > tol:
+    if found.end > pair.bounded_until:
+        in_one = " A run in one piece may take more stages." if earlier else ""
+        failures.append(_DAMPED.format(pair.bounded_until) + in_one)
+    elif found.worst > tol:
         failures.append(
             f"The tolerance {tol:g} was not reached: the error is up to {found.worst:.1e} of {found.worst_part}. "
             + (_INHERITED if earlier else "The errors show from when; a shorter run or a smoother start is easier.")
         )
-        if slowest := max(
-            (2 * np.pi / own.stages.frequency for own in polynomial_lines(problem, idle=True)), default=0.0
-        ):
-            failures.append(
-                f"In a simulation, a fixed stay or a step in tau smooths a changing inflow over a time of about "
-                f"{slowest:.2g}. If anything changes faster than that, the error may be far too small."
-            )
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
     host, (values, errors, log_size, relative) = threshold.problem.host, found.at(times)
+    errors[times > pair.bounded_until] = np.inf
     shares, amounts, outcomes = _by_name(problem, values)
     share_errors, pool_errors, outcome_errors = _by_name(problem, errors)
     with np.errstate(over="ignore"):
@@ -233,6 +287,8 @@ def simulate(
             dict(zip(problem.outcomes, (unit * at_start * own).tolist(), strict=True))
             for own in found.cumulative(discount)
         )
+    if found.end > pair.bounded_until:
+        total_errors = dict.fromkeys(total_errors, np.inf)
     return Simulation(
         model,
         begin.account,
@@ -241,13 +297,14 @@ def simulate(
         share_errors,
         population,
         population * (relative + host.growth_error * times),
-        found.worst,
+        pair.error,
         (*cautions(threshold.problem, verdicts=False, run=(now, end)), *notes, *failures),
         not failures,
         stopped == "Interrupted.",
         found.fine,
         begin,
-        _crude=found.crude.ending,
+        _crude=replace(found.crude, records=()),
+        _bounded_until=pair.bounded_until,
         _first=reference,
         pools=amounts,
         pool_error=pool_errors,

@@ -1,0 +1,53 @@
+"""How many polynomials in tau a run needs for its fixed stays.
+
+They damp an oscillation that is too fast for them, while the true stay returns it in full, and the epidemic may magnify
+it at each return. Two runs that both damp it agree. So the cruder one must pass the frequency of the infected.
+"""
+
+import numpy as np
+
+from age_operators.arrays import Array
+from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.lags import polynomial_lines, returning_lines
+from spectral_epi.equations.problem import Problem
+from spectral_epi.model.model import Model, with_finer_clocks
+
+from .history import History
+
+# Over the epidemic's frequency. An oscillator magnifies an input up to sqrt(2) times its own frequency.
+_MAGNIFIED = 1.5
+_RATIO = 1.5  # of the frequencies that the fine and the crude run pass
+
+
+def _epidemic_frequency(history: History) -> float:
+    """The variation of the slope of the infected over that of their share. For a sine, that is its frequency."""
+    times = history.times[:-1, None] + np.outer(np.diff(history.times), np.linspace(1e-6, 1 - 1e-6, 9))
+    times, infected = times[np.diff(times).min(axis=1) > 0], history.problem.infected_places
+    shares = np.exp(history.logs(times.ravel())[0][:, infected]).sum(axis=1).reshape(times.shape)
+    if not shares.size or np.ptp(shares) <= history.ending.tol * shares.max():
+        return 0.0
+    changes: Array = np.diff(shares)
+    return float(np.abs(np.diff(changes / np.diff(times))).sum() / (np.abs(changes).sum() + 1e-300))
+
+
+def damped(history: History, problem: Problem) -> tuple[float, float]:
+    """A frequency of this run that the polynomials of `problem` should pass and do not, and the time at which a stay
+    first returns it. Zero and infinity if there is none."""
+    lines = [own.stages for own in returning_lines(problem)]
+    needed = _MAGNIFIED * _epidemic_frequency(history) if lines else 0.0
+    lengths = [own.lengths[0] for own in lines if own.frequency < needed]
+    return (needed, history.times[0] + min(lengths)) if lengths else (0.0, np.inf)
+
+
+def passed_frequency(problem: Problem) -> float:
+    """By the polynomials of every stay."""
+    return min((own.stages.frequency for own in polynomial_lines(problem, idle=True)), default=np.inf)
+
+
+def enlarged(model: Model, frequency: float) -> tuple[Model, Model] | None:
+    """For a crude run that passes this frequency, and for a fine one. None if there is no room for their stages."""
+    try:
+        fine = with_finer_clocks(model, 0, _RATIO * frequency, comparable=False)
+    except ModelError:
+        return None
+    return with_finer_clocks(model, 0, frequency, comparable=False), fine
