@@ -65,5 +65,5 @@ def check_kernel(force: CompiledForce, given: object, flows: Mapping[PoolFlow, T
 
 def infected_share(model: Model, shares: Mapping[str, Any]) -> Any:
     """The sum of numbers or arrays over the host's infected compartments: `model.infected` may list pools too."""
-    none = 0 * shares[model.compartments[0]]
+    none = 0.0 * (shares[model.compartments[0]] > 0)  # zeros of the same shape, even where an error is infinite
     return sum((shares[name] for name in model.infected if name not in model.pools), none)

@@ -1,7 +1,6 @@
 """Starts for a host with ages, from densities in age."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +10,16 @@ from age_operators.arrays import Array, Function
 from age_operators.mesh.panels import merge
 from spectral_epi.analysis.result import State, equilibrium_of
 from spectral_epi.base.errors import ModelError
-from spectral_epi.equations.clocks import carried_places, not_negative, require_same_clocks, resolution_of
-from spectral_epi.equations.problem import Problem, bind
+from spectral_epi.equations.clocks import carried_places, not_negative, require_same_clocks
+from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.snapshot import Snapshot
-from spectral_epi.model.clocks import Resolution
-from spectral_epi.model.model import compiled_of, with_finer_clocks
+from spectral_epi.model.model import compiled_of
 from spectral_epi.model.rates import PythonCall
 from spectral_epi.model.tree import Node, variable
-from spectral_epi.steady.equilibrium import Equilibrium
 
 from .history import Ending
-from .start import Computed, Start, density_of, field_of, over_stages, size_warnings, stable_density
+from .polynomials import in_stages_of
+from .start import Computed, Start, density_of, edges_in_tail, field_of, over_stages, size_warnings, stable_density
 
 EACH_AGE = " of each age"
 
@@ -31,14 +29,6 @@ def seeds(free: Snapshot) -> Function:
     problem = free.system.problem
     infected = problem.infected & (problem.gathered(np.ones(problem.width)) > 0)
     return lambda ages: field_of(free, ages).sum(axis=1, keepdims=True) * infected / infected.sum()
-
-
-def _in_finer_stages(equilibrium: Equilibrium, wanted: Resolution) -> Snapshot:
-    """The same state, whose feedbacks give all its moments in tau."""
-    problem = equilibrium.problem
-    finer = bind(with_finer_clocks(problem.model, wanted.effort, wanted.frequency, wanted.comparable), problem.effort)
-    discretization = replace(equilibrium.discretization, problem=finer.without_imports if problem.isolated else finer)
-    return discretization.system(equilibrium.edges, "fine").at(equilibrium.fine.x)
 
 
 def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
@@ -51,8 +41,7 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
             "start",
         )
 
-    if own and (wanted := resolution_of(problem.model)) != resolution_of(own.system.problem.model):
-        own = _in_finer_stages(equilibrium_of(state), wanted)
+    own = own and in_stages_of(problem, equilibrium_of(state))
     places = own and carried_places(own.system.problem, problem, campaigns=False)
 
     def field(ages: Array) -> Array:
@@ -77,7 +66,7 @@ def from_state(problem: Problem, state: State, own: Snapshot | None) -> Start:
             not_negative(problem, shares) * (density * (ages <= end) / (problem.host.profile(ages) + 1e-300))[:, None]
         )
 
-    edges = own.system.problem.breaks if own else next(iter(state.density.values())).edges
+    edges = np.r_[own.system.problem.breaks, edges_in_tail(own)] if own else next(iter(state.density.values())).edges
     return Start(field, edges, f"the given {state.kind} state")
 
 

@@ -1,7 +1,7 @@
 """Where a simulation starts, from what the user asked for."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -19,12 +19,13 @@ from spectral_epi.model.compiled import Term
 from spectral_epi.model.model import compiled_of
 from spectral_epi.model.rates import compile_number, describe
 from spectral_epi.model.tree import variable
-from spectral_epi.steady.search.states import disease_free_state, kind_of, steady_states
+from spectral_epi.steady.search.states import SteadyStates, disease_free_state, kind_of
 from spectral_epi.steady.threshold import Threshold
 
 from . import by_age, without_ages
 from .levels import in_proportion
-from .start import Start, field_of
+from .polynomials import in_stages_of
+from .start import Start, edges_in_tail, field_of
 
 _NUDGE = 0.01  # of the infected at the endemic state
 
@@ -60,16 +61,17 @@ def _invasion(threshold: Threshold, seed: float) -> Start:
     _require_living(threshold)
     cases = in_proportion(form.seeds(free), free)
     account = f"the disease-free state{_frozen_note(threshold.problem)}, with a share {seed:g}{form.EACH_AGE} infected"
+    edges = edges_in_tail(free)
     return Start(
-        lambda ages: (1 - seed) * field_of(free, ages) + seed * cases(ages), np.empty(0), account, amounts=free.amounts
+        lambda ages: (1 - seed) * field_of(free, ages) + seed * cases(ages), edges, account, amounts=free.amounts
     )
 
 
-def _endemic(threshold: Threshold, nudge: float) -> Start:
+def _endemic(threshold: Threshold, nudge: float, steady: Callable[[], SteadyStates]) -> Start:
     if not threshold.problem.model.infected:
         return _population(threshold, 1 + nudge)
-    problem, found = threshold.problem, steady_states(threshold)
-    states = [state.fine for state in found.equilibria if kind_of(state) == "endemic"]
+    problem, found = threshold.problem, steady()
+    states = [state for state in found.equilibria if kind_of(state) == "endemic"]
     if not states:
         raise ModelError(
             f"no endemic state was found (the reproduction number is {threshold.number.value:.6g}). "
@@ -77,7 +79,8 @@ def _endemic(threshold: Threshold, nudge: float) -> Start:
             "start",
         )
 
-    state, infected, warnings = states[-1], problem.infected[:, None], list(found.convergence_warnings)
+    state = in_stages_of(problem, states[-1])
+    infected, warnings = problem.infected[:, None], list(found.convergence_warnings)
     sizes = state.system.space.cohort_sizes(state.field)
     sick, well = ((sizes * flags).sum(axis=-2, keepdims=True) for flags in (infected, ~infected))
     moved = np.minimum(nudge * sick, well)
@@ -89,7 +92,7 @@ def _endemic(threshold: Threshold, nudge: float) -> Start:
         side = "beside" if nudge else "at"
         warnings.insert(0, f"There are {len(states)} endemic states. The start is {side} the most infected.")
     field = partial(field_of, dataclasses.replace(state, field=nudged))
-    return Start(field, np.empty(0), account, tuple(warnings), nudge / 10 or 1.0, amounts=state.amounts)
+    return Start(field, edges_in_tail(state), account, tuple(warnings), nudge / 10 or 1.0, amounts=state.amounts)
 
 
 def _with_amounts(threshold: Threshold, start: Start, given: Mapping[str, Any]) -> Start:
@@ -172,14 +175,15 @@ def _from_densities(threshold: Threshold, given: Mapping[str, Any]) -> Start:
     return _with_amounts(threshold, _on_pyramid(problem, start), given)
 
 
-def start_of(threshold: Threshold, start: Any, seed: float) -> Start:
+def start_of(threshold: Threshold, start: Any, seed: float, steady: Callable[[], SteadyStates]) -> Start:
+    """`steady` finds the steady states of the same model, perhaps with fewer stages."""
     if isinstance(start, State):
         return _from_state(threshold, start)
     if isinstance(start, Mapping):
         return _from_densities(threshold, start)
     if isinstance(start, str) and start in ("invasion", "endemic", "steady"):
         nudge = _NUDGE if start == "endemic" else 0.0
-        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold, nudge)
+        return _invasion(threshold, seed) if start == "invasion" else _endemic(threshold, nudge, steady)
     raise ModelError(
         f'{describe(start)} is not a start. Give "invasion", "endemic", "steady", a State, a Simulation, or a dict of '
         "densities.",

@@ -4,18 +4,26 @@ They damp an oscillation that is too fast for them, while the true stay returns 
 it at each return. Two runs that both damp it agree. So the cruder one must pass the frequency of the infected.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from age_operators.arrays import Array
+from age_operators.convergence import Round, converge
+from age_operators.mesh.panels import split
 from spectral_epi.base.errors import ModelError
+from spectral_epi.equations.clocks import resolution_of
 from spectral_epi.equations.lags import polynomial_lines, returning_lines
-from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.problem import Problem, bind
+from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model, with_finer_clocks
+from spectral_epi.steady.equilibrium import Equilibrium
 
 from .history import History
 
 # Over the epidemic's frequency. An oscillator magnifies an input up to sqrt(2) times its own frequency.
 _MAGNIFIED = 1.5
+_PROFILES = 100.0  # times the tolerance of a steady state: totals are far more accurate than the profiles
 _RATIO = 1.5  # of the frequencies that the fine and the crude run pass
 
 
@@ -44,10 +52,34 @@ def passed_frequency(problem: Problem) -> float:
     return min((own.stages.frequency for own in polynomial_lines(problem, idle=True)), default=np.inf)
 
 
-def enlarged(model: Model, frequency: float) -> tuple[Model, Model] | None:
-    """For a crude run that passes this frequency, and for a fine one. None if there is no room for their stages."""
+def enlarged(model: Model, passed: float, needed: float) -> tuple[Model, Model] | None:
+    """For a crude run that passes both frequencies, and for a fine one; the model passes the first. None if there is
+    no room for their stages."""
     try:
-        fine = with_finer_clocks(model, 0, _RATIO * frequency, comparable=False)
+        fine = with_finer_clocks(model, 0, _RATIO * max(passed, needed), comparable=False)
     except ModelError:
         return None
-    return with_finer_clocks(model, 0, frequency, comparable=False), fine
+    return model if needed <= passed else with_finer_clocks(model, 0, needed, comparable=False), fine
+
+
+def at_resolution_of(problem: Problem, model: Model) -> Model:
+    own = resolution_of(problem.model)
+    return with_finer_clocks(model, own.effort, own.frequency, own.comparable)
+
+
+def in_stages_of(problem: Problem, state: Equilibrium) -> Snapshot:
+    """A steady state with as many stages as `problem` has. Its feedbacks are exact, and give all its moments."""
+    old = state.problem
+    if resolution_of(model := at_resolution_of(problem, old.model)) == resolution_of(old.model):
+        return state.fine
+    finer = bind(model, old.effort)
+    discretization = replace(state.discretization, problem=finer.without_imports if old.isolated else finer)
+
+    def on(edges: Array) -> Round[Snapshot]:
+        """The later moments vary faster in age."""
+        found = discretization.system(edges, "fine").at(state.fine.x)
+        tails = found.system.mesh.tails(found.field).max(axis=1) / np.abs(found.field).max()
+        errors, tol = discretization.refinable(edges, tails), _PROFILES * discretization.settings.tol
+        return Round(found, errors.max(), tol, f"{len(errors)} panels", lambda: on(split(edges, 1 + (errors > tol))))
+
+    return converge("the moments of a steady state", on(state.edges)).value

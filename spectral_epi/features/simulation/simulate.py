@@ -19,8 +19,9 @@ from spectral_epi.equations.clocks import at_level, resolution_of
 from spectral_epi.equations.discretization import Settings
 from spectral_epi.equations.problem import Problem
 from spectral_epi.equations.schedule import period_of
-from spectral_epi.model.model import Model, compiled_of, require_model, with_finer_clocks
+from spectral_epi.model.model import Model, compiled_of, require_model
 from spectral_epi.model.rates import describe, is_number
+from spectral_epi.steady.search.states import steady_states
 from spectral_epi.steady.threshold import Threshold
 
 from .bands import with_bands
@@ -30,7 +31,7 @@ from .comparison import Comparison
 from .initial import start_of
 from .levels import levels_of, with_level_outcomes
 from .periodic_start import from_periodic_state
-from .polynomials import damped, enlarged, passed_frequency
+from .polynomials import at_resolution_of, damped, enlarged, passed_frequency
 from .result import Simulation, first_problem, last_states, numbers_within, unit_of
 from .resuming import resumed
 from .run import Run
@@ -120,7 +121,7 @@ def _converge(
                 return None
             passed = passed_frequency(prepare(models[1], 0)[1].problem)
             if passed < np.inf and (needed or models[0] is not models[1] or found.worst > before / _FALL):
-                if larger := enlarged(models[1], max(needed, passed)):
+                if larger := enlarged(models[1], passed, needed):
                     own = level + (not needed and found.worst < _NEAR * tol)
                     return compared(own, larger, run(own, larger[1]), run(own - 1, larger[0], True), found.worst)
                 if until < end or found.worst > before / _FALL:
@@ -139,11 +140,6 @@ def _converge(
             raise
         best = best or _Pair(Comparison(*first), damped(first[0].history(), prepare(models[0], 0)[1].problem)[1])
         return best, "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
-
-
-def _in_stages_of(problem: Problem, model: Model) -> Model:
-    own = resolution_of(problem.model)
-    return with_finer_clocks(model, own.effort, own.frequency, own.comparable)
 
 
 def _own_times(found: Comparison) -> np.ndarray:
@@ -233,13 +229,14 @@ def simulate(
     recorded = with_level_outcomes(model)
     models = recorded, recorded
     if earlier:
-        models = _in_stages_of(earlier[2].problem, recorded), _in_stages_of(earlier[0].problem, recorded)
+        models = at_resolution_of(earlier[2].problem, recorded), at_resolution_of(earlier[0].problem, recorded)
         models = models if resolution_of(models[0]) != resolution_of(models[1]) else (models[1], models[1])
     elif isinstance(start, PeriodicState) and start.kind != "extinct" and compiled_of(model).clocks:
-        models = (_in_stages_of(cycle_of(start).problem, recorded),) * 2
+        models = (at_resolution_of(cycle_of(start).problem, recorded),) * 2
     elif isinstance(start, State) and is_solved(start):
-        models = (_in_stages_of(equilibrium_of(start).problem, recorded),) * 2
+        models = (at_resolution_of(equilibrium_of(start).problem, recorded),) * 2
     prepare = cache(lambda own, effort: prepared(own, settings, effort, (now, end), reference))
+    steady = cache(lambda: steady_states(prepare(models[1], 0)[1]))
 
     @cache
     def start_for(own: Model, effort: int, crude: bool) -> Start:
@@ -249,7 +246,7 @@ def simulate(
         if crude:
             return start_for(own, effort, False)
         periodic = isinstance(start, PeriodicState)
-        made = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed)
+        made = from_periodic_state(problem, start) if periodic else start_of(threshold, start, seed, steady)
         return made if pyramid is None else on_census(problem, made, pyramid)
 
     with computation("simulate", model.file, shown=progress):
@@ -276,7 +273,6 @@ def simulate(
     times = _own_times(found) if times is None else times
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
     host, (values, errors, log_size, relative) = threshold.problem.host, found.at(times)
-    errors[times > pair.bounded_until] = np.inf
     shares, amounts, outcomes = _by_name(problem, values)
     share_errors, pool_errors, outcome_errors = _by_name(problem, errors)
     with np.errstate(over="ignore"):
@@ -287,8 +283,14 @@ def simulate(
             dict(zip(problem.outcomes, (unit * at_start * own).tolist(), strict=True))
             for own in found.cumulative(discount)
         )
+    levels, population_error = levels_of(problem, values, errors), population * (relative + host.growth_error * times)
     if found.end > pair.bounded_until:
         total_errors = dict.fromkeys(total_errors, np.inf)
+        tables = [share_errors, pool_errors, outcome_errors, {"": population_error}]
+        for level in levels.values():
+            tables += [level.prevalence_error, level.outcome_error, {"": level.share_error}]
+        for series in (series for table in tables for series in table.values()):
+            series[times > pair.bounded_until] = np.inf
     return Simulation(
         model,
         begin.account,
@@ -296,7 +298,7 @@ def simulate(
         shares,
         share_errors,
         population,
-        population * (relative + host.growth_error * times),
+        population_error,
         pair.error,
         (*cautions(threshold.problem, verdicts=False, run=(now, end)), *notes, *failures),
         not failures,
@@ -315,5 +317,5 @@ def simulate(
         _totals=(totals, total_errors),
         discount=float(discount),
         _unit=float(unit),
-        levels=levels_of(problem, values, errors),
+        levels=levels,
     )

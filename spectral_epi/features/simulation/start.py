@@ -73,6 +73,12 @@ def field_of(snapshot: Snapshot, ages: Array) -> Array:
     return not_negative(problem, mesh.interpolate(snapshot.field, np.minimum(ages, mesh.edges[-1]))) / size
 
 
+def edges_in_tail(snapshot: Snapshot) -> Array:
+    """Those of a steady state with clocks, whose fronts and layers go on where a run has only the mean over ages."""
+    problem, edges = snapshot.system.problem, snapshot.system.mesh.edges
+    return edges[edges > problem.tail.age] if problem.tail and problem.clock_places else np.empty(0)
+
+
 def over_stages(problem: Problem, values: Array) -> Array:
     """From values (..., compartment), with each compartment shared equally among its hidden stages.
 
