@@ -10,6 +10,7 @@ import numpy as np
 
 from age_operators.arrays import Array
 from age_operators.convergence import Round, converge
+from age_operators.evolution.radau import STAGES
 from age_operators.mesh.panels import split
 from spectral_epi.base.errors import ModelError
 from spectral_epi.equations.clocks import resolution_of
@@ -50,6 +51,11 @@ def damped(history: History, problem: Problem) -> tuple[float, float]:
 def passed_frequency(problem: Problem) -> float:
     """By the polynomials of every stay."""
     return min((own.stages.frequency for own in polynomial_lines(problem, idle=True)), default=np.inf)
+
+
+def slower_than_steps(history: History, passed: float) -> bool:
+    """Whether a typical step follows a higher frequency than this. If not, more polynomials in tau cannot help."""
+    return bool(passed < 2 * STAGES / np.median(np.diff(history.times)))
 
 
 def enlarged(model: Model, passed: float, needed: float) -> tuple[Model, Model] | None:

@@ -31,7 +31,7 @@ from .comparison import Comparison
 from .initial import start_of
 from .levels import levels_of, with_level_outcomes
 from .periodic_start import from_periodic_state
-from .polynomials import at_resolution_of, damped, enlarged, passed_frequency
+from .polynomials import at_resolution_of, damped, enlarged, passed_frequency, slower_than_steps
 from .result import Simulation, first_problem, last_states, numbers_within, unit_of
 from .resuming import resumed
 from .run import Run
@@ -120,11 +120,12 @@ def _converge(
             if fine.tol / 10 < _FINEST / 2 or fine.work**2 > _BUDGET * crude.work:
                 return None
             passed = passed_frequency(prepare(models[1], 0)[1].problem)
-            if passed < np.inf and (needed or models[0] is not models[1] or found.worst > before / _FALL):
+            stalled = found.worst > before / _FALL
+            if needed or models[0] is not models[1] or (stalled and slower_than_steps(found.fine, passed)):
                 if larger := enlarged(models[1], passed, needed):
                     own = level + (not needed and found.worst < _NEAR * tol)
                     return compared(own, larger, run(own, larger[1]), run(own - 1, larger[0], True), found.worst)
-                if until < end or found.worst > before / _FALL:
+                if until < end or stalled:
                     return None
             serves = not fine.problem.clock_places and begin(models[1], 0, True) is fine.start
             cruder = fine if serves else run(level, models[0], True)
