@@ -74,8 +74,8 @@ def with_level_outcomes(model: Model) -> Model:
     return recompiled(model, replace(compiled, outcomes=compiled.outcomes | parts), model.parameters)
 
 
-def levels_of(problem: Problem, values: Array, errors: Array) -> dict[str, SimulatedLevel]:
-    """From the series (time, series) of a problem `with_level_outcomes`."""
+def levels_of(problem: Problem, values: Array, errors: Array, added: Array) -> dict[str, SimulatedLevel]:
+    """From the series (time, series) of a problem `with_level_outcomes`. Each time's errors have something `added`."""
     model, strata = problem.model, strata_of(problem.model)
     if not strata:
         return {}
@@ -88,12 +88,12 @@ def levels_of(problem: Problem, values: Array, errors: Array) -> dict[str, Simul
 
     (share, numbers), (share_error, error) = parts(values), parts(errors)
     within = per_person(numbers, share)
-    error, count = per_person(error + within * share_error, share), len(model.compartments)
+    error, count = per_person(error + within * share_error, share) + added, len(model.compartments)
     return {
         level: SimulatedLevel(
             stratum,
             share[k, 0],
-            share_error[k, 0],
+            share_error[k, 0] + added,
             *(dict(zip(model.compartments, own[k, :count], strict=True)) for own in (within, error)),
             *(dict(zip(model.outcomes, own[k, count:], strict=True)) for own in (within, error)),
         )

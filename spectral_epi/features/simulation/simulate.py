@@ -43,6 +43,7 @@ Begin = Callable[[Model, int, bool], Start]  # the same, and whether the run is 
 
 _FINEST = 1e-13  # the least tolerance of one run
 _BUDGET = 4e7  # of unknowns times steps, a few minutes; a finer run that would take more is not begun
+_FOR_KINKS = 0.02  # its share for more polynomials than the epidemic needs, which gain only as a power of their number
 _EFFORTS = 3  # on kernels whose rank is not low, each of which multiplies the channels
 _PER_STEP = 8  # times that are reported, unless others are asked for
 _INHERITED = "The earlier run's error is carried on, and may grow: give that run a smaller tol."
@@ -51,8 +52,6 @@ _DAMPED = (
     "stay or a step in tau, which damp what the stay returns. Give the stay as a gamma, start nearer to a steady "
     "state, or use ages = false."
 )
-_NEAR = 10.0  # times the tolerance: an error that the steps may cause, whatever the polynomials do
-_FALL = 3.0  # the least factor by which stricter steps lower an error that they cause
 _SEED = 1e-6
 _MOST_DISCOUNT = 700.0  # times the length of a run: its end then counts for less than the smallest float
 _MOST_PERIODS = 100_000
@@ -109,33 +108,32 @@ def _converge(
 
     first, best = (run(1, models[1]), run(0, models[0], True)), None
 
-    def compared(level: int, models: tuple[Model, Model], fine: Run, crude: Run, before: float) -> Round[_Pair]:
-        """`before` is the error of the round before."""
+    def compared(level: int, models: tuple[Model, Model], fine: Run, crude: Run, budget: float) -> Round[_Pair]:
+        """The `budget` is for more polynomials."""
         nonlocal best
         found = _side_by_side(fine, crude, "refine" if best else "simulate", progress)
         needed, until = damped(found.fine, prepare(models[0], 0)[1].problem)
-        best = _Pair(found, until)
+        best, passed = _Pair(found, until), passed_frequency(prepare(models[1], 0)[1].problem)
+        budget, work = _BUDGET if needed else budget, fine.work**2 / crude.work
+        grows = work <= budget and (bool(needed) or slower_than_steps(found.fine, passed))
 
         def finer() -> Round[_Pair] | None:
-            if fine.tol / 10 < _FINEST / 2 or fine.work**2 > _BUDGET * crude.work:
+            if fine.tol / 10 < _FINEST / 2 or work > _BUDGET:
                 return None
-            passed = passed_frequency(prepare(models[1], 0)[1].problem)
-            stalled = found.worst > before / _FALL
-            if needed or models[0] is not models[1] or (stalled and slower_than_steps(found.fine, passed)):
-                if larger := enlarged(models[1], passed, needed):
-                    own = level + (not needed and found.worst < _NEAR * tol)
-                    return compared(own, larger, run(own, larger[1]), run(own - 1, larger[0], True), found.worst)
-                if until < end or stalled:
-                    return None
-            serves = not fine.problem.clock_places and begin(models[1], 0, True) is fine.start
-            cruder = fine if serves else run(level, models[0], True)
-            return compared(level + 1, models, run(level + 1, models[1]), cruder, found.worst)
+            larger = enlarged(models[1], passed, needed) if grows else None
+            if not larger and (until < end or work > budget and models[0] is not models[1]):
+                return None
+            own, deeper = larger or models, level + (until >= end)
+            serves = not fine.problem.clock_places and begin(own[1], 0, True) is fine.start
+            return compared(deeper, own, run(deeper, own[1]), fine if serves else run(deeper - 1, own[0], True), budget)
 
-        return Round(best, best.error, tol, f"{len(fine.records)} steps and {fine.problem.width} stages", finer)
+        # Progress is not judged from runs that differ by two polynomials, as later ones differ by half of theirs.
+        error = np.inf if grows and models[0] is models[1] and found.worst > tol else best.error
+        return Round(best, error, tol, f"{len(fine.records)} steps and {fine.problem.width} stages", finer)
 
     try:
         rounds = _EFFORTS if projected else ROUNDS
-        return converge("the simulation", compared(1, models, *first, np.inf), rounds=rounds).value, ""
+        return converge("the simulation", compared(1, models, *first, _FOR_KINKS * _BUDGET), rounds=rounds).value, ""
     except (KeyboardInterrupt, AccuracyError) as error:
         if best is None and not all(own.records for own in first):
             raise
@@ -275,7 +273,10 @@ def simulate(
     times = times[times <= found.end] if times[0] <= found.end else np.array([found.end])
     host, (values, errors, log_size, relative) = threshold.problem.host, found.at(times)
     shares, amounts, outcomes = _by_name(problem, values)
-    share_errors, pool_errors, outcome_errors = _by_name(problem, errors)
+    unbounded = np.where(times > pair.bounded_until, np.inf, 0.0)
+    share_errors, pool_errors, outcome_errors = (
+        {name: error + unbounded for name, error in own.items()} for own in _by_name(problem, errors)
+    )
     with np.errstate(over="ignore"):
         at_start = np.exp(found.fine.logs(np.array([now]))[1][0] + host.growth_rate * now) * host.births * host.size
         unit = people / at_start if people else unit_of(start) if earlier else 1.0
@@ -284,14 +285,8 @@ def simulate(
             dict(zip(problem.outcomes, (unit * at_start * own).tolist(), strict=True))
             for own in found.cumulative(discount)
         )
-    levels, population_error = levels_of(problem, values, errors), population * (relative + host.growth_error * times)
     if found.end > pair.bounded_until:
         total_errors = dict.fromkeys(total_errors, np.inf)
-        tables = [share_errors, pool_errors, outcome_errors, {"": population_error}]
-        for level in levels.values():
-            tables += [level.prevalence_error, level.outcome_error, {"": level.share_error}]
-        for series in (series for table in tables for series in table.values()):
-            series[times > pair.bounded_until] = np.inf
     return Simulation(
         model,
         begin.account,
@@ -299,7 +294,7 @@ def simulate(
         shares,
         share_errors,
         population,
-        population_error,
+        population * (relative + host.growth_error * times) + unbounded,
         pair.error,
         (*cautions(threshold.problem, verdicts=False, run=(now, end)), *notes, *failures),
         not failures,
@@ -318,5 +313,5 @@ def simulate(
         _totals=(totals, total_errors),
         discount=float(discount),
         _unit=float(unit),
-        levels=levels,
+        levels=levels_of(problem, values, errors, unbounded),
     )
