@@ -44,12 +44,16 @@ class Comparison:
         others[:, _in_use(self.fine, logs)] = cruder[:, _in_use(self.crude, cruder)]
         self._absolute, self._relative = _differences(logs, others)
         peaks = np.exp(logs[:, :-1].max(axis=0))
-        errors = self._absolute[:, :-1].max(axis=0) / (np.maximum(peaks, _least_peaks(fine, peaks)) + 1e-300)
-        errors = np.append(errors, self._relative[:, -1].max())
+        by_step = self._absolute[:, :-1] / (np.maximum(peaks, _least_peaks(fine, peaks)) + 1e-300)
+        errors, self._by_step = np.append(by_step.max(axis=0), self._relative[:, -1].max()), by_step.max(axis=1)
         self.worst = float(errors.max()) + self._floor
         outcomes = dict(enumerate(fine.problem.outcomes, len(fine.problem.infected_places)))
         outcome = outcomes.get(int(errors.argmax()))
         self.worst_part = "a compartment's peak" if outcome is None else f"the peak of the outcome {outcome}"
+
+    def within_until(self, bound: float) -> float:
+        """The time up to which the error, as `worst` measures it, is within a bound."""
+        return float(self.fine.times[:-1][self._by_step > bound].min(initial=np.inf))
 
     def at(self, times: Array) -> tuple[Array, Array, Array, Array]:
         """All but the last series and their errors; and the logarithm of the host's size and its error."""

@@ -20,11 +20,13 @@ from spectral_epi.equations.snapshot import Snapshot
 from spectral_epi.model.model import Model, with_finer_clocks
 from spectral_epi.steady.equilibrium import Equilibrium
 
+from .comparison import Comparison
 from .history import History
 
 # Over the epidemic's frequency. An oscillator magnifies an input up to sqrt(2) times its own frequency.
 _MAGNIFIED = 1.5
 _PROFILES = 100.0  # times the tolerance of a steady state: totals are far more accurate than the profiles
+_RIPPLES = 0.03  # of a peak. Larger ones take shares below zero, where two runs agree by being cut off alike.
 _RATIO = 1.5  # of the frequencies that the fine and the crude run pass
 
 
@@ -39,13 +41,14 @@ def _epidemic_frequency(history: History) -> float:
     return float(np.abs(np.diff(changes / np.diff(times))).sum() / (np.abs(changes).sum() + 1e-300))
 
 
-def damped(history: History, problem: Problem) -> tuple[float, float]:
-    """A frequency of this run that the polynomials of `problem` should pass and do not, and the time at which a stay
-    first returns it. Zero and infinity if there is none."""
+def damped(found: Comparison, problem: Problem) -> tuple[float, float]:
+    """A frequency of the fine run that the polynomials of `problem` should pass and do not; and the time up to which
+    the errors hold, when a stay first returns it or its ripples grow large. Zero and infinity if there is none."""
     lines = [own.stages for own in returning_lines(problem)]
-    needed = _MAGNIFIED * _epidemic_frequency(history) if lines else 0.0
-    lengths = [own.lengths[0] for own in lines if own.frequency < needed]
-    return (needed, history.times[0] + min(lengths)) if lengths else (0.0, np.inf)
+    needed = _MAGNIFIED * _epidemic_frequency(found.fine) if lines else 0.0
+    if not (lengths := [float(own.lengths[0]) for own in lines if own.frequency < needed]):
+        return 0.0, np.inf
+    return needed, min(found.fine.times[0] + min(lengths), found.within_until(_RIPPLES))
 
 
 def passed_frequency(problem: Problem) -> float:

@@ -183,7 +183,8 @@ class Simulation(Result):
         series += [(f"amount in {name}", amounts, self.pool_error[name]) for name, amounts in self.pools.items()]
         people, unit = (self.population, ", in people") if is_in_people(self) else (1.0, "")
         for name, values in self.outcomes.items():
-            errors = people * (self.outcome_error[name] + bool(unit) * values * self.population_error / self.population)
+            of_size = np.where(bool(unit) & (values > 0), self.population_error / self.population, 0.0)
+            errors = people * (self.outcome_error[name] + values * of_size)
             series.append((f"outcome {name}{unit}", people * values, errors))
         rows: list[list[object]] = [["", f"at time {self.time[-1]:g}", "least", "greatest"]]
         for name, values, errors in [*series, ("population", self.population, self.population_error)]:

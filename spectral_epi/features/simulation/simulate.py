@@ -112,15 +112,15 @@ def _converge(
         """The `budget` is for more polynomials."""
         nonlocal best
         found = _side_by_side(fine, crude, "refine" if best else "simulate", progress)
-        needed, until = damped(found.fine, prepare(models[0], 0)[1].problem)
+        needed, until = damped(found, prepare(models[0], 0)[1].problem)
         best, passed = _Pair(found, until), passed_frequency(prepare(models[1], 0)[1].problem)
         budget, work = _BUDGET if needed else budget, fine.work**2 / crude.work
-        grows = work <= budget and (bool(needed) or slower_than_steps(found.fine, passed))
+        grows = best.error > tol and work <= budget and (needed or slower_than_steps(found.fine, passed))
+        larger = enlarged(models[1], passed, needed) if grows else None
 
         def finer() -> Round[_Pair] | None:
             if fine.tol / 10 < _FINEST / 2 or work > _BUDGET:
                 return None
-            larger = enlarged(models[1], passed, needed) if grows else None
             if not larger and (until < end or work > budget and models[0] is not models[1]):
                 return None
             own, deeper = larger or models, level + (until >= end)
@@ -128,7 +128,7 @@ def _converge(
             return compared(deeper, own, run(deeper, own[1]), fine if serves else run(deeper - 1, own[0], True), budget)
 
         # Progress is not judged from runs that differ by two polynomials, as later ones differ by half of theirs.
-        error = np.inf if grows and models[0] is models[1] and found.worst > tol else best.error
+        error = np.inf if larger and models[0] is models[1] else best.error
         return Round(best, error, tol, f"{len(fine.records)} steps and {fine.problem.width} stages", finer)
 
     try:
@@ -137,7 +137,7 @@ def _converge(
     except (KeyboardInterrupt, AccuracyError) as error:
         if best is None and not all(own.records for own in first):
             raise
-        best = best or _Pair(Comparison(*first), damped(first[0].history(), prepare(models[0], 0)[1].problem)[1])
+        best = best or _Pair(found := Comparison(*first), damped(found, prepare(models[0], 0)[1].problem)[1])
         return best, "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
 
 

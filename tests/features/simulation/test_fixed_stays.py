@@ -18,6 +18,7 @@ MODEL = epi.Model(
     forces={"foi": epi.Force("I", "beta")},
     flows={"S -> I": "foi", "I -> R": RECOVERY, "R -> S": {"duration": "fixed", "mean": IMMUNITY}},
     parameters={"beta": BETA},
+    outcomes={"cases": {"flow": "S -> I"}},
 )
 CHANGED = MODEL.with_parameters(beta=1.01 * BETA)
 
@@ -44,8 +45,8 @@ def state():
     return epi.analyze(MODEL).endemic[0]
 
 
-def covers(run, tol):
-    exact = delayed(run.time)
+def covers(run, tol, beta=1.01 * BETA):
+    exact = delayed(run.time, beta)
     assert run.converged
     assert (np.abs(run.prevalence["I"] - exact) <= run.prevalence_error["I"]).all()
     return run.prevalence_error["I"].max() <= tol * exact.max()
@@ -58,6 +59,15 @@ def test_cycles_that_the_first_polynomials_would_damp_are_followed(state):
 
 
 @pytest.mark.slow
+def test_a_disturbance_below_the_tolerance_is_magnified_at_each_return(state):
+    """Runs with 9 and 11 polynomials both damp it, and agree to within the tolerance."""
+    beta = 1.0002 * BETA
+    run = epi.simulate(MODEL.with_parameters(beta=beta), 50, start=state, tol=1e-2, times=np.linspace(40, 50, 100))
+    assert np.ptp(run.prevalence["I"]) > 0.03 * run.prevalence["I"].max()
+    assert covers(run, 1e-2, beta)
+
+
+@pytest.mark.slow
 def test_an_earlier_run_is_carried_into_more_polynomials():
     resting = epi.simulate(MODEL, 1e-3, start="steady", tol=1e-3)
     changed = epi.simulate(CHANGED, 12, start=resting, tol=1e-3)
@@ -65,11 +75,11 @@ def test_an_earlier_run_is_carried_into_more_polynomials():
     assert covers(replace(later, time=later.time - 1e-3), 2e-3)
 
 
-def test_errors_are_unbounded_once_an_epidemic_too_sharp_for_any_stages_returns():
-    run = epi.simulate(MODEL, 11, tol=1e-2, times=[5, 11])
+def test_errors_are_unbounded_after_an_epidemic_too_sharp_for_any_stages():
+    run = epi.simulate(MODEL, 11, tol=1e-2, times=[0.01, 5, 11])
     assert not run.converged
     assert run.error == np.inf
-    assert np.isinf(run.prevalence_error["I"]).tolist() == [False, True]
-    assert any("unbounded after time 10" in warning for warning in run.warnings)
+    assert np.isinf(run.prevalence_error["I"]).tolist() == [False, True, True]
+    assert any("unbounded after time" in warning for warning in run.warnings)
     assert "nan" not in str(run)
     json.dumps(run.to_dict(), allow_nan=False)
