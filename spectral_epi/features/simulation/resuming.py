@@ -49,6 +49,7 @@ def resumed(problem: Problem, history: History, start: Start, own: History) -> S
     if own is not history and (was := resolution_of(old.model)).comparable and was != resolution_of(problem.model):
         # Its last polynomials acted on nothing. Among more they would, and hide the earlier run's error.
         kept = carried_places(old, old, rough=True)
+        assert kept is not None
         last = replace(last, field=np.einsum("kin,ij->kjn", last.field, kept), masses=last.masses @ kept)
     places = carried_places(history.problem, old)
     factors = np.exp(np.minimum(fine.depth - last.depth, 700) * infected + fine.log_size - last.log_size)
