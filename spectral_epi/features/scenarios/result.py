@@ -189,7 +189,8 @@ class Scenarios(Result):
             if (own := figure.interval) and not math.isnan(own.lower):
                 ends = sorted([sign * own.lower, sign * own.upper])
                 number = str(Figure(abs(own.value), figure.error, Interval(abs(own.value), *ends)))
-            change = f"{'averts' if sign > 0 else 'adds'} {number}" if abs(figure.value) > figure.error else "averts no"
+            unclear = "averts no" if math.isfinite(figure.error) else "averts an unknown number of"
+            change = f"{'averts' if sign > 0 else 'adds'} {number}" if abs(figure.value) > figure.error else unclear
             yield f"Over {span}, {name} {change} {outcome}, compared with {other}."
 
     def _sections(self) -> Iterator[Section]:
