@@ -43,6 +43,7 @@ RESOLUTIONS = ((11, 1e-12, 32), (16, 1e-13, 44), (24, 1e-13, 56))
 _AGES = 32  # Chebyshev points, for coefficients that depend on age
 _RESOLVED = 1e-12  # the last terms of a series in age
 _FADED = 1e-15  # of an integral, where the mesh in tau ends
+_GONE = 60.0  # the integral of the hazard, past which nobody is left
 _GROWTH = 2.0  # over a lifetime, of the factor that makes data fade which otherwise would not
 _RAISED = 8.0  # the power of e by which each effort magnifies the data where they have faded
 # The basis serves an exit that a force drives at each of these sizes, over a mean stay; and one that is multiplied by
@@ -199,8 +200,8 @@ class Stages:
         return length if length < self.clock.max_age else np.inf
 
     @cached_property
-    def jumps(self) -> Array:
-        """The ends of the pieces that have polynomials, with zero."""
+    def _switches(self) -> list[Array]:
+        """The times at which a term jumps or kinks."""
         edges, found = np.append(0, 4.0 ** np.arange(-12, 13)), [np.array([self.fixed])]
         for term in self.clock.terms:
             found += [
@@ -210,7 +211,21 @@ class Stages:
             for gap in (difference(*pair) for pair in switches(term.tree)):
                 if TAU in gap.names:
                     found.append(sign_changes(partial(self._sampled, gap, np.zeros(())), edges, 64))
-        times = merge(*found, end=min(self.fixed, 1e12))
+        return found
+
+    @cached_property
+    def _unreached(self) -> float:
+        """Just before the first switch that nobody stays to see. The rates are held from there, so it needs no edge."""
+        mesh = Mesh(merge(*self._switches, end=1e12), element("galerkin", 16))
+        plain = [term.tree for _, term in self.clock.hazards if not (isinstance(term, Duration) or self.clock.by_age)]
+        rates = sum((self._sampled(tree, np.zeros(()), mesh.nodes[:-1]) for tree in plain), 0 * mesh.nodes[:-1])
+        lost, times = (rates * mesh.weights[:-1]).sum(axis=1).cumsum(), mesh.edges[1:-1]
+        return float(times[(times >= self.clock.max_age) | (lost > _GONE)].min(initial=np.inf)) * (1 - 1e-9)
+
+    @cached_property
+    def jumps(self) -> Array:
+        """The ends of the pieces that have polynomials, with zero."""
+        times = merge(*(own[own < self._unreached] for own in self._switches), end=min(self.fixed, 1e12))
         return times if self.fixed < np.inf else times[:-1]
 
     @cached_property
@@ -248,10 +263,10 @@ class Stages:
             means = self._means(now) if self.clock.gated else means
             own = distribution_of(term, self.parameters, means)
             return own.hazard(times), -own.log_survival(times)
-        rates = self._sampled(term.tree, now, times)
+        rates = self._sampled(term.tree, now, held := np.minimum(times, self._unreached))
         if "a" not in term.tree.names:
             return rates, accumulated(mesh, np.clip(np.nan_to_num(rates), -1e100, 1e100))
-        along = self._sampled(term.tree, (now - times)[..., None, None] + times, times)
+        along = self._sampled(term.tree, (now - times)[..., None, None] + times, held)
         along = accumulated(mesh, np.clip(np.nan_to_num(along), -1e100, 1e100))
         return rates, np.einsum("aknkn->akn", along)
 
@@ -261,14 +276,15 @@ class Stages:
         lost = np.zeros((len(ages), *mesh.nodes.shape))
         rates: dict[Any, Array] = {}
         own: dict[Term, Array] = {}
+        held = np.minimum(mesh.nodes, self._unreached)
         for target, term in self.clock.hazards:
             with located(term.key):
                 own[term], integral = self._hazard(term, mesh, ages)
             rates[target], lost = rates.get(target, 0) + own[term], lost + integral
         for term in (*self.clock.factors, *self.clock.weights):
             with located(term.key):
-                rates[term] = own[term] = self._sampled(term.tree, ages[:, None, None], mesh.nodes)
-        gone = np.maximum.accumulate(lost.reshape(len(ages), -1) > 60, axis=1).reshape(lost.shape)
+                rates[term] = own[term] = self._sampled(term.tree, ages[:, None, None], held)
+        gone = np.maximum.accumulate(lost.reshape(len(ages), -1) > _GONE, axis=1).reshape(lost.shape)
         living = ~gone & (
             mesh.nodes <= (ages[:, None, None] if self.clock.by_age and not self.clock.gated else self.clock.max_age)
         )

@@ -370,3 +370,20 @@ def test_immunity_of_a_weibull_time_has_its_dominant_eigenvalue_counted():
     assert found.converged
     assert not found.warnings
     assert found.endemic[0].spectrum.dominant.value.real < -0.2
+
+
+@pytest.mark.parametrize("max_age", [40, np.inf])
+def test_a_step_in_tau_that_nobody_reaches_is_left_out(max_age):
+    """Recovery begins after two years, and 1000 stands for no end."""
+    mu, rate, forces = 0.02, 0.5, {"foi": epi.Force("I", 1, scale=1)}
+    flows = {"S -> I": "foi", "I -> R": f"{rate} * between(tau, 2, 1000)"}
+    analysis = epi.analyze(epi.Model(list("SIR"), ["I"], epi.Population(max_age, mu), forces, flows))
+
+    def alive(tau):
+        """The share of the population that would still be alive after this time."""
+        return (np.exp(-mu * tau) - np.exp(-mu * max_age)) / -np.expm1(-mu * max_age)
+
+    pieces = [(0, 2), (2, min(max_age, 200))]
+    exact = sum(quad(lambda tau: alive(tau) * np.exp(-rate * max(tau - 2, 0)), *ends)[0] for ends in pieces)
+    assert analysis.converged and [state.verdict for state in analysis.states] == ["unstable", "stable"]
+    assert analysis.r0.value == pytest.approx(exact, rel=1e-10)
