@@ -16,7 +16,7 @@ from ..model.compiled import Compiled, Term
 from ..model.mixing import BandMatrix
 from ..model.model import Model, compiled_of, frozen_at
 from ..model.timing import timed_terms
-from ..model.tree import TIME
+from ..model.tree import TIME, factors_of
 from .coefficients.campaigns import Round, rounds_of
 from .coefficients.pulses import check_sums
 from .coefficients.rates import AgeRate, bind_rate, has_python, scalar, scattered
@@ -247,6 +247,19 @@ def bind_in_time(
         problem = first.with_(model=model, schedule=schedule, **changes)
         check_sums(problem.at_times(times, kernels=False).pulses, problem.names, times)
         return problem.with_(**schedule.fields_at(problem, begin))
+
+
+def within_span(problem: Problem, begin: float, end: float) -> Problem:
+    """Without the tables of fertility for years that have no weight between these times."""
+
+    def has_weight(gain: AgeRate) -> bool:
+        hats = [own.data for own in factors_of(gain.term.tree) if own.operator == "knots"]
+        return all(np.interp(np.clip(times, begin, end), times, values).any() for times, values in hats)
+
+    gains = {key: gain for key, gain in problem.gains.items() if has_weight(gain)}
+    if len(gains) == len(problem.gains) or not gains or (problem.schedule and problem.schedule.period):
+        return problem
+    return problem.with_(gains=gains, shapes={key: problem.shapes[key] for key in gains})
 
 
 def problem_at(problem: Problem, time: float) -> Problem:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -46,6 +47,15 @@ class Node:
         if self.operator == "name":
             return frozenset([self.data])
         return frozenset().union(*(argument.names for argument in self.arguments))
+
+    @cached_property
+    def interpolated_at(self) -> tuple[float, ...]:
+        """If it is a sum that is linear in time between the values of its terms, their times."""
+        hats = [own.arguments[0] for own in self.arguments if own.operator == "*"]
+        if len(hats) < len(self.arguments) or any(hat.operator != "knots" for hat in hats):
+            return ()
+        times, rows = hats[0].data[0], np.eye(len(hats)).tolist()
+        return times if all(hat.data == (times, tuple(row)) for hat, row in zip(hats, rows, strict=True)) else ()
 
     def walk(self) -> Iterator[Node]:
         yield self
@@ -129,7 +139,12 @@ def _evaluate(node: Node, values: Mapping[str, Any]) -> Any:
         return node.data
     if node.operator == "name":
         return np.asarray(values[node.data], dtype=float)
-    if node.operator == "*" and node.arguments[0].operator == "knots":  # of many years' tables, few count at one time
+    if node.operator == "+" and (times := node.interpolated_at):  # of many years' tables, few count at one time
+        now = np.asarray(values[TIME])
+        first, last = bisect_right(times, now.min(initial=np.inf)), bisect_left(times, now.max(initial=-np.inf))
+        terms = node.arguments[max(first - 1, 0) : last + 1] or node.arguments
+        return reduce(np.add, [_evaluate(term, values) for term in terms])
+    if node.operator == "*" and node.arguments[0].operator == "knots":
         weight = _evaluate(node.arguments[0], values)
         return weight * _evaluate(node.arguments[1], values) if weight.any() else np.float64(0.0)
     return _combine(node, [_evaluate(argument, values) for argument in node.arguments])

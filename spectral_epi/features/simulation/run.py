@@ -25,6 +25,7 @@ from spectral_epi.equations.flows import negative_rate
 from spectral_epi.equations.meshing import fastest_rate, fewest_edges, first_edges
 from spectral_epi.equations.outcomes import campaign_doses, outcome_values
 from spectral_epi.equations.problem import Problem
+from spectral_epi.equations.schedule import within_span
 
 from .fronts import campaign_correction
 from .grid import Grid
@@ -63,7 +64,8 @@ class Run:
     """From the start's time to `end`. `tol` bounds the error of each step and panel, relative to each compartment."""
 
     def __init__(self, problem: Problem, scales: Sequence[float], start: Start, tol: float, end: float) -> None:
-        self.problem, self.scales, self.tol, self.end = problem.with_(renewing=True), scales, tol, end
+        self.problem = within_span(problem.with_(renewing=True), start.time, end)
+        self.scales, self.tol, self.end = scales, tol, end
         self.start, self.outcome_bounds = start, np.zeros(len(problem.outcomes))
         self._past: Past | None = None
         self._doses: Array | float = 0.0

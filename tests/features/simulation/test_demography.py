@@ -42,6 +42,18 @@ def test_tables_by_year_are_linear_between_the_middles_of_their_periods(tmp_path
     assert run.prevalence["R"][:2] == pytest.approx([0, 0.5], abs=2e-3)
 
 
+def test_each_run_has_the_tables_of_its_own_years(tmp_path):
+    dated(tmp_path)
+    years, rates = np.arange(1996, 2012), np.random.default_rng(0).uniform(0.3, 0.7, 16)
+    rows = (f"{year},{ages},{rate}\n" for year, rate in zip(years, rates, strict=True) for ages in ("0-199", "200-399"))
+    (tmp_path / "births.csv").write_text("year,age,asfr\n" + "".join(rows))
+    model = epi.load(tmp_path / "model.toml")
+    run = epi.simulate(model, 3, start=epi.simulate(model, 2.25, start="steady", people=100, tol=1e-6), tol=1e-6)
+    times = np.linspace(2001, 2006.25, 22)
+    growth = np.interp(times, years + 0.5, rates) - np.interp(times, [1998, 2003, 2008], [0.5, 0.3, 0.2])
+    assert run.population[-1] == pytest.approx(100 * np.exp(np.trapezoid(growth, times)), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
